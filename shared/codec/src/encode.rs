@@ -1,0 +1,65 @@
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use bytes::Bytes;
+use tidemark_pipeline::{Encoding, Table};
+
+use crate::partition::{keys, partition};
+use crate::{AvroSchema, json};
+
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub key: Option<Bytes>,
+    pub value: Bytes,
+    /// `None` leaves it to the producer, which hashes the key.
+    pub partition: Option<i32>,
+}
+
+/// Turns rows of a table into the messages of its topic.
+pub struct Encoder {
+    table: Arc<Table>,
+    avro: Option<AvroSchema>,
+}
+
+impl Encoder {
+    pub fn new(table: &Arc<Table>) -> Result<Self, ArrowError> {
+        let avro = (table.encoding() == Encoding::Avro).then(|| AvroSchema::of(table)).transpose()?;
+        Ok(Self { table: Arc::clone(table), avro })
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// `rows` has the table's message columns.
+    pub fn encode(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
+        match &self.avro {
+            _ if rows.num_rows() == 0 => Ok(Vec::new()),
+            Some(schema) => self.avro(schema, rows),
+            None => self.json(rows),
+        }
+    }
+
+    fn avro(&self, schema: &AvroSchema, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
+        let mut encoder = schema.encoder(self.table.message_columns())?;
+        encoder.encode(rows)?;
+        let keys = keys(&self.table, rows)?;
+        let key_bytes = Bytes::copy_from_slice(keys.value_data());
+        let key_range = |row: usize| keys.value_offsets()[row] as usize..keys.value_offsets()[row + 1] as usize;
+        let message = |(row, (key, value)): (usize, (Option<&str>, Bytes))| Message {
+            key: key.map(|_| key_bytes.slice(key_range(row))),
+            value,
+            partition: Some(partition(key, &self.table)),
+        };
+        Ok(keys.iter().zip(encoder.flush().iter()).enumerate().map(message).collect())
+    }
+
+    fn json(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
+        let key_columns = self.table.key.iter().map(|name| rows.schema_ref().index_of(name));
+        let key_columns = key_columns.collect::<Result<Vec<_>, _>>()?;
+        let keys = if key_columns.is_empty() { Vec::new() } else { json::encode(&rows.project(&key_columns)?)? };
+        let mut keys = keys.into_iter();
+        Ok(json::encode(rows)?.into_iter().map(|value| Message { key: keys.next(), value, partition: None }).collect())
+    }
+}

@@ -1,0 +1,32 @@
+//! Rows as JSON objects. Nulls are written out, and times are RFC 3339.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use arrow::error::ArrowError;
+use arrow::json::writer::LineDelimited;
+use arrow::json::{ReaderBuilder, WriterBuilder};
+use bytes::Bytes;
+
+/// One object for each row.
+pub fn encode(rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
+    let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
+    writer.write(rows)?;
+    let lines = Bytes::from(writer.into_inner());
+    Ok(lines.split(|&byte| byte == b'\n').take(rows.num_rows()).map(|line| lines.slice_ref(line)).collect())
+}
+
+/// All of the messages or none.
+pub(crate) fn decode<'a>(
+    schema: &SchemaRef,
+    messages: impl ExactSizeIterator<Item = &'a [u8]>,
+) -> Result<RecordBatch, ArrowError> {
+    let mut decoder = ReaderBuilder::new(Arc::clone(schema)).with_batch_size(messages.len() + 1).build_decoder()?;
+    for (before, message) in messages.enumerate() {
+        if decoder.decode(message)? != message.len() || decoder.has_partial_record() || decoder.len() != before + 1 {
+            return Err(ArrowError::JsonError("it is not exactly one object".to_owned()));
+        }
+    }
+    Ok(decoder.flush()?.unwrap_or_else(|| RecordBatch::new_empty(Arc::clone(schema))))
+}

@@ -1,0 +1,15 @@
+//! Rows as Kafka messages, one row to a message: Avro with Confluent's framing for streams, JSON for the rest.
+
+mod avro;
+mod decode;
+mod encode;
+pub mod json;
+mod partition;
+
+pub use avro::{AvroDecoder, AvroSchema};
+pub use decode::{BadMessage, Decoder, Fetched, Rows};
+pub use encode::{Encoder, Message};
+pub use partition::partitions;
+
+#[cfg(test)]
+mod tests;

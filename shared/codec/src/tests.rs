@@ -1,0 +1,92 @@
+use std::path::Path;
+use std::sync::Arc;
+
+use apache_avro::types::Value as Avro;
+use arrow::array::RecordBatch;
+use tidemark_pipeline::{Pipeline, Table};
+use tidemark_values::{RowsBuilder, Timestamp, Value};
+
+use super::*;
+
+const AT: Value<'static> = Value::Timestamp(Timestamp::from_micros(1_747_130_400_000_001));
+
+fn pipeline() -> Pipeline {
+    let text = "
+name: all-types
+streams:
+  s:
+    key: t
+    fields: {t: text, i: int, f: float, d: decimal(38,2), b: bool, day: date, at: timestamp, l: list}
+windows:
+  w: {from: s, tumble: 1h, by: [t], select: {total: sum(d)}}";
+    Pipeline::parse(text, Path::new("test")).unwrap()
+}
+
+/// A row with every value, then a row with none; in as many of the late table's columns as `table` sends.
+fn rows(table: &Table) -> RecordBatch {
+    let list = Value::List(vec![Some("x".into()), None]);
+    let values = ["é\n\"".into(), Value::Int(i64::MIN), Value::Float(0.1 + 0.2), Value::Decimal(1 - 10_i128.pow(38))];
+    let values = values.into_iter().chain([Value::Bool(true), Value::Date(-1), AT, list]);
+    let rest =
+        ["id".into(), Value::Int(2), Value::Null, "http".into(), AT, Value::Int(0), Value::Int(0), "late".into()];
+    let mut rows = RowsBuilder::new(table.message_columns());
+    rows.push(values.chain(rest.clone())).unwrap();
+    rows.push([const { Value::Null }; 8].into_iter().chain(rest)).unwrap();
+    rows.finish().unwrap()
+}
+
+fn decode(table: &Arc<Table>, values: &[&[u8]]) -> (Rows, Vec<BadMessage>) {
+    let mut fetched = Fetched::default();
+    (10..).zip(values).for_each(|(offset, value)| fetched.push(offset, value));
+    Decoder::new(table).unwrap().decode(3, &fetched).unwrap()
+}
+
+#[test]
+fn every_type_comes_back_and_a_bad_message_costs_only_itself() {
+    let pipeline = pipeline();
+    for table in [&pipeline.streams[0].table, &pipeline.windows[0].late] {
+        let sent = rows(table);
+        let messages = Encoder::new(table).unwrap().encode(&sent).unwrap();
+        let (full, empty) = (&messages[0].value[..], &messages[1].value[..]);
+        let (truncated, doubled) = (&full[..full.len() - 2], &[full, full].concat());
+        let (received, bad) = decode(table, &[truncated, full, b"", b"garbage", doubled, empty]);
+        assert_eq!(&received.batch.columns()[..sent.num_columns()], sent.columns(), "{table}");
+        assert_eq!(received.offsets, [11, 15]);
+        assert_eq!(bad.iter().map(|message| message.offset).collect::<Vec<_>>(), [10, 12, 13, 14]);
+    }
+}
+
+#[test]
+fn the_reference_avro_library_reads_a_stream() {
+    let table = &pipeline().streams[0].table;
+    let AvroSchema { id, schema } = AvroSchema::of(table).unwrap();
+    let message = Encoder::new(table).unwrap().encode(&rows(table)).unwrap().remove(0);
+    let (framing, mut body) = message.value.split_at(5);
+    assert_eq!(
+        (framing[0], &framing[1..], message.key.as_deref()),
+        (0, &id.to_be_bytes()[..], Some("é\n\"".as_bytes()))
+    );
+
+    let schema = apache_avro::Schema::parse_str(&schema).unwrap();
+    let reader = apache_avro::reader::datum::GenericDatumReader::builder(&schema).build().unwrap();
+    let Avro::Record(fields) = reader.read_value(&mut body).unwrap() else { panic!("not a record") };
+    let some = |value| Avro::Union(1, Box::new(value));
+    assert_eq!(fields[1], ("i".to_owned(), some(Avro::Long(i64::MIN))));
+    assert_eq!(fields[6], ("at".to_owned(), some(Avro::TimestampMicros(1_747_130_400_000_001))));
+    assert_eq!(fields[11], ("_source".to_owned(), Avro::String("http".to_owned())));
+}
+
+#[test]
+fn an_output_message_has_a_json_key_and_the_whole_row() {
+    let table = &pipeline().windows[0].table;
+    let hour = |hour: i64| Value::Timestamp(Timestamp::from_micros(hour * 3_600_000_000));
+    let mut rows = RowsBuilder::new(&table.columns);
+    rows.push(["IT".into(), hour(10), hour(11), Value::Decimal(150), Value::Bool(true), Value::Int(2), Value::Null])
+        .unwrap();
+    let message = Encoder::new(table).unwrap().encode(&rows.finish().unwrap()).unwrap().remove(0);
+    assert_eq!(message.key.unwrap(), r#"{"t":"IT","window_start":"1970-01-01T10:00:00Z"}"#);
+    assert_eq!(
+        message.value,
+        r#"{"t":"IT","window_start":"1970-01-01T10:00:00Z","window_end":"1970-01-01T11:00:00Z","total":1.50,"final":true,"revision":2,"_error":null}"#
+    );
+}

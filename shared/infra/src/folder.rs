@@ -1,0 +1,45 @@
+//! A server's folder: owned by one process at a time, and the place where its ports are remembered.
+
+use std::fs::{self, File, TryLockError};
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+
+use crate::InfraError;
+use crate::error::at;
+
+pub(crate) struct Folder {
+    pub path: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    pub fn claim(path: &Path) -> Result<Self, InfraError> {
+        let path = fs::create_dir_all(path).and_then(|()| path.canonicalize()).map_err(at(path))?;
+        let lock = File::create(path.join("owner.lock")).map_err(at(&path))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path, _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(InfraError::InUse(path)),
+            Err(TryLockError::Error(cause)) => Err(at(path)(cause)),
+        }
+    }
+
+    pub fn remembered_ports(&self) -> Vec<u16> {
+        let text = fs::read_to_string(self.path.join("ports")).unwrap_or_default();
+        text.split_whitespace().filter_map(|port| port.parse().ok()).collect()
+    }
+
+    /// Free ports: the same as last time where possible, so that clients find the server again.
+    pub fn ports(&self, count: usize) -> Result<Vec<u16>, InfraError> {
+        // Below the range from which the system gives ports to outgoing connections.
+        let random = std::iter::repeat_with(|| 20_000 + (uuid::Uuid::new_v4().as_u128() % 12_000) as u16).take(1000);
+        let candidates = self.remembered_ports().into_iter().chain(random);
+        let bound = candidates.filter_map(|port| Some((port, TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok()?)));
+        let (ports, _held): (Vec<_>, Vec<_>) = bound.take(count).unzip();
+        if ports.len() < count {
+            return Err(at("127.0.0.1")(std::io::ErrorKind::AddrNotAvailable.into()));
+        }
+        let text = ports.iter().map(u16::to_string).collect::<Vec<_>>().join(" ");
+        fs::write(self.path.join("ports"), text).map_err(at(&self.path))?;
+        Ok(ports)
+    }
+}

@@ -1,0 +1,131 @@
+//! Apache Kafka in KRaft mode. Every node is both broker and controller.
+
+use std::fs;
+use std::net::{Ipv4Addr, TcpStream};
+use std::path::Path;
+use std::process::Command;
+
+use crate::error::at;
+use crate::folder::Folder;
+use crate::server::{await_vacancy, guarded, run};
+use crate::{InfraError, Server, jars};
+
+const JAVA_OPTIONS: [&str; 6] = [
+    "-Xms128m",
+    "-Xmx768m",
+    "-XX:+UseSerialGC",
+    "-Djava.net.preferIPv4Stack=true",
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+    "-Dorg.slf4j.simpleLogger.showDateTime=true",
+];
+
+pub struct LocalKafka {
+    pub brokers: Vec<Server>,
+    address: String,
+    _folder: Folder,
+}
+
+struct Ports {
+    broker: u16,
+    controller: u16,
+}
+
+impl LocalKafka {
+    /// Starts the cluster in `folder`, creating it the first time. Without `brokers`, it has as many as before, or one.
+    pub fn start(folder: &Path, brokers: Option<usize>) -> Result<Self, InfraError> {
+        let (java, class_path) = (jars::java()?, jars::kafka_jars()?.join("*"));
+        let folder = Folder::claim(folder)?;
+        let count = match (folder.remembered_ports().len() / 2, brokers) {
+            (0, wanted) => wanted.unwrap_or(1),
+            (found, Some(wanted)) if wanted != found => return Err(InfraError::Brokers { found, wanted }),
+            (found, _) => found,
+        };
+        let file = |node: usize, extension: &str| folder.path.join(format!("node-{node}{extension}"));
+        (0..count).try_for_each(|node| await_vacancy(&file(node, ".log")).map(drop))?;
+        let ports: Vec<_> =
+            folder.ports(2 * count)?.chunks(2).map(|pair| Ports { broker: pair[0], controller: pair[1] }).collect();
+        let cluster_id = cluster_id(&folder.path.join("cluster-id"))?;
+
+        let mut brokers = Vec::new();
+        for (node, &Ports { broker: port, .. }) in ports.iter().enumerate() {
+            let (data, settings_file) = (file(node, ""), file(node, ".properties"));
+            fs::write(&settings_file, settings(node, &ports, &data)).map_err(at(&settings_file))?;
+            if !data.join("meta.properties").exists() {
+                let mut format = Command::new(&java);
+                format.args(JAVA_OPTIONS).args(["-XX:TieredStopAtLevel=1", "-cp"]).arg(&class_path);
+                format.args(["kafka.tools.StorageTool", "format", "--cluster-id", &cluster_id, "--config"]);
+                run("formatting Kafka's storage", format.arg(&settings_file))?;
+            }
+            let mut command = guarded("TERM");
+            command.arg(&java).args(JAVA_OPTIONS).arg("-cp").arg(&class_path).arg("kafka.Kafka").arg(&settings_file);
+            let is_ready = move || TcpStream::connect((Ipv4Addr::LOCALHOST, port)).is_ok();
+            brokers.push(Server::new("Kafka", command, file(node, ".log"), None, is_ready));
+        }
+        // None is ready until most are running.
+        brokers.iter_mut().try_for_each(Server::spawn)?;
+        brokers.iter_mut().try_for_each(Server::await_ready)?;
+        let address = ports.iter().map(|ports| format!("127.0.0.1:{}", ports.broker)).collect::<Vec<_>>().join(",");
+        Ok(Self { brokers, address, _folder: folder })
+    }
+
+    /// For `bootstrap.servers`.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+}
+
+impl Drop for LocalKafka {
+    fn drop(&mut self) {
+        self.brokers.iter_mut().for_each(Server::signal);
+    }
+}
+
+/// Any 22 characters of Base64 will do, if the last has no spare bits set.
+fn cluster_id(file: &Path) -> Result<String, InfraError> {
+    fs::read_to_string(file).or_else(|_| {
+        let id = format!("{:.21}A", uuid::Uuid::new_v4().simple().to_string());
+        fs::write(file, &id).map(|()| id).map_err(at(file))
+    })
+}
+
+fn settings(node: usize, ports: &[Ports], data: &Path) -> String {
+    let Ports { broker, controller } = ports[node];
+    let voters = ports.iter().enumerate().map(|(node, ports)| format!("{node}@127.0.0.1:{}", ports.controller));
+    let voters = voters.collect::<Vec<_>>().join(",");
+    let (replicas, in_sync) = if ports.len() >= 3 { (3, 2) } else { (1, 1) };
+    // A properties file is Latin-1 with escapes.
+    let escape = |unit: u16| match u8::try_from(unit) {
+        Ok(plain) if plain.is_ascii_graphic() && plain != b'\\' => char::from(plain).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    let data: String = data.to_string_lossy().encode_utf16().map(escape).collect();
+    format!(
+        "# Written again at every start.
+process.roles=broker,controller
+node.id={node}
+controller.quorum.voters={voters}
+controller.listener.names=CONTROLLER
+listeners=PLAINTEXT://127.0.0.1:{broker},CONTROLLER://127.0.0.1:{controller}
+advertised.listeners=PLAINTEXT://127.0.0.1:{broker}
+listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT
+log.dirs={data}
+# All the replicas share one machine, so only the disk can make a write durable.
+log.flush.interval.messages=1
+auto.create.topics.enable=false
+offsets.topic.num.partitions=2
+offsets.topic.replication.factor={replicas}
+transaction.state.log.num.partitions=2
+transaction.state.log.replication.factor={replicas}
+transaction.state.log.min.isr={in_sync}
+share.coordinator.state.topic.replication.factor={replicas}
+share.coordinator.state.topic.min.isr={in_sync}
+group.initial.rebalance.delay.ms=0
+transaction.abort.timed.out.transaction.cleanup.interval.ms=2000
+broker.heartbeat.interval.ms=1000
+broker.session.timeout.ms=6000
+log.cleaner.dedupe.buffer.size=33554432
+# The last nodes to stop would wait in vain for a quorum to take their partitions.
+controlled.shutdown.enable=false
+"
+    )
+}

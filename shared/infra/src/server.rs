@@ -1,0 +1,139 @@
+//! One server process.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
+use crate::InfraError;
+use crate::error::{at, last_lines};
+
+const PATIENCE: Duration = Duration::from_secs(120);
+const POLL: Duration = Duration::from_millis(50);
+
+/// A server that can be stopped, killed and started again. Dropping it stops it.
+pub struct Server {
+    name: &'static str,
+    command: Command,
+    log: PathBuf,
+    is_ready: Box<dyn Fn() -> bool + Send>,
+    /// Removed before each start.
+    stale: Option<PathBuf>,
+    guard: Option<Child>,
+}
+
+/// A command to which the server's program and arguments are added. `signal` is what stops it cleanly.
+pub(crate) fn guarded(signal: &str) -> Command {
+    let mut command = Command::new("/bin/sh");
+    // In a group of its own, so that Ctrl-C reaches Tidemark alone and the server is still there for its last commits.
+    command.args(["-c", include_str!("guard.sh"), "tidemark-guard", signal]).process_group(0).current_dir("/");
+    command
+}
+
+/// Runs a set-up step to its end.
+pub(crate) fn run(what: &'static str, command: &mut Command) -> Result<(), InfraError> {
+    let output = command.stdin(Stdio::null()).output().map_err(at(command.get_program()))?;
+    if output.status.success() {
+        return Ok(());
+    }
+    Err(InfraError::Command { what, output: last_lines(&[output.stdout, output.stderr].concat()) })
+}
+
+/// A server inherits the lock on its log, so the lock is free only when every process of the last one has gone.
+pub(crate) fn await_vacancy(log: &Path) -> Result<File, InfraError> {
+    let file = File::options().create(true).append(true).open(log).map_err(at(log))?;
+    let started = Instant::now();
+    while file.try_lock().is_err() {
+        if started.elapsed() > PATIENCE / 2 {
+            return Err(InfraError::InUse(log.to_owned()));
+        }
+        std::thread::sleep(POLL);
+    }
+    Ok(file)
+}
+
+impl Server {
+    pub(crate) fn new(
+        name: &'static str,
+        command: Command,
+        log: PathBuf,
+        stale: Option<PathBuf>,
+        is_ready: impl Fn() -> bool + Send + 'static,
+    ) -> Self {
+        Self { name, command, log, is_ready: Box::new(is_ready), stale, guard: None }
+    }
+
+    /// Starts it and waits until it takes connections.
+    pub fn start(&mut self) -> Result<(), InfraError> {
+        self.spawn()?;
+        self.await_ready()
+    }
+
+    pub(crate) fn spawn(&mut self) -> Result<(), InfraError> {
+        let log = await_vacancy(&self.log)?;
+        log.set_len(0).map_err(at(&self.log))?;
+        if let Some(stale) = &self.stale {
+            let _ = fs::remove_file(stale);
+        }
+        self.command.stdin(Stdio::piped()).stdout(log.try_clone().map_err(at(&self.log))?).stderr(log);
+        let spawned = self.command.spawn();
+        // The command would keep our handles on the log, and with them the lock.
+        self.command.stdout(Stdio::null()).stderr(Stdio::null());
+        self.guard = Some(spawned.map_err(at(self.command.get_program()))?);
+        Ok(())
+    }
+
+    pub(crate) fn await_ready(&mut self) -> Result<(), InfraError> {
+        let started = Instant::now();
+        while !(self.is_ready)() {
+            self.check()?;
+            if started.elapsed() > PATIENCE {
+                return Err(self.failure("did not start in time"));
+            }
+            std::thread::sleep(POLL);
+        }
+        Ok(())
+    }
+
+    /// Fails if the server has ended without being told to.
+    pub fn check(&mut self) -> Result<(), InfraError> {
+        match self.guard.as_mut().map(Child::try_wait) {
+            Some(Ok(Some(_))) => Err(self.failure("has stopped")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Asks it to stop, without waiting.
+    pub(crate) fn signal(&mut self) {
+        self.guard.iter_mut().for_each(|guard| drop(guard.stdin.take()));
+    }
+
+    /// Stops it cleanly, and waits for that.
+    pub fn stop(&mut self) {
+        self.signal();
+        let _ = self.guard.take().map(|mut guard| guard.wait());
+    }
+
+    /// Ends it as a crash would.
+    pub fn kill(&mut self) {
+        if let Some(guard) = &self.guard {
+            let _ = killpg(Pid::from_raw(guard.id().cast_signed()), Signal::SIGKILL);
+        }
+        self.stop();
+    }
+
+    fn failure(&self, what: &'static str) -> InfraError {
+        let tail = last_lines(&fs::read(&self.log).unwrap_or_default());
+        InfraError::Server { name: self.name, what, log: self.log.clone(), tail }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

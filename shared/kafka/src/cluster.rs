@@ -1,0 +1,108 @@
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::metadata::Metadata;
+use rdkafka::{Offset, TopicPartitionList};
+use tidemark_workers::Workers;
+
+use crate::KafkaError;
+use crate::clients::{self, Detachable, Quiet};
+
+/// How long one request, or a step that shows no progress, may take.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
+
+/// A Kafka cluster, and the part of its name space that this deployment uses.
+#[derive(Clone)]
+pub struct Cluster {
+    pub(crate) brokers: Arc<str>,
+    prefix: Arc<str>,
+    probe: Arc<BaseConsumer<Quiet>>,
+    /// What the last check found wrong.
+    outage: Arc<Mutex<Option<String>>>,
+}
+
+/// One running copy of a service. It keeps its identity and its folder across restarts.
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub id: String,
+    /// For caches, which may be lost at any time.
+    pub folder: PathBuf,
+}
+
+impl Cluster {
+    /// Does not wait for a connection.
+    pub fn new(brokers: &str, prefix: &str) -> Result<Self, KafkaError> {
+        let probe = clients::probe(brokers).create_with_context(Quiet).map_err(|cause| KafkaError::Client {
+            brokers: brokers.to_owned(),
+            doing: "creating a client",
+            cause: cause.to_string(),
+        })?;
+        Ok(Self { brokers: brokers.into(), prefix: prefix.into(), probe: Arc::new(probe), outage: Arc::default() })
+    }
+
+    /// The name in Kafka of a topic, group or transactional id.
+    pub fn name(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    /// Keeps the process not ready while no broker answers.
+    pub fn watch(&self, workers: &Workers) {
+        let cluster = self.clone();
+        workers.spawn("kafka".to_owned(), move |worker| {
+            loop {
+                let outage =
+                    cluster.metadata(Some(&cluster.name(crate::registry::TOPIC))).err().map(|error| error.to_string());
+                cluster.outage.lock().clone_from(&outage);
+                outage.map_or_else(|| worker.ready(), |outage| worker.waiting(&outage));
+                if !worker.pause(Duration::from_secs(1)) {
+                    return Ok(());
+                }
+            }
+        });
+    }
+
+    /// Why Kafka cannot be used now, if the [watch](Self::watch) has found that it cannot.
+    pub fn outage(&self) -> Option<String> {
+        self.outage.lock().clone()
+    }
+
+    /// How many offsets a group has yet to commit. Transaction markers take offsets too, so this is not quite rows.
+    pub fn lag(&self, group: &str, topic: &str) -> Result<i64, KafkaError> {
+        let (topic, doing) = (self.name(topic), "asking for a group's offsets");
+        let mut partitions = TopicPartitionList::new();
+        partitions.add_partition_range(&topic, 0, self.partition_count(&topic)? - 1);
+        let consumer = clients::reader(&self.brokers).set("group.id", self.name(group)).create_with_context(Quiet);
+        let consumer: Detachable<Quiet> = consumer.map(BaseConsumer::into).map_err(self.failed(doing))?;
+        let committed = consumer.committed_offsets(partitions, PATIENCE).map_err(self.failed(doing))?;
+        committed.elements().iter().try_fold(0, |lag, partition| {
+            let (first, end) = self.offsets(&topic, partition.partition())?;
+            Ok(lag + (end - if let Offset::Offset(next) = partition.offset() { next } else { first }).max(0))
+        })
+    }
+
+    pub(crate) fn failed<E: Display>(&self, doing: &'static str) -> impl Fn(E) -> KafkaError + use<'_, E> {
+        move |cause| KafkaError::Client { brokers: self.brokers.to_string(), doing, cause: cause.to_string() }
+    }
+
+    pub(crate) fn metadata(&self, topic: Option<&str>) -> Result<Metadata, KafkaError> {
+        // Nothing else serves this client's queue of connection errors.
+        while self.probe.poll(Duration::ZERO).is_some() {}
+        self.probe.fetch_metadata(topic, PATIENCE / 2).map_err(self.failed("asking for its topics"))
+    }
+
+    pub(crate) fn partition_count(&self, topic: &str) -> Result<i32, KafkaError> {
+        match self.metadata(Some(topic))?.topics() {
+            [found] if found.error().is_none() => Ok(found.partitions().len() as i32),
+            _ => Err(self.failed("looking for a topic")(format!("{topic} is not there"))),
+        }
+    }
+
+    /// A partition's first offset, and the one after its last, committed or not.
+    pub(crate) fn offsets(&self, topic: &str, partition: i32) -> Result<(i64, i64), KafkaError> {
+        self.probe.fetch_watermarks(topic, partition, PATIENCE).map_err(self.failed("asking for a partition's offsets"))
+    }
+}

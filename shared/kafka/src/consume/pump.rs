@@ -1,0 +1,224 @@
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use rdkafka::Message;
+use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
+use tidemark_codec::{Decoder, Fetched};
+use tidemark_pipeline::RejectCode;
+use tidemark_telemetry::metrics;
+use tidemark_workers::{Failure, Worker};
+use tracing::debug;
+
+use super::group::{Group, Rebalance};
+use crate::{Advance, Cluster, Handler, KafkaError, Member, Rejecter, Subscription};
+
+const POLL_WAIT: Duration = Duration::from_millis(100);
+const MESSAGES_PER_POLL: usize = 16_384;
+const BYTES_PER_POLL: usize = 8 << 20;
+/// While there is a backlog, larger commits get through it sooner.
+const COMMIT_EVERY_IN_BACKLOG: Duration = Duration::from_secs(1);
+/// Offsets published during a rebalance are refused, so they are repeated.
+const PUBLISH_EVERY: Duration = Duration::from_secs(5);
+const DOING: &str = "consuming";
+
+/// Where we are in one partition.
+struct Cursor {
+    committed: i64,
+    next: i64,
+    fetched: Fetched,
+    /// When its last message came, or it was claimed.
+    active: Instant,
+    /// `None` until Kafka has answered for this claim; before that, the client's position may be from an older one.
+    at_end: Option<bool>,
+}
+
+pub(super) struct Pump<'a> {
+    subscription: &'a Subscription,
+    cluster: &'a Cluster,
+    handler: &'a mut dyn Handler,
+    group: Group,
+    decoder: Decoder,
+    cursors: BTreeMap<i32, Cursor>,
+    joined: bool,
+    uncommitted_rows: u64,
+    last_commit: Option<Instant>,
+    last_publish: Instant,
+}
+
+impl<'a> Pump<'a> {
+    pub fn new(
+        subscription: &'a Subscription,
+        cluster: &'a Cluster,
+        member: &Member,
+        handler: &'a mut dyn Handler,
+    ) -> Result<Self, KafkaError> {
+        Ok(Self {
+            group: Group::join(subscription, cluster, member).map_err(cluster.failed("joining a group"))?,
+            decoder: Decoder::new(&subscription.table)?,
+            subscription,
+            cluster,
+            handler,
+            cursors: BTreeMap::new(),
+            joined: false,
+            uncommitted_rows: 0,
+            last_commit: None,
+            last_publish: Instant::now(),
+        })
+    }
+
+    pub fn run(mut self, worker: &Worker) -> Result<(), Failure> {
+        while !worker.is_stopping() {
+            let drained = self.poll()?;
+            self.rebalance()?;
+            self.apply()?;
+            let has_news = self.handler.tick(&self.quiet())? || self.has_advanced();
+            if has_news && self.is_due(drained) {
+                self.commit()?;
+                worker.ready();
+            } else if !has_news && self.joined && self.cursors.values().all(|cursor| cursor.at_end.is_some()) {
+                worker.ready();
+            }
+            if self.last_publish.elapsed() >= PUBLISH_EVERY {
+                self.publish();
+            }
+        }
+        if self.has_advanced() { self.commit() } else { Ok(()) }
+    }
+
+    /// Collects what the client has ready. Returns whether that was all of it.
+    fn poll(&mut self) -> Result<bool, KafkaError> {
+        let (mut wait, mut bytes) = (POLL_WAIT, 0);
+        for _ in 0..MESSAGES_PER_POLL {
+            match self.group.poll(std::mem::take(&mut wait)) {
+                Some(Ok(message)) => {
+                    if let Some(cursor) = self.cursors.get_mut(&message.partition()) {
+                        cursor.fetched.push(message.offset(), message.payload().unwrap_or_default());
+                        (cursor.next, cursor.at_end) = (message.offset() + 1, Some(false));
+                    }
+                    bytes += message.payload_len();
+                    if bytes >= BYTES_PER_POLL {
+                        break;
+                    }
+                }
+                Some(Err(ClientError::PartitionEOF(partition))) => {
+                    self.cursors.entry(partition).and_modify(|cursor| cursor.at_end = Some(true));
+                }
+                Some(Err(error)) => self.judge(&error)?,
+                None => {
+                    for (partition, position) in self.group.positions().map_err(self.cluster.failed(DOING))? {
+                        if let Some(cursor) = self.cursors.get_mut(&partition).filter(|cursor| cursor.at_end.is_some())
+                        {
+                            cursor.next = cursor.next.max(position);
+                        }
+                    }
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// The client reconnects by itself; anything else ends this attempt.
+    fn judge(&self, error: &ClientError) -> Result<(), KafkaError> {
+        match error {
+            ClientError::MessageConsumption(Code::BrokerTransportFailure | Code::AllBrokersDown | Code::Resolve) => {
+                Ok(())
+            }
+            ClientError::MessageConsumption(Code::AutoOffsetReset) => {
+                self.cursors.iter().try_for_each(|(&partition, cursor)| self.check_offset(partition, cursor.next))?;
+                Err(self.cluster.failed(DOING)(error))
+            }
+            _ => Err(self.cluster.failed(DOING)(error)),
+        }
+    }
+
+    fn check_offset(&self, partition: i32, wanted: i64) -> Result<(), KafkaError> {
+        let topic = self.group.topic().to_owned();
+        match self.cluster.offsets(&topic, partition)? {
+            (first, _) if wanted < first => Err(KafkaError::Gap { topic, partition, wanted, first }),
+            (_, end) if wanted > end => Err(KafkaError::Rewound { topic, partition, wanted, end }),
+            _ => Ok(()),
+        }
+    }
+
+    fn rebalance(&mut self) -> Result<(), Failure> {
+        for news in self.group.news() {
+            match news {
+                Rebalance::Gained(partitions) => self.claim(&partitions)?,
+                Rebalance::Lost(partitions) => {
+                    debug!(group = self.subscription.group, ?partitions, "lost");
+                    for partition in partitions.into_iter().filter(|partition| self.cursors.remove(partition).is_some())
+                    {
+                        self.handler.release(partition)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn claim(&mut self, partitions: &[i32]) -> Result<(), Failure> {
+        let mut offsets = Vec::new();
+        for &partition in partitions {
+            let next = self.handler.claim(partition)?;
+            let cursor =
+                Cursor { committed: next, next, fetched: Fetched::default(), active: Instant::now(), at_end: None };
+            self.cursors.insert(partition, cursor);
+            offsets.push((partition, next));
+        }
+        debug!(group = self.subscription.group, ?offsets, "claimed");
+        self.group.start(&offsets).map_err(self.cluster.failed(DOING))?;
+        self.joined = true;
+        Ok(())
+    }
+
+    fn apply(&mut self) -> Result<(), Failure> {
+        let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table };
+        for (&partition, cursor) in self.cursors.iter_mut().filter(|(_, cursor)| !cursor.fetched.is_empty()) {
+            let (rows, bad) = self.decoder.decode(partition, &std::mem::take(&mut cursor.fetched))?;
+            rejecter.reject(RejectCode::Undecodable, &bad)?;
+            self.uncommitted_rows += rows.offsets.len() as u64;
+            self.handler.apply(rows)?;
+            cursor.active = Instant::now();
+        }
+        Ok(())
+    }
+
+    /// Only a partition that is read to its end counts, so that a backlog is never taken for silence.
+    fn quiet(&self) -> Vec<(i32, Duration)> {
+        let at_end = self.cursors.iter().filter(|(_, cursor)| cursor.at_end == Some(true));
+        at_end.map(|(&partition, cursor)| (partition, cursor.active.elapsed())).collect()
+    }
+
+    fn has_advanced(&self) -> bool {
+        self.cursors.values().any(|cursor| cursor.next != cursor.committed)
+    }
+
+    fn is_due(&self, drained: bool) -> bool {
+        let every = self.subscription.commit_every;
+        let every = if drained { every } else { every.max(COMMIT_EVERY_IN_BACKLOG) };
+        self.handler.is_full() || self.last_commit.is_none_or(|last| last.elapsed() >= every)
+    }
+
+    fn commit(&mut self) -> Result<(), Failure> {
+        let Subscription { group, table, .. } = self.subscription;
+        let advance =
+            |(&partition, cursor): (&i32, &Cursor)| Advance { partition, from: cursor.committed, to: cursor.next };
+        let advances: Vec<_> = self.cursors.iter().map(advance).collect();
+        let timer = metrics::COMMIT_SECONDS.with_label_values(&[group]).start_timer();
+        self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table })?;
+        timer.observe_duration();
+        metrics::CONSUMED_ROWS.with_label_values(&[group]).inc_by(std::mem::take(&mut self.uncommitted_rows));
+        self.cursors.values_mut().for_each(|cursor| cursor.committed = cursor.next);
+        self.last_commit = Some(Instant::now());
+        self.publish();
+        Ok(())
+    }
+
+    fn publish(&mut self) {
+        self.group.publish(
+            &self.cursors.iter().map(|(&partition, cursor)| (partition, cursor.committed)).collect::<Vec<_>>(),
+        );
+        self.last_publish = Instant::now();
+    }
+}

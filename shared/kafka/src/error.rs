@@ -1,0 +1,46 @@
+use arrow::error::ArrowError;
+use tidemark_store::StoreError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum KafkaError {
+    #[error("Kafka at {brokers} failed while {doing}: {cause}")]
+    Client { brokers: String, doing: &'static str, cause: String },
+    #[error("Kafka at {brokers} did not confirm a commit, which may or may not have happened: {cause}")]
+    InDoubt { brokers: String, cause: String },
+    #[error(
+        "the topic {topic} has {found} partitions where {expected} are expected. Keys move when that number changes, \
+         so windows would be wrong; use a new topic, or a new --topic-prefix"
+    )]
+    Repartitioned { topic: String, expected: i32, found: i32 },
+    #[error(
+        "{table} differs from what is stored under that name: {difference}. Undo the change, give it a new name, or \
+         start afresh with another --data folder (and --topic-prefix, if Kafka is your own)"
+    )]
+    Changed { table: String, difference: String },
+    #[error("{table} and {other} have the same Avro schema id; rename one of them")]
+    SchemaIdCollision { table: String, other: String },
+    #[error("the topic {topic} has a record that this Tidemark cannot read ({cause}); upgrade it")]
+    Unreadable { topic: String, cause: String },
+    #[error(
+        "offsets {wanted} to {} of {topic} partition {partition} were deleted before they were read, most likely by \
+         retention. Nothing after them is read, so that no result is silently short",
+        first - 1
+    )]
+    Gap { topic: String, partition: i32, wanted: i64, first: i64 },
+    #[error(
+        "{topic} partition {partition} ends at offset {end}, but was already read up to {wanted}: the topic was \
+         recreated, or this is another cluster"
+    )]
+    Rewound { topic: String, partition: i32, wanted: i64, end: i64 },
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("cannot encode or decode rows: {0}")]
+    Arrow(#[from] ArrowError),
+}
+
+impl KafkaError {
+    /// Whether waiting can help.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Client { .. } | Self::InDoubt { .. })
+    }
+}

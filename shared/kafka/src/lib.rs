@@ -1,0 +1,24 @@
+//! Everything that talks to Kafka. All of it blocks, and belongs on a worker's thread.
+//!
+//! Kafka's groups decide who works on what, but nothing's safety rests on them. A consumer's position is stored with
+//! its output, and the place that stores it refuses a writer that has been replaced.
+
+mod bad_messages;
+mod clients;
+mod cluster;
+mod consume;
+mod error;
+mod journal;
+mod read;
+mod registry;
+mod topics;
+mod transaction;
+
+pub use bad_messages::Rejecter;
+pub use cluster::{Cluster, Member};
+pub use consume::{Advance, Batched, Destination, Handler, Sharing, Subscription};
+pub use error::KafkaError;
+pub use journal::Journal;
+pub use read::{Extent, Record};
+pub use registry::Registration;
+pub use transaction::{Outgoing, Transactor};

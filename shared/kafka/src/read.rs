@@ -1,0 +1,113 @@
+//! Reading committed records outside any group.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError as ClientError;
+use rdkafka::{Message, Offset, TopicPartitionList};
+
+use crate::clients::{self, Detachable, Quiet};
+use crate::cluster::PATIENCE;
+use crate::{Cluster, KafkaError};
+
+const DOING: &str = "reading a topic";
+
+pub struct Record<'a> {
+    pub partition: i32,
+    pub offset: i64,
+    pub timestamp: Option<i64>,
+    pub key: Option<&'a [u8]>,
+    pub value: Option<&'a [u8]>,
+}
+
+/// Which records of a topic to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// Those that are there now.
+    Stored,
+    /// Those that arrive from now on.
+    New,
+    Both,
+}
+
+/// Offsets of one partition: from `first`, and before `end` if there is one.
+pub(crate) struct Stretch {
+    pub first: i64,
+    pub end: Option<i64>,
+}
+
+impl Cluster {
+    /// Visits the records of all of a topic's partitions, until `visit` breaks.
+    pub fn read<E: From<KafkaError>>(
+        &self,
+        topic: &str,
+        extent: Extent,
+        visit: impl FnMut(Record<'_>) -> Result<ControlFlow<()>, E>,
+    ) -> Result<(), E> {
+        let topic = self.name(topic);
+        let mut stretches = BTreeMap::new();
+        for partition in 0..self.partition_count(&topic)? {
+            let (first, end) = self.offsets(&topic, partition)?;
+            let first = if extent == Extent::New { end } else { first };
+            stretches.insert(partition, Stretch { first, end: (extent == Extent::Stored).then_some(end) });
+        }
+        self.read_stretches(&topic, stretches, visit)
+    }
+
+    pub(crate) fn read_stretches<E: From<KafkaError>>(
+        &self,
+        topic: &str,
+        mut unread: BTreeMap<i32, Stretch>,
+        mut visit: impl FnMut(Record<'_>) -> Result<ControlFlow<()>, E>,
+    ) -> Result<(), E> {
+        unread.retain(|_, stretch| stretch.end.is_none_or(|end| stretch.first < end));
+        if unread.is_empty() {
+            return Ok(());
+        }
+        let consumer = self.assign(topic, &unread).map_err(self.failed(DOING))?;
+        let mut progressed = Instant::now();
+        while !unread.is_empty() {
+            match consumer.poll(Duration::from_millis(100)) {
+                Some(Ok(message)) => {
+                    let (partition, offset, timestamp) =
+                        (message.partition(), message.offset(), message.timestamp().to_millis());
+                    let record = Record { partition, offset, timestamp, key: message.key(), value: message.payload() };
+                    match unread.get(&partition) {
+                        Some(stretch) if stretch.end.is_some_and(|end| offset >= end) => {
+                            unread.remove(&partition);
+                        }
+                        Some(_) if visit(record)?.is_break() => break,
+                        _ => {}
+                    }
+                    progressed = Instant::now();
+                }
+                // Offsets have gaps and end in markers, so only the position tells whether all has been read.
+                None | Some(Err(ClientError::PartitionEOF(_))) => {
+                    let positions = consumer.position().map_err(self.failed(DOING))?;
+                    let position = |partition| positions.find_partition(topic, partition)?.offset().to_raw();
+                    unread.retain(|&partition, stretch| stretch.end.is_none() || position(partition) < stretch.end);
+                }
+                Some(Err(_)) => {}
+            }
+            // Long enough for the broker to abort a transaction that a dead producer left open.
+            if progressed.elapsed() > 6 * PATIENCE && unread.values().any(|stretch| stretch.end.is_some()) {
+                return Err(self.failed(DOING)(format!("{topic} stalled before its end")).into());
+            }
+        }
+        Ok(())
+    }
+
+    fn assign(&self, topic: &str, stretches: &BTreeMap<i32, Stretch>) -> Result<Detachable<Quiet>, ClientError> {
+        let mut assignment = TopicPartitionList::new();
+        for (&partition, stretch) in stretches {
+            assignment.add_partition_offset(topic, partition, Offset::Offset(stretch.first))?;
+        }
+        let consumer: BaseConsumer<_> = clients::reader(&self.brokers).create_with_context(Quiet)?;
+        // With the leaders already known, fetching starts without a pause.
+        consumer.fetch_metadata(Some(topic), PATIENCE)?;
+        consumer.assign(&assignment)?;
+        Ok(consumer.into())
+    }
+}

@@ -1,0 +1,139 @@
+//! Writing to Kafka, which always happens in a transaction.
+
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use parking_lot::Mutex;
+use rdkafka::Message as _;
+use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode};
+use rdkafka::message::DeliveryResult;
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ProducerContext};
+use tidemark_codec::{Encoder, Message};
+
+use crate::clients::{self, log_quietly};
+use crate::cluster::PATIENCE;
+use crate::{Cluster, KafkaError};
+
+const SENDING: &str = "sending messages";
+
+/// Messages for one topic.
+#[derive(Clone)]
+pub struct Outgoing {
+    /// Without the deployment's prefix.
+    pub topic: String,
+    pub messages: Vec<Message>,
+}
+
+impl Outgoing {
+    /// Rows of the encoder's table, for that table's topic.
+    pub fn encode(encoder: &Encoder, rows: &RecordBatch) -> Result<Self, ArrowError> {
+        Ok(Self { topic: encoder.table().topic.name.clone(), messages: encoder.encode(rows)? })
+    }
+}
+
+/// The one live producer of a transactional id. After any error it is spent: fence again.
+pub struct Transactor {
+    cluster: Cluster,
+    producer: BaseProducer<Deliveries>,
+}
+
+/// The opaque value of a record whose offset the sender wants to know.
+pub(crate) const TRACKED: usize = 1;
+
+pub(crate) type Sendable<'a> = BaseRecord<'a, [u8], [u8], usize>;
+
+#[derive(Default)]
+struct Deliveries {
+    tracked_offset: Mutex<Option<i64>>,
+    failure: Mutex<Option<ClientError>>,
+}
+
+log_quietly!(Deliveries);
+
+impl ProducerContext for Deliveries {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, opaque: usize) {
+        match result {
+            Ok(message) if opaque == TRACKED => *self.tracked_offset.lock() = Some(message.offset()),
+            Ok(_) => {}
+            Err((error, _)) => drop(self.failure.lock().get_or_insert_with(|| error.clone())),
+        }
+    }
+}
+
+impl Transactor {
+    /// Takes over a transactional id. When this returns, its last holder's transaction has ended one way or the
+    /// other, and that holder can commit nothing more.
+    pub fn fence(cluster: &Cluster, id: &str) -> Result<Self, KafkaError> {
+        let failed = cluster.failed("starting a producer");
+        let producer: BaseProducer<_> = clients::producer(&cluster.brokers, &cluster.name(id))
+            .create_with_context(Deliveries::default())
+            .map_err(&failed)?;
+        // Connects at once; left to itself, `init_transactions` notices the connection only on a slow timer.
+        let topic = cluster.name(crate::registry::TOPIC);
+        producer.client().fetch_metadata(Some(&topic), PATIENCE / 2).map_err(&failed)?;
+        producer.init_transactions(PATIENCE).map_err(&failed)?;
+        Ok(Self { cluster: cluster.clone(), producer })
+    }
+
+    /// All of the messages become visible to committed readers, or none.
+    pub fn commit<'a>(&mut self, outgoing: impl IntoIterator<Item = &'a Outgoing>) -> Result<(), KafkaError> {
+        self.commit_with(outgoing, []).map(drop)
+    }
+
+    /// Returns the offset of the [`TRACKED`] one among `records`.
+    pub(crate) fn commit_with<'a, 'r>(
+        &mut self,
+        outgoing: impl IntoIterator<Item = &'a Outgoing>,
+        records: impl IntoIterator<Item = Sendable<'r>>,
+    ) -> Result<Option<i64>, KafkaError> {
+        self.producer.begin_transaction().map_err(self.cluster.failed(SENDING))?;
+        for Outgoing { topic, messages } in outgoing {
+            let topic = self.cluster.name(topic);
+            for Message { key, value, partition } in messages {
+                let record = Sendable::with_opaque_to(&topic, 0).payload(&**value);
+                self.send(Sendable { key: key.as_deref(), partition: *partition, ..record })?;
+            }
+        }
+        records.into_iter().try_for_each(|record| self.send(record))?;
+        // `commit_transaction` would do this too, but in steps of 100 ms.
+        self.drain_to(0)?;
+        self.producer.commit_transaction(PATIENCE).map_err(|cause| KafkaError::InDoubt {
+            brokers: self.cluster.brokers.to_string(),
+            cause: cause.to_string(),
+        })?;
+        Ok(self.producer.context().tracked_offset.lock().take())
+    }
+
+    fn send(&self, mut record: Sendable<'_>) -> Result<(), KafkaError> {
+        loop {
+            match self.producer.send(record) {
+                Ok(()) => return Ok(()),
+                Err((ClientError::MessageProduction(RDKafkaErrorCode::QueueFull), returned)) => {
+                    record = returned;
+                    self.drain_to(self.producer.in_flight_count() / 2)?;
+                }
+                Err((error, _)) => return Err(self.cluster.failed(SENDING)(error)),
+            }
+        }
+    }
+
+    /// Serves delivery reports until at most `in_flight` messages are unanswered. Gives up when answers stop coming.
+    fn drain_to(&self, in_flight: i32) -> Result<(), KafkaError> {
+        let (mut fewest, mut progressed) = (i32::MAX, Instant::now());
+        loop {
+            self.producer.poll(Duration::ZERO);
+            if let Some(error) = self.producer.context().failure.lock().take() {
+                return Err(self.cluster.failed(SENDING)(error));
+            }
+            match self.producer.in_flight_count() {
+                left if left <= in_flight => return Ok(()),
+                left if left < fewest => (fewest, progressed) = (left, Instant::now()),
+                _ if progressed.elapsed() > PATIENCE => return Err(self.cluster.failed(SENDING)("no broker answers")),
+                _ => std::thread::sleep(Duration::from_millis(1)),
+            }
+        }
+    }
+}

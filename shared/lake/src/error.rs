@@ -1,0 +1,26 @@
+use std::path::PathBuf;
+
+#[derive(Debug, thiserror::Error)]
+pub enum LakeError {
+    #[error("cannot use {} as the lake: {cause}", path.display())]
+    Root { path: PathBuf, cause: String },
+    #[error("another writer has changed {table} since this one read it ({what}), so nothing was committed")]
+    Overtaken { table: String, what: String },
+    #[error(
+        "{table} differs from the lake's table of that name: {difference}. Undo the change, give it a new name, or \
+         start afresh with another --data folder"
+    )]
+    Changed { table: String, difference: String },
+    #[error("the lake's table {table} has the format {found}, which this Tidemark does not write")]
+    Format { table: String, found: String },
+    #[error("the folder of {table} has data files but no Delta log; restore `_delta_log`, or move the folder away")]
+    LogMissing { table: String },
+    #[error("the lake's storage failed: {0}")]
+    Storage(#[from] object_store::Error),
+    #[error("the lake's Delta log failed: {0}")]
+    Delta(#[from] deltalake::DeltaTableError),
+    #[error("a Parquet file failed: {0}")]
+    Parquet(#[from] parquet::errors::ParquetError),
+    #[error("rows do not fit their lake table: {0}")]
+    Arrow(#[from] arrow::error::ArrowError),
+}

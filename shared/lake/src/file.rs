@@ -1,0 +1,63 @@
+//! Rows as Parquet files.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{AsArray, RecordBatch, UInt64Array};
+use arrow::compute::{concat_batches, take_record_batch};
+use arrow::datatypes::TimestampMicrosecondType;
+use bytes::Bytes;
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::basic::Compression;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use tidemark_pipeline::Table;
+use tidemark_values::Timestamp;
+
+use crate::LakeError;
+
+const ROWS_PER_GROUP: usize = 1 << 18;
+const ROWS_PER_BATCH: usize = 1 << 16;
+
+/// The rows of each partition folder, by its value.
+pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeMap<String, RecordBatch>, LakeError> {
+    let rows = concat_batches(&table.schema(), rows)?;
+    let times =
+        rows.column(rows.schema_ref().index_of(table.partitioning.of)?).as_primitive::<TimestampMicrosecondType>();
+    let mut grains = BTreeMap::<_, Vec<u64>>::new();
+    for (row, &time) in (0..).zip(times.values()) {
+        grains.entry(Timestamp::from_micros(time).floor(table.partitioning.grain())).or_default().push(row);
+    }
+    let mut partitions = BTreeMap::<_, Vec<u64>>::new();
+    for (grain, indices) in grains {
+        partitions.entry(table.partitioning.label(grain)).or_default().extend(indices);
+    }
+    if partitions.len() == 1 {
+        return Ok(partitions.into_keys().zip([rows]).collect());
+    }
+    partitions
+        .into_iter()
+        .map(|(label, indices)| Ok((label, take_record_batch(&rows, &UInt64Array::from(indices))?)))
+        .collect()
+}
+
+pub(crate) fn encode(table: &Table, rows: &RecordBatch) -> Result<Bytes, LakeError> {
+    let mut properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_dictionary_enabled(true)
+        .set_statistics_enabled(EnabledStatistics::Page)
+        .set_max_row_group_row_count(Some(ROWS_PER_GROUP));
+    for column in table.key.iter().filter(|column| *column != table.partitioning.of) {
+        // Sized for the rows there are; the default would allocate a megabyte for each small file.
+        let most = rows.num_rows().clamp(1, ROWS_PER_GROUP) as u64;
+        properties = properties.set_column_bloom_filter_max_ndv(column.as_str().into(), most);
+    }
+    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(properties.build()))?;
+    writer.write(rows)?;
+    Ok(writer.into_inner()?.into())
+}
+
+pub(crate) fn decode(table: &Table, file: Bytes) -> Result<Vec<RecordBatch>, LakeError> {
+    let schema = table.schema();
+    let reader = ParquetRecordBatchReaderBuilder::try_new(file)?.with_batch_size(ROWS_PER_BATCH).build()?;
+    reader.map(|rows| Ok(RecordBatch::try_new(schema.clone(), rows?.columns().to_vec())?)).collect()
+}

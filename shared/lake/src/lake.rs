@@ -1,0 +1,127 @@
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use deltalake::kernel::StructType;
+use deltalake::kernel::engine::arrow_conversion::TryIntoKernel;
+use deltalake::logstore::LogStoreRef;
+use deltalake::operations::create::CreateBuilder;
+use deltalake::protocol::SaveMode;
+use deltalake::{DeltaTableBuilder, DeltaTableError};
+use object_store::ObjectStore;
+use tidemark_pipeline::Table;
+use tidemark_values::arrow_schema;
+use url::Url;
+
+use crate::local_store::{LocalStore, create_folder};
+use crate::{LakeError, Log, Writer};
+
+const FORMAT_PROPERTY: &str = "tidemark.format";
+const FORMAT: &str = "1";
+const OUTLINE_PROPERTY: &str = "tidemark.outline";
+
+/// A folder of pipelines, each a folder of tables.
+#[derive(Clone, Debug)]
+pub struct Lake {
+    pub(crate) root: PathBuf,
+    pub(crate) store: Arc<dyn ObjectStore>,
+}
+
+impl Lake {
+    /// `location` is a path or a `file://` URL. The folder is created if it is not there.
+    pub fn open(location: &Path) -> Result<Self, LakeError> {
+        let unusable = |cause: String| LakeError::Root { path: location.to_owned(), cause };
+        let path = match location.to_str().filter(|text| text.contains("://")) {
+            Some(url) => {
+                Url::parse(url).ok().filter(|url| url.scheme() == "file").and_then(|url| url.to_file_path().ok())
+            }
+            None => Some(location.to_owned()),
+        };
+        let path = path.ok_or_else(|| unusable("only a local folder or a file:// URL is supported".to_owned()))?;
+        let root = std::path::absolute(path).and_then(|path| create_folder(&path).and_then(|()| path.canonicalize()));
+        Ok(Self { root: root.map_err(|error| unusable(error.to_string()))?, store: Arc::new(LocalStore::default()) })
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn folder(&self, table: &Table) -> PathBuf {
+        self.root.join(&table.namespace).join(&table.name)
+    }
+
+    /// A table's log, for reading. `None` if nothing has created the table yet.
+    pub async fn log(&self, table: &Table) -> Result<Option<Log>, LakeError> {
+        let folder = self.folder(table);
+        if !has_log(&folder) {
+            return Ok(None);
+        }
+        Ok(Some(Log::load(self.log_store(&folder)?, &table.partitioning.name).await?))
+    }
+
+    /// Creates the table if it is not there, and refuses if it is there with another definition.
+    pub async fn writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
+        let folder = self.folder(table);
+        if !has_log(&folder) {
+            self.create(table, &folder).await?;
+        }
+        let log = Log::load(self.log_store(&folder)?, &table.partitioning.name).await?;
+        if log.property(FORMAT_PROPERTY) != Some(FORMAT) {
+            let found = log.property(FORMAT_PROPERTY).unwrap_or("of another program").to_owned();
+            return Err(LakeError::Format { table: table.to_string(), found });
+        }
+        let stored: Vec<String> =
+            serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default()).unwrap_or_default();
+        match Table::difference(&stored, &table.outline()) {
+            Some(difference) => Err(LakeError::Changed { table: table.to_string(), difference }),
+            None => Ok(Writer::new(Arc::clone(table), log)),
+        }
+    }
+
+    async fn create(&self, table: &Table, folder: &Path) -> Result<(), LakeError> {
+        // Under a new log those files would be nobody's, and the first sweep would take them away.
+        if names_in(folder).iter().any(|name| name.contains('=')) && !has_log(folder) {
+            return Err(LakeError::LogMissing { table: table.to_string() });
+        }
+        create_folder(folder).map_err(|error| LakeError::Root { path: folder.to_owned(), cause: error.to_string() })?;
+        let schema: StructType = arrow_schema(&table.stored_columns()).as_ref().try_into_kernel()?;
+        let properties = [
+            (FORMAT_PROPERTY, FORMAT.to_owned()),
+            (OUTLINE_PROPERTY, serde_json::Value::from(table.outline()).to_string()),
+            // Checkpoints list removed files for this long, and ours are gone within the hour.
+            ("delta.deletedFileRetentionDuration", "interval 1 hours".to_owned()),
+        ];
+        let created = CreateBuilder::new()
+            .with_log_store(self.log_store(folder)?)
+            .with_table_name(table.to_string())
+            .with_columns(schema.fields().cloned())
+            .with_partition_columns([&table.partitioning.name])
+            .with_configuration(properties.map(|(key, value)| (key, Some(value))))
+            .with_raise_if_key_not_exists(false)
+            .with_save_mode(SaveMode::Ignore)
+            .with_commit_properties(deltalake::kernel::transaction::CommitProperties::default().with_max_retries(0));
+        match created.await {
+            // If it is there all the same, another copy was quicker.
+            Err(error) if !has_log(folder) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn log_store(&self, folder: &Path) -> Result<LogStoreRef, DeltaTableError> {
+        let url = Url::from_directory_path(folder);
+        let url = url.map_err(|()| DeltaTableError::InvalidTableLocation(folder.display().to_string()))?;
+        DeltaTableBuilder::from_url(url.clone())?.with_storage_backend(Arc::clone(&self.store), url).build_storage()
+    }
+}
+
+pub(crate) fn has_log(table: &Path) -> bool {
+    let entries = std::fs::read_dir(table.join("_delta_log")).into_iter().flatten().flatten();
+    entries.into_iter().any(|entry| entry.path().extension().is_some_and(|extension| extension == "json"))
+}
+
+/// Sorted; empty if the folder cannot be read.
+pub(crate) fn names_in(folder: &Path) -> Vec<String> {
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut names: Vec<_> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    names.sort();
+    names
+}

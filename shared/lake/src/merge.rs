@@ -1,0 +1,20 @@
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, partition, take, take_record_batch};
+use arrow::error::ArrowError;
+use tidemark_pipeline::{Table, columns};
+
+/// For each key, the row with the highest revision, or the last of those. The result is sorted by key.
+pub(crate) fn newest(table: &Table, rows: &[RecordBatch]) -> Result<RecordBatch, ArrowError> {
+    let rows = concat_batches(&table.schema(), rows)?;
+    let column = |name: &str| Ok(Arc::clone(rows.column(rows.schema_ref().index_of(name)?)));
+    let key = table.key.iter().map(|name| column(name)).collect::<Result<Vec<_>, ArrowError>>()?;
+    let arrival: ArrayRef = Arc::new(UInt64Array::from_iter_values(0..rows.num_rows() as u64));
+
+    let by = key.iter().cloned().chain([column(columns::REVISION)?, arrival]);
+    let order = lexsort_to_indices(&by.map(|values| SortColumn { values, options: None }).collect::<Vec<_>>(), None)?;
+    let sorted_key = key.iter().map(|values| take(values, &order, None)).collect::<Result<Vec<_>, _>>()?;
+    let last_of_each = partition(&sorted_key)?.ranges().into_iter().map(|run| u64::from(order.value(run.end - 1)));
+    take_record_batch(&rows, &UInt64Array::from_iter_values(last_of_each))
+}

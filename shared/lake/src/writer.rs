@@ -1,0 +1,206 @@
+//! Changing a table: files are staged, then published and committed.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use deltalake::kernel::transaction::{CommitData, TransactionError};
+use deltalake::kernel::{Action, Add, Remove, Transaction};
+use deltalake::logstore::CommitOrBytes;
+use deltalake::protocol::{DeltaOperation, SaveMode};
+use deltalake::{DeltaTable, DeltaTableError, checkpoints};
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::{ObjectStore, ObjectStoreExt};
+use serde::{Deserialize, Serialize};
+use tidemark_pipeline::Table;
+use tidemark_values::Timestamp;
+use tracing::warn;
+use uuid::Uuid;
+
+use crate::log::NOTE;
+use crate::{DataFile, LakeError, Log, file, layout, merge, stats};
+
+const CHECKPOINT_EVERY: u64 = 50;
+/// Enough to overlap the waits for `fsync`.
+const FILES_AT_ONCE: usize = 8;
+
+pub struct Writer {
+    pub(crate) table: Arc<Table>,
+    pub(crate) log: Log,
+    /// Rooted at the table's folder.
+    pub(crate) store: Arc<dyn ObjectStore>,
+}
+
+/// A durable file that no reader can see yet.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Staged {
+    id: String,
+    partition: String,
+    bytes: i64,
+    stats: String,
+}
+
+/// A number kept in the log that a commit moves on, such as the offset reached in a topic's partition.
+#[derive(Clone, Debug)]
+pub struct Mark {
+    pub name: String,
+    /// What it must be for the commit to happen; 0 stands for "never set" too.
+    pub from: i64,
+    pub to: i64,
+}
+
+/// One atomic change to a table.
+#[derive(Default)]
+pub struct Commit {
+    pub add: Vec<Staged>,
+    pub remove: Vec<DataFile>,
+    pub marks: Vec<Mark>,
+    /// Kept in the commit's own entry, for [`Log::note`].
+    pub note: Option<serde_json::Value>,
+}
+
+/// Runs file operations side by side, and returns their results in order.
+pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
+    operations: impl IntoIterator<Item = F>,
+) -> Result<Vec<T>, LakeError> {
+    stream::iter(operations).buffered(FILES_AT_ONCE).try_collect().await
+}
+
+impl Writer {
+    pub(crate) fn new(table: Arc<Table>, log: Log) -> Self {
+        Self { table, store: log.store.object_store(None), log }
+    }
+
+    pub fn log(&mut self) -> &mut Log {
+        &mut self.log
+    }
+
+    pub async fn read(&self, file: &DataFile) -> Result<Vec<RecordBatch>, LakeError> {
+        file::decode(&self.table, self.store.get(&file.path.as_str().into()).await?.bytes().await?)
+    }
+
+    /// Stages the rows and describes the commit that puts them in the table. Where rows have revisions, each
+    /// partition they touch is rewritten with the newest row of each key; otherwise they are added.
+    pub async fn stage(&self, rows: &[RecordBatch]) -> Result<Commit, LakeError> {
+        let partitions = file::by_partition(&self.table, rows)?;
+        let staged =
+            concurrently(partitions.into_iter().map(|(partition, rows)| self.stage_partition(partition, rows)));
+        let (add, remove): (Vec<_>, Vec<_>) = staged.await?.into_iter().unzip();
+        Ok(Commit { add, remove: remove.concat(), ..Commit::default() })
+    }
+
+    async fn stage_partition(
+        &self,
+        partition: String,
+        mut rows: RecordBatch,
+    ) -> Result<(Staged, Vec<DataFile>), LakeError> {
+        let mut replaced = Vec::new();
+        if self.table.has_revisions() {
+            replaced.extend(self.log.files_in(&partition).cloned());
+            let mut all = concurrently(replaced.iter().map(|file| self.read(file))).await?.concat();
+            all.push(rows);
+            rows = merge::newest(&self.table, &all)?;
+        }
+        let (id, content) = (Uuid::now_v7().simple().to_string(), file::encode(&self.table, &rows)?);
+        let staged = Staged { id, partition, bytes: content.len() as i64, stats: stats::delta_stats(&rows)? };
+        self.store.put(&layout::staged(&staged.id), content.into()).await?;
+        Ok((staged, replaced))
+    }
+
+    /// Makes the change, once.
+    ///
+    /// **Why nothing is lost or doubled.** The marks are checked against version *n* of the log, and the commit is the
+    /// exclusive creation of entry *n* + 1, so nothing can come between the check and the commit. A writer that was
+    /// replaced while it slept finds its marks moved, and commits nothing. After an error the commit may still have
+    /// landed, so nothing published is removed here: the log decides that, in a [sweep](Self::sweep).
+    pub async fn commit(&mut self, commit: &Commit) -> Result<(), LakeError> {
+        loop {
+            self.log.refresh().await?;
+            if let Some(what) = self.conflict(commit).await? {
+                self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
+                return Err(LakeError::Overtaken { table: self.table.to_string(), what });
+            }
+            let version = self.log.version() + 1;
+            let added = concurrently(commit.add.iter().map(|file| self.publish(file, version))).await?;
+            let entry = CommitOrBytes::LogBytes(self.entry(commit, &added).get_bytes().map_err(DeltaTableError::from)?);
+            match self.log.store.write_commit_entry(version, entry, Uuid::new_v4()).await {
+                Ok(()) => return self.tidy_after(commit, version).await,
+                Err(TransactionError::VersionAlreadyExists(_)) => {
+                    self.discard(added.into_iter().map(|add| add.path.into())).await
+                }
+                Err(error) => return Err(DeltaTableError::from(error).into()),
+            }
+        }
+    }
+
+    async fn conflict(&mut self, commit: &Commit) -> Result<Option<String>, LakeError> {
+        for Mark { name, from, .. } in &commit.marks {
+            let stored = self.log.mark(name).await?.unwrap_or(0);
+            if stored != *from {
+                return Ok(Some(format!("{name} is at {stored}, not {from}")));
+            }
+        }
+        // A rewritten partition must still consist of exactly the files that were read for it.
+        let rewritten = commit.add.iter().filter(|_| self.table.has_revisions());
+        let present = rewritten.flat_map(|file| self.log.files_in(&file.partition));
+        Ok((!present.eq(&commit.remove)).then(|| "a partition was rewritten".to_owned()))
+    }
+
+    async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
+        let column = &self.table.partitioning.name;
+        let path = layout::published(column, &file.partition, version, &file.id);
+        self.store.copy(&layout::staged(&file.id), &path.as_str().into()).await?;
+        Ok(Add {
+            path,
+            partition_values: HashMap::from([(column.clone(), Some(file.partition.clone()))]),
+            size: file.bytes,
+            modification_time: now_millis(),
+            data_change: true,
+            stats: Some(file.stats.clone()),
+            ..Add::default()
+        })
+    }
+
+    fn entry(&self, commit: &Commit, added: &[Add]) -> CommitData {
+        let column = &self.table.partitioning.name;
+        let remove = |file: &DataFile| Remove {
+            path: file.path.clone(),
+            data_change: true,
+            deletion_timestamp: Some(now_millis()),
+            extended_file_metadata: Some(true),
+            partition_values: Some(HashMap::from([(column.clone(), Some(file.partition.clone()))])),
+            size: Some(file.bytes),
+            ..Remove::default()
+        };
+        let actions =
+            commit.remove.iter().map(remove).map(Action::Remove).chain(added.iter().cloned().map(Action::Add));
+        let mode = if commit.remove.is_empty() { SaveMode::Append } else { SaveMode::Overwrite };
+        let operation = DeltaOperation::Write { mode, partition_by: Some(vec![column.clone()]), predicate: None };
+        let note = commit.note.iter().map(|note| (NOTE.to_owned(), note.clone())).collect();
+        let marks = commit.marks.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
+        CommitData::new(actions.collect(), operation, note, marks)
+    }
+
+    async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
+        self.retire(commit.remove.iter().map(|file| file.path.as_str().into())).await?;
+        self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
+        self.log.refresh().await?;
+        if version.is_multiple_of(CHECKPOINT_EVERY)
+            && let Err(error) = self.checkpoint().await
+        {
+            warn!(table = %self.table, "no checkpoint was written, so readers will open the table more slowly: {error}");
+        }
+        Ok(())
+    }
+
+    async fn checkpoint(&self) -> Result<(), DeltaTableError> {
+        let mut table = DeltaTable::new(self.log.store.clone());
+        table.load().await?;
+        checkpoints::create_checkpoint(&table, None).await?;
+        checkpoints::cleanup_metadata(&table, None).await.map(drop)
+    }
+}
+
+fn now_millis() -> i64 {
+    Timestamp::now().micros() / 1000
+}

@@ -1,0 +1,74 @@
+//! The columns that Tidemark adds to a pipeline's own.
+
+use tidemark_values::{Column, Type};
+
+pub const LOAD_ID: &str = "_load_id";
+pub const LINE: &str = "_line";
+pub const FILE_NAME: &str = "_file_name";
+pub const SOURCE: &str = "_source";
+pub const INGESTED_AT: &str = "_ingested_at";
+pub const TOPIC: &str = "_topic";
+pub const PARTITION: &str = "_partition";
+pub const OFFSET: &str = "_offset";
+pub const REASON: &str = "_reason";
+pub const WINDOW_START: &str = "window_start";
+pub const WINDOW_END: &str = "window_end";
+pub const FINAL: &str = "final";
+pub const REVISION: &str = "revision";
+pub const ERROR: &str = "_error";
+
+/// Where a row came from.
+pub fn lineage() -> [Column; 5] {
+    [
+        Column::required(LOAD_ID, Type::Text),
+        Column::required(LINE, Type::Int),
+        Column::optional(FILE_NAME, Type::Text),
+        Column::required(SOURCE, Type::Text),
+        Column::required(INGESTED_AT, Type::Timestamp),
+    ]
+}
+
+/// Where a row lies in its stream's topic.
+pub fn position() -> [Column; 2] {
+    [Column::required(PARTITION, Type::Int), Column::required(OFFSET, Type::Int)]
+}
+
+/// A reject is a row of a load, or else a message of a topic.
+pub fn rejects() -> Vec<Column> {
+    vec![
+        Column::required("code", Type::Text),
+        Column::optional("column", Type::Text),
+        Column::optional("value", Type::Text),
+        Column::required("reason", Type::Text),
+        Column::required("original", Type::Text),
+        Column::optional(LOAD_ID, Type::Text),
+        Column::optional(LINE, Type::Int),
+        Column::optional(FILE_NAME, Type::Text),
+        Column::required(SOURCE, Type::Text),
+        Column::required(INGESTED_AT, Type::Timestamp),
+        Column::optional(TOPIC, Type::Text),
+        Column::optional(PARTITION, Type::Int),
+        Column::optional(OFFSET, Type::Int),
+    ]
+}
+
+pub fn loads() -> Vec<Column> {
+    vec![
+        Column::required("load_id", Type::Text),
+        Column::required("pipeline", Type::Text),
+        Column::required("stream", Type::Text),
+        Column::required("status", Type::Text),
+        Column::required("source", Type::Text),
+        Column::optional("file_name", Type::Text),
+        Column::required("digest", Type::Text),
+        Column::required("bytes", Type::Int),
+        Column::required("received", Type::Int),
+        Column::required("accepted", Type::Int),
+        Column::required("rejected", Type::Int),
+        Column::required("filtered", Type::Int),
+        Column::optional("error", Type::Text),
+        Column::required("receipt", Type::Text),
+        Column::required("ingested_at", Type::Timestamp),
+        Column::required(REVISION, Type::Int),
+    ]
+}

@@ -1,0 +1,112 @@
+//! From the file as written to a [`Pipeline`], collecting every mistake on the way.
+
+mod field;
+mod names;
+mod storage;
+mod stream;
+mod window;
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use names::Names;
+use tidemark_sql::PlanError;
+use tidemark_values::{Column, Span};
+
+use crate::spec::{PipelineSpec, Text};
+use crate::{Pipeline, Problem, nearest};
+
+pub fn pipeline(spec: &PipelineSpec) -> Result<Pipeline, Vec<Problem>> {
+    let mut compiler = Compiler::new(&spec.name);
+    compiler.check_pipeline_name(&spec.name);
+    let streams: Vec<_> =
+        spec.streams.iter().filter_map(|(name, stream)| compiler.stream(name, stream, spec).map(Arc::new)).collect();
+    let windows: Vec<_> = spec
+        .windows
+        .iter()
+        .filter_map(|(name, window)| compiler.window(name, window, spec, &streams).map(Arc::new))
+        .collect();
+    if spec.streams.is_empty() {
+        compiler.report(&spec.name, "the pipeline has no streams", "add one under `streams:`");
+    }
+    match streams.first() {
+        Some(first) if compiler.problems.is_empty() => {
+            let loads = Arc::new(storage::loads_table(&spec.name, &first.rejects));
+            Ok(Pipeline { name: spec.name.to_string(), streams, windows, loads })
+        }
+        _ => {
+            compiler.problems.sort_by_key(|problem| problem.line);
+            Err(compiler.problems)
+        }
+    }
+}
+
+/// Whatever returns `None` here has reported why.
+struct Compiler {
+    pipeline: String,
+    problems: Vec<Problem>,
+    tables: Names,
+    topics: Names,
+    paths: Names,
+}
+
+impl Compiler {
+    fn new(pipeline: &str) -> Self {
+        let (tables, topics, paths) = Default::default();
+        Self { pipeline: pipeline.to_owned(), problems: Vec::new(), tables, topics, paths }
+    }
+
+    fn report(&mut self, at: &Text, message: impl Display, hint: impl Display) {
+        self.problems.push(Problem { line: at.line, message: message.to_string(), hint: hint.to_string() });
+    }
+
+    /// Passes `value` on, and reports the problem if there is none.
+    fn expect<T>(&mut self, value: Option<T>, at: &Text, message: impl Display, hint: impl Display) -> Option<T> {
+        if value.is_none() {
+            self.report(at, message, hint);
+        }
+        value
+    }
+
+    fn span(&mut self, text: Option<&Text>) -> Option<Span> {
+        let text = text?;
+        // humantime's months and years are averages, which nobody wants of a window.
+        let calendar = ["M", "mo", "y"].iter().any(|unit| text.replace("day", "d").contains(unit));
+        let span = humantime::parse_duration(text).ok().filter(|_| !calendar).map(Span::from);
+        let span = span.filter(|span| *span <= Span::days(36_500));
+        self.expect(span, text, format!("`{text}` is not a length of time"), "write it like 500ms, 30s, 5m, 1h or 7d")
+    }
+
+    fn column<'a>(&mut self, name: &Text, columns: &'a [Column]) -> Option<&'a Column> {
+        let column = columns.iter().find(|column| column.name.eq_ignore_ascii_case(name));
+        self.expect(column, name, format!("there is no column `{name}`"), nearest(name, column_names(columns)))
+    }
+
+    fn plan<T>(
+        &mut self,
+        text: &Text,
+        columns: &[Column],
+        plan: fn(&str, &[Column]) -> Result<T, PlanError>,
+    ) -> Option<T> {
+        plan(text, columns).map_err(|error| self.report(text, &error, plan_hint(&error, columns))).ok()
+    }
+}
+
+fn column_names(columns: &[Column]) -> impl Iterator<Item = &str> {
+    columns.iter().map(|column| column.name.as_str())
+}
+
+fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
+    let hint = match error {
+        PlanError::UnknownColumn(name) => return nearest(name, column_names(columns)),
+        PlanError::Trailing(_) => "remove it: the key before the colon is the column's name",
+        PlanError::Volatile(_) => "for the present time, use the column `_ingested_at`",
+        PlanError::MisplacedAggregate => "aggregates go in a window's `select`, one to a column",
+        PlanError::NotAnAggregate => "write it like `sum(price * quantity)` or `count(*) FILTER (WHERE paid)`",
+        PlanError::Argument { .. } => "give the field a numeric type, or CAST it",
+        PlanError::ResultType(_) => "CAST it to text, bigint, double, decimal, boolean, date or timestamp",
+        PlanError::NotACondition(_) => "compare it with something, as in `amount > 0`",
+        PlanError::Invalid(_) => "this is DataFusion's SQL: texts in 'single quotes', reserved names in \"double\"",
+    };
+    hint.to_owned()
+}

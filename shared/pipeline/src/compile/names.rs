@@ -1,0 +1,81 @@
+//! Names must be valid in Kafka, Avro, Delta, Postgres and file systems alike, and must not collide.
+
+use std::collections::HashMap;
+
+use super::Compiler;
+use crate::CATALOG;
+use crate::spec::Text;
+
+/// Postgres cuts names at 63 bytes, and a table's may get `_rejects` added.
+const MAX_COLUMN_NAME: usize = 63;
+const MAX_TABLE_NAME: usize = 55;
+
+const POSTGRES_SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"];
+
+/// Names in use, each with what uses it. Case is ignored, as Delta ignores it.
+#[derive(Default)]
+pub(super) struct Names(HashMap<String, String>);
+
+impl Names {
+    pub fn generated<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
+        Self(names.into_iter().map(|name| (name.to_owned(), "a column that Tidemark adds".to_owned())).collect())
+    }
+
+    /// Takes a name for `user`, or says who has it.
+    pub fn take(&mut self, name: &str, user: String) -> Result<(), String> {
+        match self.0.insert(name.to_lowercase(), user) {
+            Some(earlier) => Err(format!("`{name}` collides with {earlier}")),
+            None => Ok(()),
+        }
+    }
+}
+
+fn is_name(name: &str, limit: usize, allowed: impl Fn(char) -> bool) -> bool {
+    name.len() <= limit && name.starts_with(|c: char| c.is_ascii_alphabetic()) && name.chars().all(allowed)
+}
+
+fn is_lower_snake(c: char) -> bool {
+    c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_'
+}
+
+impl Compiler {
+    pub(super) fn check_pipeline_name(&mut self, name: &Text) {
+        if !is_name(name, MAX_TABLE_NAME, |c| is_lower_snake(c) || c == '-') {
+            let hint = format!("use up to {MAX_TABLE_NAME} of a-z, 0-9, `_` and `-`, starting with a letter");
+            self.report(name, format!("`{name}` cannot name a pipeline"), hint);
+        } else if [CATALOG, "information_schema"].contains(&&**name) || name.starts_with("pg_") {
+            self.report(name, format!("the name `{name}` is reserved"), "choose another");
+        }
+    }
+
+    /// Takes the name of a stream or window, and of the table that comes with it.
+    pub(super) fn take_table_names(&mut self, name: &Text, what: &str, companion: &str) {
+        if !is_name(name, MAX_TABLE_NAME, is_lower_snake) {
+            let hint = format!("use up to {MAX_TABLE_NAME} of a-z, 0-9 and `_`, starting with a letter");
+            self.report(name, format!("`{name}` cannot name a {what}"), hint);
+        }
+        let own = self.tables.take(name, format!("the {what} on line {}", name.line));
+        let other = self.tables.take(&format!("{name}_{companion}"), format!("the {companion} table of `{name}`"));
+        if let Err(collision) = own.and(other) {
+            self.report(name, collision, "rename one of them");
+        }
+    }
+
+    pub(super) fn take_column_name(&mut self, name: &Text, columns: &mut Names) {
+        if !is_name(name, MAX_COLUMN_NAME, |c| c.is_ascii_alphanumeric() || c == '_') {
+            let hint = format!(
+                "use up to {MAX_COLUMN_NAME} of A-Z, a-z, 0-9 and `_`, starting with a letter; a field's `from` can \
+                 name the header as files have it"
+            );
+            self.report(name, format!("`{name}` cannot name a column"), hint);
+        } else if let Err(collision) = columns.take(name, format!("the column on line {}", name.line)) {
+            self.report(name, collision, "choose another name; a field's `from` can name the header as files have it");
+        }
+    }
+
+    pub(super) fn check_postgres_columns<'a>(&mut self, names: impl IntoIterator<Item = &'a Text>) {
+        for name in names.into_iter().filter(|name| POSTGRES_SYSTEM_COLUMNS.contains(&&***name)) {
+            self.report(name, format!("Postgres keeps the column name `{name}` for itself"), "choose another name");
+        }
+    }
+}

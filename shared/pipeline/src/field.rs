@@ -1,0 +1,106 @@
+use std::borrow::Cow;
+
+use regex::Regex;
+use tidemark_values::{Column, Parser, Type, Value};
+
+use crate::RejectCode;
+use crate::spec::Case;
+
+/// A column of a stream, with the rules that turn a cell into its value.
+#[derive(Debug)]
+pub struct Field {
+    pub column: Column,
+    /// Other names that the column has in headers.
+    pub aliases: Vec<String>,
+    pub(crate) parser: Parser,
+    pub(crate) nulls: Vec<String>,
+    pub(crate) default: Option<Value<'static>>,
+    pub(crate) strip: Vec<char>,
+    pub(crate) extract: Option<Rule<Regex>>,
+    pub(crate) case: Option<Case>,
+    pub(crate) pattern: Option<Rule<Regex>>,
+    pub(crate) min: Option<Rule<Value<'static>>>,
+    pub(crate) max: Option<Rule<Value<'static>>>,
+    pub(crate) one_of: Option<Rule<Vec<Value<'static>>>>,
+}
+
+/// A rule, and the reason given to a value that breaks it.
+#[derive(Debug)]
+pub(crate) struct Rule<T> {
+    pub test: T,
+    pub reason: String,
+}
+
+/// Why a cell is not a value of its field.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Invalid {
+    pub code: RejectCode,
+    pub reason: String,
+}
+
+impl<T> Rule<T> {
+    fn broken(&self) -> Invalid {
+        Invalid { code: RejectCode::Rule, reason: self.reason.clone() }
+    }
+}
+
+fn require<T>(rule: &Option<Rule<T>>, holds: impl FnOnce(&T) -> bool) -> Result<(), Invalid> {
+    match rule {
+        Some(rule) if !holds(&rule.test) => Err(rule.broken()),
+        _ => Ok(()),
+    }
+}
+
+impl Field {
+    /// Whether a file can do without this column.
+    pub fn may_be_absent(&self) -> bool {
+        !self.column.required || self.default.is_some()
+    }
+
+    /// Cleans, parses and checks one cell.
+    pub fn read<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
+        let cell = cell.trim();
+        let stripped = cell.trim_matches(|c: char| c.is_whitespace() || self.strip.contains(&c));
+        if self.is_null(cell) || self.is_null(stripped) {
+            return match &self.default {
+                Some(default) => Ok(default.clone()),
+                None if self.column.required => {
+                    Err(Invalid { code: RejectCode::Required, reason: "is required".to_owned() })
+                }
+                None => Ok(Value::Null),
+            };
+        }
+        let text = self.clean(stripped)?;
+        require(&self.pattern, |pattern| pattern.is_match(&text))?;
+        let value = match text {
+            Cow::Borrowed(text) => self.parser.parse(text),
+            Cow::Owned(text) => self.parser.parse(&text).map(Value::into_owned),
+        };
+        let value = value.map_err(|why| Invalid { code: RejectCode::Type, reason: why.to_string() })?;
+        require(&self.min, |min| &value >= min)?;
+        require(&self.max, |max| &value <= max)?;
+        require(&self.one_of, |allowed| allowed.contains(&value))?;
+        Ok(value)
+    }
+
+    /// In text, `NA` is Namibia and `-` is a dash; elsewhere they can only mean that there is no value.
+    fn is_null(&self, cell: &str) -> bool {
+        let is_text = matches!(self.column.ty, Type::Text | Type::List);
+        cell.is_empty()
+            || cell == r"\N"
+            || self.nulls.iter().any(|null| null == cell)
+            || (!is_text && ["NA", "N/A", "null", "-"].iter().any(|null| null.eq_ignore_ascii_case(cell)))
+    }
+
+    fn clean<'a>(&self, mut text: &'a str) -> Result<Cow<'a, str>, Invalid> {
+        if let Some(rule) = &self.extract {
+            let found = rule.test.captures(text).and_then(|groups| groups.get(1).or(groups.get(0)));
+            text = found.ok_or_else(|| rule.broken())?.as_str();
+        }
+        Ok(match self.case {
+            Some(Case::Upper) if text.chars().any(char::is_lowercase) => text.to_uppercase().into(),
+            Some(Case::Lower) if text.chars().any(char::is_uppercase) => text.to_lowercase().into(),
+            _ => text.into(),
+        })
+    }
+}

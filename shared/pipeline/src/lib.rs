@@ -1,0 +1,64 @@
+//! The pipeline file. [`spec`] is the YAML as written; [`Pipeline`] is what it means, checked and planned, with one
+//! [`Table`] for everything that is stored.
+
+pub mod columns;
+mod compile;
+mod field;
+mod problem;
+mod reject;
+pub mod spec;
+mod stream;
+mod table;
+mod window;
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub use field::{Field, Invalid};
+pub use problem::{PipelineError, Problem, nearest};
+pub use reject::RejectCode;
+pub use stream::{Dialect, Stream};
+pub use table::{Encoding, Kind, Partitioning, Table, Topic};
+pub use window::Window;
+
+/// Where the catalog lives: a schema in Postgres, a folder in the lake.
+pub const CATALOG: &str = "tidemark";
+
+#[derive(Debug)]
+pub struct Pipeline {
+    pub name: String,
+    pub streams: Vec<Arc<Stream>>,
+    pub windows: Vec<Arc<Window>>,
+    /// The catalog's table of loads, with this pipeline's topic for it.
+    pub loads: Arc<Table>,
+}
+
+impl Pipeline {
+    /// Reads a `pipeline.yaml`, or the one in a folder.
+    pub fn load(path: &Path) -> Result<Self, PipelineError> {
+        let path = if path.is_dir() { path.join("pipeline.yaml") } else { path.to_owned() };
+        match std::fs::read_to_string(&path) {
+            Ok(text) => Self::parse(&text, &path),
+            Err(cause) => Err(PipelineError::Unreadable { path, cause }),
+        }
+    }
+
+    /// `path` is only for messages.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, PipelineError> {
+        let compiled = spec::parse(text).map_err(|problem| vec![problem]).and_then(|spec| compile::pipeline(&spec));
+        compiled.map_err(|problems| PipelineError::Mistakes { path: path.to_owned(), text: text.to_owned(), problems })
+    }
+
+    pub fn stream(&self, name: &str) -> Option<&Arc<Stream>> {
+        self.streams.iter().find(|stream| stream.table.name == name)
+    }
+
+    /// Every table of the pipeline's own: streams, rejects, windows and late rows.
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        let of_streams = self.streams.iter().flat_map(|stream| [&stream.table, &stream.rejects]);
+        of_streams.chain(self.windows.iter().flat_map(|window| [&window.table, &window.late]))
+    }
+}
+
+#[cfg(test)]
+mod tests;

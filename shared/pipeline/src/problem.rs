@@ -1,0 +1,41 @@
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+
+/// One mistake in a pipeline file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    /// From 1.
+    pub line: usize,
+    pub message: String,
+    pub hint: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PipelineError {
+    #[error("cannot read {}: {cause}\n  hint: name a pipeline.yaml, or the folder that holds one", path.display())]
+    Unreadable { path: PathBuf, cause: std::io::Error },
+    #[error("{}", report(path, text, problems))]
+    Mistakes { path: PathBuf, text: String, problems: Vec<Problem> },
+}
+
+fn report(path: &Path, text: &str, problems: &[Problem]) -> String {
+    let mut report = String::new();
+    for Problem { line, message, hint } in problems {
+        let source = text.lines().nth(line.saturating_sub(1)).unwrap_or_default().trim();
+        let _ = write!(report, "{}:{line}: {message}\n  {line} | {source}\n  hint: {hint}\n\n", path.display());
+    }
+    report.trim_end().to_owned()
+}
+
+/// A hint that names the closest of `known`, or lists them all if none is close.
+pub fn nearest<'a>(wanted: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<_> = known.into_iter().collect();
+    let distance = |name: &str| strsim::damerau_levenshtein(&wanted.to_lowercase(), &name.to_lowercase());
+    match known.iter().min_by_key(|name| distance(name)) {
+        Some(name) if distance(name) <= wanted.len().div_ceil(3) || (wanted.len() > 2 && name.starts_with(wanted)) => {
+            format!("did you mean `{name}`?")
+        }
+        Some(_) => format!("choose from: {}", known.join(", ")),
+        None => "there are none".to_owned(),
+    }
+}

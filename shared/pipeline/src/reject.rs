@@ -1,0 +1,35 @@
+/// The kind of fault that rejected a row: the `code` column of a rejects table, and a metric's label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RejectCode {
+    /// More or fewer cells than the file has columns.
+    Shape,
+    Encoding,
+    Required,
+    Type,
+    /// `min`, `max`, `one_of`, `pattern` or `extract`.
+    Rule,
+    Expression,
+    Future,
+    TooLong,
+    /// A message in a topic that is not a row of its table.
+    Undecodable,
+    /// A row that Postgres would not take.
+    Unstorable,
+}
+
+impl RejectCode {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Shape => "shape",
+            Self::Encoding => "encoding",
+            Self::Required => "required",
+            Self::Type => "type",
+            Self::Rule => "rule",
+            Self::Expression => "expression",
+            Self::Future => "future",
+            Self::TooLong => "too_long",
+            Self::Undecodable => "undecodable",
+            Self::Unstorable => "unstorable",
+        }
+    }
+}

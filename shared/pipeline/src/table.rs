@@ -1,0 +1,167 @@
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{Int64Array, RecordBatch};
+use arrow::datatypes::SchemaRef;
+use arrow::error::ArrowError;
+use tidemark_values::{Column, Span, Timestamp, Type, Value, arrow_schema};
+
+use crate::columns;
+use crate::spec::Period;
+
+/// A set of rows that travels through one topic into one lake table and, if asked for, one Postgres table.
+#[derive(Debug)]
+pub struct Table {
+    /// The pipeline's name, or [`CATALOG`](crate::CATALOG).
+    pub namespace: String,
+    pub name: String,
+    pub kind: Kind,
+    /// Without the partition column, which is computed from one of these.
+    pub columns: Vec<Column>,
+    pub partitioning: Partitioning,
+    /// The columns that make the Kafka key. Where rows have revisions, they are also a row's identity.
+    pub key: Vec<String>,
+    pub topic: Topic,
+    /// The topic that takes this table's undecodable messages.
+    pub rejects_topic: String,
+    pub postgres: bool,
+    /// What, beyond the columns, must stay the same for stored rows and state to stay valid.
+    pub definition: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Stream,
+    Rejects,
+    Window,
+    Late,
+    Loads,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    Avro,
+    Json,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Topic {
+    /// Without the deployment's prefix.
+    pub name: String,
+    pub partitions: i32,
+    /// `None` keeps messages for good.
+    pub retention: Option<Span>,
+    pub compacted: bool,
+}
+
+/// How a table's rows are spread over folders.
+#[derive(Clone, Debug)]
+pub struct Partitioning {
+    pub name: String,
+    pub period: Period,
+    /// The timestamp column that decides a row's folder.
+    pub of: &'static str,
+}
+
+impl Kind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Stream => "stream",
+            Self::Rejects => "rejects",
+            Self::Window => "window",
+            Self::Late => "late",
+            Self::Loads => "loads",
+        }
+    }
+}
+
+impl Table {
+    pub fn schema(&self) -> SchemaRef {
+        arrow_schema(&self.columns)
+    }
+
+    /// The columns as a reader of the lake or of Postgres sees them: with the partition column last.
+    pub fn stored_columns(&self) -> Vec<Column> {
+        self.columns.iter().cloned().chain([self.partitioning.column()]).collect()
+    }
+
+    /// The columns of a message. A stream's rows learn their partition and offset only once they are in the topic.
+    pub fn message_columns(&self) -> &[Column] {
+        let unsent = if self.kind == Kind::Stream { columns::position().len() } else { 0 };
+        &self.columns[..self.columns.len() - unsent]
+    }
+
+    /// Turns the messages of a stream into rows of its table.
+    pub fn with_positions(
+        &self,
+        messages: &RecordBatch,
+        partitions: Int64Array,
+        offsets: Int64Array,
+    ) -> Result<RecordBatch, ArrowError> {
+        let mut columns = messages.columns().to_vec();
+        columns.extend([Arc::new(partitions) as _, Arc::new(offsets) as _]);
+        RecordBatch::try_new(self.schema(), columns)
+    }
+
+    /// All that stored rows and state depend on, in words: to be kept beside them and compared at the next start.
+    pub fn outline(&self) -> Vec<String> {
+        let column = |column: &Column| {
+            format!("column {} {}{}", column.name, column.ty, if column.required { " required" } else { "" })
+        };
+        let Partitioning { name, period, .. } = &self.partitioning;
+        let folders = format!("partition {name} by {}", format!("{period:?}").to_lowercase());
+        self.columns.iter().map(column).chain([folders, self.definition.clone()]).collect()
+    }
+
+    /// How one [`outline`](Self::outline) differs from another, if it does.
+    pub fn difference(stored: &[String], now: &[String]) -> Option<String> {
+        let gone = stored.iter().find(|line| !now.contains(line));
+        match (gone, now.iter().find(|line| !stored.contains(line))) {
+            (Some(gone), Some(new)) => Some(format!("`{gone}` became `{new}`")),
+            (Some(gone), None) => Some(format!("`{gone}` is gone")),
+            (None, Some(new)) => Some(format!("`{new}` is new")),
+            (None, None) => (stored != now).then(|| "its columns are in another order".to_owned()),
+        }
+    }
+
+    pub fn encoding(&self) -> Encoding {
+        if self.kind == Kind::Stream { Encoding::Avro } else { Encoding::Json }
+    }
+
+    /// Whether a row replaces the one with the same key and a lower `revision`.
+    pub fn has_revisions(&self) -> bool {
+        matches!(self.kind, Kind::Window | Kind::Loads)
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.namespace, self.name)
+    }
+}
+
+impl Partitioning {
+    pub fn column(&self) -> Column {
+        Column::required(&self.name, if self.period == Period::Day { Type::Date } else { Type::Text })
+    }
+
+    /// A span that never straddles two folders.
+    pub fn grain(&self) -> Span {
+        if self.period == Period::Hour { Span::seconds(3600) } else { Span::days(1) }
+    }
+
+    /// The partition column's value as a folder's name has it.
+    pub fn label(&self, instant: Timestamp) -> String {
+        let format = match self.period {
+            Period::Hour => "%Y-%m-%d-%H",
+            Period::Day => "%Y-%m-%d",
+            Period::Month => "%Y-%m",
+            Period::Year => "%Y",
+        };
+        instant.utc().format(format).to_string()
+    }
+
+    pub fn value(&self, instant: Timestamp) -> Value<'static> {
+        if self.period == Period::Day { Value::Date(instant.days()) } else { self.label(instant).into() }
+    }
+}

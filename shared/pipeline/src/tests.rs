@@ -1,0 +1,127 @@
+use tidemark_values::Value;
+
+use super::*;
+
+const SHOP: &str = "\
+name: shop
+streams:
+  orders:
+    key: shop_id
+    time: placed
+    fields:
+      shop_id: {type: text, required: true, case: upper, pattern: '[A-Z]{2}'}
+      amount: {type: decimal(10,2), min: 0}
+      placed: timestamp
+      note: text
+    derive:
+      doubled: amount * 2
+windows:
+  hourly:
+    from: orders
+    tumble: 1h
+    by: [shop_id]
+    select:
+      total: sum(amount)
+";
+
+fn parse(text: &str) -> Result<Pipeline, PipelineError> {
+    Pipeline::parse(text, Path::new("pipeline.yaml"))
+}
+
+fn problems(text: &str) -> Vec<Problem> {
+    match parse(text) {
+        Err(PipelineError::Mistakes { problems, .. }) => problems,
+        other => panic!("expected mistakes, got {other:?}"),
+    }
+}
+
+fn field(rules: &str) -> Arc<Stream> {
+    parse(&format!("{{name: p, streams: {{s: {{fields: {{f: {rules}}}}}}}}}")).unwrap().streams.remove(0)
+}
+
+#[test]
+fn every_table_is_derived_from_the_field_list() {
+    let pipeline = parse(SHOP).unwrap();
+    let topics: Vec<_> = pipeline.tables().map(|table| table.topic.name.as_str()).collect();
+    assert_eq!(topics, ["shop.orders", "shop.orders_rejects", "shop.hourly", "shop.hourly_late"]);
+    let columns = pipeline.windows[0].table.stored_columns();
+    let columns: Vec<_> = columns.iter().map(|column| format!("{} {}", column.name, column.ty)).collect();
+    assert_eq!(
+        columns.join(", "),
+        "shop_id text, window_start timestamp, window_end timestamp, total decimal(38,2), final bool, revision int, \
+         _error text, window_date date"
+    );
+}
+
+#[test]
+fn each_mistake_has_its_line_and_a_hint() {
+    let cases = [
+        ("tumble: 1h", "tumbel: 1h", 16, "unknown key `tumbel`", "did you mean `tumble`?"),
+        ("min: 0", "mn: 0", 8, "unknown key `mn`", "did you mean `min`?"),
+        ("min: 0", "min: low", 8, "`low` is not a number", "decimal(10,2)"),
+        ("note: text", "note: string", 10, "`string` is not a type", "did you mean `text`?"),
+        ("note: text", "note: {min: 1}", 10, "`min` is for numbers", "type"),
+        ("note: text", "note: {default: '${TIDEMARK_UNSET}'}", 10, "TIDEMARK_UNSET is not set", "default"),
+        ("note: text", "ingest_date: text", 10, "collides with the partition column", "another name"),
+        ("note: text", "Amount: text", 10, "collides with the column on line 8", "another name"),
+        ("note: text", "_line: text", 10, "cannot name a column", "starting with a letter"),
+        ("case: upper", "case: uper", 7, "`uper` is not a choice", "did you mean `upper`?"),
+        ("'[A-Z]{2}'", "'[A-Z'", 7, "not a regular expression", "quotes"),
+        ("amount * 2", "amuont * 2", 12, "no column `amuont`", "did you mean `amount`?"),
+        ("amount * 2", "amount *", 12, "Expected", "SQL"),
+        ("amount * 2", "now()", 12, "replay", "_ingested_at"),
+        ("time: placed", "time: note", 5, "must be a timestamp", "epoch_seconds"),
+        ("from: orders", "from: order", 15, "no stream `order`", "did you mean `orders`?"),
+        ("tumble: 1h", "tumble: 60", 16, "not a length of time", "5m"),
+        ("tumble: 1h", "tumble: 1month", 16, "not a length of time", "5m"),
+        ("by: [shop_id]", "by: [note]", 17, "must include `shop_id`", "remove the stream's `key`"),
+        ("sum(amount)", "sum(note)", 19, "`sum` cannot take", "numeric"),
+        ("sum(amount)", "amount", 19, "not one call", "sum(price * quantity)"),
+        ("total:", "revision:", 19, "collides with a column that Tidemark adds", "another name"),
+        ("  hourly:", "  orders_rejects:", 14, "collides with the rejects table of `orders`", "rename"),
+        ("name: shop", "name: tidemark", 1, "reserved", "another"),
+    ];
+    for (from, to, line, message, hint) in cases {
+        let found = problems(&SHOP.replace(from, to));
+        let [problem] = found.as_slice() else { panic!("{to}: {found:?}") };
+        assert!(
+            problem.line == line && problem.message.contains(message) && problem.hint.contains(hint),
+            "{to}: {problem:?}"
+        );
+    }
+}
+
+#[test]
+fn several_mistakes_are_reported_together() {
+    let text = SHOP.replace("min: 0", "min: x").replace("1h", "soon").replace("sum(amount)", "sum(price)");
+    assert_eq!(problems(&text).iter().map(|problem| problem.line).collect::<Vec<_>>(), [8, 16, 19]);
+}
+
+#[test]
+fn field_rules_clean_and_check_a_cell() {
+    let accepted = [
+        ("text", " NA ", "NA".into()),
+        ("text", "007", "007".into()),
+        ("text", r"\N", Value::Null),
+        ("int", "n/a", Value::Null),
+        ("{nulls: ['?'], default: Unknown}", "?", "Unknown".into()),
+        ("{strip: /, case: lower}", "/Hit", "hit".into()),
+        (r"{type: int, extract: '(\d+) min'}", "149 min", Value::Int(149)),
+        ("{type: list, separator: '|'}", "a| b", Value::List(vec![Some("a".into()), Some("b".into())])),
+        ("{type: int, one_of: [1, 2]}", "2.0", Value::Int(2)),
+    ];
+    for (rules, cell, expected) in accepted {
+        assert_eq!(field(rules).fields[0].read(cell), Ok(expected), "{rules}");
+    }
+    let rejected = [
+        ("{required: true}", " ", "is required"),
+        ("{type: int, min: 0}", "-7", "must be at least 0"),
+        ("{type: date, max: 2020-01-01}", "2020-01-02", "must be at most 2020-01-01"),
+        ("{pattern: 'a|b'}", "ab", "must match a|b"),
+        ("{one_of: [a, b]}", "c", "must be one of a, b"),
+        ("{type: int, default: 0}", "seven", "is not a whole number"),
+    ];
+    for (rules, cell, reason) in rejected {
+        assert_eq!(field(rules).fields[0].read(cell).unwrap_err().reason, reason, "{rules}");
+    }
+}

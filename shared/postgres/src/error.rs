@@ -1,0 +1,36 @@
+use std::error::Error;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PostgresError {
+    #[error("the Postgres address is not valid ({}); write it like postgresql://user:password@host:5432/database", describe(.0))]
+    Address(tokio_postgres::Error),
+    #[error("cannot connect to Postgres at {address}: {cause}")]
+    Connect { address: String, cause: String },
+    #[error("Postgres failed: {}", describe(.0))]
+    Client(#[from] tokio_postgres::Error),
+    #[error("the catalog has format {0}, which this Tidemark does not know; upgrade it")]
+    Format(i32),
+    #[error("the Postgres table {table} exists, but has no column {column} of type {ty}; rename or drop the table")]
+    Mismatch { table: String, column: String, ty: String },
+    #[error("another writer has moved on in partition {partition} of {topic}, so nothing was committed")]
+    Overtaken { topic: String, partition: i32 },
+    #[error("rows do not fit their Postgres table: {0}")]
+    Arrow(#[from] arrow::error::ArrowError),
+}
+
+impl PostgresError {
+    /// Whether the rows are at fault, and not the server or the table: a bad value, a constraint or a size limit.
+    pub(crate) fn is_about_rows(&self) -> bool {
+        let Self::Client(error) = self else { return false };
+        error.code().is_some_and(|state| ["22", "23", "54"].iter().any(|class| state.code().starts_with(class)))
+    }
+}
+
+/// On its own, the client's error says little more than "db error".
+pub(crate) fn describe(error: &tokio_postgres::Error) -> String {
+    match (error.as_db_error(), error.source()) {
+        (Some(server), _) => server.message().to_owned(),
+        (None, Some(cause)) => cause.to_string(),
+        (None, None) => error.to_string(),
+    }
+}

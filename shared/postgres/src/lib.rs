@@ -1,0 +1,14 @@
+//! Postgres: tables fed from topics, and the catalog.
+
+pub mod catalog;
+mod copy;
+mod database;
+mod error;
+mod feed;
+mod ownership;
+mod sql;
+
+pub use database::Database;
+pub use error::PostgresError;
+pub use feed::Feed;
+pub use tokio_postgres::Client;

@@ -1,0 +1,47 @@
+//! Advisory locks, which say who may write what. A lock ends with its connection.
+
+use std::time::{Duration, Instant};
+
+use tokio_postgres::{Client, Transaction};
+use tracing::warn;
+
+use crate::PostgresError;
+
+/// Time for a live owner to notice that the group has moved its partition.
+const GRACE: Duration = Duration::from_secs(2);
+const KEY: &str = "hashtextextended('tidemark/' || $1, 0)";
+
+pub(crate) async fn try_take(client: &Client, name: &str) -> Result<bool, PostgresError> {
+    Ok(client.query_one(&format!("SELECT pg_try_advisory_lock({KEY})"), &[&name]).await?.get(0))
+}
+
+/// Takes a lock from whoever has it. An owner that does not let go loses its connection, and its open transaction.
+pub(crate) async fn seize(client: &Client, name: &str) -> Result<(), PostgresError> {
+    let started = Instant::now();
+    while !try_take(client, name).await? {
+        if started.elapsed() > GRACE {
+            warn!("ending the Postgres session of the previous owner of {name}");
+            let terminate = format!(
+                "SELECT pg_terminate_backend(pid) FROM pg_locks
+                 WHERE locktype = 'advisory' AND granted AND objsubid = 1
+                   AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+                   AND ((classid::bigint << 32) | objid::bigint) = {KEY}"
+            );
+            client.execute(&terminate, &[&name]).await?;
+        }
+        tokio::time::sleep(GRACE / 10).await;
+    }
+    Ok(())
+}
+
+pub(crate) async fn give_up(client: &Client, name: &str) -> Result<(), PostgresError> {
+    client.execute(&format!("SELECT pg_advisory_unlock({KEY})"), &[&name]).await?;
+    Ok(())
+}
+
+/// A transaction for `CREATE`. Two at once can fail even with `IF NOT EXISTS`, so they take turns.
+pub(crate) async fn schema_change(client: &mut Client) -> Result<Transaction<'_>, PostgresError> {
+    let transaction = client.transaction().await?;
+    transaction.execute(&format!("SELECT pg_advisory_xact_lock({KEY})"), &[&"schema"]).await?;
+    Ok(transaction)
+}

@@ -1,0 +1,122 @@
+//! Judging parsed rows by what concerns a row as a whole: `derive`, `where`, event time and size.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{Field, Schema};
+use arrow::error::ArrowError;
+use tidemark_pipeline::{RejectCode, Stream};
+use tidemark_sql::Failure;
+use tidemark_values::{Timestamp, Value, View, arrow_schema};
+
+use super::{Fault, Verdict};
+use crate::records::MAX_ROW_BYTES;
+use crate::text::excerpt;
+
+/// A Postgres index entry holds about 2,700 bytes.
+const MAX_KEY_BYTES: usize = 2000;
+
+/// Adds the derived columns to `rows` (fields and lineage), and gives each row its verdict.
+pub(super) fn apply(
+    stream: &Stream,
+    mut rows: RecordBatch,
+    arrived: Timestamp,
+) -> Result<(RecordBatch, Vec<Verdict>), ArrowError> {
+    let mut verdicts = Verdicts((0..rows.num_rows()).map(|_| Verdict::Accepted).collect());
+    for (name, expression) in &stream.derived {
+        let derived = expression.evaluate(&rows)?;
+        verdicts.fail(derived.failures, Some(name), "could not be computed");
+        rows = with_column(&rows, name, derived.values)?;
+    }
+    if let Some(condition) = &stream.condition {
+        let met = condition.evaluate(&rows)?;
+        verdicts.fail(met.failures, None, "`where` could not be computed");
+        verdicts.filter(met.values.as_boolean().iter());
+    }
+    verdicts.check_times(stream, View::named(&rows, &stream.time)?, arrived);
+    verdicts.check_length(&rows, stream.indexed.iter(), MAX_KEY_BYTES, "a key")?;
+    verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), 2 * MAX_ROW_BYTES, "derived text")?;
+
+    let schema = arrow_schema(stream.table.message_columns());
+    let order = schema.fields().iter().map(|field| rows.schema_ref().index_of(field.name()));
+    let rows = rows.project(&order.collect::<Result<Vec<_>, _>>()?)?;
+    Ok((RecordBatch::try_new(schema, rows.columns().to_vec())?, verdicts.0))
+}
+
+fn with_column(rows: &RecordBatch, name: &str, values: ArrayRef) -> Result<RecordBatch, ArrowError> {
+    let mut fields = rows.schema_ref().fields().to_vec();
+    fields.push(Arc::new(Field::new(name, values.data_type().clone(), true)));
+    RecordBatch::try_new(Arc::new(Schema::new(fields)), [rows.columns(), &[values]].concat())
+}
+
+struct Verdicts(Vec<Verdict>);
+
+impl Verdicts {
+    /// A row keeps its first fault.
+    fn reject(&mut self, row: usize, code: RejectCode, column: Option<&String>, value: Option<String>, reason: String) {
+        if matches!(self.0[row], Verdict::Accepted) {
+            self.0[row] = Verdict::Rejected(Box::new(Fault { code, column: column.cloned(), value, reason }));
+        }
+    }
+
+    fn fail(&mut self, failures: Vec<Failure>, column: Option<&String>, what: &str) {
+        for Failure { row, reason } in failures {
+            self.reject(row, RejectCode::Expression, column, None, format!("{what}: {}", excerpt(reason.as_bytes())));
+        }
+    }
+
+    /// A false condition outranks a failed `derive`, so that `where: n > 0` guards `total / n`.
+    fn filter(&mut self, met: impl Iterator<Item = Option<bool>>) {
+        for (verdict, met) in self.0.iter_mut().zip(met) {
+            if met == Some(false) || (met.is_none() && matches!(verdict, Verdict::Accepted)) {
+                *verdict = Verdict::Filtered;
+            }
+        }
+    }
+
+    fn check_times(&mut self, stream: &Stream, times: View<'_>, arrived: Timestamp) {
+        let column = Some(&stream.time);
+        for row in 0..self.0.len() {
+            match times.get(row).instant() {
+                None => {
+                    self.reject(row, RejectCode::Required, column, None, "is required, as the event time".to_owned())
+                }
+                Some(time) if time > arrived + stream.max_future => {
+                    let reason = format!(
+                        "is more than {} in the future; check the sender's clock and the stream's `timezone`, or raise \
+                         `max_future`",
+                        stream.max_future
+                    );
+                    self.reject(row, RejectCode::Future, column, Some(time.to_string()), reason);
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Rejects the rows in which the named columns together have more than `limit` bytes of text.
+    fn check_length<'a>(
+        &mut self,
+        rows: &RecordBatch,
+        names: impl Iterator<Item = &'a String>,
+        limit: usize,
+        what: &str,
+    ) -> Result<(), ArrowError> {
+        let mut totals = vec![0; rows.num_rows()];
+        for name in names {
+            let view @ (View::Text(_) | View::List(_)) = View::named(rows, name)? else { continue };
+            for (row, total) in totals.iter_mut().enumerate() {
+                *total += match view.get(row) {
+                    Value::Text(text) => text.len(),
+                    Value::List(items) => items.iter().map(|item| 2 + item.as_ref().map_or(0, String::len)).sum(),
+                    _ => 0,
+                };
+                if *total > limit {
+                    let reason = format!("is too long: {what} may have {limit} bytes");
+                    self.reject(row, RejectCode::TooLong, Some(name), None, reason);
+                }
+            }
+        }
+        Ok(())
+    }
+}

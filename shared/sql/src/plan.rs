@@ -1,0 +1,114 @@
+//! From SQL text to DataFusion's logical and physical expressions.
+
+use std::ops::ControlFlow;
+use std::sync::{Arc, LazyLock};
+
+use datafusion::common::DFSchema;
+use datafusion::common::config::Dialect;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::DataFusionError;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{Expr, Volatility};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::sql::sqlparser::ast;
+use tidemark_values::{Column, Type, arrow_schema};
+
+static SESSION: LazyLock<SessionState> = LazyLock::new(|| SessionStateBuilder::new().with_default_features().build());
+
+/// A mistake in an expression.
+#[derive(Debug, thiserror::Error)]
+pub enum PlanError {
+    #[error("there is no column `{0}`")]
+    UnknownColumn(String),
+    #[error("unexpected `AS {0}` after the expression")]
+    Trailing(String),
+    #[error("`{0}()` does not give the same answer twice, so a replay would differ")]
+    Volatile(String),
+    #[error("an aggregate cannot stand here")]
+    MisplacedAggregate,
+    #[error("this is not one call of count, sum, min, max or avg")]
+    NotAnAggregate,
+    #[error("`{function}` cannot take a value of type {ty}")]
+    Argument { function: &'static str, ty: Type },
+    #[error("the result has the type {0}, which no column can hold")]
+    ResultType(String),
+    #[error("a condition must be true or false, but this has the type {0}")]
+    NotACondition(Type),
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl From<DataFusionError> for PlanError {
+    fn from(error: DataFusionError) -> Self {
+        Self::Invalid(describe(&error))
+    }
+}
+
+/// DataFusion's message without its wrapping, its back trace and its lists of candidates.
+pub(crate) fn describe(error: &DataFusionError) -> String {
+    let message = match error.find_root() {
+        DataFusionError::SQL(error, _) => error.to_string(),
+        other => other.message().into_owned(),
+    };
+    let lines = message.lines().take_while(|line| !line.trim().is_empty() && !line.contains("Candidate functions"));
+    lines.map(str::trim).collect::<Vec<_>>().join(". ").replace("sql parser error: ", "")
+}
+
+pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
+    // A failed row is null in the columns derived from it, so the planner may assume nothing.
+    let nullable: Vec<_> = columns.iter().map(|column| Column::optional(&column.name, column.ty)).collect();
+    Ok(DFSchema::try_from(arrow_schema(&nullable))?)
+}
+
+pub(crate) fn logical(text: &str, columns: &[Column]) -> Result<Expr, PlanError> {
+    let mut parsed = SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?;
+    if let Some(alias) = &parsed.alias {
+        return Err(PlanError::Trailing(alias.value.clone()));
+    }
+    if let ControlFlow::Break(error) = ast::visit_expressions_mut(&mut parsed.expr, |node| resolve(node, columns)) {
+        return Err(error);
+    }
+    let expr = SESSION.create_logical_expr_from_sql_expr(parsed, &schema(columns)?)?;
+    let mut volatile = None;
+    expr.exists(|node| {
+        if let Expr::ScalarFunction(call) = node
+            && call.func.signature().volatility != Volatility::Immutable
+        {
+            volatile = Some(call.name().to_owned());
+        }
+        Ok(volatile.is_some())
+    })?;
+    volatile.map_or(Ok(expr), |name| Err(PlanError::Volatile(name)))
+}
+
+/// Column names match in any case, so `DOLocationID` needs no quotes.
+fn resolve(node: &mut ast::Expr, columns: &[Column]) -> ControlFlow<PlanError> {
+    if let ast::Expr::Identifier(identifier) = node {
+        match columns.iter().find(|column| column.name.eq_ignore_ascii_case(&identifier.value)) {
+            Some(column) => *identifier = ast::Ident::with_quote('"', &column.name),
+            None => return ControlFlow::Break(PlanError::UnknownColumn(identifier.value.clone())),
+        }
+    }
+    ControlFlow::Continue(())
+}
+
+pub(crate) fn physical(expr: Expr, schema: &DFSchema) -> Result<Arc<dyn PhysicalExpr>, PlanError> {
+    if expr.exists(|node| Ok(matches!(node, Expr::AggregateFunction(_) | Expr::WindowFunction(_))))? {
+        return Err(PlanError::MisplacedAggregate);
+    }
+    // Some functions, `coalesce` among them, exist only as rewrites in the simplifier.
+    let simplifier = ExprSimplifier::new(SimplifyContext::builder().with_schema(Arc::new(schema.clone())).build());
+    let expr = simplifier.simplify(simplifier.coerce(expr, schema)?)?;
+    Ok(SESSION.create_physical_expr(expr, schema)?.transform_up(fail_on_overflow)?.data)
+}
+
+/// Left alone, DataFusion's integer arithmetic wraps around.
+fn fail_on_overflow(node: Arc<dyn PhysicalExpr>) -> Result<Transformed<Arc<dyn PhysicalExpr>>, DataFusionError> {
+    Ok(match node.downcast_ref::<BinaryExpr>() {
+        Some(binary) => Transformed::yes(Arc::new(binary.clone().with_fail_on_overflow(true))),
+        None => Transformed::no(node),
+    })
+}

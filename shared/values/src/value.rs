@@ -1,0 +1,88 @@
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Timestamp;
+
+/// One cell. Only values of the same [`Type`](crate::Type) compare meaningfully.
+///
+/// Window state stores these by variant number, so new variants go at the end.
+#[derive(Clone, Debug, PartialEq, PartialOrd, Serialize, Deserialize)]
+pub enum Value<'a> {
+    Null,
+    Text(Cow<'a, str>),
+    Int(i64),
+    Float(f64),
+    /// Unscaled: the column's type says where the point is.
+    Decimal(i128),
+    Bool(bool),
+    /// Days since 1970-01-01.
+    Date(i32),
+    Timestamp(Timestamp),
+    List(Vec<Option<String>>),
+}
+
+impl Value<'_> {
+    pub fn into_owned(self) -> Value<'static> {
+        match self {
+            Self::Null => Value::Null,
+            Self::Text(text) => Value::Text(Cow::Owned(text.into_owned())),
+            Self::Int(int) => Value::Int(int),
+            Self::Float(float) => Value::Float(float),
+            Self::Decimal(unscaled) => Value::Decimal(unscaled),
+            Self::Bool(truth) => Value::Bool(truth),
+            Self::Date(days) => Value::Date(days),
+            Self::Timestamp(instant) => Value::Timestamp(instant),
+            Self::List(items) => Value::List(items),
+        }
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Null)
+    }
+
+    /// The instant of a timestamp, or the midnight (UTC) that starts a date.
+    pub fn instant(&self) -> Option<Timestamp> {
+        match *self {
+            Self::Timestamp(instant) => Some(instant),
+            Self::Date(days) => Some(Timestamp::from_days(days)),
+            _ => None,
+        }
+    }
+
+    /// Why JSON, Parquet or Postgres could not hold this value, if one of them could not.
+    pub fn unstorable(&self) -> Option<&'static str> {
+        const NUL: &str = "contains a NUL character";
+        match self {
+            Self::Text(text) if text.contains('\0') => Some(NUL),
+            Self::List(items) if items.iter().flatten().any(|item| item.contains('\0')) => Some(NUL),
+            Self::Float(float) if !float.is_finite() => Some("is not a finite number"),
+            _ if self.instant().is_some_and(|instant| !instant.is_storable()) => Some("is outside the years 1 to 9999"),
+            _ => None,
+        }
+    }
+}
+
+impl<'a> From<&'a str> for Value<'a> {
+    fn from(text: &'a str) -> Self {
+        Self::Text(Cow::Borrowed(text))
+    }
+}
+
+impl From<String> for Value<'_> {
+    fn from(text: String) -> Self {
+        Self::Text(Cow::Owned(text))
+    }
+}
+
+impl From<u64> for Value<'_> {
+    fn from(count: u64) -> Self {
+        Self::Int(count.try_into().unwrap_or(i64::MAX))
+    }
+}
+
+impl<'a, T: Into<Value<'a>>> From<Option<T>> for Value<'a> {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Null, Into::into)
+    }
+}

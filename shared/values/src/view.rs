@@ -1,0 +1,73 @@
+use arrow::array::{
+    Array, AsArray, BooleanArray, Date32Array, Decimal128Array, Float64Array, Int64Array, ListArray, RecordBatch,
+    StringArray, TimestampMicrosecondArray,
+};
+use arrow::datatypes::{DataType, TimeUnit};
+use arrow::error::ArrowError;
+
+use crate::{Timestamp, Value};
+
+/// An Arrow array, downcast once so that its cells can be read as [`Value`]s.
+#[derive(Clone, Copy)]
+pub enum View<'a> {
+    Text(&'a StringArray),
+    Int(&'a Int64Array),
+    Float(&'a Float64Array),
+    Decimal(&'a Decimal128Array),
+    Bool(&'a BooleanArray),
+    Date(&'a Date32Array),
+    Timestamp(&'a TimestampMicrosecondArray),
+    List(&'a ListArray),
+}
+
+impl<'a> View<'a> {
+    pub fn new(array: &'a dyn Array) -> Result<Self, ArrowError> {
+        Ok(match array.data_type() {
+            DataType::Utf8 => Self::Text(array.as_string()),
+            DataType::Int64 => Self::Int(array.as_primitive()),
+            DataType::Float64 => Self::Float(array.as_primitive()),
+            DataType::Decimal128(..) => Self::Decimal(array.as_primitive()),
+            DataType::Boolean => Self::Bool(array.as_boolean()),
+            DataType::Date32 => Self::Date(array.as_primitive()),
+            DataType::Timestamp(TimeUnit::Microsecond, _) => Self::Timestamp(array.as_primitive()),
+            DataType::List(item) if item.data_type() == &DataType::Utf8 => Self::List(array.as_list()),
+            other => return Err(ArrowError::SchemaError(format!("{other} is not a column type"))),
+        })
+    }
+
+    pub fn named(rows: &'a RecordBatch, name: &str) -> Result<Self, ArrowError> {
+        Self::new(rows.column(rows.schema_ref().index_of(name)?))
+    }
+
+    pub fn all(rows: &'a RecordBatch) -> Result<Vec<Self>, ArrowError> {
+        rows.columns().iter().map(|column| Self::new(column)).collect()
+    }
+
+    /// Why some value of the array could not be stored, if there is such a value.
+    pub fn unstorable(array: &'a dyn Array) -> Result<Option<&'static str>, ArrowError> {
+        Ok(match Self::new(array)? {
+            Self::Int(_) | Self::Bool(_) => None,
+            Self::Decimal(decimals) => {
+                decimals.validate_decimal_precision(decimals.precision()).err().map(|_| "has too many digits")
+            }
+            view => (0..array.len()).find_map(|row| view.get(row).unstorable()),
+        })
+    }
+
+    pub fn get(self, row: usize) -> Value<'a> {
+        match self {
+            Self::Text(array) if array.is_valid(row) => array.value(row).into(),
+            Self::Int(array) if array.is_valid(row) => Value::Int(array.value(row)),
+            // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
+            Self::Float(array) if array.is_valid(row) => Value::Float(array.value(row) + 0.0),
+            Self::Decimal(array) if array.is_valid(row) => Value::Decimal(array.value(row)),
+            Self::Bool(array) if array.is_valid(row) => Value::Bool(array.value(row)),
+            Self::Date(array) if array.is_valid(row) => Value::Date(array.value(row)),
+            Self::Timestamp(array) if array.is_valid(row) => Value::Timestamp(Timestamp::from_micros(array.value(row))),
+            Self::List(array) if array.is_valid(row) => {
+                Value::List(array.value(row).as_string::<i32>().iter().map(|item| item.map(str::to_owned)).collect())
+            }
+            _ => Value::Null,
+        }
+    }
+}

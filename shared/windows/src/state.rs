@@ -1,0 +1,94 @@
+//! How an operator's state is stored. Values are postcard.
+//!
+//! | key | value |
+//! |---|---|
+//! | `g`, the window's start in 8 bytes that sort by time, the values of `by` | [`Group`] |
+//! | `p` | [`FORMAT`], then [`Progress`] |
+
+use serde::{Deserialize, Serialize};
+use tidemark_pipeline::Window;
+use tidemark_store::{Entry, Snapshot};
+use tidemark_values::{Timestamp, Value};
+
+use crate::WindowError;
+use crate::accumulator::Accumulator;
+use crate::watermark::Watermark;
+
+pub(crate) const FORMAT: u8 = 1;
+const GROUP: u8 = b'g';
+const PROGRESS: &[u8] = b"p";
+
+/// How far an operator has come in its partition.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub next_offset: i64,
+    pub watermark: Watermark,
+    /// The end of the latest window ever closed, which idleness can put ahead of the watermark.
+    pub closed: Watermark,
+}
+
+impl Progress {
+    pub fn load(snapshot: &Snapshot<'_>) -> Result<Self, WindowError> {
+        match snapshot.get(PROGRESS)? {
+            None => Ok(Self { next_offset: 0, watermark: Watermark::START, closed: Watermark::START }),
+            Some(stored) => match postcard::take_from_bytes(&stored)? {
+                (FORMAT, progress) => Ok(postcard::from_bytes(progress)?),
+                (found, _) => Err(WindowError::Format { found }),
+            },
+        }
+    }
+
+    pub fn entry(&self) -> Result<Entry, WindowError> {
+        Ok(Entry { key: PROGRESS.to_vec(), value: Some(postcard::to_stdvec(&(FORMAT, self))?) })
+    }
+}
+
+/// One key in one window.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Group {
+    /// Of the last row sent out.
+    pub revision: i64,
+    pub is_final: bool,
+    pub accumulators: Vec<Accumulator>,
+    /// Whether there is news since that row.
+    #[serde(skip)]
+    pub changed: bool,
+}
+
+impl Group {
+    pub fn new(window: &Window) -> Self {
+        let accumulators = window.aggregates.iter().map(|(_, aggregate)| Accumulator::new(aggregate)).collect();
+        Self { revision: 0, is_final: false, accumulators, changed: false }
+    }
+}
+
+/// Flipping the sign bit makes times before 1970 sort first.
+pub(crate) fn group_key(start: Timestamp, by: &[u8]) -> Vec<u8> {
+    [&[GROUP][..], &(start.micros() ^ i64::MIN).to_be_bytes(), by].concat()
+}
+
+pub(crate) fn split_group_key(key: &[u8]) -> Option<(Timestamp, &[u8])> {
+    let (start, by) = key.strip_prefix(&[GROUP])?.split_first_chunk()?;
+    Some((Timestamp::from_micros(i64::from_be_bytes(*start) ^ i64::MIN), by))
+}
+
+pub(crate) fn encode_by<'a>(
+    values: impl Iterator<Item = Value<'a>>,
+    mut into: Vec<u8>,
+) -> Result<Vec<u8>, WindowError> {
+    into.clear();
+    for value in values {
+        into = postcard::to_extend(&value, into)?;
+    }
+    Ok(into)
+}
+
+pub(crate) fn decode_by(mut by: &[u8]) -> Result<Vec<Value<'static>>, WindowError> {
+    let mut values = Vec::new();
+    while !by.is_empty() {
+        let (value, rest) = postcard::take_from_bytes(by)?;
+        values.push(value);
+        by = rest;
+    }
+    Ok(values)
+}

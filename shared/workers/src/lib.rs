@@ -1,0 +1,131 @@
+//! Long-running work on its own threads. A worker has one way to handle a failure: it drops everything it holds and
+//! starts over from what is committed. So recovery runs the same code as start-up, and is tested by every start.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::{Duration, Instant};
+
+use tidemark_telemetry::{Health, metrics};
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::{info, warn};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3);
+const STARTING: &str = "starting";
+
+/// Whatever made a worker start over. It is only ever shown, never matched on.
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// The workers of a process.
+pub struct Workers {
+    health: Health,
+    stop: CancellationToken,
+    running: TaskTracker,
+    runtime: Handle,
+}
+
+/// What a piece of work can ask of, and tell, the process around it.
+pub struct Worker {
+    name: String,
+    health: Health,
+    stop: CancellationToken,
+    runtime: Handle,
+}
+
+impl Workers {
+    /// Must be called inside the runtime that the workers' async calls will use.
+    pub fn new(health: Health) -> Self {
+        Self { health, stop: CancellationToken::new(), running: TaskTracker::new(), runtime: Handle::current() }
+    }
+
+    /// Runs `work` until it returns `Ok`, which it should once [`Worker::is_stopping`].
+    pub fn spawn(&self, name: String, work: impl FnMut(&Worker) -> Result<(), Failure> + Send + 'static) {
+        self.health.waiting(&name, STARTING);
+        let worker =
+            Worker { name, health: self.health.clone(), stop: self.stop.clone(), runtime: self.runtime.clone() };
+        let running = self.running.token();
+        std::thread::spawn(move || {
+            worker.supervise(work);
+            drop(running);
+        });
+    }
+
+    /// Asks every worker to finish. Returns whether they all did within `patience`.
+    pub async fn stop(self, patience: Duration) -> bool {
+        self.stop.cancel();
+        self.running.close();
+        tokio::time::timeout(patience, self.running.wait()).await.is_ok()
+    }
+}
+
+impl Worker {
+    pub fn is_stopping(&self) -> bool {
+        self.stop.is_cancelled()
+    }
+
+    pub fn ready(&self) {
+        if self.health.ready(&self.name).is_some_and(|reason| reason != STARTING) {
+            info!(worker = self.name, "working again");
+        }
+    }
+
+    /// Marks the worker not ready. A reason is logged once, however often it recurs.
+    pub fn waiting(&self, reason: &str) {
+        if self.health.waiting(&self.name, reason) {
+            warn!(worker = self.name, "{reason}");
+        }
+    }
+
+    pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
+        self.runtime.block_on(future)
+    }
+
+    /// Sleeps, unless the process is stopping. Returns whether to go on.
+    pub fn pause(&self, duration: Duration) -> bool {
+        self.block_on(async { tokio::time::timeout(duration, self.stop.cancelled()).await.is_err() })
+    }
+
+    fn supervise(&self, mut work: impl FnMut(&Self) -> Result<(), Failure>) {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let started = Instant::now();
+            match catch_unwind(AssertUnwindSafe(|| work(self))) {
+                Ok(Ok(())) => return,
+                Ok(Err(failure)) => self.waiting(&failure.to_string()),
+                Err(_) => self.waiting("it panicked, which is a bug in Tidemark; the log has the details"),
+            }
+            metrics::WORKER_FAILURES.with_label_values(&[&self.name]).inc();
+            pause = if started.elapsed() > 10 * LONGEST_PAUSE { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
+            if !self.pause(pause) {
+                return;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_worker_is_not_ready_after_a_failure_and_starts_over() {
+        let health = Health::default();
+        let workers = Workers::new(health.clone());
+        let (report, mut reports) = tokio::sync::mpsc::unbounded_channel();
+        let (mut attempts, seen) = (0, health.clone());
+        workers.spawn("feed".into(), move |worker| {
+            attempts += 1;
+            report.send(seen.readiness().waiting["feed"].clone())?;
+            if attempts == 1 {
+                return Err("the disk is full".into());
+            }
+            worker.ready();
+            while worker.pause(Duration::from_secs(60)) {}
+            Ok(())
+        });
+        assert_eq!([reports.recv().await.unwrap(), reports.recv().await.unwrap()], ["starting", "the disk is full"]);
+        assert!(workers.stop(Duration::from_secs(30)).await);
+        assert!(health.readiness().ready);
+    }
+}
