@@ -1,0 +1,157 @@
+//! Lanes for loads that must happen once.
+//!
+//! **Why no row is loaded twice.** Kafka has no compare-and-set, so a slot builds one. Each identity hashes to one
+//! slot, which is a [`Journal`]: any copy of the service may take it, and that fences the copy that had it. A step says
+//! which record it follows, and is committed, with its rows and its own record, only if the journal still holds that
+//! one. A copy whose journal is out of date has been fenced, so its commit fails and it takes the slot anew.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+
+use serde::{Deserialize, Serialize};
+use tidemark_kafka::{Cluster, Journal, KafkaError, Member};
+use tidemark_pipeline::Topic;
+use tidemark_reader::Load;
+use tidemark_store::{Entry, Snapshot};
+use tidemark_values::{Span, Timestamp};
+use tidemark_workers::Workers;
+
+use super::{Committer, Lane, Outcome, Step};
+
+/// Part of the stored format: with another number, identities would hash to other slots.
+const SLOTS: u8 = 8;
+const REMEMBER_FOR: Span = Span::days(7);
+
+/// What makes a step conditional.
+pub struct Claim {
+    pub identity: Vec<u8>,
+    /// What the slot must hold under that identity.
+    pub follows: Option<Load>,
+}
+
+/// A value in the receipts topic.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "format")]
+enum Record {
+    #[serde(rename = "1")]
+    V1(Load),
+}
+
+pub fn receipts_topic(pipeline: &str) -> Topic {
+    Journal::topic(format!("{pipeline}._receipts"), SLOTS.into())
+}
+
+/// The slots of one pipeline.
+pub struct Slots(Vec<Lane>);
+
+impl Slots {
+    pub fn start(pipeline: &str, cluster: &Cluster, member: &Member, workers: &Workers) -> Self {
+        let lane = |partition| {
+            let topic = receipts_topic(pipeline).name;
+            // If we held it before a crash, our last transaction may still be open.
+            let unsettled = Journal::was_held(member, &topic, partition);
+            let name = format!("{topic}-{partition}");
+            let slot = Slot {
+                cluster: cluster.clone(),
+                member: member.clone(),
+                topic,
+                partition,
+                held: None,
+                swept_to: Vec::new(),
+            };
+            Lane::spawn(name, slot, unsettled, workers)
+        };
+        Self((0..SLOTS.into()).map(lane).collect())
+    }
+
+    pub fn lane(&self, identity: &[u8]) -> &Lane {
+        &self.0[usize::from(blake3::hash(identity).as_bytes()[0] % SLOTS)]
+    }
+}
+
+struct Slot {
+    cluster: Cluster,
+    member: Member,
+    topic: String,
+    partition: i32,
+    held: Option<Journal>,
+    /// Where the search for expired records goes on.
+    swept_to: Vec<u8>,
+}
+
+impl Slot {
+    fn take(&mut self) -> Result<Journal, KafkaError> {
+        self.held
+            .take()
+            .map_or_else(|| Journal::take(&self.cluster, &self.topic, self.partition, Some(&self.member)), Ok)
+    }
+
+    fn unreadable(&self, cause: &serde_json::Error) -> KafkaError {
+        KafkaError::Unreadable { topic: self.cluster.name(&self.topic), cause: cause.to_string() }
+    }
+
+    fn decode(&self, stored: &[u8]) -> Result<Load, KafkaError> {
+        serde_json::from_slice(stored).map(|Record::V1(load)| load).map_err(|cause| self.unreadable(&cause))
+    }
+
+    /// Looks at the next `count` records, round and round. Looking at more than a commit adds keeps the slot bounded.
+    fn expired(&mut self, stored: &Snapshot<'_>, mut count: usize) -> Result<Vec<Entry>, KafkaError> {
+        let (mut removals, mut next, oldest) = (Vec::new(), Vec::new(), Timestamp::now() - REMEMBER_FOR);
+        stored.scan(&self.swept_to, |key, value| {
+            if count == 0 {
+                next = key.to_vec();
+                return Ok::<_, KafkaError>(ControlFlow::Break(()));
+            }
+            count -= 1;
+            removals.extend(
+                (self.decode(value)?.origin.arrived < oldest).then(|| Entry { key: key.to_vec(), value: None }),
+            );
+            Ok(ControlFlow::Continue(()))
+        })?;
+        self.swept_to = next;
+        Ok(removals)
+    }
+}
+
+impl Committer for Slot {
+    const SETTLES_DOUBT: bool = true;
+
+    fn connect(&mut self) -> Result<(), KafkaError> {
+        self.take().map(|journal| self.held = Some(journal))
+    }
+
+    fn commit(&mut self, steps: &[Step], was_in_doubt: bool) -> Result<Vec<Outcome>, KafkaError> {
+        let mut journal = self.take()?;
+        let stored = journal.store().snapshot()?;
+        let mut entries = self.expired(&stored, 2 * steps.len())?;
+        let (mut outcomes, mut outgoing, mut claimed) = (Vec::new(), Vec::new(), HashMap::<_, &Load>::new());
+        for Step { load, claim, outgoing: messages } in steps {
+            if let Some(Claim { identity, follows }) = claim {
+                let current = match claimed.get(identity) {
+                    Some(&earlier_step) => Some(earlier_step.clone()),
+                    None => stored.get(identity)?.map(|record| self.decode(&record)).transpose()?,
+                };
+                if current != *follows {
+                    let is_ours = was_in_doubt && current.as_ref() == Some(load);
+                    outcomes.push(if is_ours {
+                        Outcome::Committed
+                    } else {
+                        Outcome::Superseded(current.map(Box::new))
+                    });
+                    continue;
+                }
+                let record = serde_json::to_vec(&Record::V1(load.clone())).map_err(|cause| self.unreadable(&cause))?;
+                entries.push(Entry { key: identity.clone(), value: Some(record) });
+                claimed.insert(identity, load);
+            }
+            outgoing.extend(messages);
+            outcomes.push(Outcome::Committed);
+        }
+        drop(stored);
+        if !outgoing.is_empty() {
+            journal.commit(outgoing, &entries)?;
+        }
+        self.held = Some(journal);
+        Ok(outcomes)
+    }
+}

@@ -1,0 +1,77 @@
+//! The service that takes records over HTTP. A request is spooled, judged whole, and committed to Kafka; only then is
+//! it answered.
+
+mod auth;
+mod body;
+mod lane;
+mod loader;
+mod openapi;
+mod problem;
+mod routes;
+mod spool;
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use arrow::error::ArrowError;
+use axum::Router;
+use loader::Loader;
+pub use openapi::openapi;
+use parking_lot::Mutex;
+use tidemark_kafka::{Cluster, Member};
+use tidemark_pipeline::{Pipeline, Topic};
+use tidemark_postgres::Database;
+use tidemark_reader::Receipt;
+use tidemark_workers::Workers;
+
+pub struct Settings {
+    /// With `None`, anyone who can connect may post.
+    pub api_key: Option<String>,
+    pub max_body_bytes: u64,
+    /// Where bodies wait while they are loaded.
+    pub spool_folder: PathBuf,
+}
+
+/// Its routes exist from the start, and answer 503 until it has been [started](Self::start).
+pub struct Ingest {
+    pipelines: Arc<[Pipeline]>,
+    settings: Settings,
+    started: OnceLock<Started>,
+    /// The catalog has a receipt a moment after its sender does; this covers that moment.
+    recent: Mutex<VecDeque<Receipt>>,
+}
+
+struct Started {
+    loader: Arc<Loader>,
+    /// Only for looking up old receipts: loads never wait for Postgres.
+    catalog: Option<Database>,
+}
+
+/// The topics that the service needs beyond those of the pipeline's tables.
+pub fn topics(pipeline: &Pipeline) -> Vec<Topic> {
+    vec![lane::receipts_topic(&pipeline.name)]
+}
+
+impl Ingest {
+    pub fn new(pipelines: Arc<[Pipeline]>, settings: Settings) -> Arc<Self> {
+        Arc::new(Self { pipelines, settings, started: OnceLock::new(), recent: Mutex::default() })
+    }
+
+    pub fn routes(self: &Arc<Self>) -> Router {
+        routes::router(self)
+    }
+
+    /// Call it once the topics exist.
+    pub fn start(
+        &self,
+        cluster: &Cluster,
+        catalog: Option<Database>,
+        member: &Member,
+        workers: &Workers,
+    ) -> Result<(), ArrowError> {
+        let loader = Arc::new(Loader::start(&self.pipelines, cluster, member, workers)?);
+        self.started.get_or_init(|| Started { loader, catalog });
+        Ok(())
+    }
+}

@@ -1,0 +1,72 @@
+use schemars::generate::SchemaSettings;
+use serde_json::{Value, json};
+use tidemark_reader::Receipt;
+
+use crate::problem::Problem;
+
+/// The HTTP interface, as OpenAPI 3.1.
+pub fn openapi() -> Value {
+    let mut schemas = SchemaSettings::draft2020_12()
+        .for_serialize()
+        .with(|settings| settings.definitions_path = "/components/schemas".into())
+        .into_generator();
+    let (receipt, problem) = (schemas.subschema_for::<Receipt>(), schemas.subschema_for::<Problem>());
+    let receipt = |meaning| json!({"description": meaning, "content": {"application/json": {"schema": receipt}}});
+    let problem =
+        |meaning| json!({"description": meaning, "content": {"application/problem+json": {"schema": problem}}});
+    let parameter =
+        |name, place| json!({"name": name, "in": place, "required": place == "path", "schema": {"type": "string"}});
+    let open = |summary, responses| json!({"get": {"summary": summary, "security": [], "responses": responses}});
+    json!({
+        "openapi": "3.1.0",
+        "info": {"title": "Tidemark", "version": "1"},
+        "security": [{"bearer": []}, {"header": []}, {}],
+        "paths": {
+            "/v1/ingest/{pipeline}/{stream}": {"post": {
+                "summary": "Load a CSV file. The answer comes once its rows are durable.",
+                "parameters": [
+                    parameter("pipeline", "path"), parameter("stream", "path"),
+                    parameter("Idempotency-Key", "header"), parameter("X-File-Name", "header"),
+                ],
+                "requestBody": {"required": true, "content": {
+                    "text/csv": {"schema": {"type": "string"}},
+                    "multipart/form-data": {"schema": {"type": "object", "properties": {"file": {"contentMediaType": "text/csv"}}}},
+                }},
+                "responses": {
+                    "200": receipt("The load was taken."),
+                    "400": problem("The body is empty, or the request is malformed."),
+                    "401": problem("The API key is missing or wrong."),
+                    "404": problem("There is no such pipeline or stream."),
+                    "408": problem("The body stopped arriving."),
+                    "409": problem("The Idempotency-Key was used with another body."),
+                    "413": problem("The body is too large."),
+                    "422": receipt("The load was refused, or every row was rejected."),
+                    "429": problem("Too many loads are under way."),
+                    "503": problem("Kafka cannot be reached."),
+                },
+            }},
+            "/v1/loads/{id}": {"get": {
+                "summary": "The receipt of an earlier load.",
+                "parameters": [parameter("id", "path")],
+                "responses": {
+                    "200": receipt("The receipt."),
+                    "401": problem("The API key is missing or wrong."),
+                    "404": problem("There is no such load."),
+                    "503": problem("The catalog cannot be reached."),
+                },
+            }},
+            "/healthz": open("Whether the process is alive.", json!({"200": {"description": "It is."}})),
+            "/readyz": open("Whether every part of the process can do its work.", json!({
+                "200": {"description": "They can."}, "503": {"description": "The body names the parts that cannot, and why."},
+            })),
+            "/metrics": open("Metrics for Prometheus.", json!({"200": {"description": "The text format."}})),
+        },
+        "components": {
+            "schemas": schemas.take_definitions(true),
+            "securitySchemes": {
+                "bearer": {"type": "http", "scheme": "bearer"},
+                "header": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
+            },
+        },
+    })
+}

@@ -1,0 +1,119 @@
+use std::sync::Arc;
+
+use axum::extract::rejection::PathRejection;
+use axum::extract::{DefaultBodyLimit, Path, Request, State};
+use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router, middleware};
+use tidemark_pipeline::{Stream, nearest};
+use tidemark_postgres::catalog;
+use tidemark_reader::{Receipt, Status};
+use tidemark_telemetry::metrics;
+
+use crate::problem::Problem;
+use crate::{Ingest, Started, auth, body};
+
+const MAX_KEY_BYTES: usize = 255;
+const RECENT_RECEIPTS: usize = 1024;
+
+type Service = State<Arc<Ingest>>;
+
+pub fn router(ingest: &Arc<Ingest>) -> Router {
+    let mut router = Router::new().route("/v1/ingest/{pipeline}/{stream}", post(load_named));
+    for stream in ingest.pipelines.iter().flat_map(|pipeline| &pipeline.streams) {
+        if let Some(path) = &stream.http_path {
+            let stream = Arc::clone(stream);
+            router = router
+                .route(path, post(async move |State(ingest): Service, request| load(&ingest, &stream, request).await));
+        }
+    }
+    router
+        .route("/v1/loads/{id}", get(find_receipt))
+        .method_not_allowed_fallback(async |method: Method, uri: Uri| {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                format!("{} does not take {method}; see the Allow header", uri.path()),
+            )
+        })
+        .route_layer(middleware::map_request_with_state(Arc::clone(ingest), authorize))
+        .route_layer(middleware::map_response(count))
+        .fallback(async |uri: Uri| {
+            Problem::not_found(format!(
+                "there is nothing at {}; rows go to POST /v1/ingest/PIPELINE/STREAM",
+                uri.path()
+            ))
+        })
+        // `body` has the limit that counts.
+        .layer(DefaultBodyLimit::disable())
+        .with_state(Arc::clone(ingest))
+}
+
+async fn authorize(State(ingest): Service, request: Request) -> Result<Request, Problem> {
+    auth::check(ingest.settings.api_key.as_deref(), request.headers()).map(|()| request)
+}
+
+async fn count(response: Response) -> Response {
+    metrics::INGEST_REQUESTS.with_label_values(&[response.status().as_str()]).inc();
+    response
+}
+
+async fn load_named(
+    State(ingest): Service,
+    names: Result<Path<(String, String)>, PathRejection>,
+    request: Request,
+) -> Result<Response, Problem> {
+    let Path((pipeline, stream)) = names.map_err(Problem::bad_request)?;
+    let Some(found) = ingest.pipelines.iter().find(|known| known.name == pipeline) else {
+        let hint = nearest(&pipeline, ingest.pipelines.iter().map(|known| known.name.as_str()));
+        return Err(Problem::not_found(format!("there is no pipeline `{pipeline}`; {hint}")));
+    };
+    let Some(found) = found.stream(&stream) else {
+        let hint = nearest(&stream, found.streams.iter().map(|known| known.table.name.as_str()));
+        return Err(Problem::not_found(format!("the pipeline `{pipeline}` has no stream `{stream}`; {hint}")));
+    };
+    load(&ingest, found, request).await
+}
+
+async fn load(ingest: &Ingest, stream: &Arc<Stream>, request: Request) -> Result<Response, Problem> {
+    let loader = &started(ingest)?.loader;
+    let key = idempotency_key(request.headers())?;
+    loader.check_available()?;
+    let upload = body::receive(request, &ingest.settings).await?;
+    let receipt = loader.load(stream, upload, key).await?;
+
+    let mut recent = ingest.recent.lock();
+    recent.truncate(RECENT_RECEIPTS - 1);
+    recent.push_front(Receipt { duplicate: false, ..receipt.clone() });
+    let status = if receipt.status == Status::Loaded { StatusCode::OK } else { StatusCode::UNPROCESSABLE_ENTITY };
+    Ok((status, Json(receipt)).into_response())
+}
+
+async fn find_receipt(State(ingest): Service, id: Result<Path<String>, PathRejection>) -> Result<Response, Problem> {
+    let Path(id) = id.map_err(Problem::bad_request)?;
+    let unknown = || Problem::not_found(format!("there is no load `{id}`"));
+    let id = uuid::Uuid::try_parse(&id).map_err(|_| unknown())?.to_string();
+    if let Some(receipt) = ingest.recent.lock().iter().find(|receipt| receipt.load_id == id) {
+        return Ok(Json(receipt).into_response());
+    }
+    let database = started(&ingest)?.catalog.as_ref().ok_or_else(unknown)?;
+    let client = database.connect().await.map_err(Problem::unavailable)?;
+    let receipt = catalog::receipt(&client, &id).await.map_err(Problem::unavailable)?.ok_or_else(unknown)?;
+    Ok(([(header::CONTENT_TYPE, "application/json")], receipt).into_response())
+}
+
+fn started(ingest: &Ingest) -> Result<&Started, Problem> {
+    ingest
+        .started
+        .get()
+        .ok_or_else(|| Problem::unavailable("Tidemark is starting and has not reached Kafka yet; see /readyz"))
+}
+
+fn idempotency_key(headers: &HeaderMap) -> Result<Option<Vec<u8>>, Problem> {
+    match headers.get("idempotency-key").map(|key| key.as_bytes()) {
+        Some(key) if key.is_empty() || key.len() > MAX_KEY_BYTES => {
+            Err(Problem::bad_request(format!("an Idempotency-Key has 1 to {MAX_KEY_BYTES} bytes")))
+        }
+        key => Ok(key.map(Vec::from)),
+    }
+}

@@ -1,0 +1,66 @@
+//! Feeding a lake table from its topic. The offsets are marks in the table's own log; see [`Writer::commit`].
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tidemark_codec::Rows;
+use tidemark_kafka::{Advance, Destination, Rejecter};
+use tidemark_lake::{Lake, LakeError, Mark, Writer};
+use tidemark_pipeline::{Kind, Table};
+use tidemark_windows::final_rows;
+use tidemark_workers::{Failure, Worker};
+
+const SWEEP_EVERY: Duration = Duration::from_secs(600);
+
+pub struct LakeFeed<'a> {
+    worker: &'a Worker,
+    table: &'a Table,
+    topic: String,
+    writer: Writer,
+    /// `None` makes a sweep due.
+    swept: Option<Instant>,
+    sweep_after_commit: bool,
+}
+
+impl<'a> LakeFeed<'a> {
+    pub fn open(lake: &Lake, table: &'a Arc<Table>, topic: String, worker: &'a Worker) -> Result<Self, LakeError> {
+        let writer = worker.block_on(lake.writer(table))?;
+        Ok(Self { worker, table, topic, writer, swept: None, sweep_after_commit: false })
+    }
+
+    fn mark_name(&self, partition: i32) -> String {
+        format!("kafka/{}/{partition}", self.topic)
+    }
+}
+
+impl Destination for LakeFeed<'_> {
+    fn claim(&mut self, partition: i32) -> Result<i64, Failure> {
+        // The last owner may have died between publishing a file and committing it.
+        self.swept = None;
+        let (name, log) = (self.mark_name(partition), self.writer.log());
+        self.worker.block_on(log.refresh())?;
+        Ok(self.worker.block_on(log.mark(&name))?.unwrap_or(0))
+    }
+
+    fn write(&mut self, rows: Vec<Rows>, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
+        let stored =
+            |rows: Rows| if self.table.kind == Kind::Window { final_rows(&rows.batch) } else { Ok(rows.batch) };
+        let rows = rows.into_iter().map(stored).collect::<Result<Vec<_>, _>>()?;
+        let mut commit = self.worker.block_on(self.writer.stage(&rows))?;
+        let mark = |&Advance { partition, from, to }| Mark { name: self.mark_name(partition), from, to };
+        commit.marks = advances.iter().map(mark).collect();
+        self.worker.block_on(self.writer.commit(&commit))?;
+        if self.sweep_after_commit {
+            self.swept = None;
+        }
+        Ok(())
+    }
+
+    fn upkeep(&mut self) -> Result<(), Failure> {
+        if self.swept.is_none_or(|swept| swept.elapsed() >= SWEEP_EVERY) {
+            self.sweep_after_commit = self.worker.block_on(self.writer.sweep())?;
+            self.swept = Some(Instant::now());
+        }
+        Ok(())
+    }
+}

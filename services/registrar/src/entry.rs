@@ -1,0 +1,54 @@
+use std::collections::BTreeSet;
+
+use tidemark_lake::{Lake, Log};
+use tidemark_pipeline::Table;
+use tidemark_postgres::Client;
+use tidemark_postgres::catalog::{self, PartitionState, TableState};
+use tidemark_workers::Failure;
+
+/// One table's rows in the catalog.
+pub struct Entry<'a> {
+    table: &'a Table,
+    topic: &'a str,
+    lake: &'a Lake,
+    /// As far as the catalog has it. `None` until the table exists.
+    log: Option<Log>,
+}
+
+impl<'a> Entry<'a> {
+    pub fn new(table: &'a Table, topic: &'a str, lake: &'a Lake) -> Self {
+        Self { table, topic, lake, log: None }
+    }
+
+    /// The first time, compares every partition. After that it reads only new commits, and writes only what they touch.
+    pub async fn update(&mut self, client: &mut Client) -> Result<(), Failure> {
+        let (log, changed) = if let Some(log) = &mut self.log {
+            let recorded = log.version();
+            let changed = log.refresh().await?;
+            if log.version() == recorded {
+                return Ok(());
+            }
+            (log, changed)
+        } else {
+            let Some(log) = self.lake.log(self.table).await? else { return Ok(()) };
+            let mut all: BTreeSet<_> = log.files().map(|file| file.partition.clone()).collect();
+            all.extend(catalog::partitions(client, self.table).await?);
+            (self.log.insert(log), all)
+        };
+        let state = TableState {
+            table: self.table,
+            topic: self.topic.to_owned(),
+            path: self.lake.folder(self.table).display().to_string(),
+            version: log.version(),
+            partitions: changed.into_iter().map(|value| partition(log, value)).collect(),
+        };
+        Ok(catalog::record(client, &state).await?)
+    }
+}
+
+fn partition(log: &Log, value: String) -> PartitionState {
+    let (files, rows, bytes) = log
+        .files_in(&value)
+        .fold((0, 0, 0), |(files, rows, bytes), file| (files + 1, rows + file.rows, bytes + file.bytes));
+    PartitionState { value, files, rows, bytes }
+}

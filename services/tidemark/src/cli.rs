@@ -1,0 +1,214 @@
+//! Commands and flags.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::BoolishValueParser;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+/// A streaming data pipeline: one YAML file, one binary.
+#[derive(Parser)]
+#[command(name = "tidemark", version, max_term_width = 110)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// A level (error, warn, info, debug) or a `tracing` filter
+    #[arg(long, global = true, env = "TIDEMARK_LOG", default_value = "info", help_heading = "Logging")]
+    pub log: String,
+    /// How logs are written to standard error
+    #[arg(long, global = true, env = "TIDEMARK_LOG_FORMAT", default_value = "text", help_heading = "Logging")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run every service in one process, with a local Kafka and Postgres unless others are named
+    Up(ServeArgs),
+    /// Load files straight into the lake and compute the windows, with no Kafka, Postgres or Java
+    Run(RunArgs),
+    /// Check pipeline files and list the tables they describe
+    Check(CheckArgs),
+    /// Run SQL over the lake; tables are PIPELINE.TABLE
+    Query(QueryArgs),
+    /// Print the committed rows of a topic as JSON, and follow it
+    Tail(TailArgs),
+    /// Show the addresses, health and lag of what runs in a data folder
+    Status(StatusArgs),
+    /// Run only the local Kafka and Postgres, in the foreground
+    Infra(InfraArgs),
+    /// Run one service: take rows over HTTP and commit them to Kafka
+    Ingest(ServeArgs),
+    /// Run one service: compute windows and write the lake
+    Processor(ServeArgs),
+    /// Run one service: keep Postgres tables in step with their topics
+    Sink(ServeArgs),
+    /// Run one service: keep the catalog current
+    Registrar(ServeArgs),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub struct DataArg {
+    /// The folder for the lake, local state and local servers
+    #[arg(id = "data", long = "data", env = "TIDEMARK_DATA", default_value = "tidemark-data", value_name = "DIR")]
+    pub path: PathBuf,
+}
+
+#[derive(Args)]
+pub struct LakeArg {
+    /// Keep the lake here instead of in DIR/lake: a folder or a file:// URL
+    #[arg(id = "lake", long = "lake", env = "TIDEMARK_LAKE", value_name = "URL")]
+    pub location: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct KafkaArgs {
+    /// Kafka's brokers, as HOST:PORT,... [default: the local Kafka of the data folder]
+    #[arg(id = "kafka", long = "kafka", env = "TIDEMARK_KAFKA", value_name = "BROKERS")]
+    pub brokers: Option<String>,
+    /// Put before the name of every topic, group and transactional id, so that deployments can share a cluster
+    #[arg(long, env = "TIDEMARK_TOPIC_PREFIX", value_name = "PREFIX", value_parser = topic_prefix)]
+    pub topic_prefix: Option<String>,
+}
+
+#[derive(Args)]
+pub struct ServeArgs {
+    /// A pipeline.yaml, or its folder
+    #[arg(required = true, value_name = "PIPELINE")]
+    pub pipelines: Vec<PathBuf>,
+    #[command(flatten)]
+    pub data: DataArg,
+    /// The address for HTTP; port 0 takes a free one
+    #[arg(long, env = "TIDEMARK_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDR")]
+    pub listen: String,
+    #[command(flatten)]
+    pub kafka: KafkaArgs,
+    /// Like postgresql://USER:PASSWORD@HOST:PORT/DATABASE [default: the local Postgres of the data folder]
+    #[arg(long, env = "TIDEMARK_POSTGRES", value_name = "URL", hide_env_values = true)]
+    pub postgres: Option<String>,
+    #[command(flatten)]
+    pub lake: LakeArg,
+    /// Require this key on the ingest routes
+    #[arg(long, env = "TIDEMARK_API_KEY", value_name = "KEY", hide_env_values = true, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub api_key: Option<String>,
+    /// The largest request body
+    #[arg(long, env = "TIDEMARK_MAX_BODY", default_value = "4GiB", value_name = "SIZE", value_parser = size)]
+    pub max_body: u64,
+    /// The time between commits to a lake table; longer gives fewer and larger files
+    #[arg(long, env = "TIDEMARK_LAKE_COMMIT", default_value = "10s", value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub lake_commit: Duration,
+}
+
+#[derive(Args)]
+pub struct RunArgs {
+    /// A pipeline.yaml, or its folder
+    pub pipeline: PathBuf,
+    /// A file for a stream; further files without `STREAM=` go to the same stream, and `-` is standard input
+    #[arg(long, env = "TIDEMARK_INPUT", required = true, num_args = 1.., value_name = "STREAM=FILE")]
+    pub input: Vec<String>,
+    #[command(flatten)]
+    pub data: DataArg,
+    #[command(flatten)]
+    pub lake: LakeArg,
+    /// Load a file even if the same content has been loaded before
+    #[arg(long, env = "TIDEMARK_FORCE", value_parser = BoolishValueParser::new())]
+    pub force: bool,
+    /// Print one receipt a line, as JSON
+    #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct CheckArgs {
+    /// A pipeline.yaml, or its folder
+    #[arg(required = true, value_name = "PIPELINE")]
+    pub pipelines: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct QueryArgs {
+    /// One SELECT, in DataFusion's dialect; SHOW TABLES and DESCRIBE work too
+    pub sql: String,
+    #[command(flatten)]
+    pub data: DataArg,
+    #[command(flatten)]
+    pub lake: LakeArg,
+    /// How to print the result
+    #[arg(long, env = "TIDEMARK_FORMAT", default_value = "table")]
+    pub format: Format,
+    /// In CSV, do not put ' before text that a spreadsheet would run as a formula
+    #[arg(long, env = "TIDEMARK_VERBATIM", value_parser = BoolishValueParser::new())]
+    pub verbatim: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    Json,
+}
+
+#[derive(Args)]
+pub struct TailArgs {
+    /// A stream, a window, or one of their rejects and late tables
+    #[arg(value_name = "PIPELINE.NAME")]
+    pub table: String,
+    #[command(flatten)]
+    pub data: DataArg,
+    #[command(flatten)]
+    pub kafka: KafkaArgs,
+    /// Skip what is already in the topic
+    #[arg(long, env = "TIDEMARK_NEW", value_parser = BoolishValueParser::new(), conflicts_with = "no_follow")]
+    pub new: bool,
+    /// Stop at the end of what is already in the topic
+    #[arg(long, env = "TIDEMARK_NO_FOLLOW", value_parser = BoolishValueParser::new())]
+    pub no_follow: bool,
+    /// Stop after this many rows
+    #[arg(long, env = "TIDEMARK_LIMIT", value_name = "ROWS", value_parser = clap::value_parser!(u64).range(1..))]
+    pub limit: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct StatusArgs {
+    #[command(flatten)]
+    pub data: DataArg,
+    /// Print it as JSON
+    #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct InfraArgs {
+    #[command(flatten)]
+    pub data: DataArg,
+    /// How many Kafka brokers; with three, topics get three replicas [default: as before, or 1]
+    #[arg(long, env = "TIDEMARK_BROKERS", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=9))]
+    pub brokers: Option<u8>,
+}
+
+fn topic_prefix(text: &str) -> Result<String, &'static str> {
+    let is_legal = text.len() <= 40 && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    is_legal.then(|| text.to_owned()).ok_or("use up to 40 letters, digits, `.`, `_` and `-`")
+}
+
+fn size(text: &str) -> Result<u64, &'static str> {
+    let (count, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let units = [
+        ("", 1),
+        ("b", 1),
+        ("kb", 1000),
+        ("mb", 1_000_000),
+        ("gb", 1_000_000_000),
+        ("kib", 1 << 10),
+        ("mib", 1 << 20),
+        ("gib", 1 << 30),
+    ];
+    let unit = units.into_iter().find(|(name, _)| unit.trim().eq_ignore_ascii_case(name));
+    let bytes = count.parse::<u64>().ok().zip(unit).and_then(|(count, (_, bytes))| count.checked_mul(bytes));
+    bytes.ok_or("write it like 1048576, 500KB, 64MiB or 4GiB")
+}

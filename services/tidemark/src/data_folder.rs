@@ -1,0 +1,103 @@
+//! The data folder, and the marker in it that says whose it is.
+
+use std::fs;
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+use tidemark_lake::Lake;
+
+const MARKER: &str = "tidemark.json";
+const FORMAT: u32 = 1;
+
+/// `run` numbers rows itself and the services use Kafka's offsets, so they cannot share tables.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Owner {
+    Run,
+    Services,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Marker {
+    format: u32,
+    owner: Owner,
+    /// Set if the lake is not in the folder.
+    lake: Option<PathBuf>,
+}
+
+pub struct DataFolder {
+    pub path: PathBuf,
+    marker: Marker,
+}
+
+impl DataFolder {
+    /// Opens a folder that is already in use.
+    pub fn open(path: &Path) -> Result<Self> {
+        let text = match fs::read(path.join(MARKER)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!(
+                    "{} is not a Tidemark data folder; name with --data the one that `up` or `run` used",
+                    path.display()
+                )
+            }
+            other => other.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let marker: Marker =
+            serde_json::from_slice(&text).with_context(|| format!("{} is damaged", path.join(MARKER).display()))?;
+        ensure!(
+            marker.format == FORMAT,
+            "{} has format {}, which this Tidemark does not know; upgrade it",
+            path.display(),
+            marker.format
+        );
+        Ok(Self { path: path.to_owned(), marker })
+    }
+
+    /// Opens a folder for `owner`, setting it up if it is new.
+    pub fn claim(path: &Path, owner: Owner, lake: Option<&Path>) -> Result<Self> {
+        let lake = lake.map(Lake::open).transpose()?.map(|lake| lake.root().to_owned());
+        if !path.join(MARKER).exists() {
+            let marker = serde_json::to_vec(&Marker { format: FORMAT, owner, lake: lake.clone() })?;
+            create_once(&path.join(MARKER), &marker).with_context(|| format!("cannot set up {}", path.display()))?;
+        }
+        let folder = Self::open(path)?;
+        let name = path.display();
+        match (folder.marker.owner, owner) {
+            (Owner::Run, Owner::Services) => {
+                bail!("{name} belongs to `tidemark run`; give the services another --data folder")
+            }
+            (Owner::Services, Owner::Run) => {
+                bail!("{name} belongs to `tidemark up` and the services; give `run` another --data folder")
+            }
+            _ => {}
+        }
+        match lake {
+            Some(lake) if lake != folder.lake()?.root() => {
+                bail!(
+                    "the lake of {name} is {}; leave out --lake, or choose another --data folder",
+                    folder.lake()?.root().display()
+                )
+            }
+            _ => Ok(folder),
+        }
+    }
+
+    pub fn lake(&self) -> Result<Lake> {
+        Ok(Lake::open(&self.marker.lake.clone().unwrap_or_else(|| self.path.join("lake")))?)
+    }
+}
+
+/// Of several processes that try at once, one wins, and none sees the file half written.
+pub fn create_once(file: &Path, content: &[u8]) -> std::io::Result<()> {
+    let folder = file.parent().unwrap_or(file);
+    fs::create_dir_all(folder)?;
+    let mut draft = tempfile::Builder::new().make_in(folder, |path| fs::File::create_new(path))?;
+    draft.write_all(content)?;
+    draft.as_file().sync_all()?;
+    match draft.persist_noclobber(file) {
+        Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,66 @@
+//! The one binary: a subcommand for each service and tool.
+
+mod check;
+mod cli;
+mod data_folder;
+mod infra;
+mod instance;
+mod query;
+mod run;
+mod serve;
+mod signals;
+mod status;
+mod tail;
+mod text;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use cli::{Cli, Command, LogFormat};
+use serve::Role;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    match execute(Cli::parse()) {
+        Ok(code) => code,
+        // Whoever was reading our output, `head` perhaps, has seen enough.
+        Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) => {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {}", text::describe(&error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(cli: Cli) -> Result<ExitCode> {
+    tidemark_telemetry::logs::init(&cli.log, cli.log_format == LogFormat::Json)
+        .context("--log is not a level or a filter")?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let serve = |role, args| runtime.block_on(serve::serve(role, args));
+    let outcome = match cli.command {
+        Command::Up(args) => serve(Role::Up, args),
+        Command::Ingest(args) => serve(Role::Ingest, args),
+        Command::Processor(args) => serve(Role::Processor, args),
+        Command::Sink(args) => serve(Role::Sink, args),
+        Command::Registrar(args) => serve(Role::Registrar, args),
+        Command::Infra(args) => runtime.block_on(infra::infra(args)),
+        Command::Run(args) => runtime.block_on(run::run(args)),
+        Command::Query(args) => runtime.block_on(query::query(args)),
+        Command::Status(args) => status::status(&args),
+        Command::Tail(args) => tail::tail(&args),
+        Command::Check(args) => check::check(&args),
+    };
+    // A call still waiting for a broker that is away must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn exit_code(success: bool) -> ExitCode {
+    if success { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

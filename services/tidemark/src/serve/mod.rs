@@ -1,0 +1,180 @@
+//! `tidemark up`, and each service on its own: the same process with more or fewer parts.
+
+mod services;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use services::Services;
+use tidemark_ingest::{Ingest, Settings};
+use tidemark_pipeline::Pipeline;
+use tidemark_postgres::Database;
+use tidemark_telemetry::Health;
+use tidemark_workers::Workers;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use crate::cli::ServeArgs;
+use crate::data_folder::{DataFolder, Owner};
+use crate::infra::{self, LocalServers, Wanted};
+use crate::instance::{self, Card, Instance};
+use crate::{check, signals};
+
+/// The part of `/readyz` that stands for everything before the workers run.
+const START_UP: &str = "start-up";
+const REQUESTS_GRACE: Duration = Duration::from_secs(10);
+const WORKERS_GRACE: Duration = Duration::from_secs(15);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Up,
+    Ingest,
+    Processor,
+    Sink,
+    Registrar,
+}
+
+impl Role {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Ingest => "ingest",
+            Self::Processor => "processor",
+            Self::Sink => "sink",
+            Self::Registrar => "registrar",
+        }
+    }
+
+    fn runs(self, service: Self) -> bool {
+        self == service || self == Self::Up
+    }
+}
+
+struct Process {
+    role: Role,
+    args: ServeArgs,
+    pipelines: Arc<[Pipeline]>,
+    data: DataFolder,
+    instance: Instance,
+    health: Health,
+    workers: Workers,
+    ingest: Option<Arc<Ingest>>,
+    servers: LocalServers,
+}
+
+pub async fn serve(role: Role, args: ServeArgs) -> Result<ExitCode> {
+    let stop = signals::stop_requested()?;
+    let mut process = Process::new(role, args)?;
+    let listener = TcpListener::bind(&process.args.listen).await;
+    let listener = listener
+        .with_context(|| format!("cannot listen on {} (choose another address with --listen)", process.args.listen))?;
+    let address = listener.local_addr()?;
+    let routes = tidemark_telemetry::routes(process.health.clone());
+    let routes = process.ingest.iter().fold(routes, |routes, ingest| routes.merge(ingest.routes()));
+    let http = tokio::spawn(
+        axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned()).into_future(),
+    );
+
+    let outcome = process.run(address, &stop).await;
+
+    // In this order, so that requests can still commit, and the last commits still find their servers.
+    stop.cancel();
+    let answered = tokio::time::timeout(REQUESTS_GRACE, http).await.is_ok();
+    if !(process.workers.stop(WORKERS_GRACE).await && answered) {
+        warn!("some work did not end in time; whatever it had not committed will be done again");
+    }
+    drop(process.servers);
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+impl Process {
+    fn new(role: Role, args: ServeArgs) -> Result<Self> {
+        let pipelines: Arc<[_]> = check::load_together(&args.pipelines)?.into();
+        let data = DataFolder::claim(&args.data.path, Owner::Services, args.lake.location.as_deref())?;
+        let instance = Instance::claim(&data, role.name())?;
+        let health = Health::default();
+        health.waiting(START_UP, "starting");
+        let settings = Settings {
+            api_key: args.api_key.clone(),
+            max_body_bytes: args.max_body,
+            spool_folder: instance.member.folder.clone(),
+        };
+        let ingest = role.runs(Role::Ingest).then(|| Ingest::new(Arc::clone(&pipelines), settings));
+        let (workers, servers) = (Workers::new(health.clone()), LocalServers::default());
+        Ok(Self { role, args, pipelines, data, instance, health, workers, ingest, servers })
+    }
+
+    /// Starts everything, then waits to be stopped.
+    async fn run(&mut self, address: SocketAddr, stop: &CancellationToken) -> Result<()> {
+        if self.ingest.is_some() && self.args.api_key.is_none() && !address.ip().is_loopback() {
+            warn!("anyone who can reach {address} can load rows; set TIDEMARK_API_KEY");
+        }
+        let (brokers, database) = self.find_or_start_servers().await?;
+        let mut card = Card {
+            http: Some(format!("http://{address}")),
+            kafka: Some(brokers.clone()),
+            postgres: database.as_ref().map(Database::to_string),
+            topic_prefix: self.args.kafka.topic_prefix.clone().unwrap_or_default(),
+            ..Card::new(self.role.name())
+        };
+        self.instance.publish(&card)?;
+
+        let services = Services::new(self, &brokers, &card.topic_prefix, database)?;
+        let Some(started) = stop.run_until_cancelled(services.start()).await else { return Ok(()) };
+        card.consumers = started?;
+        self.instance.publish(&card)?;
+        self.health.ready(START_UP);
+
+        let announcement = (self.role == Role::Up).then(|| self.announcement(&card)).transpose()?;
+        tokio::spawn(announce_when_ready(self.health.clone(), card, announcement));
+        self.servers.watch(stop).await
+    }
+
+    /// A flag wins; then the servers of `tidemark infra` in the same folder; then, for `up`, servers of its own.
+    async fn find_or_start_servers(&mut self) -> Result<(String, Option<Database>)> {
+        let shared =
+            instance::running(&self.data.path).into_iter().find(|card| card.role == infra::ROLE).unwrap_or_default();
+        let (kafka, postgres) =
+            (self.args.kafka.brokers.clone().or(shared.kafka), self.args.postgres.clone().or(shared.postgres));
+        if self.role == Role::Up {
+            let wanted = Wanted { kafka: kafka.is_none(), brokers: None, postgres: postgres.is_none() };
+            self.servers = LocalServers::start(&self.data.path, wanted).await?;
+        }
+        let (role, folder) = (self.role.name(), self.data.path.display());
+        let Some(kafka) = kafka.or(self.servers.kafka()) else {
+            bail!("{role} needs Kafka: name it with --kafka, or first start `tidemark infra --data {folder}`")
+        };
+        let postgres = postgres.or(self.servers.postgres());
+        if postgres.is_none() && matches!(self.role, Role::Sink | Role::Registrar) {
+            bail!("{role} needs Postgres: name it with --postgres, or first start `tidemark infra --data {folder}`");
+        }
+        Ok((kafka, postgres.map(|url| url.parse()).transpose()?))
+    }
+
+    fn announcement(&self, card: &Card) -> Result<String> {
+        let [http, kafka, postgres] =
+            [&card.http, &card.kafka, &card.postgres].map(|address| address.as_deref().unwrap_or_default());
+        let lake = self.data.lake()?;
+        let mut text = format!("Tidemark is up.\n  http      {http}\n  kafka     {kafka}\n  postgres  {postgres}\n");
+        text += &format!("  lake      {}\nSend rows with\n", lake.root().display());
+        let key = if self.args.api_key.is_some() { " -H \"X-API-Key: $TIDEMARK_API_KEY\"" } else { "" };
+        for table in self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).map(|stream| &stream.table) {
+            text += &format!("  curl{key} --data-binary @FILE {http}/v1/ingest/{}/{}\n", table.namespace, table.name);
+        }
+        Ok(text)
+    }
+}
+
+async fn announce_when_ready(health: Health, card: Card, announcement: Option<String>) {
+    while !health.readiness().ready {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    info!(http = card.http, "{} is ready", if announcement.is_some() { "every service" } else { &card.role });
+    // A closed standard output is no reason to stop serving.
+    let _ = std::io::stdout().write_all(announcement.unwrap_or_default().as_bytes());
+}

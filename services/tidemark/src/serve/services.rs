@@ -1,0 +1,84 @@
+//! Wiring the services of a process to Kafka, Postgres and the lake.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tidemark_kafka::{Cluster, Subscription};
+use tidemark_postgres::Database;
+use tidemark_processor::Processor;
+use tracing::warn;
+
+use super::{Process, Role, START_UP};
+use crate::instance::Consumer;
+
+const RETRY_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Services<'a> {
+    process: &'a Process,
+    cluster: Cluster,
+    database: Option<Database>,
+}
+
+impl<'a> Services<'a> {
+    pub fn new(process: &'a Process, brokers: &str, prefix: &str, database: Option<Database>) -> Result<Self> {
+        Ok(Self { process, cluster: Cluster::new(brokers, prefix)?, database })
+    }
+
+    /// Waits for Kafka as long as it takes, then starts the workers. Returns what they consume.
+    pub async fn start(&self) -> Result<Vec<Consumer>> {
+        self.provision().await?;
+        let Process { role, args, pipelines, data, instance, workers, ingest, .. } = self.process;
+        let (cluster, member) = (&self.cluster, &instance.member);
+        cluster.watch(workers);
+        if let Some(ingest) = ingest {
+            ingest.start(cluster, self.database.clone(), member, workers)?;
+        }
+        let mut subscriptions = Vec::new();
+        for pipeline in pipelines.iter() {
+            if role.runs(Role::Processor) {
+                let (cluster, member) = (cluster.clone(), member.clone());
+                let processor = Processor { cluster, lake: data.lake()?, member, lake_commit_every: args.lake_commit };
+                subscriptions.extend(processor.start(pipeline, workers));
+            }
+            let Some(database) = &self.database else { continue };
+            if role.runs(Role::Sink) {
+                subscriptions.extend(tidemark_sink::start(pipeline, cluster, database, member, workers));
+            }
+            if role.runs(Role::Registrar) {
+                subscriptions.extend(tidemark_registrar::start(
+                    pipeline,
+                    cluster,
+                    database,
+                    &data.lake()?,
+                    member,
+                    workers,
+                ));
+            }
+        }
+        let consumer = |Subscription { group, table, .. }| Consumer { group, topic: table.topic.name.clone() };
+        Ok(subscriptions.into_iter().map(consumer).collect())
+    }
+
+    /// Whichever service starts first creates all the topics, so the order in which they start does not matter.
+    async fn provision(&self) -> Result<()> {
+        let Process { pipelines, instance, health, .. } = self.process;
+        loop {
+            let (cluster, pipelines, member) = (self.cluster.clone(), Arc::clone(pipelines), instance.member.clone());
+            let attempt = tokio::task::spawn_blocking(move || {
+                let internal =
+                    pipelines.iter().flat_map(|each| [tidemark_ingest::topics(each), tidemark_processor::topics(each)]);
+                cluster.provision(&pipelines, &internal.flatten().collect::<Vec<_>>(), &member)
+            });
+            match attempt.await? {
+                Err(error) if error.is_transient() => {
+                    if health.waiting(START_UP, &error.to_string()) {
+                        warn!("waiting for Kafka: {error}");
+                    }
+                    tokio::time::sleep(RETRY_EVERY).await;
+                }
+                outcome => return Ok(outcome?),
+            }
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! `tidemark status`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Write;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+use tidemark_kafka::Cluster;
+use tidemark_telemetry::Readiness;
+
+use crate::cli::StatusArgs;
+use crate::data_folder::DataFolder;
+use crate::instance::{self, Card, Consumer};
+
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Serialize)]
+struct Status {
+    /// Whether something runs, and all of it is ready.
+    ready: bool,
+    /// That of an ingest service, if there is one.
+    http: Option<String>,
+    kafka: Option<String>,
+    postgres: Option<String>,
+    lake: String,
+    processes: Vec<Process>,
+    consumers: Vec<Lag>,
+}
+
+#[derive(Serialize)]
+struct Process {
+    role: String,
+    pid: u32,
+    http: Option<String>,
+    #[serde(flatten)]
+    readiness: Readiness,
+}
+
+#[derive(Serialize)]
+struct Lag {
+    group: String,
+    topic: String,
+    /// In offsets. Null if Kafka does not answer.
+    lag: Option<i64>,
+}
+
+pub fn status(args: &StatusArgs) -> Result<ExitCode> {
+    let data = DataFolder::open(&args.data.path)?;
+    let mut cards = instance::running(&data.path);
+    cards.sort_by_key(|card| !["up", "ingest"].contains(&card.role.as_str()));
+    let processes: Vec<_> = cards.iter().map(process).collect();
+    let first = |address: fn(&Card) -> &Option<String>| cards.iter().find_map(|card| address(card).clone());
+    let status = Status {
+        ready: !processes.is_empty() && processes.iter().all(|process| process.readiness.ready),
+        http: first(|card| &card.http),
+        kafka: first(|card| &card.kafka),
+        postgres: first(|card| &card.postgres),
+        lake: data.lake()?.root().display().to_string(),
+        consumers: lags(&cards)?,
+        processes,
+    };
+    let mut out = std::io::stdout().lock();
+    if args.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?;
+    } else if status.processes.is_empty() {
+        writeln!(out, "Nothing is running in {}.", data.path.display())?;
+    } else {
+        print(&status, &mut out)?;
+    }
+    Ok(crate::exit_code(status.ready))
+}
+
+fn process(card: &Card) -> Process {
+    let ask = |http| {
+        let client = reqwest::blocking::Client::builder().no_proxy().timeout(PATIENCE).build()?;
+        client.get(format!("{http}/readyz")).send()?.json()
+    };
+    // `infra` has no port of its own, and ends when its servers do.
+    let readiness = card.http.as_ref().map_or(Ok(Readiness { ready: true, waiting: BTreeMap::new() }), ask);
+    let silent =
+        |_: reqwest::Error| Readiness { ready: false, waiting: [("http".into(), "it does not answer".into())].into() };
+    Process {
+        role: card.role.clone(),
+        pid: card.pid,
+        http: card.http.clone(),
+        readiness: readiness.unwrap_or_else(silent),
+    }
+}
+
+/// Asked of Kafka and not of the services, so that it is never older than the question.
+fn lags(cards: &[Card]) -> Result<Vec<Lag>> {
+    let Some(Card { kafka: Some(brokers), topic_prefix, .. }) = cards.iter().find(|card| !card.consumers.is_empty())
+    else {
+        return Ok(Vec::new());
+    };
+    let cluster = &Cluster::new(brokers, topic_prefix)?;
+    let consumers: BTreeSet<_> = cards.iter().flat_map(|card| &card.consumers).collect();
+    Ok(std::thread::scope(|scope| {
+        let asked: Vec<_> =
+            consumers.iter().map(|each| (each, scope.spawn(|| cluster.lag(&each.group, &each.topic).ok()))).collect();
+        let lags = asked.into_iter().map(|(Consumer { group, topic }, lag)| Lag {
+            group: cluster.name(group),
+            topic: cluster.name(topic),
+            lag: lag.join().ok().flatten(),
+        });
+        lags.collect()
+    }))
+}
+
+fn print(status: &Status, out: &mut impl Write) -> std::io::Result<()> {
+    let lake = Some(status.lake.clone());
+    for (name, address) in
+        [("http", &status.http), ("kafka", &status.kafka), ("postgres", &status.postgres), ("lake", &lake)]
+    {
+        address.iter().try_for_each(|address| writeln!(out, "{name:10}{address}"))?;
+    }
+    writeln!(out)?;
+    for Process { role, pid, readiness, .. } in &status.processes {
+        writeln!(out, "{role} (process {pid}): {}", if readiness.ready { "ready" } else { "not ready" })?;
+        readiness.waiting.iter().try_for_each(|(part, reason)| writeln!(out, "  {part}: {reason}"))?;
+    }
+    if !status.consumers.is_empty() {
+        writeln!(out, "\n{:>9}  consumer", "lag")?;
+    }
+    for Lag { group, lag, .. } in &status.consumers {
+        writeln!(out, "{:>9}  {group}", lag.map_or("unknown".to_owned(), |lag| lag.to_string()))?;
+    }
+    Ok(())
+}
