@@ -1,0 +1,120 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: installs what is missing, and builds.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/tidemark
+target=${CARGO_TARGET_DIR:-$root/target}
+[[ $target == /* ]] || target=$PWD/$target
+export CARGO_TARGET_DIR=$target
+# rustup and Homebrew keep these off the PATH of a shell that was open when they were installed.
+PATH=$PATH:$HOME/.cargo/bin:/opt/homebrew/opt/openjdk/bin:/usr/local/opt/openjdk/bin
+
+say() { printf '%s\n' "$*" >&2; }
+has() { command -v "$1" >/dev/null; }
+
+has_java() {
+    local version
+    version=$(java -version 2>&1 | sed -n 's/.*version "\([0-9]*\).*/\1/p')
+    ((${version:-0} >= 17))
+}
+
+has_postgres() {
+    local server
+    for server in /usr/lib/postgresql/*/bin/postgres /usr/pgsql-*/bin/postgres \
+        {/opt/homebrew,/usr/local}/opt/postgresql*/bin/postgres "$(command -v postgres)"; do
+        [[ -x $server && $("$server" --version) =~ \)\ ([0-9]+) ]] && ((BASH_REMATCH[1] >= 15)) && return 0
+    done
+    return 1
+}
+
+# For each need: how to tell that it is met, its Debian packages and its Homebrew formula.
+describe() {
+    case $1 in
+    compiler) has cc && has c++ && has make && echo '#include <zlib.h>' | cc -E - >/dev/null 2>&1 ||
+        echo "build-essential zlib1g-dev|make" ;;
+    curl) has curl || echo "curl|curl" ;;
+    java) has_java || echo "default-jre-headless|openjdk" ;;
+    maven) [[ -n ${KAFKA_HOME:-} ]] || has mvn || echo "maven|maven" ;;
+    postgres) has_postgres || echo "postgresql|postgresql@17" ;;
+    psql) has psql || echo "postgresql-client|libpq" ;;
+    python) python3 -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
+        echo "python3 python3-venv|python" ;;
+    esac
+}
+
+# Installs whichever of the given needs are not met. Fails, naming them, if it cannot.
+install_missing() {
+    local need packages debian=() homebrew=() sudo=()
+    for need in "$@"; do
+        packages=$(describe "$need")
+        [[ -n $packages ]] || continue
+        # shellcheck disable=SC2206 # A need may have several packages.
+        debian+=(${packages%|*})
+        homebrew+=("${packages#*|}")
+    done
+    ((${#debian[@]})) || return 0
+    ((EUID == 0)) || sudo=(sudo)
+    if has apt-get; then
+        say "Installing ${debian[*]}."
+        "${sudo[@]}" apt-get update -qq >&2 &&
+            "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${debian[@]}" >&2
+    elif has brew; then
+        say "Installing ${homebrew[*]}."
+        brew install "${homebrew[@]}" >&2
+        PATH=$PATH:$(brew --prefix)/opt/libpq/bin
+    fi
+    for need in "$@"; do
+        [[ -z $(describe "$need") ]] && continue
+        say "Please install $need and try again (Java 17, PostgreSQL 15 and Python 3.11, or later)."
+        say "On Debian the missing packages are: ${debian[*]}"
+        return 1
+    done
+}
+
+install_rust() {
+    local wanted version
+    wanted=$(sed -n 's/^rust-version = "1\.\([0-9]*\)"/\1/p' "$root/Cargo.toml")
+    version=$(rustc --version 2>/dev/null | sed -n 's/^rustc 1\.\([0-9]*\).*/\1/p') || true
+    ((${version:-0} < wanted)) || return 0
+    say "Installing Rust 1.$wanted with rustup."
+    if ! has rustup; then
+        curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path --default-toolchain none
+    fi
+    PATH=$HOME/.cargo/bin:$PATH
+    rustup toolchain install "1.$wanted" --profile minimal --component clippy,rustfmt
+    export RUSTUP_TOOLCHAIN=1.$wanted
+}
+
+# Builds the binary. Further arguments go to cargo.
+build() {
+    install_missing compiler curl
+    install_rust
+    [[ -x $target/debug/tidemark ]] || say "The first build takes about 12 minutes on two cores. Later ones take seconds."
+    # Always the whole workspace: any other choice of crates changes features, and rebuilds DataFusion.
+    cargo build --manifest-path "$root/Cargo.toml" --workspace --locked "$@"
+}
+
+# Installs a requirements file into an environment in the user's cache, and puts that first on the PATH.
+python_environment() {
+    local environment=$cache/python
+    install_missing python
+    [[ -x $environment/bin/pip ]] || python3 -m venv "$environment"
+    "$environment/bin/pip" install --quiet --disable-pip-version-check --requirement "$1"
+    PATH=$environment/bin:$PATH
+}
+
+# Everything that the end-to-end tests need, and a scratch folder that goes when the script ends.
+prepare_tests() {
+    install_missing java maven postgres
+    python_environment "$root/tests/readers/requirements.txt"
+    scratch=$(mktemp -d)
+    trap remove_scratch EXIT
+    export TMPDIR=$scratch
+}
+
+# The tests' servers stop a moment after the tests, and write until they have.
+remove_scratch() {
+    local waited=0
+    while pgrep -f "$scratch/.*/kafka/node-" >/dev/null && ((waited++ < 150)); do sleep 0.2; done
+    rm -rf "$scratch"
+}

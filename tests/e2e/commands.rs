@@ -1,0 +1,45 @@
+//! `check`, `query`, and what all commands share.
+
+use serde_json::{Value, json};
+
+use crate::harness::{Ran, contains, example};
+use crate::run::Folder;
+
+#[test]
+fn check_shows_the_tables_or_the_file_line_and_hint_of_a_mistake() {
+    let folder = Folder::new(&example("covid/pipeline.yaml").replace("tumble: 1h", "tumble: ${SIZE}"));
+    let checked = Ran::of(folder.command(&["check", "."]).env("SIZE", "1h")).lines().join("\n");
+    contains(&checked, "window covid.covid_processed: topic covid.covid_processed, lake by ingest_date, Postgres")
+        .unwrap();
+    folder.run(&["check", "pipeline.yaml"]).fails_with("pipeline.yaml:22: the environment variable SIZE is not set");
+
+    folder.write(
+        "pipeline.yaml",
+        example("covid/pipeline.yaml").replace("sum(global_new_confirmed)", "sum(global_new_confirmd)"),
+    );
+    folder.run(&["check", "pipeline.yaml"]).fails_with(
+        "pipeline.yaml:27: there is no column `global_new_confirmd`\n  27 | hourly_confirmed: sum(global_new_confirmd)\n  \
+         hint: did you mean `global_new_confirmed`?",
+    );
+    assert_eq!(folder.run(&["check"]).code, Some(2));
+}
+
+#[test]
+fn query_prints_tables_csv_and_json_and_keeps_text_harmless() {
+    let folder = Folder::with_sample();
+    let query = |sql: &str, flags: &[&str]| folder.run(&[&["query", sql], flags].concat());
+    let korea = "SELECT country_name, event_ts FROM covid.cases WHERE country_code_final = 'KR'";
+    assert_eq!(
+        query(korea, &["--format", "csv"]).lines(),
+        ["country_name,event_ts", "\"Korea, South\",2025-05-13T10:20:00Z"]
+    );
+    let rows: Value = serde_json::from_str(&query(korea, &["--format", "json"]).out).unwrap();
+    assert_eq!(rows, json!([{"country_name": "Korea, South", "event_ts": "2025-05-13T10:20:00Z"}]));
+    assert_eq!(query(&format!("{korea} AND false"), &["--format", "csv"]).lines(), ["country_name,event_ts"]);
+
+    let nasty = "SELECT '=1+1' AS a, '-7' AS b, chr(27) || '[2J' AS c";
+    assert_eq!(query(nasty, &["--format", "csv"]).lines()[1], "'=1+1,-7,\u{1b}[2J");
+    assert_eq!(query(nasty, &["--format", "csv", "--verbatim"]).lines()[1], "=1+1,-7,\u{1b}[2J");
+    assert_eq!(query(nasty, &[]).lines()[3], r"| =1+1 | -7 | \u{1b}[2J |");
+    query("SELECT * FROM cases", &[]).fails_with("tables: covid.cases, covid.cases_rejects");
+}

@@ -1,0 +1,185 @@
+use std::fs::{self, File};
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use reqwest::blocking::{Body, Client, RequestBuilder};
+use reqwest::header::HeaderMap;
+use serde_json::Value;
+
+use super::{PATIENCE, eventually};
+
+static CLIENT: LazyLock<Client> =
+    LazyLock::new(|| Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(PATIENCE).build().unwrap());
+
+/// The binary, run in `folder`, with none of the caller's settings.
+pub fn tidemark(folder: &Path, arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tidemark"));
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("TIDEMARK_")) {
+        command.env_remove(name);
+    }
+    command.args(arguments).current_dir(folder).stdin(Stdio::null());
+    command
+}
+
+/// A command that has ended.
+#[derive(Debug)]
+pub struct Ran {
+    pub code: Option<i32>,
+    pub out: String,
+    pub err: String,
+}
+
+impl Ran {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        Self { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+    }
+
+    #[track_caller]
+    pub fn lines(self) -> Vec<String> {
+        assert_eq!(self.code, Some(0), "{}{}", self.out, self.err);
+        self.out.lines().map(str::to_owned).collect()
+    }
+
+    #[track_caller]
+    pub fn fails_with(&self, message: &str) {
+        assert!(self.code == Some(1) && (self.err.contains(message) || self.out.contains(message)), "{self:#?}");
+    }
+}
+
+/// An HTTP response.
+#[derive(Debug)]
+pub struct Answer {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+impl Answer {
+    pub fn to(request: RequestBuilder) -> reqwest::Result<Self> {
+        let response = request.send()?;
+        Ok(Self { status: response.status().as_u16(), headers: response.headers().clone(), text: response.text()? })
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
+    }
+
+    /// The receipt of a load that was taken.
+    #[track_caller]
+    pub fn receipt(&self) -> Value {
+        assert_eq!(self.status, 200, "{}", self.text);
+        self.json()
+    }
+}
+
+pub fn post(url: &str, headers: &[(&str, &str)], body: impl Into<Body>) -> reqwest::Result<Answer> {
+    Answer::to(headers.iter().fold(CLIENT.post(url), |request, (name, value)| request.header(*name, *value)).body(body))
+}
+
+/// A running service. Dropping it kills it, and shows its log if the test is failing.
+pub struct Process {
+    pub http: String,
+    command: Command,
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    /// Gives the command a port of its own, which it keeps across restarts. Does not wait for it.
+    pub fn spawn(mut command: Command) -> Self {
+        // Below the local servers' ports, and those of outgoing connections.
+        static NEXT_PORT: AtomicU16 = AtomicU16::new(12_000);
+        let mut ports = std::iter::repeat_with(|| NEXT_PORT.fetch_add(1, Ordering::Relaxed));
+        let port = ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap();
+        let log = command
+            .get_current_dir()
+            .unwrap()
+            .join(format!("{}-{port}.log", command.get_args().next().unwrap().display()));
+        let file = File::options().create(true).append(true).open(&log).unwrap();
+        command.env("TIDEMARK_LISTEN", format!("127.0.0.1:{port}")).stdout(file.try_clone().unwrap()).stderr(file);
+        Self { http: format!("http://127.0.0.1:{port}"), child: command.spawn().unwrap(), command, log }
+    }
+
+    #[track_caller]
+    pub fn ready(mut self) -> Self {
+        self.await_ready();
+        self
+    }
+
+    #[track_caller]
+    pub fn await_ready(&mut self) {
+        eventually(|| {
+            assert_eq!(self.child.try_wait().unwrap(), None, "it has ended");
+            match self.try_get("/readyz") {
+                Ok(answer) if answer.status == 200 => Ok(()),
+                other => Err(other),
+            }
+        });
+    }
+
+    pub fn try_get(&self, path: &str) -> reqwest::Result<Answer> {
+        Answer::to(CLIENT.get(format!("{}{path}", self.http)))
+    }
+
+    pub fn get(&self, path: &str) -> Answer {
+        self.try_get(path).unwrap()
+    }
+
+    pub fn post(&self, path: &str, body: impl Into<Body>) -> Answer {
+        self.post_with(path, &[], body)
+    }
+
+    pub fn post_with(&self, path: &str, headers: &[(&str, &str)], body: impl Into<Body>) -> Answer {
+        post(&format!("{}{path}", self.http), headers, body).unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub fn await_exit(&mut self) -> ExitStatus {
+        eventually(|| self.child.try_wait().unwrap().ok_or("it is still running"))
+    }
+
+    /// Asks it to stop, and checks that it does so cleanly.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.signal(Signal::SIGTERM);
+        assert!(self.await_exit().success(), "{}", self.log());
+    }
+
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+
+    /// Starts it again, with the same arguments. It must have ended.
+    pub fn respawn(&mut self) -> &mut Self {
+        self.await_exit();
+        self.child = self.command.spawn().unwrap();
+        self
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let log = self.log();
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!("--- the end of {}\n{}", self.log.display(), lines[lines.len().saturating_sub(40)..].join("\n"));
+        }
+    }
+}

@@ -1,0 +1,38 @@
+use std::sync::{Arc, LazyLock};
+
+use parking_lot::Mutex;
+use tempfile::TempDir;
+use tidemark_infra::{LocalKafka, LocalPostgres};
+
+static SHARED: LazyLock<Arc<Servers>> = LazyLock::new(|| Servers::own(1));
+
+pub struct Servers {
+    pub kafka: Mutex<LocalKafka>,
+    _postgres: Mutex<LocalPostgres>,
+    pub brokers: String,
+    pub postgres_url: String,
+    _folder: TempDir,
+}
+
+impl Servers {
+    /// For tests that leave the servers alone. They stop when the test binary ends.
+    pub fn shared() -> Arc<Self> {
+        Arc::clone(&SHARED)
+    }
+
+    /// For a test that stops or kills them.
+    pub fn own(brokers: usize) -> Arc<Self> {
+        let folder = tempfile::tempdir().unwrap();
+        let postgres = LocalPostgres::start(&folder.path().join("postgres")).unwrap_or_else(|error| panic!("{error}"));
+        let kafka =
+            LocalKafka::start(&folder.path().join("kafka"), Some(brokers)).unwrap_or_else(|error| panic!("{error}"));
+        let (brokers, postgres_url) = (kafka.address().to_owned(), postgres.url().to_owned());
+        Arc::new(Self {
+            kafka: Mutex::new(kafka),
+            _postgres: Mutex::new(postgres),
+            brokers,
+            postgres_url,
+            _folder: folder,
+        })
+    }
+}
