@@ -89,7 +89,8 @@ install_rust() {
 build() {
     install_missing compiler curl
     install_rust
-    [[ -x $target/debug/tidemark ]] || say "The first build takes about 12 minutes on two cores. Later ones take seconds."
+    [[ $# -gt 0 || -x $target/debug/tidemark ]] ||
+        say "The first build takes about 12 minutes on two cores. Later ones take seconds."
     # Always the whole workspace: any other choice of crates changes features, and rebuilds DataFusion.
     cargo build --manifest-path "$root/Cargo.toml" --workspace --locked "$@"
 }

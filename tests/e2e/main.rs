@@ -2,11 +2,15 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking, in its helpers too")]
 
+mod audit;
 mod commands;
+mod faults;
 mod generated;
 mod harness;
 mod ingest;
 mod local_servers;
+mod losses;
 mod main_job;
 mod real_data;
+mod retries;
 mod run;

@@ -167,6 +167,7 @@ fn every_type_and_awkward_name_is_stored_exactly() {
     );
     let expected = ["10001.50000,3334.0,9999-12-31,1,2025-05-13"];
     deployment.await_lake(&unnamed.replace("TABLE", r#""every-type"."window""#), &expected);
+    deployment.run(&["audit", "."]).lines();
     assert_eq!(lake_by_log(&deployment.table("every-type.window"), &unnamed.replace("TABLE", "t")), expected);
 }
 

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use rand::prelude::*;
 use serde_json::{Value, json};
 
-use crate::harness::{Deployment, eventually, example, lake_by_folder, lake_by_log, same};
+use crate::harness::{Deployment, example, lake_by_folder, lake_by_log, same};
 use crate::run::Folder;
 
 const CASES: &str = "covid/cases.csv.gz";
@@ -65,13 +65,7 @@ fn assert_everything_agrees(deployment: &Deployment) {
         .await_postgres("SELECT table_name, row_count FROM tidemark.tables WHERE row_count > 0 ORDER BY 1", &rows);
     deployment
         .await_postgres("SELECT table_name, sum(row_count) FROM tidemark.partitions GROUP BY 1 ORDER BY 1", &rows);
-    eventually(|| {
-        if deployment.run(&["status"]).out.lines().filter(|line| line.contains("   0  ")).count() == 7 {
-            Ok(())
-        } else {
-            Err("lag")
-        }
-    });
+    deployment.run(&["audit", "."]).lines();
     for read in [lake_by_log, lake_by_folder] {
         same(&read(&deployment.table("covid.covid_processed"), WINDOWS), &windows).unwrap();
         let stream = read(&deployment.table("covid.cases"), "SELECT count(*), sum(global_new_confirmed) FROM t");
@@ -121,6 +115,7 @@ fn the_whole_file_by_run() {
     folder.write("cases.csv", read(&format!("data/{CASES}")));
     assert_counts(&folder.load(&["cases=cases.csv"]), CASES);
     same(&folder.read("covid.covid_processed", WINDOWS), &expected_windows()).unwrap();
+    folder.run(&["audit", "."]).lines();
 }
 
 #[test]

@@ -129,3 +129,27 @@ fn a_refused_file_fails_the_run_and_does_not_stop_the_next() {
     folder.run(&["run", ".", "--input", "cases=absent.csv"]).fails_with("cannot read absent.csv");
     folder.run(&["up", "."]).fails_with("belongs to `tidemark run`");
 }
+
+#[test]
+fn a_run_killed_at_any_commit_is_finished_by_the_next() {
+    let pipeline = example("covid/pipeline.yaml").replace("idle: 5s", "amend_for: 1h");
+    // The rows, the rejects, the receipt, the late rows and the windows.
+    for commit in 1..=5 {
+        for moment in ["before", "after"] {
+            let folder = Folder::new(&pipeline);
+            folder.write("sample.csv", example("covid/sample.csv"));
+            let mut doomed = folder.command(&["run", ".", "--input", "sample.csv"]);
+            assert_eq!(
+                Ran::of(doomed.env("TIDEMARK_FAILPOINT", format!("KILL:{commit}:lake.{moment}-commit"))).code,
+                None
+            );
+
+            let receipt = folder.load(&["sample.csv"]).remove(0);
+            assert_eq!(receipt["duplicate"], (commit, moment) != (1, "before"));
+            let ledger = folder.run(&["audit", "."]).lines().join("\n");
+            for checked in ["loads: 1, accepted: 9, rejected: 2", "windows: 7", "late table       rows: 1"] {
+                contains(&ledger, checked).unwrap();
+            }
+        }
+    }
+}

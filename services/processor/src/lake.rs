@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tidemark_codec::Rows;
-use tidemark_kafka::{Advance, Destination, Rejecter};
+use tidemark_kafka::{Changes, Destination, Rejecter};
 use tidemark_lake::{Lake, LakeError, Mark, Writer};
-use tidemark_pipeline::{Kind, Table};
+use tidemark_pipeline::{Kind, Position, Table};
 use tidemark_windows::final_rows;
 use tidemark_workers::{Failure, Worker};
 
@@ -27,28 +27,28 @@ impl<'a> LakeFeed<'a> {
         let writer = worker.block_on(lake.writer(table))?;
         Ok(Self { worker, table, topic, writer, swept: None, sweep_after_commit: false })
     }
-
-    fn mark_name(&self, partition: i32) -> String {
-        format!("kafka/{}/{partition}", self.topic)
-    }
 }
 
 impl Destination for LakeFeed<'_> {
-    fn claim(&mut self, partition: i32) -> Result<i64, Failure> {
+    fn claim(&mut self, _: i32) -> Result<(), Failure> {
         // The last owner may have died between publishing a file and committing it.
         self.swept = None;
-        let (name, log) = (self.mark_name(partition), self.writer.log());
-        self.worker.block_on(log.refresh())?;
-        Ok(self.worker.block_on(log.mark(&name))?.unwrap_or(0))
+        Ok(())
     }
 
-    fn write(&mut self, rows: Vec<Rows>, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
+    fn position(&mut self, partition: i32) -> Result<Position, Failure> {
+        let log = self.writer.log();
+        self.worker.block_on(log.refresh())?;
+        Ok(self.worker.block_on(log.position(&self.topic, partition))?)
+    }
+
+    fn write(&mut self, Changes { deleted, rows, advances }: Changes, _: &Rejecter<'_>) -> Result<(), Failure> {
         let stored =
             |rows: Rows| if self.table.kind == Kind::Window { final_rows(&rows.batch) } else { Ok(rows.batch) };
         let rows = rows.into_iter().map(stored).collect::<Result<Vec<_>, _>>()?;
-        let mut commit = self.worker.block_on(self.writer.stage(&rows))?;
-        let mark = |&Advance { partition, from, to }| Mark { name: self.mark_name(partition), from, to };
-        commit.marks = advances.iter().map(mark).collect();
+        let mut commit = self.worker.block_on(self.writer.stage_after_deleting(&deleted, &rows))?;
+        commit.marks =
+            Mark::positions(&self.topic, advances.iter().map(|each| (each.partition, Some(each.from), each.to)));
         self.worker.block_on(self.writer.commit(&commit))?;
         if self.sweep_after_commit {
             self.swept = None;

@@ -6,20 +6,17 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use tidemark_codec::{Encoder, Rows};
-use tidemark_kafka::{Advance, Cluster, Handler, Journal, Member, Outgoing, Rejecter};
-use tidemark_pipeline::{Topic, Window, columns};
+use tidemark_kafka::{Advance, Cluster, Handler, Journal, Member, Outgoing, Rejecter, Watch};
+use tidemark_pipeline::{Position, Window, columns};
 use tidemark_telemetry::metrics;
 use tidemark_values::Timestamp;
-use tidemark_windows::{Changes, Operator};
+use tidemark_windows::{Changes, Operator, REBUILDING, WindowError};
 use tidemark_workers::Failure;
 
+const COMMIT_EVERY: Duration = Duration::from_millis(100);
 /// Bounds on what one round of transactions carries.
 const MAX_ROWS: usize = 200_000;
 const MAX_BYTES: usize = 64 << 20;
-
-pub fn state_topic(window: &Window) -> Topic {
-    Journal::topic(format!("{}._state", window.table), window.stream.table.topic.partitions)
-}
 
 /// **Why nothing is lost or doubled.** Each input partition has a [`Journal`]. One transaction carries the output
 /// rows, the late rows, the changed state and, as part of that state, the input offset. So whoever takes the journal
@@ -28,6 +25,8 @@ pub struct Windows<'a> {
     window: &'a Arc<Window>,
     cluster: &'a Cluster,
     member: &'a Member,
+    /// Set on finding a rebuild under way, and kept when the worker starts over.
+    rebuild: &'a mut Option<Watch>,
     output: Output,
     tasks: BTreeMap<i32, Task>,
     rows: usize,
@@ -47,19 +46,39 @@ struct Task {
 }
 
 impl<'a> Windows<'a> {
-    pub fn new(window: &'a Arc<Window>, cluster: &'a Cluster, member: &'a Member) -> Result<Self, Failure> {
+    pub fn new(
+        window: &'a Arc<Window>,
+        cluster: &'a Cluster,
+        member: &'a Member,
+        rebuild: &'a mut Option<Watch>,
+    ) -> Result<Self, Failure> {
+        // Taking the journal to see whether the rebuild has ended would fence it.
+        if let Some(watch) = rebuild
+            && !watch.saw_removal(cluster, REBUILDING)?
+        {
+            return Err(WindowError::Rebuilding.into());
+        }
+        *rebuild = None;
+        cluster.check_pinned(&window.state_topic())?;
         let output = Output { results: Encoder::new(&window.table)?, late: Encoder::new(&window.late)? };
-        Ok(Self { window, cluster, member, output, tasks: BTreeMap::new(), rows: 0, bytes: 0 })
+        Ok(Self { window, cluster, member, rebuild, output, tasks: BTreeMap::new(), rows: 0, bytes: 0 })
     }
 }
 
 impl Handler for Windows<'_> {
-    fn claim(&mut self, partition: i32) -> Result<i64, Failure> {
-        let journal = Journal::take(self.cluster, &state_topic(self.window).name, partition, Some(self.member))?;
-        let operator = Operator::restore(Arc::clone(self.window), journal.store())?;
-        let next_offset = operator.next_offset();
-        self.tasks.insert(partition, Task { journal, operator, is_closing: false });
-        Ok(next_offset)
+    fn claim(&mut self, partition: i32) -> Result<Position, Failure> {
+        let journal = Journal::take(self.cluster, &self.window.state_topic().name, partition, Some(self.member))?;
+        match Operator::restore(Arc::clone(self.window), journal.store()) {
+            Ok(operator) => {
+                let position = operator.position();
+                self.tasks.insert(partition, Task { journal, operator, is_closing: false });
+                Ok(position)
+            }
+            Err(error) => {
+                *self.rebuild = matches!(error, WindowError::Rebuilding).then(|| journal.into_watch());
+                Err(error.into())
+            }
+        }
     }
 
     fn release(&mut self, partition: i32) -> Result<(), Failure> {
@@ -67,7 +86,7 @@ impl Handler for Windows<'_> {
         Ok(())
     }
 
-    fn apply(&mut self, rows: Rows) -> Result<(), Failure> {
+    fn apply(&mut self, rows: Rows, _: Rows) -> Result<(), Failure> {
         let task = self.tasks.get_mut(&rows.partition).ok_or("rows came for a partition that is not claimed")?;
         self.rows += rows.batch.num_rows();
         self.bytes += rows.batch.get_array_memory_size();
@@ -83,6 +102,10 @@ impl Handler for Windows<'_> {
         Ok(self.tasks.values().any(|task| task.is_closing))
     }
 
+    fn commit_every(&self) -> Duration {
+        COMMIT_EVERY
+    }
+
     fn is_full(&self) -> bool {
         self.rows >= MAX_ROWS || self.bytes >= MAX_BYTES
     }
@@ -90,11 +113,12 @@ impl Handler for Windows<'_> {
     /// The partitions commit side by side, so the round takes as long as one transaction.
     fn commit(&mut self, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
         (self.rows, self.bytes) = (0, 0);
+        tidemark_failpoint::hit("windows.before-begin");
         let output = &self.output;
         std::thread::scope(|scope| {
             let due = self.tasks.iter_mut().filter_map(|(partition, task)| {
                 let advance = advances.iter().find(|advance| advance.partition == *partition)?;
-                (advance.to != advance.from || task.is_closing).then(|| scope.spawn(|| task.commit(advance.to, output)))
+                (advance.has_moved() || task.is_closing).then(|| scope.spawn(|| task.commit(advance.to, output)))
             });
             let commits: Vec<_> = due.collect();
             commits
@@ -105,9 +129,9 @@ impl Handler for Windows<'_> {
 }
 
 impl Task {
-    fn commit(&mut self, next_offset: i64, output: &Output) -> Result<(), Failure> {
+    fn commit(&mut self, position: Position, output: &Output) -> Result<(), Failure> {
         self.is_closing = false;
-        let Changes { rows, late, state } = self.operator.flush(next_offset, self.journal.store())?;
+        let Changes { rows, late, state } = self.operator.flush(position, self.journal.store())?;
         let mut outgoing = vec![Outgoing::encode(&output.results, &rows)?];
         for late in &late {
             outgoing.push(Outgoing::encode(&output.late, late)?);

@@ -32,7 +32,8 @@ impl<'a> Entry<'a> {
         } else {
             let Some(log) = self.lake.log(self.table).await? else { return Ok(()) };
             let mut all: BTreeSet<_> = log.files().map(|file| file.partition.clone()).collect();
-            all.extend(catalog::partitions(client, self.table).await?);
+            let recorded = catalog::recorded(client, self.table).await?.unwrap_or_default().1;
+            all.extend(recorded.into_iter().map(|partition| partition.value));
             (self.log.insert(log), all)
         };
         let state = TableState {
@@ -47,8 +48,6 @@ impl<'a> Entry<'a> {
 }
 
 fn partition(log: &Log, value: String) -> PartitionState {
-    let (files, rows, bytes) = log
-        .files_in(&value)
-        .fold((0, 0, 0), |(files, rows, bytes), file| (files + 1, rows + file.rows, bytes + file.bytes));
+    let (files, rows, bytes) = log.size_of(&value);
     PartitionState { value, files, rows, bytes }
 }

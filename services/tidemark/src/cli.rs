@@ -34,6 +34,10 @@ pub enum Command {
     Tail(TailArgs),
     /// Show the addresses, health and lag of what runs in a data folder
     Status(StatusArgs),
+    /// Reconcile receipts, topics, the lake, Postgres and the catalog; exit 1 on any difference
+    Audit(AuditArgs),
+    /// Compute a window anew, or mend a stream's tables, after corruption or loss
+    Rebuild(RebuildArgs),
     /// Run only the local Kafka and Postgres, in the foreground
     Infra(InfraArgs),
     /// Run one service: take rows over HTTP and commit them to Kafka
@@ -77,6 +81,13 @@ pub struct KafkaArgs {
 }
 
 #[derive(Args)]
+pub struct PostgresArg {
+    /// Like postgresql://USER:PASSWORD@HOST:PORT/DATABASE [default: the local Postgres of the data folder]
+    #[arg(id = "postgres", long = "postgres", env = "TIDEMARK_POSTGRES", value_name = "URL", hide_env_values = true)]
+    pub url: Option<String>,
+}
+
+#[derive(Args)]
 pub struct ServeArgs {
     /// A pipeline.yaml, or its folder
     #[arg(required = true, value_name = "PIPELINE")]
@@ -88,9 +99,8 @@ pub struct ServeArgs {
     pub listen: String,
     #[command(flatten)]
     pub kafka: KafkaArgs,
-    /// Like postgresql://USER:PASSWORD@HOST:PORT/DATABASE [default: the local Postgres of the data folder]
-    #[arg(long, env = "TIDEMARK_POSTGRES", value_name = "URL", hide_env_values = true)]
-    pub postgres: Option<String>,
+    #[command(flatten)]
+    pub postgres: PostgresArg,
     #[command(flatten)]
     pub lake: LakeArg,
     /// Require this key on the ingest routes
@@ -180,6 +190,43 @@ pub struct StatusArgs {
     /// Print it as JSON
     #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
+}
+
+#[derive(Args)]
+pub struct AuditArgs {
+    /// A pipeline.yaml or its folder, or the name of a pipeline that has been served from the data folder
+    pub pipeline: PathBuf,
+    #[command(flatten)]
+    pub data: DataArg,
+    #[command(flatten)]
+    pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub postgres: PostgresArg,
+    /// How long a consumer that is behind may stand still before that counts as a difference
+    #[arg(long, env = "TIDEMARK_WAIT", default_value = "60s", value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub wait: Duration,
+    /// Print the ledger as JSON
+    #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct RebuildArgs {
+    /// A window, a stream, or a stream's rejects
+    #[arg(value_name = "PIPELINE.NAME")]
+    pub table: String,
+    /// The pipeline.yaml or its folder [default: the one last served from the data folder]
+    #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
+    pub pipeline: Option<PathBuf>,
+    #[command(flatten)]
+    pub data: DataArg,
+    #[command(flatten)]
+    pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub postgres: PostgresArg,
+    /// Go on with what is left when some of the input is gone for good
+    #[arg(long, env = "TIDEMARK_PARTIAL", value_parser = BoolishValueParser::new())]
+    pub partial: bool,
 }
 
 #[derive(Args)]

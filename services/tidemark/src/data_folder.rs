@@ -84,6 +84,10 @@ impl DataFolder {
         }
     }
 
+    pub fn owner(&self) -> Owner {
+        self.marker.owner
+    }
+
     pub fn lake(&self) -> Result<Lake> {
         Ok(Lake::open(&self.marker.lake.clone().unwrap_or_else(|| self.path.join("lake")))?)
     }

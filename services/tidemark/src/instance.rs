@@ -1,14 +1,14 @@
 //! The processes that run in a data folder. Each holds a lock on a folder of its own under `instances/`, which gives it
 //! an identity that survives a restart, and lets `status` tell the living from the dead.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use tidemark_kafka::{Cluster, Member};
+use tidemark_kafka::Member;
 
-use crate::cli::KafkaArgs;
 use crate::data_folder::{DataFolder, create_once};
 
 const CARD: &str = "card.json";
@@ -30,6 +30,8 @@ pub struct Card {
     pub kafka: Option<String>,
     pub postgres: Option<String>,
     pub topic_prefix: String,
+    /// Their files, by name.
+    pub pipelines: BTreeMap<String, PathBuf>,
     pub consumers: Vec<Consumer>,
 }
 
@@ -91,28 +93,24 @@ pub fn try_lock(file: &Path) -> std::io::Result<Option<File>> {
 
 /// The cards of the processes that are running.
 pub fn running(data: &Path) -> Vec<Card> {
+    cards(data).into_iter().filter(|(is_alive, _)| *is_alive).map(|(_, card)| card).collect()
+}
+
+/// The same, followed by the cards that ended processes left behind.
+pub fn remembered(data: &Path) -> Vec<Card> {
+    let mut cards = cards(data);
+    cards.sort_by_key(|(is_alive, _)| !is_alive);
+    cards.into_iter().map(|(_, card)| card).collect()
+}
+
+fn cards(data: &Path) -> Vec<(bool, Card)> {
     let mut folders: Vec<_> =
         fs::read_dir(data.join("instances")).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
     folders.sort();
-    let is_alive = |folder: &Path| {
-        File::open(folder.join(ALIVE_LOCK))
-            .is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    let card = |folder: PathBuf| {
+        let lock = File::open(folder.join(ALIVE_LOCK)).ok()?;
+        let is_alive = matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock));
+        Some((is_alive, serde_json::from_slice(&fs::read(folder.join(CARD)).ok()?).ok()?))
     };
-    let cards = folders.iter().filter(|folder| is_alive(folder)).filter_map(|folder| fs::read(folder.join(CARD)).ok());
-    cards.filter_map(|card| serde_json::from_slice(&card).ok()).collect()
-}
-
-/// The Kafka that the flags name, or else the one that the folder's running processes use.
-pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
-    let cards = if flags.brokers.is_some() { Vec::new() } else { running(data) };
-    let brokers = flags.brokers.as_ref().or(cards.iter().find_map(|card| card.kafka.as_ref()));
-    let brokers = brokers.with_context(|| {
-        format!(
-            "nothing is running in {}; start `tidemark up`, or name a folder with --data or brokers with --kafka",
-            data.display()
-        )
-    })?;
-    let prefix =
-        flags.topic_prefix.as_ref().or(cards.iter().map(|card| &card.topic_prefix).find(|prefix| !prefix.is_empty()));
-    Ok(Cluster::new(brokers, prefix.map_or("", String::as_str))?)
+    folders.into_iter().filter_map(card).collect()
 }

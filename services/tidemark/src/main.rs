@@ -1,11 +1,14 @@
 //! The one binary: a subcommand for each service and tool.
 
+mod audit;
 mod check;
 mod cli;
 mod data_folder;
+mod deployment;
 mod infra;
 mod instance;
 mod query;
+mod rebuild;
 mod run;
 mod serve;
 mod signals;
@@ -54,6 +57,8 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Query(args) => runtime.block_on(query::query(args)),
         Command::Status(args) => status::status(&args),
         Command::Tail(args) => tail::tail(&args),
+        Command::Audit(args) => audit::audit(&args, runtime.handle()),
+        Command::Rebuild(args) => rebuild::rebuild(&args, runtime.handle()),
         Command::Check(args) => check::check(&args),
     };
     // A call still waiting for a broker that is away must not keep the process alive.

@@ -98,8 +98,12 @@ fn lags(cards: &[Card]) -> Result<Vec<Lag>> {
     let cluster = &Cluster::new(brokers, topic_prefix)?;
     let consumers: BTreeSet<_> = cards.iter().flat_map(|card| &card.consumers).collect();
     Ok(std::thread::scope(|scope| {
-        let asked: Vec<_> =
-            consumers.iter().map(|each| (each, scope.spawn(|| cluster.lag(&each.group, &each.topic).ok()))).collect();
+        let asked: Vec<_> = consumers
+            .iter()
+            .map(|each| {
+                (each, scope.spawn(|| cluster.lag(&each.group, &each.topic, &cluster.extents(&each.topic).ok()?).ok()))
+            })
+            .collect();
         let lags = asked.into_iter().map(|(Consumer { group, topic }, lag)| Lag {
             group: cluster.name(group),
             topic: cluster.name(topic),

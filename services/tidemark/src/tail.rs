@@ -12,10 +12,10 @@ use tidemark_values::printable;
 use tracing::warn;
 
 use crate::cli::TailArgs;
-use crate::{instance, text};
+use crate::{deployment, text};
 
 pub fn tail(args: &TailArgs) -> Result<ExitCode> {
-    let cluster = instance::cluster(&args.kafka, &args.data.path)?;
+    let cluster = deployment::cluster(&args.kafka, &args.data.path)?;
     let registrations = cluster.registrations()?;
     let registration = registrations.get(&args.table).with_context(|| {
         let tables = registrations.keys().map(String::as_str).filter(|name| !name.contains("._"));
@@ -44,7 +44,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
 fn as_json(record: &Record<'_>, avro: Option<&mut AvroDecoder>) -> Result<String> {
     let value = record.value.context("it has no value")?;
     match avro {
-        Some(avro) => Ok(printable(&json::encode(&avro.decode([value].into_iter())?)?.concat())),
+        Some(avro) => Ok(printable(&json::encode(&avro.decode(&[value])?)?.concat())),
         None => Ok(serde_json::from_slice::<&serde_json::value::RawValue>(value)?.get().to_owned()),
     }
 }

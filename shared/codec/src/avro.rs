@@ -71,7 +71,7 @@ impl AvroDecoder {
     }
 
     /// All of the messages or none.
-    pub fn decode<'a>(&mut self, messages: impl Iterator<Item = &'a [u8]>) -> Result<RecordBatch, ArrowError> {
+    pub fn decode(&mut self, messages: &[&[u8]]) -> Result<RecordBatch, ArrowError> {
         let mut decoder = self.inner.take().map_or_else(|| self.build(), Ok)?;
         let [a, b, c, d] = self.schema.id.to_be_bytes();
         for message in messages {

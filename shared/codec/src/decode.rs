@@ -2,36 +2,89 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Int64Array, RecordBatch};
-use arrow::compute::{cast, concat_batches};
+use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use tidemark_pipeline::{Encoding, Kind, Table};
-use tidemark_values::{View, arrow_schema};
+use tidemark_values::{View, arrow_schema, conform};
 
 use crate::{AvroDecoder, AvroSchema, json};
 
-/// The values of consecutive messages of one partition, packed together.
+/// Consecutive messages of one partition.
 #[derive(Default)]
 pub struct Fetched {
+    values: Packed,
+    /// The keys of the messages that have no value.
+    tombstones: Packed,
+}
+
+#[derive(Default)]
+struct Packed {
     bytes: Vec<u8>,
     ranges: Vec<Range<usize>>,
     offsets: Vec<i64>,
 }
 
 impl Fetched {
-    pub fn push(&mut self, offset: i64, value: &[u8]) {
-        self.ranges.push(self.bytes.len()..self.bytes.len() + value.len());
-        self.bytes.extend_from_slice(value);
-        self.offsets.push(offset);
+    pub fn push(&mut self, offset: i64, key: Option<&[u8]>, value: Option<&[u8]>) {
+        let packed = if value.is_some() { &mut self.values } else { &mut self.tombstones };
+        let start = packed.bytes.len();
+        packed.bytes.extend_from_slice(value.or(key).unwrap_or_default());
+        packed.ranges.push(start..packed.bytes.len());
+        packed.offsets.push(offset);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.offsets.is_empty()
+        self.values.offsets.is_empty() && self.tombstones.offsets.is_empty()
+    }
+}
+
+impl Packed {
+    fn messages(&self, which: Range<usize>) -> Vec<&[u8]> {
+        self.ranges[which].iter().map(|range| &self.bytes[range.clone()]).collect()
     }
 
-    fn values(&self, which: Range<usize>) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.ranges[which].iter().map(|range| &self.bytes[range.clone()])
+    /// A bad message is found by halving, and costs no other message its place.
+    fn decode(
+        &self,
+        partition: i32,
+        schema: &SchemaRef,
+        bad: &mut Vec<BadMessage>,
+        mut attempt: impl FnMut(&[&[u8]]) -> Result<RecordBatch, ArrowError>,
+    ) -> Result<Rows, ArrowError> {
+        let (mut batches, mut offsets) = (Vec::new(), Vec::new());
+        let mut pending = Vec::from_iter((!self.offsets.is_empty()).then_some(0..self.offsets.len()));
+        while let Some(which) = pending.pop() {
+            let messages = self.messages(which.clone());
+            match attempt(&messages).and_then(|rows| storable(&rows, schema)) {
+                Ok(batch) => {
+                    batches.push(batch);
+                    offsets.extend_from_slice(&self.offsets[which]);
+                }
+                Err(error) if which.len() == 1 => {
+                    let offset = self.offsets[which.start];
+                    bad.push(BadMessage { partition, offset, value: messages.concat(), reason: error.to_string() });
+                }
+                Err(_) => {
+                    let middle = which.start.midpoint(which.end);
+                    pending.extend([middle..which.end, which.start..middle]);
+                }
+            }
+        }
+        Ok(Rows { batch: concat_batches(schema, &batches)?, partition, offsets })
     }
+}
+
+/// Somebody else may have written the message, so it is held to what ingest would have checked.
+fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
+    // arrow-avro has its own names for the UTC zone and for the items of a list.
+    let rows = conform(rows, schema)?;
+    for (column, field) in rows.columns().iter().zip(schema.fields()) {
+        if let Some(why) = View::unstorable(column)? {
+            return Err(ArrowError::InvalidArgumentError(format!("`{}` {why}", field.name())));
+        }
+    }
+    Ok(rows)
 }
 
 /// Rows of a table, with the messages they came from.
@@ -62,6 +115,15 @@ pub struct BadMessage {
     pub reason: String,
 }
 
+/// What some messages of one partition say.
+pub struct Decoded {
+    pub rows: Rows,
+    /// The keys that tombstones delete, in the table's key columns. Only a window has any.
+    pub deleted: Rows,
+    /// In the order of their offsets.
+    pub bad: Vec<BadMessage>,
+}
+
 /// Turns the messages of a table's topic back into rows.
 pub struct Decoder {
     table: Arc<Table>,
@@ -79,48 +141,23 @@ impl Decoder {
         })
     }
 
-    /// A bad message is found by halving, and costs no other message its place.
-    pub fn decode(&mut self, partition: i32, fetched: &Fetched) -> Result<(Rows, Vec<BadMessage>), ArrowError> {
-        let (mut batches, mut offsets, mut bad) = (Vec::new(), Vec::new(), Vec::new());
-        let mut pending = Vec::from_iter((!fetched.is_empty()).then_some(0..fetched.offsets.len()));
-        while let Some(which) = pending.pop() {
-            match self.attempt(fetched.values(which.clone())) {
-                Ok(batch) => {
-                    batches.push(batch);
-                    offsets.extend_from_slice(&fetched.offsets[which]);
-                }
-                Err(error) if which.len() == 1 => {
-                    let (offset, value) =
-                        (fetched.offsets[which.start], fetched.values(which).flatten().copied().collect());
-                    bad.push(BadMessage { partition, offset, value, reason: error.to_string() });
-                }
-                Err(_) => {
-                    let middle = which.start.midpoint(which.end);
-                    pending.extend([middle..which.end, which.start..middle]);
-                }
-            }
+    pub fn decode(&mut self, partition: i32, fetched: &Fetched) -> Result<Decoded, ArrowError> {
+        let Self { table, schema, avro } = self;
+        let mut bad = Vec::new();
+        let mut rows = fetched.values.decode(partition, schema, &mut bad, |values| match avro {
+            Some(avro) => avro.decode(values),
+            None => json::decode(schema, values),
+        })?;
+        if table.kind == Kind::Stream {
+            let partitions = Int64Array::from_value(partition.into(), rows.offsets.len());
+            rows.batch = table.with_positions(&rows.batch, partitions, rows.offsets.clone().into())?;
         }
-        let mut batch = concat_batches(&self.schema, &batches)?;
-        if self.table.kind == Kind::Stream {
-            let partitions = Int64Array::from_value(partition.into(), offsets.len());
-            batch = self.table.with_positions(&batch, partitions, offsets.clone().into())?;
-        }
-        Ok((Rows { batch, partition, offsets }, bad))
-    }
-
-    fn attempt<'a>(&mut self, messages: impl ExactSizeIterator<Item = &'a [u8]>) -> Result<RecordBatch, ArrowError> {
-        let decoded = match &mut self.avro {
-            Some(avro) => avro.decode(messages)?,
-            None => json::decode(&self.schema, messages)?,
-        };
-        let columns = decoded.columns().iter().zip(self.schema.fields()).map(|(column, field)| {
-            // arrow-avro has its own names for the UTC zone and for the items of a list.
-            let column = cast(column, field.data_type())?;
-            match View::unstorable(&column)? {
-                Some(why) => Err(ArrowError::InvalidArgumentError(format!("`{}` {why}", field.name()))),
-                None => Ok(column),
-            }
-        });
-        RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_, _>>()?)
+        let key_schema = table.key_schema();
+        let deleted = fetched.tombstones.decode(partition, &key_schema, &mut bad, |keys| match table.kind {
+            Kind::Window => json::decode(&key_schema, keys),
+            _ => Err(ArrowError::ParseError("the message has no value".to_owned())),
+        })?;
+        bad.sort_by_key(|message| message.offset);
+        Ok(Decoded { rows, deleted, bad })
     }
 }

@@ -11,7 +11,8 @@ use crate::{AvroSchema, json};
 #[derive(Clone, Debug)]
 pub struct Message {
     pub key: Option<Bytes>,
-    pub value: Bytes,
+    /// `None` is a tombstone.
+    pub value: Option<Bytes>,
     /// `None` leaves it to the producer, which hashes the key.
     pub partition: Option<i32>,
 }
@@ -49,17 +50,17 @@ impl Encoder {
         let key_range = |row: usize| keys.value_offsets()[row] as usize..keys.value_offsets()[row + 1] as usize;
         let message = |(row, (key, value)): (usize, (Option<&str>, Bytes))| Message {
             key: key.map(|_| key_bytes.slice(key_range(row))),
-            value,
+            value: Some(value),
             partition: Some(partition(key, &self.table)),
         };
         Ok(keys.iter().zip(encoder.flush().iter()).enumerate().map(message).collect())
     }
 
     fn json(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
-        let key_columns = self.table.key.iter().map(|name| rows.schema_ref().index_of(name));
-        let key_columns = key_columns.collect::<Result<Vec<_>, _>>()?;
-        let keys = if key_columns.is_empty() { Vec::new() } else { json::encode(&rows.project(&key_columns)?)? };
-        let mut keys = keys.into_iter();
-        Ok(json::encode(rows)?.into_iter().map(|value| Message { key: keys.next(), value, partition: None }).collect())
+        let mut keys = json::keys(&self.table, rows)?.into_iter();
+        Ok(json::encode(rows)?
+            .into_iter()
+            .map(|value| Message { key: keys.next(), value: Some(value), partition: None })
+            .collect())
     }
 }

@@ -8,6 +8,8 @@ use arrow::error::ArrowError;
 use arrow::json::writer::LineDelimited;
 use arrow::json::{ReaderBuilder, WriterBuilder};
 use bytes::Bytes;
+use tidemark_pipeline::Table;
+use tidemark_values::conform;
 
 /// One object for each row.
 pub fn encode(rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
@@ -17,13 +19,15 @@ pub fn encode(rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
     Ok(lines.split(|&byte| byte == b'\n').take(rows.num_rows()).map(|line| lines.slice_ref(line)).collect())
 }
 
+/// The key of each row of a table, as its messages have it. Empty if the table has no key.
+pub fn keys(table: &Table, rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
+    if table.key.is_empty() { Ok(Vec::new()) } else { encode(&conform(rows, &table.key_schema())?) }
+}
+
 /// All of the messages or none.
-pub(crate) fn decode<'a>(
-    schema: &SchemaRef,
-    messages: impl ExactSizeIterator<Item = &'a [u8]>,
-) -> Result<RecordBatch, ArrowError> {
+pub fn decode(schema: &SchemaRef, messages: &[impl AsRef<[u8]>]) -> Result<RecordBatch, ArrowError> {
     let mut decoder = ReaderBuilder::new(Arc::clone(schema)).with_batch_size(messages.len() + 1).build_decoder()?;
-    for (before, message) in messages.enumerate() {
+    for (before, message) in messages.iter().map(AsRef::as_ref).enumerate() {
         if decoder.decode(message)? != message.len() || decoder.has_partial_record() || decoder.len() != before + 1 {
             return Err(ArrowError::JsonError("it is not exactly one object".to_owned()));
         }

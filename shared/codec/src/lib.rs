@@ -7,7 +7,7 @@ pub mod json;
 mod partition;
 
 pub use avro::{AvroDecoder, AvroSchema};
-pub use decode::{BadMessage, Decoder, Fetched, Rows};
+pub use decode::{BadMessage, Decoded, Decoder, Fetched, Rows};
 pub use encode::{Encoder, Message};
 pub use partition::partitions;
 

@@ -35,9 +35,9 @@ fn rows(table: &Table) -> RecordBatch {
     rows.finish().unwrap()
 }
 
-fn decode(table: &Arc<Table>, values: &[&[u8]]) -> (Rows, Vec<BadMessage>) {
+fn decode(table: &Arc<Table>, values: &[&[u8]]) -> Decoded {
     let mut fetched = Fetched::default();
-    (10..).zip(values).for_each(|(offset, value)| fetched.push(offset, value));
+    (10..).zip(values).for_each(|(offset, value)| fetched.push(offset, None, Some(value)));
     Decoder::new(table).unwrap().decode(3, &fetched).unwrap()
 }
 
@@ -47,9 +47,9 @@ fn every_type_comes_back_and_a_bad_message_costs_only_itself() {
     for table in [&pipeline.streams[0].table, &pipeline.windows[0].late] {
         let sent = rows(table);
         let messages = Encoder::new(table).unwrap().encode(&sent).unwrap();
-        let (full, empty) = (&messages[0].value[..], &messages[1].value[..]);
+        let (full, empty) = (messages[0].value.as_deref().unwrap(), messages[1].value.as_deref().unwrap());
         let (truncated, doubled) = (&full[..full.len() - 2], &[full, full].concat());
-        let (received, bad) = decode(table, &[truncated, full, b"", b"garbage", doubled, empty]);
+        let Decoded { rows: received, bad, .. } = decode(table, &[truncated, full, b"", b"garbage", doubled, empty]);
         assert_eq!(&received.batch.columns()[..sent.num_columns()], sent.columns(), "{table}");
         assert_eq!(received.offsets, [11, 15]);
         assert_eq!(bad.iter().map(|message| message.offset).collect::<Vec<_>>(), [10, 12, 13, 14]);
@@ -61,7 +61,7 @@ fn the_reference_avro_library_reads_a_stream() {
     let table = &pipeline().streams[0].table;
     let AvroSchema { id, schema } = AvroSchema::of(table).unwrap();
     let message = Encoder::new(table).unwrap().encode(&rows(table)).unwrap().remove(0);
-    let (framing, mut body) = message.value.split_at(5);
+    let (framing, mut body) = message.value.as_ref().unwrap().split_at(5);
     assert_eq!(
         (framing[0], &framing[1..], message.key.as_deref()),
         (0, &id.to_be_bytes()[..], Some("é\n\"".as_bytes()))
@@ -86,7 +86,7 @@ fn an_output_message_has_a_json_key_and_the_whole_row() {
     let message = Encoder::new(table).unwrap().encode(&rows.finish().unwrap()).unwrap().remove(0);
     assert_eq!(message.key.unwrap(), r#"{"t":"IT","window_start":"1970-01-01T10:00:00Z"}"#);
     assert_eq!(
-        message.value,
+        message.value.unwrap(),
         r#"{"t":"IT","window_start":"1970-01-01T10:00:00Z","window_end":"1970-01-01T11:00:00Z","total":1.50,"final":true,"revision":2,"_error":null}"#
     );
 }

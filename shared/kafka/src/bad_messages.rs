@@ -17,7 +17,7 @@ const MAX_ORIGINAL_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 1000;
 
 pub(crate) fn journal_topic() -> Topic {
-    Journal::topic(JOURNAL.to_owned(), 1)
+    Topic::journal(JOURNAL.to_owned(), 1)
 }
 
 /// Rejects messages of one table's topic.
@@ -55,7 +55,8 @@ impl Rejecter<'_> {
 
         let values = json::encode(&rows.finish()?)?;
         let count = values.len() as u64;
-        let messages = values.into_iter().map(|value| Message { key: None, value, partition: None }).collect();
+        let messages =
+            values.into_iter().map(|value| Message { key: None, value: Some(value), partition: None }).collect();
         let entries: Vec<_> = marks.into_iter().map(|(key, value)| Entry { key, value }).collect();
         journal.commit([&Outgoing { topic: self.table.rejects_topic.clone(), messages }], &entries)?;
         metrics::BAD_MESSAGES.with_label_values(&[&topic, code.as_str()]).inc_by(count);

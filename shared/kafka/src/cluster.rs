@@ -1,4 +1,5 @@
 use std::fmt::Display;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +21,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
 pub struct Cluster {
     pub(crate) brokers: Arc<str>,
     prefix: Arc<str>,
-    probe: Arc<BaseConsumer<Quiet>>,
+    pub(crate) probe: Arc<BaseConsumer<Quiet>>,
     /// What the last check found wrong.
     outage: Arc<Mutex<Option<String>>>,
 }
@@ -70,18 +71,27 @@ impl Cluster {
         self.outage.lock().clone()
     }
 
-    /// How many offsets a group has yet to commit. Transaction markers take offsets too, so this is not quite rows.
-    pub fn lag(&self, group: &str, topic: &str) -> Result<i64, KafkaError> {
-        let (topic, doing) = (self.name(topic), "asking for a group's offsets");
+    /// The offsets that each partition of a topic holds now, committed or not.
+    pub fn extents(&self, topic: &str) -> Result<Vec<Range<i64>>, KafkaError> {
+        let topic = self.name(topic);
+        let extent = |partition| self.offsets(&topic, partition).map(|(first, end)| first..end);
+        (0..self.partition_count(&topic)?).map(extent).collect()
+    }
+
+    /// How many offsets a group has yet to commit to reach the ends of `extents`. Transaction markers take offsets
+    /// too, so this is not quite rows.
+    pub fn lag(&self, group: &str, topic: &str, extents: &[Range<i64>]) -> Result<i64, KafkaError> {
+        let failed = self.failed("asking for a group's offsets");
         let mut partitions = TopicPartitionList::new();
-        partitions.add_partition_range(&topic, 0, self.partition_count(&topic)? - 1);
+        partitions.add_partition_range(&self.name(topic), 0, extents.len() as i32 - 1);
         let consumer = clients::reader(&self.brokers).set("group.id", self.name(group)).create_with_context(Quiet);
-        let consumer: Detachable<Quiet> = consumer.map(BaseConsumer::into).map_err(self.failed(doing))?;
-        let committed = consumer.committed_offsets(partitions, PATIENCE).map_err(self.failed(doing))?;
-        committed.elements().iter().try_fold(0, |lag, partition| {
-            let (first, end) = self.offsets(&topic, partition.partition())?;
-            Ok(lag + (end - if let Offset::Offset(next) = partition.offset() { next } else { first }).max(0))
-        })
+        let consumer: Detachable<Quiet> = consumer.map(BaseConsumer::into).map_err(&failed)?;
+        let committed = consumer.committed_offsets(partitions, PATIENCE).map_err(&failed)?;
+        let behind = committed.elements().into_iter().map(|partition| {
+            let extent = &extents[partition.partition() as usize];
+            extent.end - if let Offset::Offset(next) = partition.offset() { next } else { extent.start }
+        });
+        Ok(behind.map(|offsets| offsets.max(0)).sum())
     }
 
     pub(crate) fn failed<E: Display>(&self, doing: &'static str) -> impl Fn(E) -> KafkaError + use<'_, E> {

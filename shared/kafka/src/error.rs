@@ -9,7 +9,7 @@ pub enum KafkaError {
     InDoubt { brokers: String, cause: String },
     #[error(
         "the topic {topic} has {found} partitions where {expected} are expected. Keys move when that number changes, \
-         so windows would be wrong; use a new topic, or a new --topic-prefix"
+         so nothing more is read from it. Delete it and run `tidemark rebuild` on its table; for a stream's topic, start afresh with another --topic-prefix"
     )]
     Repartitioned { topic: String, expected: i32, found: i32 },
     #[error(
@@ -23,15 +23,18 @@ pub enum KafkaError {
     Unreadable { topic: String, cause: String },
     #[error(
         "offsets {wanted} to {} of {topic} partition {partition} were deleted before they were read, most likely by \
-         retention. Nothing after them is read, so that no result is silently short",
+         retention",
         first - 1
     )]
     Gap { topic: String, partition: i32, wanted: i64, first: i64 },
     #[error(
-        "{topic} partition {partition} ends at offset {end}, but was already read up to {wanted}: the topic was \
-         recreated, or this is another cluster"
+        "{topic} partition {partition} ends at offset {end}, but was already read up to {wanted}, so messages are missing from it"
     )]
     Rewound { topic: String, partition: i32, wanted: i64, end: i64 },
+    #[error("the topic {topic} has been deleted")]
+    Deleted { topic: String },
+    #[error("the topic {topic} is not the one that was in use: it has been recreated, or this is another cluster")]
+    Recreated { topic: String },
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("cannot encode or decode rows: {0}")]
@@ -39,6 +42,11 @@ pub enum KafkaError {
 }
 
 impl KafkaError {
+    /// Whether going on would skip messages.
+    pub fn is_loss(&self) -> bool {
+        matches!(self, Self::Gap { .. } | Self::Rewound { .. } | Self::Deleted { .. } | Self::Recreated { .. })
+    }
+
     /// Whether waiting can help.
     pub fn is_transient(&self) -> bool {
         matches!(self, Self::Client { .. } | Self::InDoubt { .. })

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use tidemark_pipeline::Topic;
 use tidemark_store::{Entry, Store};
 use tidemark_values::Timestamp;
 use tracing::{debug, warn};
@@ -30,6 +29,8 @@ pub struct Journal {
     topic: String,
     partition: i32,
     store: Store,
+    /// The offset after the last record that the copy has.
+    end: i64,
 }
 
 /// The last record that a copy holds: its offset, then a hash of its timestamp, key and value.
@@ -40,12 +41,11 @@ fn bookmark(offset: i64, timestamp: Option<i64>, entry: &Entry) -> Vec<u8> {
     [&offset.to_be_bytes()[..], hasher.finalize().as_bytes()].concat()
 }
 
-impl Journal {
-    /// A topic for as many journals as it has partitions.
-    pub fn topic(name: String, partitions: i32) -> Topic {
-        Topic { name, partitions, retention: None, compacted: true }
-    }
+fn bookmarked(bookmark: Option<&[u8]>) -> Option<i64> {
+    Some(i64::from_be_bytes(*bookmark?.first_chunk()?))
+}
 
+impl Journal {
     /// Whether `member` has held this journal before.
     pub fn was_held(member: &Member, topic: &str, partition: i32) -> bool {
         Self::path(member, topic, partition).exists()
@@ -77,11 +77,17 @@ impl Journal {
             },
         };
         let store = store.ok_or_else(|| cluster.failed("restoring state")("the local copy could not be replaced"))?;
-        Ok(Self { transactor, topic: full_name, partition, store })
+        let end = bookmarked(store.bookmark()?.as_deref()).map_or(0, |offset| offset + 1);
+        Ok(Self { transactor, topic: full_name, partition, store, end })
     }
 
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    /// Lets go of the journal, to watch what its next holder does.
+    pub fn into_watch(self) -> Watch {
+        Watch { topic: self.topic, partition: self.partition, next: self.end }
     }
 
     /// Commits the messages and the entries in one transaction.
@@ -97,8 +103,34 @@ impl Journal {
             Sendable { payload: entry.value.as_deref(), timestamp, ..record }
         });
         let offset = self.transactor.commit_with(outgoing, records)?;
+        if offset.is_some_and(|offset| offset < self.end) {
+            return Err(KafkaError::Recreated { topic: self.topic.clone() });
+        }
+        self.end = offset.map_or(self.end, |offset| offset + 1);
         let bookmark = offset.zip(entries.last()).map(|(offset, last)| bookmark(offset, timestamp, last));
         Ok(self.store.write(entries, bookmark.as_deref())?)
+    }
+}
+
+/// A view of a journal that fences nobody.
+pub struct Watch {
+    topic: String,
+    partition: i32,
+    next: i64,
+}
+
+impl Watch {
+    /// Whether `key` has been removed since the last look.
+    pub fn saw_removal(&mut self, cluster: &Cluster, key: &[u8]) -> Result<bool, KafkaError> {
+        let (_, end) = cluster.offsets(&self.topic, self.partition)?;
+        let mut removed = end < self.next;
+        let stretch = Stretch { first: self.next, end: Some(end) };
+        cluster.read_stretches(&self.topic, BTreeMap::from([(self.partition, stretch)]), |record| {
+            removed |= record.key == Some(key) && record.value.is_none();
+            Ok::<_, KafkaError>(ControlFlow::Continue(()))
+        })?;
+        self.next = end;
+        Ok(removed)
     }
 }
 
@@ -106,8 +138,7 @@ impl Journal {
 fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -> Result<bool, KafkaError> {
     let (first, end) = cluster.offsets(topic, partition)?;
     let mut unverified = store.bookmark()?;
-    let resume =
-        unverified.as_ref().and_then(|bookmark| bookmark.first_chunk()).map(|offset| i64::from_be_bytes(*offset));
+    let resume = bookmarked(unverified.as_deref());
     let stretch = Stretch { first: resume.unwrap_or(first), end: Some(end) };
     debug!(topic, partition, from = stretch.first, end, "catching up");
 

@@ -1,18 +1,22 @@
 //! Reading committed records outside any group.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError as ClientError;
 use rdkafka::{Message, Offset, TopicPartitionList};
+use tidemark_codec::{Decoded, Decoder, Fetched};
+use tidemark_pipeline::Table;
 
 use crate::clients::{self, Detachable, Quiet};
 use crate::cluster::PATIENCE;
 use crate::{Cluster, KafkaError};
 
 const DOING: &str = "reading a topic";
+const BYTES_PER_BATCH: usize = 4 << 20;
 
 pub struct Record<'a> {
     pub partition: i32,
@@ -54,6 +58,35 @@ impl Cluster {
             stretches.insert(partition, Stretch { first, end: (extent == Extent::Stored).then_some(end) });
         }
         self.read_stretches(&topic, stretches, visit)
+    }
+
+    /// Decodes the messages of a table's topic within the given offsets, one range for each partition.
+    pub fn read_rows<E: From<KafkaError>>(
+        &self,
+        table: &Arc<Table>,
+        extents: &[Range<i64>],
+        mut visit: impl FnMut(Decoded) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut decoder = Decoder::new(table).map_err(KafkaError::from)?;
+        let mut hand_over = |fetched: BTreeMap<i32, Fetched>| {
+            fetched.iter().try_for_each(|(&partition, fetched)| {
+                visit(decoder.decode(partition, fetched).map_err(KafkaError::from)?)
+            })
+        };
+        let stretches = (0..)
+            .zip(extents)
+            .map(|(partition, extent)| (partition, Stretch { first: extent.start, end: Some(extent.end) }));
+        let (mut fetched, mut bytes) = (BTreeMap::<_, Fetched>::new(), 0);
+        self.read_stretches(&self.name(&table.topic.name), stretches.collect(), |record| {
+            fetched.entry(record.partition).or_default().push(record.offset, record.key, record.value);
+            bytes += record.value.or(record.key).map_or(1, <[u8]>::len);
+            if bytes >= BYTES_PER_BATCH {
+                bytes = 0;
+                hand_over(std::mem::take(&mut fetched))?;
+            }
+            Ok::<_, E>(ControlFlow::Continue(()))
+        })?;
+        hand_over(fetched)
     }
 
     pub(crate) fn read_stretches<E: From<KafkaError>>(

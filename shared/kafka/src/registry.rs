@@ -6,16 +6,24 @@ use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
 use tidemark_codec::{AvroSchema, Message};
-use tidemark_pipeline::{Encoding, Kind, Pipeline, Table, Topic};
+use tidemark_pipeline::{Encoding, Pipeline, Table, Topic, TopicId};
 
-use crate::{Cluster, Extent, Journal, KafkaError, Member, Outgoing, Transactor, bad_messages};
+use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor, bad_messages};
 
 pub(crate) const TOPIC: &str = "tidemark._schemas";
-const FORMAT: u32 = 1;
+
+/// A value in the topic. The tag is the format: a Tidemark that does not know one refuses to start.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "format")]
+enum Record {
+    #[serde(rename = "table/1")]
+    Table(Registration),
+    #[serde(rename = "topic/1")]
+    Topic { topic: String, id: TopicId },
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Registration {
-    format: u32,
     /// `pipeline.table`.
     pub table: String,
     /// Without the deployment's prefix.
@@ -28,9 +36,7 @@ pub struct Registration {
 impl Registration {
     fn of(table: &Table) -> Result<Self, KafkaError> {
         Ok(Self {
-            format: FORMAT,
-            // Every pipeline has a topic for the one table of loads.
-            table: if table.kind == Kind::Loads { table.topic.name.clone() } else { table.to_string() },
+            table: table.handle(),
             topic: table.topic.name.clone(),
             outline: table.outline(),
             avro: (table.encoding() == Encoding::Avro).then(|| AvroSchema::of(table)).transpose()?,
@@ -56,54 +62,84 @@ impl Registration {
 }
 
 impl Cluster {
-    /// Checks the pipelines against what is deployed, then creates and registers what is new. `internal` are
-    /// the topics that services need for themselves.
-    pub fn provision(&self, pipelines: &[Pipeline], internal: &[Topic], member: &Member) -> Result<(), KafkaError> {
-        self.ensure_topics(&[Journal::topic(TOPIC.to_owned(), 1), bad_messages::journal_topic()])?;
+    /// Checks the pipelines against what is deployed, then creates and registers what is new. `internal` are the
+    /// topics that services need for themselves.
+    pub fn provision(&self, pipelines: &[Pipeline], internal: &[Topic]) -> Result<(), KafkaError> {
+        self.ensure_topics(&[Topic::journal(TOPIC.to_owned(), 1), bad_messages::journal_topic()])?;
         let tables: Vec<_> = pipelines.iter().flat_map(|pipeline| pipeline.tables().chain([&pipeline.loads])).collect();
-        let mut known = self.registrations()?;
-        let mut messages = Vec::new();
+        let (mut known, mut new) = (self.registrations()?, Vec::new());
         for table in &tables {
             let registration = Registration::of(table)?;
             known.values().try_for_each(|other| registration.check_against(other))?;
-            if !known.contains_key(&registration.table) {
-                let value = serde_json::to_vec(&registration).map_err(|cause| self.unreadable(cause))?.into();
-                messages.push(Message { key: Some(registration.table.clone().into()), value, partition: Some(0) });
-                known.insert(registration.table.clone(), registration);
+            if known.insert(registration.table.clone(), registration.clone()).is_none() {
+                new.push(Record::Table(registration));
             }
         }
-        self.ensure_topics(
-            &tables.iter().map(|table| table.topic.clone()).chain(internal.to_vec()).collect::<Vec<_>>(),
-        )?;
-        if messages.is_empty() {
-            return Ok(());
-        }
-        Transactor::fence(self, &format!("{TOPIC}-{}", member.id))?
-            .commit([&Outgoing { topic: TOPIC.to_owned(), messages }])
+        let states = pipelines.iter().flat_map(|pipeline| &pipeline.windows).map(|window| window.state_topic());
+        let topics = tables.iter().map(|table| table.topic.clone()).chain(states).chain(internal.to_vec());
+        self.ensure_topics(&topics.collect::<Vec<_>>())?;
+        self.register(&new)
     }
 
     /// By `pipeline.table`.
     pub fn registrations(&self) -> Result<BTreeMap<String, Registration>, KafkaError> {
-        let mut known = BTreeMap::new();
-        self.read(TOPIC, Extent::Stored, |record| {
-            match record
-                .value
-                .map(serde_json::from_slice::<Registration>)
-                .transpose()
-                .map_err(|cause| self.unreadable(cause))?
-            {
-                Some(newer) if newer.format != FORMAT => {
-                    return Err(self.unreadable(format!("format {}", newer.format)));
-                }
-                Some(registration) => known.insert(registration.table.clone(), registration),
-                None => known.remove(&*String::from_utf8_lossy(record.key.unwrap_or_default())),
-            };
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(known)
+        let table = |(key, record)| if let Record::Table(table) = record { Some((key, table)) } else { None };
+        Ok(self.records()?.into_iter().filter_map(table).collect())
     }
 
-    fn unreadable(&self, cause: impl ToString) -> KafkaError {
+    /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
+    /// otherwise look like a new window's.
+    pub fn check_pinned(&self, topic: &Topic) -> Result<(), KafkaError> {
+        match self.records()?.get(&pin_key(&topic.name)) {
+            Some(Record::Topic { id, .. }) if *id == self.identify(topic)? => Ok(()),
+            Some(_) => Err(KafkaError::Recreated { topic: self.name(&topic.name) }),
+            None => self.pin(topic),
+        }
+    }
+
+    /// Accepts a topic as it is now.
+    pub fn pin(&self, topic: &Topic) -> Result<(), KafkaError> {
+        self.register(&[Record::Topic { topic: topic.name.clone(), id: self.identify(topic)? }])
+    }
+
+    fn records(&self) -> Result<BTreeMap<String, Record>, KafkaError> {
+        let mut records = BTreeMap::new();
+        self.read(TOPIC, Extent::Stored, |message| {
+            let key = String::from_utf8_lossy(message.key.unwrap_or_default()).into_owned();
+            match message.value {
+                Some(value) => {
+                    records.insert(key, serde_json::from_slice(value).map_err(|cause| self.unreadable(&cause))?)
+                }
+                None => records.remove(&key),
+            };
+            Ok::<_, KafkaError>(ControlFlow::Continue(()))
+        })?;
+        Ok(records)
+    }
+
+    fn register(&self, records: &[Record]) -> Result<(), KafkaError> {
+        let message = |record: &Record| {
+            let key = match record {
+                Record::Table(registration) => registration.table.clone(),
+                Record::Topic { topic, .. } => pin_key(topic),
+            };
+            let value = serde_json::to_vec(record).map_err(|cause| self.unreadable(&cause))?;
+            Ok(Message { key: Some(key.into()), value: Some(value.into()), partition: Some(0) })
+        };
+        let messages = records.iter().map(message).collect::<Result<Vec<_>, KafkaError>>()?;
+        if messages.is_empty() {
+            return Ok(());
+        }
+        // An id of its own: services that start together write the same records, and need not fence each other.
+        let mut transactor = Transactor::fence(self, &format!("{TOPIC}-{}", uuid::Uuid::new_v4()))?;
+        transactor.commit([&Outgoing { topic: TOPIC.to_owned(), messages }])
+    }
+
+    fn unreadable(&self, cause: &serde_json::Error) -> KafkaError {
         KafkaError::Unreadable { topic: self.name(TOPIC), cause: cause.to_string() }
     }
+}
+
+fn pin_key(topic: &str) -> String {
+    format!("topic:{topic}")
 }

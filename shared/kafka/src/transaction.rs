@@ -10,6 +10,7 @@ use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode};
 use rdkafka::message::DeliveryResult;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ProducerContext};
 use tidemark_codec::{Encoder, Message};
+use tidemark_failpoint as failpoint;
 
 use crate::clients::{self, log_quietly};
 use crate::cluster::PATIENCE;
@@ -93,17 +94,24 @@ impl Transactor {
         for Outgoing { topic, messages } in outgoing {
             let topic = self.cluster.name(topic);
             for Message { key, value, partition } in messages {
-                let record = Sendable::with_opaque_to(&topic, 0).payload(&**value);
-                self.send(Sendable { key: key.as_deref(), partition: *partition, ..record })?;
+                let record = Sendable::with_opaque_to(&topic, 0);
+                self.send(Sendable {
+                    key: key.as_deref(),
+                    payload: value.as_deref(),
+                    partition: *partition,
+                    ..record
+                })?;
             }
         }
         records.into_iter().try_for_each(|record| self.send(record))?;
         // `commit_transaction` would do this too, but in steps of 100 ms.
         self.drain_to(0)?;
+        failpoint::hit("kafka.before-commit");
         self.producer.commit_transaction(PATIENCE).map_err(|cause| KafkaError::InDoubt {
             brokers: self.cluster.brokers.to_string(),
             cause: cause.to_string(),
         })?;
+        failpoint::hit("kafka.after-commit");
         Ok(self.producer.context().tracked_offset.lock().take())
     }
 

@@ -15,6 +15,10 @@ pub enum LakeError {
     Format { table: String, found: String },
     #[error("the folder of {table} has data files but no Delta log; restore `_delta_log`, or move the folder away")]
     LogMissing { table: String },
+    #[error("the Delta log in {table} was deleted or replaced while in use")]
+    LogReplaced { table: String },
+    #[error("the file {file} of {table} cannot be read ({cause}); `tidemark rebuild {table}` mends the table")]
+    Unreadable { table: String, file: String, cause: String },
     #[error("the lake's storage failed: {0}")]
     Storage(#[from] object_store::Error),
     #[error("the lake's Delta log failed: {0}")]

@@ -18,9 +18,10 @@ use crate::LakeError;
 const ROWS_PER_GROUP: usize = 1 << 18;
 const ROWS_PER_BATCH: usize = 1 << 16;
 
-/// The rows of each partition folder, by its value.
+/// The rows, or keys, of each partition folder, by its value.
 pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeMap<String, RecordBatch>, LakeError> {
-    let rows = concat_batches(&table.schema(), rows)?;
+    let Some(first) = rows.first() else { return Ok(BTreeMap::new()) };
+    let rows = concat_batches(first.schema_ref(), rows)?;
     let times =
         rows.column(rows.schema_ref().index_of(table.partitioning.of)?).as_primitive::<TimestampMicrosecondType>();
     let mut grains = BTreeMap::<_, Vec<u64>>::new();

@@ -51,11 +51,16 @@ impl Lake {
 
     /// A table's log, for reading. `None` if nothing has created the table yet.
     pub async fn log(&self, table: &Table) -> Result<Option<Log>, LakeError> {
+        self.log_at(table, None).await
+    }
+
+    /// The same as of a version, if one is given.
+    pub async fn log_at(&self, table: &Table, version: Option<u64>) -> Result<Option<Log>, LakeError> {
         let folder = self.folder(table);
         if !has_log(&folder) {
             return Ok(None);
         }
-        Ok(Some(Log::load(self.log_store(&folder)?, &table.partitioning.name).await?))
+        Ok(Some(Log::load(self.log_store(&folder)?, &table.partitioning.name, version).await?))
     }
 
     /// Creates the table if it is not there, and refuses if it is there with another definition.
@@ -64,7 +69,7 @@ impl Lake {
         if !has_log(&folder) {
             self.create(table, &folder).await?;
         }
-        let log = Log::load(self.log_store(&folder)?, &table.partitioning.name).await?;
+        let log = Log::load(self.log_store(&folder)?, &table.partitioning.name, None).await?;
         if log.property(FORMAT_PROPERTY) != Some(FORMAT) {
             let found = log.property(FORMAT_PROPERTY).unwrap_or("of another program").to_owned();
             return Err(LakeError::Format { table: table.to_string(), found });

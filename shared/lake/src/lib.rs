@@ -9,17 +9,20 @@
 
 mod error;
 mod file;
+mod inspect;
 mod lake;
 mod layout;
 mod local_store;
 mod log;
 mod merge;
+mod positions;
 mod query;
 mod stats;
 mod sweep;
 mod writer;
 
 pub use error::LakeError;
+pub use inspect::Damage;
 pub use lake::Lake;
 pub use log::{DataFile, Log};
 pub use writer::{Commit, Mark, Staged, Writer};

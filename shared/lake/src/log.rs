@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use deltalake::kernel::Action;
-use deltalake::logstore::{LogStoreRef, get_actions};
+use deltalake::logstore::{LogStoreRef, commit_uri_from_version, get_actions};
 use deltalake::table::state::DeltaTableState;
+use object_store::ObjectStoreExt;
 use serde::Deserialize;
 
-use crate::LakeError;
+use crate::{LakeError, layout};
 
 /// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would see no news, ever.
 const RELOAD_EVERY: Duration = Duration::from_secs(3600);
@@ -34,6 +35,8 @@ pub struct Log {
     base: DeltaTableState,
     loaded: Instant,
     version: u64,
+    /// Identifies the log entry of that version.
+    tip: Option<String>,
     files: BTreeMap<String, DataFile>,
     /// Application transactions: those committed since `base`, and those that have been looked up in it.
     marks: HashMap<String, Option<i64>>,
@@ -63,8 +66,12 @@ impl DataFile {
 }
 
 impl Log {
-    pub(crate) async fn load(store: LogStoreRef, partition_column: &str) -> Result<Self, LakeError> {
-        let base = DeltaTableState::try_new(store.as_ref(), None).await?;
+    pub(crate) async fn load(
+        store: LogStoreRef,
+        partition_column: &str,
+        version: Option<u64>,
+    ) -> Result<Self, LakeError> {
+        let base = DeltaTableState::try_new(store.as_ref(), version).await?;
         let files = base.log_data().into_iter().map(|file| {
             let partition = file.partition_values_map().remove(partition_column).flatten();
             (
@@ -73,7 +80,8 @@ impl Log {
             )
         });
         let (files, version, partition_column) = (files.collect(), base.version(), partition_column.to_owned());
-        Ok(Self { store, partition_column, base, loaded: Instant::now(), version, files, marks: HashMap::new() })
+        let tip = entry_tag(&store, version).await?;
+        Ok(Self { store, partition_column, base, loaded: Instant::now(), version, tip, files, marks: HashMap::new() })
     }
 
     pub fn version(&self) -> u64 {
@@ -88,6 +96,20 @@ impl Log {
     pub fn files_in(&self, partition: &str) -> impl Iterator<Item = &DataFile> {
         let folder = format!("{}={partition}/", self.partition_column);
         self.files.range(folder.clone()..).take_while(move |(path, _)| path.starts_with(&folder)).map(|(_, file)| file)
+    }
+
+    /// The files that each commit added, oldest first. Within a partition of the topic, a later commit has later rows.
+    pub fn files_by_commit(&self) -> Vec<Vec<DataFile>> {
+        let version = |file: &DataFile| layout::version_of(&file.path.as_str().into());
+        let mut files: Vec<_> = self.files().cloned().collect();
+        files.sort_by_cached_key(version);
+        files.chunk_by(|one, next| version(one) == version(next)).map(Vec::from).collect()
+    }
+
+    /// Files, rows and bytes.
+    pub fn size_of(&self, partition: &str) -> (i64, i64, i64) {
+        self.files_in(partition)
+            .fold((0, 0, 0), |(files, rows, bytes), file| (files + 1, rows + file.rows, bytes + file.bytes))
     }
 
     pub(crate) fn has_file(&self, path: &str) -> bool {
@@ -119,16 +141,21 @@ impl Log {
     /// Catches up, and returns the partitions that changed.
     pub async fn refresh(&mut self) -> Result<BTreeSet<String>, LakeError> {
         if self.loaded.elapsed() >= RELOAD_EVERY {
-            let newer = Self::load(self.store.clone(), &self.partition_column).await?;
+            let newer = Self::load(self.store.clone(), &self.partition_column, None).await?;
             let older = std::mem::replace(self, newer);
             let gone = older.files().filter(|file| !self.has_file(&file.path));
             let new = self.files().filter(|file| !older.has_file(&file.path));
             return Ok(gone.chain(new).map(|file| file.partition.clone()).collect());
         }
+        // In a folder that was deleted or replaced, our next version would be the only one, or somebody else's.
+        if self.tip.is_none() || entry_tag(&self.store, self.version).await? != self.tip {
+            return Err(LakeError::LogReplaced { table: self.store.root_url().path().to_owned() });
+        }
         let mut changed = BTreeSet::new();
         while let Some(actions) = self.actions(self.version + 1).await? {
             changed.extend(actions.into_iter().filter_map(|action| self.apply(action)));
             self.version += 1;
+            self.tip = entry_tag(&self.store, self.version).await?;
         }
         Ok(changed)
     }
@@ -154,5 +181,12 @@ impl Log {
             }
             _ => None,
         }
+    }
+}
+
+async fn entry_tag(log: &LogStoreRef, version: u64) -> Result<Option<String>, LakeError> {
+    match log.object_store(None).head(&commit_uri_from_version(Some(version))).await {
+        Err(object_store::Error::NotFound { .. }) => Ok(None),
+        found => Ok(found?.e_tag),
     }
 }

@@ -1,9 +1,14 @@
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
-use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, partition, take, take_record_batch};
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
+use arrow::compute::{
+    SortColumn, concat_batches, filter_record_batch, lexsort_to_indices, partition, take, take_record_batch,
+};
 use arrow::error::ArrowError;
+use arrow::row::{RowConverter, SortField};
 use tidemark_pipeline::{Table, columns};
+use tidemark_values::conform;
 
 /// For each key, the row with the highest revision, or the last of those. The result is sorted by key.
 pub(crate) fn newest(table: &Table, rows: &[RecordBatch]) -> Result<RecordBatch, ArrowError> {
@@ -17,4 +22,16 @@ pub(crate) fn newest(table: &Table, rows: &[RecordBatch]) -> Result<RecordBatch,
     let sorted_key = key.iter().map(|values| take(values, &order, None)).collect::<Result<Vec<_>, _>>()?;
     let last_of_each = partition(&sorted_key)?.ranges().into_iter().map(|run| u64::from(order.value(run.end - 1)));
     take_record_batch(&rows, &UInt64Array::from_iter_values(last_of_each))
+}
+
+/// The rows whose key is not among `keys`.
+pub(crate) fn without(rows: &RecordBatch, keys: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    let converter =
+        RowConverter::new(keys.columns().iter().map(|column| SortField::new(column.data_type().clone())).collect())?;
+    let (gone, own) = (
+        converter.convert_columns(keys.columns())?,
+        converter.convert_columns(conform(rows, keys.schema_ref())?.columns())?,
+    );
+    let gone: HashSet<_> = gone.iter().collect();
+    filter_record_batch(rows, &own.iter().map(|key| Some(!gone.contains(&key))).collect::<BooleanArray>())
 }

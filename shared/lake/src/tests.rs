@@ -45,7 +45,7 @@ impl Fixture {
                 .push([key.into(), start, end, Value::Int(count), Value::Bool(true), Value::Int(revision), Value::Null])
                 .unwrap();
         }
-        let marks = vec![Mark { name: "topic/0".into(), from: offsets.0, to: offsets.1 }];
+        let marks = vec![Mark { name: "topic/0".into(), from: Some(offsets.0), to: offsets.1 }];
         Commit { marks, ..writer.stage(&[batch.finish().unwrap()]).await.unwrap() }
     }
 
@@ -180,4 +180,12 @@ async fn a_query_can_only_read_the_lake() {
         assert!(lake.lake.query(sql).await.is_err(), "{sql}");
     }
     assert_eq!(lake.lake.table_names(), ["p.w"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_writer_does_not_write_on_into_a_folder_that_was_deleted() {
+    let lake = Fixture::new();
+    let mut writer = lake.writer().await;
+    std::fs::remove_dir_all(lake.lake.folder(&lake.table)).unwrap();
+    assert!(matches!(writer.commit(&Commit::default()).await, Err(LakeError::LogReplaced { .. })));
 }

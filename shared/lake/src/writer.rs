@@ -1,6 +1,6 @@
 //! Changing a table: files are staged, then published and committed.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -12,6 +12,7 @@ use deltalake::{DeltaTable, DeltaTableError, checkpoints};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{ObjectStore, ObjectStoreExt};
 use serde::{Deserialize, Serialize};
+use tidemark_failpoint as failpoint;
 use tidemark_pipeline::Table;
 use tidemark_values::Timestamp;
 use tracing::warn;
@@ -44,8 +45,8 @@ pub struct Staged {
 #[derive(Clone, Debug)]
 pub struct Mark {
     pub name: String,
-    /// What it must be for the commit to happen; 0 stands for "never set" too.
-    pub from: i64,
+    /// What it must be for the commit to happen, if that matters; 0 stands for "never set" too.
+    pub from: Option<i64>,
     pub to: i64,
 }
 
@@ -76,35 +77,54 @@ impl Writer {
     }
 
     pub async fn read(&self, file: &DataFile) -> Result<Vec<RecordBatch>, LakeError> {
-        file::decode(&self.table, self.store.get(&file.path.as_str().into()).await?.bytes().await?)
+        let unreadable = |cause: LakeError| LakeError::Unreadable {
+            table: self.table.to_string(),
+            file: file.path.clone(),
+            cause: cause.to_string(),
+        };
+        match self.store.get(&file.path.as_str().into()).await {
+            Err(missing @ object_store::Error::NotFound { .. }) => Err(unreadable(missing.into())),
+            found => file::decode(&self.table, found?.bytes().await?).map_err(unreadable),
+        }
     }
 
     /// Stages the rows and describes the commit that puts them in the table. Where rows have revisions, each
     /// partition they touch is rewritten with the newest row of each key; otherwise they are added.
     pub async fn stage(&self, rows: &[RecordBatch]) -> Result<Commit, LakeError> {
-        let partitions = file::by_partition(&self.table, rows)?;
+        self.stage_after_deleting(&[], rows).await
+    }
+
+    /// The same for a table with revisions, from which the given keys are deleted first.
+    pub async fn stage_after_deleting(&self, keys: &[RecordBatch], rows: &[RecordBatch]) -> Result<Commit, LakeError> {
+        let (mut keys, mut rows) = (file::by_partition(&self.table, keys)?, file::by_partition(&self.table, rows)?);
+        let partitions: BTreeSet<_> = keys.keys().chain(rows.keys()).cloned().collect();
         let staged =
-            concurrently(partitions.into_iter().map(|(partition, rows)| self.stage_partition(partition, rows)));
-        let (add, remove): (Vec<_>, Vec<_>) = staged.await?.into_iter().unzip();
-        Ok(Commit { add, remove: remove.concat(), ..Commit::default() })
+            partitions.into_iter().map(|each| self.stage_partition(keys.remove(&each), rows.remove(&each), each));
+        let (add, remove): (Vec<_>, Vec<_>) = concurrently(staged).await?.into_iter().unzip();
+        Ok(Commit { add: add.into_iter().flatten().collect(), remove: remove.concat(), ..Commit::default() })
     }
 
     async fn stage_partition(
         &self,
+        deleted: Option<RecordBatch>,
+        mut rows: Option<RecordBatch>,
         partition: String,
-        mut rows: RecordBatch,
-    ) -> Result<(Staged, Vec<DataFile>), LakeError> {
+    ) -> Result<(Option<Staged>, Vec<DataFile>), LakeError> {
         let mut replaced = Vec::new();
         if self.table.has_revisions() {
             replaced.extend(self.log.files_in(&partition).cloned());
             let mut all = concurrently(replaced.iter().map(|file| self.read(file))).await?.concat();
-            all.push(rows);
-            rows = merge::newest(&self.table, &all)?;
+            if let Some(keys) = deleted {
+                all = all.iter().map(|stored| merge::without(stored, &keys)).collect::<Result<_, _>>()?;
+            }
+            all.extend(rows);
+            rows = Some(merge::newest(&self.table, &all)?);
         }
+        let Some(rows) = rows.filter(|rows| rows.num_rows() > 0) else { return Ok((None, replaced)) };
         let (id, content) = (Uuid::now_v7().simple().to_string(), file::encode(&self.table, &rows)?);
         let staged = Staged { id, partition, bytes: content.len() as i64, stats: stats::delta_stats(&rows)? };
         self.store.put(&layout::staged(&staged.id), content.into()).await?;
-        Ok((staged, replaced))
+        Ok((Some(staged), replaced))
     }
 
     /// Makes the change, once.
@@ -123,6 +143,7 @@ impl Writer {
             let version = self.log.version() + 1;
             let added = concurrently(commit.add.iter().map(|file| self.publish(file, version))).await?;
             let entry = CommitOrBytes::LogBytes(self.entry(commit, &added).get_bytes().map_err(DeltaTableError::from)?);
+            failpoint::hit("lake.before-commit");
             match self.log.store.write_commit_entry(version, entry, Uuid::new_v4()).await {
                 Ok(()) => return self.tidy_after(commit, version).await,
                 Err(TransactionError::VersionAlreadyExists(_)) => {
@@ -136,14 +157,20 @@ impl Writer {
     async fn conflict(&mut self, commit: &Commit) -> Result<Option<String>, LakeError> {
         for Mark { name, from, .. } in &commit.marks {
             let stored = self.log.mark(name).await?.unwrap_or(0);
-            if stored != *from {
+            if let Some(from) = from.filter(|from| *from != stored) {
                 return Ok(Some(format!("{name} is at {stored}, not {from}")));
             }
         }
         // A rewritten partition must still consist of exactly the files that were read for it.
-        let rewritten = commit.add.iter().filter(|_| self.table.has_revisions());
-        let present = rewritten.flat_map(|file| self.log.files_in(&file.partition));
-        Ok((!present.eq(&commit.remove)).then(|| "a partition was rewritten".to_owned()))
+        let removed: BTreeSet<_> = commit.remove.iter().map(|file| &file.path).collect();
+        let mut present = commit
+            .add
+            .iter()
+            .filter(|_| self.table.has_revisions())
+            .flat_map(|file| self.log.files_in(&file.partition));
+        let is_stale =
+            present.any(|file| !removed.contains(&file.path)) || removed.iter().any(|path| !self.log.has_file(path));
+        Ok(is_stale.then(|| "a partition was rewritten".to_owned()))
     }
 
     async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
@@ -182,6 +209,7 @@ impl Writer {
     }
 
     async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
+        failpoint::hit("lake.after-commit");
         self.retire(commit.remove.iter().map(|file| file.path.as_str().into())).await?;
         self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
         self.log.refresh().await?;

@@ -4,6 +4,7 @@
 pub mod columns;
 mod compile;
 mod field;
+mod position;
 mod problem;
 mod reject;
 pub mod spec;
@@ -15,10 +16,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use field::{Field, Invalid};
+pub use position::{Position, TopicId};
 pub use problem::{PipelineError, Problem, nearest};
 pub use reject::RejectCode;
 pub use stream::{Dialect, Stream};
-pub use table::{Encoding, Kind, Partitioning, Table, Topic};
+pub use table::{Encoding, Kind, Partitioning, Table, Topic, quote};
 pub use window::Window;
 
 /// Where the catalog lives: a schema in Postgres, a folder in the lake.

@@ -63,6 +63,13 @@ pub struct Partitioning {
     pub of: &'static str,
 }
 
+impl Topic {
+    /// A topic that keeps the newest value of each key for good.
+    pub fn journal(name: String, partitions: i32) -> Self {
+        Self { name, partitions, retention: None, compacted: true }
+    }
+}
+
 impl Kind {
     pub fn as_str(self) -> &'static str {
         match self {
@@ -124,6 +131,20 @@ impl Table {
         }
     }
 
+    pub fn key_schema(&self) -> SchemaRef {
+        arrow_schema(self.columns.iter().filter(|column| self.key.contains(&column.name)))
+    }
+
+    /// The name in SQL, for the lake and for Postgres.
+    pub fn sql_name(&self) -> String {
+        format!("{}.{}", quote(&self.namespace), quote(&self.name))
+    }
+
+    /// The name that commands know it by. Every pipeline has its own topic for the one table of loads.
+    pub fn handle(&self) -> String {
+        if self.kind == Kind::Loads { self.topic.name.clone() } else { self.to_string() }
+    }
+
     pub fn encoding(&self) -> Encoding {
         if self.kind == Kind::Stream { Encoding::Avro } else { Encoding::Json }
     }
@@ -132,6 +153,11 @@ impl Table {
     pub fn has_revisions(&self) -> bool {
         matches!(self.kind, Kind::Window | Kind::Loads)
     }
+}
+
+/// An identifier as SQL must have it, so that a column can be called `order`.
+pub fn quote(identifier: &str) -> String {
+    format!("\"{}\"", identifier.replace('"', "\"\""))
 }
 
 impl fmt::Display for Table {

@@ -77,6 +77,7 @@ fn each_mistake_has_its_line_and_a_hint() {
         ("by: [shop_id]", "by: [note]", 17, "must include `shop_id`", "remove the stream's `key`"),
         ("sum(amount)", "sum(note)", 19, "`sum` cannot take", "numeric"),
         ("sum(amount)", "amount", 19, "not one call", "sum(price * quantity)"),
+        ("sum(amount)", "sum(DISTINCT amount)", 19, "not one call", "count(*)"),
         ("total:", "revision:", 19, "collides with a column that Tidemark adds", "another name"),
         ("  hourly:", "  orders_rejects:", 14, "collides with the rejects table of `orders`", "rename"),
         ("name: shop", "name: tidemark", 1, "reserved", "another"),

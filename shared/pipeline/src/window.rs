@@ -4,7 +4,7 @@ use tidemark_sql::{Aggregate, Expression};
 use tidemark_values::{Column, Span};
 
 use crate::spec::Late;
-use crate::{Stream, Table};
+use crate::{Stream, Table, Topic};
 
 /// Aggregates of a stream in tumbling windows of event time.
 #[derive(Debug)]
@@ -22,4 +22,11 @@ pub struct Window {
     pub aggregates: Vec<(String, Aggregate)>,
     pub table: Arc<Table>,
     pub late: Arc<Table>,
+}
+
+impl Window {
+    /// Where the window's state is kept: one partition for each of its stream's.
+    pub fn state_topic(&self) -> Topic {
+        Topic::journal(format!("{}._state", self.table), self.stream.table.topic.partitions)
+    }
 }

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 use tidemark_pipeline::Table;
-use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
+use tokio_postgres::{Client, Row};
 
 use crate::{PostgresError, ownership};
 
@@ -20,6 +20,7 @@ pub struct TableState<'a> {
 }
 
 /// A partition without files has been deleted.
+#[derive(Debug, PartialEq, Eq)]
 pub struct PartitionState {
     pub value: String,
     pub files: i64,
@@ -46,10 +47,21 @@ pub async fn try_lead(client: &Client, pipeline: &str) -> Result<bool, PostgresE
     ownership::try_take(client, &format!("catalog/{pipeline}")).await
 }
 
-/// The partitions that the catalog has for a table.
-pub async fn partitions(client: &Client, table: &Table) -> Result<Vec<String>, PostgresError> {
-    let sql = "SELECT partition FROM tidemark.partitions WHERE pipeline = $1 AND table_name = $2";
-    Ok(client.query(sql, &[&table.namespace, &table.name]).await?.iter().map(|row| row.get(0)).collect())
+/// What the catalog has for a table, as of one moment: the version of its log, and its partitions.
+pub async fn recorded(client: &Client, table: &Table) -> Result<Option<(u64, Vec<PartitionState>)>, PostgresError> {
+    let sql = "SELECT t.version, p.partition, p.files, p.row_count, p.bytes
+               FROM tidemark.tables t LEFT JOIN tidemark.partitions p USING (pipeline, table_name)
+               WHERE (pipeline, table_name) = ($1, $2)";
+    let rows = client.query(sql, &[&table.namespace, &table.name]).await?;
+    let partition = |row: &Row| {
+        Some(PartitionState {
+            value: row.get::<_, Option<_>>(1)?,
+            files: row.get(2),
+            rows: row.get(3),
+            bytes: row.get(4),
+        })
+    };
+    Ok(rows.first().map(|row| (row.get::<_, i64>(0).cast_unsigned(), rows.iter().filter_map(partition).collect())))
 }
 
 const RECORD_PARTITIONS: &str = "
@@ -90,7 +102,10 @@ pub async fn record(client: &mut Client, state: &TableState<'_>) -> Result<(), P
     transaction
         .execute(RECORD_TABLE, &[namespace, name, &kind.as_str(), topic, path, &columns, &partitioning.name, &version])
         .await?;
-    Ok(transaction.commit().await?)
+    tidemark_failpoint::hit("catalog.before-commit");
+    transaction.commit().await?;
+    tidemark_failpoint::hit("catalog.after-commit");
+    Ok(())
 }
 
 /// A load's receipt, as JSON.

@@ -40,5 +40,6 @@ CREATE TABLE tidemark.offsets (
     topic text NOT NULL,
     partition integer NOT NULL,
     next_offset bigint NOT NULL,
+    topic_id bigint,
     PRIMARY KEY (table_name, topic, partition)
 );

@@ -34,7 +34,7 @@ impl Database {
         tokio::spawn(connection);
         // A process frozen in mid-transaction must not keep its locks.
         client
-            .batch_execute("SET client_min_messages = error; SET idle_in_transaction_session_timeout = '30s'")
+            .batch_execute("SET client_min_messages = error; SET timezone = 'UTC'; SET idle_in_transaction_session_timeout = '30s'")
             .await?;
         Ok(client)
     }

@@ -5,10 +5,13 @@ mod copy;
 mod database;
 mod error;
 mod feed;
+mod offsets;
 mod ownership;
 mod sql;
+pub mod table;
 
 pub use database::Database;
 pub use error::PostgresError;
 pub use feed::Feed;
+pub use offsets::Offsets;
 pub use tokio_postgres::Client;

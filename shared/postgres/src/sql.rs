@@ -1,18 +1,10 @@
-//! The statements for one table. Every identifier is quoted, so a column can be called `order`.
+//! The statements for one table.
 
-use tidemark_pipeline::{Table, columns};
+use tidemark_pipeline::{Table, columns, quote};
 use tidemark_values::{Column, Type};
 
 /// Rows with revisions are copied here, then merged.
 pub(crate) const STAGING: &str = "pg_temp.staging";
-
-pub(crate) fn quote(identifier: &str) -> String {
-    format!("\"{}\"", identifier.replace('"', "\"\""))
-}
-
-pub(crate) fn name(table: &Table) -> String {
-    format!("{}.{}", quote(&table.namespace), quote(&table.name))
-}
 
 /// Spelled as Postgres's `format_type` spells it.
 pub(crate) fn type_name(ty: Type) -> String {
@@ -55,7 +47,7 @@ pub(crate) fn create(table: &Table) -> String {
         (true, false) => format!(", PRIMARY KEY ({})", key_list(table)),
         (true, true) => format!(", UNIQUE NULLS NOT DISTINCT ({})", key_list(table)),
     };
-    format!("CREATE TABLE {} ({}{identity})", name(table), definitions(table))
+    format!("CREATE TABLE {} ({}{identity})", table.sql_name(), definitions(table))
 }
 
 pub(crate) fn create_staging(table: &Table) -> String {
@@ -68,7 +60,7 @@ pub(crate) fn copy_into(target: &str, table: &Table) -> String {
 
 /// One statement cannot update a row twice, so only the newest revision of each key is offered.
 pub(crate) fn merge_staging(table: &Table) -> String {
-    let (name, all, key, revision) = (name(table), column_list(table), key_list(table), quote(columns::REVISION));
+    let (name, all, key, revision) = (table.sql_name(), column_list(table), key_list(table), quote(columns::REVISION));
     let values = table.stored_columns().into_iter().filter(|column| !table.key.contains(&column.name));
     let updates = list(values, |column| format!("{0} = excluded.{0}", quote(&column.name)));
     format!(
@@ -76,4 +68,25 @@ pub(crate) fn merge_staging(table: &Table) -> String {
          SELECT DISTINCT ON ({key}) {all} FROM {STAGING} ORDER BY {key}, {revision} DESC
          ON CONFLICT ({key}) DO UPDATE SET {updates} WHERE excluded.{revision} > stored.{revision}"
     )
+}
+
+/// Takes the keys as a JSON array.
+pub(crate) fn delete_keys(table: &Table) -> String {
+    // `=` where it will do, because the other cannot use the index.
+    let matches = table.columns.iter().filter(|column| table.key.contains(&column.name)).map(|column| {
+        format!(
+            "stored.{0} {1} gone.{0}",
+            quote(&column.name),
+            if column.required { "=" } else { "IS NOT DISTINCT FROM" }
+        )
+    });
+    let (name, matches) = (table.sql_name(), matches.collect::<Vec<_>>().join(" AND "));
+    format!(
+        "DELETE FROM {name} AS stored USING json_populate_recordset(NULL::{name}, $1::text::json) AS gone WHERE {matches}"
+    )
+}
+
+pub(crate) fn select_as_json(table: &Table) -> String {
+    let columns = list(&table.columns, |column| quote(&column.name));
+    format!("SELECT row_to_json(_row)::text FROM (SELECT {columns} FROM {}) AS _row", table.sql_name())
 }

@@ -1,4 +1,4 @@
-use datafusion::logical_expr::Expr;
+use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, FunctionArguments};
 use tidemark_values::{Column, Type};
 
 use crate::Expression;
@@ -49,17 +49,32 @@ pub struct Aggregate {
 
 impl Aggregate {
     pub fn plan(text: &str, columns: &[Column]) -> Result<Self, PlanError> {
-        let Expr::AggregateFunction(call) = plan::logical(text, columns)?.unalias() else {
+        let ast::Expr::Function(call @ ast::Function { over: None, null_treatment: None, .. }) =
+            &plan::parse(text, columns)?
+        else {
             return Err(PlanError::NotAnAggregate);
         };
-        let function = Function::ALL.into_iter().find(|function| function.name() == call.func.name());
-        let (Some(function), [argument], false) = (function, call.params.args.as_slice(), call.params.distinct) else {
-            return Err(PlanError::NotAnAggregate);
+        let function =
+            Function::ALL.into_iter().find(|function| call.name.to_string().eq_ignore_ascii_case(function.name()));
+        let function = function.ok_or(PlanError::NotAnAggregate)?;
+        let argument = match only_argument(call) {
+            Some(FunctionArgExpr::Expr(argument)) => Expression::from_parsed(argument, columns)?,
+            Some(FunctionArgExpr::Wildcard) if function == Function::Count => Expression::plan("1", columns)?,
+            _ => return Err(PlanError::NotAnAggregate),
         };
-        let argument = Expression::from_logical(argument.clone(), columns)?;
-        let filter = call.params.filter.map(|filter| Expression::from_logical(*filter, columns)?.into_condition());
+        let filter = call.filter.as_ref().map(|filter| Expression::from_parsed(filter, columns)?.into_condition());
         let ty = function.result(argument.ty());
         let ty = ty.ok_or(PlanError::Argument { function: function.name(), ty: argument.ty() })?;
         Ok(Self { function, argument, filter: filter.transpose()?, ty })
+    }
+}
+
+/// `None` if the call has anything else, such as `DISTINCT` or `ORDER BY`, which must not be ignored.
+fn only_argument(call: &ast::Function) -> Option<&FunctionArgExpr> {
+    let FunctionArguments::List(list) = &call.args else { return None };
+    let is_plain = list.duplicate_treatment.is_none() && list.clauses.is_empty() && call.within_group.is_empty();
+    match list.args.as_slice() {
+        [FunctionArg::Unnamed(argument)] if is_plain => Some(argument),
+        _ => None,
     }
 }

@@ -6,8 +6,8 @@ use arrow::compute::{CastOptions, cast_with_options, concat};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
-use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::sql::sqlparser::ast;
 use tidemark_values::{Column, Type, View};
 
 use crate::plan::{self, PlanError};
@@ -15,6 +15,7 @@ use crate::plan::{self, PlanError};
 /// A planned scalar expression. It finds its columns by name, so it runs on any batch that has them.
 #[derive(Clone, Debug)]
 pub struct Expression {
+    sql: String,
     inputs: SchemaRef,
     physical: Arc<dyn PhysicalExpr>,
     ty: Type,
@@ -36,7 +37,7 @@ pub struct Failure {
 
 impl Expression {
     pub fn plan(text: &str, columns: &[Column]) -> Result<Self, PlanError> {
-        Self::from_logical(plan::logical(text, columns)?, columns)
+        Self::from_parsed(&plan::parse(text, columns)?, columns)
     }
 
     /// Plans an expression that must be true or false.
@@ -48,14 +49,20 @@ impl Expression {
         if self.ty == Type::Bool { Ok(self) } else { Err(PlanError::NotACondition(self.ty)) }
     }
 
-    pub(crate) fn from_logical(expr: Expr, columns: &[Column]) -> Result<Self, PlanError> {
+    pub(crate) fn from_parsed(parsed: &ast::Expr, columns: &[Column]) -> Result<Self, PlanError> {
+        let expr = plan::logical(parsed, columns)?;
         let used = expr.column_refs();
         let inputs = columns.iter().filter(|column| used.iter().any(|used| used.name == column.name));
         let schema = plan::schema(&inputs.cloned().collect::<Vec<_>>())?;
         let physical = plan::physical(expr, &schema)?;
         let data_type = physical.data_type(schema.as_arrow())?;
         let ty = Type::holding(&data_type).ok_or_else(|| PlanError::ResultType(data_type.to_string()))?;
-        Ok(Self { inputs: Arc::clone(schema.inner()), physical, ty })
+        Ok(Self { sql: format!("({parsed})"), inputs: Arc::clone(schema.inner()), physical, ty })
+    }
+
+    /// The expression in brackets and with its columns quoted, to be put into a statement.
+    pub fn sql(&self) -> &str {
+        &self.sql
     }
 
     pub fn ty(&self) -> Type {

@@ -63,14 +63,20 @@ pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
     Ok(DFSchema::try_from(arrow_schema(&nullable))?)
 }
 
-pub(crate) fn logical(text: &str, columns: &[Column]) -> Result<Expr, PlanError> {
+/// Parses an expression, and spells its columns exactly.
+pub(crate) fn parse(text: &str, columns: &[Column]) -> Result<ast::Expr, PlanError> {
     let mut parsed = SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?;
     if let Some(alias) = &parsed.alias {
         return Err(PlanError::Trailing(alias.value.clone()));
     }
-    if let ControlFlow::Break(error) = ast::visit_expressions_mut(&mut parsed.expr, |node| resolve(node, columns)) {
-        return Err(error);
+    match ast::visit_expressions_mut(&mut parsed.expr, |node| resolve(node, columns)) {
+        ControlFlow::Break(error) => Err(error),
+        ControlFlow::Continue(()) => Ok(parsed.expr),
     }
+}
+
+pub(crate) fn logical(expr: &ast::Expr, columns: &[Column]) -> Result<Expr, PlanError> {
+    let parsed = ast::ExprWithAlias { expr: expr.clone(), alias: None };
     let expr = SESSION.create_logical_expr_from_sql_expr(parsed, &schema(columns)?)?;
     let mut volatile = None;
     expr.exists(|node| {

@@ -40,11 +40,12 @@ pub struct Store {
 }
 
 impl Store {
-    /// A crash may undo the writes of the last `sync_every`, each of them whole.
+    /// Reads the whole file, and fails if any of it is damaged. A crash may undo the writes of the last `sync_every`,
+    /// each of them whole.
     pub fn open(path: &Path, sync_every: Duration) -> Result<Self, StoreError> {
         let database = within(path, || {
             path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-            Ok(Database::builder().set_cache_size(CACHE_BYTES).create(path)?)
+            Ok(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).create(path)?)
         })?;
         Self::new(database, path, sync_every)
     }
@@ -111,6 +112,15 @@ impl Snapshot<'_> {
         within(self.path, || Ok(self.table.get(key)?.map(|value| value.value().to_vec())))
     }
 
+    pub fn entries(&self) -> Result<Vec<Entry>, StoreError> {
+        let mut entries = Vec::new();
+        self.scan(&[], |key, value| {
+            entries.push(Entry { key: key.to_vec(), value: Some(value.to_vec()) });
+            Ok::<_, StoreError>(ControlFlow::Continue(()))
+        })?;
+        Ok(entries)
+    }
+
     /// Visits the keys from `first` on, in order, until `visit` breaks.
     pub fn scan<E: From<StoreError>>(
         &self,
@@ -142,5 +152,18 @@ mod tests {
         let snapshot = store.snapshot().unwrap();
         assert_eq!((snapshot.get(b"a").unwrap(), snapshot.get(b"b").unwrap()), (None, Some(b"2".to_vec())));
         assert_eq!(store.bookmark().unwrap(), Some(b"7".to_vec()));
+    }
+
+    #[test]
+    fn one_changed_byte_is_found_on_opening() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("state");
+        let entry = Entry { key: b"key".to_vec(), value: Some(b"a running sum".to_vec()) };
+        Store::open(&path, Duration::ZERO).unwrap().write(&[entry], None).unwrap();
+        let mut bytes = std::fs::read(&path).unwrap();
+        let at = bytes.windows(7).position(|bytes| bytes == b"running").unwrap();
+        bytes[at] ^= 1;
+        std::fs::write(&path, bytes).unwrap();
+        assert!(Store::open(&path, Duration::ZERO).is_err());
     }
 }

@@ -13,6 +13,6 @@ pub use builder::{Builder, RowsBuilder};
 pub use parse::{Parser, Unreadable};
 pub use text::printable;
 pub use time::{Span, TimeFormat, Timestamp};
-pub use types::{Column, Type, arrow_schema};
+pub use types::{Column, Type, arrow_schema, conform};
 pub use value::Value;
 pub use view::View;

@@ -2,7 +2,10 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
+use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef, TimeUnit};
+use arrow::error::ArrowError;
 
 /// A column type. Each has one exact counterpart in Arrow, Avro, Delta and Postgres.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,4 +130,10 @@ impl Column {
 pub fn arrow_schema<'a>(columns: impl IntoIterator<Item = &'a Column>) -> SchemaRef {
     let fields = columns.into_iter().map(|column| Field::new(&column.name, column.ty.arrow(), !column.required));
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+}
+
+/// Picks a schema's columns from `rows` by name, and casts them to its types. A value that does not fit becomes null.
+pub fn conform(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
+    let column = |field: &FieldRef| cast(rows.column(rows.schema_ref().index_of(field.name())?), field.data_type());
+    RecordBatch::try_new(Arc::clone(schema), schema.fields().iter().map(column).collect::<Result<_, _>>()?)
 }

@@ -3,8 +3,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use tidemark_pipeline::Window;
 use tidemark_pipeline::spec::Late;
+use tidemark_pipeline::{Position, Window};
 use tidemark_store::{Entry, Snapshot, Store};
 use tidemark_values::{RowsBuilder, Timestamp, View};
 
@@ -59,9 +59,14 @@ impl Operator {
         Ok(Self { window, progress, panes, closing: Watermark::START, late: Vec::new() })
     }
 
+    /// Has groups that are new from now on start above `revision`.
+    pub fn count_revisions_from(&mut self, revision: i64) {
+        self.progress.revision_floor = revision;
+    }
+
     /// Where to go on reading after the last flush.
-    pub fn next_offset(&self) -> i64 {
-        self.progress.next_offset
+    pub fn position(&self) -> Position {
+        self.progress.position
     }
 
     /// Counts rows of the stream's table. The watermark moves row by row, so how they are batched changes nothing.
@@ -117,8 +122,8 @@ impl Operator {
         self.closing.advance(Timestamp::MAX);
     }
 
-    /// Closes what is due and hands over all that changed. `next_offset` follows the last row applied.
-    pub fn flush(&mut self, next_offset: i64, store: &Store) -> Result<Changes, WindowError> {
+    /// Closes what is due and hands over all that changed. `position` follows the last row applied.
+    pub fn flush(&mut self, position: Position, store: &Store) -> Result<Changes, WindowError> {
         let window = Arc::clone(&self.window);
         let mut closing = std::mem::replace(&mut self.closing, Watermark::START);
         closing.advance(self.progress.watermark.time());
@@ -141,7 +146,7 @@ impl Operator {
                 self.panes.insert(start, pane);
             }
         }
-        self.progress.next_offset = next_offset;
+        self.progress.position = position;
         state.push(self.progress.entry()?);
         Ok(Changes { rows: rows.finish()?, late: std::mem::take(&mut self.late), state })
     }
@@ -159,7 +164,10 @@ impl Operator {
         let may_be_stored = self.progress.closed.has_passed(start + self.window.size);
         self.panes.entry(start).or_default().change(by, || {
             let stored = if may_be_stored { snapshot.get(&group_key(start, by))? } else { None };
-            stored.map_or_else(|| Ok(Group::new(&self.window)), |stored| Ok(postcard::from_bytes(&stored)?))
+            stored.map_or_else(
+                || Ok(Group::new(&self.window, self.progress.revision_floor)),
+                |stored| Ok(postcard::from_bytes(&stored)?),
+            )
         })
     }
 

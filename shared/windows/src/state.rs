@@ -4,9 +4,10 @@
 //! |---|---|
 //! | `g`, the window's start in 8 bytes that sort by time, the values of `by` | [`Group`] |
 //! | `p` | [`FORMAT`], then [`Progress`] |
+//! | `r` | the id of a rebuild that has begun and not ended |
 
 use serde::{Deserialize, Serialize};
-use tidemark_pipeline::Window;
+use tidemark_pipeline::{Position, Window};
 use tidemark_store::{Entry, Snapshot};
 use tidemark_values::{Timestamp, Value};
 
@@ -17,11 +18,15 @@ use crate::watermark::Watermark;
 pub(crate) const FORMAT: u8 = 1;
 const GROUP: u8 = b'g';
 const PROGRESS: &[u8] = b"p";
+/// While this key is set, the rest of the state is being replaced and must not be used.
+pub const REBUILDING: &[u8] = b"r";
 
 /// How far an operator has come in its partition.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Progress {
-    pub next_offset: i64,
+    pub position: Position,
+    /// The revision that a new group counts on from. A rebuild puts it above every revision sent before.
+    pub revision_floor: i64,
     pub watermark: Watermark,
     /// The end of the latest window ever closed, which idleness can put ahead of the watermark.
     pub closed: Watermark,
@@ -29,8 +34,16 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub fn load(snapshot: &Snapshot<'_>) -> Result<Self, WindowError> {
+        if snapshot.get(REBUILDING)?.is_some() {
+            return Err(WindowError::Rebuilding);
+        }
         match snapshot.get(PROGRESS)? {
-            None => Ok(Self { next_offset: 0, watermark: Watermark::START, closed: Watermark::START }),
+            None => Ok(Self {
+                position: Position::default(),
+                revision_floor: 0,
+                watermark: Watermark::START,
+                closed: Watermark::START,
+            }),
             Some(stored) => match postcard::take_from_bytes(&stored)? {
                 (FORMAT, progress) => Ok(postcard::from_bytes(progress)?),
                 (found, _) => Err(WindowError::Format { found }),
@@ -56,10 +69,17 @@ pub(crate) struct Group {
 }
 
 impl Group {
-    pub fn new(window: &Window) -> Self {
+    pub fn new(window: &Window, revision: i64) -> Self {
         let accumulators = window.aggregates.iter().map(|(_, aggregate)| Accumulator::new(aggregate)).collect();
-        Self { revision: 0, is_final: false, accumulators, changed: false }
+        Self { revision, is_final: false, accumulators, changed: false }
     }
+}
+
+/// The highest revision in a stored state, as far as it can still be read.
+pub fn highest_revision(state: &[Entry]) -> i64 {
+    let groups =
+        state.iter().filter(|entry| split_group_key(&entry.key).is_some()).filter_map(|entry| entry.value.as_ref());
+    groups.filter_map(|group| postcard::from_bytes::<Group>(group).ok()).map(|group| group.revision).max().unwrap_or(0)
 }
 
 /// Flipping the sign bit makes times before 1970 sort first.

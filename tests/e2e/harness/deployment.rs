@@ -86,6 +86,25 @@ impl Deployment {
         eventually(|| same(&self.postgres(sql)?, expected));
     }
 
+    /// Waits until an audit finds no difference, and returns its ledger.
+    #[track_caller]
+    pub fn await_balance(&self) -> String {
+        eventually(|| match self.run(&["audit", ".", "--wait", "20s"]) {
+            ran if ran.code == Some(0) => Ok(ran.out),
+            ran => Err(ran),
+        })
+    }
+
+    /// The Parquet files of a table, sorted.
+    pub fn files(&self, table: &str) -> Vec<PathBuf> {
+        let list = |folder: PathBuf| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        let partitions =
+            list(self.table(table)).filter(|folder| folder.file_name().unwrap().to_str().unwrap().contains('='));
+        let mut files: Vec<_> = partitions.flat_map(list).collect();
+        files.sort();
+        files
+    }
+
     /// Waits until `tidemark query` gives these rows.
     #[track_caller]
     pub fn await_lake(&self, sql: &str, expected: &[impl AsRef<str>]) {

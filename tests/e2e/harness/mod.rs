@@ -4,13 +4,14 @@ mod deployment;
 mod process;
 mod readers;
 mod servers;
+mod tamper;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use deployment::Deployment;
-pub use process::{Answer, Process, Ran, tidemark};
+pub use process::{Answer, Process, Ran, post, tidemark};
 pub use readers::{lake_by_folder, lake_by_log, postgres};
 pub use servers::Servers;
 

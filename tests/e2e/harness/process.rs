@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU16, Ordering};
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use reqwest::blocking::{Body, Client, RequestBuilder};
 use reqwest::header::HeaderMap;
@@ -145,7 +146,40 @@ impl Process {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
+        kill(self.pid(), signal).unwrap();
+    }
+
+    fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id().cast_signed())
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    pub fn await_frozen(&self) {
+        eventually(|| match waitpid(self.pid(), Some(WaitPidFlag::WUNTRACED | WaitPidFlag::WNOHANG)).unwrap() {
+            WaitStatus::Stopped(..) => Ok(()),
+            other => Err(other),
+        });
+    }
+
+    /// The sum of the samples whose name and labels start with `name`. `None` if the process does not answer.
+    pub fn metric(&self, name: &str) -> Option<f64> {
+        let text = self.try_get("/metrics").ok()?.text;
+        Some(
+            text.lines()
+                .filter(|line| line.starts_with(name))
+                .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+                .sum(),
+        )
+    }
+
+    /// Like [`respawn`](Self::respawn), with a fail point set for this one life.
+    pub fn respawn_armed(&mut self, failpoint: &str) {
+        self.command.env("TIDEMARK_FAILPOINT", failpoint);
+        self.respawn();
+        self.command.env_remove("TIDEMARK_FAILPOINT");
     }
 
     #[track_caller]

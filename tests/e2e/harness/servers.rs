@@ -8,7 +8,7 @@ static SHARED: LazyLock<Arc<Servers>> = LazyLock::new(|| Servers::own(1));
 
 pub struct Servers {
     pub kafka: Mutex<LocalKafka>,
-    _postgres: Mutex<LocalPostgres>,
+    pub postgres: Mutex<LocalPostgres>,
     pub brokers: String,
     pub postgres_url: String,
     _folder: TempDir,
@@ -29,7 +29,7 @@ impl Servers {
         let (brokers, postgres_url) = (kafka.address().to_owned(), postgres.url().to_owned());
         Arc::new(Self {
             kafka: Mutex::new(kafka),
-            _postgres: Mutex::new(postgres),
+            postgres: Mutex::new(postgres),
             brokers,
             postgres_url,
             _folder: folder,

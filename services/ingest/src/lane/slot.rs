@@ -38,7 +38,7 @@ enum Record {
 }
 
 pub fn receipts_topic(pipeline: &str) -> Topic {
-    Journal::topic(format!("{pipeline}._receipts"), SLOTS.into())
+    Topic::journal(format!("{pipeline}._receipts"), SLOTS.into())
 }
 
 /// The slots of one pipeline.

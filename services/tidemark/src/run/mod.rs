@@ -71,6 +71,6 @@ async fn progress(table: &mut Writer) -> Result<i64> {
 /// Commits, and moves the table's progress on to `to`.
 async fn commit(table: &mut Writer, commit: Commit, to: i64) -> Result<()> {
     let from = progress(table).await?;
-    let marks = vec![Mark { name: PROGRESS.to_owned(), from, to: to.max(from) }];
+    let marks = vec![Mark { name: PROGRESS.to_owned(), from: Some(from), to: to.max(from) }];
     Ok(table.commit(&Commit { marks, ..commit }).await?)
 }

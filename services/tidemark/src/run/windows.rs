@@ -2,16 +2,12 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use arrow::array::{AsArray, BooleanArray, Int64Array, RecordBatch};
-use arrow::compute::filter_record_batch;
-use arrow::datatypes::Int64Type;
+use arrow::array::{Int64Array, RecordBatch};
 use tidemark_lake::{Lake, Writer};
-use tidemark_pipeline::{Window, columns};
-use tidemark_store::Store;
-use tidemark_windows::{Operator, final_rows};
+use tidemark_pipeline::{Position, Window, columns};
+use tidemark_windows::{Operator, Replay, by_position, final_rows};
 
 use super::{commit, progress};
 use crate::text;
@@ -26,12 +22,6 @@ pub struct WindowTables {
     results: Writer,
     late: Writer,
     state_folder: PathBuf,
-}
-
-/// The work on one partition, as under the processor: which rows are late depends on it.
-struct Task {
-    store: Store,
-    operator: Operator,
 }
 
 impl WindowTables {
@@ -57,19 +47,19 @@ impl WindowTables {
             self.window.table,
             self.window.stream.table
         );
-        let mut tasks = self.tasks(counted)?;
-        let mut committed = tasks.iter().map(|task| task.operator.next_offset()).min().unwrap_or(0);
+        let mut replay = self.replay(counted)?;
+        let mut committed = replay.operators.iter().map(|operator| operator.position().offset).min().unwrap_or(0);
         let mut files: Vec<_> =
             source.log().files().filter(|file| file.last_offset >= Some(committed)).cloned().collect();
         files.sort_by_key(|file| file.last_offset);
         for file in files {
-            source.read(&file).await?.iter().try_for_each(|rows| apply(&mut tasks, rows))?;
+            source.read(&file).await?.iter().try_for_each(|rows| replay.apply(rows))?;
             let next = file.last_offset.map_or(end, |last| last + 1);
             if next == end {
-                tasks.iter_mut().for_each(|task| task.operator.close_all());
+                replay.operators.iter_mut().for_each(Operator::close_all);
             }
             if next == end || next - committed >= ROWS_PER_COMMIT {
-                self.commit(&mut tasks, next).await?;
+                self.commit(&mut replay, next).await?;
                 committed = next;
             }
         }
@@ -81,57 +71,37 @@ impl WindowTables {
         })
     }
 
-    fn tasks(&self, counted: i64) -> Result<Vec<Task>> {
-        let open = |partition| {
-            let store = Store::open(&self.state_folder.join(format!("{partition}.redb")), Duration::ZERO)?;
-            let operator = Operator::restore(Arc::clone(&self.window), &store)?;
-            ensure!(operator.next_offset() <= counted, "the state is ahead of the lake");
-            Ok(Task { store, operator })
+    fn replay(&self, counted: i64) -> Result<Replay> {
+        let open = || {
+            let replay = Replay::open(&self.window, &self.state_folder)?;
+            let is_ahead = replay.operators.iter().any(|operator| operator.position().offset > counted);
+            ensure!(!is_ahead, "the state is ahead of the lake");
+            Ok(replay)
         };
-        let open_all = || (0..self.window.stream.table.topic.partitions).map(open).collect::<Result<Vec<_>>>();
-        open_all().or_else(|error| {
+        open().or_else(|error| {
             tracing::warn!("computing {} anew: {error}", self.window.table);
             std::fs::remove_dir_all(&self.state_folder)?;
-            open_all()
+            open()
         })
     }
 
-    async fn commit(&mut self, tasks: &mut [Task], next_offset: i64) -> Result<()> {
+    async fn commit(&mut self, replay: &mut Replay, next_offset: i64) -> Result<()> {
         // The table's version, and not the operator's count, which starts again if the state is lost.
         let revision = self.results.log().version().cast_signed() + 1;
         let diverted_to = progress(&mut self.late).await?;
-        let (mut results, mut late, mut states) = (Vec::new(), Vec::new(), Vec::new());
-        for Task { store, operator } in tasks.iter_mut() {
-            let changes = operator.flush(next_offset.max(operator.next_offset()), store)?;
-            results.push(with_revision(&final_rows(&changes.rows)?, revision)?);
-            for rows in changes.late {
-                late.push(select(&rows, |_, offset| offset >= diverted_to)?);
-            }
-            states.push(changes.state);
-        }
+        let changes = replay.flush(|_, was| Position { offset: next_offset.max(was.offset), ..was })?;
+        let results = changes.iter().map(|each| with_revision(&final_rows(&each.rows)?, revision));
+        let late = changes
+            .iter()
+            .flat_map(|each| &each.late)
+            .map(|rows| Ok(by_position(rows, |_, offset| offset >= diverted_to)?));
+        let (late, results) = (late.collect::<Result<Vec<_>>>()?, results.collect::<Result<Vec<_>>>()?);
         for (table, rows) in [(&mut self.late, late), (&mut self.results, results)] {
             let change = table.stage(&rows).await?;
             commit(table, change, next_offset).await?;
         }
-        Ok(tasks.iter_mut().zip(states).try_for_each(|(task, state)| task.store.write(&state, None))?)
+        Ok(replay.save(&changes)?)
     }
-}
-
-fn apply(tasks: &mut [Task], rows: &RecordBatch) -> Result<()> {
-    for (own, Task { store, operator }) in (0..).zip(tasks) {
-        let first = operator.next_offset();
-        operator.apply(&select(rows, |partition, offset| partition == own && offset >= first)?, store)?;
-    }
-    Ok(())
-}
-
-/// The rows whose partition and offset pass a test.
-fn select(rows: &RecordBatch, wanted: impl Fn(i64, i64) -> bool) -> Result<RecordBatch> {
-    let column = |name| anyhow::Ok(rows.column(rows.schema_ref().index_of(name)?).as_primitive::<Int64Type>());
-    Ok(filter_record_batch(
-        rows,
-        &BooleanArray::from_binary(column(columns::PARTITION)?, column(columns::OFFSET)?, wanted),
-    )?)
 }
 
 fn with_revision(rows: &RecordBatch, revision: i64) -> Result<RecordBatch> {

@@ -2,8 +2,10 @@
 
 mod services;
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -120,6 +122,7 @@ impl Process {
             kafka: Some(brokers.clone()),
             postgres: database.as_ref().map(Database::to_string),
             topic_prefix: self.args.kafka.topic_prefix.clone().unwrap_or_default(),
+            pipelines: self.pipeline_paths()?,
             ..Card::new(self.role.name())
         };
         self.instance.publish(&card)?;
@@ -140,7 +143,7 @@ impl Process {
         let shared =
             instance::running(&self.data.path).into_iter().find(|card| card.role == infra::ROLE).unwrap_or_default();
         let (kafka, postgres) =
-            (self.args.kafka.brokers.clone().or(shared.kafka), self.args.postgres.clone().or(shared.postgres));
+            (self.args.kafka.brokers.clone().or(shared.kafka), self.args.postgres.url.clone().or(shared.postgres));
         if self.role == Role::Up {
             let wanted = Wanted { kafka: kafka.is_none(), brokers: None, postgres: postgres.is_none() };
             self.servers = LocalServers::start(&self.data.path, wanted).await?;
@@ -154,6 +157,14 @@ impl Process {
             bail!("{role} needs Postgres: name it with --postgres, or first start `tidemark infra --data {folder}`");
         }
         Ok((kafka, postgres.map(|url| url.parse()).transpose()?))
+    }
+
+    fn pipeline_paths(&self) -> Result<BTreeMap<String, PathBuf>> {
+        self.pipelines
+            .iter()
+            .zip(&self.args.pipelines)
+            .map(|(pipeline, path)| Ok((pipeline.name.clone(), path.canonicalize()?)))
+            .collect()
     }
 
     fn announcement(&self, card: &Card) -> Result<String> {

@@ -62,14 +62,11 @@ impl<'a> Services<'a> {
 
     /// Whichever service starts first creates all the topics, so the order in which they start does not matter.
     async fn provision(&self) -> Result<()> {
-        let Process { pipelines, instance, health, .. } = self.process;
+        let Process { pipelines, health, .. } = self.process;
         loop {
-            let (cluster, pipelines, member) = (self.cluster.clone(), Arc::clone(pipelines), instance.member.clone());
-            let attempt = tokio::task::spawn_blocking(move || {
-                let internal =
-                    pipelines.iter().flat_map(|each| [tidemark_ingest::topics(each), tidemark_processor::topics(each)]);
-                cluster.provision(&pipelines, &internal.flatten().collect::<Vec<_>>(), &member)
-            });
+            let (cluster, pipelines) = (self.cluster.clone(), Arc::clone(pipelines));
+            let internal: Vec<_> = pipelines.iter().flat_map(tidemark_ingest::topics).collect();
+            let attempt = tokio::task::spawn_blocking(move || cluster.provision(&pipelines, &internal));
             match attempt.await? {
                 Err(error) if error.is_transient() => {
                     if health.waiting(START_UP, &error.to_string()) {

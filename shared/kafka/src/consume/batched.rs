@@ -1,23 +1,42 @@
-use std::time::Duration;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use tidemark_codec::Rows;
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
+use arrow::error::ArrowError;
+use tidemark_codec::{Rows, json};
+use tidemark_pipeline::{Position, Table};
 use tidemark_workers::Failure;
 
 use crate::{Advance, Handler, Rejecter};
 
 const MAX_BUFFERED_BYTES: usize = 32 << 20;
+const VERIFY_EVERY: Duration = Duration::from_secs(3);
 
-/// A place that stores rows and offsets in one atomic step.
+/// What one commit does to a table: first the deletions, then the rows.
+pub struct Changes {
+    /// In the table's key columns.
+    pub deleted: Vec<RecordBatch>,
+    pub rows: Vec<Rows>,
+    /// Only the partitions that have moved.
+    pub advances: Vec<Advance>,
+}
+
+/// A place that stores rows and positions in one atomic step.
 pub trait Destination {
-    /// Takes a partition over, and returns the offset stored for it, or 0.
-    fn claim(&mut self, partition: i32) -> Result<i64, Failure>;
+    /// Takes a partition over.
+    fn claim(&mut self, partition: i32) -> Result<(), Failure>;
 
     fn release(&mut self, _partition: i32) -> Result<(), Failure> {
         Ok(())
     }
 
+    /// What is stored for a partition, read afresh.
+    fn position(&mut self, partition: i32) -> Result<Position, Failure>;
+
     /// Must store nothing unless every stored offset still equals its `from`.
-    fn write(&mut self, rows: Vec<Rows>, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure>;
+    fn write(&mut self, changes: Changes, rejecter: &Rejecter<'_>) -> Result<(), Failure>;
 
     /// Called often, for housekeeping.
     fn upkeep(&mut self) -> Result<(), Failure> {
@@ -28,34 +47,61 @@ pub trait Destination {
 /// The [`Handler`] that collects rows in memory and writes them to a [`Destination`] at each commit.
 pub struct Batched<D> {
     destination: D,
+    table: Arc<Table>,
+    commit_every: Duration,
+    committed: BTreeMap<i32, i64>,
+    verified: Instant,
     rows: Vec<Rows>,
+    deleted: Vec<Rows>,
     bytes: usize,
 }
 
 impl<D> Batched<D> {
-    pub fn new(destination: D) -> Self {
-        Self { destination, rows: Vec::new(), bytes: 0 }
+    pub fn new(destination: D, table: &Arc<Table>, commit_every: Duration) -> Self {
+        let (table, committed, rows, deleted) = (Arc::clone(table), BTreeMap::new(), Vec::new(), Vec::new());
+        Self { destination, table, commit_every, committed, verified: Instant::now(), rows, deleted, bytes: 0 }
     }
 }
 
 impl<D: Destination> Handler for Batched<D> {
-    fn claim(&mut self, partition: i32) -> Result<i64, Failure> {
-        self.destination.claim(partition)
+    fn claim(&mut self, partition: i32) -> Result<Position, Failure> {
+        self.destination.claim(partition)?;
+        let position = self.destination.position(partition)?;
+        self.committed.insert(partition, position.offset);
+        Ok(position)
     }
 
     fn release(&mut self, partition: i32) -> Result<(), Failure> {
+        self.committed.remove(&partition);
         self.rows.retain(|rows| rows.partition != partition);
+        self.deleted.retain(|keys| keys.partition != partition);
         self.destination.release(partition)
     }
 
-    fn apply(&mut self, rows: Rows) -> Result<(), Failure> {
-        self.bytes += rows.batch.get_array_memory_size();
+    fn apply(&mut self, rows: Rows, deleted: Rows) -> Result<(), Failure> {
+        self.bytes += rows.batch.get_array_memory_size() + deleted.batch.get_array_memory_size();
         self.rows.push(rows);
+        self.deleted.extend((!deleted.offsets.is_empty()).then_some(deleted));
         Ok(())
     }
 
+    /// Without new rows there is no commit to find out that the destination is gone, or has been rebuilt.
     fn tick(&mut self, _: &[(i32, Duration)]) -> Result<bool, Failure> {
+        if self.verified.elapsed() >= VERIFY_EVERY {
+            for (&partition, &committed) in &self.committed {
+                if self.destination.position(partition)?.offset != committed {
+                    return Err(
+                        format!("another writer has moved the offsets of {}; going on from there", self.table).into()
+                    );
+                }
+            }
+            self.verified = Instant::now();
+        }
         self.destination.upkeep().map(|()| false)
+    }
+
+    fn commit_every(&self) -> Duration {
+        self.commit_every
     }
 
     fn is_full(&self) -> bool {
@@ -63,8 +109,32 @@ impl<D: Destination> Handler for Batched<D> {
     }
 
     fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure> {
-        let moved: Vec<_> = advances.iter().filter(|advance| advance.to != advance.from).copied().collect();
+        let (rows, deleted) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.deleted));
+        let changes = Changes {
+            rows: if deleted.is_empty() { rows } else { surviving(&self.table, rows, &deleted)? },
+            deleted: deleted.into_iter().map(|keys| keys.batch).collect(),
+            advances: advances.iter().copied().filter(Advance::has_moved).collect(),
+        };
         self.bytes = 0;
-        self.destination.write(std::mem::take(&mut self.rows), &moved, rejecter)
+        self.destination.write(changes, rejecter)?;
+        self.committed.extend(advances.iter().map(|advance| (advance.partition, advance.to.offset)));
+        Ok(())
     }
+}
+
+/// The rows that no later tombstone deletes. A key stays in one partition, so offsets say which came later.
+fn surviving(table: &Table, rows: Vec<Rows>, deleted: &[Rows]) -> Result<Vec<Rows>, ArrowError> {
+    let mut deleted_at = HashMap::new();
+    for keys in deleted {
+        deleted_at.extend(json::keys(table, &keys.batch)?.into_iter().zip(&keys.offsets));
+    }
+    let filter = |Rows { batch, partition, offsets }| {
+        let keys = json::keys(table, &batch)?;
+        let survives: Vec<_> =
+            keys.iter().zip(&offsets).map(|(key, offset)| deleted_at.get(key) < Some(&offset)).collect();
+        let offsets =
+            offsets.into_iter().zip(&survives).filter(|(_, survives)| **survives).map(|(offset, _)| offset).collect();
+        Ok(Rows { batch: filter_record_batch(&batch, &BooleanArray::from(survives))?, partition, offsets })
+    };
+    rows.into_iter().map(filter).collect()
 }

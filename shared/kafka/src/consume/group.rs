@@ -9,8 +9,9 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{Offset, TopicPartitionList};
 
+use super::Sharing;
 use crate::clients::{self, Detachable, log_quietly};
-use crate::{Cluster, Member, Sharing, Subscription};
+use crate::{Cluster, Member, Subscription};
 
 /// A change to the partitions that this member is to read.
 pub(super) enum Rebalance {
@@ -120,10 +121,10 @@ impl Group {
         Ok(positions.elements().iter().filter_map(known).collect())
     }
 
-    /// Tells the group how far we are, for whoever watches lag. We never read these offsets back.
-    pub fn publish(&self, offsets: &[(i32, i64)]) {
+    /// Tells the group how far we are, for whoever watches lag. No consumer starts from these offsets.
+    pub fn publish(&self, offsets: &[(i32, i64)], mode: CommitMode) {
         if !offsets.is_empty() {
-            let _ = self.list(offsets).and_then(|list| self.consumer.commit(&list, CommitMode::Async));
+            let _ = self.list(offsets).and_then(|list| self.consumer.commit(&list, mode));
         }
     }
 

@@ -7,12 +7,12 @@ mod pump;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use batched::{Batched, Destination};
+pub use batched::{Batched, Changes, Destination};
 use tidemark_codec::Rows;
-use tidemark_pipeline::Table;
+use tidemark_pipeline::{Position, Table, Window};
 use tidemark_workers::{Failure, Worker};
 
-use crate::{Cluster, Member, Rejecter};
+use crate::{Cluster, KafkaError, Member, Rejecter};
 
 /// One purpose for which a table's topic is read.
 #[derive(Clone)]
@@ -20,14 +20,14 @@ pub struct Subscription {
     /// Without the deployment's prefix. It also names the worker.
     pub group: String,
     pub table: Arc<Table>,
-    pub sharing: Sharing,
-    /// The least time between commits, unless the handler is full.
-    pub commit_every: Duration,
+    sharing: Sharing,
+    /// The table that is made from what is read.
+    feeds: String,
 }
 
 /// How the copies of a service divide a topic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sharing {
+enum Sharing {
     ByPartition,
     /// One copy reads it all, and the others stand by.
     Whole,
@@ -38,34 +38,61 @@ pub enum Sharing {
 pub struct Advance {
     pub partition: i32,
     pub from: i64,
-    pub to: i64,
+    pub to: Position,
 }
 
 /// What is done with a topic's rows. A handler stores its position with its output; after any error it is dropped.
 pub trait Handler {
-    /// Takes a partition over from whoever had it, and says at which offset to go on.
-    fn claim(&mut self, partition: i32) -> Result<i64, Failure>;
+    /// Takes a partition over from whoever had it, and says where to go on.
+    fn claim(&mut self, partition: i32) -> Result<Position, Failure>;
 
     /// Forgets a partition, and whatever of it is not committed.
     fn release(&mut self, partition: i32) -> Result<(), Failure>;
 
-    fn apply(&mut self, rows: Rows) -> Result<(), Failure>;
+    fn apply(&mut self, rows: Rows, deleted: Rows) -> Result<(), Failure>;
 
     /// Called on every turn of the loop, with the partitions that are read to their end and for how long they have
     /// been quiet. Returns whether there is something to commit even without new rows.
     fn tick(&mut self, quiet: &[(i32, Duration)]) -> Result<bool, Failure>;
 
-    /// Whether memory calls for a commit now.
+    /// The least time between commits, unless the handler [is full](Self::is_full).
+    fn commit_every(&self) -> Duration;
+
     fn is_full(&self) -> bool;
 
-    /// Makes all that was applied durable, together with the new offsets. Every claimed partition is listed.
+    /// Makes all that was applied durable, together with the new positions. Every claimed partition is listed.
     fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure>;
 }
 
+impl Advance {
+    pub fn has_moved(&self) -> bool {
+        self.to.offset != self.from
+    }
+}
+
 impl Subscription {
-    /// `purpose` tells this reader of the topic from its others.
-    pub fn new(table: &Arc<Table>, purpose: &str, sharing: Sharing, commit_every: Duration) -> Self {
-        Self { group: format!("{}.{purpose}", table.topic.name), table: Arc::clone(table), sharing, commit_every }
+    /// The stream's topic, for a window.
+    pub fn window(window: &Window) -> Self {
+        let purpose = format!("window.{}", window.table.name);
+        Self { feeds: window.table.handle(), ..Self::new(&window.stream.table, &purpose, Sharing::ByPartition) }
+    }
+
+    pub fn lake(table: &Arc<Table>) -> Self {
+        // Two writers that rewrite the same folders would keep undoing each other's work.
+        Self::new(table, "lake", if table.has_revisions() { Sharing::Whole } else { Sharing::ByPartition })
+    }
+
+    pub fn postgres(table: &Arc<Table>) -> Self {
+        Self::new(table, "postgres", Sharing::ByPartition)
+    }
+
+    fn new(table: &Arc<Table>, purpose: &str, sharing: Sharing) -> Self {
+        Self {
+            group: format!("{}.{purpose}", table.topic.name),
+            table: Arc::clone(table),
+            sharing,
+            feeds: table.handle(),
+        }
     }
 
     /// Feeds `handler` until the process stops or something fails.
@@ -76,6 +103,20 @@ impl Subscription {
         handler: &mut dyn Handler,
         worker: &Worker,
     ) -> Result<(), Failure> {
-        pump::Pump::new(self, cluster, member, handler)?.run(worker)
+        let outcome =
+            pump::Pump::new(self, cluster, member, handler).map_err(Failure::from).and_then(|pump| pump.run(worker));
+        outcome.map_err(|failure| self.with_remedy(failure))
+    }
+
+    /// Adds what to do, if the failure is a loss of messages.
+    pub fn with_remedy(&self, failure: Failure) -> Failure {
+        match failure.downcast_ref::<KafkaError>() {
+            Some(error) if error.is_loss() => {
+                let table = &self.feeds;
+                format!("{error}. {table} has stopped rather than go on with a gap; run `tidemark rebuild {table}`")
+                    .into()
+            }
+            _ => failure,
+        }
     }
 }

@@ -2,9 +2,10 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rdkafka::Message;
+use rdkafka::consumer::CommitMode;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
-use tidemark_codec::{Decoder, Fetched};
-use tidemark_pipeline::RejectCode;
+use tidemark_codec::{Decoded, Decoder, Fetched};
+use tidemark_pipeline::{Position, RejectCode, TopicId};
 use tidemark_telemetry::metrics;
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
@@ -19,6 +20,7 @@ const BYTES_PER_POLL: usize = 8 << 20;
 const COMMIT_EVERY_IN_BACKLOG: Duration = Duration::from_secs(1);
 /// Offsets published during a rebalance are refused, so they are repeated.
 const PUBLISH_EVERY: Duration = Duration::from_secs(5);
+const IDENTIFY_EVERY: Duration = Duration::from_secs(3);
 const DOING: &str = "consuming";
 
 /// Where we are in one partition.
@@ -37,12 +39,14 @@ pub(super) struct Pump<'a> {
     cluster: &'a Cluster,
     handler: &'a mut dyn Handler,
     group: Group,
+    topic_id: TopicId,
     decoder: Decoder,
     cursors: BTreeMap<i32, Cursor>,
     joined: bool,
     uncommitted_rows: u64,
     last_commit: Option<Instant>,
     last_publish: Instant,
+    last_identified: Instant,
 }
 
 impl<'a> Pump<'a> {
@@ -53,6 +57,7 @@ impl<'a> Pump<'a> {
         handler: &'a mut dyn Handler,
     ) -> Result<Self, KafkaError> {
         Ok(Self {
+            topic_id: cluster.identify(&subscription.table.topic)?,
             group: Group::join(subscription, cluster, member).map_err(cluster.failed("joining a group"))?,
             decoder: Decoder::new(&subscription.table)?,
             subscription,
@@ -63,6 +68,7 @@ impl<'a> Pump<'a> {
             uncommitted_rows: 0,
             last_commit: None,
             last_publish: Instant::now(),
+            last_identified: Instant::now(),
         })
     }
 
@@ -79,10 +85,31 @@ impl<'a> Pump<'a> {
                 worker.ready();
             }
             if self.last_publish.elapsed() >= PUBLISH_EVERY {
-                self.publish();
+                self.publish(CommitMode::Async);
             }
+            self.check_topic()?;
         }
-        if self.has_advanced() { self.commit() } else { Ok(()) }
+        if self.has_advanced() {
+            self.commit()?;
+        }
+        if self.cluster.outage().is_none() {
+            self.publish(CommitMode::Sync);
+        }
+        Ok(())
+    }
+
+    /// The client would carry on in a topic that was recreated or got more partitions, and say nothing.
+    fn check_topic(&mut self) -> Result<(), KafkaError> {
+        if self.last_identified.elapsed() < IDENTIFY_EVERY || self.cluster.outage().is_some() {
+            return Ok(());
+        }
+        let found = self.cluster.identify(&self.subscription.table.topic);
+        self.last_identified = Instant::now();
+        match found {
+            Ok(id) if id != self.topic_id => Err(KafkaError::Recreated { topic: self.group.topic().to_owned() }),
+            Err(error) if !error.is_transient() => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Collects what the client has ready. Returns whether that was all of it.
@@ -92,7 +119,7 @@ impl<'a> Pump<'a> {
             match self.group.poll(std::mem::take(&mut wait)) {
                 Some(Ok(message)) => {
                     if let Some(cursor) = self.cursors.get_mut(&message.partition()) {
-                        cursor.fetched.push(message.offset(), message.payload().unwrap_or_default());
+                        cursor.fetched.push(message.offset(), message.key(), message.payload());
                         (cursor.next, cursor.at_end) = (message.offset() + 1, Some(false));
                     }
                     bytes += message.payload_len();
@@ -160,7 +187,11 @@ impl<'a> Pump<'a> {
     fn claim(&mut self, partitions: &[i32]) -> Result<(), Failure> {
         let mut offsets = Vec::new();
         for &partition in partitions {
-            let next = self.handler.claim(partition)?;
+            let position = self.handler.claim(partition)?;
+            if !position.is_in(self.topic_id) {
+                return Err(KafkaError::Recreated { topic: self.group.topic().to_owned() }.into());
+            }
+            let next = position.offset;
             let cursor =
                 Cursor { committed: next, next, fetched: Fetched::default(), active: Instant::now(), at_end: None };
             self.cursors.insert(partition, cursor);
@@ -175,10 +206,11 @@ impl<'a> Pump<'a> {
     fn apply(&mut self) -> Result<(), Failure> {
         let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table };
         for (&partition, cursor) in self.cursors.iter_mut().filter(|(_, cursor)| !cursor.fetched.is_empty()) {
-            let (rows, bad) = self.decoder.decode(partition, &std::mem::take(&mut cursor.fetched))?;
+            let Decoded { rows, deleted, bad } =
+                self.decoder.decode(partition, &std::mem::take(&mut cursor.fetched))?;
             rejecter.reject(RejectCode::Undecodable, &bad)?;
             self.uncommitted_rows += rows.offsets.len() as u64;
-            self.handler.apply(rows)?;
+            self.handler.apply(rows, deleted)?;
             cursor.active = Instant::now();
         }
         Ok(())
@@ -195,15 +227,18 @@ impl<'a> Pump<'a> {
     }
 
     fn is_due(&self, drained: bool) -> bool {
-        let every = self.subscription.commit_every;
+        let every = self.handler.commit_every();
         let every = if drained { every } else { every.max(COMMIT_EVERY_IN_BACKLOG) };
         self.handler.is_full() || self.last_commit.is_none_or(|last| last.elapsed() >= every)
     }
 
     fn commit(&mut self) -> Result<(), Failure> {
         let Subscription { group, table, .. } = self.subscription;
-        let advance =
-            |(&partition, cursor): (&i32, &Cursor)| Advance { partition, from: cursor.committed, to: cursor.next };
+        let advance = |(&partition, cursor): (&i32, &Cursor)| Advance {
+            partition,
+            from: cursor.committed,
+            to: Position::new(cursor.next, self.topic_id),
+        };
         let advances: Vec<_> = self.cursors.iter().map(advance).collect();
         let timer = metrics::COMMIT_SECONDS.with_label_values(&[group]).start_timer();
         self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table })?;
@@ -211,14 +246,13 @@ impl<'a> Pump<'a> {
         metrics::CONSUMED_ROWS.with_label_values(&[group]).inc_by(std::mem::take(&mut self.uncommitted_rows));
         self.cursors.values_mut().for_each(|cursor| cursor.committed = cursor.next);
         self.last_commit = Some(Instant::now());
-        self.publish();
+        self.publish(CommitMode::Async);
         Ok(())
     }
 
-    fn publish(&mut self) {
-        self.group.publish(
-            &self.cursors.iter().map(|(&partition, cursor)| (partition, cursor.committed)).collect::<Vec<_>>(),
-        );
+    fn publish(&mut self, mode: CommitMode) {
+        let offsets: Vec<_> = self.cursors.iter().map(|(&partition, cursor)| (partition, cursor.committed)).collect();
+        self.group.publish(&offsets, mode);
         self.last_publish = Instant::now();
     }
 }

@@ -7,7 +7,7 @@ use arrow::datatypes::{Field, Schema};
 use arrow::error::ArrowError;
 use tidemark_pipeline::{RejectCode, Stream};
 use tidemark_sql::Failure;
-use tidemark_values::{Timestamp, Value, View, arrow_schema};
+use tidemark_values::{Timestamp, Value, View, arrow_schema, conform};
 
 use super::{Fault, Verdict};
 use crate::records::MAX_ROW_BYTES;
@@ -37,10 +37,7 @@ pub(super) fn apply(
     verdicts.check_length(&rows, stream.indexed.iter(), MAX_KEY_BYTES, "a key")?;
     verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), 2 * MAX_ROW_BYTES, "derived text")?;
 
-    let schema = arrow_schema(stream.table.message_columns());
-    let order = schema.fields().iter().map(|field| rows.schema_ref().index_of(field.name()));
-    let rows = rows.project(&order.collect::<Result<Vec<_>, _>>()?)?;
-    Ok((RecordBatch::try_new(schema, rows.columns().to_vec())?, verdicts.0))
+    Ok((conform(&rows, &arrow_schema(stream.table.message_columns()))?, verdicts.0))
 }
 
 fn with_column(rows: &RecordBatch, name: &str, values: ArrayRef) -> Result<RecordBatch, ArrowError> {

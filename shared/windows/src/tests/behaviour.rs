@@ -1,5 +1,6 @@
 use std::ops::ControlFlow;
 
+use tidemark_pipeline::{Position, TopicId};
 use tidemark_values::Value::{Float, Int, Null};
 
 use super::{Driver, Event, event};
@@ -87,10 +88,10 @@ fn a_row_whose_expression_fails_goes_to_the_late_table_alone() {
 fn the_stored_format_is_pinned() {
     let mut driver = Driver::new("select: {rows: count(*), total: sum(n), least: min(key), mean: avg(x)}");
     driver.apply(&[Event { x: Some(0.5), ..event("a", 0, 3) }]);
-    let state = driver.operator.flush(1, &driver.store).unwrap().state;
+    let state = driver.operator.flush(Position::new(1, TopicId(2)), &driver.store).unwrap().state;
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let stored: Vec<_> = state.iter().map(|entry| (hex(&entry.key), hex(entry.value.as_ref().unwrap()))).collect();
     let group = "020004000201020600030101610202000000000000e03f0000000000000000";
-    let expected = [("678000000000000000010161", group), ("70", "010200ffffffffffffffffff01")];
+    let expected = [("678000000000000000010161", group), ("70", "010201040000ffffffffffffffffff01")];
     assert_eq!(stored, expected.map(|(key, value)| (key.to_owned(), value.to_owned())));
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use tidemark_pipeline::{Pipeline, Window};
+use tidemark_pipeline::{Pipeline, Position, Window};
 use tidemark_store::Store;
 use tidemark_values::{RowsBuilder, Timestamp, Value, View};
 
@@ -72,7 +72,7 @@ impl Driver {
     }
 
     fn commit(&mut self) {
-        let changes = self.operator.flush(self.offset, &self.store).unwrap();
+        let changes = self.operator.flush(Position { offset: self.offset, topic_id: None }, &self.store).unwrap();
         self.store.write(&changes.state, None).unwrap();
         let views = View::all(&changes.rows).unwrap();
         for row in 0..changes.rows.num_rows() {
@@ -114,7 +114,7 @@ impl Driver {
     /// Loses whatever was not committed.
     fn crash(&mut self) {
         self.operator = Operator::restore(Arc::clone(&self.window), &self.store).unwrap();
-        self.offset = self.operator.next_offset();
+        self.offset = self.operator.position().offset;
     }
 
     /// The first aggregate of a row, and whether the row is final.

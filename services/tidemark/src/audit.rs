@@ -1,0 +1,64 @@
+//! `tidemark audit`.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use tidemark_audit::{Audit, Ledger, Line, Live, Verdict};
+use tidemark_pipeline::Pipeline;
+use tokio::runtime::Handle;
+
+use crate::cli::AuditArgs;
+use crate::data_folder::{DataFolder, Owner};
+use crate::{deployment, text};
+
+pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
+    let data = DataFolder::open(&args.data.path)?;
+    let by_name = args
+        .pipeline
+        .to_str()
+        .filter(|name| !name.contains(['/', '.']))
+        .and_then(|name| deployment::pipeline(name, &data.path).ok());
+    let pipeline = by_name.map_or_else(|| Pipeline::load(&args.pipeline), Ok)?;
+    let (cluster, postgres) = match data.owner() {
+        Owner::Run => (None, None),
+        Owner::Services => (
+            Some(deployment::cluster(&args.kafka, &data.path)?),
+            runtime.block_on(deployment::postgres(&args.postgres, &data.path))?,
+        ),
+    };
+    let live = cluster.as_ref().map(|cluster| Live { cluster, postgres: postgres.as_ref(), patience: args.wait });
+    let ledger = Audit { pipeline: &pipeline, lake: &data.lake()?, live, runtime }.run();
+
+    let report = if args.json { serde_json::to_string_pretty(&ledger.lines)? } else { report(&ledger) };
+    // The exit code is the answer, even if nobody reads the rest.
+    let _ = writeln!(std::io::stdout(), "{report}");
+    Ok(crate::exit_code(ledger.balances()))
+}
+
+fn report(ledger: &Ledger) -> String {
+    let mut tables: Vec<&str> = Vec::new();
+    for line in &ledger.lines {
+        tables.extend((!tables.contains(&&*line.table)).then_some(&*line.table));
+    }
+    let mut lines = Vec::new();
+    for table in tables {
+        lines.push(table.to_owned());
+        for Line { check, verdict, .. } in ledger.lines.iter().filter(|line| line.table == table) {
+            match verdict {
+                Verdict::Ok { checked } => lines.push(format!("  ok         {check:28} {checked}")),
+                Verdict::Unchecked { reason } => lines.push(format!("  unchecked  {check:28} {reason}")),
+                Verdict::Differs { count, examples } => {
+                    lines.push(format!("  DIFFERS    {check:28} {}", text::count(*count as u64, "difference")));
+                    lines.extend(examples.iter().map(|example| format!("               {}", text::inert(example))));
+                }
+            }
+        }
+    }
+    let end = if ledger.balances() {
+        "No differences."
+    } else {
+        "There are differences. `tidemark rebuild PIPELINE.TABLE` mends a table."
+    };
+    format!("{}\n{end}", lines.join("\n"))
+}

@@ -1,0 +1,115 @@
+//! Reconciles what was acknowledged with what is stored: receipts, topics, the lake, Postgres and the catalog.
+//!
+//! It works under traffic by fixing a *cut*, the end offsets of a topic at one moment, and waiting until every
+//! consumer has passed it. What lies before the cut must then agree exactly. A window that has rows after the cut is
+//! still moving, and is left out.
+
+mod checksum;
+mod ledger;
+mod live;
+mod receipts;
+mod storage;
+mod streams;
+mod windows;
+
+use arrow::array::RecordBatch;
+use futures::TryStreamExt;
+pub use ledger::{Ledger, Line, Verdict};
+pub use live::Live;
+use tidemark_kafka::Subscription;
+use tidemark_lake::{Lake, Log};
+use tidemark_pipeline::{Pipeline, Stream, Table};
+use tidemark_values::{Value, View};
+use tidemark_workers::Failure;
+use tokio::runtime::Handle;
+
+const INCOMPLETE: &str = "rows are known to be missing from the stream's table";
+
+pub struct Audit<'a> {
+    pub pipeline: &'a Pipeline,
+    pub lake: &'a Lake,
+    /// `None` for a folder of `tidemark run`.
+    pub live: Option<Live<'a>>,
+    pub runtime: &'a Handle,
+}
+
+impl Audit<'_> {
+    /// Blocks. Whatever cannot be read counts as a difference.
+    pub fn run(&self) -> Ledger {
+        let mut ledger = Ledger::default();
+        for table in self.pipeline.tables() {
+            ledger.record(table, "folder = log", self.check_folder(table));
+        }
+        for stream in &self.pipeline.streams {
+            if let Err(failure) = self.check_stream(stream, &mut ledger) {
+                ledger.record(&stream.table, "consumers caught up", Err(failure));
+            }
+        }
+        if let Some(live) = &self.live {
+            for table in self.pipeline.tables() {
+                ledger.record(table, "log = catalog", self.check_catalog(live, table));
+            }
+        }
+        ledger
+    }
+
+    fn check_stream(&self, stream: &Stream, ledger: &mut Ledger) -> Result<(), Failure> {
+        let table = &stream.table;
+        let windows: Vec<_> =
+            self.pipeline.windows.iter().filter(|window| window.stream.table.name == table.name).collect();
+        // Before the cut, so that all the rows of these loads lie before it.
+        let receipts = self.receipts(stream)?;
+        let cut = self.catch_up(table, windows.iter().map(|window| Subscription::window(window)))?;
+        self.catch_up(&stream.rejects, [])?;
+        self.catch_up(&self.pipeline.loads, [])?;
+
+        let is_whole = !self.runtime.block_on(self.log(table)?.is_incomplete())?;
+        let if_whole = |check: &dyn Fn() -> Result<Verdict, Failure>| {
+            if is_whole { check() } else { Ok(Verdict::unchecked(INCOMPLETE)) }
+        };
+        ledger.record(table, "receipts = rows and rejects", if_whole(&|| self.check_receipts(stream, &receipts)));
+        if let (Some(live), Some(cut)) = (&self.live, &cut) {
+            ledger.record(table, "receipts = catalog", self.check_loads(live, stream, &receipts));
+            ledger.record(table, "topic = lake", if_whole(&|| self.check_topic(live, stream, cut)));
+            if table.postgres {
+                ledger.record(table, "lake = Postgres", if_whole(&|| self.check_postgres(live, stream, cut)));
+            }
+        }
+        for window in windows {
+            match is_whole {
+                true => self.check_window(window, cut.as_ref(), ledger)?,
+                false => ledger.record(&window.table, "rows = windows", Ok(Verdict::unchecked(INCOMPLETE))),
+            }
+        }
+        Ok(())
+    }
+
+    fn log(&self, table: &Table) -> Result<Log, Failure> {
+        Ok(self.runtime.block_on(self.lake.log(table))?.ok_or_else(|| format!("the lake has no table {table}"))?)
+    }
+
+    fn query(&self, sql: &str, mut visit: impl FnMut(RecordBatch) -> Result<(), Failure>) -> Result<(), Failure> {
+        self.runtime.block_on(async {
+            let mut batches = self.lake.query(sql).await?;
+            while let Some(rows) = batches.try_next().await? {
+                visit(rows)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// For a query of `N` integer columns without nulls.
+    fn integers<const N: usize>(&self, sql: &str) -> Result<Vec<[i64; N]>, Failure> {
+        let mut found = Vec::new();
+        self.query(sql, |rows| {
+            let views = View::all(&rows)?;
+            found.extend((0..rows.num_rows()).map(|row| std::array::from_fn(|column| integer(views[column], row))));
+            Ok(())
+        })?;
+        Ok(found)
+    }
+}
+
+fn integer(view: View<'_>, row: usize) -> i64 {
+    if let Value::Int(int) = view.get(row) { int } else { 0 }
+}

@@ -1,0 +1,139 @@
+//! What senders were told, against the rows and rejects that carry their load's id.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{AsArray, RecordBatch};
+use tidemark_pipeline::{Stream, Table, columns};
+use tidemark_postgres::table;
+use tidemark_values::{Column, Type, View, arrow_schema, conform};
+use tidemark_workers::Failure;
+
+use crate::ledger::Differences;
+use crate::live::{Cut, NO_POSTGRES};
+use crate::{Audit, Live, Verdict, integer};
+
+/// The newest receipt of each load of one stream.
+#[derive(Default)]
+pub(crate) struct Receipts {
+    by_load: BTreeMap<String, Counts>,
+    /// Whether older ones have left their topic.
+    is_trimmed: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Counts {
+    revision: i64,
+    accepted: i64,
+    rejected: i64,
+    is_done: bool,
+}
+
+impl Receipts {
+    /// `rows` has the columns of the table of loads.
+    fn absorb(&mut self, stream: &Stream, rows: &RecordBatch) -> Result<(), Failure> {
+        let rows = conform(rows, &arrow_schema(&columns::loads()))?;
+        let text = |name| Ok::<_, Failure>(rows.column(rows.schema_ref().index_of(name)?).as_string::<i32>());
+        let (ids, pipelines, streams, statuses) =
+            (text("load_id")?, text("pipeline")?, text("stream")?, text("status")?);
+        let numbers =
+            [View::named(&rows, columns::REVISION)?, View::named(&rows, "accepted")?, View::named(&rows, "rejected")?];
+        for row in 0..rows.num_rows() {
+            if pipelines.value(row) == stream.table.namespace && streams.value(row) == stream.table.name {
+                let [revision, accepted, rejected] = numbers.map(|view| integer(view, row));
+                let known = self.by_load.entry(ids.value(row).to_owned()).or_default();
+                if revision >= known.revision {
+                    *known = Counts { revision, accepted, rejected, is_done: statuses.value(row) != "loading" };
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Audit<'_> {
+    pub(crate) fn receipts(&self, stream: &Stream) -> Result<Receipts, Failure> {
+        let (loads, mut receipts) = (&self.pipeline.loads, Receipts::default());
+        if let Some(Live { cluster, .. }) = &self.live {
+            let cut = Cut(cluster.extents(&loads.topic.name)?);
+            receipts.is_trimmed = cut.is_trimmed();
+            cluster.read_rows(loads, &cut.0, |decoded| receipts.absorb(stream, &decoded.rows.batch))?;
+        } else {
+            self.query(&format!("SELECT * FROM {}", loads.sql_name()), |rows| receipts.absorb(stream, &rows))?;
+        }
+        Ok(receipts)
+    }
+
+    /// `before` was read before the cut. Loads that had not ended by then only have to lie between two receipts.
+    pub(crate) fn check_receipts(&self, stream: &Stream, before: &Receipts) -> Result<Verdict, Failure> {
+        let mut differences = Differences::default();
+        let stored = [
+            self.rows_by_load(&stream.table, &mut differences)?,
+            self.rows_by_load(&stream.rejects, &mut differences)?,
+        ];
+        let after = self.receipts(stream)?;
+        for (id, at_most) in &after.by_load {
+            let at_least = before.by_load.get(id).copied().unwrap_or_default();
+            let ranges = [at_least.accepted..=at_most.accepted, at_least.rejected..=at_most.rejected];
+            for ((what, range), stored) in ["accepted", "rejected"].into_iter().zip(ranges).zip(&stored) {
+                let found = stored.get(id).copied().unwrap_or(0);
+                if !range.contains(&found) {
+                    differences
+                        .add(format_args!("load {id} has {} {what} on its receipt, {found} in the lake", range.end()));
+                }
+            }
+        }
+        let unknown: Vec<_> =
+            stored.iter().flat_map(BTreeMap::keys).filter(|id| !after.by_load.contains_key(*id)).collect();
+        if !after.is_trimmed {
+            unknown.iter().for_each(|id| differences.add(format_args!("load {id} is in the lake but has no receipt")));
+        }
+        let done = || before.by_load.values().filter(|counts| counts.is_done);
+        let (accepted, rejected) =
+            done().fold((0, 0), |sums, counts| (sums.0 + counts.accepted, sums.1 + counts.rejected));
+        let older = if unknown.is_empty() { "" } else { "; loads whose receipts have expired are not checked" };
+        Ok(differences
+            .verdict(format_args!("loads: {}, accepted: {accepted}, rejected: {rejected}{older}", done().count())))
+    }
+
+    fn rows_by_load(&self, table: &Table, differences: &mut Differences) -> Result<BTreeMap<String, i64>, Failure> {
+        let schema = arrow_schema(&[
+            Column::required("id", Type::Text),
+            Column::required("n", Type::Int),
+            Column::required("lines", Type::Int),
+        ]);
+        let sql = format!(
+            "SELECT _load_id AS id, count(*) AS n, count(DISTINCT _line) AS lines FROM {} WHERE _load_id IS NOT NULL GROUP BY 1",
+            table.sql_name()
+        );
+        let mut counts = BTreeMap::new();
+        self.query(&sql, |rows| {
+            let rows = conform(&rows, &schema)?;
+            let (ids, views) = (rows.column(0).as_string::<i32>(), View::all(&rows)?);
+            for row in 0..rows.num_rows() {
+                let (id, count, lines) = (ids.value(row), integer(views[1], row), integer(views[2], row));
+                if count != lines {
+                    differences.add(format_args!("{table} has {} lines of load {id} more than once", count - lines));
+                }
+                counts.insert(id.to_owned(), count);
+            }
+            Ok(())
+        })?;
+        Ok(counts)
+    }
+
+    pub(crate) fn check_loads(
+        &self,
+        live: &Live<'_>,
+        stream: &Stream,
+        receipts: &Receipts,
+    ) -> Result<Verdict, Failure> {
+        let Some(client) = live.postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
+        let (mut catalog, mut differences) = (Receipts::default(), Differences::default());
+        self.runtime.block_on(table::read(client, &self.pipeline.loads, |rows| catalog.absorb(stream, &rows)))?;
+        let done: Vec<_> = receipts.by_load.iter().filter(|(_, counts)| counts.is_done).collect();
+        for (id, _) in done.iter().filter(|(id, counts)| catalog.by_load.get(*id) != Some(counts)) {
+            differences.add(format_args!("load {id} is missing from tidemark.loads, or has other counts there"));
+        }
+        Ok(differences.verdict(format_args!("loads: {}", done.len())))
+    }
+}

@@ -1,0 +1,61 @@
+//! Comparing a table's folder with its log.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use object_store::path::Path;
+
+use crate::{DataFile, LakeError, Log, Writer};
+
+/// Longer than a live writer takes between publishing files and committing them, or moving replaced ones away.
+const SETTLE: Duration = Duration::from_secs(3);
+
+/// Where a folder and its log disagree.
+#[derive(Debug, Default)]
+pub struct Damage {
+    /// In the log, but not in the folder, or not of the recorded size.
+    pub missing: Vec<DataFile>,
+    /// Parquet files that the log does not have, but that a plain folder reader would read.
+    pub strays: Vec<String>,
+}
+
+impl Damage {
+    pub fn is_none(&self) -> bool {
+        self.missing.is_empty() && self.strays.is_empty()
+    }
+}
+
+impl Log {
+    /// Under traffic files come and go, so only what is wrong on two looks counts.
+    pub async fn inspect(&mut self) -> Result<Damage, LakeError> {
+        let mut damage = self.look().await?;
+        if !damage.is_none() {
+            tokio::time::sleep(SETTLE).await;
+            let again = self.look().await?;
+            damage.missing.retain(|file| again.missing.contains(file));
+            damage.strays.retain(|file| again.strays.contains(file));
+        }
+        Ok(damage)
+    }
+
+    async fn look(&mut self) -> Result<Damage, LakeError> {
+        self.refresh().await?;
+        let listed = self.store.object_store(None).list(None).map_ok(|file| (file.location.to_string(), file.size));
+        let mut sizes: HashMap<_, _> = listed.try_collect().await?;
+        let missing = self.files().filter(|file| sizes.remove(&file.path) != Some(file.bytes.cast_unsigned()));
+        let missing = missing.cloned().collect();
+        let mut strays: Vec<_> =
+            sizes.into_keys().filter(|path| path.ends_with(".parquet") && !path.starts_with('_')).collect();
+        strays.sort();
+        Ok(Damage { missing, strays })
+    }
+}
+
+impl Writer {
+    /// Moves files to `_replaced`, which keeps them for an hour.
+    pub async fn set_aside(&self, strays: &[String]) -> Result<(), LakeError> {
+        let strays = strays.iter().map(Path::parse).collect::<Result<Vec<_>, _>>();
+        self.retire(strays.map_err(object_store::Error::from)?).await
+    }
+}

@@ -1,0 +1,63 @@
+//! Recomputes a window, or refills a table, after corruption or loss. The services may be running: each notices that
+//! its stored position or state has been replaced, and goes on from the new one. If a rebuild is interrupted, running
+//! it again finishes it.
+
+mod hold;
+mod previous;
+mod recompute;
+mod tables;
+mod window;
+
+use std::path::Path;
+
+use tidemark_kafka::Cluster;
+use tidemark_lake::Lake;
+use tidemark_pipeline::{Pipeline, nearest};
+use tidemark_postgres::Client;
+use tidemark_workers::Failure;
+use tokio::runtime::Handle;
+
+pub struct Rebuild<'a> {
+    pub cluster: &'a Cluster,
+    pub lake: &'a Lake,
+    pub postgres: Option<Client>,
+    /// Whether to go on with what is left when some of the input is gone for good.
+    pub partial: bool,
+    /// An empty folder.
+    pub scratch: &'a Path,
+    pub runtime: &'a Handle,
+}
+
+impl Rebuild<'_> {
+    /// Rebuilds `pipeline.table`, and says what was done. Blocks.
+    pub fn run(mut self, pipeline: &Pipeline, name: &str) -> Result<Vec<String>, Failure> {
+        let tables = || pipeline.tables().chain([&pipeline.loads]);
+        let Some(table) = tables().find(|table| table.handle() == name) else {
+            let names: Vec<_> = tables().map(|table| table.handle()).collect();
+            return Err(
+                format!("there is no table `{name}`; {}", nearest(name, names.iter().map(String::as_str))).into()
+            );
+        };
+        if table.postgres && self.postgres.is_none() {
+            return Err(format!("{name} has a Postgres table; name the database with --postgres").into());
+        }
+        // Brings back any topic that was deleted.
+        self.cluster.provision(std::slice::from_ref(pipeline), &[])?;
+        match pipeline
+            .windows
+            .iter()
+            .find(|window| [&window.table, &window.late].iter().any(|own| own.name == table.name))
+        {
+            Some(window) => self.window(window),
+            None => self.table(table),
+        }
+    }
+
+    /// Passes only under `--partial`.
+    fn accept_loss(&self, loss: &str) -> Result<(), Failure> {
+        if self.partial {
+            return Ok(());
+        }
+        Err(format!("{loss}. Nothing was changed; add --partial to go on with what is left").into())
+    }
+}

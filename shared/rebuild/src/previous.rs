@@ -1,0 +1,79 @@
+//! What a window's readers may have seen before the rebuild.
+
+use std::collections::HashSet;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::max;
+use arrow::datatypes::Int64Type;
+use bytes::Bytes;
+use tidemark_codec::json;
+use tidemark_pipeline::{Window, columns};
+use tidemark_postgres::table;
+use tidemark_values::{Value, View};
+use tidemark_workers::Failure;
+
+use crate::Rebuild;
+use crate::tables::Survey;
+
+#[derive(Default)]
+pub(crate) struct Previous {
+    pub keys: HashSet<Bytes>,
+    pub highest_revision: i64,
+}
+
+impl Previous {
+    fn add(&mut self, window: &Window, rows: &RecordBatch) -> Result<(), Failure> {
+        self.keys.extend(json::keys(&window.table, rows)?);
+        let revisions =
+            rows.column_by_name(columns::REVISION).and_then(|revisions| max(revisions.as_primitive::<Int64Type>()));
+        self.highest_revision = self.highest_revision.max(revisions.unwrap_or(0));
+        Ok(())
+    }
+}
+
+impl Rebuild<'_> {
+    /// From the topic, the lake and Postgres, since any of them may have lost rows or been given wrong ones.
+    pub(crate) fn previous(&self, window: &Window, lake: &mut Survey) -> Result<Previous, Failure> {
+        let mut previous = Previous::default();
+        self.cluster.read_rows(&window.table, &lake.source.extents, |decoded| {
+            previous.add(window, &decoded.rows.batch)?;
+            previous.add(window, &decoded.deleted.batch)
+        })?;
+        self.each_batch(lake, |rows| previous.add(window, rows))?;
+        if let Some(client) = self.postgres.as_ref().filter(|_| window.table.postgres) {
+            self.runtime.block_on(table::read(client, &window.table, |rows| previous.add(window, &rows)))?;
+        }
+        Ok(previous)
+    }
+
+    /// The partitions and offsets of the rows that are in the late table, or on their way there.
+    pub(crate) fn already_diverted(&self, window: &Window, late: &mut Survey) -> Result<HashSet<(i64, i64)>, Failure> {
+        let mut diverted = HashSet::new();
+        let mut add = |rows: &RecordBatch| {
+            let (partitions, offsets) = (View::named(rows, columns::PARTITION)?, View::named(rows, columns::OFFSET)?);
+            for row in 0..rows.num_rows() {
+                if let (Value::Int(partition), Value::Int(offset)) = (partitions.get(row), offsets.get(row)) {
+                    diverted.insert((partition, offset));
+                }
+            }
+            Ok(())
+        };
+        let positions =
+            self.runtime.block_on(late.writer.log().positions(&late.source.name, window.late.topic.partitions))?;
+        self.each_batch(late, &mut add)?;
+        let unread: Vec<_> =
+            positions.iter().zip(&late.source.extents).map(|(from, extent)| from.offset..extent.end).collect();
+        self.cluster.read_rows(&window.late, &unread, |decoded| add(&decoded.rows.batch))?;
+        Ok(diverted)
+    }
+
+    fn each_batch(
+        &self,
+        lake: &mut Survey,
+        mut visit: impl FnMut(&RecordBatch) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let files: Vec<_> =
+            lake.writer.log().files().filter(|file| !lake.damage.missing.contains(file)).cloned().collect();
+        files.iter().try_for_each(|file| self.runtime.block_on(lake.writer.read(file))?.iter().try_for_each(&mut visit))
+    }
+}

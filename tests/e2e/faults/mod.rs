@@ -1,0 +1,128 @@
+//! Real processes under real faults. Whatever happens, topic, lake and Postgres must end equal to a batch computation.
+//! `FAULT_SEED` chooses the rows, the copies that are hit and the order of the long run.
+
+mod fault;
+mod link;
+mod rig;
+mod traffic;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fault::{FAIL_POINTS, Fault};
+use link::Lost;
+use rand::prelude::*;
+use rig::{Rig, Service};
+use traffic::Pace;
+
+use crate::harness::Servers;
+
+const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 300 };
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+fn survive(servers: Arc<Servers>, faults: impl IntoIterator<Item = Fault>) {
+    let mut rig = Rig::start(servers, setting("FAULT_SEED", 1), GENTLE);
+    for fault in faults {
+        println!("{fault:?}");
+        println!("  recovered in {:.1?}", rig.inject(fault));
+    }
+    rig.verify();
+}
+
+#[test]
+fn killed_at_random_and_at_every_commit_point() {
+    let at_commits = FAIL_POINTS.map(|(service, point)| Fault::KillAt(service, point));
+    let others = [Fault::DeleteState, Fault::Rebuild, Fault::CorruptState, Fault::LakeUnwritable, Fault::Audit];
+    survive(Servers::shared(), Service::ALL.map(Fault::Kill).into_iter().chain(at_commits).chain(others));
+}
+
+#[test]
+fn zombies_commit_nothing() {
+    let faults = [
+        Fault::FreezeAt(Service::Processor, "windows.before-begin"),
+        Fault::FreezeAt(Service::Processor, "lake.before-commit"),
+        Fault::FreezeAt(Service::Sink, "postgres.before-begin"),
+        Fault::FreezeAt(Service::Sink, "postgres.before-commit"),
+        Fault::FreezeAt(Service::Ingest, "kafka.before-commit"),
+    ];
+    survive(Servers::shared(), faults);
+}
+
+#[test]
+fn scaled_and_restarted_under_load() {
+    survive(Servers::shared(), [Fault::Scale, Fault::RollingRestart]);
+}
+
+#[test]
+fn brokers_the_link_and_postgres_fail() {
+    let in_commit = [Lost::Request, Lost::Answer].map(Fault::CutLinkInCommit);
+    survive(Servers::own(3), in_commit.into_iter().chain([Fault::KillBroker, Fault::PostgresAway { seconds: 5 }]));
+}
+
+/// Every kind of fault, the quick ones most often, in a random order.
+fn deck(rng: &mut StdRng) -> Vec<Fault> {
+    let at_commits = FAIL_POINTS.map(|(service, point)| Fault::KillAt(service, point));
+    let mut deck = [Service::ALL.map(Fault::Kill).repeat(10), at_commits.repeat(4)].concat();
+    deck.extend(Service::ALL.map(Fault::Freeze));
+    deck.extend([Lost::Request, Lost::Answer].map(Fault::CutLinkInCommit));
+    deck.extend([
+        Fault::FreezeAt(Service::Processor, "windows.before-begin"),
+        Fault::FreezeAt(Service::Processor, "lake.before-commit"),
+        Fault::FreezeAt(Service::Sink, "postgres.before-commit"),
+        Fault::Scale,
+        Fault::RollingRestart,
+        Fault::KillBroker,
+        Fault::CutLink { seconds: 20 },
+        Fault::RestartPostgres,
+        Fault::PostgresAway { seconds: 60 },
+        Fault::LakeUnwritable,
+        Fault::DeleteState,
+        Fault::DeleteState,
+        Fault::CorruptState,
+        Fault::CorruptState,
+    ]);
+    deck.shuffle(rng);
+    deck
+}
+
+#[test]
+#[ignore = "takes half an hour; run it with scripts/chaos"]
+fn chaos() {
+    let (seed, faults, rows) =
+        (setting("FAULT_SEED", 1), setting("CHAOS_FAULTS", 200), setting("CHAOS_ROWS", 10_000_000));
+    let (mut rng, started) = (StdRng::seed_from_u64(seed), Instant::now());
+    let mut rig = Rig::start(Servers::own(3), seed, Pace { rows_per_load: 8000, rows_per_second: 16_000 });
+    let mut recoveries = BTreeMap::<_, Vec<Duration>>::new();
+    for (number, fault) in (1..).zip(std::iter::repeat_with(|| deck(&mut rng)).flatten()) {
+        if number > faults && rig.traffic.acknowledged() >= rows {
+            break;
+        }
+        let recovery = rig.inject(fault);
+        println!(
+            "{:.0?} #{number} {fault:?}: {recovery:.1?}, at {} rows",
+            started.elapsed(),
+            rig.traffic.acknowledged()
+        );
+        let kind =
+            if let Fault::KillAt(service, _) = fault { format!("KillAt({service:?})") } else { format!("{fault:?}") };
+        recoveries.entry(kind).or_default().push(recovery);
+    }
+    let expected = rig.verify();
+
+    println!("\n| fault | times | median recovery | longest |\n|---|---|---|---|");
+    for (kind, times) in &mut recoveries {
+        times.sort();
+        println!("| {kind} | {} | {:.1?} | {:.1?} |", times.len(), times[times.len() / 2], times[times.len() - 1]);
+    }
+    let (faults, rows) = (recoveries.values().map(Vec::len).sum::<usize>(), rig.traffic.acknowledged());
+    println!(
+        "\nSeed {seed}: {faults} faults, {rows} rows in {} loads, {} windows, all equal, in {:.0?}",
+        expected.loads,
+        expected.hourly.len(),
+        started.elapsed()
+    );
+}

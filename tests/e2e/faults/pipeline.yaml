@@ -1,0 +1,26 @@
+name: shop
+streams:
+  sales:
+    key: store
+    time: at
+    postgres: true
+    fields:
+      store: {type: text, required: true}
+      at: {type: timestamp, required: true, format: epoch_seconds}
+      amount: {type: int, required: true, min: 0}
+windows:
+  hourly:
+    from: sales
+    tumble: 1h
+    watermark: 5m
+    idle: 2s
+    by: [store]
+    select: {sales: count(*), total: sum(amount), largest: max(amount)}
+    postgres: true
+  prompt:
+    from: sales
+    tumble: 1d
+    idle: 2s
+    late: divert
+    by: [store]
+    select: {sales: count(*), total: sum(amount)}

@@ -1,0 +1,143 @@
+//! Two copies of each service under traffic, and the checks that everything came out once.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use rand::prelude::*;
+use serde_json::json;
+use tidemark_kafka::{Cluster, Subscription};
+use tidemark_pipeline::{Pipeline, Table};
+
+use super::link::Link;
+use super::traffic::{Expected, Pace, Traffic};
+use crate::audit::assert_revisions_grow;
+use crate::harness::{Deployment, Process, Servers, eventually, lake_by_folder, lake_by_log, same};
+
+const PIPELINE: &str = include_str!("pipeline.yaml");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Service {
+    Ingest,
+    Processor,
+    Sink,
+    Registrar,
+}
+
+impl Service {
+    pub const ALL: [Self; 4] = [Self::Ingest, Self::Processor, Self::Sink, Self::Registrar];
+
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}
+
+pub struct Rig {
+    pub rng: StdRng,
+    pub traffic: Traffic,
+    pub copies: BTreeMap<Service, Vec<Process>>,
+    pub link: Link,
+    pub deployment: Deployment,
+    /// Only to know when to go on; the verdict does not use these.
+    pipeline: Pipeline,
+    cluster: Cluster,
+}
+
+impl Rig {
+    pub fn start(servers: Arc<Servers>, seed: u64, pace: Pace) -> Self {
+        let (link, deployment) = (Link::to(&servers.brokers), Deployment::on(servers, PIPELINE));
+        // One after the other, so that copy n has the folder `instances/SERVICE-n`.
+        let start = |service: Service| {
+            (service, (0..2).map(|_| deployment.start(&service.name(), &["--kafka", &link.address()])).collect())
+        };
+        let copies: BTreeMap<_, Vec<_>> = Service::ALL.map(start).into();
+        let traffic = Traffic::start([0, 1].map(|copy| copies[&Service::Ingest][copy].http.clone()), seed, pace);
+        let (pipeline, cluster) = (
+            Pipeline::parse(PIPELINE, Path::new("faults")).unwrap(),
+            Cluster::new(&deployment.servers.brokers, &deployment.prefix).unwrap(),
+        );
+        let rig = Self { rng: StdRng::seed_from_u64(seed), traffic, copies, link, deployment, pipeline, cluster };
+        rig.await_flow(true);
+        rig
+    }
+
+    pub fn copy(&mut self, service: Service, copy: usize) -> &mut Process {
+        &mut self.copies.get_mut(&service).unwrap()[copy]
+    }
+
+    /// Waits until a load acknowledged from now on has reached the windows, their topic, the lake and perhaps Postgres.
+    pub fn await_flow(&self, to_postgres: bool) {
+        self.traffic.await_acknowledgement();
+        let stores = |table: &Arc<Table>| {
+            [Some(Subscription::lake(table)), (to_postgres && table.postgres).then(|| Subscription::postgres(table))]
+        };
+        let windows = self.pipeline.windows.iter().map(|window| Subscription::window(window));
+        self.await_consumers(windows.chain(stores(&self.pipeline.streams[0].table).into_iter().flatten()));
+        self.await_consumers(stores(&self.pipeline.windows[0].table).into_iter().flatten());
+    }
+
+    /// They all read one topic.
+    fn await_consumers(&self, consumers: impl Iterator<Item = Subscription>) {
+        let mut extents = None;
+        for Subscription { group, table, .. } in consumers {
+            let extents = extents.get_or_insert_with(|| eventually(|| self.cluster.extents(&table.topic.name)));
+            eventually(|| match self.cluster.lag(&group, &table.topic.name, extents) {
+                Ok(0) => Ok(()),
+                behind => Err(format!("{group}: {behind:?}")),
+            });
+        }
+    }
+
+    /// Stops the traffic, and compares everything with what the client worked out for itself.
+    pub fn verify(&mut self) -> Expected {
+        let (expected, deployment) = (self.traffic.finish(), &self.deployment);
+        let line = |((store, hour), [count, sum, largest]): (&(String, i64), &[i64; 3])| {
+            format!("{store},{hour},{count},{sum},{largest}")
+        };
+        let hourly: Vec<_> = expected.hourly.iter().map(line).collect();
+        let (rows, total) =
+            expected.hourly.values().fold((0, 0), |(rows, total), [count, sum, _]| (rows + count, total + sum));
+        let windows = |from| {
+            format!(
+                "SELECT store, extract(epoch FROM window_start)::BIGINT, sales, total, largest FROM {from} ORDER BY 1, 2"
+            )
+        };
+
+        deployment.await_postgres(&windows("shop.hourly WHERE final"), &hourly);
+        deployment.await_postgres("SELECT count(*), sum(amount) FROM shop.sales", &[format!("{rows},{total}")]);
+        deployment.await_postgres(
+            "SELECT count(*), sum(accepted) FROM tidemark.loads",
+            &[format!("{},{rows}", expected.loads)],
+        );
+        let counts = [
+            format!("hourly,{}", hourly.len()),
+            format!("sales,{rows}"),
+            format!("sales_rejects,{}", expected.rejected),
+        ];
+        deployment.await_postgres(
+            "SELECT table_name, row_count FROM tidemark.tables WHERE table_name !~ 'prompt|late' ORDER BY 1",
+            &counts,
+        );
+        let ledger = deployment.run(&["audit", "."]).lines().join("\n");
+        assert!(!ledger.contains("not checked") && !ledger.contains("unchecked"), "{ledger}");
+
+        let types = json!({"store": "VARCHAR", "window_start": "TIMESTAMPTZ", "sales": "BIGINT", "total": "BIGINT", "largest": "BIGINT"});
+        same(&deployment.newest_in_topic("shop.hourly", &types, &windows("t")), &hourly).unwrap();
+        assert_revisions_grow(deployment, "shop.hourly");
+        for read in [lake_by_log, lake_by_folder] {
+            same(&read(&deployment.table("shop.hourly"), &windows("t")), &hourly).unwrap();
+            let sales = read(
+                &deployment.table("shop.sales"),
+                "SELECT count(*), count(DISTINCT (_load_id, _line)), sum(amount) FROM t",
+            );
+            assert_eq!(sales, [format!("{rows},{rows},{total}")]);
+        }
+        // Which rows were late depends on the order they came in, but each is in exactly one of the two tables.
+        let late = format!("read_parquet('{}/*=*/*.parquet')", deployment.table("shop.prompt_late").display());
+        let both = format!(
+            "SELECT sum(sales), sum(total) FROM (SELECT sales, total FROM t UNION ALL SELECT 1, amount FROM {late})"
+        );
+        eventually(|| same(&lake_by_log(&deployment.table("shop.prompt"), &both), &[format!("{rows},{total}")]));
+        expected
+    }
+}
