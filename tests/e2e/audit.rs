@@ -41,7 +41,7 @@ fn rows_deleted_from_changed_in_or_added_to_postgres_are_found_and_mended() {
     deployment.postgres(damage).unwrap();
     let found = deployment.run(&["audit", "."]);
     found.fails_with(r#"{"country_code_final":"KR","window_start":"2025-05-13T10:00:00Z"} is missing"#);
-    found.fails_with(r#""NA","window_start":"2025-05-13T10:00:00Z"} is [1, 4090"#);
+    found.fails_with(r#""NA","window_start":"2025-05-13T10:00:00Z"} is [hourly_confirmed 1, max_total_deaths 4090"#);
     found.fails_with(r#""XX","window_start":"2025-05-14T09:00:00Z"} is there, but no rows"#);
     found.fails_with("the lake and Postgres have different values");
     found.fails_with("2025-05-13: files, rows and bytes are (1, 1,");
@@ -118,4 +118,19 @@ fn an_interrupted_rebuild_keeps_the_window_paused_until_it_is_run_again() {
     deployment.await_postgres(TOTAL, &["7,36700"]);
     deployment.await_balance();
     assert_revisions_grow(&deployment, WINDOW);
+}
+
+#[test]
+fn awkward_values_that_are_stored_rightly_are_no_difference() {
+    let deployment = Deployment::new(
+        "{name: p, streams: {s: {time: day, postgres: true, fields: {day: date, x: float, n: int}, derive: {y: -x}}},
+          windows: {w: {from: s, tumble: 7d, idle: 1s, where: 'coalesce(8 / n, 1) > 0', postgres: true,
+                        select: {total: sum(x), mean: avg(x), huge: sum(n * 4611686018427387904)}}}}",
+    );
+    let rows = "day,x,n\n2025-05-13,1e16,1\n2025-05-13,1,1\n2025-05-13,-1e16,\n2025-05-13,1,\n2025-05-13,-0.0,\n\
+        2025-05-13,5,0\n0001-01-01,5,\n";
+    let up = deployment.start("up", &[]);
+    up.post("/v1/ingest/p/s", rows).receipt();
+    deployment.await_lake("SELECT total, huge, _error FROM p.w", &["2.0,,`huge` does not fit the type int"]);
+    contains(&deployment.run(&["audit", "."]).lines().join("\n"), "late table       rows: 2").unwrap();
 }

@@ -40,6 +40,8 @@ fn messages_that_retention_took_stop_their_readers_until_the_loss_is_accepted() 
     up.post("/covid-data", ROW).receipt();
     deployment.await_postgres(TOTAL, &[TOTAL_WITH_ROW]);
     contains(&deployment.await_balance(), "rows are known to be missing").unwrap();
+    deployment.postgres("DELETE FROM covid.covid_processed WHERE country_code_final = 'KR'").unwrap();
+    deployment.run(&["audit", "."]).fails_with("is missing");
 }
 
 #[test]
@@ -47,12 +49,12 @@ fn recreated_output_and_state_topics_are_noticed_and_rebuilt_from_the_lake() {
     let (deployment, mut up) = loaded();
     deployment.await_balance();
     deployment.expire("covid.cases");
-    deployment.recreate(WINDOW);
+    deployment.recreate(WINDOW, 6);
     for consumer in ["covid.covid_processed.lake", "covid.covid_processed.postgres"] {
         await_waiting(&up, consumer, &["recreated", "run `tidemark rebuild covid.covid_processed`"]);
     }
     up.kill();
-    deployment.recreate("covid.covid_processed._state");
+    deployment.recreate("covid.covid_processed._state", 6);
     up.respawn();
     await_waiting(&up, "covid.cases.window.covid_processed", &["_state is not the one that was in use"]);
 
@@ -73,9 +75,11 @@ fn a_stream_whose_topic_is_repartitioned_or_recreated_is_not_read_on() {
         await_waiting(&up, consumer, &["has 8 partitions where 6 are expected"]);
     }
     up.kill();
-    deployment.recreate("covid.cases");
+    deployment.recreate("covid.cases", 6);
     up.respawn();
     await_waiting(&up, "covid.cases.lake", &["recreated"]);
+    await_waiting(&up, "covid.topics", &["recreated"]);
+    assert_eq!(up.post("/covid-data", ROW).status, 503);
     deployment.run(&["rebuild", "covid.cases", "--partial"]).fails_with("Start afresh");
     assert_eq!(deployment.postgres(TOTAL).unwrap(), [SAMPLE_TOTAL]);
 }
@@ -102,4 +106,15 @@ fn messages_that_cannot_be_decoded_or_stored_go_to_rejects_once_and_stop_nothing
         format!(r#"unstorable,{prefix}covid.cases,"{{""country_na""#),
     ];
     deployment.await_lake(sql, &expected);
+}
+
+#[test]
+fn forgotten_idempotency_keys_stop_ingest_until_that_is_accepted() {
+    let (deployment, mut up) = loaded();
+    deployment.recreate("covid._receipts", 8);
+    await_waiting(&up, "covid.topics", &["`tidemark rebuild covid._receipts --partial`"]);
+    assert_eq!(up.post_with("/covid-data", &[("Idempotency-Key", "k")], ROW).status, 503);
+    deployment.run(&["rebuild", "covid._receipts", "--partial"]).lines();
+    up.await_ready();
+    up.post_with("/covid-data", &[("Idempotency-Key", "k")], ROW).receipt();
 }

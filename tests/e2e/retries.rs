@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::TcpStream;
 
-use crate::harness::{Deployment, Process, contains, eventually, example, post};
+use crate::harness::{Deployment, Process, eventually, example, post};
 
 const ROW: &str = "Italy,IT,1,1,2025-05-13 10:00:00\n";
 /// Three chunks.
@@ -63,8 +63,9 @@ fn a_large_load_cut_short_by_a_crash_resumes_at_another_copy_with_or_without_a_k
 fn a_stalled_upload_and_a_missing_postgres_hold_up_nobody() {
     let deployment = Deployment::new(&example("covid/pipeline.yaml"));
     let up = Process::spawn(deployment.command(&["up", ".", "--postgres", "postgresql://me:hunter2@127.0.0.1:1/db"]));
-    eventually(|| {
-        contains(&up.try_get("/readyz").map_err(|error| error.to_string())?.text, "cannot connect to Postgres")
+    eventually(|| match up.try_get("/readyz") {
+        Ok(answer) if answer.text.contains("cannot connect to Postgres") && !answer.text.contains("starting") => Ok(()),
+        other => Err(other),
     });
     let mut stalled = TcpStream::connect(up.http.trim_start_matches("http://")).unwrap();
     let head = "POST /covid-data HTTP/1.1\r\nHost: x\r\nIdempotency-Key: k\r\nContent-Length: 9999999\r\n\r\n";

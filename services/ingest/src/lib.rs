@@ -3,6 +3,7 @@
 
 mod auth;
 mod body;
+mod guard;
 mod lane;
 mod loader;
 mod openapi;
@@ -20,7 +21,7 @@ use loader::Loader;
 pub use openapi::openapi;
 use parking_lot::Mutex;
 use tidemark_kafka::{Cluster, Member};
-use tidemark_pipeline::{Pipeline, Topic};
+use tidemark_pipeline::Pipeline;
 use tidemark_postgres::Database;
 use tidemark_reader::Receipt;
 use tidemark_workers::Workers;
@@ -46,11 +47,6 @@ struct Started {
     loader: Arc<Loader>,
     /// Only for looking up old receipts: loads never wait for Postgres.
     catalog: Option<Database>,
-}
-
-/// The topics that the service needs beyond those of the pipeline's tables.
-pub fn topics(pipeline: &Pipeline) -> Vec<Topic> {
-    vec![lane::receipts_topic(&pipeline.name)]
 }
 
 impl Ingest {

@@ -18,6 +18,7 @@ use tracing::debug;
 use uuid::Uuid;
 
 use crate::body::Upload;
+use crate::guard::Guard;
 use crate::lane::{Claim, Lane, Outcome, Slots, Step};
 use crate::problem::Problem;
 use crate::spool::Content;
@@ -42,6 +43,7 @@ struct Target {
     rejects: Encoder,
     loads: Encoder,
     slots: Arc<Slots>,
+    guard: Arc<Guard>,
 }
 
 /// A surveyed body, and a reader that stands where the last step ended.
@@ -61,7 +63,8 @@ impl Loader {
     ) -> Result<Self, ArrowError> {
         let mut targets = HashMap::new();
         for pipeline in pipelines {
-            let slots = Arc::new(Slots::start(&pipeline.name, cluster, member, workers));
+            let slots = Arc::new(Slots::start(&pipeline.receipts_topic(), cluster, member, workers));
+            let guard = Guard::start(pipeline, cluster, workers);
             for stream in &pipeline.streams {
                 let target = Target {
                     stream: Arc::clone(stream),
@@ -69,6 +72,7 @@ impl Loader {
                     rejects: Encoder::new(&stream.rejects)?,
                     loads: Encoder::new(&pipeline.loads)?,
                     slots: Arc::clone(&slots),
+                    guard: Arc::clone(&guard),
                 };
                 targets.insert(stream.table.to_string(), Arc::new(target));
             }
@@ -78,10 +82,13 @@ impl Loader {
     }
 
     /// Spares the sender an upload that could not be stored.
-    pub fn check_available(&self) -> Result<(), Problem> {
-        self.cluster
-            .outage()
-            .map_or(Ok(()), |outage| Err(Problem::unavailable(format!("{outage}. Nothing was loaded"))))
+    pub fn check_available(&self, stream: &Stream) -> Result<(), Problem> {
+        let objection = self.cluster.outage().or(self.target(stream)?.guard.objection());
+        objection.map_or(Ok(()), |objection| Err(Problem::unavailable(format!("{objection}. Nothing was loaded"))))
+    }
+
+    fn target(&self, stream: &Stream) -> Result<&Arc<Target>, Problem> {
+        self.targets.get(&stream.table.to_string()).ok_or_else(|| Problem::internal("the stream has no target"))
     }
 
     pub async fn load(
@@ -94,9 +101,7 @@ impl Loader {
             Problem::new(StatusCode::TOO_MANY_REQUESTS, format!("{MAX_LOADS} loads are under way; try again shortly"))
         };
         let permit = Arc::clone(&self.loads).try_acquire_owned().map_err(busy)?;
-        let target =
-            self.targets.get(&stream.table.to_string()).ok_or_else(|| Problem::internal("the stream has no target"))?;
-        let (loader, target) = (Arc::clone(self), Arc::clone(target));
+        let (loader, target) = (Arc::clone(self), Arc::clone(self.target(stream)?));
         // A task of its own, so that a sender who hangs up does not leave the load half done.
         let load = tokio::spawn(async move {
             let _large = if upload.content.is_on_disk() { loader.large_loads.acquire().await.ok() } else { None };

@@ -78,7 +78,7 @@ async fn load_named(
 async fn load(ingest: &Ingest, stream: &Arc<Stream>, request: Request) -> Result<Response, Problem> {
     let loader = &started(ingest)?.loader;
     let key = idempotency_key(request.headers())?;
-    loader.check_available()?;
+    loader.check_available(stream)?;
     let upload = body::receive(request, &ingest.settings).await?;
     let receipt = loader.load(stream, upload, key).await?;
 

@@ -16,8 +16,9 @@ pub fn rebuild(args: &RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
     let data = DataFolder::open(&args.data.path)?;
     ensure!(
         data.owner() == Owner::Services,
-        "{} belongs to `tidemark run`, which computes a window anew when its folder in the lake has been deleted",
-        data.path.display()
+        "{} belongs to `tidemark run`. To compute a window anew, delete {} and repeat any `tidemark run` there",
+        data.path.display(),
+        data.lake()?.root().join(args.table.replace('.', "/")).display()
     );
     let (name, _) = args.table.split_once('.').context("name a table like PIPELINE.NAME")?;
     let pipeline = match &args.pipeline {

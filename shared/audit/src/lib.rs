@@ -23,7 +23,7 @@ use tidemark_values::{Value, View};
 use tidemark_workers::Failure;
 use tokio::runtime::Handle;
 
-const INCOMPLETE: &str = "rows are known to be missing from the stream's table";
+const INCOMPLETE: &str = "rows are known to be missing from the lake";
 
 pub struct Audit<'a> {
     pub pipeline: &'a Pipeline,
@@ -63,23 +63,30 @@ impl Audit<'_> {
         self.catch_up(&stream.rejects, [])?;
         self.catch_up(&self.pipeline.loads, [])?;
 
-        let is_whole = !self.runtime.block_on(self.log(table)?.is_incomplete())?;
-        let if_whole = |check: &dyn Fn() -> Result<Verdict, Failure>| {
-            if is_whole { check() } else { Ok(Verdict::unchecked(INCOMPLETE)) }
-        };
-        ledger.record(table, "receipts = rows and rejects", if_whole(&|| self.check_receipts(stream, &receipts)));
+        // What is made from the lake must still agree with it when it has lost rows; what it is made from cannot.
+        let is_whole = |table| Ok::<_, Failure>(!self.runtime.block_on(self.log(table)?.is_incomplete())?);
+        let (has_rows, has_rejects) = (is_whole(table)?, is_whole(&stream.rejects)?);
+        let given =
+            |is_whole, check: &dyn Fn() -> _| if is_whole { check() } else { Ok(Verdict::unchecked(INCOMPLETE)) };
+        ledger.record(
+            table,
+            "receipts = rows and rejects",
+            given(has_rows && has_rejects, &|| self.check_receipts(stream, &receipts)),
+        );
         if let (Some(live), Some(cut)) = (&self.live, &cut) {
             ledger.record(table, "receipts = catalog", self.check_loads(live, stream, &receipts));
-            ledger.record(table, "topic = lake", if_whole(&|| self.check_topic(live, stream, cut)));
+            ledger.record(table, "topic = lake", given(has_rows, &|| self.check_topic(live, stream, cut)));
             if table.postgres {
-                ledger.record(table, "lake = Postgres", if_whole(&|| self.check_postgres(live, stream, cut)));
+                ledger.record(table, "lake = Postgres", self.check_postgres(live, stream, cut));
             }
         }
         for window in windows {
-            match is_whole {
-                true => self.check_window(window, cut.as_ref(), ledger)?,
-                false => ledger.record(&window.table, "rows = windows", Ok(Verdict::unchecked(INCOMPLETE))),
-            }
+            self.check_window(window, cut.as_ref(), ledger)?;
+            ledger.record(
+                &window.late,
+                "late rows = late table",
+                given(has_rows, &|| self.check_late(window, cut.as_ref())),
+            );
         }
         Ok(())
     }

@@ -5,7 +5,6 @@ use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use tidemark_pipeline::Table;
-use tidemark_values::{Builder, Type, View};
 
 /// The partition of each row of a stream. Rows without a key stay together, so that a window sees them all.
 pub fn partitions(table: &Table, rows: &RecordBatch) -> Result<Vec<i32>, ArrowError> {
@@ -15,14 +14,7 @@ pub fn partitions(table: &Table, rows: &RecordBatch) -> Result<Vec<i32>, ArrowEr
 /// The key of each row of a stream, as text.
 pub(crate) fn keys(table: &Table, rows: &RecordBatch) -> Result<StringArray, ArrowError> {
     let Some(name) = table.key.first() else { return Ok(StringArray::new_null(rows.num_rows())) };
-    let mut keys = rows.column(rows.schema_ref().index_of(name)?).clone();
-    if let floats @ View::Float(_) = View::new(&keys)? {
-        // -0.0 and 0.0 are one group, so they must be one key.
-        let mut normal = Builder::new(Type::Float);
-        (0..rows.num_rows()).try_for_each(|row| normal.push(&floats.get(row)))?;
-        keys = normal.finish();
-    }
-    Ok(cast(&keys, &DataType::Utf8)?.as_string().clone())
+    Ok(cast(rows.column(rows.schema_ref().index_of(name)?), &DataType::Utf8)?.as_string().clone())
 }
 
 pub(crate) fn partition(key: Option<&str>, table: &Table) -> i32 {

@@ -1,7 +1,7 @@
 //! Named places, just before and after each commit, where the fault tests can have the process killed or frozen.
 //!
 //! `TIDEMARK_FAILPOINT=KILL:3:lake.before-commit` sends the process that signal (`KILL` or `STOP`) the third time it
-//! gets there. They are in every build, so that the binary under test is the one that ships.
+//! gets there; `lake.before-commit/sales` counts only the table `sales`. They are in every build, so that the binary under test is the one that ships.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -22,7 +22,11 @@ static ARMED: LazyLock<Option<Armed>> = LazyLock::new(|| {
 });
 
 pub fn hit(name: &str) {
-    if let Some(armed) = ARMED.as_ref().filter(|armed| armed.name == name)
+    hit_in(name, "");
+}
+
+pub fn hit_in(name: &str, table: &str) {
+    if let Some(armed) = ARMED.as_ref().filter(|armed| armed.name == name || armed.name == format!("{name}/{table}"))
         && armed.passes_left.fetch_sub(1, Ordering::Relaxed) == 1
     {
         let _ = raise(armed.signal);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use tidemark_codec::{BadMessage, Message, json};
-use tidemark_pipeline::{RejectCode, Table, Topic, columns};
+use tidemark_pipeline::{RejectCode, Table, Topic, TopicId, columns};
 use tidemark_store::Entry;
 use tidemark_telemetry::metrics;
 use tidemark_values::{RowsBuilder, Timestamp, Value, printable};
@@ -24,6 +24,7 @@ pub(crate) fn journal_topic() -> Topic {
 pub struct Rejecter<'a> {
     pub(crate) cluster: &'a Cluster,
     pub(crate) table: &'a Table,
+    pub(crate) topic_id: TopicId,
 }
 
 impl Rejecter<'_> {
@@ -40,7 +41,7 @@ impl Rejecter<'_> {
         let (mut rows, mut marks) = (RowsBuilder::new(&columns::rejects()), BTreeMap::new());
         let rejected = journal.store().snapshot()?;
         for message in messages {
-            let key = format!("{}/{topic}/{}", code.as_str(), message.partition).into_bytes();
+            let key = format!("{}/{topic}/{}/{}", code.as_str(), self.topic_id.0, message.partition).into_bytes();
             let mark = Some(message.offset.to_be_bytes().to_vec());
             if rejected.get(&key)? < mark {
                 warn!(topic, partition = message.partition, offset = message.offset, "rejected: {}", message.reason);

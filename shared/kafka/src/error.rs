@@ -5,8 +5,10 @@ use tidemark_store::StoreError;
 pub enum KafkaError {
     #[error("Kafka at {brokers} failed while {doing}: {cause}")]
     Client { brokers: String, doing: &'static str, cause: String },
-    #[error("Kafka at {brokers} did not confirm a commit, which may or may not have happened: {cause}")]
-    InDoubt { brokers: String, cause: String },
+    #[error("Kafka aborted a transaction, as it does when another copy or a rebuild has taken the work over")]
+    Aborted,
+    #[error("a commit to Kafka may or may not have happened: {0}")]
+    InDoubt(String),
     #[error(
         "the topic {topic} has {found} partitions where {expected} are expected. Keys move when that number changes, \
          so nothing more is read from it. Delete it and run `tidemark rebuild` on its table; for a stream's topic, start afresh with another --topic-prefix"
@@ -49,6 +51,6 @@ impl KafkaError {
 
     /// Whether waiting can help.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Client { .. } | Self::InDoubt { .. })
+        matches!(self, Self::Client { .. } | Self::Aborted | Self::InDoubt(_))
     }
 }

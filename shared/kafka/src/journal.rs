@@ -108,7 +108,8 @@ impl Journal {
         }
         self.end = offset.map_or(self.end, |offset| offset + 1);
         let bookmark = offset.zip(entries.last()).map(|(offset, last)| bookmark(offset, timestamp, last));
-        Ok(self.store.write(entries, bookmark.as_deref())?)
+        // Kafka has the commit, so to the caller this must not look like one that failed.
+        self.store.write(entries, bookmark.as_deref()).map_err(|cause| KafkaError::InDoubt(cause.to_string()))
     }
 }
 

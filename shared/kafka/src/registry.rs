@@ -62,9 +62,8 @@ impl Registration {
 }
 
 impl Cluster {
-    /// Checks the pipelines against what is deployed, then creates and registers what is new. `internal` are the
-    /// topics that services need for themselves.
-    pub fn provision(&self, pipelines: &[Pipeline], internal: &[Topic]) -> Result<(), KafkaError> {
+    /// Checks the pipelines against what is deployed, then creates and registers what is new.
+    pub fn provision(&self, pipelines: &[Pipeline]) -> Result<(), KafkaError> {
         self.ensure_topics(&[Topic::journal(TOPIC.to_owned(), 1), bad_messages::journal_topic()])?;
         let tables: Vec<_> = pipelines.iter().flat_map(|pipeline| pipeline.tables().chain([&pipeline.loads])).collect();
         let (mut known, mut new) = (self.registrations()?, Vec::new());
@@ -76,7 +75,11 @@ impl Cluster {
             }
         }
         let states = pipelines.iter().flat_map(|pipeline| &pipeline.windows).map(|window| window.state_topic());
-        let topics = tables.iter().map(|table| table.topic.clone()).chain(states).chain(internal.to_vec());
+        let topics = tables
+            .iter()
+            .map(|table| table.topic.clone())
+            .chain(states)
+            .chain(pipelines.iter().map(Pipeline::receipts_topic));
         self.ensure_topics(&topics.collect::<Vec<_>>())?;
         self.register(&new)
     }
@@ -88,18 +91,29 @@ impl Cluster {
     }
 
     /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
-    /// otherwise look like a new window's.
-    pub fn check_pinned(&self, topic: &Topic) -> Result<(), KafkaError> {
+    /// otherwise look like a new one.
+    pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
         match self.records()?.get(&pin_key(&topic.name)) {
-            Some(Record::Topic { id, .. }) if *id == self.identify(topic)? => Ok(()),
+            Some(&Record::Topic { id, .. }) if id == self.identify(topic)? => Ok(id),
             Some(_) => Err(KafkaError::Recreated { topic: self.name(&topic.name) }),
             None => self.pin(topic),
         }
     }
 
     /// Accepts a topic as it is now.
-    pub fn pin(&self, topic: &Topic) -> Result<(), KafkaError> {
-        self.register(&[Record::Topic { topic: topic.name.clone(), id: self.identify(topic)? }])
+    pub fn pin(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
+        let id = self.identify(topic)?;
+        self.register(&[Record::Topic { topic: topic.name.clone(), id }]).map(|()| id)
+    }
+
+    /// For a topic in use: the client would carry on in one that was recreated or got more partitions, and say
+    /// nothing. It passes while Kafka does not answer.
+    pub fn check_unchanged(&self, topic: &Topic, known: TopicId) -> Result<(), KafkaError> {
+        match self.outage().is_none().then(|| self.identify(topic)) {
+            Some(Ok(id)) if id != known => Err(KafkaError::Recreated { topic: self.name(&topic.name) }),
+            Some(Err(error)) if !error.is_transient() => Err(error),
+            _ => Ok(()),
+        }
     }
 
     fn records(&self) -> Result<BTreeMap<String, Record>, KafkaError> {

@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
 use parking_lot::Mutex;
 use rdkafka::Message as _;
-use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode};
+use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::message::DeliveryResult;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ProducerContext};
 use tidemark_codec::{Encoder, Message};
@@ -90,7 +90,7 @@ impl Transactor {
         outgoing: impl IntoIterator<Item = &'a Outgoing>,
         records: impl IntoIterator<Item = Sendable<'r>>,
     ) -> Result<Option<i64>, KafkaError> {
-        self.producer.begin_transaction().map_err(self.cluster.failed(SENDING))?;
+        self.producer.begin_transaction().map_err(|error| self.refused(&error))?;
         for Outgoing { topic, messages } in outgoing {
             let topic = self.cluster.name(topic);
             for Message { key, value, partition } in messages {
@@ -107,10 +107,7 @@ impl Transactor {
         // `commit_transaction` would do this too, but in steps of 100 ms.
         self.drain_to(0)?;
         failpoint::hit("kafka.before-commit");
-        self.producer.commit_transaction(PATIENCE).map_err(|cause| KafkaError::InDoubt {
-            brokers: self.cluster.brokers.to_string(),
-            cause: cause.to_string(),
-        })?;
+        self.producer.commit_transaction(PATIENCE).map_err(|cause| KafkaError::InDoubt(cause.to_string()))?;
         failpoint::hit("kafka.after-commit");
         Ok(self.producer.context().tracked_offset.lock().take())
     }
@@ -119,12 +116,22 @@ impl Transactor {
         loop {
             match self.producer.send(record) {
                 Ok(()) => return Ok(()),
-                Err((ClientError::MessageProduction(RDKafkaErrorCode::QueueFull), returned)) => {
+                Err((ClientError::MessageProduction(Code::QueueFull), returned)) => {
                     record = returned;
                     self.drain_to(self.producer.in_flight_count() / 2)?;
                 }
-                Err((error, _)) => return Err(self.cluster.failed(SENDING)(error)),
+                Err((error, _)) => return Err(self.refused(&error)),
             }
+        }
+    }
+
+    /// A producer that has been fenced drops its queue, and reports that in place of the cause.
+    fn refused(&self, error: &ClientError) -> KafkaError {
+        match error.rdkafka_error_code() {
+            Some(Code::PurgeQueue | Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch | Code::Fatal) => {
+                KafkaError::Aborted
+            }
+            _ => self.cluster.failed(SENDING)(error),
         }
     }
 
@@ -134,7 +141,7 @@ impl Transactor {
         loop {
             self.producer.poll(Duration::ZERO);
             if let Some(error) = self.producer.context().failure.lock().take() {
-                return Err(self.cluster.failed(SENDING)(error));
+                return Err(self.refused(&error));
             }
             match self.producer.in_flight_count() {
                 left if left <= in_flight => return Ok(()),

@@ -6,9 +6,9 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use object_store::path::Path;
 
-use crate::{DataFile, LakeError, Log, Writer};
+use crate::{DataFile, LakeError, Log, Writer, layout};
 
-/// Longer than a live writer takes between publishing files and committing them, or moving replaced ones away.
+/// Longer than a live writer takes to move replaced files away.
 const SETTLE: Duration = Duration::from_secs(3);
 
 /// Where a folder and its log disagree.
@@ -41,12 +41,19 @@ impl Log {
 
     async fn look(&mut self) -> Result<Damage, LakeError> {
         self.refresh().await?;
+        let before: Vec<_> = self.files().cloned().collect();
         let listed = self.store.object_store(None).list(None).map_ok(|file| (file.location.to_string(), file.size));
         let mut sizes: HashMap<_, _> = listed.try_collect().await?;
-        let missing = self.files().filter(|file| sizes.remove(&file.path) != Some(file.bytes.cast_unsigned()));
-        let missing = missing.cloned().collect();
-        let mut strays: Vec<_> =
-            sizes.into_keys().filter(|path| path.ends_with(".parquet") && !path.starts_with('_')).collect();
+        self.refresh().await?;
+        let is_missing =
+            |file: &DataFile| sizes.remove(&file.path) != Some(file.bytes.cast_unsigned()) && self.has_file(&file.path);
+        let missing = before.into_iter().filter(is_missing).collect();
+        // A writer may be about to commit a file published for the next version. No commit can add any other.
+        let is_pending = |path: &str| layout::version_of(&path.into()) == Some(self.version() + 1);
+        let is_stray = |path: &String| {
+            path.ends_with(".parquet") && !path.starts_with('_') && !self.has_file(path) && !is_pending(path)
+        };
+        let mut strays: Vec<_> = sizes.into_keys().filter(is_stray).collect();
         strays.sort();
         Ok(Damage { missing, strays })
     }

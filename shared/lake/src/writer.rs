@@ -143,7 +143,7 @@ impl Writer {
             let version = self.log.version() + 1;
             let added = concurrently(commit.add.iter().map(|file| self.publish(file, version))).await?;
             let entry = CommitOrBytes::LogBytes(self.entry(commit, &added).get_bytes().map_err(DeltaTableError::from)?);
-            failpoint::hit("lake.before-commit");
+            failpoint::hit_in("lake.before-commit", &self.table.name);
             match self.log.store.write_commit_entry(version, entry, Uuid::new_v4()).await {
                 Ok(()) => return self.tidy_after(commit, version).await,
                 Err(TransactionError::VersionAlreadyExists(_)) => {
@@ -209,7 +209,7 @@ impl Writer {
     }
 
     async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
-        failpoint::hit("lake.after-commit");
+        failpoint::hit_in("lake.after-commit", &self.table.name);
         self.retire(commit.remove.iter().map(|file| file.path.as_str().into())).await?;
         self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
         self.log.refresh().await?;

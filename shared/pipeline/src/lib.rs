@@ -55,6 +55,11 @@ impl Pipeline {
         self.streams.iter().find(|stream| stream.table.name == name)
     }
 
+    /// Where ingest remembers the loads that must happen once. The number of partitions is part of the stored format.
+    pub fn receipts_topic(&self) -> Topic {
+        Topic::journal(format!("{}._receipts", self.name), 8)
+    }
+
     /// Every table of the pipeline's own: streams, rejects, windows and late rows.
     pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         let of_streams = self.streams.iter().flat_map(|stream| [&stream.table, &stream.rejects]);

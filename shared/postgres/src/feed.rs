@@ -73,7 +73,7 @@ impl Destination for Feed<'_> {
 
     fn write(&mut self, changes: Changes, rejecter: &Rejecter<'_>) -> Result<(), Failure> {
         let Self { worker, client, offsets } = self;
-        failpoint::hit("postgres.before-begin");
+        failpoint::hit_in("postgres.before-begin", &offsets.table.name);
         let (transaction, refused) = worker.block_on(async {
             let mut transaction = client.transaction().await?;
             offsets.advance(&transaction, &changes.advances).await?;
@@ -84,9 +84,9 @@ impl Destination for Feed<'_> {
             Ok::<_, PostgresError>((transaction, refused))
         })?;
         rejecter.reject(RejectCode::Unstorable, &refused)?;
-        failpoint::hit("postgres.before-commit");
+        failpoint::hit_in("postgres.before-commit", &offsets.table.name);
         worker.block_on(transaction.commit()).map_err(PostgresError::from)?;
-        failpoint::hit("postgres.after-commit");
+        failpoint::hit_in("postgres.after-commit", &offsets.table.name);
         Ok(())
     }
 }

@@ -51,6 +51,9 @@ pub struct Receipt {
     /// Columns of the file that no field takes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ignored_columns: Vec<String>,
+    /// Optional fields that the header does not have.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing_columns: Vec<String>,
     pub read_as: Option<ReadAs>,
 }
 
@@ -107,6 +110,7 @@ impl Load {
             error: None,
             errors: Vec::new(),
             ignored_columns: Vec::new(),
+            missing_columns: Vec::new(),
             read_as: None,
         };
         Self { pipeline: stream.table.namespace.clone(), stream: stream.table.name.clone(), origin, receipt }
@@ -137,6 +141,7 @@ impl Load {
         receipt.errors.extend(chunk.errors.iter().take(MAX_ERRORS.saturating_sub(receipt.errors.len())).cloned());
         receipt.read_as = Some(survey.read_as.clone());
         receipt.ignored_columns.clone_from(&survey.ignored_columns);
+        receipt.missing_columns.clone_from(&survey.missing_columns);
         if receipt.received < survey.rows && receipt.received > before {
             return;
         }

@@ -27,6 +27,7 @@ pub struct Reader<R> {
 pub struct Survey {
     pub read_as: ReadAs,
     pub ignored_columns: Vec<String>,
+    pub missing_columns: Vec<String>,
     pub rows: u64,
     /// Whether the rows come as a single [`Chunk`].
     pub is_one_chunk: bool,
@@ -67,7 +68,9 @@ impl<R: Read> Reader<R> {
             header_line: self.layout.header.as_ref().map(|header| header.line),
         };
         let ignored_columns = self.layout.header.map(|header| header.ignored).unwrap_or_default();
-        Ok(Survey { read_as, ignored_columns, rows: rows as u64, is_one_chunk })
+        let missing = self.stream.fields.iter().zip(&self.layout.cells).filter(|(_, cell)| cell.is_none());
+        let missing_columns = missing.map(|(field, _)| field.column.name.clone()).collect();
+        Ok(Survey { read_as, ignored_columns, missing_columns, rows: rows as u64, is_one_chunk })
     }
 
     /// Passes over rows that an earlier attempt at the same load has stored.

@@ -119,6 +119,12 @@ fn a_bad_row_is_rejected_with_its_line_column_and_text_and_the_rest_go_on() {
 }
 
 #[test]
+fn the_receipt_names_the_columns_that_were_ignored_and_the_fields_that_had_none() {
+    let receipt = load(&stream(""), "place,code,sold,at\nx,DE,1,2025-05-13").unwrap().receipt;
+    assert_eq!((receipt.ignored_columns, receipt.missing_columns), (vec!["place".to_owned()], vec!["city".to_owned()]));
+}
+
+#[test]
 fn a_named_encoding_is_decoded() {
     let loaded = load(&stream("csv: {encoding: latin1}"), b"K\xf6ln,DE,1,2025-05-13").unwrap();
     assert_eq!(show(&loaded.chunks[0].rows, &["city"]), ["Köln"]);

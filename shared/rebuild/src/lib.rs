@@ -31,6 +31,13 @@ pub struct Rebuild<'a> {
 impl Rebuild<'_> {
     /// Rebuilds `pipeline.table`, and says what was done. Blocks.
     pub fn run(mut self, pipeline: &Pipeline, name: &str) -> Result<Vec<String>, Failure> {
+        // Brings back any topic that was deleted.
+        self.cluster.provision(std::slice::from_ref(pipeline))?;
+        if name == pipeline.receipts_topic().name {
+            self.accept_loss("idempotency keys cannot be restored, so a retry of an earlier load would load again")?;
+            self.cluster.pin(&pipeline.receipts_topic())?;
+            return Ok(vec![format!("{name}: accepted as it is now")]);
+        }
         let tables = || pipeline.tables().chain([&pipeline.loads]);
         let Some(table) = tables().find(|table| table.handle() == name) else {
             let names: Vec<_> = tables().map(|table| table.handle()).collect();
@@ -41,8 +48,6 @@ impl Rebuild<'_> {
         if table.postgres && self.postgres.is_none() {
             return Err(format!("{name} has a Postgres table; name the database with --postgres").into());
         }
-        // Brings back any topic that was deleted.
-        self.cluster.provision(std::slice::from_ref(pipeline), &[])?;
         match pipeline
             .windows
             .iter()

@@ -142,7 +142,11 @@ impl Rebuild<'_> {
         let stored = self.runtime.block_on(writer.log().positions(&source.name, table.topic.partitions))?;
         let (remove, resume, outcome) = if can_be_refilled {
             let starts = vec![Position::new(0, source.id); stored.len()];
-            (writer.log().files().cloned().collect(), starts, "the processor refills it from the topic")
+            (
+                writer.log().files().cloned().collect(),
+                starts,
+                "the processor refills it from the topic, so keep one running until `tidemark audit` passes",
+            )
         } else {
             (damage.missing.clone(), self.source(table)?.resumable(&stored), "it goes on without them")
         };

@@ -27,6 +27,11 @@ impl Rebuild<'_> {
         if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
             self.runtime.block_on(table::prepare(client, table))?;
         }
+        // A log that cannot be opened must stop the rebuild before the rebuild stops the window.
+        for table in [table, &window.late] {
+            let hint = |error| format!("{error}. Delete {}, and rebuild again", self.lake.folder(table).display());
+            self.runtime.block_on(self.lake.writer(table)).map_err(hint)?;
+        }
         info!("pausing {table}");
         let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
         let mut hold = Hold::begin(self.cluster, &window.state_topic(), member)?;

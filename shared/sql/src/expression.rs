@@ -1,9 +1,9 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, new_null_array};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::compute::{CastOptions, cast_with_options, concat};
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Float64Type, SchemaRef};
 use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use datafusion::physical_expr::PhysicalExpr;
@@ -115,6 +115,11 @@ impl Expression {
     fn compute(&self, rows: &RecordBatch) -> Result<ArrayRef, DataFusionError> {
         let values = self.physical.evaluate(rows)?.into_array(rows.num_rows())?;
         let values = cast_with_options(&values, &self.ty.arrow(), &CastOptions { safe: false, ..Default::default() })?;
+        // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
+        let values = match values.as_primitive_opt::<Float64Type>() {
+            Some(floats) => Arc::new(floats.unary::<_, Float64Type>(|float| float + 0.0)),
+            None => values,
+        };
         let unstorable = View::unstorable(&values)?;
         unstorable.map_or(Ok(values), |why| Err(DataFusionError::Execution(format!("the result {why}"))))
     }
@@ -162,9 +167,24 @@ mod tests {
     }
 
     #[test]
+    fn a_fraction_beside_a_decimal_column_is_exact() {
+        let columns = [Column::optional("price", Type::Decimal { precision: 10, scale: 2 })];
+        let mut rows = RowsBuilder::new(&columns);
+        rows.push([Value::Decimal(145)]).unwrap();
+        let rows = rows.finish().unwrap();
+        for (text, expected) in
+            [("round(price * 1.5, 2)", "2.18"), ("price * .1 = 0.145", "true"), ("-0.5 * price", "-0.725")]
+        {
+            let values = Expression::plan(text, &columns).unwrap().evaluate(&rows).unwrap().values;
+            assert_eq!(arrow::util::display::array_value_to_string(&values, 0).unwrap(), expected);
+        }
+        assert_eq!(evaluate("\"order\" * 1.0 / 4", &[Some(1)]).0, [Value::Float(0.25)]);
+    }
+
+    #[test]
     fn mistakes_are_found_when_planning() {
         let error = |text| Expression::plan(text, &columns()).unwrap_err();
-        assert!(matches!(error("total + 1"), PlanError::UnknownColumn(name) if name == "total"));
+        assert!(matches!(error("total + 1"), PlanError::UnknownColumn { name, .. } if name == "total"));
         assert!(matches!(error("now()"), PlanError::Volatile(_)));
         assert!(matches!(error("1 AS two"), PlanError::Trailing(_)));
         assert!(matches!(error("sum(1)"), PlanError::MisplacedAggregate));

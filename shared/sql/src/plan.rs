@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Expr, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::BinaryExpr;
-use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 use tidemark_values::{Column, Type, arrow_schema};
 
 static SESSION: LazyLock<SessionState> = LazyLock::new(|| SessionStateBuilder::new().with_default_features().build());
@@ -21,15 +21,17 @@ static SESSION: LazyLock<SessionState> = LazyLock::new(|| SessionStateBuilder::n
 /// A mistake in an expression.
 #[derive(Debug, thiserror::Error)]
 pub enum PlanError {
-    #[error("there is no column `{0}`")]
-    UnknownColumn(String),
+    #[error("there is no column `{name}`")]
+    UnknownColumn { name: String, is_quoted: bool },
+    #[error("`{written}` does not do in SQL what it seems to")]
+    Slip { written: &'static str, meant: &'static str },
     #[error("unexpected `AS {0}` after the expression")]
     Trailing(String),
     #[error("`{0}()` does not give the same answer twice, so a replay would differ")]
     Volatile(String),
     #[error("an aggregate cannot stand here")]
     MisplacedAggregate,
-    #[error("this is not one call of count, sum, min, max or avg")]
+    #[error("this is not one call of count, sum, min, max or avg, without DISTINCT")]
     NotAnAggregate,
     #[error("`{function}` cannot take a value of type {ty}")]
     Argument { function: &'static str, ty: Type },
@@ -69,10 +71,29 @@ pub(crate) fn parse(text: &str, columns: &[Column]) -> Result<ast::Expr, PlanErr
     if let Some(alias) = &parsed.alias {
         return Err(PlanError::Trailing(alias.value.clone()));
     }
-    match ast::visit_expressions_mut(&mut parsed.expr, |node| resolve(node, columns)) {
-        ControlFlow::Break(error) => Err(error),
-        ControlFlow::Continue(()) => Ok(parsed.expr),
+    let mut types = Vec::new();
+    if let ControlFlow::Break(error) =
+        ast::visit_expressions_mut(&mut parsed.expr, |node| resolve(node, columns, &mut types))
+    {
+        return Err(error);
     }
+    if types.iter().any(|ty| matches!(ty, Type::Decimal { .. })) && !types.contains(&Type::Float) {
+        let _ = ast::visit_expressions_mut(&mut parsed.expr, exact_fraction);
+    }
+    Ok(parsed.expr)
+}
+
+/// DataFusion reads `1.5` as a float, which would take `price * 1.5` off by a cent.
+fn exact_fraction(node: &mut ast::Expr) -> ControlFlow<()> {
+    if let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) = node
+        && let Some((whole, fraction)) = digits.split_once('.').filter(|_| !digits.contains(['e', 'E']))
+    {
+        let cast = format!("CAST('{digits}' AS DECIMAL({}, {}))", whole.len() + fraction.len(), fraction.len());
+        if let Ok(exact) = SESSION.sql_to_expr(&cast, &Dialect::Generic) {
+            *node = exact;
+        }
+    }
+    ControlFlow::Continue(())
 }
 
 pub(crate) fn logical(expr: &ast::Expr, columns: &[Column]) -> Result<Expr, PlanError> {
@@ -90,13 +111,28 @@ pub(crate) fn logical(expr: &ast::Expr, columns: &[Column]) -> Result<Expr, Plan
     volatile.map_or(Ok(expr), |name| Err(PlanError::Volatile(name)))
 }
 
-/// Column names match in any case, so `DOLocationID` needs no quotes.
-fn resolve(node: &mut ast::Expr, columns: &[Column]) -> ControlFlow<PlanError> {
-    if let ast::Expr::Identifier(identifier) = node {
-        match columns.iter().find(|column| column.name.eq_ignore_ascii_case(&identifier.value)) {
-            Some(column) => *identifier = ast::Ident::with_quote('"', &column.name),
-            None => return ControlFlow::Break(PlanError::UnknownColumn(identifier.value.clone())),
+/// Spells a column exactly, so that `DOLocationID` needs no quotes, and notes its type. Also stops the slips that
+/// would plan, or would fail with a baffling message.
+fn resolve(node: &mut ast::Expr, columns: &[Column], types: &mut Vec<Type>) -> ControlFlow<PlanError> {
+    let is_null = |side: &ast::Expr| matches!(side, ast::Expr::Value(value) if value.value == ast::Value::Null);
+    match node {
+        ast::Expr::Identifier(identifier) => {
+            let Some(column) = columns.iter().find(|column| column.name.eq_ignore_ascii_case(&identifier.value)) else {
+                let (name, is_quoted) = (identifier.value.clone(), identifier.quote_style.is_some());
+                return ControlFlow::Break(PlanError::UnknownColumn { name, is_quoted });
+            };
+            *identifier = ast::Ident::with_quote('"', &column.name);
+            types.push(column.ty);
         }
+        ast::Expr::BinaryOp { left, op: BinaryOperator::Eq | BinaryOperator::NotEq, right }
+            if is_null(left) || is_null(right) =>
+        {
+            return ControlFlow::Break(PlanError::Slip { written: "= NULL", meant: "IS NULL` or `IS NOT NULL" });
+        }
+        ast::Expr::BinaryOp { op: BinaryOperator::PGOverlap, .. } => {
+            return ControlFlow::Break(PlanError::Slip { written: "&&", meant: "AND" });
+        }
+        _ => {}
     }
     ControlFlow::Continue(())
 }

@@ -15,7 +15,8 @@ pub(crate) fn int(text: &str) -> Result<i64, Unreadable> {
 }
 
 pub(crate) fn float(text: &str) -> Result<f64, Unreadable> {
-    text.parse().map_err(|_| Unreadable::Number)
+    // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
+    text.parse().map(|float: f64| float + 0.0).map_err(|_| Unreadable::Number)
 }
 
 pub(crate) fn decimal(text: &str, precision: u8, scale: u8) -> Result<i128, Unreadable> {

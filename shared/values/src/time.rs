@@ -51,7 +51,8 @@ impl Timestamp {
         DateTime::from_timestamp_micros(self.0).unwrap_or(limit)
     }
 
-    pub(crate) fn is_storable(self) -> bool {
+    /// Whether it is in the years 1 to 9999, which every store and reader knows.
+    pub fn is_storable(self) -> bool {
         const YEAR_1: i64 = -719_162 * MICROS_PER_DAY;
         const YEAR_10000: i64 = 2_932_897 * MICROS_PER_DAY;
         (YEAR_1..YEAR_10000).contains(&self.0)

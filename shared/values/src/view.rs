@@ -58,8 +58,7 @@ impl<'a> View<'a> {
         match self {
             Self::Text(array) if array.is_valid(row) => array.value(row).into(),
             Self::Int(array) if array.is_valid(row) => Value::Int(array.value(row)),
-            // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
-            Self::Float(array) if array.is_valid(row) => Value::Float(array.value(row) + 0.0),
+            Self::Float(array) if array.is_valid(row) => Value::Float(array.value(row)),
             Self::Decimal(array) if array.is_valid(row) => Value::Decimal(array.value(row)),
             Self::Bool(array) if array.is_valid(row) => Value::Bool(array.value(row)),
             Self::Date(array) if array.is_valid(row) => Value::Date(array.value(row)),

@@ -88,6 +88,8 @@ impl Operator {
             let start = time.floor(window.size);
             if let Some(reason) = failures.remove(&row) {
                 diverted.push((row, reason));
+            } else if inputs.is_selected(row) && !(start.is_storable() && (start + window.size).is_storable()) {
+                diverted.push((row, "its window reaches outside the years 1 to 9999".to_owned()));
             } else if inputs.is_selected(row) && self.is_sealed(start) {
                 diverted.push((row, format!("late: the watermark was already at {}", self.progress.watermark.time())));
             } else if inputs.is_selected(row) {

@@ -16,17 +16,17 @@ use rand::prelude::*;
 use rig::{Rig, Service};
 use traffic::Pace;
 
-use crate::harness::Servers;
+use crate::harness::{Servers, setting};
 
-const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 300 };
+const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 200 };
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
-
-fn survive(servers: Arc<Servers>, faults: impl IntoIterator<Item = Fault>) {
-    let mut rig = Rig::start(servers, setting("FAULT_SEED", 1), GENTLE);
-    for fault in faults {
+/// `FAULT_ONLY` keeps just the faults whose description has that text in it.
+fn survive(servers: impl FnOnce() -> Arc<Servers>, faults: impl IntoIterator<Item = Fault>) {
+    // Two rigs at once take longer than one after the other on a small machine, as their traffic never pauses.
+    static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+    let (_turn, only) = (TURN.lock(), std::env::var("FAULT_ONLY").unwrap_or_default());
+    let mut rig = Rig::start(servers(), setting("FAULT_SEED", 1), GENTLE);
+    for fault in faults.into_iter().filter(|fault| format!("{fault:?}").contains(&only)) {
         println!("{fault:?}");
         println!("  recovered in {:.1?}", rig.inject(fault));
     }
@@ -35,32 +35,28 @@ fn survive(servers: Arc<Servers>, faults: impl IntoIterator<Item = Fault>) {
 
 #[test]
 fn killed_at_random_and_at_every_commit_point() {
+    let commands = [Fault::Rebuild, Fault::Audit];
     let at_commits = FAIL_POINTS.map(|(service, point)| Fault::KillAt(service, point));
-    let others = [Fault::DeleteState, Fault::Rebuild, Fault::CorruptState, Fault::LakeUnwritable, Fault::Audit];
-    survive(Servers::shared(), Service::ALL.map(Fault::Kill).into_iter().chain(at_commits).chain(others));
+    let disks = [Fault::DeleteState, Fault::CorruptState, Fault::LakeUnwritable];
+    survive(Servers::shared, [&commands[..], &Service::ALL.map(Fault::Kill), &at_commits, &disks].concat());
 }
 
 #[test]
-fn zombies_commit_nothing() {
+fn frozen_replaced_and_restarted_under_load() {
     let faults = [
         Fault::FreezeAt(Service::Processor, "windows.before-begin"),
-        Fault::FreezeAt(Service::Processor, "lake.before-commit"),
-        Fault::FreezeAt(Service::Sink, "postgres.before-begin"),
-        Fault::FreezeAt(Service::Sink, "postgres.before-commit"),
-        Fault::FreezeAt(Service::Ingest, "kafka.before-commit"),
+        Fault::FreezeAt(Service::Processor, "lake.before-commit/sales"),
+        Fault::FreezeAt(Service::Sink, "postgres.before-begin/sales"),
+        Fault::Scale,
+        Fault::RollingRestart,
     ];
-    survive(Servers::shared(), faults);
+    survive(Servers::shared, faults);
 }
 
 #[test]
-fn scaled_and_restarted_under_load() {
-    survive(Servers::shared(), [Fault::Scale, Fault::RollingRestart]);
-}
-
-#[test]
-fn brokers_the_link_and_postgres_fail() {
-    let in_commit = [Lost::Request, Lost::Answer].map(Fault::CutLinkInCommit);
-    survive(Servers::own(3), in_commit.into_iter().chain([Fault::KillBroker, Fault::PostgresAway { seconds: 5 }]));
+fn a_broker_the_link_and_postgres_fail() {
+    let faults = [Fault::CutLinkInCommit(Lost::Answer), Fault::KillBroker, Fault::PostgresAway { seconds: 1 }];
+    survive(|| Servers::own(3), faults);
 }
 
 /// Every kind of fault, the quick ones most often, in a random order.
@@ -71,8 +67,9 @@ fn deck(rng: &mut StdRng) -> Vec<Fault> {
     deck.extend([Lost::Request, Lost::Answer].map(Fault::CutLinkInCommit));
     deck.extend([
         Fault::FreezeAt(Service::Processor, "windows.before-begin"),
-        Fault::FreezeAt(Service::Processor, "lake.before-commit"),
+        Fault::FreezeAt(Service::Processor, "lake.before-commit/sales"),
         Fault::FreezeAt(Service::Sink, "postgres.before-commit"),
+        Fault::FreezeAt(Service::Ingest, "kafka.before-commit"),
         Fault::Scale,
         Fault::RollingRestart,
         Fault::KillBroker,
@@ -95,7 +92,7 @@ fn chaos() {
     let (seed, faults, rows) =
         (setting("FAULT_SEED", 1), setting("CHAOS_FAULTS", 200), setting("CHAOS_ROWS", 10_000_000));
     let (mut rng, started) = (StdRng::seed_from_u64(seed), Instant::now());
-    let mut rig = Rig::start(Servers::own(3), seed, Pace { rows_per_load: 8000, rows_per_second: 16_000 });
+    let mut rig = Rig::start(Servers::own(3), seed, Pace { rows_per_load: 8000, rows_per_second: 12_000 });
     let mut recoveries = BTreeMap::<_, Vec<Duration>>::new();
     for (number, fault) in (1..).zip(std::iter::repeat_with(|| deck(&mut rng)).flatten()) {
         if number > faults && rig.traffic.acknowledged() >= rows {

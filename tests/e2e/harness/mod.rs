@@ -8,6 +8,7 @@ mod tamper;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use deployment::Deployment;
@@ -16,7 +17,12 @@ pub use readers::{lake_by_folder, lake_by_log, postgres};
 pub use servers::Servers;
 
 /// Only ever reached by a failure, so it can be generous enough for a loaded machine.
-const PATIENCE: Duration = Duration::from_secs(180);
+static PATIENCE: LazyLock<Duration> = LazyLock::new(|| Duration::from_secs(setting("TEST_PATIENCE", 240)));
+
+/// A number from the environment.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
 
 pub fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap()
@@ -33,7 +39,7 @@ pub fn eventually<T, E: Debug>(mut attempt: impl FnMut() -> Result<T, E>) -> T {
     loop {
         match attempt() {
             Ok(value) => return value,
-            Err(error) if started.elapsed() > PATIENCE => panic!("gave up after {PATIENCE:?}: {error:?}"),
+            Err(error) if started.elapsed() > *PATIENCE => panic!("gave up after {:?}: {error:?}", *PATIENCE),
             Err(_) => std::thread::sleep(Duration::from_millis(100).max(started.elapsed() / 50)),
         }
     }

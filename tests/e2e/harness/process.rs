@@ -15,7 +15,7 @@ use serde_json::Value;
 use super::{PATIENCE, eventually};
 
 static CLIENT: LazyLock<Client> =
-    LazyLock::new(|| Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(PATIENCE).build().unwrap());
+    LazyLock::new(|| Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(*PATIENCE).build().unwrap());
 
 /// The binary, run in `folder`, with none of the caller's settings.
 pub fn tidemark(folder: &Path, arguments: &[&str]) -> Command {

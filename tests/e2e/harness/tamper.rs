@@ -16,13 +16,13 @@ impl Deployment {
     }
 
     fn admin(&self, topic: &str) -> (AdminClient<DefaultClientContext>, String, AdminOptions) {
-        (self.client(), format!("{}{topic}", self.prefix), AdminOptions::new().operation_timeout(Some(PATIENCE)))
+        (self.client(), format!("{}{topic}", self.prefix), AdminOptions::new().operation_timeout(Some(*PATIENCE)))
     }
 
     pub fn produce(&self, topic: &str, partition: i32, key: &str, value: &[u8]) {
         let (producer, topic): (BaseProducer, _) = (self.client(), format!("{}{topic}", self.prefix));
         producer.send(BaseRecord::to(&topic).partition(partition).key(key).payload(value)).unwrap();
-        producer.flush(PATIENCE).unwrap();
+        producer.flush(*PATIENCE).unwrap();
     }
 
     /// Deletes all that six partitions hold, as retention would.
@@ -37,10 +37,10 @@ impl Deployment {
             .for_each(|each| each.error().unwrap());
     }
 
-    pub fn recreate(&self, topic: &str) {
+    pub fn recreate(&self, topic: &str, partitions: i32) {
         let (admin, topic, options) = self.admin(topic);
         block_on(admin.delete_topics(&[&topic], &options)).unwrap().remove(0).unwrap();
-        let new = [NewTopic::new(&topic, 6, TopicReplication::Fixed(1))];
+        let new = [NewTopic::new(&topic, partitions, TopicReplication::Fixed(1))];
         eventually(|| block_on(admin.create_topics(&new, &options)).unwrap().remove(0));
     }
 

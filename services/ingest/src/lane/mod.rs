@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-pub use slot::{Claim, Slots, receipts_topic};
+pub use slot::{Claim, Slots};
 use tidemark_kafka::{KafkaError, Outgoing};
 use tidemark_reader::Load;
 use tidemark_workers::{Worker, Workers};
@@ -125,7 +125,7 @@ fn commit_with_retries<C: Committer>(committer: &mut C, steps: &[Step]) -> Resul
             Ok(outcomes) => return Ok(outcomes),
             Err(error) => error,
         };
-        let in_doubt = matches!(error, KafkaError::InDoubt { .. });
+        let in_doubt = matches!(error, KafkaError::InDoubt(_));
         if !error.is_transient() || (in_doubt && !C::SETTLES_DOUBT) || started.elapsed() > RETRY_FOR {
             // An earlier attempt may have committed, whatever became of this one.
             return Err(doubt.unwrap_or(error));
@@ -148,11 +148,11 @@ impl LaneError {
     /// `load` is as far as it is known to be committed.
     pub fn into_problem(self, load: &Load) -> Problem {
         let (cause, in_doubt) = match &self {
-            Self::Kafka(error) => (error.to_string(), matches!(**error, KafkaError::InDoubt { .. })),
+            Self::Kafka(error) => (error.to_string(), matches!(**error, KafkaError::InDoubt(_))),
             Self::Stopping => ("Tidemark is stopping".to_owned(), false),
         };
         Problem::unavailable(match load.receipt.received {
-            0 if in_doubt => format!("{cause}. Only a request with an Idempotency-Key is safe to repeat"),
+            _ if in_doubt => format!("{cause}. Only a request with an Idempotency-Key is safe to repeat"),
             0 => format!("{cause}. Nothing was loaded"),
             rows => format!("{cause}. The first {rows} rows are loaded; repeat the request to load the rest"),
         })

@@ -18,8 +18,6 @@ use tidemark_workers::Workers;
 
 use super::{Committer, Lane, Outcome, Step};
 
-/// Part of the stored format: with another number, identities would hash to other slots.
-const SLOTS: u8 = 8;
 const REMEMBER_FOR: Span = Span::days(7);
 
 /// What makes a step conditional.
@@ -37,17 +35,13 @@ enum Record {
     V1(Load),
 }
 
-pub fn receipts_topic(pipeline: &str) -> Topic {
-    Topic::journal(format!("{pipeline}._receipts"), SLOTS.into())
-}
-
 /// The slots of one pipeline.
 pub struct Slots(Vec<Lane>);
 
 impl Slots {
-    pub fn start(pipeline: &str, cluster: &Cluster, member: &Member, workers: &Workers) -> Self {
+    pub fn start(topic: &Topic, cluster: &Cluster, member: &Member, workers: &Workers) -> Self {
         let lane = |partition| {
-            let topic = receipts_topic(pipeline).name;
+            let topic = topic.name.clone();
             // If we held it before a crash, our last transaction may still be open.
             let unsettled = Journal::was_held(member, &topic, partition);
             let name = format!("{topic}-{partition}");
@@ -61,11 +55,11 @@ impl Slots {
             };
             Lane::spawn(name, slot, unsettled, workers)
         };
-        Self((0..SLOTS.into()).map(lane).collect())
+        Self((0..topic.partitions).map(lane).collect())
     }
 
     pub fn lane(&self, identity: &[u8]) -> &Lane {
-        &self.0[usize::from(blake3::hash(identity).as_bytes()[0] % SLOTS)]
+        &self.0[usize::from(blake3::hash(identity).as_bytes()[0]) % self.0.len()]
     }
 }
 

@@ -22,8 +22,8 @@ pub fn load(path: &Path, load: &Load) -> String {
     let (received, accepted, rejected) =
         (count(receipt.received, "row"), grouped(receipt.accepted), grouped(receipt.rejected));
     let mut lines = vec![format!("{head} {received}, {accepted} accepted, {rejected} rejected{filtered}")];
-    if !receipt.ignored_columns.is_empty() {
-        lines.push(format!("  ignored columns: {}", receipt.ignored_columns.join(", ")));
+    for (what, names) in [("ignored", &receipt.ignored_columns), ("missing", &receipt.missing_columns)] {
+        lines.extend((!names.is_empty()).then(|| format!("  {what} columns: {}", names.join(", "))));
     }
     lines.extend(receipt.errors.iter().take(ERRORS_SHOWN).map(error));
     if receipt.errors.len() > ERRORS_SHOWN {

@@ -65,8 +65,7 @@ impl<'a> Services<'a> {
         let Process { pipelines, health, .. } = self.process;
         loop {
             let (cluster, pipelines) = (self.cluster.clone(), Arc::clone(pipelines));
-            let internal: Vec<_> = pipelines.iter().flat_map(tidemark_ingest::topics).collect();
-            let attempt = tokio::task::spawn_blocking(move || cluster.provision(&pipelines, &internal));
+            let attempt = tokio::task::spawn_blocking(move || cluster.provision(&pipelines));
             match attempt.await? {
                 Err(error) if error.is_transient() => {
                     if health.waiting(START_UP, &error.to_string()) {

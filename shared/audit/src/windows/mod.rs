@@ -6,6 +6,7 @@ mod sql;
 use results::Results;
 use tidemark_pipeline::{RejectCode, Window, columns};
 use tidemark_postgres::table;
+use tidemark_values::Timestamp;
 use tidemark_workers::Failure;
 
 use crate::ledger::Differences;
@@ -15,7 +16,7 @@ use crate::{Audit, Ledger, Verdict};
 impl Audit<'_> {
     /// The window has passed `cut` in its stream.
     pub(crate) fn check_window(&self, window: &Window, cut: Option<&Cut>, ledger: &mut Ledger) -> Result<(), Failure> {
-        let table = &window.table;
+        let (table, started) = (&window.table, Timestamp::now());
         let output_cut = self.catch_up(table, [])?;
         self.catch_up(&window.late, [])?;
         let mut topic = Results::default();
@@ -42,7 +43,10 @@ impl Audit<'_> {
             let differences = topic.compare(window, &expected, |_, found| found.is_none() && output_cut.is_trimmed());
             ledger.record(table, "rows = windows in the topic", Ok(differences.verdict(&checked)));
         }
-        let is_open = |key: &_| topic.rows.get(key).is_some_and(|row| !row.flag);
+        // A long window's last message may have left the topic while the window is still open.
+        let may_be_open =
+            |key: &_| output_cut.is_some() && expected.rows[key].start + window.size + window.delay > started;
+        let is_open = |key: &_| topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.flag);
         let in_lake = lake.map(|lake| {
             lake.compare(window, &expected, |key, found| found.is_none() && is_open(key)).verdict(&checked)
         });
@@ -56,7 +60,6 @@ impl Audit<'_> {
             });
             ledger.record(table, "rows = windows in Postgres", in_postgres);
         }
-        ledger.record(&window.late, "late rows = late table", self.check_late(window, cut));
         Ok(())
     }
 
@@ -74,7 +77,7 @@ impl Audit<'_> {
         Ok(Some(results))
     }
 
-    fn check_late(&self, window: &Window, cut: Option<&Cut>) -> Result<Verdict, Failure> {
+    pub(crate) fn check_late(&self, window: &Window, cut: Option<&Cut>) -> Result<Verdict, Failure> {
         let mut differences = Differences::default();
         let faults = [
             (sql::misjudged(window, cut), "is late and not in the table, or in the table and not late"),

@@ -8,12 +8,15 @@ use bytes::Bytes;
 use tidemark_codec::{Decoded, json};
 use tidemark_pipeline::{Window, columns};
 use tidemark_sql::Aggregate;
-use tidemark_values::{Builder, Column, Type, Value, View, arrow_schema, conform, printable};
+use tidemark_values::{Builder, Column, Timestamp, Type, Value, View, arrow_schema, conform, printable};
 use tidemark_workers::Failure;
 
+use super::sql::magnitude;
 use crate::ledger::Differences;
 
 const TOLERANCE: f64 = 1e-9;
+/// Batch SQL adds floats plainly, so where terms cancel it is the less exact of the two.
+const BATCH_ROUNDING: f64 = 1e-12;
 
 /// By the key as the topic has it.
 #[derive(Default)]
@@ -24,7 +27,10 @@ pub(super) struct Results {
 }
 
 pub(super) struct Row {
+    pub start: Timestamp,
     aggregates: Vec<Value<'static>>,
+    /// For each aggregate, its [`magnitude`], or zero.
+    magnitudes: Vec<f64>,
     /// The value of the column that [`Results::add`] was told to keep.
     pub flag: bool,
     /// Partition and offset, in a topic.
@@ -36,19 +42,46 @@ fn parse(window: &Window, batch: &RecordBatch, flag: &str) -> Result<Vec<(Bytes,
     let values =
         conform(batch, &arrow_schema(&columns.chain([Column::optional(flag, Type::Bool)]).collect::<Vec<_>>()))?;
     let views = View::all(&values)?;
+    let sizes: Vec<_> = (0..window.aggregates.len()).map(|index| View::named(batch, &magnitude(index)).ok()).collect();
+    let keys = conform(batch, &window.table.key_schema())?;
+    let starts = View::named(&keys, columns::WINDOW_START)?;
     let row = |(row, key)| {
+        let size = |view: &Option<View<'_>>| {
+            if let Some(Value::Float(size)) = view.map(|view| view.get(row)) { size } else { 0.0 }
+        };
         let mut aggregates: Vec<_> = views.iter().map(|view| view.get(row).into_owned()).collect();
         let flag = aggregates.pop() == Some(Value::Bool(true));
-        (key, Row { aggregates, flag, position: [0; 2] })
+        (
+            key,
+            Row {
+                start: starts.get(row).instant().unwrap_or(Timestamp::MIN),
+                aggregates,
+                magnitudes: sizes.iter().map(size).collect(),
+                flag,
+                position: [0; 2],
+            },
+        )
     };
     Ok(json::keys(&window.table, batch)?.into_iter().enumerate().map(row).collect())
 }
 
 impl Row {
+    fn agrees_with(&self, wanted: &Self) -> bool {
+        self.aggregates.iter().zip(&wanted.aggregates).zip(&wanted.magnitudes).all(|(values, magnitude)| match values {
+            (Value::Float(found), Value::Float(wanted)) => {
+                (found - wanted).abs() <= TOLERANCE * wanted.abs().max(1.0) + BATCH_ROUNDING * magnitude
+            }
+            // The window writes null where a float overflows.
+            (Value::Null, Value::Float(wanted)) => !wanted.is_finite(),
+            (found, wanted) => found == wanted,
+        })
+    }
+
     fn shown(&self, window: &Window) -> String {
-        let show = |(value, (_, aggregate)): (_, &(_, Aggregate))| {
+        let show = |(value, (name, aggregate)): (_, &(_, Aggregate))| {
             let mut column = Builder::new(aggregate.ty);
-            column.push(value).and_then(|()| array_value_to_string(&column.finish(), 0)).unwrap_or_default()
+            let shown = column.push(value).and_then(|()| array_value_to_string(&column.finish(), 0));
+            format!("{name} {}", shown.unwrap_or_default())
         };
         self.aggregates.iter().zip(&window.aggregates).map(show).collect::<Vec<_>>().join(", ")
     }
@@ -93,7 +126,7 @@ impl Results {
         {
             match self.rows.get(key) {
                 None => differences.add(format_args!("{} is missing", printable(key))),
-                Some(found) if found.aggregates.iter().zip(&wanted.aggregates).all(agree) => {}
+                Some(found) if found.agrees_with(wanted) => {}
                 Some(found) => differences.add(format_args!(
                     "{} is [{}], not [{}]",
                     printable(key),
@@ -106,14 +139,5 @@ impl Results {
             differences.add(format_args!("{} is there, but no rows of the stream make it", printable(key)));
         }
         differences
-    }
-}
-
-fn agree(values: (&Value<'_>, &Value<'_>)) -> bool {
-    match values {
-        (Value::Float(found), Value::Float(wanted)) => (found - wanted).abs() <= TOLERANCE * wanted.abs().max(1.0),
-        // The window writes null where a float overflows.
-        (Value::Null, Value::Float(wanted)) => !wanted.is_finite(),
-        (found, wanted) => found == wanted,
     }
 }

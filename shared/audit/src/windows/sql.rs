@@ -9,6 +9,11 @@ use crate::live::Cut;
 
 pub(super) const MOVING: &str = "_moving";
 
+/// The column with the sum of the absolute values that went into an aggregate of floats, which bounds its rounding.
+pub(super) fn magnitude(aggregate: usize) -> String {
+    format!("_magnitude_{aggregate}")
+}
+
 fn micros(span: Span) -> u128 {
     span.duration().as_micros()
 }
@@ -32,20 +37,23 @@ fn rows(window: &Window, cut: Option<&Cut>) -> String {
 }
 
 /// `CASE` keeps each expression away from the rows that it would fail on.
-fn aggregate(Aggregate { function, argument, filter, .. }: &Aggregate) -> String {
+fn aggregate(index: usize, name: &str, Aggregate { function, argument, filter, .. }: &Aggregate) -> String {
     let value = match (function, argument.ty()) {
         (Function::Sum, Type::Int) => format!("CAST({} AS DECIMAL(38, 0))", argument.sql()),
         (Function::Avg, _) => format!("CAST({} AS DOUBLE)", argument.sql()),
         _ => argument.sql().to_owned(),
     };
     let filter = filter.as_ref().map_or("true", Expression::sql);
-    format!("{}(CASE WHEN _counted THEN CASE WHEN {filter} THEN {value} END END)", function.name())
+    let (call, value) = (function.name(), format!("CASE WHEN _counted THEN CASE WHEN {filter} THEN {value} END END"));
+    let rounds = matches!((function, argument.ty()), (Function::Avg, _) | (Function::Sum, Type::Float));
+    let size = if rounds { format!(", {call}(abs({value})) AS {}", magnitude(index)) } else { String::new() };
+    format!("{call}({value}) AS {}{size}", quote(name))
 }
 
 /// Every group: its key, its aggregates, and whether it is still moving.
 pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
     let by: String = window.by.iter().map(|column| quote(&column.name) + ", ").collect();
-    let select = window.aggregates.iter().map(|(name, call)| format!("{} AS {}", aggregate(call), quote(name)));
+    let select = window.aggregates.iter().enumerate().map(|(index, (name, call))| aggregate(index, name, call));
     let (select, rows, condition) = (select.collect::<Vec<_>>().join(", "), rows(window, cut), condition(window));
     format!(
         "SELECT {by} _start AS window_start, {select}, bool_or(_after) AS {MOVING}

@@ -87,7 +87,10 @@ impl<'a> Pump<'a> {
             if self.last_publish.elapsed() >= PUBLISH_EVERY {
                 self.publish(CommitMode::Async);
             }
-            self.check_topic()?;
+            if self.last_identified.elapsed() >= IDENTIFY_EVERY {
+                self.cluster.check_unchanged(&self.subscription.table.topic, self.topic_id)?;
+                self.last_identified = Instant::now();
+            }
         }
         if self.has_advanced() {
             self.commit()?;
@@ -96,20 +99,6 @@ impl<'a> Pump<'a> {
             self.publish(CommitMode::Sync);
         }
         Ok(())
-    }
-
-    /// The client would carry on in a topic that was recreated or got more partitions, and say nothing.
-    fn check_topic(&mut self) -> Result<(), KafkaError> {
-        if self.last_identified.elapsed() < IDENTIFY_EVERY || self.cluster.outage().is_some() {
-            return Ok(());
-        }
-        let found = self.cluster.identify(&self.subscription.table.topic);
-        self.last_identified = Instant::now();
-        match found {
-            Ok(id) if id != self.topic_id => Err(KafkaError::Recreated { topic: self.group.topic().to_owned() }),
-            Err(error) if !error.is_transient() => Err(error),
-            _ => Ok(()),
-        }
     }
 
     /// Collects what the client has ready. Returns whether that was all of it.
@@ -204,7 +193,7 @@ impl<'a> Pump<'a> {
     }
 
     fn apply(&mut self) -> Result<(), Failure> {
-        let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table };
+        let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic_id };
         for (&partition, cursor) in self.cursors.iter_mut().filter(|(_, cursor)| !cursor.fetched.is_empty()) {
             let Decoded { rows, deleted, bad } =
                 self.decoder.decode(partition, &std::mem::take(&mut cursor.fetched))?;
@@ -241,7 +230,7 @@ impl<'a> Pump<'a> {
         };
         let advances: Vec<_> = self.cursors.iter().map(advance).collect();
         let timer = metrics::COMMIT_SECONDS.with_label_values(&[group]).start_timer();
-        self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table })?;
+        self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table, topic_id: self.topic_id })?;
         timer.observe_duration();
         metrics::CONSUMED_ROWS.with_label_values(&[group]).inc_by(std::mem::take(&mut self.uncommitted_rows));
         self.cursors.values_mut().for_each(|cursor| cursor.committed = cursor.next);

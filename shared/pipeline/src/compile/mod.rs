@@ -98,7 +98,14 @@ fn column_names(columns: &[Column]) -> impl Iterator<Item = &str> {
 
 fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
     let hint = match error {
-        PlanError::UnknownColumn(name) => return nearest(name, column_names(columns)),
+        PlanError::UnknownColumn { name, is_quoted: true } => {
+            return format!(
+                "a text goes in 'single quotes'; if a column is meant, {}",
+                nearest(name, column_names(columns))
+            );
+        }
+        PlanError::UnknownColumn { name, .. } => return nearest(name, column_names(columns)),
+        PlanError::Slip { meant, .. } => return format!("write `{meant}`"),
         PlanError::Trailing(_) => "remove it: the key before the colon is the column's name",
         PlanError::Volatile(_) => "for the present time, use the column `_ingested_at`",
         PlanError::MisplacedAggregate => "aggregates go in a window's `select`, one to a column",

@@ -52,7 +52,7 @@ impl Compiler {
             topic,
             rejects_topic: stream.table.rejects_topic.clone(),
             postgres: spec.postgres,
-            definition: definition(spec, &stream, size, amend_for),
+            definition: definition(spec, &stream, size, delay, amend_for),
         };
         let late_columns = [stream.table.columns.as_slice(), &[Column::required(REASON, Type::Text)]].concat();
         let late = Arc::new(self.companion(name, Kind::Late, late_columns, &stream.table));
@@ -119,14 +119,14 @@ fn result_columns(by: &[Column], aggregates: &[(String, Aggregate)]) -> Vec<Colu
     columns
 }
 
-/// Lateness is part of it because state past `amend_for` is gone, and a window amended without it would be wrong.
-fn definition(spec: &WindowSpec, stream: &Stream, size: Span, amend_for: Option<Span>) -> String {
+/// Lateness is part of it because rows that were diverted, and state that was dropped, cannot be had back.
+fn definition(spec: &WindowSpec, stream: &Stream, size: Span, delay: Span, amend_for: Option<Span>) -> String {
     let tidy = |text: &Text| text.split_whitespace().collect::<Vec<_>>().join(" ");
     let select = spec.select.values().map(tidy).collect::<Vec<_>>().join(", ");
     let condition = spec.condition.as_ref().map(|text| format!(" where {}", tidy(text))).unwrap_or_default();
     let late = match (spec.late, amend_for) {
-        (Late::Divert, _) => "divert".to_owned(),
-        (Late::Amend, Some(span)) => format!("amend for {span}"),
+        (Late::Divert, _) => format!("divert after {delay}"),
+        (Late::Amend, Some(span)) => format!("amend for {span} after {delay}"),
         (Late::Amend, None) => "amend".to_owned(),
     };
     format!("select {select} from {}{condition} tumble {size} on {} late {late}", spec.from, stream.time)

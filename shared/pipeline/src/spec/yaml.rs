@@ -12,6 +12,19 @@ use crate::{Problem, nearest};
 static BARE_DECIMAL: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\b:[ \t]+(decimal\([ \d]+,[ \d]+\))").expect("the pattern is valid"));
 
+const QUOTE_COMMAS: &str = "between braces, put quotes around a value that has a comma";
+const CHECK_THE_SYNTAX: &str =
+    "check the indentation and the brackets; put quotes around a value that has `: `, `#`, `{` or `,`";
+
+/// A part of the parser's message, what to say instead, and the hint.
+const COMPLAINTS: [(&str, Option<&str>, &str); 5] = [
+    ("environment variable", None, "set it, or give a default: ${NAME:-value}"),
+    ("null into string", Some("a key has no value"), QUOTE_COMMAS),
+    ("unit value", Some("a key has no value"), "give the field a type, such as `text`"),
+    ("duplicate mapping key", Some("this key stands twice"), "remove or rename one of them"),
+    ("expected sequence start", Some("a list is expected here"), "put square brackets around it, even around one item"),
+];
+
 pub fn parse(text: &str) -> Result<PipelineSpec, Problem> {
     serde_saphyr::from_str(&BARE_DECIMAL.replace_all(text, ": \"$1\"")).map_err(|error| explain(&error))
 }
@@ -20,7 +33,7 @@ fn explain(error: &Error) -> Problem {
     let line = error.location().map_or(1, |location| location.line() as usize).max(1);
     let (message, hint) = match error.without_snippet() {
         Error::SerdeUnknownField { field, .. } if field.contains(['(', ')', ' ']) => {
-            (format!("unknown key `{field}`"), "between braces, put quotes around a value that has a comma".to_owned())
+            (format!("unknown key `{field}`"), QUOTE_COMMAS.to_owned())
         }
         Error::SerdeUnknownField { field, expected, .. } => {
             (format!("unknown key `{field}`"), nearest(field, expected.iter().copied()))
@@ -32,12 +45,9 @@ fn explain(error: &Error) -> Problem {
         other => {
             let message = other.to_string();
             let message = message.rsplit_once(" at line ").map_or(message.as_str(), |(message, _)| message);
-            let hint = if message.contains("environment variable") {
-                "set it, or give a default: ${NAME:-value}"
-            } else {
-                "check the indentation and the brackets; put quotes around a value that has `: `, `#`, `{` or `,`"
-            };
-            (message.to_owned(), hint.to_owned())
+            let known = COMPLAINTS.into_iter().find(|(theirs, ..)| message.contains(theirs));
+            let (_, ours, hint) = known.unwrap_or(("", None, CHECK_THE_SYNTAX));
+            (ours.unwrap_or(message).to_owned(), hint.to_owned())
         }
     };
     Problem { line, message, hint }

@@ -83,6 +83,16 @@ fn a_row_whose_expression_fails_goes_to_the_late_table_alone() {
     assert!(reason.starts_with("`total` could not be computed") && reason.contains("zero"), "{reason}");
 }
 
+#[test]
+fn a_row_whose_window_could_not_be_stored_goes_to_the_late_table() {
+    let mut driver = Driver::new(SUM);
+    driver.feed(&[event("a", 253_402_300_799, 1)]);
+    assert_eq!(
+        (driver.results.len(), driver.late),
+        (0, vec![(0, "its window reaches outside the years 1 to 9999".into())])
+    );
+}
+
 /// Stored state must stay readable: a change to these bytes needs a new format number and a migration.
 #[test]
 fn the_stored_format_is_pinned() {
