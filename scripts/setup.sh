@@ -85,14 +85,12 @@ install_rust() {
     export RUSTUP_TOOLCHAIN=1.$wanted
 }
 
-# Builds the binary. Further arguments go to cargo.
 build() {
     install_missing compiler curl
     install_rust
-    [[ $# -gt 0 || -x $target/debug/tidemark ]] ||
-        say "The first build takes about 12 minutes on two cores. Later ones take seconds."
+    [[ -x $target/debug/tidemark ]] || say "The first build takes about 12 minutes on two cores. Later ones take seconds."
     # Always the whole workspace: any other choice of crates changes features, and rebuilds DataFusion.
-    cargo build --manifest-path "$root/Cargo.toml" --workspace --locked "$@"
+    cargo build --manifest-path "$root/Cargo.toml" --workspace --locked
 }
 
 # Installs a requirements file into an environment in the user's cache, and puts that first on the PATH.

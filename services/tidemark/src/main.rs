@@ -28,6 +28,9 @@ use serve::Role;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    // With a thread for each Kafka client, huge pages nearly double the memory in use.
+    #[cfg(target_os = "linux")]
+    let _ = nix::sys::prctl::set_thp_disable(true);
     match execute(Cli::parse()) {
         Ok(code) => code,
         // Whoever was reading our output, `head` perhaps, has seen enough.
