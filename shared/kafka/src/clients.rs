@@ -67,15 +67,24 @@ pub(crate) fn reader(brokers: &str) -> ClientConfig {
     config
 }
 
-pub(crate) fn group_member(brokers: &str, group: &str, member: &str) -> ClientConfig {
+/// A member that leaves its group when it is closed.
+pub(crate) fn passing_member(brokers: &str, group: &str) -> ClientConfig {
     let mut config = reader(brokers);
     config
         .set("group.id", group)
+        .set("partition.assignment.strategy", "cooperative-sticky")
+        // The least that brokers allow by default. If its process dies, the next rebalance waits this long.
+        .set("session.timeout.ms", "6000")
+        .set("heartbeat.interval.ms", "1000");
+    config
+}
+
+pub(crate) fn group_member(brokers: &str, group: &str, member: &str) -> ClientConfig {
+    let mut config = passing_member(brokers, group);
+    config
         // Static membership: a restart gets its partitions back at once, with no rebalance.
         .set("group.instance.id", member)
-        .set("partition.assignment.strategy", "cooperative-sticky")
         .set("session.timeout.ms", "10000")
-        .set("heartbeat.interval.ms", "1000")
         // Restoring large state happens between two polls.
         .set("max.poll.interval.ms", "1800000")
         // Jumping to wherever the topic now starts would lose rows silently.

@@ -16,7 +16,7 @@ use rand::prelude::*;
 use rig::{Rig, Service};
 use traffic::Pace;
 
-use crate::harness::{Servers, setting};
+use crate::harness::{Deployment, Process, Servers, setting};
 
 const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 200 };
 
@@ -59,10 +59,24 @@ fn a_broker_the_link_and_postgres_fail() {
     survive(|| Servers::own(3), faults);
 }
 
+#[test]
+fn a_restart_between_the_rounds_of_a_rebalance_leaves_no_partition_without_an_owner() {
+    let deployment = Deployment::new(include_str!("pipeline.yaml"));
+    let (ingest, mut first) = (deployment.start("ingest", &[]), deployment.start("sink", &[]));
+    first.kill();
+    first.respawn_armed("KILL:1:group.after-revoke/sales");
+    first.await_ready();
+    let _second = Process::spawn(deployment.command(&["sink", "pipeline.yaml"]));
+    first.respawn().await_ready();
+
+    ingest.post("/v1/ingest/shop/sales", (0..100).map(|store| format!("s{store},0,1\n")).collect::<String>()).receipt();
+    deployment.await_postgres("SELECT count(*), count(DISTINCT _partition) FROM shop.sales", &["100,6"]);
+}
+
 /// Every kind of fault, the quick ones most often, in a random order.
 fn deck(rng: &mut StdRng) -> Vec<Fault> {
     let at_commits = FAIL_POINTS.map(|(service, point)| Fault::KillAt(service, point));
-    let mut deck = [Service::ALL.map(Fault::Kill).repeat(10), at_commits.repeat(4)].concat();
+    let mut deck = [Service::ALL.map(Fault::Kill).repeat(32), at_commits.repeat(5)].concat();
     deck.extend(Service::ALL.map(Fault::Freeze));
     deck.extend([Lost::Request, Lost::Answer].map(Fault::CutLinkInCommit));
     deck.extend([
@@ -87,12 +101,12 @@ fn deck(rng: &mut StdRng) -> Vec<Fault> {
 }
 
 #[test]
-#[ignore = "takes half an hour; run it with scripts/chaos"]
+#[ignore = "takes long; run it with scripts/chaos"]
 fn chaos() {
     let (seed, faults, rows) =
         (setting("FAULT_SEED", 1), setting("CHAOS_FAULTS", 200), setting("CHAOS_ROWS", 10_000_000));
     let (mut rng, started) = (StdRng::seed_from_u64(seed), Instant::now());
-    let mut rig = Rig::start(Servers::own(3), seed, Pace { rows_per_load: 8000, rows_per_second: 12_000 });
+    let mut rig = Rig::start(Servers::own(3), seed, Pace { rows_per_load: 12_000, rows_per_second: 18_000 });
     let mut recoveries = BTreeMap::<_, Vec<Duration>>::new();
     for (number, fault) in (1..).zip(std::iter::repeat_with(|| deck(&mut rng)).flatten()) {
         if number > faults && rig.traffic.acknowledged() >= rows {

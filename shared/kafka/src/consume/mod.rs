@@ -2,6 +2,7 @@
 
 mod batched;
 mod group;
+mod nudge;
 mod pump;
 
 use std::sync::Arc;

@@ -11,6 +11,7 @@ use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
 use super::group::{Group, Rebalance};
+use super::nudge::Nudge;
 use crate::{Advance, Cluster, Handler, KafkaError, Member, Rejecter, Subscription};
 
 const POLL_WAIT: Duration = Duration::from_millis(100);
@@ -43,6 +44,7 @@ pub(super) struct Pump<'a> {
     decoder: Decoder,
     cursors: BTreeMap<i32, Cursor>,
     joined: bool,
+    nudge: Option<Nudge>,
     uncommitted_rows: u64,
     last_commit: Option<Instant>,
     last_publish: Instant,
@@ -65,6 +67,7 @@ impl<'a> Pump<'a> {
             handler,
             cursors: BTreeMap::new(),
             joined: false,
+            nudge: None,
             uncommitted_rows: 0,
             last_commit: None,
             last_publish: Instant::now(),
@@ -167,8 +170,14 @@ impl<'a> Pump<'a> {
                     {
                         self.handler.release(partition)?;
                     }
+                    tidemark_failpoint::hit_in("group.after-revoke", &self.subscription.table.name);
                 }
             }
+        }
+        if let Some(nudge) = &mut self.nudge
+            && nudge.advance().map_err(self.cluster.failed(DOING))?
+        {
+            self.nudge = None;
         }
         Ok(())
     }
@@ -188,7 +197,12 @@ impl<'a> Pump<'a> {
         }
         debug!(group = self.subscription.group, ?offsets, "claimed");
         self.group.start(&offsets).map_err(self.cluster.failed(DOING))?;
-        self.joined = true;
+        // A member that is given every partition knows that none is left without an owner.
+        if !std::mem::replace(&mut self.joined, true)
+            && partitions.len() < self.subscription.table.topic.partitions as usize
+        {
+            self.nudge = Some(Nudge::new(self.cluster, &self.subscription.group));
+        }
         Ok(())
     }
 
