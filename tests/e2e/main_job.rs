@@ -65,7 +65,8 @@ fn two_posted_rows_reach_the_topic_postgres_the_lake_and_the_catalog() {
 #[test]
 fn services_on_their_own_amend_closed_windows_after_a_crash_and_a_lost_disk() {
     let deployment = Deployment::new(&example("covid/pipeline.yaml"));
-    let spawn = |role| Process::spawn(deployment.command(&[role, "pipeline.yaml", "--log-format", "json"]));
+    let spawn =
+        |role| Process::spawn(deployment.command(&[role, "pipeline.yaml", "--log-format", "json", "--log", "debug"]));
     let [mut registrar, mut sink, mut processor, mut ingest] =
         ["registrar", "sink", "processor", "ingest"].map(spawn).map(Process::ready);
     ingest.post("/v1/ingest/covid/cases", TWO_ROWS).receipt();
@@ -75,6 +76,14 @@ fn services_on_their_own_amend_closed_windows_after_a_crash_and_a_lost_disk() {
     ingest.post("/covid-data", "Italy,IT,5,125001,2025-05-13 10:30\nItaly,IT,1,125002,2025-05-14 00:00").receipt();
     processor.respawn();
     deployment.await_postgres("SELECT sum(hourly_confirmed) FROM covid.covid_processed", &["18206"]);
+    processor.stop();
+    let resumed_state = |processor: &Process| {
+        let events = processor.log().lines().filter_map(|line| serde_json::from_str(line).ok()).collect::<Vec<Value>>();
+        events.iter().filter(|event| event["message"] == "catching up" && event["from"] != 0).count()
+    };
+    let before = resumed_state(&processor);
+    processor.respawn().await_ready();
+    assert_eq!(resumed_state(&processor), before + 2, "the state of both countries is read on from the disk");
     processor.stop();
     std::fs::remove_dir_all(deployment.folder().join("tidemark-data/instances/processor-0")).unwrap();
     ingest.post("/covid-data", "Italy,IT,70,0,2025-05-13 10:59:59").receipt();

@@ -155,7 +155,8 @@ impl Loader {
             (source, before, step) = blocking(move || source.next_step(&load).map(|step| (source, load, step)))
                 .await?
                 .map_err(Problem::internal)?;
-            step.claim = identity.clone().map(|identity| Claim { identity, follows: recorded.take() });
+            step.claim =
+                identity.clone().map(|identity| Claim { identity, follows: recorded.take(), id: Uuid::new_v4() });
             let after = step.load.clone();
             match lane.submit(step).await.map_err(|error| error.into_problem(&before))? {
                 Outcome::Committed => {

@@ -49,7 +49,7 @@ trait Committer: Send + 'static {
     fn connect(&mut self) -> Result<(), KafkaError>;
 
     /// One outcome for each step. After an error the id is no longer held.
-    fn commit(&mut self, steps: &[Step], was_in_doubt: bool) -> Result<Vec<Outcome>, KafkaError>;
+    fn commit(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, KafkaError>;
 }
 
 type Reply = oneshot::Sender<Result<Outcome, LaneError>>;
@@ -121,7 +121,7 @@ fn commit_with_retries<C: Committer>(committer: &mut C, steps: &[Step]) -> Resul
     let started = Instant::now();
     let (mut doubt, mut longest_pause) = (None, 100);
     loop {
-        let error = match committer.commit(steps, doubt.is_some()) {
+        let error = match committer.commit(steps) {
             Ok(outcomes) => return Ok(outcomes),
             Err(error) => error,
         };

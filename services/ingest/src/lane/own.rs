@@ -31,7 +31,7 @@ impl Committer for Own {
         self.take().map(|transactor| self.held = Some(transactor))
     }
 
-    fn commit(&mut self, steps: &[Step], _: bool) -> Result<Vec<Outcome>, KafkaError> {
+    fn commit(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, KafkaError> {
         let mut transactor = self.take()?;
         transactor.commit(steps.iter().flat_map(|step| &step.outgoing))?;
         self.held = Some(transactor);

@@ -15,6 +15,7 @@ use tidemark_reader::Load;
 use tidemark_store::{Entry, Snapshot};
 use tidemark_values::{Span, Timestamp};
 use tidemark_workers::Workers;
+use uuid::Uuid;
 
 use super::{Committer, Lane, Outcome, Step};
 
@@ -25,6 +26,8 @@ pub struct Claim {
     pub identity: Vec<u8>,
     /// What the slot must hold under that identity.
     pub follows: Option<Load>,
+    /// Tells this step from the same one made for a twin request, when a commit is in doubt.
+    pub id: Uuid,
 }
 
 /// A value in the receipts topic.
@@ -32,7 +35,7 @@ pub struct Claim {
 #[serde(tag = "format")]
 enum Record {
     #[serde(rename = "1")]
-    V1(Load),
+    V1 { load: Load, step: Uuid },
 }
 
 /// The slots of one pipeline.
@@ -84,8 +87,10 @@ impl Slot {
         KafkaError::Unreadable { topic: self.cluster.name(&self.topic), cause: cause.to_string() }
     }
 
-    fn decode(&self, stored: &[u8]) -> Result<Load, KafkaError> {
-        serde_json::from_slice(stored).map(|Record::V1(load)| load).map_err(|cause| self.unreadable(&cause))
+    fn decode(&self, stored: &[u8]) -> Result<(Load, Uuid), KafkaError> {
+        serde_json::from_slice(stored)
+            .map(|Record::V1 { load, step }| (load, step))
+            .map_err(|cause| self.unreadable(&cause))
     }
 
     /// Looks at the next `count` records, round and round. Looking at more than a commit adds keeps the slot bounded.
@@ -98,7 +103,7 @@ impl Slot {
             }
             count -= 1;
             removals.extend(
-                (self.decode(value)?.origin.arrived < oldest).then(|| Entry { key: key.to_vec(), value: None }),
+                (self.decode(value)?.0.origin.arrived < oldest).then(|| Entry { key: key.to_vec(), value: None }),
             );
             Ok(ControlFlow::Continue(()))
         })?;
@@ -114,19 +119,20 @@ impl Committer for Slot {
         self.take().map(|journal| self.held = Some(journal))
     }
 
-    fn commit(&mut self, steps: &[Step], was_in_doubt: bool) -> Result<Vec<Outcome>, KafkaError> {
+    fn commit(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, KafkaError> {
         let mut journal = self.take()?;
         let stored = journal.store().snapshot()?;
         let mut entries = self.expired(&stored, 2 * steps.len())?;
-        let (mut outcomes, mut outgoing, mut claimed) = (Vec::new(), Vec::new(), HashMap::<_, &Load>::new());
+        let (mut outcomes, mut outgoing, mut claimed) = (Vec::new(), Vec::new(), HashMap::<_, (&Load, Uuid)>::new());
         for Step { load, claim, outgoing: messages } in steps {
-            if let Some(Claim { identity, follows }) = claim {
-                let current = match claimed.get(identity) {
-                    Some(&earlier_step) => Some(earlier_step.clone()),
+            if let Some(Claim { identity, follows, id }) = claim {
+                let (current, last_step) = match claimed.get(identity) {
+                    Some(&(load, step)) => Some((load.clone(), step)),
                     None => stored.get(identity)?.map(|record| self.decode(&record)).transpose()?,
-                };
+                }
+                .unzip();
                 if current != *follows {
-                    let is_ours = was_in_doubt && current.as_ref() == Some(load);
+                    let is_ours = last_step == Some(*id);
                     outcomes.push(if is_ours {
                         Outcome::Committed
                     } else {
@@ -134,9 +140,10 @@ impl Committer for Slot {
                     });
                     continue;
                 }
-                let record = serde_json::to_vec(&Record::V1(load.clone())).map_err(|cause| self.unreadable(&cause))?;
+                let record = Record::V1 { load: load.clone(), step: *id };
+                let record = serde_json::to_vec(&record).map_err(|cause| self.unreadable(&cause))?;
                 entries.push(Entry { key: identity.clone(), value: Some(record) });
-                claimed.insert(identity, load);
+                claimed.insert(identity, (load, *id));
             }
             outgoing.extend(messages);
             outcomes.push(Outcome::Committed);
