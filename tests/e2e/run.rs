@@ -153,3 +153,14 @@ fn a_run_killed_at_any_commit_is_finished_by_the_next() {
         }
     }
 }
+
+#[test]
+fn audit_keeps_a_windows_expressions_away_from_the_rows_they_failed_on() {
+    let folder = Folder::new(
+        "{name: p, streams: {s: {time: day, fields: {day: date, n: int, m: int}}},
+          windows: {w: {from: s, tumble: 1d, late: divert, where: 8 / n > 0, select: {total: sum(8 / m)}}}}",
+    );
+    folder.write("rows.csv", "2025-05-13,1,1\n".repeat(9) + "2025-05-13,0,1\n2025-05-13,1,0\n2025-05-01,1,1\n");
+    folder.load(&["rows.csv"]);
+    contains(&folder.run(&["audit", "."]).lines().join("\n"), "late table       rows: 3").unwrap();
+}

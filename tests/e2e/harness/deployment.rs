@@ -66,7 +66,7 @@ impl Deployment {
 
     /// DuckDB SQL over `topic`: every committed message, as `partition`, `offset`, `key` and `value`.
     pub fn topic(&self, name: &str, sql: &str) -> Vec<String> {
-        python("read.py", &[sql, "--topic", &self.servers.brokers, &format!("{}{name}", self.prefix)])
+        python(&[sql, "--topic", &self.servers.brokers, &format!("{}{name}", self.prefix)]).lines()
     }
 
     /// DuckDB SQL over `t`: the newest row of each key in a window's topic. `columns` has their DuckDB types.

@@ -5,22 +5,31 @@ use std::process::Command;
 
 use tokio_postgres::{NoTls, SimpleQueryMessage};
 
-use super::{Ran, repository};
+use super::{Ran, eventually, repository};
 
-pub fn python(script: &str, arguments: &[&str]) -> Vec<String> {
-    let ran = Ran::of(Command::new("python3").arg(repository().join("tests/readers").join(script)).args(arguments));
+pub fn python(arguments: &[&str]) -> Ran {
+    let ran = Ran::of(Command::new("python3").arg(repository().join("tests/readers/read.py")).args(arguments));
     assert!(!ran.err.contains("ModuleNotFoundError"), "the readers are not installed; run the tests with scripts/test");
-    ran.lines()
+    ran
+}
+
+/// Outside readers are promised a table at rest, so a read that ran across a commit is repeated.
+fn at_rest(table: &Path, arguments: &[&str]) -> Vec<String> {
+    let commits = || std::fs::read_dir(table.join("_delta_log")).map_or(0, Iterator::count);
+    eventually(|| match (commits(), python(arguments)) {
+        (before, ran) if ran.code == Some(0) && commits() == before => Ok(ran.lines()),
+        (_, ran) => Err(ran.err),
+    })
 }
 
 /// DuckDB SQL over `t`, a lake table as its Delta log has it.
 pub fn lake_by_log(table: &Path, sql: &str) -> Vec<String> {
-    python("read.py", &[&format!("WITH t AS (FROM delta) {sql}"), "--delta", table.to_str().unwrap()])
+    at_rest(table, &[&format!("WITH t AS (FROM delta) {sql}"), "--delta", table.to_str().unwrap()])
 }
 
 /// DuckDB SQL over `t`, every Parquet file in a lake table's partition folders.
 pub fn lake_by_folder(table: &Path, sql: &str) -> Vec<String> {
-    python("read.py", &[&format!("WITH t AS (FROM read_parquet('{}/*=*/*.parquet')) {sql}", table.display())])
+    at_rest(table, &[&format!("WITH t AS (FROM read_parquet('{}/*=*/*.parquet')) {sql}", table.display())])
 }
 
 pub fn postgres(url: &str, sql: &str) -> Result<Vec<String>, String> {

@@ -18,8 +18,11 @@ fn micros(span: Span) -> u128 {
     span.duration().as_micros()
 }
 
-fn condition(window: &Window) -> &str {
-    window.condition.as_ref().map_or("true", Expression::sql)
+/// Whether a row meets the window's `where`, which is evaluated only if `unless` is false. It goes through an integer
+/// because the planner turns a `CASE` of truth values into `AND` and `OR`, which may evaluate both sides.
+fn is_selected(window: &Window, unless: &str) -> String {
+    let condition = window.condition.as_ref().map_or("true", Expression::sql);
+    format!("((CASE WHEN {unless} THEN 0 ELSE CAST({condition} AS INT) END) IS NOT DISTINCT FROM 1)")
 }
 
 /// The stream's rows, each with its time, its window's start, whether it is after the cut, and why it was diverted.
@@ -54,12 +57,11 @@ fn aggregate(index: usize, name: &str, Aggregate { function, argument, filter, .
 pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
     let by: String = window.by.iter().map(|column| quote(&column.name) + ", ").collect();
     let select = window.aggregates.iter().enumerate().map(|(index, (name, call))| aggregate(index, name, call));
-    let (select, rows, condition) = (select.collect::<Vec<_>>().join(", "), rows(window, cut), condition(window));
+    let (select, rows) = (select.collect::<Vec<_>>().join(", "), rows(window, cut));
+    let counted = is_selected(window, &format!("{MOVING} OR _diverted IS NOT NULL"));
     format!(
         "SELECT {by} _start AS window_start, {select}, bool_or(_after) AS {MOVING}
-         FROM (SELECT *, {MOVING} AS _after,
-                      CASE WHEN {MOVING} OR _diverted IS NOT NULL THEN false ELSE coalesce({condition}, false) END AS _counted
-               FROM {rows})
+         FROM (SELECT *, {MOVING} AS _after, {counted} AS _counted FROM {rows})
          GROUP BY {by} _start HAVING bool_or(_after OR _counted)"
     )
 }
@@ -77,11 +79,11 @@ pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
         (Late::Amend, Some(grace)) => format!("{passed_by} > {}", micros(grace)),
         (Late::Amend, None) => "false".to_owned(),
     };
-    let (rows, condition) = (rows(window, cut), condition(window));
+    let excused = format!("({MOVING} OR coalesce(_diverted NOT LIKE 'late:%', false))");
+    let (rows, selected) = (rows(window, cut), is_selected(window, &excused));
     format!(
         "SELECT _partition, _offset FROM (SELECT *, {too_late} AS _too_late FROM {rows})
-         WHERE CASE WHEN {MOVING} OR _diverted NOT LIKE 'late:%' THEN false
-                    ELSE (_diverted IS NOT NULL) <> coalesce(_too_late AND {condition}, false) END"
+         WHERE NOT {excused} AND (_diverted IS NOT NULL) <> (coalesce(_too_late, false) AND {selected})"
     )
 }
 
