@@ -32,6 +32,7 @@ describe() {
     case $1 in
     compiler) has cc && has c++ && has make && echo '#include <zlib.h>' | cc -E - >/dev/null 2>&1 ||
         echo "build-essential zlib1g-dev|make" ;;
+    openssl) pkg-config --exists openssl 2>/dev/null || echo "libssl-dev pkg-config|openssl@3 pkgconf" ;;
     curl) has curl || echo "curl|curl" ;;
     java) has_java || echo "default-jre-headless|openjdk" ;;
     maven) [[ -n ${KAFKA_HOME:-} ]] || has mvn || echo "maven|maven" ;;
@@ -50,7 +51,8 @@ install_missing() {
         [[ -n $packages ]] || continue
         # shellcheck disable=SC2206 # A need may have several packages.
         debian+=(${packages%|*})
-        homebrew+=("${packages#*|}")
+        # shellcheck disable=SC2206
+        homebrew+=(${packages#*|})
     done
     ((${#debian[@]})) || return 0
     ((EUID == 0)) || sudo=(sudo)
@@ -85,12 +87,14 @@ install_rust() {
     export RUSTUP_TOOLCHAIN=1.$wanted
 }
 
+# Arguments go to cargo.
+# shellcheck disable=SC2120
 build() {
-    install_missing compiler curl
+    install_missing compiler openssl curl
     install_rust
-    [[ -x $target/debug/tidemark ]] || say "The first build takes about 12 minutes on two cores. Later ones take seconds."
+    [[ -x $target/debug/tidemark || $# -gt 0 ]] || say "The first build takes about 12 minutes on two cores. Later ones take seconds."
     # Always the whole workspace: any other choice of crates changes features, and rebuilds DataFusion.
-    cargo build --manifest-path "$root/Cargo.toml" --workspace --locked
+    cargo build --manifest-path "$root/Cargo.toml" --workspace --locked "$@"
 }
 
 # Installs a requirements file into an environment in the user's cache, and puts that first on the PATH.
@@ -102,9 +106,30 @@ python_environment() {
     PATH=$environment/bin:$PATH
 }
 
+# Puts Prometheus, promtool and amtool on the PATH. Debian's packages are only unpacked: installed, they would start
+# servers that listen on every address.
+monitoring_tools() {
+    local folder=$cache/monitoring sudo=()
+    PATH=$PATH:$folder/usr/bin
+    has prometheus && has promtool && has amtool && return 0
+    if has apt-get; then
+        ((EUID == 0)) || sudo=(sudo)
+        mkdir -p "$folder"
+        "${sudo[@]}" apt-get update -qq >&2
+        (cd "$folder" && apt-get download -qq prometheus prometheus-alertmanager 2>/dev/null &&
+            for package in *.deb; do dpkg-deb --extract "$package" . && rm "$package"; done) || true
+        # Later Debians have a package for promtool alone.
+        has promtool || (cd "$folder" && apt-get download -qq promtool && dpkg-deb --extract promtool*.deb .)
+    fi
+    has prometheus && has promtool && has amtool && return 0
+    say "Please put prometheus, promtool and amtool on the PATH and try again."
+    return 1
+}
+
 # Everything that the end-to-end tests need, and a scratch folder that goes when the script ends.
 prepare_tests() {
-    install_missing java maven postgres
+    install_missing java maven postgres psql
+    monitoring_tools
     python_environment "$root/tests/readers/requirements.txt"
     scratch=$(mktemp -d)
     trap remove_scratch EXIT

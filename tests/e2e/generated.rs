@@ -1,4 +1,4 @@
-//! The files in `schemas/` come from the code. `UPDATE_SCHEMAS=1 scripts/test generated` writes them anew.
+//! The files that are made from others. `UPDATE_SCHEMAS=1 scripts/test generated` writes them anew.
 
 use serde_json::Value;
 use tidemark_codec::AvroSchema;
@@ -8,12 +8,26 @@ use tidemark_pipeline::spec::PipelineSpec;
 use crate::harness::repository;
 
 #[track_caller]
-fn assert_current(file: &str, schema: &Value) {
-    let (path, text) = (repository().join("schemas").join(file), format!("{schema:#}\n"));
+fn assert_has(file: &str, text: &str) {
+    let path = repository().join(file);
     if std::env::var_os("UPDATE_SCHEMAS").is_some() {
-        std::fs::write(&path, &text).unwrap();
+        std::fs::write(&path, text).unwrap();
     }
-    assert!(std::fs::read_to_string(path).is_ok_and(|stored| stored == text), "schemas/{file} is out of date");
+    assert!(std::fs::read_to_string(path).is_ok_and(|stored| stored == text), "{file} is out of date");
+}
+
+#[track_caller]
+fn assert_current(file: &str, schema: &Value) {
+    assert_has(&format!("schemas/{file}"), &format!("{schema:#}\n"));
+}
+
+#[test]
+fn the_alert_rules_for_kubernetes_are_current() {
+    let rules = std::fs::read_to_string(repository().join("monitoring/prometheus/rules.yml")).unwrap();
+    let indented: String = rules.lines().map(|line| format!("{}\n", format!("  {line}").trim_end())).collect();
+    let head = "# Generated from monitoring/prometheus/rules.yml by `UPDATE_SCHEMAS=1 scripts/test generated`.\n\
+                apiVersion: monitoring.coreos.com/v1\nkind: PrometheusRule\nmetadata: {name: tidemark}\nspec:\n";
+    assert_has("k8s/overlays/production/rules.yaml", &format!("{head}{indented}"));
 }
 
 #[test]

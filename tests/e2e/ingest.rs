@@ -8,18 +8,8 @@ use serde_json::json;
 
 use crate::harness::{Answer, Deployment, Ran, Servers, contains, eventually, example, repository};
 
-const ROW: &str = "Italy,IT,1,1,2025-05-13 10:00:00\n";
+pub const ROW: &str = "Italy,IT,1,1,2025-05-13 10:00:00\n";
 const KEY: (&str, &str) = ("X-API-Key", "sesame");
-
-#[track_caller]
-fn assert_problem(answer: &Answer, status: u16, cause: &str) {
-    assert_eq!(
-        (answer.status, answer.headers["content-type"].to_str().unwrap()),
-        (status, "application/problem+json"),
-        "{answer:?}"
-    );
-    contains(answer.json()["detail"].as_str().unwrap(), cause).unwrap();
-}
 
 #[track_caller]
 fn assert_refused(answer: &Answer, cause: &str) {
@@ -33,21 +23,18 @@ fn each_bad_request_gets_its_status_and_cause_and_writes_no_rows() {
     let up = deployment.start("up", &["--api-key", KEY.1, "--max-body", "3MB"]);
     let post = |path, body: Body| up.post_with(path, &[KEY], body);
 
-    assert_problem(&post("/covid-data", "".into()), 400, "empty");
-    assert_problem(&post("/v1/ingest/covid/case", ROW.into()), 404, "no stream `case`; did you mean `cases`?");
-    assert_problem(&post("/v1/ingest/flu/cases", ROW.into()), 404, "no pipeline `flu`");
-    assert_problem(&post("/elsewhere", ROW.into()), 404, "/v1/ingest/");
-    assert_problem(&up.post("/covid-data", ROW), 401, "required");
-    assert_problem(&up.post_with("/covid-data", &[("Authorization", "Bearer sesam")], ROW), 401, "wrong");
-    assert_problem(&up.get("/v1/loads/1"), 401, "required");
+    post("/covid-data", "".into()).assert_problem(400, "empty");
+    post("/v1/ingest/covid/case", ROW.into()).assert_problem(404, "no stream `case`; did you mean `cases`?");
+    post("/v1/ingest/flu/cases", ROW.into()).assert_problem(404, "no pipeline `flu`");
+    post("/elsewhere", ROW.into()).assert_problem(404, "/v1/ingest/");
+    up.post("/covid-data", ROW).assert_problem(401, "required");
+    up.post_with("/covid-data", &[("Authorization", "Bearer sesam")], ROW).assert_problem(401, "wrong");
+    up.get("/v1/loads/1").assert_problem(401, "required");
     let form = [KEY, ("Content-Type", "multipart/form-data; boundary=x")];
-    assert_problem(&up.post_with("/covid-data", &form, ROW), 400, "form");
+    up.post_with("/covid-data", &form, ROW).assert_problem(400, "form");
     // Of unknown length, so that the limit is met in the middle of the body.
-    assert_problem(
-        &post("/covid-data", Body::new(Cursor::new(ROW.repeat(3_000_000 / ROW.len() + 1)))),
-        413,
-        "--max-body",
-    );
+    post("/covid-data", Body::new(Cursor::new(ROW.repeat(3_000_000 / ROW.len() + 1))))
+        .assert_problem(413, "--max-body");
 
     assert_refused(&post("/covid-data", (0..=255).cycle().take(5000).collect::<Vec<u8>>().into()), "binary");
     assert_refused(
@@ -106,7 +93,7 @@ fn a_repeated_idempotency_key_gets_the_first_receipt() {
 
     first["duplicate"] = true.into();
     assert_eq!(ingest.post_with("/covid-data", &key, ROW).receipt(), first);
-    assert_problem(&ingest.post_with("/covid-data", &key, ROW.repeat(2)), 409, "another body");
+    ingest.post_with("/covid-data", &key, ROW.repeat(2)).assert_problem(409, "another body");
     ingest.post("/covid-data", ROW).receipt();
     assert_eq!(deployment.topic("covid.cases", "SELECT count(*) FROM topic"), ["2"]);
 }
@@ -119,8 +106,8 @@ fn with_the_broker_stopped_ingest_says_so_and_resumes_by_itself() {
     deployment.servers.kafka.lock().brokers[0].stop();
 
     let answer = up.post("/covid-data", ROW);
-    assert_problem(&answer, 503, &format!("Kafka at {}", deployment.servers.brokers));
-    assert_problem(&answer, 503, "Nothing was loaded");
+    answer.assert_problem(503, &format!("Kafka at {}", deployment.servers.brokers));
+    answer.assert_problem(503, "Nothing was loaded");
     assert!(answer.headers.contains_key("retry-after"));
     eventually(|| contains(&up.get("/readyz").text, "\"kafka\":"));
     assert_eq!((up.get("/readyz").status, up.get("/healthz").status), (503, 200));

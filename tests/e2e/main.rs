@@ -2,12 +2,15 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking, in its helpers too")]
 
+mod access;
 mod audit;
 mod commands;
+mod deploy;
 mod faults;
 mod generated;
 mod harness;
 mod ingest;
+mod limits;
 mod local_servers;
 mod losses;
 mod main_job;

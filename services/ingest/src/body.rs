@@ -3,21 +3,20 @@
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::extract::{FromRequest, Multipart, Request};
 use axum::http::{StatusCode, header};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tidemark_http::Problem;
 
 use crate::Settings;
-use crate::problem::Problem;
 use crate::spool::{Content, Spool};
 
-const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 /// The form parser keeps in memory whatever is not inside a part.
-const MAX_UNSPOOLED_BYTES: u64 = 16 << 20;
+const MAX_UNSPOOLED_BYTES: u64 = 1 << 20;
 const MAX_NAME_CHARS: usize = 255;
 
 pub struct Upload {
@@ -28,6 +27,10 @@ pub struct Upload {
 /// Watches the bytes on their way in. It keeps its verdict because the form parser blurs the errors passing through it.
 struct Meter {
     limit: u64,
+    patience: Duration,
+    min_bytes_per_second: u64,
+    started: Instant,
+    is_form: bool,
     received: AtomicU64,
     unspooled: AtomicU64,
     verdict: OnceLock<Problem>,
@@ -47,7 +50,16 @@ pub async fn receive(request: Request, settings: &Settings) -> Result<Upload, Pr
         text(header::CONTENT_TYPE.as_str()).is_some_and(|ty| ty.to_lowercase().starts_with("multipart/form-data"));
     let named = text("x-file-name");
 
-    let meter = Arc::new(Meter { limit, received: 0.into(), unspooled: 0.into(), verdict: OnceLock::new() });
+    let meter = Arc::new(Meter {
+        limit,
+        patience: settings.client_timeout,
+        min_bytes_per_second: settings.min_bytes_per_second,
+        started: Instant::now(),
+        is_form,
+        received: 0.into(),
+        unspooled: 0.into(),
+        verdict: OnceLock::new(),
+    });
     let request = request.map(|body| Arc::clone(&meter).watch(body));
     let upload = if is_form {
         form(request, &meter, settings).await
@@ -82,14 +94,18 @@ async fn form(request: Request, meter: &Meter, settings: &Settings) -> Result<Up
 impl Meter {
     fn watch(self: Arc<Self>, body: Body) -> Body {
         Body::from_stream(stream::try_unfold((body.into_data_stream(), self), async |(mut chunks, meter)| {
-            let problem = match tokio::time::timeout(SILENCE_LIMIT, chunks.next()).await {
+            if meter.is_form {
+                // The form parser takes all that is ready before it hands anything on.
+                tokio::task::yield_now().await;
+            }
+            let problem = match tokio::time::timeout(meter.patience, chunks.next()).await {
                 Ok(None) => return Ok(None),
                 Ok(Some(Ok(chunk))) => match meter.count(chunk.len() as u64) {
                     Ok(()) => return Ok(Some((chunk, (chunks, meter)))),
                     Err(problem) => problem,
                 },
                 Ok(Some(Err(cause))) => Problem::bad_request(format!("the body broke off: {cause}")),
-                Err(_) => Problem::new(StatusCode::REQUEST_TIMEOUT, format!("nothing arrived for {SILENCE_LIMIT:?}")),
+                Err(_) => too_slow(format!("nothing arrived for {:?}; see --client-timeout", meter.patience)),
             };
             meter.verdict.get_or_init(|| problem);
             Err(std::io::Error::other("stopped"))
@@ -97,8 +113,13 @@ impl Meter {
     }
 
     fn count(&self, bytes: u64) -> Result<(), Problem> {
-        if self.received.fetch_add(bytes, Relaxed) + bytes > self.limit {
+        let received = self.received.fetch_add(bytes, Relaxed) + bytes;
+        if received > self.limit {
             return Err(too_large(self.limit));
+        }
+        let least = self.min_bytes_per_second;
+        if (received as f64) < self.started.elapsed().saturating_sub(self.patience).as_secs_f64() * least as f64 {
+            return Err(too_slow(format!("the body arrives at less than {least} bytes a second; see --min-speed")));
         }
         if self.unspooled.fetch_add(bytes, Relaxed) > MAX_UNSPOOLED_BYTES {
             return Err(Problem::bad_request("the form cannot be read: its boundary does not appear in it"));
@@ -121,6 +142,10 @@ impl Meter {
         }
         spool.finish().await.map_err(no_room)
     }
+}
+
+fn too_slow(detail: String) -> Problem {
+    Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
 }
 
 fn too_large(limit: u64) -> Problem {

@@ -44,14 +44,15 @@ impl Guard {
         topics: &'a [(Topic, String)],
         cluster: &Cluster,
         worker: &Worker,
-    ) -> Result<(), (KafkaError, &'a String)> {
-        let pinned = topics.iter().map(|(topic, remedy)| cluster.check_pinned(topic).map_err(|error| (error, remedy)));
+    ) -> Result<(), (KafkaError, &'a str)> {
+        let pins = cluster.pins().map_err(|error| (error, "no load is taken until then"))?;
+        let pinned = topics.iter().map(|(topic, remedy)| pins.check(topic).map_err(|error| (error, &**remedy)));
         let pinned = pinned.collect::<Result<Vec<_>, _>>()?;
         *self.0.lock() = None;
         worker.ready();
         while worker.pause(LOOK_EVERY) {
             for ((topic, remedy), &id) in topics.iter().zip(&pinned) {
-                cluster.check_unchanged(topic, id).map_err(|error| (error, remedy))?;
+                cluster.check_unchanged(topic, id).map_err(|error| (error, &**remedy))?;
             }
         }
         Ok(())

@@ -1,19 +1,19 @@
 //! The service that takes records over HTTP. A request is spooled, judged whole, and committed to Kafka; only then is
 //! it answered.
 
-mod auth;
 mod body;
 mod guard;
 mod lane;
 mod loader;
+mod meter;
 mod openapi;
-mod problem;
 mod routes;
 mod spool;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use arrow::error::ArrowError;
 use axum::Router;
@@ -27,9 +27,10 @@ use tidemark_reader::Receipt;
 use tidemark_workers::Workers;
 
 pub struct Settings {
-    /// With `None`, anyone who can connect may post.
-    pub api_key: Option<String>,
     pub max_body_bytes: u64,
+    /// How long a body may pause, and how far it may fall behind `min_bytes_per_second`.
+    pub client_timeout: Duration,
+    pub min_bytes_per_second: u64,
     /// Where bodies wait while they are loaded.
     pub spool_folder: PathBuf,
 }
@@ -39,8 +40,8 @@ pub struct Ingest {
     pipelines: Arc<[Pipeline]>,
     settings: Settings,
     started: OnceLock<Started>,
-    /// The catalog has a receipt a moment after its sender does; this covers that moment.
-    recent: Mutex<VecDeque<Receipt>>,
+    /// The catalog has a receipt a moment after its sender does; this covers that moment. With each, its pipeline.
+    recent: Mutex<VecDeque<(String, Receipt)>>,
 }
 
 struct Started {
@@ -54,6 +55,7 @@ impl Ingest {
         Arc::new(Self { pipelines, settings, started: OnceLock::new(), recent: Mutex::default() })
     }
 
+    /// They must stand behind a [`Gate`](tidemark_http::Gate).
     pub fn routes(self: &Arc<Self>) -> Router {
         routes::router(self)
     }

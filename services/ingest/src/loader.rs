@@ -7,10 +7,10 @@ use std::sync::Arc;
 use arrow::error::ArrowError;
 use axum::http::StatusCode;
 use tidemark_codec::Encoder;
+use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, Member, Outgoing};
 use tidemark_pipeline::{Pipeline, Stream};
 use tidemark_reader::{Load, Origin, ReadError, Reader, Receipt, Refusal, Survey};
-use tidemark_telemetry::metrics;
 use tidemark_values::Timestamp;
 use tidemark_workers::Workers;
 use tokio::sync::Semaphore;
@@ -20,7 +20,7 @@ use uuid::Uuid;
 use crate::body::Upload;
 use crate::guard::Guard;
 use crate::lane::{Claim, Lane, Outcome, Slots, Step};
-use crate::problem::Problem;
+use crate::meter::{self, Tally};
 use crate::spool::Content;
 
 const MAX_LOADS: usize = 1024;
@@ -66,6 +66,7 @@ impl Loader {
             let slots = Arc::new(Slots::start(&pipeline.receipts_topic(), cluster, member, workers));
             let guard = Guard::start(pipeline, cluster, workers);
             for stream in &pipeline.streams {
+                meter::prepare(&stream.table);
                 let target = Target {
                     stream: Arc::clone(stream),
                     rows: Encoder::new(&stream.table)?,
@@ -130,6 +131,7 @@ impl Loader {
             Err(ReadError::Refused(Refusal::Empty)) => Err(Problem::bad_request(Refusal::Empty)),
             Err(ReadError::Refused(refusal)) => {
                 load.refuse(&refusal);
+                meter::count_load(&target.stream.table, load.receipt.status);
                 let step = target.step(load.clone(), Vec::new()).map_err(Problem::internal)?;
                 // The sender needs the reason whether or not the catalog gets to hear of it.
                 let _ = self.lane.submit(step).await;
@@ -151,16 +153,18 @@ impl Loader {
         let lane = identity.as_ref().map_or(&self.lane, |identity| target.slots.lane(identity));
         let (mut load, mut recorded) = (fresh.clone(), None);
         while !load.is_done() {
-            let (mut step, before);
-            (source, before, step) = blocking(move || source.next_step(&load).map(|step| (source, load, step)))
-                .await?
-                .map_err(Problem::internal)?;
+            let (mut step, tally, before);
+            (source, before, (step, tally)) =
+                blocking(move || source.next_step(&load).map(|step| (source, load, step)))
+                    .await?
+                    .map_err(Problem::internal)?;
             step.claim =
                 identity.clone().map(|identity| Claim { identity, follows: recorded.take(), id: Uuid::new_v4() });
             let after = step.load.clone();
             match lane.submit(step).await.map_err(|error| error.into_problem(&before))? {
                 Outcome::Committed => {
-                    count_rows(&before, &after);
+                    tally.count(&target.stream.table);
+                    meter::count_load(&target.stream.table, after.receipt.status);
                     (load, recorded) = (after.clone(), Some(after));
                 }
                 Outcome::Superseded(found) => {
@@ -194,7 +198,7 @@ fn go_on_from(found: Option<&Load>, ours: &Load, fresh: &Load, has_key: bool) ->
 }
 
 impl Source {
-    fn next_step(&mut self, load: &Load) -> Result<Step, ReadError> {
+    fn next_step(&mut self, load: &Load) -> Result<(Step, Tally), ReadError> {
         let reader = match &mut self.reader {
             Some(reader) => reader,
             none => {
@@ -207,9 +211,8 @@ impl Source {
         let mut load = load.clone();
         load.absorb(&chunk, &self.survey);
         let Target { rows, rejects, .. } = &*self.target;
-        Ok(self
-            .target
-            .step(load, vec![Outgoing::encode(rows, &chunk.rows)?, Outgoing::encode(rejects, &chunk.rejects)?])?)
+        let outgoing = vec![Outgoing::encode(rows, &chunk.rows)?, Outgoing::encode(rejects, &chunk.rejects)?];
+        Ok((self.target.step(load, outgoing)?, Tally::of(&chunk)))
     }
 }
 
@@ -222,12 +225,4 @@ impl Target {
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {
     tokio::task::spawn_blocking(work).await.map_err(Problem::internal)
-}
-
-fn count_rows(before: &Load, after: &Load) {
-    let counts = |Receipt { accepted, rejected, filtered, .. }: &Receipt| [*accepted, *rejected, *filtered];
-    let added = counts(&after.receipt).into_iter().zip(counts(&before.receipt)).map(|(after, before)| after - before);
-    for (outcome, added) in ["accepted", "rejected", "filtered"].into_iter().zip(added) {
-        metrics::INGEST_ROWS.with_label_values(&[after.pipeline.as_str(), &after.stream, outcome]).inc_by(added);
-    }
 }

@@ -1,8 +1,7 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
+use tidemark_http::Problem;
 use tidemark_reader::Receipt;
-
-use crate::problem::Problem;
 
 /// The HTTP interface, as OpenAPI 3.1.
 pub fn openapi() -> Value {
@@ -36,12 +35,13 @@ pub fn openapi() -> Value {
                     "200": receipt("The load was taken."),
                     "400": problem("The body is empty, or the request is malformed."),
                     "401": problem("The API key is missing or wrong."),
+                    "403": problem("The key has no right to this pipeline, or the request comes from another site's page."),
                     "404": problem("There is no such pipeline or stream."),
-                    "408": problem("The body stopped arriving."),
+                    "408": problem("The body stopped arriving, or came too slowly."),
                     "409": problem("The Idempotency-Key was used with another body."),
                     "413": problem("The body is too large."),
                     "422": receipt("The load was refused, or every row was rejected."),
-                    "429": problem("Too many loads are under way."),
+                    "429": problem("Too many requests, or too many loads under way."),
                     "503": problem("Kafka cannot be reached."),
                 },
             }},
@@ -51,6 +51,7 @@ pub fn openapi() -> Value {
                 "responses": {
                     "200": receipt("The receipt."),
                     "401": problem("The API key is missing or wrong."),
+                    "403": problem("The key has no right to this pipeline, or the request comes from another site's page."),
                     "404": problem("There is no such load."),
                     "503": problem("The catalog cannot be reached."),
                 },

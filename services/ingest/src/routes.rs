@@ -5,14 +5,14 @@ use axum::extract::{DefaultBodyLimit, Path, Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router, middleware};
+use axum::{Extension, Json, Router};
+use tidemark_access::Right;
+use tidemark_http::{Caller, Problem};
 use tidemark_pipeline::{Stream, nearest};
 use tidemark_postgres::catalog;
 use tidemark_reader::{Receipt, Status};
-use tidemark_telemetry::metrics;
 
-use crate::problem::Problem;
-use crate::{Ingest, Started, auth, body};
+use crate::{Ingest, Started, body};
 
 const MAX_KEY_BYTES: usize = 255;
 const RECENT_RECEIPTS: usize = 1024;
@@ -24,8 +24,13 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
     for stream in ingest.pipelines.iter().flat_map(|pipeline| &pipeline.streams) {
         if let Some(path) = &stream.http_path {
             let stream = Arc::clone(stream);
-            router = router
-                .route(path, post(async move |State(ingest): Service, request| load(&ingest, &stream, request).await));
+            router = router.route(
+                path,
+                post(async move |State(ingest): Service, Extension(caller): Extension<Caller>, request| {
+                    caller.require(Right::Ingest, &stream.table.namespace)?;
+                    load(&ingest, &stream, request).await
+                }),
+            );
         }
     }
     router
@@ -36,8 +41,6 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
                 format!("{} does not take {method}; see the Allow header", uri.path()),
             )
         })
-        .route_layer(middleware::map_request_with_state(Arc::clone(ingest), authorize))
-        .route_layer(middleware::map_response(count))
         .fallback(async |uri: Uri| {
             Problem::not_found(format!(
                 "there is nothing at {}; rows go to POST /v1/ingest/PIPELINE/STREAM",
@@ -49,23 +52,18 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
         .with_state(Arc::clone(ingest))
 }
 
-async fn authorize(State(ingest): Service, request: Request) -> Result<Request, Problem> {
-    auth::check(ingest.settings.api_key.as_deref(), request.headers()).map(|()| request)
-}
-
-async fn count(response: Response) -> Response {
-    metrics::INGEST_REQUESTS.with_label_values(&[response.status().as_str()]).inc();
-    response
-}
-
 async fn load_named(
     State(ingest): Service,
+    Extension(caller): Extension<Caller>,
     names: Result<Path<(String, String)>, PathRejection>,
     request: Request,
 ) -> Result<Response, Problem> {
     let Path((pipeline, stream)) = names.map_err(Problem::bad_request)?;
+    // First, so that a key learns nothing of the pipelines that it has no right to.
+    caller.require(Right::Ingest, &pipeline)?;
     let Some(found) = ingest.pipelines.iter().find(|known| known.name == pipeline) else {
-        let hint = nearest(&pipeline, ingest.pipelines.iter().map(|known| known.name.as_str()));
+        let known = ingest.pipelines.iter().map(|known| known.name.as_str());
+        let hint = nearest(&pipeline, known.filter(|known| caller.may(Right::Ingest, known)));
         return Err(Problem::not_found(format!("there is no pipeline `{pipeline}`; {hint}")));
     };
     let Some(found) = found.stream(&stream) else {
@@ -84,21 +82,31 @@ async fn load(ingest: &Ingest, stream: &Arc<Stream>, request: Request) -> Result
 
     let mut recent = ingest.recent.lock();
     recent.truncate(RECENT_RECEIPTS - 1);
-    recent.push_front(Receipt { duplicate: false, ..receipt.clone() });
+    recent.push_front((stream.table.namespace.clone(), Receipt { duplicate: false, ..receipt.clone() }));
     let status = if receipt.status == Status::Loaded { StatusCode::OK } else { StatusCode::UNPROCESSABLE_ENTITY };
     Ok((status, Json(receipt)).into_response())
 }
 
-async fn find_receipt(State(ingest): Service, id: Result<Path<String>, PathRejection>) -> Result<Response, Problem> {
+/// For whoever may load into the pipeline, or read it.
+async fn find_receipt(
+    State(ingest): Service,
+    Extension(caller): Extension<Caller>,
+    id: Result<Path<String>, PathRejection>,
+) -> Result<Response, Problem> {
     let Path(id) = id.map_err(Problem::bad_request)?;
     let unknown = || Problem::not_found(format!("there is no load `{id}`"));
     let id = uuid::Uuid::try_parse(&id).map_err(|_| unknown())?.to_string();
-    if let Some(receipt) = ingest.recent.lock().iter().find(|receipt| receipt.load_id == id) {
+    let authorize =
+        |pipeline: &str| caller.require(Right::Ingest, pipeline).or_else(|_| caller.require(Right::Read, pipeline));
+    if let Some((pipeline, receipt)) = ingest.recent.lock().iter().find(|(_, receipt)| receipt.load_id == id) {
+        authorize(pipeline)?;
         return Ok(Json(receipt).into_response());
     }
     let database = started(&ingest)?.catalog.as_ref().ok_or_else(unknown)?;
     let client = database.connect().await.map_err(Problem::unavailable)?;
-    let receipt = catalog::receipt(&client, &id).await.map_err(Problem::unavailable)?.ok_or_else(unknown)?;
+    let (pipeline, receipt) =
+        catalog::receipt(&client, &id).await.map_err(Problem::unavailable)?.ok_or_else(unknown)?;
+    authorize(&pipeline)?;
     Ok(([(header::CONTENT_TYPE, "application/json")], receipt).into_response())
 }
 

@@ -2,6 +2,7 @@
 //! topics, so a slow lake does not hold the windows back.
 
 mod lake;
+mod meter;
 mod windows;
 
 use std::sync::Arc;

@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use arrow::array::RecordBatch;
 use tidemark_codec::{Encoder, Rows};
 use tidemark_kafka::{Advance, Cluster, Handler, Journal, Member, Outgoing, Rejecter, Watch};
-use tidemark_pipeline::{Position, Window, columns};
-use tidemark_telemetry::metrics;
+use tidemark_pipeline::{Position, Window};
 use tidemark_values::Timestamp;
 use tidemark_windows::{Changes, Operator, REBUILDING, WindowError};
 use tidemark_workers::Failure;
 
+use crate::meter::Meter;
+
+const OBSERVE_EVERY: Duration = Duration::from_secs(1);
 const COMMIT_EVERY: Duration = Duration::from_millis(100);
 /// Bounds on what one round of transactions carries.
 const MAX_ROWS: usize = 200_000;
@@ -28,7 +29,8 @@ pub struct Windows<'a> {
     /// Set on finding a rebuild under way, and kept when the worker starts over.
     rebuild: &'a mut Option<Watch>,
     output: Output,
-    tasks: BTreeMap<i32, Task>,
+    tasks: BTreeMap<i32, Task<'a>>,
+    observed: Instant,
     rows: usize,
     bytes: usize,
 }
@@ -39,10 +41,13 @@ struct Output {
 }
 
 /// The work on one partition.
-struct Task {
+struct Task<'a> {
     journal: Journal,
     operator: Operator,
     is_closing: bool,
+    /// When the oldest uncommitted row reached ingest.
+    arrived: Option<Timestamp>,
+    meter: Meter<'a>,
 }
 
 impl<'a> Windows<'a> {
@@ -61,7 +66,17 @@ impl<'a> Windows<'a> {
         *rebuild = None;
         cluster.check_pinned(&window.state_topic())?;
         let output = Output { results: Encoder::new(&window.table)?, late: Encoder::new(&window.late)? };
-        Ok(Self { window, cluster, member, rebuild, output, tasks: BTreeMap::new(), rows: 0, bytes: 0 })
+        Ok(Self {
+            window,
+            cluster,
+            member,
+            rebuild,
+            output,
+            tasks: BTreeMap::new(),
+            observed: Instant::now(),
+            rows: 0,
+            bytes: 0,
+        })
     }
 }
 
@@ -71,7 +86,8 @@ impl Handler for Windows<'_> {
         match Operator::restore(Arc::clone(self.window), journal.store()) {
             Ok(operator) => {
                 let position = operator.position();
-                self.tasks.insert(partition, Task { journal, operator, is_closing: false });
+                let meter = Meter::new(self.window, partition);
+                self.tasks.insert(partition, Task { journal, operator, is_closing: false, arrived: None, meter });
                 Ok(position)
             }
             Err(error) => {
@@ -90,6 +106,7 @@ impl Handler for Windows<'_> {
         let task = self.tasks.get_mut(&rows.partition).ok_or("rows came for a partition that is not claimed")?;
         self.rows += rows.batch.num_rows();
         self.bytes += rows.batch.get_array_memory_size();
+        task.arrived = task.arrived.or_else(|| rows.first_arrival());
         Ok(task.operator.apply(&rows.batch, task.journal.store())?)
     }
 
@@ -98,6 +115,10 @@ impl Handler for Windows<'_> {
             if let Some(task) = self.tasks.get_mut(partition) {
                 task.is_closing |= task.operator.close_idle(Timestamp::now());
             }
+        }
+        if self.observed.elapsed() >= OBSERVE_EVERY {
+            self.tasks.values().for_each(|task| task.meter.observe(&task.operator, task.journal.store().bytes()));
+            self.observed = Instant::now();
         }
         Ok(self.tasks.values().any(|task| task.is_closing))
     }
@@ -128,24 +149,16 @@ impl Handler for Windows<'_> {
     }
 }
 
-impl Task {
+impl Task<'_> {
     fn commit(&mut self, position: Position, output: &Output) -> Result<(), Failure> {
         self.is_closing = false;
-        let Changes { rows, late, state } = self.operator.flush(position, self.journal.store())?;
-        let mut outgoing = vec![Outgoing::encode(&output.results, &rows)?];
+        let Changes { rows, late, state, tally } = self.operator.flush(position, self.journal.store())?;
+        let mut outgoing = vec![Outgoing { arrived: self.arrived.take(), ..Outgoing::encode(&output.results, &rows)? }];
         for late in &late {
             outgoing.push(Outgoing::encode(&output.late, late)?);
         }
         self.journal.commit(&outgoing, &state)?;
-
-        let table = output.results.table();
-        let overflowed = rows.column_by_name(columns::ERROR).map_or(0, |errors| errors.len() - errors.null_count());
-        let late = late.iter().map(RecordBatch::num_rows).sum();
-        for (outcome, count) in [("sent", rows.num_rows()), ("late", late), ("overflow", overflowed)] {
-            metrics::WINDOW_ROWS
-                .with_label_values(&[table.namespace.as_str(), &table.name, outcome])
-                .inc_by(count as u64);
-        }
+        self.meter.committed(tally, &rows);
         Ok(())
     }
 }

@@ -3,7 +3,8 @@ use std::collections::BTreeSet;
 use tidemark_lake::{Lake, Log};
 use tidemark_pipeline::Table;
 use tidemark_postgres::Client;
-use tidemark_postgres::catalog::{self, PartitionState, TableState};
+use tidemark_postgres::catalog::{self, PartitionState, TableState, Totals};
+use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::Failure;
 
 /// One table's rows in the catalog.
@@ -13,11 +14,13 @@ pub struct Entry<'a> {
     lake: &'a Lake,
     /// As far as the catalog has it. `None` until the table exists.
     log: Option<Log>,
+    gauges: Gauges<4>,
 }
 
 impl<'a> Entry<'a> {
     pub fn new(table: &'a Table, topic: &'a str, lake: &'a Lake) -> Self {
-        Self { table, topic, lake, log: None }
+        let gauges = [&*metrics::LAKE_PARTITIONS, &metrics::LAKE_FILES, &metrics::LAKE_ROWS, &metrics::LAKE_SIZE];
+        Self { table, topic, lake, log: None, gauges: Gauges::new(gauges, &[&table.namespace, &table.name]) }
     }
 
     /// The first time, compares every partition. After that it reads only new commits, and writes only what they touch.
@@ -43,7 +46,9 @@ impl<'a> Entry<'a> {
             version: log.version(),
             partitions: changed.into_iter().map(|value| partition(log, value)).collect(),
         };
-        Ok(catalog::record(client, &state).await?)
+        let Totals { partitions, files, rows, bytes } = catalog::record(client, &state).await?;
+        self.gauges.set([partitions, files, rows, bytes].map(|total| Some(total as f64)));
+        Ok(())
     }
 }
 

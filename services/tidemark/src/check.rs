@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
@@ -12,7 +12,7 @@ use crate::cli::CheckArgs;
 
 pub fn check(args: &CheckArgs) -> Result<ExitCode> {
     let mut out = std::io::stdout().lock();
-    for pipeline in load_together(&args.pipelines)? {
+    for pipeline in load_together(&find(&args.pipelines))? {
         writeln!(out, "{}: ok", pipeline.name)?;
         for table in pipeline.tables().filter(|table| matches!(table.kind, Kind::Stream | Kind::Window)) {
             let postgres = if table.postgres { ", Postgres" } else { "" };
@@ -32,6 +32,22 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// A folder without a `pipeline.yaml` stands for the pipelines in it: its YAML files, and its folders that have one.
+pub fn find(paths: &[PathBuf]) -> Vec<PathBuf> {
+    let has_own = |folder: &Path| folder.join("pipeline.yaml").exists();
+    let is_pipeline = |path: &PathBuf| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        !name.starts_with('.') && (name.ends_with(".yaml") || name.ends_with(".yml") || has_own(path))
+    };
+    let within = |path: &PathBuf| {
+        let entries = std::fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
+        let mut found: Vec<_> = entries.filter(is_pipeline).collect();
+        found.sort();
+        if found.is_empty() || has_own(path) { vec![path.clone()] } else { found }
+    };
+    paths.iter().flat_map(within).collect()
 }
 
 /// Loads pipelines that are to run in one process.

@@ -7,12 +7,15 @@ use tidemark_kafka::Cluster;
 use tidemark_pipeline::Pipeline;
 use tidemark_postgres::{Client, Database};
 
-use crate::cli::{KafkaArgs, PostgresArg};
+use crate::cli::{KafkaArgs, PostgresArgs};
 use crate::instance;
 
 pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
     let running = instance::running(data);
-    let brokers = flags.brokers.as_ref().or(running.iter().find_map(|card| card.kafka.as_ref()));
+    let card = running.iter().find(|card| {
+        card.kafka.is_some() && flags.brokers.as_ref().is_none_or(|named| card.kafka.as_ref() == Some(named))
+    });
+    let brokers = flags.brokers.as_ref().or(card.and_then(|card| card.kafka.as_ref()));
     let brokers = brokers.with_context(|| {
         format!(
             "nothing is running in {}; start `tidemark up`, or name a folder with --data or brokers with --kafka",
@@ -21,19 +24,23 @@ pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
     })?;
     let remembered =
         || instance::remembered(data).into_iter().map(|card| card.topic_prefix).find(|prefix| !prefix.is_empty());
-    Ok(Cluster::new(brokers, &flags.topic_prefix.clone().or_else(remembered).unwrap_or_default())?)
+    let security = card.map_or(flags.security.clone(), |card| flags.security.or(&card.kafka_security));
+    Ok(Cluster::new(security.brokers(brokers)?, &flags.topic_prefix.clone().or_else(remembered).unwrap_or_default())?)
 }
 
-pub async fn postgres(flag: &PostgresArg, data: &Path) -> Result<Option<Client>> {
-    let url = flag.url.clone().or_else(|| instance::running(data).into_iter().find_map(|card| card.postgres));
-    let Some(url) = url else { return Ok(None) };
-    let connected = url.parse::<Database>()?.connect().await;
+pub async fn postgres(flags: &PostgresArgs, data: &Path) -> Result<Option<Client>> {
+    let connect = async |url: &str, password_file: Option<PathBuf>| {
+        url.parse::<Database>()?.with_password_file(flags.password_file.clone().or(password_file)).connect().await
+    };
+    if let Some(url) = &flags.url {
+        return Ok(Some(connect(url, None).await?));
+    }
+    let mut cards = instance::running(data).into_iter();
+    let Some((url, file)) = cards.find_map(|card| Some((card.postgres?, card.postgres_password_file))) else {
+        return Ok(None);
+    };
     // The folder never holds a password.
-    Ok(Some(if flag.url.is_some() {
-        connected?
-    } else {
-        connected.context("name the database, with its password, in --postgres")?
-    }))
+    Ok(Some(connect(&url, file).await.context("name the database, with its password, in --postgres")?))
 }
 
 /// The pipeline of that name which a process in the folder was last started with.

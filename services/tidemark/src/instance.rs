@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tidemark_kafka::Member;
 
+use crate::cli::KafkaSecurity;
 use crate::data_folder::{DataFolder, create_once};
 
 const CARD: &str = "card.json";
@@ -23,12 +24,16 @@ pub struct Instance {
 
 /// What a process tells `status`, `tail` and later processes about itself. It holds no secret.
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Card {
     pub role: String,
+    pub host: String,
     pub pid: u32,
     pub http: Option<String>,
     pub kafka: Option<String>,
+    pub kafka_security: KafkaSecurity,
     pub postgres: Option<String>,
+    pub postgres_password_file: Option<PathBuf>,
     pub topic_prefix: String,
     /// Their files, by name.
     pub pipelines: BTreeMap<String, PathBuf>,
@@ -43,7 +48,7 @@ pub struct Consumer {
 
 impl Card {
     pub fn new(role: &str) -> Self {
-        Self { role: role.to_owned(), pid: std::process::id(), ..Self::default() }
+        Self { role: role.to_owned(), host: host_name(), pid: std::process::id(), ..Self::default() }
     }
 }
 
@@ -78,6 +83,10 @@ impl Instance {
             .and_then(|()| fs::rename(&draft, &file))
             .with_context(|| format!("cannot write {}", file.display()))
     }
+}
+
+pub fn host_name() -> String {
+    nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
 }
 
 /// `None` if another process has the lock.

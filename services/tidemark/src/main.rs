@@ -6,8 +6,11 @@ mod cli;
 mod data_folder;
 mod deployment;
 mod infra;
+mod init;
 mod instance;
+mod keys;
 mod query;
+mod ready;
 mod rebuild;
 mod run;
 mod serve;
@@ -16,11 +19,11 @@ mod status;
 mod tail;
 mod text;
 
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use cli::{Cli, Command, LogFormat};
 use serve::Role;
 
@@ -63,10 +66,21 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Audit(args) => audit::audit(&args, runtime.handle()),
         Command::Rebuild(args) => rebuild::rebuild(&args, runtime.handle()),
         Command::Check(args) => check::check(&args),
+        Command::Init(args) => init::init(&args),
+        Command::Keys(args) => keys::keys(args),
+        Command::Ready(args) => ready::ready(&args),
+        Command::Completions { shell } => completions(shell),
     };
     // A call still waiting for a broker that is away must not keep the process alive.
     runtime.shutdown_background();
     outcome
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "tidemark", &mut script);
+    std::io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn exit_code(success: bool) -> ExitCode {

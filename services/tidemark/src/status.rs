@@ -3,18 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
 use tidemark_kafka::Cluster;
 use tidemark_telemetry::Readiness;
 
-use crate::cli::StatusArgs;
+use crate::cli::{KafkaSecurity, StatusArgs};
 use crate::data_folder::DataFolder;
 use crate::instance::{self, Card, Consumer};
-
-const PATIENCE: Duration = Duration::from_secs(3);
+use crate::ready;
 
 #[derive(Serialize)]
 struct Status {
@@ -54,11 +52,11 @@ pub fn status(args: &StatusArgs) -> Result<ExitCode> {
     let first = |address: fn(&Card) -> &Option<String>| cards.iter().find_map(|card| address(card).clone());
     let status = Status {
         ready: !processes.is_empty() && processes.iter().all(|process| process.readiness.ready),
-        http: first(|card| &card.http),
+        http: processes.iter().find_map(|process| process.http.clone()),
         kafka: first(|card| &card.kafka),
         postgres: first(|card| &card.postgres),
         lake: data.lake()?.root().display().to_string(),
-        consumers: lags(&cards)?,
+        consumers: lags(&cards, &args.kafka),
         processes,
     };
     let mut out = std::io::stdout().lock();
@@ -73,44 +71,39 @@ pub fn status(args: &StatusArgs) -> Result<ExitCode> {
 }
 
 fn process(card: &Card) -> Process {
-    let ask = |http| {
-        let client = reqwest::blocking::Client::builder().no_proxy().timeout(PATIENCE).build()?;
-        client.get(format!("{http}/readyz")).send()?.json()
-    };
+    let host = Some(card.host.as_str()).filter(|host| *host != instance::host_name());
+    let http = card.http.as_deref().map(|http| ready::reachable(http, host));
     // `infra` has no port of its own, and ends when its servers do.
-    let readiness = card.http.as_ref().map_or(Ok(Readiness { ready: true, waiting: BTreeMap::new() }), ask);
-    let silent =
-        |_: reqwest::Error| Readiness { ready: false, waiting: [("http".into(), "it does not answer".into())].into() };
-    Process {
-        role: card.role.clone(),
-        pid: card.pid,
-        http: card.http.clone(),
-        readiness: readiness.unwrap_or_else(silent),
-    }
+    let readiness = http.as_deref().map_or(Readiness { ready: true, waiting: BTreeMap::new() }, ready::ask);
+    Process { role: card.role.clone(), pid: card.pid, http, readiness }
 }
 
 /// Asked of Kafka and not of the services, so that it is never older than the question.
-fn lags(cards: &[Card]) -> Result<Vec<Lag>> {
-    let Some(Card { kafka: Some(brokers), topic_prefix, .. }) = cards.iter().find(|card| !card.consumers.is_empty())
-    else {
-        return Ok(Vec::new());
-    };
-    let cluster = &Cluster::new(brokers, topic_prefix)?;
+fn lags(cards: &[Card], flags: &KafkaSecurity) -> Vec<Lag> {
+    let Some(card) = cards.iter().find(|card| !card.consumers.is_empty()) else { return Vec::new() };
+    let brokers = flags.or(&card.kafka_security).brokers(card.kafka.as_deref().unwrap_or_default());
+    let cluster = brokers.and_then(|brokers| Ok(Cluster::new(brokers, &card.topic_prefix)?));
+    let cluster = cluster.as_ref().inspect_err(|error| tracing::warn!("the lag is not known: {error:#}")).ok();
     let consumers: BTreeSet<_> = cards.iter().flat_map(|card| &card.consumers).collect();
-    Ok(std::thread::scope(|scope| {
+    std::thread::scope(|scope| {
         let asked: Vec<_> = consumers
             .iter()
             .map(|each| {
-                (each, scope.spawn(|| cluster.lag(&each.group, &each.topic, &cluster.extents(&each.topic).ok()?).ok()))
+                (
+                    each,
+                    scope.spawn(move || {
+                        cluster?.lag(&each.group, &each.topic, &cluster?.extents(&each.topic).ok()?).ok()
+                    }),
+                )
             })
             .collect();
         let lags = asked.into_iter().map(|(Consumer { group, topic }, lag)| Lag {
-            group: cluster.name(group),
-            topic: cluster.name(topic),
+            group: format!("{}{group}", card.topic_prefix),
+            topic: format!("{}{topic}", card.topic_prefix),
             lag: lag.join().ok().flatten(),
         });
         lags.collect()
-    }))
+    })
 }
 
 fn print(status: &Status, out: &mut impl Write) -> std::io::Result<()> {

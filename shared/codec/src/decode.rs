@@ -5,8 +5,8 @@ use arrow::array::{Int64Array, RecordBatch};
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
-use tidemark_pipeline::{Encoding, Kind, Table};
-use tidemark_values::{View, arrow_schema, conform};
+use tidemark_pipeline::{Encoding, Kind, Table, columns};
+use tidemark_values::{Timestamp, View, arrow_schema, conform};
 
 use crate::{AvroDecoder, AvroSchema, json};
 
@@ -96,6 +96,11 @@ pub struct Rows {
 }
 
 impl Rows {
+    /// When the first of them reached ingest, if they have a column for that.
+    pub fn first_arrival(&self) -> Option<Timestamp> {
+        View::named(&self.batch, columns::INGESTED_AT).ok().filter(|_| !self.offsets.is_empty())?.get(0).instant()
+    }
+
     pub fn halves(&self) -> [Self; 2] {
         let (middle, end) = (self.offsets.len() / 2, self.offsets.len());
         [0..middle, middle..end].map(|half| Self {

@@ -25,6 +25,15 @@ pub struct LocalKafka {
     _folder: Folder,
 }
 
+/// More than the plain set-up. The listener for clients is called `BROKER`.
+#[derive(Default)]
+pub struct Tuning {
+    /// Lines of `server.properties`, which override ours.
+    pub settings: String,
+    /// Arguments of `kafka-storage format`.
+    pub format_arguments: Vec<String>,
+}
+
 struct Ports {
     broker: u16,
     controller: u16,
@@ -33,6 +42,10 @@ struct Ports {
 impl LocalKafka {
     /// Starts the cluster in `folder`, creating it the first time. Without `brokers`, it has as many as before, or one.
     pub fn start(folder: &Path, brokers: Option<usize>) -> Result<Self, InfraError> {
+        Self::start_with(folder, brokers, &Tuning::default())
+    }
+
+    pub fn start_with(folder: &Path, brokers: Option<usize>, tuning: &Tuning) -> Result<Self, InfraError> {
         let (java, class_path) = (jars::java()?, jars::kafka_jars()?.join("*"));
         let folder = Folder::claim(folder)?;
         let count = match (folder.remembered_ports().len() / 2, brokers) {
@@ -49,12 +62,12 @@ impl LocalKafka {
         let mut brokers = Vec::new();
         for (node, &Ports { broker: port, .. }) in ports.iter().enumerate() {
             let (data, settings_file) = (file(node, ""), file(node, ".properties"));
-            fs::write(&settings_file, settings(node, &ports, &data)).map_err(at(&settings_file))?;
+            fs::write(&settings_file, settings(node, &ports, &data) + &tuning.settings).map_err(at(&settings_file))?;
             if !data.join("meta.properties").exists() {
                 let mut format = Command::new(&java);
                 format.args(JAVA_OPTIONS).args(["-XX:TieredStopAtLevel=1", "-cp"]).arg(&class_path);
                 format.args(["kafka.tools.StorageTool", "format", "--cluster-id", &cluster_id, "--config"]);
-                run("formatting Kafka's storage", format.arg(&settings_file))?;
+                run("formatting Kafka's storage", format.arg(&settings_file).args(&tuning.format_arguments))?;
             }
             let mut command = guarded("TERM");
             command.arg(&java).args(JAVA_OPTIONS).arg("-cp").arg(&class_path).arg("kafka.Kafka").arg(&settings_file);
@@ -105,9 +118,10 @@ process.roles=broker,controller
 node.id={node}
 controller.quorum.voters={voters}
 controller.listener.names=CONTROLLER
-listeners=PLAINTEXT://127.0.0.1:{broker},CONTROLLER://127.0.0.1:{controller}
-advertised.listeners=PLAINTEXT://127.0.0.1:{broker}
-listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT
+inter.broker.listener.name=BROKER
+listeners=BROKER://127.0.0.1:{broker},CONTROLLER://127.0.0.1:{controller}
+advertised.listeners=BROKER://127.0.0.1:{broker}
+listener.security.protocol.map=BROKER:PLAINTEXT,CONTROLLER:PLAINTEXT
 log.dirs={data}
 # All the replicas share one machine, so only the disk can make a write durable.
 log.flush.interval.messages=1

@@ -9,6 +9,6 @@ mod postgres;
 mod server;
 
 pub use error::InfraError;
-pub use kafka::LocalKafka;
+pub use kafka::{LocalKafka, Tuning};
 pub use postgres::LocalPostgres;
 pub use server::Server;

@@ -59,7 +59,7 @@ impl Rejecter<'_> {
         let messages =
             values.into_iter().map(|value| Message { key: None, value: Some(value), partition: None }).collect();
         let entries: Vec<_> = marks.into_iter().map(|(key, value)| Entry { key, value }).collect();
-        journal.commit([&Outgoing { topic: self.table.rejects_topic.clone(), messages }], &entries)?;
+        journal.commit([&Outgoing::new(&self.table.rejects_topic, messages)], &entries)?;
         metrics::BAD_MESSAGES.with_label_values(&[&topic, code.as_str()]).inc_by(count);
         Ok(())
     }

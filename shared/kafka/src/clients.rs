@@ -2,21 +2,24 @@
 
 use std::ops::Deref;
 
+use parking_lot::Mutex;
 use rdkafka::ClientConfig;
 use rdkafka::client::ClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use tracing::debug;
+
+use crate::{Brokers, Login, Tls};
 
 /// Room for the largest row that ingest takes, even as a reject with every byte escaped.
 pub(crate) const MAX_MESSAGE_BYTES: &str = "16777216";
 
 #[expect(clippy::disallowed_methods, reason = "this is the one place")]
-pub(crate) fn base(brokers: &str) -> ClientConfig {
+pub(crate) fn base(brokers: &Brokers) -> ClientConfig {
     let mut config = ClientConfig::new();
     config
-        .set("bootstrap.servers", brokers)
+        .set("bootstrap.servers", &brokers.addresses)
         .set("client.id", "tidemark")
         .set("message.max.bytes", MAX_MESSAGE_BYTES)
         // A topic made by accident would have the wrong partitions and no compaction.
@@ -26,10 +29,29 @@ pub(crate) fn base(brokers: &str) -> ClientConfig {
         // Commits are a chain of small requests.
         .set("socket.nagle.disable", "true")
         .set_log_level(RDKafkaLogLevel::Warning);
+    secure(&mut config, brokers);
     config
 }
 
-pub(crate) fn producer(brokers: &str, transactional_id: &str) -> ClientConfig {
+fn secure(config: &mut ClientConfig, Brokers { tls, login, .. }: &Brokers) {
+    let transport = if tls.is_some() { "ssl" } else { "plaintext" };
+    config.set("security.protocol", if login.is_some() { format!("sasl_{transport}") } else { transport.to_owned() });
+    if let Some(Login { mechanism, user, password }) = login {
+        config.set("sasl.mechanism", mechanism).set("sasl.username", user).set("sasl.password", password);
+    }
+    let Some(Tls { authority, identity }) = tls else { return };
+    // Despite its name, this is the check that a certificate is the broker's own.
+    config.set("ssl.endpoint.identification.algorithm", "https");
+    if let Some(authority) = authority {
+        config.set("ssl.ca.location", authority.to_string_lossy());
+    }
+    if let Some((certificate, key)) = identity {
+        config.set("ssl.certificate.location", certificate.to_string_lossy());
+        config.set("ssl.key.location", key.to_string_lossy());
+    }
+}
+
+pub(crate) fn producer(brokers: &Brokers, transactional_id: &str) -> ClientConfig {
     let mut config = base(brokers);
     config
         .set("transactional.id", transactional_id)
@@ -45,7 +67,7 @@ pub(crate) fn producer(brokers: &str, transactional_id: &str) -> ClientConfig {
 }
 
 /// For reading partitions chosen by hand.
-pub(crate) fn reader(brokers: &str) -> ClientConfig {
+pub(crate) fn reader(brokers: &Brokers) -> ClientConfig {
     let mut config = base(brokers);
     config
         // librdkafka wants a group even when it will never join one.
@@ -68,7 +90,7 @@ pub(crate) fn reader(brokers: &str) -> ClientConfig {
 }
 
 /// A member that leaves its group when it is closed.
-pub(crate) fn passing_member(brokers: &str, group: &str) -> ClientConfig {
+pub(crate) fn passing_member(brokers: &Brokers, group: &str) -> ClientConfig {
     let mut config = reader(brokers);
     config
         .set("group.id", group)
@@ -79,7 +101,7 @@ pub(crate) fn passing_member(brokers: &str, group: &str) -> ClientConfig {
     config
 }
 
-pub(crate) fn group_member(brokers: &str, group: &str, member: &str) -> ClientConfig {
+pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> ClientConfig {
     let mut config = passing_member(brokers, group);
     config
         // Static membership: a restart gets its partitions back at once, with no rebalance.
@@ -94,7 +116,7 @@ pub(crate) fn group_member(brokers: &str, group: &str, member: &str) -> ClientCo
 }
 
 /// For metadata and end offsets. Uncommitted, because the committed end stops short at an open transaction.
-pub(crate) fn probe(brokers: &str) -> ClientConfig {
+pub(crate) fn probe(brokers: &Brokers) -> ClientConfig {
     let mut config = base(brokers);
     config.set("isolation.level", "read_uncommitted");
     config
@@ -129,6 +151,27 @@ impl ClientContext for Quiet {
 }
 
 impl ConsumerContext for Quiet {}
+
+/// Remembers why a broker last turned us away. To a request, a wrong password looks like a broker that is down.
+#[derive(Default)]
+pub(crate) struct Refusals(pub Mutex<Option<String>>);
+
+impl ClientContext for Refusals {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        Quiet.log(level, facility, message);
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        let is_handshake = reason.contains("security.protocol") || reason.contains("SASL");
+        if is_handshake || matches!(error, KafkaError::Global(Code::Authentication | Code::SSL)) {
+            // Without its timing, so that the same refusal is not news each time.
+            *self.0.lock() = reason.split(" (after ").next().map(str::to_owned);
+        }
+        Quiet.error(error, reason);
+    }
+}
+
+impl ConsumerContext for Refusals {}
 
 /// A consumer that is closed on a thread of its own, because closing can hang while the brokers are away.
 pub(crate) struct Detachable<C: ConsumerContext + 'static>(Option<BaseConsumer<C>>);

@@ -7,11 +7,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::metadata::Metadata;
-use rdkafka::{Offset, TopicPartitionList};
 use tidemark_workers::Workers;
 
-use crate::KafkaError;
-use crate::clients::{self, Detachable, Quiet};
+use crate::clients::{self, Refusals};
+use crate::{Brokers, KafkaError};
 
 /// How long one request, or a step that shows no progress, may take.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
@@ -19,9 +18,9 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
 /// A Kafka cluster, and the part of its name space that this deployment uses.
 #[derive(Clone)]
 pub struct Cluster {
-    pub(crate) brokers: Arc<str>,
+    pub(crate) brokers: Arc<Brokers>,
     prefix: Arc<str>,
-    pub(crate) probe: Arc<BaseConsumer<Quiet>>,
+    pub(crate) probe: Arc<BaseConsumer<Refusals>>,
     /// What the last check found wrong.
     outage: Arc<Mutex<Option<String>>>,
 }
@@ -36,11 +35,9 @@ pub struct Member {
 
 impl Cluster {
     /// Does not wait for a connection.
-    pub fn new(brokers: &str, prefix: &str) -> Result<Self, KafkaError> {
-        let probe = clients::probe(brokers).create_with_context(Quiet).map_err(|cause| KafkaError::Client {
-            brokers: brokers.to_owned(),
-            doing: "creating a client",
-            cause: cause.to_string(),
+    pub fn new(brokers: Brokers, prefix: &str) -> Result<Self, KafkaError> {
+        let probe = clients::probe(&brokers).create_with_context(Refusals::default()).map_err(|cause| {
+            KafkaError::Client { brokers: brokers.to_string(), doing: "creating a client", cause: cause.to_string() }
         })?;
         Ok(Self { brokers: brokers.into(), prefix: prefix.into(), probe: Arc::new(probe), outage: Arc::default() })
     }
@@ -78,30 +75,20 @@ impl Cluster {
         (0..self.partition_count(&topic)?).map(extent).collect()
     }
 
-    /// How many offsets a group has yet to commit to reach the ends of `extents`. Transaction markers take offsets
-    /// too, so this is not quite rows.
-    pub fn lag(&self, group: &str, topic: &str, extents: &[Range<i64>]) -> Result<i64, KafkaError> {
-        let failed = self.failed("asking for a group's offsets");
-        let mut partitions = TopicPartitionList::new();
-        partitions.add_partition_range(&self.name(topic), 0, extents.len() as i32 - 1);
-        let consumer = clients::reader(&self.brokers).set("group.id", self.name(group)).create_with_context(Quiet);
-        let consumer: Detachable<Quiet> = consumer.map(BaseConsumer::into).map_err(&failed)?;
-        let committed = consumer.committed_offsets(partitions, PATIENCE).map_err(&failed)?;
-        let behind = committed.elements().into_iter().map(|partition| {
-            let extent = &extents[partition.partition() as usize];
-            extent.end - if let Offset::Offset(next) = partition.offset() { next } else { extent.start }
-        });
-        Ok(behind.map(|offsets| offsets.max(0)).sum())
-    }
-
     pub(crate) fn failed<E: Display>(&self, doing: &'static str) -> impl Fn(E) -> KafkaError + use<'_, E> {
         move |cause| KafkaError::Client { brokers: self.brokers.to_string(), doing, cause: cause.to_string() }
     }
 
     pub(crate) fn metadata(&self, topic: Option<&str>) -> Result<Metadata, KafkaError> {
+        let metadata = self.probe.fetch_metadata(topic, PATIENCE / 2);
         // Nothing else serves this client's queue of connection errors.
-        while self.probe.poll(Duration::ZERO).is_some() {}
-        self.probe.fetch_metadata(topic, PATIENCE / 2).map_err(self.failed("asking for its topics"))
+        while self.probe.poll(Duration::ZERO).is_some()
+            || (metadata.is_err() && self.probe.poll(Duration::from_millis(10)).is_some())
+        {}
+        let mut refusal = self.probe.context().0.lock();
+        refusal.take_if(|_| metadata.is_ok());
+        metadata
+            .map_err(|error| self.failed("asking for its topics")(refusal.clone().unwrap_or_else(|| error.to_string())))
     }
 
     pub(crate) fn partition_count(&self, topic: &str) -> Result<i32, KafkaError> {

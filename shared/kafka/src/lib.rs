@@ -4,22 +4,25 @@
 //! its output, and the place that stores it refuses a writer that has been replaced.
 
 mod bad_messages;
+mod brokers;
 mod clients;
 mod cluster;
 mod consume;
 mod describe;
 mod error;
 mod journal;
+mod lag;
 mod read;
 mod registry;
 mod topics;
 mod transaction;
 
 pub use bad_messages::Rejecter;
+pub use brokers::{Brokers, Login, Tls};
 pub use cluster::{Cluster, Member};
 pub use consume::{Advance, Batched, Changes, Destination, Handler, Subscription};
 pub use error::KafkaError;
 pub use journal::{Journal, Watch};
 pub use read::{Extent, Record};
-pub use registry::Registration;
+pub use registry::{Pins, Registration};
 pub use transaction::{Outgoing, Transactor};

@@ -93,11 +93,12 @@ impl Cluster {
     /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
     /// otherwise look like a new one.
     pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
-        match self.records()?.get(&pin_key(&topic.name)) {
-            Some(&Record::Topic { id, .. }) if id == self.identify(topic)? => Ok(id),
-            Some(_) => Err(KafkaError::Recreated { topic: self.name(&topic.name) }),
-            None => self.pin(topic),
-        }
+        self.pins()?.check(topic)
+    }
+
+    /// For checking several topics with one read.
+    pub fn pins(&self) -> Result<Pins<'_>, KafkaError> {
+        Ok(Pins { cluster: self, records: self.records()? })
     }
 
     /// Accepts a topic as it is now.
@@ -146,11 +147,27 @@ impl Cluster {
         }
         // An id of its own: services that start together write the same records, and need not fence each other.
         let mut transactor = Transactor::fence(self, &format!("{TOPIC}-{}", uuid::Uuid::new_v4()))?;
-        transactor.commit([&Outgoing { topic: TOPIC.to_owned(), messages }])
+        transactor.commit([&Outgoing::new(TOPIC, messages)])
     }
 
     fn unreadable(&self, cause: &serde_json::Error) -> KafkaError {
         KafkaError::Unreadable { topic: self.name(TOPIC), cause: cause.to_string() }
+    }
+}
+
+pub struct Pins<'a> {
+    cluster: &'a Cluster,
+    records: BTreeMap<String, Record>,
+}
+
+impl Pins<'_> {
+    /// See [`Cluster::check_pinned`].
+    pub fn check(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
+        match self.records.get(&pin_key(&topic.name)) {
+            Some(&Record::Topic { id, .. }) if id == self.cluster.identify(topic)? => Ok(id),
+            Some(_) => Err(KafkaError::Recreated { topic: self.cluster.name(&topic.name) }),
+            None => self.cluster.pin(topic),
+        }
     }
 }
 

@@ -7,16 +7,18 @@ use arrow::error::ArrowError;
 use parking_lot::Mutex;
 use rdkafka::Message as _;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
-use rdkafka::message::DeliveryResult;
+use rdkafka::message::{DeliveryResult, Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ProducerContext};
 use tidemark_codec::{Encoder, Message};
 use tidemark_failpoint as failpoint;
+use tidemark_values::Timestamp;
 
 use crate::clients::{self, log_quietly};
 use crate::cluster::PATIENCE;
 use crate::{Cluster, KafkaError};
 
 const SENDING: &str = "sending messages";
+pub(crate) const ARRIVED_HEADER: &str = "tidemark-arrived";
 
 /// Messages for one topic.
 #[derive(Clone)]
@@ -24,12 +26,19 @@ pub struct Outgoing {
     /// Without the deployment's prefix.
     pub topic: String,
     pub messages: Vec<Message>,
+    /// When the oldest row behind them reached ingest, if they do not say so themselves. It goes in a header of the
+    /// first message, for measuring latency.
+    pub arrived: Option<Timestamp>,
 }
 
 impl Outgoing {
+    pub fn new(topic: &str, messages: Vec<Message>) -> Self {
+        Self { topic: topic.to_owned(), messages, arrived: None }
+    }
+
     /// Rows of the encoder's table, for that table's topic.
     pub fn encode(encoder: &Encoder, rows: &RecordBatch) -> Result<Self, ArrowError> {
-        Ok(Self { topic: encoder.table().topic.name.clone(), messages: encoder.encode(rows)? })
+        Ok(Self::new(&encoder.table().topic.name, encoder.encode(rows)?))
     }
 }
 
@@ -91,14 +100,18 @@ impl Transactor {
         records: impl IntoIterator<Item = Sendable<'r>>,
     ) -> Result<Option<i64>, KafkaError> {
         self.producer.begin_transaction().map_err(|error| self.refused(&error))?;
-        for Outgoing { topic, messages } in outgoing {
+        for Outgoing { topic, messages, arrived } in outgoing {
             let topic = self.cluster.name(topic);
+            let mut headers = arrived.map(|arrived| {
+                OwnedHeaders::new().insert(Header { key: ARRIVED_HEADER, value: Some(&arrived.micros().to_string()) })
+            });
             for Message { key, value, partition } in messages {
                 let record = Sendable::with_opaque_to(&topic, 0);
                 self.send(Sendable {
                     key: key.as_deref(),
                     payload: value.as_deref(),
                     partition: *partition,
+                    headers: headers.take(),
                     ..record
                 })?;
             }

@@ -18,6 +18,18 @@ pub enum RejectCode {
 }
 
 impl RejectCode {
+    /// Those that a row can get when it is loaded.
+    pub const OF_INGEST: [Self; 8] = [
+        Self::Shape,
+        Self::Encoding,
+        Self::Required,
+        Self::Type,
+        Self::Rule,
+        Self::Expression,
+        Self::Future,
+        Self::TooLong,
+    ];
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Shape => "shape",

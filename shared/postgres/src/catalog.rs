@@ -28,6 +28,14 @@ pub struct PartitionState {
     pub bytes: i64,
 }
 
+/// The size of a whole table.
+pub struct Totals {
+    pub partitions: i64,
+    pub files: i64,
+    pub rows: i64,
+    pub bytes: i64,
+}
+
 /// Creates the catalog if it is not there.
 pub async fn prepare(client: &mut Client) -> Result<(), PostgresError> {
     let transaction = ownership::schema_change(client).await?;
@@ -83,10 +91,11 @@ const RECORD_TABLE: &str = "
     ON CONFLICT (pipeline, table_name) DO UPDATE
     SET (topic, path, columns, version, partitions, files, row_count, bytes, updated_at)
       = (excluded.topic, excluded.path, excluded.columns, excluded.version, excluded.partitions, excluded.files,
-         excluded.row_count, excluded.bytes, CASE stored.version WHEN excluded.version THEN stored.updated_at ELSE now() END)";
+         excluded.row_count, excluded.bytes, CASE stored.version WHEN excluded.version THEN stored.updated_at ELSE now() END)
+    RETURNING partitions, files, row_count, bytes";
 
 /// Brings `tables` and `partitions` up to date together.
-pub async fn record(client: &mut Client, state: &TableState<'_>) -> Result<(), PostgresError> {
+pub async fn record(client: &mut Client, state: &TableState<'_>) -> Result<Totals, PostgresError> {
     let TableState { table, topic, path, version, partitions } = state;
     let Table { namespace, name, kind, partitioning, .. } = table;
     let partition = |each: &PartitionState| json!({"value": each.value, "files": each.files, "row_count": each.rows, "bytes": each.bytes});
@@ -99,19 +108,22 @@ pub async fn record(client: &mut Client, state: &TableState<'_>) -> Result<(), P
 
     let transaction = client.transaction().await?;
     transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &partitions]).await?;
-    transaction
-        .execute(RECORD_TABLE, &[namespace, name, &kind.as_str(), topic, path, &columns, &partitioning.name, &version])
+    let totals = transaction
+        .query_one(
+            RECORD_TABLE,
+            &[namespace, name, &kind.as_str(), topic, path, &columns, &partitioning.name, &version],
+        )
         .await?;
     tidemark_failpoint::hit("catalog.before-commit");
     transaction.commit().await?;
     tidemark_failpoint::hit("catalog.after-commit");
-    Ok(())
+    Ok(Totals { partitions: totals.get(0), files: totals.get(1), rows: totals.get(2), bytes: totals.get(3) })
 }
 
-/// A load's receipt, as JSON.
-pub async fn receipt(client: &Client, load_id: &str) -> Result<Option<String>, PostgresError> {
-    match client.query_opt("SELECT receipt FROM tidemark.loads WHERE load_id = $1", &[&load_id]).await {
+/// A load's pipeline, and its receipt as JSON.
+pub async fn receipt(client: &Client, load_id: &str) -> Result<Option<(String, String)>, PostgresError> {
+    match client.query_opt("SELECT pipeline, receipt FROM tidemark.loads WHERE load_id = $1", &[&load_id]).await {
         Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(None),
-        found => Ok(found?.map(|row| row.get(0))),
+        found => Ok(found?.map(|row| (row.get(0), row.get(1)))),
     }
 }

@@ -2,8 +2,8 @@ use std::error::Error;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PostgresError {
-    #[error("the Postgres address is not valid ({}); write it like postgresql://user:password@host:5432/database", describe(.0))]
-    Address(tokio_postgres::Error),
+    #[error("the Postgres address is not valid ({0}); write it like postgresql://user:password@host:5432/database")]
+    Address(String),
     #[error("cannot connect to Postgres at {address}: {cause}")]
     Connect { address: String, cause: String },
     #[error("Postgres failed: {}", describe(.0))]

@@ -9,6 +9,7 @@ mod offsets;
 mod ownership;
 mod sql;
 pub mod table;
+mod tls;
 
 pub use database::Database;
 pub use error::PostgresError;

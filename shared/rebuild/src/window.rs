@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tidemark_codec::Message;
 use tidemark_kafka::{Member, Outgoing};
-use tidemark_lake::{Commit, Mark};
+use tidemark_lake::{Commit, LakeError, Mark};
 use tidemark_pipeline::{Table, Window};
 use tidemark_postgres::{Offsets, table};
 use tidemark_store::Entry;
@@ -29,8 +29,16 @@ impl Rebuild<'_> {
         }
         // A log that cannot be opened must stop the rebuild before the rebuild stops the window.
         for table in [table, &window.late] {
-            let hint = |error| format!("{error}. Delete {}, and rebuild again", self.lake.folder(table).display());
-            self.runtime.block_on(self.lake.writer(table)).map_err(hint)?;
+            self.runtime.block_on(self.lake.writer(table)).map_err(|error| match error {
+                LakeError::Delta(_) => {
+                    let folder = self.lake.folder(table);
+                    format!(
+                        "{error}. If this persists, the log is damaged: move {} away, and rebuild again",
+                        folder.display()
+                    )
+                }
+                other => other.to_string(),
+            })?;
         }
         info!("pausing {table}");
         let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
@@ -108,7 +116,7 @@ impl Rebuild<'_> {
 }
 
 fn publish(hold: &mut Hold<'_>, table: &Table, messages: &[Message]) -> Result<(), Failure> {
-    let outgoing = |messages: &[Message]| [Outgoing { topic: table.topic.name.clone(), messages: messages.to_vec() }];
+    let outgoing = |messages: &[Message]| [Outgoing::new(&table.topic.name, messages.to_vec())];
     messages.chunks(MESSAGES_PER_COMMIT).try_for_each(|messages| hold.commit(0, &outgoing(messages), &[]))
 }
 

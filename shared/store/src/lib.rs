@@ -89,6 +89,11 @@ impl Store {
         Ok(())
     }
 
+    /// `None` if it is not on disk.
+    pub fn bytes(&self) -> Option<u64> {
+        self.path.metadata().ok().map(|file| file.len())
+    }
+
     pub fn bookmark(&self) -> Result<Option<Vec<u8>>, StoreError> {
         within(&self.path, || {
             let bookmarks = self.database.begin_read()?.open_table(BOOKMARK)?;

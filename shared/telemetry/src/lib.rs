@@ -26,7 +26,8 @@ async fn readiness(State(health): State<Health>) -> impl IntoResponse {
     (if readiness.ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(readiness))
 }
 
-async fn metrics() -> impl IntoResponse {
+async fn metrics(State(health): State<Health>) -> impl IntoResponse {
+    metrics::READY.set(health.readiness().ready.into());
     let text = TextEncoder::new().encode_to_string(&prometheus::gather());
     text.map(|text| ([(header::CONTENT_TYPE, TEXT_FORMAT)], text))
         .map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))

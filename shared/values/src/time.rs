@@ -27,6 +27,11 @@ impl Timestamp {
         self.0
     }
 
+    /// Since 1970, with a fraction.
+    pub fn seconds(self) -> f64 {
+        self.0 as f64 / 1e6
+    }
+
     pub fn from_days(days: i32) -> Self {
         Self(i64::from(days).saturating_mul(MICROS_PER_DAY))
     }

@@ -11,7 +11,7 @@ mod state;
 mod watermark;
 
 use arrow::error::ArrowError;
-pub use operator::{Changes, Operator};
+pub use operator::{Changes, Operator, Tally};
 pub use output::final_rows;
 pub use replay::{Replay, by_position};
 pub use state::{REBUILDING, highest_revision};

@@ -31,6 +31,18 @@ pub struct Operator {
     /// Windows that end by this time close at the next flush, wherever the watermark is.
     closing: Watermark,
     late: Vec<RecordBatch>,
+    tally: Tally,
+}
+
+/// What became of some rows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub on_time: u64,
+    /// Counted in a window that had closed.
+    pub amended: u64,
+    /// Sent to the late table.
+    pub late: u64,
+    pub filtered: u64,
 }
 
 /// Everything since the last flush. It must be committed as one.
@@ -40,6 +52,7 @@ pub struct Changes {
     /// Rows that were not counted, in the columns of the late table.
     pub late: Vec<RecordBatch>,
     pub state: Vec<Entry>,
+    pub tally: Tally,
 }
 
 impl Operator {
@@ -56,7 +69,7 @@ impl Operator {
             }
             Ok::<_, WindowError>(ControlFlow::Continue(()))
         })?;
-        Ok(Self { window, progress, panes, closing: Watermark::START, late: Vec::new() })
+        Ok(Self { window, progress, panes, closing: Watermark::START, late: Vec::new(), tally: Tally::default() })
     }
 
     /// Has groups that are new from now on start above `revision`.
@@ -67,6 +80,16 @@ impl Operator {
     /// Where to go on reading after the last flush.
     pub fn position(&self) -> Position {
         self.progress.position
+    }
+
+    /// `None` until the first row.
+    pub fn watermark(&self) -> Option<Timestamp> {
+        Some(self.progress.watermark.time()).filter(|time| *time != Watermark::START.time())
+    }
+
+    /// How many results are in memory.
+    pub fn open_groups(&self) -> usize {
+        self.panes.values().map(Pane::len).sum()
     }
 
     /// Counts rows of the stream's table. The watermark moves row by row, so how they are batched changes nothing.
@@ -99,10 +122,13 @@ impl Operator {
                     .iter_mut()
                     .zip(&arguments)
                     .for_each(|(accumulator, values)| accumulator.add(values.get(row)));
+            } else {
+                self.tally.filtered += 1;
             }
             self.progress.watermark.advance(time - window.delay);
         }
         if !diverted.is_empty() {
+            self.tally.late += diverted.len() as u64;
             self.late.push(late_rows(&window, rows, diverted)?);
         }
         Ok(())
@@ -150,7 +176,8 @@ impl Operator {
         }
         self.progress.position = position;
         state.push(self.progress.entry()?);
-        Ok(Changes { rows: rows.finish()?, late: std::mem::take(&mut self.late), state })
+        let (late, tally) = (std::mem::take(&mut self.late), std::mem::take(&mut self.tally));
+        Ok(Changes { rows: rows.finish()?, late, state, tally })
     }
 
     /// Whether the window from `start` takes no more rows. Once true it stays true, so its state can go.
@@ -164,6 +191,8 @@ impl Operator {
 
     fn group(&mut self, start: Timestamp, by: &[u8], snapshot: &Snapshot<'_>) -> Result<&mut Group, WindowError> {
         let may_be_stored = self.progress.closed.has_passed(start + self.window.size);
+        let is_closed = may_be_stored || self.progress.watermark.has_passed(start + self.window.size);
+        *if is_closed { &mut self.tally.amended } else { &mut self.tally.on_time } += 1;
         self.panes.entry(start).or_default().change(by, || {
             let stored = if may_be_stored { snapshot.get(&group_key(start, by))? } else { None };
             stored.map_or_else(

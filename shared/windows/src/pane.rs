@@ -17,6 +17,10 @@ impl Pane {
         self.groups.insert(by.into(), group);
     }
 
+    pub fn len(&self) -> usize {
+        self.groups.len()
+    }
+
     /// The group for `by`, marked as changed. `fetch` supplies it if it is not in memory.
     pub fn change(
         &mut self,

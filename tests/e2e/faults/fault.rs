@@ -125,7 +125,7 @@ impl Rig {
         process.respawn();
         let commits = match service {
             Service::Ingest => Some("tidemark_ingest_rows_total"),
-            Service::Processor => Some("tidemark_window_rows_total"),
+            Service::Processor => Some("tidemark_window_output_rows_total"),
             Service::Sink => Some("tidemark_consumed_rows_total"),
             // It may rightly be the copy that stands by.
             Service::Registrar => None,

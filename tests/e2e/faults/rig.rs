@@ -54,7 +54,7 @@ impl Rig {
         let traffic = Traffic::start([0, 1].map(|copy| copies[&Service::Ingest][copy].http.clone()), seed, pace);
         let (pipeline, cluster) = (
             Pipeline::parse(PIPELINE, Path::new("faults")).unwrap(),
-            Cluster::new(&deployment.servers.brokers, &deployment.prefix).unwrap(),
+            Cluster::new(deployment.servers.brokers.as_str().into(), &deployment.prefix).unwrap(),
         );
         let rig = Self { rng: StdRng::seed_from_u64(seed), traffic, copies, link, deployment, pipeline, cluster };
         rig.await_flow(true);

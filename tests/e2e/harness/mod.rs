@@ -1,8 +1,10 @@
 //! What the tests share: servers, processes, and readers that we did not write.
 
+mod certificates;
 mod deployment;
 mod process;
 mod readers;
+mod secured;
 mod servers;
 mod tamper;
 
@@ -11,13 +13,14 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+pub use certificates::{AUTHORITY, Identity};
 pub use deployment::Deployment;
-pub use process::{Answer, Process, Ran, post, tidemark};
+pub use process::{Answer, Process, Ran, free_port, post, tidemark};
 pub use readers::{lake_by_folder, lake_by_log, postgres};
 pub use servers::Servers;
 
 /// Only ever reached by a failure, so it can be generous enough for a loaded machine.
-static PATIENCE: LazyLock<Duration> = LazyLock::new(|| Duration::from_secs(setting("TEST_PATIENCE", 240)));
+pub static PATIENCE: LazyLock<Duration> = LazyLock::new(|| Duration::from_secs(setting("TEST_PATIENCE", 240)));
 
 /// A number from the environment.
 pub fn setting(name: &str, default: u64) -> u64 {

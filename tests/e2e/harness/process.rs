@@ -12,10 +12,25 @@ use reqwest::blocking::{Body, Client, RequestBuilder};
 use reqwest::header::HeaderMap;
 use serde_json::Value;
 
-use super::{PATIENCE, eventually};
+use super::{AUTHORITY, PATIENCE, contains, eventually};
 
-static CLIENT: LazyLock<Client> =
-    LazyLock::new(|| Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(*PATIENCE).build().unwrap());
+static CLIENT: LazyLock<Client> = LazyLock::new(|| {
+    let authority = reqwest::Certificate::from_pem(AUTHORITY.certificate().as_bytes()).unwrap();
+    Client::builder()
+        .no_proxy()
+        .tls_certs_only([authority])
+        .pool_max_idle_per_host(0)
+        .timeout(*PATIENCE)
+        .build()
+        .unwrap()
+});
+
+pub fn free_port() -> u16 {
+    // Below the local servers' ports, and those of outgoing connections.
+    static NEXT_PORT: AtomicU16 = AtomicU16::new(12_000);
+    let mut ports = std::iter::repeat_with(|| NEXT_PORT.fetch_add(1, Ordering::Relaxed));
+    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+}
 
 /// The binary, run in `folder`, with none of the caller's settings.
 pub fn tidemark(folder: &Path, arguments: &[&str]) -> Command {
@@ -72,6 +87,13 @@ impl Answer {
         serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
     }
 
+    #[track_caller]
+    pub fn assert_problem(&self, status: u16, cause: &str) {
+        let found = (self.status, self.headers["content-type"].to_str().unwrap());
+        assert_eq!(found, (status, "application/problem+json"), "{self:?}");
+        contains(self.json()["detail"].as_str().unwrap(), cause).unwrap();
+    }
+
     /// The receipt of a load that was taken.
     #[track_caller]
     pub fn receipt(&self) -> Value {
@@ -81,7 +103,11 @@ impl Answer {
 }
 
 pub fn post(url: &str, headers: &[(&str, &str)], body: impl Into<Body>) -> reqwest::Result<Answer> {
-    Answer::to(headers.iter().fold(CLIENT.post(url), |request, (name, value)| request.header(*name, *value)).body(body))
+    Answer::to(with_headers(CLIENT.post(url), headers).body(body))
+}
+
+fn with_headers(request: RequestBuilder, headers: &[(&str, &str)]) -> RequestBuilder {
+    headers.iter().fold(request, |request, (name, value)| request.header(*name, *value))
 }
 
 /// A running service. Dropping it kills it, and shows its log if the test is failing.
@@ -95,17 +121,15 @@ pub struct Process {
 impl Process {
     /// Gives the command a port of its own, which it keeps across restarts. Does not wait for it.
     pub fn spawn(mut command: Command) -> Self {
-        // Below the local servers' ports, and those of outgoing connections.
-        static NEXT_PORT: AtomicU16 = AtomicU16::new(12_000);
-        let mut ports = std::iter::repeat_with(|| NEXT_PORT.fetch_add(1, Ordering::Relaxed));
-        let port = ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap();
+        let port = free_port();
+        let scheme = if command.get_envs().any(|(name, _)| name == "TIDEMARK_TLS_CERT") { "https" } else { "http" };
         let log = command
             .get_current_dir()
             .unwrap()
             .join(format!("{}-{port}.log", command.get_args().next().unwrap().display()));
         let file = File::options().create(true).append(true).open(&log).unwrap();
         command.env("TIDEMARK_LISTEN", format!("127.0.0.1:{port}")).stdout(file.try_clone().unwrap()).stderr(file);
-        Self { http: format!("http://127.0.0.1:{port}"), child: command.spawn().unwrap(), command, log }
+        Self { http: format!("{scheme}://127.0.0.1:{port}"), child: command.spawn().unwrap(), command, log }
     }
 
     #[track_caller]
@@ -131,6 +155,10 @@ impl Process {
 
     pub fn get(&self, path: &str) -> Answer {
         self.try_get(path).unwrap()
+    }
+
+    pub fn get_with(&self, path: &str, headers: &[(&str, &str)]) -> Answer {
+        Answer::to(with_headers(CLIENT.get(format!("{}{path}", self.http)), headers)).unwrap()
     }
 
     pub fn post(&self, path: &str, body: impl Into<Body>) -> Answer {

@@ -2,7 +2,7 @@ use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
-use tidemark_infra::{LocalKafka, LocalPostgres};
+use tidemark_infra::{LocalKafka, LocalPostgres, Tuning};
 
 static SHARED: LazyLock<Arc<Servers>> = LazyLock::new(|| Servers::own(1));
 
@@ -11,7 +11,7 @@ pub struct Servers {
     pub postgres: Mutex<LocalPostgres>,
     pub brokers: String,
     pub postgres_url: String,
-    _folder: TempDir,
+    pub(super) folder: TempDir,
 }
 
 impl Servers {
@@ -22,17 +22,15 @@ impl Servers {
 
     /// For a test that stops or kills them.
     pub fn own(brokers: usize) -> Arc<Self> {
+        Self::tuned(brokers, &Tuning::default())
+    }
+
+    pub(super) fn tuned(brokers: usize, tuning: &Tuning) -> Arc<Self> {
         let folder = tempfile::tempdir().unwrap();
         let postgres = LocalPostgres::start(&folder.path().join("postgres")).unwrap_or_else(|error| panic!("{error}"));
-        let kafka =
-            LocalKafka::start(&folder.path().join("kafka"), Some(brokers)).unwrap_or_else(|error| panic!("{error}"));
+        let kafka = LocalKafka::start_with(&folder.path().join("kafka"), Some(brokers), tuning)
+            .unwrap_or_else(|error| panic!("{error}"));
         let (brokers, postgres_url) = (kafka.address().to_owned(), postgres.url().to_owned());
-        Arc::new(Self {
-            kafka: Mutex::new(kafka),
-            postgres: Mutex::new(postgres),
-            brokers,
-            postgres_url,
-            _folder: folder,
-        })
+        Arc::new(Self { kafka: Mutex::new(kafka), postgres: Mutex::new(postgres), brokers, postgres_url, folder })
     }
 }

@@ -9,13 +9,12 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 pub use slot::{Claim, Slots};
+use tidemark_http::Problem;
 use tidemark_kafka::{KafkaError, Outgoing};
 use tidemark_reader::Load;
 use tidemark_workers::{Worker, Workers};
 use tokio::sync::oneshot;
 use tracing::debug;
-
-use crate::problem::Problem;
 
 const MAX_MESSAGES_PER_COMMIT: usize = 50_000;
 const IDLE_WAKE: Duration = Duration::from_millis(500);

@@ -1,23 +1,24 @@
 //! `tidemark up`, and each service on its own: the same process with more or fewer parts.
 
+mod disks;
+mod listen;
 mod services;
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
+use listen::Listening;
 use services::Services;
 use tidemark_ingest::{Ingest, Settings};
 use tidemark_pipeline::Pipeline;
 use tidemark_postgres::Database;
-use tidemark_telemetry::Health;
+use tidemark_telemetry::{Health, metrics};
 use tidemark_workers::Workers;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -42,6 +43,8 @@ pub enum Role {
 }
 
 impl Role {
+    const SERVICES: [Self; 4] = [Self::Ingest, Self::Processor, Self::Sink, Self::Registrar];
+
     fn name(self) -> &'static str {
         match self {
             Self::Up => "up",
@@ -69,20 +72,16 @@ struct Process {
     servers: LocalServers,
 }
 
-pub async fn serve(role: Role, args: ServeArgs) -> Result<ExitCode> {
+pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
     let stop = signals::stop_requested()?;
-    let mut process = Process::new(role, args)?;
-    let listener = TcpListener::bind(&process.args.listen).await;
-    let listener = listener
-        .with_context(|| format!("cannot listen on {} (choose another address with --listen)", process.args.listen))?;
-    let address = listener.local_addr()?;
-    let routes = tidemark_telemetry::routes(process.health.clone());
-    let routes = process.ingest.iter().fold(routes, |routes, ingest| routes.merge(ingest.routes()));
-    let http = tokio::spawn(
-        axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned()).into_future(),
-    );
+    args.pipelines = check::find(&args.pipelines);
+    let pipelines = check::load_together(&args.pipelines)?;
+    let listening = Listening::bind(&args.http).await?;
+    let (mut process, url) = (Process::new(role, args, pipelines.into())?, listening.url.clone());
+    let api = process.ingest.as_ref().map(Ingest::routes).unwrap_or_default();
+    let http = tokio::spawn(listening.serve(process.health.clone(), api, stop.clone()));
 
-    let outcome = process.run(address, &stop).await;
+    let outcome = process.run(url, &stop).await;
 
     // In this order, so that requests can still commit, and the last commits still find their servers.
     stop.cancel();
@@ -95,15 +94,15 @@ pub async fn serve(role: Role, args: ServeArgs) -> Result<ExitCode> {
 }
 
 impl Process {
-    fn new(role: Role, args: ServeArgs) -> Result<Self> {
-        let pipelines: Arc<[_]> = check::load_together(&args.pipelines)?.into();
+    fn new(role: Role, args: ServeArgs, pipelines: Arc<[Pipeline]>) -> Result<Self> {
         let data = DataFolder::claim(&args.data.path, Owner::Services, args.lake.location.as_deref())?;
         let instance = Instance::claim(&data, role.name())?;
         let health = Health::default();
         health.waiting(START_UP, "starting");
         let settings = Settings {
-            api_key: args.api_key.clone(),
-            max_body_bytes: args.max_body,
+            max_body_bytes: args.http.max_body,
+            client_timeout: args.http.client_timeout,
+            min_bytes_per_second: args.http.min_speed,
             spool_folder: instance.member.folder.clone(),
         };
         let ingest = role.runs(Role::Ingest).then(|| Ingest::new(Arc::clone(&pipelines), settings));
@@ -112,15 +111,18 @@ impl Process {
     }
 
     /// Starts everything, then waits to be stopped.
-    async fn run(&mut self, address: SocketAddr, stop: &CancellationToken) -> Result<()> {
-        if self.ingest.is_some() && self.args.api_key.is_none() && !address.ip().is_loopback() {
-            warn!("anyone who can reach {address} can load rows; set TIDEMARK_API_KEY");
+    async fn run(&mut self, url: String, stop: &CancellationToken) -> Result<()> {
+        for service in Role::SERVICES.into_iter().filter(|service| self.role.runs(*service)) {
+            metrics::SERVICE.with_label_values(&[service.name(), env!("CARGO_PKG_VERSION")]).set(1.0);
         }
+        disks::report([("data", self.data.path.clone()), ("lake", self.data.lake()?.root().to_owned())]);
         let (brokers, database) = self.find_or_start_servers().await?;
         let mut card = Card {
-            http: Some(format!("http://{address}")),
+            http: Some(url),
             kafka: Some(brokers.clone()),
+            kafka_security: self.args.kafka.security.anchored()?,
             postgres: database.as_ref().map(Database::to_string),
+            postgres_password_file: self.args.postgres.password_file.as_ref().map(std::path::absolute).transpose()?,
             topic_prefix: self.args.kafka.topic_prefix.clone().unwrap_or_default(),
             pipelines: self.pipeline_paths()?,
             ..Card::new(self.role.name())
@@ -156,24 +158,25 @@ impl Process {
         if postgres.is_none() && matches!(self.role, Role::Sink | Role::Registrar) {
             bail!("{role} needs Postgres: name it with --postgres, or first start `tidemark infra --data {folder}`");
         }
-        Ok((kafka, postgres.map(|url| url.parse()).transpose()?))
+        let database = postgres.map(|url| url.parse::<Database>()).transpose()?;
+        Ok((kafka, database.map(|database| database.with_password_file(self.args.postgres.password_file.clone()))))
     }
 
     fn pipeline_paths(&self) -> Result<BTreeMap<String, PathBuf>> {
         self.pipelines
             .iter()
             .zip(&self.args.pipelines)
-            .map(|(pipeline, path)| Ok((pipeline.name.clone(), path.canonicalize()?)))
+            .map(|(pipeline, path)| Ok((pipeline.name.clone(), std::path::absolute(path)?)))
             .collect()
     }
 
     fn announcement(&self, card: &Card) -> Result<String> {
         let [http, kafka, postgres] =
             [&card.http, &card.kafka, &card.postgres].map(|address| address.as_deref().unwrap_or_default());
-        let lake = self.data.lake()?;
+        let (http, lake) = (crate::ready::reachable(http, None), self.data.lake()?);
         let mut text = format!("Tidemark is up.\n  http      {http}\n  kafka     {kafka}\n  postgres  {postgres}\n");
         text += &format!("  lake      {}\nSend rows with\n", lake.root().display());
-        let key = if self.args.api_key.is_some() { " -H \"X-API-Key: $TIDEMARK_API_KEY\"" } else { "" };
+        let key = if self.args.http.has_keys() { " -H \"X-API-Key: $TIDEMARK_API_KEY\"" } else { "" };
         for table in self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).map(|stream| &stream.table) {
             text += &format!("  curl{key} --data-binary @FILE {http}/v1/ingest/{}/{}\n", table.namespace, table.name);
         }

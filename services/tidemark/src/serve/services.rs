@@ -22,7 +22,7 @@ pub struct Services<'a> {
 
 impl<'a> Services<'a> {
     pub fn new(process: &'a Process, brokers: &str, prefix: &str, database: Option<Database>) -> Result<Self> {
-        Ok(Self { process, cluster: Cluster::new(brokers, prefix)?, database })
+        Ok(Self { process, cluster: Cluster::new(process.args.kafka.security.brokers(brokers)?, prefix)?, database })
     }
 
     /// Waits for Kafka as long as it takes, then starts the workers. Returns what they consume.
@@ -56,6 +56,7 @@ impl<'a> Services<'a> {
                 ));
             }
         }
+        cluster.report_lag(subscriptions.clone(), workers);
         let consumer = |Subscription { group, table, .. }| Consumer { group, topic: table.topic.name.clone() };
         Ok(subscriptions.into_iter().map(consumer).collect())
     }

@@ -2,6 +2,7 @@
 
 mod batched;
 mod group;
+mod meter;
 mod nudge;
 mod pump;
 
@@ -94,6 +95,11 @@ impl Subscription {
             sharing,
             feeds: table.handle(),
         }
+    }
+
+    /// The pipeline and the consumer, as metrics name them.
+    pub(crate) fn labels(&self) -> [&str; 2] {
+        [self.feeds.split('.').next().unwrap_or_default(), &self.group]
     }
 
     /// Feeds `handler` until the process stops or something fails.

@@ -5,12 +5,12 @@ use rdkafka::Message;
 use rdkafka::consumer::CommitMode;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use tidemark_codec::{Decoded, Decoder, Fetched};
-use tidemark_pipeline::{Position, RejectCode, TopicId};
-use tidemark_telemetry::metrics;
+use tidemark_pipeline::{Kind, Position, RejectCode, TopicId};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
 use super::group::{Group, Rebalance};
+use super::meter::Meter;
 use super::nudge::Nudge;
 use crate::{Advance, Cluster, Handler, KafkaError, Member, Rejecter, Subscription};
 
@@ -45,7 +45,7 @@ pub(super) struct Pump<'a> {
     cursors: BTreeMap<i32, Cursor>,
     joined: bool,
     nudge: Option<Nudge>,
-    uncommitted_rows: u64,
+    meter: Meter<'a>,
     last_commit: Option<Instant>,
     last_publish: Instant,
     last_identified: Instant,
@@ -68,7 +68,7 @@ impl<'a> Pump<'a> {
             cursors: BTreeMap::new(),
             joined: false,
             nudge: None,
-            uncommitted_rows: 0,
+            meter: Meter::new(subscription),
             last_commit: None,
             last_publish: Instant::now(),
             last_identified: Instant::now(),
@@ -113,6 +113,9 @@ impl<'a> Pump<'a> {
                     if let Some(cursor) = self.cursors.get_mut(&message.partition()) {
                         cursor.fetched.push(message.offset(), message.key(), message.payload());
                         (cursor.next, cursor.at_end) = (message.offset() + 1, Some(false));
+                    }
+                    if self.subscription.table.kind == Kind::Window {
+                        self.meter.fetched(&message);
                     }
                     bytes += message.payload_len();
                     if bytes >= BYTES_PER_POLL {
@@ -209,11 +212,13 @@ impl<'a> Pump<'a> {
     fn apply(&mut self) -> Result<(), Failure> {
         let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic_id };
         for (&partition, cursor) in self.cursors.iter_mut().filter(|(_, cursor)| !cursor.fetched.is_empty()) {
+            let started = Instant::now();
             let Decoded { rows, deleted, bad } =
                 self.decoder.decode(partition, &std::mem::take(&mut cursor.fetched))?;
             rejecter.reject(RejectCode::Undecodable, &bad)?;
-            self.uncommitted_rows += rows.offsets.len() as u64;
+            self.meter.decoded(&rows);
             self.handler.apply(rows, deleted)?;
+            self.meter.worked(started);
             cursor.active = Instant::now();
         }
         Ok(())
@@ -236,17 +241,16 @@ impl<'a> Pump<'a> {
     }
 
     fn commit(&mut self) -> Result<(), Failure> {
-        let Subscription { group, table, .. } = self.subscription;
+        let table = &self.subscription.table;
         let advance = |(&partition, cursor): (&i32, &Cursor)| Advance {
             partition,
             from: cursor.committed,
             to: Position::new(cursor.next, self.topic_id),
         };
         let advances: Vec<_> = self.cursors.iter().map(advance).collect();
-        let timer = metrics::COMMIT_SECONDS.with_label_values(&[group]).start_timer();
+        let started = Instant::now();
         self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table, topic_id: self.topic_id })?;
-        timer.observe_duration();
-        metrics::CONSUMED_ROWS.with_label_values(&[group]).inc_by(std::mem::take(&mut self.uncommitted_rows));
+        self.meter.committed(started);
         self.cursors.values_mut().for_each(|cursor| cursor.committed = cursor.next);
         self.last_commit = Some(Instant::now());
         self.publish(CommitMode::Async);

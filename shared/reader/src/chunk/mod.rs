@@ -26,6 +26,7 @@ pub struct Chunk {
     pub rejects: RecordBatch,
     /// The same rejects, for the receipt.
     pub errors: Vec<RowError>,
+    pub codes: Vec<RejectCode>,
     pub filtered: u64,
 }
 
@@ -104,13 +105,13 @@ impl<'a> ChunkBuilder<'a> {
         self.rejected.sort_by_key(|(original, _)| original.line);
 
         let mut rejects = RowsBuilder::new(&self.stream.rejects.columns);
-        let mut errors = Vec::new();
+        let (mut errors, codes) = (Vec::new(), self.rejected.iter().map(|(_, fault)| fault.code).collect());
         for (Original { line, text }, Fault { code, column, value, reason }) in self.rejected {
             let why = [code.as_str().into(), column.as_deref().into(), value.as_deref().into(), reason.as_str().into()];
             let (text, no_position) = (printable(&self.texts[text]).into(), [const { Value::Null }; 3]);
             rejects.push(why.into_iter().chain([text]).chain(self.load.lineage(line)).chain(no_position))?;
             errors.push(RowError { line, column, value, reason });
         }
-        Ok(Chunk { rows: filter_record_batch(&rows, &accepted)?, rejects: rejects.finish()?, errors, filtered })
+        Ok(Chunk { rows: filter_record_batch(&rows, &accepted)?, rejects: rejects.finish()?, errors, codes, filtered })
     }
 }

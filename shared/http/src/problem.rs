@@ -30,6 +30,10 @@ impl Problem {
         Self::new(StatusCode::BAD_REQUEST, detail)
     }
 
+    pub fn forbidden(detail: impl Display) -> Self {
+        Self::new(StatusCode::FORBIDDEN, detail)
+    }
+
     pub fn not_found(detail: impl Display) -> Self {
         Self::new(StatusCode::NOT_FOUND, detail)
     }
@@ -39,7 +43,7 @@ impl Problem {
     }
 
     pub fn internal(cause: impl Display) -> Self {
-        tracing::error!("a load failed: {cause}");
+        tracing::error!("a request failed: {cause}");
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause)
     }
 }

@@ -1,10 +1,17 @@
 //! Commands and flags.
 
+mod serve;
+mod servers;
+mod values;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::BoolishValueParser;
+use clap::builder::{BoolishValueParser, PossibleValuesParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
+pub use serve::{HttpArgs, ServeArgs};
+pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs};
+use tidemark_access::Grant;
 
 /// A streaming data pipeline: one YAML file, one binary.
 #[derive(Parser)]
@@ -22,6 +29,8 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Write a pipeline to start from into a folder
+    Init(InitArgs),
     /// Run every service in one process, with a local Kafka and Postgres unless others are named
     Up(ServeArgs),
     /// Load files straight into the lake and compute the windows, with no Kafka, Postgres or Java
@@ -34,6 +43,10 @@ pub enum Command {
     Tail(TailArgs),
     /// Show the addresses, health and lag of what runs in a data folder
     Status(StatusArgs),
+    /// Exit 0 if the service on this machine is ready; for a container's health check
+    Ready(ReadyArgs),
+    /// Add, list and remove API keys; running services follow the file
+    Keys(KeysArgs),
     /// Reconcile receipts, topics, the lake, Postgres and the catalog; exit 1 on any difference
     Audit(AuditArgs),
     /// Compute a window anew, or mend a stream's tables, after corruption or loss
@@ -48,6 +61,8 @@ pub enum Command {
     Sink(ServeArgs),
     /// Run one service: keep the catalog current
     Registrar(ServeArgs),
+    /// Print a script that completes commands and flags in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -68,50 +83,6 @@ pub struct LakeArg {
     /// Keep the lake here instead of in DIR/lake: a folder or a file:// URL
     #[arg(id = "lake", long = "lake", env = "TIDEMARK_LAKE", value_name = "URL")]
     pub location: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub struct KafkaArgs {
-    /// Kafka's brokers, as HOST:PORT,... [default: the local Kafka of the data folder]
-    #[arg(id = "kafka", long = "kafka", env = "TIDEMARK_KAFKA", value_name = "BROKERS")]
-    pub brokers: Option<String>,
-    /// Put before the name of every topic, group and transactional id, so that deployments can share a cluster
-    #[arg(long, env = "TIDEMARK_TOPIC_PREFIX", value_name = "PREFIX", value_parser = topic_prefix)]
-    pub topic_prefix: Option<String>,
-}
-
-#[derive(Args)]
-pub struct PostgresArg {
-    /// Like postgresql://USER:PASSWORD@HOST:PORT/DATABASE [default: the local Postgres of the data folder]
-    #[arg(id = "postgres", long = "postgres", env = "TIDEMARK_POSTGRES", value_name = "URL", hide_env_values = true)]
-    pub url: Option<String>,
-}
-
-#[derive(Args)]
-pub struct ServeArgs {
-    /// A pipeline.yaml, or its folder
-    #[arg(required = true, value_name = "PIPELINE")]
-    pub pipelines: Vec<PathBuf>,
-    #[command(flatten)]
-    pub data: DataArg,
-    /// The address for HTTP; port 0 takes a free one
-    #[arg(long, env = "TIDEMARK_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDR")]
-    pub listen: String,
-    #[command(flatten)]
-    pub kafka: KafkaArgs,
-    #[command(flatten)]
-    pub postgres: PostgresArg,
-    #[command(flatten)]
-    pub lake: LakeArg,
-    /// Require this key on the ingest routes
-    #[arg(long, env = "TIDEMARK_API_KEY", value_name = "KEY", hide_env_values = true, value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    pub api_key: Option<String>,
-    /// The largest request body
-    #[arg(long, env = "TIDEMARK_MAX_BODY", default_value = "4GiB", value_name = "SIZE", value_parser = size)]
-    pub max_body: u64,
-    /// The time between commits to a lake table; longer gives fewer and larger files
-    #[arg(long, env = "TIDEMARK_LAKE_COMMIT", default_value = "10s", value_name = "TIME", value_parser = humantime::parse_duration)]
-    pub lake_commit: Duration,
 }
 
 #[derive(Args)]
@@ -187,6 +158,8 @@ pub struct TailArgs {
 pub struct StatusArgs {
     #[command(flatten)]
     pub data: DataArg,
+    #[command(flatten)]
+    pub kafka: KafkaSecurity,
     /// Print it as JSON
     #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
@@ -201,7 +174,7 @@ pub struct AuditArgs {
     #[command(flatten)]
     pub kafka: KafkaArgs,
     #[command(flatten)]
-    pub postgres: PostgresArg,
+    pub postgres: PostgresArgs,
     /// How long a consumer that is behind may stand still before that counts as a difference
     #[arg(long, env = "TIDEMARK_WAIT", default_value = "60s", value_name = "TIME", value_parser = humantime::parse_duration)]
     pub wait: Duration,
@@ -223,7 +196,7 @@ pub struct RebuildArgs {
     #[command(flatten)]
     pub kafka: KafkaArgs,
     #[command(flatten)]
-    pub postgres: PostgresArg,
+    pub postgres: PostgresArgs,
     /// Go on with what is left when some of the input is gone for good
     #[arg(long, env = "TIDEMARK_PARTIAL", value_parser = BoolishValueParser::new())]
     pub partial: bool,
@@ -238,24 +211,46 @@ pub struct InfraArgs {
     pub brokers: Option<u8>,
 }
 
-fn topic_prefix(text: &str) -> Result<String, &'static str> {
-    let is_legal = text.len() <= 40 && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    is_legal.then(|| text.to_owned()).ok_or("use up to 40 letters, digits, `.`, `_` and `-`")
+#[derive(Args)]
+pub struct InitArgs {
+    /// The folder to write; no file in it is overwritten
+    #[arg(value_name = "DIR")]
+    pub folder: PathBuf,
+    /// The example to write, with its sample
+    #[arg(long, env = "TIDEMARK_EXAMPLE", value_name = "NAME", value_parser = PossibleValuesParser::new(crate::init::example_names()))]
+    pub example: String,
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
-    let (count, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let units = [
-        ("", 1),
-        ("b", 1),
-        ("kb", 1000),
-        ("mb", 1_000_000),
-        ("gb", 1_000_000_000),
-        ("kib", 1 << 10),
-        ("mib", 1 << 20),
-        ("gib", 1 << 30),
-    ];
-    let unit = units.into_iter().find(|(name, _)| unit.trim().eq_ignore_ascii_case(name));
-    let bytes = count.parse::<u64>().ok().zip(unit).and_then(|(count, (_, bytes))| count.checked_mul(bytes));
-    bytes.ok_or("write it like 1048576, 500KB, 64MiB or 4GiB")
+#[derive(Args)]
+pub struct ReadyArgs {
+    /// The address that the service listens on
+    #[arg(long, env = "TIDEMARK_LISTEN", default_value = serve::DEFAULT_LISTEN, value_name = "ADDR")]
+    pub listen: String,
+    /// Given if the service speaks HTTPS
+    #[arg(long, env = "TIDEMARK_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct KeysArgs {
+    #[command(subcommand)]
+    pub action: KeysAction,
+    /// The key file
+    #[arg(long = "keys", env = "TIDEMARK_KEYS", global = true, default_value = "keys", value_name = "FILE")]
+    pub file: PathBuf,
+}
+
+#[derive(Subcommand)]
+pub enum KeysAction {
+    /// Make a key, store its hash, and print the key, which is never shown again
+    Add {
+        name: String,
+        /// ingest, read or admin: alone for every pipeline, or like ingest:shop for one
+        #[arg(required = true, value_name = "RIGHT")]
+        rights: Vec<Grant>,
+    },
+    /// Show each key's name and rights
+    List,
+    /// Revoke a key
+    Remove { name: String },
 }

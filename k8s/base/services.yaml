@@ -1,0 +1,17 @@
+apiVersion: v1
+kind: Service
+metadata: {name: tidemark}
+spec:
+  selector: {app.kubernetes.io/component: ingest}
+  ports:
+    - {name: http, port: 8080, targetPort: http}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: tidemark-pods}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {app.kubernetes.io/name: tidemark}
+  ports:
+    - {name: http, port: 8080, targetPort: http}

@@ -1,0 +1,45 @@
+//! The metrics of a window.
+
+use arrow::array::RecordBatch;
+use tidemark_pipeline::{Window, columns};
+use tidemark_telemetry::metrics::{self, Gauges};
+use tidemark_values::Timestamp;
+use tidemark_windows::{Operator, Tally};
+
+/// Those of one partition.
+pub struct Meter<'a> {
+    window: &'a Window,
+    gauges: Gauges<4>,
+}
+
+impl<'a> Meter<'a> {
+    pub fn new(window: &'a Window, partition: i32) -> Self {
+        let gauges = [&*metrics::WATERMARK, &metrics::EVENT_LAG, &metrics::OPEN_WINDOWS, &metrics::STATE_SIZE];
+        let (table, partition) = (&window.table, partition.to_string());
+        let meter = Self { window, gauges: Gauges::new(gauges, &[&table.namespace, &table.name, &partition]) };
+        meter.count(Tally::default(), 0, 0);
+        meter
+    }
+
+    pub fn committed(&self, input: Tally, output: &RecordBatch) {
+        let overflows = output.column_by_name(columns::ERROR).map_or(0, |errors| errors.len() - errors.null_count());
+        self.count(input, output.num_rows(), overflows);
+    }
+
+    pub fn observe(&self, operator: &Operator, state_bytes: Option<u64>) {
+        let watermark = operator.watermark();
+        let event_lag =
+            watermark.map(|watermark| Timestamp::now().seconds() - (watermark + self.window.delay).seconds());
+        let (open, state) = (operator.open_groups() as f64, state_bytes.map(|bytes| bytes as f64));
+        self.gauges.set([watermark.map(Timestamp::seconds), event_lag, Some(open), state]);
+    }
+
+    fn count(&self, Tally { on_time, amended, late, filtered }: Tally, sent: usize, overflows: usize) {
+        let (pipeline, window) = (self.window.table.namespace.as_str(), self.window.table.name.as_str());
+        for (outcome, rows) in [("on_time", on_time), ("amended", amended), ("late", late), ("filtered", filtered)] {
+            metrics::WINDOW_INPUT.with_label_values(&[pipeline, window, outcome]).inc_by(rows);
+        }
+        metrics::WINDOW_OUTPUT.with_label_values(&[pipeline, window]).inc_by(sent as u64);
+        metrics::WINDOW_OVERFLOWS.with_label_values(&[pipeline, window]).inc_by(overflows as u64);
+    }
+}

@@ -1,0 +1,81 @@
+//! The flags of `up` and of each service.
+
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
+
+use super::values::{positive_time, size};
+use super::{DataArg, KafkaArgs, LakeArg, PostgresArgs};
+
+pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
+const ACCESS: &str = "Access";
+const LIMITS: &str = "Limits";
+
+#[derive(Args)]
+pub struct ServeArgs {
+    /// A pipeline.yaml, its folder, or a folder of pipelines
+    #[arg(required = true, value_name = "PIPELINE")]
+    pub pipelines: Vec<PathBuf>,
+    #[command(flatten)]
+    pub data: DataArg,
+    #[command(flatten)]
+    pub lake: LakeArg,
+    /// The time between commits to a lake table; longer gives fewer and larger files
+    #[arg(long, env = "TIDEMARK_LAKE_COMMIT", default_value = "10s", value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub lake_commit: Duration,
+    #[command(flatten)]
+    pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub postgres: PostgresArgs,
+    #[command(flatten)]
+    pub http: HttpArgs,
+}
+
+#[derive(Args)]
+pub struct HttpArgs {
+    /// The address for HTTP; port 0 takes a free one
+    #[arg(long, env = "TIDEMARK_LISTEN", default_value = DEFAULT_LISTEN, value_name = "ADDR")]
+    pub listen: String,
+    /// Require one of the keys in this file, which `tidemark keys` writes; changes apply without a restart
+    #[arg(long, env = "TIDEMARK_KEYS", value_name = "FILE", help_heading = ACCESS)]
+    pub keys: Option<PathBuf>,
+    /// Require a key, and give this one every right
+    #[arg(long, env = "TIDEMARK_API_KEY", value_name = "KEY", hide_env_values = true, value_parser = NonEmptyStringValueParser::new(), help_heading = ACCESS)]
+    pub api_key: Option<String>,
+    /// Listen beyond loopback even with no key
+    #[arg(long, env = "TIDEMARK_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new(), help_heading = ACCESS)]
+    pub allow_anonymous: bool,
+    /// Without keys: domain names under which the server may be read, and used by its own pages
+    #[arg(long, env = "TIDEMARK_ALLOW_HOST", value_name = "NAME,...", value_delimiter = ',', help_heading = ACCESS)]
+    pub allow_host: Vec<String>,
+    /// Serve HTTPS with this PEM certificate chain; a renewal applies without a restart
+    #[arg(long, env = "TIDEMARK_TLS_CERT", value_name = "FILE", requires = "tls_key", help_heading = ACCESS)]
+    pub tls_cert: Option<PathBuf>,
+    /// The key of that certificate
+    #[arg(long, env = "TIDEMARK_TLS_KEY", value_name = "FILE", requires = "tls_cert", help_heading = ACCESS)]
+    pub tls_key: Option<PathBuf>,
+    /// The largest request body
+    #[arg(long, env = "TIDEMARK_MAX_BODY", default_value = "4GiB", value_name = "SIZE", value_parser = size, help_heading = LIMITS)]
+    pub max_body: u64,
+    /// Requests a second for each key, and for each address without one
+    #[arg(long, env = "TIDEMARK_MAX_RATE", default_value = "50000", value_name = "N", help_heading = LIMITS)]
+    pub max_rate: NonZeroU32,
+    /// Open connections
+    #[arg(long, env = "TIDEMARK_MAX_CONNECTIONS", default_value = "2048", value_name = "N", help_heading = LIMITS)]
+    pub max_connections: NonZeroU32,
+    /// How long a client may take over its headers, pause in a body, leave an answer unread, or stay idle
+    #[arg(long, env = "TIDEMARK_CLIENT_TIMEOUT", default_value = "60s", value_name = "TIME", value_parser = positive_time, help_heading = LIMITS)]
+    pub client_timeout: Duration,
+    /// Bytes a second that a body must average once the client timeout has passed
+    #[arg(long, env = "TIDEMARK_MIN_SPEED", default_value = "1KiB", value_name = "SIZE", value_parser = size, help_heading = LIMITS)]
+    pub min_speed: u64,
+}
+
+impl HttpArgs {
+    pub fn has_keys(&self) -> bool {
+        self.keys.is_some() || self.api_key.is_some()
+    }
+}

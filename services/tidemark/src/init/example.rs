@@ -1,0 +1,33 @@
+//! The examples, which are built into the binary.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use include_dir::{Dir, File, include_dir};
+
+use super::Scaffold;
+use crate::text::shell_word;
+
+static EXAMPLES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/../../examples");
+
+pub fn names() -> impl Iterator<Item = &'static str> {
+    EXAMPLES.dirs().filter_map(|example| example.path().to_str())
+}
+
+pub(super) fn scaffold(name: &str, folder: &Path) -> Result<Scaffold> {
+    let example = EXAMPLES.get_dir(name).with_context(|| format!("there is no example `{name}`"))?;
+    let folder = shell_word(folder);
+    let outside_the_repository = |file: &File<'_>| {
+        let text = file.contents_utf8().unwrap_or_default();
+        let content = match file.path().extension().and_then(|extension| extension.to_str()) {
+            Some("md") => text.replace(&format!("examples/{name}"), &folder).into(),
+            Some("yaml") => {
+                text.split_inclusive('\n').filter(|line| !line.contains("$schema=")).collect::<String>().into()
+            }
+            _ => file.contents().to_vec(),
+        };
+        (file.path().iter().skip(1).collect(), content)
+    };
+    let next = format!("Start it with `tidemark up {folder}`; its README.md says what to try.");
+    Ok(Scaffold { files: example.files().map(outside_the_repository).collect(), next })
+}

@@ -1,0 +1,88 @@
+use crate::Key;
+
+/// A file with a key on each line. `#` starts a comment.
+#[derive(Debug, Default)]
+pub struct KeyFile {
+    pub keys: Vec<Key>,
+    /// The lines that give no key.
+    pub mistakes: Vec<Mistake>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {reason}")]
+pub struct Mistake {
+    pub line: usize,
+    pub reason: &'static str,
+}
+
+impl KeyFile {
+    pub fn parse(text: &str) -> Self {
+        let mut file = Self::default();
+        for (line, content) in (1..).zip(text.lines().map(content)).filter(|(_, content)| !content.is_empty()) {
+            match content.parse().and_then(|key| file.distinct(key)) {
+                Ok(key) => file.keys.push(key),
+                Err(reason) => file.mistakes.push(Mistake { line, reason }),
+            }
+        }
+        file
+    }
+
+    /// `text` without the key of that name, and otherwise as it was. `None` if there is no such key.
+    pub fn without(text: &str, name: &str) -> Option<String> {
+        let is_other = |line: &&str| content(line).split_whitespace().next() != Some(name);
+        Some(text.split_inclusive('\n').filter(is_other).collect()).filter(|rest: &String| rest != text)
+    }
+
+    fn distinct(&self, key: Key) -> Result<Key, &'static str> {
+        match self.keys.iter().find(|known| known.name == key.name || known.has_secret_of(&key)) {
+            Some(_) => Err("an earlier key has the same name or the same hash"),
+            None => Ok(key),
+        }
+    }
+}
+
+fn content(line: &str) -> &str {
+    line.split('#').next().unwrap_or_default().trim_start_matches('\u{feff}').trim()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Right;
+
+    /// By `printf sesame | sha256sum`.
+    const SESAME: &str = "sha256:d0c04f4b1951e4aeaaec8223ed2039e542f3aae805a6fa7f6d794e5afff5d272";
+
+    #[test]
+    fn a_key_is_found_by_its_secret_and_has_only_its_rights() {
+        let (admin, secret) = Key::generate("ops", vec!["admin:shop".parse().unwrap()]).unwrap();
+        let file = KeyFile::parse(&format!("# Ours\r\ntill {SESAME} ingest:shop read # the till\r\n\n{admin}"));
+        assert_eq!(file.mistakes, []);
+        let rights = |secret: &str| {
+            let key = Key::find(&file.keys, secret.as_bytes())?;
+            let asked = [(Right::Ingest, "shop"), (Right::Ingest, "hr"), (Right::Read, "hr"), (Right::Admin, "shop")];
+            Some(asked.map(|(right, pipeline)| key.may(right, pipeline)))
+        };
+        assert_eq!(rights("sesame"), Some([true, false, true, false]));
+        assert_eq!(rights(&secret), Some([true, false, false, true]));
+        assert_eq!([rights("sesam"), rights(""), rights(SESAME)], [None; 3]);
+    }
+
+    #[test]
+    fn a_bad_line_gives_no_key_and_is_not_quoted() {
+        let text = format!(
+            "a hunter2 read\nb {SESAME}\nc {SESAME} hunter2\nd {SESAME} read:\ne {SESAME} read\nf {SESAME} admin"
+        );
+        let file = KeyFile::parse(&text);
+        assert_eq!(file.keys.iter().map(|key| &key.name).collect::<Vec<_>>(), ["e"]);
+        assert_eq!(file.mistakes.iter().map(|mistake| mistake.line).collect::<Vec<_>>(), [1, 2, 3, 4, 6]);
+        assert!(!format!("{:?}", file.mistakes).contains("hunter2"));
+    }
+
+    #[test]
+    fn removing_a_key_keeps_the_comments() {
+        let text = format!("# till\ntill {SESAME} read\ntill2 {SESAME} read\n");
+        assert_eq!(KeyFile::without(&text, "till"), Some(format!("# till\ntill2 {SESAME} read\n")));
+        assert_eq!(KeyFile::without(&text, "til"), None);
+    }
+}

@@ -1,0 +1,56 @@
+use std::fmt;
+use std::str::FromStr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Right {
+    Ingest,
+    Read,
+    /// Includes the others.
+    Admin,
+}
+
+/// A right, written `ingest:shop` for one pipeline and `ingest` for all.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub right: Right,
+    pub pipeline: Option<String>,
+}
+
+impl Right {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Ingest => "ingest",
+            Self::Read => "read",
+            Self::Admin => "admin",
+        }
+    }
+}
+
+impl Grant {
+    pub(crate) fn covers(&self, right: Right, pipeline: &str) -> bool {
+        [right, Right::Admin].contains(&self.right) && self.pipeline.as_ref().is_none_or(|own| own == pipeline)
+    }
+}
+
+impl FromStr for Grant {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (right, pipeline) = text.split_once(':').map_or((text, None), |(right, name)| (right, Some(name)));
+        let right = [Right::Ingest, Right::Read, Right::Admin].into_iter().find(|known| known.as_str() == right);
+        let is_name = |name: &str| {
+            !name.is_empty() && name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c))
+        };
+        match right {
+            Some(right) if pipeline.is_none_or(is_name) => Ok(Self { right, pipeline: pipeline.map(str::to_owned) }),
+            _ => Err("a right is ingest, read or admin: alone for every pipeline, or like ingest:shop for one"),
+        }
+    }
+}
+
+impl fmt::Display for Grant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.right.as_str())?;
+        self.pipeline.iter().try_for_each(|pipeline| write!(f, ":{pipeline}"))
+    }
+}

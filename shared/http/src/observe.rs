@@ -1,0 +1,35 @@
+//! The metrics of the server.
+
+use std::time::Instant;
+
+use axum::Router;
+use axum::extract::{MatchedPath, Request};
+use axum::middleware::{self, Next};
+use tidemark_telemetry::metrics;
+
+/// Counts requests by the pattern of their route. The path itself is the client's to choose, and has no bound.
+pub(crate) fn counted(routes: Router) -> Router {
+    routes.layer(middleware::from_fn(async |request: Request, next: Next| {
+        let (route, started) = (request.extensions().get::<MatchedPath>().cloned(), Instant::now());
+        let response = next.run(request).await;
+        let route = route.as_ref().map_or("other", MatchedPath::as_str);
+        metrics::HTTP_REQUESTS.with_label_values(&[route, response.status().as_str()]).inc();
+        metrics::HTTP_DURATION.with_label_values(&[route]).observe(started.elapsed().as_secs_f64());
+        response
+    }))
+}
+
+pub(crate) struct OpenConnection(());
+
+impl OpenConnection {
+    pub fn new() -> Self {
+        metrics::HTTP_CONNECTIONS.inc();
+        Self(())
+    }
+}
+
+impl Drop for OpenConnection {
+    fn drop(&mut self) {
+        metrics::HTTP_CONNECTIONS.dec();
+    }
+}

@@ -1,0 +1,144 @@
+//! Accepting connections. `axum::serve` would wait for a client's headers without end, and take any number of clients.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::ConnectInfo;
+use hyper::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tidemark_telemetry::metrics;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::{debug, warn};
+
+use crate::socket::Socket;
+use crate::{Certificate, Problem, observe};
+
+/// What a connection buffers, which is also the most that a request's headers may have.
+const BUFFER_BYTES: usize = 64 << 10;
+/// Connections beyond the limit that are being told so. Any more are just closed.
+const MAX_TURNED_AWAY: usize = 64;
+const TURN_AWAY_WITHIN: Duration = Duration::from_secs(3);
+const TLS_HANDSHAKE: u8 = 0x16;
+
+pub struct Server {
+    /// With `None`, it speaks plain HTTP.
+    pub certificate: Option<Certificate>,
+    pub max_connections: usize,
+    /// How long a client may take over a handshake or its headers, stay idle, or leave an answer unread.
+    pub client_timeout: Duration,
+}
+
+struct Connection {
+    server: Arc<Server>,
+    client: SocketAddr,
+    routes: Router,
+    stop: CancellationToken,
+}
+
+impl Server {
+    /// Serves until `stop`, and then until the requests under way have been answered.
+    pub async fn serve(self, listener: TcpListener, routes: Router, stop: CancellationToken) {
+        let (server, routes, open) = (Arc::new(self), observe::counted(routes), TaskTracker::new());
+        let [places, waiting_room] = [server.max_connections, MAX_TURNED_AWAY].map(Semaphore::new).map(Arc::new);
+        let full = format!("{} connections are open; try again, or raise --max-connections", server.max_connections);
+        let full = observe::counted(refusing(Problem::unavailable(full)));
+        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            let Ok((stream, client)) = accepted.inspect_err(|error| warn!("cannot accept a connection: {error}"))
+            else {
+                // Most likely there is no file descriptor left, and trying again at once would spin.
+                tokio::time::sleep(Duration::from_millis(500)).await;
+                continue;
+            };
+            let connection = |routes: &Router| Connection {
+                server: Arc::clone(&server),
+                client,
+                routes: routes.clone(),
+                stop: stop.clone(),
+            };
+            if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
+                let connection = connection(&routes);
+                open.spawn(async move {
+                    let _held = (place, observe::OpenConnection::new());
+                    connection.run(stream).await;
+                });
+            } else if let Ok(place) = Arc::clone(&waiting_room).try_acquire_owned() {
+                let connection = connection(&full);
+                tokio::spawn(async move { drop((timeout(TURN_AWAY_WITHIN, connection.run(stream)).await, place)) });
+            } else {
+                metrics::HTTP_DROPPED_CONNECTIONS.inc();
+            }
+        }
+        drop(listener);
+        open.close();
+        open.wait().await;
+    }
+}
+
+/// Answers every request with `problem`, and hangs up.
+fn refusing(problem: Problem) -> Router {
+    Router::new().fallback(async move || ([(hyper::header::CONNECTION, "close")], problem))
+}
+
+impl Connection {
+    async fn run(mut self, stream: TcpStream) {
+        let _ = stream.set_nodelay(true);
+        let patience = self.server.client_timeout;
+        let Some(acceptor) = self.server.certificate.as_ref().map(Certificate::acceptor) else {
+            return self.answer(Socket::new(stream, patience)).await;
+        };
+        let mut first = [0];
+        let Some(Ok(Ok(1))) = self.stop.run_until_cancelled(timeout(patience, stream.peek(&mut first))).await else {
+            return;
+        };
+        let socket = Socket::new(stream, patience);
+        if first != [TLS_HANDSHAKE] {
+            self.routes = refusing(Problem::bad_request("this port speaks HTTPS; start the address with https://"));
+            return self.answer(socket).await;
+        }
+        match timeout(patience, acceptor.accept(socket)).await {
+            Ok(Ok(secured)) => self.answer(secured).await,
+            Ok(Err(error)) => debug!(client = %self.client, "a TLS handshake failed: {error}"),
+            Err(_) => debug!(client = %self.client, "a TLS handshake took too long"),
+        }
+    }
+
+    async fn answer(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let Self { server, client, routes, stop } = self;
+        let routes = TowerToHyperService::new(routes);
+        let service = service_fn(move |mut request: Request<Incoming>| {
+            request.extensions_mut().insert(ConnectInfo(client));
+            Box::pin(routes.call(request))
+        });
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new())
+            .header_read_timeout(server.client_timeout)
+            .max_buf_size(BUFFER_BYTES)
+            .max_header_size(BUFFER_BYTES);
+        let mut connection = http.serve_connection(TokioIo::new(stream), service);
+        let (mut stopped, mut is_stopping) = (pin!(stop.cancelled()), false);
+        let ended = std::future::poll_fn(|cx| {
+            if !is_stopping && stopped.as_mut().poll(cx).is_ready() {
+                is_stopping = true;
+                std::pin::Pin::new(&mut connection).graceful_shutdown();
+            }
+            connection.poll_without_shutdown(cx)
+        });
+        match ended.await {
+            // A gentle close waits for the client, which a process that is stopping has no time for.
+            Ok(()) => drop(stop.run_until_cancelled(connection.into_parts().io.into_inner().shutdown()).await),
+            Err(error) => debug!(%client, "a connection failed: {error}"),
+        }
+    }
+}

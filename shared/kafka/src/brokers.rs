@@ -1,0 +1,40 @@
+use std::fmt;
+use std::path::PathBuf;
+
+/// Where a cluster is, and how to get in. It shows as its addresses alone.
+#[derive(Clone, Default)]
+pub struct Brokers {
+    /// `HOST:PORT,...`
+    pub addresses: String,
+    pub tls: Option<Tls>,
+    pub login: Option<Login>,
+}
+
+/// The brokers' certificates and names are always verified. All files are PEM.
+#[derive(Clone, Default)]
+pub struct Tls {
+    /// With `None`, the system's authorities are trusted.
+    pub authority: Option<PathBuf>,
+    /// Our own certificate and its key, for brokers that ask for one.
+    pub identity: Option<(PathBuf, PathBuf)>,
+}
+
+#[derive(Clone)]
+pub struct Login {
+    /// As SASL names it.
+    pub mechanism: String,
+    pub user: String,
+    pub password: String,
+}
+
+impl From<&str> for Brokers {
+    fn from(addresses: &str) -> Self {
+        Self { addresses: addresses.to_owned(), ..Self::default() }
+    }
+}
+
+impl fmt::Display for Brokers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.addresses)
+    }
+}

@@ -1,0 +1,95 @@
+//! TLS as libpq's settings describe it. The driver knows only some of them, so they are taken out of the address here.
+
+use std::collections::BTreeMap;
+
+use openssl::ssl::{SslConnector, SslFiletype, SslMethod, SslVerifyMode};
+use openssl::x509::store::X509StoreBuilder;
+use postgres_openssl::MakeTlsConnector;
+use tokio_postgres::config::SslMode;
+
+const SETTINGS: [&str; 4] = ["sslmode", "sslrootcert", "sslcert", "sslkey"];
+const MODES: [(&str, SslMode); 6] = [
+    ("disable", SslMode::Disable),
+    ("allow", SslMode::Prefer),
+    ("prefer", SslMode::Prefer),
+    ("require", SslMode::Require),
+    ("verify-ca", SslMode::Require),
+    ("verify-full", SslMode::Require),
+];
+
+#[derive(Clone, Default)]
+pub(crate) struct Tls(BTreeMap<String, String>);
+
+impl Tls {
+    /// The settings in an address, and the address without them.
+    pub fn take_from(address: &str, is_url: bool) -> (Self, String) {
+        // A password may have a `?` in it.
+        let host = address.find('@').unwrap_or(0);
+        let (start, separator) = match address[host..].find('?') {
+            _ if !is_url => (0, " "),
+            Some(query) => (host + query + 1, "&"),
+            None => (address.len(), "&"),
+        };
+        let (mut settings, mut others) = (BTreeMap::new(), Vec::new());
+        for part in address[start..].split(separator) {
+            let setting = match part.split_once('=').filter(|(name, _)| SETTINGS.contains(name)) {
+                Some(_) if is_url => {
+                    url::form_urlencoded::parse(part.replace('+', "%2B").as_bytes()).into_owned().next()
+                }
+                found => found.map(|(name, value)| (name.to_owned(), value.trim_matches('\'').to_owned())),
+            };
+            others.extend(setting.is_none().then_some(part));
+            settings.extend(setting);
+        }
+        (Self(settings), format!("{}{}", &address[..start], others.join(separator)))
+    }
+
+    pub fn mode(&self) -> Option<SslMode> {
+        MODES.into_iter().find(|(name, _)| *name == self.mode_name()).map(|(_, mode)| mode)
+    }
+
+    /// As the end of a URL.
+    pub fn query(&self) -> String {
+        let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(&self.0).finish();
+        if query.is_empty() { query } else { format!("?{}", query.replace("%2F", "/").replace('+', "%20")) }
+    }
+
+    /// Reads the files anew, so that each connection has the current ones.
+    pub fn connector(&self) -> Result<MakeTlsConnector, String> {
+        let mut builder = SslConnector::builder(SslMethod::tls_client()).map_err(|error| error.to_string())?;
+        let unusable = |name: &str| format!("its {name} is not a PEM file that can be read");
+        let authority = self.get("sslrootcert");
+        let verifies = authority.is_some() || self.mode_name().starts_with("verify");
+        if !verifies {
+            builder.set_verify(SslVerifyMode::NONE);
+        }
+        if !verifies || authority.is_some_and(|file| file != "system") {
+            builder.set_cert_store(X509StoreBuilder::new().map_err(|error| error.to_string())?.build());
+            authority.map_or(Ok(()), |file| builder.set_ca_file(file)).map_err(|_| unusable("sslrootcert"))?;
+        }
+        if let Some(file) = self.get("sslcert") {
+            builder.set_certificate_chain_file(file).map_err(|_| unusable("sslcert"))?;
+            let key = self.get("sslkey").unwrap_or(file);
+            builder.set_private_key_file(key, SslFiletype::PEM).map_err(|_| unusable("sslkey"))?;
+        }
+        let (mut connector, checks_name) = (MakeTlsConnector::new(builder.build()), self.mode_name() == "verify-full");
+        connector.set_callback(move |connection, _| {
+            connection.set_verify_hostname(checks_name);
+            Ok(())
+        });
+        Ok(connector)
+    }
+
+    fn get(&self, name: &str) -> Option<&str> {
+        // OpenSSL's wrapper panics on a path with a NUL in it.
+        self.0.get(name).map(|value| if value.contains('\0') { "" } else { value })
+    }
+
+    /// Any public authority will sign a certificate for somebody else's name, so trusting them needs the full check.
+    fn mode_name(&self) -> &str {
+        match (self.get("sslmode"), self.get("sslrootcert")) {
+            (None | Some("require" | "verify-ca"), Some("system")) | (Some("verify-ca"), None) => "verify-full",
+            (mode, _) => mode.unwrap_or("prefer"),
+        }
+    }
+}
