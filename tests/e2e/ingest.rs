@@ -12,7 +12,7 @@ pub const ROW: &str = "Italy,IT,1,1,2025-05-13 10:00:00\n";
 const KEY: (&str, &str) = ("X-API-Key", "sesame");
 
 #[track_caller]
-fn assert_refused(answer: &Answer, cause: &str) {
+pub fn assert_refused(answer: &Answer, cause: &str) {
     assert_eq!((answer.status, &answer.json()["accepted"]), (422, &json!(0)), "{answer:?}");
     contains(answer.json()["error"].as_str().unwrap(), cause).unwrap();
 }

@@ -135,7 +135,7 @@ impl Meter {
         let no_room = |cause| Problem::unavailable(format!("the body cannot be written to disk: {cause}"));
         let mut chunks =
             pin!(chunks.map_err(|cause| Problem::bad_request(format!("the body cannot be read: {cause}"))));
-        let mut spool = Spool::new(&settings.spool_folder);
+        let mut spool = Spool::new(&settings.reading.scratch);
         while let Some(chunk) = chunks.try_next().await? {
             spool.write(&chunk).await.map_err(no_room)?;
             self.unspooled.store(0, Relaxed);

@@ -1,14 +1,17 @@
-//! The service that takes records over HTTP. A request is spooled, judged whole, and committed to Kafka; only then is
-//! it answered.
+//! The service that takes records over HTTP, and from folders, URLs and other topics. A file is spooled, judged whole,
+//! and committed to Kafka; only then is it answered, or moved away.
 
 mod body;
 mod guard;
+mod identity;
 mod lane;
 mod loader;
 mod meter;
 mod openapi;
 mod routes;
+mod sources;
 mod spool;
+mod target;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -21,9 +24,10 @@ use loader::Loader;
 pub use openapi::openapi;
 use parking_lot::Mutex;
 use tidemark_kafka::{Cluster, Member};
+use tidemark_lake::Lake;
 use tidemark_pipeline::Pipeline;
 use tidemark_postgres::Database;
-use tidemark_reader::Receipt;
+use tidemark_reader::{Options, Receipt};
 use tidemark_workers::Workers;
 
 pub struct Settings {
@@ -31,8 +35,12 @@ pub struct Settings {
     /// How long a body may pause, and how far it may fall behind `min_bytes_per_second`.
     pub client_timeout: Duration,
     pub min_bytes_per_second: u64,
-    /// Where bodies wait while they are loaded.
-    pub spool_folder: PathBuf,
+    /// Its scratch folder is also where bodies wait while they are loaded.
+    pub reading: Options,
+    /// What the paths of landing folders start from.
+    pub data_folder: PathBuf,
+    /// For the files that are kept as they arrived.
+    pub lake: Lake,
 }
 
 /// Its routes exist from the start, and answer 503 until it has been [started](Self::start).
@@ -68,7 +76,10 @@ impl Ingest {
         member: &Member,
         workers: &Workers,
     ) -> Result<(), ArrowError> {
-        let loader = Arc::new(Loader::start(&self.pipelines, cluster, member, workers)?);
+        let loader = Arc::new(Loader::start(&self.pipelines, &self.settings, cluster, member, workers)?);
+        for target in loader.targets() {
+            sources::start(&loader, target, &self.settings, cluster, workers);
+        }
         self.started.get_or_init(|| Started { loader, catalog });
         Ok(())
     }

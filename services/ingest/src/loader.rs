@@ -1,27 +1,28 @@
-//! Taking a received body through to Kafka, one chunk to a transaction.
+//! Taking a file through to Kafka, one chunk to a transaction.
 
 use std::collections::HashMap;
-use std::io::Read;
 use std::sync::Arc;
 
 use arrow::error::ArrowError;
 use axum::http::StatusCode;
-use tidemark_codec::Encoder;
 use tidemark_http::Problem;
-use tidemark_kafka::{Cluster, Member, Outgoing};
-use tidemark_pipeline::{Pipeline, Stream};
-use tidemark_reader::{Load, Origin, ReadError, Reader, Receipt, Refusal, Survey};
+use tidemark_kafka::{Cluster, Member};
+use tidemark_lake::{Lake, Raw};
+use tidemark_pipeline::{Pipeline, Source, Stream};
+use tidemark_reader::{Input, Load, Options, Origin, ReadError, Reader, Receipt, Refusal, Survey};
 use tidemark_values::Timestamp;
 use tidemark_workers::Workers;
 use tokio::sync::Semaphore;
 use tracing::debug;
 use uuid::Uuid;
 
-use crate::body::Upload;
+use crate::Settings;
 use crate::guard::Guard;
+use crate::identity::Identity;
 use crate::lane::{Claim, Lane, Outcome, Slots, Step};
 use crate::meter::{self, Tally};
 use crate::spool::Content;
+use crate::target::Target;
 
 const MAX_LOADS: usize = 1024;
 /// Each holds a chunk in memory. The rest wait on disk.
@@ -33,30 +34,34 @@ pub struct Loader {
     targets: HashMap<String, Arc<Target>>,
     /// For loads that take one transaction and need not be remembered.
     lane: Lane,
+    reading: Options,
+    lake: Lake,
     loads: Arc<Semaphore>,
     large_loads: Semaphore,
 }
 
-struct Target {
-    stream: Arc<Stream>,
-    rows: Encoder,
-    rejects: Encoder,
-    loads: Encoder,
-    slots: Arc<Slots>,
-    guard: Arc<Guard>,
+/// A file, and how it came.
+pub struct Delivery {
+    pub content: Content,
+    pub file_name: Option<String>,
+    pub source: Source,
+    pub key: Option<Vec<u8>>,
+    /// Whether a file is loaded even if its content has been before.
+    pub force: bool,
+    pub arrived: Timestamp,
 }
 
-/// A surveyed body, and a reader that stands where the last step ended.
-struct Source {
+/// A surveyed file, and a reader that stands where the last step ended.
+struct Steps {
     target: Arc<Target>,
-    content: Content,
     survey: Survey,
-    reader: Option<Reader<Box<dyn Read + Send>>>,
+    reader: Option<Reader>,
 }
 
 impl Loader {
     pub fn start(
         pipelines: &[Pipeline],
+        settings: &Settings,
         cluster: &Cluster,
         member: &Member,
         workers: &Workers,
@@ -66,47 +71,45 @@ impl Loader {
             let slots = Arc::new(Slots::start(&pipeline.receipts_topic(), cluster, member, workers));
             let guard = Guard::start(pipeline, cluster, workers);
             for stream in &pipeline.streams {
-                meter::prepare(&stream.table);
-                let target = Target {
-                    stream: Arc::clone(stream),
-                    rows: Encoder::new(&stream.table)?,
-                    rejects: Encoder::new(&stream.rejects)?,
-                    loads: Encoder::new(&pipeline.loads)?,
-                    slots: Arc::clone(&slots),
-                    guard: Arc::clone(&guard),
-                };
-                targets.insert(stream.table.to_string(), Arc::new(target));
+                targets.insert(stream.table.to_string(), Arc::new(Target::new(pipeline, stream, &slots, &guard)?));
             }
         }
-        let (loads, large_loads) = (Arc::new(Semaphore::new(MAX_LOADS)), Semaphore::new(MAX_LARGE_LOADS));
-        Ok(Self { cluster: cluster.clone(), targets, lane: Lane::own(cluster, member, workers), loads, large_loads })
+        Ok(Self {
+            cluster: cluster.clone(),
+            targets,
+            lane: Lane::own(cluster, member, workers),
+            reading: settings.reading.clone(),
+            lake: settings.lake.clone(),
+            loads: Arc::new(Semaphore::new(MAX_LOADS)),
+            large_loads: Semaphore::new(MAX_LARGE_LOADS),
+        })
     }
 
-    /// Spares the sender an upload that could not be stored.
-    pub fn check_available(&self, stream: &Stream) -> Result<(), Problem> {
-        let objection = self.cluster.outage().or(self.target(stream)?.guard.objection());
-        objection.map_or(Ok(()), |objection| Err(Problem::unavailable(format!("{objection}. Nothing was loaded"))))
+    pub fn targets(&self) -> impl Iterator<Item = &Arc<Target>> {
+        self.targets.values()
     }
 
-    fn target(&self, stream: &Stream) -> Result<&Arc<Target>, Problem> {
+    pub fn target(&self, stream: &Stream) -> Result<&Arc<Target>, Problem> {
         self.targets.get(&stream.table.to_string()).ok_or_else(|| Problem::internal("the stream has no target"))
     }
 
-    pub async fn load(
-        self: &Arc<Self>,
-        stream: &Stream,
-        upload: Upload,
-        key: Option<Vec<u8>>,
-    ) -> Result<Receipt, Problem> {
+    /// Spares the sender an upload that could not be stored.
+    pub fn check_available(&self, target: &Target) -> Result<(), Problem> {
+        let objection = self.cluster.outage().or(target.guard.objection());
+        objection.map_or(Ok(()), |objection| Err(Problem::unavailable(format!("{objection}. Nothing was loaded"))))
+    }
+
+    pub async fn load(self: &Arc<Self>, target: &Arc<Target>, delivery: Delivery) -> Result<Receipt, Problem> {
         let busy = |_| {
             Problem::new(StatusCode::TOO_MANY_REQUESTS, format!("{MAX_LOADS} loads are under way; try again shortly"))
         };
         let permit = Arc::clone(&self.loads).try_acquire_owned().map_err(busy)?;
-        let (loader, target) = (Arc::clone(self), Arc::clone(self.target(stream)?));
+        let (loader, target) = (Arc::clone(self), Arc::clone(target));
         // A task of its own, so that a sender who hangs up does not leave the load half done.
         let load = tokio::spawn(async move {
-            let _large = if upload.content.is_on_disk() { loader.large_loads.acquire().await.ok() } else { None };
-            let receipt = loader.judge_and_commit(target, upload, key).await;
+            let _large =
+                if delivery.content.input.may_be_large() { loader.large_loads.acquire().await.ok() } else { None };
+            let receipt = loader.judge_and_commit(target, delivery).await;
             drop(permit);
             receipt
         });
@@ -115,51 +118,81 @@ impl Loader {
             .inspect(|receipt| debug!(receipt.load_id, receipt.received, "load ended"))
     }
 
-    async fn judge_and_commit(
+    async fn judge_and_commit(&self, target: Arc<Target>, delivery: Delivery) -> Result<Receipt, Problem> {
+        let Delivery { content: Content { input, digest }, file_name, source, key, force, arrived } = delivery;
+        let mut load = Load::new(
+            Uuid::now_v7(),
+            &target.stream,
+            Origin { source, file_name, digest, bytes: input.size(), arrived },
+        );
+        let identity = Identity::of(&mut load, &target.stream.table, key, force);
+        let (stream, file, trial, options) =
+            (Arc::clone(&target.stream), input.clone(), load.clone(), self.reading.clone());
+        let survey = match blocking(move || Survey::of(&stream, &file, &trial, &options)).await? {
+            Ok(survey) => survey,
+            Err(ReadError::Refused(refusal)) => return self.refuse(&target, load, &refusal, input).await,
+            Err(other) => return Err(Problem::unavailable(other)),
+        };
+        let raw = self.keep_raw(&target, &load, input).await?;
+        let receipt = self.commit(Steps { target, survey, reader: None }, &load, &identity).await?;
+        raw.filter(|_| receipt.load_id != load.receipt.load_id).inspect(|raw| raw.discard());
+        Ok(receipt)
+    }
+
+    /// A sender over HTTP is told of an empty body, or one that is too large, by a status of its own.
+    async fn refuse(
         &self,
-        target: Arc<Target>,
-        upload: Upload,
-        key: Option<Vec<u8>>,
+        target: &Target,
+        mut load: Load,
+        refusal: &Refusal,
+        input: Input,
     ) -> Result<Receipt, Problem> {
-        let Upload { content, file_name } = upload;
-        let Content { digest, bytes, .. } = content.clone();
-        let origin = Origin { source: "http".to_owned(), file_name, digest, bytes, arrived: Timestamp::now() };
-        let mut load = Load::new(Uuid::now_v7(), &target.stream, origin);
-        let (stream, input) = (Arc::clone(&target.stream), content.open());
-        match blocking(move || Reader::open(stream, input)?.survey()).await? {
-            Ok(survey) => self.commit(Source { target, content, survey, reader: None }, load, key).await,
-            Err(ReadError::Refused(Refusal::Empty)) => Err(Problem::bad_request(Refusal::Empty)),
-            Err(ReadError::Refused(refusal)) => {
-                load.refuse(&refusal);
-                meter::count_load(&target.stream.table, load.receipt.status);
-                let step = target.step(load.clone(), Vec::new()).map_err(Problem::internal)?;
-                // The sender needs the reason whether or not the catalog gets to hear of it.
-                let _ = self.lane.submit(step).await;
-                Ok(load.receipt)
+        let is_request = !matches!(load.origin.source, Source::Folder | Source::Url);
+        if is_request && *refusal == Refusal::Empty {
+            return Err(Problem::bad_request(refusal));
+        }
+        load.refuse(refusal);
+        meter::count_load(&target.stream.table, load.receipt.status);
+        self.keep_raw(target, &load, input).await?;
+        let outgoing = target.messages(&load, None).map_err(Problem::internal)?;
+        // The sender needs the reason whether or not the catalog gets to hear of it.
+        let _ = self.lane.submit(Step { load: load.clone(), claim: None, outgoing }).await;
+        match refusal {
+            Refusal::TooLarge { .. } | Refusal::PieceTooLarge { .. } if is_request => {
+                Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, refusal))
             }
-            Err(other) => Err(Problem::internal(other)),
+            _ => Ok(load.receipt),
         }
     }
 
-    /// A load with a key, or with several chunks, has an identity, under which a slot records each of its steps. We
-    /// assume that it is new; if the slot knows better, we go on from what it knows.
-    async fn commit(&self, mut source: Source, fresh: Load, key: Option<Vec<u8>>) -> Result<Receipt, Problem> {
-        let target = Arc::clone(&source.target);
-        let identity = match &key {
-            Some(key) => Some([fresh.stream.as_bytes(), b"/key/", key].concat()),
-            None if source.survey.is_one_chunk => None,
-            None => Some(format!("{}/content/{}", fresh.stream, fresh.origin.digest).into_bytes()),
-        };
-        let lane = identity.as_ref().map_or(&self.lane, |identity| target.slots.lane(identity));
+    /// Before the first commit, so that no load is without its file.
+    async fn keep_raw(&self, target: &Target, load: &Load, input: Input) -> Result<Option<Raw>, Problem> {
+        if !target.stream.keeps_raw {
+            return Ok(None);
+        }
+        let (raw, name) = (
+            self.lake.raw(&target.stream.table, load.origin.arrived, &load.receipt.load_id),
+            load.origin.file_name.clone(),
+        );
+        let kept = blocking(move || raw.keep(name.as_deref(), input).map(|()| Some(raw))).await?;
+        kept.map_err(|cause| {
+            Problem::unavailable(format!("the file cannot be kept in the lake: {cause}. Nothing was loaded"))
+        })
+    }
+
+    /// A slot records each step of a load under its identity. We assume that it is new; if the slot knows better, we
+    /// go on from what it knows.
+    async fn commit(&self, mut steps: Steps, fresh: &Load, identity: &Identity) -> Result<Receipt, Problem> {
+        let target = Arc::clone(&steps.target);
+        let name = (*identity != Identity::Unfinished || !steps.survey.is_one_chunk).then(|| identity.name(fresh));
+        let lane = name.as_ref().map_or(&self.lane, |name| target.slots.lane(name));
         let (mut load, mut recorded) = (fresh.clone(), None);
         while !load.is_done() {
             let (mut step, tally, before);
-            (source, before, (step, tally)) =
-                blocking(move || source.next_step(&load).map(|step| (source, load, step)))
-                    .await?
-                    .map_err(Problem::internal)?;
-            step.claim =
-                identity.clone().map(|identity| Claim { identity, follows: recorded.take(), id: Uuid::new_v4() });
+            (steps, before, (step, tally)) = blocking(move || steps.next(&load).map(|step| (steps, load, step)))
+                .await?
+                .map_err(Problem::internal)?;
+            step.claim = name.clone().map(|identity| Claim { identity, follows: recorded.take(), id: Uuid::new_v4() });
             let after = step.load.clone();
             match lane.submit(step).await.map_err(|error| error.into_problem(&before))? {
                 Outcome::Committed => {
@@ -169,8 +202,8 @@ impl Loader {
                 }
                 Outcome::Superseded(found) => {
                     recorded = found.map(|found| *found);
-                    load = go_on_from(recorded.as_ref(), &before, &fresh, key.is_some())?;
-                    source.reader = None;
+                    load = identity.go_on_from(recorded.as_ref(), &before, fresh)?;
+                    steps.reader = None;
                 }
             }
         }
@@ -178,48 +211,25 @@ impl Loader {
     }
 }
 
-/// The load to carry on with, given what the slot holds under our identity.
-fn go_on_from(found: Option<&Load>, ours: &Load, fresh: &Load, has_key: bool) -> Result<Load, Problem> {
-    match found {
-        Some(found) if found.origin.digest != fresh.origin.digest => {
-            let detail = format!(
-                "this Idempotency-Key was used for load {}, with another body; use a new key",
-                found.receipt.load_id
-            );
-            Err(Problem::new(StatusCode::CONFLICT, detail))
-        }
-        Some(found) if !found.is_done() => Ok(found.clone()),
-        Some(found) if has_key || found.receipt.load_id == ours.receipt.load_id => {
-            Ok(Load { receipt: Receipt { duplicate: true, ..found.receipt.clone() }, ..found.clone() })
-        }
-        // Without a key, the same content sent after its load has ended is a new load.
-        _ => Ok(fresh.clone()),
-    }
-}
-
-impl Source {
-    fn next_step(&mut self, load: &Load) -> Result<(Step, Tally), ReadError> {
+impl Steps {
+    fn next(&mut self, before: &Load) -> Result<(Step, Tally), ReadError> {
         let reader = match &mut self.reader {
             Some(reader) => reader,
             none => {
-                let reader = none.insert(Reader::open(Arc::clone(&self.target.stream), self.content.open())?);
-                reader.skip(load.receipt.received)?;
+                let reader = none.insert(self.survey.reader()?);
+                reader.skip(before.receipt.received)?;
                 reader
             }
         };
-        let chunk = reader.next_chunk(load)?;
-        let mut load = load.clone();
+        let (chunk, mut load) = (reader.next_chunk(before)?, before.clone());
         load.absorb(&chunk, &self.survey);
-        let Target { rows, rejects, .. } = &*self.target;
-        let outgoing = vec![Outgoing::encode(rows, &chunk.rows)?, Outgoing::encode(rejects, &chunk.rejects)?];
-        Ok((self.target.step(load, outgoing)?, Tally::of(&chunk)))
-    }
-}
-
-impl Target {
-    fn step(&self, load: Load, mut outgoing: Vec<Outgoing>) -> Result<Step, ArrowError> {
-        outgoing.push(Outgoing::encode(&self.loads, &load.catalog_row()?)?);
-        Ok(Step { load, claim: None, outgoing })
+        let replaces = before.receipt.received == 0 && self.target.stream.table.replacing.contains(&load.origin.source);
+        let outgoing = replaces
+            .then(|| self.target.replacement())
+            .into_iter()
+            .chain(self.target.messages(&load, Some(&chunk))?)
+            .collect();
+        Ok((Step { load, claim: None, outgoing }, Tally::of(&chunk)))
     }
 }
 

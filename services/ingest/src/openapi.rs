@@ -22,14 +22,17 @@ pub fn openapi() -> Value {
         "security": [{"bearer": []}, {"header": []}, {}],
         "paths": {
             "/v1/ingest/{pipeline}/{stream}": {"post": {
-                "summary": "Load a CSV file. The answer comes once its rows are durable.",
+                "summary": "Load a file, whose format is told by its content. The answer comes once its rows are durable.",
                 "parameters": [
                     parameter("pipeline", "path"), parameter("stream", "path"),
                     parameter("Idempotency-Key", "header"), parameter("X-File-Name", "header"),
+                    {"name": "as", "in": "query", "schema": {"enum": ["file", "replay"]},
+                     "description": "A file is loaded only if its content has not been. A replay is of rejects."},
+                    {"name": "force", "in": "query", "schema": {"type": "boolean"}, "description": "Load a file again."},
                 ],
                 "requestBody": {"required": true, "content": {
-                    "text/csv": {"schema": {"type": "string"}},
-                    "multipart/form-data": {"schema": {"type": "object", "properties": {"file": {"contentMediaType": "text/csv"}}}},
+                    "*/*": {},
+                    "multipart/form-data": {"schema": {"type": "object", "properties": {"file": {"contentMediaType": "application/octet-stream"}}}},
                 }},
                 "responses": {
                     "200": receipt("The load was taken."),
@@ -39,7 +42,7 @@ pub fn openapi() -> Value {
                     "404": problem("There is no such pipeline or stream."),
                     "408": problem("The body stopped arriving, or came too slowly."),
                     "409": problem("The Idempotency-Key was used with another body."),
-                    "413": problem("The body is too large."),
+                    "413": problem("The body is too large, as sent or unpacked."),
                     "422": receipt("The load was refused, or every row was rejected."),
                     "429": problem("Too many requests, or too many loads under way."),
                     "503": problem("Kafka cannot be reached."),

@@ -1,21 +1,41 @@
 use std::sync::Arc;
 
 use axum::extract::rejection::PathRejection;
-use axum::extract::{DefaultBodyLimit, Path, Request, State};
+use axum::extract::{DefaultBodyLimit, Path, Query, Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
+use serde::Deserialize;
 use tidemark_access::Right;
 use tidemark_http::{Caller, Problem};
-use tidemark_pipeline::{Stream, nearest};
+use tidemark_pipeline::{Source, Stream, nearest};
 use tidemark_postgres::catalog;
 use tidemark_reader::{Receipt, Status};
+use tidemark_values::Timestamp;
 
+use crate::body::Upload;
+use crate::loader::Delivery;
 use crate::{Ingest, Started, body};
 
 const MAX_KEY_BYTES: usize = 255;
 const RECENT_RECEIPTS: usize = 1024;
+
+/// The query of an ingest route.
+#[derive(Deserialize)]
+struct Manner {
+    #[serde(rename = "as")]
+    kind: Option<Kind>,
+    #[serde(default)]
+    force: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    File,
+    Replay,
+}
 
 type Service = State<Arc<Ingest>>;
 
@@ -28,7 +48,7 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
                 path,
                 post(async move |State(ingest): Service, Extension(caller): Extension<Caller>, request| {
                     caller.require(Right::Ingest, &stream.table.namespace)?;
-                    load(&ingest, &stream, request).await
+                    load(&ingest, &caller, &stream, request).await
                 }),
             );
         }
@@ -70,15 +90,23 @@ async fn load_named(
         let hint = nearest(&stream, found.streams.iter().map(|known| known.table.name.as_str()));
         return Err(Problem::not_found(format!("the pipeline `{pipeline}` has no stream `{stream}`; {hint}")));
     };
-    load(&ingest, found, request).await
+    load(&ingest, &caller, found, request).await
 }
 
-async fn load(ingest: &Ingest, stream: &Arc<Stream>, request: Request) -> Result<Response, Problem> {
-    let loader = &started(ingest)?.loader;
-    let key = idempotency_key(request.headers())?;
-    loader.check_available(stream)?;
-    let upload = body::receive(request, &ingest.settings).await?;
-    let receipt = loader.load(stream, upload, key).await?;
+async fn load(ingest: &Ingest, caller: &Caller, stream: &Arc<Stream>, request: Request) -> Result<Response, Problem> {
+    let Query(Manner { kind, force }) =
+        Query::try_from_uri(request.uri()).map_err(|error| Problem::bad_request(error.body_text()))?;
+    let source = match kind {
+        None => Source::Http,
+        Some(Kind::File) => Source::Send,
+        Some(Kind::Replay) => caller.require(Right::Admin, &stream.table.namespace).map(|()| Source::Replay)?,
+    };
+    let (loader, key) = (&started(ingest)?.loader, idempotency_key(request.headers())?);
+    let target = loader.target(stream)?;
+    loader.check_available(target)?;
+    let Upload { content, file_name } = body::receive(request, &ingest.settings).await?;
+    let receipt =
+        loader.load(target, Delivery { content, file_name, source, key, force, arrived: Timestamp::now() }).await?;
 
     let mut recent = ingest.recent.lock();
     recent.truncate(RECENT_RECEIPTS - 1);

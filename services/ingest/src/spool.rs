@@ -1,12 +1,9 @@
-//! A request's content, kept where it can be read more than once.
+//! A load's content, kept where it can be read more than once.
 
-use std::fs::File;
-use std::io::{self, Cursor, Read};
-use std::os::unix::fs::FileExt;
+use std::io;
 use std::path::Path;
-use std::sync::Arc;
 
-use bytes::Bytes;
+use tidemark_reader::Input;
 use tokio::io::AsyncWriteExt;
 
 /// Anything longer goes to disk.
@@ -22,15 +19,8 @@ pub struct Spool<'a> {
 
 #[derive(Clone)]
 pub struct Content {
-    place: Place,
+    pub input: Input,
     pub digest: String,
-    pub bytes: u64,
-}
-
-#[derive(Clone)]
-enum Place {
-    Memory(Bytes),
-    Disk(Arc<File>),
 }
 
 impl<'a> Spool<'a> {
@@ -53,41 +43,14 @@ impl<'a> Spool<'a> {
     }
 
     pub async fn finish(self) -> io::Result<Content> {
-        let place = match self.file {
-            None => Place::Memory(self.pending.into()),
+        let input = match self.file {
+            None => self.pending.into(),
             Some(mut file) => {
                 file.write_all(&self.pending).await?;
                 file.flush().await?;
-                Place::Disk(Arc::new(file.into_std().await))
+                Input::of_file(file.into_std().await)?
             }
         };
-        Ok(Content { place, digest: self.hasher.finalize().to_string(), bytes: self.hasher.count() })
-    }
-}
-
-impl Content {
-    pub fn is_on_disk(&self) -> bool {
-        matches!(self.place, Place::Disk(_))
-    }
-
-    /// A new reader, from the start.
-    pub fn open(&self) -> Box<dyn Read + Send> {
-        match &self.place {
-            Place::Memory(bytes) => Box::new(Cursor::new(bytes.clone())),
-            Place::Disk(file) => Box::new(FileCursor { file: Arc::clone(file), position: 0 }),
-        }
-    }
-}
-
-struct FileCursor {
-    file: Arc<File>,
-    position: u64,
-}
-
-impl Read for FileCursor {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.file.read_at(buffer, self.position)?;
-        self.position += count as u64;
-        Ok(count)
+        Ok(Content { input, digest: self.hasher.finalize().to_string() })
     }
 }

@@ -42,11 +42,16 @@ impl Destination for LakeFeed<'_> {
         Ok(self.worker.block_on(log.position(&self.topic, partition))?)
     }
 
-    fn write(&mut self, Changes { deleted, rows, advances }: Changes, _: &Rejecter<'_>) -> Result<(), Failure> {
+    fn write(
+        &mut self,
+        Changes { replaced, deleted, rows, advances }: Changes,
+        _: &Rejecter<'_>,
+    ) -> Result<(), Failure> {
         let stored =
             |rows: Rows| if self.table.kind == Kind::Window { final_rows(&rows.batch) } else { Ok(rows.batch) };
         let rows = rows.into_iter().map(stored).collect::<Result<Vec<_>, _>>()?;
         let mut commit = self.worker.block_on(self.writer.stage_after_deleting(&deleted, &rows))?;
+        self.worker.block_on(self.writer.stage_replacement(&replaced, &mut commit))?;
         commit.marks =
             Mark::positions(&self.topic, advances.iter().map(|each| (each.partition, Some(each.from), each.to)));
         self.worker.block_on(self.writer.commit(&commit))?;

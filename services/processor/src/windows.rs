@@ -102,6 +102,11 @@ impl Handler for Windows<'_> {
         Ok(())
     }
 
+    fn replace(&mut self, partition: i32) -> Result<(), Failure> {
+        let task = self.tasks.get_mut(&partition).ok_or("a replacement came for a partition that is not claimed")?;
+        Ok(task.operator.replace(task.journal.store())?)
+    }
+
     fn apply(&mut self, rows: Rows, _: Rows) -> Result<(), Failure> {
         let task = self.tasks.get_mut(&rows.partition).ok_or("rows came for a partition that is not claimed")?;
         self.rows += rows.batch.num_rows();
@@ -152,8 +157,9 @@ impl Handler for Windows<'_> {
 impl Task<'_> {
     fn commit(&mut self, position: Position, output: &Output) -> Result<(), Failure> {
         self.is_closing = false;
-        let Changes { rows, late, state, tally } = self.operator.flush(position, self.journal.store())?;
+        let Changes { rows, deleted, late, state, tally } = self.operator.flush(position, self.journal.store())?;
         let mut outgoing = vec![Outgoing { arrived: self.arrived.take(), ..Outgoing::encode(&output.results, &rows)? }];
+        outgoing[0].messages.extend(output.results.tombstones(&deleted)?);
         for late in &late {
             outgoing.push(Outgoing::encode(&output.late, late)?);
         }

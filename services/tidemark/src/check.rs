@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use tidemark_pipeline::{Kind, Pipeline};
 
 use crate::cli::CheckArgs;
@@ -61,8 +61,12 @@ pub fn load_together(paths: &[PathBuf]) -> Result<Vec<Pipeline>> {
             .filter_map(|stream| stream.http_path.as_ref())
             .map(|path| format!("the path {path}"));
         let topics = pipeline.tables().map(|table| format!("the topic {}", table.topic.name));
-        for claim in [format!("the name `{}`", pipeline.name)].into_iter().chain(routes).chain(topics) {
+        let folders = pipeline.streams.iter().filter_map(|stream| stream.folder.as_ref());
+        let folders =
+            folders.map(|folder| format!("the files {}", folder.path.join(folder.glob.glob().glob()).display()));
+        for claim in [format!("the name `{}`", pipeline.name)].into_iter().chain(routes).chain(folders).chain(topics) {
             if let Some(other) = taken.insert(claim.clone(), path) {
+                ensure!(other != path, "{} uses {claim} twice; change one of them", path.display());
                 bail!("{} and {} both use {claim}; change one of them", other.display(), path.display());
             }
         }

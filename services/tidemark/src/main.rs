@@ -3,8 +3,10 @@
 mod audit;
 mod check;
 mod cli;
+mod client;
 mod data_folder;
 mod deployment;
+mod file;
 mod infra;
 mod init;
 mod instance;
@@ -12,7 +14,10 @@ mod keys;
 mod query;
 mod ready;
 mod rebuild;
+mod rejects;
+mod report;
 mod run;
+mod send;
 mod serve;
 mod signals;
 mod status;
@@ -67,6 +72,8 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Rebuild(args) => rebuild::rebuild(&args, runtime.handle()),
         Command::Check(args) => check::check(&args),
         Command::Init(args) => init::init(&args),
+        Command::Send(args) => send::send(&args),
+        Command::Rejects(action) => rejects::rejects(&action, runtime.handle()),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),
         Command::Completions { shell } => completions(shell),

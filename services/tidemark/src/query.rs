@@ -35,7 +35,7 @@ pub async fn query(args: QueryArgs) -> Result<ExitCode> {
     let mut out = BufWriter::new(std::io::stdout().lock());
     match args.format {
         Format::Table => table(rows, &mut out).await?,
-        Format::Csv => csv(rows, if args.verbatim { str::to_owned } else { defused }, &mut out).await?,
+        Format::Csv => csv(rows, if args.verbatim { str::to_owned } else { text::defused }, &mut out).await?,
         Format::Json => json(rows, &mut out).await?,
     }
     out.flush()?;
@@ -88,11 +88,4 @@ fn with_text(rows: &RecordBatch, change: fn(&str) -> String) -> Result<RecordBat
         columns.push(column);
     }
     Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?)
-}
-
-/// A spreadsheet shows a cell that starts with an apostrophe as text.
-fn defused(text: &str) -> String {
-    let would_run =
-        text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.len() > 1 && text.parse::<f64>().is_err();
-    if would_run { format!("'{text}") } else { text.to_owned() }
 }

@@ -13,21 +13,24 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 pub fn ready(args: &ReadyArgs) -> Result<ExitCode> {
     let scheme = if args.tls_cert.is_some() { "https" } else { "http" };
-    let Readiness { ready, waiting } = ask(&reachable(&format!("{scheme}://{}", args.listen), None));
+    let readiness = ask(&reachable(&format!("{scheme}://{}", args.listen), None));
     let mut out = std::io::stdout().lock();
-    writeln!(out, "{}", if ready { "ready" } else { "not ready" })?;
-    waiting.iter().try_for_each(|(part, reason)| writeln!(out, "  {part}: {reason}"))?;
-    Ok(crate::exit_code(ready))
+    writeln!(out, "{}", if readiness.ready { "ready" } else { "not ready" })?;
+    print_reasons(&readiness, &mut out)?;
+    Ok(crate::exit_code(readiness.ready))
+}
+
+pub fn print_reasons(readiness: &Readiness, out: &mut impl Write) -> std::io::Result<()> {
+    let mut reasons = readiness.waiting.iter().chain(&readiness.warnings);
+    reasons.try_for_each(|(part, reason)| writeln!(out, "  {part}: {}", crate::text::inert(reason)))
 }
 
 pub fn ask(url: &str) -> Readiness {
     // The certificate is for the service's public name. Nothing secret is sent, and nothing but readiness believed.
     let client = reqwest::blocking::Client::builder().no_proxy().danger_accept_invalid_certs(true).timeout(PATIENCE);
     let answer = client.build().and_then(|client| client.get(format!("{url}/readyz")).send()?.json());
-    answer.unwrap_or_else(|_| Readiness {
-        ready: false,
-        waiting: [("http".into(), format!("{url} does not answer"))].into(),
-    })
+    let silent = [("http".into(), format!("{url} does not answer"))];
+    answer.unwrap_or_else(|_| Readiness { waiting: silent.into(), ..Readiness::default() })
 }
 
 /// An address for a server that listens on all of them: on `host`, or else on this machine.

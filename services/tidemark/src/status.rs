@@ -1,6 +1,6 @@
 //! `tidemark status`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::process::ExitCode;
 
@@ -74,7 +74,7 @@ fn process(card: &Card) -> Process {
     let host = Some(card.host.as_str()).filter(|host| *host != instance::host_name());
     let http = card.http.as_deref().map(|http| ready::reachable(http, host));
     // `infra` has no port of its own, and ends when its servers do.
-    let readiness = http.as_deref().map_or(Readiness { ready: true, waiting: BTreeMap::new() }, ready::ask);
+    let readiness = http.as_deref().map_or(Readiness { ready: true, ..Readiness::default() }, ready::ask);
     Process { role: card.role.clone(), pid: card.pid, http, readiness }
 }
 
@@ -116,7 +116,7 @@ fn print(status: &Status, out: &mut impl Write) -> std::io::Result<()> {
     writeln!(out)?;
     for Process { role, pid, readiness, .. } in &status.processes {
         writeln!(out, "{role} (process {pid}): {}", if readiness.ready { "ready" } else { "not ready" })?;
-        readiness.waiting.iter().try_for_each(|(part, reason)| writeln!(out, "  {part}: {reason}"))?;
+        ready::print_reasons(readiness, out)?;
     }
     if !status.consumers.is_empty() {
         writeln!(out, "\n{:>9}  consumer", "lag")?;

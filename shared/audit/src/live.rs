@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tidemark_kafka::{Cluster, Subscription};
 use tidemark_pipeline::{Kind, Table};
@@ -58,21 +58,8 @@ impl Audit<'_> {
         let lake = (table.kind != Kind::Loads).then(|| Subscription::lake(table));
         let postgres = (table.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
-        for Subscription { group, .. } in others.into_iter().chain(postgres).chain(lake) {
-            let (mut least, mut moved) = (i64::MAX, Instant::now());
-            loop {
-                match live.cluster.lag(&group, &table.topic.name, &extents)? {
-                    0 => break,
-                    lag if lag < least => (least, moved) = (lag, Instant::now()),
-                    lag if moved.elapsed() > live.patience => {
-                        return Err(
-                            format!("{group} is {lag} offsets behind and not moving; see `tidemark status`").into()
-                        );
-                    }
-                    _ => {}
-                }
-                std::thread::sleep(POLL);
-            }
+        for consumer in others.into_iter().chain(postgres).chain(lake) {
+            live.cluster.await_consumer(&consumer, &extents, live.patience)?;
         }
         Ok(Some(Cut(extents)))
     }

@@ -1,6 +1,6 @@
 //! What senders were told, against the rows and rejects that carry their load's id.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use arrow::array::{AsArray, RecordBatch};
 use tidemark_pipeline::{Stream, Table, columns};
@@ -16,6 +16,9 @@ use crate::{Audit, Live, Verdict, integer};
 #[derive(Default)]
 pub(crate) struct Receipts {
     by_load: BTreeMap<String, Counts>,
+    /// The loads whose rows the next replacement would take.
+    replaceable: Vec<String>,
+    replaced: HashSet<String>,
     /// Whether older ones have left their topic.
     is_trimmed: bool,
 }
@@ -29,24 +32,38 @@ struct Counts {
 }
 
 impl Receipts {
-    /// `rows` has the columns of the table of loads.
+    /// `rows` has the columns of the table of loads, in the order of their commits.
     fn absorb(&mut self, stream: &Stream, rows: &RecordBatch) -> Result<(), Failure> {
         let rows = conform(rows, &arrow_schema(&columns::loads()))?;
         let text = |name| Ok::<_, Failure>(rows.column(rows.schema_ref().index_of(name)?).as_string::<i32>());
         let (ids, pipelines, streams, statuses) =
             (text("load_id")?, text("pipeline")?, text("stream")?, text("status")?);
+        let sources = text("source")?;
         let numbers =
             [View::named(&rows, columns::REVISION)?, View::named(&rows, "accepted")?, View::named(&rows, "rejected")?];
         for row in 0..rows.num_rows() {
             if pipelines.value(row) == stream.table.namespace && streams.value(row) == stream.table.name {
-                let [revision, accepted, rejected] = numbers.map(|view| integer(view, row));
-                let known = self.by_load.entry(ids.value(row).to_owned()).or_default();
+                let ([revision, accepted, rejected], id) = (numbers.map(|view| integer(view, row)), ids.value(row));
+                // A refused load's receipt may count rejects, but none is stored.
+                let is_refused = statuses.value(row) == "refused";
+                let rejected = if is_refused { 0 } else { rejected };
+                if !is_refused && !self.by_load.contains_key(id) {
+                    self.begin(&stream.table, id, sources.value(row));
+                }
+                let known = self.by_load.entry(id.to_owned()).or_default();
                 if revision >= known.revision {
                     *known = Counts { revision, accepted, rejected, is_done: statuses.value(row) != "loading" };
                 }
             }
         }
         Ok(())
+    }
+
+    fn begin(&mut self, table: &Table, id: &str, source: &str) {
+        if table.replacing.iter().any(|replacing| replacing.as_str() == source) {
+            self.replaced.extend(self.replaceable.drain(..));
+        }
+        self.replaceable.extend(table.is_replaceable(source).then(|| id.to_owned()));
     }
 }
 
@@ -58,7 +75,9 @@ impl Audit<'_> {
             receipts.is_trimmed = cut.is_trimmed();
             cluster.read_rows(loads, &cut.0, |decoded| receipts.absorb(stream, &decoded.rows.batch))?;
         } else {
-            self.query(&format!("SELECT * FROM {}", loads.sql_name()), |rows| receipts.absorb(stream, &rows))?;
+            self.query(&format!("SELECT * FROM {} ORDER BY load_id", loads.sql_name()), |rows| {
+                receipts.absorb(stream, &rows)
+            })?;
         }
         Ok(receipts)
     }
@@ -73,7 +92,8 @@ impl Audit<'_> {
         let after = self.receipts(stream)?;
         for (id, at_most) in &after.by_load {
             let at_least = before.by_load.get(id).copied().unwrap_or_default();
-            let ranges = [at_least.accepted..=at_most.accepted, at_least.rejected..=at_most.rejected];
+            let rows = if after.replaced.contains(id) { 0..=0 } else { at_least.accepted..=at_most.accepted };
+            let ranges = [rows, at_least.rejected..=at_most.rejected];
             for ((what, range), stored) in ["accepted", "rejected"].into_iter().zip(ranges).zip(&stored) {
                 let found = stored.get(id).copied().unwrap_or(0);
                 if !range.contains(&found) {
@@ -103,7 +123,7 @@ impl Audit<'_> {
         ]);
         let sql = format!(
             "SELECT _load_id AS id, count(*) AS n, count(DISTINCT _line) AS lines FROM {} WHERE _load_id IS NOT NULL GROUP BY 1",
-            table.sql_name()
+            table.sql_name_of_all_versions()
         );
         let mut counts = BTreeMap::new();
         self.query(&sql, |rows| {

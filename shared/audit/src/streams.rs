@@ -1,6 +1,7 @@
 //! A stream's lake table against its topic and its Postgres table, value for value.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use tidemark_pipeline::{RejectCode, Stream, Table};
 use tidemark_postgres::table;
@@ -11,10 +12,26 @@ use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
 use crate::{Audit, Live, Verdict};
 
+const MOVED: &str = "rows that supersede others arrived meanwhile; try again between two loads";
+
+/// The offset of the last replacement in each partition.
+fn replacements(live: &Live<'_>, table: &Arc<Table>, cut: &Cut) -> Result<HashMap<i32, i64>, Failure> {
+    let mut found = HashMap::new();
+    if !table.replacing.is_empty() {
+        live.cluster.read_rows(table, &cut.0, |decoded| {
+            found.extend(decoded.replaced_at.map(|offset| (decoded.rows.partition, offset)));
+            Ok::<_, Failure>(())
+        })?;
+    }
+    Ok(found)
+}
+
 impl Audit<'_> {
     pub(crate) fn check_topic(&self, live: &Live<'_>, stream: &Stream, cut: &Cut) -> Result<Verdict, Failure> {
         let (table, mut topic, mut differences) = (&stream.table, Checksums::default(), Differences::default());
         let rejected = self.rejected(live, stream, table, RejectCode::Undecodable)?;
+        let (newest, replaced) = (self.newest(table)?, replacements(live, table, cut)?);
+        let counts = |partition, offset| newest.as_ref().is_none_or(|newest| newest.contains(&[partition, offset]));
         live.cluster.read_rows(table, &cut.0, |decoded| {
             for bad in decoded.bad.iter().filter(|bad| !rejected.contains(&[bad.partition.into(), bad.offset])) {
                 differences.add(format_args!(
@@ -22,9 +39,18 @@ impl Audit<'_> {
                     bad.partition, bad.offset
                 ));
             }
-            topic.add(table, &decoded.rows.batch, |_, _| true)
+            let rows = match replaced.get(&decoded.rows.partition) {
+                Some(offset) => decoded.rows.after_replacement(table, *offset)?,
+                None => decoded.rows,
+            };
+            topic.add(table, &rows.batch, counts)
         })?;
-        let lake = self.checksums(table, |partition, offset| cut.extent(partition).contains(&offset))?;
+        let lake = self.checksums(table, |partition, offset| {
+            cut.extent(partition).contains(&offset) && counts(partition, offset)
+        })?;
+        if self.has_moved(table, cut)? {
+            return Ok(Verdict::unchecked(MOVED));
+        }
         lake.compare(&topic, "the topic", &mut differences);
         let older = if cut.is_trimmed() { "; those that have left the topic are not checked" } else { "" };
         Ok(differences.verdict(format_args!("rows: {}{older}", topic.rows())))
@@ -36,7 +62,11 @@ impl Audit<'_> {
         let refused = self.rejected(live, stream, table, RejectCode::Unstorable)?;
         let wanted = |partition, offset| offset < cut.extent(partition).end && !refused.contains(&[partition, offset]);
         self.runtime.block_on(table::read(client, table, |rows| postgres.add(table, &rows, wanted)))?;
-        self.checksums(table, wanted)?.compare(&postgres, "Postgres", &mut differences);
+        let lake = self.checksums(table, wanted)?;
+        if self.has_moved(table, cut)? {
+            return Ok(Verdict::unchecked(MOVED));
+        }
+        lake.compare(&postgres, "Postgres", &mut differences);
         let refused =
             if refused.is_empty() { String::new() } else { format!(", in rejects as unstorable: {}", refused.len()) };
         Ok(differences.verdict(format_args!("rows: {}{refused}", postgres.rows())))
@@ -54,6 +84,20 @@ impl Audit<'_> {
         let (rejects, topic, code) = (stream.rejects.sql_name(), live.cluster.name(&table.topic.name), code.as_str());
         let sql = format!("SELECT _partition, _offset FROM {rejects} WHERE _topic = '{topic}' AND code = '{code}'");
         Ok(self.integers(&sql)?.into_iter().collect())
+    }
+
+    /// Under a primary key, the partitions and offsets of the rows that count. Compaction takes the others from the topic.
+    fn newest(&self, table: &Table) -> Result<Option<HashSet<[i64; 2]>>, Failure> {
+        let positions = || self.integers(&format!("SELECT _partition, _offset FROM {}", table.sql_name()));
+        Ok(table.has_primary_key.then(positions).transpose()?.map(HashSet::from_iter))
+    }
+
+    /// Whether rows before the cut may have been superseded since, in some places and not yet in others.
+    fn has_moved(&self, table: &Table, cut: &Cut) -> Result<bool, Failure> {
+        let Some(live) = self.live.as_ref().filter(|_| table.has_primary_key || !table.replacing.is_empty()) else {
+            return Ok(false);
+        };
+        Ok(live.cluster.extents(&table.topic.name)? != cut.0)
     }
 
     fn checksums(&self, table: &Table, wanted: impl Fn(i64, i64) -> bool) -> Result<Checksums, Failure> {

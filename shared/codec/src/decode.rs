@@ -1,13 +1,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Int64Array, RecordBatch};
-use arrow::compute::concat_batches;
+use arrow::array::{BooleanArray, Int64Array, RecordBatch};
+use arrow::compute::{concat_batches, filter_record_batch};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use tidemark_pipeline::{Encoding, Kind, Table, columns};
 use tidemark_values::{Timestamp, View, arrow_schema, conform};
 
+use crate::encode::REPLACE;
 use crate::{AvroDecoder, AvroSchema, json};
 
 /// Consecutive messages of one partition.
@@ -16,6 +17,7 @@ pub struct Fetched {
     values: Packed,
     /// The keys of the messages that have no value.
     tombstones: Packed,
+    replaced_at: Option<i64>,
 }
 
 #[derive(Default)]
@@ -27,6 +29,10 @@ struct Packed {
 
 impl Fetched {
     pub fn push(&mut self, offset: i64, key: Option<&[u8]>, value: Option<&[u8]>) {
+        if key == Some(REPLACE) && value.is_none() {
+            self.replaced_at = Some(offset);
+            return;
+        }
         let packed = if value.is_some() { &mut self.values } else { &mut self.tombstones };
         let start = packed.bytes.len();
         packed.bytes.extend_from_slice(value.or(key).unwrap_or_default());
@@ -35,7 +41,7 @@ impl Fetched {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.values.offsets.is_empty() && self.tombstones.offsets.is_empty()
+        self.values.offsets.is_empty() && self.tombstones.offsets.is_empty() && self.replaced_at.is_none()
     }
 }
 
@@ -101,6 +107,24 @@ impl Rows {
         View::named(&self.batch, columns::INGESTED_AT).ok().filter(|_| !self.offsets.is_empty())?.get(0).instant()
     }
 
+    /// `wanted` is given each row's index and offset.
+    pub fn filter(self, wanted: impl Fn(usize, i64) -> bool) -> Result<Self, ArrowError> {
+        let kept: Vec<_> = self.offsets.iter().enumerate().map(|(row, offset)| wanted(row, *offset)).collect();
+        let offsets =
+            self.offsets.into_iter().zip(&kept).filter(|(_, kept)| **kept).map(|(offset, _)| offset).collect();
+        Ok(Self {
+            batch: filter_record_batch(&self.batch, &BooleanArray::from(kept))?,
+            partition: self.partition,
+            offsets,
+        })
+    }
+
+    /// Those that a replacement at `offset` leaves.
+    pub fn after_replacement(self, table: &Table, offset: i64) -> Result<Self, ArrowError> {
+        let replaceable = table.replaceable(&self.batch)?;
+        self.filter(|row, own| own > offset || !replaceable.value(row))
+    }
+
     pub fn halves(&self) -> [Self; 2] {
         let (middle, end) = (self.offsets.len() / 2, self.offsets.len());
         [0..middle, middle..end].map(|half| Self {
@@ -125,6 +149,8 @@ pub struct Decoded {
     pub rows: Rows,
     /// The keys that tombstones delete, in the table's key columns. Only a window has any.
     pub deleted: Rows,
+    /// The offset of the last replacement. It voids earlier rows of the partition, and `rows` is already without them.
+    pub replaced_at: Option<i64>,
     /// In the order of their offsets.
     pub bad: Vec<BadMessage>,
 }
@@ -157,12 +183,16 @@ impl Decoder {
             let partitions = Int64Array::from_value(partition.into(), rows.offsets.len());
             rows.batch = table.with_positions(&rows.batch, partitions, rows.offsets.clone().into())?;
         }
+        let replaced_at = fetched.replaced_at.filter(|_| !table.replacing.is_empty());
+        if let Some(offset) = replaced_at {
+            rows = rows.after_replacement(table, offset)?;
+        }
         let key_schema = table.key_schema();
         let deleted = fetched.tombstones.decode(partition, &key_schema, &mut bad, |keys| match table.kind {
             Kind::Window => json::decode(&key_schema, keys),
             _ => Err(ArrowError::ParseError("the message has no value".to_owned())),
         })?;
         bad.sort_by_key(|message| message.offset);
-        Ok(Decoded { rows, deleted, bad })
+        Ok(Decoded { rows, deleted, replaced_at, bad })
     }
 }

@@ -17,6 +17,9 @@ pub struct Message {
     pub partition: Option<i32>,
 }
 
+/// The key of the tombstone that starts a replacement. No row has it, because text never holds a NUL.
+pub(crate) const REPLACE: &[u8] = b"\0replace";
+
 /// Turns rows of a table into the messages of its topic.
 pub struct Encoder {
     table: Arc<Table>,
@@ -40,6 +43,20 @@ impl Encoder {
             Some(schema) => self.avro(schema, rows),
             None => self.json(rows),
         }
+    }
+
+    /// `keys` has the key columns of a window's table.
+    pub fn tombstones(&self, keys: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
+        Ok(json::encode(keys)?
+            .into_iter()
+            .map(|key| Message { key: Some(key), value: None, partition: None })
+            .collect())
+    }
+
+    /// Tells each partition of a stream that the [replaceable](Table::replaceable) rows before this point are void.
+    pub fn replacement(&self) -> Vec<Message> {
+        let mark = |partition| Message { key: Some(REPLACE.into()), value: None, partition: Some(partition) };
+        (0..self.table.topic.partitions).map(mark).collect()
     }
 
     fn avro(&self, schema: &AvroSchema, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {

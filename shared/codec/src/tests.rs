@@ -27,8 +27,8 @@ fn rows(table: &Table) -> RecordBatch {
     let list = Value::List(vec![Some("x".into()), None]);
     let values = ["é\n\"".into(), Value::Int(i64::MIN), Value::Float(0.1 + 0.2), Value::Decimal(1 - 10_i128.pow(38))];
     let values = values.into_iter().chain([Value::Bool(true), Value::Date(-1), AT, list]);
-    let rest =
-        ["id".into(), Value::Int(2), Value::Null, "http".into(), AT, Value::Int(0), Value::Int(0), "late".into()];
+    let lineage = ["id".into(), Value::Int(2), Value::Null, Value::Null, "http".into(), AT, Value::Null];
+    let rest = lineage.into_iter().chain([Value::Int(0), Value::Int(0), "late".into()]);
     let mut rows = RowsBuilder::new(table.message_columns());
     rows.push(values.chain(rest.clone())).unwrap();
     rows.push([const { Value::Null }; 8].into_iter().chain(rest)).unwrap();

@@ -26,6 +26,10 @@ impl Problem {
         }
     }
 
+    pub fn status(&self) -> u16 {
+        self.status
+    }
+
     pub fn bad_request(detail: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, detail)
     }
@@ -47,6 +51,14 @@ impl Problem {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause)
     }
 }
+
+impl Display for Problem {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.detail)
+    }
+}
+
+impl std::error::Error for Problem {}
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {

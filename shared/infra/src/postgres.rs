@@ -48,7 +48,9 @@ impl Account {
         chown(home, Some(user.uid.as_raw()), Some(user.gid.as_raw())).map_err(at(home))?;
         fs::set_permissions(home, Permissions::from_mode(0o700)).map_err(at(home))?;
         // That user may have no way through the folders above, but can go through a handle that it inherits.
-        let handle = File::open(home).map_err(at(home))?;
+        let first = File::open(home).map_err(at(home))?;
+        // The guard has its own use for number 3.
+        let handle = if first.as_raw_fd() == 3 { first.try_clone().map_err(at(home))? } else { first };
         fcntl(&handle, FcntlArg::F_SETFD(FdFlag::empty())).map_err(|errno| at(home)(errno.into()))?;
         let through_handle = PathBuf::from(format!("/proc/self/fd/{}", handle.as_raw_fd()));
         let home = if through_handle.is_dir() { through_handle } else { home.to_owned() };

@@ -69,8 +69,16 @@ impl Rejecter<'_> {
 fn row<'a>(code: RejectCode, topic: &'a str, message: &BadMessage) -> impl Iterator<Item = Value<'a>> {
     let reason: String = printable(message.reason.as_bytes()).chars().take(MAX_REASON_CHARS).collect();
     let original = printable(&message.value[..message.value.len().min(MAX_ORIGINAL_BYTES)]);
-    let why = [code.as_str().into(), Value::Null, Value::Null, reason.into(), original.into()];
-    let lineage = [Value::Null, Value::Null, Value::Null, "kafka".into(), Value::Timestamp(Timestamp::now())];
+    let why = [code.as_str().into(), Value::Null, Value::Null, reason.into(), original.into(), Value::Null];
+    let lineage = [
+        Value::Null,
+        Value::Null,
+        Value::Null,
+        Value::Null,
+        "kafka".into(),
+        Value::Timestamp(Timestamp::now()),
+        Value::Null,
+    ];
     let position = [topic.into(), Value::Int(message.partition.into()), Value::Int(message.offset)];
     why.into_iter().chain(lineage).chain(position)
 }

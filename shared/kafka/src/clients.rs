@@ -115,6 +115,14 @@ pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> Clie
     config
 }
 
+/// For somebody else's topic.
+pub(crate) fn foreign_reader(brokers: &Brokers) -> ClientConfig {
+    let mut config = reader(brokers);
+    // A gap must be noticed, and recorded.
+    config.set("auto.offset.reset", "error").set("enable.partition.eof", "false").set("fetch.wait.max.ms", "250");
+    config
+}
+
 /// For metadata and end offsets. Uncommitted, because the committed end stops short at an open transaction.
 pub(crate) fn probe(brokers: &Brokers) -> ClientConfig {
     let mut config = base(brokers);

@@ -42,6 +42,11 @@ impl Cluster {
         Ok(Self { brokers: brokers.into(), prefix: prefix.into(), probe: Arc::new(probe), outage: Arc::default() })
     }
 
+    /// The same cluster, for topics that are not this deployment's.
+    pub fn without_prefix(&self) -> Self {
+        Self { prefix: "".into(), ..self.clone() }
+    }
+
     /// The name in Kafka of a topic, group or transactional id.
     pub fn name(&self, name: &str) -> String {
         format!("{}{name}", self.prefix)

@@ -37,6 +37,8 @@ pub enum KafkaError {
     Deleted { topic: String },
     #[error("the topic {topic} is not the one that was in use: it has been recreated, or this is another cluster")]
     Recreated { topic: String },
+    #[error("{group} is {lag} offsets behind and not moving; see `tidemark status`")]
+    Stuck { group: String, lag: i64 },
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("cannot encode or decode rows: {0}")]

@@ -34,6 +34,28 @@ impl Cluster {
         Ok(total(&Observer::new(self, group, topic)?.unread(extents)?))
     }
 
+    /// Waits until a consumer has committed all of `extents`. Fails if it stands still for longer than `patience`.
+    pub fn await_consumer(
+        &self,
+        consumer: &Subscription,
+        extents: &[Range<i64>],
+        patience: Duration,
+    ) -> Result<(), KafkaError> {
+        let observer = Observer::new(self, &consumer.group, &consumer.table.topic.name)?;
+        let (mut least, mut moved) = (i64::MAX, Instant::now());
+        loop {
+            match total(&observer.unread(extents)?) {
+                0 => return Ok(()),
+                lag if lag < least => (least, moved) = (lag, Instant::now()),
+                lag if moved.elapsed() > patience => {
+                    return Err(KafkaError::Stuck { group: consumer.group.clone(), lag });
+                }
+                _ => {}
+            }
+            std::thread::sleep(Duration::from_millis(250));
+        }
+    }
+
     /// Keeps the metrics of lag current.
     pub fn report_lag(&self, subscriptions: Vec<Subscription>, workers: &Workers) {
         let cluster = self.clone();

@@ -79,6 +79,7 @@ impl Cluster {
             .iter()
             .map(|table| table.topic.clone())
             .chain(states)
+            .chain(pipelines.iter().flat_map(Pipeline::source_journals).cloned())
             .chain(pipelines.iter().map(Pipeline::receipts_topic));
         self.ensure_topics(&topics.collect::<Vec<_>>())?;
         self.register(&new)

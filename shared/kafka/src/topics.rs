@@ -73,5 +73,10 @@ fn settings(topic: &Topic, replicas: i32) -> Vec<(&'static str, String)> {
         settings.push(("segment.bytes", (64 << 20).to_string()));
         settings.extend(retention.map(|retention| ("delete.retention.ms", retention)));
     }
+    if let Some(span) = topic.uncompacted_for {
+        settings.push(("min.compaction.lag.ms", span.duration().as_millis().to_string()));
+        // A stream's only tombstone says that earlier rows are replaced, and must last as long as they may.
+        settings.push(("delete.retention.ms", (i64::MAX / 2).to_string()));
+    }
     settings
 }

@@ -17,6 +17,7 @@ use crate::{LakeError, Log, Writer};
 
 const FORMAT_PROPERTY: &str = "tidemark.format";
 const FORMAT: &str = "1";
+pub(crate) const PRIMARY_KEY_PROPERTY: &str = "tidemark.primary_key";
 const OUTLINE_PROPERTY: &str = "tidemark.outline";
 
 /// A folder of pipelines, each a folder of tables.
@@ -95,12 +96,13 @@ impl Lake {
             // Checkpoints list removed files for this long, and ours are gone within the hour.
             ("delta.deletedFileRetentionDuration", "interval 1 hours".to_owned()),
         ];
+        let primary_key = table.has_primary_key.then(|| (PRIMARY_KEY_PROPERTY, table.key.join(",")));
         let created = CreateBuilder::new()
             .with_log_store(self.log_store(folder)?)
             .with_table_name(table.to_string())
             .with_columns(schema.fields().cloned())
             .with_partition_columns([&table.partitioning.name])
-            .with_configuration(properties.map(|(key, value)| (key, Some(value))))
+            .with_configuration(properties.into_iter().chain(primary_key).map(|(key, value)| (key, Some(value))))
             .with_raise_if_key_not_exists(false)
             .with_save_mode(SaveMode::Ignore)
             .with_commit_properties(deltalake::kernel::transaction::CommitProperties::default().with_max_retries(0));

@@ -5,6 +5,7 @@
 //!                COLUMN=VALUE/part-VERSION-ID.snappy.parquet  published for the commit of that version
 //!                _staging/ID                                  written, not yet published
 //!                _replaced/part-VERSION-ID                    no longer in the table; kept for running queries
+//! raw/PIPELINE/STREAM/DATE/LOAD/NAME                          a file as it arrived
 //! ```
 
 mod error;
@@ -17,6 +18,8 @@ mod log;
 mod merge;
 mod positions;
 mod query;
+mod raw;
+mod replace;
 mod stats;
 mod sweep;
 mod writer;
@@ -25,6 +28,7 @@ pub use error::LakeError;
 pub use inspect::Damage;
 pub use lake::Lake;
 pub use log::{DataFile, Log};
+pub use raw::Raw;
 pub use writer::{Commit, Mark, Staged, Writer};
 
 #[cfg(test)]

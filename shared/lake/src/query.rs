@@ -11,9 +11,10 @@ use datafusion::execution::context::SQLOptions;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use deltalake::DeltaTable;
+use tidemark_pipeline::{ALL_VERSIONS, quote};
 
 use crate::Lake;
-use crate::lake::{has_log, names_in};
+use crate::lake::{PRIMARY_KEY_PROPERTY, has_log, names_in};
 
 const CATALOG: &str = "lake";
 
@@ -63,15 +64,29 @@ impl SchemaProvider for Tables {
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        self.table_names().iter().any(|known| known == name)
+        self.table_names().iter().any(|known| known == name.strip_suffix(ALL_VERSIONS).unwrap_or(name))
     }
 
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>, DataFusionError> {
         if !self.table_exist(name) {
             return Ok(None);
         }
-        let mut table = DeltaTable::new(self.lake.log_store(&self.folder.join(name))?);
+        let stored = name.strip_suffix(ALL_VERSIONS).unwrap_or(name);
+        let mut table = DeltaTable::new(self.lake.log_store(&self.folder.join(stored))?);
         table.load().await?;
-        Ok(Some(table.table_provider().await?))
+        let versions = table.table_provider().await?;
+        Ok(Some(match table.snapshot()?.metadata().configuration().get(PRIMARY_KEY_PROPERTY) {
+            Some(key) if stored == name => newest(versions, key).await?,
+            _ => versions,
+        }))
     }
+}
+
+/// A view with only the row of each key that has the highest offset.
+async fn newest(versions: Arc<dyn TableProvider>, key: &str) -> Result<Arc<dyn TableProvider>, DataFusionError> {
+    let (session, key) = (SessionContext::new(), key.split(',').map(quote).collect::<Vec<_>>().join(", "));
+    session.register_table("versions", versions)?;
+    let ranked =
+        format!("SELECT *, row_number() OVER (PARTITION BY {key} ORDER BY _offset DESC) AS _rank FROM versions");
+    Ok(session.sql(&format!("SELECT * EXCEPT (_rank) FROM ({ranked}) WHERE _rank = 1")).await?.into_view())
 }

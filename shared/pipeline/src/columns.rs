@@ -5,8 +5,10 @@ use tidemark_values::{Column, Type};
 pub const LOAD_ID: &str = "_load_id";
 pub const LINE: &str = "_line";
 pub const FILE_NAME: &str = "_file_name";
+pub const FILE_DATE: &str = "_file_date";
 pub const SOURCE: &str = "_source";
 pub const INGESTED_AT: &str = "_ingested_at";
+pub const REPLAY_OF: &str = "_replay_of";
 pub const TOPIC: &str = "_topic";
 pub const PARTITION: &str = "_partition";
 pub const OFFSET: &str = "_offset";
@@ -18,13 +20,15 @@ pub const REVISION: &str = "revision";
 pub const ERROR: &str = "_error";
 
 /// Where a row came from.
-pub fn lineage() -> [Column; 5] {
+pub fn lineage() -> [Column; 7] {
     [
         Column::required(LOAD_ID, Type::Text),
         Column::required(LINE, Type::Int),
         Column::optional(FILE_NAME, Type::Text),
+        Column::optional(FILE_DATE, Type::Date),
         Column::required(SOURCE, Type::Text),
         Column::required(INGESTED_AT, Type::Timestamp),
+        Column::optional(REPLAY_OF, Type::Text),
     ]
 }
 
@@ -41,11 +45,14 @@ pub fn rejects() -> Vec<Column> {
         Column::optional("value", Type::Text),
         Column::required("reason", Type::Text),
         Column::required("original", Type::Text),
+        Column::optional("cells", Type::Text),
         Column::optional(LOAD_ID, Type::Text),
         Column::optional(LINE, Type::Int),
         Column::optional(FILE_NAME, Type::Text),
+        Column::optional(FILE_DATE, Type::Date),
         Column::required(SOURCE, Type::Text),
         Column::required(INGESTED_AT, Type::Timestamp),
+        Column::optional(REPLAY_OF, Type::Text),
         Column::optional(TOPIC, Type::Text),
         Column::optional(PARTITION, Type::Int),
         Column::optional(OFFSET, Type::Int),

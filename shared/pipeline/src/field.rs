@@ -1,10 +1,13 @@
 use std::borrow::Cow;
 
 use regex::Regex;
-use tidemark_values::{Column, Parser, Type, Value};
+use tidemark_values::{Column, Hint, Parser, Style, Type, Unreadable, Value};
 
 use crate::RejectCode;
 use crate::spec::Case;
+
+/// A byte-order mark, a zero-width space and marks of direction, which come along when text is copied.
+const INVISIBLE: [char; 4] = ['\u{feff}', '\u{200b}', '\u{200e}', '\u{200f}'];
 
 /// A column of a stream, with the rules that turn a cell into its value.
 #[derive(Debug)]
@@ -12,7 +15,7 @@ pub struct Field {
     pub column: Column,
     /// Other names that the column has in headers.
     pub aliases: Vec<String>,
-    pub(crate) parser: Parser,
+    pub parser: Parser,
     pub(crate) nulls: Vec<String>,
     pub(crate) default: Option<Value<'static>>,
     pub(crate) strip: Vec<char>,
@@ -57,11 +60,49 @@ impl Field {
         !self.column.required || self.default.is_some()
     }
 
-    /// Cleans, parses and checks one cell.
-    pub fn read<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
-        let cell = cell.trim();
-        let stripped = cell.trim_matches(|c: char| c.is_whitespace() || self.strip.contains(&c));
-        if self.is_null(cell) || self.is_null(stripped) {
+    /// Cleans, parses and checks one cell of text. `inferred` is the style of its column.
+    pub fn read<'a>(&self, cell: &'a str, inferred: Option<Style>) -> Result<Value<'a>, Invalid> {
+        self.read_with(cell, |parser, text| parser.parse(text, inferred))
+    }
+
+    /// The same for a cell that its file has as a number.
+    pub fn read_native<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
+        self.read_with(cell, Parser::parse_native)
+    }
+
+    /// The same while the column's style is not known: in whichever style gives a value.
+    pub fn read_somehow<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
+        let [one, other] = self.parser.open_styles().map_or([None; 2], |styles| styles.map(Some));
+        self.read(cell, one).or_else(|_| self.read(cell, other))
+    }
+
+    /// What a cell says of its column's style.
+    pub fn hint(&self, cell: &str) -> Option<Hint> {
+        self.parser.hint(&self.clean(self.trimmed(cell)?).ok()?)
+    }
+
+    /// A cell that has two readings, spelled so that it has only the one in `style`.
+    pub fn spell_out(&self, cell: &str, style: Style) -> Option<String> {
+        let text = self.clean(self.trimmed(cell)?).ok()?;
+        Some(cell.replacen(&*text, &self.parser.spell_out(&text, style)?, 1))
+    }
+
+    /// `None` if the cell has no value.
+    fn trimmed<'a>(&self, cell: &'a str) -> Option<&'a str> {
+        let is_blank = |c: char| c.is_whitespace() || INVISIBLE.contains(&c);
+        let cell = cell.trim_matches(is_blank);
+        if self.strip.is_empty() || self.is_null(cell) {
+            return Some(cell).filter(|cell| !self.is_null(cell));
+        }
+        Some(cell.trim_matches(|c: char| is_blank(c) || self.strip.contains(&c))).filter(|cell| !self.is_null(cell))
+    }
+
+    fn read_with<'a>(
+        &self,
+        cell: &'a str,
+        parse: impl for<'t> Fn(&Parser, &'t str) -> Result<Value<'t>, Unreadable>,
+    ) -> Result<Value<'a>, Invalid> {
+        let Some(stripped) = self.trimmed(cell) else {
             return match &self.default {
                 Some(default) => Ok(default.clone()),
                 None if self.column.required => {
@@ -69,12 +110,12 @@ impl Field {
                 }
                 None => Ok(Value::Null),
             };
-        }
+        };
         let text = self.clean(stripped)?;
         require(&self.pattern, |pattern| pattern.is_match(&text))?;
         let value = match text {
-            Cow::Borrowed(text) => self.parser.parse(text),
-            Cow::Owned(text) => self.parser.parse(&text).map(Value::into_owned),
+            Cow::Borrowed(text) => parse(&self.parser, text),
+            Cow::Owned(text) => parse(&self.parser, &text).map(Value::into_owned),
         };
         let value = value.map_err(|why| Invalid { code: RejectCode::Type, reason: why.to_string() })?;
         require(&self.min, |min| &value >= min)?;

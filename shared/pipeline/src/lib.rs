@@ -7,6 +7,7 @@ mod field;
 mod position;
 mod problem;
 mod reject;
+mod source;
 pub mod spec;
 mod stream;
 mod table;
@@ -19,12 +20,17 @@ pub use field::{Field, Invalid};
 pub use position::{Position, TopicId};
 pub use problem::{PipelineError, Problem, nearest};
 pub use reject::RejectCode;
-pub use stream::{Dialect, Stream};
+pub use source::{Folder, ForeignTopic, Source, Url};
+pub use stream::{Check, Dialect, Stream, Tolerance};
 pub use table::{Encoding, Kind, Partitioning, Table, Topic, quote};
 pub use window::Window;
 
 /// Where the catalog lives: a schema in Postgres, a folder in the lake.
 pub const CATALOG: &str = "tidemark";
+/// The folder of the lake where files are kept as they arrived.
+pub const RAW: &str = "raw";
+/// After the name of a stream with a primary key, in SQL: every version of its rows.
+pub const ALL_VERSIONS: &str = "$versions";
 
 #[derive(Debug)]
 pub struct Pipeline {
@@ -45,9 +51,11 @@ impl Pipeline {
         }
     }
 
-    /// `path` is only for messages.
+    /// `path` is for messages, and for finding the files that the pipeline names.
     pub fn parse(text: &str, path: &Path) -> Result<Self, PipelineError> {
-        let compiled = spec::parse(text).map_err(|problem| vec![problem]).and_then(|spec| compile::pipeline(&spec));
+        let compiled = spec::parse(text)
+            .map_err(|problem| vec![problem])
+            .and_then(|spec| compile::pipeline(&spec, path.parent().unwrap_or(path)));
         compiled.map_err(|problems| PipelineError::Mistakes { path: path.to_owned(), text: text.to_owned(), problems })
     }
 
@@ -58,6 +66,11 @@ impl Pipeline {
     /// Where ingest remembers the loads that must happen once. The number of partitions is part of the stored format.
     pub fn receipts_topic(&self) -> Topic {
         Topic::journal(format!("{}._receipts", self.name), 8)
+    }
+
+    /// Where ingest keeps how far it has read other people's topics.
+    pub fn source_journals(&self) -> impl Iterator<Item = &Topic> {
+        self.streams.iter().filter_map(|stream| stream.kafka.as_ref()).map(|source| &source.journal)
     }
 
     /// Every table of the pipeline's own: streams, rejects, windows and late rows.

@@ -8,6 +8,8 @@ pub enum RejectCode {
     Type,
     /// `min`, `max`, `one_of`, `pattern` or `extract`.
     Rule,
+    /// One of the stream's `checks`.
+    Check,
     Expression,
     Future,
     TooLong,
@@ -19,12 +21,13 @@ pub enum RejectCode {
 
 impl RejectCode {
     /// Those that a row can get when it is loaded.
-    pub const OF_INGEST: [Self; 8] = [
+    pub const OF_INGEST: [Self; 9] = [
         Self::Shape,
         Self::Encoding,
         Self::Required,
         Self::Type,
         Self::Rule,
+        Self::Check,
         Self::Expression,
         Self::Future,
         Self::TooLong,
@@ -37,6 +40,7 @@ impl RejectCode {
             Self::Required => "required",
             Self::Type => "type",
             Self::Rule => "rule",
+            Self::Check => "check",
             Self::Expression => "expression",
             Self::Future => "future",
             Self::TooLong => "too_long",

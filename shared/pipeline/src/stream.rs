@@ -1,19 +1,28 @@
 use std::sync::Arc;
 
+use globset::GlobMatcher;
 use tidemark_sql::Expression;
-use tidemark_values::Span;
+use tidemark_values::{Span, Style};
 
-use crate::{Field, Table};
+use crate::{Field, Folder, ForeignTopic, Table, Url};
 
-/// A kind of record: how it is read and checked, and where it is stored.
+/// A kind of record: how it arrives, how it is read and checked, and where it is stored.
 #[derive(Debug)]
 pub struct Stream {
     pub http_path: Option<String>,
+    pub folder: Option<Folder>,
+    pub url: Option<Url>,
+    pub kafka: Option<ForeignTopic>,
+    pub keeps_raw: bool,
     pub dialect: Dialect,
+    pub date_order: Option<Style>,
     pub fields: Vec<Field>,
     /// Derived columns by name, in the order they are computed.
     pub derived: Vec<(String, Expression)>,
     pub condition: Option<Expression>,
+    pub checks: Vec<Check>,
+    /// With `None`, a load may have any number of rejects.
+    pub tolerance: Option<Tolerance>,
     /// The column that holds the event time.
     pub time: String,
     pub max_future: Span,
@@ -23,10 +32,48 @@ pub struct Stream {
     pub rejects: Arc<Table>,
 }
 
-/// What the pipeline file settles about a stream's CSV; the rest is found out from each file.
-#[derive(Clone, Copy, Debug, Default)]
+/// What the pipeline file settles about a stream's files; the rest is found out from each.
+#[derive(Clone, Debug, Default)]
 pub struct Dialect {
     pub delimiter: Option<u8>,
     pub header: Option<bool>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
+    pub quotes: Option<bool>,
+    pub comment: Option<String>,
+    pub sheet: Option<String>,
+    pub member: Option<GlobMatcher>,
+    pub records: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct Check {
+    /// Its name, or else its SQL.
+    pub label: String,
+    pub condition: Expression,
+}
+
+/// The most rejects that a load may have.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Tolerance {
+    Rows(u64),
+    Percent(f64),
+}
+
+impl Tolerance {
+    pub fn allows(self, rejected: u64, received: u64) -> bool {
+        match self {
+            Self::Rows(most) => rejected <= most,
+            Self::Percent(most) => 100.0 * rejected as f64 <= most * received as f64,
+        }
+    }
+}
+
+impl std::fmt::Display for Tolerance {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Rows(0) => f.write_str("none"),
+            Self::Rows(most) => write!(f, "{most} (`max_invalid`)"),
+            Self::Percent(most) => write!(f, "{most}% (`max_invalid`)"),
+        }
+    }
 }

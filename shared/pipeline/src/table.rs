@@ -1,13 +1,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{Int64Array, RecordBatch};
+use arrow::array::{AsArray, BooleanArray, Int64Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use tidemark_values::{Column, Span, Timestamp, Type, Value, arrow_schema};
 
-use crate::columns;
 use crate::spec::Period;
+use crate::{Source, columns};
 
 /// A set of rows that travels through one topic into one lake table and, if asked for, one Postgres table.
 #[derive(Debug)]
@@ -21,6 +21,10 @@ pub struct Table {
     pub partitioning: Partitioning,
     /// The columns that make the Kafka key. Where rows have revisions, they are also a row's identity.
     pub key: Vec<String>,
+    /// For a stream: whether `key` is a primary key, of whose rows the one with the highest offset counts.
+    pub has_primary_key: bool,
+    /// For a stream with `load: replace`: the ways in whose loads replace each other's rows.
+    pub replacing: Vec<Source>,
     pub topic: Topic,
     /// The topic that takes this table's undecodable messages.
     pub rejects_topic: String,
@@ -52,6 +56,8 @@ pub struct Topic {
     /// `None` keeps messages for good.
     pub retention: Option<Span>,
     pub compacted: bool,
+    /// How long every message is safe from compaction.
+    pub uncompacted_for: Option<Span>,
 }
 
 /// How a table's rows are spread over folders.
@@ -66,7 +72,7 @@ pub struct Partitioning {
 impl Topic {
     /// A topic that keeps the newest value of each key for good.
     pub fn journal(name: String, partitions: i32) -> Self {
-        Self { name, partitions, retention: None, compacted: true }
+        Self { name, partitions, retention: None, compacted: true, uncompacted_for: None }
     }
 }
 
@@ -147,6 +153,28 @@ impl Table {
 
     pub fn encoding(&self) -> Encoding {
         if self.kind == Kind::Stream { Encoding::Avro } else { Encoding::Json }
+    }
+
+    /// Which rows of a stream came by a load that the next one replaces.
+    pub fn replaceable(&self, rows: &RecordBatch) -> Result<BooleanArray, ArrowError> {
+        let sources = rows.column(rows.schema_ref().index_of(columns::SOURCE)?).as_string::<i32>();
+        Ok(BooleanArray::from_unary(sources, |source| self.is_replaceable(source)))
+    }
+
+    /// Under a primary key every row is, or an old version that was posted would come back when its successor goes.
+    pub fn is_replaceable(&self, source: &str) -> bool {
+        self.replacing.iter().any(|own| own.as_str() == source || self.has_primary_key)
+    }
+
+    /// The name in the lake's SQL under which every row shows, also those that a newer one has superseded.
+    pub fn sql_name_of_all_versions(&self) -> String {
+        let suffix = if self.has_primary_key { crate::ALL_VERSIONS } else { "" };
+        format!("{}.{}", quote(&self.namespace), quote(&format!("{}{suffix}", self.name)))
+    }
+
+    /// The column that says which of the rows with the same key is the newest, if only that one counts.
+    pub fn version_column(&self) -> Option<&'static str> {
+        if self.has_revisions() { Some(columns::REVISION) } else { self.has_primary_key.then_some(columns::OFFSET) }
     }
 
     /// Whether a row replaces the one with the same key and a lower `revision`.

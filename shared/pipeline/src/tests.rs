@@ -117,7 +117,7 @@ fn field_rules_clean_and_check_a_cell() {
         ("{type: int, one_of: [1, 2]}", "2.0", Value::Int(2)),
     ];
     for (rules, cell, expected) in accepted {
-        assert_eq!(field(rules).fields[0].read(cell), Ok(expected), "{rules}");
+        assert_eq!(field(rules).fields[0].read(cell, None), Ok(expected), "{rules}");
     }
     let rejected = [
         ("{required: true}", " ", "is required"),
@@ -128,6 +128,6 @@ fn field_rules_clean_and_check_a_cell() {
         ("{type: int, default: 0}", "seven", "is not a whole number"),
     ];
     for (rules, cell, reason) in rejected {
-        assert_eq!(field(rules).fields[0].read(cell).unwrap_err().reason, reason, "{rules}");
+        assert_eq!(field(rules).fields[0].read(cell, None).unwrap_err().reason, reason, "{rules}");
     }
 }

@@ -9,7 +9,7 @@ use tidemark_pipeline::{Position, RejectCode, Table};
 use tidemark_workers::{Failure, Worker, Workers};
 use tokio_postgres::Client;
 
-use crate::{Database, Offsets, PostgresError, ownership, table};
+use crate::{Database, Offsets, PostgresError, ownership, sql, table};
 
 const COMMIT_EVERY: Duration = Duration::from_millis(200);
 
@@ -77,6 +77,11 @@ impl Destination for Feed<'_> {
         let (transaction, refused) = worker.block_on(async {
             let mut transaction = client.transaction().await?;
             offsets.advance(&transaction, &changes.advances).await?;
+            if !changes.replaced.is_empty() {
+                transaction
+                    .execute(&sql::delete_replaceable(offsets.table), &[&Vec::from_iter(changes.replaced)])
+                    .await?;
+            }
             for keys in &changes.deleted {
                 table::delete(&transaction, offsets.table, keys).await?;
             }

@@ -1,9 +1,9 @@
 //! The statements for one table.
 
-use tidemark_pipeline::{Table, columns, quote};
+use tidemark_pipeline::{Table, quote};
 use tidemark_values::{Column, Type};
 
-/// Rows with revisions are copied here, then merged.
+/// Rows that replace others are copied here, then merged.
 pub(crate) const STAGING: &str = "pg_temp.staging";
 
 /// Spelled as Postgres's `format_type` spells it.
@@ -42,7 +42,7 @@ fn key_list(table: &Table) -> String {
 
 pub(crate) fn create(table: &Table) -> String {
     let key_may_be_null = table.columns.iter().any(|column| table.key.contains(&column.name) && !column.required);
-    let identity = match (table.has_revisions(), key_may_be_null) {
+    let identity = match (table.version_column().is_some(), key_may_be_null && !table.has_primary_key) {
         (false, _) => String::new(),
         (true, false) => format!(", PRIMARY KEY ({})", key_list(table)),
         (true, true) => format!(", UNIQUE NULLS NOT DISTINCT ({})", key_list(table)),
@@ -58,9 +58,9 @@ pub(crate) fn copy_into(target: &str, table: &Table) -> String {
     format!("COPY {target} ({}) FROM STDIN (FORMAT binary)", column_list(table))
 }
 
-/// One statement cannot update a row twice, so only the newest revision of each key is offered.
-pub(crate) fn merge_staging(table: &Table) -> String {
-    let (name, all, key, revision) = (table.sql_name(), column_list(table), key_list(table), quote(columns::REVISION));
+/// One statement cannot update a row twice, so only the newest version of each key is offered.
+pub(crate) fn merge_staging(table: &Table, version: &str) -> String {
+    let (name, all, key, revision) = (table.sql_name(), column_list(table), key_list(table), quote(version));
     let values = table.stored_columns().into_iter().filter(|column| !table.key.contains(&column.name));
     let updates = list(values, |column| format!("{0} = excluded.{0}", quote(&column.name)));
     format!(
@@ -68,6 +68,13 @@ pub(crate) fn merge_staging(table: &Table) -> String {
          SELECT DISTINCT ON ({key}) {all} FROM {STAGING} ORDER BY {key}, {revision} DESC
          ON CONFLICT ({key}) DO UPDATE SET {updates} WHERE excluded.{revision} > stored.{revision}"
     )
+}
+
+/// Takes the partitions as an array.
+pub(crate) fn delete_replaceable(table: &Table) -> String {
+    let sources = list(&table.replacing, |source| format!("'{}'", source.as_str()));
+    let (name, all) = (table.sql_name(), table.has_primary_key);
+    format!("DELETE FROM {name} WHERE _partition = ANY($1::int[]) AND ({all} OR _source IN ({sources}))")
 }
 
 /// Takes the keys as a JSON array.

@@ -35,7 +35,7 @@ pub async fn prepare(client: &mut Client, table: &Table) -> Result<(), PostgresE
     } else if let Some((column, ty)) = wanted.find(|column| !found.contains(column)) {
         return Err(PostgresError::Mismatch { table: table.to_string(), column, ty });
     }
-    if table.has_revisions() {
+    if table.version_column().is_some() {
         transaction.batch_execute(&sql::create_staging(table)).await?;
     }
     Ok(transaction.commit().await?)
@@ -107,10 +107,10 @@ pub async fn store_each(
 }
 
 async fn store(transaction: &Transaction<'_>, table: &Table, rows: &[Rows]) -> Result<(), PostgresError> {
-    if !table.has_revisions() {
+    let Some(version) = table.version_column() else {
         return copy(transaction, &table.sql_name(), table, rows).await;
-    }
+    };
     transaction.batch_execute(&format!("DELETE FROM {}", sql::STAGING)).await?;
     copy(transaction, sql::STAGING, table, rows).await?;
-    Ok(transaction.batch_execute(&sql::merge_staging(table)).await?)
+    Ok(transaction.batch_execute(&sql::merge_staging(table, version)).await?)
 }

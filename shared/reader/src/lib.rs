@@ -1,23 +1,48 @@
 //! Reads a file into the rows and rejects of a stream. There is no Kafka, no async and no clock here, so every way
 //! in runs the same code.
 //!
-//! A load takes two passes: [`Reader::survey`] finds whatever would refuse the whole file before a row is stored,
-//! and [`Reader::next_chunk`] then yields the rows in pieces of bounded size.
+//! ```text
+//! Input ─► container ─► text ─► csv or json ─► layout ─► chunk
+//!          unpacks      decodes  splits records  finds fields  parses, checks and rejects
+//! ```
+//!
+//! Workbooks, Parquet and Avro become JSON on the way, so there are only two syntaxes.
+//!
+//! A load takes two passes. A [`Survey`] settles all that depends on the whole file, and finds whatever would refuse it
+//! before a row is stored. Its [`Reader`] then yields the rows in chunks of bounded size.
 
 mod chunk;
-mod content;
+mod container;
+mod csv;
 mod error;
+mod file_date;
+mod input;
+mod json;
 mod layout;
 mod load;
+mod messages;
+mod names;
+mod options;
+mod outline;
+mod plan;
 mod reader;
-mod records;
-mod split;
+mod record;
+mod rows;
+mod sample;
+mod survey;
 mod text;
 
 pub use chunk::Chunk;
+pub use container::json_lines;
 pub use error::{ReadError, Refusal};
-pub use load::{Load, Origin, ReadAs, Receipt, RowError, Status};
-pub use reader::{Reader, Survey};
+pub use input::Input;
+pub use load::{Load, Origin, ReadAs, Receipt, RowError, SkippedLine, Status};
+pub use messages::Messages;
+pub use names::ascii_words;
+pub use options::{Limits, Options};
+pub use outline::Outline;
+pub use reader::{RawCell, Reader};
+pub use survey::Survey;
 
 #[cfg(test)]
 mod tests;

@@ -1,14 +1,18 @@
 //! A load: one file or request body, and the account of what became of its rows.
 
+use std::collections::BTreeMap;
+
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
+use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tidemark_pipeline::{Stream, columns};
+use tidemark_pipeline::{Source, Stream, columns};
 use tidemark_values::{RowsBuilder, Timestamp, Value};
 use uuid::Uuid;
 
-use crate::{Chunk, Refusal, Survey};
+use crate::chunk::Lineage;
+use crate::{Chunk, Input, Refusal, Survey};
 
 const MAX_ERRORS: usize = 100;
 
@@ -18,13 +22,16 @@ pub struct Load {
     pub stream: String,
     pub origin: Origin,
     pub receipt: Receipt,
+    /// Names the sender's try at a file, so that its own retries are known even where the content may load again.
+    pub attempt: Option<String>,
+    /// For each field, how many accepted rows have a value.
+    filled: IndexMap<String, u64>,
 }
 
 /// How a load arrived.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
-    /// The way in: `http` or `file`.
-    pub source: String,
+    pub source: Source,
     pub file_name: Option<String>,
     /// BLAKE3 of the content, in hex.
     pub digest: String,
@@ -32,7 +39,14 @@ pub struct Origin {
     pub arrived: Timestamp,
 }
 
-/// What became of a load. `received` is the sum of `accepted`, `rejected` and `filtered`.
+impl Origin {
+    /// Reads all of `input`, for its digest.
+    pub fn of(source: Source, file_name: Option<String>, input: &Input, arrived: Timestamp) -> std::io::Result<Self> {
+        Ok(Self { source, file_name, digest: input.digest()?, bytes: input.size(), arrived })
+    }
+}
+
+/// What became of a load. `received` is the sum of `accepted`, `rejected` and `filtered`, unless it was refused.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Receipt {
     pub load_id: String,
@@ -54,6 +68,12 @@ pub struct Receipt {
     /// Optional fields that the header does not have.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub missing_columns: Vec<String>,
+    /// The first titles, comments, repeated headers and footnotes, which do not count as rows.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub skipped: Vec<SkippedLine>,
+    /// For each field, the share of the accepted rows that have a value, from 0 to 1.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub completeness: IndexMap<String, f64>,
     pub read_as: Option<ReadAs>,
 }
 
@@ -78,12 +98,42 @@ pub struct RowError {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct SkippedLine {
+    pub line: u64,
+    pub text: String,
+}
+
+/// What was found out about a file. Whatever does not apply to it is left out.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
 pub struct ReadAs {
+    /// csv, json, jsonl, xlsx, parquet or avro.
     pub format: String,
-    pub encoding: String,
-    pub delimiter: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encoding: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delimiter: Option<String>,
     /// Null if there is no header.
     pub header_line: Option<u64>,
+    /// False if quotes were taken as text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quotes: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<String>,
+    /// The file within an archive.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sheet: Option<String>,
+    /// The array within a JSON document.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub records: Option<String>,
+    /// dmy or mdy, for each field that has values with two readings.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub date_order: BTreeMap<String, String>,
+    /// point or comma, likewise.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub decimal: BTreeMap<String, String>,
 }
 
 impl Status {
@@ -111,9 +161,19 @@ impl Load {
             errors: Vec::new(),
             ignored_columns: Vec::new(),
             missing_columns: Vec::new(),
+            skipped: Vec::new(),
+            completeness: IndexMap::new(),
             read_as: None,
         };
-        Self { pipeline: stream.table.namespace.clone(), stream: stream.table.name.clone(), origin, receipt }
+        let filled = stream.fields.iter().map(|field| (field.column.name.clone(), 0)).collect();
+        Self {
+            pipeline: stream.table.namespace.clone(),
+            stream: stream.table.name.clone(),
+            origin,
+            receipt,
+            attempt: None,
+            filled,
+        }
     }
 
     pub fn is_done(&self) -> bool {
@@ -126,25 +186,54 @@ impl Load {
     }
 
     pub fn refuse(&mut self, refusal: &Refusal) {
-        self.receipt.status = Status::Refused;
-        self.receipt.error = Some(refusal.to_string());
+        let receipt = &mut self.receipt;
+        (receipt.status, receipt.error) = (Status::Refused, Some(refusal.to_string()));
+        if let Refusal::TooManyInvalid { received, rejected, errors, .. }
+        | Refusal::NothingToReplaceWith { received: received @ rejected, errors } = refusal
+        {
+            (receipt.received, receipt.rejected, receipt.errors) = (*received, *rejected, errors.clone());
+        }
     }
 
     /// Counts a chunk in, and ends the load if that was the last of the surveyed rows.
     pub fn absorb(&mut self, chunk: &Chunk, survey: &Survey) {
+        let before = self.receipt.received;
+        self.count(chunk);
         let receipt = &mut self.receipt;
-        let before = receipt.received;
+        receipt.read_as = Some(survey.read_as.clone());
+        receipt.ignored_columns.clone_from(&survey.ignored_columns);
+        receipt.missing_columns.clone_from(&survey.missing_columns);
+        receipt.skipped.clone_from(&survey.skipped);
+        if receipt.received >= survey.rows || receipt.received == before {
+            self.end();
+        }
+    }
+
+    /// For a load that is one chunk, and no file.
+    pub fn consist_of(&mut self, chunk: &Chunk) {
+        self.count(chunk);
+        self.end();
+    }
+
+    fn count(&mut self, chunk: &Chunk) {
+        let receipt = &mut self.receipt;
         receipt.accepted += chunk.rows.num_rows() as u64;
         receipt.rejected += chunk.rejects.num_rows() as u64;
         receipt.filtered += chunk.filtered;
         receipt.received = receipt.accepted + receipt.rejected + receipt.filtered;
         receipt.errors.extend(chunk.errors.iter().take(MAX_ERRORS.saturating_sub(receipt.errors.len())).cloned());
-        receipt.read_as = Some(survey.read_as.clone());
-        receipt.ignored_columns.clone_from(&survey.ignored_columns);
-        receipt.missing_columns.clone_from(&survey.missing_columns);
-        if receipt.received < survey.rows && receipt.received > before {
-            return;
+        // The fields are the first columns.
+        for ((name, filled), values) in
+            self.filled.iter_mut().zip(chunk.rows.columns()).filter(|_| receipt.accepted > 0)
+        {
+            *filled += (values.len() - values.null_count()) as u64;
+            // Rounded down, so that 1 means every row.
+            receipt.completeness.insert(name.clone(), (*filled * 10_000 / receipt.accepted) as f64 / 10_000.0);
         }
+    }
+
+    fn end(&mut self) {
+        let receipt = &mut self.receipt;
         receipt.status = Status::Loaded;
         if receipt.rejected > 0 && receipt.rejected == receipt.received {
             receipt.status = Status::Failed;
@@ -153,15 +242,26 @@ impl Load {
     }
 
     /// The values of [`columns::lineage`].
-    pub(crate) fn lineage(&self, line: u64) -> [Value<'_>; 5] {
-        let Origin { source, file_name, arrived, .. } = &self.origin;
-        let load_id = self.receipt.load_id.as_str();
-        [load_id.into(), line.into(), file_name.as_deref().into(), source.as_str().into(), Value::Timestamp(*arrived)]
+    pub(crate) fn lineage<'a>(
+        &'a self,
+        Lineage { line, file_name, file_date, replay_of }: Lineage<'a>,
+    ) -> [Value<'a>; 7] {
+        let (load_id, Origin { source, arrived, .. }) = (self.receipt.load_id.as_str(), &self.origin);
+        let file_date = file_date.map_or(Value::Null, Value::Date);
+        [
+            load_id.into(),
+            line.into(),
+            file_name.into(),
+            file_date,
+            source.as_str().into(),
+            Value::Timestamp(*arrived),
+            replay_of.into(),
+        ]
     }
 
     /// This load as a row of [`columns::loads`].
     pub fn catalog_row(&self) -> Result<RecordBatch, ArrowError> {
-        let Self { pipeline, stream, origin, receipt } = self;
+        let Self { pipeline, stream, origin, receipt, .. } = self;
         let json = serde_json::to_string(receipt).map_err(|error| ArrowError::JsonError(error.to_string()))?;
         let mut row = RowsBuilder::new(&columns::loads());
         row.push([

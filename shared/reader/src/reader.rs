@@ -1,107 +1,110 @@
-use std::io::{Chain, Cursor, Read};
 use std::sync::Arc;
 
-use encoding_rs::{Encoding, UTF_8};
-use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
-use tidemark_pipeline::Stream;
+use serde::Deserialize;
+use tidemark_pipeline::Source;
 
-use crate::chunk::ChunkBuilder;
-use crate::layout::Layout;
-use crate::records::{Record, Records};
-use crate::{Chunk, Load, ReadAs, ReadError, content};
+use crate::chunk::{ChunkBuilder, Lineage, named_cells};
+use crate::record::{Kind, Record};
+use crate::rows::{Line, Rows};
+use crate::{Chunk, Load, ReadError, file_date};
 
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
-
-type Decoded<R> = DecodeReaderBytes<Chain<Cursor<Vec<u8>>, R>, Vec<u8>>;
-
-/// Reads one file as rows of one stream.
-pub struct Reader<R> {
-    stream: Arc<Stream>,
-    records: Records<Decoded<R>>,
-    layout: Layout,
-    encoding: &'static Encoding,
+/// Reads the rows of a [surveyed](crate::Survey) file.
+pub struct Reader {
+    rows: Rows,
+    /// Whatever follows that many rows is footnotes.
+    left: u64,
 }
 
-/// What a first pass over a file found.
-#[derive(Clone, Debug)]
-pub struct Survey {
-    pub read_as: ReadAs,
-    pub ignored_columns: Vec<String>,
-    pub missing_columns: Vec<String>,
-    pub rows: u64,
-    /// Whether the rows come as a single [`Chunk`].
-    pub is_one_chunk: bool,
+/// A cell as its file has it.
+pub struct RawCell<'a> {
+    pub text: &'a str,
+    /// Whether the file has it as a number, and not as text.
+    pub is_native: bool,
 }
 
-impl<R: Read> Reader<R> {
-    pub fn open(stream: Arc<Stream>, mut input: R) -> Result<Self, ReadError> {
-        let mut mark = Vec::new();
-        input.by_ref().take(3).read_to_end(&mut mark)?;
-        let marked = Encoding::for_bom(&mark);
-        mark.drain(..marked.map_or(0, |(_, length)| length));
-        let encoding = marked.map(|(encoding, _)| encoding).or(stream.dialect.encoding).unwrap_or(UTF_8);
-        // UTF-8 passes through undecoded, so that a bad byte rejects its row instead of turning into U+FFFD.
-        let decoded = DecodeReaderBytesBuilder::new()
-            .encoding((encoding != UTF_8).then_some(encoding))
-            .bom_sniffing(false)
-            .build(Cursor::new(mark).chain(input));
+/// What a replayed row says of the reject that it was.
+#[derive(Default, Deserialize)]
+struct Replayed {
+    _replay_of: Option<String>,
+    _file_name: Option<String>,
+}
 
-        let mut records = Records::new(decoded);
-        let head = records.ahead()?;
-        content::require_csv(head)?;
-        let layout = Layout::detect(&stream, head)?;
-        Ok(Self { stream, records, layout, encoding })
-    }
-
-    /// Reads to the end without parsing a value. After it succeeds, a second reader of the file refuses nothing.
-    pub fn survey(mut self) -> Result<Survey, ReadError> {
-        let (mut rows, mut bytes, mut is_one_chunk) = (0, 0, true);
-        while self.next_row(|_, record| {
-            is_one_chunk &= !Chunk::is_full(rows, bytes);
-            (rows, bytes) = (rows + 1, bytes + record.raw.len());
-            Ok(())
-        })? {}
-        let read_as = ReadAs {
-            format: "csv".to_owned(),
-            encoding: self.encoding.name().to_lowercase(),
-            delimiter: char::from(self.layout.delimiter).to_string(),
-            header_line: self.layout.header.as_ref().map(|header| header.line),
-        };
-        let ignored_columns = self.layout.header.map(|header| header.ignored).unwrap_or_default();
-        let missing = self.stream.fields.iter().zip(&self.layout.cells).filter(|(_, cell)| cell.is_none());
-        let missing_columns = missing.map(|(field, _)| field.column.name.clone()).collect();
-        Ok(Survey { read_as, ignored_columns, missing_columns, rows: rows as u64, is_one_chunk })
+impl Reader {
+    pub(crate) fn new(rows: Rows, left: u64) -> Self {
+        Self { rows, left }
     }
 
     /// Passes over rows that an earlier attempt at the same load has stored.
     pub fn skip(&mut self, rows: u64) -> Result<(), ReadError> {
-        for _ in 0..rows {
-            self.next_row(|_, _| Ok(()))?;
-        }
-        Ok(())
+        (0..rows).try_for_each(|_| self.next_row(|_| Ok(())).map(drop))
     }
 
     /// The next rows. Past the end of the file, the chunk is empty.
     pub fn next_chunk(&mut self, load: &Load) -> Result<Chunk, ReadError> {
-        let stream = Arc::clone(&self.stream);
+        let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
         let mut chunk = ChunkBuilder::new(&stream, load);
-        while !chunk.is_full() && self.next_row(|layout, record| Ok(chunk.push(layout, record)?))? {}
+        let file_name = load.origin.file_name.as_deref();
+        let file_date =
+            [file_name, plan.text.part.member.as_deref()].into_iter().find_map(|name| file_date::of(name?, &stream));
+        while !chunk.is_full() {
+            let pushed = self.next_row(|record| {
+                if load.origin.source != Source::Replay {
+                    return Ok(chunk.push(
+                        &plan,
+                        record,
+                        Lineage { line: record.line, file_name, file_date, replay_of: None },
+                    )?);
+                }
+                let Replayed { _replay_of: replay_of, _file_name: name } =
+                    serde_json::from_slice(record.raw).unwrap_or_default();
+                let (file_name, replay_of) = (name.as_deref(), replay_of.as_deref());
+                let file_date = file_name.and_then(|name| file_date::of(name, &stream));
+                Ok(chunk.push(&plan, record, Lineage { line: record.line, file_name, file_date, replay_of })?)
+            });
+            if pushed?.is_none() {
+                break;
+            }
+        }
         Ok(chunk.finish()?)
     }
 
-    /// Gives `take` the next record that is not a title, a header or a blank line. False at the end.
-    fn next_row(
+    /// Shows `visit` the cell of each field in the next row, unread. False at the end. Broken rows are passed over.
+    pub fn next_cells(&mut self, mut visit: impl FnMut(usize, RawCell<'_>)) -> Result<bool, ReadError> {
+        let plan = Arc::clone(&self.rows.plan);
+        let visited = self.next_row(|record| {
+            let is_sound = plan.is_sound(record);
+            for (field, cell) in plan.layout.cells.iter().enumerate().filter(|_| is_sound) {
+                let cell = cell.and_then(|cell| record.cells.get(cell)).cloned().unwrap_or_default();
+                visit(field, RawCell { text: &cell.shown(record.raw), is_native: cell.kind == Kind::Number });
+            }
+            Ok(())
+        });
+        Ok(visited?.is_some())
+    }
+
+    /// The next row by its line, in the form of a reject's `cells`. `None` in place of those if the row is broken.
+    pub fn next_named(&mut self) -> Result<Option<(u64, Option<String>)>, ReadError> {
+        let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
+        self.next_row(|record| {
+            let is_sound = plan.is_sound(record);
+            Ok((record.line, is_sound.then(|| named_cells(&stream, &plan, record))))
+        })
+    }
+
+    pub(crate) fn next_row<T>(
         &mut self,
-        take: impl FnOnce(&Layout, &Record<'_>) -> Result<(), ReadError>,
-    ) -> Result<bool, ReadError> {
-        while let Some(record) = self.records.next(self.layout.delimiter)? {
-            // Files joined end to end repeat their header, and perhaps their byte-order mark.
-            let unmarked = record.raw.strip_prefix(BYTE_ORDER_MARK).unwrap_or(record.raw);
-            let header = self.layout.header.as_ref();
-            if !record.is_blank() && header.is_none_or(|header| record.line > header.line && unmarked != header.raw) {
-                return take(&self.layout, &record).map(|()| true);
+        take: impl FnOnce(&Record<'_>) -> Result<T, ReadError>,
+    ) -> Result<Option<T>, ReadError> {
+        while self.left > 0 {
+            match self.rows.next()? {
+                Some((Line::Row, record)) => {
+                    self.left -= 1;
+                    return take(&record).map(Some);
+                }
+                Some(_) => {}
+                None => return Err(ReadError::Io(std::io::Error::other("it has changed while it was being read"))),
             }
         }
-        Ok(false)
+        Ok(None)
     }
 }

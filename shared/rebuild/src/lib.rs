@@ -38,6 +38,13 @@ impl Rebuild<'_> {
             self.cluster.pin(&pipeline.receipts_topic())?;
             return Ok(vec![format!("{name}: accepted as it is now")]);
         }
+        if let Some(journal) = pipeline.source_journals().find(|journal| journal.name == name) {
+            self.accept_loss(
+                "the offsets reached cannot be restored, so the source's topic would be loaded again from its start",
+            )?;
+            self.cluster.pin(journal)?;
+            return Ok(vec![format!("{name}: accepted as it is now")]);
+        }
         let tables = || pipeline.tables().chain([&pipeline.loads]);
         let Some(table) = tables().find(|table| table.handle() == name) else {
             let names: Vec<_> = tables().map(|table| table.handle()).collect();

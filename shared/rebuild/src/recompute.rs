@@ -42,6 +42,11 @@ impl Recomputed {
         for each in &changes {
             self.results
                 .extend(results.encode(&each.rows)?.into_iter().map(|row| (row.key.clone().unwrap_or_default(), row)));
+            results
+                .tombstones(&each.deleted)?
+                .into_iter()
+                .filter_map(|gone| gone.key)
+                .for_each(|key| drop(self.results.remove(&key)));
             for rows in &each.late {
                 self.late.extend(
                     late.encode(&by_position(rows, |partition, offset| {
@@ -94,7 +99,12 @@ impl Rebuild<'_> {
             .into_iter()
             .zip(&source.extents)
             .map(|(from, extent)| from.offset..extent.end);
-        self.cluster.read_rows(stream, &rest.collect::<Vec<_>>(), |decoded| computed.apply(&decoded.rows.batch))?;
+        self.cluster.read_rows(stream, &rest.collect::<Vec<_>>(), |decoded| {
+            if decoded.replaced_at.is_some() {
+                computed.replay.replace(decoded.rows.partition as usize)?;
+            }
+            computed.apply(&decoded.rows.batch)
+        })?;
 
         // Whatever idleness may have closed before must not open again.
         for operator in &mut computed.replay.operators {

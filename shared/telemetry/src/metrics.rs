@@ -31,6 +31,7 @@ metrics! {
     INGEST_ROWS: IntCounterVec "ingest_rows_total" ["pipeline", "stream", "outcome"]
         "Rows committed by ingest: accepted, rejected or filtered.";
     REJECTED_ROWS: IntCounterVec "rejected_rows_total" ["pipeline", "stream", "reason"] "Rows rejected by ingest.";
+    SOURCE_UP: GaugeVec "source_up" ["pipeline", "stream", "source"] "0 while a folder, url or kafka source fails.";
     BAD_MESSAGES: IntCounterVec "bad_messages_total" ["topic", "reason"]
         "Messages sent to rejects as undecodable or unstorable.";
 

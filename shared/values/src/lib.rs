@@ -1,8 +1,8 @@
 //! The column types of a pipeline: parsing them from text, and moving them in and out of Arrow.
 
 mod builder;
-mod number;
-mod parse;
+mod read;
+mod size;
 mod text;
 mod time;
 mod types;
@@ -10,9 +10,10 @@ mod value;
 mod view;
 
 pub use builder::{Builder, RowsBuilder};
-pub use parse::{Parser, Unreadable};
+pub use read::{Doubt, Hint, Parser, Style, TimeFormat, Unreadable};
+pub use size::parse_size;
 pub use text::printable;
-pub use time::{Span, TimeFormat, Timestamp};
+pub use time::{Span, Timestamp};
 pub use types::{Column, Type, arrow_schema, conform};
 pub use value::Value;
 pub use view::View;

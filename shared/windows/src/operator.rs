@@ -6,13 +6,13 @@ use arrow::array::RecordBatch;
 use tidemark_pipeline::spec::Late;
 use tidemark_pipeline::{Position, Window};
 use tidemark_store::{Entry, Snapshot, Store};
-use tidemark_values::{RowsBuilder, Timestamp, View};
+use tidemark_values::{RowsBuilder, Timestamp, Value, View};
 
 use crate::WindowError;
 use crate::inputs::Inputs;
 use crate::output::{late_rows, result_row};
 use crate::pane::Pane;
-use crate::state::{Group, Progress, encode_by, group_key, split_group_key};
+use crate::state::{Group, Progress, decode_by, encode_by, group_key, split_group_key};
 use crate::watermark::Watermark;
 
 /// Expiry is spread over commits so that a leap of the watermark cannot make one of them huge.
@@ -49,6 +49,8 @@ pub struct Tally {
 pub struct Changes {
     /// New revisions, in the columns of the window's table.
     pub rows: RecordBatch,
+    /// The keys of groups that have no rows left.
+    pub deleted: RecordBatch,
     /// Rows that were not counted, in the columns of the late table.
     pub late: Vec<RecordBatch>,
     pub state: Vec<Entry>,
@@ -102,6 +104,9 @@ impl Operator {
         let keys = window.by.iter().map(|column| View::named(rows, &column.name)).collect::<Result<Vec<_>, _>>()?;
         let arguments = inputs.arguments.iter().map(|values| View::new(values)).collect::<Result<Vec<_>, _>>()?;
 
+        let stream = &window.stream.table;
+        let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
+
         let (mut by, mut diverted) = (Vec::new(), Vec::new());
         for row in 0..rows.num_rows() {
             let Some(time) = times.get(row).instant() else {
@@ -117,11 +122,8 @@ impl Operator {
                 diverted.push((row, format!("late: the watermark was already at {}", self.progress.watermark.time())));
             } else if inputs.is_selected(row) {
                 by = encode_by(keys.iter().map(|key| key.get(row)), by)?;
-                let accumulators = &mut self.group(start, &by, &snapshot)?.accumulators;
-                accumulators
-                    .iter_mut()
-                    .zip(&arguments)
-                    .for_each(|(accumulator, values)| accumulator.add(values.get(row)));
+                let is_lasting = replaceable.as_ref().is_some_and(|replaceable| !replaceable.value(row));
+                self.group(start, &by, &snapshot)?.add(&window, is_lasting, |aggregate| arguments[aggregate].get(row));
             } else {
                 self.tally.filtered += 1;
             }
@@ -131,6 +133,17 @@ impl Operator {
             self.tally.late += diverted.len() as u64;
             self.late.push(late_rows(&window, rows, diverted)?);
         }
+        Ok(())
+    }
+
+    /// Takes the stream's replaceable rows out of every result. All groups are in memory until the next flush.
+    pub fn replace(&mut self, store: &Store) -> Result<(), WindowError> {
+        store.snapshot()?.scan(&group_key(Timestamp::MIN, &[]), |key, value| {
+            let Some((start, by)) = split_group_key(key) else { return Ok(ControlFlow::Break(())) };
+            self.panes.entry(start).or_default().change(by, || Ok(postcard::from_bytes(value)?))?;
+            Ok::<_, WindowError>(ControlFlow::Continue(()))
+        })?;
+        self.panes.values_mut().for_each(|pane| pane.change_all(|group| group.replace(&self.window)));
         Ok(())
     }
 
@@ -156,6 +169,7 @@ impl Operator {
         let mut closing = std::mem::replace(&mut self.closing, Watermark::START);
         closing.advance(self.progress.watermark.time());
         let mut rows = RowsBuilder::new(&window.table.columns);
+        let mut deleted = RowsBuilder::new(&window.table.columns[..window.table.key.len()]);
         let mut state = self.expired(&store.snapshot()?)?;
 
         for (start, mut pane) in std::mem::take(&mut self.panes) {
@@ -165,8 +179,13 @@ impl Operator {
                 self.progress.closed.advance(end);
             }
             pane.drain_changes(|by, group| {
-                rows.push(result_row(&window, start, by, group)?)?;
-                let value = (!is_sealed).then(|| postcard::to_stdvec(group)).transpose()?;
+                if group.is_vacant {
+                    deleted.push(decode_by(by)?.into_iter().chain([Value::Timestamp(start)]))?;
+                    self.progress.revision_floor = self.progress.revision_floor.max(group.revision);
+                } else {
+                    rows.push(result_row(&window, start, by, group)?)?;
+                }
+                let value = (!is_sealed && !group.is_vacant).then(|| postcard::to_stdvec(group)).transpose()?;
                 state.push(Entry { key: group_key(start, by), value });
                 Ok(())
             })?;
@@ -177,7 +196,7 @@ impl Operator {
         self.progress.position = position;
         state.push(self.progress.entry()?);
         let (late, tally) = (std::mem::take(&mut self.late), std::mem::take(&mut self.tally));
-        Ok(Changes { rows: rows.finish()?, late, state, tally })
+        Ok(Changes { rows: rows.finish()?, deleted: deleted.finish()?, late, state, tally })
     }
 
     /// Whether the window from `start` takes no more rows. Once true it stays true, so its state can go.

@@ -34,6 +34,10 @@ impl Pane {
         Ok(self.mark(index))
     }
 
+    pub fn change_all(&mut self, mut change: impl FnMut(&mut Group)) {
+        (0..self.groups.len()).for_each(|index| change(self.mark(index)));
+    }
+
     /// Makes every group final. Those that already are, and have no news, are not sent again.
     pub fn close(&mut self) {
         for index in 0..self.groups.len() {
@@ -43,17 +47,22 @@ impl Pane {
         }
     }
 
-    /// Gives each changed group its next revision and hands it to `emit`.
+    /// Gives each changed group its next revision and hands it to `emit`. Vacant ones are then dropped.
     pub fn drain_changes(
         &mut self,
         mut emit: impl FnMut(&[u8], &Group) -> Result<(), WindowError>,
     ) -> Result<(), WindowError> {
+        let mut has_vacancies = false;
         for index in self.changed.drain(..) {
             if let Some((by, group)) = self.groups.get_index_mut(index) {
                 group.revision += 1;
                 group.changed = false;
+                has_vacancies |= group.is_vacant;
                 emit(by, group)?;
             }
+        }
+        if has_vacancies {
+            self.groups.retain(|_, group| !group.is_vacant);
         }
         Ok(())
     }

@@ -37,6 +37,10 @@ impl Replay {
         Ok(())
     }
 
+    pub fn replace(&mut self, partition: usize) -> Result<(), WindowError> {
+        self.operators[partition].replace(&self.stores[partition])
+    }
+
     /// Flushes every operator, to the position that `reached` gives for its partition and its present one.
     pub fn flush(&mut self, reached: impl Fn(usize, Position) -> Position) -> Result<Vec<Changes>, WindowError> {
         let tasks = self.operators.iter_mut().zip(&self.stores).enumerate();

@@ -25,7 +25,7 @@ pub const REBUILDING: &[u8] = b"r";
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Progress {
     pub position: Position,
-    /// The revision that a new group counts on from. A rebuild puts it above every revision sent before.
+    /// The revision that a new group counts on from. A rebuild or a deletion puts it above those sent before.
     pub revision_floor: i64,
     pub watermark: Watermark,
     /// The end of the latest window ever closed, which idleness can put ahead of the watermark.
@@ -63,6 +63,11 @@ pub(crate) struct Group {
     pub revision: i64,
     pub is_final: bool,
     pub accumulators: Vec<Accumulator>,
+    /// Under `load: replace`: the same over only the rows that no load replaces, if there are any.
+    pub lasting: Option<Vec<Accumulator>>,
+    /// Whether all its rows have been replaced, so that it is to be deleted unless new ones come first.
+    #[serde(skip)]
+    pub is_vacant: bool,
     /// Whether there is news since that row.
     #[serde(skip)]
     pub changed: bool,
@@ -70,9 +75,27 @@ pub(crate) struct Group {
 
 impl Group {
     pub fn new(window: &Window, revision: i64) -> Self {
-        let accumulators = window.aggregates.iter().map(|(_, aggregate)| Accumulator::new(aggregate)).collect();
-        Self { revision, is_final: false, accumulators, changed: false }
+        Self { revision, is_final: false, accumulators: empty(window), lasting: None, is_vacant: false, changed: false }
     }
+
+    /// Counts a row in. `value` gives its argument for each aggregate.
+    pub fn add<'a>(&mut self, window: &Window, is_lasting: bool, value: impl Fn(usize) -> Value<'a>) {
+        self.is_vacant = false;
+        let lasting = is_lasting.then(|| self.lasting.get_or_insert_with(|| empty(window)));
+        for accumulators in [&mut self.accumulators].into_iter().chain(lasting) {
+            accumulators.iter_mut().enumerate().for_each(|(aggregate, accumulator)| accumulator.add(value(aggregate)));
+        }
+    }
+
+    /// Forgets the rows that a new load replaces.
+    pub fn replace(&mut self, window: &Window) {
+        self.is_vacant = self.lasting.is_none();
+        self.accumulators = self.lasting.clone().unwrap_or_else(|| empty(window));
+    }
+}
+
+fn empty(window: &Window) -> Vec<Accumulator> {
+    window.aggregates.iter().map(|(_, aggregate)| Accumulator::new(aggregate)).collect()
 }
 
 /// The highest revision in a stored state, as far as it can still be read.

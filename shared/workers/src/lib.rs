@@ -77,6 +77,18 @@ impl Worker {
         }
     }
 
+    /// Reports a trouble that leaves the process ready, until the worker is [ready](Self::ready) again.
+    pub fn warn(&self, reason: &str) {
+        if self.health.warning(&self.name, reason) {
+            warn!(worker = self.name, "{reason}");
+        }
+    }
+
+    /// `None` if the process began to stop first.
+    pub fn until_stopping<T>(&self, future: impl Future<Output = T>) -> Option<T> {
+        self.block_on(self.stop.run_until_cancelled(future))
+    }
+
     pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
         self.runtime.block_on(future)
     }

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 pub use certificates::{AUTHORITY, Identity};
 pub use deployment::Deployment;
 pub use process::{Answer, Process, Ran, free_port, post, tidemark};
-pub use readers::{lake_by_folder, lake_by_log, postgres};
+pub use readers::{lake_by_folder, lake_by_log, postgres, python};
 pub use servers::Servers;
 
 /// Only ever reached by a failure, so it can be generous enough for a loaded machine.

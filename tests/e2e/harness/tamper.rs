@@ -38,8 +38,13 @@ impl Deployment {
     }
 
     pub fn recreate(&self, topic: &str, partitions: i32) {
+        let (admin, name, options) = self.admin(topic);
+        block_on(admin.delete_topics(&[&name], &options)).unwrap().remove(0).unwrap();
+        self.create(topic, partitions);
+    }
+
+    pub fn create(&self, topic: &str, partitions: i32) {
         let (admin, topic, options) = self.admin(topic);
-        block_on(admin.delete_topics(&[&topic], &options)).unwrap().remove(0).unwrap();
         let new = [NewTopic::new(&topic, partitions, TopicReplication::Fixed(1))];
         eventually(|| block_on(admin.create_topics(&new, &options)).unwrap().remove(0));
     }

@@ -18,6 +18,7 @@ use tidemark_workers::Workers;
 use uuid::Uuid;
 
 use super::{Committer, Lane, Outcome, Step};
+use crate::identity;
 
 const REMEMBER_FOR: Span = Span::days(7);
 
@@ -103,7 +104,8 @@ impl Slot {
             }
             count -= 1;
             removals.extend(
-                (self.decode(value)?.0.origin.arrived < oldest).then(|| Entry { key: key.to_vec(), value: None }),
+                (identity::expires(key) && self.decode(value)?.0.origin.arrived < oldest)
+                    .then(|| Entry { key: key.to_vec(), value: None }),
             );
             Ok(ControlFlow::Continue(()))
         })?;

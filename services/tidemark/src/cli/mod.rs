@@ -1,5 +1,6 @@
 //! Commands and flags.
 
+mod files;
 mod serve;
 mod servers;
 mod values;
@@ -7,8 +8,9 @@ mod values;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{BoolishValueParser, PossibleValuesParser};
+use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
+pub use files::{ClientArgs, InitArgs, LimitArgs, RejectsAction, RunArgs, Selection, SendArgs};
 pub use serve::{HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs};
 use tidemark_access::Grant;
@@ -29,12 +31,17 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Write a pipeline to start from into a folder
+    /// Write a pipeline into a folder: an example, or one that fits a file
     Init(InitArgs),
     /// Run every service in one process, with a local Kafka and Postgres unless others are named
     Up(ServeArgs),
     /// Load files straight into the lake and compute the windows, with no Kafka, Postgres or Java
     Run(RunArgs),
+    /// Send files to a running pipeline; each content is loaded once, so it is always safe to repeat
+    Send(SendArgs),
+    /// See why rows were rejected, export them, and load them again
+    #[command(subcommand)]
+    Rejects(RejectsAction),
     /// Check pipeline files and list the tables they describe
     Check(CheckArgs),
     /// Run SQL over the lake; tables are PIPELINE.TABLE
@@ -83,25 +90,6 @@ pub struct LakeArg {
     /// Keep the lake here instead of in DIR/lake: a folder or a file:// URL
     #[arg(id = "lake", long = "lake", env = "TIDEMARK_LAKE", value_name = "URL")]
     pub location: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub struct RunArgs {
-    /// A pipeline.yaml, or its folder
-    pub pipeline: PathBuf,
-    /// A file for a stream; further files without `STREAM=` go to the same stream, and `-` is standard input
-    #[arg(long, env = "TIDEMARK_INPUT", required = true, num_args = 1.., value_name = "STREAM=FILE")]
-    pub input: Vec<String>,
-    #[command(flatten)]
-    pub data: DataArg,
-    #[command(flatten)]
-    pub lake: LakeArg,
-    /// Load a file even if the same content has been loaded before
-    #[arg(long, env = "TIDEMARK_FORCE", value_parser = BoolishValueParser::new())]
-    pub force: bool,
-    /// Print one receipt a line, as JSON
-    #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
-    pub json: bool,
 }
 
 #[derive(Args)]
@@ -209,16 +197,6 @@ pub struct InfraArgs {
     /// How many Kafka brokers; with three, topics get three replicas [default: as before, or 1]
     #[arg(long, env = "TIDEMARK_BROKERS", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=9))]
     pub brokers: Option<u8>,
-}
-
-#[derive(Args)]
-pub struct InitArgs {
-    /// The folder to write; no file in it is overwritten
-    #[arg(value_name = "DIR")]
-    pub folder: PathBuf,
-    /// The example to write, with its sample
-    #[arg(long, env = "TIDEMARK_EXAMPLE", value_name = "NAME", value_parser = PossibleValuesParser::new(crate::init::example_names()))]
-    pub example: String,
 }
 
 #[derive(Args)]

@@ -7,12 +7,13 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 
-use super::values::{positive_time, size};
-use super::{DataArg, KafkaArgs, LakeArg, PostgresArgs};
+use super::values::positive_time;
+use super::{DataArg, KafkaArgs, LakeArg, LimitArgs, PostgresArgs};
+use tidemark_values::parse_size;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
 const ACCESS: &str = "Access";
-const LIMITS: &str = "Limits";
+pub const LIMITS: &str = "Limits";
 
 #[derive(Args)]
 pub struct ServeArgs {
@@ -32,6 +33,8 @@ pub struct ServeArgs {
     pub postgres: PostgresArgs,
     #[command(flatten)]
     pub http: HttpArgs,
+    #[command(flatten)]
+    pub limits: LimitArgs,
 }
 
 #[derive(Args)]
@@ -58,7 +61,7 @@ pub struct HttpArgs {
     #[arg(long, env = "TIDEMARK_TLS_KEY", value_name = "FILE", requires = "tls_cert", help_heading = ACCESS)]
     pub tls_key: Option<PathBuf>,
     /// The largest request body
-    #[arg(long, env = "TIDEMARK_MAX_BODY", default_value = "4GiB", value_name = "SIZE", value_parser = size, help_heading = LIMITS)]
+    #[arg(long, env = "TIDEMARK_MAX_BODY", default_value = "4GiB", value_name = "SIZE", value_parser = parse_size, help_heading = LIMITS)]
     pub max_body: u64,
     /// Requests a second for each key, and for each address without one
     #[arg(long, env = "TIDEMARK_MAX_RATE", default_value = "50000", value_name = "N", help_heading = LIMITS)]
@@ -70,7 +73,7 @@ pub struct HttpArgs {
     #[arg(long, env = "TIDEMARK_CLIENT_TIMEOUT", default_value = "60s", value_name = "TIME", value_parser = positive_time, help_heading = LIMITS)]
     pub client_timeout: Duration,
     /// Bytes a second that a body must average once the client timeout has passed
-    #[arg(long, env = "TIDEMARK_MIN_SPEED", default_value = "1KiB", value_name = "SIZE", value_parser = size, help_heading = LIMITS)]
+    #[arg(long, env = "TIDEMARK_MIN_SPEED", default_value = "1KiB", value_name = "SIZE", value_parser = parse_size, help_heading = LIMITS)]
     pub min_speed: u64,
 }
 

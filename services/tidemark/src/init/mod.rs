@@ -1,6 +1,9 @@
 //! `tidemark init`.
 
+mod column;
 mod example;
+mod from_file;
+mod yaml;
 
 use std::fs;
 use std::io::Write;
@@ -19,7 +22,10 @@ struct Scaffold {
 }
 
 pub fn init(args: &InitArgs) -> Result<ExitCode> {
-    let Scaffold { files, next } = example::scaffold(&args.example, &args.folder)?;
+    let Scaffold { files, next } = match (&args.from, &args.example) {
+        (Some(file), _) => from_file::scaffold(file, &args.folder, &args.limits.options(&std::env::temp_dir()))?,
+        (None, example) => example::scaffold(example.as_deref().unwrap_or_default(), &args.folder)?,
+    };
     write(&args.folder, &files)?;
     let names: Vec<_> = files.iter().map(|(name, _)| name.to_string_lossy()).collect();
     writeln!(std::io::stdout(), "Wrote {} in {}.\n{next}", names.join(", "), args.folder.display())?;

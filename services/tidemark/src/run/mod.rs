@@ -6,62 +6,101 @@
 
 mod input;
 mod loads;
-mod report;
 mod stream;
 mod windows;
 
+use std::fs::File;
 use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use loads::Loads;
 use stream::StreamTables;
-use tidemark_lake::{Commit, Mark, Writer};
-use tidemark_pipeline::Pipeline;
-use tidemark_reader::Status;
+use tidemark_lake::{Commit, Lake, Mark, Writer};
+use tidemark_pipeline::{Pipeline, Source};
+use tidemark_reader::{Input, Options, Origin, Receipt, Status};
+use tidemark_values::Timestamp;
 use windows::WindowTables;
 
 use crate::cli::RunArgs;
 use crate::data_folder::{DataFolder, Owner};
-use crate::instance::try_lock;
+use crate::instance::{Card, Instance, try_lock};
+use crate::{file, report};
 
-/// In a stream's table: how many rows it has, which is the next row's `_offset`. In the others: how far they follow.
+/// In a stream's table: the next row's `_offset`. In the others: how far they follow.
 const PROGRESS: &str = "run";
+
+/// A pipeline's tables, in the hands of one process.
+pub struct Run {
+    lake: Lake,
+    options: Options,
+    loads: Loads,
+    streams: Vec<StreamTables>,
+    windows: Vec<WindowTables>,
+    _lock: File,
+}
 
 pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let pipeline = Pipeline::load(&args.pipeline)?;
     let inputs = input::parse(&args.input, &pipeline)?;
     let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref())?;
-    let _lock = try_lock(&data.path.join("run.lock"))?
-        .with_context(|| format!("another `tidemark run` is using {}; wait for it to end", data.path.display()))?;
-
-    // Every table is opened first, so that one that no longer fits the pipeline stops the run before anything is loaded.
-    let lake = data.lake()?;
-    let mut loads = Loads::open(&lake, &pipeline).await?;
-    let (mut streams, mut windows) = (Vec::new(), Vec::new());
-    for stream in &pipeline.streams {
-        streams.push(StreamTables::open(&lake, stream, &mut loads).await?);
-    }
-    for window in &pipeline.windows {
-        windows.push(WindowTables::open(&lake, window, &data.path).await?);
-    }
+    let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path)).await?;
+    // So that other commands know the pipeline by its name. No service runs here, so the card is only left behind.
+    let mut card = Card::new("run");
+    card.pipelines = crate::instance::remembered(&data.path).into_iter().flat_map(|card| card.pipelines).collect();
+    card.pipelines.insert(pipeline.name.clone(), std::path::absolute(&args.pipeline)?);
+    Instance::claim(&data, "run")?.publish(&card)?;
 
     let (mut out, mut all_taken) = (std::io::stdout(), true);
     // A reader of our output that goes away must not leave the windows behind their stream.
     let mut print = |text: String| drop(writeln!(out, "{text}"));
-    for input in inputs {
-        let file = input.open(&data.path).with_context(|| format!("cannot read {}", input.path.display()))?;
-        let load = streams[input.stream].load(&file, args.force, &mut loads).await?;
-        all_taken &= load.receipt.status == Status::Loaded;
-        print(if args.json { serde_json::to_string(&load.receipt)? } else { report::load(&input.path, &load) });
+    for input::Input { stream, path } in inputs {
+        let (file, name) = file::open(&path, &data.path)?;
+        let receipt =
+            run.load(stream, &file, Origin::of(Source::File, name, &file, Timestamp::now())?, args.force).await?;
+        all_taken &= receipt.status == Status::Loaded;
+        let (what, table) = (path.to_string_lossy(), pipeline.streams[stream].table.to_string());
+        print(if args.json { serde_json::to_string(&receipt)? } else { report::receipt(&what, &table, &receipt) });
     }
-    for window in windows {
-        let summary = window.catch_up(&lake).await?;
-        if !args.json {
-            print(summary);
-        }
-    }
+    run.finish().await?.into_iter().filter(|_| !args.json).for_each(print);
     Ok(crate::exit_code(all_taken))
+}
+
+impl Run {
+    /// Opens every table, so that one that no longer fits the pipeline stops the run before anything is loaded.
+    pub async fn open(pipeline: &Pipeline, data: &DataFolder, options: Options) -> Result<Self> {
+        let lock = try_lock(&data.path.join("run.lock"))?;
+        let lock = lock
+            .with_context(|| format!("another `tidemark run` is using {}; wait for it to end", data.path.display()))?;
+        let lake = data.lake()?;
+        let mut loads = Loads::open(&lake, pipeline).await?;
+        let (mut streams, mut windows) = (Vec::new(), Vec::new());
+        for stream in &pipeline.streams {
+            streams.push(StreamTables::open(&lake, stream, &mut loads).await?);
+        }
+        for window in &pipeline.windows {
+            windows.push(WindowTables::open(&lake, window, &data.path).await?);
+        }
+        Ok(Self { lake, options, loads, streams, windows, _lock: lock })
+    }
+
+    /// `stream` is an index into the pipeline's streams.
+    pub async fn load(&mut self, stream: usize, input: &Input, origin: Origin, force: bool) -> Result<Receipt> {
+        let tables = &mut self.streams[stream];
+        if let Some(earlier) = self.loads.earlier(&tables.stream.table, &origin).filter(|_| !force) {
+            return Ok(Receipt { duplicate: true, ..earlier.clone() });
+        }
+        tables.load(input, origin, &self.options, &self.lake, &mut self.loads).await
+    }
+
+    /// Brings the windows up to date, and returns a line on each.
+    pub async fn finish(self) -> Result<Vec<String>> {
+        let mut summaries = Vec::new();
+        for window in self.windows {
+            summaries.push(window.catch_up(&self.lake).await?);
+        }
+        Ok(summaries)
+    }
 }
 
 async fn progress(table: &mut Writer) -> Result<i64> {

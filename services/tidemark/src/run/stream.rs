@@ -2,22 +2,21 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use arrow::array::{Int64Array, RecordBatch};
 use serde::{Deserialize, Serialize};
 use tidemark_lake::{Commit, Lake, Staged, Writer};
 use tidemark_pipeline::Stream;
-use tidemark_reader::{Load, ReadError, Reader, Receipt, Survey};
+use tidemark_reader::{Input, Load, Options, Origin, ReadError, Receipt, Survey};
 use uuid::Uuid;
 
-use super::input::OpenInput;
 use super::loads::Loads;
 use super::{commit, progress};
 
-const BYTES_PER_FILE: usize = 96 << 20;
+const BYTES_PER_FILE: usize = 48 << 20;
 
 pub struct StreamTables {
-    stream: Arc<Stream>,
+    pub stream: Arc<Stream>,
     rows: Writer,
     rejects: Writer,
 }
@@ -60,25 +59,34 @@ impl StreamTables {
         Ok(tables)
     }
 
-    pub async fn load(&mut self, input: &OpenInput, force: bool, loads: &mut Loads) -> Result<Load> {
-        let mut load = Load::new(Uuid::now_v7(), &self.stream, input.origin.clone());
-        if let Some(earlier) = loads.earlier(&load).filter(|_| !force) {
-            return Ok(Load { receipt: Receipt { duplicate: true, ..earlier.clone() }, ..load });
+    pub async fn load(
+        &mut self,
+        input: &Input,
+        origin: Origin,
+        options: &Options,
+        lake: &Lake,
+        loads: &mut Loads,
+    ) -> Result<Receipt> {
+        let mut load = Load::new(Uuid::now_v7(), &self.stream, origin);
+        if self.stream.keeps_raw {
+            let raw = lake.raw(&self.stream.table, load.origin.arrived, &load.receipt.load_id);
+            raw.keep(load.origin.file_name.as_deref(), input.clone()).context("cannot keep the file in the lake")?;
         }
-        match Reader::open(Arc::clone(&self.stream), input.read()?).and_then(Reader::survey) {
-            Ok(survey) => self.store(input, &survey, &mut load, loads).await?,
+        match Survey::of(&self.stream, input, &load, options) {
+            Ok(survey) => self.store(&survey, &mut load, loads).await?,
             Err(ReadError::Refused(refusal)) => {
                 load.refuse(&refusal);
                 loads.record(&load).await?;
             }
             Err(other) => return Err(other.into()),
         }
-        Ok(load)
+        Ok(load.receipt)
     }
 
-    async fn store(&mut self, input: &OpenInput, survey: &Survey, load: &mut Load, loads: &mut Loads) -> Result<()> {
-        let mut reader = Reader::open(Arc::clone(&self.stream), input.read()?)?;
-        let mut next_offset = progress(&mut self.rows).await?;
+    async fn store(&mut self, survey: &Survey, load: &mut Load, loads: &mut Loads) -> Result<()> {
+        let (mut reader, replaces) = (survey.reader()?, self.stream.table.replacing.contains(&load.origin.source));
+        // A replacement takes an offset, so that the windows see that something has happened even if it has no rows.
+        let mut next_offset = progress(&mut self.rows).await? + i64::from(replaces);
         let (mut rows, mut rejects) = (Pending::default(), Pending::default());
         while !load.is_done() {
             let chunk = reader.next_chunk(load)?;
@@ -93,7 +101,8 @@ impl StreamTables {
             rejects.push(chunk.rejects, &self.rejects, load.is_done()).await?;
         }
         let note = Note { load: load.clone(), rejects: rejects.staged };
-        let change = Commit { add: rows.staged, note: Some(serde_json::to_value(&note)?), ..Commit::default() };
+        let remove = self.rows.log().files().filter(|_| replaces).cloned().collect();
+        let change = Commit { add: rows.staged, remove, note: Some(serde_json::to_value(&note)?), ..Commit::default() };
         commit(&mut self.rows, change, next_offset).await?;
         self.finish(note, loads).await
     }

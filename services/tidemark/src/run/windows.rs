@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use arrow::array::{Int64Array, RecordBatch};
-use tidemark_lake::{Lake, Writer};
+use tidemark_lake::{Commit, Lake, Writer};
 use tidemark_pipeline::{Position, Window, columns};
 use tidemark_windows::{Operator, Replay, by_position, final_rows};
 
@@ -47,6 +47,9 @@ impl WindowTables {
             self.window.table,
             self.window.stream.table
         );
+        if counted < end && !self.window.stream.table.replacing.is_empty() {
+            self.start_over(if source.log().files().next().is_some() { counted } else { end }).await?;
+        }
         let mut replay = self.replay(counted)?;
         let mut committed = replay.operators.iter().map(|operator| operator.position().offset).min().unwrap_or(0);
         let mut files: Vec<_> =
@@ -69,6 +72,15 @@ impl WindowTables {
             0 => summary,
             late => format!("{summary}, and {} in {}", text::grouped(late), self.window.late),
         })
+    }
+
+    /// For a stream whose rows have all been replaced.
+    async fn start_over(&mut self, counted: i64) -> Result<()> {
+        if self.state_folder.exists() {
+            std::fs::remove_dir_all(&self.state_folder)?;
+        }
+        let remove = self.results.log().files().cloned().collect();
+        commit(&mut self.results, Commit { remove, ..Commit::default() }, counted).await
     }
 
     fn replay(&self, counted: i64) -> Result<Replay> {

@@ -103,7 +103,9 @@ impl Process {
             max_body_bytes: args.http.max_body,
             client_timeout: args.http.client_timeout,
             min_bytes_per_second: args.http.min_speed,
-            spool_folder: instance.member.folder.clone(),
+            reading: args.limits.options(&instance.member.folder),
+            data_folder: data.path.clone(),
+            lake: data.lake()?,
         };
         let ingest = role.runs(Role::Ingest).then(|| Ingest::new(Arc::clone(&pipelines), settings));
         let (workers, servers) = (Workers::new(health.clone()), LocalServers::default());
@@ -179,6 +181,11 @@ impl Process {
         let key = if self.args.http.has_keys() { " -H \"X-API-Key: $TIDEMARK_API_KEY\"" } else { "" };
         for table in self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).map(|stream| &stream.table) {
             text += &format!("  curl{key} --data-binary @FILE {http}/v1/ingest/{}/{}\n", table.namespace, table.name);
+        }
+        for folder in
+            self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).filter_map(|stream| stream.folder.as_ref())
+        {
+            text += &format!("  cp FILE {}/\n", crate::text::shell_word(&self.data.path.join(&folder.path)));
         }
         Ok(text)
     }

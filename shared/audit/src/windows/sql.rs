@@ -90,9 +90,11 @@ pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
 /// The partition and offset of each row before the cut that the late table has twice, or that the stream does not have.
 pub(super) fn surplus(window: &Window, cut: Option<&Cut>) -> String {
     let (stream, late, moving) = (window.stream.table.sql_name(), window.late.sql_name(), Cut::is_after(cut));
+    // The late table keeps a row that a later load has replaced.
+    let is_stray = if window.stream.table.replacing.is_empty() { "count(_o) = 0" } else { "false" };
     format!(
         "SELECT _partition, _offset FROM {late}
          LEFT JOIN (SELECT _partition AS _p, _offset AS _o FROM {stream}) ON _partition = _p AND _offset = _o
-         WHERE NOT {moving} GROUP BY 1, 2 HAVING count(*) > 1 OR count(_o) = 0"
+         WHERE NOT {moving} GROUP BY 1, 2 HAVING count(*) > 1 OR {is_stray}"
     )
 }

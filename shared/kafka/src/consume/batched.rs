@@ -1,9 +1,8 @@
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use arrow::array::{BooleanArray, RecordBatch};
-use arrow::compute::filter_record_batch;
+use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
 use tidemark_codec::{Rows, json};
 use tidemark_pipeline::{Position, Table};
@@ -16,6 +15,8 @@ const VERIFY_EVERY: Duration = Duration::from_secs(3);
 
 /// What one commit does to a table: first the deletions, then the rows.
 pub struct Changes {
+    /// The partitions whose replaceable rows go.
+    pub replaced: BTreeSet<i32>,
     /// In the table's key columns.
     pub deleted: Vec<RecordBatch>,
     pub rows: Vec<Rows>,
@@ -53,13 +54,24 @@ pub struct Batched<D> {
     verified: Instant,
     rows: Vec<Rows>,
     deleted: Vec<Rows>,
+    replaced: BTreeSet<i32>,
     bytes: usize,
 }
 
 impl<D> Batched<D> {
     pub fn new(destination: D, table: &Arc<Table>, commit_every: Duration) -> Self {
         let (table, committed, rows, deleted) = (Arc::clone(table), BTreeMap::new(), Vec::new(), Vec::new());
-        Self { destination, table, commit_every, committed, verified: Instant::now(), rows, deleted, bytes: 0 }
+        Self {
+            destination,
+            table,
+            commit_every,
+            committed,
+            verified: Instant::now(),
+            rows,
+            deleted,
+            replaced: BTreeSet::new(),
+            bytes: 0,
+        }
     }
 }
 
@@ -75,7 +87,16 @@ impl<D: Destination> Handler for Batched<D> {
         self.committed.remove(&partition);
         self.rows.retain(|rows| rows.partition != partition);
         self.deleted.retain(|keys| keys.partition != partition);
+        self.replaced.remove(&partition);
         self.destination.release(partition)
+    }
+
+    fn replace(&mut self, partition: i32) -> Result<(), Failure> {
+        for rows in self.rows.iter_mut().filter(|rows| rows.partition == partition) {
+            *rows = rows.clone().after_replacement(&self.table, i64::MAX)?;
+        }
+        self.replaced.insert(partition);
+        Ok(())
     }
 
     fn apply(&mut self, rows: Rows, deleted: Rows) -> Result<(), Failure> {
@@ -111,6 +132,7 @@ impl<D: Destination> Handler for Batched<D> {
     fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure> {
         let (rows, deleted) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.deleted));
         let changes = Changes {
+            replaced: std::mem::take(&mut self.replaced),
             rows: if deleted.is_empty() { rows } else { surviving(&self.table, rows, &deleted)? },
             deleted: deleted.into_iter().map(|keys| keys.batch).collect(),
             advances: advances.iter().copied().filter(Advance::has_moved).collect(),
@@ -128,13 +150,9 @@ fn surviving(table: &Table, rows: Vec<Rows>, deleted: &[Rows]) -> Result<Vec<Row
     for keys in deleted {
         deleted_at.extend(json::keys(table, &keys.batch)?.into_iter().zip(&keys.offsets));
     }
-    let filter = |Rows { batch, partition, offsets }| {
-        let keys = json::keys(table, &batch)?;
-        let survives: Vec<_> =
-            keys.iter().zip(&offsets).map(|(key, offset)| deleted_at.get(key) < Some(&offset)).collect();
-        let offsets =
-            offsets.into_iter().zip(&survives).filter(|(_, survives)| **survives).map(|(offset, _)| offset).collect();
-        Ok(Rows { batch: filter_record_batch(&batch, &BooleanArray::from(survives))?, partition, offsets })
+    let filter = |rows: Rows| {
+        let keys = json::keys(table, &rows.batch)?;
+        rows.filter(|row, offset| deleted_at.get(&keys[row]) < Some(&&offset))
     };
     rows.into_iter().map(filter).collect()
 }

@@ -51,6 +51,9 @@ pub trait Handler {
     /// Forgets a partition, and whatever of it is not committed.
     fn release(&mut self, partition: i32) -> Result<(), Failure>;
 
+    /// Voids the replaceable rows that a partition has had so far.
+    fn replace(&mut self, partition: i32) -> Result<(), Failure>;
+
     fn apply(&mut self, rows: Rows, deleted: Rows) -> Result<(), Failure>;
 
     /// Called on every turn of the loop, with the partitions that are read to their end and for how long they have
@@ -81,7 +84,8 @@ impl Subscription {
 
     pub fn lake(table: &Arc<Table>) -> Self {
         // Two writers that rewrite the same folders would keep undoing each other's work.
-        Self::new(table, "lake", if table.has_revisions() { Sharing::Whole } else { Sharing::ByPartition })
+        let rewrites = table.has_revisions() || !table.replacing.is_empty();
+        Self::new(table, "lake", if rewrites { Sharing::Whole } else { Sharing::ByPartition })
     }
 
     pub fn postgres(table: &Arc<Table>) -> Self {

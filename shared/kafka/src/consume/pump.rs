@@ -213,10 +213,13 @@ impl<'a> Pump<'a> {
         let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic_id };
         for (&partition, cursor) in self.cursors.iter_mut().filter(|(_, cursor)| !cursor.fetched.is_empty()) {
             let started = Instant::now();
-            let Decoded { rows, deleted, bad } =
+            let Decoded { rows, deleted, replaced_at, bad } =
                 self.decoder.decode(partition, &std::mem::take(&mut cursor.fetched))?;
             rejecter.reject(RejectCode::Undecodable, &bad)?;
             self.meter.decoded(&rows);
+            if replaced_at.is_some() {
+                self.handler.replace(partition)?;
+            }
             self.handler.apply(rows, deleted)?;
             self.meter.worked(started);
             cursor.active = Instant::now();

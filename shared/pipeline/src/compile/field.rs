@@ -1,14 +1,22 @@
 use chrono_tz::Tz;
 use regex::Regex;
-use tidemark_values::{Column, Parser, TimeFormat, Type, Value};
+use tidemark_values::{Column, Parser, Style, TimeFormat, Type, Value};
 
 use super::Compiler;
 use crate::field::Rule;
 use crate::spec::{FieldEntry, FieldSpec, Text};
 use crate::{Field, nearest};
 
+/// What a stream says of how all its fields are written.
+#[derive(Clone, Copy)]
+pub(super) struct Habits {
+    pub zone: Tz,
+    pub dates: Option<Style>,
+    pub numbers: Option<Style>,
+}
+
 impl Compiler {
-    pub(super) fn field(&mut self, name: &Text, entry: &FieldEntry, zone: Tz) -> Option<Field> {
+    pub(super) fn field(&mut self, name: &Text, entry: &FieldEntry, habits: Habits) -> Option<Field> {
         let spec = match entry {
             FieldEntry::Full(spec) => spec,
             FieldEntry::Short(ty) => {
@@ -17,7 +25,7 @@ impl Compiler {
         };
         let ty = spec.ty.as_ref().map_or(Some(Type::Text), |ty| self.field_type(ty))?;
         self.check_rules_fit(name, spec, ty);
-        let parser = self.parser(spec, ty, zone);
+        let parser = self.parser(spec, ty, habits);
         let mut bound = |text: &Option<Text>, relation: &str| {
             let text = text.as_ref()?;
             Some(Rule { test: self.literal(text, &parser)?, reason: format!("must be {relation} {text}") })
@@ -72,11 +80,14 @@ impl Compiler {
         }
     }
 
-    fn parser(&mut self, spec: &FieldSpec, ty: Type, zone: Tz) -> Parser {
-        let mut parser = Parser { zone, ..Parser::new(ty) };
+    fn parser(&mut self, spec: &FieldSpec, ty: Type, habits: Habits) -> Parser {
+        let mut parser = Parser {
+            zone: habits.zone,
+            style: if ty.is_numeric() { habits.numbers } else { habits.dates },
+            ..Parser::new(ty)
+        };
         if let Some(text) = &spec.format {
-            let hint =
-                "write a strftime pattern like \"%d/%m/%Y %H:%M\" (%z for an offset), epoch_seconds or epoch_millis";
+            let hint = "write a strftime pattern like \"%d/%m/%Y %H:%M\" (%z for an offset), epoch_seconds, epoch_millis or spreadsheet";
             let format = self.expect(TimeFormat::new(text), text, format!("`{text}` is not a time format"), hint);
             parser.format = format.unwrap_or_default();
         }
@@ -88,10 +99,10 @@ impl Compiler {
         parser
     }
 
-    /// A value in the pipeline file may be spelled as the files spell it, or the plain way.
+    /// A value in the pipeline file may be spelled the plain way, or as the files spell it.
     fn literal(&mut self, text: &Text, parser: &Parser) -> Option<Value<'static>> {
-        let plain = Parser { format: TimeFormat::Iso, ..parser.clone() };
-        let value = parser.parse(text).or_else(|_| plain.parse(text)).map(Value::into_owned);
+        let value = if text.parse::<f64>().is_ok() { parser.parse_native(text) } else { parser.parse(text, None) };
+        let value = value.map(Value::into_owned);
         value.map_err(|why| self.report(text, format!("`{text}` {why}"), format!("the field is {}", parser.ty))).ok()
     }
 

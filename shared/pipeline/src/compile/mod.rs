@@ -2,11 +2,14 @@
 
 mod field;
 mod names;
+mod reading;
+mod sources;
 mod storage;
 mod stream;
 mod window;
 
 use std::fmt::Display;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use names::Names;
@@ -16,8 +19,8 @@ use tidemark_values::{Column, Span};
 use crate::spec::{PipelineSpec, Text};
 use crate::{Pipeline, Problem, nearest};
 
-pub fn pipeline(spec: &PipelineSpec) -> Result<Pipeline, Vec<Problem>> {
-    let mut compiler = Compiler::new(&spec.name);
+pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Problem>> {
+    let mut compiler = Compiler::new(&spec.name, folder);
     compiler.check_pipeline_name(&spec.name);
     let streams: Vec<_> =
         spec.streams.iter().filter_map(|(name, stream)| compiler.stream(name, stream, spec).map(Arc::new)).collect();
@@ -44,6 +47,8 @@ pub fn pipeline(spec: &PipelineSpec) -> Result<Pipeline, Vec<Problem>> {
 /// Whatever returns `None` here has reported why.
 struct Compiler {
     pipeline: String,
+    /// That of the pipeline file.
+    folder: PathBuf,
     problems: Vec<Problem>,
     tables: Names,
     topics: Names,
@@ -51,9 +56,9 @@ struct Compiler {
 }
 
 impl Compiler {
-    fn new(pipeline: &str) -> Self {
+    fn new(pipeline: &str, folder: &Path) -> Self {
         let (tables, topics, paths) = Default::default();
-        Self { pipeline: pipeline.to_owned(), problems: Vec::new(), tables, topics, paths }
+        Self { pipeline: pipeline.to_owned(), folder: folder.to_owned(), problems: Vec::new(), tables, topics, paths }
     }
 
     fn report(&mut self, at: &Text, message: impl Display, hint: impl Display) {

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use super::Compiler;
-use crate::CATALOG;
 use crate::spec::Text;
+use crate::{CATALOG, RAW};
 
 /// Postgres cuts names at 63 bytes, and a table's may get `_rejects` added.
 const MAX_COLUMN_NAME: usize = 63;
@@ -43,7 +43,7 @@ impl Compiler {
         if !is_name(name, MAX_TABLE_NAME, |c| is_lower_snake(c) || c == '-') {
             let hint = format!("use up to {MAX_TABLE_NAME} of a-z, 0-9, `_` and `-`, starting with a letter");
             self.report(name, format!("`{name}` cannot name a pipeline"), hint);
-        } else if [CATALOG, "information_schema"].contains(&&**name) || name.starts_with("pg_") {
+        } else if [CATALOG, RAW, "information_schema"].contains(&&**name) || name.starts_with("pg_") {
             self.report(name, format!("the name `{name}` is reserved"), "choose another");
         }
     }

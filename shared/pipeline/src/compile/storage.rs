@@ -38,6 +38,7 @@ impl Compiler {
             partitions: partitions.unwrap_or(DEFAULT_PARTITIONS),
             retention: Some(self.span(spec.retention.as_ref()).unwrap_or(retention)),
             compacted,
+            uncompacted_for: None,
         }
     }
 
@@ -79,7 +80,15 @@ impl Compiler {
                 _ => by_day(columns::INGESTED_AT),
             },
             key: Vec::new(),
-            topic: Topic { name: topic, partitions: 1, ..stream.topic.clone() },
+            has_primary_key: false,
+            replacing: Vec::new(),
+            topic: Topic {
+                name: topic,
+                partitions: 1,
+                retention: stream.topic.retention.or(stream.topic.uncompacted_for),
+                compacted: false,
+                uncompacted_for: None,
+            },
             rejects_topic: stream.rejects_topic.clone(),
             postgres: false,
             definition: String::new(),
@@ -99,11 +108,14 @@ pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
         columns: columns::loads(),
         partitioning: by_day("ingested_at"),
         key: vec!["load_id".to_owned()],
+        has_primary_key: false,
+        replacing: Vec::new(),
         topic: Topic {
             name: format!("{pipeline}._loads"),
             partitions: 1,
             retention: Some(Span::days(30)),
             compacted: false,
+            uncompacted_for: None,
         },
         rejects_topic: rejects.topic.name.clone(),
         postgres: true,

@@ -5,10 +5,11 @@ use tidemark_sql::Expression;
 use tidemark_values::{Column, Span, Type};
 
 use super::Compiler;
+use super::field::Habits;
 use super::names::Names;
 use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
-use crate::spec::{CsvSpec, PipelineSpec, StreamSpec, Text};
-use crate::{Dialect, Field, Kind, Stream, Table, columns, nearest};
+use crate::spec::{PipelineSpec, StreamSpec, Text};
+use crate::{Field, Kind, Source, Stream, Table, Topic, columns};
 
 const DEFAULT_MAX_FUTURE: Span = Span::seconds(300);
 
@@ -21,20 +22,25 @@ impl Compiler {
         if spec.postgres {
             self.check_postgres_columns(spec.fields.keys().chain(spec.derive.keys()));
         }
-        let topic = self.topic(name, &spec.topic, STREAM_RETENTION, false);
+        let topic = self.stream_topic(name, spec);
         let http_path = spec.http.as_ref().map(|http| self.http_path(&http.path, name));
-        let dialect = self.dialect(&spec.csv);
+        let (dialect, tolerance) = (self.dialect(spec), self.tolerance(spec));
         let max_future = self.span(spec.max_future.as_ref()).unwrap_or(DEFAULT_MAX_FUTURE);
+        let folder = spec.folder.as_ref().and_then(|folder| self.landing_folder(name, folder));
+        let url = spec.url.as_ref().and_then(|url| self.url(name, url, spec));
+        let kafka = spec.kafka.as_ref().map(|kafka| self.foreign_topic(name, kafka));
 
         let fields = self.fields(name, spec)?;
         let mut columns: Vec<_> = fields.iter().map(|field| field.column.clone()).collect();
         let derived = self.derived(spec, &mut columns)?;
         columns.extend(columns::lineage());
         let condition = spec.condition.as_ref().and_then(|text| self.plan(text, &columns, Expression::condition));
+        let checks = self.checks(spec, &columns);
         let time = spec.time.as_ref().and_then(|time| self.time(time, &columns));
         let time = time.unwrap_or_else(|| columns::INGESTED_AT.to_owned());
-        let key: Vec<_> =
-            spec.key.iter().filter_map(|key| self.key_column(key, &columns)).map(|key| key.name).collect();
+        let named = spec.primary_key.as_deref().unwrap_or(spec.key.as_slice());
+        let key: Vec<_> = named.iter().filter_map(|key| self.key_column(key, &columns)).map(|key| key.name).collect();
+        let (has_primary_key, replacing) = (spec.primary_key.is_some(), Source::replacing(spec));
 
         let grouped = pipeline.windows.values().filter(|window| window.from.value == name.value).flat_map(|w| &w.by);
         let is_indexed = |name: &String| key.contains(name) || grouped.clone().any(|by| by.eq_ignore_ascii_case(name));
@@ -46,15 +52,46 @@ impl Compiler {
             kind: Kind::Stream,
             columns,
             partitioning,
-            definition: format!("key [{}] over {} partitions", key.join(", "), topic.partitions),
+            definition: definition(&key, has_primary_key, &topic, &replacing),
             key,
+            has_primary_key,
+            replacing,
             topic,
             rejects_topic: format!("{}.{name}_rejects", self.pipeline),
             postgres: spec.postgres,
         };
         let rejects = Arc::new(self.companion(name, Kind::Rejects, columns::rejects(), &table));
         let table = Arc::new(table);
-        Some(Stream { http_path, dialect, fields, derived, condition, time, max_future, indexed, table, rejects })
+        Some(Stream {
+            http_path,
+            folder,
+            url,
+            kafka,
+            keeps_raw: spec.raw,
+            dialect,
+            date_order: spec.date_order.map(Into::into),
+            fields,
+            derived,
+            condition,
+            checks,
+            tolerance,
+            time,
+            max_future,
+            indexed,
+            table,
+            rejects,
+        })
+    }
+
+    /// Under a primary key, `retention` is how long a superseded row stays, for the lake to read it.
+    fn stream_topic(&mut self, name: &Text, spec: &StreamSpec) -> Topic {
+        let topic = self.topic(name, &spec.topic, STREAM_RETENTION, false);
+        let Some(primary_key) = &spec.primary_key else { return topic };
+        if let Some(key) = &spec.key {
+            self.report(key, "the `primary_key` is also the Kafka key", "remove `key`");
+        }
+        self.expect(primary_key.first(), name, "the `primary_key` is empty", "name its columns, or remove it");
+        Topic { retention: None, compacted: true, uncompacted_for: topic.retention, ..topic }
     }
 
     fn fields(&mut self, name: &Text, spec: &StreamSpec) -> Option<Vec<Field>> {
@@ -63,9 +100,10 @@ impl Compiler {
             let hint = format!("use an IANA name, such as {}", closest.unwrap_or("UTC"));
             self.expect(text.parse().ok(), text, format!("`{text}` is not a time zone"), hint)
         });
+        let (dates, numbers) = (spec.date_order.map(Into::into), spec.decimal.map(Into::into));
+        let habits = Habits { zone: zone.unwrap_or(Tz::UTC), dates, numbers };
         // Collected in two steps so that one bad field does not hide the next.
-        let fields: Vec<_> =
-            spec.fields.iter().map(|(name, field)| self.field(name, field, zone.unwrap_or(Tz::UTC))).collect();
+        let fields: Vec<_> = spec.fields.iter().map(|(name, field)| self.field(name, field, habits)).collect();
         self.expect(fields.first(), name, format!("`{name}` has no fields"), "list its columns under `fields:`")?;
         fields.into_iter().collect()
     }
@@ -110,21 +148,15 @@ impl Compiler {
         }
         path.to_string()
     }
+}
 
-    fn dialect(&mut self, spec: &CsvSpec) -> Dialect {
-        let delimiter = spec.delimiter.as_ref().and_then(|text| {
-            let byte = match text.as_bytes() {
-                b"tab" | br"\t" => Some(b'\t'),
-                &[byte] if !b"\"\r\n".contains(&byte) => Some(byte),
-                _ => None,
-            };
-            self.expect(byte, text, format!("`{text}` cannot be a delimiter"), "give one ASCII character, or `tab`")
-        });
-        let encoding = spec.encoding.as_ref().and_then(|text| {
-            let encoding = encoding_rs::Encoding::for_label_no_replacement(text.as_bytes());
-            let hint = nearest(text, ["utf-8", "utf-16le", "utf-16be", "latin1", "windows-1252", "shift_jis", "gbk"]);
-            self.expect(encoding, text, format!("`{text}` is not an encoding"), hint)
-        });
-        Dialect { delimiter, header: spec.header, encoding }
+fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[Source]) -> String {
+    let mut text = format!("key [{}] over {} partitions", key.join(", "), topic.partitions);
+    if is_primary {
+        text.insert_str(0, "primary ");
     }
+    if !replacing.is_empty() {
+        text += if replacing.contains(&Source::Http) { ", replaced by each load" } else { ", replaced by each file" };
+    }
+    text
 }

@@ -37,6 +37,7 @@ impl Compiler {
         }
 
         let stream = self.source(&spec.from, pipeline, streams)?;
+        self.check_source(spec, &stream.table);
         let inputs = stream.table.message_columns();
         let condition = spec.condition.as_ref().and_then(|text| self.plan(text, inputs, Expression::condition));
         let by = self.grouping(name, spec, &stream);
@@ -49,6 +50,8 @@ impl Compiler {
             columns: result_columns(&by, &aggregates),
             partitioning,
             key: by.iter().map(|column| column.name.clone()).chain([WINDOW_START.to_owned()]).collect(),
+            has_primary_key: false,
+            replacing: Vec::new(),
             topic,
             rejects_topic: stream.table.rejects_topic.clone(),
             postgres: spec.postgres,
@@ -74,6 +77,19 @@ impl Compiler {
             self.report(from, format!("there is no stream `{from}`"), nearest(from, declared()));
         }
         streams.iter().find(|stream| stream.table.name == from.value).cloned()
+    }
+
+    fn check_source(&mut self, spec: &WindowSpec, stream: &Table) {
+        let from = &spec.from;
+        if stream.has_primary_key {
+            let hint = "a window would count every version of a row; aggregate a stream that has none";
+            self.report(from, format!("`{from}` has a `primary_key`, so it cannot feed a window"), hint);
+        }
+        if !stream.replacing.is_empty() && (spec.late == Late::Divert || spec.amend_for.is_some()) {
+            let message =
+                format!("`{from}` has `load: replace`, so each load brings old rows again, which must not be diverted");
+            self.report(from, message, "remove `late: divert` and `amend_for`");
+        }
     }
 
     /// Each partition is aggregated alone, so all the rows of a group must be in one.

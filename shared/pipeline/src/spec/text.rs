@@ -32,8 +32,13 @@ impl std::fmt::Display for Text {
 impl<'de> Deserialize<'de> for Text {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let spanned = Spanned::<String>::deserialize(deserializer)?;
-        let value = expand(&spanned.value, |name| std::env::var(name).ok()).map_err(D::Error::custom)?;
-        Ok(Self { value, line: spanned.referenced.line() as usize })
+        Self::expanded(&spanned.value, spanned.referenced.line() as usize).map_err(D::Error::custom)
+    }
+}
+
+impl Text {
+    pub(super) fn expanded(text: &str, line: usize) -> Result<Self, String> {
+        Ok(Self { value: expand(text, |name| std::env::var(name).ok())?, line })
     }
 }
 

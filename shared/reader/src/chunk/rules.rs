@@ -1,20 +1,20 @@
-//! Judging parsed rows by what concerns a row as a whole: `derive`, `where`, event time and size.
+//! Judging parsed rows by what concerns a row as a whole: `derive`, `where`, `checks`, event time and size.
 
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{Field, Schema};
 use arrow::error::ArrowError;
-use tidemark_pipeline::{RejectCode, Stream};
+use tidemark_pipeline::{Check, RejectCode, Stream};
 use tidemark_sql::Failure;
 use tidemark_values::{Timestamp, Value, View, arrow_schema, conform};
 
 use super::{Fault, Verdict};
-use crate::records::MAX_ROW_BYTES;
 use crate::text::excerpt;
 
 /// A Postgres index entry holds about 2,700 bytes.
 const MAX_KEY_BYTES: usize = 2000;
+const MAX_DERIVED_BYTES: usize = 2 << 20;
 
 /// Adds the derived columns to `rows` (fields and lineage), and gives each row its verdict.
 pub(super) fn apply(
@@ -33,9 +33,31 @@ pub(super) fn apply(
         verdicts.fail(met.failures, None, "`where` could not be computed");
         verdicts.filter(met.values.as_boolean().iter());
     }
+    for Check { label, condition } in &stream.checks {
+        let met = condition.evaluate(&rows)?;
+        verdicts.fail(met.failures, None, &format!("the check `{label}` could not be computed"));
+        // As in SQL, a check that is null passes.
+        for (row, _) in met.values.as_boolean().iter().enumerate().filter(|(_, met)| *met == Some(false)) {
+            verdicts.reject(row, RejectCode::Check, None, None, format!("fails the check `{label}`"));
+        }
+    }
+    if stream.table.has_primary_key {
+        for name in &stream.table.key {
+            let values = View::named(&rows, name)?;
+            for row in (0..rows.num_rows()).filter(|row| values.get(*row).is_null()) {
+                verdicts.reject(
+                    row,
+                    RejectCode::Required,
+                    Some(name),
+                    None,
+                    "is required, as the primary key".to_owned(),
+                );
+            }
+        }
+    }
     verdicts.check_times(stream, View::named(&rows, &stream.time)?, arrived);
     verdicts.check_length(&rows, stream.indexed.iter(), MAX_KEY_BYTES, "a key")?;
-    verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), 2 * MAX_ROW_BYTES, "derived text")?;
+    verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), MAX_DERIVED_BYTES, "derived text")?;
 
     Ok((conform(&rows, &arrow_schema(stream.table.message_columns()))?, verdicts.0))
 }

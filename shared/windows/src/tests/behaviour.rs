@@ -101,7 +101,7 @@ fn the_stored_format_is_pinned() {
     let state = driver.operator.flush(Position::new(1, TopicId(2)), &driver.store).unwrap().state;
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let stored: Vec<_> = state.iter().map(|entry| (hex(&entry.key), hex(entry.value.as_ref().unwrap()))).collect();
-    let group = "020004000201020600030101610202000000000000e03f0000000000000000";
+    let group = "020004000201020600030101610202000000000000e03f000000000000000000";
     let expected = [("678000000000000000010161", group), ("70", "010201040000ffffffffffffffffff01")];
     assert_eq!(stored, expected.map(|(key, value)| (key.to_owned(), value.to_owned())));
 }

@@ -41,6 +41,8 @@ struct Driver {
     operator: Operator,
     offset: i64,
     results: BTreeMap<(Option<String>, i64), Outcome>,
+    /// The last revision of each key that has been deleted.
+    deleted: BTreeMap<(Option<String>, i64), i64>,
     /// Offsets and reasons.
     late: Vec<(i64, String)>,
 }
@@ -48,22 +50,39 @@ struct Driver {
 impl Driver {
     /// A window of one minute by `key`, with the given further settings.
     fn new(settings: &str) -> Self {
+        Self::of_stream("load: append", settings)
+    }
+
+    fn of_stream(stream: &str, settings: &str) -> Self {
         let text = format!(
-            "{{name: p, streams: {{s: {{time: at, fields: {{key: text, at: timestamp, n: int, x: float}}}}}},
+            "{{name: p, streams: {{s: {{{stream}, time: at, fields: {{key: text, at: timestamp, n: int, x: float}}}}}},
               windows: {{w: {{from: s, tumble: 1m, by: [key], {settings}}}}}}}"
         );
         let window = Pipeline::parse(&text, Path::new("test")).unwrap().windows.remove(0);
         let store = Store::in_memory().unwrap();
         let operator = Operator::restore(Arc::clone(&window), &store).unwrap();
-        Self { window, store, operator, offset: 0, results: BTreeMap::new(), late: Vec::new() }
+        Self {
+            window,
+            store,
+            operator,
+            offset: 0,
+            results: BTreeMap::new(),
+            deleted: BTreeMap::new(),
+            late: Vec::new(),
+        }
     }
 
     fn apply(&mut self, events: &[Event]) {
+        self.apply_from("http", events);
+    }
+
+    fn apply_from(&mut self, source: &str, events: &[Event]) {
         let mut rows = RowsBuilder::new(&self.window.stream.table.columns);
         for event in events {
             let at = Value::Timestamp(Timestamp::from_micros(event.second * SECOND));
             let (n, x) = (event.n.map_or(Value::Null, Value::Int), event.x.map_or(Value::Null, Value::Float));
-            let lineage = ["load".into(), Value::Int(1), Value::Null, "test".into(), at.clone()];
+            let lineage =
+                ["load".into(), Value::Int(1), Value::Null, Value::Null, source.into(), at.clone(), Value::Null];
             let position = [Value::Int(0), Value::Int(self.offset)];
             rows.push([event.key.into(), at, n, x].into_iter().chain(lineage).chain(position)).unwrap();
             self.offset += 1;
@@ -77,6 +96,12 @@ impl Driver {
         let views = View::all(&changes.rows).unwrap();
         for row in 0..changes.rows.num_rows() {
             self.receive(&views.iter().map(|view| view.get(row).into_owned()).collect::<Vec<_>>());
+        }
+        let keys = View::all(&changes.deleted).unwrap();
+        for row in 0..changes.deleted.num_rows() {
+            let name = if let Value::Text(key) = keys[0].get(row) { Some(key.to_string()) } else { None };
+            let key = (name, keys[1].get(row).instant().unwrap().micros() / SECOND);
+            self.deleted.extend(self.results.remove_entry(&key).map(|(key, outcome)| (key, outcome.revision)));
         }
         for late in &changes.late {
             let (View::Int(offsets), View::Text(reasons)) =
@@ -97,8 +122,11 @@ impl Driver {
         let key = if let Value::Text(key) = key { Some(key.to_string()) } else { None };
         let outcome =
             Outcome { aggregates: aggregates.to_vec(), is_final: *is_final, revision: *revision, error: error.clone() };
-        let before = self.results.insert((key, start.micros() / SECOND), outcome);
-        assert_eq!(*revision, before.as_ref().map_or(1, |before| before.revision + 1), "revisions count up");
+        let key = (key, start.micros() / SECOND);
+        assert!(self.deleted.get(&key) < Some(revision), "a key that comes back has a higher revision");
+        let before = self.results.insert(key, outcome);
+        let first = if self.window.stream.table.replacing.is_empty() { 1 } else { *revision };
+        assert_eq!(*revision, before.as_ref().map_or(first, |before| before.revision + 1), "revisions count up");
         assert!(*is_final || before.is_none_or(|before| !before.is_final), "a final row stays final");
     }
 

@@ -89,18 +89,22 @@ fn check(lateness: &str, too_late: fn(i64) -> bool) {
 
         let (groups, late) = reference(&events, too_late);
         assert_eq!(driver.late.iter().map(|(offset, _)| *offset).collect::<Vec<_>>(), late, "seed {seed}");
-        assert!(driver.results.keys().eq(groups.keys()), "seed {seed}");
-        for (outcome, rows) in driver.results.values().zip(groups.values()) {
-            assert!(outcome.is_final, "seed {seed}");
-            for (found, expected) in outcome.aggregates.iter().zip(aggregates(rows)) {
-                let agrees = match (found, expected) {
-                    (Value::Null, None) => true,
-                    (&Value::Int(found), Some(expected)) => found as f64 == expected,
-                    (&Value::Float(found), Some(expected)) => (found - expected).abs() < 1e-9,
-                    _ => false,
-                };
-                assert!(agrees, "seed {seed}: {found:?} is not {expected:?}");
-            }
+        assert_results(&driver, &groups, seed);
+    }
+}
+
+fn assert_results(driver: &Driver, groups: &Groups, seed: u64) {
+    assert!(driver.results.keys().eq(groups.keys()), "seed {seed}");
+    for (outcome, rows) in driver.results.values().zip(groups.values()) {
+        assert!(outcome.is_final, "seed {seed}");
+        for (found, expected) in outcome.aggregates.iter().zip(aggregates(rows)) {
+            let agrees = match (found, expected) {
+                (Value::Null, None) => true,
+                (&Value::Int(found), Some(expected)) => found as f64 == expected,
+                (&Value::Float(found), Some(expected)) => (found - expected).abs() < 1e-9,
+                _ => false,
+            };
+            assert!(agrees, "seed {seed}: {found:?} is not {expected:?}");
         }
     }
 }
@@ -118,4 +122,30 @@ fn diverted_rows_are_exactly_those_behind_the_watermark() {
 #[test]
 fn rows_amend_until_the_watermark_is_past_amend_for() {
     check("amend_for: 90s", |passed_by| passed_by > 90);
+}
+
+#[test]
+fn after_any_replacements_windows_equal_the_last_file_and_all_that_was_posted() {
+    for seed in 0..SEEDS {
+        let (mut rng, mut driver) =
+            (StdRng::seed_from_u64(seed), Driver::of_stream("load: replace, folder: in", SELECT));
+        let (mut posted, mut file) = (Vec::new(), Vec::new());
+        for events in events(&mut rng).chunks(7) {
+            if rng.random_bool(0.3) {
+                driver.operator.replace(&driver.store).unwrap();
+                file.clear();
+            }
+            let (source, kept) = if rng.random_bool(0.3) { ("http", &mut posted) } else { ("folder", &mut file) };
+            driver.apply_from(source, events);
+            kept.extend(events);
+            if rng.random_bool(0.5) {
+                driver.idle_at(rng.random_range(-200..600));
+                driver.commit();
+                driver.crash();
+            }
+        }
+        driver.operator.close_all();
+        driver.commit();
+        assert_results(&driver, &reference(&[posted, file].concat(), |_| false).0, seed);
+    }
 }

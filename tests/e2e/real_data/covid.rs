@@ -1,8 +1,6 @@
-//! The COVID example on published data, against figures that DuckDB computed in batch. The files may not be copied
-//! into the repository, so these run only when asked for; docs/contributing.md says how.
+//! The COVID example, against figures that DuckDB computed in batch.
 
 use std::io::Read;
-use std::path::PathBuf;
 
 use rand::prelude::*;
 use serde_json::{Value, json};
@@ -16,8 +14,7 @@ const WINDOWS: &str =
     "SELECT country_code_final, window_start, hourly_confirmed, max_total_deaths, record_count FROM t ORDER BY 1, 2";
 
 fn read(file: &str) -> String {
-    let folder = PathBuf::from(std::env::var_os("TIDEMARK_REAL_DATA").expect("TIDEMARK_REAL_DATA names the folder"));
-    let bytes = std::fs::read(folder.join(file)).unwrap_or_else(|error| panic!("{file}: {error}"));
+    let bytes = std::fs::read(super::path(file)).unwrap_or_else(|error| panic!("{file}: {error}"));
     let mut text = String::new();
     match file.ends_with(".gz") {
         true => flate2::read::GzDecoder::new(&bytes[..]).read_to_string(&mut text).unwrap(),
@@ -112,8 +109,7 @@ fn three_shuffled_parts_with_restarts_between() {
 #[ignore = "needs TIDEMARK_REAL_DATA"]
 fn the_whole_file_by_run() {
     let folder = Folder::new(&example("covid/pipeline.yaml"));
-    folder.write("cases.csv", read(&format!("data/{CASES}")));
-    assert_counts(&folder.load(&["cases=cases.csv"]), CASES);
+    assert_counts(&folder.load(&[super::path(&format!("data/{CASES}")).to_str().unwrap()]), CASES);
     same(&folder.read("covid.covid_processed", WINDOWS), &expected_windows()).unwrap();
     folder.run(&["audit", "."]).lines();
 }

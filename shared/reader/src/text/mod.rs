@@ -1,4 +1,13 @@
+//! From bytes in some encoding to UTF-8 that can be looked ahead in.
+
+mod encoding;
+mod foreign;
+mod window;
+
+pub(crate) use encoding::{Evidence, decoded, marked};
+pub(crate) use foreign::require_table;
 use tidemark_values::printable;
+pub(crate) use window::Window;
 
 /// The start of a text, short enough to quote in a message.
 pub(crate) fn excerpt(bytes: &[u8]) -> String {

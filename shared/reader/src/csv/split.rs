@@ -3,27 +3,8 @@
 //! The `csv` crate reads every well-formed file the same way, and a test holds us to that. It is not used here because
 //! it hides what a reject needs: the row's own bytes, and whether a quote was ever closed.
 
-use std::borrow::Cow;
-use std::ops::Range;
-
-/// Where a cell lies in its record, without its quotes.
-#[derive(Clone, Debug)]
-pub(crate) struct Cell {
-    range: Range<usize>,
-    has_doubled_quotes: bool,
-}
-
-impl Cell {
-    pub fn bytes<'a>(&self, record: &'a [u8]) -> &'a [u8] {
-        &record[self.range.clone()]
-    }
-
-    /// `None` if the cell is not UTF-8.
-    pub fn text<'a>(&self, record: &'a [u8]) -> Option<Cow<'a, str>> {
-        let text = std::str::from_utf8(self.bytes(record)).ok()?;
-        Some(if self.has_doubled_quotes { text.replace("\"\"", "\"").into() } else { text.into() })
-    }
-}
+use super::Csv;
+use crate::record::{Cell, Kind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Extent {
@@ -52,12 +33,13 @@ enum Quoted {
 }
 
 /// Splits the record at the start of `input` into `cells`.
-pub(crate) fn split(input: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Extent {
+pub(crate) fn split(input: &[u8], Csv { delimiter, quotes, .. }: Csv, cells: &mut Vec<Cell>) -> Extent {
     cells.clear();
     let (mut at, mut lines) = (0, 1);
     loop {
         let start = skip_spaces(input, at, delimiter);
-        let quoted = if input.get(start) == Some(&b'"') { quoted(input, start + 1, delimiter) } else { Quoted::Bare };
+        let quoted =
+            if quotes && input.get(start) == Some(&b'"') { quoted(input, start + 1, delimiter) } else { Quoted::Bare };
         match quoted {
             Quoted::Closed { cell, end } => {
                 lines += line_ends(cell.bytes(input));
@@ -66,7 +48,7 @@ pub(crate) fn split(input: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Exten
             }
             Quoted::Bare => {
                 at = find(input, start, |byte| byte == delimiter || is_line_end(byte));
-                cells.push(Cell { range: start..at, has_doubled_quotes: false });
+                cells.push(Cell { range: start..at, kind: Kind::Plain });
             }
             Quoted::Unclosed { exhausted } => {
                 let len = find(input, start, is_line_end);
@@ -81,15 +63,37 @@ pub(crate) fn split(input: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Exten
     }
 }
 
+/// MySQL and R escape a quote with a backslash. That reading is tried only where the standard one fails, or runs on
+/// into another line, since a path may end in a backslash.
 fn quoted(input: &[u8], start: usize, delimiter: u8) -> Quoted {
-    let (mut at, mut has_doubled_quotes) = (start, false);
+    let standard = doubling(input, start, delimiter);
+    let first_quote = find(input, start, |byte| byte == b'"');
+    let is_sound = matches!(&standard, Quoted::Closed { cell, .. } if cell.kind == Kind::Quoted || line_ends(cell.bytes(input)) == 0);
+    if input[first_quote - 1] != b'\\' || is_sound {
+        standard
+    } else {
+        backslashing(input, start, delimiter).unwrap_or(standard)
+    }
+}
+
+fn backslashing(input: &[u8], start: usize, delimiter: u8) -> Option<Quoted> {
+    let mut at = start;
+    while *input.get(at).filter(|byte| !is_line_end(**byte))? != b'"' {
+        at += if input[at] == b'\\' { 2 } else { 1 };
+    }
+    let (cell, end) = (Cell { range: start..at, kind: Kind::BackslashedQuotes }, skip_spaces(input, at + 1, delimiter));
+    input.get(end).is_none_or(|&byte| byte == delimiter || is_line_end(byte)).then_some(Quoted::Closed { cell, end })
+}
+
+fn doubling(input: &[u8], start: usize, delimiter: u8) -> Quoted {
+    let (mut at, mut kind) = (start, Kind::Quoted);
     loop {
         at = find(input, at, |byte| byte == b'"');
         if at == input.len() {
             return Quoted::Unclosed { exhausted: true };
         }
         if input.get(at + 1) == Some(&b'"') {
-            (at, has_doubled_quotes) = (at + 2, true);
+            (at, kind) = (at + 2, Kind::DoubledQuotes);
             continue;
         }
         let end = skip_spaces(input, at + 1, delimiter);
@@ -100,7 +104,7 @@ fn quoted(input: &[u8], start: usize, delimiter: u8) -> Quoted {
                 let is_one_cell = !inside.iter().any(|&byte| byte == delimiter || is_line_end(byte));
                 if is_one_cell { Quoted::Bare } else { Quoted::Unclosed { exhausted: false } }
             }
-            _ => Quoted::Closed { cell: Cell { range: start..at, has_doubled_quotes }, end },
+            _ => Quoted::Closed { cell: Cell { range: start..at, kind }, end },
         };
     }
 }
@@ -132,10 +136,12 @@ mod tests {
 
     use super::*;
 
+    const COMMAS: Csv = Csv { delimiter: b',', quotes: true, is_announced: false };
+
     fn records(mut input: &str) -> Vec<Vec<String>> {
         let (mut records, mut cells) = (Vec::new(), Vec::new());
         while !input.is_empty() {
-            let extent = split(input.as_bytes(), b',', &mut cells);
+            let extent = split(input.as_bytes(), COMMAS, &mut cells);
             records.push(cells.iter().map(|cell| cell.text(input.as_bytes()).unwrap().into_owned()).collect());
             input = &input[extent.next..];
         }
@@ -166,7 +172,7 @@ mod tests {
             let text = random_text(&mut rng, 14) + "z\n";
             let (mut at, mut lines) = (0, 0);
             while at < text.len() {
-                let extent = split(&text.as_bytes()[at..], b',', &mut Vec::new());
+                let extent = split(&text.as_bytes()[at..], COMMAS, &mut Vec::new());
                 assert!(extent.next > 0, "{text:?}");
                 (at, lines) = (at + extent.next, lines + extent.lines);
             }
@@ -177,5 +183,7 @@ mod tests {
     #[test]
     fn quotes_count_after_spaces_and_stay_when_they_are_text() {
         assert_eq!(records(r#"a, "b, c" ,"Weird Al" Y,5" disk"#), [["a", "b, c", r#""Weird Al" Y"#, r#"5" disk"#]]);
+        assert_eq!(records(r#""say \"hi\", C:\\","5\"","C:\""#)[0][..2], [r#"say "hi", C:\"#, r#"5""#]);
+        assert_eq!(records(r#""C:\",x"#), [[r"C:\", "x"]]);
     }
 }

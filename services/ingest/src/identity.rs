@@ -1,0 +1,73 @@
+//! What makes a load the same as another, and what follows when it is.
+
+use axum::http::StatusCode;
+use tidemark_http::Problem;
+use tidemark_pipeline::Table;
+use tidemark_reader::{Load, Receipt, Status};
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Identity {
+    /// An `Idempotency-Key`.
+    Key(Vec<u8>),
+    /// A post without a key. Only one that was cut short is known again, by its content.
+    Unfinished,
+    /// Known by its content, for good.
+    File { force: bool },
+    /// Under `load: replace`. All such loads of a stream have one record, that of the latest.
+    Snapshot { force: bool },
+}
+
+/// Whether a slot forgets the record of this name after a while.
+pub fn expires(name: &[u8]) -> bool {
+    matches!(name.split(|byte| *byte == b'/').nth(1), Some(b"key" | b"content"))
+}
+
+impl Identity {
+    /// For a file or a snapshot, the key only names the attempt.
+    pub fn of(load: &mut Load, stream: &Table, key: Option<Vec<u8>>, force: bool) -> Self {
+        let source = load.origin.source;
+        match key {
+            key if stream.replacing.contains(&source) || source.brings_files() => {
+                load.attempt = key.map(|key| blake3::hash(&key).to_string());
+                if stream.replacing.contains(&source) { Self::Snapshot { force } } else { Self::File { force } }
+            }
+            Some(key) => Self::Key(key),
+            None => Self::Unfinished,
+        }
+    }
+
+    /// The name of its record in a slot.
+    pub fn name(&self, load: &Load) -> Vec<u8> {
+        let (kind, what) = match self {
+            Self::Key(key) => ("key", key.as_slice()),
+            Self::Unfinished => ("content", load.origin.digest.as_bytes()),
+            Self::File { .. } => ("file", load.origin.digest.as_bytes()),
+            Self::Snapshot { .. } => ("snapshot", &[][..]),
+        };
+        [format!("{}/{kind}/", load.stream).as_bytes(), what].concat()
+    }
+
+    /// The load to carry on with, given what the slot holds. `ours` is the one that was being worked on.
+    pub fn go_on_from(&self, found: Option<&Load>, ours: &Load, fresh: &Load) -> Result<Load, Problem> {
+        let Some(found) = found else { return Ok(fresh.clone()) };
+        let id = &found.receipt.load_id;
+        if found.origin.digest != fresh.origin.digest {
+            let detail = match self {
+                // Whichever arrived later wins, or two would keep replacing each other.
+                Self::Snapshot { .. } if found.origin.arrived < fresh.origin.arrived => return Ok(fresh.clone()),
+                Self::Snapshot { .. } => format!("load {id} arrived later, and has replaced this one"),
+                _ => format!("this Idempotency-Key was used for load {id}, with another body; use a new key"),
+            };
+            return Err(Problem::new(StatusCode::CONFLICT, detail));
+        }
+        let is_ours = *id == ours.receipt.load_id || (found.attempt.is_some() && found.attempt == fresh.attempt);
+        let counts = match self {
+            Self::Key(_) => true,
+            Self::Unfinished => false,
+            Self::File { force } | Self::Snapshot { force } => !force && found.receipt.status == Status::Loaded,
+        };
+        let mut load = if found.is_done() && !is_ours && !counts { fresh.clone() } else { found.clone() };
+        load.receipt = Receipt { duplicate: load.is_done(), ..load.receipt };
+        Ok(load)
+    }
+}

@@ -1,0 +1,121 @@
+//! Turning other people's Avro messages into JSON, which the reader knows.
+
+use std::borrow::Cow;
+use std::collections::hash_map::{Entry, HashMap};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use reqwest::StatusCode;
+use serde::Deserialize;
+use tidemark_codec::{AvroDecoder, AvroSchema};
+use tidemark_pipeline::ForeignTopic;
+use tidemark_workers::{Failure, Worker};
+
+use super::url::describe;
+
+const MAX_SCHEMAS: usize = 1000;
+
+/// The message as text, or why it is to be rejected.
+pub(super) type Unwrapped<'m> = Result<Cow<'m, [u8]>, String>;
+
+pub(super) struct Schemas<'a> {
+    source: &'a ForeignTopic,
+    own: Option<AvroDecoder>,
+    registered: HashMap<u32, Registered>,
+}
+
+enum Registered {
+    Avro(Box<AvroDecoder>),
+    Json,
+    Unusable(String),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Answer {
+    schema: String,
+    schema_type: Option<String>,
+}
+
+impl<'a> Schemas<'a> {
+    pub fn new(source: &'a ForeignTopic) -> Self {
+        Self { source, own: source.schema.clone().map(decoder), registered: HashMap::new() }
+    }
+
+    /// Fails only if the registry does not answer, and the message must wait.
+    pub fn unwrap<'m>(&mut self, message: &'m [u8], worker: &Worker) -> Result<Unwrapped<'m>, Failure> {
+        let framed = if let [0, a, b, c, d, datum @ ..] = message {
+            Some((u32::from_be_bytes([*a, *b, *c, *d]), datum))
+        } else {
+            None
+        };
+        if let (Some((id, datum)), Some(registry)) = (framed, &self.source.registry) {
+            if self.registered.len() >= MAX_SCHEMAS {
+                self.registered.clear();
+            }
+            let registered = match self.registered.entry(id) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => new.insert(worker.block_on(look_up(registry, id))?),
+            };
+            return Ok(match registered {
+                Registered::Avro(decoder) => decode(decoder, datum),
+                Registered::Json => Ok(datum.into()),
+                Registered::Unusable(why) => Err(why.clone()),
+            });
+        }
+        let Some(own) = &mut self.own else {
+            let needs_schema = "it looks like Avro; give the stream's `kafka` a `registry` or a `schema`";
+            return Ok(if framed.is_some() { Err(needs_schema.to_owned()) } else { Ok(message.into()) });
+        };
+        // A bare row may begin like a frame, so each reading is tried, and only one may work.
+        let single_object = message.strip_prefix(b"\xc3\x01").and_then(|rest| rest.get(8..));
+        let datums = framed.map(|(_, datum)| datum).into_iter().chain(single_object).chain([message]);
+        let mut readings: Vec<_> = datums.map(|datum| decode(own, datum)).collect();
+        readings.sort_by_key(Result::is_err);
+        Ok(match readings.as_slice() {
+            [Ok(_), Ok(_), ..] => {
+                Err("it is Avro both with and without a frame; name a `registry` in place of the `schema`".to_owned())
+            }
+            _ => readings.swap_remove(0),
+        })
+    }
+}
+
+fn decoder(schema: String) -> AvroDecoder {
+    AvroDecoder::new(AvroSchema { id: 0, schema })
+}
+
+fn decode(decoder: &mut AvroDecoder, datum: &[u8]) -> Unwrapped<'static> {
+    let (message, mut json) = ([&[0; 5], datum].concat(), Vec::new());
+    let decoded =
+        catch_unwind(AssertUnwindSafe(|| tidemark_reader::json_lines(&decoder.decode(&[&message])?, &mut json)));
+    let decoded = decoded
+        .map_or_else(|_| Err("it makes no sense".to_owned()), |outcome| outcome.map_err(|error| error.to_string()));
+    decoded.map(|()| json.into()).map_err(|cause| format!("it is not a row of its Avro schema: {cause}"))
+}
+
+async fn look_up(registry: &url::Url, id: u32) -> Result<Registered, Failure> {
+    let (mut address, failed) = (registry.clone(), |error| format!("the schema registry fails: {}", describe(error)));
+    address.set_path(&format!("{}/schemas/ids/{id}", registry.path().trim_end_matches('/')));
+    let client = reqwest::Client::builder()
+        .redirect(reqwest::redirect::Policy::none())
+        .timeout(Duration::from_secs(10))
+        .build()?;
+    let response = client.get(address).send().await.map_err(failed)?;
+    // Any wrong address answers 404, but only a registry says that it is the schema that is not found.
+    if response.status() == StatusCode::NOT_FOUND {
+        let is_unknown = response.text().await.map_err(failed)?.contains("40403");
+        let unknown = Registered::Unusable(format!("the registry has no schema {id}"));
+        return if is_unknown {
+            Ok(unknown)
+        } else {
+            Err("there is no schema registry at the address in `registry`".into())
+        };
+    }
+    let Answer { schema, schema_type } = response.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
+    Ok(match schema_type.as_deref() {
+        None | Some("AVRO") => Registered::Avro(decoder(schema).into()),
+        Some("JSON") => Registered::Json,
+        Some(_) => Registered::Unusable(format!("its schema, {id}, is neither Avro nor JSON")),
+    })
+}

@@ -1,0 +1,100 @@
+//! The ways in that ingest goes after by itself. One that fails is tried again and reported, but leaves the service
+//! ready: a publisher's outage is no reason to turn other senders away.
+
+mod avro;
+mod folder;
+mod landing;
+mod topic;
+mod url;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemark_kafka::Cluster;
+use tidemark_pipeline::Source;
+use tidemark_reader::{Options, Receipt};
+use tidemark_telemetry::metrics::{self, Gauges};
+use tidemark_workers::{Failure, Worker, Workers};
+use tracing::info;
+
+use crate::Settings;
+use crate::loader::Loader;
+use crate::target::Target;
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+
+/// Runs until the service stops, or until it fails and is called again.
+type Work = Box<dyn FnMut(&mut Context<'_>) -> Result<(), Failure> + Send>;
+
+/// What a source works with.
+struct Context<'a> {
+    loader: &'a Arc<Loader>,
+    target: &'a Arc<Target>,
+    reading: &'a Options,
+    worker: &'a Worker,
+    up: Gauges<1>,
+    /// Until the next try, after a failure.
+    pause: Duration,
+}
+
+pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cluster: &Cluster, workers: &Workers) {
+    let stream = &target.stream;
+    let spawn = |source: Source, longest_pause: Duration, mut work: Work| {
+        let (loader, target, reading) = (Arc::clone(loader), Arc::clone(target), settings.reading.clone());
+        workers.spawn(format!("{}.{}", stream.table, source.as_str()), move |worker| {
+            let table = &target.stream.table;
+            let up = Gauges::new([&metrics::SOURCE_UP], &[&table.namespace, &table.name, source.as_str()]);
+            let mut context =
+                Context { loader: &loader, target: &target, reading: &reading, worker, up, pause: FIRST_PAUSE };
+            worker.ready();
+            while let Err(failure) = work(&mut context) {
+                context.failing(&failure.to_string());
+                if !worker.pause(context.pause.min(longest_pause)) {
+                    break;
+                }
+                context.pause = longest_pause.min(2 * context.pause);
+            }
+            Ok(())
+        });
+    };
+    if stream.folder.is_some() {
+        let data = settings.data_folder.clone();
+        spawn(Source::Folder, Duration::from_secs(10), Box::new(move |context| folder::watch(context, &data)));
+    }
+    if let Some(url) = &stream.url {
+        let mut seen = url::Seen::default();
+        spawn(
+            Source::Url,
+            url.every.duration().min(Duration::from_secs(600)),
+            Box::new(move |context| url::follow(context, &mut seen)),
+        );
+    }
+    if stream.kafka.is_some() {
+        let cluster = cluster.clone();
+        spawn(Source::Kafka, Duration::from_secs(5), Box::new(move |context| topic::follow(context, &cluster)));
+    }
+}
+
+impl Context<'_> {
+    fn working(&mut self) {
+        self.worker.ready();
+        self.up.set([Some(1.0)]);
+        self.pause = FIRST_PAUSE;
+    }
+
+    fn failing(&self, reason: &str) {
+        self.worker.warn(reason);
+        self.up.set([Some(0.0)]);
+    }
+
+    /// Waits while no load could be stored, which the service's readiness shows already. False if it is stopping.
+    fn await_kafka(&self) -> bool {
+        while self.loader.check_available(self.target).is_err() && self.worker.pause(Duration::from_millis(200)) {}
+        !self.worker.is_stopping()
+    }
+
+    fn log(&self, what: &str, receipt: &Receipt) {
+        let Receipt { load_id, accepted, rejected, duplicate, .. } = receipt;
+        info!(stream = %self.target.stream.table, load_id, accepted, rejected, duplicate, "{what:?}: {}", receipt.status.as_str());
+    }
+}

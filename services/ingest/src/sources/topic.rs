@@ -1,0 +1,149 @@
+//! Loading from somebody else's topic.
+//!
+//! **Why nothing is lost or doubled.** The offsets reached are in a [`Journal`], and commit in one transaction with
+//! the rows and rejects that came from before them. Whoever takes the journal next has fenced us, and goes on from there.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tidemark_kafka::{Brokers, Cluster, Fetch, Foreign, Journal, Lease, Login, Tls};
+use tidemark_pipeline::{ForeignTopic, RejectCode, Source};
+use tidemark_reader::{Load, Messages, Origin, Refusal};
+use tidemark_store::Entry;
+use tidemark_telemetry::metrics::{self, Gauges};
+use tidemark_values::Timestamp;
+use tidemark_workers::Failure;
+use tracing::error;
+use uuid::Uuid;
+
+use super::Context;
+use super::avro::Schemas;
+use crate::meter::{self, Tally};
+
+const LOOK_EVERY: Duration = Duration::from_secs(10);
+
+/// One copy's turn at reading.
+struct Turn<'a> {
+    source: &'a ForeignTopic,
+    journal: Journal,
+    schemas: Schemas<'a>,
+}
+
+pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(), Failure> {
+    let Some(source) = &context.target.stream.kafka else { return Ok(()) };
+    let (theirs, name) = (their_cluster(source, cluster)?, &source.journal.name);
+    let lease = Lease::join(cluster, name)?;
+    while context.await_kafka() {
+        if !lease.is_held()? {
+            context.worker.pause(Duration::from_millis(200));
+            continue;
+        }
+        cluster.check_pinned(&source.journal).map_err(|error| match error.is_loss() {
+            true => format!("{error}; `tidemark rebuild {name} --partial` accepts loading the source from its start"),
+            false => error.to_string(),
+        })?;
+        let mut turn = Turn { source, journal: Journal::take(cluster, name, 0, None)?, schemas: Schemas::new(source) };
+        turn.read(context, &theirs, &lease)?;
+    }
+    Ok(())
+}
+
+fn their_cluster(source: &ForeignTopic, ours: &Cluster) -> Result<Cluster, Failure> {
+    let Some(addresses) = source.brokers.clone() else { return Ok(ours.without_prefix()) };
+    let tls = source.tls.then(|| Tls { authority: source.authority.clone(), identity: None });
+    let login = source.login.clone().map(|[mechanism, user, password]| Login { mechanism, user, password });
+    Ok(Cluster::new(Brokers { addresses, tls, login }, "")?)
+}
+
+impl Turn<'_> {
+    /// Until the lease goes, the process stops, or the topic gets more partitions.
+    fn read(&mut self, context: &mut Context<'_>, theirs: &Cluster, lease: &Lease<'_>) -> Result<(), Failure> {
+        let (reader, table) =
+            (Foreign::open(theirs, &self.source.name, self.starts(context, theirs)?)?, &context.target.stream.table);
+        let lag = Gauges::new([&metrics::CONSUMER_LAG], &[&table.namespace, &format!("{table}.source")]);
+        let mut looked = None::<Instant>;
+        while context.await_kafka() && lease.is_held()? {
+            let fetched = reader.poll()?;
+            let mut rest = fetched.as_slice();
+            while !rest.is_empty() {
+                rest = self.commit_some(context, rest)?;
+            }
+            if looked.is_none_or(|looked| looked.elapsed() >= LOOK_EVERY) {
+                let Some(behind) = reader.lag()? else { break };
+                self.pass_markers(&reader)?;
+                lag.set([Some(behind as f64)]);
+                looked = Some(Instant::now());
+            }
+            context.working();
+        }
+        Ok(())
+    }
+
+    /// Messages that are gone were never acknowledged, so reading goes on. The loss is recorded as a refused load.
+    fn starts(&mut self, context: &Context<'_>, theirs: &Cluster) -> Result<Vec<i64>, Failure> {
+        let mut starts = Vec::new();
+        for (partition, extent) in (0..).zip(theirs.extents(&self.source.name)?) {
+            let stored = self.journal.store().snapshot()?.get(&self.entry(partition, 0).key)?;
+            let stored = stored.map(|text| String::from_utf8_lossy(&text).parse::<i64>()).transpose()?;
+            let lost = stored.filter(|next| !(extent.start..=extent.end).contains(next));
+            if let Some(next) = lost {
+                let (mut load, topic) = (self.new_load(context), self.source.name.clone());
+                let refusal = Refusal::MessagesGone { topic, partition, next, held: extent.clone() };
+                error!("{refusal}");
+                load.refuse(&refusal);
+                self.journal.commit(&context.target.messages(&load, None)?, &[self.entry(partition, extent.start)])?;
+                meter::count_load(&context.target.stream.table, load.receipt.status);
+            }
+            starts.push(stored.filter(|_| lost.is_none()).unwrap_or(extent.start));
+        }
+        Ok(starts)
+    }
+
+    /// Moves the stored offsets over the markers of transactions, whose expiry would otherwise look like a loss.
+    fn pass_markers(&mut self, reader: &Foreign<'_>) -> Result<(), Failure> {
+        let stored = self.journal.store().snapshot()?.entries()?;
+        let reached = (0..).zip(reader.positions()?).map(|(partition, next)| self.entry(partition, next));
+        let moved: Vec<_> = reached.filter(|entry| !stored.contains(entry)).collect();
+        if moved.is_empty() { Ok(()) } else { Ok(self.journal.commit([], &moved)?) }
+    }
+
+    /// Commits as many messages as make one chunk, and returns the rest.
+    fn commit_some<'f>(&mut self, context: &Context<'_>, fetched: &'f [Fetch]) -> Result<&'f [Fetch], Failure> {
+        let (stream, mut load) = (&context.target.stream, self.new_load(context));
+        let (mut messages, mut reached) = (Messages::new(stream, &load, context.reading), BTreeMap::new());
+        let (mut taken, mut bytes) = (0, 0);
+        while let Some(Fetch { partition, offset, value }) = fetched.get(taken).filter(|_| !messages.is_full()) {
+            // A tombstone, or a message that is empty, has no row to lose.
+            if let Some(value) = value.as_ref().filter(|value| !value.is_empty()) {
+                let name = format!("{}/{partition}@{offset}", self.source.name);
+                match self.schemas.unwrap(value, context.worker)? {
+                    Ok(text) => messages.push(&name, &text)?,
+                    Err(reason) => messages.reject(&name, value, RejectCode::Encoding, reason),
+                }
+                bytes += value.len() as u64;
+            }
+            reached.insert(*partition, offset + 1);
+            taken += 1;
+        }
+        let chunk = messages.finish()?;
+        load.origin.bytes = bytes;
+        load.consist_of(&chunk);
+        let entries: Vec<_> = reached.into_iter().map(|(partition, next)| self.entry(partition, next)).collect();
+        self.journal.commit(&context.target.messages(&load, Some(&chunk))?, &entries)?;
+        Tally::of(&chunk).count(&stream.table);
+        meter::count_load(&stream.table, load.receipt.status);
+        Ok(&fetched[taken..])
+    }
+
+    fn new_load(&self, context: &Context<'_>) -> Load {
+        let file_name = Some(self.source.name.clone());
+        let origin =
+            Origin { source: Source::Kafka, file_name, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
+        Load::new(Uuid::now_v7(), &context.target.stream, origin)
+    }
+
+    /// The `1` is the format.
+    fn entry(&self, partition: i32, next: i64) -> Entry {
+        Entry { key: format!("1/{}/{partition}", self.source.name).into(), value: Some(next.to_string().into()) }
+    }
+}

@@ -1,0 +1,51 @@
+use std::sync::Arc;
+
+use arrow::error::ArrowError;
+use tidemark_codec::Encoder;
+use tidemark_kafka::Outgoing;
+use tidemark_pipeline::{Pipeline, Stream};
+use tidemark_reader::{Chunk, Load};
+
+use crate::guard::Guard;
+use crate::lane::Slots;
+
+/// A stream, and all that is needed to load into it.
+pub struct Target {
+    pub stream: Arc<Stream>,
+    pub slots: Arc<Slots>,
+    pub guard: Arc<Guard>,
+    rows: Encoder,
+    rejects: Encoder,
+    loads: Encoder,
+}
+
+impl Target {
+    pub fn new(
+        pipeline: &Pipeline,
+        stream: &Arc<Stream>,
+        slots: &Arc<Slots>,
+        guard: &Arc<Guard>,
+    ) -> Result<Self, ArrowError> {
+        crate::meter::prepare(&stream.table);
+        Ok(Self {
+            stream: Arc::clone(stream),
+            slots: Arc::clone(slots),
+            guard: Arc::clone(guard),
+            rows: Encoder::new(&stream.table)?,
+            rejects: Encoder::new(&stream.rejects)?,
+            loads: Encoder::new(&pipeline.loads)?,
+        })
+    }
+
+    /// What voids the rows of earlier loads.
+    pub fn replacement(&self) -> Outgoing {
+        Outgoing::new(&self.stream.table.topic.name, self.rows.replacement())
+    }
+
+    /// The messages of a chunk, and of its load as it stands with that chunk.
+    pub fn messages(&self, load: &Load, chunk: Option<&Chunk>) -> Result<Vec<Outgoing>, ArrowError> {
+        let row = load.catalog_row()?;
+        let batches = chunk.into_iter().flat_map(|chunk| [(&self.rows, &chunk.rows), (&self.rejects, &chunk.rejects)]);
+        batches.chain([(&self.loads, &row)]).map(|(encoder, rows)| Outgoing::encode(encoder, rows)).collect()
+    }
+}

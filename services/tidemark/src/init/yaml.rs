@@ -1,0 +1,205 @@
+//! Writing a pipeline file for people to read and change.
+
+use std::fmt::Write;
+
+use tidemark_pipeline::quote;
+use tidemark_reader::Outline;
+use tidemark_values::{Span, Timestamp, Type};
+
+use super::column::{Choice, MANY, Profile};
+
+const MAX_MEASURES: usize = 3;
+const KEY_WORDS: [&str; 14] = [
+    "country", "region", "state", "city", "type", "category", "status", "store", "user", "customer", "device",
+    "sensor", "code", "id",
+];
+const NO_MEASURE_WORDS: [&str; 18] = [
+    "id",
+    "code",
+    "year",
+    "month",
+    "day",
+    "week",
+    "hour",
+    "lat",
+    "latitude",
+    "lon",
+    "long",
+    "longitude",
+    "fips",
+    "rank",
+    "number",
+    "type",
+    "column",
+    "ordering",
+];
+const TAKEN_BY_WINDOWS: [&str; 6] = ["window_start", "window_end", "window_date", "final", "revision", "row_count"];
+
+pub struct Draft<'a> {
+    pub pipeline: &'a str,
+    pub stream: &'a str,
+    pub outline: &'a Outline,
+    pub columns: Vec<(&'a Profile, Choice)>,
+    /// Lines for the stream, as they are.
+    pub remarks: Vec<String>,
+}
+
+/// Any text as a YAML scalar that means just that text.
+pub fn scalar(text: &str) -> String {
+    let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        && !["null", "true", "false", "yes", "no", "on", "off", "y", "n"].contains(&text.to_lowercase().as_str());
+    let escaped = |c: char| match c {
+        '"' | '\\' => format!("\\{c}"),
+        c if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}') => {
+            format!("\\u{:04x}", u32::from(c))
+        }
+        c => c.to_string(),
+    };
+    // The pipeline reader puts quotes around what looks like a bare `decimal(10,2)`, so that is spelled otherwise.
+    if is_plain {
+        text.to_owned()
+    } else {
+        format!(
+            "\"{}\"",
+            text.replace("${", "$${").chars().map(escaped).collect::<String>().replace("decimal(", "decimal\\x28")
+        )
+    }
+}
+
+fn has_word(name: &str, words: &[&str]) -> bool {
+    name.split('_').any(|word| words.contains(&word))
+}
+
+impl Draft<'_> {
+    pub fn write(&self) -> Result<String, std::fmt::Error> {
+        let mut out =
+            String::from("# Written by `tidemark init` from one file. `tidemark check` checks your changes.\n");
+        writeln!(out, "name: {}\n\nstreams:\n  {}:", scalar(self.pipeline), scalar(self.stream))?;
+        let Outline { has_header, member, sheet, records, .. } = self.outline;
+        let member = member.as_deref().map(|name| {
+            name.chars().map(|c| if "*?[]{}\\".contains(c) { format!("\\{c}") } else { c.into() }).collect()
+        });
+        for (key, value) in [("member", &member), ("sheet", sheet), ("records", records)] {
+            value.iter().try_for_each(|value| writeln!(out, "    {key}: {}", scalar(value)))?;
+        }
+        if !has_header {
+            writeln!(
+                out,
+                "    csv: {{header: false}} # The first row looks like data. Rename the fields as you like."
+            )?;
+        }
+        let (time, key) = (self.time(), self.key());
+        match time {
+            Some(time) => writeln!(
+                out,
+                "    time: {} # When each row happened. A row without it is rejected.",
+                scalar(&time.name)
+            )?,
+            None => {
+                writeln!(out, "    # time: COLUMN # No column has a past time in every row, so windows go by arrival.")?
+            }
+        }
+        key.iter().try_for_each(|key| {
+            writeln!(out, "    key: {} # Rows with the same key stay in order.", scalar(&key.name))
+        })?;
+        if self.columns.iter().any(|(_, choice)| choice.ty == Type::Timestamp && choice.format.is_none()) {
+            writeln!(out, "    # timezone: Europe/Rome # For times without an offset, which are otherwise UTC.")?;
+        }
+        self.remarks.iter().try_for_each(|remark| writeln!(out, "    {remark}"))?;
+        writeln!(
+            out,
+            "    # Headers match whatever their case and punctuation. Rules go like {{type: int, required: true, min: 0}}.\n    fields:"
+        )?;
+        self.columns.iter().try_for_each(|(column, choice)| self.field(&mut out, column, choice))?;
+        self.window(&mut out, time, key)?;
+        Ok(out)
+    }
+
+    fn field(&self, out: &mut String, column: &Profile, Choice { ty, format, unit }: &Choice) -> std::fmt::Result {
+        let mut rules = vec![format!("type: {ty}")];
+        let letters = |name: &str| name.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
+        let is_alone =
+            self.columns.iter().filter(|(other, _)| letters(&other.header) == letters(&column.header)).count() == 1;
+        if letters(&column.header) != letters(&column.name)
+            || !is_alone
+            || column.header.starts_with('_')
+            || column.header.contains('.')
+        {
+            rules.push(format!("from: [{}]", scalar(&column.header)));
+        }
+        rules.extend(format.map(|format| format!("format: {format}")));
+        rules.extend(unit.as_ref().map(|unit| format!(r"extract: '^(\d+) {unit}$'")));
+        if *ty != Type::Text && !column.other_nulls.is_empty() || *ty == Type::List && column.nulls > 0 {
+            let standard = column.distinct.iter().filter(|value| *ty == Type::List && !value.starts_with('['));
+            let nulls: std::collections::BTreeSet<_> =
+                column.other_nulls.iter().chain(standard).map(|null| scalar(null)).collect();
+            rules.push(format!("nulls: [{}]", Vec::from_iter(nulls).join(", ")));
+        }
+        let entry = if rules.len() == 1 { ty.to_string() } else { format!("{{{}}}", rules.join(", ")) };
+        let remark = if column.empty == column.rows { " # Always empty in this file." } else { "" };
+        writeln!(out, "      {}: {entry}{remark}", scalar(&column.name))
+    }
+
+    /// The first that every row has and that is not in the future, unless a later one is named more like it.
+    fn time(&self) -> Option<&Profile> {
+        let usable = self.columns.iter().filter(|(column, choice)| {
+            choice.ty.is_temporal()
+                && column.empty + column.nulls == 0
+                && column.times.is_some_and(|(_, last)| last <= Timestamp::now())
+        });
+        usable
+            .map(|(column, _)| *column)
+            .min_by_key(|column| has_word(&column.name, &["birth", "born", "dob", "end", "expires"]))
+    }
+
+    /// One that every row has, and that has far fewer values than there are rows.
+    fn key(&self) -> Option<&Profile> {
+        let usable = self.columns.iter().filter(|(column, choice)| {
+            let is_label = choice.ty == Type::Text
+                || (choice.ty == Type::Int && column.nulls == 0 && has_word(&column.name, &KEY_WORDS));
+            let repeats =
+                (2..MANY).contains(&column.distinct.len()) && 3 * column.distinct.len() as u64 <= 2 * column.rows;
+            is_label
+                && repeats
+                && column.empty == 0
+                && column.longest < 100
+                && !TAKEN_BY_WINDOWS.contains(&column.name.as_str())
+        });
+        usable.map(|(column, _)| *column).min_by_key(|column| {
+            KEY_WORDS.iter().position(|word| has_word(&column.name, &[word])).unwrap_or(KEY_WORDS.len())
+        })
+    }
+
+    fn window(&self, out: &mut String, time: Option<&Profile>, key: Option<&Profile>) -> std::fmt::Result {
+        let (first, last) = time.and_then(|time| time.times).unwrap_or((Timestamp::now(), Timestamp::now()));
+        let has_hours = self
+            .columns
+            .iter()
+            .any(|(column, choice)| choice.ty == Type::Timestamp && time.is_some_and(|time| time.name == column.name));
+        let (name, size) = if has_hours && last < first + Span::days(3) { ("hourly", "1h") } else { ("daily", "1d") };
+        writeln!(out, "\nwindows:\n  {}_{name}:\n    from: {}\n    tumble: {size}", self.stream, scalar(self.stream))?;
+        key.iter().try_for_each(|key| writeln!(out, "    by: [{}]", scalar(&key.name)))?;
+        writeln!(
+            out,
+            "    select: # count, sum, min, max or avg, over any SQL expression.\n      row_count: count(*)"
+        )?;
+        let measures = self.columns.iter().filter(|(column, choice)| {
+            choice.ty.is_numeric()
+                && !has_word(&column.name, &NO_MEASURE_WORDS)
+                && key.is_none_or(|key| key.name != column.name)
+        });
+        for (Profile { name, .. }, choice) in measures.take(MAX_MEASURES) {
+            let function = if choice.ty == Type::Float || name.contains("rating") { "avg" } else { "sum" };
+            let result = format!("{function}_{name:.55}");
+            if key.is_none_or(|key| key.name != result) {
+                writeln!(out, "      {result}: {function}({})", quote(name))?;
+            }
+        }
+        // A folder for each day of many years would be thousands of tiny files.
+        match [(1500, "year"), (60, "month")].into_iter().find(|(days, _)| last > first + Span::days(*days)) {
+            Some((_, period)) => writeln!(out, "    partition: {{by: {period}}}\n    postgres: true"),
+            None => writeln!(out, "    postgres: true"),
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! **Why no reject is loaded twice.** Only rejects that are open in the lake are sent, and the lake has caught up with
+//! every replay so far. Each request is one transaction, and its `Idempotency-Key` names the replay before it. So of two
+//! that start from the same state, Kafka takes one.
+
+use std::collections::HashMap;
+use std::io::{Seek, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail, ensure};
+use reqwest::StatusCode;
+use serde_json::value::to_raw_value;
+use tidemark_pipeline::{Source, columns};
+use tidemark_reader::{Input, Limits, Options, Origin, Receipt, Status, Survey};
+use tidemark_values::Timestamp;
+
+use super::export::{Cells, ID, REMARKS};
+use super::history::History;
+use super::{Reject, Rejects};
+use crate::cli::ClientArgs;
+use crate::client::{Client, Post, Rejected};
+use crate::data_folder::Owner;
+use crate::run::Run;
+use crate::text::{count, rearmed};
+use crate::{file, report};
+
+/// Less than a chunk.
+const MAX_ROWS: u64 = 30_000;
+const MAX_BYTES: u64 = 6 << 20;
+
+/// Rows as JSON Lines, in files of one transaction each.
+struct Batches<'a> {
+    scratch: &'a Path,
+    files: Vec<std::fs::File>,
+    rows: u64,
+}
+
+pub(super) fn replay(
+    rejects: &Rejects<'_>,
+    mended: Option<&Path>,
+    client: &ClientArgs,
+    json: bool,
+) -> Result<ExitCode> {
+    let (Rejects { pipeline, stream, data, runtime, .. }, table) = (rejects, rejects.stream.table.to_string());
+    let options = Options {
+        limits: Limits { row_bytes: Limits::MOST_ROW_BYTES, ..Limits::default() },
+        scratch: data.path.clone(),
+    };
+    // First, because it finishes a load that a crash has cut short.
+    let run = (data.owner() == Owner::Run).then(|| runtime.block_on(Run::open(pipeline, data, options.clone())));
+    let (mut run, history) = (run.transpose()?, rejects.catch_up()?);
+    let mended = mended
+        .map(|path| read_mended(rejects, path, &options).with_context(|| path.display().to_string()))
+        .transpose()?;
+    let inputs = gather(rejects, &history, mended, &data.path)?;
+    if inputs.is_empty() {
+        eprintln!("There is nothing to replay.");
+    }
+
+    let index = pipeline.streams.iter().position(|known| known.table.name == stream.table.name).unwrap_or_default();
+    let (mut previous, mut all_taken) = (history.last_replay, true);
+    for input in &inputs {
+        let receipt = match &mut run {
+            Some(run) => runtime.block_on(run.load(
+                index,
+                input,
+                Origin::of(Source::Replay, None, input, Timestamp::now())?,
+                false,
+            ))?,
+            None => post(&Client::new(client, &data.path, &table)?, input, &previous)?,
+        };
+        let text = if json { serde_json::to_string(&receipt)? } else { report::receipt("replay", &table, &receipt) };
+        let _ = writeln!(std::io::stdout(), "{text}");
+        all_taken &= receipt.status == Status::Loaded;
+        previous = if receipt.status == Status::Refused { previous } else { receipt.load_id };
+    }
+    run.map(|run| runtime.block_on(run.finish())).transpose()?;
+    Ok(crate::exit_code(all_taken))
+}
+
+fn post(client: &Client<'_>, input: &Input, previous: &str) -> Result<Receipt> {
+    match client.post(&Post { input, name: None, query: "as=replay", key: &format!("replay-after-{previous}") }) {
+        Err(error)
+            if error.downcast_ref().is_some_and(|rejected: &Rejected| rejected.status == StatusCode::CONFLICT) =>
+        {
+            bail!("another replay of this stream came between; repeat the command to replay what is still open")
+        }
+        outcome => outcome,
+    }
+}
+
+/// The rows of a mended export, by the reject that each was. One with no cell filled in has not been mended.
+fn read_mended(rejects: &Rejects<'_>, path: &Path, options: &Options) -> Result<HashMap<String, Cells>> {
+    let (input, _) = file::open(path, &options.scratch)?;
+    let (mut reader, mut rows) = (Survey::of_form(&rejects.stream, &input, options)?.reader()?, HashMap::new());
+    while let Some((line, cells)) = reader.next_named()? {
+        let mut cells: Cells =
+            serde_json::from_str(&cells.with_context(|| format!("line {line} does not fit the columns"))?)?;
+        let id = cells.shift_remove(ID).and_then(|id| serde_json::from_str::<String>(id.get()).ok());
+        let id =
+            id.with_context(|| format!("line {line} has no `{ID}`; keep that column as `rejects export` wrote it"))?;
+        cells.retain(|name, _| !REMARKS.contains(&name.as_str()));
+        for value in cells.values_mut() {
+            if let Ok(text) = serde_json::from_str::<String>(value.get()) {
+                *value = to_raw_value(rearmed(&text))?;
+            }
+        }
+        ensure!(cells.is_empty() || rows.insert(id, cells).is_none(), "line {line} has the `{ID}` of an earlier line");
+    }
+    Ok(rows)
+}
+
+/// Says on standard error what is left out, and why.
+fn gather(
+    rejects: &Rejects<'_>,
+    history: &History,
+    mut mended: Option<HashMap<String, Cells>>,
+    scratch: &Path,
+) -> Result<Vec<Input>> {
+    let (mut batches, mut unsplit, mut replaceable) = (Batches { scratch, files: Vec::new(), rows: 0 }, 0, 0);
+    rejects.each(history, |reject| {
+        let cells = match &mut mended {
+            Some(mended) => mended.remove(reject.id),
+            None => serde_json::from_str(reject.cells).ok(),
+        };
+        match cells {
+            _ if reject.load_id.is_empty() => {}
+            // The next file would bring the row again, beside the replayed one.
+            _ if rejects.stream.table.replacing.iter().any(|source| source.as_str() == reject.source) => {
+                replaceable += 1
+            }
+            Some(cells) => batches.push(&reject, cells)?,
+            None => unsplit += u64::from(mended.is_none()),
+        }
+        Ok(())
+    })?;
+    for (left_out, why) in [
+        (unsplit, "that could not be split into cells; export them, fill in their cells, and replay the file"),
+        (replaceable, "of a file under `load: replace`; load that file again, with `send --force` or `run --force`"),
+        (mended.map_or(0, |rows| rows.len() as u64), "of the file, whose rejects are not open or not selected"),
+    ] {
+        if left_out > 0 {
+            eprintln!("Left out: {} {why}.", count(left_out, "row"));
+        }
+    }
+    Ok(batches.files.into_iter().map(Input::of_file).collect::<Result<_, _>>()?)
+}
+
+impl Batches<'_> {
+    fn push(&mut self, reject: &Reject<'_>, mut cells: Cells) -> Result<()> {
+        cells.insert(columns::REPLAY_OF.to_owned(), to_raw_value(reject.id)?);
+        cells.insert(
+            columns::FILE_NAME.to_owned(),
+            to_raw_value(&Some(reject.file_name).filter(|name| !name.is_empty()))?,
+        );
+        let has_room = self.rows < MAX_ROWS
+            && self.files.last().is_some_and(|mut file| file.stream_position().is_ok_and(|bytes| bytes < MAX_BYTES));
+        if !has_room {
+            self.files.push(tempfile::tempfile_in(self.scratch)?);
+            self.rows = 0;
+        }
+        self.rows += 1;
+        let line = serde_json::to_string(&cells)? + "\n";
+        Ok(self.files.last().map_or(Ok(()), |mut file| file.write_all(line.as_bytes()))?)
+    }
+}

@@ -1,0 +1,32 @@
+use std::time::Duration;
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+
+use crate::clients::{self, Detachable, Quiet};
+use crate::{Cluster, KafkaError};
+
+const DOING: &str = "asking whose turn it is";
+
+/// Picks one of several copies for some work: the one that a group gives a topic's only partition to. It keeps copies
+/// from fencing each other over and over. Two may hold it for a moment, so safety must rest on something else.
+pub struct Lease<'a> {
+    cluster: &'a Cluster,
+    member: Detachable<Quiet>,
+}
+
+impl<'a> Lease<'a> {
+    pub fn join(cluster: &'a Cluster, topic: &str) -> Result<Self, KafkaError> {
+        let (topic, failed) = (cluster.name(topic), cluster.failed(DOING));
+        let mut config = clients::passing_member(&cluster.brokers, &topic);
+        let member: BaseConsumer<_> =
+            config.set("auto.offset.reset", "latest").create_with_context(Quiet).map_err(&failed)?;
+        member.subscribe(&[&topic]).map_err(&failed)?;
+        Ok(Self { cluster, member: member.into() })
+    }
+
+    /// Ask often; it does not block.
+    pub fn is_held(&self) -> Result<bool, KafkaError> {
+        while self.member.poll(Duration::ZERO).is_some() {}
+        Ok(self.member.assignment().map_err(self.cluster.failed(DOING))?.count() > 0)
+    }
+}

@@ -1,0 +1,137 @@
+//! Keys that can be written in two ways. These are read by hand, because `#[serde(untagged)]` buffers its input, which
+//! loses lines and the error for an unknown key.
+
+use std::borrow::Cow;
+use std::fmt::{self, Formatter};
+use std::marker::PhantomData;
+use std::ops::Deref;
+
+use indexmap::IndexMap;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{Error, MapAccess, SeqAccess, Unexpected, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_saphyr::Spanned;
+
+use super::{FieldSpec, Text};
+
+/// A field's type alone, or its type and rules.
+#[derive(Debug, JsonSchema)]
+#[schemars(untagged, rename = "Field")]
+pub enum FieldEntry {
+    Short(String),
+    Full(Box<FieldSpec>),
+}
+
+/// One name, or a list of them.
+#[derive(Debug)]
+pub struct Columns(Vec<Text>);
+
+/// Conditions, each with its name if it has one.
+#[derive(Debug, Default)]
+pub struct Checks(pub Vec<(Option<Text>, Text)>);
+
+/// A value that is a text, a list, or a map that makes an `M`.
+pub(super) enum Shape<M> {
+    Text(Text),
+    List(Vec<Text>),
+    Map(M),
+}
+
+impl<'de, M: Deserialize<'de>> Shape<M> {
+    pub fn read<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Spanned { value, referenced, .. } = Spanned::<Self>::deserialize(deserializer)?;
+        Ok(match value {
+            Self::Text(text) => Self::Text(Text { line: referenced.line() as usize, ..text }),
+            other => other,
+        })
+    }
+}
+
+impl<'de, M: Deserialize<'de>> Deserialize<'de> for Shape<M> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(AnyShape(PhantomData))
+    }
+}
+
+struct AnyShape<M>(PhantomData<M>);
+
+impl<'de, M: Deserialize<'de>> Visitor<'de> for AnyShape<M> {
+    type Value = Shape<M>;
+
+    fn expecting(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str("a text, a list or a map")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Shape<M>, E> {
+        Text::expanded(text, 0).map(Shape::Text).map_err(E::custom)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Shape<M>, A::Error> {
+        Deserialize::deserialize(SeqAccessDeserializer::new(list)).map(Shape::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Shape<M>, A::Error> {
+        Deserialize::deserialize(MapAccessDeserializer::new(map)).map(Shape::Map)
+    }
+}
+
+impl<'de> Deserialize<'de> for FieldEntry {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Shape::deserialize(deserializer)? {
+            Shape::Text(ty) => Ok(Self::Short(ty.value)),
+            Shape::Map(rules) => Ok(Self::Full(rules)),
+            Shape::List(_) => {
+                Err(Error::invalid_type(Unexpected::Seq, &"a type such as `text`, or rules such as `{type: int}`"))
+            }
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Columns {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Shape::<serde::de::IgnoredAny>::read(deserializer)? {
+            Shape::Text(name) => Ok(Self(vec![name])),
+            Shape::List(names) => Ok(Self(names)),
+            Shape::Map(_) => Err(Error::invalid_type(Unexpected::Map, &"a column, or a list of them")),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Checks {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(match Shape::<IndexMap<Text, Text>>::read(deserializer)? {
+            Shape::Text(condition) => vec![(None, condition)],
+            Shape::List(conditions) => conditions.into_iter().map(|condition| (None, condition)).collect(),
+            Shape::Map(named) => named.into_iter().map(|(name, condition)| (Some(name), condition)).collect(),
+        }))
+    }
+}
+
+impl Deref for Columns {
+    type Target = [Text];
+
+    fn deref(&self) -> &[Text] {
+        &self.0
+    }
+}
+
+impl JsonSchema for Columns {
+    fn schema_name() -> Cow<'static, str> {
+        "Columns".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": ["string", "array"], "items": {"type": "string"}})
+    }
+}
+
+impl JsonSchema for Checks {
+    fn schema_name() -> Cow<'static, str> {
+        "Checks".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": ["string", "array", "object"], "items": {"type": "string"}, "additionalProperties": {"type": "string"}})
+    }
+}

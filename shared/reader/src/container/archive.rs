@@ -1,0 +1,57 @@
+//! Zip files. Nothing in one is ever written out under its name, so a name can lead nowhere.
+
+use std::io;
+
+use globset::GlobMatcher;
+use zip::ZipArchive;
+
+use super::{Stream, pipe};
+use crate::text::excerpt;
+use crate::{Input, Limits, Refusal};
+
+const FORMAT: &str = "zip file";
+const NAMES_IN_A_MESSAGE: usize = 50;
+const PAPERWORK: [&str; 6] = ["readme", "license", "licence", "copying", "thumbs.db", "desktop.ini"];
+
+#[derive(Clone)]
+pub(super) struct Archive(ZipArchive<Input>);
+
+impl Archive {
+    pub fn new(file: Input) -> io::Result<Self> {
+        pipe::attempt(FORMAT, || Ok(Self(ZipArchive::new(file)?)))
+    }
+
+    /// Each file's index and name.
+    pub fn files(&self) -> impl Iterator<Item = (usize, String)> + use<'_> {
+        let name = |index| self.0.name_for_index(index)?.ok().map(|name| name.replace('\\', "/"));
+        (0..self.0.len()).filter_map(move |index| Some((index, name(index)?))).filter(|(_, name)| !name.ends_with('/'))
+    }
+
+    /// Those that match `wanted`, or else all but what systems and publishers add.
+    pub fn data_files(&self, wanted: Option<&GlobMatcher>, limits: Limits) -> io::Result<Vec<(usize, String)>> {
+        let is_wanted = |path: &str| {
+            let name = path.rsplit('/').next().unwrap_or_default().to_lowercase();
+            let is_paperwork = || PAPERWORK.iter().any(|word| name.starts_with(word) && !name.ends_with("sv"));
+            !name.starts_with(['.', '~'])
+                && wanted.map_or_else(|| !is_paperwork(), |glob| glob.is_match(path) || glob.is_match(&name))
+        };
+        let files: Vec<_> = self.files().filter(|(_, path)| is_wanted(path)).collect();
+        if files.is_empty() && wanted.is_some() {
+            let names = self.files().take(NAMES_IN_A_MESSAGE).map(|(_, name)| excerpt(name.as_bytes())).collect();
+            return Err(Refusal::NoSuchPart { names, setting: "member" }.into());
+        }
+        let entries = || files.iter().filter_map(|(index, _)| self.0.by_index_data(*index).ok());
+        if entries().any(|entry| entry.encrypted()) {
+            return Err(Refusal::Unsupported { what: "an archive with a password", advice: "unpack it first" }.into());
+        }
+        if entries().map(|entry| u128::from(entry.size())).sum::<u128>() > limits.unpacked_bytes.into() {
+            return Err(Refusal::TooLarge { limit: limits.unpacked_bytes }.into());
+        }
+        Ok(files.into_iter().map(|(index, name)| (index, excerpt(name.as_bytes()))).collect())
+    }
+
+    pub fn open(&self, index: usize, limits: Limits) -> io::Result<Stream> {
+        let mut archive = self.0.clone();
+        pipe::from(FORMAT, limits, move |out| Ok(io::copy(&mut archive.by_index(index)?, out).map(drop)?))
+    }
+}

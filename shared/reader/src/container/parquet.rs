@@ -1,0 +1,50 @@
+use std::io::{BufReader, Read, Write};
+
+use bytes::Bytes;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, Length};
+
+use super::json_lines;
+use super::pipe::Failure;
+use crate::{Input, Limits, Refusal};
+
+/// Few, because a dictionary can make each of them as long as a row may be.
+const ROWS_PER_BATCH: usize = 128;
+
+pub(super) fn copy(file: Input, limits: Limits, out: &mut dyn Write) -> Result<(), Failure> {
+    let reader = ParquetRecordBatchReaderBuilder::try_new(file)?;
+    if reader.parquet_schema().num_columns() > limits.columns {
+        return Err(Refusal::TooManyColumns { line: 1, limit: limits.columns }.into());
+    }
+    let unpacked = reader.metadata().row_groups().iter().map(|group| i128::from(group.total_byte_size()));
+    if unpacked.sum::<i128>() > limits.unpacked_bytes.into() {
+        return Err(Refusal::TooLarge { limit: limits.unpacked_bytes }.into());
+    }
+    for rows in reader.with_batch_size(ROWS_PER_BATCH).build()? {
+        json_lines(&rows?, out)?;
+    }
+    Ok(())
+}
+
+impl Length for Input {
+    fn len(&self) -> u64 {
+        self.size()
+    }
+}
+
+impl ChunkReader for Input {
+    type T = BufReader<Self>;
+
+    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
+        Ok(BufReader::new(self.at(start)))
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
+        let mut bytes = Vec::new();
+        match self.at(start).take(length as u64).read_to_end(&mut bytes)? {
+            read if read == length => Ok(bytes.into()),
+            _ => Err(ParquetError::EOF("a page reaches past the end".to_owned())),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Delimited text.
+
+mod split;
+
+use split::split;
+
+use crate::record::{Cell, Flaw, Record};
+use crate::text::Window;
+use crate::{Limits, ReadError, Refusal};
+
+/// The comma comes first, and wins among equals. The last two are those of Hive and of ASCII itself.
+const DELIMITERS: [u8; 6] = [b',', b';', b'\t', b'|', 0x01, 0x1f];
+/// What DOS ends a file with.
+const END_OF_FILE: &[u8] = b"\x1a";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Csv {
+    pub delimiter: u8,
+    /// With false, a quote is a character like any other.
+    pub quotes: bool,
+    /// Whether the first line is Excel's `sep=;`.
+    pub is_announced: bool,
+}
+
+/// Says whether some cells of a line make a good row.
+pub(crate) type IsRow<'a> = &'a dyn Fn(&[u8], &[Cell]) -> bool;
+
+impl Csv {
+    /// The ways in which a text might be delimited.
+    pub fn candidates(head: &[u8], delimiter: Option<u8>, quotes: Option<bool>) -> Vec<Self> {
+        let first = head.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
+        let announced = match first.strip_prefix(b"\"").unwrap_or(first) {
+            [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', named, rest @ ..]
+                if named.is_ascii() && rest.iter().all(|byte| [*named, b'"', b',', b' '].contains(byte)) =>
+            {
+                Some(*named)
+            }
+            _ => None,
+        };
+        let occurs = |delimiter: &u8| *delimiter == b',' || memchr::memchr(*delimiter, head).is_some();
+        let delimiters =
+            announced.or(delimiter).map_or_else(|| DELIMITERS.into_iter().filter(occurs).collect(), |only| vec![only]);
+        let (quotes, is_announced) = (quotes.unwrap_or(true), announced.is_some());
+        delimiters.into_iter().map(|delimiter| Self { delimiter, quotes, is_announced }).collect()
+    }
+}
+
+/// Records in bounded memory.
+pub(crate) struct Records {
+    window: Window,
+    csv: Csv,
+    limits: Limits,
+    line: u64,
+    cells: Vec<Cell>,
+}
+
+impl Records {
+    pub fn new(mut window: Window, csv: Csv, limits: Limits) -> std::io::Result<Self> {
+        let mut cells = Vec::new();
+        if csv.is_announced {
+            let next = split(window.ahead()?, Csv { quotes: false, ..csv }, &mut cells).next;
+            window.take(next);
+        }
+        Ok(Self { window, csv, limits, line: 1 + u64::from(csv.is_announced), cells })
+    }
+
+    pub fn next(&mut self, is_row: IsRow<'_>) -> Result<Option<Record<'_>>, ReadError> {
+        let (line, ahead) = (self.line, self.window.ahead()?);
+        if ahead.is_empty() || ahead == END_OF_FILE {
+            return Ok(None);
+        }
+        let input = &ahead[..ahead.len().min(self.limits.row_bytes)];
+        let mut extent = split(input, self.csv, &mut self.cells);
+        if extent.exhausted && input.len() < ahead.len() {
+            return Err(Refusal::RowTooLong { line, limit: self.limits.row_bytes }.into());
+        }
+        if extent.lines > 1 && swallows_rows(&input[..extent.len], self.csv, is_row) {
+            extent = split(input, Csv { quotes: false, ..self.csv }, &mut self.cells);
+            extent.unclosed_quote = true;
+        }
+        if self.cells.len() > self.limits.columns {
+            return Err(Refusal::TooManyColumns { line, limit: self.limits.columns }.into());
+        }
+        self.line += extent.lines;
+        let (raw, flaw) =
+            (&self.window.take(extent.next)[..extent.len], extent.unclosed_quote.then_some(Flaw::UnclosedQuote));
+        Ok(Some(Record { line, raw, cells: &self.cells, flaw }))
+    }
+}
+
+/// A stray quote is closed by the next stray one, however far on. That is what has happened if the first and the last
+/// line of a record are each a good row by themselves.
+fn swallows_rows(record: &[u8], csv: Csv, is_row: IsRow<'_>) -> bool {
+    let (mut lines, mut cells) = (record.split(|byte| b"\r\n".contains(byte)), Vec::new());
+    [lines.next(), lines.next_back()].into_iter().flatten().all(|line| {
+        split(line, Csv { quotes: false, ..csv }, &mut cells);
+        is_row(line, &cells)
+    })
+}

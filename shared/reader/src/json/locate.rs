@@ -1,0 +1,134 @@
+//! Finding where the records are, from the start of a document.
+
+use serde::de::IgnoredAny;
+
+use super::scan::{End, Scanner};
+use super::{Framing, Json};
+use crate::Refusal;
+
+const MAX_WRAPPERS: usize = 4;
+const LINES_TRIED: usize = 5;
+
+/// An array within the document.
+struct Candidate<'a> {
+    path: String,
+    offset: usize,
+    /// The first item, if it is an object.
+    first: Option<&'a [u8]>,
+}
+
+fn value(input: &[u8]) -> Option<&[u8]> {
+    if let End::At(end) = Scanner::default().end(input, usize::MAX) { Some(&input[..end]) } else { None }
+}
+
+fn lines(head: &[u8]) -> impl Iterator<Item = &[u8]> {
+    head.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.trim_ascii().is_empty())
+}
+
+fn is_valid(text: &[u8]) -> bool {
+    serde_json::from_slice::<IgnoredAny>(text).is_ok()
+}
+
+/// A line of CSV may start with a bracket too, as in `[id],[name]` or `["a"],1`.
+pub(crate) fn is_json(head: &[u8]) -> bool {
+    let Some((first, rest)) = head.trim_ascii_start().split_first() else { return false };
+    match (first, rest.trim_ascii_start().first()) {
+        (b'{', Some(b'"' | b'}')) | (b'[', Some(b'{' | b'[')) => true,
+        (b'[', Some(b']')) if head.trim_ascii().ends_with(b"]") => true,
+        (b'[', _) => lines(head).next().is_some_and(is_valid),
+        _ => false,
+    }
+}
+
+/// `wanted` is the path of the array, if the pipeline file gives it. `fit` scores an object as a record.
+pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> usize) -> Result<Json, Refusal> {
+    let text = head.trim_ascii_start();
+    let offset = head.len() - text.len();
+    if let Some(inside) = text.strip_prefix(b"[") {
+        return Ok(match inside.trim_ascii_start().first() {
+            Some(first @ (b'{' | b'[' | b']')) => {
+                Json { framing: Framing::Array { offset, path: String::new() }, is_keyed: *first != b'[' }
+            }
+            _ => Json { framing: Framing::Lines, is_keyed: false },
+        });
+    }
+    let first = value(text);
+    let is_alone = first.is_none_or(|first| text[first.len()..].trim_ascii().is_empty());
+    // One of the first lines is enough, so that a broken first record does not decide.
+    let is_record = |line: &[u8]| line.starts_with(b"{") && is_valid(line);
+    let has_lines = first.is_none_or(|first| !is_valid(first) || lines(first).count() == 1)
+        && lines(text).take(LINES_TRIED).any(is_record);
+    let mut candidates = Vec::new();
+    if wanted.is_some() || (is_alone && !(has_lines && first.is_none() && !is_pretty(text))) {
+        arrays(head, offset, "", MAX_WRAPPERS, &mut candidates);
+    }
+    let chosen = match wanted {
+        Some(wanted) => Some(named(&candidates, wanted)?),
+        None => best(&candidates, first.filter(|_| !candidates.is_empty()).map_or(0, fit), fit)?,
+    };
+    Ok(match chosen {
+        Some(Candidate { path, offset, .. }) => {
+            let is_keyed = !head[offset + 1..].trim_ascii_start().starts_with(b"[");
+            Json { framing: Framing::Array { offset: *offset, path: path.clone() }, is_keyed }
+        }
+        None => Json {
+            framing: if has_lines || lines(text).count() == 1 && is_alone { Framing::Lines } else { Framing::Sequence },
+            is_keyed: true,
+        },
+    })
+}
+
+/// Whether the first line only opens something, as that of a document does and that of a broken record does not.
+fn is_pretty(text: &[u8]) -> bool {
+    lines(text).next().is_some_and(|line| matches!(line.trim_ascii_end().last(), Some(b'{' | b'[' | b',')))
+}
+
+fn named<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result<&'c Candidate<'a>, Refusal> {
+    let names = || candidates.iter().map(|candidate| candidate.path.clone()).collect();
+    candidates
+        .iter()
+        .find(|candidate| candidate.path == wanted)
+        .ok_or_else(|| Refusal::NoSuchPart { names: names(), setting: "records" })
+}
+
+/// The array whose items fit better than the document itself does.
+fn best<'c, 'a>(
+    candidates: &'c [Candidate<'a>],
+    own: usize,
+    fit: &dyn Fn(&[u8]) -> usize,
+) -> Result<Option<&'c Candidate<'a>>, Refusal> {
+    let score = |candidate: &Candidate<'_>| candidate.first.map_or(0, fit);
+    let top = candidates.iter().map(score).max().filter(|top| *top > own);
+    match candidates.iter().filter(|candidate| Some(score(candidate)) == top).collect::<Vec<_>>().as_slice() {
+        [] => Ok(None),
+        [only] => Ok(Some(only)),
+        several => Err(Refusal::SeveralParts {
+            what: "document",
+            names: several.iter().map(|each| each.path.clone()).collect(),
+            setting: "records",
+        }),
+    }
+}
+
+/// Collects the arrays within the object at `start`, as far as `head` goes.
+fn arrays<'a>(head: &'a [u8], start: usize, prefix: &str, depth: usize, found: &mut Vec<Candidate<'a>>) -> Option<()> {
+    let skip = |at: usize| {
+        Some(at + head.get(at..)?.iter().position(|byte| !byte.is_ascii_whitespace() && !b",:".contains(byte))?)
+    };
+    let mut at = skip(start + 1)?;
+    while head[at] == b'"' {
+        let key = value(&head[at..])?;
+        let path = format!("{prefix}{}", serde_json::from_slice::<String>(key).ok()?);
+        let offset = skip(at + key.len())?;
+        match head[offset] {
+            b'[' => {
+                let first = skip(offset + 1).filter(|item| head[*item] == b'{').and_then(|item| value(&head[item..]));
+                found.push(Candidate { path, offset, first });
+            }
+            b'{' if depth > 0 => drop(arrays(head, offset, &format!("{path}."), depth - 1, found)),
+            _ => {}
+        }
+        at = skip(offset + value(&head[offset..])?.len())?;
+    }
+    Some(())
+}

@@ -1,0 +1,203 @@
+//! JSON in all its usual shapes. Records are found by their brackets and then parsed one at a time, so a document of
+//! any size takes the memory of one record, and a bad record costs only itself.
+
+mod locate;
+mod paths;
+mod scan;
+
+use std::borrow::Cow;
+
+pub(crate) use locate::{is_json, locate};
+pub(crate) use paths::{Paths, leaves};
+use scan::{End, Scanner};
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use crate::record::{Cell, Flaw, Kind, Record};
+use crate::text::Window;
+use crate::{Limits, ReadError, Refusal};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Json {
+    pub framing: Framing,
+    /// Whether the records are objects. Otherwise they are arrays, which are read like lines of CSV.
+    pub is_keyed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Framing {
+    /// A record on each line.
+    Lines,
+    /// One record after another, however they are laid out.
+    Sequence,
+    /// The items of the array that starts at `offset`, at `path` within the document.
+    Array { offset: usize, path: String },
+}
+
+pub(crate) struct Records {
+    window: Window,
+    framing: Framing,
+    limits: Limits,
+    /// `None` for arrays.
+    pub paths: Option<Paths>,
+    /// Has seen what surrounds the records.
+    document: Scanner,
+    count: u64,
+    cells: Vec<Cell>,
+}
+
+/// An object's members in their order, with their values unparsed, so that a number keeps all its digits.
+pub(crate) struct Members<'a>(pub Vec<(Cow<'a, str>, &'a RawValue)>);
+
+impl Records {
+    pub fn new(mut window: Window, framing: Framing, paths: Option<Paths>, limits: Limits) -> std::io::Result<Self> {
+        let mut document = Scanner::default();
+        if let Framing::Array { offset, .. } = framing {
+            let known = window.ahead()?.len().min(offset + 1);
+            document.pass(window.take(known));
+        }
+        Ok(Self { window, framing, limits, paths, document, count: 0, cells: Vec::new() })
+    }
+
+    pub fn next(&mut self) -> Result<Option<Record<'_>>, ReadError> {
+        self.count += 1;
+        let Some((len, next)) = self.frame()? else { return Ok(None) };
+        let (line, raw) = (self.count, self.window.take(next)[..len].trim_ascii());
+        let raw = raw.strip_prefix("\u{feff}".as_bytes()).unwrap_or(raw);
+        if raw.len() > self.limits.depth && Scanner::default().end(raw, self.limits.depth) == End::TooDeep {
+            return Err(Refusal::TooDeep { line, limit: self.limits.depth }.into());
+        }
+        self.cells.clear();
+        let columns = match &mut self.paths {
+            _ if raw.is_empty() => Ok(0),
+            Some(paths) => paths.split(raw, &mut self.cells),
+            None => {
+                serde_json::from_slice::<Vec<&RawValue>>(raw).map_err(|error| malformed("array", &error)).map(|items| {
+                    self.cells.extend(items.iter().map(|item| cell(raw, item)));
+                    items.len()
+                })
+            }
+        };
+        if columns.as_ref().is_ok_and(|columns| *columns > self.limits.columns) {
+            return Err(Refusal::TooManyColumns { line, limit: self.limits.columns }.into());
+        }
+        Ok(Some(Record { line, raw, cells: &self.cells, flaw: columns.err() }))
+    }
+
+    /// The length of the next record, without and with what ends it.
+    fn frame(&mut self) -> Result<Option<(usize, usize)>, ReadError> {
+        if self.framing != Framing::Lines && !self.reach_record()? {
+            return Ok(None);
+        }
+        let (line, limit, ahead) = (self.count, self.limits.row_bytes, self.window.ahead()?);
+        let input = &ahead[..ahead.len().min(limit)];
+        let found = match self.framing {
+            Framing::Lines => memchr::memchr2(b'\n', b'\r', input)
+                .map(|end| (end, end + 1 + usize::from(ahead[end..].starts_with(b"\r\n")))),
+            _ => match Scanner::default().end(input, self.limits.depth) {
+                End::At(end) => Some((end, end)),
+                End::TooDeep => return Err(Refusal::TooDeep { line, limit: self.limits.depth }.into()),
+                End::Beyond => None,
+            },
+        };
+        match found {
+            None if input.len() < ahead.len() => Err(Refusal::RowTooLong { line, limit }.into()),
+            None if self.framing == Framing::Lines => Ok((!input.is_empty()).then_some((input.len(), input.len()))),
+            None => Err(damaged(format!("record {line} has no end"))),
+            found => Ok(found),
+        }
+    }
+
+    /// Moves past what stands between two records. False if there is no other.
+    fn reach_record(&mut self) -> Result<bool, ReadError> {
+        loop {
+            let ahead = self.window.ahead()?;
+            let gap = ahead.iter().take_while(|byte| byte.is_ascii_whitespace() || b",\x1e".contains(byte)).count();
+            match (gap, ahead.first().copied(), &self.framing) {
+                (1.., ..) => drop(self.window.take(gap)),
+                (_, None, _) if self.document.depth > 0 => return Err(damaged("its array is never closed".to_owned())),
+                (_, None, _) => return Ok(false),
+                (_, Some(b']'), Framing::Array { path, .. }) if !path.is_empty() => {
+                    return self.read_to_end().map(|()| false);
+                }
+                // Files that were joined end to end have one array after another.
+                (_, Some(b']'), Framing::Array { .. }) if self.document.depth == 1 => {
+                    self.document.pass(self.window.take(1))
+                }
+                (_, Some(b'['), Framing::Array { .. }) if self.document.depth == 0 => {
+                    self.document.pass(self.window.take(1))
+                }
+                _ => return Ok(true),
+            }
+        }
+    }
+
+    /// Checks that the document around the records is whole, and that nothing follows it.
+    fn read_to_end(&mut self) -> Result<(), ReadError> {
+        while let ahead @ [_, ..] = self.window.ahead()? {
+            let count = match self.document.depth {
+                0 if !ahead.trim_ascii().is_empty() => return Err(damaged("more follows the document".to_owned())),
+                0 => ahead.len(),
+                _ => match self.document.end(ahead, usize::MAX) {
+                    End::At(end) => end,
+                    _ => ahead.len(),
+                },
+            };
+            self.window.take(count);
+        }
+        if self.document.depth == 0 { Ok(()) } else { Err(damaged("its document is never closed".to_owned())) }
+    }
+}
+
+fn damaged(cause: String) -> ReadError {
+    Refusal::Damaged { format: "JSON", cause }.into()
+}
+
+fn malformed(expected: &str, error: &serde_json::Error) -> Flaw {
+    let cause = error.to_string();
+    let cause =
+        if error.is_data() { "it is something else" } else { cause.split(" at line").next().unwrap_or_default() };
+    Flaw::Malformed(format!("the record is not a JSON {expected}: {cause}"))
+}
+
+/// `value` lies within `record`.
+fn cell(record: &[u8], value: &RawValue) -> Cell {
+    let text = value.get().as_bytes();
+    let start = text.as_ptr().addr() - record.as_ptr().addr();
+    let (range, kind) = match text {
+        b"null" => (start..start, Kind::Plain),
+        [b'"', inside @ .., _] if !inside.contains(&b'\\') => (start + 1..start + text.len() - 1, Kind::Plain),
+        [b'"', ..] => (start..start + text.len(), Kind::Escaped),
+        [b'-' | b'0'..=b'9', ..] => (start..start + text.len(), Kind::Number),
+        _ => (start..start + text.len(), Kind::Plain),
+    };
+    Cell { range, kind }
+}
+
+impl<'de> Deserialize<'de> for Members<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Object;
+
+        #[derive(Deserialize)]
+        struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        impl<'de> Visitor<'de> for Object {
+            type Value = Members<'de>;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str("an object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Members<'de>, A::Error> {
+                let members = std::iter::from_fn(|| map.next_entry().transpose());
+                members
+                    .map(|member| member.map(|(Key(key), value)| (key, value)))
+                    .collect::<Result<_, _>>()
+                    .map(Members)
+            }
+        }
+
+        deserializer.deserialize_map(Object)
+    }
+}

@@ -1,0 +1,60 @@
+use std::sync::Arc;
+
+use tidemark_pipeline::{RejectCode, Stream};
+
+use crate::chunk::{ChunkBuilder, Lineage};
+use crate::{Chunk, Input, Limits, Load, Options, ReadError, Survey};
+
+/// What a compressed message may come to. All its rows go in one transaction.
+const MAX_UNPACKED_BYTES: u64 = 16 << 20;
+
+/// Reads messages into one chunk. Each is read as a small file of its own, so that what it means never depends on
+/// which others came with it. One that would be refused as a file is rejected.
+pub struct Messages<'a> {
+    stream: &'a Arc<Stream>,
+    options: Options,
+    chunk: ChunkBuilder<'a>,
+    rows: u64,
+}
+
+impl<'a> Messages<'a> {
+    pub fn new(stream: &'a Arc<Stream>, load: &'a Load, options: &Options) -> Self {
+        let limits = Limits { unpacked_bytes: options.limits.unpacked_bytes.min(MAX_UNPACKED_BYTES), ..options.limits };
+        Self { stream, options: Options { limits, ..options.clone() }, chunk: ChunkBuilder::new(stream, load), rows: 0 }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.chunk.is_full()
+    }
+
+    /// `name` says where the message is, and becomes its rows' `_file_name`.
+    pub fn push(&mut self, name: &str, message: &[u8]) -> Result<(), ReadError> {
+        let survey = match Survey::of_form(self.stream, &Input::from(message.to_vec()), &self.options) {
+            Err(ReadError::Refused(refusal)) => {
+                self.reject(name, message, RejectCode::Shape, refusal.to_string());
+                return Ok(());
+            }
+            surveyed => surveyed?,
+        };
+        let mut reader = survey.reader()?;
+        for _ in 0..survey.rows {
+            let lineage = self.next_lineage(name);
+            reader.next_row(|record| Ok(self.chunk.push(&survey.plan, record, lineage)?))?;
+        }
+        Ok(())
+    }
+
+    pub fn reject(&mut self, name: &str, message: &[u8], code: RejectCode, reason: String) {
+        let lineage = self.next_lineage(name);
+        self.chunk.reject_whole(message, lineage, code, reason);
+    }
+
+    pub fn finish(self) -> Result<Chunk, ReadError> {
+        Ok(self.chunk.finish()?)
+    }
+
+    fn next_lineage<'n>(&mut self, name: &'n str) -> Lineage<'n> {
+        self.rows += 1;
+        Lineage { line: self.rows, file_name: Some(name), file_date: None, replay_of: None }
+    }
+}

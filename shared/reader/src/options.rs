@@ -1,0 +1,30 @@
+use std::path::PathBuf;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub limits: Limits,
+    /// For a workbook or a Parquet file that arrives compressed, and has to be unpacked before it can be read.
+    pub scratch: PathBuf,
+}
+
+/// A file that passes one of these is refused.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// What a compressed file, a workbook, Parquet or Avro may come to.
+    pub unpacked_bytes: u64,
+    pub row_bytes: usize,
+    pub columns: usize,
+    /// Of objects and arrays within each other.
+    pub depth: usize,
+}
+
+impl Limits {
+    /// A row must fit in a Kafka message together with what is derived from it.
+    pub const MOST_ROW_BYTES: usize = 8 << 20;
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { unpacked_bytes: 16 << 30, row_bytes: 1 << 20, columns: 16_384, depth: 64 }
+    }
+}

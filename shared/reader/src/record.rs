@@ -1,0 +1,74 @@
+//! One row of a file, split into cells, whatever its syntax.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+pub(crate) struct Record<'a> {
+    /// The line it starts on, from 1. Where lines mean nothing, as in a JSON array, its number.
+    pub line: u64,
+    pub raw: &'a [u8],
+    pub cells: &'a [Cell],
+    /// Why it could not be split.
+    pub flaw: Option<Flaw>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Flaw {
+    UnclosedQuote,
+    Malformed(String),
+}
+
+/// Where a cell lies in its record.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Cell {
+    pub range: Range<usize>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Kind {
+    #[default]
+    Plain,
+    /// The range is that within the quotes, here and in the next two.
+    Quoted,
+    DoubledQuotes,
+    BackslashedQuotes,
+    /// A JSON string with escapes, with its quotes.
+    Escaped,
+    /// A JSON number.
+    Number,
+}
+
+impl Cell {
+    pub fn bytes<'a>(&self, record: &'a [u8]) -> &'a [u8] {
+        &record[self.range.clone()]
+    }
+
+    /// `None` if the cell is not UTF-8.
+    pub fn text<'a>(&self, record: &'a [u8]) -> Option<Cow<'a, str>> {
+        let text = std::str::from_utf8(self.bytes(record)).ok()?;
+        Some(match self.kind {
+            Kind::Plain | Kind::Quoted | Kind::Number => text.into(),
+            Kind::DoubledQuotes => text.replace("\"\"", "\"").into(),
+            Kind::BackslashedQuotes => {
+                text.split(r"\\").map(|part| part.replace("\\\"", "\"")).collect::<Vec<_>>().join("\\").into()
+            }
+            Kind::Escaped => serde_json::from_str::<String>(text).ok()?.into(),
+        })
+    }
+
+    /// The same, with any bad bytes written out.
+    pub fn shown<'a>(&self, record: &'a [u8]) -> Cow<'a, str> {
+        self.text(record).unwrap_or_else(|| tidemark_values::printable(self.bytes(record)).into())
+    }
+}
+
+impl Record<'_> {
+    pub fn is_filled(&self, cell: &Cell) -> bool {
+        !cell.bytes(self.raw).trim_ascii().is_empty()
+    }
+
+    pub fn filled(&self) -> impl Iterator<Item = &Cell> {
+        self.cells.iter().filter(|cell| self.is_filled(cell))
+    }
+}

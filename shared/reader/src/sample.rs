@@ -1,0 +1,58 @@
+use tidemark_pipeline::Dialect;
+
+use crate::plan::Syntax;
+use crate::text::{Window, excerpt};
+use crate::{Limits, ReadError};
+
+/// Room for a page of titles before the header.
+const MAX_ROWS: usize = 60;
+/// Comments do not count as rows: some publishers begin with hundreds.
+const MAX_COMMENTS: usize = 2000;
+
+/// The first rows of a file that are not blank, as one syntax splits them.
+pub(crate) struct Sample {
+    pub syntax: Syntax,
+    pub rows: Vec<Row>,
+}
+
+pub(crate) struct Row {
+    pub line: u64,
+    pub raw: Vec<u8>,
+    pub cells: Vec<String>,
+    /// Whether it starts with `#`. It may still be the header, or data.
+    pub is_marked: bool,
+}
+
+impl Row {
+    pub fn filled(&self) -> usize {
+        self.cells.iter().filter(|cell| !cell.is_empty()).count()
+    }
+}
+
+impl Sample {
+    pub fn all(head: &[u8], syntaxes: Vec<Syntax>, dialect: &Dialect, limits: Limits) -> Result<Vec<Self>, ReadError> {
+        syntaxes.into_iter().map(|syntax| Self::new(head, syntax, dialect, limits)).collect()
+    }
+
+    fn new(head: &[u8], syntax: Syntax, dialect: &Dialect, limits: Limits) -> Result<Self, ReadError> {
+        let mut records = syntax.records(Window::over(head, limits.row_bytes), None, limits)?;
+        let (mut rows, mut unmarked) = (Vec::new(), 0);
+        while unmarked < MAX_ROWS && rows.len() < MAX_COMMENTS {
+            let record = match records.next(&|_, _| false) {
+                Ok(Some(record)) => record,
+                Err(error) if rows.is_empty() => return Err(error),
+                // The head ends anywhere. Whatever is really wrong further on, the survey will find.
+                _ => break,
+            };
+            let is_comment = dialect.comment.as_ref().is_some_and(|mark| record.raw.starts_with(mark.as_bytes()));
+            if !is_comment && (record.filled().next().is_some() || record.flaw.is_some()) {
+                let cells: Vec<_> =
+                    record.cells.iter().map(|cell| excerpt(cell.shown(record.raw).as_bytes())).collect();
+                let is_marked = cells.first().is_some_and(|first| first.starts_with('#'));
+                unmarked += usize::from(!is_marked);
+                rows.push(Row { line: record.line, raw: record.raw.to_vec(), cells, is_marked });
+            }
+        }
+        Ok(Self { syntax, rows })
+    }
+}

@@ -1,0 +1,93 @@
+//! Finding a text's encoding.
+
+use std::io::{self, Read};
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, MACINTOSH, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::excerpt;
+use crate::Refusal;
+use crate::container::Stream;
+
+const SAMPLE_BYTES: usize = 256 << 10;
+
+/// The encoding that the start of a text gives away, and the length of its byte-order mark.
+pub(crate) fn marked(head: &[u8]) -> Option<(&'static Encoding, usize)> {
+    let pairs = head[..head.len().min(4096)].as_chunks::<2>().0;
+    // Without a mark, UTF-16 shows by its delimiters and digits: every other byte is zero, and hardly any of the rest.
+    let [first, second] = [0, 1].map(|side| pairs.iter().filter(|pair| pair[side] == 0).count());
+    let unmarked = [(UTF_16LE, second, first), (UTF_16BE, first, second)].into_iter();
+    let mut unmarked = unmarked.filter(|(_, high, low)| 4 * high > pairs.len() && 20 * low < *high && *high >= 2);
+    Encoding::for_bom(head).or_else(|| unmarked.next().map(|(encoding, ..)| (encoding, 0)))
+}
+
+/// UTF-8 passes through undecoded, so that a bad byte rejects its row instead of turning into U+FFFD.
+pub(crate) fn decoded(mut raw: Stream, encoding: &'static Encoding, mark: usize) -> io::Result<Stream> {
+    io::copy(&mut raw.by_ref().take(mark as u64), &mut io::sink())?;
+    Ok(if encoding == UTF_8 {
+        raw
+    } else {
+        Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).bom_sniffing(false).build(raw))
+    })
+}
+
+/// What the lines that are not ASCII say.
+#[derive(Default)]
+pub(crate) struct Evidence {
+    utf8_lines: u64,
+    other_lines: u64,
+    sample: Vec<u8>,
+}
+
+impl Evidence {
+    pub fn add(&mut self, line: &[u8]) {
+        if line.is_ascii() {
+            return;
+        }
+        if std::str::from_utf8(line).is_ok() {
+            self.utf8_lines += 1;
+            return;
+        }
+        self.other_lines += 1;
+        if self.sample.len() < SAMPLE_BYTES {
+            self.sample.extend(line.iter().chain(b"\n"));
+        }
+    }
+
+    /// Other encodings hardly ever make valid UTF-8 by chance. So where a fair share of the lines are, the file is
+    /// UTF-8, and it is the rest that are rejected. `is_from_a_mac` is for lines that end in CR alone.
+    pub fn verdict(&self, is_from_a_mac: bool) -> Result<&'static Encoding, Refusal> {
+        if 10 * self.utf8_lines >= self.other_lines {
+            return Ok(UTF_8);
+        }
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(&self.sample, true);
+        let guess = detector.guess(None, Utf8Detection::Deny);
+        // The detector knows the code pages of the web, and always names one.
+        let candidates = [guess, WINDOWS_1252].into_iter().chain(is_from_a_mac.then_some(MACINTOSH));
+        let mut candidates = candidates.filter(|encoding| self.garbled_word(encoding).is_none());
+        candidates.next().ok_or_else(|| Refusal::UnclearEncoding {
+            guess: guess.name().to_lowercase(),
+            example: self.garbled_word(guess).unwrap_or_default(),
+        })
+    }
+
+    /// An example, if a quarter or more of the words that are not ASCII come out as nonsense.
+    fn garbled_word(&self, encoding: &'static Encoding) -> Option<String> {
+        let text = encoding.decode_without_bom_handling(&self.sample).0;
+        let words = || text.split(|c: char| c.is_ascii() && !c.is_ascii_alphabetic()).filter(|word| !word.is_ascii());
+        let garbled: Vec<_> = words().filter(|word| is_garbled(word)).collect();
+        garbled.first().filter(|_| 4 * garbled.len() >= words().count()).map(|word| excerpt(word.as_bytes()))
+    }
+}
+
+/// Like `C™te`, `CÙte` or `Cфte`: among small Latin letters stands something that is not one.
+fn is_garbled(word: &str) -> bool {
+    let letters: Vec<_> = word.chars().collect();
+    let is_latin =
+        |c: char| c.is_alphabetic() && !"ƒªºˆ".contains(c) && (c < '\u{370}' || ('\u{1e00}'..'\u{1f00}').contains(&c));
+    let belongs = |c: char| c.is_ascii() || (is_latin(c) && c.is_lowercase()) || "’‘´·–—…\u{a0}\u{ad}".contains(c);
+    let is_intruder = |run: &[char]| run[0].is_ascii_alphabetic() && run[2].is_ascii_lowercase() && !belongs(run[1]);
+    letters.iter().any(|c| c.is_control() || *c == char::REPLACEMENT_CHARACTER) || letters.windows(3).any(is_intruder)
+}

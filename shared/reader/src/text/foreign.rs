@@ -1,0 +1,43 @@
+//! Naming what is plainly no table, so that it is not rejected row by row.
+
+use crate::Refusal;
+
+const SAMPLE_BYTES: usize = 4096;
+const REPACK: &str = "unpack it, or use gzip, zstd or zip";
+const EXPORT: &str = "export it as CSV, xlsx or JSON";
+
+/// Each with the offset of its signature.
+const SIGNATURES: [(usize, &[u8], &str, &str); 11] = [
+    (4, b"1AY&SY", "compressed with bzip2", REPACK),
+    (0, b"\xfd7zXZ", "compressed with xz", REPACK),
+    (0, b"7z\xbc\xaf", "a 7z archive", REPACK),
+    (0, b"Rar!\x1a", "a RAR archive", REPACK),
+    (257, b"ustar\0", "a tar archive", REPACK),
+    (257, b"ustar  \0", "a tar archive", REPACK),
+    (0, b"\xd0\xcf\x11\xe0", "an xls workbook, or one with a password", "save it as xlsx or CSV, without a password"),
+    (0, b"%PDF-", "a binary file (PDF)", EXPORT),
+    (0, b"SQLite format 3\0", "a binary file (SQLite)", EXPORT),
+    (0, b"\xff\xfe\0\0", "in UTF-32", "save it as UTF-8"),
+    (0, b"\0\0\xfe\xff", "in UTF-32", "save it as UTF-8"),
+];
+
+/// `raw` is the start of the input, and `text` the same after any decoding of UTF-16.
+pub(crate) fn require_table(raw: &[u8], text: &[u8]) -> Result<(), Refusal> {
+    let unsupported = |what, advice| Err(Refusal::Unsupported { what, advice });
+    let is_signed = |(at, magic, ..): &(usize, &[u8], _, _)| raw.get(*at..).is_some_and(|rest| rest.starts_with(magic));
+    if let Some((_, _, what, advice)) = SIGNATURES.into_iter().find(is_signed) {
+        return unsupported(what, advice);
+    }
+    // One stray control character is a bad row; one byte in nine, as in random data, is a bad file.
+    let sample = &text[..text.len().min(SAMPLE_BYTES)];
+    let is_control = |byte: &&u8| **byte < 0x20 && !b"\t\r\n\x01\x1f".contains(byte);
+    let controls = sample.iter().filter(is_control).count();
+    if controls >= 3 && controls * 20 > sample.len() {
+        return unsupported("a binary file", "send CSV, JSON, xlsx, Parquet or Avro");
+    }
+    let start = sample.trim_ascii_start().to_ascii_lowercase();
+    if [&b"<?xml"[..], b"<!doctype", b"<html", b"<table"].iter().any(|tag| start.starts_with(tag)) {
+        return unsupported("XML or HTML", EXPORT);
+    }
+    Ok(())
+}

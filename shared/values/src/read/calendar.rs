@@ -1,0 +1,160 @@
+//! Dates as people write them: in any order, with names, and with the time before, after or in the middle.
+
+use chrono::NaiveDate;
+
+use super::clock::Clock;
+use super::moment::Written;
+use super::{Doubt, Hint, Style};
+
+/// English, German, French, Spanish, Italian, Portuguese and Dutch. Any start of three letters or more will do.
+const MONTHS: [&str; 12] = [
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février fevrier febrero febbraio fevereiro februari",
+    "march märz maerz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre decembre diciembre dicembre dezembro",
+];
+const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag \
+    freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miércoles jueves viernes \
+    sábado domingo";
+const FILLERS: [&str; 18] =
+    ["t", "st", "nd", "rd", "th", "er", "of", "de", "at", "um", "à", "uhr", "年", "月", "日", "년", "월", "일"];
+/// As POSIX has it: 68 is 2068, and 69 is 1969.
+const LAST_YEAR_OF_THIS_CENTURY: u32 = 68;
+const MAX_BYTES: usize = 120;
+
+/// A date and time in which day and month may still change places.
+pub(super) struct Spelled<'a> {
+    year: i32,
+    first: u32,
+    second: u32,
+    order: Order,
+    clock: Clock,
+    /// The time of day as it was written.
+    time: &'a str,
+}
+
+#[derive(Clone, Copy)]
+enum Order {
+    MonthThenDay,
+    Unknown(Doubt),
+}
+
+#[derive(Clone, Copy)]
+struct Number {
+    value: u32,
+    digits: usize,
+}
+
+impl<'a> Spelled<'a> {
+    pub fn read(text: &'a str) -> Option<Self> {
+        // JavaScript ends with the zone's name in brackets, after its offset.
+        let named = text.split_once(" (").filter(|(before, name)| before.contains("GMT") && name.ends_with(')'));
+        let text = Some(named.map_or(text, |(before, _)| before)).filter(|text| text.len() <= MAX_BYTES)?;
+        let (before, clock, time, after) = around_time(text);
+        let (mut numbers, mut month) = (Vec::new(), None);
+        for token in tokens(before).chain(tokens(after)) {
+            match token.parse() {
+                Ok(value) => numbers.push(Number { value, digits: token.len() }),
+                Err(_) => month = with_word(month, &token.to_lowercase())?,
+            }
+        }
+        let (year, first, second, order) = match (numbers.as_slice(), month) {
+            (&[year, day], Some(month)) if year.digits == 4 => (year, month, day.small()?, Order::MonthThenDay),
+            (&[day, year], Some(month)) => (year, month, day.small()?, Order::MonthThenDay),
+            (&[year, month, day], None) if year.digits == 4 => {
+                (year, month.small()?, day.small()?, Order::MonthThenDay)
+            }
+            (&[first, second, year], None) if before.is_ascii() => {
+                let doubt = if before.contains('.') { Doubt::DottedDate } else { Doubt::Date };
+                (year, first.small()?, second.small()?, Order::Unknown(doubt))
+            }
+            _ => return None,
+        };
+        Some(Self { year: year.year()?, first, second, order, clock, time })
+    }
+
+    pub fn hint(&self) -> Option<Hint> {
+        let Order::Unknown(doubt) = self.order else { return None };
+        match (self.date(Style::DayFirst), self.date(Style::MonthFirst)) {
+            (Some(_), None) => Some(Hint::Shows(Style::DayFirst)),
+            (None, Some(_)) => Some(Hint::Shows(Style::MonthFirst)),
+            (one, other) => (one != other).then_some(Hint::Open(doubt)),
+        }
+    }
+
+    pub fn written(&self, style: Style) -> Option<Written> {
+        self.clock.on(self.date(style)?)
+    }
+
+    /// With the year first.
+    pub fn spell_out(&self, style: Style) -> Option<String> {
+        Some(format!("{} {}", self.date(style)?, self.time).trim_end().to_owned())
+    }
+
+    fn date(&self, style: Style) -> Option<NaiveDate> {
+        match (self.order, style) {
+            (Order::Unknown(_), Style::DayFirst) => NaiveDate::from_ymd_opt(self.year, self.second, self.first),
+            _ => NaiveDate::from_ymd_opt(self.year, self.first, self.second),
+        }
+    }
+}
+
+impl Number {
+    fn small(self) -> Option<u32> {
+        (self.digits <= 2).then_some(self.value)
+    }
+
+    fn year(self) -> Option<i32> {
+        let century = if self.value <= LAST_YEAR_OF_THIS_CENTURY { 2000 } else { 1900 };
+        match self.digits {
+            2 => Some((century + self.value).cast_signed()),
+            4 => Some(self.value.cast_signed()),
+            _ => None,
+        }
+    }
+}
+
+/// What comes before the time of day, the time, its text, and what comes after.
+fn around_time(text: &str) -> (&str, Clock, &str, &str) {
+    let starts_number = |at: &usize| !text[..*at].ends_with(|c: char| c.is_ascii_digit());
+    let mut starts = text.match_indices(|c: char| c.is_ascii_digit()).map(|(at, _)| at).filter(starts_number);
+    match starts.find_map(|at| Some((at, Clock::read(&text[at..])?))) {
+        // Apache's logs have a colon between the date and the time.
+        Some((at, (clock, after))) => {
+            let before = &text[..at];
+            (before.strip_suffix(':').unwrap_or(before), clock, &text[at..text.len() - after.len()], after)
+        }
+        None => (text, Clock::default(), "", ""),
+    }
+}
+
+/// Runs of digits, and runs of anything else but separators.
+fn tokens(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| c.is_whitespace() || ",./-".contains(c)).flat_map(|mut rest| {
+        std::iter::from_fn(move || {
+            let is_number = rest.chars().next()?.is_ascii_digit();
+            let token;
+            (token, rest) = rest.split_at(rest.find(|c: char| c.is_ascii_digit() != is_number).unwrap_or(rest.len()));
+            Some(token)
+        })
+    })
+}
+
+/// The month as it stands after one more word. `None` if the word has no place in a date.
+fn with_word(month: Option<u32>, word: &str) -> Option<Option<u32>> {
+    let is_among = |names: &str| word.chars().count() >= 3 && names.split(' ').any(|name| name.starts_with(word));
+    let mut months = (1..).zip(MONTHS).filter(|(_, names)| is_among(names)).map(|(number, _)| number);
+    match (months.next(), months.next()) {
+        (Some(found), None) => month.is_none().then_some(Some(found)),
+        (None, _) if FILLERS.contains(&word) || is_among(WEEKDAYS) => Some(month),
+        _ => None,
+    }
+}

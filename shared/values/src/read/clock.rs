@@ -1,0 +1,137 @@
+//! Times of day and their offsets, and the year-first dates that make up nearly all input.
+
+use chrono::{FixedOffset, NaiveDate, NaiveTime, TimeDelta};
+
+use super::moment::Written;
+
+/// Only names that mean one thing everywhere: CST, IST and BST do not.
+const ZONES: [(&str, i32); 19] = [
+    ("Z", 0),
+    ("UTC", 0),
+    ("GMT", 0),
+    ("UT", 0),
+    ("WET", 0),
+    ("WEST", 1),
+    ("CET", 1),
+    ("CEST", 2),
+    ("EET", 2),
+    ("EEST", 3),
+    ("EST", -5),
+    ("EDT", -4),
+    ("CDT", -5),
+    ("MST", -7),
+    ("MDT", -6),
+    ("PST", -8),
+    ("PDT", -7),
+    ("JST", 9),
+    ("KST", 9),
+];
+
+#[derive(Default)]
+pub(super) struct Clock {
+    since_midnight: TimeDelta,
+    offset: Option<FixedOffset>,
+}
+
+impl Clock {
+    /// Reads the time at the start of `text`, and returns what follows it.
+    pub fn read(text: &str) -> Option<(Self, &str)> {
+        let mut rest = Cursor(text);
+        let mut hour = rest.digits(1, 2)?;
+        let minute = if rest.skip(":") { Some(rest.digits(2, 2)?) } else { None };
+        let second = if rest.skip(":") { Some(rest.digits(2, 2)?) } else { None };
+        let micro = if second.is_some() { rest.fraction() } else { 0 };
+        match rest.half_of_day() {
+            Some(start) if (1..=12).contains(&hour) => hour = start + hour % 12,
+            None if minute.is_some() => {}
+            _ => return None,
+        }
+        let (minute, second) = (minute.unwrap_or(0), second.unwrap_or(0));
+        let since_midnight = match NaiveTime::from_hms_micro_opt(hour, minute, second, micro) {
+            None if [hour, minute, second, micro] == [24, 0, 0, 0] => TimeDelta::days(1),
+            time => time? - NaiveTime::MIN,
+        };
+        let offset = if rest.0.is_empty() { None } else { rest.offset()? };
+        Some((Self { since_midnight, offset }, rest.0))
+    }
+
+    pub fn on(&self, date: NaiveDate) -> Option<Written> {
+        Some(Written {
+            local: date.and_time(NaiveTime::MIN).checked_add_signed(self.since_midnight)?,
+            offset: self.offset,
+        })
+    }
+}
+
+/// Like `2025-05-13 10:00:00`, without allocating.
+pub(super) fn iso(text: &str) -> Option<Written> {
+    let mut rest = Cursor(text);
+    let year = rest.digits(4, 4)?;
+    let month = rest.skip("-/").then(|| rest.digits(1, 2))??;
+    let day = rest.skip("-/").then(|| rest.digits(1, 2))??;
+    let date = NaiveDate::from_ymd_opt(year.cast_signed(), month, day)?;
+    if rest.0.is_empty() {
+        return Clock::default().on(date);
+    }
+    let (clock, rest) = rest.skip("Tt ").then(|| Clock::read(rest.0))??;
+    clock.on(date).filter(|_| rest.is_empty())
+}
+
+/// It only ever steps over ASCII, or over whole characters.
+#[derive(Clone, Copy)]
+struct Cursor<'a>(&'a str);
+
+impl Cursor<'_> {
+    fn skip(&mut self, any_of: &str) -> bool {
+        let found = self.0.as_bytes().first().is_some_and(|byte| any_of.as_bytes().contains(byte));
+        self.0 = &self.0[usize::from(found)..];
+        found
+    }
+
+    /// Steps over white space and `word`, if no letter follows it.
+    fn word(&mut self, word: &str) -> bool {
+        let found = self.0.trim_start().split_at_checked(word.len());
+        let found =
+            found.filter(|(head, rest)| head.eq_ignore_ascii_case(word) && !rest.starts_with(char::is_alphabetic));
+        found.map(|(_, rest)| self.0 = rest).is_some()
+    }
+
+    fn digits(&mut self, least: usize, most: usize) -> Option<u32> {
+        let count = self.0.bytes().take(most).take_while(u8::is_ascii_digit).count();
+        let (digits, rest) = self.0.split_at(count);
+        self.0 = rest;
+        (count >= least).then(|| digits.bytes().fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0')))
+    }
+
+    /// Microseconds; finer digits are dropped.
+    fn fraction(&mut self) -> u32 {
+        let mut rest = *self;
+        let Some(digits) = rest.skip(".,").then(|| rest.digits(1, 6)).flatten() else { return 0 };
+        let missing = 7 - (self.0.len() - rest.0.len()) as u32;
+        self.0 = rest.0.trim_start_matches(|c: char| c.is_ascii_digit());
+        digits * 10_u32.pow(missing)
+    }
+
+    /// The hour at which it starts.
+    fn half_of_day(&mut self) -> Option<u32> {
+        let halves = [("am", 0), ("pm", 12), ("a.m.", 0), ("p.m.", 12)];
+        halves.into_iter().find(|(word, _)| !self.0.is_empty() && self.word(word)).map(|(_, start)| start)
+    }
+
+    /// `None` if it is malformed, and then `None` if there is none.
+    fn offset(&mut self) -> Option<Option<FixedOffset>> {
+        let named = ZONES.into_iter().find(|(name, _)| self.word(name)).map(|(_, hours)| hours * 3600);
+        let mut rest = Cursor(self.0.trim_start());
+        let sign = if rest.0.starts_with('-') { -1 } else { 1 };
+        let mut seconds = named;
+        if named.is_none_or(|seconds| seconds == 0) && rest.skip("+-") {
+            let hours = rest.digits(1, 2)?;
+            let has_minutes = rest.skip(":") || rest.0.starts_with(|c: char| c.is_ascii_digit());
+            let minutes = if has_minutes { rest.digits(2, 2).filter(|minutes| *minutes < 60)? } else { 0 };
+            (seconds, *self) = (Some(sign * (hours * 3600 + minutes * 60).cast_signed()), rest);
+            // As in `+0200 CEST`, where the offset has said it all.
+            ZONES.iter().any(|(name, _)| self.word(name));
+        }
+        seconds.map_or(Some(None), |seconds| FixedOffset::east_opt(seconds).map(Some))
+    }
+}

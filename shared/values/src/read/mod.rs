@@ -1,0 +1,213 @@
+//! Reading values from text.
+
+mod calendar;
+mod clock;
+mod moment;
+mod number;
+mod style;
+#[cfg(test)]
+mod tests;
+
+use calendar::Spelled;
+use chrono::NaiveTime;
+use chrono_tz::Tz;
+pub use moment::TimeFormat;
+use number::Exact;
+pub use style::{Doubt, Hint, Style};
+
+use crate::{Timestamp, Type, Value};
+
+const TRUE: [&str; 15] =
+    ["true", "t", "yes", "y", "1", "1.0", "on", "ja", "wahr", "oui", "vrai", "si", "sí", "verdadero", "sim"];
+const FALSE: [&str; 15] =
+    ["false", "f", "no", "n", "0", "0.0", "off", "nein", "nee", "falsch", "non", "faux", "falso", "não", "nao"];
+
+/// Why a text is not a value of its type. Reads as the rest of a sentence that starts with the text.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    #[error("is not a whole number")]
+    Int,
+    #[error("does not fit in 64 bits")]
+    OutOfRange,
+    #[error("is not a number")]
+    Number,
+    #[error("has lost its last digits, as when a spreadsheet saves a long number; export the column as text")]
+    Rounded,
+    #[error("has more than {before} digits before the point or {after} after it")]
+    Digits { before: u8, after: u8 },
+    #[error("is not true or false")]
+    Bool,
+    #[error("is not a date or time like 2025-05-13 10:00:00; for an unusual spelling, set the field's `format`")]
+    Time,
+    #[error("does not match the format `{0}`")]
+    Format(String),
+    #[error("is not a count of the units that the field's `format` names")]
+    Count,
+    #[error("has a time of day, which a date would lose; give the field the type timestamp")]
+    TimeOfDay,
+    #[error("has two readings; set `{}` on the stream", .0.setting().0)]
+    Ambiguous(Style),
+    #[error("does not fit the stream's `{}: {}`", .0.setting().0, .0.setting().1)]
+    Against(Style),
+    #[error("{0}")]
+    Unstorable(&'static str),
+}
+
+/// Reads texts as values of one type.
+#[derive(Clone, Debug)]
+pub struct Parser {
+    pub ty: Type,
+    pub format: TimeFormat,
+    /// The style that every value must have, if the pipeline file says.
+    pub style: Option<Style>,
+    /// The zone of times written without an offset.
+    pub zone: Tz,
+    /// What stands between the items of a list.
+    pub separator: String,
+}
+
+impl Parser {
+    pub fn new(ty: Type) -> Self {
+        Self { ty, format: TimeFormat::Any, style: None, zone: Tz::UTC, separator: ",".to_owned() }
+    }
+
+    /// The two styles that a file has to choose between for this column. `None` if there is no choice.
+    pub fn open_styles(&self) -> Option<[Style; 2]> {
+        match self.format {
+            _ if self.style.is_some() => None,
+            TimeFormat::Any if self.ty.is_temporal() => Some([Style::DayFirst, Style::MonthFirst]),
+            _ => self.ty.is_numeric().then_some([Style::DecimalPoint, Style::DecimalComma]),
+        }
+    }
+
+    /// `inferred` is the style of the value's column. It decides only for a value with two readings.
+    pub fn parse<'a>(&self, text: &'a str, inferred: Option<Style>) -> Result<Value<'a>, Unreadable> {
+        storable(match self.ty {
+            Type::Text => text.into(),
+            Type::Int | Type::Float | Type::Decimal { .. } => self.number(text, inferred)?,
+            Type::Bool => Value::Bool(truth(text)?),
+            Type::Date => {
+                let local = self.moment(text, inferred)?.local;
+                if local.time() != NaiveTime::MIN {
+                    return Err(Unreadable::TimeOfDay);
+                }
+                Value::Date(Timestamp::from_micros(local.and_utc().timestamp_micros()).days())
+            }
+            Type::Timestamp => {
+                Value::Timestamp(self.moment(text, inferred)?.instant(self.zone).ok_or(Unreadable::Time)?)
+            }
+            Type::List => Value::List(self.list(text)),
+        })
+    }
+
+    /// For a cell that its file has as a number and not as text, so that no style applies.
+    pub fn parse_native<'a>(&self, text: &'a str) -> Result<Value<'a>, Unreadable> {
+        if !self.ty.is_numeric() {
+            return self.parse(text, None);
+        }
+        let read = |text: &str| {
+            self.typed(
+                &number::Written::read(text).and_then(|it| it.exact(Style::DecimalPoint)).ok_or(Unreadable::Number)?,
+            )
+        };
+        // A spreadsheet shows 15 digits of a float, and 0.1 + 0.2 as 0.3.
+        let as_shown = text.parse::<f64>().ok().filter(|float| float.abs() < 1e12 && float.to_string() == text);
+        storable(read(text).or_else(|why| as_shown.and_then(|float| read(&format!("{float:.14e}")).ok()).ok_or(why))?)
+    }
+
+    /// Whether a cell is so plain that asking for its [`hint`](Self::hint) is a waste of time.
+    pub fn is_plain(&self, cell: &[u8]) -> bool {
+        if self.ty.is_numeric() {
+            return !cell.iter().any(|byte| matches!(byte, b'.' | b','));
+        }
+        cell.first_chunk::<4>().is_some_and(|year| year.iter().all(u8::is_ascii_digit))
+    }
+
+    pub fn hint(&self, text: &str) -> Option<Hint> {
+        if self.ty.is_numeric() { number::Written::read(text)?.hint() } else { Spelled::read(text)?.hint() }
+    }
+
+    /// A value that has two readings, spelled so that it has only the one in `style`.
+    pub fn spell_out(&self, text: &str, style: Style) -> Option<String> {
+        let Hint::Open(_) = self.hint(text)? else { return None };
+        if self.ty.is_numeric() { number::spell_out(text, style) } else { Spelled::read(text)?.spell_out(style) }
+    }
+
+    /// Whether a text is a number with a currency.
+    pub fn is_money(text: &str) -> bool {
+        number::Written::read(text).is_some_and(|number| number.is_money())
+    }
+
+    fn number(&self, text: &str, inferred: Option<Style>) -> Result<Value<'static>, Unreadable> {
+        match (self.ty, self.style.or(inferred)) {
+            (Type::Int, _) if let Ok(int) = text.parse() => return Ok(Value::Int(int)),
+            (Type::Float, Some(Style::DecimalPoint)) if let Ok(float) = text.parse::<f64>() => {
+                return Ok(Value::Float(float + 0.0));
+            }
+            _ => {}
+        }
+        let not_one = || if self.ty == Type::Int { Unreadable::Int } else { Unreadable::Number };
+        let written = number::Written::read(text).ok_or_else(not_one)?;
+        let style = self.choose(written.hint(), inferred, Style::DecimalPoint)?;
+        let exact = written.exact(style).ok_or_else(not_one)?;
+        if self.ty != Type::Float && exact.looks_rounded() { Err(Unreadable::Rounded) } else { self.typed(&exact) }
+    }
+
+    fn typed(&self, number: &Exact) -> Result<Value<'static>, Unreadable> {
+        match self.ty {
+            Type::Int => number.int().map(Value::Int),
+            Type::Decimal { precision, scale } => number.decimal(precision, scale).map(Value::Decimal),
+            _ => number.float().map(Value::Float),
+        }
+    }
+
+    fn moment(&self, text: &str, inferred: Option<Style>) -> Result<moment::Written, Unreadable> {
+        match (self.format.read(text), &self.format) {
+            (Some(written), _) => Ok(written),
+            (None, TimeFormat::Any) => {
+                let spelled = Spelled::read(text).ok_or(Unreadable::Time)?;
+                spelled.written(self.choose(spelled.hint(), inferred, Style::DayFirst)?).ok_or(Unreadable::Time)
+            }
+            (None, TimeFormat::Pattern { text, .. }) => Err(Unreadable::Format(text.clone())),
+            (None, _) => Err(Unreadable::Count),
+        }
+    }
+
+    /// `either` is for a value that reads the same in both styles.
+    fn choose(&self, hint: Option<Hint>, inferred: Option<Style>, either: Style) -> Result<Style, Unreadable> {
+        match (hint, self.style) {
+            (Some(Hint::Shows(shown)), Some(declared)) if shown != declared => Err(Unreadable::Against(declared)),
+            (Some(Hint::Shows(shown)), _) => Ok(shown),
+            (Some(Hint::Open(_)), declared) => declared.or(inferred).ok_or(Unreadable::Ambiguous(either)),
+            (None, _) => Ok(either),
+        }
+    }
+
+    /// A JSON array is taken as it is, also where it stands in a cell of text.
+    fn list(&self, text: &str) -> Vec<Option<String>> {
+        let array = text.starts_with('[').then(|| serde_json::from_str::<Vec<&serde_json::value::RawValue>>(text).ok());
+        match array.flatten() {
+            Some(items) => items
+                .iter()
+                .map(|item| serde_json::from_str(item.get()).unwrap_or_else(|_| Some(item.to_string())))
+                .collect(),
+            None => {
+                let items = text.split(&self.separator).map(str::trim).filter(|item| !item.is_empty());
+                items.map(|item| Some(item.to_owned())).collect()
+            }
+        }
+    }
+}
+
+fn storable(value: Value<'_>) -> Result<Value<'_>, Unreadable> {
+    value.unstorable().map_or(Ok(value), |why| Err(Unreadable::Unstorable(why)))
+}
+
+fn truth(text: &str) -> Result<bool, Unreadable> {
+    let word = text.to_lowercase();
+    [(TRUE, true), (FALSE, false)]
+        .into_iter()
+        .find(|(words, _)| words.contains(&&*word))
+        .map(|(_, truth)| truth)
+        .ok_or(Unreadable::Bool)
+}

@@ -1,0 +1,155 @@
+//! How a column writes its dates and times, and times that are written as one number.
+
+use chrono::format::{Item, Parsed, StrftimeItems};
+use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone, Utc};
+use chrono_tz::Tz;
+
+use super::clock;
+use crate::Timestamp;
+
+#[derive(Clone, Debug, Default)]
+pub enum TimeFormat {
+    /// Whatever each value looks like.
+    #[default]
+    Any,
+    Epoch {
+        micros_per_unit: i64,
+    },
+    /// Days since 1899-12-30.
+    Spreadsheet,
+    Pattern {
+        text: String,
+        items: Vec<Item<'static>>,
+    },
+}
+
+/// A date and time as written, before a zone is applied.
+pub(super) struct Written {
+    pub local: NaiveDateTime,
+    pub offset: Option<FixedOffset>,
+}
+
+impl TimeFormat {
+    /// `epoch_seconds`, `epoch_millis`, `spreadsheet` or a `strftime` pattern.
+    pub fn new(text: &str) -> Option<Self> {
+        match text {
+            "epoch_seconds" => Some(Self::Epoch { micros_per_unit: 1_000_000 }),
+            "epoch_millis" => Some(Self::Epoch { micros_per_unit: 1000 }),
+            "spreadsheet" => Some(Self::Spreadsheet),
+            // chrono skips a zone's name without applying it, which would shift times unnoticed.
+            _ if !text.contains('%') || text.contains("%Z") => None,
+            _ => Some(Self::Pattern { text: text.to_owned(), items: StrftimeItems::new(text).parse_to_owned().ok()? }),
+        }
+    }
+
+    /// ISO passes under any format, because that is how a date cell of a spreadsheet or a Parquet file arrives.
+    pub(super) fn read(&self, text: &str) -> Option<Written> {
+        let iso = || clock::iso(text);
+        match self {
+            Self::Any => iso().or_else(|| number(text)).or_else(|| basic(text)),
+            Self::Epoch { micros_per_unit } => epoch(text, *micros_per_unit).or_else(iso),
+            Self::Spreadsheet => serial(text).or_else(iso),
+            Self::Pattern { items, .. } => patterned(text, items).or_else(iso),
+        }
+    }
+}
+
+impl Written {
+    fn utc(instant: DateTime<Utc>) -> Self {
+        Self { local: instant.naive_utc(), offset: Some(Utc.fix()) }
+    }
+
+    /// A local time that a clock change repeats or skips is read with the offset in force before the change.
+    pub fn instant(&self, zone: Tz) -> Option<Timestamp> {
+        let offset = match self.offset {
+            Some(offset) => offset,
+            None => match zone.offset_from_local_datetime(&self.local).earliest() {
+                Some(offset) => offset.fix(),
+                None => zone.offset_from_utc_datetime(&self.local.checked_sub_days(chrono::Days::new(1))?).fix(),
+            },
+        };
+        Some(Timestamp::from_micros(self.local.checked_sub_offset(offset)?.and_utc().timestamp_micros()))
+    }
+}
+
+/// The digits before and after a decimal mark.
+fn digits(text: &str) -> Option<(&str, &str)> {
+    let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
+    (!whole.is_empty() && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()))
+        .then_some((whole, fraction))
+}
+
+/// Its length says what a number counts: each length has only one unit that gives a year anywhere near ours.
+fn number(text: &str) -> Option<Written> {
+    let (whole, _) = digits(text).filter(|_| !text.starts_with('0'))?;
+    let packed = || packed(whole).filter(|written| (1900..2100).contains(&written.local.year()));
+    match whole.len() {
+        5 => serial(text).filter(|written| written.local.year() < 2100),
+        8 | 14 if digits(text)?.1.bytes().all(|digit| digit == b'0') => packed(),
+        // 2025051310 is an hour in 2025, or a second in 2034.
+        10 | 12 if packed().is_some() => None,
+        9 | 10 => epoch(text, 1_000_000),
+        12 | 13 => epoch(text, 1000),
+        16 => epoch(text, 1),
+        19 => epoch(&whole[..16], 1),
+        _ => None,
+    }
+}
+
+/// `20250513`, and up to six more digits for the time.
+fn packed(digits: &str) -> Option<Written> {
+    let local = NaiveDateTime::parse_from_str(&format!("{digits:0<14}"), "%Y%m%d%H%M%S").ok()?;
+    Some(Written { local, offset: None })
+}
+
+/// ISO 8601's basic form, `20250513T100000Z`.
+fn basic(text: &str) -> Option<Written> {
+    let (date, time) = text.split_once('T').filter(|(date, _)| date.len() == 8 && text.is_ascii())?;
+    let (hour, minute, rest) = (time.get(..2)?, time.get(2..4)?, time.get(4..)?);
+    let colon = if rest.starts_with(|c: char| c.is_ascii_digit()) { ":" } else { "" };
+    clock::iso(&format!("{}-{}-{}T{hour}:{minute}{colon}{rest}", &date[..4], &date[4..6], &date[6..]))
+}
+
+fn epoch(text: &str, micros_per_unit: i64) -> Option<Written> {
+    let (sign, unsigned) = text.strip_prefix('-').map_or((1, text), |unsigned| (-1, unsigned));
+    let (whole, fraction) = digits(unsigned)?;
+    let millionths: i64 = if fraction.is_empty() { 0 } else { format!("{fraction:0<6.6}").parse().ok()? };
+    let micros = whole.parse::<i64>().ok()?.checked_mul(micros_per_unit)?;
+    let micros = micros.checked_add(millionths * micros_per_unit / 1_000_000)?;
+    Some(Written::utc(DateTime::from_timestamp_micros(sign * micros)?))
+}
+
+/// To the second, because the fraction of a day has been cut off somewhere.
+fn serial(text: &str) -> Option<Written> {
+    let (whole, fraction) = digits(text)?;
+    let days: f64 = format!("{whole}.{fraction}").parse().ok()?;
+    let start = NaiveDate::from_ymd_opt(1899, 12, 30)?.and_time(NaiveTime::MIN);
+    Some(Written {
+        local: start.checked_add_signed(TimeDelta::try_seconds((days * 86_400.0).round() as i64)?)?,
+        offset: None,
+    })
+}
+
+fn patterned(text: &str, items: &[Item<'static>]) -> Option<Written> {
+    let mut parsed = Parsed::new();
+    chrono::format::parse(&mut parsed, text, items.iter()).ok()?;
+    if let Some(seconds) = parsed.timestamp() {
+        return Some(Written::utc(DateTime::from_timestamp(seconds, parsed.nanosecond().unwrap_or(0))?));
+    }
+    // `%Y` also takes two digits, and would read `01/02/24` as the year 24.
+    if parsed.year().is_some_and(|year| year < 100) {
+        return None;
+    }
+    // What the pattern leaves out is the start of the year, the month or the day.
+    if parsed.day().is_none() && parsed.ordinal().is_none() && parsed.weekday().is_none() {
+        parsed.set_month(parsed.month().unwrap_or(1).into()).and_then(|()| parsed.set_day(1)).ok()?;
+    }
+    if parsed.hour_mod_12().is_none() {
+        parsed.set_hour(0).ok()?;
+    }
+    if parsed.minute().is_none() {
+        parsed.set_minute(0).ok()?;
+    }
+    let local = parsed.to_naive_date().ok()?.and_time(parsed.to_naive_time().ok()?);
+    Some(Written { local, offset: parsed.to_fixed_offset().ok() })
+}

@@ -1,0 +1,200 @@
+//! Numbers as people write them. Nothing is rounded or guessed: a spelling with two readings needs a [`Style`].
+
+use std::borrow::Cow;
+
+use super::{Doubt, Hint, Style, Unreadable};
+
+const SIGNS: &str = "$€£¥₹₩₽₺₪₫฿₴₦₱￥";
+/// Those whose countries write a decimal point.
+const POINT_SIGNS: [&str; 6] = ["$", "US$", "£", "¥", "₹", "Rs"];
+const CURRENCIES: [&str; 38] = [
+    "US$", "AU$", "CA$", "HK$", "NZ$", "A$", "C$", "R$", "S$", "Rs.", "Rs", "kr.", "kr", "zł", "Kč", "Ft", "円", "元",
+    "USD", "EUR", "GBP", "JPY", "CNY", "INR", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN", "CZK", "BRL",
+    "MXN", "ZAR", "KRW", "SGD",
+];
+const MINUSES: [char; 3] = ['-', '\u{2212}', '\u{2013}'];
+/// A spreadsheet shows numbers from here on like `1.23457E+11`, and saves them as it shows them.
+const SHOWN_ROUNDED_FROM: i128 = 100_000_000_000;
+
+/// A number without its signs.
+#[derive(Default)]
+pub(super) struct Written<'a> {
+    is_negative: bool,
+    /// Digits, and the marks between them.
+    body: Cow<'a, str>,
+    exponent: Option<i16>,
+    is_percent: bool,
+    currency: Option<&'a str>,
+}
+
+/// `digits` times ten to the power of `exponent`.
+pub(super) struct Exact {
+    is_negative: bool,
+    digits: String,
+    exponent: i64,
+    had_exponent: bool,
+}
+
+impl<'a> Written<'a> {
+    pub fn read(text: &'a str) -> Option<Self> {
+        let bracketed = text.strip_prefix('(').and_then(|inside| inside.strip_suffix(')'));
+        let mut number = Self { is_negative: bracketed.is_some(), ..Self::default() };
+        let rest = number.without_prefixes(bracketed.unwrap_or(text))?;
+        let rest = number.without_suffixes(rest)?;
+        let (body, exponent) = rest.split_once(['e', 'E']).map_or((rest, None), |(body, power)| (body, Some(power)));
+        number.exponent = exponent.map(str::parse).transpose().ok()?;
+        number.body = if body.is_ascii() { body.into() } else { body.chars().map(plain_character).collect() };
+        let is_legal = number.body.bytes().all(|byte| byte.is_ascii_digit() || b".,' ".contains(&byte));
+        (is_legal && !(number.is_percent && number.currency.is_some())).then_some(number)
+    }
+
+    pub fn is_money(&self) -> bool {
+        self.currency.is_some()
+    }
+
+    fn without_prefixes(&mut self, mut rest: &'a str) -> Option<&'a str> {
+        let mut has_sign = self.is_negative;
+        while !rest.starts_with(|c: char| c.is_numeric() || c == '.' || c == ',') {
+            let (negative, positive) = (rest.strip_prefix(MINUSES), rest.strip_prefix('+'));
+            rest = match negative.or(positive) {
+                Some(after) if !std::mem::replace(&mut has_sign, true) => {
+                    self.is_negative = negative.is_some();
+                    after
+                }
+                _ => &rest[self.note_currency(currencies().find(|name| rest.starts_with(name)))?..],
+            };
+            rest = rest.trim_start();
+        }
+        Some(rest)
+    }
+
+    fn without_suffixes(&mut self, mut rest: &'a str) -> Option<&'a str> {
+        while !rest.ends_with(char::is_numeric) {
+            if let Some(before) = rest.strip_suffix('%').filter(|_| !self.is_percent) {
+                (rest, self.is_percent) = (before, true);
+            } else if let Some(before) =
+                rest.strip_suffix('-').filter(|before| !self.is_negative && before.ends_with(char::is_numeric))
+            {
+                (rest, self.is_negative) = (before, true);
+            } else if rest.strip_suffix('.').is_some_and(|before| before.ends_with(char::is_numeric)) {
+                break;
+            } else {
+                rest = &rest[..rest.len() - self.note_currency(currencies().find(|name| rest.ends_with(name)))?];
+            }
+            rest = rest.trim_end();
+        }
+        Some(rest)
+    }
+
+    /// Returns its length. There may be only one.
+    fn note_currency(&mut self, name: Option<&'a str>) -> Option<usize> {
+        self.currency.replace(name?).is_none().then_some(name?.len())
+    }
+
+    /// `None` if it reads the same in both styles, or in neither.
+    pub fn hint(&self) -> Option<Hint> {
+        let reads_as = |style| self.parts(style).is_some();
+        match (reads_as(Style::DecimalPoint), reads_as(Style::DecimalComma)) {
+            (true, false) => Some(Hint::Shows(Style::DecimalPoint)),
+            (false, true) => Some(Hint::Shows(Style::DecimalComma)),
+            (true, true) if self.body.contains('.') => Some(Hint::Open(Doubt::Point)),
+            (true, true) if self.body.contains(',') => {
+                let is_dollar = self.currency.is_some_and(|name| POINT_SIGNS.contains(&name));
+                Some(Hint::Open(if is_dollar { Doubt::Money } else { Doubt::Comma }))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn exact(&self, style: Style) -> Option<Exact> {
+        let (whole, fraction) = self.parts(style)?;
+        let exponent = i64::from(self.exponent.unwrap_or(0)) - fraction.len() as i64 - 2 * i64::from(self.is_percent);
+        let digits = whole.chars().filter(char::is_ascii_digit).chain(fraction.chars()).collect();
+        Some(Exact { is_negative: self.is_negative, digits, exponent, had_exponent: self.exponent.is_some() })
+    }
+
+    /// What stands before and after the decimal mark, if the marks are where that style has them.
+    fn parts(&self, style: Style) -> Option<(&str, &str)> {
+        let mark = if style == Style::DecimalComma { ',' } else { '.' };
+        let (whole, fraction) = self.body.split_once(mark).unwrap_or((&self.body, ""));
+        let is_whole = is_digits(whole) || (self.exponent.is_none() && is_grouped(whole));
+        (is_whole && is_digits(fraction) && whole.len() + fraction.len() > 0).then_some((whole, fraction))
+    }
+}
+
+impl Exact {
+    pub fn float(&self) -> Result<f64, Unreadable> {
+        let size: f64 = format!("{}e{}", self.digits, self.exponent).parse().map_err(|_| Unreadable::Number)?;
+        // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
+        Ok(if self.is_negative { -size } else { size } + 0.0)
+    }
+
+    pub fn int(&self) -> Result<i64, Unreadable> {
+        let int = self.scaled(0).ok_or(Unreadable::Int)?;
+        int.and_then(|int| int.try_into().ok()).ok_or(Unreadable::OutOfRange)
+    }
+
+    pub fn decimal(&self, precision: u8, scale: u8) -> Result<i128, Unreadable> {
+        let unscaled = self.scaled(scale).flatten().filter(|unscaled| unscaled.abs() < 10_i128.pow(precision.into()));
+        unscaled.ok_or(Unreadable::Digits { before: precision - scale, after: scale })
+    }
+
+    /// Whether it may be a long number, such as an id, whose last digits a spreadsheet has thrown away.
+    pub fn looks_rounded(&self) -> bool {
+        let is_large = || self.scaled(0).flatten().is_some_and(|int| int.abs() >= SHOWN_ROUNDED_FROM);
+        self.had_exponent && self.exponent > 0 && is_large()
+    }
+
+    /// Times ten to the power of `scale`. `None` if that is not whole, and then `None` if it is too large.
+    fn scaled(&self, scale: u8) -> Option<Option<i128>> {
+        let digits = self.digits.trim_end_matches('0');
+        if digits.is_empty() {
+            return Some(Some(0));
+        }
+        let zeros = u32::try_from(self.exponent + i64::from(scale) + (self.digits.len() - digits.len()) as i64).ok()?;
+        let size =
+            digits.parse::<i128>().ok().zip(10_i128.checked_pow(zeros)).and_then(|(size, by)| size.checked_mul(by));
+        Some(size.map(|size| if self.is_negative { -size } else { size }))
+    }
+}
+
+/// A number that has two readings, spelled so that it has only the one in `style`.
+pub(super) fn spell_out(text: &str, style: Style) -> Option<String> {
+    let digit_at = |at: usize| text.as_bytes().get(at).is_some_and(u8::is_ascii_digit);
+    let (at, mark) = text.match_indices(['.', ',']).find(|(at, _)| digit_at(at.wrapping_sub(1)) && digit_at(at + 1))?;
+    let (before, digits, after) = (&text[..at], text.get(at + 1..at + 4)?, text.get(at + 4..)?);
+    let is_fraction = (mark == ",") == (style == Style::DecimalComma);
+    Some(if is_fraction { format!("{before}.{digits}0{after}") } else { format!("{before}{digits}{after}") })
+}
+
+fn currencies<'a>() -> impl Iterator<Item = &'a str> {
+    CURRENCIES.into_iter().chain(SIGNS.split_inclusive(|_| true))
+}
+
+fn is_digits(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Like `1,234,567`, or India's `12,34,567`.
+fn is_grouped(whole: &str) -> bool {
+    let Some(mark) = whole.chars().find(|c| !c.is_ascii_digit()) else { return false };
+    let mut groups = whole.split(mark);
+    let (Some(first), Some(last)) = (groups.next(), groups.next_back()) else { return false };
+    let size = if mark == ',' && groups.clone().next().is_some_and(|group| group.len() == 2) { 2 } else { 3 };
+    (1..=size).contains(&first.len())
+        && !first.starts_with('0')
+        && last.len() == 3
+        && is_digits(last)
+        && groups.all(|group| group.len() == size && is_digits(group))
+}
+
+/// Digits of other scripts, and typographers' marks.
+fn plain_character(c: char) -> char {
+    const ZEROS: [u32; 4] = [0x660, 0x6f0, 0x966, 0xff10];
+    match ZEROS.into_iter().find_map(|zero| char::from_digit(u32::from(c).checked_sub(zero)?, 10)) {
+        Some(digit) => digit,
+        None if c == '’' => '\'',
+        None if c.is_whitespace() => ' ',
+        None => c,
+    }
+}

@@ -1,0 +1,6 @@
+//! Folders, URLs and other people's topics, and the streams whose rows supersede each other.
+
+mod folder;
+mod publisher;
+mod topic;
+mod url;
