@@ -124,6 +124,21 @@ tests:
           - exp_labels: {severity: info, pipeline: p, stream: s}
             exp_annotations: {summary: A file for p.s was refused whole., runbook: "docs/runbook.md#tidemarkloadsrefused"}
 
+  - name: a publisher that stays away
+    interval: 1m
+    input_series:
+      - {series: 'tidemark_source_up{pipeline="p", stream="s", source="url"}', values: 1 0x20}
+      - {series: 'tidemark_source_up{pipeline="p", stream="t", source="url"}', values: 1 0x9 1x10}
+    alert_rule_test:
+      - {eval_time: 15m, alertname: TidemarkSourceFailing}
+      - eval_time: 16m
+        alertname: TidemarkSourceFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, pipeline: p, stream: s, source: url}
+            exp_annotations:
+              summary: The url source of p.s has been failing for 15 minutes.
+              runbook: docs/runbook.md#tidemarksourcefailing
+
   - name: a disk that fills
     interval: 1m
     input_series:

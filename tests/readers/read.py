@@ -11,9 +11,6 @@ import time
 
 import duckdb
 import pyarrow as pa
-from deltalake import DeltaTable
-from kafka import KafkaConsumer, TopicPartition
-from kafka.partitioner.default import murmur2
 
 PATIENCE_SECONDS = 300
 TOPIC_SCHEMA = pa.schema(
@@ -28,6 +25,10 @@ TOPIC_SCHEMA = pa.schema(
 
 
 def committed_messages(brokers: str, topic: str) -> pa.Table:
+    # Imported only when needed: the tests start this script hundreds of times.
+    from kafka import KafkaConsumer, TopicPartition
+    from kafka.partitioner.default import murmur2
+
     consumer = KafkaConsumer(
         bootstrap_servers=brokers.split(","), isolation_level="read_committed", check_crcs=False, fetch_max_wait_ms=50
     )
@@ -62,6 +63,8 @@ def main() -> None:
     if arguments.topic:
         database.register("topic", committed_messages(*arguments.topic))
     if arguments.delta:
+        from deltalake import DeltaTable
+
         database.register("delta", DeltaTable(arguments.delta).to_pyarrow_dataset())
     rows = database.execute(f"SELECT COLUMNS(*)::VARCHAR FROM ({arguments.sql})").fetchall()
     sys.stdout.writelines(",".join(cell or "" for cell in row) + "\n" for row in rows)

@@ -16,7 +16,7 @@ spec:
       metadata:
         serverAddress: http://prometheus-operated.monitoring:9090 # yours
         # The least over two minutes, because a lake writer is always behind by what it has collected for its next commit.
-        query: max(min_over_time(tidemark_consumer_lag_offsets{namespace="tidemark", consumer!~".*[.]postgres"}[2m]))
+        query: max(min_over_time(tidemark_consumer_lag_offsets{namespace="tidemark", consumer!~".*[.](postgres|source)"}[2m]))
         threshold: "10000"
 ---
 apiVersion: keda.sh/v1alpha1

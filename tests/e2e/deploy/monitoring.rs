@@ -100,7 +100,9 @@ impl Prometheus {
 
     /// promtool's tests make up their series, so they cannot tell whether a name is right.
     pub fn assert_knows_every_metric_in(&self, rules: &str) {
-        for selector in Regex::new(r"tidemark_\w+(\{[^}]*\})?").unwrap().find_iter(rules) {
+        let selectors = Regex::new(r"tidemark_\w+(\{[^}]*\})?").unwrap();
+        // The example has no source. `sources::url` reads that metric from a pipeline that has.
+        for selector in selectors.find_iter(rules).filter(|selector| selector.as_str() != "tidemark_source_up") {
             self.await_data(selector.as_str());
         }
     }

@@ -82,7 +82,7 @@ fn bare_quotes_and_csv_spectrum_read_as_others_read_them() {
         let file = format!("csv-spectrum/csvs/{}.csv", expected.file_stem().unwrap().display());
         let ours = init_and_run(
             &file,
-            "SELECT COLUMNS(name -> name[1] <> '_' AND name <> 'ingest_date') FROM t ORDER BY _line",
+            "SELECT COLUMNS(lambda name: name[1] <> '_' AND name <> 'ingest_date') FROM t ORDER BY _line",
         );
         assert_eq!(ours, theirs, "{file}");
     }
