@@ -1,6 +1,8 @@
 //! `tidemark init --from`.
 
-use crate::harness::contains;
+use std::process::Command;
+
+use crate::harness::{Ran, contains};
 use crate::run::Folder;
 
 const SALES: &str = "\
@@ -50,4 +52,31 @@ fn a_real_ambiguity_is_named_and_left_to_the_user() {
     folder.write("p/pipeline.yaml", written.replace("# date_order: mdy", "date_order: mdy"));
     folder.run(&["run", "p", "--input", "a.csv"]).lines();
     assert_eq!(folder.read("p.a", "SELECT day, weight FROM t ORDER BY 1"), ["2024-01-02,1.234", "2024-03-04,2.0"]);
+}
+
+const TYPED_FILES: &str = "
+import datetime, decimal, openpyxl, pyarrow, pyarrow.parquet
+columns = {'exact': [decimal.Decimal('12345678901234.5678')], 'version': ['1.10'], 'land': ['NO'],
+           'ts': ['2024-01-15T10:30:00Z'], 'spark': [datetime.datetime(2024, 1, 15, 10, 30)]}
+pyarrow.parquet.write_table(pyarrow.table(columns), 'a.parquet', use_deprecated_int96_timestamps=True, store_schema=False)
+book = openpyxl.Workbook()
+for row in [['version', 'exact'], ['2', '=1+1']]:
+    book.active.append(row)
+book.save('b.xlsx')
+";
+
+#[test]
+fn what_a_file_declares_is_kept_and_a_formula_without_its_result_is_not_null() {
+    let folder = Folder::new("");
+    Ran::of(Command::new("python3").args(["-c", TYPED_FILES]).current_dir(folder.path(""))).lines();
+    folder.run(&["init", "p", "--from", "a.parquet"]).lines();
+    let written = std::fs::read_to_string(folder.path("p/pipeline.yaml")).unwrap();
+    assert!(!written.contains("epoch"), "{written}");
+    folder.write("p/pipeline.yaml", written.replace("# timezone", "timezone").replace("time: ts", ""));
+    folder.run(&["run", "p", "--input", "a.parquet"]).lines();
+    assert_eq!(
+        folder.read("p.a", "SELECT exact, version, land, spark FROM t"),
+        ["12345678901234.5678,1.10,NO,2024-01-15 10:30:00+00"]
+    );
+    folder.run(&["run", "p", "--input", "b.xlsx"]).fails_with("#UNCALCULATED");
 }

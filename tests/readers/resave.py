@@ -65,7 +65,8 @@ def workbook(header: list[Value], rows: Rows) -> bytes:
     book = openpyxl.Workbook()
     book.worksheets[0].append(["These figures are made up."])
     sheet = book.create_sheet("Figures")
-    for row in [["Daily report"], [], header, *rows, [], ["Ask the data team."]]:
+    lines: Rows = [["Daily report"], [], header, *rows, [], ["Ask the data team."]]
+    for row in lines:
         sheet.append([None, *row])
     saved = io.BytesIO()
     book.save(saved)

@@ -77,6 +77,14 @@ spec:
             summary: "A file for {{ $labels.pipeline }}.{{ $labels.stream }} was refused whole."
             runbook: docs/runbook.md#tidemarkloadsrefused
 
+        - alert: TidemarkSourceFailing
+          expr: min by (namespace, pipeline, stream, source) (tidemark_source_up) == 0
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: "The {{ $labels.source }} source of {{ $labels.pipeline }}.{{ $labels.stream }} has been failing for 15 minutes."
+            runbook: docs/runbook.md#tidemarksourcefailing
+
         - alert: TidemarkDiskNearlyFull
           expr: tidemark_disk_free_bytes / tidemark_disk_size_bytes < 0.15
           for: 5m

@@ -47,23 +47,33 @@ impl Identity {
         [format!("{}/{kind}/", load.stream).as_bytes(), what].concat()
     }
 
+    /// A later snapshot takes over a snapshot's record. So each is also recorded under this name, for its sender's retries.
+    pub fn name_of_attempt(&self, load: &Load) -> Option<Vec<u8>> {
+        let attempt = load.attempt.as_ref().filter(|_| matches!(self, Self::Snapshot { .. }))?;
+        Some(Self::Key(attempt.clone().into()).name(load))
+    }
+
     /// The load to carry on with, given what the slot holds. `ours` is the one that was being worked on.
     pub fn go_on_from(&self, found: Option<&Load>, ours: &Load, fresh: &Load) -> Result<Load, Problem> {
         let Some(found) = found else { return Ok(fresh.clone()) };
-        let id = &found.receipt.load_id;
+        let (id, is_retry) = (&found.receipt.load_id, found.attempt.is_some() && found.attempt == fresh.attempt);
         if found.origin.digest != fresh.origin.digest {
             let detail = match self {
                 // Whichever arrived later wins, or two would keep replacing each other.
-                Self::Snapshot { .. } if found.origin.arrived < fresh.origin.arrived => return Ok(fresh.clone()),
-                Self::Snapshot { .. } => format!("load {id} arrived later, and has replaced this one"),
+                Self::Snapshot { .. } if !is_retry && found.origin.arrived < fresh.origin.arrived => {
+                    return Ok(fresh.clone());
+                }
+                Self::Snapshot { .. } if !is_retry => format!("load {id} arrived later, and has replaced this one"),
                 _ => format!("this Idempotency-Key was used for load {id}, with another body; use a new key"),
             };
             return Err(Problem::new(StatusCode::CONFLICT, detail));
         }
-        let is_ours = *id == ours.receipt.load_id || (found.attempt.is_some() && found.attempt == fresh.attempt);
+        let is_ours = *id == ours.receipt.load_id || is_retry;
         let counts = match self {
             Self::Key(_) => true,
             Self::Unfinished => false,
+            // Its rejects cannot be replayed, so mended rules have to see the whole file again.
+            Self::Snapshot { .. } if found.edition != fresh.edition && found.receipt.rejected > 0 => false,
             Self::File { force } | Self::Snapshot { force } => !force && found.receipt.status == Status::Loaded,
         };
         let mut load = if found.is_done() && !is_ours && !counts { fresh.clone() } else { found.clone() };

@@ -192,7 +192,8 @@ impl Loader {
             (steps, before, (step, tally)) = blocking(move || steps.next(&load).map(|step| (steps, load, step)))
                 .await?
                 .map_err(Problem::internal)?;
-            step.claim = name.clone().map(|identity| Claim { identity, follows: recorded.take(), id: Uuid::new_v4() });
+            let (attempt, follows, id) = (identity.name_of_attempt(fresh), recorded.take(), Uuid::new_v4());
+            step.claim = name.clone().map(|identity| Claim { identity, attempt, follows, id });
             let after = step.load.clone();
             match lane.submit(step).await.map_err(|error| error.into_problem(&before))? {
                 Outcome::Committed => {

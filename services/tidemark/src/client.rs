@@ -81,7 +81,11 @@ impl<'a> Client<'a> {
             };
             let left = self.args.retry_for.saturating_sub(failing_since.get_or_insert_with(Instant::now).elapsed());
             if left.is_zero() {
-                bail!("{why}. It is safe to repeat this command");
+                let is_forced = post.query.contains("force");
+                bail!(
+                    "{why}. {}",
+                    if is_forced { "The file may have been loaded" } else { "It is safe to repeat this command" }
+                );
             }
             bar.suspend(|| eprintln!("{why}; trying again"));
             std::thread::sleep(after.unwrap_or(pause).min(left));

@@ -73,7 +73,7 @@ fn the_reference_avro_library_reads_a_stream() {
     let some = |value| Avro::Union(1, Box::new(value));
     assert_eq!(fields[1], ("i".to_owned(), some(Avro::Long(i64::MIN))));
     assert_eq!(fields[6], ("at".to_owned(), some(Avro::TimestampMicros(1_747_130_400_000_001))));
-    assert_eq!(fields[11], ("_source".to_owned(), Avro::String("http".to_owned())));
+    assert_eq!(fields[12], ("_source".to_owned(), Avro::String("http".to_owned())));
 }
 
 #[test]

@@ -18,12 +18,23 @@ const PATIENCE: Duration = Duration::from_secs(3);
 impl Cluster {
     /// Fails if the topic is not there, or no longer has the partitions it should.
     pub fn identify(&self, expected: &Topic) -> Result<TopicId, KafkaError> {
-        let topic = self.name(&expected.name);
+        match self.describe(&expected.name)? {
+            (id, found) if found == expected.partitions => Ok(id),
+            (_, found) => Err(KafkaError::Repartitioned {
+                topic: self.name(&expected.name),
+                expected: expected.partitions,
+                found,
+            }),
+        }
+    }
+
+    /// A topic's id, and how many partitions it has.
+    pub fn describe(&self, topic: &str) -> Result<(TopicId, i32), KafkaError> {
+        let topic = self.name(topic);
         let name = CString::new(topic.as_str()).map_err(self.failed("describing a topic"))?;
         // SAFETY: the client is alive for as long as `self` is, and librdkafka's clients are thread-safe.
         match unsafe { describe(self.probe.client().native_ptr(), &name) } {
-            Ok((id, found)) if found == expected.partitions => Ok(id),
-            Ok((_, found)) => Err(KafkaError::Repartitioned { topic, expected: expected.partitions, found }),
+            Ok(found) => Ok(found),
             Err(Code::UnknownTopicOrPartition) => Err(KafkaError::Deleted { topic }),
             Err(code) => Err(self.failed("describing a topic")(code)),
         }

@@ -76,18 +76,18 @@ impl Source {
         matches!(self, Self::File | Self::Send | Self::Folder | Self::Url)
     }
 
-    /// Where a stream fetches its own files, rows that are posted are additions to them.
+    /// Where a stream fetches its own files, rows that are posted or sent are additions to them.
     pub(crate) fn replacing(stream: &StreamSpec) -> Vec<Self> {
-        let posts = (stream.url.is_none() && stream.folder.is_none()).then_some(Self::Http);
-        let sources = [Self::File, Self::Send, Self::Folder, Self::Url].into_iter().chain(posts);
+        let posts = [Self::Http, Self::Send].into_iter().filter(|_| stream.url.is_none() && stream.folder.is_none());
+        let sources = [Self::File, Self::Folder, Self::Url].into_iter().chain(posts);
         sources.filter(|_| stream.load == Some(LoadMode::Replace)).collect()
     }
 }
 
 impl std::fmt::Display for Url {
-    /// Without user, password and query.
+    /// Only the origin: some publishers take their key in the path.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}{}", self.address.origin().ascii_serialization(), self.address.path())
+        f.write_str(&self.address.origin().ascii_serialization())
     }
 }
 

@@ -14,6 +14,8 @@ pub struct Stream {
     pub url: Option<Url>,
     pub kafka: Option<ForeignTopic>,
     pub keeps_raw: bool,
+    /// Changes when the stream's part of the pipeline file does, and perhaps with Tidemark's version.
+    pub edition: u64,
     pub dialect: Dialect,
     pub date_order: Option<Style>,
     pub fields: Vec<Field>,

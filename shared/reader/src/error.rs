@@ -40,11 +40,10 @@ pub enum Refusal {
     )]
     MissingColumns { place: String, missing: Vec<String>, found: Vec<String> },
     #[error(
-        "{place} names none of the columns {}; it has: {}. Add these names to the fields' `from`, or set \
-         `csv: {{header: false}}` if they are data",
+        "{place} names none of the columns {}; it has: {}. Add these names to the fields' `from`, or {otherwise}",
         expected.join(", "), found.join(", ")
     )]
-    UnknownHeader { place: String, expected: Vec<String>, found: Vec<String> },
+    UnknownHeader { place: String, expected: Vec<String>, found: Vec<String>, otherwise: &'static str },
     #[error(
         "the header on line {line} has two columns for `{field}`; remove or rename one, or choose with \
          `from: [\"{name} (1)\"]` or `(2)`"
@@ -62,6 +61,11 @@ pub enum Refusal {
     LineEndsRemoved,
     #[error("`{value}` in `{column}` on line {line} has two readings, and {why}. Set {choices} on the stream")]
     Ambiguous { column: String, line: u64, value: String, why: String, choices: String },
+    #[error(
+        "the dates in `{column}`, like `{value}` on line {line}, may start with their year. If so, give the field a \
+         `format` like \"%y-%m-%d\"; if not, set `date_order` on the stream"
+    )]
+    YearMayLead { column: String, line: u64, value: String },
     #[error(
         "{rejected} of {received} rows are invalid, and {allowed} may be, so nothing was loaded; `errors` says why"
     )]
@@ -81,9 +85,9 @@ pub enum Refusal {
     TooDeep { line: u64, limit: usize },
     #[error(
         "{topic} partition {partition} was to be read from offset {next}, but holds {held:?}: messages were deleted unread, \
-         or the topic is a new one. Reading goes on from its start"
+         or the topic is a new one. Reading goes on from offset {resumed}"
     )]
-    MessagesGone { topic: String, partition: i32, next: i64, held: std::ops::Range<i64> },
+    MessagesGone { topic: String, partition: i32, next: i64, held: std::ops::Range<i64>, resumed: i64 },
     #[error("the input unpacks to over {limit} bytes; send it in parts, or raise --max-unpacked")]
     TooLarge { limit: u64 },
     #[error("{what} unpacks to over {limit} bytes, which would all be in memory; save it as CSV")]

@@ -79,6 +79,20 @@ fn listed(row: &Row) -> Vec<String> {
     row.cells.iter().filter(|cell| !cell.is_empty()).take(NAMES_IN_A_MESSAGE).cloned().collect()
 }
 
+/// Whether a row is all plain words, and one of them lacks what every cell below it has: a digit, say, or a capital.
+fn stands_out(row: &Row, below: &[&Row]) -> bool {
+    let traits: [fn(&str) -> bool; 2] =
+        [|cell| cell.contains(|c: char| c.is_ascii_digit() || c == '@'), |cell| cell.starts_with(char::is_uppercase)];
+    let differs = |(column, name): (usize, &String)| {
+        let all_have =
+            |has: &fn(&str) -> bool| below.iter().all(|row| row.cells.get(column).is_some_and(|cell| has(cell)));
+        traits.iter().any(|has| !has(name) && all_have(has))
+    };
+    below.len() >= 2
+        && row.cells.iter().all(|cell| cell.starts_with(char::is_alphabetic) && !traits[0](cell))
+        && row.cells.iter().enumerate().any(differs)
+}
+
 impl Matcher<'_> {
     pub fn score(&self) -> (usize, usize, usize) {
         let rows = |test: &dyn Fn(&Row) -> bool| self.unmarked().take(ROWS_TRIED).filter(|row| test(row)).count();
@@ -174,13 +188,17 @@ impl Matcher<'_> {
             .any(|(field, cell)| !cell.is_empty() && field.read_somehow(cell).is_ok_and(|value| !value.is_null()))
     }
 
-    /// Words wherever numbers and dates belong.
+    /// Words wherever numbers and dates belong or, where all is text, words that are unlike the cells below them.
     fn is_unknown_header(&self, row: &Row) -> bool {
+        if self.typed_cells(row).next().is_none() {
+            let below: Vec<_> = self.unmarked().filter(|other| other.line > row.line).collect();
+            return stands_out(row, &below);
+        }
         let is_word = |(field, cell): (&Field, &String)| {
             cell.starts_with(char::is_alphabetic)
                 && field.read_somehow(cell).is_err_and(|why| why.code == RejectCode::Type)
         };
-        self.typed_cells(row).next().is_some() && self.typed_cells(row).all(is_word)
+        self.typed_cells(row).all(is_word)
     }
 
     fn by_name(&self, row: &Row, head: &[u8]) -> Result<Layout, Refusal> {
@@ -266,6 +284,7 @@ impl Matcher<'_> {
             place: format!("line {} looks like a header, but", row.line),
             expected: field_names(self.stream),
             found: listed(row),
+            otherwise: "set `csv: {header: false}` if they are data",
         }
     }
 }

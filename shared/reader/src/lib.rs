@@ -22,6 +22,7 @@ mod layout;
 mod load;
 mod messages;
 mod names;
+mod notes;
 mod options;
 mod outline;
 mod plan;

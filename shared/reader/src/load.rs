@@ -24,6 +24,8 @@ pub struct Load {
     pub receipt: Receipt,
     /// Names the sender's try at a file, so that its own retries are known even where the content may load again.
     pub attempt: Option<String>,
+    /// That of the stream, whose rules judged it.
+    pub edition: u64,
     /// For each field, how many accepted rows have a value.
     filled: IndexMap<String, u64>,
 }
@@ -172,6 +174,7 @@ impl Load {
             origin,
             receipt,
             attempt: None,
+            edition: stream.edition,
             filled,
         }
     }

@@ -36,6 +36,12 @@ impl<'a> Messages<'a> {
             }
             surveyed => surveyed?,
         };
+        // A line that only spells the names of fields came from a file that was piped into the topic.
+        let is_header = survey.ignored_columns.is_empty() && survey.skipped.is_empty();
+        if survey.rows == 0 && !is_header {
+            let reason = "it reads as a header or a comment; if it is a row, set `csv: {header: false}`";
+            self.reject(name, message, RejectCode::Shape, reason.to_owned());
+        }
         let mut reader = survey.reader()?;
         for _ in 0..survey.rows {
             let lineage = self.next_lineage(name);

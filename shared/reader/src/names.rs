@@ -13,6 +13,8 @@ const OUR_OWN: [&str; 5] = ["_reject", "_reason", "_original", "_file_name", "_r
 pub(crate) struct Rank {
     is_folded: bool,
     position: usize,
+    /// Whether it differs in more than case.
+    is_respelled: bool,
 }
 
 /// For each field, the names that it answers to: as written, and folded.
@@ -36,10 +38,12 @@ impl Names {
 
     /// The fields that a name stands for. If some field has it exactly, no other gets it by folding.
     pub fn matching(&self, name: &str) -> Vec<(usize, Rank)> {
+        let lowered = name.trim().to_lowercase();
         let find = |is_folded: bool, name: &str| -> Vec<_> {
             let is_it = |(exact, folded): &(String, String)| name == if is_folded { folded } else { exact };
-            let rank = |(field, names): (usize, &Vec<_>)| {
-                Some((field, Rank { is_folded, position: names.iter().position(is_it)? }))
+            let rank = |(field, names): (usize, &Vec<(String, String)>)| {
+                let position = names.iter().position(is_it)?;
+                Some((field, Rank { is_folded, position, is_respelled: names[position].0.to_lowercase() != lowered }))
             };
             self.0.iter().enumerate().filter_map(rank).collect()
         };

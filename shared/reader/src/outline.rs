@@ -13,6 +13,7 @@ use crate::plan::{Syntax, Text};
 use crate::sample::{Row, Sample};
 use crate::{Input, Options, ReadError, Refusal};
 
+#[derive(Default)]
 pub struct Outline {
     /// By the names that `from` knows them by. Without a header, `column 1` and so on.
     pub columns: Vec<String>,
@@ -21,6 +22,10 @@ pub struct Outline {
     pub member: Option<String>,
     pub sheet: Option<String>,
     pub records: Option<String>,
+    /// The names of the parts that were not taken.
+    pub other_parts: Vec<String>,
+    /// The columns that the file itself declares as text or as a decimal, which their values would not show.
+    pub declared: HashMap<String, Type>,
 }
 
 impl Outline {
@@ -37,6 +42,10 @@ impl Outline {
                     best = Some(Self {
                         member: is_one_of(|part| part.member.as_deref()),
                         sheet: is_one_of(Part::sheet),
+                        other_parts: (parts.iter().filter(|other| !std::ptr::eq(*other, part)))
+                            .filter_map(|other| other.sheet().or(other.member.as_deref()).map(str::to_owned))
+                            .collect(),
+                        declared: part.declared_types(options.limits)?,
                         ..outline
                     });
                 }
@@ -52,7 +61,7 @@ impl Outline {
         // The document itself counts only where it has no array of objects, and of those the one with the largest.
         let is_document = |record: &[u8]| record.as_ptr() == head.trim_ascii_start().as_ptr();
         let syntaxes = text.syntaxes(&head, &dialect, &|record| if is_document(record) { 0 } else { record.len() })?;
-        let outline = |columns, has_header, records| Self { columns, has_header, member: None, sheet: None, records };
+        let outline = |columns, has_header, records| Self { columns, has_header, records, ..Self::default() };
         if let [syntax @ Syntax::Json(Json { framing, is_keyed: true })] = syntaxes.as_slice() {
             let records = if let Framing::Array { path, .. } = framing {
                 Some(path.clone()).filter(|path| !path.is_empty())
@@ -115,17 +124,40 @@ fn usual_width(rows: &[Row]) -> Option<(usize, usize)> {
     rows.iter()
         .filter(|row| is_all_marked || !row.is_marked)
         .for_each(|row| *counts.entry(row.cells.len()).or_default() += 1);
-    counts.into_iter().max_by_key(|(width, count)| {
-        (*width > 1 && 3 * count > rows.iter().filter(|row| !row.is_marked).count(), *count, *width)
+    let unmarked = rows.iter().filter(|row| !row.is_marked).count();
+    counts.into_iter().max_by_key(|&(width, count)| {
+        (
+            6 * count > unmarked && start_of_plain_table(rows, width).is_some(),
+            width > 1 && 3 * count > unmarked,
+            count,
+            width,
+        )
     })
 }
 
+/// A full row of words, with values in the rows below. In a short bank statement, the lines above it outnumber those.
+fn start_of_plain_table(rows: &[Row], width: usize) -> Option<usize> {
+    let start = rows.iter().position(|row| row.cells.len() == width)?;
+    let (first, rest) = rows[start..].split_first()?;
+    let rest = &rest[..rest.iter().take_while(|row| row.cells.len() == width).count()];
+    let is_all_words = first.filled() >= 3.max(width.saturating_sub(1)) && !has_values(&rows[start..=start]);
+    let is_apart = start == 0 || rows[start - 1].line + 1 < first.line;
+    (!first.is_marked && is_all_words && is_apart && has_values(rest)).then_some(start)
+}
+
 /// A delimiter is right if it splits the first row of the table like the others. A list in a cell does not.
-fn regularity(rows: &[Row]) -> (bool, bool, usize) {
+fn regularity(rows: &[Row]) -> (bool, bool, bool, usize) {
     let (width, count) = usual_width(rows).unwrap_or_default();
     let start = first_of_table(rows, width);
     let has_header = rows[start.min(rows.len())..].split_first().is_some_and(|(first, rest)| is_header(first, rest));
-    (width > 1 && (start == 0 || has_header), width > 1 && has_header, if width > 1 { count } else { 0 })
+    let is_lone_column =
+        has_header && rows.iter().skip(1).all(|row| matches!(&row.cells[..], [cell] if is_value(cell)));
+    (
+        width > 1 && (start == 0 || has_header),
+        width > 1 && has_header,
+        is_lone_column,
+        if width > 1 { count } else { 0 },
+    )
 }
 
 /// What comes before are titles and comments.
@@ -138,7 +170,9 @@ fn first_of_table(rows: &[Row], width: usize) -> usize {
                     next.is_marked || is_header(next, &rows[at + 2..]) && has_values(&rows[at + 2..])
                 }))
     };
-    rows.iter().enumerate().position(|(at, row)| 2 * row.filled() > filled && !is_comment((at, row))).unwrap_or(0)
+    let first_full =
+        || rows.iter().enumerate().position(|(at, row)| 2 * row.filled() > filled && !is_comment((at, row)));
+    start_of_plain_table(rows, width).filter(|start| *start > 0).or_else(first_full).unwrap_or(0)
 }
 
 fn is_value(cell: &str) -> bool {

@@ -1,3 +1,5 @@
+use std::collections::HashSet;
+
 use tidemark_pipeline::Dialect;
 
 use crate::plan::Syntax;
@@ -53,6 +55,22 @@ impl Sample {
                 rows.push(Row { line: record.line, raw: record.raw.to_vec(), cells, is_marked });
             }
         }
+        if has_row_names(&rows) {
+            rows[0].cells.insert(0, String::new());
+        }
         Ok(Self { syntax, rows })
     }
+}
+
+/// R starts each row with its name, and leaves that column out of the header. Between commas, only its quotes tell that
+/// from rows that all have a comma too many.
+fn has_row_names(rows: &[Row]) -> bool {
+    let [header, rest @ ..] = rows else { return false };
+    let names: HashSet<_> = rest.iter().map(|row| row.cells.first()).collect();
+    rest.len() >= 2
+        && names.len() == rest.len()
+        && rest.iter().all(|row| row.cells.len() == header.cells.len() + 1)
+        && rest.iter().any(|row| row.cells.last().is_some_and(|cell| !cell.is_empty()))
+        && header.cells.len() > 1
+        && (rows.iter().all(|row| row.raw.starts_with(b"\"")) || header.raw.contains(&b'\t'))
 }

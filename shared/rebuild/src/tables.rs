@@ -113,7 +113,8 @@ impl Rebuild<'_> {
             return self.skip_gap_in_postgres(table);
         }
         let mut survey = self.survey(table)?;
-        let loss = survey.loss(table).filter(|_| !survey.can_be_refilled());
+        // A compacted topic gives back the newest row of each key, and perhaps not the older ones.
+        let loss = survey.loss(table).filter(|_| !survey.can_be_refilled() || table.has_primary_key);
         let was_incomplete = self.runtime.block_on(survey.writer.log().is_incomplete())?;
         match &loss {
             Some(loss) => self.accept_loss(loss)?,

@@ -73,6 +73,26 @@ fn a_landing_folder_loads_each_stable_file_once_and_the_newest_row_of_each_key_s
 }
 
 #[test]
+fn a_file_that_grows_after_its_load_or_cannot_be_moved_is_reported_and_no_link_is_followed() {
+    let deployment = Deployment::new(FILMS);
+    let (landing, elsewhere) =
+        (deployment.folder().join("tidemark-data/landing/film"), deployment.folder().join("mine"));
+    [&landing, &elsewhere].iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
+    std::os::unix::fs::symlink(&elsewhere, landing.join("failed")).unwrap();
+    fs::write(landing.join("a.csv"), "a,b\nc,d").unwrap();
+    fs::write(landing.join("b.csv"), "id,title\n1,One\n").unwrap();
+    let ingest = deployment.start("ingest", &[]);
+    let mut archived = eventually(|| File::options().append(true).open(landing.join("archive/b.csv")));
+    eventually(|| contains(&ingest.get("/readyz").text, "failed is a link"));
+    assert_eq!(fs::read_dir(elsewhere).unwrap().count(), 0);
+
+    fs::remove_file(landing.join("failed")).unwrap();
+    archived.write_all(b"2,Two\n").unwrap();
+    let reason = || fs::read_to_string(landing.join("failed/b.csv.reason.txt")).unwrap_or_default();
+    eventually(|| contains(&reason(), "still being written"));
+}
+
+#[test]
 fn under_run_sql_shows_the_newest_row_of_each_key() {
     let folder = Folder::new(FILMS);
     folder.write("a.csv", "id,title\n1,One\n2,Two");

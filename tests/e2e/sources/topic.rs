@@ -85,5 +85,12 @@ fn a_schema_file_reads_bare_and_framed_avro_and_a_gap_is_recorded() {
     eventually(|| {
         same(&deployment.postgres("SELECT count(*) FROM tidemark.loads WHERE error LIKE '%deleted unread%'")?, &["1"])
     });
+
+    // A new topic of the same name, which has grown past the offset reached in the old one.
+    up.stop();
+    deployment.recreate("clicks", 6);
+    (0..6).for_each(|_| deployment.produce("clicks", 0, "k", &avro(&[], 100)));
+    up.respawn();
+    deployment.await_postgres("SELECT count(*), sum(n) FROM web.clicks", &["10,611"]);
     deployment.await_balance();
 }

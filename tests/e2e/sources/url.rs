@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::publisher::Publisher;
-use crate::harness::{Deployment, contains, eventually, lake_by_folder, same};
+use crate::harness::{Deployment, Process, contains, eventually, lake_by_folder, same};
 use crate::run::Folder;
 
 const PIPELINE: &str = "
@@ -102,6 +102,26 @@ fn a_url_that_fails_is_tried_again_and_leads_only_where_the_pipeline_says() {
 
     deployment.write_pipeline(&pipeline(&address, &mirror.url).replace("    load: replace\n", ""));
     deployment.run(&["check", "."]).fails_with("add `load: replace` if the file is republished whole");
+}
+
+#[test]
+fn a_retry_does_not_bring_a_replaced_load_back_but_mended_rules_see_the_file_again() {
+    let pipeline =
+        |most| format!("{{name: p, streams: {{s: {{load: replace, fields: {{n: {{type: int, max: {most}}}}}}}}}}}");
+    let deployment = Deployment::new(&pipeline(5));
+    let mut ingest = deployment.start("ingest", &[]);
+    let post = |ingest: &Process, key, body| ingest.post_with("/v1/ingest/p/s", &[("Idempotency-Key", key)], body);
+    let first = post(&ingest, "a", "1").receipt();
+    assert_eq!(post(&ingest, "b", "2\n7").receipt()["rejected"], 1);
+    let retried = post(&ingest, "a", "1").receipt();
+    assert_eq!((&retried["load_id"], &retried["duplicate"]), (&first["load_id"], &json!(true)));
+    post(&ingest, "a", "3").assert_problem(409, "another body");
+    assert_eq!(post(&ingest, "c", "2\n7").receipt()["duplicate"], true);
+
+    ingest.stop();
+    deployment.write_pipeline(&pipeline(9));
+    ingest.respawn().await_ready();
+    assert_eq!(post(&ingest, "d", "2\n7").receipt()["accepted"], 2);
 }
 
 #[test]

@@ -25,6 +25,8 @@ const REMEMBER_FOR: Span = Span::days(7);
 /// What makes a step conditional.
 pub struct Claim {
     pub identity: Vec<u8>,
+    /// A second name for the record once the load is done. If the slot has that one, the load is a repeat.
+    pub attempt: Option<Vec<u8>>,
     /// What the slot must hold under that identity.
     pub follows: Option<Load>,
     /// Tells this step from the same one made for a twin request, when a commit is in doubt.
@@ -94,24 +96,31 @@ impl Slot {
             .map_err(|cause| self.unreadable(&cause))
     }
 
+    /// A record that has expired counts as gone, whether or not a sweep has got to it.
+    fn remembered(&self, stored: &Snapshot<'_>, name: &[u8]) -> Result<Option<(Load, Uuid)>, KafkaError> {
+        let record = stored.get(name)?.map(|record| self.decode(&record)).transpose()?;
+        Ok(record.filter(|(load, _)| !has_expired(name, load)))
+    }
+
     /// Looks at the next `count` records, round and round. Looking at more than a commit adds keeps the slot bounded.
     fn expired(&mut self, stored: &Snapshot<'_>, mut count: usize) -> Result<Vec<Entry>, KafkaError> {
-        let (mut removals, mut next, oldest) = (Vec::new(), Vec::new(), Timestamp::now() - REMEMBER_FOR);
+        let (mut removals, mut next) = (Vec::new(), Vec::new());
         stored.scan(&self.swept_to, |key, value| {
             if count == 0 {
                 next = key.to_vec();
                 return Ok::<_, KafkaError>(ControlFlow::Break(()));
             }
             count -= 1;
-            removals.extend(
-                (identity::expires(key) && self.decode(value)?.0.origin.arrived < oldest)
-                    .then(|| Entry { key: key.to_vec(), value: None }),
-            );
+            removals.extend(has_expired(key, &self.decode(value)?.0).then(|| Entry { key: key.to_vec(), value: None }));
             Ok(ControlFlow::Continue(()))
         })?;
         self.swept_to = next;
         Ok(removals)
     }
+}
+
+fn has_expired(name: &[u8], load: &Load) -> bool {
+    identity::expires(name) && load.origin.arrived < Timestamp::now() - REMEMBER_FOR
 }
 
 impl Committer for Slot {
@@ -127,13 +136,15 @@ impl Committer for Slot {
         let mut entries = self.expired(&stored, 2 * steps.len())?;
         let (mut outcomes, mut outgoing, mut claimed) = (Vec::new(), Vec::new(), HashMap::<_, (&Load, Uuid)>::new());
         for Step { load, claim, outgoing: messages } in steps {
-            if let Some(Claim { identity, follows, id }) = claim {
-                let (current, last_step) = match claimed.get(identity) {
-                    Some(&(load, step)) => Some((load.clone(), step)),
-                    None => stored.get(identity)?.map(|record| self.decode(&record)).transpose()?,
-                }
-                .unzip();
-                if current != *follows {
+            if let Some(Claim { identity, attempt, follows, id }) = claim {
+                let find = |name: &Vec<u8>| match claimed.get(name) {
+                    Some(&(load, step)) => Ok(Some((load.clone(), step))),
+                    None => self.remembered(&stored, name),
+                };
+                let repeated = attempt.as_ref().map(find).transpose()?.flatten();
+                let is_repeat = repeated.is_some();
+                let (current, last_step) = if is_repeat { repeated } else { find(identity)? }.unzip();
+                if current != *follows || is_repeat {
                     let is_ours = last_step == Some(*id);
                     outcomes.push(if is_ours {
                         Outcome::Committed
@@ -144,8 +155,10 @@ impl Committer for Slot {
                 }
                 let record = Record::V1 { load: load.clone(), step: *id };
                 let record = serde_json::to_vec(&record).map_err(|cause| self.unreadable(&cause))?;
-                entries.push(Entry { key: identity.clone(), value: Some(record) });
-                claimed.insert(identity, (load, *id));
+                for name in [identity].into_iter().chain(attempt.iter().filter(|_| load.is_done())) {
+                    entries.push(Entry { key: name.clone(), value: Some(record.clone()) });
+                    claimed.insert(name, (load, *id));
+                }
             }
             outgoing.extend(messages);
             outcomes.push(Outcome::Committed);

@@ -3,12 +3,10 @@
 //! **Why nothing is lost or doubled.** A file is moved only after its load has ended, and only if it is still as it
 //! was read. After a crash between the two it is found again, and its content is known.
 
-use std::fs::{File, TryLockError};
-use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
-use tidemark_pipeline::{Folder, Source};
+use tidemark_pipeline::Source;
 use tidemark_reader::{Input, Receipt, Status};
 use tidemark_values::Timestamp;
 use tidemark_workers::Failure;
@@ -26,18 +24,17 @@ pub(super) fn watch(context: &mut Context<'_>, data: &Path) -> Result<(), Failur
     let unusable = |cause| format!("cannot use the landing folder {}: {cause}", data.join(&settings.path).display());
     let mut landing = Landing::open(data, settings).map_err(unusable)?;
     while context.await_kafka() {
-        let (ready, mut trouble) = (landing.ready().map_err(unusable)?, None);
-        // Copies of the service that share the folder take turns, so that files are loaded in their order.
-        let lock = (!ready.is_empty()).then(|| File::create(landing.path.join(format!(".{}.lock", stream.table))));
-        let lock = lock.transpose().map_err(unusable)?;
-        if !matches!(lock.as_ref().map(File::try_lock), Some(Err(TryLockError::WouldBlock))) {
+        landing.recall_grown().map_err(unusable)?;
+        let ready = landing.ready().map_err(unusable)?;
+        if !ready.is_empty()
+            && let Some(_turn) = landing.take_turn(&stream.table).map_err(unusable)?
+        {
             for (file, stamp) in ready.iter().take_while(|_| !context.worker.is_stopping()) {
-                trouble = trouble.or(take(context, &landing, settings, file, *stamp)?);
+                take(context, &mut landing, file, *stamp)?;
             }
         }
-        drop(lock);
-        match trouble {
-            Some(trouble) => context.failing(&trouble),
+        match landing.trouble() {
+            Some(trouble) => context.failing(trouble),
             None => context.working(),
         }
         context.worker.pause(LOOK_EVERY);
@@ -45,25 +42,20 @@ pub(super) fn watch(context: &mut Context<'_>, data: &Path) -> Result<(), Failur
     Ok(())
 }
 
-/// Returns why the file cannot be read, if that is so. It then stays, and holds up no other.
-fn take(
-    context: &Context<'_>,
-    landing: &Landing<'_>,
-    settings: &Folder,
-    file: &Path,
-    stamp: Stamp,
-) -> Result<Option<String>, Failure> {
+fn take(context: &Context<'_>, landing: &mut Landing<'_>, file: &Path, stamp: Stamp) -> Result<(), Failure> {
     let name = landing.relative(file).to_string_lossy().replace(char::is_control, "");
     let input = match landing::open(file) {
         // A copy, because the file is read more than once and is not ours.
         Ok(opened) => {
             Input::spool(opened, &context.reading.scratch).map_err(|cause| format!("cannot copy {name}: {cause}"))?
         }
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        Err(cause) => return Ok(Some(format!("cannot read {name} in {}: {cause}", landing.path.display()))),
+        Err(cause) => {
+            landing.note_trouble(file, "read", &cause);
+            return Ok(());
+        }
     };
     if !stamp.holds_for(file) {
-        return Ok(None);
+        return Ok(());
     }
     let delivery = Delivery {
         content: Content { digest: input.digest()?, input },
@@ -76,15 +68,12 @@ fn take(
     let receipt = context.worker.block_on(context.loader.load(context.target, delivery))?;
     context.log(&name, &receipt);
     tidemark_failpoint::hit("folder.before-move");
-    let (folder, reason) = match receipt.status {
-        Status::Loaded => (&settings.archive, None),
-        _ => (&settings.failed, Some(reason(&receipt)?)),
+    let moved = match receipt.status {
+        Status::Loaded => landing.archive(file, stamp, receipt.load_id),
+        _ => landing.fail(file, stamp, &reason(&receipt)?),
     };
-    if stamp.holds_for(file) {
-        let stuck = |cause| format!("cannot move {name} to {}: {cause}", landing.path.join(folder).display());
-        landing.put_away(file, folder, reason.as_deref()).map_err(stuck)?;
-    }
-    Ok(None)
+    moved.unwrap_or_else(|cause| landing.note_trouble(file, "move", &cause));
+    Ok(())
 }
 
 fn reason(receipt: &Receipt) -> serde_json::Result<String> {

@@ -1,14 +1,15 @@
 //! The files in a landing folder: which are ready, and moving them away.
 
-use std::collections::{BTreeMap, HashSet};
-use std::fs::{self, File, Metadata};
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::fcntl::OFlag;
-use tidemark_pipeline::Folder;
+use tidemark_pipeline::{Folder, Table};
+use tracing::error;
 
 pub const REASON_SUFFIX: &str = ".reason.txt";
 const TEMPORARY_ENDINGS: [&str; 17] = [
@@ -30,6 +31,9 @@ const TEMPORARY_ENDINGS: [&str; 17] = [
     "thumbs.db",
     "desktop.ini",
 ];
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// How many of the last loaded files are watched for growth.
+const MAX_WATCHED: usize = 200;
 /// Leaves room for a suffix within the 255 that a name may have.
 const MAX_NAME_BYTES: usize = 200;
 
@@ -42,6 +46,19 @@ pub struct Landing<'a> {
     settings: &'a Folder,
     /// Each file, and since when it has been as it is.
     seen: BTreeMap<PathBuf, (Stamp, Instant)>,
+    /// What is wrong with a file or a subfolder, how it was then, and since when.
+    troubles: BTreeMap<PathBuf, (String, Stamp, Instant)>,
+    /// The files that were loaded lately, oldest first.
+    archived: VecDeque<Archived>,
+}
+
+/// A writer that had only paused goes on in the file wherever it has been moved.
+struct Archived {
+    path: PathBuf,
+    /// Where it was dropped.
+    origin: PathBuf,
+    stamp: Stamp,
+    load_id: String,
 }
 
 impl Stamp {
@@ -56,6 +73,12 @@ impl Stamp {
         ])
     }
 
+    fn has_grown(self, path: &Path) -> bool {
+        let Self([inode, size, ..]) = self;
+        path.symlink_metadata()
+            .is_ok_and(|file| matches!(Self::of(&file).0, [same, now, ..] if same == inode && now > size))
+    }
+
     pub fn holds_for(self, path: &Path) -> bool {
         path.symlink_metadata().is_ok_and(|file| Self::of(&file) == self)
     }
@@ -65,7 +88,8 @@ impl<'a> Landing<'a> {
     pub fn open(data: &Path, settings: &'a Folder) -> io::Result<Self> {
         let path = data.join(&settings.path);
         fs::create_dir_all(&path)?;
-        Ok(Self { path: path.canonicalize()?, settings, seen: BTreeMap::new() })
+        let (seen, troubles, archived) = Default::default();
+        Ok(Self { path: path.canonicalize()?, settings, seen, troubles, archived })
     }
 
     /// The files that have stayed unchanged for long enough and that nobody is writing, in the order of their names.
@@ -73,10 +97,16 @@ impl<'a> Landing<'a> {
         let (before, mut folders) = (std::mem::take(&mut self.seen), vec![self.path.clone()]);
         let ours = [&self.settings.archive, &self.settings.failed].map(|folder| self.path.join(folder));
         let descends = self.settings.glob.glob().glob().contains('/');
+        self.troubles.retain(|path, (_, stamp, since)| stamp.holds_for(path) && since.elapsed() < RETRY_AFTER);
         while let Some(folder) = folders.pop() {
-            for entry in
-                fs::read_dir(folder)?.flatten().filter(|entry| !is_temporary(&entry.file_name().to_string_lossy()))
-            {
+            let entries = match fs::read_dir(&folder) {
+                Err(cause) if folder != self.path => {
+                    self.note_trouble(&folder, "read", &cause);
+                    continue;
+                }
+                entries => entries?,
+            };
+            for entry in entries.flatten().filter(|entry| !is_temporary(&entry.file_name().to_string_lossy())) {
                 // A link is left alone: whoever may drop files must not get to read others through it.
                 let (path, Ok(found)) = (entry.path(), entry.metadata()) else { continue };
                 if found.is_dir() && descends && !ours.contains(&path) {
@@ -89,6 +119,7 @@ impl<'a> Landing<'a> {
         }
         let settled = self.seen.iter().filter(|(_, (_, since))| since.elapsed() >= self.settings.settle.duration());
         let mut ready: Vec<_> = settled.map(|(path, (stamp, _))| (path.clone(), *stamp)).collect();
+        ready.retain(|(path, _)| !self.troubles.contains_key(path));
         if !ready.is_empty() {
             let busy = open_for_writing(&self.path);
             ready.retain(|(path, _)| !busy.contains(path));
@@ -100,9 +131,70 @@ impl<'a> Landing<'a> {
         path.strip_prefix(&self.path).unwrap_or(path)
     }
 
-    /// Moves a file into `folder`, under a name that is free there.
-    pub fn put_away(&self, file: &Path, folder: &Path, reason: Option<&str>) -> io::Result<()> {
-        let wanted = self.path.join(folder).join(self.relative(file));
+    /// Copies of the service that share the folder take turns, so that files are loaded in their order.
+    pub fn take_turn(&self, stream: &Table) -> io::Result<Option<File>> {
+        let lock = unfollowing().write(true).create(true).open(self.path.join(format!(".{stream}.lock")))?;
+        // On a file system without locks, knowing files by their content is what remains.
+        Ok((!matches!(lock.try_lock(), Err(TryLockError::WouldBlock))).then_some(lock))
+    }
+
+    /// The path is left alone for a while, or until it changes, and holds up no other.
+    pub fn note_trouble(&mut self, path: &Path, doing: &str, cause: &io::Error) {
+        if let Ok(found) = path.symlink_metadata() {
+            let why = format!("cannot {doing} {}: {cause}", path.display());
+            self.troubles.insert(path.to_owned(), (why, Stamp::of(&found), Instant::now()));
+        }
+    }
+
+    pub fn trouble(&self) -> Option<&str> {
+        self.troubles.values().next().map(|(why, ..)| why.as_str())
+    }
+
+    /// For a file that had `stamp` when it was loaded. Another that has taken its place stays.
+    pub fn archive(&mut self, file: &Path, stamp: Stamp, load_id: String) -> io::Result<()> {
+        let origin = file.to_owned();
+        let path = match () {
+            () if stamp.holds_for(file) => self.put_away(file, &origin, &self.settings.archive, None)?,
+            () if stamp.has_grown(file) => origin.clone(),
+            () => return Ok(()),
+        };
+        self.archived.push_back(Archived { path, origin, stamp, load_id });
+        self.recall_grown()
+    }
+
+    pub fn fail(&self, file: &Path, stamp: Stamp, reason: &str) -> io::Result<()> {
+        stamp
+            .holds_for(file)
+            .then(|| self.put_away(file, file, &self.settings.failed, Some(reason)))
+            .transpose()
+            .map(drop)
+    }
+
+    /// Fails the files that have grown since they were loaded: loading them again would double their first rows.
+    pub fn recall_grown(&mut self) -> io::Result<()> {
+        self.archived.drain(..self.archived.len().saturating_sub(MAX_WATCHED));
+        while let Some(index) = self.archived.iter().position(|file| file.stamp.has_grown(&file.path))
+            && let Some(Archived { path, origin, load_id, .. }) = self.archived.remove(index)
+        {
+            let reason = format!(
+                "The file was still being written. Load {load_id} took its start, and the rest has not been loaded.\n\n\
+                 Send the rest, and raise `settle` or have the writer rename the file once it is whole.\n"
+            );
+            error!("{} has grown since load {load_id} took it; it goes to the failed files", origin.display());
+            self.put_away(&path, &origin, &self.settings.failed, Some(&reason))?;
+        }
+        Ok(())
+    }
+
+    /// Moves a file that was dropped at `origin` into `folder`, under a name that is free there.
+    fn put_away(&self, file: &Path, origin: &Path, folder: &Path, reason: Option<&str>) -> io::Result<PathBuf> {
+        let wanted = self.path.join(folder).join(self.relative(origin));
+        if let Some(link) = wanted.ancestors().skip(1).find(|path| path.starts_with(&self.path) && path.is_symlink()) {
+            return Err(io::Error::other(format!(
+                "{} is a link; name its target in the pipeline file",
+                link.display()
+            )));
+        }
         let name = wanted.file_name().unwrap_or_default().to_string_lossy();
         let name = &name[name.ceil_char_boundary(name.len().saturating_sub(MAX_NAME_BYTES))..];
         let (stem, extensions) = name.split_at(name.find('.').unwrap_or(name.len()));
@@ -125,13 +217,18 @@ impl<'a> Landing<'a> {
                 io::copy(&mut open(file)?, &mut copy).and_then(|_| copy.sync_all()).and_then(|()| fs::remove_file(file))
             }
             outcome => outcome,
-        }
+        }?;
+        Ok(target)
     }
 }
 
-/// Neither follows a link nor waits on a pipe, should the file have become one.
 pub fn open(file: &Path) -> io::Result<File> {
-    File::options().read(true).custom_flags((OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK).bits()).open(file)
+    unfollowing().read(true).open(file)
+}
+
+/// Neither follows a link nor waits on a pipe, should a file have become one.
+fn unfollowing() -> OpenOptions {
+    File::options().custom_flags((OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK).bits()).clone()
 }
 
 fn is_temporary(name: &str) -> bool {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use tidemark_kafka::{Brokers, Cluster, Fetch, Foreign, Journal, Lease, Login, Tls};
-use tidemark_pipeline::{ForeignTopic, RejectCode, Source};
+use tidemark_pipeline::{ForeignTopic, RejectCode, Source, TopicId};
 use tidemark_reader::{Load, Messages, Origin, Refusal};
 use tidemark_store::Entry;
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -25,6 +25,8 @@ const LOOK_EVERY: Duration = Duration::from_secs(10);
 /// One copy's turn at reading.
 struct Turn<'a> {
     source: &'a ForeignTopic,
+    /// Offsets in one topic mean nothing in a later one of the same name.
+    topic_id: TopicId,
     journal: Journal,
     schemas: Schemas<'a>,
 }
@@ -42,7 +44,10 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
             true => format!("{error}; `tidemark rebuild {name} --partial` accepts loading the source from its start"),
             false => error.to_string(),
         })?;
-        let mut turn = Turn { source, journal: Journal::take(cluster, name, 0, None)?, schemas: Schemas::new(source) };
+        // First, for its message about a topic that was never there.
+        theirs.extents(&source.name)?;
+        let ((topic_id, _), journal) = (theirs.describe(&source.name)?, Journal::take(cluster, name, 0, None)?);
+        let mut turn = Turn { source, topic_id, journal, schemas: Schemas::new(source) };
         turn.read(context, &theirs, &lease)?;
     }
     Ok(())
@@ -56,7 +61,7 @@ fn their_cluster(source: &ForeignTopic, ours: &Cluster) -> Result<Cluster, Failu
 }
 
 impl Turn<'_> {
-    /// Until the lease goes, the process stops, or the topic gets more partitions.
+    /// Until the lease goes, the process stops, or the topic is recreated or gets more partitions.
     fn read(&mut self, context: &mut Context<'_>, theirs: &Cluster, lease: &Lease<'_>) -> Result<(), Failure> {
         let (reader, table) =
             (Foreign::open(theirs, &self.source.name, self.starts(context, theirs)?)?, &context.target.stream.table);
@@ -69,7 +74,8 @@ impl Turn<'_> {
                 rest = self.commit_some(context, rest)?;
             }
             if looked.is_none_or(|looked| looked.elapsed() >= LOOK_EVERY) {
-                let Some(behind) = reader.lag()? else { break };
+                let is_same = theirs.describe(&self.source.name)?.0 == self.topic_id;
+                let Some(behind) = reader.lag()?.filter(|_| is_same) else { break };
                 self.pass_markers(&reader)?;
                 lag.set([Some(behind as f64)]);
                 looked = Some(Instant::now());
@@ -84,17 +90,22 @@ impl Turn<'_> {
         let mut starts = Vec::new();
         for (partition, extent) in (0..).zip(theirs.extents(&self.source.name)?) {
             let stored = self.journal.store().snapshot()?.get(&self.entry(partition, 0).key)?;
-            let stored = stored.map(|text| String::from_utf8_lossy(&text).parse::<i64>()).transpose()?;
-            let lost = stored.filter(|next| !(extent.start..=extent.end).contains(next));
-            if let Some(next) = lost {
+            let Some((topic_id, next)) = stored.map(|json| serde_json::from_slice::<(i64, i64)>(&json)).transpose()?
+            else {
+                starts.push(extent.start);
+                continue;
+            };
+            let is_same = TopicId(topic_id) == self.topic_id;
+            let resumed = if is_same { next.clamp(extent.start, extent.end.max(extent.start)) } else { extent.start };
+            if !is_same || resumed != next {
                 let (mut load, topic) = (self.new_load(context), self.source.name.clone());
-                let refusal = Refusal::MessagesGone { topic, partition, next, held: extent.clone() };
+                let refusal = Refusal::MessagesGone { topic, partition, next, held: extent, resumed };
                 error!("{refusal}");
                 load.refuse(&refusal);
-                self.journal.commit(&context.target.messages(&load, None)?, &[self.entry(partition, extent.start)])?;
+                self.journal.commit(&context.target.messages(&load, None)?, &[self.entry(partition, resumed)])?;
                 meter::count_load(&context.target.stream.table, load.receipt.status);
             }
-            starts.push(stored.filter(|_| lost.is_none()).unwrap_or(extent.start));
+            starts.push(resumed);
         }
         Ok(starts)
     }
@@ -144,6 +155,9 @@ impl Turn<'_> {
 
     /// The `1` is the format.
     fn entry(&self, partition: i32, next: i64) -> Entry {
-        Entry { key: format!("1/{}/{partition}", self.source.name).into(), value: Some(next.to_string().into()) }
+        Entry {
+            key: format!("1/{}/{partition}", self.source.name).into(),
+            value: Some(format!("[{},{next}]", self.topic_id.0).into()),
+        }
     }
 }

@@ -56,8 +56,7 @@ async fn refresh(context: &Context<'_>, client: &Client, url: &Url, seen: &mut S
         [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)].into_iter().filter_map(condition).collect();
     let content = download(response, url, context).await?;
     if content.digest != seen.digest {
-        let file_name =
-            url.address.path_segments().and_then(|mut path| path.rfind(|name| !name.is_empty())).map(str::to_owned);
+        let file_name = file_name(url);
         let digest = content.digest.clone();
         // Its age is that of the request, so that a slow copy of the service cannot replace a newer file with this one.
         let delivery = Delivery { content, file_name, source: Source::Url, key: None, force: false, arrived: asked };
@@ -67,6 +66,12 @@ async fn refresh(context: &Context<'_>, client: &Client, url: &Url, seen: &mut S
     }
     seen.conditions = conditions;
     Ok(())
+}
+
+/// The end of the path, if it has an extension. Without one it could be a key.
+fn file_name(url: &Url) -> Option<String> {
+    let name = url.address.path_segments()?.rfind(|name| !name.is_empty())?;
+    name.rsplit_once('.').filter(|(_, extension)| extension.len() <= "parquet".len()).map(|_| name.to_owned())
 }
 
 /// Redirects are followed by hand: only to origins in the pipeline file, and with its headers only on their own.

@@ -9,7 +9,8 @@ use tidemark_values::{Parser, TimeFormat, Timestamp, Type, Value};
 pub const MANY: usize = 5000;
 const STANDARD_NULLS: [&str; 4] = ["na", "n/a", "null", "-"];
 /// Beside numbers or dates, these too can only mean that there is none.
-const OTHER_NULLS: [&str; 9] = ["#n/a", "nan", "nat", "none", "n.a.", "n/d", "nil", "unknown", "missing"];
+const OTHER_NULLS: [&str; 12] =
+    ["[x]", "[c]", "[z]", "#n/a", "nan", "nat", "none", "n.a.", "n/d", "nil", "unknown", "missing"];
 const TIME_WORDS: [&str; 9] = ["time", "timestamp", "ts", "date", "datetime", "epoch", "at", "created", "updated"];
 const CODE_WORDS: [&str; 9] = ["zip", "zipcode", "postcode", "postal", "phone", "telephone", "isbn", "ean", "ip"];
 const MONEY: Type = Type::Decimal { precision: 18, scale: 2 };
@@ -42,7 +43,8 @@ pub struct Choice {
 }
 
 impl Profile {
-    pub fn new(name: String, header: String) -> Self {
+    /// `declared` is the column's type in a file that has a schema.
+    pub fn new(name: String, header: String, declared: Option<Type>) -> Self {
         let has_word = |words: &[&str]| name.split('_').any(|word| words.contains(&word));
         let mut possible = vec![Parser::new(Type::Bool), Parser::new(Type::Date), Parser::new(Type::Timestamp)];
         if has_word(&TIME_WORDS) {
@@ -56,6 +58,14 @@ impl Profile {
             possible.extend([Type::Int, MONEY, Type::Float].map(Parser::new));
         }
         possible.push(Parser::new(Type::List));
+        match declared {
+            // Dates are often stored as text, but a number or a truth value that is was meant to be.
+            Some(Type::Text) => {
+                possible.retain(|parser| parser.ty.is_temporal() && matches!(parser.format, TimeFormat::Any))
+            }
+            Some(ty) => possible = vec![Parser::new(ty)],
+            None => {}
+        }
         let (other_nulls, distinct) = Default::default();
         Self {
             name,
@@ -67,8 +77,8 @@ impl Profile {
             other_nulls,
             distinct,
             longest: 0,
-            is_money: false,
-            unit: None,
+            is_money: declared == Some(MONEY),
+            unit: declared.map(|_| None),
             times: None,
         }
     }
@@ -147,6 +157,7 @@ impl Profile {
                     && serde_json::from_str::<Vec<serde_json::Value>>(text)
                         .is_ok_and(|items| items.iter().all(|item| !item.is_object() && !item.is_array())))
             }
+            _ if matches!(parser.format, TimeFormat::Epoch { .. }) => !is_number,
             Type::Date | Type::Timestamp => is_number && !self.name.split('_').any(|word| TIME_WORDS.contains(&word)),
             // `1E5` is a code more often than a number.
             _ => {

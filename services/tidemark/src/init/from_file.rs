@@ -132,7 +132,8 @@ fn profiles(outline: &Outline) -> Vec<Profile> {
     let profile = |(index, header): (usize, &String)| {
         let wanted = name(header, &format!("column_{}", index + 1));
         let names = [wanted.clone()].into_iter().chain((2..).map(|number| format!("{wanted}_{number}")));
-        Profile::new(names.into_iter().find(|name| taken.insert(name.clone())).unwrap_or_default(), header.clone())
+        let free = names.into_iter().find(|name| taken.insert(name.clone())).unwrap_or_default();
+        Profile::new(free, header.clone(), outline.declared.get(header).copied())
     };
     outline.columns.iter().enumerate().map(profile).collect()
 }

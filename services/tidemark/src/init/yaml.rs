@@ -76,12 +76,16 @@ impl Draft<'_> {
         let mut out =
             String::from("# Written by `tidemark init` from one file. `tidemark check` checks your changes.\n");
         writeln!(out, "name: {}\n\nstreams:\n  {}:", scalar(self.pipeline), scalar(self.stream))?;
-        let Outline { has_header, member, sheet, records, .. } = self.outline;
+        let Outline { has_header, member, sheet, records, other_parts, .. } = self.outline;
         let member = member.as_deref().map(|name| {
             name.chars().map(|c| if "*?[]{}\\".contains(c) { format!("\\{c}") } else { c.into() }).collect()
         });
         for (key, value) in [("member", &member), ("sheet", sheet), ("records", records)] {
             value.iter().try_for_each(|value| writeln!(out, "    {key}: {}", scalar(value)))?;
+        }
+        if !other_parts.is_empty() {
+            let names: Vec<_> = other_parts.iter().map(|name| scalar(name)).collect();
+            writeln!(out, "    # The file also has {}, which this stream does not read.", names.join(", "))?;
         }
         if !has_header {
             writeln!(

@@ -15,6 +15,9 @@ pub(super) struct History {
     /// The last load of each file, by its digest. All that replace each other count as one file.
     latest: HashMap<String, String>,
     superseded: HashSet<String>,
+    /// Whether the topic has dropped its oldest loads, and the first that it still has.
+    is_cut: bool,
+    oldest: Option<String>,
     pub last_replay: String,
 }
 
@@ -27,8 +30,10 @@ impl History {
     }
 
     pub fn in_topic(rejects: &Rejects<'_>, cluster: &Cluster) -> Result<Self> {
-        let (mut history, loads) = (Self::default(), &rejects.pipeline.loads);
-        cluster.read_rows(loads, &cluster.extents(&loads.topic.name)?, |decoded| {
+        let loads = &rejects.pipeline.loads;
+        let extents = cluster.extents(&loads.topic.name)?;
+        let mut history = Self { is_cut: extents.iter().any(|extent| extent.start > 0), ..Self::default() };
+        cluster.read_rows(loads, &extents, |decoded| {
             let columns: Vec<_> =
                 COLUMNS.iter().filter_map(|name| decoded.rows.batch.column_by_name(name).cloned()).collect();
             each_row(&columns, &mut |load| history.add(&rejects.stream.table, load))
@@ -41,7 +46,13 @@ impl History {
         self.superseded.contains(load_id)
     }
 
+    /// Whether a load is too old to tell that. Ids sort by their time.
+    pub fn has_forgotten(&self, load_id: &str) -> bool {
+        self.is_cut && self.oldest.as_ref().is_none_or(|oldest| load_id < oldest.as_str())
+    }
+
     fn add(&mut self, table: &Table, [id, pipeline, stream, status, source, digest]: [&str; 6]) -> Result<()> {
+        self.oldest.get_or_insert_with(|| id.to_owned());
         if [pipeline, stream] != [&table.namespace, &table.name] || status == "refused" {
             return Ok(());
         }

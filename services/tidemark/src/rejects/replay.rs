@@ -52,7 +52,7 @@ pub(super) fn replay(
     let mended = mended
         .map(|path| read_mended(rejects, path, &options).with_context(|| path.display().to_string()))
         .transpose()?;
-    let inputs = gather(rejects, &history, mended, &data.path)?;
+    let inputs = gather(rejects, &history, mended, &options)?;
     if inputs.is_empty() {
         eprintln!("There is nothing to replay.");
     }
@@ -110,24 +110,41 @@ fn read_mended(rejects: &Rejects<'_>, path: &Path, options: &Options) -> Result<
     Ok(rows)
 }
 
+/// A message that was rejected whole, if the present rules find one row in it.
+fn reread(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cells> {
+    let survey = Survey::of_form(&rejects.stream, &message.as_bytes().to_vec().into(), options).ok();
+    let (_, cells) = survey.filter(|survey| survey.rows == 1)?.reader().ok()?.next_named().ok()??;
+    serde_json::from_str(&cells?).ok()
+}
+
 /// Says on standard error what is left out, and why.
 fn gather(
     rejects: &Rejects<'_>,
     history: &History,
     mut mended: Option<HashMap<String, Cells>>,
-    scratch: &Path,
+    options: &Options,
 ) -> Result<Vec<Input>> {
-    let (mut batches, mut unsplit, mut replaceable) = (Batches { scratch, files: Vec::new(), rows: 0 }, 0, 0);
+    let mut batches = Batches { scratch: &options.scratch, files: Vec::new(), rows: 0 };
+    let (mut unsplit, mut replaceable, mut forgotten) = (0, 0, 0);
     rejects.each(history, |reject| {
         let cells = match &mut mended {
             Some(mended) => mended.remove(reject.id),
+            None if reject.cells.is_empty() && reject.source == Source::Kafka.as_str() => {
+                reread(rejects, reject.original, options)
+            }
             None => serde_json::from_str(reject.cells).ok(),
         };
+        let source: Option<Source> = serde_json::from_value(reject.source.into()).ok();
         match cells {
             _ if reject.load_id.is_empty() => {}
             // The next file would bring the row again, beside the replayed one.
-            _ if rejects.stream.table.replacing.iter().any(|source| source.as_str() == reject.source) => {
-                replaceable += 1
+            _ if source.is_some_and(|source| rejects.stream.table.replacing.contains(&source)) => replaceable += 1,
+            Some(_)
+                if source.is_some_and(Source::brings_files)
+                    && rejects.selection.load.is_none()
+                    && history.has_forgotten(reject.id) =>
+            {
+                forgotten += 1
             }
             Some(cells) => batches.push(&reject, cells)?,
             None => unsplit += u64::from(mended.is_none()),
@@ -136,7 +153,8 @@ fn gather(
     })?;
     for (left_out, why) in [
         (unsplit, "that could not be split into cells; export them, fill in their cells, and replay the file"),
-        (replaceable, "of a file under `load: replace`; load that file again, with `send --force` or `run --force`"),
+        (replaceable, "of a file under `load: replace`; load that file again"),
+        (forgotten, "of files so old that they may have been loaded again since; name their load with --load"),
         (mended.map_or(0, |rows| rows.len() as u64), "of the file, whose rejects are not open or not selected"),
     ] {
         if left_out > 0 {

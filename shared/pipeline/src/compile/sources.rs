@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use tidemark_values::{Span, parse_size};
 
 use super::Compiler;
-use crate::spec::{FolderSpec, KafkaSpec, StreamSpec, Text, UrlSpec};
+use crate::spec::{FolderSpec, KafkaSpec, LoadMode, StreamSpec, Text, UrlSpec};
 use crate::{Folder, ForeignTopic, Topic, Url, nearest};
 
 const DEFAULT_SETTLE: Span = Span::seconds(2);
@@ -38,6 +38,13 @@ impl Compiler {
         let hint =
             "add `load: replace` if the file is republished whole, or `load: append` if it has only new rows each time";
         self.expect(stream.load, text, "a stream with a `url` must say what a changed file means", hint);
+        if stream.load == Some(LoadMode::Replace) && stream.folder.is_some() {
+            self.report(
+                text,
+                "the files of the `url` and of the `folder` would replace each other",
+                "give each a stream",
+            );
+        }
         let every = self.span(spec.every.as_ref()).unwrap_or(DEFAULT_EVERY);
         if let Some(text) = spec.every.as_ref().filter(|_| every == Span::ZERO) {
             self.report(text, "`every` cannot be zero", "give a length like 1h");

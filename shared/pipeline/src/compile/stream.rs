@@ -1,3 +1,4 @@
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use chrono_tz::{TZ_VARIANTS, Tz};
@@ -68,6 +69,7 @@ impl Compiler {
             url,
             kafka,
             keeps_raw: spec.raw,
+            edition: BuildHasherDefault::<DefaultHasher>::new().hash_one(format!("{spec:?}")),
             dialect,
             date_order: spec.date_order.map(Into::into),
             fields,

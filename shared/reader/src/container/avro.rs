@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 
+use arrow::datatypes::SchemaRef;
 use arrow_avro::reader::ReaderBuilder;
 use flate2::bufread::DeflateDecoder;
 
@@ -22,6 +23,10 @@ pub(super) fn copy(open: impl Fn() -> io::Result<Stream>, out: &mut dyn Write) -
         json_lines(&rows, out)?;
     }
     if found == expected { Ok(()) } else { Err(format!("{found} of its {expected} rows can be read").into()) }
+}
+
+pub(super) fn schema(file: Stream) -> Result<SchemaRef, Failure> {
+    Ok(ReaderBuilder::new().build(BufReader::new(file))?.schema())
 }
 
 /// Walks the blocks and counts their rows. The decoder would unpack a block of any size, and take a file that is cut

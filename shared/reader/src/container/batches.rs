@@ -4,15 +4,34 @@ use std::io::Write;
 use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, RecordBatch};
-use arrow::datatypes::{DataType, FieldRef, Float32Type, Float64Type};
+use arrow::datatypes::{DataType, FieldRef, Fields, Float32Type, Float64Type};
 use arrow::error::ArrowError;
 use arrow::json::writer::{Encoder, EncoderFactory, EncoderOptions, LineDelimited, NullableEncoder, WriterBuilder};
+use tidemark_values::Type;
 
 /// One object for each row, with its nulls written out so that no column goes missing.
 pub fn json_lines(rows: &RecordBatch, out: &mut dyn Write) -> Result<(), ArrowError> {
     let builder = WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(Faithful));
     let mut writer = builder.build::<_, LineDelimited>(out);
     writer.write(rows).and_then(|()| writer.finish())
+}
+
+pub(super) fn declared_types(fields: &Fields, prefix: &str) -> Vec<(String, Type)> {
+    let of = |field: &FieldRef| {
+        let path = format!("{prefix}{}", field.name());
+        let values = if let DataType::Dictionary(_, values) = field.data_type() { values } else { field.data_type() };
+        match values {
+            DataType::Struct(within) => declared_types(within, &format!("{path}.")),
+            DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => vec![(path, Type::Text)],
+            &(DataType::Decimal32(precision, scale @ 0..)
+            | DataType::Decimal64(precision, scale @ 0..)
+            | DataType::Decimal128(precision, scale @ 0..)) => {
+                vec![(path, Type::Decimal { precision, scale: scale.cast_unsigned() })]
+            }
+            _ => Vec::new(),
+        }
+    };
+    fields.iter().flat_map(of).collect()
 }
 
 /// Arrow's own encoders turn an infinity into null, and text that an old writer has not marked as text into hex.

@@ -7,6 +7,7 @@ mod parquet;
 mod pipe;
 mod workbook;
 
+use std::collections::HashMap;
 use std::io::{self, BufReader, Read};
 
 use archive::Archive;
@@ -14,6 +15,7 @@ pub use batches::json_lines;
 use flate2::read::MultiGzDecoder;
 use pipe::Guarded;
 use tidemark_pipeline::Dialect;
+use tidemark_values::Type;
 
 use crate::{Input, Limits, Options, ReadError, Refusal};
 
@@ -114,6 +116,18 @@ impl Part {
             Content::Parquet(file) => pipe::from("Parquet file", limits, move |out| parquet::copy(file, limits, out))?,
             Content::Sheet(file, name) => pipe::from("workbook", limits, move |out| workbook::copy(file, &name, out))?,
         })
+    }
+
+    /// By path, the columns that a file with a schema has as text or as a decimal.
+    pub fn declared_types(&self, limits: Limits) -> io::Result<HashMap<String, Type>> {
+        let schema = match &self.content {
+            Content::Avro(bytes) => pipe::attempt("Avro file", || avro::schema(bytes.open(limits)?))?,
+            Content::Parquet(file) => {
+                pipe::attempt("Parquet file", || Ok(parquet::open(file.clone())?.schema().clone()))?
+            }
+            Content::Text(_) | Content::Sheet(..) => return Ok(HashMap::new()),
+        };
+        Ok(batches::declared_types(schema.fields(), "").into_iter().collect())
     }
 
     /// Why one of several parts has to be named.

@@ -1,7 +1,9 @@
 use std::io::{BufReader, Read, Write};
 
+use arrow::datatypes::{DataType, Schema, TimeUnit};
 use bytes::Bytes;
-use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
+use parquet::basic::Type::INT96;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
@@ -12,8 +14,25 @@ use crate::{Input, Limits, Refusal};
 /// Few, because a dictionary can make each of them as long as a row may be.
 const ROWS_PER_BATCH: usize = 128;
 
+/// Spark and Hive store instants as INT96, which has no mark for its zone and means UTC.
+pub(super) fn open(file: Input) -> Result<ParquetRecordBatchReaderBuilder<Input>, ParquetError> {
+    let mut found = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
+    let columns = found.parquet_schema().root_schema().get_fields();
+    let is_instant: Vec<_> =
+        columns.iter().map(|column| column.is_primitive() && column.get_physical_type() == INT96).collect();
+    if is_instant.contains(&true) {
+        let instant = DataType::Timestamp(TimeUnit::Microsecond, Some("+00:00".into()));
+        let fields = found.schema().fields().iter().zip(is_instant).map(|(field, is_instant)| {
+            field.as_ref().clone().with_data_type(if is_instant { &instant } else { field.data_type() }.clone())
+        });
+        let options = ArrowReaderOptions::new().with_schema(Schema::new(fields.collect::<Vec<_>>()).into());
+        found = ArrowReaderMetadata::try_new(found.metadata().clone(), options)?;
+    }
+    Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, found))
+}
+
 pub(super) fn copy(file: Input, limits: Limits, out: &mut dyn Write) -> Result<(), Failure> {
-    let reader = ParquetRecordBatchReaderBuilder::try_new(file)?;
+    let reader = open(file)?;
     if reader.parquet_schema().num_columns() > limits.columns {
         return Err(Refusal::TooManyColumns { line: 1, limit: limits.columns }.into());
     }

@@ -11,6 +11,8 @@ use crate::{Input, Limits, Refusal};
 const FORMAT: &str = "workbook";
 /// Sheets are streamed. The texts that their cells share, and the styles, are read whole.
 const MAX_IN_MEMORY: u64 = 256 << 20;
+/// Libraries save a formula without its result. Like an error of Excel's own, this is no number and not null.
+const UNCALCULATED: &str = "\"#UNCALCULATED\"";
 const LAST_ROW: u32 = 1 << 20;
 const LAST_COLUMN: u32 = 1 << 14;
 
@@ -69,8 +71,9 @@ pub(super) fn copy(file: Input, sheet: &str, out: &mut dyn Write) -> Result<(), 
     let mut cells = workbook.worksheet_cells_reader(sheet)?;
     // Where the next cell would go. A row is open once it has one.
     let (mut row, mut column) = (0, 0);
-    while let Some(cell) = cells.next_cell()? {
-        let (Some(value), at) = (json(cell.get_value())?, cell.get_position()) else { continue };
+    while let Some(cell) = cells.next_cell_with_formula_metadata()? {
+        let value = json(&cell.value)?.or_else(|| cell.formula.map(|_| UNCALCULATED.to_owned()));
+        let (Some(value), at) = (value, cell.pos) else { continue };
         if at < (row, column) || at.0 >= LAST_ROW || at.1 >= LAST_COLUMN {
             return Err(format!("a cell in row {} is out of place", u64::from(at.0) + 1).into());
         }

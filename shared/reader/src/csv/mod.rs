@@ -37,12 +37,18 @@ impl Csv {
             }
             _ => None,
         };
-        let occurs = |delimiter: &u8| *delimiter == b',' || memchr::memchr(*delimiter, head).is_some();
+        // Under a header with no comma, `1,5` may be the one cell of its row. A tab stands for no delimiter then.
+        let is_tried = |delimiter: u8| delimiter == b',' || (delimiter == b'\t' && is_one_name(first));
+        let occurs = |delimiter: &u8| is_tried(*delimiter) || memchr::memchr(*delimiter, head).is_some();
         let delimiters =
             announced.or(delimiter).map_or_else(|| DELIMITERS.into_iter().filter(occurs).collect(), |only| vec![only]);
         let (quotes, is_announced) = (quotes.unwrap_or(true), announced.is_some());
         delimiters.into_iter().map(|delimiter| Self { delimiter, quotes, is_announced }).collect()
     }
+}
+
+fn is_one_name(line: &[u8]) -> bool {
+    !line.contains(&b',') && line.first().is_some_and(|first| !first.is_ascii_digit())
 }
 
 /// Records in bounded memory.

@@ -8,6 +8,8 @@ use crate::Refusal;
 
 const MAX_WRAPPERS: usize = 4;
 const LINES_TRIED: usize = 5;
+/// As the value of `records`: the document is the row.
+const WHOLE: &str = ".";
 
 /// An array within the document.
 struct Candidate<'a> {
@@ -59,10 +61,15 @@ pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> u
     let has_lines = first.is_none_or(|first| !is_valid(first) || lines(first).count() == 1)
         && lines(text).take(LINES_TRIED).any(is_record);
     let mut candidates = Vec::new();
+    if wanted.is_none() && is_alone && is_by_column(text) {
+        let advice = "save it with a record for each row, as pandas does with orient='records'";
+        return Err(Refusal::Unsupported { what: "JSON that is laid out by column", advice });
+    }
     if wanted.is_some() || (is_alone && !(has_lines && first.is_none() && !is_pretty(text))) {
         arrays(head, offset, "", MAX_WRAPPERS, &mut candidates);
     }
     let chosen = match wanted {
+        Some(WHOLE) => None,
         Some(wanted) => Some(named(&candidates, wanted)?),
         None => best(&candidates, first.filter(|_| !candidates.is_empty()).map_or(0, fit), fit)?,
     };
@@ -78,6 +85,14 @@ pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> u
     })
 }
 
+/// As pandas writes a table unless told otherwise: `{"a": {"0": …, "1": …}, …}`, or `{"columns": […], "index": […], …}`.
+fn is_by_column(text: &[u8]) -> bool {
+    let start: Vec<_> = text.iter().take(300).copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
+    let first_value = start.splitn(2, |byte| *byte == b':').nth(1).unwrap_or_default();
+    first_value.starts_with(br#"{"0":"#)
+        || (start.starts_with(br#"{"columns":[""#) && memchr::memmem::find(text, br#"],"index":["#).is_some())
+}
+
 /// Whether the first line only opens something, as that of a document does and that of a broken record does not.
 fn is_pretty(text: &[u8]) -> bool {
     lines(text).next().is_some_and(|line| matches!(line.trim_ascii_end().last(), Some(b'{' | b'[' | b',')))
@@ -91,22 +106,26 @@ fn named<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result<&'c Ca
         .ok_or_else(|| Refusal::NoSuchPart { names: names(), setting: "records" })
 }
 
-/// The array whose items fit better than the document itself does.
+/// The array whose items fit better than the document itself does. If nothing fits, the one with the largest items, so
+/// that the refusal lists their keys.
 fn best<'c, 'a>(
     candidates: &'c [Candidate<'a>],
     own: usize,
     fit: &dyn Fn(&[u8]) -> usize,
 ) -> Result<Option<&'c Candidate<'a>>, Refusal> {
     let score = |candidate: &Candidate<'_>| candidate.first.map_or(0, fit);
-    let top = candidates.iter().map(score).max().filter(|top| *top > own);
-    match candidates.iter().filter(|candidate| Some(score(candidate)) == top).collect::<Vec<_>>().as_slice() {
-        [] => Ok(None),
-        [only] => Ok(Some(only)),
-        several => Err(Refusal::SeveralParts {
-            what: "document",
-            names: several.iter().map(|each| each.path.clone()).collect(),
-            setting: "records",
-        }),
+    let Some(top) = candidates.iter().map(score).max().filter(|top| *top >= own) else { return Ok(None) };
+    if top == 0 {
+        let with_items = candidates.iter().filter(|candidate| candidate.first.is_some());
+        return Ok(with_items.max_by_key(|candidate| candidate.first.map(<[u8]>::len)));
+    }
+    match candidates.iter().filter(|candidate| score(candidate) == top).collect::<Vec<_>>().as_slice() {
+        [only] if top > own => Ok(Some(only)),
+        several => {
+            let whole = (top == own).then(|| format!("`{WHOLE}` (the whole)"));
+            let names = several.iter().map(|each| each.path.clone()).chain(whole).collect();
+            Err(Refusal::SeveralParts { what: "document", names, setting: "records" })
+        }
     }
 }
 

@@ -137,7 +137,12 @@ impl Records {
     fn read_to_end(&mut self) -> Result<(), ReadError> {
         while let ahead @ [_, ..] = self.window.ahead()? {
             let count = match self.document.depth {
-                0 if !ahead.trim_ascii().is_empty() => return Err(damaged("more follows the document".to_owned())),
+                0 if !ahead.trim_ascii().is_empty() => {
+                    let advice = "send each by itself, or just the rows as JSON Lines";
+                    return Err(
+                        Refusal::Unsupported { what: "several documents, each with its own array", advice }.into()
+                    );
+                }
                 0 => ahead.len(),
                 _ => match self.document.end(ahead, usize::MAX) {
                     End::At(end) => end,

@@ -1,8 +1,10 @@
 //! The first pass over a file.
 
 mod quotes;
+mod short_years;
 mod styles;
 mod tally;
+mod totals;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -76,9 +78,15 @@ impl Survey {
                     dialect = Dialect { quotes: Some(false), ..dialect }
                 }
                 _ => {
-                    return ended.and_then(|()| {
-                        Ok(Self::conclude(stream, &plan, tally, rows.records.paths().filter(|_| !is_replay))?)
-                    });
+                    ended?;
+                    let total = tally.possible_total.take().filter(|_| tally.rows > 2);
+                    let mut survey = Self::conclude(stream, &plan, tally, rows.records.paths().filter(|_| !is_replay))?;
+                    if total.is_some() && survey.ends_in_sums()? {
+                        survey.rows -= 1;
+                        survey.skipped.extend(total);
+                        survey.skipped.sort_by_key(|skipped| skipped.line);
+                    }
+                    return Ok(survey);
                 }
             }
             plan = Arc::new(Plan::of(stream, &plan.text.part, &dialect, encoding, options.limits)?);
@@ -100,6 +108,7 @@ impl Survey {
                     place: "the input".to_owned(),
                     expected: field_names(stream),
                     found,
+                    otherwise: "name the array that has the rows with the stream's `records`",
                 });
             }
             if !missing.is_empty() {

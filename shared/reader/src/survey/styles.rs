@@ -4,6 +4,7 @@
 use tidemark_pipeline::{Field, Stream};
 use tidemark_values::{Doubt, Hint, Parser, Style, Type};
 
+use super::short_years::ShortYears;
 use crate::Refusal;
 use crate::csv::Csv;
 use crate::plan::{Plan, Syntax};
@@ -15,6 +16,7 @@ pub(super) struct Witnesses {
     shown: [Option<Witness>; 2],
     open: Option<Witness>,
     doubts: Vec<Doubt>,
+    short_years: ShortYears,
 }
 
 struct Witness {
@@ -31,7 +33,7 @@ pub(super) struct Settled {
 
 impl Witnesses {
     pub fn new(styles: [Style; 2]) -> Self {
-        Self { styles, shown: [None, None], open: None, doubts: Vec::new() }
+        Self { styles, shown: [None, None], open: None, doubts: Vec::new(), short_years: ShortYears::default() }
     }
 
     /// Keeps a clean file fast: most cells can be seen at a glance to bring no news.
@@ -50,6 +52,7 @@ impl Witnesses {
     }
 
     pub fn add(&mut self, hint: Hint, line: u64, value: &str) {
+        self.short_years.add(value.trim());
         let first = match hint {
             Hint::Shows(style) => &mut self.shown[usize::from(style == self.styles[1])],
             Hint::Open(doubt) => {
@@ -116,6 +119,11 @@ fn sole(mut styles: impl Iterator<Item = Style>) -> Option<Style> {
 pub(super) fn settle(stream: &Stream, plan: &Plan, columns: &[Option<Witnesses>]) -> Result<Vec<Settled>, Refusal> {
     let settle = |(field, own): (&Field, &Option<Witnesses>)| {
         let Some(own) = own else { return Ok(Settled::default()) };
+        if let Some(Witness { line, value }) = own.shown[0].as_ref().or(own.open.as_ref())
+            && own.short_years.may_lead()
+        {
+            return Err(Refusal::YearMayLead { column: field.column.name.clone(), line: *line, value: value.clone() });
+        }
         // With no value in doubt any style will do, and the first has the quickest path.
         let Some(open) = &own.open else { return Ok(Settled { style: Some(own.styles[0]), decisive: None }) };
         let style = match own.shown().count() {

@@ -2,9 +2,10 @@
 
 use super::quotes::Quotes;
 use super::styles::Witnesses;
+use crate::notes::{is_labelled_total, is_note};
 use crate::plan::Plan;
 use crate::record::{Kind, Record};
-use crate::rows::{Line, Rows, is_note};
+use crate::rows::{Line, Rows};
 use crate::text::{Evidence, excerpt};
 use crate::{Chunk, ReadError, SkippedLine};
 use tidemark_pipeline::Stream;
@@ -23,6 +24,8 @@ pub(super) struct Tally {
     pub quotes: Quotes,
     /// For each field whose style the file has to settle.
     pub styles: Vec<Option<Witnesses>>,
+    /// The last row, if it is labelled as a total but could be data.
+    pub possible_total: Option<SkippedLine>,
     skipped: Vec<SkippedLine>,
     /// The last rows, if they all look like footnotes.
     notes: Vec<SkippedLine>,
@@ -40,6 +43,7 @@ impl Tally {
             encoding: Evidence::default(),
             quotes: Quotes::new(&plan.syntax),
             styles: stream.fields.iter().map(|field| field.parser.open_styles().map(Witnesses::new)).collect(),
+            possible_total: None,
             skipped: Vec::new(),
             notes: Vec::new(),
             bytes: 0,
@@ -75,6 +79,7 @@ impl Tally {
         } else {
             self.rows += 1 + self.notes.drain(..).count() as u64;
             self.gaps = [false, self.gaps[0]];
+            self.possible_total = is_labelled_total(plan, record).then(|| skipped(record));
         }
         self.is_one_chunk &= !Chunk::is_full(self.rows.saturating_sub(1) as usize, self.bytes);
         self.bytes += record.raw.len();

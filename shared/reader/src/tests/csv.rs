@@ -1,4 +1,4 @@
-use encoding_rs::{GBK, MACINTOSH, SHIFT_JIS, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252};
+use encoding_rs::{GBK, MACINTOSH, SHIFT_JIS, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252, WINDOWS_1254};
 
 use super::*;
 
@@ -24,6 +24,8 @@ fn a_file_reads_the_same_however_it_was_saved() {
         format!("# city, code\n# made by \"us\", today, at, noon\n{}", CLEAN.replace("\nW", "\n#\n// fixed\nW")).into(),
         format!("# a comment\n{rows}").into(),
         format!("#{CLEAN}").into(),
+        CLEAN.replacen('\n', "\n----,----,----,--\n", 1).into(),
+        CLEAN.replacen("city", "\"city\"", 1).replace("\n\"K", "\n\"1\",\"K").replace("\nW", "\n\"2\",W").into(),
         format!("{CLEAN}Total,,3,\n\nFigures are provisional, and may change\nAsk Ann").into(),
         format!("{CLEAN}Source: our tills,,,\n(2 rows)\n").into(),
         format!("Sales\n{}", CLEAN.replace("\nWindhoek", "\nSales\n\u{feff}\"city\",CODE,sold,at\nWindhoek")).into(),
@@ -86,6 +88,10 @@ fn a_code_page_is_found_wherever_its_first_letter_is_or_else_asked_for() {
     let places = [
         (WINDOWS_1252, "Curaçao"),
         (WINDOWS_1252, "Côte d’Ivoire"),
+        (WINDOWS_1252, "£1.50"),
+        (WINDOWS_1252, "Tromsø"),
+        (WINDOWS_1252, "Forlì 5 µg/m³ naïve"),
+        (WINDOWS_1254, "Eskişehir Muğla"),
         (WINDOWS_1250, "Łódź Śródmieście"),
         (WINDOWS_1251, "Нижний Новгород"),
         (SHIFT_JIS, "東京都ポートアイランド"),
@@ -99,6 +105,9 @@ fn a_code_page_is_found_wherever_its_first_letter_is_or_else_asked_for() {
     let loaded = load(&stream(""), WINDOWS_1252.encode(&late).0).unwrap();
     assert_eq!((loaded.receipt.rejected, loaded.read_as().encoding.as_deref()), (0, Some("windows-1252")));
 
+    for too_little in ["Plzeň Děčín", "12 zł Gdańsk"] {
+        assert_refused(load(&stream(""), WINDOWS_1250.encode(&format!("{too_little},X,1,2025-05-13")).0), "not clear");
+    }
     let mac = |line_end| MACINTOSH.encode(&format!("Côte,CI,1,2025-05-13{line_end}")).0.into_owned();
     assert_refused(load(&stream(""), mac("\n")), "csv: {encoding:");
     for (stream, line_end) in [(stream(""), "\r"), (stream("csv: {encoding: macintosh}"), "\n")] {
@@ -176,4 +185,24 @@ fn a_file_name_gives_a_date_only_where_it_is_clear() {
         [None, None, None]
     );
     assert_eq!(date("03-09-2023.csv", "date_order: mdy").unwrap(), "2023-03-09");
+}
+
+#[test]
+fn a_last_row_that_could_be_data_is_a_footnote_only_on_good_evidence() {
+    let films = stream_of("{fields: {title: text, gross: int}}");
+    let last = |end: &str| load(&films, format!("title,gross\nUp,1\nCars,2\n{end}")).unwrap().rows().pop().unwrap();
+    assert_eq!(["Total,3", "Total,3\nSource: us", "\nAll figures are in dollars", "(2 rows)"].map(last), ["Cars|2"; 4]);
+    assert_eq!(
+        ["Total,77", "Mission: Impossible,", "Source Code,", "\nToy Story,"].map(last),
+        ["Total|77", "Mission: Impossible|", "Source Code|", "Toy Story|"]
+    );
+}
+
+#[test]
+fn with_no_type_to_go_by_a_header_shows_by_being_unlike_its_column() {
+    let people = stream_of("{fields: {name: text, city: text}}");
+    assert_refused(load(&people, "first,town\nann,Rome\nbob,Oslo"), "it has: first, town");
+    assert_eq!(load(&people, "cy,Bonn\nann,Rome\nbob,Oslo").unwrap().receipt.accepted, 3);
+    assert_eq!(load(&stream_of("{fields: {change: int}}"), "Change %,Change\n1,2").unwrap().rows(), ["2"]);
+    assert_eq!(load(&stream_of("{fields: {amount: float}}"), "amount\n1,5\n2,75").unwrap().rows(), ["1.5", "2.75"]);
 }

@@ -83,9 +83,17 @@ fn a_document_that_cannot_be_read_is_refused_with_the_cause() {
         (r#"{"error": "quota", "data": []}"#.to_owned(), "names none of the columns"),
         (format!("{{\"city\": {}{}}}", "[".repeat(70), "]".repeat(70)), "--max-depth"),
         ("[".repeat(3_000_000), "--max-depth"),
+        (r#"{"city":{"0":"a","1":"b"},"code":{"0":"A","1":"B"}}"#.to_owned(), "orient='records'"),
+        (r#"{"type": "x", "features": [{"id": 1, "properties": {}}]}"#.to_owned(), "it has: id, properties"),
+        (format!("{{\"data\": [{FIRST}]}}").repeat(2), "the stream's `records`"),
         (two.clone(), "old, new. Name one with the stream's `records`"),
     ] {
         assert_refused(load(&stream(""), input), cause);
     }
     assert_clean(&stream("records: new"), two);
+
+    let either = r#"{"id": "request", "results": [{"id": "a"}]}"#;
+    let ids = |more| load(&stream_of(&format!("{{fields: {{id: text}}, {more}}}")), either);
+    assert_refused(ids(""), "results, `.` (the whole)");
+    assert_eq!(["records: results", "records: ."].map(|more| ids(more).unwrap().rows()), [["a"], ["request"]]);
 }

@@ -71,6 +71,12 @@ fn each_message_is_read_by_itself() {
     );
     assert_eq!(show(&chunk.rejects, &["_file_name", "original"]), ["t/0@2|x;DE;1;01/02/2024", "t/0@3|junk"]);
     assert!(chunk.errors[0].reason.contains("date_order"));
+
+    let users = stream_of("{fields: {user: text, role: text}}");
+    let load = new_load(&users, Source::Kafka);
+    let mut messages = Messages::new(&users, &load, &options());
+    ["user,role", "bob,user"].iter().for_each(|message| messages.push("t", message.as_bytes()).unwrap());
+    assert_eq!(show(&messages.finish().unwrap().rejects, &["original"]), ["bob,user"]);
 }
 
 #[test]
@@ -83,6 +89,11 @@ fn an_outline_needs_no_pipeline() {
         (",a,a\n0,x,y\n1,x,y", "column 1|a (1)|a (2)"),
         ("id,genres\n1,A|B\n2,C|D\n3,E|F", "id|genres"),
         ("name\nAnn\nBob", "name"),
+        ("amount\n1,5\n2,75", "amount"),
+        (
+            "Konto;DE12\nVon;01.01.2024\nBis;31.01.2024\nSaldo;5,00\n\nTag;Text;Betrag\n02.01.2024;Miete;-5,00",
+            "Tag|Text|Betrag",
+        ),
         ("country,2019,2020\nIT,1,2", "country|2019|2020"),
         ("1,5;x\n2,5;y", "column 1|column 2"),
         (r#"{"n": 2, "data": [{"a": null}, {"a": {"b": 1}, "c": [1]}]}"#, "a.b|c"),

@@ -79,3 +79,13 @@ fn a_reject_keeps_what_its_file_had_settled() {
         ["1234.0|2024-02-01|hi"]
     );
 }
+
+#[test]
+fn dates_that_may_start_with_a_short_year_are_asked_about() {
+    let days = ["24-01-15", "24-01-16", "24-02-28"];
+    assert!(column("date", ',', &days, "").unwrap_err().contains("may start with their year"));
+    assert_eq!(column("{type: date, format: '%y-%m-%d'}", ',', &days, "").unwrap()[2], "2024-02-28");
+    assert_eq!(column("date", ',', &days, "date_order: dmy").unwrap()[2], "2028-02-24");
+    assert_eq!(column("date", ',', &["15-01-24", "16-01-24", "28-02-24"], "").unwrap()[2], "2024-02-28");
+    assert_eq!(column("date", ',', &["31/12/21", "31/12/22", "31/12/23"], "").unwrap()[2], "2023-12-31");
+}

@@ -7,6 +7,7 @@ use encoding_rs::{Encoding, MACINTOSH, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::excerpt;
+use super::western::{is_foreign, is_western};
 use crate::Refusal;
 use crate::container::Stream;
 
@@ -61,6 +62,10 @@ impl Evidence {
         if 10 * self.utf8_lines >= self.other_lines {
             return Ok(UTF_8);
         }
+        let western = WINDOWS_1252.decode_without_bom_handling(&self.sample).0;
+        if !is_from_a_mac && words(&western).all(|word| is_western(word) && !is_garbled(word)) {
+            return Ok(WINDOWS_1252);
+        }
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
         detector.feed(&self.sample, true);
         let guess = detector.guess(None, Utf8Detection::Deny);
@@ -76,18 +81,28 @@ impl Evidence {
     /// An example, if a quarter or more of the words that are not ASCII come out as nonsense.
     fn garbled_word(&self, encoding: &'static Encoding) -> Option<String> {
         let text = encoding.decode_without_bom_handling(&self.sample).0;
-        let words = || text.split(|c: char| c.is_ascii() && !c.is_ascii_alphabetic()).filter(|word| !word.is_ascii());
-        let garbled: Vec<_> = words().filter(|word| is_garbled(word)).collect();
-        garbled.first().filter(|_| 4 * garbled.len() >= words().count()).map(|word| excerpt(word.as_bytes()))
+        let garbled: Vec<_> =
+            words(&text).filter(|word| is_garbled(word) || (encoding == WINDOWS_1252 && is_foreign(word))).collect();
+        garbled.first().filter(|_| 4 * garbled.len() >= words(&text).count()).map(|word| excerpt(word.as_bytes()))
     }
 }
 
-/// Like `C™te`, `CÙte` or `Cфte`: among small Latin letters stands something that is not one.
+/// Those that are not ASCII.
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| c.is_ascii() && !c.is_ascii_alphabetic()).filter(|word| !word.is_ascii())
+}
+
+/// Like `C™te`, `CÙte` or `Cфte`: among small Latin letters stands something that is not one. Or like `МПя`, in no case.
 fn is_garbled(word: &str) -> bool {
     let letters: Vec<_> = word.chars().collect();
     let is_latin =
         |c: char| c.is_alphabetic() && !"ƒªºˆ".contains(c) && (c < '\u{370}' || ('\u{1e00}'..'\u{1f00}').contains(&c));
     let belongs = |c: char| c.is_ascii() || (is_latin(c) && c.is_lowercase()) || "’‘´·–—…\u{a0}\u{ad}".contains(c);
     let is_intruder = |run: &[char]| run[0].is_ascii_alphabetic() && run[2].is_ascii_lowercase() && !belongs(run[1]);
-    letters.iter().any(|c| c.is_control() || *c == char::REPLACEMENT_CHARACTER) || letters.windows(3).any(is_intruder)
+    let has_no_case = !letters.iter().any(char::is_ascii)
+        && letters.iter().any(|c| c.is_lowercase())
+        && letters.iter().filter(|c| c.is_alphabetic()).skip(1).any(|c| c.is_uppercase());
+    has_no_case
+        || letters.iter().any(|c| c.is_control() || *c == char::REPLACEMENT_CHARACTER)
+        || letters.windows(3).any(is_intruder)
 }

@@ -2,6 +2,7 @@
 
 mod encoding;
 mod foreign;
+mod western;
 mod window;
 
 pub(crate) use encoding::{Evidence, decoded, marked};

@@ -132,6 +132,10 @@ impl Cursor<'_> {
             // As in `+0200 CEST`, where the offset has said it all.
             ZONES.iter().any(|(name, _)| self.word(name));
         }
+        // The same for Java's `+01:00[Europe/Paris]`.
+        if seconds.is_some() && self.0.starts_with('[') && self.0.ends_with(']') {
+            self.0 = "";
+        }
         seconds.map_or(Some(None), |seconds| FixedOffset::east_opt(seconds).map(Some))
     }
 }

@@ -2,6 +2,7 @@
 
 mod calendar;
 mod clock;
+mod list;
 mod moment;
 mod number;
 mod style;
@@ -33,8 +34,12 @@ pub enum Unreadable {
     Number,
     #[error("has lost its last digits, as when a spreadsheet saves a long number; export the column as text")]
     Rounded,
-    #[error("has more than {before} digits before the point or {after} after it")]
-    Digits { before: u8, after: u8 },
+    #[error("has more than {0} digits before the point; widen the field's decimal")]
+    TooLarge(u8),
+    #[error(
+        "has more than {0} digits after the point; widen the field's decimal, or read a float and round it in `derive`"
+    )]
+    TooFine(u8),
     #[error("is not true or false")]
     Bool,
     #[error("is not a date or time like 2025-05-13 10:00:00; for an unusual spelling, set the field's `format`")]
@@ -96,7 +101,7 @@ impl Parser {
             Type::Timestamp => {
                 Value::Timestamp(self.moment(text, inferred)?.instant(self.zone).ok_or(Unreadable::Time)?)
             }
-            Type::List => Value::List(self.list(text)),
+            Type::List => Value::List(list::read(text, &self.separator)),
         })
     }
 
@@ -180,21 +185,6 @@ impl Parser {
             (Some(Hint::Shows(shown)), _) => Ok(shown),
             (Some(Hint::Open(_)), declared) => declared.or(inferred).ok_or(Unreadable::Ambiguous(either)),
             (None, _) => Ok(either),
-        }
-    }
-
-    /// A JSON array is taken as it is, also where it stands in a cell of text.
-    fn list(&self, text: &str) -> Vec<Option<String>> {
-        let array = text.starts_with('[').then(|| serde_json::from_str::<Vec<&serde_json::value::RawValue>>(text).ok());
-        match array.flatten() {
-            Some(items) => items
-                .iter()
-                .map(|item| serde_json::from_str(item.get()).unwrap_or_else(|_| Some(item.to_string())))
-                .collect(),
-            None => {
-                let items = text.split(&self.separator).map(str::trim).filter(|item| !item.is_empty());
-                items.map(|item| Some(item.to_owned())).collect()
-            }
         }
     }
 }

@@ -37,6 +37,13 @@ pub(super) struct Exact {
 
 impl<'a> Written<'a> {
     pub fn read(text: &'a str) -> Option<Self> {
+        // A spreadsheet's accounting format shows zero as a dash beside the currency.
+        let beside_dash = text.strip_suffix('-').or(text.strip_prefix('-')).map(str::trim);
+        if let Some(currency) =
+            beside_dash.filter(|rest| !rest.ends_with(char::is_numeric) && currencies().any(|name| name == *rest))
+        {
+            return Some(Self { body: "0".into(), currency: Some(currency), ..Self::default() });
+        }
         let bracketed = text.strip_prefix('(').and_then(|inside| inside.strip_suffix(')'));
         let mut number = Self { is_negative: bracketed.is_some(), ..Self::default() };
         let rest = number.without_prefixes(bracketed.unwrap_or(text))?;
@@ -135,8 +142,9 @@ impl Exact {
     }
 
     pub fn decimal(&self, precision: u8, scale: u8) -> Result<i128, Unreadable> {
-        let unscaled = self.scaled(scale).flatten().filter(|unscaled| unscaled.abs() < 10_i128.pow(precision.into()));
-        unscaled.ok_or(Unreadable::Digits { before: precision - scale, after: scale })
+        let unscaled = self.scaled(scale).ok_or(Unreadable::TooFine(scale))?;
+        let fitting = unscaled.filter(|unscaled| unscaled.abs() < 10_i128.pow(precision.into()));
+        fitting.ok_or(Unreadable::TooLarge(precision - scale))
     }
 
     /// Whether it may be a long number, such as an id, whose last digits a spreadsheet has thrown away.

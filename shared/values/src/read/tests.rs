@@ -33,6 +33,8 @@ fn whole_numbers_are_exact_or_refused() {
         ("-$ 5", -5),
         ("$-5", -5),
         ("5 €", 5),
+        ("$ -", 0),
+        ("- €", 0),
         ("CHF 5.00", 5),
         ("200%", 2),
         ("٣", 3),
@@ -85,9 +87,10 @@ fn decimals_are_never_rounded() {
     for (text, unscaled) in [("1.5", 150), ("-.05", -5), ("999.990", 99999), ("0012", 1200), ("5%", 5), ("0e999", 0)] {
         assert_eq!(parser.parse(text, Some(DecimalPoint)), Ok(Value::Decimal(unscaled)), "{text}");
     }
-    for text in ["1.234", "1000", "0.30000000000000004"] {
-        assert_eq!(parser.parse(text, Some(DecimalPoint)), Err(Unreadable::Digits { before: 3, after: 2 }), "{text}");
-    }
+    assert_eq!(
+        ["1.234", "1000", "0.30000000000000004"].map(|text| parser.parse(text, Some(DecimalPoint))),
+        [Unreadable::TooFine(2), Unreadable::TooLarge(3), Unreadable::TooFine(2)].map(Err)
+    );
     assert_eq!(parser.parse_native("0.30000000000000004"), Ok(Value::Decimal(30)));
     assert!(parser.parse_native("0.301").is_err());
 }
@@ -108,6 +111,7 @@ fn times_read_in_every_usual_spelling() {
         13.05.2025 12:00 UTC+2|13-May-25 10:00|13MAY2025:10:00:00|May 13th, 2025 at 10am|13. Mai 2025, 10:00 Uhr|\
         13 de mayo de 2025 10:00|Tue, 13 May 2025 10:00:00 GMT|Tue May 13 10:00:00 +0000 2025|13/May/2025:10:00:00 +0000|\
         Tue May 13 2025 12:00:00 GMT+0200 (Central European Summer Time)|10:00 13/05/2025|2025年5月13日 10:00|\
+        2025-05-13T12:00+02:00[Europe/Paris]|\
         20250513T100000Z|20250513100000|1747130400|1747130400.0|1747130400000|1747130400000000000|45790.41667|45790,416666";
     for text in spellings.split('|') {
         assert_eq!(instant(&parser, text), "2025-05-13T10:00:00Z", "{text}");
@@ -176,6 +180,10 @@ fn truths_and_lists_read_as_people_type_them() {
     let list = |items: &[Option<&str>]| Ok(Value::List(items.iter().map(|item| item.map(str::to_owned)).collect()));
     assert_eq!(read(Type::List, "a, b,"), list(&[Some("a"), Some("b")]));
     assert_eq!(read(Type::List, r#"["a, b", 1.50, null]"#), list(&[Some("a, b"), Some("1.50"), None]));
+    for text in [r#"{a,"it's, b",NULL}"#, r#"['a', "it's, b", None]"#, r"['a', 'it\'s, b', None]"] {
+        assert_eq!(read(Type::List, text), list(&[Some("a"), Some("it's, b"), None]), "{text}");
+    }
+    assert_eq!([read(Type::List, "{}"), read(Type::List, "[a], [b]")], [list(&[]), list(&[Some("[a]"), Some("[b]")])]);
 }
 
 /// `FUZZ_ROUNDS` runs it for longer.
