@@ -100,6 +100,15 @@ impl Text {
         Ok(match self.part.format() {
             Some(_) => vec![Syntax::Json(Json { framing: Framing::Lines, is_keyed: self.part.sheet().is_none() })],
             None if json::is_json(head) => vec![Syntax::Json(json::locate(head, dialect.records.as_deref(), fit)?)],
+            None if let Some(rest) = json::after_comments(head) => match json::locate(rest, None, fit)? {
+                lines @ Json { framing: Framing::Lines, is_keyed: true } => vec![Syntax::Json(lines)],
+                _ => {
+                    return Err(Refusal::Unsupported {
+                        what: "a JSON document under a comment",
+                        advice: "remove that",
+                    });
+                }
+            },
             None => Csv::candidates(head, dialect.delimiter, dialect.quotes).into_iter().map(Syntax::Csv).collect(),
         })
     }

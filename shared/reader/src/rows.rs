@@ -7,7 +7,7 @@ use tidemark_pipeline::Stream;
 use crate::layout::{Layout, is_typed};
 use crate::plan::{Plan, Records};
 use crate::record::{Cell, Record};
-use crate::{ReadError, Refusal};
+use crate::{ReadError, Refusal, json};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
@@ -43,7 +43,11 @@ impl Rows {
 
 fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<Line, Refusal> {
     if plan.syntax.is_keyed() {
-        return Ok(if record.raw.is_empty() { Line::Silent } else { Line::Row });
+        return Ok(match record.raw {
+            [] => Line::Silent,
+            raw if json::is_comment(raw) => Line::Skipped,
+            _ => Line::Row,
+        });
     }
     let header = plan.layout.header.as_ref();
     let Some(first) = record.filled().next() else {
@@ -87,6 +91,9 @@ fn is_comment(stream: &Stream, plan: &Plan, record: &Record<'_>) -> bool {
         return record.raw.starts_with(mark.as_bytes());
     }
     let first = record.cells.first().map_or(&[][..], |cell| cell.bytes(record.raw));
+    if record.cells.len() == 1 && first.starts_with(b"```") {
+        return true;
+    }
     let ([b'#', text @ ..] | [b'/', b'/', text @ ..]) = first else { return false };
     let is_prose = matches!(text, [] | [b' ' | b'#' | b'\t', ..]);
     let is_short = record.cells.len() < plan.layout.width || record.filled().count() == 1;

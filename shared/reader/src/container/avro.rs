@@ -13,69 +13,85 @@ use crate::Refusal;
 /// Writers make blocks of kilobytes, and a block is unpacked whole.
 const MAX_BLOCK_BYTES: u64 = 128 << 20;
 const SYNC_BYTES: u64 = 16;
+const CODEC: &[u8] = b"avro.codec";
+const SCHEMA: &[u8] = b"avro.schema";
 const TOO_LARGE: Refusal = Refusal::PieceTooLarge { what: "a block of the Avro file", limit: MAX_BLOCK_BYTES };
 
-pub(super) fn copy(open: impl Fn() -> io::Result<Stream>, out: &mut dyn Write) -> Result<(), Failure> {
-    let (expected, mut found) = (measure(&mut BufReader::new(open()?))?, 0);
-    for rows in ReaderBuilder::new().with_batch_size(1024).build(BufReader::new(open()?))? {
-        let rows = rows?;
-        found += rows.num_rows() as u64;
-        json_lines(&rows, out)?;
+/// We walk the blocks, and the decoder gets one at a time. By itself it would unpack a block of any size, take a file that
+/// is cut short for a shorter one, and never return from a block that has more bytes than its rows need.
+pub(super) fn copy(file: Stream, out: &mut dyn Write) -> Result<(), Failure> {
+    let mut file = BufReader::new(file);
+    let Header { codec, bytes: header } = header(&mut file)?;
+    while !file.fill_buf()?.is_empty() {
+        let count = u64::try_from(long(&mut file)?).ok().filter(|count| *count <= MAX_BLOCK_BYTES).ok_or(TOO_LARGE)?;
+        let (block, sync) = (sized(&mut file)?, exactly(&mut file, SYNC_BYTES)?);
+        if !header.ends_with(&sync) {
+            return Err("a block does not end with the file's marker".into());
+        }
+        check_size(&block, &codec)?;
+        // Told of one batch more than there is, the decoder finds either the end or those bytes.
+        let batch = count.max(1);
+        let sizes = [count + batch, block.len() as u64].map(encoded).concat();
+        let alone = header.chain(&*sizes).chain(&*block).chain(&*sync);
+        let mut batches = ReaderBuilder::new().with_batch_size(batch as usize).build(alone)?;
+        let rows = if count > 0 { batches.next().transpose()? } else { None };
+        if rows.as_ref().map_or(0, |rows| rows.num_rows() as u64) != count || batches.next().is_some() {
+            return Err(format!("a block does not have the {count} rows that it claims").into());
+        }
+        rows.iter().try_for_each(|rows| json_lines(rows, out))?;
     }
-    if found == expected { Ok(()) } else { Err(format!("{found} of its {expected} rows can be read").into()) }
+    Ok(())
 }
 
 pub(super) fn schema(file: Stream) -> Result<SchemaRef, Failure> {
     Ok(ReaderBuilder::new().build(BufReader::new(file))?.schema())
 }
 
-/// Walks the blocks and counts their rows. The decoder would unpack a block of any size, and take a file that is cut
-/// short for a shorter one.
-fn measure(file: &mut impl BufRead) -> Result<u64, Failure> {
-    let (codec, mut rows) = (header(file)?, 0_u64);
-    while !file.fill_buf()?.is_empty() {
-        let count = u64::try_from(long(file)?).ok().filter(|count| *count <= MAX_BLOCK_BYTES).ok_or(TOO_LARGE)?;
-        let block = sized(file)?;
-        let mut unpacked: Box<dyn Read> = match codec.as_slice() {
-            b"null" => Box::new(io::empty()),
-            b"deflate" => Box::new(DeflateDecoder::new(block.as_slice())),
-            b"zstandard" => Box::new(zstd::Decoder::with_buffer(block.as_slice())?),
-            // It starts with its unpacked size.
-            b"snappy" => Box::new(io::repeat(0).take(varint(&mut block.as_slice())?)),
-            _ => {
-                return Err(Refusal::Unsupported {
-                    what: "Avro in a rare codec",
-                    advice: "write it with deflate, snappy or zstandard",
-                }
-                .into());
-            }
-        };
-        if io::copy(&mut unpacked.by_ref().take(MAX_BLOCK_BYTES + 1), &mut io::sink())? > MAX_BLOCK_BYTES {
-            return Err(TOO_LARGE.into());
+fn check_size(block: &[u8], codec: &[u8]) -> Result<(), Failure> {
+    let unpacked: Box<dyn Read> = match codec {
+        b"null" => Box::new(io::empty()),
+        b"deflate" => Box::new(DeflateDecoder::new(block)),
+        b"zstandard" => Box::new(zstd::Decoder::with_buffer(block)?),
+        // It starts with its unpacked size.
+        b"snappy" => Box::new(io::repeat(0).take(varint(&mut { block })?)),
+        _ => {
+            let advice = "write it with deflate, snappy or zstandard";
+            return Err(Refusal::Unsupported { what: "Avro in a rare codec", advice }.into());
         }
-        exactly(file, SYNC_BYTES)?;
-        rows = rows.saturating_add(count);
-    }
-    Ok(rows)
+    };
+    let size = io::copy(&mut unpacked.take(MAX_BLOCK_BYTES + 1), &mut io::sink())?;
+    if size > MAX_BLOCK_BYTES { Err(TOO_LARGE.into()) } else { Ok(()) }
 }
 
-/// Returns the codec.
-fn header(file: &mut impl BufRead) -> Result<Vec<u8>, Failure> {
-    let mut codec = b"null".to_vec();
-    exactly(file, 4)?;
+struct Header {
+    codec: Vec<u8>,
+    /// A header with only what a decoder needs.
+    bytes: Vec<u8>,
+}
+
+fn header(file: &mut impl BufRead) -> Result<Header, Failure> {
+    let (magic, mut codec, mut schema) = (exactly(file, 4)?, b"null".to_vec(), Vec::new());
     while let count @ (..=-1 | 1..) = long(file)? {
         if count < 0 {
             long(file)?;
         }
         for _ in 0..count.unsigned_abs() {
-            if let (key, value) = (sized(file)?, sized(file)?)
-                && key == b"avro.codec"
-            {
-                codec = value;
+            match (sized(file)?.as_slice(), sized(file)?) {
+                (CODEC, value) => codec = value,
+                (SCHEMA, value) => schema = value,
+                _ => {}
             }
         }
     }
-    exactly(file, SYNC_BYTES).map(|_| codec)
+    let entries = [CODEC, &codec, SCHEMA, &schema].map(|bytes| [&encoded(bytes.len() as u64), bytes].concat());
+    let bytes = [magic, encoded(2), entries.concat(), encoded(0), exactly(file, SYNC_BYTES)?].concat();
+    Ok(Header { codec, bytes })
+}
+
+/// The inverse of [`long`].
+fn encoded(number: u64) -> Vec<u8> {
+    let rests = std::iter::successors(Some(number << 1), |rest| Some(rest >> 7).filter(|rest| *rest > 0));
+    rests.map(|rest| (rest & 0x7f) as u8 | u8::from(rest > 0x7f) << 7).collect()
 }
 
 fn sized(file: &mut impl BufRead) -> Result<Vec<u8>, Failure> {

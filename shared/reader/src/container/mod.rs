@@ -112,7 +112,7 @@ impl Part {
     pub fn open(&self, limits: Limits) -> io::Result<Stream> {
         Ok(match self.content.clone() {
             Content::Text(bytes) => bytes.open(limits)?,
-            Content::Avro(bytes) => pipe::from("Avro file", limits, move |out| avro::copy(|| bytes.open(limits), out))?,
+            Content::Avro(bytes) => pipe::from("Avro file", limits, move |out| avro::copy(bytes.open(limits)?, out))?,
             Content::Parquet(file) => pipe::from("Parquet file", limits, move |out| parquet::copy(file, limits, out))?,
             Content::Sheet(file, name) => pipe::from("workbook", limits, move |out| workbook::copy(file, &name, out))?,
         })

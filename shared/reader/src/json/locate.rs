@@ -42,6 +42,17 @@ pub(crate) fn is_json(head: &[u8]) -> bool {
     }
 }
 
+/// Markdown's fences count too, which come along when text is copied.
+pub(crate) fn is_comment(line: &[u8]) -> bool {
+    matches!(line, [b'#', ..] | [b'/', b'/', ..] | [b'`', b'`', b'`', ..])
+}
+
+/// What follows the comments at the start of a text, if that is JSON.
+pub(crate) fn after_comments(head: &[u8]) -> Option<&[u8]> {
+    let first = lines(head).find(|line| !is_comment(line))?;
+    Some(&head[first.as_ptr().addr() - head.as_ptr().addr()..]).filter(|rest| is_json(rest))
+}
+
 /// `wanted` is the path of the array, if the pipeline file gives it. `fit` scores an object as a record.
 pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> usize) -> Result<Json, Refusal> {
     let text = head.trim_ascii_start();

@@ -7,7 +7,7 @@ mod scan;
 
 use std::borrow::Cow;
 
-pub(crate) use locate::{is_json, locate};
+pub(crate) use locate::{after_comments, is_comment, is_json, locate};
 pub(crate) use paths::{Paths, leaves};
 use scan::{End, Scanner};
 use serde::de::{MapAccess, Visitor};

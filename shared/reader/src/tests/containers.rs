@@ -110,3 +110,14 @@ fn what_unpacks_to_too_much_is_refused() {
     assert_refused(load(&stream(""), gzip(gzip(gzip(gzip(CLEAN))))), "unpack it first");
     assert_refused(load(&stream(""), gzip("x".repeat(3 << 20))), "--max-row");
 }
+
+#[test]
+fn an_avro_block_with_more_rows_than_it_claims_is_refused() {
+    let mut file = avro();
+    let sync = file[file.len() - 16..].to_vec();
+    let count = file.windows(16).position(|bytes| bytes == sync).unwrap() + 16;
+    for claimed in [0, 1] {
+        file[count] = 2 * claimed;
+        assert_refused(load(&stream(""), &file), "rows that it claims");
+    }
+}

@@ -24,6 +24,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
         format!("# city, code\n# made by \"us\", today, at, noon\n{}", CLEAN.replace("\nW", "\n#\n// fixed\nW")).into(),
         format!("# a comment\n{rows}").into(),
         format!("#{CLEAN}").into(),
+        format!("```csv\n{CLEAN}```").into(),
         CLEAN.replacen('\n', "\n----,----,----,--\n", 1).into(),
         CLEAN.replacen("city", "\"city\"", 1).replace("\n\"K", "\n\"1\",\"K").replace("\nW", "\n\"2\",W").into(),
         format!("{CLEAN}Total,,3,\n\nFigures are provisional, and may change\nAsk Ann").into(),

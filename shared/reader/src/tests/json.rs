@@ -10,6 +10,7 @@ fn records_are_found_in_every_usual_shape() {
     let shapes = [
         ("jsonl", format!("{FIRST}\n{SECOND}")),
         ("jsonl", format!("\u{feff}\n{FIRST}\r\n\r\n{SECOND}\r\n")),
+        ("jsonl", format!("```jsonl\n// from us\n{FIRST}\n{SECOND}\n```")),
         ("json", format!("[{FIRST},{SECOND}]")),
         ("json", format!(" [\n{},\n{},\n]\n", pretty(FIRST), pretty(SECOND))),
         ("json", format!("[{FIRST}]\n[]\n[{SECOND}]")),
@@ -86,6 +87,7 @@ fn a_document_that_cannot_be_read_is_refused_with_the_cause() {
         (r#"{"city":{"0":"a","1":"b"},"code":{"0":"A","1":"B"}}"#.to_owned(), "orient='records'"),
         (r#"{"type": "x", "features": [{"id": 1, "properties": {}}]}"#.to_owned(), "it has: id, properties"),
         (format!("{{\"data\": [{FIRST}]}}").repeat(2), "the stream's `records`"),
+        (format!("# from us\n[{FIRST}]"), "under a comment"),
         (two.clone(), "old, new. Name one with the stream's `records`"),
     ] {
         assert_refused(load(&stream(""), input), cause);

@@ -12,7 +12,7 @@ const CURRENCIES: [&str; 38] = [
     "USD", "EUR", "GBP", "JPY", "CNY", "INR", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN", "CZK", "BRL",
     "MXN", "ZAR", "KRW", "SGD",
 ];
-const MINUSES: [char; 3] = ['-', '\u{2212}', '\u{2013}'];
+const MINUSES: [char; 4] = ['-', '－', '\u{2212}', '\u{2013}'];
 /// A spreadsheet shows numbers from here on like `1.23457E+11`, and saves them as it shows them.
 const SHOWN_ROUNDED_FROM: i128 = 100_000_000_000;
 
@@ -202,6 +202,8 @@ fn plain_character(c: char) -> char {
     match ZEROS.into_iter().find_map(|zero| char::from_digit(u32::from(c).checked_sub(zero)?, 10)) {
         Some(digit) => digit,
         None if c == '’' => '\'',
+        None if "．٫".contains(c) => '.',
+        None if "，٬".contains(c) => ',',
         None if c.is_whitespace() => ' ',
         None => c,
     }

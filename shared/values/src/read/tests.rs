@@ -38,7 +38,7 @@ fn whole_numbers_are_exact_or_refused() {
         ("CHF 5.00", 5),
         ("200%", 2),
         ("٣", 3),
-        ("１２", 12),
+        ("－１２．０", -12),
         ("9,223,372,036,854,775,807", i64::MAX),
     ];
     for (text, expected) in spellings {
