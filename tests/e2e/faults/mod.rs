@@ -20,43 +20,39 @@ use crate::harness::{Deployment, Process, Servers, setting};
 
 const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 200 };
 
-/// `FAULT_ONLY` keeps just the faults whose description has that text in it.
-fn survive(servers: impl FnOnce() -> Arc<Servers>, faults: impl IntoIterator<Item = Fault>) {
-    // Two rigs at once take longer than one after the other on a small machine, as their traffic never pauses.
-    static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
-    let (_turn, only) = (TURN.lock(), std::env::var("FAULT_ONLY").unwrap_or_default());
-    let mut rig = Rig::start(servers(), setting("FAULT_SEED", 1), GENTLE);
-    for fault in faults.into_iter().filter(|fault| format!("{fault:?}").contains(&only)) {
-        println!("{fault:?}");
-        println!("  recovered in {:.1?}", rig.inject(fault));
+/// `FAULT_ONLY` keeps just the faults whose description has that text in it. Returns how many there were.
+fn survive(servers: impl FnOnce() -> Arc<Servers>, faults: &[Fault]) -> usize {
+    let only = std::env::var("FAULT_ONLY").unwrap_or_default();
+    let faults: Vec<_> = faults.iter().filter(|fault| format!("{fault:?}").contains(&only)).collect();
+    if !faults.is_empty() {
+        let mut rig = Rig::start(servers(), setting("FAULT_SEED", 1), GENTLE);
+        for fault in &faults {
+            println!("{fault:?}");
+            println!("  recovered in {:.1?}", rig.inject(**fault));
+        }
+        rig.verify();
     }
-    rig.verify();
+    faults.len()
 }
 
+/// One test, because two rigs at once take longer than one after the other: their traffic never pauses.
 #[test]
-fn killed_at_random_and_at_every_commit_point() {
+fn killed_frozen_and_cut_off_under_load() {
     let commands = [Fault::Rebuild, Fault::Audit];
     let at_commits = FAIL_POINTS.map(|(service, point)| Fault::KillAt(service, point));
     let disks = [Fault::DeleteState, Fault::CorruptState, Fault::LakeUnwritable];
-    survive(Servers::shared, [&commands[..], &Service::ALL.map(Fault::Kill), &at_commits, &disks].concat());
-}
-
-#[test]
-fn frozen_replaced_and_restarted_under_load() {
-    let faults = [
+    let kills = [&commands[..], &Service::ALL.map(Fault::Kill), &at_commits, &disks].concat();
+    let handovers = [
         Fault::FreezeAt(Service::Processor, "windows.before-begin"),
         Fault::FreezeAt(Service::Processor, "lake.before-commit/sales"),
         Fault::FreezeAt(Service::Sink, "postgres.before-begin/sales"),
         Fault::Scale,
         Fault::RollingRestart,
     ];
-    survive(Servers::shared, faults);
-}
-
-#[test]
-fn a_broker_the_link_and_postgres_fail() {
-    let faults = [Fault::CutLinkInCommit(Lost::Answer), Fault::KillBroker, Fault::PostgresAway { seconds: 1 }];
-    survive(|| Servers::own(3), faults);
+    let outages = [Fault::CutLinkInCommit(Lost::Answer), Fault::KillBroker, Fault::PostgresAway { seconds: 1 }];
+    let injected =
+        [survive(Servers::shared, &kills), survive(Servers::shared, &handovers), survive(|| Servers::own(3), &outages)];
+    assert_ne!(injected, [0; 3], "FAULT_ONLY matches no fault");
 }
 
 #[test]
