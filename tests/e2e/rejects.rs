@@ -25,8 +25,8 @@ fn mend_rules_and_then_rows(folder: &Path, run: &(dyn Fn(&[&str]) -> Ran + Sync)
     let rejects = |action: &str, flags: &[&str]| run(&[&["rejects", action, "shop.sales"], flags].concat());
     let listed = rejects("list", &[]).lines().join("\n");
     contains(&listed, "has 3 open rejects").unwrap();
-    contains(&listed, "1  rule        price must be at most 100 (first: `1.234` in sales.csv on line 3)").unwrap();
-    rejects("replay", &[]).fails_with("2 rows, 0 accepted, 2 rejected");
+    contains(&listed, "1  rule        price must be at most 100 (first `1.234` in sales.csv on line 3)").unwrap();
+    rejects("replay", &[]).fails_with("line 4: price `ten`");
     contains(&rejects("list", &[]).out, "has 3 open rejects").unwrap();
 
     relax();
@@ -149,4 +149,17 @@ fn send_loads_each_content_once_and_outlasts_a_crash_that_loses_its_answer() {
         [("a.csv", SALES), ("a.csv", SALES), ("bad.csv", "x,y\n")]
             .map(|(name, content)| (name.into(), content.to_owned()))
     );
+}
+
+#[test]
+fn a_reject_is_not_replayed_over_a_newer_row_of_its_key() {
+    let pipeline = "{name: p, streams: {s: {primary_key: id, fields: {id: int, age: {type: int, max: 90}}}}}";
+    let folder = Folder::new(pipeline);
+    folder.write("a.csv", "id,age\n1,10\n1,91\n2,92\n3,93\n3,30");
+    folder.write("b.csv", "id,age\n2,20");
+    folder.load(&["a.csv", "b.csv"]);
+    folder.write("pipeline.yaml", pipeline.replace("90", "120"));
+    contains(&folder.run(&["rejects", "replay", "p.s"]).err, "2 rows whose key has had a newer row").unwrap();
+    let ages = folder.run(&["query", "SELECT age FROM p.s ORDER BY id", "--format", "csv"]).lines();
+    assert_eq!(ages, ["age", "91", "20", "30"]);
 }

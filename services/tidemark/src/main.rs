@@ -1,5 +1,6 @@
 //! The one binary: a subcommand for each service and tool.
 
+mod allocator;
 mod audit;
 mod check;
 mod cli;
@@ -32,13 +33,8 @@ use clap::{CommandFactory, Parser};
 use cli::{Cli, Command, LogFormat};
 use serve::Role;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
-    // With a thread for each Kafka client, huge pages nearly double the memory in use.
-    #[cfg(target_os = "linux")]
-    let _ = nix::sys::prctl::set_thp_disable(true);
+    allocator::avoid_huge_pages();
     match execute(Cli::parse()) {
         Ok(code) => code,
         // Whoever was reading our output, `head` perhaps, has seen enough.
@@ -56,7 +52,10 @@ fn execute(cli: Cli) -> Result<ExitCode> {
     tidemark_telemetry::logs::init(&cli.log, cli.log_format == LogFormat::Json)
         .context("--log is not a level or a filter")?;
     let runtime = tokio::runtime::Runtime::new()?;
-    let serve = |role, args| runtime.block_on(serve::serve(role, args));
+    let serve = |role, args| {
+        allocator::return_memory_at_once();
+        runtime.block_on(serve::serve(role, args))
+    };
     let outcome = match cli.command {
         Command::Up(args) => serve(Role::Up, args),
         Command::Ingest(args) => serve(Role::Ingest, args),

@@ -80,8 +80,9 @@ pub(crate) fn reader(brokers: &Brokers) -> ClientConfig {
         .set("enable.partition.eof", "true")
         // The end of a partition is reported only after a fetch has waited this long in vain.
         .set("fetch.wait.max.ms", "50")
-        .set("queued.max.messages.kbytes", "8192")
-        .set("queued.min.messages", "50000")
+        .set("queued.max.messages.kbytes", "4096")
+        // One poll's worth. A small message costs several times its size here.
+        .set("queued.min.messages", "16384")
         // Compression can make one fetch many times larger than the queue it goes into.
         .set("max.partition.fetch.bytes", "262144")
         // The default stalls a full queue for a second.

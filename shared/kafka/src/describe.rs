@@ -1,4 +1,4 @@
-//! A topic's id, which rdkafka's safe interface does not give. This is the only unsafe code in Tidemark.
+//! A topic's id, which rdkafka's safe interface does not give.
 
 #![allow(unsafe_code)]
 

@@ -66,9 +66,10 @@ pub(super) fn scaffold(path: &Path, folder: &Path, options: &Options) -> Result<
     });
     let text = draft(&profiles, &|profile| widened(profile, &fractional), remarks.collect())?;
     let tried = report::receipt(&format!("Tried with {}", path.display()), &format!("{pipeline}.{stream}"), &receipt);
-    let (folder, path) = (shell_word(folder), shell_word(path));
-    let next =
-        format!("{tried}\nNothing has been loaded. To load it:\n  tidemark run {folder} --input {stream}={path}");
+    let [data, folder, path] = [&folder.join("data"), folder, path].map(shell_word);
+    let next = format!(
+        "{tried}\nNothing has been loaded. To load it:\n  tidemark run {folder} --input {stream}={path} --data {data}"
+    );
     Ok(Scaffold { files: vec![("pipeline.yaml".into(), text.into())], next })
 }
 

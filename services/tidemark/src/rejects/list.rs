@@ -60,13 +60,15 @@ pub(super) fn list(rejects: &Rejects<'_>, json: bool) -> Result<ExitCode> {
             out,
             "{:>9}  {code:11} {}",
             grouped(*count),
-            inert(&if first.is_empty() { why.clone() } else { format!("{why} (first: {first})") })
+            inert(&if first.is_empty() { why.clone() } else { format!("{why} (first {first})") })
         )?;
     }
     if groups.len() > GROUPS_SHOWN {
         writeln!(out, "There are {} more reasons, which --json shows.", groups.len() - GROUPS_SHOWN)?;
     }
-    if total > 0 {
+    if total > 0 && !table.replacing.is_empty() {
+        writeln!(out, "Under `load: replace`, mend the rules or the file, and load the whole file again.")?;
+    } else if total > 0 {
         writeln!(
             out,
             "Mend the rules and run `tidemark rejects replay {table}`, or mend the rows from `tidemark rejects export {table}`."

@@ -4,9 +4,11 @@
 //! `_replay_of`, whether it is taken or rejected once more. So nothing records that a reject is done with but the row
 //! that it became, and the two cannot disagree.
 
+mod batch;
 mod export;
 mod history;
 mod list;
+mod outdated;
 mod replay;
 
 use std::process::ExitCode;
@@ -14,7 +16,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use arrow::array::AsArray;
+use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use futures::TryStreamExt;
 use history::History;
@@ -141,18 +144,16 @@ impl<'a> Rejects<'a> {
     }
 }
 
-fn each_row<const N: usize>(
-    columns: &[arrow::array::ArrayRef],
-    visit: &mut impl FnMut([&str; N]) -> Result<()>,
-) -> Result<()> {
+/// Null becomes the empty text.
+fn as_texts(columns: &[ArrayRef]) -> Result<Vec<StringArray>> {
     let texts =
-        columns.iter().map(|column| arrow::compute::cast(column, &DataType::Utf8)).collect::<Result<Vec<_>, _>>()?;
-    let text = |column: usize, row| {
-        Some(texts[column].as_string::<i32>())
-            .filter(|_| texts[column].is_valid(row))
-            .map_or("", |texts| texts.value(row))
-    };
-    (0..texts[0].len()).try_for_each(|row| visit(std::array::from_fn(|column| text(column, row))))
+        |column| Ok(cast(column, &DataType::Utf8)?.as_string::<i32>().iter().map(|text| text.or(Some(""))).collect());
+    columns.iter().map(|column| texts(column.as_ref())).collect()
+}
+
+fn each_row<const N: usize>(columns: &[ArrayRef], visit: &mut impl FnMut([&str; N]) -> Result<()>) -> Result<()> {
+    let texts = as_texts(columns)?;
+    (0..texts[0].len()).try_for_each(|row| visit(std::array::from_fn(|column| texts[column].value(row))))
 }
 
 impl Reject<'_> {

@@ -2,38 +2,28 @@
 //! every replay so far. Each request is one transaction, and its `Idempotency-Key` names the replay before it. So of two
 //! that start from the same state, Kafka takes one.
 
-use std::collections::HashMap;
-use std::io::{Seek, Write};
+use std::collections::{HashMap, HashSet};
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use reqwest::StatusCode;
 use serde_json::value::to_raw_value;
-use tidemark_pipeline::{Source, columns};
+use tidemark_pipeline::Source;
 use tidemark_reader::{Input, Limits, Options, Origin, Receipt, Status, Survey};
 use tidemark_values::Timestamp;
 
+use super::batch::Batch;
 use super::export::{Cells, ID, REMARKS};
 use super::history::History;
-use super::{Reject, Rejects};
+use super::{Rejects, outdated};
 use crate::cli::ClientArgs;
 use crate::client::{Client, Post, Rejected};
 use crate::data_folder::Owner;
 use crate::run::Run;
 use crate::text::{count, rearmed};
 use crate::{file, report};
-
-/// Less than a chunk.
-const MAX_ROWS: u64 = 30_000;
-const MAX_BYTES: u64 = 6 << 20;
-
-/// Rows as JSON Lines, in files of one transaction each.
-struct Batches<'a> {
-    scratch: &'a Path,
-    files: Vec<std::fs::File>,
-    rows: u64,
-}
 
 pub(super) fn replay(
     rejects: &Rejects<'_>,
@@ -52,15 +42,22 @@ pub(super) fn replay(
     let mended = mended
         .map(|path| read_mended(rejects, path, &options).with_context(|| path.display().to_string()))
         .transpose()?;
-    let inputs = gather(rejects, &history, mended, &options)?;
-    if inputs.is_empty() {
+    let gather = |outdated: &HashSet<String>| gather(rejects, &history, mended.clone(), outdated, &options);
+    let (mut batches, mut remarks) = gather(&HashSet::new())?;
+    let outdated = outdated::find(rejects, &batches, &options)?;
+    if !outdated.is_empty() {
+        (batches, remarks) = gather(&outdated)?;
+    }
+    remarks.iter().for_each(|remark| eprintln!("Left out: {remark}."));
+    if batches.is_empty() {
         eprintln!("There is nothing to replay.");
     }
 
     let index = pipeline.streams.iter().position(|known| known.table.name == stream.table.name).unwrap_or_default();
     let (mut previous, mut all_taken) = (history.last_replay, true);
-    for input in &inputs {
-        let receipt = match &mut run {
+    for batch in &batches {
+        let input = &batch.input()?;
+        let mut receipt = match &mut run {
             Some(run) => runtime.block_on(run.load(
                 index,
                 input,
@@ -69,6 +66,7 @@ pub(super) fn replay(
             ))?,
             None => post(&Client::new(client, &data.path, &table)?, input, &previous)?,
         };
+        batch.restore_lines(&mut receipt);
         let text = if json { serde_json::to_string(&receipt)? } else { report::receipt("replay", &table, &receipt) };
         let _ = writeln!(std::io::stdout(), "{text}");
         all_taken &= receipt.status == Status::Loaded;
@@ -117,15 +115,15 @@ fn reread(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cel
     serde_json::from_str(&cells?).ok()
 }
 
-/// Says on standard error what is left out, and why.
+/// Also returns what is left out, and why.
 fn gather(
     rejects: &Rejects<'_>,
     history: &History,
     mut mended: Option<HashMap<String, Cells>>,
+    outdated: &HashSet<String>,
     options: &Options,
-) -> Result<Vec<Input>> {
-    let mut batches = Batches { scratch: &options.scratch, files: Vec::new(), rows: 0 };
-    let (mut unsplit, mut replaceable, mut forgotten) = (0, 0, 0);
+) -> Result<(Vec<Batch>, Vec<String>)> {
+    let (mut batches, mut unsplit, mut replaceable, mut forgotten) = (Vec::new(), 0, 0, 0);
     rejects.each(history, |reject| {
         let cells = match &mut mended {
             Some(mended) => mended.remove(reject.id),
@@ -136,7 +134,7 @@ fn gather(
         };
         let source: Option<Source> = serde_json::from_value(reject.source.into()).ok();
         match cells {
-            _ if reject.load_id.is_empty() => {}
+            _ if reject.load_id.is_empty() || outdated.contains(reject.id) => {}
             // The next file would bring the row again, beside the replayed one.
             _ if source.is_some_and(|source| rejects.stream.table.replacing.contains(&source)) => replaceable += 1,
             Some(_)
@@ -146,39 +144,19 @@ fn gather(
             {
                 forgotten += 1
             }
-            Some(cells) => batches.push(&reject, cells)?,
+            Some(cells) => Batch::push(&mut batches, &reject, cells, &options.scratch)?,
             None => unsplit += u64::from(mended.is_none()),
         }
         Ok(())
     })?;
-    for (left_out, why) in [
+    let left_out = [
+        (outdated.len() as u64, "whose key has had a newer row since"),
         (unsplit, "that could not be split into cells; export them, fill in their cells, and replay the file"),
         (replaceable, "of a file under `load: replace`; load that file again"),
         (forgotten, "of files so old that they may have been loaded again since; name their load with --load"),
         (mended.map_or(0, |rows| rows.len() as u64), "of the file, whose rejects are not open or not selected"),
-    ] {
-        if left_out > 0 {
-            eprintln!("Left out: {} {why}.", count(left_out, "row"));
-        }
-    }
-    Ok(batches.files.into_iter().map(Input::of_file).collect::<Result<_, _>>()?)
-}
-
-impl Batches<'_> {
-    fn push(&mut self, reject: &Reject<'_>, mut cells: Cells) -> Result<()> {
-        cells.insert(columns::REPLAY_OF.to_owned(), to_raw_value(reject.id)?);
-        cells.insert(
-            columns::FILE_NAME.to_owned(),
-            to_raw_value(&Some(reject.file_name).filter(|name| !name.is_empty()))?,
-        );
-        let has_room = self.rows < MAX_ROWS
-            && self.files.last().is_some_and(|mut file| file.stream_position().is_ok_and(|bytes| bytes < MAX_BYTES));
-        if !has_room {
-            self.files.push(tempfile::tempfile_in(self.scratch)?);
-            self.rows = 0;
-        }
-        self.rows += 1;
-        let line = serde_json::to_string(&cells)? + "\n";
-        Ok(self.files.last().map_or(Ok(()), |mut file| file.write_all(line.as_bytes()))?)
-    }
+    ];
+    let remarks =
+        left_out.iter().filter(|(rows, _)| *rows > 0).map(|(rows, why)| format!("{} {why}", count(*rows, "row")));
+    Ok((batches, remarks.collect()))
 }

@@ -48,6 +48,12 @@ impl Audit<'_> {
             |key: &_| output_cut.is_some() && expected.rows[key].start + window.size + window.delay > started;
         let is_open = |key: &_| topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.flag);
         let in_lake = lake.map(|lake| {
+            let open =
+                expected.rows.iter().filter(|(key, row)| !row.flag && !lake.rows.contains_key(*key) && is_open(*key));
+            let checked = match open.count() {
+                0 => checked.clone(),
+                open => format!("{checked}; of which still open, and so not there yet: {open}"),
+            };
             lake.compare(window, &expected, |key, found| found.is_none() && is_open(key)).verdict(&checked)
         });
         ledger.record(table, "rows = windows in the lake", in_lake);

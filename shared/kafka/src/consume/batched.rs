@@ -10,7 +10,7 @@ use tidemark_workers::Failure;
 
 use crate::{Advance, Handler, Rejecter};
 
-const MAX_BUFFERED_BYTES: usize = 32 << 20;
+const MAX_BUFFERED_BYTES: usize = 16 << 20;
 const VERIFY_EVERY: Duration = Duration::from_secs(3);
 
 /// What one commit does to a table: first the deletions, then the rows.
@@ -126,7 +126,8 @@ impl<D: Destination> Handler for Batched<D> {
     }
 
     fn is_full(&self) -> bool {
-        self.bytes >= MAX_BUFFERED_BYTES
+        // A commit to a table with revisions rewrites what it touches, so there fewer are worth more memory.
+        self.bytes >= MAX_BUFFERED_BYTES * if self.table.has_revisions() { 2 } else { 1 }
     }
 
     fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure> {

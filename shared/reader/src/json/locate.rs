@@ -36,6 +36,11 @@ pub(crate) fn is_json(head: &[u8]) -> bool {
     let Some((first, rest)) = head.trim_ascii_start().split_first() else { return false };
     match (first, rest.trim_ascii_start().first()) {
         (b'{', Some(b'"' | b'}')) | (b'[', Some(b'{' | b'[')) => true,
+        // Broken JSON is to be rejected as such. A cell like `{6F9619FF-8B86}` is whole, and has no colon.
+        (b'{', _) => {
+            let cell = rest.split(|byte| b",;|\t\r\n".contains(byte)).next().unwrap_or_default();
+            cell.contains(&b':') || !lines(head).next().is_some_and(|line| line.contains(&b'}'))
+        }
         (b'[', Some(b']')) if head.trim_ascii().ends_with(b"]") => true,
         (b'[', _) => lines(head).next().is_some_and(is_valid),
         _ => false,

@@ -64,6 +64,8 @@ fn a_bad_record_costs_only_itself() {
     let loaded = load(&stream(""), format!("{}\n{FIRST}\n{}\n{SECOND}", bad[0], bad[1..].join("\n"))).unwrap();
     assert_eq!(loaded.rows(), CLEAN_ROWS);
     assert_eq!(loaded.rejects(&["_line", "code"]), ["1|shape", "3|shape", "4|shape", "5|required"]);
+    let texts = stream_of("{fields: {a: text, b: text}}");
+    assert_eq!(["{bad", "{a:1}", "{6F-8B},x"].map(|input| load(&texts, input).unwrap().receipt.rejected), [1, 1, 0]);
     let loaded = load(&stream(""), format!("[{FIRST}, 7, {{\"sold\": NaN}}, {SECOND}]")).unwrap();
     assert_eq!(
         (loaded.rows(), loaded.rejects(&["_line"])),
