@@ -4,6 +4,7 @@
 //! the rows and rejects that came from before them. Whoever takes the journal next has fenced us, and goes on from there.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use tidemark_kafka::{Brokers, Cluster, Fetch, Foreign, Journal, Lease, Login, Tls};
@@ -44,11 +45,12 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
             true => format!("{error}; `tidemark rebuild {name} --partial` accepts loading the source from its start"),
             false => error.to_string(),
         })?;
-        // First, for its message about a topic that was never there.
-        theirs.extents(&source.name)?;
-        let ((topic_id, _), journal) = (theirs.describe(&source.name)?, Journal::take(cluster, name, 0, None)?);
-        let mut turn = Turn { source, topic_id, journal, schemas: Schemas::new(source) };
-        turn.read(context, &theirs, &lease)?;
+        // The extents come after the journal, whose last holder may have read on until it was fenced.
+        let (journal, extents) = (Journal::take(cluster, name, 0, None)?, theirs.extents(&source.name)?);
+        let mut turn =
+            Turn { source, topic_id: theirs.describe(&source.name)?.0, journal, schemas: Schemas::new(source) };
+        let reader = Foreign::open(&theirs, &source.name, turn.starts(context, extents)?)?;
+        turn.read(context, &reader, &theirs, &lease)?;
     }
     Ok(())
 }
@@ -62,9 +64,14 @@ fn their_cluster(source: &ForeignTopic, ours: &Cluster) -> Result<Cluster, Failu
 
 impl Turn<'_> {
     /// Until the lease goes, the process stops, or the topic is recreated or gets more partitions.
-    fn read(&mut self, context: &mut Context<'_>, theirs: &Cluster, lease: &Lease<'_>) -> Result<(), Failure> {
-        let (reader, table) =
-            (Foreign::open(theirs, &self.source.name, self.starts(context, theirs)?)?, &context.target.stream.table);
+    fn read(
+        &mut self,
+        context: &mut Context<'_>,
+        reader: &Foreign<'_>,
+        theirs: &Cluster,
+        lease: &Lease<'_>,
+    ) -> Result<(), Failure> {
+        let table = &context.target.stream.table;
         let lag = Gauges::new([&metrics::CONSUMER_LAG], &[&table.namespace, &format!("{table}.source")]);
         let mut looked = None::<Instant>;
         while context.await_kafka() && lease.is_held()? {
@@ -76,7 +83,7 @@ impl Turn<'_> {
             if looked.is_none_or(|looked| looked.elapsed() >= LOOK_EVERY) {
                 let is_same = theirs.describe(&self.source.name)?.0 == self.topic_id;
                 let Some(behind) = reader.lag()?.filter(|_| is_same) else { break };
-                self.pass_markers(&reader)?;
+                self.pass_markers(reader)?;
                 lag.set([Some(behind as f64)]);
                 looked = Some(Instant::now());
             }
@@ -86,9 +93,9 @@ impl Turn<'_> {
     }
 
     /// Messages that are gone were never acknowledged, so reading goes on. The loss is recorded as a refused load.
-    fn starts(&mut self, context: &Context<'_>, theirs: &Cluster) -> Result<Vec<i64>, Failure> {
+    fn starts(&mut self, context: &Context<'_>, extents: Vec<Range<i64>>) -> Result<Vec<i64>, Failure> {
         let mut starts = Vec::new();
-        for (partition, extent) in (0..).zip(theirs.extents(&self.source.name)?) {
+        for (partition, extent) in (0..).zip(extents) {
             let stored = self.journal.store().snapshot()?.get(&self.entry(partition, 0).key)?;
             let Some((topic_id, next)) = stored.map(|json| serde_json::from_slice::<(i64, i64)>(&json)).transpose()?
             else {

@@ -25,22 +25,22 @@ pub(super) struct Archived {
 impl Landing<'_> {
     /// For a file that had `stamp` when it was loaded. Another that has taken its place stays.
     pub fn archive(&mut self, file: &Path, stamp: Stamp, load_id: String) -> io::Result<()> {
-        let origin = file.to_owned();
-        let path = match () {
-            () if stamp.holds_for(file) => self.put_away(file, &origin, &self.settings.archive, None)?,
-            () if stamp.has_grown(file) => origin.clone(),
-            () => return Ok(()),
-        };
-        self.archived.push_back(Archived { path, origin, stamp, load_id });
-        self.recall_grown()
+        let watched = |path| Archived { path, origin: file.to_owned(), stamp, load_id };
+        if stamp.holds_for(file) {
+            let path = self.put_away(file, file, &self.settings.archive, None)?;
+            self.archived.push_back(watched(path));
+        } else if stamp.has_grown(file) {
+            self.archived.push_back(watched(file.to_owned()));
+            self.recall_grown()?;
+        }
+        Ok(())
     }
 
     pub fn fail(&self, file: &Path, stamp: Stamp, reason: &str) -> io::Result<()> {
-        stamp
-            .holds_for(file)
-            .then(|| self.put_away(file, file, &self.settings.failed, Some(reason)))
-            .transpose()
-            .map(drop)
+        if stamp.holds_for(file) {
+            self.put_away(file, file, &self.settings.failed, Some(reason))?;
+        }
+        Ok(())
     }
 
     /// Fails the files that have grown since they were loaded: loading them again would double their first rows.
