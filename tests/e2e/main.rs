@@ -4,8 +4,10 @@
 
 mod access;
 mod audit;
+mod change;
 mod commands;
 mod deploy;
+mod examples;
 mod faults;
 mod forms;
 mod generated;
@@ -14,9 +16,11 @@ mod ingest;
 mod init;
 mod limits;
 mod local_servers;
+mod lookups;
 mod losses;
 mod main_job;
 mod real_data;
+mod registry;
 mod rejects;
 mod retries;
 mod run;

@@ -187,7 +187,7 @@ fn a_pipeline_that_no_longer_fits_its_data_is_refused_at_start() {
     deployment.start("ingest", &[]).stop();
     for (from, to, named) in [
         ("tumble: 1h", "tumble: 2h", "tumble 2h"),
-        ("deaths: {type: int", "deaths: {type: float", "global_total_deaths float"),
+        ("deaths: {type: int", "deaths: {type: decimal(9,0)", "became `global_total_deaths decimal(9,0) required`"),
     ] {
         deployment.write_pipeline(&pipeline.replace(from, to));
         deployment.run(&["ingest", ".", "--listen", "127.0.0.1:0"]).fails_with(named);

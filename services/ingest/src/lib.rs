@@ -6,9 +6,11 @@ mod guard;
 mod identity;
 mod lane;
 mod loader;
+mod lookups;
 mod meter;
 mod openapi;
 mod routes;
+mod schemas;
 mod sources;
 mod spool;
 mod target;
@@ -18,12 +20,11 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use arrow::error::ArrowError;
 use axum::Router;
 use loader::Loader;
 pub use openapi::openapi;
 use parking_lot::Mutex;
-use tidemark_kafka::{Cluster, Member};
+use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_lake::Lake;
 use tidemark_pipeline::Pipeline;
 use tidemark_postgres::Database;
@@ -54,6 +55,7 @@ pub struct Ingest {
 
 struct Started {
     loader: Arc<Loader>,
+    cluster: Cluster,
     /// Only for looking up old receipts: loads never wait for Postgres.
     catalog: Option<Database>,
 }
@@ -75,12 +77,12 @@ impl Ingest {
         catalog: Option<Database>,
         member: &Member,
         workers: &Workers,
-    ) -> Result<(), ArrowError> {
+    ) -> Result<(), KafkaError> {
         let loader = Arc::new(Loader::start(&self.pipelines, &self.settings, cluster, member, workers)?);
         for target in loader.targets() {
             sources::start(&loader, target, &self.settings, cluster, workers);
         }
-        self.started.get_or_init(|| Started { loader, catalog });
+        self.started.get_or_init(|| Started { loader, cluster: cluster.clone(), catalog });
         Ok(())
     }
 }

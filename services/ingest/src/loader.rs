@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::error::ArrowError;
 use axum::http::StatusCode;
 use tidemark_http::Problem;
-use tidemark_kafka::{Cluster, Member};
+use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_lake::{Lake, Raw};
 use tidemark_pipeline::{Pipeline, Source, Stream};
 use tidemark_reader::{Input, Load, Options, Origin, ReadError, Reader, Receipt, Refusal, Survey};
@@ -65,13 +64,16 @@ impl Loader {
         cluster: &Cluster,
         member: &Member,
         workers: &Workers,
-    ) -> Result<Self, ArrowError> {
+    ) -> Result<Self, KafkaError> {
         let mut targets = HashMap::new();
         for pipeline in pipelines {
             let slots = Arc::new(Slots::start(&pipeline.receipts_topic(), cluster, member, workers));
             let guard = Guard::start(pipeline, cluster, workers);
             for stream in &pipeline.streams {
-                targets.insert(stream.table.to_string(), Arc::new(Target::new(pipeline, stream, &slots, &guard)?));
+                targets.insert(
+                    stream.table.to_string(),
+                    Arc::new(Target::new(pipeline, stream, &slots, &guard, cluster)?),
+                );
             }
         }
         Ok(Self {
@@ -126,13 +128,15 @@ impl Loader {
             Origin { source, file_name, digest, bytes: input.size(), arrived },
         );
         let identity = Identity::of(&mut load, &target.stream.table, key, force);
-        let (stream, file, trial, options) =
-            (Arc::clone(&target.stream), input.clone(), load.clone(), self.reading.clone());
-        let survey = match blocking(move || Survey::of(&stream, &file, &trial, &options)).await? {
-            Ok(survey) => survey,
-            Err(ReadError::Refused(refusal)) => return self.refuse(&target, load, &refusal, input).await,
-            Err(other) => return Err(Problem::unavailable(other)),
-        };
+        let (own, file, trial, options) = (Arc::clone(&target), input.clone(), load.clone(), self.reading.clone());
+        let survey =
+            blocking(move || own.reading(&options).map(|options| Survey::of(&own.stream, &file, &trial, &options)));
+        let survey =
+            match survey.await?.map_err(|error| Problem::unavailable(format!("{error}. Nothing was loaded")))? {
+                Ok(survey) => survey,
+                Err(ReadError::Refused(refusal)) => return self.refuse(&target, load, &refusal, input).await,
+                Err(other) => return Err(Problem::unavailable(other)),
+            };
         let raw = self.keep_raw(&target, &load, input).await?;
         let receipt = self.commit(Steps { target, survey, reader: None }, &load, &identity).await?;
         raw.filter(|_| receipt.load_id != load.receipt.load_id).inspect(|raw| raw.discard());

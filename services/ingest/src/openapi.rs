@@ -16,6 +16,13 @@ pub fn openapi() -> Value {
     let parameter =
         |name, place| json!({"name": name, "in": place, "required": place == "path", "schema": {"type": "string"}});
     let open = |summary, responses| json!({"get": {"summary": summary, "security": [], "responses": responses}});
+    let registry = |summary, names: &[_]| {
+        json!({"get": {
+            "summary": summary,
+            "parameters": Vec::from_iter(names.iter().map(|name| parameter(*name, "path"))),
+            "responses": {"200": {"description": "As Confluent's schema registry answers."}, "404": {"description": "There is none that the key may read."}},
+        }})
+    };
     json!({
         "openapi": "3.1.0",
         "info": {"title": "Tidemark", "version": "1"},
@@ -59,6 +66,10 @@ pub fn openapi() -> Value {
                     "503": problem("The catalog cannot be reached."),
                 },
             }},
+            "/schemas/ids/{id}": registry("The Avro schema that a message's id stands for.", &["id"]),
+            "/subjects": registry("TOPIC-value for each topic in Avro.", &[]),
+            "/subjects/{subject}/versions": registry("The numbers of a topic's schemas.", &["subject"]),
+            "/subjects/{subject}/versions/{version}": registry("One of them, or the `latest`.", &["subject", "version"]),
             "/healthz": open("Whether the process is alive.", json!({"200": {"description": "It is."}})),
             "/readyz": open("Whether every part of the process can do its work.", json!({
                 "200": {"description": "They can."}, "503": {"description": "The body names the parts that cannot, and why."},

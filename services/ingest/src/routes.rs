@@ -55,6 +55,7 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
     }
     router
         .route("/v1/loads/{id}", get(find_receipt))
+        .merge(crate::schemas::router())
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             Problem::new(
                 StatusCode::METHOD_NOT_ALLOWED,
@@ -138,7 +139,7 @@ async fn find_receipt(
     Ok(([(header::CONTENT_TYPE, "application/json")], receipt).into_response())
 }
 
-fn started(ingest: &Ingest) -> Result<&Started, Problem> {
+pub fn started(ingest: &Ingest) -> Result<&Started, Problem> {
     ingest
         .started
         .get()

@@ -2,18 +2,20 @@ use std::sync::Arc;
 
 use arrow::error::ArrowError;
 use tidemark_codec::Encoder;
-use tidemark_kafka::Outgoing;
+use tidemark_kafka::{Cluster, KafkaError, Outgoing};
 use tidemark_pipeline::{Pipeline, Stream};
-use tidemark_reader::{Chunk, Load};
+use tidemark_reader::{Chunk, Load, Options};
 
 use crate::guard::Guard;
 use crate::lane::Slots;
+use crate::lookups::Lookups;
 
 /// A stream, and all that is needed to load into it.
 pub struct Target {
     pub stream: Arc<Stream>,
     pub slots: Arc<Slots>,
     pub guard: Arc<Guard>,
+    lookups: Lookups,
     rows: Encoder,
     rejects: Encoder,
     loads: Encoder,
@@ -25,16 +27,24 @@ impl Target {
         stream: &Arc<Stream>,
         slots: &Arc<Slots>,
         guard: &Arc<Guard>,
-    ) -> Result<Self, ArrowError> {
+        cluster: &Cluster,
+    ) -> Result<Self, KafkaError> {
         crate::meter::prepare(&stream.table);
         Ok(Self {
             stream: Arc::clone(stream),
             slots: Arc::clone(slots),
             guard: Arc::clone(guard),
-            rows: Encoder::new(&stream.table)?,
-            rejects: Encoder::new(&stream.rejects)?,
-            loads: Encoder::new(&pipeline.loads)?,
+            lookups: Lookups::new(stream, cluster),
+            rows: cluster.encoder(&stream.table)?,
+            rejects: cluster.encoder(&stream.rejects)?,
+            loads: cluster.encoder(&pipeline.loads)?,
         })
+    }
+
+    /// How a load that begins now is read. Blocks.
+    pub fn reading(&self, options: &Options) -> Result<Options, KafkaError> {
+        let lookups = if self.stream.lookups.is_empty() { Vec::new() } else { self.lookups.current()? };
+        Ok(Options { lookups, ..options.clone() })
     }
 
     /// What voids the rows of earlier loads.

@@ -3,11 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemark_codec::Rows;
 use tidemark_kafka::{Changes, Destination, Rejecter};
 use tidemark_lake::{Lake, LakeError, Mark, Writer};
-use tidemark_pipeline::{Kind, Position, Table};
-use tidemark_windows::final_rows;
+use tidemark_pipeline::{Position, Table};
 use tidemark_workers::{Failure, Worker};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(600);
@@ -47,9 +45,7 @@ impl Destination for LakeFeed<'_> {
         Changes { replaced, deleted, rows, advances }: Changes,
         _: &Rejecter<'_>,
     ) -> Result<(), Failure> {
-        let stored =
-            |rows: Rows| if self.table.kind == Kind::Window { final_rows(&rows.batch) } else { Ok(rows.batch) };
-        let rows = rows.into_iter().map(stored).collect::<Result<Vec<_>, _>>()?;
+        let rows = rows.iter().map(|rows| self.table.for_the_lake(&rows.batch)).collect::<Result<Vec<_>, _>>()?;
         let mut commit = self.worker.block_on(self.writer.stage_after_deleting(&deleted, &rows))?;
         self.worker.block_on(self.writer.stage_replacement(&replaced, &mut commit))?;
         commit.marks =

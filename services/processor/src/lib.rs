@@ -1,8 +1,11 @@
 //! The service that computes windows and writes the lake. The two meet only in Kafka: the lake writers read committed
 //! topics, so a slow lake does not hold the windows back.
 
+mod backfill;
 mod lake;
 mod meter;
+mod task;
+mod widened;
 mod windows;
 
 use std::sync::Arc;
@@ -12,9 +15,11 @@ use lake::LakeFeed;
 use tidemark_kafka::{Batched, Cluster, Member, Subscription};
 use tidemark_lake::Lake;
 use tidemark_pipeline::{Pipeline, Table, Window};
+use tidemark_windows::Stage;
 use tidemark_workers::Workers;
 use windows::Windows;
 
+#[derive(Clone)]
 pub struct Processor {
     pub cluster: Cluster,
     pub lake: Lake,
@@ -26,20 +31,24 @@ pub struct Processor {
 impl Processor {
     /// Starts a worker for each window and each lake table, and returns what they read.
     pub fn start(&self, pipeline: &Pipeline, workers: &Workers) -> Vec<Subscription> {
-        let windows = pipeline.windows.iter().map(|window| self.compute(window, workers));
+        let windows = pipeline.windows.iter().flat_map(|window| self.compute(window, workers));
         windows.chain(pipeline.tables().map(|table| self.store(table, workers))).collect()
     }
 
-    fn compute(&self, window: &Arc<Window>, workers: &Workers) -> Subscription {
-        let (subscription, window, cluster, member) =
-            (Subscription::window(window), Arc::clone(window), self.cluster.clone(), self.member.clone());
-        let (own, mut rebuild) = (subscription.clone(), None);
-        workers.spawn(own.group.clone(), move |worker| {
-            let mut windows =
-                Windows::new(&window, &cluster, &member, &mut rebuild).map_err(|failure| own.with_remedy(failure))?;
-            own.consume(&cluster, &member, &mut windows, worker)
-        });
-        subscription
+    fn compute(&self, window: &Arc<Window>, workers: &Workers) -> Vec<Subscription> {
+        let subscriptions = Subscription::window(window);
+        for ((stage, ..), own) in Stage::all(window).zip(subscriptions.clone()) {
+            let (processor, window, mut rebuild) = (self.clone(), Arc::clone(window), None);
+            workers.spawn(own.group.clone(), move |worker| {
+                if !processor.await_recomputation(&window, stage, worker)? {
+                    return Ok(());
+                }
+                let windows = Windows::new(&processor, &window, stage, &mut rebuild, worker);
+                let mut windows = windows.map_err(|failure| own.with_remedy(failure))?;
+                own.consume(&processor.cluster, &processor.member, &mut windows, worker)
+            });
+        }
+        subscriptions
     }
 
     fn store(&self, table: &Arc<Table>, workers: &Workers) -> Subscription {
@@ -47,6 +56,7 @@ impl Processor {
             (Subscription::lake(table), self.lake.clone(), self.cluster.clone(), self.member.clone());
         let (own, commit_every) = (subscription.clone(), self.lake_commit_every);
         workers.spawn(own.group.clone(), move |worker| {
+            cluster.check_current(&own.table)?;
             let feed = LakeFeed::open(&lake, &own.table, cluster.name(&own.table.topic.name), worker)?;
             own.consume(&cluster, &member, &mut Batched::new(feed, &own.table, commit_every), worker)
         });

@@ -1,10 +1,10 @@
 //! The metrics of a window.
 
 use arrow::array::RecordBatch;
-use tidemark_pipeline::{Window, columns};
+use tidemark_pipeline::{Kind, Window, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_values::Timestamp;
-use tidemark_windows::{Operator, Tally};
+use tidemark_windows::{Operator, Output, Stage, Tally};
 
 /// Those of one partition.
 pub struct Meter<'a> {
@@ -13,17 +13,20 @@ pub struct Meter<'a> {
 }
 
 impl<'a> Meter<'a> {
-    pub fn new(window: &'a Window, partition: i32) -> Self {
+    pub fn new(window: &'a Window, stage: Stage, partition: i32) -> Self {
         let gauges = [&*metrics::WATERMARK, &metrics::EVENT_LAG, &metrics::OPEN_WINDOWS, &metrics::STATE_SIZE];
-        let (table, partition) = (&window.table, partition.to_string());
+        let (table, partition) =
+            (&window.table, format!("{}{partition}", if stage == Stage::Stream { "" } else { "regrouped-" }));
         let meter = Self { window, gauges: Gauges::new(gauges, &[&table.namespace, &table.name, &partition]) };
         meter.count(Tally::default(), 0, 0);
         meter
     }
 
-    pub fn committed(&self, input: Tally, output: &RecordBatch) {
-        let overflows = output.column_by_name(columns::ERROR).map_or(0, |errors| errors.len() - errors.null_count());
-        self.count(input, output.num_rows(), overflows);
+    pub fn committed(&self, input: Tally, outputs: &[Output]) {
+        let rows = |kind| outputs.iter().filter(move |output| output.table.kind == kind).map(|output| &output.rows);
+        let errors = rows(Kind::Window).filter_map(|rows| rows.column_by_name(columns::ERROR));
+        let overflows = errors.map(|errors| errors.len() - errors.null_count()).sum();
+        self.count(input, rows(Kind::Window).map(RecordBatch::num_rows).sum(), overflows);
     }
 
     pub fn observe(&self, operator: &Operator, state_bytes: Option<u64>) {

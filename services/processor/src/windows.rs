@@ -1,62 +1,49 @@
-//! Computing one window over the partitions that this copy owns.
+//! Computing one stage of one window over the partitions that this copy owns.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemark_codec::{Encoder, Rows};
-use tidemark_kafka::{Advance, Cluster, Handler, Journal, Member, Outgoing, Rejecter, Watch};
+use tidemark_codec::Rows;
+use tidemark_kafka::{Advance, Handler, Journal, Rejecter, Watch};
 use tidemark_pipeline::{Position, Window};
 use tidemark_values::Timestamp;
-use tidemark_windows::{Changes, Operator, REBUILDING, WindowError};
-use tidemark_workers::Failure;
+use tidemark_windows::{Operator, REBUILDING, Stage, WindowError};
+use tidemark_workers::{Failure, Worker};
 
+use crate::Processor;
 use crate::meter::Meter;
+use crate::task::{MAX_ROWS, MAX_WORK, Task, Wiring};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
 const COMMIT_EVERY: Duration = Duration::from_millis(100);
-/// Bounds on what one round of transactions carries.
-const MAX_ROWS: usize = 200_000;
+/// A bound on what one round of transactions carries.
 const MAX_BYTES: usize = 64 << 20;
 
-/// **Why nothing is lost or doubled.** Each input partition has a [`Journal`]. One transaction carries the output
-/// rows, the late rows, the changed state and, as part of that state, the input offset. So whoever takes the journal
-/// next goes on from exactly the rows that the committed output reflects.
 pub struct Windows<'a> {
+    processor: &'a Processor,
     window: &'a Arc<Window>,
-    cluster: &'a Cluster,
-    member: &'a Member,
+    stage: Stage,
+    /// The partitions from this one on get no messages, and need no task.
+    partitions: i32,
+    worker: &'a Worker,
     /// Set on finding a rebuild under way, and kept when the worker starts over.
     rebuild: &'a mut Option<Watch>,
-    output: Output,
+    wiring: Wiring<'a>,
     tasks: BTreeMap<i32, Task<'a>>,
     observed: Instant,
-    rows: usize,
     bytes: usize,
-}
-
-struct Output {
-    results: Encoder,
-    late: Encoder,
-}
-
-/// The work on one partition.
-struct Task<'a> {
-    journal: Journal,
-    operator: Operator,
-    is_closing: bool,
-    /// When the oldest uncommitted row reached ingest.
-    arrived: Option<Timestamp>,
-    meter: Meter<'a>,
 }
 
 impl<'a> Windows<'a> {
     pub fn new(
+        processor: &'a Processor,
         window: &'a Arc<Window>,
-        cluster: &'a Cluster,
-        member: &'a Member,
+        stage: Stage,
         rebuild: &'a mut Option<Watch>,
+        worker: &'a Worker,
     ) -> Result<Self, Failure> {
+        let cluster = &processor.cluster;
         // Taking the journal to see whether the rebuild has ended would fence it.
         if let Some(watch) = rebuild
             && !watch.saw_removal(cluster, REBUILDING)?
@@ -64,37 +51,53 @@ impl<'a> Windows<'a> {
             return Err(WindowError::Rebuilding.into());
         }
         *rebuild = None;
-        cluster.check_pinned(&window.state_topic())?;
-        let output = Output { results: Encoder::new(&window.table)?, late: Encoder::new(&window.late)? };
-        Ok(Self {
-            window,
-            cluster,
-            member,
-            rebuild,
-            output,
-            tasks: BTreeMap::new(),
-            observed: Instant::now(),
-            rows: 0,
-            bytes: 0,
-        })
+        cluster.check_pinned(&stage.state_topic(window))?;
+        let (_, input, partitions) =
+            Stage::all(window).find(|(own, ..)| *own == stage).ok_or("there is no such stage")?;
+        let encoders = window.tables().map(|table| cluster.encoder(table)).collect::<Result<_, _>>()?;
+        let wiring = Wiring { window, topic_id: cluster.identify(&input.topic)?, encoders };
+        let (tasks, observed) = (BTreeMap::new(), Instant::now());
+        Ok(Self { processor, window, stage, partitions, worker, rebuild, wiring, tasks, observed, bytes: 0 })
     }
-}
 
-impl Handler for Windows<'_> {
-    fn claim(&mut self, partition: i32) -> Result<Position, Failure> {
-        let journal = Journal::take(self.cluster, &self.window.state_topic().name, partition, Some(self.member))?;
-        match Operator::restore(Arc::clone(self.window), journal.store()) {
+    fn take(&mut self, partition: i32) -> Result<Task<'a>, Failure> {
+        let Processor { cluster, member, .. } = self.processor;
+        let journal = Journal::take(cluster, &self.stage.state_topic(self.window).name, partition, Some(member))?;
+        match Operator::restore(self.window, self.stage, partition, journal.store()) {
             Ok(operator) => {
-                let position = operator.position();
-                let meter = Meter::new(self.window, partition);
-                self.tasks.insert(partition, Task { journal, operator, is_closing: false, arrived: None, meter });
-                Ok(position)
+                let meter = Meter::new(self.window, self.stage, partition);
+                Ok(Task { journal, operator, is_closing: false, uncommitted: 0, arrived: None, meter })
             }
             Err(error) => {
                 *self.rebuild = matches!(error, WindowError::Rebuilding).then(|| journal.into_watch());
                 Err(error.into())
             }
         }
+    }
+}
+
+impl Handler for Windows<'_> {
+    fn claim(&mut self, partitions: &[i32]) -> Result<Vec<Position>, Failure> {
+        let (mut claimed, used) = (BTreeMap::new(), self.partitions);
+        for &partition in partitions.iter().filter(|partition| **partition < used) {
+            claimed.insert(partition, self.take(partition)?);
+        }
+        if self.stage == Stage::Stream && !claimed.is_empty() {
+            self.processor.backfill(&mut claimed, &self.wiring, self.worker)?;
+        }
+        self.tasks.append(&mut claimed);
+        // An earlier window of this name may have used more partitions.
+        let is_any_unused = partitions.iter().any(|partition| *partition >= used);
+        let regroup = self.window.regroup.as_ref().filter(|_| is_any_unused);
+        let extents = regroup.map(|regroup| self.processor.cluster.extents(&regroup.table.topic.name)).transpose()?;
+        let position = |partition: &i32| match self.tasks.get(partition) {
+            Some(task) => task.operator.position(),
+            None => Position::new(
+                extents.iter().flatten().nth(*partition as usize).map_or(0, |it| it.end),
+                self.wiring.topic_id,
+            ),
+        };
+        Ok(partitions.iter().map(position).collect())
     }
 
     fn release(&mut self, partition: i32) -> Result<(), Failure> {
@@ -103,20 +106,27 @@ impl Handler for Windows<'_> {
     }
 
     fn replace(&mut self, partition: i32) -> Result<(), Failure> {
-        let task = self.tasks.get_mut(&partition).ok_or("a replacement came for a partition that is not claimed")?;
-        Ok(task.operator.replace(task.journal.store())?)
+        self.tasks
+            .get_mut(&partition)
+            .ok_or("a replacement came for a partition that is not claimed")?
+            .operator
+            .replace();
+        Ok(())
     }
 
     fn apply(&mut self, rows: Rows, _: Rows) -> Result<(), Failure> {
         let task = self.tasks.get_mut(&rows.partition).ok_or("rows came for a partition that is not claimed")?;
-        self.rows += rows.batch.num_rows();
         self.bytes += rows.batch.get_array_memory_size();
         task.arrived = task.arrived.or_else(|| rows.first_arrival());
-        Ok(task.operator.apply(&rows.batch, task.journal.store())?)
+        task.apply(&rows.batch, &rows.offsets, &self.wiring)
     }
 
     fn tick(&mut self, quiet: &[(i32, Duration)]) -> Result<bool, Failure> {
-        for (partition, _) in quiet.iter().filter(|(_, quiet_for)| *quiet_for >= self.window.idle.duration()) {
+        // After regrouping, the inputs say themselves when they have been quiet for long enough.
+        let idle = if self.stage == Stage::Stream { self.window.idle.duration() } else { Duration::ZERO };
+        for (partition, _) in
+            quiet.iter().filter(|(_, quiet_for)| *quiet_for >= idle && !self.window.shape.is_running())
+        {
             if let Some(task) = self.tasks.get_mut(partition) {
                 task.is_closing |= task.operator.close_idle(Timestamp::now());
             }
@@ -133,38 +143,26 @@ impl Handler for Windows<'_> {
     }
 
     fn is_full(&self) -> bool {
-        self.rows >= MAX_ROWS || self.bytes >= MAX_BYTES
+        let total = |of: fn(&Task<'_>) -> usize| self.tasks.values().map(of).sum::<usize>();
+        total(|task| task.uncommitted) >= MAX_ROWS
+            || total(|task| task.operator.work()) >= MAX_WORK
+            || self.bytes >= MAX_BYTES
     }
 
     /// The partitions commit side by side, so the round takes as long as one transaction.
     fn commit(&mut self, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
-        (self.rows, self.bytes) = (0, 0);
-        tidemark_failpoint::hit("windows.before-begin");
-        let output = &self.output;
+        self.bytes = 0;
+        tidemark_failpoint::hit_in("windows.before-begin", &self.stage.state_topic(self.window).name);
+        let wiring = &self.wiring;
         std::thread::scope(|scope| {
             let due = self.tasks.iter_mut().filter_map(|(partition, task)| {
                 let advance = advances.iter().find(|advance| advance.partition == *partition)?;
-                (advance.has_moved() || task.is_closing).then(|| scope.spawn(|| task.commit(advance.to, output)))
+                (advance.has_moved() || task.is_closing).then(|| scope.spawn(|| task.commit(advance.to, wiring)))
             });
             let commits: Vec<_> = due.collect();
             commits
                 .into_iter()
                 .try_for_each(|commit| commit.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })
-    }
-}
-
-impl Task<'_> {
-    fn commit(&mut self, position: Position, output: &Output) -> Result<(), Failure> {
-        self.is_closing = false;
-        let Changes { rows, deleted, late, state, tally } = self.operator.flush(position, self.journal.store())?;
-        let mut outgoing = vec![Outgoing { arrived: self.arrived.take(), ..Outgoing::encode(&output.results, &rows)? }];
-        outgoing[0].messages.extend(output.results.tombstones(&deleted)?);
-        for late in &late {
-            outgoing.push(Outgoing::encode(&output.late, late)?);
-        }
-        self.journal.commit(&outgoing, &state)?;
-        self.meter.committed(tally, &rows);
-        Ok(())
     }
 }

@@ -14,10 +14,11 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
     let mut out = std::io::stdout().lock();
     for pipeline in load_together(&find(&args.pipelines))? {
         writeln!(out, "{}: ok", pipeline.name)?;
-        for table in pipeline.tables().filter(|table| matches!(table.kind, Kind::Stream | Kind::Window)) {
+        for table in pipeline.tables().filter(|table| matches!(table.kind, Kind::Stream | Kind::Window | Kind::Alerts))
+        {
             let postgres = if table.postgres { ", Postgres" } else { "" };
-            let (kind, topic, folders) = (table.kind.as_str(), &table.topic.name, &table.partitioning.name);
-            writeln!(out, "\n  {kind} {table}: topic {topic}, lake by {folders}{postgres}")?;
+            let folders = table.partitioning.as_ref().map(|it| format!(" by {}", it.name)).unwrap_or_default();
+            writeln!(out, "\n  {} {table}: topic {}, lake{folders}{postgres}", table.kind.as_str(), table.topic.name)?;
             let columns = || table.columns.iter().filter(|column| !column.name.starts_with('_'));
             let width = columns().map(|column| column.name.len()).max().unwrap_or_default();
             for column in columns() {

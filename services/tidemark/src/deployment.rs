@@ -45,9 +45,10 @@ pub async fn postgres(flags: &PostgresArgs, data: &Path) -> Result<Option<Client
 
 /// The pipeline of that name which a process in the folder was last started with.
 pub fn pipeline(name: &str, data: &Path) -> Result<Pipeline> {
+    Ok(Pipeline::load(&pipeline_path(name, data)?)?)
+}
+
+pub fn pipeline_path(name: &str, data: &Path) -> Result<PathBuf> {
     let path = instance::remembered(data).into_iter().find_map(|mut card| card.pipelines.remove(name));
-    let path: PathBuf = path.with_context(|| {
-        format!("no pipeline `{name}` has run in {}; name its file with --pipeline", data.display())
-    })?;
-    Ok(Pipeline::load(&path)?)
+    path.with_context(|| format!("no pipeline `{name}` has run in {}; name its file with --pipeline", data.display()))
 }

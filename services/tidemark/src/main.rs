@@ -8,6 +8,7 @@ mod client;
 mod data_folder;
 mod deployment;
 mod file;
+mod generate;
 mod infra;
 mod init;
 mod instance;
@@ -68,10 +69,11 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Status(args) => status::status(&args),
         Command::Tail(args) => tail::tail(&args),
         Command::Audit(args) => audit::audit(&args, runtime.handle()),
-        Command::Rebuild(args) => rebuild::rebuild(&args, runtime.handle()),
+        Command::Rebuild(args) => rebuild::rebuild(args, runtime.handle()),
         Command::Check(args) => check::check(&args),
         Command::Init(args) => init::init(&args),
         Command::Send(args) => send::send(&args),
+        Command::Generate(args) => generate::generate(&args),
         Command::Rejects(action) => rejects::rejects(&action, runtime.handle()),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),

@@ -3,31 +3,48 @@
 use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use tidemark_pipeline::Pipeline;
 use tidemark_rebuild::Rebuild;
 use tokio::runtime::Handle;
 
 use crate::cli::RebuildArgs;
 use crate::data_folder::{DataFolder, Owner};
-use crate::deployment;
+use crate::infra::{LocalServers, Wanted};
+use crate::{deployment, instance};
 
-pub fn rebuild(args: &RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
+pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
     let data = DataFolder::open(&args.data.path)?;
-    ensure!(
-        data.owner() == Owner::Services,
-        "{} belongs to `tidemark run`. To compute a window anew, delete {} and repeat any `tidemark run` there",
-        data.path.display(),
-        data.lake()?.root().join(args.table.replace('.', "/")).display()
-    );
     let (name, _) = args.table.split_once('.').context("name a table like PIPELINE.NAME")?;
     let pipeline = match &args.pipeline {
         Some(path) => Pipeline::load(path)?,
         None => deployment::pipeline(name, &data.path)?,
     };
+    if data.owner() == Owner::Run {
+        let window =
+            pipeline.windows.iter().find(|window| window.tables().any(|table| table.to_string() == args.table));
+        let window = window.with_context(|| {
+            format!(
+                "{} belongs to `tidemark run`, where only a window is rebuilt, and `{}` is none",
+                data.path.display(),
+                args.table
+            )
+        })?;
+        writeln!(std::io::stdout(), "{}", runtime.block_on(crate::run::rebuild(window, &data))?)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    // `up` refuses a changed window, and takes its own servers down with it.
+    let is_down = args.kafka.brokers.is_none() && instance::running(&data.path).is_empty();
+    let has = |server| is_down && data.path.join(server).is_dir();
+    let wanted =
+        Wanted { kafka: has("kafka"), brokers: None, postgres: has("postgres") && args.postgres.url.is_none() };
+    let servers = runtime.block_on(LocalServers::start(&data.path, wanted))?;
+    args.kafka.brokers = args.kafka.brokers.or(servers.kafka());
+    args.postgres.url = args.postgres.url.or(servers.postgres());
+
     let scratch = tempfile::Builder::new().prefix("rebuild-").tempdir_in(&data.path)?;
     let rebuild = Rebuild {
-        cluster: &deployment::cluster(&args.kafka, &data.path)?,
+        cluster: &deployment::cluster(&args.kafka, &data.path)?.with_schema_registry(args.registry.parsed()?),
         lake: &data.lake()?,
         postgres: runtime.block_on(deployment::postgres(&args.postgres, &data.path))?,
         partial: args.partial,

@@ -5,7 +5,8 @@ use std::ops::ControlFlow;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use tidemark_codec::{AvroDecoder, json};
+use serde_json::value::RawValue;
+use tidemark_codec::{AvroVersions, json};
 use tidemark_kafka::{Extent, Record};
 use tidemark_pipeline::nearest;
 use tidemark_values::printable;
@@ -26,10 +27,16 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
         (_, true) => Extent::Stored,
         _ => Extent::Both,
     };
-    let (mut avro, mut printed) = (registration.avro.clone().map(AvroDecoder::new), 0);
+    let (mut avro, mut printed) = (AvroVersions::new(&registration.schemas), 0);
     let mut out = std::io::stdout().lock();
     cluster.read(&registration.topic, extent, |record| {
-        match as_json(&record, avro.as_mut()) {
+        let mut row = as_json(&record, &mut avro);
+        if row.is_err() && record.value.is_some() {
+            // It may be of a schema that is newer than this command.
+            avro = AvroVersions::new(&cluster.registrations()?.remove(&args.table).map_or(Vec::new(), |it| it.schemas));
+            row = as_json(&record, &mut avro);
+        }
+        match row {
             Ok(row) => {
                 writeln!(out, "{row}")?;
                 printed += 1;
@@ -41,10 +48,13 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn as_json(record: &Record<'_>, avro: Option<&mut AvroDecoder>) -> Result<String> {
-    let value = record.value.context("it has no value")?;
-    match avro {
-        Some(avro) => Ok(printable(&json::encode(&avro.decode(&[value])?)?.concat())),
-        None => Ok(serde_json::from_slice::<&serde_json::value::RawValue>(value)?.get().to_owned()),
+fn as_json(record: &Record<'_>, avro: &mut AvroVersions) -> Result<String> {
+    match record.value {
+        Some(value @ [0, ..]) => Ok(printable(&json::encode(&avro.decode(&[value])?.remove(0))?.concat())),
+        Some(value) => Ok(serde_json::from_slice::<&RawValue>(value)?.get().to_owned()),
+        None => {
+            let key = record.key.and_then(|key| serde_json::from_slice::<&RawValue>(key).ok());
+            Ok(format!(r#"{{"_deleted":{}}}"#, key.context("it has no value")?))
+        }
     }
 }

@@ -13,6 +13,7 @@ mod streams;
 mod windows;
 
 use arrow::array::RecordBatch;
+use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 pub use ledger::{Ledger, Line, Verdict};
 pub use live::Live;
@@ -59,7 +60,8 @@ impl Audit<'_> {
             self.pipeline.windows.iter().filter(|window| window.stream.table.name == table.name).collect();
         // Before the cut, so that all the rows of these loads lie before it.
         let receipts = self.receipts(stream)?;
-        let cut = self.catch_up(table, windows.iter().map(|window| Subscription::window(window)))?;
+        let cut =
+            self.catch_up(table, windows.iter().flat_map(|window| Subscription::window(window).into_iter().take(1)))?;
         self.catch_up(&stream.rejects, [])?;
         self.catch_up(&self.pipeline.loads, [])?;
 
@@ -95,9 +97,18 @@ impl Audit<'_> {
         Ok(self.runtime.block_on(self.lake.log(table))?.ok_or_else(|| format!("the lake has no table {table}"))?)
     }
 
-    fn query(&self, sql: &str, mut visit: impl FnMut(RecordBatch) -> Result<(), Failure>) -> Result<(), Failure> {
+    fn query(&self, sql: &str, visit: impl FnMut(RecordBatch) -> Result<(), Failure>) -> Result<(), Failure> {
+        self.query_with(sql, |_| {}, visit)
+    }
+
+    fn query_with(
+        &self,
+        sql: &str,
+        prepare: impl FnOnce(&SessionContext),
+        mut visit: impl FnMut(RecordBatch) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
         self.runtime.block_on(async {
-            let mut batches = self.lake.query(sql).await?;
+            let mut batches = self.lake.query_with(sql, prepare).await?;
             while let Some(rows) = batches.try_next().await? {
                 visit(rows)?;
             }
@@ -107,8 +118,16 @@ impl Audit<'_> {
 
     /// For a query of `N` integer columns without nulls.
     fn integers<const N: usize>(&self, sql: &str) -> Result<Vec<[i64; N]>, Failure> {
+        self.integers_with(sql, |_| {})
+    }
+
+    fn integers_with<const N: usize>(
+        &self,
+        sql: &str,
+        prepare: impl FnOnce(&SessionContext),
+    ) -> Result<Vec<[i64; N]>, Failure> {
         let mut found = Vec::new();
-        self.query(sql, |rows| {
+        self.query_with(sql, prepare, |rows| {
             let views = View::all(&rows)?;
             found.extend((0..rows.num_rows()).map(|row| std::array::from_fn(|column| integer(views[column], row))));
             Ok(())

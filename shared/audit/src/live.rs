@@ -55,7 +55,7 @@ impl Audit<'_> {
         others: impl IntoIterator<Item = Subscription>,
     ) -> Result<Option<Cut>, Failure> {
         let Some(live) = &self.live else { return Ok(None) };
-        let lake = (table.kind != Kind::Loads).then(|| Subscription::lake(table));
+        let lake = (!matches!(table.kind, Kind::Loads | Kind::Regroup)).then(|| Subscription::lake(table));
         let postgres = (table.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
         for consumer in others.into_iter().chain(postgres).chain(lake) {

@@ -14,7 +14,7 @@ use tidemark_values::{Column, Type, arrow_schema};
 /// The writer schema of a topic, and the id that its messages start with.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AvroSchema {
-    /// The first 31 bits of the schema's BLAKE3 hash. Avro's own fingerprints ignore logical types.
+    /// A registry's, or else the first 31 bits of the schema's BLAKE3 hash. Avro's own fingerprints ignore logical types.
     pub id: u32,
     pub schema: String,
 }
@@ -55,6 +55,26 @@ fn field(column: &Column) -> serde_json::Value {
         json!({"name": column.name, "type": ty})
     } else {
         json!({"name": column.name, "type": ["null", ty], "default": null})
+    }
+}
+
+/// Decodes the messages of a topic that may have had several writer schemas.
+pub struct AvroVersions(Vec<AvroDecoder>);
+
+impl AvroVersions {
+    pub fn new(schemas: &[AvroSchema]) -> Self {
+        Self(schemas.iter().cloned().map(AvroDecoder::new).collect())
+    }
+
+    /// A batch for each run of messages with the same schema. All of them or none.
+    pub fn decode(&mut self, messages: &[&[u8]]) -> Result<Vec<RecordBatch>, ArrowError> {
+        let run = |run: &[&[u8]]| {
+            let decoder = self.0.iter_mut().find(|decoder| run[0].get(1..5) == Some(&decoder.schema.id.to_be_bytes()));
+            let unknown =
+                || ArrowError::AvroError("it does not start with the id of one of its topic's schemas".to_owned());
+            decoder.ok_or_else(unknown)?.decode(run)
+        };
+        messages.chunk_by(|one, next| one.get(..5) == next.get(..5)).map(run).collect()
     }
 }
 

@@ -1,15 +1,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{BooleanArray, Int64Array, RecordBatch};
+use arrow::array::{ArrayRef, BinaryArray, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::{concat_batches, filter_record_batch};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use tidemark_pipeline::{Encoding, Kind, Table, columns};
-use tidemark_values::{Timestamp, View, arrow_schema, conform};
+use tidemark_values::{Timestamp, View, arrow_schema, upgrade};
 
 use crate::encode::REPLACE;
-use crate::{AvroDecoder, AvroSchema, json};
+use crate::{AvroSchema, AvroVersions, json};
 
 /// Consecutive messages of one partition.
 #[derive(Default)]
@@ -50,21 +50,33 @@ impl Packed {
         self.ranges[which].iter().map(|range| &self.bytes[range.clone()]).collect()
     }
 
+    /// One column, with the bytes of each message.
+    fn undecoded(&self, partition: i32) -> Result<Rows, ArrowError> {
+        let messages: ArrayRef = Arc::new(BinaryArray::from(self.messages(0..self.offsets.len())));
+        Ok(Rows {
+            batch: RecordBatch::try_from_iter([("message", messages)])?,
+            partition,
+            offsets: self.offsets.clone(),
+        })
+    }
+
     /// A bad message is found by halving, and costs no other message its place.
     fn decode(
         &self,
         partition: i32,
         schema: &SchemaRef,
         bad: &mut Vec<BadMessage>,
-        mut attempt: impl FnMut(&[&[u8]]) -> Result<RecordBatch, ArrowError>,
+        mut attempt: impl FnMut(&[&[u8]]) -> Result<Vec<RecordBatch>, ArrowError>,
     ) -> Result<Rows, ArrowError> {
         let (mut batches, mut offsets) = (Vec::new(), Vec::new());
         let mut pending = Vec::from_iter((!self.offsets.is_empty()).then_some(0..self.offsets.len()));
         while let Some(which) = pending.pop() {
             let messages = self.messages(which.clone());
-            match attempt(&messages).and_then(|rows| storable(&rows, schema)) {
-                Ok(batch) => {
-                    batches.push(batch);
+            match attempt(&messages)
+                .and_then(|all| all.iter().map(|rows| storable(rows, schema)).collect::<Result<Vec<_>, _>>())
+            {
+                Ok(decoded) => {
+                    batches.extend(decoded);
                     offsets.extend_from_slice(&self.offsets[which]);
                 }
                 Err(error) if which.len() == 1 => {
@@ -84,7 +96,7 @@ impl Packed {
 /// Somebody else may have written the message, so it is held to what ingest would have checked.
 fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
     // arrow-avro has its own names for the UTC zone and for the items of a list.
-    let rows = conform(rows, schema)?;
+    let rows = upgrade(rows, schema)?;
     for (column, field) in rows.columns().iter().zip(schema.fields()) {
         if let Some(why) = View::unstorable(column)? {
             return Err(ArrowError::InvalidArgumentError(format!("`{}` {why}", field.name())));
@@ -147,7 +159,7 @@ pub struct BadMessage {
 /// What some messages of one partition say.
 pub struct Decoded {
     pub rows: Rows,
-    /// The keys that tombstones delete, in the table's key columns. Only a window has any.
+    /// The keys that tombstones delete, in the table's key columns. Only windows and alerts have any.
     pub deleted: Rows,
     /// The offset of the last replacement. It voids earlier rows of the partition, and `rows` is already without them.
     pub replaced_at: Option<i64>,
@@ -159,26 +171,26 @@ pub struct Decoded {
 pub struct Decoder {
     table: Arc<Table>,
     schema: SchemaRef,
-    avro: Option<AvroDecoder>,
+    avro: Option<AvroVersions>,
 }
 
 impl Decoder {
-    pub fn new(table: &Arc<Table>) -> Result<Self, ArrowError> {
-        let avro = (table.encoding() == Encoding::Avro).then(|| AvroSchema::of(table)).transpose()?;
-        Ok(Self {
-            table: Arc::clone(table),
-            schema: arrow_schema(table.message_columns()),
-            avro: avro.map(AvroDecoder::new),
-        })
+    /// `schemas` are all that the topic has been written with.
+    pub fn new(table: &Arc<Table>, schemas: &[AvroSchema]) -> Self {
+        let avro = (table.encoding == Encoding::Avro).then(|| AvroVersions::new(schemas));
+        Self { table: Arc::clone(table), schema: arrow_schema(table.message_columns()), avro }
     }
 
     pub fn decode(&mut self, partition: i32, fetched: &Fetched) -> Result<Decoded, ArrowError> {
         let Self { table, schema, avro } = self;
         let mut bad = Vec::new();
-        let mut rows = fetched.values.decode(partition, schema, &mut bad, |values| match avro {
-            Some(avro) => avro.decode(values),
-            None => json::decode(schema, values),
-        })?;
+        let mut rows = match avro {
+            _ if table.kind == Kind::Regroup => fetched.values.undecoded(partition)?,
+            Some(avro) => fetched.values.decode(partition, schema, &mut bad, |values| avro.decode(values))?,
+            None => {
+                fetched.values.decode(partition, schema, &mut bad, |values| Ok(vec![json::decode(schema, values)?]))?
+            }
+        };
         if table.kind == Kind::Stream {
             let partitions = Int64Array::from_value(partition.into(), rows.offsets.len());
             rows.batch = table.with_positions(&rows.batch, partitions, rows.offsets.clone().into())?;
@@ -189,7 +201,7 @@ impl Decoder {
         }
         let key_schema = table.key_schema();
         let deleted = fetched.tombstones.decode(partition, &key_schema, &mut bad, |keys| match table.kind {
-            Kind::Window => json::decode(&key_schema, keys),
+            Kind::Window | Kind::Alerts => Ok(vec![json::decode(&key_schema, keys)?]),
             _ => Err(ArrowError::ParseError("the message has no value".to_owned())),
         })?;
         bad.sort_by_key(|message| message.offset);

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
 use bytes::Bytes;
-use tidemark_pipeline::{Encoding, Table};
+use tidemark_pipeline::{Encoding, Kind, Table};
 
 use crate::partition::{keys, partition};
 use crate::{AvroSchema, json};
@@ -27,8 +27,10 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    pub fn new(table: &Arc<Table>) -> Result<Self, ArrowError> {
-        let avro = (table.encoding() == Encoding::Avro).then(|| AvroSchema::of(table)).transpose()?;
+    /// `schemas` are those of the table's topic, among which its own has the id to use. Without it, the id is its hash.
+    pub fn new(table: &Arc<Table>, schemas: &[AvroSchema]) -> Result<Self, ArrowError> {
+        let own = (table.encoding == Encoding::Avro).then(|| AvroSchema::of(table)).transpose()?;
+        let avro = own.map(|own| schemas.iter().rfind(|known| known.schema == own.schema).cloned().unwrap_or(own));
         Ok(Self { table: Arc::clone(table), avro })
     }
 
@@ -38,11 +40,22 @@ impl Encoder {
 
     /// `rows` has the table's message columns.
     pub fn encode(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
-        match &self.avro {
-            _ if rows.num_rows() == 0 => Ok(Vec::new()),
-            Some(schema) => self.avro(schema, rows),
-            None => self.json(rows),
+        if rows.num_rows() == 0 {
+            return Ok(Vec::new());
         }
+        let values = match &self.avro {
+            Some(schema) => {
+                let mut encoder = schema.encoder(self.table.message_columns())?;
+                encoder.encode(rows)?;
+                encoder.flush().iter().collect()
+            }
+            None => json::encode(rows)?,
+        };
+        if self.table.kind == Kind::Stream {
+            return self.by_text_key(rows, values);
+        }
+        let mut keys = json::keys(&self.table, rows)?.into_iter();
+        Ok(values.into_iter().map(|value| Message { key: keys.next(), value: Some(value), partition: None }).collect())
     }
 
     /// `keys` has the key columns of a window's table.
@@ -59,9 +72,7 @@ impl Encoder {
         (0..self.table.topic.partitions).map(mark).collect()
     }
 
-    fn avro(&self, schema: &AvroSchema, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
-        let mut encoder = schema.encoder(self.table.message_columns())?;
-        encoder.encode(rows)?;
+    fn by_text_key(&self, rows: &RecordBatch, values: Vec<Bytes>) -> Result<Vec<Message>, ArrowError> {
         let keys = keys(&self.table, rows)?;
         let key_bytes = Bytes::copy_from_slice(keys.value_data());
         let key_range = |row: usize| keys.value_offsets()[row] as usize..keys.value_offsets()[row + 1] as usize;
@@ -70,14 +81,6 @@ impl Encoder {
             value: Some(value),
             partition: Some(partition(key, &self.table)),
         };
-        Ok(keys.iter().zip(encoder.flush().iter()).enumerate().map(message).collect())
-    }
-
-    fn json(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
-        let mut keys = json::keys(&self.table, rows)?.into_iter();
-        Ok(json::encode(rows)?
-            .into_iter()
-            .map(|value| Message { key: keys.next(), value: Some(value), partition: None })
-            .collect())
+        Ok(keys.iter().zip(values).enumerate().map(message).collect())
     }
 }

@@ -1,4 +1,4 @@
-//! Rows as Kafka messages, one row to a message: Avro with Confluent's framing for streams, JSON for the rest.
+//! Rows as Kafka messages, one row to a message: Avro with Confluent's framing, or JSON.
 
 mod avro;
 mod decode;
@@ -6,7 +6,7 @@ mod encode;
 pub mod json;
 mod partition;
 
-pub use avro::{AvroDecoder, AvroSchema};
+pub use avro::{AvroDecoder, AvroSchema, AvroVersions};
 pub use decode::{BadMessage, Decoded, Decoder, Fetched, Rows};
 pub use encode::{Encoder, Message};
 pub use partition::partitions;

@@ -38,7 +38,7 @@ fn rows(table: &Table) -> RecordBatch {
 fn decode(table: &Arc<Table>, values: &[&[u8]]) -> Decoded {
     let mut fetched = Fetched::default();
     (10..).zip(values).for_each(|(offset, value)| fetched.push(offset, None, Some(value)));
-    Decoder::new(table).unwrap().decode(3, &fetched).unwrap()
+    Decoder::new(table, &[AvroSchema::of(table).unwrap()]).decode(3, &fetched).unwrap()
 }
 
 #[test]
@@ -46,7 +46,7 @@ fn every_type_comes_back_and_a_bad_message_costs_only_itself() {
     let pipeline = pipeline();
     for table in [&pipeline.streams[0].table, &pipeline.windows[0].late] {
         let sent = rows(table);
-        let messages = Encoder::new(table).unwrap().encode(&sent).unwrap();
+        let messages = Encoder::new(table, &[]).unwrap().encode(&sent).unwrap();
         let (full, empty) = (messages[0].value.as_deref().unwrap(), messages[1].value.as_deref().unwrap());
         let (truncated, doubled) = (&full[..full.len() - 2], &[full, full].concat());
         let Decoded { rows: received, bad, .. } = decode(table, &[truncated, full, b"", b"garbage", doubled, empty]);
@@ -60,7 +60,7 @@ fn every_type_comes_back_and_a_bad_message_costs_only_itself() {
 fn the_reference_avro_library_reads_a_stream() {
     let table = &pipeline().streams[0].table;
     let AvroSchema { id, schema } = AvroSchema::of(table).unwrap();
-    let message = Encoder::new(table).unwrap().encode(&rows(table)).unwrap().remove(0);
+    let message = Encoder::new(table, &[]).unwrap().encode(&rows(table)).unwrap().remove(0);
     let (framing, mut body) = message.value.as_ref().unwrap().split_at(5);
     assert_eq!(
         (framing[0], &framing[1..], message.key.as_deref()),
@@ -83,7 +83,7 @@ fn an_output_message_has_a_json_key_and_the_whole_row() {
     let mut rows = RowsBuilder::new(&table.columns);
     rows.push(["IT".into(), hour(10), hour(11), Value::Decimal(150), Value::Bool(true), Value::Int(2), Value::Null])
         .unwrap();
-    let message = Encoder::new(table).unwrap().encode(&rows.finish().unwrap()).unwrap().remove(0);
+    let message = Encoder::new(table, &[]).unwrap().encode(&rows.finish().unwrap()).unwrap().remove(0);
     assert_eq!(message.key.unwrap(), r#"{"t":"IT","window_start":"1970-01-01T10:00:00Z"}"#);
     assert_eq!(
         message.value.unwrap(),

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::{Router, middleware};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use parking_lot::RwLock;
 use tidemark_access::{Key, KeyFile, Right};
@@ -123,7 +124,9 @@ impl Gate {
         let Some(keys) = &self.keys else {
             return origin::check(request.method(), request.headers(), &self.allowed_hosts).map(|()| Caller(None));
         };
-        let offered = offered_keys(request.headers());
+        // Clients of a schema registry know only this way. A browser would repeat it unasked, so it can only read.
+        let password = basic_password(request.headers()).filter(|_| request.method().is_safe());
+        let offered = [offered_keys(request.headers()), Vec::from_iter(password.as_deref())].concat();
         let found = offered.iter().find_map(|secret| Key::find(keys.read().iter().cloned(), secret));
         let detail = if offered.is_empty() { "an API key is required" } else { "the API key is wrong" };
         found
@@ -143,6 +146,11 @@ impl Gate {
             Problem::new(StatusCode::TOO_MANY_REQUESTS, detail)
         })
     }
+}
+
+fn basic_password(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let pair = BASE64_STANDARD.decode(headers.get(header::AUTHORIZATION)?.as_bytes().strip_prefix(b"Basic ")?).ok()?;
+    pair.splitn(2, |byte| *byte == b':').nth(1).map(Vec::from)
 }
 
 fn offered_keys(headers: &HeaderMap) -> Vec<&[u8]> {

@@ -10,7 +10,8 @@ use rdkafka::metadata::Metadata;
 use tidemark_workers::Workers;
 
 use crate::clients::{self, Refusals};
-use crate::{Brokers, KafkaError};
+use crate::registry::Records;
+use crate::{Brokers, KafkaError, SchemaRegistry};
 
 /// How long one request, or a step that shows no progress, may take.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
@@ -23,6 +24,9 @@ pub struct Cluster {
     pub(crate) probe: Arc<BaseConsumer<Refusals>>,
     /// What the last check found wrong.
     outage: Arc<Mutex<Option<String>>>,
+    /// The registry, as it was last read.
+    pub(crate) records: Arc<Mutex<Arc<Records>>>,
+    pub(crate) schema_registry: Option<Arc<SchemaRegistry>>,
 }
 
 /// One running copy of a service. It keeps its identity and its folder across restarts.
@@ -39,12 +43,25 @@ impl Cluster {
         let probe = clients::probe(&brokers).create_with_context(Refusals::default()).map_err(|cause| {
             KafkaError::Client { brokers: brokers.to_string(), doing: "creating a client", cause: cause.to_string() }
         })?;
-        Ok(Self { brokers: brokers.into(), prefix: prefix.into(), probe: Arc::new(probe), outage: Arc::default() })
+        let (outage, records, schema_registry) = Default::default();
+        Ok(Self {
+            brokers: brokers.into(),
+            prefix: prefix.into(),
+            probe: Arc::new(probe),
+            outage,
+            records,
+            schema_registry,
+        })
+    }
+
+    /// Has new Avro schemas registered there, and take its ids.
+    pub fn with_schema_registry(self, registry: Option<SchemaRegistry>) -> Self {
+        Self { schema_registry: registry.map(Arc::new), ..self }
     }
 
     /// The same cluster, for topics that are not this deployment's.
     pub fn without_prefix(&self) -> Self {
-        Self { prefix: "".into(), ..self.clone() }
+        Self { prefix: "".into(), records: Arc::default(), ..self.clone() }
     }
 
     /// The name in Kafka of a topic, group or transactional id.

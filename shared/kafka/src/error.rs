@@ -19,6 +19,25 @@ pub enum KafkaError {
          start afresh with another --data folder (and --topic-prefix, if Kafka is your own)"
     )]
     Changed { table: String, difference: String },
+    #[error(
+        "the window {window} has changed: {difference}. `tidemark rebuild {window} --pipeline FILE` computes it anew from \
+         the lake; or undo the change, or give it a new name"
+    )]
+    WindowChanged { window: String, difference: String },
+    #[error(
+        "{table} has been changed since this process read its pipeline file, so it waits to be restarted with the new one"
+    )]
+    Outdated { table: String },
+    #[error("{table} is being replaced by a changed one; if `tidemark rebuild` was interrupted, run it again")]
+    Replacing { table: String },
+    #[error(
+        "{table} has a new schema, and its earlier ones are in a schema registry; name that with --schema-registry"
+    )]
+    NeedsRegistry { table: String },
+    #[error("the schema registry at {registry} fails: {cause}")]
+    RegistryAway { registry: String, cause: String },
+    #[error("the schema registry at {registry} refuses the schema of {subject}: {cause}")]
+    RegistryRefuses { registry: String, subject: String, cause: String },
     #[error("{table} and {other} have the same Avro schema id; rename one of them")]
     SchemaIdCollision { table: String, other: String },
     #[error("the topic {topic} has a record that this Tidemark cannot read ({cause}); upgrade it")]
@@ -53,6 +72,6 @@ impl KafkaError {
 
     /// Whether waiting can help.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Client { .. } | Self::Aborted | Self::InDoubt(_))
+        matches!(self, Self::Client { .. } | Self::Aborted | Self::InDoubt(_) | Self::RegistryAway { .. })
     }
 }

@@ -7,7 +7,7 @@ use crate::{Cluster, KafkaError};
 
 const DOING: &str = "asking whose turn it is";
 
-/// Picks one of several copies for some work: the one that a group gives a topic's only partition to. It keeps copies
+/// Picks one of several copies for some work: the one that a group gives a topic's first partition to. It keeps copies
 /// from fencing each other over and over. Two may hold it for a moment, so safety must rest on something else.
 pub struct Lease<'a> {
     cluster: &'a Cluster,
@@ -18,6 +18,8 @@ impl<'a> Lease<'a> {
     pub fn join(cluster: &'a Cluster, topic: &str) -> Result<Self, KafkaError> {
         let (topic, failed) = (cluster.name(topic), cluster.failed(DOING));
         let mut config = clients::passing_member(&cluster.brokers, &topic);
+        // The work may take long, and the lease should last as long as the process that does it.
+        config.set("max.poll.interval.ms", "86400000");
         let member: BaseConsumer<_> =
             config.set("auto.offset.reset", "latest").create_with_context(Quiet).map_err(&failed)?;
         member.subscribe(&[&topic]).map_err(&failed)?;
@@ -27,6 +29,12 @@ impl<'a> Lease<'a> {
     /// Ask often; it does not block.
     pub fn is_held(&self) -> Result<bool, KafkaError> {
         while self.member.poll(Duration::ZERO).is_some() {}
-        Ok(self.member.assignment().map_err(self.cluster.failed(DOING))?.count() > 0)
+        Ok(self
+            .member
+            .assignment()
+            .map_err(self.cluster.failed(DOING))?
+            .elements()
+            .iter()
+            .any(|held| held.partition() == 0))
     }
 }

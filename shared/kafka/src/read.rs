@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError as ClientError;
 use rdkafka::{Message, Offset, TopicPartitionList};
-use tidemark_codec::{Decoded, Decoder, Fetched};
+use tidemark_codec::{Decoded, Fetched};
 use tidemark_pipeline::Table;
 
 use crate::clients::{self, Detachable, Quiet};
@@ -67,15 +67,15 @@ impl Cluster {
         extents: &[Range<i64>],
         mut visit: impl FnMut(Decoded) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut decoder = Decoder::new(table).map_err(KafkaError::from)?;
+        let (mut decoder, first) = (self.decoder(table)?, self.first_offsets(table)?);
         let mut hand_over = |fetched: BTreeMap<i32, Fetched>| {
             fetched.iter().try_for_each(|(&partition, fetched)| {
                 visit(decoder.decode(partition, fetched).map_err(KafkaError::from)?)
             })
         };
-        let stretches = (0..)
-            .zip(extents)
-            .map(|(partition, extent)| (partition, Stretch { first: extent.start, end: Some(extent.end) }));
+        let stretch =
+            |(extent, first): (&Range<i64>, i64)| Stretch { first: extent.start.max(first), end: Some(extent.end) };
+        let stretches = (0..).zip(extents.iter().zip(first).map(stretch));
         let (mut fetched, mut bytes) = (BTreeMap::<_, Fetched>::new(), 0);
         self.read_stretches(&self.name(&table.topic.name), stretches.collect(), |record| {
             fetched.entry(record.partition).or_default().push(record.offset, record.key, record.value);
@@ -87,6 +87,16 @@ impl Cluster {
             Ok::<_, E>(ControlFlow::Continue(()))
         })?;
         hand_over(fetched)
+    }
+
+    /// For each partition, where the messages of the table as it is now begin. Before that are those of a changed window.
+    pub(crate) fn first_offsets(&self, table: &Table) -> Result<Vec<i64>, KafkaError> {
+        let partitions = 0..table.topic.partitions;
+        let Some(registration) = self.registration(table)?.filter(|registration| !registration.since.is_empty()) else {
+            return Ok(vec![0; partitions.len()]);
+        };
+        let id = self.identify(&table.topic)?;
+        Ok(partitions.map(|partition| registration.first_offset(partition, id)).collect())
     }
 
     pub(crate) fn read_stretches<E: From<KafkaError>>(

@@ -1,25 +1,33 @@
-//! What each table was first deployed as, kept in a compacted topic: for readers that need a writer's schema, and so
-//! that a pipeline file that no longer fits the stored data is refused before anything is written.
+//! What each table is deployed as, kept in a compacted topic: for readers that need a writer's schema, and so that a
+//! process whose pipeline file does not fit the stored data writes nothing.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidemark_codec::{AvroSchema, Message};
-use tidemark_pipeline::{Encoding, Pipeline, Table, Topic, TopicId};
+use tidemark_codec::{AvroSchema, Decoder, Encoder, Message};
+use tidemark_pipeline::{Encoding, Outline, Position, Table, Topic, TopicId};
 
-use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor, bad_messages};
+use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
 
 pub(crate) const TOPIC: &str = "tidemark._schemas";
 
 /// A value in the topic. The tag is the format: a Tidemark that does not know one refuses to start.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "format")]
-enum Record {
+pub(crate) enum Record {
     #[serde(rename = "table/1")]
-    Table(Registration),
+    Table(Box<Registration>),
     #[serde(rename = "topic/1")]
     Topic { topic: String, id: TopicId },
+}
+
+/// The topic's records by key, as of an offset.
+#[derive(Default)]
+pub(crate) struct Records {
+    end: i64,
+    by_key: BTreeMap<String, Record>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,67 +36,78 @@ pub struct Registration {
     pub table: String,
     /// Without the deployment's prefix.
     pub topic: String,
-    /// As [`Table::outline`] has it.
-    outline: Vec<String>,
-    pub avro: Option<AvroSchema>,
+    pub(crate) encoding: Encoding,
+    pub(crate) outline: Outline,
+    /// Every Avro schema that the topic has been written with, oldest first.
+    pub schemas: Vec<AvroSchema>,
+    /// Whether the id of the newest is a schema registry's.
+    pub(crate) is_registered_outside: bool,
+    /// For a window that has been changed: where its present definition begins in each partition.
+    pub(crate) since: Vec<Position>,
+    pub pending: Option<Pending>,
+}
+
+/// Why a window waits to be computed anew.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Pending {
+    /// A column that it reads has been widened. A processor sees to it.
+    Widened,
+    /// `tidemark rebuild` has begun to replace it with another, and has not ended.
+    Changed,
 }
 
 impl Registration {
-    fn of(table: &Table) -> Result<Self, KafkaError> {
-        Ok(Self {
-            table: table.handle(),
-            topic: table.topic.name.clone(),
-            outline: table.outline(),
-            avro: (table.encoding() == Encoding::Avro).then(|| AvroSchema::of(table)).transpose()?,
-        })
-    }
-
-    fn check_against(&self, other: &Self) -> Result<(), KafkaError> {
-        let changed = |difference| Err(KafkaError::Changed { table: self.table.clone(), difference });
-        if other.table != self.table {
-            if other.topic == self.topic {
-                return changed(format!("the topic {} belongs to {}", self.topic, other.table));
-            }
-            if self.avro.as_ref().zip(other.avro.as_ref()).is_some_and(|(ours, theirs)| ours.id == theirs.id) {
-                return Err(KafkaError::SchemaIdCollision { table: self.table.clone(), other: other.table.clone() });
-            }
-            return Ok(());
-        }
-        if other.topic != self.topic {
-            return changed(format!("its topic was {}", other.topic));
-        }
-        Table::difference(&other.outline, &self.outline).map_or(Ok(()), changed)
+    /// The first offset of a partition whose message is of the table as it is now.
+    pub(crate) fn first_offset(&self, partition: i32, topic: TopicId) -> i64 {
+        self.since.get(partition as usize).filter(|since| since.is_in(topic)).map_or(0, |since| since.offset)
     }
 }
 
 impl Cluster {
-    /// Checks the pipelines against what is deployed, then creates and registers what is new.
-    pub fn provision(&self, pipelines: &[Pipeline]) -> Result<(), KafkaError> {
-        self.ensure_topics(&[Topic::journal(TOPIC.to_owned(), 1), bad_messages::journal_topic()])?;
-        let tables: Vec<_> = pipelines.iter().flat_map(|pipeline| pipeline.tables().chain([&pipeline.loads])).collect();
-        let (mut known, mut new) = (self.registrations()?, Vec::new());
-        for table in &tables {
-            let registration = Registration::of(table)?;
-            known.values().try_for_each(|other| registration.check_against(other))?;
-            if known.insert(registration.table.clone(), registration.clone()).is_none() {
-                new.push(Record::Table(registration));
-            }
-        }
-        let states = pipelines.iter().flat_map(|pipeline| &pipeline.windows).map(|window| window.state_topic());
-        let topics = tables
-            .iter()
-            .map(|table| table.topic.clone())
-            .chain(states)
-            .chain(pipelines.iter().flat_map(Pipeline::source_journals).cloned())
-            .chain(pipelines.iter().map(Pipeline::receipts_topic));
-        self.ensure_topics(&topics.collect::<Vec<_>>())?;
-        self.register(&new)
-    }
-
     /// By `pipeline.table`.
     pub fn registrations(&self) -> Result<BTreeMap<String, Registration>, KafkaError> {
-        let table = |(key, record)| if let Record::Table(table) = record { Some((key, table)) } else { None };
-        Ok(self.records()?.into_iter().filter_map(table).collect())
+        let table = |(key, record): (&String, &Record)| match record {
+            Record::Table(table) => Some((key.clone(), Registration::clone(table))),
+            Record::Topic { .. } => None,
+        };
+        Ok(self.records()?.by_key.iter().filter_map(table).collect())
+    }
+
+    pub fn registration(&self, table: &Table) -> Result<Option<Registration>, KafkaError> {
+        let records = self.records()?;
+        Ok(if let Some(Record::Table(found)) = records.by_key.get(&table.handle()) {
+            Some(*found.clone())
+        } else {
+            None
+        })
+    }
+
+    /// Fails if the table is deployed as something else by now. A change is registered before any message is written
+    /// under it, so what was read before this passes is of the table as we know it.
+    pub fn check_current(&self, table: &Table) -> Result<(), KafkaError> {
+        match self.registration(table)? {
+            Some(found) if found.outline != table.outline() || found.encoding != table.encoding => {
+                Err(KafkaError::Outdated { table: table.handle() })
+            }
+            Some(found) if found.pending == Some(Pending::Changed) => {
+                Err(KafkaError::Replacing { table: table.handle() })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn encoder(&self, table: &Arc<Table>) -> Result<Encoder, KafkaError> {
+        Ok(Encoder::new(table, &self.schemas(table)?)?)
+    }
+
+    pub(crate) fn decoder(&self, table: &Arc<Table>) -> Result<Decoder, KafkaError> {
+        Ok(Decoder::new(table, &self.schemas(table)?))
+    }
+
+    fn schemas(&self, table: &Table) -> Result<Vec<AvroSchema>, KafkaError> {
+        let registration = (table.encoding == Encoding::Avro).then(|| self.registration(table)).transpose()?;
+        Ok(registration.flatten().map(|registration| registration.schemas).unwrap_or_default())
     }
 
     /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
@@ -105,7 +124,7 @@ impl Cluster {
     /// Accepts a topic as it is now.
     pub fn pin(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
         let id = self.identify(topic)?;
-        self.register(&[Record::Topic { topic: topic.name.clone(), id }]).map(|()| id)
+        self.register([Record::Topic { topic: topic.name.clone(), id }]).map(|()| id)
     }
 
     /// For a topic in use: the client would carry on in one that was recreated or got more partitions, and say
@@ -118,31 +137,37 @@ impl Cluster {
         }
     }
 
-    fn records(&self) -> Result<BTreeMap<String, Record>, KafkaError> {
-        let mut records = BTreeMap::new();
-        self.read(TOPIC, Extent::Stored, |message| {
-            let key = String::from_utf8_lossy(message.key.unwrap_or_default()).into_owned();
-            match message.value {
-                Some(value) => {
-                    records.insert(key, serde_json::from_slice(value).map_err(|cause| self.unreadable(&cause))?)
-                }
-                None => records.remove(&key),
-            };
-            Ok::<_, KafkaError>(ControlFlow::Continue(()))
-        })?;
-        Ok(records)
+    /// Costs one question to a broker, unless the topic has grown.
+    fn records(&self) -> Result<Arc<Records>, KafkaError> {
+        let (_, end) = self.offsets(&self.name(TOPIC), 0)?;
+        let mut known = self.records.lock();
+        if known.end != end {
+            let mut by_key = BTreeMap::new();
+            self.read(TOPIC, Extent::Stored, |message| {
+                let key = String::from_utf8_lossy(message.key.unwrap_or_default()).into_owned();
+                match message.value {
+                    Some(value) => {
+                        by_key.insert(key, serde_json::from_slice(value).map_err(|cause| self.unreadable(&cause))?)
+                    }
+                    None => by_key.remove(&key),
+                };
+                Ok::<_, KafkaError>(ControlFlow::Continue(()))
+            })?;
+            *known = Arc::new(Records { end, by_key });
+        }
+        Ok(Arc::clone(&known))
     }
 
-    fn register(&self, records: &[Record]) -> Result<(), KafkaError> {
-        let message = |record: &Record| {
-            let key = match record {
+    pub(crate) fn register(&self, records: impl IntoIterator<Item = Record>) -> Result<(), KafkaError> {
+        let message = |record: Record| {
+            let key = match &record {
                 Record::Table(registration) => registration.table.clone(),
                 Record::Topic { topic, .. } => pin_key(topic),
             };
-            let value = serde_json::to_vec(record).map_err(|cause| self.unreadable(&cause))?;
+            let value = serde_json::to_vec(&record).map_err(|cause| self.unreadable(&cause))?;
             Ok(Message { key: Some(key.into()), value: Some(value.into()), partition: Some(0) })
         };
-        let messages = records.iter().map(message).collect::<Result<Vec<_>, KafkaError>>()?;
+        let messages = records.into_iter().map(message).collect::<Result<Vec<_>, KafkaError>>()?;
         if messages.is_empty() {
             return Ok(());
         }
@@ -158,13 +183,13 @@ impl Cluster {
 
 pub struct Pins<'a> {
     cluster: &'a Cluster,
-    records: BTreeMap<String, Record>,
+    records: Arc<Records>,
 }
 
 impl Pins<'_> {
     /// See [`Cluster::check_pinned`].
     pub fn check(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
-        match self.records.get(&pin_key(&topic.name)) {
+        match self.records.by_key.get(&pin_key(&topic.name)) {
             Some(&Record::Topic { id, .. }) if id == self.cluster.identify(topic)? => Ok(id),
             Some(_) => Err(KafkaError::Recreated { topic: self.cluster.name(&topic.name) }),
             None => self.cluster.pin(topic),

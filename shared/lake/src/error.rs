@@ -11,6 +11,11 @@ pub enum LakeError {
          start afresh with another --data folder"
     )]
     Changed { table: String, difference: String },
+    #[error(
+        "the window {window} has changed: {difference}. `tidemark rebuild {window} --pipeline FILE` computes it anew; or \
+         undo the change, or give it a new name"
+    )]
+    WindowChanged { window: String, difference: String },
     #[error("the lake's table {table} has the format {found}, which this Tidemark does not write")]
     Format { table: String, found: String },
     #[error("the folder of {table} has data files but no Delta log; restore `_delta_log`, or move the folder away")]

@@ -10,8 +10,8 @@ use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::basic::Compression;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
-use tidemark_pipeline::Table;
-use tidemark_values::Timestamp;
+use tidemark_pipeline::{Table, columns};
+use tidemark_values::{Timestamp, upgrade};
 
 use crate::LakeError;
 
@@ -22,15 +22,17 @@ const ROWS_PER_BATCH: usize = 1 << 16;
 pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeMap<String, RecordBatch>, LakeError> {
     let Some(first) = rows.first() else { return Ok(BTreeMap::new()) };
     let rows = concat_batches(first.schema_ref(), rows)?;
-    let times =
-        rows.column(rows.schema_ref().index_of(table.partitioning.of)?).as_primitive::<TimestampMicrosecondType>();
+    let Some(partitioning) = &table.partitioning else {
+        return Ok((rows.num_rows() > 0).then(|| (String::new(), rows)).into_iter().collect());
+    };
+    let times = rows.column(rows.schema_ref().index_of(partitioning.of)?).as_primitive::<TimestampMicrosecondType>();
     let mut grains = BTreeMap::<_, Vec<u64>>::new();
     for (row, &time) in (0..).zip(times.values()) {
-        grains.entry(Timestamp::from_micros(time).floor(table.partitioning.grain())).or_default().push(row);
+        grains.entry(Timestamp::from_micros(time).floor(partitioning.grain())).or_default().push(row);
     }
     let mut partitions = BTreeMap::<_, Vec<u64>>::new();
     for (grain, indices) in grains {
-        partitions.entry(table.partitioning.label(grain)).or_default().extend(indices);
+        partitions.entry(partitioning.label(grain)).or_default().extend(indices);
     }
     if partitions.len() == 1 {
         return Ok(partitions.into_keys().zip([rows]).collect());
@@ -47,7 +49,7 @@ pub(crate) fn encode(table: &Table, rows: &RecordBatch) -> Result<Bytes, LakeErr
         .set_dictionary_enabled(true)
         .set_statistics_enabled(EnabledStatistics::Page)
         .set_max_row_group_row_count(Some(ROWS_PER_GROUP));
-    for column in table.key.iter().filter(|column| *column != table.partitioning.of) {
+    for column in table.key.iter().filter(|column| *column != columns::WINDOW_START) {
         // Sized for the rows there are; the default would allocate a megabyte for each small file.
         let most = rows.num_rows().clamp(1, ROWS_PER_GROUP) as u64;
         properties = properties.set_column_bloom_filter_max_ndv(column.as_str().into(), most);
@@ -60,5 +62,5 @@ pub(crate) fn encode(table: &Table, rows: &RecordBatch) -> Result<Bytes, LakeErr
 pub(crate) fn decode(table: &Table, file: Bytes) -> Result<Vec<RecordBatch>, LakeError> {
     let schema = table.schema();
     let reader = ParquetRecordBatchReaderBuilder::try_new(file)?.with_batch_size(ROWS_PER_BATCH).build()?;
-    reader.map(|rows| Ok(RecordBatch::try_new(schema.clone(), rows?.columns().to_vec())?)).collect()
+    reader.map(|rows| Ok(upgrade(&rows?, &schema)?)).collect()
 }

@@ -1,24 +1,22 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use deltalake::kernel::StructType;
-use deltalake::kernel::engine::arrow_conversion::TryIntoKernel;
 use deltalake::logstore::LogStoreRef;
 use deltalake::operations::create::CreateBuilder;
 use deltalake::protocol::SaveMode;
 use deltalake::{DeltaTableBuilder, DeltaTableError};
 use object_store::ObjectStore;
-use tidemark_pipeline::Table;
-use tidemark_values::arrow_schema;
+use tidemark_pipeline::{Change, Kind, Outline, Table};
 use url::Url;
 
 use crate::local_store::{LocalStore, create_folder};
-use crate::{LakeError, Log, Writer};
+use crate::redefine::delta_schema;
+use crate::{Commit, LakeError, Log, Mark, Writer};
 
 const FORMAT_PROPERTY: &str = "tidemark.format";
 const FORMAT: &str = "1";
 pub(crate) const PRIMARY_KEY_PROPERTY: &str = "tidemark.primary_key";
-const OUTLINE_PROPERTY: &str = "tidemark.outline";
+pub(crate) const OUTLINE_PROPERTY: &str = "tidemark.outline";
 
 /// A folder of pipelines, each a folder of tables.
 #[derive(Clone, Debug)]
@@ -61,38 +59,47 @@ impl Lake {
         if !has_log(&folder) {
             return Ok(None);
         }
-        Ok(Some(Log::load(self.log_store(&folder)?, &table.partitioning.name, version).await?))
+        Ok(Some(Log::load(self.log_store(&folder)?, version).await?))
     }
 
-    /// Creates the table if it is not there, and refuses if it is there with another definition.
+    /// Creates the table if it is not there, adds and widens columns if it is, and refuses any other change.
     pub async fn writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
+        let mut writer = self.open_table(table).await?;
+        let (stored, change) = compare(table, &writer.log)?;
+        if change != Change::None {
+            writer.widen(stored.is_retyped_in(&table.outline())).await?;
+        }
+        Ok(writer)
+    }
+
+    /// Fails if a [`writer`](Self::writer) would refuse, and changes nothing.
+    pub async fn check(&self, table: &Table) -> Result<(), LakeError> {
+        self.log(table).await?.map_or(Ok(()), |log| compare(table, &log).map(drop))
+    }
+
+    /// Leaves the table empty and as `table` has it, whatever it was.
+    pub async fn replace(&self, table: &Arc<Table>, marks: Vec<Mark>) -> Result<(), LakeError> {
+        self.open_table(table).await?.replace(Commit { marks, ..Commit::default() }).await
+    }
+
+    async fn open_table(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let folder = self.folder(table);
         if !has_log(&folder) {
             self.create(table, &folder).await?;
         }
-        let log = Log::load(self.log_store(&folder)?, &table.partitioning.name, None).await?;
-        if log.property(FORMAT_PROPERTY) != Some(FORMAT) {
-            let found = log.property(FORMAT_PROPERTY).unwrap_or("of another program").to_owned();
-            return Err(LakeError::Format { table: table.to_string(), found });
-        }
-        let stored: Vec<String> =
-            serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default()).unwrap_or_default();
-        match Table::difference(&stored, &table.outline()) {
-            Some(difference) => Err(LakeError::Changed { table: table.to_string(), difference }),
-            None => Ok(Writer::new(Arc::clone(table), log)),
-        }
+        let log = Log::load(self.log_store(&folder)?, None).await?;
+        check_format(table, &log).map(|()| Writer::new(Arc::clone(table), log))
     }
 
     async fn create(&self, table: &Table, folder: &Path) -> Result<(), LakeError> {
         // Under a new log those files would be nobody's, and the first sweep would take them away.
-        if names_in(folder).iter().any(|name| name.contains('=')) && !has_log(folder) {
+        if names_in(folder).iter().any(|name| name.contains('=') || name.ends_with(".parquet")) && !has_log(folder) {
             return Err(LakeError::LogMissing { table: table.to_string() });
         }
         create_folder(folder).map_err(|error| LakeError::Root { path: folder.to_owned(), cause: error.to_string() })?;
-        let schema: StructType = arrow_schema(&table.stored_columns()).as_ref().try_into_kernel()?;
         let properties = [
             (FORMAT_PROPERTY, FORMAT.to_owned()),
-            (OUTLINE_PROPERTY, serde_json::Value::from(table.outline()).to_string()),
+            (OUTLINE_PROPERTY, serde_json::json!(table.outline()).to_string()),
             // Checkpoints list removed files for this long, and ours are gone within the hour.
             ("delta.deletedFileRetentionDuration", "interval 1 hours".to_owned()),
         ];
@@ -100,8 +107,8 @@ impl Lake {
         let created = CreateBuilder::new()
             .with_log_store(self.log_store(folder)?)
             .with_table_name(table.to_string())
-            .with_columns(schema.fields().cloned())
-            .with_partition_columns([&table.partitioning.name])
+            .with_columns(delta_schema(table)?.fields().cloned())
+            .with_partition_columns(table.partitioning.iter().map(|partitioning| &partitioning.name))
             .with_configuration(properties.into_iter().chain(primary_key).map(|(key, value)| (key, Some(value))))
             .with_raise_if_key_not_exists(false)
             .with_save_mode(SaveMode::Ignore)
@@ -118,6 +125,28 @@ impl Lake {
         let url = url.map_err(|()| DeltaTableError::InvalidTableLocation(folder.display().to_string()))?;
         DeltaTableBuilder::from_url(url.clone())?.with_storage_backend(Arc::clone(&self.store), url).build_storage()
     }
+}
+
+fn check_format(table: &Table, log: &Log) -> Result<(), LakeError> {
+    match log.property(FORMAT_PROPERTY) {
+        Some(FORMAT) => Ok(()),
+        found => {
+            Err(LakeError::Format { table: table.to_string(), found: found.unwrap_or("of another program").to_owned() })
+        }
+    }
+}
+
+/// What the log says the table is, and what `table` changes in that.
+fn compare(table: &Table, log: &Log) -> Result<(Outline, Change), LakeError> {
+    check_format(table, log)?;
+    let changed = |difference| match table.kind {
+        Kind::Window => LakeError::WindowChanged { window: table.to_string(), difference },
+        _ => LakeError::Changed { table: table.to_string(), difference },
+    };
+    let stored: Outline = serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default())
+        .map_err(|_| changed("its log does not say what it was".to_owned()))?;
+    let change = stored.change_to(&table.outline()).map_err(changed)?;
+    Ok((stored, change))
 }
 
 pub(crate) fn has_log(table: &Path) -> bool {

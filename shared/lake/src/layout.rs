@@ -10,8 +10,25 @@ pub(crate) fn staged(id: &str) -> Path {
     Path::from_iter([STAGING, id])
 }
 
-pub(crate) fn published(column: &str, value: &str, version: u64, id: &str) -> String {
-    format!("{column}={value}/part-{version:08}-{id}{SUFFIX}")
+/// What the path of every file in a partition starts with.
+pub(crate) fn prefix(column: Option<&str>, value: &str) -> String {
+    column.map_or("part-".to_owned(), |column| format!("{column}={value}/part-"))
+}
+
+pub(crate) fn published(column: Option<&str>, value: &str, version: u64, id: &str) -> String {
+    format!("{}{version:08}-{id}{SUFFIX}", prefix(column, value))
+}
+
+/// A copy of a file has the version that first brought its rows in its id, which keeps their order known.
+pub(crate) fn new_id(origin: Option<u64>) -> String {
+    let id = uuid::Uuid::now_v7().simple();
+    origin.map_or(id.to_string(), |origin| format!("{origin:08}_{id}"))
+}
+
+/// The version that first brought a file's rows.
+pub(crate) fn origin_of(file: &str) -> Option<u64> {
+    let copied = file.rsplit_once('-').and_then(|(_, id)| id.split_once('_')?.0.parse().ok());
+    copied.or_else(|| version_of(&file.into()))
 }
 
 /// The version that a file was published for. `None` for a file that is not ours.
@@ -23,6 +40,7 @@ pub(crate) fn version_of(file: &Path) -> Option<u64> {
 /// Where a data file goes once it is out of the table. Without its suffix, no `*.parquet` pattern finds it.
 pub(crate) fn replaced(file: &Path) -> Option<Path> {
     let name = file.filename()?.strip_suffix(".parquet")?;
-    let table = file.parent()?.parent()?;
+    let folder = file.parent()?;
+    let table = if folder.filename().is_some_and(|name| name.contains('=')) { folder.parent()? } else { folder };
     Some(table.join(REPLACED).join(name.trim_end_matches(".snappy")))
 }

@@ -19,6 +19,7 @@ mod merge;
 mod positions;
 mod query;
 mod raw;
+mod redefine;
 mod replace;
 mod stats;
 mod sweep;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use deltalake::kernel::Action;
+use deltalake::kernel::{Action, Metadata};
 use deltalake::logstore::{LogStoreRef, commit_uri_from_version, get_actions};
 use deltalake::table::state::DeltaTableState;
 use object_store::ObjectStoreExt;
@@ -19,7 +19,7 @@ pub(crate) const NOTE: &str = "tidemark";
 pub struct DataFile {
     /// Relative to the table's folder.
     pub path: String,
-    /// The partition column's value.
+    /// The partition column's value; empty if the table has none.
     pub partition: String,
     pub bytes: i64,
     pub rows: i64,
@@ -30,7 +30,7 @@ pub struct DataFile {
 /// The files of a table as of some version. Catching up costs what changed, not what there is.
 pub struct Log {
     pub(crate) store: LogStoreRef,
-    partition_column: String,
+    pub(crate) metadata: Metadata,
     /// The table when it was last loaded whole.
     base: DeltaTableState,
     loaded: Instant,
@@ -66,22 +66,18 @@ impl DataFile {
 }
 
 impl Log {
-    pub(crate) async fn load(
-        store: LogStoreRef,
-        partition_column: &str,
-        version: Option<u64>,
-    ) -> Result<Self, LakeError> {
+    pub(crate) async fn load(store: LogStoreRef, version: Option<u64>) -> Result<Self, LakeError> {
         let base = DeltaTableState::try_new(store.as_ref(), version).await?;
         let files = base.log_data().into_iter().map(|file| {
-            let partition = file.partition_values_map().remove(partition_column).flatten();
+            let partition = file.partition_values_map().into_values().next().flatten();
             (
                 file.path().into_owned(),
                 DataFile::new(file.path().into_owned(), partition, file.size(), file.stats().as_deref()),
             )
         });
-        let (files, version, partition_column) = (files.collect(), base.version(), partition_column.to_owned());
+        let (files, version, metadata) = (files.collect(), base.version(), base.metadata().clone());
         let tip = entry_tag(&store, version).await?;
-        Ok(Self { store, partition_column, base, loaded: Instant::now(), version, tip, files, marks: HashMap::new() })
+        Ok(Self { store, metadata, base, loaded: Instant::now(), version, tip, files, marks: HashMap::new() })
     }
 
     pub fn version(&self) -> u64 {
@@ -94,13 +90,13 @@ impl Log {
 
     /// In the order in which they were committed.
     pub fn files_in(&self, partition: &str) -> impl Iterator<Item = &DataFile> {
-        let folder = format!("{}={partition}/", self.partition_column);
+        let folder = layout::prefix(self.partition_column(), partition);
         self.files.range(folder.clone()..).take_while(move |(path, _)| path.starts_with(&folder)).map(|(_, file)| file)
     }
 
     /// The files that each commit added, oldest first. Within a partition of the topic, a later commit has later rows.
     pub fn files_by_commit(&self) -> Vec<Vec<DataFile>> {
-        let version = |file: &DataFile| layout::version_of(&file.path.as_str().into());
+        let version = |file: &DataFile| layout::origin_of(&file.path);
         let mut files: Vec<_> = self.files().cloned().collect();
         files.sort_by_cached_key(version);
         files.chunk_by(|one, next| version(one) == version(next)).map(Vec::from).collect()
@@ -117,7 +113,11 @@ impl Log {
     }
 
     pub(crate) fn property(&self, key: &str) -> Option<&str> {
-        self.base.metadata().configuration().get(key).map(String::as_str)
+        self.metadata.configuration().get(key).map(String::as_str)
+    }
+
+    pub(crate) fn partition_column(&self) -> Option<&str> {
+        self.metadata.partition_columns().first().map(String::as_str)
     }
 
     /// The number last committed under `name`, as of this version.
@@ -141,7 +141,7 @@ impl Log {
     /// Catches up, and returns the partitions that changed.
     pub async fn refresh(&mut self) -> Result<BTreeSet<String>, LakeError> {
         if self.loaded.elapsed() >= RELOAD_EVERY {
-            let newer = Self::load(self.store.clone(), &self.partition_column, None).await?;
+            let newer = Self::load(self.store.clone(), None).await?;
             let older = std::mem::replace(self, newer);
             let gone = older.files().filter(|file| !self.has_file(&file.path));
             let new = self.files().filter(|file| !older.has_file(&file.path));
@@ -168,11 +168,15 @@ impl Log {
     /// Returns the partition that the action changes.
     fn apply(&mut self, action: Action) -> Option<String> {
         match action {
-            Action::Add(mut add) => {
-                let partition = add.partition_values.remove(&self.partition_column).flatten();
-                let file = DataFile::new(add.path.clone(), partition.clone(), add.size, add.stats.as_deref());
+            Action::Add(add) => {
+                let partition = add.partition_values.into_values().next().flatten().unwrap_or_default();
+                let file = DataFile::new(add.path.clone(), Some(partition.clone()), add.size, add.stats.as_deref());
                 self.files.insert(add.path, file);
-                partition
+                Some(partition)
+            }
+            Action::Metadata(metadata) => {
+                self.metadata = metadata;
+                None
             }
             Action::Remove(remove) => self.files.remove(&remove.path).map(|file| file.partition),
             Action::Txn(transaction) => {

@@ -20,12 +20,17 @@ pub(crate) fn newest(table: &Table, rows: &[RecordBatch]) -> Result<RecordBatch,
     let by = key.iter().cloned().chain([column(columns::REVISION)?, arrival]);
     let order = lexsort_to_indices(&by.map(|values| SortColumn { values, options: None }).collect::<Vec<_>>(), None)?;
     let sorted_key = key.iter().map(|values| take(values, &order, None)).collect::<Result<Vec<_>, _>>()?;
-    let last_of_each = partition(&sorted_key)?.ranges().into_iter().map(|run| u64::from(order.value(run.end - 1)));
+    let all = Some(0..order.len()).filter(|all| !all.is_empty());
+    let runs = if key.is_empty() { Vec::from_iter(all) } else { partition(&sorted_key)?.ranges() };
+    let last_of_each = runs.into_iter().map(|run| u64::from(order.value(run.end - 1)));
     take_record_batch(&rows, &UInt64Array::from_iter_values(last_of_each))
 }
 
 /// The rows whose key is not among `keys`.
 pub(crate) fn without(rows: &RecordBatch, keys: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    if keys.num_columns() == 0 {
+        return Ok(rows.slice(0, 0));
+    }
     let converter =
         RowConverter::new(keys.columns().iter().map(|column| SortField::new(column.data_type().clone())).collect())?;
     let (gone, own) = (

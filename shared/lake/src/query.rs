@@ -21,10 +21,21 @@ const CATALOG: &str = "lake";
 impl Lake {
     /// Runs one read-only statement. Each table is read as of one version, taken when the statement is planned.
     pub async fn query(&self, sql: &str) -> Result<SendableRecordBatchStream, DataFusionError> {
+        self.query_with(sql, |_| {}).await
+    }
+
+    /// The same in a session to which `prepare` has added functions.
+    pub async fn query_with(
+        &self,
+        sql: &str,
+        prepare: impl FnOnce(&SessionContext),
+    ) -> Result<SendableRecordBatchStream, DataFusionError> {
         let config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, "").with_information_schema(true);
         let session = SessionContext::new_with_config(config);
         session.register_object_store(ObjectStoreUrl::local_filesystem().as_ref(), Arc::clone(&self.store));
         session.register_catalog(CATALOG, Arc::new(self.clone()));
+        tidemark_sql::functions().for_each(|function| session.register_udf(function));
+        prepare(&session);
         let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
         session.sql_with_options(sql, read_only).await?.execute_stream().await
     }

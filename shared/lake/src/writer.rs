@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use arrow::compute::{concat_batches, sort_to_indices, take_record_batch};
 use deltalake::kernel::transaction::{CommitData, TransactionError};
 use deltalake::kernel::{Action, Add, Remove, Transaction};
 use deltalake::logstore::CommitOrBytes;
@@ -13,12 +14,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{ObjectStore, ObjectStoreExt};
 use serde::{Deserialize, Serialize};
 use tidemark_failpoint as failpoint;
-use tidemark_pipeline::Table;
+use tidemark_pipeline::{Table, columns};
 use tidemark_values::Timestamp;
 use tracing::warn;
 use uuid::Uuid;
 
+use crate::lake::OUTLINE_PROPERTY;
 use crate::log::NOTE;
+use crate::redefine::Redefinition;
 use crate::{DataFile, LakeError, Log, file, layout, merge, stats};
 
 const CHECKPOINT_EVERY: u64 = 50;
@@ -30,6 +33,9 @@ pub struct Writer {
     pub(crate) log: Log,
     /// Rooted at the table's folder.
     pub(crate) store: Arc<dyn ObjectStore>,
+    /// What the log said the table is, when it was found to fit.
+    pub(crate) outline: String,
+    pub(crate) redefinition: Option<Redefinition>,
 }
 
 /// A durable file that no reader can see yet.
@@ -69,7 +75,8 @@ pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
 
 impl Writer {
     pub(crate) fn new(table: Arc<Table>, log: Log) -> Self {
-        Self { table, store: log.store.object_store(None), log }
+        let outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
+        Self { table, store: log.store.object_store(None), log, outline, redefinition: None }
     }
 
     pub fn log(&mut self) -> &mut Log {
@@ -121,10 +128,28 @@ impl Writer {
             rows = Some(merge::newest(&self.table, &all)?);
         }
         let Some(rows) = rows.filter(|rows| rows.num_rows() > 0) else { return Ok((None, replaced)) };
-        let (id, content) = (Uuid::now_v7().simple().to_string(), file::encode(&self.table, &rows)?);
-        let staged = Staged { id, partition, bytes: content.len() as i64, stats: stats::delta_stats(&rows)? };
+        Ok((Some(self.put(&rows, partition, None).await?), replaced))
+    }
+
+    pub(crate) async fn put(
+        &self,
+        rows: &RecordBatch,
+        partition: String,
+        origin: Option<u64>,
+    ) -> Result<Staged, LakeError> {
+        let (id, content) = (layout::new_id(origin), file::encode(&self.table, rows)?);
+        let staged = Staged { id, partition, bytes: content.len() as i64, stats: stats::delta_stats(rows)? };
         self.store.put(&layout::staged(&staged.id), content.into()).await?;
-        Ok((Some(staged), replaced))
+        Ok(staged)
+    }
+
+    /// The rows that one of [`Log::files_by_commit`] brought to a stream, in the order of their offsets. They are spread
+    /// over folders by arrival, and which rows are late depends on their order.
+    pub async fn read_in_order(&self, files: &[DataFile]) -> Result<RecordBatch, LakeError> {
+        let batches = concurrently(files.iter().map(|file| self.read(file))).await?.concat();
+        let rows = concat_batches(&self.table.schema(), &batches)?;
+        let order = sort_to_indices(rows.column(rows.schema_ref().index_of(columns::OFFSET)?), None, None)?;
+        Ok(take_record_batch(&rows, &order)?)
     }
 
     /// Makes the change, once.
@@ -170,16 +195,15 @@ impl Writer {
             .flat_map(|file| self.log.files_in(&file.partition));
         let is_stale =
             present.any(|file| !removed.contains(&file.path)) || removed.iter().any(|path| !self.log.has_file(path));
-        Ok(is_stale.then(|| "a partition was rewritten".to_owned()))
+        Ok(self.definition_conflict(commit).or_else(|| is_stale.then(|| "a partition was rewritten".to_owned())))
     }
 
     async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
-        let column = &self.table.partitioning.name;
-        let path = layout::published(column, &file.partition, version, &file.id);
+        let path = layout::published(self.log.partition_column(), &file.partition, version, &file.id);
         self.store.copy(&layout::staged(&file.id), &path.as_str().into()).await?;
         Ok(Add {
             path,
-            partition_values: HashMap::from([(column.clone(), Some(file.partition.clone()))]),
+            partition_values: self.partition_values(&file.partition),
             size: file.bytes,
             modification_time: now_millis(),
             data_change: true,
@@ -189,23 +213,31 @@ impl Writer {
     }
 
     fn entry(&self, commit: &Commit, added: &[Add]) -> CommitData {
-        let column = &self.table.partitioning.name;
         let remove = |file: &DataFile| Remove {
             path: file.path.clone(),
             data_change: true,
             deletion_timestamp: Some(now_millis()),
             extended_file_metadata: Some(true),
-            partition_values: Some(HashMap::from([(column.clone(), Some(file.partition.clone()))])),
+            partition_values: Some(self.partition_values(&file.partition)),
             size: Some(file.bytes),
             ..Remove::default()
         };
-        let actions =
-            commit.remove.iter().map(remove).map(Action::Remove).chain(added.iter().cloned().map(Action::Add));
+        let metadata = self.redefinition.iter().map(|it| Action::Metadata(it.metadata.clone()));
+        let removals = commit.remove.iter().map(remove).map(Action::Remove);
+        let actions = metadata.chain(removals).chain(added.iter().cloned().map(Action::Add));
         let mode = if commit.remove.is_empty() { SaveMode::Append } else { SaveMode::Overwrite };
-        let operation = DeltaOperation::Write { mode, partition_by: Some(vec![column.clone()]), predicate: None };
+        let operation = DeltaOperation::Write {
+            mode,
+            partition_by: Some(self.log.metadata.partition_columns().to_vec()),
+            predicate: None,
+        };
         let note = commit.note.iter().map(|note| (NOTE.to_owned(), note.clone())).collect();
         let marks = commit.marks.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
         CommitData::new(actions.collect(), operation, note, marks)
+    }
+
+    fn partition_values(&self, value: &str) -> HashMap<String, Option<String>> {
+        self.log.partition_column().map(|column| (column.to_owned(), Some(value.to_owned()))).into_iter().collect()
     }
 
     async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {

@@ -2,6 +2,8 @@
 
 use tidemark_values::{Column, Type};
 
+use crate::Shape;
+
 pub const LOAD_ID: &str = "_load_id";
 pub const LINE: &str = "_line";
 pub const FILE_NAME: &str = "_file_name";
@@ -15,6 +17,7 @@ pub const OFFSET: &str = "_offset";
 pub const REASON: &str = "_reason";
 pub const WINDOW_START: &str = "window_start";
 pub const WINDOW_END: &str = "window_end";
+pub const RANK: &str = "rank";
 pub const FINAL: &str = "final";
 pub const REVISION: &str = "revision";
 pub const ERROR: &str = "_error";
@@ -35,6 +38,28 @@ pub fn lineage() -> [Column; 7] {
 /// Where a row lies in its stream's topic.
 pub fn position() -> [Column; 2] {
     [Column::required(PARTITION, Type::Int), Column::required(OFFSET, Type::Int)]
+}
+
+/// What tells one group of a window from another.
+pub fn group<'a>(by: impl Iterator<Item = &'a Column>, shape: Shape) -> Vec<Column> {
+    let times = [WINDOW_START, WINDOW_END].map(|name| Column::required(name, Type::Timestamp));
+    by.cloned().chain(times.into_iter().filter(|_| !shape.is_running())).collect()
+}
+
+/// The last columns of a window's row.
+pub fn status() -> [Column; 3] {
+    [Column::required(FINAL, Type::Bool), Column::required(REVISION, Type::Int), Column::optional(ERROR, Type::Text)]
+}
+
+/// What an alert has after the columns of its group.
+pub fn alert() -> [Column; 5] {
+    [
+        Column::required("observed", Type::Float),
+        Column::required("expected", Type::Float),
+        Column::required("deviation", Type::Float),
+        Column::optional("z_score", Type::Float),
+        Column::required(REVISION, Type::Int),
+    ]
 }
 
 /// A reject is a row of a load, or else a message of a topic.

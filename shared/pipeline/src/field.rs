@@ -16,20 +16,20 @@ pub struct Field {
     /// Other names that the column has in headers.
     pub aliases: Vec<String>,
     pub parser: Parser,
-    pub(crate) nulls: Vec<String>,
-    pub(crate) default: Option<Value<'static>>,
-    pub(crate) strip: Vec<char>,
-    pub(crate) extract: Option<Rule<Regex>>,
-    pub(crate) case: Option<Case>,
-    pub(crate) pattern: Option<Rule<Regex>>,
-    pub(crate) min: Option<Rule<Value<'static>>>,
-    pub(crate) max: Option<Rule<Value<'static>>>,
-    pub(crate) one_of: Option<Rule<Vec<Value<'static>>>>,
+    pub nulls: Vec<String>,
+    pub default: Option<Value<'static>>,
+    pub strip: Vec<char>,
+    pub extract: Option<Rule<Regex>>,
+    pub case: Option<Case>,
+    pub pattern: Option<Rule<Regex>>,
+    pub min: Option<Rule<Value<'static>>>,
+    pub max: Option<Rule<Value<'static>>>,
+    pub one_of: Option<Rule<Vec<Value<'static>>>>,
 }
 
 /// A rule, and the reason given to a value that breaks it.
 #[derive(Debug)]
-pub(crate) struct Rule<T> {
+pub struct Rule<T> {
     pub test: T,
     pub reason: String,
 }

@@ -1,9 +1,13 @@
 //! The pipeline file. [`spec`] is the YAML as written; [`Pipeline`] is what it means, checked and planned, with one
 //! [`Table`] for everything that is stored.
 
+mod anomaly;
 pub mod columns;
 mod compile;
 mod field;
+mod grid;
+mod lookup;
+mod outline;
 mod position;
 mod problem;
 mod reject;
@@ -11,19 +15,26 @@ mod source;
 pub mod spec;
 mod stream;
 mod table;
+mod top;
 mod window;
 
 use std::path::Path;
 use std::sync::Arc;
 
-pub use field::{Field, Invalid};
+pub use anomaly::{Alert, Anomaly};
+pub use field::{Field, Invalid, Rule};
+pub use grid::{Grid, Interval};
+pub use lookup::Lookup;
+pub use outline::{Change, Outline, grows};
 pub use position::{Position, TopicId};
 pub use problem::{PipelineError, Problem, nearest};
 pub use reject::RejectCode;
 pub use source::{Folder, ForeignTopic, Source, Url};
+pub use spec::Encoding;
 pub use stream::{Check, Dialect, Stream, Tolerance};
-pub use table::{Encoding, Kind, Partitioning, Table, Topic, quote};
-pub use window::Window;
+pub use table::{Kind, Partitioning, Table, Topic, quote};
+pub use top::Top;
+pub use window::{Regroup, Shape, Window};
 
 /// Where the catalog lives: a schema in Postgres, a folder in the lake.
 pub const CATALOG: &str = "tidemark";
@@ -35,6 +46,7 @@ pub const ALL_VERSIONS: &str = "$versions";
 #[derive(Debug)]
 pub struct Pipeline {
     pub name: String,
+    /// Each comes after those that it looks up.
     pub streams: Vec<Arc<Stream>>,
     pub windows: Vec<Arc<Window>>,
     /// The catalog's table of loads, with this pipeline's topic for it.
@@ -73,10 +85,10 @@ impl Pipeline {
         self.streams.iter().filter_map(|stream| stream.kafka.as_ref()).map(|source| &source.journal)
     }
 
-    /// Every table of the pipeline's own: streams, rejects, windows and late rows.
+    /// Every table of the pipeline's own: streams, rejects, windows, late rows and alerts.
     pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         let of_streams = self.streams.iter().flat_map(|stream| [&stream.table, &stream.rejects]);
-        of_streams.chain(self.windows.iter().flat_map(|window| [&window.table, &window.late]))
+        of_streams.chain(self.windows.iter().flat_map(|window| window.tables()))
     }
 }
 

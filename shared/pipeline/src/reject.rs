@@ -11,6 +11,8 @@ pub enum RejectCode {
     /// One of the stream's `checks`.
     Check,
     Expression,
+    /// A `lookup` with `on_missing: reject` found no row.
+    Lookup,
     Future,
     TooLong,
     /// A message in a topic that is not a row of its table.
@@ -21,7 +23,7 @@ pub enum RejectCode {
 
 impl RejectCode {
     /// Those that a row can get when it is loaded.
-    pub const OF_INGEST: [Self; 9] = [
+    pub const OF_INGEST: [Self; 10] = [
         Self::Shape,
         Self::Encoding,
         Self::Required,
@@ -29,6 +31,7 @@ impl RejectCode {
         Self::Rule,
         Self::Check,
         Self::Expression,
+        Self::Lookup,
         Self::Future,
         Self::TooLong,
     ];
@@ -42,6 +45,7 @@ impl RejectCode {
             Self::Rule => "rule",
             Self::Check => "check",
             Self::Expression => "expression",
+            Self::Lookup => "lookup",
             Self::Future => "future",
             Self::TooLong => "too_long",
             Self::Undecodable => "undecodable",

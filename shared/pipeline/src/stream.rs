@@ -4,7 +4,7 @@ use globset::GlobMatcher;
 use tidemark_sql::Expression;
 use tidemark_values::{Span, Style};
 
-use crate::{Field, Folder, ForeignTopic, Table, Url};
+use crate::{Field, Folder, ForeignTopic, Lookup, Table, Url};
 
 /// A kind of record: how it arrives, how it is read and checked, and where it is stored.
 #[derive(Debug)]
@@ -19,6 +19,8 @@ pub struct Stream {
     pub dialect: Dialect,
     pub date_order: Option<Style>,
     pub fields: Vec<Field>,
+    /// They come after the fields and before the derived columns.
+    pub lookups: Vec<Lookup>,
     /// Derived columns by name, in the order they are computed.
     pub derived: Vec<(String, Expression)>,
     pub condition: Option<Expression>,

@@ -2,15 +2,17 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::{AsArray, BooleanArray, Int64Array, RecordBatch};
+use arrow::compute::filter_record_batch;
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
+use chrono_tz::Tz;
 use tidemark_values::{Column, Span, Timestamp, Type, Value, arrow_schema};
 
-use crate::spec::Period;
+use crate::spec::{Encoding, Period};
 use crate::{Source, columns};
 
 /// A set of rows that travels through one topic into one lake table and, if asked for, one Postgres table.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Table {
     /// The pipeline's name, or [`CATALOG`](crate::CATALOG).
     pub namespace: String,
@@ -18,7 +20,8 @@ pub struct Table {
     pub kind: Kind,
     /// Without the partition column, which is computed from one of these.
     pub columns: Vec<Column>,
-    pub partitioning: Partitioning,
+    /// `None` keeps all the files in one folder.
+    pub partitioning: Option<Partitioning>,
     /// The columns that make the Kafka key. Where rows have revisions, they are also a row's identity.
     pub key: Vec<String>,
     /// For a stream: whether `key` is a primary key, of whose rows the one with the highest offset counts.
@@ -26,11 +29,14 @@ pub struct Table {
     /// For a stream with `load: replace`: the ways in whose loads replace each other's rows.
     pub replacing: Vec<Source>,
     pub topic: Topic,
+    pub encoding: Encoding,
     /// The topic that takes this table's undecodable messages.
     pub rejects_topic: String,
     pub postgres: bool,
     /// What, beyond the columns, must stay the same for stored rows and state to stay valid.
-    pub definition: String,
+    pub definition: Vec<String>,
+    /// For what a window computes: the columns of its stream that it reads.
+    pub inputs: Vec<Column>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,13 +45,10 @@ pub enum Kind {
     Rejects,
     Window,
     Late,
+    Alerts,
     Loads,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Encoding {
-    Avro,
-    Json,
+    /// Only a topic, whose messages are not rows: see [`Regroup`](crate::Regroup).
+    Regroup,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,6 +70,7 @@ pub struct Partitioning {
     pub period: Period,
     /// The timestamp column that decides a row's folder.
     pub of: &'static str,
+    pub zone: Tz,
 }
 
 impl Topic {
@@ -83,7 +87,9 @@ impl Kind {
             Self::Rejects => "rejects",
             Self::Window => "window",
             Self::Late => "late",
+            Self::Alerts => "alerts",
             Self::Loads => "loads",
+            Self::Regroup => "regroup",
         }
     }
 }
@@ -95,7 +101,7 @@ impl Table {
 
     /// The columns as a reader of the lake or of Postgres sees them: with the partition column last.
     pub fn stored_columns(&self) -> Vec<Column> {
-        self.columns.iter().cloned().chain([self.partitioning.column()]).collect()
+        self.columns.iter().cloned().chain(self.partitioning.as_ref().map(Partitioning::column)).collect()
     }
 
     /// The columns of a message. A stream's rows learn their partition and offset only once they are in the topic.
@@ -116,29 +122,12 @@ impl Table {
         RecordBatch::try_new(self.schema(), columns)
     }
 
-    /// All that stored rows and state depend on, in words: to be kept beside them and compared at the next start.
-    pub fn outline(&self) -> Vec<String> {
-        let column = |column: &Column| {
-            format!("column {} {}{}", column.name, column.ty, if column.required { " required" } else { "" })
-        };
-        let Partitioning { name, period, .. } = &self.partitioning;
-        let folders = format!("partition {name} by {}", format!("{period:?}").to_lowercase());
-        self.columns.iter().map(column).chain([folders, self.definition.clone()]).collect()
-    }
-
-    /// How one [`outline`](Self::outline) differs from another, if it does.
-    pub fn difference(stored: &[String], now: &[String]) -> Option<String> {
-        let gone = stored.iter().find(|line| !now.contains(line));
-        match (gone, now.iter().find(|line| !stored.contains(line))) {
-            (Some(gone), Some(new)) => Some(format!("`{gone}` became `{new}`")),
-            (Some(gone), None) => Some(format!("`{gone}` is gone")),
-            (None, Some(new)) => Some(format!("`{new}` is new")),
-            (None, None) => (stored != now).then(|| "its columns are in another order".to_owned()),
-        }
+    pub fn key_columns(&self) -> Vec<Column> {
+        self.columns.iter().filter(|column| self.key.contains(&column.name)).cloned().collect()
     }
 
     pub fn key_schema(&self) -> SchemaRef {
-        arrow_schema(self.columns.iter().filter(|column| self.key.contains(&column.name)))
+        arrow_schema(&self.key_columns())
     }
 
     /// The name in SQL, for the lake and for Postgres.
@@ -151,8 +140,12 @@ impl Table {
         if self.kind == Kind::Loads { self.topic.name.clone() } else { self.to_string() }
     }
 
-    pub fn encoding(&self) -> Encoding {
-        if self.kind == Kind::Stream { Encoding::Avro } else { Encoding::Json }
+    /// Those of its rows that belong in the lake: of a window that can close, only the final ones.
+    pub fn for_the_lake(&self, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+        match rows.column_by_name(columns::FINAL).filter(|_| self.kind == Kind::Window && self.partitioning.is_some()) {
+            Some(is_final) => filter_record_batch(rows, is_final.as_boolean()),
+            None => Ok(rows.clone()),
+        }
     }
 
     /// Which rows of a stream came by a load that the next one replaces.
@@ -179,7 +172,7 @@ impl Table {
 
     /// Whether a row replaces the one with the same key and a lower `revision`.
     pub fn has_revisions(&self) -> bool {
-        matches!(self.kind, Kind::Window | Kind::Loads)
+        matches!(self.kind, Kind::Window | Kind::Alerts | Kind::Loads)
     }
 }
 
@@ -201,7 +194,11 @@ impl Partitioning {
 
     /// A span that never straddles two folders.
     pub fn grain(&self) -> Span {
-        if self.period == Period::Hour { Span::seconds(3600) } else { Span::days(1) }
+        match self.period {
+            _ if self.zone != Tz::UTC => Span::TICK,
+            Period::Hour => Span::seconds(3600),
+            _ => Span::days(1),
+        }
     }
 
     /// The partition column's value as a folder's name has it.
@@ -212,10 +209,16 @@ impl Partitioning {
             Period::Month => "%Y-%m",
             Period::Year => "%Y",
         };
-        instant.utc().format(format).to_string()
+        self.local(instant).utc().format(format).to_string()
     }
 
     pub fn value(&self, instant: Timestamp) -> Value<'static> {
-        if self.period == Period::Day { Value::Date(instant.days()) } else { self.label(instant).into() }
+        if self.period == Period::Day { Value::Date(self.local(instant).days()) } else { self.label(instant).into() }
+    }
+
+    /// The instant at which a clock in UTC shows what the zone's does at this one.
+    fn local(&self, instant: Timestamp) -> Timestamp {
+        let reading = instant.utc().with_timezone(&self.zone).naive_local();
+        Timestamp::from_micros(reading.and_utc().timestamp_micros())
     }
 }

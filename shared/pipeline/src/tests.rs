@@ -73,16 +73,27 @@ fn each_mistake_has_its_line_and_a_hint() {
         ("amount * 2", "amount = NULL", 12, "`= NULL`", "IS NULL"),
         ("amount * 2", "note = \"x\"", 12, "no column `x`", "single quotes"),
         ("note: text", "placed: text", 10, "stands twice", "rename"),
-        ("by: [shop_id]", "by: shop_id", 17, "a list is expected", "square brackets"),
+        ("note: text", "note: {from: remark}", 10, "a list is expected", "square brackets"),
         ("select:\n      total: sum(amount)", "select: {t: sum(coalesce(amount, 0))}", 18, "no value", "has a comma"),
         ("time: placed", "time: note", 5, "must be a timestamp", "epoch_seconds"),
         ("from: orders", "from: order", 15, "no stream `order`", "did you mean `orders`?"),
         ("tumble: 1h", "tumble: 60", 16, "not a length of time", "5m"),
-        ("tumble: 1h", "tumble: 1month", 16, "not a length of time", "5m"),
-        ("by: [shop_id]", "by: [note]", 17, "must include `shop_id`", "remove the stream's `key`"),
+        ("tumble: 1h", "session: 1month", 16, "not a length of time", "5m"),
+        ("tumble: 1h", "idle: 1h", 14, "exactly one kind of window", "tumble"),
+        ("tumble: 1h", "hop: {size: 1h, every: 2h}", 16, "would be in none", "at most `size`"),
+        ("tumble: 1h", "hop: {size: 1mo, every: 1d}", 16, "no fixed length", "months"),
+        ("tumble: 1h", "running: true\n    watermark: 5m", 14, "`watermark` has no meaning", "remove"),
+        ("by: [shop_id]", "by: [shop]", 17, "no column `shop`", "shop_id"),
+        ("by: [shop_id]", "top: {n: 3, by: total}", 17, "nothing to rank", "add `by`"),
+        ("by: [shop_id]", "by: note\n    top: {n: 3, by: totl asc}", 18, "no column `totl`", "total"),
+        ("by: [shop_id]", "anomaly: {column: total, history: 1}", 17, "not allowed", "2 to 1000"),
+        ("    derive:", "    lookup: {from: orders, select: note}\n    derive:", 11, "circle", "remove"),
         ("sum(amount)", "sum(note)", 19, "`sum` cannot take", "numeric"),
-        ("sum(amount)", "amount", 19, "not one call", "sum(price * quantity)"),
-        ("sum(amount)", "sum(DISTINCT amount)", 19, "not one call", "count(*)"),
+        ("sum(amount)", "amount", 19, "neither in `by`", "sum(amount)"),
+        ("sum(amount)", "sum(DISTINCT amount)", 19, "not a call", "without DISTINCT"),
+        ("sum(amount)", "median(amount)", 19, "cannot compute `median`", "approx_median"),
+        ("sum(amount)", "max(sum(amount))", 19, "cannot stand here", "inside each other"),
+        ("sum(amount)", "first(amount ORDER BY note)", 19, "not a call", "event time"),
         ("total:", "revision:", 19, "collides with a column that Tidemark adds", "another name"),
         ("  hourly:", "  orders_rejects:", 14, "collides with the rejects table of `orders`", "rename"),
         ("name: shop", "name: tidemark", 1, "reserved", "another"),
@@ -101,6 +112,30 @@ fn each_mistake_has_its_line_and_a_hint() {
 fn several_mistakes_are_reported_together() {
     let text = SHOP.replace("min: 0", "min: x").replace("1h", "soon").replace("sum(amount)", "sum(price)");
     assert_eq!(problems(&text).iter().map(|problem| problem.line).collect::<Vec<_>>(), [8, 16, 19]);
+}
+
+#[test]
+fn only_changes_that_stored_rows_survive_are_allowed() {
+    let changes = |from: &str, to: &str| {
+        let [old, new] = [SHOP.to_owned(), SHOP.replace(from, to)].map(|text| parse(&text).unwrap());
+        let change = |table: fn(&Pipeline) -> &Table| table(&old).outline().change_to(&table(&new).outline());
+        (change(|pipeline| &pipeline.streams[0].table), change(|pipeline| &pipeline.windows[0].table))
+    };
+    assert_eq!(changes("note: text", "extra: int\n      note: text"), (Ok(Change::Columns), Ok(Change::None)));
+    assert_eq!(changes("decimal(10,2)", "decimal(14,4)"), (Ok(Change::Columns), Ok(Change::Inputs)));
+    for (from, to, named) in [
+        ("note: text", "remark: text", "`note` is gone"),
+        ("note: text", "note: {required: true}", "may have no value"),
+        ("note: text", "note: text\n      extra: {required: true}", "`extra` is new and required"),
+        ("decimal(10,2)", "decimal(10,3)", "does not hold every value"),
+        ("required: true, case", "case", "a key cannot change"),
+    ] {
+        assert!(changes(from, to).0.unwrap_err().contains(named), "{to}");
+    }
+    assert_eq!(
+        changes("sum(amount)", "max(amount)").1.unwrap_err(),
+        "`total: sum(amount)` became `total: max(amount)`"
+    );
 }
 
 #[test]

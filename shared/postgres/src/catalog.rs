@@ -89,8 +89,8 @@ const RECORD_TABLE: &str = "
            count(*), coalesce(sum(files), 0), coalesce(sum(row_count), 0), coalesce(sum(bytes), 0)
     FROM tidemark.partitions WHERE pipeline = $1 AND table_name = $2 AND files > 0
     ON CONFLICT (pipeline, table_name) DO UPDATE
-    SET (topic, path, columns, version, partitions, files, row_count, bytes, updated_at)
-      = (excluded.topic, excluded.path, excluded.columns, excluded.version, excluded.partitions, excluded.files,
+    SET (topic, path, columns, partition_column, version, partitions, files, row_count, bytes, updated_at)
+      = (excluded.topic, excluded.path, excluded.columns, excluded.partition_column, excluded.version, excluded.partitions, excluded.files,
          excluded.row_count, excluded.bytes, CASE stored.version WHEN excluded.version THEN stored.updated_at ELSE now() END)
     RETURNING partitions, files, row_count, bytes";
 
@@ -104,15 +104,13 @@ pub async fn record(client: &mut Client, state: &TableState<'_>) -> Result<Total
     let columns: Value = columns
         .map(|each| json!({"name": each.name, "type": each.ty.to_string(), "required": each.required}))
         .collect();
-    let (folder_prefix, version) = (format!("{path}/{}=", partitioning.name), version.cast_signed());
+    let (column, version) = (partitioning.as_ref().map(|it| &it.name), version.cast_signed());
+    let folder_prefix = column.map_or(path.clone(), |column| format!("{path}/{column}="));
 
     let transaction = client.transaction().await?;
     transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &partitions]).await?;
     let totals = transaction
-        .query_one(
-            RECORD_TABLE,
-            &[namespace, name, &kind.as_str(), topic, path, &columns, &partitioning.name, &version],
-        )
+        .query_one(RECORD_TABLE, &[namespace, name, &kind.as_str(), topic, path, &columns, &column, &version])
         .await?;
     tidemark_failpoint::hit("catalog.before-commit");
     transaction.commit().await?;

@@ -10,7 +10,7 @@ CREATE TABLE tidemark.tables (
     topic text NOT NULL,
     path text NOT NULL,
     columns jsonb NOT NULL,
-    partition_column text NOT NULL,
+    partition_column text,
     version bigint NOT NULL,
     partitions bigint NOT NULL,
     files bigint NOT NULL,

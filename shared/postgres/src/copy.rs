@@ -28,10 +28,13 @@ pub(crate) async fn copy(
     // The writer wants a type for each column, but each cell knows its own.
     let mut writer = pin!(BinaryCopyInWriter::new(sink, &vec![PostgresType::ANY; types.len()]));
     for Rows { batch, .. } in rows {
-        let (views, times) = (View::all(batch)?, View::named(batch, table.partitioning.of)?);
+        let views = View::all(batch)?;
+        let times =
+            table.partitioning.as_ref().map(|it| View::named(batch, it.of).map(|times| (it, times))).transpose()?;
         for row in 0..batch.num_rows() {
-            let partition = times.get(row).instant().map_or(Value::Null, |time| table.partitioning.value(time));
-            let values = views.iter().map(|view| view.get(row)).chain([partition]);
+            let partition =
+                times.map(|(it, times)| times.get(row).instant().map_or(Value::Null, |time| it.value(time)));
+            let values = views.iter().map(|view| view.get(row)).chain(partition);
             let cells: Vec<_> = values.zip(&types).map(|(value, &ty)| Cell { value, ty }).collect();
             writer.as_mut().write_raw(cells).await?;
         }

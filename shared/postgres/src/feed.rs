@@ -9,7 +9,7 @@ use tidemark_pipeline::{Position, RejectCode, Table};
 use tidemark_workers::{Failure, Worker, Workers};
 use tokio_postgres::Client;
 
-use crate::{Database, Offsets, PostgresError, ownership, sql, table};
+use crate::{Database, Offsets, PostgresError, ownership, schema, sql, table};
 
 const COMMIT_EVERY: Duration = Duration::from_millis(200);
 
@@ -38,8 +38,9 @@ impl Feed<'_> {
             (Subscription::postgres(table), database.clone(), cluster.clone(), member.clone());
         let own = subscription.clone();
         workers.spawn(own.group.clone(), move |worker| {
+            cluster.check_current(&own.table)?;
             let mut client = worker.block_on(database.connect())?;
-            worker.block_on(table::prepare(&mut client, &own.table))?;
+            worker.block_on(schema::prepare(&mut client, &own.table))?;
             let feed = Feed {
                 worker,
                 client,
@@ -76,6 +77,7 @@ impl Destination for Feed<'_> {
         failpoint::hit_in("postgres.before-begin", &offsets.table.name);
         let (transaction, refused) = worker.block_on(async {
             let mut transaction = client.transaction().await?;
+            schema::hold(&transaction, offsets.table).await?;
             offsets.advance(&transaction, &changes.advances).await?;
             if !changes.replaced.is_empty() {
                 transaction

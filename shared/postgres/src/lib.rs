@@ -7,6 +7,7 @@ mod error;
 mod feed;
 mod offsets;
 mod ownership;
+pub mod schema;
 mod sql;
 pub mod table;
 mod tls;

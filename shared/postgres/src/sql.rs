@@ -36,14 +36,23 @@ fn column_list(table: &Table) -> String {
     list(table.stored_columns(), |column| quote(&column.name))
 }
 
+/// Running totals without `by` are one row, whose key is a constant.
 fn key_list(table: &Table) -> String {
-    list(&table.key, |name| quote(name))
+    if table.key.is_empty() { "(revision * 0)".to_owned() } else { list(&table.key, |name| quote(name)) }
 }
 
 pub(crate) fn create(table: &Table) -> String {
     let key_may_be_null = table.columns.iter().any(|column| table.key.contains(&column.name) && !column.required);
     let identity = match (table.version_column().is_some(), key_may_be_null && !table.has_primary_key) {
         (false, _) => String::new(),
+        (true, _) if table.key.is_empty() => {
+            let name = table.sql_name();
+            return format!(
+                "CREATE TABLE {name} ({}); CREATE UNIQUE INDEX ON {name} ({})",
+                definitions(table),
+                key_list(table)
+            );
+        }
         (true, false) => format!(", PRIMARY KEY ({})", key_list(table)),
         (true, true) => format!(", UNIQUE NULLS NOT DISTINCT ({})", key_list(table)),
     };
@@ -51,7 +60,10 @@ pub(crate) fn create(table: &Table) -> String {
 }
 
 pub(crate) fn create_staging(table: &Table) -> String {
-    format!("CREATE TEMPORARY TABLE {STAGING} ({}) ON COMMIT DELETE ROWS", definitions(table))
+    format!(
+        "DROP TABLE IF EXISTS {STAGING}; CREATE TEMPORARY TABLE {STAGING} ({}) ON COMMIT DELETE ROWS",
+        definitions(table)
+    )
 }
 
 pub(crate) fn copy_into(target: &str, table: &Table) -> String {
@@ -87,7 +99,7 @@ pub(crate) fn delete_keys(table: &Table) -> String {
             if column.required { "=" } else { "IS NOT DISTINCT FROM" }
         )
     });
-    let (name, matches) = (table.sql_name(), matches.collect::<Vec<_>>().join(" AND "));
+    let (name, matches) = (table.sql_name(), matches.chain(["true".to_owned()]).collect::<Vec<_>>().join(" AND "));
     format!(
         "DELETE FROM {name} AS stored USING json_populate_recordset(NULL::{name}, $1::text::json) AS gone WHERE {matches}"
     )

@@ -1,45 +1,17 @@
-//! Creating, filling and reading one table.
+//! Filling and reading one table.
 
-use std::collections::HashSet;
 use std::pin::pin;
 
 use arrow::array::RecordBatch;
 use futures::{StreamExt, TryStreamExt};
 use tidemark_codec::{BadMessage, Rows, json};
-use tidemark_pipeline::{Table, quote};
+use tidemark_pipeline::Table;
 use tokio_postgres::{Client, Transaction};
 
 use crate::copy::copy;
-use crate::{PostgresError, catalog, ownership, sql};
+use crate::{PostgresError, sql};
 
 const ROWS_PER_BATCH: usize = 8192;
-
-/// Creates the table if it is not there, and checks its columns if it is.
-pub async fn prepare(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
-    catalog::prepare(client).await?;
-    let transaction = ownership::schema_change(client).await?;
-    let describe =
-        "SELECT attname::text, format_type(atttypid, atttypmod) FROM pg_attribute WHERE attrelid = to_regclass($1)";
-    let found = transaction.query(describe, &[&table.sql_name()]).await?;
-    let found: HashSet<(String, String)> = found.iter().map(|row| (row.get(0), row.get(1))).collect();
-    let mut wanted = table.stored_columns().into_iter().map(|column| (column.name, sql::type_name(column.ty)));
-    if found.is_empty() {
-        // Asked first because `IF NOT EXISTS` needs the right to create schemas even when there is nothing to create.
-        let schema = quote(&table.namespace);
-        if transaction.query_one("SELECT to_regnamespace($1) IS NULL", &[&schema]).await?.get(0) {
-            transaction.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
-        }
-        transaction.batch_execute(&sql::create(table)).await?;
-        // Offsets left by a table that was dropped would make this one start in the middle.
-        transaction.execute("DELETE FROM tidemark.offsets WHERE table_name = $1", &[&table.to_string()]).await?;
-    } else if let Some((column, ty)) = wanted.find(|column| !found.contains(column)) {
-        return Err(PostgresError::Mismatch { table: table.to_string(), column, ty });
-    }
-    if table.version_column().is_some() {
-        transaction.batch_execute(&sql::create_staging(table)).await?;
-    }
-    Ok(transaction.commit().await?)
-}
 
 /// Visits every row, as of one moment, in the table's columns.
 pub async fn read<E: From<PostgresError>>(

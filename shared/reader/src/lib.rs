@@ -14,6 +14,7 @@
 mod chunk;
 mod container;
 mod csv;
+mod dimension;
 mod error;
 mod file_date;
 mod input;
@@ -35,6 +36,7 @@ mod text;
 
 pub use chunk::Chunk;
 pub use container::json_lines;
+pub use dimension::Dimension;
 pub use error::{ReadError, Refusal};
 pub use input::Input;
 pub use load::{Load, Origin, ReadAs, Receipt, RowError, SkippedLine, Status};

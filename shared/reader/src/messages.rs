@@ -56,7 +56,7 @@ impl<'a> Messages<'a> {
     }
 
     pub fn finish(self) -> Result<Chunk, ReadError> {
-        Ok(self.chunk.finish()?)
+        Ok(self.chunk.finish(&self.options.lookups)?)
     }
 
     fn next_lineage<'n>(&mut self, name: &'n str) -> Lineage<'n> {

@@ -1,10 +1,14 @@
 use std::path::PathBuf;
 
+use crate::Dimension;
+
 #[derive(Clone, Debug)]
 pub struct Options {
     pub limits: Limits,
     /// For a workbook or a Parquet file that arrives compressed, and has to be unpacked before it can be read.
     pub scratch: PathBuf,
+    /// One for each of the stream's lookups. Without them, the copied columns are null and no row is rejected for that.
+    pub lookups: Vec<Dimension>,
 }
 
 /// A file that passes one of these is refused.

@@ -6,13 +6,14 @@ use tidemark_pipeline::Source;
 use crate::chunk::{ChunkBuilder, Lineage, named_cells};
 use crate::record::{Kind, Record};
 use crate::rows::{Line, Rows};
-use crate::{Chunk, Load, ReadError, file_date};
+use crate::{Chunk, Dimension, Load, ReadError, file_date};
 
 /// Reads the rows of a [surveyed](crate::Survey) file.
 pub struct Reader {
     rows: Rows,
     /// Whatever follows that many rows is footnotes.
     left: u64,
+    lookups: Vec<Dimension>,
 }
 
 /// A cell as its file has it.
@@ -30,8 +31,8 @@ struct Replayed {
 }
 
 impl Reader {
-    pub(crate) fn new(rows: Rows, left: u64) -> Self {
-        Self { rows, left }
+    pub(crate) fn new(rows: Rows, left: u64, lookups: Vec<Dimension>) -> Self {
+        Self { rows, left, lookups }
     }
 
     /// Passes over rows that an earlier attempt at the same load has stored.
@@ -65,7 +66,7 @@ impl Reader {
                 break;
             }
         }
-        Ok(chunk.finish()?)
+        Ok(chunk.finish(&self.lookups)?)
     }
 
     /// Shows `visit` the cell of each field in the next row, unread. False at the end. Broken rows are passed over.

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use tidemark_kafka::{Cluster, Journal, KafkaError, Member, Outgoing};
+use tidemark_pipeline::Window;
 use tidemark_store::Entry;
-use tidemark_windows::REBUILDING;
+use tidemark_windows::{REBUILDING, Stage};
 use tidemark_workers::Failure;
 use tracing::debug;
 use uuid::Uuid;
@@ -19,35 +20,43 @@ const ATTEMPTS: u32 = 20;
 /// this one.
 pub(crate) struct Hold<'a> {
     cluster: &'a Cluster,
-    topic: String,
     member: Member,
     id: Uuid,
     step: u64,
-    journals: Vec<Option<Journal>>,
+    /// By topic and partition.
+    journals: Vec<((String, i32), Option<Journal>)>,
 }
 
 impl<'a> Hold<'a> {
-    pub fn begin(cluster: &'a Cluster, topic: &tidemark_pipeline::Topic, member: Member) -> Result<Self, Failure> {
-        let journals = (0..topic.partitions).map(|_| None).collect();
-        let mut hold = Self { cluster, topic: topic.name.clone(), member, id: Uuid::new_v4(), step: 0, journals };
+    /// The journals are numbered as the tasks of a [`Replay`](tidemark_windows::Replay) are.
+    pub fn begin(cluster: &'a Cluster, window: &Window, member: Member) -> Result<Self, Failure> {
+        let mut journals = Vec::new();
+        for (stage, _, partitions) in Stage::all(window) {
+            journals.extend((0..partitions).map(|partition| ((stage.state_topic(window).name, partition), None)));
+        }
+        let mut hold = Self { cluster, member, id: Uuid::new_v4(), step: 0, journals };
         let marker = [hold.marker()];
-        for partition in 0..hold.journals.len() {
-            hold.with_journal(partition, |journal, _| Ok(journal.commit([], &marker)?))?;
+        for number in 0..hold.journals.len() {
+            hold.with_journal(number, |journal, _| Ok(journal.commit([], &marker)?))?;
         }
         Ok(hold)
     }
 
-    /// The state that a partition has now, without the marker.
-    pub fn state(&mut self, partition: usize) -> Result<Vec<Entry>, Failure> {
-        let mut entries = self.with_journal(partition, |journal, _| Ok(journal.store().snapshot()?.entries()?))?;
+    pub fn journals(&self) -> usize {
+        self.journals.len()
+    }
+
+    /// The state that a journal has now, without the marker.
+    pub fn state(&mut self, number: usize) -> Result<Vec<Entry>, Failure> {
+        let mut entries = self.with_journal(number, |journal, _| Ok(journal.store().snapshot()?.entries()?))?;
         entries.retain(|entry| entry.key != REBUILDING);
         Ok(entries)
     }
 
-    pub fn commit(&mut self, partition: usize, outgoing: &[Outgoing], entries: &[Entry]) -> Result<(), Failure> {
+    pub fn commit(&mut self, number: usize, outgoing: &[Outgoing], entries: &[Entry]) -> Result<(), Failure> {
         self.step += 1;
         let (step, entries) = (self.step, [entries, &[self.marker()]].concat());
-        self.with_journal(partition, |journal, last_step| match last_step {
+        self.with_journal(number, |journal, last_step| match last_step {
             None => Err("another rebuild of the window has taken over".into()),
             Some(last_step) if last_step == step => Ok(()),
             Some(_) => Ok(journal.commit(outgoing, &entries)?),
@@ -57,8 +66,8 @@ impl<'a> Hold<'a> {
     /// Hands the window back to the processors.
     pub fn end(mut self) -> Result<(), Failure> {
         let removal = [Entry { key: REBUILDING.to_vec(), value: None }];
-        (0..self.journals.len()).try_for_each(|partition| {
-            self.with_journal(partition, |journal, last_step| {
+        (0..self.journals.len()).try_for_each(|number| {
+            self.with_journal(number, |journal, last_step| {
                 Ok(last_step.map_or(Ok(()), |_| journal.commit([], &removal))?)
             })
         })
@@ -71,14 +80,14 @@ impl<'a> Hold<'a> {
     /// `work` is told the step in the journal's marker, if the marker is ours.
     fn with_journal<T>(
         &mut self,
-        partition: usize,
+        number: usize,
         work: impl Fn(&mut Journal, Option<u64>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         let mut attempts = 1;
         loop {
-            match self.attempt(partition, &work) {
+            match self.attempt(number, &work) {
                 Err(failure) if attempts < ATTEMPTS && failure.downcast_ref().is_some_and(KafkaError::is_transient) => {
-                    debug!(partition, "taking the journal again: {failure}");
+                    debug!(number, "taking the journal again: {failure}");
                     std::thread::sleep(attempts * Duration::from_millis(100));
                     attempts += 1;
                 }
@@ -89,16 +98,17 @@ impl<'a> Hold<'a> {
 
     fn attempt<T>(
         &mut self,
-        partition: usize,
+        number: usize,
         work: impl Fn(&mut Journal, Option<u64>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let take = || Journal::take(self.cluster, &self.topic, partition as i32, Some(&self.member));
-        let mut journal = self.journals[partition].take().map_or_else(take, Ok)?;
+        let ((topic, own), held) = &mut self.journals[number];
+        let mut journal =
+            held.take().map_or_else(|| Journal::take(self.cluster, topic, *own, Some(&self.member)), Ok)?;
         let marker = journal.store().snapshot()?.get(REBUILDING)?;
         let last_step =
             marker.and_then(|marker| marker.strip_prefix(self.id.as_bytes())?.try_into().ok()).map(u64::from_be_bytes);
         let outcome = work(&mut journal, last_step)?;
-        self.journals[partition] = Some(journal);
+        *held = Some(journal);
         Ok(outcome)
     }
 }

@@ -2,6 +2,7 @@
 //! its stored position or state has been replaced, and goes on from the new one. If a rebuild is interrupted, running
 //! it again finishes it.
 
+mod changed;
 mod hold;
 mod previous;
 mod recompute;
@@ -10,7 +11,7 @@ mod window;
 
 use std::path::Path;
 
-use tidemark_kafka::Cluster;
+use tidemark_kafka::{ChangedWindows, Cluster};
 use tidemark_lake::Lake;
 use tidemark_pipeline::{Pipeline, nearest};
 use tidemark_postgres::Client;
@@ -32,7 +33,7 @@ impl Rebuild<'_> {
     /// Rebuilds `pipeline.table`, and says what was done. Blocks.
     pub fn run(mut self, pipeline: &Pipeline, name: &str) -> Result<Vec<String>, Failure> {
         // Brings back any topic that was deleted.
-        self.cluster.provision(std::slice::from_ref(pipeline))?;
+        self.cluster.provision(std::slice::from_ref(pipeline), ChangedWindows::Leave)?;
         if name == pipeline.receipts_topic().name {
             self.accept_loss("idempotency keys cannot be restored, so a retry of an earlier load would load again")?;
             self.cluster.pin(&pipeline.receipts_topic())?;
@@ -55,11 +56,7 @@ impl Rebuild<'_> {
         if table.postgres && self.postgres.is_none() {
             return Err(format!("{name} has a Postgres table; name the database with --postgres").into());
         }
-        match pipeline
-            .windows
-            .iter()
-            .find(|window| [&window.table, &window.late].iter().any(|own| own.name == table.name))
-        {
+        match pipeline.windows.iter().find(|window| window.tables().any(|own| own.name == table.name)) {
             Some(window) => self.window(window),
             None => self.table(table),
         }

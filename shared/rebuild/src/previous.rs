@@ -1,13 +1,14 @@
 //! What a window's readers may have seen before the rebuild.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::max;
 use arrow::datatypes::Int64Type;
 use bytes::Bytes;
 use tidemark_codec::json;
-use tidemark_pipeline::{Window, columns};
+use tidemark_pipeline::{Table, Window, columns};
 use tidemark_postgres::table;
 use tidemark_values::{Value, View};
 use tidemark_workers::Failure;
@@ -22,8 +23,8 @@ pub(crate) struct Previous {
 }
 
 impl Previous {
-    fn add(&mut self, window: &Window, rows: &RecordBatch) -> Result<(), Failure> {
-        self.keys.extend(json::keys(&window.table, rows)?);
+    fn add(&mut self, table: &Table, rows: &RecordBatch) -> Result<(), Failure> {
+        self.keys.extend(json::keys(table, rows)?);
         let revisions =
             rows.column_by_name(columns::REVISION).and_then(|revisions| max(revisions.as_primitive::<Int64Type>()));
         self.highest_revision = self.highest_revision.max(revisions.unwrap_or(0));
@@ -33,15 +34,15 @@ impl Previous {
 
 impl Rebuild<'_> {
     /// From the topic, the lake and Postgres, since any of them may have lost rows or been given wrong ones.
-    pub(crate) fn previous(&self, window: &Window, lake: &mut Survey) -> Result<Previous, Failure> {
+    pub(crate) fn previous(&self, table: &Arc<Table>, lake: &mut Survey) -> Result<Previous, Failure> {
         let mut previous = Previous::default();
-        self.cluster.read_rows(&window.table, &lake.source.extents, |decoded| {
-            previous.add(window, &decoded.rows.batch)?;
-            previous.add(window, &decoded.deleted.batch)
+        self.cluster.read_rows(table, &lake.source.extents, |decoded| {
+            previous.add(table, &decoded.rows.batch)?;
+            previous.add(table, &decoded.deleted.batch)
         })?;
-        self.each_batch(lake, |rows| previous.add(window, rows))?;
-        if let Some(client) = self.postgres.as_ref().filter(|_| window.table.postgres) {
-            self.runtime.block_on(table::read(client, &window.table, |rows| previous.add(window, &rows)))?;
+        self.each_batch(lake, |rows| previous.add(table, rows))?;
+        if let Some(client) = self.postgres.as_ref().filter(|_| table.postgres) {
+            self.runtime.block_on(table::read(client, table, |rows| previous.add(table, &rows)))?;
         }
         Ok(previous)
     }

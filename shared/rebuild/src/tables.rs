@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tidemark_codec::Rows;
 use tidemark_lake::{Commit, Damage, LakeError, Mark, Writer};
 use tidemark_pipeline::{Kind, Position, Table, TopicId};
-use tidemark_postgres::{Offsets, PostgresError, table};
+use tidemark_postgres::{Offsets, PostgresError, schema, table};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
@@ -166,7 +166,7 @@ impl Rebuild<'_> {
     fn refill_postgres(&mut self, table: &Table, survey: &mut Survey) -> Result<String, Failure> {
         let (client, Survey { writer, source, .. }) = (self.postgres.as_mut().ok_or("there is no Postgres")?, survey);
         self.runtime.block_on(async {
-            table::prepare(client, table).await?;
+            schema::prepare(client, table).await?;
             let positions = writer.log().positions(&source.name, table.topic.partitions).await?;
             let mut transaction = client.transaction().await.map_err(PostgresError::from)?;
             Offsets { table, topic: source.name.clone() }.reset(&transaction, &positions).await?;

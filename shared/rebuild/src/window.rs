@@ -4,13 +4,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tidemark_codec::Message;
 use tidemark_kafka::{Member, Outgoing};
 use tidemark_lake::{Commit, LakeError, Mark};
 use tidemark_pipeline::{Table, Window};
-use tidemark_postgres::{Offsets, table};
+use tidemark_postgres::{Offsets, schema};
 use tidemark_store::Entry;
-use tidemark_windows::highest_revision;
+use tidemark_windows::{Stage, highest_revision};
 use tidemark_workers::Failure;
 use tracing::info;
 
@@ -22,13 +23,82 @@ use crate::tables::Survey;
 const MESSAGES_PER_COMMIT: usize = 50_000;
 
 impl Rebuild<'_> {
-    pub(crate) fn window(&mut self, window: &Arc<Window>) -> Result<Vec<String>, Failure> {
-        let (table, mut input) = (&window.table, self.input(window)?);
-        if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
-            self.runtime.block_on(table::prepare(client, table))?;
+    /// The window is deployed already, or else it is a changed one that takes the place of what is.
+    pub fn window(&mut self, window: &Arc<Window>) -> Result<Vec<String>, Failure> {
+        let (table, mut input, is_changed) = (&window.table, self.input(window)?, self.cluster.is_changed(window)?);
+        if is_changed {
+            self.prepare_change(window)?
+        } else {
+            self.open_tables(window)?
         }
-        // A log that cannot be opened must stop the rebuild before the rebuild stops the window.
-        for table in [table, &window.late] {
+        info!("pausing {table}");
+        let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
+        let mut hold = Hold::begin(self.cluster, window, member)?;
+        Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)).map(drop))?;
+
+        // From here on nobody else writes the window's topics.
+        let mut revision = 0;
+        for journal in 0..hold.journals() {
+            revision = revision.max(highest_revision(&hold.state(journal)?));
+        }
+        if is_changed {
+            revision = revision.max(self.change(window, &mut hold)?);
+        }
+        let mut outputs = Vec::new();
+        for table in window.tables().filter(|table| table.has_revisions()) {
+            let mut survey = self.survey(table)?;
+            let previous = self.previous(table, &mut survey)?;
+            revision = revision.max(previous.highest_revision);
+            outputs.push((table, survey, previous.keys));
+        }
+        let mut late = self.survey(&window.late)?;
+        self.mend(&window.late, &mut late, false)?;
+        let diverted = self.already_diverted(window, &mut late)?;
+        info!("computing {table} from {}", window.stream.table);
+        let Recomputed { replay, mut results, late, rows, .. } =
+            self.recompute(window, &mut input, revision, diverted)?;
+
+        let mut counts = Vec::new();
+        for (table, mut survey, previous) in outputs {
+            self.skip_old_output(table, &mut survey)?;
+            let results = results.remove(&table.name).unwrap_or_default();
+            let vanished = tombstones(previous.into_iter().filter(|key| !results.contains_key(key)));
+            counts.push(format!(
+                "{}s sent: {}, keys deleted: {}",
+                table.kind.as_str().trim_end_matches('s'),
+                results.len(),
+                vanished.len()
+            ));
+            publish(&mut hold, table, &results.into_values().chain(vanished).collect::<Vec<_>>())?;
+        }
+        publish(&mut hold, &window.late, &late)?;
+        for (journal, task) in replay.tasks.iter().enumerate() {
+            replace_state(&mut hold, journal, task.store.snapshot()?.entries()?)?;
+        }
+        hold.end()?;
+        self.cluster.complete(window)?;
+        Ok(vec![
+            format!(
+                "{table}: computed anew; rows read: {rows}, {}, late rows added: {}",
+                counts.join(", "),
+                late.len()
+            ),
+            match is_changed {
+                true => {
+                    "Start the services with this pipeline file, and they fill the lake and Postgres from the topic."
+                }
+                false => "The lake and Postgres follow as soon as the processor and the sink have read the topic.",
+            }
+            .to_owned(),
+        ])
+    }
+
+    /// A table that cannot be opened must stop the rebuild before the rebuild stops the window.
+    fn open_tables(&mut self, window: &Window) -> Result<(), Failure> {
+        for table in window.tables() {
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+                self.runtime.block_on(schema::prepare(client, table))?;
+            }
             self.runtime.block_on(self.lake.writer(table)).map_err(|error| match error {
                 LakeError::Delta(_) => {
                     let folder = self.lake.folder(table);
@@ -40,43 +110,7 @@ impl Rebuild<'_> {
                 other => other.to_string(),
             })?;
         }
-        info!("pausing {table}");
-        let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
-        let mut hold = Hold::begin(self.cluster, &window.state_topic(), member)?;
-        self.cluster.pin(&window.state_topic())?;
-
-        // From here on nobody else writes the window's topics.
-        let (mut output, mut late) = (self.survey(table)?, self.survey(&window.late)?);
-        let mut previous = self.previous(window, &mut output)?;
-        let partitions = 0..window.state_topic().partitions as usize;
-        for partition in partitions.clone() {
-            previous.highest_revision = previous.highest_revision.max(highest_revision(&hold.state(partition)?));
-        }
-        self.mend(&window.late, &mut late, false)?;
-        let diverted = self.already_diverted(window, &mut late)?;
-        info!("computing {table} from {}", window.stream.table);
-        let Recomputed { replay, results, late, rows, .. } =
-            self.recompute(window, &mut input, previous.highest_revision, diverted)?;
-
-        self.skip_old_output(table, &mut output)?;
-        let vanished = previous.keys.into_iter().filter(|key| !results.contains_key(key));
-        let tombstones: Vec<_> = vanished.map(|key| Message { key: Some(key), value: None, partition: None }).collect();
-        let summary = format!(
-            "{table}: computed anew; rows read: {rows}, windows sent: {}, keys deleted: {}, late rows added: {}",
-            results.len(),
-            tombstones.len(),
-            late.len()
-        );
-        publish(&mut hold, table, &results.into_values().chain(tombstones).collect::<Vec<_>>())?;
-        publish(&mut hold, &window.late, &late)?;
-        for partition in partitions {
-            replace_state(&mut hold, partition, replay.stores[partition].snapshot()?.entries()?)?;
-        }
-        hold.end()?;
-        Ok(vec![
-            summary,
-            "The lake and Postgres follow as soon as the processor and the sink have read the topic.".to_owned(),
-        ])
+        Ok(())
     }
 
     /// The stream's table, once it is known to be whole or its loss has been accepted.
@@ -115,15 +149,19 @@ impl Rebuild<'_> {
     }
 }
 
-fn publish(hold: &mut Hold<'_>, table: &Table, messages: &[Message]) -> Result<(), Failure> {
+pub(crate) fn tombstones(keys: impl IntoIterator<Item = Bytes>) -> Vec<Message> {
+    keys.into_iter().map(|key| Message { key: Some(key), value: None, partition: None }).collect()
+}
+
+pub(crate) fn publish(hold: &mut Hold<'_>, table: &Table, messages: &[Message]) -> Result<(), Failure> {
     let outgoing = |messages: &[Message]| [Outgoing::new(&table.topic.name, messages.to_vec())];
     messages.chunks(MESSAGES_PER_COMMIT).try_for_each(|messages| hold.commit(0, &outgoing(messages), &[]))
 }
 
-fn replace_state(hold: &mut Hold<'_>, partition: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
+fn replace_state(hold: &mut Hold<'_>, journal: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
     let kept: HashSet<_> = entries.iter().map(|entry| &entry.key).collect();
-    let gone = hold.state(partition)?.into_iter().filter(|old| !kept.contains(&old.key));
+    let gone = hold.state(journal)?.into_iter().filter(|old| !kept.contains(&old.key));
     let removals: Vec<_> = gone.map(|old| Entry { value: None, ..old }).collect();
     entries.extend(removals);
-    entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| hold.commit(partition, &[], entries))
+    entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| hold.commit(journal, &[], entries))
 }

@@ -15,7 +15,7 @@ use crate::plan::{self, PlanError};
 /// A planned scalar expression. It finds its columns by name, so it runs on any batch that has them.
 #[derive(Clone, Debug)]
 pub struct Expression {
-    sql: String,
+    columns: Vec<Column>,
     inputs: SchemaRef,
     physical: Arc<dyn PhysicalExpr>,
     ty: Type,
@@ -35,9 +35,17 @@ pub struct Failure {
     pub reason: String,
 }
 
+impl Failure {
+    /// The same, with a reason that names the column and is fit to be stored.
+    pub fn of(self, column: &str) -> Self {
+        let reason: String = self.reason.replace('\0', "").chars().take(300).collect();
+        Self { reason: format!("`{column}` could not be computed: {reason}"), ..self }
+    }
+}
+
 impl Expression {
     pub fn plan(text: &str, columns: &[Column]) -> Result<Self, PlanError> {
-        Self::from_parsed(&plan::parse(text, columns)?, columns)
+        Self::from_parsed(&plan::parse(text)?, columns)
     }
 
     /// Plans an expression that must be true or false.
@@ -53,16 +61,17 @@ impl Expression {
         let expr = plan::logical(parsed, columns)?;
         let used = expr.column_refs();
         let inputs = columns.iter().filter(|column| used.iter().any(|used| used.name == column.name));
-        let schema = plan::schema(&inputs.cloned().collect::<Vec<_>>())?;
+        let columns: Vec<_> = inputs.cloned().collect();
+        let schema = plan::schema(&columns)?;
         let physical = plan::physical(expr, &schema)?;
         let data_type = physical.data_type(schema.as_arrow())?;
         let ty = Type::holding(&data_type).ok_or_else(|| PlanError::ResultType(data_type.to_string()))?;
-        Ok(Self { sql: format!("({parsed})"), inputs: Arc::clone(schema.inner()), physical, ty })
+        Ok(Self { columns, inputs: Arc::clone(schema.inner()), physical, ty })
     }
 
-    /// The expression in brackets and with its columns quoted, to be put into a statement.
-    pub fn sql(&self) -> &str {
-        &self.sql
+    /// Those that it reads.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
     }
 
     pub fn ty(&self) -> Type {
@@ -179,6 +188,28 @@ mod tests {
             assert_eq!(arrow::util::display::array_value_to_string(&values, 0).unwrap(), expected);
         }
         assert_eq!(evaluate("\"order\" * 1.0 / 4", &[Some(1)]).0, [Value::Float(0.25)]);
+    }
+
+    #[test]
+    fn countries_are_named_by_any_of_their_codes() {
+        for code in ["'NA'", "' nam'", "'516'", "516"] {
+            assert_eq!(evaluate(&format!("country_name({code})"), &[None]).0, ["Namibia".into()]);
+        }
+        let (names, failed) = evaluate("country_name(\"order\")", &[Some(4), Some(-1), None]);
+        assert_eq!((names, failed), (vec!["Afghanistan".into(), Value::Null, Value::Null], vec![]));
+    }
+
+    /// The scores are those of VADER's own implementation in Python.
+    #[test]
+    fn sentiment_is_vaders_compound_score() {
+        for (text, score) in [
+            ("'A wonderful film, I LOVED it!'", Value::Float(0.8633)),
+            ("'The plot was not good.'", Value::Float(-0.3412)),
+            ("''", Value::Float(0.0)),
+            ("NULL", Value::Null),
+        ] {
+            assert_eq!(evaluate(&format!("sentiment({text})"), &[None]).0, [score], "{text}");
+        }
     }
 
     #[test]

@@ -3,8 +3,12 @@
 
 mod aggregate;
 mod expression;
+mod formula;
+mod functions;
 mod plan;
 
-pub use aggregate::{Aggregate, Function};
+pub use aggregate::{Aggregate, Function, Of};
 pub use expression::{Evaluated, Expression, Failure};
-pub use plan::PlanError;
+pub use formula::Formula;
+pub use functions::functions;
+pub use plan::{PlanError, split_alias};

@@ -16,7 +16,11 @@ use datafusion::physical_expr::expressions::BinaryExpr;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 use tidemark_values::{Column, Type, arrow_schema};
 
-static SESSION: LazyLock<SessionState> = LazyLock::new(|| SessionStateBuilder::new().with_default_features().build());
+static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
+    let mut session = SessionStateBuilder::new().with_default_features();
+    session.scalar_functions().get_or_insert_default().extend(crate::functions().map(Arc::new));
+    session.build()
+});
 
 /// A mistake in an expression.
 #[derive(Debug, thiserror::Error)]
@@ -31,10 +35,14 @@ pub enum PlanError {
     Volatile(String),
     #[error("an aggregate cannot stand here")]
     MisplacedAggregate,
-    #[error("this is not one call of count, sum, min, max or avg, without DISTINCT")]
-    NotAnAggregate,
+    #[error("a window cannot compute `{0}`")]
+    UnknownAggregate(String),
+    #[error("`{call}` is not a call that a window can compute")]
+    Call { call: String, form: &'static str },
+    #[error("`{0}` is neither in `by` nor inside an aggregate")]
+    Ungrouped(String),
     #[error("`{function}` cannot take a value of type {ty}")]
-    Argument { function: &'static str, ty: Type },
+    Argument { function: String, ty: Type },
     #[error("the result has the type {0}, which no column can hold")]
     ResultType(String),
     #[error("a condition must be true or false, but this has the type {0}")]
@@ -65,22 +73,32 @@ pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
     Ok(DFSchema::try_from(arrow_schema(&nullable))?)
 }
 
-/// Parses an expression, and spells its columns exactly.
-pub(crate) fn parse(text: &str, columns: &[Column]) -> Result<ast::Expr, PlanError> {
-    let mut parsed = SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?;
-    if let Some(alias) = &parsed.alias {
-        return Err(PlanError::Trailing(alias.value.clone()));
-    }
+/// An expression, and the name that `AS` gives it.
+pub fn split_alias(text: &str) -> Result<(String, Option<String>), PlanError> {
+    let parsed = SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?;
+    Ok((parsed.expr.to_string(), parsed.alias.map(|alias| alias.value)))
+}
+
+pub(crate) fn parse(text: &str) -> Result<ast::Expr, PlanError> {
+    let parsed = SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?;
+    parsed.alias.map_or(Ok(parsed.expr), |alias| Err(PlanError::Trailing(alias.value)))
+}
+
+pub(crate) fn is_aggregate(function: &str) -> bool {
+    SESSION.aggregate_functions().contains_key(function)
+}
+
+/// The expression with its columns spelled exactly.
+fn resolved(mut expr: ast::Expr, columns: &[Column]) -> Result<ast::Expr, PlanError> {
     let mut types = Vec::new();
-    if let ControlFlow::Break(error) =
-        ast::visit_expressions_mut(&mut parsed.expr, |node| resolve(node, columns, &mut types))
+    if let ControlFlow::Break(error) = ast::visit_expressions_mut(&mut expr, |node| resolve(node, columns, &mut types))
     {
         return Err(error);
     }
     if types.iter().any(|ty| matches!(ty, Type::Decimal { .. })) && !types.contains(&Type::Float) {
-        let _ = ast::visit_expressions_mut(&mut parsed.expr, exact_fraction);
+        let _ = ast::visit_expressions_mut(&mut expr, exact_fraction);
     }
-    Ok(parsed.expr)
+    Ok(expr)
 }
 
 /// DataFusion reads `1.5` as a float, which would take `price * 1.5` off by a cent.
@@ -97,7 +115,7 @@ fn exact_fraction(node: &mut ast::Expr) -> ControlFlow<()> {
 }
 
 pub(crate) fn logical(expr: &ast::Expr, columns: &[Column]) -> Result<Expr, PlanError> {
-    let parsed = ast::ExprWithAlias { expr: expr.clone(), alias: None };
+    let parsed = ast::ExprWithAlias { expr: resolved(expr.clone(), columns)?, alias: None };
     let expr = SESSION.create_logical_expr_from_sql_expr(parsed, &schema(columns)?)?;
     let mut volatile = None;
     expr.exists(|node| {

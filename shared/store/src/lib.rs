@@ -130,9 +130,30 @@ impl Snapshot<'_> {
     pub fn scan<E: From<StoreError>>(
         &self,
         first: &[u8],
+        visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>, E>,
+    ) -> Result<(), E> {
+        self.visit(Bound::Included(first), Bound::Unbounded, false, visit)
+    }
+
+    /// Visits the keys before `end` backwards, as far as `first` or until `visit` breaks.
+    pub fn scan_back<E: From<StoreError>>(
+        &self,
+        first: &[u8],
+        end: &[u8],
+        visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>, E>,
+    ) -> Result<(), E> {
+        self.visit(Bound::Included(first), Bound::Excluded(end), true, visit)
+    }
+
+    fn visit<E: From<StoreError>>(
+        &self,
+        from: Bound<&[u8]>,
+        to: Bound<&[u8]>,
+        backwards: bool,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
-        for entry in within(self.path, || Ok(self.table.range((Bound::Included(first), Bound::Unbounded))?))? {
+        let mut entries = within(self.path, || Ok(self.table.range((from, to))?))?;
+        while let Some(entry) = if backwards { entries.next_back() } else { entries.next() } {
             let (key, value) = within(self.path, || Ok(entry?))?;
             if visit(key.value(), value.value())?.is_break() {
                 break;

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use arrow::array::{
     ArrayRef, BooleanBuilder, Date32Builder, Decimal128Builder, Float64Builder, Int64Builder, ListBuilder, RecordBatch,
-    StringBuilder, TimestampMicrosecondBuilder,
+    RecordBatchOptions, StringBuilder, TimestampMicrosecondBuilder,
 };
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
@@ -87,19 +87,26 @@ impl Builder {
 pub struct RowsBuilder {
     schema: SchemaRef,
     builders: Vec<Builder>,
+    rows: usize,
 }
 
 impl RowsBuilder {
     pub fn new<'a>(columns: impl IntoIterator<Item = &'a Column> + Clone) -> Self {
         let builders = columns.clone().into_iter().map(|column| Builder::new(column.ty)).collect();
-        Self { schema: arrow_schema(columns), builders }
+        Self { schema: arrow_schema(columns), builders, rows: 0 }
     }
 
     pub fn push<'a>(&mut self, row: impl IntoIterator<Item = Value<'a>>) -> Result<(), ArrowError> {
+        self.rows += 1;
         self.builders.iter_mut().zip(row).try_for_each(|(builder, value)| builder.push(&value))
     }
 
     pub fn finish(self) -> Result<RecordBatch, ArrowError> {
-        RecordBatch::try_new(self.schema, self.builders.into_iter().map(Builder::finish).collect())
+        let options = RecordBatchOptions::new().with_row_count(Some(self.rows));
+        RecordBatch::try_new_with_options(
+            self.schema,
+            self.builders.into_iter().map(Builder::finish).collect(),
+            &options,
+        )
     }
 }

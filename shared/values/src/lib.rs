@@ -14,6 +14,6 @@ pub use read::{Doubt, Hint, Parser, Style, TimeFormat, Unreadable};
 pub use size::parse_size;
 pub use text::printable;
 pub use time::{Span, Timestamp};
-pub use types::{Column, Type, arrow_schema, conform};
+pub use types::{Column, Type, arrow_schema, conform, upgrade, with_column};
 pub use value::Value;
 pub use view::View;

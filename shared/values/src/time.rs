@@ -74,6 +74,7 @@ pub struct Span(i64);
 
 impl Span {
     pub const ZERO: Self = Self(0);
+    pub const TICK: Self = Self(1);
 
     pub const fn seconds(seconds: u32) -> Self {
         Self(seconds as i64 * 1_000_000)
@@ -81,6 +82,10 @@ impl Span {
 
     pub const fn days(days: u16) -> Self {
         Self(days as i64 * MICROS_PER_DAY)
+    }
+
+    pub const fn micros(self) -> i64 {
+        self.0
     }
 
     pub fn duration(self) -> Duration {

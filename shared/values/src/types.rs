@@ -2,13 +2,15 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef, TimeUnit};
 use arrow::error::ArrowError;
+use serde::{Deserialize, Serialize};
 
 /// A column type. Each has one exact counterpart in Arrow, Avro, Delta and Postgres.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Type {
     Text,
     Int,
@@ -65,6 +67,19 @@ impl Type {
     pub fn is_temporal(self) -> bool {
         matches!(self, Self::Date | Self::Timestamp)
     }
+
+    /// Whether every value of this type has a counterpart in `wider`. Beyond 2⁵³, an integer's float is a rounded one.
+    pub fn fits(self, wider: Self) -> bool {
+        const INT_DIGITS: u8 = 19;
+        match (self, wider) {
+            (Self::Int, Self::Float) | (Self::Date, Self::Timestamp) => true,
+            (Self::Int, Self::Decimal { precision, scale }) => precision - scale >= INT_DIGITS,
+            (Self::Decimal { precision: digits, scale: fraction }, Self::Decimal { precision, scale }) => {
+                scale >= fraction && precision - scale >= digits - fraction
+            }
+            _ => self == wider,
+        }
+    }
 }
 
 pub(crate) fn list_item() -> FieldRef {
@@ -110,7 +125,7 @@ impl fmt::Display for Type {
 }
 
 /// A named, typed column: what every stored schema is derived from.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
     pub ty: Type,
@@ -127,6 +142,12 @@ impl Column {
     }
 }
 
+impl fmt::Display for Column {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}{}", self.name, self.ty, if self.required { " required" } else { "" })
+    }
+}
+
 pub fn arrow_schema<'a>(columns: impl IntoIterator<Item = &'a Column>) -> SchemaRef {
     let fields = columns.into_iter().map(|column| Field::new(&column.name, column.ty.arrow(), !column.required));
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
@@ -134,6 +155,28 @@ pub fn arrow_schema<'a>(columns: impl IntoIterator<Item = &'a Column>) -> Schema
 
 /// Picks a schema's columns from `rows` by name, and casts them to its types. A value that does not fit becomes null.
 pub fn conform(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
-    let column = |field: &FieldRef| cast(rows.column(rows.schema_ref().index_of(field.name())?), field.data_type());
-    RecordBatch::try_new(Arc::clone(schema), schema.fields().iter().map(column).collect::<Result<_, _>>()?)
+    pick(rows, schema, false)
+}
+
+/// [`conform`] for stored rows, which are null in an optional column that was added after them.
+pub fn upgrade(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
+    pick(rows, schema, true)
+}
+
+fn pick(rows: &RecordBatch, schema: &SchemaRef, may_lack: bool) -> Result<RecordBatch, ArrowError> {
+    let column = |field: &FieldRef| match rows.column_by_name(field.name()) {
+        Some(values) => cast(values, field.data_type()),
+        None if may_lack && field.is_nullable() => Ok(new_null_array(field.data_type(), rows.num_rows())),
+        None => Err(ArrowError::SchemaError(format!("there is no column `{}`", field.name()))),
+    };
+    let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
+    let columns = schema.fields().iter().map(column).collect::<Result<_, _>>()?;
+    RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)
+}
+
+/// `rows` with one more column, which may hold nulls.
+pub fn with_column(rows: &RecordBatch, name: &str, values: ArrayRef) -> Result<RecordBatch, ArrowError> {
+    let mut fields = rows.schema_ref().fields().to_vec();
+    fields.push(Arc::new(Field::new(name, values.data_type().clone(), true)));
+    RecordBatch::try_new(Arc::new(Schema::new(fields)), [rows.columns(), &[values]].concat())
 }

@@ -2,9 +2,9 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Timestamp;
+use crate::{Timestamp, Type};
 
-/// One cell. Only values of the same [`Type`](crate::Type) compare meaningfully.
+/// One cell. Only values of the same [`Type`] compare meaningfully.
 ///
 /// Window state stores these by variant number, so new variants go at the end.
 #[derive(Clone, Debug, PartialEq, PartialOrd, Serialize, Deserialize)]
@@ -46,6 +46,18 @@ impl Value<'_> {
         match *self {
             Self::Timestamp(instant) => Some(instant),
             Self::Date(days) => Some(Timestamp::from_days(days)),
+            _ => None,
+        }
+    }
+
+    /// A number of the type `ty`, as a float.
+    pub fn float(&self, ty: Type) -> Option<f64> {
+        match (self, ty) {
+            (&Self::Int(int), _) => Some(int as f64),
+            (&Self::Float(float), _) => Some(float),
+            (&Self::Decimal(unscaled), Type::Decimal { scale, .. }) => {
+                Some(unscaled as f64 / 10_f64.powi(scale.into()))
+            }
             _ => None,
         }
     }

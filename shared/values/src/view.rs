@@ -43,6 +43,12 @@ impl<'a> View<'a> {
         rows.columns().iter().map(|column| Self::new(column)).collect()
     }
 
+    /// The cells of each row.
+    pub fn rows(rows: &'a RecordBatch) -> Result<impl Iterator<Item = Vec<Value<'a>>>, ArrowError> {
+        let views = Self::all(rows)?;
+        Ok((0..rows.num_rows()).map(move |row| views.iter().map(|view| view.get(row)).collect()))
+    }
+
     /// Why some value of the array could not be stored, if there is such a value.
     pub fn unstorable(array: &'a dyn Array) -> Result<Option<&'static str>, ArrowError> {
         Ok(match Self::new(array)? {

@@ -8,9 +8,11 @@ use arrow::error::ArrowError;
 use tidemark_pipeline::Window;
 use tidemark_sql::{Expression, Failure};
 
+#[derive(Default)]
 pub(crate) struct Inputs {
     /// The rows that meet the window's `where`.
     selected: Option<BooleanArray>,
+    pub keys: Vec<ArrayRef>,
     /// For each aggregate; null where its `FILTER` leaves the row out.
     pub arguments: Vec<ArrayRef>,
     /// The first failure of each row that has one.
@@ -19,9 +21,16 @@ pub(crate) struct Inputs {
 
 impl Inputs {
     pub fn evaluate(window: &Window, rows: &RecordBatch) -> Result<Self, ArrowError> {
-        let mut inputs = Self { selected: None, arguments: Vec::new(), failures: HashMap::new() };
+        let mut inputs = Self::default();
         inputs.selected = inputs.condition("where", window.condition.as_ref(), rows)?;
-        for (name, aggregate) in &window.aggregates {
+        for (column, expression) in &window.by {
+            let key = expression.evaluate(rows)?;
+            inputs.note(&column.name, key.failures);
+            inputs.keys.push(key.values);
+        }
+        for (index, aggregate) in window.aggregates.iter().enumerate() {
+            let user = window.select.iter().find(|(_, formula)| formula.aggregates().any(|used| used == index));
+            let name = user.map_or(&aggregate.call, |(column, _)| &column.name);
             let wanted = inputs.condition(name, aggregate.filter.as_ref(), rows)?;
             let mut argument = aggregate.argument.evaluate(rows)?;
             if let Some(wanted) = wanted {
@@ -53,10 +62,9 @@ impl Inputs {
 
     /// What fails in a row that `where` leaves out does not matter.
     fn note(&mut self, name: &str, failures: Vec<Failure>) {
-        for Failure { row, reason } in failures {
-            if self.is_selected(row) {
-                let reason: String = reason.replace('\0', "").chars().take(300).collect();
-                self.failures.entry(row).or_insert_with(|| format!("`{name}` could not be computed: {reason}"));
+        for failure in failures {
+            if self.is_selected(failure.row) {
+                self.failures.entry(failure.row).or_insert_with(|| failure.of(name).reason);
             }
         }
     }

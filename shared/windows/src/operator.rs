@@ -1,82 +1,98 @@
-use std::collections::BTreeMap;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use tidemark_pipeline::spec::Late;
-use tidemark_pipeline::{Position, Window};
-use tidemark_store::{Entry, Snapshot, Store};
-use tidemark_values::{RowsBuilder, Timestamp, Value, View};
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::max;
+use arrow::datatypes::Int64Type;
+use tidemark_pipeline::{Position, Table, Topic, Window, columns};
+use tidemark_store::{Entry, Store};
+use tidemark_values::Timestamp;
 
-use crate::WindowError;
-use crate::inputs::Inputs;
-use crate::output::{late_rows, result_row};
-use crate::pane::Pane;
-use crate::state::{Group, Progress, decode_by, encode_by, group_key, split_group_key};
+use crate::gather::Gather;
+use crate::merge::Merge;
+use crate::parcel::{Mark, Parcel};
+use crate::round::Round;
+use crate::state::Progress;
 use crate::watermark::Watermark;
+use crate::{Output, Tally, WindowError};
 
-/// Expiry is spread over commits so that a leap of the watermark cannot make one of them huge.
-const MAX_EXPIRED_PER_FLUSH: usize = 50_000;
-
-/// One window over one partition of its stream.
-///
-/// Open windows are in memory. Closed ones are only in the [`Store`], and come back for a row that amends them. The
-/// operator never writes the store: its owner commits each [`Changes`], and then applies `state` to the store before
-/// calling anything else. After an error, [`restore`](Self::restore) a new operator.
-pub struct Operator {
-    window: Arc<Window>,
-    progress: Progress,
-    /// By window start.
-    panes: BTreeMap<Timestamp, Pane>,
-    /// Windows that end by this time close at the next flush, wherever the watermark is.
-    closing: Watermark,
-    late: Vec<RecordBatch>,
-    tally: Tally,
+/// Which of a window's two topics an operator reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    Stream,
+    /// Only a window that regroups has this one.
+    Regrouped,
 }
 
-/// What became of some rows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
-    pub on_time: u64,
-    /// Counted in a window that had closed.
-    pub amended: u64,
-    /// Sent to the late table.
-    pub late: u64,
-    pub filtered: u64,
+/// One window over one partition.
+///
+/// It gathers rows into partial results, and merges those into groups at each flush. Where the window regroups, the two
+/// halves are different operators, with a topic between them.
+///
+/// The operator never writes the [`Store`]: its owner commits each [`Changes`], and then applies `state` to the store
+/// before the next flush. After an error, [`restore`](Self::restore) a new operator.
+pub struct Operator {
+    window: Arc<Window>,
+    partition: u16,
+    progress: Progress,
+    gather: Option<Gather>,
+    merge: Option<Merge>,
+    /// Windows that end by this time close at the next flush, wherever the watermark is.
+    closing: Watermark,
+    /// Roughly how many results the parcels since the last flush change.
+    received: usize,
+    has_replaced: bool,
+    is_idle: bool,
+    /// What the partitions that it sends to were last told.
+    reported: Option<Mark>,
 }
 
 /// Everything since the last flush. It must be committed as one.
 pub struct Changes {
-    /// New revisions, in the columns of the window's table.
-    pub rows: RecordBatch,
-    /// The keys of groups that have no rows left.
-    pub deleted: RecordBatch,
-    /// Rows that were not counted, in the columns of the late table.
-    pub late: Vec<RecordBatch>,
+    /// For the window's own table, its late rows and its alerts.
+    pub outputs: Vec<Output>,
+    /// Messages for the topic that regroups, each with its partition.
+    pub parcels: Vec<(i32, Vec<u8>)>,
     pub state: Vec<Entry>,
     pub tally: Tally,
 }
 
-impl Operator {
-    pub fn restore(window: Arc<Window>, store: &Store) -> Result<Self, WindowError> {
-        let snapshot = store.snapshot()?;
-        let progress = Progress::load(&snapshot)?;
-        let mut panes = BTreeMap::<_, Pane>::new();
-        // Whatever the watermark has passed is final, so the closed history is never read here.
-        snapshot.scan(&group_key(progress.watermark.time() - window.size, &[]), |key, value| {
-            let Some((start, by)) = split_group_key(key) else { return Ok(ControlFlow::Break(())) };
-            let group: Group = postcard::from_bytes(value)?;
-            if !group.is_final {
-                panes.entry(start).or_default().restore(by, group);
-            }
-            Ok::<_, WindowError>(ControlFlow::Continue(()))
-        })?;
-        Ok(Self { window, progress, panes, closing: Watermark::START, late: Vec::new(), tally: Tally::default() })
+impl Stage {
+    /// Each that a window has: what it reads, and how many partitions of that it uses.
+    pub fn all(window: &Window) -> impl Iterator<Item = (Self, &Arc<Table>, i32)> {
+        let regrouped = window.regroup.as_ref().map(|regroup| (Self::Regrouped, &regroup.table, regroup.targets));
+        [(Self::Stream, &window.stream.table, window.stream.table.topic.partitions)].into_iter().chain(regrouped)
     }
 
-    /// Has groups that are new from now on start above `revision`.
+    pub fn state_topic(self, window: &Window) -> Topic {
+        if self == Self::Stream { window.state_topic() } else { window.regrouped_state_topic() }
+    }
+}
+
+impl Operator {
+    pub fn restore(window: &Arc<Window>, stage: Stage, partition: i32, store: &Store) -> Result<Self, WindowError> {
+        let (snapshot, partition) = (store.snapshot()?, partition as u16);
+        let mut progress = Progress::load(window, &snapshot)?;
+        if stage == Stage::Regrouped {
+            progress.inputs.resize(window.stream.table.topic.partitions as usize, Mark::default());
+        }
+        let merges = stage == Stage::Regrouped || window.regroup.is_none();
+        Ok(Self {
+            window: Arc::clone(window),
+            partition,
+            gather: (stage == Stage::Stream).then(|| Gather::new(window, partition)),
+            merge: merges.then(|| Merge::restore(window, &snapshot, progress.watermark.time())).transpose()?,
+            progress,
+            closing: Watermark::default(),
+            received: 0,
+            has_replaced: false,
+            is_idle: false,
+            reported: None,
+        })
+    }
+
+    /// Has everything that is new from now on start above `revision`.
     pub fn count_revisions_from(&mut self, revision: i64) {
-        self.progress.revision_floor = revision;
+        (self.progress.revision_floor, self.progress.highest_revision) = (revision, revision);
     }
 
     /// Where to go on reading after the last flush.
@@ -86,151 +102,127 @@ impl Operator {
 
     /// `None` until the first row.
     pub fn watermark(&self) -> Option<Timestamp> {
-        Some(self.progress.watermark.time()).filter(|time| *time != Watermark::START.time())
+        Some(self.progress.watermark).filter(|it| *it != Watermark::default()).map(Watermark::time)
     }
 
     /// How many results are in memory.
     pub fn open_groups(&self) -> usize {
-        self.panes.values().map(Pane::len).sum()
+        self.merge.as_ref().map_or(0, Merge::groups_in_memory)
     }
 
-    /// Counts rows of the stream's table. The watermark moves row by row, so how they are batched changes nothing.
-    pub fn apply(&mut self, rows: &RecordBatch, store: &Store) -> Result<(), WindowError> {
-        let window = Arc::clone(&self.window);
-        let snapshot = store.snapshot()?;
-        let mut inputs = Inputs::evaluate(&window, rows)?;
-        let mut failures = std::mem::take(&mut inputs.failures);
-        let times = View::named(rows, &window.stream.time)?;
-        let keys = window.by.iter().map(|column| View::named(rows, &column.name)).collect::<Result<Vec<_>, _>>()?;
-        let arguments = inputs.arguments.iter().map(|values| View::new(values)).collect::<Result<Vec<_>, _>>()?;
+    /// Roughly how many results the next flush will change. Under `hop`, that can be many for each row.
+    pub fn work(&self) -> usize {
+        self.gather.as_ref().map_or(self.received, Gather::work)
+    }
 
-        let stream = &window.stream.table;
-        let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
-
-        let (mut by, mut diverted) = (Vec::new(), Vec::new());
-        for row in 0..rows.num_rows() {
-            let Some(time) = times.get(row).instant() else {
-                diverted.push((row, "it has no event time".to_owned()));
-                continue;
-            };
-            let start = time.floor(window.size);
-            if let Some(reason) = failures.remove(&row) {
-                diverted.push((row, reason));
-            } else if inputs.is_selected(row) && !(start.is_storable() && (start + window.size).is_storable()) {
-                diverted.push((row, "its window reaches outside the years 1 to 9999".to_owned()));
-            } else if inputs.is_selected(row) && self.is_sealed(start) {
-                diverted.push((row, format!("late: the watermark was already at {}", self.progress.watermark.time())));
-            } else if inputs.is_selected(row) {
-                by = encode_by(keys.iter().map(|key| key.get(row)), by)?;
-                let is_lasting = replaceable.as_ref().is_some_and(|replaceable| !replaceable.value(row));
-                self.group(start, &by, &snapshot)?.add(&window, is_lasting, |aggregate| arguments[aggregate].get(row));
-            } else {
-                self.tally.filtered += 1;
+    /// Takes rows of what its stage reads, until its [work](Self::work) reaches `most`. Returns how many it took.
+    pub fn apply(&mut self, rows: &RecordBatch, most: usize) -> Result<usize, WindowError> {
+        self.is_idle &= rows.num_rows() == 0;
+        if let Some(gather) = &mut self.gather {
+            return gather.apply(rows, &mut self.progress, most);
+        }
+        for (taken, message) in rows.column(0).as_binary::<i32>().iter().enumerate() {
+            if self.received >= most {
+                return Ok(taken);
             }
-            self.progress.watermark.advance(time - window.delay);
+            self.receive(message.unwrap_or_default())?;
         }
-        if !diverted.is_empty() {
-            self.tally.late += diverted.len() as u64;
-            self.late.push(late_rows(&window, rows, diverted)?);
+        Ok(rows.num_rows())
+    }
+
+    pub(crate) fn receive(&mut self, message: &[u8]) -> Result<(), WindowError> {
+        let Parcel { from, replaces, partials, work, mark } = Parcel::open(message)?;
+        let input = self.progress.inputs.get_mut(usize::from(from));
+        let (input, merge) = input.zip(self.merge.as_mut()).ok_or(postcard::Error::DeserializeBadEncoding)?;
+        *input = mark.unwrap_or(Mark { is_idle: false, ..*input });
+        if replaces {
+            merge.replace(from);
         }
+        merge.add(partials);
+        self.received += work;
         Ok(())
     }
 
-    /// Takes the stream's replaceable rows out of every result. All groups are in memory until the next flush.
-    pub fn replace(&mut self, store: &Store) -> Result<(), WindowError> {
-        store.snapshot()?.scan(&group_key(Timestamp::MIN, &[]), |key, value| {
-            let Some((start, by)) = split_group_key(key) else { return Ok(ControlFlow::Break(())) };
-            self.panes.entry(start).or_default().change(by, || Ok(postcard::from_bytes(value)?))?;
-            Ok::<_, WindowError>(ControlFlow::Continue(()))
-        })?;
-        self.panes.values_mut().for_each(|pane| pane.change_all(|group| group.replace(&self.window)));
-        Ok(())
+    /// Takes the replaceable rows that its partition of the stream has had so far out of every result.
+    pub fn replace(&mut self) {
+        self.gather.iter_mut().for_each(Gather::replace);
+        self.has_replaced = true;
     }
 
-    /// For a quiet partition: has the next flush close the windows that the clock, less the delay, has passed.
-    /// Returns whether there are any. The watermark stays where it is, so this makes no row late.
+    /// For a quiet partition: has the next flush close the windows that the clock, less the delay, has passed. Returns
+    /// whether that flush has anything to do. The watermark stays where it is, so this makes no row late.
+    ///
+    /// Before regrouping, this only tells the next stage, which goes by the clock once all its inputs are idle.
     pub fn close_idle(&mut self, now: Timestamp) -> bool {
         let until = now - self.window.delay;
-        let any = self.panes.keys().next().is_some_and(|&start| start + self.window.size <= until);
-        if any {
+        let Some(merge) = &self.merge else {
+            self.is_idle = true;
+            return self.mark().is_some();
+        };
+        let has_rows = self.gather.as_ref().is_some_and(|gather| gather.work() > 0);
+        let is_due = self.progress.inputs.iter().all(|input| input.is_idle) && (has_rows || merge.has_work_by(until));
+        if is_due {
             self.closing.advance(until);
         }
-        any
-    }
-
-    /// For the end of the input: has the next flush close every window.
-    pub fn close_all(&mut self) {
-        self.closing.advance(Timestamp::MAX);
+        is_due
     }
 
     /// Closes what is due and hands over all that changed. `position` follows the last row applied.
     pub fn flush(&mut self, position: Position, store: &Store) -> Result<Changes, WindowError> {
-        let window = Arc::clone(&self.window);
-        let mut closing = std::mem::replace(&mut self.closing, Watermark::START);
-        closing.advance(self.progress.watermark.time());
-        let mut rows = RowsBuilder::new(&window.table.columns);
-        let mut deleted = RowsBuilder::new(&window.table.columns[..window.table.key.len()]);
-        let mut state = self.expired(&store.snapshot()?)?;
-
-        for (start, mut pane) in std::mem::take(&mut self.panes) {
-            let (end, is_sealed) = (start + window.size, self.is_sealed(start));
-            if closing.has_passed(end) {
-                pane.close();
-                self.progress.closed.advance(end);
+        let (window, work, replaces) = (Arc::clone(&self.window), self.work(), std::mem::take(&mut self.has_replaced));
+        let mut changes =
+            Changes { outputs: Vec::new(), parcels: Vec::new(), state: Vec::new(), tally: Tally::default() };
+        let mut partials = Vec::new();
+        if let Some(gather) = &mut self.gather {
+            (partials, changes.tally) = (gather.take(), std::mem::take(&mut gather.tally));
+            for late in gather.late.drain(..) {
+                changes.outputs.push(Output::new(&window.late, Vec::new(), late)?);
             }
-            pane.drain_changes(|by, group| {
-                if group.is_vacant {
-                    deleted.push(decode_by(by)?.into_iter().chain([Value::Timestamp(start)]))?;
-                    self.progress.revision_floor = self.progress.revision_floor.max(group.revision);
-                } else {
-                    rows.push(result_row(&window, start, by, group)?)?;
+        }
+        match (&mut self.merge, &window.regroup) {
+            (None, Some(regroup)) => {
+                // Whatever is sent makes the receiver take us for active, unless it is told otherwise.
+                self.reported.take_if(|_| replaces || !partials.is_empty());
+                let mark = self.mark();
+                changes.parcels =
+                    Parcel { from: self.partition, replaces, partials, work, mark }.address(regroup.targets)?;
+                self.reported = mark.or(self.reported);
+            }
+            (None, None) => {}
+            (Some(merge), _) => {
+                if replaces {
+                    merge.replace(self.partition);
                 }
-                let value = (!is_sealed && !group.is_vacant).then(|| postcard::to_stdvec(group)).transpose()?;
-                state.push(Entry { key: group_key(start, by), value });
-                Ok(())
-            })?;
-            if !closing.has_passed(end) {
-                self.panes.insert(start, pane);
+                merge.add(partials);
+                let least_watermark = self.progress.follow_inputs();
+                let mut closing = std::mem::take(&mut self.closing);
+                closing.advance(self.progress.watermark.time());
+                let (stored, progress) = (&store.snapshot()?, &mut self.progress);
+                let mut round =
+                    Round { window: &window, stored, progress, closing, least_watermark, state: Vec::new() };
+                changes.outputs.extend(merge.flush(&mut round)?);
+                changes.state = round.state;
             }
         }
-        self.progress.position = position;
-        state.push(self.progress.entry()?);
-        let (late, tally) = (std::mem::take(&mut self.late), std::mem::take(&mut self.tally));
-        Ok(Changes { rows: rows.finish()?, deleted: deleted.finish()?, late, state, tally })
+        self.note_revisions(&changes.outputs);
+        (self.progress.position, self.received) = (position, 0);
+        changes.state.push(self.progress.entry()?);
+        Ok(changes)
     }
 
-    /// Whether the window from `start` takes no more rows. Once true it stays true, so its state can go.
-    fn is_sealed(&self, start: Timestamp) -> bool {
-        let (end, watermark) = (start + self.window.size, self.progress.watermark);
-        match self.window.on_late {
-            Late::Divert => watermark.has_passed(end),
-            Late::Amend => self.window.amend_for.is_some_and(|grace| end + grace < watermark.time()),
+    /// What the next stage has to be told, if anything. Running totals never close, and do not care.
+    fn mark(&self) -> Option<Mark> {
+        let mark = Mark { watermark: self.progress.watermark, is_idle: self.is_idle };
+        Some(mark).filter(|mark| Some(*mark) != self.reported && !self.window.shape.is_running())
+    }
+
+    fn note_revisions(&mut self, outputs: &[Output]) {
+        let revised = || outputs.iter().filter(|output| output.table.has_revisions());
+        let revisions = revised()
+            .filter_map(|output| max(output.rows.column_by_name(columns::REVISION)?.as_primitive::<Int64Type>()));
+        self.progress.highest_revision = revisions.fold(self.progress.highest_revision, i64::max);
+        if revised().any(|output| output.deleted.num_rows() > 0) {
+            self.progress.revision_floor = self.progress.highest_revision;
         }
-    }
-
-    fn group(&mut self, start: Timestamp, by: &[u8], snapshot: &Snapshot<'_>) -> Result<&mut Group, WindowError> {
-        let may_be_stored = self.progress.closed.has_passed(start + self.window.size);
-        let is_closed = may_be_stored || self.progress.watermark.has_passed(start + self.window.size);
-        *if is_closed { &mut self.tally.amended } else { &mut self.tally.on_time } += 1;
-        self.panes.entry(start).or_default().change(by, || {
-            let stored = if may_be_stored { snapshot.get(&group_key(start, by))? } else { None };
-            stored.map_or_else(
-                || Ok(Group::new(&self.window, self.progress.revision_floor)),
-                |stored| Ok(postcard::from_bytes(&stored)?),
-            )
-        })
-    }
-
-    fn expired(&self, snapshot: &Snapshot<'_>) -> Result<Vec<Entry>, WindowError> {
-        let mut removals = Vec::new();
-        snapshot.scan(&group_key(Timestamp::MIN, &[]), |key, _| {
-            let is_expired = split_group_key(key).is_some_and(|(start, _)| self.is_sealed(start));
-            if !is_expired || removals.len() == MAX_EXPIRED_PER_FLUSH {
-                return Ok::<_, WindowError>(ControlFlow::Break(()));
-            }
-            removals.push(Entry { key: key.to_vec(), value: None });
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(removals)
     }
 }

@@ -9,49 +9,84 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::Int64Type;
 use arrow::error::ArrowError;
 use tidemark_pipeline::{Position, Window, columns};
-use tidemark_store::Store;
+use tidemark_store::{Entry, Store, StoreError};
+use tidemark_values::Timestamp;
 
-use crate::{Changes, Operator, WindowError};
+use crate::{Operator, Output, Stage, WindowError};
 
 /// An operator for each partition, as under the processor, because which rows are late depends on the partition.
 pub struct Replay {
-    pub operators: Vec<Operator>,
-    pub stores: Vec<Store>,
+    /// Those of the stream come first, in the order of their partitions.
+    pub tasks: Vec<Task>,
+}
+
+pub struct Task {
+    pub stage: Stage,
+    pub partition: i32,
+    pub operator: Operator,
+    pub store: Store,
+    unsaved: Vec<Entry>,
 }
 
 impl Replay {
     /// Goes on from the state in `folder`, if there is any.
     pub fn open(window: &Arc<Window>, folder: &Path) -> Result<Self, WindowError> {
-        let open = |partition| Store::open(&folder.join(format!("{partition}.redb")), Duration::ZERO);
-        let stores = (0..window.stream.table.topic.partitions).map(open).collect::<Result<Vec<_>, _>>()?;
-        let operators = stores.iter().map(|store| Operator::restore(Arc::clone(window), store));
-        Ok(Self { operators: operators.collect::<Result<_, _>>()?, stores })
+        Self::with(window, |stage, partition| {
+            let name = if stage == Stage::Stream { "" } else { "regrouped-" };
+            Store::open(&folder.join(format!("{name}{partition}.redb")), Duration::ZERO)
+        })
+    }
+
+    pub(crate) fn with(
+        window: &Arc<Window>,
+        store: impl Fn(Stage, i32) -> Result<Store, StoreError>,
+    ) -> Result<Self, WindowError> {
+        let task = |(stage, partition)| {
+            let store = store(stage, partition)?;
+            let operator = Operator::restore(window, stage, partition, &store)?;
+            Ok(Task { stage, partition, operator, store, unsaved: Vec::new() })
+        };
+        let places =
+            Stage::all(window).flat_map(|(stage, _, partitions)| (0..partitions).map(move |each| (stage, each)));
+        Ok(Self { tasks: places.map(task).collect::<Result<_, WindowError>>()? })
     }
 
     /// Rows of any partitions, each partition's in order. Those before an operator's position are passed over.
     pub fn apply(&mut self, rows: &RecordBatch) -> Result<(), WindowError> {
-        for (own, (operator, store)) in (0..).zip(self.operators.iter_mut().zip(&self.stores)) {
-            let first = operator.position().offset;
-            operator.apply(&by_position(rows, |partition, offset| partition == own && offset >= first)?, store)?;
+        for Task { partition: own, operator, .. } in self.tasks.iter_mut().filter(|task| task.stage == Stage::Stream) {
+            let (own, first) = (i64::from(*own), operator.position().offset);
+            operator.apply(&by_position(rows, |partition, offset| partition == own && offset >= first)?, usize::MAX)?;
         }
         Ok(())
     }
 
-    pub fn replace(&mut self, partition: usize) -> Result<(), WindowError> {
-        self.operators[partition].replace(&self.stores[partition])
+    /// Flushes every operator, to the position that `reached` gives for it. At the end of the input, `idle_at` is the
+    /// time by which windows close.
+    pub fn flush(
+        &mut self,
+        idle_at: Option<Timestamp>,
+        reached: impl Fn(&Task) -> Position,
+    ) -> Result<Vec<Output>, WindowError> {
+        let (mut outputs, mut parcels) = (Vec::new(), Vec::<(i32, Vec<u8>)>::new());
+        for task in &mut self.tasks {
+            let mut own =
+                parcels.iter().filter(|(target, _)| task.stage == Stage::Regrouped && *target == task.partition);
+            own.try_for_each(|(_, parcel)| task.operator.receive(parcel))?;
+            // A partition without rows must not keep the others' windows in memory.
+            if let Some(now) = idle_at.or((task.operator.work() == 0).then_some(Timestamp::MIN)) {
+                task.operator.close_idle(now);
+            }
+            let changes = task.operator.flush(reached(task), &task.store)?;
+            outputs.extend(changes.outputs);
+            parcels.extend(changes.parcels);
+            task.unsaved = changes.state;
+        }
+        Ok(outputs)
     }
 
-    /// Flushes every operator, to the position that `reached` gives for its partition and its present one.
-    pub fn flush(&mut self, reached: impl Fn(usize, Position) -> Position) -> Result<Vec<Changes>, WindowError> {
-        let tasks = self.operators.iter_mut().zip(&self.stores).enumerate();
-        tasks
-            .map(|(partition, (operator, store))| operator.flush(reached(partition, operator.position()), store))
-            .collect()
-    }
-
-    /// Stores the state of a flush.
-    pub fn save(&mut self, changes: &[Changes]) -> Result<(), WindowError> {
-        Ok(self.stores.iter_mut().zip(changes).try_for_each(|(store, changes)| store.write(&changes.state, None))?)
+    /// Stores the state of the last flush, one task after the other.
+    pub fn save(&mut self) -> Result<(), WindowError> {
+        Ok(self.tasks.iter_mut().try_for_each(|task| task.store.write(&std::mem::take(&mut task.unsaved), None))?)
     }
 }
 

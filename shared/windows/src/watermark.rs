@@ -4,12 +4,16 @@ use tidemark_values::Timestamp;
 /// A point in event time that only moves forward.
 ///
 /// Windows are half-open, so a watermark that stands exactly on a window's end has passed it.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Watermark(Timestamp);
 
-impl Watermark {
-    pub const START: Self = Self(Timestamp::MIN);
+impl Default for Watermark {
+    fn default() -> Self {
+        Self(Timestamp::MIN)
+    }
+}
 
+impl Watermark {
     pub fn advance(&mut self, to: Timestamp) {
         self.0 = self.0.max(to);
     }

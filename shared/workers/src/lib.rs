@@ -89,6 +89,10 @@ impl Worker {
         self.block_on(self.stop.run_until_cancelled(future))
     }
 
+    pub fn runtime(&self) -> &Handle {
+        &self.runtime
+    }
+
     pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
         self.runtime.block_on(future)
     }

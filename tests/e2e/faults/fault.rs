@@ -100,7 +100,10 @@ impl Rig {
                 bytes.iter_mut().skip(first).step_by(97).for_each(|byte| *byte = !*byte);
                 fs::write(file, bytes).unwrap();
             }),
-            Fault::Rebuild => self.command(&["rebuild", ["shop.hourly", "shop.prompt"][copy]]),
+            Fault::Rebuild => {
+                let windows = [["shop.hourly", "shop.leaders"], ["shop.prompt", "shop.visits"]][copy];
+                windows.iter().map(|window| self.command(&["rebuild", window])).sum()
+            }
             Fault::Audit => self.command(&["audit", "."]),
         }
     }

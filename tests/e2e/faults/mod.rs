@@ -77,6 +77,7 @@ fn deck(rng: &mut StdRng) -> Vec<Fault> {
     deck.extend([Lost::Request, Lost::Answer].map(Fault::CutLinkInCommit));
     deck.extend([
         Fault::FreezeAt(Service::Processor, "windows.before-begin"),
+        Fault::FreezeAt(Service::Processor, "windows.before-begin/shop.visits._regrouped_state"),
         Fault::FreezeAt(Service::Processor, "lake.before-commit/sales"),
         Fault::FreezeAt(Service::Sink, "postgres.before-commit"),
         Fault::FreezeAt(Service::Ingest, "kafka.before-commit"),

@@ -10,7 +10,7 @@ use tidemark_kafka::{Cluster, Subscription};
 use tidemark_pipeline::{Pipeline, Table};
 
 use super::link::Link;
-use super::traffic::{Expected, Pace, Traffic};
+use super::traffic::{Expected, Pace, STORES, Traffic};
 use crate::audit::assert_revisions_grow;
 use crate::harness::{Deployment, Process, Servers, eventually, lake_by_folder, lake_by_log, same};
 
@@ -51,6 +51,8 @@ impl Rig {
             (service, (0..2).map(|_| deployment.start(&service.name(), &["--kafka", &link.address()])).collect())
         };
         let copies: BTreeMap<_, Vec<_>> = Service::ALL.map(start).into();
+        let stores: String = (0..STORES).map(|store| format!("s{store:02},{}\n", store % 3)).collect();
+        copies[&Service::Ingest][0].post("/v1/ingest/shop/stores", stores).receipt();
         let traffic = Traffic::start([0, 1].map(|copy| copies[&Service::Ingest][copy].http.clone()), seed, pace);
         let (pipeline, cluster) = (
             Pipeline::parse(PIPELINE, Path::new("faults")).unwrap(),
@@ -71,8 +73,10 @@ impl Rig {
         let stores = |table: &Arc<Table>| {
             [Some(Subscription::lake(table)), (to_postgres && table.postgres).then(|| Subscription::postgres(table))]
         };
-        let windows = self.pipeline.windows.iter().map(|window| Subscription::window(window));
-        self.await_consumers(windows.chain(stores(&self.pipeline.streams[0].table).into_iter().flatten()));
+        let windows = || self.pipeline.windows.iter().map(|window| Subscription::window(window));
+        let first = windows().map(|mut stages| stages.remove(0));
+        self.await_consumers(first.chain(stores(&self.pipeline.streams[1].table).into_iter().flatten()));
+        windows().for_each(|stages| self.await_consumers(stages.into_iter().skip(1)));
         self.await_consumers(stores(&self.pipeline.windows[0].table).into_iter().flatten());
     }
 
@@ -106,7 +110,7 @@ impl Rig {
         deployment.await_postgres(&windows("shop.hourly WHERE final"), &hourly);
         deployment.await_postgres("SELECT count(*), sum(amount) FROM shop.sales", &[format!("{rows},{total}")]);
         deployment.await_postgres(
-            "SELECT count(*), sum(accepted) FROM tidemark.loads",
+            "SELECT count(*), sum(accepted) FROM tidemark.loads WHERE stream = 'sales'",
             &[format!("{},{rows}", expected.loads)],
         );
         let counts = [
@@ -115,7 +119,7 @@ impl Rig {
             format!("sales_rejects,{}", expected.rejected),
         ];
         deployment.await_postgres(
-            "SELECT table_name, row_count FROM tidemark.tables WHERE table_name !~ 'prompt|late' ORDER BY 1",
+            "SELECT table_name, row_count FROM tidemark.tables WHERE table_name ~ '^(hourly|sales|sales_rejects)$' ORDER BY 1",
             &counts,
         );
         let ledger = deployment.run(&["audit", "."]).lines().join("\n");
@@ -138,6 +142,27 @@ impl Rig {
             "SELECT sum(sales), sum(total) FROM (SELECT sales, total FROM t UNION ALL SELECT 1, amount FROM {late})"
         );
         eventually(|| same(&lake_by_log(&deployment.table("shop.prompt"), &both), &[format!("{rows},{total}")]));
+        self.verify_other_windows();
         expected
+    }
+
+    /// `audit` has compared each of them with batch SQL. This is DuckDB's opinion, from the stream's verified rows.
+    fn verify_other_windows(&self) {
+        let sessions = "SELECT region, band, min(\"at\"), count(*), count(DISTINCT store) FROM (
+            SELECT *, sum(begins) OVER (PARTITION BY region, band ORDER BY \"at\") AS number FROM (
+                SELECT *, coalesce(epoch(\"at\") - epoch(lag(\"at\") OVER (PARTITION BY region, band ORDER BY \"at\")) >= 600, true)::INT AS begins
+                FROM (SELECT store, \"at\", store[2:]::INT % 3 AS region, amount // 100 AS band FROM t))) GROUP BY region, band, number";
+        let leaders = "SELECT *, row_number() OVER (PARTITION BY day ORDER BY mean DESC, store) AS place FROM (
+            SELECT timezone('Europe/Rome', \"at\")::DATE - back AS day, store, sum(amount) // count(*) AS mean
+            FROM t, (VALUES (0), (1)) AS days(back) GROUP BY ALL) QUALIFY place <= 3";
+        for (table, columns, batch) in [
+            ("shop.visits", "region, band, window_start, sales, stores", sessions),
+            ("shop.leaders", "window_date, store, mean, rank", leaders),
+            ("shop.totals", "store, total", "SELECT store, sum(amount) FROM t GROUP BY 1"),
+        ] {
+            let read = |table, sql: &str| lake_by_log(&self.deployment.table(table), &format!("{sql} ORDER BY ALL"));
+            let expected = read("shop.sales", batch);
+            eventually(|| same(&read(table, &format!("SELECT {columns} FROM t")), &expected));
+        }
     }
 }

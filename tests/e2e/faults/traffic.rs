@@ -13,7 +13,7 @@ use reqwest::blocking::Client;
 use crate::harness::{Answer, eventually};
 
 const SENDERS: u64 = 2;
-const STORES: u32 = 40;
+pub const STORES: u32 = 40;
 const FIRST_SECOND: i64 = 1_600_000_000;
 const SECONDS_PER_LOAD: i64 = 900;
 /// Short, so that the client moves on from a frozen copy.

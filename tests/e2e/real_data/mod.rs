@@ -3,6 +3,7 @@
 
 mod covid;
 mod files;
+mod windows;
 
 use std::path::PathBuf;
 

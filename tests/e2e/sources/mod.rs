@@ -4,3 +4,5 @@ mod folder;
 mod publisher;
 mod topic;
 mod url;
+
+pub use publisher::Publisher;

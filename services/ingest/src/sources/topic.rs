@@ -128,7 +128,8 @@ impl Turn<'_> {
     /// Commits as many messages as make one chunk, and returns the rest.
     fn commit_some<'f>(&mut self, context: &Context<'_>, fetched: &'f [Fetch]) -> Result<&'f [Fetch], Failure> {
         let (stream, mut load) = (&context.target.stream, self.new_load(context));
-        let (mut messages, mut reached) = (Messages::new(stream, &load, context.reading), BTreeMap::new());
+        let reading = context.target.reading(context.reading)?;
+        let (mut messages, mut reached) = (Messages::new(stream, &load, &reading), BTreeMap::new());
         let (mut taken, mut bytes) = (0, 0);
         while let Some(Fetch { partition, offset, value }) = fetched.get(taken).filter(|_| !messages.is_full()) {
             // A tombstone, or a message that is empty, has no row to lose.

@@ -65,6 +65,45 @@ pub struct RunArgs {
     pub limits: LimitArgs,
 }
 
+#[derive(Args)]
+pub struct GenerateArgs {
+    /// The stream to send to
+    #[arg(value_name = "PIPELINE.STREAM")]
+    pub stream: String,
+    /// Rows a second
+    #[arg(long, env = "TIDEMARK_RATE", default_value = "10", value_name = "N", value_parser = rate)]
+    pub rate: f64,
+    /// Stop after this many rows
+    #[arg(long, env = "TIDEMARK_ROWS", value_name = "N")]
+    pub rows: Option<u64>,
+    /// Stop after this long
+    #[arg(long, visible_alias = "for", env = "TIDEMARK_DURATION", value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub duration: Option<Duration>,
+    /// Draw rows from this file, and give them the present time [default: STREAM.csv or .jsonl beside the pipeline]
+    #[arg(long, env = "TIDEMARK_LIKE", value_name = "FILE")]
+    pub like: Option<PathBuf>,
+    /// Make the same choices each time
+    #[arg(long, env = "TIDEMARK_SEED", value_name = "N")]
+    pub seed: Option<u64>,
+    /// Print the rows as JSON Lines instead of sending them
+    #[arg(long, env = "TIDEMARK_PRINT", value_parser = BoolishValueParser::new())]
+    pub print: bool,
+    /// The pipeline.yaml or its folder [default: the one last served from the data folder]
+    #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
+    pub pipeline: Option<PathBuf>,
+    #[command(flatten)]
+    pub data: DataArg,
+    #[command(flatten)]
+    pub client: ClientArgs,
+}
+
+fn rate(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|rate| (0.001..=1e9).contains(rate))
+        .ok_or("give a number of rows a second, such as 100 or 0.5")
+}
+
 /// How to reach ingest.
 #[derive(Args)]
 pub struct ClientArgs {
@@ -160,7 +199,11 @@ pub struct Selection {
 impl LimitArgs {
     pub fn options(&self, scratch: &Path) -> Options {
         let Self { max_unpacked: unpacked_bytes, max_row: row_bytes, max_columns: columns, max_depth: depth } = *self;
-        Options { limits: Limits { unpacked_bytes, row_bytes, columns, depth }, scratch: scratch.to_owned() }
+        Options {
+            limits: Limits { unpacked_bytes, row_bytes, columns, depth },
+            scratch: scratch.to_owned(),
+            lookups: Vec::new(),
+        }
     }
 }
 

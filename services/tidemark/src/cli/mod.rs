@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-pub use files::{ClientArgs, InitArgs, LimitArgs, RejectsAction, RunArgs, Selection, SendArgs};
+pub use files::{ClientArgs, GenerateArgs, InitArgs, LimitArgs, RejectsAction, RunArgs, Selection, SendArgs};
 pub use serve::{HttpArgs, ServeArgs};
-pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs};
+pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
 
 /// A streaming data pipeline: one YAML file, one binary.
@@ -39,6 +39,8 @@ pub enum Command {
     Run(RunArgs),
     /// Send files to a running pipeline; each content is loaded once, so it is always safe to repeat
     Send(SendArgs),
+    /// Send made-up rows to a running pipeline, at a steady rate
+    Generate(GenerateArgs),
     /// See why rows were rejected, export them, and load them again
     #[command(subcommand)]
     Rejects(RejectsAction),
@@ -56,7 +58,7 @@ pub enum Command {
     Keys(KeysArgs),
     /// Reconcile receipts, topics, the lake, Postgres and the catalog; exit 1 on any difference
     Audit(AuditArgs),
-    /// Compute a window anew, or mend a stream's tables, after corruption or loss
+    /// Compute a window anew after a change, or mend any table after corruption or loss
     Rebuild(RebuildArgs),
     /// Run only the local Kafka and Postgres, in the foreground
     Infra(InfraArgs),
@@ -183,6 +185,8 @@ pub struct RebuildArgs {
     pub data: DataArg,
     #[command(flatten)]
     pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub registry: RegistryArg,
     #[command(flatten)]
     pub postgres: PostgresArgs,
     /// Go on with what is left when some of the input is gone for good

@@ -8,7 +8,7 @@ use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 
 use super::values::positive_time;
-use super::{DataArg, KafkaArgs, LakeArg, LimitArgs, PostgresArgs};
+use super::{DataArg, KafkaArgs, LakeArg, LimitArgs, PostgresArgs, RegistryArg};
 use tidemark_values::parse_size;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
@@ -29,6 +29,8 @@ pub struct ServeArgs {
     pub lake_commit: Duration,
     #[command(flatten)]
     pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub registry: RegistryArg,
     #[command(flatten)]
     pub postgres: PostgresArgs,
     #[command(flatten)]

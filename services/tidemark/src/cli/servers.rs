@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
-use tidemark_kafka::{Brokers, Login, Tls};
+use tidemark_kafka::{Brokers, Login, SchemaRegistry, Tls};
 
 use super::values::topic_prefix;
 
@@ -23,6 +23,20 @@ pub struct KafkaArgs {
     pub topic_prefix: Option<String>,
     #[command(flatten)]
     pub security: KafkaSecurity,
+}
+
+#[derive(Args)]
+pub struct RegistryArg {
+    /// Register Avro schemas in this schema registry, and use its ids; like https://USER:PASSWORD@HOST:PORT
+    #[arg(long, env = "TIDEMARK_SCHEMA_REGISTRY", value_name = "URL", hide_env_values = true, help_heading = KAFKA)]
+    schema_registry: Option<String>,
+}
+
+impl RegistryArg {
+    /// Not left to clap, which would show the password of a URL that is wrong.
+    pub fn parsed(&self) -> Result<Option<SchemaRegistry>> {
+        self.schema_registry.as_deref().map(str::parse).transpose().map_err(anyhow::Error::msg)
+    }
 }
 
 /// A process leaves these in the data folder for other commands, all but the password.

@@ -35,6 +35,7 @@ pub(super) fn replay(
     let options = Options {
         limits: Limits { row_bytes: Limits::MOST_ROW_BYTES, ..Limits::default() },
         scratch: data.path.clone(),
+        lookups: Vec::new(),
     };
     // First, because it finishes a load that a crash has cut short.
     let run = (data.owner() == Owner::Run).then(|| runtime.block_on(Run::open(pipeline, data, options.clone())));

@@ -13,7 +13,7 @@ pub struct Input {
     pub path: PathBuf,
 }
 
-/// Checks every input before any is loaded.
+/// Checks every input before any is loaded. Those of streams that are looked up come first.
 pub fn parse(arguments: &[String], pipeline: &Pipeline) -> Result<Vec<Input>> {
     let names = || pipeline.streams.iter().map(|stream| stream.table.name.as_str());
     let mut stream = (pipeline.streams.len() == 1).then_some(0);
@@ -35,5 +35,9 @@ pub fn parse(arguments: &[String], pipeline: &Pipeline) -> Result<Vec<Input>> {
             stream.with_context(|| format!("say which stream {argument} is for, as in `--input STREAM={argument}`"))?;
         Ok(Input { stream, path: path.to_owned() })
     };
-    arguments.iter().map(parse).collect()
+    let mut inputs = arguments.iter().map(parse).collect::<Result<Vec<_>>>()?;
+    let lookups = || pipeline.streams.iter().flat_map(|stream| &stream.lookups);
+    let is_looked_up = |stream: usize| lookups().any(|lookup| lookup.from.name == pipeline.streams[stream].table.name);
+    inputs.sort_by_key(|input| if is_looked_up(input.stream) { input.stream } else { usize::MAX });
+    Ok(inputs)
 }

@@ -6,18 +6,21 @@
 
 mod input;
 mod loads;
+mod lookups;
 mod stream;
 mod windows;
 
 use std::fs::File;
 use std::io::Write;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use loads::Loads;
+use lookups::Dimensions;
 use stream::StreamTables;
 use tidemark_lake::{Commit, Lake, Mark, Writer};
-use tidemark_pipeline::{Pipeline, Source};
+use tidemark_pipeline::{Pipeline, Source, Window};
 use tidemark_reader::{Input, Options, Origin, Receipt, Status};
 use tidemark_values::Timestamp;
 use windows::WindowTables;
@@ -35,6 +38,7 @@ pub struct Run {
     lake: Lake,
     options: Options,
     loads: Loads,
+    dimensions: Dimensions,
     streams: Vec<StreamTables>,
     windows: Vec<WindowTables>,
     _lock: File,
@@ -67,12 +71,12 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
 }
 
 impl Run {
-    /// Opens every table, so that one that no longer fits the pipeline stops the run before anything is loaded.
+    /// Checks every table first, so that one that no longer fits the pipeline stops the run before anything is loaded.
     pub async fn open(pipeline: &Pipeline, data: &DataFolder, options: Options) -> Result<Self> {
-        let lock = try_lock(&data.path.join("run.lock"))?;
-        let lock = lock
-            .with_context(|| format!("another `tidemark run` is using {}; wait for it to end", data.path.display()))?;
-        let lake = data.lake()?;
+        let (lock, lake) = (lock(data)?, data.lake()?);
+        for table in pipeline.tables() {
+            lake.check(table).await?;
+        }
         let mut loads = Loads::open(&lake, pipeline).await?;
         let (mut streams, mut windows) = (Vec::new(), Vec::new());
         for stream in &pipeline.streams {
@@ -81,7 +85,7 @@ impl Run {
         for window in &pipeline.windows {
             windows.push(WindowTables::open(&lake, window, &data.path).await?);
         }
-        Ok(Self { lake, options, loads, streams, windows, _lock: lock })
+        Ok(Self { lake, options, loads, dimensions: Dimensions::default(), streams, windows, _lock: lock })
     }
 
     /// `stream` is an index into the pipeline's streams.
@@ -90,7 +94,10 @@ impl Run {
         if let Some(earlier) = self.loads.earlier(&tables.stream.table, &origin).filter(|_| !force) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
-        tables.load(input, origin, &self.options, &self.lake, &mut self.loads).await
+        let options =
+            Options { lookups: self.dimensions.of(&tables.stream, &self.lake).await?, ..self.options.clone() };
+        self.dimensions.forget(&tables.stream.table);
+        tables.load(input, origin, &options, &self.lake, &mut self.loads).await
     }
 
     /// Brings the windows up to date, and returns a line on each.
@@ -101,6 +108,19 @@ impl Run {
         }
         Ok(summaries)
     }
+}
+
+/// Computes a window anew, whatever it was before.
+pub async fn rebuild(window: &Arc<Window>, data: &DataFolder) -> Result<String> {
+    let (_lock, lake) = (lock(data)?, data.lake()?);
+    lake.check(&window.stream.table).await?;
+    WindowTables::replace(&lake, window, &data.path).await?;
+    WindowTables::open(&lake, window, &data.path).await?.catch_up(&lake).await
+}
+
+fn lock(data: &DataFolder) -> Result<File> {
+    let lock = try_lock(&data.path.join("run.lock"))?;
+    lock.with_context(|| format!("another `tidemark run` is using {}; wait for it to end", data.path.display()))
 }
 
 async fn progress(table: &mut Writer) -> Result<i64> {

@@ -5,114 +5,140 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use arrow::array::{Int64Array, RecordBatch};
-use tidemark_lake::{Commit, Lake, Writer};
-use tidemark_pipeline::{Position, Window, columns};
-use tidemark_windows::{Operator, Replay, by_position, final_rows};
+use tidemark_lake::{Commit, Lake, Mark, Writer};
+use tidemark_pipeline::{Position, Table, Window, columns};
+use tidemark_values::Timestamp;
+use tidemark_windows::{Output, Replay, by_position};
 
-use super::{commit, progress};
+use super::{PROGRESS, commit, progress};
 use crate::text;
 
 /// Bounds the closed windows that wait in memory.
 const ROWS_PER_COMMIT: i64 = 1_000_000;
 
-/// The lake is committed before the state. So after a crash some rows are counted again, from the state before them,
-/// and rewrite the same results. The state is only a cache: without it, every row is counted again.
+/// The tables are committed one by one, and then the state. It is only a cache: unless all of it is as far as all of
+/// them, as after a crash, the results are thrown away and every row is counted again.
 pub struct WindowTables {
     window: Arc<Window>,
-    results: Writer,
-    late: Writer,
+    /// The window's own comes first.
+    tables: Vec<(Arc<Table>, Writer)>,
     state_folder: PathBuf,
+}
+
+fn state_folder(window: &Window, data: &Path) -> PathBuf {
+    data.join("state").join(window.table.to_string())
+}
+
+fn forget(state_folder: &Path) -> std::io::Result<()> {
+    if state_folder.exists() { std::fs::remove_dir_all(state_folder) } else { Ok(()) }
 }
 
 impl WindowTables {
     pub async fn open(lake: &Lake, window: &Arc<Window>, data: &Path) -> Result<Self> {
-        let (mut results, mut late) = (lake.writer(&window.table).await?, lake.writer(&window.late).await?);
-        results.sweep_alone().await?;
-        late.sweep_alone().await?;
-        Ok(Self {
-            window: Arc::clone(window),
-            results,
-            late,
-            state_folder: data.join("state").join(window.table.to_string()),
-        })
+        let mut tables = Vec::new();
+        for table in window.tables() {
+            let mut writer = lake.writer(table).await?;
+            writer.sweep_alone().await?;
+            tables.push((Arc::clone(table), writer));
+        }
+        Ok(Self { window: Arc::clone(window), tables, state_folder: state_folder(window, data) })
     }
 
-    /// Counts the rows that are new, closes every window, and says how large the table now is.
+    /// Leaves nothing of what a window of that name has computed.
+    pub async fn replace(lake: &Lake, window: &Window, data: &Path) -> Result<()> {
+        forget(&state_folder(window, data))?;
+        // Its own table last, since that is how a change is noticed.
+        for table in window.tables().collect::<Vec<_>>().into_iter().rev() {
+            lake.replace(table, vec![Mark { name: PROGRESS.to_owned(), from: None, to: 0 }]).await?;
+        }
+        Ok(())
+    }
+
+    /// Counts the rows that are new, closes every window, and says how large the tables now are.
     pub async fn catch_up(mut self, lake: &Lake) -> Result<String> {
         let mut source = lake.writer(&self.window.stream.table).await?;
-        let (end, counted) = (progress(&mut source).await?, progress(&mut self.results).await?);
+        let (end, counted) = (progress(&mut source).await?, progress(&mut self.tables[0].1).await?);
         ensure!(
             counted <= end,
-            "{} has counted rows that {} no longer has; delete its folder to compute it anew",
+            "{0} has counted rows that {1} no longer has; `tidemark rebuild {0}` computes it anew",
             self.window.table,
             self.window.stream.table
         );
-        if counted < end && !self.window.stream.table.replacing.is_empty() {
-            self.start_over(if source.log().files().next().is_some() { counted } else { end }).await?;
-        }
-        let mut replay = self.replay(counted)?;
-        let mut committed = replay.operators.iter().map(|operator| operator.position().offset).min().unwrap_or(0);
+        let is_replaced = counted < end && !self.window.stream.table.replacing.is_empty();
+        let resumed = if is_replaced { None } else { self.resume().await? };
+        let mut replay = if let Some(replay) = resumed { replay } else { self.start_over().await? };
+        let mut committed = replay.tasks[0].operator.position().offset;
         let mut files: Vec<_> =
             source.log().files().filter(|file| file.last_offset >= Some(committed)).cloned().collect();
         files.sort_by_key(|file| file.last_offset);
         for file in files {
             source.read(&file).await?.iter().try_for_each(|rows| replay.apply(rows))?;
-            let next = file.last_offset.map_or(end, |last| last + 1);
-            if next == end {
-                replay.operators.iter_mut().for_each(Operator::close_all);
-            }
-            if next == end || next - committed >= ROWS_PER_COMMIT {
-                self.commit(&mut replay, next).await?;
+            if let Some(next) =
+                file.last_offset.map(|last| last + 1).filter(|next| *next < end && next - committed >= ROWS_PER_COMMIT)
+            {
+                self.commit(&mut replay, None, next).await?;
                 committed = next;
             }
         }
-        let rows = |table: &mut Writer| table.log().files().map(|file| file.rows.cast_unsigned()).sum::<u64>();
-        let summary = format!("{}: {}", self.window.table, text::count(rows(&mut self.results), "row"));
-        Ok(match rows(&mut self.late) {
-            0 => summary,
-            late => format!("{summary}, and {} in {}", text::grouped(late), self.window.late),
-        })
-    }
-
-    /// For a stream whose rows have all been replaced.
-    async fn start_over(&mut self, counted: i64) -> Result<()> {
-        if self.state_folder.exists() {
-            std::fs::remove_dir_all(&self.state_folder)?;
+        if committed < end {
+            self.commit(&mut replay, Some(Timestamp::MAX), end).await?;
         }
-        let remove = self.results.log().files().cloned().collect();
-        commit(&mut self.results, Commit { remove, ..Commit::default() }, counted).await
+        Ok(self.summary())
     }
 
-    fn replay(&self, counted: i64) -> Result<Replay> {
-        let open = || {
-            let replay = Replay::open(&self.window, &self.state_folder)?;
-            let is_ahead = replay.operators.iter().any(|operator| operator.position().offset > counted);
-            ensure!(!is_ahead, "the state is ahead of the lake");
-            Ok(replay)
+    fn summary(&mut self) -> String {
+        let mut summary = String::new();
+        for (table, writer) in &mut self.tables {
+            match writer.log().files().map(|file| file.rows.cast_unsigned()).sum::<u64>() {
+                rows if summary.is_empty() => summary = format!("{table}: {}", text::count(rows, "row")),
+                0 => {}
+                rows => summary += &format!(", and {} in {table}", text::grouped(rows)),
+            }
+        }
+        summary
+    }
+
+    async fn resume(&mut self) -> Result<Option<Replay>> {
+        let replay = Replay::open(&self.window, &self.state_folder);
+        let Ok(replay) = replay.inspect_err(|error| tracing::warn!("computing {} anew: {error}", self.window.table))
+        else {
+            return Ok(None);
         };
-        open().or_else(|error| {
-            tracing::warn!("computing {} anew: {error}", self.window.table);
-            std::fs::remove_dir_all(&self.state_folder)?;
-            open()
-        })
+        let mut reached: Vec<_> = replay.tasks.iter().map(|task| task.operator.position().offset).collect();
+        for (_, writer) in &mut self.tables {
+            reached.push(progress(writer).await?);
+        }
+        Ok(reached.iter().all(|each| *each == reached[0]).then_some(replay))
     }
 
-    async fn commit(&mut self, replay: &mut Replay, next_offset: i64) -> Result<()> {
-        // The table's version, and not the operator's count, which starts again if the state is lost.
-        let revision = self.results.log().version().cast_signed() + 1;
-        let diverted_to = progress(&mut self.late).await?;
-        let changes = replay.flush(|_, was| Position { offset: next_offset.max(was.offset), ..was })?;
-        let results = changes.iter().map(|each| with_revision(&final_rows(&each.rows)?, revision));
-        let late = changes
-            .iter()
-            .flat_map(|each| &each.late)
-            .map(|rows| Ok(by_position(rows, |_, offset| offset >= diverted_to)?));
-        let (late, results) = (late.collect::<Result<Vec<_>>>()?, results.collect::<Result<Vec<_>>>()?);
-        for (table, rows) in [(&mut self.late, late), (&mut self.results, results)] {
-            let change = table.stage(&rows).await?;
-            commit(table, change, next_offset).await?;
+    /// Late rows stay: the same ones are late again, and the late table knows how far it has them.
+    async fn start_over(&mut self) -> Result<Replay> {
+        forget(&self.state_folder)?;
+        for (_, writer) in self.tables.iter_mut().filter(|(table, _)| table.has_revisions()) {
+            let remove: Vec<_> = writer.log().files().cloned().collect();
+            if !remove.is_empty() {
+                commit(writer, Commit { remove, ..Commit::default() }, 0).await?;
+            }
         }
-        Ok(replay.save(&changes)?)
+        Ok(Replay::open(&self.window, &self.state_folder)?)
+    }
+
+    async fn commit(&mut self, replay: &mut Replay, idle_at: Option<Timestamp>, next_offset: i64) -> Result<()> {
+        let outputs = replay.flush(idle_at, |_| Position { offset: next_offset, topic_id: None })?;
+        for (table, writer) in self.tables.iter_mut().rev() {
+            // The table's version, and not the operator's count, which starts again if the state is lost.
+            let (revision, had) = (writer.log().version().cast_signed() + 1, progress(writer).await?);
+            let own = || outputs.iter().filter(|output| output.table.name == table.name);
+            let stored = |Output { rows, .. }: &Output| match table.has_revisions() {
+                true => with_revision(&table.for_the_lake(rows)?, revision),
+                false => Ok(by_position(rows, |_, offset| offset >= had)?),
+            };
+            let deleted: Vec<_> =
+                own().map(|output| output.deleted.clone()).filter(|keys| keys.num_rows() > 0).collect();
+            let change = writer.stage_after_deleting(&deleted, &own().map(stored).collect::<Result<Vec<_>>>()?).await?;
+            commit(writer, change, next_offset).await?;
+        }
+        Ok(replay.save()?)
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tidemark_kafka::{Cluster, Subscription};
+use tidemark_kafka::{ChangedWindows, Cluster, Subscription};
 use tidemark_postgres::Database;
 use tidemark_processor::Processor;
 use tracing::warn;
@@ -22,7 +22,8 @@ pub struct Services<'a> {
 
 impl<'a> Services<'a> {
     pub fn new(process: &'a Process, brokers: &str, prefix: &str, database: Option<Database>) -> Result<Self> {
-        Ok(Self { process, cluster: Cluster::new(process.args.kafka.security.brokers(brokers)?, prefix)?, database })
+        let cluster = Cluster::new(process.args.kafka.security.brokers(brokers)?, prefix)?;
+        Ok(Self { process, cluster: cluster.with_schema_registry(process.args.registry.parsed()?), database })
     }
 
     /// Waits for Kafka as long as it takes, then starts the workers. Returns what they consume.
@@ -66,11 +67,11 @@ impl<'a> Services<'a> {
         let Process { pipelines, health, .. } = self.process;
         loop {
             let (cluster, pipelines) = (self.cluster.clone(), Arc::clone(pipelines));
-            let attempt = tokio::task::spawn_blocking(move || cluster.provision(&pipelines));
+            let attempt = tokio::task::spawn_blocking(move || cluster.provision(&pipelines, ChangedWindows::Refuse));
             match attempt.await? {
                 Err(error) if error.is_transient() => {
                     if health.waiting(START_UP, &error.to_string()) {
-                        warn!("waiting for Kafka: {error}");
+                        warn!("waiting: {error}");
                     }
                     tokio::time::sleep(RETRY_EVERY).await;
                 }

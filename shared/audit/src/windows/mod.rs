@@ -1,10 +1,17 @@
 //! A window's topic, lake table and Postgres table, each against batch SQL over the stream's rows.
 
+mod expected;
+mod functions;
 mod results;
 mod sql;
 
+use std::sync::Arc;
+
+use bytes::Bytes;
+use expected::Expected;
 use results::Results;
-use tidemark_pipeline::{RejectCode, Window, columns};
+use tidemark_kafka::Subscription;
+use tidemark_pipeline::{Kind, RejectCode, Table, Window};
 use tidemark_postgres::table;
 use tidemark_values::Timestamp;
 use tidemark_workers::Failure;
@@ -13,84 +20,139 @@ use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
 use crate::{Audit, Ledger, Verdict};
 
+/// A table's rows in each place.
+struct Found<'a> {
+    table: &'a Arc<Table>,
+    cut: Option<Cut>,
+    topic: Results,
+    lake: Result<Results, Failure>,
+    postgres: Result<Option<Results>, Failure>,
+}
+
 impl Audit<'_> {
     /// The window has passed `cut` in its stream.
-    pub(crate) fn check_window(&self, window: &Window, cut: Option<&Cut>, ledger: &mut Ledger) -> Result<(), Failure> {
-        let (table, started) = (&window.table, Timestamp::now());
-        let output_cut = self.catch_up(table, [])?;
-        self.catch_up(&window.late, [])?;
-        let mut topic = Results::default();
-        if let (Some(live), Some(output_cut)) = (&self.live, &output_cut) {
-            live.cluster.read_rows(table, &output_cut.0, |decoded| topic.follow(window, &decoded))?;
+    pub(crate) fn check_window(
+        &self,
+        window: &Arc<Window>,
+        cut: Option<&Cut>,
+        ledger: &mut Ledger,
+    ) -> Result<(), Failure> {
+        let started = Timestamp::now();
+        for regrouped in Subscription::window(window).into_iter().skip(1) {
+            self.catch_up(&Arc::clone(&regrouped.table), [regrouped])?;
         }
-        let lake = self.results(window, &format!("SELECT * FROM {}", table.sql_name()), columns::FINAL);
-        let postgres = self.postgres_results(window);
+        let results = self.find(&window.table)?;
+        let alerts =
+            window.anomaly.as_ref().map(|rule| self.find(&rule.table).map(|found| (rule, found))).transpose()?;
+        self.catch_up(&window.late, [])?;
         // Only now, so that the lake has every row that can have moved a group in what was just read.
         self.catch_up(&window.stream.table, [])?;
         self.catch_up(&window.stream.rejects, [])?;
-        let expected = match self.results(window, &sql::groups(window, cut), sql::MOVING) {
-            Ok(expected) => expected,
+        let groups = match self.groups(window, cut) {
+            Ok(groups) => groups,
             Err(failure) => {
-                ledger.record(table, "rows = windows", Err(failure));
+                ledger.record(&window.table, "rows = windows", Err(failure));
                 return Ok(());
             }
         };
+        let raised = alerts.as_ref().map(|(rule, _)| expected::alerts(window, rule, groups.clone()));
+        let rows = if let Some(top) = &window.top { expected::leaders(window, top, groups) } else { groups };
+        let expected = Results::expected(&window.table, &rows)?;
 
-        let moving = expected.rows.values().filter(|row| row.flag).count();
-        let still_moving = if moving > 0 { format!("; still moving, not checked: {moving}") } else { String::new() };
-        let checked = format!("windows: {}{still_moving}", expected.rows.len() - moving);
-        if let Some(output_cut) = &output_cut {
-            let differences = topic.compare(window, &expected, |_, found| found.is_none() && output_cut.is_trimmed());
-            ledger.record(table, "rows = windows in the topic", Ok(differences.verdict(&checked)));
-        }
         // A long window's last message may have left the topic while the window is still open.
-        let may_be_open =
-            |key: &_| output_cut.is_some() && expected.rows[key].start + window.size + window.delay > started;
-        let is_open = |key: &_| topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.flag);
-        let in_lake = lake.map(|lake| {
-            let open =
-                expected.rows.iter().filter(|(key, row)| !row.flag && !lake.rows.contains_key(*key) && is_open(*key));
-            let checked = match open.count() {
-                0 => checked.clone(),
-                open => format!("{checked}; of which still open, and so not there yet: {open}"),
-            };
-            lake.compare(window, &expected, |key, found| found.is_none() && is_open(key)).verdict(&checked)
-        });
-        ledger.record(table, "rows = windows in the lake", in_lake);
-        if let Some(live) = self.live.as_ref().filter(|_| table.postgres) {
-            let in_postgres = postgres.and_then(|postgres| {
-                let Some(postgres) = postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
-                let refused = self.rejected(live, &window.stream, table, RejectCode::Unstorable)?;
-                let is_refused = |key: &_| topic.rows.get(key).is_some_and(|row| refused.contains(&row.position));
-                Ok(postgres.compare(window, &expected, |key, _| is_refused(key)).verdict(&checked))
-            });
-            ledger.record(table, "rows = windows in Postgres", in_postgres);
+        let may_be_open = |key: &Bytes| {
+            expected.rows.get(key).and_then(|row| row.end).is_some_and(|end| end + window.delay > started)
+        };
+        let is_open = |key: &Bytes| {
+            let can_be = results.cut.is_some() && !window.shape.is_running();
+            can_be && results.topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.flag)
+        };
+        self.compare(window, &results, &expected, &is_open, ledger);
+        if let Some(((rule, found), raised)) = alerts.zip(raised) {
+            self.compare(window, &found, &Results::expected(&rule.table, &raised)?, &is_open, ledger);
         }
         Ok(())
     }
 
-    fn results(&self, window: &Window, sql: &str, flag: &str) -> Result<Results, Failure> {
-        let mut results = Results::default();
-        self.query(sql, |rows| results.add(window, &rows, flag))?;
-        Ok(results)
+    fn find<'t>(&self, table: &'t Arc<Table>) -> Result<Found<'t>, Failure> {
+        let (cut, mut topic, mut lake) = (self.catch_up(table, [])?, Results::default(), Results::default());
+        if let (Some(live), Some(cut)) = (&self.live, &cut) {
+            live.cluster.read_rows(table, &cut.0, |decoded| topic.follow(table, &decoded))?;
+        }
+        let lake =
+            self.query(&format!("SELECT * FROM {}", table.sql_name()), |rows| lake.add(table, &rows)).map(|()| lake);
+        let client = self.live.as_ref().and_then(|live| live.postgres).filter(|_| table.postgres);
+        let postgres = client.map(|client| {
+            let mut results = Results::default();
+            self.runtime.block_on(table::read(client, table, |rows| results.add(table, &rows))).map(|()| results)
+        });
+        Ok(Found { table, cut, topic, lake, postgres: postgres.transpose() })
     }
 
-    fn postgres_results(&self, window: &Window) -> Result<Option<Results>, Failure> {
-        let client = self.live.as_ref().and_then(|live| live.postgres).filter(|_| window.table.postgres);
-        let Some(client) = client else { return Ok(None) };
-        let mut results = Results::default();
-        self.runtime.block_on(table::read(client, &window.table, |rows| results.add(window, &rows, columns::FINAL)))?;
-        Ok(Some(results))
+    fn groups(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Vec<Expected>, Failure> {
+        let mut groups = Vec::new();
+        let visit = |rows| expected::groups(window, &rows).map(|more| groups.extend(more));
+        self.query_with(&sql::groups(window, cut), |session| functions::register(window, session), visit)?;
+        Ok(groups)
     }
 
-    pub(crate) fn check_late(&self, window: &Window, cut: Option<&Cut>) -> Result<Verdict, Failure> {
+    /// A window that is open is not in the lake yet, and has no alert anywhere.
+    fn compare(
+        &self,
+        window: &Window,
+        found: &Found<'_>,
+        expected: &Results,
+        is_open: &dyn Fn(&Bytes) -> bool,
+        ledger: &mut Ledger,
+    ) {
+        let Found { table, cut, topic, lake, postgres } = found;
+        let (is_alerts, moving) = (table.kind == Kind::Alerts, expected.rows.values().filter(|row| row.flag).count());
+        let [what, in_topic, in_lake, in_postgres] = match is_alerts {
+            true => ["alerts", "rows = alerts in the topic", "rows = alerts in the lake", "rows = alerts in Postgres"],
+            false => {
+                ["windows", "rows = windows in the topic", "rows = windows in the lake", "rows = windows in Postgres"]
+            }
+        };
+        let still_moving = if moving > 0 { format!("; still moving, not checked: {moving}") } else { String::new() };
+        let checked = format!("{what}: {}{still_moving}", expected.rows.len() - moving);
+        let is_awaited = |key: &Bytes| is_alerts && is_open(key);
+        if let Some(cut) = cut {
+            let differences =
+                topic.compare(table, expected, |key, row| row.is_none() && (cut.is_trimmed() || is_awaited(key)));
+            ledger.record(table, in_topic, Ok(differences.verdict(&checked)));
+        }
+        let failed = |failure: &Failure| Failure::from(failure.to_string());
+        let verdict = lake.as_ref().map_err(failed).map(|lake| {
+            let open =
+                expected.rows.iter().filter(|(key, row)| !row.flag && !lake.rows.contains_key(*key) && is_open(key));
+            let checked = match open.count() {
+                0 => checked.clone(),
+                open => format!("{checked}; of which still open, and so not there yet: {open}"),
+            };
+            lake.compare(table, expected, |key, row| row.is_none() && is_open(key)).verdict(&checked)
+        });
+        ledger.record(table, in_lake, verdict);
+        if let Some(live) = self.live.as_ref().filter(|_| table.postgres) {
+            let verdict = postgres.as_ref().map_err(failed).and_then(|postgres| {
+                let Some(postgres) = postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
+                let refused = self.rejected(live, &window.stream, table, RejectCode::Unstorable)?;
+                let is_refused = |key: &_| topic.rows.get(key).is_some_and(|row| refused.contains(&row.position));
+                Ok(postgres
+                    .compare(table, expected, |key, row| is_refused(key) || (row.is_none() && is_awaited(key)))
+                    .verdict(&checked))
+            });
+            ledger.record(table, in_postgres, verdict);
+        }
+    }
+
+    pub(crate) fn check_late(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Verdict, Failure> {
         let mut differences = Differences::default();
         let faults = [
             (sql::misjudged(window, cut), "is late and not in the table, or in the table and not late"),
             (sql::surplus(window, cut), "is in the table twice, or is no row of the stream"),
         ];
         for (sql, fault) in faults {
-            for [partition, offset] in self.integers(&sql)? {
+            for [partition, offset] in self.integers_with(&sql, |session| functions::register(window, session))? {
                 differences.add(format_args!("partition {partition}, offset {offset} {fault}"));
             }
         }

@@ -6,12 +6,11 @@ use arrow::array::RecordBatch;
 use arrow::util::display::array_value_to_string;
 use bytes::Bytes;
 use tidemark_codec::{Decoded, json};
-use tidemark_pipeline::{Window, columns};
-use tidemark_sql::Aggregate;
-use tidemark_values::{Builder, Column, Timestamp, Type, Value, View, arrow_schema, conform, printable};
+use tidemark_pipeline::{Table, columns};
+use tidemark_values::{Builder, Column, RowsBuilder, Timestamp, Value, View, arrow_schema, conform, printable};
 use tidemark_workers::Failure;
 
-use super::sql::magnitude;
+use super::expected::Expected;
 use crate::ledger::Differences;
 
 const TOLERANCE: f64 = 1e-9;
@@ -27,81 +26,91 @@ pub(super) struct Results {
 }
 
 pub(super) struct Row {
-    pub start: Timestamp,
-    aggregates: Vec<Value<'static>>,
-    /// For each aggregate, its [`magnitude`], or zero.
+    /// That of its window, if it has one.
+    pub end: Option<Timestamp>,
+    /// Those of the [`compared`] columns.
+    values: Vec<Value<'static>>,
     magnitudes: Vec<f64>,
-    /// The value of the column that [`Results::add`] was told to keep.
+    /// Of a row that is expected, whether it is still moving. Of one that is found, whether it is final.
     pub flag: bool,
     /// Partition and offset, in a topic.
     pub position: [i64; 2],
 }
 
-fn parse(window: &Window, batch: &RecordBatch, flag: &str) -> Result<Vec<(Bytes, Row)>, Failure> {
-    let columns = window.aggregates.iter().map(|(name, aggregate)| Column::optional(name, aggregate.ty));
-    let values =
-        conform(batch, &arrow_schema(&columns.chain([Column::optional(flag, Type::Bool)]).collect::<Vec<_>>()))?;
-    let views = View::all(&values)?;
-    let sizes: Vec<_> = (0..window.aggregates.len()).map(|index| View::named(batch, &magnitude(index)).ok()).collect();
-    let keys = conform(batch, &window.table.key_schema())?;
-    let starts = View::named(&keys, columns::WINDOW_START)?;
-    let row = |(row, key)| {
-        let size = |view: &Option<View<'_>>| {
-            if let Some(Value::Float(size)) = view.map(|view| view.get(row)) { size } else { 0.0 }
-        };
-        let mut aggregates: Vec<_> = views.iter().map(|view| view.get(row).into_owned()).collect();
-        let flag = aggregates.pop() == Some(Value::Bool(true));
-        (
-            key,
-            Row {
-                start: starts.get(row).instant().unwrap_or(Timestamp::MIN),
-                aggregates,
-                magnitudes: sizes.iter().map(size).collect(),
-                flag,
-                position: [0; 2],
-            },
-        )
-    };
-    Ok(json::keys(&window.table, batch)?.into_iter().enumerate().map(row).collect())
+/// Each with its index.
+fn compared(table: &Table) -> impl Iterator<Item = (usize, &Column)> {
+    let is_status = |column: &Column| [columns::FINAL, columns::REVISION, columns::ERROR].contains(&&*column.name);
+    table.columns.iter().enumerate().filter(move |(_, column)| !table.key.contains(&column.name) && !is_status(column))
+}
+
+fn parse(table: &Table, batch: &RecordBatch) -> Result<Vec<(Bytes, Row)>, Failure> {
+    let nullable: Vec<_> = table.columns.iter().map(|column| Column::optional(&column.name, column.ty)).collect();
+    let (rows, row) = (conform(batch, &arrow_schema(&nullable))?, Row::reader(table));
+    let is_final = table.columns.iter().position(|column| column.name == columns::FINAL);
+    let found =
+        |cells: Vec<Value<'_>>| row(&cells, &[], is_final.is_some_and(|index| cells[index] == Value::Bool(true)));
+    Ok(json::keys(table, batch)?.into_iter().zip(View::rows(&rows)?.map(found)).collect())
 }
 
 impl Row {
+    /// Makes one from the cells of the table's columns, their magnitudes, and its flag.
+    fn reader(table: &Table) -> impl Fn(&[Value<'_>], &[f64], bool) -> Self {
+        let compared: Vec<_> = compared(table).map(|(index, _)| index).collect();
+        let end = table.columns.iter().position(|column| column.name == columns::WINDOW_END);
+        move |cells, magnitudes, flag| Self {
+            end: end.and_then(|end| cells[end].instant()),
+            values: compared.iter().map(|index| cells[*index].clone().into_owned()).collect(),
+            magnitudes: compared.iter().filter_map(|index| magnitudes.get(*index).copied()).collect(),
+            flag,
+            position: [0; 2],
+        }
+    }
+
     fn agrees_with(&self, wanted: &Self) -> bool {
-        self.aggregates.iter().zip(&wanted.aggregates).zip(&wanted.magnitudes).all(|(values, magnitude)| match values {
+        self.values.iter().zip(&wanted.values).zip(&wanted.magnitudes).all(|(values, magnitude)| match values {
             (Value::Float(found), Value::Float(wanted)) => {
                 (found - wanted).abs() <= TOLERANCE * wanted.abs().max(1.0) + BATCH_ROUNDING * magnitude
             }
-            // The window writes null where a float overflows.
-            (Value::Null, Value::Float(wanted)) => !wanted.is_finite(),
             (found, wanted) => found == wanted,
         })
     }
 
-    fn shown(&self, window: &Window) -> String {
-        let show = |(value, (name, aggregate)): (_, &(_, Aggregate))| {
-            let mut column = Builder::new(aggregate.ty);
+    /// Without the window's end, unless `other` has another.
+    fn shown(&self, table: &Table, other: &Self) -> String {
+        let show = |(value, (_, Column { name, ty, .. })): (_, (_, &Column))| {
+            let mut column = Builder::new(*ty);
             let shown = column.push(value).and_then(|()| array_value_to_string(&column.finish(), 0));
-            format!("{name} {}", shown.unwrap_or_default())
+            (name != columns::WINDOW_END || self.end != other.end)
+                .then(|| format!("{name} {}", shown.unwrap_or_default()))
         };
-        self.aggregates.iter().zip(&window.aggregates).map(show).collect::<Vec<_>>().join(", ")
+        self.values.iter().zip(compared(table)).filter_map(show).collect::<Vec<_>>().join(", ")
     }
 }
 
 impl Results {
+    pub fn expected(table: &Table, expected: &[Expected]) -> Result<Self, Failure> {
+        let in_key: Vec<_> =
+            (0..table.columns.len()).filter(|index| table.key.contains(&table.columns[*index].name)).collect();
+        let (mut keys, row) = (RowsBuilder::new(&table.key_columns()), Row::reader(table));
+        expected.iter().try_for_each(|each| keys.push(in_key.iter().map(|index| each.cells[*index].clone())))?;
+        let rows = expected.iter().map(|each| row(&each.cells, &each.magnitudes, each.is_moving));
+        Ok(Self { rows: json::encode(&keys.finish()?)?.into_iter().zip(rows).collect(), repeated: Vec::new() })
+    }
+
     /// Rows of a table, in which each key should stand once.
-    pub fn add(&mut self, window: &Window, batch: &RecordBatch, flag: &str) -> Result<(), Failure> {
-        for (key, row) in parse(window, batch, flag)? {
+    pub fn add(&mut self, table: &Table, batch: &RecordBatch) -> Result<(), Failure> {
+        for (key, row) in parse(table, batch)? {
             self.repeated.extend(self.rows.insert(key.clone(), row).map(|_| key));
         }
         Ok(())
     }
 
-    /// Messages of the topic, of which the last for each key counts. The flag is `final`.
-    pub fn follow(&mut self, window: &Window, Decoded { rows, deleted, .. }: &Decoded) -> Result<(), Failure> {
-        for ((key, row), &offset) in parse(window, &rows.batch, columns::FINAL)?.into_iter().zip(&rows.offsets) {
+    /// Messages of the topic, of which the last for each key counts.
+    pub fn follow(&mut self, table: &Table, Decoded { rows, deleted, .. }: &Decoded) -> Result<(), Failure> {
+        for ((key, row), &offset) in parse(table, &rows.batch)?.into_iter().zip(&rows.offsets) {
             self.rows.insert(key, Row { position: [rows.partition.into(), offset], ..row });
         }
-        for (key, &offset) in json::keys(&window.table, &deleted.batch)?.iter().zip(&deleted.offsets) {
+        for (key, &offset) in json::keys(table, &deleted.batch)?.iter().zip(&deleted.offsets) {
             if self.rows.get(key).is_some_and(|row| row.position[1] < offset) {
                 self.rows.remove(key);
             }
@@ -113,7 +122,7 @@ impl Results {
     /// `excused` may be absent, or have an older value.
     pub fn compare(
         &self,
-        window: &Window,
+        table: &Table,
         expected: &Self,
         excused: impl Fn(&Bytes, Option<&Row>) -> bool,
     ) -> Differences {
@@ -130,8 +139,8 @@ impl Results {
                 Some(found) => differences.add(format_args!(
                     "{} is [{}], not [{}]",
                     printable(key),
-                    found.shown(window),
-                    wanted.shown(window)
+                    found.shown(table, wanted),
+                    wanted.shown(table, found)
                 )),
             }
         }

@@ -1,89 +1,141 @@
-//! A window as batch SQL. Nothing here uses the windows crate: it is the second opinion.
+//! A window as batch SQL. DataFusion groups and aggregates here, and not the windows crate: it is the second opinion.
 
 use tidemark_pipeline::spec::Late;
-use tidemark_pipeline::{Window, quote};
-use tidemark_sql::{Aggregate, Expression, Function};
-use tidemark_values::{Span, Type};
+use tidemark_pipeline::{Shape, Window, quote};
+use tidemark_sql::{Aggregate, Function, Of};
+use tidemark_values::Type;
 
+use super::functions::expressions;
 use crate::live::Cut;
 
 pub(super) const MOVING: &str = "_moving";
 
-/// The column with the sum of the absolute values that went into an aggregate of floats, which bounds its rounding.
+/// The column with the size of what went into an aggregate of floats, which bounds its rounding.
 pub(super) fn magnitude(aggregate: usize) -> String {
     format!("_magnitude_{aggregate}")
 }
 
-fn micros(span: Span) -> u128 {
-    span.duration().as_micros()
+fn is_selected(window: &Window) -> &'static str {
+    if window.condition.is_some() { "(_where IS TRUE)" } else { "true" }
 }
 
-/// Whether a row meets the window's `where`, which is evaluated only if `unless` is false. It goes through an integer
-/// because the planner turns a `CASE` of truth values into `AND` and `OR`, which may evaluate both sides.
-fn is_selected(window: &Window, unless: &str) -> String {
-    let condition = window.condition.as_ref().map_or("true", Expression::sql);
-    format!("((CASE WHEN {unless} THEN 0 ELSE CAST({condition} AS INT) END) IS NOT DISTINCT FROM 1)")
-}
-
-/// The stream's rows, each with its time, its window's start, whether it is after the cut, and why it was diverted.
+/// The stream's rows, each with its time, its expressions, whether it is after the cut, and why it was diverted.
 fn rows(window: &Window, cut: Option<&Cut>) -> String {
     let (stream, late) = (window.stream.table.sql_name(), window.late.sql_name());
-    let time =
-        format!("arrow_cast(arrow_cast({}, 'Timestamp(Microsecond, None)'), 'Int64')", quote(&window.stream.time));
-    let (size, moving) = (micros(window.size), Cut::is_after(cut));
+    let call = |(name, expression): (String, &tidemark_sql::Expression)| {
+        let columns: String = expression.columns().iter().map(|column| quote(&column.name) + ", ").collect();
+        format!(", {name}({columns}_offset) AS {name}")
+    };
+    let calls: String = expressions(window).into_iter().map(call).collect();
+    let (time, moving) = (quote(&window.stream.time), Cut::is_after(cut));
     format!(
-        "(SELECT *, _time - (_time % {size} + {size}) % {size} AS _start
-          FROM (SELECT _stream.*, {time} AS _time, {moving} AS {MOVING}, _diverted
-                FROM (SELECT _partition AS _p, _offset AS _o, min(_reason) AS _diverted FROM {late} GROUP BY 1, 2)
-                RIGHT JOIN {stream} AS _stream ON _partition = _p AND _offset = _o))"
+        "(SELECT _partition, _offset, _time({time}) AS _time, {moving} AS _after, _diverted{calls}
+          FROM (SELECT _partition AS _p, _offset AS _o, min(_reason) AS _diverted FROM {late} GROUP BY 1, 2)
+          RIGHT JOIN {stream} ON _partition = _p AND _offset = _o)"
     )
 }
 
-/// `CASE` keeps each expression away from the rows that it would fail on.
-fn aggregate(index: usize, name: &str, Aggregate { function, argument, filter, .. }: &Aggregate) -> String {
-    let value = match (function, argument.ty()) {
-        (Function::Sum, Type::Int) => format!("CAST({} AS DECIMAL(38, 0))", argument.sql()),
-        (Function::Avg, _) => format!("CAST({} AS DOUBLE)", argument.sql()),
-        _ => argument.sql().to_owned(),
+fn aggregate((index, aggregate): (usize, &Aggregate)) -> String {
+    let value = match aggregate.filter {
+        Some(_) => format!("CASE WHEN _filter_{index} THEN _argument_{index} END"),
+        None => format!("_argument_{index}"),
     };
-    let filter = filter.as_ref().map_or("true", Expression::sql);
-    let (call, value) = (function.name(), format!("CASE WHEN _counted THEN CASE WHEN {filter} THEN {value} END END"));
-    let rounds = matches!((function, argument.ty()), (Function::Avg, _) | (Function::Sum, Type::Float));
-    let size = if rounds { format!(", {call}(abs({value})) AS {}", magnitude(index)) } else { String::new() };
-    format!("{call}({value}) AS {}{size}", quote(name))
+    let float = format!("CAST({value} AS DOUBLE)");
+    let first_by = |order| {
+        format!("first_value({value} ORDER BY _time {order}, {value} {order}) FILTER (WHERE {value} IS NOT NULL)")
+    };
+    let of = |of| if of == Of::Sample { "samp" } else { "pop" };
+    let (call, size) = match (aggregate.function, aggregate.argument.ty()) {
+        (Function::Count, _) => (format!("count({value})"), None),
+        (Function::Distinct, _) => (format!("count(DISTINCT {value})"), None),
+        (Function::Min, _) => (format!("min({value})"), None),
+        (Function::Max, _) => (format!("max({value})"), None),
+        (Function::First, _) => (first_by("ASC"), None),
+        (Function::Last, _) => (first_by("DESC"), None),
+        (Function::Sum, Type::Int) => (format!("sum(CAST({value} AS DECIMAL(38, 0)))"), None),
+        (Function::Sum, ty) => (format!("sum({value})"), (ty == Type::Float).then(|| format!("sum(abs({value}))"))),
+        (Function::Avg, _) => (format!("avg({float})"), Some(format!("avg(abs({float}))"))),
+        (Function::Deviation(it), _) => (format!("stddev_{}({float})", of(it)), Some(format!("avg(abs({float}))"))),
+        (Function::Variance(it), _) => {
+            let size = format!("avg(abs({float})) * (stddev_pop({float}) + 1e-15 * avg(abs({float})))");
+            (format!("var_{}({float})", of(it)), Some(size))
+        }
+        (Function::ApproxDistinct | Function::Percentile(_), _) => (format!("_sketch_{index}({value})"), None),
+    };
+    let size = size.map(|size| format!(", {size} AS {}", magnitude(index))).unwrap_or_default();
+    format!(", {call} AS {}{size}", quote(&aggregate.column(index).name))
 }
 
-/// Every group: its key, its aggregates, and whether it is still moving.
+/// The rows once for each of their windows, whose `_number` and `_from` they get; and the end of such a window.
+fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
+    let numbered = |number| {
+        format!(
+            "(SELECT *, _start(_number) AS _from, _after AS _stirred FROM (SELECT *, {number} AS _number FROM {rows}))"
+        )
+    };
+    match window.shape {
+        Shape::Running => (format!("(SELECT *, 0 AS _from, _after AS _stirred FROM {rows})"), "0".to_owned()),
+        Shape::Grid(grid) if grid.overlap() == 1 => (numbered("_last(_time)"), "_end(max(_number))".to_owned()),
+        Shape::Grid(_) => {
+            let all = numbered("unnest(range(_first(_time), _last(_time) + 1))");
+            (format!("(SELECT * FROM {all} WHERE _from < _start(_number + 1))"), "_end(max(_number))".to_owned())
+        }
+        Shape::Session(gap) => {
+            // Any row of a session that is still moving may be the start of one, as far as the tables have come.
+            let (gap, by_time, whole) =
+                (gap.micros(), format!("PARTITION BY {keys}1 ORDER BY _time"), format!("PARTITION BY {keys}_number"));
+            let rows = format!(
+                "(SELECT *, CASE WHEN _stirred THEN _time ELSE _earliest END AS _from
+                  FROM (SELECT *, min(_time) OVER ({whole}) AS _earliest, bool_or(_after) OVER ({whole}) AS _stirred
+                        FROM (SELECT *, sum(_begins) OVER ({by_time}) AS _number
+                              FROM (SELECT *, CASE WHEN _time - lag(_time) OVER ({by_time}) < {gap} THEN 0 ELSE 1 END AS _begins
+                                    FROM {rows}))))"
+            );
+            (rows, format!("max(_time) + {gap}"))
+        }
+    }
+}
+
+/// Every group: its columns, the result of each aggregate, and whether it is still moving.
 pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
-    let by: String = window.by.iter().map(|column| quote(&column.name) + ", ").collect();
-    let select = window.aggregates.iter().enumerate().map(|(index, (name, call))| aggregate(index, name, call));
-    let (select, rows) = (select.collect::<Vec<_>>().join(", "), rows(window, cut));
-    let counted = is_selected(window, &format!("{MOVING} OR _diverted IS NOT NULL"));
+    let keys: String = (0..window.by.len()).map(|index| format!("_key_{index}, ")).collect();
+    let named =
+        window.by.iter().enumerate().map(|(index, (column, _))| format!("_key_{index} AS {}, ", quote(&column.name)));
+    let (named, results): (String, String) =
+        (named.collect(), window.aggregates.iter().enumerate().map(aggregate).collect());
+    let counted = format!(
+        "(SELECT * FROM {} WHERE _after OR (_diverted IS NULL AND {}))",
+        rows(window, cut),
+        is_selected(window)
+    );
+    let (rows, end) = in_windows(window, &counted, &keys);
     format!(
-        "SELECT {by} _start AS window_start, {select}, bool_or(_after) AS {MOVING}
-         FROM (SELECT *, {MOVING} AS _after, {counted} AS _counted FROM {rows})
-         GROUP BY {by} _start HAVING bool_or(_after OR _counted)"
+        "SELECT {named}_from AS window_start, {end} AS window_end, bool_or(_stirred) AS {MOVING}{results}
+         FROM {rows} GROUP BY {keys}_from"
     )
 }
 
 /// The partition and offset of each row that is in the late table but was not late, or the other way round.
 pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
+    let first_end = match window.shape {
+        Shape::Session(gap) => format!("(_time + {})", gap.micros()),
+        _ => "_end(_first(_time))".to_owned(),
+    };
     let passed_by = format!(
         "max(_time) OVER (PARTITION BY _partition ORDER BY _offset ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
-         - {} - (_start + {})",
-        micros(window.delay),
-        micros(window.size)
+         - {} - {first_end}",
+        window.delay.micros(),
     );
     let too_late = match (window.on_late, window.amend_for) {
         (Late::Divert, _) => format!("{passed_by} >= 0"),
-        (Late::Amend, Some(grace)) => format!("{passed_by} > {}", micros(grace)),
+        (Late::Amend, Some(grace)) => format!("{passed_by} > {}", grace.micros()),
         (Late::Amend, None) => "false".to_owned(),
     };
-    let excused = format!("({MOVING} OR coalesce(_diverted NOT LIKE 'late:%', false))");
-    let (rows, selected) = (rows(window, cut), is_selected(window, &excused));
+    let (rows, selected) = (rows(window, cut), is_selected(window));
     format!(
         "SELECT _partition, _offset FROM (SELECT *, {too_late} AS _too_late FROM {rows})
-         WHERE NOT {excused} AND (_diverted IS NOT NULL) <> (coalesce(_too_late, false) AND {selected})"
+         WHERE NOT (_after OR coalesce(_diverted NOT LIKE 'late:%', false))
+           AND (_diverted IS NOT NULL) <> (coalesce(_too_late, false) AND {selected})"
     )
 }
 

@@ -76,11 +76,14 @@ impl<D> Batched<D> {
 }
 
 impl<D: Destination> Handler for Batched<D> {
-    fn claim(&mut self, partition: i32) -> Result<Position, Failure> {
-        self.destination.claim(partition)?;
-        let position = self.destination.position(partition)?;
-        self.committed.insert(partition, position.offset);
-        Ok(position)
+    fn claim(&mut self, partitions: &[i32]) -> Result<Vec<Position>, Failure> {
+        let claim = |&partition: &i32| {
+            self.destination.claim(partition)?;
+            let position = self.destination.position(partition)?;
+            self.committed.insert(partition, position.offset);
+            Ok(position)
+        };
+        partitions.iter().map(claim).collect()
     }
 
     fn release(&mut self, partition: i32) -> Result<(), Failure> {

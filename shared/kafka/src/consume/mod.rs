@@ -45,8 +45,8 @@ pub struct Advance {
 
 /// What is done with a topic's rows. A handler stores its position with its output; after any error it is dropped.
 pub trait Handler {
-    /// Takes a partition over from whoever had it, and says where to go on.
-    fn claim(&mut self, partition: i32) -> Result<Position, Failure>;
+    /// Takes partitions over from whoever had them, and says where to go on in each.
+    fn claim(&mut self, partitions: &[i32]) -> Result<Vec<Position>, Failure>;
 
     /// Forgets a partition, and whatever of it is not committed.
     fn release(&mut self, partition: i32) -> Result<(), Failure>;
@@ -76,10 +76,13 @@ impl Advance {
 }
 
 impl Subscription {
-    /// The stream's topic, for a window.
-    pub fn window(window: &Window) -> Self {
-        let purpose = format!("window.{}", window.table.name);
-        Self { feeds: window.table.handle(), ..Self::new(&window.stream.table, &purpose, Sharing::ByPartition) }
+    /// What a window reads: its stream's topic, and then the one that regroups, if it has that.
+    pub fn window(window: &Window) -> Vec<Self> {
+        let (purpose, feeds) = (format!("window.{}", window.table.name), window.table.handle());
+        let regrouped =
+            window.regroup.as_ref().map(|regroup| Self::new(&regroup.table, "window", Sharing::ByPartition));
+        let all = [Self::new(&window.stream.table, &purpose, Sharing::ByPartition)].into_iter().chain(regrouped);
+        all.map(|own| Self { feeds: feeds.clone(), ..own }).collect()
     }
 
     pub fn lake(table: &Arc<Table>) -> Self {

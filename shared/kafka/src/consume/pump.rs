@@ -5,7 +5,7 @@ use rdkafka::Message;
 use rdkafka::consumer::CommitMode;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use tidemark_codec::{Decoded, Decoder, Fetched};
-use tidemark_pipeline::{Kind, Position, RejectCode, TopicId};
+use tidemark_pipeline::{Encoding, Kind, Position, RejectCode, TopicId};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
@@ -42,6 +42,7 @@ pub(super) struct Pump<'a> {
     group: Group,
     topic_id: TopicId,
     decoder: Decoder,
+    first_offsets: Vec<i64>,
     cursors: BTreeMap<i32, Cursor>,
     joined: bool,
     nudge: Option<Nudge>,
@@ -58,10 +59,12 @@ impl<'a> Pump<'a> {
         member: &Member,
         handler: &'a mut dyn Handler,
     ) -> Result<Self, KafkaError> {
+        cluster.check_current(&subscription.table)?;
         Ok(Self {
             topic_id: cluster.identify(&subscription.table.topic)?,
             group: Group::join(subscription, cluster, member).map_err(cluster.failed("joining a group"))?,
-            decoder: Decoder::new(&subscription.table)?,
+            decoder: cluster.decoder(&subscription.table)?,
+            first_offsets: cluster.first_offsets(&subscription.table)?,
             subscription,
             cluster,
             handler,
@@ -114,7 +117,7 @@ impl<'a> Pump<'a> {
                         cursor.fetched.push(message.offset(), message.key(), message.payload());
                         (cursor.next, cursor.at_end) = (message.offset() + 1, Some(false));
                     }
-                    if self.subscription.table.kind == Kind::Window {
+                    if matches!(self.subscription.table.kind, Kind::Window | Kind::Regroup) {
                         self.meter.fetched(&message);
                     }
                     bytes += message.payload_len();
@@ -187,14 +190,12 @@ impl<'a> Pump<'a> {
 
     fn claim(&mut self, partitions: &[i32]) -> Result<(), Failure> {
         let mut offsets = Vec::new();
-        for &partition in partitions {
-            let position = self.handler.claim(partition)?;
+        for (&partition, position) in partitions.iter().zip(self.handler.claim(partitions)?) {
             if !position.is_in(self.topic_id) {
                 return Err(KafkaError::Recreated { topic: self.group.topic().to_owned() }.into());
             }
-            let next = position.offset;
-            let cursor =
-                Cursor { committed: next, next, fetched: Fetched::default(), active: Instant::now(), at_end: None };
+            let (committed, next) = (position.offset, position.offset.max(self.first_offsets[partition as usize]));
+            let cursor = Cursor { committed, next, fetched: Fetched::default(), active: Instant::now(), at_end: None };
             self.cursors.insert(partition, cursor);
             offsets.push((partition, next));
         }
@@ -210,11 +211,26 @@ impl<'a> Pump<'a> {
     }
 
     fn apply(&mut self) -> Result<(), Failure> {
-        let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic_id };
+        let (cluster, table) = (self.cluster, &self.subscription.table);
+        let rejecter = Rejecter { cluster, table, topic_id: self.topic_id };
+        // JSON does not say which columns it was written with, and a newer row would be misread without a word.
+        let can_change = !matches!(table.kind, Kind::Rejects | Kind::Loads | Kind::Regroup);
+        if can_change
+            && table.encoding == Encoding::Json
+            && self.cursors.values().any(|cursor| !cursor.fetched.is_empty())
+        {
+            cluster.check_current(table)?;
+        }
         for (&partition, cursor) in self.cursors.iter_mut().filter(|(_, cursor)| !cursor.fetched.is_empty()) {
-            let started = Instant::now();
-            let Decoded { rows, deleted, replaced_at, bad } =
-                self.decoder.decode(partition, &std::mem::take(&mut cursor.fetched))?;
+            let (started, fetched) = (Instant::now(), std::mem::take(&mut cursor.fetched));
+            let mut decoded = self.decoder.decode(partition, &fetched)?;
+            // What looks bad may be of a schema that is newer than the decoder.
+            if !decoded.bad.is_empty() {
+                cluster.check_current(table)?;
+                self.decoder = cluster.decoder(table)?;
+                decoded = self.decoder.decode(partition, &fetched)?;
+            }
+            let Decoded { rows, deleted, replaced_at, bad } = decoded;
             rejecter.reject(RejectCode::Undecodable, &bad)?;
             self.meter.decoded(&rows);
             if replaced_at.is_some() {

@@ -1,8 +1,12 @@
 //! From the file as written to a [`Pipeline`], collecting every mistake on the way.
 
 mod field;
+mod lookup;
 mod names;
 mod reading;
+mod rules;
+mod select;
+mod shape;
 mod sources;
 mod storage;
 mod stream;
@@ -12,6 +16,7 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use chrono_tz::{TZ_VARIANTS, Tz};
 use names::Names;
 use tidemark_sql::PlanError;
 use tidemark_values::{Column, Span};
@@ -22,8 +27,7 @@ use crate::{Pipeline, Problem, nearest};
 pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Problem>> {
     let mut compiler = Compiler::new(&spec.name, folder);
     compiler.check_pipeline_name(&spec.name);
-    let streams: Vec<_> =
-        spec.streams.iter().filter_map(|(name, stream)| compiler.stream(name, stream, spec).map(Arc::new)).collect();
+    let streams = compiler.streams(spec);
     let windows: Vec<_> = spec
         .windows
         .iter()
@@ -82,6 +86,15 @@ impl Compiler {
         self.expect(span, text, format!("`{text}` is not a length of time"), "write it like 500ms, 30s, 5m, 1h or 7d")
     }
 
+    fn zone(&mut self, text: Option<&Text>) -> Tz {
+        let zone = text.and_then(|text| {
+            let closest = TZ_VARIANTS.iter().map(|zone| zone.name()).min_by_key(|zone| strsim::levenshtein(text, zone));
+            let hint = format!("use an IANA name, such as {}", closest.unwrap_or("UTC"));
+            self.expect(text.parse().ok(), text, format!("`{text}` is not a time zone"), hint)
+        });
+        zone.unwrap_or(Tz::UTC)
+    }
+
     fn column<'a>(&mut self, name: &Text, columns: &'a [Column]) -> Option<&'a Column> {
         let column = columns.iter().find(|column| column.name.eq_ignore_ascii_case(name));
         self.expect(column, name, format!("there is no column `{name}`"), nearest(name, column_names(columns)))
@@ -91,7 +104,7 @@ impl Compiler {
         &mut self,
         text: &Text,
         columns: &[Column],
-        plan: fn(&str, &[Column]) -> Result<T, PlanError>,
+        plan: impl FnOnce(&str, &[Column]) -> Result<T, PlanError>,
     ) -> Option<T> {
         plan(text, columns).map_err(|error| self.report(text, &error, plan_hint(&error, columns))).ok()
     }
@@ -113,8 +126,15 @@ fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
         PlanError::Slip { meant, .. } => return format!("write `{meant}`"),
         PlanError::Trailing(_) => "remove it: the key before the colon is the column's name",
         PlanError::Volatile(_) => "for the present time, use the column `_ingested_at`",
-        PlanError::MisplacedAggregate => "aggregates go in a window's `select`, one to a column",
-        PlanError::NotAnAggregate => "write it like `sum(price * quantity)` or `count(*) FILTER (WHERE paid)`",
+        PlanError::MisplacedAggregate => "aggregates go in a window's `select`, and not inside each other",
+        PlanError::UnknownAggregate(_) => {
+            "it has count, sum, min, max, avg, variance, stddev, approx_distinct, approx_percentile, approx_median, \
+             first and last"
+        }
+        PlanError::Call { form, .. } => form,
+        PlanError::Ungrouped(name) => {
+            return format!("write it like `sum({name})` or `last({name})`, or add it to `by`");
+        }
         PlanError::Argument { .. } => "give the field a numeric type, or CAST it",
         PlanError::ResultType(_) => "CAST it to text, bigint, double, decimal, boolean, date or timestamp",
         PlanError::NotACondition(_) => "compare it with something, as in `amount > 0`",

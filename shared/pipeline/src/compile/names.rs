@@ -54,10 +54,17 @@ impl Compiler {
             let hint = format!("use up to {MAX_TABLE_NAME} of a-z, 0-9 and `_`, starting with a letter");
             self.report(name, format!("`{name}` cannot name a {what}"), hint);
         }
-        let own = self.tables.take(name, format!("the {what} on line {}", name.line));
-        let other = self.tables.take(&format!("{name}_{companion}"), format!("the {companion} table of `{name}`"));
-        if let Err(collision) = own.and(other) {
-            self.report(name, collision, "rename one of them");
+        match self.tables.take(name, format!("the {what} on line {}", name.line)) {
+            Ok(()) => self.take_companion_name(name, companion),
+            Err(collision) => self.report(name, collision, "rename one of them"),
+        }
+    }
+
+    pub(super) fn take_companion_name(&mut self, owner: &Text, companion: &str) {
+        if let Err(collision) =
+            self.tables.take(&format!("{owner}_{companion}"), format!("the {companion} table of `{owner}`"))
+        {
+            self.report(owner, collision, "rename one of them");
         }
     }
 

@@ -1,11 +1,12 @@
 //! The topics and tables behind streams and windows.
 
+use chrono_tz::Tz;
 use tidemark_values::{Column, Span};
 
 use super::Compiler;
 use super::names::Names;
 use crate::spec::{PartitionSpec, Period, Text, TopicSpec};
-use crate::{CATALOG, Kind, Partitioning, Table, Topic, columns};
+use crate::{CATALOG, Encoding, Kind, Partitioning, Table, Topic, columns};
 
 const DEFAULT_PARTITIONS: i32 = 6;
 const MAX_PARTITIONS: i32 = 1000;
@@ -62,10 +63,15 @@ impl Compiler {
             Some(name) => self.take_column_name(name, names),
             None => drop(names.take(default_name, "the partition column".to_owned())),
         }
-        Partitioning { name: spec.column.as_deref().unwrap_or(default_name).to_owned(), period: spec.by, of }
+        Partitioning {
+            name: spec.column.as_deref().unwrap_or(default_name).to_owned(),
+            period: spec.by,
+            of,
+            zone: Tz::UTC,
+        }
     }
 
-    /// The rejects of a stream, or the late rows of a window.
+    /// The rejects of a stream, or the late rows or alerts of a window. `stream` is the table that they come from.
     pub(super) fn companion(&mut self, owner: &Text, kind: Kind, columns: Vec<Column>, stream: &Table) -> Table {
         let name = format!("{owner}_{}", kind.as_str());
         let topic = format!("{}.{name}", self.pipeline);
@@ -91,13 +97,15 @@ impl Compiler {
             },
             rejects_topic: stream.rejects_topic.clone(),
             postgres: false,
-            definition: String::new(),
+            encoding: Encoding::Json,
+            definition: Vec::new(),
+            inputs: Vec::new(),
         }
     }
 }
 
-fn by_day(of: &'static str) -> Partitioning {
-    Partitioning { name: ARRIVAL_DATE.to_owned(), period: Period::Day, of }
+fn by_day(of: &'static str) -> Option<Partitioning> {
+    Some(Partitioning { name: ARRIVAL_DATE.to_owned(), period: Period::Day, of, zone: Tz::UTC })
 }
 
 pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
@@ -119,6 +127,8 @@ pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
         },
         rejects_topic: rejects.topic.name.clone(),
         postgres: true,
-        definition: String::new(),
+        encoding: Encoding::Json,
+        definition: Vec::new(),
+        inputs: Vec::new(),
     }
 }

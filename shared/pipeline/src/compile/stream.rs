@@ -1,7 +1,6 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
-use chrono_tz::{TZ_VARIANTS, Tz};
 use tidemark_sql::Expression;
 use tidemark_values::{Column, Span, Type};
 
@@ -10,12 +9,18 @@ use super::field::Habits;
 use super::names::Names;
 use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
 use crate::spec::{PipelineSpec, StreamSpec, Text};
-use crate::{Field, Kind, Source, Stream, Table, Topic, columns};
+use crate::{Encoding, Field, Kind, Source, Stream, Table, Topic, columns};
 
 const DEFAULT_MAX_FUTURE: Span = Span::seconds(300);
 
 impl Compiler {
-    pub(super) fn stream(&mut self, name: &Text, spec: &StreamSpec, pipeline: &PipelineSpec) -> Option<Stream> {
+    pub(super) fn stream(
+        &mut self,
+        name: &Text,
+        spec: &StreamSpec,
+        pipeline: &PipelineSpec,
+        earlier: &[Arc<Stream>],
+    ) -> Option<Stream> {
         self.take_table_names(name, "stream", "rejects");
         let mut names = Names::default();
         let partitioning = self.partitioning(&spec.partition, ARRIVAL_DATE, columns::INGESTED_AT, &mut names);
@@ -33,6 +38,7 @@ impl Compiler {
 
         let fields = self.fields(name, spec)?;
         let mut columns: Vec<_> = fields.iter().map(|field| field.column.clone()).collect();
+        let lookups = self.lookups(spec, (pipeline, earlier), &mut columns, &mut names)?;
         let derived = self.derived(spec, &mut columns)?;
         columns.extend(columns::lineage());
         let condition = spec.condition.as_ref().and_then(|text| self.plan(text, &columns, Expression::condition));
@@ -43,17 +49,17 @@ impl Compiler {
         let key: Vec<_> = named.iter().filter_map(|key| self.key_column(key, &columns)).map(|key| key.name).collect();
         let (has_primary_key, replacing) = (spec.primary_key.is_some(), Source::replacing(spec));
 
-        let grouped = pipeline.windows.values().filter(|window| window.from.value == name.value).flat_map(|w| &w.by);
-        let is_indexed = |name: &String| key.contains(name) || grouped.clone().any(|by| by.eq_ignore_ascii_case(name));
-        let indexed = columns.iter().map(|column| column.name.clone()).filter(is_indexed).collect();
+        let indexed = indexed(name, &key, &columns, pipeline);
         columns.extend(columns::position());
         let table = Table {
             namespace: self.pipeline.clone(),
             name: name.to_string(),
             kind: Kind::Stream,
             columns,
-            partitioning,
-            definition: definition(&key, has_primary_key, &topic, &replacing),
+            partitioning: Some(partitioning),
+            definition: vec![definition(&key, has_primary_key, &topic, &replacing)],
+            inputs: Vec::new(),
+            encoding: spec.topic.encoding.unwrap_or(Encoding::Avro),
             key,
             has_primary_key,
             replacing,
@@ -73,6 +79,7 @@ impl Compiler {
             dialect,
             date_order: spec.date_order.map(Into::into),
             fields,
+            lookups,
             derived,
             condition,
             checks,
@@ -97,13 +104,8 @@ impl Compiler {
     }
 
     fn fields(&mut self, name: &Text, spec: &StreamSpec) -> Option<Vec<Field>> {
-        let zone = spec.timezone.as_ref().and_then(|text| {
-            let closest = TZ_VARIANTS.iter().map(|zone| zone.name()).min_by_key(|zone| strsim::levenshtein(text, zone));
-            let hint = format!("use an IANA name, such as {}", closest.unwrap_or("UTC"));
-            self.expect(text.parse().ok(), text, format!("`{text}` is not a time zone"), hint)
-        });
         let (dates, numbers) = (spec.date_order.map(Into::into), spec.decimal.map(Into::into));
-        let habits = Habits { zone: zone.unwrap_or(Tz::UTC), dates, numbers };
+        let habits = Habits { zone: self.zone(spec.timezone.as_ref()), dates, numbers };
         // Collected in two steps so that one bad field does not hide the next.
         let fields: Vec<_> = spec.fields.iter().map(|(name, field)| self.field(name, field, habits)).collect();
         self.expect(fields.first(), name, format!("`{name}` has no fields"), "list its columns under `fields:`")?;
@@ -128,7 +130,7 @@ impl Compiler {
         self.expect(column.ty.is_temporal().then(|| column.name.clone()), name, message, hint)
     }
 
-    pub(super) fn key_column(&mut self, name: &Text, columns: &[Column]) -> Option<Column> {
+    fn key_column(&mut self, name: &Text, columns: &[Column]) -> Option<Column> {
         let column = self.column(name, columns)?;
         let single = (column.ty != Type::List).then(|| column.clone());
         self.expect(single, name, format!("`{name}` is a list, which cannot be a key"), "derive one value from it")
@@ -143,13 +145,19 @@ impl Compiler {
         if !segments.iter().all(|segment| is_segment(segment)) {
             let hint = "write it like /orders, with letters, digits, `-`, `_` and `.`";
             self.report(path, format!("`{path}` is not a path"), hint);
-        } else if ["v1", "healthz", "readyz", "metrics"].contains(&segments[0]) {
+        } else if ["v1", "healthz", "readyz", "metrics", "schemas", "subjects"].contains(&segments[0]) {
             self.report(path, format!("`{path}` is among Tidemark's own routes"), "choose another");
         } else if let Err(collision) = self.paths.take(path, format!("the path of `{stream}`")) {
             self.report(path, collision, "give each stream its own");
         }
         path.to_string()
     }
+}
+
+fn indexed(stream: &str, key: &[String], columns: &[Column], pipeline: &PipelineSpec) -> Vec<String> {
+    let grouped = pipeline.windows.values().filter(|window| *window.from == *stream).flat_map(|window| &window.by.0);
+    let is_indexed = |name: &String| key.contains(name) || grouped.clone().any(|(_, by)| by.eq_ignore_ascii_case(name));
+    columns.iter().map(|column| column.name.clone()).filter(is_indexed).collect()
 }
 
 fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[Source]) -> String {

@@ -27,18 +27,18 @@ pub enum FieldEntry {
 #[derive(Debug)]
 pub struct Columns(Vec<Text>);
 
-/// Conditions, each with its name if it has one.
+/// Expressions, each with its name if it has one.
 #[derive(Debug, Default)]
-pub struct Checks(pub Vec<(Option<Text>, Text)>);
+pub struct Named(pub Vec<(Option<Text>, Text)>);
 
-/// A value that is a text, a list, or a map that makes an `M`.
-pub(super) enum Shape<M> {
+/// A value that is a text, a list of `I`, or a map that makes an `M`.
+pub(super) enum Shape<M, I = Text> {
     Text(Text),
-    List(Vec<Text>),
+    List(Vec<I>),
     Map(M),
 }
 
-impl<'de, M: Deserialize<'de>> Shape<M> {
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Shape<M, I> {
     pub fn read<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Spanned { value, referenced, .. } = Spanned::<Self>::deserialize(deserializer)?;
         Ok(match value {
@@ -48,37 +48,37 @@ impl<'de, M: Deserialize<'de>> Shape<M> {
     }
 }
 
-impl<'de, M: Deserialize<'de>> Deserialize<'de> for Shape<M> {
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Deserialize<'de> for Shape<M, I> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(AnyShape(PhantomData))
     }
 }
 
-struct AnyShape<M>(PhantomData<M>);
+struct AnyShape<M, I>(PhantomData<(M, I)>);
 
-impl<'de, M: Deserialize<'de>> Visitor<'de> for AnyShape<M> {
-    type Value = Shape<M>;
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Visitor<'de> for AnyShape<M, I> {
+    type Value = Shape<M, I>;
 
     fn expecting(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str("a text, a list or a map")
     }
 
-    fn visit_str<E: Error>(self, text: &str) -> Result<Shape<M>, E> {
+    fn visit_str<E: Error>(self, text: &str) -> Result<Shape<M, I>, E> {
         Text::expanded(text, 0).map(Shape::Text).map_err(E::custom)
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Shape<M>, A::Error> {
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Shape<M, I>, A::Error> {
         Deserialize::deserialize(SeqAccessDeserializer::new(list)).map(Shape::List)
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Shape<M>, A::Error> {
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Shape<M, I>, A::Error> {
         Deserialize::deserialize(MapAccessDeserializer::new(map)).map(Shape::Map)
     }
 }
 
 impl<'de> Deserialize<'de> for FieldEntry {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match Shape::deserialize(deserializer)? {
+        match Shape::<_>::deserialize(deserializer)? {
             Shape::Text(ty) => Ok(Self::Short(ty.value)),
             Shape::Map(rules) => Ok(Self::Full(rules)),
             Shape::List(_) => {
@@ -98,12 +98,12 @@ impl<'de> Deserialize<'de> for Columns {
     }
 }
 
-impl<'de> Deserialize<'de> for Checks {
+impl<'de> Deserialize<'de> for Named {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Self(match Shape::<IndexMap<Text, Text>>::read(deserializer)? {
-            Shape::Text(condition) => vec![(None, condition)],
-            Shape::List(conditions) => conditions.into_iter().map(|condition| (None, condition)).collect(),
-            Shape::Map(named) => named.into_iter().map(|(name, condition)| (Some(name), condition)).collect(),
+        Ok(Self(match Shape::<IndexMap<Text, Text>, Self>::read(deserializer)? {
+            Shape::Text(text) => vec![(None, text)],
+            Shape::List(items) => items.into_iter().flat_map(|item| item.0).collect(),
+            Shape::Map(named) => named.into_iter().map(|(name, text)| (Some(name), text)).collect(),
         }))
     }
 }
@@ -126,12 +126,12 @@ impl JsonSchema for Columns {
     }
 }
 
-impl JsonSchema for Checks {
+impl JsonSchema for Named {
     fn schema_name() -> Cow<'static, str> {
-        "Checks".into()
+        "Named".into()
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"type": ["string", "array", "object"], "items": {"type": "string"}, "additionalProperties": {"type": "string"}})
+        json_schema!({"type": ["string", "array", "object"], "items": {"type": ["string", "object"]}, "additionalProperties": {"type": "string"}})
     }
 }

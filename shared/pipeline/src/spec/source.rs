@@ -99,7 +99,7 @@ macro_rules! short_for {
                     }
                 }
 
-                match Shape::read(deserializer)? {
+                match Shape::<_>::read(deserializer)? {
                     Shape::Text(text) => Ok(Self { $key: Some(text), ..Self::default() }),
                     Shape::Map(Long(spec)) => Ok(spec),
                     Shape::List(_) => Err(Error::invalid_type(Unexpected::Seq, &"one source")),

@@ -3,7 +3,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tidemark_values::Style;
 
-use super::{Checks, Columns, FieldEntry, FolderSpec, KafkaSpec, LoadMode, PartitionSpec, Text, TopicSpec, UrlSpec};
+use super::{
+    Columns, FieldEntry, FolderSpec, KafkaSpec, LoadMode, Lookups, Named, PartitionSpec, Text, TopicSpec, UrlSpec,
+};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -32,7 +34,9 @@ pub struct StreamSpec {
     /// The columns, in the order of a file without a header.
     #[schemars(with = "IndexMap<String, FieldEntry>")]
     pub fields: IndexMap<Text, FieldEntry>,
-    /// Further columns, each an SQL expression over the fields and the derived columns before it.
+    #[serde(default)]
+    pub lookup: Lookups,
+    /// Further columns, each an SQL expression over the fields, the lookups and the derived columns before it.
     #[serde(default)]
     #[schemars(with = "IndexMap<String, Text>")]
     pub derive: IndexMap<Text, Text>,
@@ -41,7 +45,7 @@ pub struct StreamSpec {
     pub condition: Option<Text>,
     /// SQL conditions, as a list or by name. A row for which one is false is rejected.
     #[serde(default)]
-    pub checks: Checks,
+    pub checks: Named,
     #[serde(default)]
     pub on_invalid: OnInvalid,
     /// A load with more rejects than this is refused whole: a number of rows, or a share such as 1%.

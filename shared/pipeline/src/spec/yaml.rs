@@ -17,7 +17,8 @@ const CHECK_THE_SYNTAX: &str =
     "check the indentation and the brackets; put quotes around a value that has `: `, `#`, `{` or `,`";
 
 /// A part of the parser's message, what to say instead, and the hint.
-const COMPLAINTS: [(&str, Option<&str>, &str); 5] = [
+const COMPLAINTS: [(&str, Option<&str>, &str); 6] = [
+    ("invalid type: boolean", Some("YAML reads this name as true or false"), "put quotes around it"),
     ("environment variable", None, "set it, or give a default: ${NAME:-value}"),
     ("null into string", Some("a key has no value"), QUOTE_COMMAS),
     ("unit value", Some("a key has no value"), "give the field a type, such as `text`"),
@@ -26,7 +27,10 @@ const COMPLAINTS: [(&str, Option<&str>, &str); 5] = [
 ];
 
 pub fn parse(text: &str) -> Result<PipelineSpec, Problem> {
-    serde_saphyr::from_str(&BARE_DECIMAL.replace_all(text, ": \"$1\"")).map_err(|error| explain(&error))
+    let text = BARE_DECIMAL.replace_all(text, ": \"$1\"");
+    // YAML takes `y`, `n`, `on` and `no` for truth values, which is right for `required: no` and wrong for `by: [x, y]`.
+    let strictly = || serde_saphyr::from_str_with_options(&text, serde_saphyr::options! { strict_booleans: true });
+    serde_saphyr::from_str(&text).or_else(|error| strictly().map_err(|_| explain(&error)))
 }
 
 fn explain(error: &Error) -> Problem {

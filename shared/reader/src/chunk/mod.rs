@@ -16,7 +16,7 @@ use tidemark_values::{RowsBuilder, Value, View, printable};
 use crate::plan::Plan;
 use crate::record::Record;
 use crate::text::Window;
-use crate::{Load, RowError};
+use crate::{Dimension, Load, RowError};
 
 const MAX_ROWS: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
@@ -132,9 +132,9 @@ impl<'a> ChunkBuilder<'a> {
         self.reject(original, lineage, Fault { code, column: None, value: None, reason: printable(reason.as_bytes()) });
     }
 
-    pub fn finish(mut self) -> Result<Chunk, ArrowError> {
+    pub fn finish(mut self, lookups: &[Dimension]) -> Result<Chunk, ArrowError> {
         let parsed = std::mem::replace(&mut self.parsed, RowsBuilder::new([])).finish()?;
-        let (rows, verdicts) = rules::apply(self.stream, parsed, self.load.origin.arrived)?;
+        let (rows, verdicts) = rules::apply(self.stream, lookups, parsed, self.load.origin.arrived)?;
         let accepted: BooleanArray =
             verdicts.iter().map(|verdict| Some(matches!(verdict, Verdict::Accepted))).collect();
         let lineage =

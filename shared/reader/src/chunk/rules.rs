@@ -1,28 +1,32 @@
-//! Judging parsed rows by what concerns a row as a whole: `derive`, `where`, `checks`, event time and size.
+//! Judging parsed rows by what concerns a row as a whole: `lookup`, `derive`, `where`, `checks`, event time and size.
 
-use std::sync::Arc;
-
-use arrow::array::{ArrayRef, AsArray, RecordBatch};
-use arrow::datatypes::{Field, Schema};
+use arrow::array::{AsArray, RecordBatch};
 use arrow::error::ArrowError;
-use tidemark_pipeline::{Check, RejectCode, Stream};
+use arrow::util::display::array_value_to_string;
+use tidemark_pipeline::spec::OnMissing;
+use tidemark_pipeline::{Check, Lookup, RejectCode, Stream};
 use tidemark_sql::Failure;
-use tidemark_values::{Timestamp, Value, View, arrow_schema, conform};
+use tidemark_values::{Timestamp, Value, View, arrow_schema, conform, with_column};
 
 use super::{Fault, Verdict};
+use crate::Dimension;
 use crate::text::excerpt;
 
 /// A Postgres index entry holds about 2,700 bytes.
 const MAX_KEY_BYTES: usize = 2000;
 const MAX_DERIVED_BYTES: usize = 2 << 20;
 
-/// Adds the derived columns to `rows` (fields and lineage), and gives each row its verdict.
+/// Adds the copied and the derived columns to `rows` (fields and lineage), and gives each row its verdict.
 pub(super) fn apply(
     stream: &Stream,
+    dimensions: &[Dimension],
     mut rows: RecordBatch,
     arrived: Timestamp,
 ) -> Result<(RecordBatch, Vec<Verdict>), ArrowError> {
     let mut verdicts = Verdicts((0..rows.num_rows()).map(|_| Verdict::Accepted).collect());
+    for (index, lookup) in stream.lookups.iter().enumerate() {
+        rows = verdicts.look_up(lookup, dimensions.get(index), rows)?;
+    }
     for (name, expression) in &stream.derived {
         let derived = expression.evaluate(&rows)?;
         verdicts.fail(derived.failures, Some(name), "could not be computed");
@@ -62,12 +66,6 @@ pub(super) fn apply(
     Ok((conform(&rows, &arrow_schema(stream.table.message_columns()))?, verdicts.0))
 }
 
-fn with_column(rows: &RecordBatch, name: &str, values: ArrayRef) -> Result<RecordBatch, ArrowError> {
-    let mut fields = rows.schema_ref().fields().to_vec();
-    fields.push(Arc::new(Field::new(name, values.data_type().clone(), true)));
-    RecordBatch::try_new(Arc::new(Schema::new(fields)), [rows.columns(), &[values]].concat())
-}
-
 struct Verdicts(Vec<Verdict>);
 
 impl Verdicts {
@@ -82,6 +80,31 @@ impl Verdicts {
         for Failure { row, reason } in failures {
             self.reject(row, RejectCode::Expression, column, None, format!("{what}: {}", excerpt(reason.as_bytes())));
         }
+    }
+
+    /// Adds the columns that the lookup copies.
+    fn look_up(
+        &mut self,
+        lookup: &Lookup,
+        dimension: Option<&Dimension>,
+        rows: RecordBatch,
+    ) -> Result<RecordBatch, ArrowError> {
+        let mut keys = Vec::new();
+        for expression in &lookup.key {
+            let key = expression.evaluate(&rows)?;
+            self.fail(key.failures, None, &format!("the key for `{}` could not be computed", lookup.from.name));
+            keys.push(key.values);
+        }
+        let views = keys.iter().map(|key| View::new(key)).collect::<Result<Vec<_>, _>>()?;
+        let (columns, missing) = dimension.cloned().unwrap_or_default().find(lookup, &views, rows.num_rows())?;
+        let column = lookup.key.iter().flat_map(|key| key.columns()).next().map(|column| &column.name);
+        for row in missing.into_iter().filter(|_| lookup.on_missing == OnMissing::Reject && dimension.is_some()) {
+            let key = keys.iter().map(|key| array_value_to_string(key, row)).collect::<Result<Vec<_>, _>>()?;
+            let (key, reason) = (excerpt(key.join(", ").as_bytes()), format!("is not in `{}`", lookup.from.name));
+            self.reject(row, RejectCode::Lookup, column, Some(key), reason);
+        }
+        let mut copied = lookup.select.iter().zip(columns);
+        copied.try_fold(rows, |rows, ((_, column), values)| with_column(&rows, &column.name, values))
     }
 
     /// A false condition outranks a failed `derive`, so that `where: n > 0` guards `total / n`.

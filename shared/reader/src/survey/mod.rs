@@ -17,12 +17,13 @@ use crate::json::{Framing, Json, Paths};
 use crate::layout::{field_names, lacking};
 use crate::plan::{Plan, Syntax};
 use crate::rows::Rows;
-use crate::{Input, Load, Options, ReadAs, ReadError, Reader, Receipt, Refusal, SkippedLine, Status};
+use crate::{Dimension, Input, Load, Options, ReadAs, ReadError, Reader, Receipt, Refusal, SkippedLine, Status};
 
 /// A file that has been judged whole. Reading its rows refuses nothing more.
 #[derive(Clone)]
 pub struct Survey {
     stream: Arc<Stream>,
+    lookups: Vec<Dimension>,
     pub(crate) plan: Arc<Plan>,
     pub read_as: ReadAs,
     pub ignored_columns: Vec<String>,
@@ -86,7 +87,7 @@ impl Survey {
                         survey.skipped.extend(total);
                         survey.skipped.sort_by_key(|skipped| skipped.line);
                     }
-                    return Ok(survey);
+                    return Ok(Self { lookups: options.lookups.clone(), ..survey });
                 }
             }
             plan = Arc::new(Plan::of(stream, &plan.text.part, &dialect, encoding, options.limits)?);
@@ -94,7 +95,7 @@ impl Survey {
     }
 
     pub fn reader(&self) -> Result<Reader, ReadError> {
-        Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows))
+        Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.lookups.clone()))
     }
 
     fn conclude(stream: &Arc<Stream>, plan: &Plan, tally: Tally, paths: Option<&Paths>) -> Result<Self, Refusal> {
@@ -127,6 +128,7 @@ impl Survey {
         let ignored = paths.map(|paths| paths.ignored.iter().cloned().collect());
         Ok(Self {
             stream: Arc::clone(stream),
+            lookups: Vec::new(),
             plan: Arc::new(Plan { styles: settled.iter().map(|settled| settled.style).collect(), ..plan.clone() }),
             read_as,
             ignored_columns: ignored

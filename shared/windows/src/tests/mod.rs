@@ -1,15 +1,19 @@
+mod aggregates;
 mod behaviour;
 mod property;
+mod reference;
+mod shapes;
 
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use tidemark_pipeline::{Pipeline, Position, Window};
-use tidemark_store::Store;
+use arrow::array::{ArrayRef, BinaryArray, RecordBatch};
+use tidemark_pipeline::{Kind, Pipeline, Position, Window};
+use tidemark_store::{Entry, Store};
 use tidemark_values::{RowsBuilder, Timestamp, Value, View};
 
-use crate::Operator;
+use crate::{Operator, Output, Stage};
 
 const SECOND: i64 = 1_000_000;
 
@@ -25,129 +29,203 @@ fn event(key: &'static str, second: i64, n: i64) -> Event {
     Event { key: Some(key), second, n: Some(n), x: None }
 }
 
-/// The newest revision of a window's row.
-#[derive(Clone, Debug, PartialEq)]
-struct Outcome {
-    aggregates: Vec<Value<'static>>,
-    is_final: bool,
-    revision: i64,
-    error: Value<'static>,
+fn at(second: i64) -> Value<'static> {
+    Value::Timestamp(Timestamp::from_micros(second * SECOND))
 }
 
-/// Plays the processor: feeds an operator, commits its changes, and keeps what a reader of the output would see.
+/// What a partition of a topic holds.
+#[derive(Clone)]
+enum Input {
+    /// With its `_source`.
+    Row(Event, &'static str),
+    Replacement,
+    Parcel(Vec<u8>),
+}
+
+/// One partition, and the task that reads it.
+struct Lane {
+    stage: Stage,
+    partition: i32,
+    log: Vec<Input>,
+    applied: usize,
+    operator: Operator,
+    store: Store,
+}
+
+type Row = BTreeMap<String, Value<'static>>;
+
+/// What a reader of a topic has: by key, the newest row, or only the last revision of one that has been deleted.
+#[derive(Default)]
+struct Reader(BTreeMap<String, (Option<Row>, i64)>);
+
+/// Plays Kafka and the processors: feeds the operators, commits their changes, and keeps what readers would see.
 struct Driver {
     window: Arc<Window>,
-    store: Store,
-    operator: Operator,
-    offset: i64,
-    results: BTreeMap<(Option<String>, i64), Outcome>,
-    /// The last revision of each key that has been deleted.
-    deleted: BTreeMap<(Option<String>, i64), i64>,
-    /// Offsets and reasons.
-    late: Vec<(i64, String)>,
+    lanes: Vec<Lane>,
+    results: Reader,
+    alerts: Reader,
+    /// Partitions, offsets and reasons.
+    late: Vec<(i64, i64, String)>,
+}
+
+impl Reader {
+    fn rows(&self) -> Vec<&Row> {
+        self.0.values().filter_map(|(row, _)| row.as_ref()).collect()
+    }
+
+    fn receive(&mut self, Output { table, deleted, rows }: &Output) {
+        for key in View::rows(deleted).unwrap() {
+            assert!(self.0.get_mut(&format!("{key:?}")).unwrap().0.take().is_some(), "only what is there is deleted");
+        }
+        for cells in View::rows(rows).unwrap() {
+            let row: Row = table
+                .columns
+                .iter()
+                .zip(cells)
+                .map(|(column, cell)| (column.name.clone(), cell.into_owned()))
+                .collect();
+            let key: Vec<_> = table.key_columns().iter().map(|column| &row[&column.name]).collect();
+            let (Value::Int(revision), is_final) = (&row["revision"], row.get("final")) else { panic!("{row:?}") };
+            let (before, last) = self.0.insert(format!("{key:?}"), (Some(row.clone()), *revision)).unwrap_or_default();
+            assert!(*revision > last, "revisions grow");
+            assert!(
+                before.is_none_or(|before| before.get("final") <= is_final),
+                "a final row stays so until it is deleted"
+            );
+        }
+    }
 }
 
 impl Driver {
-    /// A window of one minute by `key`, with the given further settings.
+    /// A window of one minute by `key` over one partition, with the given further settings.
     fn new(settings: &str) -> Self {
-        Self::of_stream("load: append", settings)
+        Self::of("topic: {partitions: 1}", &format!("tumble: 1m, by: [key], {settings}"))
     }
 
-    fn of_stream(stream: &str, settings: &str) -> Self {
+    fn of(stream: &str, window: &str) -> Self {
         let text = format!(
-            "{{name: p, streams: {{s: {{{stream}, time: at, fields: {{key: text, at: timestamp, n: int, x: float}}}}}},
-              windows: {{w: {{from: s, tumble: 1m, by: [key], {settings}}}}}}}"
+            "{{name: p, streams: {{s: {{{stream}, key: key, time: at, fields: {{key: text, at: timestamp, n: int, x: float}}}}}},
+              windows: {{w: {{from: s, {window}}}}}}}"
         );
-        let window = Pipeline::parse(&text, Path::new("test")).unwrap().windows.remove(0);
-        let store = Store::in_memory().unwrap();
-        let operator = Operator::restore(Arc::clone(&window), &store).unwrap();
-        Self {
-            window,
-            store,
-            operator,
-            offset: 0,
-            results: BTreeMap::new(),
-            deleted: BTreeMap::new(),
-            late: Vec::new(),
-        }
-    }
-
-    fn apply(&mut self, events: &[Event]) {
-        self.apply_from("http", events);
-    }
-
-    fn apply_from(&mut self, source: &str, events: &[Event]) {
-        let mut rows = RowsBuilder::new(&self.window.stream.table.columns);
-        for event in events {
-            let at = Value::Timestamp(Timestamp::from_micros(event.second * SECOND));
-            let (n, x) = (event.n.map_or(Value::Null, Value::Int), event.x.map_or(Value::Null, Value::Float));
-            let lineage =
-                ["load".into(), Value::Int(1), Value::Null, Value::Null, source.into(), at.clone(), Value::Null];
-            let position = [Value::Int(0), Value::Int(self.offset)];
-            rows.push([event.key.into(), at, n, x].into_iter().chain(lineage).chain(position)).unwrap();
-            self.offset += 1;
-        }
-        self.operator.apply(&rows.finish().unwrap(), &self.store).unwrap();
-    }
-
-    fn commit(&mut self) {
-        let changes = self.operator.flush(Position { offset: self.offset, topic_id: None }, &self.store).unwrap();
-        self.store.write(&changes.state, None).unwrap();
-        let views = View::all(&changes.rows).unwrap();
-        for row in 0..changes.rows.num_rows() {
-            self.receive(&views.iter().map(|view| view.get(row).into_owned()).collect::<Vec<_>>());
-        }
-        let keys = View::all(&changes.deleted).unwrap();
-        for row in 0..changes.deleted.num_rows() {
-            let name = if let Value::Text(key) = keys[0].get(row) { Some(key.to_string()) } else { None };
-            let key = (name, keys[1].get(row).instant().unwrap().micros() / SECOND);
-            self.deleted.extend(self.results.remove_entry(&key).map(|(key, outcome)| (key, outcome.revision)));
-        }
-        for late in &changes.late {
-            let (View::Int(offsets), View::Text(reasons)) =
-                (View::named(late, "_offset").unwrap(), View::named(late, "_reason").unwrap())
-            else {
-                panic!("wrong types")
-            };
-            self.late.extend(offsets.iter().zip(reasons).map(|(offset, why)| (offset.unwrap(), why.unwrap().into())));
-        }
-    }
-
-    fn receive(&mut self, row: &[Value<'static>]) {
-        let [key, Value::Timestamp(start), _, aggregates @ .., Value::Bool(is_final), Value::Int(revision), error] =
-            row
-        else {
-            panic!("not a window's row: {row:?}")
+        let window =
+            Pipeline::parse(&text, Path::new("test")).unwrap_or_else(|error| panic!("{error}")).windows.remove(0);
+        let lane = |stage, partition| {
+            let store = Store::in_memory().unwrap();
+            let operator = Operator::restore(&window, stage, partition, &store).unwrap();
+            Lane { stage, partition, log: Vec::new(), applied: 0, operator, store }
         };
-        let key = if let Value::Text(key) = key { Some(key.to_string()) } else { None };
-        let outcome =
-            Outcome { aggregates: aggregates.to_vec(), is_final: *is_final, revision: *revision, error: error.clone() };
-        let key = (key, start.micros() / SECOND);
-        assert!(self.deleted.get(&key) < Some(revision), "a key that comes back has a higher revision");
-        let before = self.results.insert(key, outcome);
-        let first = if self.window.stream.table.replacing.is_empty() { 1 } else { *revision };
-        assert_eq!(*revision, before.as_ref().map_or(first, |before| before.revision + 1), "revisions count up");
-        assert!(*is_final || before.is_none_or(|before| !before.is_final), "a final row stays final");
+        let lanes =
+            Stage::all(&window).flat_map(|(stage, _, count)| (0..count).map(move |each| lane(stage, each))).collect();
+        Self { window, lanes, results: Reader::default(), alerts: Reader::default(), late: Vec::new() }
+    }
+
+    fn partitions(&self) -> usize {
+        self.window.stream.table.topic.partitions as usize
+    }
+
+    fn publish(&mut self, source: &'static str, events: &[Event]) {
+        for event in events {
+            let partition = event.key.map_or(0, |key| key.bytes().map(usize::from).sum()) % self.partitions();
+            self.lanes[partition].log.push(Input::Row(*event, source));
+        }
+    }
+
+    /// Has a lane read up to `count` messages, as long as its work stays below `most`.
+    fn read(&mut self, lane: usize, count: usize, most: usize) {
+        let Lane { partition, log, applied, operator, .. } = &mut self.lanes[lane];
+        let (mut rows, mut parcels) = (RowsBuilder::new(&self.window.stream.table.columns), Vec::new());
+        for (offset, input) in log.iter().enumerate().skip(*applied).take(count) {
+            match input {
+                Input::Replacement if offset == *applied => {
+                    operator.replace();
+                    *applied += 1;
+                }
+                Input::Replacement => break,
+                Input::Parcel(parcel) => parcels.push(parcel.as_slice()),
+                Input::Row(Event { key, second, n, x }, source) => {
+                    let fields = [(*key).into(), at(*second), n.map(Value::Int).into(), x.map(Value::Float).into()];
+                    let lineage =
+                        ["load".into(), Value::Int(1), Value::Null, Value::Null, (*source).into(), at(0), Value::Null];
+                    rows.push(
+                        fields
+                            .into_iter()
+                            .chain(lineage)
+                            .chain([Value::Int((*partition).into()), Value::Int(offset as i64)]),
+                    )
+                    .unwrap();
+                }
+            }
+        }
+        let parcels = (!parcels.is_empty()).then(|| Arc::new(BinaryArray::from(parcels)) as ArrayRef);
+        let batch =
+            parcels.map_or(rows.finish(), |parcels| RecordBatch::try_from_iter([("message", parcels)])).unwrap();
+        if batch.num_rows() > 0 {
+            *applied += operator.apply(&batch, most).unwrap();
+        }
+    }
+
+    /// Returns the changes to its state.
+    fn commit(&mut self, lane: usize) -> Vec<Entry> {
+        let Lane { applied, operator, store, .. } = &mut self.lanes[lane];
+        let changes = operator.flush(Position { offset: *applied as i64, topic_id: None }, store).unwrap();
+        store.write(&changes.state, None).unwrap();
+        for output in &changes.outputs {
+            match output.table.kind {
+                Kind::Window => self.results.receive(output),
+                Kind::Alerts => self.alerts.receive(output),
+                _ => self.late.extend(View::rows(&output.rows).unwrap().map(|row| match row.as_slice() {
+                    [.., Value::Int(partition), Value::Int(offset), Value::Text(why)] => {
+                        (*partition, *offset, why.to_string())
+                    }
+                    other => panic!("{other:?}"),
+                })),
+            }
+        }
+        let first = self.partitions();
+        changes
+            .parcels
+            .into_iter()
+            .for_each(|(to, parcel)| self.lanes[first + to as usize].log.push(Input::Parcel(parcel)));
+        changes.state
+    }
+
+    /// Every lane reads to its end and commits. With `now`, each is idle at that second.
+    fn drain(&mut self, now: Option<i64>) {
+        for lane in 0..self.lanes.len() {
+            while self.lanes[lane].applied < self.lanes[lane].log.len() {
+                self.read(lane, usize::MAX, usize::MAX);
+            }
+            now.inspect(|now| _ = self.idle_at(lane, *now));
+            self.commit(lane);
+        }
     }
 
     fn feed(&mut self, events: &[Event]) {
-        self.apply(events);
-        self.commit();
+        self.publish("http", events);
+        self.drain(None);
     }
 
-    fn idle_at(&mut self, second: i64) -> bool {
-        self.operator.close_idle(Timestamp::from_micros(second * SECOND))
+    fn idle_at(&mut self, lane: usize, second: i64) -> bool {
+        self.lanes[lane].operator.close_idle(Timestamp::from_micros(second * SECOND))
     }
 
     /// Loses whatever was not committed.
-    fn crash(&mut self) {
-        self.operator = Operator::restore(Arc::clone(&self.window), &self.store).unwrap();
-        self.offset = self.operator.position().offset;
+    fn crash(&mut self, lane: usize) {
+        let lane = &mut self.lanes[lane];
+        lane.operator = Operator::restore(&self.window, lane.stage, lane.partition, &lane.store).unwrap();
+        lane.applied = lane.operator.position().offset as usize;
     }
 
-    /// The first aggregate of a row, and whether the row is final.
+    /// The first column of `select` in a row, and whether the row is final.
     fn result(&self, key: &str, start: i64) -> (Value<'static>, bool) {
-        let outcome = &self.results[&(Some(key.to_owned()), start)];
-        (outcome.aggregates[0].clone(), outcome.is_final)
+        let is_it =
+            |row: &&Row| row.get("key").is_none_or(|own| *own == key.into()) && row["window_start"] == at(start);
+        let row = self.results.rows().into_iter().find(is_it).unwrap();
+        (row[&self.window.select[0].0.name].clone(), row["final"] == Value::Bool(true))
+    }
+
+    /// How many entries of one kind the first lane has stored.
+    fn stored(&self, kind: u8) -> usize {
+        self.lanes[0].store.snapshot().unwrap().entries().unwrap().iter().filter(|entry| entry.key[0] == kind).count()
     }
 }

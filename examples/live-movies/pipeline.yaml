@@ -1,0 +1,42 @@
+# yaml-language-server: $schema=../../schemas/pipeline.schema.json
+name: live-movies
+
+streams:
+  reviews:
+    key: movie
+    fields:
+      movie: {type: text, required: true, from: [title]}
+      review: {type: text, required: true, from: [text]}
+    derive:
+      # Sentiment runs from -1 to 1.
+      rating: CAST(round(3 + 2 * sentiment(review)) AS BIGINT)
+
+  clicks:
+    key: movie
+    time: event_time
+    fields:
+      movie: {type: text, required: true, from: [title]}
+      clicked_at: timestamp
+    derive:
+      event_time: coalesce(clicked_at, _ingested_at)
+
+windows:
+  top_rated:
+    from: reviews
+    running: true
+    by: [movie]
+    select:
+      average_rating: avg(rating)
+      reviews: count(*)
+    top: {n: 10, by: [average_rating, reviews]}
+    postgres: true
+
+  top_clicked:
+    from: clicks
+    tumble: 1h
+    watermark: 1m
+    by: [movie]
+    select:
+      clicks: count(*)
+    top: {n: 10, by: clicks}
+    postgres: true

@@ -1,0 +1,77 @@
+//! The work of one window on one partition.
+
+use arrow::array::RecordBatch;
+use tidemark_codec::{Encoder, Message};
+use tidemark_kafka::{Journal, Outgoing};
+use tidemark_pipeline::{Position, TopicId, Window};
+use tidemark_values::Timestamp;
+use tidemark_windows::{Changes, Operator, Output};
+use tidemark_workers::Failure;
+
+use crate::meter::Meter;
+
+/// A transaction must end within its timeout, so it changes about this many results at most.
+pub const MAX_WORK: usize = 400_000;
+pub const MAX_ROWS: usize = 200_000;
+
+/// **Why nothing is lost or doubled.** Each input partition has a [`Journal`]. One transaction carries all that the
+/// operator sends out, the changed state and, as part of that state, the input offset. So whoever takes the journal
+/// next goes on from exactly the messages that the committed output reflects. Regrouping is two such steps in a row.
+pub struct Task<'a> {
+    pub journal: Journal,
+    pub operator: Operator,
+    pub is_closing: bool,
+    /// In rows.
+    pub uncommitted: usize,
+    /// When the oldest uncommitted row reached ingest.
+    pub arrived: Option<Timestamp>,
+    pub meter: Meter<'a>,
+}
+
+/// What the tasks of a window share.
+pub struct Wiring<'a> {
+    pub window: &'a Window,
+    /// Of the topic that they read.
+    pub topic_id: TopicId,
+    /// One for each of the window's tables.
+    pub encoders: Vec<Encoder>,
+}
+
+impl Task<'_> {
+    /// Commits on the way if the rows are too much for one transaction.
+    pub fn apply(&mut self, rows: &RecordBatch, offsets: &[i64], wiring: &Wiring<'_>) -> Result<(), Failure> {
+        let mut taken = 0;
+        self.uncommitted += rows.num_rows();
+        loop {
+            taken += self.operator.apply(&rows.slice(taken, rows.num_rows() - taken), MAX_WORK)?;
+            let Some(&next) = offsets.get(taken) else { return Ok(()) };
+            self.commit(Position::new(next, wiring.topic_id), wiring)?;
+        }
+    }
+
+    pub fn commit(&mut self, position: Position, wiring: &Wiring<'_>) -> Result<(), Failure> {
+        (self.is_closing, self.uncommitted) = (false, 0);
+        let Changes { outputs, parcels, state, tally } = self.operator.flush(position, self.journal.store())?;
+        let (mut outgoing, arrived) = (Vec::new(), self.arrived.take());
+        for encoder in &wiring.encoders {
+            for Output { table, deleted, rows } in outputs.iter().filter(|it| it.table.name == encoder.table().name) {
+                let messages = [encoder.tombstones(deleted)?, encoder.encode(rows)?].into_iter().flatten().collect();
+                outgoing.push(Outgoing { arrived, ..Outgoing::new(&table.topic.name, messages) });
+            }
+        }
+        if let Some(regroup) = &wiring.window.regroup {
+            let message = |(partition, parcel): (_, Vec<u8>)| Message {
+                key: None,
+                value: Some(parcel.into()),
+                partition: Some(partition),
+            };
+            outgoing.push(Outgoing {
+                arrived,
+                ..Outgoing::new(&regroup.table.topic.name, parcels.into_iter().map(message).collect())
+            });
+        }
+        self.journal.commit(&outgoing, &state)?;
+        self.meter.committed(tally, &outputs);
+        Ok(())
+    }
+}

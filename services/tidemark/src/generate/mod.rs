@@ -1,0 +1,66 @@
+//! `tidemark generate`.
+
+mod invent;
+mod rows;
+
+use std::io::Write;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rows::Rows;
+use tidemark_pipeline::{Pipeline, nearest};
+use tidemark_reader::{Input, Status};
+
+use crate::cli::GenerateArgs;
+use crate::client::{Client, Post};
+use crate::{deployment, report, text};
+
+const SEND_EVERY: Duration = Duration::from_millis(100);
+const MAX_ROWS_PER_REQUEST: u64 = 10_000;
+
+pub fn generate(args: &GenerateArgs) -> Result<ExitCode> {
+    let (name, stream) = args.stream.split_once('.').context("name the stream like PIPELINE.STREAM")?;
+    let path = args.pipeline.clone().map_or_else(|| deployment::pipeline_path(name, &args.data.path), Ok)?;
+    let pipeline = Pipeline::load(&path)?;
+    let names = pipeline.streams.iter().map(|stream| stream.table.name.as_str());
+    let stream = pipeline
+        .stream(stream)
+        .with_context(|| format!("there is no stream `{stream}`; {}", nearest(stream, names)))?;
+    let sample = args.like.clone().or_else(|| rows::sample_beside(&path, &pipeline, stream));
+    let mut rows = Rows::new(stream, sample.as_deref(), args.seed.unwrap_or_else(rand::random))?;
+    let client = (!args.print).then(|| Client::new(&args.client, &args.data.path, &args.stream)).transpose()?;
+
+    let by_time = args.duration.map(|duration| (duration.as_secs_f64() * args.rate).ceil() as u64);
+    let (total, started) = (args.rows.into_iter().chain(by_time).min().unwrap_or(u64::MAX), Instant::now());
+    let (mut sent, mut rejected) = (0, 0);
+    while sent < total && args.duration.is_none_or(|duration| started.elapsed() < duration + SEND_EVERY) {
+        let due = ((started.elapsed() + SEND_EVERY).as_secs_f64() * args.rate).ceil() as u64;
+        let count = (due.min(total) - sent).min(MAX_ROWS_PER_REQUEST);
+        let lines = rows.lines(count as usize)?;
+        match &client {
+            _ if count == 0 => {}
+            Some(client) => rejected += send(client, &args.stream, lines)?,
+            None => std::io::stdout().write_all(&lines)?,
+        }
+        sent += count;
+        if sent < total && count < MAX_ROWS_PER_REQUEST {
+            std::thread::sleep(SEND_EVERY);
+        }
+    }
+    if client.is_some() {
+        let (sent, rejected) = (text::count(sent, "row"), text::grouped(rejected));
+        writeln!(std::io::stdout(), "{}: {sent} sent in {:.1?}, {rejected} rejected", args.stream, started.elapsed())?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Returns how many rows were rejected, which a lookup may do to any.
+fn send(client: &Client<'_>, stream: &str, lines: Vec<u8>) -> Result<u64> {
+    let key = uuid::Uuid::new_v4().to_string();
+    let receipt = client.post(&Post { input: &Input::from(lines), name: None, query: "", key: &key })?;
+    if receipt.status == Status::Refused {
+        bail!("{}", report::receipt("generated rows", stream, &receipt));
+    }
+    Ok(receipt.rejected)
+}

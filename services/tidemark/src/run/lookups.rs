@@ -1,0 +1,34 @@
+//! The streams that are looked up, as the lake has them.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use tidemark_lake::Lake;
+use tidemark_pipeline::{Stream, Table};
+use tidemark_reader::Dimension;
+
+/// By the stream that looks, with the name of the one that each is of.
+#[derive(Default)]
+pub struct Dimensions(HashMap<String, Vec<(String, Dimension)>>);
+
+impl Dimensions {
+    pub async fn of(&mut self, stream: &Stream, lake: &Lake) -> Result<Vec<Dimension>> {
+        if !self.0.contains_key(&stream.table.name) {
+            let mut all = Vec::new();
+            for lookup in &stream.lookups {
+                let (mut dimension, mut table) = (Dimension::default(), lake.writer(&lookup.from).await?);
+                for files in table.log().files_by_commit() {
+                    dimension.add(lookup, &table.read_in_order(&files).await?)?;
+                }
+                all.push((lookup.from.name.clone(), dimension));
+            }
+            self.0.insert(stream.table.name.clone(), all);
+        }
+        Ok(self.0[&stream.table.name].iter().map(|(_, dimension)| dimension.clone()).collect())
+    }
+
+    /// For a stream that is about to get rows.
+    pub fn forget(&mut self, stream: &Table) {
+        self.0.retain(|_, all| all.iter().all(|(from, _)| *from != stream.name));
+    }
+}

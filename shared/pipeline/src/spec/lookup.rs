@@ -1,0 +1,77 @@
+use std::ops::Deref;
+
+use schemars::JsonSchema;
+use serde::de::{Error, Unexpected};
+use serde::{Deserialize, Deserializer};
+
+use super::shorthand::Shape;
+use super::{Columns, Named, Text};
+
+/// Columns to copy into each row from a stream that has a primary key.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Lookup")]
+pub struct LookupSpec {
+    /// The stream to look in.
+    pub from: Text,
+    /// A field or an SQL expression for each column of its primary key. Fields of the same names by default.
+    pub key: Option<Columns>,
+    /// Its columns to copy, as a list or under new names.
+    pub select: Named,
+    #[serde(default, deserialize_with = "null_or_reject")]
+    #[schemars(with = "Option<OnMissing>")]
+    pub on_missing: OnMissing,
+}
+
+/// What becomes of a row whose key is not found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum OnMissing {
+    /// The copied columns are null.
+    #[default]
+    Null,
+    /// It goes to the rejects.
+    Reject,
+}
+
+/// To YAML, a bare `null` is no word.
+fn null_or_reject<'de, D: Deserializer<'de>>(deserializer: D) -> Result<OnMissing, D::Error> {
+    Option::deserialize(deserializer).map(Option::unwrap_or_default)
+}
+
+/// One lookup, or a list of them.
+#[derive(Debug, JsonSchema)]
+#[schemars(untagged)]
+pub enum Lookups {
+    One(Box<LookupSpec>),
+    Several(Vec<LookupSpec>),
+}
+
+impl Default for Lookups {
+    fn default() -> Self {
+        Self::Several(Vec::new())
+    }
+}
+
+impl<'de> Deserialize<'de> for Lookups {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Shape::deserialize(deserializer)? {
+            Shape::Map(one) => Ok(Self::One(one)),
+            Shape::List(several) => Ok(Self::Several(several)),
+            Shape::Text(text) => {
+                Err(Error::invalid_type(Unexpected::Str(&text), &"{from: STREAM, key: FIELD, select: [COLUMN]}"))
+            }
+        }
+    }
+}
+
+impl Deref for Lookups {
+    type Target = [LookupSpec];
+
+    fn deref(&self) -> &[LookupSpec] {
+        match self {
+            Self::One(one) => std::slice::from_ref(one),
+            Self::Several(several) => several,
+        }
+    }
+}

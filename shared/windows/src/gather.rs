@@ -1,0 +1,171 @@
+//! The work that is done for each row: deciding whether it counts, and adding it to one partial result.
+
+use std::collections::HashSet;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
+use arrow::compute::take_record_batch;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+use tidemark_pipeline::{Shape, Window};
+use tidemark_values::{Timestamp, View};
+
+use crate::WindowError;
+use crate::group::{Part, Partial};
+use crate::inputs::Inputs;
+use crate::slice::{Place, Slicer};
+use crate::state::{Progress, encode_by};
+
+/// A Postgres index entry holds about 2,700 bytes.
+const MAX_KEY_BYTES: usize = 2400;
+/// A partial result must fit in a message. Beyond this, another is begun.
+const MAX_PARTIAL_BYTES: usize = 256 << 10;
+/// After the values of `by`, a partial result's name has its slice, and whether its rows are replaceable.
+const NAME_SUFFIX: usize = 9;
+
+/// What became of some rows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub on_time: u64,
+    /// Counted in a window that had closed.
+    pub amended: u64,
+    /// Sent to the late table.
+    pub late: u64,
+    pub filtered: u64,
+}
+
+/// What one partition of a stream has brought since the last flush.
+pub(crate) struct Gather {
+    window: Arc<Window>,
+    partition: u16,
+    slicer: Slicer,
+    /// By name, each with the bytes that it has grown by.
+    filling: IndexMap<Vec<u8>, (Part, usize), RandomState>,
+    full: Vec<Partial>,
+    /// Of hopping windows: a hash for each key and [neighbourhood](Place::neighbourhood) that has rows.
+    neighbourhoods: HashSet<u64, RandomState>,
+    pub late: Vec<RecordBatch>,
+    pub tally: Tally,
+}
+
+impl Gather {
+    pub fn new(window: &Arc<Window>, partition: u16) -> Self {
+        let (filling, full, neighbourhoods, late, tally) = Default::default();
+        let (window, slicer) = (Arc::clone(window), Slicer::new(window.shape));
+        Self { window, partition, slicer, filling, full, neighbourhoods, late, tally }
+    }
+
+    /// Roughly how many results the rows so far will change.
+    pub fn work(&self) -> usize {
+        (self.filling.len() + self.full.len()).max(self.neighbourhoods.len() * self.overlap())
+    }
+
+    /// Takes rows until [`work`](Self::work) reaches `most`, and returns how many. The watermark moves row by row, so
+    /// how they are batched changes nothing.
+    pub fn apply(&mut self, rows: &RecordBatch, progress: &mut Progress, most: usize) -> Result<usize, WindowError> {
+        let window = Arc::clone(&self.window);
+        let mut inputs = Inputs::evaluate(&window, rows)?;
+        let mut failures = std::mem::take(&mut inputs.failures);
+        let (times, keys, arguments) =
+            (View::named(rows, &window.stream.time)?, views(&inputs.keys)?, views(&inputs.arguments)?);
+        let stream = &window.stream.table;
+        let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
+
+        let (mut name, mut diverted, mut row) = (Vec::new(), Vec::new(), 0);
+        while row < rows.num_rows() && self.work() < most {
+            let time = window.event_time(&times.get(row));
+            match (time, failures.remove(&row)) {
+                (None, _) => diverted.push((row, "it has no event time".to_owned())),
+                (_, Some(reason)) => diverted.push((row, reason)),
+                _ if !inputs.is_selected(row) => self.tally.filtered += 1,
+                (Some(time), None) => {
+                    name = encode_by(keys.iter().map(|key| key.get(row)), name)?;
+                    let place = self.slicer.place(time);
+                    match self.admit(&place, &name, progress) {
+                        Ok(()) => {
+                            let is_replaceable = replaceable.as_ref().is_some_and(|replaceable| replaceable.value(row));
+                            self.count(&mut name, &place, is_replaceable, |part| part.add(&arguments, row, time));
+                        }
+                        Err(reason) => diverted.push((row, reason)),
+                    }
+                }
+            }
+            progress.watermark.advance(time.unwrap_or(Timestamp::MIN) - window.delay);
+            row += 1;
+        }
+        self.divert(rows, diverted)?;
+        Ok(row)
+    }
+
+    /// Forgets the rows that a new load replaces.
+    pub fn replace(&mut self) {
+        self.filling.retain(|_, (part, _)| part.replaced_by.is_none());
+        self.full.retain(|partial| partial.part.replaced_by.is_none());
+    }
+
+    pub fn take(&mut self) -> Vec<Partial> {
+        self.neighbourhoods.clear();
+        let filling = std::mem::take(&mut self.filling).into_iter().map(|(name, (part, _))| partial(name, part));
+        std::mem::take(&mut self.full).into_iter().chain(filling).collect()
+    }
+
+    fn overlap(&self) -> usize {
+        if let Shape::Grid(grid) = self.window.shape { grid.overlap() } else { 1 }
+    }
+
+    /// The error says why the row goes to the late table.
+    fn admit(&mut self, place: &Place, by: &[u8], progress: &Progress) -> Result<(), String> {
+        let watermark = progress.watermark.time();
+        if !place.is_storable {
+            return Err("its window reaches outside the years 1 to 9999".to_owned());
+        } else if by.len() > MAX_KEY_BYTES {
+            return Err(format!("its values of `by` are too long: they may have {MAX_KEY_BYTES} bytes"));
+        } else if self.window.is_sealed(place.first_end, watermark) {
+            return Err(format!("late: the watermark was already at {watermark}"));
+        }
+        let is_closed = place.first_end <= watermark.max(progress.closed.time());
+        *if is_closed { &mut self.tally.amended } else { &mut self.tally.on_time } += 1;
+        Ok(())
+    }
+
+    /// `name` comes with the values of `by`.
+    fn count(&mut self, name: &mut Vec<u8>, place: &Place, is_replaceable: bool, add: impl FnOnce(&mut Part) -> usize) {
+        let by = name.len();
+        name.extend(place.slice.to_be_bytes().into_iter().chain([is_replaceable.into()]));
+        let index = self.filling.get_index_of(name).unwrap_or_else(|| {
+            if self.overlap() > 1 {
+                self.neighbourhoods.insert(self.filling.hasher().hash_one((&name[..by], place.neighbourhood)));
+            }
+            let part = Part::new(&self.window, place.interval, is_replaceable.then_some(self.partition));
+            self.filling.insert_full(name.clone(), (part, 0)).0
+        });
+        let (part, bytes) = &mut self.filling[index];
+        part.interval = part.interval.hull(place.interval);
+        *bytes += add(part);
+        if *bytes >= MAX_PARTIAL_BYTES {
+            self.full.extend(self.filling.swap_remove_index(index).map(|(name, (part, _))| partial(name, part)));
+        }
+    }
+
+    /// Keeps the given rows of a batch, each with its reason, for the late table.
+    fn divert(&mut self, rows: &RecordBatch, diverted: Vec<(usize, String)>) -> Result<(), WindowError> {
+        if !diverted.is_empty() {
+            self.tally.late += diverted.len() as u64;
+            let indices: UInt64Array = diverted.iter().map(|(row, _)| *row as u64).collect();
+            let mut columns = take_record_batch(rows, &indices)?.columns().to_vec();
+            columns.push(Arc::new(StringArray::from_iter_values(diverted.into_iter().map(|(_, reason)| reason))));
+            self.late.push(RecordBatch::try_new(self.window.late.schema(), columns)?);
+        }
+        Ok(())
+    }
+}
+
+fn partial(mut name: Vec<u8>, part: Part) -> Partial {
+    name.truncate(name.len() - NAME_SUFFIX);
+    Partial { by: name, part }
+}
+
+fn views(arrays: &[ArrayRef]) -> Result<Vec<View<'_>>, WindowError> {
+    arrays.iter().map(|values| Ok(View::new(values)?)).collect()
+}
