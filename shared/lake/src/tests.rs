@@ -162,7 +162,7 @@ async fn a_changed_table_and_a_lost_log_are_refused() {
     let lake = Fixture::new();
     lake.write(&mut lake.writer().await, (0, 1), &[(Some("a"), 0, 1, 1)]).await;
     let changed = lake.lake.writer(&window("count(k)")).await.err().unwrap().to_string();
-    assert!(changed.contains("`select count(*) from s") && changed.contains("became `select count(k)"), "{changed}");
+    assert!(changed.contains("`n: count(*)` became `n: count(k)`"), "{changed}");
 
     std::fs::remove_dir_all(lake.lake.folder(&lake.table).join("_delta_log")).unwrap();
     assert!(matches!(lake.lake.writer(&lake.table).await, Err(LakeError::LogMissing { .. })));

@@ -39,7 +39,7 @@ metrics! {
         "Rows read by a window: on_time, amended (a closed window), late (to the late table) or filtered.";
     WINDOW_OUTPUT: IntCounterVec "window_output_rows_total" ["pipeline", "window"] "Revisions sent to a window's topic.";
     WINDOW_OVERFLOWS: IntCounterVec "window_overflows_total" ["pipeline", "window"]
-        "Revisions with a result that does not fit its type.";
+        "Revisions with a result that does not fit its type or could not be computed.";
     WATERMARK: GaugeVec "watermark_timestamp_seconds" ["pipeline", "window", "partition"] "A partition's watermark.";
     EVENT_LAG: GaugeVec "event_lag_seconds" ["pipeline", "window", "partition"]
         "How far a partition's greatest event time is behind the clock.";

@@ -25,11 +25,13 @@ impl Deployment {
         producer.flush(*PATIENCE).unwrap();
     }
 
-    /// Deletes all that six partitions hold, as retention would.
+    /// Deletes all that a topic holds, as retention would.
     pub fn expire(&self, topic: &str) {
         let (admin, topic, options) = self.admin(topic);
         let mut ends = TopicPartitionList::new();
-        (0..6).for_each(|partition| ends.add_partition_offset(&topic, partition, Offset::End).unwrap());
+        let metadata = admin.inner().fetch_metadata(Some(&topic), *super::PATIENCE).unwrap();
+        let partitions = 0..metadata.topics()[0].partitions().len() as i32;
+        partitions.for_each(|partition| ends.add_partition_offset(&topic, partition, Offset::End).unwrap());
         block_on(admin.delete_records(&ends, &options))
             .unwrap()
             .elements()
