@@ -129,7 +129,9 @@ fn run_follows_the_same_changes() {
     folder.write("pipeline.yaml", regrouped(&added).replace("note: text", "note: text, more: int"));
     folder.run(&["run", ".", "--input", "first.csv"]).fails_with("`tidemark rebuild shop.hourly");
     folder.run(&["query", "SELECT more FROM shop.sales"]).fails_with("more");
+    folder.run(&["audit", "."]).fails_with("pipeline file = table");
     folder.run(&["rebuild", "shop.hourly"]).lines();
+    folder.load(&["first.csv"]);
     let query = "SELECT sales, half, country_name('it'), sentiment('fine') > 0, (SELECT count(more) FROM shop.sales) FROM shop.hourly";
     assert_eq!(folder.run(&["query", query, "--format", "csv"]).lines()[1..], ["3,6.25,Italy,true,0"]);
     folder.run(&["audit", "."]).lines();

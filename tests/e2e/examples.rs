@@ -25,6 +25,18 @@ fn taxi_trips_are_summed_by_the_borough_they_look_up_and_by_local_day() {
 }
 
 #[test]
+fn audit_agrees_with_what_is_decided_by_the_last_digits_of_floats() {
+    let folder = Folder::new(
+        "{name: p, streams: {s: {fields: {g: int, f: float}}}, windows: {w: {from: s, running: true, by: g, top: {n: 20, by: total},
+          select: {total: sum(f), mean: 'round(avg(f), 2)', whole: floor(total)}}}}",
+    );
+    let row = |n: i32| format!("{},{:.2}\n", n % 50, f64::from(n * n % 23 - 11) * 0.05);
+    folder.write("rows.csv", (0..400).map(row).collect::<String>());
+    folder.load(&["rows.csv"]);
+    folder.run(&["audit", "."]).lines();
+}
+
+#[test]
 fn generated_reviews_and_clicks_are_ranked_for_the_consumer_in_the_readme() {
     let deployment = Deployment::new(&example("live-movies/pipeline.yaml"));
     for file in ["reviews.jsonl", "clicks.jsonl"] {

@@ -64,8 +64,6 @@ impl Replica {
             if unread.iter().all(|extent| extent.is_empty()) {
                 return Ok(());
             }
-            // Rows of a newer schema could not be read, and must not be passed over.
-            cluster.check_current(&lookup.from)?;
             let (mut dimension, mut replaced_at) = (self.dimension.clone(), self.replaced_at.clone());
             cluster.read_rows(&lookup.from, &unread, |decoded| {
                 if let Some(bad) = decoded.bad.first() {
@@ -74,6 +72,7 @@ impl Replica {
                 decoded.replaced_at.inspect(|offset| replaced_at[decoded.rows.partition as usize] = *offset);
                 Ok::<_, KafkaError>(dimension.add(lookup, &decoded.rows.batch)?)
             })?;
+            cluster.check_types(&lookup.from, |name| lookup.select.iter().any(|(copied, _)| copied == name))?;
             if replaced_at == self.replaced_at {
                 (self.dimension, self.next) = (dimension, unread.iter().map(|extent| extent.end).collect());
                 return Ok(());

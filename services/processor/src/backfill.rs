@@ -6,16 +6,23 @@
 
 use std::collections::BTreeMap;
 
-use arrow::array::{AsArray, BooleanArray, RecordBatch};
+use arrow::array::{AsArray, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::{filter_record_batch, or};
-use arrow::datatypes::Int64Type;
-use tidemark_pipeline::{Position, Table, columns};
+use tidemark_pipeline::{Position, columns};
+use tidemark_values::Timestamp;
 use tidemark_windows::by_position;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
 
 use crate::Processor;
 use crate::task::{MAX_ROWS, Task, Wiring};
+
+/// A task, and the offset after the last row that it has been given.
+struct Filling<'t, 'a> {
+    partition: i32,
+    task: &'t mut Task<'a>,
+    next: i64,
+}
 
 impl Processor {
     /// Leaves a task as it is if the lake cannot close its gap. Reading the topic then fails, and says so.
@@ -28,8 +35,9 @@ impl Processor {
         let stream = &wiring.window.stream.table;
         let extents = self.cluster.extents(&stream.topic.name)?;
         let first = |partition: i32| extents.get(partition as usize).map_or(0, |extent| extent.start);
-        let mut behind: Vec<_> =
-            tasks.iter_mut().filter(|(own, task)| task.operator.position().offset < first(**own)).collect();
+        let all = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(wiring.topic_id));
+        let all = all.map(|(&partition, task)| Filling { partition, next: task.operator.position().offset, task });
+        let (mut behind, mut others): (Vec<_>, Vec<_>) = all.partition(|each| each.next < first(each.partition));
         if behind.is_empty() {
             return Ok(());
         }
@@ -37,46 +45,56 @@ impl Processor {
         let reached =
             worker.block_on(lake.log().positions(&self.cluster.name(&stream.topic.name), stream.topic.partitions))?;
         let is_whole = !worker.block_on(lake.log().is_incomplete())?;
-        behind.retain(|(own, task)| {
-            let (lake, window) = (reached[**own as usize], task.operator.position());
-            is_whole && lake.offset >= first(**own) && lake.is_in(wiring.topic_id) && window.is_in(wiring.topic_id)
+        behind.retain(|each| {
+            let lake = reached[each.partition as usize];
+            is_whole && lake.offset >= first(each.partition) && lake.is_in(wiring.topic_id)
         });
-        let Some(least) = behind.iter().map(|(_, task)| task.operator.position().offset).min() else { return Ok(()) };
+        let Some(least) = behind.iter().map(|each| each.next).min() else { return Ok(()) };
 
         info!("filling {} from the lake", wiring.window.table);
-        // Under `load: replace` the rows that were counted may be gone, and the lake has all that are not.
+        others.iter_mut().try_for_each(|each| each.commit(wiring))?;
+        // Under `load: replace` the rows that were counted may be gone, and the lake has all that are not. A replacement
+        // rewrites files out of their order, so there the position moves only at the end.
         let replaces = !stream.replacing.is_empty();
-        behind.iter_mut().filter(|_| replaces).for_each(|(_, task)| task.operator.replace());
+        behind.iter_mut().filter(|_| replaces).for_each(|each| each.task.operator.replace());
         for mut files in lake.log().files_by_commit() {
             if worker.is_stopping() {
                 return Err("the rest of the history is read at the next start".into());
             }
             files.retain(|file| replaces || file.last_offset >= Some(least));
             let rows = worker.block_on(lake.read_in_order(&files))?;
-            for (partition, task) in &mut behind {
-                feed(task, &uncounted(stream, &rows, **partition, task.operator.position().offset)?, wiring)?;
+            behind.iter_mut().try_for_each(|each| each.feed(&rows, wiring))?;
+            if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= MAX_ROWS {
+                behind.iter_mut().try_for_each(|each| each.commit(wiring))?;
             }
         }
-        behind.into_iter().try_for_each(|(partition, task)| task.commit(reached[*partition as usize], wiring))
+        behind.into_iter().try_for_each(|each| each.task.commit(reached[each.partition as usize], wiring))
     }
 }
 
-fn uncounted(stream: &Table, rows: &RecordBatch, partition: i32, next: i64) -> Result<RecordBatch, Failure> {
-    let own = by_position(rows, |found, _| found == i64::from(partition))?;
-    let offsets = own.column(own.schema_ref().index_of(columns::OFFSET)?).as_primitive::<Int64Type>();
-    let is_new = BooleanArray::from_unary(offsets, |offset| offset >= next);
-    Ok(filter_record_batch(&own, &or(&is_new, &stream.replaceable(&own)?)?)?)
+impl Filling<'_, '_> {
+    fn feed(&mut self, rows: &RecordBatch, wiring: &Wiring<'_>) -> Result<(), Failure> {
+        let (stream, own) =
+            (&wiring.window.stream.table, by_position(rows, |found, _| found == i64::from(self.partition))?);
+        let is_new = BooleanArray::from_unary(offsets(&own)?, |offset| offset >= self.next);
+        let uncounted = filter_record_batch(&own, &or(&is_new, &stream.replaceable(&own)?)?)?;
+        if !stream.replacing.is_empty() {
+            return Ok(self.task.operator.apply(&uncounted, usize::MAX).map(drop)?);
+        }
+        let offsets = offsets(&uncounted)?.values();
+        self.next = offsets.last().map_or(self.next, |last| last + 1);
+        self.task.apply(&uncounted, offsets, wiring)
+    }
+
+    /// A partition without rows says that it is idle, or it would keep the whole history open after regrouping.
+    fn commit(&mut self, wiring: &Wiring<'_>) -> Result<(), Failure> {
+        if self.task.uncommitted == 0 {
+            self.task.operator.close_idle(Timestamp::MIN);
+        }
+        self.task.commit(Position::new(self.next, wiring.topic_id), wiring)
+    }
 }
 
-/// A replacement rewrites files out of their order, so there the position may move only at the end.
-fn feed(task: &mut Task<'_>, rows: &RecordBatch, wiring: &Wiring<'_>) -> Result<(), Failure> {
-    if !wiring.window.stream.table.replacing.is_empty() {
-        return Ok(task.operator.apply(rows, usize::MAX).map(drop)?);
-    }
-    let offsets = rows.column(rows.schema_ref().index_of(columns::OFFSET)?).as_primitive::<Int64Type>().values();
-    task.apply(rows, offsets, wiring)?;
-    match offsets.last().filter(|_| task.uncommitted >= MAX_ROWS) {
-        Some(last) => task.commit(Position::new(last + 1, wiring.topic_id), wiring),
-        None => Ok(()),
-    }
+fn offsets(rows: &RecordBatch) -> Result<&Int64Array, Failure> {
+    Ok(rows.column(rows.schema_ref().index_of(columns::OFFSET)?).as_primitive())
 }

@@ -41,9 +41,9 @@ impl Task<'_> {
     /// Commits on the way if the rows are too much for one transaction.
     pub fn apply(&mut self, rows: &RecordBatch, offsets: &[i64], wiring: &Wiring<'_>) -> Result<(), Failure> {
         let mut taken = 0;
-        self.uncommitted += rows.num_rows();
         loop {
-            taken += self.operator.apply(&rows.slice(taken, rows.num_rows() - taken), MAX_WORK)?;
+            let more = self.operator.apply(&rows.slice(taken, rows.num_rows() - taken), MAX_WORK)?;
+            (taken, self.uncommitted) = (taken + more, self.uncommitted + more);
             let Some(&next) = offsets.get(taken) else { return Ok(()) };
             self.commit(Position::new(next, wiring.topic_id), wiring)?;
         }

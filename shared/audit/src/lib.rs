@@ -18,8 +18,8 @@ use futures::TryStreamExt;
 pub use ledger::{Ledger, Line, Verdict};
 pub use live::Live;
 use tidemark_kafka::Subscription;
-use tidemark_lake::{Lake, Log};
-use tidemark_pipeline::{Pipeline, Stream, Table};
+use tidemark_lake::{Lake, LakeError, Log};
+use tidemark_pipeline::{Change, Pipeline, Stream, Table};
 use tidemark_values::{Value, View};
 use tidemark_workers::Failure;
 use tokio::runtime::Handle;
@@ -38,6 +38,20 @@ impl Audit<'_> {
     /// Blocks. Whatever cannot be read counts as a difference.
     pub fn run(&self) -> Ledger {
         let mut ledger = Ledger::default();
+        for table in self.pipeline.tables() {
+            let difference = match self.runtime.block_on(self.lake.check(table)) {
+                Err(changed @ (LakeError::Changed { .. } | LakeError::WindowChanged { .. })) => changed.into(),
+                Ok(Change::Columns | Change::Inputs) => {
+                    "the file has a change that has not reached the lake yet".into()
+                }
+                _ => continue,
+            };
+            ledger.record(table, "pipeline file = table", Err(difference));
+        }
+        // Everything else would be compared with a pipeline that has not made it.
+        if !ledger.balances() {
+            return ledger;
+        }
         for table in self.pipeline.tables() {
             ledger.record(table, "folder = log", self.check_folder(table));
         }

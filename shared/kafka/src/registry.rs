@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tidemark_codec::{AvroSchema, Decoder, Encoder, Message};
 use tidemark_pipeline::{Encoding, Outline, Position, Table, Topic, TopicId};
+use tidemark_values::Column;
 
 use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
 
@@ -97,12 +98,26 @@ impl Cluster {
         }
     }
 
+    /// The same for a reader of only some columns, which minds no other change.
+    pub fn check_types(&self, table: &Table, reads: impl Fn(&str) -> bool) -> Result<(), KafkaError> {
+        let deployed = self.registration(table)?.map(|found| found.outline.columns).unwrap_or_default();
+        let is_retyped = |own: &Column| deployed.iter().any(|now| now.name == own.name && now.ty != own.ty);
+        let is_outdated = table.columns.iter().any(|own| reads(&own.name) && is_retyped(own));
+        if is_outdated { Err(KafkaError::Outdated { table: table.handle() }) } else { Ok(()) }
+    }
+
     pub fn encoder(&self, table: &Arc<Table>) -> Result<Encoder, KafkaError> {
         Ok(Encoder::new(table, &self.schemas(table)?)?)
     }
 
     pub(crate) fn decoder(&self, table: &Arc<Table>) -> Result<Decoder, KafkaError> {
         Ok(Decoder::new(table, &self.schemas(table)?))
+    }
+
+    /// The check comes second, so that the decoder knows no schema that is newer than the table.
+    pub(crate) fn current_decoder(&self, table: &Arc<Table>) -> Result<Decoder, KafkaError> {
+        let decoder = self.decoder(table)?;
+        self.check_current(table).map(|()| decoder)
     }
 
     fn schemas(&self, table: &Table) -> Result<Vec<AvroSchema>, KafkaError> {

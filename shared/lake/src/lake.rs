@@ -72,9 +72,9 @@ impl Lake {
         Ok(writer)
     }
 
-    /// Fails if a [`writer`](Self::writer) would refuse, and changes nothing.
-    pub async fn check(&self, table: &Table) -> Result<(), LakeError> {
-        self.log(table).await?.map_or(Ok(()), |log| compare(table, &log).map(drop))
+    /// What a [`writer`](Self::writer) would change, or why it would refuse.
+    pub async fn check(&self, table: &Table) -> Result<Change, LakeError> {
+        self.log(table).await?.map_or(Ok(Change::None), |log| compare(table, &log).map(|(_, change)| change))
     }
 
     /// Leaves the table empty and as `table` has it, whatever it was.

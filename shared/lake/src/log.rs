@@ -90,8 +90,8 @@ impl Log {
 
     /// In the order in which they were committed.
     pub fn files_in(&self, partition: &str) -> impl Iterator<Item = &DataFile> {
-        let folder = layout::prefix(self.partition_column(), partition);
-        self.files.range(folder.clone()..).take_while(move |(path, _)| path.starts_with(&folder)).map(|(_, file)| file)
+        let prefix = layout::prefix(self.partition_column(), partition);
+        self.files.range(prefix..).map(|(_, file)| file).take_while(move |file| file.partition == partition)
     }
 
     /// The files that each commit added, oldest first. Within a partition of the topic, a later commit has later rows.

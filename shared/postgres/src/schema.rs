@@ -39,6 +39,7 @@ pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresE
     let (found, wanted) = (columns(&transaction, table).await?, table.stored_columns());
     let can_stay = key == table.key.iter().cloned().collect()
         && found.keys().all(|name| wanted.iter().any(|column| column.name == *name))
+        && table.key_columns().iter().all(|key| found.get(&key.name).is_some_and(|(_, it)| *it == key.required))
         && alterations(table, &found).is_ok();
     let statement = if can_stay && !found.is_empty() { "DELETE FROM" } else { "DROP TABLE IF EXISTS" };
     transaction.batch_execute(&format!("{statement} {name}")).await?;

@@ -2,17 +2,19 @@
 
 use std::collections::HashSet;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::Deserialize;
 use tidemark_kafka::Extent;
 use tidemark_lake::Mark;
-use tidemark_pipeline::Window;
+use tidemark_pipeline::{Table, Window};
 use tidemark_postgres::{Offsets, schema};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
 use crate::hold::Hold;
+use crate::tables::Source;
 use crate::window::{publish, tombstones};
 
 #[derive(Deserialize)]
@@ -45,13 +47,19 @@ impl Rebuild<'_> {
         // Services that have the old pipeline file stop reading and writing these tables now.
         self.cluster.replace(window)?;
         for table in window.tables() {
-            let source = self.source(table)?;
-            self.runtime.block_on(self.lake.replace(table, Mark::reset(&source.name, &source.ends())))?;
+            let source = self.empty_in_the_lake(table)?;
             if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
                 self.runtime.block_on(schema::replace(client, table))?;
                 self.runtime.block_on(Offsets { table, topic: source.name.clone() }.reset(&*client, &source.ends()))?;
             }
         }
         Ok(highest)
+    }
+
+    /// Its writer goes on from the present ends of its topic.
+    pub(crate) fn empty_in_the_lake(&self, table: &Arc<Table>) -> Result<Source, Failure> {
+        let source = self.source(table)?;
+        self.runtime.block_on(self.lake.replace(table, Mark::reset(&source.name, &source.ends())))?;
+        Ok(source)
     }
 }

@@ -28,11 +28,19 @@ pub(crate) struct Hold<'a> {
 }
 
 impl<'a> Hold<'a> {
-    /// The journals are numbered as the tasks of a [`Replay`](tidemark_windows::Replay) are.
-    pub fn begin(cluster: &'a Cluster, window: &Window, member: Member) -> Result<Self, Failure> {
+    /// The journals are numbered as the tasks of a [`Replay`](tidemark_windows::Replay) are. After them come
+    /// those that only the window before a change may have used.
+    pub fn begin(cluster: &'a Cluster, window: &Window, is_changed: bool, member: Member) -> Result<Self, Failure> {
         let mut journals = Vec::new();
         for (stage, _, partitions) in Stage::all(window) {
             journals.extend((0..partitions).map(|partition| ((stage.state_topic(window).name, partition), None)));
+        }
+        let (regrouped, used) =
+            (window.regrouped_state_topic().name, window.regroup.as_ref().map_or(0, |it| it.targets));
+        match is_changed.then(|| cluster.describe(&regrouped)) {
+            Some(Ok((_, all))) => journals.extend((used..all).map(|partition| ((regrouped.clone(), partition), None))),
+            Some(Err(KafkaError::Deleted { .. })) | None => {}
+            Some(Err(error)) => return Err(error.into()),
         }
         let mut hold = Self { cluster, member, id: Uuid::new_v4(), step: 0, journals };
         let marker = [hold.marker()];

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tidemark_codec::Message;
-use tidemark_kafka::{Member, Outgoing};
+use tidemark_kafka::{Member, Outgoing, Pending};
 use tidemark_lake::{Commit, LakeError, Mark};
 use tidemark_pipeline::{Table, Window};
 use tidemark_postgres::{Offsets, schema};
@@ -33,7 +33,7 @@ impl Rebuild<'_> {
         }
         info!("pausing {table}");
         let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
-        let mut hold = Hold::begin(self.cluster, window, member)?;
+        let mut hold = Hold::begin(self.cluster, window, is_changed, member)?;
         Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)).map(drop))?;
 
         // From here on nobody else writes the window's topics.
@@ -50,6 +50,10 @@ impl Rebuild<'_> {
             let previous = self.previous(table, &mut survey)?;
             revision = revision.max(previous.highest_revision);
             outputs.push((table, survey, previous.keys));
+        }
+        // A row that overflowed the old type may count now.
+        if self.cluster.registration(table)?.is_some_and(|it| it.pending == Some(Pending::Widened)) {
+            self.empty_in_the_lake(&window.late)?;
         }
         let mut late = self.survey(&window.late)?;
         self.mend(&window.late, &mut late, false)?;
@@ -72,8 +76,9 @@ impl Rebuild<'_> {
             publish(&mut hold, table, &results.into_values().chain(vanished).collect::<Vec<_>>())?;
         }
         publish(&mut hold, &window.late, &late)?;
-        for (journal, task) in replay.tasks.iter().enumerate() {
-            replace_state(&mut hold, journal, task.store.snapshot()?.entries()?)?;
+        for journal in 0..hold.journals() {
+            let state = replay.tasks.get(journal).map(|task| task.store.snapshot()?.entries()).transpose()?;
+            replace_state(&mut hold, journal, state.unwrap_or_default())?;
         }
         hold.end()?;
         self.cluster.complete(window)?;

@@ -91,7 +91,7 @@ impl Function {
                 "write `approx_percentile(x, 0.95)`, with a number from 0 to 1, or `approx_median(x)`"
             }
             Self::First | Self::Last => "write `first(x)` or `last(x)`; the order is always that of event time",
-            _ => "give it one argument, without DISTINCT, ORDER BY or OVER",
+            _ => "give it one argument, without DISTINCT or ORDER BY",
         }
     }
 }
@@ -128,7 +128,7 @@ fn read<'a>(named: Function, call: &'a ast::Function, time: &str) -> Option<(Fun
         matches!(named, Function::First | Function::Last)
             && written.trim_end_matches(" ASC").eq_ignore_ascii_case(&format!("ORDER BY {time}"))
     };
-    if call.over.is_some() || call.null_treatment.is_some() || !list.clauses.iter().all(is_event_order) {
+    if call.null_treatment.is_some() || !list.clauses.iter().all(is_event_order) {
         return None;
     }
     let plain = |argument: &'a FunctionArg| match argument {

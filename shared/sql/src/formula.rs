@@ -67,8 +67,11 @@ fn lift(node: &mut ast::Expr, inputs: &[Column], time: &str, all: &mut Vec<Aggre
     let ast::Expr::Function(call) = &*node else { return Ok(()) };
     let name = call.name.to_string().to_lowercase();
     let Some(function) = Function::named(&name) else {
-        return if plan::is_aggregate(&name) { Err(PlanError::UnknownAggregate(name)) } else { Ok(()) };
+        return if plan::is_scalar(&name) { Ok(()) } else { Err(PlanError::UnknownAggregate(name)) };
     };
+    if call.over.is_some() {
+        return Err(PlanError::UnknownAggregate("OVER".to_owned()));
+    }
     let aggregate = Aggregate::plan(function, call, inputs, time)?;
     let index = all.iter().position(|known| known.call == aggregate.call).unwrap_or(all.len());
     *node = ast::Expr::Identifier(ast::Ident::with_quote('"', aggregate.column(index).name));

@@ -84,8 +84,8 @@ pub(crate) fn parse(text: &str) -> Result<ast::Expr, PlanError> {
     parsed.alias.map_or(Ok(parsed.expr), |alias| Err(PlanError::Trailing(alias.value)))
 }
 
-pub(crate) fn is_aggregate(function: &str) -> bool {
-    SESSION.aggregate_functions().contains_key(function)
+pub(crate) fn is_scalar(function: &str) -> bool {
+    SESSION.scalar_functions().contains_key(function)
 }
 
 /// The expression with its columns spelled exactly.

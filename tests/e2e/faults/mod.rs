@@ -18,7 +18,7 @@ use traffic::Pace;
 
 use crate::harness::{Deployment, Process, Servers, setting};
 
-const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 200 };
+const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 100 };
 
 /// `FAULT_ONLY` keeps just the faults whose description has that text in it. Returns how many there were.
 fn survive(servers: impl FnOnce() -> Arc<Servers>, faults: &[Fault]) -> usize {
@@ -57,7 +57,7 @@ fn killed_frozen_and_cut_off_under_load() {
 
 #[test]
 fn a_restart_between_the_rounds_of_a_rebalance_leaves_no_partition_without_an_owner() {
-    let deployment = Deployment::new(include_str!("pipeline.yaml"));
+    let deployment = Deployment::new(&include_str!("pipeline.yaml").replacen("partitions: 2", "partitions: 6", 1));
     let (ingest, mut first) = (deployment.start("ingest", &[]), deployment.start("sink", &[]));
     first.kill();
     first.respawn_armed("KILL:1:group.after-revoke/sales");

@@ -3,6 +3,7 @@ streams:
   sales:
     key: store
     time: at
+    topic: {partitions: 2}
     postgres: true
     fields:
       store: {type: text, required: true}
@@ -21,6 +22,7 @@ windows:
     idle: 2s
     by: [store]
     select: {sales: count(*), total: sum(amount), largest: max(amount)}
+    topic: {partitions: 2}
     postgres: true
   prompt:
     from: sales
@@ -29,11 +31,12 @@ windows:
     late: divert
     by: [store]
     select: {sales: count(*), total: sum(amount)}
+    topic: {partitions: 2}
   visits:
     from: sales
-    session: 10m
+    session: 2m
     idle: 2s
-    by: {region: region, band: amount / 100}
+    by: {region: region, band: amount / 500}
     select: {sales: count(*), stores: count(DISTINCT store), spread: stddev(amount), middle: approx_median(amount), opening: first(amount)}
     anomaly: {column: sales, history: 5, min_history: 3}
     partition: {by: month}

@@ -150,8 +150,8 @@ impl Rig {
     fn verify_other_windows(&self) {
         let sessions = "SELECT region, band, min(\"at\"), count(*), count(DISTINCT store) FROM (
             SELECT *, sum(begins) OVER (PARTITION BY region, band ORDER BY \"at\") AS number FROM (
-                SELECT *, coalesce(epoch(\"at\") - epoch(lag(\"at\") OVER (PARTITION BY region, band ORDER BY \"at\")) >= 600, true)::INT AS begins
-                FROM (SELECT store, \"at\", store[2:]::INT % 3 AS region, amount // 100 AS band FROM t))) GROUP BY region, band, number";
+                SELECT *, coalesce(epoch(\"at\") - epoch(lag(\"at\") OVER (PARTITION BY region, band ORDER BY \"at\")) >= 120, true)::INT AS begins
+                FROM (SELECT store, \"at\", store[2:]::INT % 3 AS region, amount // 500 AS band FROM t))) GROUP BY region, band, number";
         let leaders = "SELECT *, row_number() OVER (PARTITION BY day ORDER BY mean DESC, store) AS place FROM (
             SELECT timezone('Europe/Rome', \"at\")::DATE - back AS day, store, sum(amount) // count(*) AS mean
             FROM t, (VALUES (0), (1)) AS days(back) GROUP BY ALL) QUALIFY place <= 3";

@@ -8,7 +8,7 @@ use arrow::array::{Int64Array, RecordBatch};
 use tidemark_lake::{Commit, Lake, Mark, Writer};
 use tidemark_pipeline::{Position, Table, Window, columns};
 use tidemark_values::Timestamp;
-use tidemark_windows::{Output, Replay, by_position};
+use tidemark_windows::{Output, Replay, WindowError};
 
 use super::{PROGRESS, commit, progress};
 use crate::text;
@@ -27,6 +27,10 @@ pub struct WindowTables {
 
 fn state_folder(window: &Window, data: &Path) -> PathBuf {
     data.join("state").join(window.table.to_string())
+}
+
+fn no_progress() -> Vec<Mark> {
+    vec![Mark { name: PROGRESS.to_owned(), from: None, to: 0 }]
 }
 
 fn forget(state_folder: &Path) -> std::io::Result<()> {
@@ -49,7 +53,7 @@ impl WindowTables {
         forget(&state_folder(window, data))?;
         // Its own table last, since that is how a change is noticed.
         for table in window.tables().collect::<Vec<_>>().into_iter().rev() {
-            lake.replace(table, vec![Mark { name: PROGRESS.to_owned(), from: None, to: 0 }]).await?;
+            lake.replace(table, no_progress()).await?;
         }
         Ok(())
     }
@@ -99,10 +103,13 @@ impl WindowTables {
     }
 
     async fn resume(&mut self) -> Result<Option<Replay>> {
-        let replay = Replay::open(&self.window, &self.state_folder);
-        let Ok(replay) = replay.inspect_err(|error| tracing::warn!("computing {} anew: {error}", self.window.table))
-        else {
-            return Ok(None);
+        let replay = match Replay::open(&self.window, &self.state_folder) {
+            Ok(replay) => replay,
+            Err(WindowError::Changed) => return Ok(None),
+            Err(error) => {
+                tracing::warn!("computing {} anew: {error}", self.window.table);
+                return Ok(None);
+            }
         };
         let mut reached: Vec<_> = replay.tasks.iter().map(|task| task.operator.position().offset).collect();
         for (_, writer) in &mut self.tables {
@@ -111,13 +118,12 @@ impl WindowTables {
         Ok(reached.iter().all(|each| *each == reached[0]).then_some(replay))
     }
 
-    /// Late rows stay: the same ones are late again, and the late table knows how far it has them.
     async fn start_over(&mut self) -> Result<Replay> {
         forget(&self.state_folder)?;
-        for (_, writer) in self.tables.iter_mut().filter(|(table, _)| table.has_revisions()) {
-            let remove: Vec<_> = writer.log().files().cloned().collect();
-            if !remove.is_empty() {
-                commit(writer, Commit { remove, ..Commit::default() }, 0).await?;
+        for (_, writer) in &mut self.tables {
+            if progress(writer).await? > 0 {
+                let remove = writer.log().files().cloned().collect();
+                writer.commit(&Commit { remove, marks: no_progress(), ..Commit::default() }).await?;
             }
         }
         Ok(Replay::open(&self.window, &self.state_folder)?)
@@ -127,11 +133,11 @@ impl WindowTables {
         let outputs = replay.flush(idle_at, |_| Position { offset: next_offset, topic_id: None })?;
         for (table, writer) in self.tables.iter_mut().rev() {
             // The table's version, and not the operator's count, which starts again if the state is lost.
-            let (revision, had) = (writer.log().version().cast_signed() + 1, progress(writer).await?);
+            let revision = writer.log().version().cast_signed() + 1;
             let own = || outputs.iter().filter(|output| output.table.name == table.name);
             let stored = |Output { rows, .. }: &Output| match table.has_revisions() {
                 true => with_revision(&table.for_the_lake(rows)?, revision),
-                false => Ok(by_position(rows, |_, offset| offset >= had)?),
+                false => Ok(rows.clone()),
             };
             let deleted: Vec<_> =
                 own().map(|output| output.deleted.clone()).filter(|keys| keys.num_rows() > 0).collect();

@@ -47,11 +47,11 @@ pub(super) fn register(window: &Arc<Window>, session: &SessionContext) {
     for (index, aggregate) in window.aggregates.iter().enumerate() {
         let own = aggregate.clone();
         session.register_udaf(create_udaf(
-            &format!("_sketch_{index}"),
+            &format!("_own_{index}"),
             vec![aggregate.argument.ty().arrow()],
             Arc::new(aggregate.ty.arrow()),
             Volatility::Immutable,
-            Arc::new(move |_| Ok(Box::new(Sketch { state: Accumulator::new(&own), aggregate: own.clone() }))),
+            Arc::new(move |_| Ok(Box::new(Own { state: Accumulator::new(&own), aggregate: own.clone() }))),
             Arc::new(vec![DataType::Binary]),
         ));
     }
@@ -86,10 +86,10 @@ fn scalar(
     session.register_udf(create_udf(name, arguments, result, Volatility::Immutable, Arc::new(call)));
 }
 
-/// No other program's estimate would be the same number, so an approximate aggregate is checked with the window's own
-/// sketch. That shows that it was given the right rows.
+/// The window's own accumulator, for where no other program would give the same number. That shows only that the window
+/// was given the right rows.
 #[derive(Debug)]
-struct Sketch {
+struct Own {
     aggregate: Aggregate,
     state: Accumulator,
 }
@@ -98,7 +98,7 @@ fn failed(error: postcard::Error) -> DataFusionError {
     DataFusionError::External(error.into())
 }
 
-impl logical_expr::Accumulator for Sketch {
+impl logical_expr::Accumulator for Own {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         let view = View::new(&values[0])?;
         (0..values[0].len()).for_each(|row| _ = self.state.add(view.get(row), Timestamp::MIN));

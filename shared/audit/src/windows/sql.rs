@@ -35,7 +35,16 @@ fn rows(window: &Window, cut: Option<&Cut>) -> String {
     )
 }
 
-fn aggregate((index, aggregate): (usize, &Aggregate)) -> String {
+/// Whether something is decided by an aggregate's last digits: a rank, an alert, or `round(avg(x), 2)`.
+fn is_used_further(window: &Window, aggregate: usize) -> bool {
+    let formulas = || window.select.iter().map(|(_, formula)| formula);
+    window.top.is_some()
+        || window.anomaly.is_some()
+        || formulas().any(|formula| formula.only.is_none() && formula.aggregates().any(|used| used == aggregate))
+        || formulas().any(|formula| formula.expression.columns().iter().any(|column| !column.name.starts_with('_')))
+}
+
+fn aggregate(window: &Window, (index, aggregate): (usize, &Aggregate)) -> String {
     let value = match aggregate.filter {
         Some(_) => format!("CASE WHEN _filter_{index} THEN _argument_{index} END"),
         None => format!("_argument_{index}"),
@@ -60,8 +69,10 @@ fn aggregate((index, aggregate): (usize, &Aggregate)) -> String {
             let size = format!("avg(abs({float})) * (stddev_pop({float}) + 1e-15 * avg(abs({float})))");
             (format!("var_{}({float})", of(it)), Some(size))
         }
-        (Function::ApproxDistinct | Function::Percentile(_), _) => (format!("_sketch_{index}({value})"), None),
+        (Function::ApproxDistinct | Function::Percentile(_), _) => (format!("_own_{index}({value})"), None),
     };
+    // DataFusion adds floats plainly, so its last digits depend on the order of the rows.
+    let call = if size.is_some() && is_used_further(window, index) { format!("_own_{index}({value})") } else { call };
     let size = size.map(|size| format!(", {size} AS {}", magnitude(index))).unwrap_or_default();
     format!(", {call} AS {}{size}", quote(&aggregate.column(index).name))
 }
@@ -102,7 +113,7 @@ pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
     let named =
         window.by.iter().enumerate().map(|(index, (column, _))| format!("_key_{index} AS {}, ", quote(&column.name)));
     let (named, results): (String, String) =
-        (named.collect(), window.aggregates.iter().enumerate().map(aggregate).collect());
+        (named.collect(), window.aggregates.iter().enumerate().map(|each| aggregate(window, each)).collect());
     let counted = format!(
         "(SELECT * FROM {} WHERE _after OR (_diverted IS NULL AND {}))",
         rows(window, cut),

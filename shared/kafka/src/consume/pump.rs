@@ -59,11 +59,11 @@ impl<'a> Pump<'a> {
         member: &Member,
         handler: &'a mut dyn Handler,
     ) -> Result<Self, KafkaError> {
-        cluster.check_current(&subscription.table)?;
+        let decoder = cluster.current_decoder(&subscription.table)?;
         Ok(Self {
             topic_id: cluster.identify(&subscription.table.topic)?,
             group: Group::join(subscription, cluster, member).map_err(cluster.failed("joining a group"))?,
-            decoder: cluster.decoder(&subscription.table)?,
+            decoder,
             first_offsets: cluster.first_offsets(&subscription.table)?,
             subscription,
             cluster,
@@ -226,8 +226,7 @@ impl<'a> Pump<'a> {
             let mut decoded = self.decoder.decode(partition, &fetched)?;
             // What looks bad may be of a schema that is newer than the decoder.
             if !decoded.bad.is_empty() {
-                cluster.check_current(table)?;
-                self.decoder = cluster.decoder(table)?;
+                self.decoder = cluster.current_decoder(table)?;
                 decoded = self.decoder.decode(partition, &fetched)?;
             }
             let Decoded { rows, deleted, replaced_at, bad } = decoded;

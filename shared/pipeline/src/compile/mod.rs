@@ -83,7 +83,12 @@ impl Compiler {
         let calendar = ["M", "mo", "y"].iter().any(|unit| text.replace("day", "d").contains(unit));
         let span = humantime::parse_duration(text).ok().filter(|_| !calendar).map(Span::from);
         let span = span.filter(|span| *span <= Span::days(36_500));
-        self.expect(span, text, format!("`{text}` is not a length of time"), "write it like 500ms, 30s, 5m, 1h or 7d")
+        self.expect(
+            span,
+            text,
+            format!("`{text}` is not a length of time"),
+            "write it like 500ms, 30s, 5m, 1h or 7d; `tumble` and `hop` also take 1w, 1mo and 1y",
+        )
     }
 
     fn zone(&mut self, text: Option<&Text>) -> Tz {
@@ -136,6 +141,9 @@ fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
             return format!("write it like `sum({name})` or `last({name})`, or add it to `by`");
         }
         PlanError::Argument { .. } => "give the field a numeric type, or CAST it",
+        PlanError::ResultType(ty) if ty.starts_with("Duration") => {
+            "for seconds, write `date_part('epoch', later - earlier)`"
+        }
         PlanError::ResultType(_) => "CAST it to text, bigint, double, decimal, boolean, date or timestamp",
         PlanError::NotACondition(_) => "compare it with something, as in `amount > 0`",
         PlanError::Invalid(_) => "this is DataFusion's SQL: texts in 'single quotes', reserved names in \"double\"",

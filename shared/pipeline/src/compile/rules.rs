@@ -26,12 +26,15 @@ impl Compiler {
         let n = self.number(&spec.n, 1..=1000);
         let mut order = Vec::new();
         for (term, line) in spec.by.iter().flat_map(|text| text.split(',').map(|term| (term.trim(), text.line))) {
+            let term = term.trim_end_matches(" NULLS LAST").trim_end_matches(" nulls last");
             let (name, is_descending) = match term.rsplit_once(' ') {
                 Some((name, "asc" | "ASC")) => (name, false),
                 Some((name, "desc" | "DESC")) => (name, true),
                 _ => (term, true),
             };
-            let found = self.column(&Text { value: name.trim().to_owned(), line }, results)?;
+            let selected = window.select.iter().find(|(_, formula)| formula.eq_ignore_ascii_case(name.trim()));
+            let name = selected.map_or(name.trim(), |(name, _)| name);
+            let found = self.column(&Text { value: name.to_owned(), line }, results)?;
             let column = results.iter().position(|column| column == found)?;
             order.push(Criterion { column, is_descending, is_computed: column >= keys });
         }

@@ -32,7 +32,12 @@ impl Compiler {
             let expression = self.plan(&Text { value: sql.clone(), line: text.line }, inputs, Expression::plan)?;
             let value = alias.or(plain.map(|column| column.name.clone())).unwrap_or_else(|| name_from(&sql));
             let name = name.clone().unwrap_or(Text { value, line: text.line });
-            self.take_column_name(&name, names);
+            match spec.select.keys().find(|selected| selected.eq_ignore_ascii_case(&name)) {
+                Some(twice) => {
+                    self.report(twice, format!("`{name}` is in the result already, from `by`"), "remove or rename it")
+                }
+                None => self.take_column_name(&name, names),
+            }
             self.check_postgres_columns([&name].into_iter().filter(|_| spec.postgres));
             if expression.ty() == Type::List {
                 self.report(text, format!("`{text}` is a list, which cannot be a key"), "derive one value from it");

@@ -186,6 +186,9 @@ fn definition(spec: &WindowSpec, stream: &Stream) -> Vec<String> {
     let mut clauses = vec![format!("from {} on {}", spec.from, stream.time)];
     clauses.extend([given("where", &spec.condition), given("timezone", &spec.timezone)].into_iter().flatten());
     clauses.extend(spec.select.iter().map(|(name, text)| format!("{name}: {}", tidy(text))));
+    // As a timestamp, a stored date would be midnight in UTC, which may be another day in the zone.
+    let is_by_date = stream.table.columns.iter().any(|column| column.name == stream.time && column.ty == Type::Date);
+    clauses.extend((is_by_date && spec.timezone.is_some()).then(|| format!("{} is a local date", stream.time)));
     if let Some(top) = &spec.top {
         clauses.push(format!("top {} by {}", top.n, top.by.iter().map(tidy).collect::<Vec<_>>().join(", ")));
     }

@@ -17,7 +17,9 @@ const CHECK_THE_SYNTAX: &str =
     "check the indentation and the brackets; put quotes around a value that has `: `, `#`, `{` or `,`";
 
 /// A part of the parser's message, what to say instead, and the hint.
-const COMPLAINTS: [(&str, Option<&str>, &str); 6] = [
+const COMPLAINTS: [(&str, Option<&str>, &str); 8] = [
+    ("expected mapping start", Some("keys and values are expected here"), "write it like `{key: value, key: value}`"),
+    ("expected string scalar", Some("one value is expected here"), "write it like `session: 30m`, or put it in quotes"),
     ("invalid type: boolean", Some("YAML reads this name as true or false"), "put quotes around it"),
     ("environment variable", None, "set it, or give a default: ${NAME:-value}"),
     ("null into string", Some("a key has no value"), QUOTE_COMMAS),
