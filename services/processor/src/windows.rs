@@ -152,7 +152,7 @@ impl Handler for Windows<'_> {
     /// The partitions commit side by side, so the round takes as long as one transaction.
     fn commit(&mut self, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
         self.bytes = 0;
-        tidemark_failpoint::hit_in("windows.before-begin", &self.stage.state_topic(self.window).name);
+        tidemark_failpoint::hit("windows.before-begin");
         let wiring = &self.wiring;
         std::thread::scope(|scope| {
             let due = self.tasks.iter_mut().filter_map(|(partition, task)| {

@@ -58,9 +58,13 @@ impl Audit<'_> {
         let lake = (!matches!(table.kind, Kind::Loads | Kind::Regroup)).then(|| Subscription::lake(table));
         let postgres = (table.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
-        for consumer in others.into_iter().chain(postgres).chain(lake) {
-            live.cluster.await_consumer(&consumer, &extents, live.patience)?;
-        }
+        let (cluster, patience, wanted) = (live.cluster, live.patience, &extents);
+        std::thread::scope(|scope| {
+            let consumers = others.into_iter().chain(postgres).chain(lake);
+            let waits: Vec<_> =
+                consumers.map(|each| scope.spawn(move || cluster.await_consumer(&each, wanted, patience))).collect();
+            waits.into_iter().try_for_each(|wait| wait.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        })?;
         Ok(Some(Cut(extents)))
     }
 }

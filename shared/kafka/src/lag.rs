@@ -41,6 +41,9 @@ impl Cluster {
         extents: &[Range<i64>],
         patience: Duration,
     ) -> Result<(), KafkaError> {
+        if extents.iter().all(|extent| extent.end == 0) {
+            return Ok(());
+        }
         let observer = Observer::new(self, &consumer.group, &consumer.table.topic.name)?;
         let (mut least, mut moved) = (i64::MAX, Instant::now());
         loop {

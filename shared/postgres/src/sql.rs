@@ -91,13 +91,12 @@ pub(crate) fn delete_replaceable(table: &Table) -> String {
 
 /// Takes the keys as a JSON array.
 pub(crate) fn delete_keys(table: &Table) -> String {
-    // `=` where it will do, because the other cannot use the index.
-    let matches = table.columns.iter().filter(|column| table.key.contains(&column.name)).map(|column| {
-        format!(
-            "stored.{0} {1} gone.{0}",
-            quote(&column.name),
-            if column.required { "=" } else { "IS NOT DISTINCT FROM" }
-        )
+    // `IS NOT DISTINCT FROM` cannot use the index.
+    let matches = table.key_columns().into_iter().map(|column| {
+        let (stored, gone) = (format!("stored.{}", quote(&column.name)), format!("gone.{}", quote(&column.name)));
+        let both_null =
+            if column.required { String::new() } else { format!(" OR {stored} IS NULL AND {gone} IS NULL") };
+        format!("({stored} = {gone}{both_null})")
     });
     let (name, matches) = (table.sql_name(), matches.chain(["true".to_owned()]).collect::<Vec<_>>().join(" AND "));
     format!(

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use fault::{FAIL_POINTS, Fault};
 use link::Lost;
 use rand::prelude::*;
-use rig::{Rig, Service};
+use rig::{EVERY_KIND, Rig, Service, TUMBLING};
 use traffic::Pace;
 
 use crate::harness::{Deployment, Process, Servers, setting};
@@ -21,11 +21,11 @@ use crate::harness::{Deployment, Process, Servers, setting};
 const GENTLE: Pace = Pace { rows_per_load: 100, rows_per_second: 100 };
 
 /// `FAULT_ONLY` keeps just the faults whose description has that text in it. Returns how many there were.
-fn survive(servers: impl FnOnce() -> Arc<Servers>, faults: &[Fault]) -> usize {
+fn survive(servers: impl FnOnce() -> Arc<Servers>, pipeline: &str, faults: &[Fault]) -> usize {
     let only = std::env::var("FAULT_ONLY").unwrap_or_default();
     let faults: Vec<_> = faults.iter().filter(|fault| format!("{fault:?}").contains(&only)).collect();
     if !faults.is_empty() {
-        let mut rig = Rig::start(servers(), setting("FAULT_SEED", 1), GENTLE);
+        let mut rig = Rig::start(servers(), pipeline, setting("FAULT_SEED", 1), GENTLE);
         for fault in &faults {
             println!("{fault:?}");
             println!("  recovered in {:.1?}", rig.inject(**fault));
@@ -50,14 +50,17 @@ fn killed_frozen_and_cut_off_under_load() {
         Fault::RollingRestart,
     ];
     let outages = [Fault::CutLinkInCommit(Lost::Answer), Fault::KillBroker, Fault::PostgresAway { seconds: 1 }];
-    let injected =
-        [survive(Servers::shared, &kills), survive(Servers::shared, &handovers), survive(|| Servers::own(3), &outages)];
+    let injected = [
+        survive(Servers::shared, EVERY_KIND, &kills),
+        survive(Servers::shared, TUMBLING, &handovers),
+        survive(|| Servers::own(3), TUMBLING, &outages),
+    ];
     assert_ne!(injected, [0; 3], "FAULT_ONLY matches no fault");
 }
 
 #[test]
 fn a_restart_between_the_rounds_of_a_rebalance_leaves_no_partition_without_an_owner() {
-    let deployment = Deployment::new(&include_str!("pipeline.yaml").replacen("partitions: 2", "partitions: 6", 1));
+    let deployment = Deployment::new(&TUMBLING.replacen("partitions: 2", "partitions: 6", 1));
     let (ingest, mut first) = (deployment.start("ingest", &[]), deployment.start("sink", &[]));
     first.kill();
     first.respawn_armed("KILL:1:group.after-revoke/sales");
@@ -77,7 +80,6 @@ fn deck(rng: &mut StdRng) -> Vec<Fault> {
     deck.extend([Lost::Request, Lost::Answer].map(Fault::CutLinkInCommit));
     deck.extend([
         Fault::FreezeAt(Service::Processor, "windows.before-begin"),
-        Fault::FreezeAt(Service::Processor, "windows.before-begin/shop.visits._regrouped_state"),
         Fault::FreezeAt(Service::Processor, "lake.before-commit/sales"),
         Fault::FreezeAt(Service::Sink, "postgres.before-commit"),
         Fault::FreezeAt(Service::Ingest, "kafka.before-commit"),
@@ -103,7 +105,12 @@ fn chaos() {
     let (seed, faults, rows) =
         (setting("FAULT_SEED", 1), setting("CHAOS_FAULTS", 200), setting("CHAOS_ROWS", 10_000_000));
     let (mut rng, started) = (StdRng::seed_from_u64(seed), Instant::now());
-    let mut rig = Rig::start(Servers::own(3), seed, Pace { rows_per_load: 12_000, rows_per_second: 18_000 });
+    let pipeline = if setting("CHAOS_EVERY_KIND", 0) == 1 {
+        EVERY_KIND.to_owned()
+    } else {
+        TUMBLING.replace("partitions: 2", "partitions: 6")
+    };
+    let mut rig = Rig::start(Servers::own(3), &pipeline, seed, Pace { rows_per_load: 12_000, rows_per_second: 18_000 });
     let mut recoveries = BTreeMap::<_, Vec<Duration>>::new();
     for (number, fault) in (1..).zip(std::iter::repeat_with(|| deck(&mut rng)).flatten()) {
         if number > faults && rig.traffic.acknowledged() >= rows {

@@ -14,7 +14,8 @@ use super::traffic::{Expected, Pace, STORES, Traffic};
 use crate::audit::assert_revisions_grow;
 use crate::harness::{Deployment, Process, Servers, eventually, lake_by_folder, lake_by_log, same};
 
-const PIPELINE: &str = include_str!("pipeline.yaml");
+pub const TUMBLING: &str = include_str!("pipeline.yaml");
+pub const EVERY_KIND: &str = concat!(include_str!("pipeline.yaml"), include_str!("other_windows.yaml"));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Service {
@@ -44,8 +45,8 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn start(servers: Arc<Servers>, seed: u64, pace: Pace) -> Self {
-        let (link, deployment) = (Link::to(&servers.brokers), Deployment::on(servers, PIPELINE));
+    pub fn start(servers: Arc<Servers>, pipeline: &str, seed: u64, pace: Pace) -> Self {
+        let (link, deployment) = (Link::to(&servers.brokers), Deployment::on(servers, pipeline));
         // One after the other, so that copy n has the folder `instances/SERVICE-n`.
         let start = |service: Service| {
             (service, (0..2).map(|_| deployment.start(&service.name(), &["--kafka", &link.address()])).collect())
@@ -55,7 +56,7 @@ impl Rig {
         copies[&Service::Ingest][0].post("/v1/ingest/shop/stores", stores).receipt();
         let traffic = Traffic::start([0, 1].map(|copy| copies[&Service::Ingest][copy].http.clone()), seed, pace);
         let (pipeline, cluster) = (
-            Pipeline::parse(PIPELINE, Path::new("faults")).unwrap(),
+            Pipeline::parse(pipeline, Path::new("faults")).unwrap(),
             Cluster::new(deployment.servers.brokers.as_str().into(), &deployment.prefix).unwrap(),
         );
         let rig = Self { rng: StdRng::seed_from_u64(seed), traffic, copies, link, deployment, pipeline, cluster };
@@ -142,7 +143,9 @@ impl Rig {
             "SELECT sum(sales), sum(total) FROM (SELECT sales, total FROM t UNION ALL SELECT 1, amount FROM {late})"
         );
         eventually(|| same(&lake_by_log(&deployment.table("shop.prompt"), &both), &[format!("{rows},{total}")]));
-        self.verify_other_windows();
+        if self.pipeline.windows.iter().any(|window| window.regroup.is_some()) {
+            self.verify_other_windows();
+        }
         expected
     }
 
