@@ -113,6 +113,19 @@ fn an_added_window_fills_from_the_lake_and_a_changed_one_is_refused_until_it_is_
 }
 
 #[test]
+fn a_row_that_overflowed_leaves_the_late_table_once_its_column_is_wide_enough() {
+    let squares = SHOP.replace("amount / 2", "amount * amount");
+    let folder = Folder::new(&squares);
+    folder.write("large.csv", "a,2024-01-01 10:00,10000000000");
+    for (pipeline, late) in [(squares.clone(), "1"), (squares.replace("amount: int", "amount: float"), "0")] {
+        folder.write("pipeline.yaml", pipeline);
+        folder.load(&["large.csv"]);
+        assert_eq!(lake_by_log(&folder.path("tidemark-data/lake/shop/hourly_late"), "SELECT count(*) FROM t"), [late]);
+    }
+    assert_eq!(folder.read("shop.hourly", "SELECT half FROM t"), ["1e+20"]);
+}
+
+#[test]
 fn run_follows_the_same_changes() {
     let folder = Folder::new(SHOP);
     folder.write("first.csv", FIRST);

@@ -61,6 +61,11 @@ fn up_keeps_its_data_through_a_kill_and_leaves_no_server_behind() {
     assert!(up.await_exit().success());
     servers_are_gone(&after).unwrap();
     Ran::of(&mut tidemark(folder, &["status"])).fails_with("Nothing is running");
+
+    std::fs::write(folder.join("pipeline.yaml"), example("covid/pipeline.yaml").replace("tumble: 1h", "tumble: 1d"))
+        .unwrap();
+    let said = Ran::of(&mut tidemark(folder, &["rebuild", "covid.covid_processed"])).lines().remove(0);
+    contains(&said, "rows read: 2, windows sent: 1").unwrap();
 }
 
 #[test]

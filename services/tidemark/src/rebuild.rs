@@ -2,8 +2,10 @@
 
 use std::io::Write;
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
+use tidemark_kafka::KafkaError;
 use tidemark_pipeline::Pipeline;
 use tidemark_rebuild::Rebuild;
 use tokio::runtime::Handle;
@@ -12,6 +14,8 @@ use crate::cli::RebuildArgs;
 use crate::data_folder::{DataFolder, Owner};
 use crate::infra::{LocalServers, Wanted};
 use crate::{deployment, instance};
+
+const WARM_UP: Duration = Duration::from_secs(60);
 
 pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
     let data = DataFolder::open(&args.data.path)?;
@@ -42,19 +46,28 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
     args.kafka.brokers = args.kafka.brokers.or(servers.kafka());
     args.postgres.url = args.postgres.url.or(servers.postgres());
 
-    let scratch = tempfile::Builder::new().prefix("rebuild-").tempdir_in(&data.path)?;
-    let rebuild = Rebuild {
-        cluster: &deployment::cluster(&args.kafka, &data.path)?.with_schema_registry(args.registry.parsed()?),
-        lake: &data.lake()?,
-        postgres: runtime.block_on(deployment::postgres(&args.postgres, &data.path))?,
-        partial: args.partial,
-        scratch: scratch.path(),
-        runtime,
+    let cluster = deployment::cluster(&args.kafka, &data.path)?.with_schema_registry(args.registry.parsed()?);
+    let (lake, started) = (data.lake()?, Instant::now());
+    let done = loop {
+        let scratch = tempfile::Builder::new().prefix("rebuild-").tempdir_in(&data.path)?;
+        let postgres = runtime.block_on(deployment::postgres(&args.postgres, &data.path))?;
+        let rebuild = Rebuild {
+            cluster: &cluster,
+            lake: &lake,
+            postgres,
+            partial: args.partial,
+            scratch: scratch.path(),
+            runtime,
+        };
+        // A broker answers before it leads its partitions again.
+        let is_warming_up = servers.kafka().is_some() && started.elapsed() < WARM_UP;
+        match rebuild.run(&pipeline, &args.table) {
+            Err(failure) if is_warming_up && failure.downcast_ref().is_some_and(KafkaError::is_transient) => {
+                std::thread::sleep(Duration::from_millis(500));
+            }
+            outcome => break outcome.map_err(|failure| anyhow!(failure))?,
+        }
     };
-    writeln!(
-        std::io::stdout(),
-        "{}",
-        rebuild.run(&pipeline, &args.table).map_err(|failure| anyhow!(failure))?.join("\n")
-    )?;
+    writeln!(std::io::stdout(), "{}", done.join("\n"))?;
     Ok(ExitCode::SUCCESS)
 }

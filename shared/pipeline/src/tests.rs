@@ -139,6 +139,16 @@ fn only_changes_that_stored_rows_survive_are_allowed() {
 }
 
 #[test]
+fn a_local_date_cannot_quietly_become_a_midnight_in_utc() {
+    let zoned = SHOP.replace("tumble: 1h", "tumble: 1d\n    timezone: America/New_York");
+    let [old, new] = [zoned.replace("placed: timestamp", "placed: date"), zoned].map(|text| parse(&text).unwrap());
+    assert_eq!(
+        old.windows[0].table.outline().change_to(&new.windows[0].table.outline()).unwrap_err(),
+        "`placed is a local date` is gone"
+    );
+}
+
+#[test]
 fn field_rules_clean_and_check_a_cell() {
     let accepted = [
         ("text", " NA ", "NA".into()),
