@@ -77,6 +77,11 @@ fn they_do_so_in_json_too_which_does_not_name_its_schema() {
 }
 
 #[test]
+fn they_do_so_where_many_rows_share_a_message() {
+    roll(|pipeline| pipeline.replace("partitions: 2", "partitions: 2, encoding: arrow"));
+}
+
+#[test]
 fn an_added_window_fills_from_the_lake_and_a_changed_one_is_refused_until_it_is_rebuilt() {
     let deployment = Deployment::new(SHOP);
     let mut up = deployment.start("up", &[]);

@@ -8,7 +8,7 @@ use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_lake::{Lake, Raw};
 use tidemark_pipeline::{Pipeline, Source, Stream};
-use tidemark_reader::{Input, Load, Options, Origin, ReadError, Reader, Receipt, Refusal, Survey};
+use tidemark_reader::{Chunks, Input, Load, Options, Origin, ReadError, Receipt, Refusal, Survey};
 use tidemark_values::Timestamp;
 use tidemark_workers::Workers;
 use tokio::sync::Semaphore;
@@ -24,8 +24,9 @@ use crate::spool::Content;
 use crate::target::Target;
 
 const MAX_LOADS: usize = 1024;
-/// Each holds a chunk in memory. The rest wait on disk.
+/// Each holds two chunks in memory. The rest wait on disk.
 const MAX_LARGE_LOADS: usize = 8;
+const BRIEF_BYTES: u64 = 4 << 10;
 
 pub struct Loader {
     cluster: Cluster,
@@ -50,11 +51,12 @@ pub struct Delivery {
     pub arrived: Timestamp,
 }
 
-/// A surveyed file, and a reader that stands where the last step ended.
+/// A surveyed file, and its chunks from where the last step ended.
 struct Steps {
     target: Arc<Target>,
     survey: Survey,
-    reader: Option<Reader>,
+    is_brief: bool,
+    chunks: Option<Chunks>,
 }
 
 impl Loader {
@@ -129,8 +131,10 @@ impl Loader {
         );
         let identity = Identity::of(&mut load, &target.stream.table, key, force);
         let (own, file, trial, options) = (Arc::clone(&target), input.clone(), load.clone(), self.reading.clone());
-        let survey =
-            blocking(move || own.reading(&options).map(|options| Survey::of(&own.stream, &file, &trial, &options)));
+        let is_brief = input.size() <= BRIEF_BYTES && !input.may_be_large() && target.stream.lookups.is_empty();
+        let survey = compute(is_brief, move || {
+            own.reading(&options).map(|options| Survey::of(&own.stream, &file, &trial, &options))
+        });
         let survey =
             match survey.await?.map_err(|error| Problem::unavailable(format!("{error}. Nothing was loaded")))? {
                 Ok(survey) => survey,
@@ -138,7 +142,7 @@ impl Loader {
                 Err(other) => return Err(Problem::unavailable(other)),
             };
         let raw = self.keep_raw(&target, &load, input).await?;
-        let receipt = self.commit(Steps { target, survey, reader: None }, &load, &identity).await?;
+        let receipt = self.commit(Steps { target, survey, is_brief, chunks: None }, &load, &identity).await?;
         raw.filter(|_| receipt.load_id != load.receipt.load_id).inspect(|raw| raw.discard());
         Ok(receipt)
     }
@@ -193,9 +197,10 @@ impl Loader {
         let (mut load, mut recorded) = (fresh.clone(), None);
         while !load.is_done() {
             let (mut step, tally, before);
-            (steps, before, (step, tally)) = blocking(move || steps.next(&load).map(|step| (steps, load, step)))
-                .await?
-                .map_err(Problem::internal)?;
+            (steps, before, (step, tally)) =
+                compute(steps.is_brief, move || steps.next(&load).map(|step| (steps, load, step)))
+                    .await?
+                    .map_err(Problem::internal)?;
             let (attempt, follows, id) = (identity.name_of_attempt(fresh), recorded.take(), Uuid::new_v4());
             step.claim = name.clone().map(|identity| Claim { identity, attempt, follows, id });
             let after = step.load.clone();
@@ -208,7 +213,7 @@ impl Loader {
                 Outcome::Superseded(found) => {
                     recorded = found.map(|found| *found);
                     load = identity.go_on_from(recorded.as_ref(), &before, fresh)?;
-                    steps.reader = None;
+                    steps.chunks = None;
                 }
             }
         }
@@ -218,15 +223,15 @@ impl Loader {
 
 impl Steps {
     fn next(&mut self, before: &Load) -> Result<(Step, Tally), ReadError> {
-        let reader = match &mut self.reader {
-            Some(reader) => reader,
-            none => {
-                let reader = none.insert(self.survey.reader()?);
-                reader.skip(before.receipt.received)?;
-                reader
-            }
+        let reader =
+            || self.survey.reader().and_then(|mut reader| reader.skip(before.receipt.received).map(|()| reader));
+        let chunk = match &mut self.chunks {
+            Some(chunks) => chunks.next_chunk()?,
+            None if self.survey.is_one_chunk => reader()?.next_chunk(before)?,
+            // The next chunk is read while this one is committed.
+            none => none.insert(reader()?.read_ahead(before, 0)).next_chunk()?,
         };
-        let (chunk, mut load) = (reader.next_chunk(before)?, before.clone());
+        let mut load = before.clone();
         load.absorb(&chunk, &self.survey);
         let replaces = before.receipt.received == 0 && self.target.stream.table.replacing.contains(&load.origin.source);
         let outgoing = replaces
@@ -236,6 +241,11 @@ impl Steps {
             .collect();
         Ok((Step { load, claim: None, outgoing }, Tally::of(&chunk)))
     }
+}
+
+/// Handing work to another thread costs more than a few rows do.
+async fn compute<T: Send + 'static>(is_brief: bool, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {
+    if is_brief { Ok(work()) } else { blocking(work).await }
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {

@@ -6,16 +6,19 @@
 
 use std::collections::BTreeMap;
 
-use arrow::array::{AsArray, BooleanArray, Int64Array, RecordBatch};
-use arrow::compute::{filter_record_batch, or};
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
 use tidemark_pipeline::{Position, columns};
 use tidemark_values::Timestamp;
-use tidemark_windows::by_position;
+use tidemark_windows::integers;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
 
 use crate::Processor;
-use crate::task::{MAX_ROWS, Task, Wiring};
+use crate::task::{Task, Wiring};
+
+/// So that little is done twice after a restart.
+const ROWS_PER_COMMIT: usize = 200_000;
 
 /// A task, and the offset after the last row that it has been given.
 struct Filling<'t, 'a> {
@@ -38,7 +41,7 @@ impl Processor {
         let all = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(wiring.topic_id));
         let all = all.map(|(&partition, task)| Filling { partition, next: task.operator.position().offset, task });
         let (mut behind, mut others): (Vec<_>, Vec<_>) = all.partition(|each| each.next < first(each.partition));
-        if behind.is_empty() {
+        if behind.is_empty() || !stream.lake {
             return Ok(());
         }
         let mut lake = worker.block_on(self.lake.writer(stream))?;
@@ -64,7 +67,7 @@ impl Processor {
             files.retain(|file| replaces || file.last_offset >= Some(least));
             let rows = worker.block_on(lake.read_in_order(&files))?;
             behind.iter_mut().try_for_each(|each| each.feed(&rows, wiring))?;
-            if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= MAX_ROWS {
+            if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= ROWS_PER_COMMIT {
                 behind.iter_mut().try_for_each(|each| each.commit(wiring))?;
             }
         }
@@ -74,14 +77,18 @@ impl Processor {
 
 impl Filling<'_, '_> {
     fn feed(&mut self, rows: &RecordBatch, wiring: &Wiring<'_>) -> Result<(), Failure> {
-        let (stream, own) =
-            (&wiring.window.stream.table, by_position(rows, |found, _| found == i64::from(self.partition))?);
-        let is_new = BooleanArray::from_unary(offsets(&own)?, |offset| offset >= self.next);
-        let uncounted = filter_record_batch(&own, &or(&is_new, &stream.replaceable(&own)?)?)?;
+        let stream = &wiring.window.stream.table;
+        let (partitions, offsets) = (integers(rows, columns::PARTITION)?, integers(rows, columns::OFFSET)?);
+        let replaceable = stream.replaceable(rows)?;
+        let is_uncounted = |row: usize| {
+            partitions[row] == i64::from(self.partition) && (offsets[row] >= self.next || replaceable.value(row))
+        };
+        let uncounted =
+            filter_record_batch(rows, &BooleanArray::from(Vec::from_iter((0..rows.num_rows()).map(is_uncounted))))?;
         if !stream.replacing.is_empty() {
             return Ok(self.task.operator.apply(&uncounted, usize::MAX).map(drop)?);
         }
-        let offsets = offsets(&uncounted)?.values();
+        let offsets = integers(&uncounted, columns::OFFSET)?;
         self.next = offsets.last().map_or(self.next, |last| last + 1);
         self.task.apply(&uncounted, offsets, wiring)
     }
@@ -93,8 +100,4 @@ impl Filling<'_, '_> {
         }
         self.task.commit(Position::new(self.next, wiring.topic_id), wiring)
     }
-}
-
-fn offsets(rows: &RecordBatch) -> Result<&Int64Array, Failure> {
-    Ok(rows.column(rows.schema_ref().index_of(columns::OFFSET)?).as_primitive())
 }

@@ -15,7 +15,7 @@ use lake::LakeFeed;
 use tidemark_kafka::{Batched, Cluster, Member, Subscription};
 use tidemark_lake::Lake;
 use tidemark_pipeline::{Pipeline, Table, Window};
-use tidemark_windows::Stage;
+use tidemark_windows::{Budget, Stage};
 use tidemark_workers::Workers;
 use windows::Windows;
 
@@ -26,13 +26,15 @@ pub struct Processor {
     pub member: Member,
     /// Longer means fewer and larger files.
     pub lake_commit_every: Duration,
+    /// For each window.
+    pub budget: Budget,
 }
 
 impl Processor {
     /// Starts a worker for each window and each lake table, and returns what they read.
     pub fn start(&self, pipeline: &Pipeline, workers: &Workers) -> Vec<Subscription> {
         let windows = pipeline.windows.iter().flat_map(|window| self.compute(window, workers));
-        windows.chain(pipeline.tables().map(|table| self.store(table, workers))).collect()
+        windows.chain(pipeline.lake_tables().map(|table| self.store(table, workers))).collect()
     }
 
     fn compute(&self, window: &Arc<Window>, workers: &Workers) -> Vec<Subscription> {

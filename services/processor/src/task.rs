@@ -10,9 +10,8 @@ use tidemark_workers::Failure;
 
 use crate::meter::Meter;
 
-/// A transaction must end within its timeout, so it changes about this many results at most.
+/// A transaction must end within its timeout, so it changes about this many results at most, whatever the budget.
 pub const MAX_WORK: usize = 400_000;
-pub const MAX_ROWS: usize = 200_000;
 
 /// **Why nothing is lost or doubled.** Each input partition has a [`Journal`]. One transaction carries all that the
 /// operator sends out, the changed state and, as part of that state, the input offset. So whoever takes the journal
@@ -35,6 +34,8 @@ pub struct Wiring<'a> {
     pub topic_id: TopicId,
     /// One for each of the window's tables.
     pub encoders: Vec<Encoder>,
+    /// How much work they may collect together.
+    pub most_work: usize,
 }
 
 impl Task<'_> {
@@ -42,21 +43,32 @@ impl Task<'_> {
     pub fn apply(&mut self, rows: &RecordBatch, offsets: &[i64], wiring: &Wiring<'_>) -> Result<(), Failure> {
         let mut taken = 0;
         loop {
-            let more = self.operator.apply(&rows.slice(taken, rows.num_rows() - taken), MAX_WORK)?;
+            let more =
+                self.operator.apply(&rows.slice(taken, rows.num_rows() - taken), wiring.most_work.min(MAX_WORK))?;
             (taken, self.uncommitted) = (taken + more, self.uncommitted + more);
             let Some(&next) = offsets.get(taken) else { return Ok(()) };
             self.commit(Position::new(next, wiring.topic_id), wiring)?;
         }
     }
 
+    /// Closing a window with many groups takes several transactions.
     pub fn commit(&mut self, position: Position, wiring: &Wiring<'_>) -> Result<(), Failure> {
         (self.is_closing, self.uncommitted) = (false, 0);
+        self.commit_once(position, wiring)?;
+        while self.operator.is_behind() {
+            self.commit_once(position, wiring)?;
+        }
+        Ok(())
+    }
+
+    fn commit_once(&mut self, position: Position, wiring: &Wiring<'_>) -> Result<(), Failure> {
         let Changes { outputs, parcels, state, tally } = self.operator.flush(position, self.journal.store())?;
         let (mut outgoing, arrived) = (Vec::new(), self.arrived.take());
         for encoder in &wiring.encoders {
             for Output { table, deleted, rows } in outputs.iter().filter(|it| it.table.name == encoder.table().name) {
-                let messages = [encoder.tombstones(deleted)?, encoder.encode(rows)?].into_iter().flatten().collect();
-                outgoing.push(Outgoing { arrived, ..Outgoing::new(&table.topic.name, messages) });
+                for messages in [encoder.tombstones(deleted)?, encoder.encode(rows)?] {
+                    outgoing.push(Outgoing { arrived, ..Outgoing::new(&table.topic.name, messages) });
+                }
             }
         }
         if let Some(regroup) = &wiring.window.regroup {

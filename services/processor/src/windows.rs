@@ -13,12 +13,10 @@ use tidemark_workers::{Failure, Worker};
 
 use crate::Processor;
 use crate::meter::Meter;
-use crate::task::{MAX_ROWS, MAX_WORK, Task, Wiring};
+use crate::task::{MAX_WORK, Task, Wiring};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
 const COMMIT_EVERY: Duration = Duration::from_millis(100);
-/// A bound on what one round of transactions carries.
-const MAX_BYTES: usize = 64 << 20;
 
 pub struct Windows<'a> {
     processor: &'a Processor,
@@ -32,7 +30,6 @@ pub struct Windows<'a> {
     wiring: Wiring<'a>,
     tasks: BTreeMap<i32, Task<'a>>,
     observed: Instant,
-    bytes: usize,
 }
 
 impl<'a> Windows<'a> {
@@ -55,18 +52,21 @@ impl<'a> Windows<'a> {
         let (_, input, partitions) =
             Stage::all(window).find(|(own, ..)| *own == stage).ok_or("there is no such stage")?;
         let encoders = window.tables().map(|table| cluster.encoder(table)).collect::<Result<_, _>>()?;
-        let wiring = Wiring { window, topic_id: cluster.identify(&input.topic)?, encoders };
+        let most_work = processor.budget.shared_by(Stage::all(window).count()).results;
+        let wiring = Wiring { window, topic_id: cluster.identify(&input.topic)?, encoders, most_work };
         let (tasks, observed) = (BTreeMap::new(), Instant::now());
-        Ok(Self { processor, window, stage, partitions, worker, rebuild, wiring, tasks, observed, bytes: 0 })
+        Ok(Self { processor, window, stage, partitions, worker, rebuild, wiring, tasks, observed })
     }
 
     fn take(&mut self, partition: i32) -> Result<Task<'a>, Failure> {
         let Processor { cluster, member, .. } = self.processor;
         let journal = Journal::take(cluster, &self.stage.state_topic(self.window).name, partition, Some(member))?;
-        match Operator::restore(self.window, self.stage, partition, journal.store()) {
+        let mut budget = self.processor.budget.shared_by(Stage::all(self.window).count() * self.partitions as usize);
+        budget.results = budget.results.min(MAX_WORK);
+        match Operator::restore(self.window, (self.stage, partition), journal.store(), budget) {
             Ok(operator) => {
                 let meter = Meter::new(self.window, self.stage, partition);
-                Ok(Task { journal, operator, is_closing: false, uncommitted: 0, arrived: None, meter })
+                Ok(Task { journal, is_closing: operator.is_behind(), operator, uncommitted: 0, arrived: None, meter })
             }
             Err(error) => {
                 *self.rebuild = matches!(error, WindowError::Rebuilding).then(|| journal.into_watch());
@@ -116,7 +116,6 @@ impl Handler for Windows<'_> {
 
     fn apply(&mut self, rows: Rows, _: Rows) -> Result<(), Failure> {
         let task = self.tasks.get_mut(&rows.partition).ok_or("rows came for a partition that is not claimed")?;
-        self.bytes += rows.batch.get_array_memory_size();
         task.arrived = task.arrived.or_else(|| rows.first_arrival());
         task.apply(&rows.batch, &rows.offsets, &self.wiring)
     }
@@ -143,15 +142,11 @@ impl Handler for Windows<'_> {
     }
 
     fn is_full(&self) -> bool {
-        let total = |of: fn(&Task<'_>) -> usize| self.tasks.values().map(of).sum::<usize>();
-        total(|task| task.uncommitted) >= MAX_ROWS
-            || total(|task| task.operator.work()) >= MAX_WORK
-            || self.bytes >= MAX_BYTES
+        self.tasks.values().map(|task| task.operator.work()).sum::<usize>() >= self.wiring.most_work
     }
 
     /// The partitions commit side by side, so the round takes as long as one transaction.
     fn commit(&mut self, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
-        self.bytes = 0;
         tidemark_failpoint::hit("windows.before-begin");
         let wiring = &self.wiring;
         std::thread::scope(|scope| {

@@ -23,7 +23,7 @@ pub fn start(
     workers: &Workers,
 ) -> Vec<Subscription> {
     let loads = Feed::spawn(&pipeline.loads, database, cluster, member, workers);
-    let tables: Vec<_> = pipeline.tables().map(|table| (table.clone(), cluster.name(&table.topic.name))).collect();
+    let tables: Vec<_> = pipeline.lake_tables().map(|table| (table.clone(), cluster.name(&table.topic.name))).collect();
     let (name, database, lake) = (pipeline.name.clone(), database.clone(), lake.clone());
     workers.spawn(format!("{name}.catalog"), move |worker| {
         let entries = tables.iter().map(|(table, topic)| Entry::new(table, topic, &lake)).collect();

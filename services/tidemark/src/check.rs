@@ -18,7 +18,8 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
         {
             let postgres = if table.postgres { ", Postgres" } else { "" };
             let folders = table.partitioning.as_ref().map(|it| format!(" by {}", it.name)).unwrap_or_default();
-            writeln!(out, "\n  {} {table}: topic {}, lake{folders}{postgres}", table.kind.as_str(), table.topic.name)?;
+            let lake = if table.lake { format!(", lake{folders}") } else { String::new() };
+            writeln!(out, "\n  {} {table}: topic {}{lake}{postgres}", table.kind.as_str(), table.topic.name)?;
             let columns = || table.columns.iter().filter(|column| !column.name.starts_with('_'));
             let width = columns().map(|column| column.name.len()).max().unwrap_or_default();
             for column in columns() {

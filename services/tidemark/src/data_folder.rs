@@ -93,15 +93,24 @@ impl DataFolder {
     }
 }
 
+/// After a crash, the file is either the old one or the new one.
+pub fn replace_durably(file: &Path, content: &[u8]) -> std::io::Result<()> {
+    draft(file, content)?.persist(file)?;
+    file.ancestors().skip(1).take(2).try_for_each(|folder| fs::File::open(folder)?.sync_all())
+}
+
 /// Of several processes that try at once, one wins, and none sees the file half written.
 pub fn create_once(file: &Path, content: &[u8]) -> std::io::Result<()> {
+    match draft(file, content)?.persist_noclobber(file) {
+        Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
+        _ => Ok(()),
+    }
+}
+
+fn draft(file: &Path, content: &[u8]) -> std::io::Result<tempfile::NamedTempFile> {
     let folder = file.parent().unwrap_or(file);
     fs::create_dir_all(folder)?;
     let mut draft = tempfile::Builder::new().make_in(folder, |path| fs::File::create_new(path))?;
     draft.write_all(content)?;
-    draft.as_file().sync_all()?;
-    match draft.persist_noclobber(file) {
-        Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
-        _ => Ok(()),
-    }
+    draft.as_file().sync_all().map(|()| draft)
 }

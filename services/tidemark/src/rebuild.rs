@@ -34,7 +34,7 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
                 args.table
             )
         })?;
-        writeln!(std::io::stdout(), "{}", runtime.block_on(crate::run::rebuild(window, &data))?)?;
+        writeln!(std::io::stdout(), "{}", runtime.block_on(crate::run::rebuild(window, &data, args.partial))?)?;
         return Ok(ExitCode::SUCCESS);
     }
     // `up` refuses a changed window, and takes its own servers down with it.

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::value::RawValue;
-use tidemark_codec::{AvroVersions, json};
+use tidemark_codec::{AvroVersions, ipc, json};
 use tidemark_kafka::{Extent, Record};
 use tidemark_pipeline::nearest;
 use tidemark_values::printable;
@@ -30,31 +30,38 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
     let (mut avro, mut printed) = (AvroVersions::new(&registration.schemas), 0);
     let mut out = std::io::stdout().lock();
     cluster.read(&registration.topic, extent, |record| {
-        let mut row = as_json(&record, &mut avro);
-        if row.is_err() && record.value.is_some() {
+        let mut rows = as_json(&record, &mut avro);
+        if rows.is_err() && record.value.is_some() {
             // It may be of a schema that is newer than this command.
             avro = AvroVersions::new(&cluster.registrations()?.remove(&args.table).map_or(Vec::new(), |it| it.schemas));
-            row = as_json(&record, &mut avro);
+            rows = as_json(&record, &mut avro);
         }
-        match row {
-            Ok(row) => {
-                writeln!(out, "{row}")?;
-                printed += 1;
+        match rows {
+            Ok(rows) => {
+                for row in rows {
+                    writeln!(out, "{row}")?;
+                    printed += 1;
+                    if Some(printed) == args.limit {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                }
             }
             Err(error) => warn!(record.partition, record.offset, "not a row: {}", text::inert(&error.to_string())),
         }
-        anyhow::Ok(if Some(printed) == args.limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        anyhow::Ok(ControlFlow::Continue(()))
     })?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn as_json(record: &Record<'_>, avro: &mut AvroVersions) -> Result<String> {
+fn as_json(record: &Record<'_>, avro: &mut AvroVersions) -> Result<Vec<String>> {
+    let objects = |rows| Ok(json::encode(&rows)?.iter().map(|row| printable(row)).collect());
     match record.value {
-        Some(value @ [0, ..]) => Ok(printable(&json::encode(&avro.decode(&[value])?.remove(0))?.concat())),
-        Some(value) => Ok(serde_json::from_slice::<&RawValue>(value)?.get().to_owned()),
+        Some(value @ [0, ..]) => objects(avro.decode(&[value])?.remove(0)),
+        Some(value) if value.starts_with(&ipc::MAGIC) => objects(ipc::decode(value)?),
+        Some(value) => Ok(vec![serde_json::from_slice::<&RawValue>(value)?.get().to_owned()]),
         None => {
             let key = record.key.and_then(|key| serde_json::from_slice::<&RawValue>(key).ok());
-            Ok(format!(r#"{{"_deleted":{}}}"#, key.context("it has no value")?))
+            Ok(vec![format!(r#"{{"_deleted":{}}}"#, key.context("it has no value")?)])
         }
     }
 }

@@ -19,12 +19,13 @@ pub use ledger::{Ledger, Line, Verdict};
 pub use live::Live;
 use tidemark_kafka::Subscription;
 use tidemark_lake::{Lake, LakeError, Log};
-use tidemark_pipeline::{Change, Pipeline, Stream, Table};
+use tidemark_pipeline::{Change, Pipeline, Stream, Table, Window};
 use tidemark_values::{Value, View};
 use tidemark_workers::Failure;
 use tokio::runtime::Handle;
 
 const INCOMPLETE: &str = "rows are known to be missing from the lake";
+const NO_LAKE: &str = "the stream has `lake: false`, so there are no rows to compare with";
 
 pub struct Audit<'a> {
     pub pipeline: &'a Pipeline,
@@ -38,7 +39,7 @@ impl Audit<'_> {
     /// Blocks. Whatever cannot be read counts as a difference.
     pub fn run(&self) -> Ledger {
         let mut ledger = Ledger::default();
-        for table in self.pipeline.tables() {
+        for table in self.pipeline.lake_tables() {
             let difference = match self.runtime.block_on(self.lake.check(table)) {
                 Err(changed @ (LakeError::Changed { .. } | LakeError::WindowChanged { .. })) => changed.into(),
                 Ok(Change::Columns | Change::Inputs) => {
@@ -52,7 +53,10 @@ impl Audit<'_> {
         if !ledger.balances() {
             return ledger;
         }
-        for table in self.pipeline.tables() {
+        let is_computed = |window: &Window| window.table.lake || self.live.is_some();
+        let left_out: Vec<_> =
+            self.pipeline.windows.iter().filter(|it| !is_computed(it)).flat_map(|it| it.tables()).collect();
+        for table in self.pipeline.lake_tables().filter(|table| left_out.iter().all(|other| other.name != table.name)) {
             ledger.record(table, "folder = log", self.check_folder(table));
         }
         for stream in &self.pipeline.streams {
@@ -61,7 +65,7 @@ impl Audit<'_> {
             }
         }
         if let Some(live) = &self.live {
-            for table in self.pipeline.tables() {
+            for table in self.pipeline.lake_tables() {
                 ledger.record(table, "log = catalog", self.check_catalog(live, table));
             }
         }
@@ -79,6 +83,14 @@ impl Audit<'_> {
         self.catch_up(&stream.rejects, [])?;
         self.catch_up(&self.pipeline.loads, [])?;
 
+        if let Some(live) = self.live.as_ref().filter(|_| !table.lake) {
+            ledger.record(table, "receipts = catalog", self.check_loads(live, stream, &receipts));
+        }
+        if !table.lake {
+            ledger.record(table, "receipts = rows and rejects", Ok(Verdict::unchecked(NO_LAKE)));
+            windows.iter().for_each(|it| ledger.record(&it.table, "rows = windows", Ok(Verdict::unchecked(NO_LAKE))));
+            return Ok(());
+        }
         // What is made from the lake must still agree with it when it has lost rows; what it is made from cannot.
         let is_whole = |table| Ok::<_, Failure>(!self.runtime.block_on(self.log(table)?.is_incomplete())?);
         let (has_rows, has_rejects) = (is_whole(table)?, is_whole(&stream.rejects)?);
@@ -96,7 +108,7 @@ impl Audit<'_> {
                 ledger.record(table, "lake = Postgres", self.check_postgres(live, stream, cut));
             }
         }
-        for window in windows {
+        for window in windows.into_iter().filter(|window| window.table.lake || self.live.is_some()) {
             self.check_window(window, cut.as_ref(), ledger)?;
             ledger.record(
                 &window.late,

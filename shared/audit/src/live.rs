@@ -55,7 +55,7 @@ impl Audit<'_> {
         others: impl IntoIterator<Item = Subscription>,
     ) -> Result<Option<Cut>, Failure> {
         let Some(live) = &self.live else { return Ok(None) };
-        let lake = (!matches!(table.kind, Kind::Loads | Kind::Regroup)).then(|| Subscription::lake(table));
+        let lake = (table.lake && table.kind != Kind::Loads).then(|| Subscription::lake(table));
         let postgres = (table.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
         let (cluster, patience, wanted) = (live.cluster, live.patience, &extents);

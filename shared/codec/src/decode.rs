@@ -9,7 +9,7 @@ use tidemark_pipeline::{Encoding, Kind, Table, columns};
 use tidemark_values::{Timestamp, View, arrow_schema, upgrade};
 
 use crate::encode::REPLACE;
-use crate::{AvroSchema, AvroVersions, json};
+use crate::{AvroSchema, AvroVersions, ipc, json};
 
 /// Consecutive messages of one partition.
 #[derive(Default)]
@@ -28,6 +28,7 @@ struct Packed {
 }
 
 impl Fetched {
+    #[inline]
     pub fn push(&mut self, offset: i64, key: Option<&[u8]>, value: Option<&[u8]>) {
         if key == Some(REPLACE) && value.is_none() {
             self.replaced_at = Some(offset);
@@ -60,6 +61,23 @@ impl Packed {
         })
     }
 
+    /// For messages of many rows, each of which gets its message's offset.
+    fn unpack(&self, partition: i32, schema: &SchemaRef, bad: &mut Vec<BadMessage>) -> Result<Rows, ArrowError> {
+        let (mut batches, mut offsets) = (Vec::new(), Vec::new());
+        for (message, &offset) in self.messages(0..self.offsets.len()).into_iter().zip(&self.offsets) {
+            match ipc::decode(message)
+                .and_then(|rows| ipc::check_fits(&rows, schema).and_then(|()| storable(&rows, schema)))
+            {
+                Ok(rows) => {
+                    offsets.resize(offsets.len() + rows.num_rows(), offset);
+                    batches.push(rows);
+                }
+                Err(error) => bad.push(BadMessage::whole(partition, offset, message, &error)),
+            }
+        }
+        Ok(Rows { batch: concat_batches(schema, &batches)?, partition, offsets })
+    }
+
     /// A bad message is found by halving, and costs no other message its place.
     fn decode(
         &self,
@@ -80,8 +98,7 @@ impl Packed {
                     offsets.extend_from_slice(&self.offsets[which]);
                 }
                 Err(error) if which.len() == 1 => {
-                    let offset = self.offsets[which.start];
-                    bad.push(BadMessage { partition, offset, value: messages.concat(), reason: error.to_string() });
+                    bad.push(BadMessage::whole(partition, self.offsets[which.start], messages[0], &error));
                 }
                 Err(_) => {
                     let middle = which.start.midpoint(which.end);
@@ -110,6 +127,7 @@ fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, Arrow
 pub struct Rows {
     pub batch: RecordBatch,
     pub partition: i32,
+    /// One for each row. Under `encoding: arrow`, the rows of a message share theirs.
     pub offsets: Vec<i64>,
 }
 
@@ -152,8 +170,16 @@ impl Rows {
 pub struct BadMessage {
     pub partition: i32,
     pub offset: i64,
+    /// The `_line` of a row that shares its message with others.
+    pub line: Option<i64>,
     pub value: Vec<u8>,
     pub reason: String,
+}
+
+impl BadMessage {
+    fn whole(partition: i32, offset: i64, value: &[u8], error: &ArrowError) -> Self {
+        Self { partition, offset, line: None, value: value.to_vec(), reason: error.to_string() }
+    }
 }
 
 /// What some messages of one partition say.
@@ -187,6 +213,7 @@ impl Decoder {
         let mut rows = match avro {
             _ if table.kind == Kind::Regroup => fetched.values.undecoded(partition)?,
             Some(avro) => fetched.values.decode(partition, schema, &mut bad, |values| avro.decode(values))?,
+            None if table.encoding == Encoding::Arrow => fetched.values.unpack(partition, schema, &mut bad)?,
             None => {
                 fetched.values.decode(partition, schema, &mut bad, |values| Ok(vec![json::decode(schema, values)?]))?
             }

@@ -1,8 +1,9 @@
-//! Rows as Kafka messages, one row to a message: Avro with Confluent's framing, or JSON.
+//! Rows as Kafka messages: one to a message as JSON, or as Avro with Confluent's framing; or many to a message as Arrow.
 
 mod avro;
 mod decode;
 mod encode;
+pub mod ipc;
 pub mod json;
 mod partition;
 

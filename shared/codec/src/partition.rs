@@ -8,7 +8,7 @@ use tidemark_pipeline::Table;
 
 /// The partition of each row of a stream. Rows without a key stay together, so that a window sees them all.
 pub fn partitions(table: &Table, rows: &RecordBatch) -> Result<Vec<i32>, ArrowError> {
-    Ok(keys(table, rows)?.iter().map(|key| partition(key, table)).collect())
+    Ok(keys(table, rows)?.iter().map(|key| partition(key.map(str::as_bytes), table)).collect())
 }
 
 /// The key of each row of a stream, as text. One of several columns is a JSON object.
@@ -21,8 +21,8 @@ pub(crate) fn keys(table: &Table, rows: &RecordBatch) -> Result<StringArray, Arr
     Ok(cast(rows.column(rows.schema_ref().index_of(name)?), &DataType::Utf8)?.as_string().clone())
 }
 
-pub(crate) fn partition(key: Option<&str>, table: &Table) -> i32 {
-    key.map_or(0, |key| (murmur2(key.as_bytes()) & 0x7fff_ffff).cast_signed() % table.topic.partitions)
+pub(crate) fn partition(key: Option<&[u8]>, table: &Table) -> i32 {
+    key.map_or(0, |key| (murmur2(key) & 0x7fff_ffff).cast_signed() % table.topic.partitions)
 }
 
 /// MurmurHash2 with the seed of Kafka's Java client.

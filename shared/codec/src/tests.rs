@@ -56,6 +56,54 @@ fn every_type_comes_back_and_a_bad_message_costs_only_itself() {
     }
 }
 
+fn arrow_stream(fields: &str) -> Arc<Table> {
+    let text = format!("{{name: p, streams: {{s: {{key: t, topic: {{encoding: arrow}}, fields: {{{fields}}}}}}}}}");
+    Arc::clone(&Pipeline::parse(&text, Path::new("test")).unwrap().streams[0].table)
+}
+
+const ALL_TYPES: &str = "t: text, i: int, f: float, d: 'decimal(38,2)', b: bool, day: date, at: timestamp, l: list";
+
+#[test]
+fn packed_rows_keep_their_partition_and_order_in_messages_of_bounded_size() {
+    let table = arrow_stream(ALL_TYPES);
+    let sent = arrow::compute::concat_batches(&rows(&table).schema(), &vec![rows(&table); 12_000]).unwrap();
+    let messages = Encoder::new(&table, &[]).unwrap().encode(&sent).unwrap();
+    assert!(messages.len() > 2 && messages.iter().all(|message| message.value.as_ref().unwrap().len() <= 1_000_000));
+    for (row, own) in partitions(&table, &rows(&table)).unwrap().into_iter().enumerate() {
+        let values = messages.iter().filter(|it| it.partition == Some(own)).map(|it| it.value.as_deref().unwrap());
+        let values = Vec::from_iter(values);
+        let Rows { batch, offsets, .. } = decode(&table, &values).rows;
+        assert_eq!((batch.num_rows(), offsets.last()), (12_000, Some(&(9 + values.len() as i64))));
+        assert_eq!(&batch.slice(11_999, 1).columns()[..sent.num_columns()], sent.slice(row, 1).columns());
+    }
+}
+
+#[test]
+fn a_packed_message_that_is_damaged_or_newer_is_bad_and_an_older_one_is_read() {
+    let table = arrow_stream(ALL_TYPES);
+    let message =
+        Encoder::new(&table, &[]).unwrap().encode(&rows(&table).slice(0, 1)).unwrap().remove(0).value.unwrap();
+    for end in 0..message.len() {
+        assert_eq!(decode(&table, &[&message[..end], &message]).rows.offsets, [11], "cut at {end}");
+        let mut damaged = message.to_vec();
+        damaged[end] ^= 0x81;
+        assert_eq!(decode(&table, &[&damaged, &message]).rows.offsets.last(), Some(&11), "changed at {end}");
+    }
+    let read_as = |fields: &str| decode(&arrow_stream(fields), &[&message]).bad.is_empty();
+    assert!(read_as(&format!("{ALL_TYPES}, more: text")));
+    assert!(!read_as(&ALL_TYPES.replace("f: float", "f: int")) && !read_as(&ALL_TYPES.replace(", l: list", "")));
+}
+
+#[test]
+fn a_packed_message_that_is_compressed_is_bad() {
+    use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
+    let table = arrow_stream(ALL_TYPES);
+    let options = IpcWriteOptions::default().try_with_compression(Some(arrow::ipc::CompressionType::LZ4_FRAME));
+    let mut writer = StreamWriter::try_new_with_options(Vec::new(), &rows(&table).schema(), options.unwrap()).unwrap();
+    writer.write(&rows(&table)).unwrap();
+    assert!(decode(&table, &[&writer.into_inner().unwrap()]).bad[0].reason.contains("compressed"));
+}
+
 #[test]
 fn the_reference_avro_library_reads_a_stream() {
     let table = &pipeline().streams[0].table;

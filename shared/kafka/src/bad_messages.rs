@@ -72,7 +72,7 @@ fn row<'a>(code: RejectCode, topic: &'a str, message: &BadMessage) -> impl Itera
     let why = [code.as_str().into(), Value::Null, Value::Null, reason.into(), original.into(), Value::Null];
     let lineage = [
         Value::Null,
-        Value::Null,
+        message.line.map_or(Value::Null, Value::Int),
         Value::Null,
         Value::Null,
         "kafka".into(),

@@ -61,8 +61,11 @@ pub(crate) fn producer(brokers: &Brokers, transactional_id: &str) -> ClientConfi
         .set("partitioner", "murmur2_random")
         .set("compression.type", "lz4")
         .set("queue.buffering.max.kbytes", "32768")
+        // A transaction's messages are all at hand, so waiting for more only delays its commit.
+        .set("linger.ms", "1")
         // A transaction that follows another at once is told to retry while the broker writes the markers.
         .set("retry.backoff.ms", "10");
+    tune(&mut config, "TUNE_P");
     config
 }
 
@@ -113,7 +116,14 @@ pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> Clie
         // Jumping to wherever the topic now starts would lose rows silently.
         .set("auto.offset.reset", "error")
         .set("fetch.wait.max.ms", "250");
+    tune(&mut config, "TUNE_C");
     config
+}
+
+fn tune(config: &mut ClientConfig, name: &str) {
+    for (key, value) in std::env::var(name).unwrap_or_default().split(',').filter_map(|it| it.split_once('=')) {
+        config.set(key, value);
+    }
 }
 
 /// For somebody else's topic.

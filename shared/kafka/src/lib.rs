@@ -14,6 +14,7 @@ mod foreign;
 mod journal;
 mod lag;
 mod lease;
+mod native;
 mod provision;
 mod read;
 mod registry;

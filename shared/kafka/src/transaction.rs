@@ -1,5 +1,7 @@
 //! Writing to Kafka, which always happens in a transaction.
 
+use std::collections::BTreeMap;
+use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
@@ -15,10 +17,16 @@ use tidemark_values::Timestamp;
 
 use crate::clients::{self, log_quietly};
 use crate::cluster::PATIENCE;
+use crate::native::Outbox;
 use crate::{Cluster, KafkaError};
 
 const SENDING: &str = "sending messages";
-pub(crate) const ARRIVED_HEADER: &str = "tidemark-arrived";
+pub(crate) const ARRIVED_HEADER: &CStr = c"tidemark-arrived";
+/// For fewer, the batch call is not worth setting up.
+const MANY_MESSAGES: usize = 16;
+const MESSAGES_PER_CALL: usize = 4096;
+/// Enough to keep a broker busy. More would only take memory.
+const MOST_IN_FLIGHT: i32 = 16_384;
 
 /// Messages for one topic.
 #[derive(Clone)]
@@ -103,9 +111,12 @@ impl Transactor {
         for Outgoing { topic, messages, arrived } in outgoing {
             let topic = self.cluster.name(topic);
             let mut headers = arrived.map(|arrived| {
-                OwnedHeaders::new().insert(Header { key: ARRIVED_HEADER, value: Some(&arrived.micros().to_string()) })
+                let (key, value) = (&ARRIVED_HEADER.to_string_lossy(), arrived.micros().to_string());
+                OwnedHeaders::new().insert(Header { key, value: Some(&value) })
             });
-            for Message { key, value, partition } in messages {
+            let is_batch = messages.len() >= MANY_MESSAGES && messages.iter().all(|it| it.partition.is_some());
+            let (single, batch) = messages.split_at(if is_batch { headers.is_some().into() } else { messages.len() });
+            for Message { key, value, partition } in single {
                 let record = Sendable::with_opaque_to(&topic, 0);
                 self.send(Sendable {
                     key: key.as_deref(),
@@ -115,6 +126,7 @@ impl Transactor {
                     ..record
                 })?;
             }
+            is_batch.then(|| self.send_batch(&topic, batch)).transpose()?;
         }
         records.into_iter().try_for_each(|record| self.send(record))?;
         // `commit_transaction` would do this too, but in steps of 100 ms.
@@ -136,6 +148,27 @@ impl Transactor {
                 Err((error, _)) => return Err(self.refused(&error)),
             }
         }
+    }
+
+    /// Each message names its partition, and keeps its place among those of the same.
+    fn send_batch(&self, topic: &str, messages: &[Message]) -> Result<(), KafkaError> {
+        let outbox = Outbox::new(&self.producer, topic).map_err(|error| self.refused(&error))?;
+        let mut shares = BTreeMap::<_, Vec<_>>::new();
+        messages.iter().for_each(|message| shares.entry(message.partition.unwrap_or(0)).or_default().push(message));
+        for (partition, share) in shares {
+            let mut rest = share.as_slice();
+            while !rest.is_empty() {
+                let offered = &rest[..rest.len().min(MESSAGES_PER_CALL)];
+                let queued = outbox.send(partition, offered).map_err(|error| self.refused(&error))?;
+                self.drain_to(if queued < offered.len() {
+                    self.producer.in_flight_count() / 2
+                } else {
+                    MOST_IN_FLIGHT
+                })?;
+                rest = &rest[queued..];
+            }
+        }
+        Ok(())
     }
 
     /// A producer that has been fenced drops its queue, and reports that in place of the cause.

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::{concat_batches, sort_to_indices, take_record_batch};
+use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, take_record_batch};
 use deltalake::kernel::transaction::{CommitData, TransactionError};
 use deltalake::kernel::{Action, Add, Remove, Transaction};
 use deltalake::logstore::CommitOrBytes;
@@ -148,7 +148,13 @@ impl Writer {
     pub async fn read_in_order(&self, files: &[DataFile]) -> Result<RecordBatch, LakeError> {
         let batches = concurrently(files.iter().map(|file| self.read(file))).await?.concat();
         let rows = concat_batches(&self.table.schema(), &batches)?;
-        let order = sort_to_indices(rows.column(rows.schema_ref().index_of(columns::OFFSET)?), None, None)?;
+        // Rows that came in one message have the same offset.
+        let by = |name| {
+            rows.schema_ref()
+                .index_of(name)
+                .map(|index| SortColumn { values: Arc::clone(rows.column(index)), options: None })
+        };
+        let order = lexsort_to_indices(&[by(columns::OFFSET)?, by(columns::LINE)?], None)?;
         Ok(take_record_batch(&rows, &order)?)
     }
 

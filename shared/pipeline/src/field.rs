@@ -65,6 +65,29 @@ impl Field {
         self.read_with(cell, |parser, text| parser.parse(text, inferred))
     }
 
+    /// The same in a fraction of the time, for a good value that needs no cleaning. `None` for any other.
+    #[inline]
+    pub fn read_plain<'a>(&self, cell: &'a str, inferred: Option<Style>) -> Option<Value<'a>> {
+        let bytes = cell.as_bytes();
+        let is_clean = bytes.first()?.is_ascii_alphanumeric() || matches!(bytes, [b'-', _, ..]);
+        let has_case = match self.case {
+            Some(Case::Upper) => bytes.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_lowercase()),
+            Some(Case::Lower) => bytes.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()),
+            _ => true,
+        };
+        let is_untouched =
+            self.strip.is_empty() && self.extract.is_none() && self.nulls.iter().all(|null| null != cell);
+        if !(is_clean && bytes.last()?.is_ascii_graphic() && has_case && is_untouched) {
+            return None;
+        }
+        let value = self.parser.parse_plain(cell, inferred)?;
+        let keeps_rules = self.pattern.as_ref().is_none_or(|pattern| pattern.test.is_match(cell))
+            && self.min.as_ref().is_none_or(|min| value >= min.test)
+            && self.max.as_ref().is_none_or(|max| value <= max.test)
+            && self.one_of.as_ref().is_none_or(|allowed| allowed.test.contains(&value));
+        keeps_rules.then_some(value)
+    }
+
     /// The same for a cell that its file has as a number.
     pub fn read_native<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
         self.read_with(cell, Parser::parse_native)

@@ -41,6 +41,7 @@ impl Interval {
         self.start < other.end && other.start < self.end
     }
 
+    #[inline]
     pub fn hull(self, other: Self) -> Self {
         Self { start: self.start.min(other.start), end: self.end.max(other.end) }
     }

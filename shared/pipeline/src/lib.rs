@@ -90,6 +90,11 @@ impl Pipeline {
         let of_streams = self.streams.iter().flat_map(|stream| [&stream.table, &stream.rejects]);
         of_streams.chain(self.windows.iter().flat_map(|window| window.tables()))
     }
+
+    /// Those of its [tables](Self::tables) that the lake has.
+    pub fn lake_tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.tables().filter(|table| table.lake)
+    }
 }
 
 #[cfg(test)]

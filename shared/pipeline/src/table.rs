@@ -11,7 +11,7 @@ use tidemark_values::{Column, Span, Timestamp, Type, Value, arrow_schema};
 use crate::spec::{Encoding, Period};
 use crate::{Source, columns};
 
-/// A set of rows that travels through one topic into one lake table and, if asked for, one Postgres table.
+/// A set of rows that travels through one topic into one lake table, one Postgres table, both or neither.
 #[derive(Clone, Debug)]
 pub struct Table {
     /// The pipeline's name, or [`CATALOG`](crate::CATALOG).
@@ -32,6 +32,7 @@ pub struct Table {
     pub encoding: Encoding,
     /// The topic that takes this table's undecodable messages.
     pub rejects_topic: String,
+    pub lake: bool,
     pub postgres: bool,
     /// What, beyond the columns, must stay the same for stored rows and state to stay valid.
     pub definition: Vec<String>,
@@ -218,6 +219,9 @@ impl Partitioning {
 
     /// The instant at which a clock in UTC shows what the zone's does at this one.
     fn local(&self, instant: Timestamp) -> Timestamp {
+        if self.zone == Tz::UTC {
+            return instant;
+        }
         let reading = instant.utc().with_timezone(&self.zone).naive_local();
         Timestamp::from_micros(reading.and_utc().timestamp_micros())
     }

@@ -96,6 +96,7 @@ fn each_mistake_has_its_line_and_a_hint() {
         ("sum(amount)", "first(amount ORDER BY note)", 19, "not a call", "event time"),
         ("total:", "revision:", 19, "collides with a column that Tidemark adds", "another name"),
         ("  hourly:", "  orders_rejects:", 14, "collides with the rejects table of `orders`", "rename"),
+        ("by: [shop_id]", "topic: {encoding: arrow}", 14, "a message for each key", "json or avro"),
         ("name: shop", "name: tidemark", 1, "reserved", "another"),
     ];
     for (from, to, line, message, hint) in cases {
@@ -146,6 +147,27 @@ fn a_local_date_cannot_quietly_become_a_midnight_in_utc() {
         old.windows[0].table.outline().change_to(&new.windows[0].table.outline()).unwrap_err(),
         "`placed is a local date` is gone"
     );
+}
+
+#[test]
+fn a_plain_cell_reads_as_it_does_at_a_closer_look() {
+    let rules = [
+        "text",
+        "{case: upper, pattern: '[A-Z]+'}",
+        "{nulls: [x], one_of: [x, AB]}",
+        "{strip: A}",
+        "{type: int, max: 9}",
+    ];
+    let cells = ["AB", "ab", "x", " AB", "AB\u{200b}", "AéB", "\\N", "-", "-1", "+1", "9", "10", "NA", ""];
+    let mut plain = 0;
+    for stream in rules.map(field) {
+        for (cell, value) in cells.into_iter().filter_map(|cell| Some((cell, stream.fields[0].read_plain(cell, None)?)))
+        {
+            assert_eq!(stream.fields[0].read(cell, None), Ok(value), "{cell}");
+            plain += 1;
+        }
+    }
+    assert!(plain > 10, "{plain}");
 }
 
 #[test]

@@ -91,6 +91,7 @@ impl Window {
     }
 
     /// A date stands for its midnight in the window's zone, so that it falls in the window of that day.
+    #[inline]
     pub fn event_time(&self, value: &Value<'_>) -> Option<Timestamp> {
         let time = value.instant()?;
         let is_local = matches!(value, Value::Date(_)) && self.zone != Tz::UTC;
@@ -98,6 +99,7 @@ impl Window {
     }
 
     /// Whether, at this watermark, a window that ends at `end` takes no more rows. Once true it stays true.
+    #[inline]
     pub fn is_sealed(&self, end: Timestamp, watermark: Timestamp) -> bool {
         match self.on_late {
             Late::Divert => end <= watermark,

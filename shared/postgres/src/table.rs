@@ -2,10 +2,11 @@
 
 use std::pin::pin;
 
-use arrow::array::RecordBatch;
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::Int64Type;
 use futures::{StreamExt, TryStreamExt};
 use tidemark_codec::{BadMessage, Rows, json};
-use tidemark_pipeline::Table;
+use tidemark_pipeline::{Encoding, Table, columns};
 use tokio_postgres::{Client, Transaction};
 
 use crate::copy::copy;
@@ -69,7 +70,9 @@ pub async fn store_each(
         match rows.as_slice() {
             [Rows { batch, partition, offsets }] if offsets.len() == 1 => {
                 let (value, reason) = (json::encode(batch)?.concat(), format!("{table}: {error}"));
-                refused.push(BadMessage { partition: *partition, offset: offsets[0], value, reason });
+                let lines = batch.column_by_name(columns::LINE).filter(|_| table.encoding == Encoding::Arrow);
+                let line = lines.and_then(|lines| Some(lines.as_primitive_opt::<Int64Type>()?.value(0)));
+                refused.push(BadMessage { partition: *partition, offset: offsets[0], line, value, reason });
             }
             [only] => pending.extend(only.halves().into_iter().rev().map(|half| vec![half])),
             _ => pending.extend([rows.split_off(rows.len() / 2), rows]),

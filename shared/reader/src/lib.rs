@@ -44,7 +44,7 @@ pub use messages::Messages;
 pub use names::ascii_words;
 pub use options::{Limits, Options};
 pub use outline::Outline;
-pub use reader::{RawCell, Reader};
+pub use reader::{Chunks, RawCell, Reader};
 pub use survey::Survey;
 
 #[cfg(test)]

@@ -244,21 +244,18 @@ impl Load {
         }
     }
 
-    /// The values of [`columns::lineage`].
-    pub(crate) fn lineage<'a>(
-        &'a self,
-        Lineage { line, file_name, file_date, replay_of }: Lineage<'a>,
-    ) -> [Value<'a>; 7] {
+    /// The values of [`columns::lineage`], with 0 for the line.
+    pub(crate) fn lineage<'a>(&'a self, Lineage { file_name, file_date, replay_of }: &'a Lineage) -> [Value<'a>; 7] {
         let (load_id, Origin { source, arrived, .. }) = (self.receipt.load_id.as_str(), &self.origin);
         let file_date = file_date.map_or(Value::Null, Value::Date);
         [
             load_id.into(),
-            line.into(),
-            file_name.into(),
+            Value::Int(0),
+            file_name.as_deref().into(),
             file_date,
             source.as_str().into(),
             Value::Timestamp(*arrived),
-            replay_of.into(),
+            replay_of.as_deref().into(),
         ]
     }
 

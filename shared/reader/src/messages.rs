@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use tidemark_pipeline::{RejectCode, Stream};
 
-use crate::chunk::{ChunkBuilder, Lineage};
+use crate::chunk::{Lineage, Unread};
 use crate::{Chunk, Input, Limits, Load, Options, ReadError, Survey};
 
 /// What a compressed message may come to. All its rows go in one transaction.
@@ -13,14 +13,15 @@ const MAX_UNPACKED_BYTES: u64 = 16 << 20;
 pub struct Messages<'a> {
     stream: &'a Arc<Stream>,
     options: Options,
-    chunk: ChunkBuilder<'a>,
+    load: &'a Load,
+    chunk: Unread,
     rows: u64,
 }
 
 impl<'a> Messages<'a> {
     pub fn new(stream: &'a Arc<Stream>, load: &'a Load, options: &Options) -> Self {
         let limits = Limits { unpacked_bytes: options.limits.unpacked_bytes.min(MAX_UNPACKED_BYTES), ..options.limits };
-        Self { stream, options: Options { limits, ..options.clone() }, chunk: ChunkBuilder::new(stream, load), rows: 0 }
+        Self { stream, options: Options { limits, ..options.clone() }, load, chunk: Unread::new(stream), rows: 0 }
     }
 
     pub fn is_full(&self) -> bool {
@@ -43,24 +44,27 @@ impl<'a> Messages<'a> {
             self.reject(name, message, RejectCode::Shape, reason.to_owned());
         }
         let mut reader = survey.reader()?;
+        self.chunk.begin(Some(&survey.plan), lineage(name));
         for _ in 0..survey.rows {
-            let lineage = self.next_lineage(name);
-            reader.next_row(|record| Ok(self.chunk.push(&survey.plan, record, lineage)?))?;
+            self.rows += 1;
+            reader.next_row(|record| {
+                self.chunk.push(&survey.plan, record, self.rows);
+                Ok(())
+            })?;
         }
         Ok(())
     }
 
     pub fn reject(&mut self, name: &str, message: &[u8], code: RejectCode, reason: String) {
-        let lineage = self.next_lineage(name);
-        self.chunk.reject_whole(message, lineage, code, reason);
+        self.rows += 1;
+        self.chunk.reject_whole(message, self.rows, lineage(name), code, reason);
     }
 
     pub fn finish(self) -> Result<Chunk, ReadError> {
-        Ok(self.chunk.finish(&self.options.lookups)?)
+        Ok(self.chunk.read(self.load, &self.options.lookups)?)
     }
+}
 
-    fn next_lineage<'n>(&mut self, name: &'n str) -> Lineage<'n> {
-        self.rows += 1;
-        Lineage { line: self.rows, file_name: Some(name), file_date: None, replay_of: None }
-    }
+fn lineage(name: &str) -> Lineage {
+    Lineage { file_name: Some(name.to_owned()), ..Lineage::default() }
 }

@@ -54,7 +54,7 @@ impl Names {
 
     /// The fields with a name that could be a path that leads through this one.
     pub fn within(&self, path: &str) -> Vec<usize> {
-        let folded: String = folded_letters(path).collect();
+        let folded = folded_letters(path);
         let leads_through = |(_, name): &(String, String)| name.len() > folded.len() && name.starts_with(&folded);
         (0..self.0.len()).filter(|field| self.0[*field].iter().any(leads_through)).collect()
     }
@@ -62,15 +62,19 @@ impl Names {
 
 /// Headers match whatever their case, spaces, punctuation and accents, and however Unicode composes them.
 pub(crate) fn fold(name: &str) -> String {
-    Some(folded_letters(name).collect::<String>())
-        .filter(|folded| !folded.is_empty())
-        .unwrap_or_else(|| name.trim().to_owned())
+    Some(folded_letters(name)).filter(|folded| !folded.is_empty()).unwrap_or_else(|| name.trim().to_owned())
 }
 
-fn folded_letters(name: &str) -> impl Iterator<Item = char> {
+fn folded_letters(name: &str) -> String {
+    // The same, without the tables of Unicode: every small request has its names folded.
+    if name.is_ascii() {
+        let mut letters = name.to_ascii_lowercase();
+        letters.retain(|c| c.is_ascii_alphanumeric());
+        return letters;
+    }
     // Through upper case, which makes ß and ss, ς and σ, and ı and i the same. Japanese voicing marks are no accents.
     let letters = name.nfkd().filter(|c| c.is_alphanumeric() || matches!(c, '\u{3099}' | '\u{309a}'));
-    letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase)
+    letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
 }
 
 /// The words of a header in small ASCII letters, as for a name: `film` and `id` for `FilmID`. Other scripts are left out.

@@ -1,9 +1,10 @@
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
 
 use serde::Deserialize;
 use tidemark_pipeline::Source;
 
-use crate::chunk::{ChunkBuilder, Lineage, named_cells};
+use crate::chunk::{Lineage, Unread, named_cells};
 use crate::record::{Kind, Record};
 use crate::rows::{Line, Rows};
 use crate::{Chunk, Dimension, Load, ReadError, file_date};
@@ -15,6 +16,9 @@ pub struct Reader {
     left: u64,
     lookups: Vec<Dimension>,
 }
+
+/// The chunks of a file that is [read ahead](Reader::read_ahead). Dropping it ends the threads.
+pub struct Chunks(mpsc::Receiver<JoinHandle<Result<Chunk, ReadError>>>);
 
 /// A cell as its file has it.
 pub struct RawCell<'a> {
@@ -30,6 +34,14 @@ struct Replayed {
     _file_name: Option<String>,
 }
 
+impl Chunks {
+    /// There is always a first, and none after the one with the last row.
+    pub fn next_chunk(&mut self) -> Result<Chunk, ReadError> {
+        let reading = self.0.recv().map_err(|_| std::io::Error::other("reading it has ended early"))?;
+        reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
 impl Reader {
     pub(crate) fn new(rows: Rows, left: u64, lookups: Vec<Dimension>) -> Self {
         Self { rows, left, lookups }
@@ -42,31 +54,46 @@ impl Reader {
 
     /// The next rows. Past the end of the file, the chunk is empty.
     pub fn next_chunk(&mut self, load: &Load) -> Result<Chunk, ReadError> {
+        Ok(self.next_unread(load)?.read(load, &self.lookups)?)
+    }
+
+    /// The rest of the file, read on other threads: one splits it, and up to `ahead` + 1 each read a chunk.
+    pub fn read_ahead(mut self, load: &Load, ahead: usize) -> Chunks {
+        let (load, (sender, queue)) = (Arc::new(load.clone()), mpsc::sync_channel(ahead));
+        thread::spawn(move || {
+            loop {
+                let (unread, load, lookups) = (self.next_unread(&load), Arc::clone(&load), self.lookups.clone());
+                let is_last = unread.is_err() || self.left == 0;
+                if sender.send(thread::spawn(move || Ok(unread?.read(&load, &lookups)?))).is_err() || is_last {
+                    break;
+                }
+            }
+        });
+        Chunks(queue)
+    }
+
+    fn next_unread(&mut self, load: &Load) -> Result<Unread, ReadError> {
         let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
-        let mut chunk = ChunkBuilder::new(&stream, load);
-        let file_name = load.origin.file_name.as_deref();
+        let (mut chunk, file_name) = (Unread::new(&stream), load.origin.file_name.as_deref());
         let file_date =
             [file_name, plan.text.part.member.as_deref()].into_iter().find_map(|name| file_date::of(name?, &stream));
+        chunk.begin(Some(&plan), Lineage { file_name: load.origin.file_name.clone(), file_date, replay_of: None });
         while !chunk.is_full() {
             let pushed = self.next_row(|record| {
-                if load.origin.source != Source::Replay {
-                    return Ok(chunk.push(
-                        &plan,
-                        record,
-                        Lineage { line: record.line, file_name, file_date, replay_of: None },
-                    )?);
+                if load.origin.source == Source::Replay {
+                    let Replayed { _replay_of: replay_of, _file_name: file_name } =
+                        serde_json::from_slice(record.raw).unwrap_or_default();
+                    let file_date = file_name.as_deref().and_then(|name| file_date::of(name, &stream));
+                    chunk.begin(Some(&plan), Lineage { file_name, file_date, replay_of });
                 }
-                let Replayed { _replay_of: replay_of, _file_name: name } =
-                    serde_json::from_slice(record.raw).unwrap_or_default();
-                let (file_name, replay_of) = (name.as_deref(), replay_of.as_deref());
-                let file_date = file_name.and_then(|name| file_date::of(name, &stream));
-                Ok(chunk.push(&plan, record, Lineage { line: record.line, file_name, file_date, replay_of })?)
+                chunk.push(&plan, record, record.line);
+                Ok(())
             });
             if pushed?.is_none() {
                 break;
             }
         }
-        Ok(chunk.finish(&self.lookups)?)
+        Ok(chunk)
     }
 
     /// Shows `visit` the cell of each field in the next row, unread. False at the end. Broken rows are passed over.

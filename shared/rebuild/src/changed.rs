@@ -59,7 +59,7 @@ impl Rebuild<'_> {
     /// Its writer goes on from the present ends of its topic.
     pub(crate) fn empty_in_the_lake(&self, table: &Arc<Table>) -> Result<Source, Failure> {
         let source = self.source(table)?;
-        self.runtime.block_on(self.lake.replace(table, Mark::reset(&source.name, &source.ends())))?;
+        self.runtime.block_on(self.lake_of(table)?.replace(table, Mark::reset(&source.name, &source.ends())))?;
         Ok(source)
     }
 }

@@ -13,7 +13,7 @@ use std::path::Path;
 
 use tidemark_kafka::{ChangedWindows, Cluster};
 use tidemark_lake::Lake;
-use tidemark_pipeline::{Pipeline, nearest};
+use tidemark_pipeline::{Pipeline, Table, nearest};
 use tidemark_postgres::Client;
 use tidemark_workers::Failure;
 use tokio::runtime::Handle;
@@ -60,6 +60,11 @@ impl Rebuild<'_> {
             Some(window) => self.window(window),
             None => self.table(table),
         }
+    }
+
+    /// A table with `lake: false` has an empty stand-in, so that all that is known of it comes from its topic.
+    fn lake_of(&self, table: &Table) -> Result<Lake, Failure> {
+        Ok(if table.lake { self.lake.clone() } else { Lake::open(&self.scratch.join("lake"))? })
     }
 
     /// Passes only under `--partial`.

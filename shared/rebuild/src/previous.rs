@@ -10,11 +10,19 @@ use bytes::Bytes;
 use tidemark_codec::json;
 use tidemark_pipeline::{Table, Window, columns};
 use tidemark_postgres::table;
-use tidemark_values::{Value, View};
+use tidemark_windows::integers;
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
 use crate::tables::Survey;
+
+/// A row's partition, offset and line. Rows that came in one message differ only in the last.
+pub(crate) type RowId = [i64; 3];
+
+pub(crate) fn row_ids(rows: &RecordBatch) -> Result<impl Iterator<Item = RowId>, Failure> {
+    let parts = [integers(rows, columns::PARTITION)?, integers(rows, columns::OFFSET)?, integers(rows, columns::LINE)?];
+    Ok((0..rows.num_rows()).map(move |row| parts.map(|part| part[row])))
+}
 
 #[derive(Default)]
 pub(crate) struct Previous {
@@ -47,18 +55,10 @@ impl Rebuild<'_> {
         Ok(previous)
     }
 
-    /// The partitions and offsets of the rows that are in the late table, or on their way there.
-    pub(crate) fn already_diverted(&self, window: &Window, late: &mut Survey) -> Result<HashSet<(i64, i64)>, Failure> {
+    /// The rows that are in the late table, or on their way there.
+    pub(crate) fn already_diverted(&self, window: &Window, late: &mut Survey) -> Result<HashSet<RowId>, Failure> {
         let mut diverted = HashSet::new();
-        let mut add = |rows: &RecordBatch| {
-            let (partitions, offsets) = (View::named(rows, columns::PARTITION)?, View::named(rows, columns::OFFSET)?);
-            for row in 0..rows.num_rows() {
-                if let (Value::Int(partition), Value::Int(offset)) = (partitions.get(row), offsets.get(row)) {
-                    diverted.insert((partition, offset));
-                }
-            }
-            Ok(())
-        };
+        let mut add = |rows: &RecordBatch| row_ids(rows).map(|more| diverted.extend(more));
         let positions =
             self.runtime.block_on(late.writer.log().positions(&late.source.name, window.late.topic.partitions))?;
         self.each_batch(late, &mut add)?;

@@ -3,18 +3,18 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
 use bytes::Bytes;
 use tidemark_codec::{Encoder, Message};
 use tidemark_pipeline::{Position, Window};
 use tidemark_values::Timestamp;
-use tidemark_windows::{Output, Replay, Stage, Task, by_position};
+use tidemark_windows::{Budget, Output, Replay, Stage, Task};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
+use crate::previous::{RowId, row_ids};
 use crate::tables::Survey;
-
-const ROWS_PER_FLUSH: usize = 1_000_000;
 
 /// A window's state, and the messages that bring its readers in line with it.
 pub(crate) struct Recomputed {
@@ -24,21 +24,16 @@ pub(crate) struct Recomputed {
     /// Only the rows that the late table lacks.
     pub late: Vec<Message>,
     pub rows: usize,
-    diverted: HashSet<(i64, i64)>,
+    diverted: HashSet<RowId>,
     /// By table.
     encoders: BTreeMap<String, Encoder>,
-    flushed_at: usize,
 }
 
 impl Recomputed {
     fn apply(&mut self, rows: &RecordBatch) -> Result<(), Failure> {
         self.replay.apply(rows)?;
         self.rows += rows.num_rows();
-        if self.rows - self.flushed_at >= ROWS_PER_FLUSH {
-            self.flush(None, |task| task.operator.position())
-        } else {
-            Ok(())
-        }
+        if self.replay.is_full() { self.flush(None, |task| task.operator.position()) } else { Ok(()) }
     }
 
     fn flush(&mut self, idle_at: Option<Timestamp>, reached: impl Fn(&Task) -> Position) -> Result<(), Failure> {
@@ -54,11 +49,10 @@ impl Recomputed {
                 results
                     .extend(encoder.encode(&rows)?.into_iter().map(|row| (row.key.clone().unwrap_or_default(), row)));
             } else {
-                let lacking = by_position(&rows, |partition, offset| !self.diverted.contains(&(partition, offset)))?;
-                self.late.extend(encoder.encode(&lacking)?);
+                let is_lacking = Vec::from_iter(row_ids(&rows)?.map(|row| !self.diverted.contains(&row)));
+                self.late.extend(encoder.encode(&filter_record_batch(&rows, &BooleanArray::from(is_lacking))?)?);
             }
         }
-        self.flushed_at = self.rows;
         Ok(self.replay.save()?)
     }
 }
@@ -70,21 +64,15 @@ impl Rebuild<'_> {
         window: &Arc<Window>,
         input: &mut Survey,
         revision_floor: i64,
-        diverted: HashSet<(i64, i64)>,
+        diverted: HashSet<RowId>,
     ) -> Result<Recomputed, Failure> {
-        let (stream, mut replay) = (&window.stream.table, Replay::open(window, &self.scratch.join("state"))?);
+        let (stream, mut replay) =
+            (&window.stream.table, Replay::open(window, &self.scratch.join("state"), Budget::default())?);
         replay.tasks.iter_mut().for_each(|task| task.operator.count_revisions_from(revision_floor));
         let encoders = window.tables().map(|table| Ok((table.name.clone(), self.cluster.encoder(table)?)));
         let encoders = encoders.collect::<Result<_, Failure>>()?;
-        let mut computed = Recomputed {
-            replay,
-            results: BTreeMap::new(),
-            late: Vec::new(),
-            rows: 0,
-            diverted,
-            encoders,
-            flushed_at: 0,
-        };
+        let mut computed =
+            Recomputed { replay, results: BTreeMap::new(), late: Vec::new(), rows: 0, diverted, encoders };
 
         for mut files in input.writer.log().files_by_commit() {
             files.retain(|file| !input.damage.missing.contains(file));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tidemark_codec::Rows;
 use tidemark_lake::{Commit, Damage, LakeError, Mark, Writer};
 use tidemark_pipeline::{Kind, Position, Table, TopicId};
-use tidemark_postgres::{Offsets, PostgresError, schema, table};
+use tidemark_postgres::{Client, Offsets, PostgresError, schema, table};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
@@ -63,6 +63,9 @@ impl Survey {
             Some(file) => {
                 Some(format!("{table} has lost {} file(s), such as {}", self.damage.missing.len(), file.path))
             }
+            None if self.source.has_gap(&self.positions) && !table.lake => {
+                Some(format!("messages have left {}, and {table} has `lake: false`", self.source.name))
+            }
             None if self.source.has_gap(&self.positions) => {
                 Some(format!("messages left {} before they reached {table}", self.source.name))
             }
@@ -86,7 +89,7 @@ impl Rebuild<'_> {
     }
 
     pub(crate) fn survey(&self, table: &Arc<Table>) -> Result<Survey, Failure> {
-        let mut writer = self.runtime.block_on(self.lake.writer(table))?;
+        let mut writer = self.runtime.block_on(self.lake_of(table)?.writer(table))?;
         let mut damage = self.runtime.block_on(writer.log().inspect())?;
         let files: Vec<_> = writer.log().files().filter(|file| !damage.missing.contains(file)).cloned().collect();
         for file in files {
@@ -113,6 +116,9 @@ impl Rebuild<'_> {
             return self.skip_gap_in_postgres(table);
         }
         let mut survey = self.survey(table)?;
+        if !table.lake {
+            return self.without_lake(table, &mut survey);
+        }
         // A compacted topic gives back the newest row of each key, and perhaps not the older ones.
         let loss = survey.loss(table).filter(|_| !survey.can_be_refilled() || table.has_primary_key);
         let was_incomplete = self.runtime.block_on(survey.writer.log().is_incomplete())?;
@@ -126,6 +132,29 @@ impl Rebuild<'_> {
             done.push(self.refill_postgres(table, &mut survey)?);
         }
         Ok(done)
+    }
+
+    /// Postgres is all that there is to mend, and the topic all that it can be mended from.
+    fn without_lake(&mut self, table: &Table, survey: &mut Survey) -> Result<Vec<String>, Failure> {
+        if !table.postgres {
+            return Err(
+                format!("{table} has `lake: false` and no Postgres table, so there is nothing to rebuild").into()
+            );
+        }
+        if survey.can_be_refilled() {
+            self.refill_postgres(table, survey)?;
+            return Ok(vec![format!("{table}: Postgres emptied; the sink refills it from the topic")]);
+        }
+        self.accept_loss(&survey.loss(table).unwrap_or_default())?;
+        let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, &survey.source);
+        let offsets = Offsets { table, topic: source.name.clone() };
+        self.runtime.block_on(offsets.reset(client, &source.resumable(&self.reached(&offsets, client)?)))?;
+        Ok(vec![format!("{table}: Postgres keeps its rows, and the sink goes on with what the topic still has")])
+    }
+
+    fn reached(&self, offsets: &Offsets<'_>, client: &Client) -> Result<Vec<Position>, Failure> {
+        let stored = |partition| Ok(self.runtime.block_on(offsets.get(client, partition))?.unwrap_or_default());
+        (0..offsets.table.topic.partitions).map(stored).collect()
     }
 
     /// Makes a lake table readable and its writer able to go on. `is_for_good` records that rows stay missing.
@@ -196,9 +225,7 @@ impl Rebuild<'_> {
     fn skip_gap_in_postgres(&self, table: &Table) -> Result<Vec<String>, Failure> {
         let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, self.source(table)?);
         let offsets = Offsets { table, topic: source.name.clone() };
-        let stored = (0..table.topic.partitions)
-            .map(|partition| Ok(self.runtime.block_on(offsets.get(client, partition))?.unwrap_or_default()));
-        if source.has_gap(&stored.collect::<Result<Vec<_>, Failure>>()?) {
+        if source.has_gap(&self.reached(&offsets, client)?) {
             self.accept_loss(&format!("messages left {} before they reached {table}", source.name))?;
         }
         // Reading a load again changes nothing, so all that the topic still has is read again.

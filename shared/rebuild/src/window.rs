@@ -104,7 +104,7 @@ impl Rebuild<'_> {
             if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
                 self.runtime.block_on(schema::prepare(client, table))?;
             }
-            self.runtime.block_on(self.lake.writer(table)).map_err(|error| match error {
+            self.runtime.block_on(self.lake_of(table)?.writer(table)).map_err(|error| match error {
                 LakeError::Delta(_) => {
                     let folder = self.lake.folder(table);
                     format!(

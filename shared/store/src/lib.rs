@@ -6,15 +6,17 @@ use std::time::{Duration, Instant};
 
 use redb::backends::InMemoryBackend;
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use serde::{Deserialize, Serialize};
 
 type Bytes = &'static [u8];
 
 const ENTRIES: TableDefinition<Bytes, Bytes> = TableDefinition::new("entries");
 const BOOKMARK: TableDefinition<(), Bytes> = TableDefinition::new("bookmark");
-const CACHE_BYTES: usize = 8 << 20;
+/// Small, because there is a store for each partition of each window. The rest is left to the system's page cache.
+const CACHE_BYTES: usize = 2 << 20;
 
 /// A change to one key.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub key: Vec<u8>,
     /// `None` removes the key.

@@ -43,7 +43,7 @@ metrics! {
     WATERMARK: GaugeVec "watermark_timestamp_seconds" ["pipeline", "window", "partition"] "A partition's watermark.";
     EVENT_LAG: GaugeVec "event_lag_seconds" ["pipeline", "window", "partition"]
         "How far a partition's greatest event time is behind the clock.";
-    OPEN_WINDOWS: GaugeVec "open_windows" ["pipeline", "window", "partition"] "Results in memory: one for each key and window.";
+    OPEN_WINDOWS: GaugeVec "open_windows" ["pipeline", "window", "partition"] "Results that are not final: one for each key and window.";
     STATE_SIZE: GaugeVec "state_bytes" ["pipeline", "window", "partition"] "A window's state on local disk.";
 
     CONSUMED_ROWS: IntCounterVec "consumed_rows_total" ["pipeline", "consumer"] "Rows that a consumer has committed.";

@@ -25,21 +25,26 @@ pub enum Builder {
 impl Builder {
     /// Starts empty rather than at Arrow's default capacity: many batches are a single row.
     pub fn new(ty: Type) -> Self {
-        let text = || StringBuilder::with_capacity(0, 0);
+        Self::with_capacity(ty, 0)
+    }
+
+    pub fn with_capacity(ty: Type, rows: usize) -> Self {
+        let text = || StringBuilder::with_capacity(rows, 0);
         match ty {
             Type::Text => Self::Text(text()),
-            Type::Int => Self::Int(Int64Builder::with_capacity(0)),
-            Type::Float => Self::Float(Float64Builder::with_capacity(0)),
-            Type::Decimal { .. } => Self::Decimal(Decimal128Builder::with_capacity(0).with_data_type(ty.arrow())),
-            Type::Bool => Self::Bool(BooleanBuilder::with_capacity(0)),
-            Type::Date => Self::Date(Date32Builder::with_capacity(0)),
+            Type::Int => Self::Int(Int64Builder::with_capacity(rows)),
+            Type::Float => Self::Float(Float64Builder::with_capacity(rows)),
+            Type::Decimal { .. } => Self::Decimal(Decimal128Builder::with_capacity(rows).with_data_type(ty.arrow())),
+            Type::Bool => Self::Bool(BooleanBuilder::with_capacity(rows)),
+            Type::Date => Self::Date(Date32Builder::with_capacity(rows)),
             Type::Timestamp => {
-                Self::Timestamp(TimestampMicrosecondBuilder::with_capacity(0).with_data_type(ty.arrow()))
+                Self::Timestamp(TimestampMicrosecondBuilder::with_capacity(rows).with_data_type(ty.arrow()))
             }
-            Type::List => Self::List(ListBuilder::with_capacity(text(), 0).with_field(list_item())),
+            Type::List => Self::List(ListBuilder::with_capacity(text(), rows).with_field(list_item())),
         }
     }
 
+    #[inline]
     pub fn push(&mut self, value: &Value<'_>) -> Result<(), ArrowError> {
         match (self, value) {
             (Self::Text(builder), Value::Text(text)) => builder.append_value(text),

@@ -55,6 +55,7 @@ impl Timestamp {
     }
 
     /// Whether it is in the years 1 to 9999, which every store and reader knows.
+    #[inline]
     pub fn is_storable(self) -> bool {
         const YEAR_1: i64 = -719_162 * MICROS_PER_DAY;
         const YEAR_10000: i64 = 2_932_897 * MICROS_PER_DAY;
@@ -113,6 +114,7 @@ impl fmt::Display for Span {
 impl Add<Span> for Timestamp {
     type Output = Self;
 
+    #[inline]
     fn add(self, span: Span) -> Self {
         Self(self.0.saturating_add(span.0))
     }
@@ -121,6 +123,7 @@ impl Add<Span> for Timestamp {
 impl Sub<Span> for Timestamp {
     type Output = Self;
 
+    #[inline]
     fn sub(self, span: Span) -> Self {
         Self(self.0.saturating_sub(span.0))
     }

@@ -37,11 +37,13 @@ impl Value<'_> {
         }
     }
 
+    #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }
 
     /// The instant of a timestamp, or the midnight (UTC) that starts a date.
+    #[inline]
     pub fn instant(&self) -> Option<Timestamp> {
         match *self {
             Self::Timestamp(instant) => Some(instant),
@@ -76,6 +78,7 @@ impl Value<'_> {
 }
 
 impl<'a> From<&'a str> for Value<'a> {
+    #[inline]
     fn from(text: &'a str) -> Self {
         Self::Text(Cow::Borrowed(text))
     }

@@ -56,10 +56,15 @@ impl<'a> View<'a> {
             Self::Decimal(decimals) => {
                 decimals.validate_decimal_precision(decimals.precision()).err().map(|_| "has too many digits")
             }
+            // These two also look at what lies under a null or outside a slice, so they can only clear an array.
+            Self::Text(texts) if memchr::memchr(0, texts.value_data()).is_none() => None,
+            Self::Timestamp(times) if times.values().iter().all(|at| Timestamp::from_micros(*at).is_storable()) => None,
+            _ if array.null_count() == array.len() => None,
             view => (0..array.len()).find_map(|row| view.get(row).unstorable()),
         })
     }
 
+    #[inline(always)]
     pub fn get(self, row: usize) -> Value<'a> {
         match self {
             Self::Text(array) if array.is_valid(row) => array.value(row).into(),
@@ -69,10 +74,12 @@ impl<'a> View<'a> {
             Self::Bool(array) if array.is_valid(row) => Value::Bool(array.value(row)),
             Self::Date(array) if array.is_valid(row) => Value::Date(array.value(row)),
             Self::Timestamp(array) if array.is_valid(row) => Value::Timestamp(Timestamp::from_micros(array.value(row))),
-            Self::List(array) if array.is_valid(row) => {
-                Value::List(array.value(row).as_string::<i32>().iter().map(|item| item.map(str::to_owned)).collect())
-            }
+            Self::List(array) if array.is_valid(row) => Value::List(items(array, row)),
             _ => Value::Null,
         }
     }
+}
+
+fn items(lists: &ListArray, row: usize) -> Vec<Option<String>> {
+    lists.value(row).as_string::<i32>().iter().map(|item| item.map(str::to_owned)).collect()
 }

@@ -17,6 +17,10 @@ impl Chunks {
         self.0 == 0
     }
 
+    pub fn len(self) -> usize {
+        self.0 as usize
+    }
+
     pub fn append(&mut self, key: &[u8], bytes: &[u8], state: &mut Vec<Entry>) {
         for chunk in bytes.chunks(CHUNK_BYTES) {
             state.push(Entry { key: numbered(key, self.0), value: Some(chunk.to_vec()) });
@@ -48,6 +52,20 @@ pub(crate) fn get(snapshot: &Snapshot<'_>, key: &[u8]) -> Result<Option<(Vec<u8>
         count += 1;
     }
     Ok((count > 0).then_some((bytes, Chunks(count))))
+}
+
+/// The first value from the key `first` on whose key starts with `prefix`, and that key.
+pub(crate) fn find(
+    snapshot: &Snapshot<'_>,
+    prefix: &[u8],
+    first: &[u8],
+) -> Result<Option<(Vec<u8>, Vec<u8>, Chunks)>, WindowError> {
+    let mut found = None;
+    scan(snapshot, prefix, first, |key, bytes, chunks| {
+        found = Some((key.to_vec(), bytes.to_vec(), chunks));
+        Ok(ControlFlow::Break(()))
+    })?;
+    Ok(found)
 }
 
 /// Visits the values from the key `first` on, as long as their keys start with `prefix` and `visit` does not break.

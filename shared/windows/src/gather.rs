@@ -9,9 +9,10 @@ use arrow::compute::take_record_batch;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use tidemark_pipeline::{Shape, Window};
-use tidemark_values::{Timestamp, View};
+use tidemark_values::View;
 
 use crate::WindowError;
+use crate::budget::HELD_BYTES_PER_RESULT;
 use crate::group::{Part, Partial};
 use crate::inputs::Inputs;
 use crate::slice::{Place, Slicer};
@@ -45,6 +46,10 @@ pub(crate) struct Gather {
     full: Vec<Partial>,
     /// Of hopping windows: a hash for each key and [neighbourhood](Place::neighbourhood) that has rows.
     neighbourhoods: HashSet<u64, RandomState>,
+    /// The most windows that one row is in.
+    overlap: usize,
+    /// The bytes of keys, late rows and what partial results have grown by.
+    held: usize,
     pub late: Vec<RecordBatch>,
     pub tally: Tally,
 }
@@ -53,49 +58,57 @@ impl Gather {
     pub fn new(window: &Arc<Window>, partition: u16) -> Self {
         let (filling, full, neighbourhoods, late, tally) = Default::default();
         let (window, slicer) = (Arc::clone(window), Slicer::new(window.shape));
-        Self { window, partition, slicer, filling, full, neighbourhoods, late, tally }
+        let overlap = if let Shape::Grid(grid) = window.shape { grid.overlap() } else { 1 };
+        Self { window, partition, slicer, filling, full, neighbourhoods, overlap, held: 0, late, tally }
     }
 
-    /// Roughly how many results the rows so far will change.
+    /// Roughly how many results the rows so far will change. A late row counts as one, and what is large as several.
     pub fn work(&self) -> usize {
-        (self.filling.len() + self.full.len()).max(self.neighbourhoods.len() * self.overlap())
+        let results = (self.filling.len() + self.full.len()).max(self.neighbourhoods.len() * self.overlap);
+        results + self.tally.late as usize + self.held / HELD_BYTES_PER_RESULT
     }
 
-    /// Takes rows until [`work`](Self::work) reaches `most`, and returns how many. The watermark moves row by row, so
-    /// how they are batched changes nothing.
-    pub fn apply(&mut self, rows: &RecordBatch, progress: &mut Progress, most: usize) -> Result<usize, WindowError> {
+    /// Takes the given rows of a batch. The watermark moves row by row, so how they are batched changes nothing. Once
+    /// [`work`](Self::work) has reached `most`, it stops before a row that `may_stop` allows, and returns that row.
+    pub fn apply(
+        &mut self,
+        inputs: &Inputs<'_>,
+        rows: impl Iterator<Item = usize>,
+        progress: &mut Progress,
+        (most, may_stop): (usize, impl Fn(usize) -> bool),
+    ) -> Result<Option<usize>, WindowError> {
         let window = Arc::clone(&self.window);
-        let mut inputs = Inputs::evaluate(&window, rows)?;
-        let mut failures = std::mem::take(&mut inputs.failures);
         let (times, keys, arguments) =
-            (View::named(rows, &window.stream.time)?, views(&inputs.keys)?, views(&inputs.arguments)?);
-        let stream = &window.stream.table;
-        let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
-
-        let (mut name, mut diverted, mut row) = (Vec::new(), Vec::new(), 0);
-        while row < rows.num_rows() && self.work() < most {
-            let time = window.event_time(&times.get(row));
-            match (time, failures.remove(&row)) {
-                (None, _) => diverted.push((row, "it has no event time".to_owned())),
-                (_, Some(reason)) => diverted.push((row, reason)),
-                _ if !inputs.is_selected(row) => self.tally.filtered += 1,
-                (Some(time), None) => {
-                    name = encode_by(keys.iter().map(|key| key.get(row)), name)?;
+            (View::named(inputs.rows, &window.stream.time)?, views(&inputs.keys)?, views(&inputs.arguments)?);
+        let (mut name, mut diverted, mut stopped_at) = (Vec::new(), Vec::new(), None);
+        for row in rows {
+            if self.work() >= most && may_stop(row) {
+                stopped_at = Some(row);
+                break;
+            }
+            let Some(time) = window.event_time(&times.get(row)) else {
+                diverted.push((row, "it has no event time".to_owned()));
+                continue;
+            };
+            match inputs.failures.get(&row) {
+                Some(reason) => diverted.push((row, reason.clone())),
+                None if !inputs.is_selected(row) => self.tally.filtered += 1,
+                None => {
                     let place = self.slicer.place(time);
+                    name = encode_by(keys.iter().map(|key| key.get(row)), name)?;
                     match self.admit(&place, &name, progress) {
                         Ok(()) => {
-                            let is_replaceable = replaceable.as_ref().is_some_and(|replaceable| replaceable.value(row));
-                            self.count(&mut name, &place, is_replaceable, |part| part.add(&arguments, row, time));
+                            let add = |part: &mut Part| part.add(&arguments, row, time);
+                            self.count(&mut name, &place, inputs.is_replaceable(row), add);
                         }
                         Err(reason) => diverted.push((row, reason)),
                     }
                 }
             }
-            progress.watermark.advance(time.unwrap_or(Timestamp::MIN) - window.delay);
-            row += 1;
+            progress.watermark.advance(time - window.delay);
         }
-        self.divert(rows, diverted)?;
-        Ok(row)
+        self.divert(inputs.rows, diverted)?;
+        Ok(stopped_at)
     }
 
     /// Forgets the rows that a new load replaces.
@@ -105,13 +118,9 @@ impl Gather {
     }
 
     pub fn take(&mut self) -> Vec<Partial> {
-        self.neighbourhoods.clear();
+        (self.neighbourhoods, self.held) = Default::default();
         let filling = std::mem::take(&mut self.filling).into_iter().map(|(name, (part, _))| partial(name, part));
         std::mem::take(&mut self.full).into_iter().chain(filling).collect()
-    }
-
-    fn overlap(&self) -> usize {
-        if let Shape::Grid(grid) = self.window.shape { grid.overlap() } else { 1 }
     }
 
     /// The error says why the row goes to the late table.
@@ -132,9 +141,11 @@ impl Gather {
     /// `name` comes with the values of `by`.
     fn count(&mut self, name: &mut Vec<u8>, place: &Place, is_replaceable: bool, add: impl FnOnce(&mut Part) -> usize) {
         let by = name.len();
-        name.extend(place.slice.to_be_bytes().into_iter().chain([is_replaceable.into()]));
+        name.extend_from_slice(&place.slice.to_be_bytes());
+        name.push(is_replaceable.into());
         let index = self.filling.get_index_of(name).unwrap_or_else(|| {
-            if self.overlap() > 1 {
+            self.held += by;
+            if self.overlap > 1 {
                 self.neighbourhoods.insert(self.filling.hasher().hash_one((&name[..by], place.neighbourhood)));
             }
             let part = Part::new(&self.window, place.interval, is_replaceable.then_some(self.partition));
@@ -142,7 +153,8 @@ impl Gather {
         });
         let (part, bytes) = &mut self.filling[index];
         part.interval = part.interval.hull(place.interval);
-        *bytes += add(part);
+        let growth = add(part);
+        (*bytes, self.held) = (*bytes + growth, self.held + growth);
         if *bytes >= MAX_PARTIAL_BYTES {
             self.full.extend(self.filling.swap_remove_index(index).map(|(name, (part, _))| partial(name, part)));
         }
@@ -155,7 +167,9 @@ impl Gather {
             let indices: UInt64Array = diverted.iter().map(|(row, _)| *row as u64).collect();
             let mut columns = take_record_batch(rows, &indices)?.columns().to_vec();
             columns.push(Arc::new(StringArray::from_iter_values(diverted.into_iter().map(|(_, reason)| reason))));
-            self.late.push(RecordBatch::try_new(self.window.late.schema(), columns)?);
+            let late = RecordBatch::try_new(self.window.late.schema(), columns)?;
+            self.held += late.get_array_memory_size();
+            self.late.push(late);
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use crate::accumulator::Accumulator;
 use crate::chunks::Chunks;
 
 /// A group that is larger, such as one with a distinct count, is not written whole at every change.
-const APPEND_FROM_BYTES: usize = 8 << 10;
+pub(crate) const APPEND_FROM_BYTES: usize = 8 << 10;
 /// What an appended record is taken to cost at least, so that there are never very many.
 const RECORD_OVERHEAD: usize = 256;
 
@@ -50,6 +50,7 @@ pub(crate) struct Group {
 #[derive(Debug)]
 struct Log {
     unsaved: Vec<Part>,
+    whole: usize,
     room: usize,
 }
 
@@ -59,8 +60,9 @@ impl Part {
     }
 
     /// Counts in a row of the aggregates' arguments. Returns what [`Accumulator::add`] does.
+    #[inline]
     pub fn add(&mut self, arguments: &[View<'_>], row: usize, time: Timestamp) -> usize {
-        self.accumulators.iter_mut().zip(arguments).map(|(each, argument)| each.add(argument.get(row), time)).sum()
+        self.accumulators.iter_mut().zip(arguments).map(|(each, argument)| each.add_cell(argument, row, time)).sum()
     }
 
     pub fn merge(&mut self, other: &Self) {
@@ -91,6 +93,11 @@ impl Group {
         !self.chunks.is_empty()
     }
 
+    /// Its stored size, if that is so large that it is kept current by appending.
+    pub fn large_size(&self) -> Option<usize> {
+        self.log.as_ref().map(|log| log.whole)
+    }
+
     /// `None` if it has no rows.
     pub fn interval(&self) -> Option<Interval> {
         self.parts.iter().map(|part| part.interval).reduce(Interval::hull)
@@ -107,12 +114,18 @@ impl Group {
     pub fn add(&mut self, part: Part) {
         self.log.iter_mut().for_each(|log| log.unsaved.push(part.clone()));
         let (replaced_by, interval) = (part.replaced_by, part.interval);
-        let joined = self.parts.extract_if(.., |own| own.replaced_by == replaced_by && own.interval.overlaps(interval));
-        let whole = joined.chain([part]).reduce(|mut whole, part| {
-            whole.merge(&part);
-            whole
-        });
-        self.parts.extend(whole);
+        let joins = |own: &Part| own.replaced_by == replaced_by && own.interval.overlaps(interval);
+        match self.parts.as_mut_slice() {
+            [] => self.parts = vec![part],
+            [only] if joins(only) => only.merge(&part),
+            _ => {
+                let whole = self.parts.extract_if(.., |own| joins(own)).chain([part]).reduce(|mut whole, part| {
+                    whole.merge(&part);
+                    whole
+                });
+                self.parts.extend(whole);
+            }
+        }
     }
 
     pub fn has_rows_replaced_by(&self, partitions: &[u16]) -> bool {
@@ -127,7 +140,7 @@ impl Group {
     }
 
     pub fn save(&mut self, key: &[u8], state: &mut Vec<Entry>) -> Result<(), WindowError> {
-        if let Some(Log { unsaved, room }) = self.log.take() {
+        if let Some(Log { unsaved, whole, room }) = self.log.take() {
             let record = postcard::to_stdvec(&Self {
                 revision: self.revision,
                 is_final: self.is_final,
@@ -136,7 +149,7 @@ impl Group {
             })?;
             if let Some(room) = room.checked_sub(record.len() + RECORD_OVERHEAD) {
                 self.chunks.append(key, &record, state);
-                self.log = Some(Log { unsaved: Vec::new(), room });
+                self.log = Some(Log { unsaved: Vec::new(), whole, room });
                 return Ok(());
             }
         }
@@ -154,6 +167,6 @@ impl Group {
 
 impl Log {
     fn after(whole: usize, appended: usize) -> Option<Self> {
-        (whole >= APPEND_FROM_BYTES).then(|| Self { unsaved: Vec::new(), room: whole.saturating_sub(appended) })
+        (whole >= APPEND_FROM_BYTES).then(|| Self { unsaved: Vec::new(), whole, room: whole.saturating_sub(appended) })
     }
 }

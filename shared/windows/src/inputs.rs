@@ -8,8 +8,10 @@ use arrow::error::ArrowError;
 use tidemark_pipeline::Window;
 use tidemark_sql::{Expression, Failure};
 
-#[derive(Default)]
-pub(crate) struct Inputs {
+pub(crate) struct Inputs<'a> {
+    pub rows: &'a RecordBatch,
+    /// Under `load: replace`, the rows that the next load voids.
+    replaceable: Option<BooleanArray>,
     /// The rows that meet the window's `where`.
     selected: Option<BooleanArray>,
     pub keys: Vec<ArrayRef>,
@@ -19,9 +21,12 @@ pub(crate) struct Inputs {
     pub failures: HashMap<usize, String>,
 }
 
-impl Inputs {
-    pub fn evaluate(window: &Window, rows: &RecordBatch) -> Result<Self, ArrowError> {
-        let mut inputs = Self::default();
+impl<'a> Inputs<'a> {
+    pub fn evaluate(window: &Window, rows: &'a RecordBatch) -> Result<Self, ArrowError> {
+        let stream = &window.stream.table;
+        let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
+        let (selected, keys, arguments, failures) = Default::default();
+        let mut inputs = Self { rows, replaceable, selected, keys, arguments, failures };
         inputs.selected = inputs.condition("where", window.condition.as_ref(), rows)?;
         for (column, expression) in &window.by {
             let key = expression.evaluate(rows)?;
@@ -45,6 +50,10 @@ impl Inputs {
 
     pub fn is_selected(&self, row: usize) -> bool {
         self.selected.as_ref().is_none_or(|selected| selected.value(row))
+    }
+
+    pub fn is_replaceable(&self, row: usize) -> bool {
+        self.replaceable.as_ref().is_some_and(|replaceable| replaceable.value(row))
     }
 
     /// Null counts as false, as in SQL.

@@ -1,18 +1,18 @@
 //! `top`: from the results of a window to its ranks.
 
 use std::collections::{BTreeMap, HashSet};
-use std::ops::ControlFlow;
+use std::ops::Range;
 
 use arrow::array::RecordBatch;
+use foldhash::fast::RandomState;
 use serde::{Deserialize, Serialize};
 use tidemark_pipeline::{Top, Window};
 use tidemark_values::{RowsBuilder, Timestamp, Value, View};
 
-use crate::group::Group;
 use crate::round::Round;
 use crate::sheet::{GroupId, Output, Sheet};
-use crate::state::{GROUP, LEADERS, encode_by, split_time_first, time_first};
-use crate::{WindowError, chunks};
+use crate::state::{LEADERS, encode_by, time_first};
+use crate::{WindowError, chunks, pane};
 
 const ROWS_PER_BATCH: usize = 8192;
 
@@ -33,26 +33,27 @@ struct Board {
 /// What has happened in one window.
 #[derive(Default)]
 struct News {
-    rows: Vec<Row>,
-    /// The groups of those rows, and those that are deleted.
-    touched: HashSet<Vec<u8>>,
-    is_final: bool,
+    /// Its rows among the results.
+    rows: Range<usize>,
+    deleted: Vec<Vec<u8>>,
+    closes: bool,
 }
 
 pub(crate) fn rank(
     top: &Top,
     results: &RecordBatch,
     deleted: Vec<GroupId>,
+    closed: &[Timestamp],
     round: &mut Round<'_>,
 ) -> Result<Output, WindowError> {
     let window = round.window;
     let (mut ranked, mut vacated) = (RowsBuilder::new(&window.table.columns), Vec::new());
-    let place = window.group_columns().len();
-    for (start, news) in by_window(window, results, deleted)? {
+    let (place, views) = (window.group_columns().len(), View::all(results)?);
+    for (start, news) in by_window(window, results, deleted, closed)? {
         let key = time_first(LEADERS, start, &[]);
         let (stored, mut chunks) = chunks::get(round.stored, &key)?.unwrap_or_default();
         let before: Board = if stored.is_empty() { Board::default() } else { postcard::from_bytes(&stored)? };
-        let board = before.updated(top, start, &news, round)?;
+        let board = before.updated(top, start, &views, &news, round)?;
 
         for (rank, index) in (1..).map(Value::Int).zip(0..top.n) {
             match (board.rows.get(index), before.rows.get(index)) {
@@ -79,60 +80,92 @@ pub(crate) fn rank(
     Output::new(&window.table, vacated, ranked.finish()?)
 }
 
+/// The results of each window lie together.
 fn by_window(
     window: &Window,
     results: &RecordBatch,
     deleted: Vec<GroupId>,
+    closed: &[Timestamp],
 ) -> Result<BTreeMap<Timestamp, News>, WindowError> {
     let mut all = BTreeMap::<_, News>::new();
-    for (row, is_final) in rows_of(results)? {
-        let start = row[window.by.len()].instant().filter(|_| !window.shape.is_running());
-        let news = all.entry(start.unwrap_or(Timestamp::MIN)).or_default();
-        news.touched.insert(group_of(window, &row)?);
-        news.rows.push(row);
-        news.is_final |= is_final;
+    let starts = View::new(results.column(window.by.len()))?;
+    let start_of = |row| starts.get(row).instant().filter(|_| !window.shape.is_running()).unwrap_or(Timestamp::MIN);
+    let mut from = 0;
+    while from < results.num_rows() {
+        let start = start_of(from);
+        let to = (from..results.num_rows()).find(|row| start_of(*row) != start).unwrap_or(results.num_rows());
+        all.entry(start).or_default().rows = from..to;
+        from = to;
     }
-    deleted.into_iter().for_each(|(by, start)| _ = all.entry(start).or_default().touched.insert(by));
+    deleted.into_iter().for_each(|(by, start)| all.entry(start).or_default().deleted.push(by));
+    closed.iter().for_each(|start| all.entry(*start).or_default().closes = true);
     Ok(all)
 }
 
-/// Each with whether it is final.
-fn rows_of(results: &RecordBatch) -> Result<impl Iterator<Item = (Row, bool)>, WindowError> {
-    Ok(View::rows(results)?.map(|mut row| {
-        let is_final = row.drain(row.len() - 3..row.len() - 1).next() == Some(Value::Bool(true));
-        (row.into_iter().map(Value::into_owned).collect(), is_final)
-    }))
-}
-
-fn group_of(window: &Window, row: &Row) -> Result<Vec<u8>, WindowError> {
-    encode_by(row[..window.by.len()].iter().cloned(), Vec::new())
+impl News {
+    /// Visits the groups that have changed or are deleted.
+    fn touched(&self, keys: &[View<'_>], mut visit: impl FnMut(&[u8])) -> Result<(), WindowError> {
+        let mut by = Vec::new();
+        for row in self.rows.clone() {
+            by = encode_by(keys.iter().map(|key| key.get(row)), by)?;
+            visit(&by);
+        }
+        self.deleted.iter().for_each(|by| visit(by));
+        Ok(())
+    }
 }
 
 impl Board {
-    fn updated(&self, top: &Top, start: Timestamp, news: &News, round: &Round<'_>) -> Result<Self, WindowError> {
-        let mut board = Self { is_final: self.is_final || news.is_final, rows: Vec::new(), bar: self.bar.clone() };
-        for row in &self.rows {
-            board.rows.extend((!news.touched.contains(&group_of(round.window, row)?)).then(|| row.clone()));
+    fn updated(
+        &self,
+        top: &Top,
+        start: Timestamp,
+        results: &[View<'_>],
+        news: &News,
+        round: &Round<'_>,
+    ) -> Result<Self, WindowError> {
+        let keys = &results[..round.window.by.len()];
+        let group_of = |row: &Row| encode_by(row[..keys.len()].iter().cloned(), Vec::new());
+        let mut untouched = self.rows.iter().map(group_of).collect::<Result<HashSet<_, RandomState>, _>>()?;
+        if !untouched.is_empty() {
+            news.touched(keys, |by| _ = untouched.remove(by))?;
         }
-        board.offer(top, &news.rows);
+        let mut board = Self { is_final: self.is_final || news.closes, rows: Vec::new(), bar: self.bar.clone() };
+        for row in &self.rows {
+            board.rows.extend(untouched.contains(&group_of(row)?).then(|| row.clone()));
+        }
+        board.offer(top, results, news.rows.clone());
         if board.rows.len() < top.n && board.bar.take().is_some() {
+            let mut touched = HashSet::new();
+            news.touched(keys, |by| _ = touched.insert(by.to_vec()))?;
             board.rows.clear();
-            board.offer(top, &news.rows);
-            board.offer_stored(top, start, &news.touched, round)?;
+            board.offer(top, results, news.rows.clone());
+            board.offer_stored(top, start, &touched, round)?;
         }
         Ok(board)
     }
 
-    fn offer(&mut self, top: &Top, rows: &[Row]) {
-        let room = 2 * top.n + 20;
-        // A few at a time, so that the bar rises and keeps most of the rest out.
-        for rows in rows.chunks(room) {
-            let admitted = rows.iter().filter(|row| self.bar.as_ref().is_none_or(|bar| top.compare(row, bar).is_lt()));
-            self.rows.extend(admitted.cloned());
-            self.rows.sort_by(|one, other| top.compare(one, other));
-            if self.rows.len() > room {
-                self.bar = self.rows.drain(room..).next();
+    fn offer(&mut self, top: &Top, results: &[View<'_>], rows: Range<usize>) {
+        let (room, mut cells) = (2 * top.n + 20, Vec::new());
+        let Some((values, [_final, _revision, error])) = results.split_last_chunk() else { return };
+        for row in rows {
+            cells.clear();
+            cells.extend(values.iter().map(|values| values.get(row)));
+            if self.bar.as_ref().is_none_or(|bar| top.compare(&cells, bar).is_lt()) {
+                self.rows.push(cells.drain(..).chain([error.get(row)]).map(Value::into_owned).collect());
             }
+            // Often, so that the bar rises and keeps most of the rest out.
+            if self.rows.len() > 2 * room {
+                self.trim(top, room);
+            }
+        }
+        self.trim(top, room);
+    }
+
+    fn trim(&mut self, top: &Top, room: usize) {
+        self.rows.sort_by(|one, other| top.compare(one, other));
+        if self.rows.len() > room {
+            self.bar = self.rows.drain(room..).next();
         }
     }
 
@@ -144,20 +177,19 @@ impl Board {
         round: &Round<'_>,
     ) -> Result<(), WindowError> {
         let mut offer = |sheet: Sheet<'_>| {
-            let rows: Vec<_> = rows_of(&sheet.finish()?)?.map(|(row, _)| row).collect();
-            self.offer(top, &rows);
+            let results = sheet.finish()?;
+            self.offer(top, &View::all(&results)?, 0..results.num_rows());
             Ok(())
         };
-        let (prefix, mut sheet) = (time_first(GROUP, start, &[]), Sheet::new(round.window));
-        chunks::scan(round.stored, &prefix, &prefix, |key, bytes, chunks| {
-            let (_, by) = split_time_first(key)?;
+        let mut sheet = Sheet::new(round.window);
+        pane::scan(round.stored, start, |by, group| {
             if !except.contains(by) {
-                sheet.push(by, &Group::load(bytes, chunks)?)?;
+                sheet.push(by, group)?;
             }
             if sheet.len() >= ROWS_PER_BATCH {
                 offer(std::mem::replace(&mut sheet, Sheet::new(round.window)))?;
             }
-            Ok(ControlFlow::Continue(()))
+            Ok(())
         })?;
         offer(sheet)
     }

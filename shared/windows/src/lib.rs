@@ -8,13 +8,17 @@
 
 mod accumulator;
 mod alerts;
+mod budget;
 mod chunks;
 mod gather;
 mod group;
 mod inputs;
+mod large;
 mod leaders;
 mod merge;
 mod operator;
+mod page;
+mod pane;
 mod panes;
 mod parcel;
 mod replay;
@@ -28,9 +32,10 @@ mod watermark;
 
 pub use accumulator::Accumulator;
 use arrow::error::ArrowError;
+pub use budget::Budget;
 pub use gather::Tally;
 pub use operator::{Changes, Operator, Stage};
-pub use replay::{Replay, Task, by_position};
+pub use replay::{Replay, Task, integers};
 pub use sheet::Output;
 pub use state::{REBUILDING, highest_revision};
 use tidemark_store::StoreError;

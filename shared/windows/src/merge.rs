@@ -5,14 +5,17 @@ use tidemark_store::Snapshot;
 use tidemark_values::Timestamp;
 
 use crate::group::Partial;
+use crate::large::LargeGroups;
 use crate::panes::Panes;
 use crate::round::Round;
 use crate::sessions::Sessions;
 use crate::sheet::{Output, Sheet};
+use crate::state::Progress;
 use crate::{WindowError, alerts, leaders};
 
 pub(crate) struct Merge {
     groups: Groups,
+    large: LargeGroups,
     /// The partitions of the stream whose replaceable rows go before `pending` come.
     replaced: Vec<u16>,
     pending: Vec<Partial>,
@@ -24,19 +27,19 @@ enum Groups {
 }
 
 impl Merge {
-    pub fn restore(window: &Window, stored: &Snapshot<'_>, watermark: Timestamp) -> Result<Self, WindowError> {
+    pub fn restore(window: &Window, stored: &Snapshot<'_>) -> Result<Self, WindowError> {
         let groups = match window.shape {
-            Shape::Grid(grid) => Groups::Panes(Panes::restore(Some(grid), stored, watermark)?),
-            Shape::Running => Groups::Panes(Panes::restore(None, stored, watermark)?),
+            Shape::Grid(grid) => Groups::Panes(Panes::restore(Some(grid), stored)?),
+            Shape::Running => Groups::Panes(Panes::restore(None, stored)?),
             Shape::Session(_) => Groups::Sessions(Sessions::restore(stored)?),
         };
-        Ok(Self { groups, replaced: Vec::new(), pending: Vec::new() })
+        Ok(Self { groups, large: LargeGroups::default(), replaced: Vec::new(), pending: Vec::new() })
     }
 
-    pub fn groups_in_memory(&self) -> usize {
+    pub fn open_groups(&self, progress: &Progress) -> u64 {
         match &self.groups {
-            Groups::Panes(panes) => panes.len(),
-            Groups::Sessions(sessions) => sessions.len(),
+            Groups::Panes(panes) => panes.open_groups(),
+            Groups::Sessions(_) => progress.open_sessions,
         }
     }
 
@@ -55,29 +58,23 @@ impl Merge {
     }
 
     pub fn add(&mut self, partials: Vec<Partial>) {
-        self.pending.extend(partials);
+        if self.pending.is_empty() { self.pending = partials } else { self.pending.extend(partials) }
     }
 
     /// The changes to the window's table, and to its alerts.
     pub fn flush(&mut self, round: &mut Round<'_>) -> Result<Vec<Output>, WindowError> {
         let (replaced, pending) = (std::mem::take(&mut self.replaced), std::mem::take(&mut self.pending));
         let (window, mut sheet) = (round.window, Sheet::new(round.window));
-        let deleted = match &mut self.groups {
-            Groups::Panes(panes) => {
-                (!replaced.is_empty()).then(|| panes.replace(&replaced, round)).transpose()?;
-                panes.add(pending, round)?;
-                panes.settle(round, &mut sheet)?
-            }
-            Groups::Sessions(sessions) => {
-                (!replaced.is_empty()).then(|| sessions.replace(&replaced, round)).transpose()?;
-                sessions.add(pending, round)?;
-                sessions.settle(round, &mut sheet)?
-            }
-        };
+        match &mut self.groups {
+            Groups::Panes(panes) => panes.flush(&replaced, pending, &mut self.large, round, &mut sheet)?,
+            Groups::Sessions(sessions) => sessions.flush(&replaced, pending, &mut self.large, round, &mut sheet)?,
+        }
+        self.large.trim(round.budget.large_bytes);
+        let (deleted, closed) = (std::mem::take(&mut sheet.deleted), std::mem::take(&mut sheet.closed));
         let results = sheet.finish()?;
         let alerts = window.anomaly.as_ref().map(|rule| alerts::judge(rule, &results, &deleted, round)).transpose()?;
         let results = match &window.top {
-            Some(top) => leaders::rank(top, &results, deleted, round)?,
+            Some(top) => leaders::rank(top, &results, deleted, &closed, round)?,
             None => Output::of_groups(&window.table, &deleted, results)?,
         };
         Ok([results].into_iter().chain(alerts).collect())

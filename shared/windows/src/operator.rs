@@ -8,12 +8,14 @@ use tidemark_store::{Entry, Store};
 use tidemark_values::Timestamp;
 
 use crate::gather::Gather;
+use crate::inputs::Inputs;
 use crate::merge::Merge;
 use crate::parcel::{Mark, Parcel};
+use crate::replay::integers;
 use crate::round::Round;
 use crate::state::Progress;
 use crate::watermark::Watermark;
-use crate::{Output, Tally, WindowError};
+use crate::{Budget, Output, Tally, WindowError};
 
 /// Which of a window's two topics an operator reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +35,7 @@ pub enum Stage {
 pub struct Operator {
     window: Arc<Window>,
     partition: u16,
+    budget: Budget,
     progress: Progress,
     gather: Option<Gather>,
     merge: Option<Merge>,
@@ -69,7 +72,12 @@ impl Stage {
 }
 
 impl Operator {
-    pub fn restore(window: &Arc<Window>, stage: Stage, partition: i32, store: &Store) -> Result<Self, WindowError> {
+    pub fn restore(
+        window: &Arc<Window>,
+        (stage, partition): (Stage, i32),
+        store: &Store,
+        budget: Budget,
+    ) -> Result<Self, WindowError> {
         let (snapshot, partition) = (store.snapshot()?, partition as u16);
         let mut progress = Progress::load(window, &snapshot)?;
         if stage == Stage::Regrouped {
@@ -79,8 +87,9 @@ impl Operator {
         Ok(Self {
             window: Arc::clone(window),
             partition,
+            budget,
             gather: (stage == Stage::Stream).then(|| Gather::new(window, partition)),
-            merge: merges.then(|| Merge::restore(window, &snapshot, progress.watermark.time())).transpose()?,
+            merge: merges.then(|| Merge::restore(window, &snapshot)).transpose()?,
             progress,
             closing: Watermark::default(),
             received: 0,
@@ -105,9 +114,15 @@ impl Operator {
         Some(self.progress.watermark).filter(|it| *it != Watermark::default()).map(Watermark::time)
     }
 
-    /// How many results are in memory.
-    pub fn open_groups(&self) -> usize {
-        self.merge.as_ref().map_or(0, Merge::groups_in_memory)
+    /// How many results are not final.
+    pub fn open_groups(&self) -> u64 {
+        self.merge.as_ref().map_or(0, |merge| merge.open_groups(&self.progress))
+    }
+
+    /// After a flush or a restart: whether there are more groups to close than the budget has allowed, so that
+    /// another flush is due.
+    pub fn is_behind(&self) -> bool {
+        self.merge.as_ref().is_some_and(|merge| merge.has_work_by(self.closing.max(self.progress.watermark).time()))
     }
 
     /// Roughly how many results the next flush will change. Under `hop`, that can be many for each row.
@@ -115,11 +130,15 @@ impl Operator {
         self.gather.as_ref().map_or(self.received, Gather::work)
     }
 
-    /// Takes rows of what its stage reads, until its [work](Self::work) reaches `most`. Returns how many it took.
+    /// Takes rows of what its stage reads, until its [work](Self::work) reaches `most`. Returns how many it took. The
+    /// rows of one message stay together, since no position lies between them.
     pub fn apply(&mut self, rows: &RecordBatch, most: usize) -> Result<usize, WindowError> {
         self.is_idle &= rows.num_rows() == 0;
         if let Some(gather) = &mut self.gather {
-            return gather.apply(rows, &mut self.progress, most);
+            let (inputs, offsets) = (Inputs::evaluate(&self.window, rows)?, integers(rows, columns::OFFSET)?);
+            let begins_message = |row: usize| row == 0 || offsets[row] != offsets[row - 1];
+            let stopped_at = gather.apply(&inputs, 0..rows.num_rows(), &mut self.progress, (most, begins_message))?;
+            return Ok(stopped_at.unwrap_or(rows.num_rows()));
         }
         for (taken, message) in rows.column(0).as_binary::<i32>().iter().enumerate() {
             if self.received >= most {
@@ -128,6 +147,13 @@ impl Operator {
             self.receive(message.unwrap_or_default())?;
         }
         Ok(rows.num_rows())
+    }
+
+    /// For a batch that several operators share.
+    pub(crate) fn gather(&mut self, inputs: &Inputs<'_>, rows: &[usize]) -> Result<(), WindowError> {
+        self.is_idle &= rows.is_empty();
+        let Some(gather) = &mut self.gather else { return Ok(()) };
+        gather.apply(inputs, rows.iter().copied(), &mut self.progress, (usize::MAX, |_| false)).map(drop)
     }
 
     pub(crate) fn receive(&mut self, message: &[u8]) -> Result<(), WindowError> {
@@ -197,11 +223,14 @@ impl Operator {
                 let least_watermark = self.progress.follow_inputs();
                 let mut closing = std::mem::take(&mut self.closing);
                 closing.advance(self.progress.watermark.time());
-                let (stored, progress) = (&store.snapshot()?, &mut self.progress);
+                let (budget, stored, progress) = (self.budget, &store.snapshot()?, &mut self.progress);
                 let mut round =
-                    Round { window: &window, stored, progress, closing, least_watermark, state: Vec::new() };
+                    Round { window: &window, budget, stored, progress, closing, least_watermark, state: Vec::new() };
                 changes.outputs.extend(merge.flush(&mut round)?);
                 changes.state = round.state;
+                if merge.has_work_by(closing.time()) {
+                    self.closing = closing;
+                }
             }
         }
         self.note_revisions(&changes.outputs);

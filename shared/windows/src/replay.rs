@@ -4,18 +4,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::{AsArray, BooleanArray, RecordBatch};
-use arrow::compute::filter_record_batch;
+use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use arrow::error::ArrowError;
 use tidemark_pipeline::{Position, Window, columns};
-use tidemark_store::{Entry, Store, StoreError};
+use tidemark_store::{Entry, Store};
 use tidemark_values::Timestamp;
 
-use crate::{Operator, Output, Stage, WindowError};
+use crate::inputs::Inputs;
+use crate::{Budget, Operator, Output, Stage, WindowError};
 
 /// An operator for each partition, as under the processor, because which rows are late depends on the partition.
 pub struct Replay {
+    window: Arc<Window>,
+    budget: Budget,
     /// Those of the stream come first, in the order of their partitions.
     pub tasks: Vec<Task>,
 }
@@ -25,39 +27,50 @@ pub struct Task {
     pub partition: i32,
     pub operator: Operator,
     pub store: Store,
-    unsaved: Vec<Entry>,
+    /// What the last flush has changed, until it is [saved](Replay::save).
+    pub unsaved: Vec<Entry>,
 }
 
 impl Replay {
     /// Goes on from the state in `folder`, if there is any.
-    pub fn open(window: &Arc<Window>, folder: &Path) -> Result<Self, WindowError> {
-        Self::with(window, |stage, partition| {
-            let name = if stage == Stage::Stream { "" } else { "regrouped-" };
-            Store::open(&folder.join(format!("{name}{partition}.redb")), Duration::ZERO)
-        })
-    }
-
-    pub(crate) fn with(
-        window: &Arc<Window>,
-        store: impl Fn(Stage, i32) -> Result<Store, StoreError>,
-    ) -> Result<Self, WindowError> {
+    pub fn open(window: &Arc<Window>, folder: &Path, budget: Budget) -> Result<Self, WindowError> {
+        let places: Vec<_> = Stage::all(window)
+            .flat_map(|(stage, _, partitions)| (0..partitions).map(move |each| (stage, each)))
+            .collect();
+        // A lake table rewrites a partition for each commit that touches it, so a window closes at once.
+        let share = Budget { results: usize::MAX, ..budget.shared_by(places.len()) };
         let task = |(stage, partition)| {
-            let store = store(stage, partition)?;
-            let operator = Operator::restore(window, stage, partition, &store)?;
+            let name = if stage == Stage::Stream { "" } else { "regrouped-" };
+            let store = Store::open(&folder.join(format!("{name}{partition}.redb")), Duration::ZERO)?;
+            let operator = Operator::restore(window, (stage, partition), &store, share)?;
             Ok(Task { stage, partition, operator, store, unsaved: Vec::new() })
         };
-        let places =
-            Stage::all(window).flat_map(|(stage, _, partitions)| (0..partitions).map(move |each| (stage, each)));
-        Ok(Self { tasks: places.map(task).collect::<Result<_, WindowError>>()? })
+        let tasks = places.into_iter().map(task).collect::<Result<_, WindowError>>()?;
+        Ok(Self { window: Arc::clone(window), budget, tasks })
     }
 
     /// Rows of any partitions, each partition's in order. Those before an operator's position are passed over.
     pub fn apply(&mut self, rows: &RecordBatch) -> Result<(), WindowError> {
-        for Task { partition: own, operator, .. } in self.tasks.iter_mut().filter(|task| task.stage == Stage::Stream) {
-            let (own, first) = (i64::from(*own), operator.position().offset);
-            operator.apply(&by_position(rows, |partition, offset| partition == own && offset >= first)?, usize::MAX)?;
+        let streams = &mut self.tasks[..self.window.stream.table.topic.partitions as usize];
+        let mut shares: Vec<_> = streams.iter().map(|task| (task.operator.position().offset, Vec::new())).collect();
+        let positions = integers(rows, columns::PARTITION)?.iter().zip(integers(rows, columns::OFFSET)?);
+        for (row, (&partition, offset)) in positions.enumerate() {
+            if let Some((_, own)) = shares.get_mut(partition as usize).filter(|(first, _)| offset >= first) {
+                own.push(row);
+            }
         }
-        Ok(())
+        let inputs = Inputs::evaluate(&self.window, rows)?;
+        streams.iter_mut().zip(shares).try_for_each(|(task, (_, own))| task.operator.gather(&inputs, &own))
+    }
+
+    /// Takes the replaceable rows so far out of every result.
+    pub fn replace(&mut self) {
+        self.tasks.iter_mut().filter(|task| task.stage == Stage::Stream).for_each(|task| task.operator.replace());
+    }
+
+    /// Whether it holds all that its budget allows, so that a flush is due.
+    pub fn is_full(&self) -> bool {
+        self.tasks.iter().map(|task| task.operator.work()).sum::<usize>() >= self.budget.results
     }
 
     /// Flushes every operator, to the position that `reached` gives for it. At the end of the input, `idle_at` is the
@@ -90,8 +103,7 @@ impl Replay {
     }
 }
 
-/// The rows whose `_partition` and `_offset` pass a test.
-pub fn by_position(rows: &RecordBatch, wanted: impl FnMut(i64, i64) -> bool) -> Result<RecordBatch, ArrowError> {
-    let column = |name| Ok::<_, ArrowError>(rows.column(rows.schema_ref().index_of(name)?).as_primitive::<Int64Type>());
-    filter_record_batch(rows, &BooleanArray::from_binary(column(columns::PARTITION)?, column(columns::OFFSET)?, wanted))
+/// The values of a column of integers without nulls.
+pub fn integers<'a>(rows: &'a RecordBatch, name: &str) -> Result<&'a [i64], ArrowError> {
+    Ok(rows.column(rows.schema_ref().index_of(name)?).as_primitive::<Int64Type>().values())
 }

@@ -2,12 +2,14 @@ use tidemark_pipeline::{Shape, Window};
 use tidemark_store::{Entry, Snapshot};
 use tidemark_values::Timestamp;
 
+use crate::Budget;
 use crate::state::Progress;
 use crate::watermark::Watermark;
 
 /// What the parts of an operator share during one flush.
 pub(crate) struct Round<'a> {
     pub window: &'a Window,
+    pub budget: Budget,
     /// The state as of the last flush.
     pub stored: &'a Snapshot<'a>,
     pub progress: &'a mut Progress,

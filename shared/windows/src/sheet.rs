@@ -10,7 +10,7 @@ use tidemark_values::{RowsBuilder, Timestamp, Value, arrow_schema, conform, with
 
 use crate::WindowError;
 use crate::group::Group;
-use crate::state::decode_by;
+use crate::state::{decode_by, decode_by_into};
 
 /// What one commit does to a table: first the deletions, then the rows.
 pub struct Output {
@@ -30,6 +30,10 @@ pub(crate) struct Sheet<'a> {
     raw: RowsBuilder,
     rows: usize,
     overflows: Vec<Failure>,
+    /// The groups that have lost their result.
+    pub deleted: Vec<GroupId>,
+    /// The starts of the windows, common to all keys, that close.
+    pub closed: Vec<Timestamp>,
 }
 
 impl Output {
@@ -45,8 +49,8 @@ impl Output {
 
     /// For a table whose key is that of the groups.
     pub(crate) fn of_groups(table: &Arc<Table>, deleted: &[GroupId], rows: RecordBatch) -> Result<Self, WindowError> {
-        let key = |(by, start): &GroupId| Ok([decode_by(by)?, vec![Value::Timestamp(*start)]].concat());
-        Self::new(table, deleted.iter().map(key).collect::<Result<_, WindowError>>()?, rows)
+        let keys = deleted.iter().map(|(by, start)| Ok([decode_by(by)?, vec![Value::Timestamp(*start)]].concat()));
+        Self::new(table, keys.collect::<Result<_, WindowError>>()?, rows)
     }
 }
 
@@ -55,7 +59,8 @@ impl<'a> Sheet<'a> {
         let results = window.aggregates.iter().enumerate().map(|(index, aggregate)| aggregate.column(index));
         let raw: Vec<_> =
             window.group_columns().into_iter().chain(results).chain(columns::status().into_iter().take(2)).collect();
-        Self { window, raw: RowsBuilder::new(&raw), rows: 0, overflows: Vec::new() }
+        let (overflows, deleted, closed) = Default::default();
+        Self { window, raw: RowsBuilder::new(&raw), rows: 0, overflows, deleted, closed }
     }
 
     pub fn len(&self) -> usize {
@@ -65,7 +70,8 @@ impl<'a> Sheet<'a> {
     /// A group without rows has no result.
     pub fn push(&mut self, by: &[u8], group: &Group) -> Result<(), WindowError> {
         let Some(total) = group.total() else { return Ok(()) };
-        let mut row = decode_by(by)?;
+        let mut row = Vec::with_capacity(self.window.by.len() + total.accumulators.len() + 4);
+        decode_by_into(by, &mut row)?;
         let times = [total.interval.start, total.interval.end].map(Value::Timestamp);
         row.extend(times.into_iter().filter(|_| !self.window.shape.is_running()));
         for (index, (accumulator, aggregate)) in total.accumulators.iter().zip(&self.window.aggregates).enumerate() {

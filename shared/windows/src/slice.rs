@@ -27,6 +27,7 @@ impl Slicer {
         Self { shape, last: None }
     }
 
+    #[inline]
     pub fn place(&mut self, time: Timestamp) -> Place {
         match (self.shape, self.last) {
             (Shape::Grid(_), Some(last)) if (last.interval.start..last.interval.end).contains(&time) => last,

@@ -11,7 +11,7 @@ pub(crate) type Slice = (RangeInclusive<i64>, Part);
 ///
 /// The slices of the present window are a queue in two halves. The older keeps the sum from each slice to its end, so
 /// that dropping one is a `pop`; the newer keeps one sum, and becomes the older when that runs out.
-pub(crate) fn slide<E>(slices: &[Slice], mut emit: impl FnMut(i64, Part) -> Result<(), E>) -> Result<(), E> {
+pub(crate) fn slide(slices: &[Slice], mut emit: impl FnMut(i64, Part)) {
     let (mut older, mut newer) = (Vec::<Part>::new(), None::<Part>);
     let (mut oldest, mut next, mut window) = (0, 0, i64::MIN);
     while let Some((windows, _)) = slices.get(oldest) {
@@ -26,7 +26,7 @@ pub(crate) fn slide<E>(slices: &[Slice], mut emit: impl FnMut(i64, Part) -> Resu
         }
         match older.last().filter(|_| window <= *windows.end()) {
             Some(part) => {
-                emit(window, sum(part, newer.as_ref()))?;
+                emit(window, sum(part, newer.as_ref()));
                 window += 1;
             }
             None => {
@@ -35,7 +35,6 @@ pub(crate) fn slide<E>(slices: &[Slice], mut emit: impl FnMut(i64, Part) -> Resu
             }
         }
     }
-    Ok(())
 }
 
 fn sum(one: &Part, other: Option<&Part>) -> Part {

@@ -2,9 +2,11 @@
 //!
 //! | key | value |
 //! |---|---|
-//! | `g`, a window's start, the values of `by` | a [`Group`](crate::group::Group), in [chunks](crate::chunks) |
+//! | `g`, a window's start, the greatest values of `by` | a [page](crate::page) of groups, in [chunks](crate::chunks) |
 //! | `h`, the values of `by`, a window's start | a final result, for the anomaly rule |
-//! | `o`, the values of `by`, a session's start | a byte, while that session is open |
+//! | `l`, a window's start, the values of `by` | a [`Group`](crate::group::Group) that is too large for a page, in chunks |
+//! | `o`, a window's start | how many of its groups are open, while any may be |
+//! | `o`, a time, the key of a session | a byte: a reminder to close that session |
 //! | `p` | [`FORMAT`], then [`Progress`] |
 //! | `r` | the id of a rebuild that has begun and not ended |
 //! | `s`, the values of `by`, a session's start | a group, in chunks |
@@ -23,7 +25,8 @@ use crate::watermark::Watermark;
 pub(crate) const FORMAT: u8 = 1;
 pub(crate) const GROUP: u8 = b'g';
 pub(crate) const HISTORY: u8 = b'h';
-pub(crate) const OPEN_SESSION: u8 = b'o';
+pub(crate) const LARGE_GROUP: u8 = b'l';
+pub(crate) const OPEN: u8 = b'o';
 pub(crate) const SESSION: u8 = b's';
 pub(crate) const LEADERS: u8 = b't';
 const PROGRESS: &[u8] = b"p";
@@ -44,6 +47,7 @@ pub(crate) struct Progress {
     pub closed: Watermark,
     /// After regrouping: what each partition of the stream has last said of itself.
     pub inputs: Vec<Mark>,
+    pub open_sessions: u64,
 }
 
 impl Progress {
@@ -117,6 +121,7 @@ pub(crate) fn split_time_last(key: &[u8]) -> Result<(&[u8], Timestamp), WindowEr
     Ok((by, time_of(*start)))
 }
 
+#[inline]
 pub(crate) fn encode_by<'a>(
     values: impl Iterator<Item = Value<'a>>,
     mut into: Vec<u8>,
@@ -128,12 +133,21 @@ pub(crate) fn encode_by<'a>(
     Ok(into)
 }
 
-pub(crate) fn decode_by(mut by: &[u8]) -> Result<Vec<Value<'static>>, WindowError> {
+pub(crate) fn decode_by(by: &[u8]) -> Result<Vec<Value<'_>>, WindowError> {
     let mut values = Vec::new();
+    decode_by_into(by, &mut values).map(|()| values)
+}
+
+pub(crate) fn decode_by_into<'a>(mut by: &'a [u8], values: &mut Vec<Value<'a>>) -> Result<(), WindowError> {
+    /// The number of [`Value::Text`], which serde would copy.
+    const TEXT: u8 = 1;
     while !by.is_empty() {
-        let (value, rest) = postcard::take_from_bytes(by)?;
+        let (value, rest) = match by {
+            [TEXT, text @ ..] => postcard::take_from_bytes::<&str>(text).map(|(text, rest)| (text.into(), rest))?,
+            other => postcard::take_from_bytes(other)?,
+        };
         values.push(value);
         by = rest;
     }
-    Ok(values)
+    Ok(())
 }

@@ -7,6 +7,7 @@ use clap::builder::{BoolishValueParser, PossibleValuesParser};
 use clap::{ArgGroup, Args, Subcommand};
 use tidemark_reader::{Limits, Options};
 use tidemark_values::parse_size;
+use tidemark_windows::Budget;
 
 use super::serve::LIMITS;
 use super::{DataArg, KafkaArgs, LakeArg};
@@ -26,6 +27,13 @@ pub struct LimitArgs {
     /// How deep a record's objects and arrays may be nested
     #[arg(long, env = "TIDEMARK_MAX_DEPTH", default_value_t = Limits::default().depth, value_name = "N", help_heading = LIMITS)]
     max_depth: usize,
+}
+
+#[derive(Args)]
+pub struct BudgetArg {
+    /// The memory that each window works in; its results are on disk, so less means only smaller commits
+    #[arg(long, env = "TIDEMARK_WINDOW_MEMORY", default_value = "256MiB", value_name = "SIZE", value_parser = window_memory, help_heading = LIMITS)]
+    pub window_memory: Budget,
 }
 
 #[derive(Args)]
@@ -63,6 +71,8 @@ pub struct RunArgs {
     pub json: bool,
     #[command(flatten)]
     pub limits: LimitArgs,
+    #[command(flatten)]
+    pub budget: BudgetArg,
 }
 
 #[derive(Args)]
@@ -205,6 +215,14 @@ impl LimitArgs {
             lookups: Vec::new(),
         }
     }
+}
+
+fn window_memory(text: &str) -> Result<Budget, &'static str> {
+    parse_size(text)
+        .ok()
+        .filter(|bytes| *bytes >= 1 << 20)
+        .map(Budget::of_bytes)
+        .ok_or("give at least 1MiB, as in 64MiB")
 }
 
 fn row_size(text: &str) -> Result<usize, &'static str> {

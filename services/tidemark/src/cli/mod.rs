@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-pub use files::{ClientArgs, GenerateArgs, InitArgs, LimitArgs, RejectsAction, RunArgs, Selection, SendArgs};
+pub use files::{
+    BudgetArg, ClientArgs, GenerateArgs, InitArgs, LimitArgs, RejectsAction, RunArgs, Selection, SendArgs,
+};
 pub use serve::{HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;

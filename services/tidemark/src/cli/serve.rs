@@ -8,7 +8,7 @@ use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 
 use super::values::positive_time;
-use super::{DataArg, KafkaArgs, LakeArg, LimitArgs, PostgresArgs, RegistryArg};
+use super::{BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, PostgresArgs, RegistryArg};
 use tidemark_values::parse_size;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
@@ -37,6 +37,8 @@ pub struct ServeArgs {
     pub http: HttpArgs,
     #[command(flatten)]
     pub limits: LimitArgs,
+    #[command(flatten)]
+    pub budget: BudgetArg,
 }
 
 #[derive(Args)]

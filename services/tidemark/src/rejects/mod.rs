@@ -96,7 +96,7 @@ impl<'a> Rejects<'a> {
     fn catch_up(&self) -> Result<History> {
         let Some(cluster) = self.cluster()? else { return History::in_lake(self) };
         let history = History::in_topic(self, &cluster)?;
-        for table in [&self.stream.table, &self.stream.rejects] {
+        for table in [&self.stream.table, &self.stream.rejects].into_iter().filter(|table| table.lake) {
             cluster.await_consumer(&Subscription::lake(table), &cluster.extents(&table.topic.name)?, PATIENCE)?;
         }
         Ok(history)
@@ -109,17 +109,23 @@ impl<'a> Rejects<'a> {
 
     /// Visits the selected ones that are open, in the order in which they first came.
     fn each(&self, history: &History, mut visit: impl FnMut(Reject<'_>) -> Result<()>) -> Result<()> {
+        let table = &self.stream.table;
+        let replayed = format!(
+            "SELECT _replay_of AS taken FROM {} WHERE _replay_of IS NOT NULL",
+            table.sql_name_of_all_versions()
+        );
+        let still_open = if table.lake { format!("LEFT ANTI JOIN ({replayed}) ON id = taken") } else { String::new() };
         let sql = format!(
             "SELECT id, code, \"column\", value, reason, first_original, cells, _load_id, _line, _file_name, first_source
              FROM (SELECT *, row_number() OVER (PARTITION BY id ORDER BY _load_id DESC) AS age,
                           first_value(_source) OVER (PARTITION BY id ORDER BY _load_id) AS first_source,
                           first_value(original) OVER (PARTITION BY id ORDER BY _load_id) AS first_original,
                           first_value(_line) OVER (PARTITION BY id ORDER BY _load_id) AS first_line
-                   FROM (SELECT *, coalesce(_replay_of, _load_id || ':' || _line, _topic || '/' || _partition || '@' || _offset) AS id FROM {}))
-             LEFT ANTI JOIN (SELECT _replay_of AS taken FROM {} WHERE _replay_of IS NOT NULL) ON id = taken
-             WHERE age = 1 ORDER BY split_part(id, ':', 1), first_line",
-            self.stream.rejects.sql_name(),
-            self.stream.table.sql_name_of_all_versions()
+                   FROM (SELECT *, coalesce(_replay_of, _load_id || ':' || _line,
+                                            _topic || '/' || _partition || '@' || _offset || coalesce('#' || _line, '')) AS id
+                         FROM {}))
+             {still_open} WHERE age = 1 ORDER BY split_part(id, ':', 1), first_line",
+            self.stream.rejects.sql_name()
         );
         let Selection { load, code: wanted_code, column: wanted_column, .. } = self.selection;
         self.query(&sql, |[id, code, column, value, reason, original, cells, load_id, line, file_name, source]| {

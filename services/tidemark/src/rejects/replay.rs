@@ -13,6 +13,7 @@ use serde_json::value::to_raw_value;
 use tidemark_pipeline::Source;
 use tidemark_reader::{Input, Limits, Options, Origin, Receipt, Status, Survey};
 use tidemark_values::Timestamp;
+use tidemark_windows::Budget;
 
 use super::batch::Batch;
 use super::export::{Cells, ID, REMARKS};
@@ -32,13 +33,19 @@ pub(super) fn replay(
     json: bool,
 ) -> Result<ExitCode> {
     let (Rejects { pipeline, stream, data, runtime, .. }, table) = (rejects, rejects.stream.table.to_string());
+    ensure!(
+        stream.table.lake,
+        "{table} has `lake: false`, and only its lake table could show which rejects have been replayed. Nothing was \
+         loaded; export them, mend them, and load that file once"
+    );
     let options = Options {
         limits: Limits { row_bytes: Limits::MOST_ROW_BYTES, ..Limits::default() },
         scratch: data.path.clone(),
         lookups: Vec::new(),
     };
     // First, because it finishes a load that a crash has cut short.
-    let run = (data.owner() == Owner::Run).then(|| runtime.block_on(Run::open(pipeline, data, options.clone())));
+    let run = (data.owner() == Owner::Run)
+        .then(|| runtime.block_on(Run::open(pipeline, data, options.clone(), Budget::default())));
     let (mut run, history) = (run.transpose()?, rejects.catch_up()?);
     let mended = mended
         .map(|path| read_mended(rejects, path, &options).with_context(|| path.display().to_string()))

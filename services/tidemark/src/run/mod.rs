@@ -2,27 +2,34 @@
 //!
 //! A load has one commit point: the Delta commit of the stream's rows, whose note carries the receipt. Its rejects, its
 //! row in `tidemark.loads` and the windows all follow from that commit, and the next run finishes whatever a crash cut
-//! short.
+//! short. A stream with `lake: false` has a journal in place of that table.
 
+mod direct;
 mod input;
+mod journal;
+mod kept;
 mod loads;
 mod lookups;
+mod rows;
 mod stream;
 mod windows;
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
+use journal::Journal;
 use loads::Loads;
 use lookups::Dimensions;
 use stream::StreamTables;
 use tidemark_lake::{Commit, Lake, Mark, Writer};
-use tidemark_pipeline::{Pipeline, Source, Window};
+use tidemark_pipeline::{Pipeline, Source, Stream, Window};
 use tidemark_reader::{Input, Options, Origin, Receipt, Status};
 use tidemark_values::Timestamp;
+use tidemark_windows::Budget;
 use windows::WindowTables;
 
 use crate::cli::RunArgs;
@@ -32,6 +39,7 @@ use crate::{file, report};
 
 /// In a stream's table: the next row's `_offset`. In the others: how far they follow.
 const PROGRESS: &str = "run";
+const NOWHERE: &str = "not computed, since with `lake: false` its results have nowhere to go under `run`";
 
 /// A pipeline's tables, in the hands of one process.
 pub struct Run {
@@ -40,7 +48,8 @@ pub struct Run {
     loads: Loads,
     dimensions: Dimensions,
     streams: Vec<StreamTables>,
-    windows: Vec<WindowTables>,
+    /// The names of all windows, in the order of the pipeline file.
+    windows: Vec<String>,
     _lock: File,
 }
 
@@ -48,7 +57,7 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let pipeline = Pipeline::load(&args.pipeline)?;
     let inputs = input::parse(&args.input, &pipeline)?;
     let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref())?;
-    let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path)).await?;
+    let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path), args.budget.window_memory).await?;
     // So that other commands know the pipeline by its name. No service runs here, so the card is only left behind.
     let mut card = Card::new("run");
     card.pipelines = crate::instance::remembered(&data.path).into_iter().flat_map(|card| card.pipelines).collect();
@@ -72,26 +81,32 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
 
 impl Run {
     /// Checks every table first, so that one that no longer fits the pipeline stops the run before anything is loaded.
-    pub async fn open(pipeline: &Pipeline, data: &DataFolder, options: Options) -> Result<Self> {
+    pub async fn open(pipeline: &Pipeline, data: &DataFolder, options: Options, budget: Budget) -> Result<Self> {
         let (lock, lake) = (lock(data)?, data.lake()?);
-        for table in pipeline.tables() {
+        for table in pipeline.lake_tables() {
             lake.check(table).await?;
         }
-        let mut loads = Loads::open(&lake, pipeline).await?;
-        let (mut streams, mut windows) = (Vec::new(), Vec::new());
         for stream in &pipeline.streams {
-            streams.push(StreamTables::open(&lake, stream, &mut loads).await?);
+            check_storage(stream, &lake, data).await?;
         }
-        for window in &pipeline.windows {
-            windows.push(WindowTables::open(&lake, window, &data.path).await?);
+        let mut loads = Loads::open(&lake, pipeline).await?;
+        let mut streams = Vec::new();
+        for stream in &pipeline.streams {
+            let mut windows = Vec::new();
+            for window in pipeline.windows.iter().filter(|it| it.table.lake && Arc::ptr_eq(&it.stream, stream)) {
+                windows.push(WindowTables::open(&lake, window, &data.path, budget).await?);
+            }
+            streams.push(StreamTables::open(stream, windows, &lake, &data.path, &mut loads).await?);
         }
+        let windows = pipeline.windows.iter().map(|window| window.table.to_string()).collect();
         Ok(Self { lake, options, loads, dimensions: Dimensions::default(), streams, windows, _lock: lock })
     }
 
     /// `stream` is an index into the pipeline's streams.
     pub async fn load(&mut self, stream: usize, input: &Input, origin: Origin, force: bool) -> Result<Receipt> {
         let tables = &mut self.streams[stream];
-        if let Some(earlier) = self.loads.earlier(&tables.stream.table, &origin).filter(|_| !force) {
+        let may_repeat = force || tables.unfinished(&origin).is_some() || tables.is_half_replaced();
+        if let Some(earlier) = self.loads.earlier(&tables.stream.table, &origin).filter(|_| !may_repeat) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
         let options =
@@ -102,20 +117,45 @@ impl Run {
 
     /// Brings the windows up to date, and returns a line on each.
     pub async fn finish(self) -> Result<Vec<String>> {
-        let mut summaries = Vec::new();
-        for window in self.windows {
-            summaries.push(window.catch_up(&self.lake).await?);
+        let mut summaries = HashMap::new();
+        for stream in self.streams {
+            summaries
+                .extend(stream.finish(&self.lake).await?.iter_mut().map(|window| (window.name(), window.summary())));
         }
-        Ok(summaries)
+        let summary = |name| summaries.remove(&name).unwrap_or_else(|| format!("{name}: {NOWHERE}"));
+        Ok(self.windows.into_iter().map(summary).collect())
     }
 }
 
 /// Computes a window anew, whatever it was before.
-pub async fn rebuild(window: &Arc<Window>, data: &DataFolder) -> Result<String> {
+pub async fn rebuild(window: &Arc<Window>, data: &DataFolder, partial: bool) -> Result<String> {
     let (_lock, lake) = (lock(data)?, data.lake()?);
+    ensure!(window.table.lake, "{} is {NOWHERE}", window.table);
+    check_storage(&window.stream, &lake, data).await?;
+    if !window.stream.table.lake {
+        return direct::start_afresh(window, &lake, &data.path, partial).await;
+    }
     lake.check(&window.stream.table).await?;
     WindowTables::replace(&lake, window, &data.path).await?;
-    WindowTables::open(&lake, window, &data.path).await?.catch_up(&lake).await
+    let mut tables = WindowTables::open(&lake, window, &data.path, Budget::default()).await?;
+    tables.sweep().await?;
+    tables.catch_up(&lake).await.map(|()| tables.summary())
+}
+
+/// Without a topic, the lake is the only place where `run` has a stream's rows.
+async fn check_storage(stream: &Stream, lake: &Lake, data: &DataFolder) -> Result<()> {
+    let table = &stream.table;
+    if let Some(lookup) = stream.lookups.iter().find(|lookup| !lookup.from.lake) {
+        bail!("{table} looks up {}, which `run` reads from the lake; remove its `lake: false`", lookup.from);
+    }
+    let was_otherwise =
+        if table.lake { Journal::path(table, &data.path).exists() } else { lake.log(table).await?.is_some() };
+    ensure!(
+        !was_otherwise,
+        "{table} has been loaded with `lake: {}`, which cannot change under `run`; change it back, or use another --data folder",
+        !table.lake
+    );
+    Ok(())
 }
 
 fn lock(data: &DataFolder) -> Result<File> {

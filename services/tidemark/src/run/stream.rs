@@ -1,62 +1,56 @@
-//! Loading files into a stream's table and its rejects.
+//! Loading files into a stream.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use arrow::array::{Int64Array, RecordBatch};
-use serde::{Deserialize, Serialize};
-use tidemark_lake::{Commit, Lake, Staged, Writer};
+use tidemark_lake::{Lake, Writer};
 use tidemark_pipeline::Stream;
 use tidemark_reader::{Input, Load, Options, Origin, ReadError, Receipt, Survey};
 use uuid::Uuid;
 
+use super::direct::Direct;
+use super::kept::Kept;
 use super::loads::Loads;
-use super::{commit, progress};
-
-const BYTES_PER_FILE: usize = 48 << 20;
+use super::windows::WindowTables;
 
 pub struct StreamTables {
     pub stream: Arc<Stream>,
-    rows: Writer,
+    rows: Rows,
     rejects: Writer,
 }
 
-/// What the commit of a load's rows says is still to be done.
-#[derive(Serialize, Deserialize)]
-struct Note {
-    load: Load,
-    rejects: Vec<Staged>,
-}
-
-/// Rows on their way into files.
-#[derive(Default)]
-struct Pending {
-    batches: Vec<RecordBatch>,
-    staged: Vec<Staged>,
-}
-
-impl Pending {
-    async fn push(&mut self, rows: RecordBatch, table: &Writer, is_last: bool) -> Result<()> {
-        self.batches.push(rows);
-        if is_last || self.batches.iter().map(RecordBatch::get_array_memory_size).sum::<usize>() >= BYTES_PER_FILE {
-            self.staged.extend(table.stage(&std::mem::take(&mut self.batches)).await?.add);
-        }
-        Ok(())
-    }
+enum Rows {
+    Kept(Box<Kept>),
+    Direct(Box<Direct>),
 }
 
 impl StreamTables {
-    /// Also finishes the last load, if a crash came after its commit.
-    pub async fn open(lake: &Lake, stream: &Arc<Stream>, loads: &mut Loads) -> Result<Self> {
-        let (rows, rejects) = (lake.writer(&stream.table).await?, lake.writer(&stream.rejects).await?);
-        let mut tables = Self { stream: Arc::clone(stream), rows, rejects };
-        let note = tables.rows.log().note().await?.map(serde_json::from_value::<Note>).transpose()?;
-        if let Some(note) = note.filter(|note| !loads.has(&note.load)) {
-            tables.finish(note, loads).await?;
-        }
-        tables.rows.sweep_alone().await?;
-        tables.rejects.sweep_alone().await?;
-        Ok(tables)
+    /// Also finishes what a crash has cut short.
+    pub async fn open(
+        stream: &Arc<Stream>,
+        windows: Vec<WindowTables>,
+        lake: &Lake,
+        data: &Path,
+        loads: &mut Loads,
+    ) -> Result<Self> {
+        let mut rejects = lake.writer(&stream.rejects).await?;
+        let rows = match stream.table.lake {
+            true => Rows::Kept(Kept::open(stream, windows, lake, (&mut rejects, loads)).await?.into()),
+            false => Rows::Direct(Direct::open(stream, windows, data, (&mut rejects, loads)).await?.into()),
+        };
+        rejects.sweep_alone().await?;
+        Ok(Self { stream: Arc::clone(stream), rows, rejects })
+    }
+
+    /// The load of the same content that is to be finished, if there is one.
+    pub fn unfinished(&self, origin: &Origin) -> Option<&Load> {
+        if let Rows::Direct(direct) = &self.rows { direct.unfinished(origin) } else { None }
+    }
+
+    /// Whether a load that was cut short has voided the last whole one.
+    pub fn is_half_replaced(&self) -> bool {
+        matches!(&self.rows, Rows::Direct(direct) if direct.is_half_replaced())
     }
 
     pub async fn load(
@@ -67,52 +61,36 @@ impl StreamTables {
         lake: &Lake,
         loads: &mut Loads,
     ) -> Result<Receipt> {
-        let mut load = Load::new(Uuid::now_v7(), &self.stream, origin);
-        if self.stream.keeps_raw {
+        let mut load =
+            self.unfinished(&origin).cloned().unwrap_or_else(|| Load::new(Uuid::now_v7(), &self.stream, origin));
+        if self.stream.keeps_raw && load.receipt.received == 0 {
             let raw = lake.raw(&self.stream.table, load.origin.arrived, &load.receipt.load_id);
             raw.keep(load.origin.file_name.as_deref(), input.clone()).context("cannot keep the file in the lake")?;
         }
-        match Survey::of(&self.stream, input, &load, options) {
-            Ok(survey) => self.store(&survey, &mut load, loads).await?,
-            Err(ReadError::Refused(refusal)) => {
+        // Judged as a new load, since a trial of all its rows must start at the first.
+        let fresh = Load::new(Uuid::nil(), &self.stream, load.origin.clone());
+        match (Survey::of(&self.stream, input, &fresh, options), &mut self.rows) {
+            (Ok(survey), Rows::Kept(kept)) => kept.store(&survey, &mut load, &mut self.rejects, loads).await?,
+            (Ok(survey), Rows::Direct(direct)) => direct.store(&survey, &mut load, &mut self.rejects, loads).await?,
+            (Err(ReadError::Refused(refusal)), _) if load.receipt.received == 0 => {
                 load.refuse(&refusal);
                 loads.record(&load).await?;
             }
-            Err(other) => return Err(other.into()),
+            (Err(other), _) => return Err(other.into()),
         }
         Ok(load.receipt)
     }
 
-    async fn store(&mut self, survey: &Survey, load: &mut Load, loads: &mut Loads) -> Result<()> {
-        let (mut reader, replaces) = (survey.reader()?, self.stream.table.replacing.contains(&load.origin.source));
-        // A replacement takes an offset, so that the windows see that something has happened even if it has no rows.
-        let mut next_offset = progress(&mut self.rows).await? + i64::from(replaces);
-        let (mut rows, mut rejects) = (Pending::default(), Pending::default());
-        while !load.is_done() {
-            let chunk = reader.next_chunk(load)?;
-            load.absorb(&chunk, survey);
-            let partitions = tidemark_codec::partitions(&self.stream.table, &chunk.rows)?;
-            let offsets = next_offset..next_offset + partitions.len() as i64;
-            next_offset = offsets.end;
-            let partitions = Int64Array::from_iter_values(partitions.into_iter().map(i64::from));
-            let placed =
-                self.stream.table.with_positions(&chunk.rows, partitions, Int64Array::from_iter_values(offsets))?;
-            rows.push(placed, &self.rows, load.is_done()).await?;
-            rejects.push(chunk.rejects, &self.rejects, load.is_done()).await?;
+    /// Brings its windows up to date.
+    pub async fn finish(self, lake: &Lake) -> Result<Vec<WindowTables>> {
+        match self.rows {
+            Rows::Direct(direct) => Ok(direct.into_windows().collect()),
+            Rows::Kept(mut kept) => {
+                for window in &mut kept.windows {
+                    window.catch_up(lake).await?;
+                }
+                Ok(kept.windows)
+            }
         }
-        let note = Note { load: load.clone(), rejects: rejects.staged };
-        let remove = self.rows.log().files().filter(|_| replaces).cloned().collect();
-        let change = Commit { add: rows.staged, remove, note: Some(serde_json::to_value(&note)?), ..Commit::default() };
-        commit(&mut self.rows, change, next_offset).await?;
-        self.finish(note, loads).await
-    }
-
-    /// Safe to repeat: the rejects table remembers the last version of the stream's table that it has the rejects of.
-    async fn finish(&mut self, note: Note, loads: &mut Loads) -> Result<()> {
-        let version = self.rows.log().version().cast_signed();
-        if !note.rejects.is_empty() && progress(&mut self.rejects).await? < version {
-            commit(&mut self.rejects, Commit { add: note.rejects, ..Commit::default() }, version).await?;
-        }
-        loads.record(&note.load).await
     }
 }

@@ -1,28 +1,36 @@
-//! Bringing a window up to date with its stream's table.
+//! A window's tables and state, and bringing them up to date with its stream's table.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use arrow::array::{Int64Array, RecordBatch};
-use tidemark_lake::{Commit, Lake, Mark, Writer};
+use serde::{Deserialize, Serialize};
+use tidemark_lake::{Commit, Lake, Mark, Staged, Writer};
 use tidemark_pipeline::{Position, Table, Window, columns};
 use tidemark_values::Timestamp;
-use tidemark_windows::{Output, Replay, WindowError};
+use tidemark_windows::{Budget, Output, Replay, WindowError};
 
 use super::{PROGRESS, commit, progress};
 use crate::text;
 
-/// Bounds the closed windows that wait in memory.
-const ROWS_PER_COMMIT: i64 = 1_000_000;
-
-/// The tables are committed one by one, and then the state. It is only a cache: unless all of it is as far as all of
-/// them, as after a crash, the results are thrown away and every row is counted again.
+/// The tables are committed one by one, and then the state. Where the stream has a table, the state is only a cache:
+/// unless all of it is as far as all of them, as after a crash, the results are thrown away and every row is counted again.
 pub struct WindowTables {
     window: Arc<Window>,
     /// The window's own comes first.
     tables: Vec<(Arc<Table>, Writer)>,
     state_folder: PathBuf,
+    budget: Budget,
+}
+
+/// What a flush does to one table.
+#[derive(Serialize, Deserialize)]
+pub struct Change {
+    add: Vec<Staged>,
+    /// By path.
+    remove: HashSet<String>,
 }
 
 fn state_folder(window: &Window, data: &Path) -> PathBuf {
@@ -38,14 +46,24 @@ fn forget(state_folder: &Path) -> std::io::Result<()> {
 }
 
 impl WindowTables {
-    pub async fn open(lake: &Lake, window: &Arc<Window>, data: &Path) -> Result<Self> {
+    pub async fn open(lake: &Lake, window: &Arc<Window>, data: &Path, budget: Budget) -> Result<Self> {
         let mut tables = Vec::new();
         for table in window.tables() {
-            let mut writer = lake.writer(table).await?;
-            writer.sweep_alone().await?;
-            tables.push((Arc::clone(table), writer));
+            tables.push((Arc::clone(table), lake.writer(table).await?));
         }
-        Ok(Self { window: Arc::clone(window), tables, state_folder: state_folder(window, data) })
+        Ok(Self { window: Arc::clone(window), tables, state_folder: state_folder(window, data), budget })
+    }
+
+    pub fn name(&self) -> String {
+        self.window.table.to_string()
+    }
+
+    /// Clears away what a crash has left behind, staged files too.
+    pub async fn sweep(&mut self) -> Result<()> {
+        for (_, writer) in &mut self.tables {
+            writer.sweep_alone().await?;
+        }
+        Ok(())
     }
 
     /// Leaves nothing of what a window of that name has computed.
@@ -58,8 +76,8 @@ impl WindowTables {
         Ok(())
     }
 
-    /// Counts the rows that are new, closes every window, and says how large the tables now are.
-    pub async fn catch_up(mut self, lake: &Lake) -> Result<String> {
+    /// Counts the rows that are new, and closes every window.
+    pub async fn catch_up(&mut self, lake: &Lake) -> Result<()> {
         let mut source = lake.writer(&self.window.stream.table).await?;
         let (end, counted) = (progress(&mut source).await?, progress(&mut self.tables[0].1).await?);
         ensure!(
@@ -77,20 +95,19 @@ impl WindowTables {
         files.sort_by_key(|file| file.last_offset);
         for file in files {
             source.read(&file).await?.iter().try_for_each(|rows| replay.apply(rows))?;
-            if let Some(next) =
-                file.last_offset.map(|last| last + 1).filter(|next| *next < end && next - committed >= ROWS_PER_COMMIT)
-            {
-                self.commit(&mut replay, None, next).await?;
+            if let Some(next) = file.last_offset.map(|last| last + 1).filter(|next| *next < end && replay.is_full()) {
+                self.advance(&mut replay, None, next).await?;
                 committed = next;
             }
         }
         if committed < end {
-            self.commit(&mut replay, Some(Timestamp::MAX), end).await?;
+            self.advance(&mut replay, Some(Timestamp::MAX), end).await?;
         }
-        Ok(self.summary())
+        Ok(())
     }
 
-    fn summary(&mut self) -> String {
+    /// How large the tables are.
+    pub fn summary(&mut self) -> String {
         let mut summary = String::new();
         for (table, writer) in &mut self.tables {
             match writer.log().files().map(|file| file.rows.cast_unsigned()).sum::<u64>() {
@@ -103,7 +120,7 @@ impl WindowTables {
     }
 
     async fn resume(&mut self) -> Result<Option<Replay>> {
-        let replay = match Replay::open(&self.window, &self.state_folder) {
+        let replay = match self.replay() {
             Ok(replay) => replay,
             Err(WindowError::Changed) => return Ok(None),
             Err(error) => {
@@ -111,11 +128,21 @@ impl WindowTables {
                 return Ok(None);
             }
         };
+        let reached = self.reached(&replay).await?;
+        Ok(reached.iter().all(|each| *each == reached[0]).then_some(replay))
+    }
+
+    pub fn replay(&self) -> Result<Replay, WindowError> {
+        Replay::open(&self.window, &self.state_folder, self.budget)
+    }
+
+    /// The offset that each part of the state has come to, and each table.
+    pub async fn reached(&mut self, replay: &Replay) -> Result<Vec<i64>> {
         let mut reached: Vec<_> = replay.tasks.iter().map(|task| task.operator.position().offset).collect();
         for (_, writer) in &mut self.tables {
             reached.push(progress(writer).await?);
         }
-        Ok(reached.iter().all(|each| *each == reached[0]).then_some(replay))
+        Ok(reached)
     }
 
     async fn start_over(&mut self) -> Result<Replay> {
@@ -126,12 +153,25 @@ impl WindowTables {
                 writer.commit(&Commit { remove, marks: no_progress(), ..Commit::default() }).await?;
             }
         }
-        Ok(Replay::open(&self.window, &self.state_folder)?)
+        Ok(self.replay()?)
     }
 
-    async fn commit(&mut self, replay: &mut Replay, idle_at: Option<Timestamp>, next_offset: i64) -> Result<()> {
+    pub async fn advance(&mut self, replay: &mut Replay, idle_at: Option<Timestamp>, next_offset: i64) -> Result<()> {
+        let changes = self.stage(replay, idle_at, next_offset).await?;
+        self.commit(changes, next_offset).await?;
+        Ok(replay.save()?)
+    }
+
+    /// Flushes, and stages a change for each table.
+    pub async fn stage(
+        &mut self,
+        replay: &mut Replay,
+        idle_at: Option<Timestamp>,
+        next_offset: i64,
+    ) -> Result<Vec<Change>> {
         let outputs = replay.flush(idle_at, |_| Position { offset: next_offset, topic_id: None })?;
-        for (table, writer) in self.tables.iter_mut().rev() {
+        let mut changes = Vec::new();
+        for (table, writer) in &mut self.tables {
             // The table's version, and not the operator's count, which starts again if the state is lost.
             let revision = writer.log().version().cast_signed() + 1;
             let own = || outputs.iter().filter(|output| output.table.name == table.name);
@@ -142,9 +182,20 @@ impl WindowTables {
             let deleted: Vec<_> =
                 own().map(|output| output.deleted.clone()).filter(|keys| keys.num_rows() > 0).collect();
             let change = writer.stage_after_deleting(&deleted, &own().map(stored).collect::<Result<Vec<_>>>()?).await?;
-            commit(writer, change, next_offset).await?;
+            changes.push(Change { add: change.add, remove: change.remove.into_iter().map(|file| file.path).collect() });
         }
-        Ok(replay.save()?)
+        Ok(changes)
+    }
+
+    /// Passes over the tables that have come to `next_offset` already.
+    pub async fn commit(&mut self, changes: Vec<Change>, next_offset: i64) -> Result<()> {
+        for ((_, writer), Change { add, remove }) in self.tables.iter_mut().zip(changes).rev() {
+            if progress(writer).await? < next_offset {
+                let remove = writer.log().files().filter(|file| remove.contains(&file.path)).cloned().collect();
+                commit(writer, Commit { add, remove, ..Commit::default() }, next_offset).await?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -39,7 +39,8 @@ impl<'a> Services<'a> {
         for pipeline in pipelines.iter() {
             if role.runs(Role::Processor) {
                 let (cluster, member) = (cluster.clone(), member.clone());
-                let processor = Processor { cluster, lake: data.lake()?, member, lake_commit_every: args.lake_commit };
+                let (lake_commit_every, budget) = (args.lake_commit, args.budget.window_memory);
+                let processor = Processor { cluster, lake: data.lake()?, member, lake_commit_every, budget };
                 subscriptions.extend(processor.start(pipeline, workers));
             }
             let Some(database) = &self.database else { continue };

@@ -25,7 +25,7 @@ struct Found<'a> {
     table: &'a Arc<Table>,
     cut: Option<Cut>,
     topic: Results,
-    lake: Result<Results, Failure>,
+    lake: Option<Result<Results, Failure>>,
     postgres: Result<Option<Results>, Failure>,
 }
 
@@ -79,8 +79,8 @@ impl Audit<'_> {
         if let (Some(live), Some(cut)) = (&self.live, &cut) {
             live.cluster.read_rows(table, &cut.0, |decoded| topic.follow(table, &decoded))?;
         }
-        let lake =
-            self.query(&format!("SELECT * FROM {}", table.sql_name()), |rows| lake.add(table, &rows)).map(|()| lake);
+        let all = format!("SELECT * FROM {}", table.sql_name());
+        let lake = table.lake.then(|| self.query(&all, |rows| lake.add(table, &rows)).map(|()| lake));
         let client = self.live.as_ref().and_then(|live| live.postgres).filter(|_| table.postgres);
         let postgres = client.map(|client| {
             let mut results = Results::default();
@@ -122,7 +122,7 @@ impl Audit<'_> {
             ledger.record(table, in_topic, Ok(differences.verdict(&checked)));
         }
         let failed = |failure: &Failure| Failure::from(failure.to_string());
-        let verdict = lake.as_ref().map_err(failed).map(|lake| {
+        let judge = |lake: &Results| {
             let open =
                 expected.rows.iter().filter(|(key, row)| !row.flag && !lake.rows.contains_key(*key) && is_open(key));
             let checked = match open.count() {
@@ -130,8 +130,10 @@ impl Audit<'_> {
                 open => format!("{checked}; of which still open, and so not there yet: {open}"),
             };
             lake.compare(table, expected, |key, row| row.is_none() && is_open(key)).verdict(&checked)
-        });
-        ledger.record(table, in_lake, verdict);
+        };
+        if let Some(lake) = lake {
+            ledger.record(table, in_lake, lake.as_ref().map_err(failed).map(judge));
+        }
         if let Some(live) = self.live.as_ref().filter(|_| table.postgres) {
             let verdict = postgres.as_ref().map_err(failed).and_then(|postgres| {
                 let Some(postgres) = postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };

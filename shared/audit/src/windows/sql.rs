@@ -9,6 +9,9 @@ use super::functions::expressions;
 use crate::live::Cut;
 
 pub(super) const MOVING: &str = "_moving";
+/// What identifies a row of a stream. Those that came in one message differ only in their line.
+const ROW: &str = "_partition AS _p, _offset AS _o, _line AS _l";
+const SAME_ROW: &str = "_partition = _p AND _offset = _o AND _line = _l";
 
 /// The column with the size of what went into an aggregate of floats, which bounds its rounding.
 pub(super) fn magnitude(aggregate: usize) -> String {
@@ -29,9 +32,9 @@ fn rows(window: &Window, cut: Option<&Cut>) -> String {
     let calls: String = expressions(window).into_iter().map(call).collect();
     let (time, moving) = (quote(&window.stream.time), Cut::is_after(cut));
     format!(
-        "(SELECT _partition, _offset, _time({time}) AS _time, {moving} AS _after, _diverted{calls}
-          FROM (SELECT _partition AS _p, _offset AS _o, min(_reason) AS _diverted FROM {late} GROUP BY 1, 2)
-          RIGHT JOIN {stream} ON _partition = _p AND _offset = _o)"
+        "(SELECT _partition, _offset, _line, _time({time}) AS _time, {moving} AS _after, _diverted{calls}
+          FROM (SELECT {ROW}, min(_reason) AS _diverted FROM {late} GROUP BY 1, 2, 3)
+          RIGHT JOIN {stream} ON {SAME_ROW})"
     )
 }
 
@@ -133,7 +136,7 @@ pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
         _ => "_end(_first(_time))".to_owned(),
     };
     let passed_by = format!(
-        "max(_time) OVER (PARTITION BY _partition ORDER BY _offset ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+        "max(_time) OVER (PARTITION BY _partition ORDER BY _offset, _line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
          - {} - {first_end}",
         window.delay.micros(),
     );
@@ -157,7 +160,7 @@ pub(super) fn surplus(window: &Window, cut: Option<&Cut>) -> String {
     let is_stray = if window.stream.table.replacing.is_empty() { "count(_o) = 0" } else { "false" };
     format!(
         "SELECT _partition, _offset FROM {late}
-         LEFT JOIN (SELECT _partition AS _p, _offset AS _o FROM {stream}) ON _partition = _p AND _offset = _o
-         WHERE NOT {moving} GROUP BY 1, 2 HAVING count(*) > 1 OR {is_stray}"
+         LEFT JOIN (SELECT {ROW} FROM {stream}) ON {SAME_ROW}
+         WHERE NOT {moving} GROUP BY _partition, _offset, _line HAVING count(*) > 1 OR {is_stray}"
     )
 }

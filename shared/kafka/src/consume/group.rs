@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
-use rdkafka::error::KafkaResult;
-use rdkafka::message::BorrowedMessage;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::Sharing;
-use crate::clients::{self, Detachable, log_quietly};
+use crate::clients::{self, log_quietly};
+use crate::native::Inbox;
 use crate::{Cluster, Member, Subscription};
 
 /// A change to the partitions that this member is to read.
@@ -21,10 +21,10 @@ pub(super) enum Rebalance {
 }
 
 pub(super) struct Group {
-    consumer: Detachable<Context>,
+    pub inbox: Inbox<Context>,
 }
 
-struct Context {
+pub(super) struct Context {
     topic: String,
     sharing: Sharing,
     partitions: i32,
@@ -87,33 +87,46 @@ impl Group {
         let context = Context { topic, sharing: *sharing, partitions, state: Mutex::default() };
         let consumer: BaseConsumer<_> =
             clients::group_member(&cluster.brokers, &cluster.name(group), &member.id).create_with_context(context)?;
-        consumer.subscribe(&[&consumer.context().topic])?;
-        Ok(Self { consumer: consumer.into() })
+        let topic = consumer.context().topic.clone();
+        let inbox = Inbox::new(consumer, &topic, partitions)?;
+        inbox.consumer.subscribe(&[&topic])?;
+        Ok(Self { inbox })
     }
 
     pub fn topic(&self) -> &str {
-        &self.consumer.context().topic
+        &self.inbox.consumer.context().topic
     }
 
-    /// Also returns `None` straight after a rebalance event.
-    pub fn poll(&self, timeout: Duration) -> Option<KafkaResult<BorrowedMessage<'_>>> {
-        self.consumer.poll(timeout)
+    /// Serves the client's events as far as the first rebalance, which must be answered before the next. Returns the
+    /// errors among them.
+    pub fn serve(&self) -> Vec<KafkaError> {
+        let mut errors = Vec::new();
+        // At least once, since that is what tells the group that we are alive.
+        for _ in 0..self.inbox.events().max(1) {
+            // A message comes this way only from a partition that the client has made anew, and would be out of order.
+            let stray = || KafkaError::MessageConsumption(Code::UnknownPartition);
+            errors.extend(self.inbox.consumer.poll(Duration::ZERO).map(|event| event.err().unwrap_or_else(stray)));
+            if !self.inbox.consumer.context().state.lock().news.is_empty() {
+                break;
+            }
+        }
+        errors
     }
 
     pub fn news(&self) -> Vec<Rebalance> {
-        std::mem::take(&mut self.consumer.context().state.lock().news)
+        std::mem::take(&mut self.inbox.consumer.context().state.lock().news)
     }
 
     /// Starts reading gained partitions at the given offsets.
     pub fn start(&self, offsets: &[(i32, i64)]) -> KafkaResult<()> {
         let list = self.list(offsets)?;
-        self.consumer.context().state.lock().owes_answer = false;
-        self.consumer.incremental_assign(&list)
+        self.inbox.consumer.context().state.lock().owes_answer = false;
+        self.inbox.consumer.incremental_assign(&list)
     }
 
     /// The next offset to read in each partition that has been read from. Unlike a message's, it passes over markers.
     pub fn positions(&self) -> KafkaResult<Vec<(i32, i64)>> {
-        let positions = self.consumer.position()?;
+        let positions = self.inbox.consumer.position()?;
         let known = |element: &rdkafka::topic_partition_list::TopicPartitionListElem<'_>| match element.offset() {
             Offset::Offset(offset) => Some((element.partition(), offset)),
             _ => None,
@@ -124,21 +137,24 @@ impl Group {
     /// Tells the group how far we are, for whoever watches lag. No consumer starts from these offsets.
     pub fn publish(&self, offsets: &[(i32, i64)], mode: CommitMode) {
         if !offsets.is_empty() {
-            let _ = self.list(offsets).and_then(|list| self.consumer.commit(&list, mode));
+            let _ = self.list(offsets).and_then(|list| self.inbox.consumer.commit(&list, mode));
         }
     }
 
     fn list(&self, offsets: &[(i32, i64)]) -> KafkaResult<TopicPartitionList> {
-        self.consumer.context().list(offsets.iter().map(|&(partition, offset)| (partition, Offset::Offset(offset))))
+        self.inbox
+            .consumer
+            .context()
+            .list(offsets.iter().map(|&(partition, offset)| (partition, Offset::Offset(offset))))
     }
 }
 
 impl Drop for Group {
     fn drop(&mut self) {
-        let mut state = self.consumer.context().state.lock();
+        let mut state = self.inbox.consumer.context().state.lock();
         state.closing = true;
         if state.owes_answer {
-            let _ = self.consumer.incremental_assign(&TopicPartitionList::new());
+            let _ = self.inbox.consumer.incremental_assign(&TopicPartitionList::new());
         }
     }
 }

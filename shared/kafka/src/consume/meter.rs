@@ -1,12 +1,11 @@
 use std::time::{Duration, Instant};
 
-use rdkafka::Message;
-use rdkafka::message::{BorrowedMessage, Headers};
 use tidemark_codec::Rows;
 use tidemark_telemetry::metrics;
 use tidemark_values::Timestamp;
 
 use crate::Subscription;
+use crate::native::Incoming;
 use crate::transaction::ARRIVED_HEADER;
 
 /// Measures a consumer's batch: all that it does from one commit to the next.
@@ -28,10 +27,8 @@ impl<'a> Meter<'a> {
     }
 
     /// For rows that do not have their arrival in a column.
-    pub fn fetched(&mut self, message: &BorrowedMessage<'_>) {
-        let header =
-            message.headers().and_then(|headers| headers.try_get(0)).filter(|first| first.key == ARRIVED_HEADER);
-        let micros = header.and_then(|header| std::str::from_utf8(header.value?).ok()?.parse().ok());
+    pub fn fetched(&mut self, message: &Incoming) {
+        let micros = message.header(ARRIVED_HEADER).and_then(|micros| std::str::from_utf8(micros).ok()?.parse().ok());
         self.note_arrival(micros.map(Timestamp::from_micros));
     }
 

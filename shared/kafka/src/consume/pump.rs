@@ -1,7 +1,6 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use rdkafka::Message;
 use rdkafka::consumer::CommitMode;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use tidemark_codec::{Decoded, Decoder, Fetched};
@@ -80,11 +79,11 @@ impl<'a> Pump<'a> {
 
     pub fn run(mut self, worker: &Worker) -> Result<(), Failure> {
         while !worker.is_stopping() {
-            let drained = self.poll()?;
+            self.poll()?;
             self.rebalance()?;
             self.apply()?;
             let has_news = self.handler.tick(&self.quiet())? || self.has_advanced();
-            if has_news && self.is_due(drained) {
+            if has_news && self.is_due() {
                 self.commit()?;
                 worker.ready();
             } else if !has_news && self.joined && self.cursors.values().all(|cursor| cursor.at_end.is_some()) {
@@ -107,40 +106,38 @@ impl<'a> Pump<'a> {
         Ok(())
     }
 
-    /// Collects what the client has ready. Returns whether that was all of it.
-    fn poll(&mut self) -> Result<bool, KafkaError> {
-        let (mut wait, mut bytes) = (POLL_WAIT, 0);
-        for _ in 0..MESSAGES_PER_POLL {
-            match self.group.poll(std::mem::take(&mut wait)) {
-                Some(Ok(message)) => {
-                    if let Some(cursor) = self.cursors.get_mut(&message.partition()) {
-                        cursor.fetched.push(message.offset(), message.key(), message.payload());
-                        (cursor.next, cursor.at_end) = (message.offset() + 1, Some(false));
-                    }
-                    if matches!(self.subscription.table.kind, Kind::Window | Kind::Regroup) {
-                        self.meter.fetched(&message);
-                    }
-                    bytes += message.payload_len();
-                    if bytes >= BYTES_PER_POLL {
-                        break;
-                    }
-                }
-                Some(Err(ClientError::PartitionEOF(partition))) => {
-                    self.cursors.entry(partition).and_modify(|cursor| cursor.at_end = Some(true));
-                }
-                Some(Err(error)) => self.judge(&error)?,
-                None => {
-                    for (partition, position) in self.group.positions().map_err(self.cluster.failed(DOING))? {
-                        if let Some(cursor) = self.cursors.get_mut(&partition).filter(|cursor| cursor.at_end.is_some())
-                        {
-                            cursor.next = cursor.next.max(position);
+    /// Collects what the client has ready.
+    fn poll(&mut self) -> Result<(), KafkaError> {
+        let (mut errors, mut messages, mut bytes) = (Vec::new(), 0, 0);
+        let has_header = matches!(self.subscription.table.kind, Kind::Window | Kind::Regroup);
+        while messages < MESSAGES_PER_POLL && bytes < BYTES_PER_POLL && errors.is_empty() {
+            let received =
+                self.group.inbox.receive(if messages == 0 { POLL_WAIT } else { Duration::ZERO }, |message| {
+                    match (message.error(), self.cursors.get_mut(&message.partition())) {
+                        (None, Some(cursor)) if message.offset() >= cursor.next => {
+                            cursor.fetched.push(message.offset(), message.key(), message.value());
+                            (cursor.next, cursor.at_end) = (message.offset() + 1, Some(false));
+                            bytes += message.value().map_or(0, <[u8]>::len);
+                            has_header.then(|| self.meter.fetched(message));
                         }
+                        (Some(Code::PartitionEOF), Some(cursor)) => cursor.at_end = Some(true),
+                        (None | Some(Code::PartitionEOF), _) => {}
+                        (Some(code), _) => errors.push(ClientError::MessageConsumption(code)),
                     }
-                    return Ok(true);
+                });
+            if received == 0 {
+                break;
+            }
+            messages += received;
+        }
+        if messages > 0 {
+            for (partition, position) in self.group.positions().map_err(self.cluster.failed(DOING))? {
+                if let Some(cursor) = self.cursors.get_mut(&partition).filter(|cursor| cursor.at_end.is_some()) {
+                    cursor.next = cursor.next.max(position);
                 }
             }
         }
-        Ok(false)
+        errors.into_iter().chain(self.group.serve()).try_for_each(|error| self.judge(&error))
     }
 
     /// The client reconnects by itself; anything else ends this attempt.
@@ -252,10 +249,19 @@ impl<'a> Pump<'a> {
         self.cursors.values().any(|cursor| cursor.next != cursor.committed)
     }
 
-    fn is_due(&self, drained: bool) -> bool {
-        let every = self.handler.commit_every();
-        let every = if drained { every } else { every.max(COMMIT_EVERY_IN_BACKLOG) };
-        self.handler.is_full() || self.last_commit.is_none_or(|last| last.elapsed() >= every)
+    fn is_due(&self) -> bool {
+        let waited = self.last_commit.map_or(Duration::MAX, |last| last.elapsed());
+        let is_time =
+            waited >= self.handler.commit_every() && (waited >= COMMIT_EVERY_IN_BACKLOG || !self.is_in_backlog());
+        is_time || self.handler.is_full()
+    }
+
+    /// Whether more is waiting than has been read since the last commit.
+    fn is_in_backlog(&self) -> bool {
+        let read: i64 = self.cursors.values().map(|cursor| cursor.next - cursor.committed).sum();
+        let behind = self.cursors.iter().filter(|(_, cursor)| cursor.at_end != Some(true));
+        behind.map(|(&partition, cursor)| (self.group.inbox.known_end(partition) - cursor.next).max(0)).sum::<i64>()
+            > read
     }
 
     fn commit(&mut self) -> Result<(), Failure> {

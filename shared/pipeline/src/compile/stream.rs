@@ -65,6 +65,7 @@ impl Compiler {
             replacing,
             topic,
             rejects_topic: format!("{}.{name}_rejects", self.pipeline),
+            lake: spec.lake,
             postgres: spec.postgres,
         };
         let rejects = Arc::new(self.companion(name, Kind::Rejects, columns::rejects(), &table));
@@ -98,6 +99,10 @@ impl Compiler {
         let Some(primary_key) = &spec.primary_key else { return topic };
         if let Some(key) = &spec.key {
             self.report(key, "the `primary_key` is also the Kafka key", "remove `key`");
+        }
+        if spec.topic.encoding == Some(Encoding::Arrow) {
+            let message = "a `primary_key` needs a message for each row, and `encoding: arrow` packs many into one";
+            self.report(name, message, "use avro or json");
         }
         self.expect(primary_key.first(), name, "the `primary_key` is empty", "name its columns, or remove it");
         Topic { retention: None, compacted: true, uncompacted_for: topic.retention, ..topic }

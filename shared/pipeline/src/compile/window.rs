@@ -56,6 +56,7 @@ impl Compiler {
             topic,
             encoding: spec.topic.encoding.unwrap_or(Encoding::Json),
             rejects_topic: stream.table.rejects_topic.clone(),
+            lake: spec.lake,
             postgres: spec.postgres,
             definition: [vec![words, lateness], keys, definition(spec, &stream)].concat(),
             inputs: inputs(&stream, condition.iter().chain(by.iter().map(|(_, key)| key)), &aggregates),
@@ -99,6 +100,10 @@ impl Compiler {
     /// A running total that no longer changes is still the total, so its message must stay.
     fn window_topic(&mut self, name: &Text, spec: &WindowSpec) -> Topic {
         let topic = self.topic(name, &spec.topic, WINDOW_RETENTION, true);
+        if spec.topic.encoding == Some(Encoding::Arrow) {
+            let message = "a window needs a message for each key, and `encoding: arrow` packs many rows into one";
+            self.report(name, message, "use json or avro");
+        }
         Topic { retention: topic.retention.filter(|_| !spec.running || spec.topic.retention.is_some()), ..topic }
     }
 
@@ -159,6 +164,7 @@ fn regroup(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Regroup>
         partitioning: None,
         key: Vec::new(),
         topic: Topic { name: format!("{window}._regroup"), ..stream.topic.clone() },
+        lake: false,
         postgres: false,
         ..window.clone()
     };

@@ -19,6 +19,10 @@ pub use text::Text;
 pub use window::{AnomalySpec, HopSpec, Late, TopSpec, WindowSpec};
 pub(crate) use yaml::parse;
 
+fn yes() -> bool {
+    true
+}
+
 /// A Tidemark pipeline.
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -50,12 +54,13 @@ pub struct TopicSpec {
     pub encoding: Option<Encoding>,
 }
 
-/// How a row is written in a message.
+/// How rows are written in messages: one to a message, or with arrow, for a stream, many.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Encoding {
     Avro,
     Json,
+    Arrow,
 }
 
 /// The folders of the lake table: by arrival for a stream, by `window_start` for a window.

@@ -62,6 +62,9 @@ pub struct StreamSpec {
     pub topic: TopicSpec,
     #[serde(default)]
     pub partition: PartitionSpec,
+    /// With false, the rows get no table in the lake.
+    #[serde(default = "super::yes")]
+    pub lake: bool,
     /// Whether the rows are also kept in a Postgres table.
     #[serde(default)]
     pub postgres: bool,

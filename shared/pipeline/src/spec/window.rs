@@ -42,6 +42,9 @@ pub struct WindowSpec {
     #[serde(default)]
     pub topic: TopicSpec,
     pub partition: Option<PartitionSpec>,
+    /// With false, the results get no table in the lake.
+    #[serde(default = "super::yes")]
+    pub lake: bool,
     /// Whether the newest revision of each row is also kept in a Postgres table.
     #[serde(default)]
     pub postgres: bool,

@@ -1,12 +1,14 @@
-//! Judging one record by its cells.
+//! Judging records by their cells.
 
 use std::borrow::Cow;
 
+use arrow::array::ArrayRef;
+use arrow::error::ArrowError;
 use serde_json::value::{RawValue, to_raw_value};
 use tidemark_pipeline::{Field, RejectCode, Stream};
-use tidemark_values::{Style, Value};
+use tidemark_values::{Builder, Style, Value};
 
-use super::Fault;
+use super::{Fault, Unread};
 use crate::json::Members;
 use crate::layout::distinct_names;
 use crate::plan::{Plan, Syntax};
@@ -15,33 +17,92 @@ use crate::text::excerpt;
 
 const NOT_UTF8: &str = "is not in the encoding of the rest of the file; save all of it as UTF-8";
 
-/// The value of each field, or the first fault.
-pub(super) fn read<'a>(stream: &Stream, plan: &Plan, record: &Record<'a>) -> Result<Vec<Value<'a>>, Fault> {
-    check_shape(stream, plan, record)?;
-    let is_decoded = plan.text.encoding != encoding_rs::UTF_8;
-    let read_field = |((field, cell), &style): ((&Field, &Option<usize>), &Option<Style>)| {
-        let cell = cell.and_then(|index| record.cells.get(index));
-        let fault = |code, reason| Fault {
-            code,
-            column: Some(field.column.name.clone()),
-            value: cell.map(|cell| excerpt(cell.shown(record.raw).as_bytes())),
-            reason,
-        };
-        let text = cell.map_or(Some(Cow::Borrowed("")), |cell| cell.text(record.raw));
-        // A decoder puts this in place of bytes that it does not know.
-        let text = text.filter(|text| !(is_decoded && text.contains(char::REPLACEMENT_CHARACTER)));
-        let value = match text.ok_or_else(|| fault(RejectCode::Encoding, NOT_UTF8.to_owned()))? {
-            Cow::Borrowed(text) if cell.is_some_and(|cell| cell.kind == Kind::Number) => field.read_native(text),
-            Cow::Borrowed(text) => field.read(text, style),
-            Cow::Owned(text) => field.read(&text, style).map(Value::into_owned),
-        };
-        value.map_err(|invalid| fault(invalid.code, invalid.reason))
-    };
-    stream.fields.iter().zip(&plan.layout.cells).zip(&plan.styles).map(read_field).collect()
+/// Where a cell lies in its chunk.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    start: u32,
+    end: u32,
+    /// `None` if the row has no such cell.
+    kind: Option<Kind>,
 }
 
-fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<(), Fault> {
-    let fault = |column, reason| Err(Fault { code: RejectCode::Shape, column, value: None, reason });
+impl Place {
+    /// `record` is where the cell's record begins.
+    pub fn of(cell: Option<&Cell>, record: usize) -> Self {
+        let (range, kind) = cell.map_or((0..0, None), |cell| (cell.range.clone(), Some(cell.kind)));
+        Self { start: (record + range.start) as u32, end: (record + range.end) as u32, kind }
+    }
+
+    fn cell(self) -> Option<Cell> {
+        self.kind.map(|kind| Cell { range: self.start as usize..self.end as usize, kind })
+    }
+
+    /// `None` if it takes a closer look.
+    #[inline]
+    fn read_plain<'a>(self, field: &Field, chunk: &'a str, style: Option<Style>) -> Option<Value<'a>> {
+        let style = match self.kind? {
+            Kind::Plain | Kind::Quoted => style,
+            Kind::Number => Some(Style::DecimalPoint),
+            Kind::DoubledQuotes | Kind::BackslashedQuotes | Kind::Escaped => return None,
+        };
+        field.read_plain(chunk.get(self.start as usize..self.end as usize)?, style)
+    }
+}
+
+/// A column for each field. A row keeps its first fault, and its values then mean nothing.
+pub(super) fn read(
+    Unread { stream, runs, texts, faults, places, .. }: &mut Unread,
+) -> Result<Vec<ArrayRef>, ArrowError> {
+    // Checked as a whole. If that fails, or a decoder has had to replace a byte, each cell is looked at.
+    let clean =
+        std::str::from_utf8(texts).ok().filter(|text| text.is_ascii() || !text.contains(char::REPLACEMENT_CHARACTER));
+    let mut columns = Vec::with_capacity(stream.fields.len());
+    for (index, (field, places)) in stream.fields.iter().zip(places.iter()).enumerate() {
+        let mut values = Builder::with_capacity(field.column.ty, places.len());
+        for run in runs.iter() {
+            let style = run.plan.as_ref().and_then(|plan| plan.styles[index]);
+            let is_decoded = run.plan.as_ref().is_some_and(|plan| plan.text.encoding != encoding_rs::UTF_8);
+            for (place, fault) in places[run.rows.clone()].iter().zip(&mut faults[run.rows.clone()]) {
+                if let Some(value) = clean.and_then(|clean| place.read_plain(field, clean, style)) {
+                    values.push(&value)?;
+                    continue;
+                }
+                let read = fault.is_none().then(|| read_cell(field, place.cell(), texts, style, is_decoded));
+                let value = read.and_then(|read| read.map_err(|found| *fault = Some(found)).ok());
+                values.push(&value.unwrap_or(Value::Null))?;
+            }
+        }
+        columns.push(values.finish());
+    }
+    Ok(columns)
+}
+
+fn read_cell<'a>(
+    field: &Field,
+    cell: Option<Cell>,
+    texts: &'a [u8],
+    style: Option<Style>,
+    is_decoded: bool,
+) -> Result<Value<'a>, Box<Fault>> {
+    let cell = cell.as_ref();
+    let fault = |code, reason| {
+        let value = cell.map(|cell| excerpt(cell.shown(texts).as_bytes()));
+        Box::new(Fault { code, column: Some(field.column.name.clone()), value, reason })
+    };
+    let text = cell.map_or(Some(Cow::Borrowed("")), |cell| cell.text(texts));
+    // A decoder puts this in place of bytes that it does not know.
+    let text = text.filter(|text| !(is_decoded && text.contains(char::REPLACEMENT_CHARACTER)));
+    let value = match text.ok_or_else(|| fault(RejectCode::Encoding, NOT_UTF8.to_owned()))? {
+        Cow::Borrowed(text) if cell.is_some_and(|cell| cell.kind == Kind::Number) => field.read_native(text),
+        Cow::Borrowed(text) => field.read(text, style),
+        Cow::Owned(text) => field.read(&text, style).map(Value::into_owned),
+    };
+    value.map_err(|invalid| fault(invalid.code, invalid.reason))
+}
+
+#[inline]
+pub(super) fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<(), Box<Fault>> {
+    let fault = |column, reason| Err(Box::new(Fault { code: RejectCode::Shape, column, value: None, reason }));
     let (found, width) = (record.cells.len(), plan.layout.width);
     match &record.flaw {
         Some(Flaw::UnclosedQuote) => {

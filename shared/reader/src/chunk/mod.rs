@@ -1,27 +1,29 @@
-//! Turning a run of records into a batch of rows and a batch of rejects.
+//! Turning a run of records into a batch of rows and a batch of rejects. The records are first collected as they are,
+//! and then read a column at a time, which another thread can do.
 
 mod cells;
+mod rejects;
 mod rules;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{BooleanArray, RecordBatch};
-use arrow::compute::filter_record_batch;
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch, StringArray, UInt32Array, new_null_array,
+};
+use arrow::compute::{FilterBuilder, filter_record_batch, take};
 use arrow::error::ArrowError;
+use cells::Place;
 pub(crate) use cells::named as named_cells;
 use tidemark_pipeline::{RejectCode, Stream, columns};
-use tidemark_values::{RowsBuilder, Value, View, printable};
+use tidemark_values::{RowsBuilder, arrow_schema, printable};
 
 use crate::plan::Plan;
 use crate::record::Record;
-use crate::text::Window;
 use crate::{Dimension, Load, RowError};
 
 const MAX_ROWS: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
-/// A reject must fit in a Kafka message, where a control character takes six bytes and a backslash two.
-const MAX_REJECT_BYTES: usize = 14 << 20;
 
 /// What became of some consecutive rows of a file.
 pub struct Chunk {
@@ -41,13 +43,12 @@ impl Chunk {
     }
 }
 
-/// Where a row came from, within its load.
-#[derive(Clone, Copy)]
-pub(crate) struct Lineage<'a> {
-    pub line: u64,
-    pub file_name: Option<&'a str>,
+/// Where rows came from, within their load.
+#[derive(Clone, Default)]
+pub(crate) struct Lineage {
+    pub file_name: Option<String>,
     pub file_date: Option<i32>,
-    pub replay_of: Option<&'a str>,
+    pub replay_of: Option<String>,
 }
 
 /// What is wrong with a row.
@@ -64,143 +65,110 @@ enum Verdict {
     Rejected(Box<Fault>),
 }
 
-/// A row as it came: where its text is kept, and which of the plans it was read by.
-struct Original {
-    line: u64,
-    text: Range<usize>,
-    plan: Option<usize>,
+/// Consecutive rows with the same lineage and plan.
+struct Run {
+    rows: Range<usize>,
+    lineage: Lineage,
+    /// `None` for something that could not be split into rows.
+    plan: Option<Arc<Plan>>,
 }
 
-struct Reject {
-    original: Original,
-    lineage: Vec<Value<'static>>,
-    fault: Fault,
-}
-
-pub(crate) struct ChunkBuilder<'a> {
-    stream: &'a Stream,
-    load: &'a Load,
-    /// Fields and lineage of the rows whose cells were all good.
-    parsed: RowsBuilder,
-    parsed_from: Vec<Original>,
-    rejected: Vec<Reject>,
+/// The rows of a chunk as they came: split into cells, and not read yet.
+pub(crate) struct Unread {
+    stream: Arc<Stream>,
+    runs: Vec<Run>,
     texts: Vec<u8>,
-    plans: Vec<Arc<Plan>>,
+    /// For each row, where it ends in `texts`.
+    ends: Vec<usize>,
+    lines: Vec<i64>,
+    /// For each row, the first.
+    faults: Vec<Option<Box<Fault>>>,
+    /// For each field, its cell in each row.
+    places: Vec<Vec<Place>>,
 }
 
-impl<'a> ChunkBuilder<'a> {
-    pub fn new(stream: &'a Stream, load: &'a Load) -> Self {
-        let lineage = columns::lineage();
-        let parsed = RowsBuilder::new(stream.fields.iter().map(|field| &field.column).chain(&lineage));
-        Self {
-            stream,
-            load,
-            parsed,
-            parsed_from: Vec::new(),
-            rejected: Vec::new(),
-            texts: Vec::new(),
-            plans: Vec::new(),
-        }
+impl Unread {
+    pub fn new(stream: &Arc<Stream>) -> Self {
+        let (runs, texts, ends, lines, faults) = Default::default();
+        let places = vec![Vec::new(); stream.fields.len()];
+        Self { stream: Arc::clone(stream), runs, texts, ends, lines, faults, places }
     }
 
     pub fn is_full(&self) -> bool {
-        Chunk::is_full(self.parsed_from.len() + self.rejected.len(), self.texts.len())
+        Chunk::is_full(self.ends.len(), self.texts.len())
     }
 
-    pub fn push(&mut self, plan: &Arc<Plan>, record: &Record<'_>, lineage: Lineage<'_>) -> Result<(), ArrowError> {
-        if !self.plans.last().is_some_and(|last| Arc::ptr_eq(last, plan)) {
-            self.plans.push(Arc::clone(plan));
+    /// Says how the rows that follow are read, and where they are from.
+    pub fn begin(&mut self, plan: Option<&Arc<Plan>>, lineage: Lineage) {
+        self.runs.push(Run { rows: self.ends.len()..self.ends.len(), lineage, plan: plan.cloned() });
+    }
+
+    /// `plan` is the one that was last [begun](Self::begin).
+    pub fn push(&mut self, plan: &Plan, record: &Record<'_>, line: u64) {
+        for (places, cell) in self.places.iter_mut().zip(&plan.layout.cells) {
+            places.push(Place::of(cell.and_then(|index| record.cells.get(index)), self.texts.len()));
         }
-        let original = self.keep(record.raw, lineage.line, Some(self.plans.len() - 1));
-        match cells::read(self.stream, plan, record) {
-            Ok(values) => {
-                self.parsed.push(values.into_iter().chain(self.load.lineage(lineage)))?;
-                self.parsed_from.push(original);
-            }
-            // Such cells are not what the row meant, and must not be replayed.
-            Err(fault @ Fault { code: RejectCode::Shape | RejectCode::Encoding, .. }) => {
-                self.reject(Original { plan: None, ..original }, lineage, fault);
-            }
-            Err(fault) => self.reject(original, lineage, fault),
-        }
-        Ok(())
+        self.keep(record.raw, line, cells::check_shape(&self.stream, plan, record).err());
     }
 
     /// For something that could not be split into rows.
-    pub fn reject_whole(&mut self, raw: &[u8], lineage: Lineage<'_>, code: RejectCode, reason: String) {
-        let original = self.keep(raw, lineage.line, None);
-        self.reject(original, lineage, Fault { code, column: None, value: None, reason: printable(reason.as_bytes()) });
+    pub fn reject_whole(&mut self, raw: &[u8], line: u64, lineage: Lineage, code: RejectCode, reason: String) {
+        self.begin(None, lineage);
+        self.places.iter_mut().for_each(|places| places.push(Place::of(None, 0)));
+        self.keep(
+            raw,
+            line,
+            Some(Box::new(Fault { code, column: None, value: None, reason: printable(reason.as_bytes()) })),
+        );
     }
 
-    pub fn finish(mut self, lookups: &[Dimension]) -> Result<Chunk, ArrowError> {
-        let parsed = std::mem::replace(&mut self.parsed, RowsBuilder::new([])).finish()?;
-        let (rows, verdicts) = rules::apply(self.stream, lookups, parsed, self.load.origin.arrived)?;
-        let accepted: BooleanArray =
-            verdicts.iter().map(|verdict| Some(matches!(verdict, Verdict::Accepted))).collect();
-        let lineage =
-            columns::lineage().iter().map(|column| View::named(&rows, &column.name)).collect::<Result<Vec<_>, _>>()?;
+    pub fn read(mut self, load: &Load, lookups: &[Dimension]) -> Result<Chunk, ArrowError> {
+        let stream = Arc::clone(&self.stream);
+        let mut values = cells::read(&mut self)?;
+        let lineage = self.lineage(load)?;
+        values.extend(lineage.iter().cloned());
+
+        let sound = BooleanArray::from(Vec::from_iter(self.faults.iter().map(Option::is_none)));
+        let filter = FilterBuilder::new(&sound).optimize().build();
+        let schema = arrow_schema(stream.fields.iter().map(|field| &field.column).chain(&columns::lineage()));
+        let parsed =
+            RecordBatch::try_new(schema, values.iter().map(|all| filter.filter(all)).collect::<Result<_, _>>()?)?;
+        let (rows, verdicts) = rules::apply(&stream, lookups, parsed, load.origin.arrived)?;
+
+        let accepted = BooleanArray::from(Vec::from_iter(verdicts.iter().map(|it| matches!(it, Verdict::Accepted))));
         let mut filtered = 0;
-        for (row, (original, verdict)) in self.parsed_from.drain(..).zip(verdicts).enumerate() {
+        for (fault, verdict) in self.faults.iter_mut().filter(|fault| fault.is_none()).zip(verdicts) {
             match verdict {
                 Verdict::Accepted => {}
                 Verdict::Filtered => filtered += 1,
-                Verdict::Rejected(fault) => {
-                    let lineage = lineage.iter().map(|view| view.get(row).into_owned()).collect();
-                    self.rejected.push(Reject { original, lineage, fault: *fault });
-                }
+                Verdict::Rejected(found) => *fault = Some(found),
             }
         }
-        self.rejected.sort_by_key(|reject| reject.original.line);
-
-        let (mut rejects, mut errors, mut codes) =
-            (RowsBuilder::new(&self.stream.rejects.columns), Vec::new(), Vec::new());
-        for Reject { original, lineage, fault: Fault { code, column, value, reason } } in
-            std::mem::take(&mut self.rejected)
-        {
-            let why = [code.as_str().into(), column.as_deref().into(), value.as_deref().into(), reason.as_str().into()];
-            let no_position = [const { Value::Null }; 3];
-            rejects.push(why.into_iter().chain(self.evidence(&original)).chain(lineage).chain(no_position))?;
-            errors.push(RowError { line: original.line, column, value, reason });
-            codes.push(code);
-        }
-        Ok(Chunk { rows: filter_record_batch(&rows, &accepted)?, rejects: rejects.finish()?, errors, codes, filtered })
+        let (rejects, errors, codes) = rejects::collect(self, &lineage)?;
+        Ok(Chunk { rows: filter_record_batch(&rows, &accepted)?, rejects, errors, codes, filtered })
     }
 
-    fn keep(&mut self, raw: &[u8], line: u64, plan: Option<usize>) -> Original {
+    fn keep(&mut self, raw: &[u8], line: u64, fault: Option<Box<Fault>>) {
         self.texts.extend_from_slice(raw);
-        Original { line, text: self.texts.len() - raw.len()..self.texts.len(), plan }
+        self.ends.push(self.texts.len());
+        self.lines.push(line.cast_signed());
+        self.faults.push(fault);
+        self.runs.last_mut().into_iter().for_each(|run| run.rows.end += 1);
     }
 
-    fn reject(&mut self, original: Original, lineage: Lineage<'_>, fault: Fault) {
-        self.rejected.push(Reject {
-            original,
-            lineage: self.load.lineage(lineage).map(Value::into_owned).into(),
-            fault,
-        });
-    }
-
-    /// A reject's `original` and `cells`. Few rows are rejected, so the row is split again rather than every row kept.
-    fn evidence(&self, original: &Original) -> [Value<'static>; 2] {
-        let raw = &self.texts[original.text.clone()];
-        let cells = original.plan.and_then(|plan| {
-            let plan = &self.plans[plan];
-            let window = Window::over(raw, plan.text.limits.row_bytes);
-            let mut records = plan.syntax.of_a_record().records(window, Some(&plan.names), plan.text.limits).ok()?;
-            records.next(&|_, _| false).ok()?.map(|record| cells::named(self.stream, plan, &record))
-        });
-        let (mut room, mut text) = (MAX_REJECT_BYTES, printable(raw));
-        let mut fit =
-            |text: &str| text.find(|c: char| room.checked_sub(escaped_len(c)).map(|left| room = left).is_none());
-        text.truncate(fit(&text).unwrap_or(text.len()));
-        let cells = cells.filter(|cells| fit(cells).is_none());
-        [text.into(), cells.into()]
-    }
-}
-
-fn escaped_len(c: char) -> usize {
-    match c {
-        '"' | '\\' => 2,
-        '\0'..' ' => 6,
-        _ => c.len_utf8(),
+    /// The columns of [`columns::lineage`]. All but the line are the same throughout a run.
+    fn lineage(&self, load: &Load) -> Result<Vec<ArrayRef>, ArrowError> {
+        let (columns, rows) = (columns::lineage(), self.ends.len());
+        let mut of_runs = RowsBuilder::new(&columns);
+        self.runs.iter().try_for_each(|run| of_runs.push(load.lineage(&run.lineage)))?;
+        let numbers = (0..).zip(&self.runs).flat_map(|(number, run)| std::iter::repeat_n(number, run.rows.len()));
+        let numbers = UInt32Array::from(Vec::from_iter(numbers));
+        let spread = |(values, column): (&ArrayRef, &tidemark_values::Column)| match values.as_string_opt::<i32>() {
+            _ if column.name == columns::LINE => Ok(Arc::new(Int64Array::from(self.lines.clone())) as _),
+            _ if values.null_count() == values.len() => Ok(new_null_array(values.data_type(), rows)),
+            Some(texts) if texts.len() == 1 => Ok(Arc::new(StringArray::new_repeated(texts.value(0), rows)) as _),
+            _ => take(values, &numbers, None),
+        };
+        of_runs.finish()?.columns().iter().zip(&columns).map(spread).collect()
     }
 }

@@ -144,9 +144,10 @@ impl Verdicts {
         limit: usize,
         what: &str,
     ) -> Result<(), ArrowError> {
-        let mut totals = vec![0; rows.num_rows()];
+        let mut totals = Vec::new();
         for name in names {
             let view @ (View::Text(_) | View::List(_)) = View::named(rows, name)? else { continue };
+            totals.resize(rows.num_rows(), 0);
             for (row, total) in totals.iter_mut().enumerate() {
                 *total += match view.get(row) {
                     Value::Text(text) => text.len(),

@@ -47,7 +47,7 @@ pub(crate) fn split(input: &[u8], Csv { delimiter, quotes, .. }: Csv, cells: &mu
                 at = end;
             }
             Quoted::Bare => {
-                at = find(input, start, |byte| byte == delimiter || is_line_end(byte));
+                at = find_any(input, start, [delimiter, b'\n', b'\r']);
                 cells.push(Cell { range: start..at, kind: Kind::Plain });
             }
             Quoted::Unclosed { exhausted } => {
@@ -67,7 +67,7 @@ pub(crate) fn split(input: &[u8], Csv { delimiter, quotes, .. }: Csv, cells: &mu
 /// into another line, since a path may end in a backslash.
 fn quoted(input: &[u8], start: usize, delimiter: u8) -> Quoted {
     let standard = doubling(input, start, delimiter);
-    let first_quote = find(input, start, |byte| byte == b'"');
+    let first_quote = find_any(input, start, [b'"']);
     let is_sound = matches!(&standard, Quoted::Closed { cell, .. } if cell.kind == Kind::Quoted || line_ends(cell.bytes(input)) == 0);
     if input[first_quote - 1] != b'\\' || is_sound {
         standard
@@ -88,7 +88,7 @@ fn backslashing(input: &[u8], start: usize, delimiter: u8) -> Option<Quoted> {
 fn doubling(input: &[u8], start: usize, delimiter: u8) -> Quoted {
     let (mut at, mut kind) = (start, Kind::Quoted);
     loop {
-        at = find(input, at, |byte| byte == b'"');
+        at = find_any(input, at, [b'"']);
         if at == input.len() {
             return Quoted::Unclosed { exhausted: true };
         }
@@ -113,6 +113,22 @@ fn find(input: &[u8], from: usize, wanted: impl Fn(u8) -> bool) -> usize {
     input[from..].iter().position(|&byte| wanted(byte)).map_or(input.len(), |distance| from + distance)
 }
 
+/// Eight bytes at a time. Cells are too short for `memchr` to earn back its call.
+#[inline]
+fn find_any<const N: usize>(input: &[u8], mut at: usize, wanted: [u8; N]) -> usize {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    while let Some(word) = input[at..].first_chunk().map(|word| u64::from_le_bytes(*word)) {
+        // The first byte that is zero gets its top bit set, and no byte before it does.
+        let zeros = |word: u64| word.wrapping_sub(ONES) & !word & (ONES << 7);
+        let found = wanted.iter().fold(0, |found, byte| found | zeros(word ^ (ONES * u64::from(*byte))));
+        if found != 0 {
+            return at + found.trailing_zeros() as usize / 8;
+        }
+        at += 8;
+    }
+    find(input, at, |byte| wanted.contains(&byte))
+}
+
 fn skip_spaces(input: &[u8], from: usize, delimiter: u8) -> usize {
     find(input, from, |byte| byte != b' ' || byte == delimiter)
 }
@@ -127,6 +143,9 @@ fn after_line_end(input: &[u8], at: usize) -> usize {
 
 fn line_ends(text: &[u8]) -> u64 {
     let ends_line = |(at, &byte): (usize, &u8)| byte == b'\n' || (byte == b'\r' && text.get(at + 1) != Some(&b'\n'));
+    if find_any(text, 0, [b'\n', b'\r']) == text.len() {
+        return 0;
+    }
     text.iter().enumerate().filter(|&byte| ends_line(byte)).count() as u64
 }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::fast::RandomState;
 use indexmap::IndexSet;
 use serde_json::value::RawValue;
 
@@ -18,14 +19,14 @@ const NAMES_IN_A_MESSAGE: usize = 50;
 
 pub(crate) struct Paths {
     names: Arc<Names>,
-    known: HashMap<String, Target>,
+    known: HashMap<String, Target, RandomState>,
     /// For each field, how well the key that has given it a value in this record matches.
     ranks: Vec<Option<Rank>>,
     /// For each field, whether any record has had it.
     pub seen: Vec<bool>,
     /// The first few paths that lead to a field, and to none.
-    pub taken: IndexSet<String>,
-    pub ignored: IndexSet<String>,
+    pub taken: IndexSet<String, RandomState>,
+    pub ignored: IndexSet<String, RandomState>,
 }
 
 struct Target {
@@ -37,7 +38,7 @@ struct Target {
 impl Paths {
     pub fn new(names: Arc<Names>) -> Self {
         let (seen, [taken, ignored]) = (vec![false; names.fields()], Default::default());
-        Self { names, known: HashMap::new(), ranks: Vec::new(), seen, taken, ignored }
+        Self { names, known: HashMap::default(), ranks: Vec::new(), seen, taken, ignored }
     }
 
     /// How many fields a record has.
@@ -92,7 +93,7 @@ impl Paths {
     }
 }
 
-fn note(paths: &mut IndexSet<String>, path: &str) {
+fn note(paths: &mut IndexSet<String, RandomState>, path: &str) {
     if paths.len() < NAMES_IN_A_MESSAGE && !paths.contains(path) {
         paths.insert(excerpt(path.as_bytes()));
     }

@@ -5,6 +5,7 @@ mod clock;
 mod list;
 mod moment;
 mod number;
+mod plain;
 mod style;
 #[cfg(test)]
 mod tests;
@@ -121,6 +122,7 @@ impl Parser {
     }
 
     /// Whether a cell is so plain that asking for its [`hint`](Self::hint) is a waste of time.
+    #[inline]
     pub fn is_plain(&self, cell: &[u8]) -> bool {
         if self.ty.is_numeric() {
             return !cell.iter().any(|byte| matches!(byte, b'.' | b','));

@@ -6,13 +6,17 @@ mod quantiles;
 
 use std::collections::HashSet;
 
+use arrow::array::Array;
 use cardinality::Cardinality;
 use foldhash::fast::RandomState;
 use moments::Moments;
 use quantiles::Quantiles;
 use serde::{Deserialize, Serialize};
 use tidemark_sql::{Aggregate, Function};
-use tidemark_values::{Timestamp, Type, Value};
+use tidemark_values::{Timestamp, Type, Value, View};
+
+/// What one more value can add to a sketch.
+const SKETCH_STEP_BYTES: usize = 16;
 
 /// Stored by variant number, so new variants go at the end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,7 +67,28 @@ impl Accumulator {
         }
     }
 
-    /// `time` is that of the value's row. Returns how many bytes it has grown by, if it is one that has no bound.
+    /// [`add`](Self::add) for a cell of an array. The commonest cases need no [`Value`].
+    #[inline]
+    pub fn add_cell(&mut self, values: &View<'_>, row: usize, time: Timestamp) -> usize {
+        match (self, values) {
+            (_, View::Int(ints)) if ints.is_null(row) => {}
+            (Self::Count(count), View::Int(_)) => *count += 1,
+            (Self::Exact { count, sum, wraps }, View::Int(ints)) => {
+                *count += 1;
+                add_exactly(sum, wraps, ints.value(row).into());
+            }
+            (Self::Least(Value::Int(least)), View::Int(ints)) => *least = ints.value(row).min(*least),
+            (Self::Greatest(Value::Int(most)), View::Int(ints)) => *most = ints.value(row).max(*most),
+            (Self::Float { count, sum, lost }, View::Float(floats)) if floats.is_valid(row) => {
+                *count += 1;
+                add_compensated(sum, lost, floats.value(row));
+            }
+            (own, values) => return own.add(values.get(row), time),
+        }
+        0
+    }
+
+    /// `time` is that of the value's row. Returns how many bytes it may have grown by.
     pub fn add(&mut self, value: Value<'_>, time: Timestamp) -> usize {
         match (self, value) {
             (_, Value::Null) => {}
@@ -73,20 +98,26 @@ impl Accumulator {
             }
             (exact @ Self::Exact { .. }, Value::Decimal(sum)) => exact.merge(&Self::Exact { count: 1, sum, wraps: 0 }),
             (float @ Self::Float { .. }, Value::Float(sum)) => float.merge(&Self::Float { count: 1, sum, lost: 0.0 }),
-            (Self::Least(least), value) if least.is_null() || value < *least => *least = value.into_owned(),
-            (Self::Greatest(most), value) if most.is_null() || value > *most => *most = value.into_owned(),
+            (Self::Least(least), value) if least.is_null() || value < *least => return keep(least, value),
+            (Self::Greatest(most), value) if most.is_null() || value > *most => return keep(most, value),
             (Self::Moments(moments), value) => moments.merge(&Moments::of(value)),
             (Self::Distinct(seen), value) => {
                 let bytes = encoded(&value);
                 return bytes.len() * usize::from(seen.insert(bytes));
             }
-            (Self::Cardinality(sketch), value) => sketch.add(&encoded(&value)),
-            (Self::Quantiles(sketch), value) => sketch.add(unscaled(&value)),
+            (Self::Cardinality(sketch), value) => {
+                sketch.add(&encoded(&value));
+                return SKETCH_STEP_BYTES;
+            }
+            (Self::Quantiles(sketch), value) => {
+                sketch.add(unscaled(&value));
+                return SKETCH_STEP_BYTES;
+            }
             (Self::First(first), value) if first.as_ref().is_none_or(|(at, own)| (time, &value) < (*at, own)) => {
-                *first = Some((time, value.into_owned()));
+                return keep_at(first, time, value);
             }
             (Self::Last(last), value) if last.as_ref().is_none_or(|(at, own)| (time, &value) > (*at, own)) => {
-                *last = Some((time, value.into_owned()));
+                return keep_at(last, time, value);
             }
             _ => {}
         }
@@ -98,15 +129,12 @@ impl Accumulator {
         match (self, other) {
             (Self::Count(count), Self::Count(more)) => *count += more,
             (Self::Exact { count, sum, wraps }, &Self::Exact { count: more, sum: term, wraps: wrapped_before }) => {
-                let (total, wrapped) = sum.overflowing_add(term);
-                (*count, *sum) = (*count + more, total);
-                *wraps += wrapped_before + i64::from(wrapped) * term.signum() as i64;
+                (*count, *wraps) = (*count + more, *wraps + wrapped_before);
+                add_exactly(sum, wraps, term);
             }
             (Self::Float { count, sum, lost }, &Self::Float { count: more, sum: term, lost: lost_before }) => {
-                let total = *sum + term;
-                *lost +=
-                    lost_before + if sum.abs() >= term.abs() { (*sum - total) + term } else { (term - total) + *sum };
-                (*count, *sum) = (*count + more, total);
+                (*count, *lost) = (*count + more, *lost + lost_before);
+                add_compensated(sum, lost, term);
             }
             (own, Self::Least(value) | Self::Greatest(value)) => _ = own.add(value.clone(), Timestamp::MIN),
             (own, Self::First(Some((time, value))) | Self::Last(Some((time, value)))) => {
@@ -156,6 +184,38 @@ impl Accumulator {
             (Self::Exact { .. }, _) => Err(Overflow),
         }
     }
+}
+
+#[inline]
+fn add_exactly(sum: &mut i128, wraps: &mut i64, term: i128) {
+    let (total, wrapped) = sum.overflowing_add(term);
+    *sum = total;
+    *wraps += i64::from(wrapped) * term.signum() as i64;
+}
+
+#[inline]
+fn add_compensated(sum: &mut f64, lost: &mut f64, term: f64) {
+    let total = *sum + term;
+    *lost += if sum.abs() >= term.abs() { (*sum - total) + term } else { (term - total) + *sum };
+    *sum = total;
+}
+
+/// Returns how many bytes longer the new value is than the old.
+fn keep(kept: &mut Value<'static>, value: Value<'_>) -> usize {
+    let length = |value: &Value<'_>| match value {
+        Value::Text(text) => text.len(),
+        Value::List(items) => items.iter().flatten().map(String::len).sum(),
+        _ => 0,
+    };
+    let growth = length(&value).saturating_sub(length(kept));
+    *kept = value.into_owned();
+    growth
+}
+
+fn keep_at(kept: &mut Option<(Timestamp, Value<'static>)>, time: Timestamp, value: Value<'_>) -> usize {
+    let (at, kept) = kept.get_or_insert((time, Value::Null));
+    *at = time;
+    keep(kept, value)
 }
 
 fn encoded(value: &Value<'_>) -> Vec<u8> {

@@ -75,7 +75,7 @@ fn a_large_distinct_count_is_stored_in_pieces_and_only_its_news_are_written() {
     let mut driver = Driver::new("select: {kinds: count(DISTINCT n)}");
     let events = |ns: std::ops::Range<i64>| Vec::from_iter(ns.map(|n| event("a", 0, n << 40)));
     driver.feed(&events(0..60_000));
-    assert_eq!(driver.stored(b'g'), 2);
+    assert_eq!(driver.stored(b'l'), 2);
     for round in 0..3 {
         driver.publish("http", &events(59_998 + round..60_001 + round));
         driver.read(0, 3, usize::MAX);

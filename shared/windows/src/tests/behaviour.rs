@@ -78,7 +78,8 @@ fn the_stored_format_is_pinned() {
     let stored: Vec<_> = state.iter().map(|entry| (hex(&entry.key), hex(entry.value.as_ref().unwrap()))).collect();
     let group = "0200010000809c9c3909000201020600030101610202000000000000e03f00000000000000000501010206000000000000000000\
         000000000000000601020206070001ca85cee399b08aead2010801b6990c0101000000000000e03f000000000000e03f0901000206";
-    let progress = "01e0e9f9b7cea88fbfde010200020000ffffffffffffffffff0100";
-    let expected = [("67800000000000000001016100000000", group), ("70", progress)];
+    let page = format!("0301016169{group}");
+    let progress = "01e0e9f9b7cea88fbfde010200020000ffffffffffffffffff010000";
+    let expected = [("6780000000000000000100000000", page.as_str()), ("6f8000000000000000", "0100"), ("70", progress)];
     assert_eq!(stored, expected.map(|(key, value)| (key.to_owned(), value.to_owned())));
 }

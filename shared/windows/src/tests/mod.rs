@@ -1,5 +1,6 @@
 mod aggregates;
 mod behaviour;
+mod many_keys;
 mod property;
 mod reference;
 mod shapes;
@@ -13,7 +14,7 @@ use tidemark_pipeline::{Kind, Pipeline, Position, Window};
 use tidemark_store::{Entry, Store};
 use tidemark_values::{RowsBuilder, Timestamp, Value, View};
 
-use crate::{Operator, Output, Stage};
+use crate::{Budget, Operator, Output, Stage};
 
 const SECOND: i64 = 1_000_000;
 
@@ -61,6 +62,8 @@ struct Reader(BTreeMap<String, (Option<Row>, i64)>);
 /// Plays Kafka and the processors: feeds the operators, commits their changes, and keeps what readers would see.
 struct Driver {
     window: Arc<Window>,
+    /// For operators that are restored from now on.
+    budget: Budget,
     lanes: Vec<Lane>,
     results: Reader,
     alerts: Reader,
@@ -111,12 +114,19 @@ impl Driver {
             Pipeline::parse(&text, Path::new("test")).unwrap_or_else(|error| panic!("{error}")).windows.remove(0);
         let lane = |stage, partition| {
             let store = Store::in_memory().unwrap();
-            let operator = Operator::restore(&window, stage, partition, &store).unwrap();
+            let operator = Operator::restore(&window, (stage, partition), &store, Budget::default()).unwrap();
             Lane { stage, partition, log: Vec::new(), applied: 0, operator, store }
         };
         let lanes =
             Stage::all(&window).flat_map(|(stage, _, count)| (0..count).map(move |each| lane(stage, each))).collect();
-        Self { window, lanes, results: Reader::default(), alerts: Reader::default(), late: Vec::new() }
+        Self {
+            window,
+            budget: Budget::default(),
+            lanes,
+            results: Reader::default(),
+            alerts: Reader::default(),
+            late: Vec::new(),
+        }
     }
 
     fn partitions(&self) -> usize {
@@ -197,6 +207,9 @@ impl Driver {
             }
             now.inspect(|now| _ = self.idle_at(lane, *now));
             self.commit(lane);
+            while self.lanes[lane].operator.is_behind() {
+                self.commit(lane);
+            }
         }
     }
 
@@ -212,7 +225,8 @@ impl Driver {
     /// Loses whatever was not committed.
     fn crash(&mut self, lane: usize) {
         let lane = &mut self.lanes[lane];
-        lane.operator = Operator::restore(&self.window, lane.stage, lane.partition, &lane.store).unwrap();
+        lane.operator =
+            Operator::restore(&self.window, (lane.stage, lane.partition), &lane.store, self.budget).unwrap();
         lane.applied = lane.operator.position().offset as usize;
     }
 

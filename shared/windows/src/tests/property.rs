@@ -7,6 +7,7 @@ use tidemark_values::{Type, Value};
 
 use super::reference::{Case, DELAY, GroupId, Groups, SELECT, Shape, aggregates, mean, variance};
 use super::{Driver, Event, Input, Row, SECOND};
+use crate::Budget;
 
 const SEEDS: u64 = 12;
 const TUMBLE: Shape = Shape::Hop { size: 60, every: 60 };
@@ -54,10 +55,13 @@ fn play(driver: &mut Driver, rng: &mut StdRng) {
             driver.commit(lane);
         }
         if rng.random_bool(0.2) {
+            driver.budget = Budget::of_bytes(1 << rng.random_range(10..16));
             driver.crash(lane);
         }
     }
     driver.drain(Some(10_000));
+    let open: u64 = driver.lanes.iter().map(|lane| lane.operator.open_groups()).sum();
+    assert!(open == 0 || driver.window.shape.is_running(), "{open} groups count as open");
 }
 
 fn id(row: &Row) -> GroupId {

@@ -1,0 +1,166 @@
+//! Loading a stream with `lake: false`: its rows go straight into its windows, and are not kept.
+//!
+//! **Why nothing is lost or doubled.** Nothing can be computed anew here, so a step is written down before it is done.
+//! Its files are staged; the journal takes their names, the changed state and the receipt so far; and only then do the
+//! tables and the state follow. Each knows how far it has come, so the next run finishes whatever a crash cut short.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use tidemark_failpoint as failpoint;
+use tidemark_lake::{Commit, Lake, Staged, Writer};
+use tidemark_pipeline::{Stream, Window};
+use tidemark_reader::{Load, Origin, Survey};
+use tidemark_values::Timestamp;
+use tidemark_windows::{Budget, Replay};
+
+use super::journal::{Journal, Step};
+use super::loads::Loads;
+use super::rows::{Pending, Placed};
+use super::windows::WindowTables;
+use super::{commit, progress};
+
+pub struct Direct {
+    stream: Arc<Stream>,
+    journal: Journal,
+    windows: Vec<(WindowTables, Replay)>,
+}
+
+impl Direct {
+    /// Also finishes the last step, if a crash came after it was written down.
+    pub async fn open(
+        stream: &Arc<Stream>,
+        windows: Vec<WindowTables>,
+        data: &Path,
+        (rejects, loads): (&mut Writer, &mut Loads),
+    ) -> Result<Self> {
+        let journal = Journal::open(&stream.table, data)?;
+        let mut direct = Self { stream: Arc::clone(stream), journal, windows: Vec::new() };
+        for mut tables in windows {
+            let replay = direct.restore(&mut tables).await?;
+            direct.windows.push((tables, replay));
+        }
+        direct.finish(rejects, loads).await?;
+        for (tables, _) in &mut direct.windows {
+            tables.sweep().await?;
+        }
+        Ok(direct)
+    }
+
+    /// The load of the same content that a crash has cut short.
+    pub fn unfinished(&self, origin: &Origin) -> Option<&Load> {
+        self.journal
+            .unfinished
+            .iter()
+            .find(|load| load.origin.digest == origin.digest && load.origin.source == origin.source)
+    }
+
+    pub fn is_half_replaced(&self) -> bool {
+        self.journal.unfinished.iter().any(|load| self.stream.table.replacing.contains(&load.origin.source))
+    }
+
+    pub async fn store(
+        &mut self,
+        survey: &Survey,
+        load: &mut Load,
+        rejects: &mut Writer,
+        loads: &mut Loads,
+    ) -> Result<()> {
+        if load.receipt.received == 0 && self.stream.table.replacing.contains(&load.origin.source) {
+            self.journal.unfinished.clear();
+            self.windows.iter_mut().for_each(|(_, replay)| replay.replace());
+        }
+        let (mut rows, mut rejected) =
+            (Placed::new(&self.stream, survey, load, self.journal.next_offset)?, Pending::default());
+        while !load.is_done() {
+            let chunk = rows.next(load)?;
+            self.windows.iter_mut().try_for_each(|(_, replay)| replay.apply(&chunk.rows))?;
+            let ends_step = load.is_done() || self.windows.iter().any(|(_, replay)| replay.is_full());
+            rejected.push(chunk.rejects, rejects, ends_step).await?;
+            if ends_step {
+                rows.next_offset += 1;
+                self.record(load, std::mem::take(&mut rejected.staged), rows.next_offset).await?;
+                self.finish(rejects, loads).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn into_windows(self) -> impl Iterator<Item = WindowTables> {
+        self.windows.into_iter().map(|(tables, _)| tables)
+    }
+
+    /// The window's state, with what the last step still owes it.
+    async fn restore(&mut self, tables: &mut WindowTables) -> Result<Replay> {
+        let (name, end) = (tables.name(), self.journal.next_offset);
+        let owed = self.journal.states.remove(&name);
+        let earliest = self.journal.step.as_ref().filter(|_| owed.is_some()).map_or(end, |step| step.from);
+        let remedy = format!(
+            "{} has `lake: false`, so its rows cannot be counted again. `tidemark rebuild {name} --partial` empties the \
+             window, and `--force` then loads a file anew",
+            self.stream.table
+        );
+        let mut replay = match tables.replay() {
+            Ok(replay) => replay,
+            Err(error) => bail!("{name}: {error}. {remedy}"),
+        };
+        let is_whole = tables.reached(&replay).await?.iter().all(|reached| [earliest, end].contains(reached));
+        ensure!(is_whole, "{name} lacks rows that have been loaded. {remedy}");
+        let Some(owed) = owed else { return Ok(replay) };
+        replay.tasks.iter_mut().zip(owed).for_each(|(task, entries)| task.unsaved = entries);
+        replay.save()?;
+        drop(replay);
+        Ok(tables.replay()?)
+    }
+
+    async fn record(&mut self, load: &Load, rejects: Vec<Staged>, next_offset: i64) -> Result<()> {
+        let journal = &mut self.journal;
+        let mut step = Step { from: journal.next_offset, load: load.clone(), rejects, windows: Default::default() };
+        for (tables, replay) in &mut self.windows {
+            let changes = tables.stage(replay, load.is_done().then_some(Timestamp::MAX), next_offset).await?;
+            step.windows.insert(tables.name(), changes);
+            journal.states.insert(tables.name(), replay.tasks.iter().map(|task| task.unsaved.clone()).collect());
+        }
+        journal.unfinished.retain(|other| other.receipt.load_id != load.receipt.load_id);
+        journal.unfinished.extend((!load.is_done()).then(|| load.clone()));
+        (journal.next_offset, journal.step) = (next_offset, Some(step));
+        failpoint::hit("run.before-journal");
+        journal.save()?;
+        failpoint::hit("run.after-journal");
+        Ok(())
+    }
+
+    /// Does what the last step says, as far as that has not been done.
+    async fn finish(&mut self, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
+        let (Some(mut step), end) = (self.journal.step.take(), self.journal.next_offset) else { return Ok(()) };
+        for (tables, replay) in &mut self.windows {
+            tables.commit(step.windows.remove(&tables.name()).unwrap_or_default(), end).await?;
+            replay.save()?;
+        }
+        if !step.rejects.is_empty() && progress(rejects).await? < end {
+            commit(rejects, Commit { add: step.rejects, ..Commit::default() }, end).await?;
+        }
+        loads.record(&step.load).await?;
+        self.journal.states.clear();
+        self.journal.save()
+    }
+}
+
+/// Empties a window, and has it count from the next load on.
+pub async fn start_afresh(window: &Arc<Window>, lake: &Lake, data: &Path, partial: bool) -> Result<String> {
+    let (stream, name) = (&window.stream.table, window.table.to_string());
+    let mut journal = Journal::open(stream, data)?;
+    ensure!(
+        partial || journal.next_offset == 0,
+        "{stream} has `lake: false`, so its rows cannot be counted again. Nothing was changed; add --partial to empty {name}"
+    );
+    journal.states.remove(&name);
+    journal.step.iter_mut().for_each(|step| drop(step.windows.remove(&name)));
+    journal.save()?;
+    WindowTables::replace(lake, window, data).await?;
+    let mut tables = WindowTables::open(lake, window, data, Budget::default()).await?;
+    let mut replay = tables.replay()?;
+    tables.advance(&mut replay, None, journal.next_offset).await?;
+    Ok(tables.summary())
+}

@@ -1,0 +1,70 @@
+//! The commit point of a stream with `lake: false`: one file, which is replaced whole.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use tidemark_lake::Staged;
+use tidemark_pipeline::Table;
+use tidemark_reader::Load;
+use tidemark_store::Entry;
+
+use super::windows::Change;
+use crate::data_folder::replace_durably;
+
+const FORMAT: u8 = 1;
+
+/// Stored as [`FORMAT`], itself as JSON, and then its `states`, all in postcard.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Journal {
+    #[serde(skip)]
+    path: PathBuf,
+    /// The next row's `_offset`. Each step takes one too.
+    pub next_offset: i64,
+    /// Those that a crash has cut short. The same content goes on from there.
+    pub unfinished: Vec<Load>,
+    /// The last step, until all that it says is done.
+    pub step: Option<Step>,
+    /// What that step changes in the state of each window, for each of its tasks.
+    #[serde(skip)]
+    pub states: BTreeMap<String, Vec<Vec<Entry>>>,
+}
+
+/// Part or all of a load.
+#[derive(Serialize, Deserialize)]
+pub struct Step {
+    pub from: i64,
+    pub load: Load,
+    pub rejects: Vec<Staged>,
+    /// By window, a change for each of its tables.
+    pub windows: BTreeMap<String, Vec<Change>>,
+}
+
+impl Journal {
+    pub fn path(stream: &Table, data: &Path) -> PathBuf {
+        data.join("journals").join(stream.to_string())
+    }
+
+    pub fn open(stream: &Table, data: &Path) -> Result<Self> {
+        let path = Self::path(stream, data);
+        let stored = match std::fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self { path, ..Self::default() }),
+            other => other.map_err(Into::into).and_then(|bytes| Self::decode(&bytes)),
+        };
+        Ok(Self { path: path.clone(), ..stored.with_context(|| format!("cannot read {}", path.display()))? })
+    }
+
+    pub fn save(&self) -> Result<()> {
+        let bytes = postcard::to_stdvec(&(FORMAT, serde_json::to_string(self)?, &self.states))?;
+        replace_durably(&self.path, &bytes).with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        let (format, rest): (u8, _) = postcard::take_from_bytes(bytes)?;
+        ensure!(format == FORMAT, "it has format {format}, which this Tidemark does not know; upgrade it");
+        let (json, states): (&str, _) = postcard::from_bytes(rest)?;
+        Ok(Self { states, ..serde_json::from_str(json)? })
+    }
+}

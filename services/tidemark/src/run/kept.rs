@@ -1,0 +1,81 @@
+//! Loading a stream whose rows the lake keeps. Its windows follow from its table afterwards.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use tidemark_lake::{Commit, Lake, Staged, Writer};
+use tidemark_pipeline::Stream;
+use tidemark_reader::{Load, Survey};
+
+use super::loads::Loads;
+use super::rows::{Pending, Placed};
+use super::windows::WindowTables;
+use super::{commit, progress};
+
+pub struct Kept {
+    stream: Arc<Stream>,
+    rows: Writer,
+    pub windows: Vec<WindowTables>,
+}
+
+/// What the commit of a load's rows says is still to be done.
+#[derive(Serialize, Deserialize)]
+struct Note {
+    load: Load,
+    rejects: Vec<Staged>,
+}
+
+impl Kept {
+    /// Also finishes the last load, if a crash came after its commit.
+    pub async fn open(
+        stream: &Arc<Stream>,
+        windows: Vec<WindowTables>,
+        lake: &Lake,
+        (rejects, loads): (&mut Writer, &mut Loads),
+    ) -> Result<Self> {
+        let mut kept = Self { stream: Arc::clone(stream), rows: lake.writer(&stream.table).await?, windows };
+        let note = kept.rows.log().note().await?.map(serde_json::from_value::<Note>).transpose()?;
+        if let Some(note) = note.filter(|note| !loads.has(&note.load)) {
+            kept.finish(note, rejects, loads).await?;
+        }
+        kept.rows.sweep_alone().await?;
+        for window in &mut kept.windows {
+            window.sweep().await?;
+        }
+        Ok(kept)
+    }
+
+    pub async fn store(
+        &mut self,
+        survey: &Survey,
+        load: &mut Load,
+        rejects: &mut Writer,
+        loads: &mut Loads,
+    ) -> Result<()> {
+        let replaces = self.stream.table.replacing.contains(&load.origin.source);
+        // A replacement takes an offset, so that the windows see that something has happened even if it has no rows.
+        let mut rows = Placed::new(&self.stream, survey, load, progress(&mut self.rows).await? + i64::from(replaces))?;
+        let (mut accepted, mut rejected) = (Pending::default(), Pending::default());
+        while !load.is_done() {
+            let chunk = rows.next(load)?;
+            accepted.push(chunk.rows, &self.rows, load.is_done()).await?;
+            rejected.push(chunk.rejects, rejects, load.is_done()).await?;
+        }
+        let note = Note { load: load.clone(), rejects: rejected.staged };
+        let remove = self.rows.log().files().filter(|_| replaces).cloned().collect();
+        let change =
+            Commit { add: accepted.staged, remove, note: Some(serde_json::to_value(&note)?), ..Commit::default() };
+        commit(&mut self.rows, change, rows.next_offset).await?;
+        self.finish(note, rejects, loads).await
+    }
+
+    /// Safe to repeat: the rejects table remembers the last version of the stream's table that it has the rejects of.
+    async fn finish(&mut self, note: Note, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
+        let version = self.rows.log().version().cast_signed();
+        if !note.rejects.is_empty() && progress(rejects).await? < version {
+            commit(rejects, Commit { add: note.rejects, ..Commit::default() }, version).await?;
+        }
+        loads.record(&note.load).await
+    }
+}
