@@ -59,9 +59,12 @@ fn too_much_is_refused_before_it_is_read_and_the_rest_is_served() {
     contains(&answer(announced), "raise --max-body").unwrap();
     contains(&answer(send(&ingest, &format!("{POST}Cookie: {}\r\n\r\n", "x".repeat(70_000)))), "431").unwrap();
 
-    let held: Vec<_> = (0..8).map(|_| send(&ingest, POST)).collect();
-    let turned_away =
-        eventually(|| ingest.try_get("/healthz").ok().filter(|answer| answer.status != 200).ok_or("served"));
+    // An earlier connection that is still counted would have one of the eight turned away.
+    let (held, turned_away) = eventually(|| {
+        let held: Vec<_> = (0..8).map(|_| send(&ingest, POST)).collect();
+        let answer = ingest.try_get("/healthz").ok().filter(|answer| answer.status != 200);
+        answer.map(|answer| (held, answer)).ok_or("served")
+    });
     turned_away.assert_problem(503, "--max-connections");
     drop(held);
     eventually(|| contains(&ingest.get("/healthz").text, "ok"));

@@ -99,7 +99,7 @@ fn a_run_killed_anywhere_in_a_step_is_finished_by_the_next() {
         let killed = Ran::of(folder.command(&RUN_IN_STEPS).env("TIDEMARK_FAILPOINT", format!("KILL:{moment}")));
         assert_eq!(killed.code, None, "{moment}");
         folder.run(&RUN_IN_STEPS).lines();
-        let found = "SELECT count(*), sum(total), (SELECT count(*) FROM shop.sales_rejects), \
+        let found = "SELECT count(*), sum(total), (SELECT count(*) FROM shop.sales_rejects) AS rejects, \
                      (SELECT sum(received) FROM tidemark.loads) FROM shop.hourly";
         assert_eq!(folder.run(&["query", found, "--format", "csv"]).lines()[1..], ["1100,32998,2,33000"], "{moment}");
     }

@@ -110,6 +110,7 @@ impl<'a> Pump<'a> {
     fn poll(&mut self) -> Result<(), KafkaError> {
         let (mut errors, mut messages, mut bytes) = (Vec::new(), 0, 0);
         let has_header = matches!(self.subscription.table.kind, Kind::Window | Kind::Regroup);
+        self.group.inbox.attach();
         while messages < MESSAGES_PER_POLL && bytes < BYTES_PER_POLL && errors.is_empty() {
             let received =
                 self.group.inbox.receive(if messages == 0 { POLL_WAIT } else { Duration::ZERO }, |message| {

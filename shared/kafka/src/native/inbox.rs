@@ -40,16 +40,21 @@ impl<C: ConsumerContext> Inbox<C> {
         let (messages, events) = unsafe {
             (Queue::new(c::rd_kafka_queue_new(client))?, Queue::new(c::rd_kafka_queue_get_consumer(client))?)
         };
-        let forward = |partition| {
-            // SAFETY: as above, and both queues are alive.
-            unsafe {
-                let queue = Queue::new(c::rd_kafka_queue_get_partition(client, topic.as_ptr(), partition))?;
-                c::rd_kafka_queue_forward(queue.0.as_ptr(), messages.0.as_ptr());
-                Ok(queue)
-            }
-        };
-        let partitions = (0..partitions).map(forward).collect::<KafkaResult<_>>()?;
-        Ok(Self { partitions, messages, events, topic, consumer: consumer.into() })
+        // SAFETY: as above.
+        let of = |partition| unsafe { Queue::new(c::rd_kafka_queue_get_partition(client, topic.as_ptr(), partition)) };
+        let partitions = (0..partitions).map(of).collect::<KafkaResult<_>>()?;
+        let inbox = Self { partitions, messages, events, topic, consumer: consumer.into() };
+        inbox.attach();
+        Ok(inbox)
+    }
+
+    /// Leads every partition into our queue. The client undoes this for a partition that it stops reading, and leaves it
+    /// so when the partition comes back.
+    pub fn attach(&self) {
+        for partition in &self.partitions {
+            // SAFETY: both queues are alive.
+            unsafe { c::rd_kafka_queue_forward(partition.0.as_ptr(), self.messages.0.as_ptr()) }
+        }
     }
 
     /// Shows `visit` some of the messages that are ready, after waiting up to `wait` for the first. Returns how many.
