@@ -9,6 +9,7 @@ mod commands;
 mod deploy;
 mod examples;
 mod faults;
+mod fetch;
 mod forms;
 mod generated;
 mod harness;

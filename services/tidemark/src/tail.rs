@@ -30,11 +30,11 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
     let (mut avro, mut printed) = (AvroVersions::new(&registration.schemas), 0);
     let mut out = std::io::stdout().lock();
     cluster.read(&registration.topic, extent, |record| {
-        let mut rows = as_json(&record, &mut avro);
+        let mut rows = as_json(&record, &avro);
         if rows.is_err() && record.value.is_some() {
             // It may be of a schema that is newer than this command.
             avro = AvroVersions::new(&cluster.registrations()?.remove(&args.table).map_or(Vec::new(), |it| it.schemas));
-            rows = as_json(&record, &mut avro);
+            rows = as_json(&record, &avro);
         }
         match rows {
             Ok(rows) => {
@@ -53,7 +53,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn as_json(record: &Record<'_>, avro: &mut AvroVersions) -> Result<Vec<String>> {
+fn as_json(record: &Record<'_>, avro: &AvroVersions) -> Result<Vec<String>> {
     let objects = |rows| Ok(json::encode(&rows)?.iter().map(|row| printable(row)).collect());
     match record.value {
         Some(value @ [0, ..]) => objects(avro.decode(&[value])?.remove(0)),

@@ -11,8 +11,10 @@ use tidemark_values::{Timestamp, View, arrow_schema, upgrade};
 use crate::encode::REPLACE;
 use crate::{AvroSchema, AvroVersions, ipc, json};
 
+const KEPT_BYTES: usize = 4 << 20;
+
 /// Consecutive messages of one partition.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Fetched {
     values: Packed,
     /// The keys of the messages that have no value.
@@ -20,7 +22,7 @@ pub struct Fetched {
     replaced_at: Option<i64>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Packed {
     bytes: Vec<u8>,
     ranges: Vec<Range<usize>>,
@@ -39,6 +41,17 @@ impl Fetched {
         packed.bytes.extend_from_slice(value.or(key).unwrap_or_default());
         packed.ranges.push(start..packed.bytes.len());
         packed.offsets.push(offset);
+    }
+
+    /// Keeps the room for the next ones, within reason.
+    pub fn clear(&mut self) {
+        self.replaced_at = None;
+        for Packed { bytes, ranges, offsets } in [&mut self.values, &mut self.tombstones] {
+            bytes.clear();
+            bytes.shrink_to(KEPT_BYTES);
+            ranges.clear();
+            offsets.clear();
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -112,7 +125,6 @@ impl Packed {
 
 /// Somebody else may have written the message, so it is held to what ingest would have checked.
 fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
-    // arrow-avro has its own names for the UTC zone and for the items of a list.
     let rows = upgrade(rows, schema)?;
     for (column, field) in rows.columns().iter().zip(schema.fields()) {
         if let Some(why) = View::unstorable(column)? {
@@ -194,6 +206,7 @@ pub struct Decoded {
 }
 
 /// Turns the messages of a table's topic back into rows.
+#[derive(Clone)]
 pub struct Decoder {
     table: Arc<Table>,
     schema: SchemaRef,
@@ -207,7 +220,7 @@ impl Decoder {
         Self { table: Arc::clone(table), schema: arrow_schema(table.message_columns()), avro }
     }
 
-    pub fn decode(&mut self, partition: i32, fetched: &Fetched) -> Result<Decoded, ArrowError> {
+    pub fn decode(&self, partition: i32, fetched: &Fetched) -> Result<Decoded, ArrowError> {
         let Self { table, schema, avro } = self;
         let mut bad = Vec::new();
         let mut rows = match avro {

@@ -56,6 +56,37 @@ fn every_type_comes_back_and_a_bad_message_costs_only_itself() {
     }
 }
 
+/// arrow-avro, which wrote the messages, reads them too.
+#[test]
+fn a_damaged_avro_message_is_bad_or_reads_as_another_library_has_it() {
+    let table = &pipeline().streams[0].table;
+    let (schema, sent) = (AvroSchema::of(table).unwrap(), rows(table));
+    let message = Encoder::new(table, &[]).unwrap().encode(&sent).unwrap().remove(0).value.unwrap();
+    let (ours, mut theirs) = (AvroVersions::new(std::slice::from_ref(&schema)), AvroDecoder::new(schema.schema));
+    let mut still_rows = 0;
+    for at in 0..message.len() {
+        assert!(ours.decode(&[&message[..at]]).is_err(), "cut at {at}");
+        for bit in 0..8 {
+            let mut damaged = message.to_vec();
+            damaged[at] ^= 1 << bit;
+            if let Ok(read) = ours.decode(&[&damaged]) {
+                let expected = tidemark_values::conform(&theirs.decode(&damaged[5..]).unwrap(), &sent.schema());
+                assert_eq!(read, [expected.unwrap()], "bit {bit} of byte {at}");
+                still_rows += 1;
+            }
+        }
+    }
+    assert!(still_rows > 300, "{still_rows}");
+}
+
+#[test]
+fn an_avro_list_may_come_in_blocks_with_their_sizes() {
+    let schema = r#"{"fields": [{"name": "l", "type": {"type": "array", "items": ["null", "string"]}}]}"#;
+    let versions = AvroVersions::new(&[AvroSchema { id: 7, schema: schema.to_owned() }]);
+    let read = versions.decode(&[b"\0\0\0\0\x07\x03\x08\x02\x02a\0\x02\x02\x02b\0"]).unwrap();
+    assert_eq!(json::encode(&read[0]).unwrap(), [r#"{"l":["a",null,"b"]}"#]);
+}
+
 fn arrow_stream(fields: &str) -> Arc<Table> {
     let text = format!("{{name: p, streams: {{s: {{key: t, topic: {{encoding: arrow}}, fields: {{{fields}}}}}}}}}");
     Arc::clone(&Pipeline::parse(&text, Path::new("test")).unwrap().streams[0].table)

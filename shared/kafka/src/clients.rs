@@ -65,7 +65,6 @@ pub(crate) fn producer(brokers: &Brokers, transactional_id: &str) -> ClientConfi
         .set("linger.ms", "1")
         // A transaction that follows another at once is told to retry while the broker writes the markers.
         .set("retry.backoff.ms", "10");
-    tune(&mut config, "TUNE_P");
     config
 }
 
@@ -84,7 +83,7 @@ pub(crate) fn reader(brokers: &Brokers) -> ClientConfig {
         // The end of a partition is reported only after a fetch has waited this long in vain.
         .set("fetch.wait.max.ms", "50")
         .set("queued.max.messages.kbytes", "4096")
-        // One poll's worth. A small message costs several times its size here.
+        // A small message costs several times its size here.
         .set("queued.min.messages", "16384")
         // Compression can make one fetch many times larger than the queue it goes into.
         .set("max.partition.fetch.bytes", "262144")
@@ -105,6 +104,7 @@ pub(crate) fn passing_member(brokers: &Brokers, group: &str) -> ClientConfig {
     config
 }
 
+/// It is given partitions, and fetches none of them.
 pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> ClientConfig {
     let mut config = passing_member(brokers, group);
     config
@@ -112,18 +112,8 @@ pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> Clie
         .set("group.instance.id", member)
         .set("session.timeout.ms", "10000")
         // Restoring large state happens between two polls.
-        .set("max.poll.interval.ms", "1800000")
-        // Jumping to wherever the topic now starts would lose rows silently.
-        .set("auto.offset.reset", "error")
-        .set("fetch.wait.max.ms", "250");
-    tune(&mut config, "TUNE_C");
+        .set("max.poll.interval.ms", "1800000");
     config
-}
-
-fn tune(config: &mut ClientConfig, name: &str) {
-    for (key, value) in std::env::var(name).unwrap_or_default().split(',').filter_map(|it| it.split_once('=')) {
-        config.set(key, value);
-    }
 }
 
 /// For somebody else's topic.

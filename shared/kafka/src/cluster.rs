@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -7,6 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::metadata::Metadata;
+use tidemark_fetch::Address;
 use tidemark_workers::Workers;
 
 use crate::clients::{self, Refusals};
@@ -118,6 +120,17 @@ impl Cluster {
             [found] if found.error().is_none() => Ok(found.partitions().len() as i32),
             _ => Err(self.failed("looking for a topic")(format!("{topic} is not there"))),
         }
+    }
+
+    /// Of the partitions that have one now.
+    pub(crate) fn leaders(&self, topic: &str) -> Result<BTreeMap<i32, Address>, KafkaError> {
+        let metadata = self.metadata(Some(topic))?;
+        let address = |id| {
+            let broker = metadata.brokers().iter().find(|broker| broker.id() == id)?;
+            Some(Address { host: broker.host().to_owned(), port: broker.port().try_into().ok()? })
+        };
+        let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+        Ok(partitions.filter_map(|partition| Some((partition.id(), address(partition.leader())?))).collect())
     }
 
     /// A partition's first offset, and the one after its last, committed or not.

@@ -4,7 +4,6 @@
 //! its output, and the place that stores it refuses a writer that has been replaced.
 
 mod bad_messages;
-mod brokers;
 mod clients;
 mod cluster;
 mod consume;
@@ -14,7 +13,7 @@ mod foreign;
 mod journal;
 mod lag;
 mod lease;
-mod native;
+mod outbox;
 mod provision;
 mod read;
 mod registry;
@@ -23,7 +22,6 @@ mod topics;
 mod transaction;
 
 pub use bad_messages::Rejecter;
-pub use brokers::{Brokers, Login, Tls};
 pub use cluster::{Cluster, Member};
 pub use consume::{Advance, Batched, Changes, Destination, Handler, Subscription};
 pub use error::KafkaError;
@@ -34,4 +32,5 @@ pub use provision::ChangedWindows;
 pub use read::{Extent, Record};
 pub use registry::{Pending, Pins, Registration};
 pub use schema_registry::SchemaRegistry;
+pub use tidemark_fetch::{Brokers, Login, Tls};
 pub use transaction::{Outgoing, Transactor};

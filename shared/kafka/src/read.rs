@@ -67,7 +67,7 @@ impl Cluster {
         extents: &[Range<i64>],
         mut visit: impl FnMut(Decoded) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (mut decoder, first) = (self.decoder(table)?, self.first_offsets(table)?);
+        let (decoder, first) = (self.decoder(table)?, self.first_offsets(table)?);
         let mut hand_over = |fetched: BTreeMap<i32, Fetched>| {
             fetched.iter().try_for_each(|(&partition, fetched)| {
                 visit(decoder.decode(partition, fetched).map_err(KafkaError::from)?)

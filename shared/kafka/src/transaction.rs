@@ -1,7 +1,6 @@
 //! Writing to Kafka, which always happens in a transaction.
 
 use std::collections::BTreeMap;
-use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
@@ -17,11 +16,11 @@ use tidemark_values::Timestamp;
 
 use crate::clients::{self, log_quietly};
 use crate::cluster::PATIENCE;
-use crate::native::Outbox;
+use crate::outbox::Outbox;
 use crate::{Cluster, KafkaError};
 
 const SENDING: &str = "sending messages";
-pub(crate) const ARRIVED_HEADER: &CStr = c"tidemark-arrived";
+pub(crate) const ARRIVED_HEADER: &str = "tidemark-arrived";
 /// For fewer, the batch call is not worth setting up.
 const MANY_MESSAGES: usize = 16;
 const MESSAGES_PER_CALL: usize = 4096;
@@ -111,8 +110,7 @@ impl Transactor {
         for Outgoing { topic, messages, arrived } in outgoing {
             let topic = self.cluster.name(topic);
             let mut headers = arrived.map(|arrived| {
-                let (key, value) = (&ARRIVED_HEADER.to_string_lossy(), arrived.micros().to_string());
-                OwnedHeaders::new().insert(Header { key, value: Some(&value) })
+                OwnedHeaders::new().insert(Header { key: ARRIVED_HEADER, value: Some(&arrived.micros().to_string()) })
             });
             let is_batch = messages.len() >= MANY_MESSAGES && messages.iter().all(|it| it.partition.is_some());
             let (single, batch) = messages.split_at(if is_batch { headers.is_some().into() } else { messages.len() });

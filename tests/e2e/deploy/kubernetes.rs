@@ -131,7 +131,7 @@ fn the_local_overlay_runs_the_main_job() {
 fn the_production_overlay_runs_it_over_tls_and_scram_and_shows_no_secret() {
     let (overlay, kafka_password, identity) = (Overlay::build("production"), "swordfish-of-kafka", AUTHORITY.issue());
     let (folder, secrets, servers) =
-        (overlay.folder.path(), &overlay.secrets, Servers::with_secured_kafka(kafka_password));
+        (overlay.folder.path(), &overlay.secrets, Servers::with_secured_kafka(kafka_password, false));
     let postgres_password = read(secrets.join("postgres-password"));
     let database = servers.lock_postgres(&postgres_password, "hostssl");
     write(secrets, "kafka-password", &format!("{kafka_password}\n"));

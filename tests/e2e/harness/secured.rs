@@ -9,22 +9,28 @@ use tidemark_infra::Tuning;
 use super::{AUTHORITY, Servers, postgres};
 
 impl Servers {
-    /// With a Kafka that takes only TLS, and the user `tidemark` by SCRAM.
-    pub fn with_secured_kafka(password: &str) -> Arc<Self> {
+    /// With a Kafka that takes only TLS, and the user `tidemark` by SCRAM or PLAIN.
+    pub fn with_secured_kafka(password: &str, wants_certificate: bool) -> Arc<Self> {
         let identity = AUTHORITY.issue();
         let [certificate, key, authority] =
             [identity.certificate(), identity.key(), AUTHORITY.certificate()].map(|pem| pem.replace('\n', " "));
+        let client_certificate = if wants_certificate { "required" } else { "none" };
         let settings = format!(
             "listener.security.protocol.map=BROKER:SASL_SSL,CONTROLLER:PLAINTEXT
-            sasl.enabled.mechanisms=SCRAM-SHA-512
+            sasl.enabled.mechanisms=SCRAM-SHA-512,SCRAM-SHA-256,PLAIN
             sasl.mechanism.inter.broker.protocol=SCRAM-SHA-512
             listener.name.broker.scram-sha-512.sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule \
             required username=\"tidemark\" password=\"{password}\";
+            listener.name.broker.scram-sha-256.sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule \
+            required;
+            listener.name.broker.plain.sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule \
+            required user_tidemark=\"{password}\";
+            listener.name.broker.ssl.client.auth={client_certificate}
             ssl.keystore.type=PEM\nssl.keystore.certificate.chain={certificate}\nssl.keystore.key={key}
             ssl.truststore.type=PEM\nssl.truststore.certificates={authority}\n"
         );
-        let user = format!("SCRAM-SHA-512=[name=tidemark,password={password}]");
-        Self::tuned(1, &Tuning { settings, format_arguments: vec!["--add-scram".to_owned(), user] })
+        let user = |bits| ["--add-scram".to_owned(), format!("SCRAM-SHA-{bits}=[name=tidemark,password={password}]")];
+        Self::tuned(1, &Tuning { settings, format_arguments: [256, 512].map(user).concat() })
     }
 
     /// Creates the database `tidemark`, which wants a password on connections of a kind that `pg_hba.conf` knows. The

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use reqwest::StatusCode;
 use serde::Deserialize;
-use tidemark_codec::{AvroDecoder, AvroSchema};
+use tidemark_codec::AvroDecoder;
 use tidemark_pipeline::ForeignTopic;
 use tidemark_workers::{Failure, Worker};
 
@@ -39,7 +39,7 @@ struct Answer {
 
 impl<'a> Schemas<'a> {
     pub fn new(source: &'a ForeignTopic) -> Self {
-        Self { source, own: source.schema.clone().map(decoder), registered: HashMap::new() }
+        Self { source, own: source.schema.clone().map(AvroDecoder::new), registered: HashMap::new() }
     }
 
     /// Fails only if the registry does not answer, and the message must wait.
@@ -81,14 +81,9 @@ impl<'a> Schemas<'a> {
     }
 }
 
-fn decoder(schema: String) -> AvroDecoder {
-    AvroDecoder::new(AvroSchema { id: 0, schema })
-}
-
 fn decode(decoder: &mut AvroDecoder, datum: &[u8]) -> Unwrapped<'static> {
-    let (message, mut json) = ([&[0; 5], datum].concat(), Vec::new());
-    let decoded =
-        catch_unwind(AssertUnwindSafe(|| tidemark_reader::json_lines(&decoder.decode(&[&message])?, &mut json)));
+    let mut json = Vec::new();
+    let decoded = catch_unwind(AssertUnwindSafe(|| tidemark_reader::json_lines(&decoder.decode(datum)?, &mut json)));
     let decoded = decoded
         .map_or_else(|_| Err("it makes no sense".to_owned()), |outcome| outcome.map_err(|error| error.to_string()));
     decoded.map(|()| json.into()).map_err(|cause| format!("it is not a row of its Avro schema: {cause}"))
@@ -114,7 +109,7 @@ async fn look_up(registry: &url::Url, id: u32) -> Result<Registered, Failure> {
     }
     let Answer { schema, schema_type } = response.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
     Ok(match schema_type.as_deref() {
-        None | Some("AVRO") => Registered::Avro(decoder(schema).into()),
+        None | Some("AVRO") => Registered::Avro(AvroDecoder::new(schema).into()),
         Some("JSON") => Registered::Json,
         Some(_) => Registered::Unusable(format!("its schema, {id}, is neither Avro nor JSON")),
     })

@@ -5,8 +5,6 @@ use tidemark_telemetry::metrics;
 use tidemark_values::Timestamp;
 
 use crate::Subscription;
-use crate::native::Incoming;
-use crate::transaction::ARRIVED_HEADER;
 
 /// Measures a consumer's batch: all that it does from one commit to the next.
 pub(super) struct Meter<'a> {
@@ -26,15 +24,10 @@ impl<'a> Meter<'a> {
         Self { labels, rows: 0, work: Duration::ZERO, arrived: None }
     }
 
-    /// For rows that do not have their arrival in a column.
-    pub fn fetched(&mut self, message: &Incoming) {
-        let micros = message.header(ARRIVED_HEADER).and_then(|micros| std::str::from_utf8(micros).ok()?.parse().ok());
-        self.note_arrival(micros.map(Timestamp::from_micros));
-    }
-
-    pub fn decoded(&mut self, rows: &Rows) {
+    /// `arrived` is for rows that do not have their arrival in a column.
+    pub fn decoded(&mut self, rows: &Rows, arrived: Option<Timestamp>) {
         self.rows += rows.offsets.len() as u64;
-        self.note_arrival(rows.first_arrival());
+        self.arrived = [self.arrived, arrived, rows.first_arrival()].into_iter().flatten().min();
     }
 
     pub fn worked(&mut self, since: Instant) {
@@ -53,9 +46,5 @@ impl<'a> Meter<'a> {
                 .with_label_values(labels)
                 .observe((Timestamp::now().seconds() - arrived.seconds()).max(0.0));
         }
-    }
-
-    fn note_arrival(&mut self, arrived: Option<Timestamp>) {
-        self.arrived = self.arrived.into_iter().chain(arrived).min();
     }
 }

@@ -1,6 +1,7 @@
 //! The consume loop, written once for every service: poll, decode, apply, commit.
 
 mod batched;
+mod decoding;
 mod group;
 mod meter;
 mod nudge;

@@ -1,21 +1,23 @@
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::CommitMode;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
-use tidemark_codec::{Decoded, Decoder, Fetched};
+use rdkafka::types::RDKafkaRespErr;
+use tidemark_codec::Decoded;
+use tidemark_fetch::{Delivery, FetchError, Fetcher};
 use tidemark_pipeline::{Encoding, Kind, Position, RejectCode, TopicId};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
+use super::decoding::{Arrivals, Decoding};
 use super::group::{Group, Rebalance};
 use super::meter::Meter;
 use super::nudge::Nudge;
 use crate::{Advance, Cluster, Handler, KafkaError, Member, Rejecter, Subscription};
 
 const POLL_WAIT: Duration = Duration::from_millis(100);
-const MESSAGES_PER_POLL: usize = 16_384;
-const BYTES_PER_POLL: usize = 8 << 20;
 /// While there is a backlog, larger commits get through it sooner.
 const COMMIT_EVERY_IN_BACKLOG: Duration = Duration::from_secs(1);
 /// Offsets published during a rebalance are refused, so they are repeated.
@@ -27,11 +29,16 @@ const DOING: &str = "consuming";
 struct Cursor {
     committed: i64,
     next: i64,
-    fetched: Fetched,
+    /// `None` until Kafka has answered for this claim.
+    end: Option<i64>,
     /// When its last message came, or it was claimed.
     active: Instant,
-    /// `None` until Kafka has answered for this claim; before that, the client's position may be from an older one.
-    at_end: Option<bool>,
+}
+
+impl Cursor {
+    fn is_at_end(&self) -> bool {
+        self.end.is_some_and(|end| self.next >= end)
+    }
 }
 
 pub(super) struct Pump<'a> {
@@ -40,7 +47,9 @@ pub(super) struct Pump<'a> {
     handler: &'a mut dyn Handler,
     group: Group,
     topic_id: TopicId,
-    decoder: Decoder,
+    decoding: Decoding,
+    /// Made anew whenever the partitions change, so that nothing of an earlier claim is on its way.
+    fetcher: Fetcher<Result<Arrivals, KafkaError>>,
     first_offsets: Vec<i64>,
     cursors: BTreeMap<i32, Cursor>,
     joined: bool,
@@ -58,11 +67,13 @@ impl<'a> Pump<'a> {
         member: &Member,
         handler: &'a mut dyn Handler,
     ) -> Result<Self, KafkaError> {
-        let decoder = cluster.current_decoder(&subscription.table)?;
+        let topic_id = cluster.identify(&subscription.table.topic)?;
+        let decoding = Decoding::new(cluster, &subscription.table, topic_id)?;
         Ok(Self {
-            topic_id: cluster.identify(&subscription.table.topic)?,
+            topic_id,
             group: Group::join(subscription, cluster, member).map_err(cluster.failed("joining a group"))?,
-            decoder,
+            fetcher: Fetcher::default(),
+            decoding,
             first_offsets: cluster.first_offsets(&subscription.table)?,
             subscription,
             cluster,
@@ -79,14 +90,13 @@ impl<'a> Pump<'a> {
 
     pub fn run(mut self, worker: &Worker) -> Result<(), Failure> {
         while !worker.is_stopping() {
-            self.poll()?;
             self.rebalance()?;
-            self.apply()?;
+            self.receive()?;
             let has_news = self.handler.tick(&self.quiet())? || self.has_advanced();
             if has_news && self.is_due() {
                 self.commit()?;
                 worker.ready();
-            } else if !has_news && self.joined && self.cursors.values().all(|cursor| cursor.at_end.is_some()) {
+            } else if !has_news && self.joined && self.cursors.values().all(|cursor| cursor.end.is_some()) {
                 worker.ready();
             }
             if self.last_publish.elapsed() >= PUBLISH_EVERY {
@@ -106,52 +116,46 @@ impl<'a> Pump<'a> {
         Ok(())
     }
 
-    /// Collects what the client has ready.
-    fn poll(&mut self) -> Result<(), KafkaError> {
-        let (mut errors, mut messages, mut bytes) = (Vec::new(), 0, 0);
-        let has_header = matches!(self.subscription.table.kind, Kind::Window | Kind::Regroup);
-        self.group.inbox.attach();
-        while messages < MESSAGES_PER_POLL && bytes < BYTES_PER_POLL && errors.is_empty() {
-            let received =
-                self.group.inbox.receive(if messages == 0 { POLL_WAIT } else { Duration::ZERO }, |message| {
-                    match (message.error(), self.cursors.get_mut(&message.partition())) {
-                        (None, Some(cursor)) if message.offset() >= cursor.next => {
-                            cursor.fetched.push(message.offset(), message.key(), message.value());
-                            (cursor.next, cursor.at_end) = (message.offset() + 1, Some(false));
-                            bytes += message.value().map_or(0, <[u8]>::len);
-                            has_header.then(|| self.meter.fetched(message));
-                        }
-                        (Some(Code::PartitionEOF), Some(cursor)) => cursor.at_end = Some(true),
-                        (None | Some(Code::PartitionEOF), _) => {}
-                        (Some(code), _) => errors.push(ClientError::MessageConsumption(code)),
-                    }
-                });
-            if received == 0 {
-                break;
-            }
-            messages += received;
+    fn receive(&mut self) -> Result<(), Failure> {
+        let (cluster, table) = (self.cluster, &self.subscription.table);
+        let deliveries = self.fetcher.receive(POLL_WAIT).map_err(|error| self.explain(error))?;
+        // JSON does not say which columns it was written with, and a newer row would be misread without a word.
+        let can_change = !matches!(table.kind, Kind::Rejects | Kind::Loads | Kind::Regroup);
+        if can_change && table.encoding == Encoding::Json && deliveries.iter().any(|it| it.taken.is_some()) {
+            cluster.check_current(table)?;
         }
-        if messages > 0 {
-            for (partition, position) in self.group.positions().map_err(self.cluster.failed(DOING))? {
-                if let Some(cursor) = self.cursors.get_mut(&partition).filter(|cursor| cursor.at_end.is_some()) {
-                    cursor.next = cursor.next.max(position);
-                }
-            }
-        }
-        errors.into_iter().chain(self.group.serve()).try_for_each(|error| self.judge(&error))
+        deliveries.into_iter().try_for_each(|delivery| self.apply(delivery))
     }
 
-    /// The client reconnects by itself; anything else ends this attempt.
-    fn judge(&self, error: &ClientError) -> Result<(), KafkaError> {
+    fn apply(&mut self, delivery: Delivery<Result<Arrivals, KafkaError>>) -> Result<(), Failure> {
+        let (Delivery { partition, taken, next, end }, started) = (delivery, Instant::now());
+        let cursor = self.cursors.get_mut(&partition).ok_or("messages came for a partition that is not claimed")?;
+        if let Some(Arrivals { decoded: Decoded { rows, deleted, replaced_at, bad }, arrived }) = taken.transpose()? {
+            let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic_id };
+            rejecter.reject(RejectCode::Undecodable, &bad)?;
+            self.meter.decoded(&rows, arrived);
+            if replaced_at.is_some() {
+                self.handler.replace(partition)?;
+            }
+            self.handler.apply(rows, deleted)?;
+            self.meter.worked(started);
+            cursor.active = Instant::now();
+        }
+        (cursor.next, cursor.end) = (next, Some(end));
+        Ok(())
+    }
+
+    fn explain(&self, error: FetchError) -> KafkaError {
+        let failed = self.cluster.failed(DOING);
         match error {
-            ClientError::MessageConsumption(Code::BrokerTransportFailure | Code::AllBrokersDown | Code::Resolve) => {
-                Ok(())
+            FetchError::OutOfRange { partition, offset } => {
+                self.check_offset(partition, offset).err().unwrap_or_else(|| failed(error.to_string()))
             }
-            ClientError::MessageConsumption(Code::AutoOffsetReset) => {
-                self.cursors.iter().try_for_each(|(&partition, cursor)| self.check_offset(partition, cursor.next))?;
-                Err(self.cluster.failed(DOING)(error))
-            }
-            _ => Err(self.cluster.failed(DOING)(error)),
+            FetchError::Refused(code) => failed(
+                RDKafkaRespErr::try_from(i32::from(code))
+                    .map_or(error.to_string(), |code| Code::from(code).to_string()),
+            ),
+            other => failed(other.to_string()),
         }
     }
 
@@ -165,17 +169,26 @@ impl<'a> Pump<'a> {
     }
 
     fn rebalance(&mut self) -> Result<(), Failure> {
+        // The client reconnects by itself; anything else ends this attempt.
+        let passes = |error: &ClientError| {
+            matches!(
+                error.rdkafka_error_code(),
+                Some(Code::BrokerTransportFailure | Code::AllBrokersDown | Code::Resolve)
+            )
+        };
+        if let Some(error) = self.group.serve().into_iter().find(|error| !passes(error)) {
+            return Err(self.cluster.failed(DOING)(error).into());
+        }
         for news in self.group.news() {
+            let (Rebalance::Gained(partitions) | Rebalance::Lost(partitions)) = &news;
             match news {
-                Rebalance::Gained(partitions) => self.claim(&partitions)?,
-                Rebalance::Lost(partitions) => {
-                    debug!(group = self.subscription.group, ?partitions, "lost");
-                    for partition in partitions.into_iter().filter(|partition| self.cursors.remove(partition).is_some())
-                    {
-                        self.handler.release(partition)?;
-                    }
-                    tidemark_failpoint::hit_in("group.after-revoke", &self.subscription.table.name);
-                }
+                Rebalance::Gained(_) => self.claim(partitions)?,
+                Rebalance::Lost(_) => self.release(partitions)?,
+            }
+            if !partitions.is_empty() {
+                let offsets = Vec::from_iter(self.cursors.iter().map(|(&partition, cursor)| (partition, cursor.next)));
+                let brokers = Arc::clone(&self.cluster.brokers);
+                self.fetcher = Fetcher::start(brokers, self.group.topic(), &offsets, self.decoding.clone());
             }
         }
         if let Some(nudge) = &mut self.nudge
@@ -193,12 +206,11 @@ impl<'a> Pump<'a> {
                 return Err(KafkaError::Recreated { topic: self.group.topic().to_owned() }.into());
             }
             let (committed, next) = (position.offset, position.offset.max(self.first_offsets[partition as usize]));
-            let cursor = Cursor { committed, next, fetched: Fetched::default(), active: Instant::now(), at_end: None };
-            self.cursors.insert(partition, cursor);
+            self.cursors.insert(partition, Cursor { committed, next, end: None, active: Instant::now() });
             offsets.push((partition, next));
         }
         debug!(group = self.subscription.group, ?offsets, "claimed");
-        self.group.start(&offsets).map_err(self.cluster.failed(DOING))?;
+        self.group.accept().map_err(self.cluster.failed(DOING))?;
         // A member that is given every partition knows that none is left without an owner.
         if !std::mem::replace(&mut self.joined, true)
             && partitions.len() < self.subscription.table.topic.partitions as usize
@@ -208,41 +220,18 @@ impl<'a> Pump<'a> {
         Ok(())
     }
 
-    fn apply(&mut self) -> Result<(), Failure> {
-        let (cluster, table) = (self.cluster, &self.subscription.table);
-        let rejecter = Rejecter { cluster, table, topic_id: self.topic_id };
-        // JSON does not say which columns it was written with, and a newer row would be misread without a word.
-        let can_change = !matches!(table.kind, Kind::Rejects | Kind::Loads | Kind::Regroup);
-        if can_change
-            && table.encoding == Encoding::Json
-            && self.cursors.values().any(|cursor| !cursor.fetched.is_empty())
-        {
-            cluster.check_current(table)?;
+    fn release(&mut self, partitions: &[i32]) -> Result<(), Failure> {
+        debug!(group = self.subscription.group, ?partitions, "lost");
+        for partition in partitions.iter().filter(|partition| self.cursors.remove(partition).is_some()) {
+            self.handler.release(*partition)?;
         }
-        for (&partition, cursor) in self.cursors.iter_mut().filter(|(_, cursor)| !cursor.fetched.is_empty()) {
-            let (started, fetched) = (Instant::now(), std::mem::take(&mut cursor.fetched));
-            let mut decoded = self.decoder.decode(partition, &fetched)?;
-            // What looks bad may be of a schema that is newer than the decoder.
-            if !decoded.bad.is_empty() {
-                self.decoder = cluster.current_decoder(table)?;
-                decoded = self.decoder.decode(partition, &fetched)?;
-            }
-            let Decoded { rows, deleted, replaced_at, bad } = decoded;
-            rejecter.reject(RejectCode::Undecodable, &bad)?;
-            self.meter.decoded(&rows);
-            if replaced_at.is_some() {
-                self.handler.replace(partition)?;
-            }
-            self.handler.apply(rows, deleted)?;
-            self.meter.worked(started);
-            cursor.active = Instant::now();
-        }
+        tidemark_failpoint::hit_in("group.after-revoke", &self.subscription.table.name);
         Ok(())
     }
 
     /// Only a partition that is read to its end counts, so that a backlog is never taken for silence.
     fn quiet(&self) -> Vec<(i32, Duration)> {
-        let at_end = self.cursors.iter().filter(|(_, cursor)| cursor.at_end == Some(true));
+        let at_end = self.cursors.iter().filter(|(_, cursor)| cursor.is_at_end());
         at_end.map(|(&partition, cursor)| (partition, cursor.active.elapsed())).collect()
     }
 
@@ -260,9 +249,7 @@ impl<'a> Pump<'a> {
     /// Whether more is waiting than has been read since the last commit.
     fn is_in_backlog(&self) -> bool {
         let read: i64 = self.cursors.values().map(|cursor| cursor.next - cursor.committed).sum();
-        let behind = self.cursors.iter().filter(|(_, cursor)| cursor.at_end != Some(true));
-        behind.map(|(&partition, cursor)| (self.group.inbox.known_end(partition) - cursor.next).max(0)).sum::<i64>()
-            > read
+        self.cursors.values().filter_map(|cursor| Some((cursor.end? - cursor.next).max(0))).sum::<i64>() > read
     }
 
     fn commit(&mut self) -> Result<(), Failure> {

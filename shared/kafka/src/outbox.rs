@@ -1,3 +1,7 @@
+//! librdkafka's call for sending many messages at once, which the `rdkafka` crate does not wrap.
+
+#![allow(unsafe_code)]
+
 use std::ffi::{CString, c_void};
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};

@@ -27,6 +27,13 @@ pub struct Login {
     pub password: String,
 }
 
+/// Of one broker, as it advertises itself.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
+
 impl From<&str> for Brokers {
     fn from(addresses: &str) -> Self {
         Self { addresses: addresses.to_owned(), ..Self::default() }

@@ -1,0 +1,41 @@
+//! Reading other people's Avro, which may have any schema.
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use arrow_avro::reader::{Decoder, ReaderBuilder};
+use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
+
+/// Decodes the rows of one writer schema.
+pub struct AvroDecoder {
+    schema: String,
+    /// Dropped after a failure, which leaves it with half a row.
+    inner: Option<Decoder>,
+}
+
+impl AvroDecoder {
+    pub fn new(schema: String) -> Self {
+        Self { schema, inner: None }
+    }
+
+    /// `datum` is one row, without a frame.
+    pub fn decode(&mut self, datum: &[u8]) -> Result<RecordBatch, ArrowError> {
+        let mut decoder = self.inner.take().map_or_else(|| self.build(), Ok)?;
+        // The decoder wants a frame. It takes a truncated row for the start of one, and says nothing.
+        let (framed, room) = ([&[0; 5], datum].concat(), decoder.capacity());
+        let is_one_row = decoder.decode(&framed)? == framed.len() && decoder.capacity() + 1 == room;
+        let row = is_one_row.then(|| decoder.flush()).transpose()?.flatten().ok_or_else(super::not_one_row)?;
+        self.inner = Some(decoder);
+        Ok(row)
+    }
+
+    fn build(&self) -> Result<Decoder, ArrowError> {
+        let id = Fingerprint::Id(0);
+        let mut store = SchemaStore::new_with_type(FingerprintAlgorithm::Id);
+        store.set(id, AvroSchema::new(self.schema.clone()))?;
+        ReaderBuilder::new()
+            .with_writer_schema_store(store)
+            .with_active_fingerprint(id)
+            .with_batch_size(usize::MAX)
+            .build_decoder()
+    }
+}

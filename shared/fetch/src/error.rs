@@ -1,0 +1,50 @@
+use std::io;
+
+/// What waiting does not mend.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FetchError {
+    #[error("partition {partition} has no offset {offset}")]
+    OutOfRange { partition: i32, offset: i64 },
+    /// With Kafka's number for the error.
+    #[error("the broker answers with error {0}")]
+    Refused(i16),
+    #[error("the login fails: {0}")]
+    Login(String),
+    #[error("TLS fails: {0}")]
+    Tls(String),
+    #[error("the broker's answer is not in Kafka's protocol")]
+    Garbled,
+    #[error("the messages at offset {offset} of partition {partition} cannot be read: {why}")]
+    Unreadable { partition: i32, offset: i64, why: String },
+    #[error("the thread that fetches has panicked")]
+    Panicked,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    /// The broker is gone, or no longer leads a partition. Whoever leads it next is asked the same.
+    #[error(transparent)]
+    Away(#[from] io::Error),
+    #[error(transparent)]
+    Fatal(#[from] FetchError),
+}
+
+impl Fault {
+    /// `code` is that of an answer.
+    pub fn check(code: i16) -> Result<(), Self> {
+        let passing = match code {
+            0 => return Ok(()),
+            3 | 100 | 103 => "it does not know the partition",
+            5 | 6 | 74 | 75 => "it does not lead the partition",
+            7 | 9 | 56 | 78 => "the partition is not available",
+            _ => return Err(FetchError::Refused(code).into()),
+        };
+        Err(io::Error::other(passing).into())
+    }
+}
+
+impl From<openssl::error::ErrorStack> for Fault {
+    fn from(cause: openssl::error::ErrorStack) -> Self {
+        FetchError::Tls(cause.to_string()).into()
+    }
+}
