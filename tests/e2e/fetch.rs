@@ -1,6 +1,6 @@
 //! Our own fetching, against what librdkafka has written and the broker has made of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -31,15 +31,13 @@ struct Topic {
 impl Source for Topic {
     type Taken = Vec<[Option<Vec<u8>>; 3]>;
 
-    fn leaders(&self) -> BTreeMap<i32, Address> {
-        let Ok(cluster) = self.admin.inner().fetch_metadata(Some(&self.name), Duration::from_secs(2)) else {
-            return BTreeMap::new();
-        };
+    fn leaders(&self) -> Option<BTreeMap<i32, Address>> {
+        let cluster = self.admin.inner().fetch_metadata(Some(&self.name), Duration::from_secs(2)).ok()?;
         let address = |id| {
             let broker = cluster.brokers().iter().find(|broker| broker.id() == id)?;
             Some(Address { host: self.host.unwrap_or(broker.host()).to_owned(), port: broker.port() as u16 })
         };
-        cluster.topics()[0].partitions().iter().filter_map(|it| Some((it.id(), address(it.leader())?))).collect()
+        Some(cluster.topics()[0].partitions().iter().filter_map(|it| Some((it.id(), address(it.leader())?))).collect())
     }
 
     fn add(&mut self, message: &Message<'_>) {
@@ -116,7 +114,7 @@ impl Reading {
                     .into_iter()
                     .flatten()
                     .for_each(|message| self.contents.entry(partition).or_default().push(message));
-                self.positions.insert(partition, (next, end));
+                self.positions.insert(partition, (next, end.offset));
             }
         }
         assert!(self.contents == *expected, "{} messages for {}", count(&self.contents), count(expected));
@@ -183,18 +181,23 @@ fn only_committed_transactions_are_read_however_they_overlap() {
 }
 
 #[test]
-fn partitions_follow_their_leaders() {
+fn partitions_follow_their_leaders_and_one_without_is_reported() {
     let servers = Servers::own(3);
     let (topic, mut sent) = (Topic::new(&servers, 6, &[], &[("min.insync.replicas", "2")]), Contents::new());
     let (producer, offsets) = (topic.producer(("acks", "all")), Vec::from_iter((0..6).zip([0; 6])));
     let mut reading = topic.fetch(Brokers::default(), &offsets);
-    for round in 0..2 {
+    let mut go_on = |leaders: usize| {
         (0..6).for_each(|partition| topic.send(&producer, partition, &texts(100), &mut sent));
         reading.check(&sent).unwrap();
-        let leaders = std::collections::BTreeSet::from_iter(topic.leaders().into_values());
-        assert_eq!(leaders.len(), 3 - round);
-        servers.kafka.lock().brokers[1].stop();
-    }
+        let count = || topic.leaders().map(|all| BTreeSet::from_iter(all.into_values()).len());
+        eventually(|| if count() == Some(leaders) { Ok(()) } else { Err(count()) });
+    };
+    go_on(3);
+    servers.kafka.lock().brokers[1].kill();
+    go_on(2);
+
+    servers.kafka.lock().brokers.iter_mut().for_each(|broker| broker.kill());
+    eventually(|| reading.fetcher.receive(Duration::ZERO).map(|_| reading.fetcher.trouble()).unwrap().ok_or("no word"));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, Read};
 use crate::wire::Wire;
 
 /// A few kilobytes can unpack to any size.
-const MAX_BYTES: usize = 512 << 20;
+const MAX_BYTES: usize = 256 << 20;
 /// Java's Snappy begins with this and two version numbers, and is in blocks. librdkafka's is one bare block.
 const SNAPPY_BLOCKS: &[u8] = b"\x82SNAPPY\0";
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use openssl::ssl::{HandshakeError, SslConnector, SslFiletype, SslMethod, SslStream};
 use openssl::x509::store::X509StoreBuilder;
+use openssl::x509::verify::X509CheckFlags;
 
 use crate::error::Fault;
 use crate::wire::{Draft, Wire};
@@ -15,7 +16,8 @@ use crate::{Address, Brokers, FetchError, Tls, login};
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Far above the largest batch that our topics take. What is not Kafka mostly begins with a greater number.
 const MAX_ANSWER_BYTES: u32 = 256 << 20;
-const KEPT_BYTES: usize = 4 << 20;
+/// A buffer that one large batch has grown beyond this is shrunk again.
+pub(crate) const KEPT_BYTES: usize = 4 << 20;
 
 /// A kind of request, and the version of it that we speak.
 pub(crate) struct Api {
@@ -90,7 +92,10 @@ fn secure(socket: TcpStream, Tls { authority, identity }: &Tls, host: &str) -> R
         connector.set_certificate_chain_file(certificate)?;
         connector.set_private_key_file(key, SslFiletype::PEM)?;
     }
-    connector.build().connect(host, socket).map_err(|error| match &error {
+    let mut session = connector.build().configure()?.into_ssl(host.trim_end_matches('.'))?;
+    // A name such as `kafka-*.example.com` counts too.
+    session.param_mut().set_hostflags(X509CheckFlags::empty());
+    session.connect(socket).map_err(|error| match &error {
         HandshakeError::Failure(refused) if refused.ssl().verify_result().as_raw() != 0 => {
             FetchError::Tls(error.to_string()).into()
         }

@@ -36,7 +36,7 @@ impl Fault {
             0 => return Ok(()),
             3 | 100 | 103 => "it does not know the partition",
             5 | 6 | 74 | 75 => "it does not lead the partition",
-            7 | 9 | 56 | 78 => "the partition is not available",
+            7 | 8 | 9 | 56 | 78 => "the partition is not available",
             _ => return Err(FetchError::Refused(code).into()),
         };
         Err(io::Error::other(passing).into())

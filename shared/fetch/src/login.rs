@@ -13,8 +13,8 @@ use crate::{FetchError, Login};
 
 const HANDSHAKE: Api = Api { key: 17, version: 1 };
 const AUTHENTICATE: Api = Api { key: 36, version: 0 };
-/// What Kafka allows. Fewer would let an impostor guess the password cheaply from our proof.
-const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=16_384;
+/// Fewer would let an impostor guess the password cheaply from our proof.
+const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
 
 pub(crate) fn log_in(connection: &mut Connection, login: &Login) -> Result<(), Fault> {
     let Login { mechanism, user, password } = login;

@@ -48,10 +48,10 @@ impl Source for Decoding {
     type Taken = Result<Arrivals, KafkaError>;
 
     /// A fetch goes by the topic's name, so a topic that has been made anew has none. The loop finds out why.
-    fn leaders(&self) -> BTreeMap<i32, Address> {
+    fn leaders(&self) -> Option<BTreeMap<i32, Address>> {
         let Self { cluster, table, topic_id, .. } = self;
-        let leaders = cluster.leaders(&cluster.name(&table.topic.name));
-        leaders.ok().filter(|_| cluster.check_unchanged(&table.topic, *topic_id).is_ok()).unwrap_or_default()
+        let leaders = cluster.leaders(&cluster.name(&table.topic.name)).ok()?;
+        Some(if cluster.check_unchanged(&table.topic, *topic_id).is_ok() { leaders } else { BTreeMap::new() })
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use rdkafka::consumer::CommitMode;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::types::RDKafkaRespErr;
 use tidemark_codec::Decoded;
-use tidemark_fetch::{Delivery, FetchError, Fetcher};
+use tidemark_fetch::{Delivery, End, FetchError, Fetcher};
 use tidemark_pipeline::{Encoding, Kind, Position, RejectCode, TopicId};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
@@ -29,15 +29,16 @@ const DOING: &str = "consuming";
 struct Cursor {
     committed: i64,
     next: i64,
-    /// `None` until Kafka has answered for this claim.
-    end: Option<i64>,
+    /// `None` until Kafka has answered the present fetcher.
+    end: Option<End>,
     /// When its last message came, or it was claimed.
     active: Instant,
 }
 
 impl Cursor {
-    fn is_at_end(&self) -> bool {
-        self.end.is_some_and(|end| self.next >= end)
+    /// For how long it is known to have had no messages. A backlog, a slow commit or an outage is not silence.
+    fn quiet(&self) -> Option<Duration> {
+        self.end.filter(|end| self.next >= end.offset).map(|end| end.seen.saturating_duration_since(self.active))
     }
 }
 
@@ -93,10 +94,13 @@ impl<'a> Pump<'a> {
             self.rebalance()?;
             self.receive()?;
             let has_news = self.handler.tick(&self.quiet())? || self.has_advanced();
-            if has_news && self.is_due() {
+            let commits = has_news && self.is_due();
+            if commits {
                 self.commit()?;
-                worker.ready();
-            } else if !has_news && self.joined && self.cursors.values().all(|cursor| cursor.end.is_some()) {
+            }
+            if let Some((partition, cause)) = self.fetcher.trouble() {
+                worker.waiting(&format!("partition {partition} of {} cannot be read: {cause}", self.group.topic()));
+            } else if commits || (!has_news && self.joined && self.cursors.values().all(|it| it.end.is_some())) {
                 worker.ready();
             }
             if self.last_publish.elapsed() >= PUBLISH_EVERY {
@@ -186,6 +190,7 @@ impl<'a> Pump<'a> {
                 Rebalance::Lost(_) => self.release(partitions)?,
             }
             if !partitions.is_empty() {
+                self.cursors.values_mut().for_each(|cursor| cursor.end = None);
                 let offsets = Vec::from_iter(self.cursors.iter().map(|(&partition, cursor)| (partition, cursor.next)));
                 let brokers = Arc::clone(&self.cluster.brokers);
                 self.fetcher = Fetcher::start(brokers, self.group.topic(), &offsets, self.decoding.clone());
@@ -229,10 +234,8 @@ impl<'a> Pump<'a> {
         Ok(())
     }
 
-    /// Only a partition that is read to its end counts, so that a backlog is never taken for silence.
     fn quiet(&self) -> Vec<(i32, Duration)> {
-        let at_end = self.cursors.iter().filter(|(_, cursor)| cursor.is_at_end());
-        at_end.map(|(&partition, cursor)| (partition, cursor.active.elapsed())).collect()
+        self.cursors.iter().filter_map(|(&partition, cursor)| Some((partition, cursor.quiet()?))).collect()
     }
 
     fn has_advanced(&self) -> bool {
@@ -249,7 +252,7 @@ impl<'a> Pump<'a> {
     /// Whether more is waiting than has been read since the last commit.
     fn is_in_backlog(&self) -> bool {
         let read: i64 = self.cursors.values().map(|cursor| cursor.next - cursor.committed).sum();
-        self.cursors.values().filter_map(|cursor| Some((cursor.end? - cursor.next).max(0))).sum::<i64>() > read
+        self.cursors.values().filter_map(|cursor| Some((cursor.end?.offset - cursor.next).max(0))).sum::<i64>() > read
     }
 
     fn commit(&mut self) -> Result<(), Failure> {
