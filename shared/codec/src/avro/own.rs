@@ -119,7 +119,8 @@ fn lists(rows: &mut [Rest<'_>], nulls: Option<&NullBuffer>, data_type: DataType)
     let (mut items, mut item_nulls, mut ends) = (Texts::with_capacity(0), NullBufferBuilder::new(0), vec![0]);
     for mut cell in cells(rows, nulls) {
         while let Some(row) = cell.as_deref_mut()
-            && let count @ (..0 | 1..) = row.long()?
+            && let count = row.long()?
+            && count != 0
         {
             if count < 0 {
                 row.long()?;
