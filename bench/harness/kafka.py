@@ -2,17 +2,18 @@
 
 import time
 from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, IsolationLevel, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewTopic
 
-from harness.support import Failure, wait_for
+from harness.support import Failure
 
 PARTITIONS = 6
 PATIENCE = 60
+ANSWER_SECONDS = 2
 
 
 class Kafka:
@@ -27,17 +28,7 @@ class Kafka:
 
     def create(self, topic: str) -> None:
         self._admin.create_topics([NewTopic(topic, PARTITIONS, 1)])[topic].result(PATIENCE)
-        self.await_served(topic)
-
-    def await_served(self, topic: str) -> None:
-        def is_served() -> bool:
-            try:
-                self.committed_end(topic)
-            except KafkaException:
-                return False
-            return True
-
-        wait_for(f"the topic {topic}", is_served, PATIENCE)
+        self.committed_end(topic)
 
     def delete_all_but(self, kept: Collection[str]) -> None:
         if others := sorted(self.topics().difference(kept)):
@@ -46,9 +37,20 @@ class Kafka:
 
     def committed_end(self, topic: str) -> int:
         """The sum of the offsets up to which a `read_committed` consumer can read."""
+        # A broker refuses while it opens a partition, and after a slow disk has cost it a heartbeat.
+        deadline = time.monotonic() + PATIENCE
+        while time.monotonic() < deadline:
+            with suppress(KafkaException):
+                return self._committed_end(topic)
+            time.sleep(0.1)
+            # Only this makes the client forget that a topic was not there yet.
+            self._admin.list_topics(topic, timeout=PATIENCE)
+        return self._committed_end(topic)
+
+    def _committed_end(self, topic: str) -> int:
         end = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         latest = {TopicPartition(topic, partition): end for partition in range(PARTITIONS)}
-        ends = self._admin.list_offsets(latest, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=PATIENCE)
+        ends = self._admin.list_offsets(latest, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=ANSWER_SECONDS)
         return sum(answer.result().offset for answer in ends.values())
 
     @contextmanager

@@ -31,7 +31,7 @@ def loaded(bench: Bench, job: Job, encoding: str) -> Load:
         note.write_text(json.dumps(asdict(_load(bench, job, encoding))))
     load = Load(**json.loads(note.read_text()))
     # A broker that has just started may still be opening it.
-    bench.servers.kafka.await_served(load.source)
+    bench.servers.kafka.committed_end(load.source)
     return load
 
 

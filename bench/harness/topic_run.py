@@ -1,5 +1,6 @@
 """One engine's run of a job, from a loaded topic to a new output topic."""
 
+import os
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
@@ -37,6 +38,8 @@ def run(bench: Bench, job: Job, engine: str, flags: Sequence[str] = ()) -> Figur
     # Made here for Tidemark too, so that all write to the same kind of topic.
     sink = f"{load.prefix}{pipelines.NAME}.{window}"
     kafka.create(sink)
+    # Or this run's commits would wait behind what the last has written.
+    os.sync()
     with bench.scratch() as scratch:
         command: Sequence[str | Path]
         if engine in ENCODINGS:

@@ -58,9 +58,7 @@ impl<'a> Windows<'a> {
         Ok(Self { processor, window, stage, partitions, worker, rebuild, wiring, tasks, observed })
     }
 
-    fn take(&mut self, partition: i32) -> Result<Task<'a>, Failure> {
-        let Processor { cluster, member, .. } = self.processor;
-        let journal = Journal::take(cluster, &self.stage.state_topic(self.window).name, partition, Some(member))?;
+    fn restore(&mut self, partition: i32, journal: Journal) -> Result<Task<'a>, Failure> {
         let mut budget = self.processor.budget.shared_by(Stage::all(self.window).count() * self.partitions as usize);
         budget.results = budget.results.min(MAX_WORK);
         match Operator::restore(self.window, (self.stage, partition), journal.store(), budget) {
@@ -79,8 +77,11 @@ impl<'a> Windows<'a> {
 impl Handler for Windows<'_> {
     fn claim(&mut self, partitions: &[i32]) -> Result<Vec<Position>, Failure> {
         let (mut claimed, used) = (BTreeMap::new(), self.partitions);
-        for &partition in partitions.iter().filter(|partition| **partition < used) {
-            claimed.insert(partition, self.take(partition)?);
+        let (Processor { cluster, member, .. }, topic) = (self.processor, self.stage.state_topic(self.window).name);
+        let own = partitions.iter().copied().filter(|partition| *partition < used);
+        let journals = side_by_side(own.clone(), |partition| Journal::take(cluster, &topic, partition, Some(member)));
+        for (partition, journal) in own.zip(journals) {
+            claimed.insert(partition, self.restore(partition, journal?)?);
         }
         if self.stage == Stage::Stream && !claimed.is_empty() {
             self.processor.backfill(&mut claimed, &self.wiring, self.worker)?;
@@ -149,15 +150,21 @@ impl Handler for Windows<'_> {
     fn commit(&mut self, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
         tidemark_failpoint::hit("windows.before-begin");
         let wiring = &self.wiring;
-        std::thread::scope(|scope| {
-            let due = self.tasks.iter_mut().filter_map(|(partition, task)| {
-                let advance = advances.iter().find(|advance| advance.partition == *partition)?;
-                (advance.has_moved() || task.is_closing).then(|| scope.spawn(|| task.commit(advance.to, wiring)))
-            });
-            let commits: Vec<_> = due.collect();
-            commits
-                .into_iter()
-                .try_for_each(|commit| commit.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-        })
+        let due = self.tasks.iter_mut().filter_map(|(partition, task)| {
+            let advance = advances.iter().find(|advance| advance.partition == *partition)?;
+            (advance.has_moved() || task.is_closing).then_some((task, advance.to))
+        });
+        side_by_side(due, |(task, position)| task.commit(position, wiring)).into_iter().collect()
     }
+}
+
+/// With a thread for each item, since most of the time goes in waiting for Kafka.
+fn side_by_side<T: Send, U: Send>(items: impl Iterator<Item = T>, work: impl Fn(T) -> U + Sync) -> Vec<U> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = items.map(|item| scope.spawn(|| work(item))).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
 }

@@ -23,10 +23,10 @@ pub fn avoid_huge_pages() {
     let _ = nix::sys::prctl::set_thp_disable(true);
 }
 
-/// For the services, whose memory otherwise grows to three times what they use under a long load. It costs page faults,
-/// which a short command would feel. `MIMALLOC_PURGE_DELAY` still has the last word.
-pub fn return_memory_at_once() {
-    mi_option_set_default(PURGE_DELAY, 0);
+/// For the services, whose memory otherwise grows to three times what they use under a long load. Returning it at once
+/// would cost a third of their time in page faults. `MIMALLOC_PURGE_DELAY` still has the last word.
+pub fn return_memory_soon() {
+    mi_option_set_default(PURGE_DELAY, 100);
 }
 
 #[cfg(test)]

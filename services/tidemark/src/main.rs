@@ -54,7 +54,7 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         .context("--log is not a level or a filter")?;
     let runtime = tokio::runtime::Runtime::new()?;
     let serve = |role, args| {
-        allocator::return_memory_at_once();
+        allocator::return_memory_soon();
         runtime.block_on(serve::serve(role, args))
     };
     let outcome = match cli.command {

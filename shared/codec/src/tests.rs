@@ -80,6 +80,20 @@ fn a_damaged_avro_message_is_bad_or_reads_as_another_library_has_it() {
 }
 
 #[test]
+fn avro_integers_of_every_length_come_back() {
+    let table = &pipeline().streams[0].table;
+    let edges = (0..63).flat_map(|bits| [1_i64 << bits, (1 << bits) - 1]).flat_map(|edge| [edge, -edge, !edge]);
+    let ints = arrow::array::Int64Array::from_iter_values(edges);
+    let many = arrow::compute::concat_batches(&rows(table).schema(), &vec![rows(table); ints.len() / 2]).unwrap();
+    let (schema, mut values, _) = many.into_parts();
+    values[1] = Arc::new(ints);
+    let columns = RecordBatch::try_new(schema, values).unwrap();
+    let messages = Encoder::new(table, &[]).unwrap().encode(&columns).unwrap();
+    let values = Vec::from_iter(messages.iter().map(|message| message.value.as_deref().unwrap()));
+    assert_eq!(decode(table, &values).rows.batch.column(1), columns.column(1));
+}
+
+#[test]
 fn an_avro_list_may_come_in_blocks_with_their_sizes() {
     let schema = r#"{"fields": [{"name": "l", "type": {"type": "array", "items": ["null", "string"]}}]}"#;
     let versions = AvroVersions::new(&[AvroSchema { id: 7, schema: schema.to_owned() }]);

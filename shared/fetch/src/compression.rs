@@ -1,6 +1,6 @@
 //! We write LZ4, but a broker's settings or another producer can choose any of the four.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, Read};
 
 use crate::wire::Wire;
 
@@ -16,7 +16,7 @@ pub(crate) fn unpack<'a>(codec: i16, packed: &'a [u8], buffer: &'a mut Vec<u8>) 
         0 => return Ok(packed),
         1 => read_all(flate2::bufread::MultiGzDecoder::new(packed), buffer)?,
         2 => snappy(packed, buffer)?,
-        3 => lz4(packed, buffer)?,
+        3 => read_all(lz4::Decoder::new(packed)?, buffer)?,
         4 => read_all(zstd::Decoder::with_buffer(packed)?, buffer)?,
         _ => return Err(io::Error::other(format!("their compression, number {codec}, is unknown"))),
     }
@@ -25,18 +25,6 @@ pub(crate) fn unpack<'a>(codec: i16, packed: &'a [u8], buffer: &'a mut Vec<u8>) 
 
 fn read_all(decoder: impl Read, buffer: &mut Vec<u8>) -> io::Result<()> {
     check_size(decoder.take(MAX_BYTES as u64 + 1).read_to_end(buffer)?)
-}
-
-/// Block by block, which spares zeroing the buffer.
-fn lz4(packed: &[u8], buffer: &mut Vec<u8>) -> io::Result<()> {
-    let mut decoder = lz4_flex::frame::FrameDecoder::new(packed);
-    while let block @ [_, ..] = decoder.fill_buf()? {
-        buffer.extend_from_slice(block);
-        let len = block.len();
-        decoder.consume(len);
-        check_size(buffer.len())?;
-    }
-    Ok(())
 }
 
 fn snappy(packed: &[u8], buffer: &mut Vec<u8>) -> io::Result<()> {

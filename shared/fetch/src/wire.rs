@@ -62,7 +62,7 @@ impl<'a> Wire<'a> {
     }
 
     /// Bytes after their length as a varint. The inner `None` is null.
-    #[inline]
+    #[inline(always)]
     pub fn varbytes(&mut self) -> Option<Option<&'a [u8]>> {
         usize::try_from(self.varint()?).map_or(Some(None), |len| self.take(len).map(Some))
     }

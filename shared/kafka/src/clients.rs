@@ -61,8 +61,9 @@ pub(crate) fn producer(brokers: &Brokers, transactional_id: &str) -> ClientConfi
         .set("partitioner", "murmur2_random")
         .set("compression.type", "lz4")
         .set("queue.buffering.max.kbytes", "32768")
-        // A transaction's messages are all at hand, so waiting for more only delays its commit.
-        .set("linger.ms", "1")
+        // A round of messages leaves when it is flushed, and not before.
+        .set("linger.ms", "5000")
+        .set("batch.num.messages", "100000")
         // A transaction that follows another at once is told to retry while the broker writes the markers.
         .set("retry.backoff.ms", "10");
     config

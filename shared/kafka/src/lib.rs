@@ -17,6 +17,7 @@ mod outbox;
 mod provision;
 mod read;
 mod registry;
+mod round;
 mod schema_registry;
 mod topics;
 mod transaction;

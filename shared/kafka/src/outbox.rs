@@ -1,10 +1,11 @@
-//! librdkafka's call for sending many messages at once, which the `rdkafka` crate does not wrap.
+//! librdkafka's calls for sending many messages at once, which the `rdkafka` crate does not wrap.
 
 #![allow(unsafe_code)]
 
 use std::ffi::{CString, c_void};
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
+use std::time::Duration;
 
 use rdkafka::bindings as c;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
@@ -53,6 +54,13 @@ impl Drop for Outbox<'_> {
         // SAFETY: the reference is ours, and the producer outlives it.
         unsafe { c::rd_kafka_topic_destroy(self.topic.as_ptr()) }
     }
+}
+
+/// Has all that is queued sent without delay, for as long as `wait` lasts. The crate's `flush` does so only for an
+/// instant in every 100 ms.
+pub(crate) fn hurry(producer: &BaseProducer<impl ProducerContext>, wait: Duration) {
+    // SAFETY: the client is alive. The outcome only says whether messages are left.
+    unsafe { c::rd_kafka_flush(producer.client().native_ptr(), wait.as_millis() as i32) };
 }
 
 fn describe(Message { key, value, .. }: &Message) -> c::rd_kafka_message_t {

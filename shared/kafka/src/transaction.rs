@@ -16,7 +16,8 @@ use tidemark_values::Timestamp;
 
 use crate::clients::{self, log_quietly};
 use crate::cluster::PATIENCE;
-use crate::outbox::Outbox;
+use crate::outbox::{self, Outbox};
+use crate::round::Round;
 use crate::{Cluster, KafkaError};
 
 const SENDING: &str = "sending messages";
@@ -24,8 +25,7 @@ pub(crate) const ARRIVED_HEADER: &str = "tidemark-arrived";
 /// For fewer, the batch call is not worth setting up.
 const MANY_MESSAGES: usize = 16;
 const MESSAGES_PER_CALL: usize = 4096;
-/// Enough to keep a broker busy. More would only take memory.
-const MOST_IN_FLIGHT: i32 = 16_384;
+const DRAIN_STEP: Duration = Duration::from_millis(1);
 
 /// Messages for one topic.
 #[derive(Clone)]
@@ -107,6 +107,7 @@ impl Transactor {
         records: impl IntoIterator<Item = Sendable<'r>>,
     ) -> Result<Option<i64>, KafkaError> {
         self.producer.begin_transaction().map_err(|error| self.refused(&error))?;
+        let round = &mut Round::default();
         for Outgoing { topic, messages, arrived } in outgoing {
             let topic = self.cluster.name(topic);
             let mut headers = arrived.map(|arrived| {
@@ -116,55 +117,57 @@ impl Transactor {
             let (single, batch) = messages.split_at(if is_batch { headers.is_some().into() } else { messages.len() });
             for Message { key, value, partition } in single {
                 let record = Sendable::with_opaque_to(&topic, 0);
-                self.send(Sendable {
-                    key: key.as_deref(),
-                    payload: value.as_deref(),
-                    partition: *partition,
-                    headers: headers.take(),
-                    ..record
-                })?;
+                self.send(
+                    round,
+                    Sendable {
+                        key: key.as_deref(),
+                        payload: value.as_deref(),
+                        partition: *partition,
+                        headers: headers.take(),
+                        ..record
+                    },
+                )?;
             }
-            is_batch.then(|| self.send_batch(&topic, batch)).transpose()?;
+            is_batch.then(|| self.send_batch(round, &topic, batch)).transpose()?;
         }
-        records.into_iter().try_for_each(|record| self.send(record))?;
+        records.into_iter().try_for_each(|record| self.send(round, record))?;
         // `commit_transaction` would do this too, but in steps of 100 ms.
-        self.drain_to(0)?;
+        self.drain(round)?;
         failpoint::hit("kafka.before-commit");
         self.producer.commit_transaction(PATIENCE).map_err(|cause| KafkaError::InDoubt(cause.to_string()))?;
         failpoint::hit("kafka.after-commit");
         Ok(self.producer.context().tracked_offset.lock().take())
     }
 
-    fn send(&self, mut record: Sendable<'_>) -> Result<(), KafkaError> {
+    fn send(&self, round: &mut Round, mut record: Sendable<'_>) -> Result<(), KafkaError> {
         loop {
-            match self.producer.send(record) {
-                Ok(()) => return Ok(()),
-                Err((ClientError::MessageProduction(Code::QueueFull), returned)) => {
-                    record = returned;
-                    self.drain_to(self.producer.in_flight_count() / 2)?;
+            if round.admit(record.topic, record.partition, [size(record.key, record.payload)].into_iter()) == 1 {
+                match self.producer.send(record) {
+                    Ok(()) => return Ok(()),
+                    Err((ClientError::MessageProduction(Code::QueueFull), returned)) => record = returned,
+                    Err((error, _)) => return Err(self.refused(&error)),
                 }
-                Err((error, _)) => return Err(self.refused(&error)),
             }
+            self.drain(round)?;
         }
     }
 
     /// Each message names its partition, and keeps its place among those of the same.
-    fn send_batch(&self, topic: &str, messages: &[Message]) -> Result<(), KafkaError> {
+    fn send_batch(&self, round: &mut Round, topic: &str, messages: &[Message]) -> Result<(), KafkaError> {
         let outbox = Outbox::new(&self.producer, topic).map_err(|error| self.refused(&error))?;
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         messages.iter().for_each(|message| shares.entry(message.partition.unwrap_or(0)).or_default().push(message));
-        for (partition, share) in shares {
-            let mut rest = share.as_slice();
-            while !rest.is_empty() {
-                let offered = &rest[..rest.len().min(MESSAGES_PER_CALL)];
-                let queued = outbox.send(partition, offered).map_err(|error| self.refused(&error))?;
-                self.drain_to(if queued < offered.len() {
-                    self.producer.in_flight_count() / 2
-                } else {
-                    MOST_IN_FLIGHT
-                })?;
-                rest = &rest[queued..];
+        let mut rests = Vec::from_iter(shares.iter().map(|(partition, share)| (*partition, share.as_slice())));
+        while !rests.is_empty() {
+            let mut is_full = true;
+            for (partition, rest) in &mut rests {
+                let sizes = rest.iter().take(MESSAGES_PER_CALL).map(|it| size(it.key.as_deref(), it.value.as_deref()));
+                let admitted = &rest[..round.admit(topic, Some(*partition), sizes)];
+                let queued = outbox.send(*partition, admitted).map_err(|error| self.refused(&error))?;
+                (*rest, is_full) = (&rest[queued..], is_full && queued == 0);
             }
+            rests.retain(|(_, rest)| !rest.is_empty());
+            is_full.then(|| self.drain(round)).transpose()?;
         }
         Ok(())
     }
@@ -179,8 +182,9 @@ impl Transactor {
         }
     }
 
-    /// Serves delivery reports until at most `in_flight` messages are unanswered. Gives up when answers stop coming.
-    fn drain_to(&self, in_flight: i32) -> Result<(), KafkaError> {
+    /// Ends a round: sends it, and serves its delivery reports. Gives up when they stop coming.
+    fn drain(&self, round: &mut Round) -> Result<(), KafkaError> {
+        *round = Round::default();
         let (mut fewest, mut progressed) = (i32::MAX, Instant::now());
         loop {
             self.producer.poll(Duration::ZERO);
@@ -188,11 +192,16 @@ impl Transactor {
                 return Err(self.refused(&error));
             }
             match self.producer.in_flight_count() {
-                left if left <= in_flight => return Ok(()),
+                ..=0 => return Ok(()),
                 left if left < fewest => (fewest, progressed) = (left, Instant::now()),
                 _ if progressed.elapsed() > PATIENCE => return Err(self.cluster.failed(SENDING)("no broker answers")),
-                _ => std::thread::sleep(Duration::from_millis(1)),
+                // One that has been at it for long waits for a slow disk, or a broker that is away.
+                _ => outbox::hurry(&self.producer, DRAIN_STEP.max(progressed.elapsed() / 8).min(50 * DRAIN_STEP)),
             }
         }
     }
+}
+
+fn size(key: Option<&[u8]>, value: Option<&[u8]>) -> usize {
+    key.unwrap_or_default().len() + value.unwrap_or_default().len()
 }

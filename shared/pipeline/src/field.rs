@@ -10,7 +10,7 @@ use crate::spec::Case;
 const INVISIBLE: [char; 4] = ['\u{feff}', '\u{200b}', '\u{200e}', '\u{200f}'];
 
 /// A column of a stream, with the rules that turn a cell into its value.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Field {
     pub column: Column,
     /// Other names that the column has in headers.
@@ -28,7 +28,7 @@ pub struct Field {
 }
 
 /// A rule, and the reason given to a value that breaks it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rule<T> {
     pub test: T,
     pub reason: String,
@@ -54,6 +54,12 @@ fn require<T>(rule: &Option<Rule<T>>, holds: impl FnOnce(&T) -> bool) -> Result<
     }
 }
 
+/// With a short cut for integers.
+#[inline(always)]
+fn is_at_most(one: &Value<'_>, other: &Value<'_>) -> bool {
+    if let (Value::Int(one), Value::Int(other)) = (one, other) { one <= other } else { one <= other }
+}
+
 impl Field {
     /// Whether a file can do without this column.
     pub fn may_be_absent(&self) -> bool {
@@ -66,7 +72,7 @@ impl Field {
     }
 
     /// The same in a fraction of the time, for a good value that needs no cleaning. `None` for any other.
-    #[inline]
+    #[inline(always)]
     pub fn read_plain<'a>(&self, cell: &'a str, inferred: Option<Style>) -> Option<Value<'a>> {
         let bytes = cell.as_bytes();
         let is_clean = bytes.first()?.is_ascii_alphanumeric() || matches!(bytes, [b'-', _, ..]);
@@ -82,8 +88,8 @@ impl Field {
         }
         let value = self.parser.parse_plain(cell, inferred)?;
         let keeps_rules = self.pattern.as_ref().is_none_or(|pattern| pattern.test.is_match(cell))
-            && self.min.as_ref().is_none_or(|min| value >= min.test)
-            && self.max.as_ref().is_none_or(|max| value <= max.test)
+            && self.min.as_ref().is_none_or(|min| is_at_most(&min.test, &value))
+            && self.max.as_ref().is_none_or(|max| is_at_most(&value, &max.test))
             && self.one_of.as_ref().is_none_or(|allowed| allowed.test.contains(&value));
         keeps_rules.then_some(value)
     }

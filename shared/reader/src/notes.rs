@@ -24,7 +24,6 @@ pub(crate) fn is_note(stream: &Stream, plan: &Plan, record: &Record<'_>, is_set_
     if is_labelled_total(plan, record) {
         return is_sparse || is_line_of_totals(stream, &plan.layout, record);
     }
-    // Nearly every row ends here.
     if !is_sparse || has_values(stream, &plan.layout, record.raw, record.cells) {
         return false;
     }
@@ -43,6 +42,16 @@ pub(crate) fn is_note(stream: &Stream, plan: &Plan, record: &Record<'_>, is_set_
         return is_plainly_one || (is_set_apart && (may_be_one || text.split(' ').count() >= WORDS_OF_PROSE));
     }
     is_plainly_one || is_set_apart || may_be_one
+}
+
+/// Whether a row is clearly neither a note nor a total, as nearly all are.
+#[inline]
+pub(crate) fn is_ordinary(plan: &Plan, record: &Record<'_>) -> bool {
+    let begins = |cell: usize| record.cells.get(cell).and_then(|cell| cell.bytes(record.raw).first().copied());
+    let may_be_total = |first: u8| TOTALS.iter().any(|word| word.as_bytes()[0] == first.to_ascii_lowercase());
+    record.cells.len() >= plan.layout.width
+        && begins(0).is_some_and(|first| first.is_ascii_graphic() && !may_be_total(first))
+        && begins(1).is_some_and(|first| first.is_ascii_graphic())
 }
 
 pub(crate) fn is_labelled_total(plan: &Plan, record: &Record<'_>) -> bool {

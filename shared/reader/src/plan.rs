@@ -140,6 +140,7 @@ impl Syntax {
 }
 
 impl Records {
+    #[inline(always)]
     pub fn next(&mut self, is_row: IsRow<'_>) -> Result<Option<Record<'_>>, ReadError> {
         match self {
             Self::Csv(records) => records.next(is_row),

@@ -40,6 +40,7 @@ pub(crate) enum Kind {
 }
 
 impl Cell {
+    #[inline]
     pub fn bytes<'a>(&self, record: &'a [u8]) -> &'a [u8] {
         &record[self.range.clone()]
     }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use tidemark_pipeline::Stream;
 
+use crate::csv::Csv;
 use crate::layout::{Layout, is_typed};
-use crate::plan::{Plan, Records};
+use crate::plan::{Plan, Records, Syntax};
 use crate::record::{Cell, Record};
 use crate::{ReadError, Refusal, json};
 
@@ -24,21 +25,42 @@ pub(crate) struct Rows {
     pub stream: Arc<Stream>,
     pub plan: Arc<Plan>,
     pub records: Records,
+    /// For each byte, whether a line that begins with it needs a closer look.
+    is_suspect: [bool; 256],
 }
 
 impl Rows {
     pub fn open(stream: &Arc<Stream>, plan: &Arc<Plan>) -> Result<Self, ReadError> {
-        Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records: plan.records()? })
+        let (records, is_suspect) = (plan.records()?, suspect_beginnings(stream, plan));
+        Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records, is_suspect })
     }
 
+    #[inline(always)]
     pub fn next(&mut self) -> Result<Option<(Line, Record<'_>)>, ReadError> {
-        let Self { stream, plan, records } = self;
+        let Self { stream, plan, records, is_suspect } = self;
         let is_row = |raw: &[u8], cells: &[Cell]| {
             cells.len() == plan.layout.width && has_values(stream, &plan.layout, raw, cells)
         };
         let Some(record) = records.next(&is_row)? else { return Ok(None) };
-        Ok(Some((classify(stream, plan, &record)?, record)))
+        let is_in_body = plan.layout.header.as_ref().is_none_or(|header| record.line > header.line + 1);
+        let is_plain = is_in_body && record.raw.first().is_some_and(|first| !is_suspect[usize::from(*first)]);
+        let line = if is_plain && record.flaw.is_none() { Line::Row } else { classify(stream, plan, &record)? };
+        Ok(Some((line, record)))
     }
+}
+
+/// Below the header, what [`classify`] takes for no row begins with no letter or digit, or as a name, a title or the
+/// comment mark does.
+fn suspect_beginnings(stream: &Stream, plan: &Plan) -> [bool; 256] {
+    let is_csv = matches!(plan.syntax, Syntax::Csv(Csv { delimiter, .. }) if !delimiter.is_ascii_alphanumeric());
+    let mut is_suspect = std::array::from_fn(|byte| !is_csv || !(byte as u8).is_ascii_alphanumeric());
+    let header = plan.layout.header.iter();
+    let starts = header.flat_map(|it| it.names.iter().map(String::as_bytes).chain(it.titles.iter().map(Vec::as_slice)));
+    for first in starts.chain(stream.dialect.comment.as_deref().map(str::as_bytes)).filter_map(<[u8]>::first) {
+        is_suspect[usize::from(first.to_ascii_lowercase())] = true;
+        is_suspect[usize::from(first.to_ascii_uppercase())] = true;
+    }
+    is_suspect
 }
 
 fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<Line, Refusal> {

@@ -44,7 +44,7 @@ impl Builder {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: &Value<'_>) -> Result<(), ArrowError> {
         match (self, value) {
             (Self::Text(builder), Value::Text(text)) => builder.append_value(text),

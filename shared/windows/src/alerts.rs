@@ -11,9 +11,10 @@ use tidemark_store::Entry;
 use tidemark_values::{RowsBuilder, Timestamp, Value, View};
 
 use crate::WindowError;
+use crate::by::{decode_by, encode_by};
 use crate::round::Round;
 use crate::sheet::{GroupId, Output};
-use crate::state::{HISTORY, decode_by, encode_by, split_time_last, time_last};
+use crate::state::{HISTORY, split_time_last, time_last};
 
 /// A final result.
 #[derive(Clone, Copy, Serialize, Deserialize)]

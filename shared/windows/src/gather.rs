@@ -7,23 +7,37 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
 use arrow::compute::take_record_batch;
 use foldhash::fast::RandomState;
-use indexmap::IndexMap;
+use indexmap::{Equivalent, IndexMap};
 use tidemark_pipeline::{Shape, Window};
 use tidemark_values::View;
 
 use crate::WindowError;
 use crate::budget::HELD_BYTES_PER_RESULT;
+use crate::by::By;
 use crate::group::{Part, Partial};
 use crate::inputs::Inputs;
 use crate::slice::{Place, Slicer};
-use crate::state::{Progress, encode_by};
+use crate::state::Progress;
 
 /// A Postgres index entry holds about 2,700 bytes.
 const MAX_KEY_BYTES: usize = 2400;
 /// A partial result must fit in a message. Beyond this, another is begun.
 const MAX_PARTIAL_BYTES: usize = 256 << 10;
-/// After the values of `by`, a partial result's name has its slice, and whether its rows are replaceable.
-const NAME_SUFFIX: usize = 9;
+
+/// What tells one partial result from another.
+#[derive(PartialEq, Eq, Hash)]
+struct Name<B> {
+    by: B,
+    slice: i64,
+    is_replaceable: bool,
+}
+
+impl Equivalent<Name<By>> for Name<&[u8]> {
+    #[inline]
+    fn equivalent(&self, stored: &Name<By>) -> bool {
+        (self.slice, self.is_replaceable, self.by) == (stored.slice, stored.is_replaceable, &*stored.by)
+    }
+}
 
 /// What became of some rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,7 +56,7 @@ pub(crate) struct Gather {
     partition: u16,
     slicer: Slicer,
     /// By name, each with the bytes that it has grown by.
-    filling: IndexMap<Vec<u8>, (Part, usize), RandomState>,
+    filling: IndexMap<Name<By>, (Part, usize), RandomState>,
     full: Vec<Partial>,
     /// Of hopping windows: a hash for each key and [neighbourhood](Place::neighbourhood) that has rows.
     neighbourhoods: HashSet<u64, RandomState>,
@@ -78,9 +92,8 @@ impl Gather {
         (most, may_stop): (usize, impl Fn(usize) -> bool),
     ) -> Result<Option<usize>, WindowError> {
         let window = Arc::clone(&self.window);
-        let (times, keys, arguments) =
-            (View::named(inputs.rows, &window.stream.time)?, views(&inputs.keys)?, views(&inputs.arguments)?);
-        let (mut name, mut diverted, mut stopped_at) = (Vec::new(), Vec::new(), None);
+        let (times, arguments) = (View::named(inputs.rows, &window.stream.time)?, views(&inputs.arguments)?);
+        let (mut diverted, mut stopped_at) = (Vec::new(), None);
         for row in rows {
             if self.work() >= most && may_stop(row) {
                 stopped_at = Some(row);
@@ -94,12 +107,11 @@ impl Gather {
                 Some(reason) => diverted.push((row, reason.clone())),
                 None if !inputs.is_selected(row) => self.tally.filtered += 1,
                 None => {
-                    let place = self.slicer.place(time);
-                    name = encode_by(keys.iter().map(|key| key.get(row)), name)?;
-                    match self.admit(&place, &name, progress) {
+                    let (place, by) = (self.slicer.place(time), inputs.by.get(row));
+                    match self.admit(&place, by, progress) {
                         Ok(()) => {
                             let add = |part: &mut Part| part.add(&arguments, row, time);
-                            self.count(&mut name, &place, inputs.is_replaceable(row), add);
+                            self.count(by, &place, inputs.is_replaceable(row), add);
                         }
                         Err(reason) => diverted.push((row, reason)),
                     }
@@ -124,6 +136,7 @@ impl Gather {
     }
 
     /// The error says why the row goes to the late table.
+    #[inline(always)]
     fn admit(&mut self, place: &Place, by: &[u8], progress: &Progress) -> Result<(), String> {
         let watermark = progress.watermark.time();
         if !place.is_storable {
@@ -138,18 +151,16 @@ impl Gather {
         Ok(())
     }
 
-    /// `name` comes with the values of `by`.
-    fn count(&mut self, name: &mut Vec<u8>, place: &Place, is_replaceable: bool, add: impl FnOnce(&mut Part) -> usize) {
-        let by = name.len();
-        name.extend_from_slice(&place.slice.to_be_bytes());
-        name.push(is_replaceable.into());
-        let index = self.filling.get_index_of(name).unwrap_or_else(|| {
-            self.held += by;
+    #[inline]
+    fn count(&mut self, by: &[u8], place: &Place, is_replaceable: bool, add: impl FnOnce(&mut Part) -> usize) {
+        let slice = place.slice;
+        let index = self.filling.get_index_of(&Name { by, slice, is_replaceable }).unwrap_or_else(|| {
+            self.held += by.len();
             if self.overlap > 1 {
-                self.neighbourhoods.insert(self.filling.hasher().hash_one((&name[..by], place.neighbourhood)));
+                self.neighbourhoods.insert(self.filling.hasher().hash_one((by, place.neighbourhood)));
             }
             let part = Part::new(&self.window, place.interval, is_replaceable.then_some(self.partition));
-            self.filling.insert_full(name.clone(), (part, 0)).0
+            self.filling.insert_full(Name { by: by.into(), slice, is_replaceable }, (part, 0)).0
         });
         let (part, bytes) = &mut self.filling[index];
         part.interval = part.interval.hull(place.interval);
@@ -175,9 +186,8 @@ impl Gather {
     }
 }
 
-fn partial(mut name: Vec<u8>, part: Part) -> Partial {
-    name.truncate(name.len() - NAME_SUFFIX);
-    Partial { by: name, part }
+fn partial(name: Name<By>, part: Part) -> Partial {
+    Partial { by: name.by, part }
 }
 
 fn views(arrays: &[ArrayRef]) -> Result<Vec<View<'_>>, WindowError> {

@@ -9,6 +9,7 @@ use tidemark_values::{Timestamp, View};
 
 use crate::WindowError;
 use crate::accumulator::Accumulator;
+use crate::by::By;
 use crate::chunks::Chunks;
 
 /// A group that is larger, such as one with a distinct count, is not written whole at every change.
@@ -28,7 +29,7 @@ pub(crate) struct Part {
 /// A part on its way to its group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Partial {
-    pub by: Vec<u8>,
+    pub by: By,
     pub part: Part,
 }
 
@@ -60,7 +61,7 @@ impl Part {
     }
 
     /// Counts in a row of the aggregates' arguments. Returns what [`Accumulator::add`] does.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, arguments: &[View<'_>], row: usize, time: Timestamp) -> usize {
         self.accumulators.iter_mut().zip(arguments).map(|(each, argument)| each.add_cell(argument, row, time)).sum()
     }

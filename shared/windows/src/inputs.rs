@@ -8,13 +8,16 @@ use arrow::error::ArrowError;
 use tidemark_pipeline::Window;
 use tidemark_sql::{Expression, Failure};
 
+use crate::WindowError;
+use crate::by::ByRow;
+
 pub(crate) struct Inputs<'a> {
     pub rows: &'a RecordBatch,
     /// Under `load: replace`, the rows that the next load voids.
     replaceable: Option<BooleanArray>,
     /// The rows that meet the window's `where`.
     selected: Option<BooleanArray>,
-    pub keys: Vec<ArrayRef>,
+    pub by: ByRow,
     /// For each aggregate; null where its `FILTER` leaves the row out.
     pub arguments: Vec<ArrayRef>,
     /// The first failure of each row that has one.
@@ -22,17 +25,19 @@ pub(crate) struct Inputs<'a> {
 }
 
 impl<'a> Inputs<'a> {
-    pub fn evaluate(window: &Window, rows: &'a RecordBatch) -> Result<Self, ArrowError> {
+    pub fn evaluate(window: &Window, rows: &'a RecordBatch) -> Result<Self, WindowError> {
         let stream = &window.stream.table;
         let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
-        let (selected, keys, arguments, failures) = Default::default();
-        let mut inputs = Self { rows, replaceable, selected, keys, arguments, failures };
+        let (selected, by, arguments, failures) = Default::default();
+        let mut inputs = Self { rows, replaceable, selected, by, arguments, failures };
         inputs.selected = inputs.condition("where", window.condition.as_ref(), rows)?;
+        let mut keys = Vec::new();
         for (column, expression) in &window.by {
             let key = expression.evaluate(rows)?;
             inputs.note(&column.name, key.failures);
-            inputs.keys.push(key.values);
+            keys.push(key.values);
         }
+        inputs.by = ByRow::encode(&keys, rows.num_rows())?;
         for (index, aggregate) in window.aggregates.iter().enumerate() {
             let user = window.select.iter().find(|(_, formula)| formula.aggregates().any(|used| used == index));
             let name = user.map_or(&aggregate.call, |(column, _)| &column.name);

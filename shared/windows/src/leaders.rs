@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 use tidemark_pipeline::{Top, Window};
 use tidemark_values::{RowsBuilder, Timestamp, Value, View};
 
+use crate::by::encode_by;
 use crate::round::Round;
 use crate::sheet::{GroupId, Output, Sheet};
-use crate::state::{LEADERS, encode_by, time_first};
+use crate::state::{LEADERS, time_first};
 use crate::{WindowError, chunks, pane};
 
 const ROWS_PER_BATCH: usize = 8192;

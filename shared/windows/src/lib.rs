@@ -9,6 +9,7 @@
 mod accumulator;
 mod alerts;
 mod budget;
+mod by;
 mod chunks;
 mod gather;
 mod group;

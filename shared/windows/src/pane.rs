@@ -53,7 +53,7 @@ impl Pane<'_, '_, '_> {
         let is_out_of_reach = self.closes && self.round.is_out_of_reach(self.interval.end);
         loop {
             let sweep = self.sweep.as_deref().filter(|_| self.room > 0);
-            let next = partials.peek().map(|partial| partial.by.as_slice());
+            let next = partials.peek().map(|partial| &*partial.by);
             let Some(from) = sweep.into_iter().chain(next).min() else { return Ok(()) };
             let page = Page::of(self.round.stored, self.interval.start, from)?;
             let is_swept = sweep.is_some_and(|sweep| page.reaches(sweep));
@@ -88,7 +88,7 @@ impl Pane<'_, '_, '_> {
                 if is_swept { self.look_at(record, desk)? } else { desk.edit.keep(record)? }
             }
             let Some(Partial { by, part }) = next else { return Ok(()) };
-            let stored = records.next_if(|(own, _)| *own == by).map(|(_, group)| group);
+            let stored = records.next_if(|(own, _)| **own == *by).map(|(_, group)| group);
             let mut group = match stored {
                 Some(stored) => self.load((&by, stored))?,
                 None => {

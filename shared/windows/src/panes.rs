@@ -114,7 +114,7 @@ impl Panes {
 
     /// From slices to windows. The partial results of each are in the order of `by`.
     fn by_window(&self, mut partials: Vec<Partial>) -> BTreeMap<Timestamp, Vec<Partial>> {
-        // The first bytes settle most of the order, and are compared without following a pointer.
+        // The first bytes settle most of the order, and are compared as one number.
         partials.sort_by_cached_key(|Partial { by, .. }| {
             u128::from_be_bytes(std::array::from_fn(|index| by.get(index).copied().unwrap_or(0)))
         });

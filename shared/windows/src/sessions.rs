@@ -119,7 +119,7 @@ impl Touched<'_, '_> {
             if session.group.has_rows_replaced_by(partitions) {
                 let by = split_time_last(key)?.0;
                 left.extend(
-                    session.group.take_parts(partitions).into_iter().map(|part| Partial { by: by.to_vec(), part }),
+                    session.group.take_parts(partitions).into_iter().map(|part| Partial { by: by.into(), part }),
                 );
                 self.gone.insert(key.to_vec(), session);
             }

@@ -9,8 +9,8 @@ use tidemark_sql::Failure;
 use tidemark_values::{RowsBuilder, Timestamp, Value, arrow_schema, conform, with_column};
 
 use crate::WindowError;
+use crate::by::{decode_by, decode_by_into};
 use crate::group::Group;
-use crate::state::{decode_by, decode_by_into};
 
 /// What one commit does to a table: first the deletions, then the rows.
 pub struct Output {

@@ -15,7 +15,7 @@
 use serde::{Deserialize, Serialize};
 use tidemark_pipeline::{Position, Window};
 use tidemark_store::{Entry, Snapshot};
-use tidemark_values::{Timestamp, Value};
+use tidemark_values::Timestamp;
 use twox_hash::XxHash64;
 
 use crate::WindowError;
@@ -119,35 +119,4 @@ pub(crate) fn split_time_last(key: &[u8]) -> Result<(&[u8], Timestamp), WindowEr
     let (by, start) =
         key.get(1..).and_then(<[u8]>::split_last_chunk).ok_or(postcard::Error::DeserializeUnexpectedEnd)?;
     Ok((by, time_of(*start)))
-}
-
-#[inline]
-pub(crate) fn encode_by<'a>(
-    values: impl Iterator<Item = Value<'a>>,
-    mut into: Vec<u8>,
-) -> Result<Vec<u8>, WindowError> {
-    into.clear();
-    for value in values {
-        into = postcard::to_extend(&value, into)?;
-    }
-    Ok(into)
-}
-
-pub(crate) fn decode_by(by: &[u8]) -> Result<Vec<Value<'_>>, WindowError> {
-    let mut values = Vec::new();
-    decode_by_into(by, &mut values).map(|()| values)
-}
-
-pub(crate) fn decode_by_into<'a>(mut by: &'a [u8], values: &mut Vec<Value<'a>>) -> Result<(), WindowError> {
-    /// The number of [`Value::Text`], which serde would copy.
-    const TEXT: u8 = 1;
-    while !by.is_empty() {
-        let (value, rest) = match by {
-            [TEXT, text @ ..] => postcard::take_from_bytes::<&str>(text).map(|(text, rest)| (text.into(), rest))?,
-            other => postcard::take_from_bytes(other)?,
-        };
-        values.push(value);
-        by = rest;
-    }
-    Ok(())
 }

@@ -160,11 +160,27 @@ impl Texts {
 }
 
 impl<'a> Rest<'a> {
+    /// Seven bits to a byte, least first, with the sign in the lowest. A byte's top bit says that another follows.
     #[inline]
     fn long(&mut self) -> Option<i64> {
-        // postcard writes an integer as Avro does.
-        let (long, rest) = postcard::take_from_bytes(self.0).ok()?;
-        self.0 = rest;
+        let word = self.0.first_chunk().map_or(u64::MAX, |word| u64::from_le_bytes(*word));
+        let last_bytes = !word & 0x8080_8080_8080_8080;
+        if last_bytes == 0 {
+            return self.long_byte_by_byte();
+        }
+        // Without a branch, since the lengths of a column's values follow no pattern.
+        self.0 = &self.0[last_bytes.trailing_zeros() as usize / 8 + 1..];
+        let bytes = word & (last_bytes ^ (last_bytes - 1));
+        let pairs = (bytes & 0x007f_007f_007f_007f) | (bytes & 0x7f00_7f00_7f00_7f00) >> 1;
+        let fours = (pairs & 0x0000_3fff_0000_3fff) | (pairs & 0x3fff_0000_3fff_0000) >> 2;
+        let zigzag = ((fours & 0x0fff_ffff) | (fours >> 32) << 28).cast_signed();
+        Some((zigzag >> 1) ^ -(zigzag & 1))
+    }
+
+    /// postcard writes an integer as Avro does.
+    fn long_byte_by_byte(&mut self) -> Option<i64> {
+        let long;
+        (long, self.0) = postcard::take_from_bytes(self.0).ok()?;
         Some(long)
     }
 
@@ -183,7 +199,13 @@ impl<'a> Rest<'a> {
 
     #[inline]
     fn bytes(&mut self) -> Option<&'a [u8]> {
-        let len = self.long()?.try_into().ok()?;
+        let len = match self.0 {
+            [short @ ..0x80, rest @ ..] if short & 1 == 0 => {
+                self.0 = rest;
+                usize::from(short >> 1)
+            }
+            _ => self.long()?.try_into().ok()?,
+        };
         self.0.split_off(..len)
     }
 

@@ -15,6 +15,7 @@ use crate::plan::{Plan, Syntax};
 use crate::record::{Cell, Flaw, Kind, Record};
 use crate::text::excerpt;
 
+const MANY_ROWS: usize = 1024;
 const NOT_UTF8: &str = "is not in the encoding of the rest of the file; save all of it as UTF-8";
 
 /// Where a cell lies in its chunk.
@@ -38,7 +39,7 @@ impl Place {
     }
 
     /// `None` if it takes a closer look.
-    #[inline]
+    #[inline(always)]
     fn read_plain<'a>(self, field: &Field, chunk: &'a str, style: Option<Style>) -> Option<Value<'a>> {
         let style = match self.kind? {
             Kind::Plain | Kind::Quoted => style,
@@ -58,6 +59,9 @@ pub(super) fn read(
         std::str::from_utf8(texts).ok().filter(|text| text.is_ascii() || !text.contains(char::REPLACEMENT_CHARACTER));
     let mut columns = Vec::with_capacity(stream.fields.len());
     for (index, (field, places)) in stream.fields.iter().zip(places.iter()).enumerate() {
+        // A pattern is fast only on the first thread that uses it, and a copy takes some rows to pay for.
+        let own = (field.pattern.is_some() && places.len() >= MANY_ROWS).then(|| field.clone());
+        let field = own.as_ref().unwrap_or(field);
         let mut values = Builder::with_capacity(field.column.ty, places.len());
         for run in runs.iter() {
             let style = run.plan.as_ref().and_then(|plan| plan.styles[index]);

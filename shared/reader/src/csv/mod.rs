@@ -70,6 +70,7 @@ impl Records {
         Ok(Self { window, csv, limits, line: 1 + u64::from(csv.is_announced), cells })
     }
 
+    #[inline(always)]
     pub fn next(&mut self, is_row: IsRow<'_>) -> Result<Option<Record<'_>>, ReadError> {
         let (line, ahead) = (self.line, self.window.ahead()?);
         if ahead.is_empty() || ahead == END_OF_FILE {

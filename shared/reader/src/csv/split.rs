@@ -33,7 +33,45 @@ enum Quoted {
 }
 
 /// Splits the record at the start of `input` into `cells`.
-pub(crate) fn split(input: &[u8], Csv { delimiter, quotes, .. }: Csv, cells: &mut Vec<Cell>) -> Extent {
+#[inline]
+pub(crate) fn split(input: &[u8], csv: Csv, cells: &mut Vec<Cell>) -> Extent {
+    split_unquoted(input, csv.delimiter, cells).unwrap_or_else(|| split_cell_by_cell(input, csv, cells))
+}
+
+/// For a line without quotes that is not among the very last. All its delimiters are found at once, so that the
+/// processor need not guess how long each cell is.
+#[inline]
+fn split_unquoted(input: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Option<Extent> {
+    let len = memchr::memchr3(b'\n', b'\r', b'"', input).filter(|at| input[*at] != b'"')?;
+    let (blocks, mut from) = (input.as_chunks::<64>().0.get(..len.div_ceil(64))?, 0);
+    cells.clear();
+    let mut cut = |end: usize| {
+        cells.push(Cell { range: skip_spaces(input, from, delimiter)..end, kind: Kind::Plain });
+        from = end + 1;
+    };
+    for (first, block) in (0..).step_by(64).zip(blocks) {
+        let mut places = places_of(delimiter, block) & u64::MAX >> (first + 64_usize).saturating_sub(len);
+        while places != 0 {
+            cut(first + places.trailing_zeros() as usize);
+            places &= places - 1;
+        }
+    }
+    cut(len);
+    let next = after_line_end(input, len);
+    Some(Extent { len, next, lines: 1, unclosed_quote: false, exhausted: next == input.len() })
+}
+
+/// A bit for each byte of the block, set where that is `wanted`.
+#[inline]
+fn places_of(wanted: u8, block: &[u8; 64]) -> u64 {
+    // Multiplying by this gathers the lowest bit of each byte in the highest byte.
+    const GATHER: u64 = 0x0102_0408_1020_4080;
+    let flags = block.map(|byte| u8::from(byte == wanted));
+    let eights = flags.as_chunks().0.iter().map(|eight| u64::from_le_bytes(*eight).wrapping_mul(GATHER) >> 56);
+    eights.rev().fold(0, |places, eight| places << 8 | eight)
+}
+
+fn split_cell_by_cell(input: &[u8], Csv { delimiter, quotes, .. }: Csv, cells: &mut Vec<Cell>) -> Extent {
     cells.clear();
     let (mut at, mut lines) = (0, 1);
     loop {
@@ -129,6 +167,7 @@ fn find_any<const N: usize>(input: &[u8], mut at: usize, wanted: [u8; N]) -> usi
     find(input, at, |byte| wanted.contains(&byte))
 }
 
+#[inline]
 fn skip_spaces(input: &[u8], from: usize, delimiter: u8) -> usize {
     find(input, from, |byte| byte != b' ' || byte == delimiter)
 }
@@ -197,6 +236,22 @@ mod tests {
             }
             assert_eq!(lines, line_ends(text.as_bytes()), "{text:?}");
         }
+    }
+
+    #[test]
+    fn a_line_without_quotes_is_split_the_same_both_ways() {
+        let (mut rng, mut quick) = (StdRng::seed_from_u64(3), 0);
+        for _ in 0..20_000 {
+            let line = random_text(&mut rng, 200).replace(['"', '\r', '\n'], "x");
+            let (text, delimiter) = (line + &random_text(&mut rng, 100), *b", ".choose(&mut rng).unwrap());
+            let (mut one, mut other) = (Vec::new(), Vec::new());
+            if let Some(extent) = split_unquoted(text.as_bytes(), delimiter, &mut one) {
+                assert_eq!(extent, split_cell_by_cell(text.as_bytes(), Csv { delimiter, ..COMMAS }, &mut other));
+                assert!(one.iter().map(|cell| &cell.range).eq(other.iter().map(|cell| &cell.range)), "{text:?}");
+                quick += 1;
+            }
+        }
+        assert!(quick > 5000, "{quick}");
     }
 
     #[test]

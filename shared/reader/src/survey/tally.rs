@@ -2,7 +2,7 @@
 
 use super::quotes::Quotes;
 use super::styles::Witnesses;
-use crate::notes::{is_labelled_total, is_note};
+use crate::notes::{is_labelled_total, is_note, is_ordinary};
 use crate::plan::Plan;
 use crate::record::{Kind, Record};
 use crate::rows::{Line, Rows};
@@ -74,12 +74,13 @@ impl Tally {
     fn add(&mut self, stream: &Stream, plan: &Plan, record: &Record<'_>) {
         // In a file with a blank line after every row, one more means nothing.
         let is_set_apart = self.gaps == [true, false] || !self.notes.is_empty();
-        if self.rows > 0 && self.notes.len() < MAX_NOTES && is_note(stream, plan, record, is_set_apart) {
+        let is_odd = !is_ordinary(plan, record);
+        if is_odd && self.rows > 0 && self.notes.len() < MAX_NOTES && is_note(stream, plan, record, is_set_apart) {
             self.notes.push(skipped(record));
         } else {
             self.rows += 1 + self.notes.drain(..).count() as u64;
             self.gaps = [false, self.gaps[0]];
-            self.possible_total = is_labelled_total(plan, record).then(|| skipped(record));
+            self.possible_total = (is_odd && is_labelled_total(plan, record)).then(|| skipped(record));
         }
         self.is_one_chunk &= !Chunk::is_full(self.rows.saturating_sub(1) as usize, self.bytes);
         self.bytes += record.raw.len();

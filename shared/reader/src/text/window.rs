@@ -21,14 +21,21 @@ impl Window {
     }
 
     /// What is still to be read: all of it, or more than `reach`.
+    #[inline]
     pub fn ahead(&mut self) -> io::Result<&[u8]> {
         if !self.at_end && self.buffer.len() - self.start <= self.reach {
-            self.buffer.drain(..self.start);
-            self.start = 0;
-            let wanted = self.reach + (1 << 20);
-            self.at_end = self.input.by_ref().take(wanted as u64).read_to_end(&mut self.buffer)? < wanted;
+            self.refill()?;
         }
         Ok(&self.buffer[self.start..])
+    }
+
+    #[cold]
+    fn refill(&mut self) -> io::Result<()> {
+        self.buffer.drain(..self.start);
+        self.start = 0;
+        let wanted = self.reach + (1 << 20);
+        self.at_end = self.input.by_ref().take(wanted as u64).read_to_end(&mut self.buffer)? < wanted;
+        Ok(())
     }
 
     /// Moves on over bytes that [`ahead`](Self::ahead) has shown, and returns them.

@@ -8,7 +8,7 @@ use crate::{Timestamp, Type, Value};
 
 impl Parser {
     /// What [`parse`](Self::parse) would give, or `None` if that takes a closer look.
-    #[inline]
+    #[inline(always)]
     pub fn parse_plain<'a>(&self, text: &'a str, inferred: Option<Style>) -> Option<Value<'a>> {
         match self.ty {
             Type::Text => text.bytes().all(|byte| byte != 0).then(|| text.into()),
