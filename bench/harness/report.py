@@ -59,8 +59,8 @@ def _verdict(target: Target) -> list[str]:
 def _post(figures: Figures) -> Iterator[str]:
     yield _figures("", {"tidemark up": figures}, RUN)
     yield (
-        "Posting took {posting_seconds:.1f} s. The time ends when windows, Postgres and the lake have every row, and its "
-        "last {lake_wait_seconds:.1f} s were spent waiting for the lake alone. The bare producer sent "
+        "Posting took {posting_seconds:.1f} s. The time ends when the windows and Postgres have every row; the lake "
+        "had the last {lake_wait_seconds:.1f} s later. The bare producer sent "
         "{bare_rows_per_second:,.0f} rows a second."
     ).format(**figures)
     lags = figures["lag_rows"]

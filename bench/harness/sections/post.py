@@ -15,9 +15,9 @@ from harness.support import Failure, Figures, unique
 from harness.web import Client
 
 SECONDS = 30
-CONNECTIONS = 4
-# About 5,500 rows.
-BODY_BYTES = 256 * 1024
+CONNECTIONS = 8
+# About 22,000 rows.
+BODY_BYTES = 1024 * 1024
 # It holds them in memory.
 MOST_BARE_ROWS = 5_000_000
 
@@ -81,14 +81,15 @@ def _flood(bench: Bench, deployment: Deployment, csv: Path) -> Figures:
                 break
             if second > bench.patience:
                 raise Failure(f"rows are still missing after {second:.0f} s: {behind}")
-    usage, seconds = up.usage(), max(caught_up.values())
+    # The lake's last rows wait for its timer, which says nothing of the rate. `lag_rows` shows whether it keeps up.
+    usage, seconds = up.usage(), max(caught_up["windows"], caught_up["postgres"])
     return {
         "rows": flood.rows,
         "seconds": seconds,
         "rows_per_second": flood.rows / seconds,
         "posting_seconds": flood.last_answer - flood.began,
         "caught_up_seconds": caught_up,
-        "lake_wait_seconds": seconds - max(caught_up["windows"], caught_up["postgres"]),
+        "lake_wait_seconds": max(caught_up["lake"] - seconds, 0),
         "cpu_seconds": usage.cpu_seconds - cpu_before,
         "broker_cpu_seconds": cpu_seconds(broker) - broker_before,
         "cores": (usage.cpu_seconds - cpu_before) / seconds,

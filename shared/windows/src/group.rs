@@ -63,7 +63,11 @@ impl Part {
     /// Counts in a row of the aggregates' arguments. Returns what [`Accumulator::add`] does.
     #[inline(always)]
     pub fn add(&mut self, arguments: &[View<'_>], row: usize, time: Timestamp) -> usize {
-        self.accumulators.iter_mut().zip(arguments).map(|(each, argument)| each.add_cell(argument, row, time)).sum()
+        let mut growth = 0;
+        for (accumulator, argument) in self.accumulators.iter_mut().zip(arguments) {
+            growth += accumulator.add_cell(argument, row, time);
+        }
+        growth
     }
 
     pub fn merge(&mut self, other: &Self) {

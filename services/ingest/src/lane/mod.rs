@@ -16,7 +16,7 @@ use tidemark_workers::{Worker, Workers};
 use tokio::sync::oneshot;
 use tracing::debug;
 
-const MAX_MESSAGES_PER_COMMIT: usize = 50_000;
+const MAX_MESSAGES_PER_COMMIT: usize = 200_000;
 const IDLE_WAKE: Duration = Duration::from_millis(500);
 /// A lane that lost its id to another copy fails at once, and is worth retrying; one whose brokers are away is not.
 const RETRY_FOR: Duration = Duration::from_secs(6);

@@ -70,6 +70,9 @@ fn read_column(rows: &mut [Rest<'_>], column: &Column) -> Option<ArrayRef> {
             Some(Arc::new(BooleanArray::new(truths.collect::<Option<_>>()?, nulls.cloned())))
         }
         Type::Text => {
+            if nulls.is_some_and(|nulls| nulls.null_count() == rows.len()) {
+                return Some(Arc::new(StringArray::new_null(rows.len())));
+            }
             let mut texts = Texts::with_capacity(rows.len());
             cells(rows, nulls).try_for_each(|cell| texts.push(cell))?;
             texts.finish(nulls.cloned())
@@ -141,10 +144,10 @@ impl Texts {
     fn with_capacity(count: usize) -> Self {
         let mut ends = Vec::with_capacity(count + 1);
         ends.push(0);
-        Self { ends, bytes: Vec::new() }
+        Self { ends, bytes: Vec::with_capacity(8 * count) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, cell: Option<&mut Rest<'_>>) -> Option<()> {
         if let Some(row) = cell {
             self.bytes.extend_from_slice(row.bytes()?);
@@ -197,7 +200,7 @@ impl<'a> Rest<'a> {
         Some(f64::from_le_bytes(self.0.split_off(..8)?.try_into().ok()?))
     }
 
-    #[inline]
+    #[inline(always)]
     fn bytes(&mut self) -> Option<&'a [u8]> {
         let len = match self.0 {
             [short @ ..0x80, rest @ ..] if short & 1 == 0 => {

@@ -17,7 +17,10 @@ use super::meter::Meter;
 use super::nudge::Nudge;
 use crate::{Advance, Cluster, Handler, KafkaError, Member, Rejecter, Subscription};
 
-const POLL_WAIT: Duration = Duration::from_millis(100);
+/// How long a rebalance, or the order to stop, can go unnoticed.
+const LONGEST_WAIT: Duration = Duration::from_millis(300);
+const JOINING_WAIT: Duration = Duration::from_millis(50);
+const SHORTEST_WAIT: Duration = Duration::from_millis(5);
 /// While there is a backlog, larger commits get through it sooner.
 const COMMIT_EVERY_IN_BACKLOG: Duration = Duration::from_secs(1);
 /// Offsets published during a rebalance are refused, so they are repeated.
@@ -90,14 +93,22 @@ impl<'a> Pump<'a> {
     }
 
     pub fn run(mut self, worker: &Worker) -> Result<(), Failure> {
+        let mut wait = SHORTEST_WAIT;
         while !worker.is_stopping() {
             self.rebalance()?;
-            self.receive()?;
+            self.receive(wait)?;
             let has_news = self.handler.tick(&self.quiet())? || self.has_advanced();
             let commits = has_news && self.is_due();
             if commits {
                 self.commit()?;
             }
+            wait = if has_news && !commits {
+                self.handler.commit_every().saturating_sub(self.since_commit()).clamp(SHORTEST_WAIT, LONGEST_WAIT)
+            } else if self.joined {
+                LONGEST_WAIT
+            } else {
+                JOINING_WAIT
+            };
             if let Some((partition, cause)) = self.fetcher.trouble() {
                 worker.waiting(&format!("partition {partition} of {} cannot be read: {cause}", self.group.topic()));
             } else if commits || (!has_news && self.joined && self.cursors.values().all(|it| it.end.is_some())) {
@@ -120,9 +131,9 @@ impl<'a> Pump<'a> {
         Ok(())
     }
 
-    fn receive(&mut self) -> Result<(), Failure> {
+    fn receive(&mut self, wait: Duration) -> Result<(), Failure> {
         let (cluster, table) = (self.cluster, &self.subscription.table);
-        let deliveries = self.fetcher.receive(POLL_WAIT).map_err(|error| self.explain(error))?;
+        let deliveries = self.fetcher.receive(wait).map_err(|error| self.explain(error))?;
         // JSON does not say which columns it was written with, and a newer row would be misread without a word.
         let can_change = !matches!(table.kind, Kind::Rejects | Kind::Loads | Kind::Regroup);
         if can_change && table.encoding == Encoding::Json && deliveries.iter().any(|it| it.taken.is_some()) {
@@ -242,8 +253,12 @@ impl<'a> Pump<'a> {
         self.cursors.values().any(|cursor| cursor.next != cursor.committed)
     }
 
+    fn since_commit(&self) -> Duration {
+        self.last_commit.map_or(Duration::MAX, |last| last.elapsed())
+    }
+
     fn is_due(&self) -> bool {
-        let waited = self.last_commit.map_or(Duration::MAX, |last| last.elapsed());
+        let waited = self.since_commit();
         let is_time =
             waited >= self.handler.commit_every() && (waited >= COMMIT_EVERY_IN_BACKLOG || !self.is_in_backlog());
         is_time || self.handler.is_full()

@@ -68,7 +68,7 @@ impl Accumulator {
     }
 
     /// [`add`](Self::add) for a cell of an array. The commonest cases need no [`Value`].
-    #[inline]
+    #[inline(always)]
     pub fn add_cell(&mut self, values: &View<'_>, row: usize, time: Timestamp) -> usize {
         match (self, values) {
             (_, View::Int(ints)) if ints.is_null(row) => {}
