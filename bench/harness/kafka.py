@@ -50,7 +50,9 @@ class Kafka:
     def _committed_end(self, topic: str) -> int:
         end = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         latest = {TopicPartition(topic, partition): end for partition in range(PARTITIONS)}
-        ends = self._admin.list_offsets(latest, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=ANSWER_SECONDS)
+        ends = self._admin.list_offsets(
+            latest, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=ANSWER_SECONDS
+        )
         return sum(answer.result().offset for answer in ends.values())
 
     @contextmanager

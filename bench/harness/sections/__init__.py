@@ -31,10 +31,11 @@ SECTIONS = {
     "keys": Section(_TOPIC_ENGINES, topics.keys),
     "top": Section(_TOPIC_ENGINES, topics.top),
     "csv": Section(["tidemark", *peers.FILE_PEERS], csv.measure),
+    "scaling": _tidemark_only(scaling.measure),
+    "soak": _tidemark_only(soak.measure),
+    # After the soak, the broker's JVM has compiled its code for transactions, which these wait for.
     "post": _tidemark_only(post.measure),
     "requests": _tidemark_only(requests.measure),
     "latency": _tidemark_only(latency.measure),
-    "scaling": _tidemark_only(scaling.measure),
-    "soak": _tidemark_only(soak.measure),
     "idle": _tidemark_only(idle.measure),
 }

@@ -11,7 +11,9 @@ def hourly(bench: Bench, engine: str) -> Figures:
 
 
 def keys(bench: Bench, engine: str) -> Figures:
-    return topic_run.run(bench, jobs.keys(bench.rows(jobs.SHORT), bench.rows(jobs.MANY_KEYS)), engine)
+    job = jobs.keys(bench.rows(jobs.SHORT), bench.rows(jobs.MANY_KEYS))
+    # As much as the smallest heap that a peer gets for this job.
+    return topic_run.run(bench, job, engine, ["--window-memory", "1GiB"])
 
 
 def top(bench: Bench, engine: str) -> Figures:
