@@ -54,12 +54,11 @@ pub(crate) fn get(snapshot: &Snapshot<'_>, key: &[u8]) -> Result<Option<(Vec<u8>
     Ok((count > 0).then_some((bytes, Chunks(count))))
 }
 
-/// The first value from the key `first` on whose key starts with `prefix`, and that key.
-pub(crate) fn find(
-    snapshot: &Snapshot<'_>,
-    prefix: &[u8],
-    first: &[u8],
-) -> Result<Option<(Vec<u8>, Vec<u8>, Chunks)>, WindowError> {
+/// A key, its value, and how that is stored.
+type Found = (Vec<u8>, Vec<u8>, Chunks);
+
+/// The first value from the key `first` on whose key starts with `prefix`.
+pub(crate) fn find(snapshot: &Snapshot<'_>, prefix: &[u8], first: &[u8]) -> Result<Option<Found>, WindowError> {
     let mut found = None;
     scan(snapshot, prefix, first, |key, bytes, chunks| {
         found = Some((key.to_vec(), bytes.to_vec(), chunks));
