@@ -29,7 +29,12 @@ struct Args {
 
 fn main() -> Result<()> {
     let args = Args::parse();
-    let reader: BaseConsumer = config(&args).set("group.id", "bench").set("fetch.queue.backoff.ms", "10").create()?;
+    // A commit of offsets would end a poll without a message.
+    let reader: BaseConsumer = config(&args)
+        .set("group.id", "bench")
+        .set("enable.auto.commit", "false")
+        .set("fetch.queue.backoff.ms", "10")
+        .create()?;
     let messages = read(&reader, &args)?;
     let producer: BaseProducer = config(&args)
         .set("enable.idempotence", "true")
