@@ -36,6 +36,8 @@ use serve::Role;
 
 fn main() -> ExitCode {
     allocator::avoid_huge_pages();
+    // Started by us, OpenSSL is not torn down at exit. Kafka clients that are still closing would crash on that.
+    openssl::init();
     match execute(Cli::parse()) {
         Ok(code) => code,
         // Whoever was reading our output, `head` perhaps, has seen enough.

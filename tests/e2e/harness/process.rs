@@ -219,7 +219,8 @@ impl Process {
     #[track_caller]
     pub fn stop(&mut self) {
         self.signal(Signal::SIGTERM);
-        assert!(self.await_exit().success(), "{}", self.log());
+        let status = self.await_exit();
+        assert!(status.success(), "{status}: {}", self.log());
     }
 
     pub fn kill(&mut self) {
