@@ -35,6 +35,8 @@ describe() {
     openssl) pkg-config --exists openssl 2>/dev/null || echo "libssl-dev pkg-config|openssl@3 pkgconf" ;;
     curl) has curl || echo "curl|curl" ;;
     java) has_java || echo "default-jre-headless|openjdk" ;;
+    javac) has javac || echo "default-jdk-headless|openjdk" ;;
+    wrk) has wrk || echo "wrk|wrk" ;;
     maven) [[ -n ${KAFKA_HOME:-} ]] || has mvn || echo "maven|maven" ;;
     postgres) has_postgres || echo "postgresql|postgresql@17" ;;
     psql) has psql || echo "postgresql-client|libpq" ;;

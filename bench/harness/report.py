@@ -96,6 +96,16 @@ def _idle(figures: Figures) -> Iterator[str]:
     yield _table(["process", "share of a core"], ([role, f"{cores:.2%}"] for role, cores in figures["cores"].items()))
 
 
+def _catalog(figures: Figures) -> Iterator[str]:
+    columns = {
+        "partitions": ("partitions", ",d"),
+        "rows_written": ("catalog rows written", "d"),
+        "share_of_a_core": ("registrar, share of a core", ".2%"),
+        "memory_mib": ("MiB", ".0f"),
+    }
+    yield _figures("table", {name: figures[name] for name in ("few", "many")}, columns)
+
+
 _DETAILS: dict[str, Callable[[Figures], Iterable[str]]] = {
     "post": _post,
     "requests": _requests,
@@ -103,6 +113,7 @@ _DETAILS: dict[str, Callable[[Figures], Iterable[str]]] = {
     "scaling": _scaling,
     "soak": _soak,
     "idle": _idle,
+    "catalog": _catalog,
 }
 
 

@@ -139,6 +139,29 @@ tests:
               summary: The url source of p.s has been failing for 15 minutes.
               runbook: docs/runbook.md#tidemarksourcefailing
 
+  - name: a deletion that is held back, and a mail server that is away
+    interval: 1m
+    input_series:
+      - {series: 'tidemark_upkeep_up{pipeline="p", table="t"}', values: 1 0x20}
+      - {series: 'tidemark_outlet_up{pipeline="p", outlet="email"}', values: 1 0x20}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: TidemarkUpkeepFailing}
+      - eval_time: 1m
+        alertname: TidemarkUpkeepFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, pipeline: p, table: t}
+            exp_annotations:
+              summary: The upkeep of p.t fails, or a deletion is held back.
+              runbook: docs/runbook.md#tidemarkupkeepfailing
+      - {eval_time: 15m, alertname: TidemarkOutletFailing}
+      - eval_time: 16m
+        alertname: TidemarkOutletFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, pipeline: p, outlet: email}
+            exp_annotations:
+              summary: p has not reached its email for 15 minutes.
+              runbook: docs/runbook.md#tidemarkoutletfailing
+
   - name: a disk that fills
     interval: 1m
     input_series:

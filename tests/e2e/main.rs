@@ -4,6 +4,7 @@
 
 mod access;
 mod audit;
+mod boxoffice;
 mod change;
 mod commands;
 mod deploy;
@@ -21,6 +22,7 @@ mod lookups;
 mod losses;
 mod main_job;
 mod many_keys;
+mod notify;
 mod packed;
 mod real_data;
 mod registry;
@@ -28,4 +30,5 @@ mod rejects;
 mod retries;
 mod run;
 mod sources;
+mod upkeep;
 mod without_lake;

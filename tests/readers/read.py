@@ -56,10 +56,12 @@ def main() -> None:
     parser.add_argument("sql")
     parser.add_argument("--topic", nargs=2, metavar=("BROKERS", "TOPIC"))
     parser.add_argument("--delta", metavar="FOLDER")
+    parser.add_argument("--first", metavar="STATEMENTS", default="", help="run these before the query")
     arguments = parser.parse_args()
 
     database = duckdb.connect()
     database.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
+    database.execute(arguments.first)
     if arguments.topic:
         database.register("topic", committed_messages(*arguments.topic))
     if arguments.delta:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from harness import peers
 from harness.context import Bench
-from harness.sections import csv, idle, latency, post, requests, scaling, soak, topics
+from harness.sections import catalog, csv, idle, latency, post, requests, scaling, soak, topics
 from harness.support import Figures
 from harness.topic_run import ENCODINGS
 
@@ -38,4 +38,5 @@ SECTIONS = {
     "requests": _tidemark_only(requests.measure),
     "latency": _tidemark_only(latency.measure),
     "idle": _tidemark_only(idle.measure),
+    "catalog": _tidemark_only(catalog.measure),
 }

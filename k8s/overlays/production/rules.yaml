@@ -85,6 +85,21 @@ spec:
             summary: "The {{ $labels.source }} source of {{ $labels.pipeline }}.{{ $labels.stream }} has been failing for 15 minutes."
             runbook: docs/runbook.md#tidemarksourcefailing
 
+        - alert: TidemarkUpkeepFailing
+          expr: min by (namespace, pipeline, table) (tidemark_upkeep_up) == 0
+          labels: {severity: warning}
+          annotations:
+            summary: "The upkeep of {{ $labels.pipeline }}.{{ $labels.table }} fails, or a deletion is held back."
+            runbook: docs/runbook.md#tidemarkupkeepfailing
+
+        - alert: TidemarkOutletFailing
+          expr: min by (namespace, pipeline, outlet) (tidemark_outlet_up) == 0
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: "{{ $labels.pipeline }} has not reached its {{ $labels.outlet }} for 15 minutes."
+            runbook: docs/runbook.md#tidemarkoutletfailing
+
         - alert: TidemarkDiskNearlyFull
           expr: tidemark_disk_free_bytes / tidemark_disk_size_bytes < 0.15
           for: 5m

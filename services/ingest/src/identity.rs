@@ -54,7 +54,13 @@ impl Identity {
     }
 
     /// The load to carry on with, given what the slot holds. `ours` is the one that was being worked on.
-    pub fn go_on_from(&self, found: Option<&Load>, ours: &Load, fresh: &Load) -> Result<Load, Problem> {
+    pub fn go_on_from(
+        &self,
+        found: Option<&Load>,
+        is_dropped: bool,
+        ours: &Load,
+        fresh: &Load,
+    ) -> Result<Load, Problem> {
         let Some(found) = found else { return Ok(fresh.clone()) };
         let (id, is_retry) = (&found.receipt.load_id, found.attempt.is_some() && found.attempt == fresh.attempt);
         if found.origin.digest != fresh.origin.digest {
@@ -74,7 +80,9 @@ impl Identity {
             Self::Unfinished => false,
             // Its rejects cannot be replayed, so mended rules have to see the whole file again.
             Self::Snapshot { .. } if found.edition != fresh.edition && found.receipt.rejected > 0 => false,
-            Self::File { force } | Self::Snapshot { force } => !force && found.receipt.status == Status::Loaded,
+            Self::File { force } | Self::Snapshot { force } => {
+                !force && !is_dropped && found.receipt.status == Status::Loaded
+            }
         };
         let mut load = if found.is_done() && !is_ours && !counts { fresh.clone() } else { found.clone() };
         load.receipt = Receipt { duplicate: load.is_done(), ..load.receipt };

@@ -143,7 +143,9 @@ impl Loader {
             };
         let raw = self.keep_raw(&target, &load, input).await?;
         let receipt = self.commit(Steps { target, survey, is_brief, chunks: None }, &load, &identity).await?;
-        raw.filter(|_| receipt.load_id != load.receipt.load_id).inspect(|raw| raw.discard());
+        if let Some(raw) = raw.filter(|_| receipt.load_id != load.receipt.load_id) {
+            raw.discard().await;
+        }
         Ok(receipt)
     }
 
@@ -178,11 +180,13 @@ impl Loader {
         if !target.stream.keeps_raw {
             return Ok(None);
         }
-        let (raw, name) = (
-            self.lake.raw(&target.stream.table, load.origin.arrived, &load.receipt.load_id),
-            load.origin.file_name.clone(),
-        );
-        let kept = blocking(move || raw.keep(name.as_deref(), input).map(|()| Some(raw))).await?;
+        let (lake, stream, load) = (self.lake.clone(), Arc::clone(&target.stream.table), load.clone());
+        let (runtime, Load { origin, receipt, .. }) = (tokio::runtime::Handle::current(), load);
+        let kept = blocking(move || {
+            let raw = lake.raw(&stream, origin.arrived, &receipt.load_id, origin.file_name.as_deref())?;
+            runtime.block_on(raw.keep(input)).map(|()| Some(raw))
+        });
+        let kept = kept.await?;
         kept.map_err(|cause| {
             Problem::unavailable(format!("the file cannot be kept in the lake: {cause}. Nothing was loaded"))
         })
@@ -212,12 +216,23 @@ impl Loader {
                 }
                 Outcome::Superseded(found) => {
                     recorded = found.map(|found| *found);
-                    load = identity.go_on_from(recorded.as_ref(), &before, fresh)?;
+                    let is_dropped = self.is_dropped(&target, recorded.as_ref()).await?;
+                    load = identity.go_on_from(recorded.as_ref(), is_dropped, &before, fresh)?;
                     steps.chunks = None;
                 }
             }
         }
         Ok(load.receipt)
+    }
+
+    /// Whether the rows of an earlier load have gone with their partition.
+    async fn is_dropped(&self, target: &Target, load: Option<&Load>) -> Result<bool, Problem> {
+        let Some(arrived) = load.filter(|load| load.is_done()).map(|load| load.origin.arrived) else {
+            return Ok(false);
+        };
+        let (cluster, stream) = (self.cluster.clone(), Arc::clone(&target.stream.table));
+        let drops = blocking(move || cluster.drops(&stream).map(|drops| drops.undoes_load(&stream, arrived)));
+        drops.await?.map_err(Problem::unavailable)
     }
 }
 

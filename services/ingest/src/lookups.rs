@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use tidemark_kafka::{Cluster, KafkaError};
-use tidemark_pipeline::{Lookup, Stream};
+use tidemark_pipeline::{Drops, Lookup, Stream};
 use tidemark_reader::Dimension;
 
 pub struct Lookups {
@@ -30,6 +30,8 @@ struct Replica {
     next: Vec<i64>,
     /// The offset of the last replacement in each, before which no row counts.
     replaced_at: Vec<i64>,
+    /// What it has left out.
+    drops: Drops,
 }
 
 impl Lookups {
@@ -55,8 +57,13 @@ impl Lookups {
 }
 
 impl Replica {
-    /// A replacement begins the replica anew. Asking for the ends again also keeps one from being seen by half.
+    /// A replacement or a drop begins the replica anew. Asking for the ends again also keeps one from being seen by half.
     fn catch_up(&mut self, lookup: &Lookup, cluster: &Cluster) -> Result<(), KafkaError> {
+        let drops = cluster.drops(&lookup.from)?;
+        if drops != self.drops {
+            *self = Self { drops: drops.clone(), ..Self::default() };
+        }
+        let sieve = drops.sieve(&lookup.from);
         loop {
             let mut unread = cluster.extents(&lookup.from.topic.name)?;
             self.replaced_at.resize(unread.len(), -1);
@@ -70,7 +77,7 @@ impl Replica {
                     tracing::warn!(bad.partition, bad.offset, "{} has a message that is no row", lookup.from);
                 }
                 decoded.replaced_at.inspect(|offset| replaced_at[decoded.rows.partition as usize] = *offset);
-                Ok::<_, KafkaError>(dimension.add(lookup, &decoded.rows.batch)?)
+                Ok::<_, KafkaError>(dimension.add(lookup, &decoded.rows.sifted(&sieve)?.batch)?)
             })?;
             cluster.check_types(&lookup.from, |name| lookup.select.iter().any(|(copied, _)| copied == name))?;
             if replaced_at == self.replaced_at {
@@ -81,6 +88,7 @@ impl Replica {
                 dimension: Dimension::default(),
                 next: replaced_at.iter().map(|at| at + 1).collect(),
                 replaced_at,
+                drops: drops.clone(),
             };
         }
     }

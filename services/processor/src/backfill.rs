@@ -40,7 +40,10 @@ impl Processor {
         let first = |partition: i32| extents.get(partition as usize).map_or(0, |extent| extent.start);
         let all = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(wiring.topic_id));
         let all = all.map(|(&partition, task)| Filling { partition, next: task.operator.position().offset, task });
-        let (mut behind, mut others): (Vec<_>, Vec<_>) = all.partition(|each| each.next < first(each.partition));
+        // The topic may still have rows that have been dropped, which a new window must not count.
+        let has_drops = !self.cluster.drops(stream)?.is_empty();
+        let (mut behind, mut others): (Vec<_>, Vec<_>) =
+            all.partition(|each| each.next < first(each.partition) || (each.next == 0 && has_drops));
         if behind.is_empty() || !stream.lake {
             return Ok(());
         }
@@ -50,7 +53,7 @@ impl Processor {
         let is_whole = !worker.block_on(lake.log().is_incomplete())?;
         behind.retain(|each| {
             let lake = reached[each.partition as usize];
-            is_whole && lake.offset >= first(each.partition) && lake.is_in(wiring.topic_id)
+            is_whole && lake.offset >= first(each.partition) && lake.offset > each.next && lake.is_in(wiring.topic_id)
         });
         let Some(least) = behind.iter().map(|each| each.next).min() else { return Ok(()) };
 
@@ -65,10 +68,12 @@ impl Processor {
                 return Err("the rest of the history is read at the next start".into());
             }
             files.retain(|file| replaces || file.last_offset >= Some(least));
-            let rows = worker.block_on(lake.read_in_order(&files))?;
-            behind.iter_mut().try_for_each(|each| each.feed(&rows, wiring))?;
-            if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= ROWS_PER_COMMIT {
-                behind.iter_mut().try_for_each(|each| each.commit(wiring))?;
+            for rows in worker.block_on(lake.in_order(&files))? {
+                let rows = rows?;
+                behind.iter_mut().try_for_each(|each| each.feed(&rows, wiring))?;
+                if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= ROWS_PER_COMMIT {
+                    behind.iter_mut().try_for_each(|each| each.commit(wiring))?;
+                }
             }
         }
         behind.into_iter().try_for_each(|each| each.task.commit(reached[each.partition as usize], wiring))

@@ -45,7 +45,12 @@ impl Destination for LakeFeed<'_> {
         Changes { replaced, deleted, rows, advances }: Changes,
         _: &Rejecter<'_>,
     ) -> Result<(), Failure> {
-        let rows = rows.iter().map(|rows| self.table.for_the_lake(&rows.batch)).collect::<Result<Vec<_>, _>>()?;
+        // Compaction and drops change the table beside us, and a commit that has missed one may be refused.
+        self.worker.block_on(self.writer.log().refresh())?;
+        let drops = Arc::clone(self.writer.log().drops());
+        let sieve = drops.sieve(self.table);
+        let rows = rows.into_iter().map(|rows| self.table.for_the_lake(&rows.sifted(&sieve)?.batch));
+        let rows = rows.collect::<Result<Vec<_>, _>>()?;
         let mut commit = self.worker.block_on(self.writer.stage_after_deleting(&deleted, &rows))?;
         self.worker.block_on(self.writer.stage_replacement(&replaced, &mut commit))?;
         commit.marks =

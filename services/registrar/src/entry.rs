@@ -1,58 +1,76 @@
-use std::collections::BTreeSet;
+//! The catalog's `tables` and `partitions`, from the lake's logs.
 
-use tidemark_lake::{Lake, Log};
-use tidemark_pipeline::Table;
-use tidemark_postgres::Client;
-use tidemark_postgres::catalog::{self, PartitionState, TableState, Totals};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemark_lake::{Log, Size};
+use tidemark_pipeline::{Drops, Tended};
+use tidemark_postgres::catalog::{self, TableState};
+use tidemark_postgres::{Client, drops};
 use tidemark_telemetry::metrics::{self, Gauges};
-use tidemark_workers::Failure;
+use tidemark_workers::{Failure, Worker};
+
+use crate::Charge;
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(15);
 
 /// One table's rows in the catalog.
-pub struct Entry<'a> {
-    table: &'a Table,
-    topic: &'a str,
-    lake: &'a Lake,
-    /// As far as the catalog has it. `None` until the table exists.
+struct Entry<'a> {
+    charge: &'a Charge,
+    tended: &'a Tended,
+    /// `None` until the table exists.
     log: Option<Log>,
+    /// The version that the catalog has, and the drops that have been followed.
+    recorded: Option<(u64, Arc<Drops>)>,
     gauges: Gauges<4>,
 }
 
+pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
+    let mut entries: Vec<_> = charge.lake_tables().map(|tended| Entry::new(charge, tended)).collect();
+    charge.lead("catalog", PATIENCE, worker, |client| {
+        // One unreadable table must not keep the others out of date.
+        let outcomes: Vec<_> = entries.iter_mut().map(|entry| worker.block_on(entry.update(client))).collect();
+        outcomes.into_iter().collect::<Result<(), _>>()?;
+        worker.ready();
+        Ok(LOOK_EVERY)
+    })
+}
+
 impl<'a> Entry<'a> {
-    pub fn new(table: &'a Table, topic: &'a str, lake: &'a Lake) -> Self {
+    fn new(charge: &'a Charge, tended: &'a Tended) -> Self {
         let gauges = [&*metrics::LAKE_PARTITIONS, &metrics::LAKE_FILES, &metrics::LAKE_ROWS, &metrics::LAKE_SIZE];
-        Self { table, topic, lake, log: None, gauges: Gauges::new(gauges, &[&table.namespace, &table.name]) }
+        let gauges = Gauges::new(gauges, &[&tended.table.namespace, &tended.table.name]);
+        Self { charge, tended, log: None, recorded: None, gauges }
     }
 
     /// The first time, compares every partition. After that it reads only new commits, and writes only what they touch.
-    pub async fn update(&mut self, client: &mut Client) -> Result<(), Failure> {
-        let (log, changed) = if let Some(log) = &mut self.log {
-            let recorded = log.version();
-            let changed = log.refresh().await?;
-            if log.version() == recorded {
-                return Ok(());
+    async fn update(&mut self, client: &mut Client) -> Result<(), Failure> {
+        let (registrar, table) = (&self.charge.registrar, &self.tended.table);
+        match &mut self.log {
+            Some(log) => log.refresh().await?,
+            None => self.log = registrar.lake.log(table).await?,
+        }
+        let Some(log) = &mut self.log else { return Ok(()) };
+        let (mut changed, drops) = (log.take_changed(), Arc::clone(log.drops()));
+        let followed = match &self.recorded {
+            Some((version, _)) if *version == log.version() && changed.is_empty() => return Ok(()),
+            Some((_, followed)) => Arc::clone(followed),
+            None => {
+                changed.extend(catalog::recorded(client, table).await?.unwrap_or_default().1.into_keys());
+                Arc::new(drops::applied(client, table).await?)
             }
-            (log, changed)
-        } else {
-            let Some(log) = self.lake.log(self.table).await? else { return Ok(()) };
-            let mut all: BTreeSet<_> = log.files().map(|file| file.partition.clone()).collect();
-            let recorded = catalog::recorded(client, self.table).await?.unwrap_or_default().1;
-            all.extend(recorded.into_iter().map(|partition| partition.value));
-            (self.log.insert(log), all)
         };
-        let state = TableState {
-            table: self.table,
-            topic: self.topic.to_owned(),
-            path: self.lake.folder(self.table).display().to_string(),
-            version: log.version(),
-            partitions: changed.into_iter().map(|value| partition(log, value)).collect(),
-        };
-        let Totals { partitions, files, rows, bytes } = catalog::record(client, &state).await?;
-        self.gauges.set([partitions, files, rows, bytes].map(|total| Some(total as f64)));
+        // First, so that a partition shows as deleted only once its rows are gone everywhere.
+        if followed != drops {
+            self.charge.follower().follow(client, table).await?;
+            changed.extend(drops.since(&followed).map(|(partition, _)| partition.clone()));
+        }
+        let (topic, path) = (&registrar.cluster.name(&table.topic.name), &registrar.lake.address(table));
+        catalog::record(client, &TableState { tended: self.tended, topic, path, log }, &changed).await?;
+        self.recorded = Some((log.version(), drops));
+        let Size { files, rows, bytes } = log.size();
+        self.gauges.set([log.partitions().len() as i64, files, rows, bytes].map(|total| Some(total as f64)));
         Ok(())
     }
-}
-
-fn partition(log: &Log, value: String) -> PartitionState {
-    let (files, rows, bytes) = log.size_of(&value);
-    PartitionState { value, files, rows, bytes }
 }

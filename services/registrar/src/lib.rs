@@ -1,54 +1,119 @@
-//! The service that keeps the catalog current: `tables` and `partitions` from the lake's logs, `loads` from a topic.
+//! The service that looks after the lake, keeps the catalog and a Hive metastore current, and tells people.
+//!
+//! Each duty has a worker of its own, so that none waits for another, and one copy of the service leads in each.
 
+mod drops;
 mod entry;
+mod hive;
+mod notify;
+mod upkeep;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use entry::Entry;
+pub use drops::Follower;
+use tidemark_engines::MetastoreAddress;
 use tidemark_kafka::{Cluster, Member, Subscription};
 use tidemark_lake::Lake;
-use tidemark_pipeline::Pipeline;
-use tidemark_postgres::{Database, Feed, PostgresError, catalog};
+use tidemark_pipeline::{Notify, Pipeline, Table, Tended};
+use tidemark_postgres::notices::Outbox;
+use tidemark_postgres::{Client, Database, Feed, Lead, catalog};
 use tidemark_workers::{Failure, Worker, Workers};
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
-
-/// Starts the workers for one pipeline, and returns what they read from Kafka.
-pub fn start(
-    pipeline: &Pipeline,
-    cluster: &Cluster,
-    database: &Database,
-    lake: &Lake,
-    member: &Member,
-    workers: &Workers,
-) -> Vec<Subscription> {
-    let loads = Feed::spawn(&pipeline.loads, database, cluster, member, workers);
-    let tables: Vec<_> = pipeline.lake_tables().map(|table| (table.clone(), cluster.name(&table.topic.name))).collect();
-    let (name, database, lake) = (pipeline.name.clone(), database.clone(), lake.clone());
-    workers.spawn(format!("{name}.catalog"), move |worker| {
-        let entries = tables.iter().map(|(table, topic)| Entry::new(table, topic, &lake)).collect();
-        keep(&name, entries, &database, worker)
-    });
-    vec![loads]
+#[derive(Clone)]
+pub struct Registrar {
+    pub cluster: Cluster,
+    pub database: Database,
+    pub lake: Lake,
+    pub member: Member,
+    pub hive: Option<MetastoreAddress>,
 }
 
-/// One copy keeps a pipeline's entries, and the others stand by. The lock and the writes share a connection, so a
-/// keeper that has lost the lock can write nothing.
-fn keep(pipeline: &str, mut entries: Vec<Entry<'_>>, database: &Database, worker: &Worker) -> Result<(), Failure> {
-    let mut client = worker.block_on(database.connect())?;
-    worker.block_on(catalog::prepare(&mut client))?;
-    let mut is_keeper = false;
-    loop {
-        is_keeper = is_keeper || worker.block_on(catalog::try_lead(&client, pipeline))?;
-        if is_keeper {
-            // One unreadable table must not keep the others out of date.
-            let outcomes: Vec<_> = entries.iter_mut().map(|entry| worker.block_on(entry.update(&mut client))).collect();
-            outcomes.into_iter().collect::<Result<(), _>>()?;
-            worker.block_on(client.batch_execute("")).map_err(PostgresError::from)?;
+/// The registrar's work on one pipeline.
+struct Charge {
+    registrar: Registrar,
+    pipeline: String,
+    tables: Vec<Tended>,
+    loads: Arc<Table>,
+    notify: Arc<Notify>,
+}
+
+impl Registrar {
+    /// Starts the workers for one pipeline, and returns what they read from Kafka.
+    pub fn start(&self, pipeline: &Pipeline, workers: &Workers) -> Vec<Subscription> {
+        let charge = Arc::new(Charge {
+            registrar: self.clone(),
+            pipeline: pipeline.name.clone(),
+            tables: pipeline.tended().collect(),
+            loads: Arc::clone(&pipeline.loads),
+            notify: Arc::clone(&pipeline.notify),
+        });
+        charge.spawn("catalog", workers, entry::keep);
+        charge.spawn("upkeep", workers, upkeep::keep);
+        if let Some(address) = self.hive.clone() {
+            charge.spawn("hive", workers, move |charge, worker| hive::keep(charge, &address, worker));
         }
-        worker.ready();
-        if !worker.pause(LOOK_EVERY) {
-            return Ok(());
+        let loads = Feed::spawn(&pipeline.loads, &self.database, &self.cluster, &self.member, workers);
+        [vec![loads], notify::start(&charge, workers)].concat()
+    }
+}
+
+impl Charge {
+    fn spawn(
+        self: &Arc<Self>,
+        duty: &str,
+        workers: &Workers,
+        work: impl Fn(&Self, &Worker) -> Result<(), Failure> + Send + 'static,
+    ) {
+        let charge = Arc::clone(self);
+        workers.spawn(format!("{}.{duty}", self.pipeline), move |worker| work(&charge, worker));
+    }
+
+    fn connect(&self, worker: &Worker) -> Result<Client, Failure> {
+        let mut client = worker.block_on(self.registrar.database.connect())?;
+        worker.block_on(catalog::prepare_with_views(&mut client, &self.loads))?;
+        Ok(client)
+    }
+
+    /// Takes turn after turn while this copy leads, and stands by while another does. A turn says how long to pause, and
+    /// may take up to `patience`. The lock is on the connection that it is given, so a former leader records nothing.
+    fn lead(
+        &self,
+        duty: &str,
+        patience: Duration,
+        worker: &Worker,
+        mut turn: impl FnMut(&mut Client) -> Result<Duration, Failure>,
+    ) -> Result<(), Failure> {
+        const STAND_BY: Duration = Duration::from_secs(1);
+        let mut client = self.connect(worker)?;
+        let mut lead = worker.block_on(Lead::new(&client, format!("{duty}/{}", self.pipeline), patience))?;
+        loop {
+            let pause = if worker.block_on(lead.is_ours(&client))? {
+                turn(&mut client)?
+            } else {
+                worker.ready();
+                STAND_BY
+            };
+            if !worker.pause(pause) {
+                return Ok(());
+            }
         }
     }
+
+    fn lake_tables(&self) -> impl Iterator<Item = &Tended> {
+        self.tables.iter().filter(|tended| tended.table.lake)
+    }
+
+    fn outbox(&self) -> Outbox<'_> {
+        Outbox { pipeline: &self.pipeline, notify: &self.notify }
+    }
+
+    fn follower(&self) -> Follower<'_> {
+        Follower { cluster: &self.registrar.cluster, lake: &self.registrar.lake, outbox: self.outbox() }
+    }
+}
+
+/// Shows troubles that lie elsewhere, and are no reason to call the process unready.
+fn show(troubles: &[String], worker: &Worker) {
+    if troubles.is_empty() { worker.ready() } else { worker.warn(&troubles.join("; ")) }
 }

@@ -5,7 +5,6 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use tidemark_audit::{Audit, Ledger, Line, Live, Verdict};
-use tidemark_pipeline::Pipeline;
 use tokio::runtime::Handle;
 
 use crate::cli::AuditArgs;
@@ -14,12 +13,7 @@ use crate::{deployment, text};
 
 pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
     let data = DataFolder::open(&args.data.path)?;
-    let by_name = args
-        .pipeline
-        .to_str()
-        .filter(|name| !name.contains(['/', '.']))
-        .and_then(|name| deployment::pipeline(name, &data.path).ok());
-    let pipeline = by_name.map_or_else(|| Pipeline::load(&args.pipeline), Ok)?;
+    let pipeline = deployment::pipeline_by_name_or_path(&args.pipeline, &data.path)?;
     let (cluster, postgres) = match data.owner() {
         Owner::Run => (None, None),
         Owner::Services => (

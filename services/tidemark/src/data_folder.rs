@@ -56,9 +56,14 @@ impl DataFolder {
     }
 
     /// Opens a folder for `owner`, setting it up if it is new.
-    pub fn claim(path: &Path, owner: Owner, lake: Option<&Path>) -> Result<Self> {
-        let lake = lake.map(Lake::open).transpose()?.map(|lake| lake.root().to_owned());
+    pub async fn claim(path: &Path, owner: Owner, lake: Option<&Path>) -> Result<Self> {
+        let named = lake.map(Lake::open).transpose()?;
+        let lake = named.as_ref().map(|lake| lake.folder().map_or_else(|| lake.to_string().into(), Path::to_owned));
         if !path.join(MARKER).exists() {
+            // The folder will remember it, so a mistake in its name must show now.
+            if let Some(lake) = &named {
+                lake.probe().await?;
+            }
             let marker = serde_json::to_vec(&Marker { format: FORMAT, owner, lake: lake.clone() })?;
             create_once(&path.join(MARKER), &marker).with_context(|| format!("cannot set up {}", path.display()))?;
         }
@@ -73,15 +78,18 @@ impl DataFolder {
             }
             _ => {}
         }
-        match lake {
-            Some(lake) if lake != folder.lake()?.root() => {
-                bail!(
-                    "the lake of {name} is {}; leave out --lake, or choose another --data folder",
-                    folder.lake()?.root().display()
-                )
-            }
-            _ => Ok(folder),
+        if let Some(named) = named {
+            let own = folder.lake()?.to_string();
+            ensure!(
+                named.to_string() == own,
+                "the lake of {name} is {own}; leave out --lake, or choose another --data folder"
+            );
         }
+        Ok(folder)
+    }
+
+    pub fn open_if_used(path: &Path) -> Result<Option<Self>> {
+        path.join(MARKER).exists().then(|| Self::open(path)).transpose()
     }
 
     pub fn owner(&self) -> Owner {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tidemark_kafka::Cluster;
-use tidemark_pipeline::Pipeline;
+use tidemark_pipeline::{Pipeline, Tended, nearest};
 use tidemark_postgres::{Client, Database};
 
 use crate::cli::{KafkaArgs, PostgresArgs};
@@ -22,10 +22,14 @@ pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
             data.display()
         )
     })?;
+    let security = card.map_or(flags.security.clone(), |card| flags.security.or(&card.kafka_security));
+    Ok(Cluster::new(security.brokers(brokers)?, &topic_prefix(flags, data))?)
+}
+
+pub fn topic_prefix(flags: &KafkaArgs, data: &Path) -> String {
     let remembered =
         || instance::remembered(data).into_iter().map(|card| card.topic_prefix).find(|prefix| !prefix.is_empty());
-    let security = card.map_or(flags.security.clone(), |card| flags.security.or(&card.kafka_security));
-    Ok(Cluster::new(security.brokers(brokers)?, &flags.topic_prefix.clone().or_else(remembered).unwrap_or_default())?)
+    flags.topic_prefix.clone().or_else(remembered).unwrap_or_default()
 }
 
 pub async fn postgres(flags: &PostgresArgs, data: &Path) -> Result<Option<Client>> {
@@ -46,6 +50,23 @@ pub async fn postgres(flags: &PostgresArgs, data: &Path) -> Result<Option<Client
 /// The pipeline of that name which a process in the folder was last started with.
 pub fn pipeline(name: &str, data: &Path) -> Result<Pipeline> {
     Ok(Pipeline::load(&pipeline_path(name, data)?)?)
+}
+
+pub fn pipeline_by_name_or_path(given: &Path, data: &Path) -> Result<Pipeline> {
+    let by_name = given.to_str().filter(|name| !name.contains(['/', '.'])).and_then(|name| pipeline(name, data).ok());
+    Ok(by_name.map_or_else(|| Pipeline::load(given), Ok)?)
+}
+
+/// The one that `PIPELINE.TABLE` names, from `file` if that is given.
+pub fn lake_table(name: &str, file: Option<&Path>, data: &Path) -> Result<(Pipeline, Tended)> {
+    let (owner, _) = name.split_once('.').context("name a table like PIPELINE.TABLE")?;
+    let pipeline = file.map_or_else(|| pipeline(owner, data), |file| Ok(Pipeline::load(file)?))?;
+    let names: Vec<_> = pipeline.lake_tables().map(|table| table.to_string()).collect();
+    let found = pipeline.tended().find(|it| it.table.lake && it.table.to_string() == name);
+    let found = found.with_context(|| {
+        format!("the lake has no table `{name}`; {}", nearest(name, names.iter().map(String::as_str)))
+    })?;
+    Ok((pipeline, found))
 }
 
 pub fn pipeline_path(name: &str, data: &Path) -> Result<PathBuf> {

@@ -34,7 +34,7 @@ pub struct Wanted {
 
 pub async fn infra(args: InfraArgs) -> Result<ExitCode> {
     let stop = signals::stop_requested()?;
-    let data = DataFolder::claim(&args.data.path, Owner::Services, None)?;
+    let data = DataFolder::claim(&args.data.path, Owner::Services, None).await?;
     let wanted = Wanted { kafka: true, brokers: args.brokers.map(usize::from), postgres: true };
     let mut servers = LocalServers::start(&data.path, wanted).await?;
     let instance = Instance::claim(&data, ROLE)?;

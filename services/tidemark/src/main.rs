@@ -6,13 +6,16 @@ mod check;
 mod cli;
 mod client;
 mod data_folder;
+mod ddl;
 mod deployment;
 mod file;
 mod generate;
+mod history;
 mod infra;
 mod init;
 mod instance;
 mod keys;
+mod partitions;
 mod query;
 mod ready;
 mod rebuild;
@@ -77,6 +80,9 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Send(args) => send::send(&args),
         Command::Generate(args) => generate::generate(&args),
         Command::Rejects(action) => rejects::rejects(&action, runtime.handle()),
+        Command::Partitions(action) => partitions::partitions(&action, runtime.handle()),
+        Command::History(args) => runtime.block_on(history::history(&args)),
+        Command::Ddl(args) => runtime.block_on(ddl::ddl(&args)),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),
         Command::Completions { shell } => completions(shell),

@@ -4,7 +4,7 @@ use std::io::{BufWriter, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail, ensure};
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::DataType;
 use arrow::datatypes::{Field, Schema};
@@ -22,14 +22,18 @@ pub async fn query(args: QueryArgs) -> Result<ExitCode> {
         Some(location) => Lake::open(location)?,
         None => DataFolder::open(&args.data.path)?.lake()?,
     };
-    let rows = lake.query(&args.sql).await.map_err(|error| {
-        let message = error.find_root().strip_backtrace().replace("'lake.", "'");
-        let is_about_a_table = message.contains("not found") || message.contains("failed to resolve");
-        anyhow!(
-            "{message}{}",
-            if is_about_a_table { format!("\n  tables: {}", lake.table_names().join(", ")) } else { String::new() }
-        )
-    })?;
+    let rows = match lake.query_with(&args.sql, args.as_of, |_| {}).await {
+        Ok(rows) => rows,
+        Err(error) => {
+            let message =
+                error.find_root().strip_backtrace().replace("'lake.", "'").replacen("Execution error: ", "", 1);
+            ensure!(message.contains("not found") || message.contains("failed to resolve"), message);
+            let tables = lake.tables().await?.into_iter();
+            let names =
+                tables.flat_map(|(pipeline, names)| names.into_iter().map(move |name| format!("{pipeline}.{name}")));
+            bail!("{message}\n  tables: {}", names.collect::<Vec<_>>().join(", "))
+        }
+    };
     // An empty batch first, so that even a result without rows has its header.
     let rows = stream::iter([Ok(RecordBatch::new_empty(rows.schema()))]).chain(rows).map_err(anyhow::Error::from);
     let mut out = BufWriter::new(std::io::stdout().lock());

@@ -24,6 +24,7 @@ pub fn receipt(what: &str, table: &str, receipt: &Receipt) -> String {
     ] {
         lines.extend((!items.is_empty()).then(|| format!("  {what}: {}", items.join(", "))));
     }
+    lines.extend(receipt.unmatched.iter().map(|(stream, rows)| format!("  {}", rows.describe(stream))));
     lines.extend(receipt.errors.iter().take(SHOWN).map(error));
     if receipt.errors.len() > SHOWN && receipt.status != Status::Refused {
         lines.push(format!("  `tidemark rejects list {table}` sums them all up"));
@@ -62,8 +63,6 @@ fn surprises(found: &ReadAs) -> Option<String> {
     (!all.is_empty()).then(|| all.join(", "))
 }
 
-pub fn error(RowError { line, column, value, reason }: &RowError) -> String {
-    let column = column.as_ref().map(|column| format!("{column} ")).unwrap_or_default();
-    let value = value.as_ref().filter(|value| !value.is_empty()).map(|value| format!("`{value}` ")).unwrap_or_default();
-    format!("  line {line}: {column}{value}{reason}")
+pub fn error(error: &RowError) -> String {
+    format!("  {error}")
 }

@@ -55,7 +55,7 @@ pub fn status(args: &StatusArgs) -> Result<ExitCode> {
         http: processes.iter().find_map(|process| process.http.clone()),
         kafka: first(|card| &card.kafka),
         postgres: first(|card| &card.postgres),
-        lake: data.lake()?.root().display().to_string(),
+        lake: data.lake()?.to_string(),
         consumers: lags(&cards, &args.kafka),
         processes,
     };

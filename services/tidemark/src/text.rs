@@ -1,5 +1,8 @@
 //! Text for people at a terminal.
 
+use tidemark_values::counted;
+pub use tidemark_values::grouped;
+
 /// An error with its context. Our own errors already quote their causes, so what repeats is left out.
 pub fn describe(error: &anyhow::Error) -> String {
     error.chain().map(ToString::to_string).fold(String::new(), |text, cause| match text {
@@ -14,13 +17,25 @@ pub fn inert(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
-/// Like `1 row` and `330,327 rows`.
 pub fn count(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", grouped(count), if count == 1 { "" } else { "s" })
+    counted(count.cast_signed(), noun)
 }
 
-pub fn grouped(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+/// Rows under their headings. Numbers are set to the right.
+pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = [headings.map(str::to_owned)].into_iter().chain(rows).collect();
+    let column = |index: usize| rows.iter().map(move |row| &row[index]);
+    let widths: [_; N] = std::array::from_fn(|index| column(index).map(|cell| cell.chars().count()).max().unwrap_or(0));
+    let are_numbers: [_; N] =
+        std::array::from_fn(|index| column(index).skip(1).all(|cell| cell.replace(',', "").parse::<u64>().is_ok()));
+    let line = |row: &[String; N]| {
+        let cell = |(index, cell): (usize, &String)| match (are_numbers[index], widths[index]) {
+            (true, width) => format!("{cell:>width$}"),
+            (false, width) => format!("{cell:width$}"),
+        };
+        row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 /// A path as it must be typed in a command.

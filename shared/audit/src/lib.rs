@@ -12,6 +12,8 @@ mod storage;
 mod streams;
 mod windows;
 
+use std::sync::Arc;
+
 use arrow::array::RecordBatch;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
@@ -19,12 +21,14 @@ pub use ledger::{Ledger, Line, Verdict};
 pub use live::Live;
 use tidemark_kafka::Subscription;
 use tidemark_lake::{Lake, LakeError, Log};
-use tidemark_pipeline::{Change, Pipeline, Stream, Table, Window};
+use tidemark_pipeline::{Change, Drops, Pipeline, Stream, Table, Window};
+use tidemark_postgres::drops;
 use tidemark_values::{Value, View};
 use tidemark_workers::Failure;
 use tokio::runtime::Handle;
 
 const INCOMPLETE: &str = "rows are known to be missing from the lake";
+const DROPPED: &str = "rows that decided what is late have been dropped";
 const NO_LAKE: &str = "the stream has `lake: false`, so there are no rows to compare with";
 
 pub struct Audit<'a> {
@@ -91,6 +95,7 @@ impl Audit<'_> {
             windows.iter().for_each(|it| ledger.record(&it.table, "rows = windows", Ok(Verdict::unchecked(NO_LAKE))));
             return Ok(());
         }
+        self.drops(table)?;
         // What is made from the lake must still agree with it when it has lost rows; what it is made from cannot.
         let is_whole = |table| Ok::<_, Failure>(!self.runtime.block_on(self.log(table)?.is_incomplete())?);
         let (has_rows, has_rejects) = (is_whole(table)?, is_whole(&stream.rejects)?);
@@ -123,6 +128,20 @@ impl Audit<'_> {
         Ok(self.runtime.block_on(self.lake.log(table))?.ok_or_else(|| format!("the lake has no table {table}"))?)
     }
 
+    /// Waits until Postgres has heard of them.
+    fn drops(&self, table: &Table) -> Result<Arc<Drops>, Failure> {
+        let postgres = self.live.as_ref().and_then(|live| Some((live, live.postgres.filter(|_| table.postgres)?)));
+        if !table.lake {
+            let applied = postgres.map(|(_, client)| self.runtime.block_on(drops::applied(client, table)));
+            return Ok(Arc::new(applied.transpose()?.unwrap_or_default()));
+        }
+        let log = self.log(table)?;
+        if let Some((live, client)) = postgres.filter(|_| !log.drops().is_empty()) {
+            self.await_catalog(live, client, table, log.version())?;
+        }
+        Ok(Arc::clone(log.drops()))
+    }
+
     fn query(&self, sql: &str, visit: impl FnMut(RecordBatch) -> Result<(), Failure>) -> Result<(), Failure> {
         self.query_with(sql, |_| {}, visit)
     }
@@ -134,7 +153,7 @@ impl Audit<'_> {
         mut visit: impl FnMut(RecordBatch) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         self.runtime.block_on(async {
-            let mut batches = self.lake.query_with(sql, prepare).await?;
+            let mut batches = self.lake.query_with(sql, None, prepare).await?;
             while let Some(rows) = batches.try_next().await? {
                 visit(rows)?;
             }

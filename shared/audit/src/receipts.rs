@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use arrow::array::{AsArray, RecordBatch};
 use tidemark_pipeline::{Stream, Table, columns};
 use tidemark_postgres::table;
-use tidemark_values::{Column, Type, View, arrow_schema, conform};
+use tidemark_values::{Column, Timestamp, Type, View, arrow_schema, conform};
 use tidemark_workers::Failure;
 
 use crate::ledger::Differences;
@@ -29,6 +29,7 @@ struct Counts {
     accepted: i64,
     rejected: i64,
     is_done: bool,
+    arrived: Option<Timestamp>,
 }
 
 impl Receipts {
@@ -38,7 +39,7 @@ impl Receipts {
         let text = |name| Ok::<_, Failure>(rows.column(rows.schema_ref().index_of(name)?).as_string::<i32>());
         let (ids, pipelines, streams, statuses) =
             (text("load_id")?, text("pipeline")?, text("stream")?, text("status")?);
-        let sources = text("source")?;
+        let (sources, arrivals) = (text("source")?, View::named(&rows, "ingested_at")?);
         let numbers =
             [View::named(&rows, columns::REVISION)?, View::named(&rows, "accepted")?, View::named(&rows, "rejected")?];
         for row in 0..rows.num_rows() {
@@ -52,7 +53,13 @@ impl Receipts {
                 }
                 let known = self.by_load.entry(id.to_owned()).or_default();
                 if revision >= known.revision {
-                    *known = Counts { revision, accepted, rejected, is_done: statuses.value(row) != "loading" };
+                    *known = Counts {
+                        revision,
+                        accepted,
+                        rejected,
+                        is_done: statuses.value(row) != "loading",
+                        arrived: arrivals.get(row).instant(),
+                    };
                 }
             }
         }
@@ -90,13 +97,18 @@ impl Audit<'_> {
             self.rows_by_load(&stream.rejects, &mut differences)?,
         ];
         let after = self.receipts(stream)?;
+        let drops = [self.drops(&stream.table)?, self.drops(&stream.rejects)?];
+        let sieves = [drops[0].sieve(&stream.table), drops[1].sieve(&stream.rejects)];
         for (id, at_most) in &after.by_load {
             let at_least = before.by_load.get(id).copied().unwrap_or_default();
             let rows = if after.replaced.contains(id) { 0..=0 } else { at_least.accepted..=at_most.accepted };
             let ranges = [rows, at_least.rejected..=at_most.rejected];
-            for ((what, range), stored) in ["accepted", "rejected"].into_iter().zip(ranges).zip(&stored) {
+            for (((what, range), stored), sieve) in
+                ["accepted", "rejected"].into_iter().zip(ranges).zip(&stored).zip(&sieves)
+            {
                 let found = stored.get(id).copied().unwrap_or(0);
-                if !range.contains(&found) {
+                let is_dropped = found <= *range.end() && at_most.arrived.is_some_and(|arrived| sieve.catches(arrived));
+                if !range.contains(&found) && !is_dropped {
                     differences
                         .add(format_args!("load {id} has {} {what} on its receipt, {found} in the lake", range.end()));
                 }

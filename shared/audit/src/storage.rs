@@ -1,11 +1,11 @@
 //! A table's folder against its log, and its log against the catalog.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use tidemark_lake::Damage;
+use tidemark_lake::{Damage, Size};
 use tidemark_pipeline::Table;
-use tidemark_postgres::catalog;
+use tidemark_postgres::{Client, catalog};
 use tidemark_workers::Failure;
 
 use crate::ledger::Differences;
@@ -25,10 +25,36 @@ impl Audit<'_> {
     /// The catalog says which version of the log it describes, so it is compared with that one.
     pub(crate) fn check_catalog(&self, live: &Live<'_>, table: &Table) -> Result<Verdict, Failure> {
         let Some(client) = live.postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
-        let (wanted, started) = (self.log(table)?.version(), Instant::now());
-        let (version, recorded) = loop {
+        let (version, recorded) = self.await_catalog(live, client, table, self.log(table)?.version())?;
+        let log = self.runtime.block_on(self.lake.log_at(table, Some(version)))?.ok_or("the table is gone")?;
+        let mut unrecorded: BTreeSet<_> = log.files().map(|file| &file.partition).collect();
+        let (partitions, mut differences) = (unrecorded.len(), Differences::default());
+        for (value, catalog) in &recorded {
+            unrecorded.remove(value);
+            let [catalog, lake] =
+                [*catalog, log.size_of(value)].map(|Size { files, rows, bytes }| (files, rows, bytes));
+            if catalog != lake {
+                differences.add(format_args!(
+                    "{value}: files, rows and bytes are {catalog:?} in the catalog, {lake:?} in the log"
+                ));
+            }
+        }
+        unrecorded.iter().for_each(|value| differences.add(format_args!("{value} is not in the catalog")));
+        Ok(differences.verdict(format_args!("partitions: {partitions}")))
+    }
+
+    /// The version that the catalog has once it has reached `wanted`, and its partitions.
+    pub(crate) fn await_catalog(
+        &self,
+        live: &Live<'_>,
+        client: &Client,
+        table: &Table,
+        wanted: u64,
+    ) -> Result<(u64, BTreeMap<String, Size>), Failure> {
+        let started = Instant::now();
+        loop {
             match self.runtime.block_on(catalog::recorded(client, table))? {
-                Some((version, partitions)) if version >= wanted => break (version, partitions),
+                Some(recorded @ (version, _)) if version >= wanted => return Ok(recorded),
                 _ if started.elapsed() > live.patience => {
                     return Err(
                         format!("the catalog has not reached version {wanted}; is the registrar running?").into()
@@ -36,21 +62,6 @@ impl Audit<'_> {
                 }
                 _ => std::thread::sleep(POLL),
             }
-        };
-        let log = self.runtime.block_on(self.lake.log_at(table, Some(version)))?.ok_or("the table is gone")?;
-        let mut unrecorded: BTreeSet<_> = log.files().map(|file| &file.partition).collect();
-        let (partitions, mut differences) = (unrecorded.len(), Differences::default());
-        for each in &recorded {
-            unrecorded.remove(&each.value);
-            let (catalog, lake) = ((each.files, each.rows, each.bytes), log.size_of(&each.value));
-            if catalog != lake {
-                differences.add(format_args!(
-                    "{}: files, rows and bytes are {catalog:?} in the catalog, {lake:?} in the log",
-                    each.value
-                ));
-            }
         }
-        unrecorded.iter().for_each(|value| differences.add(format_args!("{value} is not in the catalog")));
-        Ok(differences.verdict(format_args!("partitions: {partitions}")))
     }
 }

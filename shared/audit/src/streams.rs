@@ -32,6 +32,9 @@ impl Audit<'_> {
         let rejected = self.rejected(live, stream, table, RejectCode::Undecodable)?;
         let (newest, replaced) = (self.newest(table)?, replacements(live, table, cut)?);
         let counts = |partition, offset| newest.as_ref().is_none_or(|newest| newest.contains(&[partition, offset]));
+        let (drops, mut seen) = (self.drops(table)?, HashSet::new());
+        // An older version that a drop has brought to light may have been compacted out of the topic.
+        let (sieve, may_lack) = (drops.sieve(table), table.has_primary_key && !drops.is_empty());
         live.cluster.read_rows(table, &cut.0, |decoded| {
             for bad in decoded.bad.iter().filter(|bad| !rejected.contains(&[bad.partition.into(), bad.offset])) {
                 differences.add(format_args!(
@@ -43,10 +46,13 @@ impl Audit<'_> {
                 Some(offset) => decoded.rows.after_replacement(table, *offset)?,
                 None => decoded.rows,
             };
-            topic.add(table, &rows.batch, counts)
+            seen.extend(rows.offsets.iter().filter(|_| may_lack).map(|offset| [rows.partition.into(), *offset]));
+            topic.add(table, &rows.sifted(&sieve)?.batch, counts)
         })?;
         let lake = self.checksums(table, |partition, offset| {
-            cut.extent(partition).contains(&offset) && counts(partition, offset)
+            cut.extent(partition).contains(&offset)
+                && counts(partition, offset)
+                && (!may_lack || seen.contains(&[partition, offset]))
         })?;
         if self.has_moved(table, cut)? {
             return Ok(Verdict::unchecked(MOVED));

@@ -5,7 +5,7 @@ use arrow::array::{ArrayRef, BinaryArray, BooleanArray, Int64Array, RecordBatch}
 use arrow::compute::{concat_batches, filter_record_batch};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
-use tidemark_pipeline::{Encoding, Kind, Table, columns};
+use tidemark_pipeline::{Encoding, Kind, Sieve, Table, columns};
 use tidemark_values::{Timestamp, View, arrow_schema, upgrade};
 
 use crate::encode::REPLACE;
@@ -165,6 +165,15 @@ impl Rows {
     pub fn after_replacement(self, table: &Table, offset: i64) -> Result<Self, ArrowError> {
         let replaceable = table.replaceable(&self.batch)?;
         self.filter(|row, own| own > offset || !replaceable.value(row))
+    }
+
+    /// Those that have not been dropped.
+    pub fn sifted(self, sieve: &Sieve<'_>) -> Result<Self, ArrowError> {
+        if sieve.is_empty() {
+            return Ok(self);
+        }
+        let passes = sieve.passes(&self.batch, self.partition, &self.offsets)?;
+        self.filter(|row, _| passes[row])
     }
 
     pub fn halves(&self) -> [Self; 2] {

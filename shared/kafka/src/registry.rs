@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidemark_codec::{AvroSchema, Decoder, Encoder, Message};
-use tidemark_pipeline::{Encoding, Outline, Position, Table, Topic, TopicId};
+use tidemark_pipeline::{Drops, Encoding, Outline, Position, Table, Topic, TopicId};
 use tidemark_values::Column;
 
 use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
@@ -22,6 +22,9 @@ pub(crate) enum Record {
     Table(Box<Registration>),
     #[serde(rename = "topic/1")]
     Topic { topic: String, id: TopicId },
+    /// A copy of what the lake has, for those who read a stream's topic and must not wait for the lake.
+    #[serde(rename = "drops/1")]
+    Drops { table: String, drops: Drops },
 }
 
 /// The topic's records by key, as of an offset.
@@ -70,7 +73,7 @@ impl Cluster {
     pub fn registrations(&self) -> Result<BTreeMap<String, Registration>, KafkaError> {
         let table = |(key, record): (&String, &Record)| match record {
             Record::Table(table) => Some((key.clone(), Registration::clone(table))),
-            Record::Topic { .. } => None,
+            Record::Topic { .. } | Record::Drops { .. } => None,
         };
         Ok(self.records()?.by_key.iter().filter_map(table).collect())
     }
@@ -82,6 +85,18 @@ impl Cluster {
         } else {
             None
         })
+    }
+
+    pub fn drops(&self, stream: &Table) -> Result<Drops, KafkaError> {
+        Ok(match self.records()?.by_key.get(&drops_key(&stream.handle())) {
+            Some(Record::Drops { drops, .. }) => drops.clone(),
+            _ => Drops::default(),
+        })
+    }
+
+    pub fn set_drops(&self, stream: &Table, drops: &Drops) -> Result<(), KafkaError> {
+        let is_news = self.drops(stream)? != *drops;
+        self.register(is_news.then(|| Record::Drops { table: stream.handle(), drops: drops.clone() }))
     }
 
     /// Fails if the table is deployed as something else by now. A change is registered before any message is written
@@ -178,6 +193,7 @@ impl Cluster {
             let key = match &record {
                 Record::Table(registration) => registration.table.clone(),
                 Record::Topic { topic, .. } => pin_key(topic),
+                Record::Drops { table, .. } => drops_key(table),
             };
             let value = serde_json::to_vec(&record).map_err(|cause| self.unreadable(&cause))?;
             Ok(Message { key: Some(key.into()), value: Some(value.into()), partition: Some(0) })
@@ -210,6 +226,10 @@ impl Pins<'_> {
             None => self.cluster.pin(topic),
         }
     }
+}
+
+fn drops_key(table: &str) -> String {
+    format!("drops:{table}")
 }
 
 fn pin_key(topic: &str) -> String {

@@ -1,9 +1,7 @@
-use std::path::PathBuf;
-
 #[derive(Debug, thiserror::Error)]
 pub enum LakeError {
-    #[error("cannot use {} as the lake: {cause}", path.display())]
-    Root { path: PathBuf, cause: String },
+    #[error("cannot use {location} as the lake: {cause}")]
+    Root { location: String, cause: String },
     #[error("another writer has changed {table} since this one read it ({what}), so nothing was committed")]
     Overtaken { table: String, what: String },
     #[error(
@@ -24,6 +22,10 @@ pub enum LakeError {
     LogReplaced { table: String },
     #[error("the file {file} of {table} cannot be read ({cause}); `tidemark rebuild {table}` mends the table")]
     Unreadable { table: String, file: String, cause: String },
+    #[error("{table} cannot be read as of {as_of}: {why}")]
+    NoHistory { table: String, as_of: String, why: String },
+    #[error("a file cannot be copied: {0}")]
+    Io(#[from] std::io::Error),
     #[error("the lake's storage failed: {0}")]
     Storage(#[from] object_store::Error),
     #[error("the lake's Delta log failed: {0}")]

@@ -16,7 +16,9 @@ use tidemark_values::{Timestamp, upgrade};
 use crate::LakeError;
 
 const ROWS_PER_GROUP: usize = 1 << 18;
-const ROWS_PER_BATCH: usize = 1 << 16;
+/// A group is in memory while it is written.
+const BYTES_PER_GROUP: usize = 32 << 20;
+const ROWS_PER_BATCH: usize = 1 << 13;
 
 /// The rows, or keys, of each partition folder, by its value.
 pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeMap<String, RecordBatch>, LakeError> {
@@ -39,28 +41,40 @@ pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeM
     }
     partitions
         .into_iter()
-        .map(|(label, indices)| Ok((label, take_record_batch(&rows, &UInt64Array::from(indices))?)))
+        .map(|(label, mut indices)| {
+            // In a file, rows keep the order of their offsets.
+            indices.sort_unstable();
+            Ok((label, take_record_batch(&rows, &UInt64Array::from(indices))?))
+        })
         .collect()
 }
 
-pub(crate) fn encode(table: &Table, rows: &RecordBatch) -> Result<Bytes, LakeError> {
+pub(crate) fn properties(table: &Table, rows: usize) -> WriterProperties {
     let mut properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_dictionary_enabled(true)
         .set_statistics_enabled(EnabledStatistics::Page)
+        .set_max_row_group_bytes(Some(BYTES_PER_GROUP))
         .set_max_row_group_row_count(Some(ROWS_PER_GROUP));
     for column in table.key.iter().filter(|column| *column != columns::WINDOW_START) {
         // Sized for the rows there are; the default would allocate a megabyte for each small file.
-        let most = rows.num_rows().clamp(1, ROWS_PER_GROUP) as u64;
+        let most = rows.clamp(1, ROWS_PER_GROUP) as u64;
         properties = properties.set_column_bloom_filter_max_ndv(column.as_str().into(), most);
     }
-    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(properties.build()))?;
+    properties.build()
+}
+
+pub(crate) fn encode(table: &Table, rows: &RecordBatch) -> Result<Bytes, LakeError> {
+    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(properties(table, rows.num_rows())))?;
     writer.write(rows)?;
     Ok(writer.into_inner()?.into())
 }
 
-pub(crate) fn decode(table: &Table, file: Bytes) -> Result<Vec<RecordBatch>, LakeError> {
+pub(crate) fn decode(
+    table: &Table,
+    file: Bytes,
+) -> Result<impl Iterator<Item = Result<RecordBatch, LakeError>> + use<>, LakeError> {
     let schema = table.schema();
     let reader = ParquetRecordBatchReaderBuilder::try_new(file)?.with_batch_size(ROWS_PER_BATCH).build()?;
-    reader.map(|rows| Ok(upgrade(&rows?, &schema)?)).collect()
+    Ok(reader.map(move |rows| Ok(upgrade(&rows?, &schema)?)))
 }

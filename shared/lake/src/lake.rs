@@ -1,17 +1,19 @@
-use std::path::{Path, PathBuf};
+use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
-use deltalake::logstore::LogStoreRef;
+use deltalake::logstore::{LogStoreRef, StorageConfig, default_logstore};
 use deltalake::operations::create::CreateBuilder;
 use deltalake::protocol::SaveMode;
-use deltalake::{DeltaTableBuilder, DeltaTableError};
-use object_store::ObjectStore;
+use futures::{TryStreamExt, future};
+use object_store::prefix::PrefixStore;
+use object_store::{ObjectStoreExt, PutMode, PutPayload};
 use tidemark_pipeline::{Change, Kind, Outline, Table};
 use url::Url;
 
-use crate::local_store::{LocalStore, create_folder};
+use crate::location::{self, Location};
 use crate::redefine::delta_schema;
-use crate::{Commit, LakeError, Log, Mark, Writer};
+use crate::{Commit, LakeError, Log, Mark, Writer, history, layout};
 
 const FORMAT_PROPERTY: &str = "tidemark.format";
 const FORMAT: &str = "1";
@@ -20,32 +22,48 @@ pub(crate) const OUTLINE_PROPERTY: &str = "tidemark.outline";
 
 /// A folder of pipelines, each a folder of tables.
 #[derive(Clone, Debug)]
-pub struct Lake {
-    pub(crate) root: PathBuf,
-    pub(crate) store: Arc<dyn ObjectStore>,
+pub struct Lake(pub(crate) Location);
+
+/// Its folder, or its URL.
+impl fmt::Display for Lake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0.folder {
+            Some(folder) => folder.display().fmt(f),
+            None => f.write_str(self.0.url.as_str().trim_end_matches('/')),
+        }
+    }
 }
 
 impl Lake {
-    /// `location` is a path or a `file://` URL. The folder is created if it is not there.
+    /// `location` is a path or a URL. A local folder is created if it is not there.
     pub fn open(location: &Path) -> Result<Self, LakeError> {
-        let unusable = |cause: String| LakeError::Root { path: location.to_owned(), cause };
-        let path = match location.to_str().filter(|text| text.contains("://")) {
-            Some(url) => {
-                Url::parse(url).ok().filter(|url| url.scheme() == "file").and_then(|url| url.to_file_path().ok())
-            }
-            None => Some(location.to_owned()),
-        };
-        let path = path.ok_or_else(|| unusable("only a local folder or a file:// URL is supported".to_owned()))?;
-        let root = std::path::absolute(path).and_then(|path| create_folder(&path).and_then(|()| path.canonicalize()));
-        Ok(Self { root: root.map_err(|error| unusable(error.to_string()))?, store: Arc::new(LocalStore::default()) })
+        let unusable = |cause| LakeError::Root { location: location::shown(location), cause };
+        Location::open(location).map(Self).map_err(|cause| unusable(cause.to_string()))
     }
 
-    pub fn root(&self) -> &Path {
-        &self.root
+    /// Fails unless the store takes files, and refuses to create one twice. Every commit rests on that.
+    pub async fn probe(&self) -> Result<(), LakeError> {
+        let (store, path) = (&self.0.store, self.0.prefix.clone().join(format!("_probe-{}", uuid::Uuid::new_v4())));
+        let unusable = |cause| LakeError::Root { location: self.to_string(), cause };
+        let create = || store.put_opts(&path, PutPayload::from_static(b"probe"), PutMode::Create.into());
+        create().await.map_err(|error| unusable(error.to_string()))?;
+        let second = create().await;
+        store.delete(&path).await.map_err(|error| unusable(error.to_string()))?;
+        match second {
+            Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
+            Err(error) => Err(unusable(error.to_string())),
+            Ok(_) => Err(unusable("it ignores `If-None-Match`, so two writers could overwrite each other".to_owned())),
+        }
     }
 
-    pub fn folder(&self, table: &Table) -> PathBuf {
-        self.root.join(&table.namespace).join(&table.name)
+    /// `None` if it is not in the file system.
+    pub fn folder(&self) -> Option<&Path> {
+        self.0.folder.as_deref()
+    }
+
+    /// A table's folder, or its URL.
+    pub fn address(&self, table: &Table) -> String {
+        format!("{self}/{}/{}", table.namespace, table.name)
     }
 
     /// A table's log, for reading. `None` if nothing has created the table yet.
@@ -55,11 +73,15 @@ impl Lake {
 
     /// The same as of a version, if one is given.
     pub async fn log_at(&self, table: &Table, version: Option<u64>) -> Result<Option<Log>, LakeError> {
-        let folder = self.folder(table);
-        if !has_log(&folder) {
-            return Ok(None);
-        }
-        Ok(Some(Log::load(self.log_store(&folder)?, version).await?))
+        let store = self.log_store(&table.namespace, &table.name);
+        Ok(if has_log(&store).await? { Some(Log::load(store, version).await?) } else { None })
+    }
+
+    /// A writer for upkeep, which leaves creating and changing the table to those who feed it. `None` until they have.
+    pub async fn caretaker(&self, table: &Arc<Table>) -> Result<Option<Writer>, LakeError> {
+        let Some(log) = self.log(table).await? else { return Ok(None) };
+        let (_, change) = compare(table, &log)?;
+        Ok((change == Change::None).then(|| self.writer_on(table, log)))
     }
 
     /// Creates the table if it is not there, adds and widens columns if it is, and refuses any other change.
@@ -69,6 +91,7 @@ impl Lake {
         if change != Change::None {
             writer.widen(stored.is_retyped_in(&table.outline())).await?;
         }
+        writer.configure_history().await?;
         Ok(writer)
     }
 
@@ -83,48 +106,78 @@ impl Lake {
     }
 
     async fn open_table(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
-        let folder = self.folder(table);
-        if !has_log(&folder) {
-            self.create(table, &folder).await?;
+        let store = self.log_store(&table.namespace, &table.name);
+        if !has_log(&store).await? {
+            Self::create(table, &store).await?;
         }
-        let log = Log::load(self.log_store(&folder)?, None).await?;
-        check_format(table, &log).map(|()| Writer::new(Arc::clone(table), log))
+        let log = Log::load(store, None).await?;
+        check_format(table, &log).map(|()| self.writer_on(table, log))
     }
 
-    async fn create(&self, table: &Table, folder: &Path) -> Result<(), LakeError> {
+    fn writer_on(&self, table: &Arc<Table>, log: Log) -> Writer {
+        Writer::new(Arc::clone(table), log, self.folder().map(|lake| lake.join(&table.namespace).join(&table.name)))
+    }
+
+    async fn create(table: &Table, store: &LogStoreRef) -> Result<(), LakeError> {
         // Under a new log those files would be nobody's, and the first sweep would take them away.
-        if names_in(folder).iter().any(|name| name.contains('=') || name.ends_with(".parquet")) && !has_log(folder) {
+        let is_data = |name: &str| name.ends_with(".parquet") && !name.starts_with('_');
+        let mut data =
+            store.object_store(None).list(None).try_filter(|it| future::ready(is_data(it.location.as_ref())));
+        if data.try_next().await?.is_some() && !has_log(store).await? {
             return Err(LakeError::LogMissing { table: table.to_string() });
         }
-        create_folder(folder).map_err(|error| LakeError::Root { path: folder.to_owned(), cause: error.to_string() })?;
         let properties = [
             (FORMAT_PROPERTY, FORMAT.to_owned()),
             (OUTLINE_PROPERTY, serde_json::json!(table.outline()).to_string()),
-            // Checkpoints list removed files for this long, and ours are gone within the hour.
-            ("delta.deletedFileRetentionDuration", "interval 1 hours".to_owned()),
+            // The lineage columns come last, and files are chosen by their statistics.
+            ("delta.dataSkippingNumIndexedCols", "-1".to_owned()),
         ];
         let primary_key = table.has_primary_key.then(|| (PRIMARY_KEY_PROPERTY, table.key.join(",")));
         let created = CreateBuilder::new()
-            .with_log_store(self.log_store(folder)?)
+            .with_log_store(Arc::clone(store))
             .with_table_name(table.to_string())
             .with_columns(delta_schema(table)?.fields().cloned())
             .with_partition_columns(table.partitioning.iter().map(|partitioning| &partitioning.name))
-            .with_configuration(properties.into_iter().chain(primary_key).map(|(key, value)| (key, Some(value))))
+            .with_configuration(
+                properties
+                    .into_iter()
+                    .chain(primary_key)
+                    .chain(history::properties(table))
+                    .map(|(key, value)| (key, Some(value))),
+            )
             .with_raise_if_key_not_exists(false)
             .with_save_mode(SaveMode::Ignore)
             .with_commit_properties(deltalake::kernel::transaction::CommitProperties::default().with_max_retries(0));
         match created.await {
             // If it is there all the same, another copy was quicker.
-            Err(error) if !has_log(folder) => Err(error.into()),
+            Err(error) if !has_log(store).await? => Err(error.into()),
             _ => Ok(()),
         }
     }
 
-    pub(crate) fn log_store(&self, folder: &Path) -> Result<LogStoreRef, DeltaTableError> {
-        let url = Url::from_directory_path(folder);
-        let url = url.map_err(|()| DeltaTableError::InvalidTableLocation(folder.display().to_string()))?;
-        DeltaTableBuilder::from_url(url.clone())?.with_storage_backend(Arc::clone(&self.store), url).build_storage()
+    pub(crate) fn log_store(&self, pipeline: &str, table: &str) -> LogStoreRef {
+        let Location { url, store, prefix, .. } = &self.0;
+        let own = PrefixStore::new(Arc::clone(store), prefix.clone().join(pipeline).join(table));
+        default_logstore(
+            Arc::new(own),
+            Arc::clone(store),
+            &within(url, [pipeline, table, ""]),
+            &StorageConfig::default(),
+        )
     }
+}
+
+fn within(url: &Url, names: [&str; 3]) -> Url {
+    let mut url = url.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().extend(names);
+    }
+    url
+}
+
+pub(crate) async fn has_log(table: &LogStoreRef) -> Result<bool, LakeError> {
+    let entries = table.object_store(None).list(Some(&layout::LOG.into()));
+    Ok(entries.try_any(|entry| future::ready(entry.location.extension() == Some("json"))).await?)
 }
 
 fn check_format(table: &Table, log: &Log) -> Result<(), LakeError> {
@@ -147,17 +200,4 @@ fn compare(table: &Table, log: &Log) -> Result<(Outline, Change), LakeError> {
         .map_err(|_| changed("its log does not say what it was".to_owned()))?;
     let change = stored.change_to(&table.outline()).map_err(changed)?;
     Ok((stored, change))
-}
-
-pub(crate) fn has_log(table: &Path) -> bool {
-    let entries = std::fs::read_dir(table.join("_delta_log")).into_iter().flatten().flatten();
-    entries.into_iter().any(|entry| entry.path().extension().is_some_and(|extension| extension == "json"))
-}
-
-/// Sorted; empty if the folder cannot be read.
-pub(crate) fn names_in(folder: &Path) -> Vec<String> {
-    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-    let mut names: Vec<_> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
-    names.sort();
-    names
 }

@@ -4,6 +4,8 @@ use object_store::path::Path;
 
 pub(crate) const STAGING: &str = "_staging";
 pub(crate) const REPLACED: &str = "_replaced";
+pub(crate) const LOG: &str = "_delta_log";
+pub(crate) const SUCCESS: &str = "_SUCCESS";
 const SUFFIX: &str = ".snappy.parquet";
 
 pub(crate) fn staged(id: &str) -> Path {
@@ -13,6 +15,15 @@ pub(crate) fn staged(id: &str) -> Path {
 /// What the path of every file in a partition starts with.
 pub(crate) fn prefix(column: Option<&str>, value: &str) -> String {
     column.map_or("part-".to_owned(), |column| format!("{column}={value}/part-"))
+}
+
+pub(crate) fn success(column: &str, value: &str) -> Path {
+    format!("{column}={value}/{SUCCESS}").into()
+}
+
+/// The value of the partition whose folder has this file.
+pub(crate) fn partition_of(file: &Path) -> Option<&str> {
+    Some(file.as_ref().split_once('/')?.0.split_once('=')?.1)
 }
 
 pub(crate) fn published(column: Option<&str>, value: &str, version: u64, id: &str) -> String {

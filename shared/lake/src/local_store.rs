@@ -18,8 +18,7 @@ use object_store::{
 
 use crate::layout;
 
-/// [`LocalFileSystem`] never calls `fsync`; this does, before a write returns. It also follows a data file to
-/// `_replaced`, so that a query which listed the file before it was replaced can still read it.
+/// [`LocalFileSystem`] never calls `fsync`; this does, before a write returns.
 #[derive(Debug, Default)]
 pub(crate) struct LocalStore(LocalFileSystem);
 
@@ -31,18 +30,21 @@ impl std::fmt::Display for LocalStore {
 
 /// Runs `work`, which creates `target`, then makes the new name durable.
 async fn durably(target: PathBuf, work: impl FnOnce(&FilePath) -> io::Result<()> + Send + 'static) -> Result<()> {
-    let path = target.display().to_string();
     let outcome = tokio::task::spawn_blocking(move || {
-        let folder = target.parent().ok_or(io::ErrorKind::InvalidInput)?;
-        create_folder(folder)?;
-        work(&target)?;
-        File::open(folder)?.sync_all()
+        let folder = target.parent().unwrap_or(&target);
+        let done = create_folder(folder).and_then(|()| work(&target)).and_then(|()| File::open(folder)?.sync_all());
+        done.map_err(|error| failed(&target, error))
     });
-    outcome.await?.map_err(|error| match error.kind() {
+    outcome.await?
+}
+
+fn failed(target: &FilePath, error: io::Error) -> Error {
+    let path = target.display().to_string();
+    match error.kind() {
         io::ErrorKind::AlreadyExists => Error::AlreadyExists { path, source: error.into() },
         io::ErrorKind::NotFound => Error::NotFound { path, source: error.into() },
         _ => Error::Generic { store: "local", source: format!("cannot write {path}: {error}").into() },
-    })
+    }
 }
 
 pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
@@ -56,18 +58,36 @@ pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
     }
 }
 
-/// The content is durable before it gets its name, so that no reader or restart finds half a file.
-fn write_file(target: &FilePath, payload: &PutPayload, exclusive: bool) -> io::Result<()> {
-    // `LocalFileSystem` leaves names that end in `#` and digits out of its listings.
-    let mut draft = target.as_os_str().to_owned();
-    draft.push(format!("#{}", uuid::Uuid::new_v4().as_u64_pair().1));
-    let outcome = File::create_new(&draft).and_then(|mut file| {
-        payload.iter().try_for_each(|bytes| file.write_all(bytes))?;
-        file.sync_all()?;
-        if exclusive { fs::hard_link(&draft, target) } else { fs::rename(&draft, target) }
-    });
-    let _ = fs::remove_file(&draft);
-    outcome
+/// A file that gets its name once its content is durable, so that no reader or restart finds half of it.
+#[derive(Debug)]
+struct Draft {
+    path: PathBuf,
+    file: File,
+}
+
+impl Draft {
+    fn beside(target: &FilePath) -> io::Result<Self> {
+        // `LocalFileSystem` leaves names that end in `#` and digits out of its listings. A sweep should find staged ones.
+        let is_staged = target.parent().is_some_and(|folder| folder.ends_with(layout::STAGING));
+        let mut path = target.as_os_str().to_owned();
+        path.push(format!("{}{}", if is_staged { '.' } else { '#' }, uuid::Uuid::new_v4().as_u64_pair().1));
+        Ok(Self { file: File::create_new(&path)?, path: path.into() })
+    }
+
+    fn write(&mut self, payload: &PutPayload) -> io::Result<()> {
+        payload.iter().try_for_each(|bytes| self.file.write_all(bytes))
+    }
+
+    fn finish(self, target: &FilePath, exclusive: bool) -> io::Result<()> {
+        self.file.sync_all()?;
+        if exclusive { fs::hard_link(&self.path, target) } else { fs::rename(&self.path, target) }
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
 }
 
 #[async_trait]
@@ -78,30 +98,31 @@ impl ObjectStore for LocalStore {
             PutMode::Create => true,
             PutMode::Update(_) => return self.0.put_opts(location, payload, options).await,
         };
-        durably(self.0.path_to_filesystem(location)?, move |target| write_file(target, &payload, exclusive)).await?;
+        let target = self.0.path_to_filesystem(location)?;
+        // A marker that a power cut takes is written again, and a backfill makes thousands.
+        if target.ends_with(layout::SUCCESS) {
+            return self.0.put_opts(location, payload, options).await;
+        }
+        let write = move |target: &FilePath| {
+            let mut draft = Draft::beside(target)?;
+            draft.write(&payload).and_then(|()| draft.finish(target, exclusive))
+        };
+        durably(target, write).await?;
         Ok(PutResult { e_tag: None, version: None })
     }
 
     async fn put_multipart_opts(&self, location: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        Ok(Box::new(Parts { target: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
+        let target = self.0.path_to_filesystem(location)?;
+        let draft = target.parent().map_or(Ok(()), create_folder).and_then(|()| Draft::beside(&target));
+        Ok(Box::new(Parts { draft: Some(draft.map_err(|error| failed(&target, error))?), target }))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        match (self.0.get_opts(location, options.clone()).await, layout::replaced(location)) {
-            (Err(missing @ Error::NotFound { .. }), Some(moved)) => {
-                self.0.get_opts(&moved, options).await.or(Err(missing))
-            }
-            (outcome, _) => outcome,
-        }
+        self.0.get_opts(location, options).await
     }
 
     async fn get_ranges(&self, location: &Path, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        match (self.0.get_ranges(location, ranges).await, layout::replaced(location)) {
-            (Err(missing @ Error::NotFound { .. }), Some(moved)) => {
-                self.0.get_ranges(&moved, ranges).await.or(Err(missing))
-            }
-            (outcome, _) => outcome,
-        }
+        self.0.get_ranges(location, ranges).await
     }
 
     fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
@@ -135,28 +156,35 @@ impl ObjectStore for LocalStore {
     }
 }
 
-/// Only checkpoints are written in parts, and they fit in memory.
+/// Parts are given in their order, and written at once.
 #[derive(Debug)]
 struct Parts {
     target: PathBuf,
-    parts: Vec<Bytes>,
+    /// `None` after a failure, and at the end.
+    draft: Option<Draft>,
+}
+
+impl Parts {
+    fn take(&mut self) -> io::Result<Draft> {
+        self.draft.take().ok_or_else(|| io::Error::other("the upload has ended"))
+    }
 }
 
 #[async_trait]
 impl MultipartUpload for Parts {
     fn put_part(&mut self, data: PutPayload) -> UploadPart {
-        self.parts.extend(data);
-        Box::pin(std::future::ready(Ok(())))
+        let written = self.take().and_then(|mut draft| draft.write(&data).map(|()| self.draft = Some(draft)));
+        Box::pin(std::future::ready(written.map_err(|error| failed(&self.target, error))))
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        let payload = self.parts.drain(..).collect();
-        durably(self.target.clone(), move |target| write_file(target, &payload, false)).await?;
+        let draft = self.take();
+        durably(self.target.clone(), move |target| draft?.finish(target, false)).await?;
         Ok(PutResult { e_tag: None, version: None })
     }
 
     async fn abort(&mut self) -> Result<()> {
-        self.parts.clear();
+        self.draft = None;
         Ok(())
     }
 }

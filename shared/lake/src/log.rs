@@ -1,14 +1,19 @@
 //! A table's Delta log, followed one commit at a time.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use deltalake::kernel::{Action, Metadata};
+use deltalake::kernel::{Action, LogicalFileView, Metadata};
 use deltalake::logstore::{LogStoreRef, commit_uri_from_version, get_actions};
 use deltalake::table::state::DeltaTableState;
 use object_store::ObjectStoreExt;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
+use tidemark_pipeline::Drops;
+use tidemark_values::Timestamp;
 
+use crate::dropping::DROPS_PROPERTY;
 use crate::{LakeError, layout};
 
 /// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would see no news, ever.
@@ -25,25 +30,48 @@ pub struct DataFile {
     pub rows: i64,
     /// The greatest `_offset` in the file, if it has that column.
     pub last_offset: Option<i64>,
+    pub written: Timestamp,
+    /// As the log has them.
+    pub(crate) stats: Arc<str>,
+}
+
+/// Of a partition, or of a table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Size {
+    pub files: i64,
+    pub rows: i64,
+    pub bytes: i64,
 }
 
 /// The files of a table as of some version. Catching up costs what changed, not what there is.
 pub struct Log {
     pub(crate) store: LogStoreRef,
     pub(crate) metadata: Metadata,
+    drops: Arc<Drops>,
     /// The table when it was last loaded whole.
-    base: DeltaTableState,
+    pub(crate) base: DeltaTableState,
     loaded: Instant,
     version: u64,
     /// Identifies the log entry of that version.
     tip: Option<String>,
     files: BTreeMap<String, DataFile>,
+    /// Their paths, each after the version that first brought its rows.
+    order: BTreeSet<(Option<u64>, String)>,
+    partitions: BTreeMap<String, Size>,
+    size: Size,
+    /// The partitions that have changed since somebody last asked.
+    changed: BTreeSet<String>,
     /// Application transactions: those committed since `base`, and those that have been looked up in it.
     marks: HashMap<String, Option<i64>>,
 }
 
 impl DataFile {
-    fn new(path: String, partition: Option<String>, bytes: i64, stats: Option<&str>) -> Self {
+    /// Whether its rows were in another file before.
+    pub fn is_copy(&self) -> bool {
+        layout::origin_of(&self.path) != layout::version_of(&self.path.as_str().into())
+    }
+
+    fn new(path: String, partition: Option<String>, bytes: i64, written_millis: i64, stats: Option<String>) -> Self {
         #[derive(Default, Deserialize)]
         #[serde(default, rename_all = "camelCase")]
         struct Stats {
@@ -54,30 +82,39 @@ impl DataFile {
         struct Greatest {
             _offset: Option<i64>,
         }
-        let stats: Stats = stats.and_then(|stats| serde_json::from_str(stats).ok()).unwrap_or_default();
-        Self {
-            path,
-            partition: partition.unwrap_or_default(),
-            bytes,
-            rows: stats.num_records,
-            last_offset: stats.max_values._offset,
-        }
+        let stats: Arc<str> = stats.unwrap_or_default().into();
+        let Stats { num_records: rows, max_values } = serde_json::from_str(&stats).unwrap_or_default();
+        let (partition, written) =
+            (partition.unwrap_or_default(), Timestamp::from_micros(written_millis.saturating_mul(1000)));
+        Self { path, partition, bytes, rows, last_offset: max_values._offset, written, stats }
+    }
+}
+
+impl Size {
+    pub fn of<'a>(files: impl IntoIterator<Item = &'a DataFile>) -> Self {
+        files.into_iter().fold(Self::default(), |size, file| size.plus(1, file))
+    }
+
+    fn plus(self, times: i64, file: &DataFile) -> Self {
+        Self { files: self.files + times, rows: self.rows + times * file.rows, bytes: self.bytes + times * file.bytes }
     }
 }
 
 impl Log {
     pub(crate) async fn load(store: LogStoreRef, version: Option<u64>) -> Result<Self, LakeError> {
         let base = DeltaTableState::try_new(store.as_ref(), version).await?;
-        let files = base.log_data().into_iter().map(|file| {
+        let file = |file: LogicalFileView| {
             let partition = file.partition_values_map().into_values().next().flatten();
-            (
-                file.path().into_owned(),
-                DataFile::new(file.path().into_owned(), partition, file.size(), file.stats().as_deref()),
-            )
-        });
-        let (files, version, metadata) = (files.collect(), base.version(), base.metadata().clone());
-        let tip = entry_tag(&store, version).await?;
-        Ok(Self { store, metadata, base, loaded: Instant::now(), version, tip, files, marks: HashMap::new() })
+            DataFile::new(file.path().into_owned(), partition, file.size(), file.modification_time(), file.stats())
+        };
+        let stored: Vec<_> = base.log_data().into_iter().map(file).collect();
+        let (version, metadata, loaded) = (base.version(), base.metadata().clone(), Instant::now());
+        let (tip, drops) = (entry_tag(&store, version).await?, drops_in(&metadata, &store)?);
+        let (files, order, partitions, size, changed, marks) = Default::default();
+        let mut log =
+            Self { store, metadata, drops, base, loaded, version, tip, files, order, partitions, size, changed, marks };
+        stored.into_iter().for_each(|file| log.insert(file));
+        Ok(log)
     }
 
     pub fn version(&self) -> u64 {
@@ -96,16 +133,42 @@ impl Log {
 
     /// The files that each commit added, oldest first. Within a partition of the topic, a later commit has later rows.
     pub fn files_by_commit(&self) -> Vec<Vec<DataFile>> {
-        let version = |file: &DataFile| layout::origin_of(&file.path);
-        let mut files: Vec<_> = self.files().cloned().collect();
-        files.sort_by_cached_key(version);
-        files.chunk_by(|one, next| version(one) == version(next)).map(Vec::from).collect()
+        self.commits(0..=u64::MAX).into_iter().map(|files| files.into_iter().cloned().collect()).collect()
     }
 
-    /// Files, rows and bytes.
-    pub fn size_of(&self, partition: &str) -> (i64, i64, i64) {
-        self.files_in(partition)
-            .fold((0, 0, 0), |(files, rows, bytes), file| (files + 1, rows + file.rows, bytes + file.bytes))
+    /// The same for some versions. Files that are not ours count as the first's.
+    pub(crate) fn commits(&self, versions: RangeInclusive<u64>) -> Vec<Vec<&DataFile>> {
+        let first = (Some(*versions.start()).filter(|first| *first > 0), String::new());
+        let files = self.order.range(first..).take_while(|(origin, _)| *origin <= Some(*versions.end()));
+        let files: Vec<_> = files.filter_map(|(origin, path)| Some((origin, self.files.get(path)?))).collect();
+        files.chunk_by(|one, next| one.0 == next.0).map(|files| files.iter().map(|(_, file)| *file).collect()).collect()
+    }
+
+    /// Those that have files, oldest first.
+    pub fn partitions(&self) -> &BTreeMap<String, Size> {
+        &self.partitions
+    }
+
+    pub fn size_of(&self, partition: &str) -> Size {
+        self.partitions.get(partition).copied().unwrap_or_default()
+    }
+
+    pub fn size(&self) -> Size {
+        self.size
+    }
+
+    pub fn drops(&self) -> &Arc<Drops> {
+        &self.drops
+    }
+
+    /// Whether the next [`take_changed`](Self::take_changed) will have it.
+    pub fn has_changed(&self, partition: &str) -> bool {
+        self.changed.contains(partition)
+    }
+
+    /// The partitions that have changed since the last call. The first has them all.
+    pub fn take_changed(&mut self) -> BTreeSet<String> {
+        std::mem::take(&mut self.changed)
     }
 
     pub(crate) fn has_file(&self, path: &str) -> bool {
@@ -138,59 +201,86 @@ impl Log {
         ))
     }
 
-    /// Catches up, and returns the partitions that changed.
-    pub async fn refresh(&mut self) -> Result<BTreeSet<String>, LakeError> {
+    pub async fn refresh(&mut self) -> Result<(), LakeError> {
         if self.loaded.elapsed() >= RELOAD_EVERY {
-            let newer = Self::load(self.store.clone(), None).await?;
-            let older = std::mem::replace(self, newer);
-            let gone = older.files().filter(|file| !self.has_file(&file.path));
-            let new = self.files().filter(|file| !older.has_file(&file.path));
-            return Ok(gone.chain(new).map(|file| file.partition.clone()).collect());
+            return self.reload().await;
         }
         // In a folder that was deleted or replaced, our next version would be the only one, or somebody else's.
         if self.tip.is_none() || entry_tag(&self.store, self.version).await? != self.tip {
             return Err(LakeError::LogReplaced { table: self.store.root_url().path().to_owned() });
         }
-        let mut changed = BTreeSet::new();
         while let Some(actions) = self.actions(self.version + 1).await? {
-            changed.extend(actions.into_iter().filter_map(|action| self.apply(action)));
-            self.version += 1;
-            self.tip = entry_tag(&self.store, self.version).await?;
+            let tip = entry_tag(&self.store, self.version + 1).await?;
+            actions.into_iter().try_for_each(|action| self.apply(action))?;
+            (self.version, self.tip) = (self.version + 1, tip);
         }
-        Ok(changed)
+        Ok(())
     }
 
-    async fn actions(&self, version: u64) -> Result<Option<Vec<Action>>, LakeError> {
+    /// Reads the log as a new reader would.
+    pub(crate) async fn reload(&mut self) -> Result<(), LakeError> {
+        let newer = Self::load(self.store.clone(), None).await?;
+        let mut older = std::mem::replace(self, newer);
+        let mut changed = older.take_changed();
+        let gone = older.files().filter(|file| !self.has_file(&file.path));
+        changed
+            .extend(gone.chain(self.files().filter(|file| !older.has_file(&file.path))).map(|it| it.partition.clone()));
+        self.changed = changed;
+        Ok(())
+    }
+
+    pub(crate) async fn actions(&self, version: u64) -> Result<Option<Vec<Action>>, LakeError> {
         let entry = self.store.read_commit_entry(version).await?;
         Ok(entry.map(|entry| get_actions(version, &entry)).transpose()?)
     }
 
-    /// Returns the partition that the action changes.
-    fn apply(&mut self, action: Action) -> Option<String> {
+    fn apply(&mut self, action: Action) -> Result<(), LakeError> {
         match action {
             Action::Add(add) => {
-                let partition = add.partition_values.into_values().next().flatten().unwrap_or_default();
-                let file = DataFile::new(add.path.clone(), Some(partition.clone()), add.size, add.stats.as_deref());
-                self.files.insert(add.path, file);
-                Some(partition)
+                let partition = add.partition_values.into_values().next().flatten();
+                self.insert(DataFile::new(add.path, partition, add.size, add.modification_time, add.stats));
             }
-            Action::Metadata(metadata) => {
-                self.metadata = metadata;
-                None
-            }
-            Action::Remove(remove) => self.files.remove(&remove.path).map(|file| file.partition),
-            Action::Txn(transaction) => {
-                self.marks.insert(transaction.app_id, Some(transaction.version));
-                None
-            }
-            _ => None,
+            Action::Metadata(metadata) => (self.drops, self.metadata) = (drops_in(&metadata, &self.store)?, metadata),
+            Action::Remove(remove) => self.remove(&remove.path),
+            Action::Txn(transaction) => drop(self.marks.insert(transaction.app_id, Some(transaction.version))),
+            _ => {}
         }
+        Ok(())
     }
+
+    fn insert(&mut self, file: DataFile) {
+        self.remove(&file.path);
+        self.count(1, &file);
+        self.order.insert((layout::origin_of(&file.path), file.path.clone()));
+        self.files.insert(file.path.clone(), file);
+    }
+
+    fn remove(&mut self, path: &str) {
+        let Some(file) = self.files.remove(path) else { return };
+        self.count(-1, &file);
+        self.order.remove(&(layout::origin_of(path), file.path));
+    }
+
+    fn count(&mut self, times: i64, file: &DataFile) {
+        self.size = self.size.plus(times, file);
+        match self.size_of(&file.partition).plus(times, file) {
+            Size { files: 0, .. } => self.partitions.remove(&file.partition),
+            size => self.partitions.insert(file.partition.clone(), size),
+        };
+        self.changed.insert(file.partition.clone());
+    }
+}
+
+fn drops_in(metadata: &Metadata, log: &LogStoreRef) -> Result<Arc<Drops>, LakeError> {
+    let drops = metadata.configuration().get(DROPS_PROPERTY).map(|drops| serde_json::from_str(drops)).transpose();
+    let unknown =
+        |_| LakeError::Format { table: log.root_url().path().to_owned(), found: "of unknown drops".to_owned() };
+    Ok(Arc::new(drops.map_err(unknown)?.unwrap_or_default()))
 }
 
 async fn entry_tag(log: &LogStoreRef, version: u64) -> Result<Option<String>, LakeError> {
     match log.object_store(None).head(&commit_uri_from_version(Some(version))).await {
         Err(object_store::Error::NotFound { .. }) => Ok(None),
-        found => Ok(found?.e_tag),
+        found => Ok(found.map(|it| Some(it.e_tag.unwrap_or_else(|| format!("{} {}", it.last_modified, it.size))))?),
     }
 }

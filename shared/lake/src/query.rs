@@ -1,93 +1,125 @@
 //! SQL over the lake. A pipeline is a schema, so tables are `pipeline.table`.
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
+use datafusion::catalog::{CatalogProvider, MemoryCatalogProvider, SchemaProvider, TableProvider};
 use datafusion::error::DataFusionError;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::context::SQLOptions;
-use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use deltalake::DeltaTable;
-use tidemark_pipeline::{ALL_VERSIONS, quote};
+use object_store::path::Path;
+use tidemark_pipeline::{ALL_VERSIONS, RAW, quote};
 
-use crate::Lake;
-use crate::lake::{PRIMARY_KEY_PROPERTY, has_log, names_in};
+use crate::lake::{PRIMARY_KEY_PROPERTY, has_log};
+use crate::writer::concurrently;
+use crate::{AsOf, Lake, LakeError, Log};
 
 const CATALOG: &str = "lake";
 
 impl Lake {
     /// Runs one read-only statement. Each table is read as of one version, taken when the statement is planned.
     pub async fn query(&self, sql: &str) -> Result<SendableRecordBatchStream, DataFusionError> {
-        self.query_with(sql, |_| {}).await
+        self.query_with(sql, None, |_| {}).await
     }
 
-    /// The same in a session to which `prepare` has added functions.
+    /// The same in a session to which `prepare` has added functions. `as_of` is for the tables that are not named like
+    /// `"table@12"`.
     pub async fn query_with(
         &self,
         sql: &str,
+        as_of: Option<AsOf>,
         prepare: impl FnOnce(&SessionContext),
     ) -> Result<SendableRecordBatchStream, DataFusionError> {
         let config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, "").with_information_schema(true);
-        let session = SessionContext::new_with_config(config);
-        session.register_object_store(ObjectStoreUrl::local_filesystem().as_ref(), Arc::clone(&self.store));
-        session.register_catalog(CATALOG, Arc::new(self.clone()));
+        let (session, catalog) = (SessionContext::new_with_config(config), MemoryCatalogProvider::new());
+        for (pipeline, names) in self.tables().await? {
+            catalog
+                .register_schema(&pipeline.clone(), Arc::new(Tables { lake: self.clone(), pipeline, names, as_of }))?;
+        }
+        session.register_object_store(&self.0.url, Arc::clone(&self.0.store));
+        session.register_catalog(CATALOG, Arc::new(catalog));
         tidemark_sql::functions().for_each(|function| session.register_udf(function));
         prepare(&session);
         let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
         session.sql_with_options(sql, read_only).await?.execute_stream().await
     }
 
-    /// Every table, as `pipeline.table`.
-    pub fn table_names(&self) -> Vec<String> {
-        let tables = |schema: String| {
-            let names = self.schema(&schema).map(|tables| tables.table_names()).unwrap_or_default();
-            names.into_iter().map(move |table| format!("{schema}.{table}"))
-        };
-        self.schema_names().into_iter().flat_map(tables).collect()
+    /// The names of the tables, by pipeline.
+    pub async fn tables(&self) -> Result<BTreeMap<String, Vec<String>>, LakeError> {
+        let mut tables = BTreeMap::new();
+        for pipeline in self.folders_in(&self.0.prefix).await?.into_iter().filter(|name| name != RAW) {
+            let folders = self.folders_in(&self.0.prefix.clone().join(pipeline.as_str())).await?;
+            // One whose log cannot be listed is named, so that a query on it says why it fails and others go on.
+            let is_table = async |name: String| {
+                Ok(has_log(&self.log_store(&pipeline, &name)).await.unwrap_or(true).then_some(name))
+            };
+            let names = concurrently(folders.into_iter().map(is_table)).await?;
+            tables.insert(pipeline, names.into_iter().flatten().collect());
+        }
+        Ok(tables)
+    }
+
+    async fn folders_in(&self, folder: &Path) -> Result<Vec<String>, LakeError> {
+        let folders = self.0.store.list_with_delimiter(Some(folder)).await?.common_prefixes;
+        let mut names: Vec<_> = folders.iter().filter_map(|path| path.filename().map(str::to_owned)).collect();
+        names.sort();
+        Ok(names)
     }
 }
 
-// Names from a query are only ever compared with a listing, never joined to a path unseen.
-impl CatalogProvider for Lake {
-    fn schema_names(&self) -> Vec<String> {
-        names_in(&self.root)
-    }
-
-    fn schema(&self, name: &str) -> Option<Arc<dyn SchemaProvider>> {
-        let name = self.schema_names().into_iter().find(|known| known == name)?;
-        Some(Arc::new(Tables { lake: self.clone(), folder: self.root.join(name) }))
+impl From<LakeError> for DataFusionError {
+    fn from(error: LakeError) -> Self {
+        Self::Execution(error.to_string())
     }
 }
 
+/// Names from a query are only ever compared with a listing, never joined to a path unseen.
 #[derive(Debug)]
 struct Tables {
     lake: Lake,
-    folder: PathBuf,
+    pipeline: String,
+    names: Vec<String>,
+    as_of: Option<AsOf>,
+}
+
+/// A table's name, whether all versions of its rows are meant, and what follows an `@`.
+fn parse(name: &str) -> (&str, bool, Option<&str>) {
+    let (name, as_of) = name.split_once('@').map_or((name, None), |(name, as_of)| (name, Some(as_of)));
+    (name.strip_suffix(ALL_VERSIONS).unwrap_or(name), name.ends_with(ALL_VERSIONS), as_of)
 }
 
 #[async_trait]
 impl SchemaProvider for Tables {
     fn table_names(&self) -> Vec<String> {
-        names_in(&self.folder).into_iter().filter(|name| has_log(&self.folder.join(name))).collect()
+        self.names.clone()
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        self.table_names().iter().any(|known| known == name.strip_suffix(ALL_VERSIONS).unwrap_or(name))
+        self.names.iter().any(|known| known == parse(name).0)
     }
 
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>, DataFusionError> {
         if !self.table_exist(name) {
             return Ok(None);
         }
-        let stored = name.strip_suffix(ALL_VERSIONS).unwrap_or(name);
-        let mut table = DeltaTable::new(self.lake.log_store(&self.folder.join(stored))?);
-        table.load().await?;
+        let (name, wants_all, as_of) = parse(name);
+        let as_of =
+            as_of.map(str::parse).transpose().map_err(|hint| DataFusionError::Plan(format!("after `@`, {hint}")))?;
+        let store = self.lake.log_store(&self.pipeline, name);
+        let mut table = DeltaTable::new(Arc::clone(&store));
+        match as_of.or(self.as_of) {
+            Some(as_of) => {
+                let log = Log::load(store, None).await?;
+                table.load_version(log.version_as_of(as_of, &format!("{}.{name}", self.pipeline)).await?).await?;
+            }
+            None => table.load().await?,
+        }
         let versions = table.table_provider().await?;
         Ok(Some(match table.snapshot()?.metadata().configuration().get(PRIMARY_KEY_PROPERTY) {
-            Some(key) if stored == name => newest(versions, key).await?,
+            Some(key) if !wants_all => newest(versions, key).await?,
             _ => versions,
         }))
     }

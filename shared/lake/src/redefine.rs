@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use arrow::compute::concat_batches;
 use deltalake::DeltaTableError;
 use deltalake::kernel::engine::arrow_conversion::TryIntoKernel;
 use deltalake::kernel::{Metadata, StructType};
@@ -10,8 +9,10 @@ use serde_json::json;
 use tidemark_pipeline::Table;
 use tidemark_values::arrow_schema;
 
+use crate::dropping::DROPS_PROPERTY;
 use crate::lake::OUTLINE_PROPERTY;
-use crate::{Commit, LakeError, Writer, layout};
+use crate::writer::Intent;
+use crate::{Commit, LakeError, Writer, history};
 
 pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
     Ok(arrow_schema(&table.stored_columns()).as_ref().try_into_kernel()?)
@@ -30,15 +31,19 @@ impl Writer {
                 break;
             }
             for file in left {
-                let rows = concat_batches(&self.table.schema(), &self.read(&file).await?)?;
-                let staged = self.put(&rows, file.partition.clone(), layout::origin_of(&file.path)).await?;
+                let staged = self.copy(std::slice::from_ref(&file), Ok).await?;
                 copies.insert(file.path.clone(), (staged, file));
             }
             self.log.refresh().await?;
         }
-        let (add, remove) = copies.into_values().filter(|(_, file)| self.log.has_file(&file.path)).unzip();
+        let (add, remove): (Vec<_>, _) = copies.into_values().filter(|(_, file)| self.log.has_file(&file.path)).unzip();
         // `run` looks for its note in the latest commit.
-        let commit = Commit { add, remove, note: self.log.note().await?, ..Commit::default() };
+        let commit = Commit {
+            add: add.into_iter().flatten().collect(),
+            remove,
+            note: self.log.note().await?,
+            ..Commit::default()
+        };
         self.redefine(&commit, is_retyped).await
     }
 
@@ -48,30 +53,29 @@ impl Writer {
     }
 
     async fn redefine(&mut self, commit: &Commit, replaces_all: bool) -> Result<(), LakeError> {
-        let outline = json!(self.table.outline()).to_string();
-        let mut metadata = json!(self.log.metadata);
-        metadata["schemaString"] = json!(delta_schema(&self.table)?).to_string().into();
-        metadata["partitionColumns"] = json!(Vec::from_iter(self.table.partitioning.as_ref().map(|it| &it.name)));
-        metadata["configuration"][OUTLINE_PROPERTY] = outline.clone().into();
-        let metadata: Metadata = serde_json::from_value(metadata).map_err(DeltaTableError::from)?;
-        self.redefinition = Some(Redefinition { metadata, replaces_all });
-        self.commit(commit).await?;
-        (self.redefinition, self.outline) = (None, outline);
+        self.commit_as(commit, &Intent::Redefine { replaces_all }).await?;
+        self.outline = json!(self.table.outline()).to_string();
         Ok(())
     }
 
-    /// What keeps a commit from happening, as far as the table's definition goes.
-    pub(crate) fn definition_conflict(&self, commit: &Commit) -> Option<String> {
-        let replaces_all = self.redefinition.as_ref().is_some_and(|it| it.replaces_all);
-        if self.log.property(OUTLINE_PROPERTY) != Some(&self.outline) {
-            return Some("its columns were changed".to_owned());
+    /// The log's present metadata as a commit changes it, if it does.
+    pub(crate) fn metadata_for(&self, intent: &Intent) -> Result<Option<Metadata>, LakeError> {
+        if matches!(intent, Intent::Write | Intent::Compact) {
+            return Ok(None);
         }
-        (replaces_all && self.log.files().count() != commit.remove.len()).then(|| "files were added".to_owned())
+        let mut metadata = json!(self.log.metadata);
+        match intent {
+            Intent::Drop { drops, .. } => metadata["configuration"][DROPS_PROPERTY] = json!(drops).to_string().into(),
+            Intent::Redefine { .. } => {
+                metadata["schemaString"] = json!(delta_schema(&self.table)?).to_string().into();
+                metadata["partitionColumns"] =
+                    json!(Vec::from_iter(self.table.partitioning.as_ref().map(|it| &it.name)));
+                metadata["configuration"][OUTLINE_PROPERTY] = json!(self.table.outline()).to_string().into();
+            }
+            _ => history::properties(&self.table)
+                .into_iter()
+                .for_each(|(key, value)| metadata["configuration"][key] = value.into()),
+        }
+        Ok(Some(serde_json::from_value(metadata).map_err(DeltaTableError::from)?))
     }
-}
-
-/// Goes into the log with the next commit.
-pub(crate) struct Redefinition {
-    pub metadata: Metadata,
-    replaces_all: bool,
 }

@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::Int64Type;
-use arrow::error::ArrowError;
 use tidemark_pipeline::columns;
 
 use crate::{Commit, LakeError, Writer};
@@ -14,16 +13,21 @@ impl Writer {
     /// Adds to `commit` what removes the replaceable rows of some of the topic's partitions. A file that has other rows
     /// too is written again without them.
     pub async fn stage_replacement(&self, partitions: &BTreeSet<i32>, commit: &mut Commit) -> Result<(), LakeError> {
-        let survivors = |rows: &RecordBatch| {
+        let survivors = |rows: RecordBatch| {
             let own = rows.column(rows.schema_ref().index_of(columns::PARTITION)?).as_primitive::<Int64Type>();
             let stays =
                 |is_replaceable: bool, partition: i64| !(is_replaceable && partitions.contains(&(partition as i32)));
-            filter_record_batch(rows, &BooleanArray::from_binary(&self.table.replaceable(rows)?, own, stays))
+            filter_record_batch(&rows, &BooleanArray::from_binary(&self.table.replaceable(&rows)?, own, stays))
         };
         for file in self.log.files().filter(|_| !partitions.is_empty()) {
-            let kept = self.read(file).await?.iter().map(survivors).collect::<Result<Vec<_>, ArrowError>>()?;
-            if kept.iter().map(|rows| rows.num_rows() as i64).sum::<i64>() < file.rows {
-                commit.add.extend(self.stage(&kept).await?.add);
+            let kept = self.batches(file).await?.map(|rows| Ok(survivors(rows?)?.num_rows() as i64));
+            let kept = kept.sum::<Result<i64, LakeError>>()?;
+            if kept < file.rows {
+                commit.add.extend(if kept > 0 {
+                    self.copy(std::slice::from_ref(file), survivors).await?
+                } else {
+                    None
+                });
                 commit.remove.push(file.clone());
             }
         }

@@ -21,7 +21,7 @@ enum Company {
 }
 
 impl Writer {
-    /// Clears away what crashed writers left behind, and replaced files that have had their hour. Returns whether an
+    /// Clears away what crashed writers left behind, and replaced files whose time is up. Returns whether an
     /// unlisted file remains that only the next commit can rule on.
     ///
     /// It is safe beside live writers. A published file names the one version that could add it, so if the log has
@@ -50,6 +50,10 @@ impl Writer {
                 (_, Some(_)) if !self.log.has_file(location.as_ref()) => unlisted.push(location),
                 _ => {}
             }
+        }
+        if !unlisted.is_empty() {
+            let kept = self.log.files_of_the_past().await?;
+            unlisted.retain(|file| !kept.contains(file.as_ref()));
         }
         self.discard(expired).await;
         self.retire(unlisted).await?;

@@ -1,32 +1,36 @@
 //! Changing a table: files are staged, then published and committed.
 
 use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, take_record_batch};
+use arrow::error::ArrowError;
 use deltalake::kernel::transaction::{CommitData, TransactionError};
 use deltalake::kernel::{Action, Add, Remove, Transaction};
 use deltalake::logstore::CommitOrBytes;
 use deltalake::protocol::{DeltaOperation, SaveMode};
 use deltalake::{DeltaTable, DeltaTableError, checkpoints};
 use futures::{StreamExt, TryStreamExt, stream};
+use object_store::buffered::BufWriter;
 use object_store::{ObjectStore, ObjectStoreExt};
+use parquet::arrow::AsyncArrowWriter;
 use serde::{Deserialize, Serialize};
 use tidemark_failpoint as failpoint;
-use tidemark_pipeline::{Table, columns};
+use tidemark_pipeline::{Drops, Kind, Table};
 use tidemark_values::Timestamp;
 use tracing::warn;
 use uuid::Uuid;
 
 use crate::lake::OUTLINE_PROPERTY;
 use crate::log::NOTE;
-use crate::redefine::Redefinition;
-use crate::{DataFile, LakeError, Log, file, layout, merge, stats};
+use crate::stats::Tally;
+use crate::{DataFile, LakeError, Log, Size, compact, file, layout, merge};
 
 const CHECKPOINT_EVERY: u64 = 50;
 /// Enough to overlap the waits for `fsync`.
 const FILES_AT_ONCE: usize = 8;
+pub(crate) const BYTES_PER_PART: usize = 8 << 20;
 
 pub struct Writer {
     pub(crate) table: Arc<Table>,
@@ -35,7 +39,8 @@ pub struct Writer {
     pub(crate) store: Arc<dyn ObjectStore>,
     /// What the log said the table is, when it was found to fit.
     pub(crate) outline: String,
-    pub(crate) redefinition: Option<Redefinition>,
+    /// The table's, if the lake is in the file system.
+    pub(crate) folder: Option<PathBuf>,
 }
 
 /// A durable file that no reader can see yet.
@@ -66,6 +71,24 @@ pub struct Commit {
     pub note: Option<serde_json::Value>,
 }
 
+/// What a commit is for.
+pub(crate) enum Intent {
+    Write,
+    /// The rows stay as they are.
+    Compact,
+    /// The drops were worked out from that version, and hold for no other.
+    Drop {
+        drops: Drops,
+        version: u64,
+    },
+    /// The log is to say what the writer's table does.
+    Redefine {
+        replaces_all: bool,
+    },
+    /// The same for its `history` alone.
+    Configure,
+}
+
 /// Runs file operations side by side, and returns their results in order.
 pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
     operations: impl IntoIterator<Item = F>,
@@ -74,25 +97,13 @@ pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
 }
 
 impl Writer {
-    pub(crate) fn new(table: Arc<Table>, log: Log) -> Self {
+    pub(crate) fn new(table: Arc<Table>, log: Log, folder: Option<PathBuf>) -> Self {
         let outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
-        Self { table, store: log.store.object_store(None), log, outline, redefinition: None }
+        Self { table, store: log.store.object_store(None), log, outline, folder }
     }
 
     pub fn log(&mut self) -> &mut Log {
         &mut self.log
-    }
-
-    pub async fn read(&self, file: &DataFile) -> Result<Vec<RecordBatch>, LakeError> {
-        let unreadable = |cause: LakeError| LakeError::Unreadable {
-            table: self.table.to_string(),
-            file: file.path.clone(),
-            cause: cause.to_string(),
-        };
-        match self.store.get(&file.path.as_str().into()).await {
-            Err(missing @ object_store::Error::NotFound { .. }) => Err(unreadable(missing.into())),
-            found => file::decode(&self.table, found?.bytes().await?).map_err(unreadable),
-        }
     }
 
     /// Stages the rows and describes the commit that puts them in the table. Where rows have revisions, each
@@ -103,7 +114,12 @@ impl Writer {
 
     /// The same for a table with revisions, from which the given keys are deleted first.
     pub async fn stage_after_deleting(&self, keys: &[RecordBatch], rows: &[RecordBatch]) -> Result<Commit, LakeError> {
-        let (mut keys, mut rows) = (file::by_partition(&self.table, keys)?, file::by_partition(&self.table, rows)?);
+        // What a window sends is dropped by its time. Other rows go by their offsets, which only their reader knows.
+        let drops = self.log.drops().sieve(&self.table);
+        let is_by_time = matches!(self.table.kind, Kind::Window | Kind::Alerts | Kind::Late);
+        let rows = rows.iter().map(|rows| if is_by_time { drops.sift(rows) } else { Ok(rows.clone()) });
+        let rows = rows.collect::<Result<Vec<_>, _>>()?;
+        let (mut keys, mut rows) = (file::by_partition(&self.table, keys)?, file::by_partition(&self.table, &rows)?);
         let partitions: BTreeSet<_> = keys.keys().chain(rows.keys()).cloned().collect();
         let staged =
             partitions.into_iter().map(|each| self.stage_partition(keys.remove(&each), rows.remove(&each), each));
@@ -120,7 +136,7 @@ impl Writer {
         let mut replaced = Vec::new();
         if self.table.has_revisions() {
             replaced.extend(self.log.files_in(&partition).cloned());
-            let mut all = concurrently(replaced.iter().map(|file| self.read(file))).await?.concat();
+            let mut all = self.read(&replaced).await?;
             if let Some(keys) = deleted {
                 all = all.iter().map(|stored| merge::without(stored, &keys)).collect::<Result<_, _>>()?;
             }
@@ -128,34 +144,47 @@ impl Writer {
             rows = Some(merge::newest(&self.table, &all)?);
         }
         let Some(rows) = rows.filter(|rows| rows.num_rows() > 0) else { return Ok((None, replaced)) };
-        Ok((Some(self.put(&rows, partition, None).await?), replaced))
+        Ok((Some(self.put(&rows, partition).await?), replaced))
     }
 
-    pub(crate) async fn put(
-        &self,
-        rows: &RecordBatch,
-        partition: String,
-        origin: Option<u64>,
-    ) -> Result<Staged, LakeError> {
-        let (id, content) = (layout::new_id(origin), file::encode(&self.table, rows)?);
-        let staged = Staged { id, partition, bytes: content.len() as i64, stats: stats::delta_stats(rows)? };
+    async fn put(&self, rows: &RecordBatch, partition: String) -> Result<Staged, LakeError> {
+        let (id, content, mut tally) =
+            (layout::new_id(None), file::encode(&self.table, rows)?, Tally::new(&self.table.columns));
+        tally.add(rows)?;
+        let staged = Staged { id, partition, bytes: content.len() as i64, stats: tally.finish() };
         self.store.put(&layout::staged(&staged.id), content.into()).await?;
         Ok(staged)
     }
 
-    /// The rows that one of [`Log::files_by_commit`] brought to a stream, in the order of their offsets. They are spread
-    /// over folders by arrival, and which rows are late depends on their order.
-    pub async fn read_in_order(&self, files: &[DataFile]) -> Result<RecordBatch, LakeError> {
-        let batches = concurrently(files.iter().map(|file| self.read(file))).await?.concat();
-        let rows = concat_batches(&self.table.schema(), &batches)?;
-        // Rows that came in one message have the same offset.
-        let by = |name| {
-            rows.schema_ref()
-                .index_of(name)
-                .map(|index| SortColumn { values: Arc::clone(rows.column(index)), options: None })
-        };
-        let order = lexsort_to_indices(&[by(columns::OFFSET)?, by(columns::LINE)?], None)?;
-        Ok(take_record_batch(&rows, &order)?)
+    /// Stages one file with what `keep` leaves of some files of a partition, in their order, and without holding them
+    /// all. It takes the place of the last among the table's commits. `None` if nothing is left.
+    pub(crate) async fn copy(
+        &self,
+        files: &[DataFile],
+        keep: impl Fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
+    ) -> Result<Option<Staged>, LakeError> {
+        let Some(last) = files.last() else { return Ok(None) };
+        let (id, mut tally) = (layout::new_id(layout::origin_of(&last.path)), Tally::new(&self.table.columns));
+        let upload = BufWriter::with_capacity(Arc::clone(&self.store), layout::staged(&id), BYTES_PER_PART);
+        let properties = file::properties(&self.table, Size::of(files).rows as usize);
+        let mut out = AsyncArrowWriter::try_new(upload.with_max_concurrency(2), self.table.schema(), Some(properties))?;
+        for file in files {
+            for rows in self.batches(file).await? {
+                let rows = keep(rows?)?;
+                tally.add(&rows)?;
+                out.write(&rows).await?;
+            }
+        }
+        if tally.rows() == 0 {
+            return Ok(None);
+        }
+        out.finish().await?;
+        Ok(Some(Staged {
+            id,
+            partition: last.partition.clone(),
+            bytes: out.bytes_written() as i64,
+            stats: tally.finish(),
+        }))
     }
 
     /// Makes the change, once.
@@ -165,15 +194,22 @@ impl Writer {
     /// replaced while it slept finds its marks moved, and commits nothing. After an error the commit may still have
     /// landed, so nothing published is removed here: the log decides that, in a [sweep](Self::sweep).
     pub async fn commit(&mut self, commit: &Commit) -> Result<(), LakeError> {
+        self.commit_as(commit, &Intent::Write).await
+    }
+
+    pub(crate) async fn commit_as(&mut self, commit: &Commit, intent: &Intent) -> Result<(), LakeError> {
+        let drops = Arc::clone(self.log.drops());
         loop {
             self.log.refresh().await?;
-            if let Some(what) = self.conflict(commit).await? {
+            if let Some(what) = self.conflict(commit).await?.or_else(|| self.outdated(commit, intent, &drops)) {
                 self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
                 return Err(LakeError::Overtaken { table: self.table.to_string(), what });
             }
             let version = self.log.version() + 1;
             let added = concurrently(commit.add.iter().map(|file| self.publish(file, version))).await?;
-            let entry = CommitOrBytes::LogBytes(self.entry(commit, &added).get_bytes().map_err(DeltaTableError::from)?);
+            let entry = CommitOrBytes::LogBytes(
+                self.entry(commit, intent, &added)?.get_bytes().map_err(DeltaTableError::from)?,
+            );
             failpoint::hit_in("lake.before-commit", &self.table.name);
             match self.log.store.write_commit_entry(version, entry, Uuid::new_v4()).await {
                 Ok(()) => return self.tidy_after(commit, version).await,
@@ -201,7 +237,23 @@ impl Writer {
             .flat_map(|file| self.log.files_in(&file.partition));
         let is_stale =
             present.any(|file| !removed.contains(&file.path)) || removed.iter().any(|path| !self.log.has_file(path));
-        Ok(self.definition_conflict(commit).or_else(|| is_stale.then(|| "a partition was rewritten".to_owned())))
+        Ok(is_stale.then(|| "a partition was rewritten".to_owned()))
+    }
+
+    /// What has changed in the table's definition since the commit was staged, under `drops`.
+    fn outdated(&self, commit: &Commit, intent: &Intent, drops: &Drops) -> Option<String> {
+        let what = match intent {
+            _ if self.log.property(OUTLINE_PROPERTY) != Some(&self.outline) => "its columns were changed",
+            _ if commit.add.iter().any(|file| !drops.agree_on(self.log.drops(), &file.partition)) => {
+                "a partition was dropped"
+            }
+            Intent::Redefine { replaces_all: true } if self.log.files().count() != commit.remove.len() => {
+                "files were added"
+            }
+            Intent::Drop { version, .. } if *version != self.log.version() => "it has a new version",
+            _ => return None,
+        };
+        Some(what.to_owned())
     }
 
     async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
@@ -212,34 +264,36 @@ impl Writer {
             partition_values: self.partition_values(&file.partition),
             size: file.bytes,
             modification_time: now_millis(),
-            data_change: true,
             stats: Some(file.stats.clone()),
             ..Add::default()
         })
     }
 
-    fn entry(&self, commit: &Commit, added: &[Add]) -> CommitData {
+    fn entry(&self, commit: &Commit, intent: &Intent, added: &[Add]) -> Result<CommitData, LakeError> {
+        let data_change = !matches!(intent, Intent::Compact);
         let remove = |file: &DataFile| Remove {
             path: file.path.clone(),
-            data_change: true,
+            data_change,
             deletion_timestamp: Some(now_millis()),
             extended_file_metadata: Some(true),
             partition_values: Some(self.partition_values(&file.partition)),
             size: Some(file.bytes),
             ..Remove::default()
         };
-        let metadata = self.redefinition.iter().map(|it| Action::Metadata(it.metadata.clone()));
+        let metadata = self.metadata_for(intent)?.into_iter().map(Action::Metadata);
         let removals = commit.remove.iter().map(remove).map(Action::Remove);
-        let actions = metadata.chain(removals).chain(added.iter().cloned().map(Action::Add));
+        let actions =
+            metadata.chain(removals).chain(added.iter().map(|add| Action::Add(Add { data_change, ..add.clone() })));
         let mode = if commit.remove.is_empty() { SaveMode::Append } else { SaveMode::Overwrite };
-        let operation = DeltaOperation::Write {
-            mode,
-            partition_by: Some(self.log.metadata.partition_columns().to_vec()),
-            predicate: None,
+        let partition_by = Some(self.log.metadata.partition_columns().to_vec());
+        let operation = match intent {
+            Intent::Compact => DeltaOperation::Optimize { predicate: None, target_size: compact::TARGET_BYTES },
+            Intent::Drop { .. } => DeltaOperation::Delete { predicate: None },
+            _ => DeltaOperation::Write { mode, partition_by, predicate: None },
         };
         let note = commit.note.iter().map(|note| (NOTE.to_owned(), note.clone())).collect();
         let marks = commit.marks.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
-        CommitData::new(actions.collect(), operation, note, marks)
+        Ok(CommitData::new(actions.collect(), operation, note, marks))
     }
 
     fn partition_values(&self, value: &str) -> HashMap<String, Option<String>> {
@@ -248,7 +302,9 @@ impl Writer {
 
     async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
         failpoint::hit_in("lake.after-commit", &self.table.name);
-        self.retire(commit.remove.iter().map(|file| file.path.as_str().into())).await?;
+        if self.log.history().is_none() {
+            self.retire(commit.remove.iter().map(|file| file.path.as_str().into())).await?;
+        }
         self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
         self.log.refresh().await?;
         if version.is_multiple_of(CHECKPOINT_EVERY)

@@ -102,5 +102,25 @@ pub fn loads() -> Vec<Column> {
         Column::required("receipt", Type::Text),
         Column::required("ingested_at", Type::Timestamp),
         Column::required(REVISION, Type::Int),
+        Column::optional("ended_at", Type::Timestamp),
+        Column::optional("earliest_event", Type::Timestamp),
+        Column::optional("latest_event", Type::Timestamp),
+    ]
+}
+
+pub fn runs() -> Vec<Column> {
+    vec![
+        Column::required("run_id", Type::Text),
+        Column::required("pipeline", Type::Text),
+        Column::required("name", Type::Text),
+        Column::optional("table_name", Type::Text),
+        Column::optional("detail", Type::Text),
+        Column::required("started_at", Type::Timestamp),
+        Column::required("ended_at", Type::Timestamp),
+        Column::required("duration_seconds", Type::Float),
+        Column::required("row_count", Type::Int),
+        Column::required("status", Type::Text),
+        Column::optional("error", Type::Text),
+        Column::required(REVISION, Type::Int),
     ]
 }

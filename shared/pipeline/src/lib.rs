@@ -4,9 +4,11 @@
 mod anomaly;
 pub mod columns;
 mod compile;
+mod drops;
 mod field;
 mod grid;
 mod lookup;
+mod notify;
 mod outline;
 mod position;
 mod problem;
@@ -15,6 +17,7 @@ mod source;
 pub mod spec;
 mod stream;
 mod table;
+mod tended;
 mod top;
 mod window;
 
@@ -22,17 +25,20 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use anomaly::{Alert, Anomaly};
+pub use drops::{Dropped, DroppedBy, Drops, Sieve};
 pub use field::{Field, Invalid, Rule};
 pub use grid::{Grid, Interval};
 pub use lookup::Lookup;
+pub use notify::{Channel, Mail, Notify, Route};
 pub use outline::{Change, Outline, grows};
 pub use position::{Position, TopicId};
 pub use problem::{PipelineError, Problem, nearest};
 pub use reject::RejectCode;
 pub use source::{Folder, ForeignTopic, Source, Url};
-pub use spec::Encoding;
+pub use spec::{Encoding, Event};
 pub use stream::{Check, Dialect, Stream, Tolerance};
-pub use table::{Kind, Partitioning, Table, Topic, quote};
+pub use table::{Keeping, Kind, Partitioning, Table, Topic, quote};
+pub use tended::Tended;
 pub use top::Top;
 pub use window::{Regroup, Shape, Window};
 
@@ -51,6 +57,7 @@ pub struct Pipeline {
     pub windows: Vec<Arc<Window>>,
     /// The catalog's table of loads, with this pipeline's topic for it.
     pub loads: Arc<Table>,
+    pub notify: Arc<Notify>,
 }
 
 impl Pipeline {

@@ -5,11 +5,13 @@ use arrow::array::{AsArray, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
+use chrono::{Months, NaiveDateTime, TimeDelta};
 use chrono_tz::Tz;
 use tidemark_values::{Column, Span, Timestamp, Type, Value, arrow_schema};
 
+use crate::grid::first_at;
 use crate::spec::{Encoding, Period};
-use crate::{Source, columns};
+use crate::{Interval, Source, columns};
 
 /// A set of rows that travels through one topic into one lake table, one Postgres table, both or neither.
 #[derive(Clone, Debug)]
@@ -34,10 +36,21 @@ pub struct Table {
     pub rejects_topic: String,
     pub lake: bool,
     pub postgres: bool,
+    pub keeping: Keeping,
     /// What, beyond the columns, must stay the same for stored rows and state to stay valid.
     pub definition: Vec<String>,
     /// For what a window computes: the columns of its stream that it reads.
     pub inputs: Vec<Column>,
+}
+
+/// For how long a table has its rows, and its past.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Keeping {
+    pub retain: Option<Span>,
+    /// For how long replaced files stay where they were.
+    pub history: Option<Span>,
+    /// Whether removing a partition's folder drops the partition.
+    pub sync_deletes: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +61,8 @@ pub enum Kind {
     Late,
     Alerts,
     Loads,
+    /// Only in the lake of `tidemark run`.
+    Runs,
     /// Only a topic, whose messages are not rows: see [`Regroup`](crate::Regroup).
     Regroup,
 }
@@ -90,6 +105,7 @@ impl Kind {
             Self::Late => "late",
             Self::Alerts => "alerts",
             Self::Loads => "loads",
+            Self::Runs => "runs",
             Self::Regroup => "regroup",
         }
     }
@@ -173,7 +189,7 @@ impl Table {
 
     /// Whether a row replaces the one with the same key and a lower `revision`.
     pub fn has_revisions(&self) -> bool {
-        matches!(self.kind, Kind::Window | Kind::Alerts | Kind::Loads)
+        matches!(self.kind, Kind::Window | Kind::Alerts | Kind::Loads | Kind::Runs)
     }
 }
 
@@ -211,6 +227,24 @@ impl Partitioning {
             Period::Year => "%Y",
         };
         self.local(instant).utc().format(format).to_string()
+    }
+
+    /// The times whose rows go to a folder. `None` if no folder has this [label](Self::label).
+    pub fn interval(&self, label: &str) -> Option<Interval> {
+        let rest = match self.period {
+            Period::Hour => "",
+            Period::Day => "-00",
+            Period::Month => "-01-00",
+            Period::Year => "-01-01-00",
+        };
+        let start = NaiveDateTime::parse_from_str(&format!("{label}{rest}:00"), "%Y-%m-%d-%H:%M").ok()?;
+        let end = match self.period {
+            Period::Hour => start.checked_add_signed(TimeDelta::hours(1)),
+            Period::Day => start.checked_add_signed(TimeDelta::days(1)),
+            Period::Month => start.checked_add_months(Months::new(1)),
+            Period::Year => start.checked_add_months(Months::new(12)),
+        };
+        Some(Interval { start: first_at(self.zone, start), end: first_at(self.zone, end?) })
     }
 
     pub fn value(&self, instant: Timestamp) -> Value<'static> {

@@ -1,39 +1,25 @@
 //! The `tidemark` schema. Its table of loads is fed from a topic, like a pipeline's own tables.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use serde_json::{Value, json};
-use tidemark_pipeline::Table;
+use tidemark_lake::{ColumnStats, Log, Size};
+use tidemark_pipeline::{Table, Tended, columns};
+use tidemark_values::{Span, Timestamp};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Row};
 
-use crate::{PostgresError, ownership};
+use crate::{PostgresError, ownership, schema};
 
 const FORMAT: i32 = 1;
+const PARTITIONS_PER_STATEMENT: usize = 500;
 
-/// A lake table as of one version of its log.
+/// A lake table, as of the version that its log is at.
 pub struct TableState<'a> {
-    pub table: &'a Table,
-    pub topic: String,
-    pub path: String,
-    pub version: u64,
-    /// The partitions that have changed.
-    pub partitions: Vec<PartitionState>,
-}
-
-/// A partition without files has been deleted.
-#[derive(Debug, PartialEq, Eq)]
-pub struct PartitionState {
-    pub value: String,
-    pub files: i64,
-    pub rows: i64,
-    pub bytes: i64,
-}
-
-/// The size of a whole table.
-pub struct Totals {
-    pub partitions: i64,
-    pub files: i64,
-    pub rows: i64,
-    pub bytes: i64,
+    pub tended: &'a Tended,
+    pub topic: &'a str,
+    pub path: &'a str,
+    pub log: &'a Log,
 }
 
 /// Creates the catalog if it is not there.
@@ -48,74 +34,115 @@ pub async fn prepare(client: &mut Client) -> Result<(), PostgresError> {
     }
 }
 
-/// Tries to become the one keeper of a pipeline's entries, for as long as the connection lasts.
-pub async fn try_lead(client: &Client, pipeline: &str) -> Result<bool, PostgresError> {
-    // A keeper that is frozen goes quiet, and so loses its connection and its lock.
-    client.batch_execute("SET idle_session_timeout = '15s'").await?;
-    ownership::try_take(client, &format!("catalog/{pipeline}")).await
+/// Also creates the table of loads, and the views on it.
+pub async fn prepare_with_views(client: &mut Client, loads: &Table) -> Result<(), PostgresError> {
+    schema::prepare(client, loads).await?;
+    let transaction = ownership::schema_change(client).await?;
+    if transaction.query_one("SELECT to_regclass('tidemark.runs') IS NULL", &[]).await?.get(0) {
+        transaction.batch_execute(include_str!("views.sql")).await?;
+    }
+    Ok(transaction.commit().await?)
 }
 
 /// What the catalog has for a table, as of one moment: the version of its log, and its partitions.
-pub async fn recorded(client: &Client, table: &Table) -> Result<Option<(u64, Vec<PartitionState>)>, PostgresError> {
+pub async fn recorded(client: &Client, table: &Table) -> Result<Option<(u64, BTreeMap<String, Size>)>, PostgresError> {
     let sql = "SELECT t.version, p.partition, p.files, p.row_count, p.bytes
                FROM tidemark.tables t LEFT JOIN tidemark.partitions p USING (pipeline, table_name)
                WHERE (pipeline, table_name) = ($1, $2)";
     let rows = client.query(sql, &[&table.namespace, &table.name]).await?;
     let partition = |row: &Row| {
-        Some(PartitionState {
-            value: row.get::<_, Option<_>>(1)?,
-            files: row.get(2),
-            rows: row.get(3),
-            bytes: row.get(4),
-        })
+        Some((row.get::<_, Option<_>>(1)?, Size { files: row.get(2), rows: row.get(3), bytes: row.get(4) }))
     };
     Ok(rows.first().map(|row| (row.get::<_, i64>(0).cast_unsigned(), rows.iter().filter_map(partition).collect())))
 }
 
 const RECORD_PARTITIONS: &str = "
-    INSERT INTO tidemark.partitions AS stored (pipeline, table_name, partition, path, files, row_count, bytes, status)
-    SELECT $1, $2, value, $3 || value, files, row_count, bytes, CASE files WHEN 0 THEN 'deleted' ELSE 'active' END
-    FROM jsonb_to_recordset($4) AS changed (value text, files bigint, row_count bigint, bytes bigint)
+    INSERT INTO tidemark.partitions AS stored
+        (pipeline, table_name, partition, path, files, row_count, bytes, columns, earliest, latest, status, deleted_at)
+    SELECT $1, $2, value, $3 || value, files, row_count, bytes, columns, earliest, latest,
+           CASE files WHEN 0 THEN 'deleted' ELSE 'active' END, CASE files WHEN 0 THEN coalesce(dropped_at, now()) END
+    FROM jsonb_to_recordset($4) AS changed (value text, files bigint, row_count bigint, bytes bigint, columns jsonb,
+                                            earliest timestamptz, latest timestamptz, dropped_at timestamptz)
     ON CONFLICT (pipeline, table_name, partition) DO UPDATE
-    SET (path, files, row_count, bytes, status, updated_at)
-      = (excluded.path, excluded.files, excluded.row_count, excluded.bytes, excluded.status, now())
-    WHERE (stored.path, stored.files, stored.row_count, stored.bytes)
-       <> (excluded.path, excluded.files, excluded.row_count, excluded.bytes)";
+    SET (path, files, row_count, bytes, columns, earliest, latest, status, deleted_at, updated_at, completed_at)
+      = (excluded.path, excluded.files, excluded.row_count, excluded.bytes, excluded.columns, excluded.earliest,
+         excluded.latest, excluded.status, excluded.deleted_at, now(), CASE WHEN excluded.files > 0 THEN stored.completed_at END)
+    WHERE (stored.path, stored.files, stored.row_count, stored.bytes, stored.columns)
+       <> (excluded.path, excluded.files, excluded.row_count, excluded.bytes, excluded.columns)";
 
 const RECORD_TABLE: &str = "
-    INSERT INTO tidemark.tables AS stored
-        (pipeline, table_name, kind, topic, path, columns, partition_column, version, partitions, files, row_count, bytes)
-    SELECT $1, $2, $3, $4, $5, $6, $7, $8,
-           count(*), coalesce(sum(files), 0), coalesce(sum(row_count), 0), coalesce(sum(bytes), 0)
-    FROM tidemark.partitions WHERE pipeline = $1 AND table_name = $2 AND files > 0
+    INSERT INTO tidemark.tables AS stored (pipeline, table_name, kind, stream, topic, path, columns, partition_column,
+                                           version, partitions, files, row_count, bytes)
+    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
     ON CONFLICT (pipeline, table_name) DO UPDATE
-    SET (topic, path, columns, partition_column, version, partitions, files, row_count, bytes, updated_at)
-      = (excluded.topic, excluded.path, excluded.columns, excluded.partition_column, excluded.version, excluded.partitions, excluded.files,
-         excluded.row_count, excluded.bytes, CASE stored.version WHEN excluded.version THEN stored.updated_at ELSE now() END)
-    RETURNING partitions, files, row_count, bytes";
+    SET (stream, topic, path, columns, partition_column, version, partitions, files, row_count, bytes, updated_at)
+      = ($4, $5, $6, $7, $8, $9, $10, $11, $12, $13, CASE stored.version WHEN $9 THEN stored.updated_at ELSE now() END)";
 
-/// Brings `tables` and `partitions` up to date together.
-pub async fn record(client: &mut Client, state: &TableState<'_>) -> Result<Totals, PostgresError> {
-    let TableState { table, topic, path, version, partitions } = state;
-    let Table { namespace, name, kind, partitioning, .. } = table;
-    let partition = |each: &PartitionState| json!({"value": each.value, "files": each.files, "row_count": each.rows, "bytes": each.bytes});
-    let partitions: Value = partitions.iter().map(partition).collect();
+/// Brings `tables` and the given rows of `partitions` up to date together. It reads nothing of the other partitions.
+pub async fn record(
+    client: &mut Client,
+    state: &TableState<'_>,
+    changed: &BTreeSet<String>,
+) -> Result<(), PostgresError> {
+    let TableState { tended: Tended { table, stream, .. }, topic, path, log } = state;
+    let Table { namespace, name, kind, partitioning, .. } = &**table;
     let columns = table.stored_columns().into_iter();
     let columns: Value = columns
         .map(|each| json!({"name": each.name, "type": each.ty.to_string(), "required": each.required}))
         .collect();
-    let (column, version) = (partitioning.as_ref().map(|it| &it.name), version.cast_signed());
-    let folder_prefix = column.map_or(path.clone(), |column| format!("{path}/{column}="));
+    let (column, version) = (partitioning.as_ref().map(|it| &it.name), log.version().cast_signed());
+    let folder_prefix = column.map_or((*path).to_owned(), |column| format!("{path}/{column}="));
+    let (partitions, Size { files, rows, bytes }) = (log.partitions().len() as i64, log.size());
 
     let transaction = client.transaction().await?;
-    transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &partitions]).await?;
-    let totals = transaction
-        .query_one(RECORD_TABLE, &[namespace, name, &kind.as_str(), topic, path, &columns, &column, &version])
-        .await?;
+    for some in Vec::from_iter(changed).chunks(PARTITIONS_PER_STATEMENT) {
+        let some: Value = some.iter().map(|value| describe(table, log, value)).collect();
+        transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &some]).await?;
+    }
+    let (kind, stream) = (kind.as_str(), &stream.table.name);
+    let what: [&(dyn tokio_postgres::types::ToSql + Sync); _] =
+        [namespace, name, &kind, stream, topic, path, &columns, &column, &version, &partitions, &files, &rows, &bytes];
+    transaction.execute(RECORD_TABLE, &what).await?;
     tidemark_failpoint::hit("catalog.before-commit");
     transaction.commit().await?;
     tidemark_failpoint::hit("catalog.after-commit");
-    Ok(Totals { partitions: totals.get(0), files: totals.get(1), rows: totals.get(2), bytes: totals.get(3) })
+    Ok(())
+}
+
+fn describe(table: &Table, log: &Log, value: &str) -> Value {
+    let (Size { files, rows, bytes }, stats) =
+        (log.size_of(value), ColumnStats::of(&table.columns, log.files_in(value)));
+    let times = |names: [&str; 2]| names.into_iter().find_map(|name| stats.get(name)?.times());
+    let shown = |time: Timestamp| time.is_storable().then(|| time.to_string());
+    json!({
+        "value": value,
+        "files": files,
+        "row_count": rows,
+        "bytes": bytes,
+        "earliest": times([columns::INGESTED_AT, columns::WINDOW_START]).and_then(|times| shown(times.start)),
+        "latest": times([columns::INGESTED_AT, columns::WINDOW_END]).and_then(|times| shown(times.end - Span::TICK)),
+        "dropped_at": log.drops().partitions.get(value).and_then(|dropped| shown(dropped.at)),
+        "columns": if files > 0 { json!(stats) } else { json!({}) },
+    })
+}
+
+/// Records when partitions got their `_SUCCESS`. Returns whether the catalog has them all yet.
+pub async fn complete(
+    client: &Client,
+    table: &Table,
+    times: &BTreeMap<String, Timestamp>,
+) -> Result<bool, PostgresError> {
+    let sql = "WITH marked AS (
+                   SELECT partition, at FROM unnest($3::text[], $4::timestamptz[]) AS given (partition, at)
+                   JOIN tidemark.partitions USING (partition) WHERE (pipeline, table_name) = ($1, $2)
+               ), done AS (
+                   UPDATE tidemark.partitions p SET completed_at = at FROM marked
+                   WHERE (pipeline, table_name, p.partition) = ($1, $2, marked.partition) AND files > 0
+                     AND completed_at IS DISTINCT FROM at
+               ) SELECT count(*) FROM marked";
+    let (values, times): (Vec<_>, Vec<_>) = times.iter().map(|(value, time)| (value, time.utc())).unzip();
+    let found: i64 = client.query_one(sql, &[&table.namespace, &table.name, &values, &times]).await?.get(0);
+    Ok(found == values.len() as i64)
 }
 
 /// A load's pipeline, and its receipt as JSON.

@@ -7,6 +7,7 @@ CREATE TABLE tidemark.tables (
     pipeline text NOT NULL,
     table_name text NOT NULL,
     kind text NOT NULL,
+    stream text NOT NULL,
     topic text NOT NULL,
     path text NOT NULL,
     columns jsonb NOT NULL,
@@ -30,8 +31,13 @@ CREATE TABLE tidemark.partitions (
     row_count bigint NOT NULL,
     bytes bigint NOT NULL,
     status text NOT NULL,
+    columns jsonb NOT NULL,
+    earliest timestamptz,
+    latest timestamptz,
     created_at timestamptz NOT NULL DEFAULT now(),
     updated_at timestamptz NOT NULL DEFAULT now(),
+    completed_at timestamptz,
+    deleted_at timestamptz,
     PRIMARY KEY (pipeline, table_name, partition)
 );
 
@@ -42,4 +48,35 @@ CREATE TABLE tidemark.offsets (
     next_offset bigint NOT NULL,
     topic_id bigint,
     PRIMARY KEY (table_name, topic, partition)
+);
+
+CREATE TABLE tidemark.drops (table_name text PRIMARY KEY, drops jsonb NOT NULL);
+
+CREATE TABLE tidemark.jobs (
+    run_id text PRIMARY KEY,
+    pipeline text NOT NULL,
+    name text NOT NULL,
+    table_name text,
+    detail text,
+    started_at timestamptz NOT NULL,
+    ended_at timestamptz NOT NULL,
+    row_count bigint NOT NULL,
+    error text
+);
+CREATE INDEX ON tidemark.jobs (pipeline, started_at);
+
+-- For each channel and event: one row that gathers, and one that is being sent.
+CREATE TABLE tidemark.notices (
+    pipeline text NOT NULL,
+    channel text NOT NULL,
+    event text NOT NULL,
+    is_sealed boolean NOT NULL DEFAULT false,
+    id uuid NOT NULL DEFAULT gen_random_uuid(),
+    count bigint NOT NULL,
+    accepted bigint NOT NULL,
+    rejected bigint NOT NULL,
+    details jsonb NOT NULL,
+    first_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    last_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    PRIMARY KEY (pipeline, channel, event, is_sealed)
 );

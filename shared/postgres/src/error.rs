@@ -14,6 +14,8 @@ pub enum PostgresError {
     Mismatch { table: String, column: String, ty: String },
     #[error("another writer has moved on in partition {partition} of {topic}, so nothing was committed")]
     Overtaken { topic: String, partition: i32 },
+    #[error("the catalog has a record that this Tidemark cannot read ({0}); upgrade it")]
+    Record(#[from] serde_json::Error),
     #[error("rows do not fit their Postgres table: {0}")]
     Arrow(#[from] arrow::error::ArrowError),
 }

@@ -9,7 +9,7 @@ use tidemark_pipeline::{Position, RejectCode, Table};
 use tidemark_workers::{Failure, Worker, Workers};
 use tokio_postgres::Client;
 
-use crate::{Database, Offsets, PostgresError, ownership, schema, sql, table};
+use crate::{Database, Offsets, PostgresError, drops, ownership, schema, sql, table};
 
 const COMMIT_EVERY: Duration = Duration::from_millis(200);
 
@@ -87,7 +87,10 @@ impl Destination for Feed<'_> {
             for keys in &changes.deleted {
                 table::delete(&transaction, offsets.table, keys).await?;
             }
-            let refused = table::store_each(&mut transaction, offsets.table, changes.rows).await?;
+            let drops = drops::applied(&transaction, offsets.table).await?;
+            let sieve = drops.sieve(offsets.table);
+            let rows = changes.rows.into_iter().map(|rows| rows.sifted(&sieve)).collect::<Result<_, _>>()?;
+            let refused = table::store_each(&mut transaction, offsets.table, rows).await?;
             Ok::<_, PostgresError>((transaction, refused))
         })?;
         rejecter.reject(RejectCode::Unstorable, &refused)?;

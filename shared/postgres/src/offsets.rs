@@ -48,12 +48,22 @@ impl Offsets<'_> {
 
     /// Sets every partition's position, whatever it was. A running feed notices, and goes on from there.
     pub async fn reset(&self, client: &impl GenericClient, positions: &[Position]) -> Result<(), PostgresError> {
+        for (partition, position) in (0..).zip(positions) {
+            self.set(client, partition, *position).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn set(
+        &self,
+        client: &impl GenericClient,
+        partition: i32,
+        to: Position,
+    ) -> Result<(), PostgresError> {
         let sql = "INSERT INTO tidemark.offsets VALUES ($1, $2, $3, $4, $5) ON CONFLICT (table_name, topic, partition)
                    DO UPDATE SET (next_offset, topic_id) = ($4, $5)";
-        for (partition, position) in (0_i32..).zip(positions) {
-            let (table, id) = (self.table.to_string(), position.topic_id.map(|id| id.0));
-            client.execute(sql, &[&table, &self.topic, &partition, &position.offset, &id]).await?;
-        }
+        let (table, id) = (self.table.to_string(), to.topic_id.map(|id| id.0));
+        client.execute(sql, &[&table, &self.topic, &partition, &to.offset, &id]).await?;
         Ok(())
     }
 }

@@ -11,7 +11,31 @@ use crate::PostgresError;
 const GRACE: Duration = Duration::from_secs(2);
 const KEY: &str = "hashtextextended('tidemark/' || $1, 0)";
 
-pub(crate) async fn try_take(client: &Client, name: &str) -> Result<bool, PostgresError> {
+/// Picks the one copy that does some work, for as long as its connection lasts.
+pub struct Lead {
+    name: String,
+    is_held: bool,
+}
+
+impl Lead {
+    /// A leader that is frozen goes quiet, and after `patience` it loses its connection and so its lock.
+    pub async fn new(client: &Client, name: String, patience: Duration) -> Result<Self, PostgresError> {
+        client.batch_execute(&format!("SET idle_session_timeout = {}", patience.as_millis())).await?;
+        Ok(Self { name, is_held: false })
+    }
+
+    /// Ask on the same connection, and more often than that.
+    pub async fn is_ours(&mut self, client: &Client) -> Result<bool, PostgresError> {
+        if self.is_held {
+            client.batch_execute("").await?;
+        } else {
+            self.is_held = try_take(client, &self.name).await?;
+        }
+        Ok(self.is_held)
+    }
+}
+
+async fn try_take(client: &Client, name: &str) -> Result<bool, PostgresError> {
     Ok(client.query_one(&format!("SELECT pg_try_advisory_lock({KEY})"), &[&name]).await?.get(0))
 }
 
@@ -41,7 +65,12 @@ pub(crate) async fn give_up(client: &Client, name: &str) -> Result<(), PostgresE
 
 /// A transaction for `CREATE`. Two at once can fail even with `IF NOT EXISTS`, so they take turns.
 pub(crate) async fn schema_change(client: &mut Client) -> Result<Transaction<'_>, PostgresError> {
+    in_turn(client, "schema").await
+}
+
+/// A transaction that begins when all others of that name have ended.
+pub(crate) async fn in_turn<'a>(client: &'a mut Client, name: &str) -> Result<Transaction<'a>, PostgresError> {
     let transaction = client.transaction().await?;
-    transaction.execute(&format!("SELECT pg_advisory_xact_lock({KEY})"), &[&"schema"]).await?;
+    transaction.execute(&format!("SELECT pg_advisory_xact_lock({KEY})"), &[&name]).await?;
     Ok(transaction)
 }

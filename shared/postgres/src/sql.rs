@@ -89,6 +89,15 @@ pub(crate) fn delete_replaceable(table: &Table) -> String {
     format!("DELETE FROM {name} WHERE _partition = ANY($1::int[]) AND ({all} OR _source IN ({sources}))")
 }
 
+/// Under a primary key it returns each key, as JSON.
+pub(crate) fn delete_where(table: &Table, condition: &str) -> String {
+    let delete = format!("DELETE FROM {} WHERE {condition}", table.sql_name());
+    if !table.has_primary_key {
+        return delete;
+    }
+    format!("WITH _gone AS ({delete} RETURNING {}) SELECT row_to_json(_gone)::text FROM _gone", key_list(table))
+}
+
 /// Takes the keys as a JSON array.
 pub(crate) fn delete_keys(table: &Table) -> String {
     // `IS NOT DISTINCT FROM` cannot use the index.

@@ -39,7 +39,7 @@ pub use container::json_lines;
 pub use dimension::Dimension;
 pub use error::{ReadError, Refusal};
 pub use input::Input;
-pub use load::{Load, Origin, ReadAs, Receipt, RowError, SkippedLine, Status};
+pub use load::{Load, MissedKey, Origin, ReadAs, Receipt, RowError, SkippedLine, Status, Unmatched};
 pub use messages::Messages;
 pub use names::ascii_words;
 pub use options::{Limits, Options};

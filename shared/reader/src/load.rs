@@ -7,8 +7,8 @@ use arrow::error::ArrowError;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tidemark_pipeline::{Source, Stream, columns};
-use tidemark_values::{RowsBuilder, Timestamp, Value};
+use tidemark_pipeline::{Interval, Source, Stream, columns};
+use tidemark_values::{RowsBuilder, Span, Timestamp, Value};
 use uuid::Uuid;
 
 use crate::chunk::Lineage;
@@ -28,6 +28,8 @@ pub struct Load {
     pub edition: u64,
     /// For each field, how many accepted rows have a value.
     filled: IndexMap<String, u64>,
+    /// Those of its accepted rows lie in it.
+    event_times: Option<Interval>,
 }
 
 /// How a load arrived.
@@ -76,7 +78,45 @@ pub struct Receipt {
     /// For each field, the share of the accepted rows that have a value, from 0 to 1.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub completeness: IndexMap<String, f64>,
+    /// Accepted rows whose key a lookup did not find, by the stream that it looked in.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub unmatched: BTreeMap<String, Unmatched>,
     pub read_as: Option<ReadAs>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Unmatched {
+    pub rows: u64,
+    /// The first ten.
+    pub examples: Vec<MissedKey>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct MissedKey {
+    pub line: u64,
+    pub key: String,
+}
+
+impl Unmatched {
+    pub(crate) const MAX_EXAMPLES: usize = 10;
+
+    /// Like `2 rows have a key that is not in `director`: 17 (line 4), 23 (line 9)`.
+    pub fn describe(&self, stream: &str) -> String {
+        let examples: Vec<_> =
+            self.examples.iter().map(|MissedKey { line, key }| format!("{key} (line {line})")).collect();
+        let (rows, more) = (self.rows, if self.rows > examples.len() as u64 { ", …" } else { "" });
+        let have = if rows == 1 { "row has" } else { "rows have" };
+        format!("{rows} {have} a key that is not in `{stream}`: {}{more}", examples.join(", "))
+    }
+}
+
+impl std::fmt::Display for RowError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { line, column, value, reason } = self;
+        let column = column.as_ref().map(|column| format!("{column} ")).unwrap_or_default();
+        let value = value.as_ref().filter(|value| !value.is_empty()).map(|value| format!("`{value}` "));
+        write!(f, "line {line}: {column}{}{reason}", value.unwrap_or_default())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -165,6 +205,7 @@ impl Load {
             missing_columns: Vec::new(),
             skipped: Vec::new(),
             completeness: IndexMap::new(),
+            unmatched: BTreeMap::new(),
             read_as: None,
         };
         let filled = stream.fields.iter().map(|field| (field.column.name.clone(), 0)).collect();
@@ -176,6 +217,7 @@ impl Load {
             attempt: None,
             edition: stream.edition,
             filled,
+            event_times: None,
         }
     }
 
@@ -225,6 +267,12 @@ impl Load {
         receipt.filtered += chunk.filtered;
         receipt.received = receipt.accepted + receipt.rejected + receipt.filtered;
         receipt.errors.extend(chunk.errors.iter().take(MAX_ERRORS.saturating_sub(receipt.errors.len())).cloned());
+        for (stream, more) in &chunk.unmatched {
+            let Unmatched { rows, examples } = receipt.unmatched.entry(stream.clone()).or_default();
+            *rows += more.rows;
+            examples.extend(more.examples.iter().take(Unmatched::MAX_EXAMPLES - examples.len()).cloned());
+        }
+        self.event_times = self.event_times.into_iter().chain(chunk.event_times).reduce(Interval::hull);
         // The fields are the first columns.
         for ((name, filled), values) in
             self.filled.iter_mut().zip(chunk.rows.columns()).filter(|_| receipt.accepted > 0)
@@ -263,6 +311,7 @@ impl Load {
     pub fn catalog_row(&self) -> Result<RecordBatch, ArrowError> {
         let Self { pipeline, stream, origin, receipt, .. } = self;
         let json = serde_json::to_string(receipt).map_err(|error| ArrowError::JsonError(error.to_string()))?;
+        let time = |time: Option<Timestamp>| time.map_or(Value::Null, Value::Timestamp);
         let mut row = RowsBuilder::new(&columns::loads());
         row.push([
             receipt.load_id.as_str().into(),
@@ -281,6 +330,9 @@ impl Load {
             json.into(),
             Value::Timestamp(origin.arrived),
             self.revision().into(),
+            time(self.is_done().then(Timestamp::now)),
+            time(self.event_times.map(|times| times.start)),
+            time(self.event_times.map(|times| times.end - Span::TICK)),
         ])?;
         row.finish()
     }

@@ -75,6 +75,8 @@ impl Rebuild<'_> {
     ) -> Result<(), Failure> {
         let files: Vec<_> =
             lake.writer.log().files().filter(|file| !lake.damage.missing.contains(file)).cloned().collect();
-        files.iter().try_for_each(|file| self.runtime.block_on(lake.writer.read(file))?.iter().try_for_each(&mut visit))
+        files
+            .iter()
+            .try_for_each(|file| self.runtime.block_on(lake.writer.batches(file))?.try_for_each(|rows| visit(&rows?)))
     }
 }

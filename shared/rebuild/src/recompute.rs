@@ -76,10 +76,11 @@ impl Rebuild<'_> {
 
         for mut files in input.writer.log().files_by_commit() {
             files.retain(|file| !input.damage.missing.contains(file));
-            computed.apply(&self.runtime.block_on(input.writer.read_in_order(&files))?)?;
+            self.runtime.block_on(input.writer.in_order(&files))?.try_for_each(|rows| computed.apply(&rows?))?;
         }
         // To the topic's end, so that the new state is at least as far as the old one was.
-        let source = self.source(stream)?;
+        let (source, drops) = (self.source(stream)?, Arc::clone(input.writer.log().drops()));
+        let sieve = drops.sieve(stream);
         let rest = source
             .resumable(&input.positions)
             .into_iter()
@@ -89,7 +90,7 @@ impl Rebuild<'_> {
             if decoded.replaced_at.is_some() {
                 computed.replay.tasks[decoded.rows.partition as usize].operator.replace();
             }
-            computed.apply(&decoded.rows.batch)
+            computed.apply(&decoded.rows.sifted(&sieve)?.batch)
         })?;
 
         // All that was on its way through the topic that regroups has been counted here.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tidemark_codec::Rows;
 use tidemark_lake::{Commit, Damage, LakeError, Mark, Writer};
 use tidemark_pipeline::{Kind, Position, Table, TopicId};
-use tidemark_postgres::{Client, Offsets, PostgresError, schema, table};
+use tidemark_postgres::{Client, Offsets, PostgresError, drops, table};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
@@ -93,9 +93,13 @@ impl Rebuild<'_> {
         let mut damage = self.runtime.block_on(writer.log().inspect())?;
         let files: Vec<_> = writer.log().files().filter(|file| !damage.missing.contains(file)).cloned().collect();
         for file in files {
-            match self.runtime.block_on(writer.read(&file)) {
+            match self
+                .runtime
+                .block_on(writer.batches(&file))
+                .and_then(|mut all| all.try_for_each(|rows| rows.map(drop)))
+            {
                 Err(LakeError::Unreadable { .. }) => damage.missing.push(file),
-                other => drop(other?),
+                other => other?,
             }
         }
         let source = self.source(table)?;
@@ -195,9 +199,10 @@ impl Rebuild<'_> {
     fn refill_postgres(&mut self, table: &Table, survey: &mut Survey) -> Result<String, Failure> {
         let (client, Survey { writer, source, .. }) = (self.postgres.as_mut().ok_or("there is no Postgres")?, survey);
         self.runtime.block_on(async {
-            schema::prepare(client, table).await?;
+            // A drop that we have not seen yet is applied after this, and not undone by it.
+            let mut transaction = drops::begin(client, table).await?;
+            writer.log().refresh().await?;
             let positions = writer.log().positions(&source.name, table.topic.partitions).await?;
-            let mut transaction = client.transaction().await.map_err(PostgresError::from)?;
             Offsets { table, topic: source.name.clone() }.reset(&transaction, &positions).await?;
             table::empty(&transaction, table).await?;
             let (mut offered, mut refused) = (0, 0);
@@ -205,13 +210,9 @@ impl Rebuild<'_> {
                 // The offsets of a `Rows` only name refused rows, which were recorded when the sink first met them.
                 let rows =
                     |batch: arrow::array::RecordBatch| Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
-                refused += table::store_each(
-                    &mut transaction,
-                    table,
-                    writer.read(&file).await?.into_iter().map(rows).collect(),
-                )
-                .await?
-                .len();
+                for batch in writer.batches(&file).await? {
+                    refused += table::store_each(&mut transaction, table, vec![rows(batch?)]).await?.len();
+                }
                 offered += file.rows;
             }
             transaction.commit().await.map_err(PostgresError::from)?;

@@ -106,11 +106,8 @@ impl Rebuild<'_> {
             }
             self.runtime.block_on(self.lake_of(table)?.writer(table)).map_err(|error| match error {
                 LakeError::Delta(_) => {
-                    let folder = self.lake.folder(table);
-                    format!(
-                        "{error}. If this persists, the log is damaged: move {} away, and rebuild again",
-                        folder.display()
-                    )
+                    let folder = self.lake.address(table);
+                    format!("{error}. If this persists, the log is damaged: move {folder} away, and rebuild again")
                 }
                 other => other.to_string(),
             })?;
@@ -121,6 +118,11 @@ impl Rebuild<'_> {
     /// The stream's table, once it is known to be whole or its loss has been accepted.
     fn input(&self, window: &Window) -> Result<Survey, Failure> {
         let (stream, mut input) = (&window.stream.table, self.survey(&window.stream.table)?);
+        if let Some(horizon) = &input.writer.log().drops().horizon {
+            self.accept_loss(&format!(
+                "the rows of {stream} before {horizon} have expired, and their windows would go"
+            ))?;
+        }
         match input.loss(stream) {
             Some(loss) if input.can_be_refilled() => {
                 return Err(format!("{loss}, which its topic still has; run `tidemark rebuild {stream}` first").into());

@@ -61,6 +61,8 @@ metrics! {
     LAKE_FILES: GaugeVec "lake_files" ["pipeline", "table"] "A lake table's files.";
     LAKE_ROWS: GaugeVec "lake_rows" ["pipeline", "table"] "A lake table's rows.";
     LAKE_SIZE: GaugeVec "lake_bytes" ["pipeline", "table"] "The size of a lake table's files.";
+    UPKEEP_UP: GaugeVec "upkeep_up" ["pipeline", "table"] "0 while a table's upkeep fails, or a deletion is held back.";
+    OUTLET_UP: GaugeVec "outlet_up" ["pipeline", "outlet"] "0 while email, slack, webhook or hive cannot be told.";
 }
 
 trait Metric: Collector + Clone + 'static {

@@ -12,7 +12,7 @@ mod view;
 pub use builder::{Builder, RowsBuilder};
 pub use read::{Doubt, Hint, Parser, Style, TimeFormat, Unreadable};
 pub use size::parse_size;
-pub use text::printable;
+pub use text::{counted, grouped, printable};
 pub use time::{Span, Timestamp};
 pub use types::{Column, Type, arrow_schema, conform, upgrade, with_column};
 pub use value::Value;

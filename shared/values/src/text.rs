@@ -11,3 +11,12 @@ pub fn printable(bytes: &[u8]) -> String {
     }
     text
 }
+
+/// Like `1 row` and `330,327 rows`.
+pub fn counted(count: i64, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(count.unsigned_abs()), if count == 1 { "" } else { "s" })
+}
+
+pub fn grouped(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+}

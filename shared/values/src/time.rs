@@ -77,6 +77,10 @@ impl Span {
     pub const ZERO: Self = Self(0);
     pub const TICK: Self = Self(1);
 
+    pub const fn from_micros(micros: u32) -> Self {
+        Self(micros as i64)
+    }
+
     pub const fn seconds(seconds: u32) -> Self {
         Self(seconds as i64 * 1_000_000)
     }

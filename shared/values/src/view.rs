@@ -64,6 +64,21 @@ impl<'a> View<'a> {
         })
     }
 
+    /// The least and the greatest value. `None` for lists, and if all are null.
+    pub fn bounds(self) -> Option<[Value<'a>; 2]> {
+        use arrow::compute::{max, max_boolean, max_string, min, min_boolean, min_string};
+        Some(match self {
+            Self::Text(texts) => [min_string(texts)?, max_string(texts)?].map(Value::from),
+            Self::Int(ints) => [min(ints)?, max(ints)?].map(Value::Int),
+            Self::Float(floats) => [min(floats)?, max(floats)?].map(Value::Float),
+            Self::Decimal(decimals) => [min(decimals)?, max(decimals)?].map(Value::Decimal),
+            Self::Bool(truths) => [min_boolean(truths)?, max_boolean(truths)?].map(Value::Bool),
+            Self::Date(dates) => [min(dates)?, max(dates)?].map(Value::Date),
+            Self::Timestamp(times) => [min(times)?, max(times)?].map(Timestamp::from_micros).map(Value::Timestamp),
+            Self::List(_) => return None,
+        })
+    }
+
     #[inline(always)]
     pub fn get(self, row: usize) -> Value<'a> {
         match self {

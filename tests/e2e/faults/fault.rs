@@ -40,7 +40,7 @@ pub enum Fault {
     Audit,
 }
 
-pub const FAIL_POINTS: [(Service, &str); 10] = [
+pub const FAIL_POINTS: [(Service, &str); 12] = [
     (Service::Ingest, "kafka.before-commit"),
     (Service::Ingest, "kafka.after-commit"),
     (Service::Processor, "kafka.before-commit"),
@@ -51,6 +51,8 @@ pub const FAIL_POINTS: [(Service, &str); 10] = [
     (Service::Sink, "postgres.after-commit"),
     (Service::Registrar, "catalog.before-commit"),
     (Service::Registrar, "catalog.after-commit"),
+    (Service::Registrar, "lake.before-commit"),
+    (Service::Registrar, "lake.after-commit"),
 ];
 
 impl Rig {

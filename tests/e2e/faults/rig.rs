@@ -123,6 +123,7 @@ impl Rig {
             "SELECT table_name, row_count FROM tidemark.tables WHERE table_name ~ '^(hourly|sales|sales_rejects)$' ORDER BY 1",
             &counts,
         );
+        deployment.await_postgres("SELECT count(*) > 0 FROM tidemark.runs WHERE name = 'compact'", &["t"]);
         let ledger = deployment.run(&["audit", "."]).lines().join("\n");
         assert!(!ledger.contains("not checked") && !ledger.contains("unchecked"), "{ledger}");
 

@@ -100,7 +100,7 @@ impl Deployment {
         let list = |folder: PathBuf| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
         let partitions =
             list(self.table(table)).filter(|folder| folder.file_name().unwrap().to_str().unwrap().contains('='));
-        let mut files: Vec<_> = partitions.flat_map(list).collect();
+        let mut files: Vec<_> = partitions.flat_map(list).filter(|file| !file.ends_with("_SUCCESS")).collect();
         files.sort();
         files
     }

@@ -2,6 +2,7 @@
 
 mod certificates;
 mod deployment;
+mod mail;
 mod process;
 mod readers;
 mod secured;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use certificates::{AUTHORITY, Identity};
 pub use deployment::Deployment;
+pub use mail::Inbox;
 pub use process::{Answer, Process, Ran, free_port, post, tidemark};
 pub use readers::{lake_by_folder, lake_by_log, postgres, python};
 pub use servers::Servers;

@@ -1,6 +1,7 @@
 //! Published data, against figures from elsewhere. The files may not be copied into the repository, so these run only
 //! when asked for; docs/contributing.md says how.
 
+mod boxoffice;
 mod covid;
 mod files;
 mod windows;

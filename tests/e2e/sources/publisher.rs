@@ -19,6 +19,8 @@ struct State {
     /// For a redirect, the text is where it leads.
     pages: HashMap<String, (StatusCode, String)>,
     requests: Vec<(u16, HeaderMap)>,
+    /// By path, what was posted and answered with success.
+    posted: HashMap<String, Vec<String>>,
 }
 
 impl Publisher {
@@ -30,14 +32,26 @@ impl Publisher {
         let (listener, shared) =
             (runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap(), Arc::clone(&state));
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let routes =
-            Router::new().fallback(async move |uri: Uri, headers: HeaderMap| shared.lock().answer(uri.path(), headers));
+        let routes = Router::new().fallback(async move |uri: Uri, headers: HeaderMap, body: String| {
+            shared.lock().answer(uri.path(), headers, body)
+        });
         runtime.spawn(async { axum::serve(listener, routes).await });
         Self { url, state, _runtime: runtime }
     }
 
     pub fn put(&self, path: &str, status: u16, text: &str) {
         self.state.lock().pages.insert(path.to_owned(), (StatusCode::from_u16(status).unwrap(), text.to_owned()));
+    }
+
+    pub fn posted(&self, path: &str) -> Vec<serde_json::Value> {
+        self.state
+            .lock()
+            .posted
+            .get(path)
+            .into_iter()
+            .flatten()
+            .map(|body| serde_json::from_str(body).unwrap())
+            .collect()
     }
 
     /// The status of each answer so far, with the headers of its request.
@@ -47,7 +61,7 @@ impl Publisher {
 }
 
 impl State {
-    fn answer(&mut self, path: &str, headers: HeaderMap) -> Response {
+    fn answer(&mut self, path: &str, headers: HeaderMap, body: String) -> Response {
         let (status, text) =
             self.pages.get(path).cloned().unwrap_or((StatusCode::NOT_FOUND, r#"{"error_code": 40403}"#.to_owned()));
         let tag = format!("\"{}\"", blake3::hash(text.as_bytes()));
@@ -56,6 +70,10 @@ impl State {
             Some(known) if *known == tag => StatusCode::NOT_MODIFIED.into_response(),
             _ => (status, [(header::ETAG, tag)], text).into_response(),
         };
+        self.posted
+            .entry(path.to_owned())
+            .or_default()
+            .extend((status.is_success() && !body.is_empty()).then_some(body));
         self.requests.push((response.status().as_u16(), headers));
         response
     }

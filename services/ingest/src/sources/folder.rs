@@ -4,7 +4,7 @@
 //! was read. After a crash between the two it is found again, and its content is known.
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tidemark_pipeline::Source;
 use tidemark_reader::{Input, Receipt, Status};
@@ -17,27 +17,44 @@ use crate::loader::Delivery;
 use crate::spool::Content;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// While a file is about to be taken.
+const LOOK_SOON: Duration = Duration::from_millis(100);
+/// How long files wait for those of the streams that they look up, which may never stop coming.
+const MOST_YIELDING: Duration = Duration::from_secs(60);
 
 pub(super) fn watch(context: &mut Context<'_>, data: &Path) -> Result<(), Failure> {
     let stream = &context.target.stream;
     let Some(settings) = &stream.folder else { return Ok(()) };
     let unusable = |cause| format!("cannot use the landing folder {}: {cause}", data.join(&settings.path).display());
     let mut landing = Landing::open(data, settings).map_err(unusable)?;
+    let (loader, mut ready_since) = (context.loader, None);
+    let looked_up = loader
+        .targets()
+        .map(|target| &target.stream)
+        .filter(|other| stream.lookups.iter().any(|lookup| lookup.from.to_string() == other.table.to_string()));
+    let mut looked_up: Vec<_> =
+        looked_up.filter_map(|other| Landing::open(data, other.folder.as_ref()?).ok()).collect();
     while context.await_kafka() {
         landing.recall_grown().map_err(unusable)?;
         let ready = landing.ready().map_err(unusable)?;
+        ready_since = (!ready.is_empty()).then(|| ready_since.unwrap_or_else(Instant::now));
+        // Files that are dropped together must find each other's rows.
+        let yields = ready_since.is_some_and(|since| since.elapsed() < MOST_YIELDING)
+            && looked_up.iter_mut().any(|other| other.scan().is_ok() && other.has_files());
         if !ready.is_empty()
+            && !yields
             && let Some(_turn) = landing.take_turn(&stream.table).map_err(unusable)?
         {
             for (file, stamp) in ready.iter().take_while(|_| !context.worker.is_stopping()) {
                 take(context, &mut landing, file, *stamp)?;
             }
+            ready_since = None;
         }
         match landing.trouble() {
             Some(trouble) => context.failing(trouble),
             None => context.working(),
         }
-        context.worker.pause(LOOK_EVERY);
+        context.worker.pause(if yields || landing.is_settling() { LOOK_SOON } else { LOOK_EVERY });
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Commands and flags.
 
 mod files;
+mod lake;
 mod serve;
 mod servers;
 mod values;
@@ -13,9 +14,11 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 pub use files::{
     BudgetArg, ClientArgs, GenerateArgs, InitArgs, LimitArgs, RejectsAction, RunArgs, Selection, SendArgs,
 };
+pub use lake::{DdlArgs, HistoryArgs, PartitionArgs, PartitionsAction};
 pub use serve::{HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
+use tidemark_lake::AsOf;
 
 /// A streaming data pipeline: one YAML file, one binary.
 #[derive(Parser)]
@@ -50,6 +53,13 @@ pub enum Command {
     Check(CheckArgs),
     /// Run SQL over the lake; tables are PIPELINE.TABLE
     Query(QueryArgs),
+    /// List the lake's partitions, and drop some from the lake and Postgres
+    #[command(subcommand)]
+    Partitions(PartitionsAction),
+    /// List the versions of a lake table
+    History(HistoryArgs),
+    /// Print definitions of the lake's tables for Hive, Spark, Trino or DuckDB
+    Ddl(DdlArgs),
     /// Print the committed rows of a topic as JSON, and follow it
     Tail(TailArgs),
     /// Show the addresses, health and lag of what runs in a data folder
@@ -70,7 +80,7 @@ pub enum Command {
     Processor(ServeArgs),
     /// Run one service: keep Postgres tables in step with their topics
     Sink(ServeArgs),
-    /// Run one service: keep the catalog current
+    /// Run one service: look after the lake, keep the catalog current, and notify
     Registrar(ServeArgs),
     /// Print a script that completes commands and flags in a shell
     Completions { shell: clap_complete::Shell },
@@ -91,7 +101,7 @@ pub struct DataArg {
 
 #[derive(Args)]
 pub struct LakeArg {
-    /// Keep the lake here instead of in DIR/lake: a folder or a file:// URL
+    /// Keep the lake here instead of in DIR/lake: a folder, or a URL with s3://, gs://, az:// or hdfs://
     #[arg(id = "lake", long = "lake", env = "TIDEMARK_LAKE", value_name = "URL")]
     pub location: Option<PathBuf>,
 }
@@ -111,6 +121,9 @@ pub struct QueryArgs {
     pub data: DataArg,
     #[command(flatten)]
     pub lake: LakeArg,
+    /// Read tables that have `history` as they were: at a version, at a time in UTC, or this long ago
+    #[arg(long, env = "TIDEMARK_AS_OF", value_name = "WHEN")]
+    pub as_of: Option<AsOf>,
     /// How to print the result
     #[arg(long, env = "TIDEMARK_FORMAT", default_value = "table")]
     pub format: Format,

@@ -9,6 +9,7 @@ use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 
 use super::values::positive_time;
 use super::{BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, PostgresArgs, RegistryArg};
+use tidemark_engines::MetastoreAddress;
 use tidemark_values::parse_size;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
@@ -27,6 +28,9 @@ pub struct ServeArgs {
     /// The time between commits to a lake table; longer gives fewer and larger files
     #[arg(long, env = "TIDEMARK_LAKE_COMMIT", default_value = "10s", value_name = "TIME", value_parser = humantime::parse_duration)]
     pub lake_commit: Duration,
+    /// For the registrar: keep the lake's tables and partitions current in this Hive metastore, like thrift://HOST:9083
+    #[arg(long, env = "TIDEMARK_HIVE", value_name = "URL")]
+    pub hive: Option<MetastoreAddress>,
     #[command(flatten)]
     pub kafka: KafkaArgs,
     #[command(flatten)]

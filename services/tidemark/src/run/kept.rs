@@ -15,7 +15,7 @@ use super::{commit, progress};
 
 pub struct Kept {
     stream: Arc<Stream>,
-    rows: Writer,
+    pub rows: Writer,
     pub windows: Vec<WindowTables>,
 }
 

@@ -3,31 +3,36 @@
 use std::collections::{HashMap, HashSet};
 
 use anyhow::{Context, Result};
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::RecordBatch;
 use tidemark_lake::{Lake, Writer};
-use tidemark_pipeline::{Pipeline, Source, Table};
+use tidemark_pipeline::{Drops, Pipeline, Source, Table};
+use tidemark_postgres::runs::Job;
 use tidemark_reader::{Load, Origin, Receipt, Status};
+use tidemark_values::{Timestamp, Value, View};
 
 pub struct Loads {
     table: Writer,
+    pub pipeline: String,
     ids: HashSet<String>,
-    /// The first receipt of each content that was taken, by pipeline, stream and digest.
-    taken: HashMap<[String; 3], Receipt>,
-    /// The digest and receipt of the last file that was taken, by pipeline and stream.
-    last: HashMap<[String; 2], (String, Receipt)>,
+    /// The pipeline's files that were taken, oldest first, by stream.
+    taken: HashMap<String, Vec<Taken>>,
+    /// The pipeline's loads that have ended, as `tidemark.runs` has them.
+    pub runs: Vec<Job>,
+}
+
+struct Taken {
+    digest: String,
+    arrived: Timestamp,
+    receipt: Receipt,
 }
 
 impl Loads {
     pub async fn open(lake: &Lake, pipeline: &Pipeline) -> Result<Self> {
-        let mut loads = Self {
-            table: lake.writer(&pipeline.loads).await?,
-            ids: HashSet::new(),
-            taken: HashMap::new(),
-            last: HashMap::new(),
-        };
+        let (table, (ids, taken, runs)) = (lake.writer(&pipeline.loads).await?, Default::default());
+        let mut loads = Self { table, pipeline: pipeline.name.clone(), ids, taken, runs };
         loads.table.sweep_alone().await?;
         for file in loads.table.log().files().cloned().collect::<Vec<_>>() {
-            loads.table.read(&file).await?.iter().try_for_each(|rows| loads.remember(rows))?;
+            loads.table.batches(&file).await?.try_for_each(|rows| loads.remember(&rows?))?;
         }
         Ok(loads)
     }
@@ -36,18 +41,12 @@ impl Loads {
         self.ids.contains(&load.receipt.load_id)
     }
 
-    /// The receipt of an earlier load of the same content, unless another has replaced it since.
-    pub fn earlier(&self, stream: &Table, origin: &Origin) -> Option<&Receipt> {
-        match origin.source {
-            Source::File if stream.replacing.is_empty() => {
-                self.taken.get(&[&stream.namespace, &stream.name, &origin.digest].map(String::clone))
-            }
-            Source::File => {
-                let last = self.last.get(&[&stream.namespace, &stream.name].map(String::clone));
-                last.filter(|(digest, _)| *digest == origin.digest).map(|(_, receipt)| receipt)
-            }
-            _ => None,
-        }
+    /// The receipt of an earlier load of the same content, unless that has been replaced or dropped since.
+    pub fn earlier(&self, stream: &Table, drops: &Drops, origin: &Origin) -> Option<&Receipt> {
+        let all = self.taken.get(&stream.name).filter(|_| origin.source == Source::File)?;
+        let standing = if stream.replacing.is_empty() { all } else { &all[all.len().saturating_sub(1)..] };
+        let same = standing.iter().find(|it| it.digest == origin.digest && !drops.undoes_load(stream, it.arrived));
+        same.map(|it| &it.receipt)
     }
 
     pub async fn record(&mut self, load: &Load) -> Result<()> {
@@ -57,21 +56,29 @@ impl Loads {
         self.remember(&row[0])
     }
 
+    /// Ids grow with time, and rows are read in their order.
     fn remember(&mut self, rows: &RecordBatch) -> Result<()> {
-        let column = |name| {
-            rows.column_by_name(name)
-                .and_then(|column| column.as_string_opt::<i32>())
-                .context("tidemark.loads is damaged")
-        };
-        let (identity, receipts) = ([column("pipeline")?, column("stream")?, column("digest")?], column("receipt")?);
         for row in 0..rows.num_rows() {
-            let receipt: Receipt = serde_json::from_str(receipts.value(row))?;
+            let cell = |name| View::named(rows, name).map_or(Value::Null, |view| view.get(row));
+            let text = |name| if let Value::Text(text) = cell(name) { Some(text.into_owned()) } else { None };
+            let all = || Some((text("receipt")?, text("stream")?, text("digest")?, cell("ingested_at").instant()?));
+            let (receipt, stream, digest, arrived) = all().context("tidemark.loads is damaged")?;
+            let receipt: Receipt = serde_json::from_str(&receipt)?;
             self.ids.insert(receipt.load_id.clone());
+            let Some(ended) = cell("ended_at").instant().filter(|_| text("pipeline").as_ref() == Some(&self.pipeline))
+            else {
+                continue;
+            };
+            let job = Job::done(
+                "load",
+                &stream,
+                text("file_name").unwrap_or_default(),
+                arrived,
+                receipt.accepted.cast_signed(),
+            );
+            self.runs.push(Job { id: receipt.load_id.clone(), ended, error: receipt.error.clone(), ..job });
             if receipt.status == Status::Loaded {
-                let [pipeline, stream, digest] = identity.map(|column| column.value(row).to_owned());
-                // Ids grow with time, and rows are read in their order.
-                self.last.insert([pipeline.clone(), stream.clone()], (digest.clone(), receipt.clone()));
-                self.taken.entry([pipeline, stream, digest]).or_insert(receipt);
+                self.taken.entry(stream).or_default().push(Taken { digest, arrived, receipt });
             }
         }
         Ok(())

@@ -18,7 +18,9 @@ impl Dimensions {
             for lookup in &stream.lookups {
                 let (mut dimension, mut table) = (Dimension::default(), lake.writer(&lookup.from).await?);
                 for files in table.log().files_by_commit() {
-                    dimension.add(lookup, &table.read_in_order(&files).await?)?;
+                    for rows in table.in_order(&files).await? {
+                        dimension.add(lookup, &rows?)?;
+                    }
                 }
                 all.push((lookup.from.name.clone(), dimension));
             }

@@ -11,7 +11,9 @@ mod kept;
 mod loads;
 mod lookups;
 mod rows;
+mod runs;
 mod stream;
+mod upkeep;
 mod windows;
 
 use std::collections::HashMap;
@@ -24,9 +26,11 @@ use anyhow::{Context, Result, bail, ensure};
 use journal::Journal;
 use loads::Loads;
 use lookups::Dimensions;
+pub use runs::record;
 use stream::StreamTables;
 use tidemark_lake::{Commit, Lake, Mark, Writer};
-use tidemark_pipeline::{Pipeline, Source, Stream, Window};
+use tidemark_pipeline::{Pipeline, Source, Stream, Table, Tended, Window};
+use tidemark_postgres::runs::Job;
 use tidemark_reader::{Input, Options, Origin, Receipt, Status};
 use tidemark_values::Timestamp;
 use tidemark_windows::Budget;
@@ -50,13 +54,16 @@ pub struct Run {
     streams: Vec<StreamTables>,
     /// The names of all windows, in the order of the pipeline file.
     windows: Vec<String>,
+    tables: Vec<Tended>,
+    table_of_loads: Arc<Table>,
+    jobs: Vec<Job>,
     _lock: File,
 }
 
 pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let pipeline = Pipeline::load(&args.pipeline)?;
     let inputs = input::parse(&args.input, &pipeline)?;
-    let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref())?;
+    let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref()).await?;
     let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path), args.budget.window_memory).await?;
     // So that other commands know the pipeline by its name. No service runs here, so the card is only left behind.
     let mut card = Card::new("run");
@@ -89,6 +96,10 @@ impl Run {
         for stream in &pipeline.streams {
             check_storage(stream, &lake, data).await?;
         }
+        let (tables, mut jobs) = (Vec::from_iter(pipeline.tended().filter(|it| it.table.lake)), Vec::new());
+        for tended in &tables {
+            jobs.extend(upkeep::sync_deletes(&lake, tended).await?);
+        }
         let mut loads = Loads::open(&lake, pipeline).await?;
         let mut streams = Vec::new();
         for stream in &pipeline.streams {
@@ -99,14 +110,16 @@ impl Run {
             streams.push(StreamTables::open(stream, windows, &lake, &data.path, &mut loads).await?);
         }
         let windows = pipeline.windows.iter().map(|window| window.table.to_string()).collect();
-        Ok(Self { lake, options, loads, dimensions: Dimensions::default(), streams, windows, _lock: lock })
+        let (dimensions, table_of_loads) = (Dimensions::default(), Arc::clone(&pipeline.loads));
+        Ok(Self { lake, options, loads, dimensions, streams, windows, tables, table_of_loads, jobs, _lock: lock })
     }
 
     /// `stream` is an index into the pipeline's streams.
     pub async fn load(&mut self, stream: usize, input: &Input, origin: Origin, force: bool) -> Result<Receipt> {
         let tables = &mut self.streams[stream];
         let may_repeat = force || tables.unfinished(&origin).is_some() || tables.is_half_replaced();
-        if let Some(earlier) = self.loads.earlier(&tables.stream.table, &origin).filter(|_| !may_repeat) {
+        let drops = tables.drops();
+        if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin).filter(|_| !may_repeat) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
         let options =
@@ -115,13 +128,18 @@ impl Run {
         tables.load(input, origin, &options, &self.lake, &mut self.loads).await
     }
 
-    /// Brings the windows up to date, and returns a line on each.
-    pub async fn finish(self) -> Result<Vec<String>> {
+    /// Brings the windows up to date and tidies the tables. Returns a line on each window.
+    pub async fn finish(mut self) -> Result<Vec<String>> {
         let mut summaries = HashMap::new();
         for stream in self.streams {
             summaries
                 .extend(stream.finish(&self.lake).await?.iter_mut().map(|window| (window.name(), window.summary())));
         }
+        for tended in &self.tables {
+            self.jobs.extend(upkeep::tidy(&self.lake, tended).await?);
+        }
+        self.jobs.append(&mut self.loads.runs);
+        record(&self.lake, &self.table_of_loads, &self.loads.pipeline, self.jobs).await?;
         let summary = |name| summaries.remove(&name).unwrap_or_else(|| format!("{name}: {NOWHERE}"));
         Ok(self.windows.into_iter().map(summary).collect())
     }
@@ -136,6 +154,13 @@ pub async fn rebuild(window: &Arc<Window>, data: &DataFolder, partial: bool) -> 
         return direct::start_afresh(window, &lake, &data.path, partial).await;
     }
     lake.check(&window.stream.table).await?;
+    let horizon = lake.log(&window.stream.table).await?.and_then(|log| log.drops().horizon.clone());
+    if let Some(horizon) = horizon.filter(|_| !partial) {
+        let stream = &window.stream.table;
+        bail!(
+            "the rows of {stream} before {horizon} have expired, and their windows would go. Nothing was changed; add --partial to go on"
+        );
+    }
     WindowTables::replace(&lake, window, &data.path).await?;
     let mut tables = WindowTables::open(&lake, window, &data.path, Budget::default()).await?;
     tables.sweep().await?;
@@ -158,7 +183,7 @@ async fn check_storage(stream: &Stream, lake: &Lake, data: &DataFolder) -> Resul
     Ok(())
 }
 
-fn lock(data: &DataFolder) -> Result<File> {
+pub fn lock(data: &DataFolder) -> Result<File> {
     let lock = try_lock(&data.path.join("run.lock"))?;
     lock.with_context(|| format!("another `tidemark run` is using {}; wait for it to end", data.path.display()))
 }

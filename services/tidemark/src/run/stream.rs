@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tidemark_lake::{Lake, Writer};
-use tidemark_pipeline::Stream;
+use tidemark_pipeline::{Drops, Stream};
 use tidemark_reader::{Input, Load, Options, Origin, ReadError, Receipt, Survey};
 use uuid::Uuid;
 
@@ -48,6 +48,10 @@ impl StreamTables {
         if let Rows::Direct(direct) = &self.rows { direct.unfinished(origin) } else { None }
     }
 
+    pub fn drops(&mut self) -> Arc<Drops> {
+        if let Rows::Kept(kept) = &mut self.rows { Arc::clone(kept.rows.log().drops()) } else { Arc::default() }
+    }
+
     /// Whether a load that was cut short has voided the last whole one.
     pub fn is_half_replaced(&self) -> bool {
         matches!(&self.rows, Rows::Direct(direct) if direct.is_half_replaced())
@@ -64,8 +68,13 @@ impl StreamTables {
         let mut load =
             self.unfinished(&origin).cloned().unwrap_or_else(|| Load::new(Uuid::now_v7(), &self.stream, origin));
         if self.stream.keeps_raw && load.receipt.received == 0 {
-            let raw = lake.raw(&self.stream.table, load.origin.arrived, &load.receipt.load_id);
-            raw.keep(load.origin.file_name.as_deref(), input.clone()).context("cannot keep the file in the lake")?;
+            let raw = lake.raw(
+                &self.stream.table,
+                load.origin.arrived,
+                &load.receipt.load_id,
+                load.origin.file_name.as_deref(),
+            )?;
+            raw.keep(input.clone()).await.context("cannot keep the file in the lake")?;
         }
         // Judged as a new load, since a trial of all its rows must start at the first.
         let fresh = Load::new(Uuid::nil(), &self.stream, load.origin.clone());

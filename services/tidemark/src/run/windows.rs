@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use arrow::array::{Int64Array, RecordBatch};
+use arrow::array::{BooleanArray, Int64Array, RecordBatch};
+use arrow::compute::filter_record_batch;
 use serde::{Deserialize, Serialize};
 use tidemark_lake::{Commit, Lake, Mark, Staged, Writer};
 use tidemark_pipeline::{Position, Table, Window, columns};
 use tidemark_values::Timestamp;
-use tidemark_windows::{Budget, Output, Replay, WindowError};
+use tidemark_windows::{Budget, Output, Replay, WindowError, integers};
 
 use super::{PROGRESS, commit, progress};
 use crate::text;
@@ -88,13 +89,26 @@ impl WindowTables {
         );
         let is_replaced = counted < end && !self.window.stream.table.replacing.is_empty();
         let resumed = if is_replaced { None } else { self.resume().await? };
+        let has_expired = source.log().drops().horizon.is_some();
+        ensure!(
+            resumed.is_some() || is_replaced || counted == 0 || !has_expired,
+            "{0} must be computed anew, and rows that it has counted have expired. `tidemark rebuild {0} --partial` goes on without them",
+            self.window.table
+        );
         let mut replay = if let Some(replay) = resumed { replay } else { self.start_over().await? };
-        let mut committed = replay.tasks[0].operator.position().offset;
+        let first = replay.tasks[0].operator.position().offset;
+        let mut committed = first;
         let mut files: Vec<_> =
             source.log().files().filter(|file| file.last_offset >= Some(committed)).cloned().collect();
         files.sort_by_key(|file| file.last_offset);
         for file in files {
-            source.read(&file).await?.iter().try_for_each(|rows| replay.apply(rows))?;
+            // Compaction may have joined rows that are counted with rows that are not.
+            for rows in source.batches(&file).await? {
+                let rows = rows?;
+                let is_new =
+                    BooleanArray::from(Vec::from_iter(integers(&rows, columns::OFFSET)?.iter().map(|it| *it >= first)));
+                replay.apply(&filter_record_batch(&rows, &is_new)?)?;
+            }
             if let Some(next) = file.last_offset.map(|last| last + 1).filter(|next| *next < end && replay.is_full()) {
                 self.advance(&mut replay, None, next).await?;
                 committed = next;

@@ -77,7 +77,7 @@ pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
     args.pipelines = check::find(&args.pipelines);
     let pipelines = check::load_together(&args.pipelines)?;
     let listening = Listening::bind(&args.http).await?;
-    let (mut process, url) = (Process::new(role, args, pipelines.into())?, listening.url.clone());
+    let (mut process, url) = (Process::new(role, args, pipelines.into()).await?, listening.url.clone());
     let api = process.ingest.as_ref().map(Ingest::routes).unwrap_or_default();
     let http = tokio::spawn(listening.serve(process.health.clone(), api, stop.clone()));
 
@@ -94,8 +94,8 @@ pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
 }
 
 impl Process {
-    fn new(role: Role, args: ServeArgs, pipelines: Arc<[Pipeline]>) -> Result<Self> {
-        let data = DataFolder::claim(&args.data.path, Owner::Services, args.lake.location.as_deref())?;
+    async fn new(role: Role, args: ServeArgs, pipelines: Arc<[Pipeline]>) -> Result<Self> {
+        let data = DataFolder::claim(&args.data.path, Owner::Services, args.lake.location.as_deref()).await?;
         let instance = Instance::claim(&data, role.name())?;
         let health = Health::default();
         health.waiting(START_UP, "starting");
@@ -117,7 +117,8 @@ impl Process {
         for service in Role::SERVICES.into_iter().filter(|service| self.role.runs(*service)) {
             metrics::SERVICE.with_label_values(&[service.name(), env!("CARGO_PKG_VERSION")]).set(1.0);
         }
-        disks::report([("data", self.data.path.clone()), ("lake", self.data.lake()?.root().to_owned())]);
+        let lake = self.data.lake()?.folder().map(|folder| ("lake", folder.to_owned()));
+        disks::report([("data", self.data.path.clone())].into_iter().chain(lake));
         let (brokers, database) = self.find_or_start_servers().await?;
         let mut card = Card {
             http: Some(url),
@@ -177,7 +178,7 @@ impl Process {
             [&card.http, &card.kafka, &card.postgres].map(|address| address.as_deref().unwrap_or_default());
         let (http, lake) = (crate::ready::reachable(http, None), self.data.lake()?);
         let mut text = format!("Tidemark is up.\n  http      {http}\n  kafka     {kafka}\n  postgres  {postgres}\n");
-        text += &format!("  lake      {}\nSend rows with\n", lake.root().display());
+        text += &format!("  lake      {lake}\nSend rows with\n");
         let key = if self.args.http.has_keys() { " -H \"X-API-Key: $TIDEMARK_API_KEY\"" } else { "" };
         for table in self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).map(|stream| &stream.table) {
             text += &format!("  curl{key} --data-binary @FILE {http}/v1/ingest/{}/{}\n", table.namespace, table.name);

@@ -7,6 +7,7 @@ use anyhow::Result;
 use tidemark_kafka::{ChangedWindows, Cluster, Subscription};
 use tidemark_postgres::Database;
 use tidemark_processor::Processor;
+use tidemark_registrar::Registrar;
 use tracing::warn;
 
 use super::{Process, Role, START_UP};
@@ -48,14 +49,10 @@ impl<'a> Services<'a> {
                 subscriptions.extend(tidemark_sink::start(pipeline, cluster, database, member, workers));
             }
             if role.runs(Role::Registrar) {
-                subscriptions.extend(tidemark_registrar::start(
-                    pipeline,
-                    cluster,
-                    database,
-                    &data.lake()?,
-                    member,
-                    workers,
-                ));
+                let (cluster, database, member, hive) =
+                    (cluster.clone(), database.clone(), member.clone(), args.hive.clone());
+                subscriptions
+                    .extend(Registrar { cluster, database, lake: data.lake()?, member, hive }.start(pipeline, workers));
             }
         }
         cluster.report_lag(subscriptions.clone(), workers);

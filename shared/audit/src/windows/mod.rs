@@ -1,5 +1,6 @@
 //! A window's topic, lake table and Postgres table, each against batch SQL over the stream's rows.
 
+mod dropped;
 mod expected;
 mod functions;
 mod results;
@@ -9,20 +10,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use expected::Expected;
-use results::Results;
+use results::{Results, Row};
 use tidemark_kafka::Subscription;
-use tidemark_pipeline::{Kind, RejectCode, Table, Window};
+use tidemark_pipeline::{Drops, Kind, RejectCode, Table, Window};
 use tidemark_postgres::table;
 use tidemark_values::Timestamp;
 use tidemark_workers::Failure;
 
 use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
-use crate::{Audit, Ledger, Verdict};
+use crate::{Audit, DROPPED, Ledger, Verdict};
 
 /// A table's rows in each place.
 struct Found<'a> {
     table: &'a Arc<Table>,
+    drops: Arc<Drops>,
     cut: Option<Cut>,
     topic: Results,
     lake: Option<Result<Results, Failure>>,
@@ -67,9 +69,10 @@ impl Audit<'_> {
             let can_be = results.cut.is_some() && !window.shape.is_running();
             can_be && results.topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.flag)
         };
-        self.compare(window, &results, &expected, &is_open, ledger);
+        let gone = self.drops(&window.stream.table)?;
+        self.compare((window, &gone), &results, &expected, &is_open, ledger);
         if let Some(((rule, found), raised)) = alerts.zip(raised) {
-            self.compare(window, &found, &Results::expected(&rule.table, &raised)?, &is_open, ledger);
+            self.compare((window, &gone), &found, &Results::expected(&rule.table, &raised)?, &is_open, ledger);
         }
         Ok(())
     }
@@ -79,14 +82,14 @@ impl Audit<'_> {
         if let (Some(live), Some(cut)) = (&self.live, &cut) {
             live.cluster.read_rows(table, &cut.0, |decoded| topic.follow(table, &decoded))?;
         }
-        let all = format!("SELECT * FROM {}", table.sql_name());
+        let (all, drops) = (format!("SELECT * FROM {}", table.sql_name()), self.drops(table)?);
         let lake = table.lake.then(|| self.query(&all, |rows| lake.add(table, &rows)).map(|()| lake));
         let client = self.live.as_ref().and_then(|live| live.postgres).filter(|_| table.postgres);
         let postgres = client.map(|client| {
             let mut results = Results::default();
             self.runtime.block_on(table::read(client, table, |rows| results.add(table, &rows))).map(|()| results)
         });
-        Ok(Found { table, cut, topic, lake, postgres: postgres.transpose() })
+        Ok(Found { table, drops, cut, topic, lake, postgres: postgres.transpose() })
     }
 
     fn groups(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Vec<Expected>, Failure> {
@@ -99,13 +102,17 @@ impl Audit<'_> {
     /// A window that is open is not in the lake yet, and has no alert anywhere.
     fn compare(
         &self,
-        window: &Window,
+        (window, gone): (&Window, &Drops),
         found: &Found<'_>,
         expected: &Results,
         is_open: &dyn Fn(&Bytes) -> bool,
         ledger: &mut Ledger,
     ) {
-        let Found { table, cut, topic, lake, postgres } = found;
+        let Found { table, drops, cut, topic, lake, postgres } = found;
+        let (is_unknowable, sieve) = (|row: &Row| dropped::may_depend(window, table, gone, row), drops.sieve(table));
+        let (topic, expected) = (topic.without(is_unknowable), &*expected.without(is_unknowable));
+        // The topic keeps the windows of a partition that has been dropped, and the lake and Postgres must not.
+        let stored = &*expected.without(|row| row.start.is_some_and(|start| sieve.catches(start)));
         let (is_alerts, moving) = (table.kind == Kind::Alerts, expected.rows.values().filter(|row| row.flag).count());
         let [what, in_topic, in_lake, in_postgres] = match is_alerts {
             true => ["alerts", "rows = alerts in the topic", "rows = alerts in the lake", "rows = alerts in Postgres"],
@@ -114,7 +121,8 @@ impl Audit<'_> {
             }
         };
         let still_moving = if moving > 0 { format!("; still moving, not checked: {moving}") } else { String::new() };
-        let checked = format!("{what}: {}{still_moving}", expected.rows.len() - moving);
+        let dropped = if gone.is_empty() { "" } else { "; those that may have counted dropped rows are not checked" };
+        let checked = format!("{what}: {}{still_moving}{dropped}", expected.rows.len() - moving);
         let is_awaited = |key: &Bytes| is_alerts && is_open(key);
         if let Some(cut) = cut {
             let differences =
@@ -124,12 +132,14 @@ impl Audit<'_> {
         let failed = |failure: &Failure| Failure::from(failure.to_string());
         let judge = |lake: &Results| {
             let open =
-                expected.rows.iter().filter(|(key, row)| !row.flag && !lake.rows.contains_key(*key) && is_open(key));
+                stored.rows.iter().filter(|(key, row)| !row.flag && !lake.rows.contains_key(*key) && is_open(key));
             let checked = match open.count() {
                 0 => checked.clone(),
                 open => format!("{checked}; of which still open, and so not there yet: {open}"),
             };
-            lake.compare(table, expected, |key, row| row.is_none() && is_open(key)).verdict(&checked)
+            lake.without(is_unknowable)
+                .compare(table, stored, |key, row| row.is_none() && is_open(key))
+                .verdict(&checked)
         };
         if let Some(lake) = lake {
             ledger.record(table, in_lake, lake.as_ref().map_err(failed).map(judge));
@@ -140,7 +150,8 @@ impl Audit<'_> {
                 let refused = self.rejected(live, &window.stream, table, RejectCode::Unstorable)?;
                 let is_refused = |key: &_| topic.rows.get(key).is_some_and(|row| refused.contains(&row.position));
                 Ok(postgres
-                    .compare(table, expected, |key, row| is_refused(key) || (row.is_none() && is_awaited(key)))
+                    .without(is_unknowable)
+                    .compare(table, stored, |key, row| is_refused(key) || (row.is_none() && is_awaited(key)))
                     .verdict(&checked))
             });
             ledger.record(table, in_postgres, verdict);
@@ -148,7 +159,11 @@ impl Audit<'_> {
     }
 
     pub(crate) fn check_late(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Verdict, Failure> {
-        let mut differences = Differences::default();
+        let (mut differences, rows) = (Differences::default(), self.log(&window.late)?.size().rows);
+        let lacks_causes = !self.drops(&window.stream.table)?.is_empty() && (window.ever_seals() || rows > 0);
+        if lacks_causes || !self.drops(&window.late)?.is_empty() {
+            return Ok(Verdict::unchecked(DROPPED));
+        }
         let faults = [
             (sql::misjudged(window, cut), "is late and not in the table, or in the table and not late"),
             (sql::surplus(window, cut), "is in the table twice, or is no row of the stream"),
@@ -158,7 +173,6 @@ impl Audit<'_> {
                 differences.add(format_args!("partition {partition}, offset {offset} {fault}"));
             }
         }
-        Ok(differences
-            .verdict(format_args!("rows: {}", self.log(&window.late)?.files().map(|file| file.rows).sum::<i64>())))
+        Ok(differences.verdict(format_args!("rows: {rows}")))
     }
 }

@@ -1,5 +1,6 @@
 //! A window's rows as one place has them.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use arrow::array::RecordBatch;
@@ -18,15 +19,17 @@ const TOLERANCE: f64 = 1e-9;
 const BATCH_ROUNDING: f64 = 1e-12;
 
 /// By the key as the topic has it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Results {
     pub rows: BTreeMap<Bytes, Row>,
     /// Keys that came more than once.
     pub repeated: Vec<Bytes>,
 }
 
+#[derive(Clone)]
 pub(super) struct Row {
-    /// That of its window, if it has one.
+    /// Those of its window, if it has one.
+    pub start: Option<Timestamp>,
     pub end: Option<Timestamp>,
     /// Those of the [`compared`] columns.
     values: Vec<Value<'static>>,
@@ -56,8 +59,10 @@ impl Row {
     /// Makes one from the cells of the table's columns, their magnitudes, and its flag.
     fn reader(table: &Table) -> impl Fn(&[Value<'_>], &[f64], bool) -> Self {
         let compared: Vec<_> = compared(table).map(|(index, _)| index).collect();
-        let end = table.columns.iter().position(|column| column.name == columns::WINDOW_END);
+        let [start, end] = [columns::WINDOW_START, columns::WINDOW_END]
+            .map(|name| table.columns.iter().position(|it| it.name == name));
         move |cells, magnitudes, flag| Self {
+            start: start.and_then(|start| cells[start].instant()),
             end: end.and_then(|end| cells[end].instant()),
             values: compared.iter().map(|index| cells[*index].clone().into_owned()).collect(),
             magnitudes: compared.iter().filter_map(|index| magnitudes.get(*index).copied()).collect(),
@@ -95,6 +100,15 @@ impl Results {
         expected.iter().try_for_each(|each| keys.push(in_key.iter().map(|index| each.cells[*index].clone())))?;
         let rows = expected.iter().map(|each| row(&each.cells, &each.magnitudes, each.is_moving));
         Ok(Self { rows: json::encode(&keys.finish()?)?.into_iter().zip(rows).collect(), repeated: Vec::new() })
+    }
+
+    pub fn without(&self, is_left_out: impl Fn(&Row) -> bool) -> Cow<'_, Self> {
+        if !self.rows.values().any(&is_left_out) {
+            return Cow::Borrowed(self);
+        }
+        let mut rest = self.clone();
+        rest.rows.retain(|_, row| !is_left_out(row));
+        Cow::Owned(rest)
     }
 
     /// Rows of a table, in which each key should stand once.

@@ -63,12 +63,17 @@ impl ConsumerContext for Context {
             let _ = consumer.incremental_unassign(&TopicPartitionList::new());
             state.news.push(Rebalance::Lost(partitions));
         } else if state.closing {
-            let _ = consumer.incremental_assign(&TopicPartitionList::new());
+            let _ = take_nothing(consumer);
         } else {
             state.owes_answer = true;
             state.news.push(Rebalance::Gained(partitions));
         }
     }
+}
+
+/// The answer to an assignment.
+fn take_nothing(consumer: &BaseConsumer<Context>) -> KafkaResult<()> {
+    consumer.incremental_assign(&TopicPartitionList::new())
 }
 
 impl Group {
@@ -100,7 +105,7 @@ impl Group {
 
     pub fn accept(&self) -> KafkaResult<()> {
         self.consumer.context().state.lock().owes_answer = false;
-        self.consumer.incremental_assign(&TopicPartitionList::new())
+        take_nothing(&self.consumer)
     }
 
     /// Tells the group how far we are, for whoever watches lag. No consumer starts from these offsets.
@@ -118,7 +123,7 @@ impl Drop for Group {
         let mut state = self.consumer.context().state.lock();
         state.closing = true;
         if state.owes_answer {
-            let _ = self.consumer.incremental_assign(&TopicPartitionList::new());
+            let _ = take_nothing(&self.consumer);
         }
     }
 }

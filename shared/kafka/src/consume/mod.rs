@@ -96,6 +96,10 @@ impl Subscription {
         Self::new(table, "postgres", Sharing::ByPartition)
     }
 
+    pub fn notify(table: &Arc<Table>) -> Self {
+        Self::new(table, "notify", Sharing::Whole)
+    }
+
     fn new(table: &Arc<Table>, purpose: &str, sharing: Sharing) -> Self {
         Self {
             group: format!("{}.{purpose}", table.topic.name),

@@ -102,13 +102,7 @@ impl<'a> Pump<'a> {
             if commits {
                 self.commit()?;
             }
-            wait = if has_news && !commits {
-                self.handler.commit_every().saturating_sub(self.since_commit()).clamp(SHORTEST_WAIT, LONGEST_WAIT)
-            } else if self.joined {
-                LONGEST_WAIT
-            } else {
-                JOINING_WAIT
-            };
+            wait = self.next_wait(has_news && !commits);
             if let Some((partition, cause)) = self.fetcher.trouble() {
                 worker.waiting(&format!("partition {partition} of {} cannot be read: {cause}", self.group.topic()));
             } else if commits || (!has_news && self.joined && self.cursors.values().all(|it| it.end.is_some())) {
@@ -129,6 +123,16 @@ impl<'a> Pump<'a> {
             self.publish(CommitMode::Sync);
         }
         Ok(())
+    }
+
+    fn next_wait(&self, owes_commit: bool) -> Duration {
+        if owes_commit {
+            self.handler.commit_every().saturating_sub(self.since_commit()).clamp(SHORTEST_WAIT, LONGEST_WAIT)
+        } else if self.joined {
+            LONGEST_WAIT
+        } else {
+            JOINING_WAIT
+        }
     }
 
     fn receive(&mut self, wait: Duration) -> Result<(), Failure> {
@@ -216,16 +220,14 @@ impl<'a> Pump<'a> {
     }
 
     fn claim(&mut self, partitions: &[i32]) -> Result<(), Failure> {
-        let mut offsets = Vec::new();
         for (&partition, position) in partitions.iter().zip(self.handler.claim(partitions)?) {
             if !position.is_in(self.topic_id) {
                 return Err(KafkaError::Recreated { topic: self.group.topic().to_owned() }.into());
             }
             let (committed, next) = (position.offset, position.offset.max(self.first_offsets[partition as usize]));
             self.cursors.insert(partition, Cursor { committed, next, end: None, active: Instant::now() });
-            offsets.push((partition, next));
+            debug!(group = self.subscription.group, partition, offset = next, "claimed");
         }
-        debug!(group = self.subscription.group, ?offsets, "claimed");
         self.group.accept().map_err(self.cluster.failed(DOING))?;
         // A member that is given every partition knows that none is left without an owner.
         if !std::mem::replace(&mut self.joined, true)

@@ -3,6 +3,7 @@
 mod field;
 mod lookup;
 mod names;
+mod notify;
 mod reading;
 mod rules;
 mod select;
@@ -33,13 +34,14 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
         .iter()
         .filter_map(|(name, window)| compiler.window(name, window, spec, &streams).map(Arc::new))
         .collect();
+    let notify = Arc::new(compiler.notify(&spec.name, &spec.notify));
     if spec.streams.is_empty() {
         compiler.report(&spec.name, "the pipeline has no streams", "add one under `streams:`");
     }
     match streams.first() {
         Some(first) if compiler.problems.is_empty() => {
             let loads = Arc::new(storage::loads_table(&spec.name, &first.rejects));
-            Ok(Pipeline { name: spec.name.to_string(), streams, windows, loads })
+            Ok(Pipeline { name: spec.name.to_string(), streams, windows, loads, notify })
         }
         _ => {
             compiler.problems.sort_by_key(|problem| problem.line);

@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 
+use indexmap::IndexMap;
 use tidemark_values::{Span, parse_size};
 
 use super::Compiler;
@@ -53,21 +54,24 @@ impl Compiler {
         let max_bytes = max_size.and_then(|text| {
             parse_size(text).map_err(|hint| self.report(text, format!("`{text}` is not a size"), hint)).ok()
         });
+        let headers = self.headers(&spec.headers);
+        let others: Vec<_> = spec.redirects.iter().filter_map(|text| self.web_address(text)).collect();
+        let address = self.web_address(text)?;
+        let origins = others.iter().chain([&address]).map(url::Url::origin).collect();
+        Some(Url { address, every, max_bytes: max_bytes.unwrap_or(DEFAULT_MAX_BYTES), headers, origins })
+    }
+
+    pub(super) fn headers(&mut self, headers: &IndexMap<Text, Text>) -> Vec<(String, String)> {
         let is_token =
             |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
-        for (name, _) in spec.headers.iter().filter(|(name, value)| !is_token(name) || value.contains(char::is_control))
-        {
+        for (name, _) in headers.iter().filter(|(name, value)| !is_token(name) || value.contains(char::is_control)) {
             self.report(
                 name,
                 format!("the header `{name}` cannot be sent"),
                 "keep its name to letters, digits and `-`, and its value to one line",
             );
         }
-        let headers = spec.headers.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
-        let others: Vec<_> = spec.redirects.iter().filter_map(|text| self.web_address(text)).collect();
-        let address = self.web_address(text)?;
-        let origins = others.iter().chain([&address]).map(url::Url::origin).collect();
-        Some(Url { address, every, max_bytes: max_bytes.unwrap_or(DEFAULT_MAX_BYTES), headers, origins })
+        headers.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
     }
 
     pub(super) fn foreign_topic(&mut self, stream: &Text, spec: &KafkaSpec) -> ForeignTopic {
@@ -121,7 +125,7 @@ impl Compiler {
     }
 
     /// The message does not quote it, because a variable may have put a secret in it.
-    fn web_address(&mut self, text: &Text) -> Option<url::Url> {
+    pub(super) fn web_address(&mut self, text: &Text) -> Option<url::Url> {
         let address = url::Url::parse(text).ok().filter(|address| ["http", "https"].contains(&address.scheme()));
         self.expect(address, text, "this is not a web address", "start it with https:// or http://")
     }

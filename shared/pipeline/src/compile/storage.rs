@@ -6,7 +6,7 @@ use tidemark_values::{Column, Span};
 use super::Compiler;
 use super::names::Names;
 use crate::spec::{PartitionSpec, Period, Text, TopicSpec};
-use crate::{CATALOG, Encoding, Kind, Partitioning, Table, Topic, columns};
+use crate::{CATALOG, Encoding, Keeping, Kind, Partitioning, Table, Topic, columns};
 
 const DEFAULT_PARTITIONS: i32 = 6;
 const MAX_PARTITIONS: i32 = 1000;
@@ -71,6 +71,30 @@ impl Compiler {
         }
     }
 
+    /// `[retain, history]` and `sync_deletes` are as the file has them.
+    pub(super) fn keeping(
+        &mut self,
+        table: &Text,
+        spans: [&Option<Text>; 2],
+        sync_deletes: bool,
+        lake: bool,
+    ) -> Keeping {
+        let [retain, history] = spans.map(|text| {
+            let span = self.span(text.as_ref())?;
+            self.expect(
+                (span > Span::ZERO).then_some(span),
+                text.as_ref()?,
+                "this cannot be zero",
+                "remove it, or give a length like 30d",
+            )
+        });
+        if !lake && (history.is_some() || sync_deletes) {
+            let message = format!("`history` and `sync_deletes` are about the lake, and `{table}` has `lake: false`");
+            self.report(table, message, "remove one of them");
+        }
+        Keeping { retain, history, sync_deletes }
+    }
+
     /// The rejects of a stream, or the late rows or alerts of a window. `stream` is the table that they come from.
     pub(super) fn companion(&mut self, owner: &Text, kind: Kind, columns: Vec<Column>, stream: &Table) -> Table {
         let name = format!("{owner}_{}", kind.as_str());
@@ -98,6 +122,7 @@ impl Compiler {
             rejects_topic: stream.rejects_topic.clone(),
             lake: true,
             postgres: false,
+            keeping: Keeping { sync_deletes: false, ..stream.keeping },
             encoding: Encoding::Json,
             definition: Vec::new(),
             inputs: Vec::new(),
@@ -129,6 +154,7 @@ pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
         rejects_topic: rejects.topic.name.clone(),
         lake: true,
         postgres: true,
+        keeping: Keeping::default(),
         encoding: Encoding::Json,
         definition: Vec::new(),
         inputs: Vec::new(),

@@ -67,6 +67,7 @@ impl Compiler {
             rejects_topic: format!("{}.{name}_rejects", self.pipeline),
             lake: spec.lake,
             postgres: spec.postgres,
+            keeping: self.keeping(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake),
         };
         let rejects = Arc::new(self.companion(name, Kind::Rejects, columns::rejects(), &table));
         let table = Arc::new(table);

@@ -9,7 +9,7 @@ use super::select::Selection;
 use super::storage::WINDOW_RETENTION;
 use crate::columns::{self, FINAL, RANK, REASON, REVISION, WINDOW_END, WINDOW_START};
 use crate::spec::{Late, PartitionSpec, PipelineSpec, Text, WindowSpec};
-use crate::{Encoding, Kind, Partitioning, Regroup, Shape, Stream, Table, Topic, Window, nearest};
+use crate::{Encoding, Keeping, Kind, Partitioning, Regroup, Shape, Stream, Table, Topic, Window, nearest};
 
 const DEFAULT_IDLE: Span = Span::seconds(30);
 
@@ -58,6 +58,7 @@ impl Compiler {
             rejects_topic: stream.table.rejects_topic.clone(),
             lake: spec.lake,
             postgres: spec.postgres,
+            keeping: self.window_keeping(name, spec),
             definition: [vec![words, lateness], keys, definition(spec, &stream)].concat(),
             inputs: inputs(&stream, condition.iter().chain(by.iter().map(|(_, key)| key)), &aggregates),
         };
@@ -95,6 +96,17 @@ impl Compiler {
         spec.select.keys().for_each(|column| self.take_column_name(column, &mut names));
         self.check_postgres_columns(spec.select.keys().filter(|_| spec.postgres));
         (names, partitioning.map(|partitioning| Partitioning { zone, ..partitioning }))
+    }
+
+    fn window_keeping(&mut self, name: &Text, spec: &WindowSpec) -> Keeping {
+        if spec.running && (spec.retain.is_some() || spec.sync_deletes) {
+            self.report(
+                name,
+                "running totals have no partitions for `retain` or `sync_deletes` to act on",
+                "remove it",
+            );
+        }
+        self.keeping(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake)
     }
 
     /// A running total that no longer changes is still the total, so its message must stay.

@@ -1,6 +1,7 @@
 //! The pipeline file as written. The comments on these fields become the descriptions in its JSON Schema.
 
 mod lookup;
+mod notify;
 mod shorthand;
 mod source;
 mod stream;
@@ -10,6 +11,7 @@ mod yaml;
 
 use indexmap::IndexMap;
 pub use lookup::{LookupSpec, Lookups, OnMissing};
+pub use notify::{EmailSpec, Event, HookSpec, MailTls, NotifySpec};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use shorthand::{Columns, FieldEntry, Named};
@@ -37,6 +39,8 @@ pub struct PipelineSpec {
     #[serde(default)]
     #[schemars(with = "IndexMap<String, WindowSpec>")]
     pub windows: IndexMap<Text, WindowSpec>,
+    #[serde(default)]
+    pub notify: NotifySpec,
 }
 
 /// How the topic is created.

@@ -2,11 +2,9 @@
 
 use indexmap::IndexMap;
 use schemars::{JsonSchema, Schema};
-use serde::de::{Error, Unexpected};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::Text;
-use super::shorthand::Shape;
 
 /// A landing folder. Each file in it is loaded once it is stable, and then moved away.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -82,18 +80,21 @@ pub enum LoadMode {
     Replace,
 }
 
-fn or_text(schema: &mut Schema) {
+pub(super) fn or_text(schema: &mut Schema) {
     schema.insert("type".to_owned(), ["object", "string"].as_slice().into());
 }
 
 macro_rules! short_for {
     ($($spec:ident.$key:ident),*) => {$(
         impl<'de> Deserialize<'de> for $spec {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                use serde::de::{Error, Unexpected};
+                use super::shorthand::Shape;
+
                 struct Long($spec);
 
                 impl<'de> Deserialize<'de> for Long {
-                    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
                         // The derived function, which `remote = "Self"` makes an inherent one.
                         $spec::deserialize(deserializer).map(Self)
                     }
@@ -102,11 +103,13 @@ macro_rules! short_for {
                 match Shape::<_>::read(deserializer)? {
                     Shape::Text(text) => Ok(Self { $key: Some(text), ..Self::default() }),
                     Shape::Map(Long(spec)) => Ok(spec),
-                    Shape::List(_) => Err(Error::invalid_type(Unexpected::Seq, &"one source")),
+                    Shape::List(_) => Err(Error::invalid_type(Unexpected::Seq, &"one address, or its keys")),
                 }
             }
         }
     )*};
 }
+
+pub(super) use short_for;
 
 short_for!(FolderSpec.path, UrlSpec.address, KafkaSpec.topic);

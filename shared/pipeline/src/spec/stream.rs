@@ -68,6 +68,13 @@ pub struct StreamSpec {
     /// Whether the rows are also kept in a Postgres table.
     #[serde(default)]
     pub postgres: bool,
+    /// Partitions older than this leave the lake and Postgres. None do by default.
+    pub retain: Option<Text>,
+    /// Keeps replaced files in place for this long, for time travel. The table must then be read through its Delta log.
+    pub history: Option<Text>,
+    /// Whether removing a partition's folder by hand drops the partition, from Postgres too.
+    #[serde(default)]
+    pub sync_deletes: bool,
 }
 
 #[derive(Debug, Deserialize, JsonSchema)]

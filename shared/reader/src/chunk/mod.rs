@@ -5,6 +5,7 @@ mod cells;
 mod rejects;
 mod rules;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -15,12 +16,13 @@ use arrow::compute::{FilterBuilder, filter_record_batch, take};
 use arrow::error::ArrowError;
 use cells::Place;
 pub(crate) use cells::named as named_cells;
-use tidemark_pipeline::{RejectCode, Stream, columns};
-use tidemark_values::{RowsBuilder, arrow_schema, printable};
+use rules::Judged;
+use tidemark_pipeline::{Interval, RejectCode, Stream, columns};
+use tidemark_values::{RowsBuilder, Span, View, arrow_schema, printable};
 
 use crate::plan::Plan;
 use crate::record::Record;
-use crate::{Dimension, Load, RowError};
+use crate::{Dimension, Load, RowError, Unmatched};
 
 const MAX_ROWS: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
@@ -35,6 +37,9 @@ pub struct Chunk {
     pub errors: Vec<RowError>,
     pub codes: Vec<RejectCode>,
     pub filtered: u64,
+    pub unmatched: BTreeMap<String, Unmatched>,
+    /// Those of `rows` lie in it.
+    pub event_times: Option<Interval>,
 }
 
 impl Chunk {
@@ -133,7 +138,7 @@ impl Unread {
         let schema = arrow_schema(stream.fields.iter().map(|field| &field.column).chain(&columns::lineage()));
         let parsed =
             RecordBatch::try_new(schema, values.iter().map(|all| filter.filter(all)).collect::<Result<_, _>>()?)?;
-        let (rows, verdicts) = rules::apply(&stream, lookups, parsed, load.origin.arrived)?;
+        let Judged { rows, verdicts, unmatched } = rules::apply(&stream, lookups, parsed, load.origin.arrived)?;
 
         let accepted = BooleanArray::from(Vec::from_iter(verdicts.iter().map(|it| matches!(it, Verdict::Accepted))));
         let mut filtered = 0;
@@ -145,7 +150,11 @@ impl Unread {
             }
         }
         let (rejects, errors, codes) = rejects::collect(self, &lineage)?;
-        Ok(Chunk { rows: filter_record_batch(&rows, &accepted)?, rejects, errors, codes, filtered })
+        let rows = filter_record_batch(&rows, &accepted)?;
+        let bounds = View::named(&rows, &stream.time)?.bounds();
+        let event_times =
+            bounds.and_then(|[low, high]| Some(Interval { start: low.instant()?, end: high.instant()? + Span::TICK }));
+        Ok(Chunk { rows, rejects, errors, codes, filtered, unmatched, event_times })
     }
 
     fn keep(&mut self, raw: &[u8], line: u64, fault: Option<Box<Fault>>) {

@@ -1,20 +1,41 @@
 //! Judging parsed rows by what concerns a row as a whole: `lookup`, `derive`, `where`, `checks`, event time and size.
 
-use arrow::array::{AsArray, RecordBatch};
+use std::collections::BTreeMap;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::error::ArrowError;
 use arrow::util::display::array_value_to_string;
 use tidemark_pipeline::spec::OnMissing;
-use tidemark_pipeline::{Check, Lookup, RejectCode, Stream};
+use tidemark_pipeline::{Check, Lookup, RejectCode, Stream, columns};
 use tidemark_sql::Failure;
 use tidemark_values::{Timestamp, Value, View, arrow_schema, conform, with_column};
 
 use super::{Fault, Verdict};
-use crate::Dimension;
 use crate::text::excerpt;
+use crate::{Dimension, MissedKey, Unmatched};
 
 /// A Postgres index entry holds about 2,700 bytes.
 const MAX_KEY_BYTES: usize = 2000;
 const MAX_DERIVED_BYTES: usize = 2 << 20;
+
+pub(super) struct Judged {
+    pub rows: RecordBatch,
+    pub verdicts: Vec<Verdict>,
+    pub unmatched: BTreeMap<String, Unmatched>,
+}
+
+/// The keys that a lookup was given, and the rows whose key it did not find.
+struct Misses {
+    keys: Vec<ArrayRef>,
+    rows: Vec<usize>,
+}
+
+impl Misses {
+    fn key(&self, row: usize) -> Result<String, ArrowError> {
+        let parts = self.keys.iter().map(|key| array_value_to_string(key, row)).collect::<Result<Vec<_>, _>>()?;
+        Ok(excerpt(parts.join(", ").as_bytes()))
+    }
+}
 
 /// Adds the copied and the derived columns to `rows` (fields and lineage), and gives each row its verdict.
 pub(super) fn apply(
@@ -22,10 +43,13 @@ pub(super) fn apply(
     dimensions: &[Dimension],
     mut rows: RecordBatch,
     arrived: Timestamp,
-) -> Result<(RecordBatch, Vec<Verdict>), ArrowError> {
+) -> Result<Judged, ArrowError> {
     let mut verdicts = Verdicts((0..rows.num_rows()).map(|_| Verdict::Accepted).collect());
+    let mut misses = Vec::new();
     for (index, lookup) in stream.lookups.iter().enumerate() {
-        rows = verdicts.look_up(lookup, dimensions.get(index), rows)?;
+        let missed;
+        (rows, missed) = verdicts.look_up(lookup, dimensions.get(index), rows)?;
+        misses.push((&lookup.from.name, missed));
     }
     for (name, expression) in &stream.derived {
         let derived = expression.evaluate(&rows)?;
@@ -63,7 +87,8 @@ pub(super) fn apply(
     verdicts.check_length(&rows, stream.indexed.iter(), MAX_KEY_BYTES, "a key")?;
     verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), MAX_DERIVED_BYTES, "derived text")?;
 
-    Ok((conform(&rows, &arrow_schema(stream.table.message_columns()))?, verdicts.0))
+    let unmatched = verdicts.unmatched(misses, View::named(&rows, columns::LINE)?)?;
+    Ok(Judged { rows: conform(&rows, &arrow_schema(stream.table.message_columns()))?, verdicts: verdicts.0, unmatched })
 }
 
 struct Verdicts(Vec<Verdict>);
@@ -88,7 +113,7 @@ impl Verdicts {
         lookup: &Lookup,
         dimension: Option<&Dimension>,
         rows: RecordBatch,
-    ) -> Result<RecordBatch, ArrowError> {
+    ) -> Result<(RecordBatch, Misses), ArrowError> {
         let mut keys = Vec::new();
         for expression in &lookup.key {
             let key = expression.evaluate(&rows)?;
@@ -98,13 +123,33 @@ impl Verdicts {
         let views = keys.iter().map(|key| View::new(key)).collect::<Result<Vec<_>, _>>()?;
         let (columns, missing) = dimension.cloned().unwrap_or_default().find(lookup, &views, rows.num_rows())?;
         let column = lookup.key.iter().flat_map(|key| key.columns()).next().map(|column| &column.name);
-        for row in missing.into_iter().filter(|_| lookup.on_missing == OnMissing::Reject && dimension.is_some()) {
-            let key = keys.iter().map(|key| array_value_to_string(key, row)).collect::<Result<Vec<_>, _>>()?;
-            let (key, reason) = (excerpt(key.join(", ").as_bytes()), format!("is not in `{}`", lookup.from.name));
-            self.reject(row, RejectCode::Lookup, column, Some(key), reason);
+        let misses = Misses { keys, rows: if dimension.is_some() { missing } else { Vec::new() } };
+        for &row in misses.rows.iter().filter(|_| lookup.on_missing == OnMissing::Reject) {
+            let reason = format!("is not in `{}`", lookup.from.name);
+            self.reject(row, RejectCode::Lookup, column, Some(misses.key(row)?), reason);
         }
         let mut copied = lookup.select.iter().zip(columns);
-        copied.try_fold(rows, |rows, ((_, column), values)| with_column(&rows, &column.name, values))
+        Ok((copied.try_fold(rows, |rows, ((_, column), values)| with_column(&rows, &column.name, values))?, misses))
+    }
+
+    /// The accepted rows that have a key which was not found, by the stream that was looked in.
+    fn unmatched(
+        &self,
+        misses: Vec<(&String, Misses)>,
+        lines: View<'_>,
+    ) -> Result<BTreeMap<String, Unmatched>, ArrowError> {
+        let mut unmatched = BTreeMap::<_, Unmatched>::new();
+        for (stream, misses) in misses {
+            let has_key = |row: usize| misses.keys.iter().all(|key| key.is_valid(row));
+            for &row in misses.rows.iter().filter(|row| matches!(self.0[**row], Verdict::Accepted) && has_key(**row)) {
+                let found = unmatched.entry(stream.clone()).or_default();
+                found.rows += 1;
+                if let (Value::Int(line), true) = (lines.get(row), found.examples.len() < Unmatched::MAX_EXAMPLES) {
+                    found.examples.push(MissedKey { line: line.cast_unsigned(), key: misses.key(row)? });
+                }
+            }
+        }
+        Ok(unmatched)
     }
 
     /// A false condition outranks a failed `derive`, so that `where: n > 0` guards `total / n`.

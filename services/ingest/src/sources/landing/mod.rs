@@ -83,6 +83,29 @@ impl<'a> Landing<'a> {
 
     /// The files that have stayed unchanged for long enough and that nobody is writing, in the order of their names.
     pub fn ready(&mut self) -> io::Result<Vec<(PathBuf, Stamp)>> {
+        self.scan()?;
+        let settled = self.seen.iter().filter(|(_, (_, since))| since.elapsed() >= self.settings.settle.duration());
+        let mut ready: Vec<_> = settled.map(|(path, (stamp, _))| (path.clone(), *stamp)).collect();
+        ready.retain(|(path, _)| !self.troubles.contains_key(path));
+        if !ready.is_empty() {
+            let busy = open_for_writing(&self.path);
+            ready.retain(|(path, _)| !busy.contains(path));
+        }
+        Ok(ready)
+    }
+
+    /// Whether the last scan found any file to take, now or later.
+    pub fn has_files(&self) -> bool {
+        !self.seen.is_empty()
+    }
+
+    /// Whether a file will be ready within a second, unless it changes.
+    pub fn is_settling(&self) -> bool {
+        let left = |since: &Instant| self.settings.settle.duration().checked_sub(since.elapsed());
+        self.seen.values().any(|(_, since)| left(since).is_some_and(|left| left.as_secs() == 0))
+    }
+
+    pub fn scan(&mut self) -> io::Result<()> {
         let (before, mut folders) = (std::mem::take(&mut self.seen), vec![self.path.clone()]);
         let ours = [&self.settings.archive, &self.settings.failed].map(|folder| self.path.join(folder));
         let descends = self.settings.glob.glob().glob().contains('/');
@@ -106,14 +129,7 @@ impl<'a> Landing<'a> {
                 }
             }
         }
-        let settled = self.seen.iter().filter(|(_, (_, since))| since.elapsed() >= self.settings.settle.duration());
-        let mut ready: Vec<_> = settled.map(|(path, (stamp, _))| (path.clone(), *stamp)).collect();
-        ready.retain(|(path, _)| !self.troubles.contains_key(path));
-        if !ready.is_empty() {
-            let busy = open_for_writing(&self.path);
-            ready.retain(|(path, _)| !busy.contains(path));
-        }
-        Ok(ready)
+        Ok(())
     }
 
     pub fn relative<'p>(&self, path: &'p Path) -> &'p Path {

@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -10,7 +10,8 @@ use tidemark_pipeline::{Pipeline, Table};
 use tidemark_values::{RowsBuilder, Timestamp, Value};
 
 use super::*;
-use crate::lake::names_in;
+
+mod upkeep;
 
 fn window(select: &str) -> Arc<Table> {
     let text = format!(
@@ -59,9 +60,20 @@ impl Fixture {
         csv(rows.try_collect().await.unwrap())
     }
 
-    fn files_in(&self, folder: &str) -> Vec<String> {
-        names_in(&self.lake.folder(&self.table).join(folder))
+    fn folder(&self) -> PathBuf {
+        self.lake.address(&self.table).into()
     }
+
+    fn files_in(&self, folder: &str) -> Vec<String> {
+        names_in(&self.folder().join(folder))
+    }
+}
+
+fn names_in(folder: &Path) -> Vec<String> {
+    let entries = std::fs::read_dir(folder).into_iter().flatten();
+    let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    names.sort();
+    names
 }
 
 fn csv(batches: Vec<RecordBatch>) -> String {
@@ -115,7 +127,7 @@ async fn a_sweep_takes_an_abandoned_file_only_once_no_commit_can_add_it() {
     let lake = Fixture::new();
     let mut writer = lake.writer().await;
     lake.write(&mut writer, (0, 1), &[(Some("a"), 0, 1, 1)]).await;
-    let folder = lake.lake.folder(&lake.table).join("window_date=1970-01-01");
+    let folder = lake.folder().join("window_date=1970-01-01");
     for name in ["part-00000002-abandoned.snappy.parquet", "notes.txt"] {
         std::fs::write(folder.join(name), "x").unwrap();
     }
@@ -137,7 +149,7 @@ async fn files_and_marks_survive_a_checkpoint() {
         writer.commit(&Commit::default()).await.unwrap();
     }
     for old in lake.files_in("_delta_log").iter().take(50) {
-        std::fs::remove_file(lake.lake.folder(&lake.table).join("_delta_log").join(old)).unwrap();
+        std::fs::remove_file(lake.folder().join("_delta_log").join(old)).unwrap();
     }
     let mut log = lake.lake.log(&lake.table).await.unwrap().unwrap();
     assert_eq!(log.mark("topic/0").await.unwrap(), Some(9));
@@ -148,7 +160,7 @@ async fn files_and_marks_survive_a_checkpoint() {
 async fn files_are_snappy_with_statistics_dictionaries_and_a_bloom_filter_on_the_key() {
     let lake = Fixture::new();
     lake.write(&mut lake.writer().await, (0, 1), &[(Some("a"), 0, 1, 1)]).await;
-    let folder = lake.lake.folder(&lake.table).join("window_date=1970-01-01");
+    let folder = lake.folder().join("window_date=1970-01-01");
     let reader = SerializedFileReader::new(std::fs::File::open(folder.join(&names_in(&folder)[0])).unwrap()).unwrap();
     let key = reader.metadata().row_group(0).column(0);
     assert_eq!(key.compression(), Compression::SNAPPY);
@@ -164,7 +176,7 @@ async fn a_changed_table_and_a_lost_log_are_refused() {
     let changed = lake.lake.writer(&window("count(k)")).await.err().unwrap().to_string();
     assert!(changed.contains("`n: count(*)` became `n: count(k)`"), "{changed}");
 
-    std::fs::remove_dir_all(lake.lake.folder(&lake.table).join("_delta_log")).unwrap();
+    std::fs::remove_dir_all(lake.folder().join("_delta_log")).unwrap();
     assert!(matches!(lake.lake.writer(&lake.table).await, Err(LakeError::LogMissing { .. })));
 }
 
@@ -180,13 +192,13 @@ async fn a_query_can_only_read_the_lake() {
     ] {
         assert!(lake.lake.query(sql).await.is_err(), "{sql}");
     }
-    assert_eq!(lake.lake.table_names(), ["p.w"]);
+    assert_eq!(lake.lake.tables().await.unwrap()["p"], ["w"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_writer_does_not_write_on_into_a_folder_that_was_deleted() {
     let lake = Fixture::new();
     let mut writer = lake.writer().await;
-    std::fs::remove_dir_all(lake.lake.folder(&lake.table)).unwrap();
+    std::fs::remove_dir_all(lake.folder()).unwrap();
     assert!(matches!(writer.commit(&Commit::default()).await, Err(LakeError::LogReplaced { .. })));
 }

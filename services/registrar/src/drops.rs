@@ -1,0 +1,55 @@
+//! What follows from a drop. Its commit point is in the lake, and this can be done any number of times afterwards.
+
+use std::sync::Arc;
+
+use serde_json::json;
+use tidemark_kafka::Cluster;
+use tidemark_lake::Lake;
+use tidemark_notify::{Detail, Digest};
+use tidemark_pipeline::{Dropped, DroppedBy, Event, Kind, Table};
+use tidemark_postgres::notices::Outbox;
+use tidemark_postgres::runs::Job;
+use tidemark_postgres::{Client, PostgresError, drops};
+use tidemark_values::counted;
+use tidemark_workers::Failure;
+
+pub struct Follower<'a> {
+    pub cluster: &'a Cluster,
+    pub lake: &'a Lake,
+    pub outbox: Outbox<'a>,
+}
+
+impl Follower<'_> {
+    /// Brings Postgres and ingest in line with the drops in a table's log, and records and tells of those that are new.
+    pub async fn follow(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
+        let mut transaction = drops::begin(client, table).await?;
+        let waiting = || format!("{table} has a change that has not reached the lake yet");
+        let mut lake = self.lake.caretaker(table).await?.ok_or_else(waiting)?;
+        let (before, after) = (drops::applied(&transaction, table).await?, Arc::clone(lake.log().drops()));
+        // Before the commit, which is what says that all this is done.
+        if table.kind == Kind::Stream {
+            self.cluster.set_drops(table, &after)?;
+        }
+        drops::apply(&mut transaction, table, [&before, &after], Some(&mut lake)).await?;
+        let mut digest = Digest::new(Event::PartitionDeleted);
+        for (partition, Dropped { at, by, rows, .. }) in after.since(&before) {
+            let (name, why) = match by {
+                DroppedBy::Command => ("drop", "it was dropped with `tidemark partitions drop`"),
+                DroppedBy::Folder => ("sync_deletes", "its folder was removed"),
+            };
+            Job::done(name, &table.name, partition.clone(), *at, *rows)
+                .record(&transaction, self.outbox.pipeline)
+                .await?;
+            digest.add(|| deleted(table, partition, *rows, (name, why)));
+        }
+        self.outbox.post(&transaction, &digest).await?;
+        Ok(transaction.commit().await.map_err(PostgresError::from)?)
+    }
+}
+
+/// The cause is given as the name of its job, and in words.
+pub(crate) fn deleted(table: &Table, partition: &str, rows: i64, (cause, why): (&str, &str)) -> Detail {
+    let headline = format!("Partition deleted: {partition} of {}, {}", table.name, counted(rows, "row"));
+    let facts = json!({"table": table.name, "partition": partition, "rows": rows, "cause": cause});
+    Detail::new(&headline, [why.to_owned()], facts)
+}

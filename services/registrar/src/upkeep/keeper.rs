@@ -1,0 +1,206 @@
+//! The upkeep of one table.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use tidemark_lake::{LakeError, Pace, Watch, Writer};
+use tidemark_notify::Digest;
+use tidemark_pipeline::{Event, Tended};
+use tidemark_postgres::runs::Job;
+use tidemark_postgres::{Client, PostgresError, drops};
+use tidemark_values::{Span, Timestamp};
+use tidemark_workers::Failure;
+use tracing::{debug, info};
+
+use super::Trouble;
+use super::completion::Completion;
+use crate::Charge;
+
+const WATCH_EVERY: Duration = Duration::from_secs(10);
+/// A partition that has had no new file for this long is tidied sooner.
+const QUIET_AFTER: Span = Span::seconds(20);
+/// After each piece of compaction it rests this many times as long, so that it takes a third of a core at most.
+const REST: u32 = 2;
+/// Small pieces may follow each other until they owe this much rest.
+const REST_ON_CREDIT: Duration = Duration::from_secs(2);
+const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(60);
+
+pub(super) struct Keeper<'a> {
+    charge: &'a Charge,
+    tended: &'a Tended,
+    open: Option<Open<'a>>,
+    watch: Watch,
+    watched: Option<Instant>,
+    /// Why files that have vanished are not followed.
+    held: Option<String>,
+    /// Why compaction has had to leave a partition, and since when.
+    unreadable: Option<(String, Instant)>,
+    /// For a table that only Postgres has.
+    horizon: Option<String>,
+}
+
+struct Open<'a> {
+    writer: Writer,
+    completion: Completion<'a>,
+    /// The partitions that may have files to join.
+    untidy: BTreeSet<String>,
+}
+
+fn trouble(job: &'static str) -> impl Fn(Failure) -> Trouble {
+    move |cause| Trouble { job, cause }
+}
+
+impl<'a> Keeper<'a> {
+    pub fn new(charge: &'a Charge, tended: &'a Tended) -> Self {
+        let (watch, watched, held, unreadable, horizon) = Default::default();
+        Self { charge, tended, open: None, watch, watched, held, unreadable, horizon }
+    }
+
+    /// After an error, all is read anew. Compaction waits until `rested`, and moves that on.
+    pub async fn turn(&mut self, client: &mut Client, rested: &mut Instant) -> Result<(), Trouble> {
+        if !self.tended.table.lake {
+            return self.retain_in_postgres(client).await.map_err(trouble("retain"));
+        }
+        let job = if self.tended.table.keeping.sync_deletes { "sync_deletes" } else { "upkeep" };
+        let Some(mut open) = self.open().await.map_err(trouble(job))? else { return Ok(()) };
+        self.sync_deletes(&mut open.writer).await.map_err(trouble("sync_deletes"))?;
+        self.retain(&mut open.writer, client).await.map_err(trouble("retain"))?;
+        open.take_news();
+        self.compact(&mut open, client, rested).await.map_err(trouble("compact"))?;
+        open.take_news();
+        let Open { writer, completion, untidy } = &mut open;
+        completion.advance(writer, untidy, client).await.map_err(trouble("complete"))?;
+        self.open = Some(open);
+        Ok(())
+    }
+
+    /// What lasts although the turns go well.
+    pub fn standing_trouble(&self) -> Option<Trouble> {
+        let remedy = "so nothing has been deleted. Put the files back, or run `tidemark partitions drop`";
+        let held = self.held.as_ref().map(|why| trouble("sync_deletes")(format!("{why}, {remedy}").into()));
+        held.or(self.unreadable.as_ref().map(|(why, _)| trouble("compact")(why.as_str().into())))
+    }
+
+    async fn open(&mut self) -> Result<Option<Open<'a>>, Failure> {
+        if let Some(mut open) = self.open.take() {
+            open.writer.log().refresh().await?;
+            return Ok(Some(open));
+        }
+        let Some(mut writer) = self.charge.registrar.lake.caretaker(&self.tended.table).await? else { return Ok(None) };
+        let untidy = writer.log().take_changed();
+        let completion = Completion::new(self.charge, self.tended, writer.log()).await?;
+        Ok(Some(Open { writer, completion, untidy }))
+    }
+
+    async fn sync_deletes(&mut self, writer: &mut Writer) -> Result<(), Failure> {
+        let table = &self.tended.table;
+        if !table.keeping.sync_deletes || self.watched.is_some_and(|watched| watched.elapsed() < WATCH_EVERY) {
+            return Ok(());
+        }
+        let vanished = self.watch.look(writer.log()).await?;
+        // Files that are vanishing get their second look at the next turn.
+        self.watched = vanished.is_some().then(Instant::now);
+        let Some(vanished) = vanished else { return Ok(()) };
+        self.held = vanished.held;
+        if !vanished.removals.is_empty() {
+            let topic = self.charge.registrar.cluster.name(&table.topic.name);
+            for (partition, size) in writer.drop_partitions(self.tended, Some(&topic), &vanished.removals).await? {
+                info!(%table, partition, size.rows, "its folder has been removed, so the partition is dropped");
+            }
+        }
+        Ok(())
+    }
+
+    async fn retain(&self, writer: &mut Writer, client: &Client) -> Result<(), Failure> {
+        let (table, started, mut digest) = (&self.tended.table, Timestamp::now(), Digest::new(Event::PartitionDeleted));
+        let expired = writer.expire(self.tended, started).await?;
+        let Some(last) = expired.keys().next_back() else { return Ok(()) };
+        for (partition, size) in &expired {
+            digest.add(|| crate::drops::deleted(table, partition, size.rows, ("retain", "it is older than `retain`")));
+        }
+        let rows = expired.values().map(|size| size.rows).sum();
+        Job::done("retain", &table.name, format!("up to {last}"), started, rows)
+            .record(client, &self.charge.pipeline)
+            .await?;
+        Ok(self.charge.outbox().post(client, &digest).await?)
+    }
+
+    async fn retain_in_postgres(&mut self, client: &mut Client) -> Result<(), Failure> {
+        let (table, started) = (&self.tended.table, Timestamp::now());
+        let Some(horizon) = self.tended.horizon(started).filter(|it| self.horizon.as_ref() != Some(it)) else {
+            return Ok(());
+        };
+        let mut transaction = drops::begin(client, table).await?;
+        let before = drops::applied(&transaction, table).await?;
+        let mut after = before.clone();
+        after.expire_before(&horizon);
+        let rows = drops::apply(&mut transaction, table, [&before, &after], None).await?.cast_signed();
+        if rows > 0 {
+            let job = Job::done("retain", &table.name, format!("before {horizon}"), started, rows);
+            job.record(&transaction, &self.charge.pipeline).await?;
+        }
+        transaction.commit().await.map_err(PostgresError::from)?;
+        self.horizon = Some(horizon);
+        Ok(())
+    }
+
+    async fn compact(&mut self, open: &mut Open<'_>, client: &Client, rested: &mut Instant) -> Result<(), Failure> {
+        if self.unreadable.as_ref().is_some_and(|(_, since)| since.elapsed() < RETRY_UNREADABLE_AFTER) {
+            return Ok(());
+        }
+        self.unreadable = None;
+        for partition in open.untidy.clone() {
+            while *rested < Instant::now() + REST_ON_CREDIT {
+                let (pace, began, started) =
+                    (self.pace(&mut open.writer, &partition), Instant::now(), Timestamp::now());
+                let outcome = open.writer.compact(&partition, pace).await;
+                *rested = Instant::now().max(*rested) + REST * began.elapsed();
+                match outcome {
+                    Ok(Some(before)) => {
+                        let detail = format!("{partition}: {} files", before.files);
+                        let job = Job::done("compact", &self.tended.table.name, detail, started, before.rows);
+                        job.record(client, &self.charge.pipeline).await?;
+                        continue;
+                    }
+                    Ok(None) if pace == Pace::Ended => drop(open.untidy.remove(&partition)),
+                    Ok(None) => {}
+                    // Its columns may have changed, so the table is opened anew.
+                    Err(error @ LakeError::Overtaken { .. }) => return Err(error.into()),
+                    // Where folders may be removed, the watch says what has become of the file.
+                    Err(error @ LakeError::Unreadable { .. })
+                        if self.tended.table.keeping.sync_deletes && self.watched.is_none() =>
+                    {
+                        debug!("{error}")
+                    }
+                    Err(error @ LakeError::Unreadable { .. }) => {
+                        self.unreadable = Some((error.to_string(), Instant::now()))
+                    }
+                    Err(error) => return Err(error.into()),
+                }
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn pace(&self, writer: &mut Writer, partition: &str) -> Pace {
+        let now = Timestamp::now();
+        if writer.log().files_in(partition).any(|file| file.written + QUIET_AFTER > now && !file.is_copy()) {
+            Pace::Busy
+        } else if self.tended.end_of(partition).is_none_or(|end| end <= now) {
+            Pace::Ended
+        } else {
+            Pace::Quiet
+        }
+    }
+}
+
+impl Open<'_> {
+    fn take_news(&mut self) {
+        let changed = self.writer.log().take_changed();
+        self.completion.changed(&changed);
+        self.untidy.extend(changed);
+        let log = self.writer.log();
+        self.untidy.retain(|partition| log.size_of(partition).files > 1);
+    }
+}

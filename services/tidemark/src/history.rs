@@ -1,0 +1,32 @@
+//! `tidemark history`.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use tidemark_lake::Version;
+
+use crate::cli::HistoryArgs;
+use crate::data_folder::DataFolder;
+use crate::{deployment, text};
+
+pub async fn history(args: &HistoryArgs) -> Result<ExitCode> {
+    let data = DataFolder::open(&args.data.path)?;
+    let table = deployment::lake_table(&args.table, args.pipeline.as_deref(), &data.path)?.1.table;
+    let log = data.lake()?.log(&table).await?.with_context(|| format!("nothing has created {table} yet"))?;
+    let versions = log.versions(args.limit).await?;
+    let row = |Version { version, time, operation, files_added, files_removed }: Version| {
+        [version.to_string(), time, text::inert(&operation), files_added.to_string(), files_removed.to_string()]
+    };
+    let shown = match args.json {
+        true => serde_json::to_string_pretty(&versions)?,
+        false => {
+            text::table(["version", "time", "operation", "files added", "files removed"], versions.into_iter().map(row))
+        }
+    };
+    writeln!(std::io::stdout(), "{shown}")?;
+    if log.history().is_none() {
+        eprintln!("{table} has no `history`, so only its latest version can be read.");
+    }
+    Ok(ExitCode::SUCCESS)
+}

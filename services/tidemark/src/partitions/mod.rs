@@ -1,0 +1,25 @@
+//! `tidemark partitions`.
+
+mod drop;
+mod list;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use drop::Target;
+use tokio::runtime::Handle;
+
+use crate::cli::PartitionsAction;
+
+pub fn partitions(action: &PartitionsAction, runtime: &Handle) -> Result<ExitCode> {
+    match action {
+        PartitionsAction::List { name, pipeline, data, json } => {
+            runtime.block_on(list::list(name.as_deref(), pipeline.as_deref(), &data.path, *json))
+        }
+        PartitionsAction::Drop { partitions, dry_run, wait } => {
+            Target::open(partitions, runtime)?.drop(*dry_run, *wait)
+        }
+        PartitionsAction::Reopen(partitions) => Target::open(partitions, runtime)?.reopen(),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}

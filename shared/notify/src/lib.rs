@@ -1,0 +1,11 @@
+//! Telling people what has happened. Events of one kind gather in a [`Digest`], which becomes one message.
+
+mod digest;
+mod message;
+mod pace;
+mod send;
+
+pub use digest::{Detail, Digest};
+pub use message::Message;
+pub use pace::Pace;
+pub use send::send;

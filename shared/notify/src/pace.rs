@@ -1,0 +1,76 @@
+//! When a digest has waited long enough. The more has been sent lately, the more is gathered first.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+const LATELY: Duration = Duration::from_secs(3600);
+/// This many in that time go out at the first pause.
+const PROMPT: usize = 5;
+const PAUSE: Duration = Duration::from_secs(1);
+/// In pauses, for events that never pause.
+const PATIENCE: u32 = 30;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+
+/// For one kind of event on one channel.
+#[derive(Default)]
+pub struct Pace {
+    sent: VecDeque<Instant>,
+    /// After a failure: when to try again, and how long that wait is.
+    retry: Option<(Instant, Duration)>,
+}
+
+impl Pace {
+    /// The digest's first event was `age` ago, and its last `quiet` ago.
+    pub fn is_due(&mut self, now: Instant, age: Duration, quiet: Duration) -> bool {
+        self.sent.retain(|sent| now - *sent < LATELY);
+        let pause = PAUSE * (1 << (self.sent.len() + 1).saturating_sub(PROMPT).min(5));
+        self.retry.map_or(quiet >= pause || age >= PATIENCE * pause, |(at, _)| now >= at)
+    }
+
+    pub fn sent(&mut self, now: Instant) {
+        self.sent.push_back(now);
+        self.retry = None;
+    }
+
+    pub fn failed(&mut self, now: Instant) {
+        let wait = self.retry.map_or(FIRST_RETRY, |(_, last)| LONGEST_RETRY.min(2 * last));
+        self.retry = Some((now + wait, wait));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The seconds at which messages go out, if an event comes every `gap` ms for `seconds`.
+    fn messages(gap: u64, seconds: u64) -> Vec<u64> {
+        let (mut pace, start, mut sent) = (Pace::default(), Instant::now(), Vec::new());
+        let mut waiting = None;
+        for now in (0..1000 * (seconds + 60)).step_by(100) {
+            if now % gap == 0 && now < 1000 * seconds {
+                waiting = Some((waiting.map_or(now, |(first, _)| first), now));
+            }
+            let (at, since) = (start + Duration::from_millis(now), |then| Duration::from_millis(now - then));
+            if waiting.take_if(|(first, last)| pace.is_due(at, since(*first), since(*last))).is_some() {
+                pace.sent(at);
+                sent.push(now / 1000);
+            }
+        }
+        sent
+    }
+
+    #[test]
+    fn one_event_is_told_at_once_and_a_storm_once() {
+        assert_eq!(messages(60_000, 1), [1]);
+        assert_eq!(messages(100, 20), [20]);
+    }
+
+    #[test]
+    fn events_that_never_end_are_told_a_few_times_an_hour() {
+        for gap in [100, 2000, 10_000] {
+            let sent = messages(gap, 3600);
+            assert!(sent[0] <= 30 && (6..=15).contains(&sent.len()), "{sent:?}");
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! A lake that looks after itself.
+
+mod deletion;
+mod under_run;

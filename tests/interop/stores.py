@@ -1,0 +1,86 @@
+"""The main job, with two processors, on an S3-compatible server and on Hadoop's mini-cluster."""
+
+import os
+import shutil
+import sys
+import urllib.request
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import duckdb
+from deltalake import DeltaTable
+from rig import ROOT, Rig, expect, free_port, post
+
+POSTS, DAYS, CODES = 24, 3, ["IT", "FR", "DE", "ES", "NA", "US"]
+ROWS = POSTS * len(CODES)
+
+# Gives a table, as somebody else's client has it.
+Reader = Callable[[str], duckdb.DuckDBPyRelation]
+
+
+def s3(rig: Rig) -> None:
+    port = free_port()
+    rig.start("moto", sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", str(port))
+    rig.await_port("S3", port)
+    access = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ALLOW_HTTP": "true",
+        "AWS_REGION": "us-east-1",
+        "AWS_ACCESS_KEY_ID": "interop",
+        "AWS_SECRET_ACCESS_KEY": "interop",
+    }
+    rig.environment |= access
+    urllib.request.urlopen(urllib.request.Request(f"{access['AWS_ENDPOINT_URL']}/bucket", method="PUT")).close()
+
+    def read(table: str) -> duckdb.DuckDBPyRelation:
+        return duckdb.from_arrow(DeltaTable(f"s3://bucket/lake/covid/{table}", storage_options=access).to_pyarrow_table())
+
+    main_job(rig, "s3://bucket/lake", read)
+
+
+def hdfs(rig: Rig) -> None:
+    port, java = free_port(), ["java", "-cp", f"{os.environ['HADOOP_JARS']}/*"]
+    cluster = ["org.apache.hadoop.test.MiniDFSClusterManager", "-format", "-nnport", str(port), "-datanodes", "1"]
+    rig.start("hadoop", *java, f"-Dtest.build.data={rig.folder}/dfs", *cluster, "-writeDetails", "started.json")
+    expect("HDFS has started", (rig.folder / "started.json").exists, True)
+    lake = f"hdfs://127.0.0.1:{port}/lake"
+
+    def read(table: str) -> duckdb.DuckDBPyRelation:
+        copy = rig.folder / "copy"
+        shutil.rmtree(copy, ignore_errors=True)
+        rig.run(*java, "org.apache.hadoop.fs.FsShell", "-get", f"{lake}/covid/{table}", str(copy))
+        return duckdb.read_parquet(f"{copy}/*=*/*.parquet")
+
+    main_job(rig, lake, read)
+
+
+def main_job(rig: Rig, lake: str, read: Reader) -> None:
+    pipeline = Path(ROOT, "examples/covid/pipeline.yaml").read_text().replace("  cases:\n", "  cases:\n    raw: true\n")
+    (rig.folder / "pipeline.yaml").write_text(pipeline)
+    rig.environment["TIDEMARK_LAKE"] = lake
+    url = rig.serve("ingest")[1] + "/covid-data"
+    first, *_ = (rig.serve(role)[0] for role in ("processor", "processor", "sink", "registrar"))
+    for number in range(POSTS):
+        rows = "".join(f"Country,{code},{number},0,2025-05-0{1 + number % DAYS} 10:00:00\n" for code in CODES)
+        assert post(url, rows) == len(CODES)
+        if number == POSTS // 2:
+            first.kill()
+            rig.serve("processor")
+        if number % 3 == 2:
+            count = partial(rig.tidemark, "query", "SELECT count(*) AS n FROM covid.cases", "--format", "csv")
+            expect(f"post {number} is in the lake", count, f"n\n{(number + 1) * len(CODES)}")
+
+    total = len(CODES) * sum(range(POSTS))
+    sums = "sum(hourly_confirmed), sum(record_count)"
+    expect("Postgres", lambda: rig.postgres(f"SELECT {sums} FROM covid.covid_processed"), f"{total}|{ROWS}")
+    done = "SELECT count(completed_at), bool_and(files <= 2) FROM tidemark.partitions"
+    expect("compacted and marked complete", lambda: rig.postgres(done), f"{DAYS}|t")
+    expect("the stream", lambda: read("cases").aggregate("sum(global_new_confirmed), count(*)").fetchone(), (total, ROWS))
+    expect("the window", lambda: read("covid_processed").aggregate(sums).fetchone(), (total, ROWS))
+
+    rig.tidemark("partitions", "drop", "covid.covid_processed", "2025-05-01")
+    left = ROWS - ROWS // DAYS
+    expect("a drop", lambda: read("covid_processed").aggregate("sum(record_count)").fetchone(), (left,))
+    expect("in Postgres too", lambda: rig.postgres("SELECT sum(record_count) FROM covid.covid_processed"), str(left))
+    expect("audit", lambda: rig.tidemark("audit", ".").splitlines()[-1], "No differences.")
