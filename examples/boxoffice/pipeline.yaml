@@ -75,7 +75,7 @@ streams:
     derive:
       release_year: date_part('year', release_date)::bigint
       profit: worldwide - budget
-      roi: round(100 * profit / nullif(budget, 0), 2)
+      roi: round(profit::double / nullif(budget::double, 0) * 100, 2) # In percent.
       rating_category: >-
         CASE WHEN imdb_rating >= 8 THEN 'Excellent' WHEN imdb_rating >= 6.5 THEN 'Good'
         WHEN imdb_rating IS NOT NULL THEN 'Average' ELSE 'Unknown' END

@@ -36,7 +36,7 @@ fn files_land_once_mails_tell_of_them_and_a_removed_folder_takes_its_rows_along(
     let shown = "SELECT release_date, verdict, industry, ott_platform, genre, roi, rating_category, missing_dimensions, _file_date
                  FROM boxoffice.movie ORDER BY film_id";
     let films = [
-        "2021-04-03,Blockbuster,Bollywood,Streamline,Drama, Romance,225.00,Excellent,,2026-03-01",
+        "2021-04-03,Blockbuster,Bollywood,Streamline,Drama, Romance,225,Excellent,,2026-03-01",
         "2022-12-25,Flop,Kollywood,Unknown,Comedy,-21.88,Good,,2026-03-01",
         "2023-02-01,Hit,Unknown,Streamline,Drama, Romance,,Average,director,2026-03-01",
     ];

@@ -57,7 +57,9 @@ class Rig(ExitStack):
         expect(f"{what} listens", lambda: socket.create_connection(("127.0.0.1", port)).close(), None)
 
     def run(self, *command: str) -> str:
-        done = subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            command, cwd=self.folder, env=self.environment, capture_output=True, text=True, check=False
+        )
         if done.returncode:
             raise RuntimeError(done.stdout + done.stderr)
         return done.stdout.strip()

@@ -34,7 +34,9 @@ def s3(rig: Rig) -> None:
     urllib.request.urlopen(urllib.request.Request(f"{access['AWS_ENDPOINT_URL']}/bucket", method="PUT")).close()
 
     def read(table: str) -> duckdb.DuckDBPyRelation:
-        return duckdb.from_arrow(DeltaTable(f"s3://bucket/lake/covid/{table}", storage_options=access).to_pyarrow_table())
+        return duckdb.from_arrow(
+            DeltaTable(f"s3://bucket/lake/covid/{table}", storage_options=access).to_pyarrow_table()
+        )
 
     main_job(rig, "s3://bucket/lake", read)
 
@@ -76,11 +78,13 @@ def main_job(rig: Rig, lake: str, read: Reader) -> None:
     expect("Postgres", lambda: rig.postgres(f"SELECT {sums} FROM covid.covid_processed"), f"{total}|{ROWS}")
     done = "SELECT count(completed_at), bool_and(files <= 2) FROM tidemark.partitions"
     expect("compacted and marked complete", lambda: rig.postgres(done), f"{DAYS}|t")
-    expect("the stream", lambda: read("cases").aggregate("sum(global_new_confirmed), count(*)").fetchone(), (total, ROWS))
-    expect("the window", lambda: read("covid_processed").aggregate(sums).fetchone(), (total, ROWS))
+    expect(
+        "the stream", lambda: read("cases").aggregate("sum(global_new_confirmed), count(*)").fetchall(), [(total, ROWS)]
+    )
+    expect("the window", lambda: read("covid_processed").aggregate(sums).fetchall(), [(total, ROWS)])
 
     rig.tidemark("partitions", "drop", "covid.covid_processed", "2025-05-01")
     left = ROWS - ROWS // DAYS
-    expect("a drop", lambda: read("covid_processed").aggregate("sum(record_count)").fetchone(), (left,))
+    expect("a drop", lambda: read("covid_processed").aggregate("sum(record_count)").fetchall(), [(left,)])
     expect("in Postgres too", lambda: rig.postgres("SELECT sum(record_count) FROM covid.covid_processed"), str(left))
     expect("audit", lambda: rig.tidemark("audit", ".").splitlines()[-1], "No differences.")

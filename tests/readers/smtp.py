@@ -31,7 +31,9 @@ def main() -> None:
     parser.add_argument("--secured", nargs=2, metavar=("PEM", "PASSWORD"), help="require STARTTLS and a login")
     arguments = parser.parse_args()
 
-    def authenticate(_server: SMTP, _session: Session, _envelope: Envelope, _how: str, login: LoginPassword) -> AuthResult:
+    def authenticate(
+        _server: SMTP, _session: Session, _envelope: Envelope, _how: str, login: LoginPassword
+    ) -> AuthResult:
         return AuthResult(success=login.password.decode() == arguments.secured[1], handled=False)
 
     context = None

@@ -37,7 +37,11 @@ def _follow_changes(deployment: Deployment, client: Client, letter: str) -> Figu
         _await(deployment, "sum(row_count)", rows + change + 1)
     usage, seconds = registrar.usage(), time.monotonic() - began
     ((written,),) = deployment.postgres.execute(f"SELECT count(*) {OURS} AND updated_at > %s", [since])
-    return {"share_of_a_core": (usage.cpu_seconds - before) / seconds, "rows_written": written, "memory_mib": usage.resident}
+    return {
+        "share_of_a_core": (usage.cpu_seconds - before) / seconds,
+        "rows_written": written,
+        "memory_mib": usage.resident,
+    }
 
 
 def _row(code: str, day: int) -> str:
@@ -46,6 +50,6 @@ def _row(code: str, day: int) -> str:
 
 def _await(deployment: Deployment, total: str, wanted: int) -> None:
     def is_reached() -> bool:
-        return deployment.postgres.execute(f"SELECT {total} {OURS}").fetchall() == [(wanted,)]
+        return bool(deployment.postgres.execute(f"SELECT {total} {OURS}").fetchall() == [(wanted,)])
 
     wait_for(f"{total} in the catalog to be {wanted}", is_reached, seconds=600, every=0.5)

@@ -5,6 +5,7 @@ use tidemark_codec::Encoder;
 use tidemark_kafka::{Cluster, KafkaError, Outgoing};
 use tidemark_pipeline::{Pipeline, Stream};
 use tidemark_reader::{Chunk, Load, Options};
+use tidemark_values::Timestamp;
 
 use crate::guard::Guard;
 use crate::lane::Slots;
@@ -54,7 +55,7 @@ impl Target {
 
     /// The messages of a chunk, and of its load as it stands with that chunk.
     pub fn messages(&self, load: &Load, chunk: Option<&Chunk>) -> Result<Vec<Outgoing>, ArrowError> {
-        let row = load.catalog_row()?;
+        let row = load.catalog_row(Timestamp::now())?;
         let batches = chunk.into_iter().flat_map(|chunk| [(&self.rows, &chunk.rows), (&self.rejects, &chunk.rejects)]);
         batches.chain([(&self.loads, &row)]).map(|(encoder, rows)| Outgoing::encode(encoder, rows)).collect()
     }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
-use tidemark_pipeline::{Position, columns};
+use tidemark_pipeline::{Position, Table, columns};
 use tidemark_values::Timestamp;
 use tidemark_windows::integers;
 use tidemark_workers::{Failure, Worker};
@@ -41,9 +41,12 @@ impl Processor {
         let all = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(wiring.topic_id));
         let all = all.map(|(&partition, task)| Filling { partition, next: task.operator.position().offset, task });
         // The topic may still have rows that have been dropped, which a new window must not count.
-        let has_drops = !self.cluster.drops(stream)?.is_empty();
+        let all: Vec<_> = all.collect();
+        let is_new =
+            all.iter().any(|each| each.next == 0 && extents.get(each.partition as usize).is_some_and(|it| it.end > 0));
+        let has_drops = is_new && stream.lake && self.has_drops(stream, worker)?;
         let (mut behind, mut others): (Vec<_>, Vec<_>) =
-            all.partition(|each| each.next < first(each.partition) || (each.next == 0 && has_drops));
+            all.into_iter().partition(|each| each.next < first(each.partition) || (each.next == 0 && has_drops));
         if behind.is_empty() || !stream.lake {
             return Ok(());
         }
@@ -77,6 +80,14 @@ impl Processor {
             }
         }
         behind.into_iter().try_for_each(|each| each.task.commit(reached[each.partition as usize], wiring))
+    }
+
+    /// Kafka's copy may not have the latest drop yet. A lake that is away must not hold the window back, though.
+    fn has_drops(&self, stream: &Table, worker: &Worker) -> Result<bool, Failure> {
+        Ok(match worker.block_on(self.lake.log(stream)) {
+            Ok(log) => log.is_some_and(|log| !log.drops().is_empty()),
+            Err(_) => !self.cluster.drops(stream)?.is_empty(),
+        })
     }
 }
 

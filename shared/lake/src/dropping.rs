@@ -45,9 +45,10 @@ impl Writer {
                 }
                 let (at, by) =
                     (Timestamp::now(), if vanished.is_some() { DroppedBy::Folder } else { DroppedBy::Command });
-                let arrivals = writer.times(columns::INGESTED_AT, &gone);
-                let (through, offsets) =
-                    (arrivals.map_or(at, |times| times.end - Span::TICK), writer.offsets(topic, &rest).await?);
+                let latest = |column| writer.times(column, &gone).map(|times| times.end - Span::TICK);
+                let through =
+                    latest(columns::INGESTED_AT).or(latest(columns::WINDOW_START).max(Some(at))).unwrap_or(at);
+                let offsets = writer.offsets(topic, &rest).await?;
                 drops.add(partition, Dropped { at, by, rows: Size::of(&gone).rows, through, offsets });
                 removed.extend(gone);
             }

@@ -1,6 +1,6 @@
 //! Noticing that somebody has removed a partition's folder, and telling that from an accident.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use futures::TryStreamExt;
 use object_store::ObjectStoreExt;
@@ -16,6 +16,8 @@ pub struct Watch {
     version: Option<u64>,
     /// By partition: the files that were missing then, and the version at which none was, if we have seen that.
     missing: BTreeMap<String, (Vec<DataFile>, Option<u64>)>,
+    /// Those that vanished among too many. That stays so, however the table grows and whichever of the others return.
+    together: BTreeSet<String>,
 }
 
 #[derive(Debug, Default)]
@@ -28,7 +30,8 @@ pub struct Vanished {
 impl Watch {
     /// `None` while files are vanishing: only what is the same on two looks counts. After an error nothing is known.
     pub async fn look(&mut self, log: &mut Log) -> Result<Option<Vanished>, LakeError> {
-        let before = std::mem::take(self);
+        let before =
+            Self { version: self.version.take(), missing: std::mem::take(&mut self.missing), ..Self::default() };
         log.refresh().await?;
         let (version, expected) = (log.version(), Vec::from_iter(log.files().cloned()));
         let store = log.store.object_store(None);
@@ -39,6 +42,7 @@ impl Watch {
             let whole_at = before.missing.get(&file.partition).map_or(before.version, |(_, whole_at)| *whole_at);
             self.missing.entry(file.partition.clone()).or_insert((Vec::new(), whole_at)).0.push(file);
         }
+        self.together.retain(|partition| self.missing.contains_key(partition));
         if self.missing.is_empty() {
             return Ok(Some(Vanished::default()));
         }
@@ -58,10 +62,13 @@ impl Watch {
         Ok(Some(vanished))
     }
 
-    fn judge(&self, log: &Log) -> Vanished {
+    fn judge(&mut self, log: &Log) -> Vanished {
         let (count, all) = (self.missing.len(), log.partitions().len());
         let rows = Size::of(self.missing.values().flat_map(|(files, _)| files)).rows;
         if count > MOST_AT_ONCE && (2 * count > all || 2 * rows > log.size().rows) {
+            self.together.extend(self.missing.keys().cloned());
+        }
+        if !self.together.is_empty() {
             let held = format!("{count} of its {all} partitions have vanished together");
             return Vanished { removals: Vec::new(), held: Some(held) };
         }

@@ -207,18 +207,48 @@ impl Writer {
             }
             let version = self.log.version() + 1;
             let added = concurrently(commit.add.iter().map(|file| self.publish(file, version))).await?;
-            let entry = CommitOrBytes::LogBytes(
-                self.entry(commit, intent, &added)?.get_bytes().map_err(DeltaTableError::from)?,
-            );
+            let entry = self.entry(commit, intent, &added)?.get_bytes().map_err(DeltaTableError::from)?;
+            if let Err(error) = self.check_sources(commit).await {
+                self.discard(added.into_iter().map(|add| add.path.into())).await;
+                return Err(error);
+            }
             failpoint::hit_in("lake.before-commit", &self.table.name);
-            match self.log.store.write_commit_entry(version, entry, Uuid::new_v4()).await {
+            match self
+                .log
+                .store
+                .write_commit_entry(version, CommitOrBytes::LogBytes(entry.clone()), Uuid::new_v4())
+                .await
+            {
                 Ok(()) => return self.tidy_after(commit, version).await,
                 Err(TransactionError::VersionAlreadyExists(_)) => {
-                    self.discard(added.into_iter().map(|add| add.path.into())).await
+                    match self.log.store.read_commit_entry(version).await? {
+                        // A store's client repeats a request whose answer was lost, and then meets its own entry.
+                        Some(found) if found == entry => return self.tidy_after(commit, version).await,
+                        Some(_) => self.discard(added.into_iter().map(|add| add.path.into())).await,
+                        // A bucket also refuses while another request for the entry, perhaps ours, is under way.
+                        None => return Err(DeltaTableError::VersionAlreadyExists(version).into()),
+                    }
                 }
                 Err(error) => return Err(DeltaTableError::from(error).into()),
             }
         }
+    }
+
+    /// A copy of files whose folder has just been removed would undo the removal.
+    async fn check_sources(&self, commit: &Commit) -> Result<(), LakeError> {
+        let is_copied = |file: &&DataFile| commit.add.iter().any(|new| new.partition == file.partition);
+        for file in commit.remove.iter().filter(|_| self.table.keeping.sync_deletes).filter(is_copied) {
+            match self.store.head(&file.path.as_str().into()).await {
+                Err(object_store::Error::NotFound { .. }) => {
+                    return Err(LakeError::Overtaken {
+                        table: self.table.to_string(),
+                        what: format!("{} is gone", file.path),
+                    });
+                }
+                found => drop(found?),
+            }
+        }
+        Ok(())
     }
 
     async fn conflict(&mut self, commit: &Commit) -> Result<Option<String>, LakeError> {

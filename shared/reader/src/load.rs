@@ -308,7 +308,7 @@ impl Load {
     }
 
     /// This load as a row of [`columns::loads`].
-    pub fn catalog_row(&self) -> Result<RecordBatch, ArrowError> {
+    pub fn catalog_row(&self, now: Timestamp) -> Result<RecordBatch, ArrowError> {
         let Self { pipeline, stream, origin, receipt, .. } = self;
         let json = serde_json::to_string(receipt).map_err(|error| ArrowError::JsonError(error.to_string()))?;
         let time = |time: Option<Timestamp>| time.map_or(Value::Null, Value::Timestamp);
@@ -330,7 +330,7 @@ impl Load {
             json.into(),
             Value::Timestamp(origin.arrived),
             self.revision().into(),
-            time(self.is_done().then(Timestamp::now)),
+            time(self.is_done().then_some(now)),
             time(self.event_times.map(|times| times.start)),
             time(self.event_times.map(|times| times.end - Span::TICK)),
         ])?;

@@ -19,7 +19,8 @@ fn the_published_files_give_the_expected_films() {
     let line = |film: csv::StringRecord| {
         film.iter().map(|cell| cell.strip_suffix(".0").unwrap_or(cell)).collect::<Vec<_>>().join(",")
     };
-    let films = "SELECT film_id, title, release_date, profit::float8, roi::float8, rating_category FROM boxoffice.movie ORDER BY 1";
+    let films =
+        "SELECT film_id, title, release_date, profit::float8, roi, rating_category FROM boxoffice.movie ORDER BY 1";
     office.deployment.await_postgres(films, &Vec::from_iter(expected.records().map(|film| line(film.unwrap()))));
     office.deployment.await_postgres("SELECT count(missing_dimensions) FROM boxoffice.movie", &["0"]);
     office.inbox.await_text("Boxoffice_Fact.csv into movie, 604 rows accepted");

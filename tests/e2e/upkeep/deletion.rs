@@ -87,8 +87,10 @@ fn windows_are_marked_complete_stay_dropped_and_survive_a_mass_vanishing() {
     deployment.await_postgres("SELECT name FROM tidemark.runs WHERE status = 'failed'", &["sync_deletes"]);
     assert_eq!(deployment.postgres(DAYS).unwrap().len(), 6);
     (2..=4).for_each(|day| fs::rename(away(day), folder(day)).unwrap());
-    deployment.run(&["partitions", "drop", "shop.daily", "window_date=2024-01-02", "2024-01-03"]).lines();
+    eventually(|| contains(&up.get("/readyz").text, "1 of its 6 partitions have vanished together"));
+    deployment.run(&["partitions", "drop", "shop.daily", "2024-01-01", "window_date=2024-01-02"]).lines();
     assert!(!folder(2).exists());
+    fs::remove_dir_all(folder(3)).unwrap();
     let left = ["2024-01-04,4.00", "2024-01-05,5.00", "2024-01-06,7.00"];
     up.post(SALES, "a,2024-01-02,1\na,2024-01-06,1").receipt();
     deployment.await_postgres(DAYS, &left);

@@ -10,7 +10,7 @@ use tidemark_postgres::runs::Job;
 use tidemark_postgres::{Client, PostgresError, drops};
 use tidemark_values::{Span, Timestamp};
 use tidemark_workers::Failure;
-use tracing::{debug, info};
+use tracing::info;
 
 use super::Trouble;
 use super::completion::Completion;
@@ -31,6 +31,7 @@ pub(super) struct Keeper<'a> {
     open: Option<Open<'a>>,
     watch: Watch,
     watched: Option<Instant>,
+    has_asked_watch: bool,
     /// Why files that have vanished are not followed.
     held: Option<String>,
     /// Why compaction has had to leave a partition, and since when.
@@ -53,7 +54,7 @@ fn trouble(job: &'static str) -> impl Fn(Failure) -> Trouble {
 impl<'a> Keeper<'a> {
     pub fn new(charge: &'a Charge, tended: &'a Tended) -> Self {
         let (watch, watched, held, unreadable, horizon) = Default::default();
-        Self { charge, tended, open: None, watch, watched, held, unreadable, horizon }
+        Self { charge, tended, open: None, watch, watched, has_asked_watch: false, held, unreadable, horizon }
     }
 
     /// After an error, all is read anew. Compaction waits until `rested`, and moves that on.
@@ -103,6 +104,7 @@ impl<'a> Keeper<'a> {
         let Some(vanished) = vanished else { return Ok(()) };
         self.held = vanished.held;
         if !vanished.removals.is_empty() {
+            self.has_asked_watch = false;
             let topic = self.charge.registrar.cluster.name(&table.topic.name);
             for (partition, size) in writer.drop_partitions(self.tended, Some(&topic), &vanished.removals).await? {
                 info!(%table, partition, size.rows, "its folder has been removed, so the partition is dropped");
@@ -166,21 +168,22 @@ impl<'a> Keeper<'a> {
                     Ok(None) => {}
                     // Its columns may have changed, so the table is opened anew.
                     Err(error @ LakeError::Overtaken { .. }) => return Err(error.into()),
-                    // Where folders may be removed, the watch says what has become of the file.
-                    Err(error @ LakeError::Unreadable { .. })
-                        if self.tended.table.keeping.sync_deletes && self.watched.is_none() =>
-                    {
-                        debug!("{error}")
-                    }
-                    Err(error @ LakeError::Unreadable { .. }) => {
-                        self.unreadable = Some((error.to_string(), Instant::now()))
-                    }
+                    Err(error @ LakeError::Unreadable { .. }) => self.note_unreadable(&error),
                     Err(error) => return Err(error.into()),
                 }
                 break;
             }
         }
         Ok(())
+    }
+
+    /// Where folders may be removed, the watch first gets to say what has become of the file.
+    fn note_unreadable(&mut self, error: &LakeError) {
+        if self.tended.table.keeping.sync_deletes && (self.watched.is_none() || !self.has_asked_watch) {
+            (self.watched, self.has_asked_watch) = (None, true);
+        } else {
+            self.unreadable = Some((error.to_string(), Instant::now()));
+        }
     }
 
     fn pace(&self, writer: &mut Writer, partition: &str) -> Pace {

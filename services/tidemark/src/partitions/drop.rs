@@ -116,11 +116,8 @@ impl<'a> Target<'a> {
     /// So that what has been acknowledged by now goes too.
     fn catch_up(&self, wait: Duration) -> Result<()> {
         let (Some(cluster), table) = (&self.cluster, &self.tended.table) else { return Ok(()) };
-        let (now, mut writer) = (Timestamp::now(), self.writer()?);
-        // A partition that has ended gets no more, and a window's writer may be waiting for this very drop.
-        let is_open =
-            |value: &String| !writer.log().partitions().contains_key(value) || self.tended.end_of(value) > Some(now);
-        if self.tended.window.is_some() || !self.values.iter().any(is_open) {
+        // What a window sends goes by its time whenever it comes, and its writer may be waiting for this very drop.
+        if self.tended.window.is_some() {
             return Ok(());
         }
         let caught_up = cluster.await_consumer(&Subscription::lake(table), &cluster.extents(&table.topic.name)?, wait);

@@ -24,6 +24,8 @@ pub struct Kept {
 struct Note {
     load: Load,
     rejects: Vec<Staged>,
+    /// That of the commit. A drop passes the note on to a later one.
+    version: i64,
 }
 
 impl Kept {
@@ -62,7 +64,8 @@ impl Kept {
             accepted.push(chunk.rows, &self.rows, load.is_done()).await?;
             rejected.push(chunk.rejects, rejects, load.is_done()).await?;
         }
-        let note = Note { load: load.clone(), rejects: rejected.staged };
+        let note =
+            Note { load: load.clone(), rejects: rejected.staged, version: self.rows.log().version().cast_signed() + 1 };
         let remove = self.rows.log().files().filter(|_| replaces).cloned().collect();
         let change =
             Commit { add: accepted.staged, remove, note: Some(serde_json::to_value(&note)?), ..Commit::default() };
@@ -72,7 +75,7 @@ impl Kept {
 
     /// Safe to repeat: the rejects table remembers the last version of the stream's table that it has the rejects of.
     async fn finish(&mut self, note: Note, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
-        let version = self.rows.log().version().cast_signed();
+        let version = note.version;
         if !note.rejects.is_empty() && progress(rejects).await? < version {
             commit(rejects, Commit { add: note.rejects, ..Commit::default() }, version).await?;
         }

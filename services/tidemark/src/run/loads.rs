@@ -50,7 +50,7 @@ impl Loads {
     }
 
     pub async fn record(&mut self, load: &Load) -> Result<()> {
-        let row = [load.catalog_row()?];
+        let row = [load.catalog_row(Timestamp::now())?];
         let commit = self.table.stage(&row).await?;
         self.table.commit(&commit).await?;
         self.remember(&row[0])

@@ -136,3 +136,16 @@ async fn replaced_files_stay_for_the_history_and_then_go() {
     assert_eq!(lake.files_in("window_date=1970-01-01").len(), 1);
     assert!(lake.lake.query(r#"FROM p."w@1""#).await.err().unwrap().to_string().contains("goes back only 1s"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rewrite_does_not_bring_back_a_folder_that_was_removed_meanwhile() {
+    let mut table = Table::clone(&window("count(*)"));
+    table.keeping.sync_deletes = true;
+    let lake = Fixture { table: Arc::new(table), ..Fixture::new() };
+    let mut writer = lake.writer().await;
+    lake.write(&mut writer, (0, 1), &[(Some("a"), 0, 1, 1)]).await;
+    let rewrite = lake.stage(&writer, (1, 2), &[(Some("b"), 0, 1, 1)]).await;
+    fs::remove_dir_all(lake.folder().join("window_date=1970-01-01")).unwrap();
+    assert!(matches!(writer.commit(&rewrite).await, Err(LakeError::Overtaken { .. })));
+    assert_eq!(lake.files_in("window_date=1970-01-01"), [""; 0]);
+}
