@@ -40,6 +40,7 @@ fn a_storm_is_one_message_that_outlasts_an_outage_and_users_text_stays_text() {
     for channel in ["email", "slack", "webhook"] {
         eventually(|| contains(&registrar.get("/readyz").text, &format!("cannot notify by {channel}")));
     }
+    assert_eq!(registrar.metric(r#"tidemark_outlet_up{outlet="email",pipeline="shop"}"#), Some(0.0));
     let readiness = registrar.get("/readyz");
     assert!(readiness.status == 200 && !readiness.text.contains("secret"), "{readiness:?}");
 

@@ -26,15 +26,18 @@ LAUNCHER = """
 import java.net.InetSocketAddress;
 import org.apache.hadoop.hive.conf.HiveConf;
 import org.apache.hadoop.hive.metastore.*;
+import org.apache.hadoop.hive.metastore.api.ThriftHiveMetastore;
 import org.apache.thrift.server.TThreadPoolServer;
 import org.apache.thrift.transport.TServerSocket;
 
 public class Metastore {
     public static void main(String[] arguments) throws Exception {
         var configuration = new HiveConf();
-        var handler = RetryingHMSHandler.getProxy(configuration, new HiveMetaStore.HMSHandler("it", configuration, false), false);
+        var plain = new HiveMetaStore.HMSHandler("metastore", configuration, false);
+        var handler = RetryingHMSHandler.getProxy(configuration, plain, false);
         var socket = new TServerSocket(new InetSocketAddress("127.0.0.1", Integer.parseInt(arguments[0])));
-        new TThreadPoolServer(new TThreadPoolServer.Args(socket).processor(new TUGIBasedProcessor<>(handler))).serve();
+        var processor = new ThriftHiveMetastore.Processor<>(handler);
+        new TThreadPoolServer(new TThreadPoolServer.Args(socket).processor(processor)).serve();
     }
 }
 """

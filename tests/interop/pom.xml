@@ -14,6 +14,12 @@
       <artifactId>hadoop-minicluster</artifactId>
       <version>${hadoop.version}</version>
     </dependency>
+    <!-- Maven would choose one that is too old for the rest. -->
+    <dependency>
+      <groupId>com.fasterxml.jackson.core</groupId>
+      <artifactId>jackson-core</artifactId>
+      <version>2.12.7</version>
+    </dependency>
     <!-- The mini-cluster needs these, and leaves them to the tests that use it. -->
     <dependency>
       <groupId>junit</groupId>

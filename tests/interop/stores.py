@@ -42,7 +42,8 @@ def s3(rig: Rig) -> None:
 
 
 def hdfs(rig: Rig) -> None:
-    port, java = free_port(), ["java", "-cp", f"{os.environ['HADOOP_JARS']}/*"]
+    port, java = free_port(), ["java", "-cp", f"{rig.folder}:{os.environ['HADOOP_JARS']}/*"]
+    (rig.folder / "core-site.xml").write_text("<configuration/>")
     cluster = ["org.apache.hadoop.test.MiniDFSClusterManager", "-format", "-nnport", str(port), "-datanodes", "1"]
     rig.start("hadoop", *java, f"-Dtest.build.data={rig.folder}/dfs", *cluster, "-writeDetails", "started.json")
     expect("HDFS has started", (rig.folder / "started.json").exists, True)

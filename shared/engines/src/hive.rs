@@ -16,10 +16,9 @@ use crate::wire::{Connection, Thrift};
 const PORT: u16 = 9083;
 const PATIENCE: Duration = Duration::from_secs(10);
 const PARTITIONS_PER_CALL: usize = 100;
-/// Table parameters. The first marks a table as ours; the others say what it was registered as.
+/// Table parameters: one marks a table as ours, and one says what it was registered as.
 const OWNER: &str = "tidemark.table";
-const PLACE: &str = "tidemark.place";
-const COLUMNS: &str = "tidemark.columns";
+const DEFINITION: &str = "tidemark.definition";
 
 #[derive(Debug, thiserror::Error)]
 pub enum HiveError {
@@ -68,7 +67,7 @@ impl Metastore {
         Ok(Self(Connection::new(socket)?))
     }
 
-    /// Creates or alters the table, and returns the partitions that it has there. One that must be read through its log
+    /// Brings the table up to date, and returns the partitions that it has there. One that must be read through its log
     /// is taken out instead.
     pub fn register(&mut self, external: &External<'_>) -> Result<BTreeSet<String>, HiveError> {
         let (database, files) = (external.database(), external.name_of_files());
@@ -133,18 +132,13 @@ impl Metastore {
         self.call("drop_partition", [(1, database), (2, name), (3, values), (4, deletes_files)], Some(1)).map(drop)
     }
 
-    /// A table over the files, or with `query` a view. Partition columns cannot be altered, so a new place is a new table.
+    /// A table over the files, or with `query` a view. One that has changed is made anew: a metastore compares columns
+    /// by their position, and refuses to put a new one before the lineage.
     fn keep(&mut self, external: &External<'_>, name: &str, query: Option<&str>) -> Result<(), HiveError> {
         let (database, wanted) = (external.database(), definition(external, name, query));
-        let is_same = |found: &Thrift, key| found.field(9).entry(key) == wanted.field(9).entry(key);
         match self.table(&database, name)? {
             Some(found) if !is_ours(&found, external) => return Err(HiveError::Taken(format!("{database}.{name}"))),
-            Some(found) if is_same(&found, PLACE) && is_same(&found, COLUMNS) => return Ok(()),
-            Some(found) if is_same(&found, PLACE) => {
-                let (in_partitions_too, name) = (Thrift::Bool(query.is_none()), name.into());
-                let arguments = [(1, Thrift::Text(database)), (2, name), (3, wanted), (4, in_partitions_too)];
-                return self.call("alter_table_with_cascade", arguments, None).map(drop);
-            }
+            Some(found) if found.field(9).entry(DEFINITION) == wanted.field(9).entry(DEFINITION) => return Ok(()),
             Some(_) => self.drop_table(&database, name)?,
             None => {}
         }
@@ -202,13 +196,12 @@ fn is_ours(table: &Thrift, external: &External<'_>) -> bool {
 fn definition(external: &External<'_>, name: &str, query: Option<&str>) -> Thrift {
     let (table, location, folders) =
         (external.table, external.hadoop_location(), Vec::from_iter(external.partition_column()));
-    let words =
-        |columns: &[Column]| columns.iter().map(|it| format!("{} {}", it.name, it.ty)).collect::<Vec<_>>().join(",");
     // A parameter holds only 4,000 characters in some metastores.
-    let columns = blake3::hash(words(&table.columns).as_bytes()).to_string();
-    let (owner, place) = (table.to_string(), format!("{location} {}", words(&folders)));
+    let words =
+        table.stored_columns().iter().fold(location.clone(), |words, it| format!("{words},{} {}", it.name, it.ty));
+    let (owner, digest) = (table.to_string(), blake3::hash(words.as_bytes()).to_string());
     let is_external = if query.is_some() { "FALSE" } else { "TRUE" };
-    let parameters = Thrift::map([("EXTERNAL", is_external), (OWNER, &owner), (PLACE, &place), (COLUMNS, &columns)]);
+    let parameters = Thrift::map([("EXTERNAL", is_external), (OWNER, &owner), (DEFINITION, &digest)]);
     let (kind, storage, folders) = match query {
         Some(_) => (
             "VIRTUAL_VIEW",

@@ -1,4 +1,4 @@
-//! Thrift calls, with values as trees. The metastore's generated client has hundreds of calls, of which we make nine.
+//! Thrift calls, with values as trees. The metastore's generated client has hundreds of calls, of which we make eight.
 
 use std::collections::BTreeMap;
 use std::io::{BufReader, BufWriter};

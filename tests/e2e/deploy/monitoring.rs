@@ -101,8 +101,9 @@ impl Prometheus {
     /// promtool's tests make up their series, so they cannot tell whether a name is right.
     pub fn assert_knows_every_metric_in(&self, rules: &str) {
         let selectors = Regex::new(r"tidemark_\w+(\{[^}]*\})?").unwrap();
-        // The example has no source. `sources::url` reads that metric from a pipeline that has.
-        for selector in selectors.find_iter(rules).filter(|selector| selector.as_str() != "tidemark_source_up") {
+        // The example has no source and no outlet. `sources::url` and `notify` read these from pipelines that have.
+        let elsewhere = ["tidemark_source_up", "tidemark_outlet_up"];
+        for selector in selectors.find_iter(rules).filter(|selector| !elsewhere.contains(&selector.as_str())) {
             self.await_data(selector.as_str());
         }
     }
