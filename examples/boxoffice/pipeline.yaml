@@ -75,7 +75,9 @@ streams:
     derive:
       release_year: date_part('year', release_date)::bigint
       profit: worldwide - budget
-      roi: round(profit::double / nullif(budget::double, 0) * 100, 2) # In percent.
+      roi_unrounded: profit::double / nullif(budget::double, 0) * 100 # In percent.
+      # The fraction is rounded apart: `round` scales first, which would take 48.77499999999999858 up.
+      roi: round(trunc(roi_unrounded) + round(roi_unrounded - trunc(roi_unrounded), 2), 2)
       rating_category: >-
         CASE WHEN imdb_rating >= 8 THEN 'Excellent' WHEN imdb_rating >= 6.5 THEN 'Good'
         WHEN imdb_rating IS NOT NULL THEN 'Average' ELSE 'Unknown' END
