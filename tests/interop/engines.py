@@ -103,7 +103,9 @@ def hive(rig: Rig) -> None:
     up.wait()
 
     for dialect in ("spark", "hive"):
-        spark.sql("DROP DATABASE my_shop CASCADE")
+        spark.sql("DROP VIEW my_shop.stores")
+        for table in spark.sql("SHOW TABLES IN my_shop").collect():
+            spark.sql(f"DROP TABLE my_shop.{table.tableName}")
         # Delta's own jars are not here.
         for statement in rig.tidemark("ddl", ".", "--dialect", dialect).split(";"):
             if statement and "delta" not in statement.lower():
