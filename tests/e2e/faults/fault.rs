@@ -165,7 +165,7 @@ impl Rig {
         if service == Service::Registrar {
             let acknowledged = self.deployment.postgres("SELECT count(*) FROM shop.sales").unwrap().remove(0);
             self.deployment.await_postgres(
-                &format!("SELECT row_count >= {acknowledged} FROM tidemark.tables WHERE kind = 'stream'"),
+                &format!("SELECT row_count >= {acknowledged} FROM tidemark.tables WHERE table_name = 'sales'"),
                 &["t"],
             );
         }
