@@ -52,6 +52,15 @@ services:
     <<: *tidemark
     command: [registrar, /etc/tidemark/pipelines]
 
+  analytics:
+    <<: *tidemark
+    command: [analytics, /etc/tidemark/pipelines]
+
+  console:
+    <<: *tidemark
+    command: [console, /etc/tidemark/pipelines]
+    ports: ["127.0.0.1:8081:8080"]
+
   # Made-up reports for the COVID example, for a day. `--scale feed=0` leaves it out.
   feed:
     image: curlimages/curl:8.17.0

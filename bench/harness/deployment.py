@@ -16,7 +16,7 @@ from harness.support import ROOT, unique, wait_for
 from harness.web import Metrics
 
 TOGETHER = ("up",)
-APART = ("ingest", "processor", "sink", "registrar")
+APART = ("ingest", "processor", "sink", "registrar", "analytics", "console")
 
 ROUTE = "/v1/ingest/covid/cases"
 STREAM, WINDOW = "cases", "covid_processed"

@@ -19,7 +19,7 @@ SOURCES = Path(__file__).resolve().parent.parent / "peers"
 HEAPS = {
     "flink": {"hourly": (384, 128), "keys": (1536, 384), "top": (512, 192), "csv": (384, 128)},
     "kafka-streams": {"hourly": (384, 128), "keys": (1024, 256), "top": (512, 192)},
-    "spark": {"hourly": (768, 192), "keys": (2048, 384), "top": (2048, 384), "csv": (768, 192)},
+    "spark": {"hourly": (768, 192), "keys": (2048, 384), "top": (2048, 384), "csv": (768, 192), "models": (2048, 384)},
 }
 MAIN_CLASSES = {"flink": "peers.flink.TopicJob", "kafka-streams": "peers.streams.TopicJob"}
 
@@ -74,6 +74,11 @@ def file_command(peer: str, *, cache: Path, csv: Path, out: Path, scratch: Path)
     if peer == "spark":
         return [*_spark_command("csv", "file_job.py", cache, scratch), *arguments]
     return [*_java_command(peer, "csv", cache, scratch), "peers.flink.FileJob", *arguments]
+
+
+def lake_command(job: str, *, cache: Path, lake: Path, out: Path, scratch: Path) -> list[str]:
+    """Has Spark read a pipeline's folder in the lake, and write into the folder `out`."""
+    return [*_spark_command(job, f"{job}_job.py", cache, scratch), str(lake.resolve()), str(out.resolve())]
 
 
 def _build_folder(cache: Path) -> Path:

@@ -34,6 +34,7 @@ def targets(results: Results) -> Iterator[Target]:
     for job in ("hourly", "keys", "top"):
         yield from _topics(job, results.sections.get(job, {}))
     yield from _csv(results.sections.get("csv", {}))
+    yield from _models(results.sections.get("models", {}))
     for section, judge in _TIDEMARK_ONLY.items():
         if figures := results.sections.get(section, {}).get("tidemark"):
             yield from judge(figures)
@@ -52,6 +53,14 @@ def _topics(job: str, engines: dict[str, Figures]) -> Iterator[Target]:
     if job == "hourly" and "tidemark" in engines:
         share = engines["tidemark"]["peak_mib"] / engines[best]["peak_mib"]
         yield Target(f"{job}: peak memory against {against}", share, SHARE, at_most=0.2)
+
+
+def _models(engines: dict[str, Figures]) -> Iterator[Target]:
+    if "tidemark" in engines:
+        yield Target("models: peak memory", engines["tidemark"]["peak_mib"] * MIB / 1e6, "{:,.0f} MB", at_most=2000)
+    if {"tidemark", "spark"} <= engines.keys():
+        share = engines["tidemark"]["cpu_seconds"] / engines["spark"]["cpu_seconds"]
+        yield Target("models: CPU time against spark", share, SHARE, at_most=1 / 3)
 
 
 def _csv(engines: dict[str, Figures]) -> Iterator[Target]:
@@ -98,7 +107,7 @@ def _soak(figures: Figures) -> Iterator[Target]:
 
 def _idle(figures: Figures) -> Iterator[Target]:
     yield Target("idle: share of a core, `up`", figures["cores"]["up"], SHARE, at_most=0.02)
-    yield Target("idle: share of a core, the four services together", figures["cores_apart"], SHARE, at_most=0.02)
+    yield Target("idle: share of a core, all services together", figures["cores_apart"], SHARE, at_most=0.02)
 
 
 _TIDEMARK_ONLY = {

@@ -30,3 +30,16 @@ windows:
       avg_lag_seconds: avg(lag_seconds)
     partition: {column: ingest_date, by: day}
     postgres: true
+
+models:
+  covid_daily:
+    description: Cases and deaths by country and day.
+    sql: |
+      SELECT CAST(window_start AS DATE) AS day, country_code_final AS country_code,
+             country_name(country_code_final) AS country_name, sum(hourly_confirmed) AS confirmed,
+             max(max_total_deaths) AS total_deaths, sum(record_count) AS reports
+      FROM covid_processed
+      GROUP BY window_start::DATE, country_code_final
+    postgres: true
+    expect:
+      - {name: iso_3166, sql: country_name IS NOT NULL, column: country_code}

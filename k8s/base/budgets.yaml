@@ -34,3 +34,21 @@ spec:
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels: {app.kubernetes.io/component: registrar}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {name: tidemark-analytics}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {app.kubernetes.io/component: analytics}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {name: tidemark-console}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {app.kubernetes.io/component: console}

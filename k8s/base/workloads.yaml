@@ -89,3 +89,47 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources: {requests: {storage: 1Gi}}
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata: {name: tidemark-analytics}
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/component: analytics}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/component: analytics}
+    spec:
+      containers:
+        - name: tidemark
+          args: [analytics, /etc/tidemark/pipelines]
+          resources:
+            requests: {cpu: 250m, memory: 512Mi}
+            limits: {memory: 2Gi}
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources: {requests: {storage: 20Gi}} # Sorts and joins spill here.
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata: {name: tidemark-console}
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/component: console}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/component: console}
+    spec:
+      containers:
+        - name: tidemark
+          args: [console, /etc/tidemark/pipelines]
+          resources:
+            requests: {cpu: 100m, memory: 256Mi}
+            limits: {memory: 2Gi}
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources: {requests: {storage: 20Gi}} # Sorts and joins spill here.

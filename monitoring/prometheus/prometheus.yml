@@ -14,7 +14,7 @@ scrape_configs:
   - job_name: tidemark
     # Compose gives a service's name an address for each copy, so scaling needs no change here.
     dns_sd_configs:
-      - names: [ingest, processor, sink, registrar]
+      - names: [ingest, processor, sink, registrar, analytics, console]
         type: A
         port: 8080
         refresh_interval: 10s

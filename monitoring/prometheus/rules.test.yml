@@ -11,6 +11,8 @@ tests:
       - {series: 'tidemark_service_info{role="processor", instance="c"}', values: 1x9}
       - {series: 'tidemark_service_info{role="sink", instance="d"}', values: 1 1 stale}
       - {series: 'tidemark_service_info{role="registrar", instance="e"}', values: 1x9}
+      - {series: 'tidemark_service_info{role="analytics", instance="f"}', values: 1x9}
+      - {series: 'tidemark_service_info{role="console", instance="g"}', values: 1x9}
     alert_rule_test:
       - {eval_time: 2m, alertname: TidemarkServiceDown}
       - eval_time: 3m
@@ -161,6 +163,28 @@ tests:
             exp_annotations:
               summary: p has not reached its email for 15 minutes.
               runbook: docs/runbook.md#tidemarkoutletfailing
+
+  - name: a model that a check holds back
+    interval: 1m
+    input_series:
+      - {series: 'tidemark_model_up{pipeline="p", model="m"}', values: 1 0x9}
+      - {series: 'tidemark_check_up{pipeline="p", table="m", check="unique(id)", on_fail="block"}', values: 1 0x9}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: TidemarkModelNotPublished}
+      - eval_time: 6m
+        alertname: TidemarkModelNotPublished
+        exp_alerts:
+          - exp_labels: {severity: warning, pipeline: p, model: m}
+            exp_annotations:
+              summary: The model p.m fails, is blocked or waits.
+              runbook: docs/runbook.md#tidemarkmodelnotpublished
+      - eval_time: 6m
+        alertname: TidemarkCheckFailing
+        exp_alerts:
+          - exp_labels: {severity: info, pipeline: p, table: m, check: unique(id)}
+            exp_annotations:
+              summary: The check unique(id) fails on p.m.
+              runbook: docs/runbook.md#tidemarkcheckfailing
 
   - name: a disk that fills
     interval: 1m

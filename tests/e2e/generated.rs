@@ -37,7 +37,9 @@ fn the_json_schema_of_the_pipeline_file_is_current() {
 
 #[test]
 fn the_openapi_description_is_current() {
-    assert_current("openapi.json", &tidemark_ingest::openapi());
+    let mut api = tidemark_ingest::openapi();
+    tidemark_console::describe(&mut api);
+    assert_current("openapi.json", &api);
 }
 
 #[test]

@@ -22,6 +22,7 @@ mod lookups;
 mod losses;
 mod main_job;
 mod many_keys;
+mod models;
 mod notify;
 mod packed;
 mod real_data;

@@ -6,10 +6,11 @@ import tempfile
 from pathlib import Path
 
 import engines
+import large_model
 import stores
 from rig import BINARY, Rig, expect
 
-CHECKS = {"s3": stores.s3, "hdfs": stores.hdfs, "hive": engines.hive}
+CHECKS = {"s3": stores.s3, "hdfs": stores.hdfs, "hive": engines.hive, "spark": large_model.spark}
 
 
 def main(names: list[str]) -> None:

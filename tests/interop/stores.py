@@ -9,13 +9,15 @@ from functools import partial
 from pathlib import Path
 
 import duckdb
+import pyarrow.fs
+import pyarrow.parquet
 from deltalake import DeltaTable
 from rig import ROOT, Rig, expect, free_port, post
 
 POSTS, DAYS, CODES = 24, 3, ["IT", "FR", "DE", "ES", "NA", "US"]
 ROWS = POSTS * len(CODES)
 
-# Gives a table, as somebody else's client has it.
+# Gives a table or an export, as somebody else's client has it.
 Reader = Callable[[str], duckdb.DuckDBPyRelation]
 
 
@@ -38,7 +40,12 @@ def s3(rig: Rig) -> None:
             DeltaTable(f"s3://bucket/lake/covid/{table}", storage_options=access).to_pyarrow_table()
         )
 
-    main_job(rig, "s3://bucket/lake", read)
+    def exported(url: str) -> duckdb.DuckDBPyRelation:
+        endpoint = access["AWS_ENDPOINT_URL"]
+        s3 = pyarrow.fs.S3FileSystem(access_key="interop", secret_key="x", region="us-east-1", endpoint_override=endpoint)
+        return duckdb.from_arrow(pyarrow.parquet.read_table(url.removeprefix("s3://"), filesystem=s3))
+
+    main_job(rig, "s3://bucket/lake", read, exported)
 
 
 def hdfs(rig: Rig) -> None:
@@ -55,15 +62,20 @@ def hdfs(rig: Rig) -> None:
         rig.run(*java, "org.apache.hadoop.fs.FsShell", "-get", f"{lake}/covid/{table}", str(copy))
         return duckdb.read_parquet(f"{copy}/*=*/*.parquet")
 
-    main_job(rig, lake, read)
+    def exported(url: str) -> duckdb.DuckDBPyRelation:
+        rig.run(*java, "org.apache.hadoop.fs.FsShell", "-get", "-f", url, "export.parquet")
+        return duckdb.read_parquet(f"{rig.folder}/export.parquet")
+
+    main_job(rig, lake, read, exported)
 
 
-def main_job(rig: Rig, lake: str, read: Reader) -> None:
+def main_job(rig: Rig, lake: str, read: Reader, exported: Reader) -> None:
     pipeline = Path(ROOT, "examples/covid/pipeline.yaml").read_text().replace("  cases:\n", "  cases:\n    raw: true\n")
-    (rig.folder / "pipeline.yaml").write_text(pipeline)
+    export = f"{lake}-exports/daily.parquet"
+    (rig.folder / "pipeline.yaml").write_text(pipeline.replace("    expect:\n", f"    export: {export}\n    expect:\n"))
     rig.environment["TIDEMARK_LAKE"] = lake
     url = rig.serve("ingest")[1] + "/covid-data"
-    first, *_ = (rig.serve(role)[0] for role in ("processor", "processor", "sink", "registrar"))
+    first, *_ = (rig.serve(role)[0] for role in ("processor", "processor", "sink", "registrar", "analytics"))
     for number in range(POSTS):
         rows = "".join(f"Country,{code},{number},0,2025-05-0{1 + number % DAYS} 10:00:00\n" for code in CODES)
         assert post(url, rows) == len(CODES)
@@ -83,6 +95,9 @@ def main_job(rig: Rig, lake: str, read: Reader) -> None:
         "the stream", lambda: read("cases").aggregate("sum(global_new_confirmed), count(*)").fetchall(), [(total, ROWS)]
     )
     expect("the window", lambda: read("covid_processed").aggregate(sums).fetchall(), [(total, ROWS)])
+
+    expect("the model", lambda: rig.postgres("SELECT sum(confirmed) FROM covid.covid_daily"), str(total))
+    expect("its export", lambda: exported(export).aggregate("sum(confirmed)").fetchall(), [(total,)])
 
     rig.tidemark("partitions", "drop", "covid.covid_processed", "2025-05-01")
     left = ROWS - ROWS // DAYS

@@ -1,7 +1,7 @@
-# Ingest serves HTTPS with the Secret `tidemark-tls`, and picks up its renewals. The others serve only health and metrics.
+# HTTPS with the Secret `tidemark-tls`, whose renewals are picked up. The other services have only health and metrics.
 apiVersion: apps/v1
 kind: StatefulSet
-metadata: {name: tidemark-ingest}
+metadata: {name: any}
 spec:
   template:
     metadata:

@@ -9,6 +9,8 @@ images:
 replicas:
   - {name: tidemark-ingest, count: 2}
   - {name: tidemark-registrar, count: 2}
+  - {name: tidemark-analytics, count: 2}
+  - {name: tidemark-console, count: 2}
 configMapGenerator:
   - name: tidemark
     behavior: merge
@@ -20,6 +22,7 @@ configMapGenerator:
       - TIDEMARK_POSTGRES=postgresql://tidemark@postgres.example.invalid:5432/tidemark?sslmode=verify-full&sslrootcert=/etc/tidemark/secrets/postgres-ca.pem # yours
 patches:
   - path: https.yaml
+    target: {kind: StatefulSet, name: tidemark-(ingest|console)}
   - patch: |
       apiVersion: v1
       kind: PersistentVolumeClaim

@@ -1,4 +1,4 @@
-# Ingest is open, behind its keys. Only Prometheus reaches the others.
+# Ingest and the console are open, behind their keys. Only Prometheus reaches the others.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: {name: tidemark}
@@ -6,7 +6,7 @@ spec:
   podSelector:
     matchLabels: {app.kubernetes.io/name: tidemark}
     matchExpressions:
-      - {key: app.kubernetes.io/component, operator: NotIn, values: [ingest]}
+      - {key: app.kubernetes.io/component, operator: NotIn, values: [ingest, console]}
   policyTypes: [Ingress]
   ingress:
     - from:

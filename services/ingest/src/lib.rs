@@ -26,7 +26,7 @@ pub use openapi::openapi;
 use parking_lot::Mutex;
 use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_lake::Lake;
-use tidemark_pipeline::Pipeline;
+use tidemark_pipeline::{Pipeline, Table};
 use tidemark_postgres::Database;
 use tidemark_reader::{Options, Receipt};
 use tidemark_workers::Workers;
@@ -49,8 +49,8 @@ pub struct Ingest {
     pipelines: Arc<[Pipeline]>,
     settings: Settings,
     started: OnceLock<Started>,
-    /// The catalog has a receipt a moment after its sender does; this covers that moment. With each, its pipeline.
-    recent: Mutex<VecDeque<(String, Receipt)>>,
+    /// The catalog has a receipt a moment after its sender does; this covers that moment. With each, its stream.
+    recent: Mutex<VecDeque<(Arc<Table>, Receipt)>>,
 }
 
 struct Started {

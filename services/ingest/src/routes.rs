@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use axum::extract::rejection::PathRejection;
 use axum::extract::{DefaultBodyLimit, Path, Query, Request, State};
-use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
@@ -56,18 +56,6 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
     router
         .route("/v1/loads/{id}", get(find_receipt))
         .merge(crate::schemas::router())
-        .method_not_allowed_fallback(async |method: Method, uri: Uri| {
-            Problem::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                format!("{} does not take {method}; see the Allow header", uri.path()),
-            )
-        })
-        .fallback(async |uri: Uri| {
-            Problem::not_found(format!(
-                "there is nothing at {}; rows go to POST /v1/ingest/PIPELINE/STREAM",
-                uri.path()
-            ))
-        })
         // `body` has the limit that counts.
         .layer(DefaultBodyLimit::disable())
         .with_state(Arc::clone(ingest))
@@ -111,12 +99,12 @@ async fn load(ingest: &Ingest, caller: &Caller, stream: &Arc<Stream>, request: R
 
     let mut recent = ingest.recent.lock();
     recent.truncate(RECENT_RECEIPTS - 1);
-    recent.push_front((stream.table.namespace.clone(), Receipt { duplicate: false, ..receipt.clone() }));
+    recent.push_front((Arc::clone(&stream.table), Receipt { duplicate: false, ..receipt.clone() }));
     let status = if receipt.status == Status::Loaded { StatusCode::OK } else { StatusCode::UNPROCESSABLE_ENTITY };
     Ok((status, Json(receipt)).into_response())
 }
 
-/// For whoever may load into the pipeline, or read it.
+/// For whoever may load into the pipeline, or read the stream: a receipt quotes its rejects.
 async fn find_receipt(
     State(ingest): Service,
     Extension(caller): Extension<Caller>,
@@ -125,17 +113,23 @@ async fn find_receipt(
     let Path(id) = id.map_err(Problem::bad_request)?;
     let unknown = || Problem::not_found(format!("there is no load `{id}`"));
     let id = uuid::Uuid::try_parse(&id).map_err(|_| unknown())?.to_string();
-    let authorize =
-        |pipeline: &str| caller.require(Right::Ingest, pipeline).or_else(|_| caller.require(Right::Read, pipeline));
-    if let Some((pipeline, receipt)) = ingest.recent.lock().iter().find(|(_, receipt)| receipt.load_id == id) {
-        authorize(pipeline)?;
+    let authorize = |pipeline: &str, stream: &str| {
+        let product = ingest.pipelines.iter().find(|it| it.name == pipeline).and_then(|it| it.product(stream));
+        if caller.may(Right::Ingest, pipeline) || product.is_some_and(|it| caller.may_read(pipeline, &it.audience)) {
+            return Ok(());
+        }
+        caller.require(Right::Read, pipeline)?;
+        Err(Problem::forbidden("the key is not in the groups that may read this load's stream"))
+    };
+    if let Some((stream, receipt)) = ingest.recent.lock().iter().find(|(_, receipt)| receipt.load_id == id) {
+        authorize(&stream.namespace, &stream.name)?;
         return Ok(Json(receipt).into_response());
     }
     let database = started(&ingest)?.catalog.as_ref().ok_or_else(unknown)?;
     let client = database.connect().await.map_err(Problem::unavailable)?;
-    let (pipeline, receipt) =
+    let [pipeline, stream, receipt] =
         catalog::receipt(&client, &id).await.map_err(Problem::unavailable)?.ok_or_else(unknown)?;
-    authorize(&pipeline)?;
+    authorize(&pipeline, &stream)?;
     Ok(([(header::CONTENT_TYPE, "application/json")], receipt).into_response())
 }
 

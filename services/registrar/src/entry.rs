@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tidemark_lake::{Log, Size};
-use tidemark_pipeline::{Drops, Tended};
+use tidemark_pipeline::{Drops, Product};
 use tidemark_postgres::catalog::{self, TableState};
 use tidemark_postgres::{Client, drops};
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(15);
 /// One table's rows in the catalog.
 struct Entry<'a> {
     charge: &'a Charge,
-    tended: &'a Tended,
+    product: &'a Product,
     /// `None` until the table exists.
     log: Option<Log>,
     /// The version that the catalog has, and the drops that have been followed.
@@ -27,7 +27,7 @@ struct Entry<'a> {
 }
 
 pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
-    let mut entries: Vec<_> = charge.lake_tables().map(|tended| Entry::new(charge, tended)).collect();
+    let mut entries: Vec<_> = charge.products.iter().map(|product| Entry::new(charge, product)).collect();
     charge.lead("catalog", PATIENCE, worker, |client| {
         // One unreadable table must not keep the others out of date.
         let outcomes: Vec<_> = entries.iter_mut().map(|entry| worker.block_on(entry.update(client))).collect();
@@ -38,20 +38,16 @@ pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
 }
 
 impl<'a> Entry<'a> {
-    fn new(charge: &'a Charge, tended: &'a Tended) -> Self {
+    fn new(charge: &'a Charge, product: &'a Product) -> Self {
         let gauges = [&*metrics::LAKE_PARTITIONS, &metrics::LAKE_FILES, &metrics::LAKE_ROWS, &metrics::LAKE_SIZE];
-        let gauges = Gauges::new(gauges, &[&tended.table.namespace, &tended.table.name]);
-        Self { charge, tended, log: None, recorded: None, gauges }
+        let gauges = Gauges::new(gauges, &[&product.table.namespace, &product.table.name]);
+        Self { charge, product, log: None, recorded: None, gauges }
     }
 
     /// The first time, compares every partition. After that it reads only new commits, and writes only what they touch.
     async fn update(&mut self, client: &mut Client) -> Result<(), Failure> {
-        let (registrar, table) = (&self.charge.registrar, &self.tended.table);
-        match &mut self.log {
-            Some(log) => log.refresh().await?,
-            None => self.log = registrar.lake.log(table).await?,
-        }
-        let Some(log) = &mut self.log else { return Ok(()) };
+        let (registrar, table) = (&self.charge.registrar, &self.product.table);
+        let Some(log) = registrar.lake.follow(table, &mut self.log).await? else { return Ok(()) };
         let (mut changed, drops) = (log.take_changed(), Arc::clone(log.drops()));
         let followed = match &self.recorded {
             Some((version, _)) if *version == log.version() && changed.is_empty() => return Ok(()),
@@ -66,8 +62,10 @@ impl<'a> Entry<'a> {
             self.charge.follower().follow(client, table).await?;
             changed.extend(drops.since(&followed).map(|(partition, _)| partition.clone()));
         }
-        let (topic, path) = (&registrar.cluster.name(&table.topic.name), &registrar.lake.address(table));
-        catalog::record(client, &TableState { tended: self.tended, topic, path, log }, &changed).await?;
+        let stream = self.charge.tables.iter().find(|it| it.table.name == table.name).map(|it| &*it.stream.table.name);
+        let (topic, path) = (stream.map(|_| registrar.cluster.name(&table.topic.name)), &registrar.lake.address(table));
+        let state = TableState { product: self.product, stream, topic: topic.as_deref(), path, log };
+        catalog::record(client, &state, &changed).await?;
         self.recorded = Some((log.version(), drops));
         let Size { files, rows, bytes } = log.size();
         self.gauges.set([log.partitions().len() as i64, files, rows, bytes].map(|total| Some(total as f64)));

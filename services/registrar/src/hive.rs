@@ -8,7 +8,7 @@ use tidemark_lake::Log;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker};
 
-use crate::{Charge, show};
+use crate::Charge;
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 /// In case somebody has changed the metastore by hand.
@@ -24,7 +24,7 @@ struct Mirror<'a> {
 
 pub(crate) fn keep(charge: &Charge, address: &MetastoreAddress, worker: &Worker) -> Result<(), Failure> {
     let (lake, up) = (&charge.registrar.lake, Gauges::new([&metrics::OUTLET_UP], &[&charge.pipeline, "hive"]));
-    let external = charge.lake_tables().map(|it| External { table: &it.table, address: lake.address(&it.table) });
+    let external = charge.products.iter().map(|it| External { table: &it.table, address: lake.address(&it.table) });
     let mut mirrors: Vec<_> = external.map(|external| Mirror { external, log: None, registered: None }).collect();
     charge.lead("hive", PATIENCE, worker, |_| {
         // A connection is made only when there is something to say, and none is kept through a failure.
@@ -40,7 +40,7 @@ pub(crate) fn keep(charge: &Charge, address: &MetastoreAddress, worker: &Worker)
             }
         }
         up.set([Some(if troubles.is_empty() { 1.0 } else { 0.0 })]);
-        show(&troubles, worker);
+        worker.show(&troubles);
         Ok(if troubles.is_empty() { LOOK_EVERY } else { 5 * LOOK_EVERY })
     })
 }
@@ -53,11 +53,7 @@ impl Mirror<'_> {
         worker: &Worker,
     ) -> Result<(), Failure> {
         let Self { external, log, registered } = self;
-        match log {
-            Some(log) => worker.block_on(log.refresh())?,
-            None => *log = worker.block_on(charge.registrar.lake.log(external.table))?,
-        }
-        let Some(log) = log else { return Ok(()) };
+        let Some(log) = worker.block_on(charge.registrar.lake.follow(external.table, log))? else { return Ok(()) };
         let has_folders = external.table.partitioning.is_some() && !external.needs_log();
         let mut changed = log.take_changed();
         registered.take_if(|(_, asked)| asked.elapsed() >= COMPARE_EVERY);

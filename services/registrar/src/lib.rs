@@ -2,6 +2,7 @@
 //!
 //! Each duty has a worker of its own, so that none waits for another, and one copy of the service leads in each.
 
+mod drift;
 mod drops;
 mod entry;
 mod hive;
@@ -15,7 +16,7 @@ pub use drops::Follower;
 use tidemark_engines::MetastoreAddress;
 use tidemark_kafka::{Cluster, Member, Subscription};
 use tidemark_lake::Lake;
-use tidemark_pipeline::{Notify, Pipeline, Table, Tended};
+use tidemark_pipeline::{Notify, Pipeline, Product, Table, Tended};
 use tidemark_postgres::notices::Outbox;
 use tidemark_postgres::{Client, Database, Feed, Lead, catalog};
 use tidemark_workers::{Failure, Worker, Workers};
@@ -33,7 +34,9 @@ pub struct Registrar {
 struct Charge {
     registrar: Registrar,
     pipeline: String,
+    /// Those that are fed from topics, and all that the lake has.
     tables: Vec<Tended>,
+    products: Vec<Arc<Product>>,
     loads: Arc<Table>,
     notify: Arc<Notify>,
 }
@@ -45,6 +48,7 @@ impl Registrar {
             registrar: self.clone(),
             pipeline: pipeline.name.clone(),
             tables: pipeline.tended().collect(),
+            products: pipeline.lake_products().cloned().collect(),
             loads: Arc::clone(&pipeline.loads),
             notify: Arc::clone(&pipeline.notify),
         });
@@ -53,7 +57,8 @@ impl Registrar {
         if let Some(address) = self.hive.clone() {
             charge.spawn("hive", workers, move |charge, worker| hive::keep(charge, &address, worker));
         }
-        let loads = Feed::spawn(&pipeline.loads, &self.database, &self.cluster, &self.member, workers);
+        let observer = Some(drift::observer(&charge));
+        let loads = Feed::spawn(&pipeline.loads, &self.database, &self.cluster, &self.member, workers, observer);
         [vec![loads], notify::start(&charge, workers)].concat()
     }
 }
@@ -100,10 +105,6 @@ impl Charge {
         }
     }
 
-    fn lake_tables(&self) -> impl Iterator<Item = &Tended> {
-        self.tables.iter().filter(|tended| tended.table.lake)
-    }
-
     fn outbox(&self) -> Outbox<'_> {
         Outbox { pipeline: &self.pipeline, notify: &self.notify }
     }
@@ -111,9 +112,4 @@ impl Charge {
     fn follower(&self) -> Follower<'_> {
         Follower { cluster: &self.registrar.cluster, lake: &self.registrar.lake, outbox: self.outbox() }
     }
-}
-
-/// Shows troubles that lie elsewhere, and are no reason to call the process unready.
-fn show(troubles: &[String], worker: &Worker) {
-    if troubles.is_empty() { worker.ready() } else { worker.warn(&troubles.join("; ")) }
 }

@@ -15,5 +15,5 @@ pub fn start(
     workers: &Workers,
 ) -> Vec<Subscription> {
     let tables = pipeline.tables().filter(|table| table.postgres);
-    tables.map(|table| Feed::spawn(table, database, cluster, member, workers)).collect()
+    tables.map(|table| Feed::spawn(table, database, cluster, member, workers, None)).collect()
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail, ensure};
-use tidemark_pipeline::{Kind, Pipeline};
+use tidemark_pipeline::{Kind, Pipeline, Product};
 
 use crate::cli::CheckArgs;
 
@@ -14,12 +14,9 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
     let mut out = std::io::stdout().lock();
     for pipeline in load_together(&find(&args.pipelines))? {
         writeln!(out, "{}: ok", pipeline.name)?;
-        for table in pipeline.tables().filter(|table| matches!(table.kind, Kind::Stream | Kind::Window | Kind::Alerts))
-        {
-            let postgres = if table.postgres { ", Postgres" } else { "" };
-            let folders = table.partitioning.as_ref().map(|it| format!(" by {}", it.name)).unwrap_or_default();
-            let lake = if table.lake { format!(", lake{folders}") } else { String::new() };
-            writeln!(out, "\n  {} {table}: topic {}{lake}{postgres}", table.kind.as_str(), table.topic.name)?;
+        for product in pipeline.products.iter().filter(|it| !matches!(it.table.kind, Kind::Rejects | Kind::Late)) {
+            let table = &product.table;
+            writeln!(out, "\n  {} {table}: {}", table.kind.as_str(), places(product).join(", "))?;
             let columns = || table.columns.iter().filter(|column| !column.name.starts_with('_'));
             let width = columns().map(|column| column.name.len()).max().unwrap_or_default();
             for column in columns() {
@@ -31,9 +28,27 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
                     if column.required { ", required" } else { "" }
                 )?;
             }
+            for expectation in &product.expectations {
+                writeln!(out, "    expects {}, or {}s", expectation.name, expectation.on_fail.as_str())?;
+            }
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Where a table's rows come from and go, and who may read them.
+fn places(Product { table, inputs, audience, model, .. }: &Product) -> Vec<String> {
+    let mut places = match model {
+        None => vec![format!("topic {}", table.topic.name)],
+        Some(_) => Vec::from_iter((!inputs.is_empty()).then(|| format!("from {}", inputs.join(" + ")))),
+    };
+    places.extend(model.iter().flat_map(|model| &model.schedule).map(|schedule| format!("at {schedule}")));
+    let folders = table.partitioning.as_ref().map(|it| format!(" by {}", it.name)).unwrap_or_default();
+    places.extend(table.lake.then(|| format!("lake{folders}")));
+    places.extend(table.postgres.then(|| "Postgres".to_owned()));
+    places.extend(model.iter().flat_map(|model| &model.exports).map(ToString::to_string));
+    places.extend(audience.iter().map(|groups| format!("only for {}", groups.join(" or "))));
+    places
 }
 
 /// A folder without a `pipeline.yaml` stands for the pipelines in it: its YAML files, and its folders that have one.
@@ -66,7 +81,9 @@ pub fn load_together(paths: &[PathBuf]) -> Result<Vec<Pipeline>> {
         let folders = pipeline.streams.iter().filter_map(|stream| stream.folder.as_ref());
         let folders =
             folders.map(|folder| format!("the files {}", folder.path.join(folder.glob.glob().glob()).display()));
-        for claim in [format!("the name `{}`", pipeline.name)].into_iter().chain(routes).chain(folders).chain(topics) {
+        let exports = pipeline.products.iter().flat_map(|it| &it.model).flat_map(|model| &model.exports);
+        let claims = routes.chain(folders).chain(topics).chain(exports.map(|export| format!("the export {export}")));
+        for claim in [format!("the name `{}`", pipeline.name)].into_iter().chain(claims) {
             if let Some(other) = taken.insert(claim.clone(), path) {
                 ensure!(other != path, "{} uses {claim} twice; change one of them", path.display());
                 bail!("{} and {} both use {claim}; change one of them", other.display(), path.display());

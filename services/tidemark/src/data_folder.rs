@@ -6,7 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use tidemark_lake::Lake;
+use tidemark_lake::{Allowance, Lake};
+use tidemark_models::Settings;
+
+use crate::cli::ModelMemoryArg;
 
 const MARKER: &str = "tidemark.json";
 const FORMAT: u32 = 1;
@@ -96,9 +99,23 @@ impl DataFolder {
         self.marker.owner
     }
 
+    /// `own` is a folder of this process alone.
+    pub fn model_settings(&self, memory: &ModelMemoryArg, own: &Path) -> Result<Settings> {
+        let allowance = allowance(memory.model_memory, own.join("spill-models"), u64::MAX)?;
+        let keeps_schedules = self.owner() == Owner::Services;
+        Ok(Settings { lake: self.lake()?, allowance, data_folder: self.path.clone(), keeps_schedules })
+    }
+
     pub fn lake(&self) -> Result<Lake> {
         Ok(Lake::open(&self.marker.lake.clone().unwrap_or_else(|| self.path.join("lake")))?)
     }
+}
+
+/// For SQL, with a folder to spill to that only this process uses. What a crash has left there is removed.
+pub fn allowance(memory: usize, spill_folder: PathBuf, most_spilled: u64) -> Result<Allowance> {
+    let _ = fs::remove_dir_all(&spill_folder);
+    fs::create_dir_all(&spill_folder).with_context(|| format!("cannot create {}", spill_folder.display()))?;
+    Ok(Allowance { memory, spill_folder, most_spilled })
 }
 
 /// After a crash, the file is either the old one or the new one.

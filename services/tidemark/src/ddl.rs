@@ -20,7 +20,7 @@ pub async fn ddl(args: &DdlArgs) -> Result<ExitCode> {
     };
     let unused = std::path::absolute(args.data.path.join("lake"))?;
     let mut statements = IndexSet::new();
-    for table in pipeline.lake_tables() {
+    for table in pipeline.lake_products().map(|product| &product.table) {
         let has_files = match lake.as_ref().filter(|_| args.dialect == Dialect::DuckDb) {
             Some(lake) => lake.log(table).await?.is_some_and(|log| log.size().files > 0),
             None => false,

@@ -1,13 +1,14 @@
 //! How a command finds the servers and pipelines of a data folder: from its flags, or else from the folder's processes.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tidemark_kafka::Cluster;
-use tidemark_pipeline::{Pipeline, Tended, nearest};
+use tidemark_pipeline::{Pipeline, Product, nearest};
 use tidemark_postgres::{Client, Database};
 
-use crate::cli::{KafkaArgs, PostgresArgs};
+use crate::cli::{KafkaArgs, PlaceArgs, PostgresArgs};
 use crate::instance;
 
 pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
@@ -27,9 +28,11 @@ pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
 }
 
 pub fn topic_prefix(flags: &KafkaArgs, data: &Path) -> String {
-    let remembered =
-        || instance::remembered(data).into_iter().map(|card| card.topic_prefix).find(|prefix| !prefix.is_empty());
-    flags.topic_prefix.clone().or_else(remembered).unwrap_or_default()
+    flags.topic_prefix.clone().unwrap_or_else(|| remembered_prefix(data))
+}
+
+pub fn remembered_prefix(data: &Path) -> String {
+    instance::remembered(data).into_iter().map(|card| card.topic_prefix).find(|it| !it.is_empty()).unwrap_or_default()
 }
 
 pub async fn postgres(flags: &PostgresArgs, data: &Path) -> Result<Option<Client>> {
@@ -57,12 +60,16 @@ pub fn pipeline_by_name_or_path(given: &Path, data: &Path) -> Result<Pipeline> {
     Ok(by_name.map_or_else(|| Pipeline::load(given), Ok)?)
 }
 
-/// The one that `PIPELINE.TABLE` names, from `file` if that is given.
-pub fn lake_table(name: &str, file: Option<&Path>, data: &Path) -> Result<(Pipeline, Tended)> {
-    let (owner, _) = name.split_once('.').context("name a table like PIPELINE.TABLE")?;
-    let pipeline = file.map_or_else(|| pipeline(owner, data), |file| Ok(Pipeline::load(file)?))?;
-    let names: Vec<_> = pipeline.lake_tables().map(|table| table.to_string()).collect();
-    let found = pipeline.tended().find(|it| it.table.lake && it.table.to_string() == name);
+/// The pipeline of `PIPELINE.TABLE`.
+pub fn owner(table: &str, place: &PlaceArgs) -> Result<Pipeline> {
+    let (owner, _) = table.split_once('.').context("name a table like PIPELINE.TABLE")?;
+    place.pipeline.as_ref().map_or_else(|| pipeline(owner, &place.data.path), |file| Ok(Pipeline::load(file)?))
+}
+
+pub fn lake_table(name: &str, place: &PlaceArgs) -> Result<(Pipeline, Arc<Product>)> {
+    let pipeline = owner(name, place)?;
+    let names: Vec<_> = pipeline.lake_products().map(|it| it.table.to_string()).collect();
+    let found = pipeline.lake_products().find(|it| it.table.to_string() == name).cloned();
     let found = found.with_context(|| {
         format!("the lake has no table `{name}`; {}", nearest(name, names.iter().map(String::as_str)))
     })?;

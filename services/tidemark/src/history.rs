@@ -11,9 +11,10 @@ use crate::data_folder::DataFolder;
 use crate::{deployment, text};
 
 pub async fn history(args: &HistoryArgs) -> Result<ExitCode> {
-    let data = DataFolder::open(&args.data.path)?;
-    let table = deployment::lake_table(&args.table, args.pipeline.as_deref(), &data.path)?.1.table;
-    let log = data.lake()?.log(&table).await?.with_context(|| format!("nothing has created {table} yet"))?;
+    let data = DataFolder::open(&args.place.data.path)?;
+    let (_, product) = deployment::lake_table(&args.table, &args.place)?;
+    let table = &product.table;
+    let log = data.lake()?.log(table).await?.with_context(|| format!("nothing has created {table} yet"))?;
     let versions = log.versions(args.limit).await?;
     let row = |Version { version, time, operation, files_added, files_removed }: Version| {
         [version.to_string(), time, text::inert(&operation), files_added.to_string(), files_removed.to_string()]

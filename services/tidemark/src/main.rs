@@ -15,6 +15,8 @@ mod infra;
 mod init;
 mod instance;
 mod keys;
+mod lineage;
+mod mend;
 mod partitions;
 mod query;
 mod ready;
@@ -68,6 +70,8 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Processor(args) => serve(Role::Processor, args),
         Command::Sink(args) => serve(Role::Sink, args),
         Command::Registrar(args) => serve(Role::Registrar, args),
+        Command::Analytics(args) => serve(Role::Analytics, args),
+        Command::Console(args) => serve(Role::Console, args),
         Command::Infra(args) => runtime.block_on(infra::infra(args)),
         Command::Run(args) => runtime.block_on(run::run(args)),
         Command::Query(args) => runtime.block_on(query::query(args)),
@@ -82,6 +86,8 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Rejects(action) => rejects::rejects(&action, runtime.handle()),
         Command::Partitions(action) => partitions::partitions(&action, runtime.handle()),
         Command::History(args) => runtime.block_on(history::history(&args)),
+        Command::Restore(args) => runtime.block_on(mend::restore(&args)),
+        Command::Lineage(args) => runtime.block_on(lineage::lineage(&args)),
         Command::Ddl(args) => runtime.block_on(ddl::ddl(&args)),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use tidemark_kafka::KafkaError;
-use tidemark_pipeline::Pipeline;
 use tidemark_rebuild::Rebuild;
 use tokio::runtime::Handle;
 
@@ -18,18 +17,16 @@ use crate::{deployment, instance};
 const WARM_UP: Duration = Duration::from_secs(60);
 
 pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
-    let data = DataFolder::open(&args.data.path)?;
-    let (name, _) = args.table.split_once('.').context("name a table like PIPELINE.NAME")?;
-    let pipeline = match &args.pipeline {
-        Some(path) => Pipeline::load(path)?,
-        None => deployment::pipeline(name, &data.path)?,
-    };
+    let (data, pipeline) = (DataFolder::open(&args.place.data.path)?, deployment::owner(&args.table, &args.place)?);
+    if let Some(model) = pipeline.products.iter().find(|it| it.model.is_some() && it.table.to_string() == args.table) {
+        return runtime.block_on(crate::mend::recompute(&pipeline, &model.table, &data, &args.models));
+    }
     if data.owner() == Owner::Run {
         let window =
             pipeline.windows.iter().find(|window| window.tables().any(|table| table.to_string() == args.table));
         let window = window.with_context(|| {
             format!(
-                "{} belongs to `tidemark run`, where only a window is rebuilt, and `{}` is none",
+                "{} belongs to `tidemark run`, where only a window is rebuilt, or a model, and `{}` is neither",
                 data.path.display(),
                 args.table
             )

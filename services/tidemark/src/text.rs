@@ -44,19 +44,3 @@ pub fn shell_word(path: &std::path::Path) -> String {
     let is_plain = path.chars().all(|c| c.is_alphanumeric() || "/._-+=:,@".contains(c));
     if is_plain { path.into_owned() } else { format!("'{}'", path.replace('\'', r"'\''")) }
 }
-
-/// For CSV: a spreadsheet shows a cell that starts with an apostrophe as text.
-pub fn defused(text: &str) -> String {
-    if would_run(text) { format!("'{text}") } else { text.to_owned() }
-}
-
-/// Undoes [`defused`].
-pub fn rearmed(text: &str) -> &str {
-    text.strip_prefix('\'').filter(|rest| would_run(rest)).unwrap_or(text)
-}
-
-/// Apostrophes that are there already are looked past, so that one can always be taken off again.
-fn would_run(text: &str) -> bool {
-    let text = text.trim_start_matches(['\'', ' ']);
-    text.starts_with(['=', '+', '-', '@', '\t', '\r', '\n']) && text.len() > 1 && text.parse::<f64>().is_err()
-}

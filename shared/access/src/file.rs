@@ -69,6 +69,21 @@ mod tests {
     }
 
     #[test]
+    fn a_group_is_not_a_pipeline_of_the_same_name() {
+        let reads = |rights: &str| {
+            let key: Key = format!("k {SESAME} {rights}").parse().unwrap();
+            key.may_read("shop", &[vec!["hr".into(), "sales".into()], vec!["eu".into()]])
+        };
+        assert!(reads("read group:sales group:eu") && reads("admin:shop"));
+        for rights in
+            ["read group:sales", "read admin:hr admin:eu", "group:hr group:eu group:shop", "read read:hr read:eu"]
+        {
+            assert!(!reads(rights), "{rights}");
+        }
+        assert!(format!("k {SESAME} group").parse::<Key>().is_err());
+    }
+
+    #[test]
     fn a_bad_line_gives_no_key_and_is_not_quoted() {
         let text = format!(
             "a hunter2 read\nb {SESAME}\nc {SESAME} hunter2\nd {SESAME} read:\ne {SESAME} read\nf {SESAME} admin"

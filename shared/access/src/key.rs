@@ -33,6 +33,12 @@ impl Key {
         self.grants.iter().any(|grant| grant.covers(right, pipeline))
     }
 
+    /// Whether it may see the rows of a table whose readers must be in one group of each list.
+    pub fn may_read(&self, pipeline: &str, audience: &[Vec<String>]) -> bool {
+        let is_member = |groups: &Vec<String>| groups.iter().any(|group| self.may(Right::Group, group));
+        self.may(Right::Admin, pipeline) || (self.may(Right::Read, pipeline) && audience.iter().all(is_member))
+    }
+
     /// The key that `secret` belongs to. Every key is compared in full, so the time taken says nothing about any.
     pub fn find<K: AsRef<Self>>(keys: impl IntoIterator<Item = K>, secret: &[u8]) -> Option<K> {
         let digest: [u8; 32] = Sha256::digest(secret).into();

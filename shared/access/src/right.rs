@@ -7,6 +7,8 @@ pub enum Right {
     Read,
     /// Includes the others.
     Admin,
+    /// Membership of the group that stands where the others have their pipeline.
+    Group,
 }
 
 /// A right, written `ingest:shop` for one pipeline and `ingest` for all.
@@ -22,13 +24,15 @@ impl Right {
             Self::Ingest => "ingest",
             Self::Read => "read",
             Self::Admin => "admin",
+            Self::Group => "group",
         }
     }
 }
 
 impl Grant {
     pub(crate) fn covers(&self, right: Right, pipeline: &str) -> bool {
-        [right, Right::Admin].contains(&self.right) && self.pipeline.as_ref().is_none_or(|own| own == pipeline)
+        (self.right == right || (self.right == Right::Admin && right != Right::Group))
+            && self.pipeline.as_ref().is_none_or(|own| own == pipeline)
     }
 }
 
@@ -37,13 +41,18 @@ impl FromStr for Grant {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (right, pipeline) = text.split_once(':').map_or((text, None), |(right, name)| (right, Some(name)));
-        let right = [Right::Ingest, Right::Read, Right::Admin].into_iter().find(|known| known.as_str() == right);
+        let right =
+            [Right::Ingest, Right::Read, Right::Admin, Right::Group].into_iter().find(|known| known.as_str() == right);
         let is_name = |name: &str| {
             !name.is_empty() && name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c))
         };
         match right {
-            Some(right) if pipeline.is_none_or(is_name) => Ok(Self { right, pipeline: pipeline.map(str::to_owned) }),
-            _ => Err("a right is ingest, read or admin: alone for every pipeline, or like ingest:shop for one"),
+            Some(right) if pipeline.map_or(right != Right::Group, is_name) => {
+                Ok(Self { right, pipeline: pipeline.map(str::to_owned) })
+            }
+            _ => Err(
+                "a right is ingest, read or admin: alone for every pipeline, or like ingest:shop for one; or group:NAME",
+            ),
         }
     }
 }

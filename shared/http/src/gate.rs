@@ -54,6 +54,10 @@ impl Caller {
         self.0.as_ref().is_none_or(|key| key.may(right, pipeline))
     }
 
+    pub fn may_read(&self, pipeline: &str, audience: &[Vec<String>]) -> bool {
+        self.0.as_ref().is_none_or(|key| key.may_read(pipeline, audience))
+    }
+
     pub fn require(&self, right: Right, pipeline: &str) -> Result<(), Problem> {
         match &self.0 {
             Some(key) if !key.may(right, pipeline) => {

@@ -71,6 +71,15 @@ impl Lake {
         self.log_at(table, None).await
     }
 
+    /// Brings a log up to date, or opens it once its table is there.
+    pub async fn follow<'a>(&self, table: &Table, log: &'a mut Option<Log>) -> Result<Option<&'a mut Log>, LakeError> {
+        match log {
+            Some(log) => log.refresh().await?,
+            None => *log = self.log(table).await?,
+        }
+        Ok(log.as_mut())
+    }
+
     /// The same as of a version, if one is given.
     pub async fn log_at(&self, table: &Table, version: Option<u64>) -> Result<Option<Log>, LakeError> {
         let store = self.log_store(&table.namespace, &table.name);
@@ -105,7 +114,7 @@ impl Lake {
         self.open_table(table).await?.replace(Commit { marks, ..Commit::default() }).await
     }
 
-    async fn open_table(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
+    pub(crate) async fn open_table(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let store = self.log_store(&table.namespace, &table.name);
         if !has_log(&store).await? {
             Self::create(table, &store).await?;

@@ -6,15 +6,18 @@
 //!                COLUMN=VALUE/_SUCCESS                        the partition is complete
 //!                _staging/ID                                  written, not yet published
 //!                _replaced/part-VERSION-ID                    no longer in the table; kept for running queries
+//!                _checks.json                                 what its checks last found
 //! raw/PIPELINE/STREAM/DATE/LOAD/NAME                          a file as it arrived
 //! ```
 
 mod compact;
 mod complete;
+mod draft;
 mod dropping;
 mod error;
 mod file;
 mod following;
+mod guarded;
 mod history;
 mod inspect;
 mod lake;
@@ -22,6 +25,7 @@ mod layout;
 mod local_store;
 mod location;
 mod log;
+mod loose;
 mod merge;
 mod positions;
 mod query;
@@ -29,9 +33,11 @@ mod raw;
 mod reading;
 mod redefine;
 mod replace;
+mod session;
 mod stats;
 mod sweep;
 mod vanished;
+mod whole;
 mod writer;
 
 pub use compact::Pace;
@@ -41,10 +47,14 @@ pub use history::{AsOf, Version};
 pub use inspect::Damage;
 pub use lake::Lake;
 pub use log::{DataFile, Log, Size};
+pub use loose::{LooseFile, Upload};
+pub use query::{explain, explain_among};
 pub use raw::Raw;
 pub use reading::Batches;
+pub use session::{Allowance, Joins, Rows, Session, SqlError, is_out_of_memory, is_unavailable, sql_runtime};
 pub use stats::ColumnStats;
 pub use vanished::{Vanished, Watch};
+pub use whole::Replacement;
 pub use writer::{Commit, Mark, Staged, Writer};
 
 #[cfg(test)]

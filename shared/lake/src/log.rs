@@ -121,6 +121,26 @@ impl Log {
         self.version
     }
 
+    /// Tells the table from an earlier one in the same folder.
+    pub fn id(&self) -> &str {
+        self.metadata.id()
+    }
+
+    /// The latest version that changed the rows, which compaction does not. 0 if it has never had any.
+    pub async fn data_version(&self) -> Result<u64, LakeError> {
+        let changes_rows = |action: &Action| match action {
+            Action::Add(add) => add.data_change,
+            Action::Remove(remove) => remove.data_change,
+            _ => false,
+        };
+        for version in (1..=self.version).rev() {
+            if self.actions(version).await?.is_none_or(|actions| actions.iter().any(changes_rows)) {
+                return Ok(version);
+            }
+        }
+        Ok(0)
+    }
+
     pub fn files(&self) -> impl Iterator<Item = &DataFile> {
         self.files.values()
     }

@@ -7,17 +7,15 @@ use async_trait::async_trait;
 use datafusion::catalog::{CatalogProvider, MemoryCatalogProvider, SchemaProvider, TableProvider};
 use datafusion::error::DataFusionError;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::execution::context::SQLOptions;
-use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::prelude::SessionContext;
 use deltalake::DeltaTable;
 use object_store::path::Path;
 use tidemark_pipeline::{ALL_VERSIONS, RAW, quote};
 
 use crate::lake::{PRIMARY_KEY_PROPERTY, has_log};
+use crate::session::CATALOG;
 use crate::writer::concurrently;
-use crate::{AsOf, Lake, LakeError, Log};
-
-const CATALOG: &str = "lake";
+use crate::{AsOf, Lake, LakeError, Log, Session};
 
 impl Lake {
     /// Runs one read-only statement. Each table is read as of one version, taken when the statement is planned.
@@ -33,18 +31,29 @@ impl Lake {
         as_of: Option<AsOf>,
         prepare: impl FnOnce(&SessionContext),
     ) -> Result<SendableRecordBatchStream, DataFusionError> {
-        let config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, "").with_information_schema(true);
-        let (session, catalog) = (SessionContext::new_with_config(config), MemoryCatalogProvider::new());
-        for (pipeline, names) in self.tables().await? {
-            catalog
-                .register_schema(&pipeline.clone(), Arc::new(Tables { lake: self.clone(), pipeline, names, as_of }))?;
+        let session = self.session("", None)?;
+        session.show_tables(as_of, |_, _| true).await?;
+        prepare(&session.context);
+        session.run(sql).await
+    }
+
+    /// With `all_versions`, also the rows that a newer one with the same primary key has superseded.
+    pub(crate) async fn provider(
+        &self,
+        [pipeline, name]: [&str; 2],
+        version: Option<u64>,
+        all_versions: bool,
+    ) -> Result<Arc<dyn TableProvider>, DataFusionError> {
+        let mut table = DeltaTable::new(self.log_store(pipeline, name));
+        match version {
+            Some(version) => table.load_version(version).await?,
+            None => table.load().await?,
         }
-        session.register_object_store(&self.0.url, Arc::clone(&self.0.store));
-        session.register_catalog(CATALOG, Arc::new(catalog));
-        tidemark_sql::functions().for_each(|function| session.register_udf(function));
-        prepare(&session);
-        let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
-        session.sql_with_options(sql, read_only).await?.execute_stream().await
+        let versions = table.table_provider().await?;
+        match table.snapshot()?.metadata().configuration().get(PRIMARY_KEY_PROPERTY) {
+            Some(key) if !all_versions => newest(versions, key).await,
+            _ => Ok(versions),
+        }
     }
 
     /// The names of the tables, by pipeline.
@@ -70,10 +79,38 @@ impl Lake {
     }
 }
 
-impl From<LakeError> for DataFusionError {
-    fn from(error: LakeError) -> Self {
-        Self::Execution(error.to_string())
+impl Session {
+    /// Shows the lake's tables for which `is_visible(pipeline, table)` holds. The others do not exist, by any name.
+    pub async fn show_tables(
+        &self,
+        as_of: Option<AsOf>,
+        is_visible: impl Fn(&str, &str) -> bool,
+    ) -> Result<Vec<String>, DataFusionError> {
+        let (catalog, mut shown) = (MemoryCatalogProvider::new(), Vec::new());
+        for (pipeline, mut names) in self.lake.tables().await? {
+            names.retain(|name| is_visible(&pipeline, name));
+            shown.extend(names.iter().map(|name| format!("{pipeline}.{name}")));
+            if !names.is_empty() {
+                let (lake, schema) = (self.lake.clone(), pipeline.clone());
+                catalog.register_schema(&schema, Arc::new(Tables { lake, pipeline, names, as_of }))?;
+            }
+        }
+        self.context.register_catalog(CATALOG, Arc::new(catalog));
+        Ok(shown)
     }
+}
+
+/// DataFusion's message without its wrapping.
+pub fn explain(error: &DataFusionError) -> String {
+    error.find_root().strip_backtrace().replace("'lake.", "'").replacen("Execution error: ", "", 1)
+}
+
+/// The same, with the tables that there are if it is about one that is not.
+pub fn explain_among(error: &DataFusionError, tables: &[String]) -> String {
+    let message = explain(error);
+    let is_about_a_table =
+        (message.contains("table") && message.contains("not found")) || message.contains("failed to resolve");
+    if is_about_a_table { format!("{message}\n  tables: {}", tables.join(", ")) } else { message }
 }
 
 /// Names from a query are only ever compared with a listing, never joined to a path unseen.
@@ -108,20 +145,12 @@ impl SchemaProvider for Tables {
         let (name, wants_all, as_of) = parse(name);
         let as_of =
             as_of.map(str::parse).transpose().map_err(|hint| DataFusionError::Plan(format!("after `@`, {hint}")))?;
-        let store = self.lake.log_store(&self.pipeline, name);
-        let mut table = DeltaTable::new(Arc::clone(&store));
-        match as_of.or(self.as_of) {
-            Some(as_of) => {
-                let log = Log::load(store, None).await?;
-                table.load_version(log.version_as_of(as_of, &format!("{}.{name}", self.pipeline)).await?).await?;
-            }
-            None => table.load().await?,
+        let mut version = None;
+        if let Some(as_of) = as_of.or(self.as_of) {
+            let log = Log::load(self.lake.log_store(&self.pipeline, name), None).await?;
+            version = Some(log.version_as_of(as_of, &format!("{}.{name}", self.pipeline)).await?);
         }
-        let versions = table.table_provider().await?;
-        Ok(Some(match table.snapshot()?.metadata().configuration().get(PRIMARY_KEY_PROPERTY) {
-            Some(key) if !wants_all => newest(versions, key).await?,
-            _ => versions,
-        }))
+        self.lake.provider([&self.pipeline, name], version, wants_all).await.map(Some)
     }
 }
 

@@ -6,6 +6,8 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, take_record_batch};
 use arrow::datatypes::Int64Type;
 use arrow::error::ArrowError;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectStoreExt;
 use tidemark_pipeline::columns;
 
@@ -28,6 +30,12 @@ impl Writer {
         };
         let batches = file::decode(&self.table, content).map_err(&unreadable)?;
         Ok(Box::new(batches.map(move |rows| rows.map_err(&unreadable))))
+    }
+
+    /// Every row, file after file.
+    pub fn all_rows(&self) -> BoxStream<'_, Result<RecordBatch, LakeError>> {
+        let files = stream::iter(Vec::from_iter(self.log.files().cloned()));
+        files.then(move |file| async move { self.batches(&file).await.map(stream::iter) }).try_flatten().boxed()
     }
 
     pub(crate) async fn read(&self, files: &[DataFile]) -> Result<Vec<RecordBatch>, LakeError> {

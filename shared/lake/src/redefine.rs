@@ -52,7 +52,7 @@ impl Writer {
         self.redefine(&Commit { remove: self.log.files().cloned().collect(), ..commit }, true).await
     }
 
-    async fn redefine(&mut self, commit: &Commit, replaces_all: bool) -> Result<(), LakeError> {
+    pub(crate) async fn redefine(&mut self, commit: &Commit, replaces_all: bool) -> Result<(), LakeError> {
         self.commit_as(commit, &Intent::Redefine { replaces_all }).await?;
         self.outline = json!(self.table.outline()).to_string();
         Ok(())

@@ -12,9 +12,7 @@ use deltalake::logstore::CommitOrBytes;
 use deltalake::protocol::{DeltaOperation, SaveMode};
 use deltalake::{DeltaTable, DeltaTableError, checkpoints};
 use futures::{StreamExt, TryStreamExt, stream};
-use object_store::buffered::BufWriter;
 use object_store::{ObjectStore, ObjectStoreExt};
-use parquet::arrow::AsyncArrowWriter;
 use serde::{Deserialize, Serialize};
 use tidemark_failpoint as failpoint;
 use tidemark_pipeline::{Drops, Kind, Table};
@@ -22,6 +20,7 @@ use tidemark_values::Timestamp;
 use tracing::warn;
 use uuid::Uuid;
 
+use crate::draft::Draft;
 use crate::lake::OUTLINE_PROPERTY;
 use crate::log::NOTE;
 use crate::stats::Tally;
@@ -46,10 +45,10 @@ pub struct Writer {
 /// A durable file that no reader can see yet.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Staged {
-    id: String,
-    partition: String,
-    bytes: i64,
-    stats: String,
+    pub(crate) id: String,
+    pub(crate) partition: String,
+    pub(crate) bytes: i64,
+    pub(crate) stats: String,
 }
 
 /// A number kept in the log that a commit moves on, such as the offset reached in a topic's partition.
@@ -164,27 +163,13 @@ impl Writer {
         keep: impl Fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
     ) -> Result<Option<Staged>, LakeError> {
         let Some(last) = files.last() else { return Ok(None) };
-        let (id, mut tally) = (layout::new_id(layout::origin_of(&last.path)), Tally::new(&self.table.columns));
-        let upload = BufWriter::with_capacity(Arc::clone(&self.store), layout::staged(&id), BYTES_PER_PART);
-        let properties = file::properties(&self.table, Size::of(files).rows as usize);
-        let mut out = AsyncArrowWriter::try_new(upload.with_max_concurrency(2), self.table.schema(), Some(properties))?;
+        let mut draft = Draft::new(self, layout::new_id(layout::origin_of(&last.path)), Size::of(files).rows as usize)?;
         for file in files {
             for rows in self.batches(file).await? {
-                let rows = keep(rows?)?;
-                tally.add(&rows)?;
-                out.write(&rows).await?;
+                draft.write(&keep(rows?)?).await?;
             }
         }
-        if tally.rows() == 0 {
-            return Ok(None);
-        }
-        out.finish().await?;
-        Ok(Some(Staged {
-            id,
-            partition: last.partition.clone(),
-            bytes: out.bytes_written() as i64,
-            stats: tally.finish(),
-        }))
+        draft.finish(last.partition.clone()).await
     }
 
     /// Makes the change, once.

@@ -35,6 +35,8 @@ impl Message {
             (Event::PartitionDeleted, _) => format!("{} deleted", counted(*count, "partition")),
             (Event::Anomaly, _) => format!("{count} anomalies"),
             (Event::UpkeepFailed, _) => format!("upkeep failed {}", counted(*count, "time")),
+            (Event::ModelFailed, _) => format!("{} failed", counted(*count, "model")),
+            (Event::CheckFailed, _) => format!("{} failed", counted(*count, "check")),
             (Event::DailySummary, _) => format!("{count} daily summaries"),
         };
         format!("[{}] {what}", self.pipeline)

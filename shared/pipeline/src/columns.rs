@@ -122,5 +122,25 @@ pub fn runs() -> Vec<Column> {
         Column::required("status", Type::Text),
         Column::optional("error", Type::Text),
         Column::required(REVISION, Type::Int),
+        Column::optional("version", Type::Int),
+        Column::optional("inputs", Type::Text),
+    ]
+}
+
+pub fn checks() -> Vec<Column> {
+    vec![
+        Column::required("check_id", Type::Text),
+        Column::required("pipeline", Type::Text),
+        Column::required("table_name", Type::Text),
+        Column::optional("version", Type::Int),
+        Column::optional("run_id", Type::Text),
+        Column::required("name", Type::Text),
+        Column::required("kind", Type::Text),
+        Column::required("on_fail", Type::Text),
+        Column::required("passed", Type::Bool),
+        Column::optional("observed", Type::Float),
+        Column::required("detail", Type::Text),
+        Column::required("checked_at", Type::Timestamp),
+        Column::required(REVISION, Type::Int),
     ]
 }

@@ -18,6 +18,7 @@ pub struct Field {
     pub parser: Parser,
     pub nulls: Vec<String>,
     pub default: Option<Value<'static>>,
+    pub keeps_spaces: bool,
     pub strip: Vec<char>,
     pub extract: Option<Rule<Regex>>,
     pub case: Option<Case>,
@@ -119,9 +120,9 @@ impl Field {
     /// `None` if the cell has no value.
     fn trimmed<'a>(&self, cell: &'a str) -> Option<&'a str> {
         let is_blank = |c: char| c.is_whitespace() || INVISIBLE.contains(&c);
-        let cell = cell.trim_matches(is_blank);
+        let (whole, cell) = (cell, cell.trim_matches(is_blank));
         if self.strip.is_empty() || self.is_null(cell) {
-            return Some(cell).filter(|cell| !self.is_null(cell));
+            return Some(if self.keeps_spaces { whole } else { cell }).filter(|_| !self.is_null(cell));
         }
         Some(cell.trim_matches(|c: char| is_blank(c) || self.strip.contains(&c))).filter(|cell| !self.is_null(cell))
     }

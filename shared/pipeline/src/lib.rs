@@ -5,6 +5,7 @@ mod anomaly;
 pub mod columns;
 mod compile;
 mod drops;
+mod expectation;
 mod field;
 mod grid;
 mod lookup;
@@ -12,6 +13,7 @@ mod notify;
 mod outline;
 mod position;
 mod problem;
+mod product;
 mod reject;
 mod source;
 pub mod spec;
@@ -26,6 +28,7 @@ use std::sync::Arc;
 
 pub use anomaly::{Alert, Anomaly};
 pub use drops::{Dropped, DroppedBy, Drops, Sieve};
+pub use expectation::{Expectation, Finding, Judgement, Measure};
 pub use field::{Field, Invalid, Rule};
 pub use grid::{Grid, Interval};
 pub use lookup::Lookup;
@@ -33,9 +36,10 @@ pub use notify::{Channel, Mail, Notify, Route};
 pub use outline::{Change, Outline, grows};
 pub use position::{Position, TopicId};
 pub use problem::{PipelineError, Problem, nearest};
+pub use product::{Audience, Export, ExportFormat, Model, Product, Schedule};
 pub use reject::RejectCode;
 pub use source::{Folder, ForeignTopic, Source, Url};
-pub use spec::{Encoding, Event};
+pub use spec::{Encoding, Event, OnFail};
 pub use stream::{Check, Dialect, Stream, Tolerance};
 pub use table::{Keeping, Kind, Partitioning, Table, Topic, quote};
 pub use tended::Tended;
@@ -55,6 +59,8 @@ pub struct Pipeline {
     /// Each comes after those that it looks up.
     pub streams: Vec<Arc<Stream>>,
     pub windows: Vec<Arc<Window>>,
+    /// Every table, models included. Each comes after its inputs, and after the models that its checks read.
+    pub products: Vec<Arc<Product>>,
     /// The catalog's table of loads, with this pipeline's topic for it.
     pub loads: Arc<Table>,
     pub notify: Arc<Notify>,
@@ -92,7 +98,16 @@ impl Pipeline {
         self.streams.iter().filter_map(|stream| stream.kafka.as_ref()).map(|source| &source.journal)
     }
 
-    /// Every table of the pipeline's own: streams, rejects, windows, late rows and alerts.
+    pub fn product(&self, table: &str) -> Option<&Arc<Product>> {
+        self.products.iter().find(|product| product.table.name == table)
+    }
+
+    /// Every table that the lake has, models included.
+    pub fn lake_products(&self) -> impl Iterator<Item = &Arc<Product>> {
+        self.products.iter().filter(|product| product.table.lake)
+    }
+
+    /// Every table that is fed from a topic: streams, rejects, windows, late rows and alerts.
     pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         let of_streams = self.streams.iter().flat_map(|stream| [&stream.table, &stream.rejects]);
         of_streams.chain(self.windows.iter().flat_map(|window| window.tables()))

@@ -60,6 +60,8 @@ pub enum Kind {
     Window,
     Late,
     Alerts,
+    /// Computed whole from other tables, so it has no topic.
+    Model,
     Loads,
     /// Only in the lake of `tidemark run`.
     Runs,
@@ -90,6 +92,10 @@ pub struct Partitioning {
 }
 
 impl Topic {
+    pub(crate) fn none() -> Self {
+        Self::journal(String::new(), 0)
+    }
+
     /// A topic that keeps the newest value of each key for good.
     pub fn journal(name: String, partitions: i32) -> Self {
         Self { name, partitions, retention: None, compacted: true, uncompacted_for: None }
@@ -104,6 +110,7 @@ impl Kind {
             Self::Window => "window",
             Self::Late => "late",
             Self::Alerts => "alerts",
+            Self::Model => "model",
             Self::Loads => "loads",
             Self::Runs => "runs",
             Self::Regroup => "regroup",

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 use tidemark_lake::{ColumnStats, Log, Size};
-use tidemark_pipeline::{Table, Tended, columns};
+use tidemark_pipeline::{Product, Table, columns};
 use tidemark_values::{Span, Timestamp};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Row};
@@ -16,8 +16,10 @@ const PARTITIONS_PER_STATEMENT: usize = 500;
 
 /// A lake table, as of the version that its log is at.
 pub struct TableState<'a> {
-    pub tended: &'a Tended,
-    pub topic: &'a str,
+    pub product: &'a Product,
+    /// A model has neither.
+    pub stream: Option<&'a str>,
+    pub topic: Option<&'a str>,
     pub path: &'a str,
     pub log: &'a Log,
 }
@@ -72,11 +74,13 @@ const RECORD_PARTITIONS: &str = "
 
 const RECORD_TABLE: &str = "
     INSERT INTO tidemark.tables AS stored (pipeline, table_name, kind, stream, topic, path, columns, partition_column,
-                                           version, partitions, files, row_count, bytes)
-    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
+                                           version, partitions, files, row_count, bytes, description, owner, access, inputs)
+    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)
     ON CONFLICT (pipeline, table_name) DO UPDATE
-    SET (stream, topic, path, columns, partition_column, version, partitions, files, row_count, bytes, updated_at)
-      = ($4, $5, $6, $7, $8, $9, $10, $11, $12, $13, CASE stored.version WHEN $9 THEN stored.updated_at ELSE now() END)";
+    SET (kind, stream, topic, path, columns, partition_column, version, partitions, files, row_count, bytes, description,
+         owner, access, inputs, updated_at)
+      = ($3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17,
+         CASE stored.version WHEN $9 THEN stored.updated_at ELSE now() END)";
 
 /// Brings `tables` and the given rows of `partitions` up to date together. It reads nothing of the other partitions.
 pub async fn record(
@@ -84,11 +88,12 @@ pub async fn record(
     state: &TableState<'_>,
     changed: &BTreeSet<String>,
 ) -> Result<(), PostgresError> {
-    let TableState { tended: Tended { table, stream, .. }, topic, path, log } = state;
+    let TableState { product, stream, topic, path, log } = state;
+    let Product { table, description, owner, notes, audience, inputs, .. } = product;
     let Table { namespace, name, kind, partitioning, .. } = &**table;
     let columns = table.stored_columns().into_iter();
     let columns: Value = columns
-        .map(|each| json!({"name": each.name, "type": each.ty.to_string(), "required": each.required}))
+        .map(|each| json!({"name": each.name, "type": each.ty.to_string(), "required": each.required, "note": notes.get(&each.name)}))
         .collect();
     let (column, version) = (partitioning.as_ref().map(|it| &it.name), log.version().cast_signed());
     let folder_prefix = column.map_or((*path).to_owned(), |column| format!("{path}/{column}="));
@@ -99,9 +104,26 @@ pub async fn record(
         let some: Value = some.iter().map(|value| describe(table, log, value)).collect();
         transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &some]).await?;
     }
-    let (kind, stream) = (kind.as_str(), &stream.table.name);
-    let what: [&(dyn tokio_postgres::types::ToSql + Sync); _] =
-        [namespace, name, &kind, stream, topic, path, &columns, &column, &version, &partitions, &files, &rows, &bytes];
+    let (kind, access) = (kind.as_str(), json!(audience));
+    let what: [&(dyn tokio_postgres::types::ToSql + Sync); _] = [
+        namespace,
+        name,
+        &kind,
+        stream,
+        topic,
+        path,
+        &columns,
+        &column,
+        &version,
+        &partitions,
+        &files,
+        &rows,
+        &bytes,
+        description,
+        owner,
+        &access,
+        inputs,
+    ];
     transaction.execute(RECORD_TABLE, &what).await?;
     tidemark_failpoint::hit("catalog.before-commit");
     transaction.commit().await?;
@@ -145,10 +167,11 @@ pub async fn complete(
     Ok(found == values.len() as i64)
 }
 
-/// A load's pipeline, and its receipt as JSON.
-pub async fn receipt(client: &Client, load_id: &str) -> Result<Option<(String, String)>, PostgresError> {
-    match client.query_opt("SELECT pipeline, receipt FROM tidemark.loads WHERE load_id = $1", &[&load_id]).await {
+/// A load's pipeline, its stream, and its receipt as JSON.
+pub async fn receipt(client: &Client, load_id: &str) -> Result<Option<[String; 3]>, PostgresError> {
+    match client.query_opt("SELECT pipeline, stream, receipt FROM tidemark.loads WHERE load_id = $1", &[&load_id]).await
+    {
         Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(None),
-        found => Ok(found?.map(|row| (row.get(0), row.get(1)))),
+        found => Ok(found?.map(|row| [0, 1, 2].map(|column| row.get(column)))),
     }
 }

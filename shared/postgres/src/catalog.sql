@@ -7,8 +7,8 @@ CREATE TABLE tidemark.tables (
     pipeline text NOT NULL,
     table_name text NOT NULL,
     kind text NOT NULL,
-    stream text NOT NULL,
-    topic text NOT NULL,
+    stream text,
+    topic text,
     path text NOT NULL,
     columns jsonb NOT NULL,
     partition_column text,
@@ -17,6 +17,10 @@ CREATE TABLE tidemark.tables (
     files bigint NOT NULL,
     row_count bigint NOT NULL,
     bytes bigint NOT NULL,
+    description text,
+    owner text,
+    access jsonb NOT NULL,
+    inputs text[] NOT NULL,
     created_at timestamptz NOT NULL DEFAULT now(),
     updated_at timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (pipeline, table_name)
@@ -61,9 +65,30 @@ CREATE TABLE tidemark.jobs (
     started_at timestamptz NOT NULL,
     ended_at timestamptz NOT NULL,
     row_count bigint NOT NULL,
-    error text
+    error text,
+    version bigint,
+    inputs jsonb
 );
 CREATE INDEX ON tidemark.jobs (pipeline, started_at);
+
+CREATE TABLE tidemark.checks (
+    check_id text PRIMARY KEY,
+    pipeline text NOT NULL,
+    table_name text NOT NULL,
+    version bigint,
+    run_id text,
+    name text NOT NULL,
+    kind text NOT NULL,
+    on_fail text NOT NULL,
+    passed boolean NOT NULL,
+    observed double precision,
+    detail text NOT NULL,
+    checked_at timestamptz NOT NULL
+);
+CREATE INDEX ON tidemark.checks (pipeline, checked_at);
+
+-- Which rows of the lake each model's table has.
+CREATE TABLE tidemark.editions (table_name text PRIMARY KEY, lake_id text NOT NULL, edition bigint NOT NULL);
 
 -- For each channel and event: one row that gathers, and one that is being sent.
 CREATE TABLE tidemark.notices (

@@ -3,8 +3,8 @@
 use std::error::Error;
 use std::pin::pin;
 
+use arrow::array::RecordBatch;
 use bytes::{BufMut, BytesMut};
-use tidemark_codec::Rows;
 use tidemark_pipeline::Table;
 use tidemark_values::{Type, Value, View};
 use tokio_postgres::Transaction;
@@ -17,17 +17,17 @@ use crate::{PostgresError, sql};
 const EPOCH_DAYS: i32 = 10_957;
 const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * 86_400_000_000;
 
-pub(crate) async fn copy(
+pub(crate) async fn copy<'a>(
     transaction: &Transaction<'_>,
     target: &str,
     table: &Table,
-    rows: &[Rows],
+    batches: impl IntoIterator<Item = &'a RecordBatch>,
 ) -> Result<(), PostgresError> {
     let types: Vec<_> = table.stored_columns().iter().map(|column| column.ty).collect();
     let sink = transaction.copy_in(&sql::copy_into(target, table)).await?;
     // The writer wants a type for each column, but each cell knows its own.
     let mut writer = pin!(BinaryCopyInWriter::new(sink, &vec![PostgresType::ANY; types.len()]));
-    for Rows { batch, .. } in rows {
+    for batch in batches {
         let views = View::all(batch)?;
         let times =
             table.partitioning.as_ref().map(|it| View::named(batch, it.of).map(|times| (it, times))).transpose()?;

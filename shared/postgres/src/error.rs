@@ -12,6 +12,8 @@ pub enum PostgresError {
     Format(i32),
     #[error("the Postgres table {table} exists, but has no column {column} of type {ty}; rename or drop the table")]
     Mismatch { table: String, column: String, ty: String },
+    #[error("the Postgres table {0} exists, and is not this model's; rename or drop it")]
+    Foreign(String),
     #[error("another writer has moved on in partition {partition} of {topic}, so nothing was committed")]
     Overtaken { topic: String, partition: i32 },
     #[error("the catalog has a record that this Tidemark cannot read ({0}); upgrade it")]

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemark_codec::Rows;
 use tidemark_failpoint as failpoint;
 use tidemark_kafka::{Batched, Changes, Cluster, Destination, Member, Rejecter, Subscription};
 use tidemark_pipeline::{Position, RejectCode, Table};
 use tidemark_workers::{Failure, Worker, Workers};
-use tokio_postgres::Client;
+use tokio_postgres::{Client, Transaction};
 
 use crate::{Database, Offsets, PostgresError, drops, ownership, schema, sql, table};
 
@@ -23,7 +24,11 @@ pub struct Feed<'a> {
     worker: &'a Worker,
     client: Client,
     offsets: Offsets<'a>,
+    observer: Option<&'a Observer>,
 }
+
+/// Is shown the rows inside the transaction that stores them, so that what it writes there is written once.
+pub type Observer = dyn Fn(&[Rows], &Transaction<'_>, &Worker) -> Result<(), Failure> + Send;
 
 impl Feed<'_> {
     /// Starts a worker that keeps `table` fed.
@@ -33,6 +38,7 @@ impl Feed<'_> {
         cluster: &Cluster,
         member: &Member,
         workers: &Workers,
+        observer: Option<Box<Observer>>,
     ) -> Subscription {
         let (subscription, database, cluster, member) =
             (Subscription::postgres(table), database.clone(), cluster.clone(), member.clone());
@@ -44,6 +50,7 @@ impl Feed<'_> {
             let feed = Feed {
                 worker,
                 client,
+                observer: observer.as_deref(),
                 offsets: Offsets { table: &own.table, topic: cluster.name(&own.table.topic.name) },
             };
             own.consume(&cluster, &member, &mut Batched::new(feed, &own.table, COMMIT_EVERY), worker)
@@ -73,7 +80,8 @@ impl Destination for Feed<'_> {
     }
 
     fn write(&mut self, changes: Changes, rejecter: &Rejecter<'_>) -> Result<(), Failure> {
-        let Self { worker, client, offsets } = self;
+        let Self { worker, client, offsets, observer } = self;
+        let observed = observer.map(|observer| (observer, changes.rows.clone()));
         failpoint::hit_in("postgres.before-begin", &offsets.table.name);
         let (transaction, refused) = worker.block_on(async {
             let mut transaction = client.transaction().await?;
@@ -93,6 +101,7 @@ impl Destination for Feed<'_> {
             let refused = table::store_each(&mut transaction, offsets.table, rows).await?;
             Ok::<_, PostgresError>((transaction, refused))
         })?;
+        observed.map_or(Ok(()), |(observer, rows)| observer(&rows, &transaction, worker))?;
         rejecter.reject(RejectCode::Unstorable, &refused)?;
         failpoint::hit_in("postgres.before-commit", &offsets.table.name);
         worker.block_on(transaction.commit()).map_err(PostgresError::from)?;

@@ -1,6 +1,7 @@
 //! Postgres: tables fed from topics, and the catalog.
 
 pub mod catalog;
+pub mod checks;
 mod copy;
 mod database;
 pub mod drops;
@@ -14,10 +15,11 @@ pub mod schema;
 mod sql;
 pub mod table;
 mod tls;
+pub mod whole;
 
 pub use database::Database;
 pub use error::PostgresError;
-pub use feed::Feed;
+pub use feed::{Feed, Observer};
 pub use offsets::Offsets;
 pub use ownership::Lead;
 pub use tokio_postgres::{Client, Transaction};

@@ -6,9 +6,9 @@ use uuid::Uuid;
 
 use crate::PostgresError;
 
-const KEEP_JOBS: Span = Span::days(90);
+pub(crate) const KEEP_RECORDS: Span = Span::days(90);
 
-/// A piece of upkeep that has ended.
+/// A piece of upkeep, or a model's run, that has ended.
 pub struct Job {
     pub id: String,
     pub name: &'static str,
@@ -18,6 +18,9 @@ pub struct Job {
     pub ended: Timestamp,
     pub rows: i64,
     pub error: Option<String>,
+    /// For a model: the version that it published, and that of each input by name.
+    pub version: Option<u64>,
+    pub inputs: Option<serde_json::Value>,
 }
 
 /// The loads of one stream, or the jobs of one name.
@@ -33,17 +36,21 @@ impl Job {
     /// One that ends now.
     pub fn done(name: &'static str, table: &str, detail: String, started: Timestamp, rows: i64) -> Self {
         let (id, table, ended) = (Uuid::now_v7().to_string(), Some(table.to_owned()), Timestamp::now());
-        Self { id, name, table, detail: Some(detail).filter(|it| !it.is_empty()), started, ended, rows, error: None }
+        let detail = Some(detail).filter(|it| !it.is_empty());
+        Self { id, name, table, detail, started, ended, rows, error: None, version: None, inputs: None }
     }
 
     /// Returns false if one with its id is there already.
     pub async fn record(&self, client: &impl GenericClient, pipeline: &str) -> Result<bool, PostgresError> {
-        let Self { id, name, table, detail, started, ended, rows, error } = self;
+        let Self { id, name, table, detail, started, ended, rows, error, version, inputs } = self;
         let forget = "DELETE FROM tidemark.jobs WHERE pipeline = $1 AND started_at < $2";
-        client.execute(forget, &[&pipeline, &(Timestamp::now() - KEEP_JOBS).utc()]).await?;
-        let sql = "INSERT INTO tidemark.jobs VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING";
-        let (started, ended) = (started.utc(), ended.utc());
-        Ok(client.execute(sql, &[id, &pipeline, name, table, detail, &started, &ended, rows, error]).await? == 1)
+        client.execute(forget, &[&pipeline, &(Timestamp::now() - KEEP_RECORDS).utc()]).await?;
+        let sql =
+            "INSERT INTO tidemark.jobs VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) ON CONFLICT DO NOTHING";
+        let (started, ended, version) = (started.utc(), ended.utc(), version.map(u64::cast_signed));
+        let row: [&(dyn tokio_postgres::types::ToSql + Sync); _] =
+            [id, &pipeline, name, table, detail, &started, &ended, rows, error, &version, inputs];
+        Ok(client.execute(sql, &row).await? == 1)
     }
 }
 

@@ -47,6 +47,34 @@ pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresE
     prepare(client, table).await
 }
 
+/// Returns whether it was.
+pub(crate) async fn create_if_absent(transaction: &Transaction<'_>, table: &Table) -> Result<bool, PostgresError> {
+    let is_absent = columns(transaction, table).await?.is_empty();
+    if is_absent {
+        create(transaction, table).await?;
+    }
+    Ok(is_absent)
+}
+
+/// For a model: leaves no rows and just its columns. The table stays, with its grants, indexes and views.
+pub(crate) async fn empty_and_reshape(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
+    crate::table::empty(transaction, table).await?;
+    let (mut found, mut clauses) = (columns(transaction, table).await?, Vec::new());
+    for column in &table.columns {
+        let (name, wanted) = (quote(&column.name), sql::type_name(column.ty));
+        match found.remove(&column.name) {
+            None => clauses.push(format!("ADD {name} {wanted}")),
+            Some((ty, _)) if ty != wanted => clauses.push(format!("ALTER {name} TYPE {wanted} USING NULL")),
+            Some(_) => {}
+        }
+    }
+    clauses.extend(found.keys().map(|name| format!("DROP {}", quote(name))));
+    if !clauses.is_empty() {
+        transaction.batch_execute(&format!("ALTER TABLE {} {}", table.sql_name(), clauses.join(", "))).await?;
+    }
+    Ok(())
+}
+
 /// Keeps the columns as they are until the transaction ends, and fails if they are not the table's. A binary `COPY`
 /// would put the bits of an integer into a column that has been widened to a float, and say nothing.
 pub(crate) async fn hold(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {

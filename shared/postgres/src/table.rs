@@ -82,6 +82,7 @@ pub async fn store_each(
 }
 
 async fn store(transaction: &Transaction<'_>, table: &Table, rows: &[Rows]) -> Result<(), PostgresError> {
+    let rows = rows.iter().map(|rows| &rows.batch);
     let Some(version) = table.version_column() else {
         return copy(transaction, &table.sql_name(), table, rows).await;
     };

@@ -6,9 +6,11 @@ mod expression;
 mod formula;
 mod functions;
 mod plan;
+mod query;
 
 pub use aggregate::{Aggregate, Function, Of};
 pub use expression::{Evaluated, Expression, Failure};
 pub use formula::Formula;
 pub use functions::functions;
-pub use plan::{PlanError, split_alias};
+pub use plan::{PlanError, describe, split_alias};
+pub use query::{Planned, Planner, TableName, tables_in};

@@ -16,7 +16,7 @@ use datafusion::physical_expr::expressions::BinaryExpr;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 use tidemark_values::{Column, Type, arrow_schema};
 
-static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
+pub(crate) static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
     let mut session = SessionStateBuilder::new().with_default_features();
     session.scalar_functions().get_or_insert_default().extend(crate::functions().map(Arc::new));
     session.build()
@@ -47,6 +47,10 @@ pub enum PlanError {
     ResultType(String),
     #[error("a condition must be true or false, but this has the type {0}")]
     NotACondition(Type),
+    #[error("there is no column `{name}`")]
+    NotInQuery { name: String, known: Vec<String> },
+    #[error("this is not one SELECT")]
+    NotAQuery,
     #[error("{0}")]
     Invalid(String),
 }
@@ -58,7 +62,7 @@ impl From<DataFusionError> for PlanError {
 }
 
 /// DataFusion's message without its wrapping, its back trace and its lists of candidates.
-pub(crate) fn describe(error: &DataFusionError) -> String {
+pub fn describe(error: &DataFusionError) -> String {
     let message = match error.find_root() {
         DataFusionError::SQL(error, _) => error.to_string(),
         other => other.message().into_owned(),

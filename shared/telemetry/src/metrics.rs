@@ -63,6 +63,13 @@ metrics! {
     LAKE_SIZE: GaugeVec "lake_bytes" ["pipeline", "table"] "The size of a lake table's files.";
     UPKEEP_UP: GaugeVec "upkeep_up" ["pipeline", "table"] "0 while a table's upkeep fails, or a deletion is held back.";
     OUTLET_UP: GaugeVec "outlet_up" ["pipeline", "outlet"] "0 while email, slack, webhook or hive cannot be told.";
+
+    MODEL_UP: GaugeVec "model_up" ["pipeline", "model"] "0 while a model fails, is blocked or waits, or a copy of it is behind.";
+    MODEL_PUBLISHED: GaugeVec "model_published_timestamp_seconds" ["pipeline", "model"] "When a model was last published.";
+    CHECK_UP: GaugeVec "check_up" ["pipeline", "table", "check", "on_fail"] "0 while a check fails.";
+    CHECK_OBSERVED: GaugeVec "check_observed" ["pipeline", "table", "check", "on_fail"] "What a check last measured.";
+    SCHEMA_DRIFTS: IntCounterVec "schema_drifts_total" ["pipeline", "stream"]
+        "Loads whose columns differ from their stream's in a new way.";
 }
 
 trait Metric: Collector + Clone + 'static {

@@ -84,6 +84,15 @@ impl Worker {
         }
     }
 
+    /// Shows troubles that lie elsewhere, and are no reason to call the process unready.
+    pub fn show(&self, troubles: &[String]) {
+        if troubles.is_empty() { self.ready() } else { self.warn(&troubles.join("; ")) }
+    }
+
+    pub async fn stopping(&self) {
+        self.stop.cancelled().await;
+    }
+
     /// `None` if the process began to stop first.
     pub fn until_stopping<T>(&self, future: impl Future<Output = T>) -> Option<T> {
         self.block_on(self.stop.run_until_cancelled(future))

@@ -70,11 +70,12 @@ fn the_services_run_the_main_job_with_three_processors_and_every_panel_has_data(
     tool("psql", &[&database, "--no-psqlrc", "--set", "ON_ERROR_STOP=1", "--file", set_up.to_str().unwrap()]);
 
     let addresses = [("kafka:19092", servers.brokers.as_str()), ("postgres:5432", servers.postgres_address())];
-    let containers = ["ingest", "processor", "processor", "processor", "sink", "registrar"].map(|name| {
-        let mut container = container(&project, name, folder);
-        container.swaps.extend(addresses.map(|(from, to)| (from.to_owned(), to.to_owned())));
-        container
-    });
+    let containers = ["ingest", "processor", "processor", "processor", "sink", "registrar", "analytics", "console"]
+        .map(|name| {
+            let mut container = container(&project, name, folder);
+            container.swaps.extend(addresses.map(|(from, to)| (from.to_owned(), to.to_owned())));
+            container
+        });
     let processes = containers.each_ref().map(|container| container.start(folder)).map(Process::ready);
     let health_check: Vec<_> = items(&project["services"]["sink"]["healthcheck"]["test"]).skip(2).map(text).collect();
     let check = |address: &str| Ran::of(containers[4].exec(folder, &health_check).env("TIDEMARK_LISTEN", address));
@@ -85,7 +86,7 @@ fn the_services_run_the_main_job_with_three_processors_and_every_panel_has_data(
     });
     let prometheus = monitoring::Prometheus::scraping(&processes, folder);
 
-    main_job(&processes[0], &secrets, &database, &folder.join("tidemark/lake"));
+    main_job(&processes, &secrets, &database, &folder.join("tidemark/lake"));
     let mut feed = container(&project, "feed", folder);
     feed.swaps
         .extend([("http://ingest:8080".to_owned(), processes[0].http.clone()), ("17280".to_owned(), "1".to_owned())]);

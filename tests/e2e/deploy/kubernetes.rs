@@ -67,7 +67,7 @@ impl Overlay {
     }
 
     /// Starts a copy of each service, probes it as the kubelet would, and runs the main job.
-    fn run(&self, containers: &[Container; 4], database: &str) -> [Process; 4] {
+    fn run(&self, containers: &[Container; 6], database: &str) -> [Process; 6] {
         let processes = containers.each_ref().map(|container| container.start(self.folder.path())).map(Process::ready);
         for (service, process) in SERVICES.iter().zip(&processes) {
             let spec = &self.object("StatefulSet", &format!("tidemark-{service}"))["spec"]["template"]["spec"]["containers"]
@@ -77,7 +77,7 @@ impl Overlay {
                 eventually(|| process.get(text(&probe["path"])).status.eq(&200).then_some(()).ok_or(probe));
             }
         }
-        main_job(&processes[0], &self.secrets, database, &self.folder.path().join("tidemark-lake"));
+        main_job(&processes, &self.secrets, database, &self.folder.path().join("tidemark-lake"));
         processes
     }
 }

@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use crate::harness::{Process, Ran, eventually, example, lake_by_log, postgres, repository, same, tidemark};
 
-const SERVICES: [&str; 4] = ["ingest", "processor", "sink", "registrar"];
+const SERVICES: [&str; 6] = ["ingest", "processor", "sink", "registrar", "analytics", "console"];
 
 /// What a container would be started with.
 #[derive(Clone, Default)]
@@ -82,8 +82,9 @@ fn make_secrets(folder: &Path) -> PathBuf {
     folder.join("secrets")
 }
 
-/// Posts the COVID sample, and finds its windows in Postgres, the lake and the catalog.
-fn main_job(ingest: &Process, secrets: &Path, database: &str, lake: &Path) {
+/// Posts the COVID sample, and finds its windows in Postgres, the lake and the catalog, and its model by the console.
+fn main_job(processes: &[Process], secrets: &Path, database: &str, lake: &Path) {
+    let [ingest, .., console] = processes else { panic!("there are too few services") };
     ingest.post("/covid-data", "").assert_problem(401, "required");
     let key = read(secrets.join("admin-key"));
     ingest.post_with("/covid-data", &[("X-API-Key", &key)], example("covid/sample.csv")).receipt();
@@ -94,4 +95,7 @@ fn main_job(ingest: &Process, secrets: &Path, database: &str, lake: &Path) {
         "SELECT sum(row_count) FROM tidemark.partitions WHERE table_name = 'covid_processed' AND partition < '2025-06'";
     eventually(|| same(&postgres(database, registered)?, &["7"]));
     assert_eq!(lake_by_log(&lake.join("covid/covid_processed"), &figures("t")), ["7,36613"]);
+    let daily =
+        r#"{"sql": "SELECT sum(confirmed) AS n FROM covid.covid_daily WHERE day < '2025-06-01'", "format": "csv"}"#;
+    eventually(|| same(&[console.post_with("/v1/query", &[("X-API-Key", &key)], daily).text], &["n\n36613\n"]));
 }

@@ -4,6 +4,7 @@
 mod boxoffice;
 mod covid;
 mod files;
+mod models;
 mod windows;
 
 use std::path::PathBuf;

@@ -30,12 +30,12 @@ struct Streak {
     told: Option<Timestamp>,
 }
 
-struct Load {
-    stream: String,
+pub(crate) struct Load {
+    pub stream: String,
     /// The file's name, or else how it came.
-    what: String,
-    ended: Timestamp,
-    receipt: Receipt,
+    pub what: String,
+    pub ended: Timestamp,
+    pub receipt: Receipt,
 }
 
 impl Loads {
@@ -107,7 +107,7 @@ fn errors(receipt: &Receipt) -> impl Iterator<Item = String> {
     receipt.errors.iter().take(ERRORS_SHOWN).map(ToString::to_string)
 }
 
-fn ended(rows: &RecordBatch) -> Result<Vec<Load>, Failure> {
+pub(crate) fn ended(rows: &RecordBatch) -> Result<Vec<Load>, Failure> {
     let [stream, file_name, source, receipt, ended] =
         ["stream", "file_name", "source", "receipt", "ended_at"].map(|name| View::named(rows, name));
     let (views, ended) = ([stream?, file_name?, source?, receipt?], ended?);

@@ -1,6 +1,6 @@
 //! Telling people. All of it reads what is already committed, so it holds up no data.
 
-mod loads;
+pub(crate) mod loads;
 mod summary;
 
 use std::collections::BTreeMap;
@@ -17,7 +17,7 @@ use tidemark_postgres::notices::{Listener, Waiting};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker, Workers};
 
-use crate::{Charge, show};
+use crate::Charge;
 
 const POST_EVERY: Duration = Duration::from_millis(200);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -100,7 +100,7 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
         }
         failures.retain(|event, _| waiting.iter().any(|it| it.event == *event));
         up.set([Some(if failures.is_empty() { 1.0 } else { 0.0 })]);
-        show(&Vec::from_iter(failures.values().take(1).cloned()), worker);
+        worker.show(&Vec::from_iter(failures.values().take(1).cloned()));
         Ok(if waiting.iter().any(|it| it.quiet < 2 * LOOK_EVERY) { LOOK_SOON } else { LOOK_EVERY })
     })
 }

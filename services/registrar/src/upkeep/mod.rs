@@ -16,7 +16,7 @@ use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_values::Timestamp;
 use tidemark_workers::{Failure, Worker};
 
-use crate::{Charge, show};
+use crate::Charge;
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -50,7 +50,7 @@ pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
         // The first table must not always be the one that gets the time for compaction.
         posts.rotate_left(1);
         troubles.sort();
-        show(&troubles, worker);
+        worker.show(&troubles);
         Ok(LOOK_EVERY)
     })
 }

@@ -10,6 +10,7 @@ use tidemark_values::parse_size;
 use tidemark_windows::Budget;
 
 use super::serve::LIMITS;
+use super::values::sql_memory;
 use super::{DataArg, KafkaArgs, LakeArg};
 use crate::init;
 
@@ -37,6 +38,13 @@ pub struct BudgetArg {
 }
 
 #[derive(Args)]
+pub struct ModelMemoryArg {
+    /// The memory for the sorts, joins and groups of a pipeline's models and checks; beyond it they spill to disk
+    #[arg(long, env = "TIDEMARK_MODEL_MEMORY", default_value = "1GiB", value_name = "SIZE", value_parser = sql_memory, help_heading = LIMITS)]
+    pub model_memory: usize,
+}
+
+#[derive(Args)]
 #[command(group = ArgGroup::new("source").required(true))]
 pub struct InitArgs {
     /// The folder to write; no file in it is overwritten
@@ -56,8 +64,9 @@ pub struct InitArgs {
 pub struct RunArgs {
     /// A pipeline.yaml, or its folder
     pub pipeline: PathBuf,
-    /// A file for a stream; further files without `STREAM=` go to the same stream, and `-` is standard input
-    #[arg(long, env = "TIDEMARK_INPUT", required = true, num_args = 1.., value_name = "STREAM=FILE")]
+    /// A file for a stream; further files without `STREAM=` go to the same stream, and `-` is standard input. With
+    /// none, only the models and checks run
+    #[arg(long, env = "TIDEMARK_INPUT", num_args = 1.., value_name = "STREAM=FILE")]
     pub input: Vec<String>,
     #[command(flatten)]
     pub data: DataArg,
@@ -73,6 +82,8 @@ pub struct RunArgs {
     pub limits: LimitArgs,
     #[command(flatten)]
     pub budget: BudgetArg,
+    #[command(flatten)]
+    pub models: ModelMemoryArg,
 }
 
 #[derive(Args)]

@@ -6,8 +6,9 @@ use std::time::Duration;
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use tidemark_engines::Dialect;
+use tidemark_lake::AsOf;
 
-use super::{DataArg, KafkaArgs, LakeArg, PostgresArgs};
+use super::{DataArg, KafkaArgs, LakeArg, ModelMemoryArg, PlaceArgs, PostgresArgs};
 
 #[derive(Subcommand)]
 pub enum PartitionsAction {
@@ -16,11 +17,8 @@ pub enum PartitionsAction {
         /// A pipeline, or one of its tables [default: every pipeline that has run in the data folder]
         #[arg(value_name = "PIPELINE[.TABLE]")]
         name: Option<String>,
-        /// The pipeline.yaml or its folder [default: the one last run from the data folder]
-        #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
-        pipeline: Option<PathBuf>,
         #[command(flatten)]
-        data: DataArg,
+        place: PlaceArgs,
         /// Print them as JSON, with each column's least and greatest value and its nulls
         #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
         json: bool,
@@ -47,11 +45,8 @@ pub struct PartitionArgs {
     /// Like 2026-03-01, as `partitions list` shows it
     #[arg(required = true, value_name = "VALUE")]
     pub values: Vec<String>,
-    /// The pipeline.yaml or its folder [default: the one last run from the data folder]
-    #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
-    pub pipeline: Option<PathBuf>,
     #[command(flatten)]
-    pub data: DataArg,
+    pub place: PlaceArgs,
     #[command(flatten)]
     pub kafka: KafkaArgs,
     #[command(flatten)]
@@ -62,11 +57,8 @@ pub struct PartitionArgs {
 pub struct HistoryArgs {
     #[arg(value_name = "PIPELINE.TABLE")]
     pub table: String,
-    /// The pipeline.yaml or its folder [default: the one last run from the data folder]
-    #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
-    pub pipeline: Option<PathBuf>,
     #[command(flatten)]
-    pub data: DataArg,
+    pub place: PlaceArgs,
     /// How many of the latest to show
     #[arg(long, env = "TIDEMARK_LIMIT", default_value = "20", value_name = "N")]
     pub limit: usize,
@@ -86,4 +78,29 @@ pub struct DdlArgs {
     pub data: DataArg,
     #[command(flatten)]
     pub lake: LakeArg,
+}
+
+#[derive(Args)]
+pub struct LineageArgs {
+    #[arg(value_name = "PIPELINE.TABLE")]
+    pub table: String,
+    #[command(flatten)]
+    pub place: PlaceArgs,
+    /// Print it as JSON, with every load
+    #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct RestoreArgs {
+    /// A model that has `history`
+    #[arg(value_name = "PIPELINE.MODEL")]
+    pub table: String,
+    /// A version as `history` lists it, a time in UTC, or how long ago
+    #[arg(value_name = "WHEN")]
+    pub as_of: AsOf,
+    #[command(flatten)]
+    pub place: PlaceArgs,
+    #[command(flatten)]
+    pub models: ModelMemoryArg,
 }

@@ -12,9 +12,10 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 pub use files::{
-    BudgetArg, ClientArgs, GenerateArgs, InitArgs, LimitArgs, RejectsAction, RunArgs, Selection, SendArgs,
+    BudgetArg, ClientArgs, GenerateArgs, InitArgs, LimitArgs, ModelMemoryArg, RejectsAction, RunArgs, Selection,
+    SendArgs,
 };
-pub use lake::{DdlArgs, HistoryArgs, PartitionArgs, PartitionsAction};
+pub use lake::{DdlArgs, HistoryArgs, LineageArgs, PartitionArgs, PartitionsAction, RestoreArgs};
 pub use serve::{HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
@@ -40,7 +41,7 @@ pub enum Command {
     Init(InitArgs),
     /// Run every service in one process, with a local Kafka and Postgres unless others are named
     Up(ServeArgs),
-    /// Load files straight into the lake and compute the windows, with no Kafka, Postgres or Java
+    /// Load files straight into the lake and compute the windows and models, with no Kafka, Postgres or Java
     Run(RunArgs),
     /// Send files to a running pipeline; each content is loaded once, so it is always safe to repeat
     Send(SendArgs),
@@ -58,6 +59,10 @@ pub enum Command {
     Partitions(PartitionsAction),
     /// List the versions of a lake table
     History(HistoryArgs),
+    /// Show what a table is made from, down to the files
+    Lineage(LineageArgs),
+    /// Publish an earlier version of a model again
+    Restore(RestoreArgs),
     /// Print definitions of the lake's tables for Hive, Spark, Trino or DuckDB
     Ddl(DdlArgs),
     /// Print the committed rows of a topic as JSON, and follow it
@@ -82,6 +87,10 @@ pub enum Command {
     Sink(ServeArgs),
     /// Run one service: look after the lake, keep the catalog current, and notify
     Registrar(ServeArgs),
+    /// Run one service: compute SQL models, and check tables
+    Analytics(ServeArgs),
+    /// Run one service: answer queries over HTTP
+    Console(ServeArgs),
     /// Print a script that completes commands and flags in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -97,6 +106,16 @@ pub struct DataArg {
     /// The folder for the lake, local state and local servers
     #[arg(id = "data", long = "data", env = "TIDEMARK_DATA", default_value = "tidemark-data", value_name = "DIR")]
     pub path: PathBuf,
+}
+
+/// A data folder, and where one of its pipelines is described.
+#[derive(Args)]
+pub struct PlaceArgs {
+    /// The pipeline.yaml or its folder [default: the one last run from the data folder]
+    #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
+    pub pipeline: Option<PathBuf>,
+    #[command(flatten)]
+    pub data: DataArg,
 }
 
 #[derive(Args)]
@@ -190,14 +209,13 @@ pub struct AuditArgs {
 
 #[derive(Args)]
 pub struct RebuildArgs {
-    /// A window, a stream, or a stream's rejects
+    /// A window, a model, a stream, or a stream's rejects
     #[arg(value_name = "PIPELINE.NAME")]
     pub table: String,
-    /// The pipeline.yaml or its folder [default: the one last served from the data folder]
-    #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
-    pub pipeline: Option<PathBuf>,
     #[command(flatten)]
-    pub data: DataArg,
+    pub place: PlaceArgs,
+    #[command(flatten)]
+    pub models: ModelMemoryArg,
     #[command(flatten)]
     pub kafka: KafkaArgs,
     #[command(flatten)]
@@ -242,7 +260,7 @@ pub enum KeysAction {
     /// Make a key, store its hash, and print the key, which is never shown again
     Add {
         name: String,
-        /// ingest, read or admin: alone for every pipeline, or like ingest:shop for one
+        /// ingest, read or admin: alone for every pipeline, or like ingest:shop for one; and group:NAME for each group
         #[arg(required = true, value_name = "RIGHT")]
         rights: Vec<Grant>,
     },

@@ -1,14 +1,14 @@
 //! The flags of `up` and of each service.
 
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 
-use super::values::positive_time;
-use super::{BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, PostgresArgs, RegistryArg};
+use super::values::{positive_time, sql_memory};
+use super::{BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, ModelMemoryArg, PostgresArgs, RegistryArg};
 use tidemark_engines::MetastoreAddress;
 use tidemark_values::parse_size;
 
@@ -43,6 +43,26 @@ pub struct ServeArgs {
     pub limits: LimitArgs,
     #[command(flatten)]
     pub budget: BudgetArg,
+    #[command(flatten)]
+    pub models: ModelMemoryArg,
+    #[command(flatten)]
+    pub queries: QueryLimitArgs,
+}
+
+#[derive(Args)]
+pub struct QueryLimitArgs {
+    /// How long a query over HTTP may take
+    #[arg(long, env = "TIDEMARK_QUERY_TIMEOUT", default_value = "30s", value_name = "TIME", value_parser = positive_time, help_heading = LIMITS)]
+    pub query_timeout: Duration,
+    /// The memory that it may work in, and the size of its result
+    #[arg(long, env = "TIDEMARK_QUERY_MEMORY", default_value = "256MiB", value_name = "SIZE", value_parser = sql_memory, help_heading = LIMITS)]
+    pub query_memory: usize,
+    /// The most rows in its result
+    #[arg(long, env = "TIDEMARK_QUERY_ROWS", default_value = "100000", value_name = "N", help_heading = LIMITS)]
+    pub query_rows: NonZeroUsize,
+    /// How many queries run at once
+    #[arg(long, env = "TIDEMARK_MAX_QUERIES", default_value = "4", value_name = "N", value_parser = clap::value_parser!(u16).range(1..), help_heading = LIMITS)]
+    pub max_queries: u16,
 }
 
 #[derive(Args)]

@@ -9,3 +9,9 @@ pub fn positive_time(text: &str) -> Result<std::time::Duration, &'static str> {
     let time = humantime::parse_duration(text).ok().filter(|time| !time.is_zero() && time.as_secs() <= 86_400);
     time.ok_or("write it like 500ms, 30s or 5m, up to a day")
 }
+
+pub fn sql_memory(text: &str) -> Result<usize, &'static str> {
+    const LEAST: usize = 16 << 20;
+    let bytes = tidemark_values::parse_size(text)?.try_into().ok();
+    bytes.filter(|bytes| *bytes >= LEAST).ok_or("it must be at least 16MiB")
+}

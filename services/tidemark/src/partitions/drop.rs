@@ -34,10 +34,12 @@ pub(super) struct Target<'a> {
 
 impl<'a> Target<'a> {
     pub fn open(args: &'a PartitionArgs, runtime: &'a Handle) -> Result<Self> {
-        let data = DataFolder::open(&args.data.path)?;
-        let (pipeline, tended) = deployment::lake_table(&args.table, args.pipeline.as_deref(), &data.path)?;
-        let folders =
-            tended.table.partitioning.as_ref().with_context(|| format!("{} has no partitions", args.table))?;
+        let data = DataFolder::open(&args.place.data.path)?;
+        let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
+        let tended = pipeline.tended().find(|it| it.table.name == product.table.name);
+        let (tended, folders) = tended
+            .zip(product.table.partitioning.as_ref())
+            .with_context(|| format!("{} has no partitions", args.table))?;
         let bare = |value: &String| {
             value.strip_prefix(&format!("{}=", folders.name)).unwrap_or(value).trim_end_matches('/').to_owned()
         };

@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
 use serde::Serialize;
 use tidemark_lake::{ColumnStats, Lake, Size};
 use tidemark_pipeline::{Pipeline, Table};
 
+use crate::cli::PlaceArgs;
 use crate::data_folder::DataFolder;
 use crate::{deployment, instance, text};
 
@@ -29,12 +31,13 @@ struct Listed {
     columns: BTreeMap<String, ColumnStats>,
 }
 
-pub(super) async fn list(name: Option<&str>, file: Option<&Path>, data: &Path, json: bool) -> Result<()> {
+pub(super) async fn list(name: Option<&str>, place: &PlaceArgs, json: bool) -> Result<()> {
+    let (file, data) = (place.pipeline.as_deref(), &place.data.path);
     let lake = DataFolder::open(data)?.lake()?;
-    let all = |pipeline: Pipeline| Vec::from_iter(pipeline.lake_tables().cloned());
+    let all = |pipeline: Pipeline| Vec::from_iter(pipeline.lake_products().map(|it| Arc::clone(&it.table)));
     let tables = match (name, file) {
         (Some(name), _) if name.contains('.') && !name.contains('/') => {
-            vec![deployment::lake_table(name, file, data)?.1.table]
+            vec![Arc::clone(&deployment::lake_table(name, place)?.1.table)]
         }
         (_, Some(file)) => all(Pipeline::load(file)?),
         (Some(name), None) => all(deployment::pipeline_by_name_or_path(Path::new(name), data)?),

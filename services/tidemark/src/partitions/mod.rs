@@ -13,9 +13,7 @@ use crate::cli::PartitionsAction;
 
 pub fn partitions(action: &PartitionsAction, runtime: &Handle) -> Result<ExitCode> {
     match action {
-        PartitionsAction::List { name, pipeline, data, json } => {
-            runtime.block_on(list::list(name.as_deref(), pipeline.as_deref(), &data.path, *json))
-        }
+        PartitionsAction::List { name, place, json } => runtime.block_on(list::list(name.as_deref(), place, *json)),
         PartitionsAction::Drop { partitions, dry_run, wait } => {
             Target::open(partitions, runtime)?.drop(*dry_run, *wait)
         }

@@ -6,10 +6,11 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use indexmap::{IndexMap, IndexSet};
 use serde_json::value::RawValue;
+use tidemark_output::defused;
 use tidemark_values::Style;
 
 use super::{Reject, Rejects};
-use crate::text::{count, defused};
+use crate::text::count;
 
 pub(super) const ID: &str = "_reject";
 pub(super) const REMARKS: [&str; 2] = ["_reason", "_original"];

@@ -10,6 +10,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail, ensure};
 use reqwest::StatusCode;
 use serde_json::value::to_raw_value;
+use tidemark_output::rearmed;
 use tidemark_pipeline::Source;
 use tidemark_reader::{Input, Limits, Options, Origin, Receipt, Status, Survey};
 use tidemark_values::Timestamp;
@@ -23,7 +24,7 @@ use crate::cli::ClientArgs;
 use crate::client::{Client, Post, Rejected};
 use crate::data_folder::Owner;
 use crate::run::Run;
-use crate::text::{count, rearmed};
+use crate::text::count;
 use crate::{file, report};
 
 pub(super) fn replay(

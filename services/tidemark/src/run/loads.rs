@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
 use tidemark_lake::{Lake, Writer};
-use tidemark_pipeline::{Drops, Pipeline, Source, Table};
+use tidemark_pipeline::{Drops, Finding, Pipeline, Source, Table};
 use tidemark_postgres::runs::Job;
 use tidemark_reader::{Load, Origin, Receipt, Status};
 use tidemark_values::{Timestamp, Value, View};
@@ -18,6 +18,7 @@ pub struct Loads {
     taken: HashMap<String, Vec<Taken>>,
     /// The pipeline's loads that have ended, as `tidemark.runs` has them.
     pub runs: Vec<Job>,
+    pub drifts: Vec<Finding>,
 }
 
 struct Taken {
@@ -28,8 +29,8 @@ struct Taken {
 
 impl Loads {
     pub async fn open(lake: &Lake, pipeline: &Pipeline) -> Result<Self> {
-        let (table, (ids, taken, runs)) = (lake.writer(&pipeline.loads).await?, Default::default());
-        let mut loads = Self { table, pipeline: pipeline.name.clone(), ids, taken, runs };
+        let (table, (ids, taken, runs, drifts)) = (lake.writer(&pipeline.loads).await?, Default::default());
+        let mut loads = Self { table, pipeline: pipeline.name.clone(), ids, taken, runs, drifts };
         loads.table.sweep_alone().await?;
         for file in loads.table.log().files().cloned().collect::<Vec<_>>() {
             loads.table.batches(&file).await?.try_for_each(|rows| loads.remember(&rows?))?;
@@ -69,13 +70,9 @@ impl Loads {
             else {
                 continue;
             };
-            let job = Job::done(
-                "load",
-                &stream,
-                text("file_name").unwrap_or_default(),
-                arrived,
-                receipt.accepted.cast_signed(),
-            );
+            let file = text("file_name").unwrap_or_default();
+            self.drifts.extend(tidemark_models::drift(&self.pipeline, &stream, &file, &receipt, ended));
+            let job = Job::done("load", &stream, file, arrived, receipt.accepted.cast_signed());
             self.runs.push(Job { id: receipt.load_id.clone(), ended, error: receipt.error.clone(), ..job });
             if receipt.status == Status::Loaded {
                 self.taken.entry(stream).or_default().push(Taken { digest, arrived, receipt });

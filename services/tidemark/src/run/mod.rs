@@ -10,6 +10,7 @@ mod journal;
 mod kept;
 mod loads;
 mod lookups;
+mod models;
 mod rows;
 mod runs;
 mod stream;
@@ -26,6 +27,7 @@ use anyhow::{Context, Result, bail, ensure};
 use journal::Journal;
 use loads::Loads;
 use lookups::Dimensions;
+pub use models::models;
 pub use runs::record;
 use stream::StreamTables;
 use tidemark_lake::{Commit, Lake, Mark, Writer};
@@ -42,7 +44,7 @@ use crate::instance::{Card, Instance, try_lock};
 use crate::{file, report};
 
 /// In a stream's table: the next row's `_offset`. In the others: how far they follow.
-const PROGRESS: &str = "run";
+pub const PROGRESS: &str = "run";
 const NOWHERE: &str = "not computed, since with `lake: false` its results have nowhere to go under `run`";
 
 /// A pipeline's tables, in the hands of one process.
@@ -57,11 +59,15 @@ pub struct Run {
     tables: Vec<Tended>,
     table_of_loads: Arc<Table>,
     jobs: Vec<Job>,
-    _lock: File,
+    lock: File,
 }
 
 pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let pipeline = Pipeline::load(&args.pipeline)?;
+    if args.input.is_empty() && !tidemark_models::Models::are_in(&pipeline) {
+        let message = "the pipeline has no models or checks, so it needs a file: add --input STREAM=FILE\n";
+        clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).exit();
+    }
     let inputs = input::parse(&args.input, &pipeline)?;
     let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref()).await?;
     let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path), args.budget.window_memory).await?;
@@ -82,8 +88,9 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
         let (what, table) = (path.to_string_lossy(), pipeline.streams[stream].table.to_string());
         print(if args.json { serde_json::to_string(&receipt)? } else { report::receipt(&what, &table, &receipt) });
     }
-    run.finish().await?.into_iter().filter(|_| !args.json).for_each(print);
-    Ok(crate::exit_code(all_taken))
+    let (summaries, _lock) = run.finish().await?;
+    summaries.into_iter().filter(|_| !args.json).for_each(print);
+    Ok(crate::exit_code(models(&pipeline, &data, &args.models, args.json).await? && all_taken))
 }
 
 impl Run {
@@ -111,7 +118,7 @@ impl Run {
         }
         let windows = pipeline.windows.iter().map(|window| window.table.to_string()).collect();
         let (dimensions, table_of_loads) = (Dimensions::default(), Arc::clone(&pipeline.loads));
-        Ok(Self { lake, options, loads, dimensions, streams, windows, tables, table_of_loads, jobs, _lock: lock })
+        Ok(Self { lake, options, loads, dimensions, streams, windows, tables, table_of_loads, jobs, lock })
     }
 
     /// `stream` is an index into the pipeline's streams.
@@ -128,8 +135,8 @@ impl Run {
         tables.load(input, origin, &options, &self.lake, &mut self.loads).await
     }
 
-    /// Brings the windows up to date and tidies the tables. Returns a line on each window.
-    pub async fn finish(mut self) -> Result<Vec<String>> {
+    /// Brings the windows up to date and tidies the tables. Returns a line on each window, and the folder's lock.
+    pub async fn finish(mut self) -> Result<(Vec<String>, File)> {
         let mut summaries = HashMap::new();
         for stream in self.streams {
             summaries
@@ -140,8 +147,9 @@ impl Run {
         }
         self.jobs.append(&mut self.loads.runs);
         record(&self.lake, &self.table_of_loads, &self.loads.pipeline, self.jobs).await?;
+        runs::record_findings(&self.lake, &self.table_of_loads, &self.loads.pipeline, self.loads.drifts).await?;
         let summary = |name| summaries.remove(&name).unwrap_or_else(|| format!("{name}: {NOWHERE}"));
-        Ok(self.windows.into_iter().map(summary).collect())
+        Ok((self.windows.into_iter().map(summary).collect(), self.lock))
     }
 }
 

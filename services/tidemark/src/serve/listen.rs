@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use axum::Router;
+use axum::http::{Method, StatusCode, Uri};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tidemark_http::{Access, Certificate, Gate, Server};
+use tidemark_http::{Access, Certificate, Gate, Problem, Server};
 use tidemark_telemetry::Health;
 use tokio::net::{TcpListener, lookup_host};
 use tokio_util::sync::CancellationToken;
@@ -55,6 +56,14 @@ impl Listening {
 
     /// Only health and metrics stand outside the gate.
     pub async fn serve(self, health: Health, api: Router, stop: CancellationToken) {
+        let api = api.method_not_allowed_fallback(async |method: Method, uri: Uri| {
+            let detail = format!("{} does not take {method}; see the Allow header", uri.path());
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, detail)
+        });
+        let api = api.fallback(async |uri: Uri| {
+            let hint = "rows go to POST /v1/ingest/PIPELINE/STREAM on ingest, and SQL to POST /v1/query on the console";
+            Problem::not_found(format!("there is nothing at {}; {hint}", uri.path()))
+        });
         let routes = tidemark_telemetry::routes(health).merge(self.gate.protect(api));
         self.server.serve(self.listener, routes, stop).await;
     }

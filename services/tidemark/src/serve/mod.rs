@@ -12,8 +12,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use axum::Router;
 use listen::Listening;
 use services::Services;
+use tidemark_analytics::Analytics;
+use tidemark_console::{Console, Limits};
 use tidemark_ingest::{Ingest, Settings};
 use tidemark_pipeline::Pipeline;
 use tidemark_postgres::Database;
@@ -23,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::cli::ServeArgs;
-use crate::data_folder::{DataFolder, Owner};
+use crate::data_folder::{DataFolder, Owner, allowance};
 use crate::infra::{self, LocalServers, Wanted};
 use crate::instance::{self, Card, Instance};
 use crate::{check, signals};
@@ -32,6 +35,8 @@ use crate::{check, signals};
 const START_UP: &str = "start-up";
 const REQUESTS_GRACE: Duration = Duration::from_secs(10);
 const WORKERS_GRACE: Duration = Duration::from_secs(15);
+/// In times its memory.
+const SPILL_OF_A_QUERY: u64 = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -40,10 +45,13 @@ pub enum Role {
     Processor,
     Sink,
     Registrar,
+    Analytics,
+    Console,
 }
 
 impl Role {
-    const SERVICES: [Self; 4] = [Self::Ingest, Self::Processor, Self::Sink, Self::Registrar];
+    const SERVICES: [Self; 6] =
+        [Self::Ingest, Self::Processor, Self::Sink, Self::Registrar, Self::Analytics, Self::Console];
 
     fn name(self) -> &'static str {
         match self {
@@ -52,7 +60,13 @@ impl Role {
             Self::Processor => "processor",
             Self::Sink => "sink",
             Self::Registrar => "registrar",
+            Self::Analytics => "analytics",
+            Self::Console => "console",
         }
+    }
+
+    fn needs_kafka(self) -> bool {
+        !matches!(self, Self::Analytics | Self::Console)
     }
 
     fn runs(self, service: Self) -> bool {
@@ -78,7 +92,7 @@ pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
     let pipelines = check::load_together(&args.pipelines)?;
     let listening = Listening::bind(&args.http).await?;
     let (mut process, url) = (Process::new(role, args, pipelines.into()).await?, listening.url.clone());
-    let api = process.ingest.as_ref().map(Ingest::routes).unwrap_or_default();
+    let api = process.ingest.as_ref().map(Ingest::routes).unwrap_or_default().merge(process.console()?);
     let http = tokio::spawn(listening.serve(process.health.clone(), api, stop.clone()));
 
     let outcome = process.run(url, &stop).await;
@@ -112,6 +126,25 @@ impl Process {
         Ok(Self { role, args, pipelines, data, instance, health, workers, ingest, servers })
     }
 
+    fn console(&self) -> Result<Router> {
+        if !self.role.runs(Role::Console) {
+            return Ok(Router::new());
+        }
+        if !self.args.http.has_keys()
+            && self.pipelines.iter().flat_map(|it| &it.products).any(|it| !it.audience.is_empty())
+        {
+            warn!("some tables have `access` groups, but no key is required, so anyone can query them; see --keys");
+        }
+        let (flags, spill) = (&self.args.queries, self.instance.member.folder.join("spill-queries"));
+        let limits = Limits {
+            allowance: allowance(flags.query_memory, spill, SPILL_OF_A_QUERY * flags.query_memory as u64)?,
+            deadline: flags.query_timeout,
+            rows: flags.query_rows.get(),
+            at_once: flags.max_queries.into(),
+        };
+        Ok(Console::new(Arc::clone(&self.pipelines), self.data.lake()?, limits).routes())
+    }
+
     /// Starts everything, then waits to be stopped.
     async fn run(&mut self, url: String, stop: &CancellationToken) -> Result<()> {
         for service in Role::SERVICES.into_iter().filter(|service| self.role.runs(*service)) {
@@ -122,7 +155,7 @@ impl Process {
         let (brokers, database) = self.find_or_start_servers().await?;
         let mut card = Card {
             http: Some(url),
-            kafka: Some(brokers.clone()),
+            kafka: brokers.clone(),
             kafka_security: self.args.kafka.security.anchored()?,
             postgres: database.as_ref().map(Database::to_string),
             postgres_password_file: self.args.postgres.password_file.as_ref().map(std::path::absolute).transpose()?,
@@ -132,10 +165,17 @@ impl Process {
         };
         self.instance.publish(&card)?;
 
-        let services = Services::new(self, &brokers, &card.topic_prefix, database)?;
-        let Some(started) = stop.run_until_cancelled(services.start()).await else { return Ok(()) };
-        card.consumers = started?;
-        self.instance.publish(&card)?;
+        if let Some(brokers) = brokers.filter(|_| self.role.needs_kafka()) {
+            let services = Services::new(self, &brokers, &card.topic_prefix, database.clone())?;
+            let Some(started) = stop.run_until_cancelled(services.start()).await else { return Ok(()) };
+            card.consumers = started?;
+            self.instance.publish(&card)?;
+        }
+        if let Some(database) = database.filter(|_| self.role.runs(Role::Analytics)) {
+            let settings = self.data.model_settings(&self.args.models, &self.instance.member.folder)?;
+            let analytics = Analytics { database, settings };
+            self.pipelines.iter().for_each(|pipeline| analytics.start(pipeline, &self.workers));
+        }
         self.health.ready(START_UP);
 
         let announcement = (self.role == Role::Up).then(|| self.announcement(&card)).transpose()?;
@@ -144,7 +184,7 @@ impl Process {
     }
 
     /// A flag wins; then the servers of `tidemark infra` in the same folder; then, for `up`, servers of its own.
-    async fn find_or_start_servers(&mut self) -> Result<(String, Option<Database>)> {
+    async fn find_or_start_servers(&mut self) -> Result<(Option<String>, Option<Database>)> {
         let shared =
             instance::running(&self.data.path).into_iter().find(|card| card.role == infra::ROLE).unwrap_or_default();
         let (kafka, postgres) =
@@ -154,11 +194,12 @@ impl Process {
             self.servers = LocalServers::start(&self.data.path, wanted).await?;
         }
         let (role, folder) = (self.role.name(), self.data.path.display());
-        let Some(kafka) = kafka.or(self.servers.kafka()) else {
-            bail!("{role} needs Kafka: name it with --kafka, or first start `tidemark infra --data {folder}`")
-        };
+        let kafka = kafka.or(self.servers.kafka());
+        if kafka.is_none() && self.role.needs_kafka() {
+            bail!("{role} needs Kafka: name it with --kafka, or first start `tidemark infra --data {folder}`");
+        }
         let postgres = postgres.or(self.servers.postgres());
-        if postgres.is_none() && matches!(self.role, Role::Sink | Role::Registrar) {
+        if postgres.is_none() && matches!(self.role, Role::Sink | Role::Registrar | Role::Analytics) {
             bail!("{role} needs Postgres: name it with --postgres, or first start `tidemark infra --data {folder}`");
         }
         let database = postgres.map(|url| url.parse::<Database>()).transpose()?;

@@ -39,6 +39,7 @@ impl Compiler {
             aliases: spec.from.iter().map(Text::to_string).collect(),
             nulls: spec.nulls.iter().map(Text::to_string).collect(),
             default: spec.default.as_ref().and_then(|text| self.literal(text, &parser)),
+            keeps_spaces: spec.trim == Some(false) && ty == Type::Text,
             strip: spec.strip.iter().flat_map(|text| text.chars()).collect(),
             extract: spec.extract.as_ref().and_then(|text| self.regex(text, text, "has no part that matches")),
             case: spec.case,

@@ -1,9 +1,12 @@
 //! From the file as written to a [`Pipeline`], collecting every mistake on the way.
 
+mod expect;
 mod field;
 mod lookup;
+mod model;
 mod names;
 mod notify;
+mod product;
 mod reading;
 mod rules;
 mod select;
@@ -18,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use chrono_tz::{TZ_VARIANTS, Tz};
+use indexmap::IndexMap;
 use names::Names;
 use tidemark_sql::PlanError;
 use tidemark_values::{Column, Span};
@@ -34,6 +38,7 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
         .iter()
         .filter_map(|(name, window)| compiler.window(name, window, spec, &streams).map(Arc::new))
         .collect();
+    let products = compiler.products(spec, &streams, &windows);
     let notify = Arc::new(compiler.notify(&spec.name, &spec.notify));
     if spec.streams.is_empty() {
         compiler.report(&spec.name, "the pipeline has no streams", "add one under `streams:`");
@@ -41,7 +46,7 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
     match streams.first() {
         Some(first) if compiler.problems.is_empty() => {
             let loads = Arc::new(storage::loads_table(&spec.name, &first.rejects));
-            Ok(Pipeline { name: spec.name.to_string(), streams, windows, loads, notify })
+            Ok(Pipeline { name: spec.name.to_string(), streams, windows, products, loads, notify })
         }
         _ => {
             compiler.problems.sort_by_key(|problem| problem.line);
@@ -51,6 +56,7 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
 }
 
 /// Whatever returns `None` here has reported why.
+#[derive(Default)]
 struct Compiler {
     pipeline: String,
     /// That of the pipeline file.
@@ -59,12 +65,14 @@ struct Compiler {
     tables: Names,
     topics: Names,
     paths: Names,
+    exports: Names,
+    /// The tables that a query can name, each with whether the lake has it.
+    readable: IndexMap<String, bool>,
 }
 
 impl Compiler {
     fn new(pipeline: &str, folder: &Path) -> Self {
-        let (tables, topics, paths) = Default::default();
-        Self { pipeline: pipeline.to_owned(), folder: folder.to_owned(), problems: Vec::new(), tables, topics, paths }
+        Self { pipeline: pipeline.to_owned(), folder: folder.to_owned(), ..Self::default() }
     }
 
     fn report(&mut self, at: &Text, message: impl Display, hint: impl Display) {
@@ -77,6 +85,12 @@ impl Compiler {
             self.report(at, message, hint);
         }
         value
+    }
+
+    fn file_beside(&mut self, file: &Text) -> Option<String> {
+        let hint = "its path starts at the pipeline's folder";
+        let text = std::fs::read_to_string(self.folder.join(&file.value));
+        text.map_err(|cause| self.report(file, format!("cannot read {file}: {cause}"), hint)).ok()
     }
 
     fn span(&mut self, text: Option<&Text>) -> Option<Span> {
@@ -148,6 +162,14 @@ fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
         }
         PlanError::ResultType(_) => "CAST it to text, bigint, double, decimal, boolean, date or timestamp",
         PlanError::NotACondition(_) => "compare it with something, as in `amount > 0`",
+        PlanError::NotInQuery { name, known } => {
+            let name = name.rsplit('.').next().unwrap_or_default();
+            return match known.iter().find(|known| *known != name && known.eq_ignore_ascii_case(name)) {
+                Some(known) => format!("in a query, a name with capitals needs quotes: \"{known}\""),
+                None => nearest(name, known.iter().map(String::as_str)),
+            };
+        }
+        PlanError::NotAQuery => "write one query, starting with SELECT or WITH",
         PlanError::Invalid(_) => "this is DataFusion's SQL: texts in 'single quotes', reserved names in \"double\"",
     };
     hint.to_owned()

@@ -50,14 +50,18 @@ impl Compiler {
 
     /// Takes the name of a stream or window, and of the table that comes with it.
     pub(super) fn take_table_names(&mut self, name: &Text, what: &str, companion: &str) {
+        if self.take_table_name(name, what).is_some() {
+            self.take_companion_name(name, companion);
+        }
+    }
+
+    pub(super) fn take_table_name(&mut self, name: &Text, what: &str) -> Option<()> {
         if !is_name(name, MAX_TABLE_NAME, is_lower_snake) {
             let hint = format!("use up to {MAX_TABLE_NAME} of a-z, 0-9 and `_`, starting with a letter");
             self.report(name, format!("`{name}` cannot name a {what}"), hint);
         }
-        match self.tables.take(name, format!("the {what} on line {}", name.line)) {
-            Ok(()) => self.take_companion_name(name, companion),
-            Err(collision) => self.report(name, collision, "rename one of them"),
-        }
+        let taken = self.tables.take(name, format!("the {what} on line {}", name.line));
+        taken.map_err(|collision| self.report(name, collision, "rename one of them")).ok()
     }
 
     pub(super) fn take_companion_name(&mut self, owner: &Text, companion: &str) {
@@ -77,6 +81,17 @@ impl Compiler {
             self.report(name, format!("`{name}` cannot name a column"), hint);
         } else if let Err(collision) = columns.take(name, format!("the column on line {}", name.line)) {
             self.report(name, collision, "choose another name; a field's `from` can name the header as files have it");
+        }
+    }
+
+    /// A column of a model. It may be one of ours, as after `SELECT *`.
+    pub(super) fn take_result_name(&mut self, name: &Text, columns: &mut Names) {
+        let own = name.strip_prefix('_').unwrap_or(name);
+        if name.len() > MAX_COLUMN_NAME || !is_name(own, MAX_COLUMN_NAME, |c| c.is_ascii_alphanumeric() || c == '_') {
+            let hint = format!("name it with AS, in up to {MAX_COLUMN_NAME} of A-Z, a-z, 0-9 and `_`");
+            self.report(name, format!("`{name}` cannot name a column"), hint);
+        } else if columns.take(name, String::new()).is_err() {
+            self.report(name, format!("the query gives two columns called `{name}`"), "rename one with AS");
         }
     }
 

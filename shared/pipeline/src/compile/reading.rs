@@ -56,6 +56,10 @@ impl Compiler {
         let Some(text) = &spec.max_invalid else {
             return (spec.on_invalid == OnInvalid::Refuse).then_some(Tolerance::Rows(0));
         };
+        self.rows_or_share(text)
+    }
+
+    pub(super) fn rows_or_share(&mut self, text: &Text) -> Option<Tolerance> {
         let percent = match text.strip_suffix('%') {
             Some(percent) => percent.trim().parse().ok(),
             // Through text, because 0.07 * 100.0 is not 7.

@@ -57,6 +57,15 @@ impl Compiler {
         let headers = self.headers(&spec.headers);
         let others: Vec<_> = spec.redirects.iter().filter_map(|text| self.web_address(text)).collect();
         let address = self.web_address(text)?;
+        if let Some(switch) = &spec.enabled {
+            let is_on = match switch.to_lowercase().as_str() {
+                "true" | "yes" | "on" | "1" => Some(true),
+                "false" | "no" | "off" | "0" => Some(false),
+                _ => None,
+            };
+            self.expect(is_on, switch, format!("`{switch}` is neither true nor false"), "write one of them")
+                .filter(|is_on| *is_on)?;
+        }
         let origins = others.iter().chain([&address]).map(url::Url::origin).collect();
         Some(Url { address, every, max_bytes: max_bytes.unwrap_or(DEFAULT_MAX_BYTES), headers, origins })
     }
@@ -85,13 +94,7 @@ impl Compiler {
                 "have the producers write to another",
             );
         }
-        let schema = spec.schema.as_ref().and_then(|file| {
-            let text = std::fs::read_to_string(self.folder.join(&file.value));
-            text.map_err(|cause| {
-                self.report(file, format!("cannot read {file}: {cause}"), "its path starts at the pipeline's folder")
-            })
-            .ok()
-        });
+        let schema = spec.schema.as_ref().and_then(|file| self.file_beside(file));
         let tls = spec.tls || spec.ca.is_some();
         if spec.brokers.is_none() && (tls || spec.user.is_some()) {
             self.report(

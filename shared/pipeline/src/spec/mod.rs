@@ -1,6 +1,8 @@
 //! The pipeline file as written. The comments on these fields become the descriptions in its JSON Schema.
 
+mod expect;
 mod lookup;
+mod model;
 mod notify;
 mod shorthand;
 mod source;
@@ -9,8 +11,10 @@ mod text;
 mod window;
 mod yaml;
 
+pub use expect::{BoundsSpec, ExpectSpec, OnFail};
 use indexmap::IndexMap;
 pub use lookup::{LookupSpec, Lookups, OnMissing};
+pub use model::ModelSpec;
 pub use notify::{EmailSpec, Event, HookSpec, MailTls, NotifySpec};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -39,6 +43,10 @@ pub struct PipelineSpec {
     #[serde(default)]
     #[schemars(with = "IndexMap<String, WindowSpec>")]
     pub windows: IndexMap<Text, WindowSpec>,
+    /// Tables that SQL computes from the streams, the windows and each other.
+    #[serde(default)]
+    #[schemars(with = "IndexMap<String, ModelSpec>")]
+    pub models: IndexMap<Text, ModelSpec>,
     #[serde(default)]
     pub notify: NotifySpec,
 }

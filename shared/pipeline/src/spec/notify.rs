@@ -33,6 +33,10 @@ pub enum Event {
     Anomaly,
     /// A table cannot be looked after, or a deletion is held back.
     UpkeepFailed,
+    /// A model's run, its export or its copy to Postgres has failed, and so have its retries.
+    ModelFailed,
+    /// A check of `expect` has begun to fail, or a load has other columns than its stream.
+    CheckFailed,
     DailySummary,
 }
 
@@ -82,13 +86,15 @@ pub struct HookSpec {
 short_for!(HookSpec.url);
 
 impl Event {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::LoadSucceeded,
         Self::LoadFailed,
         Self::PersistentRejects,
         Self::PartitionDeleted,
         Self::Anomaly,
         Self::UpkeepFailed,
+        Self::ModelFailed,
+        Self::CheckFailed,
         Self::DailySummary,
     ];
 
@@ -100,6 +106,8 @@ impl Event {
             Self::PartitionDeleted => "partition_deleted",
             Self::Anomaly => "anomaly",
             Self::UpkeepFailed => "upkeep_failed",
+            Self::ModelFailed => "model_failed",
+            Self::CheckFailed => "check_failed",
             Self::DailySummary => "daily_summary",
         }
     }

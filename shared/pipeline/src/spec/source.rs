@@ -31,6 +31,8 @@ pub struct UrlSpec {
     /// An http or https address.
     #[serde(alias = "url")]
     pub address: Option<Text>,
+    /// With false, nothing is fetched. Take it from the environment for a switch: "${FETCH:-false}".
+    pub enabled: Option<Text>,
     /// 1h by default.
     pub every: Option<Text>,
     /// The largest file, such as 500MB. 1GiB by default.
@@ -103,7 +105,7 @@ macro_rules! short_for {
                 match Shape::<_>::read(deserializer)? {
                     Shape::Text(text) => Ok(Self { $key: Some(text), ..Self::default() }),
                     Shape::Map(Long(spec)) => Ok(spec),
-                    Shape::List(_) => Err(Error::invalid_type(Unexpected::Seq, &"one address, or its keys")),
+                    Shape::List(_) => Err(Error::invalid_type(Unexpected::Seq, &"one value, or keys and values")),
                 }
             }
         }

@@ -4,7 +4,8 @@ use serde::Deserialize;
 use tidemark_values::Style;
 
 use super::{
-    Columns, FieldEntry, FolderSpec, KafkaSpec, LoadMode, Lookups, Named, PartitionSpec, Text, TopicSpec, UrlSpec,
+    Columns, ExpectSpec, FieldEntry, FolderSpec, KafkaSpec, LoadMode, Lookups, Named, PartitionSpec, Text, TopicSpec,
+    UrlSpec,
 };
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -75,6 +76,19 @@ pub struct StreamSpec {
     /// Whether removing a partition's folder by hand drops the partition, from Postgres too.
     #[serde(default)]
     pub sync_deletes: bool,
+    /// What the table is, for the catalog.
+    pub description: Option<Text>,
+    /// Who answers for it.
+    pub owner: Option<Text>,
+    /// A note on each of some columns.
+    #[serde(default)]
+    #[schemars(with = "IndexMap<String, Text>")]
+    pub columns: IndexMap<Text, Text>,
+    /// The groups whose keys may query it, or `everyone`. By default, those who may query all that it is made from.
+    pub access: Option<Columns>,
+    /// What must be true of it.
+    #[serde(default)]
+    pub expect: Vec<ExpectSpec>,
 }
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -120,6 +134,8 @@ pub struct FieldSpec {
     pub nulls: Vec<Text>,
     /// The value of a cell that has none.
     pub default: Option<Text>,
+    /// With false, a text keeps the white space at its ends, unless `strip` is given.
+    pub trim: Option<bool>,
     /// Characters to remove from both ends.
     pub strip: Option<Text>,
     /// A regular expression; its first group, or else its match, is the value.

@@ -2,7 +2,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Columns, Named, PartitionSpec, Text, TopicSpec};
+use super::{Columns, ExpectSpec, Named, PartitionSpec, Text, TopicSpec};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -55,6 +55,19 @@ pub struct WindowSpec {
     /// Whether removing a partition's folder by hand drops the partition, from Postgres too.
     #[serde(default)]
     pub sync_deletes: bool,
+    /// What the table is, for the catalog.
+    pub description: Option<Text>,
+    /// Who answers for it.
+    pub owner: Option<Text>,
+    /// A note on each of some columns.
+    #[serde(default)]
+    #[schemars(with = "IndexMap<String, Text>")]
+    pub columns: IndexMap<Text, Text>,
+    /// The groups whose keys may query it, or `everyone`. By default, those who may query all that it is made from.
+    pub access: Option<Columns>,
+    /// What must be true of it.
+    #[serde(default)]
+    pub expect: Vec<ExpectSpec>,
 }
 
 /// Windows that overlap.

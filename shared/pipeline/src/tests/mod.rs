@@ -1,3 +1,5 @@
+mod models;
+
 use tidemark_values::Value;
 
 use super::*;

@@ -1,0 +1,52 @@
+//! Reports as metrics, log lines and warnings.
+
+use std::collections::HashMap;
+
+use tidemark_models::{Report, Standing};
+use tidemark_telemetry::metrics::{self, Gauges};
+use tracing::{debug, warn};
+
+#[derive(Default)]
+pub(crate) struct Meter {
+    models: HashMap<String, Gauges<2>>,
+    /// By table and check.
+    checks: HashMap<(String, String), Gauges<2>>,
+}
+
+impl Meter {
+    /// Returns what is wrong with the table. `/readyz` shows that to anybody, so it quotes no data.
+    pub fn show(&mut self, report: &Report) -> Option<String> {
+        let table = &report.product.table;
+        let (pipeline, name) = (table.namespace.as_str(), table.name.as_str());
+        let flag = |is_up: bool| Some(f64::from(u8::from(is_up)));
+        if report.product.model.is_some() {
+            let gauges = || Gauges::new([&metrics::MODEL_UP, &metrics::MODEL_PUBLISHED], &[pipeline, name]);
+            let is_up = !report.standing.holds_others() && report.undelivered.is_none();
+            let published = report.published_at.map(|at| at.seconds());
+            self.models.entry(name.to_owned()).or_insert_with(gauges).set([flag(is_up), published]);
+        }
+        for finding in &report.findings {
+            let labels = [pipeline, name, &finding.name, finding.on_fail.as_str()];
+            let gauges = || Gauges::new([&metrics::CHECK_UP, &metrics::CHECK_OBSERVED], &labels);
+            let gauges = self.checks.entry((name.to_owned(), finding.name.clone())).or_insert_with(gauges);
+            gauges.set([flag(finding.passed), finding.observed]);
+        }
+        for error in report.runs.iter().filter_map(|run| run.error.as_ref()) {
+            warn!(%table, error, "a run has failed");
+        }
+        if let Standing::Published { rows } = report.standing {
+            debug!(%table, rows, "published");
+        }
+        trouble(report)
+    }
+}
+
+fn trouble(report: &Report) -> Option<String> {
+    let (table, blocker) = (&report.product.table, report.findings.iter().find(|finding| finding.blocks()));
+    Some(match (&report.standing, blocker) {
+        (Standing::Failed(_), _) => format!("{table} has failed; tidemark.runs says why"),
+        (Standing::Waiting(input), _) => format!("{table} waits for {input}"),
+        (_, Some(blocker)) => format!("{table} is blocked by the check {}", blocker.name),
+        _ => report.undelivered.as_ref().map(|_| format!("a copy of {table} is behind; tidemark.runs says why"))?,
+    })
+}

@@ -1,0 +1,104 @@
+//! The result of a query, as the body of a response. It is sent once it is whole, so that a failure has its status.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use arrow::error::ArrowError;
+use axum::http::{HeaderMap, header};
+use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tidemark_output::{Encoder, Format};
+use tidemark_values::Type;
+
+pub(crate) const TRUNCATED: &str = "tidemark-truncated";
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Form {
+    Json,
+    Csv,
+    Arrow,
+}
+
+pub(crate) struct Answer {
+    form: Form,
+    schema: SchemaRef,
+    encoder: Encoder,
+    body: Vec<u8>,
+}
+
+impl Form {
+    pub fn media_type(self) -> &'static str {
+        match self {
+            Self::Json => "application/json",
+            Self::Csv => "text/csv",
+            Self::Arrow => "application/vnd.apache.arrow.stream",
+        }
+    }
+
+    /// The first that the header names.
+    pub fn accepted(headers: &HeaderMap) -> Self {
+        let accept = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let named =
+            [Self::Json, Self::Csv, Self::Arrow].into_iter().filter_map(|it| Some((accept.find(it.media_type())?, it)));
+        named.min_by_key(|(place, _)| *place).map_or(Self::Json, |(_, form)| form)
+    }
+}
+
+impl Answer {
+    pub fn new(form: Form, schema: &Schema) -> Result<Self, ArrowError> {
+        let schema = with_distinct_names(schema);
+        let (format, opening) = match form {
+            Form::Json => (Format::Json, format!(r#"{{"columns":{},"rows":"#, columns(&schema))),
+            Form::Csv => (Format::Csv, String::new()),
+            Form::Arrow => (Format::Arrow, String::new()),
+        };
+        Ok(Self { form, encoder: Encoder::new(format, &schema)?, schema, body: opening.into() })
+    }
+
+    /// Returns its size so far.
+    pub fn add(&mut self, rows: &RecordBatch) -> Result<usize, ArrowError> {
+        let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows())).with_match_field_names(false);
+        let rows = RecordBatch::try_new_with_options(Arc::clone(&self.schema), rows.columns().to_vec(), &options)?;
+        self.body.extend(self.encoder.write(&rows)?);
+        Ok(self.body.len())
+    }
+
+    pub fn finish(mut self, is_truncated: bool) -> Result<Response, ArrowError> {
+        self.body.extend(self.encoder.finish()?);
+        if self.form == Form::Json {
+            self.body.extend(format!(",\"truncated\":{is_truncated}}}\n").bytes());
+        }
+        let charset = if self.form == Form::Csv { "; charset=utf-8" } else { "" };
+        let headers = [
+            (header::CONTENT_TYPE.as_str(), format!("{}{charset}", self.form.media_type())),
+            (header::X_CONTENT_TYPE_OPTIONS.as_str(), "nosniff".to_owned()),
+            (TRUNCATED, is_truncated.to_string()),
+        ];
+        Ok((headers, self.body).into_response())
+    }
+}
+
+/// A join can give two columns called `id`, and an object would keep one. The second becomes `id_2`.
+fn with_distinct_names(schema: &Schema) -> SchemaRef {
+    let mut taken = HashSet::new();
+    let renamed = |field: &FieldRef| {
+        let others = (2..).map(|number| format!("{}_{number}", field.name())).filter(|it| schema.index_of(it).is_err());
+        let name = std::iter::once(field.name().clone()).chain(others).find(|name| taken.insert(name.clone()));
+        field.as_ref().clone().with_name(name.unwrap_or_default()).with_nullable(true)
+    };
+    Arc::new(Schema::new(Vec::from_iter(schema.fields().iter().map(renamed))))
+}
+
+/// Types are named as in the pipeline file, or else as Arrow does.
+fn columns(schema: &Schema) -> Value {
+    let column = |field: &FieldRef| {
+        let ty = Type::holding(field.data_type()).map_or_else(|| field.data_type().to_string(), |ty| ty.to_string());
+        json!({"name": field.name(), "type": ty})
+    };
+    schema.fields().iter().map(column).collect()
+}

@@ -1,0 +1,57 @@
+//! The service that lets people and programs read: `POST /v1/query`.
+
+mod answer;
+mod openapi;
+mod query;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::routing::post;
+pub use openapi::describe;
+use tidemark_access::Right;
+use tidemark_http::Caller;
+use tidemark_lake::{Allowance, Lake};
+use tidemark_pipeline::Pipeline;
+use tokio::sync::Semaphore;
+
+const MAX_REQUEST_BYTES: usize = 64 << 10;
+
+/// What one query may take.
+pub struct Limits {
+    /// Its memory also bounds the answer, which is held until it is whole.
+    pub allowance: Allowance,
+    pub deadline: Duration,
+    pub rows: usize,
+    /// How many run at once. The others wait, within their deadline.
+    pub at_once: usize,
+}
+
+pub struct Console {
+    pipelines: Arc<[Pipeline]>,
+    lake: Lake,
+    limits: Limits,
+    turns: Arc<Semaphore>,
+}
+
+impl Console {
+    pub fn new(pipelines: Arc<[Pipeline]>, lake: Lake, limits: Limits) -> Self {
+        Self { pipelines, lake, turns: Arc::new(Semaphore::new(limits.at_once)), limits }
+    }
+
+    /// They must stand behind a [`Gate`](tidemark_http::Gate).
+    pub fn routes(self) -> Router {
+        let limit = DefaultBodyLimit::max(MAX_REQUEST_BYTES);
+        Router::new().route("/v1/query", post(query::query).layer(limit)).with_state(Arc::new(self))
+    }
+
+    /// Nothing says who may read a table that is in none of the pipeline files, so only an admin may.
+    fn is_visible(&self, caller: &Caller, pipeline: &str, table: &str) -> bool {
+        match self.pipelines.iter().find(|known| known.name == pipeline).and_then(|known| known.product(table)) {
+            Some(product) => caller.may_read(pipeline, &product.audience),
+            None => caller.may(Right::Admin, pipeline),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! `tidemark lineage`: from a table to the versions that it was computed from, and on to the loads that those hold.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use futures::TryStreamExt;
+use serde::{Deserialize, Serialize};
+use tidemark_lake::{Lake, Log};
+use tidemark_models::Publication;
+use tidemark_pipeline::{Kind, Pipeline, Product, Table};
+use tidemark_values::counted;
+
+use crate::cli::LineageArgs;
+use crate::data_folder::{DataFolder, Owner};
+use crate::{deployment, run, text};
+
+const LOADS_SHOWN: usize = 5;
+
+#[derive(Serialize)]
+struct Node {
+    table: String,
+    kind: &'static str,
+    description: Option<String>,
+    owner: Option<String>,
+    /// `None` if it had no rows, or its log no longer goes back that far.
+    version: Option<u64>,
+    run_id: Option<String>,
+    computed_at: Option<String>,
+    inputs: Vec<Node>,
+    /// For a stream, newest first.
+    loads: Vec<Load>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Load {
+    load_id: String,
+    file_name: Option<String>,
+    source: String,
+    ingested_at: String,
+    rows: i64,
+}
+
+/// Only a model's run records what it read. What feeds any other table is shown as it is now.
+#[derive(Clone, Copy)]
+enum When {
+    Now,
+    Read(Option<u64>),
+}
+
+struct Tracer<'a> {
+    pipeline: &'a Pipeline,
+    lake: Lake,
+    /// `None` under `run`.
+    topic_prefix: Option<String>,
+}
+
+pub async fn lineage(args: &LineageArgs) -> Result<ExitCode> {
+    let data = DataFolder::open(&args.place.data.path)?;
+    let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
+    let topic_prefix = (data.owner() == Owner::Services).then(|| deployment::remembered_prefix(&data.path));
+    let root = Tracer { pipeline: &pipeline, lake: data.lake()?, topic_prefix }.trace(&product, When::Now).await?;
+    let shown = if args.json { serde_json::to_string_pretty(&root)? } else { root.lines().join("\n") };
+    writeln!(std::io::stdout(), "{shown}")?;
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Tracer<'_> {
+    async fn trace(&self, product: &Product, when: When) -> Result<Node> {
+        let table = &product.table;
+        let mut log = match when {
+            When::Now => self.lake.log(table).await?,
+            When::Read(None) => None,
+            When::Read(version) => self.lake.log_at(table, version).await.ok().flatten(),
+        };
+        let (mut publication, mut loads, mut inputs) = (None, Vec::new(), Vec::new());
+        match (table.kind, &mut log) {
+            (Kind::Model, Some(log)) => publication = Publication::latest(log).await?,
+            (Kind::Stream, Some(log)) => loads = self.loads(table, log).await?,
+            _ => {}
+        }
+        let read: Vec<_> = match &publication {
+            Some(run) => run.inputs.iter().map(|(name, version)| (name, When::Read(*version))).collect(),
+            None => product.inputs.iter().map(|name| (name, When::Now)).collect(),
+        };
+        for (input, when) in read.into_iter().filter_map(|(name, when)| Some((self.pipeline.product(name)?, when))) {
+            inputs.push(Box::pin(self.trace(input, when)).await?);
+        }
+        Ok(Node {
+            table: table.to_string(),
+            kind: table.kind.as_str(),
+            description: product.description.clone(),
+            owner: product.owner.clone(),
+            version: log.map(|log| log.version()),
+            computed_at: publication.as_ref().map(|run| run.ended.to_string()),
+            run_id: publication.map(|run| run.run_id),
+            inputs,
+            loads,
+        })
+    }
+
+    /// That version's files may be gone, but its log says which offsets it had reached.
+    async fn loads(&self, table: &Table, log: &mut Log) -> Result<Vec<Load>> {
+        let reached = match &self.topic_prefix {
+            None => format!("_offset < {}", log.mark(run::PROGRESS).await?.unwrap_or(0)),
+            Some(prefix) => {
+                let positions = log.positions(&format!("{prefix}{}", table.topic.name), table.topic.partitions).await?;
+                let offsets = Vec::from_iter(positions.iter().map(|position| position.offset.to_string())).join(", ");
+                format!("_offset < [{offsets}][_partition + 1]")
+            }
+        };
+        let sql = format!(
+            "SELECT _load_id AS load_id, min(_file_name) AS file_name, min(_source) AS source,
+                    min(_ingested_at) AS ingested_at, count(*) AS rows
+             FROM {} WHERE {reached} GROUP BY 1 ORDER BY 4 DESC, 1 DESC",
+            table.sql_name_of_all_versions()
+        );
+        let (mut batches, mut loads) = (self.lake.query(&sql).await?, Vec::new());
+        while let Some(rows) = batches.try_next().await? {
+            for row in tidemark_codec::json::encode(&rows)? {
+                loads.push(serde_json::from_slice(&row)?);
+            }
+        }
+        Ok(loads)
+    }
+}
+
+impl Node {
+    fn lines(&self) -> Vec<String> {
+        let version = self.version.map(|version| format!(", version {version}")).unwrap_or_default();
+        let computed = self.computed_at.as_ref().map(|at| format!(", computed {at}")).unwrap_or_default();
+        let load = |Load { file_name, source, ingested_at, rows, .. }: &Load| {
+            let what = file_name.as_deref().map_or_else(|| format!("rows by {source}"), text::inert);
+            format!("{what}: {}, loaded {ingested_at}", counted(*rows, "row"))
+        };
+        let more = self.loads.len().saturating_sub(LOADS_SHOWN) as i64;
+        let more = (more > 0).then(|| format!("and {} before", counted(more, "load")));
+        let below =
+            self.loads.iter().take(LOADS_SHOWN).map(load).chain(more).chain(self.inputs.iter().flat_map(Self::lines));
+        let own = format!("{} ({}{version}{computed})", self.table, self.kind);
+        [own].into_iter().chain(below.map(|line| format!("  {line}"))).collect()
+    }
+}

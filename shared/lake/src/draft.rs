@@ -1,0 +1,49 @@
+//! A file that is staged a batch at a time.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use object_store::buffered::BufWriter;
+use parquet::arrow::AsyncArrowWriter;
+
+use crate::stats::Tally;
+use crate::writer::BYTES_PER_PART;
+use crate::{LakeError, Staged, Writer, file, layout};
+
+pub(crate) struct Draft<'a> {
+    id: String,
+    out: AsyncArrowWriter<BufWriter>,
+    tally: Tally<'a>,
+}
+
+impl<'a> Draft<'a> {
+    /// `rows` sizes the filters of the table's key.
+    pub fn new(writer: &'a Writer, id: String, rows: usize) -> Result<Self, LakeError> {
+        let (table, store) = (&writer.table, Arc::clone(&writer.store));
+        let upload = BufWriter::with_capacity(store, layout::staged(&id), BYTES_PER_PART).with_max_concurrency(2);
+        let out = AsyncArrowWriter::try_new(upload, table.schema(), Some(file::properties(table, rows)))?;
+        Ok(Self { id, out, tally: Tally::new(&table.columns) })
+    }
+
+    pub async fn write(&mut self, rows: &RecordBatch) -> Result<(), LakeError> {
+        self.tally.add(rows)?;
+        Ok(self.out.write(rows).await?)
+    }
+
+    pub fn rows(&self) -> i64 {
+        self.tally.rows()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.out.bytes_written()
+    }
+
+    /// `None` if it has no rows.
+    pub async fn finish(mut self, partition: String) -> Result<Option<Staged>, LakeError> {
+        if self.rows() == 0 {
+            return Ok(None);
+        }
+        self.out.finish().await?;
+        Ok(Some(Staged { partition, bytes: self.bytes() as i64, stats: self.tally.finish(), id: self.id }))
+    }
+}

@@ -1,0 +1,93 @@
+//! Whole queries, planned against tables that have only their columns.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::catalog::empty::EmptyTable;
+use datafusion::common::config::Dialect;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{SchemaError, TableReference};
+use datafusion::error::DataFusionError;
+use datafusion::execution::context::SQLOptions;
+use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
+use tidemark_values::{Column, arrow_schema};
+
+use crate::PlanError;
+use crate::plan::SESSION;
+
+/// A table as a query names it.
+#[derive(Debug, PartialEq, Eq)]
+pub struct TableName {
+    pub schema: Option<String>,
+    pub table: String,
+}
+
+/// The tables of one pipeline, which a query may name with or without their schema.
+pub struct Planner(SessionContext);
+
+pub struct Planned {
+    pub columns: Vec<(String, DataType)>,
+    /// Whether the same tables can give another result, as with `now()`.
+    pub is_volatile: bool,
+}
+
+pub fn tables_in(sql: &str) -> Result<Vec<TableName>, PlanError> {
+    let is_function = |it: &TableReference| it.schema().is_none() && SESSION.table_functions().contains_key(it.table());
+    let name = |it: TableReference| TableName { schema: it.schema().map(str::to_owned), table: it.table().to_owned() };
+    Ok(SESSION.resolve_table_references(&parse(sql)?)?.into_iter().filter(|it| !is_function(it)).map(name).collect())
+}
+
+fn parse(sql: &str) -> Result<Statement, PlanError> {
+    match SESSION.sql_to_statement(sql, &Dialect::Generic) {
+        Ok(Statement::Statement(query)) if matches!(*query, ast::Statement::Query(_)) => {
+            Ok(Statement::Statement(query))
+        }
+        Err(error) if matches!(error.find_root(), DataFusionError::SQL(..)) => Err(error.into()),
+        _ => Err(PlanError::NotAQuery),
+    }
+}
+
+impl Planner {
+    pub fn new(schema: &str) -> Self {
+        let session =
+            SessionContext::new_with_config(SessionConfig::new().with_default_catalog_and_schema("lake", schema));
+        crate::functions().for_each(|function| session.register_udf(function));
+        Self(session)
+    }
+
+    /// A second table of the same name is ignored.
+    pub fn add(&self, table: &str, columns: &[Column]) {
+        let _ = self.0.register_table(TableReference::bare(table), Arc::new(EmptyTable::new(arrow_schema(columns))));
+    }
+
+    pub fn plan(&self, sql: &str) -> Result<Planned, PlanError> {
+        let state = self.0.state();
+        // It only looks tables up in memory, so it never waits.
+        let plan = futures::executor::block_on(state.statement_to_plan(parse(sql)?)).map_err(explained)?;
+        let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
+        read_only.verify_plan(&plan).map_err(|_| PlanError::NotAQuery)?;
+        let is_volatile = is_volatile(&plan)?;
+        // Types are final only after coercion, and a bad literal shows only when it is folded.
+        let plan = state.optimize(&plan)?;
+        let columns = plan.schema().fields().iter().map(|field| (field.name().clone(), field.data_type().clone()));
+        Ok(Planned { columns: columns.collect(), is_volatile })
+    }
+}
+
+fn explained(error: DataFusionError) -> PlanError {
+    let DataFusionError::SchemaError(cause, _) = error.find_root() else { return error.into() };
+    let SchemaError::FieldNotFound { field, valid_fields } = &**cause else { return error.into() };
+    PlanError::NotInQuery { name: field.flat_name(), known: valid_fields.iter().map(|it| it.name.clone()).collect() }
+}
+
+fn is_volatile(plan: &LogicalPlan) -> Result<bool, DataFusionError> {
+    let changes = |it: &Expr| {
+        Ok(matches!(it, Expr::ScalarFunction(it) if it.func.signature().volatility != Volatility::Immutable))
+    };
+    let stop_at = |is_found| if is_found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
+    let end = plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.exists(changes).map(stop_at)))?;
+    Ok(end == TreeNodeRecursion::Stop)
+}
