@@ -19,7 +19,14 @@ SOURCES = Path(__file__).resolve().parent.parent / "peers"
 HEAPS = {
     "flink": {"hourly": (384, 128), "keys": (1536, 384), "top": (512, 192), "csv": (384, 128)},
     "kafka-streams": {"hourly": (384, 128), "keys": (1024, 256), "top": (512, 192)},
-    "spark": {"hourly": (768, 192), "keys": (2048, 384), "top": (2048, 384), "csv": (768, 192), "models": (2048, 384)},
+    "spark": {
+        "hourly": (768, 192),
+        "keys": (2048, 384),
+        "top": (2048, 384),
+        "csv": (768, 192),
+        "models": (2048, 384),
+        "als": (4096, 1024),
+    },
 }
 MAIN_CLASSES = {"flink": "peers.flink.TopicJob", "kafka-streams": "peers.streams.TopicJob"}
 

@@ -31,6 +31,7 @@ def markdown(results: Results) -> str:
         if engines := {engine: measured[engine] for engine in section.engines if engine in measured}:
             details = _DETAILS[name](engines["tidemark"]) if name in _DETAILS else [_figures("engine", engines, RUN)]
             blocks += [f"## {name}", *details]
+            blocks += _served(engines["tidemark"]["served"]) if "served" in engines.get("tidemark", {}) else []
     if rows := [_verdict(target) for target in targets(results)]:
         blocks += ["## Targets", _table(["", "target", "reached", ""], rows)]
     return "\n\n".join(blocks) + "\n"
@@ -94,6 +95,18 @@ def _soak(figures: Figures) -> Iterator[str]:
 
 def _idle(figures: Figures) -> Iterator[str]:
     yield _table(["process", "share of a core"], ([role, f"{cores:.2%}"] for role, cores in figures["cores"].items()))
+
+
+def _served(figures: Figures) -> Iterator[str]:
+    columns = {
+        "median_ms": ("median answer, ms", ".1f"),
+        "p95_ms": ("p95, ms", ".1f"),
+        "load_seconds": ("loading, s", ".1f"),
+        "ndcg_at_10": ("NDCG@10", ".3f"),
+        "baseline_ndcg_at_10": ("of the most rated", ".3f"),
+    }
+    yield _figures("recommender", figures["models"], columns)
+    yield "The console held them in {peak_mib:,.0f} MiB at its peak.".format(**figures)
 
 
 def _catalog(figures: Figures) -> Iterator[str]:

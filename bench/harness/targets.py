@@ -35,6 +35,7 @@ def targets(results: Results) -> Iterator[Target]:
         yield from _topics(job, results.sections.get(job, {}))
     yield from _csv(results.sections.get("csv", {}))
     yield from _models(results.sections.get("models", {}))
+    yield from _learn(results.sections.get("learn", {}))
     for section, judge in _TIDEMARK_ONLY.items():
         if figures := results.sections.get(section, {}).get("tidemark"):
             yield from judge(figures)
@@ -61,6 +62,16 @@ def _models(engines: dict[str, Figures]) -> Iterator[Target]:
     if {"tidemark", "spark"} <= engines.keys():
         share = engines["tidemark"]["cpu_seconds"] / engines["spark"]["cpu_seconds"]
         yield Target("models: CPU time against spark", share, SHARE, at_most=1 / 3)
+
+
+def _learn(engines: dict[str, Figures]) -> Iterator[Target]:
+    if ours := engines.get("tidemark"):
+        yield Target("learn: peak memory", ours["peak_mib"] * MIB / 1e6, "{:,.0f} MB", at_most=4000)
+        slowest = max(model["median_ms"] for model in ours["served"]["models"].values())
+        yield Target("learn: median answer of the slowest recommender", slowest, "{:.1f} ms", at_most=10)
+    if ours and "spark" in engines:
+        share = ours["cpu_seconds"] / engines["spark"]["cpu_seconds"]
+        yield Target("learn: CPU time against spark", share, SHARE, at_most=1)
 
 
 def _csv(engines: dict[str, Figures]) -> Iterator[Target]:

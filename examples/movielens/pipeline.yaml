@@ -177,3 +177,20 @@ models:
       ORDER BY 1
     postgres: true
     export: [exports/audience_trends.parquet, exports/audience_trends.json]
+
+learn:
+  by_user: &recommender
+    method: user_cf
+    from: SELECT user_id, movie_id, rating, rated_at FROM ratings
+    user: user_id
+    item: movie_id
+    rating: rating
+    time: rated_at
+    items: |
+      SELECT movie_id, title, array_remove(genres, '(no genres listed)') AS genres, tags
+      FROM movies LEFT JOIN (
+        SELECT movie_id, array_slice(array_agg(tag ORDER BY tag_count DESC, tag), 1, 5) AS tags
+        FROM movie_tags GROUP BY movie_id
+      ) USING (movie_id)
+  by_item: {<<: *recommender, method: item_cf}
+  best: {<<: *recommender, method: sequence}

@@ -19,6 +19,9 @@ streams:
       duration: text
       listed_in: list
       description: text
+    derive:
+      duration_number: TRY_CAST(split_part(duration, ' ', 1) AS BIGINT)
+      likely_type: predict(title_type_blind) # Null until that has been trained.
     expect:
       - {unique: show_id}
       - {set: type, values: [Movie, TV Show]}
@@ -30,3 +33,20 @@ models:
     description: Titles by type and age rating, as they are written.
     sql: SELECT type, rating, count(*) AS titles FROM titles GROUP BY type, rating ORDER BY titles DESC, type, rating
     postgres: true
+
+learn:
+  title_type:
+    description: Film or show. Its duration and its genres each give the answer away, and it says so.
+    method: logistic
+    from: SELECT type, release_year, duration_number, rating, listed_in FROM titles
+    label: type
+    numbers: [release_year, duration_number]
+    categories: [rating, listed_in]
+
+  title_type_blind:
+    description: The same from the year and the age rating alone.
+    method: logistic
+    from: SELECT type, release_year, rating FROM titles
+    label: type
+    numbers: release_year
+    categories: rating

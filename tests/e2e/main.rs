@@ -16,6 +16,7 @@ mod generated;
 mod harness;
 mod ingest;
 mod init;
+mod learn;
 mod limits;
 mod local_servers;
 mod lookups;

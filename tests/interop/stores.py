@@ -42,7 +42,9 @@ def s3(rig: Rig) -> None:
 
     def exported(url: str) -> duckdb.DuckDBPyRelation:
         endpoint = access["AWS_ENDPOINT_URL"]
-        s3 = pyarrow.fs.S3FileSystem(access_key="interop", secret_key="x", region="us-east-1", endpoint_override=endpoint)
+        s3 = pyarrow.fs.S3FileSystem(
+            access_key="interop", secret_key="x", region="us-east-1", endpoint_override=endpoint
+        )
         return duckdb.from_arrow(pyarrow.parquet.read_table(url.removeprefix("s3://"), filesystem=s3))
 
     main_job(rig, "s3://bucket/lake", read, exported)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from harness import peers
 from harness.context import Bench
-from harness.sections import catalog, csv, idle, latency, models, post, requests, scaling, soak, topics
+from harness.sections import catalog, csv, idle, latency, learn, models, post, requests, scaling, soak, topics
 from harness.support import Figures
 from harness.topic_run import ENCODINGS
 
@@ -32,6 +32,7 @@ SECTIONS = {
     "top": Section(_TOPIC_ENGINES, topics.top),
     "csv": Section(["tidemark", *peers.FILE_PEERS], csv.measure),
     "models": Section(["tidemark", "spark"], models.measure),
+    "learn": Section(["tidemark", "spark"], learn.measure),
     "scaling": _tidemark_only(scaling.measure),
     "soak": _tidemark_only(soak.measure),
     # After the soak, the broker's JVM has compiled its code for transactions, which these wait for.

@@ -58,7 +58,9 @@ def _require_equal(model: str, lake: Path, written: Path) -> int:
         for stream in ("ratings", "movies", "tags", "genome_scores", "genome_tags"):
             database.execute(f"CREATE VIEW {stream} AS {sql.lake_table(lake / stream)}")
         database.execute(f"CREATE TABLE expected AS {EXPECTED[model]}")
-        database.execute(f"CREATE TABLE actual AS FROM {sql.quoted(written / '*.parquet' if written.is_dir() else written)}")
+        database.execute(
+            f"CREATE TABLE actual AS FROM {sql.quoted(written / '*.parquet' if written.is_dir() else written)}"
+        )
         alike = " AND ".join(
             f"coalesce(abs(a.{name} - e.{name}) <= {check.TOLERANCE}, a.{name} IS NOT DISTINCT FROM e.{name})"
             if kind == "DOUBLE"

@@ -11,6 +11,7 @@ spec:
           expr: >-
             absent(tidemark_service_info{role="ingest"}) or absent(tidemark_service_info{role="processor"})
             or absent(tidemark_service_info{role="sink"}) or absent(tidemark_service_info{role="registrar"})
+            or absent(tidemark_service_info{role="analytics"}) or absent(tidemark_service_info{role="console"})
           for: 1m
           labels: {severity: critical}
           annotations:
@@ -91,6 +92,22 @@ spec:
           annotations:
             summary: "The upkeep of {{ $labels.pipeline }}.{{ $labels.table }} fails, or a deletion is held back."
             runbook: docs/runbook.md#tidemarkupkeepfailing
+
+        - alert: TidemarkModelNotPublished
+          expr: min by (namespace, pipeline, model) (tidemark_model_up) == 0
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: "The model {{ $labels.pipeline }}.{{ $labels.model }} fails, is blocked or waits."
+            runbook: docs/runbook.md#tidemarkmodelnotpublished
+
+        - alert: TidemarkCheckFailing
+          expr: min by (namespace, pipeline, table, check) (tidemark_check_up) == 0
+          for: 5m
+          labels: {severity: info}
+          annotations:
+            summary: "The check {{ $labels.check }} fails on {{ $labels.pipeline }}.{{ $labels.table }}."
+            runbook: docs/runbook.md#tidemarkcheckfailing
 
         - alert: TidemarkOutletFailing
           expr: min by (namespace, pipeline, outlet) (tidemark_outlet_up) == 0

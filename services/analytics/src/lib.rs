@@ -22,6 +22,8 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(30);
 /// After a round it rests this many times as long, so that a stream which never pauses does not keep it at full load.
 const REST: u32 = 2;
+/// A load that falls into two rounds, and one that follows it, are not made to wait.
+const ROUNDS_WITHOUT_REST: u32 = 2;
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
@@ -80,14 +82,19 @@ impl Charge {
     async fn rounds(&self, client: &mut Client, worker: &Worker) -> Result<(), Failure> {
         let (mut models, mut meter) = (Models::new(&self.products, self.analytics.settings.clone()), Meter::default());
         let outbox = Outbox { pipeline: &self.pipeline, notify: &self.notify };
+        let mut busy_rounds = 0_u32;
         loop {
-            let (began, mut round, mut troubles) = (Instant::now(), models.round().await, Vec::new());
+            let (began, mut round) = (Instant::now(), models.round().await);
+            let (mut troubles, mut is_busy) = (Vec::new(), false);
             while let Some(report) = round.step(Some(client)).await {
                 report.record(client, outbox).await?;
+                is_busy |= report.has_news();
                 troubles.extend(meter.show(&report));
             }
             worker.show(&troubles);
-            sleep((REST * began.elapsed()).clamp(LOOK_EVERY, LONGEST_REST)).await;
+            busy_rounds = if is_busy { busy_rounds.saturating_add(1) } else { 0 };
+            let rest = if busy_rounds > ROUNDS_WITHOUT_REST { REST * began.elapsed() } else { Duration::ZERO };
+            sleep(rest.clamp(LOOK_EVERY, LONGEST_REST)).await;
         }
     }
 }

@@ -34,6 +34,9 @@ impl Meter {
         for error in report.runs.iter().filter_map(|run| run.error.as_ref()) {
             warn!(%table, error, "a run has failed");
         }
+        for warning in report.learned.iter().flat_map(|learned| &learned.summary.warnings) {
+            warn!(%table, "{warning}");
+        }
         if let Standing::Published { rows } = report.standing {
             debug!(%table, rows, "published");
         }

@@ -1,15 +1,18 @@
-//! The service that lets people and programs read: `POST /v1/query`.
+//! The service that lets people and programs read: queries over the lake, and what has been learned from it.
 
 mod answer;
+mod learn;
 mod openapi;
 mod query;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
-use axum::routing::post;
+use axum::routing::{get, post};
+use learn::Learner;
 pub use openapi::describe;
 use tidemark_access::Right;
 use tidemark_http::Caller;
@@ -34,17 +37,26 @@ pub struct Console {
     lake: Lake,
     limits: Limits,
     turns: Arc<Semaphore>,
+    /// By `PIPELINE.NAME`.
+    learners: HashMap<String, Arc<Learner>>,
 }
 
 impl Console {
     pub fn new(pipelines: Arc<[Pipeline]>, lake: Lake, limits: Limits) -> Self {
-        Self { pipelines, lake, turns: Arc::new(Semaphore::new(limits.at_once)), limits }
+        let learners = pipelines.iter().flat_map(|pipeline| &pipeline.products).filter(|product| product.is_learner());
+        let learners = learners.map(|product| (product.table.to_string(), Learner::new(product, &lake))).collect();
+        Self { pipelines, lake, turns: Arc::new(Semaphore::new(limits.at_once)), limits, learners }
     }
 
     /// They must stand behind a [`Gate`](tidemark_http::Gate).
     pub fn routes(self) -> Router {
         let limit = DefaultBodyLimit::max(MAX_REQUEST_BYTES);
-        Router::new().route("/v1/query", post(query::query).layer(limit)).with_state(Arc::new(self))
+        Router::new()
+            .route("/v1/query", post(query::query).layer(limit))
+            .route("/v1/learn/{pipeline}/{name}", get(learn::describe))
+            .route("/v1/learn/{pipeline}/{name}/predict", post(learn::predict))
+            .route("/v1/learn/{pipeline}/{name}/recommend", get(learn::recommend))
+            .with_state(Arc::new(self))
     }
 
     /// Nothing says who may read a table that is in none of the pipeline files, so only an admin may.

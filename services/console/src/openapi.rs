@@ -18,6 +18,31 @@ pub fn describe(api: &mut Value) {
         "rows": {"type": "array", "items": {"type": "object"}},
         "truncated": {"type": "boolean"},
     }});
+    let in_path = ["pipeline", "name"]
+        .map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}));
+    let learner = |summary: &str, further: &[Value]| {
+        let parameters = [&in_path[..], further].concat();
+        json!({"summary": summary, "parameters": parameters, "responses": {
+            "200": {"description": "The answer, with the `model` and its `version`.", "content": {"application/json": {}}},
+            "400": problem("The request is wrong, or is not for this kind of learner."),
+            "401": problem("The API key is missing or wrong."),
+            "403": problem("The key may not read the pipeline."),
+            "404": problem("There is no such learner that the key may read."),
+            "503": problem("It has not been trained yet, or the lake cannot be read."),
+        }})
+    };
+    let wish = [
+        json!({"name": "user", "in": "query", "required": true, "schema": {"type": "string"}}),
+        json!({"name": "n", "in": "query", "schema": {"type": "integer", "minimum": 1, "maximum": tidemark_models::MAX_RECOMMENDATIONS, "default": 10}}),
+    ];
+    let mut predict = learner("Classify an object of features, or each of a list of them.", &[]);
+    predict["requestBody"] =
+        json!({"required": true, "content": {"application/json": {"schema": {"type": ["object", "array"]}}}});
+    api["paths"]["/v1/learn/{pipeline}/{name}"] =
+        json!({"get": learner("The scores of the latest version, each by its key.", &[])});
+    api["paths"]["/v1/learn/{pipeline}/{name}/predict"] = json!({"post": predict});
+    api["paths"]["/v1/learn/{pipeline}/{name}/recommend"] =
+        json!({"get": learner("Items that a user has not rated yet.", &wish)});
     api["paths"]["/v1/query"] = json!({"post": {
         "summary": "Run read-only SQL over the tables of the lake that the key may read.",
         "requestBody": {"required": true, "content": {"application/json": {"schema": query}}},

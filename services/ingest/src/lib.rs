@@ -2,6 +2,7 @@
 //! and committed to Kafka; only then is it answered, or moved away.
 
 mod body;
+mod classifiers;
 mod guard;
 mod identity;
 mod lane;

@@ -72,9 +72,10 @@ impl Loader {
             let slots = Arc::new(Slots::start(&pipeline.receipts_topic(), cluster, member, workers));
             let guard = Guard::start(pipeline, cluster, workers);
             for stream in &pipeline.streams {
+                let classifiers = crate::classifiers::Classifiers::start(pipeline, stream, &settings.lake, workers);
                 targets.insert(
                     stream.table.to_string(),
-                    Arc::new(Target::new(pipeline, stream, &slots, &guard, cluster)?),
+                    Arc::new(Target::new(pipeline, stream, &slots, &guard, classifiers, cluster)?),
                 );
             }
         }

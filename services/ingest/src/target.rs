@@ -4,8 +4,11 @@ use arrow::error::ArrowError;
 use tidemark_codec::Encoder;
 use tidemark_kafka::{Cluster, KafkaError, Outgoing};
 use tidemark_pipeline::{Pipeline, Stream};
-use tidemark_reader::{Chunk, Load, Options};
+use tidemark_reader::{Chunk, Known, Load, Options};
 use tidemark_values::Timestamp;
+use tidemark_workers::Failure;
+
+use crate::classifiers::Classifiers;
 
 use crate::guard::Guard;
 use crate::lane::Slots;
@@ -17,6 +20,7 @@ pub struct Target {
     pub slots: Arc<Slots>,
     pub guard: Arc<Guard>,
     lookups: Lookups,
+    classifiers: Classifiers,
     rows: Encoder,
     rejects: Encoder,
     loads: Encoder,
@@ -28,6 +32,7 @@ impl Target {
         stream: &Arc<Stream>,
         slots: &Arc<Slots>,
         guard: &Arc<Guard>,
+        classifiers: Classifiers,
         cluster: &Cluster,
     ) -> Result<Self, KafkaError> {
         crate::meter::prepare(&stream.table);
@@ -36,6 +41,7 @@ impl Target {
             slots: Arc::clone(slots),
             guard: Arc::clone(guard),
             lookups: Lookups::new(stream, cluster),
+            classifiers,
             rows: cluster.encoder(&stream.table)?,
             rejects: cluster.encoder(&stream.rejects)?,
             loads: cluster.encoder(&pipeline.loads)?,
@@ -43,9 +49,9 @@ impl Target {
     }
 
     /// How a load that begins now is read. Blocks.
-    pub fn reading(&self, options: &Options) -> Result<Options, KafkaError> {
+    pub fn reading(&self, options: &Options) -> Result<Options, Failure> {
         let lookups = if self.stream.lookups.is_empty() { Vec::new() } else { self.lookups.current()? };
-        Ok(Options { lookups, ..options.clone() })
+        Ok(Options { known: Known { lookups, classifiers: self.classifiers.current()? }, ..options.clone() })
     }
 
     /// What voids the rows of earlier loads.

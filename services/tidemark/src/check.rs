@@ -16,8 +16,10 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
         writeln!(out, "{}: ok", pipeline.name)?;
         for product in pipeline.products.iter().filter(|it| !matches!(it.table.kind, Kind::Rejects | Kind::Late)) {
             let table = &product.table;
-            writeln!(out, "\n  {} {table}: {}", table.kind.as_str(), places(product).join(", "))?;
-            let columns = || table.columns.iter().filter(|column| !column.name.starts_with('_'));
+            let kind = if product.is_learner() { "learner" } else { table.kind.as_str() };
+            writeln!(out, "\n  {kind} {table}: {}", places(product).join(", "))?;
+            let columns =
+                || table.columns.iter().filter(|column| !column.name.starts_with('_') && !product.is_learner());
             let width = columns().map(|column| column.name.len()).max().unwrap_or_default();
             for column in columns() {
                 writeln!(

@@ -15,6 +15,7 @@ mod infra;
 mod init;
 mod instance;
 mod keys;
+mod learn;
 mod lineage;
 mod mend;
 mod partitions;
@@ -88,6 +89,8 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::History(args) => runtime.block_on(history::history(&args)),
         Command::Restore(args) => runtime.block_on(mend::restore(&args)),
         Command::Lineage(args) => runtime.block_on(lineage::lineage(&args)),
+        Command::Predict(args) => runtime.block_on(learn::predict(&args)),
+        Command::Recommend(args) => runtime.block_on(learn::recommend(&args)),
         Command::Ddl(args) => runtime.block_on(ddl::ddl(&args)),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),

@@ -27,6 +27,7 @@ mod location;
 mod log;
 mod loose;
 mod merge;
+mod pool;
 mod positions;
 mod query;
 mod raw;

@@ -9,13 +9,13 @@ use datafusion::common::TableReference;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::context::SQLOptions;
-use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{DataFrame, ParquetReadOptions, SessionConfig, SessionContext};
 use tidemark_pipeline::Table;
 use tidemark_values::arrow_schema;
 use tokio::runtime::Runtime;
 
+use crate::pool::Pool;
 use crate::{Lake, LakeError, Staged, layout};
 
 pub(crate) const CATALOG: &str = "lake";
@@ -23,6 +23,8 @@ pub(crate) const CATALOG: &str = "lake";
 const STACK_BYTES: usize = 256 << 20;
 /// With less for each, the operators of a partition take memory from each other instead of spilling.
 const BYTES_PER_PARTITION: usize = 128 << 20;
+/// Without a bound, one merge of spilled files takes all the memory that is free.
+const FILES_PER_MERGE: usize = 8;
 /// A sort must hold a whole batch before it can spill any of it.
 const FRUGAL_BATCH_ROWS: usize = 1024;
 
@@ -85,7 +87,8 @@ impl Lake {
             if joins == Joins::Merging {
                 config = config.with_batch_size(FRUGAL_BATCH_ROWS);
             }
-            runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(*memory)));
+            runtime =
+                runtime.with_memory_pool(Arc::new(Pool::new(*memory))).with_max_spill_merge_fan_in(FILES_PER_MERGE);
             runtime = runtime.with_temp_file_path(spill_folder).with_max_temp_directory_size(*most_spilled);
         }
         let context = SessionContext::new_with_config_rt(config.with_information_schema(true), runtime.build_arc()?);

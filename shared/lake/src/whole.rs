@@ -23,6 +23,12 @@ pub struct Replacement {
 }
 
 impl Lake {
+    /// For [all the rows](Writer::all_rows) of one version. It creates and changes nothing.
+    pub async fn reader(&self, table: &Arc<Table>, version: u64) -> Result<Writer, LakeError> {
+        let log = crate::Log::load(self.log_store(&table.namespace, &table.name), Some(version)).await?;
+        Ok(Writer::new(Arc::clone(table), log, None))
+    }
+
     /// Creates the table if it is not there. One that has other columns keeps them until it is next replaced.
     pub async fn whole_writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let mut writer = self.open_table(table).await?;

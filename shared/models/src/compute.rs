@@ -7,9 +7,11 @@ use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::SchemaRef;
 use futures::StreamExt;
 use tidemark_lake::{Replacement, Writer};
-use tidemark_pipeline::{Model, Product};
+use tidemark_learn::Summary;
+use tidemark_pipeline::{Model, Product, Work};
 use tidemark_values::View;
 
+use crate::learn::Lesson;
 use crate::snapshot::Snapshot;
 use crate::{ModelError, Settings};
 
@@ -18,12 +20,19 @@ pub(crate) async fn compute(
     settings: &Settings,
     snapshot: &Snapshot,
     writer: &Writer,
-) -> Result<Replacement, ModelError> {
+) -> Result<(Replacement, Option<Summary>), ModelError> {
+    let lesson = Lesson { product, sql: &model.sql, settings, snapshot, writer };
+    match &model.work {
+        Work::Store => {}
+        Work::Classify(spec) => return lesson.classify(spec).await,
+        Work::Recommend(spec) => return lesson.recommend(spec).await,
+        Work::GatherScores => return Ok((lesson.gather_scores().await?, None)),
+    }
     let schema = product.table.schema();
     let staging = async |session: &tidemark_lake::Session| {
         writer.stage_whole(session.run(&model.sql).await?.map(|rows| storable(&rows?, &schema))).await
     };
-    snapshot.work(settings, (&product.table, None), &product.inputs, staging).await
+    Ok((snapshot.work(settings, (&product.table, None), &product.inputs, staging).await?, None))
 }
 
 /// The rows in the table's own types. A value that the lake, Postgres or JSON cannot hold is an error, and never a null.

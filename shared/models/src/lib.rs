@@ -8,9 +8,11 @@ mod checks;
 mod compute;
 mod deliver;
 mod drift;
+mod learn;
 mod mend;
 mod publication;
 mod report;
+mod served;
 mod setback;
 mod snapshot;
 mod step;
@@ -21,8 +23,9 @@ use std::sync::Arc;
 
 pub use drift::drift;
 pub use mend::{invalidate, restore};
-pub use publication::Publication;
+pub use publication::{Learned, Publication};
 pub use report::{Report, Standing, record_finding};
+pub use served::{MAX_RECOMMENDATIONS, Served, Trained};
 use snapshot::{Snapshot, Watch};
 use step::Steward;
 use tidemark_lake::{Allowance, Lake, LakeError, SqlError};
@@ -45,6 +48,12 @@ pub enum ModelError {
     NeverRun(String),
     #[error("the export to {to} failed: {cause}")]
     Export { to: String, cause: Box<Self> },
+    #[error("{0} is not a {1}")]
+    NotA(String, &'static str),
+    #[error(transparent)]
+    Learn(#[from] tidemark_learn::LearnError),
+    #[error("the training has met a bug in Tidemark; the log has the details")]
+    Bug(#[from] tokio::task::JoinError),
     #[error(transparent)]
     Postgres(#[from] PostgresError),
     #[error(transparent)]

@@ -13,9 +13,10 @@ pub async fn restore(lake: &Lake, table: &Arc<Table>, as_of: AsOf) -> Result<Pub
     let (started, (mut writer, latest)) = (Timestamp::now(), open(lake, table).await?);
     let edition = writer.edition().await?;
     let (rows, version, note) = writer.stage_earlier(as_of).await?;
-    let inputs = Publication::from_note(note).map(|earlier| earlier.inputs).unwrap_or_default();
+    let (inputs, learned) = Publication::from_note(note).map(|it| (it.inputs, it.learned)).unwrap_or_default();
     let (run_id, ended) = (uuid::Uuid::now_v7().to_string(), Timestamp::now());
-    let restored = Publication { run_id, started, ended, rows: rows.rows, inputs, restored: Some(version), ..latest };
+    let restored =
+        Publication { run_id, started, ended, rows: rows.rows, inputs, restored: Some(version), learned, ..latest };
     writer.replace_whole(rows, edition, restored.note()).await?;
     Ok(restored)
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use tidemark_lake::{LakeError, Log};
+use tidemark_learn::Summary;
 use tidemark_pipeline::{Model, Product};
 use tidemark_postgres::runs::Job;
 use tidemark_values::Timestamp;
@@ -23,13 +24,22 @@ pub struct Publication {
     /// The version whose rows `tidemark restore` brought back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restored: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub learned: Option<Learned>,
     pub(crate) recipe: Recipe,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Learned {
+    /// The version of the table that first had it.
+    pub version: u64,
+    pub summary: Summary,
 }
 
 /// The same recipe gives the same rows, unless the SQL is volatile.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Recipe {
-    /// Of the SQL and the columns.
+    /// Of the SQL, the columns, and a learner's settings.
     pub definition: String,
     /// Of the inputs' rows.
     pub ingredients: String,
@@ -40,7 +50,7 @@ impl Recipe {
         let columns = Vec::from_iter(product.table.columns.iter().map(ToString::to_string));
         let contents = product.inputs.iter().map(|name| snapshot.get(name).map(|pin| pin.content.as_str()));
         Ok(Self {
-            definition: digest(columns.iter().chain([&model.sql]).map(String::as_str)),
+            definition: digest(columns.iter().chain([&model.sql, &format!("{:?}", model.work)]).map(String::as_str)),
             ingredients: digest(contents.collect::<Result<Vec<_>, _>>()?),
         })
     }
@@ -63,7 +73,7 @@ impl Publication {
     pub(crate) fn job(&self, table: &str, version: Option<u64>) -> Job {
         let (name, detail) = match self.restored {
             Some(earlier) => ("restore", format!("of version {earlier}")),
-            None => ("model", String::new()),
+            None => (if self.learned.is_some() { "train" } else { "model" }, String::new()),
         };
         let (id, inputs) = (self.run_id.clone(), Some(serde_json::json!(self.inputs)));
         Job { id, ended: self.ended, version, inputs, ..Job::done(name, table, detail, self.started, self.rows) }

@@ -10,6 +10,7 @@ use tidemark_postgres::runs::Job;
 use tidemark_postgres::{Client, PostgresError, Transaction, checks};
 use tidemark_values::Timestamp;
 
+use crate::Learned;
 use crate::verdict::Verdict;
 
 pub struct Report {
@@ -23,6 +24,8 @@ pub struct Report {
     /// These two are to be recorded. After a restart, some have been: they are known by their ids.
     pub runs: Vec<Job>,
     pub new_findings: Vec<Finding>,
+    /// With the runs of a learner, the latest last.
+    pub learned: Vec<Learned>,
     /// The ids of the failed runs that have no retry left.
     last_attempts: Vec<String>,
 }
@@ -54,8 +57,8 @@ impl Standing {
 impl Report {
     pub(crate) fn new(product: &Arc<Product>) -> Self {
         let (product, standing) = (Arc::clone(product), Standing::Empty);
-        let (findings, published_at, undelivered, runs, new_findings, last_attempts) = Default::default();
-        Self { product, standing, findings, published_at, undelivered, runs, new_findings, last_attempts }
+        let (findings, published_at, undelivered, runs, new_findings, learned, last_attempts) = Default::default();
+        Self { product, standing, findings, published_at, undelivered, runs, new_findings, learned, last_attempts }
     }
 
     pub(crate) fn add(&mut self, verdict: &Verdict) {
@@ -74,9 +77,13 @@ impl Report {
         self.runs.push(job);
     }
 
+    pub fn has_news(&self) -> bool {
+        !self.runs.is_empty() || !self.new_findings.is_empty()
+    }
+
     /// Messages are posted in the transaction that records what they are about, so none is made twice.
     pub async fn record(&self, client: &mut Client, outbox: Outbox<'_>) -> Result<(), PostgresError> {
-        if self.runs.is_empty() && self.new_findings.is_empty() {
+        if !self.has_news() {
             return Ok(());
         }
         let (transaction, owner) = (client.transaction().await?, self.product.owner.as_deref());
@@ -88,6 +95,9 @@ impl Report {
                     Detail::new(&format!("Model failed: {table}"), [error].into_iter().chain(owned_by(owner)), facts);
                 outbox.post(&transaction, &Digest::of(Event::ModelFailed, detail)).await?;
             }
+        }
+        for Learned { version, summary } in &self.learned {
+            checks::record_scores(&transaction, &self.product.table, *version, &json!(summary.scores)).await?;
         }
         for finding in &self.new_findings {
             record_finding(&transaction, outbox, finding, owner).await?;

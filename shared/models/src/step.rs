@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemark_pipeline::{Model, Product};
+use tidemark_pipeline::{Model, Product, Work};
 use tidemark_postgres::Client;
 use tidemark_postgres::runs::Job;
 use tidemark_values::{Timestamp, printable};
@@ -15,7 +15,7 @@ use crate::publication::Recipe;
 use crate::setback::Setback;
 use crate::snapshot::{Pin, Snapshot};
 use crate::verdict::Verdict;
-use crate::{ModelError, Publication, Report, Settings, Standing, digest};
+use crate::{Learned, ModelError, Publication, Report, Settings, Standing, digest};
 
 /// For files that have been replaced or abandoned, and for copies that somebody has removed.
 const TIDY_EVERY: Duration = Duration::from_secs(600);
@@ -30,17 +30,17 @@ pub(crate) struct Steward {
     reported: String,
     delivered: String,
     tidied: Option<Instant>,
-    /// When the schedule last came round with nothing to do.
-    passed_over: Timestamp,
+    /// When it was last refused in this process, or its schedule came round with nothing to do.
+    last_turn: Timestamp,
     computing: Setback,
     delivering: Setback,
 }
 
 impl Steward {
     pub fn new(product: &Arc<Product>) -> Self {
-        let (product, passed_over) = (Arc::clone(product), Timestamp::MIN);
+        let (product, last_turn) = (Arc::clone(product), Timestamp::MIN);
         let (is_prepared, verdict, reported, delivered, tidied, computing, delivering) = Default::default();
-        Self { product, is_prepared, verdict, reported, delivered, tidied, passed_over, computing, delivering }
+        Self { product, is_prepared, verdict, reported, delivered, tidied, last_turn, computing, delivering }
     }
 
     pub async fn step(
@@ -53,12 +53,26 @@ impl Steward {
         let (name, mut report) = (&product.table.name, Report::new(&product));
         let retries = product.model.as_ref().map_or(RETRIES_OF_CHECKS, |model| model.retries);
 
+        if let Ok(pin) = snapshot.get(name) {
+            self.report_once(pin, &mut report);
+        }
         let subject = self.subject(settings, snapshot);
         if self.computing.allows(&subject) {
             match self.advance(settings, snapshot, &mut report).await {
                 Ok(()) => self.computing.clear(),
                 Err(error) => {
-                    let job = failed(if product.model.is_some() { "model" } else { "check" }, name, started, &error);
+                    let job = failed(
+                        if product.is_learner() {
+                            "train"
+                        } else if product.model.is_some() {
+                            "model"
+                        } else {
+                            "check"
+                        },
+                        name,
+                        started,
+                        &error,
+                    );
                     let job = Job { inputs: Some(serde_json::json!(versions(&product, snapshot))), ..job };
                     report.fail(job, |error| self.computing.count(subject, error, retries));
                 }
@@ -109,15 +123,21 @@ impl Steward {
             self.prepare(settings, report).await?;
         }
         if let Some(model) = &product.model {
-            if let Some(input) = product.inputs.iter().find(|input| snapshot.held.contains(*input)) {
+            // One learner's failure must not keep the scores of the others back.
+            let awaited = product.inputs.iter().filter(|_| !matches!(model.work, Work::GatherScores));
+            if let Some(input) = awaited.into_iter().find(|input| snapshot.held.contains(*input)) {
+                // Its rows grow old meanwhile.
+                if self.verdict.as_ref().is_none_or(|verdict| verdict.refused.is_none()) {
+                    self.check(settings, snapshot, report).await?;
+                }
                 report.standing = Standing::Waiting(input.clone());
                 return Ok(());
             }
             let (recipe, inputs) = (Recipe::of(&product, model, snapshot)?, versions(&product, snapshot));
-            if !inputs.is_empty() && inputs.values().all(Option::is_none) {
+            let published = snapshot.get(&product.table.name)?.publication.clone();
+            if published.is_none() && !inputs.is_empty() && inputs.values().all(Option::is_none) {
                 return Ok(());
             }
-            let published = snapshot.get(&product.table.name)?.publication.clone();
             let refused = self.refusal(&recipe, published.as_ref(), snapshot)?;
             if self.is_due(settings, model, &recipe, refused.as_ref().or(published.as_ref())) {
                 return self.run(model, recipe, settings, snapshot, report).await;
@@ -146,7 +166,8 @@ impl Steward {
         Ok(())
     }
 
-    /// The run that the checks have kept out, while they would do so again and nothing has been published over it.
+    /// The run that the checks have kept out, unless something has been published over it. Once they might judge otherwise,
+    /// it counts as out of date; after a restart, which may have changed them, it does not count.
     fn refusal(
         &self,
         wanted: &Recipe,
@@ -157,8 +178,14 @@ impl Steward {
             return Ok(None);
         };
         let is_overtaken = |it: &Publication| it.ended > run.ended || (it.recipe == *wanted && run.recipe != *wanted);
-        let stands = !published.is_some_and(is_overtaken) && verdict.holds_for(&self.product, &run.run_id, snapshot)?;
-        Ok(stands.then(|| run.clone()))
+        let mut run = run.clone();
+        if published.is_some_and(is_overtaken) {
+            return Ok(None);
+        } else if verdict.holds_for(&self.product, &run.run_id, snapshot)? {
+            return Ok(Some(run));
+        }
+        run.recipe.ingredients.clear();
+        Ok(Some(run).filter(|run| run.started <= self.last_turn))
     }
 
     fn is_due(&mut self, settings: &Settings, model: &Model, wanted: &Recipe, last: Option<&Publication>) -> bool {
@@ -170,9 +197,9 @@ impl Steward {
             Some(schedule) => schedule,
         };
         let now = Timestamp::now();
-        let is_time = schedule.next_after(last.started.max(self.passed_over)).is_some_and(|next| next <= now);
+        let is_time = schedule.next_after(last.started.max(self.last_turn)).is_some_and(|next| next <= now);
         if is_time && !is_stale && !model.is_volatile {
-            self.passed_over = now;
+            self.last_turn = now;
             return false;
         }
         is_time
@@ -197,14 +224,16 @@ impl Steward {
             report.standing = Standing::Waiting(table.name.clone());
             return Ok(());
         }
-        let rows = compute((&product, model), settings, snapshot, &writer).await?;
+        let (rows, summary) = compute((&product, model), settings, snapshot, &writer).await?;
         let (changed_at, staged) = (Some(Timestamp::now()), Some(rows.files.as_slice()));
         let subject = Subject { product: &product, content: &run_id, changed_at, version: None, staged };
         let mut verdict = subject.judge(settings, snapshot, self.verdict.as_ref()).await?;
         let (inputs, ended) = (versions(&product, snapshot), Timestamp::now());
-        let run = Publication { run_id, started, ended, rows: rows.rows, inputs, restored: None, recipe };
+        let learned = summary.map(|summary| Learned { version: writer.log().version() + 1, summary });
+        let run = Publication { run_id, started, ended, rows: rows.rows, inputs, restored: None, learned, recipe };
 
         if verdict.blocker().is_some() {
+            self.last_turn = started;
             writer.abandon(rows).await;
             (verdict.refused, report.standing) = (Some(run), Standing::Refused);
         } else {
@@ -250,6 +279,7 @@ impl Steward {
     fn report_once(&mut self, pin: &Pin, report: &mut Report) {
         if let Some(publication) = pin.publication.as_ref().filter(|it| it.run_id != self.reported) {
             report.runs.push(publication.job(&pin.table.name, pin.version));
+            report.learned.extend(publication.learned.clone());
             self.reported.clone_from(&publication.run_id);
         }
     }

@@ -144,3 +144,32 @@ pub fn checks() -> Vec<Column> {
         Column::required(REVISION, Type::Int),
     ]
 }
+
+/// A classifier: the weight of a number, a category or the intercept, for one class.
+pub fn classifier() -> Vec<Column> {
+    let texts = ["kind", "feature", "value", "class"].map(|name| Column::optional(name, Type::Text));
+    texts.into_iter().chain(["weight", "mean", "scale"].map(|name| Column::optional(name, Type::Float))).collect()
+}
+
+/// A recommender: a user, an item, an item that a user has seen, or an item's neighbour.
+pub fn recommender() -> Vec<Column> {
+    vec![
+        Column::optional("part", Type::Text),
+        Column::optional("number", Type::Int),
+        Column::optional("other", Type::Int),
+        Column::optional("weight", Type::Float),
+        Column::optional("id", Type::Text),
+        Column::optional("title", Type::Text),
+        Column::optional("genres", Type::List),
+        Column::optional("tags", Type::List),
+    ]
+}
+
+pub fn learn_metrics() -> Vec<Column> {
+    vec![
+        Column::optional("model", Type::Text),
+        Column::optional("version", Type::Int),
+        Column::optional("metric", Type::Text),
+        Column::optional("value", Type::Float),
+    ]
+}

@@ -7,7 +7,7 @@ use chrono_tz::Tz;
 use indexmap::IndexMap;
 use tidemark_values::Timestamp;
 
-use crate::{Expectation, Table};
+use crate::{Classify, Expectation, Recommend, Table};
 
 #[derive(Debug)]
 pub struct Product {
@@ -29,11 +29,24 @@ pub type Audience = Vec<Vec<String>>;
 #[derive(Debug)]
 pub struct Model {
     pub sql: String,
+    pub work: Work,
     /// Whether the same inputs can give another result, as with `now()`.
     pub is_volatile: bool,
     pub schedule: Option<Schedule>,
     pub retries: u32,
     pub exports: Vec<Export>,
+}
+
+/// What becomes of the rows that a model's SQL gives.
+#[derive(Debug)]
+pub enum Work {
+    /// They are the table.
+    Store,
+    /// The table is what is learned from them.
+    Classify(Classify),
+    Recommend(Box<Recommend>),
+    /// There is no SQL: the table gathers the scores of its inputs, which are all the learners.
+    GatherScores,
 }
 
 #[derive(Debug)]
@@ -60,6 +73,10 @@ pub enum ExportFormat {
 }
 
 impl Product {
+    pub fn is_learner(&self) -> bool {
+        self.model.as_ref().is_some_and(|model| matches!(model.work, Work::Classify(_) | Work::Recommend(_)))
+    }
+
     /// The names of all tables that its SQL and its checks read, its own included.
     pub fn reads(&self) -> impl Iterator<Item = &String> {
         let inputs = self.inputs.iter().filter(|_| self.model.is_some());

@@ -1,10 +1,11 @@
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use globset::GlobMatcher;
 use tidemark_sql::Expression;
 use tidemark_values::{Span, Style};
 
-use crate::{Field, Folder, ForeignTopic, Lookup, Table, Url};
+use crate::{Field, Folder, ForeignTopic, Lookup, Table, Url, Wanted};
 
 /// A kind of record: how it arrives, how it is read and checked, and where it is stored.
 #[derive(Debug)]
@@ -22,7 +23,7 @@ pub struct Stream {
     /// They come after the fields and before the derived columns.
     pub lookups: Vec<Lookup>,
     /// Derived columns by name, in the order they are computed.
-    pub derived: Vec<(String, Expression)>,
+    pub derived: Vec<(String, Derived)>,
     pub condition: Option<Expression>,
     pub checks: Vec<Check>,
     /// With `None`, a load may have any number of rejects.
@@ -34,6 +35,23 @@ pub struct Stream {
     pub indexed: Vec<String>,
     pub table: Arc<Table>,
     pub rejects: Arc<Table>,
+}
+
+#[derive(Debug)]
+pub enum Derived {
+    Sql(Expression),
+    /// By the classifier of that name, from the row's columns that are named as its features.
+    Predicted(String, Wanted),
+}
+
+impl Stream {
+    /// The names of those that its derived columns use.
+    pub fn classifiers(&self) -> BTreeSet<&str> {
+        self.derived
+            .iter()
+            .filter_map(|it| if let (_, Derived::Predicted(name, _)) = it { Some(&**name) } else { None })
+            .collect()
+    }
 }
 
 /// What the pipeline file settles about a stream's files; the rest is found out from each.

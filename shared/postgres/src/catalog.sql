@@ -87,6 +87,16 @@ CREATE TABLE tidemark.checks (
 );
 CREATE INDEX ON tidemark.checks (pipeline, checked_at);
 
+CREATE TABLE tidemark.metrics (
+    pipeline text NOT NULL,
+    model text NOT NULL,
+    version bigint NOT NULL,
+    metric text NOT NULL,
+    value double precision NOT NULL,
+    recorded_at timestamptz NOT NULL DEFAULT now(),
+    PRIMARY KEY (pipeline, model, version, metric)
+);
+
 -- Which rows of the lake each model's table has.
 CREATE TABLE tidemark.editions (table_name text PRIMARY KEY, lake_id text NOT NULL, edition bigint NOT NULL);
 

@@ -1,6 +1,6 @@
-//! `tidemark.checks`.
+//! How good tables and learners have been found: `tidemark.checks` and `tidemark.metrics`.
 
-use tidemark_pipeline::Finding;
+use tidemark_pipeline::{Finding, Table};
 use tidemark_values::Timestamp;
 use tokio_postgres::GenericClient;
 
@@ -21,4 +21,17 @@ pub async fn record(client: &impl GenericClient, pipeline: &str, finding: &Findi
         client.execute(forget, &[&pipeline, &(Timestamp::now() - KEEP_RECORDS).utc()]).await?;
     }
     Ok(is_new)
+}
+
+/// `scores` is an object of numbers. Those of an earlier lake's version of that number give way.
+pub async fn record_scores(
+    client: &impl GenericClient,
+    learner: &Table,
+    version: u64,
+    scores: &serde_json::Value,
+) -> Result<(), PostgresError> {
+    let sql = "INSERT INTO tidemark.metrics SELECT $1, $2, $3, key, value::float8 FROM jsonb_each_text($4)
+               ON CONFLICT (pipeline, model, version, metric) DO UPDATE SET value = excluded.value";
+    client.execute(sql, &[&learner.namespace, &learner.name, &version.cast_signed(), scores]).await?;
+    Ok(())
 }

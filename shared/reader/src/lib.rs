@@ -42,7 +42,7 @@ pub use input::Input;
 pub use load::{Load, MissedKey, Origin, ReadAs, Receipt, RowError, SkippedLine, Status, Unmatched};
 pub use messages::Messages;
 pub use names::ascii_words;
-pub use options::{Limits, Options};
+pub use options::{Known, Limits, Options};
 pub use outline::Outline;
 pub use reader::{Chunks, RawCell, Reader};
 pub use survey::Survey;

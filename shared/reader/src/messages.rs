@@ -61,7 +61,7 @@ impl<'a> Messages<'a> {
     }
 
     pub fn finish(self) -> Result<Chunk, ReadError> {
-        Ok(self.chunk.read(self.load, &self.options.lookups)?)
+        Ok(self.chunk.read(self.load, &self.options.known)?)
     }
 }
 

@@ -1,4 +1,8 @@
+use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
+
+use tidemark_learn::Classifier;
 
 use crate::Dimension;
 
@@ -7,8 +11,16 @@ pub struct Options {
     pub limits: Limits,
     /// For a workbook or a Parquet file that arrives compressed, and has to be unpacked before it can be read.
     pub scratch: PathBuf,
+    pub known: Known,
+}
+
+/// What a load's rows are completed from, as it was when the load began.
+#[derive(Clone, Debug, Default)]
+pub struct Known {
     /// One for each of the stream's lookups. Without them, the copied columns are null and no row is rejected for that.
     pub lookups: Vec<Dimension>,
+    /// By name. What a classifier that is not here would predict is null.
+    pub classifiers: HashMap<String, Arc<Classifier>>,
 }
 
 /// A file that passes one of these is refused.

@@ -7,14 +7,14 @@ use tidemark_pipeline::Source;
 use crate::chunk::{Lineage, Unread, named_cells};
 use crate::record::{Kind, Record};
 use crate::rows::{Line, Rows};
-use crate::{Chunk, Dimension, Load, ReadError, file_date};
+use crate::{Chunk, Known, Load, ReadError, file_date};
 
 /// Reads the rows of a [surveyed](crate::Survey) file.
 pub struct Reader {
     rows: Rows,
     /// Whatever follows that many rows is footnotes.
     left: u64,
-    lookups: Vec<Dimension>,
+    known: Known,
 }
 
 /// The chunks of a file that is [read ahead](Reader::read_ahead). Dropping it ends the threads.
@@ -43,8 +43,8 @@ impl Chunks {
 }
 
 impl Reader {
-    pub(crate) fn new(rows: Rows, left: u64, lookups: Vec<Dimension>) -> Self {
-        Self { rows, left, lookups }
+    pub(crate) fn new(rows: Rows, left: u64, known: Known) -> Self {
+        Self { rows, left, known }
     }
 
     /// Passes over rows that an earlier attempt at the same load has stored.
@@ -54,7 +54,7 @@ impl Reader {
 
     /// The next rows. Past the end of the file, the chunk is empty.
     pub fn next_chunk(&mut self, load: &Load) -> Result<Chunk, ReadError> {
-        Ok(self.next_unread(load)?.read(load, &self.lookups)?)
+        Ok(self.next_unread(load)?.read(load, &self.known)?)
     }
 
     /// The rest of the file, read on other threads: one splits it, and up to `ahead` + 1 each read a chunk.
@@ -62,9 +62,9 @@ impl Reader {
         let (load, (sender, queue)) = (Arc::new(load.clone()), mpsc::sync_channel(ahead));
         thread::spawn(move || {
             loop {
-                let (unread, load, lookups) = (self.next_unread(&load), Arc::clone(&load), self.lookups.clone());
+                let (unread, load, known) = (self.next_unread(&load), Arc::clone(&load), self.known.clone());
                 let is_last = unread.is_err() || self.left == 0;
-                if sender.send(thread::spawn(move || Ok(unread?.read(&load, &lookups)?))).is_err() || is_last {
+                if sender.send(thread::spawn(move || Ok(unread?.read(&load, &known)?))).is_err() || is_last {
                     break;
                 }
             }

@@ -119,6 +119,27 @@ fn a_run_that_is_killed_at_any_step_of_a_model_is_finished_by_the_next() {
 }
 
 #[test]
+fn a_run_that_died_unrecorded_is_recorded_when_newer_rows_follow_at_once() {
+    let folder = Folder::new(SHOP);
+    folder.write("first.csv", "store,amount\na,1\n");
+    let mut doomed = folder.command(&["run", ".", "--input", "first.csv"]);
+    assert_eq!(Ran::of(doomed.env("TIDEMARK_FAILPOINT", "KILL:1:lake.after-commit/by_store")).code, None);
+    folder.feed("store,amount\nb,2\n").lines();
+    let versions = "SELECT version FROM t WHERE table_name = 'by_store' ORDER BY 1";
+    assert_eq!(folder.read("tidemark.runs", versions), ["1", "2"]);
+}
+
+#[test]
+fn a_model_that_is_pointed_at_an_empty_table_loses_its_old_rows() {
+    let pipeline = "{name: p, streams: {s: {fields: {n: int}}}, models: {m: SELECT count(*) AS n FROM s}}";
+    let folder = Folder::new(pipeline);
+    folder.feed("n\n7\n").lines();
+    folder.write("pipeline.yaml", pipeline.replace("FROM s", "FROM s_rejects"));
+    folder.run(&["run", "."]).lines();
+    assert_eq!(folder.model("p.m"), ["0"]);
+}
+
+#[test]
 fn a_value_that_cannot_be_stored_fails_its_model_and_no_other() {
     let folder = Folder::new(
         "{name: p, streams: {s: {fields: {a: float, b: float}}}, models: {ratio: SELECT a / b AS r FROM s, n: SELECT count(*) AS n FROM s}}",

@@ -4,6 +4,7 @@
 mod boxoffice;
 mod covid;
 mod files;
+mod learn;
 mod models;
 mod windows;
 

@@ -223,7 +223,7 @@ impl LimitArgs {
         Options {
             limits: Limits { unpacked_bytes, row_bytes, columns, depth },
             scratch: scratch.to_owned(),
-            lookups: Vec::new(),
+            known: Default::default(),
         }
     }
 }

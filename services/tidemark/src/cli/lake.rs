@@ -104,3 +104,33 @@ pub struct RestoreArgs {
     #[command(flatten)]
     pub models: ModelMemoryArg,
 }
+
+#[derive(Args)]
+pub struct PredictArgs {
+    /// A classifier
+    #[arg(value_name = "PIPELINE.NAME")]
+    pub name: String,
+    /// Every feature, with nothing after `=` for null; or one JSON object. Without any, objects are read from standard input
+    #[arg(value_name = "FEATURE=VALUE")]
+    pub features: Vec<String>,
+    #[command(flatten)]
+    pub place: PlaceArgs,
+}
+
+#[derive(Args)]
+pub struct RecommendArgs {
+    /// A recommender
+    #[arg(value_name = "PIPELINE.NAME")]
+    pub name: String,
+    /// The user's id
+    #[arg(long, env = "TIDEMARK_USER", value_name = "ID")]
+    pub user: String,
+    /// How many items
+    #[arg(short, long, env = "TIDEMARK_N", default_value = "10", value_name = "N")]
+    pub n: usize,
+    #[command(flatten)]
+    pub place: PlaceArgs,
+    /// Print them as JSON
+    #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+}

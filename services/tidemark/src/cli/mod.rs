@@ -15,7 +15,9 @@ pub use files::{
     BudgetArg, ClientArgs, GenerateArgs, InitArgs, LimitArgs, ModelMemoryArg, RejectsAction, RunArgs, Selection,
     SendArgs,
 };
-pub use lake::{DdlArgs, HistoryArgs, LineageArgs, PartitionArgs, PartitionsAction, RestoreArgs};
+pub use lake::{
+    DdlArgs, HistoryArgs, LineageArgs, PartitionArgs, PartitionsAction, PredictArgs, RecommendArgs, RestoreArgs,
+};
 pub use serve::{HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
@@ -63,6 +65,10 @@ pub enum Command {
     Lineage(LineageArgs),
     /// Publish an earlier version of a model again
     Restore(RestoreArgs),
+    /// Have a trained classifier judge some features
+    Predict(PredictArgs),
+    /// Have a trained recommender choose items for a user
+    Recommend(RecommendArgs),
     /// Print definitions of the lake's tables for Hive, Spark, Trino or DuckDB
     Ddl(DdlArgs),
     /// Print the committed rows of a topic as JSON, and follow it
@@ -87,9 +93,9 @@ pub enum Command {
     Sink(ServeArgs),
     /// Run one service: look after the lake, keep the catalog current, and notify
     Registrar(ServeArgs),
-    /// Run one service: compute SQL models, and check tables
+    /// Run one service: compute SQL models, check tables, and train
     Analytics(ServeArgs),
-    /// Run one service: answer queries over HTTP
+    /// Run one service: answer queries, and serve what has been learned
     Console(ServeArgs),
     /// Print a script that completes commands and flags in a shell
     Completions { shell: clap_complete::Shell },

@@ -42,7 +42,7 @@ pub(super) fn replay(
     let options = Options {
         limits: Limits { row_bytes: Limits::MOST_ROW_BYTES, ..Limits::default() },
         scratch: data.path.clone(),
-        lookups: Vec::new(),
+        known: Default::default(),
     };
     // First, because it finishes a load that a crash has cut short.
     let run = (data.owner() == Owner::Run)

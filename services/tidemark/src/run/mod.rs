@@ -31,9 +31,10 @@ pub use models::models;
 pub use runs::record;
 use stream::StreamTables;
 use tidemark_lake::{Commit, Lake, Mark, Writer};
+use tidemark_models::Served;
 use tidemark_pipeline::{Pipeline, Source, Stream, Table, Tended, Window};
 use tidemark_postgres::runs::Job;
-use tidemark_reader::{Input, Options, Origin, Receipt, Status};
+use tidemark_reader::{Input, Known, Options, Origin, Receipt, Status};
 use tidemark_values::Timestamp;
 use tidemark_windows::Budget;
 use windows::WindowTables;
@@ -53,6 +54,7 @@ pub struct Run {
     options: Options,
     loads: Loads,
     dimensions: Dimensions,
+    learners: HashMap<String, Served>,
     streams: Vec<StreamTables>,
     /// The names of all windows, in the order of the pipeline file.
     windows: Vec<String>,
@@ -118,7 +120,9 @@ impl Run {
         }
         let windows = pipeline.windows.iter().map(|window| window.table.to_string()).collect();
         let (dimensions, table_of_loads) = (Dimensions::default(), Arc::clone(&pipeline.loads));
-        Ok(Self { lake, options, loads, dimensions, streams, windows, tables, table_of_loads, jobs, lock })
+        let learners = pipeline.products.iter().filter(|product| product.is_learner());
+        let learners = learners.map(|it| (it.table.name.clone(), Served::new(&lake, &it.table))).collect();
+        Ok(Self { lake, options, loads, dimensions, learners, streams, windows, tables, table_of_loads, jobs, lock })
     }
 
     /// `stream` is an index into the pipeline's streams.
@@ -129,8 +133,13 @@ impl Run {
         if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin).filter(|_| !may_repeat) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
-        let options =
-            Options { lookups: self.dimensions.of(&tables.stream, &self.lake).await?, ..self.options.clone() };
+        let mut known = Known { lookups: self.dimensions.of(&tables.stream, &self.lake).await?, ..Known::default() };
+        for name in tables.stream.classifiers() {
+            let Some(served) = self.learners.get_mut(name) else { continue };
+            let Some(trained) = served.refresh().await? else { continue };
+            known.classifiers.insert(name.to_owned(), Arc::clone(trained.classifier()?));
+        }
+        let options = Options { known, ..self.options.clone() };
         self.dimensions.forget(&tables.stream.table);
         tables.load(input, origin, &options, &self.lake, &mut self.loads).await
     }

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
-use tidemark_models::{Models, Report, Standing};
+use tidemark_models::{Learned, Models, Report, Standing};
 use tidemark_pipeline::Pipeline;
 use tidemark_values::counted;
 
@@ -30,7 +30,10 @@ pub async fn models(
         let text = describe(&report);
         if !is_stdout_taken {
             let _ = writeln!(std::io::stdout(), "{text}");
-        } else if is_troubled || report.findings.iter().any(|finding| !finding.passed) {
+        } else if is_troubled
+            || report.learned.last().iter().any(|it| !it.summary.warnings.is_empty())
+            || report.findings.iter().any(|finding| !finding.passed)
+        {
             eprintln!("{text}");
         }
         is_well &= !is_troubled;
@@ -49,7 +52,7 @@ fn describe(report: &Report) -> String {
         Standing::Empty => "no rows have arrived yet".to_owned(),
         Standing::Current if product.model.is_some() => "up to date".to_owned(),
         Standing::Current => "checked".to_owned(),
-        Standing::Published { rows } => counted(*rows, "row"),
+        Standing::Published { rows } => report.learned.last().map_or_else(|| counted(*rows, "row"), scores),
         Standing::Refused => "not published; readers keep the last good version".to_owned(),
         Standing::Blocking => "blocked; the models that read it wait".to_owned(),
         Standing::Waiting(input) => format!("waits for {input}"),
@@ -59,7 +62,14 @@ fn describe(report: &Report) -> String {
     let failures = report.findings.iter().filter(|finding| !finding.passed).map(|finding| {
         format!("  {} {}: {}", if finding.blocks() { "blocking:" } else { "warning:" }, finding.name, finding.detail)
     });
-    let undelivered = report.undelivered.iter().map(|error| format!("  {error}"));
+    let warnings =
+        report.learned.last().into_iter().flat_map(|it| &it.summary.warnings).map(|it| format!("  warning: {it}"));
+    let undelivered = warnings.chain(report.undelivered.iter().map(|error| format!("  {error}")));
     let lines = [format!("{}: {standing}{tally}", product.table)].into_iter().chain(failures).chain(undelivered);
     Vec::from_iter(lines.map(|line| inert(&line))).join("\n")
+}
+
+fn scores(Learned { version, summary }: &Learned) -> String {
+    let shown = summary.scores.iter().map(|(name, score)| format!("{name} {}", (score * 1e4).round() / 1e4));
+    format!("version {version}, with {}", Vec::from_iter(shown).join(", "))
 }

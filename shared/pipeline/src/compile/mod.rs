@@ -2,6 +2,7 @@
 
 mod expect;
 mod field;
+mod learn;
 mod lookup;
 mod model;
 mod names;

@@ -5,8 +5,10 @@ use tidemark_values::{Column, Timestamp, Type};
 
 use super::Compiler;
 use super::names::Names;
-use crate::spec::{ModelSpec, Text};
-use crate::{Encoding, Export, ExportFormat, Kind, Model, Schedule, Table, Topic, nearest};
+use crate::spec::{LearnSpec, ModelSpec, Text};
+use crate::{
+    Encoding, Export, ExportFormat, Keeping, Kind, LEARN_METRICS, Model, Schedule, Table, Topic, Work, columns, nearest,
+};
 
 const DEFAULT_RETRIES: u32 = 3;
 const FORMATS: [(&str, ExportFormat); 5] = [
@@ -60,7 +62,7 @@ impl Compiler {
     pub(super) fn model(
         &mut self,
         (name, spec): (&Text, &ModelSpec),
-        sql: &Text,
+        (sql, learner): (&Text, Option<&LearnSpec>),
         planner: &Planner,
     ) -> Option<(Arc<Table>, Model)> {
         let schedule = spec.schedule.as_ref().and_then(|text| self.schedule(text, spec.timezone.as_ref()));
@@ -73,11 +75,30 @@ impl Compiler {
         let exports = spec.export.iter().flat_map(|all| all.iter()).filter_map(|to| self.export(name, to)).collect();
         let keeping = self.keeping(name, [&None, &spec.history], false, true);
         let planned = self.plan(sql, &[], |sql, _| planner.plan(sql))?;
-        let table = Table {
+        let selected = self.model_columns(sql, &planned, spec.postgres)?;
+        let work = learner.map_or(Some(Work::Store), |learner| self.learning(name, learner, &selected, planner))?;
+        let columns = match work {
+            Work::Classify(_) => columns::classifier(),
+            Work::Recommend(_) => columns::recommender(),
+            _ => selected,
+        };
+        let table = Table { postgres: spec.postgres, keeping, ..self.computed_table(name, columns) };
+        let (is_volatile, retries) = (planned.is_volatile, retries.unwrap_or(DEFAULT_RETRIES));
+        Some((Arc::new(table), Model { sql: sql.to_string(), work, is_volatile, schedule, retries, exports }))
+    }
+
+    pub(super) fn learn_metrics(&self) -> (Arc<Table>, Model) {
+        let (sql, is_volatile, schedule, exports) = Default::default();
+        let model = Model { sql, work: Work::GatherScores, is_volatile, schedule, retries: DEFAULT_RETRIES, exports };
+        (Arc::new(self.computed_table(LEARN_METRICS, columns::learn_metrics())), model)
+    }
+
+    fn computed_table(&self, name: &str, columns: Vec<Column>) -> Table {
+        Table {
             namespace: self.pipeline.clone(),
-            name: name.to_string(),
+            name: name.to_owned(),
             kind: Kind::Model,
-            columns: self.model_columns(sql, &planned, spec.postgres)?,
+            columns,
             partitioning: None,
             key: Vec::new(),
             has_primary_key: false,
@@ -86,13 +107,11 @@ impl Compiler {
             encoding: Encoding::Json,
             rejects_topic: String::new(),
             lake: true,
-            postgres: spec.postgres,
-            keeping,
+            postgres: false,
+            keeping: Keeping::default(),
             definition: Vec::new(),
             inputs: Vec::new(),
-        };
-        let (is_volatile, retries) = (planned.is_volatile, retries.unwrap_or(DEFAULT_RETRIES));
-        Some((Arc::new(table), Model { sql: sql.to_string(), is_volatile, schedule, retries, exports }))
+        }
     }
 
     fn model_columns(&mut self, sql: &Text, planned: &Planned, postgres: bool) -> Option<Vec<Column>> {

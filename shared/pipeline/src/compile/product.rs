@@ -6,8 +6,8 @@ use indexmap::IndexMap;
 use tidemark_sql::Planner;
 
 use super::{Compiler, expect};
-use crate::spec::{Columns, ExpectSpec, ModelSpec, PipelineSpec, Text};
-use crate::{Audience, Product, Stream, Table, Window};
+use crate::spec::{Columns, ExpectSpec, LearnSpec, ModelSpec, PipelineSpec, Text};
+use crate::{Audience, LEARN_METRICS, Product, Stream, Table, Window};
 
 const EVERYONE: &str = "everyone";
 
@@ -41,7 +41,9 @@ struct Pending<'a> {
 
 enum Making<'a> {
     Fed(Arc<Table>),
-    Model(&'a ModelSpec, Text),
+    /// With its SQL.
+    Model(&'a ModelSpec, Text, Option<&'a LearnSpec>),
+    LearnMetrics,
 }
 
 impl Compiler {
@@ -51,9 +53,8 @@ impl Compiler {
         streams: &[Arc<Stream>],
         windows: &[Arc<Window>],
     ) -> Vec<Arc<Product>> {
-        for name in spec.models.keys() {
-            self.take_table_name(name, "model");
-        }
+        let learners = Vec::from_iter(spec.learn.iter().map(|(name, learner)| (name, learner.as_model(), learner)));
+        let computed = self.take_computed_names(spec);
         // A table that has failed to compile would be reported again, as missing.
         if !self.problems.is_empty() {
             return Vec::new();
@@ -61,11 +62,18 @@ impl Compiler {
         let mut waiting = fed_tables(spec, streams, windows);
         let fed = Vec::from_iter(waiting.iter().filter_map(|it| it.making.fed().cloned()));
         self.readable.extend(fed.iter().map(|table| (table.name.clone(), table.lake)));
-        self.readable.extend(spec.models.keys().map(|name| (name.to_string(), true)));
-        waiting.extend(spec.models.iter().filter_map(|entry| self.pending_model(entry)));
+        self.readable.extend(computed.iter().map(|name| (name.clone(), true)));
+        waiting.extend(spec.models.iter().filter_map(|entry| self.pending_model(entry, None)));
+        waiting.extend(
+            learners.iter().filter_map(|(name, model, learner)| self.pending_model((name, model), Some(learner))),
+        );
+        if !learners.is_empty() {
+            let (name, inputs) = (LEARN_METRICS.to_owned(), spec.learn.keys().map(Text::to_string).collect());
+            waiting.push(Pending { name, about: None, inputs, awaits: Vec::new(), making: Making::LearnMetrics });
+        }
         for pending in &mut waiting {
             let checked = pending.about.iter().flat_map(|about| about.expect).flat_map(expect::mentions);
-            let models = checked.filter(|it| *it != pending.name && spec.models.keys().any(|model| **model == **it));
+            let models = checked.filter(|it| *it != pending.name && computed.contains(it));
             pending.awaits = pending.inputs.iter().cloned().chain(models).collect();
         }
 
@@ -89,10 +97,28 @@ impl Compiler {
         done
     }
 
-    fn pending_model<'a>(&mut self, entry @ (name, spec): (&'a Text, &'a ModelSpec)) -> Option<Pending<'a>> {
+    /// Of the models, the learners, and the table of their scores.
+    fn take_computed_names(&mut self, spec: &PipelineSpec) -> Vec<String> {
+        let scores = spec.learn.keys().next().map(|first| Text { value: LEARN_METRICS.to_owned(), line: first.line });
+        let names =
+            spec.models.keys().map(|name| (name, "model")).chain(spec.learn.keys().map(|name| (name, "learner")));
+        let names = scores.iter().map(|name| (name, "table of the scores of `learn`")).chain(names);
+        names.filter_map(|(name, what)| self.take_table_name(name, what).map(|()| name.to_string())).collect()
+    }
+
+    fn pending_model<'a>(
+        &mut self,
+        entry @ (name, spec): (&'a Text, &'a ModelSpec),
+        learner: Option<&'a LearnSpec>,
+    ) -> Option<Pending<'a>> {
         let sql = self.model_sql(name, spec)?;
-        let (inputs, about) = (self.tables_in(&sql)?, Some(about!(entry)));
-        Some(Pending { name: name.to_string(), about, inputs, awaits: Vec::new(), making: Making::Model(spec, sql) })
+        let (mut inputs, about) = (self.tables_in(&sql)?, Some(about!(entry)));
+        if let Some(items) = learner.and_then(LearnSpec::items_query) {
+            let further = Vec::from_iter(self.tables_in(&items)?.into_iter().filter(|name| !inputs.contains(name)));
+            inputs.extend(further);
+        }
+        let making = Making::Model(spec, sql, learner);
+        Some(Pending { name: name.to_string(), about, inputs, awaits: Vec::new(), making })
     }
 
     /// Each of those that are left awaits another of them, so a walk from any must come round.
@@ -120,12 +146,18 @@ impl Compiler {
     ) -> Option<Product> {
         let (table, model) = match making {
             Making::Fed(table) => (table, None),
-            Making::Model(spec, sql) => {
-                let (table, model) = self.model((about.as_ref()?.name, spec), &sql, planner)?;
-                planner.add(&table.name, &table.columns);
+            Making::Model(spec, sql, learner) => {
+                let (table, model) = self.model((about.as_ref()?.name, spec), (&sql, learner), planner)?;
+                (table, Some(model))
+            }
+            Making::LearnMetrics => {
+                let (table, model) = self.learn_metrics();
                 (table, Some(model))
             }
         };
+        if model.is_some() {
+            planner.add(&table.name, &table.columns);
+        }
         let sources = done.iter().filter(|product| inputs.contains(&product.table.name));
         let mut audience: Audience = sources.flat_map(|product| product.audience.clone()).collect();
         audience.sort();

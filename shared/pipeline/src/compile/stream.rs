@@ -9,7 +9,7 @@ use super::field::Habits;
 use super::names::Names;
 use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
 use crate::spec::{PipelineSpec, StreamSpec, Text};
-use crate::{Encoding, Field, Kind, Source, Stream, Table, Topic, columns};
+use crate::{Derived, Encoding, Field, Kind, Source, Stream, Table, Topic, columns};
 
 const DEFAULT_MAX_FUTURE: Span = Span::seconds(300);
 
@@ -39,7 +39,7 @@ impl Compiler {
         let fields = self.fields(name, spec)?;
         let mut columns: Vec<_> = fields.iter().map(|field| field.column.clone()).collect();
         let lookups = self.lookups(spec, (pipeline, earlier), &mut columns, &mut names)?;
-        let derived = self.derived(spec, &mut columns)?;
+        let derived = self.derived(spec, pipeline, &mut columns)?;
         columns.extend(columns::lineage());
         let condition = spec.condition.as_ref().and_then(|text| self.plan(text, &columns, Expression::condition));
         let checks = self.checks(spec, &columns);
@@ -118,13 +118,24 @@ impl Compiler {
         fields.into_iter().collect()
     }
 
-    fn derived(&mut self, spec: &StreamSpec, columns: &mut Vec<Column>) -> Option<Vec<(String, Expression)>> {
+    fn derived(
+        &mut self,
+        spec: &StreamSpec,
+        pipeline: &PipelineSpec,
+        columns: &mut Vec<Column>,
+    ) -> Option<Vec<(String, Derived)>> {
         let mut derived = Vec::new();
         for (name, text) in &spec.derive {
             let visible = [columns.as_slice(), &columns::lineage()].concat();
-            let expression = self.plan(text, &visible, Expression::plan)?;
-            columns.push(Column::optional(name, expression.ty()));
-            derived.push((name.to_string(), expression));
+            let (ty, how) = match super::learn::prediction(text) {
+                Some((learner, wanted)) => {
+                    self.check_prediction(&learner, pipeline, &visible)?;
+                    (wanted.ty(), Derived::Predicted(learner.value, wanted))
+                }
+                None => self.plan(text, &visible, Expression::plan).map(|it| (it.ty(), Derived::Sql(it)))?,
+            };
+            columns.push(Column::optional(name, ty));
+            derived.push((name.to_string(), how));
         }
         Some(derived)
     }

@@ -1,6 +1,7 @@
 //! The pipeline file as written. The comments on these fields become the descriptions in its JSON Schema.
 
 mod expect;
+mod learn;
 mod lookup;
 mod model;
 mod notify;
@@ -13,6 +14,7 @@ mod yaml;
 
 pub use expect::{BoundsSpec, ExpectSpec, OnFail};
 use indexmap::IndexMap;
+pub use learn::{LearnSpec, Method};
 pub use lookup::{LookupSpec, Lookups, OnMissing};
 pub use model::ModelSpec;
 pub use notify::{EmailSpec, Event, HookSpec, MailTls, NotifySpec};
@@ -47,6 +49,10 @@ pub struct PipelineSpec {
     #[serde(default)]
     #[schemars(with = "IndexMap<String, ModelSpec>")]
     pub models: IndexMap<Text, ModelSpec>,
+    /// Classifiers and recommenders.
+    #[serde(default)]
+    #[schemars(with = "IndexMap<String, LearnSpec>")]
+    pub learn: IndexMap<Text, LearnSpec>,
     #[serde(default)]
     pub notify: NotifySpec,
 }

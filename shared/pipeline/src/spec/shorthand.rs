@@ -24,7 +24,7 @@ pub enum FieldEntry {
 }
 
 /// One name, or a list of them.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Columns(Vec<Text>);
 
 /// Expressions, each with its name if it has one.

@@ -37,7 +37,8 @@ pub struct StreamSpec {
     pub fields: IndexMap<Text, FieldEntry>,
     #[serde(default)]
     pub lookup: Lookups,
-    /// Further columns, each an SQL expression over the fields, the lookups and the derived columns before it.
+    /// Further columns, each an SQL expression over the fields, the lookups and the derived columns before it; or
+    /// `predict(NAME)` or `probability(NAME)` for a classifier under `learn`.
     #[serde(default)]
     #[schemars(with = "IndexMap<String, Text>")]
     pub derive: IndexMap<Text, Text>,

@@ -22,7 +22,7 @@ use tidemark_values::{RowsBuilder, Span, View, arrow_schema, printable};
 
 use crate::plan::Plan;
 use crate::record::Record;
-use crate::{Dimension, Load, RowError, Unmatched};
+use crate::{Known, Load, RowError, Unmatched};
 
 const MAX_ROWS: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
@@ -127,7 +127,7 @@ impl Unread {
         );
     }
 
-    pub fn read(mut self, load: &Load, lookups: &[Dimension]) -> Result<Chunk, ArrowError> {
+    pub fn read(mut self, load: &Load, known: &Known) -> Result<Chunk, ArrowError> {
         let stream = Arc::clone(&self.stream);
         let mut values = cells::read(&mut self)?;
         let lineage = self.lineage(load)?;
@@ -138,7 +138,7 @@ impl Unread {
         let schema = arrow_schema(stream.fields.iter().map(|field| &field.column).chain(&columns::lineage()));
         let parsed =
             RecordBatch::try_new(schema, values.iter().map(|all| filter.filter(all)).collect::<Result<_, _>>()?)?;
-        let Judged { rows, verdicts, unmatched } = rules::apply(&stream, lookups, parsed, load.origin.arrived)?;
+        let Judged { rows, verdicts, unmatched } = rules::apply(&stream, known, parsed, load.origin.arrived)?;
 
         let accepted = BooleanArray::from(Vec::from_iter(verdicts.iter().map(|it| matches!(it, Verdict::Accepted))));
         let mut filtered = 0;

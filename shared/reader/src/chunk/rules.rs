@@ -2,17 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
 use arrow::error::ArrowError;
 use arrow::util::display::array_value_to_string;
 use tidemark_pipeline::spec::OnMissing;
-use tidemark_pipeline::{Check, Lookup, RejectCode, Stream, columns};
+use tidemark_pipeline::{Check, Derived, Lookup, RejectCode, Stream, columns};
 use tidemark_sql::Failure;
 use tidemark_values::{Timestamp, Value, View, arrow_schema, conform, with_column};
 
 use super::{Fault, Verdict};
 use crate::text::excerpt;
-use crate::{Dimension, MissedKey, Unmatched};
+use crate::{Dimension, Known, MissedKey, Unmatched};
 
 /// A Postgres index entry holds about 2,700 bytes.
 const MAX_KEY_BYTES: usize = 2000;
@@ -40,7 +40,7 @@ impl Misses {
 /// Adds the copied and the derived columns to `rows` (fields and lineage), and gives each row its verdict.
 pub(super) fn apply(
     stream: &Stream,
-    dimensions: &[Dimension],
+    known: &Known,
     mut rows: RecordBatch,
     arrived: Timestamp,
 ) -> Result<Judged, ArrowError> {
@@ -48,13 +48,22 @@ pub(super) fn apply(
     let mut misses = Vec::new();
     for (index, lookup) in stream.lookups.iter().enumerate() {
         let missed;
-        (rows, missed) = verdicts.look_up(lookup, dimensions.get(index), rows)?;
+        (rows, missed) = verdicts.look_up(lookup, known.lookups.get(index), rows)?;
         misses.push((&lookup.from.name, missed));
     }
-    for (name, expression) in &stream.derived {
-        let derived = expression.evaluate(&rows)?;
-        verdicts.fail(derived.failures, Some(name), "could not be computed");
-        rows = with_column(&rows, name, derived.values)?;
+    for (name, how) in &stream.derived {
+        let values = match how {
+            Derived::Sql(expression) => {
+                let derived = expression.evaluate(&rows)?;
+                verdicts.fail(derived.failures, Some(name), "could not be computed");
+                derived.values
+            }
+            Derived::Predicted(learner, wanted) => match known.classifiers.get(learner) {
+                Some(classifier) => classifier.derive(wanted, &rows)?,
+                None => new_null_array(&wanted.ty().arrow(), rows.num_rows()),
+            },
+        };
+        rows = with_column(&rows, name, values)?;
     }
     if let Some(condition) = &stream.condition {
         let met = condition.evaluate(&rows)?;

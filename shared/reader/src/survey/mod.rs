@@ -17,13 +17,13 @@ use crate::json::{Framing, Json, Paths};
 use crate::layout::{field_names, lacking};
 use crate::plan::{Plan, Syntax};
 use crate::rows::Rows;
-use crate::{Dimension, Input, Load, Options, ReadAs, ReadError, Reader, Receipt, Refusal, SkippedLine, Status};
+use crate::{Input, Known, Load, Options, ReadAs, ReadError, Reader, Receipt, Refusal, SkippedLine, Status};
 
 /// A file that has been judged whole. Reading its rows refuses nothing more.
 #[derive(Clone)]
 pub struct Survey {
     stream: Arc<Stream>,
-    lookups: Vec<Dimension>,
+    known: Known,
     pub(crate) plan: Arc<Plan>,
     pub read_as: ReadAs,
     pub ignored_columns: Vec<String>,
@@ -87,7 +87,7 @@ impl Survey {
                         survey.skipped.extend(total);
                         survey.skipped.sort_by_key(|skipped| skipped.line);
                     }
-                    return Ok(Self { lookups: options.lookups.clone(), ..survey });
+                    return Ok(Self { known: options.known.clone(), ..survey });
                 }
             }
             plan = Arc::new(Plan::of(stream, &plan.text.part, &dialect, encoding, options.limits)?);
@@ -95,7 +95,7 @@ impl Survey {
     }
 
     pub fn reader(&self) -> Result<Reader, ReadError> {
-        Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.lookups.clone()))
+        Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.known.clone()))
     }
 
     fn conclude(stream: &Arc<Stream>, plan: &Plan, tally: Tally, paths: Option<&Paths>) -> Result<Self, Refusal> {
@@ -128,7 +128,7 @@ impl Survey {
         let ignored = paths.map(|paths| paths.ignored.iter().cloned().collect());
         Ok(Self {
             stream: Arc::clone(stream),
-            lookups: Vec::new(),
+            known: Default::default(),
             plan: Arc::new(Plan { styles: settled.iter().map(|settled| settled.style).collect(), ..plan.clone() }),
             read_as,
             ignored_columns: ignored

@@ -1,0 +1,63 @@
+//! Keeping up with the classifiers that a stream's derived columns use. A load never waits for the lake: it takes those
+//! that were last read.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use tidemark_lake::Lake;
+use tidemark_learn::Classifier;
+use tidemark_models::Served;
+use tidemark_pipeline::{Pipeline, Stream};
+use tidemark_workers::{Failure, Workers};
+
+const LOOK_EVERY: Duration = Duration::from_secs(2);
+
+type ByName = HashMap<String, Arc<Classifier>>;
+
+/// `None` until the first look, before which a null would say that nothing has been trained.
+#[derive(Clone)]
+pub struct Classifiers(Arc<RwLock<Option<ByName>>>);
+
+impl Classifiers {
+    pub fn start(pipeline: &Pipeline, stream: &Stream, lake: &Lake, workers: &Workers) -> Self {
+        let used = stream.classifiers().into_iter().filter_map(|name| pipeline.product(name));
+        let mut served = Vec::from_iter(used.map(|it| (it.table.name.clone(), Served::new(lake, &it.table))));
+        let classifiers = Self(Arc::new(RwLock::new(served.is_empty().then(ByName::new))));
+        if served.is_empty() {
+            return classifiers;
+        }
+        let shared = Arc::clone(&classifiers.0);
+        workers.spawn(format!("{}.classifiers", stream.table), move |worker| {
+            loop {
+                match worker.block_on(read(&mut served)) {
+                    Ok(latest) => {
+                        *shared.write() = Some(latest);
+                        worker.ready();
+                    }
+                    Err(error) if shared.read().is_none() => return Err(error),
+                    Err(error) => worker.warn(&format!("going on with the classifiers as they were: {error}")),
+                }
+                if !worker.pause(LOOK_EVERY) {
+                    return Ok(());
+                }
+            }
+        });
+        classifiers
+    }
+
+    pub fn current(&self) -> Result<ByName, Failure> {
+        Ok(self.0.read().clone().ok_or("the stream's classifiers have not been read from the lake yet")?)
+    }
+}
+
+async fn read(served: &mut [(String, Served)]) -> Result<ByName, Failure> {
+    let mut latest = ByName::new();
+    for (name, served) in served {
+        if let Some(trained) = served.refresh().await? {
+            latest.insert(name.clone(), Arc::clone(trained.classifier()?));
+        }
+    }
+    Ok(latest)
+}

@@ -1,0 +1,62 @@
+//! Many lists in one allocation: a sparse matrix by rows, whose rows keep their order.
+
+use std::ops::Range;
+
+#[derive(Clone, Debug)]
+pub(super) struct Lists<T> {
+    /// Where each list begins, and where the last one ends.
+    bounds: Vec<u32>,
+    pub all: Vec<T>,
+}
+
+impl<T: Copy + Default> Lists<T> {
+    /// Each entry comes with the number of its list, and keeps its order within that. There are under 2³² of them.
+    pub fn gather(lists: usize, entries: impl Iterator<Item = (u32, T)> + Clone) -> Self {
+        let mut bounds = vec![0; lists + 1];
+        entries.clone().for_each(|(list, _)| bounds[list as usize + 1] += 1);
+        (0..lists).for_each(|list| bounds[list + 1] += bounds[list]);
+        let (mut next, mut all) = (bounds.clone(), vec![T::default(); bounds[lists] as usize]);
+        entries.for_each(|(list, entry)| {
+            all[next[list as usize] as usize] = entry;
+            next[list as usize] += 1;
+        });
+        Self { bounds, all }
+    }
+
+    pub fn len(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    pub fn range(&self, list: u32) -> Range<usize> {
+        self.bounds[list as usize] as usize..self.bounds[list as usize + 1] as usize
+    }
+
+    pub fn get(&self, list: u32) -> &[T] {
+        &self.all[self.range(list)]
+    }
+
+    /// As [`gather`](Self::gather) takes them.
+    pub fn entries(&self) -> impl Iterator<Item = (u32, T)> + Clone {
+        (0..self.len() as u32).flat_map(|list| self.get(list).iter().map(move |entry| (list, *entry)))
+    }
+
+    /// The first part of each list, of the length that `keep` makes of its length.
+    pub fn heads(&self, keep: impl Fn(usize) -> usize) -> Self {
+        (0..self.len() as u32).map(|list| &self.get(list)[..keep(self.range(list).len())]).collect()
+    }
+
+    pub fn map<U>(&self, change: impl Fn(T) -> U) -> Lists<U> {
+        Lists { bounds: self.bounds.clone(), all: self.all.iter().copied().map(change).collect() }
+    }
+}
+
+impl<T: Copy, L: AsRef<[T]>> FromIterator<L> for Lists<T> {
+    fn from_iter<I: IntoIterator<Item = L>>(lists: I) -> Self {
+        let (mut bounds, mut all) = (vec![0], Vec::new());
+        for list in lists {
+            all.extend_from_slice(list.as_ref());
+            bounds.push(all.len() as u32);
+        }
+        Self { bounds, all }
+    }
+}
