@@ -42,7 +42,13 @@ fn two_posted_rows_reach_the_topic_postgres_the_lake_and_the_catalog() {
     );
     deployment.await_postgres(
         "SELECT table_name, kind, row_count FROM tidemark.tables ORDER BY 1",
-        &["cases,stream,2", "cases_rejects,rejects,0", "covid_processed,window,2", "covid_processed_late,late,0"],
+        &[
+            "cases,stream,2",
+            "cases_rejects,rejects,0",
+            "covid_daily,model,2",
+            "covid_processed,window,2",
+            "covid_processed_late,late,0",
+        ],
     );
     let load_id = receipt["load_id"].as_str().unwrap();
     deployment.await_postgres("SELECT load_id, status, accepted FROM tidemark.loads", &[format!("{load_id},loaded,2")]);
