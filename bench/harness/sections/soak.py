@@ -1,4 +1,4 @@
-"""The four services under a steady load for a long time: does memory grow, or do commits slow down?"""
+"""The services under a steady load for a long time: does memory grow, or do commits slow down?"""
 
 import time
 from statistics import median

@@ -61,19 +61,8 @@ impl Steward {
             match self.advance(settings, snapshot, &mut report).await {
                 Ok(()) => self.computing.clear(),
                 Err(error) => {
-                    let job = failed(
-                        if product.is_learner() {
-                            "train"
-                        } else if product.model.is_some() {
-                            "model"
-                        } else {
-                            "check"
-                        },
-                        name,
-                        started,
-                        &error,
-                    );
-                    let job = Job { inputs: Some(serde_json::json!(versions(&product, snapshot))), ..job };
+                    let inputs = Some(serde_json::json!(versions(&product, snapshot)));
+                    let job = Job { inputs, ..failed(kind_of_run(&product), name, started, &error) };
                     report.fail(job, |error| self.computing.count(subject, error, retries));
                 }
             }
@@ -90,12 +79,8 @@ impl Steward {
             self.report_once(pin, &mut report);
             let started = Timestamp::now();
             if let Err(error) = self.follow(settings, pin, postgres).await {
-                let job = failed(
-                    if matches!(error, ModelError::Export { .. }) { "export" } else { "deliver" },
-                    name,
-                    started,
-                    &error,
-                );
+                let kind = if matches!(error, ModelError::Export { .. }) { "export" } else { "deliver" };
+                let job = failed(kind, name, started, &error);
                 report.fail(job, |error| self.delivering.count(pin.content.clone(), error, retries));
             }
             report.undelivered = self.delivering.error().map(str::to_owned);
@@ -124,8 +109,8 @@ impl Steward {
         }
         if let Some(model) = &product.model {
             // One learner's failure must not keep the scores of the others back.
-            let awaited = product.inputs.iter().filter(|_| !matches!(model.work, Work::GatherScores));
-            if let Some(input) = awaited.into_iter().find(|input| snapshot.held.contains(*input)) {
+            let mut awaited = product.inputs.iter().filter(|_| !matches!(model.work, Work::GatherScores));
+            if let Some(input) = awaited.find(|input| snapshot.held.contains(*input)) {
                 // Its rows grow old meanwhile.
                 if self.verdict.as_ref().is_none_or(|verdict| verdict.refused.is_none()) {
                     self.check(settings, snapshot, report).await?;
@@ -311,6 +296,14 @@ impl Steward {
 fn versions(product: &Product, snapshot: &Snapshot) -> std::collections::BTreeMap<String, Option<u64>> {
     let inputs = product.inputs.iter().filter(|_| product.model.is_some());
     inputs.map(|name| (name.clone(), snapshot.get(name).ok().and_then(|pin| pin.version))).collect()
+}
+
+fn kind_of_run(product: &Product) -> &'static str {
+    match product.model {
+        _ if product.is_learner() => "train",
+        Some(_) => "model",
+        None => "check",
+    }
 }
 
 fn failed(job: &'static str, table: &str, started: Timestamp, error: &ModelError) -> Job {

@@ -7,20 +7,20 @@ use tempfile::TempDir;
 use crate::harness::{Ran, contains, example, lake_by_log, python, repository};
 
 /// Runs one of the README's blocks of commands, with the data folder in `scratch`.
-fn follow(name: &str, block: usize, scratch: &TempDir, folder: &str) -> Ran {
+fn follow(name: &str, block: usize, scratch: &TempDir) -> Ran {
     let readme = example(&format!("{name}/README.md"));
     let commands = readme.split("```sh").nth(block + 1).unwrap().split("```").next().unwrap();
     let commands = commands.replace("/tmp/", &format!("{}/", scratch.path().display()));
     let binaries = std::path::Path::new(env!("CARGO_BIN_EXE_tidemark")).parent().unwrap();
     let mut shell = Command::new("bash");
-    shell.args(["-c", &commands]).current_dir(repository().join(folder)).env_clear();
+    shell.args(["-c", &commands]).current_dir(repository()).env_clear();
     Ran::of(shell.env("PATH", format!("{}:/usr/bin:/bin", binaries.display())))
 }
 
 #[test]
 fn the_movielens_models_equal_duckdbs_over_the_sample() {
     let scratch = tempfile::tempdir().unwrap();
-    contains(&follow("movielens", 0, &scratch, "").lines().join("\n"), "ratings.csv: 692 rows").unwrap();
+    contains(&follow("movielens", 0, &scratch).lines().join("\n"), "ratings.csv: 692 rows").unwrap();
     let samples = repository().join("examples/movielens");
     let views =
         ["ratings", "movies", "tags"].map(|it| format!("CREATE VIEW {it} AS FROM '{}/{it}.csv';", samples.display()));
@@ -69,7 +69,7 @@ fn the_movielens_models_equal_duckdbs_over_the_sample() {
 #[test]
 fn the_imdb_product_warns_of_revenue_and_is_blocked_by_a_rating() {
     let scratch = tempfile::tempdir().unwrap();
-    let said = follow("imdb", 0, &scratch, "").lines().join("\n");
+    let said = follow("imdb", 0, &scratch).lines().join("\n");
     contains(&said, "warning: complete(revenue): 66.6% of 3 rows have `revenue`, and 95% should").unwrap();
     let read = |table: &str, sql: &str| lake_by_log(&scratch.path().join("imdb/lake/imdb").join(table), sql);
     let product = "FROM t WHERE id = 'tt9000001'";
@@ -82,7 +82,7 @@ fn the_imdb_product_warns_of_revenue_and_is_blocked_by_a_rating() {
     let careers = "SELECT titles, first_year, career_years, votes, best_title FROM t ORDER BY person_id";
     assert_eq!(read("actor_career", careers), ["2,2004,8,1540,The Salt Ledger", "2,1987,25,435,Nine Winters Later"]);
 
-    let said = follow("imdb", 1, &scratch, "examples/imdb").lines().join("\n");
+    let said = follow("imdb", 1, &scratch).lines().join("\n");
     contains(&said, "blocking: range(rating): 1 of 4 rows have a `rating` below 0 or above 10, such as `81.0`")
         .unwrap();
     assert_eq!(read("movie_performance", "SELECT rating FROM t WHERE id = 'tt9000001'"), ["8.1"]);
@@ -91,7 +91,7 @@ fn the_imdb_product_warns_of_revenue_and_is_blocked_by_a_rating() {
 #[test]
 fn the_netflix_titles_are_counted_and_a_stray_duration_is_noticed() {
     let scratch = tempfile::tempdir().unwrap();
-    contains(&follow("netflix", 0, &scratch, "").lines().join("\n"), "such as `74 min`").unwrap();
+    contains(&follow("netflix", 0, &scratch).lines().join("\n"), "such as `74 min`").unwrap();
     assert_eq!(
         lake_by_log(&scratch.path().join("netflix/lake/netflix/type_rating"), "SELECT sum(titles) FROM t"),
         ["200"]

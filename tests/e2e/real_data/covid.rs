@@ -56,6 +56,8 @@ fn assert_everything_agrees(deployment: &Deployment) {
     let rows = [
         format!("cases,{accepted}"),
         format!("cases_rejects,{rejected}"),
+        // The file has one report a day.
+        format!("covid_daily,{}", windows.len()),
         format!("covid_processed,{}", windows.len()),
     ];
     deployment
