@@ -7,6 +7,10 @@ use datafusion::execution::memory_pool::{FairSpillPool, MemoryConsumer, MemoryLi
 
 /// The part of the limit that each operator can count on.
 const FLOOR: usize = 16;
+/// The same for its first request, which is for one batch.
+const FIRST_FLOOR: usize = 4;
+/// It holds the batch at hand of each partition, and has no way to do with less.
+const FINAL_MERGE: &str = "SortPreservingMergeExec";
 
 /// DataFusion's fair pool lets the merges that come first take everything, and a sort that starts later then fails with
 /// nothing to spill. Here each gets enough to go on, even if that passes the limit by up to a half.
@@ -50,8 +54,12 @@ impl MemoryPool for Pool {
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
-        let is_modest = reservation.size() + additional <= self.limit / FLOOR && self.reserved() < self.limit / 2 * 3;
-        if is_modest {
+        let floor = match reservation.size() {
+            _ if reservation.consumer().name().starts_with(FINAL_MERGE) => self.limit,
+            0 => self.limit / FIRST_FLOOR,
+            _ => self.limit / FLOOR,
+        };
+        if reservation.size() + additional <= floor && self.reserved() < self.limit / 2 * 3 {
             self.grow(reservation, additional);
             return Ok(());
         }
@@ -64,5 +72,26 @@ impl MemoryPool for Pool {
 
     fn memory_limit(&self) -> MemoryLimit {
         self.fair.memory_limit()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[test]
+    fn operators_that_start_when_a_sort_has_taken_everything_get_what_they_cannot_do_without() {
+        let pool: Arc<dyn MemoryPool> = Arc::new(Pool::new(480));
+        let sort = MemoryConsumer::new("ExternalSorter[0]").with_can_spill(true).register(&pool);
+        sort.try_grow(470).unwrap();
+        let merge = MemoryConsumer::new("SortPreservingMergeExec[0]").register(&pool);
+        (0..4).for_each(|_| merge.try_grow(43).unwrap());
+        let join = MemoryConsumer::new("HashJoinInput[0]").register(&pool);
+        join.try_grow(43).unwrap();
+        assert!(join.try_grow(43).is_err());
+        merge.try_grow(43).unwrap();
+        assert!(merge.try_grow(43).is_err(), "the limit has been passed by a half");
     }
 }
