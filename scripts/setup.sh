@@ -36,6 +36,8 @@ describe() {
     curl) has curl || echo "curl|curl" ;;
     java) has_java || echo "default-jre-headless|openjdk" ;;
     javac) has javac || echo "default-jdk-headless|openjdk" ;;
+    browser) has chromedriver || echo "chromium chromium-driver fonts-dejavu-core|google-chrome chromedriver" ;;
+    node) has npm || echo "nodejs npm|node" ;;
     wrk) has wrk || echo "wrk|wrk" ;;
     maven) [[ -n ${KAFKA_HOME:-} ]] || has mvn || echo "maven|maven" ;;
     postgres) has_postgres || echo "postgresql|postgresql@17" ;;
@@ -130,7 +132,7 @@ monitoring_tools() {
 
 # Everything that the end-to-end tests need, and a scratch folder that goes when the script ends.
 prepare_tests() {
-    install_missing java maven postgres psql
+    install_missing java maven postgres psql browser
     monitoring_tools
     python_environment "$root/tests/readers/requirements.txt"
     scratch=$(mktemp -d)

@@ -94,3 +94,80 @@ notify:
     from: ${MAIL_FROM:-tidemark@example.org}
     to: ${MAIL_TO:-data@example.org}
   slack: ${SLACK_WEBHOOK:-}
+
+dashboards:
+  overview:
+    title: Box office
+    description: Money is in crores of rupees. Click a bar to narrow the page down.
+    filters: &filters
+      year: {type: int, options: SELECT DISTINCT release_year FROM movie ORDER BY 1 DESC}
+      genre: {options: SELECT DISTINCT genre FROM movie ORDER BY 1}
+      language: {options: SELECT DISTINCT language FROM movie ORDER BY 1}
+      least_roi: {type: float, label: Least ROI in %}
+      director: {options: SELECT DISTINCT director FROM movie ORDER BY 1}
+      actor: {options: SELECT DISTINCT lead_actor FROM movie ORDER BY 1}
+    with: &chosen
+      films: |
+        SELECT * FROM movie
+        WHERE ($year IS NULL OR release_year = $year) AND ($genre IS NULL OR genre = $genre)
+          AND ($language IS NULL OR language = $language) AND ($least_roi IS NULL OR roi >= $least_roi)
+          AND ($director IS NULL OR director = $director) AND ($actor IS NULL OR lead_actor = $actor)
+    panels:
+      - title: Totals
+        type: figures
+        sql: |
+          SELECT count(*) AS films, round(sum(budget)) AS budget, round(sum(worldwide)) AS takings,
+                 round(sum(profit)) AS profit, median(roi) AS "Median ROI in %", avg(imdb_rating) AS "IMDb rating"
+          FROM films
+      - title: Budget and takings by year
+        type: bar
+        sql: SELECT release_year AS year, sum(budget) AS budget, sum(worldwide) AS takings FROM films GROUP BY 1 ORDER BY 1
+        drill: {year: year}
+      - title: Takings by genre
+        note: The twelve largest.
+        type: bar
+        sql: SELECT genre, sum(worldwide) AS takings FROM films GROUP BY 1 ORDER BY 2 DESC NULLS LAST, 1 LIMIT 12
+        drill: {genre: genre}
+      - title: Takings by language
+        type: bar
+        sql: SELECT language, sum(worldwide) AS takings FROM films GROUP BY 1 ORDER BY 2 DESC NULLS LAST, 1
+        drill: {language: language}
+      - title: Best return on investment
+        note: Profit in percent of the budget.
+        type: bar
+        sql: SELECT title, roi AS "ROI" FROM films WHERE roi IS NOT NULL ORDER BY roi DESC, title LIMIT 12
+      - title: Films
+        width: full
+        sql: |
+          SELECT title, release_year AS year, director, lead_actor, genre, language, budget, worldwide AS takings,
+                 roi AS "ROI in %", verdict
+          FROM films ORDER BY worldwide DESC NULLS LAST, title
+
+  people:
+    title: Directors and actors
+    description: Money is in crores of rupees. Click a name to see their films.
+    filters: *filters
+    with: *chosen
+    panels:
+      - title: Directors by takings
+        type: bar
+        sql: SELECT director, sum(worldwide) AS takings FROM films GROUP BY 1 ORDER BY 2 DESC NULLS LAST, 1 LIMIT 10
+        drill: {director: director}
+        to: overview
+      - title: Lead actors by takings
+        type: bar
+        sql: SELECT lead_actor, sum(worldwide) AS takings FROM films GROUP BY 1 ORDER BY 2 DESC NULLS LAST, 1 LIMIT 10
+        drill: {actor: lead_actor}
+        to: overview
+      - title: Directors
+        sql: |
+          SELECT director, count(*) AS films, sum(profit) AS profit, median(roi) AS "Median ROI", avg(imdb_rating) AS rating
+          FROM films GROUP BY 1 ORDER BY 2 DESC, 3 DESC NULLS LAST, 1
+        drill: {director: director}
+        to: overview
+      - title: Lead actors
+        sql: |
+          SELECT lead_actor, count(*) AS films, sum(profit) AS profit, median(roi) AS "Median ROI", avg(imdb_rating) AS rating
+          FROM films GROUP BY 1 ORDER BY 2 DESC, 3 DESC NULLS LAST, 1
+        drill: {actor: lead_actor}
+        to: overview

@@ -3,6 +3,7 @@ name: covid
 
 streams:
   cases:
+    description: Reports of new cases, as they arrive.
     http: {path: /covid-data}
     key: country_code_final
     time: event_ts
@@ -18,6 +19,7 @@ streams:
 
 windows:
   covid_processed:
+    description: The reports summed by country and hour.
     from: cases
     tumble: 1h
     watermark: 5m
@@ -43,3 +45,46 @@ models:
     postgres: true
     expect:
       - {name: iso_3166, sql: country_name IS NOT NULL, column: country_code}
+
+dashboards:
+  cases:
+    title: COVID-19 cases
+    description: Confirmed cases by country. Click a line or a bar to see one country.
+    filters:
+      country: {options: SELECT DISTINCT country_code FROM covid_daily ORDER BY 1}
+      since: {type: date}
+    with:
+      days: |
+        SELECT * FROM covid_daily
+        WHERE ($country IS NULL OR country_code = $country) AND ($since IS NULL OR day >= $since)
+      countries: |
+        SELECT country_code AS code, max(country_name) AS country, sum(confirmed) AS confirmed,
+               max(total_deaths) AS deaths_to_date, sum(reports) AS reports, max(day) AS latest_day
+        FROM days GROUP BY 1
+    panels:
+      - title: Totals
+        type: figures
+        sql: |
+          SELECT sum(confirmed) AS confirmed, sum(deaths_to_date) AS deaths_to_date, count(*) AS countries,
+                 max(latest_day) AS latest_day
+          FROM countries
+      - title: Cases by day
+        note: In the six countries with the most.
+        type: line
+        sql: |
+          SELECT day, coalesce(country_name, country_code) AS country, country_code, confirmed FROM days
+          WHERE country_code IN (SELECT code FROM countries ORDER BY confirmed DESC, code LIMIT 6)
+          ORDER BY day, country_code
+        series: country
+        drill: {country: country_code}
+      - title: Cases in the current hour
+        type: bar
+        live: covid_processed
+        where: {country_code_final: $country}
+        y: hourly_confirmed
+        limit: 10
+        drill: {country: country_code_final}
+      - title: Countries
+        width: full
+        sql: SELECT * FROM countries ORDER BY confirmed DESC, code
+        drill: {country: code}

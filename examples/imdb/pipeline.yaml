@@ -155,3 +155,65 @@ models:
       - {complete: revenue, min: 95%, where: year > 1990}
       - {freshness: 1d}
     postgres: true
+
+dashboards:
+  titles:
+    title: IMDb titles
+    description: Click a year or a genre to narrow the page down.
+    filters:
+      type: {options: SELECT DISTINCT title_type FROM title_basics ORDER BY 1}
+      genre: {options: SELECT DISTINCT unnest(genres) AS genre FROM title_basics ORDER BY 1}
+      year: {type: int}
+    with:
+      titles: |
+        SELECT b.title_id, title, start_year, genres, rating, votes
+        FROM title_basics b LEFT JOIN title_ratings r ON r.title_id = b.title_id
+        WHERE ($type IS NULL OR title_type = $type) AND ($genre IS NULL OR array_has(genres, $genre))
+          AND ($year IS NULL OR start_year = $year)
+      people: |
+        SELECT coalesce(max(person_name), p.person_id) AS name, role, count(*) AS titles, avg(rating) AS average_rating
+        FROM (
+          SELECT DISTINCT person_id, title_id, replace(category, 'actress', 'actor') AS role FROM title_principals
+          WHERE category IN ('actor', 'actress', 'director')
+        ) p
+        JOIN titles t ON t.title_id = p.title_id
+        LEFT JOIN name_basics n ON n.person_id = p.person_id
+        WHERE rating IS NOT NULL
+        GROUP BY p.person_id, role
+    panels:
+      - title: Summary
+        type: figures
+        sql: |
+          SELECT count(*) AS titles, count(rating) AS rated, avg(rating) AS average_rating, sum(votes) AS votes,
+                 min(start_year) AS first_year, max(start_year) AS last_year
+          FROM titles
+      - title: Titles by year
+        type: bar
+        width: third
+        sql: SELECT start_year AS year, count(*) AS titles FROM titles GROUP BY 1 ORDER BY 1
+        drill: {year: year}
+      - title: Titles by genre
+        type: bar
+        width: third
+        sql: |
+          SELECT genre, count(*) AS titles FROM (SELECT unnest(genres) AS genre FROM titles)
+          GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT 12
+        drill: {genre: genre}
+      - title: Titles by score
+        note: Rounded to half a point.
+        type: bar
+        width: third
+        sql: SELECT round(rating * 2) / 2 AS score, count(*) AS titles FROM titles WHERE rating IS NOT NULL GROUP BY 1 ORDER BY 1
+      - title: Top ten actors
+        note: By their rated titles.
+        sql: SELECT name, titles, average_rating FROM people WHERE role = 'actor' ORDER BY 2 DESC, 3 DESC, 1 LIMIT 10
+      - title: Top ten directors
+        note: By their rated titles.
+        sql: SELECT name, titles, average_rating FROM people WHERE role = 'director' ORDER BY 2 DESC, 3 DESC, 1 LIMIT 10
+      - title: Movie performance
+        note: Only for the groups analytics and marketing.
+        width: full
+        sql: |
+          SELECT title, year, genres, rating, votes, revenue, score FROM movie_performance
+          WHERE ($genre IS NULL OR array_has(genres, $genre)) AND ($year IS NULL OR year = $year)
+          ORDER BY score DESC NULLS LAST, id LIMIT 100

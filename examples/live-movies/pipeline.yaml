@@ -40,3 +40,21 @@ windows:
       clicks: count(*)
     top: {n: 10, by: clicks}
     postgres: true
+
+dashboards:
+  top_tens:
+    title: Live top tens
+    description: Click a movie to see its reviews.
+    filters:
+      movie:
+        options: SELECT DISTINCT movie FROM reviews ORDER BY 1
+    panels:
+      - {title: Best rated, type: bar, live: top_rated, x: movie, y: average_rating, drill: {movie: movie}}
+      - {title: Most clicked this hour, type: bar, live: top_clicked, x: movie, y: clicks, drill: {movie: movie}}
+      - title: Latest reviews
+        note: The last 50 that have reached the lake.
+        width: full
+        sql: |
+          SELECT _ingested_at AS arrived, movie, rating, review FROM reviews
+          WHERE $movie IS NULL OR movie = $movie
+          ORDER BY _ingested_at DESC, _line DESC LIMIT 50

@@ -194,3 +194,69 @@ learn:
       ) USING (movie_id)
   by_item: {<<: *recommender, method: item_cf}
   best: {<<: *recommender, method: sequence}
+
+dashboards:
+  ratings:
+    title: Ratings
+    description: Click a genre to see its movies, or a user to see what they would be offered.
+    filters:
+      genre: {options: SELECT genre FROM genre_stats ORDER BY 1}
+    with:
+      chosen: SELECT movie_id FROM movies WHERE $genre IS NULL OR array_has(genres, $genre)
+    panels:
+      - title: Totals
+        type: figures
+        sql: |
+          SELECT sum(rating_count) AS ratings, count(*) AS rated_movies,
+                 sum(average_rating * rating_count) / sum(rating_count) AS average_rating
+          FROM movie_stats JOIN chosen USING (movie_id)
+      - title: Ratings by genre
+        type: bar
+        sql: SELECT genre, rating_count AS ratings FROM genre_stats ORDER BY 2 DESC, 1 LIMIT 14
+        drill: {genre: genre}
+      - title: Average rating by year
+        note: Of all genres. The rolling average is over three years.
+        type: line
+        sql: SELECT year, average_rating, rolling_average FROM yearly ORDER BY year
+      - title: Top movies
+        note: With over 50 ratings.
+        sql: |
+          SELECT title, rating_count AS ratings, average_rating AS average
+          FROM top_movies JOIN chosen USING (movie_id) ORDER BY rank LIMIT 100
+      - title: Divisive movies
+        note: Whose ratings lie furthest apart.
+        sql: |
+          SELECT title, rating_count AS ratings, average_rating AS average, rating_stddev AS deviation
+          FROM divisive_movies JOIN chosen USING (movie_id) ORDER BY 4 DESC, 1 LIMIT 100
+      - title: Most active users
+        note: In all genres.
+        width: full
+        sql: |
+          SELECT user_id, rating_count AS ratings, average_rating, first_rated_at, last_rated_at
+          FROM user_stats ORDER BY 2 DESC, 1 LIMIT 10
+        drill: {user: user_id}
+        to: recommendations
+
+  recommendations:
+    description: What each recommender would offer a user, and why.
+    filters:
+      method: {values: [best, by_user, by_item], default: best}
+      user: {type: int, default: 1}
+      n: {type: int, label: How many, values: [5, 10, 20, 50], default: 10}
+    panels:
+      - title: Recommended
+        width: full
+        recommend: {learner: $method, user: $user, n: $n}
+        columns: [title, genres, why, score]
+      - title: The user's latest ratings
+        sql: |
+          SELECT title, rating, CAST(rated_at AS DATE) AS day FROM ratings JOIN movies USING (movie_id)
+          WHERE user_id = $user ORDER BY rated_at DESC, title LIMIT 20
+      - title: How well each method does
+        note: On the later ratings, which it did not learn from.
+        type: bar
+        sql: |
+          SELECT model, metric, last_value(value ORDER BY version) AS score FROM learn_metrics
+          WHERE metric IN ('precision_at_10', 'ndcg_at_10') GROUP BY 1, 2 ORDER BY 1, 2
+        series: metric
+        drill: {method: model}

@@ -50,3 +50,41 @@ learn:
     label: type
     numbers: release_year
     categories: rating
+
+dashboards:
+  titles:
+    title: Titles and their classifier
+    description: Click a bar to see its titles.
+    filters:
+      type: {options: SELECT DISTINCT type FROM type_rating ORDER BY 1}
+      rating: {options: SELECT DISTINCT rating FROM type_rating ORDER BY 1}
+    with:
+      chosen: SELECT * FROM titles WHERE ($type IS NULL OR type = $type) AND ($rating IS NULL OR rating = $rating)
+    panels:
+      - title: Totals
+        type: figures
+        sql: |
+          SELECT count(*) AS titles, count(*) FILTER (WHERE type = 'Movie') AS movies,
+                 count(*) FILTER (WHERE type = 'TV Show') AS shows, min(release_year) AS earliest_year
+          FROM chosen
+      - title: Titles by rating and type
+        type: bar
+        sql: |
+          SELECT rating, type, titles FROM type_rating
+          WHERE ($type IS NULL OR type = $type) AND ($rating IS NULL OR rating = $rating)
+          ORDER BY sum(titles) OVER (PARTITION BY rating) DESC, rating, type
+        series: type
+        stack: true
+        drill: {rating: rating, type: type}
+      - title: The classifiers' scores
+        note: On rows that they did not learn from. The baseline always answers the commoner type.
+        type: bar
+        sql: |
+          SELECT model, metric, last_value(value ORDER BY version) AS score FROM learn_metrics
+          WHERE metric IN ('auc', 'accuracy', 'baseline_accuracy') GROUP BY 1, 2 ORDER BY 1, 2
+        series: metric
+      - title: Latest titles
+        width: full
+        sql: |
+          SELECT title, type, rating, release_year, duration, listed_in, date_added FROM chosen
+          ORDER BY date_added DESC NULLS LAST, title LIMIT 100

@@ -7,6 +7,7 @@ mod audit;
 mod boxoffice;
 mod change;
 mod commands;
+mod console;
 mod deploy;
 mod examples;
 mod faults;

@@ -76,7 +76,6 @@ impl Answer {
         let charset = if self.form == Form::Csv { "; charset=utf-8" } else { "" };
         let headers = [
             (header::CONTENT_TYPE.as_str(), format!("{}{charset}", self.form.media_type())),
-            (header::X_CONTENT_TYPE_OPTIONS.as_str(), "nosniff".to_owned()),
             (TRUNCATED, is_truncated.to_string()),
         ];
         Ok((headers, self.body).into_response())

@@ -1,62 +1,149 @@
-//! The service that lets people and programs read: queries over the lake, and what has been learned from it.
+//! The service that lets people and programs read: web pages, queries over the lake, live feeds, and what has been
+//! learned. Nothing is read for it until somebody looks.
 
 mod answer;
+mod catalog;
+mod demand;
 mod learn;
+mod live;
 mod openapi;
+mod outline;
+mod pages;
+mod progress;
 mod query;
+mod rejects;
+mod status;
+mod tables;
+mod view;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
 use axum::routing::{get, post};
+use catalog::Catalog;
 use learn::Learner;
 pub use openapi::describe;
+pub use pages::pages;
 use tidemark_access::Right;
-use tidemark_http::Caller;
+use tidemark_http::{Caller, Problem};
+use tidemark_kafka::Cluster;
 use tidemark_lake::{Allowance, Lake};
 use tidemark_pipeline::Pipeline;
+use tidemark_postgres::Database;
+use tidemark_telemetry::Health;
+use tidemark_workers::Workers;
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
+const MAX_MENDED_BYTES: usize = 32 << 20;
 
-/// What one query may take.
+pub struct Settings {
+    pub lake: Lake,
+    pub limits: Limits,
+    /// Answers `POST /v1/ingest/…`, in this process or by passing it on.
+    pub ingest: Router,
+    pub health: Health,
+    /// Ends the live feeds, which the server would otherwise wait for.
+    pub stop: CancellationToken,
+}
+
 pub struct Limits {
-    /// Its memory also bounds the answer, which is held until it is whole.
+    /// For one query. Its memory also bounds the answer, which is held until it is whole.
     pub allowance: Allowance,
     pub deadline: Duration,
     pub rows: usize,
     /// How many run at once. The others wait, within their deadline.
     pub at_once: usize,
+    /// In bytes, for the rows of one window that is being watched.
+    pub live_memory: usize,
 }
 
 pub struct Console {
     pipelines: Arc<[Pipeline]>,
-    lake: Lake,
-    limits: Limits,
+    settings: Settings,
     turns: Arc<Semaphore>,
-    /// By `PIPELINE.NAME`.
+    /// These two by `PIPELINE.NAME`.
     learners: HashMap<String, Arc<Learner>>,
+    feeds: HashMap<String, Arc<live::Feed>>,
+    /// One for each pipeline, in their order.
+    watched: Vec<Watched>,
+    /// Queries need neither, so the console serves without them.
+    cluster: OnceLock<Cluster>,
+    catalog: Catalog,
+}
+
+/// What is shared by all who look at one pipeline.
+#[derive(Default)]
+struct Watched {
+    logs: Arc<tables::Logs>,
+    consumers: Arc<progress::Consumers>,
+    recent: status::Recent,
 }
 
 impl Console {
-    pub fn new(pipelines: Arc<[Pipeline]>, lake: Lake, limits: Limits) -> Self {
+    pub fn new(pipelines: Arc<[Pipeline]>, settings: Settings) -> Arc<Self> {
+        let Settings { lake, limits, .. } = &settings;
         let learners = pipelines.iter().flat_map(|pipeline| &pipeline.products).filter(|product| product.is_learner());
-        let learners = learners.map(|product| (product.table.to_string(), Learner::new(product, &lake))).collect();
-        Self { pipelines, lake, turns: Arc::new(Semaphore::new(limits.at_once)), limits, learners }
+        let windows = pipelines.iter().flat_map(|pipeline| &pipeline.windows);
+        Arc::new(Self {
+            turns: Arc::new(Semaphore::new(limits.at_once)),
+            learners: learners.map(|product| (product.table.to_string(), Learner::new(product, lake))).collect(),
+            feeds: windows.map(|it| (it.table.to_string(), live::Feed::new(&it.table, limits.live_memory))).collect(),
+            watched: pipelines.iter().map(|_| Watched::default()).collect(),
+            cluster: OnceLock::new(),
+            catalog: Catalog::default(),
+            pipelines,
+            settings,
+        })
     }
 
     /// They must stand behind a [`Gate`](tidemark_http::Gate).
-    pub fn routes(self) -> Router {
-        let limit = DefaultBodyLimit::max(MAX_REQUEST_BYTES);
+    pub fn routes(self: &Arc<Self>) -> Router {
+        let limit = DefaultBodyLimit::max;
         Router::new()
-            .route("/v1/query", post(query::query).layer(limit))
+            .route("/v1/query", post(query::query).layer(limit(MAX_REQUEST_BYTES)))
             .route("/v1/learn/{pipeline}/{name}", get(learn::describe))
             .route("/v1/learn/{pipeline}/{name}/predict", post(learn::predict))
             .route("/v1/learn/{pipeline}/{name}/recommend", get(learn::recommend))
-            .with_state(Arc::new(self))
+            .route("/v1/live/{pipeline}/{table}", get(live::watch))
+            .route("/console/api/pipelines", get(outline::pipelines))
+            .route("/console/api/{pipeline}/status", get(status::status))
+            .route("/console/api/{pipeline}/loads", get(catalog::loads))
+            .route("/console/api/{pipeline}/runs", get(catalog::runs))
+            .route("/console/api/{pipeline}/tables", get(tables::all))
+            .route("/console/api/{pipeline}/tables/{table}/versions", get(tables::versions))
+            .route("/console/api/{pipeline}/tables/{table}/partitions", get(catalog::partitions))
+            .route("/console/api/{pipeline}/tables/{table}/checks", get(catalog::checks))
+            .route("/console/api/{pipeline}/rejects/{table}/reasons", get(rejects::reasons))
+            .route("/console/api/{pipeline}/rejects/{table}/rows", get(rejects::rows))
+            .route("/console/api/{pipeline}/rejects/{table}/export", get(rejects::export))
+            .route(
+                "/console/api/{pipeline}/rejects/{table}/replay",
+                post(rejects::replay).layer(limit(MAX_MENDED_BYTES)),
+            )
+            .layer(axum::middleware::map_response(pages::keep_private))
+            .with_state(Arc::clone(self))
+    }
+
+    pub fn start(&self, cluster: Option<Cluster>, database: Option<Database>, workers: &Workers) {
+        database.into_iter().for_each(|database| self.catalog.use_database(database));
+        let Some(cluster) = cluster else { return };
+        self.feeds.values().for_each(|feed| feed.start(&cluster, workers));
+        for (pipeline, watched) in self.pipelines.iter().zip(&self.watched) {
+            watched.consumers.start(pipeline, &cluster, workers);
+        }
+        self.cluster.get_or_init(|| cluster);
+    }
+
+    fn cluster(&self) -> Result<&Cluster, Problem> {
+        let cluster = self.cluster.get();
+        let cluster =
+            cluster.ok_or_else(|| Problem::unavailable("the console has no Kafka yet; see --kafka and /readyz"))?;
+        cluster.outage().map_or(Ok(cluster), |outage| Err(Problem::unavailable(outage)))
     }
 
     /// Nothing says who may read a table that is in none of the pipeline files, so only an admin may.

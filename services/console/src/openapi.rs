@@ -18,8 +18,8 @@ pub fn describe(api: &mut Value) {
         "rows": {"type": "array", "items": {"type": "object"}},
         "truncated": {"type": "boolean"},
     }});
-    let in_path = ["pipeline", "name"]
-        .map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}));
+    let named = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}});
+    let in_path = ["pipeline", "name"].map(named);
     let learner = |summary: &str, further: &[Value]| {
         let parameters = [&in_path[..], further].concat();
         json!({"summary": summary, "parameters": parameters, "responses": {
@@ -43,6 +43,22 @@ pub fn describe(api: &mut Value) {
     api["paths"]["/v1/learn/{pipeline}/{name}/predict"] = json!({"post": predict});
     api["paths"]["/v1/learn/{pipeline}/{name}/recommend"] =
         json!({"get": learner("Items that a user has not rated yet.", &wish)});
+    api["paths"]["/v1/live/{pipeline}/{window}"] = json!({"get": {
+        "summary": "A window's rows as server-sent events: those that it has, and then each change.",
+        "parameters": [
+            named("pipeline"),
+            named("window"),
+            {"name": "current", "in": "query", "description": "Only the windows that have not ended, or else the latest.", "schema": {"type": "boolean"}},
+            {"name": "Last-Event-ID", "in": "header", "description": "Goes on after this event.", "schema": {"type": "string"}},
+        ],
+        "responses": {
+            "200": {"description": "Unnamed events are rows; the others are `delete`, `ready`, `reset` and `waiting`.", "content": {"text/event-stream": {}}},
+            "401": problem("The API key is missing or wrong."),
+            "403": problem("The key may not read the pipeline."),
+            "404": problem("There is no such window that the key may read."),
+            "503": problem("Kafka cannot be reached."),
+        },
+    }});
     api["paths"]["/v1/query"] = json!({"post": {
         "summary": "Run read-only SQL over the tables of the lake that the key may read.",
         "requestBody": {"required": true, "content": {"application/json": {"schema": query}}},

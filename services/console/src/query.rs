@@ -15,11 +15,12 @@ use tidemark_access::Right;
 use tidemark_http::{Caller, Problem};
 use tidemark_lake::{Joins, SqlError, explain, is_out_of_memory, is_unavailable, sql_runtime};
 use tidemark_values::grouped;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::answer::{Answer, Form};
-use crate::{Console, Limits};
+use crate::{Console, Limits, Settings};
 
 const SHAPE: &str = r#"send JSON like {"sql": "SELECT * FROM shop.orders WHERE store = $1", "params": ["Rome"]}"#;
 
@@ -28,6 +29,9 @@ const SHAPE: &str = r#"send JSON like {"sql": "SELECT * FROM shop.orders WHERE s
 pub(crate) struct Query {
     /// One SELECT. Tables are PIPELINE.TABLE.
     sql: String,
+    /// The pipeline whose tables need no prefix.
+    #[serde(default)]
+    pipeline: String,
     /// A list for $1, $2 and so on, or an object for $name.
     #[serde(default, alias = "parameters")]
     params: serde_json::Value,
@@ -58,10 +62,9 @@ pub(crate) async fn query(
         serde_json::from_slice(&body).map_err(|error| Problem::bad_request(format!("{error}; {SHAPE}")))?;
     let form = query.format.unwrap_or_else(|| Form::accepted(&headers));
 
-    let patience = console.limits.deadline;
+    let patience = console.settings.limits.deadline;
     let deadline = Instant::now() + patience;
-    let turn = timeout_at(deadline, Arc::clone(&console.turns).acquire_owned()).await;
-    let turn = turn.map_err(|_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many queries are under way"))?;
+    let turn = console.turn(deadline).await?;
     // It ends at the deadline, or when the caller hangs up, and keeps its turn until it has.
     let work = AbortOnDropHandle::new(sql_runtime().spawn(async move {
         let _turn = turn;
@@ -74,13 +77,18 @@ pub(crate) async fn query(
 }
 
 impl Console {
+    pub(crate) async fn turn(&self, deadline: Instant) -> Result<OwnedSemaphorePermit, Problem> {
+        let turn = timeout_at(deadline, Arc::clone(&self.turns).acquire_owned()).await.ok().and_then(Result::ok);
+        turn.ok_or_else(|| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many queries are under way"))
+    }
+
     async fn answer(&self, caller: &Caller, query: &Query, form: Form) -> Result<Response, Problem> {
-        let mut tables = Vec::new();
+        let (Settings { lake, limits, .. }, mut tables) = (&self.settings, Vec::new());
         for joins in [Joins::Hashing, Joins::Merging] {
             let attempt = async {
-                let session = self.lake.session("", Some((&self.limits.allowance, joins)))?;
+                let session = lake.session(&query.pipeline, Some((&limits.allowance, joins)))?;
                 tables = session.show_tables(None, |pipeline, table| self.is_visible(caller, pipeline, table)).await?;
-                gather(session.run_guarded(&query.sql, &query.params).await?, query.limit, form, &self.limits).await
+                gather(session.run_guarded(&query.sql, &query.params).await?, query.limit, form, limits).await
             };
             match attempt.await {
                 Ok(response) => return Ok(response),

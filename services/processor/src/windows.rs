@@ -146,6 +146,10 @@ impl Handler for Windows<'_> {
         self.tasks.values().map(|task| task.operator.work()).sum::<usize>() >= self.wiring.most_work
     }
 
+    fn watermark(&self, partition: i32) -> Option<Timestamp> {
+        self.tasks.get(&partition)?.operator.watermark()
+    }
+
     /// The partitions commit side by side, so the round takes as long as one transaction.
     fn commit(&mut self, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
         tidemark_failpoint::hit("windows.before-begin");

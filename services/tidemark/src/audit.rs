@@ -22,7 +22,12 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
         ),
     };
     let live = cluster.as_ref().map(|cluster| Live { cluster, postgres: postgres.as_ref(), patience: args.wait });
-    let ledger = Audit { pipeline: &pipeline, lake: &data.lake()?, live, runtime }.run();
+    let lake = &data.lake()?;
+    let ledger = Audit { pipeline: &pipeline, lake, live, runtime }.run();
+    // An auditor may have no right to write, and only the services have a console.
+    if let Some(Err(error)) = cluster.map(|_| runtime.block_on(ledger.store(lake, &pipeline.name))) {
+        tracing::warn!("the console will not show this audit: {error}");
+    }
 
     let report = if args.json { serde_json::to_string_pretty(&ledger.lines)? } else { report(&ledger) };
     // The exit code is the answer, even if nobody reads the rest.

@@ -34,6 +34,10 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
                 writeln!(out, "    expects {}, or {}s", expectation.name, expectation.on_fail.as_str())?;
             }
         }
+        for dashboard in &pipeline.dashboards {
+            let panels = crate::text::count(dashboard.panels.len() as u64, "panel");
+            writeln!(out, "\n  dashboard {}.{}: {panels}", pipeline.name, dashboard.name)?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -14,6 +14,7 @@ use crate::cli::ClientArgs;
 use crate::{instance, ready, text};
 
 const DEFAULT_URL: &str = "http://127.0.0.1:8080";
+pub const CONNECT_WITHIN: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 pub struct Client<'a> {
@@ -35,32 +36,41 @@ enum Answer {
     TryAgain { why: String, after: Option<Duration> },
 }
 
+pub fn web_address(text: &str) -> Result<Url, &'static str> {
+    Url::parse(text)
+        .ok()
+        .filter(|url| ["http", "https"].contains(&url.scheme()))
+        .ok_or("write it like https://HOST:PORT")
+}
+
+pub fn ingest_route(mut base: Url, pipeline: &str, stream: &str) -> Option<Url> {
+    base.path_segments_mut().ok()?.pop_if_empty().extend(["v1", "ingest", pipeline, stream]);
+    Some(base)
+}
+
+pub fn authorities(file: &Path) -> Result<Vec<Certificate>> {
+    let pem = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+    Ok(Certificate::from_pem_bundle(&pem)?)
+}
+
 impl<'a> Client<'a> {
     pub fn new(args: &'a ClientArgs, data: &Path, table: &str) -> Result<Self> {
         let (pipeline, stream) = table.split_once('.').context("name the stream like PIPELINE.STREAM")?;
-        let running =
-            || instance::running(data).into_iter().find(|card| ["up", "ingest"].contains(&card.role.as_str()))?.http;
-        let base = args.url.clone().or_else(|| running().map(|url| ready::reachable(&url, None)));
-        let route =
-            Url::parse(base.as_deref().unwrap_or(DEFAULT_URL)).ok().filter(|url| url.scheme().starts_with("http"));
-        let mut route = route.context("write --url like https://HOST:PORT")?;
-        route
-            .path_segments_mut()
-            .map_err(|()| anyhow!("--url has no host"))?
-            .pop_if_empty()
-            .extend(["v1", "ingest", pipeline, stream]);
+        let base = args.url.clone().or_else(|| ready::address(&instance::ingest(data)?));
+        let base = web_address(base.as_deref().unwrap_or(DEFAULT_URL)).ok();
+        let route = base.and_then(|base| ingest_route(base, pipeline, stream));
+        let route = route.context("write --url like https://HOST:PORT")?;
 
         // A large file is answered only once it is loaded. A redirect would take the key elsewhere.
         let mut http = reqwest::blocking::Client::builder()
             .timeout(None)
-            .connect_timeout(Duration::from_secs(10))
+            .connect_timeout(CONNECT_WITHIN)
             .redirect(reqwest::redirect::Policy::none());
         if matches!(route.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
             http = http.no_proxy();
         }
         if let Some(file) = &args.ca {
-            let pem = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-            http = http.tls_certs_only(Certificate::from_pem_bundle(&pem)?);
+            http = http.tls_certs_only(authorities(file)?);
         }
         Ok(Self { args, http: http.build()?, route })
     }

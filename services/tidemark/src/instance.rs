@@ -105,7 +105,12 @@ pub fn running(data: &Path) -> Vec<Card> {
     cards(data).into_iter().filter(|(is_alive, _)| *is_alive).map(|(_, card)| card).collect()
 }
 
-/// The same, followed by the cards that ended processes left behind.
+/// That of a running process that takes loads.
+pub fn ingest(data: &Path) -> Option<Card> {
+    running(data).into_iter().find(|card| ["up", "ingest"].contains(&card.role.as_str()))
+}
+
+/// The cards of those that are running, followed by the cards that ended processes left behind.
 pub fn remembered(data: &Path) -> Vec<Card> {
     let mut cards = cards(data);
     cards.sort_by_key(|(is_alive, _)| !is_alive);

@@ -47,7 +47,12 @@ fn main() -> ExitCode {
     match execute(Cli::parse()) {
         Ok(code) => code,
         // Whoever was reading our output, `head` perhaps, has seen enough.
-        Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) => {
+        Err(error)
+            if error
+                .root_cause()
+                .downcast_ref()
+                .is_some_and(|io: &std::io::Error| io.kind() == ErrorKind::BrokenPipe) =>
+        {
             ExitCode::SUCCESS
         }
         Err(error) => {

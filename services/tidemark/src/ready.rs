@@ -8,6 +8,7 @@ use anyhow::Result;
 use tidemark_telemetry::Readiness;
 
 use crate::cli::ReadyArgs;
+use crate::instance::{Card, host_name};
 
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -31,6 +32,12 @@ pub fn ask(url: &str) -> Readiness {
     let answer = client.build().and_then(|client| client.get(format!("{url}/readyz")).send()?.json());
     let silent = [("http".into(), format!("{url} does not answer"))];
     answer.unwrap_or_else(|_| Readiness { waiting: silent.into(), ..Readiness::default() })
+}
+
+/// Where a process of the data folder answers, which may be on another machine.
+pub fn address(card: &Card) -> Option<String> {
+    let host = Some(card.host.as_str()).filter(|host| *host != host_name());
+    card.http.as_deref().map(|http| reachable(http, host))
 }
 
 /// An address for a server that listens on all of them: on `host`, or else on this machine.

@@ -71,8 +71,7 @@ pub fn status(args: &StatusArgs) -> Result<ExitCode> {
 }
 
 fn process(card: &Card) -> Process {
-    let host = Some(card.host.as_str()).filter(|host| *host != instance::host_name());
-    let http = card.http.as_deref().map(|http| ready::reachable(http, host));
+    let http = ready::address(card);
     // `infra` has no port of its own, and ends when its servers do.
     let readiness = http.as_deref().map_or(Readiness { ready: true, ..Readiness::default() }, ready::ask);
     Process { role: card.role.clone(), pid: card.pid, http, readiness }

@@ -1,7 +1,9 @@
 use std::fmt::Display;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+use tidemark_lake::{Lake, LakeError, LooseFile};
 use tidemark_pipeline::Table;
+use tidemark_values::Timestamp;
 use tidemark_workers::Failure;
 
 const EXAMPLES: usize = 5;
@@ -35,7 +37,47 @@ pub(crate) struct Differences {
     examples: Vec<String>,
 }
 
+/// The last audit of a pipeline, as the lake keeps it for the console. It has no values from the rows.
+#[derive(Serialize, Deserialize)]
+pub struct Summary {
+    pub ended_at: String,
+    pub checks: Vec<Outcome>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Outcome {
+    pub table: String,
+    pub check: String,
+    /// `None` if it could not be checked.
+    pub differences: Option<usize>,
+}
+
+impl Summary {
+    pub async fn read(lake: &Lake, pipeline: &str) -> Result<Option<Self>, LakeError> {
+        Ok(Self::file(lake, pipeline)?.read().await?.and_then(|text| serde_json::from_slice(&text).ok()))
+    }
+
+    fn file(lake: &Lake, pipeline: &str) -> Result<LooseFile, LakeError> {
+        lake.file(&format!("{pipeline}/_audit.json"))
+    }
+}
+
 impl Ledger {
+    /// Stores its [`Summary`].
+    pub async fn store(&self, lake: &Lake, pipeline: &str) -> Result<(), Failure> {
+        let outcome = |Line { table, check, verdict }: &Line| {
+            let differences = match verdict {
+                Verdict::Ok { .. } => Some(0),
+                Verdict::Differs { count, .. } => Some(*count),
+                Verdict::Unchecked { .. } => None,
+            };
+            Outcome { table: table.clone(), check: (*check).to_owned(), differences }
+        };
+        let summary =
+            Summary { ended_at: Timestamp::now().to_string(), checks: self.lines.iter().map(outcome).collect() };
+        Ok(Summary::file(lake, pipeline)?.write(serde_json::to_vec(&summary)?).await?)
+    }
+
     pub fn balances(&self) -> bool {
         !self.lines.iter().any(|line| matches!(line.verdict, Verdict::Differs { .. }))
     }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
-pub use ledger::{Ledger, Line, Verdict};
+pub use ledger::{Ledger, Line, Summary, Verdict};
 pub use live::Live;
 use tidemark_kafka::Subscription;
 use tidemark_lake::{Lake, LakeError, Log};

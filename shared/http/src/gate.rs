@@ -12,6 +12,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use parking_lot::RwLock;
 use tidemark_access::{Key, KeyFile, Right};
+use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::reload::Followed;
@@ -33,7 +34,7 @@ pub struct Access {
 
 pub struct Gate {
     /// `None` lets everyone in. An empty list lets nobody in.
-    keys: Option<RwLock<Vec<Arc<Key>>>>,
+    keys: Option<RwLock<Vec<Admitted>>>,
     allowed_hosts: Vec<String>,
     max_rate: NonZeroU32,
     rates: DefaultKeyedRateLimiter<Sender>,
@@ -47,19 +48,42 @@ enum Sender {
 
 /// Whoever the gate has let in. Every request that has passed it has this extension.
 #[derive(Clone)]
-pub struct Caller(Option<Arc<Key>>);
+pub struct Caller(Option<Admitted>);
+
+/// A key, with what is cancelled when the key file changes.
+#[derive(Clone)]
+struct Admitted(Arc<(Key, CancellationToken)>);
+
+impl AsRef<Key> for Admitted {
+    fn as_ref(&self) -> &Key {
+        &self.0.0
+    }
+}
 
 impl Caller {
+    /// `None` on a server without keys.
+    pub fn key(&self) -> Option<&Key> {
+        self.0.as_ref().map(AsRef::as_ref)
+    }
+
+    /// For an answer that has no end: returns once the key's rights may be different.
+    pub async fn outdated(&self) {
+        match &self.0 {
+            Some(Admitted(key)) => key.1.cancelled().await,
+            None => std::future::pending().await,
+        }
+    }
+
     pub fn may(&self, right: Right, pipeline: &str) -> bool {
-        self.0.as_ref().is_none_or(|key| key.may(right, pipeline))
+        self.key().is_none_or(|key| key.may(right, pipeline))
     }
 
     pub fn may_read(&self, pipeline: &str, audience: &[Vec<String>]) -> bool {
-        self.0.as_ref().is_none_or(|key| key.may_read(pipeline, audience))
+        self.key().is_none_or(|key| key.may_read(pipeline, audience))
     }
 
     pub fn require(&self, right: Right, pipeline: &str) -> Result<(), Problem> {
-        match &self.0 {
+        match self.key() {
             Some(key) if !key.may(right, pipeline) => {
                 Err(Problem::forbidden(format!("the key `{}` lacks the right {}:{pipeline}", key.name, right.as_str())))
             }
@@ -99,7 +123,8 @@ impl Gate {
 
     fn admit(&self, keys: impl IntoIterator<Item = Key>) {
         if let Some(admitted) = &self.keys {
-            *admitted.write() = keys.into_iter().map(Arc::new).collect();
+            let keys = keys.into_iter().map(|key| Admitted(Arc::new((key, CancellationToken::new())))).collect();
+            std::mem::replace(&mut *admitted.write(), keys).iter().for_each(|Admitted(former)| former.1.cancel());
         }
     }
 
@@ -140,7 +165,7 @@ impl Gate {
 
     /// Wrong keys count against their address, so they use up no real key's allowance.
     fn count(&self, caller: Option<&Caller>, address: IpAddr) -> Result<(), Problem> {
-        let key = caller.and_then(|Caller(key)| key.as_ref());
+        let key = caller.and_then(Caller::key);
         if self.rates.len() > SENDERS_REMEMBERED {
             self.rates.retain_recent();
         }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::metadata::Metadata;
 use tidemark_fetch::Address;
-use tidemark_workers::Workers;
+use tidemark_workers::{Worker, Workers};
 
 use crate::clients::{self, Refusals};
 use crate::registry::Records;
@@ -71,15 +71,15 @@ impl Cluster {
         format!("{}{name}", self.prefix)
     }
 
-    /// Keeps the process not ready while no broker answers.
-    pub fn watch(&self, workers: &Workers) {
+    /// Has a worker `report` it while no broker answers.
+    pub fn watch(&self, workers: &Workers, report: fn(&Worker, &str)) {
         let cluster = self.clone();
         workers.spawn("kafka".to_owned(), move |worker| {
             loop {
                 let outage =
                     cluster.metadata(Some(&cluster.name(crate::registry::TOPIC))).err().map(|error| error.to_string());
                 cluster.outage.lock().clone_from(&outage);
-                outage.map_or_else(|| worker.ready(), |outage| worker.waiting(&outage));
+                outage.map_or_else(|| worker.ready(), |outage| report(worker, &outage));
                 if !worker.pause(Duration::from_secs(1)) {
                     return Ok(());
                 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::{Offset, TopicPartitionList};
 use tidemark_telemetry::metrics::{self, Gauges};
+use tidemark_values::Timestamp;
 use tidemark_workers::Workers;
 use tracing::debug;
 
@@ -23,6 +24,22 @@ struct Observer<'a> {
     client: Detachable<Quiet>,
 }
 
+/// Keeps an eye on one consumer.
+pub struct Onlooker<'a> {
+    observer: Observer<'a>,
+    stalls: Stalls,
+}
+
+#[derive(Clone, Debug)]
+pub struct Progress {
+    /// In offsets.
+    pub lag: i64,
+    /// For how long a partition with input waiting has not moved.
+    pub stalled: Duration,
+    /// Of the partitions that have one.
+    pub watermarks: Vec<Timestamp>,
+}
+
 /// For each partition with input waiting: the offset it stands at, and since when.
 #[derive(Default)]
 struct Stalls(Vec<Option<(i64, Instant)>>);
@@ -31,7 +48,7 @@ impl Cluster {
     /// How many offsets a group has yet to commit to reach the ends of `extents`. Transaction markers take offsets
     /// too, so this is not quite rows.
     pub fn lag(&self, group: &str, topic: &str, extents: &[Range<i64>]) -> Result<i64, KafkaError> {
-        Ok(total(&Observer::new(self, group, topic)?.unread(extents)?))
+        Ok(total(&Observer::new(self, group, topic)?.unread(extents)?.0))
     }
 
     /// Waits until a consumer has committed all of `extents`. Fails if it stands still for longer than `patience`.
@@ -47,7 +64,7 @@ impl Cluster {
         let observer = Observer::new(self, &consumer.group, &consumer.table.topic.name)?;
         let (mut least, mut moved) = (i64::MAX, Instant::now());
         loop {
-            match total(&observer.unread(extents)?) {
+            match total(&observer.unread(extents)?.0) {
                 0 => return Ok(()),
                 lag if lag < least => (least, moved) = (lag, Instant::now()),
                 lag if moved.elapsed() > patience => {
@@ -65,16 +82,15 @@ impl Cluster {
         workers.spawn("lag".to_owned(), move |worker| {
             let mut watched = Vec::new();
             for subscription in &subscriptions {
-                let observer = Observer::new(&cluster, &subscription.group, &subscription.table.topic.name)?;
                 let gauges = Gauges::new([&metrics::CONSUMER_LAG, &metrics::CONSUMER_STALL], &subscription.labels());
-                watched.push((observer, gauges, Stalls::default()));
+                watched.push((Onlooker::new(&cluster, subscription)?, gauges));
             }
             worker.ready();
             loop {
-                for (observer, gauges, stalls) in watched.iter_mut().take_while(|_| !worker.is_stopping()) {
-                    let unread = observer.look();
-                    let stalled = unread.as_ref().map(|unread| stalls.longest(unread, Instant::now()).as_secs_f64());
-                    gauges.set([unread.map(|unread| total(&unread) as f64), stalled]);
+                for (onlooker, gauges) in watched.iter_mut().take_while(|_| !worker.is_stopping()) {
+                    let progress = onlooker.look();
+                    gauges
+                        .set([progress.as_ref().map(|it| it.lag as f64), progress.map(|it| it.stalled.as_secs_f64())]);
                 }
                 if !worker.pause(LOOK_EVERY) {
                     return Ok(());
@@ -88,31 +104,42 @@ fn total(unread: &[Range<i64>]) -> i64 {
     unread.iter().map(|offsets| (offsets.end - offsets.start).max(0)).sum()
 }
 
+impl<'a> Onlooker<'a> {
+    pub fn new(cluster: &'a Cluster, of: &'a Subscription) -> Result<Self, KafkaError> {
+        Ok(Self { observer: Observer::new(cluster, &of.group, &of.table.topic.name)?, stalls: Stalls::default() })
+    }
+
+    /// `None` while Kafka does not answer.
+    pub fn look(&mut self) -> Option<Progress> {
+        let Observer { cluster, topic, client } = &self.observer;
+        // Nothing else serves this client's queue of connection errors.
+        while client.poll(Duration::ZERO).is_some() {}
+        let found = cluster.outage().is_none().then(|| self.observer.unread(&cluster.extents(topic)?))?;
+        let (unread, watermarks) = found.inspect_err(|error| debug!("the lag is not known: {error}")).ok()?;
+        Some(Progress { lag: total(&unread), stalled: self.stalls.longest(&unread, Instant::now()), watermarks })
+    }
+}
+
 impl<'a> Observer<'a> {
     fn new(cluster: &'a Cluster, group: &str, topic: &'a str) -> Result<Self, KafkaError> {
         let client = clients::reader(&cluster.brokers).set("group.id", cluster.name(group)).create_with_context(Quiet);
         Ok(Self { cluster, topic, client: client.map(BaseConsumer::into).map_err(cluster.failed(DOING))? })
     }
 
-    fn look(&self) -> Option<Vec<Range<i64>>> {
-        // Nothing else serves this client's queue of connection errors.
-        while self.client.poll(Duration::ZERO).is_some() {}
-        let unread = self.cluster.outage().is_none().then(|| self.unread(&self.cluster.extents(self.topic)?))?;
-        unread.inspect_err(|error| debug!("the lag is not known: {error}")).ok()
-    }
-
-    /// For each partition, the offsets of `extents` that the group has not committed.
-    fn unread(&self, extents: &[Range<i64>]) -> Result<Vec<Range<i64>>, KafkaError> {
+    /// For each partition, the offsets of `extents` that the group has not committed. Then the watermarks that it has
+    /// noted beside its offsets.
+    fn unread(&self, extents: &[Range<i64>]) -> Result<(Vec<Range<i64>>, Vec<Timestamp>), KafkaError> {
         let mut partitions = TopicPartitionList::new();
         partitions.add_partition_range(&self.cluster.name(self.topic), 0, extents.len() as i32 - 1);
         let committed = self.client.committed_offsets(partitions, PATIENCE).map_err(self.cluster.failed(DOING))?;
-        let mut unread = extents.to_vec();
+        let (mut unread, mut watermarks) = (extents.to_vec(), Vec::new());
         for partition in committed.elements() {
             if let Offset::Offset(next) = partition.offset() {
                 unread[partition.partition() as usize].start = next;
+                watermarks.extend(partition.metadata().parse().ok().map(Timestamp::from_micros));
             }
         }
-        Ok(unread)
+        Ok((unread, watermarks))
     }
 }
 

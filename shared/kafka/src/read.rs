@@ -142,7 +142,11 @@ impl Cluster {
         Ok(())
     }
 
-    fn assign(&self, topic: &str, stretches: &BTreeMap<i32, Stretch>) -> Result<Detachable<Quiet>, ClientError> {
+    pub(crate) fn assign(
+        &self,
+        topic: &str,
+        stretches: &BTreeMap<i32, Stretch>,
+    ) -> Result<Detachable<Quiet>, ClientError> {
         let mut assignment = TopicPartitionList::new();
         for (&partition, stretch) in stretches {
             assignment.add_partition_offset(topic, partition, Offset::Offset(stretch.first))?;

@@ -4,6 +4,7 @@
 mod anomaly;
 pub mod columns;
 mod compile;
+pub mod dashboard;
 mod drops;
 mod expectation;
 mod field;
@@ -66,6 +67,7 @@ pub struct Pipeline {
     /// The catalog's table of loads, with this pipeline's topic for it.
     pub loads: Arc<Table>,
     pub notify: Arc<Notify>,
+    pub dashboards: Vec<dashboard::Dashboard>,
 }
 
 impl Pipeline {
@@ -88,6 +90,10 @@ impl Pipeline {
 
     pub fn stream(&self, name: &str) -> Option<&Arc<Stream>> {
         self.streams.iter().find(|stream| stream.table.name == name)
+    }
+
+    pub fn window(&self, name: &str) -> Option<&Arc<Window>> {
+        self.windows.iter().find(|window| window.table.name == name)
     }
 
     /// Where ingest remembers the loads that must happen once. The number of partitions is part of the stored format.

@@ -10,6 +10,7 @@ mod feed;
 pub mod notices;
 mod offsets;
 mod ownership;
+pub mod recent;
 pub mod runs;
 pub mod schema;
 mod sql;

@@ -13,4 +13,4 @@ pub use expression::{Evaluated, Expression, Failure};
 pub use formula::Formula;
 pub use functions::functions;
 pub use plan::{PlanError, describe, split_alias};
-pub use query::{Planned, Planner, TableName, tables_in};
+pub use query::{Planned, Planner, TableName, tables_in, with_views};

@@ -1,12 +1,13 @@
 //! Whole queries, planned against tables that have only their columns.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::catalog::empty::EmptyTable;
 use datafusion::common::config::Dialect;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{SchemaError, TableReference};
+use datafusion::common::{ScalarValue, SchemaError, TableReference};
 use datafusion::error::DataFusionError;
 use datafusion::execution::context::SQLOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
@@ -40,11 +41,37 @@ pub fn tables_in(sql: &str) -> Result<Vec<TableName>, PlanError> {
     Ok(SESSION.resolve_table_references(&parse(sql)?)?.into_iter().filter(|it| !is_function(it)).map(name).collect())
 }
 
-fn parse(sql: &str) -> Result<Statement, PlanError> {
-    match SESSION.sql_to_statement(sql, &Dialect::Generic) {
-        Ok(Statement::Statement(query)) if matches!(*query, ast::Statement::Query(_)) => {
-            Ok(Statement::Statement(query))
+/// Puts those of the named queries that `sql` reads before it, in a WITH. Each may read those before it.
+pub fn with_views(sql: &str, views: &[(&str, &str)]) -> Result<String, PlanError> {
+    let mut whole = sql.to_owned();
+    for (name, view) in views.iter().rev() {
+        if !tables_in(&whole)?.iter().any(|it| it.schema.is_none() && it.table == *name) {
+            continue;
         }
+        let (name, mut query) = (ast::Ident::with_quote('"', *name), parse_query(&whole)?);
+        let Some(mut with) = parse_query(&format!("WITH {name} AS ({}) SELECT 1", parse_query(view)?))?.with else {
+            return Err(PlanError::NotAQuery);
+        };
+        if let Some(own) = query.with.take() {
+            with.recursive = own.recursive;
+            with.cte_tables.extend(own.cte_tables);
+        }
+        query.with = Some(with);
+        whole = query.to_string();
+    }
+    Ok(whole)
+}
+
+fn parse(sql: &str) -> Result<Statement, PlanError> {
+    Ok(Statement::Statement(ast::Statement::Query(parse_query(sql)?).into()))
+}
+
+fn parse_query(sql: &str) -> Result<Box<ast::Query>, PlanError> {
+    match SESSION.sql_to_statement(sql, &Dialect::Generic) {
+        Ok(Statement::Statement(statement)) => match *statement {
+            ast::Statement::Query(query) => Ok(query),
+            _ => Err(PlanError::NotAQuery),
+        },
         Err(error) if matches!(error.find_root(), DataFusionError::SQL(..)) => Err(error.into()),
         _ => Err(PlanError::NotAQuery),
     }
@@ -64,14 +91,30 @@ impl Planner {
     }
 
     pub fn plan(&self, sql: &str) -> Result<Planned, PlanError> {
-        let state = self.0.state();
+        self.finish(&self.draft(sql)?)
+    }
+
+    /// For a query with `$name` parameters, as it is while they are all null. Also returns their names.
+    pub fn plan_unbound(&self, sql: &str) -> Result<(Planned, Vec<String>), PlanError> {
+        let plan = self.draft(sql)?;
+        let mut names = Vec::from_iter(plan.get_parameter_names()?.iter().map(|name| name.replacen('$', "", 1)));
+        names.sort();
+        let nulls = HashMap::<_, _>::from_iter(names.iter().map(|name| (name.clone(), ScalarValue::Null)));
+        Ok((self.finish(&plan.with_param_values(nulls)?)?, names))
+    }
+
+    fn draft(&self, sql: &str) -> Result<LogicalPlan, PlanError> {
         // It only looks tables up in memory, so it never waits.
-        let plan = futures::executor::block_on(state.statement_to_plan(parse(sql)?)).map_err(explained)?;
+        let plan = futures::executor::block_on(self.0.state().statement_to_plan(parse(sql)?)).map_err(explained)?;
         let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
         read_only.verify_plan(&plan).map_err(|_| PlanError::NotAQuery)?;
-        let is_volatile = is_volatile(&plan)?;
+        Ok(plan)
+    }
+
+    fn finish(&self, plan: &LogicalPlan) -> Result<Planned, PlanError> {
+        let is_volatile = is_volatile(plan)?;
         // Types are final only after coercion, and a bad literal shows only when it is folded.
-        let plan = state.optimize(&plan)?;
+        let plan = self.0.state().optimize(plan)?;
         let columns = plan.schema().fields().iter().map(|field| (field.name().clone(), field.data_type().clone()));
         Ok(Planned { columns: columns.collect(), is_volatile })
     }

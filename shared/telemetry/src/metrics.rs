@@ -27,6 +27,9 @@ metrics! {
     HTTP_CONNECTIONS: IntGauge "http_connections" [] "Open connections.";
     HTTP_DROPPED_CONNECTIONS: IntCounter "http_dropped_connections_total" [] "Connections closed unanswered at the limit.";
 
+    LIVE_VIEWERS: GaugeVec "live_viewers" ["pipeline", "window"] "Open live feeds of a window.";
+    LIVE_CONSUMERS: GaugeVec "live_consumers" ["pipeline", "window"] "1 while the console reads a window's topic for them.";
+
     LOADS: IntCounterVec "loads_total" ["pipeline", "stream", "status"] "Loads ended: loaded, failed or refused.";
     INGEST_ROWS: IntCounterVec "ingest_rows_total" ["pipeline", "stream", "outcome"]
         "Rows committed by ingest: accepted, rejected or filtered.";

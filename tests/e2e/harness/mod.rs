@@ -1,5 +1,6 @@
 //! What the tests share: servers, processes, and readers that we did not write.
 
+mod browser;
 mod certificates;
 mod deployment;
 mod mail;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use certificates::{AUTHORITY, Identity};
 pub use deployment::Deployment;
 pub use mail::Inbox;

@@ -18,7 +18,7 @@ pub use files::{
 pub use lake::{
     DdlArgs, HistoryArgs, LineageArgs, PartitionArgs, PartitionsAction, PredictArgs, RecommendArgs, RestoreArgs,
 };
-pub use serve::{HttpArgs, ServeArgs};
+pub use serve::{ConsoleArgs, HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
 use tidemark_lake::AsOf;

@@ -46,11 +46,20 @@ pub struct ServeArgs {
     #[command(flatten)]
     pub models: ModelMemoryArg,
     #[command(flatten)]
-    pub queries: QueryLimitArgs,
+    pub console: ConsoleArgs,
 }
 
 #[derive(Args)]
-pub struct QueryLimitArgs {
+pub struct ConsoleArgs {
+    /// For a console on its own: where it sends the files that are dropped on it [default: an ingest in the data folder]
+    #[arg(long, env = "TIDEMARK_INGEST", value_name = "URL", value_parser = crate::client::web_address)]
+    pub ingest: Option<reqwest::Url>,
+    /// For that: trust only the authorities in this PEM file
+    #[arg(long, env = "TIDEMARK_INGEST_CA", value_name = "FILE")]
+    pub ingest_ca: Option<PathBuf>,
+    /// The memory for the rows of each window that is watched live; the oldest give way
+    #[arg(long, env = "TIDEMARK_LIVE_MEMORY", default_value = "64MiB", value_name = "SIZE", value_parser = sql_memory, help_heading = LIMITS)]
+    pub live_memory: usize,
     /// How long a query over HTTP may take
     #[arg(long, env = "TIDEMARK_QUERY_TIMEOUT", default_value = "30s", value_name = "TIME", value_parser = positive_time, help_heading = LIMITS)]
     pub query_timeout: Duration,

@@ -1,55 +1,22 @@
-use std::cmp::Reverse;
 use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use indexmap::IndexMap;
-use serde::Serialize;
+use tidemark_rejects::{History, Reason, Rejects};
 
-use super::Rejects;
 use crate::text::{count, grouped, inert};
 
 const GROUPS_SHOWN: usize = 50;
 
-/// The rejects that have the same reason, and the first of them.
-#[derive(Serialize)]
-struct Group {
-    count: u64,
-    code: String,
-    column: Option<String>,
-    reason: String,
-    value: Option<String>,
-    file_name: Option<String>,
-    line: Option<u64>,
-    #[serde(skip)]
-    why: String,
-}
-
-pub(super) fn list(rejects: &Rejects<'_>, json: bool) -> Result<ExitCode> {
-    let (mut groups, some) = (IndexMap::new(), |text: &str| (!text.is_empty()).then(|| text.to_owned()));
-    rejects.each(&rejects.catch_up_if_running()?, |reject| {
-        let first = || Group {
-            count: 0,
-            code: reject.code.to_owned(),
-            column: some(reject.column),
-            reason: reject.reason.to_owned(),
-            value: some(reject.value),
-            file_name: some(reject.file_name),
-            line: reject.line.parse().ok(),
-            why: reject.why(),
-        };
-        groups.entry(reject.why()).or_insert_with(first).count += 1;
-        Ok(())
-    })?;
-    let (mut groups, mut out): (Vec<_>, _) = (groups.into_values().collect(), std::io::stdout().lock());
-    groups.sort_by_key(|group| Reverse(group.count));
+pub(super) fn list(rejects: &Rejects<'_>, history: &History, json: bool) -> Result<ExitCode> {
+    let (groups, mut out) = (rejects.reasons(history)?, std::io::stdout().lock());
     if json {
         writeln!(out, "{}", serde_json::to_string_pretty(&groups)?)?;
         return Ok(ExitCode::SUCCESS);
     }
     let (total, table) = (groups.iter().map(|group| group.count).sum(), &rejects.stream.table);
     writeln!(out, "{table} has {}.", count(total, "open reject"))?;
-    for Group { count, code, value, file_name, line, why, .. } in groups.iter().take(GROUPS_SHOWN) {
+    for Reason { count, code, value, file_name, line, why, .. } in groups.iter().take(GROUPS_SHOWN) {
         let first = [
             value.as_ref().map(|value| format!("`{value}`")),
             file_name.as_ref().map(|name| format!("in {name}")),

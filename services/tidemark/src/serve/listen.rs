@@ -54,8 +54,8 @@ impl Listening {
         })
     }
 
-    /// Only health and metrics stand outside the gate.
-    pub async fn serve(self, health: Health, api: Router, stop: CancellationToken) {
+    /// Only health, metrics and `open` stand outside the gate.
+    pub async fn serve(self, health: Health, open: Router, api: Router, stop: CancellationToken) {
         let api = api.method_not_allowed_fallback(async |method: Method, uri: Uri| {
             let detail = format!("{} does not take {method}; see the Allow header", uri.path());
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, detail)
@@ -64,7 +64,7 @@ impl Listening {
             let hint = "rows go to POST /v1/ingest/PIPELINE/STREAM on ingest, and SQL to POST /v1/query on the console";
             Problem::not_found(format!("there is nothing at {}; {hint}", uri.path()))
         });
-        let routes = tidemark_telemetry::routes(health).merge(self.gate.protect(api));
+        let routes = tidemark_telemetry::routes(health).merge(open).merge(self.gate.protect(api));
         self.server.serve(self.listener, routes, stop).await;
     }
 }

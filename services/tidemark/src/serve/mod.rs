@@ -2,6 +2,7 @@
 
 mod disks;
 mod listen;
+mod relay;
 mod services;
 
 use std::collections::BTreeMap;
@@ -18,10 +19,11 @@ use services::Services;
 use tidemark_analytics::Analytics;
 use tidemark_console::{Console, Limits};
 use tidemark_ingest::{Ingest, Settings};
+use tidemark_kafka::Cluster;
 use tidemark_pipeline::Pipeline;
 use tidemark_postgres::Database;
 use tidemark_telemetry::{Health, metrics};
-use tidemark_workers::Workers;
+use tidemark_workers::{Worker, Workers};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -83,6 +85,7 @@ struct Process {
     health: Health,
     workers: Workers,
     ingest: Option<Arc<Ingest>>,
+    console: Option<Arc<Console>>,
     servers: LocalServers,
 }
 
@@ -92,8 +95,8 @@ pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
     let pipelines = check::load_together(&args.pipelines)?;
     let listening = Listening::bind(&args.http).await?;
     let (mut process, url) = (Process::new(role, args, pipelines.into()).await?, listening.url.clone());
-    let api = process.ingest.as_ref().map(Ingest::routes).unwrap_or_default().merge(process.console()?);
-    let http = tokio::spawn(listening.serve(process.health.clone(), api, stop.clone()));
+    let (pages, api) = process.routes(&stop)?;
+    let http = tokio::spawn(listening.serve(process.health.clone(), pages, api, stop.clone()));
 
     let outcome = process.run(url, &stop).await;
 
@@ -123,26 +126,33 @@ impl Process {
         };
         let ingest = role.runs(Role::Ingest).then(|| Ingest::new(Arc::clone(&pipelines), settings));
         let (workers, servers) = (Workers::new(health.clone()), LocalServers::default());
-        Ok(Self { role, args, pipelines, data, instance, health, workers, ingest, servers })
+        Ok(Self { role, args, pipelines, data, instance, health, workers, ingest, console: None, servers })
     }
 
-    fn console(&self) -> Result<Router> {
+    /// Those that need no key, and the others.
+    fn routes(&mut self, stop: &CancellationToken) -> Result<(Router, Router)> {
+        let ingest = self.ingest.as_ref().map(Ingest::routes);
         if !self.role.runs(Role::Console) {
-            return Ok(Router::new());
+            return Ok((Router::new(), ingest.unwrap_or_default()));
         }
         if !self.args.http.has_keys()
             && self.pipelines.iter().flat_map(|it| &it.products).any(|it| !it.audience.is_empty())
         {
             warn!("some tables have `access` groups, but no key is required, so anyone can query them; see --keys");
         }
-        let (flags, spill) = (&self.args.queries, self.instance.member.folder.join("spill-queries"));
+        let (flags, spill) = (&self.args.console, self.instance.member.folder.join("spill-queries"));
         let limits = Limits {
             allowance: allowance(flags.query_memory, spill, SPILL_OF_A_QUERY * flags.query_memory as u64)?,
             deadline: flags.query_timeout,
             rows: flags.query_rows.get(),
             at_once: flags.max_queries.into(),
+            live_memory: flags.live_memory,
         };
-        Ok(Console::new(Arc::clone(&self.pipelines), self.data.lake()?, limits).routes())
+        let ingest = ingest.map_or_else(|| relay::routes(flags, &self.data.path), Ok)?;
+        let (lake, health, stop) = (self.data.lake()?, self.health.clone(), stop.clone());
+        let settings = tidemark_console::Settings { lake, limits, ingest: ingest.clone(), health, stop };
+        let console = self.console.insert(Console::new(Arc::clone(&self.pipelines), settings));
+        Ok((tidemark_console::pages(), ingest.merge(console.routes())))
     }
 
     /// Starts everything, then waits to be stopped.
@@ -165,8 +175,16 @@ impl Process {
         };
         self.instance.publish(&card)?;
 
-        if let Some(brokers) = brokers.filter(|_| self.role.needs_kafka()) {
-            let services = Services::new(self, &brokers, &card.topic_prefix, database.clone())?;
+        let cluster =
+            brokers.filter(|_| self.role != Role::Analytics).map(|brokers| self.cluster(&brokers)).transpose()?;
+        if let Some(console) = &self.console {
+            console.start(cluster.clone(), database.clone(), &self.workers);
+        }
+        if let Some(cluster) = cluster.as_ref().filter(|_| self.role == Role::Console) {
+            cluster.watch(&self.workers, Worker::warn);
+        }
+        if let Some(cluster) = cluster.filter(|_| self.role.needs_kafka()) {
+            let services = Services { process: self, cluster, database: database.clone() };
             let Some(started) = stop.run_until_cancelled(services.start()).await else { return Ok(()) };
             card.consumers = started?;
             self.instance.publish(&card)?;
@@ -181,6 +199,13 @@ impl Process {
         let announcement = (self.role == Role::Up).then(|| self.announcement(&card)).transpose()?;
         tokio::spawn(announce_when_ready(self.health.clone(), card, announcement));
         self.servers.watch(stop).await
+    }
+
+    fn cluster(&self, brokers: &str) -> Result<Cluster> {
+        let ServeArgs { kafka, registry, .. } = &self.args;
+        let cluster =
+            Cluster::new(kafka.security.brokers(brokers)?, kafka.topic_prefix.as_deref().unwrap_or_default())?;
+        Ok(cluster.with_schema_registry(registry.parsed()?))
     }
 
     /// A flag wins; then the servers of `tidemark infra` in the same folder; then, for `up`, servers of its own.
@@ -218,7 +243,9 @@ impl Process {
         let [http, kafka, postgres] =
             [&card.http, &card.kafka, &card.postgres].map(|address| address.as_deref().unwrap_or_default());
         let (http, lake) = (crate::ready::reachable(http, None), self.data.lake()?);
-        let mut text = format!("Tidemark is up.\n  http      {http}\n  kafka     {kafka}\n  postgres  {postgres}\n");
+        let mut text = format!(
+            "Tidemark is up. Its console is at {http}\n  http      {http}\n  kafka     {kafka}\n  postgres  {postgres}\n"
+        );
         text += &format!("  lake      {lake}\nSend rows with\n");
         let key = if self.args.http.has_keys() { " -H \"X-API-Key: $TIDEMARK_API_KEY\"" } else { "" };
         for table in self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).map(|stream| &stream.table) {

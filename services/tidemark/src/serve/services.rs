@@ -8,6 +8,7 @@ use tidemark_kafka::{ChangedWindows, Cluster, Subscription};
 use tidemark_postgres::Database;
 use tidemark_processor::Processor;
 use tidemark_registrar::Registrar;
+use tidemark_workers::Worker;
 use tracing::warn;
 
 use super::{Process, Role, START_UP};
@@ -16,23 +17,18 @@ use crate::instance::Consumer;
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Services<'a> {
-    process: &'a Process,
-    cluster: Cluster,
-    database: Option<Database>,
+    pub(super) process: &'a Process,
+    pub cluster: Cluster,
+    pub database: Option<Database>,
 }
 
-impl<'a> Services<'a> {
-    pub fn new(process: &'a Process, brokers: &str, prefix: &str, database: Option<Database>) -> Result<Self> {
-        let cluster = Cluster::new(process.args.kafka.security.brokers(brokers)?, prefix)?;
-        Ok(Self { process, cluster: cluster.with_schema_registry(process.args.registry.parsed()?), database })
-    }
-
+impl Services<'_> {
     /// Waits for Kafka as long as it takes, then starts the workers. Returns what they consume.
     pub async fn start(&self) -> Result<Vec<Consumer>> {
         self.provision().await?;
         let Process { role, args, pipelines, data, instance, workers, ingest, .. } = self.process;
         let (cluster, member) = (&self.cluster, &instance.member);
-        cluster.watch(workers);
+        cluster.watch(workers, Worker::waiting);
         if let Some(ingest) = ingest {
             ingest.start(cluster, self.database.clone(), member, workers)?;
         }

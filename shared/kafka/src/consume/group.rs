@@ -8,6 +8,7 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{Offset, TopicPartitionList};
+use tidemark_values::Timestamp;
 
 use super::Sharing;
 use crate::clients::{self, Detachable, log_quietly};
@@ -108,10 +109,14 @@ impl Group {
         take_nothing(&self.consumer)
     }
 
-    /// Tells the group how far we are, for whoever watches lag. No consumer starts from these offsets.
-    pub fn publish(&self, offsets: &[(i32, i64)], mode: CommitMode) {
+    /// Tells the group how far we are, for whoever watches lag and watermarks. No consumer starts from these offsets.
+    pub fn publish(&self, offsets: &[(i32, i64, Option<Timestamp>)], mode: CommitMode) {
         let mut list = TopicPartitionList::new();
-        let add = |&(partition, offset)| list.add_partition_offset(self.topic(), partition, Offset::Offset(offset));
+        let add = |&(partition, offset, watermark): &(_, _, Option<Timestamp>)| {
+            let mut entry = list.add_partition(self.topic(), partition);
+            watermark.inspect(|watermark| entry.set_metadata(watermark.micros().to_string()));
+            entry.set_offset(Offset::Offset(offset))
+        };
         if offsets.iter().try_for_each(add).is_ok() && !offsets.is_empty() {
             let _ = self.consumer.commit(&list, mode);
         }

@@ -13,6 +13,7 @@ use std::time::Duration;
 pub use batched::{Batched, Changes, Destination};
 use tidemark_codec::Rows;
 use tidemark_pipeline::{Position, Table, Window};
+use tidemark_values::Timestamp;
 use tidemark_workers::{Failure, Worker};
 
 use crate::{Cluster, KafkaError, Member, Rejecter};
@@ -65,6 +66,11 @@ pub trait Handler {
     fn commit_every(&self) -> Duration;
 
     fn is_full(&self) -> bool;
+
+    /// Only for showing.
+    fn watermark(&self, _partition: i32) -> Option<Timestamp> {
+        None
+    }
 
     /// Makes all that was applied durable, together with the new positions. Every claimed partition is listed.
     fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure>;

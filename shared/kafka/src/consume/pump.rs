@@ -290,7 +290,9 @@ impl<'a> Pump<'a> {
     }
 
     fn publish(&mut self, mode: CommitMode) {
-        let offsets: Vec<_> = self.cursors.iter().map(|(&partition, cursor)| (partition, cursor.committed)).collect();
+        let reached =
+            |(&partition, cursor): (_, &Cursor)| (partition, cursor.committed, self.handler.watermark(partition));
+        let offsets = Vec::from_iter(self.cursors.iter().map(reached));
         self.group.publish(&offsets, mode);
         self.last_publish = Instant::now();
     }

@@ -1,6 +1,8 @@
 //! From the file as written to a [`Pipeline`], collecting every mistake on the way.
 
+mod dashboard;
 mod expect;
+mod feed;
 mod field;
 mod learn;
 mod lookup;
@@ -40,6 +42,7 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
         .filter_map(|(name, window)| compiler.window(name, window, spec, &streams).map(Arc::new))
         .collect();
     let products = compiler.products(spec, &streams, &windows);
+    let dashboards = compiler.dashboards(spec, &products, &windows);
     let notify = Arc::new(compiler.notify(&spec.name, &spec.notify));
     if spec.streams.is_empty() {
         compiler.report(&spec.name, "the pipeline has no streams", "add one under `streams:`");
@@ -47,7 +50,7 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
     match streams.first() {
         Some(first) if compiler.problems.is_empty() => {
             let loads = Arc::new(storage::loads_table(&spec.name, &first.rejects));
-            Ok(Pipeline { name: spec.name.to_string(), streams, windows, products, loads, notify })
+            Ok(Pipeline { name: spec.name.to_string(), streams, windows, products, loads, notify, dashboards })
         }
         _ => {
             compiler.problems.sort_by_key(|problem| problem.line);

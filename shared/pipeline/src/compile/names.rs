@@ -55,11 +55,15 @@ impl Compiler {
         }
     }
 
-    pub(super) fn take_table_name(&mut self, name: &Text, what: &str) -> Option<()> {
+    pub(super) fn check_plain_name(&mut self, name: &Text, what: &str) {
         if !is_name(name, MAX_TABLE_NAME, is_lower_snake) {
             let hint = format!("use up to {MAX_TABLE_NAME} of a-z, 0-9 and `_`, starting with a letter");
             self.report(name, format!("`{name}` cannot name a {what}"), hint);
         }
+    }
+
+    pub(super) fn take_table_name(&mut self, name: &Text, what: &str) -> Option<()> {
+        self.check_plain_name(name, what);
         let taken = self.tables.take(name, format!("the {what} on line {}", name.line));
         taken.map_err(|collision| self.report(name, collision, "rename one of them")).ok()
     }

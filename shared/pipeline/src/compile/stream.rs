@@ -162,7 +162,7 @@ impl Compiler {
         if !segments.iter().all(|segment| is_segment(segment)) {
             let hint = "write it like /orders, with letters, digits, `-`, `_` and `.`";
             self.report(path, format!("`{path}` is not a path"), hint);
-        } else if ["v1", "healthz", "readyz", "metrics", "schemas", "subjects"].contains(&segments[0]) {
+        } else if ["v1", "console", "healthz", "readyz", "metrics", "schemas", "subjects"].contains(&segments[0]) {
             self.report(path, format!("`{path}` is among Tidemark's own routes"), "choose another");
         } else if let Err(collision) = self.paths.take(path, format!("the path of `{stream}`")) {
             self.report(path, collision, "give each stream its own");

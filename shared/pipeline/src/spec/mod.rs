@@ -1,5 +1,6 @@
 //! The pipeline file as written. The comments on these fields become the descriptions in its JSON Schema.
 
+mod dashboard;
 mod expect;
 mod learn;
 mod lookup;
@@ -12,6 +13,9 @@ mod text;
 mod window;
 mod yaml;
 
+pub use dashboard::{
+    DashboardSpec, FilterSpec, FilterType, PanelKind, PanelSpec, RecommendPanelSpec, Width, WindowsShown,
+};
 pub use expect::{BoundsSpec, ExpectSpec, OnFail};
 use indexmap::IndexMap;
 pub use learn::{LearnSpec, Method};
@@ -53,6 +57,10 @@ pub struct PipelineSpec {
     #[serde(default)]
     #[schemars(with = "IndexMap<String, LearnSpec>")]
     pub learn: IndexMap<Text, LearnSpec>,
+    /// Pages of charts and tables in the console.
+    #[serde(default)]
+    #[schemars(with = "IndexMap<String, DashboardSpec>")]
+    pub dashboards: IndexMap<Text, DashboardSpec>,
     #[serde(default)]
     pub notify: NotifySpec,
 }

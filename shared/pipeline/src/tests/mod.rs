@@ -1,3 +1,4 @@
+mod dashboards;
 mod models;
 
 use tidemark_values::Value;

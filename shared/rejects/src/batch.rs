@@ -4,20 +4,19 @@ use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 
-use anyhow::Result;
 use serde_json::value::to_raw_value;
 use tidemark_pipeline::columns;
 use tidemark_reader::{Input, Receipt};
 
-use super::Reject;
-use super::export::Cells;
+use crate::export::Cells;
+use crate::{Reject, Result};
 
 /// Less than a chunk.
 const MAX_ROWS: usize = 30_000;
 const MAX_BYTES: usize = 6 << 20;
 
 /// Rows as JSON Lines, as many as go in one transaction.
-pub(super) struct Batch {
+pub(crate) struct Batch {
     file: File,
     bytes: usize,
     /// For each row, its line in the file that it first came in.

@@ -2,19 +2,17 @@
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
 use futures::TryStreamExt;
 use tidemark_pipeline::{Source, columns, quote};
 use tidemark_reader::{Load, Options, Origin, Survey};
 use tidemark_values::Timestamp;
 
-use super::batch::Batch;
-use super::{Rejects, as_texts};
+use crate::{Batch, Rejects, Result, as_texts};
 
 /// The ids of the rejects in `batches` whose key has a later row.
-pub(super) fn find(rejects: &Rejects<'_>, batches: &[Batch], options: &Options) -> Result<HashSet<String>> {
-    let (stream, table) = (&rejects.stream, &rejects.stream.table);
+pub(crate) fn find(rejects: &Rejects<'_>, batches: &[Batch], options: &Options) -> Result<HashSet<String>> {
+    let (stream, table) = (rejects.stream, &rejects.stream.table);
     let (mut waiting, mut outdated) = (HashMap::<_, Vec<_>>::new(), HashSet::new());
     for batch in batches.iter().filter(|_| table.has_primary_key) {
         let input = batch.input()?;
@@ -47,8 +45,8 @@ fn arrival(id: &str) -> Option<(&str, u64)> {
 
 fn keys_and_ids(key: &[String], rows: &RecordBatch) -> Result<Vec<(Vec<String>, String)>> {
     let names = key.iter().map(String::as_str).chain([columns::REPLAY_OF]);
-    let columns: Option<Vec<_>> = names.map(|name| rows.column_by_name(name).cloned()).collect();
-    let texts = as_texts(&columns.context("a column of the key is missing")?)?;
+    let places = names.map(|name| rows.schema_ref().index_of(name)).collect::<std::result::Result<Vec<_>, _>>()?;
+    let texts = as_texts(rows.project(&places)?.columns())?;
     let row = |row| {
         let mut cells: Vec<_> = texts.iter().map(|column| column.value(row).to_owned()).collect();
         let id = cells.pop().unwrap_or_default();

@@ -2,27 +2,26 @@
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::Result;
 use tidemark_kafka::Cluster;
 use tidemark_pipeline::{Source, Table};
 
-use super::{Rejects, each_row};
+use crate::{Rejects, Result, each_row};
 
 const COLUMNS: [&str; 6] = ["load_id", "pipeline", "stream", "status", "source", "digest"];
 
 #[derive(Default)]
-pub(super) struct History {
+pub struct History {
     /// The last load of each file, by its digest. All that replace each other count as one file.
     latest: HashMap<String, String>,
     superseded: HashSet<String>,
     /// Whether the topic has dropped its oldest loads, and the first that it still has.
     is_cut: bool,
     oldest: Option<String>,
-    pub last_replay: String,
+    pub(crate) last_replay: String,
 }
 
 impl History {
-    pub fn in_lake(rejects: &Rejects<'_>) -> Result<Self> {
+    pub(crate) fn in_lake(rejects: &Rejects<'_>) -> Result<Self> {
         let mut history = Self::default();
         let sql = format!("SELECT {} FROM {} ORDER BY load_id", COLUMNS.join(", "), rejects.pipeline.loads.sql_name());
         rejects.query(&sql, |load| history.add(&rejects.stream.table, load))?;
@@ -42,12 +41,12 @@ impl History {
     }
 
     /// Whether a load's file has been loaded again since, or replaced, so that its rejects no longer stand.
-    pub fn is_superseded(&self, load_id: &str) -> bool {
+    pub(crate) fn is_superseded(&self, load_id: &str) -> bool {
         self.superseded.contains(load_id)
     }
 
     /// Whether a load is too old to tell that. Ids sort by their time.
-    pub fn has_forgotten(&self, load_id: &str) -> bool {
+    pub(crate) fn has_forgotten(&self, load_id: &str) -> bool {
         self.is_cut && self.oldest.as_ref().is_none_or(|oldest| load_id < oldest.as_str())
     }
 

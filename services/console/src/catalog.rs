@@ -1,0 +1,89 @@
+//! What the pages read from Postgres: loads, runs, partitions and checks.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use axum::Json;
+use serde::Deserialize;
+use serde_json::Value;
+use tidemark_http::Problem;
+use tidemark_postgres::recent::Question;
+use tidemark_postgres::{Client, Database, PostgresError};
+use tokio::sync::Mutex;
+
+use crate::view::{Options, View};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// All viewers share one connection, so that they cannot use up the database's.
+#[derive(Default)]
+pub(crate) struct Catalog {
+    database: OnceLock<Database>,
+    client: Mutex<Option<Arc<Client>>>,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Narrowing {
+    table: Option<String>,
+    #[serde(default)]
+    troubled: bool,
+}
+
+type Reply = Result<Json<Value>, Problem>;
+
+impl Catalog {
+    pub fn use_database(&self, database: Database) {
+        self.database.get_or_init(|| database);
+    }
+
+    pub async fn ask(&self, question: Question, pipeline: &str, tables: &[&str]) -> Result<Value, Problem> {
+        let database = self.database.get();
+        let database =
+            database.ok_or_else(|| Problem::unavailable("the console has no Postgres yet; see --postgres"))?;
+        let answer = tokio::time::timeout(PATIENCE, async {
+            let client = self.client(database).await?;
+            question.ask(&client, pipeline, tables).await
+        });
+        answer.await.map_err(|_| Problem::unavailable("Postgres does not answer"))?.map_err(Problem::unavailable)
+    }
+
+    async fn client(&self, database: &Database) -> Result<Arc<Client>, PostgresError> {
+        let mut held = self.client.lock().await;
+        if let Some(client) = held.as_ref().filter(|client| !client.is_closed()) {
+            return Ok(Arc::clone(client));
+        }
+        let client = database.connect().await?;
+        client.batch_execute(&format!("SET statement_timeout = {}", PATIENCE.as_millis())).await?;
+        Ok(Arc::clone(held.insert(Arc::new(client))))
+    }
+}
+
+impl View {
+    /// About one table, or all that the caller may read.
+    async fn ask(&self, question: Question, only: Option<&str>) -> Reply {
+        let tables = self.products().map(|it| it.table.name.as_str());
+        let tables = Vec::from_iter(tables.filter(|name| only.is_none_or(|only| only == *name)));
+        self.console.catalog.ask(question, &self.pipeline().name, &tables).await.map(Json)
+    }
+}
+
+pub(crate) async fn loads(view: View, Options(Narrowing { table, troubled }): Options<Narrowing>) -> Reply {
+    view.ask(if troubled { Question::TroubledLoads } else { Question::Loads }, table.as_deref()).await
+}
+
+pub(crate) async fn runs(view: View, Options(Narrowing { table, troubled }): Options<Narrowing>) -> Reply {
+    let Json(mut runs) =
+        view.ask(if troubled { Question::FailedRuns } else { Question::Runs }, table.as_deref()).await?;
+    for inputs in runs.as_array_mut().into_iter().flatten().filter_map(|run| run["inputs"].as_object_mut()) {
+        inputs.retain(|name, _| view.sees(name));
+    }
+    Ok(Json(runs))
+}
+
+pub(crate) async fn partitions(view: View) -> Reply {
+    view.ask(Question::Partitions, Some(&view.named("table", |_| true)?.table.name)).await
+}
+
+pub(crate) async fn checks(view: View) -> Reply {
+    view.ask(Question::Checks, Some(&view.named("table", |_| true)?.table.name)).await
+}

@@ -1,0 +1,49 @@
+//! `GET /v1/live/{pipeline}/{window}`.
+//!
+//! One consumer keeps a window's rows on a [`Board`], in the order in which they last changed. A viewer is only a place
+//! in that order, and reads on when its connection has room. So nothing is queued for a slow one and nobody waits for
+//! it: it finds a row's newest revision, and misses those between.
+
+mod board;
+mod feed;
+mod viewer;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::http::{HeaderMap, header};
+use axum::response::{IntoResponse, Response};
+pub(crate) use feed::Feed;
+use futures::{StreamExt, stream};
+use serde::Deserialize;
+use tidemark_http::Problem;
+use tidemark_pipeline::Kind;
+use viewer::Viewer;
+
+use crate::view::{Options, View};
+
+#[derive(Deserialize)]
+pub(crate) struct Wish {
+    /// Only the windows that have not ended, or else the latest.
+    #[serde(default)]
+    current: bool,
+}
+
+pub(crate) async fn watch(view: View, Options(wish): Options<Wish>, headers: HeaderMap) -> Result<Response, Problem> {
+    let window = view.named("window", |it| it.table.kind == Kind::Window)?;
+    let feed = view.console.feeds.get(&window.table.to_string()).ok_or_else(|| Problem::internal("it has no feed"))?;
+    view.console.cluster()?;
+    let last_seen = headers.get("last-event-id").map(|id| id.to_str().unwrap_or_default());
+    let viewer = Viewer::new(Arc::clone(feed), last_seen, wish.current);
+    let events = stream::unfold(viewer, async |mut viewer| Some((Ok::<_, Infallible>(viewer.next().await), viewer)));
+    // A key that still holds comes back, and goes on where it was.
+    let end = async move {
+        tokio::select! {
+            () = view.caller.outdated() => {}
+            () = view.console.settings.stop.cancelled() => {}
+        }
+    };
+    let headers = [(header::CONTENT_TYPE.as_str(), "text/event-stream"), ("x-accel-buffering", "no")];
+    Ok((headers, Body::from_stream(events.take_until(end))).into_response())
+}

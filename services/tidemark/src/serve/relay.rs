@@ -1,0 +1,90 @@
+//! For a console that runs apart from ingest: passing on what its pages load, since a page may only talk to its own
+//! origin. The console has no key of its own, so ingest judges the caller's.
+
+use std::path::{Path as FilePath, PathBuf};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use anyhow::Result;
+use axum::body::{Body, Bytes, HttpBody};
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, Request, State};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use axum::{Extension, Router};
+use hyper::body::{Frame, SizeHint};
+use parking_lot::Mutex;
+use reqwest::Url;
+use tidemark_access::Right;
+use tidemark_http::{Caller, Problem};
+
+use crate::cli::ConsoleArgs;
+use crate::{client, instance, ready};
+
+const PASSED_ON: [&str; 6] =
+    ["authorization", "x-api-key", "content-type", "content-encoding", "idempotency-key", "x-file-name"];
+
+struct Relay {
+    http: reqwest::Client,
+    address: Option<Url>,
+    data: PathBuf,
+}
+
+/// reqwest wants a body that is `Sync`.
+struct Shared(Mutex<Body>);
+
+pub fn routes(args: &ConsoleArgs, data: &FilePath) -> Result<Router> {
+    // A redirect or a proxy would take the key elsewhere.
+    let mut http = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy();
+    if let Some(file) = &args.ingest_ca {
+        http = http.tls_certs_only(client::authorities(file)?);
+    }
+    let http = http.connect_timeout(client::CONNECT_WITHIN).build()?;
+    let relay = Arc::new(Relay { http, address: args.ingest.clone(), data: data.to_owned() });
+    Ok(Router::new().route("/v1/ingest/{pipeline}/{stream}", post(pass_on)).with_state(relay))
+}
+
+async fn pass_on(
+    State(relay): State<Arc<Relay>>,
+    Extension(caller): Extension<Caller>,
+    names: Result<Path<(String, String)>, PathRejection>,
+    request: Request,
+) -> Result<Response, Problem> {
+    let Path((pipeline, stream)) = names.map_err(Problem::bad_request)?;
+    caller.require(Right::Ingest, &pipeline)?;
+    let route = relay.address().and_then(|base| client::ingest_route(base, &pipeline, &stream));
+    let mut route = route.ok_or_else(|| Problem::unavailable("the console finds no ingest; name it with --ingest"))?;
+    route.set_query(request.uri().query());
+    let (parts, body) = request.into_parts();
+    let headers = parts.headers.iter().filter(|(name, _)| PASSED_ON.contains(&name.as_str()));
+    let request = headers.fold(relay.http.post(route), |request, (name, value)| request.header(name, value));
+    let unreachable = |error: reqwest::Error| {
+        Problem::unavailable(format!("ingest cannot be reached: {}", anyhow::anyhow!(error.without_url()).root_cause()))
+    };
+    let answer = request.body(reqwest::Body::wrap(Shared(Mutex::new(body)))).send().await.map_err(unreachable)?;
+    let kept = [header::CONTENT_TYPE, header::RETRY_AFTER];
+    let headers = kept.into_iter().filter_map(|name| answer.headers().get(&name).cloned().map(|value| (name, value)));
+    let (status, headers) = (answer.status(), header::HeaderMap::from_iter(headers));
+    Ok((status, headers, answer.bytes().await.map_err(unreachable)?).into_response())
+}
+
+impl Relay {
+    fn address(&self) -> Option<Url> {
+        self.address.clone().or_else(|| ready::address(&instance::ingest(&self.data)?)?.parse().ok())
+    }
+}
+
+impl HttpBody for Shared {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        Pin::new(self.get_mut().0.get_mut()).poll_frame(cx)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.lock().size_hint()
+    }
+}

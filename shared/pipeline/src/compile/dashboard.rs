@@ -1,0 +1,175 @@
+//! Dashboards: their filters, and how each panel shows its rows.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use tidemark_sql::Planner;
+use tidemark_values::Column;
+
+use super::Compiler;
+use super::feed::Scope;
+use crate::dashboard::{Dashboard, Drill, Filter, Origin, Panel, Plot};
+use crate::spec::{DashboardSpec, FilterSpec, FilterType, PanelKind, PanelSpec, PipelineSpec, Text, Width};
+use crate::{Product, Window, columns, nearest};
+
+/// Each takes one of the six connections that a browser opens to a server.
+const MAX_LIVE_WINDOWS: usize = 4;
+
+impl Compiler {
+    pub(super) fn dashboards(
+        &mut self,
+        spec: &PipelineSpec,
+        products: &[Arc<Product>],
+        windows: &[Arc<Window>],
+    ) -> Vec<Dashboard> {
+        // A table that has failed to compile would be reported again, as missing.
+        if spec.dashboards.is_empty() || !self.problems.is_empty() {
+            return Vec::new();
+        }
+        let planner = &Planner::new(&self.pipeline);
+        products.iter().for_each(|product| planner.add(&product.table.name, &product.table.stored_columns()));
+        let dashboard = |(name, own): (&Text, &DashboardSpec)| {
+            self.dashboard(name, spec, &Scope { dashboard: own, products, windows, planner })
+        };
+        spec.dashboards.iter().filter_map(dashboard).collect()
+    }
+
+    fn dashboard(&mut self, name: &Text, pipeline: &PipelineSpec, scope: &Scope<'_>) -> Option<Dashboard> {
+        let spec = scope.dashboard;
+        self.check_plain_name(name, "dashboard");
+        self.expect(spec.panels.first(), name, format!("`{name}` has no panels"), "add one under `panels:`");
+        let live = HashSet::<_>::from_iter(spec.panels.iter().filter_map(|panel| panel.live.as_deref()));
+        if live.len() > MAX_LIVE_WINDOWS {
+            let message = format!("`{name}` shows over {MAX_LIVE_WINDOWS} live windows");
+            self.report(name, message, "a browser has only six connections; move some to another dashboard");
+        }
+        for (name, view) in &spec.views {
+            self.check_plain_name(name, "query");
+            let is_free = scope.products.iter().all(|it| it.table.name != name.value).then_some(());
+            let is_free = self.expect(is_free, name, format!("`{name}` is the name of a table"), "choose another");
+            // Every panel that reads it would report it again.
+            is_free.and_then(|()| self.query_feed(view, scope))?;
+        }
+        Some(Dashboard {
+            name: name.to_string(),
+            title: spec.title.as_ref().map_or_else(|| heading(name), Text::to_string),
+            description: spec.description.as_ref().map(Text::to_string),
+            filters: spec.filters.iter().map(|(name, filter)| self.filter(name, filter, scope)).collect(),
+            panels: spec.panels.iter().filter_map(|panel| self.panel(panel, (name, pipeline), scope)).collect(),
+        })
+    }
+
+    fn filter(&mut self, name: &Text, spec: &FilterSpec, scope: &Scope<'_>) -> Filter {
+        self.check_plain_name(name, "filter");
+        if spec.values.is_some() && spec.options.is_some() {
+            self.report(name, format!("`{name}` has both `values` and `options`"), "remove one of them");
+        }
+        for value in spec.values.iter().flatten().chain(&spec.default) {
+            let (fits, like) = match spec.ty {
+                FilterType::Text => (!value.is_empty(), "give it some text"),
+                FilterType::Int => (value.parse::<i64>().is_ok(), "write it like 10"),
+                FilterType::Float => (value.parse().is_ok_and(f64::is_finite), "write it like 2.5"),
+                FilterType::Date => (value.parse::<chrono::NaiveDate>().is_ok(), "write it like 2026-03-01"),
+            };
+            self.expect(fits.then_some(()), value, format!("`{value}` is not of the filter's type"), like);
+        }
+        let values = spec.values.as_ref().map(|values| Vec::from_iter(values.iter().map(Text::to_string)));
+        if let Some((default, values)) = spec.default.as_ref().zip(values.as_ref()) {
+            let hint = nearest(default, values.iter().map(String::as_str));
+            let found = values.iter().find(|value| **value == default.value);
+            self.expect(found, default, format!("`{default}` is not among the `values`"), hint);
+        }
+        Filter {
+            name: name.to_string(),
+            label: spec.label.as_ref().map_or_else(|| heading(name), Text::to_string),
+            ty: spec.ty,
+            values,
+            options: spec.options.as_ref().and_then(|sql| self.query_feed(sql, scope)).map(|(feed, _)| feed),
+            default: spec.default.as_ref().map(Text::to_string),
+        }
+    }
+
+    fn panel(&mut self, spec: &PanelSpec, within: (&Text, &PipelineSpec), scope: &Scope<'_>) -> Option<Panel> {
+        let (mut feed, all) = self.feed(spec, scope)?;
+        let is_chart = matches!(spec.kind, PanelKind::Bar | PanelKind::Line);
+        let of_charts = [("x", spec.x.is_some()), ("y", spec.y.is_some()), ("series", spec.series.is_some())];
+        self.refuse_keys(spec, !is_chart, &of_charts, "`type: bar` and `type: line`");
+        self.refuse_keys(spec, spec.kind != PanelKind::Bar, &[("stack", spec.stack)], "`type: bar`");
+        self.refuse_keys(spec, is_chart, &[("columns", spec.columns.is_some())], "tables and figures");
+
+        // Unless they are named, a window's own bookkeeping is not shown.
+        let is_own = |name: &str| columns::status().iter().any(|it| it.name == name) && spec.live.is_some();
+        let usual = Vec::from_iter(all.iter().filter(|it| !is_own(&it.name)));
+        let plot = if is_chart { Some(self.plot(spec, &all, &usual)?) } else { None };
+        let columns = match &spec.columns {
+            Some(named) => Some(named.iter().filter_map(|it| Some(self.column(it, &all)?.name.clone())).collect()),
+            None => spec.live.as_ref().map(|_| usual.iter().map(|it| it.name.clone()).collect()),
+        };
+        if let (Origin::Live { sort: sort @ None, .. }, Some(plot)) = (&mut feed.origin, &plot) {
+            *sort = plot.y.first().map(|y| (y.clone(), true));
+        }
+        let usual_width = if spec.kind == PanelKind::Figures { Width::Full } else { Width::Half };
+        Some(Panel {
+            title: spec.title.to_string(),
+            note: spec.note.as_ref().map(Text::to_string),
+            kind: spec.kind,
+            width: spec.width.unwrap_or(usual_width),
+            drill: self.drill(spec, within, &all),
+            feed,
+            plot,
+            columns,
+        })
+    }
+
+    pub(super) fn refuse_keys(&mut self, spec: &PanelSpec, are_wrong: bool, keys: &[(&str, bool)], purpose: &str) {
+        for (key, _) in keys.iter().filter(|(_, is_given)| are_wrong && *is_given) {
+            self.report(&spec.title, format!("this panel takes no `{key}`"), format!("remove it: it is for {purpose}"));
+        }
+    }
+
+    fn plot(&mut self, spec: &PanelSpec, all: &[Column], usual: &[&Column]) -> Option<Plot> {
+        let drawable = || usual.iter().copied().filter(|it| spec.live.is_none() || it.name != columns::RANK);
+        let x = spec.x.as_ref().map_or(drawable().next(), |name| self.column(name, all))?.name.clone();
+        let series = spec.series.as_ref().and_then(|name| self.column(name, all)).map(|it| it.name.clone());
+        let mut y = Vec::new();
+        for name in spec.y.iter().flat_map(|names| names.iter()) {
+            let column = self.column(name, all)?;
+            let number = Some(column.name.clone()).filter(|_| column.ty.is_numeric());
+            y.push(self.expect(number, name, format!("`{name}` is not a number"), "a chart's `y` has numbers")?);
+        }
+        if y.is_empty() {
+            let others =
+                drawable().filter(|it| it.ty.is_numeric() && it.name != x && Some(&it.name) != series.as_ref());
+            y.extend(others.map(|it| it.name.clone()));
+        }
+        let hint = "select a column for `x`, and one of numbers for `y`";
+        self.expect(y.first(), &spec.title, "the chart has no numbers to draw", hint)?;
+        if series.is_some() && y.len() > 1 {
+            self.report(&spec.title, "a chart with `series` draws one column", "name it in `y`");
+        }
+        Some(Plot { x, y, series, stack: spec.stack })
+    }
+
+    fn drill(&mut self, spec: &PanelSpec, (own, pipeline): (&Text, &PipelineSpec), all: &[Column]) -> Option<Drill> {
+        if spec.drill.is_empty() {
+            self.refuse_keys(spec, true, &[("to", spec.to.is_some())], "panels with `drill`");
+            return None;
+        }
+        self.refuse_keys(spec, spec.kind == PanelKind::Figures, &[("drill", true)], "charts and tables");
+        let to = spec.to.as_ref().unwrap_or(own);
+        let target = pipeline.dashboards.iter().find(|(name, _)| name.value == to.value);
+        let hint = nearest(to, pipeline.dashboards.keys().map(|name| &**name));
+        let (_, target) = self.expect(target, to, format!("there is no dashboard `{to}`"), hint)?;
+        let setting = |(filter, column): (&Text, &Text)| {
+            self.find_filter(filter, filter, target)?;
+            Some((filter.to_string(), self.column(column, all)?.name.clone()))
+        };
+        Some(Drill { to: to.to_string(), set: spec.drill.iter().filter_map(setting).collect() })
+    }
+}
+
+/// `top_movies` as `Top movies`.
+fn heading(name: &str) -> String {
+    let mut letters = name.chars().map(|c| if c == '_' { ' ' } else { c });
+    letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters).collect()
+}

@@ -1,0 +1,45 @@
+use std::cmp::Reverse;
+
+use indexmap::IndexMap;
+use serde::Serialize;
+
+use crate::{History, Rejects, Result};
+
+/// The rejects that have the same reason, and the first of them.
+#[derive(Serialize)]
+pub struct Reason {
+    pub count: u64,
+    pub code: String,
+    pub column: Option<String>,
+    pub reason: String,
+    pub value: Option<String>,
+    pub file_name: Option<String>,
+    pub line: Option<u64>,
+    /// The column and the reason together.
+    #[serde(skip)]
+    pub why: String,
+}
+
+impl Rejects<'_> {
+    /// The commonest first.
+    pub fn reasons(&self, history: &History) -> Result<Vec<Reason>> {
+        let (mut reasons, some) = (IndexMap::new(), |text: &str| (!text.is_empty()).then(|| text.to_owned()));
+        self.each(history, |reject| {
+            let first = || Reason {
+                count: 0,
+                code: reject.code.to_owned(),
+                column: some(reject.column),
+                reason: reject.reason.to_owned(),
+                value: some(reject.value),
+                file_name: some(reject.file_name),
+                line: reject.line.parse().ok(),
+                why: reject.why(),
+            };
+            reasons.entry(reject.why()).or_insert_with(first).count += 1;
+            Ok(())
+        })?;
+        let mut reasons = Vec::from_iter(reasons.into_values());
+        reasons.sort_by_key(|reason| Reverse(reason.count));
+        Ok(reasons)
+    }
+}
