@@ -18,6 +18,7 @@ x-tidemark: &tidemark
     TIDEMARK_KAFKA: kafka:19092
     TIDEMARK_POSTGRES: postgresql://tidemark@postgres:5432/tidemark
     TIDEMARK_POSTGRES_PASSWORD_FILE: /run/secrets/postgres-password
+    TIDEMARK_INGEST: http://ingest:8080
     TIDEMARK_LOG_FORMAT: json
   secrets: [keys, postgres-password]
   volumes:

@@ -80,6 +80,12 @@ def _latency(figures: Figures) -> Iterator[str]:
     yield _figures("until", figures["seconds_until"], _alike(["p50", "p95", "max"], "s", ".3f"))
 
 
+def _viewers(figures: Figures) -> Iterator[str]:
+    cost = "The console took {console_cores:.1%} of a core and {console_peak_mib:.0f} MiB."
+    yield ("{viewers} viewers of {posts:,} POSTs. " + cost).format(**figures)
+    yield _figures("until", {"seen": figures["seconds_until_seen"]}, _alike(["p50", "p95", "max"], "s", ".3f"))
+
+
 def _scaling(figures: Figures) -> Iterator[str]:
     runs = {f"{name}, {size}": run for name in ("rows", "keys") for size, run in figures[name].items()}
     yield _figures("", runs, {"results": ("results", ","), **RUN})
@@ -123,6 +129,7 @@ _DETAILS: dict[str, Callable[[Figures], Iterable[str]]] = {
     "post": _post,
     "requests": _requests,
     "latency": _latency,
+    "viewers": _viewers,
     "scaling": _scaling,
     "soak": _soak,
     "idle": _idle,

@@ -95,6 +95,10 @@ def _latency(figures: Figures) -> Iterator[Target]:
         yield Target(f"latency: p95, {place}", figures["seconds_until"][place]["p95"], SECONDS, at_most=most)
 
 
+def _viewers(figures: Figures) -> Iterator[Target]:
+    yield Target("viewers: p95 until each has a row", figures["seconds_until_seen"]["p95"], SECONDS, at_most=2)
+
+
 def _scaling(figures: Figures) -> Iterator[Target]:
     rows, keys = figures["rows"], figures["keys"]
     for name, runs in (("rows", rows), ("keys", keys)):
@@ -125,6 +129,7 @@ _TIDEMARK_ONLY = {
     "post": _post,
     "requests": _requests,
     "latency": _latency,
+    "viewers": _viewers,
     "scaling": _scaling,
     "soak": _soak,
     "idle": _idle,

@@ -18,6 +18,7 @@ configMapGenerator:
       - TIDEMARK_DATA=/var/lib/tidemark
       - TIDEMARK_LAKE=/lake
       - TIDEMARK_LISTEN=0.0.0.0:8080
+      - TIDEMARK_INGEST=http://tidemark:8080
       - TIDEMARK_LOG_FORMAT=json
       - TIDEMARK_KEYS=/etc/tidemark/secrets/keys
       - TIDEMARK_POSTGRES_PASSWORD_FILE=/etc/tidemark/secrets/postgres-password

@@ -44,7 +44,8 @@ interface Table {
   lake: boolean;
   postgres: boolean;
   sql: string | null;
-  checks: string[];
+  has_primary_key: boolean;
+  has_checks: boolean;
 }
 interface TableState {
   version: number | null;

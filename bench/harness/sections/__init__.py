@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from harness import peers
 from harness.context import Bench
-from harness.sections import catalog, csv, idle, latency, learn, models, post, requests, scaling, soak, topics
+from harness.sections import catalog, csv, idle, latency, learn, models, post, requests, scaling, soak, topics, viewers
 from harness.support import Figures
 from harness.topic_run import ENCODINGS
 
@@ -39,6 +39,7 @@ SECTIONS = {
     "post": _tidemark_only(post.measure),
     "requests": _tidemark_only(requests.measure),
     "latency": _tidemark_only(latency.measure),
+    "viewers": _tidemark_only(viewers.measure),
     "idle": _tidemark_only(idle.measure),
     "catalog": _tidemark_only(catalog.measure),
 }

@@ -15,6 +15,8 @@ configMapGenerator:
   - name: tidemark
     behavior: merge
     literals:
+      - TIDEMARK_INGEST=https://ingest.example.invalid:8080 # yours: for the console, a name that ingest's certificate has
+      - TIDEMARK_INGEST_CA=/etc/tidemark/secrets/ingest-ca.pem
       - TIDEMARK_KAFKA=kafka.example.invalid:9093 # yours
       - TIDEMARK_KAFKA_CA=/etc/tidemark/secrets/kafka-ca.pem
       - TIDEMARK_KAFKA_USER=tidemark

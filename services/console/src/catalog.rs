@@ -74,8 +74,9 @@ pub(crate) async fn loads(view: View, Options(Narrowing { table, troubled }): Op
 pub(crate) async fn runs(view: View, Options(Narrowing { table, troubled }): Options<Narrowing>) -> Reply {
     let Json(mut runs) =
         view.ask(if troubled { Question::FailedRuns } else { Question::Runs }, table.as_deref()).await?;
-    for inputs in runs.as_array_mut().into_iter().flatten().filter_map(|run| run["inputs"].as_object_mut()) {
-        inputs.retain(|name, _| view.sees(name));
+    for run in runs.as_array_mut().into_iter().flatten() {
+        run["error"] = run["error"].as_str().map(|error| view.error_of(text(run, "table_name"), error)).into();
+        run["inputs"].as_object_mut().into_iter().for_each(|inputs| inputs.retain(|name, _| view.sees(name)));
     }
     Ok(Json(runs))
 }
@@ -85,5 +86,12 @@ pub(crate) async fn partitions(view: View) -> Reply {
 }
 
 pub(crate) async fn checks(view: View) -> Reply {
-    view.ask(Question::Checks, Some(&view.named("table", |_| true)?.table.name)).await
+    let table = &view.named("table", |_| true)?.table.name;
+    let Json(mut checks) = view.ask(Question::Checks, Some(table)).await?;
+    checks.as_array_mut().into_iter().for_each(|all| all.retain(|check| view.sees_check(table, text(check, "name"))));
+    Ok(Json(checks))
+}
+
+pub(crate) fn text<'a>(row: &'a Value, column: &str) -> &'a str {
+    row[column].as_str().unwrap_or_default()
 }

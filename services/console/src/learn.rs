@@ -39,6 +39,9 @@ pub(crate) struct Learner {
 pub(crate) struct Wish {
     user: String,
     n: Option<usize>,
+    /// Waits for the newest version, and does not answer from the one in memory meanwhile.
+    #[serde(default)]
+    newest: bool,
 }
 
 pub(crate) async fn describe(
@@ -46,7 +49,7 @@ pub(crate) async fn describe(
     Extension(caller): Extension<Caller>,
     names: Names,
 ) -> Reply {
-    Ok(Json(console.trained(&caller, names).await?.describe()))
+    Ok(Json(console.learner(&caller, names)?.latest(false).await?.describe()))
 }
 
 pub(crate) async fn predict(
@@ -55,7 +58,7 @@ pub(crate) async fn predict(
     names: Names,
     body: Result<Bytes, BytesRejection>,
 ) -> Reply {
-    let trained = console.trained(&caller, names).await?;
+    let trained = console.learner(&caller, names)?.latest(false).await?;
     let body = body.map_err(|refusal| Problem::new(refusal.status(), refusal.body_text()))?;
     let hint = "send a JSON object with the features, or a list of them";
     let asked: Value =
@@ -69,9 +72,10 @@ pub(crate) async fn recommend(
     names: Names,
     wish: Result<Query<Wish>, QueryRejection>,
 ) -> Reply {
-    let trained = console.trained(&caller, names).await?;
-    let Query(Wish { user, n }) =
+    let learner = console.learner(&caller, names)?;
+    let Query(Wish { user, n, newest }) =
         wish.map_err(|error| Problem::bad_request(format!("{error}; ask like ?user=7&n=10")))?;
+    let trained = learner.latest(newest).await?;
     answer(move || trained.recommend(&user, n.unwrap_or(DEFAULT_RECOMMENDATIONS))).await
 }
 
@@ -80,7 +84,7 @@ async fn answer(work: impl FnOnce() -> Result<Value, ModelError> + Send + 'stati
 }
 
 impl Console {
-    async fn trained(&self, caller: &Caller, names: Names) -> Result<Arc<Trained>, Problem> {
+    fn learner(&self, caller: &Caller, names: Names) -> Result<&Arc<Learner>, Problem> {
         let Path((pipeline, name)) = names.map_err(Problem::bad_request)?;
         caller.require(Right::Read, &pipeline)?;
         let is_visible = |it: &&Arc<Learner>| {
@@ -92,7 +96,7 @@ impl Console {
             known.sort_unstable();
             return Err(Problem::not_found(format!("`{pipeline}` has no learner `{name}`; {}", nearest(&name, known))));
         };
-        learner.latest().await
+        Ok(learner)
     }
 }
 
@@ -102,17 +106,16 @@ impl Learner {
         Arc::new(Self { product: Arc::clone(product), served, latest: watch::Sender::new(None) })
     }
 
-    /// The version in memory answers while a large one is loaded, and while the lake cannot be read.
-    async fn latest(self: &Arc<Self>) -> Result<Arc<Trained>, Problem> {
-        let is_loaded = self.latest.borrow().is_some();
-        if !is_loaded {
+    /// Unless the caller `waits`, the version in memory answers while a large one is loaded or the lake cannot be read.
+    async fn latest(self: &Arc<Self>, waits: bool) -> Result<Arc<Trained>, Problem> {
+        if waits || self.latest.borrow().is_none() {
             sql_runtime()
-                .spawn(Arc::clone(self).look())
+                .spawn(Arc::clone(self).look(true))
                 .await
                 .map_err(Problem::internal)?
                 .map_err(Problem::unavailable)?;
         } else if self.served.try_lock().is_ok_and(|served| is_stale(served.1)) {
-            let looked = tokio::time::timeout(PATIENCE, sql_runtime().spawn(Arc::clone(self).look())).await;
+            let looked = tokio::time::timeout(PATIENCE, sql_runtime().spawn(Arc::clone(self).look(false))).await;
             if let Ok(Ok(Err(error))) = looked {
                 tracing::warn!(learner = %self.product.table, "answering from the version in memory: {error}");
             }
@@ -123,9 +126,9 @@ impl Learner {
         self.latest.borrow().clone().ok_or_else(untrained)
     }
 
-    async fn look(self: Arc<Self>) -> Result<(), ModelError> {
+    async fn look(self: Arc<Self>, in_any_case: bool) -> Result<(), ModelError> {
         let (served, looked) = &mut *self.served.lock().await;
-        if is_stale(*looked) || self.latest.borrow().is_none() {
+        if in_any_case || is_stale(*looked) {
             let latest = served.refresh().await;
             *looked = Some(Instant::now());
             self.latest.send_replace(latest?);

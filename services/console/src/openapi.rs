@@ -33,6 +33,7 @@ pub fn describe(api: &mut Value) {
     };
     let wish = [
         json!({"name": "user", "in": "query", "required": true, "schema": {"type": "string"}}),
+        json!({"name": "newest", "in": "query", "description": "Waits for a version that is still being loaded.", "schema": {"type": "boolean"}}),
         json!({"name": "n", "in": "query", "schema": {"type": "integer", "minimum": 1, "maximum": tidemark_models::MAX_RECOMMENDATIONS, "default": 10}}),
     ];
     let mut predict = learner("Classify an object of features, or each of a list of them.", &[]);

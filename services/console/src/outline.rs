@@ -54,6 +54,7 @@ fn table(pipeline: &Pipeline, product: &Product, sees: impl Fn(&str) -> bool) ->
         "access": audience,
         "columns": Vec::from_iter(columns),
         "key": table.key,
+        "has_primary_key": table.has_primary_key,
         "partition": table.partitioning.as_ref().map(|it| &it.name),
         "inputs": Vec::from_iter(inputs.iter().filter(|name| sees(name))),
         "sources": pipeline.stream(&table.name).map_or(Vec::new(), |stream| sources(stream)),
@@ -61,7 +62,7 @@ fn table(pipeline: &Pipeline, product: &Product, sees: impl Fn(&str) -> bool) ->
         "lake": table.lake,
         "postgres": table.postgres,
         "sql": model.as_ref().map(|it| &it.sql).filter(|sql| !sql.is_empty() && inputs.iter().all(|name| sees(name))),
-        "checks": Vec::from_iter(expectations.iter().map(|it| &it.name)),
+        "has_checks": expectations.iter().any(|it| it.reads.iter().all(|name| sees(name))),
     })
 }
 

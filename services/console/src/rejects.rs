@@ -16,9 +16,11 @@ use tidemark_pipeline::Kind;
 use tidemark_reader::{Input, Receipt};
 use tidemark_rejects::{History, Rejects, RejectsError, Replay, Selection};
 use tokio::runtime::Handle;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
+use crate::Settings;
 use crate::view::{Options, View};
 
 const REASONS_SHOWN: usize = 100;
@@ -28,8 +30,8 @@ const MAX_RECEIPT_BYTES: usize = 16 << 20;
 struct Failure(Problem);
 
 pub(crate) async fn reasons(view: View, Options(selection): Options<Selection>) -> Result<Json<Value>, Problem> {
-    with_rejects(view, selection, |view, rejects| {
-        let mut reasons = rejects.reasons(&history(view, rejects)?)?;
+    look(view, selection, |_, rejects, history| {
+        let mut reasons = rejects.reasons(history)?;
         let total: u64 = reasons.iter().map(|reason| reason.count).sum();
         reasons.truncate(REASONS_SHOWN);
         Ok(Json(json!({"total": total, "reasons": reasons})))
@@ -38,9 +40,9 @@ pub(crate) async fn reasons(view: View, Options(selection): Options<Selection>) 
 }
 
 pub(crate) async fn rows(view: View, Options(selection): Options<Selection>) -> Result<Json<Vec<Value>>, Problem> {
-    with_rejects(view, selection, |view, rejects| {
+    look(view, selection, |_, rejects, history| {
         let mut rows = Vec::new();
-        rejects.each(&history(view, rejects)?, |reject| {
+        rejects.each(history, |reject| {
             rows.extend((rows.len() < ROWS_SHOWN).then(|| json!(reject)));
             Ok(())
         })?;
@@ -50,11 +52,11 @@ pub(crate) async fn rows(view: View, Options(selection): Options<Selection>) -> 
 }
 
 pub(crate) async fn export(view: View, Options(selection): Options<Selection>) -> Result<Response, Problem> {
-    with_rejects(view, selection, |view, rejects| {
+    look(view, selection, |view, rejects, history| {
         // A slice refuses what does not fit, and its untouched pages cost nothing.
         let mut text = vec![0; view.console.settings.limits.allowance.memory];
         let mut room = &mut text[..];
-        let written = rejects.export(&history(view, rejects)?, &mut room);
+        let written = rejects.export(history, &mut room);
         let unused = room.len();
         if unused == 0 {
             let detail = "the rejects are larger than --query-memory; use `tidemark rejects export`";
@@ -120,12 +122,22 @@ async fn post(
     })
 }
 
-/// For looking only, so it waits for no writer, and does without Kafka.
-fn history(view: &View, rejects: &Rejects<'_>) -> Result<History, RejectsError> {
-    view.console.cluster().map_or_else(|_| Ok(History::default()), |cluster| History::in_topic(rejects, cluster))
+/// As the lake has them now, and within a query's deadline.
+async fn look<T: Send + 'static>(
+    view: View,
+    selection: Selection,
+    work: impl FnOnce(&View, &Rejects<'_>, &History) -> Result<T, Failure> + Send + 'static,
+) -> Result<T, Problem> {
+    let patience = view.console.settings.limits.deadline;
+    let looked = with_rejects(view, selection, |view, rejects| {
+        work(view, rejects, &History::in_topic(rejects, view.console.cluster().map_err(Failure)?)?)
+    });
+    let overdue =
+        format!("reading the rejects took over {patience:?}; use `tidemark rejects`, or raise --query-timeout");
+    timeout(patience, looked).await.map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, overdue))?
 }
 
-/// It takes a query's turn.
+/// It has a query's turn and memory. Dropping it ends the reading, but not a replay that has begun to send.
 async fn with_rejects<T: Send + 'static>(
     view: View,
     selection: Selection,
@@ -134,9 +146,12 @@ async fn with_rejects<T: Send + 'static>(
     let name = &view.named("stream", |it| it.table.kind == Kind::Stream)?.table.name;
     let stream = Arc::clone(view.pipeline().stream(name).ok_or_else(|| Problem::internal("the stream is gone"))?);
     let turn = view.console.turn(Instant::now() + view.console.settings.limits.deadline).await?;
+    let cancelled = CancellationToken::new();
+    let _until_dropped = cancelled.clone().drop_guard();
     let done = sql_runtime().spawn_blocking(move || {
-        let (_turn, lake, runtime) = (turn, &view.console.settings.lake, sql_runtime().handle());
-        work(&view, &Rejects { pipeline: view.pipeline(), stream: &stream, lake, selection: &selection, runtime })
+        let (_turn, Settings { lake, limits, .. }, runtime) = (turn, &view.console.settings, sql_runtime().handle());
+        let (pipeline, bounds) = (view.pipeline(), Some((&limits.allowance, &cancelled)));
+        work(&view, &Rejects { pipeline, stream: &stream, lake, selection: &selection, runtime, bounds })
     });
     done.await.map_err(Problem::internal)?.map_err(|Failure(problem)| problem)
 }

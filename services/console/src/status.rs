@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use serde::Serialize;
 use serde_json::{Value, json};
-use tidemark_access::Right;
 use tidemark_audit::Summary;
 use tidemark_http::Problem;
+use tidemark_pipeline::Pipeline;
 use tidemark_postgres::recent::Question;
 use tokio::sync::Mutex;
 
+use crate::catalog::text;
 use crate::progress::Reading;
 use crate::tables::State;
 use crate::view::View;
@@ -68,6 +69,13 @@ pub(crate) async fn status(view: View) -> Result<Json<Value>, Problem> {
     ))
 }
 
+/// A worker's name starts with that of the topic that it reads, or else of its pipeline.
+fn owner<'a>(pipelines: &'a [Pipeline], worker: &str) -> Option<&'a Pipeline> {
+    let is_of = |name: &str| worker.strip_prefix(name).is_some_and(|rest| rest.starts_with('.'));
+    let by_topic = pipelines.iter().find(|it| it.tables().any(|table| is_of(&table.topic.name)));
+    by_topic.or_else(|| pipelines.iter().find(|it| is_of(&it.name)))
+}
+
 fn held_up(tables: &HashMap<String, State>, consumers: &[Reading]) -> Vec<Trouble> {
     let unreadable = tables.iter().filter_map(|(name, state)| Some((name, state.error.clone()?)));
     let stalled = consumers.iter().filter(|it| it.stalled_seconds >= STALLED_SECONDS).map(|it| {
@@ -103,18 +111,14 @@ impl View {
     }
 
     fn recorded_troubles(&self, records: &Records) -> Vec<Trouble> {
-        let text = |row: &Value, column: &str| row[column].as_str().unwrap_or_default().to_owned();
-        let failed = self.visible(&records.failures, "table_name");
-        let failed =
-            failed.map(|(table, run)| (table, true, format!("{} failed: {}", text(run, "name"), text(run, "error"))));
-        // A check that has left the pipeline file stays failed in the catalog.
-        let is_current = |(table, check): &(&str, &Value)| {
-            let mut current = self.pipeline().product(table).into_iter().flat_map(|it| &it.expectations);
-            check["kind"] == "schema_drift" || current.any(|it| check["name"] == it.name)
-        };
-        let checks = self.visible(&records.failing_checks, "table_name").filter(is_current).map(|(table, check)| {
-            (table, check["on_fail"] == "block", format!("{}: {}", text(check, "name"), text(check, "detail")))
+        let failed = self.visible(&records.failures, "table_name").map(|(table, run)| {
+            (table, true, format!("{} failed: {}", text(run, "name"), self.error_of(table, text(run, "error"))))
         });
+        let checks = self.visible(&records.failing_checks, "table_name");
+        let checks =
+            checks.filter(|(table, check)| self.sees_check(table, text(check, "name"))).map(|(table, check)| {
+                (table, check["on_fail"] == "block", format!("{}: {}", text(check, "name"), text(check, "detail")))
+            });
         failed
             .chain(checks)
             .map(|(table, grave, text)| Trouble { table: Some(table.to_owned()), grave, text })
@@ -124,8 +128,8 @@ impl View {
     /// Those of this process, which under `up` is all of them. They may name any table of their pipeline.
     fn own_troubles(&self) -> Vec<Trouble> {
         let (own, readiness) = (&self.pipeline().name, self.console.settings.health.readiness());
-        let sees_all = self.caller.may(Right::Admin, own) || self.products().count() == self.pipeline().products.len();
-        let is_shown = |part: &str| part.split_once('.').is_none_or(|(pipeline, _)| pipeline == own && sees_all);
+        let sees_all = self.products().count() == self.pipeline().products.len();
+        let is_shown = |part: &str| owner(&self.console.pipelines, part).is_none_or(|it| it.name == *own && sees_all);
         // The catalog has the troubles of models, by table.
         let parts = readiness.waiting.into_iter().map(|it| (it, true));
         let parts =

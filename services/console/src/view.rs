@@ -8,6 +8,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tidemark_access::Right;
 use tidemark_http::{Caller, Problem};
+use tidemark_models::DRIFT;
 use tidemark_pipeline::{Pipeline, Product, nearest};
 
 use crate::{Console, Watched};
@@ -75,6 +76,18 @@ impl View {
 
     pub fn sees(&self, table: &str) -> bool {
         self.products().any(|product| product.table.name == table)
+    }
+
+    /// Why a run has failed, as far as the caller may know: an error can quote the rows of any table that was read.
+    pub fn error_of<'a>(&self, table: &str, error: &'a str) -> &'a str {
+        let sees_all = self.pipeline().product(table).is_some_and(|it| it.reads().all(|read| self.sees(read)));
+        if sees_all { error } else { "the reason is for keys that may read all that it reads" }
+    }
+
+    /// Whether the check is in the pipeline file, and about nothing that the caller may not read. Drift always is.
+    pub fn sees_check(&self, table: &str, name: &str) -> bool {
+        let mut checks = self.pipeline().product(table).into_iter().flat_map(|it| &it.expectations);
+        name == DRIFT || checks.any(|it| it.name == name && it.reads.iter().all(|read| self.sees(read)))
     }
 
     /// The table that the route names. One that the caller may not read does not exist.

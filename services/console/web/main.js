@@ -21,7 +21,6 @@ const prefersDark = matchMedia("(prefers-color-scheme: dark)");
 /** @type {Outline | undefined} */
 let outline;
 let visit = new AbortController();
-let shownAddress = "";
 
 function leave() {
   visit.abort();
@@ -68,7 +67,6 @@ function signIn() {
 function show() {
   if (!outline) return;
   leave();
-  shownAddress = location.pathname + location.search;
   const [, , name = "", ...names] = location.pathname.split("/");
   const page = { outline, names, params: new URLSearchParams(location.search), signal: visit.signal };
   const absent = [
@@ -137,8 +135,11 @@ document.addEventListener("click", (event) => {
     main.focus({ preventScroll: true });
   }
 });
-// The link that skips the menu changes only the fragment.
-addEventListener("popstate", () => (location.hash && shownAddress === location.pathname + location.search) || show());
+document.querySelector(".skip")?.addEventListener("click", (event) => {
+  event.preventDefault();
+  main.focus();
+});
+addEventListener("popstate", show);
 addEventListener("unauthorized", () => outline && start());
 addEventListener("theme", showAccount);
 prefersDark.addEventListener("change", () => dispatchEvent(new Event("theme")));

@@ -6,7 +6,8 @@ use tidemark_values::{Timestamp, printable};
 
 use crate::digest;
 
-const NAME: &str = "schema_drift";
+/// The name, and the kind, of these findings.
+pub const DRIFT: &str = "schema_drift";
 const NAMES_SHOWN: usize = 20;
 
 /// Its id comes from the columns, so each way of differing is recorded once, however many loads have it.
@@ -29,8 +30,8 @@ pub fn drift(pipeline: &str, stream: &str, file: &str, receipt: &Receipt, at: Ti
         run_id: Some(receipt.load_id.clone()),
         table: stream.to_owned(),
         version: None,
-        name: NAME.to_owned(),
-        kind: NAME.to_owned(),
+        name: DRIFT.to_owned(),
+        kind: DRIFT.to_owned(),
         on_fail: OnFail::Warn,
         passed: false,
         observed: Some((new.len() + missing.len()) as f64),

@@ -21,7 +21,7 @@ mod verdict;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use drift::drift;
+pub use drift::{DRIFT, drift};
 pub use mend::{invalidate, restore};
 pub use publication::{Learned, Publication};
 pub use report::{Report, Standing, record_finding};

@@ -17,8 +17,9 @@ pub struct Served {
     lake: Lake,
     table: Arc<Table>,
     log: Option<Log>,
-    /// With the id and the version of the log that it was read from.
-    latest: Option<((String, u64), Arc<Trained>)>,
+    /// The id and the version of the log that `latest` was looked for in.
+    read: Option<(String, u64)>,
+    latest: Option<Arc<Trained>>,
 }
 
 pub struct Trained {
@@ -35,7 +36,7 @@ enum Kind {
 
 impl Served {
     pub fn new(lake: &Lake, table: &Arc<Table>) -> Self {
-        Self { lake: lake.clone(), table: Arc::clone(table), log: None, latest: None }
+        Self { lake: lake.clone(), table: Arc::clone(table), log: None, read: None, latest: None }
     }
 
     /// `None` until there has been a training.
@@ -43,13 +44,13 @@ impl Served {
         // After an error, the log is read anew.
         let mut log = self.log.take();
         let version = self.lake.follow(&self.table, &mut log).await?.map(|log| (log.id().to_owned(), log.version()));
-        if let Some(version) = version.filter(|version| self.latest.as_ref().is_none_or(|(known, _)| known != version))
-        {
+        if let Some(version) = version.filter(|version| self.read.as_ref() != Some(version)) {
             let reader = self.lake.reader(&self.table, version.1).await?;
-            self.latest = Trained::load(&self.table, reader).await?.map(|trained| (version, Arc::new(trained)));
+            self.latest = Trained::load(&self.table, reader).await?.map(Arc::new);
+            self.read = Some(version);
         }
         self.log = log;
-        Ok(self.latest.as_ref().map(|(_, trained)| Arc::clone(trained)))
+        Ok(self.latest.clone())
     }
 }
 

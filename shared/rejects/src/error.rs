@@ -5,6 +5,8 @@ pub enum RejectsError {
          loaded; export them, mend them, and load that file once"
     )]
     NoLake(String),
+    #[error("reading the rejects was cancelled")]
+    Cancelled,
     #[error("line {line} {what}")]
     Mended { line: u64, what: String },
     #[error(transparent)]

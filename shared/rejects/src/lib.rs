@@ -16,7 +16,7 @@ mod replay;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringArray};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use batch::Batch;
@@ -27,9 +27,10 @@ pub use reasons::Reason;
 pub use replay::{Mended, Replay};
 use serde::{Deserialize, Serialize};
 use tidemark_kafka::{Cluster, Subscription};
-use tidemark_lake::Lake;
+use tidemark_lake::{Allowance, Joins, Lake};
 use tidemark_pipeline::{Pipeline, Stream};
 use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -42,6 +43,8 @@ pub struct Rejects<'a> {
     pub lake: &'a Lake,
     pub selection: &'a Selection,
     pub runtime: &'a Handle,
+    /// For a service: what each of its queries may use, and what ends them early.
+    pub bounds: Option<(&'a Allowance, &'a CancellationToken)>,
 }
 
 /// Each part that is given narrows it.
@@ -121,11 +124,21 @@ impl Rejects<'_> {
 
     /// Every value comes as text, and null as an empty one.
     fn query<const N: usize>(&self, sql: &str, mut visit: impl FnMut([&str; N]) -> Result<()>) -> Result<()> {
-        let mut batches = self.runtime.block_on(self.lake.query(sql))?;
-        while let Some(rows) = self.runtime.block_on(batches.try_next())? {
-            each_row(rows.columns(), &mut visit)?;
-        }
-        Ok(())
+        self.batches(sql, |rows| each_row(rows.columns(), &mut visit))
+    }
+
+    fn batches(&self, sql: &str, mut visit: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
+        let session = self.lake.session("", self.bounds.map(|(allowance, _)| (allowance, Joins::Merging)))?;
+        let read = async {
+            session.show_tables(None, |_, _| true).await?;
+            let mut batches = session.run(sql).await?;
+            while let Some(rows) = batches.try_next().await? {
+                visit(rows)?;
+            }
+            Ok(())
+        };
+        let cancelled = self.bounds.map_or_else(CancellationToken::new, |(_, cancelled)| cancelled.clone());
+        self.runtime.block_on(cancelled.run_until_cancelled(read)).ok_or(RejectsError::Cancelled)?
     }
 }
 

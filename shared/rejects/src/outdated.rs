@@ -3,7 +3,6 @@
 use std::collections::{HashMap, HashSet};
 
 use arrow::array::RecordBatch;
-use futures::TryStreamExt;
 use tidemark_pipeline::{Source, columns, quote};
 use tidemark_reader::{Load, Options, Origin, Survey};
 use tidemark_values::Timestamp;
@@ -29,12 +28,12 @@ pub(crate) fn find(rejects: &Rejects<'_>, batches: &[Batch], options: &Options) 
     let key: Vec<_> = table.key.iter().map(|name| quote(name)).collect();
     let origin = "coalesce(_replay_of, _load_id || ':' || _line) AS _replay_of";
     let sql = format!("SELECT {}, {origin} FROM {}", key.join(", "), table.sql_name());
-    let mut stored = rejects.runtime.block_on(rejects.lake.query(&sql))?;
-    while let Some(rows) = rejects.runtime.block_on(stored.try_next())? {
+    rejects.batches(&sql, |rows| {
         for (key, newest) in keys_and_ids(&table.key, &rows)? {
             outdated.extend(waiting.remove(&key).into_iter().flatten().filter(|id| arrival(id) < arrival(&newest)));
         }
-    }
+        Ok(())
+    })?;
     Ok(outdated)
 }
 

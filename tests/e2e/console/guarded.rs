@@ -8,13 +8,17 @@ use crate::harness::{Browser, Deployment, Process, contains};
 const PIPELINE: &str = r#"
 name: firm
 streams:
-  notes: {key: text, fields: {text: text, amount: {type: int, min: 0}}}
+  notes:
+    key: text
+    fields: {text: text, amount: {type: int, min: 0}}
+    expect: [{references: text, to: wages.person}]
   wages: {access: payroll, key: person, fields: {person: text, pay: {type: int, min: 0}}}
 windows:
   noted: {from: notes, running: true, by: [text], select: {amount: sum(amount)}}
   wages_paid: {from: wages, running: true, by: [person], select: {pay: sum(pay)}}
 models:
   wages_broken: {sql: SELECT CAST(person AS INT) AS n FROM wages, retries: 0}
+  open_total: {sql: SELECT sum(CAST(person AS INT)) AS n FROM wages, access: everyone, retries: 0}
 dashboards:
   all:
     title: <i>Everything</i>
@@ -57,6 +61,8 @@ fn keys_and_groups_hold_on_every_page_and_text_stays_text() {
     load_hostile_text(&browser, &deployment);
     browser.click("//nav/a[.='Overview']");
     browser.await_text("//main", "wages_broken: model failed");
+    browser.await_text("//main", "open_total: model failed");
+    browser.await_text("//main", "notes: references");
     browser.open("/console/loads?tab=runs&troubled=true");
     browser.await_text(&rows("Latest runs"), "Cannot cast string 'Ada'");
     browser.open(DASHBOARD);
@@ -127,8 +133,8 @@ fn text_stays_text(browser: &Browser) {
 
 fn routes_keep_to_the_groups(console: &Process, reader: &str, clerk: &str) {
     let get = |path: &str, key: &str| console.get_with(path, &[("X-API-Key", key)]);
-    for route in
-        ["pipelines", "firm/status", "firm/tables", "firm/loads", "firm/runs"].map(|it| format!("/console/api/{it}"))
+    for route in ["pipelines", "firm/status", "firm/tables", "firm/loads", "firm/runs", "firm/tables/notes/checks"]
+        .map(|it| format!("/console/api/{it}"))
     {
         console.get(&route).assert_problem(401, "key is required");
         let (closed, open) = (get(&route, reader), get(&route, clerk));

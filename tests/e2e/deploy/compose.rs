@@ -4,7 +4,7 @@ use std::process::Command;
 use serde_json::Value;
 
 use super::{Container, SERVICES, items, main_job, make_secrets, monitoring, read, text, tool};
-use crate::harness::{Process, Ran, Servers, contains, eventually, repository};
+use crate::harness::{Ran, Servers, contains, eventually, repository};
 
 /// As Compose's own loader has it.
 fn project() -> Value {
@@ -76,7 +76,7 @@ fn the_services_run_the_main_job_with_three_processors_and_every_panel_has_data(
             container.swaps.extend(addresses.map(|(from, to)| (from.to_owned(), to.to_owned())));
             container
         });
-    let processes = containers.each_ref().map(|container| container.start(folder)).map(Process::ready);
+    let processes = super::start_all(&containers, folder);
     let health_check: Vec<_> = items(&project["services"]["sink"]["healthcheck"]["test"]).skip(2).map(text).collect();
     let check = |address: &str| Ran::of(containers[4].exec(folder, &health_check).env("TIDEMARK_LISTEN", address));
     eventually(|| {

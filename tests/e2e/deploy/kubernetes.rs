@@ -68,7 +68,7 @@ impl Overlay {
 
     /// Starts a copy of each service, probes it as the kubelet would, and runs the main job.
     fn run(&self, containers: &[Container; 6], database: &str) -> [Process; 6] {
-        let processes = containers.each_ref().map(|container| container.start(self.folder.path())).map(Process::ready);
+        let processes = super::start_all(containers, self.folder.path());
         for (service, process) in SERVICES.iter().zip(&processes) {
             let spec = &self.object("StatefulSet", &format!("tidemark-{service}"))["spec"]["template"]["spec"]["containers"]
                 [0];
@@ -135,7 +135,9 @@ fn the_production_overlay_runs_it_over_tls_and_scram_and_shows_no_secret() {
     let postgres_password = read(secrets.join("postgres-password"));
     let database = servers.lock_postgres(&postgres_password, "hostssl");
     write(secrets, "kafka-password", &format!("{kafka_password}\n"));
-    ["kafka-ca.pem", "postgres-ca.pem"].into_iter().for_each(|name| write(secrets, name, &AUTHORITY.certificate()));
+    for name in ["kafka-ca.pem", "postgres-ca.pem", "ingest-ca.pem"] {
+        write(secrets, name, &AUTHORITY.certificate());
+    }
     write(&folder.join("tidemark-tls"), "tls.crt", &identity.certificate());
     write(&folder.join("tidemark-tls"), "tls.key", &identity.key());
     let addresses = [

@@ -14,7 +14,7 @@ use std::process::Command;
 use regex::{Captures, Regex};
 use serde_json::Value;
 
-use crate::harness::{Process, Ran, eventually, example, lake_by_log, postgres, repository, same, tidemark};
+use crate::harness::{Process, Ran, contains, eventually, example, lake_by_log, postgres, repository, same, tidemark};
 
 const SERVICES: [&str; 6] = ["ingest", "processor", "sink", "registrar", "analytics", "console"];
 
@@ -58,6 +58,19 @@ impl Container {
     }
 }
 
+/// Ingest comes first. The console is told where it is, so it waits for that address.
+fn start_all<const N: usize>(containers: &[Container; N], folder: &Path) -> [Process; N] {
+    let mut ingest = None;
+    let start = |container: &Container| {
+        let mut container = container.clone();
+        container.swaps.extend(ingest.clone().map(|http| (container.variables["TIDEMARK_INGEST"].clone(), http)));
+        let process = container.start(folder);
+        ingest.get_or_insert_with(|| process.http.clone());
+        process
+    };
+    containers.each_ref().map(start).map(Process::ready)
+}
+
 /// The output of a tool that must succeed, run in the repository.
 #[track_caller]
 fn tool(program: &str, arguments: &[&str]) -> String {
@@ -82,12 +95,13 @@ fn make_secrets(folder: &Path) -> PathBuf {
     folder.join("secrets")
 }
 
-/// Posts the COVID sample, and finds its windows in Postgres, the lake and the catalog, and its model by the console.
+/// Posts the COVID sample by way of the console, and finds its windows in Postgres, the lake and the catalog, and its
+/// model and its watermark in the console.
 fn main_job(processes: &[Process], secrets: &Path, database: &str, lake: &Path) {
     let [ingest, .., console] = processes else { panic!("there are too few services") };
     ingest.post("/covid-data", "").assert_problem(401, "required");
     let key = read(secrets.join("admin-key"));
-    ingest.post_with("/covid-data", &[("X-API-Key", &key)], example("covid/sample.csv")).receipt();
+    console.post_with("/v1/ingest/covid/cases", &[("X-API-Key", &key)], example("covid/sample.csv")).receipt();
     let figures =
         |from| format!("SELECT count(*), sum(hourly_confirmed) FROM {from} WHERE window_start < '2025-06-01'");
     eventually(|| same(&postgres(database, &figures("covid.covid_processed"))?, &["7,36613"]));
@@ -98,4 +112,7 @@ fn main_job(processes: &[Process], secrets: &Path, database: &str, lake: &Path) 
     let daily =
         r#"{"sql": "SELECT sum(confirmed) AS n FROM covid.covid_daily WHERE day < '2025-06-01'", "format": "csv"}"#;
     eventually(|| same(&[console.post_with("/v1/query", &[("X-API-Key", &key)], daily).text], &["n\n36613\n"]));
+    let status = || console.get_with("/console/api/covid/status", &[("X-API-Key", &key)]).text;
+    eventually(|| contains(&status(), "\"2025-05-14T09:25:00Z\"]"));
+    assert!(!status().contains("not known"), "{}", status());
 }

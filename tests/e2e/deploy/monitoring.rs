@@ -81,7 +81,9 @@ impl Prometheus {
             (r#"sum(tidemark_window_input_rows_total{outcome="amended"}) >= bool 7"#, 1),
             (r#"sum(tidemark_consumed_rows_total{consumer="covid.cases.lake"})"#, rows),
             (r#"sum(tidemark_lake_rows{table="cases"})"#, rows),
-            (r#"sum(tidemark_http_requests_total{route="/covid-data", status="200"})"#, 3),
+            (r#"sum(tidemark_http_requests_total{route="/covid-data", status="200"})"#, 2),
+            // The sample, at the console and again at ingest.
+            (r#"sum(tidemark_http_requests_total{route="/v1/ingest/{pipeline}/{stream}", status="200"})"#, 2),
             (
                 r#"sum(tidemark_end_to_end_latency_seconds_count{consumer="covid.covid_processed.postgres"}) > bool 0"#,
                 1,

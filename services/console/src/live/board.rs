@@ -27,7 +27,8 @@ pub(super) struct Board {
     passing_bytes: usize,
     /// The highest number that has passed for good. A viewer who is not yet beyond it must start over.
     forgotten: u64,
-    pub is_truncated: bool,
+    /// The end of the latest window that has lost a row for lack of room.
+    cut_until: Option<Timestamp>,
 }
 
 #[derive(Clone)]
@@ -57,20 +58,8 @@ impl Entry {
 impl Board {
     pub fn new(id: u64, memory: usize) -> Self {
         let (entries, by_key, by_age, passing) = Default::default();
-        let (latest, forgotten, held_bytes, passing_bytes, is_truncated) = Default::default();
-        Self {
-            id,
-            memory,
-            latest,
-            entries,
-            by_key,
-            by_age,
-            held_bytes,
-            passing,
-            passing_bytes,
-            forgotten,
-            is_truncated,
-        }
+        let (latest, forgotten, held_bytes, passing_bytes, cut_until) = Default::default();
+        Self { id, memory, latest, entries, by_key, by_age, held_bytes, passing, passing_bytes, forgotten, cut_until }
     }
 
     pub fn apply(&mut self, entry: Entry) {
@@ -106,7 +95,7 @@ impl Board {
     /// Some of the entries after `place`, which moves past them. With `now`, only of the windows that have not ended by
     /// then, or else of the latest.
     pub fn read(&self, place: &mut Place, now: Option<Timestamp>) -> Vec<(u64, Entry)> {
-        let least_end = now.zip(self.by_age.last()).map_or(Timestamp::MIN, |(now, (latest, _))| now.min(*latest));
+        let least_end = self.least_end(now);
         let (mut found, mut unread) = (Vec::new(), self.entries.range(place.read + 1..));
         for (&number, entry) in unread.by_ref().take(ENTRIES_PER_READ) {
             let is_news = number > place.joined || self.by_age.contains(&(entry.end, number));
@@ -117,6 +106,15 @@ impl Board {
             place.read = self.latest;
         }
         found
+    }
+
+    /// Whether a new viewer would lack some of the rows that it [reads](Self::read) with this `now`.
+    pub fn is_truncated(&self, now: Option<Timestamp>) -> bool {
+        self.cut_until >= Some(self.least_end(now))
+    }
+
+    fn least_end(&self, now: Option<Timestamp>) -> Timestamp {
+        now.zip(self.by_age.last()).map_or(Timestamp::MIN, |(now, (latest, _))| now.min(*latest))
     }
 
     /// Takes a row out of those that a new viewer gets, and returns its size.
@@ -134,12 +132,12 @@ impl Board {
     }
 
     fn make_room(&mut self) {
-        while let Some(&(_, oldest)) =
+        while let Some(&(end, oldest)) =
             self.by_age.first().filter(|_| self.held_bytes > self.memory - self.memory / PASSING)
         {
             let bytes = self.release(oldest);
             self.pass(oldest, bytes);
-            self.is_truncated = true;
+            self.cut_until = self.cut_until.max(Some(end));
         }
         while let Some(number) = self.passing.pop_front_if(|_| self.passing_bytes > self.memory / PASSING) {
             self.passing_bytes -= self.entries.remove(&number).map_or(0, |entry| entry.bytes());
@@ -201,7 +199,9 @@ mod tests {
         (10..50).rev().for_each(|end| put(&mut board, &end.to_string(), Some("x."), end));
         let mut place = board.start();
         let rows = read(&board, &mut place, None);
-        assert_eq!((rows.len(), &*rows[13], board.is_truncated, board.entries.len()), (14, "36=x.", true, 16));
+        assert_eq!((rows.len(), &*rows[13], board.entries.len()), (14, "36=x.", 16));
+        let is_truncated = |now: Option<i64>| board.is_truncated(now.map(Timestamp::from_micros));
+        assert_eq!([None, Some(35), Some(36)].map(is_truncated), [true, true, false]);
         put(&mut board, "10", Some("y."), 10);
         assert_eq!(read(&board, &mut place, None), ["10=y."]);
     }

@@ -29,6 +29,7 @@ pub(crate) struct Feed {
 
 impl Feed {
     pub fn new(table: &Arc<Table>, memory: usize) -> Arc<Self> {
+        metrics::LIVE_VIEWERS.with_label_values(&[&table.namespace, &table.name]);
         let (demand, board, news) = Default::default();
         Arc::new(Self { table: Arc::clone(table), memory, demand, board, news })
     }

@@ -27,7 +27,7 @@ pub(super) struct Viewer {
 #[derive(PartialEq)]
 enum Told {
     Nothing,
-    Ready,
+    Ready { is_truncated: bool },
     Waiting(String),
 }
 
@@ -70,14 +70,16 @@ impl Viewer {
             self.told = Told::Nothing;
         }
         let place = self.place.get_or_insert(board.start());
-        let entries = board.read(place, self.only_current.then(Timestamp::now));
-        let (is_at_end, is_truncated) = (board.is_end(*place), board.is_truncated);
+        let now = self.only_current.then(Timestamp::now);
+        let entries = board.read(place, now);
+        let (is_at_end, is_truncated) = (board.is_end(*place), board.is_truncated(now));
         drop(shown);
 
         for (read, Entry { key, row, .. }) in entries {
             event(&mut out, row.is_none().then_some("delete"), Some(Place { read, ..*place }), &row.unwrap_or(key));
         }
-        if is_at_end && std::mem::replace(&mut self.told, Told::Ready) != Told::Ready {
+        if is_at_end && self.told != (Told::Ready { is_truncated }) {
+            self.told = Told::Ready { is_truncated };
             let data = json!({"truncated": is_truncated, "now": Timestamp::now().to_string()});
             event(&mut out, Some("ready"), Some(*place), data.to_string().as_bytes());
         }

@@ -104,10 +104,10 @@ function lastAudit(pipeline, audit) {
 }
 
 /** @param {Table} table @param {Status} status */
-function figures({ name, kind, shape, lake }, { tables, consumers, traffic }) {
+function figures({ name, kind, shape, lake, has_primary_key }, { tables, consumers, traffic }) {
   const line = (/** @type {Content} */ text, title = "") => h("span", { title: title || null }, text);
   const [state, own] = [tables[name], consumers.filter((it) => it.table === name)];
-  const size = kind === "learner" ? "trained" : count(state?.rows ?? 0, "row");
+  const size = kind === "learner" ? "trained" : count(state?.rows ?? 0, has_primary_key ? "row version" : "row");
   const waiting =
     kind === "learner" ? "not trained yet" : kind === "model" ? "not computed yet" : "no rows in the lake yet";
   const aside = Object.entries({ rejected: tables[`${name}_rejects`], late: tables[`${name}_late`] }).filter(

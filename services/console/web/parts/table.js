@@ -9,8 +9,11 @@ const SHORT_TEXT = 28;
 
 /** @typedef {[heading: string, cell: (row: Row) => Content, kind?: string]} Spec */
 
-/** @param {string} label @param {Spec[]} columns @param {Row[]} rows @param {"" | "tall" | "whole"} height */
-export function table(label, columns, rows, height = "") {
+/**
+ * @param {string} label @param {Spec[]} columns @param {Row[]} rows @param {"" | "tall" | "whole"} height
+ * @param {{rows?: number}} opened How many are shown, for a table that is drawn again and again.
+ */
+export function table(label, columns, rows, height = "", opened = {}) {
   const cell = (/** @type {Row} */ row, /** @type {Spec} */ [, content, kind]) => {
     const element = h("td", { class: kind }, content(row));
     if (!kind && element.textContent.length > SHORT_TEXT) element.className = "long";
@@ -18,7 +21,10 @@ export function table(label, columns, rows, height = "") {
   };
   const [body, more] = [h("tbody"), h("p")];
   const extend = () => {
-    const next = rows.slice(body.rows.length, Math.max(ROWS_AT_FIRST, 4 * body.rows.length));
+    const next = rows.slice(
+      body.rows.length,
+      (opened.rows = body.rows.length ? 4 * body.rows.length : (opened.rows ?? ROWS_AT_FIRST)),
+    );
     body.append(
       ...next.map((row) =>
         h(

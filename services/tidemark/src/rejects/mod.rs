@@ -33,7 +33,7 @@ pub fn rejects(action: &RejectsAction, runtime: &Handle) -> Result<ExitCode> {
     let stream = pipeline.stream(stream).with_context(|| format!("`{name}` has no stream `{stream}`; {}", known()))?;
     let [load, code, column] = [&flags.load, &flags.code, &flags.column].map(Clone::clone);
     let selection = &tidemark_rejects::Selection { load, code, column, reason: None };
-    let rejects = Rejects { pipeline, stream, lake: &data.lake()?, selection, runtime };
+    let rejects = Rejects { pipeline, stream, lake: &data.lake()?, selection, runtime, bounds: None };
 
     // For looking only: with the services stopped, the lake as it is will do.
     let history = || cluster(flags, &data).map_or_else(|_| Ok(History::default()), |it| rejects.catch_up(it.as_ref()));
@@ -59,6 +59,8 @@ fn export(rejects: &Rejects<'_>, history: &History, output: Option<&Path>) -> Re
     let mut file = File::create_new(path).with_context(|| format!("cannot create {}", path.display()))?;
     // Without this mark, Excel takes UTF-8 for the machine's code page.
     file.write_all("\u{feff}".as_bytes())?;
-    eprintln!("Wrote {} to {}.", count(rejects.export(history, file)?, "reject"), path.display());
+    // Half an export would be in the way of the next try.
+    let written = rejects.export(history, file).inspect_err(|_| drop(std::fs::remove_file(path)))?;
+    eprintln!("Wrote {} to {}.", count(written, "reject"), path.display());
     Ok(ExitCode::SUCCESS)
 }

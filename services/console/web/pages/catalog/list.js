@@ -71,7 +71,7 @@ function list({ name, tables }, states, wanted) {
     ["Kind", (it) => it.kind],
     ["Description", (it) => it.description],
     ["Owner", (it) => it.owner],
-    ["Rows", known((it) => number(it.rows)), "number"],
+    ["Rows in files", known((it) => number(it.rows)), "number"],
     ["Size", known((it) => bytes(it.bytes)), "number"],
     ["Written (UTC)", known((it) => time(it.changed_at)), "number"],
   ];

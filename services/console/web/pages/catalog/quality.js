@@ -29,7 +29,7 @@ export function quality(own, signal) {
   };
   return (/** @type {Row[]} */ found) => {
     if (!found.length)
-      return own.checks.length
+      return own.has_checks
         ? empty("Not checked yet", "Its checks run once it has rows.")
         : empty("It has no checks", prose("Add some under `expect` in the pipeline file."));
     const checks = [...Map.groupBy(found, (it) => it.name).values()].map((results) => ({ ...results[0], results }));

@@ -36,6 +36,7 @@ export function fetched({ name: pipeline, streams }, feed, view, signal) {
     view.replace(empty("No data yet", advice));
   };
   return refresher(feed, signal, load, {
+    reads: (choices) => feed.tables.filter((it) => feed.from === "query" || it === setting(feed.learner, choices)),
     waiting,
     chosen: () => view.markBusy(),
     failed: (error, retry) => view.fail(error, retry),
@@ -50,7 +51,7 @@ async function recommend(pipeline, feed, choices, view, signal) {
       empty(learner ? "Choose a user" : "Choose a recommender", "The filters are at the top of the page."),
     );
   const { items, popular, genre_similarity } = await json(
-    address(["v1", "learn", pipeline, learner, "recommend"], { user, n }),
+    address(["v1", "learn", pipeline, learner, "recommend"], { user, n, newest: true }),
     { signal },
   );
   const similarity =

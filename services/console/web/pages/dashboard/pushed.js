@@ -21,7 +21,9 @@ export function pushed(feed, window, view, signal) {
 
   const remark = () => {
     if (window.trouble) return window.trouble;
-    if (!current) return window.isTruncated ? "The oldest rows are left out; see --live-memory." : "";
+    if (window.isTruncated)
+      return "Some rows are missing: the window has more than fit in --live-memory, or in a page.";
+    if (!current) return "";
     const [start, end, left] = [
       time(current.window_start),
       time(current.window_end),

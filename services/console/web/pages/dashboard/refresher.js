@@ -6,15 +6,20 @@ const RETRY_AFTER = 10_000;
  * @param {Feed} feed
  * @param {AbortSignal} signal
  * @param {(choices: Choices, signal: AbortSignal) => Promise<void>} load
- * @param {{failed: (error: unknown, retry: () => void) => unknown, waiting?: (table: string) => void, chosen?: () => void}} report
+ * @param {object} hooks
+ * @param {(error: unknown, retry: () => void) => unknown} hooks.failed
+ * @param {(table: string) => void} [hooks.waiting] For that table's first rows.
+ * @param {() => void} [hooks.chosen] What is shown is for other choices than the present ones.
+ * @param {(choices: Choices) => string[]} [hooks.reads] Those of its tables that these choices need.
  */
-export function refresher(feed, signal, load, { failed, waiting, chosen }) {
+export function refresher(feed, signal, load, { failed, waiting, chosen, reads = () => feed.tables }) {
   let [known, running] = [{ choices: "", contents: "" }, /** @type {AbortController | undefined} */ (undefined)];
-  let retryAt = Infinity;
+  let [retryAt, again] = [Infinity, () => {}];
   /** @type {(choices: Choices, states?: TableStates) => Promise<void>} */
   const refresh = async (choices, states) => {
     if (!states) return;
-    const tables = feed.tables.map((name) => ({ name, ...states[name] }));
+    again = () => refresh(choices, states);
+    const tables = reads(choices).map((name) => ({ name, ...states[name] }));
     const now = {
       choices: JSON.stringify(feed.filters.map((name) => choices[name])),
       contents: JSON.stringify(tables.map((it) => [it.content, it.error, it.version == null])),
@@ -35,7 +40,7 @@ export function refresher(feed, signal, load, { failed, waiting, chosen }) {
       retryAt = Date.now() + RETRY_AFTER;
       failed(error, () => {
         retryAt = 0;
-        refresh(choices, states);
+        again();
       });
     } finally {
       if (running === own) running = undefined;

@@ -19,6 +19,7 @@ export class PanelView {
   /** @type {(() => Promise<Blob>) | undefined} */
   #download;
   #asTable = false;
+  #opened = {};
 
   /** @param {Panel} panel @param {AbortSignal} signal @param {Drill} [drill] */
   constructor(panel, signal, drill) {
@@ -123,7 +124,7 @@ export class PanelView {
           isNumeric(column) ? "number" : undefined,
         ];
       };
-      fill(this.#body, table(title, columns.map(spec), result.rows));
+      fill(this.#body, table(title, columns.map(spec), result.rows, "", this.#opened));
     }
   }
 
