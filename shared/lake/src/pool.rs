@@ -1,6 +1,7 @@
 //! The memory of one query.
 
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{FairSpillPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
@@ -9,20 +10,38 @@ use datafusion::execution::memory_pool::{FairSpillPool, MemoryConsumer, MemoryLi
 const FLOOR: usize = 16;
 /// The same for its first request, which is for one batch.
 const FIRST_FLOOR: usize = 4;
-/// It holds the batch at hand of each partition, and has no way to do with less.
-const FINAL_MERGE: &str = "SortPreservingMergeExec";
+/// In times the limit: where even those requests are refused.
+const CEILING: usize = 3;
 
-/// DataFusion's fair pool lets the merges that come first take everything, and a sort that starts later then fails with
-/// nothing to spill. Here each gets enough to go on, even if that passes the limit by up to a half.
+/// DataFusion's fair pool lets the merges of spilled files take all that is free. A sort that needs a batch then, or
+/// has to merge what it holds in order to spill it, fails. Here each gets what it cannot do without, even beyond the
+/// limit. Much of that is counted twice, by a sort and by its merge.
 #[derive(Debug)]
 pub(crate) struct Pool {
     fair: FairSpillPool,
     limit: usize,
+    /// The most that an operator which can spill has held.
+    largest_run: AtomicUsize,
 }
 
 impl Pool {
     pub fn new(limit: usize) -> Self {
-        Self { fair: FairSpillPool::new(limit), limit }
+        Self { fair: FairSpillPool::new(limit), limit, largest_run: AtomicUsize::new(0) }
+    }
+
+    /// What a reservation may grow to, however full the pool is.
+    fn floor(&self, reservation: &MemoryReservation) -> usize {
+        let name = reservation.consumer().name();
+        let usual = self.limit / if reservation.size() == 0 { FIRST_FLOOR } else { FLOOR };
+        if name.starts_with("SortPreservingMergeExec") {
+            // It holds the batch at hand of each partition.
+            self.limit
+        } else if name.starts_with("ExternalSorterMerge") {
+            // It holds a sort's batches, and their keys once more.
+            usual.max(2 * self.largest_run.load(Ordering::Relaxed))
+        } else {
+            usual
+        }
     }
 }
 
@@ -54,16 +73,16 @@ impl MemoryPool for Pool {
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
-        let floor = match reservation.size() {
-            _ if reservation.consumer().name().starts_with(FINAL_MERGE) => self.limit,
-            0 => self.limit / FIRST_FLOOR,
-            _ => self.limit / FLOOR,
-        };
-        if reservation.size() + additional <= floor && self.reserved() < self.limit / 2 * 3 {
+        let size = reservation.size() + additional;
+        if size <= self.floor(reservation) && self.reserved() < self.limit.saturating_mul(CEILING) {
             self.grow(reservation, additional);
-            return Ok(());
+        } else {
+            self.fair.try_grow(reservation, additional)?;
         }
-        self.fair.try_grow(reservation, additional)
+        if reservation.consumer().can_spill() {
+            self.largest_run.fetch_max(size, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     fn reserved(&self) -> usize {
@@ -82,16 +101,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn operators_that_start_when_a_sort_has_taken_everything_get_what_they_cannot_do_without() {
+    fn in_a_full_pool_operators_get_what_they_cannot_do_without_and_no_more() {
         let pool: Arc<dyn MemoryPool> = Arc::new(Pool::new(480));
-        let sort = MemoryConsumer::new("ExternalSorter[0]").with_can_spill(true).register(&pool);
-        sort.try_grow(470).unwrap();
-        let merge = MemoryConsumer::new("SortPreservingMergeExec[0]").register(&pool);
-        (0..4).for_each(|_| merge.try_grow(43).unwrap());
-        let join = MemoryConsumer::new("HashJoinInput[0]").register(&pool);
-        join.try_grow(43).unwrap();
-        assert!(join.try_grow(43).is_err());
-        merge.try_grow(43).unwrap();
-        assert!(merge.try_grow(43).is_err(), "the limit has been passed by a half");
+        let register =
+            |name: &str| MemoryConsumer::new(name).with_can_spill(name == "ExternalSorter[0]").register(&pool);
+        let grants = |it: &MemoryReservation| (0..100).take_while(|_| it.try_grow(40).is_ok()).count();
+        let [sort, hog, merge, last, join] =
+            ["ExternalSorter[0]", "Hog", "ExternalSorterMerge[0]", "SortPreservingMergeExec[0]", "HashJoinInput[0]"]
+                .map(register);
+        sort.try_grow(80).unwrap();
+        assert_eq!([&hog, &merge, &join, &last].map(grants), [10, 4, 1, 12]);
+        let others = ["SortPreservingMergeExec[1]"; 2].map(register);
+        assert_eq!(others.each_ref().map(grants), [7, 0], "three times the limit");
     }
 }
