@@ -6,19 +6,21 @@ use crate::query::Query;
 
 /// Adds the console's routes to an OpenAPI 3.1 description that has the schema `Problem`.
 pub fn describe(api: &mut Value) {
-    let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
-    let query = settings.into_generator().subschema_for::<Query>();
-    let problem = |meaning| {
-        let schema = json!({"$ref": "#/components/schemas/Problem"});
-        json!({"description": meaning, "content": {"application/problem+json": {"schema": schema}}})
-    };
-    let column = json!({"type": "object", "properties": {"name": {"type": "string"}, "type": {"type": "string"}}});
-    let result = json!({"type": "object", "properties": {
-        "columns": {"type": "array", "items": column},
-        "rows": {"type": "array", "items": {"type": "object"}},
-        "truncated": {"type": "boolean"},
-    }});
-    let named = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}});
+    describe_learners(api);
+    describe_live(api);
+    describe_query(api);
+}
+
+fn problem(meaning: &str) -> Value {
+    let schema = json!({"$ref": "#/components/schemas/Problem"});
+    json!({"description": meaning, "content": {"application/problem+json": {"schema": schema}}})
+}
+
+fn named(name: &str) -> Value {
+    json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}})
+}
+
+fn describe_learners(api: &mut Value) {
     let in_path = ["pipeline", "name"].map(named);
     let learner = |summary: &str, further: &[Value]| {
         let parameters = [&in_path[..], further].concat();
@@ -44,6 +46,9 @@ pub fn describe(api: &mut Value) {
     api["paths"]["/v1/learn/{pipeline}/{name}/predict"] = json!({"post": predict});
     api["paths"]["/v1/learn/{pipeline}/{name}/recommend"] =
         json!({"get": learner("Items that a user has not rated yet.", &wish)});
+}
+
+fn describe_live(api: &mut Value) {
     api["paths"]["/v1/live/{pipeline}/{window}"] = json!({"get": {
         "summary": "A window's rows as server-sent events: those that it has, and then each change.",
         "parameters": [
@@ -59,6 +64,17 @@ pub fn describe(api: &mut Value) {
             "404": problem("There is no such window that the key may read."),
             "503": problem("Kafka cannot be reached."),
         },
+    }});
+}
+
+fn describe_query(api: &mut Value) {
+    let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
+    let query = settings.into_generator().subschema_for::<Query>();
+    let column = json!({"type": "object", "properties": {"name": {"type": "string"}, "type": {"type": "string"}}});
+    let result = json!({"type": "object", "properties": {
+        "columns": {"type": "array", "items": column},
+        "rows": {"type": "array", "items": {"type": "object"}},
+        "truncated": {"type": "boolean"},
     }});
     api["paths"]["/v1/query"] = json!({"post": {
         "summary": "Run read-only SQL over the tables of the lake that the key may read.",

@@ -24,7 +24,9 @@ const STALLED_SECONDS: u64 = 60;
 
 /// What the catalog last said, about all tables.
 #[derive(Default)]
-pub(crate) struct Recent(Mutex<Option<(Instant, Result<Arc<Records>, Problem>)>>);
+pub(crate) struct Recent(Mutex<Option<(Instant, Answer)>>);
+
+type Answer = Result<Arc<Records>, Problem>;
 
 #[derive(Default)]
 struct Records {
@@ -91,7 +93,7 @@ fn held_up(tables: &HashMap<String, State>, consumers: &[Reading]) -> Vec<Troubl
 }
 
 impl View {
-    async fn records(&self) -> Result<Arc<Records>, Problem> {
+    async fn records(&self) -> Answer {
         let mut recent = self.watched().recent.0.lock().await;
         if let Some((_, records)) = recent.as_ref().filter(|(at, _)| at.elapsed() < ASK_EVERY) {
             return records.clone();

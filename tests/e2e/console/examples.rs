@@ -1,7 +1,7 @@
 //! The dashboards of the examples, on their samples.
 
 use super::{bars, card, rows};
-use crate::harness::{Browser, Deployment, Process, eventually, example, repository};
+use crate::harness::{Browser, Deployment, Process, eventually, example, repository, same};
 
 /// Each with some of its filters. The COVID example's has a test of its own.
 const DASHBOARDS: [(&str, &str); 7] = [
@@ -18,12 +18,10 @@ const OTHERS: [&str; 4] = ["live-movies", "boxoffice", "imdb", "netflix"];
 #[test]
 fn every_panel_fills_on_a_wide_and_a_narrow_screen_and_a_user_gets_recommendations() {
     let deployment = Deployment::new(&example("movielens/pipeline.yaml"));
+    // There is no mail server here.
+    let mail = regex::Regex::new(r"\nnotify:\n( .*\n)+").unwrap();
     for name in OTHERS {
-        // Without its mail, for which there is no server here.
-        let text = regex::Regex::new(r"\nnotify:\n( .*\n)+")
-            .unwrap()
-            .replace(&example(&format!("{name}/pipeline.yaml")), "\n")
-            .into_owned();
+        let text = mail.replace(&example(&format!("{name}/pipeline.yaml")), "\n").into_owned();
         std::fs::write(deployment.folder().join(format!("{name}.yaml")), text).unwrap();
     }
     let files = OTHERS.map(|name| format!("{name}.yaml"));
@@ -83,8 +81,8 @@ fn get_recommendations(browser: &Browser, up: &Process) {
         let titles = Vec::from_iter(
             answer["items"].as_array().unwrap().iter().map(|it| it["title"].as_str().unwrap_or_default()),
         );
-        crate::harness::same(&[titles.len().to_string()], &["5"])?;
-        crate::harness::same(&browser.texts(&format!("{}/td[1]", rows("Recommended"))), &titles)
+        same(&[titles.len().to_string()], &["5"])?;
+        same(&browser.texts(&format!("{}/td[1]", rows("Recommended"))), &titles)
     });
     browser.enter("//input[@name='user']", &format!("99999{}", Browser::ENTER));
     browser.await_text(&card("Recommended"), "User 99999 is not known");
