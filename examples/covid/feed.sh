@@ -1,10 +1,11 @@
 #!/bin/sh
-# Usage: sh feed.sh [URL [ROUNDS]]
-# Posts made-up reports: first for each of the last 24 hours, then every 5 seconds for ROUNDS rounds (120).
+# Usage: sh feed.sh [URL [ROUNDS [DAYS]]]
+# Posts made-up reports: first for each hour of the last DAYS days (1), then every 5 seconds for ROUNDS rounds (120).
 # KEY_FILE names a file with the API key, if one is needed.
 set -eu
 url=${1:-http://127.0.0.1:8080}
 rounds=${2:-120}
+days=${3:-1}
 key=$(cat "${KEY_FILE:-/dev/null}")
 
 # One row for each country, as of so many seconds ago.
@@ -25,7 +26,9 @@ post() {
         --data-binary "$1" "$url/covid-data"
 }
 
-post "$(for hours in $(seq 24 -1 1); do report $((hours * 3600)) 14400; done)"
+while [ $((days -= 1)) -ge 0 ]; do
+    post "$(for hours in $(seq 24 -1 1); do report $(((24 * days + hours) * 3600)) 14400; done)"
+done
 round=0
 while [ $((round += 1)) -le "$rounds" ]; do
     sleep 5

@@ -69,11 +69,12 @@ dashboards:
                  max(latest_day) AS latest_day
           FROM countries
       - title: Cases by day
-        note: In the six countries with the most.
+        note: In the six countries with the most. The latest year, unless you choose a start.
         type: line
         sql: |
           SELECT day, coalesce(country_name, country_code) AS country, country_code, confirmed FROM days
           WHERE country_code IN (SELECT code FROM countries ORDER BY confirmed DESC, code LIMIT 6)
+            AND ($since IS NOT NULL OR day > (SELECT max(day) FROM days) - INTERVAL '1 year')
           ORDER BY day, country_code
         series: country
         drill: {country: country_code}

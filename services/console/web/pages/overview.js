@@ -1,7 +1,7 @@
 // Each pipeline as a graph, with how it is doing.
 
 import { get } from "../parts/api.js";
-import { badge, card, fill, h, heading, prose, svg } from "../parts/dom.js";
+import { badge, card, fill, h, heading, prose, svg, terms } from "../parts/dom.js";
 import { ago, count, number, time } from "../parts/format.js";
 import { graph, isMain } from "../parts/graph.js";
 import { link } from "../parts/links.js";
@@ -10,6 +10,14 @@ import { empty, eventually, notice } from "../parts/states.js";
 /** The server sums up the last minute in so many steps. */
 const STEPS = 12;
 const STEP_SECONDS = 5;
+const MEANINGS = {
+  Stream:
+    "Rows that have passed their checks, in a Kafka topic and in the lake's Parquet files. The others are rejects.",
+  Window: "Sums over a stretch of event time. They change with each row, and reach the lake when they are final.",
+  Model: "A table that SQL computes from others, whenever those change. A learner is trained in the same way.",
+  Watermark: "How far event time has come. Windows that end before it are final, and a late row amends them.",
+  Lag: "Messages that are waiting to be counted or stored. It rises and falls with each commit.",
+};
 
 /** @param {Page} page */
 export function overview({ outline, signal }) {
@@ -21,7 +29,11 @@ export function overview({ outline, signal }) {
     h("a", { href: "/console/loads" }, "Loads"),
     ".",
   );
-  return [heading("Overview", lead), readable.length ? readable.map((it) => pipelineCard(it, signal)) : nothing];
+  const legend = card({ title: "How to read this", kind: "small" }, terms("facts", Object.entries(MEANINGS)));
+  return [
+    heading("Overview", lead),
+    readable.length ? [readable.map((it) => pipelineCard(it, signal)), legend] : nothing,
+  ];
 }
 
 /** @param {Pipeline} pipeline @param {AbortSignal} signal */

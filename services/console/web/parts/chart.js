@@ -119,11 +119,17 @@ function figure(type, plot, result, width) {
   const ticks = [...categories.values()]
     .map((name, at) => ({ at, name: label(name, lies ? Math.min(34, width / 18) : 16) }))
     .filter(({ at }) => at % step === 0);
-  const few = new Set(drawn.flat().map(place));
+  const marks = [...new Map(drawn.flat().map((row) => [order(row), place(row)]))].sort(([a], [b]) => a - b);
+  const areApart =
+    marks.length <= 6 &&
+    marks.every(([at], index) => !index || 6 * (at - marks[index - 1][0]) >= marks[marks.length - 1][0] - marks[0][0]);
   const scale = isTime(x) ? { type: "date" } : { type: "linear", tickformat: isLabel(x.name) ? "d" : "" };
   // With few values, plotly.js would put ticks between whole numbers, or between days.
-  const exactly = few.size <= 6 &&
-    x.type !== "timestamp" && { tickvals: [...few], ...(x.type === "date" && { tickformat: "%Y-%m-%d" }) };
+  const exactly = areApart &&
+    x.type !== "timestamp" && {
+      tickvals: marks.map(([, value]) => value),
+      ...(x.type === "date" && { tickformat: "%Y-%m-%d" }),
+    };
   const named = {
     type: "linear",
     tickvals: ticks.map((it) => it.at),
