@@ -57,10 +57,18 @@ interface TableState {
   error: string | null;
 }
 type TableStates = Record<string, TableState | undefined>;
+interface Traffic {
+  stream: string;
+  steps_ago: number;
+  accepted: number;
+  rejected: number;
+  failed: number;
+}
 interface Status {
   tables: TableStates;
   consumers: { table: string; step: string; lag: number; watermarks: [string, string] | null }[];
-  traffic: { stream: string; steps_ago: number; accepted: number; rejected: number; failed: number }[];
+  /** Null while Postgres is away. */
+  traffic: Traffic[] | null;
   troubles: { table: string | null; grave: boolean; text: string }[];
   audit: { ended_at: string; checks: { table: string; check: string; differences: number | null }[] } | null;
 }

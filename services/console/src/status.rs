@@ -65,7 +65,8 @@ pub(crate) async fn status(view: View) -> Result<Json<Value>, Problem> {
         let is_of_all = |table: &str| table == view.pipeline().loads.to_string();
         checks.retain(|it| is_of_all(&it.table) || view.products().any(|own| own.table.to_string() == it.table));
     }
-    let traffic = Vec::from_iter(view.visible(&records.traffic, "stream").map(|(_, row)| row));
+    let traffic = view.visible(&records.traffic, "stream").map(|(_, row)| row);
+    let traffic = records.traffic.is_array().then(|| Vec::from_iter(traffic));
     Ok(Json(
         json!({"tables": tables, "consumers": consumers, "traffic": traffic, "troubles": troubles, "audit": audit}),
     ))
@@ -137,6 +138,7 @@ impl View {
         let parts =
             parts.chain(readiness.warnings.into_iter().filter(|it| !it.0.ends_with(".models")).map(|it| (it, false)));
         let trouble = |((part, why), grave)| Trouble { table: None, grave, text: format!("{part}: {why}") };
-        parts.filter(|((part, _), _)| is_shown(part)).map(trouble).collect()
+        // That Kafka is away has been said already.
+        parts.filter(|((part, _), _)| is_shown(part) && part != "kafka").map(trouble).collect()
     }
 }

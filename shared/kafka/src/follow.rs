@@ -70,7 +70,8 @@ impl<'a> Follower<'a> {
         }
         if self.checked.elapsed() >= CHECK_EVERY && self.cluster.outage().is_none() {
             self.cluster.check_unchanged(&self.table.topic, self.topic_id)?;
-            self.cluster.check_current(self.table)?;
+            // Starting over would send every viewer all the rows again.
+            self.cluster.check_current(self.table).or_else(|error| error.is_transient().then_some(()).ok_or(error))?;
             self.checked = Instant::now();
         }
         fetched.iter().map(|(&partition, fetched)| Ok(self.decoder.decode(partition, fetched)?)).collect()

@@ -55,9 +55,9 @@ function pipelineCard(pipeline, signal) {
       const lines = drawing.lines.get(table.name);
       if (lines) fill(lines, figures(table, status), mark(troubles.filter((it) => it.table === table.name)));
     }
-    drawing.flow(status.traffic.filter((it) => it.steps_ago < 2 && it.accepted > 0).map((it) => it.stream));
+    drawing.flow((status.traffic ?? []).filter((it) => it.steps_ago < 2 && it.accepted > 0).map((it) => it.stream));
     fill(health, mark(troubles) || badge("Healthy", "good"));
-    const isEmpty = !status.traffic.length && Object.values(status.tables).every((it) => !it?.content);
+    const isEmpty = !status.traffic?.length && Object.values(status.tables).every((it) => !it?.content);
     const first = h("a", { href: link.loads(name, streams[0]) }, "Drop a file on the Loads page");
     const trouble = (/** @type {Status["troubles"][0]} */ { table, grave, text }) =>
       notice(grave ? "bad" : "warn", [table && [h("a", { href: link.table(name, table) }, table), ": "], prose(text)]);
@@ -86,7 +86,7 @@ function mark(troubles) {
 function recentTroubles({ traffic, audit }) {
   const failed = [
     ...Map.groupBy(
-      traffic.filter((it) => it.failed > 0),
+      (traffic ?? []).filter((it) => it.failed > 0),
       (it) => it.stream,
     ).keys(),
   ];
@@ -145,16 +145,16 @@ function figures({ name, kind, shape, lake, has_primary_key }, { tables, consume
         `lag ${number(lag)}`,
         `Offsets still to commit: ${own.map((it) => `${it.step} ${number(it.lag)}`).join(", ")}`,
       ),
-    kind === "stream" && rate(traffic.filter((it) => it.stream === name)),
+    kind === "stream" && traffic && rate(traffic.filter((it) => it.stream === name)),
   ];
 }
 
-/** @param {Status["traffic"]} steps */
+/** @param {Traffic[]} steps */
 function rate(steps) {
-  const rows = (/** @type {Status["traffic"]} */ some) => some.reduce((sum, it) => sum + it.accepted, 0);
+  const rows = (/** @type {Traffic[]} */ some) => some.reduce((sum, it) => sum + it.accepted, 0);
   const perSecond = rows(steps.filter((it) => it.steps_ago < 2)) / (2 * STEP_SECONDS);
   const most = Math.max(1, ...steps.map((it) => it.accepted));
-  const bar = (/** @type {Status["traffic"][0]} */ { steps_ago, accepted }) => {
+  const bar = (/** @type {Traffic} */ { steps_ago, accepted }) => {
     const height = Math.max(0.6, (10 * accepted) / most);
     return svg("rect", { x: STEPS - 1 - Math.max(0, steps_ago), y: 10 - height, width: 0.8, height });
   };
