@@ -68,8 +68,7 @@ impl Rejects<'_> {
             let cells = cells.ok_or_else(|| wrong("does not fit the columns".to_owned()))?;
             let mut cells: Cells = serde_json::from_str(&cells)?;
             let id = cells.shift_remove(ID).and_then(|id| serde_json::from_str::<String>(id.get()).ok());
-            let id =
-                id.ok_or_else(|| wrong(format!("has no `{ID}`; keep that column as `rejects export` wrote it")))?;
+            let id = id.ok_or_else(|| wrong(format!("has no `{ID}`; keep that column as the export has it")))?;
             cells.retain(|name, _| !REMARKS.contains(&name.as_str()));
             for value in cells.values_mut() {
                 if let Ok(text) = serde_json::from_str::<String>(value.get()) {

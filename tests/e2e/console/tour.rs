@@ -53,7 +53,7 @@ fn look_around(browser: &Browser, deployment: &Deployment) {
     deployment.await_postgres("SELECT sum(confirmed) FROM covid.covid_daily", &["36613"]);
     deployment.await_balance();
     browser.click("//nav/a[.='Overview']");
-    browser.await_text("//a[strong='cases']", "9 rows · 2 rejected | lag 0");
+    browser.await_text("//a[strong='cases']", "9 rows · 2 rejected so far | lag 0");
     browser.await_text("//a[strong='covid_processed']", "7 rows | watermark 2025-05-14 09:25 | lag 0");
     browser.await_text("//p[contains(@class, 'audit')]", "comparisons agree");
     assert_eq!(browser.run("return document.querySelectorAll('.edge[d]').length"), 3);

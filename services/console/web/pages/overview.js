@@ -122,7 +122,7 @@ function figures({ name, kind, shape, lake, has_primary_key }, { tables, consume
   const size = kind === "learner" ? "trained" : count(state?.rows ?? 0, has_primary_key ? "row version" : "row");
   const waiting =
     kind === "learner" ? "not trained yet" : kind === "model" ? "not computed yet" : "no rows in the lake yet";
-  const aside = Object.entries({ rejected: tables[`${name}_rejects`], late: tables[`${name}_late`] }).filter(
+  const aside = Object.entries({ "rejected so far": tables[`${name}_rejects`], late: tables[`${name}_late`] }).filter(
     ([, it]) => it?.rows,
   );
   const [least, greatest] = own.find((it) => it.watermarks)?.watermarks ?? [];

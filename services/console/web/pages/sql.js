@@ -4,7 +4,7 @@ import { query, queryAsCsv } from "../parts/api.js";
 import { Chart } from "../parts/chart.js";
 import { save } from "../parts/csv.js";
 import { card, field, fill, h, heading, options } from "../parts/dom.js";
-import { count, exact, isLabel, isNumeric, isTime, number } from "../parts/format.js";
+import { count, inFull, isLabel, isNumeric, isTime, number } from "../parts/format.js";
 import { isMain } from "../parts/graph.js";
 import { firstRows, link } from "../parts/links.js";
 import { action, empty, failure, loading, notice } from "../parts/states.js";
@@ -41,8 +41,10 @@ export function sql({ outline, params, signal }) {
     waiting.append(h("button", { click: cancel }, "Cancel"));
     fill(outcome, waiting);
     try {
-      const result = await query({ sql: text }, own);
-      fill(outcome, rows(text, result, performance.now() - began), charted(result, own));
+      // With one pipeline, its tables need no prefix.
+      const asked = { sql: text, pipeline: outline.pipelines.length === 1 ? outline.pipelines[0].name : undefined };
+      const result = await query(asked, own);
+      fill(outcome, rows(asked, result, performance.now() - began), charted(result, own));
     } catch (error) {
       if (!own.aborted) fill(outcome, failure(error));
     }
@@ -83,13 +85,14 @@ export function sql({ outline, params, signal }) {
   ];
 }
 
-/** @param {string} text @param {Result} result @param {number} milliseconds */
-function rows(text, { columns, rows, truncated }, milliseconds) {
+/** @param {import("../parts/api.js").Query} asked @param {Result} result @param {number} milliseconds */
+function rows(asked, { columns, rows, truncated }, milliseconds) {
   const report = h("div", { class: "stack" });
-  const cell = (/** @type {unknown} */ value) => (value == null ? h("span", { class: "muted" }, "null") : exact(value));
+  const cell = (/** @type {unknown} */ value, /** @type {Column} */ column) =>
+    value == null ? h("span", { class: "muted" }, "null") : inFull(value, column);
   /** @type {import("../parts/table.js").Spec[]} */
-  const specs = columns.map((it) => [it.name, (row) => cell(row[it.name]), isNumeric(it) ? "number" : undefined]);
-  const actions = action("Download CSV", "", report, async () => save("query", await queryAsCsv({ sql: text })));
+  const specs = columns.map((it) => [it.name, (row) => cell(row[it.name], it), isNumeric(it) ? "number" : undefined]);
+  const actions = action("Download CSV", "", report, async () => save("query", await queryAsCsv(asked)));
   return card(
     {
       title: h("span", { role: "status" }, count(rows.length, "row")),
@@ -128,7 +131,8 @@ function charted(result, signal) {
       amount.name,
     ),
   ];
-  const series = select([["", "None"], ...names], "");
+  const repeats = new Set(rows.map((row) => row[names[0]])).size < rows.length;
+  const series = select([["", "None"], ...names], repeats && columns[1]?.type === "text" ? names[1] : "");
   const [chart, report] = [new Chart("the result", signal), h("div", { class: "stack" })];
   const draw = () =>
     chart

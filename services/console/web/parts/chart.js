@@ -78,7 +78,9 @@ function figure(type, plot, result, width) {
   const lies = type === "bar" && !isScale && categories.size <= MAX_LYING_BARS;
 
   const abreast = plot.stack ? 1 : shown.length;
-  const isWritten = lies && abreast === shown.length && abreast * categories.size <= MAX_LYING_BARS;
+  // The value of a bar that points left would be written over its name.
+  const isAnyNegative = shown.some(({ y, rows }) => rows.some((row) => row[y] < 0));
+  const isWritten = lies && !isAnyNegative && abreast === shown.length && abreast * categories.size <= MAX_LYING_BARS;
 
   const drawn = shown.map((it) => it.rows.filter((row) => place(row) != null).sort((a, b) => order(a) - order(b)));
   const traces = shown.map(({ name, y }, index) => {

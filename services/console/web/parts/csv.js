@@ -1,11 +1,11 @@
-import { exact, isNumeric } from "./format.js";
+import { exact, inFull, isNumeric } from "./format.js";
 
 /** For rows that only the page has. Like the server's, it has no text that a spreadsheet would run. @param {Result} result */
 export function csv({ columns, rows }) {
   const defused = (/** @type {string} */ text) => (/^[' ]*[=+\-@\t\r\n]/.test(text) ? `'${text}` : text);
   const quoted = (/** @type {string} */ text) => (/[",\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text);
   const cells = rows.map((row) =>
-    columns.map((it) => (isNumeric(it) ? exact(row[it.name]) : defused(exact(row[it.name])))),
+    columns.map((it) => (isNumeric(it) ? inFull(row[it.name], it) : defused(exact(row[it.name])))),
   );
   return [columns.map((it) => defused(it.name)), ...cells].map((line) => `${line.map(quoted).join(",")}\n`).join("");
 }

@@ -57,10 +57,10 @@ export function ago(instant) {
   return unit && length ? `${count(Math.floor(seconds / length), unit)} ago` : "just now";
 }
 
-/** As `12:05` or `3:12:05`. @param {number} milliseconds */
+/** As `12 min 5 s` or `3 h 12 min`. @param {number} milliseconds */
 export function countdown(milliseconds) {
-  const clock = new Date(milliseconds).toISOString().slice(14, 19);
-  return milliseconds < 3_600_000 ? clock : `${Math.floor(milliseconds / 3_600_000)}:${clock}`;
+  const [hours, minutes, seconds] = [3_600_000, 60_000, 1000].map((unit) => Math.floor(milliseconds / unit));
+  return hours ? `${hours} h ${minutes % 60} min` : `${minutes} min ${seconds % 60} s`;
 }
 
 /** `average_rating` as `Average rating`. @param {string} name */
@@ -74,10 +74,17 @@ export function exact(value) {
   return value == null ? "" : typeof value === "object" ? JSON.stringify(value) : String(value);
 }
 
+/** The same, with the zeros at the end of a decimal that JSON has lost. @param {unknown} value @param {Column} column */
+export function inFull(value, { type }) {
+  const [scale, [whole, fraction = ""]] = [Number(/^decimal\(\d+,(\d+)/.exec(type)?.[1]), exact(value).split(".")];
+  return scale && /^-?[\d.]+$/.test(exact(value)) ? `${whole}.${fraction.padEnd(scale, "0")}` : exact(value);
+}
+
 /** @param {any} value @param {Column} column @param {boolean} [hasFractions] */
 export function readable(value, column, hasFractions) {
   if (value == null) return "–";
   if (Array.isArray(value)) return value.map(exact).join(", ");
+  if (hasFractions && column.type.endsWith(",2)")) return LARGE.format(value);
   if (isNumeric(column) && !isLabel(column.name)) return number(value, hasFractions);
   return column.type === "timestamp" ? time(value) : exact(value);
 }

@@ -8,9 +8,10 @@ use tidemark_values::Column;
 
 use super::Compiler;
 use super::feed::Scope;
-use crate::dashboard::{Dashboard, Drill, Filter, Origin, Panel, Plot};
+use super::plot::Live;
+use crate::dashboard::{Dashboard, Drill, Filter, Origin, Panel};
 use crate::spec::{DashboardSpec, FilterSpec, FilterType, PanelKind, PanelSpec, PipelineSpec, Text, Width};
-use crate::{Product, Window, columns, nearest};
+use crate::{Product, Window, nearest};
 
 /// Each takes one of the six connections that a browser opens to a server.
 const MAX_LIVE_WINDOWS: usize = 4;
@@ -65,13 +66,7 @@ impl Compiler {
             self.report(name, format!("`{name}` has both `values` and `options`"), "remove one of them");
         }
         for value in spec.values.iter().flatten().chain(&spec.default) {
-            let (fits, like) = match spec.ty {
-                FilterType::Text => (!value.is_empty(), "give it some text"),
-                FilterType::Int => (value.parse::<i64>().is_ok(), "write it like 10"),
-                FilterType::Float => (value.parse().is_ok_and(f64::is_finite), "write it like 2.5"),
-                FilterType::Date => (value.parse::<chrono::NaiveDate>().is_ok(), "write it like 2026-03-01"),
-            };
-            self.expect(fits.then_some(()), value, format!("`{value}` is not of the filter's type"), like);
+            self.check_value(value, spec.ty, "the filter's");
         }
         let values = spec.values.as_ref().map(|values| Vec::from_iter(values.iter().map(Text::to_string)));
         if let Some((default, values)) = spec.default.as_ref().zip(values.as_ref()) {
@@ -89,6 +84,25 @@ impl Compiler {
         }
     }
 
+    pub(super) fn check_value(&mut self, value: &Text, ty: FilterType, whose: &str) {
+        let (fits, like) = match ty {
+            FilterType::Text => (!value.is_empty(), "give it some text"),
+            FilterType::Int => (value.parse::<i64>().is_ok(), "write it like 10"),
+            FilterType::Float => (value.parse().is_ok_and(f64::is_finite), "write it like 2.5"),
+            FilterType::Date => (value.parse::<chrono::NaiveDate>().is_ok(), "write it like 2026-03-01"),
+        };
+        self.expect(fits.then_some(()), value, format!("`{value}` is not of {whose} type"), like);
+    }
+
+    /// Whether a filter can be set from a column's values, and be compared with them.
+    pub(super) fn check_suits(&mut self, (filter, ty): (&str, FilterType), column: &Column, at: &Text) {
+        let own = FilterType::holding(column.ty);
+        if ty != own && (ty, own) != (FilterType::Float, FilterType::Int) {
+            let message = format!("the filter `{filter}` does not suit `{}`, whose type is {}", column.name, column.ty);
+            self.report(at, message, format!("give the filter `type: {own:?}`, or use another column").to_lowercase());
+        }
+    }
+
     fn panel(&mut self, spec: &PanelSpec, within: (&Text, &PipelineSpec), scope: &Scope<'_>) -> Option<Panel> {
         let (mut feed, all) = self.feed(spec, scope)?;
         let is_chart = matches!(spec.kind, PanelKind::Bar | PanelKind::Line);
@@ -97,16 +111,14 @@ impl Compiler {
         self.refuse_keys(spec, spec.kind != PanelKind::Bar, &[("stack", spec.stack)], "`type: bar`");
         self.refuse_keys(spec, is_chart, &[("columns", spec.columns.is_some())], "tables and figures");
 
-        // Unless they are named, a window's own bookkeeping is not shown.
-        let is_own = |name: &str| columns::status().iter().any(|it| it.name == name) && spec.live.is_some();
-        let usual = Vec::from_iter(all.iter().filter(|it| !is_own(&it.name)));
-        let plot = if is_chart { Some(self.plot(spec, &all, &usual)?) } else { None };
+        let live = Live::of(&feed.origin, scope);
+        let plot = if is_chart { Some(self.plot(spec, &all, live.as_ref())?) } else { None };
         let columns = match &spec.columns {
             Some(named) => Some(named.iter().filter_map(|it| Some(self.column(it, &all)?.name.clone())).collect()),
-            None => spec.live.as_ref().map(|_| usual.iter().map(|it| it.name.clone()).collect()),
+            None => live.as_ref().map(|live| live.shown.iter().map(|it| it.name.clone()).collect()),
         };
-        if let (Origin::Live { sort: sort @ None, .. }, Some(plot)) = (&mut feed.origin, &plot) {
-            *sort = plot.y.first().map(|y| (y.clone(), true));
+        if let (Origin::Live { sort: sort @ None, .. }, Some(live)) = (&mut feed.origin, &live) {
+            *sort = self.usual_order(spec, live, plot.as_ref()).map(|column| (column, true));
         }
         let usual_width = if spec.kind == PanelKind::Figures { Width::Full } else { Width::Half };
         Some(Panel {
@@ -127,29 +139,6 @@ impl Compiler {
         }
     }
 
-    fn plot(&mut self, spec: &PanelSpec, all: &[Column], usual: &[&Column]) -> Option<Plot> {
-        let drawable = || usual.iter().copied().filter(|it| spec.live.is_none() || it.name != columns::RANK);
-        let x = spec.x.as_ref().map_or(drawable().next(), |name| self.column(name, all))?.name.clone();
-        let series = spec.series.as_ref().and_then(|name| self.column(name, all)).map(|it| it.name.clone());
-        let mut y = Vec::new();
-        for name in spec.y.iter().flat_map(|names| names.iter()) {
-            let column = self.column(name, all)?;
-            let number = Some(column.name.clone()).filter(|_| column.ty.is_numeric());
-            y.push(self.expect(number, name, format!("`{name}` is not a number"), "a chart's `y` has numbers")?);
-        }
-        if y.is_empty() {
-            let others =
-                drawable().filter(|it| it.ty.is_numeric() && it.name != x && Some(&it.name) != series.as_ref());
-            y.extend(others.map(|it| it.name.clone()));
-        }
-        let hint = "select a column for `x`, and one of numbers for `y`";
-        self.expect(y.first(), &spec.title, "the chart has no numbers to draw", hint)?;
-        if series.is_some() && y.len() > 1 {
-            self.report(&spec.title, "a chart with `series` draws one column", "name it in `y`");
-        }
-        Some(Plot { x, y, series, stack: spec.stack })
-    }
-
     fn drill(&mut self, spec: &PanelSpec, (own, pipeline): (&Text, &PipelineSpec), all: &[Column]) -> Option<Drill> {
         if spec.drill.is_empty() {
             self.refuse_keys(spec, true, &[("to", spec.to.is_some())], "panels with `drill`");
@@ -161,8 +150,9 @@ impl Compiler {
         let hint = nearest(to, pipeline.dashboards.keys().map(|name| &**name));
         let (_, target) = self.expect(target, to, format!("there is no dashboard `{to}`"), hint)?;
         let setting = |(filter, column): (&Text, &Text)| {
-            self.find_filter(filter, filter, target)?;
-            Some((filter.to_string(), self.column(column, all)?.name.clone()))
+            let (ty, column) = (self.find_filter(filter, filter, target)?.ty, self.column(column, all)?);
+            self.check_suits((filter, ty), column, filter);
+            Some((filter.to_string(), column.name.clone()))
         };
         Some(Drill { to: to.to_string(), set: spec.drill.iter().filter_map(setting).collect() })
     }

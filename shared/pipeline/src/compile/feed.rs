@@ -8,7 +8,7 @@ use tidemark_values::{Column, Type};
 
 use super::Compiler;
 use crate::dashboard::{Feed, Origin};
-use crate::spec::{DashboardSpec, FilterSpec, PanelSpec, RecommendPanelSpec, Text, WindowsShown};
+use crate::spec::{DashboardSpec, FilterSpec, FilterType, PanelSpec, RecommendPanelSpec, Text, WindowsShown};
 use crate::{Product, Shape, Window, Work, columns, nearest};
 
 /// What a panel can refer to.
@@ -40,6 +40,9 @@ impl Compiler {
     }
 
     pub(super) fn query_feed(&mut self, sql: &Text, scope: &Scope<'_>) -> Planned {
+        for name in scope.dashboard.filters.keys().filter(|name| sql.contains(&format!("'${name}'"))) {
+            self.report(sql, format!("'${name}' is a text, and not the filter"), "remove the quotes");
+        }
         let views = Vec::from_iter(scope.dashboard.views.iter().map(|(name, view)| (&**name, &**view)));
         let whole = self.plan(sql, &[], |sql, _| tidemark_sql::with_views(sql, &views))?;
         let sql = &Text { value: whole, line: sql.line };
@@ -61,13 +64,24 @@ impl Compiler {
 
         let (mut filters, mut matching) = (Vec::new(), IndexMap::new());
         for (column, value) in &spec.matching {
-            matching.insert(self.column(column, all)?.name.clone(), self.value_or_filter(value, scope, &mut filters)?);
+            let column = self.column(column, all)?;
+            match value.strip_prefix('$') {
+                Some(name) => {
+                    let ty = self.find_filter(name, value, scope.dashboard)?.ty;
+                    self.check_suits((name, ty), column, value);
+                }
+                None => self.check_value(value, FilterType::holding(column.ty), "its column's"),
+            }
+            matching.insert(column.name.clone(), self.value_or_filter(value, scope, &mut filters)?);
         }
         let sort = match &spec.sort {
             Some(text) => {
-                let descending = [" desc", " DESC"].into_iter().find_map(|word| text.strip_suffix(word));
-                let column = Text { value: descending.unwrap_or(text).trim().to_owned(), line: text.line };
-                Some((self.column(&column, all)?.name.clone(), descending.is_some()))
+                let (column, way) = text.split_once(' ').unwrap_or((text, "asc"));
+                let descends =
+                    ["asc", "desc"].iter().position(|it| way.trim().eq_ignore_ascii_case(it)).map(|it| it == 1);
+                let descends =
+                    self.expect(descends, text, format!("`{text}` is not an order"), "write it like `total desc`")?;
+                Some((self.column(&Text { value: column.to_owned(), line: text.line }, all)?.name.clone(), descends))
             }
             None => window.top.as_ref().map(|_| (columns::RANK.to_owned(), false)),
         };

@@ -9,6 +9,7 @@ mod lookup;
 mod model;
 mod names;
 mod notify;
+mod plot;
 mod product;
 mod reading;
 mod rules;

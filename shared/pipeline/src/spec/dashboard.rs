@@ -1,6 +1,7 @@
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tidemark_values::Type;
 
 use super::{Columns, Text};
 
@@ -50,6 +51,17 @@ pub enum FilterType {
     Date,
 }
 
+impl FilterType {
+    pub(crate) fn holding(column: Type) -> Self {
+        match column {
+            Type::Int => Self::Int,
+            Type::Float | Type::Decimal { .. } => Self::Float,
+            Type::Date => Self::Date,
+            _ => Self::Text,
+        }
+    }
+}
+
 /// Its rows come from one of `sql`, `live` and `recommend`.
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -87,7 +99,7 @@ pub struct PanelSpec {
     #[serde(default, rename = "where")]
     #[schemars(with = "IndexMap<String, Text>")]
     pub matching: IndexMap<Text, Text>,
-    /// For `live`: a column, perhaps followed by desc. The rank by default, or else the first of `y`, descending.
+    /// For `live`: a column, perhaps followed by desc. By default the rank, or else the latest or the largest first.
     pub sort: Option<Text>,
     /// For `live`: the most rows.
     pub limit: Option<Text>,
@@ -118,7 +130,6 @@ pub enum PanelKind {
     #[default]
     Table,
     /// Each column of the first row, as a large number.
-    #[serde(alias = "figure")]
     Figures,
     Bar,
     Line,

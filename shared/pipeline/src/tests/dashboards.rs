@@ -38,6 +38,10 @@ fn a_chart_finds_its_columns_and_a_live_one_its_order() {
     let panel = compiled("type: bar, live: hourly, y: total, where: {shop_id: $shop}");
     assert_eq!([&panel["plot"]["x"], &panel["feed"]["sort"]], [&json!("shop_id"), &json!(["total", true])]);
     assert_eq!([&panel["feed"]["only_current"], &panel["feed"]["filters"]], [&json!(true), &json!(["shop"])]);
+    let panel = compiled("type: line, live: hourly, windows: all");
+    assert_eq!(panel["plot"], json!({"x": "window_start", "y": ["total"], "series": "shop_id", "stack": false}));
+    assert_eq!(panel["feed"]["sort"], json!(["window_start", true]));
+    assert_eq!(compiled("type: figures, live: hourly, where: {shop_id: IT}")["columns"], json!(["shop_id", "total"]));
 }
 
 #[test]
@@ -54,6 +58,13 @@ fn each_mistake_in_a_dashboard_is_named() {
         ("type: line, sql: SELECT note FROM orders", "no numbers to draw"),
         ("type: line, sql: SELECT * FROM orders, y: note", "`note` is not a number"),
         ("type: bar, live: hourly, series: shop_id, y: [total, revision]", "draws one column"),
+        ("type: bar, live: hourly, windows: all, x: shop_id", "differ only in `window_start`"),
+        ("type: figures, live: hourly, where: {shop_id: $shop}", "has one for each `shop_id`"),
+        ("live: hourly, sort: total descending", "is not an order"),
+        ("live: hourly, where: {total: many}", "not of its column's type"),
+        ("live: hourly, where: {total: $shop}", "give the filter `type: float`"),
+        ("live: hourly, drill: {least: window_start}", "does not suit `window_start`"),
+        ("sql: SELECT * FROM orders WHERE note = '$shop'", "remove the quotes"),
         ("live: orders", "no window `orders`"),
         ("live: hourly, sort: totl desc", "did you mean `total`?"),
         ("live: hourly, limit: 0", "not a number of rows"),

@@ -73,7 +73,9 @@ function chosenRows(all, { matching, sort, limit }, choices, columns) {
   const wanted = Object.entries(matching)
     .map(([column, text]) => [column, setting(text, choices)])
     .filter(([, value]) => value);
-  const rows = all.filter((row) => wanted.every(([column, value]) => exact(row[column]) === value));
+  const equals = (/** @type {unknown} */ own, /** @type {string} */ value) =>
+    typeof own === "number" ? own === Number(value) : exact(own) === value;
+  const rows = all.filter((row) => wanted.every(([column, value]) => equals(row[column], value)));
   const column = columns.find((it) => it.name === sort?.[0]);
   if (column) {
     const value = (/** @type {Row} */ { [column.name]: it }) =>

@@ -34,8 +34,7 @@ export class PanelView {
       if (this.#result) this.#render(this.#result);
     });
     this.exporter = action("CSV", "quiet", this.#report, async () => {
-      if (this.#result)
-        save(panel.title, (await this.#download?.()) ?? csv({ ...this.#result, columns: this.#columns(this.#result) }));
+      if (this.#result) save(panel.title, (await this.#download?.()) ?? csv(this.#result));
     });
     this.exporter.ariaLabel = `Download ${panel.title} as CSV`;
     this.exporter.disabled = true;

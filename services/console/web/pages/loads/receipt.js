@@ -38,7 +38,8 @@ export function receiptCard(title, receipt, readable, actions) {
     { title: [title, " ", verdict(receipt)], note: `Load ${load}`, actions, kind: "receipt" },
     duplicate &&
       notice("muted", "The same content was loaded before, so nothing was added. This is that load's receipt."),
-    error && notice("bad", prose(error)),
+    error &&
+      notice("bad", receipt.status === "failed" ? "Every row was rejected, for the reasons below." : prose(error)),
     terms(
       "figures",
       counts.map((name) => [`Rows ${name}`, number(receipt[name])]),

@@ -24,7 +24,7 @@ export function rejects({ name, may }, stream, params, signal) {
       report,
       left_out.map((/** @type {string} */ why) => notice("warn", prose(`Left out: ${why}.`))),
       receipts.length
-        ? receipts.map((/** @type {Row} */ it) => receiptCard("Replay", it, null))
+        ? receipts.map((/** @type {Row} */ it) => receiptCard("Replay", { ...it, read_as: null }, null))
         : notice("muted", "There is nothing to replay."),
     );
   };
