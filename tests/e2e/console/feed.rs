@@ -88,15 +88,15 @@ impl Viewer {
 #[test]
 fn viewers_get_the_state_and_then_changes_resume_and_share_one_consumer() {
     let deployment = Deployment::new(PIPELINE);
-    let (up, mut console) = (deployment.start("up", &[]), deployment.start("console", &[]));
+    let (up, mut console) = (deployment.start("up", &[]), deployment.start("console", &["--client-timeout", "20m"]));
     let client = Client::builder().no_proxy().timeout(*PATIENCE).build().unwrap();
     let sell = |rows: &str| up.post("/v1/ingest/shop/sales", format!("item,amount\n{rows}")).receipt();
     console.get("/v1/live/shop/total").assert_problem(404, "did you mean `totals`?");
 
     sell("tea,1\njam,2\n");
     Viewer::open(&client, &up, "totals", None).read_until(|it| it.has(&[("jam", 2), ("tea", 1)]));
-    sell("tea,3\njam,2\noil,4\n");
-    let state = [("jam", 2), ("oil", 4), ("tea", 3)];
+    sell("tea,3\njam,6\noil,7\n");
+    let state = [("jam", 6), ("oil", 7), ("tea", 3)];
     Viewer::open(&client, &up, "totals", None).read_until(|it| it.has(&state));
     let mut first = Viewer::open(&client, &console, "totals", None).ready();
     assert!(first.has(&state) && first.events == ["row", "row", "row", "ready"], "{:?}", first.events);

@@ -124,7 +124,7 @@ fn text_stays_text(browser: &Browser) {
     for (row, text) in TEXTS.iter().enumerate().skip(3) {
         browser.click(&format!("({listed})[{}]/a", row + 1));
         browser.await_texts(&listed, &[text]);
-        browser.run("location.reload()");
+        browser.reload();
         browser.await_texts(&listed, &[text]);
         browser.click(&button("Reset"));
         browser.await_texts(&listed, &TEXTS);

@@ -82,8 +82,11 @@ fn filter_and_export(browser: &Browser) {
     browser.await_text(&card("Totals"), "Confirmed | 14,131");
     let [names, _] = bars(LIVE);
     browser.await_texts(&names, &["US", "CI"]);
-    browser.click_over(&format!("{}//*[@class='point']/*[name()='path']", card(LIVE)));
-    browser.await_address(&format!("{DASHBOARD}?country=US&since=2025-05-14"));
+    // A chart takes a click only once it has noticed the pointer.
+    eventually(|| {
+        browser.click_over(&format!("{}//*[@class='point']/*[name()='path']", card(LIVE)));
+        browser.is_at(&format!("{DASHBOARD}?country=US&since=2025-05-14"))
+    });
     browser.await_text(&card("Totals"), "Confirmed | 14,100");
     browser.await_texts(&names, &["US"]);
     browser.run("history.back()");

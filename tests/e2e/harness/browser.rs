@@ -64,6 +64,10 @@ impl Browser {
         self.send("/url", &json!({"url": format!("{}{path}", self.site)})).unwrap();
     }
 
+    pub fn reload(&self) {
+        self.send("/refresh", &json!({})).unwrap();
+    }
+
     pub fn resize(&self, width: u32) {
         let params = json!({"width": width, "height": 1400, "deviceScaleFactor": 1, "mobile": false});
         self.send("/goog/cdp/execute", &json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": params}))
@@ -94,9 +98,13 @@ impl Browser {
         eventually(|| contains(&self.texts(xpath).join("\n"), wanted));
     }
 
+    pub fn is_at(&self, expected: &str) -> Result<(), String> {
+        same(&[self.run("return location.pathname + location.search").as_str().unwrap()], &[expected])
+    }
+
     #[track_caller]
     pub fn await_address(&self, expected: &str) {
-        eventually(|| same(&[self.run("return location.pathname + location.search").as_str().unwrap()], &[expected]));
+        eventually(|| self.is_at(expected));
     }
 
     /// Pages refresh by themselves, so the element is looked for again until the command has worked.

@@ -25,7 +25,8 @@ export function dashboard({ outline, names: [owner, name], params, signal }) {
 
   const choose = (/** @type {Record<string, string>} */ changes) => {
     given = { ...given, ...changes };
-    history.pushState(null, "", link.dashboard(owner, name, given));
+    const address = link.dashboard(owner, name, given);
+    if (address !== location.pathname + location.search) history.pushState(null, "", address);
     update();
   };
   const drill = (/** @type {NonNullable<Panel["drill"]>} */ { to, set }) => {
