@@ -1,8 +1,9 @@
 // How a panel looks, wherever its rows come from.
 
-import { Chart, MAX_SERIES, seriesOf } from "../../parts/chart.js";
+import { Chart } from "../../parts/chart.js";
 import { csv, save } from "../../parts/csv.js";
 import { card, fill, h, terms } from "../../parts/dom.js";
+import { MAX_SERIES, seriesOf } from "../../parts/figure.js";
 import { exact, formatter, isNumeric, number, readable, words } from "../../parts/format.js";
 import { action, empty, failure, loading } from "../../parts/states.js";
 import { table } from "../../parts/table.js";
