@@ -1,4 +1,5 @@
 //! A lake that looks after itself.
 
+mod crash;
 mod deletion;
 mod under_run;

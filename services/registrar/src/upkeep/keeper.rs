@@ -45,6 +45,9 @@ struct Open<'a> {
     completion: Completion<'a>,
     /// The partitions that may have files to join.
     untidy: BTreeSet<String>,
+    /// The version from which on a sweep is due. The last keeper may have died before it had moved its files away, and
+    /// those who read the folder would count them twice.
+    sweep_from: Option<u64>,
 }
 
 fn trouble(job: &'static str) -> impl Fn(Failure) -> Trouble {
@@ -69,7 +72,8 @@ impl<'a> Keeper<'a> {
         open.take_news();
         self.compact(&mut open, client, rested).await.map_err(trouble("compact"))?;
         open.take_news();
-        let Open { writer, completion, untidy } = &mut open;
+        open.sweep_if_due().await.map_err(trouble("upkeep"))?;
+        let Open { writer, completion, untidy, .. } = &mut open;
         completion.advance(writer, untidy, client).await.map_err(trouble("complete"))?;
         self.open = Some(open);
         Ok(())
@@ -90,7 +94,7 @@ impl<'a> Keeper<'a> {
         let Some(mut writer) = self.charge.registrar.lake.caretaker(&self.tended.table).await? else { return Ok(None) };
         let untidy = writer.log().take_changed();
         let completion = Completion::new(self.charge, self.tended, writer.log()).await?;
-        Ok(Some(Open { writer, completion, untidy }))
+        Ok(Some(Open { writer, completion, untidy, sweep_from: Some(0) }))
     }
 
     async fn sync_deletes(&mut self, writer: &mut Writer) -> Result<(), Failure> {
@@ -199,6 +203,16 @@ impl<'a> Keeper<'a> {
 }
 
 impl Open<'_> {
+    async fn sweep_if_due(&mut self) -> Result<(), Failure> {
+        if self.sweep_from.is_some_and(|due| due <= self.writer.log().version()) {
+            let is_undecided = self.writer.sweep().await?;
+            self.sweep_from = is_undecided.then(|| self.writer.log().version() + 1);
+            // The sweep has refreshed the log.
+            self.take_news();
+        }
+        Ok(())
+    }
+
     fn take_news(&mut self) {
         let changed = self.writer.log().take_changed();
         self.completion.changed(&changed);
