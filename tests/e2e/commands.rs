@@ -11,14 +11,14 @@ fn check_shows_the_tables_or_the_file_line_and_hint_of_a_mistake() {
     let checked = Ran::of(folder.command(&["check", "."]).env("SIZE", "1h")).lines().join("\n");
     contains(&checked, "window covid.covid_processed: topic covid.covid_processed, lake by ingest_date, Postgres")
         .unwrap();
-    folder.run(&["check", "pipeline.yaml"]).fails_with("pipeline.yaml:22: the environment variable SIZE is not set");
+    folder.run(&["check", "pipeline.yaml"]).fails_with("pipeline.yaml:24: the environment variable SIZE is not set");
 
     folder.write(
         "pipeline.yaml",
         example("covid/pipeline.yaml").replace("sum(global_new_confirmed)", "sum(global_new_confirmd)"),
     );
     folder.run(&["check", "pipeline.yaml"]).fails_with(
-        "pipeline.yaml:27: there is no column `global_new_confirmd`\n  27 | hourly_confirmed: sum(global_new_confirmd)\n  \
+        "pipeline.yaml:29: there is no column `global_new_confirmd`\n  29 | hourly_confirmed: sum(global_new_confirmd)\n  \
          hint: did you mean `global_new_confirmed`?",
     );
     assert_eq!(folder.run(&["check"]).code, Some(2));
