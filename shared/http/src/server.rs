@@ -68,9 +68,10 @@ impl Server {
                 stop: stop.clone(),
             };
             if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
-                let connection = connection(&routes);
+                // Counted here, because tasks do not start in the order in which they are spawned.
+                let (connection, counted) = (connection(&routes), observe::OpenConnection::new());
                 open.spawn(async move {
-                    let _held = (place, observe::OpenConnection::new());
+                    let _held = (place, counted);
                     connection.run(stream).await;
                 });
             } else if let Ok(place) = Arc::clone(&waiting_room).try_acquire_owned() {
