@@ -93,7 +93,7 @@ impl Lake {
         }
         let context = SessionContext::new_with_config_rt(config.with_information_schema(true), runtime.build_arc()?);
         context.register_object_store(&self.0.url, Arc::clone(&self.0.store));
-        tidemark_sql::functions().for_each(|function| context.register_udf(function));
+        tidemark_sql::equip(&context);
         Ok(Session { lake: self.clone(), context })
     }
 }

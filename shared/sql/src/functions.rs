@@ -7,8 +7,7 @@ use arrow::datatypes::DataType;
 use datafusion::logical_expr::{ColumnarValue, ScalarUDF, Volatility, create_udf};
 use vader_sentimental::SentimentIntensityAnalyzer;
 
-/// For every session that runs users' SQL.
-pub fn functions() -> impl Iterator<Item = ScalarUDF> {
+pub(crate) fn functions() -> impl Iterator<Item = ScalarUDF> {
     [of_text("country_name", DataType::Utf8, country_names), of_text("sentiment", DataType::Float64, sentiments)]
         .into_iter()
 }

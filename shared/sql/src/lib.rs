@@ -5,12 +5,12 @@ mod aggregate;
 mod expression;
 mod formula;
 mod functions;
+mod overflow;
 mod plan;
 mod query;
 
 pub use aggregate::{Aggregate, Function, Of};
 pub use expression::{Evaluated, Expression, Failure};
 pub use formula::Formula;
-pub use functions::functions;
 pub use plan::{PlanError, describe, split_alias};
-pub use query::{Planned, Planner, TableName, tables_in, with_views};
+pub use query::{Planned, Planner, TableName, equip, tables_in, with_views};

@@ -18,7 +18,7 @@ use tidemark_values::{Column, Type, arrow_schema};
 
 pub(crate) static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
     let mut session = SessionStateBuilder::new().with_default_features();
-    session.scalar_functions().get_or_insert_default().extend(crate::functions().map(Arc::new));
+    session.scalar_functions().get_or_insert_default().extend(crate::functions::functions().map(Arc::new));
     session.build()
 });
 

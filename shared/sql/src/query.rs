@@ -17,6 +17,8 @@ use datafusion::sql::sqlparser::ast;
 use tidemark_values::{Column, arrow_schema};
 
 use crate::PlanError;
+use crate::functions::functions;
+use crate::overflow::FailOnOverflow;
 use crate::plan::SESSION;
 
 /// A table as a query names it.
@@ -33,6 +35,12 @@ pub struct Planned {
     pub columns: Vec<(String, DataType)>,
     /// Whether the same tables can give another result, as with `now()`.
     pub is_volatile: bool,
+}
+
+/// For every session that plans or runs users' queries.
+pub fn equip(session: &SessionContext) {
+    functions().for_each(|function| session.register_udf(function));
+    session.add_analyzer_rule(Arc::new(FailOnOverflow));
 }
 
 pub fn tables_in(sql: &str) -> Result<Vec<TableName>, PlanError> {
@@ -81,7 +89,7 @@ impl Planner {
     pub fn new(schema: &str) -> Self {
         let session =
             SessionContext::new_with_config(SessionConfig::new().with_default_catalog_and_schema("lake", schema));
-        crate::functions().for_each(|function| session.register_udf(function));
+        equip(&session);
         Self(session)
     }
 
