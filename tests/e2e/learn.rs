@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Deployment, contains, eventually, example, lake_by_log};
+use crate::harness::{Deployment, Ran, contains, eventually, example, lake_by_log};
 use crate::run::Folder;
 
 const FARM: &str = "
@@ -101,6 +101,20 @@ fn under_run_a_classifier_answers_the_shell_and_later_loads() {
         folder.write("pipeline.yaml", FARM.replace(right, wrong));
         folder.run(&["check", "."]).fails_with(message);
     }
+}
+
+#[test]
+fn the_scores_of_a_training_that_died_unrecorded_are_gathered_with_the_next() {
+    let folder = Folder::new(FARM);
+    folder.write("first.csv", animals("hen", "cow"));
+    let mut doomed = folder.command(&["run", ".", "--input", "animals=first.csv"]);
+    assert_eq!(Ran::of(doomed.env("TIDEMARK_FAILPOINT", "KILL:1:lake.after-commit/kinds")).code, None);
+    folder.write("second.csv", animals("hen", "ox"));
+    folder.load(&["animals=second.csv"]);
+    folder.run(&["restore", "farm.kinds", "1"]).lines();
+    folder.run(&["run", "."]).lines();
+    let versions = "SELECT version FROM t WHERE metric = 'auc' ORDER BY 1";
+    assert_eq!(lake_by_log(&folder.table("farm.learn_metrics"), versions), ["1", "2"]);
 }
 
 #[test]

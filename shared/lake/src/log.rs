@@ -215,7 +215,11 @@ impl Log {
 
     /// The note of the latest commit.
     pub async fn note(&self) -> Result<Option<serde_json::Value>, LakeError> {
-        let mut actions = self.actions(self.version).await?.into_iter().flatten();
+        self.note_of(self.version).await
+    }
+
+    pub async fn note_of(&self, version: u64) -> Result<Option<serde_json::Value>, LakeError> {
+        let mut actions = self.actions(version).await?.into_iter().flatten();
         Ok(actions.find_map(
             |action| if let Action::CommitInfo(mut commit) = action { commit.info.remove(NOTE) } else { None },
         ))

@@ -1,6 +1,6 @@
 //! Training on a round's snapshot, into staged files.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use arrow::array::RecordBatch;
 use futures::{TryStreamExt, stream};
@@ -11,7 +11,7 @@ use tidemark_values::{RowsBuilder, Value, View};
 use tokio::task::spawn_blocking;
 
 use crate::snapshot::Snapshot;
-use crate::{Learned, ModelError, Settings};
+use crate::{Learned, ModelError, Publication, Settings};
 
 pub(crate) struct Lesson<'a> {
     pub product: &'a Product,
@@ -42,7 +42,7 @@ impl Lesson<'_> {
         Ok((self.stage(recommender.to_rows()).await?, Some(summary)))
     }
 
-    /// The rows that the table has, and those of the learners' present versions if it lacks them.
+    /// The rows that the table has, and those of the learners' versions that it lacks.
     pub async fn gather_scores(&self) -> Result<Replacement, ModelError> {
         let (stored, mut known): (Vec<_>, _) = (self.writer.all_rows().try_collect().await?, HashSet::new());
         let mut rows = RowsBuilder::new(&self.product.table.columns);
@@ -55,16 +55,30 @@ impl Lesson<'_> {
             }
         }
         for name in &self.product.inputs {
-            let learned = self.snapshot.get(name)?.publication.as_ref().and_then(|it| it.learned.as_ref());
-            let Some(Learned { version, summary }) = learned.filter(|it| !known.contains(&(name.clone(), it.version)))
-            else {
-                continue;
-            };
-            for (metric, value) in &summary.scores {
-                rows.push([name.as_str().into(), (*version).into(), metric.as_str().into(), Value::Float(*value)])?;
+            let is_new = |version| !known.contains(&(name.clone(), version));
+            for (version, summary) in self.trainings(name, is_new).await? {
+                for (metric, value) in &summary.scores {
+                    rows.push([name.as_str().into(), version.into(), metric.as_str().into(), Value::Float(*value)])?;
+                }
             }
         }
         self.stage([rows.finish()]).await
+    }
+
+    /// A learner's new versions. After a crash it may have been trained twice since its scores were last gathered.
+    async fn trainings(&self, name: &str, is_new: impl Fn(u64) -> bool) -> Result<BTreeMap<u64, Summary>, ModelError> {
+        let pin = self.snapshot.get(name)?;
+        let mut publications = Vec::from_iter(pin.publication.clone());
+        let passed = Vec::from_iter((1..pin.version.unwrap_or(0)).rev().take_while(|&version| is_new(version)));
+        if !passed.is_empty()
+            && let Some(log) = self.settings.lake.log(&pin.table).await?
+        {
+            for version in passed {
+                publications.extend(Publication::from_note(log.note_of(version).await?));
+            }
+        }
+        let learned = publications.into_iter().filter_map(|it| it.learned).filter(|it| is_new(it.version));
+        Ok(learned.map(|Learned { version, summary }| (version, summary)).collect())
     }
 
     async fn work<T>(&self, work: impl AsyncFn(&Session) -> Result<T, ModelError>) -> Result<T, ModelError> {

@@ -24,7 +24,7 @@ pub async fn restore(lake: &Lake, table: &Arc<Table>, as_of: AsOf) -> Result<Pub
 /// Has the model computed anew although nothing has changed. Its rows stay until then.
 pub async fn invalidate(lake: &Lake, table: &Arc<Table>) -> Result<(), ModelError> {
     let (mut writer, latest) = open(lake, table).await?;
-    let note = Publication { recipe: Default::default(), ended: Timestamp::now(), ..latest }.note();
+    let note = Publication { recipe: Default::default(), invalidated: Some(Timestamp::now()), ..latest }.note();
     let marks = vec![writer.edition_stays().await?];
     Ok(writer.commit(&Commit { marks, note: Some(note), ..Commit::default() }).await?)
 }

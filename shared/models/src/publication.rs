@@ -27,6 +27,9 @@ pub struct Publication {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub learned: Option<Learned>,
     pub(crate) recipe: Recipe,
+    /// When `tidemark rebuild` asked for another run. The rows are no newer for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) invalidated: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,6 +66,11 @@ impl Publication {
 
     pub(crate) fn from_note(note: Option<serde_json::Value>) -> Option<Self> {
         serde_json::from_value(note?).ok()
+    }
+
+    /// Whether it was made, or a new run was asked for, after that time.
+    pub(crate) fn is_after(&self, time: Timestamp) -> bool {
+        self.ended > time || self.invalidated > Some(time)
     }
 
     pub(crate) fn note(&self) -> serde_json::Value {

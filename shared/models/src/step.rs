@@ -162,7 +162,7 @@ impl Steward {
         let Some((verdict, run)) = self.verdict.as_ref().and_then(|it| Some((it, it.refused.as_ref()?))) else {
             return Ok(None);
         };
-        let is_overtaken = |it: &Publication| it.ended > run.ended || (it.recipe == *wanted && run.recipe != *wanted);
+        let is_overtaken = |it: &Publication| it.is_after(run.ended) || (it.recipe == *wanted && run.recipe != *wanted);
         let mut run = run.clone();
         if published.is_some_and(is_overtaken) {
             return Ok(None);
@@ -215,7 +215,9 @@ impl Steward {
         let mut verdict = subject.judge(settings, snapshot, self.verdict.as_ref()).await?;
         let (inputs, ended) = (versions(&product, snapshot), Timestamp::now());
         let learned = summary.map(|summary| Learned { version: writer.log().version() + 1, summary });
-        let run = Publication { run_id, started, ended, rows: rows.rows, inputs, restored: None, learned, recipe };
+        let (restored, invalidated) = (None, None);
+        let run =
+            Publication { run_id, started, ended, rows: rows.rows, inputs, restored, learned, recipe, invalidated };
 
         if verdict.blocker().is_some() {
             self.last_turn = started;

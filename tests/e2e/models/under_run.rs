@@ -80,6 +80,20 @@ fn a_blocked_model_keeps_its_last_good_version_and_its_dependants_wait() {
 }
 
 #[test]
+fn a_rebuild_that_is_blocked_leaves_the_published_rows_as_old_as_they_are() {
+    let folder = Folder::new(SHOP);
+    folder.feed("store,amount\na,2\n").lines();
+    let computed_at = || {
+        let lineage = folder.run(&["lineage", "shop.by_store", "--json"]).lines().concat();
+        serde_json::from_str::<Value>(&lineage).unwrap()["computed_at"].as_str().unwrap().to_owned()
+    };
+    let first = computed_at();
+    folder.feed("store,amount\na,-9\n").fails_with("not published");
+    folder.run(&["rebuild", "shop.by_store"]).fails_with("not published");
+    assert_eq!(computed_at(), first);
+}
+
+#[test]
 fn a_model_is_restored_until_its_inputs_change_and_rebuilt_on_demand() {
     let folder = Folder::new(SHOP);
     ["store,amount\na,2\n", "store,amount\nb,5\n"].iter().for_each(|rows| drop(folder.feed(rows).lines()));
@@ -146,6 +160,15 @@ fn a_value_that_cannot_be_stored_fails_its_model_and_no_other() {
     );
     folder.feed("a,b\n1,0\n").fails_with("p.ratio: failed: a value of `r` is not a finite number");
     assert_eq!(folder.model("p.n"), ["1"]);
+}
+
+#[test]
+fn an_integer_that_overflows_fails_its_model_and_a_query() {
+    let folder = Folder::new("{name: p, streams: {s: {fields: {n: int}}}, models: {m: SELECT sum(n) AS n FROM s}}");
+    folder.feed(&format!("n\n{}\n", i64::MAX)).lines();
+    folder.feed("n\n1\n").fails_with("p.m: failed: a `sum` does not fit in 64 bits");
+    assert_eq!(folder.model("p.m"), [i64::MAX.to_string()]);
+    folder.run(&["query", "SELECT n FROM p.s WHERE n * 2 > 0"]).fails_with("`*` does not fit in 64 bits");
 }
 
 #[test]
