@@ -23,7 +23,8 @@ fn the_classifiers_score_as_scikit_learns() {
     let mut pipeline = example("netflix/pipeline.yaml").replace("models:\n", marked);
     for (name, [numbers, categories]) in [("same_full", FULL), ("same_blind", BLIND)] {
         let features = format!("numbers: [{numbers}], categories: [{categories}]");
-        pipeline += &format!("  {name}: {{method: logistic, from: marked, label: type, test: held_out, {features}}}\n");
+        let learner = format!("{name}: {{method: logistic, from: marked, label: type, test: held_out, {features}}}");
+        pipeline = pipeline.replace("\nlearn:\n", &format!("\nlearn:\n  {learner}\n"));
     }
     let folder = Folder::new(&pipeline);
     folder.load(&[path("data/netflix/netflix_titles.csv").to_str().unwrap()]);
