@@ -72,7 +72,8 @@ def hdfs(rig: Rig) -> None:
 
 
 def main_job(rig: Rig, lake: str, read: Reader, exported: Reader) -> None:
-    pipeline = Path(ROOT, "examples/covid/pipeline.yaml").read_text().replace("  cases:\n", "  cases:\n    raw: true\n")
+    pipeline = Path(ROOT, "examples/covid/pipeline.yaml").read_text()
+    pipeline = pipeline.replace("streams:\n  cases:\n", "streams:\n  cases:\n    raw: true\n")
     export = f"{lake}-exports/daily.parquet"
     (rig.folder / "pipeline.yaml").write_text(pipeline.replace("    expect:\n", f"    export: {export}\n    expect:\n"))
     rig.environment["TIDEMARK_LAKE"] = lake
