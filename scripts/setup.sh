@@ -41,6 +41,7 @@ describe() {
     wrk) has wrk || echo "wrk|wrk" ;;
     maven) [[ -n ${KAFKA_HOME:-} ]] || has mvn || echo "maven|maven" ;;
     postgres) has_postgres || echo "postgresql|postgresql@17" ;;
+    pgbouncer) has pgbouncer || echo "pgbouncer|pgbouncer" ;;
     psql) has psql || echo "postgresql-client|libpq" ;;
     python) python3 -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
         echo "python3 python3-venv|python" ;;
@@ -132,7 +133,9 @@ monitoring_tools() {
 
 # Everything that the end-to-end tests need, and a scratch folder that goes when the script ends.
 prepare_tests() {
-    install_missing java maven postgres psql browser
+    # Where Debian puts PgBouncer.
+    PATH=$PATH:/usr/sbin
+    install_missing java javac maven postgres pgbouncer psql browser
     monitoring_tools
     python_environment "$root/tests/readers/requirements.txt"
     scratch=$(mktemp -d)

@@ -43,3 +43,32 @@ fn query_prints_tables_csv_and_json_and_keeps_text_harmless() {
     assert_eq!(query(nasty, &[]).lines()[3], r"| =1+1 | -7 | \u{1b}[2J |");
     query("SELECT * FROM cases", &[]).fails_with("tables: covid.cases, covid.cases_rejects");
 }
+
+#[test]
+fn check_refuses_an_endless_expression_and_warns_of_a_hop_that_multiplies_rows() {
+    let pipeline = |terms| {
+        let sum = vec!["n"; terms].join(" + ");
+        format!(
+            "name: p\nstreams: {{s: {{fields: {{n: int}}, derive: {{sum: {sum}}}}}}}\n\
+             windows: {{w: {{from: s, hop: {{size: 1d, every: 1s}}, select: {{rows: count(*)}}}}}}"
+        )
+    };
+    let folder = Folder::new(&pipeline(10_000));
+    folder.run(&["check", "."]).fails_with("pipeline.yaml:2: this SQL has over");
+    folder.write("pipeline.yaml", pipeline(2));
+    let checked = folder.run(&["check", "."]);
+    contains(&checked.err, "line 3: each row is in 86,400 windows").unwrap();
+    assert_eq!(checked.code, Some(0));
+}
+
+#[test]
+fn ddl_defines_tables_by_their_log_when_asked_and_says_what_a_reader_should_know() {
+    let folder = Folder::with_sample();
+    let ddl = |flags: &[&str]| folder.run(&[&["ddl", "covid", "--dialect"], flags].concat()).lines().join("\n");
+    let plain = ddl(&["hive"]);
+    ["`tidemark ddl --delta`", "Hive 2 and 3", "STORED AS PARQUET"].iter().for_each(|it| contains(&plain, it).unwrap());
+    for (dialect, reader) in [("spark", "USING DELTA"), ("duckdb", "delta_scan"), ("trino", "register_table")] {
+        let delta = ddl(&[dialect, "--delta"]);
+        assert!(delta.contains(reader) && !delta.to_lowercase().contains("parquet"), "{delta}");
+    }
+}

@@ -1,11 +1,13 @@
 //! The files that are made from others. `UPDATE_SCHEMAS=1 scripts/test generated` writes them anew.
 
+use std::process::Command;
+
 use serde_json::Value;
 use tidemark_codec::AvroSchema;
 use tidemark_pipeline::Pipeline;
 use tidemark_pipeline::spec::PipelineSpec;
 
-use crate::harness::repository;
+use crate::harness::{Ran, repository};
 
 #[track_caller]
 fn assert_has(file: &str, text: &str) {
@@ -49,5 +51,16 @@ fn the_avro_schemas_of_the_examples_are_current() {
             let schema = serde_json::from_str(&AvroSchema::of(&stream.table).unwrap().schema).unwrap();
             assert_current(&format!("{}.avsc", stream.table), &schema);
         }
+    }
+}
+
+/// `test = false` spares a crate without tests its test binary, and would silently drop the first test that it gets.
+#[test]
+fn no_crate_with_tests_has_them_turned_off() {
+    let crates = ["services", "shared"].map(|folder| std::fs::read_dir(repository().join(folder)).unwrap());
+    for folder in crates.into_iter().flatten().map(|entry| entry.unwrap().path()) {
+        let manifest = std::fs::read_to_string(folder.join("Cargo.toml")).unwrap();
+        let found = Ran::of(Command::new("grep").args(["-rlF", "#[cfg(test)]"]).arg(folder.join("src"))).out;
+        assert!(found.is_empty() || !manifest.contains("\ntest = false"), "these are never run: {found}");
     }
 }

@@ -4,6 +4,9 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
 use crate::harness::{Deployment, PATIENCE, Process, contains, eventually, example};
 use crate::ingest::ROW;
 
@@ -75,4 +78,38 @@ fn too_much_is_refused_before_it_is_read_and_the_rest_is_served() {
     assert_eq!([post("sesame").status, ingest.get("/readyz").status], [404, 200]);
     assert!(limited("sesame").headers.contains_key("retry-after"));
     eventually(|| contains(&ingest.post_with("/covid-data", &[("X-API-Key", "sesame")], ROW).text, "\"accepted\":1"));
+}
+
+/// A gzip file of 4 GiB of one line.
+fn packed(line: &str) -> Vec<u8> {
+    let mut member = GzEncoder::new(Vec::new(), Compression::best());
+    member.write_all(line.repeat((4 << 20) / line.len()).as_bytes()).unwrap();
+    member.finish().unwrap().repeat(1024)
+}
+
+#[test]
+fn a_packed_file_of_blank_lines_is_refused_and_one_that_nobody_waits_for_is_dropped() {
+    let deployment = Deployment::new(&example("covid/pipeline.yaml"));
+    let ingest = deployment.start("ingest", &[]);
+    let mut header = GzEncoder::new(Vec::new(), Compression::fast());
+    header.write_all(ROW.as_bytes()).unwrap();
+    let one_row = header.finish().unwrap();
+    let refused = ingest.post("/covid-data", [one_row.clone(), packed("\n")].concat());
+    assert_eq!(refused.status, 422);
+    contains(&refused.text, "lines that are blank").unwrap();
+    assert!([400, 422].contains(&ingest.post("/covid-data", packed("\n")).status));
+
+    // As many as are read at a time.
+    let rows = packed(&format!("{}\n", ROW.trim_end()));
+    let cpu_seconds = || ingest.metric("process_cpu_seconds_total").unwrap();
+    let senders = [(); 8].map(|()| {
+        let mut sender = send(&ingest, &format!("{POST}Content-Length: {}\r\n\r\n", rows.len()));
+        sender.write_all(&rows).unwrap();
+        sender
+    });
+    let before = cpu_seconds();
+    eventually(|| (cpu_seconds() >= before + 4.0).then_some(()).ok_or("they are not being read yet"));
+    drop(senders);
+    assert_eq!(ingest.post("/covid-data", one_row).receipt()["accepted"], 1);
+    assert_eq!(deployment.topic("covid.cases", "SELECT count(*) FROM topic"), ["1"]);
 }

@@ -73,3 +73,26 @@ fn a_storm_is_one_message_that_outlasts_an_outage_and_users_text_stays_text() {
     contains(summary["subject"].as_str().unwrap(), "31 loads, 30 failed, 5 rows accepted").unwrap();
     assert!(hooks.requests().iter().any(|(_, headers)| headers.get("x-token").is_some_and(|token| token == "abc")));
 }
+
+#[test]
+fn a_dead_recipient_stops_no_mail_and_a_busy_webhook_is_left_alone() {
+    let (hooks, port) = (Publisher::start(), free_port());
+    hooks.put("/hook", 429, "");
+    hooks.set_header("retry-after", "5");
+    let deployment = Deployment::new(&format!(
+        "{{name: shop, streams: {{sales: {{fields: {{amount: int}}}}}}, notify: {{webhook: '{}/hook', \
+         email: {{server: '127.0.0.1:{port}', from: t@example.org, to: [gone@example.org, a@example.org]}}}}}}",
+        hooks.url
+    ));
+    let inbox = Inbox::start(deployment.folder(), port, &[]);
+    let [ingest, registrar] = ["ingest", "registrar"].map(|role| deployment.start(role, &[]));
+    assert_eq!(ingest.post(SALES, "amount\nnone").status, 422);
+
+    inbox.await_text("failed");
+    let mail = inbox.about("").remove(0);
+    assert_eq!(mail["to"], serde_json::json!(["a@example.org"]));
+    let helo = mail["helo"].as_str().unwrap();
+    assert!(helo.contains('.') && !helo.starts_with('['), "{helo}");
+    registrar.await_report("mail is refused for gone@example.org");
+    assert!(eventually(|| hooks.first_pause().ok_or("no retry yet")).as_secs() >= 5);
+}

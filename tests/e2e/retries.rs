@@ -79,3 +79,14 @@ fn a_stalled_upload_and_a_missing_postgres_hold_up_nobody() {
         assert!(text.contains("me@127.0.0.1:1") && !text.contains("hunter2"), "{text}");
     }
 }
+
+#[test]
+fn a_copy_that_has_been_fenced_does_not_call_a_replacement_a_repeat() {
+    let deployment = Deployment::new("{name: p, streams: {s: {load: replace, postgres: true, fields: {n: int}}}}");
+    let _sink = deployment.start("sink", &[]);
+    let [one, other] = [(); 2].map(|()| deployment.start("ingest", &[]));
+    for (copy, rows, is_repeat) in [(&one, "1", false), (&other, "2", false), (&one, "1", false), (&other, "1", true)] {
+        assert_eq!(copy.post("/v1/ingest/p/s", rows).receipt()["duplicate"], is_repeat);
+        deployment.await_postgres("SELECT n FROM p.s", &[rows]);
+    }
+}

@@ -1,5 +1,6 @@
 """A real Hive metastore, from the jars that come with Spark, and Spark reading through it and through `tidemark ddl`."""
 
+import re
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
@@ -108,7 +109,7 @@ def hive(rig: Rig) -> None:
             spark.sql(f"DROP TABLE my_shop.{table.tableName}")
         # Delta's own jars are not here.
         for statement in rig.tidemark("ddl", ".", "--dialect", dialect).split(";"):
-            if statement and "delta" not in statement.lower():
+            if statement and not re.search(r"USING DELTA|io\.delta", statement):
                 spark.sql(statement)
         reads_all(f"by the DDL for {dialect}", days[1:])
     statements = sqlglot.parse(rig.tidemark("ddl", ".", "--dialect", "trino"), read="trino")

@@ -10,7 +10,7 @@ import large_model
 import stores
 from rig import BINARY, Rig, expect
 
-CHECKS = {"s3": stores.s3, "hdfs": stores.hdfs, "hive": engines.hive, "spark": large_model.spark}
+CHECKS = {"s3": stores.s3, "azure": stores.azure, "hdfs": stores.hdfs, "hive": engines.hive, "spark": large_model.spark}
 
 
 def main(names: list[str]) -> None:

@@ -16,9 +16,22 @@ class Inbox:
     def __init__(self, file: Path) -> None:
         self._file = file
 
-    async def handle_DATA(self, _server: SMTP, _session: Session, envelope: Envelope) -> str:
+    async def handle_RCPT(
+        self, _server: SMTP, _session: Session, envelope: Envelope, address: str, _options: list[str]
+    ) -> str:
+        if address.startswith("gone@"):
+            return "550 No such user"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
+
+    async def handle_DATA(self, _server: SMTP, session: Session, envelope: Envelope) -> str:
         mail = email.message_from_bytes(envelope.original_content or b"", policy=email.policy.default)
-        seen = {"to": envelope.rcpt_tos, "headers": dict(mail.items()), "text": mail.get_content()}
+        seen = {
+            "to": envelope.rcpt_tos,
+            "helo": session.host_name,
+            "headers": dict(mail.items()),
+            "text": mail.get_content(),
+        }
         with self._file.open("a") as file:
             file.write(json.dumps(seen) + "\n")
         return "250 OK"

@@ -1,7 +1,6 @@
 //! The service that lets people and programs read: web pages, queries over the lake, live feeds, and what has been
 //! learned. Nothing is read for it until somebody looks.
 
-mod answer;
 mod catalog;
 mod demand;
 mod learn;
@@ -27,6 +26,7 @@ use catalog::Catalog;
 use learn::Learner;
 pub use openapi::describe;
 pub use pages::pages;
+pub use query::{QUERY_WORKER, run_query_worker};
 use tidemark_access::Right;
 use tidemark_http::{Caller, Problem};
 use tidemark_kafka::Cluster;

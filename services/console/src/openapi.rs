@@ -1,8 +1,8 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
-use crate::answer::{Form, TRUNCATED};
 use crate::query::Query;
+use crate::query::{Form, TRUNCATED};
 
 /// Adds the console's routes to an OpenAPI 3.1 description that has the schema `Problem`.
 pub fn describe(api: &mut Value) {

@@ -26,6 +26,9 @@ impl Guard {
         let topics: Vec<_> = streams.chain([(receipts, remedy)]).collect();
         workers.spawn(format!("{}.topics", pipeline.name), move |worker| {
             match shared.watch(&topics, &cluster, worker) {
+                Err((error @ KafkaError::Refused { .. }, _)) => {
+                    Err(shared.0.lock().insert(error.to_string()).clone().into())
+                }
                 Err((error, remedy)) if !error.is_transient() => {
                     Err(shared.0.lock().insert(format!("{error}; {remedy}")).clone().into())
                 }
@@ -45,8 +48,8 @@ impl Guard {
         cluster: &Cluster,
         worker: &Worker,
     ) -> Result<(), (KafkaError, &'a str)> {
-        let pins = cluster.pins().map_err(|error| (error, "no load is taken until then"))?;
-        let pinned = topics.iter().map(|(topic, remedy)| pins.check(topic).map_err(|error| (error, &**remedy)));
+        let pinned =
+            topics.iter().map(|(topic, remedy)| cluster.check_pinned(topic).map_err(|error| (error, &**remedy)));
         let pinned = pinned.collect::<Result<Vec<_>, _>>()?;
         *self.0.lock() = None;
         worker.ready();

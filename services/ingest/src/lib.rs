@@ -81,6 +81,7 @@ impl Ingest {
     ) -> Result<(), KafkaError> {
         let loader = Arc::new(Loader::start(&self.pipelines, &self.settings, cluster, member, workers)?);
         for target in loader.targets() {
+            cluster.record_replacements(&target.stream.table, workers);
             sources::start(&loader, target, &self.settings, cluster, workers);
         }
         self.started.get_or_init(|| Started { loader, cluster: cluster.clone(), catalog });

@@ -8,7 +8,7 @@ use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_lake::{Lake, Raw};
 use tidemark_pipeline::{Pipeline, Source, Stream};
-use tidemark_reader::{Chunks, Input, Load, Options, Origin, ReadError, Receipt, Refusal, Survey};
+use tidemark_reader::{Cancellation, Chunks, Input, Load, Options, Origin, ReadError, Receipt, Refusal, Survey};
 use tidemark_values::Timestamp;
 use tidemark_workers::Workers;
 use tokio::sync::Semaphore;
@@ -110,11 +110,13 @@ impl Loader {
         };
         let permit = Arc::clone(&self.loads).try_acquire_owned().map_err(busy)?;
         let (loader, target) = (Arc::clone(self), Arc::clone(target));
-        // A task of its own, so that a sender who hangs up does not leave the load half done.
+        let cancellation = Cancellation::default();
+        let _until_hang_up = cancellation.on_drop();
+        // A task of its own, so that a sender who hangs up can end the survey, but cannot leave the load half done.
         let load = tokio::spawn(async move {
             let _large =
                 if delivery.content.input.may_be_large() { loader.large_loads.acquire().await.ok() } else { None };
-            let receipt = loader.judge_and_commit(target, delivery).await;
+            let receipt = loader.judge_and_commit(target, delivery, cancellation).await;
             drop(permit);
             receipt
         });
@@ -123,7 +125,12 @@ impl Loader {
             .inspect(|receipt| debug!(receipt.load_id, receipt.received, "load ended"))
     }
 
-    async fn judge_and_commit(&self, target: Arc<Target>, delivery: Delivery) -> Result<Receipt, Problem> {
+    async fn judge_and_commit(
+        &self,
+        target: Arc<Target>,
+        delivery: Delivery,
+        cancellation: Cancellation,
+    ) -> Result<Receipt, Problem> {
         let Delivery { content: Content { input, digest }, file_name, source, key, force, arrived } = delivery;
         let mut load = Load::new(
             Uuid::now_v7(),
@@ -131,7 +138,8 @@ impl Loader {
             Origin { source, file_name, digest, bytes: input.size(), arrived },
         );
         let identity = Identity::of(&mut load, &target.stream.table, key, force);
-        let (own, file, trial, options) = (Arc::clone(&target), input.clone(), load.clone(), self.reading.clone());
+        let (own, file, trial) = (Arc::clone(&target), input.clone(), load.clone());
+        let options = Options { cancellation: cancellation.clone(), ..self.reading.clone() };
         let is_brief = input.size() <= BRIEF_BYTES && !input.may_be_large() && target.stream.lookups.is_empty();
         let survey = compute(is_brief, move || {
             own.reading(&options).map(|options| Survey::of(&own.stream, &file, &trial, &options))
@@ -142,12 +150,29 @@ impl Loader {
                 Err(ReadError::Refused(refusal)) => return self.refuse(&target, load, &refusal, input).await,
                 Err(other) => return Err(Problem::unavailable(other)),
             };
+        cancellation.commit();
         let raw = self.keep_raw(&target, &load, input).await?;
         let receipt = self.commit(Steps { target, survey, is_brief, chunks: None }, &load, &identity).await?;
         if let Some(raw) = raw.filter(|_| receipt.load_id != load.receipt.load_id) {
             raw.discard().await;
         }
         Ok(receipt)
+    }
+
+    /// Under `load: replace`, the digest of the file whose rows the stream has. Any copy of the service may have loaded it.
+    pub async fn latest_snapshot(&self, target: &Target) -> Result<Option<String>, Problem> {
+        let origin =
+            Origin { source: Source::Url, file_name: None, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
+        let load = Load::new(Uuid::now_v7(), &target.stream, origin);
+        let identity = Identity::Snapshot { force: false }.name(&load);
+        let lane = target.slots.lane(&identity);
+        // No slot holds this new load, so a step that follows it is refused, with what the slot does hold.
+        let claim = Claim { identity, attempt: None, follows: Some(load.clone()), id: Uuid::new_v4() };
+        let step = Step { load: load.clone(), claim: Some(claim), outgoing: Vec::new() };
+        Ok(match lane.submit(step).await.map_err(|error| error.into_problem(&load))? {
+            Outcome::Superseded(found) => found.filter(|load| load.is_done()).map(|load| load.origin.digest),
+            Outcome::Committed => None,
+        })
     }
 
     /// A sender over HTTP is told of an empty body, or one that is too large, by a status of its own.

@@ -47,3 +47,7 @@ pub fn count_load(stream: &Table, status: Status) {
         metrics::LOADS.with_label_values(&[stream.namespace.as_str(), &stream.name, status.as_str()]).inc();
     }
 }
+
+pub fn count_tombstones(stream: &Table, count: u64) {
+    metrics::SOURCE_TOMBSTONES.with_label_values(&[&stream.namespace, &stream.name]).inc_by(count);
+}

@@ -38,7 +38,7 @@ impl Processor {
         let stream = &wiring.window.stream.table;
         let extents = self.cluster.extents(&stream.topic.name)?;
         let first = |partition: i32| extents.get(partition as usize).map_or(0, |extent| extent.start);
-        let all = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(wiring.topic_id));
+        let all = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(wiring.topic));
         let all = all.map(|(&partition, task)| Filling { partition, next: task.operator.position().offset, task });
         // The topic may still have rows that have been dropped, which a new window must not count.
         let all: Vec<_> = all.collect();
@@ -56,7 +56,7 @@ impl Processor {
         let is_whole = !worker.block_on(lake.log().is_incomplete())?;
         behind.retain(|each| {
             let lake = reached[each.partition as usize];
-            is_whole && lake.offset >= first(each.partition) && lake.offset > each.next && lake.is_in(wiring.topic_id)
+            is_whole && lake.offset >= first(each.partition) && lake.offset > each.next && lake.is_in(wiring.topic)
         });
         let Some(least) = behind.iter().map(|each| each.next).min() else { return Ok(()) };
 
@@ -66,12 +66,12 @@ impl Processor {
         // rewrites files out of their order, so there the position moves only at the end.
         let replaces = !stream.replacing.is_empty();
         behind.iter_mut().filter(|_| replaces).for_each(|each| each.task.operator.replace());
-        for mut files in lake.log().files_by_commit() {
+        for mut files in lake.log().file_groups() {
             if worker.is_stopping() {
                 return Err("the rest of the history is read at the next start".into());
             }
-            files.retain(|file| replaces || file.last_offset >= Some(least));
-            for rows in worker.block_on(lake.in_order(&files))? {
+            files.retain(|file| replaces || file.may_reach(least));
+            for rows in worker.block_on(lake.in_order(&files, &self.member.folder))? {
                 let rows = rows?;
                 behind.iter_mut().try_for_each(|each| each.feed(&rows, wiring))?;
                 if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= ROWS_PER_COMMIT {
@@ -114,6 +114,6 @@ impl Filling<'_, '_> {
         if self.task.uncommitted == 0 {
             self.task.operator.close_idle(Timestamp::MIN);
         }
-        self.task.commit(Position::new(self.next, wiring.topic_id), wiring)
+        self.task.commit(Position::new(self.next, wiring.topic), wiring)
     }
 }

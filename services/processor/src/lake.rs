@@ -63,7 +63,8 @@ impl Destination for LakeFeed<'_> {
     }
 
     fn upkeep(&mut self) -> Result<(), Failure> {
-        if self.swept.is_none_or(|swept| swept.elapsed() >= SWEEP_EVERY) {
+        let is_due = self.swept.is_none_or(|swept| swept.elapsed() >= SWEEP_EVERY);
+        if self.writer.log().take_outside_removals() || is_due {
             self.sweep_after_commit = self.worker.block_on(self.writer.sweep())?;
             self.swept = Some(Instant::now());
         }

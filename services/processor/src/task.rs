@@ -3,7 +3,7 @@
 use arrow::array::RecordBatch;
 use tidemark_codec::{Encoder, Message};
 use tidemark_kafka::{Journal, Outgoing};
-use tidemark_pipeline::{Position, TopicId, Window};
+use tidemark_pipeline::{Position, TopicIdentity, Window};
 use tidemark_values::Timestamp;
 use tidemark_windows::{Changes, Operator, Output};
 use tidemark_workers::Failure;
@@ -30,8 +30,8 @@ pub struct Task<'a> {
 /// What the tasks of a window share.
 pub struct Wiring<'a> {
     pub window: &'a Window,
-    /// Of the topic that they read.
-    pub topic_id: TopicId,
+    /// The topic that they read.
+    pub topic: TopicIdentity,
     /// One for each of the window's tables.
     pub encoders: Vec<Encoder>,
     /// How much work they may collect together.
@@ -47,7 +47,7 @@ impl Task<'_> {
                 self.operator.apply(&rows.slice(taken, rows.num_rows() - taken), wiring.most_work.min(MAX_WORK))?;
             (taken, self.uncommitted) = (taken + more, self.uncommitted + more);
             let Some(&next) = offsets.get(taken) else { return Ok(()) };
-            self.commit(Position::new(next, wiring.topic_id), wiring)?;
+            self.commit(Position::new(next, wiring.topic), wiring)?;
         }
     }
 

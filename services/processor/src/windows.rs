@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tidemark_codec::Rows;
-use tidemark_kafka::{Advance, Handler, Journal, Rejecter, Watch};
+use tidemark_kafka::{Advance, Cluster, Handler, Journal, KafkaError, Rejecter, Watch};
 use tidemark_pipeline::{Position, Window};
 use tidemark_values::Timestamp;
 use tidemark_windows::{Operator, REBUILDING, Stage, WindowError};
@@ -16,6 +16,8 @@ use crate::meter::Meter;
 use crate::task::{MAX_WORK, Task, Wiring};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
+/// Without new rows there is no commit to find out that a rebuild has paused the window.
+const VERIFY_EVERY: Duration = Duration::from_secs(3);
 const COMMIT_EVERY: Duration = Duration::from_millis(100);
 
 pub struct Windows<'a> {
@@ -30,6 +32,7 @@ pub struct Windows<'a> {
     wiring: Wiring<'a>,
     tasks: BTreeMap<i32, Task<'a>>,
     observed: Instant,
+    verified: Instant,
 }
 
 impl<'a> Windows<'a> {
@@ -41,6 +44,9 @@ impl<'a> Windows<'a> {
         worker: &'a Worker,
     ) -> Result<Self, Failure> {
         let cluster = &processor.cluster;
+        if is_paused(cluster, window)? {
+            return Err(WindowError::Rebuilding.into());
+        }
         // Taking the journal to see whether the rebuild has ended would fence it.
         if let Some(watch) = rebuild
             && !watch.saw_removal(cluster, REBUILDING)?
@@ -53,9 +59,9 @@ impl<'a> Windows<'a> {
             Stage::all(window).find(|(own, ..)| *own == stage).ok_or("there is no such stage")?;
         let encoders = window.tables().map(|table| cluster.encoder(table)).collect::<Result<_, _>>()?;
         let most_work = processor.budget.shared_by(Stage::all(window).count()).results;
-        let wiring = Wiring { window, topic_id: cluster.identify(&input.topic)?, encoders, most_work };
+        let wiring = Wiring { window, topic: cluster.identify(&input.topic)?, encoders, most_work };
         let (tasks, observed) = (BTreeMap::new(), Instant::now());
-        Ok(Self { processor, window, stage, partitions, worker, rebuild, wiring, tasks, observed })
+        Ok(Self { processor, window, stage, partitions, worker, rebuild, wiring, tasks, observed, verified: observed })
     }
 
     fn restore(&mut self, partition: i32, journal: Journal) -> Result<Task<'a>, Failure> {
@@ -95,7 +101,7 @@ impl Handler for Windows<'_> {
             Some(task) => task.operator.position(),
             None => Position::new(
                 extents.iter().flatten().nth(*partition as usize).map_or(0, |it| it.end),
-                self.wiring.topic_id,
+                self.wiring.topic,
             ),
         };
         Ok(partitions.iter().map(position).collect())
@@ -135,6 +141,13 @@ impl Handler for Windows<'_> {
             self.tasks.values().for_each(|task| task.meter.observe(&task.operator, task.journal.store().bytes()));
             self.observed = Instant::now();
         }
+        let cluster = &self.processor.cluster;
+        if self.verified.elapsed() >= VERIFY_EVERY && cluster.outage().is_none() {
+            if is_paused(cluster, self.window).unwrap_or(false) {
+                return Err(WindowError::Rebuilding.into());
+            }
+            self.verified = Instant::now();
+        }
         Ok(self.tasks.values().any(|task| task.is_closing))
     }
 
@@ -160,6 +173,10 @@ impl Handler for Windows<'_> {
         });
         side_by_side(due, |(task, position)| task.commit(position, wiring)).into_iter().collect()
     }
+}
+
+fn is_paused(cluster: &Cluster, window: &Window) -> Result<bool, KafkaError> {
+    Ok(cluster.registration(&window.table)?.is_some_and(|registration| registration.is_paused()))
 }
 
 /// With a thread for each item, since most of the time goes in waiting for Kafka.

@@ -22,7 +22,7 @@ pub struct Follower<'a> {
 impl Follower<'_> {
     /// Brings Postgres and ingest in line with the drops in a table's log, and records and tells of those that are new.
     pub async fn follow(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
-        let mut transaction = drops::begin(client, table).await?;
+        let transaction = drops::begin(client, table).await?;
         let waiting = || format!("{table} has a change that has not reached the lake yet");
         let mut lake = self.lake.caretaker(table).await?.ok_or_else(waiting)?;
         let (before, after) = (drops::applied(&transaction, table).await?, Arc::clone(lake.log().drops()));
@@ -30,7 +30,7 @@ impl Follower<'_> {
         if table.kind == Kind::Stream {
             self.cluster.set_drops(table, &after)?;
         }
-        drops::apply(&mut transaction, table, [&before, &after], Some(&mut lake)).await?;
+        drops::apply(&transaction, table, [&before, &after], Some(&mut lake)).await?;
         let mut digest = Digest::new(Event::PartitionDeleted);
         for (partition, Dropped { at, by, rows, .. }) in after.since(&before) {
             let (name, why) = match by {

@@ -24,7 +24,11 @@ struct Mirror<'a> {
 
 pub(crate) fn keep(charge: &Charge, address: &MetastoreAddress, worker: &Worker) -> Result<(), Failure> {
     let (lake, up) = (&charge.registrar.lake, Gauges::new([&metrics::OUTLET_UP], &[&charge.pipeline, "hive"]));
-    let external = charge.products.iter().map(|it| External { table: &it.table, address: lake.address(&it.table) });
+    let external = charge.products.iter().map(|it| External {
+        table: &it.table,
+        address: lake.address(&it.table),
+        prefers_log: false,
+    });
     let mut mirrors: Vec<_> = external.map(|external| Mirror { external, log: None, registered: None }).collect();
     charge.lead("hive", PATIENCE, worker, |_| {
         // A connection is made only when there is something to say, and none is kept through a failure.

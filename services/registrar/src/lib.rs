@@ -7,6 +7,7 @@ mod drops;
 mod entry;
 mod hive;
 mod notify;
+mod prune;
 mod upkeep;
 
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use tidemark_lake::Lake;
 use tidemark_pipeline::{Notify, Pipeline, Product, Table, Tended};
 use tidemark_postgres::notices::Outbox;
 use tidemark_postgres::{Client, Database, Feed, Lead, catalog};
+use tidemark_values::Span;
 use tidemark_workers::{Failure, Worker, Workers};
 
 #[derive(Clone)]
@@ -28,6 +30,8 @@ pub struct Registrar {
     pub lake: Lake,
     pub member: Member,
     pub hive: Option<MetastoreAddress>,
+    /// For how long the catalog has a load.
+    pub keep_loads: Span,
 }
 
 /// The registrar's work on one pipeline.
@@ -54,6 +58,7 @@ impl Registrar {
         });
         charge.spawn("catalog", workers, entry::keep);
         charge.spawn("upkeep", workers, upkeep::keep);
+        charge.spawn("loads", workers, prune::prune_loads);
         if let Some(address) = self.hive.clone() {
             charge.spawn("hive", workers, move |charge, worker| hive::keep(charge, &address, worker));
         }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail, ensure};
-use tidemark_pipeline::{Kind, Pipeline, Product};
+use tidemark_pipeline::{Kind, Pipeline, Problem, Product};
 
 use crate::cli::CheckArgs;
 
@@ -73,11 +73,20 @@ pub fn find(paths: &[PathBuf]) -> Vec<PathBuf> {
     paths.iter().flat_map(within).collect()
 }
 
+/// Loads a pipeline, and logs its warnings.
+pub fn load(path: &Path) -> Result<Pipeline> {
+    let pipeline = Pipeline::load(path)?;
+    for Problem { line, message, hint } in &pipeline.warnings {
+        tracing::warn!("{}, line {line}: {message}; {hint}", pipeline.name);
+    }
+    Ok(pipeline)
+}
+
 /// Loads pipelines that are to run in one process.
 pub fn load_together(paths: &[PathBuf]) -> Result<Vec<Pipeline>> {
     let (mut pipelines, mut taken) = (Vec::new(), HashMap::new());
     for path in paths {
-        let pipeline = Pipeline::load(path)?;
+        let pipeline = load(path)?;
         let routes = pipeline
             .streams
             .iter()

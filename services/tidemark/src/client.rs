@@ -131,10 +131,9 @@ impl<'a> Client<'a> {
     }
 
     fn read(response: Response) -> Result<Answer> {
-        let (status, after) = (
-            response.status(),
-            response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok()),
-        );
+        let status = response.status();
+        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
+        let after = retry_after.and_then(|text| tidemark_values::Timestamp::now().wait_asked_by(text));
         let Ok(body) = response.bytes() else {
             return Ok(Answer::TryAgain { why: "the answer broke off".to_owned(), after: None });
         };
@@ -146,7 +145,7 @@ impl<'a> Client<'a> {
         let problem: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
         let why = problem["detail"].as_str().map_or_else(|| format!("the server answers {status}"), str::to_owned);
         match status.as_u16() {
-            408 | 429 | 502..=504 => Ok(Answer::TryAgain { why, after: after.map(Duration::from_secs) }),
+            408 | 429 | 502..=504 => Ok(Answer::TryAgain { why, after }),
             401 => bail!("the API key is missing or wrong; set TIDEMARK_API_KEY"),
             _ => Err(anyhow!(Rejected { status, why: text::inert(&why) })),
         }

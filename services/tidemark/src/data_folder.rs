@@ -61,7 +61,7 @@ impl DataFolder {
     /// Opens a folder for `owner`, setting it up if it is new.
     pub async fn claim(path: &Path, owner: Owner, lake: Option<&Path>) -> Result<Self> {
         let named = lake.map(Lake::open).transpose()?;
-        let lake = named.as_ref().map(|lake| lake.folder().map_or_else(|| lake.to_string().into(), Path::to_owned));
+        let lake = named.as_ref().map(Lake::location);
         if !path.join(MARKER).exists() {
             // The folder will remember it, so a mistake in its name must show now.
             if let Some(lake) = &named {

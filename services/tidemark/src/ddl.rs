@@ -27,8 +27,12 @@ pub async fn ddl(args: &DdlArgs) -> Result<ExitCode> {
         };
         let future = || unused.join(&table.namespace).join(&table.name).display().to_string();
         let address = lake.as_ref().map_or_else(future, |lake| lake.address(table));
-        statements.extend(args.dialect.statements(&External { table, address }, has_files));
+        statements.extend(args.dialect.statements(&External { table, address, prefers_log: args.delta }, has_files));
     }
-    writeln!(std::io::stdout(), "{};", Vec::from_iter(statements).join(";\n\n"))?;
+    let mut out = std::io::stdout().lock();
+    for note in args.dialect.notes(args.delta) {
+        writeln!(out, "-- {note}")?;
+    }
+    writeln!(out, "{};", Vec::from_iter(statements).join(";\n\n"))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -31,6 +31,7 @@ mod signals;
 mod status;
 mod tail;
 mod text;
+mod topics;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
@@ -99,7 +100,13 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Ddl(args) => runtime.block_on(ddl::ddl(&args)),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),
+        Command::Topics(args) => topics::topics(&args),
         Command::Completions { shell } => completions(shell),
+        Command::QueryWorker => {
+            allocator::return_memory_soon();
+            tidemark_console::run_query_worker()?;
+            Ok(ExitCode::SUCCESS)
+        }
     };
     // A call still waiting for a broker that is away must not keep the process alive.
     runtime.shutdown_background();

@@ -20,7 +20,7 @@ pub async fn query(args: QueryArgs) -> Result<ExitCode> {
         None => DataFolder::open(&args.data.path)?.lake()?,
     };
     let session = lake.session("", None)?;
-    let tables = session.show_tables(args.as_of, |_, _| true).await?;
+    let tables = session.show_tables(args.as_of, lake.tables().await?)?;
     let rows = session.run(&args.sql).await.map_err(|error| anyhow!(explain_among(&error, &tables)))?;
     let mut out = BufWriter::new(std::io::stdout().lock());
     match args.format {

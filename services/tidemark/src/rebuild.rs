@@ -44,6 +44,7 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
     args.postgres.url = args.postgres.url.or(servers.postgres());
 
     let cluster = deployment::cluster(&args.kafka, &data.path)?.with_schema_registry(args.registry.parsed()?);
+    let cluster = cluster.with_topic_options(args.new_topics.options());
     let (lake, started) = (data.lake()?, Instant::now());
     let done = loop {
         let scratch = tempfile::Builder::new().prefix("rebuild-").tempdir_in(&data.path)?;

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use serde::Serialize;
-use tidemark_kafka::Cluster;
+use tidemark_kafka::{Cluster, Registration};
 use tidemark_telemetry::Readiness;
 
 use crate::cli::{KafkaSecurity, StatusArgs};
@@ -16,7 +16,7 @@ use crate::ready;
 
 #[derive(Serialize)]
 struct Status {
-    /// Whether something runs, and all of it is ready.
+    /// Whether something runs, all of it is ready, and no window is paused.
     ready: bool,
     /// That of an ingest service, if there is one.
     http: Option<String>,
@@ -24,6 +24,8 @@ struct Status {
     postgres: Option<String>,
     lake: String,
     processes: Vec<Process>,
+    /// Windows whose rebuild has begun, and not ended.
+    paused: Vec<String>,
     consumers: Vec<Lag>,
 }
 
@@ -50,13 +52,16 @@ pub fn status(args: &StatusArgs) -> Result<ExitCode> {
     cards.sort_by_key(|card| !["up", "ingest"].contains(&card.role.as_str()));
     let processes: Vec<_> = cards.iter().map(process).collect();
     let first = |address: fn(&Card) -> &Option<String>| cards.iter().find_map(|card| address(card).clone());
+    let cluster = cluster(&cards, &args.kafka);
+    let paused = cluster.as_ref().map(|cluster| paused_windows(&cards, cluster)).unwrap_or_default();
     let status = Status {
-        ready: !processes.is_empty() && processes.iter().all(|process| process.readiness.ready),
+        ready: !processes.is_empty() && paused.is_empty() && processes.iter().all(|process| process.readiness.ready),
         http: processes.iter().find_map(|process| process.http.clone()),
         kafka: first(|card| &card.kafka),
         postgres: first(|card| &card.postgres),
         lake: data.lake()?.to_string(),
-        consumers: lags(&cards, &args.kafka),
+        consumers: lags(&cards, cluster.as_ref()),
+        paused,
         processes,
     };
     let mut out = std::io::stdout().lock();
@@ -77,12 +82,28 @@ fn process(card: &Card) -> Process {
     Process { role: card.role.clone(), pid: card.pid, http, readiness }
 }
 
-/// Asked of Kafka and not of the services, so that it is never older than the question.
-fn lags(cards: &[Card], flags: &KafkaSecurity) -> Vec<Lag> {
-    let Some(card) = cards.iter().find(|card| !card.consumers.is_empty()) else { return Vec::new() };
-    let brokers = flags.or(&card.kafka_security).brokers(card.kafka.as_deref().unwrap_or_default());
+fn cluster(cards: &[Card], flags: &KafkaSecurity) -> Option<Cluster> {
+    let card = cards.iter().find(|card| card.kafka.is_some() && !card.pipelines.is_empty())?;
+    let brokers = flags.or(&card.kafka_security).brokers(card.kafka.as_ref()?);
     let cluster = brokers.and_then(|brokers| Ok(Cluster::new(brokers, &card.topic_prefix)?));
-    let cluster = cluster.as_ref().inspect_err(|error| tracing::warn!("the lag is not known: {error:#}")).ok();
+    cluster.inspect_err(|error| tracing::warn!("the lag is not known: {error:#}")).ok()
+}
+
+/// Of the pipelines that run here. Empty if Kafka does not answer, which the services report themselves.
+fn paused_windows(cards: &[Card], cluster: &Cluster) -> Vec<String> {
+    let mut windows = Vec::new();
+    for registration in cluster.registrations().unwrap_or_default().into_values().filter(Registration::is_paused) {
+        let pipeline = registration.table.split('.').next().unwrap_or_default();
+        if cards.iter().any(|card| card.pipelines.contains_key(pipeline)) {
+            windows.push(registration.table);
+        }
+    }
+    windows
+}
+
+/// Asked of Kafka and not of the services, so that it is never older than the question.
+fn lags(cards: &[Card], cluster: Option<&Cluster>) -> Vec<Lag> {
+    let Some(card) = cards.iter().find(|card| !card.consumers.is_empty()) else { return Vec::new() };
     let consumers: BTreeSet<_> = cards.iter().flat_map(|card| &card.consumers).collect();
     std::thread::scope(|scope| {
         let asked: Vec<_> = consumers
@@ -116,6 +137,12 @@ fn print(status: &Status, out: &mut impl Write) -> std::io::Result<()> {
     for Process { role, pid, readiness, .. } in &status.processes {
         writeln!(out, "{role} (process {pid}): {}", if readiness.ready { "ready" } else { "not ready" })?;
         ready::print_reasons(readiness, out)?;
+    }
+    for window in &status.paused {
+        writeln!(
+            out,
+            "{window} is paused by a rebuild; if that was interrupted, run `tidemark rebuild {window}` again"
+        )?;
     }
     if !status.consumers.is_empty() {
         writeln!(out, "\n{:>9}  consumer", "lag")?;

@@ -162,7 +162,10 @@ impl Audit<'_> {
         let Some(client) = live.postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
         let (mut catalog, mut differences) = (Receipts::default(), Differences::default());
         self.runtime.block_on(table::read(client, &self.pipeline.loads, |rows| catalog.absorb(stream, &rows)))?;
-        let done: Vec<_> = receipts.by_load.iter().filter(|(_, counts)| counts.is_done).collect();
+        // The topic can keep a receipt beyond its retention, and by then the catalog may have pruned it.
+        let oldest = self.pipeline.loads.topic.retention.map(|retention| Timestamp::now() - retention);
+        let is_due = |counts: &Counts| counts.is_done && counts.arrived >= oldest;
+        let done: Vec<_> = receipts.by_load.iter().filter(|(_, counts)| is_due(counts)).collect();
         for (id, _) in done.iter().filter(|(id, counts)| catalog.by_load.get(*id) != Some(counts)) {
             differences.add(format_args!("load {id} is missing from tidemark.loads, or has other counts there"));
         }

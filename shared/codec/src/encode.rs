@@ -24,7 +24,7 @@ pub struct Message {
 }
 
 /// The key of the tombstone that starts a replacement. No row has it, because text never holds a NUL.
-pub(crate) const REPLACE: &[u8] = b"\0replace";
+pub const REPLACE: &[u8] = b"\0replace";
 
 /// Turns rows of a table into the messages of its topic.
 pub struct Encoder {

@@ -9,7 +9,7 @@ mod partition;
 
 pub use avro::{AvroDecoder, AvroSchema, AvroVersions};
 pub use decode::{BadMessage, Decoded, Decoder, Fetched, Rows};
-pub use encode::{Encoder, Message};
+pub use encode::{Encoder, Message, REPLACE};
 pub use partition::partitions;
 
 #[cfg(test)]

@@ -28,6 +28,20 @@ impl FromStr for Dialect {
 impl Dialect {
     pub const NAMES: [&str; 4] = ["hive", "spark", "trino", "duckdb"];
 
+    /// What whoever runs the statements should know, as lines of a comment.
+    pub fn notes(self, prefers_log: bool) -> Vec<&'static str> {
+        let mut notes = Vec::new();
+        if !prefers_log {
+            notes.push("A reader of the plain folders can see rows twice while a table is compacted or rewritten.");
+            notes.push("If the engine has a Delta connector, `tidemark ddl --delta` is the safer choice.");
+        }
+        if self == Self::Hive {
+            notes.push("Hive 2 and 3 cannot read the timestamp columns, which Parquet holds as 64-bit microseconds.");
+            notes.push("Use Hive 4, or read these tables with Spark or Trino.");
+        }
+        notes
+    }
+
     /// Statements without their semicolons. DuckDB must be told whether the table has files, since it looks at once.
     pub fn statements(self, external: &External<'_>, has_files: bool) -> Vec<String> {
         let (schema, files) = (self.schema(external), self.name(external, &external.name_of_files()));

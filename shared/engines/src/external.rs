@@ -6,6 +6,8 @@ pub struct External<'a> {
     pub table: &'a Table,
     /// Its folder, or its URL.
     pub address: String,
+    /// Whether the engine is to read it through its Delta log, even if the folder would do.
+    pub prefers_log: bool,
 }
 
 impl External<'_> {
@@ -19,9 +21,9 @@ impl External<'_> {
         format!("{}{}", self.table.name, if self.table.has_primary_key { "__versions" } else { "" })
     }
 
-    /// Its folder has replaced files too.
+    /// With `history`, its folder has replaced files too.
     pub fn needs_log(&self) -> bool {
-        self.table.keeping.history.is_some()
+        self.prefers_log || self.table.keeping.history.is_some()
     }
 
     pub(crate) fn partition_column(&self) -> Option<Column> {

@@ -8,6 +8,8 @@ pub struct Brokers {
     pub addresses: String,
     pub tls: Option<Tls>,
     pub login: Option<Login>,
+    /// Overrides for librdkafka's clients. The fetcher has no settings.
+    pub client_properties: Vec<(String, String)>,
 }
 
 /// The brokers' certificates and names are always verified. All files are PEM.

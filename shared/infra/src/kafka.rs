@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, TcpStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::error::at;
@@ -32,6 +32,8 @@ pub struct Tuning {
     pub settings: String,
     /// Arguments of `kafka-storage format`.
     pub format_arguments: Vec<String>,
+    /// A folder of classes that the settings name.
+    pub plugins: Option<PathBuf>,
 }
 
 struct Ports {
@@ -46,7 +48,11 @@ impl LocalKafka {
     }
 
     pub fn start_with(folder: &Path, brokers: Option<usize>, tuning: &Tuning) -> Result<Self, InfraError> {
-        let (java, class_path) = (jars::java()?, jars::kafka_jars()?.join("*"));
+        let java = jars::java()?;
+        let mut class_path = Self::class_path()?.into_os_string();
+        if let Some(plugins) = &tuning.plugins {
+            class_path.extend([":".as_ref(), plugins.as_os_str()]);
+        }
         let folder = Folder::claim(folder)?;
         let count = match (folder.remembered_ports().len() / 2, brokers) {
             (0, wanted) => wanted.unwrap_or(1),
@@ -79,6 +85,11 @@ impl LocalKafka {
         brokers.iter_mut().try_for_each(Server::await_ready)?;
         let address = ports.iter().map(|ports| format!("127.0.0.1:{}", ports.broker)).collect::<Vec<_>>().join(",");
         Ok(Self { brokers, address, _folder: folder })
+    }
+
+    /// Kafka's own jars, as Java's `-cp` takes them.
+    pub fn class_path() -> Result<PathBuf, InfraError> {
+        Ok(jars::kafka_jars()?.join("*"))
     }
 
     /// For `bootstrap.servers`.

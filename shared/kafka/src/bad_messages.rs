@@ -1,20 +1,23 @@
 //! Messages that cannot be decoded or stored go to the stream's rejects, so that they stop nothing and are not lost.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::time::Duration;
 
 use tidemark_codec::{BadMessage, Message, json};
 use tidemark_pipeline::{RejectCode, Table, Topic, TopicId, columns};
-use tidemark_store::Entry;
 use tidemark_telemetry::metrics;
 use tidemark_values::{RowsBuilder, Timestamp, Value, printable};
 use tracing::warn;
 
-use crate::{Cluster, Journal, KafkaError, Outgoing};
+use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
 
 const JOURNAL: &str = "tidemark._rejected";
 /// The reject must itself fit in a message; its offset leads to the rest.
 const MAX_ORIGINAL_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 1000;
+const ATTEMPTS: u32 = 8;
+const FIRST_PAUSE: Duration = Duration::from_millis(200);
 
 pub(crate) fn journal_topic() -> Topic {
     Topic::journal(JOURNAL.to_owned(), 1)
@@ -29,39 +32,81 @@ pub struct Rejecter<'a> {
 
 impl Rejecter<'_> {
     /// Call it before committing past the messages, in the order of their offsets.
-    ///
-    /// Every consumer of the topic meets the same bad message, perhaps more than once. A journal remembers the last
-    /// offset rejected in each partition, and commits with the rejects, so each is recorded once.
     pub fn reject(&self, code: RejectCode, messages: &[BadMessage]) -> Result<(), KafkaError> {
-        if messages.is_empty() {
-            return Ok(());
-        }
-        let topic = self.cluster.name(&self.table.topic.name);
-        let mut journal = Journal::take(self.cluster, JOURNAL, 0, None)?;
-        let (mut rows, mut marks) = (RowsBuilder::new(&columns::rejects()), BTreeMap::new());
-        let rejected = journal.store().snapshot()?;
+        let mut by_partition = BTreeMap::<_, Vec<_>>::new();
         for message in messages {
-            let key = format!("{}/{topic}/{}/{}", code.as_str(), self.topic_id.0, message.partition).into_bytes();
-            let mark = Some(message.offset.to_be_bytes().to_vec());
-            if rejected.get(&key)? < mark {
-                warn!(topic, partition = message.partition, offset = message.offset, "rejected: {}", message.reason);
-                rows.push(row(code, &topic, message))?;
-                marks.insert(key, mark);
-            }
+            by_partition.entry(message.partition).or_default().push(message);
         }
-        drop(rejected);
-        if marks.is_empty() {
-            return Ok(());
+        for (partition, messages) in by_partition {
+            self.record_with_retries(code, partition, &messages)?;
         }
-
-        let values = json::encode(&rows.finish()?)?;
-        let count = values.len() as u64;
-        let messages =
-            values.into_iter().map(|value| Message { key: None, value: Some(value), partition: None }).collect();
-        let entries: Vec<_> = marks.into_iter().map(|(key, value)| Entry { key, value }).collect();
-        journal.commit([&Outgoing::new(&self.table.rejects_topic, messages)], &entries)?;
-        metrics::BAD_MESSAGES.with_label_values(&[&topic, code.as_str()]).inc_by(count);
         Ok(())
+    }
+
+    /// Consumers that meet the same message at once fence each other. The loser waits, and finds it recorded.
+    fn record_with_retries(
+        &self,
+        code: RejectCode,
+        partition: i32,
+        messages: &[&BadMessage],
+    ) -> Result<(), KafkaError> {
+        let last = messages.iter().map(|message| message.offset).max();
+        let mut attempts = 1;
+        while let Err(error) = self.record(code, partition, messages) {
+            if attempts == ATTEMPTS || !error.is_transient() || self.cluster.outage().is_some() {
+                return Err(error);
+            }
+            let jitter = f64::from(uuid::Uuid::new_v4().as_bytes()[0]) / f64::from(u8::MAX);
+            std::thread::sleep((attempts * FIRST_PAUSE).mul_f64(1.0 + jitter));
+            // The offset only grows, so this needs no fence.
+            if last <= self.last_rejected(&self.key(code, partition))? {
+                break;
+            }
+            attempts += 1;
+        }
+        Ok(())
+    }
+
+    /// **Why each is recorded once.** Every consumer of the topic meets the same bad message, perhaps more than once. A
+    /// key in the journal has the last offset that was rejected in the partition, and commits with the rejects. Each key
+    /// has a transactional id of its own, which is fenced before the key is read. Other partitions are not disturbed.
+    fn record(&self, code: RejectCode, partition: i32, messages: &[&BadMessage]) -> Result<(), KafkaError> {
+        let topic = self.cluster.name(&self.table.topic.name);
+        let key = self.key(code, partition);
+        let id = format!("{JOURNAL}-{}-{}-{partition}", code.as_str(), self.table.topic.name);
+        let mut transactor = Transactor::fence(self.cluster, &id)?;
+        let rejected = self.last_rejected(&key)?;
+        let new = Vec::from_iter(messages.iter().filter(|message| Some(message.offset) > rejected));
+        let (Some(first), Some(last)) = (new.first(), new.iter().map(|message| message.offset).max()) else {
+            return Ok(());
+        };
+
+        let mut rows = RowsBuilder::new(&columns::rejects());
+        new.iter().try_for_each(|message| rows.push(row(code, &topic, message)))?;
+        let reject = |value| Message { key: None, value: Some(value), partition: None };
+        let rejects = json::encode(&rows.finish()?)?.into_iter().map(reject).collect();
+        let mark =
+            Message { key: Some(key.into()), value: Some(last.to_be_bytes().to_vec().into()), partition: Some(0) };
+        transactor.commit(&[Outgoing::new(&self.table.rejects_topic, rejects), Outgoing::new(JOURNAL, vec![mark])])?;
+
+        warn!(topic, partition, offset = first.offset, count = new.len(), "rejected: {}", first.reason);
+        metrics::BAD_MESSAGES.with_label_values(&[&topic, code.as_str()]).inc_by(new.len() as u64);
+        Ok(())
+    }
+
+    fn key(&self, code: RejectCode, partition: i32) -> String {
+        format!("{}/{}/{}/{partition}", code.as_str(), self.cluster.name(&self.table.topic.name), self.topic_id.0)
+    }
+
+    fn last_rejected(&self, key: &str) -> Result<Option<i64>, KafkaError> {
+        let mut last = None;
+        self.cluster.read(JOURNAL, Extent::Stored, |record| {
+            if record.key == Some(key.as_bytes()) {
+                last = record.value.and_then(<[u8]>::first_chunk).map(|offset| i64::from_be_bytes(*offset));
+            }
+            Ok::<_, KafkaError>(ControlFlow::Continue(()))
+        })?;
+        Ok(last)
     }
 }
 

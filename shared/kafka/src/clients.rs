@@ -12,23 +12,103 @@ use tracing::debug;
 
 use crate::{Brokers, Login, Tls};
 
-/// Room for the largest row that ingest takes, even as a reject with every byte escaped.
-pub(crate) const MAX_MESSAGE_BYTES: &str = "16777216";
+/// Without the deployment's prefix.
+pub(crate) const READER_GROUP: &str = "tidemark-reader";
 
+type Properties<'a> = &'a [(&'a str, &'a str)];
+
+const COMMON: Properties = &[
+    ("client.id", "tidemark"),
+    // The largest that any of our topics takes.
+    ("message.max.bytes", "16777216"),
+    // A topic made by accident would have the wrong partitions and no compaction.
+    ("allow.auto.create.topics", "false"),
+    // The default, ten seconds, would be most of the time it takes to recover from a broker's restart.
+    ("reconnect.backoff.max.ms", "1000"),
+    // Commits are a chain of small requests.
+    ("socket.nagle.disable", "true"),
+];
+
+const PRODUCER: Properties = &[
+    // How long a dead producer that nobody replaces can hold up the readers of its partitions.
+    ("transaction.timeout.ms", "30000"),
+    // Java's partitioner; librdkafka's default differs.
+    ("partitioner", "murmur2_random"),
+    ("compression.type", "lz4"),
+    ("queue.buffering.max.kbytes", "32768"),
+    // A round of messages leaves when it is flushed, and not before.
+    ("linger.ms", "5000"),
+    ("batch.num.messages", "100000"),
+    // A transaction that follows another at once is told to retry while the broker writes the markers.
+    ("retry.backoff.ms", "10"),
+];
+
+const READER: Properties = &[
+    ("isolation.level", "read_committed"),
+    // Positions are stored with the output.
+    ("enable.auto.commit", "false"),
+    ("enable.auto.offset.store", "false"),
+    ("auto.offset.reset", "earliest"),
+    ("enable.partition.eof", "true"),
+    // The end of a partition is reported only after a fetch has waited this long in vain.
+    ("fetch.wait.max.ms", "50"),
+    ("queued.max.messages.kbytes", "4096"),
+    // A small message costs several times its size here.
+    ("queued.min.messages", "16384"),
+    // Compression can make one fetch many times larger than the queue it goes into.
+    ("max.partition.fetch.bytes", "262144"),
+    // The default stalls a full queue for a second.
+    ("fetch.queue.backoff.ms", "10"),
+];
+
+const MEMBER: Properties = &[
+    ("partition.assignment.strategy", "cooperative-sticky"),
+    // The least that brokers allow by default. If its process dies, the next rebalance waits this long.
+    ("session.timeout.ms", "6000"),
+    ("heartbeat.interval.ms", "1000"),
+];
+
+/// The beginnings of the properties that the guarantees rest on, or that have flags of their own.
+const RESERVED: [&str; 16] = [
+    "acks",
+    "allow.auto.create.topics",
+    "auto.",
+    "bootstrap.servers",
+    "enable.",
+    "group.",
+    "isolation.level",
+    "metadata.broker.list",
+    "partition.assignment.strategy",
+    "partitioner",
+    "request.required.acks",
+    "sasl.",
+    "security.protocol",
+    "ssl.",
+    "topic.auto.",
+    "transactional.id",
+];
+
+/// Says why an operator may not override a property of librdkafka, if so.
+pub fn check_client_property(key: &str, value: &str) -> Result<(), String> {
+    if RESERVED.iter().any(|reserved| key.starts_with(reserved)) {
+        return Err(format!("Tidemark sets {key} itself; for TLS and logins, see the other --kafka flags"));
+    }
+    let brokers = Brokers { client_properties: vec![(key.to_owned(), value.to_owned())], ..Brokers::default() };
+    match config(&brokers, &[]).create_native_config() {
+        Err(KafkaError::ClientConfig(_, description, ..)) => Err(description),
+        other => other.map(drop).map_err(|error| error.to_string()),
+    }
+}
+
+/// A later layer overrides an earlier one, and the operator's properties override them all.
 #[expect(clippy::disallowed_methods, reason = "this is the one place")]
-pub(crate) fn base(brokers: &Brokers) -> ClientConfig {
+fn config(brokers: &Brokers, layers: &[Properties<'_>]) -> ClientConfig {
     let mut config = ClientConfig::new();
-    config
-        .set("bootstrap.servers", &brokers.addresses)
-        .set("client.id", "tidemark")
-        .set("message.max.bytes", MAX_MESSAGE_BYTES)
-        // A topic made by accident would have the wrong partitions and no compaction.
-        .set("allow.auto.create.topics", "false")
-        // The default, ten seconds, would be most of the time it takes to recover from a broker's restart.
-        .set("reconnect.backoff.max.ms", "1000")
-        // Commits are a chain of small requests.
-        .set("socket.nagle.disable", "true")
-        .set_log_level(RDKafkaLogLevel::Warning);
+    config.set("bootstrap.servers", &brokers.addresses).set_log_level(RDKafkaLogLevel::Warning);
+    for (key, value) in COMMON.iter().chain(layers.iter().copied().flatten()) {
+        config.set(*key, *value);
+    }
+    config.extend(brokers.client_properties.iter().cloned());
     secure(&mut config, brokers);
     config
 }
@@ -52,84 +132,48 @@ fn secure(config: &mut ClientConfig, Brokers { tls, login, .. }: &Brokers) {
 }
 
 pub(crate) fn producer(brokers: &Brokers, transactional_id: &str) -> ClientConfig {
-    let mut config = base(brokers);
-    config
-        .set("transactional.id", transactional_id)
-        // How long a dead producer that nobody replaces can hold up the readers of its partitions.
-        .set("transaction.timeout.ms", "30000")
-        // Java's partitioner; librdkafka's default differs.
-        .set("partitioner", "murmur2_random")
-        .set("compression.type", "lz4")
-        .set("queue.buffering.max.kbytes", "32768")
-        // A round of messages leaves when it is flushed, and not before.
-        .set("linger.ms", "5000")
-        .set("batch.num.messages", "100000")
-        // A transaction that follows another at once is told to retry while the broker writes the markers.
-        .set("retry.backoff.ms", "10");
-    config
+    config(brokers, &[PRODUCER, &[("transactional.id", transactional_id)]])
 }
 
-/// For reading partitions chosen by hand.
-pub(crate) fn reader(brokers: &Brokers) -> ClientConfig {
-    let mut config = base(brokers);
-    config
-        // librdkafka wants a group even when it will never join one.
-        .set("group.id", "tidemark-reader")
-        .set("isolation.level", "read_committed")
-        // Positions are stored with the output.
-        .set("enable.auto.commit", "false")
-        .set("enable.auto.offset.store", "false")
-        .set("auto.offset.reset", "earliest")
-        .set("enable.partition.eof", "true")
-        // The end of a partition is reported only after a fetch has waited this long in vain.
-        .set("fetch.wait.max.ms", "50")
-        .set("queued.max.messages.kbytes", "4096")
-        // A small message costs several times its size here.
-        .set("queued.min.messages", "16384")
-        // Compression can make one fetch many times larger than the queue it goes into.
-        .set("max.partition.fetch.bytes", "262144")
-        // The default stalls a full queue for a second.
-        .set("fetch.queue.backoff.ms", "10");
-    config
+/// For reading partitions chosen by hand. librdkafka wants a group even when it will never join one.
+pub(crate) fn reader(brokers: &Brokers, group: &str) -> ClientConfig {
+    config(brokers, &[READER, &[("group.id", group)]])
 }
 
 /// A member that leaves its group when it is closed.
 pub(crate) fn passing_member(brokers: &Brokers, group: &str) -> ClientConfig {
-    let mut config = reader(brokers);
-    config
-        .set("group.id", group)
-        .set("partition.assignment.strategy", "cooperative-sticky")
-        // The least that brokers allow by default. If its process dies, the next rebalance waits this long.
-        .set("session.timeout.ms", "6000")
-        .set("heartbeat.interval.ms", "1000");
-    config
+    config(brokers, &[READER, MEMBER, &[("group.id", group)]])
 }
 
 /// It is given partitions, and fetches none of them.
 pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> ClientConfig {
-    let mut config = passing_member(brokers, group);
-    config
+    let own = [
+        ("group.id", group),
         // Static membership: a restart gets its partitions back at once, with no rebalance.
-        .set("group.instance.id", member)
-        .set("session.timeout.ms", "10000")
+        ("group.instance.id", member),
+        ("session.timeout.ms", "10000"),
         // Restoring large state happens between two polls.
-        .set("max.poll.interval.ms", "1800000");
-    config
+        ("max.poll.interval.ms", "1800000"),
+    ];
+    config(brokers, &[READER, MEMBER, &own])
 }
 
 /// For somebody else's topic.
-pub(crate) fn foreign_reader(brokers: &Brokers) -> ClientConfig {
-    let mut config = reader(brokers);
-    // A gap must be noticed, and recorded.
-    config.set("auto.offset.reset", "error").set("enable.partition.eof", "false").set("fetch.wait.max.ms", "250");
-    config
+pub(crate) fn foreign_reader(brokers: &Brokers, group: &str) -> ClientConfig {
+    let own = [
+        ("group.id", group),
+        // A gap must be noticed, and recorded.
+        ("auto.offset.reset", "error"),
+        ("enable.partition.eof", "false"),
+        ("fetch.wait.max.ms", "250"),
+    ];
+    config(brokers, &[READER, &own])
 }
 
-/// For metadata and end offsets. Uncommitted, because the committed end stops short at an open transaction.
+/// For metadata, admin requests and end offsets. Uncommitted, because the committed end stops short at an open
+/// transaction.
 pub(crate) fn probe(brokers: &Brokers) -> ClientConfig {
-    let mut config = base(brokers);
-    config.set("isolation.level", "read_uncommitted");
-    config
+    config(brokers, &[&[("isolation.level", "read_uncommitted")]])
 }
 
 /// librdkafka reports each failed connection attempt as an error. Callers report what it means, once.

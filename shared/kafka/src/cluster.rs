@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::metadata::Metadata;
 use tidemark_fetch::Address;
 use tidemark_workers::{Worker, Workers};
 
 use crate::clients::{self, Refusals};
 use crate::registry::Records;
-use crate::{Brokers, KafkaError, SchemaRegistry};
+use crate::{Brokers, KafkaError, SchemaRegistry, TopicOptions};
 
 /// How long one request, or a step that shows no progress, may take.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
@@ -23,6 +24,9 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
 pub struct Cluster {
     pub(crate) brokers: Arc<Brokers>,
     prefix: Arc<str>,
+    /// The group of the clients that join none. Brokers still want an ACL for it.
+    pub(crate) reader_group: Arc<str>,
+    pub(crate) topic_options: Arc<TopicOptions>,
     pub(crate) probe: Arc<BaseConsumer<Refusals>>,
     /// What the last check found wrong.
     outage: Arc<Mutex<Option<String>>>,
@@ -45,15 +49,20 @@ impl Cluster {
         let probe = clients::probe(&brokers).create_with_context(Refusals::default()).map_err(|cause| {
             KafkaError::Client { brokers: brokers.to_string(), doing: "creating a client", cause: cause.to_string() }
         })?;
-        let (outage, records, schema_registry) = Default::default();
         Ok(Self {
             brokers: brokers.into(),
             prefix: prefix.into(),
+            reader_group: format!("{prefix}{}", clients::READER_GROUP).into(),
+            topic_options: Arc::default(),
             probe: Arc::new(probe),
-            outage,
-            records,
-            schema_registry,
+            outage: Arc::default(),
+            records: Arc::default(),
+            schema_registry: None,
         })
+    }
+
+    pub fn with_topic_options(self, options: TopicOptions) -> Self {
+        Self { topic_options: options.into(), ..self }
     }
 
     /// Has new Avro schemas registered there, and take its ids.
@@ -62,7 +71,7 @@ impl Cluster {
     }
 
     /// The same cluster, for topics that are not this deployment's.
-    pub fn without_prefix(&self) -> Self {
+    pub(crate) fn without_prefix(&self) -> Self {
         Self { prefix: "".into(), records: Arc::default(), ..self.clone() }
     }
 
@@ -103,6 +112,34 @@ impl Cluster {
         move |cause| KafkaError::Client { brokers: self.brokers.to_string(), doing, cause: cause.to_string() }
     }
 
+    /// Like [`failed`](Self::failed), but tells a refusal, which no retry gets past, from a failure.
+    pub(crate) fn answered(&self, doing: &'static str, code: Code, cause: impl Display) -> KafkaError {
+        let remedy = match code {
+            Code::TopicAuthorizationFailed
+            | Code::GroupAuthorizationFailed
+            | Code::ClusterAuthorizationFailed
+            | Code::TransactionalIdAuthorizationFailed => {
+                "An ACL is missing; `tidemark topics` lists the topics and ACLs that a pipeline needs"
+            }
+            Code::PolicyViolation | Code::InvalidConfig | Code::InvalidReplicationFactor | Code::InvalidPartitions => {
+                "--replicas, --topic-property and a table's `topic` change what Tidemark asks for"
+            }
+            Code::InvalidTopic => "Choose another --topic-prefix, or another name for the topic",
+            Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => {
+                "Raise the topic's max.message.bytes, or lower --max-row"
+            }
+            Code::InvalidTransactionTimeout => "Lower transaction.timeout.ms with --kafka-property",
+            _ => return self.failed(doing)(cause),
+        };
+        let cause = cause.to_string().trim_end_matches('.').to_owned();
+        KafkaError::Refused { brokers: self.brokers.to_string(), doing, cause, remedy }
+    }
+
+    /// The same for a client's error about the topic, group or transactional id `name`.
+    pub(crate) fn client_error(&self, doing: &'static str, name: &str, error: &ClientError) -> KafkaError {
+        self.answered(doing, error.rdkafka_error_code().unwrap_or(Code::Unknown), format!("{name}: {error}"))
+    }
+
     pub(crate) fn metadata(&self, topic: Option<&str>) -> Result<Metadata, KafkaError> {
         let metadata = self.probe.fetch_metadata(topic, PATIENCE / 2);
         // Nothing else serves this client's queue of connection errors.
@@ -116,9 +153,15 @@ impl Cluster {
     }
 
     pub(crate) fn partition_count(&self, topic: &str) -> Result<i32, KafkaError> {
-        match self.metadata(Some(topic))?.topics() {
-            [found] if found.error().is_none() => Ok(found.partitions().len() as i32),
-            _ => Err(self.failed("looking for a topic")(format!("{topic} is not there"))),
+        const DOING: &str = "looking for a topic";
+        let metadata = self.metadata(Some(topic))?;
+        let found = metadata.topics().first();
+        match found.map(|found| (found.error().map(Code::from), found.partitions().len())) {
+            Some((None, count)) => Ok(count as i32),
+            None | Some((Some(Code::UnknownTopicOrPartition), _)) => {
+                Err(self.failed(DOING)(format!("{topic} is not there")))
+            }
+            Some((Some(code), _)) => Err(self.answered(DOING, code, format!("{topic}: {code}"))),
         }
     }
 
@@ -135,6 +178,7 @@ impl Cluster {
 
     /// A partition's first offset, and the one after its last, committed or not.
     pub(crate) fn offsets(&self, topic: &str, partition: i32) -> Result<(i64, i64), KafkaError> {
-        self.probe.fetch_watermarks(topic, partition, PATIENCE).map_err(self.failed("asking for a partition's offsets"))
+        let offsets = self.probe.fetch_watermarks(topic, partition, PATIENCE);
+        offsets.map_err(|error| self.client_error("asking for a partition's offsets", topic, &error))
     }
 }

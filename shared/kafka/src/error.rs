@@ -5,6 +5,10 @@ use tidemark_store::StoreError;
 pub enum KafkaError {
     #[error("Kafka at {brokers} failed while {doing}: {cause}")]
     Client { brokers: String, doing: &'static str, cause: String },
+    #[error("Kafka at {brokers} refuses while {doing}: {cause}. {remedy}")]
+    Refused { brokers: String, doing: &'static str, cause: String, remedy: &'static str },
+    #[error("{}. `tidemark topics` lists the settings of each topic", .0.join("; "))]
+    UnsafeSettings(Vec<String>),
     #[error("Kafka aborted a transaction, as it does when another copy or a rebuild has taken the work over")]
     Aborted,
     #[error("a commit to Kafka may or may not have happened: {0}")]
@@ -54,7 +58,10 @@ pub enum KafkaError {
     Rewound { topic: String, partition: i32, wanted: i64, end: i64 },
     #[error("the topic {topic} has been deleted")]
     Deleted { topic: String },
-    #[error("the topic {topic} is not the one that was in use: it has been recreated, or this is another cluster")]
+    #[error(
+        "the topic {topic} is not the one that was in use: it has been recreated, or this is another cluster (if it was \
+         moved here offset for offset, see `tidemark topics --accept-new-ids`)"
+    )]
     Recreated { topic: String },
     #[error("{group} is {lag} offsets behind and not moving; see `tidemark status`")]
     Stuck { group: String, lag: i64 },

@@ -33,7 +33,7 @@ pub struct Follower<'a> {
 impl<'a> Follower<'a> {
     pub fn open(cluster: &'a Cluster, table: &'a Arc<Table>) -> Result<Self, KafkaError> {
         cluster.check_current(table)?;
-        let (topic_id, extents) = (cluster.identify(&table.topic)?, cluster.extents(&table.topic.name)?);
+        let (topic_id, extents) = (cluster.identify(&table.topic)?.id, cluster.extents(&table.topic.name)?);
         let (mut stretches, mut backlog) = (BTreeMap::new(), BTreeMap::new());
         for (partition, (extent, first)) in (0..).zip(extents.iter().zip(cluster.first_offsets(table)?)) {
             let first = first.max(extent.start);

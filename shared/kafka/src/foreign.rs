@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
+use tidemark_pipeline::ForeignTopic;
 
 use crate::clients::{self, Detachable, Quiet};
-use crate::{Cluster, KafkaError};
+use crate::{Brokers, Cluster, KafkaError, Login, Tls};
 
 const DOING: &str = "reading a source's topic";
 /// Each batch is a load, with a row in the catalog, so they should not be too many.
@@ -29,6 +30,24 @@ pub struct Fetch {
     pub value: Option<Vec<u8>>,
 }
 
+impl Cluster {
+    /// The cluster that has a source's topic: another, or this one without our prefix.
+    pub fn of_source(&self, source: &ForeignTopic) -> Result<Self, KafkaError> {
+        let mut cluster = match source.brokers.clone() {
+            None => self.without_prefix(),
+            Some(addresses) => {
+                let tls = source.tls.then(|| Tls { authority: source.authority.clone(), identity: None });
+                let login = source.login.clone().map(|[mechanism, user, password]| Login { mechanism, user, password });
+                Self::new(Brokers { addresses, tls, login, ..Brokers::default() }, "")?
+            }
+        };
+        if let Some(group) = &source.group {
+            cluster.reader_group = group.as_str().into();
+        }
+        Ok(cluster)
+    }
+}
+
 impl<'a> Foreign<'a> {
     /// `starts` has an offset for each partition.
     pub fn open(cluster: &'a Cluster, topic: &'a str, starts: Vec<i64>) -> Result<Self, KafkaError> {
@@ -36,8 +55,9 @@ impl<'a> Foreign<'a> {
         for (partition, start) in (0..).zip(&starts) {
             assignment.add_partition_offset(topic, partition, Offset::Offset(*start)).map_err(&failed)?;
         }
-        let consumer: BaseConsumer<_> =
-            clients::foreign_reader(&cluster.brokers).create_with_context(Quiet).map_err(&failed)?;
+        let consumer: BaseConsumer<_> = clients::foreign_reader(&cluster.brokers, &cluster.reader_group)
+            .create_with_context(Quiet)
+            .map_err(&failed)?;
         consumer.assign(&assignment).map_err(&failed)?;
         Ok(Self { cluster, topic, consumer: consumer.into(), starts })
     }
@@ -60,7 +80,10 @@ impl<'a> Foreign<'a> {
                 | Some(Err(ClientError::MessageConsumption(
                     Code::BrokerTransportFailure | Code::AllBrokersDown | Code::Resolve,
                 ))) => {}
-                Some(Err(error)) => return Err(self.cluster.failed(DOING)(error)),
+                Some(Err(error)) => {
+                    let name = format!("{}, as the group {}", self.topic, self.cluster.reader_group);
+                    return Err(self.cluster.client_error(DOING, &name, &error));
+                }
             }
         }
         Ok(fetched)

@@ -122,7 +122,7 @@ impl<'a> Onlooker<'a> {
 
 impl<'a> Observer<'a> {
     fn new(cluster: &'a Cluster, group: &str, topic: &'a str) -> Result<Self, KafkaError> {
-        let client = clients::reader(&cluster.brokers).set("group.id", cluster.name(group)).create_with_context(Quiet);
+        let client = clients::reader(&cluster.brokers, &cluster.name(group)).create_with_context(Quiet);
         Ok(Self { cluster, topic, client: client.map(BaseConsumer::into).map_err(cluster.failed(DOING))? })
     }
 

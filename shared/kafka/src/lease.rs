@@ -11,6 +11,7 @@ const DOING: &str = "asking whose turn it is";
 /// from fencing each other over and over. Two may hold it for a moment, so safety must rest on something else.
 pub struct Lease<'a> {
     cluster: &'a Cluster,
+    group: String,
     member: Detachable<Quiet>,
 }
 
@@ -23,12 +24,17 @@ impl<'a> Lease<'a> {
         let member: BaseConsumer<_> =
             config.set("auto.offset.reset", "latest").create_with_context(Quiet).map_err(&failed)?;
         member.subscribe(&[&topic]).map_err(&failed)?;
-        Ok(Self { cluster, member: member.into() })
+        Ok(Self { cluster, group: topic, member: member.into() })
     }
 
     /// Ask often; it does not block.
     pub fn is_held(&self) -> Result<bool, KafkaError> {
-        while self.member.poll(Duration::ZERO).is_some() {}
+        while let Some(event) = self.member.poll(Duration::ZERO) {
+            let error = event.err().map(|error| self.cluster.client_error(DOING, &self.group, &error));
+            if let Some(refusal) = error.filter(|error| !error.is_transient()) {
+                return Err(refusal);
+            }
+        }
         Ok(self
             .member
             .assignment()

@@ -3,14 +3,15 @@
 //! Kafka's groups decide who works on what, but nothing's safety rests on them. A consumer's position is stored with
 //! its output, and the place that stores it refuses a writer that has been replaced.
 
+mod admin;
 mod bad_messages;
 mod clients;
 mod cluster;
 mod consume;
-mod describe;
 mod error;
 mod follow;
 mod foreign;
+mod identity;
 mod journal;
 mod lag;
 mod lease;
@@ -18,23 +19,27 @@ mod outbox;
 mod provision;
 mod read;
 mod registry;
+mod replacements;
 mod round;
 mod schema_registry;
 mod topics;
 mod transaction;
 
 pub use bad_messages::Rejecter;
+pub use clients::check_client_property;
 pub use cluster::{Cluster, Member};
 pub use consume::{Advance, Batched, Changes, Destination, Handler, Subscription};
 pub use error::KafkaError;
 pub use follow::Follower;
 pub use foreign::{Fetch, Foreign};
+pub use identity::Acceptance;
 pub use journal::{Journal, Watch};
 pub use lag::{Onlooker, Progress};
 pub use lease::Lease;
 pub use provision::ChangedWindows;
 pub use read::{Extent, Record};
-pub use registry::{Pending, Pins, Registration};
+pub use registry::{Pending, Registration};
 pub use schema_registry::SchemaRegistry;
 pub use tidemark_fetch::{Brokers, Login, Tls};
+pub use topics::{Acl, TopicOptions, topics_of};
 pub use transaction::{Outgoing, Transactor};

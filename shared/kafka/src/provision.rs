@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tidemark_codec::AvroSchema;
-use tidemark_pipeline::{Change, Encoding, Kind, Pipeline, Position, Table, Topic, Window};
+use tidemark_pipeline::{Change, Encoding, Kind, Pipeline, Position, Table, Window};
 
-use crate::registry::{Record, TOPIC};
-use crate::{Cluster, KafkaError, Pending, Registration, bad_messages};
+use crate::registry::Record;
+use crate::topics::shared_topics;
+use crate::{Cluster, KafkaError, Pending, Registration};
 
 /// What to do about a window that is not the one that is deployed under its name.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,7 +22,7 @@ type Deployed = BTreeMap<String, Registration>;
 impl Cluster {
     /// Checks the pipelines against what is deployed, and only then creates and registers what is new.
     pub fn provision(&self, pipelines: &[Pipeline], changed: ChangedWindows) -> Result<(), KafkaError> {
-        self.ensure_topics(&[Topic::journal(TOPIC.to_owned(), 1), bad_messages::journal_topic()])?;
+        self.ensure_topics(&shared_topics())?;
         let mut deployed = self.registrations()?;
         let (mut tables, mut topics) = (Vec::new(), Vec::new());
         for pipeline in pipelines {
@@ -69,6 +70,12 @@ impl Cluster {
         window.tables().try_for_each(|table| self.describe_table(table, &deployed).map(drop))
     }
 
+    /// Records that a rebuild has begun, so that processors and `status` say so until it is [complete](Self::complete).
+    pub fn pause(&self, window: &Window) -> Result<(), KafkaError> {
+        let paused = self.registration(&window.table)?.map(|found| Registration { is_rebuilding: true, ..found });
+        self.register(paused.map(|registration| Record::Table(registration.into())))
+    }
+
     /// Registers a changed window from the present ends of its topics on. Nobody uses it until it is
     /// [complete](Self::complete).
     pub fn replace(&self, window: &Window) -> Result<(), KafkaError> {
@@ -89,8 +96,9 @@ impl Cluster {
         let own = window
             .tables()
             .filter_map(|table| deployed.remove(&table.handle()).filter(|it| it.outline == table.outline()));
-        let waiting = own.filter(|registration| registration.pending.is_some());
-        self.register(waiting.map(|registration| Record::Table(Registration { pending: None, ..registration }.into())))
+        let waiting = own.filter(|registration| registration.pending.is_some() || registration.is_rebuilding);
+        let done = waiting.map(|registration| Registration { pending: None, is_rebuilding: false, ..registration });
+        self.register(done.map(|registration| Record::Table(registration.into())))
     }
 
     /// The table's registration, with what it takes over from the one before.
@@ -105,6 +113,7 @@ impl Cluster {
             is_registered_outside: before.is_some_and(|before| before.is_registered_outside),
             since: before.map(|before| before.since.clone()).unwrap_or_default(),
             pending: before.and_then(|before| before.pending),
+            is_rebuilding: before.is_some_and(|before| before.is_rebuilding),
         };
         if let Some(other) =
             deployed.values().find(|other| other.topic == registration.topic && other.table != registration.table)

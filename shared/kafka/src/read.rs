@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::KafkaError as ClientError;
+use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
-use tidemark_codec::{Decoded, Fetched};
+use tidemark_codec::{Decoded, Fetched, REPLACE};
 use tidemark_pipeline::Table;
 
 use crate::clients::{self, Detachable, Quiet};
@@ -75,9 +75,16 @@ impl Cluster {
         };
         let stretch =
             |(extent, first): (&Range<i64>, i64)| Stretch { first: extent.start.max(first), end: Some(extent.end) };
-        let stretches = (0..).zip(extents.iter().zip(first).map(stretch));
+        let mut stretches = BTreeMap::from_iter((0..).zip(extents.iter().zip(first).map(stretch)));
         let (mut fetched, mut bytes) = (BTreeMap::<_, Fetched>::new(), 0);
-        self.read_stretches(&self.name(&table.topic.name), stretches.collect(), |record| {
+        for (partition, offset) in self.replacements(table)? {
+            let covers = |stretch: &&mut Stretch| stretch.first <= offset && Some(offset) < stretch.end;
+            if let Some(stretch) = stretches.get_mut(&partition).filter(covers) {
+                fetched.entry(partition).or_default().push(offset, Some(REPLACE), None);
+                stretch.first = offset + 1;
+            }
+        }
+        self.read_stretches(&self.name(&table.topic.name), stretches, |record| {
             fetched.entry(record.partition).or_default().push(record.offset, record.key, record.value);
             bytes += record.value.or(record.key).map_or(1, <[u8]>::len);
             if bytes >= BYTES_PER_BATCH {
@@ -132,6 +139,10 @@ impl Cluster {
                     let position = |partition| positions.find_partition(topic, partition)?.offset().to_raw();
                     unread.retain(|&partition, stretch| stretch.end.is_none() || position(partition) < stretch.end);
                 }
+                Some(Err(error)) if error.rdkafka_error_code() == Some(Code::TopicAuthorizationFailed) => {
+                    return Err(self.client_error(DOING, topic, &error).into());
+                }
+                // The client reconnects by itself.
                 Some(Err(_)) => {}
             }
             // Long enough for the broker to abort a transaction that a dead producer left open.
@@ -151,7 +162,8 @@ impl Cluster {
         for (&partition, stretch) in stretches {
             assignment.add_partition_offset(topic, partition, Offset::Offset(stretch.first))?;
         }
-        let consumer: BaseConsumer<_> = clients::reader(&self.brokers).create_with_context(Quiet)?;
+        let consumer: BaseConsumer<_> =
+            clients::reader(&self.brokers, &self.reader_group).create_with_context(Quiet)?;
         // With the leaders already known, fetching starts without a pause.
         consumer.fetch_metadata(Some(topic), PATIENCE)?;
         consumer.assign(&assignment)?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidemark_codec::{AvroSchema, Decoder, Encoder, Message};
-use tidemark_pipeline::{Drops, Encoding, Outline, Position, Table, Topic, TopicId};
+use tidemark_pipeline::{Drops, Encoding, Outline, Position, Table, TopicId, TopicIdentity};
 use tidemark_values::Column;
 
 use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
@@ -21,10 +21,29 @@ pub(crate) enum Record {
     #[serde(rename = "table/1")]
     Table(Box<Registration>),
     #[serde(rename = "topic/1")]
-    Topic { topic: String, id: TopicId },
+    Topic(Pin),
     /// A copy of what the lake has, for those who read a stream's topic and must not wait for the lake.
     #[serde(rename = "drops/1")]
     Drops { table: String, drops: Drops },
+}
+
+/// The id that a topic is known to have.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Pin {
+    pub topic: String,
+    pub id: TopicId,
+    /// See [`TopicIdentity::is_successor`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_successor: bool,
+    /// Partitions, each with the offset of its last [replacement](crate::replacements).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced_at: Vec<(i32, i64)>,
+}
+
+impl Pin {
+    pub fn new(topic: &str, id: TopicId) -> Self {
+        Self { topic: topic.to_owned(), id, is_successor: false, replaced_at: Vec::new() }
+    }
 }
 
 /// The topic's records by key, as of an offset.
@@ -49,6 +68,9 @@ pub struct Registration {
     /// For a window that has been changed: where its present definition begins in each partition.
     pub(crate) since: Vec<Position>,
     pub pending: Option<Pending>,
+    /// For a window: whether a rebuild has begun, and not ended.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_rebuilding: bool,
 }
 
 /// Why a window waits to be computed anew.
@@ -62,8 +84,13 @@ pub enum Pending {
 }
 
 impl Registration {
+    /// Whether this is a window that nobody computes until a rebuild has ended.
+    pub fn is_paused(&self) -> bool {
+        self.is_rebuilding
+    }
+
     /// The first offset of a partition whose message is of the table as it is now.
-    pub(crate) fn first_offset(&self, partition: i32, topic: TopicId) -> i64 {
+    pub(crate) fn first_offset(&self, partition: i32, topic: TopicIdentity) -> i64 {
         self.since.get(partition as usize).filter(|since| since.is_in(topic)).map_or(0, |since| since.offset)
     }
 }
@@ -73,7 +100,7 @@ impl Cluster {
     pub fn registrations(&self) -> Result<BTreeMap<String, Registration>, KafkaError> {
         let table = |(key, record): (&String, &Record)| match record {
             Record::Table(table) => Some((key.clone(), Registration::clone(table))),
-            Record::Topic { .. } | Record::Drops { .. } => None,
+            Record::Topic(_) | Record::Drops { .. } => None,
         };
         Ok(self.records()?.by_key.iter().filter_map(table).collect())
     }
@@ -140,31 +167,11 @@ impl Cluster {
         Ok(registration.flatten().map(|registration| registration.schemas).unwrap_or_default())
     }
 
-    /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
-    /// otherwise look like a new one.
-    pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
-        self.pins()?.check(topic)
-    }
-
-    /// For checking several topics with one read.
-    pub fn pins(&self) -> Result<Pins<'_>, KafkaError> {
-        Ok(Pins { cluster: self, records: self.records()? })
-    }
-
-    /// Accepts a topic as it is now.
-    pub fn pin(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
-        let id = self.identify(topic)?;
-        self.register([Record::Topic { topic: topic.name.clone(), id }]).map(|()| id)
-    }
-
-    /// For a topic in use: the client would carry on in one that was recreated or got more partitions, and say
-    /// nothing. It passes while Kafka does not answer.
-    pub fn check_unchanged(&self, topic: &Topic, known: TopicId) -> Result<(), KafkaError> {
-        match self.outage().is_none().then(|| self.identify(topic)) {
-            Some(Ok(id)) if id != known => Err(KafkaError::Recreated { topic: self.name(&topic.name) }),
-            Some(Err(error)) if !error.is_transient() => Err(error),
-            _ => Ok(()),
-        }
+    pub(crate) fn pinned(&self, topic: &str) -> Result<Option<Pin>, KafkaError> {
+        Ok(match self.records()?.by_key.get(&pin_key(topic)) {
+            Some(Record::Topic(pin)) => Some(pin.clone()),
+            _ => None,
+        })
     }
 
     /// Costs one question to a broker, unless the topic has grown.
@@ -192,7 +199,7 @@ impl Cluster {
         let message = |record: Record| {
             let key = match &record {
                 Record::Table(registration) => registration.table.clone(),
-                Record::Topic { topic, .. } => pin_key(topic),
+                Record::Topic(pin) => pin_key(&pin.topic),
                 Record::Drops { table, .. } => drops_key(table),
             };
             let value = serde_json::to_vec(&record).map_err(|cause| self.unreadable(&cause))?;
@@ -209,22 +216,6 @@ impl Cluster {
 
     fn unreadable(&self, cause: &serde_json::Error) -> KafkaError {
         KafkaError::Unreadable { topic: self.name(TOPIC), cause: cause.to_string() }
-    }
-}
-
-pub struct Pins<'a> {
-    cluster: &'a Cluster,
-    records: Arc<Records>,
-}
-
-impl Pins<'_> {
-    /// See [`Cluster::check_pinned`].
-    pub fn check(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
-        match self.records.by_key.get(&pin_key(&topic.name)) {
-            Some(&Record::Topic { id, .. }) if id == self.cluster.identify(topic)? => Ok(id),
-            Some(_) => Err(KafkaError::Recreated { topic: self.cluster.name(&topic.name) }),
-            None => self.cluster.pin(topic),
-        }
     }
 }
 

@@ -63,7 +63,8 @@ pub(crate) type Sendable<'a> = BaseRecord<'a, [u8], [u8], usize>;
 #[derive(Default)]
 struct Deliveries {
     tracked_offset: Mutex<Option<i64>>,
-    failure: Mutex<Option<ClientError>>,
+    /// The first, with its topic.
+    failure: Mutex<Option<(ClientError, String)>>,
 }
 
 log_quietly!(Deliveries);
@@ -75,7 +76,9 @@ impl ProducerContext for Deliveries {
         match result {
             Ok(message) if opaque == TRACKED => *self.tracked_offset.lock() = Some(message.offset()),
             Ok(_) => {}
-            Err((error, _)) => drop(self.failure.lock().get_or_insert_with(|| error.clone())),
+            Err((error, message)) => {
+                self.failure.lock().get_or_insert_with(|| (error.clone(), message.topic().to_owned()));
+            }
         }
     }
 }
@@ -84,10 +87,10 @@ impl Transactor {
     /// Takes over a transactional id. When this returns, its last holder's transaction has ended one way or the
     /// other, and that holder can commit nothing more.
     pub fn fence(cluster: &Cluster, id: &str) -> Result<Self, KafkaError> {
-        let failed = cluster.failed("starting a producer");
-        let producer: BaseProducer<_> = clients::producer(&cluster.brokers, &cluster.name(id))
-            .create_with_context(Deliveries::default())
-            .map_err(&failed)?;
+        let id = cluster.name(id);
+        let failed = |error| cluster.client_error("starting a producer", &format!("the transactional id {id}"), &error);
+        let producer: BaseProducer<_> =
+            clients::producer(&cluster.brokers, &id).create_with_context(Deliveries::default()).map_err(&failed)?;
         // Connects at once; left to itself, `init_transactions` notices the connection only on a slow timer.
         let topic = cluster.name(crate::registry::TOPIC);
         producer.client().fetch_metadata(Some(&topic), PATIENCE / 2).map_err(&failed)?;
@@ -106,7 +109,7 @@ impl Transactor {
         outgoing: impl IntoIterator<Item = &'a Outgoing>,
         records: impl IntoIterator<Item = Sendable<'r>>,
     ) -> Result<Option<i64>, KafkaError> {
-        self.producer.begin_transaction().map_err(|error| self.refused(&error))?;
+        self.producer.begin_transaction().map_err(|error| self.explain(&error, "a new transaction"))?;
         let round = &mut Round::default();
         for Outgoing { topic, messages, arrived } in outgoing {
             let topic = self.cluster.name(topic);
@@ -145,7 +148,7 @@ impl Transactor {
                 match self.producer.send(record) {
                     Ok(()) => return Ok(()),
                     Err((ClientError::MessageProduction(Code::QueueFull), returned)) => record = returned,
-                    Err((error, _)) => return Err(self.refused(&error)),
+                    Err((error, returned)) => return Err(self.refused(&error, returned.topic)),
                 }
             }
             self.drain(round)?;
@@ -154,7 +157,7 @@ impl Transactor {
 
     /// Each message names its partition, and keeps its place among those of the same.
     fn send_batch(&self, round: &mut Round, topic: &str, messages: &[Message]) -> Result<(), KafkaError> {
-        let outbox = Outbox::new(&self.producer, topic).map_err(|error| self.refused(&error))?;
+        let outbox = Outbox::new(&self.producer, topic).map_err(|error| self.refused(&error, topic))?;
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         messages.iter().for_each(|message| shares.entry(message.partition.unwrap_or(0)).or_default().push(message));
         let mut rests = Vec::from_iter(shares.iter().map(|(partition, share)| (*partition, share.as_slice())));
@@ -163,7 +166,7 @@ impl Transactor {
             for (partition, rest) in &mut rests {
                 let sizes = rest.iter().take(MESSAGES_PER_CALL).map(|it| size(it.key.as_deref(), it.value.as_deref()));
                 let admitted = &rest[..round.admit(topic, Some(*partition), sizes)];
-                let queued = outbox.send(*partition, admitted).map_err(|error| self.refused(&error))?;
+                let queued = outbox.send(*partition, admitted).map_err(|error| self.refused(&error, topic))?;
                 (*rest, is_full) = (&rest[queued..], is_full && queued == 0);
             }
             rests.retain(|(_, rest)| !rest.is_empty());
@@ -172,13 +175,19 @@ impl Transactor {
         Ok(())
     }
 
-    /// A producer that has been fenced drops its queue, and reports that in place of the cause.
-    fn refused(&self, error: &ClientError) -> KafkaError {
+    /// For an error within a transaction. One that has failed drops its queue, and reports that in place of the cause.
+    fn refused(&self, error: &ClientError, topic: &str) -> KafkaError {
+        // Beginning a second transaction always fails, and does so with the cause if the first has one.
+        let cause = self.producer.begin_transaction().err().map(|cause| self.explain(&cause, topic));
+        cause.filter(|cause| !cause.is_transient()).unwrap_or_else(|| self.explain(error, topic))
+    }
+
+    fn explain(&self, error: &ClientError, subject: &str) -> KafkaError {
         match error.rdkafka_error_code() {
             Some(Code::PurgeQueue | Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch | Code::Fatal) => {
                 KafkaError::Aborted
             }
-            _ => self.cluster.failed(SENDING)(error),
+            _ => self.cluster.client_error(SENDING, subject, error),
         }
     }
 
@@ -188,8 +197,9 @@ impl Transactor {
         let (mut fewest, mut progressed) = (i32::MAX, Instant::now());
         loop {
             self.producer.poll(Duration::ZERO);
-            if let Some(error) = self.producer.context().failure.lock().take() {
-                return Err(self.refused(&error));
+            let failure = self.producer.context().failure.lock().take();
+            if let Some((error, topic)) = failure {
+                return Err(self.refused(&error, &topic));
             }
             match self.producer.in_flight_count() {
                 ..=0 => return Ok(()),

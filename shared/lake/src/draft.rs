@@ -1,13 +1,11 @@
 //! A file that is staged a batch at a time.
 
-use std::sync::Arc;
-
 use arrow::array::RecordBatch;
 use object_store::buffered::BufWriter;
 use parquet::arrow::AsyncArrowWriter;
 
 use crate::stats::Tally;
-use crate::writer::BYTES_PER_PART;
+use crate::writer::upload;
 use crate::{LakeError, Staged, Writer, file, layout};
 
 pub(crate) struct Draft<'a> {
@@ -19,8 +17,8 @@ pub(crate) struct Draft<'a> {
 impl<'a> Draft<'a> {
     /// `rows` sizes the filters of the table's key.
     pub fn new(writer: &'a Writer, id: String, rows: usize) -> Result<Self, LakeError> {
-        let (table, store) = (&writer.table, Arc::clone(&writer.store));
-        let upload = BufWriter::with_capacity(store, layout::staged(&id), BYTES_PER_PART).with_max_concurrency(2);
+        let table = &writer.table;
+        let upload = upload(&writer.store, layout::staged(&id));
         let out = AsyncArrowWriter::try_new(upload, table.schema(), Some(file::properties(table, rows)))?;
         Ok(Self { id, out, tally: Tally::new(&table.columns) })
     }

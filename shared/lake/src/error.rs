@@ -16,6 +16,13 @@ pub enum LakeError {
     WindowChanged { window: String, difference: String },
     #[error("the lake's table {table} has the format {found}, which this Tidemark does not write")]
     Format { table: String, found: String },
+    #[error(
+        "another engine has upgraded the Delta table in {table} to {protocol}, so Tidemark neither writes nor tidies it. \
+         Take that back there, as with `ALTER TABLE … DROP FEATURE`"
+    )]
+    Upgraded { table: String, protocol: String },
+    #[error("the rows of {table} cannot be put in order: {cause}")]
+    Sort { table: String, cause: String },
     #[error("the folder of {table} has data files but no Delta log; restore `_delta_log`, or move the folder away")]
     LogMissing { table: String },
     #[error("the Delta log in {table} was deleted or replaced while in use")]

@@ -2,9 +2,11 @@
 //! still read it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use object_store::path::Path;
 use object_store::{
@@ -12,13 +14,25 @@ use object_store::{
     PutMultipartOptions, PutOptions, PutPayload, PutResult, RenameOptions, Result,
 };
 
+use tokio::io::AsyncWriteExt;
+
 use crate::layout;
+use crate::writer::upload;
 
 #[derive(Debug)]
 pub(crate) struct Following {
-    pub store: Box<dyn ObjectStore>,
-    /// A replaced file's hour counts from its time, so in such a store it is moved by copying.
-    pub rename_keeps_time: bool,
+    pub store: Arc<dyn ObjectStore>,
+    pub copying: Copying,
+}
+
+/// How a file gets to another name. It must be whole when it appears there, and have the time of its arrival, from which
+/// a replaced file's hour counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Copying {
+    ByTheStore,
+    /// HDFS's client fills a copy under its final name, and its rename keeps the old time. Azure answers before it has
+    /// finished. In both, an upload appears whole.
+    ByUpload,
 }
 
 impl std::fmt::Display for Following {
@@ -48,10 +62,10 @@ impl ObjectStore for Following {
     }
 
     async fn rename_opts(&self, from: &Path, to: &Path, options: RenameOptions) -> Result<()> {
-        if !self.rename_keeps_time {
+        if self.copying == Copying::ByTheStore {
             return self.store.rename_opts(from, to, options).await;
         }
-        self.store.copy(from, to).await?;
+        self.copy(from, to).await?;
         self.store.delete(from).await
     }
 
@@ -84,7 +98,15 @@ impl ObjectStore for Following {
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        self.store.copy_opts(from, to, options).await
+        if self.copying == Copying::ByTheStore {
+            return self.store.copy_opts(from, to, options).await;
+        }
+        let mut parts = self.store.get(from).await?.into_stream();
+        let mut copy = upload(&self.store, to.clone());
+        while let Some(part) = parts.try_next().await? {
+            copy.put(part).await?;
+        }
+        copy.shutdown().await.map_err(|cause| Error::Generic { store: "lake", source: cause.into() })
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{Rows, Session, SqlError};
 
 const MAX_DEPTH: usize = 200;
 const MAX_PADDING: u64 = 1000;
-/// One call can ask for gigabytes, which the memory pool never hears of.
+/// One call can ask for gigabytes, which the memory pool never hears of. Refusing it says more than being killed for it.
 const AMPLIFIERS: [&str; 5] = ["repeat", "array_repeat", "array_resize", "range", "generate_series"];
 
 impl Session {

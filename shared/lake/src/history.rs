@@ -1,6 +1,6 @@
 //! A table's earlier versions. With `history`, their files stay where they were.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
@@ -88,15 +88,15 @@ impl Log {
         Some(Duration::from_secs(seconds).into())
     }
 
-    /// The paths of the files that have left the table within its history.
-    pub(crate) async fn files_of_the_past(&self) -> Result<HashSet<String>, LakeError> {
-        let Some(history) = self.history() else { return Ok(HashSet::new()) };
-        let oldest = (Timestamp::now() - history).micros() / 1000;
+    /// The paths of the files that have lately left the table, each with whether its `history` still needs it.
+    pub(crate) async fn removed_files(&self) -> Result<HashMap<String, bool>, LakeError> {
+        let oldest = self.history().map(|history| (Timestamp::now() - history).micros() / 1000);
         let state = DeltaTableState::try_new(self.store.as_ref(), Some(self.version())).await?;
-        let recent = state.all_tombstones(self.store.as_ref()).try_filter_map(|file| {
-            future::ok((file.deletion_timestamp() >= Some(oldest)).then(|| file.path().into_owned()))
+        let removed = state.all_tombstones(self.store.as_ref()).map_ok(|file| {
+            let is_needed = oldest.is_some() && file.deletion_timestamp() >= oldest;
+            (file.path().into_owned(), is_needed)
         });
-        Ok(recent.try_collect().await?)
+        Ok(removed.try_collect().await?)
     }
 
     /// The latest commits, newest first.

@@ -51,14 +51,12 @@ impl Log {
         // A writer may be about to commit a file published for the next version. No commit can add any other.
         let is_pending = |path: &str| layout::version_of(&path.into()) == Some(self.version() + 1);
         // Under `history` the folder is not meant to equal the table.
-        let is_past = |path: &str| self.history().is_some() && layout::version_of(&path.into()).is_some();
-        let is_stray = |path: &String| {
-            path.ends_with(".parquet")
-                && !path.starts_with('_')
-                && !self.has_file(path)
-                && !is_pending(path)
-                && !is_past(path)
+        let removed = if self.history().is_some() { Some(self.removed_files().await?) } else { None };
+        let is_past = |path: &str| {
+            removed.as_ref().is_some_and(|it| it.contains_key(path) || layout::version_of(&path.into()).is_some())
         };
+        let is_stray =
+            |path: &String| layout::is_data(path) && !self.has_file(path) && !is_pending(path) && !is_past(path);
         let mut strays: Vec<_> = sizes.into_keys().filter(is_stray).collect();
         strays.sort();
         Ok(Damage { missing, strays })

@@ -1,5 +1,5 @@
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use deltalake::logstore::{LogStoreRef, StorageConfig, default_logstore};
@@ -59,6 +59,11 @@ impl Lake {
     /// `None` if it is not in the file system.
     pub fn folder(&self) -> Option<&Path> {
         self.0.folder.as_deref()
+    }
+
+    /// What [`open`](Self::open) takes to open it again.
+    pub fn location(&self) -> PathBuf {
+        self.folder().map_or_else(|| self.to_string().into(), Path::to_owned)
     }
 
     /// A table's folder, or its URL.
@@ -129,9 +134,8 @@ impl Lake {
 
     async fn create(table: &Table, store: &LogStoreRef) -> Result<(), LakeError> {
         // Under a new log those files would be nobody's, and the first sweep would take them away.
-        let is_data = |name: &str| name.ends_with(".parquet") && !name.starts_with('_');
         let mut data =
-            store.object_store(None).list(None).try_filter(|it| future::ready(is_data(it.location.as_ref())));
+            store.object_store(None).list(None).try_filter(|it| future::ready(layout::is_data(it.location.as_ref())));
         if data.try_next().await?.is_some() && !has_log(store).await? {
             return Err(LakeError::LogMissing { table: table.to_string() });
         }

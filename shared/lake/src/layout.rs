@@ -7,18 +7,20 @@ pub(crate) const REPLACED: &str = "_replaced";
 pub(crate) const LOG: &str = "_delta_log";
 pub(crate) const SUCCESS: &str = "_SUCCESS";
 const SUFFIX: &str = ".snappy.parquet";
+/// For a copy of another engine's file. Version 0 creates a table, and brings no rows.
+const UNKNOWN_ORIGIN: u64 = 0;
 
 pub(crate) fn staged(id: &str) -> Path {
     Path::from_iter([STAGING, id])
 }
 
-/// What the path of every file in a partition starts with.
-pub(crate) fn prefix(column: Option<&str>, value: &str) -> String {
-    column.map_or("part-".to_owned(), |column| format!("{column}={value}/part-"))
-}
-
 pub(crate) fn success(column: &str, value: &str) -> Path {
     format!("{column}={value}/{SUCCESS}").into()
+}
+
+/// Whether a plain reader of the table's folder would read it.
+pub(crate) fn is_data(file: &str) -> bool {
+    file.ends_with(".parquet") && !file.starts_with('_')
 }
 
 /// The value of the partition whose folder has this file.
@@ -27,19 +29,24 @@ pub(crate) fn partition_of(file: &Path) -> Option<&str> {
 }
 
 pub(crate) fn published(column: Option<&str>, value: &str, version: u64, id: &str) -> String {
-    format!("{}{version:08}-{id}{SUFFIX}", prefix(column, value))
+    let folder = column.map(|column| format!("{column}={value}/")).unwrap_or_default();
+    format!("{folder}part-{version:08}-{id}{SUFFIX}")
+}
+
+pub(crate) fn new_id() -> String {
+    uuid::Uuid::now_v7().simple().to_string()
 }
 
 /// A copy of a file has the version that first brought its rows in its id, which keeps their order known.
-pub(crate) fn new_id(origin: Option<u64>) -> String {
-    let id = uuid::Uuid::now_v7().simple();
-    origin.map_or(id.to_string(), |origin| format!("{origin:08}_{id}"))
+pub(crate) fn id_of_copy(original: &str) -> String {
+    format!("{:08}_{}", origin_of(original).unwrap_or(UNKNOWN_ORIGIN), new_id())
 }
 
-/// The version that first brought a file's rows.
+/// The version that first brought a file's rows. `None` if another engine has written them, in whatever order.
 pub(crate) fn origin_of(file: &str) -> Option<u64> {
+    let published = version_of(&file.into())?;
     let copied = file.rsplit_once('-').and_then(|(_, id)| id.split_once('_')?.0.parse().ok());
-    copied.or_else(|| version_of(&file.into()))
+    Some(copied.unwrap_or(published)).filter(|origin| *origin != UNKNOWN_ORIGIN)
 }
 
 /// The version that a file was published for. `None` for a file that is not ours.

@@ -4,18 +4,20 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hdfs_native_object_store::HdfsObjectStoreBuilder;
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
-use object_store::{ObjectStore, RetryConfig};
+use object_store::{BackoffConfig, ObjectStore, RetryConfig};
 use url::{Position, Url};
 
-use crate::following::Following;
+use crate::following::{Copying, Following};
+use crate::hdfs::Hdfs;
 use crate::local_store::{LocalStore, create_folder};
 
-/// A worker starts over after a failure, and says why. Retrying for longer would only keep that from being seen.
-const RETRY_FOR: Duration = Duration::from_secs(20);
+/// A bucket's client ends each request after 30 s, and then resumes a download where it stopped. So what ends the
+/// retries is their number, and not the time that they take. With short pauses, an outage still shows within seconds.
+const RETRIES: usize = 10;
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 type Cause = Box<dyn std::error::Error>;
 
@@ -42,25 +44,32 @@ impl Location {
             return Err("it must be only a bucket and a path; credentials come from the environment".into());
         }
         url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
-        let retry = RetryConfig { retry_timeout: RETRY_FOR, ..RetryConfig::default() };
-        let (root, is_hdfs) = (&url[..Position::BeforePath], url.scheme() == "hdfs");
-        let store: Box<dyn ObjectStore> = match url.scheme() {
-            "s3" | "s3a" => Box::new(AmazonS3Builder::from_env().with_url(root).with_retry(retry).build()?),
-            "gs" => Box::new(GoogleCloudStorageBuilder::from_env().with_url(root).with_retry(retry).build()?),
-            "az" | "abfs" | "abfss" => {
-                Box::new(MicrosoftAzureBuilder::from_env().with_url(root).with_retry(retry).build()?)
+        let backoff = BackoffConfig { max_backoff: LONGEST_PAUSE, ..BackoffConfig::default() };
+        let retry = RetryConfig { backoff, max_retries: RETRIES, retry_timeout: Duration::MAX };
+        let root = &url[..Position::BeforePath];
+        let (store, copying): (Arc<dyn ObjectStore>, _) = match url.scheme() {
+            "s3" | "s3a" => {
+                (Arc::new(AmazonS3Builder::from_env().with_url(root).with_retry(retry).build()?), Copying::ByTheStore)
             }
-            "hdfs" => Box::new(HdfsObjectStoreBuilder::new().with_url(root).build()?),
+            "gs" => {
+                let builder = GoogleCloudStorageBuilder::from_env().with_url(root).with_retry(retry);
+                (Arc::new(builder.build()?), Copying::ByTheStore)
+            }
+            "az" | "abfs" | "abfss" => {
+                let builder = MicrosoftAzureBuilder::from_env().with_url(root).with_retry(retry);
+                (Arc::new(builder.build()?), Copying::ByUpload)
+            }
+            "hdfs" => (Arc::new(Hdfs::new(root)?), Copying::ByUpload),
             _ => return Err("name a folder, or start with file://, s3://, gs://, az:// or hdfs://".into()),
         };
-        Self::new(url, Following { store, rename_keeps_time: is_hdfs }, None)
+        Self::new(url, Following { store, copying }, None)
     }
 
     fn local(path: &Path) -> Result<Self, Cause> {
         create_folder(&std::path::absolute(path)?)?;
         let folder = path.canonicalize()?;
         let url = Url::from_directory_path(&folder).map_err(|()| "it has no URL")?;
-        Self::new(url, Following { store: Box::new(LocalStore::default()), rename_keeps_time: false }, Some(folder))
+        Self::new(url, Following { store: Arc::new(LocalStore::default()), copying: Copying::ByTheStore }, Some(folder))
     }
 
     fn new(url: Url, store: Following, folder: Option<PathBuf>) -> Result<Self, Cause> {

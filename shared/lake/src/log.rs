@@ -14,7 +14,7 @@ use tidemark_pipeline::Drops;
 use tidemark_values::Timestamp;
 
 use crate::dropping::DROPS_PROPERTY;
-use crate::{LakeError, layout};
+use crate::{LakeError, layout, protocol};
 
 /// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would see no news, ever.
 const RELOAD_EVERY: Duration = Duration::from_secs(3600);
@@ -28,8 +28,8 @@ pub struct DataFile {
     pub partition: String,
     pub bytes: i64,
     pub rows: i64,
-    /// The greatest `_offset` in the file, if it has that column.
-    pub last_offset: Option<i64>,
+    /// The least and the greatest `_offset` in the file, if its statistics have them.
+    pub offsets: Option<RangeInclusive<i64>>,
     pub written: Timestamp,
     /// As the log has them.
     pub(crate) stats: Arc<str>,
@@ -55,6 +55,8 @@ pub struct Log {
     /// Identifies the log entry of that version.
     tip: Option<String>,
     files: BTreeMap<String, DataFile>,
+    /// Their paths, each after its partition. Other engines name their files as they like.
+    by_partition: BTreeSet<(String, String)>,
     /// Their paths, each after the version that first brought its rows.
     order: BTreeSet<(Option<u64>, String)>,
     partitions: BTreeMap<String, Size>,
@@ -63,9 +65,16 @@ pub struct Log {
     changed: BTreeSet<String>,
     /// Application transactions: those committed since `base`, and those that have been looked up in it.
     marks: HashMap<String, Option<i64>>,
+    /// Whether another engine has taken files out since somebody last asked.
+    has_outside_removals: bool,
 }
 
 impl DataFile {
+    /// Whether it may have rows from this offset on.
+    pub fn may_reach(&self, offset: i64) -> bool {
+        self.offsets.as_ref().is_none_or(|offsets| *offsets.end() >= offset)
+    }
+
     /// Whether its rows were in another file before.
     pub fn is_copy(&self) -> bool {
         layout::origin_of(&self.path) != layout::version_of(&self.path.as_str().into())
@@ -76,17 +85,19 @@ impl DataFile {
         #[serde(default, rename_all = "camelCase")]
         struct Stats {
             num_records: i64,
-            max_values: Greatest,
+            min_values: Bound,
+            max_values: Bound,
         }
         #[derive(Default, Deserialize)]
-        struct Greatest {
+        struct Bound {
             _offset: Option<i64>,
         }
         let stats: Arc<str> = stats.unwrap_or_default().into();
-        let Stats { num_records: rows, max_values } = serde_json::from_str(&stats).unwrap_or_default();
+        let Stats { num_records: rows, min_values, max_values } = serde_json::from_str(&stats).unwrap_or_default();
         let (partition, written) =
             (partition.unwrap_or_default(), Timestamp::from_micros(written_millis.saturating_mul(1000)));
-        Self { path, partition, bytes, rows, last_offset: max_values._offset, written, stats }
+        let offsets = min_values._offset.zip(max_values._offset).map(|(first, last)| first..=last);
+        Self { path, partition, bytes, rows, offsets, written, stats }
     }
 }
 
@@ -103,16 +114,29 @@ impl Size {
 impl Log {
     pub(crate) async fn load(store: LogStoreRef, version: Option<u64>) -> Result<Self, LakeError> {
         let base = DeltaTableState::try_new(store.as_ref(), version).await?;
+        protocol::check(base.protocol(), &store)?;
         let file = |file: LogicalFileView| {
             let partition = file.partition_values_map().into_values().next().flatten();
             DataFile::new(file.path().into_owned(), partition, file.size(), file.modification_time(), file.stats())
         };
         let stored: Vec<_> = base.log_data().into_iter().map(file).collect();
-        let (version, metadata, loaded) = (base.version(), base.metadata().clone(), Instant::now());
-        let (tip, drops) = (entry_tag(&store, version).await?, drops_in(&metadata, &store)?);
-        let (files, order, partitions, size, changed, marks) = Default::default();
-        let mut log =
-            Self { store, metadata, drops, base, loaded, version, tip, files, order, partitions, size, changed, marks };
+        let mut log = Self {
+            metadata: base.metadata().clone(),
+            drops: drops_in(base.metadata(), &store)?,
+            loaded: Instant::now(),
+            version: base.version(),
+            tip: entry_tag(&store, base.version()).await?,
+            files: BTreeMap::new(),
+            by_partition: BTreeSet::new(),
+            order: BTreeSet::new(),
+            partitions: BTreeMap::new(),
+            size: Size::default(),
+            changed: BTreeSet::new(),
+            marks: HashMap::new(),
+            has_outside_removals: false,
+            store,
+            base,
+        };
         stored.into_iter().for_each(|file| log.insert(file));
         Ok(log)
     }
@@ -145,18 +169,14 @@ impl Log {
         self.files.values()
     }
 
-    /// In the order in which they were committed.
+    /// Ours come in the order in which they were committed.
     pub fn files_in(&self, partition: &str) -> impl Iterator<Item = &DataFile> {
-        let prefix = layout::prefix(self.partition_column(), partition);
-        self.files.range(prefix..).map(|(_, file)| file).take_while(move |file| file.partition == partition)
+        let paths = self.by_partition.range((partition.to_owned(), String::new())..);
+        paths.take_while(move |(own, _)| own == partition).filter_map(|(_, path)| self.files.get(path))
     }
 
-    /// The files that each commit added, oldest first. Within a partition of the topic, a later commit has later rows.
-    pub fn files_by_commit(&self) -> Vec<Vec<DataFile>> {
-        self.commits(0..=u64::MAX).into_iter().map(|files| files.into_iter().cloned().collect()).collect()
-    }
-
-    /// The same for some versions. Files that are not ours count as the first's.
+    /// The files that each of some commits added, oldest first. Within a partition of the topic, a later commit has later
+    /// rows. Files of unknown origin count as version 0's.
     pub(crate) fn commits(&self, versions: RangeInclusive<u64>) -> Vec<Vec<&DataFile>> {
         let first = (Some(*versions.start()).filter(|first| *first > 0), String::new());
         let files = self.order.range(first..).take_while(|(origin, _)| *origin <= Some(*versions.end()));
@@ -213,16 +233,24 @@ impl Log {
         Ok(stored)
     }
 
-    /// The note of the latest commit.
+    /// The note of our latest commit. Other engines commit without one, and are passed over.
     pub async fn note(&self) -> Result<Option<serde_json::Value>, LakeError> {
-        self.note_of(self.version).await
+        for version in (1..=self.version).rev() {
+            let Some(actions) = self.actions(version).await? else { break };
+            if is_ours(&actions, version) {
+                return Ok(note_in(actions));
+            }
+        }
+        Ok(None)
     }
 
     pub async fn note_of(&self, version: u64) -> Result<Option<serde_json::Value>, LakeError> {
-        let mut actions = self.actions(version).await?.into_iter().flatten();
-        Ok(actions.find_map(
-            |action| if let Action::CommitInfo(mut commit) = action { commit.info.remove(NOTE) } else { None },
-        ))
+        Ok(self.actions(version).await?.and_then(note_in))
+    }
+
+    /// Whether another engine has taken files out of the table since the last call. It leaves them in their folders.
+    pub fn take_outside_removals(&mut self) -> bool {
+        std::mem::take(&mut self.has_outside_removals)
     }
 
     pub async fn refresh(&mut self) -> Result<(), LakeError> {
@@ -234,6 +262,12 @@ impl Log {
             return Err(LakeError::LogReplaced { table: self.store.root_url().path().to_owned() });
         }
         while let Some(actions) = self.actions(self.version + 1).await? {
+            // Only the latest protocol counts, since a later commit may have taken this one back.
+            if actions.iter().any(|action| matches!(action, Action::Protocol(_))) {
+                return self.reload().await;
+            }
+            let removes = actions.iter().any(|action| matches!(action, Action::Remove(_)));
+            self.has_outside_removals |= removes && !is_ours(&actions, self.version + 1);
             let tip = entry_tag(&self.store, self.version + 1).await?;
             actions.into_iter().try_for_each(|action| self.apply(action))?;
             (self.version, self.tip) = (self.version + 1, tip);
@@ -275,6 +309,7 @@ impl Log {
     fn insert(&mut self, file: DataFile) {
         self.remove(&file.path);
         self.count(1, &file);
+        self.by_partition.insert((file.partition.clone(), file.path.clone()));
         self.order.insert((layout::origin_of(&file.path), file.path.clone()));
         self.files.insert(file.path.clone(), file);
     }
@@ -282,6 +317,7 @@ impl Log {
     fn remove(&mut self, path: &str) {
         let Some(file) = self.files.remove(path) else { return };
         self.count(-1, &file);
+        self.by_partition.remove(&(file.partition, file.path.clone()));
         self.order.remove(&(layout::origin_of(path), file.path));
     }
 
@@ -293,6 +329,24 @@ impl Log {
         };
         self.changed.insert(file.partition.clone());
     }
+}
+
+/// A commit of ours has a note, moves a mark, or adds a file that is named for it. The few that do none of these have
+/// no note to pass on either.
+fn is_ours(actions: &[Action], version: u64) -> bool {
+    actions.iter().any(|action| match action {
+        Action::CommitInfo(commit) => commit.info.contains_key(NOTE),
+        Action::Txn(_) => true,
+        Action::Add(add) => layout::version_of(&add.path.as_str().into()) == Some(version),
+        _ => false,
+    })
+}
+
+fn note_in(actions: Vec<Action>) -> Option<serde_json::Value> {
+    actions.into_iter().find_map(|action| match action {
+        Action::CommitInfo(mut commit) => commit.info.remove(NOTE),
+        _ => None,
+    })
 }
 
 fn drops_in(metadata: &Metadata, log: &LogStoreRef) -> Result<Arc<Drops>, LakeError> {

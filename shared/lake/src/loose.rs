@@ -8,7 +8,7 @@ use object_store::path::Path;
 use object_store::{Error, ObjectStore, ObjectStoreExt};
 use tokio::io::AsyncWriteExt;
 
-use crate::writer::BYTES_PER_PART;
+use crate::writer::upload;
 use crate::{Lake, LakeError};
 
 /// Readers see it whole, as it was or as it is.
@@ -52,10 +52,7 @@ impl LooseFile {
     }
 
     pub fn upload(&self) -> Upload {
-        Upload(
-            BufWriter::with_capacity(Arc::clone(&self.store), self.path.clone(), BYTES_PER_PART)
-                .with_max_concurrency(2),
-        )
+        Upload(upload(&self.store, self.path.clone()))
     }
 }
 

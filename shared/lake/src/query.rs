@@ -32,7 +32,7 @@ impl Lake {
         prepare: impl FnOnce(&SessionContext),
     ) -> Result<SendableRecordBatchStream, DataFusionError> {
         let session = self.session("", None)?;
-        session.show_tables(as_of, |_, _| true).await?;
+        session.show_tables(as_of, self.tables().await?)?;
         prepare(&session.context);
         session.run(sql).await
     }
@@ -80,15 +80,14 @@ impl Lake {
 }
 
 impl Session {
-    /// Shows the lake's tables for which `is_visible(pipeline, table)` holds. The others do not exist, by any name.
-    pub async fn show_tables(
+    /// Shows these of the lake's [tables](Lake::tables), and returns their full names. The others do not exist, by any name.
+    pub fn show_tables(
         &self,
         as_of: Option<AsOf>,
-        is_visible: impl Fn(&str, &str) -> bool,
+        tables: BTreeMap<String, Vec<String>>,
     ) -> Result<Vec<String>, DataFusionError> {
         let (catalog, mut shown) = (MemoryCatalogProvider::new(), Vec::new());
-        for (pipeline, mut names) in self.lake.tables().await? {
-            names.retain(|name| is_visible(&pipeline, name));
+        for (pipeline, names) in tables {
             shown.extend(names.iter().map(|name| format!("{pipeline}.{name}")));
             if !names.is_empty() {
                 let (lake, schema) = (self.lake.clone(), pipeline.clone());

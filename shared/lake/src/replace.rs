@@ -20,9 +20,14 @@ impl Writer {
             filter_record_batch(&rows, &BooleanArray::from_binary(&self.table.replaceable(&rows)?, own, stays))
         };
         for file in self.log.files().filter(|_| !partitions.is_empty()) {
-            let kept = self.batches(file).await?.map(|rows| Ok(survivors(rows?)?.num_rows() as i64));
-            let kept = kept.sum::<Result<i64, LakeError>>()?;
-            if kept < file.rows {
+            // Counted here, since another engine may have left no statistics.
+            let (mut all, mut kept) = (0, 0);
+            for rows in self.batches(file).await? {
+                let rows = rows?;
+                all += rows.num_rows();
+                kept += survivors(rows)?.num_rows();
+            }
+            if kept < all {
                 commit.add.extend(if kept > 0 {
                     self.copy(std::slice::from_ref(file), survivors).await?
                 } else {

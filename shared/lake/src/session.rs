@@ -11,6 +11,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::context::SQLOptions;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{DataFrame, ParquetReadOptions, SessionConfig, SessionContext};
+use serde::{Deserialize, Serialize};
 use tidemark_pipeline::Table;
 use tidemark_values::arrow_schema;
 use tokio::runtime::Runtime;
@@ -32,7 +33,7 @@ pub type SqlError = DataFusionError;
 pub type Rows = SendableRecordBatchStream;
 
 /// What one query may use.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Allowance {
     /// In bytes, for sorts, joins and groups. Beyond it they spill.
     pub memory: usize,
@@ -73,25 +74,28 @@ pub fn is_unavailable(error: &SqlError) -> bool {
         || causes.any(|cause| cause.is::<object_store::Error>() || cause.is::<std::io::Error>())
 }
 
+/// `schema` is that of names which have none.
+pub(crate) fn context(schema: &str, bounds: Option<(&Allowance, Joins)>) -> Result<SessionContext, SqlError> {
+    let mut config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, schema);
+    let mut runtime = RuntimeEnvBuilder::new();
+    if let Some((Allowance { memory, spill_folder, most_spilled }, joins)) = bounds {
+        // With one partition, DataFusion would never merge.
+        let partitions = config.target_partitions().min(memory / BYTES_PER_PARTITION).max(2);
+        config = config.with_target_partitions(partitions).with_sort_spill_reservation_bytes(memory / 64 / partitions);
+        config.options_mut().optimizer.prefer_hash_join = joins == Joins::Hashing;
+        if joins == Joins::Merging {
+            config = config.with_batch_size(FRUGAL_BATCH_ROWS);
+        }
+        runtime = runtime.with_memory_pool(Arc::new(Pool::new(*memory))).with_max_spill_merge_fan_in(FILES_PER_MERGE);
+        runtime = runtime.with_temp_file_path(spill_folder).with_max_temp_directory_size(*most_spilled);
+    }
+    Ok(SessionContext::new_with_config_rt(config.with_information_schema(true), runtime.build_arc()?))
+}
+
 impl Lake {
     /// One that sees no table yet. `schema` is that of names which have none.
     pub fn session(&self, schema: &str, bounds: Option<(&Allowance, Joins)>) -> Result<Session, SqlError> {
-        let (mut config, mut runtime) =
-            (SessionConfig::new().with_default_catalog_and_schema(CATALOG, schema), RuntimeEnvBuilder::new());
-        if let Some((Allowance { memory, spill_folder, most_spilled }, joins)) = bounds {
-            // With one partition, DataFusion would never merge.
-            let partitions = config.target_partitions().min(memory / BYTES_PER_PARTITION).max(2);
-            config =
-                config.with_target_partitions(partitions).with_sort_spill_reservation_bytes(memory / 64 / partitions);
-            config.options_mut().optimizer.prefer_hash_join = joins == Joins::Hashing;
-            if joins == Joins::Merging {
-                config = config.with_batch_size(FRUGAL_BATCH_ROWS);
-            }
-            runtime =
-                runtime.with_memory_pool(Arc::new(Pool::new(*memory))).with_max_spill_merge_fan_in(FILES_PER_MERGE);
-            runtime = runtime.with_temp_file_path(spill_folder).with_max_temp_directory_size(*most_spilled);
-        }
-        let context = SessionContext::new_with_config_rt(config.with_information_schema(true), runtime.build_arc()?);
+        let context = context(schema, bounds)?;
         context.register_object_store(&self.0.url, Arc::clone(&self.0.store));
         tidemark_sql::equip(&context);
         Ok(Session { lake: self.clone(), context })

@@ -47,13 +47,17 @@ impl Writer {
                 (Some(layout::STAGING), _) if alone || age >= KEEP_STAGED => expired.push(location),
                 (Some(layout::REPLACED), _) if age >= KEEP_REPLACED => expired.push(location),
                 (_, Some(version)) if !alone && version > self.log.version() => undecided = true,
-                (_, Some(_)) if !self.log.has_file(location.as_ref()) => unlisted.push(location),
+                _ if layout::is_data(location.as_ref()) && !self.log.has_file(location.as_ref()) => {
+                    unlisted.push(location)
+                }
                 _ => {}
             }
         }
-        if !unlisted.is_empty() {
-            let kept = self.log.files_of_the_past().await?;
-            unlisted.retain(|file| !kept.contains(file.as_ref()));
+        let is_ours = |file: &Path| layout::version_of(file).is_some();
+        if unlisted.iter().any(|file| !is_ours(file) || self.log.history().is_some()) {
+            let removed = self.log.removed_files().await?;
+            // Another engine may be about to commit a file of its own, so that goes only once the log has removed it.
+            unlisted.retain(|file| removed.get(file.as_ref()).map_or(is_ours(file), |is_needed| !is_needed));
         }
         self.discard(expired).await;
         self.retire(unlisted).await?;

@@ -66,7 +66,7 @@ impl Writer {
         let staging = async {
             let mut has_more = true;
             while has_more {
-                let mut draft = Draft::new(self, layout::new_id(None), 0)?;
+                let mut draft = Draft::new(self, layout::new_id(), 0)?;
                 while has_more && draft.bytes() < BYTES_PER_FILE {
                     match rows.try_next().await? {
                         Some(rows) => draft.write(&rows).await?,

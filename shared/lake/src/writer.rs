@@ -12,11 +12,14 @@ use deltalake::logstore::CommitOrBytes;
 use deltalake::protocol::{DeltaOperation, SaveMode};
 use deltalake::{DeltaTable, DeltaTableError, checkpoints};
 use futures::{StreamExt, TryStreamExt, stream};
+use object_store::buffered::BufWriter;
+use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use serde::{Deserialize, Serialize};
 use tidemark_failpoint as failpoint;
 use tidemark_pipeline::{Drops, Kind, Table};
 use tidemark_values::Timestamp;
+use tokio::io::AsyncWriteExt;
 use tracing::warn;
 use uuid::Uuid;
 
@@ -95,6 +98,11 @@ pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
     stream::iter(operations).buffered(FILES_AT_ONCE).try_collect().await
 }
 
+/// The file appears whole, when the upload is shut down.
+pub(crate) fn upload(store: &Arc<dyn ObjectStore>, path: Path) -> BufWriter {
+    BufWriter::with_capacity(Arc::clone(store), path, BYTES_PER_PART).with_max_concurrency(2)
+}
+
 impl Writer {
     pub(crate) fn new(table: Arc<Table>, log: Log, folder: Option<PathBuf>) -> Self {
         let outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
@@ -148,10 +156,13 @@ impl Writer {
 
     async fn put(&self, rows: &RecordBatch, partition: String) -> Result<Staged, LakeError> {
         let (id, content, mut tally) =
-            (layout::new_id(None), file::encode(&self.table, rows)?, Tally::new(&self.table.columns));
+            (layout::new_id(), file::encode(&self.table, rows)?, Tally::new(&self.table.columns));
         tally.add(rows)?;
         let staged = Staged { id, partition, bytes: content.len() as i64, stats: tally.finish() };
-        self.store.put(&layout::staged(&staged.id), content.into()).await?;
+        // In parts, since a bucket's client gives each request a fixed time.
+        let mut upload = upload(&self.store, layout::staged(&staged.id));
+        upload.put(content).await?;
+        upload.shutdown().await?;
         Ok(staged)
     }
 
@@ -163,7 +174,7 @@ impl Writer {
         keep: impl Fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
     ) -> Result<Option<Staged>, LakeError> {
         let Some(last) = files.last() else { return Ok(None) };
-        let mut draft = Draft::new(self, layout::new_id(layout::origin_of(&last.path)), Size::of(files).rows as usize)?;
+        let mut draft = Draft::new(self, layout::id_of_copy(&last.path), Size::of(files).rows as usize)?;
         for file in files {
             for rows in self.batches(file).await? {
                 draft.write(&keep(rows?)?).await?;

@@ -60,8 +60,10 @@ impl Recipe {
 }
 
 impl Publication {
+    /// A learner is read back by the order of its rows, so one that another engine has rewritten is trained again.
     pub async fn latest(log: &Log) -> Result<Option<Self>, LakeError> {
-        Ok(Self::from_note(log.note().await?))
+        let is_intact = |publication: &Self| publication.learned.is_none() || !log.has_outside_files();
+        Ok(Self::from_note(log.note().await?).filter(is_intact))
     }
 
     pub(crate) fn from_note(note: Option<serde_json::Value>) -> Option<Self> {

@@ -1,6 +1,7 @@
 //! Telling people what has happened. Events of one kind gather in a [`Digest`], which becomes one message.
 
 mod digest;
+mod mail;
 mod message;
 mod pace;
 mod send;
@@ -8,4 +9,4 @@ mod send;
 pub use digest::{Detail, Digest};
 pub use message::Message;
 pub use pace::Pace;
-pub use send::send;
+pub use send::{Undelivered, send};

@@ -3,74 +3,53 @@
 use std::error::Error;
 use std::time::Duration;
 
-use lettre::message::header::{ContentType, HeaderName, HeaderValue};
-use lettre::transport::smtp::authentication::Credentials;
-use lettre::transport::smtp::client::{Certificate, CertificateStore, Tls, TlsParameters};
-use lettre::{SmtpTransport, Transport};
 use reqwest::blocking::Client;
+use reqwest::header::RETRY_AFTER;
 use reqwest::{Url, redirect};
-use tidemark_pipeline::spec::MailTls;
-use tidemark_pipeline::{Mail, Route};
+use tidemark_pipeline::Route;
+use tidemark_values::Timestamp;
 
-use crate::Message;
+use crate::{Message, mail};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 
-type Failure = Box<dyn Error + Send + Sync>;
+/// Nobody has got the message.
+pub struct Undelivered {
+    pub cause: String,
+    /// How long the server has asked to be left alone.
+    pub retry_after: Option<Duration>,
+}
 
-pub fn send(route: &Route, message: &Message) -> Result<(), Failure> {
+/// Returns a line for each recipient who was refused, while others got the message.
+pub fn send(route: &Route, message: &Message) -> Result<Vec<String>, Undelivered> {
     match route {
-        Route::Email(mail) => {
-            email(mail, message).map_err(|cause| format!("{}:{}: {cause}", mail.host, mail.port).into())
-        }
-        Route::Slack(address) => post(address, &[], &message.for_slack()),
-        Route::Webhook { address, headers } => post(address, headers, &message.for_programs()),
+        Route::Email(server) => mail::send(server, message).map_err(|cause| Undelivered {
+            cause: format!("{}:{}: {cause}", server.host, server.port),
+            retry_after: None,
+        }),
+        Route::Slack(address) => post(address, &[], &message.for_slack()).map(|()| Vec::new()),
+        Route::Webhook { address, headers } => post(address, headers, &message.for_programs()).map(|()| Vec::new()),
     }
-}
-
-fn email(mail: &Mail, message: &Message) -> Result<(), Failure> {
-    let draft = mail.to.iter().cloned().fold(lettre::Message::builder(), |draft, to| draft.to(to));
-    let draft = draft
-        .from(mail.from.clone())
-        .subject(message.subject())
-        .message_id(Some(format!("<{}@{}>", message.id, mail.from.email.domain())))
-        .raw_header(HeaderValue::new(HeaderName::new_from_ascii_str("Auto-Submitted"), "auto-generated".to_owned()))
-        .header(ContentType::TEXT_PLAIN);
-    let tls = match mail.tls {
-        MailTls::Starttls => Tls::Required(trust(mail)?),
-        MailTls::Implicit => Tls::Wrapper(trust(mail)?),
-        MailTls::None => Tls::None,
-    };
-    let mut server = SmtpTransport::builder_dangerous(&mail.host).port(mail.port).tls(tls).timeout(Some(PATIENCE));
-    if let Some([user, password]) = mail.login.clone() {
-        server = server.credentials(Credentials::new(user, password));
-    }
-    server.build().send(&draft.body(message.text())?)?;
-    Ok(())
-}
-
-fn trust(mail: &Mail) -> Result<TlsParameters, Failure> {
-    let mut tls = TlsParameters::builder(mail.host.clone());
-    if let Some(file) = &mail.authority {
-        let all = std::fs::read_to_string(file).map_err(|cause| format!("cannot read {}: {cause}", file.display()))?;
-        tls = tls.certificate_store(CertificateStore::None);
-        for one in all.split_inclusive("-----END CERTIFICATE-----").filter(|text| text.contains("-----BEGIN")) {
-            tls = tls.add_root_certificate(Certificate::from_pem(one.as_bytes())?);
-        }
-    }
-    Ok(tls.build()?)
 }
 
 /// A redirect is not followed, because the headers would go with it.
-fn post(address: &Url, headers: &[(String, String)], body: &serde_json::Value) -> Result<(), Failure> {
-    let client = Client::builder().redirect(redirect::Policy::none()).timeout(PATIENCE).build()?;
-    let request =
-        headers.iter().fold(client.post(address.clone()), |request, (name, value)| request.header(name, value));
-    let cause = match request.json(body).send().map_err(reqwest::Error::without_url) {
-        Ok(answer) if answer.status().is_success() => return Ok(()),
-        Ok(answer) => format!("it answers {}", answer.status()),
-        Err(error) => std::iter::successors(Some(&error as &dyn Error), |it| (*it).source())
-            .fold(String::new(), |_, it| it.to_string()),
-    };
-    Err(format!("{}: {cause}", address.origin().ascii_serialization()).into())
+fn post(address: &Url, headers: &[(String, String)], body: &serde_json::Value) -> Result<(), Undelivered> {
+    let origin = address.origin().ascii_serialization();
+    let answer = Client::builder().redirect(redirect::Policy::none()).timeout(TIMEOUT).build().and_then(|client| {
+        let request = client.post(address.clone()).json(body);
+        headers.iter().fold(request, |request, (name, value)| request.header(name, value)).send()
+    });
+    match answer.map_err(reqwest::Error::without_url) {
+        Ok(answer) if answer.status().is_success() => Ok(()),
+        Ok(answer) => {
+            let retry_after = answer.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
+            let retry_after = retry_after.and_then(|text| Timestamp::now().wait_asked_by(text));
+            Err(Undelivered { cause: format!("{origin}: it answers {}", answer.status()), retry_after })
+        }
+        Err(error) => {
+            let causes = std::iter::successors(Some(&error as &dyn Error), |it| (*it).source());
+            let innermost = causes.last().map(ToString::to_string).unwrap_or_default();
+            Err(Undelivered { cause: format!("{origin}: {innermost}"), retry_after: None })
+        }
+    }
 }

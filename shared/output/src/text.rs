@@ -24,18 +24,67 @@ pub fn with_text(rows: &RecordBatch, change: fn(&str) -> String) -> Result<Recor
     RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)
 }
 
+/// A spreadsheet that is set to split at semicolons or tabs ignores our commas and quotes, and so begins a cell after
+/// any of these.
+const CELL_BREAKS: [char; 4] = [';', '\t', '\r', '\n'];
+/// Some locales take the full-width forms for the plain ones.
+const FORMULA_SIGNS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
+
 /// For CSV: a spreadsheet shows a cell that starts with an apostrophe as text.
 pub fn defused(text: &str) -> String {
-    if would_run(text) { format!("'{text}") } else { text.to_owned() }
+    let mut defused = String::with_capacity(text.len());
+    for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
+        if would_run(cell) || (index == 0 && starts_with_a_control(text)) {
+            defused.push('\'');
+        }
+        defused.push_str(cell);
+    }
+    defused
 }
 
 /// Undoes [`defused`].
-pub fn rearmed(text: &str) -> &str {
-    text.strip_prefix('\'').filter(|rest| would_run(rest)).unwrap_or(text)
+pub fn rearmed(text: &str) -> String {
+    let mut rearmed = String::with_capacity(text.len());
+    for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
+        let was_defused = would_run(cell) || (index == 0 && starts_with_a_control(text));
+        rearmed.push_str(cell.strip_prefix('\'').filter(|_| was_defused).unwrap_or(cell));
+    }
+    rearmed
 }
 
 /// Apostrophes that are there already are looked past, so that one can always be taken off again.
-fn would_run(text: &str) -> bool {
+fn would_run(cell: &str) -> bool {
+    let cell = cell.trim_start_matches(['\'', '"', ' ']);
+    cell.starts_with(FORMULA_SIGNS) && cell.chars().nth(1).is_some() && cell.parse::<f64>().is_err()
+}
+
+fn starts_with_a_control(text: &str) -> bool {
     let text = text.trim_start_matches(['\'', ' ']);
-    text.starts_with(['=', '+', '-', '@', '\t', '\r', '\n']) && text.len() > 1 && text.parse::<f64>().is_err()
+    text.starts_with(['\t', '\r', '\n']) && text.len() > 1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_formula_is_defused_wherever_a_spreadsheet_could_begin_a_cell() {
+        for (text, expected) in [
+            ("=1+1", "'=1+1"),
+            ("'=1+1", "''=1+1"),
+            ("x;=1+1", "x;'=1+1"),
+            ("x; \"@cmd\";+a", "x;' \"@cmd\";'+a"),
+            ("x\t=1+1", "x\t'=1+1"),
+            ("x\r\n-2+3", "x\r\n'-2+3"),
+            ("\t=1+1", "'\t'=1+1"),
+            ("＝1+1", "'＝1+1"),
+            ("x;＠cmd", "x;'＠cmd"),
+            ("-5.5", "-5.5"),
+            ("a;b = c; 'd'", "a;b = c; 'd'"),
+            ("-", "-"),
+        ] {
+            assert_eq!(defused(text), expected);
+            assert_eq!(rearmed(expected), text);
+        }
+    }
 }

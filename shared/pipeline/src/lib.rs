@@ -6,6 +6,7 @@ pub mod columns;
 mod compile;
 pub mod dashboard;
 mod drops;
+mod edition;
 mod expectation;
 mod field;
 mod grid;
@@ -30,6 +31,7 @@ use std::sync::Arc;
 
 pub use anomaly::{Alert, Anomaly};
 pub use drops::{Dropped, DroppedBy, Drops, Sieve};
+pub use edition::Edition;
 pub use expectation::{Expectation, Finding, Judgement, Measure};
 pub use field::{Field, Invalid, Rule};
 pub use grid::{Grid, Interval};
@@ -37,7 +39,7 @@ pub use learner::{Classify, Filtering, LEARN_METRICS, Recommend, Split, Wanted};
 pub use lookup::Lookup;
 pub use notify::{Channel, Mail, Notify, Route};
 pub use outline::{Change, Outline, grows};
-pub use position::{Position, TopicId};
+pub use position::{Position, TopicId, TopicIdentity};
 pub use problem::{PipelineError, Problem, nearest};
 pub use product::{Audience, Export, ExportFormat, Model, Product, Schedule, Work};
 pub use reject::RejectCode;
@@ -68,6 +70,8 @@ pub struct Pipeline {
     pub loads: Arc<Table>,
     pub notify: Arc<Notify>,
     pub dashboards: Vec<dashboard::Dashboard>,
+    /// What is allowed, and probably not meant.
+    pub warnings: Vec<Problem>,
 }
 
 impl Pipeline {
@@ -104,6 +108,15 @@ impl Pipeline {
     /// Where ingest keeps how far it has read other people's topics.
     pub fn source_journals(&self) -> impl Iterator<Item = &Topic> {
         self.streams.iter().filter_map(|stream| stream.kafka.as_ref()).map(|source| &source.journal)
+    }
+
+    /// Every topic that belongs to this pipeline alone.
+    pub fn topics(&self) -> Vec<Topic> {
+        let mut topics = Vec::from_iter(self.tables().chain([&self.loads]).map(|table| table.topic.clone()));
+        topics.extend(self.windows.iter().flat_map(|window| window.internal_topics()));
+        topics.extend(self.source_journals().cloned());
+        topics.push(self.receipts_topic());
+        topics
     }
 
     pub fn product(&self, table: &str) -> Option<&Arc<Product>> {

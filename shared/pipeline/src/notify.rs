@@ -36,6 +36,8 @@ pub enum Route {
 pub struct Mail {
     pub host: String,
     pub port: u16,
+    /// The name to greet the server with.
+    pub helo: Option<String>,
     pub tls: MailTls,
     pub authority: Option<PathBuf>,
     /// The user and the password.

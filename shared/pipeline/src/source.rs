@@ -48,6 +48,8 @@ pub struct ForeignTopic {
     pub name: String,
     pub schema: Option<String>,
     pub registry: Option<url::Url>,
+    /// The group that its reader gives as its own, and never joins.
+    pub group: Option<String>,
     /// With `None`, it is in Tidemark's own cluster, and the rest does not apply.
     pub brokers: Option<String>,
     pub tls: bool,
@@ -56,6 +58,13 @@ pub struct ForeignTopic {
     pub login: Option<[String; 3]>,
     /// Where the offsets reached are kept.
     pub journal: Topic,
+}
+
+impl ForeignTopic {
+    /// Names the topic in Tidemark's records, where its own name could be that of one of ours.
+    pub fn handle(&self) -> String {
+        format!("{}/{}", self.journal.name, self.name)
+    }
 }
 
 impl Source {

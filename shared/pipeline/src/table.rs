@@ -100,6 +100,11 @@ impl Topic {
     pub fn journal(name: String, partitions: i32) -> Self {
         Self { name, partitions, retention: None, compacted: true, uncompacted_for: None }
     }
+
+    /// Whether it holds Tidemark's own state, and no table's rows.
+    pub fn is_journal(&self) -> bool {
+        self.compacted && self.name.contains("._")
+    }
 }
 
 impl Kind {

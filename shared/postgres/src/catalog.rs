@@ -13,6 +13,7 @@ use crate::{PostgresError, ownership, schema};
 
 const FORMAT: i32 = 1;
 const PARTITIONS_PER_STATEMENT: usize = 500;
+const LOADS_PER_DELETION: i64 = 10_000;
 
 /// A lake table, as of the version that its log is at.
 pub struct TableState<'a> {
@@ -165,6 +166,14 @@ pub async fn complete(
     let (values, times): (Vec<_>, Vec<_>) = times.iter().map(|(value, time)| (value, time.utc())).unzip();
     let found: i64 = client.query_one(sql, &[&table.namespace, &table.name, &values, &times]).await?.get(0);
     Ok(found == values.len() as i64)
+}
+
+/// Deletes some of the pipeline's loads that arrived before a time. Returns whether there may be more.
+pub async fn prune_loads(client: &Client, pipeline: &str, before: Timestamp) -> Result<bool, PostgresError> {
+    let sql = "DELETE FROM tidemark.loads WHERE ctid = ANY(ARRAY(
+                   SELECT ctid FROM tidemark.loads WHERE pipeline = $1 AND ingested_at < $2 LIMIT $3))";
+    let deleted = client.execute(sql, &[&pipeline, &before.utc(), &LOADS_PER_DELETION]).await?;
+    Ok(deleted.cast_signed() == LOADS_PER_DELETION)
 }
 
 /// A load's pipeline, its stream, and its receipt as JSON.

@@ -1,16 +1,21 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio_postgres::config::{Host, SslMode};
+use tokio::sync::OnceCell;
+use tokio_postgres::config::{SslMode, TargetSessionAttrs};
 use tokio_postgres::{Client, Config};
 
-use crate::PostgresError;
 use crate::error::describe;
 use crate::tls::Tls;
+use crate::{PostgresError, hosts, suitability};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+/// For each host, unless the address has a `connect_timeout`.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(10);
+const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How to reach a database. It shows as a URL without the password.
 #[derive(Clone)]
@@ -18,6 +23,8 @@ pub struct Database {
     config: Box<Config>,
     tls: Tls,
     password_file: Option<PathBuf>,
+    /// Set once the server has been found suitable.
+    checked: Arc<OnceCell<()>>,
 }
 
 impl FromStr for Database {
@@ -39,8 +46,7 @@ impl FromStr for Database {
             SslMode::Prefer => {}
             mode => drop(config.ssl_mode(mode)),
         }
-        config.application_name("tidemark").keepalives_idle(2 * PATIENCE).tcp_user_timeout(6 * PATIENCE);
-        Ok(Self { config: Box::new(config), tls, password_file: None })
+        Ok(Self { config: Box::new(config), tls, password_file: None, checked: Arc::default() })
     }
 }
 
@@ -51,37 +57,66 @@ impl Database {
     }
 
     pub async fn connect(&self) -> Result<Client, PostgresError> {
-        let failed = |cause| PostgresError::Connect { address: self.to_string(), cause };
-        let (mut config, tls) = (self.config.clone(), self.tls.connector().map_err(failed)?);
+        let mut causes = Vec::new();
+        let configs = hosts::one_for_each(&self.config);
+        for config in &configs {
+            match self.connect_to(config).await {
+                Ok(client) => return self.prepare(client, config).await,
+                Err(cause) if configs.len() == 1 => causes.push(cause),
+                Err(cause) => causes.push(format!("{}: {cause}", hosts::shown(config))),
+            }
+        }
+        Err(self.failed(causes.join("; ")))
+    }
+
+    async fn connect_to(&self, host: &Config) -> Result<Client, String> {
+        let mut config = host.clone();
         if let Some(file) = &self.password_file {
             let text = tokio::fs::read_to_string(file).await;
-            let text = text.map_err(|cause| failed(format!("cannot read {}: {cause}", file.display())))?;
+            let text = text.map_err(|cause| format!("cannot read {}: {cause}", file.display()))?;
             config.password(text.trim_end_matches(['\r', '\n']));
         }
-        let connected =
-            tokio::time::timeout(PATIENCE, config.connect(tls)).await.map_err(|_| failed("no answer".into()))?;
-        let (client, connection) = connected.map_err(|error| failed(describe(&error)))?;
+        let timeout = self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
+        config.application_name("tidemark").keepalives_idle(KEEPALIVE_AFTER).tcp_user_timeout(UNACKNOWLEDGED_TIMEOUT);
+        // Leaves time for the second address of a name.
+        config.connect_timeout(timeout / 2);
+        let connected = tokio::time::timeout(timeout, config.connect(self.tls.connector()?)).await;
+        let (client, connection) = connected.map_err(|_| "no answer")?.map_err(|error| describe(&error))?;
         // If the connection fails, so does the client's next call.
         tokio::spawn(connection);
+        Ok(client)
+    }
+
+    async fn prepare(&self, client: Client, host: &Config) -> Result<Client, PostgresError> {
+        let check = async || {
+            let second = self.connect_to(host).await.map_err(|cause| self.failed(cause))?;
+            let checked =
+                tokio::time::timeout(UNACKNOWLEDGED_TIMEOUT, suitability::check(&client, &second, self.to_string()));
+            checked.await.map_err(|_| self.failed("no answer to a first query".to_owned()))?
+        };
+        self.checked.get_or_try_init(check).await?;
         // A process frozen in mid-transaction must not keep its locks.
         client
             .batch_execute("SET client_min_messages = error; SET timezone = 'UTC'; SET idle_in_transaction_session_timeout = '30s'")
             .await?;
         Ok(client)
     }
+
+    fn failed(&self, cause: String) -> PostgresError {
+        PostgresError::Connect { address: self.to_string(), cause }
+    }
 }
 
 impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let host = match self.config.get_hosts().first() {
-            Some(Host::Tcp(host)) if host.contains(':') => format!("[{host}]"),
-            Some(Host::Tcp(host)) => host.clone(),
-            Some(Host::Unix(folder)) => folder.to_string_lossy().replace('/', "%2F"),
-            None => String::new(),
-        };
         let user = self.config.get_user().map(|user| format!("{}@", user.replace('@', "%40"))).unwrap_or_default();
-        let (port, name) = (self.config.get_ports().first().unwrap_or(&5432), self.config.get_dbname());
-        write!(f, "postgresql://{user}{host}:{port}/{}{}", name.unwrap_or_default(), self.tls.query())
+        let name = self.config.get_dbname().unwrap_or_default();
+        let mut query = self.tls.query();
+        if self.config.get_target_session_attrs() == TargetSessionAttrs::ReadWrite {
+            query.push(if query.is_empty() { '?' } else { '&' });
+            query.push_str("target_session_attrs=read-write");
+        }
+        write!(f, "postgresql://{user}{}/{name}{query}", hosts::shown(&self.config))
     }
 }
 
@@ -112,6 +147,12 @@ mod tests {
                 shown(address)
             );
         }
+    }
+
+    #[test]
+    fn every_host_is_shown_so_that_other_commands_find_the_primary() {
+        let url = "postgresql://me@db-1:5432,[::1]:6432/sales?sslmode=require&target_session_attrs=read-write";
+        assert_eq!(shown(url), url);
     }
 
     #[test]

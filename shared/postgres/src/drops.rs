@@ -33,7 +33,7 @@ pub async fn begin<'a>(client: &'a mut Client, table: &Table) -> Result<Transact
 
 /// Goes from the drops `before` to those `after`, which are of the version that `lake` is at. Returns how many rows went.
 pub async fn apply(
-    transaction: &mut Transaction<'_>,
+    transaction: &Transaction<'_>,
     table: &Table,
     [before, after]: [&Drops; 2],
     lake: Option<&mut Writer>,
@@ -91,7 +91,7 @@ async fn delete(
 
 /// Gives each of the keys the newest version that the lake still has. The sink may be behind that, and will not mind.
 async fn restore(
-    transaction: &mut Transaction<'_>,
+    transaction: &Transaction<'_>,
     table: &Table,
     lake: &mut Writer,
     keys: &HashSet<Bytes>,

@@ -6,6 +6,21 @@ pub enum PostgresError {
     Address(String),
     #[error("cannot connect to Postgres at {address}: {cause}")]
     Connect { address: String, cause: String },
+    #[error(
+        "Postgres at {0} is behind a pooler that shares a session between clients, such as PgBouncer in transaction \
+         mode. Tidemark's locks and temporary tables need a session of their own; connect directly, or in session mode"
+    )]
+    SharedSessions(String),
+    #[error("Postgres at {address} has version {version}, and Tidemark needs 15 or later")]
+    TooOld { address: String, version: String },
+    #[error(
+        "the Postgres table {0} has to be changed, and a long transaction is using it; it is tried again once that ends"
+    )]
+    Busy(String),
+    #[error(
+        "the Postgres table {table} has to be changed, but {dependents}. Drop that, and create it again afterwards"
+    )]
+    Dependents { table: String, dependents: String },
     #[error("Postgres failed: {}", describe(.0))]
     Client(#[from] tokio_postgres::Error),
     #[error("the catalog has format {0}, which this Tidemark does not know; upgrade it")]
@@ -23,6 +38,11 @@ pub enum PostgresError {
 }
 
 impl PostgresError {
+    /// Whether Tidemark cannot work with this server at all.
+    pub fn is_unsuitable_server(&self) -> bool {
+        matches!(self, Self::SharedSessions(_) | Self::TooOld { .. })
+    }
+
     /// Whether the rows are at fault, and not the server or the table: a bad value, a constraint or a size limit.
     pub(crate) fn is_about_rows(&self) -> bool {
         let Self::Client(error) = self else { return false };

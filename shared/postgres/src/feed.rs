@@ -84,7 +84,7 @@ impl Destination for Feed<'_> {
         let observed = observer.map(|observer| (observer, changes.rows.clone()));
         failpoint::hit_in("postgres.before-begin", &offsets.table.name);
         let (transaction, refused) = worker.block_on(async {
-            let mut transaction = client.transaction().await?;
+            let transaction = client.transaction().await?;
             schema::hold(&transaction, offsets.table).await?;
             offsets.advance(&transaction, &changes.advances).await?;
             if !changes.replaced.is_empty() {
@@ -98,7 +98,7 @@ impl Destination for Feed<'_> {
             let drops = drops::applied(&transaction, offsets.table).await?;
             let sieve = drops.sieve(offsets.table);
             let rows = changes.rows.into_iter().map(|rows| rows.sifted(&sieve)).collect::<Result<_, _>>()?;
-            let refused = table::store_each(&mut transaction, offsets.table, rows).await?;
+            let refused = table::store_each(&transaction, offsets.table, rows).await?;
             Ok::<_, PostgresError>((transaction, refused))
         })?;
         observed.map_or(Ok(()), |(observer, rows)| observer(&rows, &transaction, worker))?;

@@ -4,34 +4,64 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tidemark_pipeline::{Table, grows, quote};
 use tidemark_values::{Column, Type};
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Transaction};
 
 use crate::{PostgresError, catalog, ownership, sql};
+
+/// While a change waits for its lock, every reader of the table waits behind it. Autovacuum gives way after a second.
+const LOCK_TIMEOUT: &str = "2s";
 
 /// By name: the type as Postgres spells it, and whether it is `NOT NULL`.
 type Found = BTreeMap<String, (String, bool)>;
 
 /// Creates the table if it is not there, and adds and widens columns if it is.
 pub async fn prepare(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
-    catalog::prepare(client).await?;
-    let transaction = ownership::schema_change(client).await?;
-    let found = columns(&transaction, table).await?;
-    if found.is_empty() {
-        create(&transaction, table).await?;
-    } else if let Some(alterations) = Some(alterations(table, &found)?).filter(|all| !all.is_empty()) {
-        transaction.batch_execute(&format!("ALTER TABLE {} {}", table.sql_name(), alterations.join(", "))).await?;
-    }
-    if table.version_column().is_some() {
-        transaction.batch_execute(&sql::create_staging(table)).await?;
-    }
+    let transaction = begin_change(client, table).await?;
+    create_or_alter(&transaction, table).await?;
     Ok(transaction.commit().await?)
 }
 
 /// For a window that has been changed: leaves an empty table. The old one, with its grants and the views on it, stays if
 /// it has the same key and no column that the new one cannot use.
 pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
+    Ok(stage_replacement(client, table).await?.commit().await?)
+}
+
+/// Fails where [`replace`] would, and changes nothing. Only the server knows all that depends on a table, so it is tried.
+pub async fn check_replaceable(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
+    Ok(stage_replacement(client, table).await?.rollback().await?)
+}
+
+/// A transaction in which nobody else of ours changes the table. Its schema is there.
+pub(crate) async fn begin_change<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
     catalog::prepare(client).await?;
-    let (transaction, name) = (ownership::schema_change(client).await?, table.sql_name());
+    let transaction = ownership::schema_change(client).await?;
+    // Asked first because `IF NOT EXISTS` needs the right to create schemas even when there is nothing to create.
+    let schema = quote(&table.namespace);
+    if transaction.query_one("SELECT to_regnamespace($1) IS NULL", &[&schema]).await?.get(0) {
+        transaction.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
+    }
+    transaction.commit().await?;
+    ownership::in_turn(client, &format!("schema/{table}")).await
+}
+
+async fn create_or_alter(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
+    let found = columns(transaction, table).await?;
+    if found.is_empty() {
+        create(transaction, table).await?;
+    } else {
+        alter(transaction, table, alterations(table, &found)?).await?;
+    }
+    if table.version_column().is_some() {
+        transaction.batch_execute(&sql::create_staging(table)).await?;
+    }
+    Ok(())
+}
+
+async fn stage_replacement<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
+    let transaction = begin_change(client, table).await?;
+    let name = table.sql_name();
     let keys =
         "SELECT attname::text FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY(conkey)
                 WHERE conrelid = to_regclass($1) AND contype IN ('p', 'u')";
@@ -41,10 +71,44 @@ pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresE
         && found.keys().all(|name| wanted.iter().any(|column| column.name == *name))
         && table.key_columns().iter().all(|key| found.get(&key.name).is_some_and(|(_, it)| *it == key.required))
         && alterations(table, &found).is_ok();
-    let statement = if can_stay && !found.is_empty() { "DELETE FROM" } else { "DROP TABLE IF EXISTS" };
-    transaction.batch_execute(&format!("{statement} {name}")).await?;
-    transaction.commit().await?;
-    prepare(client, table).await
+    if can_stay && !found.is_empty() {
+        alter(&transaction, table, Vec::new()).await?;
+        crate::table::empty(&transaction, table).await?;
+    } else {
+        change(&transaction, table, &format!("DROP TABLE IF EXISTS {name}")).await?;
+    }
+    create_or_alter(&transaction, table).await?;
+    Ok(transaction)
+}
+
+/// Applies the clauses of an `ALTER TABLE`, and gives the table a replica identity if a publication needs one.
+async fn alter(transaction: &Transaction<'_>, table: &Table, mut clauses: Vec<String>) -> Result<(), PostgresError> {
+    let lacks_identity = "SELECT relreplident = 'd'
+                             AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
+                             AND EXISTS (SELECT FROM pg_publication_tables WHERE (schemaname, tablename) = (nspname, relname))
+                          FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = to_regclass($1)";
+    if transaction.query_one(lacks_identity, &[&table.sql_name()]).await?.get(0) {
+        clauses.push(sql::WHOLE_ROW_IDENTITY.to_owned());
+    }
+    if clauses.is_empty() {
+        return Ok(());
+    }
+    change(transaction, table, &format!("ALTER TABLE {} {}", table.sql_name(), clauses.join(", "))).await
+}
+
+/// Runs a statement that needs the table to itself.
+async fn change(transaction: &Transaction<'_>, table: &Table, statement: &str) -> Result<(), PostgresError> {
+    let bounded = format!("SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'; {statement}; SET LOCAL lock_timeout TO DEFAULT");
+    let Err(error) = transaction.batch_execute(&bounded).await else { return Ok(()) };
+    let table = table.to_string();
+    let dependents = error.as_db_error().and_then(|refusal| refusal.detail()).map(|detail| detail.replace('\n', "; "));
+    Err(match (error.code(), dependents) {
+        (Some(&SqlState::LOCK_NOT_AVAILABLE), _) => PostgresError::Busy(table),
+        (Some(&SqlState::DEPENDENT_OBJECTS_STILL_EXIST | &SqlState::FEATURE_NOT_SUPPORTED), Some(dependents)) => {
+            PostgresError::Dependents { table, dependents }
+        }
+        _ => error.into(),
+    })
 }
 
 /// Returns whether it was.
@@ -58,6 +122,8 @@ pub(crate) async fn create_if_absent(transaction: &Transaction<'_>, table: &Tabl
 
 /// For a model: leaves no rows and just its columns. The table stays, with its grants, indexes and views.
 pub(crate) async fn empty_and_reshape(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
+    // Before the rows go, since a published table needs its replica identity for that.
+    alter(transaction, table, Vec::new()).await?;
     crate::table::empty(transaction, table).await?;
     let (mut found, mut clauses) = (columns(transaction, table).await?, Vec::new());
     for column in &table.columns {
@@ -69,10 +135,7 @@ pub(crate) async fn empty_and_reshape(transaction: &Transaction<'_>, table: &Tab
         }
     }
     clauses.extend(found.keys().map(|name| format!("DROP {}", quote(name))));
-    if !clauses.is_empty() {
-        transaction.batch_execute(&format!("ALTER TABLE {} {}", table.sql_name(), clauses.join(", "))).await?;
-    }
-    Ok(())
+    alter(transaction, table, clauses).await
 }
 
 /// Keeps the columns as they are until the transaction ends, and fails if they are not the table's. A binary `COPY`
@@ -92,11 +155,6 @@ async fn columns(transaction: &Transaction<'_>, table: &Table) -> Result<Found, 
 }
 
 async fn create(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
-    // Asked first because `IF NOT EXISTS` needs the right to create schemas even when there is nothing to create.
-    let schema = quote(&table.namespace);
-    if transaction.query_one("SELECT to_regnamespace($1) IS NULL", &[&schema]).await?.get(0) {
-        transaction.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
-    }
     transaction.batch_execute(&sql::create(table)).await?;
     // Offsets left by a table that was dropped would make this one start in the middle.
     transaction.execute("DELETE FROM tidemark.offsets WHERE table_name = $1", &[&table.to_string()]).await?;

@@ -6,6 +6,10 @@ use tidemark_values::{Column, Type};
 /// Rows that replace others are copied here, then merged.
 pub(crate) const STAGING: &str = "pg_temp.staging";
 
+/// Once a table is in a publication, Postgres refuses to update or delete its rows unless it can name them to a
+/// subscriber. Without a primary key, only the whole row does.
+pub(crate) const WHOLE_ROW_IDENTITY: &str = "REPLICA IDENTITY FULL";
+
 /// Spelled as Postgres's `format_type` spells it.
 pub(crate) fn type_name(ty: Type) -> String {
     match ty {
@@ -43,20 +47,17 @@ fn key_list(table: &Table) -> String {
 
 pub(crate) fn create(table: &Table) -> String {
     let key_may_be_null = table.columns.iter().any(|column| table.key.contains(&column.name) && !column.required);
-    let identity = match (table.version_column().is_some(), key_may_be_null && !table.has_primary_key) {
-        (false, _) => String::new(),
-        (true, _) if table.key.is_empty() => {
-            let name = table.sql_name();
-            return format!(
-                "CREATE TABLE {name} ({}); CREATE UNIQUE INDEX ON {name} ({})",
-                definitions(table),
-                key_list(table)
-            );
-        }
-        (true, false) => format!(", PRIMARY KEY ({})", key_list(table)),
-        (true, true) => format!(", UNIQUE NULLS NOT DISTINCT ({})", key_list(table)),
+    let (name, columns, key) = (table.sql_name(), definitions(table), key_list(table));
+    let create = if table.version_column().is_none() {
+        format!("CREATE TABLE {name} ({columns})")
+    } else if table.key.is_empty() {
+        format!("CREATE TABLE {name} ({columns}); CREATE UNIQUE INDEX ON {name} ({key})")
+    } else if key_may_be_null && !table.has_primary_key {
+        format!("CREATE TABLE {name} ({columns}, UNIQUE NULLS NOT DISTINCT ({key}))")
+    } else {
+        return format!("CREATE TABLE {name} ({columns}, PRIMARY KEY ({key}))");
     };
-    format!("CREATE TABLE {} ({}{identity})", table.sql_name(), definitions(table))
+    format!("{create}; ALTER TABLE {name} {WHOLE_ROW_IDENTITY}")
 }
 
 pub(crate) fn create_staging(table: &Table) -> String {

@@ -47,7 +47,7 @@ pub(crate) async fn delete(
 
 /// Stores all the rows that Postgres will take, finding the others by halving.
 pub async fn store_each(
-    transaction: &mut Transaction<'_>,
+    transaction: &Transaction<'_>,
     table: &Table,
     rows: Vec<Rows>,
 ) -> Result<Vec<BadMessage>, PostgresError> {
@@ -57,16 +57,17 @@ pub async fn store_each(
         if rows.is_empty() {
             continue;
         }
-        let attempt = transaction.savepoint("attempt").await?;
-        let error = match store(&attempt, table, &rows).await {
+        transaction.batch_execute("SAVEPOINT attempt").await?;
+        let error = match store(transaction, table, &rows).await {
             Ok(()) => {
-                attempt.commit().await?;
+                transaction.batch_execute("RELEASE attempt").await?;
                 continue;
             }
             Err(error) if error.is_about_rows() => error,
             Err(error) => return Err(error),
         };
-        attempt.rollback().await?;
+        // A savepoint outlives its rollback, and each that is left open takes a slot in the server's table of locks.
+        transaction.batch_execute("ROLLBACK TO attempt; RELEASE attempt").await?;
         match rows.as_slice() {
             [Rows { batch, partition, offsets }] if offsets.len() == 1 => {
                 let (value, reason) = (json::encode(batch)?.concat(), format!("{table}: {error}"));

@@ -5,7 +5,7 @@ use futures::{Stream, TryStreamExt};
 use tidemark_pipeline::Table;
 use tokio_postgres::{Client, Transaction};
 
-use crate::{PostgresError, copy, ownership, schema};
+use crate::{PostgresError, copy, schema};
 
 /// Which rows of which lake table.
 pub struct Edition {
@@ -38,7 +38,7 @@ async fn begin<'a>(
     edition: &Edition,
 ) -> Result<Option<Transaction<'a>>, PostgresError> {
     let name = table.to_string();
-    let transaction = ownership::schema_change(client).await?;
+    let transaction = schema::begin_change(client, table).await?;
     if schema::create_if_absent(&transaction, table).await? {
         let sql =
             "INSERT INTO tidemark.editions VALUES ($1, '', 0) ON CONFLICT (table_name) DO UPDATE SET lake_id = ''";

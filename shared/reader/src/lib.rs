@@ -11,6 +11,7 @@
 //! A load takes two passes. A [`Survey`] settles all that depends on the whole file, and finds whatever would refuse it
 //! before a row is stored. Its [`Reader`] then yields the rows in chunks of bounded size.
 
+mod cancel;
 mod chunk;
 mod container;
 mod csv;
@@ -34,6 +35,7 @@ mod sample;
 mod survey;
 mod text;
 
+pub use cancel::{CancelOnDrop, Cancellation};
 pub use chunk::Chunk;
 pub use container::json_lines;
 pub use dimension::Dimension;

@@ -7,7 +7,7 @@ use arrow::error::ArrowError;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tidemark_pipeline::{Interval, Source, Stream, columns};
+use tidemark_pipeline::{Edition, Interval, Source, Stream, columns};
 use tidemark_values::{RowsBuilder, Span, Timestamp, Value};
 use uuid::Uuid;
 
@@ -25,7 +25,7 @@ pub struct Load {
     /// Names the sender's try at a file, so that its own retries are known even where the content may load again.
     pub attempt: Option<String>,
     /// That of the stream, whose rules judged it.
-    pub edition: u64,
+    pub edition: Edition,
     /// For each field, how many accepted rows have a value.
     filled: IndexMap<String, u64>,
     /// Those of its accepted rows lie in it.
@@ -59,6 +59,9 @@ pub struct Receipt {
     pub accepted: u64,
     pub rejected: u64,
     pub filtered: u64,
+    /// Messages of a `kafka` source that had no value. They are no rows, and delete none.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub tombstones: u64,
     /// Whether this is the receipt of an earlier, identical load.
     pub duplicate: bool,
     /// Why the load was refused or failed.
@@ -82,6 +85,10 @@ pub struct Receipt {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub unmatched: BTreeMap<String, Unmatched>,
     pub read_as: Option<ReadAs>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -198,6 +205,7 @@ impl Load {
             accepted: 0,
             rejected: 0,
             filtered: 0,
+            tombstones: 0,
             duplicate: false,
             error: None,
             errors: Vec::new(),

@@ -1,10 +1,10 @@
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tidemark_learn::Classifier;
 
-use crate::Dimension;
+use crate::{Cancellation, Dimension};
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -12,6 +12,13 @@ pub struct Options {
     /// For a workbook or a Parquet file that arrives compressed, and has to be unpacked before it can be read.
     pub scratch: PathBuf,
     pub known: Known,
+    pub cancellation: Cancellation,
+}
+
+impl Options {
+    pub fn new(limits: Limits, scratch: &Path) -> Self {
+        Self { limits, scratch: scratch.to_owned(), known: Known::default(), cancellation: Cancellation::default() }
+    }
 }
 
 /// What a load's rows are completed from, as it was when the load began.

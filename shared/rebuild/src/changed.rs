@@ -23,8 +23,16 @@ struct Revised {
 }
 
 impl Rebuild<'_> {
-    pub(crate) fn prepare_change(&self, window: &Window) -> Result<(), Failure> {
+    /// Whatever would stop the change must do so here, before anything is deleted.
+    pub(crate) fn prepare_change(&mut self, window: &Window) -> Result<(), Failure> {
         self.cluster.check_replaceable(window)?;
+        for table in window.tables() {
+            self.runtime.block_on(self.lake_of(table)?.log(table))?;
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+                let checked = self.runtime.block_on(schema::check_replaceable(client, table));
+                checked.map_err(|error| format!("{error}. Nothing was changed"))?;
+            }
+        }
         let topics = window.tables().map(|table| table.topic.clone()).chain(window.internal_topics());
         Ok(self.cluster.ensure_topics(&topics.collect::<Vec<_>>())?)
     }

@@ -74,9 +74,11 @@ impl Rebuild<'_> {
         let mut computed =
             Recomputed { replay, results: BTreeMap::new(), late: Vec::new(), rows: 0, diverted, encoders };
 
-        for mut files in input.writer.log().files_by_commit() {
+        for mut files in input.writer.log().file_groups() {
             files.retain(|file| !input.damage.missing.contains(file));
-            self.runtime.block_on(input.writer.in_order(&files))?.try_for_each(|rows| computed.apply(&rows?))?;
+            self.runtime
+                .block_on(input.writer.in_order(&files, self.scratch))?
+                .try_for_each(|rows| computed.apply(&rows?))?;
         }
         // To the topic's end, so that the new state is at least as far as the old one was.
         let (source, drops) = (self.source(stream)?, Arc::clone(input.writer.log().drops()));

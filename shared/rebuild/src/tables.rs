@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tidemark_codec::Rows;
 use tidemark_lake::{Commit, Damage, LakeError, Mark, Writer};
-use tidemark_pipeline::{Kind, Position, Table, TopicId};
+use tidemark_pipeline::{Kind, Position, Table, TopicIdentity};
 use tidemark_postgres::{Client, Offsets, PostgresError, drops, table};
 use tidemark_workers::Failure;
 
@@ -15,7 +15,7 @@ use crate::Rebuild;
 pub(crate) struct Source {
     /// With the deployment's prefix.
     pub name: String,
-    pub id: TopicId,
+    pub id: TopicIdentity,
     pub extents: Vec<Range<i64>>,
 }
 
@@ -200,7 +200,7 @@ impl Rebuild<'_> {
         let (client, Survey { writer, source, .. }) = (self.postgres.as_mut().ok_or("there is no Postgres")?, survey);
         self.runtime.block_on(async {
             // A drop that we have not seen yet is applied after this, and not undone by it.
-            let mut transaction = drops::begin(client, table).await?;
+            let transaction = drops::begin(client, table).await?;
             writer.log().refresh().await?;
             let positions = writer.log().positions(&source.name, table.topic.partitions).await?;
             Offsets { table, topic: source.name.clone() }.reset(&transaction, &positions).await?;
@@ -211,7 +211,7 @@ impl Rebuild<'_> {
                 let rows =
                     |batch: arrow::array::RecordBatch| Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
                 for batch in writer.batches(&file).await? {
-                    refused += table::store_each(&mut transaction, table, vec![rows(batch?)]).await?.len();
+                    refused += table::store_each(&transaction, table, vec![rows(batch?)]).await?.len();
                 }
                 offered += file.rows;
             }

@@ -32,9 +32,11 @@ impl Rebuild<'_> {
             self.open_tables(window)?
         }
         info!("pausing {table}");
+        self.cluster.pause(window)?;
         let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
         let mut hold = Hold::begin(self.cluster, window, is_changed, member)?;
-        Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)).map(drop))?;
+        Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)))?;
+        tidemark_failpoint::hit("rebuild.after-pause");
 
         // From here on nobody else writes the window's topics.
         let mut revision = 0;

@@ -27,7 +27,7 @@ pub use reasons::Reason;
 pub use replay::{Mended, Replay};
 use serde::{Deserialize, Serialize};
 use tidemark_kafka::{Cluster, Subscription};
-use tidemark_lake::{Allowance, Joins, Lake};
+use tidemark_lake::{Allowance, Joins, Lake, SqlError};
 use tidemark_pipeline::{Pipeline, Stream};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -130,7 +130,7 @@ impl Rejects<'_> {
     fn batches(&self, sql: &str, mut visit: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
         let session = self.lake.session("", self.bounds.map(|(allowance, _)| (allowance, Joins::Merging)))?;
         let read = async {
-            session.show_tables(None, |_, _| true).await?;
+            session.show_tables(None, self.lake.tables().await.map_err(SqlError::from)?)?;
             let mut batches = session.run(sql).await?;
             while let Some(rows) = batches.try_next().await? {
                 visit(rows)?;

@@ -29,7 +29,7 @@ impl Replay {
     /// How to read a replay's rows, which have passed ingest's limits once.
     pub fn options(scratch: &Path) -> Options {
         let limits = Limits { row_bytes: Limits::MOST_ROW_BYTES, ..Limits::default() };
-        Options { limits, scratch: scratch.to_owned(), known: Default::default() }
+        Options::new(limits, scratch)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -72,7 +72,7 @@ impl Rejects<'_> {
             cells.retain(|name, _| !REMARKS.contains(&name.as_str()));
             for value in cells.values_mut() {
                 if let Ok(text) = serde_json::from_str::<String>(value.get()) {
-                    *value = to_raw_value(rearmed(&text))?;
+                    *value = to_raw_value(&rearmed(&text))?;
                 }
             }
             if !cells.is_empty() && rows.insert(id, cells).is_some() {

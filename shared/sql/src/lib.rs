@@ -2,6 +2,7 @@
 //! they are deterministic, they never wrap around, and a row that fails takes no other row with it.
 
 mod aggregate;
+mod complexity;
 mod expression;
 mod formula;
 mod functions;

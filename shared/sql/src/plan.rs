@@ -16,6 +16,8 @@ use datafusion::physical_expr::expressions::BinaryExpr;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 use tidemark_values::{Column, Type, arrow_schema};
 
+use crate::complexity::parse_within_limits;
+
 pub(crate) static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
     let mut session = SessionStateBuilder::new().with_default_features();
     session.scalar_functions().get_or_insert_default().extend(crate::functions::functions().map(Arc::new));
@@ -49,6 +51,8 @@ pub enum PlanError {
     NotACondition(Type),
     #[error("there is no column `{name}`")]
     NotInQuery { name: String, known: Vec<String> },
+    #[error("this SQL {0}")]
+    TooComplex(String),
     #[error("this is not one SELECT")]
     NotAQuery,
     #[error("{0}")]
@@ -79,12 +83,16 @@ pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
 
 /// An expression, and the name that `AS` gives it.
 pub fn split_alias(text: &str) -> Result<(String, Option<String>), PlanError> {
-    let parsed = SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?;
+    let parsed = parse_with_alias(text)?;
     Ok((parsed.expr.to_string(), parsed.alias.map(|alias| alias.value)))
 }
 
+fn parse_with_alias(text: &str) -> Result<ast::ExprWithAlias, PlanError> {
+    parse_within_limits(text, |text| Ok(SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?))
+}
+
 pub(crate) fn parse(text: &str) -> Result<ast::Expr, PlanError> {
-    let parsed = SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?;
+    let parsed = parse_with_alias(text)?;
     parsed.alias.map_or(Ok(parsed.expr), |alias| Err(PlanError::Trailing(alias.value)))
 }
 

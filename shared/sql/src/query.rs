@@ -17,6 +17,7 @@ use datafusion::sql::sqlparser::ast;
 use tidemark_values::{Column, arrow_schema};
 
 use crate::PlanError;
+use crate::complexity::parse_within_limits;
 use crate::functions::functions;
 use crate::overflow::FailOnOverflow;
 use crate::plan::SESSION;
@@ -75,14 +76,14 @@ fn parse(sql: &str) -> Result<Statement, PlanError> {
 }
 
 fn parse_query(sql: &str) -> Result<Box<ast::Query>, PlanError> {
-    match SESSION.sql_to_statement(sql, &Dialect::Generic) {
+    parse_within_limits(sql, |sql| match SESSION.sql_to_statement(sql, &Dialect::Generic) {
         Ok(Statement::Statement(statement)) => match *statement {
             ast::Statement::Query(query) => Ok(query),
             _ => Err(PlanError::NotAQuery),
         },
         Err(error) if matches!(error.find_root(), DataFusionError::SQL(..)) => Err(error.into()),
         _ => Err(PlanError::NotAQuery),
-    }
+    })
 }
 
 impl Planner {

@@ -35,6 +35,8 @@ metrics! {
         "Rows committed by ingest: accepted, rejected or filtered.";
     REJECTED_ROWS: IntCounterVec "rejected_rows_total" ["pipeline", "stream", "reason"] "Rows rejected by ingest.";
     SOURCE_UP: GaugeVec "source_up" ["pipeline", "stream", "source"] "0 while a folder, url or kafka source fails.";
+    SOURCE_TOMBSTONES: IntCounterVec "source_tombstones_total" ["pipeline", "stream"]
+        "Messages without a value that a kafka source has passed over.";
     BAD_MESSAGES: IntCounterVec "bad_messages_total" ["topic", "reason"]
         "Messages sent to rejects as undecodable or unstorable.";
 

@@ -43,6 +43,13 @@ impl Timestamp {
         Self(Utc::now().timestamp_micros())
     }
 
+    /// How long an HTTP `Retry-After` asks to wait from this instant, up to a day. It has seconds, or a date.
+    pub fn wait_asked_by(self, retry_after: &str) -> Option<Duration> {
+        let until_date = || (DateTime::parse_from_rfc2822(retry_after).ok()?.to_utc() - self.utc()).to_std().ok();
+        let wait = retry_after.trim().parse().ok().map(Duration::from_secs).or_else(until_date)?;
+        Some(wait.min(Span::days(1).duration()))
+    }
+
     /// The latest multiple of `step` that is not after this instant.
     pub fn floor(self, step: Span) -> Self {
         Self(self.0.saturating_sub(self.0.rem_euclid(step.0.max(1))))

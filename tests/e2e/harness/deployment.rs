@@ -56,7 +56,12 @@ impl Deployment {
 
     /// Starts `up` or one service, and waits until it is ready.
     pub fn start(&self, role: &str, flags: &[&str]) -> Process {
-        Process::spawn(self.command(&[&[role, "pipeline.yaml"], flags].concat())).ready()
+        self.spawn(role, flags).ready()
+    }
+
+    /// The same without waiting.
+    pub fn spawn(&self, role: &str, flags: &[&str]) -> Process {
+        Process::spawn(self.command(&[&[role, "pipeline.yaml"], flags].concat()))
     }
 
     /// The folder of `pipeline.table`.

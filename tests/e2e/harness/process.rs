@@ -181,6 +181,26 @@ impl Process {
         Pid::from_raw(self.child.id().cast_signed())
     }
 
+    /// How many processes it has started that are still running.
+    pub fn children(&self) -> usize {
+        let states = Ran::of(Command::new("ps").args(["-A", "-o", "ppid=,stat="])).lines();
+        let parent = format!("{} ", self.pid());
+        states.iter().filter(|line| line.trim_start().starts_with(&parent) && !line.contains('Z')).count()
+    }
+
+    /// Waits until `/readyz` gives these words as a reason or a warning.
+    #[track_caller]
+    pub fn await_report(&self, words: &str) {
+        eventually(|| contains(&self.try_get("/readyz").map_err(|error| error.to_string())?.text, words));
+    }
+
+    /// Waits until it has given up, and checks what it said.
+    #[track_caller]
+    pub fn await_refusal(mut self, words: &[&str]) {
+        assert_eq!(self.await_exit().code(), Some(1));
+        words.iter().for_each(|wanted| contains(&self.log(), wanted).unwrap());
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }

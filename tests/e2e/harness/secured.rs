@@ -30,7 +30,7 @@ impl Servers {
             ssl.truststore.type=PEM\nssl.truststore.certificates={authority}\n"
         );
         let user = |bits| ["--add-scram".to_owned(), format!("SCRAM-SHA-{bits}=[name=tidemark,password={password}]")];
-        Self::tuned(1, &Tuning { settings, format_arguments: [256, 512].map(user).concat() })
+        Self::tuned(1, &Tuning { settings, format_arguments: [256, 512].map(user).concat(), plugins: None })
     }
 
     /// Creates the database `tidemark`, which wants a password on connections of a kind that `pg_hba.conf` knows. The

@@ -1,7 +1,7 @@
 //! Doing to a deployment's topics what an operator, or retention, might.
 
 use futures::executor::block_on;
-use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::config::FromClientConfig;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
@@ -20,8 +20,16 @@ impl Deployment {
     }
 
     pub fn produce(&self, topic: &str, partition: i32, key: &str, value: &[u8]) {
+        self.send(topic, partition, key, Some(value));
+    }
+
+    pub fn produce_tombstone(&self, topic: &str, partition: i32, key: &str) {
+        self.send(topic, partition, key, None);
+    }
+
+    fn send(&self, topic: &str, partition: i32, key: &str, payload: Option<&[u8]>) {
         let (producer, topic): (BaseProducer, _) = (self.client(), format!("{}{topic}", self.prefix));
-        producer.send(BaseRecord::to(&topic).partition(partition).key(key).payload(value)).unwrap();
+        producer.send(BaseRecord { payload, ..BaseRecord::to(&topic).partition(partition).key(key) }).unwrap();
         producer.flush(*PATIENCE).unwrap();
     }
 
@@ -39,15 +47,40 @@ impl Deployment {
             .for_each(|each| each.error().unwrap());
     }
 
+    /// It keeps its cleanup policy.
     pub fn recreate(&self, topic: &str, partitions: i32) {
+        let policy = self.setting(topic, "cleanup.policy");
         let (admin, name, options) = self.admin(topic);
         block_on(admin.delete_topics(&[&name], &options)).unwrap().remove(0).unwrap();
-        self.create(topic, partitions);
+        self.create_with(topic, partitions, &[("cleanup.policy", &policy)]);
+    }
+
+    pub fn setting(&self, topic: &str, key: &str) -> String {
+        let (admin, topic, options) = self.admin(topic);
+        let found = block_on(admin.describe_configs(&[ResourceSpecifier::Topic(&topic)], &options));
+        found.unwrap().remove(0).unwrap().get(key).unwrap().value.clone().unwrap()
+    }
+
+    /// For each partition of each of the deployment's topics.
+    pub fn replica_counts(&self) -> Vec<usize> {
+        let metadata = self.admin("").0.inner().fetch_metadata(None, *PATIENCE).unwrap();
+        let own = metadata.topics().iter().filter(|topic| topic.name().starts_with(&self.prefix));
+        own.flat_map(|topic| topic.partitions()).map(|partition| partition.replicas().len()).collect()
+    }
+
+    pub fn live_brokers(&self) -> Option<usize> {
+        let metadata = self.admin("").0.inner().fetch_metadata(None, std::time::Duration::from_secs(2));
+        Some(metadata.ok()?.brokers().len())
     }
 
     pub fn create(&self, topic: &str, partitions: i32) {
+        self.create_with(topic, partitions, &[]);
+    }
+
+    pub fn create_with(&self, topic: &str, partitions: i32, settings: &[(&str, &str)]) {
         let (admin, topic, options) = self.admin(topic);
-        let new = [NewTopic::new(&topic, partitions, TopicReplication::Fixed(1))];
+        let new =
+            [NewTopic { config: settings.to_vec(), ..NewTopic::new(&topic, partitions, TopicReplication::Fixed(1)) }];
         eventually(|| block_on(admin.create_topics(&new, &options)).unwrap().remove(0));
     }
 

@@ -1,10 +1,12 @@
 //! `POST /v1/query`.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Answer, Deployment, Process, contains, eventually};
+use crate::harness::{Answer, Deployment, Process, contains, eventually, same};
 
 const FIRM: &str = "
 name: firm
@@ -76,6 +78,36 @@ print(pyarrow.ipc.open_stream(u.build_opener(u.ProxyHandler({})).open(request).r
     let endless = json!({"sql": "SELECT sum(value % 7) FROM generate_series(1, 9000000000000)"});
     self::ask(&hasty, "", &endless).assert_problem(504, "--query-timeout");
     eventually(|| contains(&self::ask(&hasty, "", &json!({"sql": "SELECT 1 AS n"})).text, r#"{"n":1}"#));
+}
+
+#[test]
+fn a_query_that_never_yields_or_outgrows_its_memory_ends_and_harms_nobody() {
+    let deployment = Deployment::new(FIRM);
+    let hasty = deployment.start("console", &["--query-timeout", "5s", "--max-queries", "1"]);
+    let sql = |console: &Process, sql: &str| ask(console, "", &json!({"sql": sql}));
+    let await_children = |console: &Process, count| eventually(|| same(&[console.children().to_string()], &[count]));
+    let cross_join = "SELECT count(*) FROM range(900000) a, range(900000) b, range(900000) c";
+    sql(&hasty, cross_join).assert_problem(504, "--query-timeout");
+    assert_eq!(sql(&hasty, "SELECT 1 AS n").json()["rows"], json!([{"n": 1}]));
+    await_children(&hasty, "0");
+
+    let patient = deployment.start("console", &["--query-timeout", "1h", "--query-memory", "16MiB"]);
+    let body = json!({"sql": cross_join}).to_string();
+    let mut caller = TcpStream::connect(patient.http.trim_start_matches("http://")).unwrap();
+    write!(caller, "POST /v1/query HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+        .unwrap();
+    await_children(&patient, "1");
+    drop(caller);
+    await_children(&patient, "0");
+
+    let doubling = (1..=25).map(|n| format!(", t{n} AS (SELECT * FROM t{0} UNION ALL SELECT * FROM t{0})", n - 1));
+    let plan = format!("WITH t0 AS (SELECT 1 AS n){} SELECT count(*) FROM t25", String::from_iter(doubling));
+    let text = (0..7)
+        .fold("CAST(value AS text)".to_owned(), |inner, _| format!("replace({inner}, '1', '{}')", "1".repeat(20)));
+    for greedy in [plan, format!("SELECT max(length({text})) FROM range(2)")] {
+        sql(&patient, &greedy).assert_problem(422, "--query-memory");
+    }
+    assert!(patient.metric("process_resident_memory_bytes").unwrap() < 300e6);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::http::{HeaderMap, StatusCode, Uri, header};
@@ -18,7 +19,10 @@ pub struct Publisher {
 struct State {
     /// For a redirect, the text is where it leads.
     pages: HashMap<String, (StatusCode, String)>,
+    /// Added to every answer.
+    headers: HeaderMap,
     requests: Vec<(u16, HeaderMap)>,
+    arrivals: Vec<Instant>,
     /// By path, what was posted and answered with success.
     posted: HashMap<String, Vec<String>>,
 }
@@ -43,6 +47,15 @@ impl Publisher {
         self.state.lock().pages.insert(path.to_owned(), (StatusCode::from_u16(status).unwrap(), text.to_owned()));
     }
 
+    pub fn set_header(&self, name: &'static str, value: &str) {
+        self.state.lock().headers.insert(name, value.parse().unwrap());
+    }
+
+    /// The time from the first request to the second, once there have been two.
+    pub fn first_pause(&self) -> Option<Duration> {
+        self.state.lock().arrivals.first_chunk().map(|[first, second]| *second - *first)
+    }
+
     pub fn posted(&self, path: &str) -> Vec<serde_json::Value> {
         self.state
             .lock()
@@ -65,11 +78,13 @@ impl State {
         let (status, text) =
             self.pages.get(path).cloned().unwrap_or((StatusCode::NOT_FOUND, r#"{"error_code": 40403}"#.to_owned()));
         let tag = format!("\"{}\"", blake3::hash(text.as_bytes()));
-        let response = match headers.get(header::IF_NONE_MATCH) {
+        let mut response = match headers.get(header::IF_NONE_MATCH) {
             _ if status.is_redirection() => (status, [(header::LOCATION, text)]).into_response(),
             Some(known) if *known == tag => StatusCode::NOT_MODIFIED.into_response(),
             _ => (status, [(header::ETAG, tag)], text).into_response(),
         };
+        response.headers_mut().extend(self.headers.clone());
+        self.arrivals.push(Instant::now());
         self.posted
             .entry(path.to_owned())
             .or_default()

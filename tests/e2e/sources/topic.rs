@@ -94,3 +94,20 @@ fn a_schema_file_reads_bare_and_framed_avro_and_a_gap_is_recorded() {
     deployment.await_postgres("SELECT count(*), sum(n) FROM web.clicks", &["10,611"]);
     deployment.await_balance();
 }
+
+#[test]
+fn tombstones_are_counted_and_under_a_primary_key_warned_of() {
+    let deployment = Deployment::new("");
+    let stream =
+        format!("kafka: {}clicks, primary_key: n, topic: {{partitions: 1}}, fields: {{n: int}}", deployment.prefix);
+    deployment.write_pipeline(&format!("{{name: web, streams: {{clicks: {{{stream}}}}}}}"));
+    deployment.create("clicks", 1);
+    deployment.produce("clicks", 0, "1", b"1");
+    deployment.produce_tombstone("clicks", 0, "1");
+    deployment.produce_tombstone("clicks", 0, "2");
+    let up = deployment.start("up", &[]);
+    deployment
+        .await_postgres("SELECT sum(accepted), sum((receipt::jsonb->'tombstones')::int) FROM tidemark.loads", &["1,2"]);
+    up.await_report("has tombstones, and their keys stay in web.clicks");
+    assert_eq!(up.metric("tidemark_source_tombstones_total"), Some(2.0));
+}

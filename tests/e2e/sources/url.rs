@@ -119,9 +119,52 @@ fn a_retry_does_not_bring_a_replaced_load_back_but_mended_rules_see_the_file_aga
     assert_eq!(post(&ingest, "c", "2\n7").receipt()["duplicate"], true);
 
     ingest.stop();
+    deployment.write_pipeline(&format!("# A comment changes no rule.\n{}", pipeline(5)));
+    ingest.respawn().await_ready();
+    assert_eq!(post(&ingest, "e", "2\n7").receipt()["duplicate"], true);
+
+    ingest.stop();
     deployment.write_pipeline(&pipeline(9));
     ingest.respawn().await_ready();
     assert_eq!(post(&ingest, "d", "2\n7").receipt()["accepted"], 2);
+}
+
+#[test]
+fn one_page_of_several_replaces_nothing_and_a_busy_publisher_is_left_alone() {
+    let publisher = Publisher::start();
+    publisher.put("/cases.csv", 429, "");
+    publisher.set_header("retry-after", "4");
+    let deployment = Deployment::new(&pipeline(&format!("{}/cases.csv", publisher.url), &publisher.url));
+    let ingest = deployment.start("ingest", &[]);
+    ingest.await_report("429");
+    publisher.set_header("link", r#"</cases.csv?a=1,2>; rel=prev, </cases.csv?page=2>; title="x"; rel="last next""#);
+    publisher.put("/cases.csv", 200, MONDAY);
+    ingest.await_report("several pages");
+    assert!(publisher.first_pause().unwrap().as_secs() >= 4);
+    assert_eq!(deployment.topic("flu.cases", "SELECT count(*) FROM topic"), ["0"]);
+
+    publisher.set_header("link", r#"</next>; rel="describedby""#);
+    eventually(|| same(&deployment.topic("flu.cases", "SELECT count(value) FROM topic"), &["4"]));
+}
+
+#[test]
+fn a_file_that_comes_back_is_loaded_by_a_copy_that_never_saw_it_go() {
+    let publisher = Publisher::start();
+    publisher.put("/cases.csv", 200, MONDAY);
+    publisher.put("/meanwhile.csv", 200, TUESDAY);
+    let deployment = Deployment::new(&pipeline(&format!("{}/cases.csv", publisher.url), &publisher.url));
+    let _sink = deployment.start("sink", &[]);
+    let asleep = deployment.start("ingest", &[]);
+    let await_total = |total| deployment.await_postgres("SELECT sum(n) FROM flu.cases", &[total]);
+    await_total("22");
+
+    asleep.signal(nix::sys::signal::Signal::SIGSTOP);
+    deployment.write_pipeline(&pipeline(&format!("{}/meanwhile.csv", publisher.url), &publisher.url));
+    let mut other = deployment.start("ingest", &[]);
+    await_total("6");
+    other.stop();
+    asleep.signal(nix::sys::signal::Signal::SIGCONT);
+    await_total("22");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-use crate::harness::{Deployment, Process, eventually, lake_by_folder, same};
+use crate::harness::{Deployment, Process, eventually, lake_by_folder, lake_by_log, same};
 
 /// As many as a busy partition must have before they are joined.
 const FILES: usize = 8;
@@ -25,6 +25,12 @@ fn a_registrar_that_dies_in_a_compaction_leaves_no_row_twice_in_the_folder() {
         doomed.env("TIDEMARK_FAILPOINT", format!("KILL:1:{point}/sales"));
         Process::spawn(doomed).await_exit();
         let in_folder = || lake_by_folder(&deployment.table("shop.sales"), "SELECT count(*) FROM t");
+        // Only a reader of the log is promised each row once while the compaction is unfinished.
+        assert_eq!(
+            lake_by_log(&deployment.table("shop.sales"), "SELECT count(*) FROM t"),
+            [rows.to_string()],
+            "{point}"
+        );
         assert_eq!(in_folder(), [(2 * rows).to_string()], "{point}");
 
         let mut registrar = deployment.start("registrar", &[]);

@@ -1,8 +1,12 @@
 import { exact, inFull, isNumeric } from "./format.js";
 
+/** A spreadsheet that splits at semicolons or tabs begins a cell after each of them, and on each line. @param {string} text */
+function defused(text) {
+  return text.replace(/^(?=[' ]*[\t\r\n])|(?<=^|[;\t\r\n])(?=['" ]*[=+\-@＝＋－＠])/g, "'");
+}
+
 /** For rows that only the page has. Like the server's, it has no text that a spreadsheet would run. @param {Result} result */
 export function csv({ columns, rows }) {
-  const defused = (/** @type {string} */ text) => (/^[' ]*[=+\-@\t\r\n]/.test(text) ? `'${text}` : text);
   const quoted = (/** @type {string} */ text) => (/[",\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text);
   const cells = rows.map((row) =>
     columns.map((it) => (isNumeric(it) ? inFull(row[it.name], it) : defused(exact(row[it.name])))),

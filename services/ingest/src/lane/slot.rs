@@ -3,7 +3,8 @@
 //! **Why no row is loaded twice.** Kafka has no compare-and-set, so a slot builds one. Each identity hashes to one
 //! slot, which is a [`Journal`]: any copy of the service may take it, and that fences the copy that had it. A step says
 //! which record it follows, and is committed, with its rows and its own record, only if the journal still holds that
-//! one. A copy whose journal is out of date has been fenced, so its commit fails and it takes the slot anew.
+//! one. A copy whose journal is out of date has been fenced, so its commit fails and it takes the slot anew. That
+//! holds for a repeat too: no step is answered without a commit, even if there is nothing to write.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -164,7 +165,9 @@ impl Committer for Slot {
             outcomes.push(Outcome::Committed);
         }
         drop(stored);
-        if !outgoing.is_empty() {
+        if outgoing.is_empty() {
+            journal.confirm()?;
+        } else {
             journal.commit(outgoing, &entries)?;
         }
         self.held = Some(journal);

@@ -35,6 +35,8 @@ struct Context<'a> {
     up: Gauges<1>,
     /// Until the next try, after a failure.
     pause: Duration,
+    /// The least wait after the present failure, if the other side has asked for one.
+    retry_after: Option<Duration>,
 }
 
 pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cluster: &Cluster, workers: &Workers) {
@@ -44,12 +46,20 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
         workers.spawn(format!("{}.{}", stream.table, source.as_str()), move |worker| {
             let table = &target.stream.table;
             let up = Gauges::new([&metrics::SOURCE_UP], &[&table.namespace, &table.name, source.as_str()]);
-            let mut context =
-                Context { loader: &loader, target: &target, reading: &reading, worker, up, pause: FIRST_PAUSE };
+            let mut context = Context {
+                loader: &loader,
+                target: &target,
+                reading: &reading,
+                worker,
+                up,
+                pause: FIRST_PAUSE,
+                retry_after: None,
+            };
             worker.ready();
             while let Err(failure) = work(&mut context) {
                 context.failing(&failure.to_string());
-                if !worker.pause(context.pause.min(longest_pause)) {
+                let asked = context.retry_after.take().unwrap_or_default();
+                if !worker.pause(context.pause.min(longest_pause).max(asked)) {
                     break;
                 }
                 context.pause = longest_pause.min(2 * context.pause);
@@ -77,7 +87,11 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
 
 impl Context<'_> {
     fn working(&mut self) {
-        self.worker.ready();
+        self.working_despite(None);
+    }
+
+    fn working_despite(&mut self, warning: Option<String>) {
+        self.worker.show(warning.as_slice());
         self.up.set([Some(1.0)]);
         self.pause = FIRST_PAUSE;
     }

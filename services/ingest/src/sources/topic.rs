@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use tidemark_kafka::{Brokers, Cluster, Fetch, Foreign, Journal, Lease, Login, Tls};
-use tidemark_pipeline::{ForeignTopic, RejectCode, Source, TopicId};
+use tidemark_kafka::{Cluster, Fetch, Foreign, Journal, Lease};
+use tidemark_pipeline::{ForeignTopic, RejectCode, Source, TopicId, TopicIdentity};
 use tidemark_reader::{Load, Messages, Origin, Refusal};
 use tidemark_store::Entry;
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -27,15 +27,18 @@ const LOOK_EVERY: Duration = Duration::from_secs(10);
 struct Turn<'a> {
     source: &'a ForeignTopic,
     /// Offsets in one topic mean nothing in a later one of the same name.
-    topic_id: TopicId,
+    topic: TopicIdentity,
     journal: Journal,
     schemas: Schemas<'a>,
+    /// How many have been passed over in this turn.
+    tombstones: u64,
 }
 
 pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(), Failure> {
     let Some(source) = &context.target.stream.kafka else { return Ok(()) };
-    let (theirs, name) = (their_cluster(source, cluster)?, &source.journal.name);
+    let (theirs, name) = (cluster.of_source(source)?, &source.journal.name);
     let lease = Lease::join(cluster, name)?;
+    meter::count_tombstones(&context.target.stream.table, 0);
     while context.await_kafka() {
         if !lease.is_held()? {
             context.worker.pause(Duration::from_millis(200));
@@ -47,19 +50,12 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
         })?;
         // The extents come after the journal, whose last holder may have read on until it was fenced.
         let (journal, extents) = (Journal::take(cluster, name, 0, None)?, theirs.extents(&source.name)?);
-        let mut turn =
-            Turn { source, topic_id: theirs.describe(&source.name)?.0, journal, schemas: Schemas::new(source) };
+        let topic = cluster.identity(&source.handle(), theirs.describe(&source.name)?.0)?;
+        let mut turn = Turn { source, topic, journal, schemas: Schemas::new(source), tombstones: 0 };
         let reader = Foreign::open(&theirs, &source.name, turn.starts(context, extents)?)?;
         turn.read(context, &reader, &theirs, &lease)?;
     }
     Ok(())
-}
-
-fn their_cluster(source: &ForeignTopic, ours: &Cluster) -> Result<Cluster, Failure> {
-    let Some(addresses) = source.brokers.clone() else { return Ok(ours.without_prefix()) };
-    let tls = source.tls.then(|| Tls { authority: source.authority.clone(), identity: None });
-    let login = source.login.clone().map(|[mechanism, user, password]| Login { mechanism, user, password });
-    Ok(Cluster::new(Brokers { addresses, tls, login }, "")?)
 }
 
 impl Turn<'_> {
@@ -81,13 +77,15 @@ impl Turn<'_> {
                 rest = self.commit_some(context, rest)?;
             }
             if looked.is_none_or(|looked| looked.elapsed() >= LOOK_EVERY) {
-                let is_same = theirs.describe(&self.source.name)?.0 == self.topic_id;
+                let is_same = !theirs.describe(&self.source.name)?.0.differs_from(self.topic.id);
                 let Some(behind) = reader.lag()?.filter(|_| is_same) else { break };
                 self.pass_markers(reader)?;
                 lag.set([Some(behind as f64)]);
                 looked = Some(Instant::now());
             }
-            context.working();
+            let misses_deletions = table.has_primary_key && self.tombstones > 0;
+            let warning = || format!("{} has tombstones, and their keys stay in {table}", self.source.name);
+            context.working_despite(misses_deletions.then(warning));
         }
         Ok(())
     }
@@ -102,7 +100,7 @@ impl Turn<'_> {
                 starts.push(extent.start);
                 continue;
             };
-            let is_same = TopicId(topic_id) == self.topic_id;
+            let is_same = self.topic.continues(TopicId(topic_id));
             let resumed = if is_same { next.clamp(extent.start, extent.end.max(extent.start)) } else { extent.start };
             if !is_same || resumed != next {
                 let (mut load, topic) = (self.new_load(context), self.source.name.clone());
@@ -130,9 +128,9 @@ impl Turn<'_> {
         let (stream, mut load) = (&context.target.stream, self.new_load(context));
         let reading = context.target.reading(context.reading)?;
         let (mut messages, mut reached) = (Messages::new(stream, &load, &reading), BTreeMap::new());
-        let (mut taken, mut bytes) = (0, 0);
+        let (mut taken, mut bytes, mut tombstones) = (0, 0, 0);
         while let Some(Fetch { partition, offset, value }) = fetched.get(taken).filter(|_| !messages.is_full()) {
-            // A tombstone, or a message that is empty, has no row to lose.
+            // Some clients write a tombstone as an empty value.
             if let Some(value) = value.as_ref().filter(|value| !value.is_empty()) {
                 let name = format!("{}/{partition}@{offset}", self.source.name);
                 match self.schemas.unwrap(value, context.worker)? {
@@ -140,15 +138,20 @@ impl Turn<'_> {
                     Err(reason) => messages.reject(&name, value, RejectCode::Encoding, reason),
                 }
                 bytes += value.len() as u64;
+            } else {
+                tombstones += 1;
             }
             reached.insert(*partition, offset + 1);
             taken += 1;
         }
         let chunk = messages.finish()?;
         load.origin.bytes = bytes;
+        load.receipt.tombstones = tombstones;
         load.consist_of(&chunk);
         let entries: Vec<_> = reached.into_iter().map(|(partition, next)| self.entry(partition, next)).collect();
         self.journal.commit(&context.target.messages(&load, Some(&chunk))?, &entries)?;
+        self.tombstones += tombstones;
+        meter::count_tombstones(&stream.table, tombstones);
         Tally::of(&chunk).count(&stream.table);
         meter::count_load(&stream.table, load.receipt.status);
         Ok(&fetched[taken..])
@@ -165,7 +168,7 @@ impl Turn<'_> {
     fn entry(&self, partition: i32, next: i64) -> Entry {
         Entry {
             key: format!("1/{}/{partition}", self.source.name).into(),
-            value: Some(format!("[{},{next}]", self.topic_id.0).into()),
+            value: Some(format!("[{},{next}]", self.topic.id.0).into()),
         }
     }
 }

@@ -3,7 +3,9 @@
 use std::error::Error;
 use std::time::Duration;
 
-use reqwest::header::{ETAG, HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION};
+use reqwest::header::{
+    ETAG, HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LINK, LOCATION, RETRY_AFTER,
+};
 use reqwest::{Client, Response, StatusCode, redirect};
 use tidemark_pipeline::{Source, Url};
 use tidemark_values::Timestamp;
@@ -13,6 +15,7 @@ use super::Context;
 use crate::loader::Delivery;
 use crate::spool::{Content, Spool};
 
+const PAGED: &str = "the answer has several pages (`Link: rel=next`)";
 const MAX_REDIRECTS: usize = 10;
 const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 const TIME_LIMIT: Duration = Duration::from_secs(3600);
@@ -24,6 +27,8 @@ pub(super) struct Seen {
     digest: String,
     /// Why it was not loaded.
     refusal: Option<String>,
+    /// Whether it was only the first of several pages.
+    is_paged: bool,
 }
 
 pub(super) fn follow(context: &mut Context<'_>, seen: &mut Seen) -> Result<(), Failure> {
@@ -33,23 +38,42 @@ pub(super) fn follow(context: &mut Context<'_>, seen: &mut Seen) -> Result<(), F
         .user_agent(concat!("tidemark/", env!("CARGO_PKG_VERSION")));
     let client = client.connect_timeout(SILENCE_LIMIT).read_timeout(SILENCE_LIMIT).timeout(TIME_LIMIT).build()?;
     while context.await_kafka() {
-        let Some(outcome) = context.worker.until_stopping(refresh(context, &client, url, seen)) else { break };
+        let worker = context.worker;
+        let Some(outcome) = worker.until_stopping(refresh(context, &client, url, seen)) else { break };
         outcome.map_err(|cause| format!("{url}: {cause}"))?;
         match &seen.refusal {
             Some(reason) => context.failing(&format!("{url}: {reason}")),
-            None => context.working(),
+            None => {
+                context.working_despite(seen.is_paged.then(|| format!("{url}: {PAGED}, and only the first is loaded")))
+            }
         }
         context.worker.pause(url.every.duration());
     }
     Ok(())
 }
 
-async fn refresh(context: &Context<'_>, client: &Client, url: &Url, seen: &mut Seen) -> Result<(), Failure> {
+async fn refresh(context: &mut Context<'_>, client: &Client, url: &Url, seen: &mut Seen) -> Result<(), Failure> {
+    let replaces = context.target.stream.table.replacing.contains(&Source::Url);
+    // Another copy may have loaded a file in between, which the publisher has since taken back.
+    let is_loaded = !seen.digest.is_empty() && seen.refusal.is_none();
+    if replaces && is_loaded && context.loader.latest_snapshot(context.target).await?.as_ref() != Some(&seen.digest) {
+        *seen = Seen::default();
+    }
     let (asked, response) = (Timestamp::now(), request(client, url, seen).await?);
     match response.status() {
         StatusCode::NOT_MODIFIED => return Ok(()),
         StatusCode::OK => {}
-        status => return Err(format!("the server answers {status}").into()),
+        status => {
+            let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
+            context.retry_after = retry_after.and_then(|text| Timestamp::now().wait_asked_by(text));
+            return Err(format!("the server answers {status}").into());
+        }
+    }
+    seen.is_paged = response.headers().get_all(LINK).iter().any(leads_to_a_next_page);
+    if seen.is_paged && replaces {
+        return Err(
+            format!("{PAGED}, and one must not replace them all; give an address that has the whole file").into()
+        );
     }
     let condition = |(given, asked)| Some((asked, response.headers().get(given)?.clone()));
     let conditions =
@@ -66,6 +90,16 @@ async fn refresh(context: &Context<'_>, client: &Client, url: &Url, seen: &mut S
     }
     seen.conditions = conditions;
     Ok(())
+}
+
+/// `links` is like `<…?page=2>; rel="next last", <…>; rel=first`.
+fn leads_to_a_next_page(links: &HeaderValue) -> bool {
+    let links = String::from_utf8_lossy(links.as_bytes()).to_lowercase();
+    let parameters =
+        links.split('<').filter_map(|link| link.split_once('>')).flat_map(|(_, rest)| rest.split([';', ',']));
+    let relations =
+        parameters.filter_map(|parameter| parameter.split_once('=')).filter(|(name, _)| name.trim() == "rel");
+    relations.flat_map(|(_, value)| value.split(['"', ' '])).any(|relation| relation == "next")
 }
 
 /// The end of the path, if it has an extension. Without one it could be a key.

@@ -11,7 +11,7 @@ use arrow::array::RecordBatch;
 use loads::Loads;
 use serde_json::{Map, Value};
 use tidemark_kafka::{Batched, Subscription};
-use tidemark_notify::{Detail, Digest, Pace};
+use tidemark_notify::{Detail, Digest, Pace, Undelivered};
 use tidemark_pipeline::{Channel, Event, Kind, Table, columns};
 use tidemark_postgres::notices::{Listener, Waiting};
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -82,25 +82,35 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
     let (name, outbox) = (channel.name(), charge.outbox());
     let up = Gauges::new([&metrics::OUTLET_UP], &[&charge.pipeline, name]);
     let (mut paces, mut failures) = (BTreeMap::<_, Pace>::new(), BTreeMap::new());
+    // Those who did not get the last message, though others did.
+    let mut refused = Vec::new();
+    // A server's `Retry-After` holds for every kind of event.
+    let mut held_until = Instant::now();
     charge.lead(name, PATIENCE, worker, |client| {
         let waiting = worker.block_on(outbox.waiting(client, name))?;
         for &Waiting { event, age, quiet } in waiting.iter().take_while(|_| !worker.is_stopping()) {
             let pace = paces.entry(event).or_default();
-            let due =
-                pace.is_due(Instant::now(), age, quiet).then(|| worker.block_on(outbox.seal(client, name, event)));
-            let Some(message) = due.transpose()?.flatten() else { continue };
-            if let Err(cause) = tidemark_notify::send(&channel.route, &message) {
-                pace.failed(Instant::now());
-                failures.insert(event, format!("cannot notify by {name}, and will keep trying: {cause}"));
-            } else {
-                pace.sent(Instant::now());
-                failures.remove(&event);
-                worker.block_on(outbox.remove(client, &message))?;
+            if Instant::now() < held_until || !pace.is_due(Instant::now(), age, quiet) {
+                continue;
+            }
+            let Some(message) = worker.block_on(outbox.seal(client, name, event))? else { continue };
+            match tidemark_notify::send(&channel.route, &message) {
+                Ok(refusals) => {
+                    refused = Vec::from_iter(refusals.iter().map(|refusal| format!("mail is refused for {refusal}")));
+                    pace.sent(Instant::now());
+                    failures.remove(&event);
+                    worker.block_on(outbox.remove(client, &message))?;
+                }
+                Err(Undelivered { cause, retry_after }) => {
+                    held_until = Instant::now() + retry_after.unwrap_or_default();
+                    pace.failed(Instant::now());
+                    failures.insert(event, format!("cannot notify by {name}, and will keep trying: {cause}"));
+                }
             }
         }
         failures.retain(|event, _| waiting.iter().any(|it| it.event == *event));
         up.set([Some(if failures.is_empty() { 1.0 } else { 0.0 })]);
-        worker.show(&Vec::from_iter(failures.values().take(1).cloned()));
+        worker.show(&Vec::from_iter(failures.values().take(1).chain(&refused).cloned()));
         Ok(if waiting.iter().any(|it| it.quiet < 2 * LOOK_EVERY) { LOOK_SOON } else { LOOK_EVERY })
     })
 }

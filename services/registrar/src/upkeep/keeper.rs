@@ -136,11 +136,11 @@ impl<'a> Keeper<'a> {
         let Some(horizon) = self.tended.horizon(started).filter(|it| self.horizon.as_ref() != Some(it)) else {
             return Ok(());
         };
-        let mut transaction = drops::begin(client, table).await?;
+        let transaction = drops::begin(client, table).await?;
         let before = drops::applied(&transaction, table).await?;
         let mut after = before.clone();
         after.expire_before(&horizon);
-        let rows = drops::apply(&mut transaction, table, [&before, &after], None).await?.cast_signed();
+        let rows = drops::apply(&transaction, table, [&before, &after], None).await?.cast_signed();
         if rows > 0 {
             let job = Job::done("retain", &table.name, format!("before {horizon}"), started, rows);
             job.record(&transaction, &self.charge.pipeline).await?;

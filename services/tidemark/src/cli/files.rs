@@ -220,11 +220,7 @@ pub struct Selection {
 impl LimitArgs {
     pub fn options(&self, scratch: &Path) -> Options {
         let Self { max_unpacked: unpacked_bytes, max_row: row_bytes, max_columns: columns, max_depth: depth } = *self;
-        Options {
-            limits: Limits { unpacked_bytes, row_bytes, columns, depth },
-            scratch: scratch.to_owned(),
-            known: Default::default(),
-        }
+        Options::new(Limits { unpacked_bytes, row_bytes, columns, depth }, scratch)
     }
 }
 

@@ -74,6 +74,9 @@ pub struct DdlArgs {
     /// The engine to write them for
     #[arg(long, env = "TIDEMARK_DIALECT", value_parser = PossibleValuesParser::new(Dialect::NAMES).try_map(|name| name.parse::<Dialect>()))]
     pub dialect: Dialect,
+    /// Define every table through its Delta log, which never shows a row twice; recommended where the engine can
+    #[arg(long, env = "TIDEMARK_DELTA", value_parser = BoolishValueParser::new())]
+    pub delta: bool,
     #[command(flatten)]
     pub data: DataArg,
     #[command(flatten)]

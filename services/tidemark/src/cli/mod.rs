@@ -19,7 +19,7 @@ pub use lake::{
     DdlArgs, HistoryArgs, LineageArgs, PartitionArgs, PartitionsAction, PredictArgs, RecommendArgs, RestoreArgs,
 };
 pub use serve::{ConsoleArgs, HttpArgs, ServeArgs};
-pub use servers::{KafkaArgs, KafkaSecurity, PostgresArgs, RegistryArg};
+pub use servers::{KafkaArgs, KafkaSecurity, NewTopicArgs, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
 use tidemark_lake::AsOf;
 
@@ -71,6 +71,8 @@ pub enum Command {
     Recommend(RecommendArgs),
     /// Print definitions of the lake's tables for Hive, Spark, Trino or DuckDB
     Ddl(DdlArgs),
+    /// Print the topics, settings and ACLs that pipelines need, for whoever runs the Kafka cluster
+    Topics(TopicsArgs),
     /// Print the committed rows of a topic as JSON, and follow it
     Tail(TailArgs),
     /// Show the addresses, health and lag of what runs in a data folder
@@ -99,6 +101,8 @@ pub enum Command {
     Console(ServeArgs),
     /// Print a script that completes commands and flags in a shell
     Completions { shell: clap_complete::Shell },
+    #[command(name = tidemark_console::QUERY_WORKER, hide = true)]
+    QueryWorker,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -165,6 +169,25 @@ pub enum Format {
 }
 
 #[derive(Args)]
+pub struct TopicsArgs {
+    /// A pipeline.yaml, its folder, or a folder of pipelines
+    #[arg(required = true, value_name = "PIPELINE")]
+    pub pipelines: Vec<PathBuf>,
+    #[command(flatten)]
+    pub data: DataArg,
+    /// Print them as JSON
+    #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+    /// In place of printing: record that the topics were moved here offset for offset, so that their new ids stop nothing
+    #[arg(long, env = "TIDEMARK_ACCEPT_NEW_IDS", value_parser = BoolishValueParser::new())]
+    pub accept_new_ids: bool,
+    #[command(flatten)]
+    pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub new_topics: NewTopicArgs,
+}
+
+#[derive(Args)]
 pub struct TailArgs {
     /// A stream, a window, or one of their rejects and late tables
     #[arg(value_name = "PIPELINE.NAME")]
@@ -224,6 +247,8 @@ pub struct RebuildArgs {
     pub models: ModelMemoryArg,
     #[command(flatten)]
     pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub new_topics: NewTopicArgs,
     #[command(flatten)]
     pub registry: RegistryArg,
     #[command(flatten)]

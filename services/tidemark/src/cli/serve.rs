@@ -7,8 +7,10 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 
-use super::values::{positive_time, sql_memory};
-use super::{BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, ModelMemoryArg, PostgresArgs, RegistryArg};
+use super::values::{load_retention, positive_time, sql_memory};
+use super::{
+    BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, ModelMemoryArg, NewTopicArgs, PostgresArgs, RegistryArg,
+};
 use tidemark_engines::MetastoreAddress;
 use tidemark_values::parse_size;
 
@@ -31,8 +33,13 @@ pub struct ServeArgs {
     /// For the registrar: keep the lake's tables and partitions current in this Hive metastore, like thrift://HOST:9083
     #[arg(long, env = "TIDEMARK_HIVE", value_name = "URL")]
     pub hive: Option<MetastoreAddress>,
+    /// For the registrar: how long a load stays in the catalog's tidemark.loads
+    #[arg(long, env = "TIDEMARK_KEEP_LOADS", default_value = "90d", value_name = "TIME", value_parser = load_retention)]
+    pub keep_loads: Duration,
     #[command(flatten)]
     pub kafka: KafkaArgs,
+    #[command(flatten)]
+    pub new_topics: NewTopicArgs,
     #[command(flatten)]
     pub registry: RegistryArg,
     #[command(flatten)]

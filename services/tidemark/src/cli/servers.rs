@@ -6,9 +6,9 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
-use tidemark_kafka::{Brokers, Login, SchemaRegistry, Tls};
+use tidemark_kafka::{Brokers, Login, SchemaRegistry, Tls, TopicOptions};
 
-use super::values::topic_prefix;
+use super::values::{client_property, property, topic_prefix};
 
 const KAFKA: &str = "Kafka";
 const POSTGRES: &str = "Postgres";
@@ -23,6 +23,23 @@ pub struct KafkaArgs {
     pub topic_prefix: Option<String>,
     #[command(flatten)]
     pub security: KafkaSecurity,
+}
+
+/// For the topics that are created from now on.
+#[derive(Args)]
+pub struct NewTopicArgs {
+    /// Replicas of each new topic [default: 3, or one on each broker of a smaller cluster]
+    #[arg(long, env = "TIDEMARK_REPLICAS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=100), help_heading = KAFKA)]
+    replicas: Option<u16>,
+    /// A setting for every new topic, in place of Tidemark's own; with no VALUE, the brokers' default. May be repeated
+    #[arg(long, env = "TIDEMARK_TOPIC_PROPERTY", value_name = "KEY=VALUE", value_delimiter = ';', value_parser = property, help_heading = KAFKA)]
+    topic_property: Vec<(String, String)>,
+}
+
+impl NewTopicArgs {
+    pub fn options(&self) -> TopicOptions {
+        TopicOptions { replicas: self.replicas, properties: self.topic_property.clone() }
+    }
 }
 
 #[derive(Args)]
@@ -68,6 +85,9 @@ pub struct KafkaSecurity {
     /// How to log in
     #[arg(long, env = "TIDEMARK_KAFKA_MECHANISM", value_name = "NAME", default_value = "scram-sha-512", ignore_case = true, help_heading = KAFKA)]
     kafka_mechanism: Mechanism,
+    /// A property for every librdkafka client, like client.id=sales. May be repeated
+    #[arg(long, env = "TIDEMARK_KAFKA_PROPERTY", value_name = "KEY=VALUE", value_delimiter = ';', value_parser = client_property, help_heading = KAFKA)]
+    kafka_property: Vec<(String, String)>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -97,7 +117,7 @@ impl KafkaSecurity {
         let has_password = self.kafka_password.is_some() || self.kafka_password_file.is_some();
         ensure!(self.kafka_user.is_some() || !has_password, "a password for Kafka needs --kafka-user");
         let login = self.kafka_user.as_ref().map(|user| self.login(user)).transpose()?;
-        Ok(Brokers { addresses: addresses.to_owned(), tls, login })
+        Ok(Brokers { addresses: addresses.to_owned(), tls, login, client_properties: self.kafka_property.clone() })
     }
 
     /// These flags if they say how to connect, and otherwise those that a running process was given.
@@ -106,7 +126,8 @@ impl KafkaSecurity {
             return self.clone();
         }
         let kafka_password_file = self.kafka_password_file.clone().or(running.kafka_password_file.clone());
-        Self { kafka_password: self.kafka_password.clone(), kafka_password_file, ..running.clone() }
+        let kafka_property = [&running.kafka_property[..], &self.kafka_property].concat();
+        Self { kafka_password: self.kafka_password.clone(), kafka_password_file, kafka_property, ..running.clone() }
     }
 
     /// With paths that hold in any working folder.

@@ -15,3 +15,22 @@ pub fn sql_memory(text: &str) -> Result<usize, &'static str> {
     let bytes = tidemark_values::parse_size(text)?.try_into().ok();
     bytes.filter(|bytes| *bytes >= LEAST).ok_or("it must be at least 16MiB")
 }
+
+/// The catalog must have every receipt that its topic has, or `audit` could not compare the two.
+pub fn load_retention(text: &str) -> Result<std::time::Duration, &'static str> {
+    const DAY: u64 = 86_400;
+    let time = humantime::parse_duration(text).ok().filter(|time| (30 * DAY..=36_500 * DAY).contains(&time.as_secs()));
+    time.ok_or("give 30d to 36500d")
+}
+
+pub fn property(text: &str) -> Result<(String, String), String> {
+    let (key, value) =
+        text.split_once('=').filter(|(key, _)| !key.trim().is_empty()).ok_or("write it like KEY=VALUE")?;
+    Ok((key.trim().to_owned(), value.trim().to_owned()))
+}
+
+pub fn client_property(text: &str) -> Result<(String, String), String> {
+    let (key, value) = property(text)?;
+    tidemark_kafka::check_client_property(&key, &value)?;
+    Ok((key, value))
+}

@@ -40,7 +40,7 @@ pub fn sample_beside(file: &Path, pipeline: &Pipeline, stream: &Stream) -> Optio
 
 impl<'a> Rows<'a> {
     pub fn new(stream: &'a Arc<Stream>, sample: Option<&Path>, seed: u64) -> Result<Self> {
-        let options = Options { limits: Limits::default(), scratch: std::env::temp_dir(), known: Default::default() };
+        let options = Options::new(Limits::default(), &std::env::temp_dir());
         let read = |path: &Path| read_sample(stream, path, &options).with_context(|| path.display().to_string());
         Ok(Self { stream, sample: sample.map_or(Ok(Vec::new()), read)?, options, rng: StdRng::seed_from_u64(seed) })
     }

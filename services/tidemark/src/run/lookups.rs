@@ -1,6 +1,7 @@
 //! The streams that are looked up, as the lake has them.
 
 use std::collections::HashMap;
+use std::path::Path;
 
 use anyhow::Result;
 use tidemark_lake::Lake;
@@ -12,13 +13,13 @@ use tidemark_reader::Dimension;
 pub struct Dimensions(HashMap<String, Vec<(String, Dimension)>>);
 
 impl Dimensions {
-    pub async fn of(&mut self, stream: &Stream, lake: &Lake) -> Result<Vec<Dimension>> {
+    pub async fn of(&mut self, stream: &Stream, lake: &Lake, scratch: &Path) -> Result<Vec<Dimension>> {
         if !self.0.contains_key(&stream.table.name) {
             let mut all = Vec::new();
             for lookup in &stream.lookups {
                 let (mut dimension, mut table) = (Dimension::default(), lake.writer(&lookup.from).await?);
-                for files in table.log().files_by_commit() {
-                    for rows in table.in_order(&files).await? {
+                for files in table.log().file_groups() {
+                    for rows in table.in_order(&files, scratch).await? {
                         dimension.add(lookup, &rows?)?;
                     }
                 }

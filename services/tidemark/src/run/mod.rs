@@ -65,7 +65,7 @@ pub struct Run {
 }
 
 pub async fn run(args: RunArgs) -> Result<ExitCode> {
-    let pipeline = Pipeline::load(&args.pipeline)?;
+    let pipeline = crate::check::load(&args.pipeline)?;
     if args.input.is_empty() && !tidemark_models::Models::are_in(&pipeline) {
         let message = "the pipeline has no models or checks, so it needs a file: add --input STREAM=FILE\n";
         clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).exit();
@@ -133,7 +133,10 @@ impl Run {
         if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin).filter(|_| !may_repeat) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
-        let mut known = Known { lookups: self.dimensions.of(&tables.stream, &self.lake).await?, ..Known::default() };
+        let mut known = Known {
+            lookups: self.dimensions.of(&tables.stream, &self.lake, &self.options.scratch).await?,
+            ..Known::default()
+        };
         for name in tables.stream.classifiers() {
             let Some(served) = self.learners.get_mut(name) else { continue };
             let Some(trained) = served.refresh().await? else { continue };

@@ -16,6 +16,9 @@ use tidemark_windows::{Budget, Output, Replay, WindowError, integers};
 use super::{PROGRESS, commit, progress};
 use crate::text;
 
+/// A flush rewrites the partitions that it touches, so it waits for the end of a file, unless that is a very long one.
+const MOST_ROWS_BETWEEN_FLUSHES: usize = 1 << 20;
+
 /// The tables are committed one by one, and then the state. Where the stream has a table, the state is only a cache:
 /// unless all of it is as far as all of them, as after a crash, the results are thrown away and every row is counted again.
 pub struct WindowTables {
@@ -98,20 +101,26 @@ impl WindowTables {
         let mut replay = if let Some(replay) = resumed { replay } else { self.start_over().await? };
         let first = replay.tasks[0].operator.position().offset;
         let mut committed = first;
-        let mut files: Vec<_> =
-            source.log().files().filter(|file| file.last_offset >= Some(committed)).cloned().collect();
-        files.sort_by_key(|file| file.last_offset);
-        for file in files {
-            // Compaction may have joined rows that are counted with rows that are not.
-            for rows in source.batches(&file).await? {
-                let rows = rows?;
-                let is_new =
-                    BooleanArray::from(Vec::from_iter(integers(&rows, columns::OFFSET)?.iter().map(|it| *it >= first)));
+        let mut groups = source.log().file_groups();
+        groups.iter_mut().for_each(|files| files.retain(|file| file.may_reach(first)));
+        for files in groups.iter().filter(|files| !files.is_empty()) {
+            let mut batches = source.in_order(files, &self.state_folder).await?.peekable();
+            let mut unchecked = 0;
+            while let Some(rows) = batches.next().transpose()? {
+                // Compaction may have joined rows that are counted with rows that are not.
+                let offsets = integers(&rows, columns::OFFSET)?;
+                let is_new = BooleanArray::from(Vec::from_iter(offsets.iter().map(|offset| *offset >= first)));
                 replay.apply(&filter_record_batch(&rows, &is_new)?)?;
-            }
-            if let Some(next) = file.last_offset.map(|last| last + 1).filter(|next| *next < end && replay.is_full()) {
-                self.advance(&mut replay, None, next).await?;
-                committed = next;
+                unchecked += rows.num_rows();
+                if batches.peek().is_some() && unchecked < MOST_ROWS_BETWEEN_FLUSHES {
+                    continue;
+                }
+                unchecked = 0;
+                let next = offsets.last().map_or(committed, |last| last + 1);
+                if replay.is_full() && committed < next && next < end {
+                    self.advance(&mut replay, None, next).await?;
+                    committed = next;
+                }
             }
         }
         if committed < end {

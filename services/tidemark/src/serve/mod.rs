@@ -71,6 +71,10 @@ impl Role {
         !matches!(self, Self::Analytics | Self::Console)
     }
 
+    fn needs_postgres(self) -> bool {
+        matches!(self, Self::Up | Self::Sink | Self::Registrar | Self::Analytics)
+    }
+
     fn runs(self, service: Self) -> bool {
         self == service || self == Self::Up
     }
@@ -189,7 +193,7 @@ impl Process {
             card.consumers = started?;
             self.instance.publish(&card)?;
         }
-        if let Some(database) = database.filter(|_| self.role.runs(Role::Analytics)) {
+        if let Some(database) = database.clone().filter(|_| self.role.runs(Role::Analytics)) {
             let settings = self.data.model_settings(&self.args.models, &self.instance.member.folder)?;
             let analytics = Analytics { database, settings };
             self.pipelines.iter().for_each(|pipeline| analytics.start(pipeline, &self.workers));
@@ -198,14 +202,18 @@ impl Process {
 
         let announcement = (self.role == Role::Up).then(|| self.announcement(&card)).transpose()?;
         tokio::spawn(announce_when_ready(self.health.clone(), card, announcement));
-        self.servers.watch(stop).await
+        let database = database.filter(|_| self.role.needs_postgres());
+        tokio::select! {
+            Err(refusal) = check_postgres(database) => Err(refusal),
+            outcome = self.servers.watch(stop) => outcome,
+        }
     }
 
     fn cluster(&self, brokers: &str) -> Result<Cluster> {
-        let ServeArgs { kafka, registry, .. } = &self.args;
+        let ServeArgs { kafka, new_topics, registry, .. } = &self.args;
         let cluster =
             Cluster::new(kafka.security.brokers(brokers)?, kafka.topic_prefix.as_deref().unwrap_or_default())?;
-        Ok(cluster.with_schema_registry(registry.parsed()?))
+        Ok(cluster.with_topic_options(new_topics.options()).with_schema_registry(registry.parsed()?))
     }
 
     /// A flag wins; then the servers of `tidemark infra` in the same folder; then, for `up`, servers of its own.
@@ -224,7 +232,7 @@ impl Process {
             bail!("{role} needs Kafka: name it with --kafka, or first start `tidemark infra --data {folder}`");
         }
         let postgres = postgres.or(self.servers.postgres());
-        if postgres.is_none() && matches!(self.role, Role::Sink | Role::Registrar | Role::Analytics) {
+        if postgres.is_none() && self.role.needs_postgres() {
             bail!("{role} needs Postgres: name it with --postgres, or first start `tidemark infra --data {folder}`");
         }
         let database = postgres.map(|url| url.parse::<Database>()).transpose()?;
@@ -258,6 +266,18 @@ impl Process {
         }
         Ok(text)
     }
+}
+
+/// Fails if Tidemark cannot work with the server. One that is away holds up nothing, so it is asked until it answers.
+async fn check_postgres(database: Option<Database>) -> Result<()> {
+    let Some(database) = database else { return Ok(()) };
+    while let Err(error) = database.connect().await {
+        if error.is_unsuitable_server() {
+            return Err(error.into());
+        }
+        tokio::time::sleep(Duration::from_secs(3)).await;
+    }
+    Ok(())
 }
 
 async fn announce_when_ready(health: Health, card: Card, announcement: Option<String>) {

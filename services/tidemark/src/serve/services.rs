@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tidemark_kafka::{ChangedWindows, Cluster, Subscription};
+use tidemark_kafka::{ChangedWindows, Cluster, Subscription, topics_of};
 use tidemark_postgres::Database;
 use tidemark_processor::Processor;
 use tidemark_registrar::Registrar;
@@ -29,6 +29,7 @@ impl Services<'_> {
         let Process { role, args, pipelines, data, instance, workers, ingest, .. } = self.process;
         let (cluster, member) = (&self.cluster, &instance.member);
         cluster.watch(workers, Worker::waiting);
+        cluster.watch_topics(topics_of(pipelines), workers);
         if let Some(ingest) = ingest {
             ingest.start(cluster, self.database.clone(), member, workers)?;
         }
@@ -45,10 +46,15 @@ impl Services<'_> {
                 subscriptions.extend(tidemark_sink::start(pipeline, cluster, database, member, workers));
             }
             if role.runs(Role::Registrar) {
-                let (cluster, database, member, hive) =
-                    (cluster.clone(), database.clone(), member.clone(), args.hive.clone());
-                subscriptions
-                    .extend(Registrar { cluster, database, lake: data.lake()?, member, hive }.start(pipeline, workers));
+                let registrar = Registrar {
+                    cluster: cluster.clone(),
+                    database: database.clone(),
+                    lake: data.lake()?,
+                    member: member.clone(),
+                    hive: args.hive.clone(),
+                    keep_loads: args.keep_loads.into(),
+                };
+                subscriptions.extend(registrar.start(pipeline, workers));
             }
         }
         cluster.report_lag(subscriptions.clone(), workers);

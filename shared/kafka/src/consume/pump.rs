@@ -7,7 +7,7 @@ use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::types::RDKafkaRespErr;
 use tidemark_codec::Decoded;
 use tidemark_fetch::{Delivery, End, FetchError, Fetcher};
-use tidemark_pipeline::{Encoding, Kind, Position, RejectCode, TopicId};
+use tidemark_pipeline::{Encoding, Kind, Position, RejectCode, TopicIdentity};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
@@ -50,7 +50,7 @@ pub(super) struct Pump<'a> {
     cluster: &'a Cluster,
     handler: &'a mut dyn Handler,
     group: Group,
-    topic_id: TopicId,
+    topic: TopicIdentity,
     decoding: Decoding,
     /// Made anew whenever the partitions change, so that nothing of an earlier claim is on its way.
     fetcher: Fetcher<Result<Arrivals, KafkaError>>,
@@ -71,10 +71,10 @@ impl<'a> Pump<'a> {
         member: &Member,
         handler: &'a mut dyn Handler,
     ) -> Result<Self, KafkaError> {
-        let topic_id = cluster.identify(&subscription.table.topic)?;
-        let decoding = Decoding::new(cluster, &subscription.table, topic_id)?;
+        let topic = cluster.identify(&subscription.table.topic)?;
+        let decoding = Decoding::new(cluster, &subscription.table, topic.id)?;
         Ok(Self {
-            topic_id,
+            topic,
             group: Group::join(subscription, cluster, member).map_err(cluster.failed("joining a group"))?,
             fetcher: Fetcher::default(),
             decoding,
@@ -112,7 +112,7 @@ impl<'a> Pump<'a> {
                 self.publish(CommitMode::Async);
             }
             if self.last_identified.elapsed() >= IDENTIFY_EVERY {
-                self.cluster.check_unchanged(&self.subscription.table.topic, self.topic_id)?;
+                self.cluster.check_unchanged(&self.subscription.table.topic, self.topic.id)?;
                 self.last_identified = Instant::now();
             }
         }
@@ -150,7 +150,7 @@ impl<'a> Pump<'a> {
         let (Delivery { partition, taken, next, end }, started) = (delivery, Instant::now());
         let cursor = self.cursors.get_mut(&partition).ok_or("messages came for a partition that is not claimed")?;
         if let Some(Arrivals { decoded: Decoded { rows, deleted, replaced_at, bad }, arrived }) = taken.transpose()? {
-            let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic_id };
+            let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic.id };
             rejecter.reject(RejectCode::Undecodable, &bad)?;
             self.meter.decoded(&rows, arrived);
             if replaced_at.is_some() {
@@ -170,10 +170,10 @@ impl<'a> Pump<'a> {
             FetchError::OutOfRange { partition, offset } => {
                 self.check_offset(partition, offset).err().unwrap_or_else(|| failed(error.to_string()))
             }
-            FetchError::Refused(code) => failed(
-                RDKafkaRespErr::try_from(i32::from(code))
-                    .map_or(error.to_string(), |code| Code::from(code).to_string()),
-            ),
+            FetchError::Refused(code) => match RDKafkaRespErr::try_from(i32::from(code)).map(Code::from) {
+                Ok(code) => self.cluster.answered(DOING, code, format!("{}: {code}", self.group.topic())),
+                Err(_) => failed(error.to_string()),
+            },
             other => failed(other.to_string()),
         }
     }
@@ -196,7 +196,8 @@ impl<'a> Pump<'a> {
             )
         };
         if let Some(error) = self.group.serve().into_iter().find(|error| !passes(error)) {
-            return Err(self.cluster.failed(DOING)(error).into());
+            let group = format!("the group {}", self.cluster.name(&self.subscription.group));
+            return Err(self.cluster.client_error(DOING, &group, &error).into());
         }
         for news in self.group.news() {
             let (Rebalance::Gained(partitions) | Rebalance::Lost(partitions)) = &news;
@@ -220,11 +221,17 @@ impl<'a> Pump<'a> {
     }
 
     fn claim(&mut self, partitions: &[i32]) -> Result<(), Failure> {
+        let replacements = self.cluster.replacements(&self.subscription.table)?;
         for (&partition, position) in partitions.iter().zip(self.handler.claim(partitions)?) {
-            if !position.is_in(self.topic_id) {
+            if !position.is_in(self.topic) {
                 return Err(KafkaError::Recreated { topic: self.group.topic().to_owned() }.into());
             }
-            let (committed, next) = (position.offset, position.offset.max(self.first_offsets[partition as usize]));
+            let committed = position.offset;
+            let mut next = committed.max(self.first_offsets[partition as usize]);
+            if let Some(&replaced_at) = replacements.get(&partition).filter(|offset| next <= **offset) {
+                self.handler.replace(partition)?;
+                next = replaced_at + 1;
+            }
             self.cursors.insert(partition, Cursor { committed, next, end: None, active: Instant::now() });
             debug!(group = self.subscription.group, partition, offset = next, "claimed");
         }
@@ -277,11 +284,11 @@ impl<'a> Pump<'a> {
         let advance = |(&partition, cursor): (&i32, &Cursor)| Advance {
             partition,
             from: cursor.committed,
-            to: Position::new(cursor.next, self.topic_id),
+            to: Position::new(cursor.next, self.topic),
         };
         let advances: Vec<_> = self.cursors.iter().map(advance).collect();
         let started = Instant::now();
-        self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table, topic_id: self.topic_id })?;
+        self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table, topic_id: self.topic.id })?;
         self.meter.committed(started);
         self.cursors.values_mut().for_each(|cursor| cursor.committed = cursor.next);
         self.last_commit = Some(Instant::now());

@@ -51,7 +51,8 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
     match streams.first() {
         Some(first) if compiler.problems.is_empty() => {
             let loads = Arc::new(storage::loads_table(&spec.name, &first.rejects));
-            Ok(Pipeline { name: spec.name.to_string(), streams, windows, products, loads, notify, dashboards })
+            let (name, warnings) = (spec.name.to_string(), compiler.warnings);
+            Ok(Pipeline { name, streams, windows, products, loads, notify, dashboards, warnings })
         }
         _ => {
             compiler.problems.sort_by_key(|problem| problem.line);
@@ -67,6 +68,7 @@ struct Compiler {
     /// That of the pipeline file.
     folder: PathBuf,
     problems: Vec<Problem>,
+    warnings: Vec<Problem>,
     tables: Names,
     topics: Names,
     paths: Names,
@@ -82,6 +84,10 @@ impl Compiler {
 
     fn report(&mut self, at: &Text, message: impl Display, hint: impl Display) {
         self.problems.push(Problem { line: at.line, message: message.to_string(), hint: hint.to_string() });
+    }
+
+    fn warn(&mut self, at: &Text, message: impl Display, hint: impl Display) {
+        self.warnings.push(Problem { line: at.line, message: message.to_string(), hint: hint.to_string() });
     }
 
     /// Passes `value` on, and reports the problem if there is none.
@@ -174,6 +180,7 @@ fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
                 None => nearest(name, known.iter().map(String::as_str)),
             };
         }
+        PlanError::TooComplex(_) => "split it up, or use IN, CASE or a lookup in place of a long chain",
         PlanError::NotAQuery => "write one query, starting with SELECT or WITH",
         PlanError::Invalid(_) => "this is DataFusion's SQL: texts in 'single quotes', reserved names in \"double\"",
     };

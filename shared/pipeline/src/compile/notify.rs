@@ -64,7 +64,12 @@ impl Compiler {
         self.expect(spec.to.first(), &spec.server, "`to` has no address", "add one");
         let to = spec.to.iter().filter_map(|address| self.mailbox(address)).collect();
         let authority = spec.ca.as_ref().map(|file| self.folder.join(&file.value));
-        Some(Mail { host: host.to_owned(), port, tls, authority, login, from: self.mailbox(&spec.from)?, to })
+        let helo = spec.helo.as_ref().and_then(|name| {
+            let is_domain = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || ".-".contains(c));
+            let hint = "write it like pipelines.example.org";
+            self.expect(is_domain.then(|| name.to_string()), name, "this is not a domain name", hint)
+        });
+        Some(Mail { host: host.to_owned(), port, helo, tls, authority, login, from: self.mailbox(&spec.from)?, to })
     }
 
     fn mailbox(&mut self, text: &Text) -> Option<Mailbox> {

@@ -2,7 +2,7 @@
 
 use chrono::{Offset, TimeZone};
 use chrono_tz::Tz;
-use tidemark_values::{Span, Timestamp};
+use tidemark_values::{Span, Timestamp, grouped};
 
 use super::Compiler;
 use crate::grid::Scale;
@@ -11,6 +11,7 @@ use crate::{Grid, Shape};
 
 /// A row that is alone in its commit changes this many results.
 const MAX_OVERLAP: usize = 100_000;
+const MAX_OVERLAP_WITHOUT_WARNING: usize = 1000;
 const HOUR: i64 = Span::seconds(3600).micros();
 /// The first one after 1970-01-01.
 const MONDAY: i64 = Span::days(4).micros();
@@ -110,6 +111,11 @@ impl Compiler {
         };
         if grid.size < grid.step {
             return self.expect(None, at, "rows between two windows would be in none", "make `every` at most `size`");
+        }
+        if grid.overlap() > MAX_OVERLAP_WITHOUT_WARNING {
+            let windows = grouped(grid.overlap() as u64);
+            let message = format!("each row is in {windows} windows, so a single row can send {windows} messages");
+            self.warn(at, message, "make `every` longer, or compute the total in a model");
         }
         let message = format!("each row would be in {} windows, and {MAX_OVERLAP} is the most", grid.overlap());
         self.expect(Some(grid).filter(|grid| grid.overlap() <= MAX_OVERLAP), at, message, "make `every` longer")

@@ -107,6 +107,7 @@ impl Compiler {
             name: name.map(Text::to_string).unwrap_or_default(),
             schema,
             registry: spec.registry.as_ref().and_then(|text| self.web_address(text)),
+            group: spec.group.as_ref().map(Text::to_string).filter(|group| !group.is_empty()),
             brokers: spec.brokers.as_ref().map(Text::to_string),
             tls,
             authority: spec.ca.as_ref().map(|file| self.folder.join(&file.value)),

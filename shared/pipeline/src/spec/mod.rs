@@ -63,6 +63,9 @@ pub struct PipelineSpec {
     pub dashboards: IndexMap<Text, DashboardSpec>,
     #[serde(default)]
     pub notify: NotifySpec,
+    /// The whole file once more, as plain values.
+    #[serde(skip)]
+    pub(crate) plain: serde_json::Value,
 }
 
 /// How the topic is created.

@@ -53,6 +53,8 @@ pub struct EmailSpec {
     pub user: Option<Text>,
     /// Take it from the environment: "${SMTP_PASSWORD}".
     pub password: Option<Text>,
+    /// The name to greet the server with. By default the machine's, if that is a full domain name, or else the sender's domain.
+    pub helo: Option<Text>,
     pub from: Text,
     /// An address, or a list of them.
     pub to: Columns,

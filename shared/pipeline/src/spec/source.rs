@@ -57,6 +57,8 @@ pub struct KafkaSpec {
     pub schema: Option<Text>,
     /// For Avro: the address of a schema registry.
     pub registry: Option<Text>,
+    /// The consumer group to give as ours, where ACLs ask for a certain one. It is never joined.
+    pub group: Option<Text>,
     /// Another cluster, as HOST:PORT,... Tidemark's own by default.
     pub brokers: Option<Text>,
     /// For another cluster: whether it is reached over TLS.

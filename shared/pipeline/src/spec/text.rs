@@ -37,7 +37,7 @@ impl<'de> Deserialize<'de> for Text {
 }
 
 impl Text {
-    pub(super) fn expanded(text: &str, line: usize) -> Result<Self, String> {
+    pub(crate) fn expanded(text: &str, line: usize) -> Result<Self, String> {
         Ok(Self { value: expand(text, |name| std::env::var(name).ok())?, line })
     }
 }

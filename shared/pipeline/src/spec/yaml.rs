@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use regex::Regex;
+use serde::de::DeserializeOwned;
 use serde_saphyr::Error;
 
 use super::PipelineSpec;
@@ -30,9 +31,16 @@ const COMPLAINTS: [(&str, Option<&str>, &str); 8] = [
 
 pub fn parse(text: &str) -> Result<PipelineSpec, Problem> {
     let text = BARE_DECIMAL.replace_all(text, ": \"$1\"");
+    let spec = deserialize(&text).map_err(|error| explain(&error))?;
+    // Some values, such as `.inf`, are fine as text and have no form in JSON.
+    let plain = deserialize(&text).unwrap_or_else(|_| serde_json::Value::from(&*text));
+    Ok(PipelineSpec { plain, ..spec })
+}
+
+fn deserialize<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
     // YAML takes `y`, `n`, `on` and `no` for truth values, which is right for `required: no` and wrong for `by: [x, y]`.
-    let strictly = || serde_saphyr::from_str_with_options(&text, serde_saphyr::options! { strict_booleans: true });
-    serde_saphyr::from_str(&text).or_else(|error| strictly().map_err(|_| explain(&error)))
+    let strictly = || serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true });
+    serde_saphyr::from_str(text).or_else(|error| strictly().map_err(|_| error))
 }
 
 fn explain(error: &Error) -> Problem {

@@ -17,7 +17,7 @@ use pipe::Guarded;
 use tidemark_pipeline::Dialect;
 use tidemark_values::Type;
 
-use crate::{Input, Limits, Options, ReadError, Refusal};
+use crate::{Cancellation, Input, Limits, Options, ReadError, Refusal};
 
 pub(crate) type Stream = Box<dyn Read + Send>;
 
@@ -35,6 +35,7 @@ pub(crate) struct Part {
     /// From the outside in.
     pub packing: Vec<&'static str>,
     pub member: Option<String>,
+    cancellation: Cancellation,
 }
 
 #[derive(Clone)]
@@ -110,12 +111,14 @@ impl Part {
 
     /// Text as it is, a sheet as a JSON array on each line, and the rest as a JSON object on each.
     pub fn open(&self, limits: Limits) -> io::Result<Stream> {
-        Ok(match self.content.clone() {
+        let unpacked = match self.content.clone() {
+            Content::Text(plain @ Packed::Plain(_)) => return plain.open(limits),
             Content::Text(bytes) => bytes.open(limits)?,
             Content::Avro(bytes) => pipe::from("Avro file", limits, move |out| avro::copy(bytes.open(limits)?, out))?,
             Content::Parquet(file) => pipe::from("Parquet file", limits, move |out| parquet::copy(file, limits, out))?,
             Content::Sheet(file, name) => pipe::from("workbook", limits, move |out| workbook::copy(file, &name, out))?,
-        })
+        };
+        Ok(self.cancellation.interrupting(unpacked))
     }
 
     /// By path, the columns that a file with a schema has as text or as a decimal.
@@ -162,7 +165,7 @@ impl Packed {
     fn seekable(&self, options: &Options) -> io::Result<Input> {
         match self {
             Self::Plain(input) => Ok(input.clone()),
-            packed => Input::spool(packed.open(options.limits)?, &options.scratch),
+            packed => Input::spool(options.cancellation.interrupting(packed.open(options.limits)?), &options.scratch),
         }
     }
 }
@@ -190,7 +193,12 @@ impl Search<'_> {
             Some(Magic::Avro) => vec![Content::Avro(bytes)],
             None => vec![Content::Text(bytes)],
         };
-        let part = |content| Part { content, packing: packing.to_vec(), member: member.map(str::to_owned) };
+        let part = |content| Part {
+            content,
+            packing: packing.to_vec(),
+            member: member.map(str::to_owned),
+            cancellation: self.options.cancellation.clone(),
+        };
         self.found.extend(contents.into_iter().map(part));
         if self.found.len() > MAX_PARTS { Err(Part::several(self.found[..MAX_PARTS].iter()).into()) } else { Ok(()) }
     }

@@ -7,12 +7,14 @@ use crate::plan::Plan;
 use crate::record::{Kind, Record};
 use crate::rows::{Line, Rows};
 use crate::text::{Evidence, excerpt};
-use crate::{Chunk, ReadError, SkippedLine};
+use crate::{Chunk, ReadError, Refusal, SkippedLine};
 use tidemark_pipeline::Stream;
 
 const MAX_SKIPPED_LISTED: usize = 20;
 /// More than this at the end of a file are not footnotes, but rows that have gone wrong.
 const MAX_NOTES: usize = 50;
+/// Lines that are no rows, beyond ten for each row. A sheet that is saved with all its empty rows has half as many.
+const MAX_BLANK_LINES: u64 = 1 << 21;
 
 pub(super) struct Tally {
     /// Without footnotes.
@@ -53,7 +55,14 @@ impl Tally {
 
     pub fn count(&mut self, rows: &mut Rows) -> Result<(), ReadError> {
         let (stream, plan) = (rows.stream.clone(), rows.plan.clone());
+        let mut blank_lines = 0;
         while let Some((line, record)) = rows.next()? {
+            if line != Line::Row {
+                blank_lines += 1;
+                if blank_lines > MAX_BLANK_LINES + 10 * self.rows {
+                    return Err(Refusal::TooManyBlankLines { line: record.line, limit: MAX_BLANK_LINES }.into());
+                }
+            }
             self.encoding.add(record.raw);
             match line {
                 Line::Silent => self.gaps[0] = self.rows > 0,

@@ -37,7 +37,7 @@ fn stream_of(body: &str) -> Arc<Stream> {
 }
 
 fn options() -> Options {
-    Options { limits: Limits::default(), scratch: std::env::temp_dir(), known: Default::default() }
+    Options::new(Limits::default(), &std::env::temp_dir())
 }
 
 fn new_load(stream: &Stream, source: Source) -> Load {

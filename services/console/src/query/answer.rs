@@ -7,16 +7,13 @@ use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use axum::http::{HeaderMap, header};
-use axum::response::{IntoResponse, Response};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tidemark_output::{Encoder, Format};
 use tidemark_values::Type;
 
-pub(crate) const TRUNCATED: &str = "tidemark-truncated";
-
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Form {
     Json,
@@ -68,17 +65,12 @@ impl Answer {
         Ok(self.body.len())
     }
 
-    pub fn finish(mut self, is_truncated: bool) -> Result<Response, ArrowError> {
+    pub fn finish(mut self, is_truncated: bool) -> Result<Vec<u8>, ArrowError> {
         self.body.extend(self.encoder.finish()?);
         if self.form == Form::Json {
             self.body.extend(format!(",\"truncated\":{is_truncated}}}\n").bytes());
         }
-        let charset = if self.form == Form::Csv { "; charset=utf-8" } else { "" };
-        let headers = [
-            (header::CONTENT_TYPE.as_str(), format!("{}{charset}", self.form.media_type())),
-            (TRUNCATED, is_truncated.to_string()),
-        ];
-        Ok((headers, self.body).into_response())
+        Ok(self.body)
     }
 }
 

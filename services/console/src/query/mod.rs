@@ -1,0 +1,106 @@
+//! `POST /v1/query`.
+//!
+//! Each query runs in a process of its own. DataFusion cannot be interrupted while it plans, nor inside an operator that
+//! never yields, and it counts only part of its memory. A process can always be killed, and takes nothing else with it.
+
+mod answer;
+mod limits;
+mod process;
+mod worker;
+
+use std::sync::Arc;
+
+pub(crate) use answer::Form;
+use axum::Extension;
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::extract::rejection::BytesRejection;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+pub use process::QUERY_WORKER;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tidemark_access::Right;
+use tidemark_http::{Caller, Problem};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout_at};
+pub use worker::run_query_worker;
+use worker::{Job, Outcome};
+
+use crate::{Console, Settings};
+
+pub(crate) const TRUNCATED: &str = "tidemark-truncated";
+const SHAPE: &str = r#"send JSON like {"sql": "SELECT * FROM shop.orders WHERE store = $1", "params": ["Rome"]}"#;
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Query {
+    /// One SELECT. Tables are PIPELINE.TABLE.
+    sql: String,
+    /// The pipeline whose tables need no prefix.
+    #[serde(default)]
+    pipeline: String,
+    /// A list for $1, $2 and so on, or an object for $name.
+    #[serde(default, alias = "parameters")]
+    params: serde_json::Value,
+    /// By default the Accept header decides, and without one it is json.
+    format: Option<Form>,
+    /// Cuts the result off after this many rows, and says so. Without it, a result over the server's cap is an error.
+    limit: Option<usize>,
+}
+
+pub(crate) async fn query(
+    State(console): State<Arc<Console>>,
+    Extension(caller): Extension<Caller>,
+    headers: HeaderMap,
+    body: Result<Bytes, BytesRejection>,
+) -> Result<Response, Problem> {
+    if let Some(first) =
+        console.pipelines.first().filter(|_| console.pipelines.iter().all(|it| !caller.may(Right::Read, &it.name)))
+    {
+        caller.require(Right::Read, &first.name)?;
+    }
+    let body = body.map_err(|refusal| Problem::new(refusal.status(), refusal.body_text()))?;
+    let query: Query =
+        serde_json::from_slice(&body).map_err(|error| Problem::bad_request(format!("{error}; {SHAPE}")))?;
+    let form = query.format.unwrap_or_else(|| Form::accepted(&headers));
+
+    let patience = console.settings.limits.deadline;
+    let deadline = Instant::now() + patience;
+    let _turn = console.turn(deadline).await?;
+    let overdue = format!("the query took over {patience:?}; have it read less, or raise --query-timeout");
+    // The worker is killed when this future is dropped: at the deadline, or when the caller hangs up.
+    let answer = timeout_at(deadline, console.answer(&caller, query, form)).await;
+    answer.map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, overdue))?
+}
+
+impl Console {
+    pub(crate) async fn turn(&self, deadline: Instant) -> Result<OwnedSemaphorePermit, Problem> {
+        let turn = timeout_at(deadline, Arc::clone(&self.turns).acquire_owned()).await.ok().and_then(Result::ok);
+        turn.ok_or_else(|| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many queries are under way"))
+    }
+
+    async fn answer(&self, caller: &Caller, query: Query, form: Form) -> Result<Response, Problem> {
+        let Settings { lake, limits, .. } = &self.settings;
+        let mut tables = lake.tables().await.map_err(Problem::unavailable)?;
+        for (pipeline, names) in &mut tables {
+            names.retain(|table| self.is_visible(caller, pipeline, table));
+        }
+        let allowance = limits.allowance.clone();
+        let job = Job { query, form, lake: lake.location(), tables, allowance, max_rows: limits.rows };
+        let (outcome, body) = process::run(job).await.map_err(Problem::internal)?;
+        match outcome {
+            Outcome::Answered { is_truncated } => {
+                let charset = if form == Form::Csv { "; charset=utf-8" } else { "" };
+                let headers = [
+                    (header::CONTENT_TYPE.as_str(), format!("{}{charset}", form.media_type())),
+                    (TRUNCATED, is_truncated.to_string()),
+                ];
+                Ok((headers, body).into_response())
+            }
+            Outcome::Invalid(detail) => Err(Problem::bad_request(detail)),
+            Outcome::TooLarge(detail) => Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, detail)),
+            Outcome::Unavailable(detail) => Err(Problem::unavailable(detail)),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! `tidemark topics`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use serde::Serialize;
+use tidemark_kafka::{Acceptance, Acl, Cluster, topics_of};
+use tidemark_pipeline::Pipeline;
+
+use crate::cli::TopicsArgs;
+use crate::{check, deployment};
+
+#[derive(Serialize)]
+struct Needs {
+    topics: Vec<NeededTopic>,
+    acls: BTreeSet<Acl>,
+}
+
+#[derive(Serialize)]
+struct NeededTopic {
+    name: String,
+    partitions: i32,
+    replicas: u16,
+    settings: BTreeMap<String, String>,
+}
+
+pub fn topics(args: &TopicsArgs) -> Result<ExitCode> {
+    let pipelines = check::load_together(&check::find(&args.pipelines))?;
+    let mut out = io::stdout().lock();
+    if args.accept_new_ids {
+        return accept_new_ids(&pipelines, &deployment::cluster(&args.kafka, &args.data.path)?, &mut out);
+    }
+    let prefix = deployment::topic_prefix(&args.kafka, &args.data.path);
+    let options = args.new_topics.options();
+    let mut needs = Needs { topics: Vec::new(), acls: Acl::needed_by(&pipelines, &prefix) };
+    for topic in topics_of(&pipelines) {
+        let (replicas, settings) = options.preferred(&topic);
+        let name = format!("{prefix}{}", topic.name);
+        needs.topics.push(NeededTopic { name, partitions: topic.partitions, replicas, settings });
+    }
+    if args.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&needs)?)?;
+    } else {
+        print(&needs, &mut out)?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// As the arguments of Kafka's own tools.
+fn print(Needs { topics, acls }: &Needs, out: &mut impl Write) -> io::Result<()> {
+    writeln!(out, "# Topics: each line holds the arguments of one `kafka-topics --create`.")?;
+    for NeededTopic { name, partitions, replicas, settings } in topics {
+        write!(out, "--topic {name} --partitions {partitions} --replication-factor {replicas}")?;
+        for (key, value) in settings {
+            write!(out, " --config {}", crate::text::shell_word(format!("{key}={value}").as_ref()))?;
+        }
+        writeln!(out)?;
+    }
+    writeln!(out, "\n# ACLs: each line holds the arguments of one `kafka-acls --add --allow-principal User:NAME`.")?;
+    writeln!(out, "# To let Tidemark create its topics itself, add `--operation Create` to them.")?;
+    for Acl { resource, pattern, name, operations } in acls {
+        write!(out, "--{resource} {} --resource-pattern-type {pattern}", crate::text::shell_word(name.as_ref()))?;
+        operations.iter().try_for_each(|operation| write!(out, " --operation {operation}"))?;
+        writeln!(out)?;
+    }
+    Ok(())
+}
+
+fn accept_new_ids(pipelines: &[Pipeline], cluster: &Cluster, out: &mut impl Write) -> Result<ExitCode> {
+    let mut outcomes = Vec::new();
+    for topic in pipelines.iter().flat_map(Pipeline::topics) {
+        outcomes.push((cluster.name(&topic.name), cluster.accept_new_id(&topic)?));
+    }
+    let streams = pipelines.iter().flat_map(|pipeline| &pipeline.streams);
+    for source in streams.filter_map(|stream| stream.kafka.as_ref()) {
+        let (id, _) = cluster.of_source(source)?.describe(&source.name)?;
+        outcomes.push((source.name.clone(), cluster.accept_successor(&source.handle(), id)?));
+    }
+    for (topic, outcome) in &outcomes {
+        let outcome = match outcome {
+            Acceptance::Accepted => "accepted as it is now",
+            Acceptance::Unchanged => "its id is known already",
+            Acceptance::EmptyJournal => "not accepted, because it is empty; `tidemark status` will say what to rebuild",
+        };
+        writeln!(out, "{topic}: {outcome}")?;
+    }
+    Ok(crate::exit_code(outcomes.iter().all(|(_, outcome)| *outcome != Acceptance::EmptyJournal)))
+}

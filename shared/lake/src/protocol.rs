@@ -1,0 +1,31 @@
+//! The versions and features of Delta that Tidemark works with.
+
+use deltalake::kernel::Protocol;
+use deltalake::logstore::LogStoreRef;
+
+use crate::LakeError;
+
+/// Those of writer version 2, which is what we create.
+const PLAIN_FEATURES: [&str; 2] = ["appendOnly", "invariants"];
+/// From these versions on, a table lists its features by name.
+const READER_WITH_FEATURES: i32 = 3;
+const WRITER_WITH_FEATURES: i32 = 7;
+
+/// Fails if another engine has upgraded the table. We read files whole and know them by their paths, so a deletion
+/// vector would bring deleted rows back, or make a live file look like a removed one.
+pub(crate) fn check(protocol: &Protocol, log: &LogStoreRef) -> Result<(), LakeError> {
+    let reader = protocol.min_reader_version();
+    let writer = protocol.min_writer_version();
+    let listed = protocol.writer_features().unwrap_or_default().iter().map(ToString::to_string);
+    let mut features = Vec::from_iter(listed.filter(|feature| !PLAIN_FEATURES.contains(&feature.as_str())));
+    let is_plain = matches!(reader, 1 | READER_WITH_FEATURES) && matches!(writer, 1 | 2 | WRITER_WITH_FEATURES);
+    if is_plain && features.is_empty() {
+        return Ok(());
+    }
+    features.sort();
+    let with = if features.is_empty() { String::new() } else { format!(", with {}", features.join(", ")) };
+    Err(LakeError::Upgraded {
+        table: log.root_url().path().to_owned(),
+        protocol: format!("reader version {reader} and writer version {writer}{with}"),
+    })
+}

@@ -1,0 +1,82 @@
+//! A fingerprint of the rules by which a stream judges rows.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::spec::Text;
+
+/// The keys of a stream that have no bearing on which rows it accepts.
+const NOT_RULES: [&str; 17] = [
+    "access",
+    "columns",
+    "description",
+    "expect",
+    "folder",
+    "history",
+    "http",
+    "kafka",
+    "lake",
+    "owner",
+    "partition",
+    "postgres",
+    "raw",
+    "retain",
+    "sync_deletes",
+    "topic",
+    "url",
+];
+/// Numbers beyond this were stored by the first release, and depended on the layout of the file.
+const MAX: u64 = (1 << 44) - 1;
+
+/// It depends on what the pipeline file says, and not on its comments, its layout or Tidemark's version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Edition(u64);
+
+impl Edition {
+    /// `file` is the pipeline file as plain values. Where it has no such stream, all of it counts.
+    pub(crate) fn of(file: &Value, stream: &str) -> Self {
+        let whole = serde_json::json!({"file": file});
+        let stream = file["streams"].get(stream).unwrap_or(&whole);
+        let rules = stream.as_object().into_iter().flatten().filter(|(key, _)| !NOT_RULES.contains(&key.as_str()));
+        let mut rules = Vec::from_iter(rules.map(|(key, value)| (key, expanded(value))));
+        // Further down, order has a meaning: that of the fields, for one.
+        rules.sort_by_key(|(key, _)| *key);
+        let hash = blake3::hash(serde_json::json!(rules).to_string().as_bytes());
+        Self(hash.as_bytes().first_chunk().map_or(0, |start| u64::from_be_bytes(*start)) & MAX)
+    }
+
+    /// Whether the rules are known to have changed since `earlier`.
+    pub fn differs_from(self, earlier: Self) -> bool {
+        self != earlier && earlier.0 <= MAX
+    }
+}
+
+/// With its variables filled in, and every scalar as text, so that quotes make no difference.
+fn expanded(value: &Value) -> Value {
+    match value {
+        Value::String(text) => Text::expanded(text, 0).map_or_else(|_| text.clone(), |text| text.value).into(),
+        Value::Array(items) => items.iter().map(expanded).collect(),
+        Value::Object(entries) => entries.iter().map(|(key, value)| (key.clone(), expanded(value))).collect(),
+        other => other.to_string().into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Pipeline;
+
+    fn edition(stream: &str) -> Edition {
+        Pipeline::parse(&format!("name: p\nstreams:\n  s:\n{stream}"), "p.yaml".as_ref()).unwrap().streams[0].edition
+    }
+
+    #[test]
+    fn only_a_change_of_rules_makes_a_new_edition() {
+        let first = edition("    key: n\n    fields: {n: {type: decimal(4,1), max: 5}}");
+        let reworded =
+            "    # A note.\n    owner: ops\n    fields:\n      n: {type: 'decimal(4,1)', max: '5'}\n    key: n";
+        assert_eq!(edition(reworded), first);
+        assert!(edition("    key: n\n    fields: {n: {type: decimal(4,1), max: 6}}").differs_from(first));
+        assert!(!first.differs_from(Edition(u64::MAX / 3)), "the first release's cannot be compared");
+    }
+}

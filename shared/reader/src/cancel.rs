@@ -1,0 +1,53 @@
+//! Giving up on a file that nobody waits for. Only a packed one is worth it: a few bytes can unpack to minutes of work.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use crate::container::Stream;
+
+const WANTED: u8 = 0;
+const CANCELLED: u8 = 1;
+const COMMITTED: u8 = 2;
+
+/// Clones share their state.
+#[derive(Clone, Debug, Default)]
+pub struct Cancellation(Arc<AtomicU8>);
+
+/// Cancels when it is dropped.
+pub struct CancelOnDrop(Cancellation);
+
+impl Cancellation {
+    pub fn on_drop(&self) -> CancelOnDrop {
+        CancelOnDrop(self.clone())
+    }
+
+    /// From now on the file is read to its end, whatever has happened or will.
+    pub fn commit(&self) {
+        self.0.store(COMMITTED, Relaxed);
+    }
+
+    pub(crate) fn interrupting(&self, stream: Stream) -> Stream {
+        Box::new(Interruptible { stream, cancellation: self.clone() })
+    }
+}
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        let _ = self.0.0.compare_exchange(WANTED, CANCELLED, Relaxed, Relaxed);
+    }
+}
+
+struct Interruptible {
+    stream: Stream,
+    cancellation: Cancellation,
+}
+
+impl Read for Interruptible {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.cancellation.0.load(Relaxed) == CANCELLED {
+            return Err(io::Error::new(io::ErrorKind::ConnectionAborted, "the sender has hung up"));
+        }
+        self.stream.read(buffer)
+    }
+}
