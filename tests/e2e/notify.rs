@@ -81,17 +81,19 @@ fn a_dead_recipient_stops_no_mail_and_a_busy_webhook_is_left_alone() {
     hooks.set_header("retry-after", "5");
     let deployment = Deployment::new(&format!(
         "{{name: shop, streams: {{sales: {{fields: {{amount: int}}}}}}, notify: {{webhook: '{}/hook', \
-         email: {{server: '127.0.0.1:{port}', from: t@example.org, to: [gone@example.org, a@example.org]}}}}}}",
+         email: {{server: '127.0.0.1:{port}', from: t@example.org, to: [gone@example.org, grey@example.org, a@example.org]}}}}}}",
         hooks.url
     ));
     let inbox = Inbox::start(deployment.folder(), port, &[]);
     let [ingest, registrar] = ["ingest", "registrar"].map(|role| deployment.start(role, &[]));
     assert_eq!(ingest.post(SALES, "amount\nnone").status, 422);
 
-    inbox.await_text("failed");
-    let mail = inbox.about("").remove(0);
-    assert_eq!(mail["to"], serde_json::json!(["a@example.org"]));
-    let helo = mail["helo"].as_str().unwrap();
+    let mails = eventually(|| <[_; 2]>::try_from(inbox.about("failed")));
+    assert_eq!(
+        mails.each_ref().map(|mail| mail["to"].to_string()),
+        [r#"["a@example.org"]"#, r#"["grey@example.org"]"#]
+    );
+    let helo = mails[0]["helo"].as_str().unwrap();
     assert!(helo.contains('.') && !helo.starts_with('['), "{helo}");
     registrar.await_report("mail is refused for gone@example.org");
     assert!(eventually(|| hooks.first_pause().ok_or("no retry yet")).as_secs() >= 5);

@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from deltalake import DeltaTable, TableFeatures
+from deltalake import CommitProperties, DeltaTable, TableFeatures, Transaction
 
 
 def main() -> None:
@@ -20,7 +20,8 @@ def main() -> None:
         case "delete":
             table.delete(arguments.argument)
         case "describe":
-            table.alter.set_table_description(arguments.argument)
+            idempotently = CommitProperties(app_transactions=[Transaction("somebody-else", 1)])
+            table.alter.set_table_description(arguments.argument, commit_properties=idempotently)
         case "enable-deletion-vectors":
             table.alter.add_feature(TableFeatures.DeletionVectors, allow_protocol_versions_increase=True)
     # Arrow's threads can abort an interpreter that is shutting down.

@@ -15,12 +15,16 @@ from aiosmtpd.smtp import SMTP, AuthResult, Envelope, LoginPassword, Session
 class Inbox:
     def __init__(self, file: Path) -> None:
         self._file = file
+        self._greylisted: set[str] = set()
 
     async def handle_RCPT(
         self, _server: SMTP, _session: Session, envelope: Envelope, address: str, _options: list[str]
     ) -> str:
         if address.startswith("gone@"):
             return "550 No such user"
+        if address.startswith("grey@") and address not in self._greylisted:
+            self._greylisted.add(address)
+            return "450 Try again later"
         envelope.rcpt_tos.append(address)
         return "250 OK"
 

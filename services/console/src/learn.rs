@@ -1,6 +1,6 @@
 //! The routes under `/v1/learn`.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use axum::body::Bytes;
@@ -15,7 +15,7 @@ use tidemark_http::{Caller, Problem};
 use tidemark_lake::{Lake, sql_runtime};
 use tidemark_models::{ModelError, Served, Trained};
 use tidemark_pipeline::{Product, nearest};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, Semaphore, watch};
 
 use crate::Console;
 
@@ -80,7 +80,14 @@ pub(crate) async fn recommend(
 }
 
 async fn answer(work: impl FnOnce() -> Result<Value, ModelError> + Send + 'static) -> Reply {
-    sql_runtime().spawn(async { work() }).await.map_err(Problem::internal)?.map(Json).map_err(Problem::bad_request)
+    // Models compute on the same threads, and must not queue behind every request that is open.
+    static TURNS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(sql_runtime().metrics().num_workers()));
+    let turn = TURNS.acquire().await.map_err(Problem::internal)?;
+    let computed = sql_runtime().spawn(async move {
+        let _turn = turn;
+        work()
+    });
+    computed.await.map_err(Problem::internal)?.map(Json).map_err(Problem::bad_request)
 }
 
 impl Console {

@@ -79,7 +79,7 @@ impl Identity {
             Self::Key(_) => true,
             Self::Unfinished => false,
             // Its rejects cannot be replayed, so mended rules have to see the whole file again.
-            Self::Snapshot { .. } if fresh.edition.differs_from(found.edition) && found.receipt.rejected > 0 => false,
+            Self::Snapshot { .. } if found.rules != fresh.rules && found.receipt.rejected > 0 => false,
             Self::File { force } | Self::Snapshot { force } => {
                 !force && !is_dropped && found.receipt.status == Status::Loaded
             }

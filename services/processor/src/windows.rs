@@ -176,7 +176,7 @@ impl Handler for Windows<'_> {
 }
 
 fn is_paused(cluster: &Cluster, window: &Window) -> Result<bool, KafkaError> {
-    Ok(cluster.registration(&window.table)?.is_some_and(|registration| registration.is_paused()))
+    Ok(cluster.registration(&window.table)?.is_some_and(|registration| registration.is_paused))
 }
 
 /// With a thread for each item, since most of the time goes in waiting for Kafka.

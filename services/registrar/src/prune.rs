@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use tidemark_postgres::catalog;
 use tidemark_values::Timestamp;
 use tidemark_workers::{Failure, Worker};
+use tracing::info;
 
 use crate::Charge;
 
@@ -22,9 +23,9 @@ pub(crate) fn prune_loads(charge: &Charge, worker: &Worker) -> Result<(), Failur
             return Ok(LONG_PAUSE);
         }
         let oldest = Timestamp::now() - charge.registrar.keep_loads;
-        let has_more = worker.block_on(catalog::prune_loads(client, &charge.pipeline, oldest))?;
-        if !has_more {
-            due = Instant::now() + PRUNE_EVERY;
+        match worker.block_on(catalog::prune_loads(client, &charge.pipeline, oldest))? {
+            0 => due = Instant::now() + PRUNE_EVERY,
+            loads => info!(pipeline = charge.pipeline, loads, "pruned from the catalog; see --keep-loads"),
         }
         Ok(SHORT_PAUSE)
     })

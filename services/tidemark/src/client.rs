@@ -132,8 +132,10 @@ impl<'a> Client<'a> {
 
     fn read(response: Response) -> Result<Answer> {
         let status = response.status();
-        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-        let after = retry_after.and_then(|text| tidemark_values::Timestamp::now().wait_asked_by(text));
+        let after = response
+            .headers()
+            .get(RETRY_AFTER)
+            .and_then(|value| tidemark_values::Timestamp::now().wait_asked_by(value.as_bytes()));
         let Ok(body) = response.bytes() else {
             return Ok(Answer::TryAgain { why: "the answer broke off".to_owned(), after: None });
         };

@@ -100,7 +100,7 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Ddl(args) => runtime.block_on(ddl::ddl(&args)),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),
-        Command::Topics(args) => topics::topics(&args),
+        Command::Topics(args) => topics::topics(&args, runtime.handle()),
         Command::Completions { shell } => completions(shell),
         Command::QueryWorker => {
             allocator::return_memory_soon();

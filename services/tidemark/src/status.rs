@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use serde::Serialize;
-use tidemark_kafka::{Cluster, Registration};
+use tidemark_kafka::Cluster;
 use tidemark_telemetry::Readiness;
 
 use crate::cli::{KafkaSecurity, StatusArgs};
@@ -92,7 +92,7 @@ fn cluster(cards: &[Card], flags: &KafkaSecurity) -> Option<Cluster> {
 /// Of the pipelines that run here. Empty if Kafka does not answer, which the services report themselves.
 fn paused_windows(cards: &[Card], cluster: &Cluster) -> Vec<String> {
     let mut windows = Vec::new();
-    for registration in cluster.registrations().unwrap_or_default().into_values().filter(Registration::is_paused) {
+    for registration in cluster.registrations().unwrap_or_default().into_values().filter(|it| it.is_paused) {
         let pipeline = registration.table.split('.').next().unwrap_or_default();
         if cards.iter().any(|card| card.pipelines.contains_key(pipeline)) {
             windows.push(registration.table);

@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::Serialize;
 use tidemark_kafka::{Acceptance, Acl, Cluster, topics_of};
+use tidemark_lake::Lake;
 use tidemark_pipeline::Pipeline;
+use tokio::runtime::Handle;
 
 use crate::cli::TopicsArgs;
+use crate::data_folder::DataFolder;
 use crate::{check, deployment};
 
 #[derive(Serialize)]
@@ -26,11 +29,14 @@ struct NeededTopic {
     settings: BTreeMap<String, String>,
 }
 
-pub fn topics(args: &TopicsArgs) -> Result<ExitCode> {
+pub fn topics(args: &TopicsArgs, runtime: &Handle) -> Result<ExitCode> {
     let pipelines = check::load_together(&check::find(&args.pipelines))?;
     let mut out = io::stdout().lock();
     if args.accept_new_ids {
-        return accept_new_ids(&pipelines, &deployment::cluster(&args.kafka, &args.data.path)?, &mut out);
+        let cluster = deployment::cluster(&args.kafka, &args.data.path)?;
+        let lake = DataFolder::open(&args.data.path)?.lake()?;
+        runtime.block_on(check_lengths(&pipelines, &cluster, &lake))?;
+        return accept_new_ids(&pipelines, &cluster, &mut out);
     }
     let prefix = deployment::topic_prefix(&args.kafka, &args.data.path);
     let options = args.new_topics.options();
@@ -64,6 +70,24 @@ fn print(Needs { topics, acls }: &Needs, out: &mut impl Write) -> io::Result<()>
         write!(out, "--{resource} {} --resource-pattern-type {pattern}", crate::text::shell_word(name.as_ref()))?;
         operations.iter().try_for_each(|operation| write!(out, " --operation {operation}"))?;
         writeln!(out)?;
+    }
+    Ok(())
+}
+
+/// A topic that ends before what has been read from it was not moved. Once it had grown, its readers would skip rows.
+async fn check_lengths(pipelines: &[Pipeline], cluster: &Cluster, lake: &Lake) -> Result<()> {
+    for table in pipelines.iter().flat_map(Pipeline::lake_tables) {
+        let Some(mut log) = lake.log(table).await? else { continue };
+        let topic = cluster.name(&table.topic.name);
+        for (partition, extent) in (0..).zip(cluster.extents(&table.topic.name)?) {
+            let read = log.position(&topic, partition).await?.offset;
+            ensure!(
+                read <= extent.end,
+                "{topic} partition {partition} ends at offset {}, and the lake has read it up to {read}, so it is not \
+                 a whole copy. Nothing was accepted",
+                extent.end
+            );
+        }
     }
     Ok(())
 }

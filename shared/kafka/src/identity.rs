@@ -33,11 +33,11 @@ impl Cluster {
 
     /// Fails if the topic is not there, or no longer has the partitions it should.
     pub fn identify(&self, topic: &Topic) -> Result<TopicIdentity, KafkaError> {
-        self.identity(&topic.name, self.id_of(topic)?)
+        self.identify_by_id(&topic.name, self.current_id(topic)?)
     }
 
     /// The identity of a topic that has `id` now, and is known to the registry as `name`.
-    pub fn identity(&self, name: &str, id: TopicId) -> Result<TopicIdentity, KafkaError> {
+    pub fn identify_by_id(&self, name: &str, id: TopicId) -> Result<TopicIdentity, KafkaError> {
         let is_successor = self.pinned(name)?.is_some_and(|pin| pin.is_successor && pin.id == id);
         Ok(TopicIdentity { id, is_successor })
     }
@@ -45,7 +45,7 @@ impl Cluster {
     /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
     /// otherwise look like a new one.
     pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
-        let id = self.id_of(topic)?;
+        let id = self.current_id(topic)?;
         match self.pinned(&topic.name)? {
             Some(pin) if pin.id.differs_from(id) => {
                 return Err(KafkaError::Recreated { topic: self.name(&topic.name) });
@@ -62,7 +62,7 @@ impl Cluster {
 
     /// Takes a topic as it is now, whatever the one before it held.
     pub fn pin(&self, topic: &Topic) -> Result<(), KafkaError> {
-        self.register([Record::Topic(Pin::new(&topic.name, self.id_of(topic)?))])
+        self.register([Record::Topic(Pin::new(&topic.name, self.current_id(topic)?))])
     }
 
     /// For a topic in use: the client would carry on in one that was recreated or got more partitions, and say
@@ -71,7 +71,7 @@ impl Cluster {
         if self.outage().is_some() {
             return Ok(());
         }
-        match self.id_of(topic) {
+        match self.current_id(topic) {
             Ok(id) if id.differs_from(known) => Err(KafkaError::Recreated { topic: self.name(&topic.name) }),
             Err(error) if !error.is_transient() => Err(error),
             _ => Ok(()),
@@ -80,7 +80,7 @@ impl Cluster {
 
     /// Records that one of our topics goes on where the last of its name ended, offset for offset.
     pub fn accept_new_id(&self, topic: &Topic) -> Result<Acceptance, KafkaError> {
-        let id = self.id_of(topic)?;
+        let id = self.current_id(topic)?;
         let is_new = self.pinned(&topic.name)?.is_some_and(|pin| pin.id.differs_from(id));
         // Nothing else remembers how long a journal was, so its loss would go unnoticed.
         if is_new && topic.is_journal() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
@@ -100,7 +100,7 @@ impl Cluster {
         Ok(Acceptance::Accepted)
     }
 
-    fn id_of(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
+    fn current_id(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
         let (id, found) = self.describe(&topic.name)?;
         self.check_partitions(topic, found)?;
         Ok(id)

@@ -72,7 +72,7 @@ impl Cluster {
 
     /// Records that a rebuild has begun, so that processors and `status` say so until it is [complete](Self::complete).
     pub fn pause(&self, window: &Window) -> Result<(), KafkaError> {
-        let paused = self.registration(&window.table)?.map(|found| Registration { is_rebuilding: true, ..found });
+        let paused = self.registration(&window.table)?.map(|found| Registration { is_paused: true, ..found });
         self.register(paused.map(|registration| Record::Table(registration.into())))
     }
 
@@ -96,8 +96,8 @@ impl Cluster {
         let own = window
             .tables()
             .filter_map(|table| deployed.remove(&table.handle()).filter(|it| it.outline == table.outline()));
-        let waiting = own.filter(|registration| registration.pending.is_some() || registration.is_rebuilding);
-        let done = waiting.map(|registration| Registration { pending: None, is_rebuilding: false, ..registration });
+        let waiting = own.filter(|registration| registration.pending.is_some() || registration.is_paused);
+        let done = waiting.map(|registration| Registration { pending: None, is_paused: false, ..registration });
         self.register(done.map(|registration| Record::Table(registration.into())))
     }
 
@@ -113,7 +113,7 @@ impl Cluster {
             is_registered_outside: before.is_some_and(|before| before.is_registered_outside),
             since: before.map(|before| before.since.clone()).unwrap_or_default(),
             pending: before.and_then(|before| before.pending),
-            is_rebuilding: before.is_some_and(|before| before.is_rebuilding),
+            is_paused: before.is_some_and(|before| before.is_paused),
         };
         if let Some(other) =
             deployed.values().find(|other| other.topic == registration.topic && other.table != registration.table)

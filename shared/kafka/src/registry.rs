@@ -70,7 +70,7 @@ pub struct Registration {
     pub pending: Option<Pending>,
     /// For a window: whether a rebuild has begun, and not ended.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) is_rebuilding: bool,
+    pub is_paused: bool,
 }
 
 /// Why a window waits to be computed anew.
@@ -84,11 +84,6 @@ pub enum Pending {
 }
 
 impl Registration {
-    /// Whether this is a window that nobody computes until a rebuild has ended.
-    pub fn is_paused(&self) -> bool {
-        self.is_rebuilding
-    }
-
     /// The first offset of a partition whose message is of the table as it is now.
     pub(crate) fn first_offset(&self, partition: i32, topic: TopicIdentity) -> i64 {
         self.since.get(partition as usize).filter(|since| since.is_in(topic)).map_or(0, |since| since.offset)

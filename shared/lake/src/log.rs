@@ -14,6 +14,7 @@ use tidemark_pipeline::Drops;
 use tidemark_values::Timestamp;
 
 use crate::dropping::DROPS_PROPERTY;
+use crate::positions::POSITION_PREFIX;
 use crate::{LakeError, layout, protocol};
 
 /// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would see no news, ever.
@@ -331,12 +332,12 @@ impl Log {
     }
 }
 
-/// A commit of ours has a note, moves a mark, or adds a file that is named for it. The few that do none of these have
+/// A commit of ours has a note, moves a position, or adds a file that is named for it. The few that do none of these have
 /// no note to pass on either.
 fn is_ours(actions: &[Action], version: u64) -> bool {
     actions.iter().any(|action| match action {
         Action::CommitInfo(commit) => commit.info.contains_key(NOTE),
-        Action::Txn(_) => true,
+        Action::Txn(transaction) => transaction.app_id.starts_with(POSITION_PREFIX),
         Action::Add(add) => layout::version_of(&add.path.as_str().into()) == Some(version),
         _ => false,
     })

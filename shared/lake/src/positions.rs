@@ -7,12 +7,14 @@ use crate::{LakeError, Log, Mark};
 /// Set once rows are known to be missing from a table for good.
 const INCOMPLETE: &str = "incomplete";
 
+pub(crate) const POSITION_PREFIX: &str = "kafka/";
+
 fn offset_name(topic: &str, partition: i32) -> String {
-    format!("kafka/{topic}/{partition}")
+    format!("{POSITION_PREFIX}{topic}/{partition}")
 }
 
 fn id_name(topic: &str) -> String {
-    format!("kafka/{topic}/id")
+    format!("{POSITION_PREFIX}{topic}/id")
 }
 
 impl Mark {

@@ -1,12 +1,14 @@
 //! Telling people what has happened. Events of one kind gather in a [`Digest`], which becomes one message.
 
+mod deferred;
 mod digest;
 mod mail;
 mod message;
 mod pace;
 mod send;
 
+pub use deferred::Deferred;
 pub use digest::{Detail, Digest};
 pub use message::Message;
 pub use pace::Pace;
-pub use send::{Undelivered, send};
+pub use send::{Delivered, Undelivered, send};

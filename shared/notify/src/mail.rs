@@ -7,16 +7,16 @@ use lettre::transport::smtp::authentication::{Credentials, DEFAULT_MECHANISMS};
 use lettre::transport::smtp::client::{Certificate, CertificateStore, SmtpConnection, TlsParameters};
 use lettre::transport::smtp::commands;
 use lettre::transport::smtp::extension::{ClientId, MailParameter};
-use tidemark_pipeline::Mail;
 use tidemark_pipeline::spec::MailTls;
+use tidemark_pipeline::{Mail, Route};
 
 use crate::Message;
-use crate::send::TIMEOUT;
+use crate::send::{Delivered, TIMEOUT};
 
 type Failure = Box<dyn Error + Send + Sync>;
 
-/// Returns a line for each recipient that the server has refused. Fails if that is all of them.
-pub(crate) fn send(mail: &Mail, message: &Message) -> Result<Vec<String>, Failure> {
+/// Fails only if no recipient gets it.
+pub(crate) fn send(mail: &Mail, message: &Message) -> Result<Delivered, Failure> {
     let content = compose(mail, message)?;
     let mut server = connect(mail)?;
     let outcome = transmit(&mut server, mail, &content);
@@ -55,24 +55,28 @@ fn own_name(mail: &Mail) -> String {
     mail.helo.clone().or(host).unwrap_or_else(|| mail.from.email.domain().to_owned())
 }
 
-fn transmit(server: &mut SmtpConnection, mail: &Mail, content: &[u8]) -> Result<Vec<String>, Failure> {
+fn transmit(server: &mut SmtpConnection, mail: &Mail, content: &[u8]) -> Result<Delivered, Failure> {
     let is_ascii = mail.to.iter().chain([&mail.from]).all(|mailbox| mailbox.email.to_string().is_ascii());
     let parameters = if is_ascii { Vec::new() } else { vec![MailParameter::SmtpUtfEight] };
     server.command(commands::Mail::new(Some(mail.from.email.clone()), parameters))?;
     let mut refusals = Vec::new();
+    let mut deferred = Vec::new();
     for recipient in &mail.to {
-        match server.command(commands::Rcpt::new(recipient.email.clone(), Vec::new())) {
-            Ok(_) => {}
-            Err(error) if error.status().is_some() => refusals.push(format!("{}: {error}", recipient.email)),
-            Err(error) => return Err(error.into()),
+        let Err(error) = server.command(commands::Rcpt::new(recipient.email.clone(), Vec::new())) else { continue };
+        if error.is_transient() {
+            deferred.push(recipient.clone());
+        } else if !error.is_permanent() {
+            return Err(error.into());
         }
+        refusals.push(format!("{}: {error}", recipient.email));
     }
     if refusals.len() == mail.to.len() {
         return Err(refusals.join("; ").into());
     }
     server.command(commands::Data)?;
     server.message(content)?;
-    Ok(refusals)
+    let deferred = (!deferred.is_empty()).then(|| Route::Email(Box::new(Mail { to: deferred, ..mail.clone() })));
+    Ok(Delivered { refusals, deferred })
 }
 
 fn trust(mail: &Mail) -> Result<TlsParameters, Failure> {

@@ -5,7 +5,7 @@ use globset::GlobMatcher;
 use tidemark_sql::Expression;
 use tidemark_values::{Span, Style};
 
-use crate::{Edition, Field, Folder, ForeignTopic, Lookup, Table, Url, Wanted};
+use crate::{Field, Folder, ForeignTopic, Lookup, RulesHash, Table, Url, Wanted};
 
 /// A kind of record: how it arrives, how it is read and checked, and where it is stored.
 #[derive(Debug)]
@@ -15,7 +15,7 @@ pub struct Stream {
     pub url: Option<Url>,
     pub kafka: Option<ForeignTopic>,
     pub keeps_raw: bool,
-    pub edition: Edition,
+    pub rules: RulesHash,
     pub dialect: Dialect,
     pub date_order: Option<Style>,
     pub fields: Vec<Field>,

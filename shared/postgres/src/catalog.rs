@@ -168,12 +168,11 @@ pub async fn complete(
     Ok(found == values.len() as i64)
 }
 
-/// Deletes some of the pipeline's loads that arrived before a time. Returns whether there may be more.
-pub async fn prune_loads(client: &Client, pipeline: &str, before: Timestamp) -> Result<bool, PostgresError> {
+/// Deletes some of the pipeline's loads that arrived before a time. Returns how many.
+pub async fn prune_loads(client: &Client, pipeline: &str, before: Timestamp) -> Result<u64, PostgresError> {
     let sql = "DELETE FROM tidemark.loads WHERE ctid = ANY(ARRAY(
                    SELECT ctid FROM tidemark.loads WHERE pipeline = $1 AND ingested_at < $2 LIMIT $3))";
-    let deleted = client.execute(sql, &[&pipeline, &before.utc(), &LOADS_PER_DELETION]).await?;
-    Ok(deleted.cast_signed() == LOADS_PER_DELETION)
+    Ok(client.execute(sql, &[&pipeline, &before.utc(), &LOADS_PER_DELETION]).await?)
 }
 
 /// A load's pipeline, its stream, and its receipt as JSON.

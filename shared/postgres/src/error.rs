@@ -13,9 +13,7 @@ pub enum PostgresError {
     SharedSessions(String),
     #[error("Postgres at {address} has version {version}, and Tidemark needs 15 or later")]
     TooOld { address: String, version: String },
-    #[error(
-        "the Postgres table {0} has to be changed, and a long transaction is using it; it is tried again once that ends"
-    )]
+    #[error("the Postgres table {0} has to be changed, and a long transaction is using it; wait for that, or end it")]
     Busy(String),
     #[error(
         "the Postgres table {table} has to be changed, but {dependents}. Drop that, and create it again afterwards"

@@ -1,6 +1,7 @@
 //! Creating a table, and keeping its columns in line with the pipeline file.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use tidemark_pipeline::{Table, grows, quote};
 use tidemark_values::{Column, Type};
@@ -11,6 +12,7 @@ use crate::{PostgresError, catalog, ownership, sql};
 
 /// While a change waits for its lock, every reader of the table waits behind it. Autovacuum gives way after a second.
 const LOCK_TIMEOUT: &str = "2s";
+const PAUSE_FOR_READERS: Duration = Duration::from_secs(3);
 
 /// By name: the type as Postgres spells it, and whether it is `NOT NULL`.
 type Found = BTreeMap<String, (String, bool)>;
@@ -25,7 +27,15 @@ pub async fn prepare(client: &mut Client, table: &Table) -> Result<(), PostgresE
 /// For a window that has been changed: leaves an empty table. The old one, with its grants and the views on it, stays if
 /// it has the same key and no column that the new one cannot use.
 pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
-    Ok(stage_replacement(client, table).await?.commit().await?)
+    // The window's other tables may be empty by now, so giving up would be worse than waiting.
+    loop {
+        match stage_replacement(client, table).await {
+            Ok(transaction) => return Ok(transaction.commit().await?),
+            Err(busy @ PostgresError::Busy(_)) => tracing::warn!("{busy}"),
+            Err(error) => return Err(error),
+        }
+        tokio::time::sleep(PAUSE_FOR_READERS).await;
+    }
 }
 
 /// Fails where [`replace`] would, and changes nothing. Only the server knows all that depends on a table, so it is tried.
@@ -72,6 +82,8 @@ async fn stage_replacement<'a>(client: &'a mut Client, table: &Table) -> Result<
         && table.key_columns().iter().all(|key| found.get(&key.name).is_some_and(|(_, it)| *it == key.required))
         && alterations(table, &found).is_ok();
     if can_stay && !found.is_empty() {
+        // A sink that came between the deletion and the change of columns would deadlock with us.
+        change(&transaction, table, &format!("LOCK TABLE {name} IN EXCLUSIVE MODE")).await?;
         alter(&transaction, table, Vec::new()).await?;
         crate::table::empty(&transaction, table).await?;
     } else {

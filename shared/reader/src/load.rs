@@ -7,7 +7,7 @@ use arrow::error::ArrowError;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tidemark_pipeline::{Edition, Interval, Source, Stream, columns};
+use tidemark_pipeline::{Interval, RulesHash, Source, Stream, columns};
 use tidemark_values::{RowsBuilder, Span, Timestamp, Value};
 use uuid::Uuid;
 
@@ -24,8 +24,9 @@ pub struct Load {
     pub receipt: Receipt,
     /// Names the sender's try at a file, so that its own retries are known even where the content may load again.
     pub attempt: Option<String>,
-    /// That of the stream, whose rules judged it.
-    pub edition: Edition,
+    /// Those that judged it.
+    #[serde(rename = "edition")]
+    pub rules: RulesHash,
     /// For each field, how many accepted rows have a value.
     filled: IndexMap<String, u64>,
     /// Those of its accepted rows lie in it.
@@ -223,7 +224,7 @@ impl Load {
             origin,
             receipt,
             attempt: None,
-            edition: stream.edition,
+            rules: stream.rules,
             filled,
             event_times: None,
         }

@@ -44,7 +44,8 @@ impl Timestamp {
     }
 
     /// How long an HTTP `Retry-After` asks to wait from this instant, up to a day. It has seconds, or a date.
-    pub fn wait_asked_by(self, retry_after: &str) -> Option<Duration> {
+    pub fn wait_asked_by(self, retry_after: &[u8]) -> Option<Duration> {
+        let retry_after = str::from_utf8(retry_after).ok()?;
         let until_date = || (DateTime::parse_from_rfc2822(retry_after).ok()?.to_utc() - self.utc()).to_std().ok();
         let wait = retry_after.trim().parse().ok().map(Duration::from_secs).or_else(until_date)?;
         Some(wait.min(Span::days(1).duration()))

@@ -86,7 +86,7 @@ fn a_query_that_never_yields_or_outgrows_its_memory_ends_and_harms_nobody() {
     let hasty = deployment.start("console", &["--query-timeout", "5s", "--max-queries", "1"]);
     let sql = |console: &Process, sql: &str| ask(console, "", &json!({"sql": sql}));
     let await_children = |console: &Process, count| eventually(|| same(&[console.children().to_string()], &[count]));
-    let cross_join = "SELECT count(*) FROM range(900000) a, range(900000) b, range(900000) c";
+    let cross_join = "SELECT sum(a.value * b.value) FROM range(1000000) a, range(1000000) b";
     sql(&hasty, cross_join).assert_problem(504, "--query-timeout");
     assert_eq!(sql(&hasty, "SELECT 1 AS n").json()["rows"], json!([{"n": 1}]));
     await_children(&hasty, "0");

@@ -37,7 +37,7 @@ fn the_topics_and_acls_that_are_printed_are_enough() {
     let regrouping =
         SHOP.replace("time: at,", "time: at, key: n,").replacen("partitions: 1", "name: till, partitions: 2", 1);
     let deployment = Deployment::managed(&regrouping);
-    let flags = ["topics", ".", "--replicas", "1", "--topic-property", "max.message.bytes=2000000"];
+    let flags = ["topics", ".", "--replicas", "1", "--topic-property", "max.message.bytes=4000000"];
     let text = deployment.run(&flags).lines().join("\n");
     contains(&text, "shop.daily._state --partitions 2 --replication-factor 1 --config cleanup.policy=compact ")
         .unwrap();

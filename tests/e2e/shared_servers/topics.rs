@@ -20,6 +20,13 @@ fn a_topic_made_by_hand_that_would_lose_rows_is_refused_by_name() {
 }
 
 #[test]
+fn a_topic_made_by_hand_that_is_only_at_risk_is_warned_of() {
+    let deployment = Deployment::new(SHOP);
+    deployment.create("shop.sales", 1);
+    deployment.start("ingest", &[]).await_report("shop.sales has a max.message.bytes under");
+}
+
+#[test]
 fn a_broker_that_is_away_costs_new_topics_no_replica() {
     let deployment = Deployment::on(Servers::own(3), SHOP);
     let await_brokers = |count| eventually(|| deployment.live_brokers().filter(|live| *live == count).ok_or(count));
@@ -70,11 +77,15 @@ fn an_unknown_topic_id_stops_nothing_and_a_new_one_can_be_accepted() {
     contains(&accepted, "shop.sales: accepted").unwrap();
     post_and_await("3");
 
-    // The acceptance was of that topic, and not of whatever comes after it.
-    deployment.recreate("shop.sales", 1);
-    sink.await_report("recreated");
     deployment.recreate("shop._receipts", 8);
     deployment.run(&["topics", ".", "--accept-new-ids"]).fails_with("shop._receipts: not accepted");
+
+    // The acceptance was of that topic, and not of whatever comes after it.
+    let _processor = deployment.start("processor", &[]);
+    deployment.await_lake("SELECT count(*) FROM shop.sales", &["3"]);
+    deployment.recreate("shop.sales", 1);
+    sink.await_report("recreated");
+    deployment.run(&["topics", ".", "--accept-new-ids"]).fails_with("Nothing was accepted");
 }
 
 #[test]

@@ -50,7 +50,7 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
         })?;
         // The extents come after the journal, whose last holder may have read on until it was fenced.
         let (journal, extents) = (Journal::take(cluster, name, 0, None)?, theirs.extents(&source.name)?);
-        let topic = cluster.identity(&source.handle(), theirs.describe(&source.name)?.0)?;
+        let topic = cluster.identify_by_id(&source.handle(), theirs.describe(&source.name)?.0)?;
         let mut turn = Turn { source, topic, journal, schemas: Schemas::new(source), tombstones: 0 };
         let reader = Foreign::open(&theirs, &source.name, turn.starts(context, extents)?)?;
         turn.read(context, &reader, &theirs, &lease)?;

@@ -64,8 +64,8 @@ async fn refresh(context: &mut Context<'_>, client: &Client, url: &Url, seen: &m
         StatusCode::NOT_MODIFIED => return Ok(()),
         StatusCode::OK => {}
         status => {
-            let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-            context.retry_after = retry_after.and_then(|text| Timestamp::now().wait_asked_by(text));
+            context.retry_after =
+                response.headers().get(RETRY_AFTER).and_then(|value| Timestamp::now().wait_asked_by(value.as_bytes()));
             return Err(format!("the server answers {status}").into());
         }
     }

@@ -11,7 +11,7 @@ use arrow::array::RecordBatch;
 use loads::Loads;
 use serde_json::{Map, Value};
 use tidemark_kafka::{Batched, Subscription};
-use tidemark_notify::{Detail, Digest, Pace, Undelivered};
+use tidemark_notify::{Deferred, Delivered, Detail, Digest, Pace, Undelivered};
 use tidemark_pipeline::{Channel, Event, Kind, Table, columns};
 use tidemark_postgres::notices::{Listener, Waiting};
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -84,6 +84,7 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
     let (mut paces, mut failures) = (BTreeMap::<_, Pace>::new(), BTreeMap::new());
     // Those who did not get the last message, though others did.
     let mut refused = Vec::new();
+    let mut deferred = Deferred::default();
     // A server's `Retry-After` holds for every kind of event.
     let mut held_until = Instant::now();
     charge.lead(name, PATIENCE, worker, |client| {
@@ -95,11 +96,14 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
             }
             let Some(message) = worker.block_on(outbox.seal(client, name, event))? else { continue };
             match tidemark_notify::send(&channel.route, &message) {
-                Ok(refusals) => {
+                Ok(Delivered { refusals, deferred: later }) => {
                     refused = Vec::from_iter(refusals.iter().map(|refusal| format!("mail is refused for {refusal}")));
                     pace.sent(Instant::now());
                     failures.remove(&event);
                     worker.block_on(outbox.remove(client, &message))?;
+                    if let Some(route) = later {
+                        deferred.add(route, message);
+                    }
                 }
                 Err(Undelivered { cause, retry_after }) => {
                     held_until = Instant::now() + retry_after.unwrap_or_default();
@@ -108,6 +112,7 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
                 }
             }
         }
+        deferred.retry_one();
         failures.retain(|event, _| waiting.iter().any(|it| it.event == *event));
         up.set([Some(if failures.is_empty() { 1.0 } else { 0.0 })]);
         worker.show(&Vec::from_iter(failures.values().take(1).chain(&refused).cloned()));

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use rdkafka::error::RDKafkaErrorCode as Code;
 use tidemark_pipeline::Topic;
+use tracing::info;
 
 use super::settings::{self, DEFAULT_REPLICAS, MANAGED_MESSAGE_BYTES, MAX_MESSAGE_BYTES};
 use crate::admin::{NewTopic, Resource};
@@ -36,17 +37,21 @@ impl Cluster {
             let cause = format!("{name}: {error}");
             match error.code {
                 Code::InvalidReplicationFactor => {
-                    let brokers = self.broker_count()?;
+                    let (known, configured) = self.broker_counts()?;
+                    let brokers = known.max(configured.unwrap_or(0));
                     if brokers >= replicas {
                         // A broker is away. Topics with fewer replicas would stay that way after its return.
                         return Err(self.failed(DOING)(format!("{cause} Start the brokers, or lower --replicas")));
                     }
-                    if options.replicas.is_some() {
+                    // A KRaft controller counts brokers that are away too. Two of them are likelier two of three.
+                    let is_certain = configured.is_some() || (known == 1 && cause.contains("registered"));
+                    if options.replicas.is_some() || !is_certain {
                         return Err(self.answered(DOING, error.code, cause));
                     }
                     replicas = brokers;
                 }
                 Code::PolicyViolation | Code::InvalidConfig if message_bytes > MANAGED_MESSAGE_BYTES => {
+                    info!("asking for messages of {MANAGED_MESSAGE_BYTES} bytes, since Kafka refuses {cause}");
                     message_bytes = MANAGED_MESSAGE_BYTES;
                 }
                 code => return Err(self.answered(DOING, code, cause)),
@@ -55,15 +60,15 @@ impl Cluster {
         Ok(())
     }
 
-    /// How many brokers the cluster is meant to have. Metadata lists only the live ones, so the others are inferred from
-    /// the replicas of existing topics, and from those that the log of transactions is to have.
-    fn broker_count(&self) -> Result<u16, KafkaError> {
+    /// Two lower bounds on the size of the cluster, whose metadata lists only live brokers: how many are live or hold a
+    /// replica, and how many replicas the log of transactions is to have.
+    fn broker_counts(&self) -> Result<(u16, Option<u16>), KafkaError> {
         let metadata = self.metadata(None)?;
         let live = Vec::from_iter(metadata.brokers().iter().map(|broker| broker.id()));
         let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
         let known = BTreeSet::from_iter(partitions.flat_map(|partition| partition.replicas()).chain(&live));
         let configured = live.first().and_then(|broker| self.transaction_log_replicas(*broker));
-        Ok(u16::try_from(known.len()).unwrap_or(u16::MAX).max(configured.unwrap_or(1)))
+        Ok((u16::try_from(known.len()).unwrap_or(u16::MAX), configured))
     }
 
     /// `None` without the ACL to ask.

@@ -12,11 +12,14 @@ pub(super) const MAX_MESSAGE_BYTES: usize = 16 << 20;
 pub(super) const MANAGED_MESSAGE_BYTES: usize = 8 << 20;
 /// The same for tombstones: 701 days.
 const LONGEST_TOMBSTONE_RETENTION_MS: u128 = 60_566_400_000;
+/// Room for a row of the default `--max-row`, and as much again.
+const LEAST_MESSAGE_BYTES: u128 = 2 << 20;
 
 pub(super) const TOMBSTONE_RETENTION: &str = "delete.retention.ms";
 const CLEANUP: &str = "cleanup.policy";
 const COMPACTION_LAG: &str = "min.compaction.lag.ms";
 const IN_SYNC: &str = "min.insync.replicas";
+const MESSAGE_BYTES: &str = "max.message.bytes";
 const TIMESTAMPS: &str = "message.timestamp.type";
 const UNCLEAN_ELECTION: &str = "unclean.leader.election.enable";
 
@@ -51,7 +54,7 @@ impl TopicOptions {
             (false, _) => set(CLEANUP, &"delete"),
         };
         set("retention.ms", &topic.retention.map_or(-1, |retention| millis(retention).cast_signed()));
-        set("max.message.bytes", &message_bytes);
+        set(MESSAGE_BYTES, &message_bytes);
         set(IN_SYNC, &if replicas >= DEFAULT_REPLICAS { 2 } else { 1 });
         set(UNCLEAN_ELECTION, &false);
         // Journals recognise their local copy by a record's timestamp, so the broker must not replace it.
@@ -92,16 +95,18 @@ pub(super) fn hazard(topic: &Topic, settings: &Settings) -> Option<String> {
 /// The settings that cost nothing while all goes well, in the same form.
 pub(super) fn risks(topic: &Topic, settings: &Settings, replicas: usize) -> Vec<String> {
     let is = |key: &str, value: &str| settings.get(key).is_some_and(|found| found == value);
-    let is_shorter = |key: &str, least: Span| {
-        let found = settings.get(key).and_then(|millis| millis.parse::<u128>().ok());
-        found.is_some_and(|found| found < least.duration().as_millis())
-    };
+    let is_below =
+        |key: &str, least: u128| settings.get(key).is_some_and(|it| it.parse().is_ok_and(|it: u128| it < least));
+    let is_shorter = |key: &str, least: Span| is_below(key, least.duration().as_millis());
     let mut risks = Vec::new();
     if replicas > 1 && is(UNCLEAN_ELECTION, "true") {
         risks.push(format!("has {UNCLEAN_ELECTION}=true, so a failover can lose acknowledged rows"));
     }
     if replicas >= DEFAULT_REPLICAS.into() && is(IN_SYNC, "1") {
         risks.push(format!("has {IN_SYNC}=1, so a row can be acknowledged on one broker alone"));
+    }
+    if is_below(MESSAGE_BYTES, LEAST_MESSAGE_BYTES) {
+        risks.push(format!("has a {MESSAGE_BYTES} under {LEAST_MESSAGE_BYTES}, so a large row can be refused"));
     }
     if topic.is_journal() && is(TIMESTAMPS, "LogAppendTime") {
         risks.push(format!("has {TIMESTAMPS}=LogAppendTime, so every restart reads it whole"));

@@ -8,7 +8,7 @@ use super::field::Habits;
 use super::names::Names;
 use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
 use crate::spec::{PipelineSpec, StreamSpec, Text};
-use crate::{Derived, Edition, Encoding, Field, Kind, Source, Stream, Table, Topic, columns};
+use crate::{Derived, Encoding, Field, Kind, RulesHash, Source, Stream, Table, Topic, columns};
 
 const DEFAULT_MAX_FUTURE: Span = Span::seconds(300);
 
@@ -76,7 +76,7 @@ impl Compiler {
             url,
             kafka,
             keeps_raw: spec.raw,
-            edition: Edition::of(&pipeline.plain, name),
+            rules: RulesHash::of(&pipeline.plain, name),
             dialect,
             date_order: spec.date_order.map(Into::into),
             fields,

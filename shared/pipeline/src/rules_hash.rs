@@ -25,14 +25,12 @@ const NOT_RULES: [&str; 17] = [
     "topic",
     "url",
 ];
-/// Numbers beyond this were stored by the first release, and depended on the layout of the file.
-const MAX: u64 = (1 << 44) - 1;
 
 /// It depends on what the pipeline file says, and not on its comments, its layout or Tidemark's version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Edition(u64);
+pub struct RulesHash(u64);
 
-impl Edition {
+impl RulesHash {
     /// `file` is the pipeline file as plain values. Where it has no such stream, all of it counts.
     pub(crate) fn of(file: &Value, stream: &str) -> Self {
         let whole = serde_json::json!({"file": file});
@@ -42,12 +40,7 @@ impl Edition {
         // Further down, order has a meaning: that of the fields, for one.
         rules.sort_by_key(|(key, _)| *key);
         let hash = blake3::hash(serde_json::json!(rules).to_string().as_bytes());
-        Self(hash.as_bytes().first_chunk().map_or(0, |start| u64::from_be_bytes(*start)) & MAX)
-    }
-
-    /// Whether the rules are known to have changed since `earlier`.
-    pub fn differs_from(self, earlier: Self) -> bool {
-        self != earlier && earlier.0 <= MAX
+        Self(hash.as_bytes().first_chunk().map_or(0, |start| u64::from_be_bytes(*start)))
     }
 }
 
@@ -66,17 +59,18 @@ mod tests {
     use super::*;
     use crate::Pipeline;
 
-    fn edition(stream: &str) -> Edition {
-        Pipeline::parse(&format!("name: p\nstreams:\n  s:\n{stream}"), "p.yaml".as_ref()).unwrap().streams[0].edition
+    fn hash(stream: &str) -> RulesHash {
+        Pipeline::parse(&format!("name: p\nstreams:\n  s:\n{stream}"), "p.yaml".as_ref()).unwrap().streams[0].rules
     }
 
     #[test]
-    fn only_a_change_of_rules_makes_a_new_edition() {
-        let first = edition("    key: n\n    fields: {n: {type: decimal(4,1), max: 5}}");
+    fn only_a_change_of_rules_changes_the_hash() {
+        let first = hash("    key: n\n    fields: {n: {type: decimal(4,1), max: 5}}");
         let reworded =
             "    # A note.\n    owner: ops\n    fields:\n      n: {type: 'decimal(4,1)', max: '5'}\n    key: n";
-        assert_eq!(edition(reworded), first);
-        assert!(edition("    key: n\n    fields: {n: {type: decimal(4,1), max: 6}}").differs_from(first));
-        assert!(!first.differs_from(Edition(u64::MAX / 3)), "the first release's cannot be compared");
+        assert_eq!(hash(reworded), first);
+        assert_ne!(hash("    key: n\n    fields: {n: {type: decimal(4,1), max: 6}}"), first);
+        let odd = "    description: .inf\n    fields: {y: {type: text, from: [2024, .nan]}}";
+        assert_eq!(hash(odd), hash(&format!("    # A note.\n{odd}")));
     }
 }
