@@ -4,7 +4,7 @@ import argparse
 import json
 import re
 
-from confluent_kafka.admin import AclBinding, AdminClient
+from confluent_kafka.admin import AclBinding, AdminClient  # type: ignore[attr-defined]
 
 
 def constant(name: str) -> str:
