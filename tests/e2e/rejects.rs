@@ -129,7 +129,8 @@ fn send_loads_each_content_once_and_outlasts_a_crash_that_loses_its_answer() {
 
     let mut forced = command(&["a.csv", "--force"]);
     ingest.kill();
-    ingest.respawn_armed("KILL:1:kafka.after-commit");
+    // The first commit only confirms that the content was loaded before.
+    ingest.respawn_armed("KILL:2:kafka.after-commit");
     ingest.await_ready();
     let sender = forced.spawn().unwrap();
     ingest.respawn();

@@ -65,11 +65,10 @@ mod tests {
 
     #[test]
     fn only_a_change_of_rules_changes_the_hash() {
-        let first = hash("    key: n\n    fields: {n: {type: decimal(4,1), max: 5}}");
-        let reworded =
-            "    # A note.\n    owner: ops\n    fields:\n      n: {type: 'decimal(4,1)', max: '5'}\n    key: n";
+        let first = hash("    key: n\n    fields: {n: {type: int, max: 5}}");
+        let reworded = "    # A note.\n    owner: ops\n    fields:\n      n: {type: 'int', max: '5'}\n    key: n";
         assert_eq!(hash(reworded), first);
-        assert_ne!(hash("    key: n\n    fields: {n: {type: decimal(4,1), max: 6}}"), first);
+        assert_ne!(hash("    key: n\n    fields: {n: {type: int, max: 6}}"), first);
         let odd = "    description: .inf\n    fields: {y: {type: text, from: [2024, .nan]}}";
         assert_eq!(hash(odd), hash(&format!("    # A note.\n{odd}")));
     }

@@ -23,13 +23,14 @@ pub(crate) async fn check(one: &Client, other: &Client, address: String) -> Resu
 }
 
 /// A pooler that reuses the session last freed gives both connections the same one. A pooler that takes them in turn
-/// gives one connection several.
+/// gives one connection another the next time, which only shows for certain if nobody asks in between.
 async fn shares_sessions(one: &Client, other: &Client) -> Result<bool, PostgresError> {
     // Two servers behind one name can have a process of the same number.
     const SESSION: &str = "SELECT pg_backend_pid() || ' ' || pg_postmaster_start_time()";
     let first = value(one, SESSION).await?;
     for _ in 0..PROBES {
-        if value(other, SESSION).await? == first || value(one, SESSION).await? != first {
+        let has_moved = value(one, SESSION).await? != first;
+        if has_moved || value(other, SESSION).await? == first {
             return Ok(true);
         }
     }

@@ -11,8 +11,16 @@ const MAX_DEPTH: usize = 500;
 const MAX_BYTES: usize = 1 << 20;
 /// Even dropping a tree recurses, and two bytes of text can make a level.
 const STACK_PER_BYTE: usize = 256;
+/// An unoptimised build takes about 5 KiB to clone one level.
+const STACK_PER_LEVEL: usize = 8 << 10;
 
-/// Runs a parser with all the stack that it may need, and lets only a tree out that is safe on any.
+/// Clones a tree that is within the limits, which can take more stack than a thread has by default.
+pub(crate) fn deep_clone(expr: &ast::Expr) -> ast::Expr {
+    let needed = STACK_PER_LEVEL * MAX_DEPTH;
+    stacker::maybe_grow(needed, needed, || expr.clone())
+}
+
+/// Runs a parser with all the stack that it may need, and lets no tree out that is over the limits.
 pub(crate) fn parse_within_limits<T: Visit>(
     text: &str,
     parse: impl FnOnce(&str) -> Result<T, PlanError>,

@@ -16,7 +16,7 @@ use datafusion::physical_expr::expressions::BinaryExpr;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 use tidemark_values::{Column, Type, arrow_schema};
 
-use crate::complexity::parse_within_limits;
+use crate::complexity::{deep_clone, parse_within_limits};
 
 pub(crate) static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
     let mut session = SessionStateBuilder::new().with_default_features();
@@ -127,7 +127,7 @@ fn exact_fraction(node: &mut ast::Expr) -> ControlFlow<()> {
 }
 
 pub(crate) fn logical(expr: &ast::Expr, columns: &[Column]) -> Result<Expr, PlanError> {
-    let parsed = ast::ExprWithAlias { expr: resolved(expr.clone(), columns)?, alias: None };
+    let parsed = ast::ExprWithAlias { expr: resolved(deep_clone(expr), columns)?, alias: None };
     let expr = SESSION.create_logical_expr_from_sql_expr(parsed, &schema(columns)?)?;
     let mut volatile = None;
     expr.exists(|node| {

@@ -79,17 +79,26 @@ impl TopicOptions {
 
 /// A setting under which the topic loses records with nobody noticing, as the rest of a sentence about the topic.
 pub(super) fn hazard(topic: &Topic, settings: &Settings) -> Option<String> {
-    let policy = settings.get(CLEANUP).map_or("delete", String::as_str);
+    let policy = cleanup_policy(settings);
     if !topic.compacted && policy.contains("compact") {
         return Some(format!("has {CLEANUP}={policy}, which drops all but the last row of each key; set it to delete"));
     }
+    forgets_keys(topic, settings).filter(|_| topic.is_journal())
+}
+
+/// In a journal this loses state. In a table's topic it only takes old rows from new consumers, and a window that was
+/// rebuilt as running totals is left with such a topic.
+fn forgets_keys(topic: &Topic, settings: &Settings) -> Option<String> {
+    let policy = cleanup_policy(settings);
     let is_unlimited = |key: &str| settings.get(key).is_none_or(|limit| limit == "-1");
     let expires = policy.contains("delete") && !(is_unlimited("retention.ms") && is_unlimited("retention.bytes"));
     let must_last = topic.compacted && topic.retention.is_none();
-    if must_last && (expires || !policy.contains("compact")) {
-        return Some(format!("has {CLEANUP}={policy}, but must keep the last record of each key; set it to compact"));
-    }
-    None
+    (must_last && (expires || !policy.contains("compact")))
+        .then(|| format!("has {CLEANUP}={policy}, but must keep the last record of each key; set it to compact"))
+}
+
+fn cleanup_policy(settings: &Settings) -> &str {
+    settings.get(CLEANUP).map_or("delete", String::as_str)
 }
 
 /// The settings that cost nothing while all goes well, in the same form.
@@ -98,7 +107,7 @@ pub(super) fn risks(topic: &Topic, settings: &Settings, replicas: usize) -> Vec<
     let is_below =
         |key: &str, least: u128| settings.get(key).is_some_and(|it| it.parse().is_ok_and(|it: u128| it < least));
     let is_shorter = |key: &str, least: Span| is_below(key, least.duration().as_millis());
-    let mut risks = Vec::new();
+    let mut risks = Vec::from_iter(forgets_keys(topic, settings).filter(|_| !topic.is_journal()));
     if replicas > 1 && is(UNCLEAN_ELECTION, "true") {
         risks.push(format!("has {UNCLEAN_ELECTION}=true, so a failover can lose acknowledged rows"));
     }
