@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 use serde::de::DeserializeOwned;
-use serde_saphyr::Error;
+use serde_saphyr::{Error, NonFiniteFloatPolicy};
 
 use super::PipelineSpec;
 use crate::{Problem, nearest};
@@ -32,9 +32,14 @@ const COMPLAINTS: [(&str, Option<&str>, &str); 8] = [
 pub fn parse(text: &str) -> Result<PipelineSpec, Problem> {
     let text = BARE_DECIMAL.replace_all(text, ": \"$1\"");
     let spec = deserialize(&text).map_err(|error| explain(&error))?;
-    // Some values, such as `.inf`, are fine as text and have no form in JSON.
-    let plain = deserialize(&text).unwrap_or_else(|_| serde_json::Value::from(&*text));
-    Ok(PipelineSpec { plain, ..spec })
+    Ok(PipelineSpec { plain: plain_values(&text), ..spec })
+}
+
+/// A file that has no form in JSON is kept as its text, so that it is never refused for that.
+fn plain_values(text: &str) -> serde_json::Value {
+    let options =
+        serde_saphyr::options! { strict_booleans: true, non_finite_float_policy: NonFiniteFloatPolicy::AsString };
+    serde_saphyr::from_str_with_options(text, options).unwrap_or_else(|_| text.into())
 }
 
 fn deserialize<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
