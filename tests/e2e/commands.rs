@@ -66,7 +66,7 @@ fn ddl_defines_tables_by_their_log_when_asked_and_says_what_a_reader_should_know
     let folder = Folder::with_sample();
     let ddl = |flags: &[&str]| folder.run(&[&["ddl", "covid", "--dialect"], flags].concat()).lines().join("\n");
     let plain = ddl(&["hive"]);
-    ["`tidemark ddl --delta`", "Hive 2 and 3", "STORED AS PARQUET"].iter().for_each(|it| contains(&plain, it).unwrap());
+    ["`--delta`", "Hive 2 and 3", "STORED AS PARQUET"].iter().for_each(|it| contains(&plain, it).unwrap());
     for (dialect, reader) in [("spark", "USING DELTA"), ("duckdb", "delta_scan"), ("trino", "register_table")] {
         let delta = ddl(&[dialect, "--delta"]);
         assert!(delta.contains(reader) && !delta.to_lowercase().contains("parquet"), "{delta}");

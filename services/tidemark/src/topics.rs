@@ -42,7 +42,7 @@ pub fn topics(args: &TopicsArgs, runtime: &Handle) -> Result<ExitCode> {
     let options = args.new_topics.options();
     let mut needs = Needs { topics: Vec::new(), acls: Acl::needed_by(&pipelines, &prefix) };
     for topic in topics_of(&pipelines) {
-        let (replicas, settings) = options.preferred(&topic);
+        let (replicas, settings) = options.preferred(&topic)?;
         let name = format!("{prefix}{}", topic.name);
         needs.topics.push(NeededTopic { name, partitions: topic.partitions, replicas, settings });
     }
@@ -65,7 +65,7 @@ fn print(Needs { topics, acls }: &Needs, out: &mut impl Write) -> io::Result<()>
         writeln!(out)?;
     }
     writeln!(out, "\n# ACLs: each line holds the arguments of one `kafka-acls --add --allow-principal User:NAME`.")?;
-    writeln!(out, "# To let Tidemark create its topics itself, add `--operation Create` to them.")?;
+    writeln!(out, "# To let Tidemark create its topics itself, add `--operation Create` to the `--topic` lines.")?;
     for Acl { resource, pattern, name, operations } in acls {
         write!(out, "--{resource} {} --resource-pattern-type {pattern}", crate::text::shell_word(name.as_ref()))?;
         operations.iter().try_for_each(|operation| write!(out, " --operation {operation}"))?;
@@ -76,11 +76,14 @@ fn print(Needs { topics, acls }: &Needs, out: &mut impl Write) -> io::Result<()>
 
 /// A topic that ends before what has been read from it was not moved. Once it had grown, its readers would skip rows.
 async fn check_lengths(pipelines: &[Pipeline], cluster: &Cluster, lake: &Lake) -> Result<()> {
+    let (mut has_rows, mut has_read_any) = (false, false);
     for table in pipelines.iter().flat_map(Pipeline::lake_tables) {
         let Some(mut log) = lake.log(table).await? else { continue };
+        has_rows |= log.files().next().is_some();
         let topic = cluster.name(&table.topic.name);
         for (partition, extent) in (0..).zip(cluster.extents(&table.topic.name)?) {
             let read = log.position(&topic, partition).await?.offset;
+            has_read_any |= read > 0;
             ensure!(
                 read <= extent.end,
                 "{topic} partition {partition} ends at offset {}, and the lake has read it up to {read}, so it is not \
@@ -89,6 +92,10 @@ async fn check_lengths(pipelines: &[Pipeline], cluster: &Cluster, lake: &Lake) -
             );
         }
     }
+    ensure!(
+        has_read_any || !has_rows,
+        "this lake's rows came from none of these topics; check --topic-prefix and --data. Nothing was accepted"
+    );
     Ok(())
 }
 

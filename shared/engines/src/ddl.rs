@@ -33,11 +33,11 @@ impl Dialect {
         let mut notes = Vec::new();
         if !prefers_log {
             notes.push("A reader of the plain folders can see rows twice while a table is compacted or rewritten.");
-            notes.push("If the engine has a Delta connector, `tidemark ddl --delta` is the safer choice.");
+            notes.push("If the engine has a Delta connector, adding `--delta` is the safer choice.");
         }
         if self == Self::Hive {
             notes.push("Hive 2 and 3 cannot read the timestamp columns, which Parquet holds as 64-bit microseconds.");
-            notes.push("Use Hive 4, or read these tables with Spark or Trino.");
+            notes.push("Read such tables with Spark or Trino, or their plain folders with Hive 4.");
         }
         notes
     }

@@ -91,7 +91,7 @@ const RESERVED: [&str; 16] = [
 /// Says why an operator may not override a property of librdkafka, if so.
 pub fn check_client_property(key: &str, value: &str) -> Result<(), String> {
     if RESERVED.iter().any(|reserved| key.starts_with(reserved)) {
-        return Err(format!("Tidemark sets {key} itself; for TLS and logins, see the other --kafka flags"));
+        return Err(format!("Tidemark sets {key} itself, so leave it out; TLS and logins have flags of their own"));
     }
     let brokers = Brokers { client_properties: vec![(key.to_owned(), value.to_owned())], ..Brokers::default() };
     match config(&brokers, &[]).create_native_config() {

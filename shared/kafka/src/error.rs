@@ -9,6 +9,8 @@ pub enum KafkaError {
     Refused { brokers: String, doing: &'static str, cause: String, remedy: &'static str },
     #[error("{}. `tidemark topics` lists the settings of each topic", .0.join("; "))]
     UnsafeSettings(Vec<String>),
+    #[error("with --topic-property, {0}. That flag applies to every topic, so leave this setting to Tidemark")]
+    UnsafeProperty(String),
     #[error("Kafka aborted a transaction, as it does when another copy or a rebuild has taken the work over")]
     Aborted,
     #[error("a commit to Kafka may or may not have happened: {0}")]

@@ -92,7 +92,8 @@ impl Rebuild<'_> {
             ),
             match is_changed {
                 true => {
-                    "Start the services with this pipeline file, and they fill the lake and Postgres from the topic."
+                    "Start the services with this pipeline file, and they fill the lake and Postgres from the topic. A \
+                     Postgres table whose key or columns changed may be new, and then needs its indexes and grants again."
                 }
                 false => "The lake and Postgres follow as soon as the processor and the sink have read the topic.",
             }

@@ -14,6 +14,7 @@ fn a_topic_made_by_hand_that_would_lose_rows_is_refused_by_name() {
 
     let elsewhere = Deployment::new(SHOP);
     elsewhere.spawn("ingest", &["--topic-property", "cleanup.policy=delete"]).await_refusal(&["with --topic-property"]);
+    elsewhere.run(&["topics", ".", "--topic-property", "cleanup.policy=compact"]).fails_with("would lose rows");
     let unsafe_client = elsewhere.run(&["ingest", ".", "--kafka-property", "isolation.level=read_uncommitted"]);
     contains(&unsafe_client.err, "Tidemark sets isolation.level itself").unwrap();
     contains(&elsewhere.run(&["ingest", ".", "--kafka-property", "linger=5"]).err, "No such configuration").unwrap();
@@ -83,6 +84,12 @@ fn an_unknown_topic_id_stops_nothing_and_a_new_one_can_be_accepted() {
     // The acceptance was of that topic, and not of whatever comes after it.
     let _processor = deployment.start("processor", &[]);
     deployment.await_lake("SELECT count(*) FROM shop.sales", &["3"]);
+    let neighbour = Deployment::new(SHOP);
+    drop(neighbour.start("ingest", &[]));
+    drop(neighbour.start("processor", &[]));
+    deployment
+        .run(&["topics", ".", "--accept-new-ids", "--topic-prefix", &neighbour.prefix])
+        .fails_with("check --topic-prefix");
     deployment.recreate("shop.sales", 1);
     sink.await_report("recreated");
     deployment.run(&["topics", ".", "--accept-new-ids"]).fails_with("Nothing was accepted");

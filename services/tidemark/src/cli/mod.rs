@@ -179,7 +179,7 @@ pub struct TopicsArgs {
     #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
     /// In place of printing: record that the topics were moved here offset for offset, so that their new ids stop nothing
-    #[arg(long, env = "TIDEMARK_ACCEPT_NEW_IDS", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "TIDEMARK_ACCEPT_NEW_IDS", conflicts_with = "json", value_parser = BoolishValueParser::new())]
     pub accept_new_ids: bool,
     #[command(flatten)]
     pub kafka: KafkaArgs,

@@ -6,7 +6,7 @@ use rdkafka::error::RDKafkaErrorCode as Code;
 use tidemark_pipeline::Topic;
 use tracing::info;
 
-use super::settings::{self, DEFAULT_REPLICAS, MANAGED_MESSAGE_BYTES, MAX_MESSAGE_BYTES};
+use super::settings::{DEFAULT_REPLICAS, MANAGED_MESSAGE_BYTES, MAX_MESSAGE_BYTES};
 use crate::admin::{NewTopic, Resource};
 use crate::{Cluster, KafkaError};
 
@@ -22,10 +22,7 @@ impl Cluster {
             let mut requests = Vec::new();
             for topic in &missing {
                 let name = self.name(&topic.name);
-                let settings = options.settings_within(topic, replicas, message_bytes);
-                if let Some(hazard) = settings::hazard(topic, &settings) {
-                    return Err(KafkaError::UnsafeSettings(vec![format!("with --topic-property, {name} {hazard}")]));
-                }
+                let settings = options.settings_within(topic, replicas, message_bytes)?;
                 requests.push(NewTopic { name, partitions: topic.partitions, replicas: replicas.into(), settings });
             }
             let answers = self.create_topics(&requests).map_err(self.failed(DOING))?;
@@ -51,7 +48,7 @@ impl Cluster {
                     replicas = brokers;
                 }
                 Code::PolicyViolation | Code::InvalidConfig if message_bytes > MANAGED_MESSAGE_BYTES => {
-                    info!("asking for messages of {MANAGED_MESSAGE_BYTES} bytes, since Kafka refuses {cause}");
+                    info!("Kafka refuses {cause}; trying once more, with messages of {MANAGED_MESSAGE_BYTES} bytes");
                     message_bytes = MANAGED_MESSAGE_BYTES;
                 }
                 code => return Err(self.answered(DOING, code, cause)),

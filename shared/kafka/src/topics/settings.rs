@@ -3,6 +3,7 @@
 use tidemark_pipeline::Topic;
 use tidemark_values::Span;
 
+use crate::KafkaError;
 use crate::admin::Settings;
 
 pub(super) const DEFAULT_REPLICAS: u16 = 3;
@@ -34,16 +35,21 @@ pub struct TopicOptions {
 
 impl TopicOptions {
     /// The replicas and the settings that a topic gets in a cluster that refuses nothing.
-    pub fn preferred(&self, topic: &Topic) -> (u16, Settings) {
+    pub fn preferred(&self, topic: &Topic) -> Result<(u16, Settings), KafkaError> {
         let replicas = self.replicas.unwrap_or(DEFAULT_REPLICAS);
-        (replicas, self.settings_within(topic, replicas, MAX_MESSAGE_BYTES))
+        Ok((replicas, self.settings_within(topic, replicas, MAX_MESSAGE_BYTES)?))
     }
 
     pub(super) fn replicas_among(&self, brokers: usize) -> usize {
         self.replicas.map_or(brokers.min(DEFAULT_REPLICAS.into()), usize::from)
     }
 
-    pub(super) fn settings_within(&self, topic: &Topic, replicas: u16, message_bytes: usize) -> Settings {
+    pub(super) fn settings_within(
+        &self,
+        topic: &Topic,
+        replicas: u16,
+        message_bytes: usize,
+    ) -> Result<Settings, KafkaError> {
         let millis = |span: Span| span.duration().as_millis();
         let mut settings = Settings::new();
         let mut set = |key: &str, value: &dyn ToString| settings.insert(key.to_owned(), value.to_string());
@@ -73,7 +79,11 @@ impl TopicOptions {
         }
         settings.extend(self.properties.iter().cloned());
         settings.retain(|_, value| !value.is_empty());
-        settings
+        if hazard(topic, &settings).is_some() {
+            let policy = cleanup_policy(&settings);
+            return Err(KafkaError::UnsafeProperty(format!("{} would lose rows under {CLEANUP}={policy}", topic.name)));
+        }
+        Ok(settings)
     }
 }
 
