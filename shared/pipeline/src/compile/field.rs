@@ -88,7 +88,7 @@ impl Compiler {
             ..Parser::new(ty)
         };
         if let Some(text) = &spec.format {
-            let hint = "write a strftime pattern like \"%d/%m/%Y %H:%M\" (%z for an offset), epoch_seconds, epoch_millis or spreadsheet";
+            let hint = "write a strftime pattern like \"%d/%m/%Y %H:%M\" (%z for an offset), epoch_days, epoch_seconds, epoch_millis, epoch_micros or spreadsheet";
             let format = self.expect(TimeFormat::new(text), text, format!("`{text}` is not a time format"), hint);
             parser.format = format.unwrap_or_default();
         }

@@ -144,7 +144,7 @@ pub struct FieldSpec {
     pub case: Option<Case>,
     /// A regular expression that the whole value must match.
     pub pattern: Option<Text>,
-    /// For dates and timestamps: a strftime pattern, epoch_seconds, epoch_millis or spreadsheet.
+    /// For dates and timestamps: a strftime pattern, epoch_days, epoch_seconds, epoch_millis, epoch_micros or spreadsheet.
     pub format: Option<Text>,
     /// For lists: what stands between the items. A comma by default.
     pub separator: Option<Text>,

@@ -1,8 +1,9 @@
 //! Times of day and their offsets, and the year-first dates that make up nearly all input.
 
 use chrono::{FixedOffset, NaiveDate, NaiveTime, TimeDelta};
+use chrono_tz::Tz;
 
-use super::moment::Written;
+use super::moment::{Written, offset_in};
 
 /// Only names that mean one thing everywhere: CST, IST and BST do not.
 const ZONES: [(&str, i32); 19] = [
@@ -31,6 +32,8 @@ const ZONES: [(&str, i32); 19] = [
 pub(super) struct Clock {
     since_midnight: TimeDelta,
     offset: Option<FixedOffset>,
+    /// Counts only where there is no offset.
+    zone: Option<Tz>,
 }
 
 impl Clock {
@@ -52,14 +55,17 @@ impl Clock {
             time => time? - NaiveTime::MIN,
         };
         let offset = if rest.0.is_empty() { None } else { rest.offset()? };
-        Some((Self { since_midnight, offset }, rest.0))
+        let zone = if rest.0.is_empty() { None } else { rest.zone() };
+        Some((Self { since_midnight, offset, zone }, rest.0))
     }
 
     pub fn on(&self, date: NaiveDate) -> Option<Written> {
-        Some(Written {
-            local: date.and_time(NaiveTime::MIN).checked_add_signed(self.since_midnight)?,
-            offset: self.offset,
-        })
+        let local = date.and_time(NaiveTime::MIN).checked_add_signed(self.since_midnight)?;
+        let offset = match (self.offset, self.zone) {
+            (None, Some(zone)) => Some(offset_in(zone, local)?),
+            (offset, _) => offset,
+        };
+        Some(Written { local, offset })
     }
 }
 
@@ -116,6 +122,17 @@ impl Cursor<'_> {
     fn half_of_day(&mut self) -> Option<u32> {
         let halves = [("am", 0), ("pm", 12), ("a.m.", 0), ("p.m.", 12)];
         halves.into_iter().find(|(word, _)| !self.0.is_empty() && self.word(word)).map(|(_, start)| start)
+    }
+
+    /// Steps over a name like `America/New_York`, which may be in square brackets.
+    fn zone(&mut self) -> Option<Tz> {
+        let text = self.0.trim_start();
+        let (word, rest) = text.split_at(text.find(' ').unwrap_or(text.len()));
+        let name = word.strip_prefix('[').and_then(|inside| inside.strip_suffix(']')).unwrap_or(word);
+        // The database also has short names, such as `GB` and `MET`, which could mean something else here.
+        let zone = name.contains('/').then(|| name.parse().ok())??;
+        self.0 = rest;
+        Some(zone)
     }
 
     /// `None` if it is malformed, and then `None` if there is none.

@@ -15,6 +15,8 @@ pub enum TimeFormat {
     Epoch {
         micros_per_unit: i64,
     },
+    /// Whole days since 1970-01-01, as Debezium and Kafka Connect write a date.
+    EpochDays,
     /// Days since 1899-12-30.
     Spreadsheet,
     Pattern {
@@ -30,11 +32,13 @@ pub(super) struct Written {
 }
 
 impl TimeFormat {
-    /// `epoch_seconds`, `epoch_millis`, `spreadsheet` or a `strftime` pattern.
+    /// The name of a format, or a `strftime` pattern.
     pub fn new(text: &str) -> Option<Self> {
         match text {
             "epoch_seconds" => Some(Self::Epoch { micros_per_unit: 1_000_000 }),
             "epoch_millis" => Some(Self::Epoch { micros_per_unit: 1000 }),
+            "epoch_micros" => Some(Self::Epoch { micros_per_unit: 1 }),
+            "epoch_days" => Some(Self::EpochDays),
             "spreadsheet" => Some(Self::Spreadsheet),
             // chrono skips a zone's name without applying it, which would shift times unnoticed.
             _ if !text.contains('%') || text.contains("%Z") => None,
@@ -48,6 +52,7 @@ impl TimeFormat {
         match self {
             Self::Any => iso().or_else(|| number(text)).or_else(|| basic(text)),
             Self::Epoch { micros_per_unit } => epoch(text, *micros_per_unit).or_else(iso),
+            Self::EpochDays => epoch_days(text).or_else(iso),
             Self::Spreadsheet => serial(text).or_else(iso),
             Self::Pattern { items, .. } => patterned(text, items).or_else(iso),
         }
@@ -59,16 +64,18 @@ impl Written {
         Self { local: instant.naive_utc(), offset: Some(Utc.fix()) }
     }
 
-    /// A local time that a clock change repeats or skips is read with the offset in force before the change.
+    /// `zone` applies unless the time has an offset of its own.
     pub fn instant(&self, zone: Tz) -> Option<Timestamp> {
-        let offset = match self.offset {
-            Some(offset) => offset,
-            None => match zone.offset_from_local_datetime(&self.local).earliest() {
-                Some(offset) => offset.fix(),
-                None => zone.offset_from_utc_datetime(&self.local.checked_sub_days(chrono::Days::new(1))?).fix(),
-            },
-        };
+        let offset = self.offset.or_else(|| offset_in(zone, self.local))?;
         Some(Timestamp::from_micros(self.local.checked_sub_offset(offset)?.and_utc().timestamp_micros()))
+    }
+}
+
+/// A local time that a clock change repeats or skips has the offset in force before the change.
+pub(super) fn offset_in(zone: Tz, local: NaiveDateTime) -> Option<FixedOffset> {
+    match zone.offset_from_local_datetime(&local).earliest() {
+        Some(offset) => Some(offset.fix()),
+        None => Some(zone.offset_from_utc_datetime(&local.checked_sub_days(chrono::Days::new(1))?).fix()),
     }
 }
 
@@ -117,6 +124,13 @@ fn epoch(text: &str, micros_per_unit: i64) -> Option<Written> {
     let micros = whole.parse::<i64>().ok()?.checked_mul(micros_per_unit)?;
     let micros = micros.checked_add(millionths * micros_per_unit / 1_000_000)?;
     Some(Written::utc(DateTime::from_timestamp_micros(sign * micros)?))
+}
+
+/// A day has no offset, so it starts at midnight in the stream's zone.
+fn epoch_days(text: &str) -> Option<Written> {
+    // pandas writes a column of whole numbers as `19844.0` if it has a null.
+    let days = TimeDelta::try_days(text.strip_suffix(".0").unwrap_or(text).parse().ok()?)?;
+    Some(Written { local: DateTime::UNIX_EPOCH.naive_utc().checked_add_signed(days)?, offset: None })
 }
 
 /// To the second, because the fraction of a day has been cut off somewhere.

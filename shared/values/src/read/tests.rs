@@ -165,6 +165,40 @@ fn a_format_is_followed_to_the_letter() {
 }
 
 #[test]
+fn days_and_microseconds_count_from_1970() {
+    let with = |format, ty| Parser {
+        format: TimeFormat::new(format).unwrap(),
+        zone: Tz::America__New_York,
+        ..Parser::new(ty)
+    };
+    let dates = with("epoch_days", Type::Date);
+    for (text, days) in [("19844", 19_844), ("19844.0", 19_844), ("0", 0), ("-365", -365), ("2024-05-01", 19_844)] {
+        assert_eq!(dates.parse(text, None), Ok(Value::Date(days)), "{text}");
+    }
+    for text in ["19844.5", "20240501", "-800000", "9223372036854775807"] {
+        assert!(dates.parse(text, None).is_err(), "{text}");
+    }
+    assert_eq!(instant(&with("epoch_days", Type::Timestamp), "19844"), "2024-05-01T04:00:00Z");
+    assert_eq!(instant(&with("epoch_micros", Type::Timestamp), "1500001"), "1970-01-01T00:00:01.500001Z");
+}
+
+#[test]
+fn a_time_may_name_its_zone() {
+    let parser = Parser { zone: Tz::Asia__Tokyo, ..Parser::new(Type::Timestamp) };
+    for (text, expected) in [
+        ("2024-07-29 12:00:00 America/New_York", "2024-07-29T16:00:00Z"),
+        ("2024-01-29 12:00:00 America/New_York", "2024-01-29T17:00:00Z"),
+        ("2024-07-29T12:00[Europe/Paris]", "2024-07-29T10:00:00Z"),
+        ("Jul 29, 2024 12:00 PM America/Argentina/Buenos_Aires", "2024-07-29T15:00:00Z"),
+        ("2019-11-03 01:30:00 America/New_York", "2019-11-03T05:30:00Z"),
+        ("2019-11-03 01:30:00-05:00 America/New_York", "2019-11-03T06:30:00Z"),
+    ] {
+        assert_eq!(instant(&parser, text), expected, "{text}");
+    }
+    assert!(parser.parse("2024-07-29 12:00:00 America/Nowhere", None).is_err());
+}
+
+#[test]
 fn a_date_does_not_swallow_a_time_of_day() {
     assert_eq!(read(Type::Date, "1970-01-02 00:00:00"), Ok(Value::Date(1)));
     assert_eq!(read(Type::Date, "1970-01-02 00:00:01"), Err(Unreadable::TimeOfDay));
