@@ -35,7 +35,7 @@ pub fn topics(args: &TopicsArgs, runtime: &Handle) -> Result<ExitCode> {
     if args.accept_new_ids {
         let cluster = deployment::cluster(&args.kafka, &args.data.path)?;
         let lake = DataFolder::open(&args.data.path)?.lake()?;
-        runtime.block_on(check_lengths(&pipelines, &cluster, &lake))?;
+        runtime.block_on(check_against_lake(&pipelines, &cluster, &lake))?;
         return accept_new_ids(&pipelines, &cluster, &mut out);
     }
     let prefix = deployment::topic_prefix(&args.kafka, &args.data.path);
@@ -74,8 +74,9 @@ fn print(Needs { topics, acls }: &Needs, out: &mut impl Write) -> io::Result<()>
     Ok(())
 }
 
-/// A topic that ends before what has been read from it was not moved. Once it had grown, its readers would skip rows.
-async fn check_lengths(pipelines: &[Pipeline], cluster: &Cluster, lake: &Lake) -> Result<()> {
+/// Fails unless these are the topics that the lake has read, and each is at least as long as what was read from it.
+/// Once a shorter one had grown, its readers would skip rows.
+async fn check_against_lake(pipelines: &[Pipeline], cluster: &Cluster, lake: &Lake) -> Result<()> {
     let (mut has_rows, mut has_read_any) = (false, false);
     for table in pipelines.iter().flat_map(Pipeline::lake_tables) {
         let Some(mut log) = lake.log(table).await? else { continue };

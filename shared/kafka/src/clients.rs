@@ -10,6 +10,7 @@ use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use tracing::debug;
 
+use crate::topics::MAX_MESSAGE_BYTES;
 use crate::{Brokers, Login, Tls};
 
 /// Without the deployment's prefix.
@@ -19,8 +20,6 @@ type Properties<'a> = &'a [(&'a str, &'a str)];
 
 const COMMON: Properties = &[
     ("client.id", "tidemark"),
-    // The largest that any of our topics takes.
-    ("message.max.bytes", "16777216"),
     // A topic made by accident would have the wrong partitions and no compaction.
     ("allow.auto.create.topics", "false"),
     // The default, ten seconds, would be most of the time it takes to recover from a broker's restart.
@@ -105,6 +104,7 @@ pub fn check_client_property(key: &str, value: &str) -> Result<(), String> {
 fn config(brokers: &Brokers, layers: &[Properties<'_>]) -> ClientConfig {
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", &brokers.addresses).set_log_level(RDKafkaLogLevel::Warning);
+    config.set("message.max.bytes", MAX_MESSAGE_BYTES.to_string());
     for (key, value) in COMMON.iter().chain(layers.iter().copied().flatten()) {
         config.set(*key, *value);
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 pub use acls::Acl;
 use rdkafka::error::RDKafkaErrorCode as Code;
+pub(crate) use settings::MAX_MESSAGE_BYTES;
 pub use settings::TopicOptions;
 use tidemark_pipeline::{Pipeline, Topic};
 use tidemark_workers::Workers;
@@ -41,6 +42,8 @@ struct Existing<'a> {
 impl Cluster {
     /// Creates the topics that are missing. One that exists is never altered, but is refused if it could lose rows.
     pub fn ensure_topics(&self, topics: &[Topic]) -> Result<(), KafkaError> {
+        // Only this request tells a wrong password from a broker that is down.
+        self.metadata(Some(&self.name(registry::TOPIC)))?;
         let (existing, missing) = self.look_up(topics)?;
         let mut hazards = Vec::new();
         for found in &existing {
@@ -89,8 +92,6 @@ impl Cluster {
 
     /// The topics that exist, and those that do not.
     fn look_up<'a>(&self, topics: &'a [Topic]) -> Result<(Vec<Existing<'a>>, Vec<&'a Topic>), KafkaError> {
-        // Only this request tells a wrong password from a broker that is down.
-        self.metadata(Some(&self.name(registry::TOPIC)))?;
         let names = Vec::from_iter(topics.iter().map(|topic| self.name(&topic.name)));
         let mut descriptions = self.describe_topics(&names).map_err(self.failed(DESCRIBING))?;
         let mut all_settings = self.describe_settings(Resource::Topic, &names).map_err(self.failed(DESCRIBING))?;

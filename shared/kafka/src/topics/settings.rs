@@ -8,7 +8,7 @@ use crate::admin::Settings;
 
 pub(super) const DEFAULT_REPLICAS: u16 = 3;
 /// Room for the largest row that ingest takes, even as a reject with every byte escaped.
-pub(super) const MAX_MESSAGE_BYTES: usize = 16 << 20;
+pub(crate) const MAX_MESSAGE_BYTES: usize = 16 << 20;
 /// The most that Confluent Cloud allows.
 pub(super) const MANAGED_MESSAGE_BYTES: usize = 8 << 20;
 /// The same for tombstones: 701 days.
