@@ -3,7 +3,6 @@
 use std::sync::LazyLock;
 
 use regex::Regex;
-use serde::de::DeserializeOwned;
 use serde_saphyr::{Error, NonFiniteFloatPolicy};
 
 use super::PipelineSpec;
@@ -42,7 +41,7 @@ fn plain_values(text: &str) -> serde_json::Value {
     serde_saphyr::from_str_with_options(text, options).unwrap_or_else(|_| text.into())
 }
 
-fn deserialize<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
+fn deserialize(text: &str) -> Result<PipelineSpec, Error> {
     // YAML takes `y`, `n`, `on` and `no` for truth values, which is right for `required: no` and wrong for `by: [x, y]`.
     let strictly = || serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true });
     serde_saphyr::from_str(text).or_else(|error| strictly().map_err(|_| error))
