@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      id: int
+      value: {type: float, from: [reading.value]}
+      ref: text

@@ -1,0 +1,6 @@
+name: t
+streams:
+  s:
+    fields:
+      id: int
+      city: text

@@ -1,0 +1,8 @@
+name: t
+streams:
+  s:
+    fields:
+      id: int
+      due: date
+      paid: timestamp
+      amount: decimal(10,2)

@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      opens: text
+      closes: text
+      pause: text

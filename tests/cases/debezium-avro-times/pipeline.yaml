@@ -1,0 +1,10 @@
+name: t
+streams:
+  s:
+    fields:
+      id: int
+      born: date
+      ms: timestamp
+      us: timestamp
+      ns: timestamp
+      zoned: timestamp

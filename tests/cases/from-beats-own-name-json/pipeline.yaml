@@ -1,0 +1,6 @@
+name: t
+streams:
+  s:
+    fields:
+      id: {type: text, from: [data.id]}
+      event: {type: text, from: [id]}

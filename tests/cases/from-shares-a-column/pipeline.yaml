@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      sku: text
+      family: {type: text, from: [sku], extract: '^([A-Z]+)-'}
+      qty: int

@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      id: int
+      name: text
+      bikes: int

@@ -1,0 +1,6 @@
+name: t
+streams:
+  s:
+    fields:
+      step: int
+      loss: float

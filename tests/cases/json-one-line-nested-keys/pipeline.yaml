@@ -1,0 +1,6 @@
+name: t
+streams:
+  s:
+    fields:
+      shipment_id: int
+      shipment_weight: float

@@ -1,0 +1,9 @@
+name: t
+streams:
+  s:
+    fields:
+      team: text
+      mon: int
+      tue: int
+      wed: int
+      thu: int

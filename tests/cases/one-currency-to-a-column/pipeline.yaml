@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      id: int
+      amount: decimal(10,2)
+      fee: decimal(10,2)

@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      kostenstelle: text
+      stunden: float
+      amount: {type: "decimal(10,2)", from: [Betrag]}

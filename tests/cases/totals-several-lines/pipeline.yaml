@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      item: text
+      qty: int
+      amount: decimal(10,2)

@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      merchant: text
+      category: text
+      amount: decimal(10,2)

@@ -1,0 +1,8 @@
+name: t
+streams:
+  s:
+    on_invalid: refuse
+    fields:
+      time: timestamp
+      depth: int
+      salinity: float

@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      id: int
+      description: text
+      note: text
