@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::Value;
 use tidemark_codec::AvroSchema;
 use tidemark_pipeline::Pipeline;
-use tidemark_pipeline::spec::PipelineSpec;
+use tidemark_pipeline::spec;
 
 use crate::harness::{Ran, repository};
 
@@ -34,7 +34,7 @@ fn the_alert_rules_for_kubernetes_are_current() {
 
 #[test]
 fn the_json_schema_of_the_pipeline_file_is_current() {
-    assert_current("pipeline.schema.json", schemars::schema_for!(PipelineSpec).as_value());
+    assert_current("pipeline.schema.json", spec::json_schema().as_value());
 }
 
 #[test]

@@ -5,6 +5,7 @@
 mod access;
 mod audit;
 mod boxoffice;
+mod cases;
 mod change;
 mod commands;
 mod console;
@@ -35,5 +36,6 @@ mod retries;
 mod run;
 mod shared_servers;
 mod sources;
+mod sql;
 mod upkeep;
 mod without_lake;

@@ -25,6 +25,7 @@ pub fn receipt(what: &str, table: &str, receipt: &Receipt) -> String {
         lines.extend((!items.is_empty()).then(|| format!("  {what}: {}", items.join(", "))));
     }
     lines.extend(receipt.unmatched.iter().map(|(stream, rows)| format!("  {}", rows.describe(stream))));
+    lines.extend(receipt.warnings.iter().map(|warning| format!("  warning: {warning}")));
     lines.extend(receipt.errors.iter().take(SHOWN).map(error));
     if receipt.errors.len() > SHOWN && receipt.status != Status::Refused {
         lines.push(format!("  `tidemark rejects list {table}` sums them all up"));

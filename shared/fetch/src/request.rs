@@ -54,7 +54,7 @@ pub(crate) fn fetch<'a>(
     Fault::check(error).map(|()| answers)
 }
 
-fn parse(mut wire: Wire<'_>) -> Option<(i16, Vec<Answer<'_>>)> {
+pub(crate) fn parse(mut wire: Wire<'_>) -> Option<(i16, Vec<Answer<'_>>)> {
     let (_throttle, error, _session) = (wire.i32()?, wire.i16()?, wire.i32()?);
     let topics = wire.array(|wire| wire.text().and_then(|_name| wire.array(parse_partition)))?;
     Some((error, topics.into_iter().flatten().collect()))

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
-use datafusion::common::config::Dialect;
 use datafusion::common::{ParamValues, ScalarValue, plan_err};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, Visit, Visitor};
@@ -19,16 +18,17 @@ const AMPLIFIERS: [&str; 5] = ["repeat", "array_repeat", "array_resize", "range"
 impl Session {
     /// `parameters` is a list for `$1`, `$2` and so on, or an object for `$name`. They are bound as values, after parsing.
     pub async fn run_guarded(&self, sql: &str, parameters: &Value) -> Result<Rows, SqlError> {
-        let mut statement = self.context.state().sql_to_statement(sql, &Dialect::Generic)?;
+        let whole = tidemark_sql::parse_statement(sql)?;
+        let mut statement = &whole;
         while let Statement::Explain(explain) = statement {
-            statement = *explain.statement;
+            statement = &explain.statement;
         }
         let Statement::Statement(statement) = statement else { return plan_err!("only queries can be run") };
         if let ControlFlow::Break(why) = statement.visit(&mut Guard { depth: 0 }) {
             return plan_err!("{why}");
         }
         AMPLIFIERS.iter().for_each(|name| self.context.deregister_udf(name));
-        self.plan(sql).await?.with_param_values(bound(parameters)?)?.execute_stream().await
+        self.plan(whole).await?.with_param_values(bound(parameters)?)?.execute_stream().await
     }
 }
 

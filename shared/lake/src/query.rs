@@ -99,14 +99,9 @@ impl Session {
     }
 }
 
-/// DataFusion's message without its wrapping.
-pub fn explain(error: &DataFusionError) -> String {
-    error.find_root().strip_backtrace().replace("'lake.", "'").replacen("Execution error: ", "", 1)
-}
-
-/// The same, with the tables that there are if it is about one that is not.
+/// An error in our words, with the tables that there are if it is about one that is not.
 pub fn explain_among(error: &DataFusionError, tables: &[String]) -> String {
-    let message = explain(error);
+    let message = tidemark_sql::describe(error);
     let is_about_a_table =
         (message.contains("table") && message.contains("not found")) || message.contains("failed to resolve");
     if is_about_a_table { format!("{message}\n  tables: {}", tables.join(", ")) } else { message }

@@ -8,9 +8,9 @@ use datafusion::catalog::empty::EmptyTable;
 use datafusion::common::TableReference;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::execution::context::SQLOptions;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{DataFrame, ParquetReadOptions, SessionConfig, SessionContext};
+use datafusion::sql::parser::Statement;
 use serde::{Deserialize, Serialize};
 use tidemark_pipeline::Table;
 use tidemark_values::arrow_schema;
@@ -69,6 +69,9 @@ pub fn is_out_of_memory(error: &SqlError) -> bool {
 
 /// Whether the store is at fault, and not the query.
 pub fn is_unavailable(error: &SqlError) -> bool {
+    if tidemark_sql::cause_in_pushed_filter(error).is_some() {
+        return false;
+    }
     let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
     matches!(error.find_root(), DataFusionError::ParquetError(_))
         || causes.any(|cause| cause.is::<object_store::Error>() || cause.is::<std::io::Error>())
@@ -89,7 +92,7 @@ pub(crate) fn context(schema: &str, bounds: Option<(&Allowance, Joins)>) -> Resu
         runtime = runtime.with_memory_pool(Arc::new(Pool::new(*memory))).with_max_spill_merge_fan_in(FILES_PER_MERGE);
         runtime = runtime.with_temp_file_path(spill_folder).with_max_temp_directory_size(*most_spilled);
     }
-    Ok(SessionContext::new_with_config_rt(config.with_information_schema(true), runtime.build_arc()?))
+    Ok(tidemark_sql::session(config.with_information_schema(true), runtime.build_arc()?))
 }
 
 impl Lake {
@@ -97,7 +100,6 @@ impl Lake {
     pub fn session(&self, schema: &str, bounds: Option<(&Allowance, Joins)>) -> Result<Session, SqlError> {
         let context = context(schema, bounds)?;
         context.register_object_store(&self.0.url, Arc::clone(&self.0.store));
-        tidemark_sql::equip(&context);
         Ok(Session { lake: self.clone(), context })
     }
 }
@@ -123,12 +125,13 @@ impl Session {
     }
 
     pub async fn run(&self, sql: &str) -> Result<Rows, SqlError> {
-        self.plan(sql).await?.execute_stream().await
+        self.plan(tidemark_sql::parse_statement(sql)?).await?.execute_stream().await
     }
 
-    pub(crate) async fn plan(&self, sql: &str) -> Result<DataFrame, SqlError> {
-        let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
-        self.context.sql_with_options(sql, read_only).await
+    pub(crate) async fn plan(&self, statement: Statement) -> Result<DataFrame, SqlError> {
+        let state = self.context.state();
+        let plan = tidemark_sql::plan_query(&state, statement).await?;
+        Ok(DataFrame::new(state, plan))
     }
 
     fn show(&self, table: &Table, provider: Arc<dyn TableProvider>) -> Result<(), SqlError> {

@@ -108,13 +108,35 @@ impl Field {
 
     /// What a cell says of its column's style.
     pub fn hint(&self, cell: &str) -> Option<Hint> {
-        self.parser.hint(&self.clean(self.trimmed(cell)?).ok()?)
+        self.parser.hint(&self.cleaned(cell)?)
     }
 
     /// A cell that has two readings, spelled so that it has only the one in `style`.
     pub fn spell_out(&self, cell: &str, style: Style) -> Option<String> {
-        let text = self.clean(self.trimmed(cell)?).ok()?;
+        let text = self.cleaned(cell)?;
         Some(cell.replacen(&*text, &self.parser.spell_out(&text, style)?, 1))
+    }
+
+    /// The text that the parser gets for a cell. `None` if the cell has no value, or nothing to `extract`.
+    pub fn cleaned<'a>(&self, cell: &'a str) -> Option<Cow<'a, str>> {
+        self.clean(self.trimmed(cell)?).ok()
+    }
+
+    /// Whether a cell counts days, and the field does not say from when.
+    pub fn has_bare_day_number(&self, cell: &str) -> bool {
+        self.column.ty.is_temporal() && self.cleaned(cell).is_some_and(|text| self.parser.is_bare_day_number(&text))
+    }
+
+    /// Whether some rule looks at how a value is written, so that even a typed value has to be read as text.
+    pub fn has_text_rules(&self) -> bool {
+        !self.strip.is_empty() || !self.nulls.is_empty() || self.extract.is_some() || self.pattern.is_some()
+    }
+
+    /// Checks a value that is already of the field's type.
+    pub fn check(&self, value: &Value<'_>) -> Result<(), Invalid> {
+        require(&self.min, |min| value >= min)?;
+        require(&self.max, |max| value <= max)?;
+        require(&self.one_of, |allowed| allowed.iter().any(|allowed| allowed == value))
     }
 
     /// `None` if the cell has no value.
@@ -148,9 +170,7 @@ impl Field {
             Cow::Owned(text) => parse(&self.parser, &text).map(Value::into_owned),
         };
         let value = value.map_err(|why| Invalid { code: RejectCode::Type, reason: why.to_string() })?;
-        require(&self.min, |min| &value >= min)?;
-        require(&self.max, |max| &value <= max)?;
-        require(&self.one_of, |allowed| allowed.contains(&value))?;
+        self.check(&value)?;
         Ok(value)
     }
 

@@ -39,7 +39,7 @@ pub use lookup::Lookup;
 pub use notify::{Channel, Mail, Notify, Route};
 pub use outline::{Change, Outline, grows};
 pub use position::{Position, TopicId, TopicIdentity};
-pub use problem::{PipelineError, Problem, nearest};
+pub use problem::{PipelineError, Problem};
 pub use product::{Audience, Export, ExportFormat, Model, Product, Schedule, Work};
 pub use reject::RejectCode;
 pub use rules_hash::RulesHash;
@@ -48,6 +48,7 @@ pub use spec::{Encoding, Event, OnFail};
 pub use stream::{Check, Derived, Dialect, Stream, Tolerance};
 pub use table::{Keeping, Kind, Partitioning, Table, Topic, quote};
 pub use tended::Tended;
+pub use tidemark_values::nearest;
 pub use top::Top;
 pub use window::{Regroup, Shape, Window};
 

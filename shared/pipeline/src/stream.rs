@@ -58,6 +58,8 @@ impl Stream {
 pub struct Dialect {
     pub delimiter: Option<u8>,
     pub header: Option<bool>,
+    /// The row of names, and those below it that are no data either.
+    pub header_rows: Option<usize>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub quotes: Option<bool>,
     pub comment: Option<String>,

@@ -27,6 +27,13 @@ impl Cancellation {
         self.0.store(COMMITTED, Relaxed);
     }
 
+    pub(crate) fn check(&self) -> io::Result<()> {
+        if self.0.load(Relaxed) == CANCELLED {
+            return Err(io::Error::new(io::ErrorKind::ConnectionAborted, "the sender has hung up"));
+        }
+        Ok(())
+    }
+
     pub(crate) fn interrupting(&self, stream: Stream) -> Stream {
         Box::new(Interruptible { stream, cancellation: self.clone() })
     }
@@ -45,9 +52,7 @@ struct Interruptible {
 
 impl Read for Interruptible {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.cancellation.0.load(Relaxed) == CANCELLED {
-            return Err(io::Error::new(io::ErrorKind::ConnectionAborted, "the sender has hung up"));
-        }
+        self.cancellation.check()?;
         self.stream.read(buffer)
     }
 }

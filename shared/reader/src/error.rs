@@ -49,6 +49,15 @@ pub enum Refusal {
          `from: [\"{name} (1)\"]` or `(2)`"
     )]
     RepeatedColumn { line: u64, field: String, name: String },
+    #[error("`{}` and `{}` both fit the field `{field}`; name the one that is meant in its `from`", columns[0], columns[1])]
+    RivalColumns { field: String, columns: [String; 2] },
+    #[error(
+        "the column `{column}` fits both `{}` and `{}`; name it in the `from` of the field that it is meant for",
+        fields[0], fields[1]
+    )]
+    SharedColumn { column: String, fields: [String; 2] },
+    #[error("a column cannot be read ({cause}); export it as text, or leave it out")]
+    UnreadableColumn { cause: String },
     #[error("line {line} repeats the header with its columns in another order; send each part as a file of its own")]
     ReorderedHeader { line: u64 },
     #[error(
@@ -66,6 +75,11 @@ pub enum Refusal {
          `format` like \"%y-%m-%d\"; if not, set `date_order` on the stream"
     )]
     YearMayLead { column: String, line: u64, value: String },
+    #[error(
+        "`{value}` in `{column}` on line {line} has a year of two digits, which would be read as {year}. Give the field \
+         the first of the hundred years that are meant, as in `two_digit_years: {suggested}`"
+    )]
+    UnclearCentury { column: String, line: u64, value: String, year: i32, suggested: i32 },
     #[error(
         "{rejected} of {received} rows are invalid, and {allowed} may be, so nothing was loaded; `errors` says why"
     )]

@@ -6,8 +6,10 @@ use tidemark_pipeline::{Field, RejectCode, Stream};
 use tidemark_values::Type;
 
 use crate::Refusal;
-use crate::names::{Names, Rank, fold};
+use crate::names::{Match, Names, fold};
+use crate::plan::Syntax;
 use crate::sample::{Row, Sample};
+use crate::shape::{Shape, are_units};
 
 const NAMES_IN_A_MESSAGE: usize = 50;
 /// How many rows below a header are looked at, to judge a delimiter or to tell titles from data.
@@ -27,11 +29,27 @@ pub(crate) struct Layout {
 #[derive(Clone, Debug)]
 pub(crate) struct Header {
     pub line: u64,
+    /// That of the last row below it that is no data either, such as one of units.
+    pub last_line: u64,
     pub names: Vec<String>,
-    /// The lines above it.
+    /// How many it has, with the empty ones at its end.
+    pub cells: usize,
+    /// The lines above it, and those down to the last.
     pub titles: Vec<Vec<u8>>,
     /// The columns that no field takes.
     pub ignored: Vec<String>,
+    /// The indices of the columns without a name that no field takes.
+    pub unnamed: Vec<usize>,
+}
+
+/// A field that a column of a header could feed. Less is better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    /// By only the lower part of a merged header's name.
+    is_partial: bool,
+    /// False only for the like of `from: ["total (2)"]`, which picks one of several columns with the same name.
+    is_unnumbered: bool,
+    found: Match,
 }
 
 /// Holds a sample against a stream.
@@ -54,11 +72,15 @@ pub(crate) fn distinct_names(header: &[String]) -> Vec<String> {
     let (mut totals, mut met) = (HashMap::<_, usize>::new(), HashMap::<_, usize>::new());
     header.iter().for_each(|name| *totals.entry(name).or_default() += 1);
     let distinct = |(index, name): (usize, &String)| match totals[name] {
-        _ if name.is_empty() => format!("column {}", index + 1),
+        _ if name.is_empty() => name_by_position(index),
         1 => name.clone(),
         _ => format!("{name} ({})", met.entry(name.clone()).and_modify(|count| *count += 1).or_insert(1)),
     };
     header.iter().enumerate().map(distinct).collect()
+}
+
+pub(crate) fn name_by_position(index: usize) -> String {
+    format!("column {}", index + 1)
 }
 
 pub(crate) fn is_typed(field: &Field) -> bool {
@@ -77,6 +99,14 @@ pub(crate) fn lacking(stream: &Stream, has: impl Fn(usize) -> bool) -> Vec<Strin
 
 fn listed(row: &Row) -> Vec<String> {
     row.cells.iter().filter(|cell| !cell.is_empty()).take(NAMES_IN_A_MESSAGE).cloned().collect()
+}
+
+fn rival_columns(header: &Row, field: &Field, cells: [usize; 2]) -> Refusal {
+    let field = field.column.name.clone();
+    match cells.map(|cell| header.cells[cell].clone()) {
+        [name, same] if name == same => Refusal::RepeatedColumn { line: header.line, field, name },
+        columns => Refusal::RivalColumns { field, columns },
+    }
 }
 
 /// Whether a row is all plain words, and one of them lacks what every cell below it has: a digit, say, or a capital.
@@ -110,26 +140,33 @@ impl Matcher<'_> {
 
     fn unmarked(&self) -> impl Iterator<Item = &Row> + Clone {
         let is_all_marked = self.sample.rows.iter().all(|row| row.is_marked);
-        self.sample.rows.iter().filter(move |row| !row.is_marked || is_all_marked)
+        self.sample.rows.iter().filter(move |row| !row.cells.is_empty() && (!row.is_marked || is_all_marked))
     }
 
     /// How many fields a row names.
     fn named(&self, row: &Row) -> usize {
-        let mut fields: Vec<_> = distinct_names(&row.cells)
-            .iter()
-            .zip(&row.cells)
-            .flat_map(|(distinct, name)| self.matching(distinct, name))
-            .map(|(field, _)| field)
-            .collect();
+        let mut fields: Vec<_> = self.claims(row).into_iter().flatten().map(|claim| claim.found.field).collect();
         fields.sort_unstable();
         fields.dedup();
         fields.len()
     }
 
-    fn matching(&self, distinct: &str, name: &str) -> Vec<(usize, Rank)> {
-        Some(self.names.matching(distinct))
-            .filter(|found| !found.is_empty() || distinct == name)
-            .unwrap_or_else(|| self.names.matching(name))
+    /// For each of a row's cells, taken as the name of a column.
+    fn claims(&self, row: &Row) -> Vec<Vec<Claim>> {
+        let mut claims = vec![Vec::new(); row.cells.len()];
+        for (names, is_partial) in [(Some(&row.cells), false), (row.own_names.as_ref(), true)] {
+            let Some(names) = names else { continue };
+            let columns = claims.iter_mut().zip(names).zip(distinct_names(names));
+            for ((claims, name), distinct) in columns.filter(|((claims, _), _)| claims.is_empty()) {
+                let mut matches = self.names.matching(&distinct);
+                let is_unnumbered = distinct == *name || name.is_empty() || matches.is_empty();
+                if matches.is_empty() && distinct != *name {
+                    matches = self.names.matching(name);
+                }
+                claims.extend(matches.into_iter().map(|found| Claim { is_partial, is_unnumbered, found }));
+            }
+        }
+        claims
     }
 
     /// Whether a row has a cell for each field that needs one, and nothing beyond the last field.
@@ -145,7 +182,7 @@ impl Matcher<'_> {
     }
 
     /// The row that names the most fields, if they are most of what it could name, and no data comes before it. Rows
-    /// above it are titles.
+    /// above it are titles. With `header: true`, they may also look like data.
     fn header(&self) -> Option<&Row> {
         if self.stream.dialect.header == Some(false) {
             return None;
@@ -161,7 +198,9 @@ impl Matcher<'_> {
             }
             let is_full = !row.is_marked && 2 * filled > self.fields().len().max(2);
             full_rows += usize::from(is_full);
-            if (self.is_data(row) && self.has_values(row)) || named == self.fields().len() || full_rows > ROWS_TRIED {
+            let is_past_titles = (self.is_data(row) && self.has_values(row)) || full_rows > ROWS_TRIED;
+            let must_find_one = self.stream.dialect.header == Some(true) && best.is_none();
+            if named == self.fields().len() || (is_past_titles && !must_find_one) {
                 break;
             }
         }
@@ -202,6 +241,7 @@ impl Matcher<'_> {
     }
 
     fn by_name(&self, row: &Row, head: &[u8]) -> Result<Layout, Refusal> {
+        let row = &self.padded(row);
         let cells = self.cells(row)?;
         let is_ignored = |(index, name): &(usize, &String)| !name.is_empty() && !cells.contains(&Some(*index));
         let ignored = row.cells.iter().enumerate().filter(is_ignored).map(|(_, name)| name.clone());
@@ -228,39 +268,74 @@ impl Matcher<'_> {
             .chain(cells.iter().flatten().copied())
             .max();
         let width = last.map_or(0, |last| last + 1);
-        let titles = self.sample.rows.iter().take_while(|title| title.line < row.line).filter(|title| !title.is_marked);
+        let further_rows = self.further_header_rows(row, &cells);
+        let above = self.sample.rows.iter().take_while(|title| title.line < row.line).filter(|title| !title.is_marked);
+        let is_unnamed = |index: &usize| row.cells[*index].is_empty() && !cells.contains(&Some(*index));
         let header = Header {
             line: row.line,
-            names: row.cells.clone(),
-            titles: titles.map(|title| title.raw.clone()).collect(),
+            last_line: further_rows.last().map_or(row.line, |last| last.line),
+            names: row.own_names.as_ref().unwrap_or(&row.cells).clone(),
+            cells: row.cells.len(),
+            titles: above.chain(further_rows).map(|title| title.raw.clone()).collect(),
             ignored,
+            unnamed: (0..row.cells.len()).filter(is_unnamed).collect(),
         };
         Ok(Layout { header: Some(header), names_fields: true, width, cells })
     }
 
-    fn cells(&self, header: &Row) -> Result<Vec<Option<usize>>, Refusal> {
-        let mut matches = vec![Vec::new(); self.fields().len()];
-        for (cell, (distinct, name)) in distinct_names(&header.cells).iter().zip(&header.cells).enumerate() {
-            let is_chosen = distinct != name && !name.is_empty() && !self.names.matching(distinct).is_empty();
-            self.matching(distinct, name)
-                .into_iter()
-                .for_each(|(field, rank)| matches[field].push((!is_chosen, rank, cell)));
+    /// A sheet leaves out the empty cells at the end of its header, which may still stand above values.
+    fn padded(&self, header: &Row) -> Row {
+        let mut header = header.clone();
+        if !matches!(self.sample.syntax, Syntax::Csv(_)) {
+            let widest = self.below(&header).map(|row| row.cells.len()).max().unwrap_or(0);
+            header.cells.resize(header.cells.len().max(widest), String::new());
         }
-        let choose = |(field, mut matches): (&Field, Vec<_>)| {
-            matches.sort_unstable();
-            match matches.as_slice() {
-                &[(a, best, cell), (b, next, _), ..] if (a, best) == (b, next) => {
-                    let name: &String = &header.cells[cell];
-                    Err(Refusal::RepeatedColumn {
-                        line: header.line,
-                        field: field.column.name.clone(),
-                        name: name.clone(),
-                    })
-                }
-                found => Ok(found.first().map(|(.., cell)| *cell)),
-            }
+        header
+    }
+
+    fn below<'s>(&'s self, header: &Row) -> impl Iterator<Item = &'s Row> + use<'s> {
+        let line = header.line;
+        self.sample.rows.iter().filter(move |row| row.line > line)
+    }
+
+    /// As many as `header_rows` says, or else one of units that has words wherever numbers and dates belong.
+    fn further_header_rows(&self, header: &Row, cells: &[Option<usize>]) -> Vec<&Row> {
+        if let Some(rows) = self.stream.dialect.header_rows {
+            return self.below(header).take(rows - 1).collect();
+        }
+        let has_units = |row: &&Row| {
+            let typed = self.fields().iter().zip(cells).filter(|(field, _)| is_typed(field));
+            let texts = typed.filter_map(|(field, cell)| Some((field, row.cell((*cell)?))));
+            let filled: Vec<_> = texts.filter(|(_, text)| !["", "-"].contains(text)).collect();
+            let is_word =
+                |(field, text): &(&Field, &str)| Shape::of(text) == Shape::Word && field.read_somehow(text).is_err();
+            !filled.is_empty() && filled.iter().all(is_word) && are_units(&row.cells)
         };
-        self.fields().iter().zip(matches).map(choose).collect()
+        self.below(header).take(1).filter(has_units).collect()
+    }
+
+    /// For each field, the cell that feeds it.
+    fn cells(&self, header: &Row) -> Result<Vec<Option<usize>>, Refusal> {
+        let claims = self.claims(header);
+        let mut by_field = vec![Vec::new(); self.fields().len()];
+        for (cell, claims) in claims.iter().enumerate() {
+            claims.iter().for_each(|claim| by_field[claim.found.field].push((*claim, cell)));
+        }
+        let mut cells = Vec::new();
+        for (field, mut candidates) in self.fields().iter().zip(by_field) {
+            candidates.sort_unstable();
+            if let &[(best, one), (next, other), ..] = candidates.as_slice()
+                && best == next
+            {
+                return Err(rival_columns(header, field, [one, other]));
+            }
+            cells.push(candidates.first().map(|(_, cell)| *cell));
+        }
+        for (cell, claims) in claims.iter().enumerate() {
+            let takers = claims.iter().map(|claim| claim.found).filter(|it| cells[it.field] == Some(cell));
+            self.names.check_shared(&header.cells[cell], takers)?;
+        }
+        Ok(cells)
     }
 
     fn by_position(&self) -> Result<Layout, Refusal> {

@@ -2,17 +2,19 @@
 //! in runs the same code.
 //!
 //! ```text
-//! Input ─► container ─► text ─► csv or json ─► layout ─► chunk
-//!          unpacks      decodes  splits records  finds fields  parses, checks and rejects
+//!                         decodes  splits records  finds fields
+//! Input ─► container ─┬─► text ──► csv or json ──► layout ─┬─► chunk
+//!          unpacks    └─► typed: casts Arrow's columns ────┘   parses, checks and rejects
 //! ```
 //!
-//! Workbooks, Parquet and Avro become JSON on the way, so there are only two syntaxes.
+//! Parquet and Avro are typed. A workbook's sheet becomes an array of JSON for each row, which is read like CSV.
 //!
 //! A load takes two passes. A [`Survey`] settles all that depends on the whole file, and finds whatever would refuse it
 //! before a row is stored. Its [`Reader`] then yields the rows in chunks of bounded size.
 
 mod cancel;
 mod chunk;
+mod connect;
 mod container;
 mod csv;
 mod dimension;
@@ -22,22 +24,25 @@ mod input;
 mod json;
 mod layout;
 mod load;
+mod merged_header;
 mod messages;
 mod names;
 mod notes;
 mod options;
 mod outline;
+mod path_index;
 mod plan;
 mod reader;
 mod record;
 mod rows;
 mod sample;
+mod shape;
 mod survey;
 mod text;
+mod typed;
 
 pub use cancel::{CancelOnDrop, Cancellation};
 pub use chunk::Chunk;
-pub use container::json_lines;
 pub use dimension::Dimension;
 pub use error::{ReadError, Refusal};
 pub use input::Input;

@@ -1,6 +1,6 @@
 //! A load: one file or request body, and the account of what became of its rows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tidemark_pipeline::{Interval, RulesHash, Source, Stream, columns};
-use tidemark_values::{RowsBuilder, Span, Timestamp, Value};
+use tidemark_values::{RowsBuilder, Span, Timestamp, Value, are_one_currency};
 use uuid::Uuid;
 
 use crate::chunk::Lineage;
@@ -31,6 +31,9 @@ pub struct Load {
     filled: IndexMap<String, u64>,
     /// Those of its accepted rows lie in it.
     event_times: Option<Interval>,
+    /// By field, the currencies that have stood beside its numbers.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    currencies: BTreeMap<String, BTreeSet<String>>,
 }
 
 /// How a load arrived.
@@ -85,6 +88,9 @@ pub struct Receipt {
     /// Accepted rows whose key a lookup did not find, by the stream that it looked in.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub unmatched: BTreeMap<String, Unmatched>,
+    /// What was loaded in a way that may not be the one that was meant.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     pub read_as: Option<ReadAs>,
 }
 
@@ -157,7 +163,7 @@ pub struct SkippedLine {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct ReadAs {
-    /// csv, json, jsonl, xlsx, parquet or avro.
+    /// csv, json, jsonl, xlsx, xls, ods, parquet or avro.
     pub format: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encoding: Option<String>,
@@ -215,6 +221,7 @@ impl Load {
             skipped: Vec::new(),
             completeness: IndexMap::new(),
             unmatched: BTreeMap::new(),
+            warnings: Vec::new(),
             read_as: None,
         };
         let filled = stream.fields.iter().map(|field| (field.column.name.clone(), 0)).collect();
@@ -227,6 +234,7 @@ impl Load {
             rules: stream.rules,
             filled,
             event_times: None,
+            currencies: BTreeMap::new(),
         }
     }
 
@@ -258,6 +266,7 @@ impl Load {
         receipt.ignored_columns.clone_from(&survey.ignored_columns);
         receipt.missing_columns.clone_from(&survey.missing_columns);
         receipt.skipped.clone_from(&survey.skipped);
+        receipt.warnings.clone_from(&survey.warnings);
         if receipt.received >= survey.rows || receipt.received == before {
             self.end();
         }
@@ -281,6 +290,9 @@ impl Load {
             *rows += more.rows;
             examples.extend(more.examples.iter().take(Unmatched::MAX_EXAMPLES - examples.len()).cloned());
         }
+        for (field, currencies) in &chunk.currencies {
+            self.currencies.entry(field.clone()).or_default().extend(currencies.iter().cloned());
+        }
         self.event_times = self.event_times.into_iter().chain(chunk.event_times).reduce(Interval::hull);
         // The fields are the first columns.
         for ((name, filled), values) in
@@ -295,6 +307,16 @@ impl Load {
     fn end(&mut self) {
         let receipt = &mut self.receipt;
         receipt.status = Status::Loaded;
+        for (field, currencies) in &self.currencies {
+            let currencies = currencies.iter().map(String::as_str);
+            if !are_one_currency(currencies.clone()) {
+                let listed = currencies.collect::<Vec<_>>().join(", ");
+                receipt.warnings.push(format!(
+                    "`{field}` has several currencies ({listed}), which were dropped; a text field with `from` and \
+                     `extract` can keep them"
+                ));
+            }
+        }
         if receipt.rejected > 0 && receipt.rejected == receipt.received {
             receipt.status = Status::Failed;
             receipt.error = Some("every row was rejected; `errors` says why".to_owned());

@@ -1,9 +1,12 @@
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use tidemark_pipeline::{RejectCode, Stream};
 
 use crate::chunk::{Lineage, Unread};
-use crate::{Chunk, Input, Limits, Load, Options, ReadError, Survey};
+use crate::container::Part;
+use crate::plan::Purpose;
+use crate::{Chunk, Limits, Load, Options, ReadError, Refusal, Survey, typed};
 
 /// What a compressed message may come to. All its rows go in one transaction.
 const MAX_UNPACKED_BYTES: u64 = 16 << 20;
@@ -30,12 +33,12 @@ impl<'a> Messages<'a> {
 
     /// `name` says where the message is, and becomes its rows' `_file_name`.
     pub fn push(&mut self, name: &str, message: &[u8]) -> Result<(), ReadError> {
-        let survey = match Survey::of_form(self.stream, &Input::from(message.to_vec()), &self.options) {
-            Err(ReadError::Refused(refusal)) => {
+        let survey = match self.judge(Survey::of_message(self.stream, message, &self.options))? {
+            Ok(survey) => survey,
+            Err(refusal) => {
                 self.reject(name, message, RejectCode::Shape, refusal.to_string());
                 return Ok(());
             }
-            surveyed => surveyed?,
         };
         // A line that only spells the names of fields came from a file that was piped into the topic.
         let is_header = survey.ignored_columns.is_empty() && survey.skipped.is_empty();
@@ -43,6 +46,32 @@ impl<'a> Messages<'a> {
             let reason = "it reads as a header or a comment; if it is a row, set `csv: {header: false}`";
             self.reject(name, message, RejectCode::Shape, reason.to_owned());
         }
+        self.push_rows(name, &survey)
+    }
+
+    /// The same for a message that an Avro schema has decoded into one row.
+    pub fn push_decoded(&mut self, name: &str, row: &RecordBatch) -> Result<(), ReadError> {
+        let parts = [Part::of_decoded(row.clone())];
+        match self.judge(Survey::of_parts(self.stream, &parts, Purpose::Message, &self.options))? {
+            Ok(survey) => self.push_rows(name, &survey)?,
+            Err(refusal) => {
+                let json = typed::json_object(row, 0).unwrap_or_default();
+                self.reject(name, &json, RejectCode::Shape, refusal.to_string());
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets a fault of the message apart from one of ours.
+    fn judge(&self, surveyed: Result<Survey, ReadError>) -> Result<Result<Survey, Refusal>, ReadError> {
+        match surveyed {
+            Ok(survey) => Ok(survey.check_centuries(self.load.origin.arrived).map(|()| survey)),
+            Err(ReadError::Refused(refusal)) => Ok(Err(refusal)),
+            Err(failure) => Err(failure),
+        }
+    }
+
+    fn push_rows(&mut self, name: &str, survey: &Survey) -> Result<(), ReadError> {
         let mut reader = survey.reader()?;
         self.chunk.begin(Some(&survey.plan), lineage(name));
         for _ in 0..survey.rows {

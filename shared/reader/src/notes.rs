@@ -10,7 +10,12 @@ use crate::rows::has_values;
 const MARKS: [char; 3] = ['*', '†', '©'];
 const FIRST_WORDS: &str = "source|note|footnote|generated|exported|created|printed|downloaded|copyright|confidential|\
     end of|last updated|page|quelle|stand|fuente|remarque";
-const TOTALS: [&str; 7] = ["total", "totals", "grand total", "sum", "summe", "gesamt", "totale"];
+const TOTALS: [&str; 9] =
+    ["total", "totals", "grand total", "subtotal", "sub total", "sum", "summe", "gesamt", "totale"];
+/// Each may be part of a longer label, or of a German or Dutch compound.
+const TOTAL_WORDS: &str = "all alle overall total totals totale totales totaux totaal totalt subtotal subtotals sum summe somme \
+    suma soma somma summa gesamt insgesamt razem celkem итого всего";
+const TOTAL_SYLLABLES: [&str; 9] = ["summe", "gesamtbetrag", "totaal", "合計", "合计", "総計", "总计", "小計", "합계"];
 /// Fewer are a name or a title.
 const WORDS_OF_PROSE: usize = 4;
 
@@ -55,9 +60,19 @@ pub(crate) fn is_ordinary(plan: &Plan, record: &Record<'_>) -> bool {
 }
 
 pub(crate) fn is_labelled_total(plan: &Plan, record: &Record<'_>) -> bool {
-    record.filled().next().filter(|_| !plan.syntax.is_keyed()).is_some_and(|first| {
-        let label = first.bytes(record.raw).trim_ascii();
-        TOTALS.iter().any(|word| label.strip_suffix(b":").unwrap_or(label).eq_ignore_ascii_case(word.as_bytes()))
+    !plan.syntax.is_keyed() && record.filled().next().is_some_and(|first| is_total_label(first.bytes(record.raw)))
+}
+
+pub(crate) fn is_total_label(cell: &[u8]) -> bool {
+    let label = cell.trim_ascii();
+    TOTALS.iter().any(|word| label.strip_suffix(b":").unwrap_or(label).eq_ignore_ascii_case(word.as_bytes()))
+}
+
+pub(crate) fn has_total_word(cell: &str) -> bool {
+    let cell = cell.to_lowercase();
+    let mut words = cell.split(|c: char| !c.is_alphabetic());
+    words.any(|word| {
+        TOTAL_WORDS.split(' ').any(|known| known == word) || TOTAL_SYLLABLES.iter().any(|known| word.ends_with(known))
     })
 }
 

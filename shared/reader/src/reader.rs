@@ -5,7 +5,7 @@ use serde::Deserialize;
 use tidemark_pipeline::Source;
 
 use crate::chunk::{Lineage, Unread, named_cells};
-use crate::record::{Kind, Record};
+use crate::record::Record;
 use crate::rows::{Line, Rows};
 use crate::{Chunk, Known, Load, ReadError, file_date};
 
@@ -96,14 +96,15 @@ impl Reader {
         Ok(chunk)
     }
 
-    /// Shows `visit` the cell of each field in the next row, unread. False at the end. Broken rows are passed over.
+    /// For a stream whose fields are all text: shows `visit` the cell of each in the next row, unread.
+    /// False at the end. Broken rows are passed over.
     pub fn next_cells(&mut self, mut visit: impl FnMut(usize, RawCell<'_>)) -> Result<bool, ReadError> {
         let plan = Arc::clone(&self.rows.plan);
         let visited = self.next_row(|record| {
             let is_sound = plan.is_sound(record);
             for (field, cell) in plan.layout.cells.iter().enumerate().filter(|_| is_sound) {
                 let cell = cell.and_then(|cell| record.cells.get(cell)).cloned().unwrap_or_default();
-                visit(field, RawCell { text: &cell.shown(record.raw), is_native: cell.kind == Kind::Number });
+                visit(field, RawCell { text: &cell.shown(record.raw), is_native: cell.is_number() });
             }
             Ok(())
         });
@@ -115,7 +116,7 @@ impl Reader {
         let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
         self.next_row(|record| {
             let is_sound = plan.is_sound(record);
-            Ok((record.line, is_sound.then(|| named_cells(&stream, &plan, record))))
+            Ok((record.line, if is_sound { named_cells(&stream, &plan, record) } else { None }))
         })
     }
 

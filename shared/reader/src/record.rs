@@ -3,6 +3,9 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use crate::connect::Logical;
+use crate::typed::TypedRow;
+
 pub(crate) struct Record<'a> {
     /// The line it starts on, from 1. Where lines mean nothing, as in a JSON array, its number.
     pub line: u64,
@@ -10,6 +13,8 @@ pub(crate) struct Record<'a> {
     pub cells: &'a [Cell],
     /// Why it could not be split.
     pub flaw: Option<Flaw>,
+    /// For a row of Parquet or Avro, whose `raw` has only the cells that have to be read as text.
+    pub typed: Option<TypedRow<'a>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +42,10 @@ pub(crate) enum Kind {
     Escaped,
     /// A JSON number.
     Number,
+    /// A number or a string whose schema says what it stands for.
+    Logical(Logical),
+    /// The value is in the record's batch, already cast and checked.
+    Cast,
 }
 
 impl Cell {
@@ -45,11 +54,18 @@ impl Cell {
         &record[self.range.clone()]
     }
 
+    /// Whether the file has it as a number, so that no style of writing applies.
+    #[inline]
+    pub fn is_number(&self) -> bool {
+        matches!(self.kind, Kind::Number | Kind::Logical(Logical::Decimal { .. }))
+    }
+
     /// `None` if the cell is not UTF-8.
     pub fn text<'a>(&self, record: &'a [u8]) -> Option<Cow<'a, str>> {
         let text = std::str::from_utf8(self.bytes(record)).ok()?;
         Some(match self.kind {
-            Kind::Plain | Kind::Quoted | Kind::Number => text.into(),
+            Kind::Plain | Kind::Quoted | Kind::Number | Kind::Cast => text.into(),
+            Kind::Logical(logical) => logical.spell_out(text).map_or(text.into(), Cow::Owned),
             Kind::DoubledQuotes => text.replace("\"\"", "\"").into(),
             Kind::BackslashedQuotes => {
                 text.split(r"\\").map(|part| part.replace("\\\"", "\"")).collect::<Vec<_>>().join("\\").into()

@@ -31,7 +31,7 @@ pub(crate) struct Rows {
 
 impl Rows {
     pub fn open(stream: &Arc<Stream>, plan: &Arc<Plan>) -> Result<Self, ReadError> {
-        let (records, is_suspect) = (plan.records()?, suspect_beginnings(stream, plan));
+        let (records, is_suspect) = (plan.records(stream)?, suspect_beginnings(stream, plan));
         Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records, is_suspect })
     }
 
@@ -42,7 +42,7 @@ impl Rows {
             cells.len() == plan.layout.width && has_values(stream, &plan.layout, raw, cells)
         };
         let Some(record) = records.next(&is_row)? else { return Ok(None) };
-        let is_in_body = plan.layout.header.as_ref().is_none_or(|header| record.line > header.line + 1);
+        let is_in_body = plan.layout.header.as_ref().is_none_or(|header| record.line > header.last_line + 1);
         let is_plain = is_in_body && record.raw.first().is_some_and(|first| !is_suspect[usize::from(*first)]);
         let line = if is_plain && record.flaw.is_none() { Line::Row } else { classify(stream, plan, &record)? };
         Ok(Some((line, record)))
@@ -66,6 +66,7 @@ fn suspect_beginnings(stream: &Stream, plan: &Plan) -> [bool; 256] {
 fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<Line, Refusal> {
     if plan.syntax.is_keyed() {
         return Ok(match record.raw {
+            _ if record.typed.is_some() => Line::Row,
             [] => Line::Silent,
             raw if json::is_comment(raw) => Line::Skipped,
             _ => Line::Row,
@@ -80,7 +81,7 @@ fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<Line, R
         return Ok(Line::Skipped);
     }
     let Some(header) = header else { return Ok(Line::Row) };
-    if record.line <= header.line {
+    if record.line <= header.last_line {
         return Ok(if record.line == header.line { Line::Silent } else { Line::Skipped });
     }
     // SQL clients and Markdown draw a line under the header.

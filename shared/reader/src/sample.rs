@@ -4,10 +4,12 @@ use tidemark_pipeline::Dialect;
 
 use crate::plan::Syntax;
 use crate::text::{Window, excerpt};
-use crate::{Limits, ReadError};
+use crate::{Limits, ReadError, merged_header};
 
 /// Room for a page of titles before the header.
 const MAX_ROWS: usize = 60;
+/// Where there is said to be a header: instruments put hundreds of settings before it.
+const MAX_ROWS_WITH_HEADER: usize = 400;
 /// Comments do not count as rows: some publishers begin with hundreds.
 const MAX_COMMENTS: usize = 2000;
 
@@ -17,15 +19,23 @@ pub(crate) struct Sample {
     pub rows: Vec<Row>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Row {
     pub line: u64,
     pub raw: Vec<u8>,
     pub cells: Vec<String>,
+    /// For the last row of a [merged header](merged_header), whose `cells` are joined names: its cells as they were.
+    pub own_names: Option<Vec<String>>,
     /// Whether it starts with `#`. It may still be the header, or data.
     pub is_marked: bool,
 }
 
 impl Row {
+    /// Empty beyond the row's end.
+    pub fn cell(&self, column: usize) -> &str {
+        self.cells.get(column).map_or("", String::as_str)
+    }
+
     pub fn filled(&self) -> usize {
         self.cells.iter().filter(|cell| !cell.is_empty()).count()
     }
@@ -39,7 +49,8 @@ impl Sample {
     fn new(head: &[u8], syntax: Syntax, dialect: &Dialect, limits: Limits) -> Result<Self, ReadError> {
         let mut records = syntax.records(Window::over(head, limits.row_bytes), None, limits)?;
         let (mut rows, mut unmarked) = (Vec::new(), 0);
-        while unmarked < MAX_ROWS && rows.len() < MAX_COMMENTS {
+        let max_rows = if dialect.header == Some(true) { MAX_ROWS_WITH_HEADER } else { MAX_ROWS };
+        while unmarked < max_rows && rows.len() < MAX_COMMENTS {
             let record = match records.next(&|_, _| false) {
                 Ok(Some(record)) => record,
                 Err(error) if rows.is_empty() => return Err(error),
@@ -52,11 +63,14 @@ impl Sample {
                     record.cells.iter().map(|cell| excerpt(cell.shown(record.raw).as_bytes())).collect();
                 let is_marked = cells.first().is_some_and(|first| first.starts_with('#'));
                 unmarked += usize::from(!is_marked);
-                rows.push(Row { line: record.line, raw: record.raw.to_vec(), cells, is_marked });
+                rows.push(Row { line: record.line, raw: record.raw.to_vec(), cells, own_names: None, is_marked });
             }
         }
         if has_row_names(&rows) {
             rows[0].cells.insert(0, String::new());
+        }
+        if dialect.header != Some(false) && dialect.header_rows.is_none() {
+            merged_header::join(&mut rows);
         }
         Ok(Self { syntax, rows })
     }

@@ -62,7 +62,7 @@ impl Rejects<'_> {
 
     /// A row with no cell filled in has not been mended.
     pub fn read_mended(&self, input: &Input, options: &Options) -> Result<Mended> {
-        let (mut reader, mut rows) = (Survey::of_form(self.stream, input, options)?.reader()?, HashMap::new());
+        let (mut reader, mut rows) = (Survey::of_rejects(self.stream, input, options)?.reader()?, HashMap::new());
         while let Some((line, cells)) = reader.next_named()? {
             let wrong = |what: String| RejectsError::Mended { line, what };
             let cells = cells.ok_or_else(|| wrong("does not fit the columns".to_owned()))?;
@@ -97,7 +97,7 @@ impl Rejects<'_> {
 
 /// A message that was rejected whole, if the present rules find one row in it.
 fn reread(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cells> {
-    let survey = Survey::of_form(rejects.stream, &message.as_bytes().to_vec().into(), options).ok();
+    let survey = Survey::of_message(rejects.stream, message.as_bytes(), options).ok();
     let (_, cells) = survey.filter(|survey| survey.rows == 1)?.reader().ok()?.next_named().ok()??;
     serde_json::from_str(&cells?).ok()
 }

@@ -10,7 +10,9 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::sql::sqlparser::ast;
 use tidemark_values::{Column, Type, View};
 
-use crate::plan::{self, PlanError};
+use crate::plan::{self, Physical, PlanError};
+use crate::syntax::on_deep_stack;
+use crate::{describe, type_name};
 
 /// A planned scalar expression. It finds its columns by name, so it runs on any batch that has them.
 #[derive(Clone, Debug)]
@@ -58,14 +60,9 @@ impl Expression {
     }
 
     pub(crate) fn from_parsed(parsed: &ast::Expr, columns: &[Column]) -> Result<Self, PlanError> {
-        let expr = plan::logical(parsed, columns)?;
-        let used = expr.column_refs();
-        let inputs = columns.iter().filter(|column| used.iter().any(|used| used.name == column.name));
-        let columns: Vec<_> = inputs.cloned().collect();
-        let schema = plan::schema(&columns)?;
-        let physical = plan::physical(expr, &schema)?;
-        let data_type = physical.data_type(schema.as_arrow())?;
-        let ty = Type::holding(&data_type).ok_or_else(|| PlanError::ResultType(data_type.to_string()))?;
+        let Physical { columns, schema, expr: physical } = on_deep_stack(|| plan::physical(parsed, columns))?;
+        let data_type = on_deep_stack(|| physical.data_type(schema.as_arrow()))?;
+        let ty = Type::holding(&data_type).ok_or_else(|| PlanError::ResultType(type_name(&data_type)))?;
         Ok(Self { columns, inputs: Arc::clone(schema.inner()), physical, ty })
     }
 
@@ -116,9 +113,7 @@ impl Expression {
     fn attempt(&self, rows: &RecordBatch) -> Result<ArrayRef, String> {
         // Some of DataFusion's functions panic on extreme arguments, and no row may stop a partition.
         let outcome = catch_unwind(AssertUnwindSafe(|| self.compute(rows)));
-        outcome
-            .map_err(|_| "a function could not handle this value".to_owned())?
-            .map_err(|error| plan::describe(&error))
+        outcome.map_err(|_| "a function could not handle this value".to_owned())?.map_err(|error| describe(&error))
     }
 
     fn compute(&self, rows: &RecordBatch) -> Result<ArrayRef, DataFusionError> {
@@ -188,6 +183,25 @@ mod tests {
             assert_eq!(arrow::util::display::array_value_to_string(&values, 0).unwrap(), expected);
         }
         assert_eq!(evaluate("\"order\" * 1.0 / 4", &[Some(1)]).0, [Value::Float(0.25)]);
+    }
+
+    /// A data folder would not open if one of these changed.
+    #[test]
+    fn a_stored_number_keeps_its_released_type() {
+        let decimal = |precision, scale| Type::Decimal { precision, scale };
+        let columns = [("price", decimal(10, 2)), ("rate", decimal(38, 18)), ("f", Type::Float), ("l", Type::List)];
+        let columns = columns.map(|(name, ty)| Column::optional(name, ty));
+        for (text, expected) in [
+            ("price * 1.10", decimal(14, 4)),
+            ("price / 1.1", decimal(15, 6)),
+            ("CASE WHEN price > 1 THEN 0.5 ELSE 1.5 END", decimal(2, 1)),
+            ("CASE WHEN f > 1 THEN price * 1.1 END", Type::Float),
+            ("coalesce(f, price)", decimal(30, 15)),
+            ("cardinality(l) + 1", decimal(21, 0)),
+            ("rate * 0.123456789", decimal(38, 27)),
+        ] {
+            assert_eq!(Expression::plan(text, &columns).unwrap().ty(), expected, "{text}");
+        }
     }
 
     #[test]

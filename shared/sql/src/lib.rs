@@ -1,17 +1,33 @@
-//! SQL expressions over Arrow batches. DataFusion plans and evaluates them; this crate makes them safe in a stream:
-//! they are deterministic, they never wrap around, and a row that fails takes no other row with it.
+//! Tidemark's SQL. DataFusion plans and evaluates it; this crate makes it mean what it does in Postgres, and the same in
+//! a stream's expressions as in a whole query.
+//!
+//! ```text
+//! text ─► syntax ─► DataFusion's planner ─► subquery ─► semantics ─► DataFusion's optimiser
+//!         precedence, USING                 as joins    types, casts, times, overflow
+//! ```
+//!
+//! In a stream an expression is also deterministic, and a row that fails takes no other row with it.
 
 mod aggregate;
-mod complexity;
+mod explain;
 mod expression;
 mod formula;
 mod functions;
-mod overflow;
 mod plan;
 mod query;
+mod semantics;
+mod session;
+mod stored_type;
+mod subquery;
+mod syntax;
+#[cfg(test)]
+mod tests;
 
 pub use aggregate::{Aggregate, Function, Of};
+pub use explain::{cause_in_pushed_filter, column_hint, describe, type_name};
 pub use expression::{Evaluated, Expression, Failure};
 pub use formula::Formula;
-pub use plan::{PlanError, describe, split_alias};
-pub use query::{Planned, Planner, TableName, equip, tables_in, with_views};
+pub use plan::{PlanError, split_alias};
+pub use query::{Planned, Planner, TableName, tables_in, with_views};
+pub use session::{plan_query, session};
+pub use syntax::parse_statement;

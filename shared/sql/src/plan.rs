@@ -4,25 +4,22 @@ use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
 
 use datafusion::common::DFSchema;
-use datafusion::common::config::Dialect;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::error::DataFusionError;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator};
 use tidemark_values::{Column, Type, arrow_schema};
 
-use crate::complexity::{deep_clone, parse_within_limits};
+use crate::syntax::{self, deep_clone, parse_expression};
+use crate::{describe, semantics, session, stored_type};
 
-pub(crate) static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
-    let mut session = SessionStateBuilder::new().with_default_features();
-    session.scalar_functions().get_or_insert_default().extend(crate::functions::functions().map(Arc::new));
-    session.build()
-});
+pub(crate) static SESSION: LazyLock<SessionState> =
+    LazyLock::new(|| session(SessionConfig::new(), Arc::default()).state());
 
 /// A mistake in an expression.
 #[derive(Debug, thiserror::Error)]
@@ -55,6 +52,8 @@ pub enum PlanError {
     TooComplex(String),
     #[error("this is not one SELECT")]
     NotAQuery,
+    #[error("{what} is not supported; {instead}")]
+    Unsupported { what: &'static str, instead: &'static str },
     #[error("{0}")]
     Invalid(String),
 }
@@ -65,14 +64,20 @@ impl From<DataFusionError> for PlanError {
     }
 }
 
-/// DataFusion's message without its wrapping, its back trace and its lists of candidates.
-pub fn describe(error: &DataFusionError) -> String {
-    let message = match error.find_root() {
-        DataFusionError::SQL(error, _) => error.to_string(),
-        other => other.message().into_owned(),
+impl From<PlanError> for DataFusionError {
+    fn from(error: PlanError) -> Self {
+        match error {
+            PlanError::NotAQuery => syntax::only_queries(),
+            other => Self::Plan(other.to_string()),
+        }
+    }
+}
+
+impl PlanError {
+    pub(crate) const AS_OF_JOIN: Self = Self::Unsupported {
+        what: "`ASOF JOIN`",
+        instead: "write `LEFT JOIN LATERAL (SELECT … WHERE b.time <= a.time ORDER BY b.time DESC LIMIT 1) ON true`",
     };
-    let lines = message.lines().take_while(|line| !line.trim().is_empty() && !line.contains("Candidate functions"));
-    lines.map(str::trim).collect::<Vec<_>>().join(". ").replace("sql parser error: ", "")
 }
 
 pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
@@ -83,52 +88,56 @@ pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
 
 /// An expression, and the name that `AS` gives it.
 pub fn split_alias(text: &str) -> Result<(String, Option<String>), PlanError> {
-    let parsed = parse_with_alias(text)?;
+    let parsed = parse_expression(text)?;
     Ok((parsed.expr.to_string(), parsed.alias.map(|alias| alias.value)))
 }
 
-fn parse_with_alias(text: &str) -> Result<ast::ExprWithAlias, PlanError> {
-    parse_within_limits(text, |text| Ok(SESSION.sql_to_expr_with_alias(text, &Dialect::Generic)?))
-}
-
 pub(crate) fn parse(text: &str) -> Result<ast::Expr, PlanError> {
-    let parsed = parse_with_alias(text)?;
+    let parsed = parse_expression(text)?;
     parsed.alias.map_or(Ok(parsed.expr), |alias| Err(PlanError::Trailing(alias.value)))
 }
 
 pub(crate) fn is_scalar(function: &str) -> bool {
-    SESSION.scalar_functions().contains_key(function)
+    SESSION.scalar_functions().contains_key(function) || syntax::FUNCTIONS.contains(&function)
 }
 
-/// The expression with its columns spelled exactly.
-fn resolved(mut expr: ast::Expr, columns: &[Column]) -> Result<ast::Expr, PlanError> {
-    let mut types = Vec::new();
-    if let ControlFlow::Break(error) = ast::visit_expressions_mut(&mut expr, |node| resolve(node, columns, &mut types))
-    {
+/// A planned expression, and the columns that it reads.
+pub(crate) struct Physical {
+    pub columns: Vec<Column>,
+    pub schema: DFSchema,
+    pub expr: Arc<dyn PhysicalExpr>,
+}
+
+pub(crate) fn physical(parsed: &ast::Expr, columns: &[Column]) -> Result<Physical, PlanError> {
+    let mut parsed = deep_clone(parsed);
+    if let ControlFlow::Break(error) = ast::visit_expressions_mut(&mut parsed, |node| resolve(node, columns)) {
         return Err(error);
     }
-    if types.iter().any(|ty| matches!(ty, Type::Decimal { .. })) && !types.contains(&Type::Float) {
-        let _ = ast::visit_expressions_mut(&mut expr, exact_fraction);
+    let expr = logical(deep_clone(&parsed), &schema(columns)?)?;
+    refuse_volatile_functions(&expr)?;
+    if expr.exists(|node| Ok(matches!(node, Expr::AggregateFunction(_) | Expr::WindowFunction(_))))? {
+        return Err(PlanError::MisplacedAggregate);
     }
-    Ok(expr)
+    let used = expr.column_refs();
+    let columns = Vec::from_iter(columns.iter().filter(|column| used.iter().any(|it| it.name == column.name)).cloned());
+    let schema = schema(&columns)?;
+    let bound = semantics::bind(expr, &schema)?;
+    let stored = stored_type::keep(bound, parsed, &columns, &schema)?;
+    // Some functions, `coalesce` among them, exist only as rewrites in the simplifier.
+    let expr = SESSION.create_physical_expr(simplifier(&schema).simplify(stored)?, &schema)?;
+    Ok(Physical { columns, schema, expr })
 }
 
-/// DataFusion reads `1.5` as a float, which would take `price * 1.5` off by a cent.
-fn exact_fraction(node: &mut ast::Expr) -> ControlFlow<()> {
-    if let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) = node
-        && let Some((whole, fraction)) = digits.split_once('.').filter(|_| !digits.contains(['e', 'E']))
-    {
-        let cast = format!("CAST('{digits}' AS DECIMAL({}, {}))", whole.len() + fraction.len(), fraction.len());
-        if let Ok(exact) = SESSION.sql_to_expr(&cast, &Dialect::Generic) {
-            *node = exact;
-        }
-    }
-    ControlFlow::Continue(())
+pub(crate) fn simplifier(schema: &DFSchema) -> ExprSimplifier {
+    ExprSimplifier::new(SimplifyContext::builder().with_schema(Arc::new(schema.clone())).build())
 }
 
-pub(crate) fn logical(expr: &ast::Expr, columns: &[Column]) -> Result<Expr, PlanError> {
-    let parsed = ast::ExprWithAlias { expr: resolved(deep_clone(expr), columns)?, alias: None };
-    let expr = SESSION.create_logical_expr_from_sql_expr(parsed, &schema(columns)?)?;
+pub(crate) fn logical(mut expr: ast::Expr, schema: &DFSchema) -> Result<Expr, PlanError> {
+    syntax::rewrite(&mut expr)?;
+    Ok(SESSION.create_logical_expr_from_sql_expr(ast::ExprWithAlias { expr, alias: None }, schema)?)
+}
+
+fn refuse_volatile_functions(expr: &Expr) -> Result<(), PlanError> {
     let mut volatile = None;
     expr.exists(|node| {
         if let Expr::ScalarFunction(call) = node
@@ -138,12 +147,12 @@ pub(crate) fn logical(expr: &ast::Expr, columns: &[Column]) -> Result<Expr, Plan
         }
         Ok(volatile.is_some())
     })?;
-    volatile.map_or(Ok(expr), |name| Err(PlanError::Volatile(name)))
+    volatile.map_or(Ok(()), |name| Err(PlanError::Volatile(name)))
 }
 
-/// Spells a column exactly, so that `DOLocationID` needs no quotes, and notes its type. Also stops the slips that
-/// would plan, or would fail with a baffling message.
-fn resolve(node: &mut ast::Expr, columns: &[Column], types: &mut Vec<Type>) -> ControlFlow<PlanError> {
+/// Spells a column exactly, so that `DOLocationID` needs no quotes. Also stops the slips that would plan, or
+/// would fail with a baffling message.
+fn resolve(node: &mut ast::Expr, columns: &[Column]) -> ControlFlow<PlanError> {
     let is_null = |side: &ast::Expr| matches!(side, ast::Expr::Value(value) if value.value == ast::Value::Null);
     match node {
         ast::Expr::Identifier(identifier) => {
@@ -152,7 +161,6 @@ fn resolve(node: &mut ast::Expr, columns: &[Column], types: &mut Vec<Type>) -> C
                 return ControlFlow::Break(PlanError::UnknownColumn { name, is_quoted });
             };
             *identifier = ast::Ident::with_quote('"', &column.name);
-            types.push(column.ty);
         }
         ast::Expr::BinaryOp { left, op: BinaryOperator::Eq | BinaryOperator::NotEq, right }
             if is_null(left) || is_null(right) =>
@@ -165,22 +173,4 @@ fn resolve(node: &mut ast::Expr, columns: &[Column], types: &mut Vec<Type>) -> C
         _ => {}
     }
     ControlFlow::Continue(())
-}
-
-pub(crate) fn physical(expr: Expr, schema: &DFSchema) -> Result<Arc<dyn PhysicalExpr>, PlanError> {
-    if expr.exists(|node| Ok(matches!(node, Expr::AggregateFunction(_) | Expr::WindowFunction(_))))? {
-        return Err(PlanError::MisplacedAggregate);
-    }
-    // Some functions, `coalesce` among them, exist only as rewrites in the simplifier.
-    let simplifier = ExprSimplifier::new(SimplifyContext::builder().with_schema(Arc::new(schema.clone())).build());
-    let expr = simplifier.simplify(simplifier.coerce(expr, schema)?)?;
-    Ok(SESSION.create_physical_expr(expr, schema)?.transform_up(fail_on_overflow)?.data)
-}
-
-/// Left alone, DataFusion's integer arithmetic wraps around.
-fn fail_on_overflow(node: Arc<dyn PhysicalExpr>) -> Result<Transformed<Arc<dyn PhysicalExpr>>, DataFusionError> {
-    Ok(match node.downcast_ref::<BinaryExpr>() {
-        Some(binary) => Transformed::yes(Arc::new(binary.clone().with_fail_on_overflow(true))),
-        None => Transformed::no(node),
-    })
 }

@@ -5,22 +5,18 @@ use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::catalog::empty::EmptyTable;
-use datafusion::common::config::Dialect;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{ScalarValue, SchemaError, TableReference};
 use datafusion::error::DataFusionError;
-use datafusion::execution::context::SQLOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 use tidemark_values::{Column, arrow_schema};
 
-use crate::PlanError;
-use crate::complexity::parse_within_limits;
-use crate::functions::functions;
-use crate::overflow::FailOnOverflow;
 use crate::plan::SESSION;
+use crate::syntax::{on_deep_stack, parse_query, rewrite};
+use crate::{PlanError, plan_query, session};
 
 /// A table as a query names it.
 #[derive(Debug, PartialEq, Eq)]
@@ -36,12 +32,6 @@ pub struct Planned {
     pub columns: Vec<(String, DataType)>,
     /// Whether the same tables can give another result, as with `now()`.
     pub is_volatile: bool,
-}
-
-/// For every session that plans or runs users' queries.
-pub fn equip(session: &SessionContext) {
-    functions().for_each(|function| session.register_udf(function));
-    session.add_analyzer_rule(Arc::new(FailOnOverflow));
 }
 
 pub fn tables_in(sql: &str) -> Result<Vec<TableName>, PlanError> {
@@ -72,26 +62,14 @@ pub fn with_views(sql: &str, views: &[(&str, &str)]) -> Result<String, PlanError
 }
 
 fn parse(sql: &str) -> Result<Statement, PlanError> {
-    Ok(Statement::Statement(ast::Statement::Query(parse_query(sql)?).into()))
-}
-
-fn parse_query(sql: &str) -> Result<Box<ast::Query>, PlanError> {
-    parse_within_limits(sql, |sql| match SESSION.sql_to_statement(sql, &Dialect::Generic) {
-        Ok(Statement::Statement(statement)) => match *statement {
-            ast::Statement::Query(query) => Ok(query),
-            _ => Err(PlanError::NotAQuery),
-        },
-        Err(error) if matches!(error.find_root(), DataFusionError::SQL(..)) => Err(error.into()),
-        _ => Err(PlanError::NotAQuery),
-    })
+    let mut query = parse_query(sql)?;
+    rewrite(&mut query)?;
+    Ok(Statement::Statement(ast::Statement::Query(query).into()))
 }
 
 impl Planner {
     pub fn new(schema: &str) -> Self {
-        let session =
-            SessionContext::new_with_config(SessionConfig::new().with_default_catalog_and_schema("lake", schema));
-        equip(&session);
-        Self(session)
+        Self(session(SessionConfig::new().with_default_catalog_and_schema("lake", schema), Arc::default()))
     }
 
     /// A second table of the same name is ignored.
@@ -100,24 +78,21 @@ impl Planner {
     }
 
     pub fn plan(&self, sql: &str) -> Result<Planned, PlanError> {
-        self.finish(&self.draft(sql)?)
+        on_deep_stack(|| self.finish(&self.draft(sql)?))
     }
 
     /// For a query with `$name` parameters, as it is while they are all null. Also returns their names.
     pub fn plan_unbound(&self, sql: &str) -> Result<(Planned, Vec<String>), PlanError> {
-        let plan = self.draft(sql)?;
+        let plan = on_deep_stack(|| self.draft(sql))?;
         let mut names = Vec::from_iter(plan.get_parameter_names()?.iter().map(|name| name.replacen('$', "", 1)));
         names.sort();
         let nulls = HashMap::<_, _>::from_iter(names.iter().map(|name| (name.clone(), ScalarValue::Null)));
-        Ok((self.finish(&plan.with_param_values(nulls)?)?, names))
+        Ok((on_deep_stack(|| self.finish(&plan.with_param_values(nulls)?))?, names))
     }
 
     fn draft(&self, sql: &str) -> Result<LogicalPlan, PlanError> {
         // It only looks tables up in memory, so it never waits.
-        let plan = futures::executor::block_on(self.0.state().statement_to_plan(parse(sql)?)).map_err(explained)?;
-        let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
-        read_only.verify_plan(&plan).map_err(|_| PlanError::NotAQuery)?;
-        Ok(plan)
+        futures::executor::block_on(plan_query(&self.0.state(), parse(sql)?)).map_err(explained)
     }
 
     fn finish(&self, plan: &LogicalPlan) -> Result<Planned, PlanError> {

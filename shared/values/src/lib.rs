@@ -10,9 +10,9 @@ mod value;
 mod view;
 
 pub use builder::{Builder, RowsBuilder};
-pub use read::{Doubt, Hint, Parser, Style, TimeFormat, Unreadable};
+pub use read::{Doubt, Hint, Parser, Style, TimeFormat, Unreadable, are_one_currency};
 pub use size::parse_size;
-pub use text::{counted, grouped, printable};
+pub use text::{counted, grouped, nearest, printable};
 pub use time::{Span, Timestamp};
 pub use types::{Column, Type, arrow_schema, conform, upgrade, with_column};
 pub use value::Value;

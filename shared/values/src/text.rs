@@ -20,3 +20,16 @@ pub fn counted(count: i64, noun: &str) -> String {
 pub fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }
+
+/// A hint that names the closest of `known`, or lists them all if none is close.
+pub fn nearest<'a>(wanted: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<_> = known.into_iter().collect();
+    let distance = |name: &str| strsim::damerau_levenshtein(&wanted.to_lowercase(), &name.to_lowercase());
+    match known.iter().min_by_key(|name| distance(name)) {
+        Some(name) if distance(name) <= wanted.len().div_ceil(3) || (wanted.len() > 2 && name.starts_with(wanted)) => {
+            format!("did you mean `{name}`?")
+        }
+        Some(_) => format!("choose from: {}", known.join(", ")),
+        None => "there are none".to_owned(),
+    }
+}

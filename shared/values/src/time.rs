@@ -39,6 +39,11 @@ impl Timestamp {
         self.0.div_euclid(MICROS_PER_DAY) as i32
     }
 
+    /// In UTC.
+    pub fn year(self) -> i32 {
+        chrono::Datelike::year(&self.utc())
+    }
+
     pub fn now() -> Self {
         Self(Utc::now().timestamp_micros())
     }

@@ -64,7 +64,7 @@ fn keys_and_groups_hold_on_every_page_and_text_stays_text() {
     browser.await_text("//main", "open_total: model failed");
     browser.await_text("//main", "notes: references");
     browser.open("/console/loads?tab=runs&troubled=true");
-    browser.await_text(&rows("Latest runs"), "Cannot cast string 'Ada'");
+    browser.await_text(&rows("Latest runs"), "Ada cannot be read as int");
     browser.open(DASHBOARD);
     browser.await_texts(&rows("Paid"), &["Ada | 70"]);
     text_stays_text(&browser);

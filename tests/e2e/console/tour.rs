@@ -147,7 +147,7 @@ fn query(browser: &Browser) {
     browser.click("//nav/a[.='SQL']");
     browser.enter("//textarea", "SELECT nothing FROM covid.cases");
     browser.click(&button("Run"));
-    browser.await_text("//*[@role='alert']", "No field named nothing");
+    browser.await_text("//*[@role='alert']", "there is no column");
     let sql = "SELECT country_code AS code, confirmed, 9007199254740993 AS big FROM covid.covid_daily WHERE confirmed BETWEEN 800 AND 900";
     browser.enter("//textarea", sql);
     browser.click(&button("Run"));

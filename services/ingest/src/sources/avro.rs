@@ -1,10 +1,10 @@
-//! Turning other people's Avro messages into JSON, which the reader knows.
+//! Taking other people's messages out of their frames, and decoding those that are Avro.
 
-use std::borrow::Cow;
 use std::collections::hash_map::{Entry, HashMap};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+use arrow::array::RecordBatch;
 use reqwest::StatusCode;
 use serde::Deserialize;
 use tidemark_codec::AvroDecoder;
@@ -15,8 +15,13 @@ use super::url::describe;
 
 const MAX_SCHEMAS: usize = 1000;
 
-/// The message as text, or why it is to be rejected.
-pub(super) type Unwrapped<'m> = Result<Cow<'m, [u8]>, String>;
+pub(super) enum Content<'m> {
+    Text(&'m [u8]),
+    Row(RecordBatch),
+}
+
+/// The error says why the message is to be rejected.
+pub(super) type Unwrapped<'m> = Result<Content<'m>, String>;
 
 pub(super) struct Schemas<'a> {
     source: &'a ForeignTopic,
@@ -59,13 +64,13 @@ impl<'a> Schemas<'a> {
             };
             return Ok(match registered {
                 Registered::Avro(decoder) => decode(decoder, datum),
-                Registered::Json => Ok(datum.into()),
+                Registered::Json => Ok(Content::Text(datum)),
                 Registered::Unusable(why) => Err(why.clone()),
             });
         }
         let Some(own) = &mut self.own else {
             let needs_schema = "it looks like Avro; give the stream's `kafka` a `registry` or a `schema`";
-            return Ok(if framed.is_some() { Err(needs_schema.to_owned()) } else { Ok(message.into()) });
+            return Ok(if framed.is_some() { Err(needs_schema.to_owned()) } else { Ok(Content::Text(message)) });
         };
         // A bare row may begin like a frame, so each reading is tried, and only one may work.
         let single_object = message.strip_prefix(b"\xc3\x01").and_then(|rest| rest.get(8..));
@@ -82,11 +87,10 @@ impl<'a> Schemas<'a> {
 }
 
 fn decode(decoder: &mut AvroDecoder, datum: &[u8]) -> Unwrapped<'static> {
-    let mut json = Vec::new();
-    let decoded = catch_unwind(AssertUnwindSafe(|| tidemark_reader::json_lines(&decoder.decode(datum)?, &mut json)));
+    let decoded = catch_unwind(AssertUnwindSafe(|| decoder.decode(datum)));
     let decoded = decoded
         .map_or_else(|_| Err("it makes no sense".to_owned()), |outcome| outcome.map_err(|error| error.to_string()));
-    decoded.map(|()| json.into()).map_err(|cause| format!("it is not a row of its Avro schema: {cause}"))
+    decoded.map(Content::Row).map_err(|cause| format!("it is not a row of its Avro schema: {cause}"))
 }
 
 async fn look_up(registry: &url::Url, id: u32) -> Result<Registered, Failure> {

@@ -18,7 +18,7 @@ use tracing::error;
 use uuid::Uuid;
 
 use super::Context;
-use super::avro::Schemas;
+use super::avro::{Content, Schemas};
 use crate::meter::{self, Tally};
 
 const LOOK_EVERY: Duration = Duration::from_secs(10);
@@ -134,7 +134,8 @@ impl Turn<'_> {
             if let Some(value) = value.as_ref().filter(|value| !value.is_empty()) {
                 let name = format!("{}/{partition}@{offset}", self.source.name);
                 match self.schemas.unwrap(value, context.worker)? {
-                    Ok(text) => messages.push(&name, &text)?,
+                    Ok(Content::Text(text)) => messages.push(&name, text)?,
+                    Ok(Content::Row(row)) => messages.push_decoded(&name, &row)?,
                     Err(reason) => messages.reject(&name, value, RejectCode::Encoding, reason),
                 }
                 bytes += value.len() as u64;

@@ -144,7 +144,7 @@ pub struct CheckArgs {
 
 #[derive(Args)]
 pub struct QueryArgs {
-    /// One SELECT, in DataFusion's dialect; SHOW TABLES and DESCRIBE work too
+    /// One SELECT, much as in Postgres; SHOW TABLES and DESCRIBE work too
     pub sql: String,
     #[command(flatten)]
     pub data: DataArg,

@@ -2,8 +2,11 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use arrow::compute::kernels::cast_utils::string_to_time_nanoseconds;
 use tidemark_reader::RawCell;
 use tidemark_values::{Parser, TimeFormat, Timestamp, Type, Value};
+
+use super::words;
 
 /// Counting stops here.
 pub const MANY: usize = 5000;
@@ -11,9 +14,24 @@ const STANDARD_NULLS: [&str; 4] = ["na", "n/a", "null", "-"];
 /// Beside numbers or dates, these too can only mean that there is none.
 const OTHER_NULLS: [&str; 12] =
     ["[x]", "[c]", "[z]", "#n/a", "nan", "nat", "none", "n.a.", "n/d", "nil", "unknown", "missing"];
-const TIME_WORDS: [&str; 9] = ["time", "timestamp", "ts", "date", "datetime", "epoch", "at", "created", "updated"];
-const CODE_WORDS: [&str; 9] = ["zip", "zipcode", "postcode", "postal", "phone", "telephone", "isbn", "ean", "ip"];
-const MONEY: Type = Type::Decimal { precision: 18, scale: 2 };
+/// The scales that are tried for money, the smallest first.
+const MONEY_SCALES: [u8; 4] = [2, 4, 6, 8];
+/// Of a column of codes, `NO` is Norway and `F` is female. It is one of truth values only if it has both of a pair.
+const TRUTH_PAIRS: [(&str, &str); 13] = [
+    ("t", "f"),
+    ("yes", "no"),
+    ("y", "n"),
+    ("on", "off"),
+    ("ja", "nein"),
+    ("ja", "nee"),
+    ("wahr", "falsch"),
+    ("oui", "non"),
+    ("vrai", "faux"),
+    ("sí", "no"),
+    ("verdadero", "falso"),
+    ("sim", "não"),
+    ("sim", "nao"),
+];
 /// From 1980 to 2100, in seconds.
 const EPOCH: std::ops::Range<i64> = 315_532_800..4_102_444_800;
 
@@ -30,7 +48,19 @@ pub struct Profile {
     pub other_nulls: BTreeSet<String>,
     pub distinct: HashSet<String>,
     pub longest: usize,
-    is_money: bool,
+    declared: Option<Type>,
+    has_currency: bool,
+    /// Whether every value so far has just two digits after its decimal mark.
+    has_cents: bool,
+    /// Whether every value so far is a time of day.
+    is_clock: bool,
+    /// As in `18.00.00`.
+    pub has_dotted_clock: bool,
+    /// Also true of `24:00` and `10:00+02`, which SQL does not take for a time of day.
+    pub looks_like_clock: bool,
+    /// How many distinct values begin with a digit, and the first that does not.
+    figures: usize,
+    first_word: Option<String>,
     /// While every value is a whole number and then this word, as in `149 min`.
     unit: Option<Option<String>>,
     pub times: Option<(Timestamp, Timestamp)>,
@@ -40,22 +70,33 @@ pub struct Choice {
     pub ty: Type,
     pub format: Option<&'static str>,
     pub unit: Option<String>,
+    pub two_digit_years: Option<i32>,
+}
+
+impl Choice {
+    pub fn plain(ty: Type) -> Self {
+        Self { ty, format: None, unit: None, two_digit_years: None }
+    }
+}
+
+fn money(scale: u8) -> Type {
+    Type::Decimal { precision: 18, scale }
 }
 
 impl Profile {
     /// `declared` is the column's type in a file that has a schema.
     pub fn new(name: String, header: String, declared: Option<Type>) -> Self {
-        let has_word = |words: &[&str]| name.split('_').any(|word| words.contains(&word));
         let mut possible = vec![Parser::new(Type::Bool), Parser::new(Type::Date), Parser::new(Type::Timestamp)];
-        if has_word(&TIME_WORDS) {
+        if words::is_about_time(&name) {
             let epochs = [1_000_000, 1000].map(|micros_per_unit| Parser {
                 format: TimeFormat::Epoch { micros_per_unit },
                 ..Parser::new(Type::Timestamp)
             });
             possible.splice(1..1, epochs);
         }
-        if !has_word(&CODE_WORDS) {
-            possible.extend([Type::Int, MONEY, Type::Float].map(Parser::new));
+        if !words::is_code(&name) {
+            let numbers = [Type::Int].into_iter().chain(MONEY_SCALES.map(money)).chain([Type::Float]);
+            possible.extend(numbers.map(Parser::new));
         }
         possible.push(Parser::new(Type::List));
         match declared {
@@ -77,7 +118,14 @@ impl Profile {
             other_nulls,
             distinct,
             longest: 0,
-            is_money: declared == Some(MONEY),
+            declared,
+            has_currency: false,
+            has_cents: true,
+            is_clock: true,
+            has_dotted_clock: false,
+            looks_like_clock: true,
+            figures: 0,
+            first_word: None,
             unit: declared.map(|_| None),
             times: None,
         }
@@ -107,19 +155,60 @@ impl Profile {
     }
 
     pub fn choose(&self) -> Choice {
-        let has_values = self.empty + self.nulls < self.rows;
-        let unit = self.unit.clone().flatten();
-        match self.possible.iter().find(|parser| parser.ty != MONEY || self.is_money).filter(|_| has_values) {
-            Some(parser) => {
-                let format = if let TimeFormat::Epoch { micros_per_unit } = parser.format {
-                    Some(if micros_per_unit == 1000 { "epoch_millis" } else { "epoch_seconds" })
-                } else {
-                    None
-                };
-                Choice { ty: parser.ty, format, unit: None }
+        let Some(parser) = self.possible.iter().find(|parser| self.suits(parser.ty)).filter(|_| self.has_values())
+        else {
+            let unit = self.unit.clone().flatten();
+            return Choice { unit: unit.clone(), ..Choice::plain(if unit.is_some() { Type::Int } else { Type::Text }) };
+        };
+        let format = match parser.format {
+            TimeFormat::Epoch { micros_per_unit: 1000 } => Some("epoch_millis"),
+            TimeFormat::Epoch { .. } => Some("epoch_seconds"),
+            _ => None,
+        };
+        Choice { format, ..Choice::plain(parser.ty) }
+    }
+
+    /// For a column whose `1.234` has turned out not to be a whole number.
+    pub fn fractional_type(&self) -> Type {
+        if self.has_currency || words::is_money(&self.name) { money(4) } else { Type::Float }
+    }
+
+    /// Whether only its two digits after the point speak for a decimal.
+    pub fn is_money_by_looks(&self) -> bool {
+        self.declared.is_none() && !self.has_currency && !words::is_money(&self.name)
+    }
+
+    pub fn is_time_of_day(&self) -> bool {
+        self.is_clock && self.has_values()
+    }
+
+    /// A value that may be all that keeps the column from being one of numbers or dates.
+    pub fn odd_one_out(&self) -> Option<&str> {
+        let words = self.distinct.len().saturating_sub(self.figures + self.other_nulls.len());
+        let is_rare = self.declared.is_none() && words <= 2 && self.figures >= 2 * words.max(1);
+        self.first_word.as_deref().filter(|_| is_rare && !words::is_code(&self.name))
+    }
+
+    fn has_values(&self) -> bool {
+        self.empty + self.nulls < self.rows
+    }
+
+    /// Whether a type that every value can have is also the one that is meant.
+    fn suits(&self, ty: Type) -> bool {
+        match ty {
+            Type::Bool => self.has_truth_values(),
+            Type::Decimal { scale, .. } => {
+                let looks_like_money = scale == 2 && self.has_cents && !words::is_measurement(&self.name);
+                self.declared.is_some() || self.has_currency || words::is_money(&self.name) || looks_like_money
             }
-            None => Choice { ty: if unit.is_some() { Type::Int } else { Type::Text }, format: None, unit },
+            _ => true,
         }
+    }
+
+    fn has_truth_values(&self) -> bool {
+        let has = |word: &str| self.distinct.iter().any(|value| value.to_lowercase() == word);
+        let is_spanish = ["si", "Si"].iter().any(|yes| self.distinct.contains(*yes)) && has("no");
+        has("true") || has("false") || is_spanish || TRUTH_PAIRS.iter().any(|(yes, no)| has(yes) && has(no))
     }
 
     fn narrow(&mut self, text: &str, is_native: bool) {
@@ -132,7 +221,19 @@ impl Profile {
             self.times =
                 Some(self.times.map_or((instant, instant), |(first, last)| (first.min(instant), last.max(instant))));
         }
-        self.is_money |= self.possible.iter().any(|parser| parser.ty == MONEY) && Parser::is_money(text);
+        self.has_currency |=
+            self.possible.iter().any(|parser| parser.ty.is_numeric()) && Parser::currency(text).is_some();
+        self.has_cents &= digits_after_mark(text) == Some(2) && !text.contains('%');
+        self.is_clock =
+            self.is_clock && string_to_time_nanoseconds(&with_colons(text)).is_ok() && with_colons(text).contains(':');
+        self.has_dotted_clock |= self.is_clock && !text.contains(':');
+        self.looks_like_clock &=
+            with_colons(text).split_once(':').is_some_and(|(hour, _)| hour.len() <= 2 && hour.parse::<u8>().is_ok());
+        if text.trim_start_matches('-').starts_with(|c: char| c.is_ascii_digit()) {
+            self.figures += 1;
+        } else if self.first_word.is_none() {
+            self.first_word = Some(text.chars().take(40).collect());
+        }
         let is_count = |number: &str| number.parse::<u32>().is_ok_and(|count| count.to_string() == number);
         let unit = text.split_once(' ').filter(|(number, unit)| {
             is_count(number) && unit.len() <= 8 && unit.bytes().all(|byte| byte.is_ascii_lowercase())
@@ -158,14 +259,14 @@ impl Profile {
                         .is_ok_and(|items| items.iter().all(|item| !item.is_object() && !item.is_array())))
             }
             _ if matches!(parser.format, TimeFormat::Epoch { .. }) => !is_number,
-            Type::Date | Type::Timestamp => is_number && !self.name.split('_').any(|word| TIME_WORDS.contains(&word)),
+            Type::Date | Type::Timestamp => is_number && !words::is_about_time(&self.name),
             // `1E5` is a code more often than a number.
             _ => {
                 is_code
                     || (!is_native
                         && text.contains(['e', 'E'])
                         && !text.contains(['.', ',', '+', '-'])
-                        && !Parser::is_money(text))
+                        && Parser::currency(text).is_none())
             }
         };
         let is_plausible = |value: &Value<'_>| match (parser.ty, value.instant()) {
@@ -184,9 +285,15 @@ impl Profile {
     }
 }
 
+fn with_colons(clock: &str) -> String {
+    if clock.matches('.').count() == 2 && !clock.contains(':') { clock.replace('.', ":") } else { clock.to_owned() }
+}
+
 /// Whether a mark is followed by other than three digits, so that it cannot be between thousands.
 fn has_fraction(number: &str) -> bool {
-    number
-        .rsplit_once(['.', ','])
-        .is_some_and(|(_, after)| ![0, 3].contains(&after.bytes().take_while(u8::is_ascii_digit).count()))
+    digits_after_mark(number).is_some_and(|digits| ![0, 3].contains(&digits))
+}
+
+fn digits_after_mark(number: &str) -> Option<usize> {
+    number.rsplit_once(['.', ',']).map(|(_, after)| after.bytes().take_while(u8::is_ascii_digit).count())
 }

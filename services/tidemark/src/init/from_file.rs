@@ -1,17 +1,18 @@
 //! A pipeline that fits a file. The whole file is read, since the one value that rules a type out may be the last.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use arrow::array::RecordBatch;
 use tidemark_pipeline::{Pipeline, Source, Stream};
 use tidemark_reader::{Input, Load, Options, Origin, Outline, ReadError, Receipt, Refusal, Survey, ascii_words};
-use tidemark_values::{Timestamp, Type};
+use tidemark_values::{Style, Timestamp, Type};
 
-use super::Scaffold;
 use super::column::{Choice, Profile};
 use super::yaml::Draft;
+use super::{Scaffold, summary};
 use crate::text::shell_word;
 use crate::{file, report};
 
@@ -20,62 +21,113 @@ const MAX_NAME: usize = 44;
 const RESERVED: [&str; 10] =
     ["tidemark", "raw", "information_schema", "ingest_date", "tableoid", "xmin", "xmax", "cmin", "cmax", "ctid"];
 
+/// What trying the draft on the file has shown.
+#[derive(Default)]
+struct Corrections {
+    /// The columns whose `1.234` is not a whole number.
+    fractional: HashSet<String>,
+    /// By column, for `two_digit_years`.
+    first_years: HashMap<String, i32>,
+    doubts: Vec<Doubt>,
+}
+
+/// All that a draft is made from.
+struct Drafter {
+    pipeline: String,
+    stream: String,
+    outline: Outline,
+    profiles: Vec<Profile>,
+}
+
 pub(super) fn scaffold(path: &Path, folder: &Path, options: &Options) -> Result<Scaffold> {
     file::check(path)?;
     let (input, file_name) = file::open(path, &options.scratch)?;
     let unreadable = || format!("cannot make a pipeline from {}", path.display());
     let outline = Outline::of(&input, options).with_context(unreadable)?;
     let folder_name = std::path::absolute(folder)?.file_name().map(|name| name.to_string_lossy().into_owned());
-    let (pipeline, stream) =
-        (name(&folder_name.unwrap_or_default(), "pipeline"), name(stem(file_name.as_deref()), "rows"));
-    let mut profiles = profiles(&outline);
-    let draft = |profiles: &[Profile], choose: &dyn Fn(&Profile) -> Choice, remarks| {
-        let columns = profiles.iter().map(|profile| (profile, choose(profile))).collect();
-        anyhow::Ok(Draft { pipeline: &pipeline, stream: &stream, outline: &outline, columns, remarks }.write()?)
-    };
+    let pipeline = name(&folder_name.unwrap_or_default(), "pipeline");
+    let stream = name(stem(file_name.as_deref()), "rows");
+    let mut drafter = Drafter { pipeline, stream, profiles: profiles(&outline), outline };
+    drafter.profile(&input, options).with_context(unreadable)?;
+    let (corrections, trial) = drafter.correct(&input, options)?;
 
-    let as_text = compile(&draft(&profiles, &|_| Choice { ty: Type::Text, format: None, unit: None }, Vec::new())?)?;
-    let mut reader =
-        Survey::of_form(&as_text, &input, options).and_then(|survey| survey.reader()).with_context(unreadable)?;
-    while reader.next_cells(|column, cell| profiles[column].add(cell))? {}
-
-    // The draft is tried on the file. What `1.234` means shows only then, and with it whether its column is whole.
-    let (mut fractional, mut doubts, mut refused) = (HashSet::new(), Vec::<Doubt>::new(), None);
-    let receipt = loop {
-        let assumed = doubts.iter().flat_map(|doubt| doubt.settings.first().cloned()).collect();
-        let stream = compile(&draft(&profiles, &|profile| widened(profile, &fractional), assumed)?)?;
-        let Trial { receipt, faulty, doubt } = trial(&stream, &input, options)?;
-        let is_int = |profile: &&Profile| {
-            let choice = widened(profile, &fractional);
-            choice.ty == Type::Int && choice.unit.is_none()
-        };
-        let ints = profiles.iter().filter(is_int).map(|profile| profile.name.clone());
-        match (ints.filter(|name| faulty.contains(name)).collect::<Vec<_>>(), doubt) {
-            (more, _) if !more.is_empty() => fractional.extend(more),
-            (_, Some(doubt)) => {
-                doubts.push(doubt);
-                refused.get_or_insert(receipt);
-            }
-            (_, None) => break refused.unwrap_or(receipt),
-        }
-    };
-    let remarks = doubts.iter().flat_map(|Doubt { column, settings }| {
+    let remarks = corrections.doubts.iter().flat_map(|Doubt { column, settings }| {
         [format!("# `{column}` has values with two readings. Take the # off one of these:")]
             .into_iter()
             .chain(settings.iter().map(|setting| format!("# {setting}")))
     });
-    let text = draft(&profiles, &|profile| widened(profile, &fractional), remarks.collect())?;
-    let tried = report::receipt(&format!("Tried with {}", path.display()), &format!("{pipeline}.{stream}"), &receipt);
+    let draft = drafter.draft(&corrections, remarks.collect());
+    let Drafter { pipeline, stream, .. } = &drafter;
+    let mut lines = Vec::new();
+    if let (Some(read_as), Some(rows)) = (&trial.receipt.read_as, &trial.first_rows) {
+        lines.push(summary::reading(read_as, rows)?);
+    }
+    lines.push(report::receipt(
+        &format!("Tried with {}", path.display()),
+        &format!("{pipeline}.{stream}"),
+        &trial.receipt,
+    ));
+    lines.extend(summary::doubts(&draft));
     let [data, folder, path] = [&folder.join("data"), folder, path].map(shell_word);
-    let next = format!(
-        "{tried}\nNothing has been loaded. To load it:\n  tidemark run {folder} --input {stream}={path} --data {data}"
-    );
-    Ok(Scaffold { files: vec![("pipeline.yaml".into(), text.into())], next })
+    lines.push(format!(
+        "Nothing has been loaded. To load it:\n  tidemark run {folder} --input {stream}={path} --data {data}"
+    ));
+    Ok(Scaffold { files: vec![("pipeline.yaml".into(), draft.write()?.into())], next: lines.join("\n") })
 }
 
-fn widened(profile: &Profile, fractional: &HashSet<String>) -> Choice {
-    let choice = profile.choose();
-    if fractional.contains(&profile.name) { Choice { ty: Type::Float, ..choice } } else { choice }
+impl Drafter {
+    fn draft(&self, corrections: &Corrections, remarks: Vec<String>) -> Draft<'_> {
+        let choose = |profile: &Profile| {
+            let choice =
+                Choice { two_digit_years: corrections.first_years.get(&profile.name).copied(), ..profile.choose() };
+            let is_fractional = corrections.fractional.contains(&profile.name);
+            if is_fractional { Choice { ty: profile.fractional_type(), ..choice } } else { choice }
+        };
+        let columns = self.profiles.iter().map(|profile| (profile, choose(profile))).collect();
+        Draft { pipeline: &self.pipeline, stream: &self.stream, outline: &self.outline, columns, remarks }
+    }
+
+    /// Shows each profile its column's values. Until then, every column of the draft is text.
+    fn profile(&mut self, input: &Input, options: &Options) -> Result<()> {
+        let as_text = |drafter: &Self| {
+            let stream = compile(&drafter.draft(&Corrections::default(), Vec::new()).write()?)?;
+            anyhow::Ok(Survey::of_form(&stream, input, options)?)
+        };
+        let mut survey = as_text(self)?;
+        // A column without a name may have its first value far down.
+        let unnamed = Vec::from_iter(survey.ignored_columns.iter().filter(|name| name.starts_with("column ")).cloned());
+        if !unnamed.is_empty() {
+            self.outline.columns.extend(unnamed);
+            self.profiles = profiles(&self.outline);
+            survey = as_text(self)?;
+        }
+        let mut reader = survey.reader()?;
+        while reader.next_cells(|column, cell| self.profiles[column].add(cell))? {}
+        Ok(())
+    }
+
+    /// Tries the draft on the file until nothing more is learnt. What `1.234` means shows only then, and with it whether
+    /// its column is whole. Where something is left to the user, the trial that is returned is the one that it refused.
+    fn correct(&self, input: &Input, options: &Options) -> Result<(Corrections, Trial)> {
+        let (mut corrections, mut refused) = (Corrections::default(), None);
+        loop {
+            let assumed = corrections.doubts.iter().flat_map(|doubt| doubt.settings.first().cloned()).collect();
+            let draft = self.draft(&corrections, assumed);
+            let mut trial = trial(&compile(&draft.write()?)?, input, options)?;
+            let ints = draft.columns.iter().filter(|(_, choice)| choice.ty == Type::Int && choice.unit.is_none());
+            let not_whole = Vec::from_iter(ints.map(|(it, _)| it.name.clone()).filter(|it| trial.faulty.contains(it)));
+            if !not_whole.is_empty() {
+                corrections.fractional.extend(not_whole);
+            } else if let Some((column, first_year)) = trial.unclear_century.take() {
+                corrections.first_years.insert(column, first_year);
+            } else if let Some(doubt) = trial.doubt.take() {
+                corrections.doubts.push(doubt);
+                refused.get_or_insert(trial);
+            } else {
+                return Ok((corrections, refused.unwrap_or(trial)));
+            }
+        }
+    }
 }
 
 fn compile(text: &str) -> Result<Arc<Stream>> {
@@ -95,37 +147,47 @@ struct Trial {
     /// The columns for which a row or the file was refused.
     faulty: HashSet<String>,
     doubt: Option<Doubt>,
+    /// A column whose years of two digits would lie in the future, and the likeliest `two_digit_years` for it.
+    unclear_century: Option<(String, i32)>,
+    first_rows: Option<RecordBatch>,
 }
 
 fn trial(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Trial> {
     let origin =
         Origin { source: Source::File, file_name: None, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
-    let (mut load, mut faulty) = (Load::new(uuid::Uuid::nil(), stream, origin), HashSet::new());
-    let survey = match Survey::of_form(stream, input, options) {
+    let mut load = Load::new(uuid::Uuid::nil(), stream, origin);
+    let (mut faulty, mut doubt, mut unclear_century, mut first_rows) = (HashSet::new(), None, None, None);
+    match Survey::of(stream, input, &load, options) {
+        Ok(survey) => {
+            let mut reader = survey.reader()?;
+            while !load.is_done() {
+                let chunk = reader.next_chunk(&load)?;
+                load.absorb(&chunk, &survey);
+                faulty.extend(chunk.errors.into_iter().filter_map(|error| error.column));
+                first_rows.get_or_insert(chunk.rows);
+            }
+        }
         Err(ReadError::Refused(refusal)) => {
             load.refuse(&refusal);
-            let Refusal::Ambiguous { column, .. } = refusal else {
-                return Ok(Trial { receipt: load.receipt, faulty, doubt: None });
-            };
-            let styles = stream
-                .fields
-                .iter()
-                .filter(|field| field.column.name == column)
-                .filter_map(|field| field.parser.open_styles());
-            let settings =
-                styles.flatten().map(|style| style.setting()).map(|(key, value)| format!("{key}: {value}")).collect();
-            faulty.insert(column.clone());
-            return Ok(Trial { receipt: load.receipt, faulty, doubt: Some(Doubt { column, settings }) });
+            match refusal {
+                Refusal::Ambiguous { column, .. } => {
+                    faulty.insert(column.clone());
+                    doubt = Some(Doubt { settings: settings_for(stream, &column), column });
+                }
+                Refusal::UnclearCentury { column, suggested, .. } => unclear_century = Some((column, suggested)),
+                _ => {}
+            }
         }
-        surveyed => surveyed?,
-    };
-    let mut reader = survey.reader()?;
-    while !load.is_done() {
-        let chunk = reader.next_chunk(&load)?;
-        load.absorb(&chunk, &survey);
-        faulty.extend(chunk.errors.into_iter().filter_map(|error| error.column));
+        Err(failure) => return Err(failure.into()),
     }
-    Ok(Trial { receipt: load.receipt, faulty, doubt: None })
+    Ok(Trial { receipt: load.receipt, faulty, doubt, unclear_century, first_rows })
+}
+
+/// Those that would each settle what a column's values mean.
+fn settings_for(stream: &Stream, column: &str) -> Vec<String> {
+    let field = stream.fields.iter().find(|field| field.column.name == column);
+    let styles = field.and_then(|field| field.parser.open_styles()).into_iter().flatten();
+    styles.map(Style::setting).map(|(key, value)| format!("{key}: {value}")).collect()
 }
 
 fn profiles(outline: &Outline) -> Vec<Profile> {
@@ -141,8 +203,10 @@ fn profiles(outline: &Outline) -> Vec<Profile> {
 
 /// A file's name without its extensions and its date.
 fn stem(file_name: Option<&str>) -> &str {
-    let extensions =
-        [".gz", ".zst", ".zip", ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".xlsx", ".parquet", ".avro"];
+    let extensions = [
+        ".gz", ".zst", ".bz2", ".xz", ".zip", ".xls", ".ods", ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson",
+        ".xlsx", ".parquet", ".avro",
+    ];
     let stem = extensions.iter().fold(file_name.unwrap_or_default(), |name, extension| {
         name.split_at_checked(name.len().saturating_sub(extension.len()))
             .filter(|(_, end)| end.eq_ignore_ascii_case(extension))

@@ -3,6 +3,8 @@
 mod column;
 mod example;
 mod from_file;
+mod summary;
+mod words;
 mod yaml;
 
 use std::fs;

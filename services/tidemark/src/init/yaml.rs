@@ -7,6 +7,7 @@ use tidemark_reader::Outline;
 use tidemark_values::{Span, Timestamp, Type};
 
 use super::column::{Choice, MANY, Profile};
+use super::words::{self, has_any};
 
 const MAX_MEASURES: usize = 3;
 const KEY_WORDS: [&str; 14] = [
@@ -44,6 +45,15 @@ pub struct Draft<'a> {
     pub remarks: Vec<String>,
 }
 
+/// What the stream's `time` is made of.
+pub struct EventTime<'a> {
+    /// That of the column, or of the timestamp that is derived from it and the clock.
+    pub name: String,
+    pub column: &'a Profile,
+    /// The time of day, where the column has only the date.
+    pub clock: Option<&'a Profile>,
+}
+
 /// Any text as a YAML scalar that means just that text.
 pub fn scalar(text: &str) -> String {
     let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic())
@@ -67,16 +77,12 @@ pub fn scalar(text: &str) -> String {
     }
 }
 
-fn has_word(name: &str, words: &[&str]) -> bool {
-    name.split('_').any(|word| words.contains(&word))
-}
-
 impl Draft<'_> {
     pub fn write(&self) -> Result<String, std::fmt::Error> {
         let mut out =
             String::from("# Written by `tidemark init` from one file. `tidemark check` checks your changes.\n");
         writeln!(out, "name: {}\n\nstreams:\n  {}:", scalar(self.pipeline), scalar(self.stream))?;
-        let Outline { has_header, member, sheet, records, other_parts, .. } = self.outline;
+        let Outline { member, sheet, records, other_parts, .. } = self.outline;
         let member = member.as_deref().map(|name| {
             name.chars().map(|c| if "*?[]{}\\".contains(c) { format!("\\{c}") } else { c.into() }).collect()
         });
@@ -87,14 +93,9 @@ impl Draft<'_> {
             let names: Vec<_> = other_parts.iter().map(|name| scalar(name)).collect();
             writeln!(out, "    # The file also has {}, which this stream does not read.", names.join(", "))?;
         }
-        if !has_header {
-            writeln!(
-                out,
-                "    csv: {{header: false}} # The first row looks like data. Rename the fields as you like."
-            )?;
-        }
-        let (time, key) = (self.time(), self.key());
-        match time {
+        self.dialect(&mut out)?;
+        let (time, key) = (self.event_time(), self.key());
+        match &time {
             Some(time) => writeln!(
                 out,
                 "    time: {} # When each row happened. A row without it is rejected.",
@@ -116,11 +117,39 @@ impl Draft<'_> {
             "    # Headers match whatever their case and punctuation. Rules go like {{type: int, required: true, min: 0}}.\n    fields:"
         )?;
         self.columns.iter().try_for_each(|(column, choice)| self.field(&mut out, column, choice))?;
-        self.window(&mut out, time, key)?;
+        if let Some(EventTime { name, column, clock: Some(clock) }) = &time {
+            let mut time_of_day = quote(&clock.name);
+            if clock.has_dotted_clock {
+                time_of_day = format!("replace({time_of_day}, '.', ':')");
+            }
+            let joined = format!("{} + CAST({time_of_day} AS TIME)", quote(&column.name)).replace('\'', "''");
+            writeln!(out, "    derive: # In UTC. For local time, write (…) AT TIME ZONE 'Europe/Rome'.")?;
+            writeln!(out, "      {name}: '{joined}'")?;
+        }
+        self.window(&mut out, time.as_ref(), key)?;
         Ok(out)
     }
 
-    fn field(&self, out: &mut String, column: &Profile, Choice { ty, format, unit }: &Choice) -> std::fmt::Result {
+    /// What a load could not be trusted to find out by itself.
+    fn dialect(&self, out: &mut String) -> std::fmt::Result {
+        let Outline { has_header, has_preamble, further_header_rows, delimiter, .. } = self.outline;
+        if !has_header {
+            let delimiter = delimiter.map(|it| format!(", delimiter: {}", scalar(&it.to_string()))).unwrap_or_default();
+            let remark = "The first row looks like data. Rename the fields as you like.";
+            return writeln!(out, "    csv: {{header: false{delimiter}}} # {remark}");
+        }
+        let mut settings = Vec::new();
+        if *has_preamble {
+            settings.push("header: true".to_owned());
+        }
+        if *further_header_rows > 0 {
+            settings.push(format!("header_rows: {}", 1 + further_header_rows));
+        }
+        if settings.is_empty() { Ok(()) } else { writeln!(out, "    csv: {{{}}}", settings.join(", ")) }
+    }
+
+    fn field(&self, out: &mut String, column: &Profile, choice: &Choice) -> std::fmt::Result {
+        let Choice { ty, format, unit, two_digit_years } = choice;
         let mut rules = vec![format!("type: {ty}")];
         let letters = |name: &str| name.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
         let is_alone =
@@ -133,6 +162,7 @@ impl Draft<'_> {
             rules.push(format!("from: [{}]", scalar(&column.header)));
         }
         rules.extend(format.map(|format| format!("format: {format}")));
+        rules.extend(two_digit_years.map(|year| format!("two_digit_years: {year}")));
         rules.extend(unit.as_ref().map(|unit| format!(r"extract: '^(\d+) {unit}$'")));
         if *ty != Type::Text && !column.other_nulls.is_empty() || *ty == Type::List && column.nulls > 0 {
             let standard = column.distinct.iter().filter(|value| *ty == Type::List && !value.starts_with('['));
@@ -145,6 +175,29 @@ impl Draft<'_> {
         writeln!(out, "      {}: {entry}{remark}", scalar(&column.name))
     }
 
+    pub fn event_time(&self) -> Option<EventTime<'_>> {
+        let column = self.time()?;
+        let Some(clock) = self.clock_of(column) else {
+            return Some(EventTime { name: column.name.clone(), column, clock: None });
+        };
+        let is_free = |name: &String| self.columns.iter().all(|(other, _)| other.name != *name);
+        let name =
+            std::iter::once("date_time".to_owned()).chain((2..).map(|n| format!("date_time_{n}"))).find(is_free)?;
+        Some(EventTime { name, column, clock: Some(clock) })
+    }
+
+    /// The nearest column that has a time of day in every row, if `date` has none itself.
+    fn clock_of(&self, date: &Profile) -> Option<&Profile> {
+        let at =
+            self.columns.iter().position(|(column, choice)| column.name == date.name && choice.ty == Type::Date)?;
+        let is_usable = |(index, (column, _)): &(usize, &(&Profile, Choice))| {
+            let belongs = index.abs_diff(at) == 1 || words::is_about_time(&column.name);
+            column.is_time_of_day() && column.empty + column.nulls == 0 && belongs && !words::is_duration(&column.name)
+        };
+        let clocks = self.columns.iter().enumerate().filter(is_usable);
+        clocks.min_by_key(|(index, _)| index.abs_diff(at)).map(|(_, (column, _))| *column)
+    }
+
     /// The first that every row has and that is not in the future, unless a later one is named more like it.
     fn time(&self) -> Option<&Profile> {
         let usable = self.columns.iter().filter(|(column, choice)| {
@@ -154,14 +207,14 @@ impl Draft<'_> {
         });
         usable
             .map(|(column, _)| *column)
-            .min_by_key(|column| has_word(&column.name, &["birth", "born", "dob", "end", "expires"]))
+            .min_by_key(|column| has_any(&column.name, &["birth", "born", "dob", "end", "expires"]))
     }
 
     /// One that every row has, and that has far fewer values than there are rows.
     fn key(&self) -> Option<&Profile> {
         let usable = self.columns.iter().filter(|(column, choice)| {
-            let is_label = choice.ty == Type::Text
-                || (choice.ty == Type::Int && column.nulls == 0 && has_word(&column.name, &KEY_WORDS));
+            let is_label = (choice.ty == Type::Text && !column.looks_like_clock)
+                || (choice.ty == Type::Int && column.nulls == 0 && has_any(&column.name, &KEY_WORDS));
             let repeats =
                 (2..MANY).contains(&column.distinct.len()) && 3 * column.distinct.len() as u64 <= 2 * column.rows;
             is_label
@@ -171,16 +224,15 @@ impl Draft<'_> {
                 && !TAKEN_BY_WINDOWS.contains(&column.name.as_str())
         });
         usable.map(|(column, _)| *column).min_by_key(|column| {
-            KEY_WORDS.iter().position(|word| has_word(&column.name, &[word])).unwrap_or(KEY_WORDS.len())
+            KEY_WORDS.iter().position(|word| has_any(&column.name, &[word])).unwrap_or(KEY_WORDS.len())
         })
     }
 
-    fn window(&self, out: &mut String, time: Option<&Profile>, key: Option<&Profile>) -> std::fmt::Result {
-        let (first, last) = time.and_then(|time| time.times).unwrap_or((Timestamp::now(), Timestamp::now()));
-        let has_hours = self
-            .columns
-            .iter()
-            .any(|(column, choice)| choice.ty == Type::Timestamp && time.is_some_and(|time| time.name == column.name));
+    fn window(&self, out: &mut String, time: Option<&EventTime<'_>>, key: Option<&Profile>) -> std::fmt::Result {
+        let (first, last) = time.and_then(|time| time.column.times).unwrap_or((Timestamp::now(), Timestamp::now()));
+        let is_timestamp =
+            |name: &str| self.columns.iter().any(|(it, choice)| choice.ty == Type::Timestamp && it.name == name);
+        let has_hours = time.is_some_and(|time| time.clock.is_some() || is_timestamp(&time.name));
         let (name, size) = if has_hours && last < first + Span::days(3) { ("hourly", "1h") } else { ("daily", "1d") };
         writeln!(out, "\nwindows:\n  {}_{name}:\n    from: {}\n    tumble: {size}", self.stream, scalar(self.stream))?;
         key.iter().try_for_each(|key| writeln!(out, "    by: [{}]", scalar(&key.name)))?;
@@ -190,7 +242,7 @@ impl Draft<'_> {
         )?;
         let measures = self.columns.iter().filter(|(column, choice)| {
             choice.ty.is_numeric()
-                && !has_word(&column.name, &NO_MEASURE_WORDS)
+                && !has_any(&column.name, &NO_MEASURE_WORDS)
                 && key.is_none_or(|key| key.name != column.name)
         });
         for (Profile { name, .. }, choice) in measures.take(MAX_MEASURES) {

@@ -70,6 +70,7 @@ impl Compiler {
         let ordered = ty.is_numeric() || ty.is_temporal();
         let rules = [
             ("format", spec.format.is_some(), ty.is_temporal(), "dates and timestamps"),
+            ("two_digit_years", spec.two_digit_years.is_some(), ty.is_temporal(), "dates and timestamps"),
             ("separator", spec.separator.is_some(), ty == Type::List, "lists"),
             ("case", spec.case.is_some(), matches!(ty, Type::Text | Type::List), "text and lists"),
             ("min", spec.min.is_some(), ordered, "numbers, dates and timestamps"),
@@ -91,6 +92,11 @@ impl Compiler {
             let hint = "write a strftime pattern like \"%d/%m/%Y %H:%M\" (%z for an offset), epoch_days, epoch_seconds, epoch_millis, epoch_micros or spreadsheet";
             let format = self.expect(TimeFormat::new(text), text, format!("`{text}` is not a time format"), hint);
             parser.format = format.unwrap_or_default();
+        }
+        if let Some(text) = &spec.two_digit_years {
+            let year = text.parse().ok().filter(|year| (1000..=9900).contains(year));
+            let hint = "give the first of the hundred years that are meant, such as 1930";
+            parser.first_year = self.expect(year, text, format!("`{text}` is not a year"), hint);
         }
         match &spec.separator {
             Some(text) if text.is_empty() => self.report(text, "the separator is empty", "give one, like \"|\""),

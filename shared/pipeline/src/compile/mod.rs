@@ -138,7 +138,17 @@ impl Compiler {
         columns: &[Column],
         plan: impl FnOnce(&str, &[Column]) -> Result<T, PlanError>,
     ) -> Option<T> {
-        plan(text, columns).map_err(|error| self.report(text, &error, plan_hint(&error, columns))).ok()
+        let report = |error: PlanError| {
+            let message = error.to_string();
+            match message.split_once("; ") {
+                // It has brought its own advice.
+                Some((what, advice)) if matches!(error, PlanError::Invalid(_) | PlanError::Unsupported { .. }) => {
+                    self.report(text, what, advice);
+                }
+                _ => self.report(text, message, plan_hint(&error, columns)),
+            }
+        };
+        plan(text, columns).map_err(report).ok()
     }
 }
 
@@ -168,21 +178,16 @@ fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
             return format!("write it like `sum({name})` or `last({name})`, or add it to `by`");
         }
         PlanError::Argument { .. } => "give the field a numeric type, or CAST it",
-        PlanError::ResultType(ty) if ty.starts_with("Duration") => {
-            "for seconds, write `date_part('epoch', later - earlier)`"
-        }
+        PlanError::ResultType(ty) if ty == "interval" => "for seconds, write `date_part('epoch', later - earlier)`",
         PlanError::ResultType(_) => "CAST it to text, bigint, double, decimal, boolean, date or timestamp",
         PlanError::NotACondition(_) => "compare it with something, as in `amount > 0`",
-        PlanError::NotInQuery { name, known } => {
-            let name = name.rsplit('.').next().unwrap_or_default();
-            return match known.iter().find(|known| *known != name && known.eq_ignore_ascii_case(name)) {
-                Some(known) => format!("in a query, a name with capitals needs quotes: \"{known}\""),
-                None => nearest(name, known.iter().map(String::as_str)),
-            };
-        }
+        PlanError::NotInQuery { name, known } => return tidemark_sql::column_hint(name, known),
         PlanError::TooComplex(_) => "split it up, or use IN, CASE or a lookup in place of a long chain",
         PlanError::NotAQuery => "write one query, starting with SELECT or WITH",
-        PlanError::Invalid(_) => "this is DataFusion's SQL: texts in 'single quotes', reserved names in \"double\"",
+        PlanError::Unsupported { instead, .. } => instead,
+        PlanError::Invalid(_) => {
+            "the SQL follows Postgres: texts go in 'single quotes', and reserved names in \"double\""
+        }
     };
     hint.to_owned()
 }

@@ -123,7 +123,7 @@ impl Compiler {
             match Type::holding(data_type) {
                 Some(ty) => columns.push(Column::optional(&name, ty)),
                 None => {
-                    let error = PlanError::ResultType(data_type.to_string());
+                    let error = PlanError::ResultType(tidemark_sql::type_name(data_type));
                     self.report(sql, format!("in `{name}`, {error}"), super::plan_hint(&error, &[]));
                 }
             }

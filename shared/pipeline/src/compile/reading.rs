@@ -24,10 +24,16 @@ impl Compiler {
             let known = ["utf-8", "utf-16le", "utf-16be", "latin1", "windows-1252", "macintosh", "shift_jis", "gbk"];
             self.expect(encoding, text, format!("`{text}` is not an encoding"), nearest(text, known))
         });
+        let header_rows = spec.header_rows.as_ref().and_then(|text| {
+            let rows = text.parse().ok().filter(|rows| (1..=10).contains(rows) && spec.header != Some(false));
+            let hint = "give a number from 1 to 10, and do not set `header: false`";
+            self.expect(rows, text, format!("a header cannot have `{text}` rows"), hint)
+        });
         let text = |text: &Option<Text>| text.as_ref().filter(|text| !text.is_empty()).map(Text::to_string);
         Dialect {
             delimiter,
             header: spec.header,
+            header_rows,
             encoding,
             quotes: spec.quotes,
             comment: text(&spec.comment),

@@ -3,7 +3,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tidemark_values::Type;
 
-use super::{Columns, Text};
+use super::{Columns, Text, choice};
 
 /// A page of the console.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -31,7 +31,7 @@ pub struct DashboardSpec {
 pub struct FilterSpec {
     /// Its name by default.
     pub label: Option<Text>,
-    #[serde(default, rename = "type")]
+    #[serde(default, rename = "type", deserialize_with = "choice::one")]
     pub ty: FilterType,
     /// The choices.
     pub values: Option<Vec<Text>>,
@@ -70,9 +70,10 @@ pub struct PanelSpec {
     pub title: Text,
     /// A line under the title.
     pub note: Option<Text>,
-    #[serde(default, rename = "type")]
+    #[serde(default, rename = "type", deserialize_with = "choice::one")]
     pub kind: PanelKind,
     /// Of the page. full for figures and half for the others by default.
+    #[serde(default, deserialize_with = "choice::one")]
     pub width: Option<Width>,
 
     /// One SELECT over the pipeline's tables. It runs again when they change.
@@ -88,12 +89,13 @@ pub struct PanelSpec {
     /// A column for each of whose values there is a line, or a colour of bar.
     pub series: Option<Text>,
     /// Whether bars stand on each other.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub stack: bool,
     /// For a table or figures: the columns to show.
     pub columns: Option<Columns>,
 
     /// For `live`: whether it shows only the current window, or all. current by default, where windows tumble or hop.
+    #[serde(default, deserialize_with = "choice::one")]
     pub windows: Option<WindowsShown>,
     /// For `live`: columns, each with the value or the $filter that it must equal.
     #[serde(default, rename = "where")]

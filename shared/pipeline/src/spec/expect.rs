@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Columns, Text};
+use super::{Columns, Text, choice};
 
 /// One check of a table. It has exactly one of the keys from `not_null` to `sql`.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -54,7 +54,7 @@ pub struct ExpectSpec {
     pub condition: Option<Text>,
     /// How many rows may fail: a number, or a share such as 1%. None by default.
     pub tolerate: Option<Text>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub on_fail: OnFail,
 }
 

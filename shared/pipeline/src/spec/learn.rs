@@ -1,13 +1,14 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Columns, ModelSpec, Text};
+use super::{Columns, ModelSpec, Text, choice};
 
 /// A classifier or a recommender, which is trained again when what it learns from has changed.
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Learner")]
 pub struct LearnSpec {
+    #[serde(deserialize_with = "choice::one")]
     pub method: Method,
     /// The rows to learn from: a table's name, or a SELECT.
     pub from: Text,

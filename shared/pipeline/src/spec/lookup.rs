@@ -36,7 +36,7 @@ pub enum OnMissing {
 
 /// To YAML, a bare `null` is no word.
 fn null_or_reject<'de, D: Deserializer<'de>>(deserializer: D) -> Result<OnMissing, D::Error> {
-    Option::deserialize(deserializer).map(Option::unwrap_or_default)
+    super::choice::one(deserializer).map(Option::unwrap_or_default)
 }
 
 /// One lookup, or a list of them.

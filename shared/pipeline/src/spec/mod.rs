@@ -1,5 +1,6 @@
 //! The pipeline file as written. The comments on these fields become the descriptions in its JSON Schema.
 
+mod choice;
 mod dashboard;
 mod expect;
 mod learn;
@@ -30,6 +31,13 @@ pub use stream::{Case, CsvSpec, DateOrder, DecimalMark, FieldSpec, HttpSpec, OnI
 pub use text::Text;
 pub use window::{AnomalySpec, HopSpec, Late, TopSpec, WindowSpec};
 pub(crate) use yaml::parse;
+
+/// For editors.
+pub fn json_schema() -> schemars::Schema {
+    let mut schema = schemars::schema_for!(PipelineSpec);
+    choice::allow_variables(&mut schema);
+    schema
+}
 
 fn yes() -> bool {
     true
@@ -80,6 +88,7 @@ pub struct TopicSpec {
     /// By default 7d for a stream, 3d for a window, and no limit for running totals.
     pub retention: Option<Text>,
     /// avro for a stream and json for a window by default.
+    #[serde(default, deserialize_with = "choice::one")]
     pub encoding: Option<Encoding>,
 }
 
@@ -99,7 +108,7 @@ pub enum Encoding {
 pub struct PartitionSpec {
     /// ingest_date for a stream and window_date for a window by default.
     pub column: Option<Text>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub by: Period,
 }
 

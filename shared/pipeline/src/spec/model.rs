@@ -3,7 +3,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::source::{or_text, short_for};
-use super::{Columns, ExpectSpec, Text};
+use super::{Columns, ExpectSpec, Text, choice};
 
 /// A table that one SELECT computes. It may be given as just that SQL.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -21,7 +21,7 @@ pub struct ModelSpec {
     /// How often a run that fails is repeated before anybody is told. 3 by default.
     pub retries: Option<Text>,
     /// Whether the rows are also kept in a Postgres table.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub postgres: bool,
     /// Keeps replaced files in place for this long, for time travel and `tidemark restore`.
     pub history: Option<Text>,

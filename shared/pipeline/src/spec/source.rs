@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 use schemars::{JsonSchema, Schema};
 use serde::Deserialize;
 
-use super::Text;
+use super::{Text, choice};
 
 /// A landing folder. Each file in it is loaded once it is stable, and then moved away.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -62,7 +62,7 @@ pub struct KafkaSpec {
     /// Another cluster, as HOST:PORT,... Tidemark's own by default.
     pub brokers: Option<Text>,
     /// For another cluster: whether it is reached over TLS.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub tls: bool,
     /// For another cluster: a PEM file with its authorities, relative to the pipeline file.
     pub ca: Option<Text>,

@@ -5,7 +5,7 @@ use tidemark_values::Style;
 
 use super::{
     Columns, ExpectSpec, FieldEntry, FolderSpec, KafkaSpec, LoadMode, Lookups, Named, PartitionSpec, Text, TopicSpec,
-    UrlSpec,
+    UrlSpec, choice,
 };
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -16,9 +16,10 @@ pub struct StreamSpec {
     pub folder: Option<FolderSpec>,
     pub url: Option<UrlSpec>,
     pub kafka: Option<KafkaSpec>,
+    #[serde(default, deserialize_with = "choice::one")]
     pub load: Option<LoadMode>,
     /// Whether each file is also kept as it arrived, under raw/ in the lake.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub raw: bool,
     /// The column, or columns, that identify a row. SQL and Postgres show only the newest row of each.
     pub primary_key: Option<Columns>,
@@ -28,7 +29,9 @@ pub struct StreamSpec {
     pub time: Option<Text>,
     /// The zone of times written without an offset, such as Europe/Rome. UTC by default.
     pub timezone: Option<Text>,
+    #[serde(default, deserialize_with = "choice::one")]
     pub date_order: Option<DateOrder>,
+    #[serde(default, deserialize_with = "choice::one")]
     pub decimal: Option<DecimalMark>,
     /// A row further ahead of its arrival than this is rejected. 5m by default.
     pub max_future: Option<Text>,
@@ -48,7 +51,7 @@ pub struct StreamSpec {
     /// SQL conditions, as a list or by name. A row for which one is false is rejected.
     #[serde(default)]
     pub checks: Named,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub on_invalid: OnInvalid,
     /// A load with more rejects than this is refused whole: a number of rows, or a share such as 1%.
     pub max_invalid: Option<Text>,
@@ -65,17 +68,17 @@ pub struct StreamSpec {
     #[serde(default)]
     pub partition: PartitionSpec,
     /// With false, the rows get no table in the lake.
-    #[serde(default = "super::yes")]
+    #[serde(default = "super::yes", deserialize_with = "choice::one")]
     pub lake: bool,
     /// Whether the rows are also kept in a Postgres table.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub postgres: bool,
     /// Partitions older than this leave the lake and Postgres. None do by default.
     pub retain: Option<Text>,
     /// Keeps replaced files in place for this long, for time travel. The table must then be read through its Delta log.
     pub history: Option<Text>,
     /// Whether removing a partition's folder by hand drops the partition, from Postgres too.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub sync_deletes: bool,
     /// What the table is, for the catalog.
     pub description: Option<Text>,
@@ -108,10 +111,14 @@ pub struct CsvSpec {
     /// One character, or `tab`.
     pub delimiter: Option<Text>,
     /// Whether files start with a header.
+    #[serde(default, deserialize_with = "choice::one")]
     pub header: Option<bool>,
+    /// How many rows the header has. The first holds the names; the others, such as units, are skipped.
+    pub header_rows: Option<Text>,
     /// The encoding of files without a byte-order mark, such as windows-1252.
     pub encoding: Option<Text>,
     /// With false, a quote is a character like any other.
+    #[serde(default, deserialize_with = "choice::one")]
     pub quotes: Option<bool>,
     /// Lines that start with this are skipped.
     pub comment: Option<Text>,
@@ -125,7 +132,7 @@ pub struct FieldSpec {
     #[serde(rename = "type")]
     pub ty: Option<Text>,
     /// Whether a row without a value is rejected.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub required: bool,
     /// Other names that the column has in headers, or paths such as user.name in nested records.
     #[serde(default)]
@@ -136,16 +143,20 @@ pub struct FieldSpec {
     /// The value of a cell that has none.
     pub default: Option<Text>,
     /// With false, a text keeps the white space at its ends, unless `strip` is given.
+    #[serde(default, deserialize_with = "choice::one")]
     pub trim: Option<bool>,
     /// Characters to remove from both ends.
     pub strip: Option<Text>,
     /// A regular expression; its first group, or else its match, is the value.
     pub extract: Option<Text>,
+    #[serde(default, deserialize_with = "choice::one")]
     pub case: Option<Case>,
     /// A regular expression that the whole value must match.
     pub pattern: Option<Text>,
     /// For dates and timestamps: a strftime pattern, epoch_days, epoch_seconds, epoch_millis, epoch_micros or spreadsheet.
     pub format: Option<Text>,
+    /// For dates and timestamps: the first of the hundred years that two digits stand for. 1969 by default.
+    pub two_digit_years: Option<Text>,
     /// For lists: what stands between the items. A comma by default.
     pub separator: Option<Text>,
     /// The least value allowed.

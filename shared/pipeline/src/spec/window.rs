@@ -2,7 +2,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Columns, ExpectSpec, Named, PartitionSpec, Text, TopicSpec};
+use super::{Columns, ExpectSpec, Named, PartitionSpec, Text, TopicSpec, choice};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -16,7 +16,7 @@ pub struct WindowSpec {
     /// A window for each run of a key's rows, which a pause of this length ends.
     pub session: Option<Text>,
     /// Totals over all time.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub running: bool,
     /// The zone whose days, weeks and months the windows and their folders follow. UTC by default.
     pub timezone: Option<Text>,
@@ -24,7 +24,7 @@ pub struct WindowSpec {
     pub watermark: Option<Text>,
     /// How long a partition is quiet before its windows close by the clock. 30s by default.
     pub idle: Option<Text>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub late: Late,
     /// Rows for windows that the watermark has passed by more than this are diverted. No limit by default.
     pub amend_for: Option<Text>,
@@ -43,17 +43,17 @@ pub struct WindowSpec {
     pub topic: TopicSpec,
     pub partition: Option<PartitionSpec>,
     /// With false, the results get no table in the lake.
-    #[serde(default = "super::yes")]
+    #[serde(default = "super::yes", deserialize_with = "choice::one")]
     pub lake: bool,
     /// Whether the newest revision of each row is also kept in a Postgres table.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub postgres: bool,
     /// Partitions older than this leave the lake and Postgres. None do by default.
     pub retain: Option<Text>,
     /// Keeps replaced files in place for this long, for time travel. The table must then be read through its Delta log.
     pub history: Option<Text>,
     /// Whether removing a partition's folder by hand drops the partition, from Postgres too.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "choice::one")]
     pub sync_deletes: bool,
     /// What the table is, for the catalog.
     pub description: Option<Text>,

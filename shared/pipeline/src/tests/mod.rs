@@ -71,7 +71,7 @@ fn each_mistake_has_its_line_and_a_hint() {
         ("case: upper", "case: uper", 7, "`uper` is not a choice", "did you mean `upper`?"),
         ("'[A-Z]{2}'", "'[A-Z'", 7, "not a regular expression", "quotes"),
         ("amount * 2", "amuont * 2", 12, "no column `amuont`", "did you mean `amount`?"),
-        ("amount * 2", "amount *", 12, "Expected", "SQL"),
+        ("amount * 2", "amount *", 12, "ends where an expression should follow", "SQL"),
         ("amount * 2", "now()", 12, "replay", "_ingested_at"),
         ("amount * 2", "amount = NULL", 12, "`= NULL`", "IS NULL"),
         ("amount * 2", "note = \"x\"", 12, "no column `x`", "single quotes"),
@@ -200,4 +200,17 @@ fn field_rules_clean_and_check_a_cell() {
     for (rules, cell, reason) in rejected {
         assert_eq!(field(rules).fields[0].read(cell, None).unwrap_err().reason, reason, "{rules}");
     }
+}
+
+#[test]
+fn a_truth_value_or_a_choice_may_come_from_the_environment() {
+    let parse = |settings: &str| {
+        Pipeline::parse(&format!("name: p\nstreams:\n  s: {{fields: {{n: int}}, {settings}}}"), "p.yaml".as_ref())
+    };
+    let pipeline =
+        parse(r#"postgres: "${UNSET:-true}", on_invalid: "${UNSET:-refuse}", csv: {header: "${UNSET:-no}"}"#);
+    let stream = &pipeline.unwrap().streams[0];
+    assert!(stream.table.postgres && stream.tolerance.is_some() && stream.dialect.header == Some(false));
+    let error = parse(r#"postgres: "${UNSET:-ture}""#).unwrap_err().to_string();
+    assert!(error.contains("`ture` is not a choice here") && error.contains("did you mean `true`?"), "{error}");
 }

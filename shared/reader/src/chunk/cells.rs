@@ -1,22 +1,23 @@
 //! Judging records by their cells.
 
 use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::array::ArrayRef;
 use arrow::error::ArrowError;
-use serde_json::value::{RawValue, to_raw_value};
 use tidemark_pipeline::{Field, RejectCode, Stream};
-use tidemark_values::{Builder, Style, Value};
+use tidemark_values::{Builder, Parser, Style, Value, View};
 
 use super::{Fault, Unread};
-use crate::json::Members;
-use crate::layout::distinct_names;
 use crate::plan::{Plan, Syntax};
 use crate::record::{Cell, Flaw, Kind, Record};
 use crate::text::excerpt;
 
 const MANY_ROWS: usize = 1024;
 const NOT_UTF8: &str = "is not in the encoding of the rest of the file; save all of it as UTF-8";
+const GUESSED_CENTURY: &str = "; if it is read in the wrong century, set the field's `two_digit_years`";
+const BARE_DAYS: &str = "may count days from 1970, as Debezium does, or from 1900, as a spreadsheet does; give the field \
+    `format: epoch_days` or `format: spreadsheet`";
 
 /// Where a cell lies in its chunk.
 #[derive(Clone, Copy)]
@@ -44,64 +45,112 @@ impl Place {
         let style = match self.kind? {
             Kind::Plain | Kind::Quoted => style,
             Kind::Number => Some(Style::DecimalPoint),
-            Kind::DoubledQuotes | Kind::BackslashedQuotes | Kind::Escaped => return None,
+            Kind::DoubledQuotes | Kind::BackslashedQuotes | Kind::Escaped | Kind::Logical(_) | Kind::Cast => {
+                return None;
+            }
         };
         field.read_plain(chunk.get(self.start as usize..self.end as usize)?, style)
     }
 }
 
-/// A column for each field. A row keeps its first fault, and its values then mean nothing.
-pub(super) fn read(
-    Unread { stream, runs, texts, faults, places, .. }: &mut Unread,
-) -> Result<Vec<ArrayRef>, ArrowError> {
+pub(super) struct Read {
+    /// A column for each field. A row keeps its first fault, and its values then mean nothing.
+    pub values: Vec<ArrayRef>,
+    pub currencies: BTreeMap<String, BTreeSet<String>>,
+}
+
+/// Reads the cells of one field, in one run, that take a closer look.
+struct CellReader<'a> {
+    field: &'a Field,
+    texts: &'a [u8],
+    style: Option<Style>,
+    is_decoded: bool,
+    has_spreadsheet_days: bool,
+}
+
+pub(super) fn read(Unread { stream, runs, texts, faults, places, .. }: &mut Unread) -> Result<Read, ArrowError> {
     // Checked as a whole. If that fails, or a decoder has had to replace a byte, each cell is looked at.
     let clean =
         std::str::from_utf8(texts).ok().filter(|text| text.is_ascii() || !text.contains(char::REPLACEMENT_CHARACTER));
-    let mut columns = Vec::with_capacity(stream.fields.len());
+    let mut read = Read { values: Vec::with_capacity(stream.fields.len()), currencies: BTreeMap::new() };
     for (index, (field, places)) in stream.fields.iter().zip(places.iter()).enumerate() {
         // A pattern is fast only on the first thread that uses it, and a copy takes some rows to pay for.
         let own = (field.pattern.is_some() && places.len() >= MANY_ROWS).then(|| field.clone());
         let field = own.as_ref().unwrap_or(field);
         let mut values = Builder::with_capacity(field.column.ty, places.len());
+        let mut currencies = BTreeSet::new();
         for run in runs.iter() {
-            let style = run.plan.as_ref().and_then(|plan| plan.styles[index]);
-            let is_decoded = run.plan.as_ref().is_some_and(|plan| plan.text.encoding != encoding_rs::UTF_8);
-            for (place, fault) in places[run.rows.clone()].iter().zip(&mut faults[run.rows.clone()]) {
-                if let Some(value) = clean.and_then(|clean| place.read_plain(field, clean, style)) {
+            let reader = CellReader::new(field, index, run.plan.as_deref(), texts);
+            let cast =
+                run.batch.as_ref().and_then(|(batch, _)| batch.cast(index)).map(|it| View::new(it)).transpose()?;
+            for ((row, place), fault) in
+                run.rows.clone().zip(&places[run.rows.clone()]).zip(&mut faults[run.rows.clone()])
+            {
+                if let Some(value) = clean.and_then(|clean| place.read_plain(field, clean, reader.style)) {
                     values.push(&value)?;
-                    continue;
+                } else if let (Some(Kind::Cast), Some(cast), Some(typed)) = (place.kind, cast, run.typed_row(row)) {
+                    values.push(&cast.get(typed.index))?;
+                } else if fault.is_some() {
+                    values.push(&Value::Null)?;
+                } else {
+                    let value = reader.read(place.cell(), &mut currencies).map_err(|found| *fault = Some(found));
+                    values.push(&value.unwrap_or(Value::Null))?;
                 }
-                let read = fault.is_none().then(|| read_cell(field, place.cell(), texts, style, is_decoded));
-                let value = read.and_then(|read| read.map_err(|found| *fault = Some(found)).ok());
-                values.push(&value.unwrap_or(Value::Null))?;
             }
         }
-        columns.push(values.finish());
+        read.values.push(values.finish());
+        if !currencies.is_empty() {
+            read.currencies.insert(field.column.name.clone(), currencies);
+        }
     }
-    Ok(columns)
+    Ok(read)
 }
 
-fn read_cell<'a>(
-    field: &Field,
-    cell: Option<Cell>,
-    texts: &'a [u8],
-    style: Option<Style>,
-    is_decoded: bool,
-) -> Result<Value<'a>, Box<Fault>> {
-    let cell = cell.as_ref();
-    let fault = |code, reason| {
-        let value = cell.map(|cell| excerpt(cell.shown(texts).as_bytes()));
-        Box::new(Fault { code, column: Some(field.column.name.clone()), value, reason })
-    };
-    let text = cell.map_or(Some(Cow::Borrowed("")), |cell| cell.text(texts));
-    // A decoder puts this in place of bytes that it does not know.
-    let text = text.filter(|text| !(is_decoded && text.contains(char::REPLACEMENT_CHARACTER)));
-    let value = match text.ok_or_else(|| fault(RejectCode::Encoding, NOT_UTF8.to_owned()))? {
-        Cow::Borrowed(text) if cell.is_some_and(|cell| cell.kind == Kind::Number) => field.read_native(text),
-        Cow::Borrowed(text) => field.read(text, style),
-        Cow::Owned(text) => field.read(&text, style).map(Value::into_owned),
-    };
-    value.map_err(|invalid| fault(invalid.code, invalid.reason))
+impl<'a> CellReader<'a> {
+    fn new(field: &'a Field, index: usize, plan: Option<&Plan>, texts: &'a [u8]) -> Self {
+        Self {
+            field,
+            texts,
+            style: plan.and_then(|plan| plan.styles[index]),
+            is_decoded: plan.is_some_and(|plan| plan.text.encoding != encoding_rs::UTF_8),
+            has_spreadsheet_days: plan.is_some_and(Plan::has_spreadsheet_days),
+        }
+    }
+
+    /// Also notes the currency beside a number.
+    fn read(&self, cell: Option<Cell>, currencies: &mut BTreeSet<String>) -> Result<Value<'a>, Box<Fault>> {
+        let Self { field, texts, style, .. } = *self;
+        let cell = cell.as_ref();
+        let fault = |code, reason| {
+            let value = cell.map(|cell| excerpt(cell.shown(texts).as_bytes()));
+            Box::new(Fault { code, column: Some(field.column.name.clone()), value, reason })
+        };
+        let text = cell.map_or(Some(Cow::Borrowed("")), |cell| cell.text(texts));
+        // A decoder puts this in place of bytes that it does not know.
+        let text = text.filter(|text| !(self.is_decoded && text.contains(char::REPLACEMENT_CHARACTER)));
+        let text = text.ok_or_else(|| fault(RejectCode::Encoding, NOT_UTF8.to_owned()))?;
+        if !self.has_spreadsheet_days && field.has_bare_day_number(&text) {
+            return Err(fault(RejectCode::Type, BARE_DAYS.to_owned()));
+        }
+        if let Some(currency) = currency(field, &text).filter(|currency| !currencies.contains(*currency)) {
+            currencies.insert(currency.to_owned());
+        }
+        let is_number = cell.is_some_and(Cell::is_number);
+        let has_guessed_century = || field.cleaned(&text).is_some_and(|it| field.parser.guessed_year(&it).is_some());
+        let advice = if field.max.is_some() && has_guessed_century() { GUESSED_CENTURY } else { "" };
+        let value = match text {
+            Cow::Borrowed(text) if is_number => field.read_native(text),
+            Cow::Borrowed(text) => field.read(text, style),
+            Cow::Owned(text) if is_number => field.read_native(&text).map(Value::into_owned),
+            Cow::Owned(text) => field.read(&text, style).map(Value::into_owned),
+        };
+        value.map_err(|invalid| fault(invalid.code, invalid.reason + advice))
+    }
+}
+
+fn currency<'t>(field: &Field, text: &'t str) -> Option<&'t str> {
+    let is_bare = || text.bytes().all(|byte| byte.is_ascii_digit() || b"-.,".contains(&byte));
+    if field.column.ty.is_numeric() && !is_bare() { Parser::currency(text.trim()) } else { None }
 }
 
 #[inline]
@@ -133,40 +182,4 @@ pub(super) fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> 
         }
         None => Ok(()),
     }
-}
-
-/// A row as a JSON object that reads the same without its file: fields under their own names, and values that have two
-/// readings spelled out. Columns that no field takes keep the names that the file gave them.
-pub(crate) fn named(stream: &Stream, plan: &Plan, record: &Record<'_>) -> String {
-    let json = |cell: &Cell, spelled: Option<String>| {
-        let text = spelled.map_or_else(|| cell.shown(record.raw), Cow::Owned);
-        if cell.kind == Kind::Number { RawValue::from_string(text.into_owned()).ok() } else { to_raw_value(&text).ok() }
-    };
-    let mut members = indexmap::IndexMap::new();
-    for ((field, cell), style) in stream.fields.iter().zip(&plan.layout.cells).zip(&plan.styles) {
-        if let Some(cell) = cell.and_then(|cell| record.cells.get(cell)).filter(|cell| record.is_filled(cell)) {
-            let spelled = style
-                .filter(|_| cell.kind != Kind::Number)
-                .and_then(|style| field.spell_out(&cell.shown(record.raw), style));
-            members.insert(field.column.name.clone(), json(cell, spelled));
-        }
-    }
-    let others: Vec<_> = if plan.syntax.is_keyed() {
-        let own = serde_json::from_slice(record.raw).map_or(Vec::new(), |Members(members)| members).into_iter();
-        own.filter(|(key, _)| plan.names.matching(key).is_empty())
-            .map(|(key, value)| (key.into_owned(), Some(value.to_owned())))
-            .collect()
-    } else {
-        let mut header = plan.layout.header.as_ref().map(|header| header.names.clone()).unwrap_or_default();
-        header.resize(header.len().max(record.cells.len()), String::new());
-        let cells = distinct_names(&header).into_iter().zip(record.cells).enumerate();
-        let unclaimed =
-            cells.filter(|(index, (_, cell))| record.is_filled(cell) && !plan.layout.cells.contains(&Some(*index)));
-        unclaimed.map(|(_, (name, cell))| (name, json(cell, None))).collect()
-    };
-    for (name, value) in others {
-        members.entry(name).or_insert(value);
-    }
-    // Nested values keep their layout, and line ends can stand only between their tokens.
-    serde_json::to_string(&members).unwrap_or_default().replace(['\r', '\n'], " ")
 }

@@ -2,10 +2,11 @@
 //! and then read a column at a time, which another thread can do.
 
 mod cells;
+mod named;
 mod rejects;
 mod rules;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -15,13 +16,14 @@ use arrow::array::{
 use arrow::compute::{FilterBuilder, filter_record_batch, take};
 use arrow::error::ArrowError;
 use cells::Place;
-pub(crate) use cells::named as named_cells;
+pub(crate) use named::named_cells;
 use rules::Judged;
 use tidemark_pipeline::{Interval, RejectCode, Stream, columns};
 use tidemark_values::{RowsBuilder, Span, View, arrow_schema, printable};
 
 use crate::plan::Plan;
 use crate::record::Record;
+use crate::typed::{Batch, TypedRow};
 use crate::{Known, Load, RowError, Unmatched};
 
 const MAX_ROWS: usize = 32_768;
@@ -38,6 +40,8 @@ pub struct Chunk {
     pub codes: Vec<RejectCode>,
     pub filtered: u64,
     pub unmatched: BTreeMap<String, Unmatched>,
+    /// By field, the currencies that stood beside its numbers.
+    pub currencies: BTreeMap<String, BTreeSet<String>>,
     /// Those of `rows` lie in it.
     pub event_times: Option<Interval>,
 }
@@ -70,12 +74,21 @@ enum Verdict {
     Rejected(Box<Fault>),
 }
 
-/// Consecutive rows with the same lineage and plan.
+/// Consecutive rows with the same lineage and plan, and from the same batch.
 struct Run {
     rows: Range<usize>,
     lineage: Lineage,
     /// `None` for something that could not be split into rows.
     plan: Option<Arc<Plan>>,
+    /// For typed rows, with the index that the first has in it.
+    batch: Option<(Arc<Batch>, usize)>,
+}
+
+impl Run {
+    /// `row` is its index in the chunk.
+    fn typed_row(&self, row: usize) -> Option<TypedRow<'_>> {
+        self.batch.as_ref().map(|(batch, first)| TypedRow { batch, index: first + (row - self.rows.start) })
+    }
 }
 
 /// The rows of a chunk as they came: split into cells, and not read yet.
@@ -90,30 +103,51 @@ pub(crate) struct Unread {
     faults: Vec<Option<Box<Fault>>>,
     /// For each field, its cell in each row.
     places: Vec<Vec<Place>>,
+    /// What the typed rows take beyond their texts: their cast values, and the batches that they keep in memory.
+    typed_bytes: usize,
 }
 
 impl Unread {
     pub fn new(stream: &Arc<Stream>) -> Self {
         let (runs, texts, ends, lines, faults) = Default::default();
         let places = vec![Vec::new(); stream.fields.len()];
-        Self { stream: Arc::clone(stream), runs, texts, ends, lines, faults, places }
+        Self { stream: Arc::clone(stream), runs, texts, ends, lines, faults, places, typed_bytes: 0 }
     }
 
     pub fn is_full(&self) -> bool {
-        Chunk::is_full(self.ends.len(), self.texts.len())
+        Chunk::is_full(self.ends.len(), self.texts.len() + self.typed_bytes)
     }
 
     /// Says how the rows that follow are read, and where they are from.
     pub fn begin(&mut self, plan: Option<&Arc<Plan>>, lineage: Lineage) {
-        self.runs.push(Run { rows: self.ends.len()..self.ends.len(), lineage, plan: plan.cloned() });
+        self.runs.push(Run { rows: self.ends.len()..self.ends.len(), lineage, plan: plan.cloned(), batch: None });
     }
 
     /// `plan` is the one that was last [begun](Self::begin).
     pub fn push(&mut self, plan: &Plan, record: &Record<'_>, line: u64) {
+        if let Some(row) = record.typed {
+            self.follow(row);
+        }
         for (places, cell) in self.places.iter_mut().zip(&plan.layout.cells) {
             places.push(Place::of(cell.and_then(|index| record.cells.get(index)), self.texts.len()));
         }
         self.keep(record.raw, line, cells::check_shape(&self.stream, plan, record).err());
+    }
+
+    /// Begins another run where the rows go on in another batch.
+    fn follow(&mut self, row: TypedRow<'_>) {
+        self.typed_bytes += row.batch.bytes_per_row;
+        let Some(run) = self.runs.last_mut() else { return };
+        let batch = Some((Arc::clone(row.batch), row.index));
+        match &run.batch {
+            None => run.batch = batch,
+            Some((current, _)) if Arc::ptr_eq(current, row.batch) => {}
+            Some(_) => {
+                let rows = run.rows.end..run.rows.end;
+                let next = Run { rows, lineage: run.lineage.clone(), plan: run.plan.clone(), batch };
+                self.runs.push(next);
+            }
+        }
     }
 
     /// For something that could not be split into rows.
@@ -129,7 +163,7 @@ impl Unread {
 
     pub fn read(mut self, load: &Load, known: &Known) -> Result<Chunk, ArrowError> {
         let stream = Arc::clone(&self.stream);
-        let mut values = cells::read(&mut self)?;
+        let cells::Read { mut values, currencies } = cells::read(&mut self)?;
         let lineage = self.lineage(load)?;
         values.extend(lineage.iter().cloned());
 
@@ -154,7 +188,7 @@ impl Unread {
         let bounds = View::named(&rows, &stream.time)?.bounds();
         let event_times =
             bounds.and_then(|[low, high]| Some(Interval { start: low.instant()?, end: high.instant()? + Span::TICK }));
-        Ok(Chunk { rows, rejects, errors, codes, filtered, unmatched, event_times })
+        Ok(Chunk { rows, rejects, errors, codes, filtered, unmatched, currencies, event_times })
     }
 
     fn keep(&mut self, raw: &[u8], line: u64, fault: Option<Box<Fault>>) {

@@ -5,10 +5,11 @@ use arrow::error::ArrowError;
 use tidemark_pipeline::{RejectCode, Stream};
 use tidemark_values::{RowsBuilder, Value, View, printable};
 
-use super::{Fault, Unread, cells};
+use super::{Fault, Unread, named_cells};
 use crate::RowError;
 use crate::plan::Plan;
-use crate::text::Window;
+use crate::record::Record;
+use crate::typed::TypedRow;
 
 /// A reject must fit in a Kafka message, where a control character takes six bytes and a backslash two.
 const MAX_REJECT_BYTES: usize = 14 << 20;
@@ -29,7 +30,12 @@ pub(super) fn collect(
             let raw = &texts[row.checked_sub(1).map_or(0, |before| ends[before])..ends[row]];
             let why = [code.as_str().into(), column.as_deref().into(), value.as_deref().into(), reason.as_str().into()];
             let (origin, no_position) = (lineage.iter().map(|view| view.get(row)), [const { Value::Null }; 3]);
-            rejects.push(why.into_iter().chain(evidence(&stream, plan, raw)).chain(origin).chain(no_position))?;
+            rejects.push(
+                why.into_iter()
+                    .chain(evidence(&stream, plan, raw, run.typed_row(row)))
+                    .chain(origin)
+                    .chain(no_position),
+            )?;
             errors.push(RowError { line: lines[row].cast_unsigned(), column, value, reason });
             codes.push(code);
         }
@@ -38,13 +44,13 @@ pub(super) fn collect(
 }
 
 /// A reject's `original` and `cells`. Few rows are rejected, so the row is split again rather than all its cells kept.
-fn evidence<'a>(stream: &Stream, plan: Option<&Plan>, raw: &[u8]) -> [Value<'a>; 2] {
-    let cells = plan.and_then(|plan| {
-        let window = Window::over(raw, plan.text.limits.row_bytes);
-        let mut records = plan.syntax.of_a_record().records(window, Some(&plan.names), plan.text.limits).ok()?;
-        records.next(&|_, _| false).ok()?.map(|record| cells::named(stream, plan, &record))
+fn evidence<'a>(stream: &Stream, plan: Option<&Plan>, raw: &[u8], typed: Option<TypedRow<'_>>) -> [Value<'a>; 2] {
+    let cells = plan.and_then(|plan| match typed {
+        Some(_) => named_cells(stream, plan, &Record { line: 0, raw, cells: &[], flaw: None, typed }),
+        None => plan.with_record(raw, |record| named_cells(stream, plan, record))?,
     });
-    let (mut room, mut text) = (MAX_REJECT_BYTES, printable(raw));
+    let mut text = printable(typed.and_then(|row| row.json().ok()).as_deref().unwrap_or(raw));
+    let mut room = MAX_REJECT_BYTES;
     let mut fit = |text: &str| text.find(|c: char| room.checked_sub(escaped_len(c)).map(|left| room = left).is_none());
     text.truncate(fit(&text).unwrap_or(text.len()));
     let cells = cells.filter(|cells| fit(cells).is_none());

@@ -1,13 +1,15 @@
 //! Avro's container files.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read};
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrow_avro::reader::ReaderBuilder;
+use bzip2::bufread::BzDecoder;
 use flate2::bufread::DeflateDecoder;
 
 use super::pipe::Failure;
-use super::{Stream, json_lines};
+use super::{Stream, xz_decoder};
 use crate::Refusal;
 
 /// Writers make blocks of kilobytes, and a block is unpacked whole.
@@ -19,28 +21,46 @@ const TOO_LARGE: Refusal = Refusal::PieceTooLarge { what: "a block of the Avro f
 
 /// We walk the blocks, and the decoder gets one at a time. By itself it would unpack a block of any size, take a file that
 /// is cut short for a shorter one, and never return from a block that has more bytes than its rows need.
-pub(super) fn copy(file: Stream, out: &mut dyn Write) -> Result<(), Failure> {
-    let mut file = BufReader::new(file);
-    let Header { codec, bytes: header } = header(&mut file)?;
-    while !file.fill_buf()?.is_empty() {
-        let count = u64::try_from(long(&mut file)?).ok().filter(|count| *count <= MAX_BLOCK_BYTES).ok_or(TOO_LARGE)?;
-        let (block, sync) = (sized(&mut file)?, exactly(&mut file, SYNC_BYTES)?);
+pub(super) struct Blocks {
+    file: BufReader<Stream>,
+    header: Header,
+}
+
+impl Blocks {
+    pub fn open(file: Stream) -> Result<Self, Failure> {
+        let mut file = BufReader::new(file);
+        Ok(Self { header: header(&mut file)?, file })
+    }
+
+    /// The rows of the next block that has any.
+    pub fn next(&mut self) -> Result<Option<RecordBatch>, Failure> {
+        while !self.file.fill_buf()?.is_empty() {
+            if let Some(rows) = self.read_block()? {
+                return Ok(Some(rows));
+            }
+        }
+        Ok(None)
+    }
+
+    fn read_block(&mut self) -> Result<Option<RecordBatch>, Failure> {
+        let Self { file, header: Header { codec, bytes: header } } = self;
+        let count = u64::try_from(long(file)?).ok().filter(|count| *count <= MAX_BLOCK_BYTES).ok_or(TOO_LARGE)?;
+        let (block, sync) = (sized(file)?, exactly(file, SYNC_BYTES)?);
         if !header.ends_with(&sync) {
             return Err("a block does not end with the file's marker".into());
         }
-        check_size(&block, &codec)?;
+        check_size(&block, codec)?;
         // Told of one batch more than there is, the decoder finds either the end or those bytes.
         let batch = count.max(1);
         let sizes = [count + batch, block.len() as u64].map(encoded).concat();
-        let alone = header.chain(&*sizes).chain(&*block).chain(&*sync);
+        let alone = header.as_slice().chain(&*sizes).chain(&*block).chain(&*sync);
         let mut batches = ReaderBuilder::new().with_batch_size(batch as usize).build(alone)?;
         let rows = if count > 0 { batches.next().transpose()? } else { None };
         if rows.as_ref().map_or(0, |rows| rows.num_rows() as u64) != count || batches.next().is_some() {
             return Err(format!("a block does not have the {count} rows that it claims").into());
         }
-        rows.iter().try_for_each(|rows| json_lines(rows, out))?;
+        Ok(rows)
     }
-    Ok(())
 }
 
 pub(super) fn schema(file: Stream) -> Result<SchemaRef, Failure> {
@@ -52,10 +72,12 @@ fn check_size(block: &[u8], codec: &[u8]) -> Result<(), Failure> {
         b"null" => Box::new(io::empty()),
         b"deflate" => Box::new(DeflateDecoder::new(block)),
         b"zstandard" => Box::new(zstd::Decoder::with_buffer(block)?),
+        b"bzip2" => Box::new(BzDecoder::new(block)),
+        b"xz" => Box::new(xz_decoder(block)?),
         // It starts with its unpacked size.
         b"snappy" => Box::new(io::repeat(0).take(varint(&mut { block })?)),
         _ => {
-            let advice = "write it with deflate, snappy or zstandard";
+            let advice = "write it with deflate, snappy, zstandard, bzip2 or xz";
             return Err(Refusal::Unsupported { what: "Avro in a rare codec", advice }.into());
         }
     };

@@ -2,7 +2,6 @@
 
 mod archive;
 mod avro;
-mod batches;
 mod parquet;
 mod pipe;
 mod workbook;
@@ -11,15 +10,19 @@ use std::collections::HashMap;
 use std::io::{self, BufReader, Read};
 
 use archive::Archive;
-pub use batches::json_lines;
+use arrow::array::RecordBatch;
+use bzip2::read::MultiBzDecoder;
 use flate2::read::MultiGzDecoder;
+use liblzma::read::XzDecoder;
 use pipe::Guarded;
 use tidemark_pipeline::Dialect;
 use tidemark_values::Type;
+use workbook::{Sheet, Workbook};
 
-use crate::{Cancellation, Input, Limits, Options, ReadError, Refusal};
+use crate::{Cancellation, Input, Limits, Options, ReadError, Refusal, typed};
 
 pub(crate) type Stream = Box<dyn Read + Send>;
+pub(crate) type Batches = Box<dyn Iterator<Item = io::Result<RecordBatch>> + Send>;
 
 /// A compressed file in an archive is ordinary. Deeper than that, it is a mistake or a bomb.
 const MAX_LAYERS: usize = 3;
@@ -27,6 +30,9 @@ const MAX_LAYERS: usize = 3;
 const MAX_PARTS: usize = 100;
 /// 128 MiB, which is what `zstd` itself allows.
 const MAX_ZSTD_WINDOW_LOG: u32 = 27;
+/// Twice what `xz -9` needs.
+const MAX_XZ_MEMORY: u64 = 128 << 20;
+const MAGIC_BYTES: u64 = 10;
 
 /// One table: a whole file, a file in an archive, or a sheet.
 #[derive(Clone)]
@@ -43,21 +49,31 @@ enum Content {
     Text(Packed),
     Avro(Packed),
     Parquet(Input),
-    Sheet(Input, String),
+    /// A message that its topic's Avro schema has decoded.
+    Decoded(RecordBatch),
+    Sheet(Sheet),
 }
 
 /// How to get at some bytes. They are unpacked anew for each pass, and so never stored.
 #[derive(Clone)]
 enum Packed {
     Plain(Input),
-    Gzip(Box<Self>),
-    Zstd(Box<Self>),
+    Compressed(Codec, Box<Self>),
     Member(Archive, usize),
 }
 
-enum Magic {
+#[derive(Clone, Copy)]
+enum Codec {
     Gzip,
     Zstd,
+    Bzip2,
+    Xz,
+}
+
+enum Magic {
+    Compressed(Codec),
+    /// Microsoft's compound file, which an xls workbook is.
+    Compound,
     Zip,
     Parquet,
     Avro,
@@ -66,9 +82,15 @@ enum Magic {
 impl Magic {
     fn of(start: &[u8]) -> Option<Self> {
         Some(match start {
-            [0x1f, 0x8b, ..] => Self::Gzip,
+            [0x1f, 0x8b, ..] => Self::Compressed(Codec::Gzip),
             // The second is a frame that decoders skip, with which parallel compressors begin.
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Zstd,
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Compressed(Codec::Zstd),
+            // The first block follows, or else the end.
+            [b'B', b'Z', b'h', _, rest @ ..] if rest.starts_with(b"1AY&SY") || rest.starts_with(b"\x17rE8P") => {
+                Self::Compressed(Codec::Bzip2)
+            }
+            [0xfd, b'7', b'z', b'X', b'Z', ..] => Self::Compressed(Codec::Xz),
+            [0xd0, 0xcf, 0x11, 0xe0, ..] => Self::Compound,
             [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Self::Zip,
             [b'P', b'A', b'R', b'1', 0x15, ..] => Self::Parquet,
             [b'O', b'b', b'j', 1, ..] => Self::Avro,
@@ -95,30 +117,60 @@ impl Part {
         if search.found.is_empty() { Err(Refusal::Empty.into()) } else { Ok(search.found) }
     }
 
+    pub fn of_decoded(rows: RecordBatch) -> Self {
+        Self {
+            content: Content::Decoded(rows),
+            packing: Vec::new(),
+            member: None,
+            cancellation: Cancellation::default(),
+        }
+    }
+
     /// `None` for text, which is CSV or JSON.
     pub fn format(&self) -> Option<&'static str> {
-        match self.content {
+        match &self.content {
             Content::Text(_) => None,
-            Content::Avro(_) => Some("avro"),
+            Content::Avro(_) | Content::Decoded(_) => Some("avro"),
             Content::Parquet(_) => Some("parquet"),
-            Content::Sheet(..) => Some("xlsx"),
+            Content::Sheet(sheet) => Some(sheet.format()),
         }
     }
 
     pub fn sheet(&self) -> Option<&str> {
-        if let Content::Sheet(_, name) = &self.content { Some(name) } else { None }
+        if let Content::Sheet(sheet) = &self.content { Some(&sheet.name) } else { None }
     }
 
-    /// Text as it is, a sheet as a JSON array on each line, and the rest as a JSON object on each.
+    /// Whether it is read as [batches](Self::batches), and not as [text](Self::open).
+    pub fn is_typed(&self) -> bool {
+        matches!(self.content, Content::Avro(_) | Content::Parquet(_) | Content::Decoded(_))
+    }
+
+    /// Text as it is, and a sheet as a JSON array on each line. A typed part has no text.
     pub fn open(&self, limits: Limits) -> io::Result<Stream> {
         let unpacked = match self.content.clone() {
             Content::Text(plain @ Packed::Plain(_)) => return plain.open(limits),
             Content::Text(bytes) => bytes.open(limits)?,
-            Content::Avro(bytes) => pipe::from("Avro file", limits, move |out| avro::copy(bytes.open(limits)?, out))?,
-            Content::Parquet(file) => pipe::from("Parquet file", limits, move |out| parquet::copy(file, limits, out))?,
-            Content::Sheet(file, name) => pipe::from("workbook", limits, move |out| workbook::copy(file, &name, out))?,
+            Content::Sheet(sheet) => sheet.open(limits)?,
+            Content::Avro(_) | Content::Parquet(_) | Content::Decoded(_) => Box::new(io::empty()),
         };
         Ok(self.cancellation.interrupting(unpacked))
+    }
+
+    /// Text and sheets have none.
+    pub fn batches(&self, limits: Limits) -> io::Result<Batches> {
+        let cancellation = self.cancellation.clone();
+        Ok(match self.content.clone() {
+            Content::Avro(bytes) => {
+                let mut blocks = pipe::attempt("Avro file", || avro::Blocks::open(bytes.open(limits)?))?;
+                pipe::batches("Avro file", limits, cancellation, move || blocks.next())
+            }
+            Content::Parquet(file) => {
+                let mut reader = pipe::attempt("Parquet file", || parquet::batches(file, limits))?;
+                pipe::batches("Parquet file", limits, cancellation, move || Ok(reader.next().transpose()?))
+            }
+            Content::Decoded(rows) => Box::new(std::iter::once(Ok(rows))),
+            Content::Text(_) | Content::Sheet(_) => Box::new(std::iter::empty()),
+        })
     }
 
     /// By path, the columns that a file with a schema has as text or as a decimal.
@@ -128,9 +180,9 @@ impl Part {
             Content::Parquet(file) => {
                 pipe::attempt("Parquet file", || Ok(parquet::open(file.clone())?.schema().clone()))?
             }
-            Content::Text(_) | Content::Sheet(..) => return Ok(HashMap::new()),
+            Content::Text(_) | Content::Decoded(_) | Content::Sheet(_) => return Ok(HashMap::new()),
         };
-        Ok(batches::declared_types(schema.fields(), "").into_iter().collect())
+        Ok(typed::declared_types(schema.fields(), "").into_iter().collect())
     }
 
     /// Why one of several parts has to be named.
@@ -147,16 +199,40 @@ impl Part {
     }
 }
 
+impl Codec {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Zstd => "zstd",
+            Self::Bzip2 => "bzip2",
+            Self::Xz => "xz",
+        }
+    }
+
+    fn decompress(self, packed: Stream, limits: Limits) -> io::Result<Stream> {
+        Ok(match self {
+            Self::Gzip => Guarded::boxed("gzip file", limits, MultiGzDecoder::new(packed)),
+            Self::Zstd => {
+                let mut decoder = zstd::Decoder::with_buffer(BufReader::new(packed))?;
+                decoder.window_log_max(MAX_ZSTD_WINDOW_LOG)?;
+                Guarded::boxed("zstd file", limits, decoder)
+            }
+            Self::Bzip2 => Guarded::boxed("bzip2 file", limits, MultiBzDecoder::new(packed)),
+            Self::Xz => Guarded::boxed("xz file", limits, xz_decoder(packed)?),
+        })
+    }
+}
+
+fn xz_decoder<R: Read>(packed: R) -> io::Result<XzDecoder<R>> {
+    let state = liblzma::stream::Stream::new_stream_decoder(MAX_XZ_MEMORY, liblzma::stream::CONCATENATED)?;
+    Ok(XzDecoder::new_stream(packed, state))
+}
+
 impl Packed {
     fn open(&self, limits: Limits) -> io::Result<Stream> {
         Ok(match self {
             Self::Plain(input) => Box::new(input.clone()),
-            Self::Gzip(inner) => Guarded::boxed("gzip file", limits, MultiGzDecoder::new(inner.open(limits)?)),
-            Self::Zstd(inner) => {
-                let mut decoder = zstd::Decoder::with_buffer(BufReader::new(inner.open(limits)?))?;
-                decoder.window_log_max(MAX_ZSTD_WINDOW_LOG)?;
-                Guarded::boxed("zstd file", limits, decoder)
-            }
+            Self::Compressed(codec, inner) => codec.decompress(inner.open(limits)?, limits)?,
             Self::Member(archive, index) => archive.open(*index, limits)?,
         })
     }
@@ -176,19 +252,20 @@ impl Search<'_> {
             return Err(Refusal::Unsupported { what: "packed over and over", advice: "unpack it first" }.into());
         }
         let (mut magic, inside) = (Vec::new(), |layer| [packing, &[layer]].concat());
-        bytes.open(self.options.limits)?.take(5).read_to_end(&mut magic)?;
+        bytes.open(self.options.limits)?.take(MAGIC_BYTES).read_to_end(&mut magic)?;
         let contents = match Magic::of(&magic) {
-            Some(Magic::Gzip) => return self.within(Packed::Gzip(bytes.into()), &inside("gzip"), member),
-            Some(Magic::Zstd) => return self.within(Packed::Zstd(bytes.into()), &inside("zstd"), member),
+            Some(Magic::Compressed(codec)) => {
+                return self.within(Packed::Compressed(codec, bytes.into()), &inside(codec.name()), member);
+            }
             Some(Magic::Zip) => {
                 let file = bytes.seekable(self.options)?;
                 let archive = Archive::new(file.clone())?;
-                if !workbook::is_one(&archive)? {
-                    return self.among(&archive, &inside("zip"));
+                match Workbook::in_archive(file, &archive, self.options.limits)? {
+                    Some(workbook) => self.sheets(&workbook)?,
+                    None => return self.among(&archive, &inside("zip")),
                 }
-                let sheets = workbook::sheets(&file, &archive, self.dialect.sheet.as_deref(), self.options.limits)?;
-                sheets.into_iter().map(|name| Content::Sheet(file.clone(), name)).collect()
             }
+            Some(Magic::Compound) => self.sheets(&Workbook::in_compound_file(bytes.seekable(self.options)?)?)?,
             Some(Magic::Parquet) => vec![Content::Parquet(bytes.seekable(self.options)?)],
             Some(Magic::Avro) => vec![Content::Avro(bytes)],
             None => vec![Content::Text(bytes)],
@@ -201,6 +278,11 @@ impl Search<'_> {
         };
         self.found.extend(contents.into_iter().map(part));
         if self.found.len() > MAX_PARTS { Err(Part::several(self.found[..MAX_PARTS].iter()).into()) } else { Ok(()) }
+    }
+
+    fn sheets(&self, workbook: &Workbook) -> io::Result<Vec<Content>> {
+        let sheets = workbook.sheets(self.dialect.sheet.as_deref(), self.options.limits)?;
+        Ok(sheets.into_iter().map(Content::Sheet).collect())
     }
 
     fn among(&mut self, archive: &Archive, packing: &[&'static str]) -> Result<(), ReadError> {

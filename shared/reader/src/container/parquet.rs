@@ -1,13 +1,14 @@
-use std::io::{BufReader, Read, Write};
+use std::io::{BufReader, Read};
 
 use arrow::datatypes::{DataType, Schema, TimeUnit};
 use bytes::Bytes;
-use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
+};
 use parquet::basic::Type::INT96;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
-use super::json_lines;
 use super::pipe::Failure;
 use crate::{Input, Limits, Refusal};
 
@@ -31,7 +32,7 @@ pub(super) fn open(file: Input) -> Result<ParquetRecordBatchReaderBuilder<Input>
     Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, found))
 }
 
-pub(super) fn copy(file: Input, limits: Limits, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn batches(file: Input, limits: Limits) -> Result<ParquetRecordBatchReader, Failure> {
     let reader = open(file)?;
     if reader.parquet_schema().num_columns() > limits.columns {
         return Err(Refusal::TooManyColumns { line: 1, limit: limits.columns }.into());
@@ -40,10 +41,7 @@ pub(super) fn copy(file: Input, limits: Limits, out: &mut dyn Write) -> Result<(
     if unpacked.sum::<i128>() > limits.unpacked_bytes.into() {
         return Err(Refusal::TooLarge { limit: limits.unpacked_bytes }.into());
     }
-    for rows in reader.with_batch_size(ROWS_PER_BATCH).build()? {
-        json_lines(&rows?, out)?;
-    }
-    Ok(())
+    Ok(reader.with_batch_size(ROWS_PER_BATCH).build()?)
 }
 
 impl Length for Input {

@@ -5,9 +5,11 @@ use std::io::{self, BufWriter, PipeReader, Read, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread::JoinHandle;
 
-use super::Stream;
+use arrow::array::RecordBatch;
+
+use super::{Batches, Stream};
 use crate::text::excerpt;
-use crate::{Limits, Refusal};
+use crate::{Cancellation, Limits, Refusal};
 
 pub(super) type Failure = Box<dyn Error + Send + Sync>;
 
@@ -85,4 +87,24 @@ impl Read for Piped {
             None => Ok(count),
         }
     }
+}
+
+/// The batches that `next` decodes, up to the limit.
+pub(super) fn batches(
+    format: &'static str,
+    Limits { unpacked_bytes: limit, .. }: Limits,
+    cancellation: Cancellation,
+    mut next: impl FnMut() -> Result<Option<RecordBatch>, Failure> + Send + 'static,
+) -> Batches {
+    let mut unpacked = 0;
+    let mut guarded_next = move || {
+        cancellation.check()?;
+        let rows = attempt(format, &mut next)?;
+        for column in rows.iter().flat_map(RecordBatch::columns) {
+            // A column of nulls has no bytes, and still takes time for each row.
+            unpacked += column.to_data().get_slice_memory_size().unwrap_or(0).max(column.len()) as u64;
+        }
+        if unpacked > limit { Err(Refusal::TooLarge { limit }.into()) } else { Ok(rows) }
+    };
+    Box::new(std::iter::from_fn(move || guarded_next().transpose()))
 }

@@ -91,7 +91,7 @@ impl Records {
         self.line += extent.lines;
         let (raw, flaw) =
             (&self.window.take(extent.next)[..extent.len], extent.unclosed_quote.then_some(Flaw::UnclosedQuote));
-        Ok(Some(Record { line, raw, cells: &self.cells, flaw }))
+        Ok(Some(Record { line, raw, cells: &self.cells, flaw, typed: None }))
     }
 }
 

@@ -3,13 +3,30 @@
 use serde::de::IgnoredAny;
 
 use super::scan::{End, Scanner};
-use super::{Framing, Json};
+use super::{Framing, Json, non_finite};
 use crate::Refusal;
 
 const MAX_WRAPPERS: usize = 4;
+/// What APIs and formats call their array of records. `items` is not among them: orders have those.
+const NAMES_OF_ROWS: [&str; 7] = ["data", "results", "rows", "records", "features", "value", "hits"];
 const LINES_TRIED: usize = 5;
 /// As the value of `records`: the document is the row.
-const WHOLE: &str = ".";
+pub(crate) const WHOLE: &str = ".";
+
+/// How well an object would do as a record.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Fit {
+    /// Greater is better, and 0 is not at all.
+    pub score: usize,
+    pub has_most_fields: bool,
+    pub has_all_required: bool,
+}
+
+pub(crate) struct Located {
+    pub json: Json,
+    /// Where the document is the record: an array in it whose items would have done as well.
+    pub passed_over: Option<String>,
+}
 
 /// An array within the document.
 struct Candidate<'a> {
@@ -17,6 +34,17 @@ struct Candidate<'a> {
     offset: usize,
     /// The first item, if it is an object.
     first: Option<&'a [u8]>,
+}
+
+impl Candidate<'_> {
+    fn is_named_like_rows(&self) -> bool {
+        let name = self.path.rsplit('.').next().unwrap_or_default();
+        NAMES_OF_ROWS.iter().any(|known| known.eq_ignore_ascii_case(name))
+    }
+
+    fn fit(&self, fit: &dyn Fn(&[u8]) -> Fit) -> Fit {
+        self.first.map(fit).unwrap_or_default()
+    }
 }
 
 fn value(input: &[u8]) -> Option<&[u8]> {
@@ -28,7 +56,7 @@ fn lines(head: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn is_valid(text: &[u8]) -> bool {
-    serde_json::from_slice::<IgnoredAny>(text).is_ok()
+    serde_json::from_slice::<IgnoredAny>(&non_finite::masked(text)).is_ok()
 }
 
 /// A line of CSV may start with a bracket too, as in `[id],[name]` or `["a"],1`.
@@ -59,16 +87,17 @@ pub(crate) fn after_comments(head: &[u8]) -> Option<&[u8]> {
 }
 
 /// `wanted` is the path of the array, if the pipeline file gives it. `fit` scores an object as a record.
-pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> usize) -> Result<Json, Refusal> {
+pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> Fit) -> Result<Located, Refusal> {
     let text = head.trim_ascii_start();
     let offset = head.len() - text.len();
     if let Some(inside) = text.strip_prefix(b"[") {
-        return Ok(match inside.trim_ascii_start().first() {
+        let json = match inside.trim_ascii_start().first() {
             Some(first @ (b'{' | b'[' | b']')) => {
                 Json { framing: Framing::Array { offset, path: String::new() }, is_keyed: *first != b'[' }
             }
             _ => Json { framing: Framing::Lines, is_keyed: false },
-        });
+        };
+        return Ok(Located { json, passed_over: None });
     }
     let first = value(text);
     let is_alone = first.is_none_or(|first| text[first.len()..].trim_ascii().is_empty());
@@ -84,12 +113,15 @@ pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> u
     if wanted.is_some() || (is_alone && !(has_lines && first.is_none() && !is_pretty(text))) {
         arrays(head, offset, "", MAX_WRAPPERS, &mut candidates);
     }
+    let own = first.filter(|_| !candidates.is_empty()).map(fit).unwrap_or_default();
     let chosen = match wanted {
         Some(WHOLE) => None,
         Some(wanted) => Some(named(&candidates, wanted)?),
-        None => best(&candidates, first.filter(|_| !candidates.is_empty()).map_or(0, fit), fit)?,
+        None => best(&candidates, own, fit)?,
     };
-    Ok(match chosen {
+    let is_rival = |candidate: &&Candidate<'_>| candidate.fit(fit).score >= own.score.max(1);
+    let passed_over = candidates.iter().filter(|_| chosen.is_none() && wanted.is_none()).find(is_rival);
+    let json = match chosen {
         Some(Candidate { path, offset, .. }) => {
             let is_keyed = !head[offset + 1..].trim_ascii_start().starts_with(b"[");
             Json { framing: Framing::Array { offset: *offset, path: path.clone() }, is_keyed }
@@ -98,7 +130,8 @@ pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> u
             framing: if has_lines || lines(text).count() == 1 && is_alone { Framing::Lines } else { Framing::Sequence },
             is_keyed: true,
         },
-    })
+    };
+    Ok(Located { json, passed_over: passed_over.map(|candidate| candidate.path.clone()) })
 }
 
 /// As pandas writes a table unless told otherwise: `{"a": {"0": …, "1": …}, …}`, or `{"columns": […], "index": […], …}`.
@@ -122,23 +155,34 @@ fn named<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result<&'c Ca
         .ok_or_else(|| Refusal::NoSuchPart { names: names(), setting: "records" })
 }
 
-/// The array whose items fit better than the document itself does. If nothing fits, the one with the largest items, so
-/// that the refusal lists their keys.
+/// The array that has the records, or `None` if the document is one itself. An order has line items that look much like
+/// it, so a document with keys that fit is a record unless it plainly cannot be one. If nothing fits, the array with the
+/// largest items is taken, so that the refusal lists their keys.
 fn best<'c, 'a>(
     candidates: &'c [Candidate<'a>],
-    own: usize,
-    fit: &dyn Fn(&[u8]) -> usize,
+    own: Fit,
+    fit: &dyn Fn(&[u8]) -> Fit,
 ) -> Result<Option<&'c Candidate<'a>>, Refusal> {
-    let score = |candidate: &Candidate<'_>| candidate.first.map_or(0, fit);
-    let Some(top) = candidates.iter().map(score).max().filter(|top| *top >= own) else { return Ok(None) };
+    let top = candidates.iter().map(|candidate| candidate.fit(fit).score).max().unwrap_or(0);
+    let best: Vec<_> = candidates.iter().filter(|candidate| candidate.fit(fit).score == top).collect();
+    if let [only] = best.as_slice()
+        && top > own.score
+        && only.is_named_like_rows()
+    {
+        return Ok(Some(only));
+    }
+    if own.score > 0 && (own.score >= top || (own.has_most_fields && own.has_all_required)) {
+        return Ok(None);
+    }
     if top == 0 {
         let with_items = candidates.iter().filter(|candidate| candidate.first.is_some());
         return Ok(with_items.max_by_key(|candidate| candidate.first.map(<[u8]>::len)));
     }
-    match candidates.iter().filter(|candidate| score(candidate) == top).collect::<Vec<_>>().as_slice() {
-        [only] if top > own => Ok(Some(only)),
+    let is_wrapper = own.score == 0 || !(own.has_all_required || own.has_most_fields);
+    match best.as_slice() {
+        [only] if is_wrapper => Ok(Some(only)),
         several => {
-            let whole = (top == own).then(|| format!("`{WHOLE}` (the whole)"));
+            let whole = (!is_wrapper).then(|| format!("`{WHOLE}` (the whole)"));
             let names = several.iter().map(|each| each.path.clone()).chain(whole).collect();
             Err(Refusal::SeveralParts { what: "document", names, setting: "records" })
         }

@@ -1,14 +1,18 @@
 //! JSON in all its usual shapes. Records are found by their brackets and then parsed one at a time, so a document of
 //! any size takes the memory of one record, and a bad record costs only itself.
 
+mod envelope;
 mod locate;
+mod non_finite;
 mod paths;
 mod scan;
 
 use std::borrow::Cow;
+use std::ops::Range;
 
-pub(crate) use locate::{after_comments, is_comment, is_json, locate};
-pub(crate) use paths::{Paths, leaves};
+pub(crate) use envelope::is_envelope;
+pub(crate) use locate::{Fit, Located, WHOLE, after_comments, is_comment, is_json, locate};
+pub(crate) use paths::{Paths, leaves, members_where};
 use scan::{End, Scanner};
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -48,7 +52,14 @@ pub(crate) struct Records {
 }
 
 /// An object's members in their order, with their values unparsed, so that a number keeps all its digits.
-pub(crate) struct Members<'a>(pub Vec<(Cow<'a, str>, &'a RawValue)>);
+struct Members<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+
+/// A record, and the text that was parsed for it: the same, or a [masked](non_finite::masked) copy.
+#[derive(Clone, Copy)]
+struct Parsed<'a> {
+    record: &'a [u8],
+    text: &'a [u8],
+}
 
 impl Records {
     pub fn new(mut window: Window, framing: Framing, paths: Option<Paths>, limits: Limits) -> std::io::Result<Self> {
@@ -72,17 +83,12 @@ impl Records {
         let columns = match &mut self.paths {
             _ if raw.is_empty() => Ok(0),
             Some(paths) => paths.split(raw, &mut self.cells),
-            None => {
-                serde_json::from_slice::<Vec<&RawValue>>(raw).map_err(|error| malformed("array", &error)).map(|items| {
-                    self.cells.extend(items.iter().map(|item| cell(raw, item)));
-                    items.len()
-                })
-            }
+            None => split_array(raw, &mut self.cells),
         };
         if columns.as_ref().is_ok_and(|columns| *columns > self.limits.columns) {
             return Err(Refusal::TooManyColumns { line, limit: self.limits.columns }.into());
         }
-        Ok(Some(Record { line, raw, cells: &self.cells, flaw: columns.err() }))
+        Ok(Some(Record { line, raw, cells: &self.cells, flaw: columns.err(), typed: None }))
     }
 
     /// The length of the next record, without and with what ends it.
@@ -166,16 +172,36 @@ fn malformed(expected: &str, error: &serde_json::Error) -> Flaw {
     Flaw::Malformed(format!("the record is not a JSON {expected}: {cause}"))
 }
 
-/// `value` lies within `record`.
-fn cell(record: &[u8], value: &RawValue) -> Cell {
-    let text = value.get().as_bytes();
-    let start = text.as_ptr().addr() - record.as_ptr().addr();
-    let (range, kind) = match text {
-        b"null" => (start..start, Kind::Plain),
-        [b'"', inside @ .., _] if !inside.contains(&b'\\') => (start + 1..start + text.len() - 1, Kind::Plain),
-        [b'"', ..] => (start..start + text.len(), Kind::Escaped),
-        [b'-' | b'0'..=b'9', ..] => (start..start + text.len(), Kind::Number),
-        _ => (start..start + text.len(), Kind::Plain),
+fn split_array(record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, Flaw> {
+    let mut split = |text: &[u8]| {
+        let items: Vec<&RawValue> = serde_json::from_slice(text)?;
+        cells.extend(items.iter().map(|item| Parsed { record, text }.cell(item)));
+        Ok(items.len())
+    };
+    split(record).or_else(|_| split(&non_finite::masked(record))).map_err(|error| malformed("array", &error))
+}
+
+impl Parsed<'_> {
+    /// `value` lies within the parsed text.
+    fn range(self, value: &RawValue) -> Range<usize> {
+        let start = value.get().as_ptr().addr() - self.text.as_ptr().addr();
+        start..start + value.get().len()
+    }
+
+    fn cell(self, value: &RawValue) -> Cell {
+        cell(self.record, self.range(value))
+    }
+}
+
+/// The cell for the JSON value that lies in `range`. Python means a missing value by `NaN`.
+pub(crate) fn cell(record: &[u8], range: Range<usize>) -> Cell {
+    let Range { start, end } = range;
+    let (range, kind) = match &record[start..end] {
+        b"null" | b"NaN" | b"-NaN" => (start..start, Kind::Plain),
+        [b'"', inside @ .., _] if !inside.contains(&b'\\') => (start + 1..end - 1, Kind::Plain),
+        [b'"', ..] => (range, Kind::Escaped),
+        [b'0'..=b'9', ..] | [b'-', b'0'..=b'9', ..] => (range, Kind::Number),
+        _ => (range, Kind::Plain),
     };
     Cell { range, kind }
 }

@@ -1,101 +1,135 @@
 //! Finding fields in objects. Each record is matched by itself, since no two need have the same keys.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use foldhash::fast::RandomState;
-use indexmap::IndexSet;
 use serde_json::value::RawValue;
 
-use super::{Members, cell, malformed};
-use crate::names::{Names, Rank};
-use crate::record::{Cell, Flaw};
+use super::envelope::{Envelope, PAYLOAD};
+use super::{Members, Parsed, malformed, non_finite};
+use crate::connect::Logical;
+use crate::names::{Match, Names, Rank};
+use crate::path_index::{PathIndex, Target};
+use crate::record::{Cell, Flaw, Kind};
 use crate::text::excerpt;
 
-/// Keys can be data, such as ids, and then there is no end of them.
-const MAX_REMEMBERED: usize = 4096;
-const MAX_PATH_BYTES: usize = 256;
-const NAMES_IN_A_MESSAGE: usize = 50;
-
 pub(crate) struct Paths {
-    names: Arc<Names>,
-    known: HashMap<String, Target, RandomState>,
+    pub index: PathIndex,
     /// For each field, how well the key that has given it a value in this record matches.
     ranks: Vec<Option<Rank>>,
-    /// For each field, whether any record has had it.
-    pub seen: Vec<bool>,
-    /// The first few paths that lead to a field, and to none.
-    pub taken: IndexSet<String, RandomState>,
-    pub ignored: IndexSet<String, RandomState>,
-}
-
-struct Target {
-    fields: Vec<(usize, Rank)>,
-    /// The fields that may lie within.
-    within: Vec<usize>,
+    /// The paths of this record that several fields match.
+    shared: Vec<(String, Arc<Target>)>,
+    /// The schema in the last of Connect's envelopes. The next record nearly always has the same.
+    schema: String,
+    logical_types: HashMap<String, Logical>,
 }
 
 impl Paths {
     pub fn new(names: Arc<Names>) -> Self {
-        let (seen, [taken, ignored]) = (vec![false; names.fields()], Default::default());
-        Self { names, known: HashMap::default(), ranks: Vec::new(), seen, taken, ignored }
+        Self {
+            index: PathIndex::new(names),
+            ranks: Vec::new(),
+            shared: Vec::new(),
+            schema: String::new(),
+            logical_types: HashMap::new(),
+        }
     }
 
-    /// How many fields a record has.
-    pub fn count_fields(names: &Arc<Names>, record: &[u8]) -> usize {
+    /// For each field, whether a record has it.
+    pub fn fields_in(names: &Arc<Names>, record: &[u8]) -> Vec<bool> {
         let mut paths = Self::new(Arc::clone(names));
-        paths.split(record, &mut Vec::new()).map_or(0, |_| paths.seen.iter().filter(|seen| **seen).count())
+        // A flawed record still shows what it was meant to have.
+        let _ = paths.split(record, &mut Vec::new());
+        paths.index.seen
     }
 
     /// Gives `cells` one for each field. Returns how many keys the record has.
     pub(super) fn split(&mut self, record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, Flaw> {
-        cells.resize(self.seen.len(), Cell::default());
+        cells.resize(self.index.seen.len(), Cell::default());
         self.ranks.clear();
-        self.ranks.resize(self.seen.len(), None);
-        let Members(members) = serde_json::from_slice(record).map_err(|error| malformed("object", &error))?;
-        members.iter().try_for_each(|(key, value)| self.visit(key, value, record, cells))?;
+        self.ranks.resize(self.index.seen.len(), None);
+        self.shared.clear();
+        if let Ok(members) = serde_json::from_slice(record) {
+            return self.visit_record(members, Parsed { record, text: record }, cells);
+        }
+        let text = non_finite::masked(record);
+        let members = serde_json::from_slice(&text).map_err(|error| malformed("object", &error))?;
+        self.visit_record(members, Parsed { record, text: &text }, cells)
+    }
+
+    fn visit_record(&mut self, members: Members<'_>, parsed: Parsed<'_>, cells: &mut [Cell]) -> Result<usize, Flaw> {
+        let Members(members) = self.unwrap(members);
+        members.iter().try_for_each(|(key, value)| self.visit(key, value, parsed, cells))?;
+        for (path, target) in &self.shared {
+            let takers = target.matches(false).filter(|it| self.ranks[it.field] == Some(it.rank));
+            self.index.names.check_shared(path, takers).map_err(|refusal| Flaw::Malformed(refusal.to_string()))?;
+        }
         Ok(members.len())
     }
 
-    fn visit(&mut self, path: &str, value: &RawValue, record: &[u8], cells: &mut [Cell]) -> Result<(), Flaw> {
-        if !self.known.contains_key(path) {
-            self.learn(path);
+    /// The members within Connect's envelope, unless the stream's fields name the envelope's own.
+    fn unwrap<'a>(&mut self, members: Members<'a>) -> Members<'a> {
+        let Some(envelope) = Envelope::of(&members) else {
+            self.schema.clear();
+            return members;
+        };
+        let payload = self.index.target(PAYLOAD);
+        let is_named = payload.is_field() || payload.is_parent;
+        if self.schema != envelope.schema.get() {
+            self.logical_types = envelope.logical_types(if is_named { "payload." } else { "" });
+            envelope.schema.get().clone_into(&mut self.schema);
         }
-        let Target { fields, within } = &self.known[path];
-        let (found, is_leaf, is_parent) = (cell(record, value), fields.is_empty(), !within.is_empty());
-        // A field `country_name` from `Country` means the name within such an object, not all of it.
-        let is_object = value.get().starts_with('{');
-        for &(field, rank) in fields.iter().filter(|(field, _)| !(is_object && within.contains(field))) {
-            if self.ranks[field] == Some(rank) && cells[field].bytes(record) != found.bytes(record) {
-                return Err(Flaw::Malformed(format!("the record has two values for `{}`", excerpt(path.as_bytes()))));
-            }
-            if self.ranks[field].is_none_or(|best| rank < best) {
-                (cells[field], self.ranks[field], self.seen[field]) = (found.clone(), Some(rank), true);
-            }
-        }
-        // Keys without letters would otherwise lead ever deeper.
-        let children = if is_parent && path.len() < MAX_PATH_BYTES { children(path, value) } else { Vec::new() };
-        if is_leaf && children.is_empty() && !(is_parent && found.range.is_empty()) {
-            note(&mut self.ignored, path);
-        }
-        children.iter().try_for_each(|(path, value)| self.visit(path, value, record, cells))
+        if is_named { members } else { serde_json::from_str(envelope.payload.get()).unwrap_or(members) }
     }
 
-    fn learn(&mut self, path: &str) {
-        if self.known.len() >= MAX_REMEMBERED || path.len() > MAX_PATH_BYTES {
-            self.known.clear();
+    fn visit(&mut self, path: &str, value: &RawValue, parsed: Parsed<'_>, cells: &mut [Cell]) -> Result<(), Flaw> {
+        let target = self.index.target(path);
+        let found = parsed.cell(value);
+        for candidate in target.matches(value.get().starts_with('{')) {
+            let is_rival = self.ranks[candidate.field] == Some(candidate.rank);
+            if is_rival && cells[candidate.field].bytes(parsed.record) != found.bytes(parsed.record) {
+                let (path, field) = (excerpt(path.as_bytes()), &self.index.names.fields()[candidate.field]);
+                return Err(Flaw::Malformed(format!(
+                    "the record has two values for `{field}`; if `{path}` is meant, or the other key, name it in the \
+                     field's `from`"
+                )));
+            }
+            let kind = self.kind(path, &found, candidate.field);
+            self.offer(candidate, Cell { kind, ..found.clone() }, cells);
         }
-        let target = Target { fields: self.names.matching(path), within: self.names.within(path) };
-        if !target.fields.is_empty() {
-            note(&mut self.taken, path);
+        if target.has_several_fields() {
+            self.shared.push((path.to_owned(), Arc::clone(&target)));
         }
-        self.known.insert(path.to_owned(), target);
+        let is_null_parent = target.is_parent && found.range.is_empty();
+        if is_null_parent {
+            target.behind.iter().for_each(|candidate| self.offer(*candidate, found.clone(), cells));
+        }
+        let children = if target.is_parent { children(path, value) } else { Vec::new() };
+        if !target.is_field() && children.is_empty() && !is_null_parent {
+            self.index.ignore(path);
+        }
+        children.iter().try_for_each(|(path, value)| self.visit(path, value, parsed, cells))
     }
-}
 
-fn note(paths: &mut IndexSet<String, RandomState>, path: &str) {
-    if paths.len() < NAMES_IN_A_MESSAGE && !paths.contains(path) {
-        paths.insert(excerpt(path.as_bytes()));
+    fn offer(&mut self, Match { field, rank }: Match, cell: Cell, cells: &mut [Cell]) {
+        if self.ranks[field].is_none_or(|best| rank < best) {
+            cells[field] = cell;
+            self.ranks[field] = Some(rank);
+            self.index.seen[field] = true;
+        }
+    }
+
+    fn kind(&self, path: &str, cell: &Cell, field: usize) -> Kind {
+        if self.schema.is_empty() || cell.range.is_empty() {
+            return cell.kind;
+        }
+        let logical = self.logical_types.get(path).filter(|it| it.applies_to(self.index.names.is_numeric(field)));
+        match (logical, cell.kind) {
+            // The converter can also write a decimal as a plain number.
+            (Some(Logical::Decimal { .. }), Kind::Number) | (None, _) => cell.kind,
+            (Some(logical), _) => Kind::Logical(*logical),
+        }
     }
 }
 
@@ -115,17 +149,34 @@ fn children<'a>(path: &str, value: &'a RawValue) -> Vec<(String, &'a RawValue)> 
     }
 }
 
-/// The paths in a record that lead to anything but an object, each with whether its value is null.
-pub(crate) fn leaves(record: &[u8]) -> Vec<(String, bool)> {
-    let members = serde_json::from_slice(record).map_or(Vec::new(), |Members(members)| members);
-    let (mut pending, mut found): (Vec<_>, _) =
-        (members.into_iter().rev().map(|(key, value)| (key.into_owned(), value)).collect(), Vec::new());
+/// The paths in a record that lead to anything but an object, each with its value as JSON.
+pub(crate) fn leaves(record: &[u8]) -> Vec<(String, String)> {
+    let text = non_finite::masked(record);
+    let Ok(members) = serde_json::from_slice::<Members<'_>>(&text) else { return Vec::new() };
+    let payload = Envelope::of(&members).and_then(|envelope| serde_json::from_str(envelope.payload.get()).ok());
+    let Members(members) = payload.unwrap_or(members);
+    let mut pending: Vec<_> = members.into_iter().rev().map(|(key, value)| (key.into_owned(), value)).collect();
+    let mut found = Vec::new();
     while let Some((path, value)) = pending.pop() {
         if value.get().starts_with('{') {
             pending.extend(children(&path, value).into_iter().rev());
         } else {
-            found.push((path, value.get() == "null"));
+            found.push((path, value.get().to_owned()));
         }
     }
     found
+}
+
+/// A record's members whose keys `is_wanted` accepts.
+pub(crate) fn members_where(record: &[u8], is_wanted: impl Fn(&str) -> bool) -> Vec<(String, Box<RawValue>)> {
+    let text = non_finite::masked(record);
+    let members = serde_json::from_slice(&text).map_or(Vec::new(), |Members(members)| members);
+    let parsed = Parsed { record, text: &text };
+    let own = |(key, value): (Cow<'_, str>, &RawValue)| {
+        let written = String::from_utf8_lossy(&record[parsed.range(value)]).into_owned();
+        // What holds a `NaN` is no JSON, and is kept as a text.
+        let value = RawValue::from_string(written.clone()).or_else(|_| serde_json::value::to_raw_value(&written));
+        Some((key.into_owned(), value.ok()?))
+    };
+    members.into_iter().filter(|(key, _)| is_wanted(key)).filter_map(own).collect()
 }

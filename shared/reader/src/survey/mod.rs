@@ -1,5 +1,6 @@
 //! The first pass over a file.
 
+mod centuries;
 mod quotes;
 mod short_years;
 mod styles;
@@ -9,15 +10,22 @@ mod totals;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use centuries::LatestGuess;
 use encoding_rs::UTF_8;
 use tally::Tally;
 use tidemark_pipeline::{Dialect, Source, Stream};
+use tidemark_values::Timestamp;
+use totals::Candidate;
 
-use crate::json::{Framing, Json, Paths};
-use crate::layout::{field_names, lacking};
-use crate::plan::{Plan, Syntax};
+use crate::container::Part;
+use crate::json::{Framing, Json};
+use crate::layout::{field_names, lacking, name_by_position};
+use crate::path_index::PathIndex;
+use crate::plan::{Plan, Purpose, Syntax};
 use crate::rows::Rows;
 use crate::{Input, Known, Load, Options, ReadAs, ReadError, Reader, Receipt, Refusal, SkippedLine, Status};
+
+const MAX_UNNAMED_LISTED: usize = 50;
 
 /// A file that has been judged whole. Reading its rows refuses nothing more.
 #[derive(Clone)]
@@ -29,6 +37,10 @@ pub struct Survey {
     pub ignored_columns: Vec<String>,
     pub missing_columns: Vec<String>,
     pub skipped: Vec<SkippedLine>,
+    /// What was read in a way that may not be the one that was meant.
+    pub warnings: Vec<String>,
+    /// For each field.
+    guessed_years: Vec<Option<LatestGuess>>,
     pub rows: u64,
     /// Whether the rows are sure to come as a single [`Chunk`](crate::Chunk).
     pub is_one_chunk: bool,
@@ -37,7 +49,9 @@ pub struct Survey {
 impl Survey {
     /// Where the stream takes all of a load or nothing, this also judges every row.
     pub fn of(stream: &Arc<Stream>, input: &Input, load: &Load, options: &Options) -> Result<Self, ReadError> {
-        let survey = Self::new(stream, input, options, load.origin.source == Source::Replay)?;
+        let purpose = if load.origin.source == Source::Replay { Purpose::Rejects } else { Purpose::File };
+        let survey = Self::of_input(stream, input, purpose, options)?;
+        survey.check_centuries(load.origin.arrived)?;
         let replaces = stream.table.replacing.contains(&load.origin.source);
         if stream.tolerance.is_none() && !replaces {
             return Ok(survey);
@@ -60,12 +74,30 @@ impl Survey {
 
     /// Judges how the file is written, and none of its values.
     pub fn of_form(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
-        Self::new(stream, input, options, false)
+        Self::of_input(stream, input, Purpose::File, options)
     }
 
-    /// A replay is of rows that may each lack anything, which must not refuse them all.
-    fn new(stream: &Arc<Stream>, input: &Input, options: &Options, is_replay: bool) -> Result<Self, ReadError> {
-        let mut plan = Arc::new(Plan::choose(stream, input, options)?);
+    /// The same for an export of rejects that somebody has corrected.
+    pub fn of_rejects(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
+        Self::of_input(stream, input, Purpose::Rejects, options)
+    }
+
+    /// The same for a message from a topic.
+    pub fn of_message(stream: &Arc<Stream>, message: &[u8], options: &Options) -> Result<Self, ReadError> {
+        Self::of_input(stream, &message.to_vec().into(), Purpose::Message, options)
+    }
+
+    fn of_input(stream: &Arc<Stream>, input: &Input, purpose: Purpose, options: &Options) -> Result<Self, ReadError> {
+        Self::of_parts(stream, &Part::all(input, &stream.dialect, options)?, purpose, options)
+    }
+
+    pub(crate) fn of_parts(
+        stream: &Arc<Stream>,
+        parts: &[Part],
+        purpose: Purpose,
+        options: &Options,
+    ) -> Result<Self, ReadError> {
+        let mut plan = Arc::new(Plan::choose(stream, parts, purpose, options.limits)?);
         let (mut dialect, mut encoding) = (stream.dialect.clone(), None);
         // The start of a file can mislead about its encoding and its quotes. Each is corrected at most once.
         loop {
@@ -80,29 +112,53 @@ impl Survey {
                 }
                 _ => {
                     ended?;
-                    let total = tally.possible_total.take().filter(|_| tally.rows > 2);
-                    let mut survey = Self::conclude(stream, &plan, tally, rows.records.paths().filter(|_| !is_replay))?;
-                    if total.is_some() && survey.ends_in_sums()? {
-                        survey.rows -= 1;
-                        survey.skipped.extend(total);
-                        survey.skipped.sort_by_key(|skipped| skipped.line);
+                    let (candidates, first_labelled) = (tally.last_rows.candidates(&plan), tally.first_total);
+                    // Rejects may each lack anything, which must not refuse them all.
+                    let paths = rows.records.paths().filter(|_| purpose != Purpose::Rejects);
+                    let mut survey = Self::conclude(stream, &plan, tally, paths)?;
+                    if purpose == Purpose::File {
+                        survey.skip_totals(candidates, first_labelled)?;
                     }
                     return Ok(Self { known: options.known.clone(), ..survey });
                 }
             }
-            plan = Arc::new(Plan::of(stream, &plan.text.part, &dialect, encoding, options.limits)?);
+            plan = Arc::new(Plan::of(stream, &plan.text.part, purpose, &dialect, encoding, options.limits)?);
         }
+    }
+
+    /// Refuses years of two digits that would be read as too far after `now`.
+    pub(crate) fn check_centuries(&self, now: Timestamp) -> Result<(), Refusal> {
+        let mut guesses = self.stream.fields.iter().zip(&self.guessed_years);
+        guesses.try_for_each(|(field, guess)| guess.as_ref().map_or(Ok(()), |guess| guess.check(field, now.year())))
+    }
+
+    /// `first_labelled` is the line of the first row that is labelled as a total.
+    fn skip_totals(&mut self, mut candidates: Vec<Candidate>, first_labelled: Option<u64>) -> Result<(), ReadError> {
+        let may_have_totals = !candidates.is_empty() && self.rows > 1;
+        let count = if may_have_totals { self.count_totals(&candidates)? } else { 0 };
+        let first_sum = candidates.len() - count;
+        let dropped = candidates[first_sum..].iter().rev().take_while(|it| it.may_be_dropped()).count();
+        let totals = candidates.split_off(candidates.len() - dropped);
+        let first_labelled = first_labelled.filter(|line| totals.iter().all(|total| total.line.line != *line));
+        let suspicious = candidates.iter().enumerate().find(|(index, it)| it.is_suspicious() || *index >= first_sum);
+        if let Some(line) = first_labelled.or(suspicious.map(|(_, it)| it.line.line)).filter(|_| self.rows > 1) {
+            self.warnings.push(format!("line {line} looks like a total, and was read as a row; `where` can drop it"));
+        }
+        self.rows -= dropped as u64;
+        self.skipped.extend(totals.into_iter().map(|total| total.line));
+        self.skipped.sort_by_key(|skipped| skipped.line);
+        Ok(())
     }
 
     pub fn reader(&self) -> Result<Reader, ReadError> {
         Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.known.clone()))
     }
 
-    fn conclude(stream: &Arc<Stream>, plan: &Plan, tally: Tally, paths: Option<&Paths>) -> Result<Self, Refusal> {
+    fn conclude(stream: &Arc<Stream>, plan: &Plan, tally: Tally, paths: Option<&PathIndex>) -> Result<Self, Refusal> {
         let has = |field: usize| {
             paths.map_or(plan.layout.cells[field].is_some(), |paths| paths.seen[field] || tally.rows == 0)
         };
-        if let Some(Paths { taken, ignored, .. }) = paths.filter(|_| tally.sound_rows > 0) {
+        if let Some(PathIndex { taken, ignored, .. }) = paths.filter(|_| tally.sound_rows > 0) {
             let (found, missing) = (taken.iter().chain(ignored).cloned().collect(), lacking(stream, has));
             if taken.is_empty() {
                 return Err(Refusal::UnknownHeader {
@@ -125,15 +181,27 @@ impl Survey {
             let map = if setting == "decimal" { &mut read_as.decimal } else { &mut read_as.date_order };
             map.insert(field.column.name.clone(), value.to_owned());
         }
-        let ignored = paths.map(|paths| paths.ignored.iter().cloned().collect());
+        let ignored_columns = match (paths, &plan.layout.header) {
+            (Some(paths), _) => paths.ignored.iter().cloned().collect(),
+            (None, Some(header)) => {
+                let unnamed = tally.unnamed.iter().take(MAX_UNNAMED_LISTED).copied().map(name_by_position);
+                header.ignored.iter().cloned().chain(unnamed).collect()
+            }
+            (None, None) => Vec::new(),
+        };
+        let passed_over = plan.passed_over.iter().map(|array| {
+            format!(
+                "the document was read as one row; if the rows are the items of `{array}`, set the stream's `records`"
+            )
+        });
         Ok(Self {
             stream: Arc::clone(stream),
             known: Default::default(),
             plan: Arc::new(Plan { styles: settled.iter().map(|settled| settled.style).collect(), ..plan.clone() }),
             read_as,
-            ignored_columns: ignored
-                .or_else(|| plan.layout.header.as_ref().map(|header| header.ignored.clone()))
-                .unwrap_or_default(),
+            ignored_columns,
+            warnings: passed_over.collect(),
+            guessed_years: tally.guessed_years.clone(),
             missing_columns: field_names(stream)
                 .into_iter()
                 .enumerate()
@@ -154,7 +222,7 @@ fn describe(Plan { text, syntax, layout, .. }: &Plan) -> ReadAs {
         Syntax::Json(Json { framing: Framing::Array { path, .. }, .. }) => {
             ("json", None, Some(path).filter(|path| !path.is_empty()))
         }
-        Syntax::Json(_) => ("json", None, None),
+        Syntax::Json(_) | Syntax::Typed => ("json", None, None),
     };
     ReadAs {
         format: text.part.format().unwrap_or(format).to_owned(),

@@ -108,7 +108,7 @@ impl Witnesses {
 fn writes_points(plan: &Plan) -> bool {
     match plan.syntax {
         Syntax::Csv(csv) => csv.delimiter == b',',
-        Syntax::Json(_) => plan.text.part.sheet().is_none(),
+        Syntax::Json(_) | Syntax::Typed => plan.text.part.sheet().is_none(),
     }
 }
 

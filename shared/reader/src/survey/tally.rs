@@ -1,14 +1,19 @@
 //! What is gathered from each line.
 
+use std::collections::BTreeSet;
+
+use tidemark_pipeline::Stream;
+
+use super::centuries::LatestGuess;
 use super::quotes::Quotes;
 use super::styles::Witnesses;
+use super::totals::LastRows;
 use crate::notes::{is_labelled_total, is_note, is_ordinary};
 use crate::plan::Plan;
-use crate::record::{Kind, Record};
+use crate::record::Record;
 use crate::rows::{Line, Rows};
 use crate::text::{Evidence, excerpt};
 use crate::{Chunk, ReadError, Refusal, SkippedLine};
-use tidemark_pipeline::Stream;
 
 const MAX_SKIPPED_LISTED: usize = 20;
 /// More than this at the end of a file are not footnotes, but rows that have gone wrong.
@@ -26,8 +31,13 @@ pub(super) struct Tally {
     pub quotes: Quotes,
     /// For each field whose style the file has to settle.
     pub styles: Vec<Option<Witnesses>>,
-    /// The last row, if it is labelled as a total but could be data.
-    pub possible_total: Option<SkippedLine>,
+    /// For each field.
+    pub guessed_years: Vec<Option<LatestGuess>>,
+    pub last_rows: LastRows,
+    /// The line of the first row that is labelled as a total and has an empty cell.
+    pub first_total: Option<u64>,
+    /// The indices of the columns that have a value, though they have no name and no field takes them.
+    pub unnamed: BTreeSet<usize>,
     skipped: Vec<SkippedLine>,
     /// The last rows, if they all look like footnotes.
     notes: Vec<SkippedLine>,
@@ -45,7 +55,10 @@ impl Tally {
             encoding: Evidence::default(),
             quotes: Quotes::new(&plan.syntax),
             styles: stream.fields.iter().map(|field| field.parser.open_styles().map(Witnesses::new)).collect(),
-            possible_total: None,
+            guessed_years: vec![None; stream.fields.len()],
+            last_rows: LastRows::default(),
+            first_total: None,
+            unnamed: BTreeSet::new(),
             skipped: Vec::new(),
             notes: Vec::new(),
             bytes: 0,
@@ -63,7 +76,9 @@ impl Tally {
                     return Err(Refusal::TooManyBlankLines { line: record.line, limit: MAX_BLANK_LINES }.into());
                 }
             }
-            self.encoding.add(record.raw);
+            if record.typed.is_none() {
+                self.encoding.add(record.raw);
+            }
             match line {
                 Line::Silent => self.gaps[0] = self.rows > 0,
                 Line::Skipped if self.skipped.len() < MAX_SKIPPED_LISTED => self.skipped.push(skipped(&record)),
@@ -89,24 +104,55 @@ impl Tally {
         } else {
             self.rows += 1 + self.notes.drain(..).count() as u64;
             self.gaps = [false, self.gaps[0]];
-            self.possible_total = (is_odd && is_labelled_total(plan, record)).then(|| skipped(record));
+            if !plan.syntax.is_keyed() {
+                self.last_rows.push(record);
+            }
+            if is_odd && is_labelled_total(plan, record) && record.filled().count() < plan.layout.width {
+                self.first_total.get_or_insert(record.line);
+            }
         }
         self.is_one_chunk &= !Chunk::is_full(self.rows.saturating_sub(1) as usize, self.bytes);
-        self.bytes += record.raw.len();
+        self.bytes += record.raw.len() + record.typed.map_or(0, |row| row.batch.bytes_per_row);
         self.quotes.add(record);
         // Cells that have slipped out of their columns say nothing of them.
         if !plan.is_sound(record) {
             return;
         }
         self.sound_rows += 1;
-        for ((field, cell), witnesses) in stream.fields.iter().zip(&plan.layout.cells).zip(&mut self.styles) {
-            if let (Some(witnesses), Some(cell)) = (witnesses, cell.and_then(|cell| record.cells.get(cell)))
-                && cell.kind != Kind::Number
-                && witnesses.may_learn_from(&field.parser, cell.bytes(record.raw))
+        self.add_unnamed(plan, record);
+        self.add_values(stream, plan, record);
+    }
+
+    #[inline]
+    fn add_unnamed(&mut self, plan: &Plan, record: &Record<'_>) {
+        let Some(header) = &plan.layout.header else { return };
+        for column in header.unnamed.iter().copied().chain(header.cells..record.cells.len()) {
+            if record.cells.get(column).is_some_and(|cell| record.is_filled(cell)) {
+                self.unnamed.insert(column);
+            }
+        }
+    }
+
+    #[inline]
+    fn add_values(&mut self, stream: &Stream, plan: &Plan, record: &Record<'_>) {
+        for (index, (field, witnesses)) in stream.fields.iter().zip(&mut self.styles).enumerate() {
+            if witnesses.is_none() && !field.column.ty.is_temporal() {
+                continue;
+            }
+            let cell = plan.layout.cells[index].and_then(|cell| record.cells.get(cell));
+            let Some(cell) = cell.filter(|cell| !cell.is_number()) else { continue };
+            let bytes = cell.bytes(record.raw);
+            if let Some(witnesses) = witnesses
+                && witnesses.may_learn_from(&field.parser, bytes)
                 && let Some(text) = cell.text(record.raw)
                 && let Some(hint) = field.hint(&text)
             {
                 witnesses.add(hint, record.line, &text);
+            }
+            if LatestGuess::may_learn_from(field, bytes)
+                && let Some(text) = cell.text(record.raw)
+            {
+                LatestGuess::update(&mut self.guessed_years[index], field, record.line, &text);
             }
         }
     }

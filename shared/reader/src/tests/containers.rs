@@ -12,6 +12,15 @@ pub(super) fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     encoder.write_all(bytes.as_ref()).and_then(|()| encoder.finish()).unwrap()
 }
 
+fn bzip2(text: &str) -> Vec<u8> {
+    let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
+    encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).unwrap()
+}
+
+fn xz(text: &str) -> Vec<u8> {
+    liblzma::encode_all(text.as_bytes(), 1).unwrap()
+}
+
 pub(super) fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
     let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for (name, content) in files {
@@ -59,6 +68,8 @@ fn whatever_it_is_packed_in_a_file_reads_the_same() {
     for (format, compression, input) in [
         ("csv", Some("gzip"), [gzip(first), gzip(rest)].concat()),
         ("csv", Some("zstd"), zstd::encode_all(CLEAN.as_bytes(), 1).unwrap()),
+        ("csv", Some("bzip2"), [bzip2(first), bzip2(rest)].concat()),
+        ("csv", Some("xz"), [xz(first), xz(rest)].concat()),
         ("csv", Some("zip"), zip(&[&junk[..], &[("d/a.csv", CLEAN.as_bytes())]].concat())),
         ("jsonl", Some("zip+gzip"), zip(&[("a.gz", &gzip(format!("{}\n{}", json::FIRST, json::SECOND)))])),
         ("parquet", None, parquet(3.0)),
@@ -87,6 +98,8 @@ fn a_file_that_is_cut_short_is_refused_and_not_taken_for_a_shorter_one() {
     let long = CLEAN.repeat(3);
     for whole in [
         gzip(&long),
+        bzip2(&long),
+        xz(&long),
         zstd::encode_all(long.as_bytes(), 1).unwrap(),
         zip(&[("a", long.as_bytes())]),
         parquet(3.0),
@@ -104,7 +117,12 @@ fn what_unpacks_to_too_much_is_refused() {
         Options { limits: Limits { unpacked_bytes: 100_000, ..Limits::default() }, ..options() },
         format!("{CLEAN}{}", "\n".repeat(100_000)),
     );
-    for bomb in [gzip(&blank), zstd::encode_all(blank.as_bytes(), 1).unwrap(), zip(&[("a", blank.as_bytes())])] {
+    let endless = r#"<table:table table:name="a"><table:table-row table:number-rows-repeated="1000000">
+        <table:table-cell table:number-columns-repeated="1000" office:value-type="float" office:value="1"/>
+        </table:table-row></table:table>"#;
+    let ods = zip(&[("mimetype", b""), ("content.xml", endless.as_bytes())]);
+    let zstd = zstd::encode_all(blank.as_bytes(), 1).unwrap();
+    for bomb in [gzip(&blank), bzip2(&blank), xz(&blank), zstd, zip(&[("a", blank.as_bytes())]), ods] {
         assert_refused(load_with(&stream(""), bomb, &small), "--max-unpacked");
     }
     assert_refused(load(&stream(""), gzip(gzip(gzip(gzip(CLEAN))))), "unpack it first");
@@ -120,4 +138,39 @@ fn an_avro_block_with_more_rows_than_it_claims_is_refused() {
         file[count] = 2 * claimed;
         assert_refused(load(&stream(""), &file), "rows that it claims");
     }
+}
+
+#[test]
+fn an_xls_whose_few_cells_lie_far_apart_is_refused_before_it_is_read() {
+    let record = |kind: u16, body: &[u8]| [&kind.to_le_bytes(), &(body.len() as u16).to_le_bytes(), body].concat();
+    let (sheet, number, end) = (0x85, 0x203, 0xa);
+    let records =
+        [record(sheet, &12_u32.to_le_bytes()), record(end, b""), record(number, &[0xff; 14]), record(end, b"")];
+    let mut file = cfb::CompoundFile::create(Cursor::new(Vec::new())).unwrap();
+    file.create_stream("Workbook").unwrap().write_all(&records.concat()).unwrap();
+    assert_refused(load(&stream(""), file.into_inner().into_inner()), "the xls workbook unpacks to over");
+}
+
+#[test]
+fn a_typed_row_that_is_rejected_keeps_its_cells() {
+    let loaded = load(&stream(""), parquet(-1.0)).unwrap();
+    let row = r#"{"city":"Köln, Mitte","code":"DE","sold":-1.0,"at":"2025-05-13T10:00:00Z"}"#;
+    assert_eq!(
+        loaded.rejects(&["value", "reason", "original", "cells"]),
+        [format!("-1.0|must be at least 0|{row}|{row}")]
+    );
+    assert_eq!(loaded.rows(), CLEAN_ROWS[1..]);
+}
+
+#[test]
+fn typed_rows_stay_in_step_across_batches_and_chunks() {
+    let numbers = Arc::new(arrow::array::Int32Array::from_iter_values(0..40_000));
+    let rows = RecordBatch::try_from_iter([("n", numbers.clone() as ArrayRef), ("text", numbers)]).unwrap();
+    let mut writer = parquet::arrow::ArrowWriter::try_new(Vec::new(), rows.schema(), None).unwrap();
+    let file = writer.write(&rows).and_then(|()| writer.into_inner()).unwrap();
+    let stream = stream_of(
+        "{fields: {n: {type: int, max: 39998}, text: text}, checks: [CAST(n AS TEXT) = text, n + 1 = _line]}",
+    );
+    let receipt = load(&stream, file).unwrap().receipt;
+    assert_eq!((receipt.accepted, receipt.errors[0].value.as_deref()), (39_999, Some("39999")));
 }

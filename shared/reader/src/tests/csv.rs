@@ -149,7 +149,7 @@ fn a_file_that_cannot_be_read_is_refused_with_the_cause() {
         (b"", "empty"),
         (b" \n\r\n", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "binary"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "the workbook is damaged"),
         (b"\n<!DOCTYPE html>", "HTML"),
         (b"city,code,at\nx,DE,2025-05-13", "missing the required column sold; it has: city, code, at"),
         (b"Ort,Land,Menge,Zeit\nx,DE,1,2025-05-13", "names none of the columns"),

@@ -66,7 +66,7 @@ fn a_bad_record_costs_only_itself() {
     assert_eq!(loaded.rejects(&["_line", "code"]), ["1|shape", "3|shape", "4|shape", "5|required"]);
     let texts = stream_of("{fields: {a: text, b: text}}");
     assert_eq!(["{bad", "{a:1}", "{6F-8B},x"].map(|input| load(&texts, input).unwrap().receipt.rejected), [1, 1, 0]);
-    let loaded = load(&stream(""), format!("[{FIRST}, 7, {{\"sold\": NaN}}, {SECOND}]")).unwrap();
+    let loaded = load(&stream(""), format!("[{FIRST}, 7, {{\"sold\": Nan}}, {SECOND}]")).unwrap();
     assert_eq!(
         (loaded.rows(), loaded.rejects(&["_line"])),
         (CLEAN_ROWS.map(String::from).into(), vec!["2".into(), "3".into()])
@@ -98,6 +98,42 @@ fn a_document_that_cannot_be_read_is_refused_with_the_cause() {
 
     let either = r#"{"id": "request", "results": [{"id": "a"}]}"#;
     let ids = |more| load(&stream_of(&format!("{{fields: {{id: text}}, {more}}}")), either);
-    assert_refused(ids(""), "results, `.` (the whole)");
+    assert!(ids("").unwrap().receipt.warnings[0].contains("if the rows are the items of `results`"));
+    let wrapped = r#"{"id": "request", "people": [{"id": "a", "name": "b"}]}"#;
+    let people = stream_of("{fields: {id: text, name: text}}");
+    assert_refused(load(&people, wrapped), "people, `.` (the whole)");
+    assert_eq!(load(&people, wrapped.replace("people", "results")).unwrap().rows(), ["a|b"]);
     assert_eq!(["records: results", "records: ."].map(|more| ids(more).unwrap().rows()), [["a"], ["request"]]);
+}
+
+#[test]
+fn a_message_is_one_record_whatever_it_holds() {
+    let stream = stream_of("{fields: {id: int, name: text, amount: {type: int, required: true}}}");
+    let load = new_load(&stream, Source::Kafka);
+    let mut messages = Messages::new(&stream, &load, &options());
+    let items = r#""items": [{"id": 1, "name": "pen", "amount": 10}]"#;
+    for own in [r#""id": 7, "amount": 30"#, r#""id": 8"#] {
+        messages.push("orders", format!("{{{own}, {items}}}").as_bytes()).unwrap();
+    }
+    let chunk = messages.finish().unwrap();
+    assert_eq!((show(&chunk.rows, &["id", "amount"]), chunk.rejects.num_rows()), (vec!["7|30".to_owned()], 1));
+}
+
+#[test]
+fn a_path_in_from_beats_the_fields_own_name_in_every_record() {
+    let stream = stream_of("{fields: {id: {type: int, from: [user.id]}}}");
+    let records = "{\"id\": 1, \"user\": {\"id\": 7}}\n{\"id\": 2, \"user\": null}";
+    assert_eq!(load(&stream, records).unwrap().rows(), ["7", ""]);
+}
+
+#[test]
+fn the_cells_of_a_reject_read_the_same_when_they_are_replayed() {
+    let fields = "{rate: {type: int, from: [Rate %]}, rate_2: {type: int, from: [rate]}, day: date}";
+    let strict = stream_of(&format!("{{fields: {fields}, checks: [rate > 5]}}"));
+    let cells = load(&strict, "Rate %,rate,day\n5,70,45413").unwrap().rejects(&["cells"]).concat();
+    let lenient = stream_of(&format!("{{fields: {fields}}}"));
+    let replay = new_load(&lenient, Source::Replay);
+    let survey = Survey::of(&lenient, &cells.into_bytes().into(), &replay, &options()).unwrap();
+    let rows = survey.reader().unwrap().next_chunk(&replay).unwrap().rows;
+    assert_eq!(show(&rows, &["rate", "rate_2", "day"]), ["5|70|2024-05-01"]);
 }

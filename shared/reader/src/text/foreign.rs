@@ -3,18 +3,15 @@
 use crate::Refusal;
 
 const SAMPLE_BYTES: usize = 4096;
-const REPACK: &str = "unpack it, or use gzip, zstd or zip";
+const REPACK: &str = "unpack it, or use gzip, zstd, bzip2, xz or zip";
 const EXPORT: &str = "export it as CSV, xlsx or JSON";
 
 /// Each with the offset of its signature.
-const SIGNATURES: [(usize, &[u8], &str, &str); 11] = [
-    (4, b"1AY&SY", "compressed with bzip2", REPACK),
-    (0, b"\xfd7zXZ", "compressed with xz", REPACK),
+const SIGNATURES: [(usize, &[u8], &str, &str); 8] = [
     (0, b"7z\xbc\xaf", "a 7z archive", REPACK),
     (0, b"Rar!\x1a", "a RAR archive", REPACK),
     (257, b"ustar\0", "a tar archive", REPACK),
     (257, b"ustar  \0", "a tar archive", REPACK),
-    (0, b"\xd0\xcf\x11\xe0", "an xls workbook, or one with a password", "save it as xlsx or CSV, without a password"),
     (0, b"%PDF-", "a binary file (PDF)", EXPORT),
     (0, b"SQLite format 3\0", "a binary file (SQLite)", EXPORT),
     (0, b"\xff\xfe\0\0", "in UTF-32", "save it as UTF-8"),

@@ -4,7 +4,7 @@ use chrono::NaiveDate;
 
 use super::clock::Clock;
 use super::moment::Written;
-use super::{Doubt, Hint, Style};
+use super::{Doubt, Hint, Parser, Style};
 
 /// English, German, French, Spanish, Italian, Portuguese and Dutch. Any start of three letters or more will do.
 const MONTHS: [&str; 12] = [
@@ -26,13 +26,12 @@ const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday
     sábado domingo";
 const FILLERS: [&str; 18] =
     ["t", "st", "nd", "rd", "th", "er", "of", "de", "at", "um", "à", "uhr", "年", "月", "日", "년", "월", "일"];
-/// As POSIX has it: 68 is 2068, and 69 is 1969.
-const LAST_YEAR_OF_THIS_CENTURY: u32 = 68;
 const MAX_BYTES: usize = 120;
 
 /// A date and time in which day and month may still change places.
 pub(super) struct Spelled<'a> {
     year: i32,
+    has_two_digit_year: bool,
     first: u32,
     second: u32,
     order: Order,
@@ -54,7 +53,8 @@ struct Number {
 }
 
 impl<'a> Spelled<'a> {
-    pub fn read(text: &'a str) -> Option<Self> {
+    /// `first_year` is the earliest year that two digits stand for.
+    pub fn read(text: &'a str, first_year: Option<i32>) -> Option<Self> {
         // JavaScript ends with the zone's name in brackets, after its offset.
         let named = text.split_once(" (").filter(|(before, name)| before.contains("GMT") && name.ends_with(')'));
         let text = Some(named.map_or(text, |(before, _)| before)).filter(|text| text.len() <= MAX_BYTES)?;
@@ -78,7 +78,14 @@ impl<'a> Spelled<'a> {
             }
             _ => return None,
         };
-        Some(Self { year: year.year()?, first, second, order, clock, time })
+        let has_two_digit_year = year.digits == 2;
+        let year = year.year(first_year.unwrap_or(Parser::USUAL_FIRST_YEAR))?;
+        Some(Self { year, has_two_digit_year, first, second, order, clock, time })
+    }
+
+    /// The year, if its century was not written.
+    pub fn guessed_year(&self) -> Option<i32> {
+        self.has_two_digit_year.then_some(self.year)
     }
 
     pub fn hint(&self) -> Option<Hint> {
@@ -112,14 +119,18 @@ impl Number {
         (self.digits <= 2).then_some(self.value)
     }
 
-    fn year(self) -> Option<i32> {
-        let century = if self.value <= LAST_YEAR_OF_THIS_CENTURY { 2000 } else { 1900 };
+    fn year(self, first_year: i32) -> Option<i32> {
         match self.digits {
-            2 => Some((century + self.value).cast_signed()),
+            2 => Some(full_year(self.value.cast_signed(), first_year)),
             4 => Some(self.value.cast_signed()),
             _ => None,
         }
     }
+}
+
+/// The first year from `first_year` on that ends in these two digits.
+pub(super) fn full_year(two_digits: i32, first_year: i32) -> i32 {
+    first_year + (two_digits - first_year).rem_euclid(100)
 }
 
 /// What comes before the time of day, the time, its text, and what comes after.

@@ -2,6 +2,7 @@
 
 mod calendar;
 mod clock;
+mod currency;
 mod list;
 mod moment;
 mod number;
@@ -11,8 +12,9 @@ mod style;
 mod tests;
 
 use calendar::Spelled;
-use chrono::NaiveTime;
+use chrono::{Datelike, NaiveTime};
 use chrono_tz::Tz;
+pub use currency::are_one_currency;
 pub use moment::TimeFormat;
 use number::Exact;
 pub use style::{Doubt, Hint, Style};
@@ -68,13 +70,18 @@ pub struct Parser {
     pub style: Option<Style>,
     /// The zone of times written without an offset.
     pub zone: Tz,
+    /// The earliest year that two digits stand for, if the pipeline file says.
+    pub first_year: Option<i32>,
     /// What stands between the items of a list.
     pub separator: String,
 }
 
 impl Parser {
+    /// Of years with two digits, as POSIX has it: 69 is 1969, and 68 is 2068.
+    pub const USUAL_FIRST_YEAR: i32 = 1969;
+
     pub fn new(ty: Type) -> Self {
-        Self { ty, format: TimeFormat::Any, style: None, zone: Tz::UTC, separator: ",".to_owned() }
+        Self { ty, format: TimeFormat::Any, style: None, zone: Tz::UTC, first_year: None, separator: ",".to_owned() }
     }
 
     /// The two styles that a file has to choose between for this column. `None` if there is no choice.
@@ -131,18 +138,39 @@ impl Parser {
     }
 
     pub fn hint(&self, text: &str) -> Option<Hint> {
-        if self.ty.is_numeric() { number::Written::read(text)?.hint() } else { Spelled::read(text)?.hint() }
+        if self.ty.is_numeric() { number::Written::read(text)?.hint() } else { self.spelled(text)?.hint() }
     }
 
     /// A value that has two readings, spelled so that it has only the one in `style`.
     pub fn spell_out(&self, text: &str, style: Style) -> Option<String> {
         let Hint::Open(_) = self.hint(text)? else { return None };
-        if self.ty.is_numeric() { number::spell_out(text, style) } else { Spelled::read(text)?.spell_out(style) }
+        if self.ty.is_numeric() { number::spell_out(text, style) } else { self.spelled(text)?.spell_out(style) }
     }
 
-    /// Whether a text is a number with a currency.
-    pub fn is_money(text: &str) -> bool {
-        number::Written::read(text).is_some_and(|number| number.is_money())
+    /// The sign or code beside a number, such as `$` or `EUR`.
+    pub fn currency(text: &str) -> Option<&str> {
+        number::Written::read(text)?.currency()
+    }
+
+    /// Whether this parser, which has no `format` to go by, would have to guess which day a number counts from.
+    pub fn is_bare_day_number(&self, text: &str) -> bool {
+        self.ty.is_temporal() && matches!(self.format, TimeFormat::Any) && moment::is_day_number(text)
+    }
+
+    /// The year that a date is read in, if neither the date nor the pipeline file gives its century.
+    pub fn guessed_year(&self, text: &str) -> Option<i32> {
+        match &self.format {
+            _ if self.first_year.is_some() => None,
+            TimeFormat::Any => self.spelled(text)?.guessed_year(),
+            TimeFormat::Pattern { items, .. } if moment::lacks_century(text, items) => {
+                Some(self.format.read(text, None)?.local.year())
+            }
+            _ => None,
+        }
+    }
+
+    fn spelled<'a>(&self, text: &'a str) -> Option<Spelled<'a>> {
+        Spelled::read(text, self.first_year)
     }
 
     fn number(&self, text: &str, inferred: Option<Style>) -> Result<Value<'static>, Unreadable> {
@@ -169,10 +197,10 @@ impl Parser {
     }
 
     fn moment(&self, text: &str, inferred: Option<Style>) -> Result<moment::Written, Unreadable> {
-        match (self.format.read(text), &self.format) {
+        match (self.format.read(text, self.first_year), &self.format) {
             (Some(written), _) => Ok(written),
             (None, TimeFormat::Any) => {
-                let spelled = Spelled::read(text).ok_or(Unreadable::Time)?;
+                let spelled = self.spelled(text).ok_or(Unreadable::Time)?;
                 spelled.written(self.choose(spelled.hint(), inferred, Style::DayFirst)?).ok_or(Unreadable::Time)
             }
             (None, TimeFormat::Pattern { text, .. }) => Err(Unreadable::Format(text.clone())),

@@ -4,6 +4,7 @@ use chrono::format::{Item, Parsed, StrftimeItems};
 use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone, Utc};
 use chrono_tz::Tz;
 
+use super::calendar::full_year;
 use super::clock;
 use crate::Timestamp;
 
@@ -47,14 +48,15 @@ impl TimeFormat {
     }
 
     /// ISO passes under any format, because that is how a date cell of a spreadsheet or a Parquet file arrives.
-    pub(super) fn read(&self, text: &str) -> Option<Written> {
+    /// `first_year` is the earliest year that two digits stand for.
+    pub(super) fn read(&self, text: &str, first_year: Option<i32>) -> Option<Written> {
         let iso = || clock::iso(text);
         match self {
             Self::Any => iso().or_else(|| number(text)).or_else(|| basic(text)),
             Self::Epoch { micros_per_unit } => epoch(text, *micros_per_unit).or_else(iso),
             Self::EpochDays => epoch_days(text).or_else(iso),
             Self::Spreadsheet => serial(text).or_else(iso),
-            Self::Pattern { items, .. } => patterned(text, items).or_else(iso),
+            Self::Pattern { items, .. } => patterned(text, items, first_year).or_else(iso),
         }
     }
 }
@@ -84,6 +86,11 @@ fn digits(text: &str) -> Option<(&str, &str)> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
     (!whole.is_empty() && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()))
         .then_some((whole, fraction))
+}
+
+/// Whether a number is so short that it can only count days, from some day that it does not name.
+pub(super) fn is_day_number(text: &str) -> bool {
+    digits(text.strip_prefix('-').unwrap_or(text)).is_some_and(|(whole, _)| whole.len() <= 5)
 }
 
 /// Its length says what a number counts: each length has only one unit that gives a year anywhere near ours.
@@ -144,7 +151,17 @@ fn serial(text: &str) -> Option<Written> {
     })
 }
 
-fn patterned(text: &str, items: &[Item<'static>]) -> Option<Written> {
+/// Whether a text fits the pattern, and the pattern gives it a year without a century.
+pub(super) fn lacks_century(text: &str, items: &[Item<'static>]) -> bool {
+    let mut parsed = Parsed::new();
+    chrono::format::parse(&mut parsed, text, items.iter()).is_ok() && two_digit_year(&parsed).is_some()
+}
+
+fn two_digit_year(parsed: &Parsed) -> Option<i32> {
+    parsed.year_mod_100().filter(|_| parsed.year().is_none() && parsed.year_div_100().is_none())
+}
+
+fn patterned(text: &str, items: &[Item<'static>], first_year: Option<i32>) -> Option<Written> {
     let mut parsed = Parsed::new();
     chrono::format::parse(&mut parsed, text, items.iter()).ok()?;
     if let Some(seconds) = parsed.timestamp() {
@@ -153,6 +170,9 @@ fn patterned(text: &str, items: &[Item<'static>]) -> Option<Written> {
     // `%Y` also takes two digits, and would read `01/02/24` as the year 24.
     if parsed.year().is_some_and(|year| year < 100) {
         return None;
+    }
+    if let (Some(two_digits), Some(first_year)) = (two_digit_year(&parsed), first_year) {
+        parsed.set_year(full_year(two_digits, first_year).into()).ok()?;
     }
     // What the pattern leaves out is the start of the year, the month or the day.
     if parsed.day().is_none() && parsed.ordinal().is_none() && parsed.weekday().is_none() {

@@ -2,16 +2,11 @@
 
 use std::borrow::Cow;
 
+use super::currency::currencies;
 use super::{Doubt, Hint, Style, Unreadable};
 
-const SIGNS: &str = "$€£¥₹₩₽₺₪₫฿₴₦₱￥";
-/// Those whose countries write a decimal point.
+/// The currencies whose countries write a decimal point.
 const POINT_SIGNS: [&str; 6] = ["$", "US$", "£", "¥", "₹", "Rs"];
-const CURRENCIES: [&str; 38] = [
-    "US$", "AU$", "CA$", "HK$", "NZ$", "A$", "C$", "R$", "S$", "Rs.", "Rs", "kr.", "kr", "zł", "Kč", "Ft", "円", "元",
-    "USD", "EUR", "GBP", "JPY", "CNY", "INR", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN", "CZK", "BRL",
-    "MXN", "ZAR", "KRW", "SGD",
-];
 const MINUSES: [char; 4] = ['-', '－', '\u{2212}', '\u{2013}'];
 /// A spreadsheet shows numbers from here on like `1.23457E+11`, and saves them as it shows them.
 const SHOWN_ROUNDED_FROM: i128 = 100_000_000_000;
@@ -55,8 +50,8 @@ impl<'a> Written<'a> {
         (is_legal && !(number.is_percent && number.currency.is_some())).then_some(number)
     }
 
-    pub fn is_money(&self) -> bool {
-        self.currency.is_some()
+    pub fn currency(&self) -> Option<&'a str> {
+        self.currency
     }
 
     fn without_prefixes(&mut self, mut rest: &'a str) -> Option<&'a str> {
@@ -173,10 +168,6 @@ pub(super) fn spell_out(text: &str, style: Style) -> Option<String> {
     let (before, digits, after) = (&text[..at], text.get(at + 1..at + 4)?, text.get(at + 4..)?);
     let is_fraction = (mark == ",") == (style == Style::DecimalComma);
     Some(if is_fraction { format!("{before}.{digits}0{after}") } else { format!("{before}{digits}{after}") })
-}
-
-fn currencies<'a>() -> impl Iterator<Item = &'a str> {
-    CURRENCIES.into_iter().chain(SIGNS.split_inclusive(|_| true))
 }
 
 fn is_digits(text: &str) -> bool {

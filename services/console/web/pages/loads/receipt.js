@@ -55,7 +55,7 @@ export function receiptCard(title, receipt, readable, actions) {
 }
 
 /** @param {Row} receipt */
-function reading({ read_as: read, ignored_columns, missing_columns, skipped, completeness, unmatched }) {
+function reading({ read_as: read, ignored_columns, missing_columns, skipped, completeness, unmatched, warnings }) {
   const each = (
     /** @type {Row | undefined} */ all,
     /** @type {(name: string, value: any) => string | false} */ describe,
@@ -68,6 +68,7 @@ function reading({ read_as: read, ignored_columns, missing_columns, skipped, com
     ? `line ${read.header_line}`
     : read.delimiter && "none; columns are in the order of the fields";
   return terms("facts", [
+    ["Warnings", warnings?.join(". ")],
     ["Format", [read.format, read.compression && `, in ${read.compression}`]],
     ["File in the archive", read.member],
     ["Sheet", read.sheet],

@@ -11,7 +11,7 @@ export function uploader(pipeline, stream, isReadable, signal) {
     h("input", { type: "file", multiple: true, class: "unseen" }),
     h("div", { class: "stack", "aria-live": "polite" }),
   ];
-  const formats = h("span", { class: "muted small" }, "CSV, JSON, xlsx, Parquet or Avro, packed or not");
+  const formats = h("span", { class: "muted small" }, "CSV, JSON, xlsx, xls, ods, Parquet or Avro, packed or not");
   const zone = h(
     "label",
     { class: "drop" },

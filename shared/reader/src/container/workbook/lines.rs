@@ -1,0 +1,81 @@
+//! Writing a sheet's cells as a JSON array for each row.
+
+use std::io::Write;
+
+use calamine::{Data, ExcelDateTime};
+
+use crate::container::pipe::Failure;
+
+/// Libraries save a formula without its result. Like an error of Excel's own, this is no number and not null.
+pub(super) const UNCALCULATED: &str = "#UNCALCULATED";
+const LAST_ROW: u32 = 1 << 20;
+const LAST_COLUMN: u32 = 1 << 14;
+
+pub(super) struct Lines<'a> {
+    out: &'a mut dyn Write,
+    /// Where the next cell would go. A row is open once it has one.
+    row: u32,
+    column: u32,
+}
+
+impl<'a> Lines<'a> {
+    pub fn new(out: &'a mut dyn Write) -> Self {
+        Self { out, row: 0, column: 0 }
+    }
+
+    /// Cells must come in the order of reading.
+    pub fn push(&mut self, row: u32, column: u32, value: &Data) -> Result<(), Failure> {
+        let Some(value) = json(value)? else { return Ok(()) };
+        if (row, column) < (self.row, self.column) || row >= LAST_ROW || column >= LAST_COLUMN {
+            return Err(format!("a cell in row {} is out of place", u64::from(row) + 1).into());
+        }
+        if row > self.row {
+            let close = if self.column > 0 { "]" } else { "" };
+            write!(self.out, "{close}{}", "\n".repeat((row - self.row) as usize))?;
+            self.column = 0;
+        }
+        let open = if self.column > 0 { "," } else { "[" };
+        write!(self.out, "{open}{}{value}", "null,".repeat((column - self.column) as usize))?;
+        self.row = row;
+        self.column = column + 1;
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<(), Failure> {
+        Ok(self.out.write_all(if self.column > 0 { b"]\n" } else { b"" })?)
+    }
+}
+
+fn json(value: &Data) -> serde_json::Result<Option<String>> {
+    Ok(Some(match value {
+        Data::Empty => return Ok(None),
+        Data::Int(int) => int.to_string(),
+        Data::Float(float) if float.is_finite() => float.to_string(),
+        Data::Float(float) => format!("\"{float}\""),
+        Data::Bool(truth) => truth.to_string(),
+        Data::String(text) | Data::DateTimeIso(text) | Data::DurationIso(text) => serde_json::to_string(text)?,
+        Data::DateTime(time) => format!("\"{}\"", moment(time)),
+        Data::Error(error) => format!("\"{error}\""),
+    }))
+}
+
+/// A time of day, or a duration, as `25:30:00`.
+pub(super) fn clock(seconds: f64) -> String {
+    let sign = if seconds < 0.0 { "-" } else { "" };
+    let seconds = seconds.abs().round() as u64;
+    format!("{sign}{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+}
+
+fn moment(time: &ExcelDateTime) -> String {
+    // A time of day alone is stored as one on a day that never was.
+    if time.is_duration() || time.as_f64() < 1.0 {
+        return clock(time.as_f64() * 86_400.0);
+    }
+    let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
+    let date = format!("{year:04}-{month:02}-{day:02}");
+    match (hour, minute, second, milli) {
+        (0, 0, 0, 0) => date,
+        (.., 0) => format!("{date} {hour:02}:{minute:02}:{second:02}"),
+        _ => format!("{date} {hour:02}:{minute:02}:{second:02}.{milli:03}"),
+    }
+}

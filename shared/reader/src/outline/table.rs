@@ -1,0 +1,244 @@
+//! The delimiter and the header of a table, told by the shapes of its cells.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Deref;
+
+use super::Outline;
+use crate::layout::distinct_names;
+use crate::plan::Syntax;
+use crate::sample::{self, Sample};
+use crate::shape::{Shape, are_units, is_year};
+
+/// A logger may write a row each of units, of how it has sampled, and of serial numbers.
+const MAX_FURTHER_HEADER_ROWS: usize = 3;
+
+struct Row {
+    row: sample::Row,
+    shapes: Vec<Shape>,
+}
+
+/// The rows of a sample, and the one at which its table starts.
+struct Table {
+    delimiter: Option<char>,
+    rows: Vec<Row>,
+    width: usize,
+    start: usize,
+}
+
+/// How well a delimiter does. The fields are compared in this order, and greater is better.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Regularity {
+    /// It splits the first row of the table like the others, which a list in a cell does not.
+    is_table: bool,
+    /// In the cells that are whole numbers or dates. A decimal comma leaves only their shreds.
+    bytes_of_values: usize,
+    has_header: bool,
+    rows_of_that_width: usize,
+}
+
+/// `None` if there are no rows.
+pub(super) fn outline(samples: Vec<Sample>) -> Option<Outline> {
+    // Among equals, the comma comes last: it is the one that also turns up within values.
+    Some(samples.into_iter().filter_map(Table::of).max_by_key(Table::regularity)?.outline())
+}
+
+impl Deref for Row {
+    type Target = sample::Row;
+
+    fn deref(&self) -> &sample::Row {
+        &self.row
+    }
+}
+
+impl Row {
+    fn shape(&self, column: usize) -> Shape {
+        self.shapes.get(column).copied().unwrap_or(Shape::Empty)
+    }
+
+    fn has_values(&self) -> bool {
+        self.shapes.iter().any(|shape| shape.is_value())
+    }
+
+    /// Whether it has only words, no two of them alike.
+    fn has_names(&self) -> bool {
+        let mut seen = HashSet::new();
+        let mut filled = self.cells.iter().zip(&self.shapes).filter(|(cell, _)| !cell.is_empty());
+        self.filled() >= 2 && filled.all(|(cell, shape)| *shape == Shape::Word && seen.insert(cell))
+    }
+
+    /// Without the empty cells at its end.
+    fn extent(&self) -> usize {
+        self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
+    }
+}
+
+impl Table {
+    fn of(Sample { syntax, rows }: Sample) -> Option<Self> {
+        let with_shapes = |row: sample::Row| Row { shapes: row.cells.iter().map(|it| Shape::of(it)).collect(), row };
+        let rows: Vec<_> = rows.into_iter().filter(|row| !row.cells.is_empty()).map(with_shapes).collect();
+        let mut width = usual_width(&rows)?;
+        let mut start = first_of_table(&rows, width);
+        for later in start + 1..rows.len() {
+            if is_later_header(&rows[start..later], &rows[later], &rows[later + 1..]) {
+                start = later;
+                width = rows[later].cells.len();
+            }
+        }
+        let delimiter = if let Syntax::Csv(csv) = syntax { Some(char::from(csv.delimiter)) } else { None };
+        Some(Self { delimiter, rows, width, start })
+    }
+
+    fn first(&self) -> &Row {
+        &self.rows[self.start]
+    }
+
+    fn rest(&self) -> &[Row] {
+        &self.rows[self.start + 1..]
+    }
+
+    fn regularity(&self) -> Regularity {
+        let has_header = is_header(self.first(), self.rest());
+        let cells = self.rows.iter().flat_map(|row| row.cells.iter().zip(&row.shapes));
+        let is_split = self.width > 1;
+        Regularity {
+            is_table: is_split && (self.start == 0 || has_header),
+            bytes_of_values: cells.filter(|(_, shape)| shape.is_value()).map(|(cell, _)| cell.len()).sum(),
+            has_header: is_split && has_header,
+            rows_of_that_width: self.rows.iter().filter(|row| is_split && row.cells.len() == self.width).count(),
+        }
+    }
+
+    fn outline(&self) -> Outline {
+        let (first, line) = (self.first(), self.first().line);
+        let mut outline = Outline { delimiter: self.delimiter, ..Outline::default() };
+        if !is_header(first, self.rest()) {
+            outline.columns = distinct_names(&vec![String::new(); self.width.max(first.cells.len())]);
+            outline
+                .doubts
+                .push(format!("Line {line} was taken for data. If it is a header, set `csv: {{header: true}}`."));
+            return outline;
+        }
+        let further = further_header_rows(self.rest());
+        let data = &self.rest()[further..];
+        let is_used = |column: usize| data.iter().any(|row| !row.cell(column).is_empty());
+        let names = distinct_names(&first.cells).into_iter().enumerate();
+        let columns = names.filter(|(column, _)| !first.cell(*column).is_empty() || is_used(*column));
+        outline.columns = columns.map(|(_, name)| name).collect();
+        outline.has_header = true;
+        outline.has_preamble = self.rows[..self.start].iter().any(|row| !row.is_marked && row.filled() > 1);
+        outline.further_header_rows = further;
+        if outline.has_preamble {
+            outline.doubts.push(format!("All that is above line {line} was taken for notes, and is not loaded."));
+        }
+        if let Some(second) = self.rest()[..further].first() {
+            let line = second.line;
+            outline
+                .doubts
+                .push(format!("Line {line} was taken for part of the header. If it is data, remove `header_rows`."));
+        }
+        if typed_columns(data).is_empty() {
+            outline
+                .doubts
+                .push(format!("Line {line} was taken for the header. If it is data, set `csv: {{header: false}}`."));
+        }
+        outline
+    }
+}
+
+/// The commonest number of cells.
+fn usual_width(rows: &[Row]) -> Option<usize> {
+    let mut counts = HashMap::<_, usize>::new();
+    let unmarked = rows.iter().filter(|row| !row.is_marked).count();
+    for row in rows.iter().filter(|row| unmarked == 0 || !row.is_marked) {
+        *counts.entry(row.cells.len()).or_default() += 1;
+    }
+    let likelihood = |&(width, count): &(usize, usize)| (width > 1 && 3 * count > unmarked, count, width);
+    counts.into_iter().max_by_key(likelihood).map(|(width, _)| width)
+}
+
+/// The first row that is neither a title nor a comment.
+fn first_of_table(rows: &[Row], width: usize) -> usize {
+    let filled = rows.iter().filter(|row| row.cells.len() == width).map(|row| row.filled()).max().unwrap_or(width);
+    let is_comment = |at: usize| {
+        let is_above_header =
+            |next: &Row| is_header(next, &rows[at + 2..]) && rows[at + 2..].iter().any(Row::has_values);
+        let is_followed = rows.get(at + 1).is_some_and(|next| next.is_marked || is_above_header(next));
+        rows[at].is_marked && (rows[at].cells.len() != width || is_followed)
+    };
+    (0..rows.len()).find(|at| 2 * rows[*at].filled() > filled && !is_comment(*at)).unwrap_or(0)
+}
+
+/// Whether the table starts only at `row`, so that what is `above` is a block of metadata.
+fn is_later_header(above: &[Row], row: &Row, below: &[Row]) -> bool {
+    if row.is_marked || !row.has_names() || row.cells == above[0].cells {
+        return false;
+    }
+    let below = &below[further_header_rows(below)..];
+    let is_data = |next: &&Row| next.has_values() && next.extent() <= row.cells.len() + 1;
+    let data = &below[..below.iter().take_while(is_data).count()];
+    let typed = typed_columns(data);
+    let over_values = || typed.iter().map(|(column, _)| row.cell(*column));
+    if over_values().all(str::is_empty) || are_units(&row.cells) {
+        return false;
+    }
+    let is_apart = above.last().is_some_and(|last| last.line + 1 < row.line);
+    let with_values: Vec<_> = above.iter().filter(|row| row.has_values()).collect();
+    if with_values.is_empty() {
+        // Two full rows of words are a header and its translation.
+        let first = &above[0];
+        let is_narrower_table =
+            first.extent() > row.extent() && first.cells.len() > row.cells.len() && typed.len() >= 2;
+        return is_apart || is_narrower_table || first.filled() < row.filled() || first.cell(0).ends_with(':');
+    }
+    let is_like_data = |other: &Row| {
+        let has_shape = |(column, shape): &(usize, Shape)| [*shape, Shape::Empty].contains(&other.shape(*column));
+        other.extent() <= row.extent() && 2 * other.extent() > row.extent() && typed.iter().all(has_shape)
+    };
+    if 2 * with_values.iter().filter(|other| is_like_data(other)).count() > with_values.len() {
+        // It may be one bad row among the data, and all before it would be lost.
+        let has_own_header = above[0].has_names() && above[0].extent() >= row.extent();
+        let is_plainly_one = if has_own_header { is_apart && typed.len() >= 2 } else { is_apart || typed.len() >= 2 };
+        return is_plainly_one && data.len() > with_values.len();
+    }
+    // A short table under a longer one is its summary. Metadata has values of all shapes in its second column.
+    let is_wider = above.iter().all(|other| other.filled() < row.filled());
+    let is_mixed = above.iter().skip(1).any(|other| other.shape(1) != with_values[0].shape(1));
+    data.len() >= with_values.len() || is_wider || (is_mixed && above.iter().all(|other| other.filled() <= 3))
+}
+
+/// How many of the rows under a header are units or translations.
+fn further_header_rows(rows: &[Row]) -> usize {
+    let wordy = rows.iter().take(MAX_FURTHER_HEADER_ROWS).take_while(|row| !row.has_values()).count();
+    let typed = typed_columns(&rows[wordy..]);
+    let is_part_of_header = |(index, row): &(usize, &Row)| {
+        let words = typed.iter().filter(|(column, _)| row.shape(*column) == Shape::Word).count();
+        let has_units = words > 0 && are_units(&row.cells);
+        let is_code = |cell: &String| {
+            !cell.is_empty()
+                && (cell.contains(|c: char| c.is_ascii_digit()) || !cell.contains(|c: char| !c.is_ascii_uppercase()))
+        };
+        let is_translation = words >= 2 && words == typed.len() && row.has_names() && !row.cells.iter().any(is_code);
+        has_units || is_translation || (*index > 0 && words > 0)
+    };
+    rows[..wordy].iter().enumerate().take_while(is_part_of_header).count()
+}
+
+/// The columns that have mostly numbers, or mostly dates.
+fn typed_columns(rows: &[Row]) -> Vec<(usize, Shape)> {
+    let typed = |column: usize| {
+        let count = |shape: Shape| rows.iter().filter(|row| row.shape(column) == shape).count();
+        let (numbers, times) = (count(Shape::Number), count(Shape::Time));
+        let shape = if numbers >= times { Shape::Number } else { Shape::Time };
+        (numbers + times > count(Shape::Word)).then_some((column, shape))
+    };
+    (0..rows.iter().map(Row::extent).max().unwrap_or(0)).filter_map(typed).collect()
+}
+
+/// A row is data if it has numbers and dates wherever the others do, unless they are years that count up.
+fn is_header(first: &Row, rest: &[Row]) -> bool {
+    let years: Vec<_> = first.cells.iter().filter(|cell| cell.parse::<u16>().is_ok()).collect();
+    let counts_years =
+        years.len() > 1 && years.is_sorted_by(|one, next| one < next) && years.iter().all(|it| is_year(it));
+    let has_word_over_values = || typed_columns(rest).iter().any(|(column, _)| first.shape(*column) == Shape::Word);
+    !first.has_values() || counts_years || has_word_over_values()
+}

@@ -1,0 +1,66 @@
+//! The one way to set DataFusion up for users' SQL.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::context::SQLOptions;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::functions_aggregate::bool_and_or::bool_and_udaf;
+use datafusion::functions_aggregate::variance::var_samp_udaf;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::analyzer::resolve_grouping_function::ResolveGroupingFunction;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
+use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
+use datafusion::optimizer::{Optimizer, OptimizerRule};
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::sql::parser::Statement;
+
+use crate::functions::functions;
+use crate::semantics::{self, NullSafeJoinKeys, PostgresSemantics};
+use crate::subquery::SubqueriesAsJoins;
+use crate::syntax::only_queries;
+
+pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionContext {
+    config.options_mut().execution.time_zone = Some("UTC".to_owned());
+    config.options_mut().sql_parser.collect_spans = true;
+    // These are matched with columns by name, so of a join's `a.x` and `b.x` they can filter the wrong one.
+    let optimizer = &mut config.options_mut().optimizer;
+    optimizer.enable_dynamic_filter_pushdown = false;
+    optimizer.enable_join_dynamic_filter_pushdown = false;
+    optimizer.enable_topk_dynamic_filter_pushdown = false;
+    optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    let mut state = SessionStateBuilder::new()
+        .with_config(config)
+        .with_runtime_env(runtime)
+        .with_default_features()
+        .with_type_planner(Arc::new(semantics::Planning))
+        .with_analyzer_rules(vec![
+            Arc::new(ResolveGroupingFunction::new()),
+            Arc::new(SubqueriesAsJoins),
+            Arc::new(PostgresSemantics),
+            Arc::new(TypeCoercion::new()),
+        ])
+        .with_optimizer_rules(optimizer_rules());
+    state.expr_planners().get_or_insert_default().insert(0, Arc::new(semantics::Planning));
+    let session = SessionContext::new_with_state(state.build());
+    functions().chain(semantics::functions()).for_each(|function| session.register_udf(function));
+    session.register_udaf(Arc::unwrap_or_clone(var_samp_udaf()).with_aliases(["variance"]));
+    session.register_udaf(Arc::unwrap_or_clone(bool_and_udaf()).with_aliases(["every"]));
+    session
+}
+
+fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
+    let mut rules = Optimizer::new().rules;
+    let finds_keys = rules.iter().position(|rule| rule.name() == ExtractEquijoinPredicate::new().name());
+    rules.insert(finds_keys.unwrap_or(0), Arc::new(NullSafeJoinKeys));
+    rules
+}
+
+/// Plans a statement that only reads.
+pub async fn plan_query(state: &SessionState, statement: Statement) -> Result<LogicalPlan> {
+    let plan = state.statement_to_plan(statement).await?;
+    let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
+    read_only.verify_plan(&plan).map_err(|_| only_queries())?;
+    Ok(plan)
+}

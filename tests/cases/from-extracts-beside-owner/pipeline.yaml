@@ -1,0 +1,6 @@
+name: t
+streams:
+  s:
+    fields:
+      price: float
+      sign: {from: [Price], extract: '^\D'}

@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      name: text
+      dept: text
+      hours: int

@@ -1,0 +1,7 @@
+name: t
+streams:
+  s:
+    fields:
+      type: text
+      name: {from: [properties.name]}
+      pop: {type: int, from: [properties.pop]}

@@ -1,0 +1,6 @@
+name: t
+streams:
+  s:
+    fields:
+      station: text
+      rain: float
