@@ -3,9 +3,9 @@
 use std::process::Command;
 
 use serde_json::Value;
-use tidemark_codec::AvroSchema;
-use tidemark_pipeline::Pipeline;
-use tidemark_pipeline::spec;
+use tidemark_config::Pipeline;
+use tidemark_config::spec;
+use tidemark_formats::AvroSchema;
 
 use crate::harness::{Ran, repository};
 

@@ -21,7 +21,7 @@ from .tables import COLUMNS, SCHEMA, Table
 
 START_TIMEOUT_SECONDS = 120
 # Runs a server until its standard input closes, so that it stops however this process ends.
-GUARD = Path(__file__).parents[2] / "shared/infra/src/guard.sh"
+GUARD = Path(__file__).parents[2] / "shared/app/local-servers/src/guard.sh"
 INSTALLATIONS = (
     "usr/lib/postgresql/*/bin",
     "usr/pgsql-*/bin",

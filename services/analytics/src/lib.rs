@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use meter::Meter;
-use tidemark_lake::sql_runtime;
+use tidemark_config::{Notify, Pipeline, Product};
+use tidemark_delta::sql_runtime;
 use tidemark_models::{Models, Settings};
-use tidemark_pipeline::{Notify, Pipeline, Product};
 use tidemark_postgres::notices::Outbox;
 use tidemark_postgres::{Client, Database, Lead, catalog};
 use tidemark_workers::{Failure, Worker, Workers};

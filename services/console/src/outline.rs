@@ -6,8 +6,8 @@ use axum::extract::State;
 use axum::{Extension, Json};
 use serde_json::{Value, json};
 use tidemark_access::Right;
+use tidemark_config::{Kind, Pipeline, Product, Shape, Stream};
 use tidemark_http::Caller;
-use tidemark_pipeline::{Kind, Pipeline, Product, Shape, Stream};
 
 use crate::Console;
 

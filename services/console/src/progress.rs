@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
+use tidemark_config::{Pipeline, Table};
 use tidemark_kafka::{Cluster, KafkaError, Onlooker, Progress, Subscription};
-use tidemark_pipeline::{Pipeline, Table};
 use tidemark_workers::{Worker, Workers};
 
 use crate::demand::Demand;

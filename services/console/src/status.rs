@@ -8,8 +8,8 @@ use axum::Json;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tidemark_audit::Summary;
+use tidemark_config::Pipeline;
 use tidemark_http::Problem;
-use tidemark_pipeline::Pipeline;
 use tidemark_postgres::recent::Question;
 use tokio::sync::Mutex;
 

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use serde::Serialize;
+use tidemark_config::Table;
+use tidemark_delta::{Lake, LakeError, Log, Size, Version, sql_runtime};
 use tidemark_http::Problem;
-use tidemark_lake::{Lake, LakeError, Log, Size, Version, sql_runtime};
-use tidemark_pipeline::Table;
 use tokio::sync::Mutex;
 
 use crate::view::View;

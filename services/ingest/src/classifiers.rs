@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tidemark_lake::Lake;
+use tidemark_config::{Pipeline, Stream};
+use tidemark_delta::Lake;
 use tidemark_learn::Classifier;
 use tidemark_models::Served;
-use tidemark_pipeline::{Pipeline, Stream};
 use tidemark_workers::{Failure, Workers};
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);

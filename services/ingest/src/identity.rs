@@ -1,9 +1,9 @@
 //! What makes a load the same as another, and what follows when it is.
 
 use axum::http::StatusCode;
+use tidemark_config::Table;
+use tidemark_files::{Load, Receipt, Status};
 use tidemark_http::Problem;
-use tidemark_pipeline::Table;
-use tidemark_reader::{Load, Receipt, Status};
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Identity {

@@ -25,11 +25,11 @@ use axum::Router;
 use loader::Loader;
 pub use openapi::openapi;
 use parking_lot::Mutex;
+use tidemark_config::{Pipeline, Table};
+use tidemark_delta::Lake;
+use tidemark_files::{Options, Receipt};
 use tidemark_kafka::{Cluster, KafkaError, Member};
-use tidemark_lake::Lake;
-use tidemark_pipeline::{Pipeline, Table};
 use tidemark_postgres::Database;
-use tidemark_reader::{Options, Receipt};
 use tidemark_workers::Workers;
 
 pub struct Settings {

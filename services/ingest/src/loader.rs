@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use axum::http::StatusCode;
+use tidemark_config::{Pipeline, Source, Stream};
+use tidemark_delta::{Lake, Raw};
+use tidemark_files::{Cancellation, Chunks, Input, Load, Options, Origin, ReadError, Receipt, Refusal, Survey};
 use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, KafkaError, Member};
-use tidemark_lake::{Lake, Raw};
-use tidemark_pipeline::{Pipeline, Source, Stream};
-use tidemark_reader::{Cancellation, Chunks, Input, Load, Options, Origin, ReadError, Receipt, Refusal, Survey};
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 use tidemark_workers::Workers;
 use tokio::sync::Semaphore;
 use tracing::debug;

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use tidemark_config::{Drops, Lookup, Stream};
+use tidemark_files::Dimension;
 use tidemark_kafka::{Cluster, KafkaError};
-use tidemark_pipeline::{Drops, Lookup, Stream};
-use tidemark_reader::Dimension;
 
 pub struct Lookups {
     stream: Arc<Stream>,

@@ -1,7 +1,7 @@
 //! The metrics of a stream's loads.
 
-use tidemark_pipeline::{RejectCode, Table};
-use tidemark_reader::{Chunk, Status};
+use tidemark_config::{RejectCode, Table};
+use tidemark_files::{Chunk, Status};
 use tidemark_telemetry::metrics;
 
 /// What one step of a load adds, to be counted once it is committed.

@@ -8,11 +8,11 @@ use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 use serde::Deserialize;
 use tidemark_access::Right;
+use tidemark_config::{Source, Stream, nearest};
+use tidemark_files::{Receipt, Status};
 use tidemark_http::{Caller, Problem};
-use tidemark_pipeline::{Source, Stream, nearest};
 use tidemark_postgres::catalog;
-use tidemark_reader::{Receipt, Status};
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 
 use crate::body::Upload;
 use crate::loader::Delivery;

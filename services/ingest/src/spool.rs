@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use tidemark_reader::Input;
+use tidemark_files::Input;
 use tokio::io::AsyncWriteExt;
 
 /// Anything longer goes to disk.

@@ -1,11 +1,11 @@
 use std::sync::Arc;
 
 use arrow::error::ArrowError;
-use tidemark_codec::Encoder;
+use tidemark_config::{Pipeline, Stream};
+use tidemark_files::{Chunk, Known, Load, Options};
+use tidemark_formats::Encoder;
 use tidemark_kafka::{Cluster, KafkaError, Outgoing};
-use tidemark_pipeline::{Pipeline, Stream};
-use tidemark_reader::{Chunk, Known, Load, Options};
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
 use crate::classifiers::Classifiers;

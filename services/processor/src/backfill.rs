@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
-use tidemark_pipeline::{Position, Table, columns};
-use tidemark_values::Timestamp;
-use tidemark_windows::integers;
+use tidemark_config::{Position, Table, columns};
+use tidemark_operators::integers;
+use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tidemark_config::{Position, Table};
+use tidemark_delta::{Lake, LakeError, Mark, Writer};
 use tidemark_kafka::{Changes, Destination, Rejecter};
-use tidemark_lake::{Lake, LakeError, Mark, Writer};
-use tidemark_pipeline::{Position, Table};
 use tidemark_workers::{Failure, Worker};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(600);

@@ -12,10 +12,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lake::LakeFeed;
+use tidemark_config::{Pipeline, Table, Window};
+use tidemark_delta::Lake;
 use tidemark_kafka::{Batched, Cluster, Member, Subscription};
-use tidemark_lake::Lake;
-use tidemark_pipeline::{Pipeline, Table, Window};
-use tidemark_windows::{Budget, Stage};
+use tidemark_operators::{Budget, Stage};
 use tidemark_workers::Workers;
 use windows::Windows;
 

@@ -1,10 +1,10 @@
 //! The metrics of a window.
 
 use arrow::array::RecordBatch;
-use tidemark_pipeline::{Kind, Window, columns};
+use tidemark_config::{Kind, Window, columns};
+use tidemark_operators::{Operator, Output, Stage, Tally};
 use tidemark_telemetry::metrics::{self, Gauges};
-use tidemark_values::Timestamp;
-use tidemark_windows::{Operator, Output, Stage, Tally};
+use tidemark_types::Timestamp;
 
 /// Those of one partition.
 pub struct Meter<'a> {

@@ -1,11 +1,11 @@
 //! The work of one window on one partition.
 
 use arrow::array::RecordBatch;
-use tidemark_codec::{Encoder, Message};
+use tidemark_config::{Position, TopicIdentity, Window};
+use tidemark_formats::{Encoder, Message};
 use tidemark_kafka::{Journal, Outgoing};
-use tidemark_pipeline::{Position, TopicIdentity, Window};
-use tidemark_values::Timestamp;
-use tidemark_windows::{Changes, Operator, Output};
+use tidemark_operators::{Changes, Operator, Output};
+use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
 use crate::meter::Meter;

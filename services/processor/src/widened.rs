@@ -4,10 +4,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemark_config::Window;
 use tidemark_kafka::{Lease, Pending};
-use tidemark_pipeline::Window;
+use tidemark_operators::Stage;
 use tidemark_rebuild::Rebuild;
-use tidemark_windows::Stage;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
 

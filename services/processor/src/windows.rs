@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemark_codec::Rows;
+use tidemark_config::{Position, Window};
+use tidemark_formats::Rows;
 use tidemark_kafka::{Advance, Cluster, Handler, Journal, KafkaError, Rejecter, Watch};
-use tidemark_pipeline::{Position, Window};
-use tidemark_values::Timestamp;
-use tidemark_windows::{Operator, REBUILDING, Stage, WindowError};
+use tidemark_operators::{Operator, REBUILDING, Stage, WindowError};
+use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 
 use crate::Processor;

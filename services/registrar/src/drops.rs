@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use serde_json::json;
+use tidemark_config::{Dropped, DroppedBy, Event, Kind, Table};
+use tidemark_delta::Lake;
 use tidemark_kafka::Cluster;
-use tidemark_lake::Lake;
 use tidemark_notify::{Detail, Digest};
-use tidemark_pipeline::{Dropped, DroppedBy, Event, Kind, Table};
 use tidemark_postgres::notices::Outbox;
 use tidemark_postgres::runs::Job;
 use tidemark_postgres::{Client, PostgresError, drops};
-use tidemark_values::counted;
+use tidemark_types::counted;
 use tidemark_workers::Failure;
 
 pub struct Follower<'a> {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_lake::{Log, Size};
-use tidemark_pipeline::{Drops, Product};
+use tidemark_config::{Drops, Product};
+use tidemark_delta::{Log, Size};
 use tidemark_postgres::catalog::{self, TableState};
 use tidemark_postgres::{Client, drops};
 use tidemark_telemetry::metrics::{self, Gauges};

@@ -14,13 +14,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use drops::Follower;
+use tidemark_config::{Notify, Pipeline, Product, Table, Tended};
+use tidemark_delta::Lake;
 use tidemark_engines::MetastoreAddress;
 use tidemark_kafka::{Cluster, Member, Subscription};
-use tidemark_lake::Lake;
-use tidemark_pipeline::{Notify, Pipeline, Product, Table, Tended};
 use tidemark_postgres::notices::Outbox;
 use tidemark_postgres::{Client, Database, Feed, Lead, catalog};
-use tidemark_values::Span;
+use tidemark_types::Span;
 use tidemark_workers::{Failure, Worker, Workers};
 
 #[derive(Clone)]

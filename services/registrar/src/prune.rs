@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use tidemark_postgres::catalog;
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
 

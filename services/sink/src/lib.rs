@@ -1,8 +1,8 @@
 //! The service that keeps Postgres tables in step with their topics. It reads what the processor has committed, so a
 //! slow or stopped Postgres holds nothing else back.
 
+use tidemark_config::Pipeline;
 use tidemark_kafka::{Cluster, Member, Subscription};
-use tidemark_pipeline::Pipeline;
 use tidemark_postgres::{Database, Feed};
 use tidemark_workers::Workers;
 

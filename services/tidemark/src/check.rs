@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail, ensure};
-use tidemark_pipeline::{Kind, Pipeline, Problem, Product};
+use tidemark_config::{Kind, Pipeline, Problem, Product};
 
 use crate::cli::CheckArgs;
 

@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use reqwest::blocking::{Body, Response};
 use reqwest::header::{HeaderValue, RETRY_AFTER};
 use reqwest::{Certificate, StatusCode, Url};
-use tidemark_reader::{Input, Receipt};
+use tidemark_files::{Input, Receipt};
 
 use crate::cli::ClientArgs;
 use crate::{instance, ready, text};
@@ -135,7 +135,7 @@ impl<'a> Client<'a> {
         let after = response
             .headers()
             .get(RETRY_AFTER)
-            .and_then(|value| tidemark_values::Timestamp::now().wait_asked_by(value.as_bytes()));
+            .and_then(|value| tidemark_types::Timestamp::now().wait_asked_by(value.as_bytes()));
         let Ok(body) = response.bytes() else {
             return Ok(Answer::TryAgain { why: "the answer broke off".to_owned(), after: None });
         };

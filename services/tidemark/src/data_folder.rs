@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use tidemark_lake::{Allowance, Lake};
+use tidemark_delta::{Allowance, Lake};
 use tidemark_models::Settings;
 
 use crate::cli::ModelMemoryArg;

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use tidemark_config::{Pipeline, Product, nearest};
 use tidemark_kafka::Cluster;
-use tidemark_pipeline::{Pipeline, Product, nearest};
 use tidemark_postgres::{Client, Database};
 
 use crate::cli::{KafkaArgs, PlaceArgs, PostgresArgs};

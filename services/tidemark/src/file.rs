@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use tidemark_reader::Input;
+use tidemark_files::Input;
 
 const STANDARD_INPUT: &str = "-";
 

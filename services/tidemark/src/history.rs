@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use tidemark_lake::Version;
+use tidemark_delta::Version;
 
 use crate::cli::HistoryArgs;
 use crate::data_folder::DataFolder;

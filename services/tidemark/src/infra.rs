@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use tidemark_infra::{LocalKafka, LocalPostgres, Server};
+use tidemark_local_servers::{LocalKafka, LocalPostgres, Server};
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 use tracing::info;

@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
-use tidemark_lake::{Lake, Log};
+use tidemark_config::{Kind, Pipeline, Product, Table};
+use tidemark_delta::{Lake, Log};
 use tidemark_models::Publication;
-use tidemark_pipeline::{Kind, Pipeline, Product, Table};
-use tidemark_values::counted;
+use tidemark_types::counted;
 
 use crate::cli::LineageArgs;
 use crate::data_folder::{DataFolder, Owner};
@@ -117,7 +117,7 @@ impl Tracer<'_> {
         );
         let (mut batches, mut loads) = (self.lake.query(&sql).await?, Vec::new());
         while let Some(rows) = batches.try_next().await? {
-            for row in tidemark_codec::json::encode(&rows)? {
+            for row in tidemark_formats::json::encode(&rows)? {
                 loads.push(serde_json::from_slice(&row)?);
             }
         }

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use tidemark_lake::Lake;
-use tidemark_pipeline::{Pipeline, Table};
-use tidemark_values::counted;
+use tidemark_config::{Pipeline, Table};
+use tidemark_delta::Lake;
+use tidemark_types::counted;
 
 use crate::cli::{ModelMemoryArg, RestoreArgs};
 use crate::data_folder::{DataFolder, Owner};

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use arrow::array::RecordBatch;
 use arrow::util::pretty::pretty_format_batches_with_schema;
 use futures::TryStreamExt;
-use tidemark_lake::{Lake, Rows, explain, explain_among};
+use tidemark_delta::{Lake, Rows, explain, explain_among};
 use tidemark_output::{Encoder, Format as Encoding, with_text};
 
 use crate::cli::{Format, QueryArgs};

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use reqwest::StatusCode;
-use tidemark_reader::Status;
+use tidemark_files::Status;
 
 use crate::cli::SendArgs;
 use crate::client::{Client, Post, Rejected};

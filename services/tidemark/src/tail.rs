@@ -6,10 +6,10 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::value::RawValue;
-use tidemark_codec::{AvroVersions, ipc, json};
+use tidemark_config::nearest;
+use tidemark_formats::{AvroVersions, ipc, json};
 use tidemark_kafka::{Extent, Record};
-use tidemark_pipeline::nearest;
-use tidemark_values::printable;
+use tidemark_types::printable;
 use tracing::warn;
 
 use crate::cli::TailArgs;

@@ -1,7 +1,7 @@
 //! Text for people at a terminal.
 
-use tidemark_values::counted;
-pub use tidemark_values::grouped;
+use tidemark_types::counted;
+pub use tidemark_types::grouped;
 
 /// An error with its context. Our own errors already quote their causes, so what repeats is left out.
 pub fn describe(error: &anyhow::Error) -> String {

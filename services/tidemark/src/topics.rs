@@ -6,9 +6,9 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use tidemark_config::Pipeline;
+use tidemark_delta::Lake;
 use tidemark_kafka::{Acceptance, Acl, Cluster, topics_of};
-use tidemark_lake::Lake;
-use tidemark_pipeline::Pipeline;
 use tokio::runtime::Handle;
 
 use crate::cli::TopicsArgs;

@@ -35,7 +35,7 @@ impl Prometheus {
 
         // The guard stops it when its input closes, however the tests end.
         let (address, mut command) = (format!("127.0.0.1:{}", free_port()), Command::new("sh"));
-        command.arg(repository().join("shared/infra/src/guard.sh")).args([
+        command.arg(repository().join("shared/app/local-servers/src/guard.sh")).args([
             "TERM",
             "prometheus",
             "--config.file=prometheus.yml",

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use rand::prelude::*;
 use serde_json::json;
+use tidemark_config::{Pipeline, Table};
 use tidemark_kafka::{Cluster, Subscription};
-use tidemark_pipeline::{Pipeline, Table};
 
 use super::link::Link;
 use super::traffic::{Expected, Pace, STORES, Traffic};

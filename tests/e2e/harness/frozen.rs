@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tidemark_infra::{LocalKafka, LocalPostgres, Tuning};
+use tidemark_local_servers::{LocalKafka, LocalPostgres, Tuning};
 
 use super::{Ran, Servers};
 

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::sync::{Arc, LazyLock};
 
 use serde_json::{Value, json};
-use tidemark_infra::{LocalKafka, Tuning};
+use tidemark_local_servers::{LocalKafka, Tuning};
 
 use super::{Deployment, Ran, Servers, repository};
 

@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::sync::Arc;
 
-use tidemark_infra::Tuning;
+use tidemark_local_servers::Tuning;
 
 use super::{AUTHORITY, Servers, postgres};
 

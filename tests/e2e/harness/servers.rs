@@ -2,7 +2,7 @@ use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
-use tidemark_infra::{LocalKafka, LocalPostgres, Tuning};
+use tidemark_local_servers::{LocalKafka, LocalPostgres, Tuning};
 
 static SHARED: LazyLock<Arc<Servers>> = LazyLock::new(|| Servers::own(1));
 

@@ -1,7 +1,7 @@
 //! Readers that come back after compaction has removed a tombstone.
 
 use tidemark_kafka::{Cluster, Journal, Member};
-use tidemark_store::Entry;
+use tidemark_state::Entry;
 
 use crate::harness::{Deployment, eventually, same};
 

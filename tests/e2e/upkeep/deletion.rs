@@ -1,7 +1,7 @@
 use std::fs;
 
 use serde_json::{Value, json};
-use tidemark_values::{Span, Timestamp};
+use tidemark_types::{Span, Timestamp};
 
 use crate::harness::{Deployment, contains, eventually, lake_by_folder, lake_by_log};
 

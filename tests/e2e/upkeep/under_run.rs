@@ -51,7 +51,7 @@ fn a_table_with_history_is_read_as_it_was_and_one_without_says_so() {
         .iter()
         .for_each(|(name, rows)| folder.write(name, rows));
     folder.load(&["stores=a.csv", "sales=s.csv"]);
-    let between = tidemark_values::Timestamp::now().to_string();
+    let between = tidemark_types::Timestamp::now().to_string();
     folder.load(&["stores=b.csv"]);
     folder.run(&["partitions", "drop", "my-shop.stores", &between[..10]]).lines();
     folder.load(&["sales=s.csv"]);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 
 /// What the indexes take for each entry, roughly.
 const ENTRY_BYTES: usize = 200;

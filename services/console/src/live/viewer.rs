@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tidemark_telemetry::metrics;
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 use tokio::sync::watch;
 
 use super::Feed;

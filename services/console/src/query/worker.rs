@@ -7,10 +7,10 @@ use std::path::PathBuf;
 
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
-use tidemark_lake::{
+use tidemark_delta::{
     Allowance, Joins, Lake, Rows, SqlError, explain, explain_among, is_out_of_memory, is_unavailable, sql_runtime,
 };
-use tidemark_values::grouped;
+use tidemark_types::grouped;
 
 use super::answer::{Answer, Form};
 use super::{Query, limits};

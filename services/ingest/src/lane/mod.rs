@@ -9,9 +9,9 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 pub use slot::{Claim, Slots};
+use tidemark_files::Load;
 use tidemark_http::Problem;
 use tidemark_kafka::{KafkaError, Outgoing};
-use tidemark_reader::Load;
 use tidemark_workers::{Worker, Workers};
 use tokio::sync::oneshot;
 use tracing::debug;

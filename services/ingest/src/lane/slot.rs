@@ -10,11 +10,11 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
+use tidemark_config::Topic;
+use tidemark_files::Load;
 use tidemark_kafka::{Cluster, Journal, KafkaError, Member};
-use tidemark_pipeline::Topic;
-use tidemark_reader::Load;
-use tidemark_store::{Entry, Snapshot};
-use tidemark_values::{Span, Timestamp};
+use tidemark_state::{Entry, Snapshot};
+use tidemark_types::{Span, Timestamp};
 use tidemark_workers::Workers;
 use uuid::Uuid;
 

@@ -6,9 +6,9 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use tidemark_pipeline::Source;
-use tidemark_reader::{Input, Receipt, Status};
-use tidemark_values::Timestamp;
+use tidemark_config::Source;
+use tidemark_files::{Input, Receipt, Status};
+use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
 use super::Context;

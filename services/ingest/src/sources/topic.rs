@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use tidemark_config::{ForeignTopic, RejectCode, Source, TopicId, TopicIdentity};
+use tidemark_files::{Load, Messages, Origin, Refusal};
 use tidemark_kafka::{Cluster, Fetch, Foreign, Journal, Lease};
-use tidemark_pipeline::{ForeignTopic, RejectCode, Source, TopicId, TopicIdentity};
-use tidemark_reader::{Load, Messages, Origin, Refusal};
-use tidemark_store::Entry;
+use tidemark_state::Entry;
 use tidemark_telemetry::metrics::{self, Gauges};
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 use tracing::error;
 use uuid::Uuid;

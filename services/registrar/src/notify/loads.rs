@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use arrow::array::RecordBatch;
 use serde_json::json;
+use tidemark_config::Event;
+use tidemark_files::{Receipt, Status};
 use tidemark_notify::{Detail, Digest};
-use tidemark_pipeline::Event;
-use tidemark_reader::{Receipt, Status};
-use tidemark_values::{Span, Timestamp, Value, View, counted};
+use tidemark_types::{Span, Timestamp, Value, View, counted};
 use tidemark_workers::Failure;
 
 /// Older loads are no news, as when `notify` has just been added.

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use arrow::array::RecordBatch;
 use loads::Loads;
 use serde_json::{Map, Value};
+use tidemark_config::{Channel, Event, Kind, Table, columns};
 use tidemark_kafka::{Batched, Subscription};
 use tidemark_notify::{Deferred, Delivered, Detail, Digest, Pace, Undelivered};
-use tidemark_pipeline::{Channel, Event, Kind, Table, columns};
 use tidemark_postgres::notices::{Listener, Waiting};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker, Workers};
@@ -64,7 +64,7 @@ fn listen(
 fn anomalies(alerts: &Table, batches: &[RecordBatch]) -> Result<Vec<Digest>, Failure> {
     let (mut digest, window) = (Digest::new(Event::Anomaly), alerts.name.trim_end_matches("_alerts"));
     for rows in batches {
-        for row in tidemark_codec::json::encode(rows)? {
+        for row in tidemark_formats::json::encode(rows)? {
             let mut facts: Map<String, Value> = serde_json::from_slice(&row)?;
             facts.shift_remove(columns::REVISION);
             digest.add(|| {

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use serde_json::json;
+use tidemark_config::Event;
 use tidemark_notify::{Detail, Digest};
-use tidemark_pipeline::Event;
 use tidemark_postgres::runs::{self, Job, Total};
 use tidemark_postgres::{Client, PostgresError};
-use tidemark_values::{Timestamp, counted};
+use tidemark_types::{Timestamp, counted};
 use tidemark_workers::{Failure, Worker};
 
 use crate::Charge;

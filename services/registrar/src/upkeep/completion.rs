@@ -8,11 +8,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use tidemark_config::Tended;
+use tidemark_delta::{Log, Writer};
 use tidemark_kafka::Subscription;
-use tidemark_lake::{Log, Writer};
-use tidemark_pipeline::Tended;
 use tidemark_postgres::{Client, catalog};
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
 use crate::Charge;

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use tidemark_lake::{LakeError, Pace, Watch, Writer};
+use tidemark_config::{Event, Tended};
+use tidemark_delta::{LakeError, Pace, Watch, Writer};
 use tidemark_notify::Digest;
-use tidemark_pipeline::{Event, Tended};
 use tidemark_postgres::runs::Job;
 use tidemark_postgres::{Client, PostgresError, drops};
-use tidemark_values::{Span, Timestamp};
+use tidemark_types::{Span, Timestamp};
 use tidemark_workers::Failure;
 use tracing::info;
 

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use keeper::Keeper;
 use serde_json::json;
+use tidemark_config::{Event, Tended};
 use tidemark_notify::{Detail, Digest};
-use tidemark_pipeline::{Event, Tended};
 use tidemark_postgres::Client;
 use tidemark_postgres::runs::Job;
 use tidemark_telemetry::metrics::{self, Gauges};
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 
 use crate::Charge;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, PossibleValuesParser};
 use clap::{ArgGroup, Args, Subcommand};
-use tidemark_reader::{Limits, Options};
-use tidemark_values::parse_size;
-use tidemark_windows::Budget;
+use tidemark_files::{Limits, Options};
+use tidemark_operators::Budget;
+use tidemark_types::parse_size;
 
 use super::serve::LIMITS;
 use super::values::sql_memory;

@@ -21,7 +21,7 @@ pub use lake::{
 pub use serve::{ConsoleArgs, HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, NewTopicArgs, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
-use tidemark_lake::AsOf;
+use tidemark_delta::AsOf;
 
 /// A streaming data pipeline: one YAML file, one binary.
 #[derive(Parser)]

@@ -12,7 +12,7 @@ use super::{
     BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, ModelMemoryArg, NewTopicArgs, PostgresArgs, RegistryArg,
 };
 use tidemark_engines::MetastoreAddress;
-use tidemark_values::parse_size;
+use tidemark_types::parse_size;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
 const ACCESS: &str = "Access";

@@ -12,7 +12,7 @@ pub fn positive_time(text: &str) -> Result<std::time::Duration, &'static str> {
 
 pub fn sql_memory(text: &str) -> Result<usize, &'static str> {
     const LEAST: usize = 16 << 20;
-    let bytes = tidemark_values::parse_size(text)?.try_into().ok();
+    let bytes = tidemark_types::parse_size(text)?.try_into().ok();
     bytes.filter(|bytes| *bytes >= LEAST).ok_or("it must be at least 16MiB")
 }
 

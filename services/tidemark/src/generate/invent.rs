@@ -3,8 +3,8 @@
 use rand::prelude::*;
 use regex_syntax::hir::{Class, Hir, HirKind};
 use serde_json::{Value as Json, json};
-use tidemark_pipeline::{Field, Rule};
-use tidemark_values::{Span, Timestamp, Type, Value};
+use tidemark_config::{Field, Rule};
+use tidemark_types::{Span, Timestamp, Type, Value};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {

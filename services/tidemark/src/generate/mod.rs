@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rows::Rows;
-use tidemark_pipeline::{Pipeline, nearest};
-use tidemark_reader::{Input, Status};
+use tidemark_config::{Pipeline, nearest};
+use tidemark_files::{Input, Status};
 
 use crate::cli::GenerateArgs;
 use crate::client::{Client, Post};

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use rand::prelude::*;
 use serde_json::{Map, Value as Json};
-use tidemark_pipeline::{Pipeline, Source, Stream, columns};
-use tidemark_reader::{Input, Limits, Load, Options, Origin, RowError, Survey};
-use tidemark_values::{Timestamp, Value, View};
+use tidemark_config::{Pipeline, Source, Stream, columns};
+use tidemark_files::{Input, Limits, Load, Options, Origin, RowError, Survey};
+use tidemark_types::{Timestamp, Value, View};
 
 use super::invent;
 use crate::file;

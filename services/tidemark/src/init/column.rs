@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashSet};
 
 use arrow::compute::kernels::cast_utils::string_to_time_nanoseconds;
-use tidemark_reader::RawCell;
-use tidemark_values::{Parser, TimeFormat, Timestamp, Type, Value};
+use tidemark_files::RawCell;
+use tidemark_types::{Parser, TimeFormat, Timestamp, Type, Value};
 
 use super::words;
 

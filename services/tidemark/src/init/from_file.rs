@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
-use tidemark_pipeline::{Pipeline, Source, Stream};
-use tidemark_reader::{Input, Load, Options, Origin, Outline, ReadError, Receipt, Refusal, Survey, ascii_words};
-use tidemark_values::{Style, Timestamp, Type};
+use tidemark_config::{Pipeline, Source, Stream};
+use tidemark_files::{Input, Load, Options, Origin, Outline, ReadError, Receipt, Refusal, Survey, ascii_words};
+use tidemark_types::{Style, Timestamp, Type};
 
 use super::column::{Choice, Profile};
 use super::yaml::Draft;

@@ -3,9 +3,9 @@
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use arrow::util::pretty::pretty_format_batches;
+use tidemark_files::ReadAs;
 use tidemark_output::with_text;
-use tidemark_reader::ReadAs;
-use tidemark_values::Type;
+use tidemark_types::Type;
 
 use super::yaml::{Draft, EventTime};
 use crate::text::inert;

@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
-use tidemark_pipeline::quote;
-use tidemark_reader::Outline;
-use tidemark_values::{Span, Timestamp, Type};
+use tidemark_config::quote;
+use tidemark_files::Outline;
+use tidemark_types::{Span, Timestamp, Type};
 
 use super::column::{Choice, MANY, Profile};
 use super::words::{self, has_any};

@@ -5,14 +5,14 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use tidemark_config::{Kind, Pipeline, Tended, nearest};
+use tidemark_delta::{Lake, Removal, Size, Writer};
 use tidemark_kafka::{Cluster, Subscription};
-use tidemark_lake::{Lake, Removal, Size, Writer};
-use tidemark_pipeline::{Kind, Pipeline, Tended, nearest};
 use tidemark_postgres::catalog;
 use tidemark_postgres::notices::Outbox;
 use tidemark_postgres::runs::Job;
 use tidemark_registrar::Follower;
-use tidemark_values::{Timestamp, counted};
+use tidemark_types::{Timestamp, counted};
 use tokio::runtime::Handle;
 
 use crate::cli::PartitionArgs;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use serde::Serialize;
-use tidemark_lake::{ColumnStats, Lake, Size};
-use tidemark_pipeline::{Pipeline, Table};
+use tidemark_config::{Pipeline, Table};
+use tidemark_delta::{ColumnStats, Lake, Size};
 
 use crate::cli::PlaceArgs;
 use crate::data_folder::DataFolder;

@@ -9,8 +9,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use tidemark_config::{Pipeline, nearest};
 use tidemark_kafka::Cluster;
-use tidemark_pipeline::{Pipeline, nearest};
 use tidemark_rejects::{History, Rejects};
 use tokio::runtime::Handle;
 

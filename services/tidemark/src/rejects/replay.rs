@@ -4,11 +4,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use reqwest::StatusCode;
-use tidemark_pipeline::Source;
-use tidemark_reader::{Input, Origin, Receipt, Status};
+use tidemark_config::Source;
+use tidemark_files::{Input, Origin, Receipt, Status};
+use tidemark_operators::Budget;
 use tidemark_rejects::{Rejects, Replay};
-use tidemark_values::Timestamp;
-use tidemark_windows::Budget;
+use tidemark_types::Timestamp;
 
 use crate::cli::{ClientArgs, Selection};
 use crate::client::{Client, Post, Rejected};

@@ -8,12 +8,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
+use tidemark_config::{Stream, Window};
+use tidemark_delta::{Commit, Lake, Staged, Writer};
 use tidemark_failpoint as failpoint;
-use tidemark_lake::{Commit, Lake, Staged, Writer};
-use tidemark_pipeline::{Stream, Window};
-use tidemark_reader::{Load, Origin, Survey};
-use tidemark_values::Timestamp;
-use tidemark_windows::{Budget, Replay};
+use tidemark_files::{Load, Origin, Survey};
+use tidemark_operators::{Budget, Replay};
+use tidemark_types::Timestamp;
 
 use super::journal::{Journal, Step};
 use super::loads::Loads;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use tidemark_pipeline::{Pipeline, nearest};
+use tidemark_config::{Pipeline, nearest};
 
 use crate::file;
 

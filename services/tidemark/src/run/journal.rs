@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use tidemark_lake::Staged;
-use tidemark_pipeline::Table;
-use tidemark_reader::Load;
-use tidemark_store::Entry;
+use tidemark_config::Table;
+use tidemark_delta::Staged;
+use tidemark_files::Load;
+use tidemark_state::Entry;
 
 use super::windows::Change;
 use crate::data_folder::replace_durably;

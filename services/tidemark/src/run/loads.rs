@@ -4,11 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
-use tidemark_lake::{Lake, Writer};
-use tidemark_pipeline::{Drops, Finding, Pipeline, Source, Table};
+use tidemark_config::{Drops, Finding, Pipeline, Source, Table};
+use tidemark_delta::{Lake, Writer};
+use tidemark_files::{Load, Origin, Receipt, Status};
 use tidemark_postgres::runs::Job;
-use tidemark_reader::{Load, Origin, Receipt, Status};
-use tidemark_values::{Timestamp, Value, View};
+use tidemark_types::{Timestamp, Value, View};
 
 pub struct Loads {
     table: Writer,

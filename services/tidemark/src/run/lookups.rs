@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::Result;
-use tidemark_lake::Lake;
-use tidemark_pipeline::{Stream, Table};
-use tidemark_reader::Dimension;
+use tidemark_config::{Stream, Table};
+use tidemark_delta::Lake;
+use tidemark_files::Dimension;
 
 /// By the stream that looks, with the name of the one that each is of.
 #[derive(Default)]

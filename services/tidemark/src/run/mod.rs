@@ -30,13 +30,13 @@ use lookups::Dimensions;
 pub use models::models;
 pub use runs::record;
 use stream::StreamTables;
-use tidemark_lake::{Commit, Lake, Mark, Writer};
+use tidemark_config::{Pipeline, Source, Stream, Table, Tended, Window};
+use tidemark_delta::{Commit, Lake, Mark, Writer};
+use tidemark_files::{Input, Known, Options, Origin, Receipt, Status};
 use tidemark_models::Served;
-use tidemark_pipeline::{Pipeline, Source, Stream, Table, Tended, Window};
+use tidemark_operators::Budget;
 use tidemark_postgres::runs::Job;
-use tidemark_reader::{Input, Known, Options, Origin, Receipt, Status};
-use tidemark_values::Timestamp;
-use tidemark_windows::Budget;
+use tidemark_types::Timestamp;
 use windows::WindowTables;
 
 use crate::cli::RunArgs;

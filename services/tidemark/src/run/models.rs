@@ -3,9 +3,9 @@
 use std::io::Write;
 
 use anyhow::Result;
+use tidemark_config::Pipeline;
 use tidemark_models::{Learned, Models, Report, Standing};
-use tidemark_pipeline::Pipeline;
-use tidemark_values::counted;
+use tidemark_types::counted;
 
 use super::runs;
 use crate::cli::ModelMemoryArg;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use arrow::array::{Int64Array, RecordBatch};
-use tidemark_lake::{Staged, Writer};
-use tidemark_pipeline::Stream;
-use tidemark_reader::{Chunk, Chunks, Load, Survey};
+use tidemark_config::Stream;
+use tidemark_delta::{Staged, Writer};
+use tidemark_files::{Chunk, Chunks, Load, Survey};
 
 const BYTES_PER_FILE: usize = 48 << 20;
 /// More cannot be fed by the one thread that splits the file.
@@ -40,7 +40,7 @@ impl<'a> Placed<'a> {
     pub fn next(&mut self, load: &mut Load) -> Result<Chunk> {
         let (table, chunk) = (&self.stream.table, self.chunks.next_chunk()?);
         load.absorb(&chunk, self.survey);
-        let partitions = tidemark_codec::partitions(table, &chunk.rows)?;
+        let partitions = tidemark_formats::partitions(table, &chunk.rows)?;
         let offsets = self.next_offset..self.next_offset + partitions.len() as i64;
         self.next_offset = offsets.end;
         let partitions = Int64Array::from_iter_values(partitions.into_iter().map(i64::from));

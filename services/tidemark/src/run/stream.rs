@@ -4,9 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use tidemark_lake::{Lake, Writer};
-use tidemark_pipeline::{Drops, Stream};
-use tidemark_reader::{Input, Load, Options, Origin, ReadError, Receipt, Survey};
+use tidemark_config::{Drops, Stream};
+use tidemark_delta::{Lake, Writer};
+use tidemark_files::{Input, Load, Options, Origin, ReadError, Receipt, Survey};
 use uuid::Uuid;
 
 use super::direct::Direct;

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use tidemark_lake::{Lake, Pace, Watch};
-use tidemark_pipeline::Tended;
+use tidemark_config::Tended;
+use tidemark_delta::{Lake, Pace, Watch};
 use tidemark_postgres::runs::Job;
-use tidemark_values::Timestamp;
+use tidemark_types::Timestamp;
 
 /// Between two looks at a folder that is being removed.
 const SETTLE: Duration = Duration::from_millis(500);

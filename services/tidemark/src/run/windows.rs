@@ -8,10 +8,10 @@ use anyhow::{Result, ensure};
 use arrow::array::{BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use serde::{Deserialize, Serialize};
-use tidemark_lake::{Commit, Lake, Mark, Staged, Writer};
-use tidemark_pipeline::{Position, Table, Window, columns};
-use tidemark_values::Timestamp;
-use tidemark_windows::{Budget, Output, Replay, WindowError, integers};
+use tidemark_config::{Position, Table, Window, columns};
+use tidemark_delta::{Commit, Lake, Mark, Staged, Writer};
+use tidemark_operators::{Budget, Output, Replay, WindowError, integers};
+use tidemark_types::Timestamp;
 
 use super::{PROGRESS, commit, progress};
 use crate::text;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use moving::Archived;
 use nix::fcntl::OFlag;
-use tidemark_pipeline::{Folder, Table};
+use tidemark_config::{Folder, Table};
 
 const REASON_SUFFIX: &str = ".reason.txt";
 const TEMPORARY_ENDINGS: [&str; 17] = [

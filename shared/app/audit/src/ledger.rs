@@ -1,0 +1,113 @@
+use std::fmt::Display;
+
+use serde::{Deserialize, Serialize};
+use tidemark_config::Table;
+use tidemark_delta::{Lake, LakeError, LooseFile};
+use tidemark_types::Timestamp;
+use tidemark_workers::Failure;
+
+const EXAMPLES: usize = 5;
+
+/// The result of an audit.
+#[derive(Debug, Default, Serialize)]
+pub struct Ledger {
+    pub lines: Vec<Line>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Line {
+    pub table: String,
+    pub check: &'static str,
+    #[serde(flatten)]
+    pub verdict: Verdict,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "verdict", rename_all = "lowercase")]
+pub enum Verdict {
+    Ok { checked: String },
+    Differs { count: usize, examples: Vec<String> },
+    Unchecked { reason: String },
+}
+
+/// The differences that one check finds.
+#[derive(Default)]
+pub(crate) struct Differences {
+    count: usize,
+    examples: Vec<String>,
+}
+
+/// The last audit of a pipeline, as the lake keeps it for the console. It has no values from the rows.
+#[derive(Serialize, Deserialize)]
+pub struct Summary {
+    pub ended_at: String,
+    pub checks: Vec<Outcome>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Outcome {
+    pub table: String,
+    pub check: String,
+    /// `None` if it could not be checked.
+    pub differences: Option<usize>,
+}
+
+impl Summary {
+    pub async fn read(lake: &Lake, pipeline: &str) -> Result<Option<Self>, LakeError> {
+        Ok(Self::file(lake, pipeline)?.read().await?.and_then(|text| serde_json::from_slice(&text).ok()))
+    }
+
+    fn file(lake: &Lake, pipeline: &str) -> Result<LooseFile, LakeError> {
+        lake.file(&format!("{pipeline}/_audit.json"))
+    }
+}
+
+impl Ledger {
+    /// Stores its [`Summary`].
+    pub async fn store(&self, lake: &Lake, pipeline: &str) -> Result<(), Failure> {
+        let outcome = |Line { table, check, verdict }: &Line| {
+            let differences = match verdict {
+                Verdict::Ok { .. } => Some(0),
+                Verdict::Differs { count, .. } => Some(*count),
+                Verdict::Unchecked { .. } => None,
+            };
+            Outcome { table: table.clone(), check: (*check).to_owned(), differences }
+        };
+        let summary =
+            Summary { ended_at: Timestamp::now().to_string(), checks: self.lines.iter().map(outcome).collect() };
+        Ok(Summary::file(lake, pipeline)?.write(serde_json::to_vec(&summary)?).await?)
+    }
+
+    pub fn balances(&self) -> bool {
+        !self.lines.iter().any(|line| matches!(line.verdict, Verdict::Differs { .. }))
+    }
+
+    pub(crate) fn record(&mut self, table: &Table, check: &'static str, outcome: Result<Verdict, Failure>) {
+        let verdict =
+            outcome.unwrap_or_else(|failure| Verdict::Differs { count: 1, examples: vec![failure.to_string()] });
+        self.lines.push(Line { table: table.to_string(), check, verdict });
+    }
+}
+
+impl Verdict {
+    pub(crate) fn unchecked(reason: &str) -> Self {
+        Self::Unchecked { reason: reason.to_owned() }
+    }
+}
+
+impl Differences {
+    pub fn add(&mut self, difference: impl Display) {
+        self.count += 1;
+        if self.examples.len() < EXAMPLES {
+            self.examples.push(difference.to_string());
+        }
+    }
+
+    /// `checked` says how much agrees, if all does.
+    pub fn verdict(self, checked: impl Display) -> Verdict {
+        match self.count {
+            0 => Verdict::Ok { checked: checked.to_string() },
+            count => Verdict::Differs { count, examples: self.examples },
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Fixing a cut in a running deployment.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemark_config::{Kind, Table};
+use tidemark_kafka::{Cluster, Subscription};
+use tidemark_postgres::Client;
+use tidemark_workers::Failure;
+
+use crate::Audit;
+
+pub(crate) const POLL: Duration = Duration::from_millis(250);
+pub(crate) const NO_POSTGRES: &str = "no Postgres was named; give --postgres";
+
+/// The servers of a deployment.
+pub struct Live<'a> {
+    pub cluster: &'a Cluster,
+    pub postgres: Option<&'a Client>,
+    /// How long a consumer may stand still before it counts as stuck.
+    pub patience: Duration,
+}
+
+/// The offsets that each partition of a topic held at one moment.
+pub(crate) struct Cut(pub Vec<Range<i64>>);
+
+impl Cut {
+    /// Whether retention has taken messages from the topic.
+    pub fn is_trimmed(&self) -> bool {
+        self.0.iter().any(|extent| extent.start > 0)
+    }
+
+    pub fn extent(&self, partition: i64) -> Range<i64> {
+        usize::try_from(partition).ok().and_then(|partition| self.0.get(partition)).cloned().unwrap_or(0..i64::MAX)
+    }
+
+    /// An SQL condition: whether a row of the stream lies after the cut.
+    pub fn is_after(cut: Option<&Self>) -> String {
+        let Some(Self(extents)) = cut else { return "false".to_owned() };
+        let ends: Vec<_> = extents
+            .iter()
+            .enumerate()
+            .map(|(partition, extent)| format!("WHEN {partition} THEN {}", extent.end))
+            .collect();
+        format!("coalesce(_offset >= CASE _partition {} END, false)", ends.join(" "))
+    }
+}
+
+impl Audit<'_> {
+    /// Cuts a table's topic, and waits until the table's own consumers and `others` have passed the cut.
+    pub(crate) fn catch_up(
+        &self,
+        table: &Arc<Table>,
+        others: impl IntoIterator<Item = Subscription>,
+    ) -> Result<Option<Cut>, Failure> {
+        let Some(live) = &self.live else { return Ok(None) };
+        let lake = (table.lake && table.kind != Kind::Loads).then(|| Subscription::lake(table));
+        let postgres = (table.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
+        let extents = live.cluster.extents(&table.topic.name)?;
+        let (cluster, patience, wanted) = (live.cluster, live.patience, &extents);
+        std::thread::scope(|scope| {
+            let consumers = others.into_iter().chain(postgres).chain(lake);
+            let waits: Vec<_> =
+                consumers.map(|each| scope.spawn(move || cluster.await_consumer(&each, wanted, patience))).collect();
+            waits.into_iter().try_for_each(|wait| wait.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        })?;
+        Ok(Some(Cut(extents)))
+    }
+}

@@ -1,0 +1,174 @@
+//! What senders were told, against the rows and rejects that carry their load's id.
+
+use std::collections::{BTreeMap, HashSet};
+
+use arrow::array::{AsArray, RecordBatch};
+use tidemark_config::{Stream, Table, columns};
+use tidemark_postgres::table;
+use tidemark_types::{Column, Timestamp, Type, View, arrow_schema, conform};
+use tidemark_workers::Failure;
+
+use crate::ledger::Differences;
+use crate::live::{Cut, NO_POSTGRES};
+use crate::{Audit, Live, Verdict, integer};
+
+/// The newest receipt of each load of one stream.
+#[derive(Default)]
+pub(crate) struct Receipts {
+    by_load: BTreeMap<String, Counts>,
+    /// The loads whose rows the next replacement would take.
+    replaceable: Vec<String>,
+    replaced: HashSet<String>,
+    /// Whether older ones have left their topic.
+    is_trimmed: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Counts {
+    revision: i64,
+    accepted: i64,
+    rejected: i64,
+    is_done: bool,
+    arrived: Option<Timestamp>,
+}
+
+impl Receipts {
+    /// `rows` has the columns of the table of loads, in the order of their commits.
+    fn absorb(&mut self, stream: &Stream, rows: &RecordBatch) -> Result<(), Failure> {
+        let rows = conform(rows, &arrow_schema(&columns::loads()))?;
+        let text = |name| Ok::<_, Failure>(rows.column(rows.schema_ref().index_of(name)?).as_string::<i32>());
+        let (ids, pipelines, streams, statuses) =
+            (text("load_id")?, text("pipeline")?, text("stream")?, text("status")?);
+        let (sources, arrivals) = (text("source")?, View::named(&rows, "ingested_at")?);
+        let numbers =
+            [View::named(&rows, columns::REVISION)?, View::named(&rows, "accepted")?, View::named(&rows, "rejected")?];
+        for row in 0..rows.num_rows() {
+            if pipelines.value(row) == stream.table.namespace && streams.value(row) == stream.table.name {
+                let ([revision, accepted, rejected], id) = (numbers.map(|view| integer(view, row)), ids.value(row));
+                // A refused load's receipt may count rejects, but none is stored.
+                let is_refused = statuses.value(row) == "refused";
+                let rejected = if is_refused { 0 } else { rejected };
+                if !is_refused && !self.by_load.contains_key(id) {
+                    self.begin(&stream.table, id, sources.value(row));
+                }
+                let known = self.by_load.entry(id.to_owned()).or_default();
+                if revision >= known.revision {
+                    *known = Counts {
+                        revision,
+                        accepted,
+                        rejected,
+                        is_done: statuses.value(row) != "loading",
+                        arrived: arrivals.get(row).instant(),
+                    };
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, table: &Table, id: &str, source: &str) {
+        if table.replacing.iter().any(|replacing| replacing.as_str() == source) {
+            self.replaced.extend(self.replaceable.drain(..));
+        }
+        self.replaceable.extend(table.is_replaceable(source).then(|| id.to_owned()));
+    }
+}
+
+impl Audit<'_> {
+    pub(crate) fn receipts(&self, stream: &Stream) -> Result<Receipts, Failure> {
+        let (loads, mut receipts) = (&self.pipeline.loads, Receipts::default());
+        if let Some(Live { cluster, .. }) = &self.live {
+            let cut = Cut(cluster.extents(&loads.topic.name)?);
+            receipts.is_trimmed = cut.is_trimmed();
+            cluster.read_rows(loads, &cut.0, |decoded| receipts.absorb(stream, &decoded.rows.batch))?;
+        } else {
+            self.query(&format!("SELECT * FROM {} ORDER BY load_id", loads.sql_name()), |rows| {
+                receipts.absorb(stream, &rows)
+            })?;
+        }
+        Ok(receipts)
+    }
+
+    /// `before` was read before the cut. Loads that had not ended by then only have to lie between two receipts.
+    pub(crate) fn check_receipts(&self, stream: &Stream, before: &Receipts) -> Result<Verdict, Failure> {
+        let mut differences = Differences::default();
+        let stored = [
+            self.rows_by_load(&stream.table, &mut differences)?,
+            self.rows_by_load(&stream.rejects, &mut differences)?,
+        ];
+        let after = self.receipts(stream)?;
+        let drops = [self.drops(&stream.table)?, self.drops(&stream.rejects)?];
+        let sieves = [drops[0].sieve(&stream.table), drops[1].sieve(&stream.rejects)];
+        for (id, at_most) in &after.by_load {
+            let at_least = before.by_load.get(id).copied().unwrap_or_default();
+            let rows = if after.replaced.contains(id) { 0..=0 } else { at_least.accepted..=at_most.accepted };
+            let ranges = [rows, at_least.rejected..=at_most.rejected];
+            for (((what, range), stored), sieve) in
+                ["accepted", "rejected"].into_iter().zip(ranges).zip(&stored).zip(&sieves)
+            {
+                let found = stored.get(id).copied().unwrap_or(0);
+                let is_dropped = found <= *range.end() && at_most.arrived.is_some_and(|arrived| sieve.catches(arrived));
+                if !range.contains(&found) && !is_dropped {
+                    differences
+                        .add(format_args!("load {id} has {} {what} on its receipt, {found} in the lake", range.end()));
+                }
+            }
+        }
+        let unknown: Vec<_> =
+            stored.iter().flat_map(BTreeMap::keys).filter(|id| !after.by_load.contains_key(*id)).collect();
+        if !after.is_trimmed {
+            unknown.iter().for_each(|id| differences.add(format_args!("load {id} is in the lake but has no receipt")));
+        }
+        let done = || before.by_load.values().filter(|counts| counts.is_done);
+        let (accepted, rejected) =
+            done().fold((0, 0), |sums, counts| (sums.0 + counts.accepted, sums.1 + counts.rejected));
+        let older = if unknown.is_empty() { "" } else { "; loads whose receipts have expired are not checked" };
+        Ok(differences
+            .verdict(format_args!("loads: {}, accepted: {accepted}, rejected: {rejected}{older}", done().count())))
+    }
+
+    fn rows_by_load(&self, table: &Table, differences: &mut Differences) -> Result<BTreeMap<String, i64>, Failure> {
+        let schema = arrow_schema(&[
+            Column::required("id", Type::Text),
+            Column::required("n", Type::Int),
+            Column::required("lines", Type::Int),
+        ]);
+        let sql = format!(
+            "SELECT _load_id AS id, count(*) AS n, count(DISTINCT _line) AS lines FROM {} WHERE _load_id IS NOT NULL GROUP BY 1",
+            table.sql_name_of_all_versions()
+        );
+        let mut counts = BTreeMap::new();
+        self.query(&sql, |rows| {
+            let rows = conform(&rows, &schema)?;
+            let (ids, views) = (rows.column(0).as_string::<i32>(), View::all(&rows)?);
+            for row in 0..rows.num_rows() {
+                let (id, count, lines) = (ids.value(row), integer(views[1], row), integer(views[2], row));
+                if count != lines {
+                    differences.add(format_args!("{table} has {} lines of load {id} more than once", count - lines));
+                }
+                counts.insert(id.to_owned(), count);
+            }
+            Ok(())
+        })?;
+        Ok(counts)
+    }
+
+    pub(crate) fn check_loads(
+        &self,
+        live: &Live<'_>,
+        stream: &Stream,
+        receipts: &Receipts,
+    ) -> Result<Verdict, Failure> {
+        let Some(client) = live.postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
+        let (mut catalog, mut differences) = (Receipts::default(), Differences::default());
+        self.runtime.block_on(table::read(client, &self.pipeline.loads, |rows| catalog.absorb(stream, &rows)))?;
+        // The topic can keep a receipt beyond its retention, and by then the catalog may have pruned it.
+        let oldest = self.pipeline.loads.topic.retention.map(|retention| Timestamp::now() - retention);
+        let is_due = |counts: &Counts| counts.is_done && counts.arrived >= oldest;
+        let done: Vec<_> = receipts.by_load.iter().filter(|(_, counts)| is_due(counts)).collect();
+        for (id, _) in done.iter().filter(|(id, counts)| catalog.by_load.get(*id) != Some(counts)) {
+            differences.add(format_args!("load {id} is missing from tidemark.loads, or has other counts there"));
+        }
+        Ok(differences.verdict(format_args!("loads: {}", done.len())))
+    }
+}

@@ -1,0 +1,166 @@
+//! A window as batch SQL. DataFusion groups and aggregates here, and not the windows crate: it is the second opinion.
+
+use tidemark_config::spec::Late;
+use tidemark_config::{Shape, Window, quote};
+use tidemark_expr::{Aggregate, Function, Of};
+use tidemark_types::Type;
+
+use super::functions::expressions;
+use crate::live::Cut;
+
+pub(super) const MOVING: &str = "_moving";
+/// What identifies a row of a stream. Those that came in one message differ only in their line.
+const ROW: &str = "_partition AS _p, _offset AS _o, _line AS _l";
+const SAME_ROW: &str = "_partition = _p AND _offset = _o AND _line = _l";
+
+/// The column with the size of what went into an aggregate of floats, which bounds its rounding.
+pub(super) fn magnitude(aggregate: usize) -> String {
+    format!("_magnitude_{aggregate}")
+}
+
+fn is_selected(window: &Window) -> &'static str {
+    if window.condition.is_some() { "(_where IS TRUE)" } else { "true" }
+}
+
+/// The stream's rows, each with its time, its expressions, whether it is after the cut, and why it was diverted.
+fn rows(window: &Window, cut: Option<&Cut>) -> String {
+    let (stream, late) = (window.stream.table.sql_name(), window.late.sql_name());
+    let call = |(name, expression): (String, &tidemark_expr::Expression)| {
+        let columns: String = expression.columns().iter().map(|column| quote(&column.name) + ", ").collect();
+        format!(", {name}({columns}_offset) AS {name}")
+    };
+    let calls: String = expressions(window).into_iter().map(call).collect();
+    let (time, moving) = (quote(&window.stream.time), Cut::is_after(cut));
+    format!(
+        "(SELECT _partition, _offset, _line, _time({time}) AS _time, {moving} AS _after, _diverted{calls}
+          FROM (SELECT {ROW}, min(_reason) AS _diverted FROM {late} GROUP BY 1, 2, 3)
+          RIGHT JOIN {stream} ON {SAME_ROW})"
+    )
+}
+
+/// Whether something is decided by an aggregate's last digits: a rank, an alert, or `round(avg(x), 2)`.
+fn is_used_further(window: &Window, aggregate: usize) -> bool {
+    let formulas = || window.select.iter().map(|(_, formula)| formula);
+    window.top.is_some()
+        || window.anomaly.is_some()
+        || formulas().any(|formula| formula.only.is_none() && formula.aggregates().any(|used| used == aggregate))
+        || formulas().any(|formula| formula.expression.columns().iter().any(|column| !column.name.starts_with('_')))
+}
+
+fn aggregate(window: &Window, (index, aggregate): (usize, &Aggregate)) -> String {
+    let value = match aggregate.filter {
+        Some(_) => format!("CASE WHEN _filter_{index} THEN _argument_{index} END"),
+        None => format!("_argument_{index}"),
+    };
+    let float = format!("CAST({value} AS DOUBLE)");
+    let first_by = |order| {
+        format!("first_value({value} ORDER BY _time {order}, {value} {order}) FILTER (WHERE {value} IS NOT NULL)")
+    };
+    let of = |of| if of == Of::Sample { "samp" } else { "pop" };
+    let (call, size) = match (aggregate.function, aggregate.argument.ty()) {
+        (Function::Count, _) => (format!("count({value})"), None),
+        (Function::Distinct, _) => (format!("count(DISTINCT {value})"), None),
+        (Function::Min, _) => (format!("min({value})"), None),
+        (Function::Max, _) => (format!("max({value})"), None),
+        (Function::First, _) => (first_by("ASC"), None),
+        (Function::Last, _) => (first_by("DESC"), None),
+        (Function::Sum, Type::Int) => (format!("sum(CAST({value} AS DECIMAL(38, 0)))"), None),
+        (Function::Sum, ty) => (format!("sum({value})"), (ty == Type::Float).then(|| format!("sum(abs({value}))"))),
+        (Function::Avg, _) => (format!("avg({float})"), Some(format!("avg(abs({float}))"))),
+        (Function::Deviation(it), _) => (format!("stddev_{}({float})", of(it)), Some(format!("avg(abs({float}))"))),
+        (Function::Variance(it), _) => {
+            let size = format!("avg(abs({float})) * (stddev_pop({float}) + 1e-15 * avg(abs({float})))");
+            (format!("var_{}({float})", of(it)), Some(size))
+        }
+        (Function::ApproxDistinct | Function::Percentile(_), _) => (format!("_own_{index}({value})"), None),
+    };
+    // DataFusion adds floats plainly, so its last digits depend on the order of the rows.
+    let call = if size.is_some() && is_used_further(window, index) { format!("_own_{index}({value})") } else { call };
+    let size = size.map(|size| format!(", {size} AS {}", magnitude(index))).unwrap_or_default();
+    format!(", {call} AS {}{size}", quote(&aggregate.column(index).name))
+}
+
+/// The rows once for each of their windows, whose `_number` and `_from` they get; and the end of such a window.
+fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
+    let numbered = |number| {
+        format!(
+            "(SELECT *, _start(_number) AS _from, _after AS _stirred FROM (SELECT *, {number} AS _number FROM {rows}))"
+        )
+    };
+    match window.shape {
+        Shape::Running => (format!("(SELECT *, 0 AS _from, _after AS _stirred FROM {rows})"), "0".to_owned()),
+        Shape::Grid(grid) if grid.overlap() == 1 => (numbered("_last(_time)"), "_end(max(_number))".to_owned()),
+        Shape::Grid(_) => {
+            let all = numbered("unnest(range(_first(_time), _last(_time) + 1))");
+            (format!("(SELECT * FROM {all} WHERE _from < _start(_number + 1))"), "_end(max(_number))".to_owned())
+        }
+        Shape::Session(gap) => {
+            // Any row of a session that is still moving may be the start of one, as far as the tables have come.
+            let (gap, by_time, whole) =
+                (gap.micros(), format!("PARTITION BY {keys}1 ORDER BY _time"), format!("PARTITION BY {keys}_number"));
+            let rows = format!(
+                "(SELECT *, CASE WHEN _stirred THEN _time ELSE _earliest END AS _from
+                  FROM (SELECT *, min(_time) OVER ({whole}) AS _earliest, bool_or(_after) OVER ({whole}) AS _stirred
+                        FROM (SELECT *, sum(_begins) OVER ({by_time}) AS _number
+                              FROM (SELECT *, CASE WHEN _time - lag(_time) OVER ({by_time}) < {gap} THEN 0 ELSE 1 END AS _begins
+                                    FROM {rows}))))"
+            );
+            (rows, format!("max(_time) + {gap}"))
+        }
+    }
+}
+
+/// Every group: its columns, the result of each aggregate, and whether it is still moving.
+pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
+    let keys: String = (0..window.by.len()).map(|index| format!("_key_{index}, ")).collect();
+    let named =
+        window.by.iter().enumerate().map(|(index, (column, _))| format!("_key_{index} AS {}, ", quote(&column.name)));
+    let (named, results): (String, String) =
+        (named.collect(), window.aggregates.iter().enumerate().map(|each| aggregate(window, each)).collect());
+    let counted = format!(
+        "(SELECT * FROM {} WHERE _after OR (_diverted IS NULL AND {}))",
+        rows(window, cut),
+        is_selected(window)
+    );
+    let (rows, end) = in_windows(window, &counted, &keys);
+    format!(
+        "SELECT {named}_from AS window_start, {end} AS window_end, bool_or(_stirred) AS {MOVING}{results}
+         FROM {rows} GROUP BY {keys}_from"
+    )
+}
+
+/// The partition and offset of each row that is in the late table but was not late, or the other way round.
+pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
+    let first_end = match window.shape {
+        Shape::Session(gap) => format!("(_time + {})", gap.micros()),
+        _ => "_end(_first(_time))".to_owned(),
+    };
+    let passed_by = format!(
+        "max(_time) OVER (PARTITION BY _partition ORDER BY _offset, _line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+         - {} - {first_end}",
+        window.delay.micros(),
+    );
+    let too_late = match (window.on_late, window.amend_for) {
+        (Late::Divert, _) => format!("{passed_by} >= 0"),
+        (Late::Amend, Some(grace)) => format!("{passed_by} > {}", grace.micros()),
+        (Late::Amend, None) => "false".to_owned(),
+    };
+    let (rows, selected) = (rows(window, cut), is_selected(window));
+    format!(
+        "SELECT _partition, _offset FROM (SELECT *, {too_late} AS _too_late FROM {rows})
+         WHERE NOT (_after OR coalesce(_diverted NOT LIKE 'late:%', false))
+           AND (_diverted IS NOT NULL) <> (coalesce(_too_late, false) AND {selected})"
+    )
+}
+
+/// The partition and offset of each row before the cut that the late table has twice, or that the stream does not have.
+pub(super) fn surplus(window: &Window, cut: Option<&Cut>) -> String {
+    let (stream, late, moving) = (window.stream.table.sql_name(), window.late.sql_name(), Cut::is_after(cut));
+    // The late table keeps a row that a later load has replaced.
+    let is_stray = if window.stream.table.replacing.is_empty() { "count(_o) = 0" } else { "false" };
+    format!(
+        "SELECT _partition, _offset FROM {late}
+         LEFT JOIN (SELECT {ROW} FROM {stream}) ON {SAME_ROW}
+         WHERE NOT {moving} GROUP BY _partition, _offset, _line HAVING count(*) > 1 OR {is_stray}"
+    )
+}

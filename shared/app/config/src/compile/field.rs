@@ -1,0 +1,131 @@
+use chrono_tz::Tz;
+use regex::Regex;
+use tidemark_types::{Column, Parser, Style, TimeFormat, Type, Value};
+
+use super::Compiler;
+use crate::field::Rule;
+use crate::spec::{FieldEntry, FieldSpec, Text};
+use crate::{Field, nearest};
+
+/// What a stream says of how all its fields are written.
+#[derive(Clone, Copy)]
+pub(super) struct Habits {
+    pub zone: Tz,
+    pub dates: Option<Style>,
+    pub numbers: Option<Style>,
+}
+
+impl Compiler {
+    pub(super) fn field(&mut self, name: &Text, entry: &FieldEntry, habits: Habits) -> Option<Field> {
+        let spec = match entry {
+            FieldEntry::Full(spec) => spec,
+            FieldEntry::Short(ty) => {
+                &FieldSpec { ty: Some(Text { value: ty.clone(), line: name.line }), ..FieldSpec::default() }
+            }
+        };
+        let ty = spec.ty.as_ref().map_or(Some(Type::Text), |ty| self.field_type(ty))?;
+        self.check_rules_fit(name, spec, ty);
+        let parser = self.parser(spec, ty, habits);
+        let mut bound = |text: &Option<Text>, relation: &str| {
+            let text = text.as_ref()?;
+            Some(Rule { test: self.literal(text, &parser)?, reason: format!("must be {relation} {text}") })
+        };
+        let (min, max) = (bound(&spec.min, "at least"), bound(&spec.max, "at most"));
+        if min.as_ref().zip(max.as_ref()).is_some_and(|(min, max)| min.test > max.test) {
+            self.report(name, "`min` is greater than `max`", "swap them");
+        }
+        Some(Field {
+            column: Column { name: name.to_string(), ty, required: spec.required },
+            aliases: spec.from.iter().map(Text::to_string).collect(),
+            nulls: spec.nulls.iter().map(Text::to_string).collect(),
+            default: spec.default.as_ref().and_then(|text| self.literal(text, &parser)),
+            keeps_spaces: spec.trim == Some(false) && ty == Type::Text,
+            strip: spec.strip.iter().flat_map(|text| text.chars()).collect(),
+            extract: spec.extract.as_ref().and_then(|text| self.regex(text, text, "has no part that matches")),
+            case: spec.case,
+            pattern: spec.pattern.as_ref().and_then(|text| self.regex(text, &format!("^(?:{text})$"), "must match")),
+            min,
+            max,
+            one_of: self.one_of(&spec.one_of, &parser),
+            parser,
+        })
+    }
+
+    fn field_type(&mut self, text: &Text) -> Option<Type> {
+        let hint = match &**text {
+            "string" | "str" | "varchar" => "did you mean `text`?".to_owned(),
+            "integer" | "long" | "bigint" => "did you mean `int`?".to_owned(),
+            "double" | "number" => "did you mean `float`?".to_owned(),
+            "boolean" => "did you mean `bool`?".to_owned(),
+            "datetime" => "did you mean `timestamp`?".to_owned(),
+            other if other.starts_with("decimal") => {
+                "write it like decimal(12,2): up to 38 digits in all, and how many of them follow the point".to_owned()
+            }
+            other => nearest(other, Type::NAMES),
+        };
+        self.expect(text.parse().ok(), text, format!("`{text}` is not a type"), hint)
+    }
+
+    fn check_rules_fit(&mut self, name: &Text, spec: &FieldSpec, ty: Type) {
+        let ordered = ty.is_numeric() || ty.is_temporal();
+        let rules = [
+            ("format", spec.format.is_some(), ty.is_temporal(), "dates and timestamps"),
+            ("two_digit_years", spec.two_digit_years.is_some(), ty.is_temporal(), "dates and timestamps"),
+            ("separator", spec.separator.is_some(), ty == Type::List, "lists"),
+            ("case", spec.case.is_some(), matches!(ty, Type::Text | Type::List), "text and lists"),
+            ("min", spec.min.is_some(), ordered, "numbers, dates and timestamps"),
+            ("max", spec.max.is_some(), ordered, "numbers, dates and timestamps"),
+            ("one_of", !spec.one_of.is_empty(), ty != Type::List, "single values"),
+        ];
+        for (rule, _, _, meant_for) in rules.into_iter().filter(|(_, given, fits, _)| *given && !fits) {
+            self.report(name, format!("`{rule}` is for {meant_for}, but `{name}` is {ty}"), "change the `type`");
+        }
+    }
+
+    fn parser(&mut self, spec: &FieldSpec, ty: Type, habits: Habits) -> Parser {
+        let mut parser = Parser {
+            zone: habits.zone,
+            style: if ty.is_numeric() { habits.numbers } else { habits.dates },
+            ..Parser::new(ty)
+        };
+        if let Some(text) = &spec.format {
+            let hint = "write a strftime pattern like \"%d/%m/%Y %H:%M\" (%z for an offset), epoch_days, epoch_seconds, epoch_millis, epoch_micros or spreadsheet";
+            let format = self.expect(TimeFormat::new(text), text, format!("`{text}` is not a time format"), hint);
+            parser.format = format.unwrap_or_default();
+        }
+        if let Some(text) = &spec.two_digit_years {
+            let year = text.parse().ok().filter(|year| (1000..=9900).contains(year));
+            let hint = "give the first of the hundred years that are meant, such as 1930";
+            parser.first_year = self.expect(year, text, format!("`{text}` is not a year"), hint);
+        }
+        match &spec.separator {
+            Some(text) if text.is_empty() => self.report(text, "the separator is empty", "give one, like \"|\""),
+            Some(text) => parser.separator = text.to_string(),
+            None => {}
+        }
+        parser
+    }
+
+    /// A value in the pipeline file may be spelled the plain way, or as the files spell it.
+    fn literal(&mut self, text: &Text, parser: &Parser) -> Option<Value<'static>> {
+        let value = if text.parse::<f64>().is_ok() { parser.parse_native(text) } else { parser.parse(text, None) };
+        let value = value.map(Value::into_owned);
+        value.map_err(|why| self.report(text, format!("`{text}` {why}"), format!("the field is {}", parser.ty))).ok()
+    }
+
+    fn one_of(&mut self, allowed: &[Text], parser: &Parser) -> Option<Rule<Vec<Value<'static>>>> {
+        let listed = allowed.iter().map(|text| &**text).collect::<Vec<_>>().join(", ");
+        let test = allowed.iter().filter_map(|text| self.literal(text, parser)).collect();
+        (!allowed.is_empty()).then(|| Rule { test, reason: format!("must be one of {listed}") })
+    }
+
+    fn regex(&mut self, text: &Text, pattern: &str, verb: &str) -> Option<Rule<Regex>> {
+        // Checked alone first: `a)(b` would pass once wrapped in brackets.
+        let compiled = Regex::new(text).and_then(|_| Regex::new(pattern)).map_err(|error| {
+            let cause = error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
+            let hint = "put it in 'single quotes'; look-around and back-references are not supported";
+            self.report(text, format!("`{text}` is not a regular expression: {cause}"), hint);
+        });
+        Some(Rule { test: compiled.ok()?, reason: format!("{verb} {text}") })
+    }
+}

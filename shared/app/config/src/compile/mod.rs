@@ -1,0 +1,193 @@
+//! From the file as written to a [`Pipeline`], collecting every mistake on the way.
+
+mod dashboard;
+mod expect;
+mod feed;
+mod field;
+mod learn;
+mod lookup;
+mod model;
+mod names;
+mod notify;
+mod plot;
+mod product;
+mod reading;
+mod rules;
+mod select;
+mod shape;
+mod sources;
+mod storage;
+mod stream;
+mod window;
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use chrono_tz::{TZ_VARIANTS, Tz};
+use indexmap::IndexMap;
+use names::Names;
+use tidemark_expr::PlanError;
+use tidemark_types::{Column, Span};
+
+use crate::spec::{PipelineSpec, Text};
+use crate::{Pipeline, Problem, nearest};
+
+pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Problem>> {
+    let mut compiler = Compiler::new(&spec.name, folder);
+    compiler.check_pipeline_name(&spec.name);
+    let streams = compiler.streams(spec);
+    let windows: Vec<_> = spec
+        .windows
+        .iter()
+        .filter_map(|(name, window)| compiler.window(name, window, spec, &streams).map(Arc::new))
+        .collect();
+    let products = compiler.products(spec, &streams, &windows);
+    let dashboards = compiler.dashboards(spec, &products, &windows);
+    let notify = Arc::new(compiler.notify(&spec.name, &spec.notify));
+    if spec.streams.is_empty() {
+        compiler.report(&spec.name, "the pipeline has no streams", "add one under `streams:`");
+    }
+    match streams.first() {
+        Some(first) if compiler.problems.is_empty() => {
+            let loads = Arc::new(storage::loads_table(&spec.name, &first.rejects));
+            let (name, warnings) = (spec.name.to_string(), compiler.warnings);
+            Ok(Pipeline { name, streams, windows, products, loads, notify, dashboards, warnings })
+        }
+        _ => {
+            compiler.problems.sort_by_key(|problem| problem.line);
+            Err(compiler.problems)
+        }
+    }
+}
+
+/// Whatever returns `None` here has reported why.
+#[derive(Default)]
+struct Compiler {
+    pipeline: String,
+    /// That of the pipeline file.
+    folder: PathBuf,
+    problems: Vec<Problem>,
+    warnings: Vec<Problem>,
+    tables: Names,
+    topics: Names,
+    paths: Names,
+    exports: Names,
+    /// The tables that a query can name, each with whether the lake has it.
+    readable: IndexMap<String, bool>,
+}
+
+impl Compiler {
+    fn new(pipeline: &str, folder: &Path) -> Self {
+        Self { pipeline: pipeline.to_owned(), folder: folder.to_owned(), ..Self::default() }
+    }
+
+    fn report(&mut self, at: &Text, message: impl Display, hint: impl Display) {
+        self.problems.push(Problem { line: at.line, message: message.to_string(), hint: hint.to_string() });
+    }
+
+    fn warn(&mut self, at: &Text, message: impl Display, hint: impl Display) {
+        self.warnings.push(Problem { line: at.line, message: message.to_string(), hint: hint.to_string() });
+    }
+
+    /// Passes `value` on, and reports the problem if there is none.
+    fn expect<T>(&mut self, value: Option<T>, at: &Text, message: impl Display, hint: impl Display) -> Option<T> {
+        if value.is_none() {
+            self.report(at, message, hint);
+        }
+        value
+    }
+
+    fn file_beside(&mut self, file: &Text) -> Option<String> {
+        let hint = "its path starts at the pipeline's folder";
+        let text = std::fs::read_to_string(self.folder.join(&file.value));
+        text.map_err(|cause| self.report(file, format!("cannot read {file}: {cause}"), hint)).ok()
+    }
+
+    fn span(&mut self, text: Option<&Text>) -> Option<Span> {
+        let text = text?;
+        // humantime's months and years are averages, which nobody wants of a window.
+        let calendar = ["M", "mo", "y"].iter().any(|unit| text.replace("day", "d").contains(unit));
+        let span = humantime::parse_duration(text).ok().filter(|_| !calendar).map(Span::from);
+        let span = span.filter(|span| *span <= Span::days(36_500));
+        self.expect(
+            span,
+            text,
+            format!("`{text}` is not a length of time"),
+            "write it like 500ms, 30s, 5m, 1h or 7d; `tumble` and `hop` also take 1w, 1mo and 1y",
+        )
+    }
+
+    fn zone(&mut self, text: Option<&Text>) -> Tz {
+        let zone = text.and_then(|text| {
+            let closest = TZ_VARIANTS.iter().map(|zone| zone.name()).min_by_key(|zone| strsim::levenshtein(text, zone));
+            let hint = format!("use an IANA name, such as {}", closest.unwrap_or("UTC"));
+            self.expect(text.parse().ok(), text, format!("`{text}` is not a time zone"), hint)
+        });
+        zone.unwrap_or(Tz::UTC)
+    }
+
+    fn column<'a>(&mut self, name: &Text, columns: &'a [Column]) -> Option<&'a Column> {
+        let column = columns.iter().find(|column| column.name.eq_ignore_ascii_case(name));
+        self.expect(column, name, format!("there is no column `{name}`"), nearest(name, column_names(columns)))
+    }
+
+    fn plan<T>(
+        &mut self,
+        text: &Text,
+        columns: &[Column],
+        plan: impl FnOnce(&str, &[Column]) -> Result<T, PlanError>,
+    ) -> Option<T> {
+        let report = |error: PlanError| {
+            let message = error.to_string();
+            match message.split_once("; ") {
+                // It has brought its own advice.
+                Some((what, advice)) if matches!(error, PlanError::Invalid(_) | PlanError::Unsupported { .. }) => {
+                    self.report(text, what, advice);
+                }
+                _ => self.report(text, message, plan_hint(&error, columns)),
+            }
+        };
+        plan(text, columns).map_err(report).ok()
+    }
+}
+
+fn column_names(columns: &[Column]) -> impl Iterator<Item = &str> {
+    columns.iter().map(|column| column.name.as_str())
+}
+
+fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
+    let hint = match error {
+        PlanError::UnknownColumn { name, is_quoted: true } => {
+            return format!(
+                "a text goes in 'single quotes'; if a column is meant, {}",
+                nearest(name, column_names(columns))
+            );
+        }
+        PlanError::UnknownColumn { name, .. } => return nearest(name, column_names(columns)),
+        PlanError::Slip { meant, .. } => return format!("write `{meant}`"),
+        PlanError::Trailing(_) => "remove it: the key before the colon is the column's name",
+        PlanError::Volatile(_) => "for the present time, use the column `_ingested_at`",
+        PlanError::MisplacedAggregate => "aggregates go in a window's `select`, and not inside each other",
+        PlanError::UnknownAggregate(_) => {
+            "it has count, sum, min, max, avg, variance, stddev, approx_distinct, approx_percentile, approx_median, \
+             first and last"
+        }
+        PlanError::Call { form, .. } => form,
+        PlanError::Ungrouped(name) => {
+            return format!("write it like `sum({name})` or `last({name})`, or add it to `by`");
+        }
+        PlanError::Argument { .. } => "give the field a numeric type, or CAST it",
+        PlanError::ResultType(ty) if ty == "interval" => "for seconds, write `date_part('epoch', later - earlier)`",
+        PlanError::ResultType(_) => "CAST it to text, bigint, double, decimal, boolean, date or timestamp",
+        PlanError::NotACondition(_) => "compare it with something, as in `amount > 0`",
+        PlanError::NotInQuery { name, known } => return tidemark_expr::column_hint(name, known),
+        PlanError::TooComplex(_) => "split it up, or use IN, CASE or a lookup in place of a long chain",
+        PlanError::NotAQuery => "write one query, starting with SELECT or WITH",
+        PlanError::Unsupported { instead, .. } => instead,
+        PlanError::Invalid(_) => {
+            "the SQL follows Postgres: texts go in 'single quotes', and reserved names in \"double\""
+        }
+    };
+    hint.to_owned()
+}

@@ -1,0 +1,132 @@
+//! How a window divides time.
+
+use chrono::{Offset, TimeZone};
+use chrono_tz::Tz;
+use tidemark_types::{Span, Timestamp, grouped};
+
+use super::Compiler;
+use crate::grid::Scale;
+use crate::spec::{HopSpec, Late, Text, WindowSpec};
+use crate::{Grid, Shape};
+
+/// A row that is alone in its commit changes this many results.
+const MAX_OVERLAP: usize = 100_000;
+const MAX_OVERLAP_WITHOUT_WARNING: usize = 1000;
+const HOUR: i64 = Span::seconds(3600).micros();
+/// The first one after 1970-01-01.
+const MONDAY: i64 = Span::days(4).micros();
+/// The day whose offset from UTC says where a zone's hours begin: 2025-01-01.
+const REFERENCE_DAY: i32 = 20_089;
+
+#[derive(Clone, Copy)]
+enum Length {
+    Time(Span),
+    Weeks(Span),
+    Months(i64),
+}
+
+impl std::fmt::Display for Length {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Time(span) => span.fmt(f),
+            Self::Weeks(span) => write!(f, "{}w", span.micros() / Span::days(7).micros()),
+            Self::Months(months) => write!(f, "{months}mo"),
+        }
+    }
+}
+
+impl Compiler {
+    /// Also says it in words.
+    pub(super) fn shape(&mut self, name: &Text, spec: &WindowSpec, zone: Tz) -> Option<(Shape, String)> {
+        match (&spec.tumble, &spec.hop, &spec.session, spec.running) {
+            (Some(text), None, None, false) => {
+                let size = self.length(text)?;
+                Some((Shape::Grid(self.grid(text, size, size, zone)?), format!("tumble {size}")))
+            }
+            (None, Some(HopSpec { size, every }), None, false) => {
+                let (size, step) = (self.length(size), self.length(every));
+                Some((Shape::Grid(self.grid(every, size?, step?, zone)?), format!("hop {} every {}", size?, step?)))
+            }
+            (None, None, Some(text), false) => {
+                let gap = self.positive_span(text)?;
+                Some((Shape::Session(gap), format!("session {gap}")))
+            }
+            (None, None, None, true) => {
+                self.check_running(name, spec);
+                Some((Shape::Running, "running".to_owned()))
+            }
+            _ => {
+                let hint = "such as `tumble: 1h`, `hop: {size: 1h, every: 15m}`, `session: 30m` or `running: true`";
+                self.expect(None, name, format!("`{name}` needs exactly one kind of window"), hint)
+            }
+        }
+    }
+
+    fn check_running(&mut self, name: &Text, spec: &WindowSpec) {
+        let given = [
+            ("timezone", spec.timezone.is_some()),
+            ("watermark", spec.watermark.is_some()),
+            ("idle", spec.idle.is_some()),
+            ("late", spec.late == Late::Divert),
+            ("amend_for", spec.amend_for.is_some()),
+            ("partition", spec.partition.is_some()),
+            ("anomaly", spec.anomaly.is_some()),
+        ];
+        for (key, _) in given.into_iter().filter(|(_, is_given)| *is_given) {
+            self.report(
+                name,
+                format!("`{key}` has no meaning with `running: true`, which has no windows"),
+                "remove it",
+            );
+        }
+    }
+
+    fn positive_span(&mut self, text: &Text) -> Option<Span> {
+        let span = Some(self.span(Some(text))?).filter(|span| *span > Span::ZERO);
+        self.expect(span, text, "a window cannot be empty", "give a length like 1h")
+    }
+
+    fn length(&mut self, text: &Text) -> Option<Length> {
+        let (count, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+        let months_each = match unit.trim() {
+            "mo" | "month" | "months" => 1,
+            "y" | "year" | "years" => 12,
+            "w" | "week" | "weeks" => return self.positive_span(text).map(Length::Weeks),
+            _ => return self.positive_span(text).map(Length::Time),
+        };
+        let months = count.parse::<u16>().ok().map(|count| i64::from(count) * months_each);
+        let length = months.filter(|months| (1..=1200).contains(months)).map(Length::Months);
+        self.expect(length, text, format!("`{text}` is not a length of time"), "give 1mo to 100y")
+    }
+
+    fn grid(&mut self, at: &Text, size: Length, step: Length, zone: Tz) -> Option<Grid> {
+        let grid = match (size, step) {
+            (Length::Months(size), Length::Months(step)) => Grid { scale: Scale::Months(zone), step, size },
+            (Length::Time(size) | Length::Weeks(size), Length::Time(span) | Length::Weeks(span)) => {
+                let origin = if matches!(step, Length::Weeks(_)) { MONDAY } else { 0 };
+                let (size, step) = (size.micros(), span.micros());
+                Grid { scale: scale(zone, step, origin), step, size }
+            }
+            _ => return self.expect(None, at, "months have no fixed length", "give both in months, or neither"),
+        };
+        if grid.size < grid.step {
+            return self.expect(None, at, "rows between two windows would be in none", "make `every` at most `size`");
+        }
+        if grid.overlap() > MAX_OVERLAP_WITHOUT_WARNING {
+            let windows = grouped(grid.overlap() as u64);
+            let message = format!("each row is in {windows} windows, so a single row can send {windows} messages");
+            self.warn(at, message, "make `every` longer, or compute the total in a model");
+        }
+        let message = format!("each row would be in {} windows, and {MAX_OVERLAP} is the most", grid.overlap());
+        self.expect(Some(grid).filter(|grid| grid.overlap() <= MAX_OVERLAP), at, message, "make `every` longer")
+    }
+}
+
+/// An hour stays an hour when the clock changes. Anything longer follows the clock.
+fn scale(zone: Tz, step: i64, origin: i64) -> Scale {
+    if zone != Tz::UTC && HOUR % step != 0 {
+        return Scale::WallClock { zone, origin };
+    }
+    let offset = zone.offset_from_utc_datetime(&Timestamp::from_days(REFERENCE_DAY).utc().naive_utc());
+    Scale::Elapsed { origin: origin - i64::from(offset.fix().local_minus_utc()) * 1_000_000 }
+}

@@ -1,0 +1,162 @@
+//! The topics and tables behind streams and windows.
+
+use chrono_tz::Tz;
+use tidemark_types::{Column, Span};
+
+use super::Compiler;
+use super::names::Names;
+use crate::spec::{PartitionSpec, Period, Text, TopicSpec};
+use crate::{CATALOG, Encoding, Keeping, Kind, Partitioning, Table, Topic, columns};
+
+const DEFAULT_PARTITIONS: i32 = 6;
+const MAX_PARTITIONS: i32 = 1000;
+pub(super) const STREAM_RETENTION: Span = Span::days(7);
+pub(super) const WINDOW_RETENTION: Span = Span::days(3);
+pub(super) const ARRIVAL_DATE: &str = "ingest_date";
+
+impl Compiler {
+    pub(super) fn topic(&mut self, table: &Text, spec: &TopicSpec, retention: Span, compacted: bool) -> Topic {
+        let at = spec.name.as_ref().unwrap_or(table);
+        let name = spec.name.as_ref().map_or_else(|| format!("{}.{table}", self.pipeline), Text::to_string);
+        let legal = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+        let legal = legal && name.starts_with(|c: char| c.is_ascii_alphanumeric()) && !name.contains("._");
+        if spec.name.is_some() && (!legal || name.len() > 200) {
+            let hint = "use letters, digits, `.`, `_` and `-`; names with `._` are Tidemark's own";
+            self.report(at, format!("`{name}` cannot name a topic"), hint);
+        }
+        self.take_topic_name(at, &name, table);
+        let partitions = spec.partitions.as_ref().and_then(|text| {
+            let count = text.parse().ok().filter(|count| (1..=MAX_PARTITIONS).contains(count));
+            self.expect(
+                count,
+                text,
+                format!("a topic cannot have {text} partitions"),
+                format!("give 1 to {MAX_PARTITIONS}"),
+            )
+        });
+        Topic {
+            name,
+            partitions: partitions.unwrap_or(DEFAULT_PARTITIONS),
+            retention: Some(self.span(spec.retention.as_ref()).unwrap_or(retention)),
+            compacted,
+            uncompacted_for: None,
+        }
+    }
+
+    fn take_topic_name(&mut self, at: &Text, name: &str, table: &str) {
+        // Kafka does not tell `.` from `_`. Two tables of one name have been reported already.
+        if let Err(collision) = self.topics.take(&name.replace('.', "_"), format!("the topic of `{table}`"))
+            && !collision.ends_with(&format!("`{table}`"))
+        {
+            self.report(at, format!("the topic {collision}"), "give one of them another `topic: {name: …}`");
+        }
+    }
+
+    pub(super) fn partitioning(
+        &mut self,
+        spec: &PartitionSpec,
+        default_name: &str,
+        of: &'static str,
+        names: &mut Names,
+    ) -> Partitioning {
+        match &spec.column {
+            Some(name) => self.take_column_name(name, names),
+            None => drop(names.take(default_name, "the partition column".to_owned())),
+        }
+        Partitioning {
+            name: spec.column.as_deref().unwrap_or(default_name).to_owned(),
+            period: spec.by,
+            of,
+            zone: Tz::UTC,
+        }
+    }
+
+    /// `[retain, history]` and `sync_deletes` are as the file has them.
+    pub(super) fn keeping(
+        &mut self,
+        table: &Text,
+        spans: [&Option<Text>; 2],
+        sync_deletes: bool,
+        lake: bool,
+    ) -> Keeping {
+        let [retain, history] = spans.map(|text| {
+            let span = self.span(text.as_ref())?;
+            self.expect(
+                (span > Span::ZERO).then_some(span),
+                text.as_ref()?,
+                "this cannot be zero",
+                "remove it, or give a length like 30d",
+            )
+        });
+        if !lake && (history.is_some() || sync_deletes) {
+            let message = format!("`history` and `sync_deletes` are about the lake, and `{table}` has `lake: false`");
+            self.report(table, message, "remove one of them");
+        }
+        Keeping { retain, history, sync_deletes }
+    }
+
+    /// The rejects of a stream, or the late rows or alerts of a window. `stream` is the table that they come from.
+    pub(super) fn companion(&mut self, owner: &Text, kind: Kind, columns: Vec<Column>, stream: &Table) -> Table {
+        let name = format!("{owner}_{}", kind.as_str());
+        let topic = format!("{}.{name}", self.pipeline);
+        self.take_topic_name(owner, &topic, &name);
+        Table {
+            namespace: self.pipeline.clone(),
+            name,
+            kind,
+            columns,
+            partitioning: match kind {
+                Kind::Late => stream.partitioning.clone(),
+                _ => by_day(columns::INGESTED_AT),
+            },
+            key: Vec::new(),
+            has_primary_key: false,
+            replacing: Vec::new(),
+            topic: Topic {
+                name: topic,
+                partitions: 1,
+                retention: stream.topic.retention.or(stream.topic.uncompacted_for),
+                compacted: false,
+                uncompacted_for: None,
+            },
+            rejects_topic: stream.rejects_topic.clone(),
+            lake: true,
+            postgres: false,
+            keeping: Keeping { sync_deletes: false, ..stream.keeping },
+            encoding: Encoding::Json,
+            definition: Vec::new(),
+            inputs: Vec::new(),
+        }
+    }
+}
+
+fn by_day(of: &'static str) -> Option<Partitioning> {
+    Some(Partitioning { name: ARRIVAL_DATE.to_owned(), period: Period::Day, of, zone: Tz::UTC })
+}
+
+pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
+    Table {
+        namespace: CATALOG.to_owned(),
+        name: "loads".to_owned(),
+        kind: Kind::Loads,
+        columns: columns::loads(),
+        partitioning: by_day("ingested_at"),
+        key: vec!["load_id".to_owned()],
+        has_primary_key: false,
+        replacing: Vec::new(),
+        topic: Topic {
+            name: format!("{pipeline}._loads"),
+            partitions: 1,
+            retention: Some(Span::days(30)),
+            compacted: false,
+            uncompacted_for: None,
+        },
+        rejects_topic: rejects.topic.name.clone(),
+        lake: true,
+        postgres: true,
+        keeping: Keeping::default(),
+        encoding: Encoding::Json,
+        definition: Vec::new(),
+        inputs: Vec::new(),
+    }
+}

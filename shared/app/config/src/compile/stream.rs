@@ -1,0 +1,188 @@
+use std::sync::Arc;
+
+use tidemark_expr::Expression;
+use tidemark_types::{Column, Span, Type};
+
+use super::Compiler;
+use super::field::Habits;
+use super::names::Names;
+use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
+use crate::spec::{PipelineSpec, StreamSpec, Text};
+use crate::{Derived, Encoding, Field, Kind, RulesHash, Source, Stream, Table, Topic, columns};
+
+const DEFAULT_MAX_FUTURE: Span = Span::seconds(300);
+
+impl Compiler {
+    pub(super) fn stream(
+        &mut self,
+        name: &Text,
+        spec: &StreamSpec,
+        pipeline: &PipelineSpec,
+        earlier: &[Arc<Stream>],
+    ) -> Option<Stream> {
+        self.take_table_names(name, "stream", "rejects");
+        let mut names = Names::default();
+        let partitioning = self.partitioning(&spec.partition, ARRIVAL_DATE, columns::INGESTED_AT, &mut names);
+        spec.fields.keys().chain(spec.derive.keys()).for_each(|column| self.take_column_name(column, &mut names));
+        if spec.postgres {
+            self.check_postgres_columns(spec.fields.keys().chain(spec.derive.keys()));
+        }
+        let topic = self.stream_topic(name, spec);
+        let http_path = spec.http.as_ref().map(|http| self.http_path(&http.path, name));
+        let (dialect, tolerance) = (self.dialect(spec), self.tolerance(spec));
+        let max_future = self.span(spec.max_future.as_ref()).unwrap_or(DEFAULT_MAX_FUTURE);
+        let folder = spec.folder.as_ref().and_then(|folder| self.landing_folder(name, folder));
+        let url = spec.url.as_ref().and_then(|url| self.url(name, url, spec));
+        let kafka = spec.kafka.as_ref().map(|kafka| self.foreign_topic(name, kafka));
+
+        let fields = self.fields(name, spec)?;
+        let mut columns: Vec<_> = fields.iter().map(|field| field.column.clone()).collect();
+        let lookups = self.lookups(spec, (pipeline, earlier), &mut columns, &mut names)?;
+        let derived = self.derived(spec, pipeline, &mut columns)?;
+        columns.extend(columns::lineage());
+        let condition = spec.condition.as_ref().and_then(|text| self.plan(text, &columns, Expression::condition));
+        let checks = self.checks(spec, &columns);
+        let time = spec.time.as_ref().and_then(|time| self.time(time, &columns));
+        let time = time.unwrap_or_else(|| columns::INGESTED_AT.to_owned());
+        let named = spec.primary_key.as_deref().unwrap_or(spec.key.as_slice());
+        let key: Vec<_> = named.iter().filter_map(|key| self.key_column(key, &columns)).map(|key| key.name).collect();
+        let (has_primary_key, replacing) = (spec.primary_key.is_some(), Source::replacing(spec));
+
+        let indexed = indexed(name, &key, &columns, pipeline);
+        columns.extend(columns::position());
+        let table = Table {
+            namespace: self.pipeline.clone(),
+            name: name.to_string(),
+            kind: Kind::Stream,
+            columns,
+            partitioning: Some(partitioning),
+            definition: vec![definition(&key, has_primary_key, &topic, &replacing)],
+            inputs: Vec::new(),
+            encoding: spec.topic.encoding.unwrap_or(Encoding::Avro),
+            key,
+            has_primary_key,
+            replacing,
+            topic,
+            rejects_topic: format!("{}.{name}_rejects", self.pipeline),
+            lake: spec.lake,
+            postgres: spec.postgres,
+            keeping: self.keeping(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake),
+        };
+        let rejects = Arc::new(self.companion(name, Kind::Rejects, columns::rejects(), &table));
+        let table = Arc::new(table);
+        Some(Stream {
+            http_path,
+            folder,
+            url,
+            kafka,
+            keeps_raw: spec.raw,
+            rules: RulesHash::of(&pipeline.plain, name),
+            dialect,
+            date_order: spec.date_order.map(Into::into),
+            fields,
+            lookups,
+            derived,
+            condition,
+            checks,
+            tolerance,
+            time,
+            max_future,
+            indexed,
+            table,
+            rejects,
+        })
+    }
+
+    /// Under a primary key, `retention` is how long a superseded row stays, for the lake to read it.
+    fn stream_topic(&mut self, name: &Text, spec: &StreamSpec) -> Topic {
+        let topic = self.topic(name, &spec.topic, STREAM_RETENTION, false);
+        let Some(primary_key) = &spec.primary_key else { return topic };
+        if let Some(key) = &spec.key {
+            self.report(key, "the `primary_key` is also the Kafka key", "remove `key`");
+        }
+        if spec.topic.encoding == Some(Encoding::Arrow) {
+            let message = "a `primary_key` needs a message for each row, and `encoding: arrow` packs many into one";
+            self.report(name, message, "use avro or json");
+        }
+        self.expect(primary_key.first(), name, "the `primary_key` is empty", "name its columns, or remove it");
+        Topic { retention: None, compacted: true, uncompacted_for: topic.retention, ..topic }
+    }
+
+    fn fields(&mut self, name: &Text, spec: &StreamSpec) -> Option<Vec<Field>> {
+        let (dates, numbers) = (spec.date_order.map(Into::into), spec.decimal.map(Into::into));
+        let habits = Habits { zone: self.zone(spec.timezone.as_ref()), dates, numbers };
+        // Collected in two steps so that one bad field does not hide the next.
+        let fields: Vec<_> = spec.fields.iter().map(|(name, field)| self.field(name, field, habits)).collect();
+        self.expect(fields.first(), name, format!("`{name}` has no fields"), "list its columns under `fields:`")?;
+        fields.into_iter().collect()
+    }
+
+    fn derived(
+        &mut self,
+        spec: &StreamSpec,
+        pipeline: &PipelineSpec,
+        columns: &mut Vec<Column>,
+    ) -> Option<Vec<(String, Derived)>> {
+        let mut derived = Vec::new();
+        for (name, text) in &spec.derive {
+            let visible = [columns.as_slice(), &columns::lineage()].concat();
+            let (ty, how) = match super::learn::prediction(text) {
+                Some((learner, wanted)) => {
+                    self.check_prediction(&learner, pipeline, &visible)?;
+                    (wanted.ty(), Derived::Predicted(learner.value, wanted))
+                }
+                None => self.plan(text, &visible, Expression::plan).map(|it| (it.ty(), Derived::Sql(it)))?,
+            };
+            columns.push(Column::optional(name, ty));
+            derived.push((name.to_string(), how));
+        }
+        Some(derived)
+    }
+
+    fn time(&mut self, name: &Text, columns: &[Column]) -> Option<String> {
+        let column = self.column(name, columns)?;
+        let message = format!("the event time must be a timestamp or a date, but `{name}` is {}", column.ty);
+        let hint = "give it the type timestamp; for a count of seconds add `format: epoch_seconds`";
+        self.expect(column.ty.is_temporal().then(|| column.name.clone()), name, message, hint)
+    }
+
+    fn key_column(&mut self, name: &Text, columns: &[Column]) -> Option<Column> {
+        let column = self.column(name, columns)?;
+        let single = (column.ty != Type::List).then(|| column.clone());
+        self.expect(single, name, format!("`{name}` is a list, which cannot be a key"), "derive one value from it")
+    }
+
+    fn http_path(&mut self, path: &Text, stream: &str) -> String {
+        let is_segment = |segment: &str| {
+            segment.starts_with(|c: char| c != '.')
+                && segment.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+        };
+        let segments: Vec<_> = path.strip_prefix('/').unwrap_or_default().split('/').collect();
+        if !segments.iter().all(|segment| is_segment(segment)) {
+            let hint = "write it like /orders, with letters, digits, `-`, `_` and `.`";
+            self.report(path, format!("`{path}` is not a path"), hint);
+        } else if ["v1", "console", "healthz", "readyz", "metrics", "schemas", "subjects"].contains(&segments[0]) {
+            self.report(path, format!("`{path}` is among Tidemark's own routes"), "choose another");
+        } else if let Err(collision) = self.paths.take(path, format!("the path of `{stream}`")) {
+            self.report(path, collision, "give each stream its own");
+        }
+        path.to_string()
+    }
+}
+
+fn indexed(stream: &str, key: &[String], columns: &[Column], pipeline: &PipelineSpec) -> Vec<String> {
+    let grouped = pipeline.windows.values().filter(|window| *window.from == *stream).flat_map(|window| &window.by.0);
+    let is_indexed = |name: &String| key.contains(name) || grouped.clone().any(|(_, by)| by.eq_ignore_ascii_case(name));
+    columns.iter().map(|column| column.name.clone()).filter(is_indexed).collect()
+}
+
+fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[Source]) -> String {
+    let mut text = format!("key [{}] over {} partitions", key.join(", "), topic.partitions);
+    if is_primary {
+        text.insert_str(0, "primary ");
+    }
+    if !replacing.is_empty() {
+        text += if replacing.contains(&Source::Http) { ", replaced by each load" } else { ", replaced by each file" };
+    }
+    text
+}

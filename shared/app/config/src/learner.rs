@@ -1,0 +1,69 @@
+//! What there is to learn.
+
+use tidemark_types::{Column, Type};
+
+/// The table with the scores of every version of a pipeline's learners.
+pub const LEARN_METRICS: &str = "learn_metrics";
+
+#[derive(Clone, Debug)]
+pub struct Classify {
+    pub label: String,
+    pub numbers: Vec<String>,
+    pub categories: Vec<Column>,
+    pub split: Split,
+    pub seed: u64,
+}
+
+/// Which rows are tested on.
+#[derive(Clone, Debug)]
+pub enum Split {
+    /// Between 0 and 1.
+    Share(f64),
+    Column(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Recommend {
+    pub filtering: Filtering,
+    /// Both are whole numbers or texts.
+    pub user: Column,
+    pub item: Column,
+    pub rating: Option<String>,
+    pub time: Option<String>,
+    pub liked: f64,
+    /// The SQL that describes the items.
+    pub items: Option<String>,
+    pub neighbours: usize,
+    pub seed: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Filtering {
+    Users,
+    Items,
+    Sequence,
+}
+
+/// What a derived column takes from a classifier.
+#[derive(Debug)]
+pub enum Wanted {
+    Class,
+    /// Of this class, or else of the predicted one.
+    Probability(Option<String>),
+}
+
+impl Filtering {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Users => "user_cf",
+            Self::Items => "item_cf",
+            Self::Sequence => "sequence",
+        }
+    }
+}
+
+impl Wanted {
+    pub fn ty(&self) -> Type {
+        if matches!(self, Self::Class) { Type::Text } else { Type::Float }
+    }
+}

@@ -1,0 +1,83 @@
+//! Who is told of what.
+
+use std::path::PathBuf;
+
+use chrono::NaiveTime;
+use chrono_tz::Tz;
+use lettre::message::Mailbox;
+use tidemark_types::Timestamp;
+
+use crate::Event;
+use crate::grid::first_at;
+use crate::spec::MailTls;
+
+#[derive(Debug, Default)]
+pub struct Notify {
+    pub channels: Vec<Channel>,
+    pub(crate) summary_at: NaiveTime,
+    pub(crate) zone: Tz,
+}
+
+#[derive(Clone)]
+pub struct Channel {
+    pub events: Vec<Event>,
+    pub route: Route,
+}
+
+/// It may hold secrets, and so has no `Debug`.
+#[derive(Clone)]
+pub enum Route {
+    Email(Box<Mail>),
+    Slack(url::Url),
+    Webhook { address: url::Url, headers: Vec<(String, String)> },
+}
+
+#[derive(Clone)]
+pub struct Mail {
+    pub host: String,
+    pub port: u16,
+    /// The name to greet the server with.
+    pub helo: Option<String>,
+    pub tls: MailTls,
+    pub authority: Option<PathBuf>,
+    /// The user and the password.
+    pub login: Option<[String; 2]>,
+    pub from: Mailbox,
+    pub to: Vec<Mailbox>,
+}
+
+impl Notify {
+    /// The channels that want to hear of an event.
+    pub fn wanting(&self, event: Event) -> impl Iterator<Item = &Channel> {
+        self.channels.iter().filter(move |channel| channel.events.contains(&event))
+    }
+
+    pub fn wants(&self, event: Event) -> bool {
+        self.wanting(event).next().is_some()
+    }
+
+    /// The local day of the latest summary that is due, and the times from which and until which it counts.
+    pub fn summary_due(&self, now: Timestamp) -> Option<(String, [Timestamp; 2])> {
+        let today = now.utc().with_timezone(&self.zone).date_naive();
+        let due = |day: chrono::NaiveDate| first_at(self.zone, day.and_time(self.summary_at));
+        let day = if due(today) <= now { today } else { today.pred_opt()? };
+        Some((day.to_string(), [due(day.pred_opt()?), due(day)]))
+    }
+}
+
+impl Channel {
+    /// A pipeline has one of each at most.
+    pub fn name(&self) -> &'static str {
+        match self.route {
+            Route::Email(_) => "email",
+            Route::Slack(_) => "slack",
+            Route::Webhook { .. } => "webhook",
+        }
+    }
+}
+
+impl std::fmt::Debug for Channel {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Channel({})", self.name())
+    }
+}

@@ -1,0 +1,107 @@
+//! What a table is stored as, and which changes to that its rows survive.
+
+use serde::{Deserialize, Serialize};
+use tidemark_types::{Column, Type};
+
+use crate::{Partitioning, Table};
+
+/// All that stored rows and state depend on: kept beside them, and compared at the next start.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outline {
+    pub columns: Vec<Column>,
+    key: Vec<String>,
+    /// In words, one clause each.
+    definition: Vec<String>,
+    /// For what a window computes: the columns that it reads, with their types.
+    inputs: Vec<String>,
+}
+
+/// A change that stored rows survive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    None,
+    /// Optional columns were added, or columns were widened or put in another order.
+    Columns,
+    /// A column that the window reads was widened, so its results have to be computed anew.
+    Inputs,
+}
+
+impl Table {
+    pub fn outline(&self) -> Outline {
+        let folders = self.partitioning.as_ref().map(|Partitioning { name, period, .. }| {
+            format!("partition {name} by {}", format!("{period:?}").to_lowercase())
+        });
+        Outline {
+            columns: self.columns.clone(),
+            key: self.key.clone(),
+            definition: self.definition.iter().cloned().chain(folders).collect(),
+            inputs: self.inputs.iter().map(|input| format!("{} {}", input.name, input.ty)).collect(),
+        }
+    }
+
+    /// Differs between two windows unless the state of one is right for the other.
+    pub fn computation(&self) -> String {
+        let Outline { definition, inputs, .. } = self.outline();
+        [definition, inputs].concat().join("\n")
+    }
+}
+
+impl Outline {
+    /// The error says what differs.
+    pub fn change_to(&self, now: &Self) -> Result<Change, String> {
+        let lacking =
+            |these: &Self, those: &Self| these.definition.iter().find(|it| !those.definition.contains(it)).cloned();
+        match (lacking(self, now), lacking(now, self)) {
+            (Some(gone), Some(new)) => return Err(format!("`{gone}` became `{new}`")),
+            (Some(gone), None) => return Err(format!("`{gone}` is gone")),
+            (None, Some(new)) => return Err(format!("`{new}` is new")),
+            (None, None) if self.definition != now.definition => {
+                return Err("its columns are in another order".to_owned());
+            }
+            (None, None) => {}
+        }
+        let is_recomputed = self.inputs != now.inputs;
+        self.columns.iter().try_for_each(|old| self.check_column(old, now.column(&old.name), is_recomputed))?;
+        match now.columns.iter().find(|new| new.required && self.column(&new.name).is_none()) {
+            Some(new) => {
+                Err(format!("the column `{}` is new and required, but stored rows have no value for it", new.name))
+            }
+            None if is_recomputed => Ok(Change::Inputs),
+            None if self.columns != now.columns => Ok(Change::Columns),
+            None => Ok(Change::None),
+        }
+    }
+
+    /// Whether files written under this outline have a column of another type than `now` gives it.
+    pub fn is_retyped_in(&self, now: &Self) -> bool {
+        self.columns.iter().any(|old| now.column(&old.name).is_some_and(|new| new.ty != old.ty))
+    }
+
+    fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    fn check_column(&self, old: &Column, new: Option<&Column>, is_recomputed: bool) -> Result<(), String> {
+        let new = new.ok_or_else(|| format!("the column `{}` is gone", old.name))?;
+        let why = if old != new && self.key.contains(&old.name) {
+            "a key cannot change"
+        } else if !(old.ty.fits(new.ty) || (is_recomputed && grows(old.ty, new.ty))) {
+            "the new type does not hold every value of the old"
+        } else if new.required && !old.required {
+            "stored rows may have no value for it"
+        } else {
+            return Ok(());
+        };
+        Err(format!("the column `{old}` became `{new}`, but {why}"))
+    }
+}
+
+/// A sum has all the digits there are, so it can get more after the point only by losing some before it.
+pub fn grows(old: Type, new: Type) -> bool {
+    match (old, new) {
+        (Type::Decimal { scale: fraction, .. }, Type::Decimal { precision: Type::MAX_PRECISION, scale }) => {
+            scale >= fraction
+        }
+        _ => old.fits(new),
+    }
+}

@@ -1,0 +1,113 @@
+//! A table as its readers meet it: what it is, what it is made from, who may read it, and what must be true of it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use chrono_tz::Tz;
+use indexmap::IndexMap;
+use tidemark_types::Timestamp;
+
+use crate::{Classify, Expectation, Recommend, Table};
+
+#[derive(Debug)]
+pub struct Product {
+    pub table: Arc<Table>,
+    pub description: Option<String>,
+    pub owner: Option<String>,
+    /// By column.
+    pub notes: IndexMap<String, String>,
+    pub audience: Audience,
+    /// The names of the pipeline's tables whose rows go into it.
+    pub inputs: Vec<String>,
+    pub expectations: Vec<Expectation>,
+    pub model: Option<Model>,
+}
+
+/// A reader must be in one group of each of these lists. There are several where a table is made from several.
+pub type Audience = Vec<Vec<String>>;
+
+#[derive(Debug)]
+pub struct Model {
+    pub sql: String,
+    pub work: Work,
+    /// Whether the same inputs can give another result, as with `now()`.
+    pub is_volatile: bool,
+    pub schedule: Option<Schedule>,
+    pub retries: u32,
+    pub exports: Vec<Export>,
+}
+
+/// What becomes of the rows that a model's SQL gives.
+#[derive(Debug)]
+pub enum Work {
+    /// They are the table.
+    Store,
+    /// The table is what is learned from them.
+    Classify(Classify),
+    Recommend(Box<Recommend>),
+    /// There is no SQL: the table gathers the scores of its inputs, which are all the learners.
+    GatherScores,
+}
+
+#[derive(Debug)]
+pub struct Schedule {
+    pub(crate) cron: croner::Cron,
+    pub(crate) zone: Tz,
+}
+
+/// A file that gets each version of a model.
+#[derive(Debug)]
+pub struct Export {
+    /// A URL, or a path from the data folder.
+    pub(crate) folder: String,
+    pub file: String,
+    pub format: ExportFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExportFormat {
+    Parquet,
+    Json,
+    JsonLines,
+    Csv,
+}
+
+impl Product {
+    pub fn is_learner(&self) -> bool {
+        self.model.as_ref().is_some_and(|model| matches!(model.work, Work::Classify(_) | Work::Recommend(_)))
+    }
+
+    /// The names of all tables that its SQL and its checks read, its own included.
+    pub fn reads(&self) -> impl Iterator<Item = &String> {
+        let inputs = self.inputs.iter().filter(|_| self.model.is_some());
+        inputs.chain(self.expectations.iter().flat_map(|expectation| &expectation.reads))
+    }
+}
+
+impl Schedule {
+    /// `None` if there is no later time.
+    pub fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
+        let whole_second = time.floor(tidemark_types::Span::seconds(1)).utc().with_timezone(&self.zone);
+        let next = self.cron.find_next_occurrence(&whole_second, false).ok()?;
+        Some(Timestamp::from_micros(next.timestamp_micros()))
+    }
+}
+
+impl std::fmt::Display for Schedule {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} ({})", self.cron.as_str(), self.zone)
+    }
+}
+
+impl Export {
+    /// As `--lake` would name it.
+    pub fn location(&self, data_folder: &Path) -> PathBuf {
+        if self.folder.contains("://") { PathBuf::from(&self.folder) } else { data_folder.join(&self.folder) }
+    }
+}
+
+impl std::fmt::Display for Export {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}{}", self.folder, self.file)
+    }
+}

@@ -1,0 +1,146 @@
+//! From a row's features to the numbers that the weights apply to.
+
+use std::collections::BTreeMap;
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use serde::Serialize;
+use tidemark_types::{Type, Value, View};
+
+use crate::column;
+
+/// The rarer values of a feature count as unseen.
+const MAX_CATEGORIES: usize = 10_000;
+
+#[derive(Clone, Debug)]
+pub(super) struct Feature {
+    pub name: String,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Number,
+    Category,
+    /// Any number of categories.
+    List,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) enum Cell {
+    Number(Option<f64>),
+    /// Sorted and distinct. Having no value is a category too.
+    Categories(Vec<Option<String>>),
+}
+
+pub(super) type Row = Vec<Cell>;
+/// The terms that are not zero, by their index.
+pub(super) type Terms = Vec<(usize, f64)>;
+
+#[derive(Debug)]
+pub(super) enum Code {
+    Scaled { term: usize, mean: f64, scale: f64 },
+    OneHot(BTreeMap<Option<String>, usize>),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Encoding {
+    pub features: Vec<Feature>,
+    /// One for each feature.
+    pub codes: Vec<Code>,
+    pub terms: usize,
+}
+
+pub(super) fn read(features: &[Feature], rows: &RecordBatch) -> Result<Vec<Row>, ArrowError> {
+    let mut all: Vec<Row> = (0..rows.num_rows()).map(|_| Vec::with_capacity(features.len())).collect();
+    for Feature { name, kind } in features {
+        let given = rows.column_by_name(name).and_then(|values| Type::holding(values.data_type()));
+        let ty = match given {
+            _ if *kind == Kind::Number => Type::Float,
+            Some(Type::Float | Type::Decimal { .. }) => Type::Float,
+            Some(Type::List) => Type::List,
+            _ => Type::Text,
+        };
+        let values = column(rows, Some(name), ty)?;
+        let values = View::new(&values)?;
+        for (index, row) in all.iter_mut().enumerate() {
+            row.push(match values.get(index) {
+                value if *kind == Kind::Number => Cell::Number(value.float(ty).filter(|number| number.is_finite())),
+                Value::Text(text) => Cell::Categories(vec![Some(text.into_owned())]),
+                // In its shortest form, so that 4.50 and 4.5 are one category.
+                Value::Float(number) => Cell::Categories(vec![Some(number.to_string())]),
+                Value::List(mut items) if !items.is_empty() => {
+                    items.sort();
+                    items.dedup();
+                    Cell::Categories(items)
+                }
+                _ => Cell::Categories(vec![None]),
+            });
+        }
+    }
+    Ok(all)
+}
+
+impl Encoding {
+    pub fn fit(features: &[Feature], rows: &[&Row]) -> Self {
+        let mut encoding = Self { features: features.to_vec(), ..Self::default() };
+        for (index, feature) in features.iter().enumerate() {
+            let (cells, first) = (rows.iter().map(|row| &row[index]), encoding.terms);
+            let code = if feature.kind == Kind::Number { scaled(cells, first) } else { one_hot(cells, first) };
+            encoding.terms += code.terms().len();
+            encoding.codes.push(code);
+        }
+        encoding
+    }
+
+    /// A number that is null counts as the mean, and a category that training did not see as none.
+    pub fn encode(&self, row: &Row) -> Terms {
+        let mut terms = Vec::new();
+        for pair in self.codes.iter().zip(row) {
+            match pair {
+                (Code::Scaled { term, mean, scale }, Cell::Number(Some(number))) => {
+                    terms.push((*term, (number - mean) / scale))
+                }
+                (Code::OneHot(known), Cell::Categories(values)) => {
+                    terms.extend(values.iter().filter_map(|value| Some((*known.get(value)?, 1.0))));
+                }
+                _ => {}
+            }
+        }
+        terms
+    }
+}
+
+impl Code {
+    /// Each with its category, if it has one.
+    pub fn terms(&self) -> Vec<(usize, Option<&str>)> {
+        match self {
+            Self::Scaled { term, .. } => vec![(*term, None)],
+            Self::OneHot(known) => known.iter().map(|(value, term)| (*term, value.as_deref())).collect(),
+        }
+    }
+}
+
+fn scaled<'a>(cells: impl ExactSizeIterator<Item = &'a Cell>, term: usize) -> Code {
+    let rows = cells.len() as f64;
+    let known = Vec::from_iter(cells.filter_map(|cell| if let Cell::Number(number) = cell { *number } else { None }));
+    let mean = known.iter().map(|number| number / known.len() as f64).sum::<f64>();
+    let deviation = (known.iter().map(|number| (number - mean).powi(2)).sum::<f64>() / rows).sqrt();
+    // A constant would otherwise have its rounding errors blown up.
+    let scale = if deviation > 1e-9 * mean.abs() { deviation.min(f64::MAX) } else { 1.0 };
+    Code::Scaled { term, mean, scale }
+}
+
+fn one_hot<'a>(cells: impl Iterator<Item = &'a Cell>, first: usize) -> Code {
+    let mut counts = BTreeMap::<_, usize>::new();
+    for cell in cells {
+        if let Cell::Categories(values) = cell {
+            values.iter().for_each(|value| *counts.entry(value).or_default() += 1);
+        }
+    }
+    let mut commonest = Vec::from_iter(counts);
+    commonest.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
+    commonest.truncate(MAX_CATEGORIES);
+    commonest.sort();
+    Code::OneHot(commonest.into_iter().map(|(value, _)| value.clone()).zip(first..).collect())
+}

@@ -1,0 +1,154 @@
+//! Gathering ratings, and putting them into an order that does not depend on how they came.
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::{Float64Type, Int64Type};
+use foldhash::HashMap;
+use rayon::prelude::*;
+use tidemark_config::Recommend;
+use tidemark_types::{Type, Value, View};
+
+use super::Item;
+use super::lists::Lists;
+use crate::{LearnError, column, shuffled};
+
+pub struct Ratings {
+    pub(super) spec: Recommend,
+    users: Numbering,
+    items: Numbering,
+    all: Vec<Rating>,
+    described: HashMap<String, Item>,
+}
+
+#[derive(Clone, Copy)]
+struct Rating {
+    user: u32,
+    rated: Rated,
+    time: i64,
+}
+
+/// An item's number, and in the lowest bit whether the user liked it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rated(u32);
+
+/// Numbers ids as they come. A column has only one of the two kinds.
+#[derive(Default)]
+struct Numbering {
+    ints: HashMap<i64, u32>,
+    texts: HashMap<String, u32>,
+}
+
+pub(super) struct Histories {
+    pub users: Vec<String>,
+    pub items: Vec<Item>,
+    /// Each user's, by time and then by item.
+    pub rated: Lists<Rated>,
+}
+
+impl Rated {
+    pub fn new(item: u32, is_liked: bool) -> Self {
+        Self(item << 1 | u32::from(is_liked))
+    }
+
+    pub fn item(self) -> u32 {
+        self.0 >> 1
+    }
+
+    pub fn is_liked(self) -> bool {
+        self.0 & 1 == 1
+    }
+}
+
+impl Ratings {
+    pub fn new(spec: &Recommend) -> Self {
+        let (users, items, all, described) = Default::default();
+        Self { spec: spec.clone(), users, items, all, described }
+    }
+
+    /// A row without a user or an item is left out. Without a `rating` column, every row counts as liked.
+    pub fn add(&mut self, rows: &RecordBatch) -> Result<(), LearnError> {
+        let Recommend { user, item, rating, time, liked, .. } = &self.spec;
+        let (users, items) = (column(rows, Some(&user.name), user.ty)?, column(rows, Some(&item.name), item.ty)?);
+        let (stars, times) = (column(rows, rating.as_deref(), Type::Float)?, column(rows, time.as_deref(), Type::Int)?);
+        let (users, items) = (View::new(&users)?, View::new(&items)?);
+        let others = stars.as_primitive::<Float64Type>().iter().zip(times.as_primitive::<Int64Type>());
+        for (row, (stars, time)) in others.enumerate() {
+            let (user, item) = (users.get(row), items.get(row));
+            if !user.is_null() && !item.is_null() {
+                let rated =
+                    Rated::new(self.items.number(item), stars.map_or(rating.is_none(), |stars| stars >= *liked));
+                self.all.push(Rating { user: self.users.number(user), rated, time: time.unwrap_or(i64::MIN) });
+            }
+        }
+        if self.all.len() >= i32::MAX as usize { Err(LearnError::TooManyRatings) } else { Ok(()) }
+    }
+
+    /// Rows with the item's id, and any of `title`, `genres` and `tags`.
+    pub fn describe(&mut self, rows: &RecordBatch) -> Result<(), LearnError> {
+        let wanted =
+            [(&*self.spec.item.name, Type::Text), ("title", Type::Text), ("genres", Type::List), ("tags", Type::List)];
+        let columns = wanted.iter().map(|(name, ty)| column(rows, Some(name), *ty)).collect::<Result<Vec<_>, _>>()?;
+        let views = columns.iter().map(|values| View::new(values)).collect::<Result<Vec<_>, _>>()?;
+        for row in 0..rows.num_rows() {
+            if let Some(item) = Item::read([0, 1, 2, 3].map(|index| views[index].get(row))) {
+                self.described.insert(item.id.clone(), item);
+            }
+        }
+        Ok(())
+    }
+
+    /// Of several ratings of an item by one user, the latest counts.
+    pub(super) fn into_histories(self) -> Histories {
+        let Self { users, items, mut all, mut described, spec } = self;
+        let ((users, user_places), (items, item_places)) = (users.sorted(), items.sorted());
+        for Rating { user, rated, .. } in &mut all {
+            (*user, *rated) =
+                (user_places[*user as usize], Rated::new(item_places[rated.item() as usize], rated.is_liked()));
+        }
+        // Otherwise the items with the highest ids would end every history, and be all that is tested on.
+        for rating in all.iter_mut().filter(|_| spec.time.is_none()) {
+            let pair = u64::from(rating.user) << 32 | u64::from(rating.rated.item());
+            rating.time = shuffled(spec.seed, &pair.to_le_bytes()).cast_signed();
+        }
+        all.par_sort_unstable_by_key(|it| std::cmp::Reverse((it.user, it.time, it.rated)));
+        let mut last_user = vec![u32::MAX; items.len()];
+        all.retain(|it| std::mem::replace(&mut last_user[it.rated.item() as usize], it.user) != it.user);
+        let rated = Lists::gather(users.len(), all.iter().rev().map(|it| (it.user, it.rated)));
+        let items =
+            items.into_iter().map(|id| described.remove(&id).unwrap_or(Item { id, ..Item::default() })).collect();
+        Histories { users, items, rated }
+    }
+}
+
+impl Item {
+    pub(super) fn read([id, title, genres, tags]: [Value<'_>; 4]) -> Option<Self> {
+        let text = |cell| if let Value::Text(text) = cell { Some(text.into_owned()) } else { None };
+        let list =
+            |cell| if let Value::List(items) = cell { items.into_iter().flatten().collect() } else { Vec::new() };
+        Some(Self { id: text(id)?, title: text(title), genres: list(genres), tags: list(tags) })
+    }
+}
+
+impl Numbering {
+    fn number(&mut self, id: Value<'_>) -> u32 {
+        let next = (self.ints.len() + self.texts.len()) as u32;
+        match id {
+            Value::Int(id) => *self.ints.entry(id).or_insert(next),
+            Value::Text(id) => {
+                self.texts.get(&*id).copied().unwrap_or_else(|| *self.texts.entry(id.into_owned()).or_insert(next))
+            }
+            _ => unreachable!("the pipeline takes only whole numbers and texts for ids"),
+        }
+    }
+
+    /// The ids in their order, and for each number its place among them.
+    fn sorted(self) -> (Vec<String>, Vec<u32>) {
+        let (mut ints, mut texts) = (Vec::from_iter(self.ints), Vec::from_iter(self.texts));
+        ints.sort_unstable();
+        texts.sort_unstable();
+        let (ids, numbers): (Vec<_>, Vec<_>) =
+            ints.into_iter().map(|(id, number)| (id.to_string(), number)).chain(texts).unzip();
+        let mut places = vec![0; ids.len()];
+        numbers.into_iter().zip(0..).for_each(|(number, place)| places[number as usize] = place);
+        (ids, places)
+    }
+}

@@ -1,0 +1,64 @@
+//! The copies of a model: its table in Postgres, and its exports. Each knows which run it has, so whatever a crash has
+//! cut short is done again, and nothing else is.
+
+use futures::TryStreamExt;
+use tidemark_config::{Export, ExportFormat, Product};
+use tidemark_delta::{Lake, Writer};
+use tidemark_output::{Encoder, Format};
+use tidemark_postgres::Client;
+use tidemark_postgres::whole::{self, Edition};
+
+use crate::{ModelError, Publication, Settings};
+
+pub(crate) async fn deliver(
+    product: &Product,
+    writer: &mut Writer,
+    settings: &Settings,
+    postgres: Option<&mut Client>,
+) -> Result<(), ModelError> {
+    // Until the new SQL has been published, the copies stay as they are too.
+    if writer.has_other_columns() {
+        return Ok(());
+    }
+    let (table, mut outcomes) = (&product.table, Vec::new());
+    if let Some(client) = postgres.filter(|_| table.postgres) {
+        let edition = Edition { number: writer.edition().await?, lake_id: writer.log().id().to_owned() };
+        outcomes.push(whole::replace(client, table, &edition, writer.all_rows().err_into::<ModelError>()).await);
+    }
+    if let Some(Publication { run_id, .. }) = Publication::latest(writer.log()).await? {
+        for to in product.model.iter().flat_map(|model| &model.exports) {
+            let outcome = export(product, writer, to, settings, &run_id).await;
+            outcomes.push(outcome.map_err(|cause| ModelError::Export { to: to.to_string(), cause: cause.into() }));
+        }
+    }
+    outcomes.into_iter().collect()
+}
+
+async fn export(
+    product: &Product,
+    writer: &Writer,
+    to: &Export,
+    settings: &Settings,
+    run: &str,
+) -> Result<(), ModelError> {
+    let place = Lake::open(&to.location(&settings.data_folder))?;
+    let (file, stamp) = (place.file(&to.file)?, place.file(&format!(".{}.run", to.file))?);
+    if stamp.read().await?.is_some_and(|stamp| stamp == run) && file.exists().await? {
+        return Ok(());
+    }
+    let format = match to.format {
+        ExportFormat::Parquet => Format::Parquet,
+        ExportFormat::Json => Format::Json,
+        ExportFormat::JsonLines => Format::JsonLines,
+        ExportFormat::Csv => Format::Csv,
+    };
+    let (mut encoder, mut upload) = (Encoder::new(format, &product.table.schema())?, file.upload());
+    let mut all = writer.all_rows();
+    while let Some(rows) = all.try_next().await? {
+        upload.put(encoder.write(&rows)?).await?;
+    }
+    upload.put(encoder.finish()?).await?;
+    tidemark_failpoint::hit_in("export.before-finish", &product.table.name);
+    upload.finish().await?;
+    Ok(stamp.write(run.into()).await?)
+}

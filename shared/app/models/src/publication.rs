@@ -1,0 +1,91 @@
+//! What a model's rows were computed from.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tidemark_config::{Model, Product};
+use tidemark_delta::{LakeError, Log};
+use tidemark_learn::Summary;
+use tidemark_postgres::runs::Job;
+use tidemark_types::Timestamp;
+
+use crate::snapshot::Snapshot;
+use crate::{ModelError, digest};
+
+/// The note of the commit that has the rows, so the two cannot disagree.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Publication {
+    pub run_id: String,
+    pub started: Timestamp,
+    pub ended: Timestamp,
+    pub rows: i64,
+    /// The version of each input that was read. One that had no rows yet has none.
+    pub inputs: BTreeMap<String, Option<u64>>,
+    /// The version whose rows `tidemark restore` brought back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub learned: Option<Learned>,
+    pub(crate) recipe: Recipe,
+    /// When `tidemark rebuild` asked for another run. The rows are no newer for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) invalidated: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Learned {
+    /// The version of the table that first had it.
+    pub version: u64,
+    pub summary: Summary,
+}
+
+/// The same recipe gives the same rows, unless the SQL is volatile.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Recipe {
+    /// Of the SQL, the columns, and a learner's settings.
+    pub definition: String,
+    /// Of the inputs' rows.
+    pub ingredients: String,
+}
+
+impl Recipe {
+    pub fn of(product: &Product, model: &Model, snapshot: &Snapshot) -> Result<Self, ModelError> {
+        let columns = Vec::from_iter(product.table.columns.iter().map(ToString::to_string));
+        let contents = product.inputs.iter().map(|name| snapshot.get(name).map(|pin| pin.content.as_str()));
+        Ok(Self {
+            definition: digest(columns.iter().chain([&model.sql, &format!("{:?}", model.work)]).map(String::as_str)),
+            ingredients: digest(contents.collect::<Result<Vec<_>, _>>()?),
+        })
+    }
+}
+
+impl Publication {
+    /// A learner is read back by the order of its rows, so one that another engine has rewritten is trained again.
+    pub async fn latest(log: &Log) -> Result<Option<Self>, LakeError> {
+        let is_intact = |publication: &Self| publication.learned.is_none() || !log.has_outside_files();
+        Ok(Self::from_note(log.note().await?).filter(is_intact))
+    }
+
+    pub(crate) fn from_note(note: Option<serde_json::Value>) -> Option<Self> {
+        serde_json::from_value(note?).ok()
+    }
+
+    /// Whether it was made, or a new run was asked for, after that time.
+    pub(crate) fn is_after(&self, time: Timestamp) -> bool {
+        self.ended > time || self.invalidated > Some(time)
+    }
+
+    pub(crate) fn note(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+
+    /// Its row in `tidemark.runs`. There is no version if it was held back.
+    pub(crate) fn job(&self, table: &str, version: Option<u64>) -> Job {
+        let (name, detail) = match self.restored {
+            Some(earlier) => ("restore", format!("of version {earlier}")),
+            None => (if self.learned.is_some() { "train" } else { "model" }, String::new()),
+        };
+        let (id, inputs) = (self.run_id.clone(), Some(serde_json::json!(self.inputs)));
+        Job { id, ended: self.ended, version, inputs, ..Job::done(name, table, detail, self.started, self.rows) }
+    }
+}

@@ -1,0 +1,58 @@
+use serde::{Deserialize, Serialize};
+use tidemark_config::Event;
+
+const MAX_LINE_CHARS: usize = 500;
+
+/// Events of one kind.
+#[derive(Clone, Debug)]
+pub struct Digest {
+    pub event: Event,
+    pub count: i64,
+    /// The rows of the loads among them.
+    pub accepted: i64,
+    pub rejected: i64,
+    /// Of the first few.
+    pub details: Vec<Detail>,
+}
+
+/// One event. Its texts may quote users' data, and are single lines.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Detail {
+    pub headline: String,
+    pub lines: Vec<String>,
+    /// For programs.
+    pub facts: serde_json::Value,
+}
+
+impl Digest {
+    pub const MAX_DETAILS: usize = 20;
+
+    pub fn new(event: Event) -> Self {
+        Self { event, count: 0, accepted: 0, rejected: 0, details: Vec::new() }
+    }
+
+    pub fn of(event: Event, detail: Detail) -> Self {
+        Self { count: 1, details: vec![detail], ..Self::new(event) }
+    }
+
+    pub fn add(&mut self, detail: impl FnOnce() -> Detail) {
+        self.count += 1;
+        if self.details.len() < Self::MAX_DETAILS {
+            self.details.push(detail());
+        }
+    }
+}
+
+impl Detail {
+    pub fn new(headline: &str, lines: impl IntoIterator<Item = String>, facts: serde_json::Value) -> Self {
+        Self { headline: one_line(headline), lines: lines.into_iter().map(|line| one_line(&line)).collect(), facts }
+    }
+}
+
+/// So that no text can add a header to a mail, or pass for a line of ours.
+fn one_line(text: &str) -> String {
+    let breaks = |c: char| c.is_control() || ['\u{2028}', '\u{2029}'].contains(&c);
+    let mut line: String = text.chars().take(MAX_LINE_CHARS).map(|c| if breaks(c) { ' ' } else { c }).collect();
+    line.extend(text.chars().nth(MAX_LINE_CHARS).map(|_| '…'));
+    line
+}

@@ -1,0 +1,73 @@
+//! Clearing the way for a window that has been changed. Each step can be done again, if the rebuild is interrupted.
+
+use std::collections::HashSet;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Deserialize;
+use tidemark_config::{Table, Window};
+use tidemark_delta::Mark;
+use tidemark_kafka::Extent;
+use tidemark_postgres::{Offsets, schema};
+use tidemark_workers::Failure;
+
+use crate::Rebuild;
+use crate::hold::Hold;
+use crate::tables::Source;
+use crate::window::{publish, tombstones};
+
+#[derive(Deserialize)]
+struct Revised {
+    revision: i64,
+}
+
+impl Rebuild<'_> {
+    /// Whatever would stop the change must do so here, before anything is deleted.
+    pub(crate) fn prepare_change(&mut self, window: &Window) -> Result<(), Failure> {
+        self.cluster.check_replaceable(window)?;
+        for table in window.tables() {
+            self.runtime.block_on(self.lake_of(table)?.log(table))?;
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+                let checked = self.runtime.block_on(schema::check_replaceable(client, table));
+                checked.map_err(|error| format!("{error}. Nothing was changed"))?;
+            }
+        }
+        let topics = window.tables().map(|table| table.topic.clone()).chain(window.internal_topics());
+        Ok(self.cluster.ensure_topics(&topics.collect::<Vec<_>>())?)
+    }
+
+    /// Deletes every key in the window's topics, and leaves its tables empty and in their new shape. Returns the highest
+    /// revision that it came across.
+    pub(crate) fn change(&mut self, window: &Window, hold: &mut Hold<'_>) -> Result<i64, Failure> {
+        let mut highest = 0;
+        for table in window.tables().filter(|table| table.has_revisions()) {
+            let mut keys = HashSet::new();
+            self.cluster.read(&table.topic.name, Extent::Stored, |record| {
+                let key = Bytes::copy_from_slice(record.key.unwrap_or_default());
+                let row = record.value.and_then(|value| serde_json::from_slice::<Revised>(value).ok());
+                highest = highest.max(row.map_or(0, |row| row.revision));
+                _ = if record.value.is_some() { keys.insert(key) } else { keys.remove(&key) };
+                Ok::<_, Failure>(ControlFlow::Continue(()))
+            })?;
+            publish(hold, table, &tombstones(keys))?;
+        }
+        // Services that have the old pipeline file stop reading and writing these tables now.
+        self.cluster.replace(window)?;
+        for table in window.tables() {
+            let source = self.empty_in_the_lake(table)?;
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+                self.runtime.block_on(schema::replace(client, table))?;
+                self.runtime.block_on(Offsets { table, topic: source.name.clone() }.reset(&*client, &source.ends()))?;
+            }
+        }
+        Ok(highest)
+    }
+
+    /// Its writer goes on from the present ends of its topic.
+    pub(crate) fn empty_in_the_lake(&self, table: &Arc<Table>) -> Result<Source, Failure> {
+        let source = self.source(table)?;
+        self.runtime.block_on(self.lake_of(table)?.replace(table, Mark::reset(&source.name, &source.ends())))?;
+        Ok(source)
+    }
+}

@@ -1,0 +1,122 @@
+//! Keeping processors away from a window's state while it is replaced.
+
+use std::time::Duration;
+
+use tidemark_config::Window;
+use tidemark_kafka::{Cluster, Journal, KafkaError, Member, Outgoing};
+use tidemark_operators::{REBUILDING, Stage};
+use tidemark_state::Entry;
+use tidemark_workers::Failure;
+use tracing::debug;
+use uuid::Uuid;
+
+const ATTEMPTS: u32 = 20;
+
+/// A rebuild's hold on every journal of a window.
+///
+/// Each journal gets a marker: this rebuild's id, and the number of its last step there. A processor that takes the
+/// journal fences us once, finds the marker, and waits for its removal. We take the journal back, and the marker says
+/// whether our last step was committed, so no step happens twice. A later rebuild overwrites the marker, which ends
+/// this one.
+pub(crate) struct Hold<'a> {
+    cluster: &'a Cluster,
+    member: Member,
+    id: Uuid,
+    step: u64,
+    /// By topic and partition.
+    journals: Vec<((String, i32), Option<Journal>)>,
+}
+
+impl<'a> Hold<'a> {
+    /// The journals are numbered as the tasks of a [`Replay`](tidemark_operators::Replay) are. After them come
+    /// those that only the window before a change may have used.
+    pub fn begin(cluster: &'a Cluster, window: &Window, is_changed: bool, member: Member) -> Result<Self, Failure> {
+        let mut journals = Vec::new();
+        for (stage, _, partitions) in Stage::all(window) {
+            journals.extend((0..partitions).map(|partition| ((stage.state_topic(window).name, partition), None)));
+        }
+        let (regrouped, used) =
+            (window.regrouped_state_topic().name, window.regroup.as_ref().map_or(0, |it| it.targets));
+        match is_changed.then(|| cluster.describe(&regrouped)) {
+            Some(Ok((_, all))) => journals.extend((used..all).map(|partition| ((regrouped.clone(), partition), None))),
+            Some(Err(KafkaError::Deleted { .. })) | None => {}
+            Some(Err(error)) => return Err(error.into()),
+        }
+        let mut hold = Self { cluster, member, id: Uuid::new_v4(), step: 0, journals };
+        let marker = [hold.marker()];
+        for number in 0..hold.journals.len() {
+            hold.with_journal(number, |journal, _| Ok(journal.commit([], &marker)?))?;
+        }
+        Ok(hold)
+    }
+
+    pub fn journals(&self) -> usize {
+        self.journals.len()
+    }
+
+    /// The state that a journal has now, without the marker.
+    pub fn state(&mut self, number: usize) -> Result<Vec<Entry>, Failure> {
+        let mut entries = self.with_journal(number, |journal, _| Ok(journal.store().snapshot()?.entries()?))?;
+        entries.retain(|entry| entry.key != REBUILDING);
+        Ok(entries)
+    }
+
+    pub fn commit(&mut self, number: usize, outgoing: &[Outgoing], entries: &[Entry]) -> Result<(), Failure> {
+        self.step += 1;
+        let (step, entries) = (self.step, [entries, &[self.marker()]].concat());
+        self.with_journal(number, |journal, last_step| match last_step {
+            None => Err("another rebuild of the window has taken over".into()),
+            Some(last_step) if last_step == step => Ok(()),
+            Some(_) => Ok(journal.commit(outgoing, &entries)?),
+        })
+    }
+
+    /// Hands the window back to the processors.
+    pub fn end(mut self) -> Result<(), Failure> {
+        let removal = [Entry { key: REBUILDING.to_vec(), value: None }];
+        (0..self.journals.len()).try_for_each(|number| {
+            self.with_journal(number, |journal, last_step| {
+                Ok(last_step.map_or(Ok(()), |_| journal.commit([], &removal))?)
+            })
+        })
+    }
+
+    fn marker(&self) -> Entry {
+        Entry { key: REBUILDING.to_vec(), value: Some([&self.id.as_bytes()[..], &self.step.to_be_bytes()].concat()) }
+    }
+
+    /// `work` is told the step in the journal's marker, if the marker is ours.
+    fn with_journal<T>(
+        &mut self,
+        number: usize,
+        work: impl Fn(&mut Journal, Option<u64>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let mut attempts = 1;
+        loop {
+            match self.attempt(number, &work) {
+                Err(failure) if attempts < ATTEMPTS && failure.downcast_ref().is_some_and(KafkaError::is_transient) => {
+                    debug!(number, "taking the journal again: {failure}");
+                    std::thread::sleep(attempts * Duration::from_millis(100));
+                    attempts += 1;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn attempt<T>(
+        &mut self,
+        number: usize,
+        work: impl Fn(&mut Journal, Option<u64>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let ((topic, own), held) = &mut self.journals[number];
+        let mut journal =
+            held.take().map_or_else(|| Journal::take(self.cluster, topic, *own, Some(&self.member)), Ok)?;
+        let marker = journal.store().snapshot()?.get(REBUILDING)?;
+        let last_step =
+            marker.and_then(|marker| marker.strip_prefix(self.id.as_bytes())?.try_into().ok()).map(u64::from_be_bytes);
+        let outcome = work(&mut journal, last_step)?;
+        *held = Some(journal);
+        Ok(outcome)
+    }
+}

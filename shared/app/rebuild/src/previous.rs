@@ -1,0 +1,82 @@
+//! What a window's readers may have seen before the rebuild.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::max;
+use arrow::datatypes::Int64Type;
+use bytes::Bytes;
+use tidemark_config::{Table, Window, columns};
+use tidemark_formats::json;
+use tidemark_operators::integers;
+use tidemark_postgres::table;
+use tidemark_workers::Failure;
+
+use crate::Rebuild;
+use crate::tables::Survey;
+
+/// A row's partition, offset and line. Rows that came in one message differ only in the last.
+pub(crate) type RowId = [i64; 3];
+
+pub(crate) fn row_ids(rows: &RecordBatch) -> Result<impl Iterator<Item = RowId>, Failure> {
+    let parts = [integers(rows, columns::PARTITION)?, integers(rows, columns::OFFSET)?, integers(rows, columns::LINE)?];
+    Ok((0..rows.num_rows()).map(move |row| parts.map(|part| part[row])))
+}
+
+#[derive(Default)]
+pub(crate) struct Previous {
+    pub keys: HashSet<Bytes>,
+    pub highest_revision: i64,
+}
+
+impl Previous {
+    fn add(&mut self, table: &Table, rows: &RecordBatch) -> Result<(), Failure> {
+        self.keys.extend(json::keys(table, rows)?);
+        let revisions =
+            rows.column_by_name(columns::REVISION).and_then(|revisions| max(revisions.as_primitive::<Int64Type>()));
+        self.highest_revision = self.highest_revision.max(revisions.unwrap_or(0));
+        Ok(())
+    }
+}
+
+impl Rebuild<'_> {
+    /// From the topic, the lake and Postgres, since any of them may have lost rows or been given wrong ones.
+    pub(crate) fn previous(&self, table: &Arc<Table>, lake: &mut Survey) -> Result<Previous, Failure> {
+        let mut previous = Previous::default();
+        self.cluster.read_rows(table, &lake.source.extents, |decoded| {
+            previous.add(table, &decoded.rows.batch)?;
+            previous.add(table, &decoded.deleted.batch)
+        })?;
+        self.each_batch(lake, |rows| previous.add(table, rows))?;
+        if let Some(client) = self.postgres.as_ref().filter(|_| table.postgres) {
+            self.runtime.block_on(table::read(client, table, |rows| previous.add(table, &rows)))?;
+        }
+        Ok(previous)
+    }
+
+    /// The rows that are in the late table, or on their way there.
+    pub(crate) fn already_diverted(&self, window: &Window, late: &mut Survey) -> Result<HashSet<RowId>, Failure> {
+        let mut diverted = HashSet::new();
+        let mut add = |rows: &RecordBatch| row_ids(rows).map(|more| diverted.extend(more));
+        let positions =
+            self.runtime.block_on(late.writer.log().positions(&late.source.name, window.late.topic.partitions))?;
+        self.each_batch(late, &mut add)?;
+        let unread: Vec<_> =
+            positions.iter().zip(&late.source.extents).map(|(from, extent)| from.offset..extent.end).collect();
+        self.cluster.read_rows(&window.late, &unread, |decoded| add(&decoded.rows.batch))?;
+        Ok(diverted)
+    }
+
+    fn each_batch(
+        &self,
+        lake: &mut Survey,
+        mut visit: impl FnMut(&RecordBatch) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let files: Vec<_> =
+            lake.writer.log().files().filter(|file| !lake.damage.missing.contains(file)).cloned().collect();
+        files
+            .iter()
+            .try_for_each(|file| self.runtime.block_on(lake.writer.batches(file))?.try_for_each(|rows| visit(&rows?)))
+    }
+}

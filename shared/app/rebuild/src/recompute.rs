@@ -1,0 +1,107 @@
+//! Computing a window anew, from its stream's lake table and then from the rest of its topic.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
+use bytes::Bytes;
+use tidemark_config::{Position, Window};
+use tidemark_formats::{Encoder, Message};
+use tidemark_operators::{Budget, Output, Replay, Stage, Task};
+use tidemark_types::Timestamp;
+use tidemark_workers::Failure;
+
+use crate::Rebuild;
+use crate::previous::{RowId, row_ids};
+use crate::tables::Survey;
+
+/// A window's state, and the messages that bring its readers in line with it.
+pub(crate) struct Recomputed {
+    pub replay: Replay,
+    /// By table, the last revision of each key; those before it are never sent.
+    pub results: BTreeMap<String, BTreeMap<Bytes, Message>>,
+    /// Only the rows that the late table lacks.
+    pub late: Vec<Message>,
+    pub rows: usize,
+    diverted: HashSet<RowId>,
+    /// By table.
+    encoders: BTreeMap<String, Encoder>,
+}
+
+impl Recomputed {
+    fn apply(&mut self, rows: &RecordBatch) -> Result<(), Failure> {
+        self.replay.apply(rows)?;
+        self.rows += rows.num_rows();
+        if self.replay.is_full() { self.flush(None, |task| task.operator.position()) } else { Ok(()) }
+    }
+
+    fn flush(&mut self, idle_at: Option<Timestamp>, reached: impl Fn(&Task) -> Position) -> Result<(), Failure> {
+        for Output { table, deleted, rows } in self.replay.flush(idle_at, reached)? {
+            let encoder = &self.encoders[&table.name];
+            if table.has_revisions() {
+                let results = self.results.entry(table.name.clone()).or_default();
+                encoder
+                    .tombstones(&deleted)?
+                    .into_iter()
+                    .filter_map(|gone| gone.key)
+                    .for_each(|key| drop(results.remove(&key)));
+                results
+                    .extend(encoder.encode(&rows)?.into_iter().map(|row| (row.key.clone().unwrap_or_default(), row)));
+            } else {
+                let is_lacking = Vec::from_iter(row_ids(&rows)?.map(|row| !self.diverted.contains(&row)));
+                self.late.extend(encoder.encode(&filter_record_batch(&rows, &BooleanArray::from(is_lacking))?)?);
+            }
+        }
+        Ok(self.replay.save()?)
+    }
+}
+
+impl Rebuild<'_> {
+    /// Every revision will be above `revision_floor`.
+    pub(crate) fn recompute(
+        &self,
+        window: &Arc<Window>,
+        input: &mut Survey,
+        revision_floor: i64,
+        diverted: HashSet<RowId>,
+    ) -> Result<Recomputed, Failure> {
+        let (stream, mut replay) =
+            (&window.stream.table, Replay::open(window, &self.scratch.join("state"), Budget::default())?);
+        replay.tasks.iter_mut().for_each(|task| task.operator.count_revisions_from(revision_floor));
+        let encoders = window.tables().map(|table| Ok((table.name.clone(), self.cluster.encoder(table)?)));
+        let encoders = encoders.collect::<Result<_, Failure>>()?;
+        let mut computed =
+            Recomputed { replay, results: BTreeMap::new(), late: Vec::new(), rows: 0, diverted, encoders };
+
+        for mut files in input.writer.log().file_groups() {
+            files.retain(|file| !input.damage.missing.contains(file));
+            self.runtime
+                .block_on(input.writer.in_order(&files, self.scratch))?
+                .try_for_each(|rows| computed.apply(&rows?))?;
+        }
+        // To the topic's end, so that the new state is at least as far as the old one was.
+        let (source, drops) = (self.source(stream)?, Arc::clone(input.writer.log().drops()));
+        let sieve = drops.sieve(stream);
+        let rest = source
+            .resumable(&input.positions)
+            .into_iter()
+            .zip(&source.extents)
+            .map(|(from, extent)| from.offset..extent.end);
+        self.cluster.read_rows(stream, &rest.collect::<Vec<_>>(), |decoded| {
+            if decoded.replaced_at.is_some() {
+                computed.replay.tasks[decoded.rows.partition as usize].operator.replace();
+            }
+            computed.apply(&decoded.rows.sifted(&sieve)?.batch)
+        })?;
+
+        // All that was on its way through the topic that regroups has been counted here.
+        let regrouped = window.regroup.as_ref().map(|regroup| self.source(&regroup.table)).transpose()?;
+        let (ends, regrouped) = (source.ends(), regrouped.map(|source| source.ends()).unwrap_or_default());
+        let reached =
+            |task: &Task| if task.stage == Stage::Stream { &ends } else { &regrouped }[task.partition as usize];
+        // Whatever idleness may have closed before must not open again.
+        computed.flush(Some(Timestamp::now()), reached)?;
+        Ok(computed)
+    }
+}

@@ -1,0 +1,237 @@
+//! Mending a table whose rows are only ever added: a stream, its rejects, late rows, or the loads.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tidemark_config::{Kind, Position, Table, TopicIdentity};
+use tidemark_delta::{Commit, Damage, LakeError, Mark, Writer};
+use tidemark_formats::Rows;
+use tidemark_postgres::{Client, Offsets, PostgresError, drops, table};
+use tidemark_workers::Failure;
+
+use crate::Rebuild;
+
+/// A table's topic as it is now.
+pub(crate) struct Source {
+    /// With the deployment's prefix.
+    pub name: String,
+    pub id: TopicIdentity,
+    pub extents: Vec<Range<i64>>,
+}
+
+/// A lake table, and what is wrong with it.
+pub(crate) struct Survey {
+    pub writer: Writer,
+    pub source: Source,
+    pub positions: Vec<Position>,
+    pub damage: Damage,
+}
+
+impl Source {
+    fn is_same_as_at(&self, position: Position, extent: &Range<i64>) -> bool {
+        position.is_in(self.id) && position.offset <= extent.end
+    }
+
+    /// The nearest positions from which reading can go on.
+    pub fn resumable(&self, stored: &[Position]) -> Vec<Position> {
+        let resume = |(&position, extent): (_, &Range<_>)| match self.is_same_as_at(position, extent) {
+            true => Position::new(position.offset.max(extent.start), self.id),
+            false => Position::new(extent.start, self.id),
+        };
+        stored.iter().zip(&self.extents).map(resume).collect()
+    }
+
+    fn is_same_as(&self, stored: &[Position]) -> bool {
+        stored.iter().zip(&self.extents).all(|(&position, extent)| self.is_same_as_at(position, extent))
+    }
+
+    /// Whether messages after the stored positions are gone.
+    fn has_gap(&self, stored: &[Position]) -> bool {
+        !self.is_same_as(stored)
+            || stored.iter().zip(&self.extents).any(|(position, extent)| position.offset < extent.start)
+    }
+
+    pub fn ends(&self) -> Vec<Position> {
+        self.extents.iter().map(|extent| Position::new(extent.end, self.id)).collect()
+    }
+}
+
+impl Survey {
+    /// What the table lacks and its writer will not get from the topic.
+    pub fn loss(&self, table: &Table) -> Option<String> {
+        match self.damage.missing.first() {
+            Some(file) => {
+                Some(format!("{table} has lost {} file(s), such as {}", self.damage.missing.len(), file.path))
+            }
+            None if self.source.has_gap(&self.positions) && !table.lake => {
+                Some(format!("messages have left {}, and {table} has `lake: false`", self.source.name))
+            }
+            None if self.source.has_gap(&self.positions) => {
+                Some(format!("messages left {} before they reached {table}", self.source.name))
+            }
+            None => None,
+        }
+    }
+
+    pub fn can_be_refilled(&self) -> bool {
+        self.source.is_same_as(&self.positions) && self.source.extents.iter().all(|extent| extent.start == 0)
+    }
+}
+
+impl Rebuild<'_> {
+    pub(crate) fn source(&self, table: &Table) -> Result<Source, Failure> {
+        let topic = &table.topic;
+        Ok(Source {
+            name: self.cluster.name(&topic.name),
+            id: self.cluster.identify(topic)?,
+            extents: self.cluster.extents(&topic.name)?,
+        })
+    }
+
+    pub(crate) fn survey(&self, table: &Arc<Table>) -> Result<Survey, Failure> {
+        let mut writer = self.runtime.block_on(self.lake_of(table)?.writer(table))?;
+        let mut damage = self.runtime.block_on(writer.log().inspect())?;
+        let files: Vec<_> = writer.log().files().filter(|file| !damage.missing.contains(file)).cloned().collect();
+        for file in files {
+            match self
+                .runtime
+                .block_on(writer.batches(&file))
+                .and_then(|mut all| all.try_for_each(|rows| rows.map(drop)))
+            {
+                Err(LakeError::Unreadable { .. }) => damage.missing.push(file),
+                other => other?,
+            }
+        }
+        let source = self.source(table)?;
+        let positions = self.runtime.block_on(writer.log().positions(&source.name, table.topic.partitions))?;
+        if table.kind == Kind::Stream && !source.is_same_as(&positions) {
+            return Err(format!(
+                "the offsets in {table} are of another topic than today's {}, and the two cannot be joined. Start afresh \
+                 with another --data folder, --topic-prefix and database; this lake stays readable",
+                source.name
+            )
+            .into());
+        }
+        Ok(Survey { writer, source, positions, damage })
+    }
+
+    pub(crate) fn table(&mut self, table: &Arc<Table>) -> Result<Vec<String>, Failure> {
+        if table.kind == Kind::Loads {
+            return self.skip_gap_in_postgres(table);
+        }
+        let mut survey = self.survey(table)?;
+        if !table.lake {
+            return self.without_lake(table, &mut survey);
+        }
+        // A compacted topic gives back the newest row of each key, and perhaps not the older ones.
+        let loss = survey.loss(table).filter(|_| !survey.can_be_refilled() || table.has_primary_key);
+        let was_incomplete = self.runtime.block_on(survey.writer.log().is_incomplete())?;
+        match &loss {
+            Some(loss) => self.accept_loss(loss)?,
+            None if was_incomplete && table.postgres => self.accept_loss(&format!("{table} has lost rows before"))?,
+            None => {}
+        }
+        let mut done = self.mend(table, &mut survey, loss.is_some())?;
+        if table.postgres {
+            done.push(self.refill_postgres(table, &mut survey)?);
+        }
+        Ok(done)
+    }
+
+    /// Postgres is all that there is to mend, and the topic all that it can be mended from.
+    fn without_lake(&mut self, table: &Table, survey: &mut Survey) -> Result<Vec<String>, Failure> {
+        if !table.postgres {
+            return Err(
+                format!("{table} has `lake: false` and no Postgres table, so there is nothing to rebuild").into()
+            );
+        }
+        if survey.can_be_refilled() {
+            self.refill_postgres(table, survey)?;
+            return Ok(vec![format!("{table}: Postgres emptied; the sink refills it from the topic")]);
+        }
+        self.accept_loss(&survey.loss(table).unwrap_or_default())?;
+        let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, &survey.source);
+        let offsets = Offsets { table, topic: source.name.clone() };
+        self.runtime.block_on(offsets.reset(client, &source.resumable(&self.reached(&offsets, client)?)))?;
+        Ok(vec![format!("{table}: Postgres keeps its rows, and the sink goes on with what the topic still has")])
+    }
+
+    fn reached(&self, offsets: &Offsets<'_>, client: &Client) -> Result<Vec<Position>, Failure> {
+        let stored = |partition| Ok(self.runtime.block_on(offsets.get(client, partition))?.unwrap_or_default());
+        (0..offsets.table.topic.partitions).map(stored).collect()
+    }
+
+    /// Makes a lake table readable and its writer able to go on. `is_for_good` records that rows stay missing.
+    pub(crate) fn mend(&self, table: &Table, survey: &mut Survey, is_for_good: bool) -> Result<Vec<String>, Failure> {
+        let (loss, can_be_refilled) = (survey.loss(table), survey.can_be_refilled());
+        let Survey { writer, source, damage, .. } = survey;
+        self.runtime.block_on(writer.set_aside(&damage.strays))?;
+        let mut done: Vec<_> = damage.strays.iter().map(|path| format!("{table}: moved {path} to _replaced")).collect();
+        let Some(loss) = loss else {
+            done.push(format!("{table}: the lake has all its files"));
+            return Ok(done);
+        };
+        // The survey may have taken a while, during which the table's writer has gone on.
+        self.runtime.block_on(writer.log().refresh())?;
+        let stored = self.runtime.block_on(writer.log().positions(&source.name, table.topic.partitions))?;
+        let (remove, resume, outcome) = if can_be_refilled {
+            let starts = vec![Position::new(0, source.id); stored.len()];
+            (
+                writer.log().files().cloned().collect(),
+                starts,
+                "the processor refills it from the topic, so keep one running until `tidemark audit` passes",
+            )
+        } else {
+            (damage.missing.clone(), self.source(table)?.resumable(&stored), "it goes on without them")
+        };
+        // Only from where the writer stood when the files were listed, or rows that it has added since would come twice.
+        let moves =
+            (0..).zip(stored.iter().zip(resume)).map(|(partition, (from, to))| (partition, Some(from.offset), to));
+        let mut marks = Mark::positions(&source.name, moves);
+        marks.extend(is_for_good.then(Mark::incomplete));
+        let commit = Commit { remove, marks, ..Commit::default() };
+        self.runtime.block_on(writer.commit(&commit)).map_err(|error| format!("{error}; try again"))?;
+        done.push(format!("{loss}; {outcome}"));
+        Ok(done)
+    }
+
+    /// The rows and the offsets come from one version of the log and go in with one transaction.
+    fn refill_postgres(&mut self, table: &Table, survey: &mut Survey) -> Result<String, Failure> {
+        let (client, Survey { writer, source, .. }) = (self.postgres.as_mut().ok_or("there is no Postgres")?, survey);
+        self.runtime.block_on(async {
+            // A drop that we have not seen yet is applied after this, and not undone by it.
+            let transaction = drops::begin(client, table).await?;
+            writer.log().refresh().await?;
+            let positions = writer.log().positions(&source.name, table.topic.partitions).await?;
+            Offsets { table, topic: source.name.clone() }.reset(&transaction, &positions).await?;
+            table::empty(&transaction, table).await?;
+            let (mut offered, mut refused) = (0, 0);
+            for file in writer.log().files().cloned().collect::<Vec<_>>() {
+                // The offsets of a `Rows` only name refused rows, which were recorded when the sink first met them.
+                let rows =
+                    |batch: arrow::array::RecordBatch| Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
+                for batch in writer.batches(&file).await? {
+                    refused += table::store_each(&transaction, table, vec![rows(batch?)]).await?.len();
+                }
+                offered += file.rows;
+            }
+            transaction.commit().await.map_err(PostgresError::from)?;
+            Ok(format!(
+                "{table}: Postgres refilled from the lake; rows: {}, refused: {refused}",
+                offered - refused as i64
+            ))
+        })
+    }
+
+    fn skip_gap_in_postgres(&self, table: &Table) -> Result<Vec<String>, Failure> {
+        let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, self.source(table)?);
+        let offsets = Offsets { table, topic: source.name.clone() };
+        if source.has_gap(&self.reached(&offsets, client)?) {
+            self.accept_loss(&format!("messages left {} before they reached {table}", source.name))?;
+        }
+        // Reading a load again changes nothing, so all that the topic still has is read again.
+        let starts: Vec<_> = source.extents.iter().map(|extent| Position::new(extent.start, source.id)).collect();
+        self.runtime.block_on(offsets.reset(client, &starts))?;
+        Ok(vec![format!("{table}: the registrar reads {} again from its start", source.name)])
+    }
+}

@@ -1,0 +1,177 @@
+//! Rebuilding a window. All its rows are sent again with a higher revision, and the keys that should not exist are
+//! tombstoned, so the lake, Postgres and every other reader of the topic are mended the way they are always fed.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tidemark_config::{Table, Window};
+use tidemark_delta::{Commit, LakeError, Mark};
+use tidemark_formats::Message;
+use tidemark_kafka::{Member, Outgoing, Pending};
+use tidemark_operators::{Stage, highest_revision};
+use tidemark_postgres::{Offsets, schema};
+use tidemark_state::Entry;
+use tidemark_workers::Failure;
+use tracing::info;
+
+use crate::Rebuild;
+use crate::hold::Hold;
+use crate::recompute::Recomputed;
+use crate::tables::Survey;
+
+const MESSAGES_PER_COMMIT: usize = 50_000;
+
+impl Rebuild<'_> {
+    /// The window is deployed already, or else it is a changed one that takes the place of what is.
+    pub fn window(&mut self, window: &Arc<Window>) -> Result<Vec<String>, Failure> {
+        let (table, mut input, is_changed) = (&window.table, self.input(window)?, self.cluster.is_changed(window)?);
+        if is_changed {
+            self.prepare_change(window)?
+        } else {
+            self.open_tables(window)?
+        }
+        info!("pausing {table}");
+        self.cluster.pause(window)?;
+        let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
+        let mut hold = Hold::begin(self.cluster, window, is_changed, member)?;
+        Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)))?;
+        tidemark_failpoint::hit("rebuild.after-pause");
+
+        // From here on nobody else writes the window's topics.
+        let mut revision = 0;
+        for journal in 0..hold.journals() {
+            revision = revision.max(highest_revision(&hold.state(journal)?));
+        }
+        if is_changed {
+            revision = revision.max(self.change(window, &mut hold)?);
+        }
+        let mut outputs = Vec::new();
+        for table in window.tables().filter(|table| table.has_revisions()) {
+            let mut survey = self.survey(table)?;
+            let previous = self.previous(table, &mut survey)?;
+            revision = revision.max(previous.highest_revision);
+            outputs.push((table, survey, previous.keys));
+        }
+        // A row that overflowed the old type may count now.
+        if self.cluster.registration(table)?.is_some_and(|it| it.pending == Some(Pending::Widened)) {
+            self.empty_in_the_lake(&window.late)?;
+        }
+        let mut late = self.survey(&window.late)?;
+        self.mend(&window.late, &mut late, false)?;
+        let diverted = self.already_diverted(window, &mut late)?;
+        info!("computing {table} from {}", window.stream.table);
+        let Recomputed { replay, mut results, late, rows, .. } =
+            self.recompute(window, &mut input, revision, diverted)?;
+
+        let mut counts = Vec::new();
+        for (table, mut survey, previous) in outputs {
+            self.skip_old_output(table, &mut survey)?;
+            let results = results.remove(&table.name).unwrap_or_default();
+            let vanished = tombstones(previous.into_iter().filter(|key| !results.contains_key(key)));
+            counts.push(format!(
+                "{}s sent: {}, keys deleted: {}",
+                table.kind.as_str().trim_end_matches('s'),
+                results.len(),
+                vanished.len()
+            ));
+            publish(&mut hold, table, &results.into_values().chain(vanished).collect::<Vec<_>>())?;
+        }
+        publish(&mut hold, &window.late, &late)?;
+        for journal in 0..hold.journals() {
+            let state = replay.tasks.get(journal).map(|task| task.store.snapshot()?.entries()).transpose()?;
+            replace_state(&mut hold, journal, state.unwrap_or_default())?;
+        }
+        hold.end()?;
+        self.cluster.complete(window)?;
+        Ok(vec![
+            format!(
+                "{table}: computed anew; rows read: {rows}, {}, late rows added: {}",
+                counts.join(", "),
+                late.len()
+            ),
+            match is_changed {
+                true => {
+                    "Start the services with this pipeline file, and they fill the lake and Postgres from the topic. A \
+                     Postgres table whose key or columns changed may be new, and then needs its indexes and grants again."
+                }
+                false => "The lake and Postgres follow as soon as the processor and the sink have read the topic.",
+            }
+            .to_owned(),
+        ])
+    }
+
+    /// A table that cannot be opened must stop the rebuild before the rebuild stops the window.
+    fn open_tables(&mut self, window: &Window) -> Result<(), Failure> {
+        for table in window.tables() {
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+                self.runtime.block_on(schema::prepare(client, table))?;
+            }
+            self.runtime.block_on(self.lake_of(table)?.writer(table)).map_err(|error| match error {
+                LakeError::Delta(_) => {
+                    let folder = self.lake.address(table);
+                    format!("{error}. If this persists, the log is damaged: move {folder} away, and rebuild again")
+                }
+                other => other.to_string(),
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The stream's table, once it is known to be whole or its loss has been accepted.
+    fn input(&self, window: &Window) -> Result<Survey, Failure> {
+        let (stream, mut input) = (&window.stream.table, self.survey(&window.stream.table)?);
+        if let Some(horizon) = &input.writer.log().drops().horizon {
+            self.accept_loss(&format!(
+                "the rows of {stream} before {horizon} have expired, and their windows would go"
+            ))?;
+        }
+        match input.loss(stream) {
+            Some(loss) if input.can_be_refilled() => {
+                return Err(format!("{loss}, which its topic still has; run `tidemark rebuild {stream}` first").into());
+            }
+            Some(loss) => self.accept_loss(&loss)?,
+            None if self.runtime.block_on(input.writer.log().is_incomplete())? => {
+                self.accept_loss(&format!("{stream} has lost rows before"))?
+            }
+            None => {}
+        }
+        Ok(input)
+    }
+
+    /// All that is in the topic is about to be superseded, so its consumers start after it, past any gap or damage.
+    fn skip_old_output(
+        &self,
+        table: &Table,
+        Survey { writer, source, damage, .. }: &mut Survey,
+    ) -> Result<(), Failure> {
+        self.runtime.block_on(writer.set_aside(&damage.strays))?;
+        let commit = Commit {
+            remove: damage.missing.clone(),
+            marks: Mark::reset(&source.name, &source.ends()),
+            ..Commit::default()
+        };
+        self.runtime.block_on(writer.commit(&commit))?;
+        if let Some(client) = self.postgres.as_ref().filter(|_| table.postgres) {
+            self.runtime.block_on(Offsets { table, topic: source.name.clone() }.reset(client, &source.ends()))?;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn tombstones(keys: impl IntoIterator<Item = Bytes>) -> Vec<Message> {
+    keys.into_iter().map(|key| Message { key: Some(key), value: None, partition: None }).collect()
+}
+
+pub(crate) fn publish(hold: &mut Hold<'_>, table: &Table, messages: &[Message]) -> Result<(), Failure> {
+    let outgoing = |messages: &[Message]| [Outgoing::new(&table.topic.name, messages.to_vec())];
+    messages.chunks(MESSAGES_PER_COMMIT).try_for_each(|messages| hold.commit(0, &outgoing(messages), &[]))
+}
+
+fn replace_state(hold: &mut Hold<'_>, journal: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
+    let kept: HashSet<_> = entries.iter().map(|entry| &entry.key).collect();
+    let gone = hold.state(journal)?.into_iter().filter(|old| !kept.contains(&old.key));
+    let removals: Vec<_> = gone.map(|old| Entry { value: None, ..old }).collect();
+    entries.extend(removals);
+    entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| hold.commit(journal, &[], entries))
+}

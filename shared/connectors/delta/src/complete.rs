@@ -1,0 +1,51 @@
+//! `_SUCCESS` in a partition's folder says that nothing more is expected there.
+
+use std::collections::BTreeMap;
+
+use futures::TryStreamExt;
+use object_store::{ObjectStoreExt, PutPayload};
+use tidemark_types::Timestamp;
+
+use crate::writer::concurrently;
+use crate::{LakeError, Log, Writer, layout};
+
+impl Log {
+    /// The partitions whose marker is no older than their files, each with its time. Lists the whole table.
+    pub async fn completed(&self) -> Result<BTreeMap<String, Timestamp>, LakeError> {
+        let (mut markers, mut changes) = (BTreeMap::new(), BTreeMap::new());
+        let mut listing = self.store.object_store(None).list(None);
+        while let Some(file) = listing.try_next().await? {
+            let Some(partition) = layout::partition_of(&file.location) else { continue };
+            let time = Timestamp::from_micros(file.last_modified.timestamp_micros());
+            if file.location.filename() == Some(layout::SUCCESS) {
+                markers.insert(partition.to_owned(), time);
+            } else if self.has_file(file.location.as_ref()) {
+                let latest = changes.entry(partition.to_owned()).or_insert(time);
+                *latest = time.max(*latest);
+            }
+        }
+        markers.retain(|partition, marked| changes.get(partition).is_some_and(|changed| changed <= marked));
+        Ok(markers)
+    }
+}
+
+impl Writer {
+    pub async fn mark_complete(&self, partitions: &[String]) -> Result<(), LakeError> {
+        let Some(column) = self.log.partition_column() else { return Ok(()) };
+        let mark = async |partition: &String| {
+            Ok(self.store.put(&layout::success(column, partition), PutPayload::new()).await?)
+        };
+        concurrently(partitions.iter().map(mark)).await.map(drop)
+    }
+
+    /// For partitions that have lost their rows. An empty folder goes too.
+    pub(crate) async fn unmark(&self, partitions: impl IntoIterator<Item = &String>) {
+        let Some(column) = self.log.partition_column() else { return };
+        for partition in partitions {
+            self.discard([layout::success(column, partition)]).await;
+            if let Some(folder) = &self.folder {
+                let _ = std::fs::remove_dir(folder.join(format!("{column}={partition}")));
+            }
+        }
+    }
+}

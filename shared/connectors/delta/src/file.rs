@@ -1,0 +1,80 @@
+//! Rows as Parquet files.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{AsArray, RecordBatch, UInt64Array};
+use arrow::compute::{concat_batches, take_record_batch};
+use arrow::datatypes::TimestampMicrosecondType;
+use bytes::Bytes;
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::basic::Compression;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use tidemark_config::{Table, columns};
+use tidemark_types::{Timestamp, upgrade};
+
+use crate::LakeError;
+
+const ROWS_PER_GROUP: usize = 1 << 18;
+/// A group is in memory while it is written.
+const BYTES_PER_GROUP: usize = 32 << 20;
+const ROWS_PER_BATCH: usize = 1 << 13;
+
+/// The rows, or keys, of each partition folder, by its value.
+pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeMap<String, RecordBatch>, LakeError> {
+    let Some(first) = rows.first() else { return Ok(BTreeMap::new()) };
+    let rows = concat_batches(first.schema_ref(), rows)?;
+    let Some(partitioning) = &table.partitioning else {
+        return Ok((rows.num_rows() > 0).then(|| (String::new(), rows)).into_iter().collect());
+    };
+    let times = rows.column(rows.schema_ref().index_of(partitioning.of)?).as_primitive::<TimestampMicrosecondType>();
+    let mut grains = BTreeMap::<_, Vec<u64>>::new();
+    for (row, &time) in (0..).zip(times.values()) {
+        grains.entry(Timestamp::from_micros(time).floor(partitioning.grain())).or_default().push(row);
+    }
+    let mut partitions = BTreeMap::<_, Vec<u64>>::new();
+    for (grain, indices) in grains {
+        partitions.entry(partitioning.label(grain)).or_default().extend(indices);
+    }
+    if partitions.len() == 1 {
+        return Ok(partitions.into_keys().zip([rows]).collect());
+    }
+    partitions
+        .into_iter()
+        .map(|(label, mut indices)| {
+            // In a file, rows keep the order of their offsets.
+            indices.sort_unstable();
+            Ok((label, take_record_batch(&rows, &UInt64Array::from(indices))?))
+        })
+        .collect()
+}
+
+pub(crate) fn properties(table: &Table, rows: usize) -> WriterProperties {
+    let mut properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_dictionary_enabled(true)
+        .set_statistics_enabled(EnabledStatistics::Page)
+        .set_max_row_group_bytes(Some(BYTES_PER_GROUP))
+        .set_max_row_group_row_count(Some(ROWS_PER_GROUP));
+    for column in table.key.iter().filter(|column| *column != columns::WINDOW_START) {
+        // Sized for the rows there are; the default would allocate a megabyte for each small file.
+        let most = rows.clamp(1, ROWS_PER_GROUP) as u64;
+        properties = properties.set_column_bloom_filter_max_ndv(column.as_str().into(), most);
+    }
+    properties.build()
+}
+
+pub(crate) fn encode(table: &Table, rows: &RecordBatch) -> Result<Bytes, LakeError> {
+    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(properties(table, rows.num_rows())))?;
+    writer.write(rows)?;
+    Ok(writer.into_inner()?.into())
+}
+
+pub(crate) fn decode(
+    table: &Table,
+    file: Bytes,
+) -> Result<impl Iterator<Item = Result<RecordBatch, LakeError>> + use<>, LakeError> {
+    let schema = table.schema();
+    let reader = ParquetRecordBatchReaderBuilder::try_new(file)?.with_batch_size(ROWS_PER_BATCH).build()?;
+    Ok(reader.map(move |rows| Ok(upgrade(&rows?, &schema)?)))
+}

@@ -1,0 +1,150 @@
+//! A table's earlier versions. With `history`, their files stay where they were.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
+use deltalake::kernel::Action;
+use deltalake::table::state::DeltaTableState;
+use futures::{TryStreamExt, future};
+use serde::Serialize;
+use tidemark_config::Table;
+use tidemark_types::{Span, Timestamp};
+
+use crate::writer::Intent;
+use crate::{Commit, LakeError, Log, Writer, layout};
+
+/// In seconds; 0 for none.
+const HISTORY_PROPERTY: &str = "tidemark.history";
+const LEAST_LOG_HOURS: u64 = 30 * 24;
+
+/// A moment in a table's past.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AsOf {
+    Version(u64),
+    Time(Timestamp),
+}
+
+/// What one commit did.
+#[derive(Serialize)]
+pub struct Version {
+    pub version: u64,
+    pub time: String,
+    pub operation: String,
+    pub files_added: usize,
+    pub files_removed: usize,
+}
+
+impl FromStr for AsOf {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let in_utc = |form| NaiveDateTime::parse_from_str(&text.replace('T', " "), form).ok();
+        let time = DateTime::parse_from_rfc3339(text).ok().map(|time| time.naive_utc());
+        let time = time.or(in_utc("%F %T%.f")).or(in_utc("%F %R"));
+        let time = time.or(text.parse::<NaiveDate>().ok().map(|day| day.and_time(NaiveTime::MIN)));
+        let ago = humantime::parse_duration(text).ok().map(|ago| Timestamp::now() - Span::from(ago));
+        let time = time.map(|time| Timestamp::from_micros(time.and_utc().timestamp_micros())).or(ago);
+        let found = text.parse().ok().map(Self::Version).or(time.map(Self::Time));
+        found.ok_or("give a version like 12, a time in UTC like \"2026-03-01 14:30\", or how long ago, like 2h")
+    }
+}
+
+impl fmt::Display for AsOf {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Version(version) => write!(f, "version {version}"),
+            Self::Time(time) => time.fmt(f),
+        }
+    }
+}
+
+pub(crate) fn properties(table: &Table) -> [(&'static str, String); 3] {
+    let seconds = table.keeping.history.map_or(0, |history| history.duration().as_secs().max(1));
+    // Checkpoints list removed files for this long, and ours are gone by then.
+    let hours = seconds.div_ceil(3600) + 1;
+    [
+        (HISTORY_PROPERTY, seconds.to_string()),
+        ("delta.deletedFileRetentionDuration", format!("interval {hours} hours")),
+        ("delta.logRetentionDuration", format!("interval {} hours", LEAST_LOG_HOURS.max(hours + 24))),
+    ]
+}
+
+impl Writer {
+    /// The log has the setting, so that all writers and readers go by the same.
+    pub(crate) async fn configure_history(&mut self) -> Result<(), LakeError> {
+        if properties(&self.table).iter().all(|(key, value)| self.log.property(key) == Some(value)) {
+            return Ok(());
+        }
+        self.commit_as(&Commit { note: self.log.note().await?, ..Commit::default() }, &Intent::Configure).await
+    }
+}
+
+impl Log {
+    pub fn history(&self) -> Option<Span> {
+        let seconds = self.property(HISTORY_PROPERTY)?.parse().ok().filter(|seconds| *seconds > 0)?;
+        Some(Duration::from_secs(seconds).into())
+    }
+
+    /// The paths of the files that have lately left the table, each with whether its `history` still needs it.
+    pub(crate) async fn removed_files(&self) -> Result<HashMap<String, bool>, LakeError> {
+        let oldest = self.history().map(|history| (Timestamp::now() - history).micros() / 1000);
+        let state = DeltaTableState::try_new(self.store.as_ref(), Some(self.version())).await?;
+        let removed = state.all_tombstones(self.store.as_ref()).map_ok(|file| {
+            let is_needed = oldest.is_some() && file.deletion_timestamp() >= oldest;
+            (file.path().into_owned(), is_needed)
+        });
+        Ok(removed.try_collect().await?)
+    }
+
+    /// The latest commits, newest first.
+    pub async fn versions(&self, most: usize) -> Result<Vec<Version>, LakeError> {
+        let mut versions = Vec::new();
+        for (version, time) in self.times().await?.into_iter().rev().take(most) {
+            let actions = self.actions(version).await?.unwrap_or_default();
+            let operation = actions.iter().find_map(|action| match action {
+                Action::CommitInfo(commit) => commit.operation.as_deref().map(str::to_lowercase),
+                _ => None,
+            });
+            versions.push(Version {
+                version,
+                time: time.to_string(),
+                operation: operation.unwrap_or_default(),
+                files_added: actions.iter().filter(|action| matches!(action, Action::Add(_))).count(),
+                files_removed: actions.iter().filter(|action| matches!(action, Action::Remove(_))).count(),
+            });
+        }
+        Ok(versions)
+    }
+
+    /// The version that `as_of` means, if its files are still kept.
+    pub(crate) async fn version_as_of(&self, as_of: AsOf, table: &str) -> Result<u64, LakeError> {
+        let times = self.times().await?;
+        let refused = |why| LakeError::NoHistory { table: table.to_owned(), as_of: as_of.to_string(), why };
+        let index = times.iter().rposition(|(version, time)| match as_of {
+            AsOf::Version(wanted) => *version == wanted,
+            AsOf::Time(wanted) => *time <= wanted,
+        });
+        let index = index.ok_or_else(|| refused(format!("it has no such version; see `tidemark history {table}`")))?;
+        match (times.get(index + 1), self.history()) {
+            (Some(_), None) => Err(refused("it keeps no earlier versions; give it `history: 7d`".to_owned())),
+            (Some((_, replaced)), Some(history)) if *replaced < Timestamp::now() - history => {
+                Err(refused(format!("its `history` goes back only {history}")))
+            }
+            _ => Ok(times[index].0),
+        }
+    }
+
+    /// When each version that the log still has was committed, oldest first.
+    async fn times(&self) -> Result<Vec<(u64, Timestamp)>, LakeError> {
+        let entries = self.store.object_store(None).list(Some(&layout::LOG.into())).try_filter_map(|entry| {
+            let version = entry.location.filename().and_then(|name| name.strip_suffix(".json")?.parse().ok());
+            future::ok(version.map(|version| (version, Timestamp::from_micros(entry.last_modified.timestamp_micros()))))
+        });
+        let mut times: Vec<_> = entries.try_collect().await?;
+        times.sort();
+        Ok(times)
+    }
+}

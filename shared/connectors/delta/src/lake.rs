@@ -1,0 +1,216 @@
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use deltalake::logstore::{LogStoreRef, StorageConfig, default_logstore};
+use deltalake::operations::create::CreateBuilder;
+use deltalake::protocol::SaveMode;
+use futures::{TryStreamExt, future};
+use object_store::prefix::PrefixStore;
+use object_store::{ObjectStoreExt, PutMode, PutPayload};
+use tidemark_config::{Change, Kind, Outline, Table};
+use url::Url;
+
+use crate::location::{self, Location};
+use crate::redefine::delta_schema;
+use crate::{Commit, LakeError, Log, Mark, Writer, history, layout};
+
+const FORMAT_PROPERTY: &str = "tidemark.format";
+const FORMAT: &str = "1";
+pub(crate) const PRIMARY_KEY_PROPERTY: &str = "tidemark.primary_key";
+pub(crate) const OUTLINE_PROPERTY: &str = "tidemark.outline";
+
+/// A folder of pipelines, each a folder of tables.
+#[derive(Clone, Debug)]
+pub struct Lake(pub(crate) Location);
+
+/// Its folder, or its URL.
+impl fmt::Display for Lake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0.folder {
+            Some(folder) => folder.display().fmt(f),
+            None => f.write_str(self.0.url.as_str().trim_end_matches('/')),
+        }
+    }
+}
+
+impl Lake {
+    /// `location` is a path or a URL. A local folder is created if it is not there.
+    pub fn open(location: &Path) -> Result<Self, LakeError> {
+        let unusable = |cause| LakeError::Root { location: location::shown(location), cause };
+        Location::open(location).map(Self).map_err(|cause| unusable(cause.to_string()))
+    }
+
+    /// Fails unless the store takes files, and refuses to create one twice. Every commit rests on that.
+    pub async fn probe(&self) -> Result<(), LakeError> {
+        let (store, path) = (&self.0.store, self.0.prefix.clone().join(format!("_probe-{}", uuid::Uuid::new_v4())));
+        let unusable = |cause| LakeError::Root { location: self.to_string(), cause };
+        let create = || store.put_opts(&path, PutPayload::from_static(b"probe"), PutMode::Create.into());
+        create().await.map_err(|error| unusable(error.to_string()))?;
+        let second = create().await;
+        store.delete(&path).await.map_err(|error| unusable(error.to_string()))?;
+        match second {
+            Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
+            Err(error) => Err(unusable(error.to_string())),
+            Ok(_) => Err(unusable("it ignores `If-None-Match`, so two writers could overwrite each other".to_owned())),
+        }
+    }
+
+    /// `None` if it is not in the file system.
+    pub fn folder(&self) -> Option<&Path> {
+        self.0.folder.as_deref()
+    }
+
+    /// What [`open`](Self::open) takes to open it again.
+    pub fn location(&self) -> PathBuf {
+        self.folder().map_or_else(|| self.to_string().into(), Path::to_owned)
+    }
+
+    /// A table's folder, or its URL.
+    pub fn address(&self, table: &Table) -> String {
+        format!("{self}/{}/{}", table.namespace, table.name)
+    }
+
+    /// A table's log, for reading. `None` if nothing has created the table yet.
+    pub async fn log(&self, table: &Table) -> Result<Option<Log>, LakeError> {
+        self.log_at(table, None).await
+    }
+
+    /// Brings a log up to date, or opens it once its table is there.
+    pub async fn follow<'a>(&self, table: &Table, log: &'a mut Option<Log>) -> Result<Option<&'a mut Log>, LakeError> {
+        match log {
+            Some(log) => log.refresh().await?,
+            None => *log = self.log(table).await?,
+        }
+        Ok(log.as_mut())
+    }
+
+    /// The same as of a version, if one is given.
+    pub async fn log_at(&self, table: &Table, version: Option<u64>) -> Result<Option<Log>, LakeError> {
+        let store = self.log_store(&table.namespace, &table.name);
+        Ok(if has_log(&store).await? { Some(Log::load(store, version).await?) } else { None })
+    }
+
+    /// A writer for upkeep, which leaves creating and changing the table to those who feed it. `None` until they have.
+    pub async fn caretaker(&self, table: &Arc<Table>) -> Result<Option<Writer>, LakeError> {
+        let Some(log) = self.log(table).await? else { return Ok(None) };
+        let (_, change) = compare(table, &log)?;
+        Ok((change == Change::None).then(|| self.writer_on(table, log)))
+    }
+
+    /// Creates the table if it is not there, adds and widens columns if it is, and refuses any other change.
+    pub async fn writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
+        let mut writer = self.open_table(table).await?;
+        let (stored, change) = compare(table, &writer.log)?;
+        if change != Change::None {
+            writer.widen(stored.is_retyped_in(&table.outline())).await?;
+        }
+        writer.configure_history().await?;
+        Ok(writer)
+    }
+
+    /// What a [`writer`](Self::writer) would change, or why it would refuse.
+    pub async fn check(&self, table: &Table) -> Result<Change, LakeError> {
+        self.log(table).await?.map_or(Ok(Change::None), |log| compare(table, &log).map(|(_, change)| change))
+    }
+
+    /// Leaves the table empty and as `table` has it, whatever it was.
+    pub async fn replace(&self, table: &Arc<Table>, marks: Vec<Mark>) -> Result<(), LakeError> {
+        self.open_table(table).await?.replace(Commit { marks, ..Commit::default() }).await
+    }
+
+    pub(crate) async fn open_table(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
+        let store = self.log_store(&table.namespace, &table.name);
+        if !has_log(&store).await? {
+            Self::create(table, &store).await?;
+        }
+        let log = Log::load(store, None).await?;
+        check_format(table, &log).map(|()| self.writer_on(table, log))
+    }
+
+    fn writer_on(&self, table: &Arc<Table>, log: Log) -> Writer {
+        Writer::new(Arc::clone(table), log, self.folder().map(|lake| lake.join(&table.namespace).join(&table.name)))
+    }
+
+    async fn create(table: &Table, store: &LogStoreRef) -> Result<(), LakeError> {
+        // Under a new log those files would be nobody's, and the first sweep would take them away.
+        let mut data =
+            store.object_store(None).list(None).try_filter(|it| future::ready(layout::is_data(it.location.as_ref())));
+        if data.try_next().await?.is_some() && !has_log(store).await? {
+            return Err(LakeError::LogMissing { table: table.to_string() });
+        }
+        let properties = [
+            (FORMAT_PROPERTY, FORMAT.to_owned()),
+            (OUTLINE_PROPERTY, serde_json::json!(table.outline()).to_string()),
+            // The lineage columns come last, and files are chosen by their statistics.
+            ("delta.dataSkippingNumIndexedCols", "-1".to_owned()),
+        ];
+        let primary_key = table.has_primary_key.then(|| (PRIMARY_KEY_PROPERTY, table.key.join(",")));
+        let created = CreateBuilder::new()
+            .with_log_store(Arc::clone(store))
+            .with_table_name(table.to_string())
+            .with_columns(delta_schema(table)?.fields().cloned())
+            .with_partition_columns(table.partitioning.iter().map(|partitioning| &partitioning.name))
+            .with_configuration(
+                properties
+                    .into_iter()
+                    .chain(primary_key)
+                    .chain(history::properties(table))
+                    .map(|(key, value)| (key, Some(value))),
+            )
+            .with_raise_if_key_not_exists(false)
+            .with_save_mode(SaveMode::Ignore)
+            .with_commit_properties(deltalake::kernel::transaction::CommitProperties::default().with_max_retries(0));
+        match created.await {
+            // If it is there all the same, another copy was quicker.
+            Err(error) if !has_log(store).await? => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn log_store(&self, pipeline: &str, table: &str) -> LogStoreRef {
+        let Location { url, store, prefix, .. } = &self.0;
+        let own = PrefixStore::new(Arc::clone(store), prefix.clone().join(pipeline).join(table));
+        default_logstore(
+            Arc::new(own),
+            Arc::clone(store),
+            &within(url, [pipeline, table, ""]),
+            &StorageConfig::default(),
+        )
+    }
+}
+
+fn within(url: &Url, names: [&str; 3]) -> Url {
+    let mut url = url.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().extend(names);
+    }
+    url
+}
+
+pub(crate) async fn has_log(table: &LogStoreRef) -> Result<bool, LakeError> {
+    let entries = table.object_store(None).list(Some(&layout::LOG.into()));
+    Ok(entries.try_any(|entry| future::ready(entry.location.extension() == Some("json"))).await?)
+}
+
+fn check_format(table: &Table, log: &Log) -> Result<(), LakeError> {
+    match log.property(FORMAT_PROPERTY) {
+        Some(FORMAT) => Ok(()),
+        found => {
+            Err(LakeError::Format { table: table.to_string(), found: found.unwrap_or("of another program").to_owned() })
+        }
+    }
+}
+
+/// What the log says the table is, and what `table` changes in that.
+fn compare(table: &Table, log: &Log) -> Result<(Outline, Change), LakeError> {
+    check_format(table, log)?;
+    let changed = |difference| match table.kind {
+        Kind::Window => LakeError::WindowChanged { window: table.to_string(), difference },
+        _ => LakeError::Changed { table: table.to_string(), difference },
+    };
+    let stored: Outline = serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default())
+        .map_err(|_| changed("its log does not say what it was".to_owned()))?;
+    let change = stored.change_to(&table.outline()).map_err(changed)?;
+    Ok((stored, change))
+}

@@ -1,0 +1,166 @@
+//! Reading a stream's table in the order of its topic. Which rows are late depends on that order.
+//!
+//! Our own files have it already: each is in order, and a later commit has later rows. Another engine's `OPTIMIZE` or
+//! `DELETE` keeps no order, so once the table has such a file, all its rows are sorted.
+
+use std::io::Seek;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, take_record_batch};
+use arrow::datatypes::{Int64Type, SchemaRef};
+use arrow::error::ArrowError;
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+use datafusion::catalog::streaming::StreamingTable;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::PartitionStream;
+use datafusion::prelude::ident;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::ObjectStore;
+use tidemark_config::{Table, columns};
+
+use crate::reading::batches;
+use crate::{Allowance, Batches, DataFile, Joins, LakeError, Log, Rows, Size, SqlError, Writer, layout, session};
+
+/// Files of up to this size, as stored, are sorted in memory.
+const SMALL_BYTES: i64 = 8 << 20;
+const SORT_MEMORY: usize = 256 << 20;
+
+impl Log {
+    /// Whether another engine has written some of the table's rows, which may then be in any order.
+    pub fn has_outside_files(&self) -> bool {
+        !self.files().all(is_in_order)
+    }
+
+    /// The table's files in groups for [`Writer::in_order`]. Within a partition of the topic, a later group has later rows.
+    pub fn file_groups(&self) -> Vec<Vec<DataFile>> {
+        if self.has_outside_files() {
+            return vec![self.files().cloned().collect()];
+        }
+        let mut groups = Vec::new();
+        for mut files in self.commits(0..=u64::MAX) {
+            files.sort_by_key(|file| file.offsets.as_ref().map(|offsets| *offsets.start()));
+            let follows = |pair: &[&DataFile]| match (&pair[0].offsets, &pair[1].offsets) {
+                (Some(earlier), Some(later)) => earlier.end() < later.start(),
+                _ => false,
+            };
+            if files.windows(2).all(follows) {
+                groups.extend(files.into_iter().map(|file| vec![file.clone()]));
+            } else {
+                groups.push(files.into_iter().cloned().collect());
+            }
+        }
+        groups
+    }
+}
+
+fn is_in_order(file: &DataFile) -> bool {
+    layout::origin_of(&file.path).is_some()
+}
+
+impl Writer {
+    /// The rows of some files of a [group](Log::file_groups). Those of each partition of the topic come in the order of
+    /// their offsets, and the rows of one message in one batch. A large sort spills to the folder `scratch`.
+    pub async fn in_order(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, LakeError> {
+        let sorted = match files {
+            [only] if is_in_order(only) => self.batches(only).await?,
+            _ if Size::of(files).bytes <= SMALL_BYTES && files.iter().all(is_in_order) => {
+                return Ok(Box::new([self.sort_in_memory(files).await].into_iter()));
+            }
+            _ => {
+                let failed =
+                    |cause: SqlError| LakeError::Sort { table: self.table.to_string(), cause: crate::explain(&cause) };
+                self.sort_on_disk(files, scratch).await.map_err(failed)?
+            }
+        };
+        Ok(whole_messages(sorted))
+    }
+
+    async fn sort_in_memory(&self, files: &[DataFile]) -> Result<RecordBatch, LakeError> {
+        let rows = concat_batches(&self.table.schema(), &self.read(files).await?)?;
+        let by = |name| {
+            let index = rows.schema_ref().index_of(name)?;
+            Ok::<_, ArrowError>(SortColumn { values: Arc::clone(rows.column(index)), options: None })
+        };
+        let order = lexsort_to_indices(&[by(columns::OFFSET)?, by(columns::PARTITION)?, by(columns::LINE)?], None)?;
+        Ok(take_record_batch(&rows, &order)?)
+    }
+
+    async fn sort_on_disk(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, SqlError> {
+        std::fs::create_dir_all(scratch)?;
+        let allowance = Allowance { memory: SORT_MEMORY, spill_folder: scratch.to_owned(), most_spilled: u64::MAX };
+        let context = session::context("", Some((&allowance, Joins::Merging)))?;
+        let schema = self.table.schema();
+        let source = Files {
+            store: Arc::clone(&self.store),
+            table: Arc::clone(&self.table),
+            schema: Arc::clone(&schema),
+            files: files.to_vec(),
+        };
+        let rows =
+            context.read_table(Arc::new(StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(source)])?))?;
+        let by = [columns::OFFSET, columns::PARTITION, columns::LINE].map(ident);
+        let mut sorted = rows.sort_by(by.into())?.execute_stream().await?;
+
+        // Through a file without a name, so that the caller can read at its own pace with the sort's memory freed.
+        let mut file = tempfile::tempfile_in(scratch)?;
+        let mut writer = StreamWriter::try_new_buffered(&mut file, &schema)?;
+        while let Some(rows) = sorted.try_next().await? {
+            writer.write(&rows)?;
+        }
+        writer.finish()?;
+        drop(writer);
+        file.rewind()?;
+        Ok(Box::new(StreamReader::try_new_buffered(file, None)?.map(|rows| Ok(rows?))))
+    }
+}
+
+/// Some files of a table, as a source for DataFusion.
+#[derive(Debug)]
+struct Files {
+    store: Arc<dyn ObjectStore>,
+    table: Arc<Table>,
+    schema: SchemaRef,
+    files: Vec<DataFile>,
+}
+
+impl PartitionStream for Files {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> Rows {
+        let (store, table) = (Arc::clone(&self.store), Arc::clone(&self.table));
+        let open = move |file: DataFile| {
+            let (store, table) = (Arc::clone(&store), Arc::clone(&table));
+            async move { batches(&store, &table, &file).await.map(stream::iter) }
+        };
+        let rows = stream::iter(self.files.clone()).then(open).try_flatten().err_into();
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), rows))
+    }
+}
+
+/// Holds back the last message of each batch, which may go on in the next.
+fn whole_messages(mut batches: Batches) -> Batches {
+    let mut held: Option<RecordBatch> = None;
+    Box::new(std::iter::from_fn(move || {
+        let Some(next) = batches.next() else { return held.take().map(Ok) };
+        Some(next.and_then(|next| {
+            let rows = concat_batches(next.schema_ref(), held.iter().chain([&next]))?;
+            let whole = start_of_last_message(&rows)?;
+            held = Some(rows.slice(whole, rows.num_rows() - whole));
+            Ok(rows.slice(0, whole))
+        }))
+    }))
+}
+
+fn start_of_last_message(rows: &RecordBatch) -> Result<usize, ArrowError> {
+    let values =
+        |name| Ok::<_, ArrowError>(rows.column(rows.schema_ref().index_of(name)?).as_primitive::<Int64Type>().values());
+    let mut places = values(columns::PARTITION)?.iter().zip(values(columns::OFFSET)?.iter());
+    let last = places.clone().next_back();
+    Ok(places.rposition(|place| Some(place) != last).map_or(0, |other| other + 1))
+}

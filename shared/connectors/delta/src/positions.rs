@@ -1,0 +1,59 @@
+//! How far a table has been fed from its topic, as marks in its log. Topics are named with the deployment's prefix.
+
+use tidemark_config::{Position, TopicId};
+
+use crate::{LakeError, Log, Mark};
+
+/// Set once rows are known to be missing from a table for good.
+const INCOMPLETE: &str = "incomplete";
+
+pub(crate) const POSITION_PREFIX: &str = "kafka/";
+
+fn offset_name(topic: &str, partition: i32) -> String {
+    format!("{POSITION_PREFIX}{topic}/{partition}")
+}
+
+fn id_name(topic: &str) -> String {
+    format!("{POSITION_PREFIX}{topic}/id")
+}
+
+impl Mark {
+    /// Moves partitions on. Each is given as its number, the offset it must be at (if that matters), and where to.
+    pub fn positions(topic: &str, moves: impl IntoIterator<Item = (i32, Option<i64>, Position)>) -> Vec<Self> {
+        let (mut marks, mut id) = (Vec::new(), None);
+        for (partition, from, to) in moves {
+            marks.push(Self { name: offset_name(topic, partition), from, to: to.offset });
+            id = id.or(to.topic_id);
+        }
+        marks.extend(id.map(|TopicId(id)| Self { name: id_name(topic), from: None, to: id }));
+        marks
+    }
+
+    /// Sets every partition's position, whatever it was. A running writer notices, and goes on from there.
+    pub fn reset(topic: &str, positions: &[Position]) -> Vec<Self> {
+        Self::positions(topic, (0..).zip(positions).map(|(partition, &position)| (partition, None, position)))
+    }
+
+    pub fn incomplete() -> Self {
+        Self { name: INCOMPLETE.to_owned(), from: None, to: 1 }
+    }
+}
+
+impl Log {
+    pub async fn position(&mut self, topic: &str, partition: i32) -> Result<Position, LakeError> {
+        let offset = self.mark(&offset_name(topic, partition)).await?.unwrap_or(0);
+        Ok(Position { offset, topic_id: self.mark(&id_name(topic)).await?.map(TopicId) })
+    }
+
+    pub async fn positions(&mut self, topic: &str, partitions: i32) -> Result<Vec<Position>, LakeError> {
+        let mut positions = Vec::new();
+        for partition in 0..partitions {
+            positions.push(self.position(topic, partition).await?);
+        }
+        Ok(positions)
+    }
+
+    pub async fn is_incomplete(&mut self) -> Result<bool, LakeError> {
+        Ok(self.mark(INCOMPLETE).await?.is_some())
+    }
+}

@@ -1,0 +1,81 @@
+//! Giving a table other columns.
+
+use std::collections::BTreeMap;
+
+use deltalake::DeltaTableError;
+use deltalake::kernel::engine::arrow_conversion::TryIntoKernel;
+use deltalake::kernel::{Metadata, StructType};
+use serde_json::json;
+use tidemark_config::Table;
+use tidemark_types::arrow_schema;
+
+use crate::dropping::DROPS_PROPERTY;
+use crate::lake::OUTLINE_PROPERTY;
+use crate::writer::Intent;
+use crate::{Commit, LakeError, Writer, history};
+
+pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
+    Ok(arrow_schema(&table.stored_columns()).as_ref().try_into_kernel()?)
+}
+
+impl Writer {
+    /// Makes the table's log say what the writer's table does, and keeps the rows. Few readers cast a file's columns,
+    /// so where a type has changed, the same commit replaces every file.
+    pub(crate) async fn widen(&mut self, is_retyped: bool) -> Result<(), LakeError> {
+        let mut copies = BTreeMap::new();
+        // Writers that have not been restarted go on adding files.
+        loop {
+            let left: Vec<_> =
+                self.log.files().filter(|file| is_retyped && !copies.contains_key(&file.path)).cloned().collect();
+            if left.is_empty() {
+                break;
+            }
+            for file in left {
+                let staged = self.copy(std::slice::from_ref(&file), Ok).await?;
+                copies.insert(file.path.clone(), (staged, file));
+            }
+            self.log.refresh().await?;
+        }
+        let (add, remove): (Vec<_>, _) = copies.into_values().filter(|(_, file)| self.log.has_file(&file.path)).unzip();
+        // `run` looks for its note in the latest commit.
+        let commit = Commit {
+            add: add.into_iter().flatten().collect(),
+            remove,
+            note: self.log.note().await?,
+            ..Commit::default()
+        };
+        self.redefine(&commit, is_retyped).await
+    }
+
+    /// The same without the rows.
+    pub(crate) async fn replace(&mut self, commit: Commit) -> Result<(), LakeError> {
+        self.redefine(&Commit { remove: self.log.files().cloned().collect(), ..commit }, true).await
+    }
+
+    pub(crate) async fn redefine(&mut self, commit: &Commit, replaces_all: bool) -> Result<(), LakeError> {
+        self.commit_as(commit, &Intent::Redefine { replaces_all }).await?;
+        self.outline = json!(self.table.outline()).to_string();
+        Ok(())
+    }
+
+    /// The log's present metadata as a commit changes it, if it does.
+    pub(crate) fn metadata_for(&self, intent: &Intent) -> Result<Option<Metadata>, LakeError> {
+        if matches!(intent, Intent::Write | Intent::Compact) {
+            return Ok(None);
+        }
+        let mut metadata = json!(self.log.metadata);
+        match intent {
+            Intent::Drop { drops, .. } => metadata["configuration"][DROPS_PROPERTY] = json!(drops).to_string().into(),
+            Intent::Redefine { .. } => {
+                metadata["schemaString"] = json!(delta_schema(&self.table)?).to_string().into();
+                metadata["partitionColumns"] =
+                    json!(Vec::from_iter(self.table.partitioning.as_ref().map(|it| &it.name)));
+                metadata["configuration"][OUTLINE_PROPERTY] = json!(self.table.outline()).to_string().into();
+            }
+            _ => history::properties(&self.table)
+                .into_iter()
+                .for_each(|(key, value)| metadata["configuration"][key] = value.into()),
+        }
+        Ok(Some(serde_json::from_value(metadata).map_err(DeltaTableError::from)?))
+    }
+}

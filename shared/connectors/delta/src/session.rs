@@ -1,0 +1,146 @@
+//! Where SQL runs: its threads, its memory, and the tables that it can see.
+
+use std::path::PathBuf;
+use std::sync::{Arc, LazyLock};
+
+use datafusion::catalog::TableProvider;
+use datafusion::catalog::empty::EmptyTable;
+use datafusion::common::TableReference;
+use datafusion::error::DataFusionError;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{DataFrame, ParquetReadOptions, SessionConfig, SessionContext};
+use datafusion::sql::parser::Statement;
+use serde::{Deserialize, Serialize};
+use tidemark_config::Table;
+use tidemark_types::arrow_schema;
+use tokio::runtime::Runtime;
+
+use crate::pool::Pool;
+use crate::{Lake, LakeError, Staged, layout};
+
+pub(crate) const CATALOG: &str = "lake";
+/// Planning recurses over the query, and a stack costs only what is used of it.
+const STACK_BYTES: usize = 256 << 20;
+/// With less for each, the operators of a partition take memory from each other instead of spilling.
+const BYTES_PER_PARTITION: usize = 128 << 20;
+/// Without a bound, one merge of spilled files takes all the memory that is free.
+const FILES_PER_MERGE: usize = 8;
+/// A sort must hold a whole batch before it can spill any of it.
+const FRUGAL_BATCH_ROWS: usize = 1024;
+
+pub type SqlError = DataFusionError;
+pub type Rows = SendableRecordBatchStream;
+
+/// What one query may use.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Allowance {
+    /// In bytes, for sorts, joins and groups. Beyond it they spill.
+    pub memory: usize,
+    pub spill_folder: PathBuf,
+    pub most_spilled: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Joins {
+    /// Fastest, but one side must fit in memory.
+    Hashing,
+    /// Both sides are sorted, on disk if need be.
+    Merging,
+}
+
+pub struct Session {
+    pub(crate) lake: Lake,
+    pub(crate) context: SessionContext,
+}
+
+/// For the SQL of services. It computes for long stretches, which on the main runtime would hold up requests and commits.
+pub fn sql_runtime() -> &'static Runtime {
+    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        builder.thread_name("sql").thread_stack_size(STACK_BYTES).enable_all().build().expect("threads can be started")
+    });
+    &RUNTIME
+}
+
+pub fn is_out_of_memory(error: &SqlError) -> bool {
+    matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
+}
+
+/// Whether the store is at fault, and not the query.
+pub fn is_unavailable(error: &SqlError) -> bool {
+    if tidemark_expr::cause_in_pushed_filter(error).is_some() {
+        return false;
+    }
+    let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
+    matches!(error.find_root(), DataFusionError::ParquetError(_))
+        || causes.any(|cause| cause.is::<object_store::Error>() || cause.is::<std::io::Error>())
+}
+
+/// `schema` is that of names which have none.
+pub(crate) fn context(schema: &str, bounds: Option<(&Allowance, Joins)>) -> Result<SessionContext, SqlError> {
+    let mut config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, schema);
+    let mut runtime = RuntimeEnvBuilder::new();
+    if let Some((Allowance { memory, spill_folder, most_spilled }, joins)) = bounds {
+        // With one partition, DataFusion would never merge.
+        let partitions = config.target_partitions().min(memory / BYTES_PER_PARTITION).max(2);
+        config = config.with_target_partitions(partitions).with_sort_spill_reservation_bytes(memory / 64 / partitions);
+        config.options_mut().optimizer.prefer_hash_join = joins == Joins::Hashing;
+        if joins == Joins::Merging {
+            config = config.with_batch_size(FRUGAL_BATCH_ROWS);
+        }
+        runtime = runtime.with_memory_pool(Arc::new(Pool::new(*memory))).with_max_spill_merge_fan_in(FILES_PER_MERGE);
+        runtime = runtime.with_temp_file_path(spill_folder).with_max_temp_directory_size(*most_spilled);
+    }
+    Ok(tidemark_expr::session(config.with_information_schema(true), runtime.build_arc()?))
+}
+
+impl Lake {
+    /// One that sees no table yet. `schema` is that of names which have none.
+    pub fn session(&self, schema: &str, bounds: Option<(&Allowance, Joins)>) -> Result<Session, SqlError> {
+        let context = context(schema, bounds)?;
+        context.register_object_store(&self.0.url, Arc::clone(&self.0.store));
+        Ok(Session { lake: self.clone(), context })
+    }
+}
+
+impl Session {
+    /// Shows a table as it was at a version, or without rows if it has none yet.
+    pub async fn pin(&self, table: &Table, version: Option<u64>) -> Result<(), SqlError> {
+        match version {
+            Some(_) => self.show(table, self.lake.provider([&table.namespace, &table.name], version, false).await?),
+            None => self.show(table, Arc::new(EmptyTable::new(arrow_schema(&table.stored_columns())))),
+        }
+    }
+
+    /// Shows a table as it would be with only these files.
+    pub async fn pin_staged(&self, table: &Table, files: &[Staged]) -> Result<(), SqlError> {
+        if files.is_empty() {
+            return self.pin(table, None).await;
+        }
+        let (folder, schema) = (self.lake.log_store(&table.namespace, &table.name).root_url().clone(), table.schema());
+        let urls = Vec::from_iter(files.iter().map(|file| format!("{folder}{}", layout::staged(&file.id))));
+        let options = ParquetReadOptions::new().file_extension("").schema(&schema);
+        self.show(table, self.context.read_parquet(urls, options).await?.into_view())
+    }
+
+    pub async fn run(&self, sql: &str) -> Result<Rows, SqlError> {
+        self.plan(tidemark_expr::parse_statement(sql)?).await?.execute_stream().await
+    }
+
+    pub(crate) async fn plan(&self, statement: Statement) -> Result<DataFrame, SqlError> {
+        let state = self.context.state();
+        let plan = tidemark_expr::plan_query(&state, statement).await?;
+        Ok(DataFrame::new(state, plan))
+    }
+
+    fn show(&self, table: &Table, provider: Arc<dyn TableProvider>) -> Result<(), SqlError> {
+        self.context.register_table(TableReference::bare(table.name.as_str()), provider).map(drop)
+    }
+}
+
+impl From<LakeError> for DataFusionError {
+    fn from(error: LakeError) -> Self {
+        Self::Execution(error.to_string())
+    }
+}

@@ -1,0 +1,161 @@
+//! The statistics that a Delta log keeps for each file. Readers skip files by them, and the catalog sums them up.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Decimal128Type, DecimalType};
+use arrow::error::ArrowError;
+use chrono::{DateTime, NaiveDate, NaiveTime, SecondsFormat};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value as Json};
+use tidemark_config::Interval;
+use tidemark_types::{Column, Span, Timestamp, Type, Value, View};
+
+use crate::DataFile;
+
+const MAX_TEXT_BYTES: usize = 64;
+
+/// As in the log.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Stats {
+    num_records: i64,
+    min_values: Map<String, Json>,
+    max_values: Map<String, Json>,
+    null_count: Map<String, Json>,
+    /// Bounds by which no file may be skipped: of texts that are cut short, and of decimals, which readers round.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    other_bounds: BTreeMap<String, [Json; 2]>,
+    #[serde(skip_serializing_if = "Map::is_empty")]
+    null_lists: Map<String, Json>,
+}
+
+/// Gathers the statistics of one file.
+pub(crate) struct Tally<'a> {
+    rows: i64,
+    /// With the least and the greatest value, and the number of nulls.
+    columns: Vec<(&'a Column, Option<[Value<'static>; 2]>, usize)>,
+}
+
+/// One column of some files. Times are rounded outwards to milliseconds, and texts cut to 64 bytes.
+#[derive(Debug, Default, Serialize)]
+pub struct ColumnStats {
+    pub min: Option<Json>,
+    pub max: Option<Json>,
+    pub nulls: i64,
+}
+
+impl<'a> Tally<'a> {
+    pub fn new(columns: &'a [Column]) -> Self {
+        Self { rows: 0, columns: columns.iter().map(|column| (column, None, 0)).collect() }
+    }
+
+    pub fn add(&mut self, rows: &RecordBatch) -> Result<(), ArrowError> {
+        self.rows += rows.num_rows() as i64;
+        for ((_, bounds, nulls), values) in self.columns.iter_mut().zip(rows.columns()) {
+            *nulls += values.null_count();
+            let Some([low, high]) = View::new(values)?.bounds().map(|new| new.map(Value::into_owned)) else { continue };
+            *bounds = Some(match bounds.take() {
+                Some([least, most]) => [if low < least { low } else { least }, if high > most { high } else { most }],
+                None => [low, high],
+            });
+        }
+        Ok(())
+    }
+
+    pub fn rows(&self) -> i64 {
+        self.rows
+    }
+
+    pub fn finish(self) -> String {
+        let mut stats = Stats { num_records: self.rows, ..Stats::default() };
+        for (Column { name, ty, .. }, bounds, nulls) in self.columns {
+            let counts = if *ty == Type::List { &mut stats.null_lists } else { &mut stats.null_count };
+            counts.insert(name.clone(), nulls.into());
+            let Some([low, high]) = bounds else { continue };
+            let high =
+                if let Value::Timestamp(time) = high { Value::Timestamp(time + ALMOST_A_MILLISECOND) } else { high };
+            let is_safe = [&low, &high].into_iter().all(is_safe_to_skip_by);
+            let [low, high] = [low, high].map(|bound| as_json(&bound, *ty));
+            if is_safe {
+                stats.min_values.insert(name.clone(), low);
+                stats.max_values.insert(name.clone(), high);
+            } else {
+                stats.other_bounds.insert(name.clone(), [low, high]);
+            }
+        }
+        serde_json::json!(stats).to_string()
+    }
+}
+
+/// The log has milliseconds, so an upper bound is rounded up.
+const ALMOST_A_MILLISECOND: Span = Span::from_micros(999);
+
+fn is_safe_to_skip_by(bound: &Value<'_>) -> bool {
+    match bound {
+        Value::Text(text) => text.len() <= MAX_TEXT_BYTES,
+        // Past the year 9999 readers could not parse it.
+        Value::Timestamp(time) => time.is_storable(),
+        _ => matches!(bound, Value::Int(_) | Value::Float(_) | Value::Date(_)),
+    }
+}
+
+fn as_json(bound: &Value<'_>, ty: Type) -> Json {
+    match (bound, ty) {
+        (Value::Text(text), _) => text[..text.floor_char_boundary(MAX_TEXT_BYTES)].into(),
+        (Value::Int(int), _) => (*int).into(),
+        (Value::Float(float), _) => (*float).into(),
+        (Value::Bool(truth), _) => (*truth).into(),
+        (Value::Decimal(unscaled), Type::Decimal { precision, scale }) => {
+            Decimal128Type::format_decimal(*unscaled, precision, scale.cast_signed()).into()
+        }
+        (Value::Date(days), _) => Timestamp::from_days(*days).utc().date_naive().to_string().into(),
+        (Value::Timestamp(time), _) => time.utc().to_rfc3339_opts(SecondsFormat::Millis, true).into(),
+        _ => Json::Null,
+    }
+}
+
+fn compare(ty: Type, one: &Json, other: &Json) -> Ordering {
+    let unscaled = |bound: &Json| bound.as_str()?.replace('.', "").parse::<i128>().ok();
+    match ty {
+        Type::Int => one.as_i64().cmp(&other.as_i64()),
+        Type::Float => one.as_f64().partial_cmp(&other.as_f64()).unwrap_or(Ordering::Equal),
+        Type::Decimal { .. } => unscaled(one).cmp(&unscaled(other)),
+        Type::Bool => one.as_bool().cmp(&other.as_bool()),
+        _ => one.as_str().cmp(&other.as_str()),
+    }
+}
+
+impl ColumnStats {
+    /// By name.
+    pub fn of<'a>(columns: &[Column], files: impl IntoIterator<Item = &'a DataFile>) -> BTreeMap<String, Self> {
+        let mut all: Vec<_> = columns.iter().map(|_| Self::default()).collect();
+        for file in files {
+            let mut stats: Stats = serde_json::from_str(&file.stats).unwrap_or_default();
+            for (Column { name, ty, .. }, own) in columns.iter().zip(&mut all) {
+                // A file from before the column was added has only nulls there.
+                let nulls = stats.null_count.get(name).or(stats.null_lists.get(name)).and_then(Json::as_i64);
+                own.nulls += nulls.unwrap_or(file.rows);
+                let exact = stats.min_values.swap_remove(name).zip(stats.max_values.swap_remove(name));
+                let Some([low, high]) = exact.map(Into::into).or(stats.other_bounds.remove(name)) else { continue };
+                own.min = own.min.take().into_iter().chain([low]).min_by(|one, other| compare(*ty, one, other));
+                own.max = own.max.take().into_iter().chain([high]).max_by(|one, other| compare(*ty, one, other));
+            }
+        }
+        columns.iter().map(|column| column.name.clone()).zip(all).collect()
+    }
+
+    /// For a column of timestamps or dates: a stretch that has all its values. A date may be that of any zone.
+    pub fn times(&self) -> Option<Interval> {
+        let instant = |bound: &Option<Json>| {
+            let text = bound.as_ref()?.as_str()?;
+            let exact = DateTime::parse_from_rfc3339(text).map(|time| (time.to_utc(), Span::ZERO));
+            let day = |day: NaiveDate| (day.and_time(NaiveTime::MIN).and_utc(), Span::days(1));
+            let (time, margin) = exact.or_else(|_| text.parse().map(day)).ok()?;
+            Some((Timestamp::from_micros(time.timestamp_micros()), margin))
+        };
+        let ((low, margin), (high, _)) = (instant(&self.min)?, instant(&self.max)?);
+        Some(Interval { start: low - margin, end: high + margin + Span::TICK })
+    }
+}

@@ -1,0 +1,124 @@
+//! Tables that are computed whole, and replaced whole.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use futures::{Stream, TryStreamExt};
+use tidemark_config::Table;
+
+use crate::draft::Draft;
+use crate::writer::Intent;
+use crate::{AsOf, Commit, Lake, LakeError, Mark, Staged, Writer, layout};
+
+/// A file is in memory while it is exported.
+const BYTES_PER_FILE: usize = 64 << 20;
+/// How often the table has been replaced.
+const EDITION: &str = "edition";
+
+/// The next content of a table, which no reader can see yet.
+#[derive(Default)]
+pub struct Replacement {
+    pub files: Vec<Staged>,
+    pub rows: i64,
+}
+
+impl Lake {
+    /// For [all the rows](Writer::all_rows) of one version. It creates and changes nothing.
+    pub async fn reader(&self, table: &Arc<Table>, version: u64) -> Result<Writer, LakeError> {
+        let log = crate::Log::load(self.log_store(&table.namespace, &table.name), Some(version)).await?;
+        Ok(Writer::new(Arc::clone(table), log, None))
+    }
+
+    /// Creates the table if it is not there. One that has other columns keeps them until it is next replaced.
+    pub async fn whole_writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
+        let mut writer = self.open_table(table).await?;
+        // Its files would be swept away with the first replacement.
+        if writer.log.partition_column().is_some() || (writer.edition().await? == 0 && writer.log.size().files > 0) {
+            let difference = "it is a model now, and was a stream or a window".to_owned();
+            return Err(LakeError::Changed { table: table.to_string(), difference });
+        }
+        writer.configure_history().await.map(|()| writer)
+    }
+}
+
+impl Writer {
+    pub async fn edition(&mut self) -> Result<i64, LakeError> {
+        Ok(self.log.mark(EDITION).await?.unwrap_or(0))
+    }
+
+    /// For a commit that must not follow a replacement which its maker has not seen.
+    pub async fn edition_stays(&mut self) -> Result<Mark, LakeError> {
+        let edition = self.edition().await?;
+        Ok(Mark { name: EDITION.to_owned(), from: Some(edition), to: edition })
+    }
+
+    /// Whether the stored rows have other columns than the writer's table.
+    pub fn has_other_columns(&self) -> bool {
+        serde_json::from_str(&self.outline).ok() != Some(self.table.outline())
+    }
+
+    /// Stages rows in their order, without holding them. After an error, nothing stays staged.
+    pub async fn stage_whole<E: From<LakeError>>(
+        &self,
+        mut rows: impl Stream<Item = Result<RecordBatch, E>> + Unpin,
+    ) -> Result<Replacement, E> {
+        let mut whole = Replacement::default();
+        let staging = async {
+            let mut has_more = true;
+            while has_more {
+                let mut draft = Draft::new(self, layout::new_id(), 0)?;
+                while has_more && draft.bytes() < BYTES_PER_FILE {
+                    match rows.try_next().await? {
+                        Some(rows) => draft.write(&rows).await?,
+                        None => has_more = false,
+                    }
+                }
+                whole.rows += draft.rows();
+                whole.files.extend(draft.finish(String::new()).await?);
+            }
+            Ok(())
+        };
+        match staging.await {
+            Ok(()) => Ok(whole),
+            Err(error) => {
+                self.abandon(whole).await;
+                Err(error)
+            }
+        }
+    }
+
+    /// Stages a copy of an earlier version. Returns it with that version's number and note.
+    pub async fn stage_earlier(&self, as_of: AsOf) -> Result<(Replacement, u64, Option<serde_json::Value>), LakeError> {
+        let table = self.table.to_string();
+        let version = self.log.version_as_of(as_of, &table).await?;
+        let log = crate::Log::load(self.log.store.clone(), Some(version)).await?;
+        let earlier = Self::new(Arc::clone(&self.table), log, None);
+        if earlier.has_other_columns() {
+            let why = "it had other columns then; put its SQL back instead".to_owned();
+            return Err(LakeError::NoHistory { table, as_of: as_of.to_string(), why });
+        }
+        Ok((self.stage_whole(earlier.all_rows()).await?, version, earlier.log.note().await?))
+    }
+
+    pub async fn abandon(&self, replacement: Replacement) {
+        self.discard(replacement.files.iter().map(|file| layout::staged(&file.id))).await;
+    }
+
+    /// One commit swaps the files and the columns. It happens only if the table is still at `edition`, so a writer that
+    /// has slept cannot put older rows over newer ones.
+    pub async fn replace_whole(
+        &mut self,
+        replacement: Replacement,
+        edition: i64,
+        note: serde_json::Value,
+    ) -> Result<(), LakeError> {
+        let marks = vec![Mark { name: EDITION.to_owned(), from: Some(edition), to: edition + 1 }];
+        let remove = self.log.files().cloned().collect();
+        let commit = Commit { add: replacement.files, remove, marks, note: Some(note) };
+        if self.has_other_columns() {
+            self.redefine(&commit, true).await
+        } else {
+            self.commit_as(&commit, &Intent::Write).await
+        }
+    }
+}

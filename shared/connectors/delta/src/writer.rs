@@ -1,0 +1,354 @@
+//! Changing a table: files are staged, then published and committed.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use deltalake::kernel::transaction::{CommitData, TransactionError};
+use deltalake::kernel::{Action, Add, Remove, Transaction};
+use deltalake::logstore::CommitOrBytes;
+use deltalake::protocol::{DeltaOperation, SaveMode};
+use deltalake::{DeltaTable, DeltaTableError, checkpoints};
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::buffered::BufWriter;
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt};
+use serde::{Deserialize, Serialize};
+use tidemark_config::{Drops, Kind, Table};
+use tidemark_failpoint as failpoint;
+use tidemark_types::Timestamp;
+use tokio::io::AsyncWriteExt;
+use tracing::warn;
+use uuid::Uuid;
+
+use crate::draft::Draft;
+use crate::lake::OUTLINE_PROPERTY;
+use crate::log::NOTE;
+use crate::stats::Tally;
+use crate::{DataFile, LakeError, Log, Size, compact, file, layout, merge};
+
+const CHECKPOINT_EVERY: u64 = 50;
+/// Enough to overlap the waits for `fsync`.
+const FILES_AT_ONCE: usize = 8;
+pub(crate) const BYTES_PER_PART: usize = 8 << 20;
+
+pub struct Writer {
+    pub(crate) table: Arc<Table>,
+    pub(crate) log: Log,
+    /// Rooted at the table's folder.
+    pub(crate) store: Arc<dyn ObjectStore>,
+    /// What the log said the table is, when it was found to fit.
+    pub(crate) outline: String,
+    /// The table's, if the lake is in the file system.
+    pub(crate) folder: Option<PathBuf>,
+}
+
+/// A durable file that no reader can see yet.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Staged {
+    pub(crate) id: String,
+    pub(crate) partition: String,
+    pub(crate) bytes: i64,
+    pub(crate) stats: String,
+}
+
+/// A number kept in the log that a commit moves on, such as the offset reached in a topic's partition.
+#[derive(Clone, Debug)]
+pub struct Mark {
+    pub name: String,
+    /// What it must be for the commit to happen, if that matters; 0 stands for "never set" too.
+    pub from: Option<i64>,
+    pub to: i64,
+}
+
+/// One atomic change to a table.
+#[derive(Default)]
+pub struct Commit {
+    pub add: Vec<Staged>,
+    pub remove: Vec<DataFile>,
+    pub marks: Vec<Mark>,
+    /// Kept in the commit's own entry, for [`Log::note`].
+    pub note: Option<serde_json::Value>,
+}
+
+/// What a commit is for.
+pub(crate) enum Intent {
+    Write,
+    /// The rows stay as they are.
+    Compact,
+    /// The drops were worked out from that version, and hold for no other.
+    Drop {
+        drops: Drops,
+        version: u64,
+    },
+    /// The log is to say what the writer's table does.
+    Redefine {
+        replaces_all: bool,
+    },
+    /// The same for its `history` alone.
+    Configure,
+}
+
+/// Runs file operations side by side, and returns their results in order.
+pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
+    operations: impl IntoIterator<Item = F>,
+) -> Result<Vec<T>, LakeError> {
+    stream::iter(operations).buffered(FILES_AT_ONCE).try_collect().await
+}
+
+/// The file appears whole, when the upload is shut down.
+pub(crate) fn upload(store: &Arc<dyn ObjectStore>, path: Path) -> BufWriter {
+    BufWriter::with_capacity(Arc::clone(store), path, BYTES_PER_PART).with_max_concurrency(2)
+}
+
+impl Writer {
+    pub(crate) fn new(table: Arc<Table>, log: Log, folder: Option<PathBuf>) -> Self {
+        let outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
+        Self { table, store: log.store.object_store(None), log, outline, folder }
+    }
+
+    pub fn log(&mut self) -> &mut Log {
+        &mut self.log
+    }
+
+    /// Stages the rows and describes the commit that puts them in the table. Where rows have revisions, each
+    /// partition they touch is rewritten with the newest row of each key; otherwise they are added.
+    pub async fn stage(&self, rows: &[RecordBatch]) -> Result<Commit, LakeError> {
+        self.stage_after_deleting(&[], rows).await
+    }
+
+    /// The same for a table with revisions, from which the given keys are deleted first.
+    pub async fn stage_after_deleting(&self, keys: &[RecordBatch], rows: &[RecordBatch]) -> Result<Commit, LakeError> {
+        // What a window sends is dropped by its time. Other rows go by their offsets, which only their reader knows.
+        let drops = self.log.drops().sieve(&self.table);
+        let is_by_time = matches!(self.table.kind, Kind::Window | Kind::Alerts | Kind::Late);
+        let rows = rows.iter().map(|rows| if is_by_time { drops.sift(rows) } else { Ok(rows.clone()) });
+        let rows = rows.collect::<Result<Vec<_>, _>>()?;
+        let (mut keys, mut rows) = (file::by_partition(&self.table, keys)?, file::by_partition(&self.table, &rows)?);
+        let partitions: BTreeSet<_> = keys.keys().chain(rows.keys()).cloned().collect();
+        let staged =
+            partitions.into_iter().map(|each| self.stage_partition(keys.remove(&each), rows.remove(&each), each));
+        let (add, remove): (Vec<_>, Vec<_>) = concurrently(staged).await?.into_iter().unzip();
+        Ok(Commit { add: add.into_iter().flatten().collect(), remove: remove.concat(), ..Commit::default() })
+    }
+
+    async fn stage_partition(
+        &self,
+        deleted: Option<RecordBatch>,
+        mut rows: Option<RecordBatch>,
+        partition: String,
+    ) -> Result<(Option<Staged>, Vec<DataFile>), LakeError> {
+        let mut replaced = Vec::new();
+        if self.table.has_revisions() {
+            replaced.extend(self.log.files_in(&partition).cloned());
+            let mut all = self.read(&replaced).await?;
+            if let Some(keys) = deleted {
+                all = all.iter().map(|stored| merge::without(stored, &keys)).collect::<Result<_, _>>()?;
+            }
+            all.extend(rows);
+            rows = Some(merge::newest(&self.table, &all)?);
+        }
+        let Some(rows) = rows.filter(|rows| rows.num_rows() > 0) else { return Ok((None, replaced)) };
+        Ok((Some(self.put(&rows, partition).await?), replaced))
+    }
+
+    async fn put(&self, rows: &RecordBatch, partition: String) -> Result<Staged, LakeError> {
+        let (id, content, mut tally) =
+            (layout::new_id(), file::encode(&self.table, rows)?, Tally::new(&self.table.columns));
+        tally.add(rows)?;
+        let staged = Staged { id, partition, bytes: content.len() as i64, stats: tally.finish() };
+        // In parts, since a bucket's client gives each request a fixed time.
+        let mut upload = upload(&self.store, layout::staged(&staged.id));
+        upload.put(content).await?;
+        upload.shutdown().await?;
+        Ok(staged)
+    }
+
+    /// Stages one file with what `keep` leaves of some files of a partition, in their order, and without holding them
+    /// all. It takes the place of the last among the table's commits. `None` if nothing is left.
+    pub(crate) async fn copy(
+        &self,
+        files: &[DataFile],
+        keep: impl Fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
+    ) -> Result<Option<Staged>, LakeError> {
+        let Some(last) = files.last() else { return Ok(None) };
+        let mut draft = Draft::new(self, layout::id_of_copy(&last.path), Size::of(files).rows as usize)?;
+        for file in files {
+            for rows in self.batches(file).await? {
+                draft.write(&keep(rows?)?).await?;
+            }
+        }
+        draft.finish(last.partition.clone()).await
+    }
+
+    /// Makes the change, once.
+    ///
+    /// **Why nothing is lost or doubled.** The marks are checked against version *n* of the log, and the commit is the
+    /// exclusive creation of entry *n* + 1, so nothing can come between the check and the commit. A writer that was
+    /// replaced while it slept finds its marks moved, and commits nothing. After an error the commit may still have
+    /// landed, so nothing published is removed here: the log decides that, in a [sweep](Self::sweep).
+    pub async fn commit(&mut self, commit: &Commit) -> Result<(), LakeError> {
+        self.commit_as(commit, &Intent::Write).await
+    }
+
+    pub(crate) async fn commit_as(&mut self, commit: &Commit, intent: &Intent) -> Result<(), LakeError> {
+        let drops = Arc::clone(self.log.drops());
+        loop {
+            self.log.refresh().await?;
+            if let Some(what) = self.conflict(commit).await?.or_else(|| self.outdated(commit, intent, &drops)) {
+                self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
+                return Err(LakeError::Overtaken { table: self.table.to_string(), what });
+            }
+            let version = self.log.version() + 1;
+            let added = concurrently(commit.add.iter().map(|file| self.publish(file, version))).await?;
+            let entry = self.entry(commit, intent, &added)?.get_bytes().map_err(DeltaTableError::from)?;
+            if let Err(error) = self.check_sources(commit).await {
+                self.discard(added.into_iter().map(|add| add.path.into())).await;
+                return Err(error);
+            }
+            failpoint::hit_in("lake.before-commit", &self.table.name);
+            match self
+                .log
+                .store
+                .write_commit_entry(version, CommitOrBytes::LogBytes(entry.clone()), Uuid::new_v4())
+                .await
+            {
+                Ok(()) => return self.tidy_after(commit, version).await,
+                Err(TransactionError::VersionAlreadyExists(_)) => {
+                    match self.log.store.read_commit_entry(version).await? {
+                        // A store's client repeats a request whose answer was lost, and then meets its own entry.
+                        Some(found) if found == entry => return self.tidy_after(commit, version).await,
+                        Some(_) => self.discard(added.into_iter().map(|add| add.path.into())).await,
+                        // A bucket also refuses while another request for the entry, perhaps ours, is under way.
+                        None => return Err(DeltaTableError::VersionAlreadyExists(version).into()),
+                    }
+                }
+                Err(error) => return Err(DeltaTableError::from(error).into()),
+            }
+        }
+    }
+
+    /// A copy of files whose folder has just been removed would undo the removal.
+    async fn check_sources(&self, commit: &Commit) -> Result<(), LakeError> {
+        let is_copied = |file: &&DataFile| commit.add.iter().any(|new| new.partition == file.partition);
+        for file in commit.remove.iter().filter(|_| self.table.keeping.sync_deletes).filter(is_copied) {
+            match self.store.head(&file.path.as_str().into()).await {
+                Err(object_store::Error::NotFound { .. }) => {
+                    return Err(LakeError::Overtaken {
+                        table: self.table.to_string(),
+                        what: format!("{} is gone", file.path),
+                    });
+                }
+                found => drop(found?),
+            }
+        }
+        Ok(())
+    }
+
+    async fn conflict(&mut self, commit: &Commit) -> Result<Option<String>, LakeError> {
+        for Mark { name, from, .. } in &commit.marks {
+            let stored = self.log.mark(name).await?.unwrap_or(0);
+            if let Some(from) = from.filter(|from| *from != stored) {
+                return Ok(Some(format!("{name} is at {stored}, not {from}")));
+            }
+        }
+        // A rewritten partition must still consist of exactly the files that were read for it.
+        let removed: BTreeSet<_> = commit.remove.iter().map(|file| &file.path).collect();
+        let mut present = commit
+            .add
+            .iter()
+            .filter(|_| self.table.has_revisions())
+            .flat_map(|file| self.log.files_in(&file.partition));
+        let is_stale =
+            present.any(|file| !removed.contains(&file.path)) || removed.iter().any(|path| !self.log.has_file(path));
+        Ok(is_stale.then(|| "a partition was rewritten".to_owned()))
+    }
+
+    /// What has changed in the table's definition since the commit was staged, under `drops`.
+    fn outdated(&self, commit: &Commit, intent: &Intent, drops: &Drops) -> Option<String> {
+        let what = match intent {
+            _ if self.log.property(OUTLINE_PROPERTY) != Some(&self.outline) => "its columns were changed",
+            _ if commit.add.iter().any(|file| !drops.agree_on(self.log.drops(), &file.partition)) => {
+                "a partition was dropped"
+            }
+            Intent::Redefine { replaces_all: true } if self.log.files().count() != commit.remove.len() => {
+                "files were added"
+            }
+            Intent::Drop { version, .. } if *version != self.log.version() => "it has a new version",
+            _ => return None,
+        };
+        Some(what.to_owned())
+    }
+
+    async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
+        let path = layout::published(self.log.partition_column(), &file.partition, version, &file.id);
+        self.store.copy(&layout::staged(&file.id), &path.as_str().into()).await?;
+        Ok(Add {
+            path,
+            partition_values: self.partition_values(&file.partition),
+            size: file.bytes,
+            modification_time: now_millis(),
+            stats: Some(file.stats.clone()),
+            ..Add::default()
+        })
+    }
+
+    fn entry(&self, commit: &Commit, intent: &Intent, added: &[Add]) -> Result<CommitData, LakeError> {
+        let data_change = !matches!(intent, Intent::Compact);
+        let remove = |file: &DataFile| Remove {
+            path: file.path.clone(),
+            data_change,
+            deletion_timestamp: Some(now_millis()),
+            extended_file_metadata: Some(true),
+            partition_values: Some(self.partition_values(&file.partition)),
+            size: Some(file.bytes),
+            ..Remove::default()
+        };
+        let metadata = self.metadata_for(intent)?.into_iter().map(Action::Metadata);
+        let removals = commit.remove.iter().map(remove).map(Action::Remove);
+        let actions =
+            metadata.chain(removals).chain(added.iter().map(|add| Action::Add(Add { data_change, ..add.clone() })));
+        let mode = if commit.remove.is_empty() { SaveMode::Append } else { SaveMode::Overwrite };
+        let partition_by = Some(self.log.metadata.partition_columns().to_vec());
+        let operation = match intent {
+            Intent::Compact => DeltaOperation::Optimize { predicate: None, target_size: compact::TARGET_BYTES },
+            Intent::Drop { .. } => DeltaOperation::Delete { predicate: None },
+            _ => DeltaOperation::Write { mode, partition_by, predicate: None },
+        };
+        let note = commit.note.iter().map(|note| (NOTE.to_owned(), note.clone())).collect();
+        let marks = commit.marks.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
+        Ok(CommitData::new(actions.collect(), operation, note, marks))
+    }
+
+    fn partition_values(&self, value: &str) -> HashMap<String, Option<String>> {
+        self.log.partition_column().map(|column| (column.to_owned(), Some(value.to_owned()))).into_iter().collect()
+    }
+
+    async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
+        failpoint::hit_in("lake.after-commit", &self.table.name);
+        if self.log.history().is_none() {
+            self.retire(commit.remove.iter().map(|file| file.path.as_str().into())).await?;
+        }
+        self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
+        self.log.refresh().await?;
+        if version.is_multiple_of(CHECKPOINT_EVERY)
+            && let Err(error) = self.checkpoint().await
+        {
+            warn!(table = %self.table, "no checkpoint was written, so readers will open the table more slowly: {error}");
+        }
+        Ok(())
+    }
+
+    async fn checkpoint(&self) -> Result<(), DeltaTableError> {
+        let mut table = DeltaTable::new(self.log.store.clone());
+        table.load().await?;
+        checkpoints::create_checkpoint(&table, None).await?;
+        checkpoints::cleanup_metadata(&table, None).await.map(drop)
+    }
+}
+
+fn now_millis() -> i64 {
+    Timestamp::now().micros() / 1000
+}

@@ -1,0 +1,185 @@
+//! Judging records by their cells.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
+
+use arrow::array::ArrayRef;
+use arrow::error::ArrowError;
+use tidemark_config::{Field, RejectCode, Stream};
+use tidemark_types::{Builder, Parser, Style, Value, View};
+
+use super::{Fault, Unread};
+use crate::plan::{Plan, Syntax};
+use crate::record::{Cell, Flaw, Kind, Record};
+use crate::text::excerpt;
+
+const MANY_ROWS: usize = 1024;
+const NOT_UTF8: &str = "is not in the encoding of the rest of the file; save all of it as UTF-8";
+const GUESSED_CENTURY: &str = "; if it is read in the wrong century, set the field's `two_digit_years`";
+const BARE_DAYS: &str = "may count days from 1970, as Debezium does, or from 1900, as a spreadsheet does; give the field \
+    `format: epoch_days` or `format: spreadsheet`";
+
+/// Where a cell lies in its chunk.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    start: u32,
+    end: u32,
+    /// `None` if the row has no such cell.
+    kind: Option<Kind>,
+}
+
+impl Place {
+    /// `record` is where the cell's record begins.
+    pub fn of(cell: Option<&Cell>, record: usize) -> Self {
+        let (range, kind) = cell.map_or((0..0, None), |cell| (cell.range.clone(), Some(cell.kind)));
+        Self { start: (record + range.start) as u32, end: (record + range.end) as u32, kind }
+    }
+
+    fn cell(self) -> Option<Cell> {
+        self.kind.map(|kind| Cell { range: self.start as usize..self.end as usize, kind })
+    }
+
+    /// `None` if it takes a closer look.
+    #[inline(always)]
+    fn read_plain<'a>(self, field: &Field, chunk: &'a str, style: Option<Style>) -> Option<Value<'a>> {
+        let style = match self.kind? {
+            Kind::Plain | Kind::Quoted => style,
+            Kind::Number => Some(Style::DecimalPoint),
+            Kind::DoubledQuotes | Kind::BackslashedQuotes | Kind::Escaped | Kind::Logical(_) | Kind::Cast => {
+                return None;
+            }
+        };
+        field.read_plain(chunk.get(self.start as usize..self.end as usize)?, style)
+    }
+}
+
+pub(super) struct Read {
+    /// A column for each field. A row keeps its first fault, and its values then mean nothing.
+    pub values: Vec<ArrayRef>,
+    pub currencies: BTreeMap<String, BTreeSet<String>>,
+}
+
+/// Reads the cells of one field, in one run, that take a closer look.
+struct CellReader<'a> {
+    field: &'a Field,
+    texts: &'a [u8],
+    style: Option<Style>,
+    is_decoded: bool,
+    has_spreadsheet_days: bool,
+}
+
+pub(super) fn read(Unread { stream, runs, texts, faults, places, .. }: &mut Unread) -> Result<Read, ArrowError> {
+    // Checked as a whole. If that fails, or a decoder has had to replace a byte, each cell is looked at.
+    let clean =
+        std::str::from_utf8(texts).ok().filter(|text| text.is_ascii() || !text.contains(char::REPLACEMENT_CHARACTER));
+    let mut read = Read { values: Vec::with_capacity(stream.fields.len()), currencies: BTreeMap::new() };
+    for (index, (field, places)) in stream.fields.iter().zip(places.iter()).enumerate() {
+        // A pattern is fast only on the first thread that uses it, and a copy takes some rows to pay for.
+        let own = (field.pattern.is_some() && places.len() >= MANY_ROWS).then(|| field.clone());
+        let field = own.as_ref().unwrap_or(field);
+        let mut values = Builder::with_capacity(field.column.ty, places.len());
+        let mut currencies = BTreeSet::new();
+        for run in runs.iter() {
+            let reader = CellReader::new(field, index, run.plan.as_deref(), texts);
+            let cast =
+                run.batch.as_ref().and_then(|(batch, _)| batch.cast(index)).map(|it| View::new(it)).transpose()?;
+            for ((row, place), fault) in
+                run.rows.clone().zip(&places[run.rows.clone()]).zip(&mut faults[run.rows.clone()])
+            {
+                if let Some(value) = clean.and_then(|clean| place.read_plain(field, clean, reader.style)) {
+                    values.push(&value)?;
+                } else if let (Some(Kind::Cast), Some(cast), Some(typed)) = (place.kind, cast, run.typed_row(row)) {
+                    values.push(&cast.get(typed.index))?;
+                } else if fault.is_some() {
+                    values.push(&Value::Null)?;
+                } else {
+                    let value = reader.read(place.cell(), &mut currencies).map_err(|found| *fault = Some(found));
+                    values.push(&value.unwrap_or(Value::Null))?;
+                }
+            }
+        }
+        read.values.push(values.finish());
+        if !currencies.is_empty() {
+            read.currencies.insert(field.column.name.clone(), currencies);
+        }
+    }
+    Ok(read)
+}
+
+impl<'a> CellReader<'a> {
+    fn new(field: &'a Field, index: usize, plan: Option<&Plan>, texts: &'a [u8]) -> Self {
+        Self {
+            field,
+            texts,
+            style: plan.and_then(|plan| plan.styles[index]),
+            is_decoded: plan.is_some_and(|plan| plan.text.encoding != encoding_rs::UTF_8),
+            has_spreadsheet_days: plan.is_some_and(Plan::has_spreadsheet_days),
+        }
+    }
+
+    /// Also notes the currency beside a number.
+    fn read(&self, cell: Option<Cell>, currencies: &mut BTreeSet<String>) -> Result<Value<'a>, Box<Fault>> {
+        let Self { field, texts, style, .. } = *self;
+        let cell = cell.as_ref();
+        let fault = |code, reason| {
+            let value = cell.map(|cell| excerpt(cell.shown(texts).as_bytes()));
+            Box::new(Fault { code, column: Some(field.column.name.clone()), value, reason })
+        };
+        let text = cell.map_or(Some(Cow::Borrowed("")), |cell| cell.text(texts));
+        // A decoder puts this in place of bytes that it does not know.
+        let text = text.filter(|text| !(self.is_decoded && text.contains(char::REPLACEMENT_CHARACTER)));
+        let text = text.ok_or_else(|| fault(RejectCode::Encoding, NOT_UTF8.to_owned()))?;
+        if !self.has_spreadsheet_days && field.has_bare_day_number(&text) {
+            return Err(fault(RejectCode::Type, BARE_DAYS.to_owned()));
+        }
+        if let Some(currency) = currency(field, &text).filter(|currency| !currencies.contains(*currency)) {
+            currencies.insert(currency.to_owned());
+        }
+        let is_number = cell.is_some_and(Cell::is_number);
+        let has_guessed_century = || field.cleaned(&text).is_some_and(|it| field.parser.guessed_year(&it).is_some());
+        let advice = if field.max.is_some() && has_guessed_century() { GUESSED_CENTURY } else { "" };
+        let value = match text {
+            Cow::Borrowed(text) if is_number => field.read_native(text),
+            Cow::Borrowed(text) => field.read(text, style),
+            Cow::Owned(text) if is_number => field.read_native(&text).map(Value::into_owned),
+            Cow::Owned(text) => field.read(&text, style).map(Value::into_owned),
+        };
+        value.map_err(|invalid| fault(invalid.code, invalid.reason + advice))
+    }
+}
+
+fn currency<'t>(field: &Field, text: &'t str) -> Option<&'t str> {
+    let is_bare = || text.bytes().all(|byte| byte.is_ascii_digit() || b"-.,".contains(&byte));
+    if field.column.ty.is_numeric() && !is_bare() { Parser::currency(text.trim()) } else { None }
+}
+
+#[inline]
+pub(super) fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<(), Box<Fault>> {
+    let fault = |column, reason| Err(Box::new(Fault { code: RejectCode::Shape, column, value: None, reason }));
+    let (found, width) = (record.cells.len(), plan.layout.width);
+    match &record.flaw {
+        Some(Flaw::UnclosedQuote) => {
+            return fault(None, "a quote opens a cell, and is not closed at the end of one".to_owned());
+        }
+        Some(Flaw::Malformed(reason)) => return fault(None, reason.clone()),
+        None => {}
+    }
+    if plan.overflows(record) {
+        return fault(
+            None,
+            format!("the row has {found} cells, not {width}; put quotes around a value that holds the delimiter"),
+        );
+    }
+    // A sheet leaves out the empty cells at the end of a row.
+    if found >= width || !matches!(plan.syntax, Syntax::Csv(_)) {
+        return Ok(());
+    }
+    let mut cut_off =
+        stream.fields.iter().zip(&plan.layout.cells).filter(|(_, cell)| cell.is_some_and(|cell| cell >= found));
+    match cut_off.find(|(field, _)| !field.may_be_absent()) {
+        Some((field, _)) => {
+            fault(Some(field.column.name.clone()), format!("is missing: the row has {found} cells, not {width}"))
+        }
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,219 @@
+//! Judging parsed rows by what concerns a row as a whole: `lookup`, `derive`, `where`, `checks`, event time and size.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
+use arrow::error::ArrowError;
+use arrow::util::display::array_value_to_string;
+use tidemark_config::spec::OnMissing;
+use tidemark_config::{Check, Derived, Lookup, RejectCode, Stream, columns};
+use tidemark_expr::Failure;
+use tidemark_types::{Timestamp, Value, View, arrow_schema, conform, with_column};
+
+use super::{Fault, Verdict};
+use crate::text::excerpt;
+use crate::{Dimension, Known, MissedKey, Unmatched};
+
+/// A Postgres index entry holds about 2,700 bytes.
+const MAX_KEY_BYTES: usize = 2000;
+const MAX_DERIVED_BYTES: usize = 2 << 20;
+
+pub(super) struct Judged {
+    pub rows: RecordBatch,
+    pub verdicts: Vec<Verdict>,
+    pub unmatched: BTreeMap<String, Unmatched>,
+}
+
+/// The keys that a lookup was given, and the rows whose key it did not find.
+struct Misses {
+    keys: Vec<ArrayRef>,
+    rows: Vec<usize>,
+}
+
+impl Misses {
+    fn key(&self, row: usize) -> Result<String, ArrowError> {
+        let parts = self.keys.iter().map(|key| array_value_to_string(key, row)).collect::<Result<Vec<_>, _>>()?;
+        Ok(excerpt(parts.join(", ").as_bytes()))
+    }
+}
+
+/// Adds the copied and the derived columns to `rows` (fields and lineage), and gives each row its verdict.
+pub(super) fn apply(
+    stream: &Stream,
+    known: &Known,
+    mut rows: RecordBatch,
+    arrived: Timestamp,
+) -> Result<Judged, ArrowError> {
+    let mut verdicts = Verdicts((0..rows.num_rows()).map(|_| Verdict::Accepted).collect());
+    let mut misses = Vec::new();
+    for (index, lookup) in stream.lookups.iter().enumerate() {
+        let missed;
+        (rows, missed) = verdicts.look_up(lookup, known.lookups.get(index), rows)?;
+        misses.push((&lookup.from.name, missed));
+    }
+    for (name, how) in &stream.derived {
+        let values = match how {
+            Derived::Sql(expression) => {
+                let derived = expression.evaluate(&rows)?;
+                verdicts.fail(derived.failures, Some(name), "could not be computed");
+                derived.values
+            }
+            Derived::Predicted(learner, wanted) => match known.classifiers.get(learner) {
+                Some(classifier) => classifier.derive(wanted, &rows)?,
+                None => new_null_array(&wanted.ty().arrow(), rows.num_rows()),
+            },
+        };
+        rows = with_column(&rows, name, values)?;
+    }
+    if let Some(condition) = &stream.condition {
+        let met = condition.evaluate(&rows)?;
+        verdicts.fail(met.failures, None, "`where` could not be computed");
+        verdicts.filter(met.values.as_boolean().iter());
+    }
+    for Check { label, condition } in &stream.checks {
+        let met = condition.evaluate(&rows)?;
+        verdicts.fail(met.failures, None, &format!("the check `{label}` could not be computed"));
+        // As in SQL, a check that is null passes.
+        for (row, _) in met.values.as_boolean().iter().enumerate().filter(|(_, met)| *met == Some(false)) {
+            verdicts.reject(row, RejectCode::Check, None, None, format!("fails the check `{label}`"));
+        }
+    }
+    if stream.table.has_primary_key {
+        for name in &stream.table.key {
+            let values = View::named(&rows, name)?;
+            for row in (0..rows.num_rows()).filter(|row| values.get(*row).is_null()) {
+                verdicts.reject(
+                    row,
+                    RejectCode::Required,
+                    Some(name),
+                    None,
+                    "is required, as the primary key".to_owned(),
+                );
+            }
+        }
+    }
+    verdicts.check_times(stream, View::named(&rows, &stream.time)?, arrived);
+    verdicts.check_length(&rows, stream.indexed.iter(), MAX_KEY_BYTES, "a key")?;
+    verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), MAX_DERIVED_BYTES, "derived text")?;
+
+    let unmatched = verdicts.unmatched(misses, View::named(&rows, columns::LINE)?)?;
+    Ok(Judged { rows: conform(&rows, &arrow_schema(stream.table.message_columns()))?, verdicts: verdicts.0, unmatched })
+}
+
+struct Verdicts(Vec<Verdict>);
+
+impl Verdicts {
+    /// A row keeps its first fault.
+    fn reject(&mut self, row: usize, code: RejectCode, column: Option<&String>, value: Option<String>, reason: String) {
+        if matches!(self.0[row], Verdict::Accepted) {
+            self.0[row] = Verdict::Rejected(Box::new(Fault { code, column: column.cloned(), value, reason }));
+        }
+    }
+
+    fn fail(&mut self, failures: Vec<Failure>, column: Option<&String>, what: &str) {
+        for Failure { row, reason } in failures {
+            self.reject(row, RejectCode::Expression, column, None, format!("{what}: {}", excerpt(reason.as_bytes())));
+        }
+    }
+
+    /// Adds the columns that the lookup copies.
+    fn look_up(
+        &mut self,
+        lookup: &Lookup,
+        dimension: Option<&Dimension>,
+        rows: RecordBatch,
+    ) -> Result<(RecordBatch, Misses), ArrowError> {
+        let mut keys = Vec::new();
+        for expression in &lookup.key {
+            let key = expression.evaluate(&rows)?;
+            self.fail(key.failures, None, &format!("the key for `{}` could not be computed", lookup.from.name));
+            keys.push(key.values);
+        }
+        let views = keys.iter().map(|key| View::new(key)).collect::<Result<Vec<_>, _>>()?;
+        let (columns, missing) = dimension.cloned().unwrap_or_default().find(lookup, &views, rows.num_rows())?;
+        let column = lookup.key.iter().flat_map(|key| key.columns()).next().map(|column| &column.name);
+        let misses = Misses { keys, rows: if dimension.is_some() { missing } else { Vec::new() } };
+        for &row in misses.rows.iter().filter(|_| lookup.on_missing == OnMissing::Reject) {
+            let reason = format!("is not in `{}`", lookup.from.name);
+            self.reject(row, RejectCode::Lookup, column, Some(misses.key(row)?), reason);
+        }
+        let mut copied = lookup.select.iter().zip(columns);
+        Ok((copied.try_fold(rows, |rows, ((_, column), values)| with_column(&rows, &column.name, values))?, misses))
+    }
+
+    /// The accepted rows that have a key which was not found, by the stream that was looked in.
+    fn unmatched(
+        &self,
+        misses: Vec<(&String, Misses)>,
+        lines: View<'_>,
+    ) -> Result<BTreeMap<String, Unmatched>, ArrowError> {
+        let mut unmatched = BTreeMap::<_, Unmatched>::new();
+        for (stream, misses) in misses {
+            let has_key = |row: usize| misses.keys.iter().all(|key| key.is_valid(row));
+            for &row in misses.rows.iter().filter(|row| matches!(self.0[**row], Verdict::Accepted) && has_key(**row)) {
+                let found = unmatched.entry(stream.clone()).or_default();
+                found.rows += 1;
+                if let (Value::Int(line), true) = (lines.get(row), found.examples.len() < Unmatched::MAX_EXAMPLES) {
+                    found.examples.push(MissedKey { line: line.cast_unsigned(), key: misses.key(row)? });
+                }
+            }
+        }
+        Ok(unmatched)
+    }
+
+    /// A false condition outranks a failed `derive`, so that `where: n > 0` guards `total / n`.
+    fn filter(&mut self, met: impl Iterator<Item = Option<bool>>) {
+        for (verdict, met) in self.0.iter_mut().zip(met) {
+            if met == Some(false) || (met.is_none() && matches!(verdict, Verdict::Accepted)) {
+                *verdict = Verdict::Filtered;
+            }
+        }
+    }
+
+    fn check_times(&mut self, stream: &Stream, times: View<'_>, arrived: Timestamp) {
+        let column = Some(&stream.time);
+        for row in 0..self.0.len() {
+            match times.get(row).instant() {
+                None => {
+                    self.reject(row, RejectCode::Required, column, None, "is required, as the event time".to_owned())
+                }
+                Some(time) if time > arrived + stream.max_future => {
+                    let reason = format!(
+                        "is more than {} in the future; check the sender's clock and the stream's `timezone`, or raise \
+                         `max_future`",
+                        stream.max_future
+                    );
+                    self.reject(row, RejectCode::Future, column, Some(time.to_string()), reason);
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Rejects the rows in which the named columns together have more than `limit` bytes of text.
+    fn check_length<'a>(
+        &mut self,
+        rows: &RecordBatch,
+        names: impl Iterator<Item = &'a String>,
+        limit: usize,
+        what: &str,
+    ) -> Result<(), ArrowError> {
+        let mut totals = Vec::new();
+        for name in names {
+            let view @ (View::Text(_) | View::List(_)) = View::named(rows, name)? else { continue };
+            totals.resize(rows.num_rows(), 0);
+            for (row, total) in totals.iter_mut().enumerate() {
+                *total += match view.get(row) {
+                    Value::Text(text) => text.len(),
+                    Value::List(items) => items.iter().map(|item| 2 + item.as_ref().map_or(0, String::len)).sum(),
+                    _ => 0,
+                };
+                if *total > limit {
+                    let reason = format!("is too long: {what} may have {limit} bytes");
+                    self.reject(row, RejectCode::TooLong, Some(name), None, reason);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,379 @@
+//! Finding a file's header, and which cell feeds which field.
+
+use std::collections::HashMap;
+
+use tidemark_config::{Field, RejectCode, Stream};
+use tidemark_types::Type;
+
+use crate::Refusal;
+use crate::names::{Match, Names, fold};
+use crate::plan::Syntax;
+use crate::sample::{Row, Sample};
+use crate::shape::{Shape, are_units};
+
+const NAMES_IN_A_MESSAGE: usize = 50;
+/// How many rows below a header are looked at, to judge a delimiter or to tell titles from data.
+const ROWS_TRIED: usize = 20;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Layout {
+    pub header: Option<Header>,
+    /// Whether the file has been seen to name a field, in a header or a key.
+    pub names_fields: bool,
+    /// How many cells a row has.
+    pub width: usize,
+    /// For each field, the cell that holds it.
+    pub cells: Vec<Option<usize>>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Header {
+    pub line: u64,
+    /// That of the last row below it that is no data either, such as one of units.
+    pub last_line: u64,
+    pub names: Vec<String>,
+    /// How many it has, with the empty ones at its end.
+    pub cells: usize,
+    /// The lines above it, and those down to the last.
+    pub titles: Vec<Vec<u8>>,
+    /// The columns that no field takes.
+    pub ignored: Vec<String>,
+    /// The indices of the columns without a name that no field takes.
+    pub unnamed: Vec<usize>,
+}
+
+/// A field that a column of a header could feed. Less is better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    /// By only the lower part of a merged header's name.
+    is_partial: bool,
+    /// False only for the like of `from: ["total (2)"]`, which picks one of several columns with the same name.
+    is_unnumbered: bool,
+    found: Match,
+}
+
+/// Holds a sample against a stream.
+pub(crate) struct Matcher<'a> {
+    pub stream: &'a Stream,
+    pub names: &'a Names,
+    pub sample: &'a Sample,
+}
+
+impl Layout {
+    pub fn in_order(stream: &Stream) -> Self {
+        let width = stream.fields.len();
+        Self { header: None, names_fields: false, width, cells: (0..width).map(Some).collect() }
+    }
+}
+
+/// The names by which `from` can tell all columns apart: `column 3` for one that has none, and `total (2)` for the
+/// second that is called `total`.
+pub(crate) fn distinct_names(header: &[String]) -> Vec<String> {
+    let (mut totals, mut met) = (HashMap::<_, usize>::new(), HashMap::<_, usize>::new());
+    header.iter().for_each(|name| *totals.entry(name).or_default() += 1);
+    let distinct = |(index, name): (usize, &String)| match totals[name] {
+        _ if name.is_empty() => name_by_position(index),
+        1 => name.clone(),
+        _ => format!("{name} ({})", met.entry(name.clone()).and_modify(|count| *count += 1).or_insert(1)),
+    };
+    header.iter().enumerate().map(distinct).collect()
+}
+
+pub(crate) fn name_by_position(index: usize) -> String {
+    format!("column {}", index + 1)
+}
+
+pub(crate) fn is_typed(field: &Field) -> bool {
+    !matches!(field.column.ty, Type::Text | Type::List)
+}
+
+pub(crate) fn field_names(stream: &Stream) -> Vec<String> {
+    stream.fields.iter().map(|field| field.column.name.clone()).collect()
+}
+
+/// The required fields that a file has no column for.
+pub(crate) fn lacking(stream: &Stream, has: impl Fn(usize) -> bool) -> Vec<String> {
+    let absent = stream.fields.iter().enumerate().filter(|(index, field)| !has(*index) && !field.may_be_absent());
+    absent.map(|(_, field)| field.column.name.clone()).collect()
+}
+
+fn listed(row: &Row) -> Vec<String> {
+    row.cells.iter().filter(|cell| !cell.is_empty()).take(NAMES_IN_A_MESSAGE).cloned().collect()
+}
+
+fn rival_columns(header: &Row, field: &Field, cells: [usize; 2]) -> Refusal {
+    let field = field.column.name.clone();
+    match cells.map(|cell| header.cells[cell].clone()) {
+        [name, same] if name == same => Refusal::RepeatedColumn { line: header.line, field, name },
+        columns => Refusal::RivalColumns { field, columns },
+    }
+}
+
+/// Whether a row is all plain words, and one of them lacks what every cell below it has: a digit, say, or a capital.
+fn stands_out(row: &Row, below: &[&Row]) -> bool {
+    let traits: [fn(&str) -> bool; 2] =
+        [|cell| cell.contains(|c: char| c.is_ascii_digit() || c == '@'), |cell| cell.starts_with(char::is_uppercase)];
+    let differs = |(column, name): (usize, &String)| {
+        let all_have =
+            |has: &fn(&str) -> bool| below.iter().all(|row| row.cells.get(column).is_some_and(|cell| has(cell)));
+        traits.iter().any(|has| !has(name) && all_have(has))
+    };
+    below.len() >= 2
+        && row.cells.iter().all(|cell| cell.starts_with(char::is_alphabetic) && !traits[0](cell))
+        && row.cells.iter().enumerate().any(differs)
+}
+
+impl Matcher<'_> {
+    pub fn score(&self) -> (usize, usize, usize) {
+        let rows = |test: &dyn Fn(&Row) -> bool| self.unmarked().take(ROWS_TRIED).filter(|row| test(row)).count();
+        let named = self.header().map_or(0, |header| self.named(header));
+        (named, rows(&|row| self.is_data(row)), rows(&|row| row.cells.len() == self.fields().len()))
+    }
+
+    pub fn layout(&self, head: &[u8]) -> Result<Layout, Refusal> {
+        self.header().map_or_else(|| self.by_position(), |header| self.by_name(header, head))
+    }
+
+    fn fields(&self) -> &[Field] {
+        &self.stream.fields
+    }
+
+    fn unmarked(&self) -> impl Iterator<Item = &Row> + Clone {
+        let is_all_marked = self.sample.rows.iter().all(|row| row.is_marked);
+        self.sample.rows.iter().filter(move |row| !row.cells.is_empty() && (!row.is_marked || is_all_marked))
+    }
+
+    /// How many fields a row names.
+    fn named(&self, row: &Row) -> usize {
+        let mut fields: Vec<_> = self.claims(row).into_iter().flatten().map(|claim| claim.found.field).collect();
+        fields.sort_unstable();
+        fields.dedup();
+        fields.len()
+    }
+
+    /// For each of a row's cells, taken as the name of a column.
+    fn claims(&self, row: &Row) -> Vec<Vec<Claim>> {
+        let mut claims = vec![Vec::new(); row.cells.len()];
+        for (names, is_partial) in [(Some(&row.cells), false), (row.own_names.as_ref(), true)] {
+            let Some(names) = names else { continue };
+            let columns = claims.iter_mut().zip(names).zip(distinct_names(names));
+            for ((claims, name), distinct) in columns.filter(|((claims, _), _)| claims.is_empty()) {
+                let mut matches = self.names.matching(&distinct);
+                let is_unnumbered = distinct == *name || name.is_empty() || matches.is_empty();
+                if matches.is_empty() && distinct != *name {
+                    matches = self.names.matching(name);
+                }
+                claims.extend(matches.into_iter().map(|found| Claim { is_partial, is_unnumbered, found }));
+            }
+        }
+        claims
+    }
+
+    /// Whether a row has a cell for each field that needs one, and nothing beyond the last field.
+    fn fits(&self, row: &Row) -> bool {
+        self.fields().iter().skip(row.cells.len()).all(Field::may_be_absent)
+            && row.cells.iter().skip(self.fields().len()).all(String::is_empty)
+    }
+
+    fn is_data(&self, row: &Row) -> bool {
+        row.cells.len() >= self.fields().len()
+            && self.fits(row)
+            && self.fields().iter().zip(&row.cells).all(|(field, cell)| field.read_somehow(cell).is_ok())
+    }
+
+    /// The row that names the most fields, if they are most of what it could name, and no data comes before it. Rows
+    /// above it are titles. With `header: true`, they may also look like data.
+    fn header(&self) -> Option<&Row> {
+        if self.stream.dialect.header == Some(false) {
+            return None;
+        }
+        let (mut best, mut full_rows) = (None::<(&Row, usize)>, 0);
+        for row in &self.sample.rows {
+            let (named, filled) = (self.named(row), row.filled());
+            // A later one must have more cells or be no comment, or it could be data that happens to spell names.
+            let beats =
+                |(earlier, most): (&Row, usize)| named > most && (earlier.is_marked || filled > earlier.filled());
+            if 2 * named > filled.min(self.fields().len()) && best.is_none_or(beats) {
+                best = Some((row, named));
+            }
+            let is_full = !row.is_marked && 2 * filled > self.fields().len().max(2);
+            full_rows += usize::from(is_full);
+            let is_past_titles = (self.is_data(row) && self.has_values(row)) || full_rows > ROWS_TRIED;
+            let must_find_one = self.stream.dialect.header == Some(true) && best.is_none();
+            if named == self.fields().len() || (is_past_titles && !must_find_one) {
+                break;
+            }
+        }
+        let first = || {
+            let mut rows = self.unmarked();
+            let first = rows.clone().next()?;
+            let widest = rows.clone().take(ROWS_TRIED).map(Row::filled).max()?;
+            let candidate =
+                rows.find(|row| 2 * row.filled() > widest).filter(|row| self.named(row) > 0).unwrap_or(first);
+            (self.stream.dialect.header == Some(true) || (self.named(candidate) > 0 && !self.has_values(candidate)))
+                .then_some(candidate)
+        };
+        best.map(|(row, _)| row).or_else(first)
+    }
+
+    /// The cells of a row that stand where numbers, dates or truth values belong.
+    fn typed_cells<'r>(&self, row: &'r Row) -> impl Iterator<Item = (&Field, &'r String)> {
+        self.fields().iter().zip(&row.cells).filter(|(field, _)| is_typed(field))
+    }
+
+    /// Whether a row holds a number or a date in the right place, as no header would.
+    fn has_values(&self, row: &Row) -> bool {
+        self.typed_cells(row)
+            .any(|(field, cell)| !cell.is_empty() && field.read_somehow(cell).is_ok_and(|value| !value.is_null()))
+    }
+
+    /// Words wherever numbers and dates belong or, where all is text, words that are unlike the cells below them.
+    fn is_unknown_header(&self, row: &Row) -> bool {
+        if self.typed_cells(row).next().is_none() {
+            let below: Vec<_> = self.unmarked().filter(|other| other.line > row.line).collect();
+            return stands_out(row, &below);
+        }
+        let is_word = |(field, cell): (&Field, &String)| {
+            cell.starts_with(char::is_alphabetic)
+                && field.read_somehow(cell).is_err_and(|why| why.code == RejectCode::Type)
+        };
+        self.typed_cells(row).all(is_word)
+    }
+
+    fn by_name(&self, row: &Row, head: &[u8]) -> Result<Layout, Refusal> {
+        let row = &self.padded(row);
+        let cells = self.cells(row)?;
+        let is_ignored = |(index, name): &(usize, &String)| !name.is_empty() && !cells.contains(&Some(*index));
+        let ignored = row.cells.iter().enumerate().filter(is_ignored).map(|(_, name)| name.clone());
+        let ignored: Vec<_> = ignored.take(NAMES_IN_A_MESSAGE).collect();
+        if row.raw.len() == head.len() && ignored.iter().any(|name| name.starts_with(|c: char| c.is_ascii_digit())) {
+            return Err(Refusal::LineEndsRemoved);
+        }
+        if cells.iter().all(Option::is_none) {
+            return Err(self.unknown_header(row));
+        }
+        let missing = lacking(self.stream, |field| cells[field].is_some());
+        if !missing.is_empty() {
+            return Err(Refusal::MissingColumns {
+                place: format!("the header on line {}", row.line),
+                missing,
+                found: listed(row),
+            });
+        }
+        let last = row
+            .cells
+            .iter()
+            .rposition(|name| !name.is_empty())
+            .into_iter()
+            .chain(cells.iter().flatten().copied())
+            .max();
+        let width = last.map_or(0, |last| last + 1);
+        let further_rows = self.further_header_rows(row, &cells);
+        let above = self.sample.rows.iter().take_while(|title| title.line < row.line).filter(|title| !title.is_marked);
+        let is_unnamed = |index: &usize| row.cells[*index].is_empty() && !cells.contains(&Some(*index));
+        let header = Header {
+            line: row.line,
+            last_line: further_rows.last().map_or(row.line, |last| last.line),
+            names: row.own_names.as_ref().unwrap_or(&row.cells).clone(),
+            cells: row.cells.len(),
+            titles: above.chain(further_rows).map(|title| title.raw.clone()).collect(),
+            ignored,
+            unnamed: (0..row.cells.len()).filter(is_unnamed).collect(),
+        };
+        Ok(Layout { header: Some(header), names_fields: true, width, cells })
+    }
+
+    /// A sheet leaves out the empty cells at the end of its header, which may still stand above values.
+    fn padded(&self, header: &Row) -> Row {
+        let mut header = header.clone();
+        if !matches!(self.sample.syntax, Syntax::Csv(_)) {
+            let widest = self.below(&header).map(|row| row.cells.len()).max().unwrap_or(0);
+            header.cells.resize(header.cells.len().max(widest), String::new());
+        }
+        header
+    }
+
+    fn below<'s>(&'s self, header: &Row) -> impl Iterator<Item = &'s Row> + use<'s> {
+        let line = header.line;
+        self.sample.rows.iter().filter(move |row| row.line > line)
+    }
+
+    /// As many as `header_rows` says, or else one of units that has words wherever numbers and dates belong.
+    fn further_header_rows(&self, header: &Row, cells: &[Option<usize>]) -> Vec<&Row> {
+        if let Some(rows) = self.stream.dialect.header_rows {
+            return self.below(header).take(rows - 1).collect();
+        }
+        let has_units = |row: &&Row| {
+            let typed = self.fields().iter().zip(cells).filter(|(field, _)| is_typed(field));
+            let texts = typed.filter_map(|(field, cell)| Some((field, row.cell((*cell)?))));
+            let filled: Vec<_> = texts.filter(|(_, text)| !["", "-"].contains(text)).collect();
+            let is_word =
+                |(field, text): &(&Field, &str)| Shape::of(text) == Shape::Word && field.read_somehow(text).is_err();
+            !filled.is_empty() && filled.iter().all(is_word) && are_units(&row.cells)
+        };
+        self.below(header).take(1).filter(has_units).collect()
+    }
+
+    /// For each field, the cell that feeds it.
+    fn cells(&self, header: &Row) -> Result<Vec<Option<usize>>, Refusal> {
+        let claims = self.claims(header);
+        let mut by_field = vec![Vec::new(); self.fields().len()];
+        for (cell, claims) in claims.iter().enumerate() {
+            claims.iter().for_each(|claim| by_field[claim.found.field].push((*claim, cell)));
+        }
+        let mut cells = Vec::new();
+        for (field, mut candidates) in self.fields().iter().zip(by_field) {
+            candidates.sort_unstable();
+            if let &[(best, one), (next, other), ..] = candidates.as_slice()
+                && best == next
+            {
+                return Err(rival_columns(header, field, [one, other]));
+            }
+            cells.push(candidates.first().map(|(_, cell)| *cell));
+        }
+        for (cell, claims) in claims.iter().enumerate() {
+            let takers = claims.iter().map(|claim| claim.found).filter(|it| cells[it.field] == Some(cell));
+            self.names.check_shared(&header.cells[cell], takers)?;
+        }
+        Ok(cells)
+    }
+
+    fn by_position(&self) -> Result<Layout, Refusal> {
+        let widest = self.unmarked().take(ROWS_TRIED).map(Row::filled).max().ok_or(Refusal::Empty)?;
+        let first = self.unmarked().find(|row| 2 * row.filled() >= widest).ok_or(Refusal::Empty)?;
+        if self.stream.dialect.header.is_none() && self.is_unknown_header(first) {
+            return Err(self.unknown_header(first));
+        }
+        if !self.unmarked().any(|row| self.fits(row)) {
+            return Err(Refusal::Width {
+                line: first.line,
+                found: first.cells.len(),
+                expected: field_names(self.stream),
+            });
+        }
+        Ok(Layout::in_order(self.stream))
+    }
+
+    fn unknown_header(&self, row: &Row) -> Refusal {
+        Refusal::UnknownHeader {
+            place: format!("line {} looks like a header, but", row.line),
+            expected: field_names(self.stream),
+            found: listed(row),
+            otherwise: "set `csv: {header: false}` if they are data",
+        }
+    }
+}
+
+impl Header {
+    /// Whether some cells are this header again, and if so whether in the same order.
+    pub fn is_repeated(&self, cells: impl Iterator<Item = String>) -> Option<bool> {
+        let folded = |names: &mut dyn Iterator<Item = String>| {
+            names.map(|name| fold(&name)).filter(|name| !name.is_empty()).collect::<Vec<_>>()
+        };
+        let (mut own, mut other) = (folded(&mut self.names.iter().cloned()), folded(&mut { cells }));
+        let is_in_order = own == other;
+        own.sort_unstable();
+        other.sort_unstable();
+        (own == other).then_some(is_in_order)
+    }
+}

@@ -1,0 +1,370 @@
+//! A load: one file or request body, and the account of what became of its rows.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tidemark_config::{Interval, RulesHash, Source, Stream, columns};
+use tidemark_types::{RowsBuilder, Span, Timestamp, Value, are_one_currency};
+use uuid::Uuid;
+
+use crate::chunk::Lineage;
+use crate::{Chunk, Input, Refusal, Survey};
+
+const MAX_ERRORS: usize = 100;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Load {
+    pub pipeline: String,
+    pub stream: String,
+    pub origin: Origin,
+    pub receipt: Receipt,
+    /// Names the sender's try at a file, so that its own retries are known even where the content may load again.
+    pub attempt: Option<String>,
+    /// Those that judged it.
+    #[serde(rename = "edition")]
+    pub rules: RulesHash,
+    /// For each field, how many accepted rows have a value.
+    filled: IndexMap<String, u64>,
+    /// Those of its accepted rows lie in it.
+    event_times: Option<Interval>,
+    /// By field, the currencies that have stood beside its numbers.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    currencies: BTreeMap<String, BTreeSet<String>>,
+}
+
+/// How a load arrived.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    pub source: Source,
+    pub file_name: Option<String>,
+    /// BLAKE3 of the content, in hex.
+    pub digest: String,
+    pub bytes: u64,
+    pub arrived: Timestamp,
+}
+
+impl Origin {
+    /// Reads all of `input`, for its digest.
+    pub fn of(source: Source, file_name: Option<String>, input: &Input, arrived: Timestamp) -> std::io::Result<Self> {
+        Ok(Self { source, file_name, digest: input.digest()?, bytes: input.size(), arrived })
+    }
+}
+
+/// What became of a load. `received` is the sum of `accepted`, `rejected` and `filtered`, unless it was refused.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Receipt {
+    pub load_id: String,
+    pub status: Status,
+    pub received: u64,
+    pub accepted: u64,
+    pub rejected: u64,
+    pub filtered: u64,
+    /// Messages of a `kafka` source that had no value. They are no rows, and delete none.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub tombstones: u64,
+    /// Whether this is the receipt of an earlier, identical load.
+    pub duplicate: bool,
+    /// Why the load was refused or failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    /// The first 100 rejects. The stream's rejects table has them all.
+    pub errors: Vec<RowError>,
+    /// Columns of the file that no field takes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ignored_columns: Vec<String>,
+    /// Optional fields that the header does not have.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing_columns: Vec<String>,
+    /// The first titles, comments, repeated headers and footnotes, which do not count as rows.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub skipped: Vec<SkippedLine>,
+    /// For each field, the share of the accepted rows that have a value, from 0 to 1.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub completeness: IndexMap<String, f64>,
+    /// Accepted rows whose key a lookup did not find, by the stream that it looked in.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub unmatched: BTreeMap<String, Unmatched>,
+    /// What was loaded in a way that may not be the one that was meant.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+    pub read_as: Option<ReadAs>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Unmatched {
+    pub rows: u64,
+    /// The first ten.
+    pub examples: Vec<MissedKey>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct MissedKey {
+    pub line: u64,
+    pub key: String,
+}
+
+impl Unmatched {
+    pub(crate) const MAX_EXAMPLES: usize = 10;
+
+    /// Like `2 rows have a key that is not in `director`: 17 (line 4), 23 (line 9)`.
+    pub fn describe(&self, stream: &str) -> String {
+        let examples: Vec<_> =
+            self.examples.iter().map(|MissedKey { line, key }| format!("{key} (line {line})")).collect();
+        let (rows, more) = (self.rows, if self.rows > examples.len() as u64 { ", …" } else { "" });
+        let have = if rows == 1 { "row has" } else { "rows have" };
+        format!("{rows} {have} a key that is not in `{stream}`: {}{more}", examples.join(", "))
+    }
+}
+
+impl std::fmt::Display for RowError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { line, column, value, reason } = self;
+        let column = column.as_ref().map(|column| format!("{column} ")).unwrap_or_default();
+        let value = value.as_ref().filter(|value| !value.is_empty()).map(|value| format!("`{value}` "));
+        write!(f, "line {line}: {column}{}{reason}", value.unwrap_or_default())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    /// Some of the rows are stored. Sending the same content again stores the rest.
+    Loading,
+    Loaded,
+    /// Every row was rejected.
+    Failed,
+    /// The file as a whole could not be read, and nothing was stored.
+    Refused,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct RowError {
+    pub line: u64,
+    pub column: Option<String>,
+    pub value: Option<String>,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct SkippedLine {
+    pub line: u64,
+    pub text: String,
+}
+
+/// What was found out about a file. Whatever does not apply to it is left out.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct ReadAs {
+    /// csv, json, jsonl, xlsx, xls, ods, parquet or avro.
+    pub format: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encoding: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delimiter: Option<String>,
+    /// Null if there is no header.
+    pub header_line: Option<u64>,
+    /// False if quotes were taken as text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quotes: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<String>,
+    /// The file within an archive.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sheet: Option<String>,
+    /// The array within a JSON document.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub records: Option<String>,
+    /// dmy or mdy, for each field that has values with two readings.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub date_order: BTreeMap<String, String>,
+    /// point or comma, likewise.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub decimal: BTreeMap<String, String>,
+}
+
+impl Status {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Loading => "loading",
+            Self::Loaded => "loaded",
+            Self::Failed => "failed",
+            Self::Refused => "refused",
+        }
+    }
+}
+
+impl Load {
+    pub fn new(id: Uuid, stream: &Stream, origin: Origin) -> Self {
+        let receipt = Receipt {
+            load_id: id.to_string(),
+            status: Status::Loading,
+            received: 0,
+            accepted: 0,
+            rejected: 0,
+            filtered: 0,
+            tombstones: 0,
+            duplicate: false,
+            error: None,
+            errors: Vec::new(),
+            ignored_columns: Vec::new(),
+            missing_columns: Vec::new(),
+            skipped: Vec::new(),
+            completeness: IndexMap::new(),
+            unmatched: BTreeMap::new(),
+            warnings: Vec::new(),
+            read_as: None,
+        };
+        let filled = stream.fields.iter().map(|field| (field.column.name.clone(), 0)).collect();
+        Self {
+            pipeline: stream.table.namespace.clone(),
+            stream: stream.table.name.clone(),
+            origin,
+            receipt,
+            attempt: None,
+            rules: stream.rules,
+            filled,
+            event_times: None,
+            currencies: BTreeMap::new(),
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.receipt.status != Status::Loading
+    }
+
+    /// Grows with every step of a load.
+    pub fn revision(&self) -> u64 {
+        self.receipt.received + u64::from(self.is_done())
+    }
+
+    pub fn refuse(&mut self, refusal: &Refusal) {
+        let receipt = &mut self.receipt;
+        (receipt.status, receipt.error) = (Status::Refused, Some(refusal.to_string()));
+        if let Refusal::TooManyInvalid { received, rejected, errors, .. }
+        | Refusal::NothingToReplaceWith { received: received @ rejected, errors } = refusal
+        {
+            (receipt.received, receipt.rejected, receipt.errors) = (*received, *rejected, errors.clone());
+        }
+    }
+
+    /// Counts a chunk in, and ends the load if that was the last of the surveyed rows.
+    pub fn absorb(&mut self, chunk: &Chunk, survey: &Survey) {
+        let before = self.receipt.received;
+        self.count(chunk);
+        let receipt = &mut self.receipt;
+        receipt.read_as = Some(survey.read_as.clone());
+        receipt.ignored_columns.clone_from(&survey.ignored_columns);
+        receipt.missing_columns.clone_from(&survey.missing_columns);
+        receipt.skipped.clone_from(&survey.skipped);
+        receipt.warnings.clone_from(&survey.warnings);
+        if receipt.received >= survey.rows || receipt.received == before {
+            self.end();
+        }
+    }
+
+    /// For a load that is one chunk, and no file.
+    pub fn consist_of(&mut self, chunk: &Chunk) {
+        self.count(chunk);
+        self.end();
+    }
+
+    fn count(&mut self, chunk: &Chunk) {
+        let receipt = &mut self.receipt;
+        receipt.accepted += chunk.rows.num_rows() as u64;
+        receipt.rejected += chunk.rejects.num_rows() as u64;
+        receipt.filtered += chunk.filtered;
+        receipt.received = receipt.accepted + receipt.rejected + receipt.filtered;
+        receipt.errors.extend(chunk.errors.iter().take(MAX_ERRORS.saturating_sub(receipt.errors.len())).cloned());
+        for (stream, more) in &chunk.unmatched {
+            let Unmatched { rows, examples } = receipt.unmatched.entry(stream.clone()).or_default();
+            *rows += more.rows;
+            examples.extend(more.examples.iter().take(Unmatched::MAX_EXAMPLES - examples.len()).cloned());
+        }
+        for (field, currencies) in &chunk.currencies {
+            self.currencies.entry(field.clone()).or_default().extend(currencies.iter().cloned());
+        }
+        self.event_times = self.event_times.into_iter().chain(chunk.event_times).reduce(Interval::hull);
+        // The fields are the first columns.
+        for ((name, filled), values) in
+            self.filled.iter_mut().zip(chunk.rows.columns()).filter(|_| receipt.accepted > 0)
+        {
+            *filled += (values.len() - values.null_count()) as u64;
+            // Rounded down, so that 1 means every row.
+            receipt.completeness.insert(name.clone(), (*filled * 10_000 / receipt.accepted) as f64 / 10_000.0);
+        }
+    }
+
+    fn end(&mut self) {
+        let receipt = &mut self.receipt;
+        receipt.status = Status::Loaded;
+        for (field, currencies) in &self.currencies {
+            let currencies = currencies.iter().map(String::as_str);
+            if !are_one_currency(currencies.clone()) {
+                let listed = currencies.collect::<Vec<_>>().join(", ");
+                receipt.warnings.push(format!(
+                    "`{field}` has several currencies ({listed}), which were dropped; a text field with `from` and \
+                     `extract` can keep them"
+                ));
+            }
+        }
+        if receipt.rejected > 0 && receipt.rejected == receipt.received {
+            receipt.status = Status::Failed;
+            receipt.error = Some("every row was rejected; `errors` says why".to_owned());
+        }
+    }
+
+    /// The values of [`columns::lineage`], with 0 for the line.
+    pub(crate) fn lineage<'a>(&'a self, Lineage { file_name, file_date, replay_of }: &'a Lineage) -> [Value<'a>; 7] {
+        let (load_id, Origin { source, arrived, .. }) = (self.receipt.load_id.as_str(), &self.origin);
+        let file_date = file_date.map_or(Value::Null, Value::Date);
+        [
+            load_id.into(),
+            Value::Int(0),
+            file_name.as_deref().into(),
+            file_date,
+            source.as_str().into(),
+            Value::Timestamp(*arrived),
+            replay_of.as_deref().into(),
+        ]
+    }
+
+    /// This load as a row of [`columns::loads`].
+    pub fn catalog_row(&self, now: Timestamp) -> Result<RecordBatch, ArrowError> {
+        let Self { pipeline, stream, origin, receipt, .. } = self;
+        let json = serde_json::to_string(receipt).map_err(|error| ArrowError::JsonError(error.to_string()))?;
+        let time = |time: Option<Timestamp>| time.map_or(Value::Null, Value::Timestamp);
+        let mut row = RowsBuilder::new(&columns::loads());
+        row.push([
+            receipt.load_id.as_str().into(),
+            pipeline.as_str().into(),
+            stream.as_str().into(),
+            receipt.status.as_str().into(),
+            origin.source.as_str().into(),
+            origin.file_name.as_deref().into(),
+            origin.digest.as_str().into(),
+            origin.bytes.into(),
+            receipt.received.into(),
+            receipt.accepted.into(),
+            receipt.rejected.into(),
+            receipt.filtered.into(),
+            receipt.error.as_deref().into(),
+            json.into(),
+            Value::Timestamp(origin.arrived),
+            self.revision().into(),
+            time(self.is_done().then_some(now)),
+            time(self.event_times.map(|times| times.start)),
+            time(self.event_times.map(|times| times.end - Span::TICK)),
+        ])?;
+        row.finish()
+    }
+}

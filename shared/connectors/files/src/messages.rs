@@ -1,0 +1,99 @@
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use tidemark_config::{RejectCode, Stream};
+
+use crate::chunk::{Lineage, Unread};
+use crate::container::Part;
+use crate::plan::Purpose;
+use crate::{Chunk, Limits, Load, Options, ReadError, Refusal, Survey, typed};
+
+/// What a compressed message may come to. All its rows go in one transaction.
+const MAX_UNPACKED_BYTES: u64 = 16 << 20;
+
+/// Reads messages into one chunk. Each is read as a small file of its own, so that what it means never depends on
+/// which others came with it. One that would be refused as a file is rejected.
+pub struct Messages<'a> {
+    stream: &'a Arc<Stream>,
+    options: Options,
+    load: &'a Load,
+    chunk: Unread,
+    rows: u64,
+}
+
+impl<'a> Messages<'a> {
+    pub fn new(stream: &'a Arc<Stream>, load: &'a Load, options: &Options) -> Self {
+        let limits = Limits { unpacked_bytes: options.limits.unpacked_bytes.min(MAX_UNPACKED_BYTES), ..options.limits };
+        Self { stream, options: Options { limits, ..options.clone() }, load, chunk: Unread::new(stream), rows: 0 }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.chunk.is_full()
+    }
+
+    /// `name` says where the message is, and becomes its rows' `_file_name`.
+    pub fn push(&mut self, name: &str, message: &[u8]) -> Result<(), ReadError> {
+        let survey = match self.judge(Survey::of_message(self.stream, message, &self.options))? {
+            Ok(survey) => survey,
+            Err(refusal) => {
+                self.reject(name, message, RejectCode::Shape, refusal.to_string());
+                return Ok(());
+            }
+        };
+        // A line that only spells the names of fields came from a file that was piped into the topic.
+        let is_header = survey.ignored_columns.is_empty() && survey.skipped.is_empty();
+        if survey.rows == 0 && !is_header {
+            let reason = "it reads as a header or a comment; if it is a row, set `csv: {header: false}`";
+            self.reject(name, message, RejectCode::Shape, reason.to_owned());
+        }
+        self.push_rows(name, &survey)
+    }
+
+    /// The same for a message that an Avro schema has decoded into one row.
+    pub fn push_decoded(&mut self, name: &str, row: &RecordBatch) -> Result<(), ReadError> {
+        let parts = [Part::of_decoded(row.clone())];
+        match self.judge(Survey::of_parts(self.stream, &parts, Purpose::Message, &self.options))? {
+            Ok(survey) => self.push_rows(name, &survey)?,
+            Err(refusal) => {
+                let json = typed::json_object(row, 0).unwrap_or_default();
+                self.reject(name, &json, RejectCode::Shape, refusal.to_string());
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets a fault of the message apart from one of ours.
+    fn judge(&self, surveyed: Result<Survey, ReadError>) -> Result<Result<Survey, Refusal>, ReadError> {
+        match surveyed {
+            Ok(survey) => Ok(survey.check_centuries(self.load.origin.arrived).map(|()| survey)),
+            Err(ReadError::Refused(refusal)) => Ok(Err(refusal)),
+            Err(failure) => Err(failure),
+        }
+    }
+
+    fn push_rows(&mut self, name: &str, survey: &Survey) -> Result<(), ReadError> {
+        let mut reader = survey.reader()?;
+        self.chunk.begin(Some(&survey.plan), lineage(name));
+        for _ in 0..survey.rows {
+            self.rows += 1;
+            reader.next_row(|record| {
+                self.chunk.push(&survey.plan, record, self.rows);
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    pub fn reject(&mut self, name: &str, message: &[u8], code: RejectCode, reason: String) {
+        self.rows += 1;
+        self.chunk.reject_whole(message, self.rows, lineage(name), code, reason);
+    }
+
+    pub fn finish(self) -> Result<Chunk, ReadError> {
+        Ok(self.chunk.read(self.load, &self.options.known)?)
+    }
+}
+
+fn lineage(name: &str) -> Lineage {
+    Lineage { file_name: Some(name.to_owned()), ..Lineage::default() }
+}

@@ -1,0 +1,198 @@
+//! Which field a header, or a path in a nested record, stands for.
+
+use tidemark_config::{Field, Stream};
+use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::char::is_combining_mark;
+
+use crate::Refusal;
+use crate::layout::field_names;
+use crate::plan::Purpose;
+use crate::text::excerpt;
+
+/// These come with exported and replayed rejects, and are not a user's `reason` or `file_name`.
+const OUR_OWN: [&str; 5] = ["_reject", "_reason", "_original", "_file_name", "_replay_of"];
+
+/// How well a name matches; less is better. One that is spelled exactly beats one that only folds to it, so that `rate`
+/// wins over `rate %`. After that, the order of the field's [names](names_of) decides, and last
+/// how closely the name is spelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    is_folded: bool,
+    position: usize,
+    /// Whether it differs in more than case.
+    is_respelled: bool,
+}
+
+/// A field that a column could feed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Match {
+    pub field: usize,
+    pub rank: Rank,
+}
+
+/// For each field, the names that it answers to.
+pub(crate) struct Names {
+    by_field: Vec<Vec<Name>>,
+    fields: Vec<String>,
+    are_numeric: Vec<bool>,
+    do_extract: Vec<bool>,
+}
+
+struct Name {
+    written: String,
+    folded: String,
+}
+
+/// Best first. A field's own name comes before its `from`, with two exceptions: it gives way to another field's `from`,
+/// and it follows a `from` that can only be there to pick another column.
+fn names_of<'a>(field: &'a Field, stream: &Stream) -> Vec<&'a String> {
+    let own = &field.column.name;
+    let is_pointed = |alias: &&String| is_path(alias) || fold(alias) == fold(own);
+    let (pointed, others): (Vec<_>, Vec<_>) = field.aliases.iter().partition(is_pointed);
+    let is_taken = || stream.fields.iter().any(|other| takes_name_from(other, field));
+    let own = (field.aliases.is_empty() || !is_taken()).then_some(own);
+    pointed.into_iter().chain(own).chain(others).collect()
+}
+
+/// Like `user.name`, and unlike `Amt.`.
+fn is_path(name: &str) -> bool {
+    !name.contains(' ') && name.trim_matches('.').contains(['.', '['])
+}
+
+/// Exported and replayed rejects have their cells under the fields' own names.
+fn names_in_rejects<'a>(field: &'a Field, stream: &Stream) -> Vec<&'a String> {
+    let is_another_fields = |alias: &String| {
+        stream.fields.iter().any(|owner| owner.column.name.eq_ignore_ascii_case(alias) && takes_name_from(field, owner))
+    };
+    let aliases = field.aliases.iter().filter(|alias| !is_another_fields(alias));
+    std::iter::once(&field.column.name).chain(aliases).collect()
+}
+
+/// Whether the column that is called like `owner` is meant for `taker` alone. The two share it if it is the owner's only
+/// source, if they share another name too, or if the taker only extracts a part.
+fn takes_name_from(taker: &Field, owner: &Field) -> bool {
+    let is_shared = owner.aliases.is_empty()
+        || taker.extract.is_some()
+        || taker.aliases.iter().any(|alias| owner.aliases.contains(alias));
+    !is_shared && taker.aliases.iter().any(|alias| alias.eq_ignore_ascii_case(&owner.column.name))
+}
+
+impl Names {
+    pub fn of(stream: &Stream, purpose: Purpose) -> Self {
+        let names = |field: &Field| {
+            let written = match purpose {
+                Purpose::Rejects => names_in_rejects(field, stream),
+                Purpose::File | Purpose::Message => names_of(field, stream),
+            };
+            written.into_iter().map(|name| Name { written: name.clone(), folded: fold(name) }).collect()
+        };
+        let are_numeric = stream.fields.iter().map(|field| field.column.ty.is_numeric()).collect();
+        let do_extract = stream.fields.iter().map(|field| field.extract.is_some()).collect();
+        Self {
+            by_field: stream.fields.iter().map(names).collect(),
+            fields: field_names(stream),
+            are_numeric,
+            do_extract,
+        }
+    }
+
+    pub fn is_numeric(&self, field: usize) -> bool {
+        self.are_numeric[field]
+    }
+
+    pub fn fields(&self) -> &[String] {
+        &self.fields
+    }
+
+    /// The fields that a name stands for. One that has it exactly shuts out those that only fold to it, unless it
+    /// extracts a part of the value.
+    pub fn matching(&self, name: &str) -> Vec<Match> {
+        let mut matches = self.find(name, false);
+        if matches.iter().all(|exact| self.do_extract[exact.field]) && !OUR_OWN.contains(&name) {
+            let mut folded = self.find(name, true);
+            folded.retain(|found| matches.iter().all(|exact| exact.field != found.field));
+            matches.append(&mut folded);
+        }
+        matches
+    }
+
+    fn find(&self, name: &str, is_folded: bool) -> Vec<Match> {
+        let lowered = name.trim().to_lowercase();
+        let wanted = if is_folded { fold(name) } else { name.trim().to_owned() };
+        let is_wanted = |known: &Name| wanted == *if is_folded { &known.folded } else { &known.written };
+        let best_match = |(field, names): (usize, &Vec<Name>)| {
+            let position = names.iter().position(is_wanted)?;
+            let is_same_word = |known: &Name| known.written.to_lowercase() == lowered;
+            let is_respelled = !names.iter().any(is_same_word);
+            Some(Match { field, rank: Rank { is_folded, position, is_respelled } })
+        };
+        self.by_field.iter().enumerate().filter_map(best_match).collect()
+    }
+
+    /// Refuses a column that several fields take by accident: each under another name, to which the column's only folds.
+    /// `takers` are the matches of the column that their fields have no better one than.
+    pub fn check_shared(&self, column: &str, takers: impl Iterator<Item = Match>) -> Result<(), Refusal> {
+        let takers = takers.filter(|it| !self.do_extract[it.field]);
+        let mut takers = takers.map(|it| (it.field, &self.by_field[it.field][it.rank.position].written));
+        let Some((first, name)) = takers.next() else { return Ok(()) };
+        match takers.find(|(_, other_name)| other_name.to_lowercase() != name.to_lowercase()) {
+            Some((second, _)) => {
+                let fields = [first, second].map(|field| self.fields[field].clone());
+                Err(Refusal::SharedColumn { column: excerpt(column.as_bytes()), fields })
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The fields whose `from` spells out a path that leads through this one.
+    pub fn behind(&self, path: &str) -> Vec<Match> {
+        let leads_through =
+            |name: &Name| name.written.strip_prefix(path).is_some_and(|rest| rest.starts_with(['.', '[']));
+        let best_match = |(field, names): (usize, &Vec<Name>)| {
+            let position = names.iter().position(leads_through)?;
+            Some(Match { field, rank: Rank { is_folded: false, position, is_respelled: false } })
+        };
+        self.by_field.iter().enumerate().filter_map(best_match).collect()
+    }
+
+    /// The fields with a name that could be a path that leads through this one.
+    pub fn within(&self, path: &str) -> Vec<usize> {
+        let folded = folded_letters(path);
+        let leads_through = |name: &Name| name.folded.len() > folded.len() && name.folded.starts_with(&folded);
+        (0..self.by_field.len()).filter(|field| self.by_field[*field].iter().any(leads_through)).collect()
+    }
+}
+
+/// Headers match whatever their case, spaces, punctuation and accents, and however Unicode composes them.
+pub(crate) fn fold(name: &str) -> String {
+    Some(folded_letters(name)).filter(|folded| !folded.is_empty()).unwrap_or_else(|| name.trim().to_owned())
+}
+
+fn folded_letters(name: &str) -> String {
+    // The same, without the tables of Unicode: every small request has its names folded.
+    if name.is_ascii() {
+        let mut letters = name.to_ascii_lowercase();
+        letters.retain(|c| c.is_ascii_alphanumeric());
+        return letters;
+    }
+    // Through upper case, which makes ß and ss, ς and σ, and ı and i the same. Japanese voicing marks are no accents.
+    let letters = name.nfkd().filter(|c| c.is_alphanumeric() || matches!(c, '\u{3099}' | '\u{309a}'));
+    letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
+}
+
+/// The words of a header in small ASCII letters, as for a name: `film` and `id` for `FilmID`. Other scripts are left out.
+pub fn ascii_words(header: &str) -> Vec<String> {
+    let letters: Vec<_> =
+        header.replace('ß', "ss").nfkd().filter(|c| !is_combining_mark(*c) && !"'’".contains(*c)).collect();
+    let mut spaced = String::new();
+    for (at, letter) in letters.iter().enumerate() {
+        let before = |back: usize| at.checked_sub(back).map(|at| letters[at]);
+        let ends_capitals = [1, 2].map(before).iter().all(|c| c.is_some_and(|c| c.is_ascii_uppercase()))
+            && letters.get(at + 1..at + 3).is_some_and(|next| next.iter().all(char::is_ascii_lowercase));
+        if letter.is_ascii_uppercase() && (before(1).is_some_and(|c| c.is_ascii_lowercase()) || ends_capitals) {
+            spaced.push(' ');
+        }
+        spaced.push(if letter.is_ascii_alphanumeric() { letter.to_ascii_lowercase() } else { ' ' });
+    }
+    spaced.split_whitespace().map(str::to_owned).collect()
+}

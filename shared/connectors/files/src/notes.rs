@@ -1,0 +1,95 @@
+//! Telling the footnotes at the end of a file from its last rows.
+
+use tidemark_config::Stream;
+
+use crate::layout::{Layout, is_typed};
+use crate::plan::{Plan, Syntax};
+use crate::record::Record;
+use crate::rows::has_values;
+
+const MARKS: [char; 3] = ['*', '†', '©'];
+const FIRST_WORDS: &str = "source|note|footnote|generated|exported|created|printed|downloaded|copyright|confidential|\
+    end of|last updated|page|quelle|stand|fuente|remarque";
+const TOTALS: [&str; 9] =
+    ["total", "totals", "grand total", "subtotal", "sub total", "sum", "summe", "gesamt", "totale"];
+/// Each may be part of a longer label, or of a German or Dutch compound.
+const TOTAL_WORDS: &str = "all alle overall total totals totale totales totaux totaal totalt subtotal subtotals sum summe somme \
+    suma soma somma summa gesamt insgesamt razem celkem итого всего";
+const TOTAL_SYLLABLES: [&str; 9] = ["summe", "gesamtbetrag", "totaal", "合計", "合计", "総計", "总计", "小計", "합계"];
+/// Fewer are a name or a title.
+const WORDS_OF_PROSE: usize = 4;
+
+/// Whether a row would be a footnote if only others like it followed. A row that is merely broken is not: it is rejected.
+pub(crate) fn is_note(stream: &Stream, plan: &Plan, record: &Record<'_>, is_set_apart: bool) -> bool {
+    let Some(first) = record.filled().next().filter(|_| plan.layout.width > 1 && !plan.syntax.is_keyed()) else {
+        return false;
+    };
+    let is_sparse = record.filled().nth(1).is_none()
+        || (matches!(plan.syntax, Syntax::Csv(_)) && record.cells.len() < plan.layout.width);
+    if is_labelled_total(plan, record) {
+        return is_sparse || is_line_of_totals(stream, &plan.layout, record);
+    }
+    if !is_sparse || has_values(stream, &plan.layout, record.raw, record.cells) {
+        return false;
+    }
+    let text = first.shown(record.raw).trim().to_lowercase();
+    let has_first_word = FIRST_WORDS.split('|').any(|word| {
+        text.strip_prefix(word).is_some_and(|rest| !rest.trim_start_matches('s').starts_with(char::is_alphabetic))
+    });
+    let is_count =
+        [" row", " record"].iter().any(|noun| text.contains(noun)) && text.contains(|c: char| c.is_ascii_digit());
+    let is_plainly_one = text.starts_with(MARKS)
+        || is_count
+        || (has_first_word && text.contains(|c: char| c == ':' || c.is_ascii_digit()));
+    let may_be_one = has_first_word || text.starts_with(['(', '[']) || text.contains(": ");
+    // `Mission: Impossible,,` would be lost, where a note that is taken for a row is only rejected.
+    if could_be_taken(stream, &plan.layout, record) {
+        return is_plainly_one || (is_set_apart && (may_be_one || text.split(' ').count() >= WORDS_OF_PROSE));
+    }
+    is_plainly_one || is_set_apart || may_be_one
+}
+
+/// Whether a row is clearly neither a note nor a total, as nearly all are.
+#[inline]
+pub(crate) fn is_ordinary(plan: &Plan, record: &Record<'_>) -> bool {
+    let begins = |cell: usize| record.cells.get(cell).and_then(|cell| cell.bytes(record.raw).first().copied());
+    let may_be_total = |first: u8| TOTALS.iter().any(|word| word.as_bytes()[0] == first.to_ascii_lowercase());
+    record.cells.len() >= plan.layout.width
+        && begins(0).is_some_and(|first| first.is_ascii_graphic() && !may_be_total(first))
+        && begins(1).is_some_and(|first| first.is_ascii_graphic())
+}
+
+pub(crate) fn is_labelled_total(plan: &Plan, record: &Record<'_>) -> bool {
+    !plan.syntax.is_keyed() && record.filled().next().is_some_and(|first| is_total_label(first.bytes(record.raw)))
+}
+
+pub(crate) fn is_total_label(cell: &[u8]) -> bool {
+    let label = cell.trim_ascii();
+    TOTALS.iter().any(|word| label.strip_suffix(b":").unwrap_or(label).eq_ignore_ascii_case(word.as_bytes()))
+}
+
+pub(crate) fn has_total_word(cell: &str) -> bool {
+    let cell = cell.to_lowercase();
+    let mut words = cell.split(|c: char| !c.is_alphabetic());
+    words.any(|word| {
+        TOTAL_WORDS.split(' ').any(|known| known == word) || TOTAL_SYLLABLES.iter().any(|known| word.ends_with(known))
+    })
+}
+
+fn could_be_taken(stream: &Stream, layout: &Layout, record: &Record<'_>) -> bool {
+    stream.fields.iter().zip(&layout.cells).all(|(field, cell)| {
+        let text = cell.and_then(|cell| record.cells.get(cell)).map(|cell| cell.shown(record.raw));
+        field.read_somehow(&text.unwrap_or_default()).is_ok()
+    })
+}
+
+/// Beside its label it has only numbers, and it leaves empty some column that is not of numbers.
+fn is_line_of_totals(stream: &Stream, layout: &Layout, record: &Record<'_>) -> bool {
+    let others = stream.fields.iter().zip(&layout.cells).filter(|(field, _)| !field.column.ty.is_numeric());
+    let filled: Vec<_> = others
+        .filter_map(|(field, cell)| Some((field, record.cells.get((*cell)?)?)))
+        .map(|(field, cell)| (is_typed(field), record.is_filled(cell)))
+        .collect();
+    let labels = filled.iter().filter(|(_, is_filled)| *is_filled).count();
+    labels <= 1 && (labels < filled.len() || labels == 0 || filled.iter().any(|(is_typed, _)| *is_typed))
+}

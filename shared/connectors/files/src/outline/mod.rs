@@ -1,0 +1,81 @@
+//! A file's columns, found without a pipeline to say what to look for.
+
+mod keys;
+mod table;
+
+use std::collections::HashMap;
+
+use tidemark_config::Dialect;
+use tidemark_types::Type;
+
+use crate::container::Part;
+use crate::plan::{Text, candidate_syntaxes};
+use crate::sample::Sample;
+use crate::{Input, Options, ReadError, Refusal};
+
+#[derive(Default)]
+pub struct Outline {
+    /// By the names that `from` knows them by. Without a header, `column 1` and so on.
+    pub columns: Vec<String>,
+    pub has_header: bool,
+    /// Whether lines above the header could pass for data.
+    pub has_preamble: bool,
+    /// How many rows below the names belong to the header too, as one of units does.
+    pub further_header_rows: usize,
+    pub delimiter: Option<char>,
+    /// What had to be guessed, each with the setting that says otherwise.
+    pub doubts: Vec<String>,
+    /// These are given where the file has several parts, and then name the one that was taken.
+    pub member: Option<String>,
+    pub sheet: Option<String>,
+    pub records: Option<String>,
+    /// The names of the parts that were not taken.
+    pub other_parts: Vec<String>,
+    /// The columns that the file itself declares as text or as a decimal, which their values would not show.
+    pub declared: HashMap<String, Type>,
+}
+
+impl Outline {
+    /// Of several parts, takes the first of those with the most columns.
+    pub fn of(input: &Input, options: &Options) -> Result<Self, ReadError> {
+        let parts = Part::all(input, &Dialect::default(), options)?;
+        let (mut best, mut failure) = (None::<Self>, None);
+        for part in &parts {
+            match Self::of_part(part, options) {
+                Ok(outline) if best.as_ref().is_none_or(|best| outline.columns.len() > best.columns.len()) => {
+                    let is_one_of = |name: fn(&Part) -> Option<&str>| {
+                        name(part).filter(|own| parts.iter().any(|other| name(other) != Some(own))).map(str::to_owned)
+                    };
+                    best = Some(Self {
+                        member: is_one_of(|part| part.member.as_deref()),
+                        sheet: is_one_of(Part::sheet),
+                        other_parts: (parts.iter().filter(|other| !std::ptr::eq(*other, part)))
+                            .filter_map(|other| other.sheet().or(other.member.as_deref()).map(str::to_owned))
+                            .collect(),
+                        declared: part.declared_types(options.limits)?,
+                        ..outline
+                    });
+                }
+                outcome => failure = failure.or(outcome.err()),
+            }
+        }
+        best.ok_or(failure.unwrap_or(Refusal::Empty.into()))
+    }
+
+    fn of_part(part: &Part, options: &Options) -> Result<Self, ReadError> {
+        let limits = options.limits;
+        if part.is_typed() {
+            return Ok(Self { columns: keys::of_batches(part, limits)?, has_header: true, ..Self::default() });
+        }
+        // As with `header: true`, the header may be far down.
+        let dialect = Dialect { header: Some(true), ..Dialect::default() };
+        let (text, head) = Text::open(part, &dialect, None, limits)?;
+        match text.as_json(&head, None, &|object| keys::fit(&head, object))? {
+            Some(located) if located.json.is_keyed => keys::of_json(&text, &head, located),
+            located => {
+                let syntaxes = candidate_syntaxes(located.map(|it| it.json), &head, &dialect);
+                Ok(table::outline(Sample::all(&head, syntaxes, &dialect, limits)?).ok_or(Refusal::Empty)?)
+            }
+        }
+    }
+}

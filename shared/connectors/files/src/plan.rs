@@ -1,0 +1,299 @@
+//! How one file is to be read: all that has to be settled before its first row.
+
+use std::sync::Arc;
+
+use encoding_rs::{Encoding, UTF_8};
+use tidemark_config::{Dialect, Stream};
+use tidemark_types::Style;
+
+use crate::container::Part;
+use crate::csv::{self, Csv, IsRow};
+use crate::json::{self, Fit, Framing, Json, Located, Paths, WHOLE};
+use crate::layout::{Layout, Matcher, lacking};
+use crate::names::Names;
+use crate::path_index::PathIndex;
+use crate::record::Record;
+use crate::sample::Sample;
+use crate::text::{self, Evidence, Window};
+use crate::{Limits, ReadError, Refusal, typed};
+
+/// What the input is, where that decides how it is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    File,
+    /// From a topic. A document is one record, whatever it holds.
+    Message,
+    /// Rejects that we have written out ourselves, under their fields' own names.
+    Rejects,
+}
+
+#[derive(Clone)]
+pub(crate) struct Plan {
+    pub purpose: Purpose,
+    pub text: Text,
+    pub syntax: Syntax,
+    pub layout: Layout,
+    pub names: Arc<Names>,
+    /// For each field, the style that its column was found to have.
+    pub styles: Vec<Option<Style>>,
+    /// An array within a JSON record, whose items would also have fitted the fields.
+    pub passed_over: Option<String>,
+}
+
+/// A part of a file, as UTF-8.
+#[derive(Clone)]
+pub(crate) struct Text {
+    pub part: Part,
+    pub encoding: &'static Encoding,
+    /// The length of its byte-order mark.
+    mark: usize,
+    /// Whether the encoding is only what the start of the text suggests.
+    pub is_guessed: bool,
+    pub is_from_a_mac: bool,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Syntax {
+    Csv(Csv),
+    Json(Json),
+    /// Arrow's batches.
+    Typed,
+}
+
+pub(crate) enum Records {
+    Csv(csv::Records),
+    Json(Box<json::Records>),
+    Typed(Box<typed::Records>),
+}
+
+impl Text {
+    /// Also returns its start. `known` is an encoding that more than the start has shown.
+    pub fn open(
+        part: &Part,
+        dialect: &Dialect,
+        known: Option<&'static Encoding>,
+        limits: Limits,
+    ) -> Result<(Self, Vec<u8>), ReadError> {
+        let mut text =
+            Self { part: part.clone(), encoding: UTF_8, mark: 0, is_guessed: false, is_from_a_mac: false, limits };
+        let raw = text.window()?.ahead()?.to_vec();
+        if part.format().is_some() {
+            return Ok((text, raw));
+        }
+        text.is_from_a_mac = !raw.contains(&b'\n') && raw.contains(&b'\r');
+        let marked = text::marked(&raw);
+        (text.encoding, text.mark) = marked.unwrap_or((dialect.encoding.or(known).unwrap_or(UTF_8), 0));
+        text.is_guessed = marked.is_none() && dialect.encoding.or(known).is_none();
+        let decoded = |text: &Self| match text.encoding {
+            encoding if encoding == UTF_8 => raw[text.mark..].to_vec(),
+            encoding => encoding.decode_without_bom_handling(&raw[text.mark..]).0.into_owned().into_bytes(),
+        };
+        let mut head = decoded(&text);
+        text::require_table(&raw, &head)?;
+        if text.is_guessed && !raw.is_ascii() {
+            // Not the last line of a longer text, which may end in the middle of a character.
+            let mut evidence = Evidence::default();
+            raw.rsplit(|byte| b"\r\n".contains(byte))
+                .skip((raw.len() > limits.row_bytes).into())
+                .for_each(|line| evidence.add(line));
+            text.encoding = evidence.verdict(text.is_from_a_mac)?;
+            head = decoded(&text);
+        }
+        Ok((text, head))
+    }
+
+    pub fn window(&self) -> std::io::Result<Window> {
+        Ok(Window::new(text::decoded(self.part.open(self.limits)?, self.encoding, self.mark)?, self.limits.row_bytes))
+    }
+
+    /// Where its records are, if it is JSON or a sheet. `wanted` is the path of their array, and `fit` scores an object.
+    pub fn as_json(
+        &self,
+        head: &[u8],
+        wanted: Option<&str>,
+        fit: &dyn Fn(&[u8]) -> Fit,
+    ) -> Result<Option<Located>, Refusal> {
+        if self.part.sheet().is_some() {
+            return Ok(Some(Located { json: Json { framing: Framing::Lines, is_keyed: false }, passed_over: None }));
+        }
+        if json::is_json(head) {
+            return json::locate(head, wanted, fit).map(Some);
+        }
+        match json::after_comments(head)
+            .map(|rest| json::locate(rest, wanted.filter(|it| *it == WHOLE), fit))
+            .transpose()?
+        {
+            found @ (None | Some(Located { json: Json { framing: Framing::Lines, is_keyed: true }, .. })) => Ok(found),
+            Some(_) => Err(Refusal::Unsupported { what: "a JSON document under a comment", advice: "remove that" }),
+        }
+    }
+}
+
+/// The ways in which a text without keys might be split.
+pub(crate) fn candidate_syntaxes(json: Option<Json>, head: &[u8], dialect: &Dialect) -> Vec<Syntax> {
+    match json {
+        Some(json) => vec![Syntax::Json(json)],
+        None => Csv::candidates(head, dialect.delimiter, dialect.quotes).into_iter().map(Syntax::Csv).collect(),
+    }
+}
+
+impl Syntax {
+    pub fn is_keyed(&self) -> bool {
+        matches!(self, Self::Json(Json { is_keyed: true, .. }) | Self::Typed)
+    }
+
+    /// Those in a text. Without `names`, objects are only found, and come as flawed records.
+    pub fn records(&self, window: Window, names: Option<&Arc<Names>>, limits: Limits) -> std::io::Result<Records> {
+        Ok(match self {
+            Self::Csv(csv) => Records::Csv(csv::Records::new(window, *csv, limits)?),
+            Self::Json(Json { framing, is_keyed }) => {
+                let paths = names.filter(|_| *is_keyed).map(|names| Paths::new(Arc::clone(names)));
+                Records::Json(json::Records::new(window, framing.clone(), paths, limits)?.into())
+            }
+            Self::Typed => return Err(std::io::Error::other("a typed file has no text")),
+        })
+    }
+
+    /// That of one of its records, taken out of the file.
+    fn of_a_record(&self) -> Self {
+        match self {
+            Self::Csv(csv) => Self::Csv(Csv { is_announced: false, ..*csv }),
+            Self::Json(json) => Self::Json(Json { framing: Framing::Sequence, ..*json }),
+            Self::Typed => Self::Typed,
+        }
+    }
+}
+
+impl Records {
+    #[inline(always)]
+    pub fn next(&mut self, is_row: IsRow<'_>) -> Result<Option<Record<'_>>, ReadError> {
+        match self {
+            Self::Csv(records) => records.next(is_row),
+            Self::Json(records) => records.next(),
+            Self::Typed(records) => records.next(),
+        }
+    }
+
+    /// Those met so far, if the records have keys.
+    pub fn paths(&self) -> Option<&PathIndex> {
+        match self {
+            Self::Csv(_) => None,
+            Self::Json(records) => records.paths.as_ref().map(|paths| &paths.index),
+            Self::Typed(records) => Some(&records.index),
+        }
+    }
+}
+
+impl Plan {
+    /// Of a file's parts, takes the one that fits the stream.
+    pub fn choose(stream: &Stream, parts: &[Part], purpose: Purpose, limits: Limits) -> Result<Self, ReadError> {
+        let (mut fitting, mut refusal) = (Vec::new(), Refusal::Empty);
+        for part in parts {
+            match Self::of(stream, part, purpose, &stream.dialect, None, limits) {
+                Ok(plan) => fitting.push(plan),
+                Err(ReadError::Refused(why))
+                    if matches!(refusal, Refusal::Empty | Refusal::Unsupported { .. } | Refusal::Width { .. })
+                        && why != Refusal::Empty =>
+                {
+                    refusal = why
+                }
+                Err(ReadError::Refused(_)) => {}
+                Err(other) => return Err(other),
+            }
+        }
+        // Next to one that names fields, a part without a header is a page of notes.
+        if fitting.iter().any(|plan| plan.layout.names_fields) {
+            fitting.retain(|plan| plan.layout.names_fields);
+        } else if refusal != Refusal::Empty {
+            fitting.clear();
+        }
+        match fitting.len() {
+            0 | 1 => fitting.pop().ok_or(refusal.into()),
+            _ => Err(Part::several(fitting.iter().map(|plan| &plan.text.part)).into()),
+        }
+    }
+
+    pub fn of(
+        stream: &Stream,
+        part: &Part,
+        purpose: Purpose,
+        dialect: &Dialect,
+        encoding: Option<&'static Encoding>,
+        limits: Limits,
+    ) -> Result<Self, ReadError> {
+        let (text, head) = Text::open(part, dialect, encoding, limits)?;
+        let names = Arc::new(Names::of(stream, purpose));
+        let fit = |record: &[u8]| fit(stream, &Paths::fields_in(&names, record));
+        let wanted = dialect.records.as_deref().or((purpose == Purpose::Message).then_some(WHOLE));
+        let (json, passed_over) = match text.as_json(&head, wanted, &fit)? {
+            Some(Located { json, passed_over }) => (Some(json), passed_over),
+            None => (None, None),
+        };
+        let (syntax, layout) = match json {
+            _ if part.is_typed() => {
+                let mut records = typed::Records::new(part.batches(limits)?, &stream.fields, &names, limits);
+                let names_fields = records.next()?.is_none() || records.index.seen.contains(&true);
+                (Syntax::Typed, Layout { names_fields, ..Layout::in_order(stream) })
+            }
+            Some(json @ Json { is_keyed: true, .. }) => {
+                let syntax = Syntax::Json(json);
+                let mut records = syntax.records(Window::over(&head, limits.row_bytes), None, limits)?;
+                let first = records.next(&|_, _| false);
+                let names_fields = first.is_ok_and(|first| first.is_none_or(|first| fit(first.raw).score > 0));
+                (syntax, Layout { names_fields, ..Layout::in_order(stream) })
+            }
+            _ => {
+                let samples = Sample::all(&head, candidate_syntaxes(json, &head, dialect), dialect, limits)?;
+                let matchers = samples.iter().map(|sample| Matcher { stream, names: &names, sample });
+                let best = matchers.rev().max_by_key(Matcher::score).ok_or(Refusal::Empty)?;
+                (best.sample.syntax.clone(), best.layout(&head)?)
+            }
+        };
+        Ok(Self { purpose, text, syntax, layout, names, styles: vec![None; stream.fields.len()], passed_over })
+    }
+
+    /// Whether five digits in a date are a spreadsheet's days. Programs that write records count them from 1970.
+    pub fn has_spreadsheet_days(&self) -> bool {
+        let is_from_a_spreadsheet = matches!(self.syntax, Syntax::Csv(_)) || self.text.part.sheet().is_some();
+        is_from_a_spreadsheet && self.purpose != Purpose::Rejects
+    }
+
+    /// Whether a row has more cells than its header, with something beyond the last column. Beside a sheet's table that
+    /// is a remark; elsewhere it means that cells have slipped.
+    #[inline]
+    pub fn overflows(&self, record: &Record<'_>) -> bool {
+        record.cells.len() > self.layout.width
+            && self.text.part.sheet().is_none()
+            && self.layout.header.as_ref().is_none_or(|header| record.cells.len() > header.cells)
+            && record.cells.iter().skip(self.layout.width).any(|cell| record.is_filled(cell))
+    }
+
+    /// Whether a row's cells can be trusted to be in their columns.
+    pub fn is_sound(&self, record: &Record<'_>) -> bool {
+        record.flaw.is_none() && !self.overflows(record)
+    }
+
+    pub fn records(&self, stream: &Stream) -> std::io::Result<Records> {
+        let Text { part, limits, .. } = &self.text;
+        if part.is_typed() {
+            let records = typed::Records::new(part.batches(*limits)?, &stream.fields, &self.names, *limits);
+            return Ok(Records::Typed(records.into()));
+        }
+        self.syntax.records(self.text.window()?, Some(&self.names), *limits)
+    }
+
+    /// Splits one of the file's rows again, from its text alone.
+    pub fn with_record<T>(&self, raw: &[u8], look: impl FnOnce(&Record<'_>) -> T) -> Option<T> {
+        let window = Window::over(raw, self.text.limits.row_bytes);
+        let mut records = self.syntax.of_a_record().records(window, Some(&self.names), self.text.limits).ok()?;
+        records.next(&|_, _| false).ok()?.map(|record| look(&record))
+    }
+}
+
+/// `has` says for each field whether the object has it.
+fn fit(stream: &Stream, has: &[bool]) -> Fit {
+    let score = has.iter().filter(|has| **has).count();
+    let has_all_required = lacking(stream, |field| has[field]).is_empty();
+    Fit { score, has_most_fields: 2 * score > has.len(), has_all_required }
+}

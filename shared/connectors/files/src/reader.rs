@@ -1,0 +1,139 @@
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use serde::Deserialize;
+use tidemark_config::Source;
+
+use crate::chunk::{Lineage, Unread, named_cells};
+use crate::record::Record;
+use crate::rows::{Line, Rows};
+use crate::{Chunk, Known, Load, ReadError, file_date};
+
+/// Reads the rows of a [surveyed](crate::Survey) file.
+pub struct Reader {
+    rows: Rows,
+    /// Whatever follows that many rows is footnotes.
+    left: u64,
+    known: Known,
+}
+
+/// The chunks of a file that is [read ahead](Reader::read_ahead). Dropping it ends the threads.
+pub struct Chunks(mpsc::Receiver<JoinHandle<Result<Chunk, ReadError>>>);
+
+/// A cell as its file has it.
+pub struct RawCell<'a> {
+    pub text: &'a str,
+    /// Whether the file has it as a number, and not as text.
+    pub is_native: bool,
+}
+
+/// What a replayed row says of the reject that it was.
+#[derive(Default, Deserialize)]
+struct Replayed {
+    _replay_of: Option<String>,
+    _file_name: Option<String>,
+}
+
+impl Chunks {
+    /// There is always a first, and none after the one with the last row.
+    pub fn next_chunk(&mut self) -> Result<Chunk, ReadError> {
+        let reading = self.0.recv().map_err(|_| std::io::Error::other("reading it has ended early"))?;
+        reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+impl Reader {
+    pub(crate) fn new(rows: Rows, left: u64, known: Known) -> Self {
+        Self { rows, left, known }
+    }
+
+    /// Passes over rows that an earlier attempt at the same load has stored.
+    pub fn skip(&mut self, rows: u64) -> Result<(), ReadError> {
+        (0..rows).try_for_each(|_| self.next_row(|_| Ok(())).map(drop))
+    }
+
+    /// The next rows. Past the end of the file, the chunk is empty.
+    pub fn next_chunk(&mut self, load: &Load) -> Result<Chunk, ReadError> {
+        Ok(self.next_unread(load)?.read(load, &self.known)?)
+    }
+
+    /// The rest of the file, read on other threads: one splits it, and up to `ahead` + 1 each read a chunk.
+    pub fn read_ahead(mut self, load: &Load, ahead: usize) -> Chunks {
+        let (load, (sender, queue)) = (Arc::new(load.clone()), mpsc::sync_channel(ahead));
+        thread::spawn(move || {
+            loop {
+                let (unread, load, known) = (self.next_unread(&load), Arc::clone(&load), self.known.clone());
+                let is_last = unread.is_err() || self.left == 0;
+                if sender.send(thread::spawn(move || Ok(unread?.read(&load, &known)?))).is_err() || is_last {
+                    break;
+                }
+            }
+        });
+        Chunks(queue)
+    }
+
+    fn next_unread(&mut self, load: &Load) -> Result<Unread, ReadError> {
+        let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
+        let (mut chunk, file_name) = (Unread::new(&stream), load.origin.file_name.as_deref());
+        let file_date =
+            [file_name, plan.text.part.member.as_deref()].into_iter().find_map(|name| file_date::of(name?, &stream));
+        chunk.begin(Some(&plan), Lineage { file_name: load.origin.file_name.clone(), file_date, replay_of: None });
+        while !chunk.is_full() {
+            let pushed = self.next_row(|record| {
+                if load.origin.source == Source::Replay {
+                    let Replayed { _replay_of: replay_of, _file_name: file_name } =
+                        serde_json::from_slice(record.raw).unwrap_or_default();
+                    let file_date = file_name.as_deref().and_then(|name| file_date::of(name, &stream));
+                    chunk.begin(Some(&plan), Lineage { file_name, file_date, replay_of });
+                }
+                chunk.push(&plan, record, record.line);
+                Ok(())
+            });
+            if pushed?.is_none() {
+                break;
+            }
+        }
+        Ok(chunk)
+    }
+
+    /// For a stream whose fields are all text: shows `visit` the cell of each in the next row, unread.
+    /// False at the end. Broken rows are passed over.
+    pub fn next_cells(&mut self, mut visit: impl FnMut(usize, RawCell<'_>)) -> Result<bool, ReadError> {
+        let plan = Arc::clone(&self.rows.plan);
+        let visited = self.next_row(|record| {
+            let is_sound = plan.is_sound(record);
+            for (field, cell) in plan.layout.cells.iter().enumerate().filter(|_| is_sound) {
+                let cell = cell.and_then(|cell| record.cells.get(cell)).cloned().unwrap_or_default();
+                visit(field, RawCell { text: &cell.shown(record.raw), is_native: cell.is_number() });
+            }
+            Ok(())
+        });
+        Ok(visited?.is_some())
+    }
+
+    /// The next row by its line, in the form of a reject's `cells`. `None` in place of those if the row is broken.
+    pub fn next_named(&mut self) -> Result<Option<(u64, Option<String>)>, ReadError> {
+        let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
+        self.next_row(|record| {
+            let is_sound = plan.is_sound(record);
+            Ok((record.line, if is_sound { named_cells(&stream, &plan, record) } else { None }))
+        })
+    }
+
+    pub(crate) fn next_row<T>(
+        &mut self,
+        take: impl FnOnce(&Record<'_>) -> Result<T, ReadError>,
+    ) -> Result<Option<T>, ReadError> {
+        while self.left > 0 {
+            match self.rows.next()? {
+                Some((Line::Row, record)) => {
+                    self.left -= 1;
+                    return take(&record).map(Some);
+                }
+                Some(_) => {}
+                None => return Err(ReadError::Io(std::io::Error::other("it has changed while it was being read"))),
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,135 @@
+//! Telling a file's rows from its titles, comments and blank lines.
+
+use std::sync::Arc;
+
+use tidemark_config::Stream;
+
+use crate::csv::Csv;
+use crate::layout::{Layout, is_typed};
+use crate::plan::{Plan, Records, Syntax};
+use crate::record::{Cell, Record};
+use crate::{ReadError, Refusal, json};
+
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Line {
+    Row,
+    /// The header, or a blank line.
+    Silent,
+    /// A title, a comment, or the header again.
+    Skipped,
+}
+
+pub(crate) struct Rows {
+    pub stream: Arc<Stream>,
+    pub plan: Arc<Plan>,
+    pub records: Records,
+    /// For each byte, whether a line that begins with it needs a closer look.
+    is_suspect: [bool; 256],
+}
+
+impl Rows {
+    pub fn open(stream: &Arc<Stream>, plan: &Arc<Plan>) -> Result<Self, ReadError> {
+        let (records, is_suspect) = (plan.records(stream)?, suspect_beginnings(stream, plan));
+        Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records, is_suspect })
+    }
+
+    #[inline(always)]
+    pub fn next(&mut self) -> Result<Option<(Line, Record<'_>)>, ReadError> {
+        let Self { stream, plan, records, is_suspect } = self;
+        let is_row = |raw: &[u8], cells: &[Cell]| {
+            cells.len() == plan.layout.width && has_values(stream, &plan.layout, raw, cells)
+        };
+        let Some(record) = records.next(&is_row)? else { return Ok(None) };
+        let is_in_body = plan.layout.header.as_ref().is_none_or(|header| record.line > header.last_line + 1);
+        let is_plain = is_in_body && record.raw.first().is_some_and(|first| !is_suspect[usize::from(*first)]);
+        let line = if is_plain && record.flaw.is_none() { Line::Row } else { classify(stream, plan, &record)? };
+        Ok(Some((line, record)))
+    }
+}
+
+/// Below the header, what [`classify`] takes for no row begins with no letter or digit, or as a name, a title or the
+/// comment mark does.
+fn suspect_beginnings(stream: &Stream, plan: &Plan) -> [bool; 256] {
+    let is_csv = matches!(plan.syntax, Syntax::Csv(Csv { delimiter, .. }) if !delimiter.is_ascii_alphanumeric());
+    let mut is_suspect = std::array::from_fn(|byte| !is_csv || !(byte as u8).is_ascii_alphanumeric());
+    let header = plan.layout.header.iter();
+    let starts = header.flat_map(|it| it.names.iter().map(String::as_bytes).chain(it.titles.iter().map(Vec::as_slice)));
+    for first in starts.chain(stream.dialect.comment.as_deref().map(str::as_bytes)).filter_map(<[u8]>::first) {
+        is_suspect[usize::from(first.to_ascii_lowercase())] = true;
+        is_suspect[usize::from(first.to_ascii_uppercase())] = true;
+    }
+    is_suspect
+}
+
+fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<Line, Refusal> {
+    if plan.syntax.is_keyed() {
+        return Ok(match record.raw {
+            _ if record.typed.is_some() => Line::Row,
+            [] => Line::Silent,
+            raw if json::is_comment(raw) => Line::Skipped,
+            _ => Line::Row,
+        });
+    }
+    let header = plan.layout.header.as_ref();
+    let Some(first) = record.filled().next() else {
+        let is_row = record.flaw.is_some() && header.is_none_or(|header| record.line > header.line);
+        return Ok(if is_row { Line::Row } else { Line::Silent });
+    };
+    if is_comment(stream, plan, record) && header.is_none_or(|header| record.line != header.line) {
+        return Ok(Line::Skipped);
+    }
+    let Some(header) = header else { return Ok(Line::Row) };
+    if record.line <= header.last_line {
+        return Ok(if record.line == header.line { Line::Silent } else { Line::Skipped });
+    }
+    // SQL clients and Markdown draw a line under the header.
+    if record.line == header.line + 1
+        && record.raw.windows(2).any(|pair| pair == b"--")
+        && record.filled().all(|cell| cell.bytes(record.raw).iter().all(|byte| b"-+: ".contains(byte)))
+    {
+        return Ok(Line::Skipped);
+    }
+    // Files joined end to end repeat their titles, their header, and perhaps their byte-order mark.
+    let first = first.bytes(record.raw);
+    let first = first.strip_prefix(BYTE_ORDER_MARK).unwrap_or(first).trim_ascii();
+    let first = first.strip_prefix(b"\"").and_then(|first| first.strip_suffix(b"\"")).unwrap_or(first);
+    let may_repeat = header.names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(first));
+    match may_repeat
+        .then(|| header.is_repeated(record.cells.iter().map(|cell| cell.shown(record.raw).into_owned())))
+        .flatten()
+    {
+        Some(false) => Err(Refusal::ReorderedHeader { line: record.line }),
+        // In a single column, a value may well be spelled like its header.
+        Some(true) if plan.layout.width > 1 || is_typed(&stream.fields[0]) => Ok(Line::Skipped),
+        _ if header.titles.iter().any(|title| title == record.raw) => Ok(Line::Skipped),
+        _ => Ok(Line::Row),
+    }
+}
+
+/// `#1 Hit,5` is a row. Unless the pipeline file says otherwise, a comment is one that could not be.
+fn is_comment(stream: &Stream, plan: &Plan, record: &Record<'_>) -> bool {
+    if let Some(mark) = &stream.dialect.comment {
+        return record.raw.starts_with(mark.as_bytes());
+    }
+    let first = record.cells.first().map_or(&[][..], |cell| cell.bytes(record.raw));
+    if record.cells.len() == 1 && first.starts_with(b"```") {
+        return true;
+    }
+    let ([b'#', text @ ..] | [b'/', b'/', text @ ..]) = first else { return false };
+    let is_prose = matches!(text, [] | [b' ' | b'#' | b'\t', ..]);
+    let is_short = record.cells.len() < plan.layout.width || record.filled().count() == 1;
+    let is_alone = plan.layout.width > 1 && record.cells.len() == 1;
+    (is_alone || (is_prose && (is_short || stream.fields.iter().any(is_typed))))
+        && !has_values(stream, &plan.layout, record.raw, record.cells)
+}
+
+/// Whether the cells have a number, a date or a truth value, and nothing else where those belong.
+pub(crate) fn has_values(stream: &Stream, layout: &Layout, raw: &[u8], cells: &[Cell]) -> bool {
+    let typed = stream.fields.iter().zip(&layout.cells).filter(|(field, _)| is_typed(field));
+    let is_value = typed.filter_map(|(field, cell)| Some((field, cells.get((*cell)?)?))).map(|(field, cell)| {
+        field.read_somehow(&cell.shown(raw)).map(|value| !value.is_null() && !cell.bytes(raw).is_empty())
+    });
+    is_value.collect::<Result<Vec<_>, _>>().is_ok_and(|values| values.contains(&true))
+}

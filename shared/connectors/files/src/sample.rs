@@ -1,0 +1,90 @@
+use std::collections::HashSet;
+
+use tidemark_config::Dialect;
+
+use crate::plan::Syntax;
+use crate::text::{Window, excerpt};
+use crate::{Limits, ReadError, merged_header};
+
+/// Room for a page of titles before the header.
+const MAX_ROWS: usize = 60;
+/// Where there is said to be a header: instruments put hundreds of settings before it.
+const MAX_ROWS_WITH_HEADER: usize = 400;
+/// Comments do not count as rows: some publishers begin with hundreds.
+const MAX_COMMENTS: usize = 2000;
+
+/// The first rows of a file that are not blank, as one syntax splits them.
+pub(crate) struct Sample {
+    pub syntax: Syntax,
+    pub rows: Vec<Row>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Row {
+    pub line: u64,
+    pub raw: Vec<u8>,
+    pub cells: Vec<String>,
+    /// For the last row of a [merged header](merged_header), whose `cells` are joined names: its cells as they were.
+    pub own_names: Option<Vec<String>>,
+    /// Whether it starts with `#`. It may still be the header, or data.
+    pub is_marked: bool,
+}
+
+impl Row {
+    /// Empty beyond the row's end.
+    pub fn cell(&self, column: usize) -> &str {
+        self.cells.get(column).map_or("", String::as_str)
+    }
+
+    pub fn filled(&self) -> usize {
+        self.cells.iter().filter(|cell| !cell.is_empty()).count()
+    }
+}
+
+impl Sample {
+    pub fn all(head: &[u8], syntaxes: Vec<Syntax>, dialect: &Dialect, limits: Limits) -> Result<Vec<Self>, ReadError> {
+        syntaxes.into_iter().map(|syntax| Self::new(head, syntax, dialect, limits)).collect()
+    }
+
+    fn new(head: &[u8], syntax: Syntax, dialect: &Dialect, limits: Limits) -> Result<Self, ReadError> {
+        let mut records = syntax.records(Window::over(head, limits.row_bytes), None, limits)?;
+        let (mut rows, mut unmarked) = (Vec::new(), 0);
+        let max_rows = if dialect.header == Some(true) { MAX_ROWS_WITH_HEADER } else { MAX_ROWS };
+        while unmarked < max_rows && rows.len() < MAX_COMMENTS {
+            let record = match records.next(&|_, _| false) {
+                Ok(Some(record)) => record,
+                Err(error) if rows.is_empty() => return Err(error),
+                // The head ends anywhere. Whatever is really wrong further on, the survey will find.
+                _ => break,
+            };
+            let is_comment = dialect.comment.as_ref().is_some_and(|mark| record.raw.starts_with(mark.as_bytes()));
+            if !is_comment && (record.filled().next().is_some() || record.flaw.is_some()) {
+                let cells: Vec<_> =
+                    record.cells.iter().map(|cell| excerpt(cell.shown(record.raw).as_bytes())).collect();
+                let is_marked = cells.first().is_some_and(|first| first.starts_with('#'));
+                unmarked += usize::from(!is_marked);
+                rows.push(Row { line: record.line, raw: record.raw.to_vec(), cells, own_names: None, is_marked });
+            }
+        }
+        if has_row_names(&rows) {
+            rows[0].cells.insert(0, String::new());
+        }
+        if dialect.header != Some(false) && dialect.header_rows.is_none() {
+            merged_header::join(&mut rows);
+        }
+        Ok(Self { syntax, rows })
+    }
+}
+
+/// R starts each row with its name, and leaves that column out of the header. Between commas, only its quotes tell that
+/// from rows that all have a comma too many.
+fn has_row_names(rows: &[Row]) -> bool {
+    let [header, rest @ ..] = rows else { return false };
+    let names: HashSet<_> = rest.iter().map(|row| row.cells.first()).collect();
+    rest.len() >= 2
+        && names.len() == rest.len()
+        && rest.iter().all(|row| row.cells.len() == header.cells.len() + 1)
+        && rest.iter().any(|row| row.cells.last().is_some_and(|cell| !cell.is_empty()))
+        && header.cells.len() > 1
+        && (rows.iter().all(|row| row.raw.starts_with(b"\"")) || header.raw.contains(&b'\t'))
+}

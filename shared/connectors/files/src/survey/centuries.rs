@@ -1,0 +1,59 @@
+//! `12/03/55` reads as a day in 2055. For a date of birth that is wrong, and for anything else it is doubtful.
+
+use tidemark_config::Field;
+use tidemark_types::{Parser, TimeFormat};
+
+use crate::text::excerpt;
+use crate::{Refusal, ascii_words};
+
+/// For a column whose name says nothing of when its dates are.
+const PLAUSIBLE_YEARS_AHEAD: i32 = 20;
+const BIRTH_WORDS: [&str; 10] =
+    ["birth", "born", "dob", "bday", "geburt", "gebor", "geboort", "naissance", "nacimiento", "nasc"];
+const FUTURE_WORDS: [&str; 8] = ["matur", "expir", "due", "end", "until", "valid", "redemption", "retire"];
+
+/// Of a column's dates that have a year of two digits, the one that is read as the latest.
+#[derive(Clone)]
+pub(super) struct LatestGuess {
+    year: i32,
+    line: u64,
+    value: String,
+}
+
+impl LatestGuess {
+    /// Keeps a clean file fast: most dates can be seen at a glance to have their century.
+    #[inline]
+    pub fn may_learn_from(field: &Field, cell: &[u8]) -> bool {
+        let has_four_digits = || cell.windows(4).take(12).any(|four| four.iter().all(u8::is_ascii_digit));
+        field.column.ty.is_temporal()
+            && (matches!(field.parser.format, TimeFormat::Pattern { .. }) || !has_four_digits())
+    }
+
+    pub fn update(latest: &mut Option<Self>, field: &Field, line: u64, cell: &str) {
+        let year = field.cleaned(cell).and_then(|text| field.parser.guessed_year(&text));
+        if let Some(year) = year.filter(|year| latest.as_ref().is_none_or(|latest| *year > latest.year)) {
+            *latest = Some(Self { year, line, value: excerpt(cell.as_bytes()) });
+        }
+    }
+
+    pub fn check(&self, field: &Field, this_year: i32) -> Result<(), Refusal> {
+        // A `max` rejects the rows that are too late by itself.
+        if field.max.is_some() || names_of(field).any(|word| FUTURE_WORDS.iter().any(|stem| word.starts_with(stem))) {
+            return Ok(());
+        }
+        let is_birth =
+            names_of(field).any(|word| BIRTH_WORDS.iter().any(|stem| word.starts_with(stem) || word.ends_with(stem)));
+        let last_plausible = this_year + if is_birth { 0 } else { PLAUSIBLE_YEARS_AHEAD };
+        if self.year <= last_plausible {
+            return Ok(());
+        }
+        let Self { year, line, value } = self.clone();
+        let first_year = if is_birth { this_year - 99 } else { Parser::USUAL_FIRST_YEAR };
+        Err(Refusal::UnclearCentury { column: field.column.name.clone(), line, value, year, suggested: first_year })
+    }
+}
+
+/// The words in all of them.
+fn names_of(field: &Field) -> impl Iterator<Item = String> {
+    field.aliases.iter().chain([&field.column.name]).flat_map(|name| ascii_words(name))
+}

@@ -1,0 +1,240 @@
+//! The first pass over a file.
+
+mod centuries;
+mod quotes;
+mod short_years;
+mod styles;
+mod tally;
+mod totals;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use centuries::LatestGuess;
+use encoding_rs::UTF_8;
+use tally::Tally;
+use tidemark_config::{Dialect, Source, Stream};
+use tidemark_types::Timestamp;
+use totals::Candidate;
+
+use crate::container::Part;
+use crate::json::{Framing, Json};
+use crate::layout::{field_names, lacking, name_by_position};
+use crate::path_index::PathIndex;
+use crate::plan::{Plan, Purpose, Syntax};
+use crate::rows::Rows;
+use crate::{Input, Known, Load, Options, ReadAs, ReadError, Reader, Receipt, Refusal, SkippedLine, Status};
+
+const MAX_UNNAMED_LISTED: usize = 50;
+
+/// A file that has been judged whole. Reading its rows refuses nothing more.
+#[derive(Clone)]
+pub struct Survey {
+    stream: Arc<Stream>,
+    known: Known,
+    pub(crate) plan: Arc<Plan>,
+    pub read_as: ReadAs,
+    pub ignored_columns: Vec<String>,
+    pub missing_columns: Vec<String>,
+    pub skipped: Vec<SkippedLine>,
+    /// What was read in a way that may not be the one that was meant.
+    pub warnings: Vec<String>,
+    /// For each field.
+    guessed_years: Vec<Option<LatestGuess>>,
+    pub rows: u64,
+    /// Whether the rows are sure to come as a single [`Chunk`](crate::Chunk).
+    pub is_one_chunk: bool,
+}
+
+impl Survey {
+    /// Where the stream takes all of a load or nothing, this also judges every row.
+    pub fn of(stream: &Arc<Stream>, input: &Input, load: &Load, options: &Options) -> Result<Self, ReadError> {
+        let purpose = if load.origin.source == Source::Replay { Purpose::Rejects } else { Purpose::File };
+        let survey = Self::of_input(stream, input, purpose, options)?;
+        survey.check_centuries(load.origin.arrived)?;
+        let replaces = stream.table.replacing.contains(&load.origin.source);
+        if stream.tolerance.is_none() && !replaces {
+            return Ok(survey);
+        }
+        let (mut trial, mut reader) = (load.clone(), survey.reader()?);
+        // One good row is all that a replacement needs.
+        while !trial.is_done() && (stream.tolerance.is_some() || trial.receipt.accepted == 0) {
+            let chunk = reader.next_chunk(&trial)?;
+            trial.absorb(&chunk, &survey);
+        }
+        let Receipt { status, received, rejected, errors, .. } = trial.receipt;
+        match stream.tolerance.filter(|tolerance| !tolerance.allows(rejected, received)) {
+            Some(allowed) => Err(Refusal::TooManyInvalid { received, rejected, allowed, errors }.into()),
+            None if replaces && status == Status::Failed => {
+                Err(Refusal::NothingToReplaceWith { received, errors }.into())
+            }
+            None => Ok(survey),
+        }
+    }
+
+    /// Judges how the file is written, and none of its values.
+    pub fn of_form(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
+        Self::of_input(stream, input, Purpose::File, options)
+    }
+
+    /// The same for an export of rejects that somebody has corrected.
+    pub fn of_rejects(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
+        Self::of_input(stream, input, Purpose::Rejects, options)
+    }
+
+    /// The same for a message from a topic.
+    pub fn of_message(stream: &Arc<Stream>, message: &[u8], options: &Options) -> Result<Self, ReadError> {
+        Self::of_input(stream, &message.to_vec().into(), Purpose::Message, options)
+    }
+
+    fn of_input(stream: &Arc<Stream>, input: &Input, purpose: Purpose, options: &Options) -> Result<Self, ReadError> {
+        Self::of_parts(stream, &Part::all(input, &stream.dialect, options)?, purpose, options)
+    }
+
+    pub(crate) fn of_parts(
+        stream: &Arc<Stream>,
+        parts: &[Part],
+        purpose: Purpose,
+        options: &Options,
+    ) -> Result<Self, ReadError> {
+        let mut plan = Arc::new(Plan::choose(stream, parts, purpose, options.limits)?);
+        let (mut dialect, mut encoding) = (stream.dialect.clone(), None);
+        // The start of a file can mislead about its encoding and its quotes. Each is corrected at most once.
+        loop {
+            let mut rows = Rows::open(stream, &plan)?;
+            let mut tally = Tally::new(stream, &plan);
+            let ended = tally.count(&mut rows);
+            let is_unsure = plan.text.is_guessed && plan.text.encoding == UTF_8;
+            match is_unsure.then(|| tally.encoding.verdict(plan.text.is_from_a_mac)).transpose()? {
+                Some(found) if found != UTF_8 => encoding = Some(found),
+                _ if dialect.quotes.is_none() && tally.quotes.are_text(&ended) => {
+                    dialect = Dialect { quotes: Some(false), ..dialect }
+                }
+                _ => {
+                    ended?;
+                    let (candidates, first_labelled) = (tally.last_rows.candidates(&plan), tally.first_total);
+                    // Rejects may each lack anything, which must not refuse them all.
+                    let paths = rows.records.paths().filter(|_| purpose != Purpose::Rejects);
+                    let mut survey = Self::conclude(stream, &plan, tally, paths)?;
+                    if purpose == Purpose::File {
+                        survey.skip_totals(candidates, first_labelled)?;
+                    }
+                    return Ok(Self { known: options.known.clone(), ..survey });
+                }
+            }
+            plan = Arc::new(Plan::of(stream, &plan.text.part, purpose, &dialect, encoding, options.limits)?);
+        }
+    }
+
+    /// Refuses years of two digits that would be read as too far after `now`.
+    pub(crate) fn check_centuries(&self, now: Timestamp) -> Result<(), Refusal> {
+        let mut guesses = self.stream.fields.iter().zip(&self.guessed_years);
+        guesses.try_for_each(|(field, guess)| guess.as_ref().map_or(Ok(()), |guess| guess.check(field, now.year())))
+    }
+
+    /// `first_labelled` is the line of the first row that is labelled as a total.
+    fn skip_totals(&mut self, mut candidates: Vec<Candidate>, first_labelled: Option<u64>) -> Result<(), ReadError> {
+        let may_have_totals = !candidates.is_empty() && self.rows > 1;
+        let count = if may_have_totals { self.count_totals(&candidates)? } else { 0 };
+        let first_sum = candidates.len() - count;
+        let dropped = candidates[first_sum..].iter().rev().take_while(|it| it.may_be_dropped()).count();
+        let totals = candidates.split_off(candidates.len() - dropped);
+        let first_labelled = first_labelled.filter(|line| totals.iter().all(|total| total.line.line != *line));
+        let suspicious = candidates.iter().enumerate().find(|(index, it)| it.is_suspicious() || *index >= first_sum);
+        if let Some(line) = first_labelled.or(suspicious.map(|(_, it)| it.line.line)).filter(|_| self.rows > 1) {
+            self.warnings.push(format!("line {line} looks like a total, and was read as a row; `where` can drop it"));
+        }
+        self.rows -= dropped as u64;
+        self.skipped.extend(totals.into_iter().map(|total| total.line));
+        self.skipped.sort_by_key(|skipped| skipped.line);
+        Ok(())
+    }
+
+    pub fn reader(&self) -> Result<Reader, ReadError> {
+        Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.known.clone()))
+    }
+
+    fn conclude(stream: &Arc<Stream>, plan: &Plan, tally: Tally, paths: Option<&PathIndex>) -> Result<Self, Refusal> {
+        let has = |field: usize| {
+            paths.map_or(plan.layout.cells[field].is_some(), |paths| paths.seen[field] || tally.rows == 0)
+        };
+        if let Some(PathIndex { taken, ignored, .. }) = paths.filter(|_| tally.sound_rows > 0) {
+            let (found, missing) = (taken.iter().chain(ignored).cloned().collect(), lacking(stream, has));
+            if taken.is_empty() {
+                return Err(Refusal::UnknownHeader {
+                    place: "the input".to_owned(),
+                    expected: field_names(stream),
+                    found,
+                    otherwise: "name the array that has the rows with the stream's `records`",
+                });
+            }
+            if !missing.is_empty() {
+                return Err(Refusal::MissingColumns { place: "every record".to_owned(), missing, found });
+            }
+        }
+        let settled = styles::settle(stream, plan, &tally.styles)?;
+        let mut read_as = describe(plan);
+        for (field, style) in
+            stream.fields.iter().zip(&settled).filter_map(|(field, settled)| Some((field, settled.decisive?)))
+        {
+            let (setting, value) = style.setting();
+            let map = if setting == "decimal" { &mut read_as.decimal } else { &mut read_as.date_order };
+            map.insert(field.column.name.clone(), value.to_owned());
+        }
+        let ignored_columns = match (paths, &plan.layout.header) {
+            (Some(paths), _) => paths.ignored.iter().cloned().collect(),
+            (None, Some(header)) => {
+                let unnamed = tally.unnamed.iter().take(MAX_UNNAMED_LISTED).copied().map(name_by_position);
+                header.ignored.iter().cloned().chain(unnamed).collect()
+            }
+            (None, None) => Vec::new(),
+        };
+        let passed_over = plan.passed_over.iter().map(|array| {
+            format!(
+                "the document was read as one row; if the rows are the items of `{array}`, set the stream's `records`"
+            )
+        });
+        Ok(Self {
+            stream: Arc::clone(stream),
+            known: Default::default(),
+            plan: Arc::new(Plan { styles: settled.iter().map(|settled| settled.style).collect(), ..plan.clone() }),
+            read_as,
+            ignored_columns,
+            warnings: passed_over.collect(),
+            guessed_years: tally.guessed_years.clone(),
+            missing_columns: field_names(stream)
+                .into_iter()
+                .enumerate()
+                .filter(|(field, _)| !has(*field))
+                .map(|(_, name)| name)
+                .collect(),
+            rows: tally.rows,
+            is_one_chunk: tally.is_one_chunk,
+            skipped: tally.skipped(),
+        })
+    }
+}
+
+fn describe(Plan { text, syntax, layout, .. }: &Plan) -> ReadAs {
+    let (format, csv, records) = match syntax {
+        Syntax::Csv(csv) => ("csv", Some(csv), None),
+        Syntax::Json(Json { framing: Framing::Lines, .. }) => ("jsonl", None, None),
+        Syntax::Json(Json { framing: Framing::Array { path, .. }, .. }) => {
+            ("json", None, Some(path).filter(|path| !path.is_empty()))
+        }
+        Syntax::Json(_) | Syntax::Typed => ("json", None, None),
+    };
+    ReadAs {
+        format: text.part.format().unwrap_or(format).to_owned(),
+        encoding: text.part.format().is_none().then(|| text.encoding.name().to_lowercase()),
+        delimiter: csv.map(|csv| char::from(csv.delimiter).to_string()),
+        header_line: layout.header.as_ref().map(|header| header.line),
+        quotes: csv.map(|csv| csv.quotes).filter(|quotes| !quotes),
+        compression: Some(text.part.packing.join("+")).filter(|packing| !packing.is_empty()),
+        member: text.part.member.clone(),
+        sheet: text.part.sheet().map(str::to_owned),
+        records: records.cloned(),
+        date_order: BTreeMap::new(),
+        decimal: BTreeMap::new(),
+    }
+}

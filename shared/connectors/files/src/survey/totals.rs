@@ -1,0 +1,177 @@
+//! Lines of totals at the end of a file. `Total,7` could be the oil company, and `All accounts,,302` a row without a
+//! date. Such a line is one of totals if it has the sums of the rows above.
+
+use std::collections::VecDeque;
+use std::sync::LazyLock;
+
+use tidemark_types::{Parser, Style, Type, Value};
+
+use super::Survey;
+use crate::notes::{has_total_word, is_labelled_total, is_total_label};
+use crate::plan::Plan;
+use crate::record::Record;
+use crate::shape::Shape;
+use crate::text::excerpt;
+use crate::{ReadError, SkippedLine};
+
+/// A subtotal, and then a grand total.
+const MAX_LINES: usize = 2;
+/// For sums of figures that were each rounded: of the sum at most, and for each figure unless the label is a plain `Total`.
+const RELATIVE_TOLERANCE: f64 = 0.005;
+const TOLERANCE_PER_ROW: f64 = 0.005;
+
+/// The last rows of a file so far, each with its line.
+#[derive(Default)]
+pub(super) struct LastRows(VecDeque<(u64, Vec<u8>)>);
+
+/// How plainly a row says that it has totals.
+#[derive(Clone, Copy, PartialEq)]
+enum Label {
+    /// `Total`, and nothing else.
+    Plain,
+    /// Like `Transactions Total`.
+    Worded,
+    /// It has some other word, and leaves empty what the other rows fill. That is too little to drop it for.
+    Other,
+    /// It has only numbers, and leaves empty what the other rows fill.
+    None,
+}
+
+/// A cell's number with a decimal point, and with a decimal comma.
+type Readings = [Option<f64>; 2];
+
+pub(super) struct Candidate {
+    pub line: SkippedLine,
+    label: Label,
+    numbers: Vec<Readings>,
+    are_empty: Vec<bool>,
+}
+
+/// Of one column, over the rows above the candidates.
+#[derive(Clone, Copy, Default)]
+struct Sum {
+    by_style: [f64; 2],
+    numbers: u64,
+    filled: u64,
+}
+
+impl LastRows {
+    #[inline]
+    pub fn push(&mut self, record: &Record<'_>) {
+        let recycled = if self.0.len() == MAX_LINES { self.0.pop_front() } else { None };
+        let mut raw = recycled.map(|(_, raw)| raw).unwrap_or_default();
+        record.raw.clone_into(&mut raw);
+        self.0.push_back((record.line, raw));
+    }
+
+    /// Those at the very end that look like totals, in their order.
+    pub fn candidates(&self, plan: &Plan) -> Vec<Candidate> {
+        let candidate = |(line, raw): &(u64, Vec<u8>)| plan.with_record(raw, |it| Candidate::of(plan, it, *line))?;
+        let mut candidates: Vec<_> = self.0.iter().rev().map_while(candidate).collect();
+        candidates.reverse();
+        candidates
+    }
+}
+
+impl Candidate {
+    fn of(plan: &Plan, record: &Record<'_>, line: u64) -> Option<Self> {
+        let cell = |column: usize| record.cells.get(column).map(|cell| cell.shown(record.raw)).unwrap_or_default();
+        let cells: Vec<_> = (0..plan.layout.width).map(cell).collect();
+        let are_empty: Vec<_> = cells.iter().map(|cell| cell.trim().is_empty()).collect();
+        if !are_empty.contains(&true) && !cells.iter().any(|cell| has_total_word(cell)) {
+            return None;
+        }
+        let shapes: Vec<_> = cells.iter().map(|cell| Shape::of(cell.trim())).collect();
+        let count = |shape: Shape| shapes.iter().filter(|other| **other == shape).count();
+        let is_worded = cells.iter().any(|cell| has_total_word(cell));
+        let label = match count(Shape::Word) {
+            _ if is_labelled_total(plan, record) => Label::Plain,
+            1 if cells.iter().any(|cell| is_total_label(cell.as_bytes())) => Label::Worded,
+            // A date says that it happened, and a first number is more often an id than a sum.
+            _ if count(Shape::Time) > 0 => return None,
+            // The second word may be a currency.
+            1 | 2 if is_worded => Label::Worded,
+            _ if shapes[0] == Shape::Number => return None,
+            0 => Label::None,
+            1 => Label::Other,
+            _ => return None,
+        };
+        let line = SkippedLine { line, text: excerpt(record.raw) };
+        let numbers = cells.iter().map(|cell| readings(cell)).collect();
+        (count(Shape::Number) > 0).then_some(Self { line, label, numbers, are_empty })
+    }
+
+    /// Whether it would mislead to load it as a row without a word.
+    pub fn is_suspicious(&self) -> bool {
+        matches!(self.label, Label::Plain | Label::Worded) && self.are_empty.contains(&true)
+    }
+
+    /// The less its label says, the more columns must add up. Others may be averages.
+    fn has_totals(&self, sums: &[Sum], rows: u64) -> bool {
+        let tolerance = if self.label == Label::Plain { f64::INFINITY } else { TOLERANCE_PER_ROW * rows as f64 };
+        let is_sum = |(readings, sum): (&Readings, &Sum)| {
+            let is_close = |(number, sum): (&Option<f64>, f64)| {
+                number.is_some_and(|it| it != 0.0 && (it - sum).abs() <= tolerance.min(RELATIVE_TOLERANCE * it.abs()))
+            };
+            readings.iter().zip(sum.by_style).any(is_close)
+        };
+        let has_gap = self.are_empty.iter().zip(sums).any(|(is_empty, sum)| *is_empty && sum.filled == rows);
+        let numbers = || self.numbers.iter().zip(sums).filter(|(readings, _)| **readings != [None; 2]);
+        let are_most_sums = |least_rows: u64| {
+            2 * numbers().filter(|it| is_sum(*it) && it.1.numbers >= least_rows).count() > numbers().count()
+        };
+        match self.label {
+            Label::Plain => (rows >= 2 || has_gap) && numbers().any(is_sum),
+            Label::Worded if has_gap => numbers().any(is_sum),
+            Label::Worded => are_most_sums(2),
+            Label::Other | Label::None => has_gap && are_most_sums(2),
+        }
+    }
+
+    pub fn may_be_dropped(&self) -> bool {
+        self.label != Label::Other
+    }
+}
+
+impl Survey {
+    /// How many of the candidates, from the last one back, are lines of totals. Takes a further pass over the file.
+    pub(super) fn count_totals(&self, candidates: &[Candidate]) -> Result<usize, ReadError> {
+        let mut reader = self.reader()?;
+        let mut sums = vec![Sum::default(); self.plan.layout.width];
+        let mut rows = 0;
+        for lines in (1..=candidates.len()).rev() {
+            while rows + (lines as u64) < self.rows {
+                reader.next_row(|record| {
+                    add(&mut sums, record);
+                    Ok(())
+                })?;
+                rows += 1;
+            }
+            if rows > 0 && candidates.iter().rev().take(lines).all(|line| line.has_totals(&sums, rows)) {
+                return Ok(lines);
+            }
+        }
+        Ok(0)
+    }
+}
+
+fn add(sums: &mut [Sum], record: &Record<'_>) {
+    for (sum, cell) in sums.iter_mut().zip(record.cells).filter(|(_, cell)| record.is_filled(cell)) {
+        let readings = readings(&cell.shown(record.raw));
+        sum.filled += 1;
+        sum.numbers += u64::from(readings != [None; 2]);
+        sum.by_style.iter_mut().zip(readings).for_each(|(sum, number)| *sum += number.unwrap_or(0.0));
+    }
+}
+
+/// Whatever its field's type: `init` reads every column as text at first.
+fn readings(cell: &str) -> Readings {
+    static PARSER: LazyLock<Parser> = LazyLock::new(|| Parser::new(Type::Float));
+    if let Ok(whole) = cell.parse::<i64>() {
+        return [Some(whole as f64); 2];
+    }
+    [Style::DecimalPoint, Style::DecimalComma].map(|style| match PARSER.parse(cell.trim(), Some(style)) {
+        Ok(Value::Float(number)) => Some(number),
+        _ => None,
+    })
+}

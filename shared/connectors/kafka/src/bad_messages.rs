@@ -1,0 +1,129 @@
+//! Messages that cannot be decoded or stored go to the stream's rejects, so that they stop nothing and are not lost.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use tidemark_config::{RejectCode, Table, Topic, TopicId, columns};
+use tidemark_formats::{BadMessage, Message, json};
+use tidemark_telemetry::metrics;
+use tidemark_types::{RowsBuilder, Timestamp, Value, printable};
+use tracing::warn;
+
+use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
+
+const JOURNAL: &str = "tidemark._rejected";
+/// The reject must itself fit in a message; its offset leads to the rest.
+const MAX_ORIGINAL_BYTES: usize = 1 << 20;
+const MAX_REASON_CHARS: usize = 1000;
+const ATTEMPTS: u32 = 8;
+const FIRST_PAUSE: Duration = Duration::from_millis(200);
+
+pub(crate) fn journal_topic() -> Topic {
+    Topic::journal(JOURNAL.to_owned(), 1)
+}
+
+/// Rejects messages of one table's topic.
+pub struct Rejecter<'a> {
+    pub(crate) cluster: &'a Cluster,
+    pub(crate) table: &'a Table,
+    pub(crate) topic_id: TopicId,
+}
+
+impl Rejecter<'_> {
+    /// Call it before committing past the messages, in the order of their offsets.
+    pub fn reject(&self, code: RejectCode, messages: &[BadMessage]) -> Result<(), KafkaError> {
+        let mut by_partition = BTreeMap::<_, Vec<_>>::new();
+        for message in messages {
+            by_partition.entry(message.partition).or_default().push(message);
+        }
+        for (partition, messages) in by_partition {
+            self.record_with_retries(code, partition, &messages)?;
+        }
+        Ok(())
+    }
+
+    /// Consumers that meet the same message at once fence each other. The loser waits, and finds it recorded.
+    fn record_with_retries(
+        &self,
+        code: RejectCode,
+        partition: i32,
+        messages: &[&BadMessage],
+    ) -> Result<(), KafkaError> {
+        let last = messages.iter().map(|message| message.offset).max();
+        let mut attempts = 1;
+        while let Err(error) = self.record(code, partition, messages) {
+            if attempts == ATTEMPTS || !error.is_transient() || self.cluster.outage().is_some() {
+                return Err(error);
+            }
+            let jitter = f64::from(uuid::Uuid::new_v4().as_bytes()[0]) / f64::from(u8::MAX);
+            std::thread::sleep((attempts * FIRST_PAUSE).mul_f64(1.0 + jitter));
+            // The offset only grows, so this needs no fence.
+            if last <= self.last_rejected(&self.key(code, partition))? {
+                break;
+            }
+            attempts += 1;
+        }
+        Ok(())
+    }
+
+    /// **Why each is recorded once.** Every consumer of the topic meets the same bad message, perhaps more than once. A
+    /// key in the journal has the last offset that was rejected in the partition, and commits with the rejects. Each key
+    /// has a transactional id of its own, which is fenced before the key is read. Other partitions are not disturbed.
+    fn record(&self, code: RejectCode, partition: i32, messages: &[&BadMessage]) -> Result<(), KafkaError> {
+        let topic = self.cluster.name(&self.table.topic.name);
+        let key = self.key(code, partition);
+        let id = format!("{JOURNAL}-{}-{}-{partition}", code.as_str(), self.table.topic.name);
+        let mut transactor = Transactor::fence(self.cluster, &id)?;
+        let rejected = self.last_rejected(&key)?;
+        let new = Vec::from_iter(messages.iter().filter(|message| Some(message.offset) > rejected));
+        let (Some(first), Some(last)) = (new.first(), new.iter().map(|message| message.offset).max()) else {
+            return Ok(());
+        };
+
+        let mut rows = RowsBuilder::new(&columns::rejects());
+        new.iter().try_for_each(|message| rows.push(row(code, &topic, message)))?;
+        let reject = |value| Message { key: None, value: Some(value), partition: None };
+        let rejects = json::encode(&rows.finish()?)?.into_iter().map(reject).collect();
+        let mark =
+            Message { key: Some(key.into()), value: Some(last.to_be_bytes().to_vec().into()), partition: Some(0) };
+        transactor.commit(&[Outgoing::new(&self.table.rejects_topic, rejects), Outgoing::new(JOURNAL, vec![mark])])?;
+
+        warn!(topic, partition, offset = first.offset, count = new.len(), "rejected: {}", first.reason);
+        metrics::BAD_MESSAGES.with_label_values(&[&topic, code.as_str()]).inc_by(new.len() as u64);
+        Ok(())
+    }
+
+    fn key(&self, code: RejectCode, partition: i32) -> String {
+        format!("{}/{}/{}/{partition}", code.as_str(), self.cluster.name(&self.table.topic.name), self.topic_id.0)
+    }
+
+    fn last_rejected(&self, key: &str) -> Result<Option<i64>, KafkaError> {
+        let mut last = None;
+        self.cluster.read(JOURNAL, Extent::Stored, |record| {
+            if record.key == Some(key.as_bytes()) {
+                last = record.value.and_then(<[u8]>::first_chunk).map(|offset| i64::from_be_bytes(*offset));
+            }
+            Ok::<_, KafkaError>(ControlFlow::Continue(()))
+        })?;
+        Ok(last)
+    }
+}
+
+/// In the order of [`columns::rejects`].
+fn row<'a>(code: RejectCode, topic: &'a str, message: &BadMessage) -> impl Iterator<Item = Value<'a>> {
+    let reason: String = printable(message.reason.as_bytes()).chars().take(MAX_REASON_CHARS).collect();
+    let original = printable(&message.value[..message.value.len().min(MAX_ORIGINAL_BYTES)]);
+    let why = [code.as_str().into(), Value::Null, Value::Null, reason.into(), original.into(), Value::Null];
+    let lineage = [
+        Value::Null,
+        message.line.map_or(Value::Null, Value::Int),
+        Value::Null,
+        Value::Null,
+        "kafka".into(),
+        Value::Timestamp(Timestamp::now()),
+        Value::Null,
+    ];
+    let position = [topic.into(), Value::Int(message.partition.into()), Value::Int(message.offset)];
+    why.into_iter().chain(lineage).chain(position)
+}

@@ -1,0 +1,147 @@
+//! The consume loop, written once for every service: poll, decode, apply, commit.
+
+mod batched;
+mod decoding;
+mod group;
+mod meter;
+mod nudge;
+mod pump;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use batched::{Batched, Changes, Destination};
+use tidemark_config::{Position, Table, Window};
+use tidemark_formats::Rows;
+use tidemark_types::Timestamp;
+use tidemark_workers::{Failure, Worker};
+
+use crate::{Cluster, KafkaError, Member, Rejecter};
+
+/// One purpose for which a table's topic is read.
+#[derive(Clone)]
+pub struct Subscription {
+    /// Without the deployment's prefix. It also names the worker.
+    pub group: String,
+    pub table: Arc<Table>,
+    sharing: Sharing,
+    /// The table that is made from what is read.
+    feeds: String,
+}
+
+/// How the copies of a service divide a topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Sharing {
+    ByPartition,
+    /// One copy reads it all, and the others stand by.
+    Whole,
+}
+
+/// How far one partition has been read since its last commit.
+#[derive(Clone, Copy, Debug)]
+pub struct Advance {
+    pub partition: i32,
+    pub from: i64,
+    pub to: Position,
+}
+
+/// What is done with a topic's rows. A handler stores its position with its output; after any error it is dropped.
+pub trait Handler {
+    /// Takes partitions over from whoever had them, and says where to go on in each.
+    fn claim(&mut self, partitions: &[i32]) -> Result<Vec<Position>, Failure>;
+
+    /// Forgets a partition, and whatever of it is not committed.
+    fn release(&mut self, partition: i32) -> Result<(), Failure>;
+
+    /// Voids the replaceable rows that a partition has had so far.
+    fn replace(&mut self, partition: i32) -> Result<(), Failure>;
+
+    fn apply(&mut self, rows: Rows, deleted: Rows) -> Result<(), Failure>;
+
+    /// Called on every turn of the loop, with the partitions that are read to their end and for how long they have
+    /// been quiet. Returns whether there is something to commit even without new rows.
+    fn tick(&mut self, quiet: &[(i32, Duration)]) -> Result<bool, Failure>;
+
+    /// The least time between commits, unless the handler [is full](Self::is_full).
+    fn commit_every(&self) -> Duration;
+
+    fn is_full(&self) -> bool;
+
+    /// Only for showing.
+    fn watermark(&self, _partition: i32) -> Option<Timestamp> {
+        None
+    }
+
+    /// Makes all that was applied durable, together with the new positions. Every claimed partition is listed.
+    fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure>;
+}
+
+impl Advance {
+    pub fn has_moved(&self) -> bool {
+        self.to.offset != self.from
+    }
+}
+
+impl Subscription {
+    /// What a window reads: its stream's topic, and then the one that regroups, if it has that.
+    pub fn window(window: &Window) -> Vec<Self> {
+        let (purpose, feeds) = (format!("window.{}", window.table.name), window.table.handle());
+        let regrouped =
+            window.regroup.as_ref().map(|regroup| Self::new(&regroup.table, "window", Sharing::ByPartition));
+        let all = [Self::new(&window.stream.table, &purpose, Sharing::ByPartition)].into_iter().chain(regrouped);
+        all.map(|own| Self { feeds: feeds.clone(), ..own }).collect()
+    }
+
+    pub fn lake(table: &Arc<Table>) -> Self {
+        // Two writers that rewrite the same folders would keep undoing each other's work.
+        let rewrites = table.has_revisions() || !table.replacing.is_empty();
+        Self::new(table, "lake", if rewrites { Sharing::Whole } else { Sharing::ByPartition })
+    }
+
+    pub fn postgres(table: &Arc<Table>) -> Self {
+        Self::new(table, "postgres", Sharing::ByPartition)
+    }
+
+    pub fn notify(table: &Arc<Table>) -> Self {
+        Self::new(table, "notify", Sharing::Whole)
+    }
+
+    fn new(table: &Arc<Table>, purpose: &str, sharing: Sharing) -> Self {
+        Self {
+            group: format!("{}.{purpose}", table.topic.name),
+            table: Arc::clone(table),
+            sharing,
+            feeds: table.handle(),
+        }
+    }
+
+    /// The pipeline and the consumer, as metrics name them.
+    pub(crate) fn labels(&self) -> [&str; 2] {
+        [self.feeds.split('.').next().unwrap_or_default(), &self.group]
+    }
+
+    /// Feeds `handler` until the process stops or something fails.
+    pub fn consume(
+        &self,
+        cluster: &Cluster,
+        member: &Member,
+        handler: &mut dyn Handler,
+        worker: &Worker,
+    ) -> Result<(), Failure> {
+        let outcome =
+            pump::Pump::new(self, cluster, member, handler).map_err(Failure::from).and_then(|pump| pump.run(worker));
+        outcome.map_err(|failure| self.with_remedy(failure))
+    }
+
+    /// Adds what to do, if the failure is a loss of messages.
+    pub fn with_remedy(&self, failure: Failure) -> Failure {
+        match failure.downcast_ref::<KafkaError>() {
+            Some(error) if error.is_loss() => {
+                let table = &self.feeds;
+                format!("{error}. {table} has stopped rather than go on with a gap; run `tidemark rebuild {table}`")
+                    .into()
+            }
+            _ => failure,
+        }
+    }
+}

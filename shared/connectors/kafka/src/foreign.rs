@@ -1,0 +1,111 @@
+//! Reading a topic that somebody else writes.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
+use rdkafka::{Message, Offset, TopicPartitionList};
+use tidemark_config::ForeignTopic;
+
+use crate::clients::{self, Detachable, Quiet};
+use crate::{Brokers, Cluster, KafkaError, Login, Tls};
+
+const DOING: &str = "reading a source's topic";
+/// Each batch is a load, with a row in the catalog, so they should not be too many.
+const COLLECT_FOR: Duration = Duration::from_millis(500);
+const MAX_MESSAGES: usize = 32_768;
+const MAX_BYTES: usize = 8 << 20;
+
+pub struct Foreign<'a> {
+    cluster: &'a Cluster,
+    topic: &'a str,
+    consumer: Detachable<Quiet>,
+    starts: Vec<i64>,
+}
+
+pub struct Fetch {
+    pub partition: i32,
+    pub offset: i64,
+    pub value: Option<Vec<u8>>,
+}
+
+impl Cluster {
+    /// The cluster that has a source's topic: another, or this one without our prefix.
+    pub fn of_source(&self, source: &ForeignTopic) -> Result<Self, KafkaError> {
+        let mut cluster = match source.brokers.clone() {
+            None => self.without_prefix(),
+            Some(addresses) => {
+                let tls = source.tls.then(|| Tls { authority: source.authority.clone(), identity: None });
+                let login = source.login.clone().map(|[mechanism, user, password]| Login { mechanism, user, password });
+                Self::new(Brokers { addresses, tls, login, ..Brokers::default() }, "")?
+            }
+        };
+        if let Some(group) = &source.group {
+            cluster.reader_group = group.as_str().into();
+        }
+        Ok(cluster)
+    }
+}
+
+impl<'a> Foreign<'a> {
+    /// `starts` has an offset for each partition.
+    pub fn open(cluster: &'a Cluster, topic: &'a str, starts: Vec<i64>) -> Result<Self, KafkaError> {
+        let (mut assignment, failed) = (TopicPartitionList::new(), cluster.failed(DOING));
+        for (partition, start) in (0..).zip(&starts) {
+            assignment.add_partition_offset(topic, partition, Offset::Offset(*start)).map_err(&failed)?;
+        }
+        let consumer: BaseConsumer<_> = clients::foreign_reader(&cluster.brokers, &cluster.reader_group)
+            .create_with_context(Quiet)
+            .map_err(&failed)?;
+        consumer.assign(&assignment).map_err(&failed)?;
+        Ok(Self { cluster, topic, consumer: consumer.into(), starts })
+    }
+
+    /// The committed messages that come within a moment.
+    pub fn poll(&self) -> Result<Vec<Fetch>, KafkaError> {
+        let (mut fetched, mut bytes, until) = (Vec::new(), 0, Instant::now() + COLLECT_FOR);
+        while fetched.len() < MAX_MESSAGES && bytes < MAX_BYTES && Instant::now() < until {
+            match self.consumer.poll(until.saturating_duration_since(Instant::now())) {
+                Some(Ok(message)) => {
+                    bytes += message.payload_len();
+                    fetched.push(Fetch {
+                        partition: message.partition(),
+                        offset: message.offset(),
+                        value: message.payload().map(Vec::from),
+                    });
+                }
+                // The client reconnects by itself.
+                None
+                | Some(Err(ClientError::MessageConsumption(
+                    Code::BrokerTransportFailure | Code::AllBrokersDown | Code::Resolve,
+                ))) => {}
+                Some(Err(error)) => {
+                    let name = format!("{}, as the group {}", self.topic, self.cluster.reader_group);
+                    return Err(self.cluster.client_error(DOING, &name, &error));
+                }
+            }
+        }
+        Ok(fetched)
+    }
+
+    /// The next offset of each partition. Unlike a message's, it passes over the markers of transactions.
+    pub fn positions(&self) -> Result<Vec<i64>, KafkaError> {
+        let known = self.consumer.position().map_err(self.cluster.failed(DOING))?;
+        let position = |(partition, start): (i32, &i64)| match known
+            .find_partition(self.topic, partition)
+            .map(|each| each.offset())
+        {
+            Some(Offset::Offset(next)) => next,
+            _ => *start,
+        };
+        Ok((0..).zip(&self.starts).map(position).collect())
+    }
+
+    /// `None` if the topic has got more partitions, and must be opened anew.
+    pub fn lag(&self) -> Result<Option<i64>, KafkaError> {
+        let (extents, positions) = (self.cluster.extents(self.topic)?, self.positions()?);
+        let behind = |(extent, next): (&Range<i64>, &i64)| (extent.end - next).max(0);
+        Ok((extents.len() == positions.len()).then(|| extents.iter().zip(&positions).map(behind).sum()))
+    }
+}

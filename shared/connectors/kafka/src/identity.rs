@@ -1,0 +1,115 @@
+//! Telling a topic from an earlier one of the same name, by its id.
+
+use rdkafka::error::RDKafkaErrorCode as Code;
+use tidemark_config::{Topic, TopicId, TopicIdentity};
+
+use crate::admin::{AdminError, Description};
+use crate::registry::{Pin, Record};
+use crate::{Cluster, KafkaError};
+
+pub(crate) const DESCRIBING: &str = "describing a topic";
+
+/// What [`Cluster::accept_new_id`] has done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Acceptance {
+    Accepted,
+    Unchanged,
+    /// A journal with a new id and no record. It has been lost and not moved, or it never held anything.
+    EmptyJournal,
+}
+
+impl Cluster {
+    /// A topic's id, and how many partitions it has.
+    pub fn describe(&self, topic: &str) -> Result<(TopicId, i32), KafkaError> {
+        let topic = self.name(topic);
+        let answer = self.describe_topics(std::slice::from_ref(&topic));
+        let answer = answer.and_then(|mut all| all.remove(&topic).unwrap_or(Err(Code::BadMessage.into())));
+        match answer {
+            Ok(Description { id, partitions, .. }) => Ok((id, partitions)),
+            Err(AdminError { code: Code::UnknownTopicOrPartition, .. }) => Err(KafkaError::Deleted { topic }),
+            Err(error) => Err(self.answered(DESCRIBING, error.code, format!("{topic}: {error}"))),
+        }
+    }
+
+    /// Fails if the topic is not there, or no longer has the partitions it should.
+    pub fn identify(&self, topic: &Topic) -> Result<TopicIdentity, KafkaError> {
+        self.identify_by_id(&topic.name, self.current_id(topic)?)
+    }
+
+    /// The identity of a topic that has `id` now, and is known to the registry as `name`.
+    pub fn identify_by_id(&self, name: &str, id: TopicId) -> Result<TopicIdentity, KafkaError> {
+        let is_successor = self.pinned(name)?.is_some_and(|pin| pin.is_successor && pin.id == id);
+        Ok(TopicIdentity { id, is_successor })
+    }
+
+    /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
+    /// otherwise look like a new one.
+    pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
+        let id = self.current_id(topic)?;
+        match self.pinned(&topic.name)? {
+            Some(pin) if pin.id.differs_from(id) => {
+                return Err(KafkaError::Recreated { topic: self.name(&topic.name) });
+            }
+            // The brokers have come to have ids, so from now on a new topic can be noticed.
+            Some(pin) if pin.id == TopicId::UNKNOWN && id != pin.id => {
+                self.register([Record::Topic(Pin { id, ..pin })])?
+            }
+            Some(_) => {}
+            None => self.register([Record::Topic(Pin::new(&topic.name, id))])?,
+        }
+        Ok(id)
+    }
+
+    /// Takes a topic as it is now, whatever the one before it held.
+    pub fn pin(&self, topic: &Topic) -> Result<(), KafkaError> {
+        self.register([Record::Topic(Pin::new(&topic.name, self.current_id(topic)?))])
+    }
+
+    /// For a topic in use: the client would carry on in one that was recreated or got more partitions, and say
+    /// nothing. It passes while Kafka does not answer.
+    pub fn check_unchanged(&self, topic: &Topic, known: TopicId) -> Result<(), KafkaError> {
+        if self.outage().is_some() {
+            return Ok(());
+        }
+        match self.current_id(topic) {
+            Ok(id) if id.differs_from(known) => Err(KafkaError::Recreated { topic: self.name(&topic.name) }),
+            Err(error) if !error.is_transient() => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Records that one of our topics goes on where the last of its name ended, offset for offset.
+    pub fn accept_new_id(&self, topic: &Topic) -> Result<Acceptance, KafkaError> {
+        let id = self.current_id(topic)?;
+        let is_new = self.pinned(&topic.name)?.is_some_and(|pin| pin.id.differs_from(id));
+        // Nothing else remembers how long a journal was, so its loss would go unnoticed.
+        if is_new && topic.is_journal() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
+            return Ok(Acceptance::EmptyJournal);
+        }
+        self.accept_successor(&topic.name, id)
+    }
+
+    /// The same for any topic that has `id` now, and is known to the registry as `name`.
+    pub fn accept_successor(&self, name: &str, id: TopicId) -> Result<Acceptance, KafkaError> {
+        let before = self.pinned(name)?;
+        if before.as_ref().is_some_and(|pin| pin.id == id) {
+            return Ok(Acceptance::Unchanged);
+        }
+        let pin = Pin { id, is_successor: true, ..before.unwrap_or_else(|| Pin::new(name, id)) };
+        self.register([Record::Topic(pin)])?;
+        Ok(Acceptance::Accepted)
+    }
+
+    fn current_id(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
+        let (id, found) = self.describe(&topic.name)?;
+        self.check_partitions(topic, found)?;
+        Ok(id)
+    }
+
+    pub(crate) fn check_partitions(&self, topic: &Topic, found: i32) -> Result<(), KafkaError> {
+        if found == topic.partitions {
+            return Ok(());
+        }
+        Err(KafkaError::Repartitioned { topic: self.name(&topic.name), expected: topic.partitions, found })
+    }
+}

@@ -1,0 +1,71 @@
+//! librdkafka's calls for sending many messages at once, which the `rdkafka` crate does not wrap.
+
+#![allow(unsafe_code)]
+
+use std::ffi::{CString, c_void};
+use std::marker::PhantomData;
+use std::ptr::{self, NonNull};
+use std::time::Duration;
+
+use rdkafka::bindings as c;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::producer::{BaseProducer, Producer, ProducerContext};
+use rdkafka::types::RDKafkaRespErr;
+use tidemark_formats::Message;
+
+/// A producer's handle on one topic.
+pub(crate) struct Outbox<'a> {
+    topic: NonNull<c::rd_kafka_topic_t>,
+    producer: PhantomData<&'a ()>,
+}
+
+impl<'a> Outbox<'a> {
+    /// The messages are reported to the producer's context with the opaque value 0.
+    pub fn new(
+        producer: &'a BaseProducer<impl ProducerContext<DeliveryOpaque = usize>>,
+        topic: &str,
+    ) -> KafkaResult<Self> {
+        let name = CString::new(topic)?;
+        // SAFETY: the client is alive, the name is copied, and null stands for the client's own settings.
+        let topic = unsafe { c::rd_kafka_topic_new(producer.client().native_ptr(), name.as_ptr(), ptr::null_mut()) };
+        let topic = NonNull::new(topic).ok_or(KafkaError::MessageProduction(Code::InvalidArgument))?;
+        Ok(Self { topic, producer: PhantomData })
+    }
+
+    /// Queues messages for one partition, in order, and returns how many there was room for.
+    pub fn send(&self, partition: i32, messages: &[&Message]) -> KafkaResult<usize> {
+        let mut batch: Vec<_> = messages.iter().map(|message| describe(message)).collect();
+        // SAFETY: the call reads `batch.len()` descriptions, copies the bytes that they point to, and writes only `err`.
+        let queued = unsafe {
+            let (topic, count) = (self.topic.as_ptr(), batch.len() as i32);
+            c::rd_kafka_produce_batch(topic, partition, c::RD_KAFKA_MSG_F_COPY, batch.as_mut_ptr(), count)
+        };
+        // A full queue refuses all the rest of the batch, so those that were queued come first.
+        let mut errors = batch.iter().map(|message| Code::from(message.err));
+        match errors.find(|code| !matches!(code, Code::NoError | Code::QueueFull)) {
+            Some(code) => Err(KafkaError::MessageProduction(code)),
+            None => Ok(queued as usize),
+        }
+    }
+}
+
+impl Drop for Outbox<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the reference is ours, and the producer outlives it.
+        unsafe { c::rd_kafka_topic_destroy(self.topic.as_ptr()) }
+    }
+}
+
+/// Has all that is queued sent without delay, for as long as `wait` lasts. The crate's `flush` does so only for an
+/// instant in every 100 ms.
+pub(crate) fn hurry(producer: &BaseProducer<impl ProducerContext>, wait: Duration) {
+    // SAFETY: the client is alive. The outcome only says whether messages are left.
+    unsafe { c::rd_kafka_flush(producer.client().native_ptr(), wait.as_millis() as i32) };
+}
+
+fn describe(Message { key, value, .. }: &Message) -> c::rd_kafka_message_t {
+    let parts = |bytes: Option<&[u8]>| bytes.map_or((ptr::null_mut(), 0), |it| (it.as_ptr() as *mut c_void, it.len()));
+    let ((key, key_len), (payload, len)) = (parts(key.as_deref()), parts(value.as_deref()));
+    let (err, rkt, _private) = (RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR, ptr::null_mut(), ptr::null_mut());
+    c::rd_kafka_message_t { err, rkt, partition: 0, payload, len, key, key_len, offset: 0, _private }
+}

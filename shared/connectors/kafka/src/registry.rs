@@ -1,0 +1,223 @@
+//! What each table is deployed as, kept in a compacted topic: for readers that need a writer's schema, and so that a
+//! process whose pipeline file does not fit the stored data writes nothing.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tidemark_config::{Drops, Encoding, Outline, Position, Table, TopicId, TopicIdentity};
+use tidemark_formats::{AvroSchema, Decoder, Encoder, Message};
+use tidemark_types::Column;
+
+use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
+
+pub(crate) const TOPIC: &str = "tidemark._schemas";
+
+/// A value in the topic. The tag is the format: a Tidemark that does not know one refuses to start.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "format")]
+pub(crate) enum Record {
+    #[serde(rename = "table/1")]
+    Table(Box<Registration>),
+    #[serde(rename = "topic/1")]
+    Topic(Pin),
+    /// A copy of what the lake has, for those who read a stream's topic and must not wait for the lake.
+    #[serde(rename = "drops/1")]
+    Drops { table: String, drops: Drops },
+}
+
+/// The id that a topic is known to have.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Pin {
+    pub topic: String,
+    pub id: TopicId,
+    /// See [`TopicIdentity::is_successor`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_successor: bool,
+    /// Partitions, each with the offset of its last [replacement](crate::replacements).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced_at: Vec<(i32, i64)>,
+}
+
+impl Pin {
+    pub fn new(topic: &str, id: TopicId) -> Self {
+        Self { topic: topic.to_owned(), id, is_successor: false, replaced_at: Vec::new() }
+    }
+}
+
+/// The topic's records by key, as of an offset.
+#[derive(Default)]
+pub(crate) struct Records {
+    end: i64,
+    by_key: BTreeMap<String, Record>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Registration {
+    /// `pipeline.table`.
+    pub table: String,
+    /// Without the deployment's prefix.
+    pub topic: String,
+    pub(crate) encoding: Encoding,
+    pub(crate) outline: Outline,
+    /// Every Avro schema that the topic has been written with, oldest first.
+    pub schemas: Vec<AvroSchema>,
+    /// Whether the id of the newest is a schema registry's.
+    pub(crate) is_registered_outside: bool,
+    /// For a window that has been changed: where its present definition begins in each partition.
+    pub(crate) since: Vec<Position>,
+    pub pending: Option<Pending>,
+    /// For a window: whether a rebuild has begun, and not ended.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_paused: bool,
+}
+
+/// Why a window waits to be computed anew.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Pending {
+    /// A column that it reads has been widened. A processor sees to it.
+    Widened,
+    /// `tidemark rebuild` has begun to replace it with another, and has not ended.
+    Changed,
+}
+
+impl Registration {
+    /// The first offset of a partition whose message is of the table as it is now.
+    pub(crate) fn first_offset(&self, partition: i32, topic: TopicIdentity) -> i64 {
+        self.since.get(partition as usize).filter(|since| since.is_in(topic)).map_or(0, |since| since.offset)
+    }
+}
+
+impl Cluster {
+    /// By `pipeline.table`.
+    pub fn registrations(&self) -> Result<BTreeMap<String, Registration>, KafkaError> {
+        let table = |(key, record): (&String, &Record)| match record {
+            Record::Table(table) => Some((key.clone(), Registration::clone(table))),
+            Record::Topic(_) | Record::Drops { .. } => None,
+        };
+        Ok(self.records()?.by_key.iter().filter_map(table).collect())
+    }
+
+    pub fn registration(&self, table: &Table) -> Result<Option<Registration>, KafkaError> {
+        let records = self.records()?;
+        Ok(if let Some(Record::Table(found)) = records.by_key.get(&table.handle()) {
+            Some(*found.clone())
+        } else {
+            None
+        })
+    }
+
+    pub fn drops(&self, stream: &Table) -> Result<Drops, KafkaError> {
+        Ok(match self.records()?.by_key.get(&drops_key(&stream.handle())) {
+            Some(Record::Drops { drops, .. }) => drops.clone(),
+            _ => Drops::default(),
+        })
+    }
+
+    pub fn set_drops(&self, stream: &Table, drops: &Drops) -> Result<(), KafkaError> {
+        let is_news = self.drops(stream)? != *drops;
+        self.register(is_news.then(|| Record::Drops { table: stream.handle(), drops: drops.clone() }))
+    }
+
+    /// Fails if the table is deployed as something else by now. A change is registered before any message is written
+    /// under it, so what was read before this passes is of the table as we know it.
+    pub fn check_current(&self, table: &Table) -> Result<(), KafkaError> {
+        match self.registration(table)? {
+            Some(found) if found.outline != table.outline() || found.encoding != table.encoding => {
+                Err(KafkaError::Outdated { table: table.handle() })
+            }
+            Some(found) if found.pending == Some(Pending::Changed) => {
+                Err(KafkaError::Replacing { table: table.handle() })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The same for a reader of only some columns, which minds no other change.
+    pub fn check_types(&self, table: &Table, reads: impl Fn(&str) -> bool) -> Result<(), KafkaError> {
+        let deployed = self.registration(table)?.map(|found| found.outline.columns).unwrap_or_default();
+        let is_retyped = |own: &Column| deployed.iter().any(|now| now.name == own.name && now.ty != own.ty);
+        let is_outdated = table.columns.iter().any(|own| reads(&own.name) && is_retyped(own));
+        if is_outdated { Err(KafkaError::Outdated { table: table.handle() }) } else { Ok(()) }
+    }
+
+    pub fn encoder(&self, table: &Arc<Table>) -> Result<Encoder, KafkaError> {
+        Ok(Encoder::new(table, &self.schemas(table)?)?)
+    }
+
+    pub(crate) fn decoder(&self, table: &Arc<Table>) -> Result<Decoder, KafkaError> {
+        Ok(Decoder::new(table, &self.schemas(table)?))
+    }
+
+    /// The check comes second, so that the decoder knows no schema that is newer than the table.
+    pub(crate) fn current_decoder(&self, table: &Arc<Table>) -> Result<Decoder, KafkaError> {
+        let decoder = self.decoder(table)?;
+        self.check_current(table).map(|()| decoder)
+    }
+
+    fn schemas(&self, table: &Table) -> Result<Vec<AvroSchema>, KafkaError> {
+        let registration = (table.encoding == Encoding::Avro).then(|| self.registration(table)).transpose()?;
+        Ok(registration.flatten().map(|registration| registration.schemas).unwrap_or_default())
+    }
+
+    pub(crate) fn pinned(&self, topic: &str) -> Result<Option<Pin>, KafkaError> {
+        Ok(match self.records()?.by_key.get(&pin_key(topic)) {
+            Some(Record::Topic(pin)) => Some(pin.clone()),
+            _ => None,
+        })
+    }
+
+    /// Costs one question to a broker, unless the topic has grown.
+    fn records(&self) -> Result<Arc<Records>, KafkaError> {
+        let (_, end) = self.offsets(&self.name(TOPIC), 0)?;
+        let mut known = self.records.lock();
+        if known.end != end {
+            let mut by_key = BTreeMap::new();
+            self.read(TOPIC, Extent::Stored, |message| {
+                let key = String::from_utf8_lossy(message.key.unwrap_or_default()).into_owned();
+                match message.value {
+                    Some(value) => {
+                        by_key.insert(key, serde_json::from_slice(value).map_err(|cause| self.unreadable(&cause))?)
+                    }
+                    None => by_key.remove(&key),
+                };
+                Ok::<_, KafkaError>(ControlFlow::Continue(()))
+            })?;
+            *known = Arc::new(Records { end, by_key });
+        }
+        Ok(Arc::clone(&known))
+    }
+
+    pub(crate) fn register(&self, records: impl IntoIterator<Item = Record>) -> Result<(), KafkaError> {
+        let message = |record: Record| {
+            let key = match &record {
+                Record::Table(registration) => registration.table.clone(),
+                Record::Topic(pin) => pin_key(&pin.topic),
+                Record::Drops { table, .. } => drops_key(table),
+            };
+            let value = serde_json::to_vec(&record).map_err(|cause| self.unreadable(&cause))?;
+            Ok(Message { key: Some(key.into()), value: Some(value.into()), partition: Some(0) })
+        };
+        let messages = records.into_iter().map(message).collect::<Result<Vec<_>, KafkaError>>()?;
+        if messages.is_empty() {
+            return Ok(());
+        }
+        // An id of its own: services that start together write the same records, and need not fence each other.
+        let mut transactor = Transactor::fence(self, &format!("{TOPIC}-{}", uuid::Uuid::new_v4()))?;
+        transactor.commit([&Outgoing::new(TOPIC, messages)])
+    }
+
+    fn unreadable(&self, cause: &serde_json::Error) -> KafkaError {
+        KafkaError::Unreadable { topic: self.name(TOPIC), cause: cause.to_string() }
+    }
+}
+
+fn drops_key(table: &str) -> String {
+    format!("drops:{table}")
+}
+
+fn pin_key(topic: &str) -> String {
+    format!("topic:{topic}")
+}

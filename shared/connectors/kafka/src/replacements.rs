@@ -1,0 +1,91 @@
+//! Remembering where a compacted stream was last replaced.
+//!
+//! Under a `primary_key` a stream's topic keeps the last row of every key, replaced or not, and only a tombstone says
+//! that the rows before it are void. Compaction removes that tombstone in the end. So its offset is copied to the
+//! registry, and a reader that begins before that offset acts as if it had met the tombstone there.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemark_config::Table;
+use tidemark_formats::REPLACE;
+use tidemark_workers::Workers;
+
+use crate::read::Stretch;
+use crate::registry::{Pin, Record};
+use crate::{Cluster, KafkaError};
+
+const LOOK_EVERY: Duration = Duration::from_secs(3);
+
+/// By partition, the offset of the last replacement.
+pub(crate) type Replacements = BTreeMap<i32, i64>;
+
+fn outlives_its_markers(table: &Table) -> bool {
+    table.has_primary_key && !table.replacing.is_empty()
+}
+
+impl Cluster {
+    pub(crate) fn replacements(&self, table: &Table) -> Result<Replacements, KafkaError> {
+        if !outlives_its_markers(table) {
+            return Ok(Replacements::new());
+        }
+        let topic = self.identify(&table.topic)?;
+        let pin = self.pinned(&table.topic.name)?.filter(|pin| topic.continues(pin.id));
+        Ok(pin.map(|pin| Replacements::from_iter(pin.replaced_at)).unwrap_or_default())
+    }
+
+    /// Starts a worker that records a stream's replacements, if the stream needs one. Any number of copies may run.
+    pub fn record_replacements(&self, stream: &Arc<Table>, workers: &Workers) {
+        if !outlives_its_markers(stream) {
+            return;
+        }
+        let cluster = self.clone();
+        let stream = Arc::clone(stream);
+        workers.spawn(format!("{stream}.replacements"), move |worker| {
+            cluster.check_pinned(&stream.topic)?;
+            let mut latest = cluster.replacements(&stream)?;
+            let mut read_to = latest.clone();
+            worker.ready();
+            while worker.pause(LOOK_EVERY) {
+                cluster.find_replacements(&stream, &mut read_to, &mut latest)?;
+                cluster.advance_replacements(&stream, &latest)?;
+            }
+            Ok(())
+        });
+    }
+
+    fn find_replacements(
+        &self,
+        stream: &Table,
+        read_to: &mut BTreeMap<i32, i64>,
+        latest: &mut Replacements,
+    ) -> Result<(), KafkaError> {
+        let mut unread = BTreeMap::new();
+        for (partition, extent) in (0..).zip(self.extents(&stream.topic.name)?) {
+            let first = read_to.insert(partition, extent.end).unwrap_or(extent.start);
+            unread.insert(partition, Stretch { first, end: Some(extent.end) });
+        }
+        self.read_stretches(&self.name(&stream.topic.name), unread, |record| {
+            if record.key == Some(REPLACE) && record.value.is_none() {
+                latest.insert(record.partition, record.offset);
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
+    /// A copy that is behind can overwrite a later record. Whoever knows better puts it back at its next look.
+    fn advance_replacements(&self, stream: &Table, latest: &Replacements) -> Result<(), KafkaError> {
+        let Some(pin) = self.pinned(&stream.topic.name)? else { return Ok(()) };
+        let mut merged = Replacements::from_iter(pin.replaced_at.iter().copied());
+        for (&partition, &offset) in latest {
+            merged.entry(partition).and_modify(|known| *known = offset.max(*known)).or_insert(offset);
+        }
+        let replaced_at = Vec::from_iter(merged);
+        if replaced_at == pin.replaced_at {
+            return Ok(());
+        }
+        self.register([Record::Topic(Pin { replaced_at, ..pin })])
+    }
+}

@@ -1,0 +1,49 @@
+//! The rights that a deployment needs on a cluster with ACLs.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+use tidemark_config::Pipeline;
+
+use super::topics_of;
+use crate::clients::READER_GROUP;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Acl {
+    /// `topic`, `group` or `transactional-id`.
+    pub resource: &'static str,
+    /// `literal` or `prefixed`.
+    pub pattern: &'static str,
+    pub name: String,
+    pub operations: &'static [&'static str],
+}
+
+impl Acl {
+    /// The least that these pipelines need, once their topics exist.
+    pub fn needed_by(pipelines: &[Pipeline], prefix: &str) -> BTreeSet<Self> {
+        let mut acls = BTreeSet::new();
+        let mut allow = |resource, pattern, name, operations| acls.insert(Self { resource, pattern, name, operations });
+        for topic in topics_of(pipelines) {
+            allow("topic", "literal", format!("{prefix}{}", topic.name), &["Read", "Write", "DescribeConfigs"]);
+        }
+        allow("group", "literal", format!("{prefix}{READER_GROUP}"), &["Read"]);
+        allow("transactional-id", "prefixed", format!("{prefix}tidemark."), &["Write"]);
+        for pipeline in pipelines {
+            let own = format!("{}.", pipeline.name);
+            allow("group", "prefixed", format!("{prefix}{own}"), &["Read"]);
+            allow("transactional-id", "prefixed", format!("{prefix}{own}"), &["Write"]);
+            // Groups are named after the topic that they read.
+            for table in pipeline.tables().filter(|table| !table.topic.name.starts_with(&own)) {
+                allow("group", "prefixed", format!("{prefix}{}.", table.topic.name), &["Read"]);
+            }
+            let sources = pipeline.streams.iter().filter_map(|stream| stream.kafka.as_ref());
+            for source in sources.filter(|source| source.brokers.is_none()) {
+                allow("topic", "literal", source.name.clone(), &["Read"]);
+                if let Some(group) = &source.group {
+                    allow("group", "literal", group.clone(), &["Read"]);
+                }
+            }
+        }
+        acls
+    }
+}

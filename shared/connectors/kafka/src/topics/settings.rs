@@ -1,0 +1,140 @@
+//! The settings that a topic is created with, and those that an existing one must not have.
+
+use tidemark_config::Topic;
+use tidemark_types::Span;
+
+use crate::KafkaError;
+use crate::admin::Settings;
+
+pub(super) const DEFAULT_REPLICAS: u16 = 3;
+/// Room for the largest row that ingest takes, even as a reject with every byte escaped.
+pub(crate) const MAX_MESSAGE_BYTES: usize = 16 << 20;
+/// The most that Confluent Cloud allows.
+pub(super) const MANAGED_MESSAGE_BYTES: usize = 8 << 20;
+/// The same for tombstones: 701 days.
+const LONGEST_TOMBSTONE_RETENTION_MS: u128 = 60_566_400_000;
+/// Room for a row of the default `--max-row`, and as much again.
+const LEAST_MESSAGE_BYTES: u128 = 2 << 20;
+
+pub(super) const TOMBSTONE_RETENTION: &str = "delete.retention.ms";
+const CLEANUP: &str = "cleanup.policy";
+const COMPACTION_LAG: &str = "min.compaction.lag.ms";
+const IN_SYNC: &str = "min.insync.replicas";
+const MESSAGE_BYTES: &str = "max.message.bytes";
+const TIMESTAMPS: &str = "message.timestamp.type";
+const UNCLEAN_ELECTION: &str = "unclean.leader.election.enable";
+
+/// What an operator asks of the topics that Tidemark creates.
+#[derive(Clone, Debug, Default)]
+pub struct TopicOptions {
+    /// With `None`, three, or one on each broker of a smaller cluster.
+    pub replicas: Option<u16>,
+    /// These override our settings. One with an empty value is left to the brokers.
+    pub properties: Vec<(String, String)>,
+}
+
+impl TopicOptions {
+    /// The replicas and the settings that a topic gets in a cluster that refuses nothing.
+    pub fn preferred(&self, topic: &Topic) -> Result<(u16, Settings), KafkaError> {
+        let replicas = self.replicas.unwrap_or(DEFAULT_REPLICAS);
+        Ok((replicas, self.settings_within(topic, replicas, MAX_MESSAGE_BYTES)?))
+    }
+
+    pub(super) fn replicas_among(&self, brokers: usize) -> usize {
+        self.replicas.map_or(brokers.min(DEFAULT_REPLICAS.into()), usize::from)
+    }
+
+    pub(super) fn settings_within(
+        &self,
+        topic: &Topic,
+        replicas: u16,
+        message_bytes: usize,
+    ) -> Result<Settings, KafkaError> {
+        let millis = |span: Span| span.duration().as_millis();
+        let mut settings = Settings::new();
+        let mut set = |key: &str, value: &dyn ToString| settings.insert(key.to_owned(), value.to_string());
+        // `compact` alone ignores `retention.ms`.
+        match (topic.compacted, topic.retention) {
+            (true, Some(_)) => set(CLEANUP, &"compact,delete"),
+            (true, None) => set(CLEANUP, &"compact"),
+            (false, _) => set(CLEANUP, &"delete"),
+        };
+        set("retention.ms", &topic.retention.map_or(-1, |retention| millis(retention).cast_signed()));
+        set(MESSAGE_BYTES, &message_bytes);
+        set(IN_SYNC, &if replicas >= DEFAULT_REPLICAS { 2 } else { 1 });
+        set(UNCLEAN_ELECTION, &false);
+        // Journals recognise their local copy by a record's timestamp, so the broker must not replace it.
+        set(TIMESTAMPS, &"CreateTime");
+        if topic.compacted {
+            // Only closed segments are compacted, and a journal is replayed whole when its local copy is lost.
+            set("segment.bytes", &(64 << 20));
+        }
+        if let Some(retention) = topic.retention.filter(|_| topic.compacted) {
+            set(TOMBSTONE_RETENTION, &millis(retention).min(LONGEST_TOMBSTONE_RETENTION_MS));
+        }
+        if let Some(span) = topic.uncompacted_for {
+            set(COMPACTION_LAG, &millis(span));
+            // A stream's only tombstone says that earlier rows are replaced. Other people's consumers have only that.
+            set(TOMBSTONE_RETENTION, &LONGEST_TOMBSTONE_RETENTION_MS);
+        }
+        settings.extend(self.properties.iter().cloned());
+        settings.retain(|_, value| !value.is_empty());
+        if hazard(topic, &settings).is_some() {
+            let policy = cleanup_policy(&settings);
+            return Err(KafkaError::UnsafeProperty(format!("{} would lose rows under {CLEANUP}={policy}", topic.name)));
+        }
+        Ok(settings)
+    }
+}
+
+/// A setting under which the topic loses records with nobody noticing, as the rest of a sentence about the topic.
+pub(super) fn hazard(topic: &Topic, settings: &Settings) -> Option<String> {
+    let policy = cleanup_policy(settings);
+    if !topic.compacted && policy.contains("compact") {
+        return Some(format!("has {CLEANUP}={policy}, which drops all but the last row of each key; set it to delete"));
+    }
+    forgets_keys(topic, settings).filter(|_| topic.is_journal())
+}
+
+/// In a journal this loses state. In a table's topic it only takes old rows from new consumers, and a window that was
+/// rebuilt as running totals is left with such a topic.
+fn forgets_keys(topic: &Topic, settings: &Settings) -> Option<String> {
+    let policy = cleanup_policy(settings);
+    let is_unlimited = |key: &str| settings.get(key).is_none_or(|limit| limit == "-1");
+    let expires = policy.contains("delete") && !(is_unlimited("retention.ms") && is_unlimited("retention.bytes"));
+    let must_last = topic.compacted && topic.retention.is_none();
+    (must_last && (expires || !policy.contains("compact")))
+        .then(|| format!("has {CLEANUP}={policy}, but must keep the last record of each key; set it to compact"))
+}
+
+fn cleanup_policy(settings: &Settings) -> &str {
+    settings.get(CLEANUP).map_or("delete", String::as_str)
+}
+
+/// The settings that cost nothing while all goes well, in the same form.
+pub(super) fn risks(topic: &Topic, settings: &Settings, replicas: usize) -> Vec<String> {
+    let is = |key: &str, value: &str| settings.get(key).is_some_and(|found| found == value);
+    let is_below =
+        |key: &str, least: u128| settings.get(key).is_some_and(|it| it.parse().is_ok_and(|it: u128| it < least));
+    let is_shorter = |key: &str, least: Span| is_below(key, least.duration().as_millis());
+    let mut risks = Vec::from_iter(forgets_keys(topic, settings).filter(|_| !topic.is_journal()));
+    if replicas > 1 && is(UNCLEAN_ELECTION, "true") {
+        risks.push(format!("has {UNCLEAN_ELECTION}=true, so a failover can lose acknowledged rows"));
+    }
+    if replicas >= DEFAULT_REPLICAS.into() && is(IN_SYNC, "1") {
+        risks.push(format!("has {IN_SYNC}=1, so a row can be acknowledged on one broker alone"));
+    }
+    if is_below(MESSAGE_BYTES, LEAST_MESSAGE_BYTES) {
+        risks.push(format!("has a {MESSAGE_BYTES} under {LEAST_MESSAGE_BYTES}, so a large row can be refused"));
+    }
+    if topic.is_journal() && is(TIMESTAMPS, "LogAppendTime") {
+        risks.push(format!("has {TIMESTAMPS}=LogAppendTime, so every restart reads it whole"));
+    }
+    if topic.uncompacted_for.is_some_and(|span| is_shorter(COMPACTION_LAG, span)) {
+        risks.push(format!("has a {COMPACTION_LAG} below its `retention`, so the lake can miss versions of a row"));
+    }
+    if topic.compacted && topic.retention.is_none() && is_shorter(TOMBSTONE_RETENTION, Span::seconds(3600)) {
+        risks.push(format!("has a {TOMBSTONE_RETENTION} under an hour, so a slow reader can miss a deletion"));
+    }
+    risks
+}

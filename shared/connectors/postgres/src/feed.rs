@@ -1,0 +1,111 @@
+//! Feeding a Postgres table from its topic.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemark_config::{Position, RejectCode, Table};
+use tidemark_failpoint as failpoint;
+use tidemark_formats::Rows;
+use tidemark_kafka::{Batched, Changes, Cluster, Destination, Member, Rejecter, Subscription};
+use tidemark_workers::{Failure, Worker, Workers};
+use tokio_postgres::{Client, Transaction};
+
+use crate::{Database, Offsets, PostgresError, drops, ownership, schema, sql, table};
+
+const COMMIT_EVERY: Duration = Duration::from_millis(200);
+
+/// Writes one table's rows, and the offsets they reach, in one transaction.
+///
+/// **Why nothing is lost or doubled.** The transaction moves each offset only from the value at which its rows began.
+/// Of two writers with the same rows, the second finds the offset moved and rolls back. A commit whose answer was lost
+/// is settled by reading the offsets again. On top of that, claiming a partition ends its last owner's session, so a
+/// frozen owner cannot hold its successor up with row locks.
+pub struct Feed<'a> {
+    worker: &'a Worker,
+    client: Client,
+    offsets: Offsets<'a>,
+    observer: Option<&'a Observer>,
+}
+
+/// Is shown the rows inside the transaction that stores them, so that what it writes there is written once.
+pub type Observer = dyn Fn(&[Rows], &Transaction<'_>, &Worker) -> Result<(), Failure> + Send;
+
+impl Feed<'_> {
+    /// Starts a worker that keeps `table` fed.
+    pub fn spawn(
+        table: &Arc<Table>,
+        database: &Database,
+        cluster: &Cluster,
+        member: &Member,
+        workers: &Workers,
+        observer: Option<Box<Observer>>,
+    ) -> Subscription {
+        let (subscription, database, cluster, member) =
+            (Subscription::postgres(table), database.clone(), cluster.clone(), member.clone());
+        let own = subscription.clone();
+        workers.spawn(own.group.clone(), move |worker| {
+            cluster.check_current(&own.table)?;
+            let mut client = worker.block_on(database.connect())?;
+            worker.block_on(schema::prepare(&mut client, &own.table))?;
+            let feed = Feed {
+                worker,
+                client,
+                observer: observer.as_deref(),
+                offsets: Offsets { table: &own.table, topic: cluster.name(&own.table.topic.name) },
+            };
+            own.consume(&cluster, &member, &mut Batched::new(feed, &own.table, COMMIT_EVERY), worker)
+        });
+        subscription
+    }
+
+    fn lock_name(&self, partition: i32) -> String {
+        format!("{}/{}/{partition}", self.offsets.table, self.offsets.topic)
+    }
+}
+
+impl Destination for Feed<'_> {
+    fn claim(&mut self, partition: i32) -> Result<(), Failure> {
+        self.worker.block_on(ownership::seize(&self.client, &self.lock_name(partition)))?;
+        Ok(self.worker.block_on(self.offsets.begin(&self.client, partition))?)
+    }
+
+    fn release(&mut self, partition: i32) -> Result<(), Failure> {
+        Ok(self.worker.block_on(ownership::give_up(&self.client, &self.lock_name(partition)))?)
+    }
+
+    fn position(&mut self, partition: i32) -> Result<Position, Failure> {
+        let position = self.worker.block_on(self.offsets.get(&self.client, partition))?;
+        Ok(position
+            .ok_or_else(|| format!("the Postgres table {} has been dropped; filling it anew", self.offsets.table))?)
+    }
+
+    fn write(&mut self, changes: Changes, rejecter: &Rejecter<'_>) -> Result<(), Failure> {
+        let Self { worker, client, offsets, observer } = self;
+        let observed = observer.map(|observer| (observer, changes.rows.clone()));
+        failpoint::hit_in("postgres.before-begin", &offsets.table.name);
+        let (transaction, refused) = worker.block_on(async {
+            let transaction = client.transaction().await?;
+            schema::hold(&transaction, offsets.table).await?;
+            offsets.advance(&transaction, &changes.advances).await?;
+            if !changes.replaced.is_empty() {
+                transaction
+                    .execute(&sql::delete_replaceable(offsets.table), &[&Vec::from_iter(changes.replaced)])
+                    .await?;
+            }
+            for keys in &changes.deleted {
+                table::delete(&transaction, offsets.table, keys).await?;
+            }
+            let drops = drops::applied(&transaction, offsets.table).await?;
+            let sieve = drops.sieve(offsets.table);
+            let rows = changes.rows.into_iter().map(|rows| rows.sifted(&sieve)).collect::<Result<_, _>>()?;
+            let refused = table::store_each(&transaction, offsets.table, rows).await?;
+            Ok::<_, PostgresError>((transaction, refused))
+        })?;
+        observed.map_or(Ok(()), |(observer, rows)| observer(&rows, &transaction, worker))?;
+        rejecter.reject(RejectCode::Unstorable, &refused)?;
+        failpoint::hit_in("postgres.before-commit", &offsets.table.name);
+        worker.block_on(transaction.commit()).map_err(PostgresError::from)?;
+        failpoint::hit_in("postgres.after-commit", &offsets.table.name);
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! Filling and reading one table.
+
+use std::pin::pin;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::Int64Type;
+use futures::{StreamExt, TryStreamExt};
+use tidemark_config::{Encoding, Table, columns};
+use tidemark_formats::{BadMessage, Rows, json};
+use tokio_postgres::{Client, Transaction};
+
+use crate::copy::copy;
+use crate::{PostgresError, sql};
+
+const ROWS_PER_BATCH: usize = 8192;
+
+/// Visits every row, as of one moment, in the table's columns.
+pub async fn read<E: From<PostgresError>>(
+    client: &Client,
+    table: &Table,
+    mut visit: impl FnMut(RecordBatch) -> Result<(), E>,
+) -> Result<(), E> {
+    let rows = client.query_raw(&sql::select_as_json(table), [0_i32; 0]).await.map_err(PostgresError::from)?;
+    let mut chunks = pin!(rows.map_ok(|row| row.get::<_, String>(0)).chunks(ROWS_PER_BATCH));
+    while let Some(chunk) = chunks.next().await {
+        let objects = chunk.into_iter().collect::<Result<Vec<_>, _>>().map_err(PostgresError::from)?;
+        visit(json::decode(&table.schema(), &objects).map_err(PostgresError::from)?)?;
+    }
+    Ok(())
+}
+
+/// Readers see the old rows until the transaction commits.
+pub async fn empty(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
+    Ok(transaction.batch_execute(&format!("DELETE FROM {}", table.sql_name())).await?)
+}
+
+/// `keys` has the table's key columns.
+pub(crate) async fn delete(
+    transaction: &Transaction<'_>,
+    table: &Table,
+    keys: &RecordBatch,
+) -> Result<(), PostgresError> {
+    let keys: Vec<_> = json::encode(keys)?.iter().map(|key| String::from_utf8_lossy(key).into_owned()).collect();
+    transaction.execute(&sql::delete_keys(table), &[&format!("[{}]", keys.join(","))]).await?;
+    Ok(())
+}
+
+/// Stores all the rows that Postgres will take, finding the others by halving.
+pub async fn store_each(
+    transaction: &Transaction<'_>,
+    table: &Table,
+    rows: Vec<Rows>,
+) -> Result<Vec<BadMessage>, PostgresError> {
+    let (mut pending, mut refused) = (vec![rows], Vec::new());
+    while let Some(mut rows) = pending.pop() {
+        rows.retain(|rows| !rows.offsets.is_empty());
+        if rows.is_empty() {
+            continue;
+        }
+        transaction.batch_execute("SAVEPOINT attempt").await?;
+        let error = match store(transaction, table, &rows).await {
+            Ok(()) => {
+                transaction.batch_execute("RELEASE attempt").await?;
+                continue;
+            }
+            Err(error) if error.is_about_rows() => error,
+            Err(error) => return Err(error),
+        };
+        // A savepoint outlives its rollback, and each that is left open takes a slot in the server's table of locks.
+        transaction.batch_execute("ROLLBACK TO attempt; RELEASE attempt").await?;
+        match rows.as_slice() {
+            [Rows { batch, partition, offsets }] if offsets.len() == 1 => {
+                let (value, reason) = (json::encode(batch)?.concat(), format!("{table}: {error}"));
+                let lines = batch.column_by_name(columns::LINE).filter(|_| table.encoding == Encoding::Arrow);
+                let line = lines.and_then(|lines| Some(lines.as_primitive_opt::<Int64Type>()?.value(0)));
+                refused.push(BadMessage { partition: *partition, offset: offsets[0], line, value, reason });
+            }
+            [only] => pending.extend(only.halves().into_iter().rev().map(|half| vec![half])),
+            _ => pending.extend([rows.split_off(rows.len() / 2), rows]),
+        }
+    }
+    Ok(refused)
+}
+
+async fn store(transaction: &Transaction<'_>, table: &Table, rows: &[Rows]) -> Result<(), PostgresError> {
+    let rows = rows.iter().map(|rows| &rows.batch);
+    let Some(version) = table.version_column() else {
+        return copy(transaction, &table.sql_name(), table, rows).await;
+    };
+    transaction.batch_execute(&format!("DELETE FROM {}", sql::STAGING)).await?;
+    copy(transaction, sql::STAGING, table, rows).await?;
+    Ok(transaction.batch_execute(&sql::merge_staging(table, version)).await?)
+}

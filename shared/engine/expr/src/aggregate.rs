@@ -1,0 +1,154 @@
+//! One call of an aggregate function.
+
+use datafusion::sql::sqlparser::ast::{self, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArguments};
+use tidemark_types::{Column, Type};
+
+use crate::Expression;
+use crate::plan::PlanError;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Function {
+    Count,
+    Sum,
+    Min,
+    Max,
+    Avg,
+    Variance(Of),
+    Deviation(Of),
+    Distinct,
+    ApproxDistinct,
+    /// With the fraction of the values that lie below it.
+    Percentile(f64),
+    /// By event time.
+    First,
+    Last,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Of {
+    Sample,
+    Population,
+}
+
+/// DataFusion evaluates the argument; the window keeps the running result.
+#[derive(Clone, Debug)]
+pub struct Aggregate {
+    /// As written, but for spacing.
+    pub call: String,
+    pub function: Function,
+    pub argument: Expression,
+    /// `FILTER (WHERE …)`.
+    pub filter: Option<Expression>,
+    pub ty: Type,
+}
+
+/// A percentile whose fraction is still to be read from the call.
+const ANY_PERCENTILE: Function = Function::Percentile(-1.0);
+
+impl Function {
+    /// The names are those of Postgres, DataFusion, Spark and DuckDB.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Some(match name {
+            "count" => Self::Count,
+            "sum" => Self::Sum,
+            "min" => Self::Min,
+            "max" => Self::Max,
+            "avg" | "mean" => Self::Avg,
+            "variance" | "var" | "var_samp" | "var_sample" => Self::Variance(Of::Sample),
+            "var_pop" | "var_population" => Self::Variance(Of::Population),
+            "stddev" | "stddev_samp" => Self::Deviation(Of::Sample),
+            "stddev_pop" => Self::Deviation(Of::Population),
+            "approx_distinct" | "approx_count_distinct" => Self::ApproxDistinct,
+            "approx_percentile" | "approx_percentile_cont" | "percentile_approx" | "approx_quantile" => ANY_PERCENTILE,
+            "approx_median" => Self::Percentile(0.5),
+            "first" | "first_value" => Self::First,
+            "last" | "last_value" => Self::Last,
+            _ => return None,
+        })
+    }
+
+    /// Whether the result is a number even over no values.
+    pub fn is_a_count(self) -> bool {
+        matches!(self, Self::Count | Self::Distinct | Self::ApproxDistinct)
+    }
+
+    fn result(self, argument: Type) -> Option<Type> {
+        match (self, argument) {
+            (Self::Count | Self::Distinct | Self::ApproxDistinct, _) => Some(Type::Int),
+            (Self::Sum, Type::Decimal { scale, .. }) => Some(Type::Decimal { precision: Type::MAX_PRECISION, scale }),
+            (Self::Sum, ty) => ty.is_numeric().then_some(ty),
+            (Self::Avg | Self::Variance(_) | Self::Deviation(_) | Self::Percentile(_), ty) => {
+                ty.is_numeric().then_some(Type::Float)
+            }
+            (Self::Min | Self::Max | Self::First | Self::Last, ty) => (ty != Type::List).then_some(ty),
+        }
+    }
+
+    fn form(self) -> &'static str {
+        match self {
+            Self::Count => "write `count(*)`, `count(x)` or `count(DISTINCT x)`",
+            Self::Percentile(_) => {
+                "write `approx_percentile(x, 0.95)`, with a number from 0 to 1, or `approx_median(x)`"
+            }
+            Self::First | Self::Last => "write `first(x)` or `last(x)`; the order is always that of event time",
+            _ => "give it one argument, without DISTINCT or ORDER BY",
+        }
+    }
+}
+
+impl Aggregate {
+    /// `time` is the column of the event time.
+    pub(crate) fn plan(
+        named: Function,
+        call: &ast::Function,
+        columns: &[Column],
+        time: &str,
+    ) -> Result<Self, PlanError> {
+        let misshapen = || PlanError::Call { call: call.to_string(), form: named.form() };
+        let (function, argument) = read(named, call, time).ok_or_else(misshapen)?;
+        let argument =
+            argument.map_or_else(|| Expression::plan("1", columns), |it| Expression::from_parsed(it, columns))?;
+        let filter = call.filter.as_ref().map(|filter| Expression::from_parsed(filter, columns)?.into_condition());
+        let ty = function.result(argument.ty());
+        let ty = ty.ok_or_else(|| PlanError::Argument { function: call.name.to_string(), ty: argument.ty() })?;
+        Ok(Self { call: call.to_string(), function, argument, filter: filter.transpose()?, ty })
+    }
+
+    /// The name under which a [`Formula`](crate::Formula) reads the result of a window's aggregate.
+    pub fn column(&self, index: usize) -> Column {
+        Column::optional(&format!("_{index}"), self.ty)
+    }
+}
+
+/// The function and its argument, which `count(*)` lacks. `None` if the call has anything else, which must not be ignored.
+fn read<'a>(named: Function, call: &'a ast::Function, time: &str) -> Option<(Function, Option<&'a ast::Expr>)> {
+    let FunctionArguments::List(list) = &call.args else { return None };
+    let is_event_order = |clause: &ast::FunctionArgumentClause| {
+        let written = clause.to_string().replace('"', "");
+        matches!(named, Function::First | Function::Last)
+            && written.trim_end_matches(" ASC").eq_ignore_ascii_case(&format!("ORDER BY {time}"))
+    };
+    if call.null_treatment.is_some() || !list.clauses.iter().all(is_event_order) {
+        return None;
+    }
+    let plain = |argument: &'a FunctionArg| match argument {
+        FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Some(Some(expr)),
+        FunctionArg::Unnamed(FunctionArgExpr::Wildcard) => Some(None),
+        _ => None,
+    };
+    let arguments: Vec<_> = list.args.iter().map(plain).collect::<Option<_>>()?;
+    let percentile = |fraction: &ast::Expr| {
+        fraction.to_string().parse().ok().filter(|fraction| (0.0..=1.0).contains(fraction)).map(Function::Percentile)
+    };
+    let is_distinct = list.duplicate_treatment == Some(DuplicateTreatment::Distinct);
+    match (named, is_distinct, arguments.as_slice(), call.within_group.as_slice()) {
+        (Function::Count, false, [None], []) => Some((named, None)),
+        (Function::Count, true, &[Some(value)], []) => Some((Function::Distinct, Some(value))),
+        (ANY_PERCENTILE, false, &[Some(value), Some(fraction)], []) => Some((percentile(fraction)?, Some(value))),
+        (ANY_PERCENTILE, false, &[Some(fraction)], [order]) if !order.to_string().contains(" DESC") => {
+            Some((percentile(fraction)?, Some(&order.expr)))
+        }
+        (_, false, &[Some(value)], []) if named != ANY_PERCENTILE => Some((named, Some(value))),
+        _ => None,
+    }
+}

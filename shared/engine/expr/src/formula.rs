@@ -1,0 +1,80 @@
+//! A column of a window: an aggregate, or arithmetic on several.
+
+use std::ops::ControlFlow;
+
+use datafusion::sql::sqlparser::ast;
+use tidemark_types::{Column, Type};
+
+use crate::plan::{self, PlanError};
+use crate::{Aggregate, Expression, Function};
+
+#[derive(Clone, Debug)]
+pub struct Formula {
+    /// Over the [results](Aggregate::column) of the window's aggregates, and the window's own columns.
+    pub expression: Expression,
+    /// The index of the aggregate, if the formula is nothing but that.
+    pub only: Option<usize>,
+}
+
+impl Formula {
+    /// Adds the calls that it makes to `aggregates`, unless they are there. Inside a call, names mean `inputs`, among
+    /// which `time` is the event time; outside, they mean `known`.
+    pub fn plan(
+        text: &str,
+        (inputs, time): (&[Column], &str),
+        known: &[Column],
+        aggregates: &mut Vec<Aggregate>,
+    ) -> Result<Self, PlanError> {
+        let mut expr = plan::parse(text)?;
+        let lifted = ast::visit_expressions_mut(&mut expr, |node| match lift(node, inputs, time, aggregates) {
+            Ok(()) => ControlFlow::Continue(()),
+            // Inner calls are lifted first, so an outer one finds their results where it expects inputs.
+            Err(PlanError::UnknownColumn { name, .. }) if index_in(&name).is_some() => {
+                ControlFlow::Break(PlanError::MisplacedAggregate)
+            }
+            Err(error) => ControlFlow::Break(error),
+        });
+        lifted.break_value().map_or(Ok(()), Err)?;
+
+        let results = aggregates.iter().enumerate().map(|(index, aggregate)| aggregate.column(index));
+        let columns: Vec<_> = results.chain(known.iter().cloned()).collect();
+        let expression = Expression::from_parsed(&expr, &columns).map_err(|error| match error {
+            PlanError::UnknownColumn { name, .. } if inputs.iter().any(|it| it.name.eq_ignore_ascii_case(&name)) => {
+                PlanError::Ungrouped(name)
+            }
+            other => other,
+        })?;
+        let only = if let ast::Expr::Identifier(name) = &expr { index_in(&name.value) } else { None };
+        Ok(Self { expression, only })
+    }
+
+    pub fn ty(&self) -> Type {
+        self.expression.ty()
+    }
+
+    /// The indices of the aggregates that it reads.
+    pub fn aggregates(&self) -> impl Iterator<Item = usize> {
+        self.expression.columns().iter().filter_map(|column| index_in(&column.name))
+    }
+}
+
+fn index_in(column: &str) -> Option<usize> {
+    column.strip_prefix('_')?.parse().ok()
+}
+
+/// Replaces a call of an aggregate with the column of its result.
+fn lift(node: &mut ast::Expr, inputs: &[Column], time: &str, all: &mut Vec<Aggregate>) -> Result<(), PlanError> {
+    let ast::Expr::Function(call) = &*node else { return Ok(()) };
+    let name = call.name.to_string().to_lowercase();
+    let Some(function) = Function::named(&name) else {
+        return if plan::is_scalar(&name) { Ok(()) } else { Err(PlanError::UnknownAggregate(name)) };
+    };
+    if call.over.is_some() {
+        return Err(PlanError::UnknownAggregate("OVER".to_owned()));
+    }
+    let aggregate = Aggregate::plan(function, call, inputs, time)?;
+    let index = all.iter().position(|known| known.call == aggregate.call).unwrap_or(all.len());
+    *node = ast::Expr::Identifier(ast::Ident::with_quote('"', aggregate.column(index).name));
+    all.extend((index == all.len()).then_some(aggregate));
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! Stored values of any size. Each is cut into entries that fit in a message, whose keys end in their number.
+
+use std::ops::ControlFlow;
+
+use tidemark_state::{Entry, Snapshot};
+
+use crate::WindowError;
+
+const CHUNK_BYTES: usize = 512 << 10;
+
+/// How many entries a value has.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Chunks(u32);
+
+impl Chunks {
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn len(self) -> usize {
+        self.0 as usize
+    }
+
+    pub fn append(&mut self, key: &[u8], bytes: &[u8], state: &mut Vec<Entry>) {
+        for chunk in bytes.chunks(CHUNK_BYTES) {
+            state.push(Entry { key: numbered(key, self.0), value: Some(chunk.to_vec()) });
+            self.0 += 1;
+        }
+    }
+
+    /// No bytes remove the value.
+    pub fn replace(&mut self, key: &[u8], bytes: &[u8], state: &mut Vec<Entry>) {
+        let before = std::mem::take(&mut self.0);
+        self.append(key, bytes, state);
+        state.extend((self.0..before).map(|number| Entry { key: numbered(key, number), value: None }));
+    }
+}
+
+fn numbered(key: &[u8], number: u32) -> Vec<u8> {
+    [key, &number.to_be_bytes()].concat()
+}
+
+/// The key of the value that an entry is of.
+pub(crate) fn owner(entry: &[u8]) -> &[u8] {
+    &entry[..entry.len().saturating_sub(size_of::<u32>())]
+}
+
+pub(crate) fn get(snapshot: &Snapshot<'_>, key: &[u8]) -> Result<Option<(Vec<u8>, Chunks)>, WindowError> {
+    let (mut bytes, mut count) = (Vec::new(), 0);
+    while let Some(chunk) = snapshot.get(&numbered(key, count))? {
+        bytes.extend(chunk);
+        count += 1;
+    }
+    Ok((count > 0).then_some((bytes, Chunks(count))))
+}
+
+/// A key, its value, and how that is stored.
+type Found = (Vec<u8>, Vec<u8>, Chunks);
+
+/// The first value from the key `first` on whose key starts with `prefix`.
+pub(crate) fn find(snapshot: &Snapshot<'_>, prefix: &[u8], first: &[u8]) -> Result<Option<Found>, WindowError> {
+    let mut found = None;
+    scan(snapshot, prefix, first, |key, bytes, chunks| {
+        found = Some((key.to_vec(), bytes.to_vec(), chunks));
+        Ok(ControlFlow::Break(()))
+    })?;
+    Ok(found)
+}
+
+/// Visits the values from the key `first` on, as long as their keys start with `prefix` and `visit` does not break.
+pub(crate) fn scan(
+    snapshot: &Snapshot<'_>,
+    prefix: &[u8],
+    first: &[u8],
+    mut visit: impl FnMut(&[u8], &[u8], Chunks) -> Result<ControlFlow<()>, WindowError>,
+) -> Result<(), WindowError> {
+    let (mut key, mut bytes, mut count) = (Vec::new(), Vec::new(), 0);
+    snapshot.scan(first, |entry, chunk| {
+        if !entry.starts_with(prefix) {
+            return Ok::<_, WindowError>(ControlFlow::Break(()));
+        }
+        if owner(entry) != key {
+            let done = Chunks(std::mem::take(&mut count));
+            if !done.is_empty() && visit(&key, &bytes, done)?.is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+            owner(entry).clone_into(&mut key);
+            bytes.clear();
+        }
+        bytes.extend_from_slice(chunk);
+        count += 1;
+        Ok(ControlFlow::Continue(()))
+    })?;
+    if count > 0 { visit(&key, &bytes, Chunks(count)).map(drop) } else { Ok(()) }
+}

@@ -1,0 +1,85 @@
+//! A window's expressions, evaluated for a batch of rows.
+
+use std::collections::HashMap;
+
+use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
+use arrow::compute::nullif;
+use arrow::error::ArrowError;
+use tidemark_config::Window;
+use tidemark_expr::{Expression, Failure};
+
+use crate::WindowError;
+use crate::by::ByRow;
+
+pub(crate) struct Inputs<'a> {
+    pub rows: &'a RecordBatch,
+    /// Under `load: replace`, the rows that the next load voids.
+    replaceable: Option<BooleanArray>,
+    /// The rows that meet the window's `where`.
+    selected: Option<BooleanArray>,
+    pub by: ByRow,
+    /// For each aggregate; null where its `FILTER` leaves the row out.
+    pub arguments: Vec<ArrayRef>,
+    /// The first failure of each row that has one.
+    pub failures: HashMap<usize, String>,
+}
+
+impl<'a> Inputs<'a> {
+    pub fn evaluate(window: &Window, rows: &'a RecordBatch) -> Result<Self, WindowError> {
+        let stream = &window.stream.table;
+        let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
+        let (selected, by, arguments, failures) = Default::default();
+        let mut inputs = Self { rows, replaceable, selected, by, arguments, failures };
+        inputs.selected = inputs.condition("where", window.condition.as_ref(), rows)?;
+        let mut keys = Vec::new();
+        for (column, expression) in &window.by {
+            let key = expression.evaluate(rows)?;
+            inputs.note(&column.name, key.failures);
+            keys.push(key.values);
+        }
+        inputs.by = ByRow::encode(&keys, rows.num_rows())?;
+        for (index, aggregate) in window.aggregates.iter().enumerate() {
+            let user = window.select.iter().find(|(_, formula)| formula.aggregates().any(|used| used == index));
+            let name = user.map_or(&aggregate.call, |(column, _)| &column.name);
+            let wanted = inputs.condition(name, aggregate.filter.as_ref(), rows)?;
+            let mut argument = aggregate.argument.evaluate(rows)?;
+            if let Some(wanted) = wanted {
+                argument.failures.retain(|failure| wanted.value(failure.row));
+                argument.values = nullif(&argument.values, &arrow::compute::not(&wanted)?)?;
+            }
+            inputs.note(name, argument.failures);
+            inputs.arguments.push(argument.values);
+        }
+        Ok(inputs)
+    }
+
+    pub fn is_selected(&self, row: usize) -> bool {
+        self.selected.as_ref().is_none_or(|selected| selected.value(row))
+    }
+
+    pub fn is_replaceable(&self, row: usize) -> bool {
+        self.replaceable.as_ref().is_some_and(|replaceable| replaceable.value(row))
+    }
+
+    /// Null counts as false, as in SQL.
+    fn condition(
+        &mut self,
+        name: &str,
+        condition: Option<&Expression>,
+        rows: &RecordBatch,
+    ) -> Result<Option<BooleanArray>, ArrowError> {
+        let Some(condition) = condition else { return Ok(None) };
+        let met = condition.evaluate(rows)?;
+        self.note(name, met.failures);
+        Ok(Some(met.values.as_boolean().iter().map(|met| Some(met == Some(true))).collect()))
+    }
+
+    /// What fails in a row that `where` leaves out does not matter.
+    fn note(&mut self, name: &str, failures: Vec<Failure>) {
+        for failure in failures {
+            if self.is_selected(failure.row) {
+                self.failures.entry(failure.row).or_insert_with(|| failure.of(name).reason);
+            }
+        }
+    }
+}
