@@ -11,7 +11,7 @@ use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
-use tidemark_fetch::{Address, Brokers, Delivery, FetchError, Fetcher, Login, Message, Source, Tls};
+use tidemark_kafka_fetch::{Address, Brokers, Delivery, FetchError, Fetcher, Login, Message, Source, Tls};
 
 use crate::harness::{AUTHORITY, Identity, PATIENCE, Servers, eventually};
 

@@ -3,8 +3,7 @@
 use std::process::Command;
 
 use serde_json::Value;
-use tidemark_config::Pipeline;
-use tidemark_config::spec;
+use tidemark_config::{Pipeline, spec};
 use tidemark_formats::AvroSchema;
 
 use crate::harness::{Ran, repository};

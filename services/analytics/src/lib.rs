@@ -9,11 +9,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use meter::Meter;
+use tidemark_catalog::notices::Outbox;
 use tidemark_config::{Notify, Pipeline, Product};
 use tidemark_delta::sql_runtime;
 use tidemark_models::{Models, Settings};
-use tidemark_postgres::notices::Outbox;
-use tidemark_postgres::{Client, Database, Lead, catalog};
+use tidemark_postgres::{Client, Database, Lead, bookkeeping};
 use tidemark_workers::{Failure, Worker, Workers};
 use tokio::time::sleep;
 
@@ -56,7 +56,7 @@ impl Charge {
         let connect = || worker.block_on(self.analytics.database.connect());
         // The lock has a connection of its own, which stays in touch however long a model takes.
         let (lock, mut client) = (connect()?, connect()?);
-        worker.block_on(catalog::prepare(&mut client))?;
+        worker.block_on(bookkeeping::prepare(&mut client))?;
         let mut lead = worker.block_on(Lead::new(&lock, format!("models/{}", self.pipeline), PATIENCE))?;
         worker.ready();
         while !worker.block_on(lead.is_ours(&lock))? {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use axum::Json;
 use serde::Deserialize;
 use serde_json::Value;
+use tidemark_catalog::recent::Question;
 use tidemark_http::Problem;
-use tidemark_postgres::recent::Question;
 use tidemark_postgres::{Client, Database, PostgresError};
 use tokio::sync::Mutex;
 

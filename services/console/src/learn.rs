@@ -11,10 +11,11 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::Value;
 use tidemark_access::Right;
-use tidemark_config::{Product, nearest};
+use tidemark_config::Product;
 use tidemark_delta::{Lake, sql_runtime};
 use tidemark_http::{Caller, Problem};
 use tidemark_models::{ModelError, Served, Trained};
+use tidemark_types::nearest;
 use tokio::sync::{Mutex, Semaphore, watch};
 
 use crate::Console;

@@ -1,8 +1,7 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
-use crate::query::Query;
-use crate::query::{Form, TRUNCATED};
+use crate::query::{Form, Query, TRUNCATED};
 
 /// Adds the console's routes to an OpenAPI 3.1 description that has the schema `Problem`.
 pub fn describe(api: &mut Value) {

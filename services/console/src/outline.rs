@@ -6,8 +6,10 @@ use axum::extract::State;
 use axum::{Extension, Json};
 use serde_json::{Value, json};
 use tidemark_access::Right;
-use tidemark_config::{Kind, Pipeline, Product, Shape, Stream};
+use tidemark_config::{Pipeline, Product};
 use tidemark_http::Caller;
+use tidemark_plan::{Shape, Stream};
+use tidemark_schema::Kind;
 
 use crate::Console;
 
@@ -59,8 +61,8 @@ fn table(pipeline: &Pipeline, product: &Product, sees: impl Fn(&str) -> bool) ->
         "inputs": Vec::from_iter(inputs.iter().filter(|name| sees(name))),
         "sources": pipeline.stream(&table.name).map_or(Vec::new(), |stream| sources(stream)),
         "topic": (table.kind != Kind::Model).then_some(&table.topic.name),
-        "lake": table.lake,
-        "postgres": table.postgres,
+        "lake": table.sinks.lake,
+        "postgres": table.sinks.postgres,
         "sql": model.as_ref().map(|it| &it.sql).filter(|sql| !sql.is_empty() && inputs.iter().all(|name| sees(name))),
         "has_checks": expectations.iter().any(|it| it.reads.iter().all(|name| sees(name))),
     })

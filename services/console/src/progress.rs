@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use tidemark_config::{Pipeline, Table};
+use tidemark_config::Pipeline;
 use tidemark_kafka::{Cluster, KafkaError, Onlooker, Progress, Subscription};
+use tidemark_schema::Table;
 use tidemark_workers::{Worker, Workers};
 
 use crate::demand::Demand;
@@ -44,10 +45,10 @@ impl Consumers {
         let mut all = Vec::new();
         let mut add = |table: &Table, step, subscription| all.push((table.name.clone(), step, subscription));
         for window in &pipeline.windows {
-            Subscription::window(window).into_iter().for_each(|it| add(&window.table, "window", it));
+            Subscription::window(&window.topology()).into_iter().for_each(|it| add(&window.table, "window", it));
         }
         pipeline.lake_tables().for_each(|it| add(it, "lake", Subscription::lake(it)));
-        pipeline.tables().filter(|it| it.postgres).for_each(|it| add(it, "postgres", Subscription::postgres(it)));
+        pipeline.tables().filter(|it| it.sinks.postgres).for_each(|it| add(it, "postgres", Subscription::postgres(it)));
         let (own, cluster) = (Arc::clone(self), cluster.clone());
         workers.spawn(format!("{}.overview", pipeline.name), move |worker| {
             while own.demand.wait(worker) {

@@ -8,9 +8,9 @@ use axum::Json;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tidemark_audit::Summary;
+use tidemark_catalog::recent::Question;
 use tidemark_config::Pipeline;
 use tidemark_http::Problem;
-use tidemark_postgres::recent::Question;
 use tokio::sync::Mutex;
 
 use crate::catalog::text;

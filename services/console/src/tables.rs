@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use serde::Serialize;
-use tidemark_config::Table;
 use tidemark_delta::{Lake, LakeError, Log, Size, Version, sql_runtime};
 use tidemark_http::Problem;
+use tidemark_schema::Table;
 use tokio::sync::Mutex;
 
 use crate::view::View;
@@ -88,7 +88,7 @@ pub(crate) async fn all(view: View) -> Result<Json<HashMap<String, State>>, Prob
 
 pub(crate) async fn versions(view: View) -> Result<Json<Vec<Version>>, Problem> {
     let (table, lake) =
-        (Arc::clone(&view.named("lake table", |it| it.table.lake)?.table), view.console.settings.lake.clone());
+        (Arc::clone(&view.named("lake table", |it| it.table.sinks.lake)?.table), view.console.settings.lake.clone());
     let read = sql_runtime().spawn(async move {
         let Some(log) = lake.log(&table).await? else { return Ok(Vec::new()) };
         log.versions(VERSIONS_SHOWN).await

@@ -7,9 +7,10 @@ use axum::http::request::Parts;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tidemark_access::Right;
-use tidemark_config::{Pipeline, Product, nearest};
+use tidemark_config::{Pipeline, Product};
 use tidemark_http::{Caller, Problem};
 use tidemark_models::DRIFT;
+use tidemark_types::nearest;
 
 use crate::{Console, Watched};
 

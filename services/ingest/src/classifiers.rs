@@ -6,15 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tidemark_config::{Pipeline, Stream};
+use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
-use tidemark_learn::Classifier;
 use tidemark_models::Served;
+use tidemark_plan::{Predictor, Stream};
 use tidemark_workers::{Failure, Workers};
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 
-type ByName = HashMap<String, Arc<Classifier>>;
+type ByName = HashMap<String, Arc<dyn Predictor>>;
 
 /// `None` until the first look, before which a null would say that nothing has been trained.
 #[derive(Clone)]
@@ -56,7 +56,7 @@ async fn read(served: &mut [(String, Served)]) -> Result<ByName, Failure> {
     let mut latest = ByName::new();
     for (name, served) in served {
         if let Some(trained) = served.refresh().await? {
-            latest.insert(name.clone(), Arc::clone(trained.classifier()?));
+            latest.insert(name.clone(), trained.classifier()?.clone() as Arc<dyn Predictor>);
         }
     }
     Ok(latest)

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tidemark_config::{Pipeline, Topic};
+use tidemark_config::Pipeline;
 use tidemark_kafka::{Cluster, KafkaError};
+use tidemark_schema::Topic;
 use tidemark_workers::{Worker, Workers};
 
 const LOOK_EVERY: Duration = Duration::from_secs(3);

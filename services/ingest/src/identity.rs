@@ -1,9 +1,9 @@
 //! What makes a load the same as another, and what follows when it is.
 
 use axum::http::StatusCode;
-use tidemark_config::Table;
-use tidemark_files::{Load, Receipt, Status};
+use tidemark_files::Load;
 use tidemark_http::Problem;
+use tidemark_schema::{Receipt, Status, Table};
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Identity {

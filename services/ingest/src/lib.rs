@@ -25,11 +25,12 @@ use axum::Router;
 use loader::Loader;
 pub use openapi::openapi;
 use parking_lot::Mutex;
-use tidemark_config::{Pipeline, Table};
+use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
-use tidemark_files::{Options, Receipt};
+use tidemark_files::Options;
 use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_postgres::Database;
+use tidemark_schema::{Receipt, Table};
 use tidemark_workers::Workers;
 
 pub struct Settings {

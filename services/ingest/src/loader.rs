@@ -4,11 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use tidemark_config::{Pipeline, Source, Stream};
+use tidemark_config::Pipeline;
 use tidemark_delta::{Lake, Raw};
-use tidemark_files::{Cancellation, Chunks, Input, Load, Options, Origin, ReadError, Receipt, Refusal, Survey};
+use tidemark_files::{Cancellation, Chunks, Input, Load, Options, Origin, ReadError, Refusal, Survey};
 use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, KafkaError, Member};
+use tidemark_plan::Stream;
+use tidemark_schema::{Receipt, Source};
 use tidemark_types::Timestamp;
 use tidemark_workers::Workers;
 use tokio::sync::Semaphore;

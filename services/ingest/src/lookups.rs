@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tidemark_config::{Drops, Lookup, Stream};
 use tidemark_files::Dimension;
 use tidemark_kafka::{Cluster, KafkaError};
+use tidemark_plan::{Lookup, Stream};
+use tidemark_schema::Drops;
 
 pub struct Lookups {
     stream: Arc<Stream>,

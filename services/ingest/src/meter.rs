@@ -1,7 +1,7 @@
 //! The metrics of a stream's loads.
 
-use tidemark_config::{RejectCode, Table};
-use tidemark_files::{Chunk, Status};
+use tidemark_files::Chunk;
+use tidemark_schema::{RejectCode, Status, Table};
 use tidemark_telemetry::metrics;
 
 /// What one step of a load adds, to be counted once it is committed.

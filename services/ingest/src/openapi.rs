@@ -1,7 +1,7 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
-use tidemark_files::Receipt;
 use tidemark_http::Problem;
+use tidemark_schema::Receipt;
 
 /// The HTTP interface, as OpenAPI 3.1.
 pub fn openapi() -> Value {

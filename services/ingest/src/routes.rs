@@ -8,11 +8,11 @@ use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 use serde::Deserialize;
 use tidemark_access::Right;
-use tidemark_config::{Source, Stream, nearest};
-use tidemark_files::{Receipt, Status};
+use tidemark_catalog::tables;
 use tidemark_http::{Caller, Problem};
-use tidemark_postgres::catalog;
-use tidemark_types::Timestamp;
+use tidemark_plan::Stream;
+use tidemark_schema::{Receipt, Source, Status};
+use tidemark_types::{Timestamp, nearest};
 
 use crate::body::Upload;
 use crate::loader::Delivery;
@@ -128,7 +128,7 @@ async fn find_receipt(
     let database = started(&ingest)?.catalog.as_ref().ok_or_else(unknown)?;
     let client = database.connect().await.map_err(Problem::unavailable)?;
     let [pipeline, stream, receipt] =
-        catalog::receipt(&client, &id).await.map_err(Problem::unavailable)?.ok_or_else(unknown)?;
+        tables::receipt(&client, &id).await.map_err(Problem::unavailable)?.ok_or_else(unknown)?;
     authorize(&pipeline, &stream)?;
     Ok(([(header::CONTENT_TYPE, "application/json")], receipt).into_response())
 }

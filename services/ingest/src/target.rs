@@ -1,10 +1,11 @@
 use std::sync::Arc;
 
 use arrow::error::ArrowError;
-use tidemark_config::{Pipeline, Stream};
+use tidemark_config::Pipeline;
 use tidemark_files::{Chunk, Known, Load, Options};
 use tidemark_formats::Encoder;
 use tidemark_kafka::{Cluster, KafkaError, Outgoing};
+use tidemark_plan::Stream;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 

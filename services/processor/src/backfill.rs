@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
-use tidemark_config::{Position, Table, columns};
 use tidemark_operators::integers;
+use tidemark_schema::{Position, Table, columns};
 use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
@@ -44,10 +44,10 @@ impl Processor {
         let all: Vec<_> = all.collect();
         let is_new =
             all.iter().any(|each| each.next == 0 && extents.get(each.partition as usize).is_some_and(|it| it.end > 0));
-        let has_drops = is_new && stream.lake && self.has_drops(stream, worker)?;
+        let has_drops = is_new && stream.sinks.lake && self.has_drops(stream, worker)?;
         let (mut behind, mut others): (Vec<_>, Vec<_>) =
             all.into_iter().partition(|each| each.next < first(each.partition) || (each.next == 0 && has_drops));
-        if behind.is_empty() || !stream.lake {
+        if behind.is_empty() || !stream.sinks.lake {
             return Ok(());
         }
         let mut lake = worker.block_on(self.lake.writer(stream))?;

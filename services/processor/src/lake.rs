@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemark_config::{Position, Table};
-use tidemark_delta::{Lake, LakeError, Mark, Writer};
-use tidemark_kafka::{Changes, Destination, Rejecter};
+use tidemark_connector::{ChangeBatch, Rejecter, Sink};
+use tidemark_delta::{Lake, LakeError, Mark, Writer, rows_to_store};
+use tidemark_schema::{Position, Table};
 use tidemark_workers::{Failure, Worker};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(600);
@@ -27,7 +27,7 @@ impl<'a> LakeFeed<'a> {
     }
 }
 
-impl Destination for LakeFeed<'_> {
+impl Sink for LakeFeed<'_> {
     fn claim(&mut self, _: i32) -> Result<(), Failure> {
         // The last owner may have died between publishing a file and committing it.
         self.swept = None;
@@ -42,14 +42,14 @@ impl Destination for LakeFeed<'_> {
 
     fn write(
         &mut self,
-        Changes { replaced, deleted, rows, advances }: Changes,
-        _: &Rejecter<'_>,
+        ChangeBatch { replaced, deleted, rows, advances }: ChangeBatch,
+        _: &dyn Rejecter,
     ) -> Result<(), Failure> {
         // Compaction and drops change the table beside us, and a commit that has missed one may be refused.
         self.worker.block_on(self.writer.log().refresh())?;
         let drops = Arc::clone(self.writer.log().drops());
         let sieve = drops.sieve(self.table);
-        let rows = rows.into_iter().map(|rows| self.table.for_the_lake(&rows.sifted(&sieve)?.batch));
+        let rows = rows.into_iter().map(|rows| rows_to_store(self.table, &rows.sifted(&sieve)?.batch));
         let rows = rows.collect::<Result<Vec<_>, _>>()?;
         let mut commit = self.worker.block_on(self.writer.stage_after_deleting(&deleted, &rows))?;
         self.worker.block_on(self.writer.stage_replacement(&replaced, &mut commit))?;

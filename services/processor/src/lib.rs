@@ -12,10 +12,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lake::LakeFeed;
-use tidemark_config::{Pipeline, Table, Window};
+use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
 use tidemark_kafka::{Batched, Cluster, Member, Subscription};
 use tidemark_operators::{Budget, Stage};
+use tidemark_plan::Window;
+use tidemark_schema::Table;
 use tidemark_workers::Workers;
 use windows::Windows;
 
@@ -38,7 +40,7 @@ impl Processor {
     }
 
     fn compute(&self, window: &Arc<Window>, workers: &Workers) -> Vec<Subscription> {
-        let subscriptions = Subscription::window(window);
+        let subscriptions = Subscription::window(&window.topology());
         for ((stage, ..), own) in Stage::all(window).zip(subscriptions.clone()) {
             let (processor, window, mut rebuild) = (self.clone(), Arc::clone(window), None);
             workers.spawn(own.group.clone(), move |worker| {

@@ -1,8 +1,9 @@
 //! The metrics of a window.
 
 use arrow::array::RecordBatch;
-use tidemark_config::{Kind, Window, columns};
 use tidemark_operators::{Operator, Output, Stage, Tally};
+use tidemark_plan::Window;
+use tidemark_schema::{Kind, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;
 

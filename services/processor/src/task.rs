@@ -1,10 +1,11 @@
 //! The work of one window on one partition.
 
 use arrow::array::RecordBatch;
-use tidemark_config::{Position, TopicIdentity, Window};
 use tidemark_formats::{Encoder, Message};
 use tidemark_kafka::{Journal, Outgoing};
 use tidemark_operators::{Changes, Operator, Output};
+use tidemark_plan::Window;
+use tidemark_schema::{Position, TopicIdentity};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_config::Window;
 use tidemark_kafka::{Lease, Pending};
 use tidemark_operators::Stage;
+use tidemark_plan::Window;
 use tidemark_rebuild::Rebuild;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;

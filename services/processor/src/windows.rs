@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemark_config::{Position, Window};
-use tidemark_formats::Rows;
-use tidemark_kafka::{Advance, Cluster, Handler, Journal, KafkaError, Rejecter, Watch};
+use tidemark_connector::{Advance, Rejecter, Rows};
+use tidemark_kafka::{Cluster, Handler, Journal, KafkaError, Watch};
 use tidemark_operators::{Operator, REBUILDING, Stage, WindowError};
+use tidemark_plan::Window;
+use tidemark_schema::Position;
 use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 
@@ -164,7 +165,7 @@ impl Handler for Windows<'_> {
     }
 
     /// The partitions commit side by side, so the round takes as long as one transaction.
-    fn commit(&mut self, advances: &[Advance], _: &Rejecter<'_>) -> Result<(), Failure> {
+    fn commit(&mut self, advances: &[Advance], _: &dyn Rejecter) -> Result<(), Failure> {
         tidemark_failpoint::hit("windows.before-begin");
         let wiring = &self.wiring;
         let due = self.tasks.iter_mut().filter_map(|(partition, task)| {

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
-use tidemark_config::{Dropped, DroppedBy, Event, Kind, Table};
+use tidemark_catalog::notices::Outbox;
+use tidemark_catalog::runs::Job;
+use tidemark_config::Event;
 use tidemark_delta::Lake;
 use tidemark_kafka::Cluster;
 use tidemark_notify::{Detail, Digest};
-use tidemark_postgres::notices::Outbox;
-use tidemark_postgres::runs::Job;
 use tidemark_postgres::{Client, PostgresError, drops};
+use tidemark_schema::{Dropped, DroppedBy, Kind, Table};
 use tidemark_types::counted;
 use tidemark_workers::Failure;
 
@@ -30,7 +32,8 @@ impl Follower<'_> {
         if table.kind == Kind::Stream {
             self.cluster.set_drops(table, &after)?;
         }
-        drops::apply(&transaction, table, [&before, &after], Some(&mut lake)).await?;
+        let remaining = lake.all_rows().err_into().boxed();
+        drops::apply(&transaction, table, [&before, &after], Some(remaining)).await?;
         let mut digest = Digest::new(Event::PartitionDeleted);
         for (partition, Dropped { at, by, rows, .. }) in after.since(&before) {
             let (name, why) = match by {

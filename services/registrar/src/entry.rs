@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_config::{Drops, Product};
+use tidemark_catalog::tables;
+use tidemark_catalog::tables::TableState;
+use tidemark_config::Product;
 use tidemark_delta::{Log, Size};
-use tidemark_postgres::catalog::{self, TableState};
 use tidemark_postgres::{Client, drops};
+use tidemark_schema::Drops;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker};
 
@@ -53,7 +55,7 @@ impl<'a> Entry<'a> {
             Some((version, _)) if *version == log.version() && changed.is_empty() => return Ok(()),
             Some((_, followed)) => Arc::clone(followed),
             None => {
-                changed.extend(catalog::recorded(client, table).await?.unwrap_or_default().1.into_keys());
+                changed.extend(tables::recorded(client, table).await?.unwrap_or_default().1.into_keys());
                 Arc::new(drops::applied(client, table).await?)
             }
         };
@@ -65,7 +67,7 @@ impl<'a> Entry<'a> {
         let stream = self.charge.tables.iter().find(|it| it.table.name == table.name).map(|it| &*it.stream.table.name);
         let (topic, path) = (stream.map(|_| registrar.cluster.name(&table.topic.name)), &registrar.lake.address(table));
         let state = TableState { product: self.product, stream, topic: topic.as_deref(), path, log };
-        catalog::record(client, &state, &changed).await?;
+        tables::record(client, &state, &changed).await?;
         self.recorded = Some((log.version(), drops));
         let Size { files, rows, bytes } = log.size();
         self.gauges.set([log.partitions().len() as i64, files, rows, bytes].map(|total| Some(total as f64)));

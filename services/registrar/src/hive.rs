@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use tidemark_catalog::external::{External, Metastore, MetastoreAddress};
 use tidemark_delta::Log;
-use tidemark_engines::{External, Metastore, MetastoreAddress};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker};
 

@@ -14,12 +14,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use drops::Follower;
-use tidemark_config::{Notify, Pipeline, Product, Table, Tended};
+use tidemark_catalog::external::MetastoreAddress;
+use tidemark_catalog::notices::Outbox;
+use tidemark_catalog::tables;
+use tidemark_config::{Notify, Pipeline, Product};
 use tidemark_delta::Lake;
-use tidemark_engines::MetastoreAddress;
-use tidemark_kafka::{Cluster, Member, Subscription};
-use tidemark_postgres::notices::Outbox;
-use tidemark_postgres::{Client, Database, Feed, Lead, catalog};
+use tidemark_kafka::{Batched, Cluster, Member, Subscription};
+use tidemark_plan::Tended;
+use tidemark_postgres::{Client, Database, Feed, Lead, Offsets};
+use tidemark_schema::Table;
 use tidemark_types::Span;
 use tidemark_workers::{Failure, Worker, Workers};
 
@@ -62,9 +65,24 @@ impl Registrar {
         if let Some(address) = self.hive.clone() {
             charge.spawn("hive", workers, move |charge, worker| hive::keep(charge, &address, worker));
         }
-        let observer = Some(drift::observer(&charge));
-        let loads = Feed::spawn(&pipeline.loads, &self.database, &self.cluster, &self.member, workers, observer);
-        [vec![loads], notify::start(&charge, workers)].concat()
+        let mut subscriptions = vec![self.record_loads(&charge, workers)];
+        subscriptions.extend(notify::start(&charge, workers));
+        subscriptions
+    }
+
+    /// Starts the worker that feeds the catalog's table of loads from its topic.
+    fn record_loads(&self, charge: &Arc<Charge>, workers: &Workers) -> Subscription {
+        let subscription = Subscription::postgres(&charge.loads);
+        let observer = drift::observer(charge);
+        let Self { cluster, database, member, .. } = self.clone();
+        subscription.spawn(workers, move |subscription, worker| {
+            let table = &subscription.table;
+            cluster.check_current(table)?;
+            let offsets = Offsets { table, topic: cluster.name(&table.topic.name) };
+            let sink = Feed::open(&database, offsets, Some(&*observer), worker)?;
+            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, Feed::COMMIT_EVERY), worker)
+        });
+        subscription
     }
 }
 
@@ -81,7 +99,7 @@ impl Charge {
 
     fn connect(&self, worker: &Worker) -> Result<Client, Failure> {
         let mut client = worker.block_on(self.registrar.database.connect())?;
-        worker.block_on(catalog::prepare_with_views(&mut client, &self.loads))?;
+        worker.block_on(tables::prepare_with_views(&mut client, &self.loads))?;
         Ok(client)
     }
 

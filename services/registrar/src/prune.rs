@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use tidemark_postgres::catalog;
+use tidemark_catalog::tables;
 use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
@@ -23,7 +23,7 @@ pub(crate) fn prune_loads(charge: &Charge, worker: &Worker) -> Result<(), Failur
             return Ok(LONG_PAUSE);
         }
         let oldest = Timestamp::now() - charge.registrar.keep_loads;
-        match worker.block_on(catalog::prune_loads(client, &charge.pipeline, oldest))? {
+        match worker.block_on(tables::prune_loads(client, &charge.pipeline, oldest))? {
             0 => due = Instant::now() + PRUNE_EVERY,
             loads => info!(pipeline = charge.pipeline, loads, "pruned from the catalog; see --keep-loads"),
         }

@@ -2,8 +2,8 @@
 //! slow or stopped Postgres holds nothing else back.
 
 use tidemark_config::Pipeline;
-use tidemark_kafka::{Cluster, Member, Subscription};
-use tidemark_postgres::{Database, Feed};
+use tidemark_kafka::{Batched, Cluster, Member, Subscription};
+use tidemark_postgres::{Database, Feed, Offsets};
 use tidemark_workers::Workers;
 
 /// Starts a worker for each table with `postgres: true`, and returns what they read.
@@ -14,6 +14,19 @@ pub fn start(
     member: &Member,
     workers: &Workers,
 ) -> Vec<Subscription> {
-    let tables = pipeline.tables().filter(|table| table.postgres);
-    tables.map(|table| Feed::spawn(table, database, cluster, member, workers, None)).collect()
+    let tables = pipeline.tables().filter(|table| table.sinks.postgres);
+    let subscriptions = Vec::from_iter(tables.map(Subscription::postgres));
+    for subscription in &subscriptions {
+        let cluster = cluster.clone();
+        let database = database.clone();
+        let member = member.clone();
+        subscription.spawn(workers, move |subscription, worker| {
+            let table = &subscription.table;
+            cluster.check_current(table)?;
+            let offsets = Offsets { table, topic: cluster.name(&table.topic.name) };
+            let sink = Feed::open(&database, offsets, None, worker)?;
+            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, Feed::COMMIT_EVERY), worker)
+        });
+    }
+    subscriptions
 }

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail, ensure};
-use tidemark_config::{Kind, Pipeline, Problem, Product};
+use tidemark_config::{Pipeline, Problem, Product};
+use tidemark_schema::Kind;
 
 use crate::cli::CheckArgs;
 
@@ -50,8 +51,8 @@ fn places(Product { table, inputs, audience, model, .. }: &Product) -> Vec<Strin
     };
     places.extend(model.iter().flat_map(|model| &model.schedule).map(|schedule| format!("at {schedule}")));
     let folders = table.partitioning.as_ref().map(|it| format!(" by {}", it.name)).unwrap_or_default();
-    places.extend(table.lake.then(|| format!("lake{folders}")));
-    places.extend(table.postgres.then(|| "Postgres".to_owned()));
+    places.extend(table.sinks.lake.then(|| format!("lake{folders}")));
+    places.extend(table.sinks.postgres.then(|| "Postgres".to_owned()));
     places.extend(model.iter().flat_map(|model| &model.exports).map(ToString::to_string));
     places.extend(audience.iter().map(|groups| format!("only for {}", groups.join(" or "))));
     places

@@ -8,7 +8,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use reqwest::blocking::{Body, Response};
 use reqwest::header::{HeaderValue, RETRY_AFTER};
 use reqwest::{Certificate, StatusCode, Url};
-use tidemark_files::{Input, Receipt};
+use tidemark_files::Input;
+use tidemark_schema::Receipt;
 
 use crate::cli::ClientArgs;
 use crate::{instance, ready, text};

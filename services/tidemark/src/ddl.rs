@@ -5,8 +5,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use indexmap::IndexSet;
+use tidemark_catalog::external::{Dialect, External};
 use tidemark_delta::Lake;
-use tidemark_engines::{Dialect, External};
 
 use crate::cli::DdlArgs;
 use crate::data_folder::DataFolder;

@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use tidemark_config::{Pipeline, Product, nearest};
+use tidemark_config::{Pipeline, Product};
 use tidemark_kafka::Cluster;
 use tidemark_postgres::{Client, Database};
+use tidemark_types::nearest;
 
 use crate::cli::{KafkaArgs, PlaceArgs, PostgresArgs};
 use crate::instance;

@@ -6,9 +6,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Kind, Pipeline, Product, Table};
-use tidemark_delta::{Lake, Log};
+use tidemark_config::{Pipeline, Product};
+use tidemark_delta::{Lake, Log, all_versions_name};
 use tidemark_models::Publication;
+use tidemark_schema::{Kind, Table};
 use tidemark_types::counted;
 
 use crate::cli::LineageArgs;
@@ -113,7 +114,7 @@ impl Tracer<'_> {
             "SELECT _load_id AS load_id, min(_file_name) AS file_name, min(_source) AS source,
                     min(_ingested_at) AS ingested_at, count(*) AS rows
              FROM {} WHERE {reached} GROUP BY 1 ORDER BY 4 DESC, 1 DESC",
-            table.sql_name_of_all_versions()
+            all_versions_name(table)
         );
         let (mut batches, mut loads) = (self.lake.query(&sql).await?, Vec::new());
         while let Some(rows) = batches.try_next().await? {

@@ -5,8 +5,9 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use tidemark_config::{Pipeline, Table};
+use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
+use tidemark_schema::Table;
 use tidemark_types::counted;
 
 use crate::cli::{ModelMemoryArg, RestoreArgs};

@@ -8,7 +8,7 @@ use arrow::array::RecordBatch;
 use arrow::util::pretty::pretty_format_batches_with_schema;
 use futures::TryStreamExt;
 use tidemark_delta::{Lake, Rows, explain, explain_among};
-use tidemark_output::{Encoder, Format as Encoding, with_text};
+use tidemark_formats::export::{Encoder, Format as Encoding, with_text};
 
 use crate::cli::{Format, QueryArgs};
 use crate::data_folder::DataFolder;

@@ -1,6 +1,6 @@
 //! A receipt, for people.
 
-use tidemark_files::{ReadAs, Receipt, RowError, Status};
+use tidemark_schema::{ReadAs, Receipt, RowError, Status};
 
 use crate::text::{count, grouped, inert};
 

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use reqwest::StatusCode;
-use tidemark_files::Status;
+use tidemark_schema::Status;
 
 use crate::cli::SendArgs;
 use crate::client::{Client, Post, Rejected};

@@ -6,10 +6,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::value::RawValue;
-use tidemark_config::nearest;
 use tidemark_formats::{AvroVersions, ipc, json};
 use tidemark_kafka::{Extent, Record};
-use tidemark_types::printable;
+use tidemark_types::{nearest, printable};
 use tracing::warn;
 
 use crate::cli::TailArgs;

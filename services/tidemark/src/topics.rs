@@ -40,8 +40,9 @@ pub fn topics(args: &TopicsArgs, runtime: &Handle) -> Result<ExitCode> {
     }
     let prefix = deployment::topic_prefix(&args.kafka, &args.data.path);
     let options = args.new_topics.options();
-    let mut needs = Needs { topics: Vec::new(), acls: Acl::needed_by(&pipelines, &prefix) };
-    for topic in topics_of(&pipelines) {
+    let topologies = Vec::from_iter(pipelines.iter().map(Pipeline::topology));
+    let mut needs = Needs { topics: Vec::new(), acls: Acl::needed_by(&topologies, &prefix) };
+    for topic in topics_of(&topologies) {
         let (replicas, settings) = options.preferred(&topic)?;
         let name = format!("{prefix}{}", topic.name);
         needs.topics.push(NeededTopic { name, partitions: topic.partitions, replicas, settings });
@@ -102,7 +103,7 @@ async fn check_against_lake(pipelines: &[Pipeline], cluster: &Cluster, lake: &La
 
 fn accept_new_ids(pipelines: &[Pipeline], cluster: &Cluster, out: &mut impl Write) -> Result<ExitCode> {
     let mut outcomes = Vec::new();
-    for topic in pipelines.iter().flat_map(Pipeline::topics) {
+    for topic in pipelines.iter().flat_map(|pipeline| pipeline.topology().topics()) {
         outcomes.push((cluster.name(&topic.name), cluster.accept_new_id(&topic)?));
     }
     let streams = pipelines.iter().flat_map(|pipeline| &pipeline.streams);

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use rand::prelude::*;
 use serde_json::json;
-use tidemark_config::{Pipeline, Table};
+use tidemark_config::Pipeline;
 use tidemark_kafka::{Cluster, Subscription};
+use tidemark_schema::Table;
 
 use super::link::Link;
 use super::traffic::{Expected, Pace, STORES, Traffic};
@@ -72,9 +73,12 @@ impl Rig {
     pub fn await_flow(&self, to_postgres: bool) {
         self.traffic.await_acknowledgement();
         let stores = |table: &Arc<Table>| {
-            [Some(Subscription::lake(table)), (to_postgres && table.postgres).then(|| Subscription::postgres(table))]
+            [
+                Some(Subscription::lake(table)),
+                (to_postgres && table.sinks.postgres).then(|| Subscription::postgres(table)),
+            ]
         };
-        let windows = || self.pipeline.windows.iter().map(|window| Subscription::window(window));
+        let windows = || self.pipeline.windows.iter().map(|window| Subscription::window(&window.topology()));
         let first = windows().map(|mut stages| stages.remove(0));
         self.await_consumers(first.chain(stores(&self.pipeline.streams[1].table).into_iter().flatten()));
         windows().for_each(|stages| self.await_consumers(stages.into_iter().skip(1)));

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tidemark_config::{Table, columns};
 use tidemark_formats::{Decoded, json};
 use tidemark_kafka::{Cluster, Follower};
+use tidemark_schema::{Table, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::{Timestamp, View};
 use tidemark_workers::{Failure, Worker, Workers};

@@ -17,8 +17,8 @@ use axum::response::{IntoResponse, Response};
 pub(crate) use feed::Feed;
 use futures::{StreamExt, stream};
 use serde::Deserialize;
-use tidemark_config::Kind;
 use tidemark_http::Problem;
+use tidemark_schema::Kind;
 use viewer::Viewer;
 
 use crate::view::{Options, View};

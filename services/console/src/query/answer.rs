@@ -10,7 +10,7 @@ use axum::http::{HeaderMap, header};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tidemark_output::{Encoder, Format};
+use tidemark_formats::export::{Encoder, Format};
 use tidemark_types::Type;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

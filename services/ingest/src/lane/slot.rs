@@ -10,9 +10,9 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
-use tidemark_config::Topic;
 use tidemark_files::Load;
 use tidemark_kafka::{Cluster, Journal, KafkaError, Member};
+use tidemark_schema::Topic;
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::{Span, Timestamp};
 use tidemark_workers::Workers;

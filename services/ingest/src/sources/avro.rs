@@ -7,8 +7,8 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use reqwest::StatusCode;
 use serde::Deserialize;
-use tidemark_config::ForeignTopic;
 use tidemark_formats::AvroDecoder;
+use tidemark_schema::ForeignTopic;
 use tidemark_workers::{Failure, Worker};
 
 use super::url::describe;

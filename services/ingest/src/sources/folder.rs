@@ -6,8 +6,8 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use tidemark_config::Source;
-use tidemark_files::{Input, Receipt, Status};
+use tidemark_files::Input;
+use tidemark_schema::{Receipt, Source, Status};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 

@@ -10,9 +10,9 @@ mod url;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_config::Source;
-use tidemark_files::{Options, Receipt};
+use tidemark_files::Options;
 use tidemark_kafka::Cluster;
+use tidemark_schema::{Receipt, Source};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker, Workers};
 use tracing::info;

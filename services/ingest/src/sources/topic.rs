@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use tidemark_config::{ForeignTopic, RejectCode, Source, TopicId, TopicIdentity};
 use tidemark_files::{Load, Messages, Origin, Refusal};
 use tidemark_kafka::{Cluster, Fetch, Foreign, Journal, Lease};
+use tidemark_schema::{ForeignTopic, RejectCode, Source, TopicId, TopicIdentity};
 use tidemark_state::Entry;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;

@@ -7,7 +7,8 @@ use reqwest::header::{
     ETAG, HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LINK, LOCATION, RETRY_AFTER,
 };
 use reqwest::{Client, Response, StatusCode, redirect};
-use tidemark_config::{Source, Url};
+use tidemark_plan::Url;
+use tidemark_schema::Source;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use arrow::array::RecordBatch;
 use serde_json::json;
 use tidemark_config::Event;
-use tidemark_files::{Receipt, Status};
 use tidemark_notify::{Detail, Digest};
+use tidemark_schema::{Receipt, Status};
 use tidemark_types::{Span, Timestamp, Value, View, counted};
 use tidemark_workers::Failure;
 

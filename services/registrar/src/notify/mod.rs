@@ -1,5 +1,6 @@
 //! Telling people. All of it reads what is already committed, so it holds up no data.
 
+mod listener;
 pub(crate) mod loads;
 mod summary;
 
@@ -8,12 +9,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
+use listener::Listener;
 use loads::Loads;
 use serde_json::{Map, Value};
-use tidemark_config::{Channel, Event, Kind, Table, columns};
+use tidemark_catalog::notices::Waiting;
+use tidemark_config::{Channel, Event};
 use tidemark_kafka::{Batched, Subscription};
 use tidemark_notify::{Deferred, Delivered, Detail, Digest, Pace, Undelivered};
-use tidemark_postgres::notices::{Listener, Waiting};
+use tidemark_schema::{Kind, Table, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker, Workers};
 
@@ -52,8 +55,7 @@ fn listen(
     mut digest: impl FnMut(&[RecordBatch]) -> Result<Vec<Digest>, Failure> + Send + 'static,
 ) -> Subscription {
     let (subscription, charge) = (Subscription::notify(table), Arc::clone(charge));
-    let own = subscription.clone();
-    workers.spawn(own.group.clone(), move |worker| {
+    subscription.spawn(workers, move |own, worker| {
         let (cluster, client, table) = (&charge.registrar.cluster, charge.connect(worker)?, &own.table);
         let listener = Listener { worker, cluster, client, outbox: charge.outbox(), table, digest: &mut digest };
         own.consume(cluster, &charge.registrar.member, &mut Batched::new(listener, table, POST_EVERY), worker)

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use serde_json::json;
+use tidemark_catalog::runs;
+use tidemark_catalog::runs::{Job, Total};
 use tidemark_config::Event;
 use tidemark_notify::{Detail, Digest};
-use tidemark_postgres::runs::{self, Job, Total};
 use tidemark_postgres::{Client, PostgresError};
 use tidemark_types::{Timestamp, counted};
 use tidemark_workers::{Failure, Worker};

@@ -8,10 +8,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use tidemark_config::Tended;
+use tidemark_catalog::tables;
 use tidemark_delta::{Log, Writer};
 use tidemark_kafka::Subscription;
-use tidemark_postgres::{Client, catalog};
+use tidemark_plan::Tended;
+use tidemark_postgres::Client;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
@@ -68,7 +69,7 @@ impl<'a> Completion<'a> {
             writer.log().refresh().await?;
             self.end(writer).await?;
         }
-        if !self.unrecorded.is_empty() && catalog::complete(client, &self.tended.table, &self.unrecorded).await? {
+        if !self.unrecorded.is_empty() && tables::complete(client, &self.tended.table, &self.unrecorded).await? {
             self.unrecorded.clear();
         }
         Ok(())
@@ -83,7 +84,7 @@ impl<'a> Completion<'a> {
             return Ok(None);
         }
         let idle = self.tended.by_window_start().map_or(Duration::ZERO, |window| window.idle.duration() + CLOSING);
-        let computing = window.iter().flat_map(|window| Subscription::window(window)).zip([idle, CLOSING]);
+        let computing = window.iter().flat_map(|window| Subscription::window(&window.topology())).zip([idle, CLOSING]);
         let stages = computing.chain([(Subscription::lake(table), Duration::ZERO)]).collect();
         let began = self.charge.registrar.cluster.extents(&stream.table.topic.name)?;
         Ok(Some(Round { candidates, began, stages, cut: None, passed: None }))

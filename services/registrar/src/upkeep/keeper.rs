@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use tidemark_config::{Event, Tended};
+use tidemark_catalog::runs::Job;
+use tidemark_config::Event;
 use tidemark_delta::{LakeError, Pace, Watch, Writer};
 use tidemark_notify::Digest;
-use tidemark_postgres::runs::Job;
+use tidemark_plan::Tended;
 use tidemark_postgres::{Client, PostgresError, drops};
 use tidemark_types::{Span, Timestamp};
 use tidemark_workers::Failure;
@@ -62,7 +63,7 @@ impl<'a> Keeper<'a> {
 
     /// After an error, all is read anew. Compaction waits until `rested`, and moves that on.
     pub async fn turn(&mut self, client: &mut Client, rested: &mut Instant) -> Result<(), Trouble> {
-        if !self.tended.table.lake {
+        if !self.tended.table.sinks.lake {
             return self.retain_in_postgres(client).await.map_err(trouble("retain"));
         }
         let job = if self.tended.table.keeping.sync_deletes { "sync_deletes" } else { "upkeep" };

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use keeper::Keeper;
 use serde_json::json;
-use tidemark_config::{Event, Tended};
+use tidemark_catalog::runs::Job;
+use tidemark_config::Event;
 use tidemark_notify::{Detail, Digest};
+use tidemark_plan::Tended;
 use tidemark_postgres::Client;
-use tidemark_postgres::runs::Job;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
@@ -40,7 +41,7 @@ struct Post<'a> {
 
 pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
     let mut posts: Vec<_> =
-        charge.tables.iter().filter(|it| it.table.lake || it.table.postgres).map(Post::new).collect();
+        charge.tables.iter().filter(|it| it.table.sinks.lake || it.table.sinks.postgres).map(Post::new).collect();
     let mut rested = Instant::now();
     charge.lead("upkeep", PATIENCE, worker, |client| {
         let mut troubles = Vec::new();

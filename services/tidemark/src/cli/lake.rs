@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
+use tidemark_catalog::external::Dialect;
 use tidemark_delta::AsOf;
-use tidemark_engines::Dialect;
 
 use super::{DataArg, KafkaArgs, LakeArg, ModelMemoryArg, PlaceArgs, PostgresArgs};
 

@@ -11,7 +11,7 @@ use super::values::{load_retention, positive_time, sql_memory};
 use super::{
     BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, ModelMemoryArg, NewTopicArgs, PostgresArgs, RegistryArg,
 };
-use tidemark_engines::MetastoreAddress;
+use tidemark_catalog::external::MetastoreAddress;
 use tidemark_types::parse_size;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";

@@ -3,7 +3,7 @@
 use rand::prelude::*;
 use regex_syntax::hir::{Class, Hir, HirKind};
 use serde_json::{Value as Json, json};
-use tidemark_config::{Field, Rule};
+use tidemark_plan::{Field, Rule};
 use tidemark_types::{Span, Timestamp, Type, Value};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -9,8 +9,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rows::Rows;
-use tidemark_config::{Pipeline, nearest};
-use tidemark_files::{Input, Status};
+use tidemark_config::Pipeline;
+use tidemark_files::Input;
+use tidemark_schema::Status;
+use tidemark_types::nearest;
 
 use crate::cli::GenerateArgs;
 use crate::client::{Client, Post};

@@ -7,8 +7,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use rand::prelude::*;
 use serde_json::{Map, Value as Json};
-use tidemark_config::{Pipeline, Source, Stream, columns};
-use tidemark_files::{Input, Limits, Load, Options, Origin, RowError, Survey};
+use tidemark_config::Pipeline;
+use tidemark_files::{Input, Limits, Load, Options, Origin, Survey};
+use tidemark_plan::Stream;
+use tidemark_schema::{RowError, Source, columns};
 use tidemark_types::{Timestamp, Value, View};
 
 use super::invent;

@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
-use tidemark_config::{Pipeline, Source, Stream};
-use tidemark_files::{Input, Load, Options, Origin, Outline, ReadError, Receipt, Refusal, Survey, ascii_words};
+use tidemark_config::Pipeline;
+use tidemark_files::{Input, Load, Options, Origin, Outline, ReadError, Refusal, Survey, ascii_words};
+use tidemark_plan::Stream;
+use tidemark_schema::{Receipt, Source};
 use tidemark_types::{Style, Timestamp, Type};
 
 use super::column::{Choice, Profile};

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use arrow::util::pretty::pretty_format_batches;
-use tidemark_files::ReadAs;
-use tidemark_output::with_text;
+use tidemark_formats::export::with_text;
+use tidemark_schema::ReadAs;
 use tidemark_types::Type;
 
 use super::yaml::{Draft, EventTime};

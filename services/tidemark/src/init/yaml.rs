@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use tidemark_config::quote;
 use tidemark_files::Outline;
+use tidemark_schema::quote;
 use tidemark_types::{Span, Timestamp, Type};
 
 use super::column::{Choice, MANY, Profile};

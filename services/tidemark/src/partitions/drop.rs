@@ -5,14 +5,16 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use tidemark_config::{Kind, Pipeline, Tended, nearest};
+use tidemark_catalog::notices::Outbox;
+use tidemark_catalog::runs::Job;
+use tidemark_config::Pipeline;
 use tidemark_delta::{Lake, Removal, Size, Writer};
 use tidemark_kafka::{Cluster, Subscription};
-use tidemark_postgres::catalog;
-use tidemark_postgres::notices::Outbox;
-use tidemark_postgres::runs::Job;
+use tidemark_plan::Tended;
+use tidemark_postgres::bookkeeping;
 use tidemark_registrar::Follower;
-use tidemark_types::{Timestamp, counted};
+use tidemark_schema::Kind;
+use tidemark_types::{Timestamp, counted, nearest};
 use tokio::runtime::Handle;
 
 use crate::cli::PartitionArgs;
@@ -158,7 +160,7 @@ impl<'a> Target<'a> {
             lake: &self.lake,
             outbox: Outbox { pipeline: &self.pipeline.name, notify: &self.pipeline.notify },
         };
-        self.runtime.block_on(catalog::prepare(&mut client)).context(unfinished)?;
+        self.runtime.block_on(bookkeeping::prepare(&mut client)).context(unfinished)?;
         self.runtime
             .block_on(follower.follow(&mut client, &self.tended.table))
             .map_err(|cause| anyhow!(cause))
@@ -167,7 +169,7 @@ impl<'a> Target<'a> {
     }
 
     fn has_postgres(&self) -> bool {
-        self.tended.table.postgres && self.data.owner() == Owner::Services
+        self.tended.table.sinks.postgres && self.data.owner() == Owner::Services
     }
 
     fn consequences(&self) -> Vec<String> {

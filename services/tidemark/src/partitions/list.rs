@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use serde::Serialize;
-use tidemark_config::{Pipeline, Table};
+use tidemark_config::Pipeline;
 use tidemark_delta::{ColumnStats, Lake, Size};
+use tidemark_schema::Table;
 
 use crate::cli::PlaceArgs;
 use crate::data_folder::DataFolder;

@@ -9,9 +9,10 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use tidemark_config::{Pipeline, nearest};
+use tidemark_config::Pipeline;
 use tidemark_kafka::Cluster;
 use tidemark_rejects::{History, Rejects};
+use tidemark_types::nearest;
 use tokio::runtime::Handle;
 
 use crate::cli::{RejectsAction, Selection};

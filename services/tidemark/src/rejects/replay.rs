@@ -4,10 +4,10 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use reqwest::StatusCode;
-use tidemark_config::Source;
-use tidemark_files::{Input, Origin, Receipt, Status};
+use tidemark_files::{Input, Origin};
 use tidemark_operators::Budget;
 use tidemark_rejects::{Rejects, Replay};
+use tidemark_schema::{Receipt, Source, Status};
 use tidemark_types::Timestamp;
 
 use crate::cli::{ClientArgs, Selection};

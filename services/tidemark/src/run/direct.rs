@@ -8,11 +8,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use tidemark_config::{Stream, Window};
 use tidemark_delta::{Commit, Lake, Staged, Writer};
 use tidemark_failpoint as failpoint;
 use tidemark_files::{Load, Origin, Survey};
 use tidemark_operators::{Budget, Replay};
+use tidemark_plan::{Stream, Window};
 use tidemark_types::Timestamp;
 
 use super::journal::{Journal, Step};

@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use tidemark_config::{Pipeline, nearest};
+use tidemark_config::Pipeline;
+use tidemark_types::nearest;
 
 use crate::file;
 

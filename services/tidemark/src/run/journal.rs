@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use tidemark_config::Table;
 use tidemark_delta::Staged;
 use tidemark_files::Load;
+use tidemark_schema::Table;
 use tidemark_state::Entry;
 
 use super::windows::Change;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use tidemark_config::Stream;
 use tidemark_delta::{Commit, Lake, Staged, Writer};
 use tidemark_files::{Load, Survey};
+use tidemark_plan::Stream;
 
 use super::loads::Loads;
 use super::rows::{Pending, Placed};

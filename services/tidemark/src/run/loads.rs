@@ -4,10 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
-use tidemark_config::{Drops, Finding, Pipeline, Source, Table};
+use tidemark_catalog::runs::Job;
+use tidemark_config::{Finding, Pipeline};
 use tidemark_delta::{Lake, Writer};
-use tidemark_files::{Load, Origin, Receipt, Status};
-use tidemark_postgres::runs::Job;
+use tidemark_files::{Load, Origin};
+use tidemark_schema::{Drops, Receipt, Source, Status, Table};
 use tidemark_types::{Timestamp, Value, View};
 
 pub struct Loads {

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::Result;
-use tidemark_config::{Stream, Table};
 use tidemark_delta::Lake;
 use tidemark_files::Dimension;
+use tidemark_plan::Stream;
+use tidemark_schema::Table;
 
 /// By the stream that looks, with the name of the one that each is of.
 #[derive(Default)]

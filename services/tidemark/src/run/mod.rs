@@ -30,12 +30,14 @@ use lookups::Dimensions;
 pub use models::models;
 pub use runs::record;
 use stream::StreamTables;
-use tidemark_config::{Pipeline, Source, Stream, Table, Tended, Window};
+use tidemark_catalog::runs::Job;
+use tidemark_config::Pipeline;
 use tidemark_delta::{Commit, Lake, Mark, Writer};
-use tidemark_files::{Input, Known, Options, Origin, Receipt, Status};
+use tidemark_files::{Input, Known, Options, Origin};
 use tidemark_models::Served;
 use tidemark_operators::Budget;
-use tidemark_postgres::runs::Job;
+use tidemark_plan::{Stream, Tended, Window};
+use tidemark_schema::{Receipt, Source, Status, Table};
 use tidemark_types::Timestamp;
 use windows::WindowTables;
 
@@ -105,7 +107,7 @@ impl Run {
         for stream in &pipeline.streams {
             check_storage(stream, &lake, data).await?;
         }
-        let (tables, mut jobs) = (Vec::from_iter(pipeline.tended().filter(|it| it.table.lake)), Vec::new());
+        let (tables, mut jobs) = (Vec::from_iter(pipeline.tended().filter(|it| it.table.sinks.lake)), Vec::new());
         for tended in &tables {
             jobs.extend(upkeep::sync_deletes(&lake, tended).await?);
         }
@@ -113,7 +115,7 @@ impl Run {
         let mut streams = Vec::new();
         for stream in &pipeline.streams {
             let mut windows = Vec::new();
-            for window in pipeline.windows.iter().filter(|it| it.table.lake && Arc::ptr_eq(&it.stream, stream)) {
+            for window in pipeline.windows.iter().filter(|it| it.table.sinks.lake && Arc::ptr_eq(&it.stream, stream)) {
                 windows.push(WindowTables::open(&lake, window, &data.path, budget).await?);
             }
             streams.push(StreamTables::open(stream, windows, &lake, &data.path, &mut loads).await?);
@@ -140,7 +142,7 @@ impl Run {
         for name in tables.stream.classifiers() {
             let Some(served) = self.learners.get_mut(name) else { continue };
             let Some(trained) = served.refresh().await? else { continue };
-            known.classifiers.insert(name.to_owned(), Arc::clone(trained.classifier()?));
+            known.classifiers.insert(name.to_owned(), trained.classifier()?.clone());
         }
         let options = Options { known, ..self.options.clone() };
         self.dimensions.forget(&tables.stream.table);
@@ -168,9 +170,9 @@ impl Run {
 /// Computes a window anew, whatever it was before.
 pub async fn rebuild(window: &Arc<Window>, data: &DataFolder, partial: bool) -> Result<String> {
     let (_lock, lake) = (lock(data)?, data.lake()?);
-    ensure!(window.table.lake, "{} is {NOWHERE}", window.table);
+    ensure!(window.table.sinks.lake, "{} is {NOWHERE}", window.table);
     check_storage(&window.stream, &lake, data).await?;
-    if !window.stream.table.lake {
+    if !window.stream.table.sinks.lake {
         return direct::start_afresh(window, &lake, &data.path, partial).await;
     }
     lake.check(&window.stream.table).await?;
@@ -190,15 +192,15 @@ pub async fn rebuild(window: &Arc<Window>, data: &DataFolder, partial: bool) -> 
 /// Without a topic, the lake is the only place where `run` has a stream's rows.
 async fn check_storage(stream: &Stream, lake: &Lake, data: &DataFolder) -> Result<()> {
     let table = &stream.table;
-    if let Some(lookup) = stream.lookups.iter().find(|lookup| !lookup.from.lake) {
+    if let Some(lookup) = stream.lookups.iter().find(|lookup| !lookup.from.sinks.lake) {
         bail!("{table} looks up {}, which `run` reads from the lake; remove its `lake: false`", lookup.from);
     }
     let was_otherwise =
-        if table.lake { Journal::path(table, &data.path).exists() } else { lake.log(table).await?.is_some() };
+        if table.sinks.lake { Journal::path(table, &data.path).exists() } else { lake.log(table).await?.is_some() };
     ensure!(
         !was_otherwise,
         "{table} has been loaded with `lake: {}`, which cannot change under `run`; change it back, or use another --data folder",
-        !table.lake
+        !table.sinks.lake
     );
     Ok(())
 }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use arrow::array::{Int64Array, RecordBatch};
-use tidemark_config::Stream;
 use tidemark_delta::{Staged, Writer};
 use tidemark_files::{Chunk, Chunks, Load, Survey};
+use tidemark_plan::Stream;
 
 const BYTES_PER_FILE: usize = 48 << 20;
 /// More cannot be fed by the one thread that splits the file.

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use arrow::array::AsArray;
 use futures::TryStreamExt;
-use tidemark_config::{Finding, Kind, Partitioning, Table, columns};
+use tidemark_catalog::runs::Job;
+use tidemark_config::Finding;
 use tidemark_delta::Lake;
-use tidemark_postgres::runs::Job;
+use tidemark_schema::{Kind, Partitioning, Table, columns};
 use tidemark_types::{Column, RowsBuilder, Value};
 
 pub async fn record(lake: &Lake, loads: &Table, pipeline: &str, jobs: Vec<Job>) -> Result<()> {

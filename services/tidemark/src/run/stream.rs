@@ -4,9 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use tidemark_config::{Drops, Stream};
 use tidemark_delta::{Lake, Writer};
-use tidemark_files::{Input, Load, Options, Origin, ReadError, Receipt, Survey};
+use tidemark_files::{Input, Load, Options, Origin, ReadError, Survey};
+use tidemark_plan::Stream;
+use tidemark_schema::{Drops, Receipt};
 use uuid::Uuid;
 
 use super::direct::Direct;
@@ -35,7 +36,7 @@ impl StreamTables {
         loads: &mut Loads,
     ) -> Result<Self> {
         let mut rejects = lake.writer(&stream.rejects).await?;
-        let rows = match stream.table.lake {
+        let rows = match stream.table.sinks.lake {
             true => Rows::Kept(Kept::open(stream, windows, lake, (&mut rejects, loads)).await?.into()),
             false => Rows::Direct(Direct::open(stream, windows, data, (&mut rejects, loads)).await?.into()),
         };

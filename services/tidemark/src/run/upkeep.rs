@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use tidemark_config::Tended;
+use tidemark_catalog::runs::Job;
 use tidemark_delta::{Lake, Pace, Watch};
-use tidemark_postgres::runs::Job;
+use tidemark_plan::Tended;
 use tidemark_types::Timestamp;
 
 /// Between two looks at a folder that is being removed.

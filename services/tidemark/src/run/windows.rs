@@ -8,9 +8,10 @@ use anyhow::{Result, ensure};
 use arrow::array::{BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Position, Table, Window, columns};
-use tidemark_delta::{Commit, Lake, Mark, Staged, Writer};
+use tidemark_delta::{Commit, Lake, Mark, Staged, Writer, rows_to_store};
 use tidemark_operators::{Budget, Output, Replay, WindowError, integers};
+use tidemark_plan::Window;
+use tidemark_schema::{Position, Table, columns};
 use tidemark_types::Timestamp;
 
 use super::{PROGRESS, commit, progress};
@@ -199,7 +200,7 @@ impl WindowTables {
             let revision = writer.log().version().cast_signed() + 1;
             let own = || outputs.iter().filter(|output| output.table.name == table.name);
             let stored = |Output { rows, .. }: &Output| match table.has_revisions() {
-                true => with_revision(&table.for_the_lake(rows)?, revision),
+                true => with_revision(&rows_to_store(table, rows)?, revision),
                 false => Ok(rows.clone()),
             };
             let deleted: Vec<_> =

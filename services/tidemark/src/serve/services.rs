@@ -1,13 +1,14 @@
 //! Wiring the services of a process to Kafka, Postgres and the lake.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use tidemark_config::Pipeline;
 use tidemark_kafka::{ChangedWindows, Cluster, Subscription, topics_of};
 use tidemark_postgres::Database;
 use tidemark_processor::Processor;
 use tidemark_registrar::Registrar;
+use tidemark_schema::Topology;
 use tidemark_workers::Worker;
 use tracing::warn;
 
@@ -25,11 +26,12 @@ pub struct Services<'a> {
 impl Services<'_> {
     /// Waits for Kafka as long as it takes, then starts the workers. Returns what they consume.
     pub async fn start(&self) -> Result<Vec<Consumer>> {
-        self.provision().await?;
+        let topologies = Vec::from_iter(self.process.pipelines.iter().map(Pipeline::topology));
+        self.provision(&topologies).await?;
         let Process { role, args, pipelines, data, instance, workers, ingest, .. } = self.process;
         let (cluster, member) = (&self.cluster, &instance.member);
         cluster.watch(workers, Worker::waiting);
-        cluster.watch_topics(topics_of(pipelines), workers);
+        cluster.watch_topics(topics_of(&topologies), workers);
         if let Some(ingest) = ingest {
             ingest.start(cluster, self.database.clone(), member, workers)?;
         }
@@ -63,11 +65,12 @@ impl Services<'_> {
     }
 
     /// Whichever service starts first creates all the topics, so the order in which they start does not matter.
-    async fn provision(&self) -> Result<()> {
-        let Process { pipelines, health, .. } = self.process;
+    async fn provision(&self, topologies: &[Topology]) -> Result<()> {
+        let health = &self.process.health;
         loop {
-            let (cluster, pipelines) = (self.cluster.clone(), Arc::clone(pipelines));
-            let attempt = tokio::task::spawn_blocking(move || cluster.provision(&pipelines, ChangedWindows::Refuse));
+            let cluster = self.cluster.clone();
+            let topologies = topologies.to_vec();
+            let attempt = tokio::task::spawn_blocking(move || cluster.provision(&topologies, ChangedWindows::Refuse));
             match attempt.await? {
                 Err(error) if error.is_transient() => {
                     if health.waiting(START_UP, &error.to_string()) {

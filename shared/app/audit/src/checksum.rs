@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hasher};
 
 use arrow::array::RecordBatch;
 use arrow::row::{RowConverter, SortField};
-use tidemark_config::{Table, columns};
+use tidemark_schema::{Table, columns};
 use tidemark_types::{View, conform};
 use tidemark_workers::Failure;
 

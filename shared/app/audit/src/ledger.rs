@@ -1,8 +1,8 @@
 use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
-use tidemark_config::Table;
 use tidemark_delta::{Lake, LakeError, LooseFile};
+use tidemark_schema::Table;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 

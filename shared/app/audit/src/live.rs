@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_config::{Kind, Table};
 use tidemark_kafka::{Cluster, Subscription};
 use tidemark_postgres::Client;
+use tidemark_schema::{Kind, Table};
 use tidemark_workers::Failure;
 
 use crate::Audit;
@@ -55,8 +55,8 @@ impl Audit<'_> {
         others: impl IntoIterator<Item = Subscription>,
     ) -> Result<Option<Cut>, Failure> {
         let Some(live) = &self.live else { return Ok(None) };
-        let lake = (table.lake && table.kind != Kind::Loads).then(|| Subscription::lake(table));
-        let postgres = (table.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
+        let lake = (table.sinks.lake && table.kind != Kind::Loads).then(|| Subscription::lake(table));
+        let postgres = (table.sinks.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
         let (cluster, patience, wanted) = (live.cluster, live.patience, &extents);
         std::thread::scope(|scope| {

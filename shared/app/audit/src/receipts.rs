@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, HashSet};
 
 use arrow::array::{AsArray, RecordBatch};
-use tidemark_config::{Stream, Table, columns};
+use tidemark_delta::all_versions_name;
+use tidemark_plan::Stream;
 use tidemark_postgres::table;
+use tidemark_schema::{Table, columns};
 use tidemark_types::{Column, Timestamp, Type, View, arrow_schema, conform};
 use tidemark_workers::Failure;
 
@@ -135,7 +137,7 @@ impl Audit<'_> {
         ]);
         let sql = format!(
             "SELECT _load_id AS id, count(*) AS n, count(DISTINCT _line) AS lines FROM {} WHERE _load_id IS NOT NULL GROUP BY 1",
-            table.sql_name_of_all_versions()
+            all_versions_name(table)
         );
         let mut counts = BTreeMap::new();
         self.query(&sql, |rows| {

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use tidemark_config::Table;
+use tidemark_catalog::tables;
 use tidemark_delta::{Damage, Size};
-use tidemark_postgres::{Client, catalog};
+use tidemark_postgres::Client;
+use tidemark_schema::Table;
 use tidemark_workers::Failure;
 
 use crate::ledger::Differences;
@@ -53,7 +54,7 @@ impl Audit<'_> {
     ) -> Result<(u64, BTreeMap<String, Size>), Failure> {
         let started = Instant::now();
         loop {
-            match self.runtime.block_on(catalog::recorded(client, table))? {
+            match self.runtime.block_on(tables::recorded(client, table))? {
                 Some(recorded @ (version, _)) if version >= wanted => return Ok(recorded),
                 _ if started.elapsed() > live.patience => {
                     return Err(

@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use tidemark_config::{RejectCode, Stream, Table};
+use tidemark_plan::Stream;
 use tidemark_postgres::table;
+use tidemark_schema::{RejectCode, Table};
 use tidemark_workers::Failure;
 
 use crate::checksum::Checksums;

@@ -1,9 +1,9 @@
 //! Checks of a whole table, and their results.
 
 use serde::{Deserialize, Serialize};
+use tidemark_plan::Tolerance;
 use tidemark_types::{Span, Timestamp, counted, grouped};
 
-use crate::Tolerance;
 use crate::spec::OnFail;
 
 /// So that 95 of 100 rows are 95%, however floats round.

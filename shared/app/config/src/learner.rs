@@ -1,6 +1,6 @@
 //! What there is to learn.
 
-use tidemark_types::{Column, Type};
+use tidemark_types::Column;
 
 /// The table with the scores of every version of a pipeline's learners.
 pub const LEARN_METRICS: &str = "learn_metrics";
@@ -44,14 +44,6 @@ pub enum Filtering {
     Sequence,
 }
 
-/// What a derived column takes from a classifier.
-#[derive(Debug)]
-pub enum Wanted {
-    Class,
-    /// Of this class, or else of the predicted one.
-    Probability(Option<String>),
-}
-
 impl Filtering {
     pub fn as_str(self) -> &'static str {
         match self {
@@ -59,11 +51,5 @@ impl Filtering {
             Self::Items => "item_cf",
             Self::Sequence => "sequence",
         }
-    }
-}
-
-impl Wanted {
-    pub fn ty(&self) -> Type {
-        if matches!(self, Self::Class) { Type::Text } else { Type::Float }
     }
 }

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use chrono::NaiveTime;
 use chrono_tz::Tz;
 use lettre::message::Mailbox;
+use tidemark_schema::first_at;
 use tidemark_types::Timestamp;
 
 use crate::Event;
-use crate::grid::first_at;
 use crate::spec::MailTls;
 
 #[derive(Debug, Default)]

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use chrono_tz::Tz;
 use indexmap::IndexMap;
+use tidemark_schema::Table;
 use tidemark_types::Timestamp;
 
-use crate::{Classify, Expectation, Recommend, Table};
+use crate::{Classify, Expectation, Recommend};
 
 #[derive(Debug)]
 pub struct Product {

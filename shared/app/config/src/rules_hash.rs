@@ -1,7 +1,7 @@
 //! A fingerprint of the rules by which a stream judges rows.
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidemark_plan::RulesHash;
 
 use crate::spec::Text;
 
@@ -26,22 +26,16 @@ const NOT_RULES: [&str; 17] = [
     "url",
 ];
 
-/// It depends on what the pipeline file says, and not on its comments, its layout or Tidemark's version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RulesHash(u64);
-
-impl RulesHash {
-    /// `file` is the pipeline file as plain values. Where it has no such stream, all of it counts.
-    pub(crate) fn of(file: &Value, stream: &str) -> Self {
-        let whole = serde_json::json!({"file": file});
-        let stream = file["streams"].get(stream).unwrap_or(&whole);
-        let rules = stream.as_object().into_iter().flatten().filter(|(key, _)| !NOT_RULES.contains(&key.as_str()));
-        let mut rules = Vec::from_iter(rules.map(|(key, value)| (key, expanded(value))));
-        // Further down, order has a meaning: that of the fields, for one.
-        rules.sort_by_key(|(key, _)| *key);
-        let hash = blake3::hash(serde_json::json!(rules).to_string().as_bytes());
-        Self(hash.as_bytes().first_chunk().map_or(0, |start| u64::from_be_bytes(*start)))
-    }
+/// `file` is the pipeline file as plain values. Where it has no such stream, all of it counts.
+pub(crate) fn rules_hash(file: &Value, stream: &str) -> RulesHash {
+    let whole = serde_json::json!({"file": file});
+    let stream = file["streams"].get(stream).unwrap_or(&whole);
+    let rules = stream.as_object().into_iter().flatten().filter(|(key, _)| !NOT_RULES.contains(&key.as_str()));
+    let mut rules = Vec::from_iter(rules.map(|(key, value)| (key, expanded(value))));
+    // Further down, order has a meaning: that of the fields, for one.
+    rules.sort_by_key(|(key, _)| *key);
+    let hash = blake3::hash(serde_json::json!(rules).to_string().as_bytes());
+    RulesHash(hash.as_bytes().first_chunk().map_or(0, |start| u64::from_be_bytes(*start)))
 }
 
 /// With its variables filled in, and every scalar as text, so that quotes make no difference.

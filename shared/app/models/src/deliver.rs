@@ -4,7 +4,7 @@
 use futures::TryStreamExt;
 use tidemark_config::{Export, ExportFormat, Product};
 use tidemark_delta::{Lake, Writer};
-use tidemark_output::{Encoder, Format};
+use tidemark_formats::export::{Encoder, Format};
 use tidemark_postgres::Client;
 use tidemark_postgres::whole::{self, Edition};
 
@@ -21,7 +21,7 @@ pub(crate) async fn deliver(
         return Ok(());
     }
     let (table, mut outcomes) = (&product.table, Vec::new());
-    if let Some(client) = postgres.filter(|_| table.postgres) {
+    if let Some(client) = postgres.filter(|_| table.sinks.postgres) {
         let edition = Edition { number: writer.edition().await?, lake_id: writer.log().id().to_owned() };
         outcomes.push(whole::replace(client, table, &edition, writer.all_rows().err_into::<ModelError>()).await);
     }

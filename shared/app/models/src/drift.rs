@@ -1,7 +1,7 @@
 //! Loads whose columns are not those of their stream.
 
 use tidemark_config::{Finding, OnFail};
-use tidemark_files::{Receipt, Status};
+use tidemark_schema::{Receipt, Status};
 use tidemark_types::{Timestamp, printable};
 
 use crate::digest;

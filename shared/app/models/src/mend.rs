@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use tidemark_config::Table;
 use tidemark_delta::{AsOf, Commit, Lake, Writer};
+use tidemark_schema::Table;
 use tidemark_types::Timestamp;
 
 use crate::{ModelError, Publication};

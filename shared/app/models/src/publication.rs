@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use tidemark_catalog::runs::Job;
 use tidemark_config::{Model, Product};
 use tidemark_delta::{LakeError, Log};
 use tidemark_learn::Summary;
-use tidemark_postgres::runs::Job;
 use tidemark_types::Timestamp;
 
 use crate::snapshot::Snapshot;

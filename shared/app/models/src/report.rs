@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use serde_json::json;
+use tidemark_catalog::checks;
+use tidemark_catalog::notices::Outbox;
+use tidemark_catalog::runs::Job;
 use tidemark_config::{Event, Finding, OnFail, Product};
 use tidemark_notify::{Detail, Digest};
-use tidemark_postgres::notices::Outbox;
-use tidemark_postgres::runs::Job;
-use tidemark_postgres::{Client, PostgresError, Transaction, checks};
+use tidemark_postgres::{Client, PostgresError, Transaction};
 use tidemark_types::Timestamp;
 
 use crate::Learned;

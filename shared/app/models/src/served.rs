@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 use serde_json::{Value as Json, json};
-use tidemark_config::{Table, columns};
 use tidemark_delta::{Lake, Log, Writer};
 use tidemark_learn::{Classifier, LearnError, Loading, Recommender};
+use tidemark_schema::{Table, columns};
 
 use crate::{Learned, ModelError, Publication};
 

@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use tidemark_config::{Kind, Table};
 use tidemark_delta::{Joins, Lake, LakeError, Log, Session, Staged};
+use tidemark_schema::{Kind, Table};
 use tidemark_types::Timestamp;
 
 use crate::{ModelError, Publication, Settings};

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tidemark_catalog::runs::Job;
 use tidemark_config::{Model, Product, Work};
 use tidemark_postgres::Client;
-use tidemark_postgres::runs::Job;
 use tidemark_types::{Timestamp, printable};
 
 use crate::checks::Subject;

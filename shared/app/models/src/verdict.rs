@@ -1,8 +1,9 @@
 //! What a table's checks last found. Losing it costs only the work of checking again.
 
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Finding, Product, Table};
+use tidemark_config::{Finding, Product};
 use tidemark_delta::{Lake, LakeError, LooseFile};
+use tidemark_schema::Table;
 use tidemark_types::Timestamp;
 
 use crate::snapshot::Snapshot;

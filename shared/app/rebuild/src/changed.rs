@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::Deserialize;
-use tidemark_config::{Table, Window};
 use tidemark_delta::Mark;
 use tidemark_kafka::Extent;
+use tidemark_plan::Window;
 use tidemark_postgres::{Offsets, schema};
+use tidemark_schema::Table;
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
@@ -25,10 +26,10 @@ struct Revised {
 impl Rebuild<'_> {
     /// Whatever would stop the change must do so here, before anything is deleted.
     pub(crate) fn prepare_change(&mut self, window: &Window) -> Result<(), Failure> {
-        self.cluster.check_replaceable(window)?;
+        self.cluster.check_replaceable(&window.topology())?;
         for table in window.tables() {
             self.runtime.block_on(self.lake_of(table)?.log(table))?;
-            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.sinks.postgres) {
                 let checked = self.runtime.block_on(schema::check_replaceable(client, table));
                 checked.map_err(|error| format!("{error}. Nothing was changed"))?;
             }
@@ -53,10 +54,10 @@ impl Rebuild<'_> {
             publish(hold, table, &tombstones(keys))?;
         }
         // Services that have the old pipeline file stop reading and writing these tables now.
-        self.cluster.replace(window)?;
+        self.cluster.replace(&window.topology())?;
         for table in window.tables() {
             let source = self.empty_in_the_lake(table)?;
-            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.sinks.postgres) {
                 self.runtime.block_on(schema::replace(client, table))?;
                 self.runtime.block_on(Offsets { table, topic: source.name.clone() }.reset(&*client, &source.ends()))?;
             }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use tidemark_config::Window;
 use tidemark_kafka::{Cluster, Journal, KafkaError, Member, Outgoing};
 use tidemark_operators::{REBUILDING, Stage};
+use tidemark_plan::Window;
 use tidemark_state::Entry;
 use tidemark_workers::Failure;
 use tracing::debug;

@@ -7,10 +7,11 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::max;
 use arrow::datatypes::Int64Type;
 use bytes::Bytes;
-use tidemark_config::{Table, Window, columns};
 use tidemark_formats::json;
 use tidemark_operators::integers;
+use tidemark_plan::Window;
 use tidemark_postgres::table;
+use tidemark_schema::{Table, columns};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
@@ -49,7 +50,7 @@ impl Rebuild<'_> {
             previous.add(table, &decoded.deleted.batch)
         })?;
         self.each_batch(lake, |rows| previous.add(table, rows))?;
-        if let Some(client) = self.postgres.as_ref().filter(|_| table.postgres) {
+        if let Some(client) = self.postgres.as_ref().filter(|_| table.sinks.postgres) {
             self.runtime.block_on(table::read(client, table, |rows| previous.add(table, &rows)))?;
         }
         Ok(previous)

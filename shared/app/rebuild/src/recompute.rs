@@ -6,9 +6,10 @@ use std::sync::Arc;
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use bytes::Bytes;
-use tidemark_config::{Position, Window};
 use tidemark_formats::{Encoder, Message};
 use tidemark_operators::{Budget, Output, Replay, Stage, Task};
+use tidemark_plan::Window;
+use tidemark_schema::Position;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use tidemark_config::{Kind, Position, Table, TopicIdentity};
+use tidemark_connector::Rows;
 use tidemark_delta::{Commit, Damage, LakeError, Mark, Writer};
-use tidemark_formats::Rows;
 use tidemark_postgres::{Client, Offsets, PostgresError, drops, table};
+use tidemark_schema::{Kind, Position, Table, TopicIdentity};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
@@ -63,7 +63,7 @@ impl Survey {
             Some(file) => {
                 Some(format!("{table} has lost {} file(s), such as {}", self.damage.missing.len(), file.path))
             }
-            None if self.source.has_gap(&self.positions) && !table.lake => {
+            None if self.source.has_gap(&self.positions) && !table.sinks.lake => {
                 Some(format!("messages have left {}, and {table} has `lake: false`", self.source.name))
             }
             None if self.source.has_gap(&self.positions) => {
@@ -120,7 +120,7 @@ impl Rebuild<'_> {
             return self.skip_gap_in_postgres(table);
         }
         let mut survey = self.survey(table)?;
-        if !table.lake {
+        if !table.sinks.lake {
             return self.without_lake(table, &mut survey);
         }
         // A compacted topic gives back the newest row of each key, and perhaps not the older ones.
@@ -128,11 +128,13 @@ impl Rebuild<'_> {
         let was_incomplete = self.runtime.block_on(survey.writer.log().is_incomplete())?;
         match &loss {
             Some(loss) => self.accept_loss(loss)?,
-            None if was_incomplete && table.postgres => self.accept_loss(&format!("{table} has lost rows before"))?,
+            None if was_incomplete && table.sinks.postgres => {
+                self.accept_loss(&format!("{table} has lost rows before"))?
+            }
             None => {}
         }
         let mut done = self.mend(table, &mut survey, loss.is_some())?;
-        if table.postgres {
+        if table.sinks.postgres {
             done.push(self.refill_postgres(table, &mut survey)?);
         }
         Ok(done)
@@ -140,7 +142,7 @@ impl Rebuild<'_> {
 
     /// Postgres is all that there is to mend, and the topic all that it can be mended from.
     fn without_lake(&mut self, table: &Table, survey: &mut Survey) -> Result<Vec<String>, Failure> {
-        if !table.postgres {
+        if !table.sinks.postgres {
             return Err(
                 format!("{table} has `lake: false` and no Postgres table, so there is nothing to rebuild").into()
             );

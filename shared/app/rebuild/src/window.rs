@@ -5,12 +5,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tidemark_config::{Table, Window};
 use tidemark_delta::{Commit, LakeError, Mark};
 use tidemark_formats::Message;
 use tidemark_kafka::{Member, Outgoing, Pending};
 use tidemark_operators::{Stage, highest_revision};
+use tidemark_plan::Window;
 use tidemark_postgres::{Offsets, schema};
+use tidemark_schema::Table;
 use tidemark_state::Entry;
 use tidemark_workers::Failure;
 use tracing::info;
@@ -25,14 +26,15 @@ const MESSAGES_PER_COMMIT: usize = 50_000;
 impl Rebuild<'_> {
     /// The window is deployed already, or else it is a changed one that takes the place of what is.
     pub fn window(&mut self, window: &Arc<Window>) -> Result<Vec<String>, Failure> {
-        let (table, mut input, is_changed) = (&window.table, self.input(window)?, self.cluster.is_changed(window)?);
+        let topology = window.topology();
+        let (table, mut input, is_changed) = (&window.table, self.input(window)?, self.cluster.is_changed(&topology)?);
         if is_changed {
             self.prepare_change(window)?
         } else {
             self.open_tables(window)?
         }
         info!("pausing {table}");
-        self.cluster.pause(window)?;
+        self.cluster.pause(&topology)?;
         let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
         let mut hold = Hold::begin(self.cluster, window, is_changed, member)?;
         Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)))?;
@@ -83,28 +85,21 @@ impl Rebuild<'_> {
             replace_state(&mut hold, journal, state.unwrap_or_default())?;
         }
         hold.end()?;
-        self.cluster.complete(window)?;
+        self.cluster.complete(&topology)?;
         Ok(vec![
             format!(
                 "{table}: computed anew; rows read: {rows}, {}, late rows added: {}",
                 counts.join(", "),
                 late.len()
             ),
-            match is_changed {
-                true => {
-                    "Start the services with this pipeline file, and they fill the lake and Postgres from the topic. A \
-                     Postgres table whose key or columns changed may be new, and then needs its indexes and grants again."
-                }
-                false => "The lake and Postgres follow as soon as the processor and the sink have read the topic.",
-            }
-            .to_owned(),
+            what_follows(is_changed).to_owned(),
         ])
     }
 
     /// A table that cannot be opened must stop the rebuild before the rebuild stops the window.
     fn open_tables(&mut self, window: &Window) -> Result<(), Failure> {
         for table in window.tables() {
-            if let Some(client) = self.postgres.as_mut().filter(|_| table.postgres) {
+            if let Some(client) = self.postgres.as_mut().filter(|_| table.sinks.postgres) {
                 self.runtime.block_on(schema::prepare(client, table))?;
             }
             self.runtime.block_on(self.lake_of(table)?.writer(table)).map_err(|error| match error {
@@ -152,7 +147,7 @@ impl Rebuild<'_> {
             ..Commit::default()
         };
         self.runtime.block_on(writer.commit(&commit))?;
-        if let Some(client) = self.postgres.as_ref().filter(|_| table.postgres) {
+        if let Some(client) = self.postgres.as_ref().filter(|_| table.sinks.postgres) {
             self.runtime.block_on(Offsets { table, topic: source.name.clone() }.reset(client, &source.ends()))?;
         }
         Ok(())
@@ -174,4 +169,14 @@ fn replace_state(hold: &mut Hold<'_>, journal: usize, mut entries: Vec<Entry>) -
     let removals: Vec<_> = gone.map(|old| Entry { value: None, ..old }).collect();
     entries.extend(removals);
     entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| hold.commit(journal, &[], entries))
+}
+
+/// What the user has to do, or to expect, once a window has been computed anew.
+fn what_follows(is_changed: bool) -> &'static str {
+    if is_changed {
+        "Start the services with this pipeline file, and they fill the lake and Postgres from the topic. A \
+         Postgres table whose key or columns changed may be new, and then needs its indexes and grants again."
+    } else {
+        "The lake and Postgres follow as soon as the processor and the sink have read the topic."
+    }
 }

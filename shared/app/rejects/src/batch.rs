@@ -5,8 +5,8 @@ use std::io::Write;
 use std::path::Path;
 
 use serde_json::value::to_raw_value;
-use tidemark_config::columns;
-use tidemark_files::{Input, Receipt};
+use tidemark_files::Input;
+use tidemark_schema::{Receipt, columns};
 
 use crate::export::Cells;
 use crate::{Reject, Result};

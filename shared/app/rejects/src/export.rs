@@ -2,7 +2,7 @@ use std::io::Write;
 
 use indexmap::{IndexMap, IndexSet};
 use serde_json::value::RawValue;
-use tidemark_output::defused;
+use tidemark_formats::export::defused;
 use tidemark_types::Style;
 
 use crate::{History, Reject, Rejects, Result};

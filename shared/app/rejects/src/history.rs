@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use tidemark_config::{Source, Table};
 use tidemark_kafka::Cluster;
+use tidemark_schema::{Source, Table};
 
 use crate::{Rejects, Result, each_row};
 

@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 
 use arrow::array::RecordBatch;
-use tidemark_config::{Source, columns, quote};
 use tidemark_files::{Load, Options, Origin, Survey};
+use tidemark_schema::{Source, columns, quote};
 use tidemark_types::Timestamp;
 
 use crate::{Batch, Rejects, Result, as_texts};

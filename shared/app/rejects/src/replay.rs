@@ -6,9 +6,9 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use serde_json::value::to_raw_value;
-use tidemark_config::Source;
-use tidemark_files::{Input, Limits, Options, Receipt, Status, Survey};
-use tidemark_output::rearmed;
+use tidemark_files::{Input, Limits, Options, Survey};
+use tidemark_formats::export::rearmed;
+use tidemark_schema::{Receipt, Source, Status};
 use tidemark_types::counted;
 
 use crate::export::{Cells, ID, REMARKS};
@@ -57,7 +57,7 @@ impl Replay {
 impl Rejects<'_> {
     pub fn check_replayable(&self) -> Result<()> {
         let table = &self.stream.table;
-        if table.lake { Ok(()) } else { Err(RejectsError::NoLake(table.to_string())) }
+        if table.sinks.lake { Ok(()) } else { Err(RejectsError::NoLake(table.to_string())) }
     }
 
     /// A row with no cell filled in has not been mended.

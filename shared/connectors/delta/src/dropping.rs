@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Int64Type;
-use tidemark_config::{Dropped, DroppedBy, Drops, Interval, Kind, Tended, columns};
+use tidemark_plan::Tended;
+use tidemark_schema::{Dropped, DroppedBy, Drops, Interval, Kind, columns};
 use tidemark_types::{Span, Timestamp};
 
 use crate::writer::Intent;

@@ -10,7 +10,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::basic::Compression;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
-use tidemark_config::{Table, columns};
+use tidemark_schema::{Table, columns};
 use tidemark_types::{Timestamp, upgrade};
 
 use crate::LakeError;

@@ -10,7 +10,7 @@ use deltalake::kernel::Action;
 use deltalake::table::state::DeltaTableState;
 use futures::{TryStreamExt, future};
 use serde::Serialize;
-use tidemark_config::Table;
+use tidemark_schema::Table;
 use tidemark_types::{Span, Timestamp};
 
 use crate::writer::Intent;

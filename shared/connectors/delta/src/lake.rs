@@ -8,7 +8,7 @@ use deltalake::protocol::SaveMode;
 use futures::{TryStreamExt, future};
 use object_store::prefix::PrefixStore;
 use object_store::{ObjectStoreExt, PutMode, PutPayload};
-use tidemark_config::{Change, Kind, Outline, Table};
+use tidemark_schema::{Change, Kind, Outline, Table};
 use url::Url;
 
 use crate::location::{self, Location};

@@ -10,7 +10,7 @@ use deltalake::logstore::{LogStoreRef, commit_uri_from_version, get_actions};
 use deltalake::table::state::DeltaTableState;
 use object_store::ObjectStoreExt;
 use serde::{Deserialize, Serialize};
-use tidemark_config::Drops;
+use tidemark_schema::Drops;
 use tidemark_types::Timestamp;
 
 use crate::dropping::DROPS_PROPERTY;

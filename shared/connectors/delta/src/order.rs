@@ -20,7 +20,7 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::prelude::ident;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectStore;
-use tidemark_config::{Table, columns};
+use tidemark_schema::{Table, columns};
 
 use crate::reading::batches;
 use crate::{Allowance, Batches, DataFile, Joins, LakeError, Log, Rows, Size, SqlError, Writer, layout, session};

@@ -1,6 +1,6 @@
 //! How far a table has been fed from its topic, as marks in its log. Topics are named with the deployment's prefix.
 
-use tidemark_config::{Position, TopicId};
+use tidemark_schema::{Position, TopicId};
 
 use crate::{LakeError, Log, Mark};
 

@@ -10,8 +10,9 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::SessionContext;
 use deltalake::DeltaTable;
 use object_store::path::Path;
-use tidemark_config::{ALL_VERSIONS, RAW, quote};
+use tidemark_schema::{RAW, quote};
 
+use crate::contents::ALL_VERSIONS;
 use crate::lake::{PRIMARY_KEY_PROPERTY, has_log};
 use crate::session::CATALOG;
 use crate::writer::concurrently;

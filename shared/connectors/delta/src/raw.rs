@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use tidemark_config::{RAW, Table};
+use tidemark_schema::{RAW, Table};
 use tidemark_types::Timestamp;
 
 use crate::writer::BYTES_PER_PART;

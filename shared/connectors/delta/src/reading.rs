@@ -4,7 +4,7 @@ use arrow::array::RecordBatch;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{ObjectStore, ObjectStoreExt};
-use tidemark_config::Table;
+use tidemark_schema::Table;
 
 use crate::writer::concurrently;
 use crate::{DataFile, LakeError, Writer, file};

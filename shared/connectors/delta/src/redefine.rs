@@ -6,7 +6,7 @@ use deltalake::DeltaTableError;
 use deltalake::kernel::engine::arrow_conversion::TryIntoKernel;
 use deltalake::kernel::{Metadata, StructType};
 use serde_json::json;
-use tidemark_config::Table;
+use tidemark_schema::Table;
 use tidemark_types::arrow_schema;
 
 use crate::dropping::DROPS_PROPERTY;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::Int64Type;
-use tidemark_config::columns;
+use tidemark_schema::columns;
 
 use crate::{Commit, LakeError, Writer};
 

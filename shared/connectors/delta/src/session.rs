@@ -12,7 +12,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{DataFrame, ParquetReadOptions, SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
 use serde::{Deserialize, Serialize};
-use tidemark_config::Table;
+use tidemark_schema::Table;
 use tidemark_types::arrow_schema;
 use tokio::runtime::Runtime;
 

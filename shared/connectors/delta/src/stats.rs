@@ -9,7 +9,7 @@ use arrow::error::ArrowError;
 use chrono::{DateTime, NaiveDate, NaiveTime, SecondsFormat};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
-use tidemark_config::Interval;
+use tidemark_schema::Interval;
 use tidemark_types::{Column, Span, Timestamp, Type, Value, View};
 
 use crate::DataFile;

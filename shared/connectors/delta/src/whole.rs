@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use futures::{Stream, TryStreamExt};
-use tidemark_config::Table;
+use tidemark_schema::Table;
 
 use crate::draft::Draft;
 use crate::writer::Intent;

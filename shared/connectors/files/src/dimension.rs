@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::error::ArrowError;
-use tidemark_config::Lookup;
+use tidemark_plan::Lookup;
 use tidemark_types::{Builder, Value, View};
 
 /// Keys and values as postcard has them.

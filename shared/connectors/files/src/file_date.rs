@@ -1,6 +1,6 @@
 //! The date in a name like `movies_20250907.csv`.
 
-use tidemark_config::Stream;
+use tidemark_plan::Stream;
 use tidemark_types::{Parser, Type, Value};
 
 /// Days since 1970. `03-09-2023` counts only if the stream has a `date_order`.

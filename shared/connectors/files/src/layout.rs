@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use tidemark_config::{Field, RejectCode, Stream};
+use tidemark_plan::{Field, Stream};
+use tidemark_schema::RejectCode;
 use tidemark_types::Type;
 
 use crate::Refusal;

@@ -1,7 +1,8 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use tidemark_config::{RejectCode, Stream};
+use tidemark_plan::Stream;
+use tidemark_schema::RejectCode;
 
 use crate::chunk::{Lineage, Unread};
 use crate::container::Part;

@@ -1,6 +1,6 @@
 //! Which field a header, or a path in a nested record, stands for.
 
-use tidemark_config::{Field, Stream};
+use tidemark_plan::{Field, Stream};
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 

@@ -1,6 +1,6 @@
 //! Telling the footnotes at the end of a file from its last rows.
 
-use tidemark_config::Stream;
+use tidemark_plan::Stream;
 
 use crate::layout::{Layout, is_typed};
 use crate::plan::{Plan, Syntax};

@@ -2,7 +2,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tidemark_learn::Classifier;
+use tidemark_plan::Predictor;
 
 use crate::{Cancellation, Dimension};
 
@@ -27,7 +27,7 @@ pub struct Known {
     /// One for each of the stream's lookups. Without them, the copied columns are null and no row is rejected for that.
     pub lookups: Vec<Dimension>,
     /// By name. What a classifier that is not here would predict is null.
-    pub classifiers: HashMap<String, Arc<Classifier>>,
+    pub classifiers: HashMap<String, Arc<dyn Predictor>>,
 }
 
 /// A file that passes one of these is refused.

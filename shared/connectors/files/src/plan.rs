@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use encoding_rs::{Encoding, UTF_8};
-use tidemark_config::{Dialect, Stream};
+use tidemark_plan::{Dialect, Stream};
 use tidemark_types::Style;
 
 use crate::container::Part;

@@ -2,7 +2,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use serde::Deserialize;
-use tidemark_config::Source;
+use tidemark_schema::Source;
 
 use crate::chunk::{Lineage, Unread, named_cells};
 use crate::record::Record;

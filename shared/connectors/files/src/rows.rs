@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tidemark_config::Stream;
+use tidemark_plan::Stream;
 
 use crate::csv::Csv;
 use crate::layout::{Layout, is_typed};

@@ -1,6 +1,6 @@
 use std::collections::HashSet;
 
-use tidemark_config::Dialect;
+use tidemark_plan::Dialect;
 
 use crate::plan::Syntax;
 use crate::text::{Window, excerpt};

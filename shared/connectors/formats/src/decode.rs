@@ -1,12 +1,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BinaryArray, BooleanArray, Int64Array, RecordBatch};
-use arrow::compute::{concat_batches, filter_record_batch};
+use arrow::array::{ArrayRef, BinaryArray, Int64Array, RecordBatch};
+use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
-use tidemark_config::{Encoding, Kind, Sieve, Table, columns};
-use tidemark_types::{Timestamp, View, arrow_schema, upgrade};
+use tidemark_connector::{BadMessage, Rows};
+use tidemark_schema::{Encoding, Kind, Table};
+use tidemark_types::{View, arrow_schema, upgrade};
 
 use crate::encode::REPLACE;
 use crate::{AvroSchema, AvroVersions, ipc, json};
@@ -85,7 +86,7 @@ impl Packed {
                     offsets.resize(offsets.len() + rows.num_rows(), offset);
                     batches.push(rows);
                 }
-                Err(error) => bad.push(BadMessage::whole(partition, offset, message, &error)),
+                Err(error) => bad.push(undecodable(partition, offset, message, &error)),
             }
         }
         Ok(Rows { batch: concat_batches(schema, &batches)?, partition, offsets })
@@ -111,7 +112,7 @@ impl Packed {
                     offsets.extend_from_slice(&self.offsets[which]);
                 }
                 Err(error) if which.len() == 1 => {
-                    bad.push(BadMessage::whole(partition, self.offsets[which.start], messages[0], &error));
+                    bad.push(undecodable(partition, self.offsets[which.start], messages[0], &error));
                 }
                 Err(_) => {
                     let middle = which.start.midpoint(which.end);
@@ -134,73 +135,8 @@ fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, Arrow
     Ok(rows)
 }
 
-/// Rows of a table, with the messages they came from.
-#[derive(Clone)]
-pub struct Rows {
-    pub batch: RecordBatch,
-    pub partition: i32,
-    /// One for each row. Under `encoding: arrow`, the rows of a message share theirs.
-    pub offsets: Vec<i64>,
-}
-
-impl Rows {
-    /// When the first of them reached ingest, if they have a column for that.
-    pub fn first_arrival(&self) -> Option<Timestamp> {
-        View::named(&self.batch, columns::INGESTED_AT).ok().filter(|_| !self.offsets.is_empty())?.get(0).instant()
-    }
-
-    /// `wanted` is given each row's index and offset.
-    pub fn filter(self, wanted: impl Fn(usize, i64) -> bool) -> Result<Self, ArrowError> {
-        let kept: Vec<_> = self.offsets.iter().enumerate().map(|(row, offset)| wanted(row, *offset)).collect();
-        let offsets =
-            self.offsets.into_iter().zip(&kept).filter(|(_, kept)| **kept).map(|(offset, _)| offset).collect();
-        Ok(Self {
-            batch: filter_record_batch(&self.batch, &BooleanArray::from(kept))?,
-            partition: self.partition,
-            offsets,
-        })
-    }
-
-    /// Those that a replacement at `offset` leaves.
-    pub fn after_replacement(self, table: &Table, offset: i64) -> Result<Self, ArrowError> {
-        let replaceable = table.replaceable(&self.batch)?;
-        self.filter(|row, own| own > offset || !replaceable.value(row))
-    }
-
-    /// Those that have not been dropped.
-    pub fn sifted(self, sieve: &Sieve<'_>) -> Result<Self, ArrowError> {
-        if sieve.is_empty() {
-            return Ok(self);
-        }
-        let passes = sieve.passes(&self.batch, self.partition, &self.offsets)?;
-        self.filter(|row, _| passes[row])
-    }
-
-    pub fn halves(&self) -> [Self; 2] {
-        let (middle, end) = (self.offsets.len() / 2, self.offsets.len());
-        [0..middle, middle..end].map(|half| Self {
-            batch: self.batch.slice(half.start, half.len()),
-            partition: self.partition,
-            offsets: self.offsets[half].to_vec(),
-        })
-    }
-}
-
-/// A message that cannot become a stored row.
-#[derive(Debug)]
-pub struct BadMessage {
-    pub partition: i32,
-    pub offset: i64,
-    /// The `_line` of a row that shares its message with others.
-    pub line: Option<i64>,
-    pub value: Vec<u8>,
-    pub reason: String,
-}
-
-impl BadMessage {
-    fn whole(partition: i32, offset: i64, value: &[u8], error: &ArrowError) -> Self {
-        Self { partition, offset, line: None, value: value.to_vec(), reason: error.to_string() }
-    }
+fn undecodable(partition: i32, offset: i64, value: &[u8], error: &ArrowError) -> BadMessage {
+    BadMessage { partition, offset, line: None, value: value.to_vec(), reason: error.to_string() }
 }
 
 /// What some messages of one partition say.

@@ -6,7 +6,7 @@ use arrow::compute::take_record_batch;
 use arrow::error::ArrowError;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tidemark_config::{Encoding, Kind, Table};
+use tidemark_schema::{Encoding, Kind, Table};
 
 use crate::partition::{keys, partition, partitions};
 use crate::{AvroSchema, ipc, json};

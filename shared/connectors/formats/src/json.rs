@@ -9,7 +9,7 @@ use arrow::error::ArrowError;
 use arrow::json::ReaderBuilder;
 use arrow::json::writer::{EncoderOptions, NullableEncoder, make_encoder};
 use bytes::Bytes;
-use tidemark_config::Table;
+use tidemark_schema::Table;
 use tidemark_types::conform;
 
 /// A first row that is longer is not taken to say how long the others are.

@@ -4,7 +4,7 @@ use arrow::array::{AsArray, RecordBatch, StringArray};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-use tidemark_config::Table;
+use tidemark_schema::Table;
 
 /// The partition of each row of a stream. Rows without a key stay together, so that a window sees them all.
 pub fn partitions(table: &Table, rows: &RecordBatch) -> Result<Vec<i32>, ArrowError> {

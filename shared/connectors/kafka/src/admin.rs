@@ -12,7 +12,7 @@ use rdkafka::bindings as rd;
 use rdkafka::consumer::Consumer;
 use rdkafka::error::RDKafkaErrorCode as Code;
 use rdkafka::types::RDKafkaRespErr;
-use tidemark_config::TopicId;
+use tidemark_schema::TopicId;
 
 use crate::Cluster;
 

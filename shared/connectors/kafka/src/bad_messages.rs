@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use tidemark_config::{RejectCode, Table, Topic, TopicId, columns};
-use tidemark_formats::{BadMessage, Message, json};
+use tidemark_connector::{BadMessage, Rejecter};
+use tidemark_formats::{Message, json};
+use tidemark_schema::{RejectCode, Table, Topic, TopicId, columns};
 use tidemark_telemetry::metrics;
 use tidemark_types::{RowsBuilder, Timestamp, Value, printable};
+use tidemark_workers::Failure;
 use tracing::warn;
 
 use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
@@ -24,15 +26,14 @@ pub(crate) fn journal_topic() -> Topic {
 }
 
 /// Rejects messages of one table's topic.
-pub struct Rejecter<'a> {
+pub(crate) struct TopicRejecter<'a> {
     pub(crate) cluster: &'a Cluster,
     pub(crate) table: &'a Table,
     pub(crate) topic_id: TopicId,
 }
 
-impl Rejecter<'_> {
-    /// Call it before committing past the messages, in the order of their offsets.
-    pub fn reject(&self, code: RejectCode, messages: &[BadMessage]) -> Result<(), KafkaError> {
+impl Rejecter for TopicRejecter<'_> {
+    fn reject(&self, code: RejectCode, messages: &[BadMessage]) -> Result<(), Failure> {
         let mut by_partition = BTreeMap::<_, Vec<_>>::new();
         for message in messages {
             by_partition.entry(message.partition).or_default().push(message);
@@ -42,7 +43,9 @@ impl Rejecter<'_> {
         }
         Ok(())
     }
+}
 
+impl TopicRejecter<'_> {
     /// Consumers that meet the same message at once fence each other. The loser waits, and finds it recorded.
     fn record_with_retries(
         &self,

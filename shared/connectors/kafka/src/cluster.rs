@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::metadata::Metadata;
-use tidemark_fetch::Address;
+use tidemark_kafka_fetch::Address;
 use tidemark_workers::{Worker, Workers};
 
 use crate::clients::{self, Refusals};

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use rdkafka::Message;
 use rdkafka::consumer::Consumer;
-use tidemark_config::{Table, TopicId};
 use tidemark_formats::{Decoded, Decoder, Fetched};
+use tidemark_schema::{Table, TopicId};
 
 use crate::clients::{Detachable, Quiet};
 use crate::read::Stretch;

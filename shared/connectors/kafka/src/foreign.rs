@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
-use tidemark_config::ForeignTopic;
+use tidemark_schema::ForeignTopic;
 
 use crate::clients::{self, Detachable, Quiet};
 use crate::{Brokers, Cluster, KafkaError, Login, Tls};

@@ -1,7 +1,7 @@
 //! Telling a topic from an earlier one of the same name, by its id.
 
 use rdkafka::error::RDKafkaErrorCode as Code;
-use tidemark_config::{Topic, TopicId, TopicIdentity};
+use tidemark_schema::{Topic, TopicId, TopicIdentity};
 
 use crate::admin::{AdminError, Description};
 use crate::registry::{Pin, Record};

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tidemark_config::{Change, Encoding, Kind, Pipeline, Position, Table, Window};
 use tidemark_formats::AvroSchema;
+use tidemark_schema::{Change, Encoding, Kind, Position, Table, Topology, WindowTopology};
 
 use crate::registry::Record;
 use crate::topics::shared_topics;
@@ -21,12 +21,12 @@ type Deployed = BTreeMap<String, Registration>;
 
 impl Cluster {
     /// Checks the pipelines against what is deployed, and only then creates and registers what is new.
-    pub fn provision(&self, pipelines: &[Pipeline], changed: ChangedWindows) -> Result<(), KafkaError> {
+    pub fn provision(&self, pipelines: &[Topology], changed: ChangedWindows) -> Result<(), KafkaError> {
         self.ensure_topics(&shared_topics())?;
         let mut deployed = self.registrations()?;
         let (mut tables, mut topics) = (Vec::new(), Vec::new());
         for pipeline in pipelines {
-            for table in pipeline.streams.iter().flat_map(|it| [&it.table, &it.rejects]).chain([&pipeline.loads]) {
+            for table in &pipeline.ingested {
                 let refused = |difference| KafkaError::Changed { table: table.handle(), difference };
                 tables.push((table, change(table, &deployed).map_err(refused)?));
             }
@@ -38,9 +38,9 @@ impl Cluster {
                         return Err(KafkaError::WindowChanged { window: window.table.handle(), difference });
                     }
                 }
-                topics.extend(window.internal_topics());
+                topics.extend(window.internal_topics.iter().cloned());
             }
-            topics.extend(pipeline.source_journals().cloned().chain([pipeline.receipts_topic()]));
+            topics.extend(pipeline.ingest_state_topics().cloned());
         }
         let mut news = Vec::new();
         for (table, change) in tables {
@@ -58,27 +58,27 @@ impl Cluster {
     }
 
     /// Whether the window is not the one that is deployed, or has not quite taken its place.
-    pub fn is_changed(&self, window: &Window) -> Result<bool, KafkaError> {
+    pub fn is_changed(&self, window: &WindowTopology) -> Result<bool, KafkaError> {
         let deployed = self.registrations()?;
         let is_under_way = deployed.get(&window.table.handle()).is_some_and(|it| it.pending == Some(Pending::Changed));
         Ok(is_under_way || changes(window, &deployed).is_err())
     }
 
     /// Fails if a changed window could not be registered.
-    pub fn check_replaceable(&self, window: &Window) -> Result<(), KafkaError> {
+    pub fn check_replaceable(&self, window: &WindowTopology) -> Result<(), KafkaError> {
         let deployed = self.registrations()?;
         window.tables().try_for_each(|table| self.describe_table(table, &deployed).map(drop))
     }
 
     /// Records that a rebuild has begun, so that processors and `status` say so until it is [complete](Self::complete).
-    pub fn pause(&self, window: &Window) -> Result<(), KafkaError> {
+    pub fn pause(&self, window: &WindowTopology) -> Result<(), KafkaError> {
         let paused = self.registration(&window.table)?.map(|found| Registration { is_paused: true, ..found });
         self.register(paused.map(|registration| Record::Table(registration.into())))
     }
 
     /// Registers a changed window from the present ends of its topics on. Nobody uses it until it is
     /// [complete](Self::complete).
-    pub fn replace(&self, window: &Window) -> Result<(), KafkaError> {
+    pub fn replace(&self, window: &WindowTopology) -> Result<(), KafkaError> {
         let deployed = self.registrations()?;
         let record = |table: &Arc<Table>| {
             let id = self.identify(&table.topic)?;
@@ -91,7 +91,7 @@ impl Cluster {
     }
 
     /// Records that a window has been computed anew.
-    pub fn complete(&self, window: &Window) -> Result<(), KafkaError> {
+    pub fn complete(&self, window: &WindowTopology) -> Result<(), KafkaError> {
         let mut deployed = self.registrations()?;
         let own = window
             .tables()
@@ -166,6 +166,6 @@ fn change(table: &Table, deployed: &Deployed) -> Result<Change, String> {
     }
 }
 
-fn changes<'a>(window: &'a Window, deployed: &Deployed) -> Result<Vec<(&'a Arc<Table>, Change)>, String> {
+fn changes<'a>(window: &'a WindowTopology, deployed: &Deployed) -> Result<Vec<(&'a Arc<Table>, Change)>, String> {
     window.tables().map(|table| Ok((table, change(table, deployed)?))).collect()
 }

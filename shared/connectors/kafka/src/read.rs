@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
-use tidemark_config::Table;
 use tidemark_formats::{Decoded, Fetched, REPLACE};
+use tidemark_schema::Table;
 
 use crate::clients::{self, Detachable, Quiet};
 use crate::cluster::PATIENCE;

@@ -6,8 +6,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Drops, Encoding, Outline, Position, Table, TopicId, TopicIdentity};
 use tidemark_formats::{AvroSchema, Decoder, Encoder, Message};
+use tidemark_schema::{Drops, Encoding, Outline, Position, Table, TopicId, TopicIdentity};
 use tidemark_types::Column;
 
 use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};

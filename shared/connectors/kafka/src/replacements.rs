@@ -9,8 +9,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_config::Table;
 use tidemark_formats::REPLACE;
+use tidemark_schema::Table;
 use tidemark_workers::Workers;
 
 use crate::read::Stretch;

@@ -5,7 +5,7 @@ use std::pin::pin;
 
 use arrow::array::RecordBatch;
 use bytes::{BufMut, BytesMut};
-use tidemark_config::Table;
+use tidemark_schema::Table;
 use tidemark_types::{Type, Value, View};
 use tokio_postgres::Transaction;
 use tokio_postgres::binary_copy::BinaryCopyInWriter;

@@ -6,16 +6,22 @@
 
 use std::collections::HashSet;
 
+use arrow::array::RecordBatch;
 use bytes::Bytes;
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
 use serde_json::json;
-use tidemark_config::{Dropped, Drops, Table};
-use tidemark_delta::Writer;
-use tidemark_formats::{Rows, json};
+use tidemark_connector::Rows;
+use tidemark_formats::json;
+use tidemark_schema::{Dropped, Drops, Table};
 use tidemark_workers::Failure;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, GenericClient, Transaction};
 
 use crate::{PostgresError, ownership, schema, sql, table};
+
+/// The rows that a table has left after a drop. They are read only if a primary key has lost its newest row.
+pub type RemainingRows<'a> = BoxStream<'a, Result<RecordBatch, Failure>>;
 
 /// The drops that Postgres has been brought in line with.
 pub async fn applied(client: &impl GenericClient, table: &Table) -> Result<Drops, PostgresError> {
@@ -25,23 +31,23 @@ pub async fn applied(client: &impl GenericClient, table: &Table) -> Result<Drops
 
 /// Waits for whoever else is applying the table's drops. Read the lake's log only then, so as not to undo their work.
 pub async fn begin<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
-    if table.postgres {
+    if table.sinks.postgres {
         schema::prepare(client, table).await?;
     }
     ownership::in_turn(client, &format!("drops/{table}")).await
 }
 
-/// Goes from the drops `before` to those `after`, which are of the version that `lake` is at. Returns how many rows went.
+/// Goes from the drops `before` to those `after`. Returns how many rows went.
 pub async fn apply(
     transaction: &Transaction<'_>,
     table: &Table,
     [before, after]: [&Drops; 2],
-    lake: Option<&mut Writer>,
+    remaining: Option<RemainingRows<'_>>,
 ) -> Result<u64, Failure> {
     let (deleted, keys) =
-        if table.postgres { delete(transaction, table, before, after).await? } else { Default::default() };
-    if let Some(lake) = lake.filter(|_| !keys.is_empty()) {
-        restore(transaction, table, lake, &keys).await?;
+        if table.sinks.postgres { delete(transaction, table, before, after).await? } else { Default::default() };
+    if let Some(remaining) = remaining.filter(|_| !keys.is_empty()) {
+        restore(transaction, table, remaining, &keys).await?;
     }
     let sql = "INSERT INTO tidemark.drops VALUES ($1, $2) ON CONFLICT (table_name) DO UPDATE SET drops = $2";
     transaction.execute(sql, &[&table.to_string(), &json!(after)]).await.map_err(PostgresError::from)?;
@@ -93,16 +99,13 @@ async fn delete(
 async fn restore(
     transaction: &Transaction<'_>,
     table: &Table,
-    lake: &mut Writer,
+    mut remaining: RemainingRows<'_>,
     keys: &HashSet<Bytes>,
 ) -> Result<(), Failure> {
-    for file in Vec::from_iter(lake.log().files().cloned()) {
-        for batch in lake.batches(&file).await? {
-            let batch = batch?;
-            let own = json::keys(table, &batch)?;
-            let rows = Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
-            table::store_each(transaction, table, vec![rows.filter(|row, _| keys.contains(&own[row]))?]).await?;
-        }
+    while let Some(batch) = remaining.try_next().await? {
+        let own = json::keys(table, &batch)?;
+        let rows = Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
+        table::store_each(transaction, table, vec![rows.filter(|row, _| keys.contains(&own[row]))?]).await?;
         // A transaction that is silent for long is taken for a frozen one.
         transaction.batch_execute("").await.map_err(PostgresError::from)?;
     }

@@ -1,18 +1,14 @@
 //! Feeding a Postgres table from its topic.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use tidemark_config::{Position, RejectCode, Table};
+use tidemark_connector::{ChangeBatch, Rejecter, Rows, Sink};
 use tidemark_failpoint as failpoint;
-use tidemark_formats::Rows;
-use tidemark_kafka::{Batched, Changes, Cluster, Destination, Member, Rejecter, Subscription};
-use tidemark_workers::{Failure, Worker, Workers};
+use tidemark_schema::{Position, RejectCode};
+use tidemark_workers::{Failure, Worker};
 use tokio_postgres::{Client, Transaction};
 
 use crate::{Database, Offsets, PostgresError, drops, ownership, schema, sql, table};
-
-const COMMIT_EVERY: Duration = Duration::from_millis(200);
 
 /// Writes one table's rows, and the offsets they reach, in one transaction.
 ///
@@ -30,32 +26,20 @@ pub struct Feed<'a> {
 /// Is shown the rows inside the transaction that stores them, so that what it writes there is written once.
 pub type Observer = dyn Fn(&[Rows], &Transaction<'_>, &Worker) -> Result<(), Failure> + Send;
 
-impl Feed<'_> {
-    /// Starts a worker that keeps `table` fed.
-    pub fn spawn(
-        table: &Arc<Table>,
+impl<'a> Feed<'a> {
+    /// The least time between two commits.
+    pub const COMMIT_EVERY: Duration = Duration::from_millis(200);
+
+    /// Connects, and creates or widens the table that `offsets` names.
+    pub fn open(
         database: &Database,
-        cluster: &Cluster,
-        member: &Member,
-        workers: &Workers,
-        observer: Option<Box<Observer>>,
-    ) -> Subscription {
-        let (subscription, database, cluster, member) =
-            (Subscription::postgres(table), database.clone(), cluster.clone(), member.clone());
-        let own = subscription.clone();
-        workers.spawn(own.group.clone(), move |worker| {
-            cluster.check_current(&own.table)?;
-            let mut client = worker.block_on(database.connect())?;
-            worker.block_on(schema::prepare(&mut client, &own.table))?;
-            let feed = Feed {
-                worker,
-                client,
-                observer: observer.as_deref(),
-                offsets: Offsets { table: &own.table, topic: cluster.name(&own.table.topic.name) },
-            };
-            own.consume(&cluster, &member, &mut Batched::new(feed, &own.table, COMMIT_EVERY), worker)
-        });
-        subscription
+        offsets: Offsets<'a>,
+        observer: Option<&'a Observer>,
+        worker: &'a Worker,
+    ) -> Result<Self, PostgresError> {
+        let mut client = worker.block_on(database.connect())?;
+        worker.block_on(schema::prepare(&mut client, offsets.table))?;
+        Ok(Self { worker, client, offsets, observer })
     }
 
     fn lock_name(&self, partition: i32) -> String {
@@ -63,7 +47,7 @@ impl Feed<'_> {
     }
 }
 
-impl Destination for Feed<'_> {
+impl Sink for Feed<'_> {
     fn claim(&mut self, partition: i32) -> Result<(), Failure> {
         self.worker.block_on(ownership::seize(&self.client, &self.lock_name(partition)))?;
         Ok(self.worker.block_on(self.offsets.begin(&self.client, partition))?)
@@ -79,7 +63,7 @@ impl Destination for Feed<'_> {
             .ok_or_else(|| format!("the Postgres table {} has been dropped; filling it anew", self.offsets.table))?)
     }
 
-    fn write(&mut self, changes: Changes, rejecter: &Rejecter<'_>) -> Result<(), Failure> {
+    fn write(&mut self, changes: ChangeBatch, rejecter: &dyn Rejecter) -> Result<(), Failure> {
         let Self { worker, client, offsets, observer } = self;
         let observed = observer.map(|observer| (observer, changes.rows.clone()));
         failpoint::hit_in("postgres.before-begin", &offsets.table.name);

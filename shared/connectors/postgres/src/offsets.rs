@@ -1,7 +1,7 @@
 //! How far each table has been fed: rows of `tidemark.offsets`.
 
-use tidemark_config::{Position, Table, TopicId};
-use tidemark_kafka::Advance;
+use tidemark_connector::Advance;
+use tidemark_schema::{Position, Table, TopicId};
 use tokio_postgres::{GenericClient, Transaction};
 
 use crate::PostgresError;
@@ -30,11 +30,7 @@ impl Offsets<'_> {
     }
 
     /// Fails unless each offset is still where its rows began.
-    pub(crate) async fn advance(
-        &self,
-        transaction: &Transaction<'_>,
-        advances: &[Advance],
-    ) -> Result<(), PostgresError> {
+    pub async fn advance(&self, transaction: &Transaction<'_>, advances: &[Advance]) -> Result<(), PostgresError> {
         let sql = "UPDATE tidemark.offsets SET (next_offset, topic_id) = ($5, $6)
                    WHERE (table_name, topic, partition, next_offset) = ($1, $2, $3, $4)";
         for Advance { partition, from, to } in advances {
@@ -54,12 +50,7 @@ impl Offsets<'_> {
         Ok(())
     }
 
-    pub(crate) async fn set(
-        &self,
-        client: &impl GenericClient,
-        partition: i32,
-        to: Position,
-    ) -> Result<(), PostgresError> {
+    pub async fn set(&self, client: &impl GenericClient, partition: i32, to: Position) -> Result<(), PostgresError> {
         let sql = "INSERT INTO tidemark.offsets VALUES ($1, $2, $3, $4, $5) ON CONFLICT (table_name, topic, partition)
                    DO UPDATE SET (next_offset, topic_id) = ($4, $5)";
         let (table, id) = (self.table.to_string(), to.topic_id.map(|id| id.0));

@@ -65,7 +65,7 @@ pub(crate) async fn give_up(client: &Client, name: &str) -> Result<(), PostgresE
 
 /// A transaction for creating what pipelines share. Two at once can fail even with `IF NOT EXISTS`, so they take turns.
 /// Every pipeline needs this turn, so it must wait for no table.
-pub(crate) async fn schema_change(client: &mut Client) -> Result<Transaction<'_>, PostgresError> {
+pub async fn schema_change(client: &mut Client) -> Result<Transaction<'_>, PostgresError> {
     in_turn(client, "schema").await
 }
 

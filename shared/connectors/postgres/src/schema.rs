@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use tidemark_config::{Table, grows, quote};
+use tidemark_schema::{Table, grows, quote};
 use tidemark_types::{Column, Type};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Transaction};
 
-use crate::{PostgresError, catalog, ownership, sql};
+use crate::{PostgresError, bookkeeping, ownership, sql};
 
 /// While a change waits for its lock, every reader of the table waits behind it. Autovacuum gives way after a second.
 const LOCK_TIMEOUT: &str = "2s";
@@ -45,7 +45,7 @@ pub async fn check_replaceable(client: &mut Client, table: &Table) -> Result<(),
 
 /// A transaction in which nobody else of ours changes the table. Its schema is there.
 pub(crate) async fn begin_change<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
-    catalog::prepare(client).await?;
+    bookkeeping::prepare(client).await?;
     let transaction = ownership::schema_change(client).await?;
     // Asked first because `IF NOT EXISTS` needs the right to create schemas even when there is nothing to create.
     let schema = quote(&table.namespace);

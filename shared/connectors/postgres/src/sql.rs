@@ -1,6 +1,6 @@
 //! The statements for one table.
 
-use tidemark_config::{Table, quote};
+use tidemark_schema::{Table, quote};
 use tidemark_types::{Column, Type};
 
 /// Rows that replace others are copied here, then merged.

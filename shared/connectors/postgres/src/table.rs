@@ -5,8 +5,9 @@ use std::pin::pin;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use futures::{StreamExt, TryStreamExt};
-use tidemark_config::{Encoding, Table, columns};
-use tidemark_formats::{BadMessage, Rows, json};
+use tidemark_connector::{BadMessage, Rows};
+use tidemark_formats::json;
+use tidemark_schema::{Encoding, Table, columns};
 use tokio_postgres::{Client, Transaction};
 
 use crate::copy::copy;

@@ -2,7 +2,7 @@
 
 use arrow::array::RecordBatch;
 use futures::{Stream, TryStreamExt};
-use tidemark_config::Table;
+use tidemark_schema::Table;
 use tokio_postgres::{Client, Transaction};
 
 use crate::{PostgresError, copy, schema};

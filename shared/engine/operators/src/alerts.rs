@@ -6,7 +6,8 @@ use std::ops::ControlFlow;
 
 use arrow::array::RecordBatch;
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Alert, Anomaly, columns};
+use tidemark_plan::{Alert, Anomaly};
+use tidemark_schema::columns;
 use tidemark_state::Entry;
 use tidemark_types::{RowsBuilder, Timestamp, Value, View};
 

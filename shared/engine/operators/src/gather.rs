@@ -8,7 +8,7 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
 use arrow::compute::take_record_batch;
 use foldhash::fast::RandomState;
 use indexmap::{Equivalent, IndexMap};
-use tidemark_config::{Shape, Window};
+use tidemark_plan::{Shape, Window};
 use tidemark_types::View;
 
 use crate::WindowError;

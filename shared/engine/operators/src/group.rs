@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Interval, Window};
+use tidemark_plan::Window;
+use tidemark_schema::Interval;
 use tidemark_state::Entry;
 use tidemark_types::{Timestamp, View};
 

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::compute::nullif;
 use arrow::error::ArrowError;
-use tidemark_config::Window;
 use tidemark_expr::{Expression, Failure};
+use tidemark_plan::Window;
 
 use crate::WindowError;
 use crate::by::ByRow;

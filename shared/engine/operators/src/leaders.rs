@@ -6,7 +6,7 @@ use std::ops::Range;
 use arrow::array::RecordBatch;
 use foldhash::fast::RandomState;
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Top, Window};
+use tidemark_plan::{Top, Window};
 use tidemark_types::{RowsBuilder, Timestamp, Value, View};
 
 use crate::by::encode_by;

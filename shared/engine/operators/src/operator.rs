@@ -3,7 +3,8 @@ use std::sync::Arc;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::max;
 use arrow::datatypes::Int64Type;
-use tidemark_config::{Position, Table, Topic, Window, columns};
+use tidemark_plan::Window;
+use tidemark_schema::{Position, Table, Topic, columns};
 use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 

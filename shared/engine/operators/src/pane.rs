@@ -2,7 +2,7 @@
 
 use std::iter::Peekable;
 
-use tidemark_config::Interval;
+use tidemark_schema::Interval;
 use tidemark_state::Snapshot;
 use tidemark_types::Timestamp;
 

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Grid, Interval};
+use tidemark_plan::Grid;
+use tidemark_schema::Interval;
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::Timestamp;
 

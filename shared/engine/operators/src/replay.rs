@@ -7,7 +7,8 @@ use std::time::Duration;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use arrow::error::ArrowError;
-use tidemark_config::{Position, Window, columns};
+use tidemark_plan::Window;
+use tidemark_schema::{Position, columns};
 use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 

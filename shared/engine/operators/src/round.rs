@@ -1,4 +1,4 @@
-use tidemark_config::{Shape, Window};
+use tidemark_plan::{Shape, Window};
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::Timestamp;
 

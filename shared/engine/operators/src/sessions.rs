@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
-use tidemark_config::Interval;
+use tidemark_schema::Interval;
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::Timestamp;
 

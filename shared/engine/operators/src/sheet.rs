@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, StringArray};
-use tidemark_config::{Table, Window, columns};
 use tidemark_expr::Failure;
+use tidemark_plan::Window;
+use tidemark_schema::{Table, columns};
 use tidemark_types::{RowsBuilder, Timestamp, Value, arrow_schema, conform, with_column};
 
 use crate::WindowError;

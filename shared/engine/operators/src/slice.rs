@@ -1,6 +1,7 @@
 //! Slices of time. Rows of one key in one slice end up in the same windows, so they are counted together.
 
-use tidemark_config::{Grid, Interval, Shape};
+use tidemark_plan::{Grid, Shape};
+use tidemark_schema::Interval;
 use tidemark_types::{Span, Timestamp};
 
 /// Where a row belongs.

@@ -13,7 +13,8 @@
 //! | `t`, a window's start | its leaders, in chunks |
 
 use serde::{Deserialize, Serialize};
-use tidemark_config::{Position, Window};
+use tidemark_plan::Window;
+use tidemark_schema::Position;
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::Timestamp;
 use twox_hash::XxHash64;

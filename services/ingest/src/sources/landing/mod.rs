@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use moving::Archived;
 use nix::fcntl::OFlag;
-use tidemark_config::{Folder, Table};
+use tidemark_plan::Folder;
+use tidemark_schema::Table;
 
 const REASON_SUFFIX: &str = ".reason.txt";
 const TEMPORARY_ENDINGS: [&str; 17] = [

@@ -1,6 +1,7 @@
 //! A window keeps what it has counted when its stream's rows are dropped, so batch SQL cannot check such results.
 
-use tidemark_config::{Drops, Interval, Kind, Shape, Table, Window};
+use tidemark_plan::{Shape, Window};
+use tidemark_schema::{Drops, Interval, Kind, Table};
 use tidemark_types::{Span, Timestamp};
 
 use super::results::Row;

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use arrow::array::RecordBatch;
-use tidemark_config::{Alert, Anomaly, Top, Window};
+use tidemark_plan::{Alert, Anomaly, Top, Window};
 use tidemark_types::{Column, Type, Value, View, arrow_schema, conform};
 use tidemark_workers::Failure;
 

@@ -8,9 +8,9 @@ use arrow::datatypes::{DataType, Int64Type};
 use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::logical_expr::{self, ColumnarValue, Volatility, create_udaf, create_udf};
 use datafusion::prelude::SessionContext;
-use tidemark_config::{Grid, Shape, Window};
 use tidemark_expr::{Aggregate, Expression};
 use tidemark_operators::Accumulator;
+use tidemark_plan::{Grid, Shape, Window};
 use tidemark_types::{Builder, Timestamp, Value, View};
 
 /// Every expression of a window, with the name of its function and of its column.

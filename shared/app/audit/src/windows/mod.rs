@@ -11,9 +11,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use expected::Expected;
 use results::{Results, Row};
-use tidemark_config::{Drops, Kind, RejectCode, Table, Window};
 use tidemark_kafka::Subscription;
+use tidemark_plan::Window;
 use tidemark_postgres::table;
+use tidemark_schema::{Drops, Kind, RejectCode, Table};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
@@ -40,7 +41,7 @@ impl Audit<'_> {
         ledger: &mut Ledger,
     ) -> Result<(), Failure> {
         let started = Timestamp::now();
-        for regrouped in Subscription::window(window).into_iter().skip(1) {
+        for regrouped in Subscription::window(&window.topology()).into_iter().skip(1) {
             self.catch_up(&Arc::clone(&regrouped.table), [regrouped])?;
         }
         let results = self.find(&window.table)?;
@@ -83,8 +84,8 @@ impl Audit<'_> {
             live.cluster.read_rows(table, &cut.0, |decoded| topic.follow(table, &decoded))?;
         }
         let (all, drops) = (format!("SELECT * FROM {}", table.sql_name()), self.drops(table)?);
-        let lake = table.lake.then(|| self.query(&all, |rows| lake.add(table, &rows)).map(|()| lake));
-        let client = self.live.as_ref().and_then(|live| live.postgres).filter(|_| table.postgres);
+        let lake = table.sinks.lake.then(|| self.query(&all, |rows| lake.add(table, &rows)).map(|()| lake));
+        let client = self.live.as_ref().and_then(|live| live.postgres).filter(|_| table.sinks.postgres);
         let postgres = client.map(|client| {
             let mut results = Results::default();
             self.runtime.block_on(table::read(client, table, |rows| results.add(table, &rows))).map(|()| results)
@@ -144,7 +145,7 @@ impl Audit<'_> {
         if let Some(lake) = lake {
             ledger.record(table, in_lake, lake.as_ref().map_err(failed).map(judge));
         }
-        if let Some(live) = self.live.as_ref().filter(|_| table.postgres) {
+        if let Some(live) = self.live.as_ref().filter(|_| table.sinks.postgres) {
             let verdict = postgres.as_ref().map_err(failed).and_then(|postgres| {
                 let Some(postgres) = postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
                 let refused = self.rejected(live, &window.stream, table, RejectCode::Unstorable)?;

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use arrow::array::RecordBatch;
 use arrow::util::display::array_value_to_string;
 use bytes::Bytes;
-use tidemark_config::{Table, columns};
 use tidemark_formats::{Decoded, json};
+use tidemark_schema::{Table, columns};
 use tidemark_types::{Builder, Column, RowsBuilder, Timestamp, Value, View, arrow_schema, conform, printable};
 use tidemark_workers::Failure;
 

@@ -1,8 +1,8 @@
 //! A window as batch SQL. DataFusion groups and aggregates here, and not the windows crate: it is the second opinion.
 
-use tidemark_config::spec::Late;
-use tidemark_config::{Shape, Window, quote};
 use tidemark_expr::{Aggregate, Function, Of};
+use tidemark_plan::{Late, Shape, Window};
+use tidemark_schema::quote;
 use tidemark_types::Type;
 
 use super::functions::expressions;

@@ -4,14 +4,15 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use tidemark_expr::Planner;
-use tidemark_types::Column;
+use tidemark_plan::Window;
+use tidemark_types::{Column, nearest};
 
 use super::Compiler;
 use super::feed::Scope;
 use super::plot::Live;
+use crate::Product;
 use crate::dashboard::{Dashboard, Drill, Filter, Origin, Panel};
 use crate::spec::{DashboardSpec, FilterSpec, FilterType, PanelKind, PanelSpec, PipelineSpec, Text, Width};
-use crate::{Product, Window, nearest};
 
 /// Each takes one of the six connections that a browser opens to a server.
 const MAX_LIVE_WINDOWS: usize = 4;

@@ -1,12 +1,14 @@
 //! From an entry of `expect` to the SQL that measures it.
 
 use tidemark_expr::Planner;
+use tidemark_plan::Tolerance;
+use tidemark_schema::{Kind, Table, columns, quote};
 use tidemark_types::{Column, Type};
 
 use super::Compiler;
+use crate::Expectation;
 use crate::expectation::Bar;
 use crate::spec::{BoundsSpec, ExpectSpec, Text};
-use crate::{Expectation, Kind, Table, Tolerance, columns, quote};
 
 const DEFAULT_DEVIATIONS: f64 = 3.0;
 const KINDS: &str =
@@ -82,7 +84,7 @@ impl Compiler {
         specs: &[ExpectSpec],
         planner: &Planner,
     ) -> Vec<Expectation> {
-        if !specs.is_empty() && !table.lake {
+        if !specs.is_empty() && !table.sinks.lake {
             self.report(name, format!("`expect` reads the lake, and `{name}` has `lake: false`"), "remove one of them");
             return Vec::new();
         }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 use tidemark_expr::Planner;
-use tidemark_types::{Column, Type};
+use tidemark_plan::{Shape, Window};
+use tidemark_schema::columns;
+use tidemark_types::{Column, Type, nearest};
 
 use super::Compiler;
 use crate::dashboard::{Feed, Origin};
 use crate::spec::{DashboardSpec, FilterSpec, FilterType, PanelSpec, RecommendPanelSpec, Text, WindowsShown};
-use crate::{Product, Shape, Window, Work, columns, nearest};
+use crate::{Product, Work};
 
 /// What a panel can refer to.
 pub(super) struct Scope<'a> {

@@ -1,11 +1,10 @@
 use chrono_tz::Tz;
 use regex::Regex;
-use tidemark_types::{Column, Parser, Style, TimeFormat, Type, Value};
+use tidemark_plan::{Field, Rule};
+use tidemark_types::{Column, Parser, Style, TimeFormat, Type, Value, nearest};
 
 use super::Compiler;
-use crate::field::Rule;
 use crate::spec::{FieldEntry, FieldSpec, Text};
-use crate::{Field, nearest};
 
 /// What a stream says of how all its fields are written.
 #[derive(Clone, Copy)]

@@ -2,12 +2,13 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 use tidemark_expr::Planner;
-use tidemark_types::{Column, Type};
+use tidemark_plan::Wanted;
+use tidemark_types::{Column, Type, nearest};
 
 use super::Compiler;
 use super::names::Names;
 use crate::spec::{LearnSpec, Method, PipelineSpec, Text};
-use crate::{Classify, Filtering, Recommend, Split, Wanted, Work, nearest};
+use crate::{Classify, Filtering, Recommend, Split, Work};
 
 const DEFAULT_TEST_SHARE: f64 = 0.3;
 const DEFAULT_LIKED: f64 = 4.0;

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use tidemark_expr::Expression;
+use tidemark_plan::{Lookup, Stream};
+use tidemark_schema::{Table, columns, quote};
 use tidemark_types::Column;
 
 use super::Compiler;
 use super::names::Names;
 use crate::spec::{LookupSpec, PipelineSpec, StreamSpec, Text};
-use crate::{Lookup, Stream, Table, columns, quote};
 
 impl Compiler {
     /// Each after those that it looks up, and otherwise as they are written.

@@ -28,10 +28,10 @@ use chrono_tz::{TZ_VARIANTS, Tz};
 use indexmap::IndexMap;
 use names::Names;
 use tidemark_expr::PlanError;
-use tidemark_types::{Column, Span};
+use tidemark_types::{Column, Span, nearest};
 
 use crate::spec::{PipelineSpec, Text};
-use crate::{Pipeline, Problem, nearest};
+use crate::{Pipeline, Problem};
 
 pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Problem>> {
     let mut compiler = Compiler::new(&spec.name, folder);

@@ -1,14 +1,13 @@
 use std::sync::Arc;
 
 use tidemark_expr::{PlanError, Planned, Planner};
-use tidemark_types::{Column, Timestamp, Type};
+use tidemark_schema::{Encoding, Keeping, Kind, Sinks, Table, Topic, columns};
+use tidemark_types::{Column, Timestamp, Type, nearest};
 
 use super::Compiler;
 use super::names::Names;
 use crate::spec::{LearnSpec, ModelSpec, Text};
-use crate::{
-    Encoding, Export, ExportFormat, Keeping, Kind, LEARN_METRICS, Model, Schedule, Table, Topic, Work, columns, nearest,
-};
+use crate::{Export, ExportFormat, LEARN_METRICS, Model, Schedule, Work};
 
 const DEFAULT_RETRIES: u32 = 3;
 const FORMATS: [(&str, ExportFormat); 5] = [
@@ -82,7 +81,8 @@ impl Compiler {
             Work::Recommend(_) => columns::recommender(),
             _ => selected,
         };
-        let table = Table { postgres: spec.postgres, keeping, ..self.computed_table(name, columns) };
+        let sinks = Sinks { lake: true, postgres: spec.postgres };
+        let table = Table { sinks, keeping, ..self.computed_table(name, columns) };
         let (is_volatile, retries) = (planned.is_volatile, retries.unwrap_or(DEFAULT_RETRIES));
         Some((Arc::new(table), Model { sql: sql.to_string(), work, is_volatile, schedule, retries, exports }))
     }
@@ -106,8 +106,7 @@ impl Compiler {
             topic: Topic::none(),
             encoding: Encoding::Json,
             rejects_topic: String::new(),
-            lake: true,
-            postgres: false,
+            sinks: Sinks { lake: true, postgres: false },
             keeping: Keeping::default(),
             definition: Vec::new(),
             inputs: Vec::new(),

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
+use tidemark_schema::{CATALOG, RAW};
+
 use super::Compiler;
 use crate::spec::Text;
-use crate::{CATALOG, RAW};
 
 /// Postgres cuts names at 63 bytes, and a table's may get `_rejects` added.
 const MAX_COLUMN_NAME: usize = 63;

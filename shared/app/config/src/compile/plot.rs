@@ -1,10 +1,11 @@
 //! Which columns a panel draws, and in which order a live one has its rows.
 
+use tidemark_schema::columns;
+use tidemark_schema::columns::{RANK, WINDOW_END, WINDOW_START};
 use tidemark_types::Column;
 
 use super::Compiler;
 use super::feed::Scope;
-use crate::columns::{self, RANK, WINDOW_END, WINDOW_START};
 use crate::dashboard::{Origin, Plot};
 use crate::spec::{PanelKind, PanelSpec};
 

@@ -4,10 +4,12 @@ use std::sync::{Arc, LazyLock};
 
 use indexmap::IndexMap;
 use tidemark_expr::Planner;
+use tidemark_plan::{Stream, Window};
+use tidemark_schema::Table;
 
 use super::{Compiler, expect};
 use crate::spec::{Columns, ExpectSpec, LearnSpec, ModelSpec, PipelineSpec, Text};
-use crate::{Audience, LEARN_METRICS, Product, Stream, Table, Window};
+use crate::{Audience, LEARN_METRICS, Product};
 
 const EVERYONE: &str = "everyone";
 
@@ -61,7 +63,7 @@ impl Compiler {
         }
         let mut waiting = fed_tables(spec, streams, windows);
         let fed = Vec::from_iter(waiting.iter().filter_map(|it| it.making.fed().cloned()));
-        self.readable.extend(fed.iter().map(|table| (table.name.clone(), table.lake)));
+        self.readable.extend(fed.iter().map(|table| (table.name.clone(), table.sinks.lake)));
         self.readable.extend(computed.iter().map(|name| (name.clone(), true)));
         waiting.extend(spec.models.iter().filter_map(|entry| self.pending_model(entry, None)));
         waiting.extend(

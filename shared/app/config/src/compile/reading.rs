@@ -2,11 +2,11 @@
 
 use globset::{GlobBuilder, GlobMatcher};
 use tidemark_expr::Expression;
-use tidemark_types::Column;
+use tidemark_plan::{Check, Dialect, Tolerance};
+use tidemark_types::{Column, nearest};
 
 use super::Compiler;
 use crate::spec::{OnInvalid, StreamSpec, Text};
-use crate::{Check, Dialect, Tolerance, nearest};
 
 impl Compiler {
     pub(super) fn dialect(&mut self, stream: &StreamSpec) -> Dialect {

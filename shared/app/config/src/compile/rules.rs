@@ -5,12 +5,12 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use tidemark_plan::{Anomaly, Criterion, Top};
+use tidemark_schema::{Kind, Sinks, Table, columns};
 use tidemark_types::Column;
 
 use super::Compiler;
 use crate::spec::{AnomalySpec, Text, TopSpec, WindowSpec};
-use crate::top::Criterion;
-use crate::{Anomaly, Kind, Table, Top, columns};
 
 impl Compiler {
     /// `results` are the group's columns, of which the first `keys` are those of `by`, and then those of `select`.
@@ -68,8 +68,8 @@ impl Compiler {
         let table = Table {
             partitioning: window.partitioning.clone(),
             key: window.key.clone(),
-            topic: crate::Topic { compacted: true, ..companion.topic },
-            postgres: window.postgres,
+            topic: tidemark_schema::Topic { compacted: true, ..companion.topic },
+            sinks: Sinks { lake: true, postgres: window.sinks.postgres },
             definition: window.definition.clone(),
             inputs: window.inputs.clone(),
             ..companion

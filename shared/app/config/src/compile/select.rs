@@ -1,11 +1,11 @@
 //! The columns of a window: `by` and `select`.
 
 use tidemark_expr::{Aggregate, Expression, Formula, split_alias};
+use tidemark_plan::Stream;
 use tidemark_types::{Column, Type};
 
 use super::Compiler;
 use super::names::Names;
-use crate::Stream;
 use crate::spec::{Text, WindowSpec};
 
 /// The `select` of a window.
@@ -26,7 +26,7 @@ impl Compiler {
         let key = |(name, text): &(Option<Text>, Text)| {
             let plain = inputs.iter().find(|column| column.name.eq_ignore_ascii_case(text.trim_matches('"')));
             let (sql, alias) = match plain {
-                Some(column) => (crate::quote(&column.name), None),
+                Some(column) => (tidemark_schema::quote(&column.name), None),
                 None => self.plan(text, inputs, |text, _| split_alias(text))?,
             };
             let expression = self.plan(&Text { value: sql.clone(), line: text.line }, inputs, Expression::plan)?;

@@ -2,12 +2,11 @@
 
 use chrono::{Offset, TimeZone};
 use chrono_tz::Tz;
+use tidemark_plan::{Grid, Late, Scale, Shape};
 use tidemark_types::{Span, Timestamp, grouped};
 
 use super::Compiler;
-use crate::grid::Scale;
-use crate::spec::{HopSpec, Late, Text, WindowSpec};
-use crate::{Grid, Shape};
+use crate::spec::{HopSpec, Text, WindowSpec};
 
 /// A row that is alone in its commit changes this many results.
 const MAX_OVERLAP: usize = 100_000;

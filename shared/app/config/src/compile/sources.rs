@@ -1,11 +1,12 @@
 use std::path::PathBuf;
 
 use indexmap::IndexMap;
-use tidemark_types::{Span, parse_size};
+use tidemark_plan::{Folder, Url};
+use tidemark_schema::{ForeignTopic, Topic};
+use tidemark_types::{Span, nearest, parse_size};
 
 use super::Compiler;
 use crate::spec::{FolderSpec, KafkaSpec, LoadMode, StreamSpec, Text, UrlSpec};
-use crate::{Folder, ForeignTopic, Topic, Url, nearest};
 
 const DEFAULT_SETTLE: Span = Span::seconds(2);
 const DEFAULT_EVERY: Span = Span::seconds(3600);

@@ -1,12 +1,12 @@
 //! The topics and tables behind streams and windows.
 
 use chrono_tz::Tz;
+use tidemark_schema::{CATALOG, Encoding, Keeping, Kind, Partitioning, Period, Sinks, Table, Topic, columns};
 use tidemark_types::{Column, Span};
 
 use super::Compiler;
 use super::names::Names;
-use crate::spec::{PartitionSpec, Period, Text, TopicSpec};
-use crate::{CATALOG, Encoding, Keeping, Kind, Partitioning, Table, Topic, columns};
+use crate::spec::{PartitionSpec, Text, TopicSpec};
 
 const DEFAULT_PARTITIONS: i32 = 6;
 const MAX_PARTITIONS: i32 = 1000;
@@ -120,8 +120,7 @@ impl Compiler {
                 uncompacted_for: None,
             },
             rejects_topic: stream.rejects_topic.clone(),
-            lake: true,
-            postgres: false,
+            sinks: Sinks { lake: true, postgres: false },
             keeping: Keeping { sync_deletes: false, ..stream.keeping },
             encoding: Encoding::Json,
             definition: Vec::new(),
@@ -152,8 +151,7 @@ pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
             uncompacted_for: None,
         },
         rejects_topic: rejects.topic.name.clone(),
-        lake: true,
-        postgres: true,
+        sinks: Sinks { lake: true, postgres: true },
         keeping: Keeping::default(),
         encoding: Encoding::Json,
         definition: Vec::new(),

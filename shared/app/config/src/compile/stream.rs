@@ -1,14 +1,16 @@
 use std::sync::Arc;
 
 use tidemark_expr::Expression;
+use tidemark_plan::{Derived, Field, Stream};
+use tidemark_schema::{Encoding, Kind, Sinks, Source, Table, Topic, columns};
 use tidemark_types::{Column, Span, Type};
 
 use super::Compiler;
 use super::field::Habits;
 use super::names::Names;
 use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
-use crate::spec::{PipelineSpec, StreamSpec, Text};
-use crate::{Derived, Encoding, Field, Kind, RulesHash, Source, Stream, Table, Topic, columns};
+use crate::rules_hash::rules_hash;
+use crate::spec::{LoadMode, PipelineSpec, StreamSpec, Text};
 
 const DEFAULT_MAX_FUTURE: Span = Span::seconds(300);
 
@@ -46,7 +48,7 @@ impl Compiler {
         let time = time.unwrap_or_else(|| columns::INGESTED_AT.to_owned());
         let named = spec.primary_key.as_deref().unwrap_or(spec.key.as_slice());
         let key: Vec<_> = named.iter().filter_map(|key| self.key_column(key, &columns)).map(|key| key.name).collect();
-        let (has_primary_key, replacing) = (spec.primary_key.is_some(), Source::replacing(spec));
+        let (has_primary_key, replacing) = (spec.primary_key.is_some(), replacing_sources(spec));
 
         let indexed = indexed(name, &key, &columns, pipeline);
         columns.extend(columns::position());
@@ -64,8 +66,7 @@ impl Compiler {
             replacing,
             topic,
             rejects_topic: format!("{}.{name}_rejects", self.pipeline),
-            lake: spec.lake,
-            postgres: spec.postgres,
+            sinks: Sinks { lake: spec.lake, postgres: spec.postgres },
             keeping: self.keeping(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake),
         };
         let rejects = Arc::new(self.companion(name, Kind::Rejects, columns::rejects(), &table));
@@ -76,7 +77,7 @@ impl Compiler {
             url,
             kafka,
             keeps_raw: spec.raw,
-            rules: RulesHash::of(&pipeline.plain, name),
+            rules: rules_hash(&pipeline.plain, name),
             dialect,
             date_order: spec.date_order.map(Into::into),
             fields,
@@ -185,4 +186,11 @@ fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[Sour
         text += if replacing.contains(&Source::Http) { ", replaced by each load" } else { ", replaced by each file" };
     }
     text
+}
+
+/// Where a stream fetches its own files, rows that are posted or sent are additions to them.
+fn replacing_sources(stream: &StreamSpec) -> Vec<Source> {
+    let posts = [Source::Http, Source::Send].into_iter().filter(|_| stream.url.is_none() && stream.folder.is_none());
+    let sources = [Source::File, Source::Folder, Source::Url].into_iter().chain(posts);
+    sources.filter(|_| stream.load == Some(LoadMode::Replace)).collect()
 }

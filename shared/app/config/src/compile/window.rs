@@ -1,15 +1,16 @@
 use std::sync::Arc;
 
 use tidemark_expr::{Aggregate, Expression};
-use tidemark_types::{Column, Span, Type};
+use tidemark_plan::{Late, Regroup, Shape, Stream, Window, group_columns};
+use tidemark_schema::columns::{FINAL, RANK, REASON, REVISION, WINDOW_END, WINDOW_START};
+use tidemark_schema::{Encoding, Keeping, Kind, Partitioning, Sinks, Table, Topic, columns};
+use tidemark_types::{Column, Span, Type, nearest};
 
 use super::Compiler;
 use super::names::Names;
 use super::select::Selection;
 use super::storage::WINDOW_RETENTION;
-use crate::columns::{self, FINAL, RANK, REASON, REVISION, WINDOW_END, WINDOW_START};
-use crate::spec::{Late, PartitionSpec, PipelineSpec, Text, WindowSpec};
-use crate::{Encoding, Keeping, Kind, Partitioning, Regroup, Shape, Stream, Table, Topic, Window, nearest};
+use crate::spec::{PartitionSpec, PipelineSpec, Text, WindowSpec};
 
 const DEFAULT_IDLE: Span = Span::seconds(30);
 
@@ -36,7 +37,7 @@ impl Compiler {
             condition.and_then(|text| self.plan(text, stream.table.message_columns(), Expression::condition));
         let (by, keys): (Vec<_>, Vec<_>) = self.grouping(spec, &stream, &mut names)?.into_iter().unzip();
         let any_shape = shape.as_ref().map_or(Shape::Session(Span::TICK), |(shape, _)| *shape);
-        let group = columns::group(by.iter().map(|(column, _)| column), any_shape);
+        let group = group_columns(by.iter().map(|(column, _)| column), any_shape);
         let Selection { aggregates, columns: select } = self.selection(name, spec, &stream, group.clone())?;
         let selected: Vec<_> = select.iter().map(|(column, _)| column.clone()).collect();
         let top = spec.top.as_ref().and_then(|top| self.top(top, spec, &[&*group, &selected].concat(), by.len()));
@@ -56,8 +57,7 @@ impl Compiler {
             topic,
             encoding: spec.topic.encoding.unwrap_or(Encoding::Json),
             rejects_topic: stream.table.rejects_topic.clone(),
-            lake: spec.lake,
-            postgres: spec.postgres,
+            sinks: Sinks { lake: spec.lake, postgres: spec.postgres },
             keeping: self.window_keeping(name, spec),
             definition: [vec![words, lateness], keys, definition(spec, &stream)].concat(),
             inputs: inputs(&stream, condition.iter().chain(by.iter().map(|(_, key)| key)), &aggregates),
@@ -176,8 +176,7 @@ fn regroup(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Regroup>
         partitioning: None,
         key: Vec::new(),
         topic: Topic { name: format!("{window}._regroup"), ..stream.topic.clone() },
-        lake: false,
-        postgres: false,
+        sinks: Sinks { lake: false, postgres: false },
         ..window.clone()
     };
     let targets = if spec.top.is_some() || spec.by.0.is_empty() { 1 } else { stream.topic.partitions };

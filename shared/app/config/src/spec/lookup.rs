@@ -3,6 +3,7 @@ use std::ops::Deref;
 use schemars::JsonSchema;
 use serde::de::{Error, Unexpected};
 use serde::{Deserialize, Deserializer};
+use tidemark_plan::OnMissing;
 
 use super::shorthand::Shape;
 use super::{Columns, Named, Text};
@@ -21,17 +22,6 @@ pub struct LookupSpec {
     #[serde(default, deserialize_with = "null_or_reject")]
     #[schemars(with = "Option<OnMissing>")]
     pub on_missing: OnMissing,
-}
-
-/// What becomes of a row whose key is not found.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum OnMissing {
-    /// The copied columns are null.
-    #[default]
-    Null,
-    /// It goes to the rejects.
-    Reject,
 }
 
 /// To YAML, a bare `null` is no word.

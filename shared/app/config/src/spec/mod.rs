@@ -20,16 +20,17 @@ pub use dashboard::{
 pub use expect::{BoundsSpec, ExpectSpec, OnFail};
 use indexmap::IndexMap;
 pub use learn::{LearnSpec, Method};
-pub use lookup::{LookupSpec, Lookups, OnMissing};
+pub use lookup::{LookupSpec, Lookups};
 pub use model::ModelSpec;
 pub use notify::{EmailSpec, Event, HookSpec, MailTls, NotifySpec};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 pub use shorthand::{Columns, FieldEntry, Named};
 pub use source::{FolderSpec, KafkaSpec, LoadMode, UrlSpec};
-pub use stream::{Case, CsvSpec, DateOrder, DecimalMark, FieldSpec, HttpSpec, OnInvalid, StreamSpec};
+pub use stream::{CsvSpec, DateOrder, DecimalMark, FieldSpec, HttpSpec, OnInvalid, StreamSpec};
 pub use text::Text;
-pub use window::{AnomalySpec, HopSpec, Late, TopSpec, WindowSpec};
+use tidemark_schema::{Encoding, Period};
+pub use window::{AnomalySpec, HopSpec, TopSpec, WindowSpec};
 pub(crate) use yaml::parse;
 
 /// For editors.
@@ -92,15 +93,6 @@ pub struct TopicSpec {
     pub encoding: Option<Encoding>,
 }
 
-/// How rows are written in messages: one to a message, or with arrow, for a stream, many.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Encoding {
-    Avro,
-    Json,
-    Arrow,
-}
-
 /// The folders of the lake table: by arrival for a stream, by `window_start` for a window.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -110,15 +102,4 @@ pub struct PartitionSpec {
     pub column: Option<Text>,
     #[serde(default, deserialize_with = "choice::one")]
     pub by: Period,
-}
-
-/// How much time one folder holds, in UTC or in a window's zone.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Period {
-    Hour,
-    #[default]
-    Day,
-    Month,
-    Year,
 }

@@ -1,6 +1,7 @@
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use tidemark_plan::Case;
 use tidemark_types::Style;
 
 use super::{
@@ -166,14 +167,6 @@ pub struct FieldSpec {
     /// The only values allowed.
     #[serde(default)]
     pub one_of: Vec<Text>,
-}
-
-/// The case that a text is changed to.
-#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Case {
-    Upper,
-    Lower,
 }
 
 /// Whether 01/02/2024 is in February (dmy) or in January (mdy). By default, each file must show it.

@@ -1,6 +1,7 @@
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use tidemark_plan::Late;
 
 use super::{Columns, ExpectSpec, Named, PartitionSpec, Text, TopicSpec, choice};
 
@@ -105,15 +106,4 @@ pub struct AnomalySpec {
     pub min_history: Option<Text>,
     /// How many standard deviations from their mean is far. 3 by default.
     pub deviations: Option<Text>,
-}
-
-/// What becomes of a row whose window the watermark has passed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Late {
-    /// It is counted, and the window gets a new revision.
-    #[default]
-    Amend,
-    /// It goes to the window's late table.
-    Divert,
 }

@@ -4,9 +4,10 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 use serde_saphyr::{Error, NonFiniteFloatPolicy};
+use tidemark_types::nearest;
 
 use super::PipelineSpec;
-use crate::{Problem, nearest};
+use crate::Problem;
 
 /// Between braces YAML would split `decimal(10,2)` at its comma, and nobody means that.
 static BARE_DECIMAL: LazyLock<Regex> =

@@ -1,6 +1,7 @@
 mod dashboards;
 mod models;
 
+use tidemark_schema::Change;
 use tidemark_types::Value;
 
 use super::*;
@@ -210,7 +211,7 @@ fn a_truth_value_or_a_choice_may_come_from_the_environment() {
     let pipeline =
         parse(r#"postgres: "${UNSET:-true}", on_invalid: "${UNSET:-refuse}", csv: {header: "${UNSET:-no}"}"#);
     let stream = &pipeline.unwrap().streams[0];
-    assert!(stream.table.postgres && stream.tolerance.is_some() && stream.dialect.header == Some(false));
+    assert!(stream.table.sinks.postgres && stream.tolerance.is_some() && stream.dialect.header == Some(false));
     let error = parse(r#"postgres: "${UNSET:-ture}""#).unwrap_err().to_string();
     assert!(error.contains("`ture` is not a choice here") && error.contains("did you mean `true`?"), "{error}");
 }

@@ -17,7 +17,7 @@ use fit::Weights;
 use indexmap::IndexMap;
 use serde::Serialize;
 use serde_json::Value as Json;
-use tidemark_config::Wanted;
+use tidemark_plan::{Predictor, Wanted};
 use tidemark_types::{Column, RowsBuilder, Type, Value};
 pub use train::Examples;
 
@@ -50,18 +50,6 @@ impl Classifier {
         Ok(encoding::read(&self.encoding.features, rows)?.into_iter().map(prediction).collect())
     }
 
-    /// A column for a stream's `derive`.
-    pub fn derive(&self, wanted: &Wanted, rows: &RecordBatch) -> Result<ArrayRef, ArrowError> {
-        let all = self.predict(rows)?.into_iter();
-        Ok(match wanted {
-            Wanted::Class => Arc::new(StringArray::from_iter_values(all.map(|it| it.prediction))),
-            Wanted::Probability(None) => Arc::new(Float64Array::from_iter_values(all.map(|it| it.probability))),
-            Wanted::Probability(Some(class)) => {
-                Arc::new(Float64Array::from_iter(all.map(|it| it.probabilities.get(class.as_str()).copied())))
-            }
-        })
-    }
-
     /// Each object must name every feature, so that a misspelled one does not pass for a null.
     pub fn predict_json(&self, objects: &[Json]) -> Result<Vec<Prediction<'_>>, LearnError> {
         let features = &self.encoding.features;
@@ -82,6 +70,19 @@ impl Classifier {
             rows.push(features.iter().map(cell).collect::<Result<Vec<_>, _>>().map_err(LearnError::Request)?)?;
         }
         Ok(self.predict(&rows.finish()?)?)
+    }
+}
+
+impl Predictor for Classifier {
+    fn derive(&self, wanted: &Wanted, rows: &RecordBatch) -> Result<ArrayRef, ArrowError> {
+        let all = self.predict(rows)?.into_iter();
+        Ok(match wanted {
+            Wanted::Class => Arc::new(StringArray::from_iter_values(all.map(|it| it.prediction))),
+            Wanted::Probability(None) => Arc::new(Float64Array::from_iter_values(all.map(|it| it.probability))),
+            Wanted::Probability(Some(class)) => {
+                Arc::new(Float64Array::from_iter(all.map(|it| it.probabilities.get(class.as_str()).copied())))
+            }
+        })
     }
 }
 

@@ -1,7 +1,7 @@
 //! A classifier as a table: a row for each class of each term, and last those of the intercept.
 
 use arrow::array::RecordBatch;
-use tidemark_config::columns;
+use tidemark_schema::columns;
 use tidemark_types::{RowsBuilder, Value, View};
 
 use super::encoding::{Code, Encoding, Feature, Kind};

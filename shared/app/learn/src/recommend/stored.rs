@@ -6,7 +6,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch, StringArray, new_null_array};
 use arrow::datatypes::{Float64Type, Int64Type};
 use arrow::error::ArrowError;
-use tidemark_config::{Filtering, columns};
+use tidemark_config::Filtering;
+use tidemark_schema::columns;
 use tidemark_types::{RowsBuilder, Type, Value, View, arrow_schema};
 
 use super::fit::{Fitted, Links, raters};

@@ -6,7 +6,8 @@ use futures::TryStreamExt;
 use parquet::basic::Compression;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use tempfile::TempDir;
-use tidemark_config::{Pipeline, Table};
+use tidemark_config::Pipeline;
+use tidemark_schema::Table;
 use tidemark_types::{RowsBuilder, Timestamp, Value};
 
 use super::*;

@@ -3,7 +3,7 @@ use std::ops::Range;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Int64Type;
-use tidemark_config::Tended;
+use tidemark_plan::Tended;
 
 use super::*;
 

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::array::ArrayRef;
 use arrow::error::ArrowError;
-use tidemark_config::{Field, RejectCode, Stream};
+use tidemark_plan::{Field, Stream};
+use tidemark_schema::RejectCode;
 use tidemark_types::{Builder, Parser, Style, Value, View};
 
 use super::{Fault, Unread};

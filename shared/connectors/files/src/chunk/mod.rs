@@ -18,13 +18,14 @@ use arrow::error::ArrowError;
 use cells::Place;
 pub(crate) use named::named_cells;
 use rules::Judged;
-use tidemark_config::{Interval, RejectCode, Stream, columns};
+use tidemark_plan::Stream;
+use tidemark_schema::{Interval, RejectCode, RowError, Unmatched, columns};
 use tidemark_types::{RowsBuilder, Span, View, arrow_schema, printable};
 
 use crate::plan::Plan;
 use crate::record::Record;
 use crate::typed::{Batch, TypedRow};
-use crate::{Known, Load, RowError, Unmatched};
+use crate::{Known, Load};
 
 const MAX_ROWS: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;

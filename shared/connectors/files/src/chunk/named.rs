@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use indexmap::IndexMap;
 use serde_json::value::{RawValue, to_raw_value};
-use tidemark_config::{Field, Stream};
+use tidemark_plan::{Field, Stream};
 use tidemark_types::{Parser, Style, Type, Value};
 
 use crate::json;

@@ -2,11 +2,11 @@
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::error::ArrowError;
-use tidemark_config::{RejectCode, Stream};
+use tidemark_plan::Stream;
+use tidemark_schema::{RejectCode, RowError};
 use tidemark_types::{RowsBuilder, Value, View, printable};
 
 use super::{Fault, Unread, named_cells};
-use crate::RowError;
 use crate::plan::Plan;
 use crate::record::Record;
 use crate::typed::TypedRow;

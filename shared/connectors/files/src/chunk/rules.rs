@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
 use arrow::error::ArrowError;
 use arrow::util::display::array_value_to_string;
-use tidemark_config::spec::OnMissing;
-use tidemark_config::{Check, Derived, Lookup, RejectCode, Stream, columns};
 use tidemark_expr::Failure;
+use tidemark_plan::{Check, Derived, Lookup, OnMissing, Stream};
+use tidemark_schema::{MissedKey, RejectCode, Unmatched, columns};
 use tidemark_types::{Timestamp, Value, View, arrow_schema, conform, with_column};
 
 use super::{Fault, Verdict};
 use crate::text::excerpt;
-use crate::{Dimension, Known, MissedKey, Unmatched};
+use crate::{Dimension, Known};
 
 /// A Postgres index entry holds about 2,700 bytes.
 const MAX_KEY_BYTES: usize = 2000;

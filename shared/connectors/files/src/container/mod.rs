@@ -15,7 +15,7 @@ use bzip2::read::MultiBzDecoder;
 use flate2::read::MultiGzDecoder;
 use liblzma::read::XzDecoder;
 use pipe::Guarded;
-use tidemark_config::Dialect;
+use tidemark_plan::Dialect;
 use tidemark_types::Type;
 use workbook::{Sheet, Workbook};
 

@@ -5,7 +5,7 @@ mod table;
 
 use std::collections::HashMap;
 
-use tidemark_config::Dialect;
+use tidemark_plan::Dialect;
 use tidemark_types::Type;
 
 use crate::container::Part;

@@ -1,6 +1,6 @@
 //! `12/03/55` reads as a day in 2055. For a date of birth that is wrong, and for anything else it is doubtful.
 
-use tidemark_config::Field;
+use tidemark_plan::Field;
 use tidemark_types::{Parser, TimeFormat};
 
 use crate::text::excerpt;

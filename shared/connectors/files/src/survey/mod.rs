@@ -13,7 +13,8 @@ use std::sync::Arc;
 use centuries::LatestGuess;
 use encoding_rs::UTF_8;
 use tally::Tally;
-use tidemark_config::{Dialect, Source, Stream};
+use tidemark_plan::{Dialect, Stream};
+use tidemark_schema::{ReadAs, Receipt, SkippedLine, Source, Status};
 use tidemark_types::Timestamp;
 use totals::Candidate;
 
@@ -23,7 +24,7 @@ use crate::layout::{field_names, lacking, name_by_position};
 use crate::path_index::PathIndex;
 use crate::plan::{Plan, Purpose, Syntax};
 use crate::rows::Rows;
-use crate::{Input, Known, Load, Options, ReadAs, ReadError, Reader, Receipt, Refusal, SkippedLine, Status};
+use crate::{Input, Known, Load, Options, ReadError, Reader, Refusal};
 
 const MAX_UNNAMED_LISTED: usize = 50;
 

@@ -1,7 +1,7 @@
 //! Settling what `01/02/2024` and `1,234` mean: by the rest of the column, then by the other columns, then by the
 //! file's dialect. If none of these does, the file is refused.
 
-use tidemark_config::{Field, Stream};
+use tidemark_plan::{Field, Stream};
 use tidemark_types::{Doubt, Hint, Parser, Style, Type};
 
 use super::short_years::ShortYears;

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use tidemark_config::Stream;
+use tidemark_plan::Stream;
+use tidemark_schema::SkippedLine;
 
 use super::centuries::LatestGuess;
 use super::quotes::Quotes;
@@ -13,7 +14,7 @@ use crate::plan::Plan;
 use crate::record::Record;
 use crate::rows::{Line, Rows};
 use crate::text::{Evidence, excerpt};
-use crate::{Chunk, ReadError, Refusal, SkippedLine};
+use crate::{Chunk, ReadError, Refusal};
 
 const MAX_SKIPPED_LISTED: usize = 20;
 /// More than this at the end of a file are not footnotes, but rows that have gone wrong.

@@ -4,15 +4,16 @@
 use std::collections::VecDeque;
 use std::sync::LazyLock;
 
+use tidemark_schema::SkippedLine;
 use tidemark_types::{Parser, Style, Type, Value};
 
 use super::Survey;
+use crate::ReadError;
 use crate::notes::{has_total_word, is_labelled_total, is_total_label};
 use crate::plan::Plan;
 use crate::record::Record;
 use crate::shape::Shape;
 use crate::text::excerpt;
-use crate::{ReadError, SkippedLine};
 
 /// A subtotal, and then a grand total.
 const MAX_LINES: usize = 2;

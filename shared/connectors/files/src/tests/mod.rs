@@ -10,7 +10,9 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::util::display::array_value_to_string;
-use tidemark_config::{Pipeline, Source, Stream};
+use tidemark_config::Pipeline;
+use tidemark_plan::Stream;
+use tidemark_schema::{ReadAs, Receipt, RowError, Source, Status};
 use tidemark_types::{Timestamp, printable};
 
 use crate::*;

@@ -10,7 +10,7 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type, TimeUnit};
 use arrow::error::ArrowError;
 use arrow::json::writer::NullableEncoder;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use tidemark_config::Field;
+use tidemark_plan::Field;
 use tidemark_types::{Type, View};
 
 use super::find::{Slot, Values};

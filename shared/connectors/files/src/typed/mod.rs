@@ -11,7 +11,7 @@ use arrow::datatypes::{DataType, FieldRef, Fields};
 use arrow::error::ArrowError;
 use column::Column;
 pub(crate) use spelling::json_object;
-use tidemark_config::Field;
+use tidemark_plan::Field;
 use tidemark_types::Type;
 
 use crate::container::Batches;

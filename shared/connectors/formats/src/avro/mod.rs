@@ -11,7 +11,7 @@ pub use foreign::AvroDecoder;
 pub use own::AvroVersions;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
-use tidemark_config::Table;
+use tidemark_schema::Table;
 use tidemark_types::{Column, Type, arrow_schema};
 
 /// The writer schema of a topic, and the id that its messages start with.

@@ -2,52 +2,20 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
-use tidemark_config::{Position, Table};
-use tidemark_formats::{Rows, json};
+use tidemark_connector::{Advance, ChangeBatch, Rejecter, Rows, Sink};
+use tidemark_formats::json;
+use tidemark_schema::{Position, Table};
 use tidemark_workers::Failure;
 
-use crate::{Advance, Handler, Rejecter};
+use crate::Handler;
 
 const MAX_BUFFERED_BYTES: usize = 16 << 20;
 const VERIFY_EVERY: Duration = Duration::from_secs(3);
 
-/// What one commit does to a table: first the deletions, then the rows.
-pub struct Changes {
-    /// The partitions whose replaceable rows go.
-    pub replaced: BTreeSet<i32>,
-    /// In the table's key columns.
-    pub deleted: Vec<RecordBatch>,
-    pub rows: Vec<Rows>,
-    /// Only the partitions that have moved.
-    pub advances: Vec<Advance>,
-}
-
-/// A place that stores rows and positions in one atomic step.
-pub trait Destination {
-    /// Takes a partition over.
-    fn claim(&mut self, partition: i32) -> Result<(), Failure>;
-
-    fn release(&mut self, _partition: i32) -> Result<(), Failure> {
-        Ok(())
-    }
-
-    /// What is stored for a partition, read afresh.
-    fn position(&mut self, partition: i32) -> Result<Position, Failure>;
-
-    /// Must store nothing unless every stored offset still equals its `from`.
-    fn write(&mut self, changes: Changes, rejecter: &Rejecter<'_>) -> Result<(), Failure>;
-
-    /// Called often, for housekeeping.
-    fn upkeep(&mut self) -> Result<(), Failure> {
-        Ok(())
-    }
-}
-
-/// The [`Handler`] that collects rows in memory and writes them to a [`Destination`] at each commit.
-pub struct Batched<D> {
-    destination: D,
+/// The [`Handler`] that collects rows in memory and writes them to a [`Sink`] at each commit.
+pub struct Batched<S> {
+    sink: S,
     table: Arc<Table>,
     commit_every: Duration,
     committed: BTreeMap<i32, i64>,
@@ -58,11 +26,11 @@ pub struct Batched<D> {
     bytes: usize,
 }
 
-impl<D> Batched<D> {
-    pub fn new(destination: D, table: &Arc<Table>, commit_every: Duration) -> Self {
+impl<S> Batched<S> {
+    pub fn new(sink: S, table: &Arc<Table>, commit_every: Duration) -> Self {
         let (table, committed, rows, deleted) = (Arc::clone(table), BTreeMap::new(), Vec::new(), Vec::new());
         Self {
-            destination,
+            sink,
             table,
             commit_every,
             committed,
@@ -75,11 +43,11 @@ impl<D> Batched<D> {
     }
 }
 
-impl<D: Destination> Handler for Batched<D> {
+impl<S: Sink> Handler for Batched<S> {
     fn claim(&mut self, partitions: &[i32]) -> Result<Vec<Position>, Failure> {
         let claim = |&partition: &i32| {
-            self.destination.claim(partition)?;
-            let position = self.destination.position(partition)?;
+            self.sink.claim(partition)?;
+            let position = self.sink.position(partition)?;
             self.committed.insert(partition, position.offset);
             Ok(position)
         };
@@ -91,7 +59,7 @@ impl<D: Destination> Handler for Batched<D> {
         self.rows.retain(|rows| rows.partition != partition);
         self.deleted.retain(|keys| keys.partition != partition);
         self.replaced.remove(&partition);
-        self.destination.release(partition)
+        self.sink.release(partition)
     }
 
     fn replace(&mut self, partition: i32) -> Result<(), Failure> {
@@ -109,11 +77,11 @@ impl<D: Destination> Handler for Batched<D> {
         Ok(())
     }
 
-    /// Without new rows there is no commit to find out that the destination is gone, or has been rebuilt.
+    /// Without new rows there is no commit to find out that the sink is gone, or has been rebuilt.
     fn tick(&mut self, _: &[(i32, Duration)]) -> Result<bool, Failure> {
         if self.verified.elapsed() >= VERIFY_EVERY {
             for (&partition, &committed) in &self.committed {
-                if self.destination.position(partition)?.offset != committed {
+                if self.sink.position(partition)?.offset != committed {
                     return Err(
                         format!("another writer has moved the offsets of {}; going on from there", self.table).into()
                     );
@@ -121,7 +89,7 @@ impl<D: Destination> Handler for Batched<D> {
             }
             self.verified = Instant::now();
         }
-        self.destination.upkeep().map(|()| false)
+        self.sink.upkeep().map(|()| false)
     }
 
     fn commit_every(&self) -> Duration {
@@ -133,16 +101,16 @@ impl<D: Destination> Handler for Batched<D> {
         self.bytes >= MAX_BUFFERED_BYTES * if self.table.has_revisions() { 2 } else { 1 }
     }
 
-    fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure> {
+    fn commit(&mut self, advances: &[Advance], rejecter: &dyn Rejecter) -> Result<(), Failure> {
         let (rows, deleted) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.deleted));
-        let changes = Changes {
+        let changes = ChangeBatch {
             replaced: std::mem::take(&mut self.replaced),
             rows: if deleted.is_empty() { rows } else { surviving(&self.table, rows, &deleted)? },
             deleted: deleted.into_iter().map(|keys| keys.batch).collect(),
             advances: advances.iter().copied().filter(Advance::has_moved).collect(),
         };
         self.bytes = 0;
-        self.destination.write(changes, rejecter)?;
+        self.sink.write(changes, rejecter)?;
         self.committed.extend(advances.iter().map(|advance| (advance.partition, advance.to.offset)));
         Ok(())
     }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tidemark_config::{Kind, Table, TopicId};
-use tidemark_fetch::{Address, Message, Source};
 use tidemark_formats::{Decoded, Decoder, Fetched};
+use tidemark_kafka_fetch::{Address, Message, Source};
+use tidemark_schema::{Kind, Table, TopicId};
 use tidemark_types::Timestamp;
 
 use crate::transaction::ARRIVED_HEADER;

@@ -1,6 +1,6 @@
 use std::time::{Duration, Instant};
 
-use tidemark_formats::Rows;
+use tidemark_connector::Rows;
 use tidemark_telemetry::metrics;
 use tidemark_types::Timestamp;
 

@@ -10,13 +10,13 @@ mod pump;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use batched::{Batched, Changes, Destination};
-use tidemark_config::{Position, Table, Window};
-use tidemark_formats::Rows;
+pub use batched::Batched;
+use tidemark_connector::{Advance, Rejecter, Rows};
+use tidemark_schema::{Position, Table, WindowTopology};
 use tidemark_types::Timestamp;
-use tidemark_workers::{Failure, Worker};
+use tidemark_workers::{Failure, Worker, Workers};
 
-use crate::{Cluster, KafkaError, Member, Rejecter};
+use crate::{Cluster, KafkaError, Member};
 
 /// One purpose for which a table's topic is read.
 #[derive(Clone)]
@@ -35,14 +35,6 @@ enum Sharing {
     ByPartition,
     /// One copy reads it all, and the others stand by.
     Whole,
-}
-
-/// How far one partition has been read since its last commit.
-#[derive(Clone, Copy, Debug)]
-pub struct Advance {
-    pub partition: i32,
-    pub from: i64,
-    pub to: Position,
 }
 
 /// What is done with a topic's rows. A handler stores its position with its output; after any error it is dropped.
@@ -73,22 +65,15 @@ pub trait Handler {
     }
 
     /// Makes all that was applied durable, together with the new positions. Every claimed partition is listed.
-    fn commit(&mut self, advances: &[Advance], rejecter: &Rejecter<'_>) -> Result<(), Failure>;
-}
-
-impl Advance {
-    pub fn has_moved(&self) -> bool {
-        self.to.offset != self.from
-    }
+    fn commit(&mut self, advances: &[Advance], rejecter: &dyn Rejecter) -> Result<(), Failure>;
 }
 
 impl Subscription {
     /// What a window reads: its stream's topic, and then the one that regroups, if it has that.
-    pub fn window(window: &Window) -> Vec<Self> {
+    pub fn window(window: &WindowTopology) -> Vec<Self> {
         let (purpose, feeds) = (format!("window.{}", window.table.name), window.table.handle());
-        let regrouped =
-            window.regroup.as_ref().map(|regroup| Self::new(&regroup.table, "window", Sharing::ByPartition));
-        let all = [Self::new(&window.stream.table, &purpose, Sharing::ByPartition)].into_iter().chain(regrouped);
+        let regrouped = window.shuffle.as_ref().map(|shuffle| Self::new(shuffle, "window", Sharing::ByPartition));
+        let all = [Self::new(&window.input, &purpose, Sharing::ByPartition)].into_iter().chain(regrouped);
         all.map(|own| Self { feeds: feeds.clone(), ..own }).collect()
     }
 
@@ -118,6 +103,17 @@ impl Subscription {
     /// The pipeline and the consumer, as metrics name them.
     pub(crate) fn labels(&self) -> [&str; 2] {
         [self.feeds.split('.').next().unwrap_or_default(), &self.group]
+    }
+
+    /// Starts a worker that runs `work`, which is to [consume](Self::consume) this subscription, and restarts it after
+    /// each failure.
+    pub fn spawn(
+        &self,
+        workers: &Workers,
+        mut work: impl FnMut(&Self, &Worker) -> Result<(), Failure> + Send + 'static,
+    ) {
+        let subscription = self.clone();
+        workers.spawn(self.group.clone(), move |worker| work(&subscription, worker));
     }
 
     /// Feeds `handler` until the process stops or something fails.

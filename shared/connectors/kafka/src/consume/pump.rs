@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::CommitMode;
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::types::RDKafkaRespErr;
-use tidemark_config::{Encoding, Kind, Position, RejectCode, TopicIdentity};
-use tidemark_fetch::{Delivery, End, FetchError, Fetcher};
+use tidemark_connector::{Advance, Rejecter};
 use tidemark_formats::Decoded;
+use tidemark_kafka_fetch::{Delivery, End, FetchError, Fetcher};
+use tidemark_schema::{Encoding, Kind, Position, RejectCode, TopicIdentity};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
@@ -15,7 +16,8 @@ use super::decoding::{Arrivals, Decoding};
 use super::group::{Group, Rebalance};
 use super::meter::Meter;
 use super::nudge::Nudge;
-use crate::{Advance, Cluster, Handler, KafkaError, Member, Rejecter, Subscription};
+use crate::bad_messages::TopicRejecter;
+use crate::{Cluster, Handler, KafkaError, Member, Subscription};
 
 /// How long a rebalance, or the order to stop, can go unnoticed.
 const LONGEST_WAIT: Duration = Duration::from_millis(300);
@@ -150,7 +152,8 @@ impl<'a> Pump<'a> {
         let (Delivery { partition, taken, next, end }, started) = (delivery, Instant::now());
         let cursor = self.cursors.get_mut(&partition).ok_or("messages came for a partition that is not claimed")?;
         if let Some(Arrivals { decoded: Decoded { rows, deleted, replaced_at, bad }, arrived }) = taken.transpose()? {
-            let rejecter = Rejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic.id };
+            let rejecter =
+                TopicRejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic.id };
             rejecter.reject(RejectCode::Undecodable, &bad)?;
             self.meter.decoded(&rows, arrived);
             if replaced_at.is_some() {
@@ -288,7 +291,7 @@ impl<'a> Pump<'a> {
         };
         let advances: Vec<_> = self.cursors.iter().map(advance).collect();
         let started = Instant::now();
-        self.handler.commit(&advances, &Rejecter { cluster: self.cluster, table, topic_id: self.topic.id })?;
+        self.handler.commit(&advances, &TopicRejecter { cluster: self.cluster, table, topic_id: self.topic.id })?;
         self.meter.committed(started);
         self.cursors.values_mut().for_each(|cursor| cursor.committed = cursor.next);
         self.last_commit = Some(Instant::now());

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::Serialize;
-use tidemark_config::Pipeline;
+use tidemark_schema::Topology;
 
 use super::topics_of;
 use crate::clients::READER_GROUP;
@@ -20,7 +20,7 @@ pub struct Acl {
 
 impl Acl {
     /// The least that these pipelines need, once their topics exist.
-    pub fn needed_by(pipelines: &[Pipeline], prefix: &str) -> BTreeSet<Self> {
+    pub fn needed_by(pipelines: &[Topology], prefix: &str) -> BTreeSet<Self> {
         let mut acls = BTreeSet::new();
         let mut allow = |resource, pattern, name, operations| acls.insert(Self { resource, pattern, name, operations });
         for topic in topics_of(pipelines) {
@@ -36,8 +36,7 @@ impl Acl {
             for table in pipeline.tables().filter(|table| !table.topic.name.starts_with(&own)) {
                 allow("group", "prefixed", format!("{prefix}{}.", table.topic.name), &["Read"]);
             }
-            let sources = pipeline.streams.iter().filter_map(|stream| stream.kafka.as_ref());
-            for source in sources.filter(|source| source.brokers.is_none()) {
+            for source in pipeline.sources.iter().filter(|source| source.brokers.is_none()) {
                 allow("topic", "literal", source.name.clone(), &["Read"]);
                 if let Some(group) = &source.group {
                     allow("group", "literal", group.clone(), &["Read"]);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use rdkafka::error::RDKafkaErrorCode as Code;
-use tidemark_config::Topic;
+use tidemark_schema::Topic;
 use tracing::info;
 
 use super::settings::{DEFAULT_REPLICAS, MANAGED_MESSAGE_BYTES, MAX_MESSAGE_BYTES};

@@ -11,7 +11,7 @@ pub use acls::Acl;
 use rdkafka::error::RDKafkaErrorCode as Code;
 pub(crate) use settings::MAX_MESSAGE_BYTES;
 pub use settings::TopicOptions;
-use tidemark_config::{Pipeline, Topic};
+use tidemark_schema::{Topic, Topology};
 use tidemark_workers::Workers;
 
 use crate::admin::{AdminError, Description, Resource, Settings};
@@ -26,8 +26,8 @@ pub(crate) fn shared_topics() -> [Topic; 2] {
 }
 
 /// Every topic that these pipelines need.
-pub fn topics_of(pipelines: &[Pipeline]) -> Vec<Topic> {
-    pipelines.iter().flat_map(Pipeline::topics).chain(shared_topics()).collect()
+pub fn topics_of(pipelines: &[Topology]) -> Vec<Topic> {
+    pipelines.iter().flat_map(Topology::topics).chain(shared_topics()).collect()
 }
 
 struct Existing<'a> {

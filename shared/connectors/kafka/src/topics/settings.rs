@@ -1,6 +1,6 @@
 //! The settings that a topic is created with, and those that an existing one must not have.
 
-use tidemark_config::Topic;
+use tidemark_schema::Topic;
 use tidemark_types::Span;
 
 use crate::KafkaError;

@@ -10,7 +10,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BinaryArray, RecordBatch};
-use tidemark_config::{Kind, Pipeline, Position, Window};
+use tidemark_config::Pipeline;
+use tidemark_plan::Window;
+use tidemark_schema::{Kind, Position};
 use tidemark_state::{Entry, Store};
 use tidemark_types::{RowsBuilder, Timestamp, Value, View};
 

@@ -11,9 +11,8 @@ use std::sync::Arc;
 use calamine::{SheetType, SheetVisible};
 use lines::Lines;
 
-use super::Stream;
 use super::archive::Archive;
-use super::pipe;
+use super::{Stream, pipe};
 use crate::{Input, Limits, Refusal};
 
 const FORMAT: &str = "workbook";

@@ -1,0 +1,172 @@
+//! The catalog's lists of tables, partitions and loads. The table of loads is fed from a topic, like a pipeline's own tables.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+use tidemark_config::Product;
+use tidemark_delta::{ColumnStats, Log, Size};
+use tidemark_postgres::{PostgresError, schema, schema_change};
+use tidemark_schema::{Table, columns};
+use tidemark_types::{Span, Timestamp};
+use tokio_postgres::error::SqlState;
+use tokio_postgres::{Client, Row};
+
+const PARTITIONS_PER_STATEMENT: usize = 500;
+const LOADS_PER_DELETION: i64 = 10_000;
+
+/// A lake table, as of the version that its log is at.
+pub struct TableState<'a> {
+    pub product: &'a Product,
+    /// A model has neither.
+    pub stream: Option<&'a str>,
+    pub topic: Option<&'a str>,
+    pub path: &'a str,
+    pub log: &'a Log,
+}
+
+/// Creates the catalog, with the table of loads and the views on it, if it is not there.
+pub async fn prepare_with_views(client: &mut Client, loads: &Table) -> Result<(), PostgresError> {
+    schema::prepare(client, loads).await?;
+    let transaction = schema_change(client).await?;
+    if transaction.query_one("SELECT to_regclass('tidemark.runs') IS NULL", &[]).await?.get(0) {
+        transaction.batch_execute(include_str!("views.sql")).await?;
+    }
+    Ok(transaction.commit().await?)
+}
+
+/// What the catalog has for a table, as of one moment: the version of its log, and its partitions.
+pub async fn recorded(client: &Client, table: &Table) -> Result<Option<(u64, BTreeMap<String, Size>)>, PostgresError> {
+    let sql = "SELECT t.version, p.partition, p.files, p.row_count, p.bytes
+               FROM tidemark.tables t LEFT JOIN tidemark.partitions p USING (pipeline, table_name)
+               WHERE (pipeline, table_name) = ($1, $2)";
+    let rows = client.query(sql, &[&table.namespace, &table.name]).await?;
+    let partition = |row: &Row| {
+        Some((row.get::<_, Option<_>>(1)?, Size { files: row.get(2), rows: row.get(3), bytes: row.get(4) }))
+    };
+    Ok(rows.first().map(|row| (row.get::<_, i64>(0).cast_unsigned(), rows.iter().filter_map(partition).collect())))
+}
+
+const RECORD_PARTITIONS: &str = "
+    INSERT INTO tidemark.partitions AS stored
+        (pipeline, table_name, partition, path, files, row_count, bytes, columns, earliest, latest, status, deleted_at)
+    SELECT $1, $2, value, $3 || value, files, row_count, bytes, columns, earliest, latest,
+           CASE files WHEN 0 THEN 'deleted' ELSE 'active' END, CASE files WHEN 0 THEN coalesce(dropped_at, now()) END
+    FROM jsonb_to_recordset($4) AS changed (value text, files bigint, row_count bigint, bytes bigint, columns jsonb,
+                                            earliest timestamptz, latest timestamptz, dropped_at timestamptz)
+    ON CONFLICT (pipeline, table_name, partition) DO UPDATE
+    SET (path, files, row_count, bytes, columns, earliest, latest, status, deleted_at, updated_at, completed_at)
+      = (excluded.path, excluded.files, excluded.row_count, excluded.bytes, excluded.columns, excluded.earliest,
+         excluded.latest, excluded.status, excluded.deleted_at, now(), CASE WHEN excluded.files > 0 THEN stored.completed_at END)
+    WHERE (stored.path, stored.files, stored.row_count, stored.bytes, stored.columns)
+       <> (excluded.path, excluded.files, excluded.row_count, excluded.bytes, excluded.columns)";
+
+const RECORD_TABLE: &str = "
+    INSERT INTO tidemark.tables AS stored (pipeline, table_name, kind, stream, topic, path, columns, partition_column,
+                                           version, partitions, files, row_count, bytes, description, owner, access, inputs)
+    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)
+    ON CONFLICT (pipeline, table_name) DO UPDATE
+    SET (kind, stream, topic, path, columns, partition_column, version, partitions, files, row_count, bytes, description,
+         owner, access, inputs, updated_at)
+      = ($3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17,
+         CASE stored.version WHEN $9 THEN stored.updated_at ELSE now() END)";
+
+/// Brings `tables` and the given rows of `partitions` up to date together. It reads nothing of the other partitions.
+pub async fn record(
+    client: &mut Client,
+    state: &TableState<'_>,
+    changed: &BTreeSet<String>,
+) -> Result<(), PostgresError> {
+    let TableState { product, stream, topic, path, log } = state;
+    let Product { table, description, owner, notes, audience, inputs, .. } = product;
+    let Table { namespace, name, kind, partitioning, .. } = &**table;
+    let columns = table.stored_columns().into_iter();
+    let columns: Value = columns
+        .map(|each| json!({"name": each.name, "type": each.ty.to_string(), "required": each.required, "note": notes.get(&each.name)}))
+        .collect();
+    let (column, version) = (partitioning.as_ref().map(|it| &it.name), log.version().cast_signed());
+    let folder_prefix = column.map_or((*path).to_owned(), |column| format!("{path}/{column}="));
+    let (partitions, Size { files, rows, bytes }) = (log.partitions().len() as i64, log.size());
+
+    let transaction = client.transaction().await?;
+    for some in Vec::from_iter(changed).chunks(PARTITIONS_PER_STATEMENT) {
+        let some: Value = some.iter().map(|value| describe(table, log, value)).collect();
+        transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &some]).await?;
+    }
+    let (kind, access) = (kind.as_str(), json!(audience));
+    let what: [&(dyn tokio_postgres::types::ToSql + Sync); _] = [
+        namespace,
+        name,
+        &kind,
+        stream,
+        topic,
+        path,
+        &columns,
+        &column,
+        &version,
+        &partitions,
+        &files,
+        &rows,
+        &bytes,
+        description,
+        owner,
+        &access,
+        inputs,
+    ];
+    transaction.execute(RECORD_TABLE, &what).await?;
+    tidemark_failpoint::hit("catalog.before-commit");
+    transaction.commit().await?;
+    tidemark_failpoint::hit("catalog.after-commit");
+    Ok(())
+}
+
+fn describe(table: &Table, log: &Log, value: &str) -> Value {
+    let (Size { files, rows, bytes }, stats) =
+        (log.size_of(value), ColumnStats::of(&table.columns, log.files_in(value)));
+    let times = |names: [&str; 2]| names.into_iter().find_map(|name| stats.get(name)?.times());
+    let shown = |time: Timestamp| time.is_storable().then(|| time.to_string());
+    json!({
+        "value": value,
+        "files": files,
+        "row_count": rows,
+        "bytes": bytes,
+        "earliest": times([columns::INGESTED_AT, columns::WINDOW_START]).and_then(|times| shown(times.start)),
+        "latest": times([columns::INGESTED_AT, columns::WINDOW_END]).and_then(|times| shown(times.end - Span::TICK)),
+        "dropped_at": log.drops().partitions.get(value).and_then(|dropped| shown(dropped.at)),
+        "columns": if files > 0 { json!(stats) } else { json!({}) },
+    })
+}
+
+/// Records when partitions got their `_SUCCESS`. Returns whether the catalog has them all yet.
+pub async fn complete(
+    client: &Client,
+    table: &Table,
+    times: &BTreeMap<String, Timestamp>,
+) -> Result<bool, PostgresError> {
+    let sql = "WITH marked AS (
+                   SELECT partition, at FROM unnest($3::text[], $4::timestamptz[]) AS given (partition, at)
+                   JOIN tidemark.partitions USING (partition) WHERE (pipeline, table_name) = ($1, $2)
+               ), done AS (
+                   UPDATE tidemark.partitions p SET completed_at = at FROM marked
+                   WHERE (pipeline, table_name, p.partition) = ($1, $2, marked.partition) AND files > 0
+                     AND completed_at IS DISTINCT FROM at
+               ) SELECT count(*) FROM marked";
+    let (values, times): (Vec<_>, Vec<_>) = times.iter().map(|(value, time)| (value, time.utc())).unzip();
+    let found: i64 = client.query_one(sql, &[&table.namespace, &table.name, &values, &times]).await?.get(0);
+    Ok(found == values.len() as i64)
+}
+
+/// Deletes some of the pipeline's loads that arrived before a time. Returns how many.
+pub async fn prune_loads(client: &Client, pipeline: &str, before: Timestamp) -> Result<u64, PostgresError> {
+    let sql = "DELETE FROM tidemark.loads WHERE ctid = ANY(ARRAY(
+                   SELECT ctid FROM tidemark.loads WHERE pipeline = $1 AND ingested_at < $2 LIMIT $3))";
+    Ok(client.execute(sql, &[&pipeline, &before.utc(), &LOADS_PER_DELETION]).await?)
+}
+
+/// A load's pipeline, its stream, and its receipt as JSON.
+pub async fn receipt(client: &Client, load_id: &str) -> Result<Option<[String; 3]>, PostgresError> {
+    match client.query_opt("SELECT pipeline, stream, receipt FROM tidemark.loads WHERE load_id = $1", &[&load_id]).await
+    {
+        Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(None),
+        found => Ok(found?.map(|row| [0, 1, 2].map(|column| row.get(column)))),
+    }
+}

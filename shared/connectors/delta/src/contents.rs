@@ -1,0 +1,24 @@
+//! Which of a table's rows the lake holds, and the names under which SQL finds them.
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::filter_record_batch;
+use arrow::error::ArrowError;
+use tidemark_schema::{Kind, Table, columns, quote};
+
+/// Follows the name of a stream with a primary key, in SQL, to mean every version of its rows.
+pub(crate) const ALL_VERSIONS: &str = "$versions";
+
+/// The rows that belong in the lake. Of a window that can close, those are only the final ones.
+pub fn rows_to_store(table: &Table, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    let can_close = table.kind == Kind::Window && table.partitioning.is_some();
+    match rows.column_by_name(columns::FINAL) {
+        Some(is_final) if can_close => filter_record_batch(rows, is_final.as_boolean()),
+        _ => Ok(rows.clone()),
+    }
+}
+
+/// The table's name in SQL under which every row shows, also those that a newer row has superseded.
+pub fn all_versions_name(table: &Table) -> String {
+    let suffix = if table.has_primary_key { ALL_VERSIONS } else { "" };
+    format!("{}.{}", quote(&table.namespace), quote(&format!("{}{suffix}", table.name)))
+}

@@ -1,0 +1,19 @@
+//! The `tidemark` schema, where offsets and drops are kept beside the rows, and where the catalog has its tables.
+
+use tokio_postgres::Client;
+
+use crate::{PostgresError, ownership};
+
+const FORMAT: i32 = 1;
+
+/// Creates the schema if it is not there.
+pub async fn prepare(client: &mut Client) -> Result<(), PostgresError> {
+    let transaction = ownership::schema_change(client).await?;
+    if transaction.query_one("SELECT to_regclass('tidemark.format') IS NULL", &[]).await?.get(0) {
+        transaction.batch_execute(include_str!("bookkeeping.sql")).await?;
+    }
+    match transaction.query_one("SELECT version FROM tidemark.format", &[]).await?.get(0) {
+        FORMAT => Ok(transaction.commit().await?),
+        other => Err(PostgresError::Format(other)),
+    }
+}

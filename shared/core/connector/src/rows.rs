@@ -1,0 +1,70 @@
+//! Rows that know which messages they came from.
+
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
+use arrow::error::ArrowError;
+use tidemark_schema::{Sieve, Table, columns};
+use tidemark_types::{Timestamp, View};
+
+/// Rows of a table, with the messages they came from.
+#[derive(Clone)]
+pub struct Rows {
+    pub batch: RecordBatch,
+    pub partition: i32,
+    /// One for each row. Under `encoding: arrow`, the rows of a message share theirs.
+    pub offsets: Vec<i64>,
+}
+
+impl Rows {
+    /// When the first of them reached ingest, if they have a column for that.
+    pub fn first_arrival(&self) -> Option<Timestamp> {
+        View::named(&self.batch, columns::INGESTED_AT).ok().filter(|_| !self.offsets.is_empty())?.get(0).instant()
+    }
+
+    /// `wanted` is given each row's index and offset.
+    pub fn filter(self, wanted: impl Fn(usize, i64) -> bool) -> Result<Self, ArrowError> {
+        let kept: Vec<_> = self.offsets.iter().enumerate().map(|(row, offset)| wanted(row, *offset)).collect();
+        let offsets =
+            self.offsets.into_iter().zip(&kept).filter(|(_, kept)| **kept).map(|(offset, _)| offset).collect();
+        Ok(Self {
+            batch: filter_record_batch(&self.batch, &BooleanArray::from(kept))?,
+            partition: self.partition,
+            offsets,
+        })
+    }
+
+    /// Those that a replacement at `offset` leaves.
+    pub fn after_replacement(self, table: &Table, offset: i64) -> Result<Self, ArrowError> {
+        let replaceable = table.replaceable(&self.batch)?;
+        self.filter(|row, own| own > offset || !replaceable.value(row))
+    }
+
+    /// Those that have not been dropped.
+    pub fn sifted(self, sieve: &Sieve<'_>) -> Result<Self, ArrowError> {
+        if sieve.is_empty() {
+            return Ok(self);
+        }
+        let passes = sieve.passes(&self.batch, self.partition, &self.offsets)?;
+        self.filter(|row, _| passes[row])
+    }
+
+    pub fn halves(&self) -> [Self; 2] {
+        let (middle, end) = (self.offsets.len() / 2, self.offsets.len());
+        [0..middle, middle..end].map(|half| Self {
+            batch: self.batch.slice(half.start, half.len()),
+            partition: self.partition,
+            offsets: self.offsets[half].to_vec(),
+        })
+    }
+}
+
+/// A message that cannot become a stored row.
+#[derive(Debug)]
+pub struct BadMessage {
+    pub partition: i32,
+    pub offset: i64,
+    /// The `_line` of a row that shares its message with others.
+    pub line: Option<i64>,
+    pub value: Vec<u8>,
+    pub reason: String,
+}

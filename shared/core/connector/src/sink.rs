@@ -1,0 +1,59 @@
+use std::collections::BTreeSet;
+
+use arrow::array::RecordBatch;
+use tidemark_schema::{Position, RejectCode};
+use tidemark_workers::Failure;
+
+use crate::{BadMessage, Rows};
+
+/// A place that stores rows and positions in one atomic step.
+pub trait Sink {
+    /// Takes a partition over.
+    fn claim(&mut self, partition: i32) -> Result<(), Failure>;
+
+    fn release(&mut self, _partition: i32) -> Result<(), Failure> {
+        Ok(())
+    }
+
+    /// What is stored for a partition, read afresh.
+    fn position(&mut self, partition: i32) -> Result<Position, Failure>;
+
+    /// Must store nothing unless every stored offset still equals its `from`.
+    fn write(&mut self, changes: ChangeBatch, rejecter: &dyn Rejecter) -> Result<(), Failure>;
+
+    /// Called often, for housekeeping.
+    fn upkeep(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+}
+
+/// What one commit does to a table: first the deletions, then the rows.
+pub struct ChangeBatch {
+    /// The partitions whose replaceable rows go.
+    pub replaced: BTreeSet<i32>,
+    /// In the table's key columns.
+    pub deleted: Vec<RecordBatch>,
+    pub rows: Vec<Rows>,
+    /// Only the partitions that have moved.
+    pub advances: Vec<Advance>,
+}
+
+/// How far one partition has been read since its last commit.
+#[derive(Clone, Copy, Debug)]
+pub struct Advance {
+    pub partition: i32,
+    pub from: i64,
+    pub to: Position,
+}
+
+impl Advance {
+    pub fn has_moved(&self) -> bool {
+        self.to.offset != self.from
+    }
+}
+
+/// Takes the messages that a sink cannot store, so that they stop nothing and are not lost.
+pub trait Rejecter {
+    /// Must be called before committing past the messages, and with the messages in the order of their offsets.
+    fn reject(&self, code: RejectCode, messages: &[BadMessage]) -> Result<(), Failure>;
+}

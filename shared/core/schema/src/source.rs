@@ -1,0 +1,34 @@
+use serde::{Deserialize, Serialize};
+
+/// How a row arrived: its `_source`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Http,
+    /// `tidemark run`.
+    File,
+    Send,
+    Folder,
+    Url,
+    Kafka,
+    Replay,
+}
+
+impl Source {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::File => "file",
+            Self::Send => "send",
+            Self::Folder => "folder",
+            Self::Url => "url",
+            Self::Kafka => "kafka",
+            Self::Replay => "replay",
+        }
+    }
+
+    /// Whether a load that comes this way is known by its content, for good.
+    pub fn brings_files(self) -> bool {
+        matches!(self, Self::File | Self::Send | Self::Folder | Self::Url)
+    }
+}

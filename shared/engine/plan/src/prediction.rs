@@ -1,0 +1,27 @@
+//! Derived columns that a classifier fills.
+
+use std::fmt::Debug;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::error::ArrowError;
+use tidemark_types::Type;
+
+/// A trained classifier, as a stream's `derive` sees it.
+pub trait Predictor: Debug + Send + Sync {
+    /// One value for each row. The rows have the classifier's features by name.
+    fn derive(&self, wanted: &Wanted, rows: &RecordBatch) -> Result<ArrayRef, ArrowError>;
+}
+
+/// What a derived column takes from a classifier.
+#[derive(Debug)]
+pub enum Wanted {
+    Class,
+    /// Of this class, or else of the predicted one.
+    Probability(Option<String>),
+}
+
+impl Wanted {
+    pub fn ty(&self) -> Type {
+        if matches!(self, Self::Class) { Type::Text } else { Type::Float }
+    }
+}

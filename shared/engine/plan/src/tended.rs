@@ -1,0 +1,52 @@
+//! When a table's partitions end, and when they expire.
+
+use std::sync::Arc;
+
+use tidemark_schema::{Table, columns};
+use tidemark_types::{Span, Timestamp};
+
+use crate::{Shape, Stream, Window};
+
+/// For loads that arrived just before a partition ended, and for clocks that differ.
+const GRACE: Span = Span::seconds(60);
+
+/// A table, with what its rows come from.
+#[derive(Clone)]
+pub struct Tended {
+    pub table: Arc<Table>,
+    pub stream: Arc<Stream>,
+    /// For results, late rows and alerts.
+    pub window: Option<Arc<Window>>,
+}
+
+impl Tended {
+    /// The first partition that `retain` keeps. A window is kept for that long after its end.
+    pub fn horizon(&self, now: Timestamp) -> Option<String> {
+        let oldest = now - self.table.keeping.retain?;
+        let start = match self.by_window_start().map(|window| window.shape) {
+            Some(Shape::Grid(grid)) => grid.window(*grid.containing(oldest).start()).start,
+            Some(Shape::Session(gap)) => oldest - gap,
+            Some(Shape::Running) | None => oldest,
+        };
+        Some(self.table.partitioning.as_ref()?.label(start))
+    }
+
+    /// When the clock is past every row or window that belongs in a partition.
+    pub fn end_of(&self, partition: &str) -> Option<Timestamp> {
+        let end = self.table.partitioning.as_ref()?.interval(partition)?.end;
+        let Some(window) = self.by_window_start() else { return Some(end + GRACE) };
+        let last = match window.shape {
+            Shape::Grid(grid) => grid.window(*grid.containing(end - Span::TICK).end()).end,
+            Shape::Session(gap) => end + gap,
+            Shape::Running => return None,
+        };
+        Some(last + window.delay)
+    }
+
+    /// The window, if the table's folders go by when its results begin and not by arrival.
+    pub fn by_window_start(&self) -> Option<&Arc<Window>> {
+        self.window
+            .as_ref()
+            .filter(|_| self.table.partitioning.as_ref().is_some_and(|it| it.of == columns::WINDOW_START))
+    }
+}

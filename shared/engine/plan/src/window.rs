@@ -1,0 +1,153 @@
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use chrono_tz::Tz;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tidemark_expr::{Aggregate, Expression, Failure, Formula};
+use tidemark_schema::{Table, Topic, WindowTopology, columns, first_at};
+use tidemark_types::{Column, Span, Timestamp, Type, Value, with_column};
+
+use crate::{Anomaly, Grid, Stream, Top};
+
+/// Aggregates of a stream over event time.
+#[derive(Debug)]
+pub struct Window {
+    pub stream: Arc<Stream>,
+    pub shape: Shape,
+    pub zone: Tz,
+    /// How far the watermark stays behind the greatest event time.
+    pub delay: Span,
+    pub idle: Span,
+    pub on_late: Late,
+    pub amend_for: Option<Span>,
+    pub condition: Option<Expression>,
+    pub by: Vec<(Column, Expression)>,
+    /// Each call in `select`, once.
+    pub aggregates: Vec<Aggregate>,
+    pub select: Vec<(Column, Formula)>,
+    pub top: Option<Top>,
+    pub anomaly: Option<Anomaly>,
+    /// `None` where all the rows of a result are in one partition of the stream.
+    pub regroup: Option<Regroup>,
+    pub table: Arc<Table>,
+    pub late: Arc<Table>,
+}
+
+/// What becomes of a row whose window the watermark has passed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Late {
+    /// It is counted, and the window gets a new revision.
+    #[default]
+    Amend,
+    /// It goes to the window's late table.
+    Divert,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Shape {
+    /// Tumbling or hopping.
+    Grid(Grid),
+    /// With the gap that ends one.
+    Session(Span),
+    Running,
+}
+
+/// The internal topic through which partial results reach the partition that completes them.
+#[derive(Debug)]
+pub struct Regroup {
+    pub table: Arc<Table>,
+    /// How many of its partitions are used.
+    pub targets: i32,
+}
+
+impl Shape {
+    pub fn is_running(self) -> bool {
+        matches!(self, Self::Running)
+    }
+}
+
+impl Window {
+    /// Its results, its late rows, and its alerts if it has any.
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        [&self.table, &self.late].into_iter().chain(self.anomaly.as_ref().map(|anomaly| &anomaly.table))
+    }
+
+    /// Where the state of its work on the stream is kept: one partition for each of the stream's.
+    pub fn state_topic(&self) -> Topic {
+        Topic::journal(format!("{}._state", self.table), self.stream.table.topic.partitions)
+    }
+
+    /// The same for its work on what has been regrouped.
+    pub fn regrouped_state_topic(&self) -> Topic {
+        Topic::journal(format!("{}._regrouped_state", self.table), self.stream.table.topic.partitions)
+    }
+
+    pub fn topology(&self) -> WindowTopology {
+        WindowTopology {
+            input: Arc::clone(&self.stream.table),
+            table: Arc::clone(&self.table),
+            side_outputs: self.tables().skip(1).cloned().collect(),
+            shuffle: self.regroup.as_ref().map(|regroup| Arc::clone(&regroup.table)),
+            internal_topics: self.internal_topics(),
+        }
+    }
+
+    /// The topics that are no table's.
+    pub fn internal_topics(&self) -> Vec<Topic> {
+        let regrouping = self.regroup.iter().flat_map(|it| [it.table.topic.clone(), self.regrouped_state_topic()]);
+        regrouping.chain([self.state_topic()]).collect()
+    }
+
+    /// The columns that say which group a result is of.
+    pub fn group_columns(&self) -> Vec<Column> {
+        group_columns(self.by.iter().map(|(column, _)| column), self.shape)
+    }
+
+    /// The columns of its table, but for a `rank`.
+    pub fn result_columns(&self) -> Vec<Column> {
+        let select = self.select.iter().map(|(column, _)| column.clone());
+        self.group_columns().into_iter().chain(select).chain(columns::status()).collect()
+    }
+
+    /// A date stands for its midnight in the window's zone, so that it falls in the window of that day.
+    #[inline]
+    pub fn event_time(&self, value: &Value<'_>) -> Option<Timestamp> {
+        let time = value.instant()?;
+        let is_local = matches!(value, Value::Date(_)) && self.zone != Tz::UTC;
+        Some(if is_local { first_at(self.zone, time.utc().naive_utc()) } else { time })
+    }
+
+    /// Whether, at this watermark, a window that ends at `end` takes no more rows. Once true it stays true.
+    #[inline]
+    pub fn is_sealed(&self, end: Timestamp, watermark: Timestamp) -> bool {
+        match self.on_late {
+            Late::Divert => end <= watermark,
+            Late::Amend => self.amend_for.is_some_and(|grace| end + grace < watermark),
+        }
+    }
+
+    pub fn ever_seals(&self) -> bool {
+        self.on_late == Late::Divert || self.amend_for.is_some()
+    }
+
+    /// Adds the columns of `select` to rows that have the group's columns and the results of the aggregates. A value
+    /// that cannot be computed is null, and comes with its reason.
+    pub fn compute(&self, mut rows: RecordBatch) -> Result<(RecordBatch, Vec<Failure>), ArrowError> {
+        let mut failures = Vec::new();
+        for (Column { name, .. }, formula) in &self.select {
+            let computed = formula.expression.evaluate(&rows)?;
+            failures.extend(computed.failures.into_iter().map(|failure| failure.of(name)));
+            rows = with_column(&rows, name, computed.values)?;
+        }
+        Ok((rows, failures))
+    }
+}
+
+/// What tells one group of a window from another.
+pub fn group_columns<'a>(by: impl Iterator<Item = &'a Column>, shape: Shape) -> Vec<Column> {
+    let times = [columns::WINDOW_START, columns::WINDOW_END].map(|name| Column::required(name, Type::Timestamp));
+    by.cloned().chain(times.into_iter().filter(|_| !shape.is_running())).collect()
+}
