@@ -51,9 +51,9 @@ impl Processor {
             return Ok(());
         }
         let mut lake = worker.block_on(self.lake.writer(stream))?;
-        let reached =
-            worker.block_on(lake.log().positions(&self.cluster.name(&stream.topic.name), stream.topic.partitions))?;
-        let is_whole = !worker.block_on(lake.log().is_incomplete())?;
+        let reached = worker
+            .block_on(lake.log_mut().positions(&self.cluster.name(&stream.topic.name), stream.topic.partitions))?;
+        let is_whole = !worker.block_on(lake.log_mut().is_incomplete())?;
         behind.retain(|each| {
             let lake = reached[each.partition as usize];
             is_whole && lake.offset >= first(each.partition) && lake.offset > each.next && lake.is_in(wiring.topic)
@@ -71,7 +71,7 @@ impl Processor {
                 return Err("the rest of the history is read at the next start".into());
             }
             files.retain(|file| replaces || file.may_reach(least));
-            for rows in worker.block_on(lake.in_order(&files, &self.member.folder))? {
+            for rows in worker.block_on(lake.reader().in_order(&files, &self.member.folder))? {
                 let rows = rows?;
                 behind.iter_mut().try_for_each(|each| each.feed(&rows, wiring))?;
                 if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= ROWS_PER_COMMIT {

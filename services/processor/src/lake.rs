@@ -35,7 +35,7 @@ impl Sink for LakeFeed<'_> {
     }
 
     fn position(&mut self, partition: i32) -> Result<Position, Failure> {
-        let log = self.writer.log();
+        let log = self.writer.log_mut();
         self.worker.block_on(log.refresh())?;
         Ok(self.worker.block_on(log.position(&self.topic, partition))?)
     }
@@ -46,7 +46,7 @@ impl Sink for LakeFeed<'_> {
         _: &dyn Rejecter,
     ) -> Result<(), Failure> {
         // Compaction and drops change the table beside us, and a commit that has missed one may be refused.
-        self.worker.block_on(self.writer.log().refresh())?;
+        self.worker.block_on(self.writer.log_mut().refresh())?;
         let drops = Arc::clone(self.writer.log().drops());
         let sieve = drops.sieve(self.table);
         let rows = rows.into_iter().map(|rows| rows_to_store(self.table, &rows.sifted(&sieve)?.batch));
@@ -64,7 +64,7 @@ impl Sink for LakeFeed<'_> {
 
     fn upkeep(&mut self) -> Result<(), Failure> {
         let is_due = self.swept.is_none_or(|swept| swept.elapsed() >= SWEEP_EVERY);
-        if self.writer.log().take_outside_removals() || is_due {
+        if self.writer.log_mut().take_outside_removals() || is_due {
             self.sweep_after_commit = self.worker.block_on(self.writer.sweep())?;
             self.swept = Some(Instant::now());
         }

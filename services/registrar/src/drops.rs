@@ -26,13 +26,13 @@ impl Follower<'_> {
     pub async fn follow(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
         let transaction = drops::begin(client, table).await?;
         let waiting = || format!("{table} has a change that has not reached the lake yet");
-        let mut lake = self.lake.caretaker(table).await?.ok_or_else(waiting)?;
+        let lake = self.lake.caretaker(table).await?.ok_or_else(waiting)?;
         let (before, after) = (drops::applied(&transaction, table).await?, Arc::clone(lake.log().drops()));
         // Before the commit, which is what says that all this is done.
         if table.kind == Kind::Stream {
             self.cluster.set_drops(table, &after)?;
         }
-        let remaining = lake.all_rows().err_into().boxed();
+        let remaining = lake.reader().all_rows(lake.log()).err_into().boxed();
         drops::apply(&transaction, table, [&before, &after], Some(remaining)).await?;
         let mut digest = Digest::new(Event::PartitionDeleted);
         for (partition, Dropped { at, by, rows, .. }) in after.since(&before) {

@@ -66,7 +66,7 @@ impl<'a> Completion<'a> {
         }
         if self.has_passed()? {
             // What the last stage has just committed may not have been seen yet.
-            writer.log().refresh().await?;
+            writer.log_mut().refresh().await?;
             self.end(writer).await?;
         }
         if !self.unrecorded.is_empty() && tables::complete(client, &self.tended.table, &self.unrecorded).await? {

@@ -89,11 +89,11 @@ impl<'a> Keeper<'a> {
 
     async fn open(&mut self) -> Result<Option<Open<'a>>, Failure> {
         if let Some(mut open) = self.open.take() {
-            open.writer.log().refresh().await?;
+            open.writer.log_mut().refresh().await?;
             return Ok(Some(open));
         }
         let Some(mut writer) = self.charge.registrar.lake.caretaker(&self.tended.table).await? else { return Ok(None) };
-        let untidy = writer.log().take_changed();
+        let untidy = writer.log_mut().take_changed();
         let completion = Completion::new(self.charge, self.tended, writer.log()).await?;
         Ok(Some(Open { writer, completion, untidy, sweep_from: Some(0) }))
     }
@@ -103,7 +103,7 @@ impl<'a> Keeper<'a> {
         if !table.keeping.sync_deletes || self.watched.is_some_and(|watched| watched.elapsed() < WATCH_EVERY) {
             return Ok(());
         }
-        let vanished = self.watch.look(writer.log()).await?;
+        let vanished = self.watch.look(writer.log_mut()).await?;
         // Files that are vanishing get their second look at the next turn.
         self.watched = vanished.is_some().then(Instant::now);
         let Some(vanished) = vanished else { return Ok(()) };
@@ -215,7 +215,7 @@ impl Open<'_> {
     }
 
     fn take_news(&mut self) {
-        let changed = self.writer.log().take_changed();
+        let changed = self.writer.log_mut().take_changed();
         self.completion.changed(&changed);
         self.untidy.extend(changed);
         let log = self.writer.log();

@@ -34,7 +34,7 @@ impl Loads {
         let mut loads = Self { table, pipeline: pipeline.name.clone(), ids, taken, runs, drifts };
         loads.table.sweep_alone().await?;
         for file in loads.table.log().files().cloned().collect::<Vec<_>>() {
-            loads.table.batches(&file).await?.try_for_each(|rows| loads.remember(&rows?))?;
+            loads.table.reader().batches(&file).await?.try_for_each(|rows| loads.remember(&rows?))?;
         }
         Ok(loads)
     }

@@ -18,9 +18,9 @@ impl Dimensions {
         if !self.0.contains_key(&stream.table.name) {
             let mut all = Vec::new();
             for lookup in &stream.lookups {
-                let (mut dimension, mut table) = (Dimension::default(), lake.writer(&lookup.from).await?);
+                let (mut dimension, table) = (Dimension::default(), lake.writer(&lookup.from).await?);
                 for files in table.log().file_groups() {
-                    for rows in table.in_order(&files, scratch).await? {
+                    for rows in table.reader().in_order(&files, scratch).await? {
                         dimension.add(lookup, &rows?)?;
                     }
                 }

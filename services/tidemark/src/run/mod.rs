@@ -211,7 +211,7 @@ pub fn lock(data: &DataFolder) -> Result<File> {
 }
 
 async fn progress(table: &mut Writer) -> Result<i64> {
-    Ok(table.log().mark(PROGRESS).await?.unwrap_or(0))
+    Ok(table.log_mut().mark(PROGRESS).await?.unwrap_or(0))
 }
 
 /// Commits, and moves the table's progress on to `to`.

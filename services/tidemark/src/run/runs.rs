@@ -74,7 +74,7 @@ async fn add_new(lake: &Lake, table: Arc<Table>, rows: impl Iterator<Item = Vec<
         known.extend(rows.column(0).as_string::<i32>().iter().flatten().map(str::to_owned));
         std::future::ready(Ok(()))
     };
-    writer.all_rows().try_for_each(remember).await?;
+    writer.reader().all_rows(writer.log()).try_for_each(remember).await?;
     let mut new = RowsBuilder::new(&table.columns);
     for row in rows.filter(|row| matches!(&row[0], Value::Text(key) if known.insert(key.to_string()))) {
         new.push(row)?;

@@ -17,7 +17,7 @@ pub async fn sync_deletes(lake: &Lake, tended: &Tended) -> Result<Vec<Job>> {
     let writer = if table.keeping.sync_deletes { lake.caretaker(table).await? } else { None };
     let Some(mut writer) = writer else { return Ok(Vec::new()) };
     let vanished = loop {
-        match watch.look(writer.log()).await? {
+        match watch.look(writer.log_mut()).await? {
             Some(vanished) => break vanished,
             None => tokio::time::sleep(SETTLE).await,
         }

@@ -105,7 +105,7 @@ impl WindowTables {
         let mut groups = source.log().file_groups();
         groups.iter_mut().for_each(|files| files.retain(|file| file.may_reach(first)));
         for files in groups.iter().filter(|files| !files.is_empty()) {
-            let mut batches = source.in_order(files, &self.state_folder).await?.peekable();
+            let mut batches = source.reader().in_order(files, &self.state_folder).await?.peekable();
             let mut unchecked = 0;
             while let Some(rows) = batches.next().transpose()? {
                 // Compaction may have joined rows that are counted with rows that are not.

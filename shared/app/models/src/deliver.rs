@@ -23,7 +23,10 @@ pub(crate) async fn deliver(
     let (table, mut outcomes) = (&product.table, Vec::new());
     if let Some(client) = postgres.filter(|_| table.sinks.postgres) {
         let edition = Edition { number: writer.edition().await?, lake_id: writer.log().id().to_owned() };
-        outcomes.push(whole::replace(client, table, &edition, writer.all_rows().err_into::<ModelError>()).await);
+        outcomes.push(
+            whole::replace(client, table, &edition, writer.reader().all_rows(writer.log()).err_into::<ModelError>())
+                .await,
+        );
     }
     if let Some(Publication { run_id, .. }) = Publication::latest(writer.log()).await? {
         for to in product.model.iter().flat_map(|model| &model.exports) {
@@ -53,7 +56,7 @@ async fn export(
         ExportFormat::Csv => Format::Csv,
     };
     let (mut encoder, mut upload) = (Encoder::new(format, &product.table.schema())?, file.upload());
-    let mut all = writer.all_rows();
+    let mut all = writer.reader().all_rows(writer.log());
     while let Some(rows) = all.try_next().await? {
         upload.put(encoder.write(&rows)?).await?;
     }

@@ -44,7 +44,8 @@ impl Lesson<'_> {
 
     /// The rows that the table has, and those of the learners' versions that it lacks.
     pub async fn gather_scores(&self) -> Result<Replacement, ModelError> {
-        let (stored, mut known): (Vec<_>, _) = (self.writer.all_rows().try_collect().await?, HashSet::new());
+        let (stored, mut known): (Vec<_>, _) =
+            (self.writer.reader().all_rows(self.writer.log()).try_collect().await?, HashSet::new());
         let mut rows = RowsBuilder::new(&self.product.table.columns);
         for batch in &stored {
             for row in View::rows(batch)? {

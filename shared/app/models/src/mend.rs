@@ -30,7 +30,7 @@ pub async fn invalidate(lake: &Lake, table: &Arc<Table>) -> Result<(), ModelErro
 }
 
 async fn open(lake: &Lake, table: &Arc<Table>) -> Result<(Writer, Publication), ModelError> {
-    let mut writer = lake.whole_writer(table).await?;
+    let writer = lake.whole_writer(table).await?;
     let latest = Publication::latest(writer.log()).await?;
     Ok((writer, latest.ok_or_else(|| ModelError::NeverRun(table.to_string()))?))
 }

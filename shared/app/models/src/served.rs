@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 use serde_json::{Value as Json, json};
-use tidemark_delta::{Lake, Log, Writer};
+use tidemark_delta::{Lake, Log, Reader};
 use tidemark_learn::{Classifier, LearnError, Loading, Recommender};
 use tidemark_schema::{Table, columns};
 
@@ -43,11 +43,12 @@ impl Served {
     pub async fn refresh(&mut self) -> Result<Option<Arc<Trained>>, ModelError> {
         // After an error, the log is read anew.
         let mut log = self.log.take();
-        let version = self.lake.follow(&self.table, &mut log).await?.map(|log| (log.id().to_owned(), log.version()));
-        if let Some(version) = version.filter(|version| self.read.as_ref() != Some(version)) {
-            let reader = self.lake.reader(&self.table, version.1).await?;
-            self.latest = Trained::load(&self.table, reader).await?.map(Arc::new);
-            self.read = Some(version);
+        if let Some(log) = self.lake.follow(&self.table, &mut log).await? {
+            let version = Some((log.id().to_owned(), log.version()));
+            if self.read != version {
+                self.latest = Trained::load(&self.table, log).await?.map(Arc::new);
+                self.read = version;
+            }
         }
         self.log = log;
         Ok(self.latest.clone())
@@ -55,12 +56,12 @@ impl Served {
 }
 
 impl Trained {
-    async fn load(table: &Table, mut reader: Writer) -> Result<Option<Self>, ModelError> {
-        let publication = Publication::latest(reader.log()).await?.filter(|_| !reader.has_other_columns());
+    async fn load(table: &Arc<Table>, log: &Log) -> Result<Option<Self>, ModelError> {
+        let publication = Publication::latest(log).await?.filter(|_| !log.has_other_columns(table));
         let Some((learned, publication)) = publication.and_then(|it| Some((it.learned.clone()?, it))) else {
             return Ok(None);
         };
-        let mut all = reader.all_rows();
+        let mut all = Reader::new(table, log).all_rows(log);
         let kind = if table.columns == columns::classifier() {
             Kind::Classifier(Arc::new(Classifier::from_rows(&all.try_collect::<Vec<_>>().await?)?))
         } else {

@@ -61,7 +61,7 @@ impl Rebuild<'_> {
         let mut diverted = HashSet::new();
         let mut add = |rows: &RecordBatch| row_ids(rows).map(|more| diverted.extend(more));
         let positions =
-            self.runtime.block_on(late.writer.log().positions(&late.source.name, window.late.topic.partitions))?;
+            self.runtime.block_on(late.writer.log_mut().positions(&late.source.name, window.late.topic.partitions))?;
         self.each_batch(late, &mut add)?;
         let unread: Vec<_> =
             positions.iter().zip(&late.source.extents).map(|(from, extent)| from.offset..extent.end).collect();
@@ -76,8 +76,8 @@ impl Rebuild<'_> {
     ) -> Result<(), Failure> {
         let files: Vec<_> =
             lake.writer.log().files().filter(|file| !lake.damage.missing.contains(file)).cloned().collect();
-        files
-            .iter()
-            .try_for_each(|file| self.runtime.block_on(lake.writer.batches(file))?.try_for_each(|rows| visit(&rows?)))
+        files.iter().try_for_each(|file| {
+            self.runtime.block_on(lake.writer.reader().batches(file))?.try_for_each(|rows| visit(&rows?))
+        })
     }
 }

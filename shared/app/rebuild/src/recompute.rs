@@ -78,7 +78,7 @@ impl Rebuild<'_> {
         for mut files in input.writer.log().file_groups() {
             files.retain(|file| !input.damage.missing.contains(file));
             self.runtime
-                .block_on(input.writer.in_order(&files, self.scratch))?
+                .block_on(input.writer.reader().in_order(&files, self.scratch))?
                 .try_for_each(|rows| computed.apply(&rows?))?;
         }
         // To the topic's end, so that the new state is at least as far as the old one was.

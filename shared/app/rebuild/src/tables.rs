@@ -90,12 +90,12 @@ impl Rebuild<'_> {
 
     pub(crate) fn survey(&self, table: &Arc<Table>) -> Result<Survey, Failure> {
         let mut writer = self.runtime.block_on(self.lake_of(table)?.writer(table))?;
-        let mut damage = self.runtime.block_on(writer.log().inspect())?;
+        let mut damage = self.runtime.block_on(writer.log_mut().inspect())?;
         let files: Vec<_> = writer.log().files().filter(|file| !damage.missing.contains(file)).cloned().collect();
         for file in files {
             match self
                 .runtime
-                .block_on(writer.batches(&file))
+                .block_on(writer.reader().batches(&file))
                 .and_then(|mut all| all.try_for_each(|rows| rows.map(drop)))
             {
                 Err(LakeError::Unreadable { .. }) => damage.missing.push(file),
@@ -103,7 +103,7 @@ impl Rebuild<'_> {
             }
         }
         let source = self.source(table)?;
-        let positions = self.runtime.block_on(writer.log().positions(&source.name, table.topic.partitions))?;
+        let positions = self.runtime.block_on(writer.log_mut().positions(&source.name, table.topic.partitions))?;
         if table.kind == Kind::Stream && !source.is_same_as(&positions) {
             return Err(format!(
                 "the offsets in {table} are of another topic than today's {}, and the two cannot be joined. Start afresh \
@@ -125,7 +125,7 @@ impl Rebuild<'_> {
         }
         // A compacted topic gives back the newest row of each key, and perhaps not the older ones.
         let loss = survey.loss(table).filter(|_| !survey.can_be_refilled() || table.has_primary_key);
-        let was_incomplete = self.runtime.block_on(survey.writer.log().is_incomplete())?;
+        let was_incomplete = self.runtime.block_on(survey.writer.log_mut().is_incomplete())?;
         match &loss {
             Some(loss) => self.accept_loss(loss)?,
             None if was_incomplete && table.sinks.postgres => {
@@ -174,8 +174,8 @@ impl Rebuild<'_> {
             return Ok(done);
         };
         // The survey may have taken a while, during which the table's writer has gone on.
-        self.runtime.block_on(writer.log().refresh())?;
-        let stored = self.runtime.block_on(writer.log().positions(&source.name, table.topic.partitions))?;
+        self.runtime.block_on(writer.log_mut().refresh())?;
+        let stored = self.runtime.block_on(writer.log_mut().positions(&source.name, table.topic.partitions))?;
         let (remove, resume, outcome) = if can_be_refilled {
             let starts = vec![Position::new(0, source.id); stored.len()];
             (
@@ -203,8 +203,8 @@ impl Rebuild<'_> {
         self.runtime.block_on(async {
             // A drop that we have not seen yet is applied after this, and not undone by it.
             let transaction = drops::begin(client, table).await?;
-            writer.log().refresh().await?;
-            let positions = writer.log().positions(&source.name, table.topic.partitions).await?;
+            writer.log_mut().refresh().await?;
+            let positions = writer.log_mut().positions(&source.name, table.topic.partitions).await?;
             Offsets { table, topic: source.name.clone() }.reset(&transaction, &positions).await?;
             table::empty(&transaction, table).await?;
             let (mut offered, mut refused) = (0, 0);
@@ -212,7 +212,7 @@ impl Rebuild<'_> {
                 // The offsets of a `Rows` only name refused rows, which were recorded when the sink first met them.
                 let rows =
                     |batch: arrow::array::RecordBatch| Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
-                for batch in writer.batches(&file).await? {
+                for batch in writer.reader().batches(&file).await? {
                     refused += table::store_each(&transaction, table, vec![rows(batch?)]).await?.len();
                 }
                 offered += file.rows;

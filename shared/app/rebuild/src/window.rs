@@ -126,7 +126,7 @@ impl Rebuild<'_> {
                 return Err(format!("{loss}, which its topic still has; run `tidemark rebuild {stream}` first").into());
             }
             Some(loss) => self.accept_loss(&loss)?,
-            None if self.runtime.block_on(input.writer.log().is_incomplete())? => {
+            None if self.runtime.block_on(input.writer.log_mut().is_incomplete())? => {
                 self.accept_loss(&format!("{stream} has lost rows before"))?
             }
             None => {}

@@ -6,10 +6,10 @@
 
 use std::ops::Range;
 
-use crate::writer::Intent;
+use crate::commit::Intent;
+use crate::data_file::TARGET_BYTES;
 use crate::{Commit, DataFile, LakeError, Size, Writer, layout};
 
-pub(crate) const TARGET_BYTES: i64 = 128 << 20;
 /// Files are joined with others of their own class, so a row is written again a few times and not at every turn. One
 /// above the last is large enough.
 const CLASSES: [i64; 3] = [1 << 20, 8 << 20, TARGET_BYTES / 2];

@@ -6,8 +6,8 @@ use futures::TryStreamExt;
 use object_store::{ObjectStoreExt, PutPayload};
 use tidemark_types::Timestamp;
 
-use crate::writer::concurrently;
-use crate::{LakeError, Log, Writer, layout};
+use crate::transfer::concurrently;
+use crate::{LakeError, Log, Writer, layout, transfer};
 
 impl Log {
     /// The partitions whose marker is no older than their files, each with its time. Lists the whole table.
@@ -42,7 +42,7 @@ impl Writer {
     pub(crate) async fn unmark(&self, partitions: impl IntoIterator<Item = &String>) {
         let Some(column) = self.log.partition_column() else { return };
         for partition in partitions {
-            self.discard([layout::success(column, partition)]).await;
+            transfer::discard(&self.store, [layout::success(column, partition)]).await;
             if let Some(folder) = &self.folder {
                 let _ = std::fs::remove_dir(folder.join(format!("{column}={partition}")));
             }

@@ -1,12 +1,16 @@
 //! A file that is staged a batch at a time.
 
+use std::sync::Arc;
+
 use arrow::array::RecordBatch;
+use object_store::ObjectStore;
 use object_store::buffered::BufWriter;
 use parquet::arrow::AsyncArrowWriter;
+use tidemark_schema::Table;
 
 use crate::stats::Tally;
-use crate::writer::upload;
-use crate::{LakeError, Staged, Writer, file, layout};
+use crate::transfer::upload;
+use crate::{LakeError, Staged, file, layout};
 
 pub(crate) struct Draft<'a> {
     id: String,
@@ -16,9 +20,8 @@ pub(crate) struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     /// `rows` sizes the filters of the table's key.
-    pub fn new(writer: &'a Writer, id: String, rows: usize) -> Result<Self, LakeError> {
-        let table = &writer.table;
-        let upload = upload(&writer.store, layout::staged(&id));
+    pub fn new(table: &'a Table, store: &Arc<dyn ObjectStore>, id: String, rows: usize) -> Result<Self, LakeError> {
+        let upload = upload(store, layout::staged(&id));
         let out = AsyncArrowWriter::try_new(upload, table.schema(), Some(file::properties(table, rows)))?;
         Ok(Self { id, out, tally: Tally::new(&table.columns) })
     }

@@ -12,10 +12,9 @@ use tidemark_plan::Tended;
 use tidemark_schema::{Dropped, DroppedBy, Drops, Interval, Kind, columns};
 use tidemark_types::{Span, Timestamp};
 
-use crate::writer::Intent;
+use crate::commit::Intent;
 use crate::{ColumnStats, Commit, DataFile, LakeError, Size, Writer};
 
-pub(crate) const DROPS_PROPERTY: &str = "tidemark.drops";
 /// Each needs a moment in which nobody else commits.
 const ATTEMPTS: usize = 20;
 
@@ -125,7 +124,7 @@ impl Writer {
         let positions = self.log.positions(topic, self.table.topic.partitions).await?;
         let mut offsets: Vec<_> = positions.iter().map(|position| position.offset).collect();
         for file in rest.iter().filter(|_| self.table.kind == Kind::Stream) {
-            for rows in self.batches(file).await? {
+            for rows in self.reader().batches(file).await? {
                 let rows = rows?;
                 let values = |name| {
                     rows.schema_ref()

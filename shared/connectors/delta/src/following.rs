@@ -17,7 +17,7 @@ use object_store::{
 use tokio::io::AsyncWriteExt;
 
 use crate::layout;
-use crate::writer::upload;
+use crate::transfer::upload;
 
 #[derive(Debug)]
 pub(crate) struct Following {

@@ -10,15 +10,11 @@ use deltalake::kernel::Action;
 use deltalake::table::state::DeltaTableState;
 use futures::{TryStreamExt, future};
 use serde::Serialize;
-use tidemark_schema::Table;
 use tidemark_types::{Span, Timestamp};
 
-use crate::writer::Intent;
+use crate::commit::Intent;
+use crate::properties::{HISTORY_PROPERTY, history_properties};
 use crate::{Commit, LakeError, Log, Writer, layout};
-
-/// In seconds; 0 for none.
-const HISTORY_PROPERTY: &str = "tidemark.history";
-const LEAST_LOG_HOURS: u64 = 30 * 24;
 
 /// A moment in a table's past.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,21 +57,10 @@ impl fmt::Display for AsOf {
     }
 }
 
-pub(crate) fn properties(table: &Table) -> [(&'static str, String); 3] {
-    let seconds = table.keeping.history.map_or(0, |history| history.duration().as_secs().max(1));
-    // Checkpoints list removed files for this long, and ours are gone by then.
-    let hours = seconds.div_ceil(3600) + 1;
-    [
-        (HISTORY_PROPERTY, seconds.to_string()),
-        ("delta.deletedFileRetentionDuration", format!("interval {hours} hours")),
-        ("delta.logRetentionDuration", format!("interval {} hours", LEAST_LOG_HOURS.max(hours + 24))),
-    ]
-}
-
 impl Writer {
     /// The log has the setting, so that all writers and readers go by the same.
     pub(crate) async fn configure_history(&mut self) -> Result<(), LakeError> {
-        if properties(&self.table).iter().all(|(key, value)| self.log.property(key) == Some(value)) {
+        if history_properties(&self.table).iter().all(|(key, value)| self.log.property(key) == Some(value)) {
             return Ok(());
         }
         self.commit_as(&Commit { note: self.log.note().await?, ..Commit::default() }, &Intent::Configure).await

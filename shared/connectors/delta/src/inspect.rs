@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use object_store::path::Path;
 
-use crate::{DataFile, LakeError, Log, Writer, layout};
+use crate::{DataFile, LakeError, Log, Writer, layout, transfer};
 
 /// Longer than a live writer takes to move replaced files away.
 const SETTLE: Duration = Duration::from_secs(3);
@@ -67,6 +67,6 @@ impl Writer {
     /// Moves files to `_replaced`, which keeps them for an hour.
     pub async fn set_aside(&self, strays: &[String]) -> Result<(), LakeError> {
         let strays = strays.iter().map(Path::parse).collect::<Result<Vec<_>, _>>();
-        self.retire(strays.map_err(object_store::Error::from)?).await
+        transfer::retire(&self.store, strays.map_err(object_store::Error::from)?).await
     }
 }

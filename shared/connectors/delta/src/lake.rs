@@ -12,13 +12,10 @@ use tidemark_schema::{Change, Kind, Outline, Table};
 use url::Url;
 
 use crate::location::{self, Location};
-use crate::redefine::delta_schema;
-use crate::{Commit, LakeError, Log, Mark, Writer, history, layout};
-
-const FORMAT_PROPERTY: &str = "tidemark.format";
-const FORMAT: &str = "1";
-pub(crate) const PRIMARY_KEY_PROPERTY: &str = "tidemark.primary_key";
-pub(crate) const OUTLINE_PROPERTY: &str = "tidemark.outline";
+use crate::properties::{
+    FORMAT, FORMAT_PROPERTY, OUTLINE_PROPERTY, PRIMARY_KEY_PROPERTY, delta_schema, history_properties,
+};
+use crate::{Commit, LakeError, Log, Mark, Writer, layout};
 
 /// A folder of pipelines, each a folder of tables.
 #[derive(Clone, Debug)]
@@ -155,7 +152,7 @@ impl Lake {
                 properties
                     .into_iter()
                     .chain(primary_key)
-                    .chain(history::properties(table))
+                    .chain(history_properties(table))
                     .map(|(key, value)| (key, Some(value))),
             )
             .with_raise_if_key_not_exists(false)

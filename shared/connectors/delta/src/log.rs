@@ -9,40 +9,13 @@ use deltalake::kernel::{Action, LogicalFileView, Metadata};
 use deltalake::logstore::{LogStoreRef, commit_uri_from_version, get_actions};
 use deltalake::table::state::DeltaTableState;
 use object_store::ObjectStoreExt;
-use serde::{Deserialize, Serialize};
 use tidemark_schema::Drops;
-use tidemark_types::Timestamp;
 
-use crate::dropping::DROPS_PROPERTY;
-use crate::positions::POSITION_PREFIX;
-use crate::{LakeError, layout, protocol};
+use crate::properties::{DROPS_PROPERTY, NOTE, POSITION_PREFIX};
+use crate::{DataFile, LakeError, Size, layout, protocol};
 
 /// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would see no news, ever.
 const RELOAD_EVERY: Duration = Duration::from_secs(3600);
-pub(crate) const NOTE: &str = "tidemark";
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct DataFile {
-    /// Relative to the table's folder.
-    pub path: String,
-    /// The partition column's value; empty if the table has none.
-    pub partition: String,
-    pub bytes: i64,
-    pub rows: i64,
-    /// The least and the greatest `_offset` in the file, if its statistics have them.
-    pub offsets: Option<RangeInclusive<i64>>,
-    pub written: Timestamp,
-    /// As the log has them.
-    pub(crate) stats: Arc<str>,
-}
-
-/// Of a partition, or of a table.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Size {
-    pub files: i64,
-    pub rows: i64,
-    pub bytes: i64,
-}
 
 /// The files of a table as of some version. Catching up costs what changed, not what there is.
 pub struct Log {
@@ -68,48 +41,6 @@ pub struct Log {
     marks: HashMap<String, Option<i64>>,
     /// Whether another engine has taken files out since somebody last asked.
     has_outside_removals: bool,
-}
-
-impl DataFile {
-    /// Whether it may have rows from this offset on.
-    pub fn may_reach(&self, offset: i64) -> bool {
-        self.offsets.as_ref().is_none_or(|offsets| *offsets.end() >= offset)
-    }
-
-    /// Whether its rows were in another file before.
-    pub fn is_copy(&self) -> bool {
-        layout::origin_of(&self.path) != layout::version_of(&self.path.as_str().into())
-    }
-
-    fn new(path: String, partition: Option<String>, bytes: i64, written_millis: i64, stats: Option<String>) -> Self {
-        #[derive(Default, Deserialize)]
-        #[serde(default, rename_all = "camelCase")]
-        struct Stats {
-            num_records: i64,
-            min_values: Bound,
-            max_values: Bound,
-        }
-        #[derive(Default, Deserialize)]
-        struct Bound {
-            _offset: Option<i64>,
-        }
-        let stats: Arc<str> = stats.unwrap_or_default().into();
-        let Stats { num_records: rows, min_values, max_values } = serde_json::from_str(&stats).unwrap_or_default();
-        let (partition, written) =
-            (partition.unwrap_or_default(), Timestamp::from_micros(written_millis.saturating_mul(1000)));
-        let offsets = min_values._offset.zip(max_values._offset).map(|(first, last)| first..=last);
-        Self { path, partition, bytes, rows, offsets, written, stats }
-    }
-}
-
-impl Size {
-    pub fn of<'a>(files: impl IntoIterator<Item = &'a DataFile>) -> Self {
-        files.into_iter().fold(Self::default(), |size, file| size.plus(1, file))
-    }
-
-    fn plus(self, times: i64, file: &DataFile) -> Self {
-        Self { files: self.files + times, rows: self.rows + times * file.rows, bytes: self.bytes + times * file.bytes }
-    }
 }
 
 impl Log {

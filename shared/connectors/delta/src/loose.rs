@@ -8,7 +8,7 @@ use object_store::path::Path;
 use object_store::{Error, ObjectStore, ObjectStoreExt};
 use tokio::io::AsyncWriteExt;
 
-use crate::writer::upload;
+use crate::transfer::upload;
 use crate::{Lake, LakeError};
 
 /// Readers see it whole, as it was or as it is.

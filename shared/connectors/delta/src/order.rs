@@ -18,12 +18,10 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::prelude::ident;
-use futures::{StreamExt, TryStreamExt, stream};
-use object_store::ObjectStore;
-use tidemark_schema::{Table, columns};
+use futures::TryStreamExt;
+use tidemark_schema::columns;
 
-use crate::reading::batches;
-use crate::{Allowance, Batches, DataFile, Joins, LakeError, Log, Rows, Size, SqlError, Writer, layout, session};
+use crate::{Allowance, Batches, DataFile, Joins, LakeError, Log, Reader, Rows, Size, SqlError, layout, session};
 
 /// Files of up to this size, as stored, are sorted in memory.
 const SMALL_BYTES: i64 = 8 << 20;
@@ -35,7 +33,7 @@ impl Log {
         !self.files().all(is_in_order)
     }
 
-    /// The table's files in groups for [`Writer::in_order`]. Within a partition of the topic, a later group has later rows.
+    /// The table's files in groups for [`Reader::in_order`]. Within a partition of the topic, a later group has later rows.
     pub fn file_groups(&self) -> Vec<Vec<DataFile>> {
         if self.has_outside_files() {
             return vec![self.files().cloned().collect()];
@@ -61,7 +59,7 @@ fn is_in_order(file: &DataFile) -> bool {
     layout::origin_of(&file.path).is_some()
 }
 
-impl Writer {
+impl Reader {
     /// The rows of some files of a [group](Log::file_groups). Those of each partition of the topic come in the order of
     /// their offsets, and the rows of one message in one batch. A large sort spills to the folder `scratch`.
     pub async fn in_order(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, LakeError> {
@@ -94,12 +92,7 @@ impl Writer {
         let allowance = Allowance { memory: SORT_MEMORY, spill_folder: scratch.to_owned(), most_spilled: u64::MAX };
         let context = session::context("", Some((&allowance, Joins::Merging)))?;
         let schema = self.table.schema();
-        let source = Files {
-            store: Arc::clone(&self.store),
-            table: Arc::clone(&self.table),
-            schema: Arc::clone(&schema),
-            files: files.to_vec(),
-        };
+        let source = Files { reader: self.clone(), schema: Arc::clone(&schema), files: files.to_vec() };
         let rows =
             context.read_table(Arc::new(StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(source)])?))?;
         let by = [columns::OFFSET, columns::PARTITION, columns::LINE].map(ident);
@@ -121,8 +114,7 @@ impl Writer {
 /// Some files of a table, as a source for DataFusion.
 #[derive(Debug)]
 struct Files {
-    store: Arc<dyn ObjectStore>,
-    table: Arc<Table>,
+    reader: Reader,
     schema: SchemaRef,
     files: Vec<DataFile>,
 }
@@ -133,12 +125,7 @@ impl PartitionStream for Files {
     }
 
     fn execute(&self, _: Arc<TaskContext>) -> Rows {
-        let (store, table) = (Arc::clone(&self.store), Arc::clone(&self.table));
-        let open = move |file: DataFile| {
-            let (store, table) = (Arc::clone(&store), Arc::clone(&table));
-            async move { batches(&store, &table, &file).await.map(stream::iter) }
-        };
-        let rows = stream::iter(self.files.clone()).then(open).try_flatten().err_into();
+        let rows = self.reader.rows_of(self.files.clone()).err_into();
         Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), rows))
     }
 }

@@ -2,12 +2,11 @@
 
 use tidemark_schema::{Position, TopicId};
 
+use crate::properties::POSITION_PREFIX;
 use crate::{LakeError, Log, Mark};
 
 /// Set once rows are known to be missing from a table for good.
 const INCOMPLETE: &str = "incomplete";
-
-pub(crate) const POSITION_PREFIX: &str = "kafka/";
 
 fn offset_name(topic: &str, partition: i32) -> String {
     format!("{POSITION_PREFIX}{topic}/{partition}")

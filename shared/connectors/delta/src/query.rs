@@ -8,14 +8,13 @@ use datafusion::catalog::{CatalogProvider, MemoryCatalogProvider, SchemaProvider
 use datafusion::error::DataFusionError;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::SessionContext;
-use deltalake::DeltaTable;
 use object_store::path::Path;
-use tidemark_schema::{RAW, quote};
+use tidemark_schema::RAW;
 
 use crate::contents::ALL_VERSIONS;
-use crate::lake::{PRIMARY_KEY_PROPERTY, has_log};
+use crate::lake::has_log;
 use crate::session::CATALOG;
-use crate::writer::concurrently;
+use crate::transfer::concurrently;
 use crate::{AsOf, Lake, LakeError, Log, Session};
 
 impl Lake {
@@ -36,25 +35,6 @@ impl Lake {
         session.show_tables(as_of, self.tables().await?)?;
         prepare(&session.context);
         session.run(sql).await
-    }
-
-    /// With `all_versions`, also the rows that a newer one with the same primary key has superseded.
-    pub(crate) async fn provider(
-        &self,
-        [pipeline, name]: [&str; 2],
-        version: Option<u64>,
-        all_versions: bool,
-    ) -> Result<Arc<dyn TableProvider>, DataFusionError> {
-        let mut table = DeltaTable::new(self.log_store(pipeline, name));
-        match version {
-            Some(version) => table.load_version(version).await?,
-            None => table.load().await?,
-        }
-        let versions = table.table_provider().await?;
-        match table.snapshot()?.metadata().configuration().get(PRIMARY_KEY_PROPERTY) {
-            Some(key) if !all_versions => newest(versions, key).await,
-            _ => Ok(versions),
-        }
     }
 
     /// The names of the tables, by pipeline.
@@ -147,13 +127,4 @@ impl SchemaProvider for Tables {
         }
         self.lake.provider([&self.pipeline, name], version, wants_all).await.map(Some)
     }
-}
-
-/// A view with only the row of each key that has the highest offset.
-async fn newest(versions: Arc<dyn TableProvider>, key: &str) -> Result<Arc<dyn TableProvider>, DataFusionError> {
-    let (session, key) = (SessionContext::new(), key.split(',').map(quote).collect::<Vec<_>>().join(", "));
-    session.register_table("versions", versions)?;
-    let ranked =
-        format!("SELECT *, row_number() OVER (PARTITION BY {key} ORDER BY _offset DESC) AS _rank FROM versions");
-    Ok(session.sql(&format!("SELECT * EXCEPT (_rank) FROM ({ranked}) WHERE _rank = 1")).await?.into_view())
 }

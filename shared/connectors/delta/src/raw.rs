@@ -5,7 +5,7 @@ use std::io::Read;
 use tidemark_schema::{RAW, Table};
 use tidemark_types::Timestamp;
 
-use crate::writer::BYTES_PER_PART;
+use crate::transfer::BYTES_PER_PART;
 use crate::{Lake, LakeError, LooseFile};
 
 const MAX_NAME_BYTES: usize = 200;

@@ -2,21 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use deltalake::DeltaTableError;
-use deltalake::kernel::engine::arrow_conversion::TryIntoKernel;
-use deltalake::kernel::{Metadata, StructType};
 use serde_json::json;
-use tidemark_schema::Table;
-use tidemark_types::arrow_schema;
 
-use crate::dropping::DROPS_PROPERTY;
-use crate::lake::OUTLINE_PROPERTY;
-use crate::writer::Intent;
-use crate::{Commit, LakeError, Writer, history};
-
-pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
-    Ok(arrow_schema(&table.stored_columns()).as_ref().try_into_kernel()?)
-}
+use crate::commit::Intent;
+use crate::{Commit, LakeError, Writer};
 
 impl Writer {
     /// Makes the table's log say what the writer's table does, and keeps the rows. Few readers cast a file's columns,
@@ -56,26 +45,5 @@ impl Writer {
         self.commit_as(commit, &Intent::Redefine { replaces_all }).await?;
         self.outline = json!(self.table.outline()).to_string();
         Ok(())
-    }
-
-    /// The log's present metadata as a commit changes it, if it does.
-    pub(crate) fn metadata_for(&self, intent: &Intent) -> Result<Option<Metadata>, LakeError> {
-        if matches!(intent, Intent::Write | Intent::Compact) {
-            return Ok(None);
-        }
-        let mut metadata = json!(self.log.metadata);
-        match intent {
-            Intent::Drop { drops, .. } => metadata["configuration"][DROPS_PROPERTY] = json!(drops).to_string().into(),
-            Intent::Redefine { .. } => {
-                metadata["schemaString"] = json!(delta_schema(&self.table)?).to_string().into();
-                metadata["partitionColumns"] =
-                    json!(Vec::from_iter(self.table.partitioning.as_ref().map(|it| &it.name)));
-                metadata["configuration"][OUTLINE_PROPERTY] = json!(self.table.outline()).to_string().into();
-            }
-            _ => history::properties(&self.table)
-                .into_iter()
-                .for_each(|(key, value)| metadata["configuration"][key] = value.into()),
-        }
-        Ok(Some(serde_json::from_value(metadata).map_err(DeltaTableError::from)?))
     }
 }

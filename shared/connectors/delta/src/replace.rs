@@ -22,7 +22,7 @@ impl Writer {
         for file in self.log.files().filter(|_| !partitions.is_empty()) {
             // Counted here, since another engine may have left no statistics.
             let (mut all, mut kept) = (0, 0);
-            for rows in self.batches(file).await? {
+            for rows in self.reader().batches(file).await? {
                 let rows = rows?;
                 all += rows.num_rows();
                 kept += survivors(rows)?.num_rows();

@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use futures::TryStreamExt;
+use object_store::ObjectMeta;
 use object_store::path::Path;
-use object_store::{Error, ObjectMeta, ObjectStoreExt};
 use tidemark_types::Timestamp;
 
-use crate::writer::concurrently;
-use crate::{LakeError, Writer, layout};
+use crate::{LakeError, Writer, layout, transfer};
 
 const KEEP_REPLACED: Duration = Duration::from_secs(3600);
 /// Another writer may be about to publish what it has staged.
@@ -59,25 +58,8 @@ impl Writer {
             // Another engine may be about to commit a file of its own, so that goes only once the log has removed it.
             unlisted.retain(|file| removed.get(file.as_ref()).map_or(is_ours(file), |is_needed| !is_needed));
         }
-        self.discard(expired).await;
-        self.retire(unlisted).await?;
+        transfer::discard(&self.store, expired).await;
+        transfer::retire(&self.store, unlisted).await?;
         Ok(undecided)
-    }
-
-    /// Moves files that are not in the table out of its partition folders.
-    pub(crate) async fn retire(&self, files: impl IntoIterator<Item = Path>) -> Result<(), LakeError> {
-        let moves = files.into_iter().filter_map(|file| Some((layout::replaced(&file)?, file)));
-        let moves = moves.map(async |(to, from)| match self.store.rename(&from, &to).await {
-            Ok(()) | Err(Error::NotFound { .. }) => Ok(()),
-            Err(error) => Err(error.into()),
-        });
-        concurrently(moves).await.map(drop)
-    }
-
-    /// What cannot be deleted now is left to a later sweep.
-    pub(crate) async fn discard(&self, files: impl IntoIterator<Item = Path>) {
-        for file in files {
-            let _ = self.store.delete(&file).await;
-        }
     }
 }

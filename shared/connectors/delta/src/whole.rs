@@ -6,9 +6,10 @@ use arrow::array::RecordBatch;
 use futures::{Stream, TryStreamExt};
 use tidemark_schema::Table;
 
+use crate::commit::Intent;
 use crate::draft::Draft;
-use crate::writer::Intent;
-use crate::{AsOf, Commit, Lake, LakeError, Mark, Staged, Writer, layout};
+use crate::properties::OUTLINE_PROPERTY;
+use crate::{AsOf, Commit, Lake, LakeError, Log, Mark, Staged, Writer, layout, transfer};
 
 /// A file is in memory while it is exported.
 const BYTES_PER_FILE: usize = 64 << 20;
@@ -23,12 +24,6 @@ pub struct Replacement {
 }
 
 impl Lake {
-    /// For [all the rows](Writer::all_rows) of one version. It creates and changes nothing.
-    pub async fn reader(&self, table: &Arc<Table>, version: u64) -> Result<Writer, LakeError> {
-        let log = crate::Log::load(self.log_store(&table.namespace, &table.name), Some(version)).await?;
-        Ok(Writer::new(Arc::clone(table), log, None))
-    }
-
     /// Creates the table if it is not there. One that has other columns keeps them until it is next replaced.
     pub async fn whole_writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let mut writer = self.open_table(table).await?;
@@ -41,7 +36,20 @@ impl Lake {
     }
 }
 
+impl Log {
+    /// Whether the stored rows have other columns than `table`.
+    pub fn has_other_columns(&self, table: &Table) -> bool {
+        let stored = self.property(OUTLINE_PROPERTY).and_then(|outline| serde_json::from_str(outline).ok());
+        stored != Some(table.outline())
+    }
+}
+
 impl Writer {
+    /// Whether the rows had other columns than the writer's table when the writer was opened, and still have.
+    pub fn has_other_columns(&self) -> bool {
+        serde_json::from_str(&self.outline).ok() != Some(self.table.outline())
+    }
+
     pub async fn edition(&mut self) -> Result<i64, LakeError> {
         Ok(self.log.mark(EDITION).await?.unwrap_or(0))
     }
@@ -50,11 +58,6 @@ impl Writer {
     pub async fn edition_stays(&mut self) -> Result<Mark, LakeError> {
         let edition = self.edition().await?;
         Ok(Mark { name: EDITION.to_owned(), from: Some(edition), to: edition })
-    }
-
-    /// Whether the stored rows have other columns than the writer's table.
-    pub fn has_other_columns(&self) -> bool {
-        serde_json::from_str(&self.outline).ok() != Some(self.table.outline())
     }
 
     /// Stages rows in their order, without holding them. After an error, nothing stays staged.
@@ -66,7 +69,7 @@ impl Writer {
         let staging = async {
             let mut has_more = true;
             while has_more {
-                let mut draft = Draft::new(self, layout::new_id(), 0)?;
+                let mut draft = Draft::new(&self.table, &self.store, layout::new_id(), 0)?;
                 while has_more && draft.bytes() < BYTES_PER_FILE {
                     match rows.try_next().await? {
                         Some(rows) => draft.write(&rows).await?,
@@ -91,17 +94,17 @@ impl Writer {
     pub async fn stage_earlier(&self, as_of: AsOf) -> Result<(Replacement, u64, Option<serde_json::Value>), LakeError> {
         let table = self.table.to_string();
         let version = self.log.version_as_of(as_of, &table).await?;
-        let log = crate::Log::load(self.log.store.clone(), Some(version)).await?;
-        let earlier = Self::new(Arc::clone(&self.table), log, None);
-        if earlier.has_other_columns() {
+        let earlier = Log::load(self.log.store.clone(), Some(version)).await?;
+        if earlier.has_other_columns(&self.table) {
             let why = "it had other columns then; put its SQL back instead".to_owned();
             return Err(LakeError::NoHistory { table, as_of: as_of.to_string(), why });
         }
-        Ok((self.stage_whole(earlier.all_rows()).await?, version, earlier.log.note().await?))
+        let copy = self.stage_whole(self.reader().all_rows(&earlier)).await?;
+        Ok((copy, version, earlier.note().await?))
     }
 
     pub async fn abandon(&self, replacement: Replacement) {
-        self.discard(replacement.files.iter().map(|file| layout::staged(&file.id))).await;
+        transfer::discard(&self.store, replacement.files.iter().map(|file| layout::staged(&file.id))).await;
     }
 
     /// One commit swaps the files and the columns. It happens only if the table is still at `edition`, so a writer that

@@ -1,38 +1,31 @@
 //! Changing a table: files are staged, then published and committed.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
-use deltalake::kernel::transaction::{CommitData, TransactionError};
-use deltalake::kernel::{Action, Add, Remove, Transaction};
+use deltalake::kernel::Add;
+use deltalake::kernel::transaction::TransactionError;
 use deltalake::logstore::CommitOrBytes;
-use deltalake::protocol::{DeltaOperation, SaveMode};
 use deltalake::{DeltaTable, DeltaTableError, checkpoints};
-use futures::{StreamExt, TryStreamExt, stream};
-use object_store::buffered::BufWriter;
-use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
-use serde::{Deserialize, Serialize};
 use tidemark_failpoint as failpoint;
 use tidemark_schema::{Drops, Kind, Table};
-use tidemark_types::Timestamp;
 use tokio::io::AsyncWriteExt;
 use tracing::warn;
 use uuid::Uuid;
 
+use crate::commit::Intent;
 use crate::draft::Draft;
-use crate::lake::OUTLINE_PROPERTY;
-use crate::log::NOTE;
+use crate::entry::{add_action, log_entry};
+use crate::properties::OUTLINE_PROPERTY;
 use crate::stats::Tally;
-use crate::{DataFile, LakeError, Log, Size, compact, file, layout, merge};
+use crate::transfer::{concurrently, upload};
+use crate::{Commit, DataFile, LakeError, Log, Mark, Reader, Size, Staged, file, layout, merge, transfer};
 
 const CHECKPOINT_EVERY: u64 = 50;
-/// Enough to overlap the waits for `fsync`.
-const FILES_AT_ONCE: usize = 8;
-pub(crate) const BYTES_PER_PART: usize = 8 << 20;
 
 pub struct Writer {
     pub(crate) table: Arc<Table>,
@@ -45,72 +38,24 @@ pub struct Writer {
     pub(crate) folder: Option<PathBuf>,
 }
 
-/// A durable file that no reader can see yet.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Staged {
-    pub(crate) id: String,
-    pub(crate) partition: String,
-    pub(crate) bytes: i64,
-    pub(crate) stats: String,
-}
-
-/// A number kept in the log that a commit moves on, such as the offset reached in a topic's partition.
-#[derive(Clone, Debug)]
-pub struct Mark {
-    pub name: String,
-    /// What it must be for the commit to happen, if that matters; 0 stands for "never set" too.
-    pub from: Option<i64>,
-    pub to: i64,
-}
-
-/// One atomic change to a table.
-#[derive(Default)]
-pub struct Commit {
-    pub add: Vec<Staged>,
-    pub remove: Vec<DataFile>,
-    pub marks: Vec<Mark>,
-    /// Kept in the commit's own entry, for [`Log::note`].
-    pub note: Option<serde_json::Value>,
-}
-
-/// What a commit is for.
-pub(crate) enum Intent {
-    Write,
-    /// The rows stay as they are.
-    Compact,
-    /// The drops were worked out from that version, and hold for no other.
-    Drop {
-        drops: Drops,
-        version: u64,
-    },
-    /// The log is to say what the writer's table does.
-    Redefine {
-        replaces_all: bool,
-    },
-    /// The same for its `history` alone.
-    Configure,
-}
-
-/// Runs file operations side by side, and returns their results in order.
-pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
-    operations: impl IntoIterator<Item = F>,
-) -> Result<Vec<T>, LakeError> {
-    stream::iter(operations).buffered(FILES_AT_ONCE).try_collect().await
-}
-
-/// The file appears whole, when the upload is shut down.
-pub(crate) fn upload(store: &Arc<dyn ObjectStore>, path: Path) -> BufWriter {
-    BufWriter::with_capacity(Arc::clone(store), path, BYTES_PER_PART).with_max_concurrency(2)
-}
-
 impl Writer {
     pub(crate) fn new(table: Arc<Table>, log: Log, folder: Option<PathBuf>) -> Self {
         let outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
         Self { table, store: log.store.object_store(None), log, outline, folder }
     }
 
-    pub fn log(&mut self) -> &mut Log {
+    /// The log as this writer last read it.
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// For refreshing the log, and for what it looks up on demand, such as marks.
+    pub fn log_mut(&mut self) -> &mut Log {
         &mut self.log
+    }
+
+    pub fn reader(&self) -> Reader {
+        Reader::new(&self.table, &self.log)
     }
 
     /// Stages the rows and describes the commit that puts them in the table. Where rows have revisions, each
@@ -143,7 +88,7 @@ impl Writer {
         let mut replaced = Vec::new();
         if self.table.has_revisions() {
             replaced.extend(self.log.files_in(&partition).cloned());
-            let mut all = self.read(&replaced).await?;
+            let mut all = self.reader().read(&replaced).await?;
             if let Some(keys) = deleted {
                 all = all.iter().map(|stored| merge::without(stored, &keys)).collect::<Result<_, _>>()?;
             }
@@ -174,9 +119,10 @@ impl Writer {
         keep: impl Fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
     ) -> Result<Option<Staged>, LakeError> {
         let Some(last) = files.last() else { return Ok(None) };
-        let mut draft = Draft::new(self, layout::id_of_copy(&last.path), Size::of(files).rows as usize)?;
+        let mut draft =
+            Draft::new(&self.table, &self.store, layout::id_of_copy(&last.path), Size::of(files).rows as usize)?;
         for file in files {
-            for rows in self.batches(file).await? {
+            for rows in self.reader().batches(file).await? {
                 draft.write(&keep(rows?)?).await?;
             }
         }
@@ -198,14 +144,16 @@ impl Writer {
         loop {
             self.log.refresh().await?;
             if let Some(what) = self.conflict(commit).await?.or_else(|| self.outdated(commit, intent, &drops)) {
-                self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
+                transfer::discard(&self.store, commit.add.iter().map(|file| layout::staged(&file.id))).await;
                 return Err(LakeError::Overtaken { table: self.table.to_string(), what });
             }
             let version = self.log.version() + 1;
             let added = concurrently(commit.add.iter().map(|file| self.publish(file, version))).await?;
-            let entry = self.entry(commit, intent, &added)?.get_bytes().map_err(DeltaTableError::from)?;
+            let entry = log_entry(&self.table, &self.log, commit, intent, &added)?
+                .get_bytes()
+                .map_err(DeltaTableError::from)?;
             if let Err(error) = self.check_sources(commit).await {
-                self.discard(added.into_iter().map(|add| add.path.into())).await;
+                transfer::discard(&self.store, added.into_iter().map(|add| add.path.into())).await;
                 return Err(error);
             }
             failpoint::hit_in("lake.before-commit", &self.table.name);
@@ -220,7 +168,7 @@ impl Writer {
                     match self.log.store.read_commit_entry(version).await? {
                         // A store's client repeats a request whose answer was lost, and then meets its own entry.
                         Some(found) if found == entry => return self.tidy_after(commit, version).await,
-                        Some(_) => self.discard(added.into_iter().map(|add| add.path.into())).await,
+                        Some(_) => transfer::discard(&self.store, added.into_iter().map(|add| add.path.into())).await,
                         // A bucket also refuses while another request for the entry, perhaps ours, is under way.
                         None => return Err(DeltaTableError::VersionAlreadyExists(version).into()),
                     }
@@ -285,53 +233,15 @@ impl Writer {
     async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
         let path = layout::published(self.log.partition_column(), &file.partition, version, &file.id);
         self.store.copy(&layout::staged(&file.id), &path.as_str().into()).await?;
-        Ok(Add {
-            path,
-            partition_values: self.partition_values(&file.partition),
-            size: file.bytes,
-            modification_time: now_millis(),
-            stats: Some(file.stats.clone()),
-            ..Add::default()
-        })
-    }
-
-    fn entry(&self, commit: &Commit, intent: &Intent, added: &[Add]) -> Result<CommitData, LakeError> {
-        let data_change = !matches!(intent, Intent::Compact);
-        let remove = |file: &DataFile| Remove {
-            path: file.path.clone(),
-            data_change,
-            deletion_timestamp: Some(now_millis()),
-            extended_file_metadata: Some(true),
-            partition_values: Some(self.partition_values(&file.partition)),
-            size: Some(file.bytes),
-            ..Remove::default()
-        };
-        let metadata = self.metadata_for(intent)?.into_iter().map(Action::Metadata);
-        let removals = commit.remove.iter().map(remove).map(Action::Remove);
-        let actions =
-            metadata.chain(removals).chain(added.iter().map(|add| Action::Add(Add { data_change, ..add.clone() })));
-        let mode = if commit.remove.is_empty() { SaveMode::Append } else { SaveMode::Overwrite };
-        let partition_by = Some(self.log.metadata.partition_columns().to_vec());
-        let operation = match intent {
-            Intent::Compact => DeltaOperation::Optimize { predicate: None, target_size: compact::TARGET_BYTES },
-            Intent::Drop { .. } => DeltaOperation::Delete { predicate: None },
-            _ => DeltaOperation::Write { mode, partition_by, predicate: None },
-        };
-        let note = commit.note.iter().map(|note| (NOTE.to_owned(), note.clone())).collect();
-        let marks = commit.marks.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
-        Ok(CommitData::new(actions.collect(), operation, note, marks))
-    }
-
-    fn partition_values(&self, value: &str) -> HashMap<String, Option<String>> {
-        self.log.partition_column().map(|column| (column.to_owned(), Some(value.to_owned()))).into_iter().collect()
+        Ok(add_action(&self.log, file, path))
     }
 
     async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
         failpoint::hit_in("lake.after-commit", &self.table.name);
         if self.log.history().is_none() {
-            self.retire(commit.remove.iter().map(|file| file.path.as_str().into())).await?;
+            transfer::retire(&self.store, commit.remove.iter().map(|file| file.path.as_str().into())).await?;
         }
-        self.discard(commit.add.iter().map(|file| layout::staged(&file.id))).await;
+        transfer::discard(&self.store, commit.add.iter().map(|file| layout::staged(&file.id))).await;
         self.log.refresh().await?;
         if version.is_multiple_of(CHECKPOINT_EVERY)
             && let Err(error) = self.checkpoint().await
@@ -347,8 +257,4 @@ impl Writer {
         checkpoints::create_checkpoint(&table, None).await?;
         checkpoints::cleanup_metadata(&table, None).await.map(drop)
     }
-}
-
-fn now_millis() -> i64 {
-    Timestamp::now().micros() / 1000
 }

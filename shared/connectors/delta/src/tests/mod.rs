@@ -134,7 +134,7 @@ async fn a_sweep_takes_an_abandoned_file_only_once_no_commit_can_add_it() {
     }
     assert!(writer.sweep().await.unwrap());
     assert_eq!(names_in(&folder).len(), 3);
-    assert!(writer.log().inspect().await.unwrap().is_none(), "nor is it a stray yet");
+    assert!(writer.log_mut().inspect().await.unwrap().is_none(), "nor is it a stray yet");
 
     lake.write(&mut writer, (1, 2), &[]).await;
     assert!(!writer.sweep().await.unwrap());

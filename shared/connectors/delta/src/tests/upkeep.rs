@@ -43,11 +43,11 @@ async fn compaction_keeps_the_order_of_rows_across_midnight_and_a_query_under_wa
     }
     assert!(matches!(rival.compact("1970-01-01", Pace::Ended).await, Err(LakeError::Overtaken { .. })));
     assert_eq!(csv(running.try_collect().await.unwrap()), "27000\n");
-    assert!(writer.log().size().files == 4 && writer.log().inspect().await.unwrap().is_none());
+    assert!(writer.log().size().files == 4 && writer.log_mut().inspect().await.unwrap().is_none());
 
     let mut all = Vec::<i64>::new();
     for files in writer.log().file_groups() {
-        for rows in writer.in_order(&files, &std::env::temp_dir()).await.unwrap() {
+        for rows in writer.reader().in_order(&files, &std::env::temp_dir()).await.unwrap() {
             all.extend(rows.unwrap().column(0).as_primitive::<Int64Type>().values());
             assert_eq!(all.len() % 3, 0, "a message is split");
         }
@@ -59,12 +59,12 @@ async fn compaction_keeps_the_order_of_rows_across_midnight_and_a_query_under_wa
 async fn rows_that_come_after_a_folder_was_removed_are_not_dropped_with_it() {
     let ((lake, tended, mut writer), mut watch) = (stream().await, Watch::default());
     append(&mut writer, 0..5, |_| 0).await;
-    watch.look(writer.log()).await.unwrap();
+    watch.look(writer.log_mut()).await.unwrap();
     fs::remove_dir_all(lake.folder().join("ingest_date=1970-01-01")).unwrap();
     append(&mut writer, 5..7, |_| 0).await;
-    assert!(watch.look(writer.log()).await.unwrap().is_none(), "one look decides nothing");
+    assert!(watch.look(writer.log_mut()).await.unwrap().is_none(), "one look decides nothing");
 
-    let removals = watch.look(writer.log()).await.unwrap().unwrap().removals;
+    let removals = watch.look(writer.log_mut()).await.unwrap().unwrap().removals;
     writer.drop_partitions(&tended, Some("t"), &removals).await.unwrap();
     assert_eq!((writer.log().size().rows, &writer.log().drops().partitions["1970-01-01"].offsets[..]), (6, &[5][..]));
 }
@@ -77,8 +77,8 @@ async fn a_lost_file_a_damaged_log_and_a_failed_listing_are_no_removal() {
     }
     let folder = lake.folder().join("ingest_date=1970-01-01");
     let mut second_look = async || {
-        let _ = watch.look(writer.log()).await;
-        watch.look(writer.log()).await
+        let _ = watch.look(writer.log_mut()).await;
+        watch.look(writer.log_mut()).await
     };
     second_look().await.unwrap();
     fs::remove_file(folder.join(&names_in(&folder)[0])).unwrap();

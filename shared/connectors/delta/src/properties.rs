@@ -1,0 +1,37 @@
+//! What Tidemark keeps in a Delta log besides its files. These names are part of the stored format.
+
+use deltalake::kernel::StructType;
+use deltalake::kernel::engine::arrow_conversion::TryIntoKernel;
+use tidemark_schema::Table;
+use tidemark_types::arrow_schema;
+
+use crate::LakeError;
+
+pub(crate) const FORMAT_PROPERTY: &str = "tidemark.format";
+pub(crate) const FORMAT: &str = "1";
+pub(crate) const PRIMARY_KEY_PROPERTY: &str = "tidemark.primary_key";
+pub(crate) const OUTLINE_PROPERTY: &str = "tidemark.outline";
+pub(crate) const DROPS_PROPERTY: &str = "tidemark.drops";
+/// For how many seconds earlier versions can be read; 0 for not at all.
+pub(crate) const HISTORY_PROPERTY: &str = "tidemark.history";
+/// The key of a commit's note in its `commitInfo`.
+pub(crate) const NOTE: &str = "tidemark";
+/// Starts the names of the application transactions that hold offsets.
+pub(crate) const POSITION_PREFIX: &str = "kafka/";
+const LEAST_LOG_HOURS: u64 = 30 * 24;
+
+pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
+    Ok(arrow_schema(&table.stored_columns()).as_ref().try_into_kernel()?)
+}
+
+/// The properties that follow from the table's `history`.
+pub(crate) fn history_properties(table: &Table) -> [(&'static str, String); 3] {
+    let seconds = table.keeping.history.map_or(0, |history| history.duration().as_secs().max(1));
+    // Checkpoints list removed files for this long, and ours are gone by then.
+    let hours = seconds.div_ceil(3600) + 1;
+    [
+        (HISTORY_PROPERTY, seconds.to_string()),
+        ("delta.deletedFileRetentionDuration", format!("interval {hours} hours")),
+        ("delta.logRetentionDuration", format!("interval {} hours", LEAST_LOG_HOURS.max(hours + 24))),
+    ]
+}
