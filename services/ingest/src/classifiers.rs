@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
-use tidemark_models::Served;
+use tidemark_lookups::Classifiers;
 use tidemark_plan::{Predictor, Stream};
 use tidemark_workers::{Failure, Workers};
 
@@ -18,12 +18,11 @@ type ByName = HashMap<String, Arc<dyn Predictor>>;
 
 /// `None` until the first look, before which a null would say that nothing has been trained.
 #[derive(Clone)]
-pub struct Classifiers(Arc<RwLock<Option<ByName>>>);
+pub struct LatestClassifiers(Arc<RwLock<Option<ByName>>>);
 
-impl Classifiers {
+impl LatestClassifiers {
     pub fn start(pipeline: &Pipeline, stream: &Stream, lake: &Lake, workers: &Workers) -> Self {
-        let used = stream.classifiers().into_iter().filter_map(|name| pipeline.product(name));
-        let mut served = Vec::from_iter(used.map(|it| (it.table.name.clone(), Served::new(lake, &it.table))));
+        let mut served = Classifiers::new(pipeline, stream, lake);
         let classifiers = Self(Arc::new(RwLock::new(served.is_empty().then(ByName::new))));
         if served.is_empty() {
             return classifiers;
@@ -31,12 +30,12 @@ impl Classifiers {
         let shared = Arc::clone(&classifiers.0);
         workers.spawn(format!("{}.classifiers", stream.table), move |worker| {
             loop {
-                match worker.block_on(read(&mut served)) {
+                match worker.block_on(served.current()) {
                     Ok(latest) => {
                         *shared.write() = Some(latest);
                         worker.ready();
                     }
-                    Err(error) if shared.read().is_none() => return Err(error),
+                    Err(error) if shared.read().is_none() => return Err(error.into()),
                     Err(error) => worker.warn(&format!("going on with the classifiers as they were: {error}")),
                 }
                 if !worker.pause(LOOK_EVERY) {
@@ -50,14 +49,4 @@ impl Classifiers {
     pub fn current(&self) -> Result<ByName, Failure> {
         Ok(self.0.read().clone().ok_or("the stream's classifiers have not been read from the lake yet")?)
     }
-}
-
-async fn read(served: &mut [(String, Served)]) -> Result<ByName, Failure> {
-    let mut latest = ByName::new();
-    for (name, served) in served {
-        if let Some(trained) = served.refresh().await? {
-            latest.insert(name.clone(), trained.classifier()?.clone() as Arc<dyn Predictor>);
-        }
-    }
-    Ok(latest)
 }

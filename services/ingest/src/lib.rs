@@ -7,7 +7,6 @@ mod guard;
 mod identity;
 mod lane;
 mod loader;
-mod lookups;
 mod meter;
 mod openapi;
 mod routes;

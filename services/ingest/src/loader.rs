@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::http::StatusCode;
 use tidemark_config::Pipeline;
 use tidemark_delta::{Lake, Raw};
-use tidemark_files::{Cancellation, Chunks, Input, Load, Options, Origin, ReadError, Refusal, Survey};
+use tidemark_files::{Cancellation, Chunks, Identity, Input, Load, Options, Origin, ReadError, Refusal, Survey};
 use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_plan::Stream;
@@ -17,13 +17,12 @@ use tokio::sync::Semaphore;
 use tracing::debug;
 use uuid::Uuid;
 
-use crate::Settings;
 use crate::guard::Guard;
-use crate::identity::Identity;
 use crate::lane::{Claim, Lane, Outcome, Slots, Step};
 use crate::meter::{self, Tally};
 use crate::spool::Content;
 use crate::target::Target;
+use crate::{Settings, identity};
 
 const MAX_LOADS: usize = 1024;
 /// Each holds two chunks in memory. The rest wait on disk.
@@ -74,7 +73,8 @@ impl Loader {
             let slots = Arc::new(Slots::start(&pipeline.receipts_topic(), cluster, member, workers));
             let guard = Guard::start(pipeline, cluster, workers);
             for stream in &pipeline.streams {
-                let classifiers = crate::classifiers::Classifiers::start(pipeline, stream, &settings.lake, workers);
+                let classifiers =
+                    crate::classifiers::LatestClassifiers::start(pipeline, stream, &settings.lake, workers);
                 targets.insert(
                     stream.table.to_string(),
                     Arc::new(Target::new(pipeline, stream, &slots, &guard, classifiers, cluster)?),
@@ -139,7 +139,7 @@ impl Loader {
             &target.stream,
             Origin { source, file_name, digest, bytes: input.size(), arrived },
         );
-        let identity = Identity::of(&mut load, &target.stream.table, key, force);
+        let identity = identity::identify(&mut load, &target.stream.table, key, force);
         let (own, file, trial) = (Arc::clone(&target), input.clone(), load.clone());
         let options = Options { cancellation: cancellation.clone(), ..self.reading.clone() };
         let is_brief = input.size() <= BRIEF_BYTES && !input.may_be_large() && target.stream.lookups.is_empty();
@@ -166,7 +166,7 @@ impl Loader {
         let origin =
             Origin { source: Source::Url, file_name: None, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
         let load = Load::new(Uuid::now_v7(), &target.stream, origin);
-        let identity = Identity::Snapshot { force: false }.name(&load);
+        let identity = identity::name(&Identity::Snapshot { force: false }, &load);
         let lane = target.slots.lane(&identity);
         // No slot holds this new load, so a step that follows it is refused, with what the slot does hold.
         let claim = Claim { identity, attempt: None, follows: Some(load.clone()), id: Uuid::new_v4() };
@@ -224,7 +224,8 @@ impl Loader {
     /// go on from what it knows.
     async fn commit(&self, mut steps: Steps, fresh: &Load, identity: &Identity) -> Result<Receipt, Problem> {
         let target = Arc::clone(&steps.target);
-        let name = (*identity != Identity::Unfinished || !steps.survey.is_one_chunk).then(|| identity.name(fresh));
+        let name =
+            (*identity != Identity::Unfinished || !steps.survey.is_one_chunk).then(|| identity::name(identity, fresh));
         let lane = name.as_ref().map_or(&self.lane, |name| target.slots.lane(name));
         let (mut load, mut recorded) = (fresh.clone(), None);
         while !load.is_done() {
@@ -233,7 +234,7 @@ impl Loader {
                 compute(steps.is_brief, move || steps.next(&load).map(|step| (steps, load, step)))
                     .await?
                     .map_err(Problem::internal)?;
-            let (attempt, follows, id) = (identity.name_of_attempt(fresh), recorded.take(), Uuid::new_v4());
+            let (attempt, follows, id) = (identity::name_of_attempt(identity, fresh), recorded.take(), Uuid::new_v4());
             step.claim = name.clone().map(|identity| Claim { identity, attempt, follows, id });
             let after = step.load.clone();
             match lane.submit(step).await.map_err(|error| error.into_problem(&before))? {
@@ -245,7 +246,7 @@ impl Loader {
                 Outcome::Superseded(found) => {
                     recorded = found.map(|found| *found);
                     let is_dropped = self.is_dropped(&target, recorded.as_ref()).await?;
-                    load = identity.go_on_from(recorded.as_ref(), is_dropped, &before, fresh)?;
+                    load = identity::go_on_from(identity, recorded.as_ref(), is_dropped, &before, fresh)?;
                     steps.chunks = None;
                 }
             }

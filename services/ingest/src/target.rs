@@ -5,23 +5,23 @@ use tidemark_config::Pipeline;
 use tidemark_files::{Chunk, Known, Load, Options};
 use tidemark_formats::Encoder;
 use tidemark_kafka::{Cluster, KafkaError, Outgoing};
+use tidemark_lookups::TopicLookups;
 use tidemark_plan::Stream;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
-use crate::classifiers::Classifiers;
+use crate::classifiers::LatestClassifiers;
 
 use crate::guard::Guard;
 use crate::lane::Slots;
-use crate::lookups::Lookups;
 
 /// A stream, and all that is needed to load into it.
 pub struct Target {
     pub stream: Arc<Stream>,
     pub slots: Arc<Slots>,
     pub guard: Arc<Guard>,
-    lookups: Lookups,
-    classifiers: Classifiers,
+    lookups: TopicLookups,
+    classifiers: LatestClassifiers,
     rows: Encoder,
     rejects: Encoder,
     loads: Encoder,
@@ -33,7 +33,7 @@ impl Target {
         stream: &Arc<Stream>,
         slots: &Arc<Slots>,
         guard: &Arc<Guard>,
-        classifiers: Classifiers,
+        classifiers: LatestClassifiers,
         cluster: &Cluster,
     ) -> Result<Self, KafkaError> {
         crate::meter::prepare(&stream.table);
@@ -41,7 +41,7 @@ impl Target {
             stream: Arc::clone(stream),
             slots: Arc::clone(slots),
             guard: Arc::clone(guard),
-            lookups: Lookups::new(stream, cluster),
+            lookups: TopicLookups::new(stream, cluster),
             classifiers,
             rows: cluster.encoder(&stream.table)?,
             rejects: cluster.encoder(&stream.rejects)?,

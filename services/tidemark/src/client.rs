@@ -10,13 +10,14 @@ use reqwest::header::{HeaderValue, RETRY_AFTER};
 use reqwest::{Certificate, StatusCode, Url};
 use tidemark_files::Input;
 use tidemark_schema::Receipt;
+use tidemark_workers::Backoff;
 
-use crate::cli::ClientArgs;
+use crate::cli::{ClientArgs, web_address};
 use crate::{instance, ready, text};
 
 const DEFAULT_URL: &str = "http://127.0.0.1:8080";
 pub const CONNECT_WITHIN: Duration = Duration::from_secs(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const RETRIES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
 
 pub struct Client<'a> {
     args: &'a ClientArgs,
@@ -35,13 +36,6 @@ pub struct Post<'a> {
 enum Answer {
     Receipt(Box<Receipt>),
     TryAgain { why: String, after: Option<Duration> },
-}
-
-pub fn web_address(text: &str) -> Result<Url, &'static str> {
-    Url::parse(text)
-        .ok()
-        .filter(|url| ["http", "https"].contains(&url.scheme()))
-        .ok_or("write it like https://HOST:PORT")
 }
 
 pub fn ingest_route(mut base: Url, pipeline: &str, stream: &str) -> Option<Url> {
@@ -83,7 +77,8 @@ impl<'a> Client<'a> {
             .with_style(style)
             .with_message(text::inert(post.name.unwrap_or_default()));
         let bar = bar.with_finish(indicatif::ProgressFinish::AndClear);
-        let (mut failing_since, mut pause) = (None, Duration::from_millis(250));
+        let mut failing_since = None;
+        let mut backoff = RETRIES;
         loop {
             bar.reset();
             let (why, after) = match self.attempt(post, &bar)? {
@@ -99,8 +94,7 @@ impl<'a> Client<'a> {
                 );
             }
             bar.suspend(|| eprintln!("{why}; trying again"));
-            std::thread::sleep(after.unwrap_or(pause).min(left));
-            pause = LONGEST_PAUSE.min(2 * pause);
+            std::thread::sleep(after.unwrap_or(backoff.next_delay()).min(left));
         }
     }
 

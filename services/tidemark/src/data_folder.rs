@@ -9,8 +9,6 @@ use serde::{Deserialize, Serialize};
 use tidemark_delta::{Allowance, Lake};
 use tidemark_models::Settings;
 
-use crate::cli::ModelMemoryArg;
-
 const MARKER: &str = "tidemark.json";
 const FORMAT: u32 = 1;
 
@@ -100,8 +98,8 @@ impl DataFolder {
     }
 
     /// `own` is a folder of this process alone.
-    pub fn model_settings(&self, memory: &ModelMemoryArg, own: &Path) -> Result<Settings> {
-        let allowance = allowance(memory.model_memory, own.join("spill-models"), u64::MAX)?;
+    pub fn model_settings(&self, memory: usize, own: &Path) -> Result<Settings> {
+        let allowance = allowance(memory, own.join("spill-models"), u64::MAX)?;
         let keeps_schedules = self.owner() == Owner::Services;
         Ok(Settings { lake: self.lake()?, allowance, data_folder: self.path.clone(), keeps_schedules })
     }

@@ -8,6 +8,7 @@ mod client;
 mod data_folder;
 mod ddl;
 mod deployment;
+mod examples;
 mod file;
 mod generate;
 mod history;

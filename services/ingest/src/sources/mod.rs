@@ -14,7 +14,7 @@ use tidemark_files::Options;
 use tidemark_kafka::Cluster;
 use tidemark_schema::{Receipt, Source};
 use tidemark_telemetry::metrics::{self, Gauges};
-use tidemark_workers::{Failure, Worker, Workers};
+use tidemark_workers::{Backoff, Failure, Worker, Workers};
 use tracing::info;
 
 use crate::Settings;
@@ -33,8 +33,7 @@ struct Context<'a> {
     reading: &'a Options,
     worker: &'a Worker,
     up: Gauges<1>,
-    /// Until the next try, after a failure.
-    pause: Duration,
+    backoff: Backoff,
     /// The least wait after the present failure, if the other side has asked for one.
     retry_after: Option<Duration>,
 }
@@ -52,17 +51,16 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
                 reading: &reading,
                 worker,
                 up,
-                pause: FIRST_PAUSE,
+                backoff: Backoff::new(FIRST_PAUSE, longest_pause),
                 retry_after: None,
             };
             worker.ready();
             while let Err(failure) = work(&mut context) {
                 context.failing(&failure.to_string());
                 let asked = context.retry_after.take().unwrap_or_default();
-                if !worker.pause(context.pause.min(longest_pause).max(asked)) {
+                if !worker.pause(context.backoff.next_delay().max(asked)) {
                     break;
                 }
-                context.pause = longest_pause.min(2 * context.pause);
             }
             Ok(())
         });
@@ -93,7 +91,7 @@ impl Context<'_> {
     fn working_despite(&mut self, warning: Option<String>) {
         self.worker.show(warning.as_slice());
         self.up.set([Some(1.0)]);
-        self.pause = FIRST_PAUSE;
+        self.backoff.reset();
     }
 
     fn failing(&self, reason: &str) {

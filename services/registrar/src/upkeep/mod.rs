@@ -2,11 +2,11 @@
 //! copies the same work.
 
 mod completion;
-mod keeper;
+mod schedule;
 
 use std::time::{Duration, Instant};
 
-use keeper::Keeper;
+use schedule::MaintenanceSchedule;
 use serde_json::json;
 use tidemark_catalog::runs::Job;
 use tidemark_config::Event;
@@ -30,10 +30,10 @@ struct Trouble {
     cause: Failure,
 }
 
-/// A table's keeper, and how it has fared.
+/// A table's schedule, and how it has fared.
 struct Post<'a> {
     tended: &'a Tended,
-    keeper: Option<Keeper<'a>>,
+    schedule: Option<MaintenanceSchedule<'a>>,
     failures: u32,
     is_told: bool,
     up: Gauges<1>,
@@ -59,7 +59,7 @@ pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
 impl<'a> Post<'a> {
     fn new(tended: &'a Tended) -> Self {
         let up = Gauges::new([&metrics::UPKEEP_UP], &[&tended.table.namespace, &tended.table.name]);
-        Self { tended, keeper: None, failures: 0, is_told: false, up }
+        Self { tended, schedule: None, failures: 0, is_told: false, up }
     }
 
     /// Returns the table's trouble, if it has one. Fails only if that cannot be recorded.
@@ -70,12 +70,12 @@ impl<'a> Post<'a> {
         rested: &mut Instant,
     ) -> Result<Option<String>, Failure> {
         let (table, started) = (&self.tended.table, Timestamp::now());
-        let keeper = self.keeper.get_or_insert_with(|| Keeper::new(charge, self.tended));
-        let outcome = keeper.turn(client, rested).await;
+        let schedule = self.schedule.get_or_insert_with(|| MaintenanceSchedule::new(charge, self.tended));
+        let outcome = schedule.turn(client, rested).await;
         self.failures = if outcome.is_err() { self.failures + 1 } else { 0 };
         let trouble = match outcome {
             Err(trouble) => Some(trouble).filter(|_| self.failures >= FAILURES_TO_TELL),
-            Ok(()) => keeper.standing_trouble(),
+            Ok(()) => schedule.standing_trouble(),
         };
         self.up.set([Some(if trouble.is_none() { 1.0 } else { 0.0 })]);
         let was_told = std::mem::replace(&mut self.is_told, trouble.is_some());

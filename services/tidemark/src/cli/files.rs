@@ -9,10 +9,9 @@ use tidemark_files::{Limits, Options};
 use tidemark_operators::Budget;
 use tidemark_types::parse_size;
 
-use super::serve::LIMITS;
 use super::values::sql_memory;
-use super::{DataArg, KafkaArgs, LakeArg};
-use crate::init;
+use super::{DataArg, KafkaArgs, LIMITS, LakeArg};
+use crate::examples;
 
 #[derive(Args)]
 pub struct LimitArgs {
@@ -54,7 +53,7 @@ pub struct InitArgs {
     #[arg(long, env = "TIDEMARK_FROM", value_name = "FILE", group = "source")]
     pub from: Option<PathBuf>,
     /// Write this example, with its sample
-    #[arg(long, env = "TIDEMARK_EXAMPLE", value_name = "NAME", value_parser = PossibleValuesParser::new(init::example_names()), group = "source")]
+    #[arg(long, env = "TIDEMARK_EXAMPLE", value_name = "NAME", value_parser = PossibleValuesParser::new(examples::names()), group = "source")]
     pub example: Option<String>,
     #[command(flatten)]
     pub limits: LimitArgs,

@@ -22,6 +22,9 @@ pub use serve::{ConsoleArgs, HttpArgs, ServeArgs};
 pub use servers::{KafkaArgs, KafkaSecurity, NewTopicArgs, PostgresArgs, RegistryArg};
 use tidemark_access::Grant;
 use tidemark_delta::AsOf;
+pub use values::web_address;
+
+const LIMITS: &str = "Limits";
 
 /// A streaming data pipeline: one YAML file, one binary.
 #[derive(Parser)]

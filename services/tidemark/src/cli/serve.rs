@@ -7,16 +7,15 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 
-use super::values::{load_retention, positive_time, sql_memory};
+use super::values::{load_retention, positive_time, sql_memory, web_address};
 use super::{
-    BudgetArg, DataArg, KafkaArgs, LakeArg, LimitArgs, ModelMemoryArg, NewTopicArgs, PostgresArgs, RegistryArg,
+    BudgetArg, DataArg, KafkaArgs, LIMITS, LakeArg, LimitArgs, ModelMemoryArg, NewTopicArgs, PostgresArgs, RegistryArg,
 };
 use tidemark_catalog::external::MetastoreAddress;
 use tidemark_types::parse_size;
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
 const ACCESS: &str = "Access";
-pub const LIMITS: &str = "Limits";
 
 #[derive(Args)]
 pub struct ServeArgs {
@@ -59,7 +58,7 @@ pub struct ServeArgs {
 #[derive(Args)]
 pub struct ConsoleArgs {
     /// For a console on its own: where it sends the files that are dropped on it [default: an ingest in the data folder]
-    #[arg(long, env = "TIDEMARK_INGEST", value_name = "URL", value_parser = crate::client::web_address)]
+    #[arg(long, env = "TIDEMARK_INGEST", value_name = "URL", value_parser = web_address)]
     pub ingest: Option<reqwest::Url>,
     /// For that: trust only the authorities in this PEM file
     #[arg(long, env = "TIDEMARK_INGEST_CA", value_name = "FILE")]

@@ -1,5 +1,7 @@
 //! Parsers of flags' values.
 
+use reqwest::Url;
+
 pub fn topic_prefix(text: &str) -> Result<String, &'static str> {
     let is_legal = text.len() <= 40 && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
     is_legal.then(|| text.to_owned()).ok_or("use up to 40 letters, digits, `.`, `_` and `-`")
@@ -33,4 +35,11 @@ pub fn client_property(text: &str) -> Result<(String, String), String> {
     let (key, value) = property(text)?;
     tidemark_kafka::check_client_property(&key, &value)?;
     Ok((key, value))
+}
+
+pub fn web_address(text: &str) -> Result<Url, &'static str> {
+    Url::parse(text)
+        .ok()
+        .filter(|url| ["http", "https"].contains(&url.scheme()))
+        .ok_or("write it like https://HOST:PORT")
 }

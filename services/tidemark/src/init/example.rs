@@ -1,18 +1,13 @@
-//! The examples, which are built into the binary.
+//! Copying an example out of the binary.
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use include_dir::{Dir, File, include_dir};
+use include_dir::File;
 
 use super::Scaffold;
+use crate::examples::EXAMPLES;
 use crate::text::shell_word;
-
-static EXAMPLES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/../../examples");
-
-pub fn names() -> impl Iterator<Item = &'static str> {
-    EXAMPLES.dirs().filter_map(|example| example.path().to_str())
-}
 
 pub(super) fn scaffold(name: &str, folder: &Path) -> Result<Scaffold> {
     let example = EXAMPLES.get_dir(name).with_context(|| format!("there is no example `{name}`"))?;

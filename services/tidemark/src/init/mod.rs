@@ -13,7 +13,6 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-pub use example::names as example_names;
 
 use crate::cli::InitArgs;
 

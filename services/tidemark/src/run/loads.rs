@@ -7,8 +7,8 @@ use arrow::array::RecordBatch;
 use tidemark_catalog::runs::Job;
 use tidemark_config::{Finding, Pipeline};
 use tidemark_delta::{Lake, Writer};
-use tidemark_files::{Load, Origin};
-use tidemark_schema::{Drops, Receipt, Source, Status, Table};
+use tidemark_files::{EarlierLoad, Identity, Load, Origin};
+use tidemark_schema::{Drops, Receipt, Status, Table};
 use tidemark_types::{Timestamp, Value, View};
 
 pub struct Loads {
@@ -44,11 +44,19 @@ impl Loads {
     }
 
     /// The receipt of an earlier load of the same content, unless that has been replaced or dropped since.
-    pub fn earlier(&self, stream: &Table, drops: &Drops, origin: &Origin) -> Option<&Receipt> {
-        let all = self.taken.get(&stream.name).filter(|_| origin.source == Source::File)?;
-        let standing = if stream.replacing.is_empty() { all } else { &all[all.len().saturating_sub(1)..] };
-        let same = standing.iter().find(|it| it.digest == origin.digest && !drops.undoes_load(stream, it.arrived));
-        same.map(|it| &it.receipt)
+    pub fn earlier(&self, stream: &Table, drops: &Drops, origin: &Origin, force: bool) -> Option<&Receipt> {
+        let identity = Identity::of(origin.source, stream, None, force);
+        let all = self.taken.get(&stream.name)?;
+        let known = match identity {
+            Identity::Snapshot { .. } => &all[all.len().saturating_sub(1)..],
+            _ => all,
+        };
+        let is_duplicated = |taken: &&Taken| {
+            let is_dropped = drops.undoes_load(stream, taken.arrived);
+            // The table of loads does not say which rules judged a load.
+            identity.is_duplicate_of(&EarlierLoad { receipt: &taken.receipt, is_dropped, has_other_rules: false })
+        };
+        known.iter().filter(|taken| taken.digest == origin.digest).find(is_duplicated).map(|taken| &taken.receipt)
     }
 
     pub async fn record(&mut self, load: &Load) -> Result<()> {

@@ -9,12 +9,10 @@ mod input;
 mod journal;
 mod kept;
 mod loads;
-mod lookups;
 mod models;
 mod rows;
 mod runs;
 mod stream;
-mod upkeep;
 mod windows;
 
 use std::collections::HashMap;
@@ -26,7 +24,6 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use journal::Journal;
 use loads::Loads;
-use lookups::Dimensions;
 pub use models::models;
 pub use runs::record;
 use stream::StreamTables;
@@ -34,7 +31,8 @@ use tidemark_catalog::runs::Job;
 use tidemark_config::Pipeline;
 use tidemark_delta::{Commit, Lake, Mark, Writer};
 use tidemark_files::{Input, Known, Options, Origin};
-use tidemark_models::Served;
+use tidemark_lookups::{Classifiers, LakeLookups};
+use tidemark_maintenance::TableMaintenance;
 use tidemark_operators::Budget;
 use tidemark_plan::{Stream, Tended, Window};
 use tidemark_schema::{Receipt, Source, Status, Table};
@@ -55,9 +53,10 @@ pub struct Run {
     lake: Lake,
     options: Options,
     loads: Loads,
-    dimensions: Dimensions,
-    learners: HashMap<String, Served>,
+    /// These three have an entry for each of the pipeline's streams.
     streams: Vec<StreamTables>,
+    lookups: Vec<LakeLookups>,
+    classifiers: Vec<Classifiers>,
     /// The names of all windows, in the order of the pipeline file.
     windows: Vec<String>,
     tables: Vec<Tended>,
@@ -108,8 +107,10 @@ impl Run {
             check_storage(stream, &lake, data).await?;
         }
         let (tables, mut jobs) = (Vec::from_iter(pipeline.tended().filter(|it| it.table.sinks.lake)), Vec::new());
-        for tended in &tables {
-            jobs.extend(upkeep::sync_deletes(&lake, tended).await?);
+        for tended in tables.iter().filter(|tended| tended.table.keeping.sync_deletes) {
+            if let Some(mut maintenance) = TableMaintenance::open(&lake, tended).await? {
+                jobs.extend(maintenance.settle_deletes().await?);
+            }
         }
         let mut loads = Loads::open(&lake, pipeline).await?;
         let mut streams = Vec::new();
@@ -121,10 +122,10 @@ impl Run {
             streams.push(StreamTables::open(stream, windows, &lake, &data.path, &mut loads).await?);
         }
         let windows = pipeline.windows.iter().map(|window| window.table.to_string()).collect();
-        let (dimensions, table_of_loads) = (Dimensions::default(), Arc::clone(&pipeline.loads));
-        let learners = pipeline.products.iter().filter(|product| product.is_learner());
-        let learners = learners.map(|it| (it.table.name.clone(), Served::new(&lake, &it.table))).collect();
-        Ok(Self { lake, options, loads, dimensions, learners, streams, windows, tables, table_of_loads, jobs, lock })
+        let table_of_loads = Arc::clone(&pipeline.loads);
+        let lookups = pipeline.streams.iter().map(|stream| LakeLookups::new(stream, &lake)).collect();
+        let classifiers = pipeline.streams.iter().map(|stream| Classifiers::new(pipeline, stream, &lake)).collect();
+        Ok(Self { lake, options, loads, streams, lookups, classifiers, windows, tables, table_of_loads, jobs, lock })
     }
 
     /// `stream` is an index into the pipeline's streams.
@@ -132,20 +133,14 @@ impl Run {
         let tables = &mut self.streams[stream];
         let may_repeat = force || tables.unfinished(&origin).is_some() || tables.is_half_replaced();
         let drops = tables.drops();
-        if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin).filter(|_| !may_repeat) {
+        if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin, may_repeat) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
-        let mut known = Known {
-            lookups: self.dimensions.of(&tables.stream, &self.lake, &self.options.scratch).await?,
-            ..Known::default()
+        let known = Known {
+            lookups: self.lookups[stream].current(&self.options.scratch).await?,
+            classifiers: self.classifiers[stream].current().await?,
         };
-        for name in tables.stream.classifiers() {
-            let Some(served) = self.learners.get_mut(name) else { continue };
-            let Some(trained) = served.refresh().await? else { continue };
-            known.classifiers.insert(name.to_owned(), trained.classifier()?.clone());
-        }
         let options = Options { known, ..self.options.clone() };
-        self.dimensions.forget(&tables.stream.table);
         tables.load(input, origin, &options, &self.lake, &mut self.loads).await
     }
 
@@ -157,7 +152,9 @@ impl Run {
                 .extend(stream.finish(&self.lake).await?.iter_mut().map(|window| (window.name(), window.summary())));
         }
         for tended in &self.tables {
-            self.jobs.extend(upkeep::tidy(&self.lake, tended).await?);
+            if let Some(maintenance) = TableMaintenance::open(&self.lake, tended).await? {
+                self.jobs.extend(maintenance.finish().await?);
+            }
         }
         self.jobs.append(&mut self.loads.runs);
         record(&self.lake, &self.table_of_loads, &self.loads.pipeline, self.jobs).await?;

@@ -22,7 +22,7 @@ pub async fn models(
     if !Models::are_in(pipeline) {
         return Ok(true);
     }
-    let settings = data.model_settings(memory, &data.path.join("instances"))?;
+    let settings = data.model_settings(memory.model_memory, &data.path.join("instances"))?;
     let (lake, mut models) = (settings.lake.clone(), Models::new(&pipeline.products, settings));
     let (mut round, mut jobs, mut findings, mut is_well) = (models.round().await, Vec::new(), Vec::new(), true);
     while let Some(report) = round.step(None).await {

@@ -194,7 +194,7 @@ impl Process {
             self.instance.publish(&card)?;
         }
         if let Some(database) = database.clone().filter(|_| self.role.runs(Role::Analytics)) {
-            let settings = self.data.model_settings(&self.args.models, &self.instance.member.folder)?;
+            let settings = self.data.model_settings(self.args.models.model_memory, &self.instance.member.folder)?;
             let analytics = Analytics { database, settings };
             self.pipelines.iter().for_each(|pipeline| analytics.start(pipeline, &self.workers));
         }

@@ -12,7 +12,7 @@ use crate::checks::Subject;
 use crate::compute::compute;
 use crate::deliver::deliver;
 use crate::publication::Recipe;
-use crate::setback::Setback;
+use crate::retry::Retry;
 use crate::snapshot::{Pin, Snapshot};
 use crate::verdict::Verdict;
 use crate::{Learned, ModelError, Publication, Report, Settings, Standing, digest};
@@ -32,8 +32,8 @@ pub(crate) struct Steward {
     tidied: Option<Instant>,
     /// When it was last refused in this process, or its schedule came round with nothing to do.
     last_turn: Timestamp,
-    computing: Setback,
-    delivering: Setback,
+    computing: Retry,
+    delivering: Retry,
 }
 
 impl Steward {

@@ -3,21 +3,22 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use tidemark_workers::Backoff;
+
 const LATELY: Duration = Duration::from_secs(3600);
 /// This many in that time go out at the first pause.
 const PROMPT: usize = 5;
 const PAUSE: Duration = Duration::from_secs(1);
 /// In pauses, for events that never pause.
 const PATIENCE: u32 = 30;
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(300);
+const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(300));
 
 /// For one kind of event on one channel.
 #[derive(Default)]
 pub struct Pace {
     sent: VecDeque<Instant>,
-    /// After a failure: when to try again, and how long that wait is.
-    retry: Option<(Instant, Duration)>,
+    /// After a failure: when to try again, and the delays that follow.
+    retry: Option<(Instant, Backoff)>,
 }
 
 impl Pace {
@@ -34,8 +35,9 @@ impl Pace {
     }
 
     pub fn failed(&mut self, now: Instant) {
-        let wait = self.retry.map_or(FIRST_RETRY, |(_, last)| LONGEST_RETRY.min(2 * last));
-        self.retry = Some((now + wait, wait));
+        let mut backoff = self.retry.map_or(RETRIES, |(_, backoff)| backoff);
+        let retry_at = now + backoff.next_delay();
+        self.retry = Some((retry_at, backoff));
     }
 }
 

@@ -9,7 +9,7 @@ use tidemark_formats::{Message, json};
 use tidemark_schema::{RejectCode, Table, Topic, TopicId, columns};
 use tidemark_telemetry::metrics;
 use tidemark_types::{RowsBuilder, Timestamp, Value, printable};
-use tidemark_workers::Failure;
+use tidemark_workers::{Backoff, Failure};
 use tracing::warn;
 
 use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
@@ -19,7 +19,7 @@ const JOURNAL: &str = "tidemark._rejected";
 const MAX_ORIGINAL_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 1000;
 const ATTEMPTS: u32 = 8;
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
+const RETRIES: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(1));
 
 pub(crate) fn journal_topic() -> Topic {
     Topic::journal(JOURNAL.to_owned(), 1)
@@ -54,18 +54,18 @@ impl TopicRejecter<'_> {
         messages: &[&BadMessage],
     ) -> Result<(), KafkaError> {
         let last = messages.iter().map(|message| message.offset).max();
-        let mut attempts = 1;
+        let mut backoff = RETRIES;
         while let Err(error) = self.record(code, partition, messages) {
-            if attempts == ATTEMPTS || !error.is_transient() || self.cluster.outage().is_some() {
+            let delay = backoff.next_delay();
+            if backoff.failures() == ATTEMPTS || !error.is_transient() || self.cluster.outage().is_some() {
                 return Err(error);
             }
             let jitter = f64::from(uuid::Uuid::new_v4().as_bytes()[0]) / f64::from(u8::MAX);
-            std::thread::sleep((attempts * FIRST_PAUSE).mul_f64(1.0 + jitter));
+            std::thread::sleep(delay.mul_f64(1.0 + jitter));
             // The offset only grows, so this needs no fence.
             if last <= self.last_rejected(&self.key(code, partition))? {
                 break;
             }
-            attempts += 1;
         }
         Ok(())
     }

@@ -2,22 +2,24 @@
 
 use std::time::{Duration, Instant};
 
-const FIRST_PAUSE: Duration = Duration::from_secs(2);
+use tidemark_workers::Backoff;
+
 /// Once the retries are used up. An outage may outlast them.
 const LONGEST_PAUSE: Duration = Duration::from_secs(900);
+const RETRIES: Backoff = Backoff::new(Duration::from_secs(2), LONGEST_PAUSE);
 
 #[derive(Default)]
-pub(crate) struct Setback(Option<Failures>);
+pub(crate) struct Retry(Option<Failures>);
 
 struct Failures {
-    in_a_row: u32,
+    backoff: Backoff,
     error: String,
     /// What the last attempt was about.
     subject: String,
     retry_at: Instant,
 }
 
-impl Setback {
+impl Retry {
     pub fn error(&self) -> Option<&str> {
         self.0.as_ref().map(|failures| failures.error.as_str())
     }
@@ -33,12 +35,12 @@ impl Setback {
 
     /// Returns whether this failure has used up the last of the retries.
     pub fn count(&mut self, subject: String, error: String, retries: u32) -> bool {
-        let before = self.0.as_ref().map_or(0, |failures| failures.in_a_row);
-        let pause =
-            if before < retries { FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(before)) } else { LONGEST_PAUSE };
-        let retry_at = Instant::now() + pause.min(LONGEST_PAUSE);
-        self.0 = Some(Failures { in_a_row: before.saturating_add(1), error, subject, retry_at });
-        before == retries
+        let mut backoff = self.0.as_ref().map_or(RETRIES, |failures| failures.backoff);
+        let earlier_failures = backoff.failures();
+        let delay = backoff.next_delay();
+        let delay = if earlier_failures < retries { delay } else { LONGEST_PAUSE };
+        self.0 = Some(Failures { backoff, error, subject, retry_at: Instant::now() + delay });
+        earlier_failures == retries
     }
 }
 
@@ -48,11 +50,11 @@ mod tests {
 
     #[test]
     fn a_failure_is_told_once_when_the_retries_are_used_up_even_if_the_rows_keep_changing() {
-        let mut setback = Setback::default();
-        let told = ["a", "a", "b", "c", "d"].map(|subject| setback.count(subject.into(), "full".into(), 2));
+        let mut retry = Retry::default();
+        let told = ["a", "a", "b", "c", "d"].map(|subject| retry.count(subject.into(), "full".into(), 2));
         assert_eq!(told, [false, false, true, false, false]);
-        assert_eq!([setback.allows("d"), setback.allows("e")], [false, true]);
-        setback.clear();
-        assert!(setback.allows("d") && setback.count("d".into(), "full".into(), 0));
+        assert_eq!([retry.allows("d"), retry.allows("e")], [false, true]);
+        retry.clear();
+        assert!(retry.allows("d") && retry.count("d".into(), "full".into(), 0));
     }
 }

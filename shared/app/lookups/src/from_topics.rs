@@ -12,7 +12,7 @@ use tidemark_kafka::{Cluster, KafkaError};
 use tidemark_plan::{Lookup, Stream};
 use tidemark_schema::Drops;
 
-pub struct Lookups {
+pub struct TopicLookups {
     stream: Arc<Stream>,
     cluster: Cluster,
     known: Mutex<Known>,
@@ -35,7 +35,7 @@ struct Replica {
     drops: Drops,
 }
 
-impl Lookups {
+impl TopicLookups {
     pub fn new(stream: &Arc<Stream>, cluster: &Cluster) -> Self {
         let known = Known { as_of: None, replicas: vec![Replica::default(); stream.lookups.len()] };
         Self { stream: Arc::clone(stream), cluster: cluster.clone(), known: Mutex::new(known) }

@@ -1,15 +1,16 @@
-//! The upkeep of one table.
+//! When each step of one table's maintenance is taken, beside the table's live writers.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use tidemark_catalog::runs::Job;
 use tidemark_config::Event;
-use tidemark_delta::{LakeError, Pace, Watch, Writer};
+use tidemark_delta::{LakeError, Pace, Watch};
+use tidemark_maintenance::{Expired, TableMaintenance, VANISHED_REMEDY};
 use tidemark_notify::Digest;
 use tidemark_plan::Tended;
 use tidemark_postgres::{Client, PostgresError, drops};
-use tidemark_types::{Span, Timestamp};
+use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 use tracing::info;
 
@@ -18,15 +19,13 @@ use super::completion::Completion;
 use crate::Charge;
 
 const WATCH_EVERY: Duration = Duration::from_secs(10);
-/// A partition that has had no new file for this long is tidied sooner.
-const QUIET_AFTER: Span = Span::seconds(20);
 /// After each piece of compaction it rests this many times as long, so that it takes a third of a core at most.
 const REST: u32 = 2;
 /// Small pieces may follow each other until they owe this much rest.
 const REST_ON_CREDIT: Duration = Duration::from_secs(2);
 const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(60);
 
-pub(super) struct Keeper<'a> {
+pub(super) struct MaintenanceSchedule<'a> {
     charge: &'a Charge,
     tended: &'a Tended,
     open: Option<Open<'a>>,
@@ -42,11 +41,11 @@ pub(super) struct Keeper<'a> {
 }
 
 struct Open<'a> {
-    writer: Writer,
+    maintenance: TableMaintenance<'a>,
     completion: Completion<'a>,
     /// The partitions that may have files to join.
     untidy: BTreeSet<String>,
-    /// The version from which on a sweep is due. The last keeper may have died before it had moved its files away, and
+    /// The version from which on a sweep is due. The last leader may have died before it had moved its files away, and
     /// those who read the folder would count them twice.
     sweep_from: Option<u64>,
 }
@@ -55,7 +54,7 @@ fn trouble(job: &'static str) -> impl Fn(Failure) -> Trouble {
     move |cause| Trouble { job, cause }
 }
 
-impl<'a> Keeper<'a> {
+impl<'a> MaintenanceSchedule<'a> {
     pub fn new(charge: &'a Charge, tended: &'a Tended) -> Self {
         let (watch, watched, held, unreadable, horizon) = Default::default();
         Self { charge, tended, open: None, watch, watched, has_asked_watch: false, held, unreadable, horizon }
@@ -68,42 +67,44 @@ impl<'a> Keeper<'a> {
         }
         let job = if self.tended.table.keeping.sync_deletes { "sync_deletes" } else { "upkeep" };
         let Some(mut open) = self.open().await.map_err(trouble(job))? else { return Ok(()) };
-        self.sync_deletes(&mut open.writer).await.map_err(trouble("sync_deletes"))?;
-        self.retain(&mut open.writer, client).await.map_err(trouble("retain"))?;
+        self.sync_deletes(&mut open.maintenance).await.map_err(trouble("sync_deletes"))?;
+        self.retain(&mut open.maintenance, client).await.map_err(trouble("retain"))?;
         open.take_news();
         self.compact(&mut open, client, rested).await.map_err(trouble("compact"))?;
         open.take_news();
         open.sweep_if_due().await.map_err(trouble("upkeep"))?;
-        let Open { writer, completion, untidy, .. } = &mut open;
-        completion.advance(writer, untidy, client).await.map_err(trouble("complete"))?;
+        let Open { maintenance, completion, untidy, .. } = &mut open;
+        completion.advance(&mut maintenance.writer, untidy, client).await.map_err(trouble("complete"))?;
         self.open = Some(open);
         Ok(())
     }
 
     /// What lasts although the turns go well.
     pub fn standing_trouble(&self) -> Option<Trouble> {
-        let remedy = "so nothing has been deleted. Put the files back, or run `tidemark partitions drop`";
+        let remedy = format!("so nothing has been deleted. {VANISHED_REMEDY}");
         let held = self.held.as_ref().map(|why| trouble("sync_deletes")(format!("{why}, {remedy}").into()));
         held.or(self.unreadable.as_ref().map(|(why, _)| trouble("compact")(why.as_str().into())))
     }
 
     async fn open(&mut self) -> Result<Option<Open<'a>>, Failure> {
         if let Some(mut open) = self.open.take() {
-            open.writer.log_mut().refresh().await?;
+            open.maintenance.writer.log_mut().refresh().await?;
             return Ok(Some(open));
         }
-        let Some(mut writer) = self.charge.registrar.lake.caretaker(&self.tended.table).await? else { return Ok(None) };
-        let untidy = writer.log_mut().take_changed();
-        let completion = Completion::new(self.charge, self.tended, writer.log()).await?;
-        Ok(Some(Open { writer, completion, untidy, sweep_from: Some(0) }))
+        let Some(mut maintenance) = TableMaintenance::open(&self.charge.registrar.lake, self.tended).await? else {
+            return Ok(None);
+        };
+        let untidy = maintenance.writer.log_mut().take_changed();
+        let completion = Completion::new(self.charge, self.tended, maintenance.writer.log()).await?;
+        Ok(Some(Open { maintenance, completion, untidy, sweep_from: Some(0) }))
     }
 
-    async fn sync_deletes(&mut self, writer: &mut Writer) -> Result<(), Failure> {
+    async fn sync_deletes(&mut self, maintenance: &mut TableMaintenance<'_>) -> Result<(), Failure> {
         let table = &self.tended.table;
         if !table.keeping.sync_deletes || self.watched.is_some_and(|watched| watched.elapsed() < WATCH_EVERY) {
             return Ok(());
         }
-        let vanished = self.watch.look(writer.log_mut()).await?;
+        let vanished = self.watch.look(maintenance.writer.log_mut()).await?;
         // Files that are vanishing get their second look at the next turn.
         self.watched = vanished.is_some().then(Instant::now);
         let Some(vanished) = vanished else { return Ok(()) };
@@ -111,24 +112,21 @@ impl<'a> Keeper<'a> {
         if !vanished.removals.is_empty() {
             self.has_asked_watch = false;
             let topic = self.charge.registrar.cluster.name(&table.topic.name);
-            for (partition, size) in writer.drop_partitions(self.tended, Some(&topic), &vanished.removals).await? {
+            for (partition, size) in maintenance.drop_vanished(Some(&topic), &vanished.removals).await? {
                 info!(%table, partition, size.rows, "its folder has been removed, so the partition is dropped");
             }
         }
         Ok(())
     }
 
-    async fn retain(&self, writer: &mut Writer, client: &Client) -> Result<(), Failure> {
-        let (table, started, mut digest) = (&self.tended.table, Timestamp::now(), Digest::new(Event::PartitionDeleted));
-        let expired = writer.expire(self.tended, started).await?;
-        let Some(last) = expired.keys().next_back() else { return Ok(()) };
-        for (partition, size) in &expired {
+    async fn retain(&self, maintenance: &mut TableMaintenance<'_>, client: &Client) -> Result<(), Failure> {
+        let Some(Expired { partitions, job }) = maintenance.expire().await? else { return Ok(()) };
+        let table = &self.tended.table;
+        let mut digest = Digest::new(Event::PartitionDeleted);
+        for (partition, size) in &partitions {
             digest.add(|| crate::drops::deleted(table, partition, size.rows, ("retain", "it is older than `retain`")));
         }
-        let rows = expired.values().map(|size| size.rows).sum();
-        Job::done("retain", &table.name, format!("up to {last}"), started, rows)
-            .record(client, &self.charge.pipeline)
-            .await?;
+        job.record(client, &self.charge.pipeline).await?;
         Ok(self.charge.outbox().post(client, &digest).await?)
     }
 
@@ -158,14 +156,12 @@ impl<'a> Keeper<'a> {
         self.unreadable = None;
         for partition in open.untidy.clone() {
             while *rested < Instant::now() + REST_ON_CREDIT {
-                let (pace, began, started) =
-                    (self.pace(&mut open.writer, &partition), Instant::now(), Timestamp::now());
-                let outcome = open.writer.compact(&partition, pace).await;
+                let pace = open.maintenance.pace(&partition);
+                let began = Instant::now();
+                let outcome = open.maintenance.compact(&partition, pace).await;
                 *rested = Instant::now().max(*rested) + REST * began.elapsed();
                 match outcome {
-                    Ok(Some(before)) => {
-                        let detail = format!("{partition}: {} files", before.files);
-                        let job = Job::done("compact", &self.tended.table.name, detail, started, before.rows);
+                    Ok(Some(job)) => {
                         job.record(client, &self.charge.pipeline).await?;
                         continue;
                     }
@@ -190,24 +186,13 @@ impl<'a> Keeper<'a> {
             self.unreadable = Some((error.to_string(), Instant::now()));
         }
     }
-
-    fn pace(&self, writer: &mut Writer, partition: &str) -> Pace {
-        let now = Timestamp::now();
-        if writer.log().files_in(partition).any(|file| file.written + QUIET_AFTER > now && !file.is_copy()) {
-            Pace::Busy
-        } else if self.tended.end_of(partition).is_none_or(|end| end <= now) {
-            Pace::Ended
-        } else {
-            Pace::Quiet
-        }
-    }
 }
 
 impl Open<'_> {
     async fn sweep_if_due(&mut self) -> Result<(), Failure> {
-        if self.sweep_from.is_some_and(|due| due <= self.writer.log().version()) {
-            let is_undecided = self.writer.sweep().await?;
-            self.sweep_from = is_undecided.then(|| self.writer.log().version() + 1);
+        if self.sweep_from.is_some_and(|due| due <= self.maintenance.writer.log().version()) {
+            let is_undecided = self.maintenance.writer.sweep().await?;
+            self.sweep_from = is_undecided.then(|| self.maintenance.writer.log().version() + 1);
             // The sweep has refreshed the log.
             self.take_news();
         }
@@ -215,10 +200,10 @@ impl Open<'_> {
     }
 
     fn take_news(&mut self) {
-        let changed = self.writer.log_mut().take_changed();
+        let changed = self.maintenance.writer.log_mut().take_changed();
         self.completion.changed(&changed);
         self.untidy.extend(changed);
-        let log = self.writer.log();
+        let log = self.maintenance.writer.log();
         self.untidy.retain(|partition| log.size_of(partition).files > 1);
     }
 }
