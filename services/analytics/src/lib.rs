@@ -13,7 +13,7 @@ use tidemark_catalog::notices::Outbox;
 use tidemark_config::{Notify, Pipeline, Product};
 use tidemark_delta::sql_runtime;
 use tidemark_models::{Models, Settings};
-use tidemark_postgres::{Client, Database, Lead, bookkeeping};
+use tidemark_postgres::{Client, Database, LeaderLock, bookkeeping};
 use tidemark_workers::{Failure, Worker, Workers};
 use tokio::time::sleep;
 
@@ -57,7 +57,7 @@ impl Charge {
         // The lock has a connection of its own, which stays in touch however long a model takes.
         let (lock, mut client) = (connect()?, connect()?);
         worker.block_on(bookkeeping::prepare(&mut client))?;
-        let mut lead = worker.block_on(Lead::new(&lock, format!("models/{}", self.pipeline), PATIENCE))?;
+        let mut lead = worker.block_on(LeaderLock::new(&lock, format!("models/{}", self.pipeline), PATIENCE))?;
         worker.ready();
         while !worker.block_on(lead.is_ours(&lock))? {
             if !worker.pause(LOOK_EVERY) {

@@ -29,7 +29,7 @@ pub use pages::pages;
 pub use query::{QUERY_WORKER, run_query_worker};
 use tidemark_access::Right;
 use tidemark_config::Pipeline;
-use tidemark_delta::{Allowance, Lake};
+use tidemark_delta::{Lake, QueryBudget};
 use tidemark_http::{Caller, Problem};
 use tidemark_kafka::Cluster;
 use tidemark_postgres::Database;
@@ -53,7 +53,7 @@ pub struct Settings {
 
 pub struct Limits {
     /// For one query. Its memory also bounds the answer, which is held until it is whole.
-    pub allowance: Allowance,
+    pub allowance: QueryBudget,
     pub deadline: Duration,
     pub rows: usize,
     /// How many run at once. The others wait, within their deadline.

@@ -9,7 +9,7 @@ use tidemark_access::Right;
 use tidemark_config::{Pipeline, Product};
 use tidemark_http::Caller;
 use tidemark_plan::{Shape, Stream};
-use tidemark_schema::Kind;
+use tidemark_schema::TableKind;
 
 use crate::Console;
 
@@ -60,7 +60,7 @@ fn table(pipeline: &Pipeline, product: &Product, sees: impl Fn(&str) -> bool) ->
         "partition": table.partitioning.as_ref().map(|it| &it.name),
         "inputs": Vec::from_iter(inputs.iter().filter(|name| sees(name))),
         "sources": pipeline.stream(&table.name).map_or(Vec::new(), |stream| sources(stream)),
-        "topic": (table.kind != Kind::Model).then_some(&table.topic.name),
+        "topic": (table.kind != TableKind::Model).then_some(&table.topic.name),
         "lake": table.sinks.lake,
         "postgres": table.sinks.postgres,
         "sql": model.as_ref().map(|it| &it.sql).filter(|sql| !sql.is_empty() && inputs.iter().all(|name| sees(name))),

@@ -14,7 +14,7 @@ use tidemark_delta::sql_runtime;
 use tidemark_files::Input;
 use tidemark_http::Problem;
 use tidemark_rejects::{History, Rejects, RejectsError, Replay, Selection};
-use tidemark_schema::{Kind, Receipt};
+use tidemark_schema::{Receipt, TableKind};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
@@ -82,9 +82,10 @@ pub(crate) async fn replay(
     with_rejects(view, selection, move |view, rejects| {
         rejects.check_replayable()?;
         let options = Replay::options(&view.console.settings.limits.allowance.spill_folder);
-        let mended = (!body.is_empty()).then(|| rejects.read_mended(&Vec::from(body).into(), &options)).transpose()?;
+        let repaired =
+            (!body.is_empty()).then(|| rejects.read_mended(&Vec::from(body).into(), &options)).transpose()?;
         let history = rejects.catch_up(Some(view.console.cluster().map_err(Failure)?))?;
-        let mut replay = rejects.replay(&history, mended.as_ref(), &options)?;
+        let mut replay = rejects.replay(&history, repaired.as_ref(), &options)?;
         let (left_out, mut receipts) = (std::mem::take(&mut replay.left_out), Vec::new());
         let load =
             |input: &Input, key: &str| server.block_on(post(view, rejects, &headers, input, key)).map_err(Failure);
@@ -143,7 +144,7 @@ async fn with_rejects<T: Send + 'static>(
     selection: Selection,
     work: impl FnOnce(&View, &Rejects<'_>) -> Result<T, Failure> + Send + 'static,
 ) -> Result<T, Problem> {
-    let name = &view.named("stream", |it| it.table.kind == Kind::Stream)?.table.name;
+    let name = &view.named("stream", |it| it.table.kind == TableKind::Stream)?.table.name;
     let stream = Arc::clone(view.pipeline().stream(name).ok_or_else(|| Problem::internal("the stream is gone"))?);
     let turn = view.console.turn(Instant::now() + view.console.settings.limits.deadline).await?;
     let cancelled = CancellationToken::new();
@@ -159,7 +160,7 @@ async fn with_rejects<T: Send + 'static>(
 impl From<RejectsError> for Failure {
     fn from(error: RejectsError) -> Self {
         Self(match error {
-            RejectsError::NoLake(_) | RejectsError::Mended { .. } | RejectsError::Read(_) => {
+            RejectsError::NoLake(_) | RejectsError::Repaired { .. } | RejectsError::Read(_) => {
                 Problem::bad_request(error)
             }
             _ => Problem::unavailable(error),

@@ -10,7 +10,7 @@ use tidemark_files::{Cancellation, Chunks, Identity, Input, Load, Options, Origi
 use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_plan::Stream;
-use tidemark_schema::{Receipt, Source};
+use tidemark_schema::{LoadSource, Receipt};
 use tidemark_types::Timestamp;
 use tidemark_workers::Workers;
 use tokio::sync::Semaphore;
@@ -45,7 +45,7 @@ pub struct Loader {
 pub struct Delivery {
     pub content: Content,
     pub file_name: Option<String>,
-    pub source: Source,
+    pub source: LoadSource,
     pub key: Option<Vec<u8>>,
     /// Whether a file is loaded even if its content has been before.
     pub force: bool,
@@ -163,8 +163,13 @@ impl Loader {
 
     /// Under `load: replace`, the digest of the file whose rows the stream has. Any copy of the service may have loaded it.
     pub async fn latest_snapshot(&self, target: &Target) -> Result<Option<String>, Problem> {
-        let origin =
-            Origin { source: Source::Url, file_name: None, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
+        let origin = Origin {
+            source: LoadSource::Url,
+            file_name: None,
+            digest: String::new(),
+            bytes: 0,
+            arrived: Timestamp::now(),
+        };
         let load = Load::new(Uuid::now_v7(), &target.stream, origin);
         let identity = identity::name(&Identity::Snapshot { force: false }, &load);
         let lane = target.slots.lane(&identity);
@@ -185,7 +190,7 @@ impl Loader {
         refusal: &Refusal,
         input: Input,
     ) -> Result<Receipt, Problem> {
-        let is_request = !matches!(load.origin.source, Source::Folder | Source::Url);
+        let is_request = !matches!(load.origin.source, LoadSource::Folder | LoadSource::Url);
         if is_request && *refusal == Refusal::Empty {
             return Err(Problem::bad_request(refusal));
         }

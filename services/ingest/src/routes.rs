@@ -11,7 +11,7 @@ use tidemark_access::Right;
 use tidemark_catalog::tables;
 use tidemark_http::{Caller, Problem};
 use tidemark_plan::Stream;
-use tidemark_schema::{Receipt, Source, Status};
+use tidemark_schema::{LoadSource, Receipt, Status};
 use tidemark_types::{Timestamp, nearest};
 
 use crate::body::Upload;
@@ -86,9 +86,9 @@ async fn load(ingest: &Ingest, caller: &Caller, stream: &Arc<Stream>, request: R
     let Query(Manner { kind, force }) =
         Query::try_from_uri(request.uri()).map_err(|error| Problem::bad_request(error.body_text()))?;
     let source = match kind {
-        None => Source::Http,
-        Some(Kind::File) => Source::Send,
-        Some(Kind::Replay) => caller.require(Right::Admin, &stream.table.namespace).map(|()| Source::Replay)?,
+        None => LoadSource::Http,
+        Some(Kind::File) => LoadSource::Send,
+        Some(Kind::Replay) => caller.require(Right::Admin, &stream.table.namespace).map(|()| LoadSource::Replay)?,
     };
     let (loader, key) = (&started(ingest)?.loader, idempotency_key(request.headers())?);
     let target = loader.target(stream)?;

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use arrow::error::ArrowError;
 use tidemark_config::Pipeline;
-use tidemark_files::{Chunk, Known, Load, Options};
+use tidemark_files::{Chunk, Enrichment, Load, Options};
 use tidemark_formats::Encoder;
 use tidemark_kafka::{Cluster, KafkaError, Outgoing};
 use tidemark_lookups::TopicLookups;
@@ -52,7 +52,7 @@ impl Target {
     /// How a load that begins now is read. Blocks.
     pub fn reading(&self, options: &Options) -> Result<Options, Failure> {
         let lookups = if self.stream.lookups.is_empty() { Vec::new() } else { self.lookups.current()? };
-        Ok(Options { known: Known { lookups, classifiers: self.classifiers.current()? }, ..options.clone() })
+        Ok(Options { known: Enrichment { lookups, classifiers: self.classifiers.current()? }, ..options.clone() })
     }
 
     /// What voids the rows of earlier loads.

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tidemark_connector::{ChangeBatch, Rejecter, Sink};
-use tidemark_delta::{Lake, LakeError, Mark, Writer, rows_to_store};
+use tidemark_delta::{AppTransaction, Lake, LakeError, Writer, rows_to_store};
 use tidemark_schema::{Position, Table};
 use tidemark_workers::{Failure, Worker};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(600);
 
-pub struct LakeFeed<'a> {
+pub struct LakeSink<'a> {
     worker: &'a Worker,
     table: &'a Table,
     topic: String,
@@ -20,14 +20,14 @@ pub struct LakeFeed<'a> {
     sweep_after_commit: bool,
 }
 
-impl<'a> LakeFeed<'a> {
+impl<'a> LakeSink<'a> {
     pub fn open(lake: &Lake, table: &'a Arc<Table>, topic: String, worker: &'a Worker) -> Result<Self, LakeError> {
         let writer = worker.block_on(lake.writer(table))?;
         Ok(Self { worker, table, topic, writer, swept: None, sweep_after_commit: false })
     }
 }
 
-impl Sink for LakeFeed<'_> {
+impl Sink for LakeSink<'_> {
     fn claim(&mut self, _: i32) -> Result<(), Failure> {
         // The last owner may have died between publishing a file and committing it.
         self.swept = None;
@@ -48,13 +48,15 @@ impl Sink for LakeFeed<'_> {
         // Compaction and drops change the table beside us, and a commit that has missed one may be refused.
         self.worker.block_on(self.writer.log_mut().refresh())?;
         let drops = Arc::clone(self.writer.log().drops());
-        let sieve = drops.sieve(self.table);
-        let rows = rows.into_iter().map(|rows| rows_to_store(self.table, &rows.sifted(&sieve)?.batch));
+        let delete_filter = drops.delete_filter(self.table);
+        let rows = rows.into_iter().map(|rows| rows_to_store(self.table, &rows.without_dropped(&delete_filter)?.batch));
         let rows = rows.collect::<Result<Vec<_>, _>>()?;
         let mut commit = self.worker.block_on(self.writer.stage_after_deleting(&deleted, &rows))?;
         self.worker.block_on(self.writer.stage_replacement(&replaced, &mut commit))?;
-        commit.marks =
-            Mark::positions(&self.topic, advances.iter().map(|each| (each.partition, Some(each.from), each.to)));
+        commit.app_transactions = AppTransaction::positions(
+            &self.topic,
+            advances.iter().map(|each| (each.partition, Some(each.from), each.to)),
+        );
         self.worker.block_on(self.writer.commit(&commit))?;
         if self.sweep_after_commit {
             self.swept = None;

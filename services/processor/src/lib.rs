@@ -11,7 +11,7 @@ mod windows;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lake::LakeFeed;
+use lake::LakeSink;
 use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
 use tidemark_kafka::{Batched, Cluster, Member, Subscription};
@@ -61,7 +61,7 @@ impl Processor {
         let (own, commit_every) = (subscription.clone(), self.lake_commit_every);
         workers.spawn(own.group.clone(), move |worker| {
             cluster.check_current(&own.table)?;
-            let feed = LakeFeed::open(&lake, &own.table, cluster.name(&own.table.topic.name), worker)?;
+            let feed = LakeSink::open(&lake, &own.table, cluster.name(&own.table.topic.name), worker)?;
             own.consume(&cluster, &member, &mut Batched::new(feed, &own.table, commit_every), worker)
         });
         subscription

@@ -3,7 +3,7 @@
 use arrow::array::RecordBatch;
 use tidemark_operators::{Operator, Output, Stage, Tally};
 use tidemark_plan::Window;
-use tidemark_schema::{Kind, columns};
+use tidemark_schema::{TableKind, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;
 
@@ -25,9 +25,9 @@ impl<'a> Meter<'a> {
 
     pub fn committed(&self, input: Tally, outputs: &[Output]) {
         let rows = |kind| outputs.iter().filter(move |output| output.table.kind == kind).map(|output| &output.rows);
-        let errors = rows(Kind::Window).filter_map(|rows| rows.column_by_name(columns::ERROR));
+        let errors = rows(TableKind::Window).filter_map(|rows| rows.column_by_name(columns::ERROR));
         let overflows = errors.map(|errors| errors.len() - errors.null_count()).sum();
-        self.count(input, rows(Kind::Window).map(RecordBatch::num_rows).sum(), overflows);
+        self.count(input, rows(TableKind::Window).map(RecordBatch::num_rows).sum(), overflows);
     }
 
     pub fn observe(&self, operator: &Operator, state_bytes: Option<u64>) {

@@ -2,7 +2,7 @@
 
 use arrow::array::RecordBatch;
 use tidemark_formats::{Encoder, Message};
-use tidemark_kafka::{Journal, Outgoing};
+use tidemark_kafka::{Changelog, Outgoing};
 use tidemark_operators::{Changes, Operator, Output};
 use tidemark_plan::Window;
 use tidemark_schema::{Position, TopicIdentity};
@@ -14,11 +14,11 @@ use crate::meter::Meter;
 /// A transaction must end within its timeout, so it changes about this many results at most, whatever the budget.
 pub const MAX_WORK: usize = 400_000;
 
-/// **Why nothing is lost or doubled.** Each input partition has a [`Journal`]. One transaction carries all that the
+/// **Why nothing is lost or doubled.** Each input partition has a [`Changelog`]. One transaction carries all that the
 /// operator sends out, the changed state and, as part of that state, the input offset. So whoever takes the journal
 /// next goes on from exactly the messages that the committed output reflects. Regrouping is two such steps in a row.
 pub struct Task<'a> {
-    pub journal: Journal,
+    pub changelog: Changelog,
     pub operator: Operator,
     pub is_closing: bool,
     /// In rows.
@@ -63,7 +63,7 @@ impl Task<'_> {
     }
 
     fn commit_once(&mut self, position: Position, wiring: &Wiring<'_>) -> Result<(), Failure> {
-        let Changes { outputs, parcels, state, tally } = self.operator.flush(position, self.journal.store())?;
+        let Changes { outputs, parcels, state, tally } = self.operator.flush(position, self.changelog.store())?;
         let (mut outgoing, arrived) = (Vec::new(), self.arrived.take());
         for encoder in &wiring.encoders {
             for Output { table, deleted, rows } in outputs.iter().filter(|it| it.table.name == encoder.table().name) {
@@ -72,7 +72,7 @@ impl Task<'_> {
                 }
             }
         }
-        if let Some(regroup) = &wiring.window.regroup {
+        if let Some(shuffle) = &wiring.window.shuffle {
             let message = |(partition, parcel): (_, Vec<u8>)| Message {
                 key: None,
                 value: Some(parcel.into()),
@@ -80,10 +80,10 @@ impl Task<'_> {
             };
             outgoing.push(Outgoing {
                 arrived,
-                ..Outgoing::new(&regroup.table.topic.name, parcels.into_iter().map(message).collect())
+                ..Outgoing::new(&shuffle.table.topic.name, parcels.into_iter().map(message).collect())
             });
         }
-        self.journal.commit(&outgoing, &state)?;
+        self.changelog.commit(&outgoing, &state)?;
         self.meter.committed(tally, &outputs);
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tidemark_connector::{Advance, Rejecter, Rows};
-use tidemark_kafka::{Cluster, Handler, Journal, KafkaError, Watch};
+use tidemark_kafka::{Changelog, Cluster, Handler, KafkaError, Watch};
 use tidemark_operators::{Operator, REBUILDING, Stage, WindowError};
 use tidemark_plan::Window;
 use tidemark_schema::Position;
@@ -65,16 +65,16 @@ impl<'a> Windows<'a> {
         Ok(Self { processor, window, stage, partitions, worker, rebuild, wiring, tasks, observed, verified: observed })
     }
 
-    fn restore(&mut self, partition: i32, journal: Journal) -> Result<Task<'a>, Failure> {
+    fn restore(&mut self, partition: i32, changelog: Changelog) -> Result<Task<'a>, Failure> {
         let mut budget = self.processor.budget.shared_by(Stage::all(self.window).count() * self.partitions as usize);
         budget.results = budget.results.min(MAX_WORK);
-        match Operator::restore(self.window, (self.stage, partition), journal.store(), budget) {
+        match Operator::restore(self.window, (self.stage, partition), changelog.store(), budget) {
             Ok(operator) => {
                 let meter = Meter::new(self.window, self.stage, partition);
-                Ok(Task { journal, is_closing: operator.is_behind(), operator, uncommitted: 0, arrived: None, meter })
+                Ok(Task { changelog, is_closing: operator.is_behind(), operator, uncommitted: 0, arrived: None, meter })
             }
             Err(error) => {
-                *self.rebuild = matches!(error, WindowError::Rebuilding).then(|| journal.into_watch());
+                *self.rebuild = matches!(error, WindowError::Rebuilding).then(|| changelog.into_watch());
                 Err(error.into())
             }
         }
@@ -86,9 +86,10 @@ impl Handler for Windows<'_> {
         let (mut claimed, used) = (BTreeMap::new(), self.partitions);
         let (Processor { cluster, member, .. }, topic) = (self.processor, self.stage.state_topic(self.window).name);
         let own = partitions.iter().copied().filter(|partition| *partition < used);
-        let journals = side_by_side(own.clone(), |partition| Journal::take(cluster, &topic, partition, Some(member)));
-        for (partition, journal) in own.zip(journals) {
-            claimed.insert(partition, self.restore(partition, journal?)?);
+        let changelogs =
+            side_by_side(own.clone(), |partition| Changelog::take(cluster, &topic, partition, Some(member)));
+        for (partition, changelog) in own.zip(changelogs) {
+            claimed.insert(partition, self.restore(partition, changelog?)?);
         }
         if self.stage == Stage::Stream && !claimed.is_empty() {
             self.processor.backfill(&mut claimed, &self.wiring, self.worker)?;
@@ -96,8 +97,8 @@ impl Handler for Windows<'_> {
         self.tasks.append(&mut claimed);
         // An earlier window of this name may have used more partitions.
         let is_any_unused = partitions.iter().any(|partition| *partition >= used);
-        let regroup = self.window.regroup.as_ref().filter(|_| is_any_unused);
-        let extents = regroup.map(|regroup| self.processor.cluster.extents(&regroup.table.topic.name)).transpose()?;
+        let shuffle = self.window.shuffle.as_ref().filter(|_| is_any_unused);
+        let extents = shuffle.map(|shuffle| self.processor.cluster.extents(&shuffle.table.topic.name)).transpose()?;
         let position = |partition: &i32| match self.tasks.get(partition) {
             Some(task) => task.operator.position(),
             None => Position::new(
@@ -139,7 +140,7 @@ impl Handler for Windows<'_> {
             }
         }
         if self.observed.elapsed() >= OBSERVE_EVERY {
-            self.tasks.values().for_each(|task| task.meter.observe(&task.operator, task.journal.store().bytes()));
+            self.tasks.values().for_each(|task| task.meter.observe(&task.operator, task.changelog.store().bytes()));
             self.observed = Instant::now();
         }
         let cluster = &self.processor.cluster;

@@ -11,7 +11,7 @@ use tidemark_delta::Lake;
 use tidemark_kafka::Cluster;
 use tidemark_notify::{Detail, Digest};
 use tidemark_postgres::{Client, PostgresError, drops};
-use tidemark_schema::{Dropped, DroppedBy, Kind, Table};
+use tidemark_schema::{Dropped, DroppedBy, Table, TableKind};
 use tidemark_types::counted;
 use tidemark_workers::Failure;
 
@@ -26,10 +26,10 @@ impl Follower<'_> {
     pub async fn follow(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
         let transaction = drops::begin(client, table).await?;
         let waiting = || format!("{table} has a change that has not reached the lake yet");
-        let lake = self.lake.caretaker(table).await?.ok_or_else(waiting)?;
+        let lake = self.lake.maintenance_writer(table).await?.ok_or_else(waiting)?;
         let (before, after) = (drops::applied(&transaction, table).await?, Arc::clone(lake.log().drops()));
         // Before the commit, which is what says that all this is done.
-        if table.kind == Kind::Stream {
+        if table.kind == TableKind::Stream {
             self.cluster.set_drops(table, &after)?;
         }
         let remaining = lake.reader().all_rows(lake.log()).err_into().boxed();

@@ -20,8 +20,8 @@ use tidemark_catalog::tables;
 use tidemark_config::{Notify, Pipeline, Product};
 use tidemark_delta::Lake;
 use tidemark_kafka::{Batched, Cluster, Member, Subscription};
-use tidemark_plan::Tended;
-use tidemark_postgres::{Client, Database, Feed, Lead, Offsets};
+use tidemark_plan::ManagedTable;
+use tidemark_postgres::{Client, Database, LeaderLock, Offsets, PostgresSink};
 use tidemark_schema::Table;
 use tidemark_types::Span;
 use tidemark_workers::{Failure, Worker, Workers};
@@ -42,7 +42,7 @@ struct Charge {
     registrar: Registrar,
     pipeline: String,
     /// Those that are fed from topics, and all that the lake has.
-    tables: Vec<Tended>,
+    tables: Vec<ManagedTable>,
     products: Vec<Arc<Product>>,
     loads: Arc<Table>,
     notify: Arc<Notify>,
@@ -54,7 +54,7 @@ impl Registrar {
         let charge = Arc::new(Charge {
             registrar: self.clone(),
             pipeline: pipeline.name.clone(),
-            tables: pipeline.tended().collect(),
+            tables: pipeline.managed_tables().collect(),
             products: pipeline.lake_products().cloned().collect(),
             loads: Arc::clone(&pipeline.loads),
             notify: Arc::clone(&pipeline.notify),
@@ -79,8 +79,8 @@ impl Registrar {
             let table = &subscription.table;
             cluster.check_current(table)?;
             let offsets = Offsets { table, topic: cluster.name(&table.topic.name) };
-            let sink = Feed::open(&database, offsets, Some(&*observer), worker)?;
-            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, Feed::COMMIT_EVERY), worker)
+            let sink = PostgresSink::open(&database, offsets, Some(&*observer), worker)?;
+            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, PostgresSink::COMMIT_EVERY), worker)
         });
         subscription
     }
@@ -114,7 +114,7 @@ impl Charge {
     ) -> Result<(), Failure> {
         const STAND_BY: Duration = Duration::from_secs(1);
         let mut client = self.connect(worker)?;
-        let mut lead = worker.block_on(Lead::new(&client, format!("{duty}/{}", self.pipeline), patience))?;
+        let mut lead = worker.block_on(LeaderLock::new(&client, format!("{duty}/{}", self.pipeline), patience))?;
         loop {
             let pause = if worker.block_on(lead.is_ours(&client))? {
                 turn(&mut client)?

@@ -3,7 +3,7 @@
 
 use tidemark_config::Pipeline;
 use tidemark_kafka::{Batched, Cluster, Member, Subscription};
-use tidemark_postgres::{Database, Feed, Offsets};
+use tidemark_postgres::{Database, Offsets, PostgresSink};
 use tidemark_workers::Workers;
 
 /// Starts a worker for each table with `postgres: true`, and returns what they read.
@@ -24,8 +24,8 @@ pub fn start(
             let table = &subscription.table;
             cluster.check_current(table)?;
             let offsets = Offsets { table, topic: cluster.name(&table.topic.name) };
-            let sink = Feed::open(&database, offsets, None, worker)?;
-            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, Feed::COMMIT_EVERY), worker)
+            let sink = PostgresSink::open(&database, offsets, None, worker)?;
+            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, PostgresSink::COMMIT_EVERY), worker)
         });
     }
     subscriptions

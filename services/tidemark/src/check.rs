@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail, ensure};
 use tidemark_config::{Pipeline, Problem, Product};
-use tidemark_schema::Kind;
+use tidemark_schema::TableKind;
 
 use crate::cli::CheckArgs;
 
@@ -15,7 +15,9 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
     let mut out = std::io::stdout().lock();
     for pipeline in load_together(&find(&args.pipelines))? {
         writeln!(out, "{}: ok", pipeline.name)?;
-        for product in pipeline.products.iter().filter(|it| !matches!(it.table.kind, Kind::Rejects | Kind::Late)) {
+        for product in
+            pipeline.products.iter().filter(|it| !matches!(it.table.kind, TableKind::Rejects | TableKind::Late))
+        {
             let table = &product.table;
             let kind = if product.is_learner() { "learner" } else { table.kind.as_str() };
             writeln!(out, "\n  {kind} {table}: {}", places(product).join(", "))?;

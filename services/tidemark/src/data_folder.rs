@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use tidemark_delta::{Allowance, Lake};
+use tidemark_delta::{Lake, QueryBudget};
 use tidemark_models::Settings;
 
 const MARKER: &str = "tidemark.json";
@@ -110,10 +110,10 @@ impl DataFolder {
 }
 
 /// For SQL, with a folder to spill to that only this process uses. What a crash has left there is removed.
-pub fn allowance(memory: usize, spill_folder: PathBuf, most_spilled: u64) -> Result<Allowance> {
+pub fn allowance(memory: usize, spill_folder: PathBuf, most_spilled: u64) -> Result<QueryBudget> {
     let _ = fs::remove_dir_all(&spill_folder);
     fs::create_dir_all(&spill_folder).with_context(|| format!("cannot create {}", spill_folder.display()))?;
-    Ok(Allowance { memory, spill_folder, most_spilled })
+    Ok(QueryBudget { memory, spill_folder, most_spilled })
 }
 
 /// After a crash, the file is either the old one or the new one.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tidemark_config::{Pipeline, Product};
 use tidemark_delta::{Lake, Log, all_versions_name};
 use tidemark_models::Publication;
-use tidemark_schema::{Kind, Table};
+use tidemark_schema::{Table, TableKind};
 use tidemark_types::counted;
 
 use crate::cli::LineageArgs;
@@ -76,8 +76,8 @@ impl Tracer<'_> {
         };
         let (mut publication, mut loads, mut inputs) = (None, Vec::new(), Vec::new());
         match (table.kind, &mut log) {
-            (Kind::Model, Some(log)) => publication = Publication::latest(log).await?,
-            (Kind::Stream, Some(log)) => loads = self.loads(table, log).await?,
+            (TableKind::Model, Some(log)) => publication = Publication::latest(log).await?,
+            (TableKind::Stream, Some(log)) => loads = self.loads(table, log).await?,
             _ => {}
         }
         let read: Vec<_> = match &publication {
@@ -103,7 +103,7 @@ impl Tracer<'_> {
     /// That version's files may be gone, but its log says which offsets it had reached.
     async fn loads(&self, table: &Table, log: &mut Log) -> Result<Vec<Load>> {
         let reached = match &self.topic_prefix {
-            None => format!("_offset < {}", log.mark(run::PROGRESS).await?.unwrap_or(0)),
+            None => format!("_offset < {}", log.app_version(run::PROGRESS).await?.unwrap_or(0)),
             Some(prefix) => {
                 let positions = log.positions(&format!("{prefix}{}", table.topic.name), table.topic.partitions).await?;
                 let offsets = Vec::from_iter(positions.iter().map(|position| position.offset.to_string())).join(", ");

@@ -18,12 +18,12 @@ mod instance;
 mod keys;
 mod learn;
 mod lineage;
-mod mend;
 mod partitions;
 mod query;
 mod ready;
 mod rebuild;
 mod rejects;
+mod repair;
 mod report;
 mod run;
 mod send;
@@ -94,7 +94,7 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Rejects(action) => rejects::rejects(&action, runtime.handle()),
         Command::Partitions(action) => partitions::partitions(&action, runtime.handle()),
         Command::History(args) => runtime.block_on(history::history(&args)),
-        Command::Restore(args) => runtime.block_on(mend::restore(&args)),
+        Command::Restore(args) => runtime.block_on(repair::restore(&args)),
         Command::Lineage(args) => runtime.block_on(lineage::lineage(&args)),
         Command::Predict(args) => runtime.block_on(learn::predict(&args)),
         Command::Recommend(args) => runtime.block_on(learn::recommend(&args)),

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use arrow::array::RecordBatch;
 use arrow::util::pretty::pretty_format_batches_with_schema;
 use futures::TryStreamExt;
-use tidemark_delta::{Lake, Rows, explain, explain_among};
+use tidemark_delta::{Lake, QueryRows, explain, explain_among};
 use tidemark_formats::export::{Encoder, Format as Encoding, with_text};
 
 use crate::cli::{Format, QueryArgs};
@@ -32,7 +32,7 @@ pub async fn query(args: QueryArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn table(mut all: Rows, out: &mut impl Write) -> Result<()> {
+async fn table(mut all: QueryRows, out: &mut impl Write) -> Result<()> {
     // An empty batch first, so that even a result without rows has its header.
     let mut batches = vec![with_text(&RecordBatch::new_empty(all.schema()), text::inert)?];
     while let Some(rows) = next(&mut all).await? {
@@ -41,7 +41,7 @@ async fn table(mut all: Rows, out: &mut impl Write) -> Result<()> {
     Ok(writeln!(out, "{}", pretty_format_batches_with_schema(batches[0].schema(), &batches)?)?)
 }
 
-async fn file(mut all: Rows, format: Encoding, out: &mut impl Write) -> Result<()> {
+async fn file(mut all: QueryRows, format: Encoding, out: &mut impl Write) -> Result<()> {
     let mut encoder = Encoder::new(format, &all.schema())?;
     while let Some(rows) = next(&mut all).await? {
         out.write_all(&encoder.write(&rows)?)?;
@@ -49,6 +49,6 @@ async fn file(mut all: Rows, format: Encoding, out: &mut impl Write) -> Result<(
     Ok(out.write_all(&encoder.finish()?)?)
 }
 
-async fn next(all: &mut Rows) -> Result<Option<RecordBatch>> {
+async fn next(all: &mut QueryRows) -> Result<Option<RecordBatch>> {
     all.try_next().await.map_err(|error| anyhow!(explain(&error)))
 }

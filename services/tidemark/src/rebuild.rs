@@ -19,7 +19,7 @@ const WARM_UP: Duration = Duration::from_secs(60);
 pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
     let (data, pipeline) = (DataFolder::open(&args.place.data.path)?, deployment::owner(&args.table, &args.place)?);
     if let Some(model) = pipeline.products.iter().find(|it| it.model.is_some() && it.table.to_string() == args.table) {
-        return runtime.block_on(crate::mend::recompute(&pipeline, &model.table, &data, &args.models));
+        return runtime.block_on(crate::repair::recompute(&pipeline, &model.table, &data, &args.models));
     }
     if data.owner() == Owner::Run {
         let window =

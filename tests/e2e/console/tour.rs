@@ -21,7 +21,7 @@ fn a_file_is_uploaded_mended_watched_live_filtered_drilled_into_and_exported() {
     upload(&browser);
     look_around(&browser, &deployment);
     filter_and_export(&browser);
-    mend(&browser, &deployment);
+    repair(&browser, &deployment);
     watch(&browser, &up);
     query(&browser);
     browser.assert_no_errors();
@@ -107,18 +107,18 @@ fn filter_and_export(browser: &Browser) {
     browser.await_text("//main", "Since must be a date like 2026-03-01");
 }
 
-fn mend(browser: &Browser, deployment: &Deployment) {
+fn repair(browser: &Browser, deployment: &Deployment) {
     browser.open("/console/loads?tab=rejects");
     browser.await_text(&card("Open rejects"), "2 open rejects");
     browser.click("//a[.='global_new_confirmed must be at least 0']");
     browser.await_texts("//tbody/tr", &["sample.csv | 8 | -7 | France,FR,-7,167000,2025-05-13 11:10:00"]);
-    let mended = deployment.folder().join("mended.csv");
-    std::fs::write(&mended, browser.download(&button("Export CSV"), "cases_rejects.csv").replace(",-7,", ",7,"))
+    let repaired = deployment.folder().join("mended.csv");
+    std::fs::write(&repaired, browser.download(&button("Export CSV"), "cases_rejects.csv").replace(",-7,", ",7,"))
         .unwrap();
-    browser.choose_file(&mended);
+    browser.choose_file(&repaired);
     browser.await_text(&card("Replay"), "Rows accepted | 1 | Rows rejected | 0");
     browser.await_text("//main", "None of these is open");
-    browser.choose_file(&mended);
+    browser.choose_file(&repaired);
     browser.await_text("//main", "There is nothing to replay");
     deployment.await_postgres("SELECT confirmed FROM covid.covid_daily WHERE country_code = 'FR'", &["7"]);
 }

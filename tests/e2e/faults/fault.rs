@@ -207,7 +207,7 @@ impl Rig {
         let before = memory(self);
         sleep(Duration::from_secs(seconds));
         println!("link cut for {seconds} s: all services together went from {before:.0} to {:.0} MB", memory(self));
-        self.link.mend();
+        self.link.repair();
         self.time_flow()
     }
 

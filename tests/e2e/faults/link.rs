@@ -69,7 +69,7 @@ impl Link {
         self.0.is_cut.load(SeqCst)
     }
 
-    pub fn mend(&self) {
+    pub fn repair(&self) {
         self.0.is_cut.store(false, SeqCst);
     }
 }

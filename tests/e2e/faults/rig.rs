@@ -148,7 +148,7 @@ impl Rig {
             "SELECT sum(sales), sum(total) FROM (SELECT sales, total FROM t UNION ALL SELECT 1, amount FROM {late})"
         );
         eventually(|| same(&lake_by_log(&deployment.table("shop.prompt"), &both), &[format!("{rows},{total}")]));
-        if self.pipeline.windows.iter().any(|window| window.regroup.is_some()) {
+        if self.pipeline.windows.iter().any(|window| window.shuffle.is_some()) {
             self.verify_other_windows();
         }
         expected

@@ -1,6 +1,6 @@
 //! Readers that come back after compaction has removed a tombstone.
 
-use tidemark_kafka::{Cluster, Journal, Member};
+use tidemark_kafka::{Changelog, Cluster, Member};
 use tidemark_state::Entry;
 
 use crate::harness::{Deployment, eventually, same};
@@ -21,7 +21,7 @@ fn a_local_copy_that_has_missed_a_tombstone_is_restored() {
     let cluster = Cluster::new(deployment.servers.brokers.as_str().into(), &deployment.prefix).unwrap();
     let take = |name: &str| {
         let member = Member { id: name.to_owned(), folder: deployment.folder().join(name) };
-        eventually(|| Journal::take(&cluster, "p._state", 0, Some(&member)))
+        eventually(|| Changelog::take(&cluster, "p._state", 0, Some(&member)))
     };
     let set = |key: &str| Entry { key: key.into(), value: Some(b"1".to_vec()) };
 

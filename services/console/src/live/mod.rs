@@ -18,7 +18,7 @@ pub(crate) use feed::Feed;
 use futures::{StreamExt, stream};
 use serde::Deserialize;
 use tidemark_http::Problem;
-use tidemark_schema::Kind;
+use tidemark_schema::TableKind;
 use viewer::Viewer;
 
 use crate::view::{Options, View};
@@ -31,7 +31,7 @@ pub(crate) struct Wish {
 }
 
 pub(crate) async fn watch(view: View, Options(wish): Options<Wish>, headers: HeaderMap) -> Result<Response, Problem> {
-    let window = view.named("window", |it| it.table.kind == Kind::Window)?;
+    let window = view.named("window", |it| it.table.kind == TableKind::Window)?;
     let feed = view.console.feeds.get(&window.table.to_string()).ok_or_else(|| Problem::internal("it has no feed"))?;
     view.console.cluster()?;
     let last_seen = headers.get("last-event-id").map(|id| id.to_str().unwrap_or_default());

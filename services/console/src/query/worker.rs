@@ -8,7 +8,8 @@ use std::path::PathBuf;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tidemark_delta::{
-    Allowance, Joins, Lake, Rows, SqlError, explain, explain_among, is_out_of_memory, is_unavailable, sql_runtime,
+    Joins, Lake, QueryBudget, QueryRows, SqlError, explain, explain_among, is_out_of_memory, is_unavailable,
+    sql_runtime,
 };
 use tidemark_types::grouped;
 
@@ -22,7 +23,7 @@ pub(super) struct Job {
     pub lake: PathBuf,
     /// By pipeline, the tables that the caller may read.
     pub tables: BTreeMap<String, Vec<String>>,
-    pub allowance: Allowance,
+    pub allowance: QueryBudget,
     pub max_rows: usize,
 }
 
@@ -74,7 +75,7 @@ impl Job {
         (Outcome::out_of_memory(), Vec::new())
     }
 
-    async fn encode(&self, mut all: Rows) -> Result<(Outcome, Vec<u8>), SqlError> {
+    async fn encode(&self, mut all: QueryRows) -> Result<(Outcome, Vec<u8>), SqlError> {
         let too_large = |detail| Ok((Outcome::TooLarge(detail), Vec::new()));
         let mut answer = Answer::new(self.form, &all.schema())?;
         let mut room = self.max_rows.min(self.query.limit.unwrap_or(usize::MAX));

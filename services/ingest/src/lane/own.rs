@@ -1,6 +1,6 @@
 //! The lane that belongs to one copy of the service, for loads without an identity.
 
-use tidemark_kafka::{Cluster, KafkaError, Member, Transactor};
+use tidemark_kafka::{Cluster, KafkaError, Member, TransactionalProducer};
 use tidemark_workers::Workers;
 
 use super::{Committer, Lane, Outcome, Step};
@@ -8,7 +8,7 @@ use super::{Committer, Lane, Outcome, Step};
 struct Own {
     cluster: Cluster,
     id: String,
-    held: Option<Transactor>,
+    held: Option<TransactionalProducer>,
 }
 
 impl Lane {
@@ -19,8 +19,8 @@ impl Lane {
 }
 
 impl Own {
-    fn take(&mut self) -> Result<Transactor, KafkaError> {
-        self.held.take().map_or_else(|| Transactor::fence(&self.cluster, &self.id), Ok)
+    fn take(&mut self) -> Result<TransactionalProducer, KafkaError> {
+        self.held.take().map_or_else(|| TransactionalProducer::fence(&self.cluster, &self.id), Ok)
     }
 }
 
@@ -28,13 +28,13 @@ impl Committer for Own {
     const SETTLES_DOUBT: bool = false;
 
     fn connect(&mut self) -> Result<(), KafkaError> {
-        self.take().map(|transactor| self.held = Some(transactor))
+        self.take().map(|producer| self.held = Some(producer))
     }
 
     fn commit(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, KafkaError> {
-        let mut transactor = self.take()?;
-        transactor.commit(steps.iter().flat_map(|step| &step.outgoing))?;
-        self.held = Some(transactor);
+        let mut producer = self.take()?;
+        producer.commit(steps.iter().flat_map(|step| &step.outgoing))?;
+        self.held = Some(producer);
         Ok(steps.iter().map(|_| Outcome::Committed).collect())
     }
 }

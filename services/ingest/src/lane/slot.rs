@@ -1,7 +1,7 @@
 //! Lanes for loads that must happen once.
 //!
 //! **Why no row is loaded twice.** Kafka has no compare-and-set, so a slot builds one. Each identity hashes to one
-//! slot, which is a [`Journal`]: any copy of the service may take it, and that fences the copy that had it. A step says
+//! slot, which is a [`Changelog`]: any copy of the service may take it, and that fences the copy that had it. A step says
 //! which record it follows, and is committed, with its rows and its own record, only if the journal still holds that
 //! one. A copy whose journal is out of date has been fenced, so its commit fails and it takes the slot anew. That
 //! holds for a repeat too: no step is answered without a commit, even if there is nothing to write.
@@ -11,7 +11,7 @@ use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
 use tidemark_files::Load;
-use tidemark_kafka::{Cluster, Journal, KafkaError, Member};
+use tidemark_kafka::{Changelog, Cluster, KafkaError, Member};
 use tidemark_schema::Topic;
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::{Span, Timestamp};
@@ -50,7 +50,7 @@ impl Slots {
         let lane = |partition| {
             let topic = topic.name.clone();
             // If we held it before a crash, our last transaction may still be open.
-            let unsettled = Journal::was_held(member, &topic, partition);
+            let unsettled = Changelog::was_held(member, &topic, partition);
             let name = format!("{topic}-{partition}");
             let slot = Slot {
                 cluster: cluster.clone(),
@@ -75,16 +75,16 @@ struct Slot {
     member: Member,
     topic: String,
     partition: i32,
-    held: Option<Journal>,
+    held: Option<Changelog>,
     /// Where the search for expired records goes on.
     swept_to: Vec<u8>,
 }
 
 impl Slot {
-    fn take(&mut self) -> Result<Journal, KafkaError> {
+    fn take(&mut self) -> Result<Changelog, KafkaError> {
         self.held
             .take()
-            .map_or_else(|| Journal::take(&self.cluster, &self.topic, self.partition, Some(&self.member)), Ok)
+            .map_or_else(|| Changelog::take(&self.cluster, &self.topic, self.partition, Some(&self.member)), Ok)
     }
 
     fn unreadable(&self, cause: &serde_json::Error) -> KafkaError {
@@ -128,12 +128,12 @@ impl Committer for Slot {
     const SETTLES_DOUBT: bool = true;
 
     fn connect(&mut self) -> Result<(), KafkaError> {
-        self.take().map(|journal| self.held = Some(journal))
+        self.take().map(|changelog| self.held = Some(changelog))
     }
 
     fn commit(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, KafkaError> {
-        let mut journal = self.take()?;
-        let stored = journal.store().snapshot()?;
+        let mut changelog = self.take()?;
+        let stored = changelog.store().snapshot()?;
         let mut entries = self.expired(&stored, 2 * steps.len())?;
         let (mut outcomes, mut outgoing, mut claimed) = (Vec::new(), Vec::new(), HashMap::<_, (&Load, Uuid)>::new());
         for Step { load, claim, outgoing: messages } in steps {
@@ -166,11 +166,11 @@ impl Committer for Slot {
         }
         drop(stored);
         if outgoing.is_empty() {
-            journal.confirm()?;
+            changelog.confirm()?;
         } else {
-            journal.commit(outgoing, &entries)?;
+            changelog.commit(outgoing, &entries)?;
         }
-        self.held = Some(journal);
+        self.held = Some(changelog);
         Ok(outcomes)
     }
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use tidemark_files::Input;
-use tidemark_schema::{Receipt, Source, Status};
+use tidemark_schema::{LoadSource, Receipt, Status};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
@@ -77,7 +77,7 @@ fn take(context: &Context<'_>, landing: &mut Landing<'_>, file: &Path, stamp: St
     let delivery = Delivery {
         content: Content { digest: input.digest()?, input },
         file_name: Some(name.clone()),
-        source: Source::Folder,
+        source: LoadSource::Folder,
         key: Some(format!("{stamp:?}").into()),
         force: false,
         arrived: Timestamp::now(),

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use tidemark_files::Options;
 use tidemark_kafka::Cluster;
-use tidemark_schema::{Receipt, Source};
+use tidemark_schema::{LoadSource, Receipt};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Backoff, Failure, Worker, Workers};
 use tracing::info;
@@ -40,7 +40,7 @@ struct Context<'a> {
 
 pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cluster: &Cluster, workers: &Workers) {
     let stream = &target.stream;
-    let spawn = |source: Source, longest_pause: Duration, mut work: Work| {
+    let spawn = |source: LoadSource, longest_pause: Duration, mut work: Work| {
         let (loader, target, reading) = (Arc::clone(loader), Arc::clone(target), settings.reading.clone());
         workers.spawn(format!("{}.{}", stream.table, source.as_str()), move |worker| {
             let table = &target.stream.table;
@@ -67,19 +67,19 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
     };
     if stream.folder.is_some() {
         let data = settings.data_folder.clone();
-        spawn(Source::Folder, Duration::from_secs(10), Box::new(move |context| folder::watch(context, &data)));
+        spawn(LoadSource::Folder, Duration::from_secs(10), Box::new(move |context| folder::watch(context, &data)));
     }
     if let Some(url) = &stream.url {
         let mut seen = url::Seen::default();
         spawn(
-            Source::Url,
+            LoadSource::Url,
             url.every.duration().min(Duration::from_secs(600)),
             Box::new(move |context| url::follow(context, &mut seen)),
         );
     }
     if stream.kafka.is_some() {
         let cluster = cluster.clone();
-        spawn(Source::Kafka, Duration::from_secs(5), Box::new(move |context| topic::follow(context, &cluster)));
+        spawn(LoadSource::Kafka, Duration::from_secs(5), Box::new(move |context| topic::follow(context, &cluster)));
     }
 }
 

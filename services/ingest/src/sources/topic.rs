@@ -1,6 +1,6 @@
 //! Loading from somebody else's topic.
 //!
-//! **Why nothing is lost or doubled.** The offsets reached are in a [`Journal`], and commit in one transaction with
+//! **Why nothing is lost or doubled.** The offsets reached are in a [`Changelog`], and commit in one transaction with
 //! the rows and rejects that came from before them. Whoever takes the journal next has fenced us, and goes on from there.
 
 use std::collections::BTreeMap;
@@ -8,8 +8,8 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use tidemark_files::{Load, Messages, Origin, Refusal};
-use tidemark_kafka::{Cluster, Fetch, Foreign, Journal, Lease};
-use tidemark_schema::{ForeignTopic, RejectCode, Source, TopicId, TopicIdentity};
+use tidemark_kafka::{Changelog, Cluster, Fetch, Foreign, Lease};
+use tidemark_schema::{ForeignTopic, LoadSource, RejectCode, TopicId, TopicIdentity};
 use tidemark_state::Entry;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;
@@ -28,7 +28,7 @@ struct Turn<'a> {
     source: &'a ForeignTopic,
     /// Offsets in one topic mean nothing in a later one of the same name.
     topic: TopicIdentity,
-    journal: Journal,
+    changelog: Changelog,
     schemas: Schemas<'a>,
     /// How many have been passed over in this turn.
     tombstones: u64,
@@ -36,7 +36,7 @@ struct Turn<'a> {
 
 pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(), Failure> {
     let Some(source) = &context.target.stream.kafka else { return Ok(()) };
-    let (theirs, name) = (cluster.of_source(source)?, &source.journal.name);
+    let (theirs, name) = (cluster.of_source(source)?, &source.changelog.name);
     let lease = Lease::join(cluster, name)?;
     meter::count_tombstones(&context.target.stream.table, 0);
     while context.await_kafka() {
@@ -44,14 +44,14 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
             context.worker.pause(Duration::from_millis(200));
             continue;
         }
-        cluster.check_pinned(&source.journal).map_err(|error| match error.is_loss() {
+        cluster.check_pinned(&source.changelog).map_err(|error| match error.is_loss() {
             true => format!("{error}; `tidemark rebuild {name} --partial` accepts loading the source from its start"),
             false => error.to_string(),
         })?;
         // The extents come after the journal, whose last holder may have read on until it was fenced.
-        let (journal, extents) = (Journal::take(cluster, name, 0, None)?, theirs.extents(&source.name)?);
+        let (changelog, extents) = (Changelog::take(cluster, name, 0, None)?, theirs.extents(&source.name)?);
         let topic = cluster.identify_by_id(&source.handle(), theirs.describe(&source.name)?.0)?;
-        let mut turn = Turn { source, topic, journal, schemas: Schemas::new(source), tombstones: 0 };
+        let mut turn = Turn { source, topic, changelog, schemas: Schemas::new(source), tombstones: 0 };
         let reader = Foreign::open(&theirs, &source.name, turn.starts(context, extents)?)?;
         turn.read(context, &reader, &theirs, &lease)?;
     }
@@ -94,7 +94,7 @@ impl Turn<'_> {
     fn starts(&mut self, context: &Context<'_>, extents: Vec<Range<i64>>) -> Result<Vec<i64>, Failure> {
         let mut starts = Vec::new();
         for (partition, extent) in (0..).zip(extents) {
-            let stored = self.journal.store().snapshot()?.get(&self.entry(partition, 0).key)?;
+            let stored = self.changelog.store().snapshot()?.get(&self.entry(partition, 0).key)?;
             let Some((topic_id, next)) = stored.map(|json| serde_json::from_slice::<(i64, i64)>(&json)).transpose()?
             else {
                 starts.push(extent.start);
@@ -107,7 +107,7 @@ impl Turn<'_> {
                 let refusal = Refusal::MessagesGone { topic, partition, next, held: extent, resumed };
                 error!("{refusal}");
                 load.refuse(&refusal);
-                self.journal.commit(&context.target.messages(&load, None)?, &[self.entry(partition, resumed)])?;
+                self.changelog.commit(&context.target.messages(&load, None)?, &[self.entry(partition, resumed)])?;
                 meter::count_load(&context.target.stream.table, load.receipt.status);
             }
             starts.push(resumed);
@@ -117,10 +117,10 @@ impl Turn<'_> {
 
     /// Moves the stored offsets over the markers of transactions, whose expiry would otherwise look like a loss.
     fn pass_markers(&mut self, reader: &Foreign<'_>) -> Result<(), Failure> {
-        let stored = self.journal.store().snapshot()?.entries()?;
+        let stored = self.changelog.store().snapshot()?.entries()?;
         let reached = (0..).zip(reader.positions()?).map(|(partition, next)| self.entry(partition, next));
         let moved: Vec<_> = reached.filter(|entry| !stored.contains(entry)).collect();
-        if moved.is_empty() { Ok(()) } else { Ok(self.journal.commit([], &moved)?) }
+        if moved.is_empty() { Ok(()) } else { Ok(self.changelog.commit([], &moved)?) }
     }
 
     /// Commits as many messages as make one chunk, and returns the rest.
@@ -150,7 +150,7 @@ impl Turn<'_> {
         load.receipt.tombstones = tombstones;
         load.consist_of(&chunk);
         let entries: Vec<_> = reached.into_iter().map(|(partition, next)| self.entry(partition, next)).collect();
-        self.journal.commit(&context.target.messages(&load, Some(&chunk))?, &entries)?;
+        self.changelog.commit(&context.target.messages(&load, Some(&chunk))?, &entries)?;
         self.tombstones += tombstones;
         meter::count_tombstones(&stream.table, tombstones);
         Tally::of(&chunk).count(&stream.table);
@@ -161,7 +161,7 @@ impl Turn<'_> {
     fn new_load(&self, context: &Context<'_>) -> Load {
         let file_name = Some(self.source.name.clone());
         let origin =
-            Origin { source: Source::Kafka, file_name, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
+            Origin { source: LoadSource::Kafka, file_name, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
         Load::new(Uuid::now_v7(), &context.target.stream, origin)
     }
 

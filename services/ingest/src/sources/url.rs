@@ -8,7 +8,7 @@ use reqwest::header::{
 };
 use reqwest::{Client, Response, StatusCode, redirect};
 use tidemark_plan::Url;
-use tidemark_schema::Source;
+use tidemark_schema::LoadSource;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
@@ -54,7 +54,7 @@ pub(super) fn follow(context: &mut Context<'_>, seen: &mut Seen) -> Result<(), F
 }
 
 async fn refresh(context: &mut Context<'_>, client: &Client, url: &Url, seen: &mut Seen) -> Result<(), Failure> {
-    let replaces = context.target.stream.table.replacing.contains(&Source::Url);
+    let replaces = context.target.stream.table.replacing.contains(&LoadSource::Url);
     // Another copy may have loaded a file in between, which the publisher has since taken back.
     let is_loaded = !seen.digest.is_empty() && seen.refusal.is_none();
     if replaces && is_loaded && context.loader.latest_snapshot(context.target).await?.as_ref() != Some(&seen.digest) {
@@ -84,7 +84,8 @@ async fn refresh(context: &mut Context<'_>, client: &Client, url: &Url, seen: &m
         let file_name = file_name(url);
         let digest = content.digest.clone();
         // Its age is that of the request, so that a slow copy of the service cannot replace a newer file with this one.
-        let delivery = Delivery { content, file_name, source: Source::Url, key: None, force: false, arrived: asked };
+        let delivery =
+            Delivery { content, file_name, source: LoadSource::Url, key: None, force: false, arrived: asked };
         let receipt = context.loader.load(context.target, delivery).await?;
         context.log(&url.to_string(), &receipt);
         (seen.digest, seen.refusal) = (digest, receipt.error);

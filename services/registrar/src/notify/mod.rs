@@ -15,8 +15,8 @@ use serde_json::{Map, Value};
 use tidemark_catalog::notices::Waiting;
 use tidemark_config::{Channel, Event};
 use tidemark_kafka::{Batched, Subscription};
-use tidemark_notify::{Deferred, Delivered, Detail, Digest, Pace, Undelivered};
-use tidemark_schema::{Kind, Table, columns};
+use tidemark_notify::{Deferred, Delivered, Detail, Digest, Throttle, Undelivered};
+use tidemark_schema::{Table, TableKind, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker, Workers};
 
@@ -41,9 +41,10 @@ pub(crate) fn start(charge: &Arc<Charge>, workers: &Workers) -> Vec<Subscription
         let mut loads = Loads::default();
         subscriptions.push(listen(charge, &charge.loads, workers, move |batches| loads.digest(batches)));
     }
-    for tended in charge.tables.iter().filter(|it| it.table.kind == Kind::Alerts && notify.wants(Event::Anomaly)) {
-        let table = Arc::clone(&tended.table);
-        subscriptions.push(listen(charge, &tended.table, workers, move |batches| anomalies(&table, batches)));
+    for managed in charge.tables.iter().filter(|it| it.table.kind == TableKind::Alerts && notify.wants(Event::Anomaly))
+    {
+        let table = Arc::clone(&managed.table);
+        subscriptions.push(listen(charge, &managed.table, workers, move |batches| anomalies(&table, batches)));
     }
     subscriptions
 }
@@ -83,7 +84,7 @@ fn anomalies(alerts: &Table, batches: &[RecordBatch]) -> Result<Vec<Digest>, Fai
 fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Failure> {
     let (name, outbox) = (channel.name(), charge.outbox());
     let up = Gauges::new([&metrics::OUTLET_UP], &[&charge.pipeline, name]);
-    let (mut paces, mut failures) = (BTreeMap::<_, Pace>::new(), BTreeMap::new());
+    let (mut throttles, mut failures) = (BTreeMap::<_, Throttle>::new(), BTreeMap::new());
     // Those who did not get the last message, though others did.
     let mut refused = Vec::new();
     let mut deferred = Deferred::default();
@@ -92,15 +93,15 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
     charge.lead(name, PATIENCE, worker, |client| {
         let waiting = worker.block_on(outbox.waiting(client, name))?;
         for &Waiting { event, age, quiet } in waiting.iter().take_while(|_| !worker.is_stopping()) {
-            let pace = paces.entry(event).or_default();
-            if Instant::now() < held_until || !pace.is_due(Instant::now(), age, quiet) {
+            let throttle = throttles.entry(event).or_default();
+            if Instant::now() < held_until || !throttle.is_due(Instant::now(), age, quiet) {
                 continue;
             }
             let Some(message) = worker.block_on(outbox.seal(client, name, event))? else { continue };
             match tidemark_notify::send(&channel.route, &message) {
                 Ok(Delivered { refusals, deferred: later }) => {
                     refused = Vec::from_iter(refusals.iter().map(|refusal| format!("mail is refused for {refusal}")));
-                    pace.sent(Instant::now());
+                    throttle.sent(Instant::now());
                     failures.remove(&event);
                     worker.block_on(outbox.remove(client, &message))?;
                     if let Some(route) = later {
@@ -109,7 +110,7 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
                 }
                 Err(Undelivered { cause, retry_after }) => {
                     held_until = Instant::now() + retry_after.unwrap_or_default();
-                    pace.failed(Instant::now());
+                    throttle.failed(Instant::now());
                     failures.insert(event, format!("cannot notify by {name}, and will keep trying: {cause}"));
                 }
             }

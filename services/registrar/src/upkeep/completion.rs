@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use tidemark_catalog::tables;
 use tidemark_delta::{Log, Writer};
 use tidemark_kafka::Subscription;
-use tidemark_plan::Tended;
+use tidemark_plan::ManagedTable;
 use tidemark_postgres::Client;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
@@ -23,7 +23,7 @@ const CLOSING: Duration = Duration::from_secs(2);
 
 pub(super) struct Completion<'a> {
     charge: &'a Charge,
-    tended: &'a Tended,
+    managed: &'a ManagedTable,
     /// Those without a marker, or changed since they got it.
     open: BTreeSet<String>,
     round: Option<Round>,
@@ -43,10 +43,10 @@ struct Round {
 }
 
 impl<'a> Completion<'a> {
-    pub async fn new(charge: &'a Charge, tended: &'a Tended, log: &Log) -> Result<Self, Failure> {
+    pub async fn new(charge: &'a Charge, managed: &'a ManagedTable, log: &Log) -> Result<Self, Failure> {
         let unrecorded = log.completed().await?;
         let open = log.partitions().keys().filter(|it| !unrecorded.contains_key(*it)).cloned().collect();
-        Ok(Self { charge, tended, open, round: None, unrecorded })
+        Ok(Self { charge, managed, open, round: None, unrecorded })
     }
 
     pub fn changed(&mut self, partitions: &BTreeSet<String>) {
@@ -69,21 +69,21 @@ impl<'a> Completion<'a> {
             writer.log_mut().refresh().await?;
             self.end(writer).await?;
         }
-        if !self.unrecorded.is_empty() && tables::complete(client, &self.tended.table, &self.unrecorded).await? {
+        if !self.unrecorded.is_empty() && tables::complete(client, &self.managed.table, &self.unrecorded).await? {
             self.unrecorded.clear();
         }
         Ok(())
     }
 
     fn begin(&mut self, log: &Log, untidy: &BTreeSet<String>) -> Result<Option<Round>, Failure> {
-        let (Tended { table, stream, window }, now) = (self.tended, Timestamp::now());
+        let (ManagedTable { table, stream, window }, now) = (self.managed, Timestamp::now());
         self.open.retain(|partition| log.partitions().contains_key(partition));
-        let has_ended = |it: &&String| !untidy.contains(*it) && self.tended.end_of(it).is_some_and(|end| end <= now);
+        let has_ended = |it: &&String| !untidy.contains(*it) && self.managed.end_of(it).is_some_and(|end| end <= now);
         let candidates: BTreeSet<_> = self.open.iter().filter(has_ended).cloned().collect();
         if candidates.is_empty() || self.charge.registrar.cluster.outage().is_some() {
             return Ok(None);
         }
-        let idle = self.tended.by_window_start().map_or(Duration::ZERO, |window| window.idle.duration() + CLOSING);
+        let idle = self.managed.by_window_start().map_or(Duration::ZERO, |window| window.idle.duration() + CLOSING);
         let computing = window.iter().flat_map(|window| Subscription::window(&window.topology())).zip([idle, CLOSING]);
         let stages = computing.chain([(Subscription::lake(table), Duration::ZERO)]).collect();
         let began = self.charge.registrar.cluster.extents(&stream.table.topic.name)?;
@@ -115,8 +115,8 @@ impl<'a> Completion<'a> {
     async fn end(&mut self, writer: &mut Writer) -> Result<(), Failure> {
         let Some(Round { mut candidates, began, .. }) = self.round.take() else { return Ok(()) };
         candidates.retain(|partition| !writer.log().has_changed(partition));
-        if self.tended.by_window_start().is_some() {
-            let now = self.charge.registrar.cluster.extents(&self.tended.stream.table.topic.name)?;
+        if self.managed.by_window_start().is_some() {
+            let now = self.charge.registrar.cluster.extents(&self.managed.stream.table.topic.name)?;
             let was_idle = now.iter().map(|extent| extent.end).eq(began.iter().map(|extent| extent.end));
             candidates.retain(|it| was_idle || writer.log().partitions().keys().next_back() > Some(it));
         }

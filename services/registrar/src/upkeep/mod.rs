@@ -11,7 +11,7 @@ use serde_json::json;
 use tidemark_catalog::runs::Job;
 use tidemark_config::Event;
 use tidemark_notify::{Detail, Digest};
-use tidemark_plan::Tended;
+use tidemark_plan::ManagedTable;
 use tidemark_postgres::Client;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;
@@ -32,7 +32,7 @@ struct Trouble {
 
 /// A table's schedule, and how it has fared.
 struct Post<'a> {
-    tended: &'a Tended,
+    managed: &'a ManagedTable,
     schedule: Option<MaintenanceSchedule<'a>>,
     failures: u32,
     is_told: bool,
@@ -57,9 +57,9 @@ pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
 }
 
 impl<'a> Post<'a> {
-    fn new(tended: &'a Tended) -> Self {
-        let up = Gauges::new([&metrics::UPKEEP_UP], &[&tended.table.namespace, &tended.table.name]);
-        Self { tended, schedule: None, failures: 0, is_told: false, up }
+    fn new(managed: &'a ManagedTable) -> Self {
+        let up = Gauges::new([&metrics::UPKEEP_UP], &[&managed.table.namespace, &managed.table.name]);
+        Self { managed, schedule: None, failures: 0, is_told: false, up }
     }
 
     /// Returns the table's trouble, if it has one. Fails only if that cannot be recorded.
@@ -69,8 +69,8 @@ impl<'a> Post<'a> {
         client: &mut Client,
         rested: &mut Instant,
     ) -> Result<Option<String>, Failure> {
-        let (table, started) = (&self.tended.table, Timestamp::now());
-        let schedule = self.schedule.get_or_insert_with(|| MaintenanceSchedule::new(charge, self.tended));
+        let (table, started) = (&self.managed.table, Timestamp::now());
+        let schedule = self.schedule.get_or_insert_with(|| MaintenanceSchedule::new(charge, self.managed));
         let outcome = schedule.turn(client, rested).await;
         self.failures = if outcome.is_err() { self.failures + 1 } else { 0 };
         let trouble = match outcome {

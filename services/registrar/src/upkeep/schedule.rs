@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use tidemark_catalog::runs::Job;
 use tidemark_config::Event;
-use tidemark_delta::{LakeError, Pace, Watch};
+use tidemark_delta::{Activity, DeletionDetector, LakeError};
 use tidemark_maintenance::{Expired, TableMaintenance, VANISHED_REMEDY};
 use tidemark_notify::Digest;
-use tidemark_plan::Tended;
+use tidemark_plan::ManagedTable;
 use tidemark_postgres::{Client, PostgresError, drops};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
@@ -27,9 +27,9 @@ const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(60);
 
 pub(super) struct MaintenanceSchedule<'a> {
     charge: &'a Charge,
-    tended: &'a Tended,
+    managed: &'a ManagedTable,
     open: Option<Open<'a>>,
-    watch: Watch,
+    watch: DeletionDetector,
     watched: Option<Instant>,
     has_asked_watch: bool,
     /// Why files that have vanished are not followed.
@@ -55,17 +55,17 @@ fn trouble(job: &'static str) -> impl Fn(Failure) -> Trouble {
 }
 
 impl<'a> MaintenanceSchedule<'a> {
-    pub fn new(charge: &'a Charge, tended: &'a Tended) -> Self {
+    pub fn new(charge: &'a Charge, managed: &'a ManagedTable) -> Self {
         let (watch, watched, held, unreadable, horizon) = Default::default();
-        Self { charge, tended, open: None, watch, watched, has_asked_watch: false, held, unreadable, horizon }
+        Self { charge, managed, open: None, watch, watched, has_asked_watch: false, held, unreadable, horizon }
     }
 
     /// After an error, all is read anew. Compaction waits until `rested`, and moves that on.
     pub async fn turn(&mut self, client: &mut Client, rested: &mut Instant) -> Result<(), Trouble> {
-        if !self.tended.table.sinks.lake {
+        if !self.managed.table.sinks.lake {
             return self.retain_in_postgres(client).await.map_err(trouble("retain"));
         }
-        let job = if self.tended.table.keeping.sync_deletes { "sync_deletes" } else { "upkeep" };
+        let job = if self.managed.table.retention.sync_deletes { "sync_deletes" } else { "upkeep" };
         let Some(mut open) = self.open().await.map_err(trouble(job))? else { return Ok(()) };
         self.sync_deletes(&mut open.maintenance).await.map_err(trouble("sync_deletes"))?;
         self.retain(&mut open.maintenance, client).await.map_err(trouble("retain"))?;
@@ -91,17 +91,17 @@ impl<'a> MaintenanceSchedule<'a> {
             open.maintenance.writer.log_mut().refresh().await?;
             return Ok(Some(open));
         }
-        let Some(mut maintenance) = TableMaintenance::open(&self.charge.registrar.lake, self.tended).await? else {
+        let Some(mut maintenance) = TableMaintenance::open(&self.charge.registrar.lake, self.managed).await? else {
             return Ok(None);
         };
         let untidy = maintenance.writer.log_mut().take_changed();
-        let completion = Completion::new(self.charge, self.tended, maintenance.writer.log()).await?;
+        let completion = Completion::new(self.charge, self.managed, maintenance.writer.log()).await?;
         Ok(Some(Open { maintenance, completion, untidy, sweep_from: Some(0) }))
     }
 
     async fn sync_deletes(&mut self, maintenance: &mut TableMaintenance<'_>) -> Result<(), Failure> {
-        let table = &self.tended.table;
-        if !table.keeping.sync_deletes || self.watched.is_some_and(|watched| watched.elapsed() < WATCH_EVERY) {
+        let table = &self.managed.table;
+        if !table.retention.sync_deletes || self.watched.is_some_and(|watched| watched.elapsed() < WATCH_EVERY) {
             return Ok(());
         }
         let vanished = self.watch.look(maintenance.writer.log_mut()).await?;
@@ -121,7 +121,7 @@ impl<'a> MaintenanceSchedule<'a> {
 
     async fn retain(&self, maintenance: &mut TableMaintenance<'_>, client: &Client) -> Result<(), Failure> {
         let Some(Expired { partitions, job }) = maintenance.expire().await? else { return Ok(()) };
-        let table = &self.tended.table;
+        let table = &self.managed.table;
         let mut digest = Digest::new(Event::PartitionDeleted);
         for (partition, size) in &partitions {
             digest.add(|| crate::drops::deleted(table, partition, size.rows, ("retain", "it is older than `retain`")));
@@ -131,8 +131,8 @@ impl<'a> MaintenanceSchedule<'a> {
     }
 
     async fn retain_in_postgres(&mut self, client: &mut Client) -> Result<(), Failure> {
-        let (table, started) = (&self.tended.table, Timestamp::now());
-        let Some(horizon) = self.tended.horizon(started).filter(|it| self.horizon.as_ref() != Some(it)) else {
+        let (table, started) = (&self.managed.table, Timestamp::now());
+        let Some(horizon) = self.managed.horizon(started).filter(|it| self.horizon.as_ref() != Some(it)) else {
             return Ok(());
         };
         let transaction = drops::begin(client, table).await?;
@@ -156,16 +156,16 @@ impl<'a> MaintenanceSchedule<'a> {
         self.unreadable = None;
         for partition in open.untidy.clone() {
             while *rested < Instant::now() + REST_ON_CREDIT {
-                let pace = open.maintenance.pace(&partition);
+                let activity = open.maintenance.activity(&partition);
                 let began = Instant::now();
-                let outcome = open.maintenance.compact(&partition, pace).await;
+                let outcome = open.maintenance.compact(&partition, activity).await;
                 *rested = Instant::now().max(*rested) + REST * began.elapsed();
                 match outcome {
                     Ok(Some(job)) => {
                         job.record(client, &self.charge.pipeline).await?;
                         continue;
                     }
-                    Ok(None) if pace == Pace::Ended => drop(open.untidy.remove(&partition)),
+                    Ok(None) if activity == Activity::Ended => drop(open.untidy.remove(&partition)),
                     Ok(None) => {}
                     // Its columns may have changed, so the table is opened anew.
                     Err(error @ LakeError::Overtaken { .. }) => return Err(error.into()),
@@ -180,7 +180,7 @@ impl<'a> MaintenanceSchedule<'a> {
 
     /// Where folders may be removed, the watch first gets to say what has become of the file.
     fn note_unreadable(&mut self, error: &LakeError) {
-        if self.tended.table.keeping.sync_deletes && (self.watched.is_none() || !self.has_asked_watch) {
+        if self.managed.table.retention.sync_deletes && (self.watched.is_none() || !self.has_asked_watch) {
             (self.watched, self.has_asked_watch) = (None, true);
         } else {
             self.unreadable = Some((error.to_string(), Instant::now()));

@@ -10,7 +10,7 @@ use serde_json::{Map, Value as Json};
 use tidemark_config::Pipeline;
 use tidemark_files::{Input, Limits, Load, Options, Origin, Survey};
 use tidemark_plan::Stream;
-use tidemark_schema::{RowError, Source, columns};
+use tidemark_schema::{LoadSource, RowError, columns};
 use tidemark_types::{Timestamp, Value, View};
 
 use super::invent;
@@ -94,7 +94,8 @@ impl<'a> Rows<'a> {
     /// The lines that are accepted, and why one of the others is not.
     fn judge(&self, drafts: &[String]) -> Result<(HashSet<i64>, Option<RowError>)> {
         let input = Input::from(drafts.concat().into_bytes());
-        let load = Load::new(uuid::Uuid::nil(), self.stream, Origin::of(Source::Http, None, &input, Timestamp::now())?);
+        let load =
+            Load::new(uuid::Uuid::nil(), self.stream, Origin::of(LoadSource::Http, None, &input, Timestamp::now())?);
         let chunk = Survey::of_form(self.stream, &input, &self.options)?.reader()?.next_chunk(&load)?;
         let lines = View::named(&chunk.rows, columns::LINE)?;
         let line = |row| if let Value::Int(line) = lines.get(row) { Some(line) } else { None };

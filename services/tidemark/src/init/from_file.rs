@@ -7,9 +7,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
 use tidemark_config::Pipeline;
-use tidemark_files::{Input, Load, Options, Origin, Outline, ReadError, Refusal, Survey, ascii_words};
+use tidemark_files::{InferredSchema, Input, Load, Options, Origin, ReadError, Refusal, Survey, ascii_words};
 use tidemark_plan::Stream;
-use tidemark_schema::{Receipt, Source};
+use tidemark_schema::{LoadSource, Receipt};
 use tidemark_types::{Style, Timestamp, Type};
 
 use super::column::{Choice, Profile};
@@ -37,7 +37,7 @@ struct Corrections {
 struct Drafter {
     pipeline: String,
     stream: String,
-    outline: Outline,
+    outline: InferredSchema,
     profiles: Vec<Profile>,
 }
 
@@ -45,7 +45,7 @@ pub(super) fn scaffold(path: &Path, folder: &Path, options: &Options) -> Result<
     file::check(path)?;
     let (input, file_name) = file::open(path, &options.scratch)?;
     let unreadable = || format!("cannot make a pipeline from {}", path.display());
-    let outline = Outline::of(&input, options).with_context(unreadable)?;
+    let outline = InferredSchema::of(&input, options).with_context(unreadable)?;
     let folder_name = std::path::absolute(folder)?.file_name().map(|name| name.to_string_lossy().into_owned());
     let pipeline = name(&folder_name.unwrap_or_default(), "pipeline");
     let stream = name(stem(file_name.as_deref()), "rows");
@@ -155,8 +155,13 @@ struct Trial {
 }
 
 fn trial(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Trial> {
-    let origin =
-        Origin { source: Source::File, file_name: None, digest: String::new(), bytes: 0, arrived: Timestamp::now() };
+    let origin = Origin {
+        source: LoadSource::File,
+        file_name: None,
+        digest: String::new(),
+        bytes: 0,
+        arrived: Timestamp::now(),
+    };
     let mut load = Load::new(uuid::Uuid::nil(), stream, origin);
     let (mut faulty, mut doubt, mut unclear_century, mut first_rows) = (HashSet::new(), None, None, None);
     match Survey::of(stream, input, &load, options) {
@@ -192,7 +197,7 @@ fn settings_for(stream: &Stream, column: &str) -> Vec<String> {
     styles.map(Style::setting).map(|(key, value)| format!("{key}: {value}")).collect()
 }
 
-fn profiles(outline: &Outline) -> Vec<Profile> {
+fn profiles(outline: &InferredSchema) -> Vec<Profile> {
     let mut taken = HashSet::new();
     let profile = |(index, header): (usize, &String)| {
         let wanted = name(header, &format!("column_{}", index + 1));

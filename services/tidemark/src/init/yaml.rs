@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use tidemark_files::Outline;
+use tidemark_files::InferredSchema;
 use tidemark_schema::quote;
 use tidemark_types::{Span, Timestamp, Type};
 
@@ -39,7 +39,7 @@ const TAKEN_BY_WINDOWS: [&str; 6] = ["window_start", "window_end", "window_date"
 pub struct Draft<'a> {
     pub pipeline: &'a str,
     pub stream: &'a str,
-    pub outline: &'a Outline,
+    pub outline: &'a InferredSchema,
     pub columns: Vec<(&'a Profile, Choice)>,
     /// Lines for the stream, as they are.
     pub remarks: Vec<String>,
@@ -82,7 +82,7 @@ impl Draft<'_> {
         let mut out =
             String::from("# Written by `tidemark init` from one file. `tidemark check` checks your changes.\n");
         writeln!(out, "name: {}\n\nstreams:\n  {}:", scalar(self.pipeline), scalar(self.stream))?;
-        let Outline { member, sheet, records, other_parts, .. } = self.outline;
+        let InferredSchema { member, sheet, records, other_parts, .. } = self.outline;
         let member = member.as_deref().map(|name| {
             name.chars().map(|c| if "*?[]{}\\".contains(c) { format!("\\{c}") } else { c.into() }).collect()
         });
@@ -132,7 +132,7 @@ impl Draft<'_> {
 
     /// What a load could not be trusted to find out by itself.
     fn dialect(&self, out: &mut String) -> std::fmt::Result {
-        let Outline { has_header, has_preamble, further_header_rows, delimiter, .. } = self.outline;
+        let InferredSchema { has_header, has_preamble, further_header_rows, delimiter, .. } = self.outline;
         if !has_header {
             let delimiter = delimiter.map(|it| format!(", delimiter: {}", scalar(&it.to_string()))).unwrap_or_default();
             let remark = "The first row looks like data. Rename the fields as you like.";

@@ -10,10 +10,10 @@ use tidemark_catalog::runs::Job;
 use tidemark_config::Pipeline;
 use tidemark_delta::{Lake, Removal, Size, Writer};
 use tidemark_kafka::{Cluster, Subscription};
-use tidemark_plan::Tended;
+use tidemark_plan::ManagedTable;
 use tidemark_postgres::bookkeeping;
 use tidemark_registrar::Follower;
-use tidemark_schema::Kind;
+use tidemark_schema::TableKind;
 use tidemark_types::{Timestamp, counted, nearest};
 use tokio::runtime::Handle;
 
@@ -27,7 +27,7 @@ pub(super) struct Target<'a> {
     data: DataFolder,
     lake: Lake,
     pipeline: Pipeline,
-    tended: Tended,
+    managed: ManagedTable,
     /// Without the column's name, which a value may be given with.
     values: Vec<String>,
     /// `None` under `run`, and while nothing is running.
@@ -38,8 +38,8 @@ impl<'a> Target<'a> {
     pub fn open(args: &'a PartitionArgs, runtime: &'a Handle) -> Result<Self> {
         let data = DataFolder::open(&args.place.data.path)?;
         let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
-        let tended = pipeline.tended().find(|it| it.table.name == product.table.name);
-        let (tended, folders) = tended
+        let managed = pipeline.managed_tables().find(|it| it.table.name == product.table.name);
+        let (managed, folders) = managed
             .zip(product.table.partitioning.as_ref())
             .with_context(|| format!("{} has no partitions", args.table))?;
         let bare = |value: &String| {
@@ -51,11 +51,11 @@ impl<'a> Target<'a> {
         let is_served = data.owner() == Owner::Services
             && (args.kafka.brokers.is_some() || !instance::running(&data.path).is_empty());
         let cluster = is_served.then(|| deployment::cluster(&args.kafka, &data.path)).transpose()?;
-        Ok(Self { args, runtime, lake: data.lake()?, data, pipeline, tended, values, cluster })
+        Ok(Self { args, runtime, lake: data.lake()?, data, pipeline, managed, values, cluster })
     }
 
     pub fn drop(&self, is_dry_run: bool, wait: Duration) -> Result<()> {
-        let (table, started) = (&self.tended.table, Timestamp::now());
+        let (table, started) = (&self.managed.table, Timestamp::now());
         let _lock = (self.data.owner() == Owner::Run).then(|| run::lock(&self.data)).transpose()?;
         self.catch_up(wait)?;
         let mut writer = self.writer()?;
@@ -98,8 +98,8 @@ impl<'a> Target<'a> {
     }
 
     pub fn reopen(&self) -> Result<()> {
-        let table = &self.tended.table;
-        let Some(window) = &self.tended.window else {
+        let table = &self.managed.table;
+        let Some(window) = &self.managed.window else {
             bail!("new rows go into a dropped partition of {table} as it is")
         };
         let _lock = (self.data.owner() == Owner::Run).then(|| run::lock(&self.data)).transpose()?;
@@ -107,7 +107,7 @@ impl<'a> Target<'a> {
         if let Some(value) = self.values.iter().find(|value| !writer.log().drops().partitions.contains_key(*value)) {
             bail!("{table} has no dropped partition `{value}`; `tidemark partitions list {table}` shows them");
         }
-        self.runtime.block_on(writer.reopen(&self.tended, &self.values))?;
+        self.runtime.block_on(writer.reopen(&self.managed, &self.values))?;
         let mut lines = if self.data.owner() == Owner::Services { Vec::from_iter(self.follow()?) } else { Vec::new() };
         lines.push(format!(
             "{table} takes rows for {} again. `tidemark rebuild {}` brings the old ones back.",
@@ -119,9 +119,9 @@ impl<'a> Target<'a> {
 
     /// So that what has been acknowledged by now goes too.
     fn catch_up(&self, wait: Duration) -> Result<()> {
-        let (Some(cluster), table) = (&self.cluster, &self.tended.table) else { return Ok(()) };
+        let (Some(cluster), table) = (&self.cluster, &self.managed.table) else { return Ok(()) };
         // What a window sends goes by its time whenever it comes, and its writer may be waiting for this very drop.
-        if self.tended.window.is_some() {
+        if self.managed.window.is_some() {
             return Ok(());
         }
         let caught_up = cluster.await_consumer(&Subscription::lake(table), &cluster.extents(&table.topic.name)?, wait);
@@ -129,12 +129,13 @@ impl<'a> Target<'a> {
     }
 
     fn writer(&self) -> Result<Writer> {
-        let (table, writer) = (&self.tended.table, self.runtime.block_on(self.lake.caretaker(&self.tended.table))?);
+        let (table, writer) =
+            (&self.managed.table, self.runtime.block_on(self.lake.maintenance_writer(&self.managed.table))?);
         writer.with_context(|| format!("the lake does not have {table} as the pipeline file describes it yet"))
     }
 
     fn remove(&self, writer: &mut Writer, values: Vec<&String>) -> Result<BTreeMap<String, Size>> {
-        let name = &self.tended.table.topic.name;
+        let name = &self.managed.table.topic.name;
         let topic = match &self.cluster {
             _ if self.data.owner() == Owner::Run => None,
             Some(cluster) => Some(cluster.name(name)),
@@ -142,7 +143,7 @@ impl<'a> Target<'a> {
         };
         let removals: Vec<_> =
             values.into_iter().map(|value| Removal { partition: value.clone(), vanished: None }).collect();
-        let sizes = self.runtime.block_on(writer.drop_partitions(&self.tended, topic.as_deref(), &removals))?;
+        let sizes = self.runtime.block_on(writer.drop_partitions(&self.managed, topic.as_deref(), &removals))?;
         tidemark_failpoint::hit("drop.after-lake");
         Ok(sizes)
     }
@@ -162,24 +163,27 @@ impl<'a> Target<'a> {
         };
         self.runtime.block_on(bookkeeping::prepare(&mut client)).context(unfinished)?;
         self.runtime
-            .block_on(follower.follow(&mut client, &self.tended.table))
+            .block_on(follower.follow(&mut client, &self.managed.table))
             .map_err(|cause| anyhow!(cause))
             .context(unfinished)?;
         Ok(None)
     }
 
     fn has_postgres(&self) -> bool {
-        self.tended.table.sinks.postgres && self.data.owner() == Owner::Services
+        self.managed.table.sinks.postgres && self.data.owner() == Owner::Services
     }
 
     fn consequences(&self) -> Vec<String> {
-        let table = &self.tended.table;
-        let fed =
-            self.pipeline.windows.iter().filter(|it| table.kind == Kind::Stream && it.stream.table.name == table.name);
+        let table = &self.managed.table;
+        let fed = self
+            .pipeline
+            .windows
+            .iter()
+            .filter(|it| table.kind == TableKind::Stream && it.stream.table.name == table.name);
         let counted =
             fed.map(|it| format!("{0} keeps what it has counted of them, until `tidemark rebuild {0}`.", it.table));
         let kept =
-            table.keeping.history.map(|history| format!("The files stay for {history}, as the table's `history`."));
+            table.retention.history.map(|history| format!("The files stay for {history}, as the table's `history`."));
         counted.chain(kept).collect()
     }
 }

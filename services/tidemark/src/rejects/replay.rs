@@ -7,7 +7,7 @@ use reqwest::StatusCode;
 use tidemark_files::{Input, Origin};
 use tidemark_operators::Budget;
 use tidemark_rejects::{Rejects, Replay};
-use tidemark_schema::{Receipt, Source, Status};
+use tidemark_schema::{LoadSource, Receipt, Status};
 use tidemark_types::Timestamp;
 
 use crate::cli::{ClientArgs, Selection};
@@ -19,7 +19,7 @@ use crate::{file, report};
 pub(super) fn replay(
     rejects: &Rejects<'_>,
     (flags, data): (&Selection, &DataFolder),
-    mended: Option<&Path>,
+    repaired: Option<&Path>,
     client: &ClientArgs,
     json: bool,
 ) -> Result<ExitCode> {
@@ -31,8 +31,8 @@ pub(super) fn replay(
         .then(|| runtime.block_on(Run::open(pipeline, data, options.clone(), Budget::default())));
     let (mut run, history) = (run.transpose()?, rejects.catch_up(super::cluster(flags, data)?.as_ref())?);
     let read = |path| anyhow::Ok(rejects.read_mended(&file::open(path, &options.scratch)?.0, &options)?);
-    let mended = mended.map(|path| read(path).with_context(|| path.display().to_string())).transpose()?;
-    let replay = rejects.replay(&history, mended.as_ref(), &options)?;
+    let repaired = repaired.map(|path| read(path).with_context(|| path.display().to_string())).transpose()?;
+    let replay = rejects.replay(&history, repaired.as_ref(), &options)?;
     replay.left_out.iter().for_each(|remark| eprintln!("Left out: {remark}."));
     if replay.is_empty() {
         eprintln!("There is nothing to replay.");
@@ -40,9 +40,12 @@ pub(super) fn replay(
 
     let index = pipeline.streams.iter().position(|known| known.table.name == stream.table.name).unwrap_or_default();
     let load = |input: &Input, key: &str| match &mut run {
-        Some(run) => {
-            runtime.block_on(run.load(index, input, Origin::of(Source::Replay, None, input, Timestamp::now())?, false))
-        }
+        Some(run) => runtime.block_on(run.load(
+            index,
+            input,
+            Origin::of(LoadSource::Replay, None, input, Timestamp::now())?,
+            false,
+        )),
         None => post(&Client::new(client, &data.path, &table)?, input, key),
     };
     let mut all_taken = true;

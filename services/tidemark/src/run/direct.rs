@@ -15,15 +15,15 @@ use tidemark_operators::{Budget, Replay};
 use tidemark_plan::{Stream, Window};
 use tidemark_types::Timestamp;
 
-use super::journal::{Journal, Step};
 use super::loads::Loads;
 use super::rows::{Pending, Placed};
 use super::windows::WindowTables;
+use super::write_ahead_log::{Step, WriteAheadLog};
 use super::{commit, progress};
 
 pub struct Direct {
     stream: Arc<Stream>,
-    journal: Journal,
+    wal: WriteAheadLog,
     windows: Vec<(WindowTables, Replay)>,
 }
 
@@ -35,8 +35,8 @@ impl Direct {
         data: &Path,
         (rejects, loads): (&mut Writer, &mut Loads),
     ) -> Result<Self> {
-        let journal = Journal::open(&stream.table, data)?;
-        let mut direct = Self { stream: Arc::clone(stream), journal, windows: Vec::new() };
+        let wal = WriteAheadLog::open(&stream.table, data)?;
+        let mut direct = Self { stream: Arc::clone(stream), wal, windows: Vec::new() };
         for mut tables in windows {
             let replay = direct.restore(&mut tables).await?;
             direct.windows.push((tables, replay));
@@ -50,14 +50,14 @@ impl Direct {
 
     /// The load of the same content that a crash has cut short.
     pub fn unfinished(&self, origin: &Origin) -> Option<&Load> {
-        self.journal
+        self.wal
             .unfinished
             .iter()
             .find(|load| load.origin.digest == origin.digest && load.origin.source == origin.source)
     }
 
     pub fn is_half_replaced(&self) -> bool {
-        self.journal.unfinished.iter().any(|load| self.stream.table.replacing.contains(&load.origin.source))
+        self.wal.unfinished.iter().any(|load| self.stream.table.replacing.contains(&load.origin.source))
     }
 
     pub async fn store(
@@ -68,11 +68,11 @@ impl Direct {
         loads: &mut Loads,
     ) -> Result<()> {
         if load.receipt.received == 0 && self.stream.table.replacing.contains(&load.origin.source) {
-            self.journal.unfinished.clear();
+            self.wal.unfinished.clear();
             self.windows.iter_mut().for_each(|(_, replay)| replay.replace());
         }
         let (mut rows, mut rejected) =
-            (Placed::new(&self.stream, survey, load, self.journal.next_offset)?, Pending::default());
+            (Placed::new(&self.stream, survey, load, self.wal.next_offset)?, Pending::default());
         while !load.is_done() {
             let chunk = rows.next(load)?;
             self.windows.iter_mut().try_for_each(|(_, replay)| replay.apply(&chunk.rows))?;
@@ -93,9 +93,9 @@ impl Direct {
 
     /// The window's state, with what the last step still owes it.
     async fn restore(&mut self, tables: &mut WindowTables) -> Result<Replay> {
-        let (name, end) = (tables.name(), self.journal.next_offset);
-        let owed = self.journal.states.remove(&name);
-        let earliest = self.journal.step.as_ref().filter(|_| owed.is_some()).map_or(end, |step| step.from);
+        let (name, end) = (tables.name(), self.wal.next_offset);
+        let owed = self.wal.states.remove(&name);
+        let earliest = self.wal.step.as_ref().filter(|_| owed.is_some()).map_or(end, |step| step.from);
         let remedy = format!(
             "{} has `lake: false`, so its rows cannot be counted again. `tidemark rebuild {name} --partial` empties the \
              window, and `--force` then loads a file anew",
@@ -115,25 +115,25 @@ impl Direct {
     }
 
     async fn record(&mut self, load: &Load, rejects: Vec<Staged>, next_offset: i64) -> Result<()> {
-        let journal = &mut self.journal;
-        let mut step = Step { from: journal.next_offset, load: load.clone(), rejects, windows: Default::default() };
+        let wal = &mut self.wal;
+        let mut step = Step { from: wal.next_offset, load: load.clone(), rejects, windows: Default::default() };
         for (tables, replay) in &mut self.windows {
             let changes = tables.stage(replay, load.is_done().then_some(Timestamp::MAX), next_offset).await?;
             step.windows.insert(tables.name(), changes);
-            journal.states.insert(tables.name(), replay.tasks.iter().map(|task| task.unsaved.clone()).collect());
+            wal.states.insert(tables.name(), replay.tasks.iter().map(|task| task.unsaved.clone()).collect());
         }
-        journal.unfinished.retain(|other| other.receipt.load_id != load.receipt.load_id);
-        journal.unfinished.extend((!load.is_done()).then(|| load.clone()));
-        (journal.next_offset, journal.step) = (next_offset, Some(step));
+        wal.unfinished.retain(|other| other.receipt.load_id != load.receipt.load_id);
+        wal.unfinished.extend((!load.is_done()).then(|| load.clone()));
+        (wal.next_offset, wal.step) = (next_offset, Some(step));
         failpoint::hit("run.before-journal");
-        journal.save()?;
+        wal.save()?;
         failpoint::hit("run.after-journal");
         Ok(())
     }
 
     /// Does what the last step says, as far as that has not been done.
     async fn finish(&mut self, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
-        let (Some(mut step), end) = (self.journal.step.take(), self.journal.next_offset) else { return Ok(()) };
+        let (Some(mut step), end) = (self.wal.step.take(), self.wal.next_offset) else { return Ok(()) };
         for (tables, replay) in &mut self.windows {
             tables.commit(step.windows.remove(&tables.name()).unwrap_or_default(), end).await?;
             replay.save()?;
@@ -142,25 +142,25 @@ impl Direct {
             commit(rejects, Commit { add: step.rejects, ..Commit::default() }, end).await?;
         }
         loads.record(&step.load).await?;
-        self.journal.states.clear();
-        self.journal.save()
+        self.wal.states.clear();
+        self.wal.save()
     }
 }
 
 /// Empties a window, and has it count from the next load on.
 pub async fn start_afresh(window: &Arc<Window>, lake: &Lake, data: &Path, partial: bool) -> Result<String> {
     let (stream, name) = (&window.stream.table, window.table.to_string());
-    let mut journal = Journal::open(stream, data)?;
+    let mut wal = WriteAheadLog::open(stream, data)?;
     ensure!(
-        partial || journal.next_offset == 0,
+        partial || wal.next_offset == 0,
         "{stream} has `lake: false`, so its rows cannot be counted again. Nothing was changed; add --partial to empty {name}"
     );
-    journal.states.remove(&name);
-    journal.step.iter_mut().for_each(|step| drop(step.windows.remove(&name)));
-    journal.save()?;
+    wal.states.remove(&name);
+    wal.step.iter_mut().for_each(|step| drop(step.windows.remove(&name)));
+    wal.save()?;
     WindowTables::replace(lake, window, data).await?;
     let mut tables = WindowTables::open(lake, window, data, Budget::default()).await?;
     let mut replay = tables.replay()?;
-    tables.advance(&mut replay, None, journal.next_offset).await?;
+    tables.advance(&mut replay, None, wal.next_offset).await?;
     Ok(tables.summary())
 }

@@ -6,7 +6,6 @@
 
 mod direct;
 mod input;
-mod journal;
 mod kept;
 mod loads;
 mod models;
@@ -14,6 +13,7 @@ mod rows;
 mod runs;
 mod stream;
 mod windows;
+mod write_ahead_log;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -22,22 +22,22 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use journal::Journal;
 use loads::Loads;
 pub use models::models;
 pub use runs::record;
 use stream::StreamTables;
 use tidemark_catalog::runs::Job;
 use tidemark_config::Pipeline;
-use tidemark_delta::{Commit, Lake, Mark, Writer};
-use tidemark_files::{Input, Known, Options, Origin};
+use tidemark_delta::{AppTransaction, Commit, Lake, Writer};
+use tidemark_files::{Enrichment, Input, Options, Origin};
 use tidemark_lookups::{Classifiers, LakeLookups};
 use tidemark_maintenance::TableMaintenance;
 use tidemark_operators::Budget;
-use tidemark_plan::{Stream, Tended, Window};
-use tidemark_schema::{Receipt, Source, Status, Table};
+use tidemark_plan::{ManagedTable, Stream, Window};
+use tidemark_schema::{LoadSource, Receipt, Status, Table};
 use tidemark_types::Timestamp;
 use windows::WindowTables;
+use write_ahead_log::WriteAheadLog;
 
 use crate::cli::RunArgs;
 use crate::data_folder::{DataFolder, Owner};
@@ -59,7 +59,7 @@ pub struct Run {
     classifiers: Vec<Classifiers>,
     /// The names of all windows, in the order of the pipeline file.
     windows: Vec<String>,
-    tables: Vec<Tended>,
+    tables: Vec<ManagedTable>,
     table_of_loads: Arc<Table>,
     jobs: Vec<Job>,
     lock: File,
@@ -86,7 +86,7 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
     for input::Input { stream, path } in inputs {
         let (file, name) = file::open(&path, &data.path)?;
         let receipt =
-            run.load(stream, &file, Origin::of(Source::File, name, &file, Timestamp::now())?, args.force).await?;
+            run.load(stream, &file, Origin::of(LoadSource::File, name, &file, Timestamp::now())?, args.force).await?;
         all_taken &= receipt.status == Status::Loaded;
         let (what, table) = (path.to_string_lossy(), pipeline.streams[stream].table.to_string());
         print(if args.json { serde_json::to_string(&receipt)? } else { report::receipt(&what, &table, &receipt) });
@@ -106,9 +106,10 @@ impl Run {
         for stream in &pipeline.streams {
             check_storage(stream, &lake, data).await?;
         }
-        let (tables, mut jobs) = (Vec::from_iter(pipeline.tended().filter(|it| it.table.sinks.lake)), Vec::new());
-        for tended in tables.iter().filter(|tended| tended.table.keeping.sync_deletes) {
-            if let Some(mut maintenance) = TableMaintenance::open(&lake, tended).await? {
+        let (tables, mut jobs) =
+            (Vec::from_iter(pipeline.managed_tables().filter(|it| it.table.sinks.lake)), Vec::new());
+        for managed in tables.iter().filter(|managed| managed.table.retention.sync_deletes) {
+            if let Some(mut maintenance) = TableMaintenance::open(&lake, managed).await? {
                 jobs.extend(maintenance.settle_deletes().await?);
             }
         }
@@ -136,7 +137,7 @@ impl Run {
         if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin, may_repeat) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
-        let known = Known {
+        let known = Enrichment {
             lookups: self.lookups[stream].current(&self.options.scratch).await?,
             classifiers: self.classifiers[stream].current().await?,
         };
@@ -151,8 +152,8 @@ impl Run {
             summaries
                 .extend(stream.finish(&self.lake).await?.iter_mut().map(|window| (window.name(), window.summary())));
         }
-        for tended in &self.tables {
-            if let Some(maintenance) = TableMaintenance::open(&self.lake, tended).await? {
+        for managed in &self.tables {
+            if let Some(maintenance) = TableMaintenance::open(&self.lake, managed).await? {
                 self.jobs.extend(maintenance.finish().await?);
             }
         }
@@ -192,8 +193,11 @@ async fn check_storage(stream: &Stream, lake: &Lake, data: &DataFolder) -> Resul
     if let Some(lookup) = stream.lookups.iter().find(|lookup| !lookup.from.sinks.lake) {
         bail!("{table} looks up {}, which `run` reads from the lake; remove its `lake: false`", lookup.from);
     }
-    let was_otherwise =
-        if table.sinks.lake { Journal::path(table, &data.path).exists() } else { lake.log(table).await?.is_some() };
+    let was_otherwise = if table.sinks.lake {
+        WriteAheadLog::path(table, &data.path).exists()
+    } else {
+        lake.log(table).await?.is_some()
+    };
     ensure!(
         !was_otherwise,
         "{table} has been loaded with `lake: {}`, which cannot change under `run`; change it back, or use another --data folder",
@@ -208,12 +212,12 @@ pub fn lock(data: &DataFolder) -> Result<File> {
 }
 
 async fn progress(table: &mut Writer) -> Result<i64> {
-    Ok(table.log_mut().mark(PROGRESS).await?.unwrap_or(0))
+    Ok(table.log_mut().app_version(PROGRESS).await?.unwrap_or(0))
 }
 
 /// Commits, and moves the table's progress on to `to`.
 async fn commit(table: &mut Writer, commit: Commit, to: i64) -> Result<()> {
     let from = progress(table).await?;
-    let marks = vec![Mark { name: PROGRESS.to_owned(), from: Some(from), to: to.max(from) }];
-    Ok(table.commit(&Commit { marks, ..commit }).await?)
+    let app_transactions = vec![AppTransaction { name: PROGRESS.to_owned(), from: Some(from), to: to.max(from) }];
+    Ok(table.commit(&Commit { app_transactions, ..commit }).await?)
 }

@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 use tidemark_catalog::runs::Job;
 use tidemark_config::Finding;
 use tidemark_delta::Lake;
-use tidemark_schema::{Kind, Partitioning, Table, columns};
+use tidemark_schema::{Partitioning, Table, TableKind, columns};
 use tidemark_types::{Column, RowsBuilder, Value};
 
 pub async fn record(lake: &Lake, loads: &Table, pipeline: &str, jobs: Vec<Job>) -> Result<()> {
@@ -63,7 +63,7 @@ pub async fn record_findings(lake: &Lake, loads: &Table, pipeline: &str, finding
 fn beside(loads: &Table, name: &str, columns: Vec<Column>, [folders, of]: [&'static str; 2]) -> Arc<Table> {
     let partitioning = loads.partitioning.clone().map(|by_day| Partitioning { name: folders.to_owned(), of, ..by_day });
     let (name, key) = (name.to_owned(), vec![columns[0].name.clone()]);
-    Arc::new(Table { name, kind: Kind::Runs, columns, key, partitioning, ..loads.clone() })
+    Arc::new(Table { name, kind: TableKind::Runs, columns, key, partitioning, ..loads.clone() })
 }
 
 /// Adds the rows whose key it does not have.

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use arrow::array::{BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use serde::{Deserialize, Serialize};
-use tidemark_delta::{Commit, Lake, Mark, Staged, Writer, rows_to_store};
+use tidemark_delta::{AppTransaction, Commit, Lake, Staged, Writer, rows_to_store};
 use tidemark_operators::{Budget, Output, Replay, WindowError, integers};
 use tidemark_plan::Window;
 use tidemark_schema::{Position, Table, columns};
@@ -42,8 +42,8 @@ fn state_folder(window: &Window, data: &Path) -> PathBuf {
     data.join("state").join(window.table.to_string())
 }
 
-fn no_progress() -> Vec<Mark> {
-    vec![Mark { name: PROGRESS.to_owned(), from: None, to: 0 }]
+fn no_progress() -> Vec<AppTransaction> {
+    vec![AppTransaction { name: PROGRESS.to_owned(), from: None, to: 0 }]
 }
 
 fn forget(state_folder: &Path) -> std::io::Result<()> {
@@ -174,7 +174,7 @@ impl WindowTables {
         for (_, writer) in &mut self.tables {
             if progress(writer).await? > 0 {
                 let remove = writer.log().files().cloned().collect();
-                writer.commit(&Commit { remove, marks: no_progress(), ..Commit::default() }).await?;
+                writer.commit(&Commit { remove, app_transactions: no_progress(), ..Commit::default() }).await?;
             }
         }
         Ok(self.replay()?)

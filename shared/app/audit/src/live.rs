@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tidemark_kafka::{Cluster, Subscription};
 use tidemark_postgres::Client;
-use tidemark_schema::{Kind, Table};
+use tidemark_schema::{Table, TableKind};
 use tidemark_workers::Failure;
 
 use crate::Audit;
@@ -55,7 +55,7 @@ impl Audit<'_> {
         others: impl IntoIterator<Item = Subscription>,
     ) -> Result<Option<Cut>, Failure> {
         let Some(live) = &self.live else { return Ok(None) };
-        let lake = (table.sinks.lake && table.kind != Kind::Loads).then(|| Subscription::lake(table));
+        let lake = (table.sinks.lake && table.kind != TableKind::Loads).then(|| Subscription::lake(table));
         let postgres = (table.sinks.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
         let (cluster, patience, wanted) = (live.cluster, live.patience, &extents);

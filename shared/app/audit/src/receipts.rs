@@ -100,16 +100,17 @@ impl Audit<'_> {
         ];
         let after = self.receipts(stream)?;
         let drops = [self.drops(&stream.table)?, self.drops(&stream.rejects)?];
-        let sieves = [drops[0].sieve(&stream.table), drops[1].sieve(&stream.rejects)];
+        let sieves = [drops[0].delete_filter(&stream.table), drops[1].delete_filter(&stream.rejects)];
         for (id, at_most) in &after.by_load {
             let at_least = before.by_load.get(id).copied().unwrap_or_default();
             let rows = if after.replaced.contains(id) { 0..=0 } else { at_least.accepted..=at_most.accepted };
             let ranges = [rows, at_least.rejected..=at_most.rejected];
-            for (((what, range), stored), sieve) in
+            for (((what, range), stored), delete_filter) in
                 ["accepted", "rejected"].into_iter().zip(ranges).zip(&stored).zip(&sieves)
             {
                 let found = stored.get(id).copied().unwrap_or(0);
-                let is_dropped = found <= *range.end() && at_most.arrived.is_some_and(|arrived| sieve.catches(arrived));
+                let is_dropped =
+                    found <= *range.end() && at_most.arrived.is_some_and(|arrived| delete_filter.catches(arrived));
                 if !range.contains(&found) && !is_dropped {
                     differences
                         .add(format_args!("load {id} has {} {what} on its receipt, {found} in the lake", range.end()));

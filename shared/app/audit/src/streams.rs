@@ -35,7 +35,7 @@ impl Audit<'_> {
         let counts = |partition, offset| newest.as_ref().is_none_or(|newest| newest.contains(&[partition, offset]));
         let (drops, mut seen) = (self.drops(table)?, HashSet::new());
         // An older version that a drop has brought to light may have been compacted out of the topic.
-        let (sieve, may_lack) = (drops.sieve(table), table.has_primary_key && !drops.is_empty());
+        let (delete_filter, may_lack) = (drops.delete_filter(table), table.has_primary_key && !drops.is_empty());
         live.cluster.read_rows(table, &cut.0, |decoded| {
             for bad in decoded.bad.iter().filter(|bad| !rejected.contains(&[bad.partition.into(), bad.offset])) {
                 differences.add(format_args!(
@@ -48,7 +48,7 @@ impl Audit<'_> {
                 None => decoded.rows,
             };
             seen.extend(rows.offsets.iter().filter(|_| may_lack).map(|offset| [rows.partition.into(), *offset]));
-            topic.add(table, &rows.sifted(&sieve)?.batch, counts)
+            topic.add(table, &rows.without_dropped(&delete_filter)?.batch, counts)
         })?;
         let lake = self.checksums(table, |partition, offset| {
             cut.extent(partition).contains(&offset)

@@ -64,7 +64,7 @@ impl Replica {
         if drops != self.drops {
             *self = Self { drops: drops.clone(), ..Self::default() };
         }
-        let sieve = drops.sieve(&lookup.from);
+        let delete_filter = drops.delete_filter(&lookup.from);
         loop {
             let mut unread = cluster.extents(&lookup.from.topic.name)?;
             self.replaced_at.resize(unread.len(), -1);
@@ -78,7 +78,7 @@ impl Replica {
                     tracing::warn!(bad.partition, bad.offset, "{} has a message that is no row", lookup.from);
                 }
                 decoded.replaced_at.inspect(|offset| replaced_at[decoded.rows.partition as usize] = *offset);
-                Ok::<_, KafkaError>(dimension.add(lookup, &decoded.rows.sifted(&sieve)?.batch)?)
+                Ok::<_, KafkaError>(dimension.add(lookup, &decoded.rows.without_dropped(&delete_filter)?.batch)?)
             })?;
             cluster.check_types(&lookup.from, |name| lookup.select.iter().any(|(copied, _)| copied == name))?;
             if replaced_at == self.replaced_at {

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use tidemark_delta::{Joins, Lake, LakeError, Log, Session, Staged};
-use tidemark_schema::{Kind, Table};
+use tidemark_schema::{Table, TableKind};
 use tidemark_types::Timestamp;
 
 use crate::{ModelError, Publication, Settings};
@@ -63,7 +63,7 @@ impl Pin {
     }
 
     async fn of(table: &Arc<Table>, log: &Log) -> Result<Self, LakeError> {
-        if table.kind == Kind::Model {
+        if table.kind == TableKind::Model {
             let publication = Publication::latest(log).await?;
             return Ok(publication.map_or_else(|| Self::empty(table), |it| Self::published(table, log.version(), it)));
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tidemark_config::Route;
 
-use crate::{Message, Pace, send};
+use crate::{Message, Throttle, send};
 
 /// A domain that no longer exists is refused "for now" for ever.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(4 * 3600);
@@ -19,25 +19,25 @@ struct Entry {
     route: Route,
     message: Message,
     since: Instant,
-    pace: Pace,
+    throttle: Throttle,
 }
 
 impl Deferred {
     pub fn add(&mut self, route: Route, message: Message) {
         let since = Instant::now();
-        let mut pace = Pace::default();
-        pace.failed(since);
+        let mut throttle = Throttle::default();
+        throttle.failed(since);
         self.0.truncate(MAX_MESSAGES - 1);
-        self.0.push_front(Entry { route, message, since, pace });
+        self.0.push_front(Entry { route, message, since, throttle });
     }
 
     /// Tries one message that is due, if there is any. Blocks.
     pub fn retry_one(&mut self) {
         self.0.retain(|entry| entry.since.elapsed() < GIVE_UP_AFTER);
-        let is_due = |entry: &mut Entry| entry.pace.is_due(Instant::now(), Duration::ZERO, Duration::ZERO);
+        let is_due = |entry: &mut Entry| entry.throttle.is_due(Instant::now(), Duration::ZERO, Duration::ZERO);
         let Some(index) = self.0.iter_mut().position(is_due) else { return };
         let entry = &mut self.0[index];
-        entry.pace.failed(Instant::now());
+        entry.throttle.failed(Instant::now());
         match send(&entry.route, &entry.message).map(|delivered| delivered.deferred) {
             Ok(None) => drop(self.0.remove(index)),
             Ok(Some(fewer)) => entry.route = fewer,

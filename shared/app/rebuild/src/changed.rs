@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::Deserialize;
-use tidemark_delta::Mark;
+use tidemark_delta::AppTransaction;
 use tidemark_kafka::Extent;
 use tidemark_plan::Window;
 use tidemark_postgres::{Offsets, schema};
@@ -68,7 +68,8 @@ impl Rebuild<'_> {
     /// Its writer goes on from the present ends of its topic.
     pub(crate) fn empty_in_the_lake(&self, table: &Arc<Table>) -> Result<Source, Failure> {
         let source = self.source(table)?;
-        self.runtime.block_on(self.lake_of(table)?.replace(table, Mark::reset(&source.name, &source.ends())))?;
+        self.runtime
+            .block_on(self.lake_of(table)?.replace(table, AppTransaction::reset(&source.name, &source.ends())))?;
         Ok(source)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tidemark_kafka::{Cluster, Journal, KafkaError, Member, Outgoing};
+use tidemark_kafka::{Changelog, Cluster, KafkaError, Member, Outgoing};
 use tidemark_operators::{REBUILDING, Stage};
 use tidemark_plan::Window;
 use tidemark_state::Entry;
@@ -24,39 +24,40 @@ pub(crate) struct Hold<'a> {
     id: Uuid,
     step: u64,
     /// By topic and partition.
-    journals: Vec<((String, i32), Option<Journal>)>,
+    changelogs: Vec<((String, i32), Option<Changelog>)>,
 }
 
 impl<'a> Hold<'a> {
     /// The journals are numbered as the tasks of a [`Replay`](tidemark_operators::Replay) are. After them come
     /// those that only the window before a change may have used.
     pub fn begin(cluster: &'a Cluster, window: &Window, is_changed: bool, member: Member) -> Result<Self, Failure> {
-        let mut journals = Vec::new();
+        let mut changelogs = Vec::new();
         for (stage, _, partitions) in Stage::all(window) {
-            journals.extend((0..partitions).map(|partition| ((stage.state_topic(window).name, partition), None)));
+            changelogs.extend((0..partitions).map(|partition| ((stage.state_topic(window).name, partition), None)));
         }
-        let (regrouped, used) =
-            (window.regrouped_state_topic().name, window.regroup.as_ref().map_or(0, |it| it.targets));
+        let (regrouped, used) = (window.shuffle_state_topic().name, window.shuffle.as_ref().map_or(0, |it| it.targets));
         match is_changed.then(|| cluster.describe(&regrouped)) {
-            Some(Ok((_, all))) => journals.extend((used..all).map(|partition| ((regrouped.clone(), partition), None))),
+            Some(Ok((_, all))) => {
+                changelogs.extend((used..all).map(|partition| ((regrouped.clone(), partition), None)))
+            }
             Some(Err(KafkaError::Deleted { .. })) | None => {}
             Some(Err(error)) => return Err(error.into()),
         }
-        let mut hold = Self { cluster, member, id: Uuid::new_v4(), step: 0, journals };
+        let mut hold = Self { cluster, member, id: Uuid::new_v4(), step: 0, changelogs };
         let marker = [hold.marker()];
-        for number in 0..hold.journals.len() {
-            hold.with_journal(number, |journal, _| Ok(journal.commit([], &marker)?))?;
+        for number in 0..hold.changelogs.len() {
+            hold.with_journal(number, |changelog, _| Ok(changelog.commit([], &marker)?))?;
         }
         Ok(hold)
     }
 
-    pub fn journals(&self) -> usize {
-        self.journals.len()
+    pub fn changelogs(&self) -> usize {
+        self.changelogs.len()
     }
 
     /// The state that a journal has now, without the marker.
     pub fn state(&mut self, number: usize) -> Result<Vec<Entry>, Failure> {
-        let mut entries = self.with_journal(number, |journal, _| Ok(journal.store().snapshot()?.entries()?))?;
+        let mut entries = self.with_journal(number, |changelog, _| Ok(changelog.store().snapshot()?.entries()?))?;
         entries.retain(|entry| entry.key != REBUILDING);
         Ok(entries)
     }
@@ -64,19 +65,19 @@ impl<'a> Hold<'a> {
     pub fn commit(&mut self, number: usize, outgoing: &[Outgoing], entries: &[Entry]) -> Result<(), Failure> {
         self.step += 1;
         let (step, entries) = (self.step, [entries, &[self.marker()]].concat());
-        self.with_journal(number, |journal, last_step| match last_step {
+        self.with_journal(number, |changelog, last_step| match last_step {
             None => Err("another rebuild of the window has taken over".into()),
             Some(last_step) if last_step == step => Ok(()),
-            Some(_) => Ok(journal.commit(outgoing, &entries)?),
+            Some(_) => Ok(changelog.commit(outgoing, &entries)?),
         })
     }
 
     /// Hands the window back to the processors.
     pub fn end(mut self) -> Result<(), Failure> {
         let removal = [Entry { key: REBUILDING.to_vec(), value: None }];
-        (0..self.journals.len()).try_for_each(|number| {
-            self.with_journal(number, |journal, last_step| {
-                Ok(last_step.map_or(Ok(()), |_| journal.commit([], &removal))?)
+        (0..self.changelogs.len()).try_for_each(|number| {
+            self.with_journal(number, |changelog, last_step| {
+                Ok(last_step.map_or(Ok(()), |_| changelog.commit([], &removal))?)
             })
         })
     }
@@ -89,7 +90,7 @@ impl<'a> Hold<'a> {
     fn with_journal<T>(
         &mut self,
         number: usize,
-        work: impl Fn(&mut Journal, Option<u64>) -> Result<T, Failure>,
+        work: impl Fn(&mut Changelog, Option<u64>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         let mut attempts = 1;
         loop {
@@ -107,16 +108,16 @@ impl<'a> Hold<'a> {
     fn attempt<T>(
         &mut self,
         number: usize,
-        work: impl Fn(&mut Journal, Option<u64>) -> Result<T, Failure>,
+        work: impl Fn(&mut Changelog, Option<u64>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let ((topic, own), held) = &mut self.journals[number];
-        let mut journal =
-            held.take().map_or_else(|| Journal::take(self.cluster, topic, *own, Some(&self.member)), Ok)?;
-        let marker = journal.store().snapshot()?.get(REBUILDING)?;
+        let ((topic, own), held) = &mut self.changelogs[number];
+        let mut changelog =
+            held.take().map_or_else(|| Changelog::take(self.cluster, topic, *own, Some(&self.member)), Ok)?;
+        let marker = changelog.store().snapshot()?.get(REBUILDING)?;
         let last_step =
             marker.and_then(|marker| marker.strip_prefix(self.id.as_bytes())?.try_into().ok()).map(u64::from_be_bytes);
-        let outcome = work(&mut journal, last_step)?;
-        *held = Some(journal);
+        let outcome = work(&mut changelog, last_step)?;
+        *held = Some(changelog);
         Ok(outcome)
     }
 }

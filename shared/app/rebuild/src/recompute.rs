@@ -83,7 +83,7 @@ impl Rebuild<'_> {
         }
         // To the topic's end, so that the new state is at least as far as the old one was.
         let (source, drops) = (self.source(stream)?, Arc::clone(input.writer.log().drops()));
-        let sieve = drops.sieve(stream);
+        let delete_filter = drops.delete_filter(stream);
         let rest = source
             .resumable(&input.positions)
             .into_iter()
@@ -93,11 +93,11 @@ impl Rebuild<'_> {
             if decoded.replaced_at.is_some() {
                 computed.replay.tasks[decoded.rows.partition as usize].operator.replace();
             }
-            computed.apply(&decoded.rows.sifted(&sieve)?.batch)
+            computed.apply(&decoded.rows.without_dropped(&delete_filter)?.batch)
         })?;
 
         // All that was on its way through the topic that regroups has been counted here.
-        let regrouped = window.regroup.as_ref().map(|regroup| self.source(&regroup.table)).transpose()?;
+        let regrouped = window.shuffle.as_ref().map(|shuffle| self.source(&shuffle.table)).transpose()?;
         let (ends, regrouped) = (source.ends(), regrouped.map(|source| source.ends()).unwrap_or_default());
         let reached =
             |task: &Task| if task.stage == Stage::Stream { &ends } else { &regrouped }[task.partition as usize];

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use tidemark_connector::Rows;
-use tidemark_delta::{Commit, Damage, LakeError, Mark, Writer};
+use tidemark_delta::{AppTransaction, Commit, Damage, LakeError, Writer};
 use tidemark_postgres::{Client, Offsets, PostgresError, drops, table};
-use tidemark_schema::{Kind, Position, Table, TopicIdentity};
+use tidemark_schema::{Position, Table, TableKind, TopicIdentity};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
@@ -104,7 +104,7 @@ impl Rebuild<'_> {
         }
         let source = self.source(table)?;
         let positions = self.runtime.block_on(writer.log_mut().positions(&source.name, table.topic.partitions))?;
-        if table.kind == Kind::Stream && !source.is_same_as(&positions) {
+        if table.kind == TableKind::Stream && !source.is_same_as(&positions) {
             return Err(format!(
                 "the offsets in {table} are of another topic than today's {}, and the two cannot be joined. Start afresh \
                  with another --data folder, --topic-prefix and database; this lake stays readable",
@@ -116,7 +116,7 @@ impl Rebuild<'_> {
     }
 
     pub(crate) fn table(&mut self, table: &Arc<Table>) -> Result<Vec<String>, Failure> {
-        if table.kind == Kind::Loads {
+        if table.kind == TableKind::Loads {
             return self.skip_gap_in_postgres(table);
         }
         let mut survey = self.survey(table)?;
@@ -133,7 +133,7 @@ impl Rebuild<'_> {
             }
             None => {}
         }
-        let mut done = self.mend(table, &mut survey, loss.is_some())?;
+        let mut done = self.repair(table, &mut survey, loss.is_some())?;
         if table.sinks.postgres {
             done.push(self.refill_postgres(table, &mut survey)?);
         }
@@ -164,7 +164,7 @@ impl Rebuild<'_> {
     }
 
     /// Makes a lake table readable and its writer able to go on. `is_for_good` records that rows stay missing.
-    pub(crate) fn mend(&self, table: &Table, survey: &mut Survey, is_for_good: bool) -> Result<Vec<String>, Failure> {
+    pub(crate) fn repair(&self, table: &Table, survey: &mut Survey, is_for_good: bool) -> Result<Vec<String>, Failure> {
         let (loss, can_be_refilled) = (survey.loss(table), survey.can_be_refilled());
         let Survey { writer, source, damage, .. } = survey;
         self.runtime.block_on(writer.set_aside(&damage.strays))?;
@@ -189,9 +189,9 @@ impl Rebuild<'_> {
         // Only from where the writer stood when the files were listed, or rows that it has added since would come twice.
         let moves =
             (0..).zip(stored.iter().zip(resume)).map(|(partition, (from, to))| (partition, Some(from.offset), to));
-        let mut marks = Mark::positions(&source.name, moves);
-        marks.extend(is_for_good.then(Mark::incomplete));
-        let commit = Commit { remove, marks, ..Commit::default() };
+        let mut app_transactions = AppTransaction::positions(&source.name, moves);
+        app_transactions.extend(is_for_good.then(AppTransaction::incomplete));
+        let commit = Commit { remove, app_transactions, ..Commit::default() };
         self.runtime.block_on(writer.commit(&commit)).map_err(|error| format!("{error}; try again"))?;
         done.push(format!("{loss}; {outcome}"));
         Ok(done)

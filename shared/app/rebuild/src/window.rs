@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tidemark_delta::{Commit, LakeError, Mark};
+use tidemark_delta::{AppTransaction, Commit, LakeError};
 use tidemark_formats::Message;
 use tidemark_kafka::{Member, Outgoing, Pending};
 use tidemark_operators::{Stage, highest_revision};
@@ -42,8 +42,8 @@ impl Rebuild<'_> {
 
         // From here on nobody else writes the window's topics.
         let mut revision = 0;
-        for journal in 0..hold.journals() {
-            revision = revision.max(highest_revision(&hold.state(journal)?));
+        for changelog in 0..hold.changelogs() {
+            revision = revision.max(highest_revision(&hold.state(changelog)?));
         }
         if is_changed {
             revision = revision.max(self.change(window, &mut hold)?);
@@ -60,7 +60,7 @@ impl Rebuild<'_> {
             self.empty_in_the_lake(&window.late)?;
         }
         let mut late = self.survey(&window.late)?;
-        self.mend(&window.late, &mut late, false)?;
+        self.repair(&window.late, &mut late, false)?;
         let diverted = self.already_diverted(window, &mut late)?;
         info!("computing {table} from {}", window.stream.table);
         let Recomputed { replay, mut results, late, rows, .. } =
@@ -80,9 +80,9 @@ impl Rebuild<'_> {
             publish(&mut hold, table, &results.into_values().chain(vanished).collect::<Vec<_>>())?;
         }
         publish(&mut hold, &window.late, &late)?;
-        for journal in 0..hold.journals() {
-            let state = replay.tasks.get(journal).map(|task| task.store.snapshot()?.entries()).transpose()?;
-            replace_state(&mut hold, journal, state.unwrap_or_default())?;
+        for changelog in 0..hold.changelogs() {
+            let state = replay.tasks.get(changelog).map(|task| task.store.snapshot()?.entries()).transpose()?;
+            replace_state(&mut hold, changelog, state.unwrap_or_default())?;
         }
         hold.end()?;
         self.cluster.complete(&topology)?;
@@ -143,7 +143,7 @@ impl Rebuild<'_> {
         self.runtime.block_on(writer.set_aside(&damage.strays))?;
         let commit = Commit {
             remove: damage.missing.clone(),
-            marks: Mark::reset(&source.name, &source.ends()),
+            app_transactions: AppTransaction::reset(&source.name, &source.ends()),
             ..Commit::default()
         };
         self.runtime.block_on(writer.commit(&commit))?;
@@ -163,12 +163,12 @@ pub(crate) fn publish(hold: &mut Hold<'_>, table: &Table, messages: &[Message]) 
     messages.chunks(MESSAGES_PER_COMMIT).try_for_each(|messages| hold.commit(0, &outgoing(messages), &[]))
 }
 
-fn replace_state(hold: &mut Hold<'_>, journal: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
+fn replace_state(hold: &mut Hold<'_>, changelog: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
     let kept: HashSet<_> = entries.iter().map(|entry| &entry.key).collect();
-    let gone = hold.state(journal)?.into_iter().filter(|old| !kept.contains(&old.key));
+    let gone = hold.state(changelog)?.into_iter().filter(|old| !kept.contains(&old.key));
     let removals: Vec<_> = gone.map(|old| Entry { value: None, ..old }).collect();
     entries.extend(removals);
-    entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| hold.commit(journal, &[], entries))
+    entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| hold.commit(changelog, &[], entries))
 }
 
 /// What the user has to do, or to expect, once a window has been computed anew.

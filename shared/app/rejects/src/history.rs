@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use tidemark_kafka::Cluster;
-use tidemark_schema::{Source, Table};
+use tidemark_schema::{LoadSource, Table};
 
 use crate::{Rejects, Result, each_row};
 
@@ -56,7 +56,7 @@ impl History {
             return Ok(());
         }
         let file = match serde_json::from_value(source.into())? {
-            Source::Replay => {
+            LoadSource::Replay => {
                 id.clone_into(&mut self.last_replay);
                 return Ok(());
             }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use arrow::array::RecordBatch;
 use tidemark_files::{Load, Options, Origin, Survey};
-use tidemark_schema::{Source, columns, quote};
+use tidemark_schema::{LoadSource, columns, quote};
 use tidemark_types::Timestamp;
 
 use crate::{Batch, Rejects, Result, as_texts};
@@ -15,7 +15,8 @@ pub(crate) fn find(rejects: &Rejects<'_>, batches: &[Batch], options: &Options) 
     let (mut waiting, mut outdated) = (HashMap::<_, Vec<_>>::new(), HashSet::new());
     for batch in batches.iter().filter(|_| table.has_primary_key) {
         let input = batch.input()?;
-        let load = Load::new(uuid::Uuid::nil(), stream, Origin::of(Source::Replay, None, &input, Timestamp::now())?);
+        let load =
+            Load::new(uuid::Uuid::nil(), stream, Origin::of(LoadSource::Replay, None, &input, Timestamp::now())?);
         // If it is refused here, it will be there too.
         let Ok(survey) = Survey::of(stream, &input, &load, options) else { continue };
         for (key, id) in keys_and_ids(&table.key, &survey.reader()?.next_chunk(&load)?.rows)? {

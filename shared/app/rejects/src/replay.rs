@@ -8,14 +8,14 @@ use std::path::Path;
 use serde_json::value::to_raw_value;
 use tidemark_files::{Input, Limits, Options, Survey};
 use tidemark_formats::export::rearmed;
-use tidemark_schema::{Receipt, Source, Status};
+use tidemark_schema::{LoadSource, Receipt, Status};
 use tidemark_types::counted;
 
 use crate::export::{Cells, ID, REMARKS};
 use crate::{Batch, History, Rejects, RejectsError, Result, outdated};
 
 /// The rows of a mended export, by the reject that each was.
-pub struct Mended(HashMap<String, Cells>);
+pub struct Repaired(HashMap<String, Cells>);
 
 /// Rejects that are ready to be loaded.
 pub struct Replay {
@@ -61,10 +61,10 @@ impl Rejects<'_> {
     }
 
     /// A row with no cell filled in has not been mended.
-    pub fn read_mended(&self, input: &Input, options: &Options) -> Result<Mended> {
+    pub fn read_mended(&self, input: &Input, options: &Options) -> Result<Repaired> {
         let (mut reader, mut rows) = (Survey::of_rejects(self.stream, input, options)?.reader()?, HashMap::new());
         while let Some((line, cells)) = reader.next_named()? {
-            let wrong = |what: String| RejectsError::Mended { line, what };
+            let wrong = |what: String| RejectsError::Repaired { line, what };
             let cells = cells.ok_or_else(|| wrong("does not fit the columns".to_owned()))?;
             let mut cells: Cells = serde_json::from_str(&cells)?;
             let id = cells.shift_remove(ID).and_then(|id| serde_json::from_str::<String>(id.get()).ok());
@@ -79,13 +79,13 @@ impl Rejects<'_> {
                 return Err(wrong(format!("has the `{ID}` of an earlier line")));
             }
         }
-        Ok(Mended(rows))
+        Ok(Repaired(rows))
     }
 
     /// `history` must come from [`catch_up`](Self::catch_up).
-    pub fn replay(&self, history: &History, mended: Option<&Mended>, options: &Options) -> Result<Replay> {
+    pub fn replay(&self, history: &History, repaired: Option<&Repaired>, options: &Options) -> Result<Replay> {
         let gather =
-            |outdated: &HashSet<String>| gather(self, history, mended.map(|it| it.0.clone()), outdated, options);
+            |outdated: &HashSet<String>| gather(self, history, repaired.map(|it| it.0.clone()), outdated, options);
         let (mut batches, mut left_out) = gather(&HashSet::new())?;
         let outdated = outdated::find(self, &batches, options)?;
         if !outdated.is_empty() {
@@ -106,33 +106,33 @@ fn reread(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cel
 fn gather(
     rejects: &Rejects<'_>,
     history: &History,
-    mut mended: Option<HashMap<String, Cells>>,
+    mut repaired: Option<HashMap<String, Cells>>,
     outdated: &HashSet<String>,
     options: &Options,
 ) -> Result<(Vec<Batch>, Vec<String>)> {
     let (mut batches, mut unsplit, mut replaceable, mut forgotten) = (Vec::new(), 0, 0, 0);
     rejects.each(history, |reject| {
-        let cells = match &mut mended {
-            Some(mended) => mended.remove(reject.id),
-            None if reject.cells.is_empty() && reject.source == Source::Kafka.as_str() => {
+        let cells = match &mut repaired {
+            Some(repaired) => repaired.remove(reject.id),
+            None if reject.cells.is_empty() && reject.source == LoadSource::Kafka.as_str() => {
                 reread(rejects, reject.original, options)
             }
             None => serde_json::from_str(reject.cells).ok(),
         };
-        let source: Option<Source> = serde_json::from_value(reject.source.into()).ok();
+        let source: Option<LoadSource> = serde_json::from_value(reject.source.into()).ok();
         match cells {
             _ if reject.load_id.is_empty() || outdated.contains(reject.id) => {}
             // The next file would bring the row again, beside the replayed one.
             _ if source.is_some_and(|source| rejects.stream.table.replacing.contains(&source)) => replaceable += 1,
             Some(_)
-                if source.is_some_and(Source::brings_files)
+                if source.is_some_and(LoadSource::brings_files)
                     && rejects.selection.load.is_none()
                     && history.has_forgotten(reject.id) =>
             {
                 forgotten += 1
             }
             Some(cells) => Batch::push(&mut batches, &reject, cells, &options.scratch)?,
-            None => unsplit += u64::from(mended.is_none()),
+            None => unsplit += u64::from(repaired.is_none()),
         }
         Ok(())
     })?;
@@ -141,7 +141,7 @@ fn gather(
         (unsplit, "that could not be split into cells; export them, fill in their cells, and replay the file"),
         (replaceable, "of a file under `load: replace`; load that file again"),
         (forgotten, "of files so old that they may have been loaded again since; name their load with --load"),
-        (mended.map_or(0, |rows| rows.len() as u64), "of the file, whose rejects are not open or not selected"),
+        (repaired.map_or(0, |rows| rows.len() as u64), "of the file, whose rejects are not open or not selected"),
     ];
     let remarks = left_out
         .iter()

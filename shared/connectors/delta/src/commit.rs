@@ -10,7 +10,7 @@ use crate::DataFile;
 pub struct Commit {
     pub add: Vec<Staged>,
     pub remove: Vec<DataFile>,
-    pub marks: Vec<Mark>,
+    pub app_transactions: Vec<AppTransaction>,
     /// Kept in the commit's own entry, for [`Log::note`](crate::Log::note).
     pub note: Option<serde_json::Value>,
 }
@@ -26,7 +26,7 @@ pub struct Staged {
 
 /// A number kept in the log that a commit moves on, such as the offset reached in a topic's partition.
 #[derive(Clone, Debug)]
-pub struct Mark {
+pub struct AppTransaction {
     pub name: String,
     /// What it must be for the commit to happen, if that matters; 0 stands for "never set" too.
     pub from: Option<i64>,

@@ -16,7 +16,7 @@ const CLASSES: [i64; 3] = [1 << 20, 8 << 20, TARGET_BYTES / 2];
 
 /// How much more a partition is expected to get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pace {
+pub enum Activity {
     Busy,
     Quiet,
     Ended,
@@ -24,14 +24,14 @@ pub enum Pace {
 
 impl Writer {
     /// Makes one file of several, if that is worth it, and says what they were. There may be more to do afterwards.
-    pub async fn compact(&mut self, partition: &str, pace: Pace) -> Result<Option<Size>, LakeError> {
-        let Some(files) = self.plan(partition, pace) else { return Ok(None) };
+    pub async fn compact(&mut self, partition: &str, activity: Activity) -> Result<Option<Size>, LakeError> {
+        let Some(files) = self.plan(partition, activity) else { return Ok(None) };
         let (add, before) = (self.copy(&files, Ok).await?.into_iter().collect(), Size::of(&files));
         self.commit_as(&Commit { add, remove: files, ..Commit::default() }, &Intent::Compact).await?;
         Ok(Some(before))
     }
 
-    fn plan(&self, partition: &str, pace: Pace) -> Option<Vec<DataFile>> {
+    fn plan(&self, partition: &str, activity: Activity) -> Option<Vec<DataFile>> {
         if self.log.size_of(partition).files < 2 || self.table.has_revisions() {
             return None;
         }
@@ -39,17 +39,17 @@ impl Writer {
         let is_ours = |file: &DataFile| file.partition == partition && layout::origin_of(&file.path).is_some();
         let commits = self.log.commits(origins().min()?..=origins().max()?);
         commits.split(|files| !matches!(files[..], [only] if is_ours(only))).find_map(|run| {
-            let chosen = choose(&Vec::from_iter(run.iter().map(|files| files[0].bytes)), pace)?;
+            let chosen = choose(&Vec::from_iter(run.iter().map(|files| files[0].bytes)), activity)?;
             Some(run[chosen].iter().map(|files| files[0].clone()).collect())
         })
     }
 }
 
 /// Which of some files that follow each other to join, given their sizes.
-fn choose(sizes: &[i64], pace: Pace) -> Option<Range<usize>> {
+fn choose(sizes: &[i64], activity: Activity) -> Option<Range<usize>> {
     let class = |size: &i64| CLASSES.partition_point(|limit| limit <= size);
     (0..CLASSES.len()).rev().find_map(|level| {
-        let least = if pace == Pace::Quiet && level == 0 { 3 } else { 8 };
+        let least = if activity == Activity::Quiet && level == 0 { 3 } else { 8 };
         (0..sizes.len()).find_map(|first| {
             let mut sum = 0;
             let fitting = sizes[first..].iter().take_while(|size| class(size) <= level).take_while(|size| {
@@ -58,7 +58,7 @@ fn choose(sizes: &[i64], pace: Pace) -> Option<Range<usize>> {
             });
             let (count, peers) =
                 fitting.fold((0, 0), |(all, peers), size| (all + 1, peers + usize::from(class(size) == level)));
-            (count >= 2 && (pace == Pace::Ended || peers >= least || sum > TARGET_BYTES))
+            (count >= 2 && (activity == Activity::Ended || peers >= least || sum > TARGET_BYTES))
                 .then_some(first..first + count)
         })
     })
@@ -74,7 +74,7 @@ mod tests {
         let (mut files, mut most, mut copied) = (Vec::new(), 0, 0);
         for commit in 1..=COMMITS {
             files.push(bytes_per_commit);
-            while let Some(chosen) = choose(&files, if commit == COMMITS { Pace::Ended } else { Pace::Busy }) {
+            while let Some(chosen) = choose(&files, if commit == COMMITS { Activity::Ended } else { Activity::Busy }) {
                 let joined = files[chosen.clone()].iter().sum();
                 files.splice(chosen, [joined]);
                 copied += joined;

@@ -3,14 +3,14 @@
 use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::error::ArrowError;
-use tidemark_schema::{Kind, Table, columns, quote};
+use tidemark_schema::{Table, TableKind, columns, quote};
 
 /// Follows the name of a stream with a primary key, in SQL, to mean every version of its rows.
 pub(crate) const ALL_VERSIONS: &str = "$versions";
 
 /// The rows that belong in the lake. Of a window that can close, those are only the final ones.
 pub fn rows_to_store(table: &Table, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
-    let can_close = table.kind == Kind::Window && table.partitioning.is_some();
+    let can_close = table.kind == TableKind::Window && table.partitioning.is_some();
     match rows.column_by_name(columns::FINAL) {
         Some(is_final) if can_close => filter_record_batch(rows, is_final.as_boolean()),
         _ => Ok(rows.clone()),

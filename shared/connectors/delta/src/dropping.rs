@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Int64Type;
-use tidemark_plan::Tended;
-use tidemark_schema::{Dropped, DroppedBy, Drops, Interval, Kind, columns};
+use tidemark_plan::ManagedTable;
+use tidemark_schema::{Dropped, DroppedBy, Drops, Interval, TableKind, columns};
 use tidemark_types::{Span, Timestamp};
 
 use crate::commit::Intent;
@@ -30,11 +30,11 @@ impl Writer {
     /// `topic` has the deployment's prefix, and is `None` under `tidemark run`. Returns what went, by partition.
     pub async fn drop_partitions(
         &mut self,
-        tended: &Tended,
+        managed: &ManagedTable,
         topic: Option<&str>,
         removals: &[Removal],
     ) -> Result<BTreeMap<String, Size>, LakeError> {
-        self.remove_for_good(tended, async |writer, drops| {
+        self.remove_for_good(managed, async |writer, drops| {
             let mut removed = Vec::new();
             for Removal { partition, vanished } in removals {
                 let all = writer.log.files_in(partition).cloned();
@@ -58,10 +58,14 @@ impl Writer {
     }
 
     /// Drops the partitions that are older than `retain`.
-    pub async fn expire(&mut self, tended: &Tended, now: Timestamp) -> Result<BTreeMap<String, Size>, LakeError> {
+    pub async fn expire(
+        &mut self,
+        managed: &ManagedTable,
+        now: Timestamp,
+    ) -> Result<BTreeMap<String, Size>, LakeError> {
         let is_due = |horizon: &String| self.log.partitions().keys().next().is_some_and(|oldest| oldest < horizon);
-        let Some(horizon) = tended.horizon(now).filter(is_due) else { return Ok(BTreeMap::new()) };
-        self.remove_for_good(tended, async |writer, drops| {
+        let Some(horizon) = managed.horizon(now).filter(is_due) else { return Ok(BTreeMap::new()) };
+        self.remove_for_good(managed, async |writer, drops| {
             drops.expire_before(&horizon);
             Ok(writer.log.files().filter(|file| file.partition < horizon).cloned().collect())
         })
@@ -69,18 +73,18 @@ impl Writer {
     }
 
     /// Lets rows into dropped partitions again.
-    pub async fn reopen(&mut self, tended: &Tended, partitions: &[String]) -> Result<(), LakeError> {
+    pub async fn reopen(&mut self, managed: &ManagedTable, partitions: &[String]) -> Result<(), LakeError> {
         let forget = async |_: &mut Self, drops: &mut Drops| {
             drops.partitions.retain(|partition, _| !partitions.contains(partition));
             Ok(Vec::new())
         };
-        self.remove_for_good(tended, forget).await.map(drop)
+        self.remove_for_good(managed, forget).await.map(drop)
     }
 
     /// `plan` changes the drops, and says which files go.
     async fn remove_for_good(
         &mut self,
-        tended: &Tended,
+        managed: &ManagedTable,
         plan: impl AsyncFn(&mut Self, &mut Drops) -> Result<Vec<DataFile>, LakeError>,
     ) -> Result<BTreeMap<String, Size>, LakeError> {
         let mut attempts = 1;
@@ -94,8 +98,8 @@ impl Writer {
             let mut sizes = BTreeMap::new();
             for files in remove.chunk_by(|one, next| one.partition == next.partition) {
                 sizes.insert(files[0].partition.clone(), Size::of(files));
-                if self.table.kind == Kind::Stream {
-                    drops.add_event_times(self.times(&tended.stream.time, files).unwrap_or(Interval::ALWAYS));
+                if self.table.kind == TableKind::Stream {
+                    drops.add_event_times(self.times(&managed.stream.time, files).unwrap_or(Interval::ALWAYS));
                 }
             }
             // `run` looks for its note in the latest commit.
@@ -118,12 +122,12 @@ impl Writer {
 
     /// In each partition of the topic, the first offset that a drop spares: the table's position, or that of a row in `rest`.
     async fn offsets(&mut self, topic: Option<&str>, rest: &[DataFile]) -> Result<Vec<i64>, LakeError> {
-        let Some(topic) = topic.filter(|_| matches!(self.table.kind, Kind::Stream | Kind::Rejects)) else {
+        let Some(topic) = topic.filter(|_| matches!(self.table.kind, TableKind::Stream | TableKind::Rejects)) else {
             return Ok(Vec::new());
         };
         let positions = self.log.positions(topic, self.table.topic.partitions).await?;
         let mut offsets: Vec<_> = positions.iter().map(|position| position.offset).collect();
-        for file in rest.iter().filter(|_| self.table.kind == Kind::Stream) {
+        for file in rest.iter().filter(|_| self.table.kind == TableKind::Stream) {
             for rows in self.reader().batches(file).await? {
                 let rows = rows?;
                 let values = |name| {

@@ -37,8 +37,8 @@ pub(crate) fn log_entry(
         _ => DeltaOperation::Write { mode, partition_by, predicate: None },
     };
     let note = commit.note.iter().map(|note| (NOTE.to_owned(), note.clone())).collect();
-    let marks = commit.marks.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
-    Ok(CommitData::new(actions, operation, note, marks))
+    let app_transactions = commit.app_transactions.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
+    Ok(CommitData::new(actions, operation, note, app_transactions))
 }
 
 /// Adds a staged file that has been published at `path`.

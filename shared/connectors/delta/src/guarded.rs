@@ -8,7 +8,7 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, Visit, Visitor};
 use serde_json::Value;
 
-use crate::{Rows, Session, SqlError};
+use crate::{QueryRows, Session, SqlError};
 
 const MAX_DEPTH: usize = 200;
 const MAX_PADDING: u64 = 1000;
@@ -17,7 +17,7 @@ const AMPLIFIERS: [&str; 5] = ["repeat", "array_repeat", "array_resize", "range"
 
 impl Session {
     /// `parameters` is a list for `$1`, `$2` and so on, or an object for `$name`. They are bound as values, after parsing.
-    pub async fn run_guarded(&self, sql: &str, parameters: &Value) -> Result<Rows, SqlError> {
+    pub async fn run_guarded(&self, sql: &str, parameters: &Value) -> Result<QueryRows, SqlError> {
         let whole = tidemark_expr::parse_statement(sql)?;
         let mut statement = &whole;
         while let Statement::Explain(explain) = statement {

@@ -8,14 +8,14 @@ use deltalake::protocol::SaveMode;
 use futures::{TryStreamExt, future};
 use object_store::prefix::PrefixStore;
 use object_store::{ObjectStoreExt, PutMode, PutPayload};
-use tidemark_schema::{Change, Kind, Outline, Table};
+use tidemark_schema::{Outline, SchemaChange, Table, TableKind};
 use url::Url;
 
 use crate::location::{self, Location};
 use crate::properties::{
     FORMAT, FORMAT_PROPERTY, OUTLINE_PROPERTY, PRIMARY_KEY_PROPERTY, delta_schema, history_properties,
 };
-use crate::{Commit, LakeError, Log, Mark, Writer, layout};
+use crate::{AppTransaction, Commit, LakeError, Log, Writer, layout};
 
 /// A folder of pipelines, each a folder of tables.
 #[derive(Clone, Debug)]
@@ -89,17 +89,17 @@ impl Lake {
     }
 
     /// A writer for upkeep, which leaves creating and changing the table to those who feed it. `None` until they have.
-    pub async fn caretaker(&self, table: &Arc<Table>) -> Result<Option<Writer>, LakeError> {
+    pub async fn maintenance_writer(&self, table: &Arc<Table>) -> Result<Option<Writer>, LakeError> {
         let Some(log) = self.log(table).await? else { return Ok(None) };
         let (_, change) = compare(table, &log)?;
-        Ok((change == Change::None).then(|| self.writer_on(table, log)))
+        Ok((change == SchemaChange::None).then(|| self.writer_on(table, log)))
     }
 
     /// Creates the table if it is not there, adds and widens columns if it is, and refuses any other change.
     pub async fn writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let mut writer = self.open_table(table).await?;
         let (stored, change) = compare(table, &writer.log)?;
-        if change != Change::None {
+        if change != SchemaChange::None {
             writer.widen(stored.is_retyped_in(&table.outline())).await?;
         }
         writer.configure_history().await?;
@@ -107,13 +107,13 @@ impl Lake {
     }
 
     /// What a [`writer`](Self::writer) would change, or why it would refuse.
-    pub async fn check(&self, table: &Table) -> Result<Change, LakeError> {
-        self.log(table).await?.map_or(Ok(Change::None), |log| compare(table, &log).map(|(_, change)| change))
+    pub async fn check(&self, table: &Table) -> Result<SchemaChange, LakeError> {
+        self.log(table).await?.map_or(Ok(SchemaChange::None), |log| compare(table, &log).map(|(_, change)| change))
     }
 
     /// Leaves the table empty and as `table` has it, whatever it was.
-    pub async fn replace(&self, table: &Arc<Table>, marks: Vec<Mark>) -> Result<(), LakeError> {
-        self.open_table(table).await?.replace(Commit { marks, ..Commit::default() }).await
+    pub async fn replace(&self, table: &Arc<Table>, app_transactions: Vec<AppTransaction>) -> Result<(), LakeError> {
+        self.open_table(table).await?.replace(Commit { app_transactions, ..Commit::default() }).await
     }
 
     pub(crate) async fn open_table(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
@@ -200,10 +200,10 @@ fn check_format(table: &Table, log: &Log) -> Result<(), LakeError> {
 }
 
 /// What the log says the table is, and what `table` changes in that.
-fn compare(table: &Table, log: &Log) -> Result<(Outline, Change), LakeError> {
+fn compare(table: &Table, log: &Log) -> Result<(Outline, SchemaChange), LakeError> {
     check_format(table, log)?;
     let changed = |difference| match table.kind {
-        Kind::Window => LakeError::WindowChanged { window: table.to_string(), difference },
+        TableKind::Window => LakeError::WindowChanged { window: table.to_string(), difference },
         _ => LakeError::Changed { table: table.to_string(), difference },
     };
     let stored: Outline = serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default())

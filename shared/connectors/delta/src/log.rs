@@ -156,7 +156,7 @@ impl Log {
     }
 
     /// The number last committed under `name`, as of this version.
-    pub async fn mark(&mut self, name: &str) -> Result<Option<i64>, LakeError> {
+    pub async fn app_version(&mut self, name: &str) -> Result<Option<i64>, LakeError> {
         if let Some(&known) = self.marks.get(name) {
             return Ok(known);
         }

@@ -21,7 +21,9 @@ use datafusion::prelude::ident;
 use futures::TryStreamExt;
 use tidemark_schema::columns;
 
-use crate::{Allowance, Batches, DataFile, Joins, LakeError, Log, Reader, Rows, Size, SqlError, layout, session};
+use crate::{
+    Batches, DataFile, Joins, LakeError, Log, QueryBudget, QueryRows, Reader, Size, SqlError, layout, session,
+};
 
 /// Files of up to this size, as stored, are sorted in memory.
 const SMALL_BYTES: i64 = 8 << 20;
@@ -89,7 +91,7 @@ impl Reader {
 
     async fn sort_on_disk(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, SqlError> {
         std::fs::create_dir_all(scratch)?;
-        let allowance = Allowance { memory: SORT_MEMORY, spill_folder: scratch.to_owned(), most_spilled: u64::MAX };
+        let allowance = QueryBudget { memory: SORT_MEMORY, spill_folder: scratch.to_owned(), most_spilled: u64::MAX };
         let context = session::context("", Some((&allowance, Joins::Merging)))?;
         let schema = self.table.schema();
         let source = Files { reader: self.clone(), schema: Arc::clone(&schema), files: files.to_vec() };
@@ -124,7 +126,7 @@ impl PartitionStream for Files {
         &self.schema
     }
 
-    fn execute(&self, _: Arc<TaskContext>) -> Rows {
+    fn execute(&self, _: Arc<TaskContext>) -> QueryRows {
         let rows = self.reader.rows_of(self.files.clone()).err_into();
         Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), rows))
     }

@@ -3,7 +3,7 @@
 use tidemark_schema::{Position, TopicId};
 
 use crate::properties::POSITION_PREFIX;
-use crate::{LakeError, Log, Mark};
+use crate::{AppTransaction, LakeError, Log};
 
 /// Set once rows are known to be missing from a table for good.
 const INCOMPLETE: &str = "incomplete";
@@ -16,16 +16,16 @@ fn id_name(topic: &str) -> String {
     format!("{POSITION_PREFIX}{topic}/id")
 }
 
-impl Mark {
+impl AppTransaction {
     /// Moves partitions on. Each is given as its number, the offset it must be at (if that matters), and where to.
     pub fn positions(topic: &str, moves: impl IntoIterator<Item = (i32, Option<i64>, Position)>) -> Vec<Self> {
-        let (mut marks, mut id) = (Vec::new(), None);
+        let (mut app_transactions, mut id) = (Vec::new(), None);
         for (partition, from, to) in moves {
-            marks.push(Self { name: offset_name(topic, partition), from, to: to.offset });
+            app_transactions.push(Self { name: offset_name(topic, partition), from, to: to.offset });
             id = id.or(to.topic_id);
         }
-        marks.extend(id.map(|TopicId(id)| Self { name: id_name(topic), from: None, to: id }));
-        marks
+        app_transactions.extend(id.map(|TopicId(id)| Self { name: id_name(topic), from: None, to: id }));
+        app_transactions
     }
 
     /// Sets every partition's position, whatever it was. A running writer notices, and goes on from there.
@@ -40,8 +40,8 @@ impl Mark {
 
 impl Log {
     pub async fn position(&mut self, topic: &str, partition: i32) -> Result<Position, LakeError> {
-        let offset = self.mark(&offset_name(topic, partition)).await?.unwrap_or(0);
-        Ok(Position { offset, topic_id: self.mark(&id_name(topic)).await?.map(TopicId) })
+        let offset = self.app_version(&offset_name(topic, partition)).await?.unwrap_or(0);
+        Ok(Position { offset, topic_id: self.app_version(&id_name(topic)).await?.map(TopicId) })
     }
 
     pub async fn positions(&mut self, topic: &str, partitions: i32) -> Result<Vec<Position>, LakeError> {
@@ -53,6 +53,6 @@ impl Log {
     }
 
     pub async fn is_incomplete(&mut self) -> Result<bool, LakeError> {
-        Ok(self.mark(INCOMPLETE).await?.is_some())
+        Ok(self.app_version(INCOMPLETE).await?.is_some())
     }
 }

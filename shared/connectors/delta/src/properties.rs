@@ -26,7 +26,7 @@ pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
 
 /// The properties that follow from the table's `history`.
 pub(crate) fn history_properties(table: &Table) -> [(&'static str, String); 3] {
-    let seconds = table.keeping.history.map_or(0, |history| history.duration().as_secs().max(1));
+    let seconds = table.retention.history.map_or(0, |history| history.duration().as_secs().max(1));
     // Checkpoints list removed files for this long, and ours are gone by then.
     let hours = seconds.div_ceil(3600) + 1;
     [

@@ -30,11 +30,11 @@ const FILES_PER_MERGE: usize = 8;
 const FRUGAL_BATCH_ROWS: usize = 1024;
 
 pub type SqlError = DataFusionError;
-pub type Rows = SendableRecordBatchStream;
+pub type QueryRows = SendableRecordBatchStream;
 
 /// What one query may use.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Allowance {
+pub struct QueryBudget {
     /// In bytes, for sorts, joins and groups. Beyond it they spill.
     pub memory: usize,
     pub spill_folder: PathBuf,
@@ -78,10 +78,10 @@ pub fn is_unavailable(error: &SqlError) -> bool {
 }
 
 /// `schema` is that of names which have none.
-pub(crate) fn context(schema: &str, bounds: Option<(&Allowance, Joins)>) -> Result<SessionContext, SqlError> {
+pub(crate) fn context(schema: &str, bounds: Option<(&QueryBudget, Joins)>) -> Result<SessionContext, SqlError> {
     let mut config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, schema);
     let mut runtime = RuntimeEnvBuilder::new();
-    if let Some((Allowance { memory, spill_folder, most_spilled }, joins)) = bounds {
+    if let Some((QueryBudget { memory, spill_folder, most_spilled }, joins)) = bounds {
         // With one partition, DataFusion would never merge.
         let partitions = config.target_partitions().min(memory / BYTES_PER_PARTITION).max(2);
         config = config.with_target_partitions(partitions).with_sort_spill_reservation_bytes(memory / 64 / partitions);
@@ -97,7 +97,7 @@ pub(crate) fn context(schema: &str, bounds: Option<(&Allowance, Joins)>) -> Resu
 
 impl Lake {
     /// One that sees no table yet. `schema` is that of names which have none.
-    pub fn session(&self, schema: &str, bounds: Option<(&Allowance, Joins)>) -> Result<Session, SqlError> {
+    pub fn session(&self, schema: &str, bounds: Option<(&QueryBudget, Joins)>) -> Result<Session, SqlError> {
         let context = context(schema, bounds)?;
         context.register_object_store(&self.0.url, Arc::clone(&self.0.store));
         Ok(Session { lake: self.clone(), context })
@@ -124,7 +124,7 @@ impl Session {
         self.show(table, self.context.read_parquet(urls, options).await?.into_view())
     }
 
-    pub async fn run(&self, sql: &str) -> Result<Rows, SqlError> {
+    pub async fn run(&self, sql: &str) -> Result<QueryRows, SqlError> {
         self.plan(tidemark_expr::parse_statement(sql)?).await?.execute_stream().await
     }
 

@@ -11,7 +11,7 @@ use crate::{DataFile, LakeError, Log, Removal, Size, layout};
 const MOST_AT_ONCE: usize = 3;
 
 #[derive(Default)]
-pub struct Watch {
+pub struct DeletionDetector {
     /// The log's version at the last look.
     version: Option<u64>,
     /// By partition: the files that were missing then, and the version at which none was, if we have seen that.
@@ -27,7 +27,7 @@ pub struct Vanished {
     pub held: Option<String>,
 }
 
-impl Watch {
+impl DeletionDetector {
     /// `None` while files are vanishing: only what is the same on two looks counts. After an error nothing is known.
     pub async fn look(&mut self, log: &mut Log) -> Result<Option<Vanished>, LakeError> {
         let before =

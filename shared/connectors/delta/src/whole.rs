@@ -9,7 +9,7 @@ use tidemark_schema::Table;
 use crate::commit::Intent;
 use crate::draft::Draft;
 use crate::properties::OUTLINE_PROPERTY;
-use crate::{AsOf, Commit, Lake, LakeError, Log, Mark, Staged, Writer, layout, transfer};
+use crate::{AppTransaction, AsOf, Commit, Lake, LakeError, Log, Staged, Writer, layout, transfer};
 
 /// A file is in memory while it is exported.
 const BYTES_PER_FILE: usize = 64 << 20;
@@ -51,13 +51,13 @@ impl Writer {
     }
 
     pub async fn edition(&mut self) -> Result<i64, LakeError> {
-        Ok(self.log.mark(EDITION).await?.unwrap_or(0))
+        Ok(self.log.app_version(EDITION).await?.unwrap_or(0))
     }
 
     /// For a commit that must not follow a replacement which its maker has not seen.
-    pub async fn edition_stays(&mut self) -> Result<Mark, LakeError> {
+    pub async fn edition_stays(&mut self) -> Result<AppTransaction, LakeError> {
         let edition = self.edition().await?;
-        Ok(Mark { name: EDITION.to_owned(), from: Some(edition), to: edition })
+        Ok(AppTransaction { name: EDITION.to_owned(), from: Some(edition), to: edition })
     }
 
     /// Stages rows in their order, without holding them. After an error, nothing stays staged.
@@ -115,9 +115,9 @@ impl Writer {
         edition: i64,
         note: serde_json::Value,
     ) -> Result<(), LakeError> {
-        let marks = vec![Mark { name: EDITION.to_owned(), from: Some(edition), to: edition + 1 }];
+        let app_transactions = vec![AppTransaction { name: EDITION.to_owned(), from: Some(edition), to: edition + 1 }];
         let remove = self.log.files().cloned().collect();
-        let commit = Commit { add: replacement.files, remove, marks, note: Some(note) };
+        let commit = Commit { add: replacement.files, remove, app_transactions, note: Some(note) };
         if self.has_other_columns() {
             self.redefine(&commit, true).await
         } else {

@@ -12,7 +12,7 @@ use deltalake::logstore::CommitOrBytes;
 use deltalake::{DeltaTable, DeltaTableError, checkpoints};
 use object_store::{ObjectStore, ObjectStoreExt};
 use tidemark_failpoint as failpoint;
-use tidemark_schema::{Drops, Kind, Table};
+use tidemark_schema::{Drops, Table, TableKind};
 use tokio::io::AsyncWriteExt;
 use tracing::warn;
 use uuid::Uuid;
@@ -23,7 +23,7 @@ use crate::entry::{add_action, log_entry};
 use crate::properties::OUTLINE_PROPERTY;
 use crate::stats::Tally;
 use crate::transfer::{concurrently, upload};
-use crate::{Commit, DataFile, LakeError, Log, Mark, Reader, Size, Staged, file, layout, merge, transfer};
+use crate::{AppTransaction, Commit, DataFile, LakeError, Log, Reader, Size, Staged, file, layout, merge, transfer};
 
 const CHECKPOINT_EVERY: u64 = 50;
 
@@ -67,9 +67,9 @@ impl Writer {
     /// The same for a table with revisions, from which the given keys are deleted first.
     pub async fn stage_after_deleting(&self, keys: &[RecordBatch], rows: &[RecordBatch]) -> Result<Commit, LakeError> {
         // What a window sends is dropped by its time. Other rows go by their offsets, which only their reader knows.
-        let drops = self.log.drops().sieve(&self.table);
-        let is_by_time = matches!(self.table.kind, Kind::Window | Kind::Alerts | Kind::Late);
-        let rows = rows.iter().map(|rows| if is_by_time { drops.sift(rows) } else { Ok(rows.clone()) });
+        let drops = self.log.drops().delete_filter(&self.table);
+        let is_by_time = matches!(self.table.kind, TableKind::Window | TableKind::Alerts | TableKind::Late);
+        let rows = rows.iter().map(|rows| if is_by_time { drops.apply(rows) } else { Ok(rows.clone()) });
         let rows = rows.collect::<Result<Vec<_>, _>>()?;
         let (mut keys, mut rows) = (file::by_partition(&self.table, keys)?, file::by_partition(&self.table, &rows)?);
         let partitions: BTreeSet<_> = keys.keys().chain(rows.keys()).cloned().collect();
@@ -181,7 +181,7 @@ impl Writer {
     /// A copy of files whose folder has just been removed would undo the removal.
     async fn check_sources(&self, commit: &Commit) -> Result<(), LakeError> {
         let is_copied = |file: &&DataFile| commit.add.iter().any(|new| new.partition == file.partition);
-        for file in commit.remove.iter().filter(|_| self.table.keeping.sync_deletes).filter(is_copied) {
+        for file in commit.remove.iter().filter(|_| self.table.retention.sync_deletes).filter(is_copied) {
             match self.store.head(&file.path.as_str().into()).await {
                 Err(object_store::Error::NotFound { .. }) => {
                     return Err(LakeError::Overtaken {
@@ -196,8 +196,8 @@ impl Writer {
     }
 
     async fn conflict(&mut self, commit: &Commit) -> Result<Option<String>, LakeError> {
-        for Mark { name, from, .. } in &commit.marks {
-            let stored = self.log.mark(name).await?.unwrap_or(0);
+        for AppTransaction { name, from, .. } in &commit.app_transactions {
+            let stored = self.log.app_version(name).await?.unwrap_or(0);
             if let Some(from) = from.filter(|from| *from != stored) {
                 return Ok(Some(format!("{name} is at {stored}, not {from}")));
             }

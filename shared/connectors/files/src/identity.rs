@@ -1,6 +1,6 @@
 //! What makes a load the same as an earlier one, so that it is not loaded twice.
 
-use tidemark_schema::{Receipt, Source, Status, Table};
+use tidemark_schema::{LoadSource, Receipt, Status, Table};
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Identity {
@@ -25,7 +25,7 @@ pub struct EarlierLoad<'a> {
 
 impl Identity {
     /// Files and snapshots are known by their content, whether or not they come with a key.
-    pub fn of(source: Source, stream: &Table, key: Option<Vec<u8>>, force: bool) -> Self {
+    pub fn of(source: LoadSource, stream: &Table, key: Option<Vec<u8>>, force: bool) -> Self {
         if stream.replacing.contains(&source) {
             Self::Snapshot { force }
         } else if source.brings_files() {

@@ -7,7 +7,7 @@ use arrow::error::ArrowError;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use tidemark_plan::{RulesHash, Stream};
-use tidemark_schema::{Interval, Receipt, Source, Status, Unmatched, columns};
+use tidemark_schema::{Interval, LoadSource, Receipt, Status, Unmatched, columns};
 use tidemark_types::{RowsBuilder, Span, Timestamp, Value, are_one_currency};
 use uuid::Uuid;
 
@@ -39,7 +39,7 @@ pub struct Load {
 /// How a load arrived.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
-    pub source: Source,
+    pub source: LoadSource,
     pub file_name: Option<String>,
     /// BLAKE3 of the content, in hex.
     pub digest: String,
@@ -49,7 +49,12 @@ pub struct Origin {
 
 impl Origin {
     /// Reads all of `input`, for its digest.
-    pub fn of(source: Source, file_name: Option<String>, input: &Input, arrived: Timestamp) -> std::io::Result<Self> {
+    pub fn of(
+        source: LoadSource,
+        file_name: Option<String>,
+        input: &Input,
+        arrived: Timestamp,
+    ) -> std::io::Result<Self> {
         Ok(Self { source, file_name, digest: input.digest()?, bytes: input.size(), arrived })
     }
 }

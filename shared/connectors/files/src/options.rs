@@ -11,19 +11,24 @@ pub struct Options {
     pub limits: Limits,
     /// For a workbook or a Parquet file that arrives compressed, and has to be unpacked before it can be read.
     pub scratch: PathBuf,
-    pub known: Known,
+    pub known: Enrichment,
     pub cancellation: Cancellation,
 }
 
 impl Options {
     pub fn new(limits: Limits, scratch: &Path) -> Self {
-        Self { limits, scratch: scratch.to_owned(), known: Known::default(), cancellation: Cancellation::default() }
+        Self {
+            limits,
+            scratch: scratch.to_owned(),
+            known: Enrichment::default(),
+            cancellation: Cancellation::default(),
+        }
     }
 }
 
 /// What a load's rows are completed from, as it was when the load began.
 #[derive(Clone, Debug, Default)]
-pub struct Known {
+pub struct Enrichment {
     /// One for each of the stream's lookups. Without them, the copied columns are null and no row is rejected for that.
     pub lookups: Vec<Dimension>,
     /// By name. What a classifier that is not here would predict is null.

@@ -2,19 +2,19 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use serde::Deserialize;
-use tidemark_schema::Source;
+use tidemark_schema::LoadSource;
 
 use crate::chunk::{Lineage, Unread, named_cells};
 use crate::record::Record;
 use crate::rows::{Line, Rows};
-use crate::{Chunk, Known, Load, ReadError, file_date};
+use crate::{Chunk, Enrichment, Load, ReadError, file_date};
 
 /// Reads the rows of a [surveyed](crate::Survey) file.
 pub struct Reader {
     rows: Rows,
     /// Whatever follows that many rows is footnotes.
     left: u64,
-    known: Known,
+    known: Enrichment,
 }
 
 /// The chunks of a file that is [read ahead](Reader::read_ahead). Dropping it ends the threads.
@@ -43,7 +43,7 @@ impl Chunks {
 }
 
 impl Reader {
-    pub(crate) fn new(rows: Rows, left: u64, known: Known) -> Self {
+    pub(crate) fn new(rows: Rows, left: u64, known: Enrichment) -> Self {
         Self { rows, left, known }
     }
 
@@ -80,7 +80,7 @@ impl Reader {
         chunk.begin(Some(&plan), Lineage { file_name: load.origin.file_name.clone(), file_date, replay_of: None });
         while !chunk.is_full() {
             let pushed = self.next_row(|record| {
-                if load.origin.source == Source::Replay {
+                if load.origin.source == LoadSource::Replay {
                     let Replayed { _replay_of: replay_of, _file_name: file_name } =
                         serde_json::from_slice(record.raw).unwrap_or_default();
                     let file_date = file_name.as_deref().and_then(|name| file_date::of(name, &stream));

@@ -6,7 +6,7 @@ use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use tidemark_connector::{BadMessage, Rows};
-use tidemark_schema::{Encoding, Kind, Table};
+use tidemark_schema::{Encoding, Table, TableKind};
 use tidemark_types::{View, arrow_schema, upgrade};
 
 use crate::encode::REPLACE;
@@ -169,14 +169,14 @@ impl Decoder {
         let Self { table, schema, avro } = self;
         let mut bad = Vec::new();
         let mut rows = match avro {
-            _ if table.kind == Kind::Regroup => fetched.values.undecoded(partition)?,
+            _ if table.kind == TableKind::Shuffle => fetched.values.undecoded(partition)?,
             Some(avro) => fetched.values.decode(partition, schema, &mut bad, |values| avro.decode(values))?,
             None if table.encoding == Encoding::Arrow => fetched.values.unpack(partition, schema, &mut bad)?,
             None => {
                 fetched.values.decode(partition, schema, &mut bad, |values| Ok(vec![json::decode(schema, values)?]))?
             }
         };
-        if table.kind == Kind::Stream {
+        if table.kind == TableKind::Stream {
             let partitions = Int64Array::from_value(partition.into(), rows.offsets.len());
             rows.batch = table.with_positions(&rows.batch, partitions, rows.offsets.clone().into())?;
         }
@@ -186,7 +186,7 @@ impl Decoder {
         }
         let key_schema = table.key_schema();
         let deleted = fetched.tombstones.decode(partition, &key_schema, &mut bad, |keys| match table.kind {
-            Kind::Window | Kind::Alerts => Ok(vec![json::decode(&key_schema, keys)?]),
+            TableKind::Window | TableKind::Alerts => Ok(vec![json::decode(&key_schema, keys)?]),
             _ => Err(ArrowError::ParseError("the message has no value".to_owned())),
         })?;
         bad.sort_by_key(|message| message.offset);

@@ -6,7 +6,7 @@ use arrow::compute::take_record_batch;
 use arrow::error::ArrowError;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tidemark_schema::{Encoding, Kind, Table};
+use tidemark_schema::{Encoding, Table, TableKind};
 
 use crate::partition::{keys, partition, partitions};
 use crate::{AvroSchema, ipc, json};
@@ -56,7 +56,7 @@ impl Encoder {
             None if self.table.encoding == Encoding::Arrow => return self.packed(rows),
             None => json::encode(rows)?,
         };
-        if self.table.kind == Kind::Stream {
+        if self.table.kind == TableKind::Stream {
             return self.by_text_key(rows, values);
         }
         let mut keys = json::keys(&self.table, rows)?.into_iter();

@@ -12,17 +12,17 @@ use tidemark_types::{RowsBuilder, Timestamp, Value, printable};
 use tidemark_workers::{Backoff, Failure};
 use tracing::warn;
 
-use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
+use crate::{Cluster, Extent, KafkaError, Outgoing, TransactionalProducer};
 
-const JOURNAL: &str = "tidemark._rejected";
+const CHANGELOG: &str = "tidemark._rejected";
 /// The reject must itself fit in a message; its offset leads to the rest.
 const MAX_ORIGINAL_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 1000;
 const ATTEMPTS: u32 = 8;
 const RETRIES: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(1));
 
-pub(crate) fn journal_topic() -> Topic {
-    Topic::journal(JOURNAL.to_owned(), 1)
+pub(crate) fn changelog_topic() -> Topic {
+    Topic::changelog(CHANGELOG.to_owned(), 1)
 }
 
 /// Rejects messages of one table's topic.
@@ -76,8 +76,8 @@ impl TopicRejecter<'_> {
     fn record(&self, code: RejectCode, partition: i32, messages: &[&BadMessage]) -> Result<(), KafkaError> {
         let topic = self.cluster.name(&self.table.topic.name);
         let key = self.key(code, partition);
-        let id = format!("{JOURNAL}-{}-{}-{partition}", code.as_str(), self.table.topic.name);
-        let mut transactor = Transactor::fence(self.cluster, &id)?;
+        let id = format!("{CHANGELOG}-{}-{}-{partition}", code.as_str(), self.table.topic.name);
+        let mut producer = TransactionalProducer::fence(self.cluster, &id)?;
         let rejected = self.last_rejected(&key)?;
         let new = Vec::from_iter(messages.iter().filter(|message| Some(message.offset) > rejected));
         let (Some(first), Some(last)) = (new.first(), new.iter().map(|message| message.offset).max()) else {
@@ -90,7 +90,7 @@ impl TopicRejecter<'_> {
         let rejects = json::encode(&rows.finish()?)?.into_iter().map(reject).collect();
         let mark =
             Message { key: Some(key.into()), value: Some(last.to_be_bytes().to_vec().into()), partition: Some(0) };
-        transactor.commit(&[Outgoing::new(&self.table.rejects_topic, rejects), Outgoing::new(JOURNAL, vec![mark])])?;
+        producer.commit(&[Outgoing::new(&self.table.rejects_topic, rejects), Outgoing::new(CHANGELOG, vec![mark])])?;
 
         warn!(topic, partition, offset = first.offset, count = new.len(), "rejected: {}", first.reason);
         metrics::BAD_MESSAGES.with_label_values(&[&topic, code.as_str()]).inc_by(new.len() as u64);
@@ -103,7 +103,7 @@ impl TopicRejecter<'_> {
 
     fn last_rejected(&self, key: &str) -> Result<Option<i64>, KafkaError> {
         let mut last = None;
-        self.cluster.read(JOURNAL, Extent::Stored, |record| {
+        self.cluster.read(CHANGELOG, Extent::Stored, |record| {
             if record.key == Some(key.as_bytes()) {
                 last = record.value.and_then(<[u8]>::first_chunk).map(|offset| i64::from_be_bytes(*offset));
             }

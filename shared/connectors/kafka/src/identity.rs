@@ -83,7 +83,7 @@ impl Cluster {
         let id = self.current_id(topic)?;
         let is_new = self.pinned(&topic.name)?.is_some_and(|pin| pin.id.differs_from(id));
         // Nothing else remembers how long a journal was, so its loss would go unnoticed.
-        if is_new && topic.is_journal() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
+        if is_new && topic.is_changelog() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
             return Ok(Acceptance::EmptyJournal);
         }
         self.accept_successor(&topic.name, id)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tidemark_formats::AvroSchema;
-use tidemark_schema::{Change, Encoding, Kind, Position, Table, Topology, WindowTopology};
+use tidemark_schema::{Encoding, Position, SchemaChange, Table, TableKind, Topology, WindowTopology};
 
 use crate::registry::Record;
 use crate::topics::shared_topics;
@@ -46,7 +46,7 @@ impl Cluster {
         for (table, change) in tables {
             topics.push(table.topic.clone());
             let mut registration = self.describe_table(table, &deployed)?;
-            if change == Change::Inputs && table.kind == Kind::Window {
+            if change == SchemaChange::Inputs && table.kind == TableKind::Window {
                 registration.pending.get_or_insert(Pending::Widened);
             }
             if deployed.insert(table.handle(), registration.clone()).as_ref() != Some(&registration) {
@@ -157,15 +157,15 @@ impl Cluster {
 }
 
 /// The error says what differs.
-fn change(table: &Table, deployed: &Deployed) -> Result<Change, String> {
+fn change(table: &Table, deployed: &Deployed) -> Result<SchemaChange, String> {
     match deployed.get(&table.handle()) {
-        None => Ok(Change::None),
+        None => Ok(SchemaChange::None),
         Some(before) if before.topic != table.topic.name => Err(format!("its topic was {}", before.topic)),
         Some(before) if before.encoding != table.encoding => Err("its topic had another `encoding`".to_owned()),
         Some(before) => before.outline.change_to(&table.outline()),
     }
 }
 
-fn changes<'a>(window: &'a WindowTopology, deployed: &Deployed) -> Result<Vec<(&'a Arc<Table>, Change)>, String> {
+fn changes<'a>(window: &'a WindowTopology, deployed: &Deployed) -> Result<Vec<(&'a Arc<Table>, SchemaChange)>, String> {
     window.tables().map(|table| Ok((table, change(table, deployed)?))).collect()
 }

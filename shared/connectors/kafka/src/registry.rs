@@ -10,7 +10,7 @@ use tidemark_formats::{AvroSchema, Decoder, Encoder, Message};
 use tidemark_schema::{Drops, Encoding, Outline, Position, Table, TopicId, TopicIdentity};
 use tidemark_types::Column;
 
-use crate::{Cluster, Extent, KafkaError, Outgoing, Transactor};
+use crate::{Cluster, Extent, KafkaError, Outgoing, TransactionalProducer};
 
 pub(crate) const TOPIC: &str = "tidemark._schemas";
 
@@ -205,8 +205,8 @@ impl Cluster {
             return Ok(());
         }
         // An id of its own: services that start together write the same records, and need not fence each other.
-        let mut transactor = Transactor::fence(self, &format!("{TOPIC}-{}", uuid::Uuid::new_v4()))?;
-        transactor.commit([&Outgoing::new(TOPIC, messages)])
+        let mut producer = TransactionalProducer::fence(self, &format!("{TOPIC}-{}", uuid::Uuid::new_v4()))?;
+        producer.commit([&Outgoing::new(TOPIC, messages)])
     }
 
     fn unreadable(&self, cause: &serde_json::Error) -> KafkaError {

@@ -50,7 +50,7 @@ impl Outgoing {
 }
 
 /// The one live producer of a transactional id. After any error it is spent: fence again.
-pub struct Transactor {
+pub struct TransactionalProducer {
     cluster: Cluster,
     producer: BaseProducer<Deliveries>,
 }
@@ -83,7 +83,7 @@ impl ProducerContext for Deliveries {
     }
 }
 
-impl Transactor {
+impl TransactionalProducer {
     /// Takes over a transactional id. When this returns, its last holder's transaction has ended one way or the
     /// other, and that holder can commit nothing more.
     pub fn fence(cluster: &Cluster, id: &str) -> Result<Self, KafkaError> {

@@ -12,12 +12,12 @@ const GRACE: Duration = Duration::from_secs(2);
 const KEY: &str = "hashtextextended('tidemark/' || $1, 0)";
 
 /// Picks the one copy that does some work, for as long as its connection lasts.
-pub struct Lead {
+pub struct LeaderLock {
     name: String,
     is_held: bool,
 }
 
-impl Lead {
+impl LeaderLock {
     /// A leader that is frozen goes quiet, and after `patience` it loses its connection and so its lock.
     pub async fn new(client: &Client, name: String, patience: Duration) -> Result<Self, PostgresError> {
         client.batch_execute(&format!("SET idle_session_timeout = {}", patience.as_millis())).await?;

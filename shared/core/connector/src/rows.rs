@@ -3,7 +3,7 @@
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::error::ArrowError;
-use tidemark_schema::{Sieve, Table, columns};
+use tidemark_schema::{DeleteFilter, Table, columns};
 use tidemark_types::{Timestamp, View};
 
 /// Rows of a table, with the messages they came from.
@@ -40,11 +40,11 @@ impl Rows {
     }
 
     /// Those that have not been dropped.
-    pub fn sifted(self, sieve: &Sieve<'_>) -> Result<Self, ArrowError> {
-        if sieve.is_empty() {
+    pub fn without_dropped(self, delete_filter: &DeleteFilter<'_>) -> Result<Self, ArrowError> {
+        if delete_filter.is_empty() {
             return Ok(self);
         }
-        let passes = sieve.passes(&self.batch, self.partition, &self.offsets)?;
+        let passes = delete_filter.passes(&self.batch, self.partition, &self.offsets)?;
         self.filter(|row, _| passes[row])
     }
 

@@ -45,7 +45,7 @@ pub enum DroppedBy {
 }
 
 /// Tells the rows that [`Drops`] are about from the others.
-pub struct Sieve<'a> {
+pub struct DeleteFilter<'a> {
     column: &'static str,
     /// Times of that column, in order, each with its offsets.
     stretches: Vec<(Interval, &'a [i64])>,
@@ -101,8 +101,8 @@ impl Drops {
         dropped.is_some_and(|dropped| arrived <= dropped.through)
     }
 
-    pub fn sieve(&self, table: &Table) -> Sieve<'_> {
-        let Some(folders) = &table.partitioning else { return Sieve { column: "", stretches: Vec::new() } };
+    pub fn delete_filter(&self, table: &Table) -> DeleteFilter<'_> {
+        let Some(folders) = &table.partitioning else { return DeleteFilter { column: "", stretches: Vec::new() } };
         let horizon = self.horizon.as_deref().and_then(|horizon| folders.interval(horizon));
         let expired = horizon.map(|first| (Interval { start: Timestamp::MIN, end: first.start }, &[][..]));
         let dropped = self.partitions.iter().filter(|(partition, _)| !self.has_expired(partition));
@@ -110,11 +110,11 @@ impl Drops {
             let Interval { start, end } = folders.interval(partition)?;
             Some((Interval { start, end: end.min(*through + Span::TICK) }, offsets.as_slice()))
         });
-        Sieve { column: folders.of, stretches: expired.into_iter().chain(dropped).collect() }
+        DeleteFilter { column: folders.of, stretches: expired.into_iter().chain(dropped).collect() }
     }
 }
 
-impl Sieve<'_> {
+impl DeleteFilter<'_> {
     pub fn is_empty(&self) -> bool {
         self.stretches.is_empty()
     }
@@ -133,7 +133,7 @@ impl Sieve<'_> {
     }
 
     /// For a table whose drops have no offsets.
-    pub fn sift(&self, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
         if self.is_empty() {
             return Ok(rows.clone());
         }

@@ -18,7 +18,7 @@ pub struct Outline {
 
 /// A change that stored rows survive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Change {
+pub enum SchemaChange {
     None,
     /// Optional columns were added, or columns were widened or put in another order.
     Columns,
@@ -48,7 +48,7 @@ impl Table {
 
 impl Outline {
     /// The error says what differs.
-    pub fn change_to(&self, now: &Self) -> Result<Change, String> {
+    pub fn change_to(&self, now: &Self) -> Result<SchemaChange, String> {
         let lacking =
             |these: &Self, those: &Self| these.definition.iter().find(|it| !those.definition.contains(it)).cloned();
         match (lacking(self, now), lacking(now, self)) {
@@ -66,9 +66,9 @@ impl Outline {
             Some(new) => {
                 Err(format!("the column `{}` is new and required, but stored rows have no value for it", new.name))
             }
-            None if is_recomputed => Ok(Change::Inputs),
-            None if self.columns != now.columns => Ok(Change::Columns),
-            None => Ok(Change::None),
+            None if is_recomputed => Ok(SchemaChange::Inputs),
+            None if self.columns != now.columns => Ok(SchemaChange::Columns),
+            None => Ok(SchemaChange::None),
         }
     }
 

@@ -3,7 +3,7 @@ use serde::{Deserialize, Serialize};
 /// How a row arrived: its `_source`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Source {
+pub enum LoadSource {
     Http,
     /// `tidemark run`.
     File,
@@ -14,7 +14,7 @@ pub enum Source {
     Replay,
 }
 
-impl Source {
+impl LoadSource {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Http => "http",

@@ -6,7 +6,7 @@ use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use tidemark_types::{Column, Span, arrow_schema};
 
-use crate::{Encoding, Partitioning, Source, Topic, columns};
+use crate::{Encoding, LoadSource, Partitioning, Topic, columns};
 
 /// A set of rows that travels through one topic into one lake table, one Postgres table, both or neither.
 #[derive(Clone, Debug)]
@@ -14,7 +14,7 @@ pub struct Table {
     /// The pipeline's name, or [`CATALOG`](crate::CATALOG).
     pub namespace: String,
     pub name: String,
-    pub kind: Kind,
+    pub kind: TableKind,
     /// Without the partition column, which is computed from one of these.
     pub columns: Vec<Column>,
     /// `None` keeps all the files in one folder.
@@ -24,13 +24,13 @@ pub struct Table {
     /// For a stream: whether `key` is a primary key, of whose rows the one with the highest offset counts.
     pub has_primary_key: bool,
     /// For a stream with `load: replace`: the ways in whose loads replace each other's rows.
-    pub replacing: Vec<Source>,
+    pub replacing: Vec<LoadSource>,
     pub topic: Topic,
     pub encoding: Encoding,
     /// The topic that takes this table's undecodable messages.
     pub rejects_topic: String,
     pub sinks: Sinks,
-    pub keeping: Keeping,
+    pub retention: Retention,
     /// What, beyond the columns, must stay the same for stored rows and state to stay valid.
     pub definition: Vec<String>,
     /// For what a window computes: the columns of its stream that it reads.
@@ -46,7 +46,7 @@ pub struct Sinks {
 
 /// For how long a table has its rows, and its past.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Keeping {
+pub struct Retention {
     pub retain: Option<Span>,
     /// For how long replaced files stay where they were.
     pub history: Option<Span>,
@@ -55,7 +55,7 @@ pub struct Keeping {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum TableKind {
     Stream,
     Rejects,
     Window,
@@ -66,11 +66,11 @@ pub enum Kind {
     Loads,
     /// Only in the lake of `tidemark run`.
     Runs,
-    /// Only a topic, whose messages are not rows: see `Regroup` in the plan crate.
-    Regroup,
+    /// Only a topic, whose messages are not rows: see `Shuffle` in the plan crate.
+    Shuffle,
 }
 
-impl Kind {
+impl TableKind {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Stream => "stream",
@@ -81,7 +81,7 @@ impl Kind {
             Self::Model => "model",
             Self::Loads => "loads",
             Self::Runs => "runs",
-            Self::Regroup => "regroup",
+            Self::Shuffle => "regroup",
         }
     }
 }
@@ -98,7 +98,7 @@ impl Table {
 
     /// The columns of a message. A stream's rows learn their partition and offset only once they are in the topic.
     pub fn message_columns(&self) -> &[Column] {
-        let unsent = if self.kind == Kind::Stream { columns::position().len() } else { 0 };
+        let unsent = if self.kind == TableKind::Stream { columns::position().len() } else { 0 };
         &self.columns[..self.columns.len() - unsent]
     }
 
@@ -129,7 +129,7 @@ impl Table {
 
     /// The name that commands know it by. Every pipeline has its own topic for the one table of loads.
     pub fn handle(&self) -> String {
-        if self.kind == Kind::Loads { self.topic.name.clone() } else { self.to_string() }
+        if self.kind == TableKind::Loads { self.topic.name.clone() } else { self.to_string() }
     }
 
     /// Which rows of a stream came by a load that the next one replaces.
@@ -150,7 +150,7 @@ impl Table {
 
     /// Whether a row replaces the one with the same key and a lower `revision`.
     pub fn has_revisions(&self) -> bool {
-        matches!(self.kind, Kind::Window | Kind::Alerts | Kind::Loads | Kind::Runs)
+        matches!(self.kind, TableKind::Window | TableKind::Alerts | TableKind::Loads | TableKind::Runs)
     }
 }
 

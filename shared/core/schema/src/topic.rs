@@ -42,22 +42,22 @@ pub struct ForeignTopic {
     /// The mechanism as SASL names it, the user and the password.
     pub login: Option<[String; 3]>,
     /// Where the offsets reached are kept.
-    pub journal: Topic,
+    pub changelog: Topic,
 }
 
 impl Topic {
     /// For a table that has no topic, such as a model.
     pub fn none() -> Self {
-        Self::journal(String::new(), 0)
+        Self::changelog(String::new(), 0)
     }
 
     /// A topic that keeps the newest value of each key for good.
-    pub fn journal(name: String, partitions: i32) -> Self {
+    pub fn changelog(name: String, partitions: i32) -> Self {
         Self { name, partitions, retention: None, compacted: true, uncompacted_for: None }
     }
 
     /// Whether it holds Tidemark's own state, and no table's rows.
-    pub fn is_journal(&self) -> bool {
+    pub fn is_changelog(&self) -> bool {
         self.compacted && self.name.contains("._")
     }
 }
@@ -65,7 +65,7 @@ impl Topic {
 impl ForeignTopic {
     /// Names the topic in Tidemark's records, where its own name could be that of one of ours.
     pub fn handle(&self) -> String {
-        format!("{}/{}", self.journal.name, self.name)
+        format!("{}/{}", self.changelog.name, self.name)
     }
 }
 

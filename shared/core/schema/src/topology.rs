@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{ForeignTopic, Kind, Table, Topic};
+use crate::{ForeignTopic, Table, TableKind, Topic};
 
 /// The topics of one pipeline, and the tables that travel through them.
 #[derive(Clone, Debug)]
@@ -41,12 +41,12 @@ impl Topology {
 
     /// The topics in which ingest keeps its own state.
     pub fn ingest_state_topics(&self) -> impl Iterator<Item = &Topic> {
-        self.sources.iter().map(|source| &source.journal).chain([&self.receipts])
+        self.sources.iter().map(|source| &source.changelog).chain([&self.receipts])
     }
 
     /// Every topic that belongs to this pipeline alone. `tidemark topics` lists them in this order.
     pub fn topics(&self) -> Vec<Topic> {
-        let (loads, others): (Vec<_>, Vec<_>) = self.tables().partition(|table| table.kind == Kind::Loads);
+        let (loads, others): (Vec<_>, Vec<_>) = self.tables().partition(|table| table.kind == TableKind::Loads);
         let of_tables = others.into_iter().chain(loads).map(|table| &table.topic);
         let of_windows = self.windows.iter().flat_map(|window| &window.internal_topics);
         of_tables.chain(of_windows).chain(self.ingest_state_topics()).cloned().collect()

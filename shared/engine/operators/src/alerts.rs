@@ -13,8 +13,8 @@ use tidemark_types::{RowsBuilder, Timestamp, Value, View};
 
 use crate::WindowError;
 use crate::by::{decode_by, encode_by};
+use crate::output_builder::{GroupId, Output};
 use crate::round::Round;
-use crate::sheet::{GroupId, Output};
 use crate::state::{HISTORY, split_time_last, time_last};
 
 /// A final result.

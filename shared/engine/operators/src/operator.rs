@@ -8,12 +8,12 @@ use tidemark_schema::{Position, Table, Topic, columns};
 use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 
-use crate::gather::Gather;
 use crate::inputs::Inputs;
 use crate::merge::Merge;
-use crate::parcel::{Mark, Parcel};
+use crate::partial_aggregator::PartialAggregator;
 use crate::replay::integers;
 use crate::round::Round;
+use crate::shuffle_message::{Mark, ShuffleMessage};
 use crate::state::Progress;
 use crate::watermark::Watermark;
 use crate::{Budget, Output, Tally, WindowError};
@@ -38,7 +38,7 @@ pub struct Operator {
     partition: u16,
     budget: Budget,
     progress: Progress,
-    gather: Option<Gather>,
+    gather: Option<PartialAggregator>,
     merge: Option<Merge>,
     /// Windows that end by this time close at the next flush, wherever the watermark is.
     closing: Watermark,
@@ -63,12 +63,12 @@ pub struct Changes {
 impl Stage {
     /// Each that a window has: what it reads, and how many partitions of that it uses.
     pub fn all(window: &Window) -> impl Iterator<Item = (Self, &Arc<Table>, i32)> {
-        let regrouped = window.regroup.as_ref().map(|regroup| (Self::Regrouped, &regroup.table, regroup.targets));
+        let regrouped = window.shuffle.as_ref().map(|shuffle| (Self::Regrouped, &shuffle.table, shuffle.targets));
         [(Self::Stream, &window.stream.table, window.stream.table.topic.partitions)].into_iter().chain(regrouped)
     }
 
     pub fn state_topic(self, window: &Window) -> Topic {
-        if self == Self::Stream { window.state_topic() } else { window.regrouped_state_topic() }
+        if self == Self::Stream { window.state_topic() } else { window.shuffle_state_topic() }
     }
 }
 
@@ -84,12 +84,12 @@ impl Operator {
         if stage == Stage::Regrouped {
             progress.inputs.resize(window.stream.table.topic.partitions as usize, Mark::default());
         }
-        let merges = stage == Stage::Regrouped || window.regroup.is_none();
+        let merges = stage == Stage::Regrouped || window.shuffle.is_none();
         Ok(Self {
             window: Arc::clone(window),
             partition,
             budget,
-            gather: (stage == Stage::Stream).then(|| Gather::new(window, partition)),
+            gather: (stage == Stage::Stream).then(|| PartialAggregator::new(window, partition)),
             merge: merges.then(|| Merge::restore(window, &snapshot)).transpose()?,
             progress,
             closing: Watermark::default(),
@@ -128,7 +128,7 @@ impl Operator {
 
     /// Roughly how many results the next flush will change. Under `hop`, that can be many for each row.
     pub fn work(&self) -> usize {
-        self.gather.as_ref().map_or(self.received, Gather::work)
+        self.gather.as_ref().map_or(self.received, PartialAggregator::work)
     }
 
     /// Takes rows of what its stage reads, until its [work](Self::work) reaches `most`. Returns how many it took. The
@@ -158,7 +158,7 @@ impl Operator {
     }
 
     pub(crate) fn receive(&mut self, message: &[u8]) -> Result<(), WindowError> {
-        let Parcel { from, replaces, partials, work, mark } = Parcel::open(message)?;
+        let ShuffleMessage { from, replaces, partials, work, mark } = ShuffleMessage::open(message)?;
         let input = self.progress.inputs.get_mut(usize::from(from));
         let (input, merge) = input.zip(self.merge.as_mut()).ok_or(postcard::Error::DeserializeBadEncoding)?;
         *input = mark.unwrap_or(Mark { is_idle: false, ..*input });
@@ -172,7 +172,7 @@ impl Operator {
 
     /// Takes the replaceable rows that its partition of the stream has had so far out of every result.
     pub fn replace(&mut self) {
-        self.gather.iter_mut().for_each(Gather::replace);
+        self.gather.iter_mut().for_each(PartialAggregator::replace);
         self.has_replaced = true;
     }
 
@@ -206,13 +206,13 @@ impl Operator {
                 changes.outputs.push(Output::new(&window.late, Vec::new(), late)?);
             }
         }
-        match (&mut self.merge, &window.regroup) {
-            (None, Some(regroup)) => {
+        match (&mut self.merge, &window.shuffle) {
+            (None, Some(shuffle)) => {
                 // Whatever is sent makes the receiver take us for active, unless it is told otherwise.
                 self.reported.take_if(|_| replaces || !partials.is_empty());
                 let mark = self.mark();
                 changes.parcels =
-                    Parcel { from: self.partition, replaces, partials, work, mark }.address(regroup.targets)?;
+                    ShuffleMessage { from: self.partition, replaces, partials, work, mark }.address(shuffle.targets)?;
                 self.reported = mark.or(self.reported);
             }
             (None, None) => {}

@@ -10,9 +10,9 @@ use crate::WindowError;
 use crate::chunks::Chunks;
 use crate::group::{APPEND_FROM_BYTES, Group, Partial};
 use crate::large::{self, LargeGroups};
+use crate::output_builder::OutputBuilder;
 use crate::page::{Edit, Page, Record};
 use crate::round::Round;
-use crate::sheet::Sheet;
 use crate::state::{LARGE_GROUP, time_first};
 
 /// In a page, in place of a group that is stored under a key of its own.
@@ -34,7 +34,7 @@ pub(crate) struct Pane<'a, 'r, 'w> {
     pub open: u64,
     pub large: &'a mut LargeGroups,
     pub round: &'a mut Round<'r>,
-    pub sheet: &'a mut Sheet<'w>,
+    pub sheet: &'a mut OutputBuilder<'w>,
 }
 
 /// Buffers that serve one page after another.

@@ -13,9 +13,9 @@ use tidemark_types::Timestamp;
 use crate::WindowError;
 use crate::group::{Part, Partial};
 use crate::large::LargeGroups;
+use crate::output_builder::OutputBuilder;
 use crate::pane::Pane;
 use crate::round::Round;
-use crate::sheet::Sheet;
 use crate::slide::slide;
 use crate::state::{GROUP, LARGE_GROUP, LEADERS, OPEN, split_time_first, time_first};
 
@@ -66,7 +66,7 @@ impl Panes {
         partials: Vec<Partial>,
         large: &mut LargeGroups,
         round: &mut Round<'_>,
-        sheet: &mut Sheet<'_>,
+        sheet: &mut OutputBuilder<'_>,
     ) -> Result<(), WindowError> {
         let mut panes = self.by_window(partials);
         let due = self.open.keys().copied().take_while(|start| self.is_due(self.interval(*start), round));

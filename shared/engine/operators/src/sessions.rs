@@ -12,8 +12,8 @@ use tidemark_types::Timestamp;
 
 use crate::group::{Group, Partial};
 use crate::large::LargeGroups;
+use crate::output_builder::OutputBuilder;
 use crate::round::Round;
-use crate::sheet::Sheet;
 use crate::state::{OPEN, SESSION, split_time_first, split_time_last, time_first, time_last};
 use crate::{WindowError, chunks};
 
@@ -75,7 +75,7 @@ impl Sessions {
         partials: Vec<Partial>,
         large: &mut LargeGroups,
         round: &mut Round<'_>,
-        sheet: &mut Sheet<'_>,
+        sheet: &mut OutputBuilder<'_>,
     ) -> Result<(), WindowError> {
         let mut touched = Touched { live: BTreeMap::new(), gone: BTreeMap::new(), large, round };
         let left = if replaced.is_empty() { Vec::new() } else { touched.replace(replaced)? };
@@ -182,7 +182,12 @@ impl Touched<'_, '_> {
     }
 
     /// Sends and stores a session if it has changed or closes. Returns the time of its new reminder, if it gets one.
-    fn settle(&mut self, key: Key, session: Session, sheet: &mut Sheet<'_>) -> Result<Option<Timestamp>, WindowError> {
+    fn settle(
+        &mut self,
+        key: Key,
+        session: Session,
+        sheet: &mut OutputBuilder<'_>,
+    ) -> Result<Option<Timestamp>, WindowError> {
         let (Session { mut group, end_sent, has_news, has_reminder }, round) = (session, &mut *self.round);
         let ((by, start), end) = (split_time_last(&key)?, end_of(&group));
         let (was_open, is_vacant, is_due) =

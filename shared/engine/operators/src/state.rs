@@ -20,7 +20,7 @@ use tidemark_types::Timestamp;
 use twox_hash::XxHash64;
 
 use crate::WindowError;
-use crate::parcel::Mark;
+use crate::shuffle_message::Mark;
 use crate::watermark::Watermark;
 
 pub(crate) const FORMAT: u8 = 1;

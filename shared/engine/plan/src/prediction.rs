@@ -9,18 +9,18 @@ use tidemark_types::Type;
 /// A trained classifier, as a stream's `derive` sees it.
 pub trait Predictor: Debug + Send + Sync {
     /// One value for each row. The rows have the classifier's features by name.
-    fn derive(&self, wanted: &Wanted, rows: &RecordBatch) -> Result<ArrayRef, ArrowError>;
+    fn derive(&self, wanted: &PredictionOutput, rows: &RecordBatch) -> Result<ArrayRef, ArrowError>;
 }
 
 /// What a derived column takes from a classifier.
 #[derive(Debug)]
-pub enum Wanted {
+pub enum PredictionOutput {
     Class,
     /// Of this class, or else of the predicted one.
     Probability(Option<String>),
 }
 
-impl Wanted {
+impl PredictionOutput {
     pub fn ty(&self) -> Type {
         if matches!(self, Self::Class) { Type::Text } else { Type::Float }
     }

@@ -7,7 +7,7 @@ use tidemark_expr::Expression;
 use tidemark_schema::{ForeignTopic, Table};
 use tidemark_types::{Span, Style};
 
-use crate::{Field, Folder, Lookup, Url, Wanted};
+use crate::{Field, Folder, Lookup, PredictionOutput, Url};
 
 /// A kind of record: how it arrives, how it is read and checked, and where it is stored.
 #[derive(Debug)]
@@ -47,7 +47,7 @@ pub struct RulesHash(pub u64);
 pub enum Derived {
     Sql(Expression),
     /// By the classifier of that name, from the row's columns that are named as its features.
-    Predicted(String, Wanted),
+    Predicted(String, PredictionOutput),
 }
 
 impl Stream {

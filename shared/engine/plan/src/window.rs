@@ -30,7 +30,7 @@ pub struct Window {
     pub top: Option<Top>,
     pub anomaly: Option<Anomaly>,
     /// `None` where all the rows of a result are in one partition of the stream.
-    pub regroup: Option<Regroup>,
+    pub shuffle: Option<Shuffle>,
     pub table: Arc<Table>,
     pub late: Arc<Table>,
 }
@@ -57,7 +57,7 @@ pub enum Shape {
 
 /// The internal topic through which partial results reach the partition that completes them.
 #[derive(Debug)]
-pub struct Regroup {
+pub struct Shuffle {
     pub table: Arc<Table>,
     /// How many of its partitions are used.
     pub targets: i32,
@@ -77,12 +77,12 @@ impl Window {
 
     /// Where the state of its work on the stream is kept: one partition for each of the stream's.
     pub fn state_topic(&self) -> Topic {
-        Topic::journal(format!("{}._state", self.table), self.stream.table.topic.partitions)
+        Topic::changelog(format!("{}._state", self.table), self.stream.table.topic.partitions)
     }
 
     /// The same for its work on what has been regrouped.
-    pub fn regrouped_state_topic(&self) -> Topic {
-        Topic::journal(format!("{}._regrouped_state", self.table), self.stream.table.topic.partitions)
+    pub fn shuffle_state_topic(&self) -> Topic {
+        Topic::changelog(format!("{}._regrouped_state", self.table), self.stream.table.topic.partitions)
     }
 
     pub fn topology(&self) -> WindowTopology {
@@ -90,14 +90,14 @@ impl Window {
             input: Arc::clone(&self.stream.table),
             table: Arc::clone(&self.table),
             side_outputs: self.tables().skip(1).cloned().collect(),
-            shuffle: self.regroup.as_ref().map(|regroup| Arc::clone(&regroup.table)),
+            shuffle: self.shuffle.as_ref().map(|shuffle| Arc::clone(&shuffle.table)),
             internal_topics: self.internal_topics(),
         }
     }
 
     /// The topics that are no table's.
     pub fn internal_topics(&self) -> Vec<Topic> {
-        let regrouping = self.regroup.iter().flat_map(|it| [it.table.topic.clone(), self.regrouped_state_topic()]);
+        let regrouping = self.shuffle.iter().flat_map(|it| [it.table.topic.clone(), self.shuffle_state_topic()]);
         regrouping.chain([self.state_topic()]).collect()
     }
 

@@ -1,7 +1,7 @@
 //! A window keeps what it has counted when its stream's rows are dropped, so batch SQL cannot check such results.
 
 use tidemark_plan::{Shape, Window};
-use tidemark_schema::{Drops, Interval, Kind, Table};
+use tidemark_schema::{Drops, Interval, Table, TableKind};
 use tidemark_types::{Span, Timestamp};
 
 use super::results::Row;
@@ -13,7 +13,7 @@ pub(super) fn may_depend(window: &Window, table: &Table, stream: &Drops, row: &R
     stream.event_times.iter().any(|times| {
         // Those rows moved the watermark past earlier windows, and are the history of later alerts.
         let start = if window.ever_seals() { Timestamp::MIN } else { times.start - gap - Span::TICK };
-        let end = if table.kind == Kind::Alerts { Timestamp::MAX } else { times.end + gap };
+        let end = if table.kind == TableKind::Alerts { Timestamp::MAX } else { times.end + gap };
         own.overlaps(Interval { start, end })
     })
 }

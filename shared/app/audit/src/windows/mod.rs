@@ -14,7 +14,7 @@ use results::{Results, Row};
 use tidemark_kafka::Subscription;
 use tidemark_plan::Window;
 use tidemark_postgres::table;
-use tidemark_schema::{Drops, Kind, RejectCode, Table};
+use tidemark_schema::{Drops, RejectCode, Table, TableKind};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
@@ -110,11 +110,13 @@ impl Audit<'_> {
         ledger: &mut Ledger,
     ) {
         let Found { table, drops, cut, topic, lake, postgres } = found;
-        let (is_unknowable, sieve) = (|row: &Row| dropped::may_depend(window, table, gone, row), drops.sieve(table));
+        let (is_unknowable, delete_filter) =
+            (|row: &Row| dropped::may_depend(window, table, gone, row), drops.delete_filter(table));
         let (topic, expected) = (topic.without(is_unknowable), &*expected.without(is_unknowable));
         // The topic keeps the windows of a partition that has been dropped, and the lake and Postgres must not.
-        let stored = &*expected.without(|row| row.start.is_some_and(|start| sieve.catches(start)));
-        let (is_alerts, moving) = (table.kind == Kind::Alerts, expected.rows.values().filter(|row| row.flag).count());
+        let stored = &*expected.without(|row| row.start.is_some_and(|start| delete_filter.catches(start)));
+        let (is_alerts, moving) =
+            (table.kind == TableKind::Alerts, expected.rows.values().filter(|row| row.flag).count());
         let [what, in_topic, in_lake, in_postgres] = match is_alerts {
             true => ["alerts", "rows = alerts in the topic", "rows = alerts in the lake", "rows = alerts in Postgres"],
             false => {

@@ -23,7 +23,7 @@ impl External<'_> {
 
     /// With `history`, its folder has replaced files too.
     pub fn needs_log(&self) -> bool {
-        self.prefers_log || self.table.keeping.history.is_some()
+        self.prefers_log || self.table.retention.history.is_some()
     }
 
     pub(crate) fn partition_column(&self) -> Option<Column> {

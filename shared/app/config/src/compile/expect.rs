@@ -2,7 +2,7 @@
 
 use tidemark_expr::Planner;
 use tidemark_plan::Tolerance;
-use tidemark_schema::{Kind, Table, columns, quote};
+use tidemark_schema::{Table, TableKind, columns, quote};
 use tidemark_types::{Column, Type};
 
 use super::Compiler;
@@ -255,7 +255,7 @@ impl Compiler {
                 let message = format!("`{name}` is {ty}, and has no age");
                 self.expect(ty.is_temporal().then_some(name.as_str()), draft.at, message, "name a date or a timestamp")?
             }
-            None if draft.table.kind == Kind::Stream => columns::INGESTED_AT,
+            None if draft.table.kind == TableKind::Stream => columns::INGESTED_AT,
             None => {
                 if let Some(condition) = &draft.spec.condition {
                     self.report(condition, "the time of the last change is the whole table's", "add a `column`");

@@ -2,7 +2,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 use tidemark_expr::Planner;
-use tidemark_plan::Wanted;
+use tidemark_plan::PredictionOutput;
 use tidemark_types::{Column, Type, nearest};
 
 use super::Compiler;
@@ -20,11 +20,12 @@ static PREDICTION: LazyLock<Regex> = LazyLock::new(|| {
 });
 
 /// The learner that a derived column names, if it is a call of `predict` or `probability`.
-pub(super) fn prediction(text: &Text) -> Option<(Text, Wanted)> {
+pub(super) fn prediction(text: &Text) -> Option<(Text, PredictionOutput)> {
     let call = PREDICTION.captures(text)?;
     let class = call.get(3).map(|class| class.as_str().replace("''", "'"));
-    let (name, wanted) =
-        call.get(1).map_or((call.get(2), Wanted::Probability(class)), |name| (Some(name), Wanted::Class));
+    let (name, wanted) = call
+        .get(1)
+        .map_or((call.get(2), PredictionOutput::Probability(class)), |name| (Some(name), PredictionOutput::Class));
     Some((Text { value: name?.as_str().to_owned(), line: text.line }, wanted))
 }
 

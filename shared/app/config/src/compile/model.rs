@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use tidemark_expr::{PlanError, Planned, Planner};
-use tidemark_schema::{Encoding, Keeping, Kind, Sinks, Table, Topic, columns};
+use tidemark_schema::{Encoding, Retention, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Timestamp, Type, nearest};
 
 use super::Compiler;
@@ -72,7 +72,7 @@ impl Compiler {
             self.expect(text.parse().ok(), text, format!("`{text}` is not a number of retries"), "write it like 3")
         });
         let exports = spec.export.iter().flat_map(|all| all.iter()).filter_map(|to| self.export(name, to)).collect();
-        let keeping = self.keeping(name, [&None, &spec.history], false, true);
+        let retention = self.retention(name, [&None, &spec.history], false, true);
         let planned = self.plan(sql, &[], |sql, _| planner.plan(sql))?;
         let selected = self.model_columns(sql, &planned, spec.postgres)?;
         let work = learner.map_or(Some(Work::Store), |learner| self.learning(name, learner, &selected, planner))?;
@@ -82,7 +82,7 @@ impl Compiler {
             _ => selected,
         };
         let sinks = Sinks { lake: true, postgres: spec.postgres };
-        let table = Table { sinks, keeping, ..self.computed_table(name, columns) };
+        let table = Table { sinks, retention, ..self.computed_table(name, columns) };
         let (is_volatile, retries) = (planned.is_volatile, retries.unwrap_or(DEFAULT_RETRIES));
         Some((Arc::new(table), Model { sql: sql.to_string(), work, is_volatile, schedule, retries, exports }))
     }
@@ -97,7 +97,7 @@ impl Compiler {
         Table {
             namespace: self.pipeline.clone(),
             name: name.to_owned(),
-            kind: Kind::Model,
+            kind: TableKind::Model,
             columns,
             partitioning: None,
             key: Vec::new(),
@@ -107,7 +107,7 @@ impl Compiler {
             encoding: Encoding::Json,
             rejects_topic: String::new(),
             sinks: Sinks { lake: true, postgres: false },
-            keeping: Keeping::default(),
+            retention: Retention::default(),
             definition: Vec::new(),
             inputs: Vec::new(),
         }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use tidemark_plan::{Anomaly, Criterion, Top};
-use tidemark_schema::{Kind, Sinks, Table, columns};
+use tidemark_schema::{Sinks, Table, TableKind, columns};
 use tidemark_types::Column;
 
 use super::Compiler;
@@ -51,7 +51,7 @@ impl Compiler {
         group: &[Column],
         selected: &[Column],
     ) -> Option<Anomaly> {
-        self.take_companion_name(name, Kind::Alerts.as_str());
+        self.take_companion_name(name, TableKind::Alerts.as_str());
         let history = spec.history.as_ref().map_or(Some(30), |text| self.number(text, 2..=1000))?;
         let min_history =
             spec.min_history.as_ref().map_or(Some(history.min(10)), |text| self.number(text, 2..=history));
@@ -64,7 +64,7 @@ impl Compiler {
             let message = format!("`{}` collides with a column of the alerts", taken.name);
             self.report(&spec.column, message, format!("rename it, as in `by: {{other_name: {}}}`", taken.name));
         }
-        let companion = self.companion(name, Kind::Alerts, [group, &own].concat(), window);
+        let companion = self.companion(name, TableKind::Alerts, [group, &own].concat(), window);
         let table = Table {
             partitioning: window.partitioning.clone(),
             key: window.key.clone(),

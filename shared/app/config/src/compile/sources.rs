@@ -113,7 +113,7 @@ impl Compiler {
             tls,
             authority: spec.ca.as_ref().map(|file| self.folder.join(&file.value)),
             login: spec.user.as_ref().and_then(|user| self.login(user, spec, tls)),
-            journal: Topic::journal(format!("{}.{stream}._source", self.pipeline), 1),
+            changelog: Topic::changelog(format!("{}.{stream}._source", self.pipeline), 1),
         }
     }
 

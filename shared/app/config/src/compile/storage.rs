@@ -1,7 +1,7 @@
 //! The topics and tables behind streams and windows.
 
 use chrono_tz::Tz;
-use tidemark_schema::{CATALOG, Encoding, Keeping, Kind, Partitioning, Period, Sinks, Table, Topic, columns};
+use tidemark_schema::{CATALOG, Encoding, Partitioning, Period, Retention, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Span};
 
 use super::Compiler;
@@ -72,13 +72,13 @@ impl Compiler {
     }
 
     /// `[retain, history]` and `sync_deletes` are as the file has them.
-    pub(super) fn keeping(
+    pub(super) fn retention(
         &mut self,
         table: &Text,
         spans: [&Option<Text>; 2],
         sync_deletes: bool,
         lake: bool,
-    ) -> Keeping {
+    ) -> Retention {
         let [retain, history] = spans.map(|text| {
             let span = self.span(text.as_ref())?;
             self.expect(
@@ -92,11 +92,11 @@ impl Compiler {
             let message = format!("`history` and `sync_deletes` are about the lake, and `{table}` has `lake: false`");
             self.report(table, message, "remove one of them");
         }
-        Keeping { retain, history, sync_deletes }
+        Retention { retain, history, sync_deletes }
     }
 
     /// The rejects of a stream, or the late rows or alerts of a window. `stream` is the table that they come from.
-    pub(super) fn companion(&mut self, owner: &Text, kind: Kind, columns: Vec<Column>, stream: &Table) -> Table {
+    pub(super) fn companion(&mut self, owner: &Text, kind: TableKind, columns: Vec<Column>, stream: &Table) -> Table {
         let name = format!("{owner}_{}", kind.as_str());
         let topic = format!("{}.{name}", self.pipeline);
         self.take_topic_name(owner, &topic, &name);
@@ -106,7 +106,7 @@ impl Compiler {
             kind,
             columns,
             partitioning: match kind {
-                Kind::Late => stream.partitioning.clone(),
+                TableKind::Late => stream.partitioning.clone(),
                 _ => by_day(columns::INGESTED_AT),
             },
             key: Vec::new(),
@@ -121,7 +121,7 @@ impl Compiler {
             },
             rejects_topic: stream.rejects_topic.clone(),
             sinks: Sinks { lake: true, postgres: false },
-            keeping: Keeping { sync_deletes: false, ..stream.keeping },
+            retention: Retention { sync_deletes: false, ..stream.retention },
             encoding: Encoding::Json,
             definition: Vec::new(),
             inputs: Vec::new(),
@@ -137,7 +137,7 @@ pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
     Table {
         namespace: CATALOG.to_owned(),
         name: "loads".to_owned(),
-        kind: Kind::Loads,
+        kind: TableKind::Loads,
         columns: columns::loads(),
         partitioning: by_day("ingested_at"),
         key: vec!["load_id".to_owned()],
@@ -152,7 +152,7 @@ pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
         },
         rejects_topic: rejects.topic.name.clone(),
         sinks: Sinks { lake: true, postgres: true },
-        keeping: Keeping::default(),
+        retention: Retention::default(),
         encoding: Encoding::Json,
         definition: Vec::new(),
         inputs: Vec::new(),

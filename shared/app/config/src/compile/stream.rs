@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use tidemark_expr::Expression;
 use tidemark_plan::{Derived, Field, Stream};
-use tidemark_schema::{Encoding, Kind, Sinks, Source, Table, Topic, columns};
+use tidemark_schema::{Encoding, LoadSource, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Span, Type};
 
 use super::Compiler;
@@ -55,7 +55,7 @@ impl Compiler {
         let table = Table {
             namespace: self.pipeline.clone(),
             name: name.to_string(),
-            kind: Kind::Stream,
+            kind: TableKind::Stream,
             columns,
             partitioning: Some(partitioning),
             definition: vec![definition(&key, has_primary_key, &topic, &replacing)],
@@ -67,9 +67,9 @@ impl Compiler {
             topic,
             rejects_topic: format!("{}.{name}_rejects", self.pipeline),
             sinks: Sinks { lake: spec.lake, postgres: spec.postgres },
-            keeping: self.keeping(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake),
+            retention: self.retention(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake),
         };
-        let rejects = Arc::new(self.companion(name, Kind::Rejects, columns::rejects(), &table));
+        let rejects = Arc::new(self.companion(name, TableKind::Rejects, columns::rejects(), &table));
         let table = Arc::new(table);
         Some(Stream {
             http_path,
@@ -177,20 +177,22 @@ fn indexed(stream: &str, key: &[String], columns: &[Column], pipeline: &Pipeline
     columns.iter().map(|column| column.name.clone()).filter(is_indexed).collect()
 }
 
-fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[Source]) -> String {
+fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[LoadSource]) -> String {
     let mut text = format!("key [{}] over {} partitions", key.join(", "), topic.partitions);
     if is_primary {
         text.insert_str(0, "primary ");
     }
     if !replacing.is_empty() {
-        text += if replacing.contains(&Source::Http) { ", replaced by each load" } else { ", replaced by each file" };
+        text +=
+            if replacing.contains(&LoadSource::Http) { ", replaced by each load" } else { ", replaced by each file" };
     }
     text
 }
 
 /// Where a stream fetches its own files, rows that are posted or sent are additions to them.
-fn replacing_sources(stream: &StreamSpec) -> Vec<Source> {
-    let posts = [Source::Http, Source::Send].into_iter().filter(|_| stream.url.is_none() && stream.folder.is_none());
-    let sources = [Source::File, Source::Folder, Source::Url].into_iter().chain(posts);
+fn replacing_sources(stream: &StreamSpec) -> Vec<LoadSource> {
+    let posts =
+        [LoadSource::Http, LoadSource::Send].into_iter().filter(|_| stream.url.is_none() && stream.folder.is_none());
+    let sources = [LoadSource::File, LoadSource::Folder, LoadSource::Url].into_iter().chain(posts);
     sources.filter(|_| stream.load == Some(LoadMode::Replace)).collect()
 }

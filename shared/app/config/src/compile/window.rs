@@ -1,9 +1,9 @@
 use std::sync::Arc;
 
 use tidemark_expr::{Aggregate, Expression};
-use tidemark_plan::{Late, Regroup, Shape, Stream, Window, group_columns};
+use tidemark_plan::{Late, Shape, Shuffle, Stream, Window, group_columns};
 use tidemark_schema::columns::{FINAL, RANK, REASON, REVISION, WINDOW_END, WINDOW_START};
-use tidemark_schema::{Encoding, Keeping, Kind, Partitioning, Sinks, Table, Topic, columns};
+use tidemark_schema::{Encoding, Partitioning, Retention, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Span, Type, nearest};
 
 use super::Compiler;
@@ -48,7 +48,7 @@ impl Compiler {
         let table = Table {
             namespace: self.pipeline.clone(),
             name: name.to_string(),
-            kind: Kind::Window,
+            kind: TableKind::Window,
             columns: [&*group, &rank, &selected, &columns::status()].concat(),
             partitioning,
             key: key.chain(&rank).map(|column| column.name.clone()).collect(),
@@ -58,14 +58,14 @@ impl Compiler {
             encoding: spec.topic.encoding.unwrap_or(Encoding::Json),
             rejects_topic: stream.table.rejects_topic.clone(),
             sinks: Sinks { lake: spec.lake, postgres: spec.postgres },
-            keeping: self.window_keeping(name, spec),
+            retention: self.window_keeping(name, spec),
             definition: [vec![words, lateness], keys, definition(spec, &stream)].concat(),
             inputs: inputs(&stream, condition.iter().chain(by.iter().map(|(_, key)| key)), &aggregates),
         };
         let anomaly = spec.anomaly.as_ref().and_then(|rule| self.anomaly((name, rule), &table, &group, &selected));
         let late_columns = [stream.table.columns.as_slice(), &[Column::required(REASON, Type::Text)]].concat();
-        let late = Arc::new(self.companion(name, Kind::Late, late_columns, &stream.table));
-        let (regroup, table, on_late) = (regroup(spec, &stream.table, &table), Arc::new(table), spec.late);
+        let late = Arc::new(self.companion(name, TableKind::Late, late_columns, &stream.table));
+        let (shuffle, table, on_late) = (shuffle(spec, &stream.table, &table), Arc::new(table), spec.late);
         Some(Window {
             stream,
             shape,
@@ -80,7 +80,7 @@ impl Compiler {
             select,
             top,
             anomaly,
-            regroup,
+            shuffle,
             table,
             late,
         })
@@ -98,7 +98,7 @@ impl Compiler {
         (names, partitioning.map(|partitioning| Partitioning { zone, ..partitioning }))
     }
 
-    fn window_keeping(&mut self, name: &Text, spec: &WindowSpec) -> Keeping {
+    fn window_keeping(&mut self, name: &Text, spec: &WindowSpec) -> Retention {
         if spec.running && (spec.retain.is_some() || spec.sync_deletes) {
             self.report(
                 name,
@@ -106,7 +106,7 @@ impl Compiler {
                 "remove it",
             );
         }
-        self.keeping(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake)
+        self.retention(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake)
     }
 
     /// A running total that no longer changes is still the total, so its message must stay.
@@ -163,7 +163,7 @@ impl Compiler {
 }
 
 /// The rows of a stream without a key are all in one partition. Leaders need all of a window's groups in one place.
-fn regroup(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Regroup> {
+fn shuffle(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Shuffle> {
     let key = stream.key.first().filter(|_| stream.topic.partitions > 1)?;
     let has_key = spec.by.0.iter().any(|(_, by)| by.trim_matches('"').eq_ignore_ascii_case(key));
     if has_key && spec.top.is_none() {
@@ -171,7 +171,7 @@ fn regroup(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Regroup>
     }
     let table = Table {
         name: format!("{}._regroup", window.name),
-        kind: Kind::Regroup,
+        kind: TableKind::Shuffle,
         columns: Vec::new(),
         partitioning: None,
         key: Vec::new(),
@@ -180,7 +180,7 @@ fn regroup(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Regroup>
         ..window.clone()
     };
     let targets = if spec.top.is_some() || spec.by.0.is_empty() { 1 } else { stream.topic.partitions };
-    Some(Regroup { table: Arc::new(table), targets })
+    Some(Shuffle { table: Arc::new(table), targets })
 }
 
 /// The stream's columns that a window's expressions read.

@@ -1,7 +1,7 @@
 mod dashboards;
 mod models;
 
-use tidemark_schema::Change;
+use tidemark_schema::SchemaChange;
 use tidemark_types::Value;
 
 use super::*;
@@ -126,8 +126,11 @@ fn only_changes_that_stored_rows_survive_are_allowed() {
         let change = |table: fn(&Pipeline) -> &Table| table(&old).outline().change_to(&table(&new).outline());
         (change(|pipeline| &pipeline.streams[0].table), change(|pipeline| &pipeline.windows[0].table))
     };
-    assert_eq!(changes("note: text", "extra: int\n      note: text"), (Ok(Change::Columns), Ok(Change::None)));
-    assert_eq!(changes("decimal(10,2)", "decimal(14,4)"), (Ok(Change::Columns), Ok(Change::Inputs)));
+    assert_eq!(
+        changes("note: text", "extra: int\n      note: text"),
+        (Ok(SchemaChange::Columns), Ok(SchemaChange::None))
+    );
+    assert_eq!(changes("decimal(10,2)", "decimal(14,4)"), (Ok(SchemaChange::Columns), Ok(SchemaChange::Inputs)));
     for (from, to, named) in [
         ("note: text", "remark: text", "`note` is gone"),
         ("note: text", "note: {required: true}", "may have no value"),

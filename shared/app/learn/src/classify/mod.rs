@@ -17,7 +17,7 @@ use fit::Weights;
 use indexmap::IndexMap;
 use serde::Serialize;
 use serde_json::Value as Json;
-use tidemark_plan::{Predictor, Wanted};
+use tidemark_plan::{PredictionOutput, Predictor};
 use tidemark_types::{Column, RowsBuilder, Type, Value};
 pub use train::Examples;
 
@@ -74,12 +74,14 @@ impl Classifier {
 }
 
 impl Predictor for Classifier {
-    fn derive(&self, wanted: &Wanted, rows: &RecordBatch) -> Result<ArrayRef, ArrowError> {
+    fn derive(&self, wanted: &PredictionOutput, rows: &RecordBatch) -> Result<ArrayRef, ArrowError> {
         let all = self.predict(rows)?.into_iter();
         Ok(match wanted {
-            Wanted::Class => Arc::new(StringArray::from_iter_values(all.map(|it| it.prediction))),
-            Wanted::Probability(None) => Arc::new(Float64Array::from_iter_values(all.map(|it| it.probability))),
-            Wanted::Probability(Some(class)) => {
+            PredictionOutput::Class => Arc::new(StringArray::from_iter_values(all.map(|it| it.prediction))),
+            PredictionOutput::Probability(None) => {
+                Arc::new(Float64Array::from_iter_values(all.map(|it| it.probability)))
+            }
+            PredictionOutput::Probability(Some(class)) => {
                 Arc::new(Float64Array::from_iter(all.map(|it| it.probabilities.get(class.as_str()).copied())))
             }
         })

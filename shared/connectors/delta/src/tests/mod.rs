@@ -47,8 +47,8 @@ impl Fixture {
                 .push([key.into(), start, end, Value::Int(count), Value::Bool(true), Value::Int(revision), Value::Null])
                 .unwrap();
         }
-        let marks = vec![Mark { name: "topic/0".into(), from: Some(offsets.0), to: offsets.1 }];
-        Commit { marks, ..writer.stage(&[batch.finish().unwrap()]).await.unwrap() }
+        let app_transactions = vec![AppTransaction { name: "topic/0".into(), from: Some(offsets.0), to: offsets.1 }];
+        Commit { app_transactions, ..writer.stage(&[batch.finish().unwrap()]).await.unwrap() }
     }
 
     async fn write(&self, writer: &mut Writer, offsets: (i64, i64), rows: &[(Option<&str>, i32, i64, i64)]) {
@@ -118,7 +118,7 @@ async fn a_writer_that_was_replaced_commits_nothing() {
 async fn a_partition_is_not_rewritten_from_a_stale_reading() {
     let lake = Fixture::new();
     let (mut slow, mut quick) = (lake.writer().await, lake.writer().await);
-    let stale = Commit { marks: Vec::new(), ..lake.stage(&slow, (0, 0), &[(Some("a"), 0, 1, 1)]).await };
+    let stale = Commit { app_transactions: Vec::new(), ..lake.stage(&slow, (0, 0), &[(Some("a"), 0, 1, 1)]).await };
     lake.write(&mut quick, (0, 1), &[(Some("a"), 0, 2, 2)]).await;
     assert!(matches!(slow.commit(&stale).await, Err(LakeError::Overtaken { .. })));
 }
@@ -153,7 +153,7 @@ async fn files_and_marks_survive_a_checkpoint() {
         std::fs::remove_file(lake.folder().join("_delta_log").join(old)).unwrap();
     }
     let mut log = lake.lake.log(&lake.table).await.unwrap().unwrap();
-    assert_eq!(log.mark("topic/0").await.unwrap(), Some(9));
+    assert_eq!(log.app_version("topic/0").await.unwrap(), Some(9));
     assert_eq!(log.files_in("1970-01-01").map(|file| file.rows).collect::<Vec<_>>(), [2]);
 }
 

@@ -3,17 +3,17 @@ use std::ops::Range;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Int64Type;
-use tidemark_plan::Tended;
+use tidemark_plan::ManagedTable;
 
 use super::*;
 
 /// A stream's table, and a writer that has committed nothing.
-async fn stream() -> (Fixture, Tended, Writer) {
+async fn stream() -> (Fixture, ManagedTable, Writer) {
     let text = "{name: p, streams: {s: {topic: {partitions: 1}, fields: {n: int}}}}";
-    let tended = Pipeline::parse(text, Path::new("test")).unwrap().tended().next().unwrap();
-    let lake = Fixture { table: Arc::clone(&tended.table), ..Fixture::new() };
+    let managed = Pipeline::parse(text, Path::new("test")).unwrap().managed_tables().next().unwrap();
+    let lake = Fixture { table: Arc::clone(&managed.table), ..Fixture::new() };
     let writer = lake.writer().await;
-    (lake, tended, writer)
+    (lake, managed, writer)
 }
 
 /// Three rows share a message, and so an offset. They arrive on the day that `day` gives for it.
@@ -24,8 +24,8 @@ async fn append(writer: &mut Writer, offsets: Range<i64>, day: impl Fn(i64) -> i
         let lineage = ["load".into(), n.clone(), Value::Null, Value::Null, "http".into(), arrived, Value::Null];
         rows.push([n].into_iter().chain(lineage).chain([0, line / 3].map(Value::Int))).unwrap();
     }
-    let marks = vec![Mark { name: "kafka/t/0".into(), from: None, to: offsets.end }];
-    let commit = Commit { marks, ..writer.stage(&[rows.finish().unwrap()]).await.unwrap() };
+    let app_transactions = vec![AppTransaction { name: "kafka/t/0".into(), from: None, to: offsets.end }];
+    let commit = Commit { app_transactions, ..writer.stage(&[rows.finish().unwrap()]).await.unwrap() };
     writer.commit(&commit).await.unwrap();
 }
 
@@ -39,9 +39,9 @@ async fn compaction_keeps_the_order_of_rows_across_midnight_and_a_query_under_wa
     let (running, mut rival) =
         (lake.lake.query("SELECT count(DISTINCT n) FROM p.s").await.unwrap(), lake.writer().await);
     for partition in ["1970-01-01", "1970-01-02"] {
-        while writer.compact(partition, Pace::Ended).await.unwrap().is_some() {}
+        while writer.compact(partition, Activity::Ended).await.unwrap().is_some() {}
     }
-    assert!(matches!(rival.compact("1970-01-01", Pace::Ended).await, Err(LakeError::Overtaken { .. })));
+    assert!(matches!(rival.compact("1970-01-01", Activity::Ended).await, Err(LakeError::Overtaken { .. })));
     assert_eq!(csv(running.try_collect().await.unwrap()), "27000\n");
     assert!(writer.log().size().files == 4 && writer.log_mut().inspect().await.unwrap().is_none());
 
@@ -57,7 +57,7 @@ async fn compaction_keeps_the_order_of_rows_across_midnight_and_a_query_under_wa
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rows_that_come_after_a_folder_was_removed_are_not_dropped_with_it() {
-    let ((lake, tended, mut writer), mut watch) = (stream().await, Watch::default());
+    let ((lake, managed, mut writer), mut watch) = (stream().await, DeletionDetector::default());
     append(&mut writer, 0..5, |_| 0).await;
     watch.look(writer.log_mut()).await.unwrap();
     fs::remove_dir_all(lake.folder().join("ingest_date=1970-01-01")).unwrap();
@@ -65,13 +65,13 @@ async fn rows_that_come_after_a_folder_was_removed_are_not_dropped_with_it() {
     assert!(watch.look(writer.log_mut()).await.unwrap().is_none(), "one look decides nothing");
 
     let removals = watch.look(writer.log_mut()).await.unwrap().unwrap().removals;
-    writer.drop_partitions(&tended, Some("t"), &removals).await.unwrap();
+    writer.drop_partitions(&managed, Some("t"), &removals).await.unwrap();
     assert_eq!((writer.log().size().rows, &writer.log().drops().partitions["1970-01-01"].offsets[..]), (6, &[5][..]));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lost_file_a_damaged_log_and_a_failed_listing_are_no_removal() {
-    let ((lake, _, mut writer), mut watch) = (stream().await, Watch::default());
+    let ((lake, _, mut writer), mut watch) = (stream().await, DeletionDetector::default());
     for commit in 0..2 {
         append(&mut writer, commit..commit + 1, |_| 0).await;
     }
@@ -96,12 +96,12 @@ async fn a_lost_file_a_damaged_log_and_a_failed_listing_are_no_removal() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rows_staged_before_a_drop_are_not_committed_after_it() {
-    let (lake, (_, tended, _)) = (Fixture::new(), stream().await);
+    let (lake, (_, managed, _)) = (Fixture::new(), stream().await);
     let (mut feeder, mut dropper) = (lake.writer().await, lake.writer().await);
     lake.write(&mut feeder, (0, 1), &[(Some("a"), 0, 1, 1)]).await;
     let stale = lake.stage(&feeder, (1, 2), &[(Some("b"), 0, 1, 1)]).await;
     dropper
-        .drop_partitions(&tended, None, &[Removal { partition: "1970-01-01".into(), vanished: None }])
+        .drop_partitions(&managed, None, &[Removal { partition: "1970-01-01".into(), vanished: None }])
         .await
         .unwrap();
     assert!(matches!(feeder.commit(&stale).await, Err(LakeError::Overtaken { .. })));
@@ -113,7 +113,7 @@ async fn rows_staged_before_a_drop_are_not_committed_after_it() {
 async fn replaced_files_stay_for_the_history_and_then_go() {
     let with_history = |seconds| {
         let mut table = Table::clone(&window("count(*)"));
-        table.keeping.history = Some(tidemark_types::Span::seconds(seconds));
+        table.retention.history = Some(tidemark_types::Span::seconds(seconds));
         Arc::new(table)
     };
     let mut lake = Fixture { table: with_history(3600), ..Fixture::new() };
@@ -140,7 +140,7 @@ async fn replaced_files_stay_for_the_history_and_then_go() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rewrite_does_not_bring_back_a_folder_that_was_removed_meanwhile() {
     let mut table = Table::clone(&window("count(*)"));
-    table.keeping.sync_deletes = true;
+    table.retention.sync_deletes = true;
     let lake = Fixture { table: Arc::new(table), ..Fixture::new() };
     let mut writer = lake.writer().await;
     lake.write(&mut writer, (0, 1), &[(Some("a"), 0, 1, 1)]).await;

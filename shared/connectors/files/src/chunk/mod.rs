@@ -25,7 +25,7 @@ use tidemark_types::{RowsBuilder, Span, View, arrow_schema, printable};
 use crate::plan::Plan;
 use crate::record::Record;
 use crate::typed::{Batch, TypedRow};
-use crate::{Known, Load};
+use crate::{Enrichment, Load};
 
 const MAX_ROWS: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
@@ -162,7 +162,7 @@ impl Unread {
         );
     }
 
-    pub fn read(mut self, load: &Load, known: &Known) -> Result<Chunk, ArrowError> {
+    pub fn read(mut self, load: &Load, known: &Enrichment) -> Result<Chunk, ArrowError> {
         let stream = Arc::clone(&self.stream);
         let cells::Read { mut values, currencies } = cells::read(&mut self)?;
         let lineage = self.lineage(load)?;

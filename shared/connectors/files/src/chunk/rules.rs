@@ -12,7 +12,7 @@ use tidemark_types::{Timestamp, Value, View, arrow_schema, conform, with_column}
 
 use super::{Fault, Verdict};
 use crate::text::excerpt;
-use crate::{Dimension, Known};
+use crate::{Dimension, Enrichment};
 
 /// A Postgres index entry holds about 2,700 bytes.
 const MAX_KEY_BYTES: usize = 2000;
@@ -40,7 +40,7 @@ impl Misses {
 /// Adds the copied and the derived columns to `rows` (fields and lineage), and gives each row its verdict.
 pub(super) fn apply(
     stream: &Stream,
-    known: &Known,
+    known: &Enrichment,
     mut rows: RecordBatch,
     arrived: Timestamp,
 ) -> Result<Judged, ArrowError> {

@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 
-use super::Outline;
+use super::InferredSchema;
 use crate::container::Part;
 use crate::json::{self, Fit, Framing, Located, WHOLE};
 use crate::plan::{Syntax, Text};
@@ -41,7 +41,11 @@ fn own_keys(document: &[u8]) -> Vec<String> {
     leaves.filter(|(path, value)| !value.starts_with('[') && !is_of_a_wrapper(path)).map(|(path, _)| path).collect()
 }
 
-pub(super) fn of_json(text: &Text, head: &[u8], Located { json, passed_over }: Located) -> Result<Outline, ReadError> {
+pub(super) fn of_json(
+    text: &Text,
+    head: &[u8],
+    Located { json, passed_over }: Located,
+) -> Result<InferredSchema, ReadError> {
     let mut doubts = Vec::new();
     let records = match (&json.framing, passed_over) {
         (Framing::Array { path, .. }, _) if !path.is_empty() => {
@@ -65,7 +69,7 @@ pub(super) fn of_json(text: &Text, head: &[u8], Located { json, passed_over }: L
     while let Some(record) = all.next(&|_, _| false)? {
         paths.add(record.raw, record.line, text.limits)?;
     }
-    Ok(Outline { columns: paths.columns()?, has_header: true, records, doubts, ..Outline::default() })
+    Ok(InferredSchema { columns: paths.columns()?, has_header: true, records, doubts, ..InferredSchema::default() })
 }
 
 pub(super) fn of_batches(part: &Part, limits: Limits) -> Result<Vec<String>, ReadError> {

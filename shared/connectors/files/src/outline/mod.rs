@@ -14,7 +14,7 @@ use crate::sample::Sample;
 use crate::{Input, Options, ReadError, Refusal};
 
 #[derive(Default)]
-pub struct Outline {
+pub struct InferredSchema {
     /// By the names that `from` knows them by. Without a header, `column 1` and so on.
     pub columns: Vec<String>,
     pub has_header: bool,
@@ -35,7 +35,7 @@ pub struct Outline {
     pub declared: HashMap<String, Type>,
 }
 
-impl Outline {
+impl InferredSchema {
     /// Of several parts, takes the first of those with the most columns.
     pub fn of(input: &Input, options: &Options) -> Result<Self, ReadError> {
         let parts = Part::all(input, &Dialect::default(), options)?;

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Deref;
 
-use super::Outline;
+use super::InferredSchema;
 use crate::layout::distinct_names;
 use crate::plan::Syntax;
 use crate::sample::{self, Sample};
@@ -37,7 +37,7 @@ struct Regularity {
 }
 
 /// `None` if there are no rows.
-pub(super) fn outline(samples: Vec<Sample>) -> Option<Outline> {
+pub(super) fn outline(samples: Vec<Sample>) -> Option<InferredSchema> {
     // Among equals, the comma comes last: it is the one that also turns up within values.
     Some(samples.into_iter().filter_map(Table::of).max_by_key(Table::regularity)?.outline())
 }
@@ -108,9 +108,9 @@ impl Table {
         }
     }
 
-    fn outline(&self) -> Outline {
+    fn outline(&self) -> InferredSchema {
         let (first, line) = (self.first(), self.first().line);
-        let mut outline = Outline { delimiter: self.delimiter, ..Outline::default() };
+        let mut outline = InferredSchema { delimiter: self.delimiter, ..InferredSchema::default() };
         if !is_header(first, self.rest()) {
             outline.columns = distinct_names(&vec![String::new(); self.width.max(first.cells.len())]);
             outline

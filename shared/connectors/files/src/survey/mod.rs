@@ -14,7 +14,7 @@ use centuries::LatestGuess;
 use encoding_rs::UTF_8;
 use tally::Tally;
 use tidemark_plan::{Dialect, Stream};
-use tidemark_schema::{ReadAs, Receipt, SkippedLine, Source, Status};
+use tidemark_schema::{LoadSource, ReadAs, Receipt, SkippedLine, Status};
 use tidemark_types::Timestamp;
 use totals::Candidate;
 
@@ -24,7 +24,7 @@ use crate::layout::{field_names, lacking, name_by_position};
 use crate::path_index::PathIndex;
 use crate::plan::{Plan, Purpose, Syntax};
 use crate::rows::Rows;
-use crate::{Input, Known, Load, Options, ReadError, Reader, Refusal};
+use crate::{Enrichment, Input, Load, Options, ReadError, Reader, Refusal};
 
 const MAX_UNNAMED_LISTED: usize = 50;
 
@@ -32,7 +32,7 @@ const MAX_UNNAMED_LISTED: usize = 50;
 #[derive(Clone)]
 pub struct Survey {
     stream: Arc<Stream>,
-    known: Known,
+    known: Enrichment,
     pub(crate) plan: Arc<Plan>,
     pub read_as: ReadAs,
     pub ignored_columns: Vec<String>,
@@ -50,7 +50,7 @@ pub struct Survey {
 impl Survey {
     /// Where the stream takes all of a load or nothing, this also judges every row.
     pub fn of(stream: &Arc<Stream>, input: &Input, load: &Load, options: &Options) -> Result<Self, ReadError> {
-        let purpose = if load.origin.source == Source::Replay { Purpose::Rejects } else { Purpose::File };
+        let purpose = if load.origin.source == LoadSource::Replay { Purpose::Rejects } else { Purpose::File };
         let survey = Self::of_input(stream, input, purpose, options)?;
         survey.check_centuries(load.origin.arrived)?;
         let replaces = stream.table.replacing.contains(&load.origin.source);

@@ -109,7 +109,7 @@ fn a_document_that_cannot_be_read_is_refused_with_the_cause() {
 #[test]
 fn a_message_is_one_record_whatever_it_holds() {
     let stream = stream_of("{fields: {id: int, name: text, amount: {type: int, required: true}}}");
-    let load = new_load(&stream, Source::Kafka);
+    let load = new_load(&stream, LoadSource::Kafka);
     let mut messages = Messages::new(&stream, &load, &options());
     let items = r#""items": [{"id": 1, "name": "pen", "amount": 10}]"#;
     for own in [r#""id": 7, "amount": 30"#, r#""id": 8"#] {
@@ -132,7 +132,7 @@ fn the_cells_of_a_reject_read_the_same_when_they_are_replayed() {
     let strict = stream_of(&format!("{{fields: {fields}, checks: [rate > 5]}}"));
     let cells = load(&strict, "Rate %,rate,day\n5,70,45413").unwrap().rejects(&["cells"]).concat();
     let lenient = stream_of(&format!("{{fields: {fields}}}"));
-    let replay = new_load(&lenient, Source::Replay);
+    let replay = new_load(&lenient, LoadSource::Replay);
     let survey = Survey::of(&lenient, &cells.into_bytes().into(), &replay, &options()).unwrap();
     let rows = survey.reader().unwrap().next_chunk(&replay).unwrap().rows;
     assert_eq!(show(&rows, &["rate", "rate_2", "day"]), ["5|70|2024-05-01"]);

@@ -12,7 +12,7 @@ use arrow::array::RecordBatch;
 use arrow::util::display::array_value_to_string;
 use tidemark_config::Pipeline;
 use tidemark_plan::Stream;
-use tidemark_schema::{ReadAs, Receipt, RowError, Source, Status};
+use tidemark_schema::{LoadSource, ReadAs, Receipt, RowError, Status};
 use tidemark_types::{Timestamp, printable};
 
 use crate::*;
@@ -42,7 +42,7 @@ fn options() -> Options {
     Options::new(Limits::default(), &std::env::temp_dir())
 }
 
-fn new_load(stream: &Stream, source: Source) -> Load {
+fn new_load(stream: &Stream, source: LoadSource) -> Load {
     let arrived = Timestamp::from_micros(1_750_000_000_000_000);
     let origin =
         Origin { source, file_name: Some("sales_20250907.csv".into()), digest: String::new(), bytes: 0, arrived };
@@ -76,7 +76,7 @@ fn load(stream: &Arc<Stream>, input: impl AsRef<[u8]>) -> Result<Loaded, ReadErr
 }
 
 fn load_with(stream: &Arc<Stream>, input: impl AsRef<[u8]>, options: &Options) -> Result<Loaded, ReadError> {
-    let mut load = new_load(stream, Source::File);
+    let mut load = new_load(stream, LoadSource::File);
     let survey = Survey::of(stream, &input.as_ref().to_vec().into(), &load, options)?;
     let (mut reader, mut chunks) = (survey.reader().expect("it was surveyed"), Vec::new());
     while !load.is_done() {

@@ -57,7 +57,7 @@ fn too_many_invalid_rows_refuse_the_whole_load_however_late_they_come() {
 #[test]
 fn each_message_is_read_by_itself() {
     let stream = stream("");
-    let load = new_load(&stream, Source::Kafka);
+    let load = new_load(&stream, LoadSource::Kafka);
     let mut messages = Messages::new(&stream, &load, &options());
     for (offset, message) in
         [json::FIRST, "x,DE,1,25/12/2024", "x;DE;1;01/02/2024", "junk", CLEAN].into_iter().enumerate()
@@ -73,7 +73,7 @@ fn each_message_is_read_by_itself() {
     assert!(chunk.errors[0].reason.contains("date_order"));
 
     let users = stream_of("{fields: {user: text, role: text}}");
-    let load = new_load(&users, Source::Kafka);
+    let load = new_load(&users, LoadSource::Kafka);
     let mut messages = Messages::new(&users, &load, &options());
     ["user,role", "bob,user"].iter().for_each(|message| messages.push("t", message.as_bytes()).unwrap());
     assert_eq!(show(&messages.finish().unwrap().rejects, &["original"]), ["bob,user"]);
@@ -81,7 +81,8 @@ fn each_message_is_read_by_itself() {
 
 #[test]
 fn an_outline_needs_no_pipeline() {
-    let columns = |input: &str| Outline::of(&input.as_bytes().to_vec().into(), &options()).unwrap().columns.join("|");
+    let columns =
+        |input: &str| InferredSchema::of(&input.as_bytes().to_vec().into(), &options()).unwrap().columns.join("|");
     for (input, expected) in [
         (CLEAN, "city|code|sold|at"),
         ("Report\n# by us, today\n\nid;price;\n1;2,5;\n2;3,5;", "id|price"),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tidemark_formats::{Decoded, Decoder, Fetched};
 use tidemark_kafka_fetch::{Address, Message, Source};
-use tidemark_schema::{Kind, Table, TopicId};
+use tidemark_schema::{Table, TableKind, TopicId};
 use tidemark_types::Timestamp;
 
 use crate::transaction::ARRIVED_HEADER;
@@ -57,7 +57,7 @@ impl Source for Decoding {
     #[inline]
     fn add(&mut self, message: &Message<'_>) {
         self.fetched.push(message.offset, message.key, message.value);
-        if matches!(self.table.kind, Kind::Window | Kind::Regroup) && self.arrived.is_none() {
+        if matches!(self.table.kind, TableKind::Window | TableKind::Shuffle) && self.arrived.is_none() {
             let micros = message.header(ARRIVED_HEADER).and_then(|micros| str::from_utf8(micros).ok()?.parse().ok());
             self.arrived = micros.map(Timestamp::from_micros);
         }

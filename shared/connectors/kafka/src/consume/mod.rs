@@ -1,11 +1,11 @@
 //! The consume loop, written once for every service: poll, decode, apply, commit.
 
 mod batched;
+mod consumer_loop;
 mod decoding;
 mod group;
 mod meter;
-mod nudge;
-mod pump;
+mod rebalance_trigger;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -124,8 +124,9 @@ impl Subscription {
         handler: &mut dyn Handler,
         worker: &Worker,
     ) -> Result<(), Failure> {
-        let outcome =
-            pump::Pump::new(self, cluster, member, handler).map_err(Failure::from).and_then(|pump| pump.run(worker));
+        let outcome = consumer_loop::ConsumerLoop::new(self, cluster, member, handler)
+            .map_err(Failure::from)
+            .and_then(|consumer_loop| consumer_loop.run(worker));
         outcome.map_err(|failure| self.with_remedy(failure))
     }
 

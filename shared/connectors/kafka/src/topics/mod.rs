@@ -22,7 +22,7 @@ const INSPECT_EVERY: Duration = Duration::from_secs(20);
 
 /// The topics that all pipelines of a deployment share.
 pub(crate) fn shared_topics() -> [Topic; 2] {
-    [Topic::journal(registry::TOPIC.to_owned(), 1), bad_messages::journal_topic()]
+    [Topic::changelog(registry::TOPIC.to_owned(), 1), bad_messages::changelog_topic()]
 }
 
 /// Every topic that these pipelines need.

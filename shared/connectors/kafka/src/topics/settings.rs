@@ -93,7 +93,7 @@ pub(super) fn hazard(topic: &Topic, settings: &Settings) -> Option<String> {
     if !topic.compacted && policy.contains("compact") {
         return Some(format!("has {CLEANUP}={policy}, which drops all but the last row of each key; set it to delete"));
     }
-    forgets_keys(topic, settings).filter(|_| topic.is_journal())
+    forgets_keys(topic, settings).filter(|_| topic.is_changelog())
 }
 
 /// In a journal this loses state. In a table's topic it only takes old rows from new consumers, and a window that was
@@ -117,7 +117,7 @@ pub(super) fn risks(topic: &Topic, settings: &Settings, replicas: usize) -> Vec<
     let is_below =
         |key: &str, least: u128| settings.get(key).is_some_and(|it| it.parse().is_ok_and(|it: u128| it < least));
     let is_shorter = |key: &str, least: Span| is_below(key, least.duration().as_millis());
-    let mut risks = Vec::from_iter(forgets_keys(topic, settings).filter(|_| !topic.is_journal()));
+    let mut risks = Vec::from_iter(forgets_keys(topic, settings).filter(|_| !topic.is_changelog()));
     if replicas > 1 && is(UNCLEAN_ELECTION, "true") {
         risks.push(format!("has {UNCLEAN_ELECTION}=true, so a failover can lose acknowledged rows"));
     }
@@ -127,7 +127,7 @@ pub(super) fn risks(topic: &Topic, settings: &Settings, replicas: usize) -> Vec<
     if is_below(MESSAGE_BYTES, LEAST_MESSAGE_BYTES) {
         risks.push(format!("has a {MESSAGE_BYTES} under {LEAST_MESSAGE_BYTES}, so a large row can be refused"));
     }
-    if topic.is_journal() && is(TIMESTAMPS, "LogAppendTime") {
+    if topic.is_changelog() && is(TIMESTAMPS, "LogAppendTime") {
         risks.push(format!("has {TIMESTAMPS}=LogAppendTime, so every restart reads it whole"));
     }
     if topic.uncompacted_for.is_some_and(|span| is_shorter(COMPACTION_LAG, span)) {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BinaryArray, RecordBatch};
 use tidemark_config::Pipeline;
 use tidemark_plan::Window;
-use tidemark_schema::{Kind, Position};
+use tidemark_schema::{Position, TableKind};
 use tidemark_state::{Entry, Store};
 use tidemark_types::{RowsBuilder, Timestamp, Value, View};
 
@@ -42,7 +42,7 @@ enum Input {
     /// With its `_source`.
     Row(Event, &'static str),
     Replacement,
-    Parcel(Vec<u8>),
+    ShuffleMessage(Vec<u8>),
 }
 
 /// One partition, and the task that reads it.
@@ -153,7 +153,7 @@ impl Driver {
                     *applied += 1;
                 }
                 Input::Replacement => break,
-                Input::Parcel(parcel) => parcels.push(parcel.as_slice()),
+                Input::ShuffleMessage(parcel) => parcels.push(parcel.as_slice()),
                 Input::Row(Event { key, second, n, x }, source) => {
                     let fields = [(*key).into(), at(*second), n.map(Value::Int).into(), x.map(Value::Float).into()];
                     let lineage =
@@ -183,8 +183,8 @@ impl Driver {
         store.write(&changes.state, None).unwrap();
         for output in &changes.outputs {
             match output.table.kind {
-                Kind::Window => self.results.receive(output),
-                Kind::Alerts => self.alerts.receive(output),
+                TableKind::Window => self.results.receive(output),
+                TableKind::Alerts => self.alerts.receive(output),
                 _ => self.late.extend(View::rows(&output.rows).unwrap().map(|row| match row.as_slice() {
                     [.., Value::Int(partition), Value::Int(offset), Value::Text(why)] => {
                         (*partition, *offset, why.to_string())
@@ -197,7 +197,7 @@ impl Driver {
         changes
             .parcels
             .into_iter()
-            .for_each(|(to, parcel)| self.lanes[first + to as usize].log.push(Input::Parcel(parcel)));
+            .for_each(|(to, parcel)| self.lanes[first + to as usize].log.push(Input::ShuffleMessage(parcel)));
         changes.state
     }
 

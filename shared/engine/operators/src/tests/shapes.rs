@@ -75,7 +75,7 @@ fn a_regrouped_window_closes_at_the_least_watermark_of_the_inputs_that_are_not_i
 fn a_hot_key_is_regrouped_as_one_partial_result() {
     let mut driver = Driver::of("topic: {partitions: 3}", &format!("running: true, {COUNT}"));
     driver.feed(&[event("a", 0, 0); 5000]);
-    assert!(matches!(&driver.lanes[3].log[..], [super::Input::Parcel(parcel)] if parcel.len() < 50));
+    assert!(matches!(&driver.lanes[3].log[..], [super::Input::ShuffleMessage(parcel)] if parcel.len() < 50));
     assert_eq!((&driver.results.rows()[0]["rows"], &driver.results.rows()[0]["final"]), (&Int(5000), &Bool(false)));
 }
 

@@ -10,8 +10,8 @@ use tidemark_plan::{Top, Window};
 use tidemark_types::{RowsBuilder, Timestamp, Value, View};
 
 use crate::by::encode_by;
+use crate::output_builder::{GroupId, Output, OutputBuilder};
 use crate::round::Round;
-use crate::sheet::{GroupId, Output, Sheet};
 use crate::state::{LEADERS, time_first};
 use crate::{WindowError, chunks, pane};
 
@@ -177,18 +177,18 @@ impl Board {
         except: &HashSet<Vec<u8>>,
         round: &Round<'_>,
     ) -> Result<(), WindowError> {
-        let mut offer = |sheet: Sheet<'_>| {
+        let mut offer = |sheet: OutputBuilder<'_>| {
             let results = sheet.finish()?;
             self.offer(top, &View::all(&results)?, 0..results.num_rows());
             Ok(())
         };
-        let mut sheet = Sheet::new(round.window);
+        let mut sheet = OutputBuilder::new(round.window);
         pane::scan(round.stored, start, |by, group| {
             if !except.contains(by) {
                 sheet.push(by, group)?;
             }
             if sheet.len() >= ROWS_PER_BATCH {
-                offer(std::mem::replace(&mut sheet, Sheet::new(round.window)))?;
+                offer(std::mem::replace(&mut sheet, OutputBuilder::new(round.window)))?;
             }
             Ok(())
         })?;

@@ -12,17 +12,17 @@ const GRACE: Span = Span::seconds(60);
 
 /// A table, with what its rows come from.
 #[derive(Clone)]
-pub struct Tended {
+pub struct ManagedTable {
     pub table: Arc<Table>,
     pub stream: Arc<Stream>,
     /// For results, late rows and alerts.
     pub window: Option<Arc<Window>>,
 }
 
-impl Tended {
+impl ManagedTable {
     /// The first partition that `retain` keeps. A window is kept for that long after its end.
     pub fn horizon(&self, now: Timestamp) -> Option<String> {
-        let oldest = now - self.table.keeping.retain?;
+        let oldest = now - self.table.retention.retain?;
         let start = match self.by_window_start().map(|window| window.shape) {
             Some(Shape::Grid(grid)) => grid.window(*grid.containing(oldest).start()).start,
             Some(Shape::Session(gap)) => oldest - gap,

@@ -18,7 +18,7 @@ const FORMAT: u8 = 1;
 
 /// Stored as [`FORMAT`], itself as JSON, and then its `states`, all in postcard.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Journal {
+pub struct WriteAheadLog {
     #[serde(skip)]
     path: PathBuf,
     /// The next row's `_offset`. Each step takes one too.
@@ -42,7 +42,7 @@ pub struct Step {
     pub windows: BTreeMap<String, Vec<Change>>,
 }
 
-impl Journal {
+impl WriteAheadLog {
     pub fn path(stream: &Table, data: &Path) -> PathBuf {
         data.join("journals").join(stream.to_string())
     }

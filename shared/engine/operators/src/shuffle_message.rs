@@ -1,5 +1,5 @@
 //! The messages of a window's internal topic: partial results, from a partition of the stream to the one that has
-//! their groups. Each is [`FORMAT`] and then a [`Parcel`], in postcard.
+//! their groups. Each is [`FORMAT`] and then a [`ShuffleMessage`], in postcard.
 
 use postcard::experimental::serialized_size;
 use serde::{Deserialize, Serialize};
@@ -20,7 +20,7 @@ pub(crate) struct Mark {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Parcel {
+pub(crate) struct ShuffleMessage {
     pub from: u16,
     /// Whether the sender's replaceable rows in earlier parcels are void.
     pub replaces: bool,
@@ -31,7 +31,7 @@ pub(crate) struct Parcel {
     pub mark: Option<Mark>,
 }
 
-impl Parcel {
+impl ShuffleMessage {
     /// Splits it into messages, each with its partition. One that has nothing to say is left out.
     pub fn address(self, targets: i32) -> Result<Vec<(i32, Vec<u8>)>, WindowError> {
         let (from, count) = (self.from, self.partials.len().max(1));

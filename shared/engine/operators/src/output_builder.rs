@@ -25,7 +25,7 @@ pub struct Output {
 pub(crate) type GroupId = (Vec<u8>, Timestamp);
 
 /// Collects results.
-pub(crate) struct Sheet<'a> {
+pub(crate) struct OutputBuilder<'a> {
     window: &'a Window,
     /// The columns of the group, the result of each aggregate, `final` and `revision`.
     raw: RowsBuilder,
@@ -55,7 +55,7 @@ impl Output {
     }
 }
 
-impl<'a> Sheet<'a> {
+impl<'a> OutputBuilder<'a> {
     pub fn new(window: &'a Window) -> Self {
         let results = window.aggregates.iter().enumerate().map(|(index, aggregate)| aggregate.column(index));
         let raw: Vec<_> =

@@ -27,7 +27,7 @@ pub async fn restore(args: &RestoreArgs) -> Result<ExitCode> {
         let (rows, version) = (counted(restored.rows, "row"), restored.restored.unwrap_or_default());
         Ok(format!("{table} has the {rows} of version {version} again, until its inputs or its SQL next change"))
     };
-    mend(&pipeline, &data, &args.models, restoring).await
+    repair(&pipeline, &data, &args.models, restoring).await
 }
 
 pub async fn recompute(
@@ -40,11 +40,11 @@ pub async fn recompute(
         tidemark_models::invalidate(lake, table).await?;
         Ok(format!("{table} will be computed anew"))
     };
-    mend(pipeline, data, memory, invalidating).await
+    repair(pipeline, data, memory, invalidating).await
 }
 
 /// Where no service would follow the change, a round of the models does.
-async fn mend(
+async fn repair(
     pipeline: &Pipeline,
     data: &DataFolder,
     memory: &ModelMemoryArg,

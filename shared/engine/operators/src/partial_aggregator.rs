@@ -51,7 +51,7 @@ pub struct Tally {
 }
 
 /// What one partition of a stream has brought since the last flush.
-pub(crate) struct Gather {
+pub(crate) struct PartialAggregator {
     window: Arc<Window>,
     partition: u16,
     slicer: Slicer,
@@ -68,7 +68,7 @@ pub(crate) struct Gather {
     pub tally: Tally,
 }
 
-impl Gather {
+impl PartialAggregator {
     pub fn new(window: &Arc<Window>, partition: u16) -> Self {
         let (filling, full, neighbourhoods, late, tally) = Default::default();
         let (window, slicer) = (Arc::clone(window), Slicer::new(window.shape));

@@ -10,7 +10,7 @@ use tracing::{debug, warn};
 
 use crate::read::Stretch;
 use crate::transaction::{Sendable, TRACKED};
-use crate::{Cluster, KafkaError, Member, Outgoing, Transactor};
+use crate::{Cluster, KafkaError, Member, Outgoing, TransactionalProducer};
 
 const SYNC_EVERY: Duration = Duration::from_secs(5);
 const ENTRIES_PER_WRITE: usize = 20_000;
@@ -29,8 +29,8 @@ const NO_KEY: &[u8] = b"\0confirm";
 ///
 /// The copy is only a cache. It is trusted only if the record it ends with is still found in the partition, and no
 /// tombstone that it lacks can have been compacted away.
-pub struct Journal {
-    transactor: Transactor,
+pub struct Changelog {
+    producer: TransactionalProducer,
     topic: String,
     partition: i32,
     store: Store,
@@ -88,7 +88,7 @@ fn fingerprint(timestamp: Option<i64>, entry: &Entry) -> [u8; 32] {
     hasher.finalize().into()
 }
 
-impl Journal {
+impl Changelog {
     /// Whether `member` has held this journal before.
     pub fn was_held(member: &Member, topic: &str, partition: i32) -> bool {
         Self::path(member, topic, partition).exists()
@@ -100,7 +100,7 @@ impl Journal {
 
     /// Without a member, the copy is kept in memory.
     pub fn take(cluster: &Cluster, topic: &str, partition: i32, member: Option<&Member>) -> Result<Self, KafkaError> {
-        let transactor = Transactor::fence(cluster, &format!("{topic}-{partition}"))?;
+        let producer = TransactionalProducer::fence(cluster, &format!("{topic}-{partition}"))?;
         let full_name = cluster.name(topic);
         let catch_up = |mut store: Store| {
             Ok::<_, KafkaError>(catch_up(cluster, &full_name, partition, &mut store)?.then_some(store))
@@ -121,7 +121,7 @@ impl Journal {
         };
         let store = store.ok_or_else(|| cluster.failed("restoring state")("the local copy could not be replaced"))?;
         let end = Bookmark::of(&store)?.map_or(0, |bookmark| bookmark.offset + 1);
-        Ok(Self { transactor, topic: full_name, partition, store, end })
+        Ok(Self { producer, topic: full_name, partition, store, end })
     }
 
     pub fn store(&self) -> &Store {
@@ -152,7 +152,7 @@ impl Journal {
             let record = Sendable::with_opaque_to(&self.topic, opaque).partition(self.partition).key(&*entry.key);
             Sendable { payload: entry.value.as_deref(), timestamp, ..record }
         });
-        let offset = self.transactor.commit_with(outgoing, records)?;
+        let offset = self.producer.commit_with(outgoing, records)?;
         if offset.is_some_and(|offset| offset < self.end) {
             return Err(KafkaError::Recreated { topic: self.topic.clone() });
         }

@@ -16,7 +16,7 @@ use crate::{Database, Offsets, PostgresError, drops, ownership, schema, sql, tab
 /// Of two writers with the same rows, the second finds the offset moved and rolls back. A commit whose answer was lost
 /// is settled by reading the offsets again. On top of that, claiming a partition ends its last owner's session, so a
 /// frozen owner cannot hold its successor up with row locks.
-pub struct Feed<'a> {
+pub struct PostgresSink<'a> {
     worker: &'a Worker,
     client: Client,
     offsets: Offsets<'a>,
@@ -26,7 +26,7 @@ pub struct Feed<'a> {
 /// Is shown the rows inside the transaction that stores them, so that what it writes there is written once.
 pub type Observer = dyn Fn(&[Rows], &Transaction<'_>, &Worker) -> Result<(), Failure> + Send;
 
-impl<'a> Feed<'a> {
+impl<'a> PostgresSink<'a> {
     /// The least time between two commits.
     pub const COMMIT_EVERY: Duration = Duration::from_millis(200);
 
@@ -47,7 +47,7 @@ impl<'a> Feed<'a> {
     }
 }
 
-impl Sink for Feed<'_> {
+impl Sink for PostgresSink<'_> {
     fn claim(&mut self, partition: i32) -> Result<(), Failure> {
         self.worker.block_on(ownership::seize(&self.client, &self.lock_name(partition)))?;
         Ok(self.worker.block_on(self.offsets.begin(&self.client, partition))?)
@@ -80,8 +80,9 @@ impl Sink for Feed<'_> {
                 table::delete(&transaction, offsets.table, keys).await?;
             }
             let drops = drops::applied(&transaction, offsets.table).await?;
-            let sieve = drops.sieve(offsets.table);
-            let rows = changes.rows.into_iter().map(|rows| rows.sifted(&sieve)).collect::<Result<_, _>>()?;
+            let delete_filter = drops.delete_filter(offsets.table);
+            let rows =
+                changes.rows.into_iter().map(|rows| rows.without_dropped(&delete_filter)).collect::<Result<_, _>>()?;
             let refused = table::store_each(&transaction, offsets.table, rows).await?;
             Ok::<_, PostgresError>((transaction, refused))
         })?;

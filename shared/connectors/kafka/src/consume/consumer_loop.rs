@@ -8,14 +8,14 @@ use rdkafka::types::RDKafkaRespErr;
 use tidemark_connector::{Advance, Rejecter};
 use tidemark_formats::Decoded;
 use tidemark_kafka_fetch::{Delivery, End, FetchError, Fetcher};
-use tidemark_schema::{Encoding, Kind, Position, RejectCode, TopicIdentity};
+use tidemark_schema::{Encoding, Position, RejectCode, TableKind, TopicIdentity};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
 use super::decoding::{Arrivals, Decoding};
 use super::group::{Group, Rebalance};
 use super::meter::Meter;
-use super::nudge::Nudge;
+use super::rebalance_trigger::RebalanceTrigger;
 use crate::bad_messages::TopicRejecter;
 use crate::{Cluster, Handler, KafkaError, Member, Subscription};
 
@@ -47,7 +47,7 @@ impl Cursor {
     }
 }
 
-pub(super) struct Pump<'a> {
+pub(super) struct ConsumerLoop<'a> {
     subscription: &'a Subscription,
     cluster: &'a Cluster,
     handler: &'a mut dyn Handler,
@@ -59,14 +59,14 @@ pub(super) struct Pump<'a> {
     first_offsets: Vec<i64>,
     cursors: BTreeMap<i32, Cursor>,
     joined: bool,
-    nudge: Option<Nudge>,
+    rebalance_trigger: Option<RebalanceTrigger>,
     meter: Meter<'a>,
     last_commit: Option<Instant>,
     last_publish: Instant,
     last_identified: Instant,
 }
 
-impl<'a> Pump<'a> {
+impl<'a> ConsumerLoop<'a> {
     pub fn new(
         subscription: &'a Subscription,
         cluster: &'a Cluster,
@@ -86,7 +86,7 @@ impl<'a> Pump<'a> {
             handler,
             cursors: BTreeMap::new(),
             joined: false,
-            nudge: None,
+            rebalance_trigger: None,
             meter: Meter::new(subscription),
             last_commit: None,
             last_publish: Instant::now(),
@@ -141,7 +141,7 @@ impl<'a> Pump<'a> {
         let (cluster, table) = (self.cluster, &self.subscription.table);
         let deliveries = self.fetcher.receive(wait).map_err(|error| self.explain(error))?;
         // JSON does not say which columns it was written with, and a newer row would be misread without a word.
-        let can_change = !matches!(table.kind, Kind::Rejects | Kind::Loads | Kind::Regroup);
+        let can_change = !matches!(table.kind, TableKind::Rejects | TableKind::Loads | TableKind::Shuffle);
         if can_change && table.encoding == Encoding::Json && deliveries.iter().any(|it| it.taken.is_some()) {
             cluster.check_current(table)?;
         }
@@ -215,10 +215,10 @@ impl<'a> Pump<'a> {
                 self.fetcher = Fetcher::start(brokers, self.group.topic(), &offsets, self.decoding.clone());
             }
         }
-        if let Some(nudge) = &mut self.nudge
-            && nudge.advance().map_err(self.cluster.failed(DOING))?
+        if let Some(rebalance_trigger) = &mut self.rebalance_trigger
+            && rebalance_trigger.advance().map_err(self.cluster.failed(DOING))?
         {
-            self.nudge = None;
+            self.rebalance_trigger = None;
         }
         Ok(())
     }
@@ -243,7 +243,7 @@ impl<'a> Pump<'a> {
         if !std::mem::replace(&mut self.joined, true)
             && partitions.len() < self.subscription.table.topic.partitions as usize
         {
-            self.nudge = Some(Nudge::new(self.cluster, &self.subscription.group));
+            self.rebalance_trigger = Some(RebalanceTrigger::new(self.cluster, &self.subscription.group));
         }
         Ok(())
     }

@@ -25,8 +25,8 @@ pub async fn restore(lake: &Lake, table: &Arc<Table>, as_of: AsOf) -> Result<Pub
 pub async fn invalidate(lake: &Lake, table: &Arc<Table>) -> Result<(), ModelError> {
     let (mut writer, latest) = open(lake, table).await?;
     let note = Publication { recipe: Default::default(), invalidated: Some(Timestamp::now()), ..latest }.note();
-    let marks = vec![writer.edition_stays().await?];
-    Ok(writer.commit(&Commit { marks, note: Some(note), ..Commit::default() }).await?)
+    let app_transactions = vec![writer.edition_stays().await?];
+    Ok(writer.commit(&Commit { app_transactions, note: Some(note), ..Commit::default() }).await?)
 }
 
 async fn open(lake: &Lake, table: &Arc<Table>) -> Result<(Writer, Publication), ModelError> {

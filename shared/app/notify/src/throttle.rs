@@ -15,13 +15,13 @@ const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_sec
 
 /// For one kind of event on one channel.
 #[derive(Default)]
-pub struct Pace {
+pub struct Throttle {
     sent: VecDeque<Instant>,
     /// After a failure: when to try again, and the delays that follow.
     retry: Option<(Instant, Backoff)>,
 }
 
-impl Pace {
+impl Throttle {
     /// The digest's first event was `age` ago, and its last `quiet` ago.
     pub fn is_due(&mut self, now: Instant, age: Duration, quiet: Duration) -> bool {
         self.sent.retain(|sent| now - *sent < LATELY);
@@ -47,15 +47,15 @@ mod tests {
 
     /// The seconds at which messages go out, if an event comes every `gap` ms for `seconds`.
     fn messages(gap: u64, seconds: u64) -> Vec<u64> {
-        let (mut pace, start, mut sent) = (Pace::default(), Instant::now(), Vec::new());
+        let (mut throttle, start, mut sent) = (Throttle::default(), Instant::now(), Vec::new());
         let mut waiting = None;
         for now in (0..1000 * (seconds + 60)).step_by(100) {
             if now % gap == 0 && now < 1000 * seconds {
                 waiting = Some((waiting.map_or(now, |(first, _)| first), now));
             }
             let (at, since) = (start + Duration::from_millis(now), |then| Duration::from_millis(now - then));
-            if waiting.take_if(|(first, last)| pace.is_due(at, since(*first), since(*last))).is_some() {
-                pace.sent(at);
+            if waiting.take_if(|(first, last)| throttle.is_due(at, since(*first), since(*last))).is_some() {
+                throttle.sent(at);
                 sent.push(now / 1000);
             }
         }

@@ -18,14 +18,14 @@ use crate::{Cluster, registry};
 /// So that a rebalance does not slow the restart itself, or the next one of a rolling restart.
 const DELAY: Duration = Duration::from_secs(15);
 
-pub(super) struct Nudge {
+pub(super) struct RebalanceTrigger {
     due: Instant,
     config: ClientConfig,
     topic: String,
     passing_member: Option<Detachable<Quiet>>,
 }
 
-impl Nudge {
+impl RebalanceTrigger {
     pub fn new(cluster: &Cluster, group: &str) -> Self {
         let config = clients::passing_member(&cluster.brokers, &cluster.name(group));
         Self { due: Instant::now() + DELAY, config, topic: cluster.name(registry::TOPIC), passing_member: None }
