@@ -1,4 +1,4 @@
-//! Rows that know which messages they came from.
+//! Decoded rows with the partition and offsets that they came from, and the messages that could not become rows.
 
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
@@ -11,17 +11,21 @@ use tidemark_types::{Timestamp, View};
 pub struct Rows {
     pub batch: RecordBatch,
     pub partition: i32,
-    /// One for each row. Under `encoding: arrow`, the rows of a message share theirs.
+    /// The offset of each row. Under `encoding: arrow`, the rows of one message share its offset.
     pub offsets: Vec<i64>,
 }
 
 impl Rows {
-    /// When the first of them reached ingest, if they have a column for that.
+    /// When the first row reached ingest. `None` if there are no rows, or they have no `_ingested_at` column.
     pub fn first_arrival(&self) -> Option<Timestamp> {
-        View::named(&self.batch, columns::INGESTED_AT).ok().filter(|_| !self.offsets.is_empty())?.get(0).instant()
+        if self.offsets.is_empty() {
+            return None;
+        }
+        let arrivals = View::named(&self.batch, columns::INGESTED_AT).ok()?;
+        arrivals.get(0).instant()
     }
 
-    /// `wanted` is given each row's index and offset.
+    /// Keeps the rows for which `wanted`, given the row's index and offset, returns true.
     pub fn filter(self, wanted: impl Fn(usize, i64) -> bool) -> Result<Self, ArrowError> {
         let kept: Vec<_> = self.offsets.iter().enumerate().map(|(row, offset)| wanted(row, *offset)).collect();
         let offsets =
@@ -33,13 +37,13 @@ impl Rows {
         })
     }
 
-    /// Those that a replacement at `offset` leaves.
+    /// Keeps the rows that survive a replacement at `offset`: later rows, and rows that are not replaceable.
     pub fn after_replacement(self, table: &Table, offset: i64) -> Result<Self, ArrowError> {
         let replaceable = table.replaceable(&self.batch)?;
-        self.filter(|row, own| own > offset || !replaceable.value(row))
+        self.filter(|row, row_offset| row_offset > offset || !replaceable.value(row))
     }
 
-    /// Those that have not been dropped.
+    /// Keeps the rows that have not been dropped from the table.
     pub fn without_dropped(self, delete_filter: &DeleteFilter<'_>) -> Result<Self, ArrowError> {
         if delete_filter.is_empty() {
             return Ok(self);
@@ -49,7 +53,8 @@ impl Rows {
     }
 
     pub fn halves(&self) -> [Self; 2] {
-        let (middle, end) = (self.offsets.len() / 2, self.offsets.len());
+        let end = self.offsets.len();
+        let middle = end / 2;
         [0..middle, middle..end].map(|half| Self {
             batch: self.batch.slice(half.start, half.len()),
             partition: self.partition,

@@ -1,3 +1,5 @@
+//! The [`Sink`] trait, and the [`ChangeBatch`] that a sink stores at each commit.
+
 use std::collections::BTreeSet;
 
 use arrow::array::RecordBatch;
@@ -8,17 +10,17 @@ use crate::{BadMessage, Rows};
 
 /// A place that stores rows and positions in one atomic step.
 pub trait Sink {
-    /// Takes a partition over.
+    /// Takes a partition over from its previous owner.
     fn claim(&mut self, partition: i32) -> Result<(), Failure>;
 
     fn release(&mut self, _partition: i32) -> Result<(), Failure> {
         Ok(())
     }
 
-    /// What is stored for a partition, read afresh.
+    /// Reads the stored position of a partition, never from a cache.
     fn position(&mut self, partition: i32) -> Result<Position, Failure>;
 
-    /// Must store nothing unless every stored offset still equals its `from`.
+    /// Stores the changes. Must store nothing unless every stored offset still equals its [`Advance::from`].
     fn write(&mut self, changes: ChangeBatch, rejecter: &dyn Rejecter) -> Result<(), Failure>;
 
     /// Called often, for housekeeping.
@@ -29,12 +31,12 @@ pub trait Sink {
 
 /// What one commit does to a table: first the deletions, then the rows.
 pub struct ChangeBatch {
-    /// The partitions whose replaceable rows go.
+    /// The partitions whose replaceable rows are deleted.
     pub replaced: BTreeSet<i32>,
-    /// In the table's key columns.
+    /// The keys of the rows to delete, in the table's key columns.
     pub deleted: Vec<RecordBatch>,
     pub rows: Vec<Rows>,
-    /// Only the partitions that have moved.
+    /// The new positions, only of the partitions that have moved.
     pub advances: Vec<Advance>,
 }
 

@@ -20,7 +20,7 @@ pub const FINAL: &str = "final";
 pub const REVISION: &str = "revision";
 pub const ERROR: &str = "_error";
 
-/// Where a row came from.
+/// The columns that say where a row came from.
 pub fn lineage() -> [Column; 7] {
     [
         Column::required(LOAD_ID, Type::Text),
@@ -33,7 +33,7 @@ pub fn lineage() -> [Column; 7] {
     ]
 }
 
-/// Where a row lies in its stream's topic.
+/// The columns that say where a row is in its stream's topic.
 pub fn position() -> [Column; 2] {
     [Column::required(PARTITION, Type::Int), Column::required(OFFSET, Type::Int)]
 }
@@ -43,7 +43,7 @@ pub fn status() -> [Column; 3] {
     [Column::required(FINAL, Type::Bool), Column::required(REVISION, Type::Int), Column::optional(ERROR, Type::Text)]
 }
 
-/// What an alert has after the columns of its group.
+/// The columns of an alert that follow those of its group.
 pub fn alert() -> [Column; 5] {
     [
         Column::required("observed", Type::Float),
@@ -54,7 +54,7 @@ pub fn alert() -> [Column; 5] {
     ]
 }
 
-/// A reject is a row of a load, or else a message of a topic.
+/// The columns of a rejects table. A reject is either a row of a load or a message of a topic.
 pub fn rejects() -> Vec<Column> {
     vec![
         Column::required("code", Type::Text),
@@ -137,13 +137,14 @@ pub fn checks() -> Vec<Column> {
     ]
 }
 
-/// A classifier: the weight of a number, a category or the intercept, for one class.
+/// The columns of a stored classifier. A row is the weight of a number, a category or the intercept, for one class.
 pub fn classifier() -> Vec<Column> {
     let texts = ["kind", "feature", "value", "class"].map(|name| Column::optional(name, Type::Text));
-    texts.into_iter().chain(["weight", "mean", "scale"].map(|name| Column::optional(name, Type::Float))).collect()
+    let floats = ["weight", "mean", "scale"].map(|name| Column::optional(name, Type::Float));
+    texts.into_iter().chain(floats).collect()
 }
 
-/// A recommender: a user, an item, an item that a user has seen, or an item's neighbour.
+/// The columns of a stored recommender. A row is a user, an item, an item that a user has seen, or an item's neighbour.
 pub fn recommender() -> Vec<Column> {
     vec![
         Column::optional("part", Type::Text),

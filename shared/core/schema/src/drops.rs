@@ -1,4 +1,5 @@
-//! The rows that a table has been rid of. They are still in its topic, so whoever reads that must leave them out.
+//! Records which rows have been dropped from a table or have expired, and builds the filter that removes them. The rows
+//! are still in the table's topic, so every reader of the topic must leave them out.
 
 use std::collections::BTreeMap;
 
@@ -13,26 +14,27 @@ use crate::{Interval, Table};
 
 const MAX_EVENT_TIMES: usize = 100;
 
-/// Kept in the table's Delta log. Postgres and Kafka get copies.
+/// The dropped and expired partitions of a table. Kept in the table's Delta log; Postgres and Kafka get copies.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Drops {
-    /// `retain` has taken every partition before this one.
+    /// Every partition before this one has expired under `retain`.
     pub horizon: Option<String>,
-    /// The last drop of each partition, which includes those before it.
+    /// The last drop of each partition, which covers its earlier drops.
     pub partitions: BTreeMap<String, Dropped>,
-    /// For a stream: the event times of all those rows lie in these, which are in order and apart.
+    /// For a stream: sorted, disjoint intervals that cover the event times of all the removed rows.
     pub event_times: Vec<Interval>,
 }
 
+/// One drop of one lake partition.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dropped {
     pub at: Timestamp,
     pub by: DroppedBy,
     pub rows: i64,
-    /// Rows that arrive later, and windows that begin later, are not part of it.
+    /// Rows that arrive after this time, and windows that begin after it, are not dropped.
     pub through: Timestamp,
-    /// Nor are rows from these offsets on, one for each partition of the topic. Empty where a row can be sent again
-    /// under a new offset, as a window's is.
+    /// For each partition of the topic, the first offset that is not dropped. Empty where a row can be sent again under
+    /// a new offset, as a window's is.
     pub offsets: Vec<i64>,
 }
 
@@ -44,11 +46,12 @@ pub enum DroppedBy {
     Folder,
 }
 
-/// Tells the rows that [`Drops`] are about from the others.
+/// Separates the rows that [`Drops`] removes from the rows that stay.
 pub struct DeleteFilter<'a> {
+    /// The timestamp column that decides a row's lake partition.
     column: &'static str,
-    /// Times of that column, in order, each with its offsets.
-    stretches: Vec<(Interval, &'a [i64])>,
+    /// The removed ranges of `column`, in order, each with its [`Dropped::offsets`].
+    ranges: Vec<(Interval, &'a [i64])>,
 }
 
 impl Drops {
@@ -60,7 +63,7 @@ impl Drops {
         self.horizon.as_deref().is_some_and(|horizon| partition < horizon)
     }
 
-    /// Whether both leave out the same rows of a partition.
+    /// Whether `self` and `other` leave out the same rows of a partition.
     pub fn agree_on(&self, other: &Self, partition: &str) -> bool {
         self.has_expired(partition) == other.has_expired(partition)
             && self.partitions.get(partition) == other.partitions.get(partition)
@@ -74,7 +77,9 @@ impl Drops {
     pub fn add(&mut self, partition: &str, mut dropped: Dropped) {
         if let Some(earlier) = self.partitions.get(partition) {
             dropped.through = dropped.through.max(earlier.through);
-            dropped.offsets.iter_mut().zip(&earlier.offsets).for_each(|(own, theirs)| *own = *theirs.max(own));
+            for (offset, earlier_offset) in dropped.offsets.iter_mut().zip(&earlier.offsets) {
+                *offset = (*offset).max(*earlier_offset);
+            }
         }
         self.partitions.insert(partition.to_owned(), dropped);
     }
@@ -85,68 +90,74 @@ impl Drops {
     }
 
     pub fn add_event_times(&mut self, times: Interval) {
-        let (touched, mut apart): (Vec<_>, _) = self.event_times.iter().partition(|known| known.overlaps(times));
-        apart.push(touched.into_iter().fold(times, Interval::hull));
-        apart.sort_by_key(|times| times.start);
-        if apart.len() > MAX_EVENT_TIMES {
-            let oldest = apart.remove(0);
-            apart[0] = apart[0].hull(oldest);
+        let (overlapping, mut disjoint): (Vec<_>, _) = self.event_times.iter().partition(|known| known.overlaps(times));
+        disjoint.push(overlapping.into_iter().fold(times, Interval::hull));
+        disjoint.sort_by_key(|times| times.start);
+        if disjoint.len() > MAX_EVENT_TIMES {
+            let oldest = disjoint.remove(0);
+            disjoint[0] = disjoint[0].hull(oldest);
         }
-        self.event_times = apart;
+        self.event_times = disjoint;
     }
 
-    /// Whether somebody has dropped the rows of a load. One whose rows have only expired still counts as loaded.
+    /// Whether somebody has dropped the rows of a load. A load whose rows only expired still counts as loaded.
     pub fn undoes_load(&self, stream: &Table, arrived: Timestamp) -> bool {
-        let dropped = stream.partitioning.as_ref().and_then(|folders| self.partitions.get(&folders.label(arrived)));
+        let Some(partitioning) = &stream.partitioning else { return false };
+        let dropped = self.partitions.get(&partitioning.label(arrived));
         dropped.is_some_and(|dropped| arrived <= dropped.through)
     }
 
     pub fn delete_filter(&self, table: &Table) -> DeleteFilter<'_> {
-        let Some(folders) = &table.partitioning else { return DeleteFilter { column: "", stretches: Vec::new() } };
-        let horizon = self.horizon.as_deref().and_then(|horizon| folders.interval(horizon));
+        let Some(partitioning) = &table.partitioning else { return DeleteFilter { column: "", ranges: Vec::new() } };
+        let horizon = self.horizon.as_deref().and_then(|horizon| partitioning.interval(horizon));
         let expired = horizon.map(|first| (Interval { start: Timestamp::MIN, end: first.start }, &[][..]));
         let dropped = self.partitions.iter().filter(|(partition, _)| !self.has_expired(partition));
         let dropped = dropped.filter_map(|(partition, Dropped { through, offsets, .. })| {
-            let Interval { start, end } = folders.interval(partition)?;
+            let Interval { start, end } = partitioning.interval(partition)?;
             Some((Interval { start, end: end.min(*through + Span::TICK) }, offsets.as_slice()))
         });
-        DeleteFilter { column: folders.of, stretches: expired.into_iter().chain(dropped).collect() }
+        DeleteFilter { column: partitioning.of, ranges: expired.into_iter().chain(dropped).collect() }
     }
 }
 
 impl DeleteFilter<'_> {
     pub fn is_empty(&self) -> bool {
-        self.stretches.is_empty()
+        self.ranges.is_empty()
     }
 
-    /// Whether a row with this arrival, or a window with this start, is gone if its offset does not say otherwise.
+    /// Whether a row that arrived at `time`, or a window that starts then, is removed, unless its offset exempts it.
     pub fn catches(&self, time: Timestamp) -> bool {
         self.offsets_at(time).is_some()
     }
 
-    /// For each row, whether it stays. `offsets` are those of the rows in that partition of the table's topic.
+    /// For each row, whether it stays. `offsets` are those of the rows in `partition` of the table's topic.
     pub fn passes(&self, rows: &RecordBatch, partition: i32, offsets: &[i64]) -> Result<Vec<bool>, ArrowError> {
-        let passes = |(time, offset): (Timestamp, &i64)| {
-            self.offsets_at(time).is_none_or(|ends| ends.get(partition as usize).is_some_and(|end| offset >= end))
+        let passes = |(time, offset): (Timestamp, &i64)| match self.offsets_at(time) {
+            Some(first_kept) => first_kept.get(partition as usize).is_some_and(|first| offset >= first),
+            None => true,
         };
         Ok(self.times(rows)?.zip(offsets).map(passes).collect())
     }
 
-    /// For a table whose drops have no offsets.
+    /// Returns the rows that stay. Only for a table whose drops have no offsets.
     pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
         if self.is_empty() {
             return Ok(rows.clone());
         }
-        filter_record_batch(rows, &self.times(rows)?.map(|time| Some(!self.catches(time))).collect::<BooleanArray>())
+        let kept: BooleanArray = self.times(rows)?.map(|time| Some(!self.catches(time))).collect();
+        filter_record_batch(rows, &kept)
     }
 
     fn times<'r>(&self, rows: &'r RecordBatch) -> Result<impl Iterator<Item = Timestamp> + use<'r>, ArrowError> {
-        let times = rows.column(rows.schema_ref().index_of(self.column)?).as_primitive::<TimestampMicrosecondType>();
+        let index = rows.schema_ref().index_of(self.column)?;
+        let times = rows.column(index).as_primitive::<TimestampMicrosecondType>();
         Ok(times.values().iter().copied().map(Timestamp::from_micros))
     }
 
+    /// The offsets of the removed range that contains `time`, if there is such a range.
     fn offsets_at(&self, time: Timestamp) -> Option<&[i64]> {
-        let begun = self.stretches.partition_point(|(times, _)| times.start <= time);
-        self.stretches[..begun].last().filter(|(times, _)| time < times.end).map(|(_, offsets)| *offsets)
+        let begun = self.ranges.partition_point(|(times, _)| times.start <= time);
+        let (times, offsets) = self.ranges[..begun].last()?;
+        (time < times.end).then_some(*offsets)
     }
 }

@@ -1,11 +1,11 @@
-//! Spans between two instants.
+//! Intervals between two instants, and the conversion of a local time to an instant.
 
-use chrono::{DateTime, NaiveDateTime, TimeZone};
+use chrono::{NaiveDateTime, TimeZone};
 use chrono_tz::{GapInfo, Tz};
 use serde::{Deserialize, Serialize};
 use tidemark_types::Timestamp;
 
-/// A stretch of time that has its start and not its end.
+/// A half-open range of time: it includes its start and excludes its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interval {
     pub start: Timestamp,
@@ -19,6 +19,7 @@ impl Interval {
         self.start < other.end && other.start < self.end
     }
 
+    /// The smallest interval that covers both intervals.
     #[inline]
     pub fn hull(self, other: Self) -> Self {
         Self { start: self.start.min(other.start), end: self.end.max(other.end) }
@@ -27,6 +28,10 @@ impl Interval {
 
 /// The first instant at which a zone's clock shows `reading`, or jumps over it.
 pub fn first_at(zone: Tz, reading: NaiveDateTime) -> Timestamp {
-    let instant = zone.from_local_datetime(&reading).earliest().or_else(|| GapInfo::new(&reading, &zone)?.end);
-    Timestamp::from_micros(instant.as_ref().map_or(reading.and_utc().timestamp_micros(), DateTime::timestamp_micros))
+    let end_of_gap = || GapInfo::new(&reading, &zone)?.end;
+    let micros = match zone.from_local_datetime(&reading).earliest().or_else(end_of_gap) {
+        Some(instant) => instant.timestamp_micros(),
+        None => reading.and_utc().timestamp_micros(),
+    };
+    Timestamp::from_micros(micros)
 }

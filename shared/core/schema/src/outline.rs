@@ -1,18 +1,19 @@
-//! What a table is stored as, and which changes to that its rows survive.
+//! Schema evolution: compares a table's stored schema with its current one, and says whether stored rows survive.
 
 use serde::{Deserialize, Serialize};
 use tidemark_types::{Column, Type};
 
 use crate::{Partitioning, Table};
 
-/// All that stored rows and state depend on: kept beside them, and compared at the next start.
+/// Everything about a table that its stored rows and state depend on. It is stored beside them, and compared at the
+/// next start.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Outline {
     pub columns: Vec<Column>,
     key: Vec<String>,
-    /// In words, one clause each.
+    /// The table's definition in words, one clause to an item.
     definition: Vec<String>,
-    /// For what a window computes: the columns that it reads, with their types.
+    /// For a window's tables: the columns that the window reads, with their types.
     inputs: Vec<String>,
 }
 
@@ -28,18 +29,19 @@ pub enum SchemaChange {
 
 impl Table {
     pub fn outline(&self) -> Outline {
-        let folders = self.partitioning.as_ref().map(|Partitioning { name, period, .. }| {
+        let partition_clause = self.partitioning.as_ref().map(|Partitioning { name, period, .. }| {
             format!("partition {name} by {}", format!("{period:?}").to_lowercase())
         });
         Outline {
             columns: self.columns.clone(),
             key: self.key.clone(),
-            definition: self.definition.iter().cloned().chain(folders).collect(),
+            definition: self.definition.iter().cloned().chain(partition_clause).collect(),
             inputs: self.inputs.iter().map(|input| format!("{} {}", input.name, input.ty)).collect(),
         }
     }
 
-    /// Differs between two windows unless the state of one is right for the other.
+    /// A text that identifies what a window computes. Two windows have the same text only if the state of one is right
+    /// for the other.
     pub fn computation(&self) -> String {
         let Outline { definition, inputs, .. } = self.outline();
         [definition, inputs].concat().join("\n")
@@ -47,11 +49,12 @@ impl Table {
 }
 
 impl Outline {
-    /// The error says what differs.
+    /// Classifies the change from this stored outline to `now`. Fails, saying what differs, if stored rows would not
+    /// survive it.
     pub fn change_to(&self, now: &Self) -> Result<SchemaChange, String> {
-        let lacking =
-            |these: &Self, those: &Self| these.definition.iter().find(|it| !those.definition.contains(it)).cloned();
-        match (lacking(self, now), lacking(now, self)) {
+        let removed = self.definition.iter().find(|clause| !now.definition.contains(clause));
+        let added = now.definition.iter().find(|clause| !self.definition.contains(clause));
+        match (removed, added) {
             (Some(gone), Some(new)) => return Err(format!("`{gone}` became `{new}`")),
             (Some(gone), None) => return Err(format!("`{gone}` is gone")),
             (None, Some(new)) => return Err(format!("`{new}` is new")),
@@ -61,7 +64,9 @@ impl Outline {
             (None, None) => {}
         }
         let is_recomputed = self.inputs != now.inputs;
-        self.columns.iter().try_for_each(|old| self.check_column(old, now.column(&old.name), is_recomputed))?;
+        for old in &self.columns {
+            self.check_column(old, now.column(&old.name), is_recomputed)?;
+        }
         match now.columns.iter().find(|new| new.required && self.column(&new.name).is_none()) {
             Some(new) => {
                 Err(format!("the column `{}` is new and required, but stored rows have no value for it", new.name))
@@ -96,11 +101,12 @@ impl Outline {
     }
 }
 
-/// A sum has all the digits there are, so it can get more after the point only by losing some before it.
+/// Whether a recomputed column may change from `old` to `new`. Beyond [`Type::fits`], this allows for a decimal sum: it
+/// has the maximum precision, so it gains digits after the point only by losing some before it.
 pub fn grows(old: Type, new: Type) -> bool {
     match (old, new) {
-        (Type::Decimal { scale: fraction, .. }, Type::Decimal { precision: Type::MAX_PRECISION, scale }) => {
-            scale >= fraction
+        (Type::Decimal { scale: old_scale, .. }, Type::Decimal { precision: Type::MAX_PRECISION, scale }) => {
+            scale >= old_scale
         }
         _ => old.fits(new),
     }

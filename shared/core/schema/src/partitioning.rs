@@ -8,7 +8,7 @@ use tidemark_types::{Column, Span, Timestamp, Type, Value};
 
 use crate::{Interval, first_at};
 
-/// How a table's rows are spread over folders.
+/// The partitioning of a lake table: one folder for each period of a timestamp column.
 #[derive(Clone, Debug)]
 pub struct Partitioning {
     pub name: String,
@@ -31,7 +31,8 @@ pub enum Period {
 
 impl Partitioning {
     pub fn column(&self) -> Column {
-        Column::required(&self.name, if self.period == Period::Day { Type::Date } else { Type::Text })
+        let ty = if self.period == Period::Day { Type::Date } else { Type::Text };
+        Column::required(&self.name, ty)
     }
 
     /// A span that never straddles two folders.
@@ -56,13 +57,13 @@ impl Partitioning {
 
     /// The times whose rows go to a folder. `None` if no folder has this [label](Self::label).
     pub fn interval(&self, label: &str) -> Option<Interval> {
-        let rest = match self.period {
+        let padding = match self.period {
             Period::Hour => "",
             Period::Day => "-00",
             Period::Month => "-01-00",
             Period::Year => "-01-01-00",
         };
-        let start = NaiveDateTime::parse_from_str(&format!("{label}{rest}:00"), "%Y-%m-%d-%H:%M").ok()?;
+        let start = NaiveDateTime::parse_from_str(&format!("{label}{padding}:00"), "%Y-%m-%d-%H:%M").ok()?;
         let end = match self.period {
             Period::Hour => start.checked_add_signed(TimeDelta::hours(1)),
             Period::Day => start.checked_add_signed(TimeDelta::days(1)),
@@ -76,7 +77,7 @@ impl Partitioning {
         if self.period == Period::Day { Value::Date(self.local(instant).days()) } else { self.label(instant).into() }
     }
 
-    /// The instant at which a clock in UTC shows what the zone's does at this one.
+    /// Shifts `instant` by the zone's offset, so that its UTC fields are the local date and time.
     fn local(&self, instant: Timestamp) -> Timestamp {
         if self.zone == Tz::UTC {
             return instant;

@@ -1,3 +1,5 @@
+//! Read positions in a topic, and the topic ids that say whether a stored position is still valid.
+
 /// Tells a topic from an earlier one of the same name, whose offsets meant other messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct TopicId(pub i64);
@@ -6,31 +8,31 @@ pub struct TopicId(pub i64);
 #[derive(Clone, Copy, Debug)]
 pub struct TopicIdentity {
     pub id: TopicId,
-    /// Whether an operator has vouched that it has the offsets of the topic before it, as after a migration.
+    /// Whether an operator has confirmed that this topic keeps the offsets of its predecessor, as after a migration.
     pub is_successor: bool,
 }
 
 /// How far a partition has been read. It is stored with whatever was made of the rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Position {
-    /// The next one to read.
+    /// The next offset to read.
     pub offset: i64,
     /// `None` before the first commit, and under `tidemark run`.
     pub topic_id: Option<TopicId>,
 }
 
 impl TopicId {
-    /// What brokers that have no topic ids answer.
+    /// The id reported by brokers that have no topic ids.
     pub const UNKNOWN: Self = Self(0);
 
-    /// Whether the two are known to be of different topics.
+    /// Whether the two ids are known to be of different topics.
     pub fn differs_from(self, other: Self) -> bool {
         self != other && self != Self::UNKNOWN && other != Self::UNKNOWN
     }
 }
 
 impl TopicIdentity {
-    /// Whether offsets that were stored under `stored` hold in this topic.
+    /// Whether offsets that were stored under `stored` are valid in this topic.
     pub fn continues(self, stored: TopicId) -> bool {
         self.is_successor || !self.id.differs_from(stored)
     }

@@ -112,11 +112,12 @@ pub struct MissedKey {
 impl Unmatched {
     pub const MAX_EXAMPLES: usize = 10;
 
-    /// Like `2 rows have a key that is not in `director`: 17 (line 4), 23 (line 9)`.
+    /// A summary like ``2 rows have a key that is not in `director`: 17 (line 4), 23 (line 9)``.
     pub fn describe(&self, stream: &str) -> String {
         let examples: Vec<_> =
             self.examples.iter().map(|MissedKey { line, key }| format!("{key} (line {line})")).collect();
-        let (rows, more) = (self.rows, if self.rows > examples.len() as u64 { ", …" } else { "" });
+        let rows = self.rows;
+        let more = if rows > examples.len() as u64 { ", …" } else { "" };
         let have = if rows == 1 { "row has" } else { "rows have" };
         format!("{rows} {have} a key that is not in `{stream}`: {}{more}", examples.join(", "))
     }

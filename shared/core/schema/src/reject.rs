@@ -1,3 +1,5 @@
+//! The codes that say why a row was rejected.
+
 /// The kind of fault that rejected a row: the `code` column of a rejects table, and a metric's label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RejectCode {
@@ -22,7 +24,7 @@ pub enum RejectCode {
 }
 
 impl RejectCode {
-    /// Those that a row can get when it is loaded.
+    /// The codes that a row can get when it is loaded.
     pub const OF_INGEST: [Self; 10] = [
         Self::Shape,
         Self::Encoding,

@@ -1,3 +1,5 @@
+//! The ways in which a load can arrive.
+
 use serde::{Deserialize, Serialize};
 
 /// How a row arrived: its `_source`.
@@ -27,7 +29,7 @@ impl LoadSource {
         }
     }
 
-    /// Whether a load that comes this way is known by its content, for good.
+    /// Whether a load from this source is identified by its content, permanently.
     pub fn brings_files(self) -> bool {
         matches!(self, Self::File | Self::Send | Self::Folder | Self::Url)
     }

@@ -1,3 +1,5 @@
+//! [`Table`]: the columns, key, topic and sinks of anything that Tidemark stores, and the schemas derived from them.
+
 use std::fmt;
 use std::sync::Arc;
 
@@ -15,15 +17,15 @@ pub struct Table {
     pub namespace: String,
     pub name: String,
     pub kind: TableKind,
-    /// Without the partition column, which is computed from one of these.
+    /// Every column but the partition column, which is computed from one of them.
     pub columns: Vec<Column>,
     /// `None` keeps all the files in one folder.
     pub partitioning: Option<Partitioning>,
     /// The columns that make the Kafka key. Where rows have revisions, they are also a row's identity.
     pub key: Vec<String>,
-    /// For a stream: whether `key` is a primary key, of whose rows the one with the highest offset counts.
+    /// For a stream: whether `key` is a primary key. If so, only the row with the highest offset of each key counts.
     pub has_primary_key: bool,
-    /// For a stream with `load: replace`: the ways in whose loads replace each other's rows.
+    /// For a stream with `load: replace`: the sources whose loads replace each other's rows.
     pub replacing: Vec<LoadSource>,
     pub topic: Topic,
     pub encoding: Encoding,
@@ -33,7 +35,7 @@ pub struct Table {
     pub retention: Retention,
     /// What, beyond the columns, must stay the same for stored rows and state to stay valid.
     pub definition: Vec<String>,
-    /// For what a window computes: the columns of its stream that it reads.
+    /// For a window's tables: the columns of the stream that the window reads.
     pub inputs: Vec<Column>,
 }
 
@@ -44,7 +46,7 @@ pub struct Sinks {
     pub postgres: bool,
 }
 
-/// For how long a table has its rows, and its past.
+/// How long a table keeps its rows and its earlier versions.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Retention {
     pub retain: Option<Span>,
@@ -127,7 +129,8 @@ impl Table {
         format!("{}.{}", quote(&self.namespace), quote(&self.name))
     }
 
-    /// The name that commands know it by. Every pipeline has its own topic for the one table of loads.
+    /// The name by which commands know the table. The table of loads goes by its topic's name, because all pipelines
+    /// share that table but each has its own topic for it.
     pub fn handle(&self) -> String {
         if self.kind == TableKind::Loads { self.topic.name.clone() } else { self.to_string() }
     }
@@ -138,12 +141,13 @@ impl Table {
         Ok(BooleanArray::from_unary(sources, |source| self.is_replaceable(source)))
     }
 
-    /// Under a primary key every row is, or an old version that was posted would come back when its successor goes.
+    /// Whether the next replacing load removes the rows that came from `source`. Under a primary key it removes every
+    /// row; otherwise an old version that was posted would come back when its successor is removed.
     pub fn is_replaceable(&self, source: &str) -> bool {
-        self.replacing.iter().any(|own| own.as_str() == source || self.has_primary_key)
+        self.replacing.iter().any(|replacing| replacing.as_str() == source || self.has_primary_key)
     }
 
-    /// The column that says which of the rows with the same key is the newest, if only that one counts.
+    /// The column that says which of the rows with the same key is the newest, if only the newest counts.
     pub fn version_column(&self) -> Option<&'static str> {
         if self.has_revisions() { Some(columns::REVISION) } else { self.has_primary_key.then_some(columns::OFFSET) }
     }
@@ -154,7 +158,7 @@ impl Table {
     }
 }
 
-/// An identifier as SQL must have it, so that a column can be called `order`.
+/// Quotes an identifier for SQL, so that a column can be called `order`.
 pub fn quote(identifier: &str) -> String {
     format!("\"{}\"", identifier.replace('"', "\"\""))
 }

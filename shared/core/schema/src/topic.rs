@@ -11,7 +11,7 @@ pub struct Topic {
     /// Without the deployment's prefix.
     pub name: String,
     pub partitions: i32,
-    /// `None` keeps messages for good.
+    /// `None` keeps messages permanently.
     pub retention: Option<Span>,
     pub compacted: bool,
     /// How long every message is safe from compaction.
@@ -33,37 +33,37 @@ pub struct ForeignTopic {
     pub name: String,
     pub schema: Option<String>,
     pub registry: Option<url::Url>,
-    /// The group that its reader gives as its own, and never joins.
+    /// The consumer group id that the reader reports. The reader never joins the group.
     pub group: Option<String>,
-    /// With `None`, it is in Tidemark's own cluster, and the rest does not apply.
+    /// `None` if the topic is in Tidemark's own cluster; `tls`, `authority` and `login` then do not apply.
     pub brokers: Option<String>,
     pub tls: bool,
     pub authority: Option<PathBuf>,
     /// The mechanism as SASL names it, the user and the password.
     pub login: Option<[String; 3]>,
-    /// Where the offsets reached are kept.
+    /// The changelog that stores how far the topic has been read.
     pub changelog: Topic,
 }
 
 impl Topic {
-    /// For a table that has no topic, such as a model.
+    /// A placeholder for a table that has no topic, such as a model.
     pub fn none() -> Self {
         Self::changelog(String::new(), 0)
     }
 
-    /// A topic that keeps the newest value of each key for good.
+    /// A topic that keeps the newest value of each key permanently.
     pub fn changelog(name: String, partitions: i32) -> Self {
         Self { name, partitions, retention: None, compacted: true, uncompacted_for: None }
     }
 
-    /// Whether it holds Tidemark's own state, and no table's rows.
+    /// Whether the topic holds Tidemark's own state, and no table's rows.
     pub fn is_changelog(&self) -> bool {
         self.compacted && self.name.contains("._")
     }
 }
 
 impl ForeignTopic {
-    /// Names the topic in Tidemark's records, where its own name could be that of one of ours.
+    /// The topic's name in Tidemark's records. Its plain name could collide with that of one of Tidemark's topics.
     pub fn handle(&self) -> String {
         format!("{}/{}", self.changelog.name, self.name)
     }

@@ -12,7 +12,7 @@ pub struct Topology {
     /// The tables that ingest writes: each stream, its rejects, and the table of loads.
     pub ingested: Vec<Arc<Table>>,
     pub windows: Vec<WindowTopology>,
-    /// The topics that its `kafka` sources read.
+    /// The topics that the pipeline's `kafka` sources read.
     pub sources: Vec<ForeignTopic>,
     /// Where ingest remembers the loads that must happen once.
     pub receipts: Topic,
@@ -25,7 +25,7 @@ pub struct WindowTopology {
     pub input: Arc<Table>,
     /// The window's results.
     pub table: Arc<Table>,
-    /// Its late rows, and its alerts if it has any.
+    /// The window's late rows, and its alerts if it has any.
     pub side_outputs: Vec<Arc<Table>>,
     /// Carries partial results to the partition that completes them. `None` if the window needs no shuffle.
     pub shuffle: Option<Arc<Table>>,

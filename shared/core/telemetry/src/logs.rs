@@ -1,3 +1,5 @@
+//! Sets up logging, as text or JSON, from a level or a filter.
+
 use std::io::IsTerminal;
 
 use tracing_subscriber::EnvFilter;

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use prometheus::core::Collector;
 use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts};
 
-/// In seconds. The alert on slow batches needs the bound at 45.
+/// Histogram bounds, in seconds. The alert on slow batches needs the bound at 45.
 const BUCKETS: [f64; 15] = [0.005, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 15.0, 30.0, 45.0, 120.0, 600.0];
 
 macro_rules! metrics {
@@ -100,8 +100,10 @@ created_by! {
 }
 
 fn registered<M: Metric>(options: Opts, labels: &[&str]) -> M {
-    let metric =
-        M::create(options, labels).and_then(|metric| prometheus::register(Box::new(metric.clone())).map(|()| metric));
+    let metric = M::create(options, labels).and_then(|metric| {
+        prometheus::register(Box::new(metric.clone()))?;
+        Ok(metric)
+    });
     metric.expect("metric names are valid and distinct")
 }
 
@@ -116,7 +118,7 @@ impl<const N: usize> Gauges<N> {
         Self { metrics, labels: labels.iter().map(|&label| label.to_owned()).collect() }
     }
 
-    /// A value that is not known is left out, rather than shown as zero or as it last was.
+    /// Sets each gauge. A gauge whose value is `None` is removed, rather than shown as zero or as its last value.
     pub fn set(&self, values: [Option<f64>; N]) {
         for (metric, value) in self.metrics.iter().zip(values) {
             match value {

@@ -1,3 +1,5 @@
+//! Builders that take [`Value`]s and give Arrow arrays and record batches.
+
 use std::sync::Arc;
 
 use arrow::array::{
@@ -108,10 +110,7 @@ impl RowsBuilder {
 
     pub fn finish(self) -> Result<RecordBatch, ArrowError> {
         let options = RecordBatchOptions::new().with_row_count(Some(self.rows));
-        RecordBatch::try_new_with_options(
-            self.schema,
-            self.builders.into_iter().map(Builder::finish).collect(),
-            &options,
-        )
+        let columns = self.builders.into_iter().map(Builder::finish).collect();
+        RecordBatch::try_new_with_options(self.schema, columns, &options)
     }
 }

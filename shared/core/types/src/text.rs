@@ -1,3 +1,5 @@
+//! Formats bytes, counts and suggestions for messages to users.
+
 use std::fmt::Write;
 
 /// Any bytes as text that every store can hold. What is not UTF-8, and NUL, is written like `\xE9`.
@@ -12,11 +14,12 @@ pub fn printable(bytes: &[u8]) -> String {
     text
 }
 
-/// Like `1 row` and `330,327 rows`.
+/// A count with its noun, like `1 row` and `330,327 rows`.
 pub fn counted(count: i64, noun: &str) -> String {
     format!("{} {noun}{}", grouped(count.unsigned_abs()), if count == 1 { "" } else { "s" })
 }
 
+/// A number with commas between its thousands.
 pub fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }
@@ -25,8 +28,10 @@ pub fn grouped(number: u64) -> String {
 pub fn nearest<'a>(wanted: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<_> = known.into_iter().collect();
     let distance = |name: &str| strsim::damerau_levenshtein(&wanted.to_lowercase(), &name.to_lowercase());
+    let is_close =
+        |name: &str| distance(name) <= wanted.len().div_ceil(3) || (wanted.len() > 2 && name.starts_with(wanted));
     match known.iter().min_by_key(|name| distance(name)) {
-        Some(name) if distance(name) <= wanted.len().div_ceil(3) || (wanted.len() > 2 && name.starts_with(wanted)) => {
+        Some(name) if is_close(name) => {
             format!("did you mean `{name}`?")
         }
         Some(_) => format!("choose from: {}", known.join(", ")),

@@ -1,4 +1,4 @@
-//! Instants and spans.
+//! Instants ([`Timestamp`]) and lengths of time ([`Span`]), both in microseconds.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -25,7 +25,7 @@ impl Timestamp {
         self.0
     }
 
-    /// Since 1970, with a fraction.
+    /// Seconds since 1970, with a fraction.
     pub fn seconds(self) -> f64 {
         self.0 as f64 / 1e6
     }
@@ -39,7 +39,7 @@ impl Timestamp {
         self.0.div_euclid(MICROS_PER_DAY) as i32
     }
 
-    /// In UTC.
+    /// The year in UTC.
     pub fn year(self) -> i32 {
         chrono::Datelike::year(&self.utc())
     }
@@ -48,10 +48,13 @@ impl Timestamp {
         Self(Utc::now().timestamp_micros())
     }
 
-    /// How long an HTTP `Retry-After` asks to wait from this instant, up to a day. It has seconds, or a date.
+    /// How long an HTTP `Retry-After` asks to wait from this instant, up to a day. The header has seconds or a date.
     pub fn wait_asked_by(self, retry_after: &[u8]) -> Option<Duration> {
         let retry_after = str::from_utf8(retry_after).ok()?;
-        let until_date = || (DateTime::parse_from_rfc2822(retry_after).ok()?.to_utc() - self.utc()).to_std().ok();
+        let until_date = || {
+            let date = DateTime::parse_from_rfc2822(retry_after).ok()?.to_utc();
+            (date - self.utc()).to_std().ok()
+        };
         let wait = retry_after.trim().parse().ok().map(Duration::from_secs).or_else(until_date)?;
         Some(wait.min(Span::days(1).duration()))
     }
@@ -61,13 +64,13 @@ impl Timestamp {
         Self(self.0.saturating_sub(self.0.rem_euclid(step.0.max(1))))
     }
 
-    /// Clamped to the years that chrono knows.
+    /// The instant as a chrono value, clamped to the years that chrono knows.
     pub fn utc(self) -> DateTime<Utc> {
         let limit = if self.0 < 0 { DateTime::<Utc>::MIN_UTC } else { DateTime::<Utc>::MAX_UTC };
         DateTime::from_timestamp_micros(self.0).unwrap_or(limit)
     }
 
-    /// Whether it is in the years 1 to 9999, which every store and reader knows.
+    /// Whether the instant is in the years 1 to 9999, which every store and reader knows.
     #[inline]
     pub fn is_storable(self) -> bool {
         const YEAR_1: i64 = -719_162 * MICROS_PER_DAY;

@@ -1,3 +1,5 @@
+//! Column types and columns, their Arrow counterparts, and casting a record batch to a schema.
+
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -74,8 +76,8 @@ impl Type {
         match (self, wider) {
             (Self::Int, Self::Float) | (Self::Date, Self::Timestamp) => true,
             (Self::Int, Self::Decimal { precision, scale }) => precision - scale >= INT_DIGITS,
-            (Self::Decimal { precision: digits, scale: fraction }, Self::Decimal { precision, scale }) => {
-                scale >= fraction && precision - scale >= digits - fraction
+            (Self::Decimal { precision: old_precision, scale: old_scale }, Self::Decimal { precision, scale }) => {
+                scale >= old_scale && precision - scale >= old_precision - old_scale
             }
             _ => self == wider,
         }
@@ -98,15 +100,17 @@ impl FromStr for Type {
             "date" => Self::Date,
             "timestamp" => Self::Timestamp,
             "list" => Self::List,
-            _ => decimal(name).ok_or(())?,
+            _ => parse_decimal_type(name).ok_or(())?,
         })
     }
 }
 
-fn decimal(name: &str) -> Option<Type> {
+fn parse_decimal_type(name: &str) -> Option<Type> {
     let (precision, scale) = name.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;
-    let (precision, scale) = (precision.trim().parse().ok()?, scale.trim().parse().ok()?);
-    ((1..=Type::MAX_PRECISION).contains(&precision) && scale <= precision).then_some(Type::Decimal { precision, scale })
+    let precision: u8 = precision.trim().parse().ok()?;
+    let scale: u8 = scale.trim().parse().ok()?;
+    let is_valid = (1..=Type::MAX_PRECISION).contains(&precision) && scale <= precision;
+    is_valid.then_some(Type::Decimal { precision, scale })
 }
 
 impl fmt::Display for Type {
@@ -155,18 +159,18 @@ pub fn arrow_schema<'a>(columns: impl IntoIterator<Item = &'a Column>) -> Schema
 
 /// Picks a schema's columns from `rows` by name, and casts them to its types. A value that does not fit becomes null.
 pub fn conform(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
-    pick(rows, schema, false)
+    project(rows, schema, false)
 }
 
 /// [`conform`] for stored rows, which are null in an optional column that was added after them.
 pub fn upgrade(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
-    pick(rows, schema, true)
+    project(rows, schema, true)
 }
 
-fn pick(rows: &RecordBatch, schema: &SchemaRef, may_lack: bool) -> Result<RecordBatch, ArrowError> {
+fn project(rows: &RecordBatch, schema: &SchemaRef, fill_missing: bool) -> Result<RecordBatch, ArrowError> {
     let column = |field: &FieldRef| match rows.column_by_name(field.name()) {
         Some(values) => cast(values, field.data_type()),
-        None if may_lack && field.is_nullable() => Ok(new_null_array(field.data_type(), rows.num_rows())),
+        None if fill_missing && field.is_nullable() => Ok(new_null_array(field.data_type(), rows.num_rows())),
         None => Err(ArrowError::SchemaError(format!("there is no column `{}`", field.name()))),
     };
     let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));

@@ -1,3 +1,5 @@
+//! [`Value`]: one cell of any column type, and its conversions.
+
 use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};

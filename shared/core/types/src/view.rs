@@ -1,3 +1,5 @@
+//! [`View`] takes an Arrow array and gives its cells as [`Value`]s.
+
 use arrow::array::{
     Array, AsArray, BooleanArray, Date32Array, Decimal128Array, Float64Array, Int64Array, ListArray, RecordBatch,
     StringArray, TimestampMicrosecondArray,
@@ -56,7 +58,8 @@ impl<'a> View<'a> {
             Self::Decimal(decimals) => {
                 decimals.validate_decimal_precision(decimals.precision()).err().map(|_| "has too many digits")
             }
-            // These two also look at what lies under a null or outside a slice, so they can only clear an array.
+            // These two fast checks also see the data under nulls and outside a slice. So they can prove an array
+            // storable, but not the opposite.
             Self::Text(texts) if memchr::memchr(0, texts.value_data()).is_none() => None,
             Self::Timestamp(times) if times.values().iter().all(|at| Timestamp::from_micros(*at).is_storable()) => None,
             _ if array.null_count() == array.len() => None,
@@ -89,12 +92,12 @@ impl<'a> View<'a> {
             Self::Bool(array) if array.is_valid(row) => Value::Bool(array.value(row)),
             Self::Date(array) if array.is_valid(row) => Value::Date(array.value(row)),
             Self::Timestamp(array) if array.is_valid(row) => Value::Timestamp(Timestamp::from_micros(array.value(row))),
-            Self::List(array) if array.is_valid(row) => Value::List(items(array, row)),
+            Self::List(array) if array.is_valid(row) => Value::List(list_items(array, row)),
             _ => Value::Null,
         }
     }
 }
 
-fn items(lists: &ListArray, row: usize) -> Vec<Option<String>> {
+fn list_items(lists: &ListArray, row: usize) -> Vec<Option<String>> {
     lists.value(row).as_string::<i32>().iter().map(|item| item.map(str::to_owned)).collect()
 }

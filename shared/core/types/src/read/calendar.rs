@@ -2,11 +2,12 @@
 
 use chrono::NaiveDate;
 
-use super::clock::Clock;
-use super::moment::Written;
+use super::clock::TimeOfDay;
+use super::time_format::ParsedTime;
 use super::{Doubt, Hint, Parser, Style};
 
-/// English, German, French, Spanish, Italian, Portuguese and Dutch. Any start of three letters or more will do.
+/// Month names in English, German, French, Spanish, Italian, Portuguese and Dutch.
+/// Any prefix of three letters or more matches.
 const MONTHS: [&str; 12] = [
     "january januar jänner janvier enero gennaio janeiro januari",
     "february februar février fevrier febrero febbraio fevereiro februari",
@@ -28,14 +29,14 @@ const FILLERS: [&str; 18] =
     ["t", "st", "nd", "rd", "th", "er", "of", "de", "at", "um", "à", "uhr", "年", "月", "日", "년", "월", "일"];
 const MAX_BYTES: usize = 120;
 
-/// A date and time in which day and month may still change places.
-pub(super) struct Spelled<'a> {
+/// A parsed date and time whose day and month may still be ambiguous. `first` and `second` are those two numbers.
+pub(super) struct FreeformDate<'a> {
     year: i32,
     has_two_digit_year: bool,
     first: u32,
     second: u32,
     order: Order,
-    clock: Clock,
+    clock: TimeOfDay,
     /// The time of day as it was written.
     time: &'a str,
 }
@@ -52,29 +53,33 @@ struct Number {
     digits: usize,
 }
 
-impl<'a> Spelled<'a> {
+impl<'a> FreeformDate<'a> {
     /// `first_year` is the earliest year that two digits stand for.
     pub fn read(text: &'a str, first_year: Option<i32>) -> Option<Self> {
         // JavaScript ends with the zone's name in brackets, after its offset.
         let named = text.split_once(" (").filter(|(before, name)| before.contains("GMT") && name.ends_with(')'));
-        let text = Some(named.map_or(text, |(before, _)| before)).filter(|text| text.len() <= MAX_BYTES)?;
-        let (before, clock, time, after) = around_time(text);
-        let (mut numbers, mut month) = (Vec::new(), None);
+        let text = named.map_or(text, |(before, _)| before);
+        if text.len() > MAX_BYTES {
+            return None;
+        }
+        let (before, clock, time, after) = split_around_time(text);
+        let mut numbers = Vec::new();
+        let mut month = None;
         for token in tokens(before).chain(tokens(after)) {
             match token.parse() {
                 Ok(value) => numbers.push(Number { value, digits: token.len() }),
-                Err(_) => month = with_word(month, &token.to_lowercase())?,
+                Err(_) => month = month_after_word(month, &token.to_lowercase())?,
             }
         }
         let (year, first, second, order) = match (numbers.as_slice(), month) {
-            (&[year, day], Some(month)) if year.digits == 4 => (year, month, day.small()?, Order::MonthThenDay),
-            (&[day, year], Some(month)) => (year, month, day.small()?, Order::MonthThenDay),
+            (&[year, day], Some(month)) if year.digits == 4 => (year, month, day.day_or_month()?, Order::MonthThenDay),
+            (&[day, year], Some(month)) => (year, month, day.day_or_month()?, Order::MonthThenDay),
             (&[year, month, day], None) if year.digits == 4 => {
-                (year, month.small()?, day.small()?, Order::MonthThenDay)
+                (year, month.day_or_month()?, day.day_or_month()?, Order::MonthThenDay)
             }
             (&[first, second, year], None) if before.is_ascii() => {
                 let doubt = if before.contains('.') { Doubt::DottedDate } else { Doubt::Date };
-                (year, first.small()?, second.small()?, Order::Unknown(doubt))
+                (year, first.day_or_month()?, second.day_or_month()?, Order::Unknown(doubt))
             }
             _ => return None,
         };
@@ -93,15 +98,15 @@ impl<'a> Spelled<'a> {
         match (self.date(Style::DayFirst), self.date(Style::MonthFirst)) {
             (Some(_), None) => Some(Hint::Shows(Style::DayFirst)),
             (None, Some(_)) => Some(Hint::Shows(Style::MonthFirst)),
-            (one, other) => (one != other).then_some(Hint::Open(doubt)),
+            (day_first, month_first) => (day_first != month_first).then_some(Hint::Open(doubt)),
         }
     }
 
-    pub fn written(&self, style: Style) -> Option<Written> {
+    pub fn resolve(&self, style: Style) -> Option<ParsedTime> {
         self.clock.on(self.date(style)?)
     }
 
-    /// With the year first.
+    /// The date as read in `style`, written unambiguously with the year first.
     pub fn spell_out(&self, style: Style) -> Option<String> {
         Some(format!("{} {}", self.date(style)?, self.time).trim_end().to_owned())
     }
@@ -115,7 +120,7 @@ impl<'a> Spelled<'a> {
 }
 
 impl Number {
-    fn small(self) -> Option<u32> {
+    fn day_or_month(self) -> Option<u32> {
         (self.digits <= 2).then_some(self.value)
     }
 
@@ -133,34 +138,36 @@ pub(super) fn full_year(two_digits: i32, first_year: i32) -> i32 {
     first_year + (two_digits - first_year).rem_euclid(100)
 }
 
-/// What comes before the time of day, the time, its text, and what comes after.
-fn around_time(text: &str) -> (&str, Clock, &str, &str) {
+/// Returns the text before the time of day, the parsed time, the time's text, and the text after it.
+fn split_around_time(text: &str) -> (&str, TimeOfDay, &str, &str) {
     let starts_number = |at: &usize| !text[..*at].ends_with(|c: char| c.is_ascii_digit());
     let mut starts = text.match_indices(|c: char| c.is_ascii_digit()).map(|(at, _)| at).filter(starts_number);
-    match starts.find_map(|at| Some((at, Clock::read(&text[at..])?))) {
+    match starts.find_map(|at| Some((at, TimeOfDay::read(&text[at..])?))) {
         // Apache's logs have a colon between the date and the time.
         Some((at, (clock, after))) => {
             let before = &text[..at];
-            (before.strip_suffix(':').unwrap_or(before), clock, &text[at..text.len() - after.len()], after)
+            let time = &text[at..text.len() - after.len()];
+            (before.strip_suffix(':').unwrap_or(before), clock, time, after)
         }
-        None => (text, Clock::default(), "", ""),
+        None => (text, TimeOfDay::default(), "", ""),
     }
 }
 
-/// Runs of digits, and runs of anything else but separators.
+/// Splits `text` into runs of digits and runs of other characters, without the separators.
 fn tokens(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| c.is_whitespace() || ",./-".contains(c)).flat_map(|mut rest| {
         std::iter::from_fn(move || {
             let is_number = rest.chars().next()?.is_ascii_digit();
-            let token;
-            (token, rest) = rest.split_at(rest.find(|c: char| c.is_ascii_digit() != is_number).unwrap_or(rest.len()));
+            let end = rest.find(|c: char| c.is_ascii_digit() != is_number).unwrap_or(rest.len());
+            let (token, after) = rest.split_at(end);
+            rest = after;
             Some(token)
         })
     })
 }
 
 /// The month as it stands after one more word. `None` if the word has no place in a date.
-fn with_word(month: Option<u32>, word: &str) -> Option<Option<u32>> {
+fn month_after_word(month: Option<u32>, word: &str) -> Option<Option<u32>> {
     let is_among = |names: &str| word.chars().count() >= 3 && names.split(' ').any(|name| name.starts_with(word));
     let mut months = (1..).zip(MONTHS).filter(|(_, names)| is_among(names)).map(|(number, _)| number);
     match (months.next(), months.next()) {

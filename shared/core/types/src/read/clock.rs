@@ -3,9 +3,9 @@
 use chrono::{FixedOffset, NaiveDate, NaiveTime, TimeDelta};
 use chrono_tz::Tz;
 
-use super::moment::{Written, offset_in};
+use super::time_format::{ParsedTime, offset_in};
 
-/// Only names that mean one thing everywhere: CST, IST and BST do not.
+/// Zone abbreviations, with their offsets in hours. Ambiguous ones, such as CST, IST and BST, are left out.
 const ZONES: [(&str, i32); 19] = [
     ("Z", 0),
     ("UTC", 0),
@@ -29,14 +29,14 @@ const ZONES: [(&str, i32); 19] = [
 ];
 
 #[derive(Default)]
-pub(super) struct Clock {
+pub(super) struct TimeOfDay {
     since_midnight: TimeDelta,
     offset: Option<FixedOffset>,
-    /// Counts only where there is no offset.
+    /// Applies only where there is no offset.
     zone: Option<Tz>,
 }
 
-impl Clock {
+impl TimeOfDay {
     /// Reads the time at the start of `text`, and returns what follows it.
     pub fn read(text: &str) -> Option<(Self, &str)> {
         let mut rest = Cursor(text);
@@ -49,7 +49,8 @@ impl Clock {
             None if minute.is_some() => {}
             _ => return None,
         }
-        let (minute, second) = (minute.unwrap_or(0), second.unwrap_or(0));
+        let minute = minute.unwrap_or(0);
+        let second = second.unwrap_or(0);
         let since_midnight = match NaiveTime::from_hms_micro_opt(hour, minute, second, micro) {
             None if [hour, minute, second, micro] == [24, 0, 0, 0] => TimeDelta::days(1),
             time => time? - NaiveTime::MIN,
@@ -59,47 +60,58 @@ impl Clock {
         Some((Self { since_midnight, offset, zone }, rest.0))
     }
 
-    pub fn on(&self, date: NaiveDate) -> Option<Written> {
+    pub fn on(&self, date: NaiveDate) -> Option<ParsedTime> {
         let local = date.and_time(NaiveTime::MIN).checked_add_signed(self.since_midnight)?;
         let offset = match (self.offset, self.zone) {
             (None, Some(zone)) => Some(offset_in(zone, local)?),
             (offset, _) => offset,
         };
-        Some(Written { local, offset })
+        Some(ParsedTime { local, offset })
     }
 }
 
-/// Like `2025-05-13 10:00:00`, without allocating.
-pub(super) fn iso(text: &str) -> Option<Written> {
+/// Parses a year-first date and time like `2025-05-13 10:00:00`, without allocating.
+pub(super) fn iso(text: &str) -> Option<ParsedTime> {
     let mut rest = Cursor(text);
     let year = rest.digits(4, 4)?;
-    let month = rest.skip("-/").then(|| rest.digits(1, 2))??;
-    let day = rest.skip("-/").then(|| rest.digits(1, 2))??;
+    rest.require("-/")?;
+    let month = rest.digits(1, 2)?;
+    rest.require("-/")?;
+    let day = rest.digits(1, 2)?;
     let date = NaiveDate::from_ymd_opt(year.cast_signed(), month, day)?;
     if rest.0.is_empty() {
-        return Clock::default().on(date);
+        return TimeOfDay::default().on(date);
     }
-    let (clock, rest) = rest.skip("Tt ").then(|| Clock::read(rest.0))??;
-    clock.on(date).filter(|_| rest.is_empty())
+    rest.require("Tt ")?;
+    let (clock, rest) = TimeOfDay::read(rest.0)?;
+    if rest.is_empty() { clock.on(date) } else { None }
 }
 
-/// It only ever steps over ASCII, or over whole characters.
+/// The text that remains to be parsed. The cursor only ever steps over ASCII, or over whole characters.
 #[derive(Clone, Copy)]
 struct Cursor<'a>(&'a str);
 
 impl Cursor<'_> {
+    /// Steps over the next character if it is in `any_of`, and returns whether it was.
     fn skip(&mut self, any_of: &str) -> bool {
         let found = self.0.as_bytes().first().is_some_and(|byte| any_of.as_bytes().contains(byte));
         self.0 = &self.0[usize::from(found)..];
         found
     }
 
+    /// Like [`skip`](Self::skip), for a character that must be there.
+    fn require(&mut self, any_of: &str) -> Option<()> {
+        self.skip(any_of).then_some(())
+    }
+
     /// Steps over white space and `word`, if no letter follows it.
-    fn word(&mut self, word: &str) -> bool {
-        let found = self.0.trim_start().split_at_checked(word.len());
-        let found =
-            found.filter(|(head, rest)| head.eq_ignore_ascii_case(word) && !rest.starts_with(char::is_alphabetic));
-        found.map(|(_, rest)| self.0 = rest).is_some()
+    fn skip_word(&mut self, word: &str) -> bool {
+        let Some((head, rest)) = self.0.trim_start().split_at_checked(word.len()) else { return false };
+        let found = head.eq_ignore_ascii_case(word) && !rest.starts_with(char::is_alphabetic);
+        if found {
+            self.0 = rest;
+        }
+        found
     }
 
     fn digits(&mut self, least: usize, most: usize) -> Option<u32> {
@@ -109,19 +121,23 @@ impl Cursor<'_> {
         (count >= least).then(|| digits.bytes().fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0')))
     }
 
-    /// Microseconds; finer digits are dropped.
+    /// Reads a fraction of a second as microseconds, or 0 if there is none. Finer digits are dropped.
     fn fraction(&mut self) -> u32 {
         let mut rest = *self;
-        let Some(digits) = rest.skip(".,").then(|| rest.digits(1, 6)).flatten() else { return 0 };
+        if !rest.skip(".,") {
+            return 0;
+        }
+        let Some(digits) = rest.digits(1, 6) else { return 0 };
+        // Six digits make microseconds, and the decimal mark is the seventh character.
         let missing = 7 - (self.0.len() - rest.0.len()) as u32;
         self.0 = rest.0.trim_start_matches(|c: char| c.is_ascii_digit());
         digits * 10_u32.pow(missing)
     }
 
-    /// The hour at which it starts.
+    /// Reads `am` or `pm`, and returns the hour at which that half of the day starts.
     fn half_of_day(&mut self) -> Option<u32> {
         let halves = [("am", 0), ("pm", 12), ("a.m.", 0), ("p.m.", 12)];
-        halves.into_iter().find(|(word, _)| !self.0.is_empty() && self.word(word)).map(|(_, start)| start)
+        halves.into_iter().find(|(word, _)| !self.0.is_empty() && self.skip_word(word)).map(|(_, start)| start)
     }
 
     /// Steps over a name like `America/New_York`, which may be in square brackets.
@@ -130,14 +146,17 @@ impl Cursor<'_> {
         let (word, rest) = text.split_at(text.find(' ').unwrap_or(text.len()));
         let name = word.strip_prefix('[').and_then(|inside| inside.strip_suffix(']')).unwrap_or(word);
         // The database also has short names, such as `GB` and `MET`, which could mean something else here.
-        let zone = name.contains('/').then(|| name.parse().ok())??;
+        if !name.contains('/') {
+            return None;
+        }
+        let zone: Tz = name.parse().ok()?;
         self.0 = rest;
         Some(zone)
     }
 
-    /// `None` if it is malformed, and then `None` if there is none.
+    /// Reads an offset or a zone abbreviation. `None` if it is malformed, and `Some(None)` if there is none.
     fn offset(&mut self) -> Option<Option<FixedOffset>> {
-        let named = ZONES.into_iter().find(|(name, _)| self.word(name)).map(|(_, hours)| hours * 3600);
+        let named = ZONES.into_iter().find(|(name, _)| self.skip_word(name)).map(|(_, hours)| hours * 3600);
         let mut rest = Cursor(self.0.trim_start());
         let sign = if rest.0.starts_with('-') { -1 } else { 1 };
         let mut seconds = named;
@@ -145,14 +164,18 @@ impl Cursor<'_> {
             let hours = rest.digits(1, 2)?;
             let has_minutes = rest.skip(":") || rest.0.starts_with(|c: char| c.is_ascii_digit());
             let minutes = if has_minutes { rest.digits(2, 2).filter(|minutes| *minutes < 60)? } else { 0 };
-            (seconds, *self) = (Some(sign * (hours * 3600 + minutes * 60).cast_signed()), rest);
-            // As in `+0200 CEST`, where the offset has said it all.
-            ZONES.iter().any(|(name, _)| self.word(name));
+            seconds = Some(sign * (hours * 3600 + minutes * 60).cast_signed());
+            *self = rest;
+            // An abbreviation after an offset, as in `+0200 CEST`, adds nothing and is skipped.
+            ZONES.iter().any(|(name, _)| self.skip_word(name));
         }
-        // The same for Java's `+01:00[Europe/Paris]`.
+        // A zone after an offset is skipped too, as in Java's `+01:00[Europe/Paris]`.
         if seconds.is_some() && self.0.starts_with('[') && self.0.ends_with(']') {
             self.0 = "";
         }
-        seconds.map_or(Some(None), |seconds| FixedOffset::east_opt(seconds).map(Some))
+        match seconds {
+            Some(seconds) => FixedOffset::east_opt(seconds).map(Some),
+            None => Some(None),
+        }
     }
 }

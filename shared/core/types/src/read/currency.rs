@@ -48,9 +48,13 @@ pub(super) fn currencies<'a>() -> impl Iterator<Item = &'a str> {
 /// Whether all these spellings can mean the same currency, as `$` and `USD` can.
 pub fn are_one_currency<'a>(mut spellings: impl Iterator<Item = &'a str> + Clone) -> bool {
     let Some(first) = spellings.next() else { return true };
-    meanings(first).any(|code| spellings.clone().all(|other| meanings(other).any(|meant| meant == code)))
+    iso_codes(first).any(|code| {
+        let can_mean_code = |spelling: &'a str| iso_codes(spelling).any(|meant| meant == code);
+        spellings.clone().all(can_mean_code)
+    })
 }
 
-fn meanings(spelling: &str) -> impl Iterator<Item = &str> {
-    SIGNS.into_iter().find(|(sign, _)| *sign == spelling).map_or(spelling, |(_, codes)| codes).split(' ')
+fn iso_codes(spelling: &str) -> impl Iterator<Item = &str> {
+    let sign = SIGNS.into_iter().find(|(sign, _)| *sign == spelling);
+    sign.map_or(spelling, |(_, codes)| codes).split(' ')
 }

@@ -1,20 +1,31 @@
-//! Lists in a cell of text.
+//! Parses a cell of text into a list: a JSON array, a Postgres or Python literal, or items between separators.
 
 use serde_json::value::RawValue;
 
 pub(super) fn read(text: &str, separator: &str) -> Vec<Option<String>> {
-    json(text).or_else(|| bracketed(text).filter(|_| separator == ",")).unwrap_or_else(|| {
-        let items = text.split(separator).map(str::trim).filter(|item| !item.is_empty());
-        items.map(|item| Some(item.to_owned())).collect()
-    })
+    if let Some(items) = json(text) {
+        return items;
+    }
+    if separator == ","
+        && let Some(items) = bracketed(text)
+    {
+        return items;
+    }
+    let items = text.split(separator).map(str::trim).filter(|item| !item.is_empty());
+    items.map(|item| Some(item.to_owned())).collect()
 }
 
 fn json(text: &str) -> Option<Vec<Option<String>>> {
-    let items: Vec<&RawValue> = serde_json::from_str(text.starts_with('[').then_some(text)?).ok()?;
-    Some(items.iter().map(|item| serde_json::from_str(item.get()).unwrap_or_else(|_| Some(item.to_string()))).collect())
+    if !text.starts_with('[') {
+        return None;
+    }
+    let items: Vec<&RawValue> = serde_json::from_str(text).ok()?;
+    // An item that is neither a string nor null keeps its JSON text.
+    let texts = items.iter().map(|item| serde_json::from_str(item.get()).unwrap_or_else(|_| Some(item.to_string())));
+    Some(texts.collect())
 }
 
-/// As Postgres writes an array, `{a,"b c",NULL}`, and Python a list, `['a', "it's", None]`.
+/// Parses a Postgres array, `{a,"b c",NULL}`, or a Python list, `['a', "it's", None]`.
 fn bracketed(text: &str) -> Option<Vec<Option<String>>> {
     let within = |open, close| text.strip_prefix(open)?.strip_suffix(close);
     let (mut rest, quotes, null) = match (within('{', '}'), within('[', ']')) {
@@ -29,19 +40,25 @@ fn bracketed(text: &str) -> Option<Vec<Option<String>>> {
             rest = after.trim_start();
         } else {
             let (item, after) = rest.split_at(rest.find(',').unwrap_or(rest.len()));
+            let item = item.trim();
             // `[draft], [final]` is a plain list after all.
-            let item = Some(item.trim()).filter(|item| !item.contains(['[', ']', '{', '}']))?;
+            if item.contains(['[', ']', '{', '}']) {
+                return None;
+            }
             items.push((item != null).then(|| item.to_owned()));
             rest = after;
         }
-        rest = if rest.is_empty() { rest } else { rest.strip_prefix(',')?.trim_start() };
+        if !rest.is_empty() {
+            rest = rest.strip_prefix(',')?.trim_start();
+        }
     }
     Some(items)
 }
 
 /// The text up to the closing quote, and what follows that.
 fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
-    let (mut item, mut rest) = (String::new(), text.chars());
+    let mut item = String::new();
+    let mut rest = text.chars();
     loop {
         match rest.next()? {
             '\\' => match rest.next()? {

@@ -1,23 +1,24 @@
-//! Reading values from text.
+//! [`Parser`] takes the text of a cell and gives a [`Value`] of its column's type, or the reason why it cannot.
 
 mod calendar;
 mod clock;
 mod currency;
 mod list;
-mod moment;
 mod number;
 mod plain;
 mod style;
 #[cfg(test)]
 mod tests;
+mod time_format;
 
-use calendar::Spelled;
+use calendar::FreeformDate;
 use chrono::{Datelike, NaiveTime};
 use chrono_tz::Tz;
 pub use currency::are_one_currency;
-pub use moment::TimeFormat;
-use number::Exact;
+use number::{ExactNumber, ParsedNumber};
 pub use style::{Doubt, Hint, Style};
+use time_format::ParsedTime;
+pub use time_format::TimeFormat;
 
 use crate::{Timestamp, Type, Value};
 
@@ -77,7 +78,7 @@ pub struct Parser {
 }
 
 impl Parser {
-    /// Of years with two digits, as POSIX has it: 69 is 1969, and 68 is 2068.
+    /// The earliest year that two digits stand for by default, as in POSIX: 69 is 1969, and 68 is 2068.
     pub const USUAL_FIRST_YEAR: i32 = 1969;
 
     pub fn new(ty: Type) -> Self {
@@ -93,39 +94,42 @@ impl Parser {
         }
     }
 
-    /// `inferred` is the style of the value's column. It decides only for a value with two readings.
+    /// Parses one cell. `inferred` is the style of its column, which decides only for a value with two readings.
     pub fn parse<'a>(&self, text: &'a str, inferred: Option<Style>) -> Result<Value<'a>, Unreadable> {
         storable(match self.ty {
             Type::Text => text.into(),
             Type::Int | Type::Float | Type::Decimal { .. } => self.number(text, inferred)?,
-            Type::Bool => Value::Bool(truth(text)?),
+            Type::Bool => Value::Bool(parse_bool(text)?),
             Type::Date => {
-                let local = self.moment(text, inferred)?.local;
+                let local = self.date_time(text, inferred)?.local;
                 if local.time() != NaiveTime::MIN {
                     return Err(Unreadable::TimeOfDay);
                 }
                 Value::Date(Timestamp::from_micros(local.and_utc().timestamp_micros()).days())
             }
             Type::Timestamp => {
-                Value::Timestamp(self.moment(text, inferred)?.instant(self.zone).ok_or(Unreadable::Time)?)
+                Value::Timestamp(self.date_time(text, inferred)?.instant(self.zone).ok_or(Unreadable::Time)?)
             }
             Type::List => Value::List(list::read(text, &self.separator)),
         })
     }
 
-    /// For a cell that its file has as a number and not as text, so that no style applies.
+    /// Parses a cell that its file stores as a number and not as text, so that no style applies.
     pub fn parse_native<'a>(&self, text: &'a str) -> Result<Value<'a>, Unreadable> {
         if !self.ty.is_numeric() {
             return self.parse(text, None);
         }
         let read = |text: &str| {
-            self.typed(
-                &number::Written::read(text).and_then(|it| it.exact(Style::DecimalPoint)).ok_or(Unreadable::Number)?,
-            )
+            let exact = ParsedNumber::read(text).and_then(|number| number.exact(Style::DecimalPoint));
+            self.typed(&exact.ok_or(Unreadable::Number)?)
         };
         // A spreadsheet shows 15 digits of a float, and 0.1 + 0.2 as 0.3.
         let as_shown = text.parse::<f64>().ok().filter(|float| float.abs() < 1e12 && float.to_string() == text);
-        storable(read(text).or_else(|why| as_shown.and_then(|float| read(&format!("{float:.14e}")).ok()).ok_or(why))?)
+        let value = match (read(text), as_shown) {
+            (Err(why), Some(float)) => read(&format!("{float:.14e}")).map_err(|_| why)?,
+            (result, _) => result?,
+        };
+        storable(value)
     }
 
     /// Whether a cell is so plain that asking for its [`hint`](Self::hint) is a waste of time.
@@ -138,39 +142,39 @@ impl Parser {
     }
 
     pub fn hint(&self, text: &str) -> Option<Hint> {
-        if self.ty.is_numeric() { number::Written::read(text)?.hint() } else { self.spelled(text)?.hint() }
+        if self.ty.is_numeric() { ParsedNumber::read(text)?.hint() } else { self.freeform_date(text)?.hint() }
     }
 
     /// A value that has two readings, spelled so that it has only the one in `style`.
     pub fn spell_out(&self, text: &str, style: Style) -> Option<String> {
         let Hint::Open(_) = self.hint(text)? else { return None };
-        if self.ty.is_numeric() { number::spell_out(text, style) } else { self.spelled(text)?.spell_out(style) }
+        if self.ty.is_numeric() { number::spell_out(text, style) } else { self.freeform_date(text)?.spell_out(style) }
     }
 
     /// The sign or code beside a number, such as `$` or `EUR`.
     pub fn currency(text: &str) -> Option<&str> {
-        number::Written::read(text)?.currency()
+        ParsedNumber::read(text)?.currency()
     }
 
     /// Whether this parser, which has no `format` to go by, would have to guess which day a number counts from.
     pub fn is_bare_day_number(&self, text: &str) -> bool {
-        self.ty.is_temporal() && matches!(self.format, TimeFormat::Any) && moment::is_day_number(text)
+        self.ty.is_temporal() && matches!(self.format, TimeFormat::Any) && time_format::is_day_number(text)
     }
 
     /// The year that a date is read in, if neither the date nor the pipeline file gives its century.
     pub fn guessed_year(&self, text: &str) -> Option<i32> {
         match &self.format {
             _ if self.first_year.is_some() => None,
-            TimeFormat::Any => self.spelled(text)?.guessed_year(),
-            TimeFormat::Pattern { items, .. } if moment::lacks_century(text, items) => {
+            TimeFormat::Any => self.freeform_date(text)?.guessed_year(),
+            TimeFormat::Pattern { items, .. } if time_format::lacks_century(text, items) => {
                 Some(self.format.read(text, None)?.local.year())
             }
             _ => None,
         }
     }
 
-    fn spelled<'a>(&self, text: &'a str) -> Option<Spelled<'a>> {
-        Spelled::read(text, self.first_year)
+    fn freeform_date<'a>(&self, text: &'a str) -> Option<FreeformDate<'a>> {
+        FreeformDate::read(text, self.first_year)
     }
 
     fn number(&self, text: &str, inferred: Option<Style>) -> Result<Value<'static>, Unreadable> {
@@ -181,14 +185,14 @@ impl Parser {
             }
             _ => {}
         }
-        let not_one = || if self.ty == Type::Int { Unreadable::Int } else { Unreadable::Number };
-        let written = number::Written::read(text).ok_or_else(not_one)?;
-        let style = self.choose(written.hint(), inferred, Style::DecimalPoint)?;
-        let exact = written.exact(style).ok_or_else(not_one)?;
+        let not_a_number = || if self.ty == Type::Int { Unreadable::Int } else { Unreadable::Number };
+        let written = ParsedNumber::read(text).ok_or_else(not_a_number)?;
+        let style = self.choose_style(written.hint(), inferred, Style::DecimalPoint)?;
+        let exact = written.exact(style).ok_or_else(not_a_number)?;
         if self.ty != Type::Float && exact.looks_rounded() { Err(Unreadable::Rounded) } else { self.typed(&exact) }
     }
 
-    fn typed(&self, number: &Exact) -> Result<Value<'static>, Unreadable> {
+    fn typed(&self, number: &ExactNumber) -> Result<Value<'static>, Unreadable> {
         match self.ty {
             Type::Int => number.int().map(Value::Int),
             Type::Decimal { precision, scale } => number.decimal(precision, scale).map(Value::Decimal),
@@ -196,38 +200,44 @@ impl Parser {
         }
     }
 
-    fn moment(&self, text: &str, inferred: Option<Style>) -> Result<moment::Written, Unreadable> {
+    fn date_time(&self, text: &str, inferred: Option<Style>) -> Result<ParsedTime, Unreadable> {
         match (self.format.read(text, self.first_year), &self.format) {
             (Some(written), _) => Ok(written),
             (None, TimeFormat::Any) => {
-                let spelled = self.spelled(text).ok_or(Unreadable::Time)?;
-                spelled.written(self.choose(spelled.hint(), inferred, Style::DayFirst)?).ok_or(Unreadable::Time)
+                let date = self.freeform_date(text).ok_or(Unreadable::Time)?;
+                let style = self.choose_style(date.hint(), inferred, Style::DayFirst)?;
+                date.resolve(style).ok_or(Unreadable::Time)
             }
             (None, TimeFormat::Pattern { text, .. }) => Err(Unreadable::Format(text.clone())),
             (None, _) => Err(Unreadable::Count),
         }
     }
 
-    /// `either` is for a value that reads the same in both styles.
-    fn choose(&self, hint: Option<Hint>, inferred: Option<Style>, either: Style) -> Result<Style, Unreadable> {
+    /// The style in which to read one value. `fallback` is for a value that reads the same in both styles.
+    fn choose_style(&self, hint: Option<Hint>, inferred: Option<Style>, fallback: Style) -> Result<Style, Unreadable> {
         match (hint, self.style) {
             (Some(Hint::Shows(shown)), Some(declared)) if shown != declared => Err(Unreadable::Against(declared)),
             (Some(Hint::Shows(shown)), _) => Ok(shown),
-            (Some(Hint::Open(_)), declared) => declared.or(inferred).ok_or(Unreadable::Ambiguous(either)),
-            (None, _) => Ok(either),
+            (Some(Hint::Open(_)), declared) => declared.or(inferred).ok_or(Unreadable::Ambiguous(fallback)),
+            (None, _) => Ok(fallback),
         }
     }
 }
 
 fn storable(value: Value<'_>) -> Result<Value<'_>, Unreadable> {
-    value.unstorable().map_or(Ok(value), |why| Err(Unreadable::Unstorable(why)))
+    match value.unstorable() {
+        Some(why) => Err(Unreadable::Unstorable(why)),
+        None => Ok(value),
+    }
 }
 
-fn truth(text: &str) -> Result<bool, Unreadable> {
+fn parse_bool(text: &str) -> Result<bool, Unreadable> {
     let word = text.to_lowercase();
-    [(TRUE, true), (FALSE, false)]
-        .into_iter()
-        .find(|(words, _)| words.contains(&&*word))
-        .map(|(_, truth)| truth)
-        .ok_or(Unreadable::Bool)
+    if TRUE.contains(&word.as_str()) {
+        Ok(true)
+    } else if FALSE.contains(&word.as_str()) {
+        Ok(false)
+    } else {
+        Err(Unreadable::Bool)
+    }
 }

@@ -11,9 +11,9 @@ const MINUSES: [char; 4] = ['-', '－', '\u{2212}', '\u{2013}'];
 /// A spreadsheet shows numbers from here on like `1.23457E+11`, and saves them as it shows them.
 const SHOWN_ROUNDED_FROM: i128 = 100_000_000_000;
 
-/// A number without its signs.
+/// A number split into its sign, digits, exponent and unit. Its decimal mark may still be ambiguous.
 #[derive(Default)]
-pub(super) struct Written<'a> {
+pub(super) struct ParsedNumber<'a> {
     is_negative: bool,
     /// Digits, and the marks between them.
     body: Cow<'a, str>,
@@ -23,19 +23,20 @@ pub(super) struct Written<'a> {
 }
 
 /// `digits` times ten to the power of `exponent`.
-pub(super) struct Exact {
+pub(super) struct ExactNumber {
     is_negative: bool,
     digits: String,
     exponent: i64,
     had_exponent: bool,
 }
 
-impl<'a> Written<'a> {
+impl<'a> ParsedNumber<'a> {
     pub fn read(text: &'a str) -> Option<Self> {
         // A spreadsheet's accounting format shows zero as a dash beside the currency.
         let beside_dash = text.strip_suffix('-').or(text.strip_prefix('-')).map(str::trim);
-        if let Some(currency) =
-            beside_dash.filter(|rest| !rest.ends_with(char::is_numeric) && currencies().any(|name| name == *rest))
+        if let Some(currency) = beside_dash
+            && !currency.ends_with(char::is_numeric)
+            && currencies().any(|name| name == currency)
         {
             return Some(Self { body: "0".into(), currency: Some(currency), ..Self::default() });
         }
@@ -43,11 +44,17 @@ impl<'a> Written<'a> {
         let mut number = Self { is_negative: bracketed.is_some(), ..Self::default() };
         let rest = number.without_prefixes(bracketed.unwrap_or(text))?;
         let rest = number.without_suffixes(rest)?;
-        let (body, exponent) = rest.split_once(['e', 'E']).map_or((rest, None), |(body, power)| (body, Some(power)));
-        number.exponent = exponent.map(str::parse).transpose().ok()?;
+        let body = match rest.split_once(['e', 'E']) {
+            Some((body, exponent)) => {
+                number.exponent = Some(exponent.parse().ok()?);
+                body
+            }
+            None => rest,
+        };
         number.body = if body.is_ascii() { body.into() } else { body.chars().map(plain_character).collect() };
         let is_legal = number.body.bytes().all(|byte| byte.is_ascii_digit() || b".,' ".contains(&byte));
-        (is_legal && !(number.is_percent && number.currency.is_some())).then_some(number)
+        let has_two_units = number.is_percent && number.currency.is_some();
+        (is_legal && !has_two_units).then_some(number)
     }
 
     pub fn currency(&self) -> Option<&'a str> {
@@ -57,13 +64,19 @@ impl<'a> Written<'a> {
     fn without_prefixes(&mut self, mut rest: &'a str) -> Option<&'a str> {
         let mut has_sign = self.is_negative;
         while !rest.starts_with(|c: char| c.is_numeric() || c == '.' || c == ',') {
-            let (negative, positive) = (rest.strip_prefix(MINUSES), rest.strip_prefix('+'));
+            let negative = rest.strip_prefix(MINUSES);
+            let positive = rest.strip_prefix('+');
             rest = match negative.or(positive) {
-                Some(after) if !std::mem::replace(&mut has_sign, true) => {
+                Some(after) if !has_sign => {
+                    has_sign = true;
                     self.is_negative = negative.is_some();
                     after
                 }
-                _ => &rest[self.note_currency(currencies().find(|name| rest.starts_with(name)))?..],
+                _ => {
+                    let currency = currencies().find(|name| rest.starts_with(name))?;
+                    self.set_currency(currency)?;
+                    &rest[currency.len()..]
+                }
             };
             rest = rest.trim_start();
         }
@@ -72,28 +85,35 @@ impl<'a> Written<'a> {
 
     fn without_suffixes(&mut self, mut rest: &'a str) -> Option<&'a str> {
         while !rest.ends_with(char::is_numeric) {
-            if let Some(before) = rest.strip_suffix('%').filter(|_| !self.is_percent) {
-                (rest, self.is_percent) = (before, true);
-            } else if let Some(before) =
-                rest.strip_suffix('-').filter(|before| !self.is_negative && before.ends_with(char::is_numeric))
+            if !self.is_percent
+                && let Some(before) = rest.strip_suffix('%')
             {
-                (rest, self.is_negative) = (before, true);
+                self.is_percent = true;
+                rest = before;
+            } else if !self.is_negative
+                && let Some(before) = rest.strip_suffix('-')
+                && before.ends_with(char::is_numeric)
+            {
+                self.is_negative = true;
+                rest = before;
             } else if rest.strip_suffix('.').is_some_and(|before| before.ends_with(char::is_numeric)) {
                 break;
             } else {
-                rest = &rest[..rest.len() - self.note_currency(currencies().find(|name| rest.ends_with(name)))?];
+                let currency = currencies().find(|name| rest.ends_with(name))?;
+                self.set_currency(currency)?;
+                rest = &rest[..rest.len() - currency.len()];
             }
             rest = rest.trim_end();
         }
         Some(rest)
     }
 
-    /// Returns its length. There may be only one.
-    fn note_currency(&mut self, name: Option<&'a str>) -> Option<usize> {
-        self.currency.replace(name?).is_none().then_some(name?.len())
+    /// Records the currency. `None` if the number has one already.
+    fn set_currency(&mut self, name: &'a str) -> Option<()> {
+        self.currency.replace(name).is_none().then_some(())
     }
 
-    /// `None` if it reads the same in both styles, or in neither.
+    /// What the number says of its column's style. `None` if it reads the same in both styles, or in neither.
     pub fn hint(&self) -> Option<Hint> {
         let reads_as = |style| self.parts(style).is_some();
         match (reads_as(Style::DecimalPoint), reads_as(Style::DecimalComma)) {
@@ -101,18 +121,19 @@ impl<'a> Written<'a> {
             (false, true) => Some(Hint::Shows(Style::DecimalComma)),
             (true, true) if self.body.contains('.') => Some(Hint::Open(Doubt::Point)),
             (true, true) if self.body.contains(',') => {
-                let is_dollar = self.currency.is_some_and(|name| POINT_SIGNS.contains(&name));
-                Some(Hint::Open(if is_dollar { Doubt::Money } else { Doubt::Comma }))
+                let is_point_currency = self.currency.is_some_and(|name| POINT_SIGNS.contains(&name));
+                Some(Hint::Open(if is_point_currency { Doubt::Money } else { Doubt::Comma }))
             }
             _ => None,
         }
     }
 
-    pub fn exact(&self, style: Style) -> Option<Exact> {
+    pub fn exact(&self, style: Style) -> Option<ExactNumber> {
         let (whole, fraction) = self.parts(style)?;
-        let exponent = i64::from(self.exponent.unwrap_or(0)) - fraction.len() as i64 - 2 * i64::from(self.is_percent);
+        let decimal_places = fraction.len() as i64 + 2 * i64::from(self.is_percent);
+        let exponent = i64::from(self.exponent.unwrap_or(0)) - decimal_places;
         let digits = whole.chars().filter(char::is_ascii_digit).chain(fraction.chars()).collect();
-        Some(Exact { is_negative: self.is_negative, digits, exponent, had_exponent: self.exponent.is_some() })
+        Some(ExactNumber { is_negative: self.is_negative, digits, exponent, had_exponent: self.exponent.is_some() })
     }
 
     /// What stands before and after the decimal mark, if the marks are where that style has them.
@@ -124,11 +145,11 @@ impl<'a> Written<'a> {
     }
 }
 
-impl Exact {
+impl ExactNumber {
     pub fn float(&self) -> Result<f64, Unreadable> {
-        let size: f64 = format!("{}e{}", self.digits, self.exponent).parse().map_err(|_| Unreadable::Number)?;
+        let magnitude: f64 = format!("{}e{}", self.digits, self.exponent).parse().map_err(|_| Unreadable::Number)?;
         // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
-        Ok(if self.is_negative { -size } else { size } + 0.0)
+        Ok(if self.is_negative { -magnitude } else { magnitude } + 0.0)
     }
 
     pub fn int(&self) -> Result<i64, Unreadable> {
@@ -142,22 +163,25 @@ impl Exact {
         fitting.ok_or(Unreadable::TooLarge(precision - scale))
     }
 
-    /// Whether it may be a long number, such as an id, whose last digits a spreadsheet has thrown away.
+    /// Whether this may be a long number, such as an id, whose last digits a spreadsheet has thrown away.
     pub fn looks_rounded(&self) -> bool {
         let is_large = || self.scaled(0).flatten().is_some_and(|int| int.abs() >= SHOWN_ROUNDED_FROM);
         self.had_exponent && self.exponent > 0 && is_large()
     }
 
-    /// Times ten to the power of `scale`. `None` if that is not whole, and then `None` if it is too large.
+    /// The number times ten to the power of `scale`. `None` if that is not whole, and `Some(None)` if it is too large.
     fn scaled(&self, scale: u8) -> Option<Option<i128>> {
         let digits = self.digits.trim_end_matches('0');
         if digits.is_empty() {
             return Some(Some(0));
         }
-        let zeros = u32::try_from(self.exponent + i64::from(scale) + (self.digits.len() - digits.len()) as i64).ok()?;
-        let size =
-            digits.parse::<i128>().ok().zip(10_i128.checked_pow(zeros)).and_then(|(size, by)| size.checked_mul(by));
-        Some(size.map(|size| if self.is_negative { -size } else { size }))
+        let trailing_zeros = (self.digits.len() - digits.len()) as i64;
+        let zeros = u32::try_from(self.exponent + i64::from(scale) + trailing_zeros).ok()?;
+        let magnitude = match (digits.parse::<i128>(), 10_i128.checked_pow(zeros)) {
+            (Ok(significand), Some(factor)) => significand.checked_mul(factor),
+            _ => None,
+        };
+        Some(magnitude.map(|magnitude| if self.is_negative { -magnitude } else { magnitude }))
     }
 }
 
@@ -165,7 +189,9 @@ impl Exact {
 pub(super) fn spell_out(text: &str, style: Style) -> Option<String> {
     let digit_at = |at: usize| text.as_bytes().get(at).is_some_and(u8::is_ascii_digit);
     let (at, mark) = text.match_indices(['.', ',']).find(|(at, _)| digit_at(at.wrapping_sub(1)) && digit_at(at + 1))?;
-    let (before, digits, after) = (&text[..at], text.get(at + 1..at + 4)?, text.get(at + 4..)?);
+    let before = &text[..at];
+    let digits = text.get(at + 1..at + 4)?;
+    let after = text.get(at + 4..)?;
     let is_fraction = (mark == ",") == (style == Style::DecimalComma);
     Some(if is_fraction { format!("{before}.{digits}0{after}") } else { format!("{before}{digits}{after}") })
 }
@@ -174,7 +200,7 @@ fn is_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// Like `1,234,567`, or India's `12,34,567`.
+/// Whether the digits are in groups, like `1,234,567` or India's `12,34,567`.
 fn is_grouped(whole: &str) -> bool {
     let Some(mark) = whole.chars().find(|c| !c.is_ascii_digit()) else { return false };
     let mut groups = whole.split(mark);
@@ -187,7 +213,7 @@ fn is_grouped(whole: &str) -> bool {
         && groups.all(|group| group.len() == size && is_digits(group))
 }
 
-/// Digits of other scripts, and typographers' marks.
+/// Maps digits of other scripts, and typographers' marks, to ASCII.
 fn plain_character(c: char) -> char {
     const ZEROS: [u32; 4] = [0x660, 0x6f0, 0x966, 0xff10];
     match ZEROS.into_iter().find_map(|zero| char::from_digit(u32::from(c).checked_sub(zero)?, 10)) {

@@ -1,4 +1,4 @@
-//! The spellings that make up nearly all input, read without trying the many others first.
+//! The parser's fast path: reads the spellings that make up nearly all input without trying the many others first.
 
 use chrono::NaiveDate;
 use chrono_tz::Tz;
@@ -7,7 +7,7 @@ use super::{Parser, Style, TimeFormat};
 use crate::{Timestamp, Type, Value};
 
 impl Parser {
-    /// What [`parse`](Self::parse) would give, or `None` if that takes a closer look.
+    /// What [`parse`](Self::parse) would give, or `None` if the text needs the full parser.
     #[inline(always)]
     pub fn parse_plain<'a>(&self, text: &'a str, inferred: Option<Style>) -> Option<Value<'a>> {
         match self.ty {
@@ -24,9 +24,10 @@ impl Parser {
     }
 }
 
-/// `2025-05-13T10:00:00.250Z`. The fraction may be missing, and so may the `Z` where times are in UTC anyway.
+/// Parses `2025-05-13T10:00:00.250Z`. The fraction may be missing, and so may the `Z` where times are in UTC anyway.
 fn instant(text: &[u8], is_utc: bool) -> Option<Timestamp> {
-    let (head, rest) = text.strip_suffix(b"Z").or(is_utc.then_some(text))?.split_first_chunk::<19>()?;
+    let without_zone = text.strip_suffix(b"Z").or(is_utc.then_some(text))?;
+    let (head, rest) = without_zone.split_first_chunk::<19>()?;
     let [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b' ', _, _, b':', _, _, b':', _, _] = head else { return None };
     let pair = |at: usize| number(&head[at..at + 2]);
     let micros = match rest {
@@ -36,7 +37,8 @@ fn instant(text: &[u8], is_utc: bool) -> Option<Timestamp> {
     };
     let date = NaiveDate::from_ymd_opt(number(&head[..4])?.cast_signed(), pair(5)?, pair(8)?)?;
     let seconds = date.and_hms_opt(pair(11)?, pair(14)?, pair(17)?)?.and_utc().timestamp();
-    Some(Timestamp::from_micros(seconds * 1_000_000 + i64::from(micros))).filter(|instant| instant.is_storable())
+    let instant = Timestamp::from_micros(seconds * 1_000_000 + i64::from(micros));
+    instant.is_storable().then_some(instant)
 }
 
 #[inline]

@@ -1,4 +1,6 @@
-/// A habit of writing, which decides what `01/02/2024` or `1,234` means.
+//! The conventions that make a date or a number ambiguous, and the evidence that one value gives about them.
+
+/// A writing convention, which decides what `01/02/2024` or `1,234` means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
     DayFirst,
@@ -10,12 +12,13 @@ pub enum Style {
 /// What one value says of the style of its column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hint {
-    /// It has one reading, which is in this style.
+    /// The value has one reading, which is in this style.
     Shows(Style),
-    /// It has two.
+    /// The value has two readings.
     Open(Doubt),
 }
 
+/// The kind of ambiguity in a value that has two readings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doubt {
     /// `01/02/2024`
@@ -31,7 +34,7 @@ pub enum Doubt {
 }
 
 impl Style {
-    /// The key and value of the pipeline file that declare it.
+    /// The key and value of the pipeline file that declare this style.
     pub fn setting(self) -> (&'static str, &'static str) {
         match self {
             Self::DayFirst => ("date_order", "dmy"),

@@ -1,4 +1,4 @@
-//! How a column writes its dates and times, and times that are written as one number.
+//! [`TimeFormat`] parses text as a date and time: by a `strftime` pattern, as ISO 8601, or as a single number.
 
 use chrono::format::{Item, Parsed, StrftimeItems};
 use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone, Utc};
@@ -8,9 +8,10 @@ use super::calendar::full_year;
 use super::clock;
 use crate::Timestamp;
 
+/// How a column writes its dates and times.
 #[derive(Clone, Debug, Default)]
 pub enum TimeFormat {
-    /// Whatever each value looks like.
+    /// Detected from each value.
     #[default]
     Any,
     Epoch {
@@ -27,13 +28,13 @@ pub enum TimeFormat {
 }
 
 /// A date and time as written, before a zone is applied.
-pub(super) struct Written {
+pub(super) struct ParsedTime {
     pub local: NaiveDateTime,
     pub offset: Option<FixedOffset>,
 }
 
 impl TimeFormat {
-    /// The name of a format, or a `strftime` pattern.
+    /// Takes the name of a format, or a `strftime` pattern.
     pub fn new(text: &str) -> Option<Self> {
         match text {
             "epoch_seconds" => Some(Self::Epoch { micros_per_unit: 1_000_000 }),
@@ -47,26 +48,26 @@ impl TimeFormat {
         }
     }
 
-    /// ISO passes under any format, because that is how a date cell of a spreadsheet or a Parquet file arrives.
+    /// ISO is accepted under any format, because that is how a date cell of a spreadsheet or a Parquet file arrives.
     /// `first_year` is the earliest year that two digits stand for.
-    pub(super) fn read(&self, text: &str, first_year: Option<i32>) -> Option<Written> {
+    pub(super) fn read(&self, text: &str, first_year: Option<i32>) -> Option<ParsedTime> {
         let iso = || clock::iso(text);
         match self {
-            Self::Any => iso().or_else(|| number(text)).or_else(|| basic(text)),
+            Self::Any => iso().or_else(|| guess_from_number(text)).or_else(|| iso_basic(text)),
             Self::Epoch { micros_per_unit } => epoch(text, *micros_per_unit).or_else(iso),
             Self::EpochDays => epoch_days(text).or_else(iso),
-            Self::Spreadsheet => serial(text).or_else(iso),
-            Self::Pattern { items, .. } => patterned(text, items, first_year).or_else(iso),
+            Self::Spreadsheet => spreadsheet_serial(text).or_else(iso),
+            Self::Pattern { items, .. } => by_pattern(text, items, first_year).or_else(iso),
         }
     }
 }
 
-impl Written {
+impl ParsedTime {
     fn utc(instant: DateTime<Utc>) -> Self {
         Self { local: instant.naive_utc(), offset: Some(Utc.fix()) }
     }
 
-    /// `zone` applies unless the time has an offset of its own.
+    /// The instant that this time stands for. `zone` applies unless the time has an offset of its own.
     pub fn instant(&self, zone: Tz) -> Option<Timestamp> {
         let offset = self.offset.or_else(|| offset_in(zone, self.local))?;
         Some(Timestamp::from_micros(self.local.checked_sub_offset(offset)?.and_utc().timestamp_micros()))
@@ -82,24 +83,28 @@ pub(super) fn offset_in(zone: Tz, local: NaiveDateTime) -> Option<FixedOffset> {
 }
 
 /// The digits before and after a decimal mark.
-fn digits(text: &str) -> Option<(&str, &str)> {
+fn split_digits(text: &str) -> Option<(&str, &str)> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
-    (!whole.is_empty() && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()))
-        .then_some((whole, fraction))
+    let all_digits = whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit());
+    (!whole.is_empty() && all_digits).then_some((whole, fraction))
 }
 
 /// Whether a number is so short that it can only count days, from some day that it does not name.
 pub(super) fn is_day_number(text: &str) -> bool {
-    digits(text.strip_prefix('-').unwrap_or(text)).is_some_and(|(whole, _)| whole.len() <= 5)
+    split_digits(text.strip_prefix('-').unwrap_or(text)).is_some_and(|(whole, _)| whole.len() <= 5)
 }
 
-/// Its length says what a number counts: each length has only one unit that gives a year anywhere near ours.
-fn number(text: &str) -> Option<Written> {
-    let (whole, _) = digits(text).filter(|_| !text.starts_with('0'))?;
+/// Parses a number whose unit is not declared. Its length decides: each length has only one unit that gives a year
+/// anywhere near ours.
+fn guess_from_number(text: &str) -> Option<ParsedTime> {
+    if text.starts_with('0') {
+        return None;
+    }
+    let (whole, fraction) = split_digits(text)?;
     let packed = || packed(whole).filter(|written| (1900..2100).contains(&written.local.year()));
     match whole.len() {
-        5 => serial(text).filter(|written| written.local.year() < 2100),
-        8 | 14 if digits(text)?.1.bytes().all(|digit| digit == b'0') => packed(),
+        5 => spreadsheet_serial(text).filter(|written| written.local.year() < 2100),
+        8 | 14 if fraction.bytes().all(|digit| digit == b'0') => packed(),
         // 2025051310 is an hour in 2025, or a second in 2034.
         10 | 12 if packed().is_some() => None,
         9 | 10 => epoch(text, 1_000_000),
@@ -110,45 +115,45 @@ fn number(text: &str) -> Option<Written> {
     }
 }
 
-/// `20250513`, and up to six more digits for the time.
-fn packed(digits: &str) -> Option<Written> {
+/// Parses `20250513`, with up to six more digits for the time.
+fn packed(digits: &str) -> Option<ParsedTime> {
     let local = NaiveDateTime::parse_from_str(&format!("{digits:0<14}"), "%Y%m%d%H%M%S").ok()?;
-    Some(Written { local, offset: None })
+    Some(ParsedTime { local, offset: None })
 }
 
-/// ISO 8601's basic form, `20250513T100000Z`.
-fn basic(text: &str) -> Option<Written> {
+/// Parses ISO 8601's basic form, `20250513T100000Z`.
+fn iso_basic(text: &str) -> Option<ParsedTime> {
     let (date, time) = text.split_once('T').filter(|(date, _)| date.len() == 8 && text.is_ascii())?;
-    let (hour, minute, rest) = (time.get(..2)?, time.get(2..4)?, time.get(4..)?);
+    let hour = time.get(..2)?;
+    let minute = time.get(2..4)?;
+    let rest = time.get(4..)?;
     let colon = if rest.starts_with(|c: char| c.is_ascii_digit()) { ":" } else { "" };
     clock::iso(&format!("{}-{}-{}T{hour}:{minute}{colon}{rest}", &date[..4], &date[4..6], &date[6..]))
 }
 
-fn epoch(text: &str, micros_per_unit: i64) -> Option<Written> {
+fn epoch(text: &str, micros_per_unit: i64) -> Option<ParsedTime> {
     let (sign, unsigned) = text.strip_prefix('-').map_or((1, text), |unsigned| (-1, unsigned));
-    let (whole, fraction) = digits(unsigned)?;
+    let (whole, fraction) = split_digits(unsigned)?;
     let millionths: i64 = if fraction.is_empty() { 0 } else { format!("{fraction:0<6.6}").parse().ok()? };
     let micros = whole.parse::<i64>().ok()?.checked_mul(micros_per_unit)?;
     let micros = micros.checked_add(millionths * micros_per_unit / 1_000_000)?;
-    Some(Written::utc(DateTime::from_timestamp_micros(sign * micros)?))
+    Some(ParsedTime::utc(DateTime::from_timestamp_micros(sign * micros)?))
 }
 
-/// A day has no offset, so it starts at midnight in the stream's zone.
-fn epoch_days(text: &str) -> Option<Written> {
+/// Parses a count of days since 1970. A day has no offset, so it starts at midnight in the stream's zone.
+fn epoch_days(text: &str) -> Option<ParsedTime> {
     // pandas writes a column of whole numbers as `19844.0` if it has a null.
     let days = TimeDelta::try_days(text.strip_suffix(".0").unwrap_or(text).parse().ok()?)?;
-    Some(Written { local: DateTime::UNIX_EPOCH.naive_utc().checked_add_signed(days)?, offset: None })
+    Some(ParsedTime { local: DateTime::UNIX_EPOCH.naive_utc().checked_add_signed(days)?, offset: None })
 }
 
-/// To the second, because the fraction of a day has been cut off somewhere.
-fn serial(text: &str) -> Option<Written> {
-    let (whole, fraction) = digits(text)?;
+/// Parses a spreadsheet's count of days, rounded to the second because its fraction has been cut off somewhere.
+fn spreadsheet_serial(text: &str) -> Option<ParsedTime> {
+    let (whole, fraction) = split_digits(text)?;
     let days: f64 = format!("{whole}.{fraction}").parse().ok()?;
     let start = NaiveDate::from_ymd_opt(1899, 12, 30)?.and_time(NaiveTime::MIN);
-    Some(Written {
-        local: start.checked_add_signed(TimeDelta::try_seconds((days * 86_400.0).round() as i64)?)?,
-        offset: None,
-    })
+    let elapsed = TimeDelta::try_seconds((days * 86_400.0).round() as i64)?;
+    Some(ParsedTime { local: start.checked_add_signed(elapsed)?, offset: None })
 }
 
 /// Whether a text fits the pattern, and the pattern gives it a year without a century.
@@ -158,14 +163,15 @@ pub(super) fn lacks_century(text: &str, items: &[Item<'static>]) -> bool {
 }
 
 fn two_digit_year(parsed: &Parsed) -> Option<i32> {
-    parsed.year_mod_100().filter(|_| parsed.year().is_none() && parsed.year_div_100().is_none())
+    let has_century = parsed.year().is_some() || parsed.year_div_100().is_some();
+    if has_century { None } else { parsed.year_mod_100() }
 }
 
-fn patterned(text: &str, items: &[Item<'static>], first_year: Option<i32>) -> Option<Written> {
+fn by_pattern(text: &str, items: &[Item<'static>], first_year: Option<i32>) -> Option<ParsedTime> {
     let mut parsed = Parsed::new();
     chrono::format::parse(&mut parsed, text, items.iter()).ok()?;
     if let Some(seconds) = parsed.timestamp() {
-        return Some(Written::utc(DateTime::from_timestamp(seconds, parsed.nanosecond().unwrap_or(0))?));
+        return Some(ParsedTime::utc(DateTime::from_timestamp(seconds, parsed.nanosecond().unwrap_or(0))?));
     }
     // `%Y` also takes two digits, and would read `01/02/24` as the year 24.
     if parsed.year().is_some_and(|year| year < 100) {
@@ -176,7 +182,9 @@ fn patterned(text: &str, items: &[Item<'static>], first_year: Option<i32>) -> Op
     }
     // What the pattern leaves out is the start of the year, the month or the day.
     if parsed.day().is_none() && parsed.ordinal().is_none() && parsed.weekday().is_none() {
-        parsed.set_month(parsed.month().unwrap_or(1).into()).and_then(|()| parsed.set_day(1)).ok()?;
+        let month = parsed.month().unwrap_or(1);
+        parsed.set_month(month.into()).ok()?;
+        parsed.set_day(1).ok()?;
     }
     if parsed.hour_mod_12().is_none() {
         parsed.set_hour(0).ok()?;
@@ -185,5 +193,5 @@ fn patterned(text: &str, items: &[Item<'static>], first_year: Option<i32>) -> Op
         parsed.set_minute(0).ok()?;
     }
     let local = parsed.to_naive_date().ok()?.and_time(parsed.to_naive_time().ok()?);
-    Some(Written { local, offset: parsed.to_fixed_offset().ok() })
+    Some(ParsedTime { local, offset: parsed.to_fixed_offset().ok() })
 }
