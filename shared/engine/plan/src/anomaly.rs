@@ -1,3 +1,5 @@
+//! Anomaly detection: takes a window's result and the earlier results of its key, and gives an alert if it stands out.
+
 use std::sync::Arc;
 
 use tidemark_schema::Table;
@@ -11,8 +13,9 @@ const NOISE: f64 = 1e-9;
 pub struct Anomaly {
     /// A column of `select`.
     pub column: Column,
-    /// How many earlier results it looks at, and how many it needs.
+    /// How many earlier results a value is compared with.
     pub history: usize,
+    /// How many earlier results are needed before a value is judged.
     pub min_history: usize,
     pub deviations: f64,
     pub table: Arc<Table>,
@@ -23,19 +26,28 @@ pub struct Anomaly {
 pub struct Alert {
     pub expected: f64,
     pub deviation: f64,
-    /// In deviations, with a sign. `None` if the history was flat.
+    /// The z-score: the signed distance from `expected`, in deviations. `None` if the history was flat.
     pub score: Option<f64>,
 }
 
 impl Anomaly {
-    /// `earlier` is in the order of time, and may be longer than the history.
+    /// Returns an alert if `value` is too far from the mean of the history. `earlier` is in time order, and may be
+    /// longer than the history.
     pub fn judge(&self, value: f64, earlier: &[f64]) -> Option<Alert> {
         let history = &earlier[earlier.len().saturating_sub(self.history)..];
-        let (count, origin) = (history.len() as f64, history.first().filter(|_| history.len() >= self.min_history)?);
-        let expected = origin + history.iter().map(|each| each - origin).sum::<f64>() / count;
-        let deviation = (history.iter().map(|each| (each - expected).powi(2)).sum::<f64>() / (count - 1.0)).sqrt();
-        let (distance, noise) = (value - expected, NOISE * expected.abs());
-        let score = Some(distance / deviation).filter(|score| deviation > noise && score.is_finite());
-        (distance.abs() > self.deviations * deviation + noise).then_some(Alert { expected, deviation, score })
+        if history.len() < self.min_history {
+            return None;
+        }
+        let count = history.len() as f64;
+        let origin = history.first()?;
+        let expected = origin + history.iter().map(|sample| sample - origin).sum::<f64>() / count;
+        let squares = history.iter().map(|sample| (sample - expected).powi(2)).sum::<f64>();
+        let deviation = (squares / (count - 1.0)).sqrt();
+        let distance = value - expected;
+        let noise = NOISE * expected.abs();
+        let z_score = distance / deviation;
+        let score = (deviation > noise && z_score.is_finite()).then_some(z_score);
+        let is_anomaly = distance.abs() > self.deviations * deviation + noise;
+        is_anomaly.then_some(Alert { expected, deviation, score })
     }
 }

@@ -1,3 +1,5 @@
+//! [`Field`] takes the text of a cell, cleans, parses and checks it, and gives a value or the reason to reject the row.
+
 use std::borrow::Cow;
 
 use regex::Regex;
@@ -51,19 +53,19 @@ pub struct Invalid {
 }
 
 impl<T> Rule<T> {
-    fn broken(&self) -> Invalid {
+    fn violation(&self) -> Invalid {
         Invalid { code: RejectCode::Rule, reason: self.reason.clone() }
     }
 }
 
 fn require<T>(rule: &Option<Rule<T>>, holds: impl FnOnce(&T) -> bool) -> Result<(), Invalid> {
     match rule {
-        Some(rule) if !holds(&rule.test) => Err(rule.broken()),
+        Some(rule) if !holds(&rule.test) => Err(rule.violation()),
         _ => Ok(()),
     }
 }
 
-/// With a short cut for integers.
+/// Whether `one <= other`, with a fast path for integers.
 #[inline(always)]
 fn is_at_most(one: &Value<'_>, other: &Value<'_>) -> bool {
     if let (Value::Int(one), Value::Int(other)) = (one, other) { one <= other } else { one <= other }
@@ -80,35 +82,35 @@ impl Field {
         self.read_with(cell, |parser, text| parser.parse(text, inferred))
     }
 
-    /// The same in a fraction of the time, for a good value that needs no cleaning. `None` for any other.
+    /// The fast path of [`read`](Self::read), for a valid value that needs no cleaning. `None` for any other cell.
     #[inline(always)]
     pub fn read_plain<'a>(&self, cell: &'a str, inferred: Option<Style>) -> Option<Value<'a>> {
         let bytes = cell.as_bytes();
-        let is_clean = bytes.first()?.is_ascii_alphanumeric() || matches!(bytes, [b'-', _, ..]);
-        let has_case = match self.case {
+        let starts_clean = bytes.first()?.is_ascii_alphanumeric() || matches!(bytes, [b'-', _, ..]);
+        let has_right_case = match self.case {
             Some(Case::Upper) => bytes.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_lowercase()),
             Some(Case::Lower) => bytes.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()),
             _ => true,
         };
         let is_untouched =
             self.strip.is_empty() && self.extract.is_none() && self.nulls.iter().all(|null| null != cell);
-        if !(is_clean && bytes.last()?.is_ascii_graphic() && has_case && is_untouched) {
+        if !(starts_clean && bytes.last()?.is_ascii_graphic() && has_right_case && is_untouched) {
             return None;
         }
         let value = self.parser.parse_plain(cell, inferred)?;
-        let keeps_rules = self.pattern.as_ref().is_none_or(|pattern| pattern.test.is_match(cell))
+        let passes_rules = self.pattern.as_ref().is_none_or(|pattern| pattern.test.is_match(cell))
             && self.min.as_ref().is_none_or(|min| is_at_most(&min.test, &value))
             && self.max.as_ref().is_none_or(|max| is_at_most(&value, &max.test))
             && self.one_of.as_ref().is_none_or(|allowed| allowed.test.contains(&value));
-        keeps_rules.then_some(value)
+        passes_rules.then_some(value)
     }
 
-    /// The same for a cell that its file has as a number.
+    /// Like [`read`](Self::read), for a cell that its file stores as a number.
     pub fn read_native<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
         self.read_with(cell, Parser::parse_native)
     }
 
-    /// The same while the column's style is not known: in whichever style gives a value.
+    /// Like [`read`](Self::read), while the column's style is not known: uses whichever style gives a value.
     pub fn read_somehow<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
         let [one, other] = self.parser.open_styles().map_or([None; 2], |styles| styles.map(Some));
         self.read(cell, one).or_else(|_| self.read(cell, other))
@@ -147,14 +149,18 @@ impl Field {
         require(&self.one_of, |allowed| allowed.iter().any(|allowed| allowed == value))
     }
 
-    /// `None` if the cell has no value.
+    /// The cell without the blanks and `strip` characters at its ends. `None` if the cell has no value.
     fn trimmed<'a>(&self, cell: &'a str) -> Option<&'a str> {
         let is_blank = |c: char| c.is_whitespace() || INVISIBLE.contains(&c);
-        let (whole, cell) = (cell, cell.trim_matches(is_blank));
-        if self.strip.is_empty() || self.is_null(cell) {
-            return Some(if self.keeps_spaces { whole } else { cell }).filter(|_| !self.is_null(cell));
+        let trimmed = cell.trim_matches(is_blank);
+        if self.is_null(trimmed) {
+            return None;
         }
-        Some(cell.trim_matches(|c: char| is_blank(c) || self.strip.contains(&c))).filter(|cell| !self.is_null(cell))
+        if self.strip.is_empty() {
+            return Some(if self.keeps_spaces { cell } else { trimmed });
+        }
+        let stripped = trimmed.trim_matches(|c: char| is_blank(c) || self.strip.contains(&c));
+        if self.is_null(stripped) { None } else { Some(stripped) }
     }
 
     fn read_with<'a>(
@@ -182,7 +188,7 @@ impl Field {
         Ok(value)
     }
 
-    /// In text, `NA` is Namibia and `-` is a dash; elsewhere they can only mean that there is no value.
+    /// Whether a cell stands for no value. In text, `NA` is Namibia and `-` is a dash; in other types they mean null.
     fn is_null(&self, cell: &str) -> bool {
         let is_text = matches!(self.column.ty, Type::Text | Type::List);
         cell.is_empty()
@@ -191,10 +197,11 @@ impl Field {
             || (!is_text && ["NA", "N/A", "null", "-"].iter().any(|null| null.eq_ignore_ascii_case(cell)))
     }
 
+    /// Applies the field's `extract` and `case`.
     fn clean<'a>(&self, mut text: &'a str) -> Result<Cow<'a, str>, Invalid> {
         if let Some(rule) = &self.extract {
             let found = rule.test.captures(text).and_then(|groups| groups.get(1).or(groups.get(0)));
-            text = found.ok_or_else(|| rule.broken())?.as_str();
+            text = found.ok_or_else(|| rule.violation())?.as_str();
         }
         Ok(match self.case {
             Some(Case::Upper) if text.chars().any(char::is_lowercase) => text.to_uppercase().into(),

@@ -16,7 +16,7 @@ pub struct Grid {
     pub size: i64,
 }
 
-/// What positions count.
+/// The unit and origin of a grid's positions.
 #[derive(Clone, Copy, Debug)]
 pub enum Scale {
     /// Microseconds that have passed since `origin`.
@@ -33,12 +33,13 @@ impl Grid {
         Interval { start: self.scale.instant(start), end: self.scale.instant(start + self.size) }
     }
 
-    /// The numbers of the windows that have `time` in them. Neither end moves back as time goes on.
+    /// The numbers of the windows that contain `time`. Neither end of the range moves back as time goes on.
     pub fn containing(&self, time: Timestamp) -> RangeInclusive<i64> {
-        const FAR: i64 = 1 << 60;
-        let time = Timestamp::from_micros(time.micros().clamp(-FAR, FAR));
+        const MAX_MICROS: i64 = 1 << 60;
+        let time = Timestamp::from_micros(time.micros().clamp(-MAX_MICROS, MAX_MICROS));
         let position = self.scale.position(time);
-        let (mut first, mut last) = ((position - self.size).div_euclid(self.step) + 1, position.div_euclid(self.step));
+        let mut first = (position - self.size).div_euclid(self.step) + 1;
+        let mut last = position.div_euclid(self.step);
         // A clock that has been put back shows a time before boundaries that it has passed already.
         if !matches!(self.scale, Scale::Elapsed { .. }) {
             while self.window(first).end <= time {
@@ -51,7 +52,8 @@ impl Grid {
         first..=last
     }
 
-    /// Without those that begin in a time that the clock skipped, and so together with the next one.
+    /// The windows with these numbers. A window that begins in a time that the clock skipped is left out, because it
+    /// would begin together with the next window.
     pub fn windows(&self, numbers: RangeInclusive<i64>) -> impl Iterator<Item = (i64, Interval)> {
         let windows = numbers.map(|number| (number, self.window(number)));
         windows.filter(|(number, window)| window.start < self.scale.instant((number + 1) * self.step))
@@ -83,7 +85,8 @@ impl Scale {
                 first_at(zone, Timestamp::from_micros(position + origin).utc().naive_utc())
             }
             Self::Months(zone) => {
-                let (year, month) = (1970 + position.div_euclid(12), position.rem_euclid(12) + 1);
+                let year = 1970 + position.div_euclid(12);
+                let month = position.rem_euclid(12) + 1;
                 let first = NaiveDate::from_ymd_opt(year as i32, month as u32, 1).unwrap_or_default();
                 first_at(zone, first.and_time(NaiveTime::MIN))
             }

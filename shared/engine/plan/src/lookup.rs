@@ -1,3 +1,5 @@
+//! The plan of a lookup join, which enriches a stream's rows from another stream.
+
 use std::sync::Arc;
 
 use schemars::JsonSchema;
@@ -10,9 +12,9 @@ use tidemark_types::Column;
 #[derive(Debug)]
 pub struct Lookup {
     pub from: Arc<Table>,
-    /// One for each column of that stream's primary key, and of its type.
+    /// One expression for each column of the primary key of `from`, and of that column's type.
     pub key: Vec<Expression>,
-    /// The name in `from`, and the column that it becomes.
+    /// For each copied column: its name in `from`, and the column that it becomes.
     pub select: Vec<(String, Column)>,
     pub on_missing: OnMissing,
 }

@@ -7,15 +7,15 @@ use tidemark_types::{Span, Timestamp};
 
 use crate::{Shape, Stream, Window};
 
-/// For loads that arrived just before a partition ended, and for clocks that differ.
+/// How long a partition stays open after its end, for loads that arrived just before and for clocks that differ.
 const GRACE: Span = Span::seconds(60);
 
-/// A table, with what its rows come from.
+/// A table, with the stream and the window that its rows come from.
 #[derive(Clone)]
 pub struct ManagedTable {
     pub table: Arc<Table>,
     pub stream: Arc<Stream>,
-    /// For results, late rows and alerts.
+    /// Set for a window's results, late rows and alerts.
     pub window: Option<Arc<Window>>,
 }
 
@@ -31,7 +31,7 @@ impl ManagedTable {
         Some(self.table.partitioning.as_ref()?.label(start))
     }
 
-    /// When the clock is past every row or window that belongs in a partition.
+    /// The time by which every row or window that belongs in a partition is in the past.
     pub fn end_of(&self, partition: &str) -> Option<Timestamp> {
         let end = self.table.partitioning.as_ref()?.interval(partition)?.end;
         let Some(window) = self.by_window_start() else { return Some(end + GRACE) };
@@ -43,10 +43,9 @@ impl ManagedTable {
         Some(last + window.delay)
     }
 
-    /// The window, if the table's folders go by when its results begin and not by arrival.
+    /// The window, if the table is partitioned by `window_start` and not by arrival.
     pub fn by_window_start(&self) -> Option<&Arc<Window>> {
-        self.window
-            .as_ref()
-            .filter(|_| self.table.partitioning.as_ref().is_some_and(|it| it.of == columns::WINDOW_START))
+        let partitioning = self.table.partitioning.as_ref()?;
+        if partitioning.of == columns::WINDOW_START { self.window.as_ref() } else { None }
     }
 }

@@ -8,7 +8,7 @@ use tidemark_types::Type;
 
 /// A trained classifier, as a stream's `derive` sees it.
 pub trait Predictor: Debug + Send + Sync {
-    /// One value for each row. The rows have the classifier's features by name.
+    /// Returns one value for each row. The rows have the classifier's features by name.
     fn derive(&self, wanted: &PredictionOutput, rows: &RecordBatch) -> Result<ArrayRef, ArrowError>;
 }
 
@@ -16,7 +16,7 @@ pub trait Predictor: Debug + Send + Sync {
 #[derive(Debug)]
 pub enum PredictionOutput {
     Class,
-    /// Of this class, or else of the predicted one.
+    /// The probability of the named class, or with `None` of the predicted class.
     Probability(Option<String>),
 }
 

@@ -1,3 +1,5 @@
+//! The plan of a stream: its sources, its fields, and the lookups, derived columns and checks applied to its rows.
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -21,7 +23,7 @@ pub struct Stream {
     pub dialect: Dialect,
     pub date_order: Option<Style>,
     pub fields: Vec<Field>,
-    /// They come after the fields and before the derived columns.
+    /// Their columns come after the fields and before the derived columns.
     pub lookups: Vec<Lookup>,
     /// Derived columns by name, in the order they are computed.
     pub derived: Vec<(String, Derived)>,
@@ -46,26 +48,27 @@ pub struct RulesHash(pub u64);
 #[derive(Debug)]
 pub enum Derived {
     Sql(Expression),
-    /// By the classifier of that name, from the row's columns that are named as its features.
+    /// Predicted by the named classifier, from the columns of the row that have the names of its features.
     Predicted(String, PredictionOutput),
 }
 
 impl Stream {
-    /// The names of those that its derived columns use.
+    /// The names of the classifiers that the derived columns use.
     pub fn classifiers(&self) -> BTreeSet<&str> {
-        self.derived
-            .iter()
-            .filter_map(|it| if let (_, Derived::Predicted(name, _)) = it { Some(&**name) } else { None })
-            .collect()
+        let names = self.derived.iter().filter_map(|(_, derived)| match derived {
+            Derived::Predicted(name, _) => Some(name.as_str()),
+            Derived::Sql(_) => None,
+        });
+        names.collect()
     }
 }
 
-/// What the pipeline file settles about a stream's files; the rest is found out from each.
+/// What the pipeline file settles about a stream's files; the rest is detected in each file.
 #[derive(Clone, Debug, Default)]
 pub struct Dialect {
     pub delimiter: Option<u8>,
     pub header: Option<bool>,
-    /// The row of names, and those below it that are no data either.
+    /// How many rows the header takes: the row of names, and any rows below it that are not data.
     pub header_rows: Option<usize>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub quotes: Option<bool>,
@@ -77,7 +80,7 @@ pub struct Dialect {
 
 #[derive(Debug)]
 pub struct Check {
-    /// Its name, or else its SQL.
+    /// The check's name, or else its SQL.
     pub label: String,
     pub condition: Expression,
 }

@@ -1,3 +1,5 @@
+//! The plan of a window: its shape, grouping, aggregates and handling of late rows, and the topics that it needs.
+
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -24,7 +26,7 @@ pub struct Window {
     pub amend_for: Option<Span>,
     pub condition: Option<Expression>,
     pub by: Vec<(Column, Expression)>,
-    /// Each call in `select`, once.
+    /// Each distinct aggregate call in `select`.
     pub aggregates: Vec<Aggregate>,
     pub select: Vec<(Column, Formula)>,
     pub top: Option<Top>,
@@ -50,7 +52,7 @@ pub enum Late {
 pub enum Shape {
     /// Tumbling or hopping.
     Grid(Grid),
-    /// With the gap that ends one.
+    /// Sessions, with the gap that ends a session.
     Session(Span),
     Running,
 }
@@ -59,7 +61,7 @@ pub enum Shape {
 #[derive(Debug)]
 pub struct Shuffle {
     pub table: Arc<Table>,
-    /// How many of its partitions are used.
+    /// How many of the topic's partitions are used.
     pub targets: i32,
 }
 
@@ -70,17 +72,17 @@ impl Shape {
 }
 
 impl Window {
-    /// Its results, its late rows, and its alerts if it has any.
+    /// The tables of the window's results, its late rows, and its alerts if it has any.
     pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         [&self.table, &self.late].into_iter().chain(self.anomaly.as_ref().map(|anomaly| &anomaly.table))
     }
 
-    /// Where the state of its work on the stream is kept: one partition for each of the stream's.
+    /// The changelog of the stage that reads the stream. It has one partition for each of the stream's.
     pub fn state_topic(&self) -> Topic {
         Topic::changelog(format!("{}._state", self.table), self.stream.table.topic.partitions)
     }
 
-    /// The same for its work on what has been regrouped.
+    /// The changelog of the stage that reads the shuffle topic, with as many partitions as the stream.
     pub fn shuffle_state_topic(&self) -> Topic {
         Topic::changelog(format!("{}._regrouped_state", self.table), self.stream.table.topic.partitions)
     }
@@ -95,10 +97,15 @@ impl Window {
         }
     }
 
-    /// The topics that are no table's.
+    /// The topics that belong to no stored table: the shuffle and the changelogs.
     pub fn internal_topics(&self) -> Vec<Topic> {
-        let regrouping = self.shuffle.iter().flat_map(|it| [it.table.topic.clone(), self.shuffle_state_topic()]);
-        regrouping.chain([self.state_topic()]).collect()
+        let mut topics = Vec::new();
+        if let Some(shuffle) = &self.shuffle {
+            topics.push(shuffle.table.topic.clone());
+            topics.push(self.shuffle_state_topic());
+        }
+        topics.push(self.state_topic());
+        topics
     }
 
     /// The columns that say which group a result is of.
@@ -106,13 +113,14 @@ impl Window {
         group_columns(self.by.iter().map(|(column, _)| column), self.shape)
     }
 
-    /// The columns of its table, but for a `rank`.
+    /// The columns of the window's table, without `rank`.
     pub fn result_columns(&self) -> Vec<Column> {
         let select = self.select.iter().map(|(column, _)| column.clone());
         self.group_columns().into_iter().chain(select).chain(columns::status()).collect()
     }
 
-    /// A date stands for its midnight in the window's zone, so that it falls in the window of that day.
+    /// The event time of a value.
+    /// A date stands for its midnight in the window's zone, so it falls in that day's window.
     #[inline]
     pub fn event_time(&self, value: &Value<'_>) -> Option<Timestamp> {
         let time = value.instant()?;
@@ -146,8 +154,12 @@ impl Window {
     }
 }
 
-/// What tells one group of a window from another.
+/// The columns that tell one group of a window from another.
 pub fn group_columns<'a>(by: impl Iterator<Item = &'a Column>, shape: Shape) -> Vec<Column> {
-    let times = [columns::WINDOW_START, columns::WINDOW_END].map(|name| Column::required(name, Type::Timestamp));
-    by.cloned().chain(times.into_iter().filter(|_| !shape.is_running())).collect()
+    let mut group: Vec<Column> = by.cloned().collect();
+    if !shape.is_running() {
+        group.push(Column::required(columns::WINDOW_START, Type::Timestamp));
+        group.push(Column::required(columns::WINDOW_END, Type::Timestamp));
+    }
+    group
 }

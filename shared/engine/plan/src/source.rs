@@ -11,12 +11,12 @@ pub struct Folder {
     pub path: PathBuf,
     pub glob: GlobMatcher,
     pub settle: Span,
-    /// These two are relative to `path`.
+    /// Relative to `path`, as is `failed`.
     pub archive: PathBuf,
     pub failed: PathBuf,
 }
 
-/// Its address and headers may hold secrets, which neither `Display` nor `Debug` shows.
+/// A URL that a stream polls. Its address and headers may hold secrets, which neither `Display` nor `Debug` shows.
 pub struct Url {
     pub address: url::Url,
     pub every: Span,
@@ -27,7 +27,7 @@ pub struct Url {
 }
 
 impl std::fmt::Display for Url {
-    /// Only the origin: some publishers take their key in the path.
+    /// Shows only the origin: some publishers take their key in the path.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&self.address.origin().ascii_serialization())
     }
