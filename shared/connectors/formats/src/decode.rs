@@ -1,3 +1,5 @@
+//! Takes the fetched messages of one partition, and gives rows, deleted keys, and the messages that are bad.
+
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,19 +14,20 @@ use tidemark_types::{View, arrow_schema, upgrade};
 use crate::encode::REPLACE;
 use crate::{AvroSchema, AvroVersions, ipc, json};
 
-const KEPT_BYTES: usize = 4 << 20;
+const MAX_RETAINED_BYTES: usize = 4 << 20;
 
 /// Consecutive messages of one partition.
 #[derive(Clone, Default)]
 pub struct Fetched {
-    values: Packed,
+    values: MessageBuffer,
     /// The keys of the messages that have no value.
-    tombstones: Packed,
+    tombstones: MessageBuffer,
     replaced_at: Option<i64>,
 }
 
+/// The bytes of many messages in one allocation, with the range and the offset of each message.
 #[derive(Clone, Default)]
-struct Packed {
+struct MessageBuffer {
     bytes: Vec<u8>,
     ranges: Vec<Range<usize>>,
     offsets: Vec<i64>,
@@ -37,19 +40,19 @@ impl Fetched {
             self.replaced_at = Some(offset);
             return;
         }
-        let packed = if value.is_some() { &mut self.values } else { &mut self.tombstones };
-        let start = packed.bytes.len();
-        packed.bytes.extend_from_slice(value.or(key).unwrap_or_default());
-        packed.ranges.push(start..packed.bytes.len());
-        packed.offsets.push(offset);
+        let buffer = if value.is_some() { &mut self.values } else { &mut self.tombstones };
+        let start = buffer.bytes.len();
+        buffer.bytes.extend_from_slice(value.or(key).unwrap_or_default());
+        buffer.ranges.push(start..buffer.bytes.len());
+        buffer.offsets.push(offset);
     }
 
-    /// Keeps the room for the next ones, within reason.
+    /// Removes the messages, but keeps a bounded allocation for the next fetch.
     pub fn clear(&mut self) {
         self.replaced_at = None;
-        for Packed { bytes, ranges, offsets } in [&mut self.values, &mut self.tombstones] {
+        for MessageBuffer { bytes, ranges, offsets } in [&mut self.values, &mut self.tombstones] {
             bytes.clear();
-            bytes.shrink_to(KEPT_BYTES);
+            bytes.shrink_to(MAX_RETAINED_BYTES);
             ranges.clear();
             offsets.clear();
         }
@@ -60,12 +63,12 @@ impl Fetched {
     }
 }
 
-impl Packed {
-    fn messages(&self, which: Range<usize>) -> Vec<&[u8]> {
-        self.ranges[which].iter().map(|range| &self.bytes[range.clone()]).collect()
+impl MessageBuffer {
+    fn messages(&self, indices: Range<usize>) -> Vec<&[u8]> {
+        self.ranges[indices].iter().map(|range| &self.bytes[range.clone()]).collect()
     }
 
-    /// One column, with the bytes of each message.
+    /// Returns rows of one column, which has the bytes of each message.
     fn undecoded(&self, partition: i32) -> Result<Rows, ArrowError> {
         let messages: ArrayRef = Arc::new(BinaryArray::from(self.messages(0..self.offsets.len())));
         Ok(Rows {
@@ -75,13 +78,12 @@ impl Packed {
         })
     }
 
-    /// For messages of many rows, each of which gets its message's offset.
-    fn unpack(&self, partition: i32, schema: &SchemaRef, bad: &mut Vec<BadMessage>) -> Result<Rows, ArrowError> {
-        let (mut batches, mut offsets) = (Vec::new(), Vec::new());
+    /// Decodes Arrow messages, which have many rows. Each row gets its message's offset.
+    fn decode_arrow(&self, partition: i32, schema: &SchemaRef, bad: &mut Vec<BadMessage>) -> Result<Rows, ArrowError> {
+        let mut batches = Vec::new();
+        let mut offsets = Vec::new();
         for (message, &offset) in self.messages(0..self.offsets.len()).into_iter().zip(&self.offsets) {
-            match ipc::decode(message)
-                .and_then(|rows| ipc::check_fits(&rows, schema).and_then(|()| storable(&rows, schema)))
-            {
+            match decode_arrow_message(message, schema) {
                 Ok(rows) => {
                     offsets.resize(offsets.len() + rows.num_rows(), offset);
                     batches.push(rows);
@@ -92,31 +94,36 @@ impl Packed {
         Ok(Rows { batch: concat_batches(schema, &batches)?, partition, offsets })
     }
 
-    /// A bad message is found by halving, and costs no other message its place.
+    /// Decodes messages of one row each. `try_decode` fails as a whole, so a failed range is halved until the bad
+    /// messages stand alone. They go to `bad`, and every other row keeps its order.
     fn decode(
         &self,
         partition: i32,
         schema: &SchemaRef,
         bad: &mut Vec<BadMessage>,
-        mut attempt: impl FnMut(&[&[u8]]) -> Result<Vec<RecordBatch>, ArrowError>,
+        mut try_decode: impl FnMut(&[&[u8]]) -> Result<Vec<RecordBatch>, ArrowError>,
     ) -> Result<Rows, ArrowError> {
-        let (mut batches, mut offsets) = (Vec::new(), Vec::new());
-        let mut pending = Vec::from_iter((!self.offsets.is_empty()).then_some(0..self.offsets.len()));
-        while let Some(which) = pending.pop() {
-            let messages = self.messages(which.clone());
-            match attempt(&messages)
-                .and_then(|all| all.iter().map(|rows| storable(rows, schema)).collect::<Result<Vec<_>, _>>())
-            {
+        let mut batches = Vec::new();
+        let mut offsets = Vec::new();
+        let mut pending = Vec::new();
+        if !self.offsets.is_empty() {
+            pending.push(0..self.offsets.len());
+        }
+        while let Some(indices) = pending.pop() {
+            let messages = self.messages(indices.clone());
+            let result: Result<Vec<RecordBatch>, ArrowError> =
+                try_decode(&messages).and_then(|decoded| decoded.iter().map(|rows| storable(rows, schema)).collect());
+            match result {
                 Ok(decoded) => {
                     batches.extend(decoded);
-                    offsets.extend_from_slice(&self.offsets[which]);
+                    offsets.extend_from_slice(&self.offsets[indices]);
                 }
-                Err(error) if which.len() == 1 => {
-                    bad.push(undecodable(partition, self.offsets[which.start], messages[0], &error));
+                Err(error) if indices.len() == 1 => {
+                    bad.push(undecodable(partition, self.offsets[indices.start], messages[0], &error));
                 }
                 Err(_) => {
-                    let middle = which.start.midpoint(which.end);
-                    pending.extend([middle..which.end, which.start..middle]);
+                    let middle = indices.start.midpoint(indices.end);
+                    pending.extend([middle..indices.end, indices.start..middle]);
                 }
             }
         }
@@ -124,7 +131,13 @@ impl Packed {
     }
 }
 
-/// Somebody else may have written the message, so it is held to what ingest would have checked.
+fn decode_arrow_message(message: &[u8], schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
+    let rows = ipc::decode(message)?;
+    ipc::check_fits(&rows, schema)?;
+    storable(&rows, schema)
+}
+
+/// Casts rows to `schema` and checks their values as ingest would, since somebody else may have written the message.
 fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
     let rows = upgrade(rows, schema)?;
     for (column, field) in rows.columns().iter().zip(schema.fields()) {
@@ -139,14 +152,14 @@ fn undecodable(partition: i32, offset: i64, value: &[u8], error: &ArrowError) ->
     BadMessage { partition, offset, line: None, value: value.to_vec(), reason: error.to_string() }
 }
 
-/// What some messages of one partition say.
+/// The decoded content of consecutive messages of one partition.
 pub struct Decoded {
     pub rows: Rows,
     /// The keys that tombstones delete, in the table's key columns. Only windows and alerts have any.
     pub deleted: Rows,
     /// The offset of the last replacement. It voids earlier rows of the partition, and `rows` is already without them.
     pub replaced_at: Option<i64>,
-    /// In the order of their offsets.
+    /// The messages that could not be decoded, in the order of their offsets.
     pub bad: Vec<BadMessage>,
 }
 
@@ -159,7 +172,7 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    /// `schemas` are all that the topic has been written with.
+    /// `schemas` are all the Avro schemas that the topic has been written with.
     pub fn new(table: &Arc<Table>, schemas: &[AvroSchema]) -> Self {
         let avro = (table.encoding == Encoding::Avro).then(|| AvroVersions::new(schemas));
         Self { table: Arc::clone(table), schema: arrow_schema(table.message_columns()), avro }
@@ -171,7 +184,7 @@ impl Decoder {
         let mut rows = match avro {
             _ if table.kind == TableKind::Shuffle => fetched.values.undecoded(partition)?,
             Some(avro) => fetched.values.decode(partition, schema, &mut bad, |values| avro.decode(values))?,
-            None if table.encoding == Encoding::Arrow => fetched.values.unpack(partition, schema, &mut bad)?,
+            None if table.encoding == Encoding::Arrow => fetched.values.decode_arrow(partition, schema, &mut bad)?,
             None => {
                 fetched.values.decode(partition, schema, &mut bad, |values| Ok(vec![json::decode(schema, values)?]))?
             }
@@ -180,7 +193,7 @@ impl Decoder {
             let partitions = Int64Array::from_value(partition.into(), rows.offsets.len());
             rows.batch = table.with_positions(&rows.batch, partitions, rows.offsets.clone().into())?;
         }
-        let replaced_at = fetched.replaced_at.filter(|_| !table.replacing.is_empty());
+        let replaced_at = if table.replacing.is_empty() { None } else { fetched.replaced_at };
         if let Some(offset) = replaced_at {
             rows = rows.after_replacement(table, offset)?;
         }

@@ -1,3 +1,5 @@
+//! Takes rows of a table, and gives the Kafka messages of its topic, each with its key and partition.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -12,7 +14,7 @@ use crate::partition::{keys, partition, partitions};
 use crate::{AvroSchema, ipc, json};
 
 /// An Avro encoder keeps its buffer, so only one that has seen few rows is worth keeping.
-const FEW_ROWS: usize = 256;
+const MAX_ROWS_FOR_REUSE: usize = 256;
 
 #[derive(Clone, Debug)]
 pub struct Message {
@@ -30,78 +32,90 @@ pub const REPLACE: &[u8] = b"\0replace";
 pub struct Encoder {
     table: Arc<Table>,
     avro: Option<AvroSchema>,
-    /// Making one parses the schema, which takes longer than all the rest of a small request.
-    spare: Mutex<Option<arrow_avro::writer::Encoder>>,
+    /// An Avro encoder to reuse. Making one parses the schema, which takes longer than all the rest of a small request.
+    cached_encoder: Mutex<Option<arrow_avro::writer::Encoder>>,
 }
 
 impl Encoder {
-    /// `schemas` are those of the table's topic, among which its own has the id to use. Without it, the id is its hash.
+    /// `schemas` are the Avro schemas of the table's topic. If the table's current schema is among them, messages carry
+    /// the id that it has there; otherwise they carry its hash.
     pub fn new(table: &Arc<Table>, schemas: &[AvroSchema]) -> Result<Self, ArrowError> {
-        let own = (table.encoding == Encoding::Avro).then(|| AvroSchema::of(table)).transpose()?;
-        let avro = own.map(|own| schemas.iter().rfind(|known| known.schema == own.schema).cloned().unwrap_or(own));
-        Ok(Self { table: Arc::clone(table), avro, spare: Mutex::default() })
+        let avro = if table.encoding == Encoding::Avro {
+            let current = AvroSchema::of(table)?;
+            let registered = schemas.iter().rfind(|known| known.schema == current.schema).cloned();
+            Some(registered.unwrap_or(current))
+        } else {
+            None
+        };
+        Ok(Self { table: Arc::clone(table), avro, cached_encoder: Mutex::default() })
     }
 
     pub fn table(&self) -> &Table {
         &self.table
     }
 
-    /// `rows` has the table's message columns.
+    /// Returns the messages for `rows`, which has the table's message columns.
     pub fn encode(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
         if rows.num_rows() == 0 {
             return Ok(Vec::new());
         }
         let values = match &self.avro {
-            Some(schema) => self.as_avro(schema, rows)?,
-            None if self.table.encoding == Encoding::Arrow => return self.packed(rows),
+            Some(schema) => self.avro_values(schema, rows)?,
+            None if self.table.encoding == Encoding::Arrow => return self.arrow_messages(rows),
             None => json::encode(rows)?,
         };
         if self.table.kind == TableKind::Stream {
-            return self.by_text_key(rows, values);
+            return self.with_text_keys(rows, values);
         }
         let mut keys = json::keys(&self.table, rows)?.into_iter();
         Ok(values.into_iter().map(|value| self.keyed(keys.next(), Some(value))).collect())
     }
 
-    /// `keys` has the key columns of a window's table.
+    /// Returns a tombstone for each row of `keys`, which has the key columns of a window's table.
     pub fn tombstones(&self, keys: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
         Ok(json::encode(keys)?.into_iter().map(|key| self.keyed(Some(key), None)).collect())
     }
 
     /// Tells each partition of a stream that the [replaceable](Table::replaceable) rows before this point are void.
     pub fn replacement(&self) -> Vec<Message> {
-        let mark = |partition| Message { key: Some(REPLACE.into()), value: None, partition: Some(partition) };
-        (0..self.table.topic.partitions).map(mark).collect()
+        let tombstone = |partition| Message { key: Some(REPLACE.into()), value: None, partition: Some(partition) };
+        (0..self.table.topic.partitions).map(tombstone).collect()
     }
 
     fn keyed(&self, key: Option<Bytes>, value: Option<Bytes>) -> Message {
         Message { partition: Some(partition(key.as_deref(), &self.table)), key, value }
     }
 
-    fn as_avro(&self, schema: &AvroSchema, rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
-        let spare = self.spare.lock().take();
-        let mut encoder = spare.map_or_else(|| schema.encoder(self.table.message_columns()), Ok)?;
+    fn avro_values(&self, schema: &AvroSchema, rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
+        let cached_encoder = self.cached_encoder.lock().take();
+        let mut encoder = match cached_encoder {
+            Some(encoder) => encoder,
+            None => schema.encoder(self.table.message_columns())?,
+        };
         encoder.encode(rows)?;
         let values = encoder.flush().iter().collect();
-        *self.spare.lock() = (rows.num_rows() <= FEW_ROWS).then_some(encoder);
+        *self.cached_encoder.lock() = (rows.num_rows() <= MAX_ROWS_FOR_REUSE).then_some(encoder);
         Ok(values)
     }
 
-    /// Each row goes to the partition of its key, as it would by itself. The messages have no key.
-    fn packed(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
-        let mut shares = BTreeMap::<_, Vec<u32>>::new();
-        (0..).zip(partitions(&self.table, rows)?).for_each(|(row, own)| shares.entry(own).or_default().push(row));
+    /// Packs many rows into each message. A row still goes to the partition of its key, but the messages have no key.
+    fn arrow_messages(&self, rows: &RecordBatch) -> Result<Vec<Message>, ArrowError> {
+        let mut rows_by_partition = BTreeMap::<_, Vec<u32>>::new();
+        for (row, partition) in (0..).zip(partitions(&self.table, rows)?) {
+            rows_by_partition.entry(partition).or_default().push(row);
+        }
         let mut messages = Vec::new();
-        for (partition, share) in shares {
+        for (partition, indices) in rows_by_partition {
             let mut values = Vec::new();
-            ipc::encode(&take_record_batch(rows, &UInt32Array::from(share))?, &mut values)?;
+            ipc::encode(&take_record_batch(rows, &UInt32Array::from(indices))?, &mut values)?;
             let message = |value| Message { key: None, value: Some(value), partition: Some(partition) };
             messages.extend(values.into_iter().map(message));
         }
         Ok(messages)
     }
 
-    fn by_text_key(&self, rows: &RecordBatch, values: Vec<Bytes>) -> Result<Vec<Message>, ArrowError> {
+    /// Makes a stream's messages: each of `values` with its row's key as text.
+    fn with_text_keys(&self, rows: &RecordBatch, values: Vec<Bytes>) -> Result<Vec<Message>, ArrowError> {
         let keys = keys(&self.table, rows)?;
         let key_bytes = Bytes::copy_from_slice(keys.value_data());
         let key_range = |row: usize| keys.value_offsets()[row] as usize..keys.value_offsets()[row + 1] as usize;

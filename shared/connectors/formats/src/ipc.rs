@@ -12,51 +12,62 @@ use arrow::ipc::{Message, MetadataVersion, root_as_message};
 use bytes::Bytes;
 use tidemark_types::Type;
 
-/// How every message begins, and no message of Avro or JSON does.
+/// The first bytes of every Arrow message. No Avro or JSON message begins with them.
 pub const MAGIC: [u8; 4] = [0xff; 4];
 const END: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
 /// Within what Kafka's clients fetch at once by default. Only a single row makes a larger message.
-const MESSAGE_BYTES: usize = 1_000_000;
-/// Decimals need this much. The default, 64, would be most of a short message.
+const MAX_MESSAGE_BYTES: usize = 1_000_000;
+/// The alignment that decimals need. The default, 64, would be most of a short message.
 const ALIGNMENT: usize = 16;
 
+/// Appends `rows` to `messages`, split over as many messages as the size limit requires.
 pub(crate) fn encode(rows: &RecordBatch, messages: &mut Vec<Bytes>) -> Result<(), ArrowError> {
     let options = IpcWriteOptions::try_new(ALIGNMENT, false, MetadataVersion::V5)?;
     let mut writer = StreamWriter::try_new_with_options(Vec::new(), rows.schema_ref(), options)?;
     writer.write(rows)?;
-    let (message, count) = (writer.into_inner()?, rows.num_rows());
-    if message.len() <= MESSAGE_BYTES || count == 1 {
+    let message = writer.into_inner()?;
+    let count = rows.num_rows();
+    if message.len() <= MAX_MESSAGE_BYTES || count == 1 {
         messages.push(message.into());
         return Ok(());
     }
-    let each = count.div_ceil(message.len().div_ceil(MESSAGE_BYTES));
-    (0..count).step_by(each).try_for_each(|first| encode(&rows.slice(first, each.min(count - first)), messages))
+    let parts = message.len().div_ceil(MAX_MESSAGE_BYTES);
+    let rows_per_part = count.div_ceil(parts);
+    for first in (0..count).step_by(rows_per_part) {
+        let part = rows.slice(first, rows_per_part.min(count - first));
+        encode(&part, messages)?;
+    }
+    Ok(())
 }
 
 /// The rows of one message, as they were written.
 pub fn decode(message: &[u8]) -> Result<RecordBatch, ArrowError> {
-    check_outline(message)?;
+    check_framing(message)?;
     let read = || StreamDecoder::new().decode(&mut Buffer::from_slice_ref(message))?.ok_or_else(not_one_batch);
     // Arrow trusts some of the lengths in a message.
     let rows = catch_unwind(AssertUnwindSafe(read))
         .unwrap_or_else(|_| Err(ArrowError::IpcError("it is damaged".to_owned())))?;
     // A column of another type, or none at all, could claim any number of rows without having them.
-    let is_ours = |field: &arrow::datatypes::FieldRef| {
+    let has_column_type = |field: &arrow::datatypes::FieldRef| {
         Type::holding(field.data_type()).is_some_and(|ty| ty.arrow() == *field.data_type())
     };
     let fields = rows.schema_ref().fields();
-    if fields.is_empty() || !fields.iter().all(is_ours) {
+    if fields.is_empty() || !fields.iter().all(has_column_type) {
         return Err(ArrowError::IpcError("it has a column of a type that no stream has, or none".to_owned()));
     }
     Ok(rows)
 }
 
-/// A schema, one batch, and the end. Compression is refused: Arrow would allocate whatever size the message claims.
-fn check_outline(message: &[u8]) -> Result<(), ArrowError> {
+/// Checks that a message is a schema, one batch, and the end marker. Compression is refused, because Arrow would
+/// allocate whatever size the message claims.
+fn check_framing(message: &[u8]) -> Result<(), ArrowError> {
     let (schema, rest) = split_part(message).ok_or_else(not_one_batch)?;
     let (batch, rest) = split_part(rest).ok_or_else(not_one_batch)?;
-    let batch = schema.header_as_schema().and(batch.header_as_record_batch()).filter(|_| rest == END);
-    match batch.ok_or_else(not_one_batch)?.compression() {
+    if schema.header_as_schema().is_none() || rest != END {
+        return Err(not_one_batch());
+    }
+    let batch = batch.header_as_record_batch().ok_or_else(not_one_batch)?;
+    match batch.compression() {
         Some(_) => Err(ArrowError::IpcError("it is compressed; leave that to Kafka".to_owned())),
         None => Ok(()),
     }
@@ -67,7 +78,8 @@ fn split_part(stream: &[u8]) -> Option<(Message<'_>, &[u8])> {
     let (length, rest) = stream.strip_prefix(&MAGIC)?.split_first_chunk()?;
     let (header, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     let header = root_as_message(header).ok()?;
-    Some((header, rest.get(usize::try_from(header.bodyLength()).ok()?..)?))
+    let body_length = usize::try_from(header.bodyLength()).ok()?;
+    Some((header, rest.get(body_length..)?))
 }
 
 fn not_one_batch() -> ArrowError {
@@ -77,8 +89,8 @@ fn not_one_batch() -> ArrowError {
 /// Fails if the rows were written with a column that `schema` lacks, or has narrower. Reading on would lose values.
 pub(crate) fn check_fits(rows: &RecordBatch, schema: &Schema) -> Result<(), ArrowError> {
     for written in rows.schema_ref().fields() {
-        let types =
-            Type::holding(written.data_type()).zip(Type::holding(schema.field_with_name(written.name())?.data_type()));
+        let current = schema.field_with_name(written.name())?;
+        let types = Type::holding(written.data_type()).zip(Type::holding(current.data_type()));
         if !types.is_some_and(|(written, now)| written.fits(now)) {
             return Err(ArrowError::SchemaError(format!("`{}` has another type", written.name())));
         }

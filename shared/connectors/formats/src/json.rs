@@ -12,28 +12,32 @@ use bytes::Bytes;
 use tidemark_schema::Table;
 use tidemark_types::conform;
 
-/// A first row that is longer is not taken to say how long the others are.
+/// The output buffer is sized from the first row, but for no more than this many bytes to a row.
 const TYPICAL_ROW_BYTES: usize = 512;
 
-/// One object for each row.
+/// Returns one JSON object for each row.
 pub fn encode(rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
     if rows.num_columns() == 0 {
         return Ok(vec![Bytes::from_static(b"{}"); rows.num_rows()]);
     }
-    let (options, fields) = (EncoderOptions::default().with_explicit_nulls(true), rows.schema_ref().fields());
-    let mut members = Vec::with_capacity(fields.len());
+    let options = EncoderOptions::default().with_explicit_nulls(true);
+    let fields = rows.schema_ref().fields();
+    let mut writers = Vec::with_capacity(fields.len());
     for (field, values) in fields.iter().zip(rows.columns()) {
         let name = serde_json::to_string(field.name()).map_err(|error| ArrowError::JsonError(error.to_string()))?;
-        members.push(Member {
-            opening: format!("{}{name}:", if members.is_empty() { '{' } else { ',' }),
+        writers.push(ColumnWriter {
+            prefix: format!("{}{name}:", if writers.is_empty() { '{' } else { ',' }),
             encoder: make_encoder(field, values, &options)?,
             times: values.as_primitive_opt::<TimestampMicrosecondType>().map(|times| &times.values()[..]),
             last_time: None,
         });
     }
-    let (mut text, mut ends) = (Vec::new(), vec![0]);
+    let mut text = Vec::new();
+    let mut ends = vec![0];
     for row in 0..rows.num_rows() {
-        members.iter_mut().for_each(|member| member.write(row, &mut text));
+        for writer in &mut writers {
+            writer.write(row, &mut text);
+        }
         text.push(b'}');
         ends.push(text.len());
         if row == 0 {
@@ -44,18 +48,20 @@ pub fn encode(rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
     Ok(ends.windows(2).map(|object| text.slice(object[0]..object[1])).collect())
 }
 
-/// Writes one column.
-struct Member<'a> {
-    opening: String,
+/// Writes one column as a member of each row's object.
+struct ColumnWriter<'a> {
+    /// `{` or `,`, then the quoted name and a colon.
+    prefix: String,
     encoder: NullableEncoder<'a>,
     times: Option<&'a [i64]>,
-    /// With where it was written. Formatting a time is slow, and the results of a window have the same.
+    /// The last timestamp written, and where its text is in the output. Formatting a time is slow, and the results of a
+    /// window share their times.
     last_time: Option<(i64, Range<usize>)>,
 }
 
-impl Member<'_> {
+impl ColumnWriter<'_> {
     fn write(&mut self, row: usize, text: &mut Vec<u8>) {
-        text.extend_from_slice(self.opening.as_bytes());
+        text.extend_from_slice(self.prefix.as_bytes());
         match (self.times.map(|times| times[row]), &self.last_time) {
             _ if self.encoder.is_null(row) => text.extend_from_slice(b"null"),
             (Some(time), Some((last, written))) if time == *last => text.extend_from_within(written.clone()),
@@ -68,7 +74,7 @@ impl Member<'_> {
     }
 }
 
-/// The key of each row of a table, as its messages have it. Empty if they have none.
+/// The key of each row of a table, as its messages have it. Empty if the messages have no keys.
 pub fn keys(table: &Table, rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
     if table.key.is_empty() && !table.has_revisions() {
         Ok(Vec::new())
@@ -77,15 +83,17 @@ pub fn keys(table: &Table, rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError>
     }
 }
 
-/// All of the messages or none.
+/// Decodes one row from each message. Fails as a whole if any message is bad.
 pub fn decode(schema: &SchemaRef, messages: &[impl AsRef<[u8]>]) -> Result<RecordBatch, ArrowError> {
     if schema.fields().is_empty() && messages.iter().all(|message| message.as_ref() == b"{}") {
         let options = RecordBatchOptions::new().with_row_count(Some(messages.len()));
         return RecordBatch::try_new_with_options(Arc::clone(schema), Vec::new(), &options);
     }
     let mut decoder = ReaderBuilder::new(Arc::clone(schema)).with_batch_size(messages.len() + 1).build_decoder()?;
-    for (before, message) in messages.iter().map(AsRef::as_ref).enumerate() {
-        if decoder.decode(message)? != message.len() || decoder.has_partial_record() || decoder.len() != before + 1 {
+    for (index, message) in messages.iter().map(AsRef::as_ref).enumerate() {
+        let consumed = decoder.decode(message)?;
+        let is_one_object = consumed == message.len() && !decoder.has_partial_record() && decoder.len() == index + 1;
+        if !is_one_object {
             return Err(ArrowError::JsonError("it is not exactly one object".to_owned()));
         }
     }

@@ -11,14 +11,15 @@ pub fn partitions(table: &Table, rows: &RecordBatch) -> Result<Vec<i32>, ArrowEr
     Ok(keys(table, rows)?.iter().map(|key| partition(key.map(str::as_bytes), table)).collect())
 }
 
-/// The key of each row of a stream, as text. One of several columns is a JSON object.
+/// The key of each row of a stream, as text. A key of several columns is a JSON object.
 pub(crate) fn keys(table: &Table, rows: &RecordBatch) -> Result<StringArray, ArrowError> {
     let Some(name) = table.key.first() else { return Ok(StringArray::new_null(rows.num_rows())) };
     if table.key.len() > 1 {
         let objects = crate::json::keys(table, rows)?;
         return Ok(objects.iter().map(|object| std::str::from_utf8(object).ok()).collect());
     }
-    Ok(cast(rows.column(rows.schema_ref().index_of(name)?), &DataType::Utf8)?.as_string().clone())
+    let column = rows.column(rows.schema_ref().index_of(name)?);
+    Ok(cast(column, &DataType::Utf8)?.as_string().clone())
 }
 
 pub(crate) fn partition(key: Option<&[u8]>, table: &Table) -> i32 {

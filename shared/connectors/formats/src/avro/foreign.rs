@@ -8,7 +8,7 @@ use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaSt
 /// Decodes the rows of one writer schema.
 pub struct AvroDecoder {
     schema: String,
-    /// Dropped after a failure, which leaves it with half a row.
+    /// Dropped after a failure, which leaves the decoder holding half a row.
     inner: Option<Decoder>,
 }
 
@@ -17,13 +17,21 @@ impl AvroDecoder {
         Self { schema, inner: None }
     }
 
-    /// `datum` is one row, without a frame.
+    /// Decodes `datum`, which is one row, without a frame.
     pub fn decode(&mut self, datum: &[u8]) -> Result<RecordBatch, ArrowError> {
-        let mut decoder = self.inner.take().map_or_else(|| self.build(), Ok)?;
-        // The decoder wants a frame. It takes a truncated row for the start of one, and says nothing.
-        let (framed, room) = ([&[0; 5], datum].concat(), decoder.capacity());
-        let is_one_row = decoder.decode(&framed)? == framed.len() && decoder.capacity() + 1 == room;
-        let row = is_one_row.then(|| decoder.flush()).transpose()?.flatten().ok_or_else(super::not_one_row)?;
+        let mut decoder = match self.inner.take() {
+            Some(decoder) => decoder,
+            None => self.build()?,
+        };
+        // The decoder wants a frame. It takes a truncated row for the start of one, and reports no error.
+        let framed = [&[0; 5], datum].concat();
+        let capacity_before = decoder.capacity();
+        let consumed = decoder.decode(&framed)?;
+        let is_one_row = consumed == framed.len() && decoder.capacity() + 1 == capacity_before;
+        if !is_one_row {
+            return Err(super::not_one_row());
+        }
+        let row = decoder.flush()?.ok_or_else(super::not_one_row)?;
         self.inner = Some(decoder);
         Ok(row)
     }

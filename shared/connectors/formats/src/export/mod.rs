@@ -16,12 +16,12 @@ use parquet::file::properties::WriterProperties;
 use crate::json;
 pub use text::{defused, rearmed, with_text};
 
-/// A group is in memory while it is written.
+/// The size of a Parquet row group, which is held in memory while it is written.
 const BYTES_PER_GROUP: usize = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
-    /// With no text that a spreadsheet would run as a formula.
+    /// CSV with no text that a spreadsheet would run as a formula.
     Csv,
     VerbatimCsv,
     /// An array, with one row to a line.
@@ -32,12 +32,12 @@ pub enum Format {
     Arrow,
 }
 
-/// What its calls return is the file, piece by piece.
+/// Encodes batches as one file. The bytes that `write` and `finish` return, in order, make up the file.
 pub struct Encoder(State);
 
 enum State {
-    Csv { text: fn(&str) -> String, header: Vec<u8> },
-    Json { before: &'static str },
+    Csv { escape: fn(&str) -> String, header: Vec<u8> },
+    Json { row_prefix: &'static str },
     JsonLines,
     Parquet(Box<ArrowWriter<Vec<u8>>>),
     Arrow(Box<StreamWriter<Vec<u8>>>),
@@ -47,10 +47,11 @@ impl Encoder {
     pub fn new(format: Format, schema: &SchemaRef) -> Result<Self, ArrowError> {
         Ok(Self(match format {
             Format::Csv | Format::VerbatimCsv => {
-                let text = if format == Format::Csv { defused } else { str::to_owned };
-                State::Csv { text, header: csv(&RecordBatch::new_empty(Arc::clone(schema)), text, true)? }
+                let escape = if format == Format::Csv { defused } else { str::to_owned };
+                let header = csv(&RecordBatch::new_empty(Arc::clone(schema)), escape, true)?;
+                State::Csv { escape, header }
             }
-            Format::Json => State::Json { before: "[\n" },
+            Format::Json => State::Json { row_prefix: "[\n" },
             Format::JsonLines => State::JsonLines,
             Format::Parquet => {
                 let properties = WriterProperties::builder().set_compression(Compression::SNAPPY);
@@ -64,10 +65,10 @@ impl Encoder {
     pub fn write(&mut self, rows: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
         let mut out = Vec::new();
         match &mut self.0 {
-            State::Csv { text, header } => out = [take(header), csv(rows, *text, false)?].concat(),
-            State::Json { before } => {
+            State::Csv { escape, header } => out = [take(header), csv(rows, *escape, false)?].concat(),
+            State::Json { row_prefix } => {
                 for row in json::encode(rows)? {
-                    out.extend_from_slice(replace(before, ",\n").as_bytes());
+                    out.extend_from_slice(replace(row_prefix, ",\n").as_bytes());
                     out.extend_from_slice(&row);
                 }
             }
@@ -77,8 +78,14 @@ impl Encoder {
                     out.push(b'\n');
                 }
             }
-            State::Parquet(writer) => out = writer.write(rows).map(|()| take(writer.inner_mut()))?,
-            State::Arrow(writer) => out = writer.write(rows).map(|()| take(writer.get_mut()))?,
+            State::Parquet(writer) => {
+                writer.write(rows)?;
+                out = take(writer.inner_mut());
+            }
+            State::Arrow(writer) => {
+                writer.write(rows)?;
+                out = take(writer.get_mut());
+            }
         }
         Ok(out)
     }
@@ -86,7 +93,7 @@ impl Encoder {
     pub fn finish(self) -> Result<Vec<u8>, ArrowError> {
         Ok(match self.0 {
             State::Csv { header, .. } => header,
-            State::Json { before: "[\n" } => "[\n]\n".into(),
+            State::Json { row_prefix: "[\n" } => "[\n]\n".into(),
             State::Json { .. } => "\n]\n".into(),
             State::JsonLines => Vec::new(),
             State::Parquet(writer) => writer.into_inner()?,
@@ -95,8 +102,8 @@ impl Encoder {
     }
 }
 
-fn csv(rows: &RecordBatch, text: fn(&str) -> String, has_header: bool) -> Result<Vec<u8>, ArrowError> {
+fn csv(rows: &RecordBatch, escape: fn(&str) -> String, has_header: bool) -> Result<Vec<u8>, ArrowError> {
     let mut writer = arrow::csv::WriterBuilder::new().with_header(has_header).build(Vec::new());
-    writer.write(&with_text(rows, text)?)?;
+    writer.write(&with_text(rows, escape)?)?;
     Ok(writer.into_inner())
 }

@@ -1,4 +1,4 @@
-//! Keeping users' text from being taken for anything else.
+//! Escapes users' text in results, so that a spreadsheet does not run it as a formula (CSV injection).
 
 use std::sync::Arc;
 
@@ -9,7 +9,8 @@ use arrow::util::display::{ArrayFormatter, FormatOptions};
 
 /// Passes every name and value that holds users' text through `change`. Lists and the like become text on the way.
 pub fn with_text(rows: &RecordBatch, change: fn(&str) -> String) -> Result<RecordBatch, ArrowError> {
-    let (mut fields, mut columns) = (Vec::new(), Vec::new());
+    let mut fields = Vec::new();
+    let mut columns = Vec::new();
     for (field, column) in rows.schema_ref().fields().iter().zip(rows.columns()) {
         let column: ArrayRef = if field.data_type().is_primitive() || field.data_type() == &DataType::Boolean {
             Arc::clone(column)
@@ -30,11 +31,11 @@ const CELL_BREAKS: [char; 4] = [';', '\t', '\r', '\n'];
 /// Some locales take the full-width forms for the plain ones.
 const FORMULA_SIGNS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 
-/// For CSV: a spreadsheet shows a cell that starts with an apostrophe as text.
+/// Escapes formulas for CSV with an apostrophe: a spreadsheet shows a cell that starts with one as text.
 pub fn defused(text: &str) -> String {
     let mut defused = String::with_capacity(text.len());
     for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
-        if would_run(cell) || (index == 0 && starts_with_a_control(text)) {
+        if is_formula(cell) || (index == 0 && starts_with_a_control(text)) {
             defused.push('\'');
         }
         defused.push_str(cell);
@@ -46,14 +47,16 @@ pub fn defused(text: &str) -> String {
 pub fn rearmed(text: &str) -> String {
     let mut rearmed = String::with_capacity(text.len());
     for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
-        let was_defused = would_run(cell) || (index == 0 && starts_with_a_control(text));
-        rearmed.push_str(cell.strip_prefix('\'').filter(|_| was_defused).unwrap_or(cell));
+        let was_defused = is_formula(cell) || (index == 0 && starts_with_a_control(text));
+        let original = if was_defused { cell.strip_prefix('\'').unwrap_or(cell) } else { cell };
+        rearmed.push_str(original);
     }
     rearmed
 }
 
-/// Apostrophes that are there already are looked past, so that one can always be taken off again.
-fn would_run(cell: &str) -> bool {
+/// Whether a spreadsheet would run the cell. Leading apostrophes are ignored, so that [`rearmed`] can always take one
+/// off again.
+fn is_formula(cell: &str) -> bool {
     let cell = cell.trim_start_matches(['\'', '"', ' ']);
     cell.starts_with(FORMULA_SIGNS) && cell.chars().nth(1).is_some() && cell.parse::<f64>().is_err()
 }

@@ -18,11 +18,11 @@ use super::{AvroSchema, not_one_row};
 #[derive(Clone)]
 pub struct AvroVersions(Vec<(u32, Vec<Column>)>);
 
-/// What is left of a message. Each method gives `None` if that does not begin with such a value.
-struct Rest<'a>(&'a [u8]);
+/// The unread bytes of a message. Each method reads one value, and gives `None` if the bytes do not begin with one.
+struct Cursor<'a>(&'a [u8]);
 
-/// The parts of an array of texts.
-struct Texts {
+/// The offsets and bytes of a string array that is being built.
+struct StringBuffers {
     ends: Vec<i32>,
     bytes: Vec<u8>,
 }
@@ -32,18 +32,22 @@ impl AvroVersions {
         Self(schemas.iter().filter_map(|schema| Some((schema.id, schema.columns()?))).collect())
     }
 
-    /// A batch for each run of messages with the same schema. All of them or none.
+    /// Returns a batch for each run of messages with the same schema. Fails as a whole if any message is bad.
     pub fn decode(&self, mut messages: &[&[u8]]) -> Result<Vec<RecordBatch>, ArrowError> {
         let mut batches = Vec::new();
         while let Some(first) = messages.first() {
             let unknown = "it does not start with the id of one of its topic's schemas";
-            let (id, columns) = (self.0.iter().find(|(id, _)| unframe(first, *id).is_some()))
-                .ok_or_else(|| ArrowError::AvroError(unknown.to_owned()))?;
+            let version = self.0.iter().find(|(id, _)| unframe(first, *id).is_some());
+            let (id, columns) = version.ok_or_else(|| ArrowError::AvroError(unknown.to_owned()))?;
             let mut rows = Vec::with_capacity(messages.len());
             rows.extend(messages.iter().map_while(|message| unframe(message, *id)));
             messages = &messages[rows.len()..];
             let arrays: Option<_> = columns.iter().map(|column| read_column(&mut rows, column)).collect();
-            let arrays = arrays.filter(|_| rows.iter().all(|row| row.0.is_empty())).ok_or_else(not_one_row)?;
+            let arrays = arrays.ok_or_else(not_one_row)?;
+            let has_trailing_bytes = rows.iter().any(|row| !row.0.is_empty());
+            if has_trailing_bytes {
+                return Err(not_one_row());
+            }
             let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
             batches.push(RecordBatch::try_new_with_options(arrow_schema(columns), arrays, &options)?);
         }
@@ -51,63 +55,70 @@ impl AvroVersions {
     }
 }
 
-fn unframe(message: &[u8], id: u32) -> Option<Rest<'_>> {
+/// Strips Confluent's framing: a zero byte and the schema id. `None` unless the message has the schema `id`.
+fn unframe(message: &[u8], id: u32) -> Option<Cursor<'_>> {
     let [0, a, b, c, d, row @ ..] = message else { return None };
-    (u32::from_be_bytes([*a, *b, *c, *d]) == id).then_some(Rest(row))
+    (u32::from_be_bytes([*a, *b, *c, *d]) == id).then_some(Cursor(row))
 }
 
-fn read_column(rows: &mut [Rest<'_>], column: &Column) -> Option<ArrayRef> {
+fn read_column(rows: &mut [Cursor<'_>], column: &Column) -> Option<ArrayRef> {
     let nulls = read_nulls(rows, column.required)?;
-    let (nulls, data_type) = (nulls.as_ref(), column.ty.arrow());
+    let nulls = nulls.as_ref();
+    let data_type = column.ty.arrow();
     match column.ty {
-        Type::Int => numbers::<Int64Type>(rows, nulls, data_type, Rest::long),
-        Type::Timestamp => numbers::<TimestampMicrosecondType>(rows, nulls, data_type, Rest::long),
-        Type::Date => numbers::<Date32Type>(rows, nulls, data_type, |row| row.long()?.try_into().ok()),
-        Type::Float => numbers::<Float64Type>(rows, nulls, data_type, Rest::double),
-        Type::Decimal { .. } => numbers::<Decimal128Type>(rows, nulls, data_type, Rest::decimal),
+        Type::Int => read_numbers::<Int64Type>(rows, nulls, data_type, Cursor::long),
+        Type::Timestamp => read_numbers::<TimestampMicrosecondType>(rows, nulls, data_type, Cursor::long),
+        Type::Date => read_numbers::<Date32Type>(rows, nulls, data_type, |row| row.long()?.try_into().ok()),
+        Type::Float => read_numbers::<Float64Type>(rows, nulls, data_type, Cursor::double),
+        Type::Decimal { .. } => read_numbers::<Decimal128Type>(rows, nulls, data_type, Cursor::decimal),
         Type::Bool => {
-            let truths = cells(rows, nulls).map(|cell| cell.map_or(Some(false), Rest::boolean));
+            let truths = cells(rows, nulls).map(|cell| cell.map_or(Some(false), Cursor::boolean));
             Some(Arc::new(BooleanArray::new(truths.collect::<Option<_>>()?, nulls.cloned())))
         }
         Type::Text => {
             if nulls.is_some_and(|nulls| nulls.null_count() == rows.len()) {
                 return Some(Arc::new(StringArray::new_null(rows.len())));
             }
-            let mut texts = Texts::with_capacity(rows.len());
+            let mut texts = StringBuffers::with_capacity(rows.len());
             cells(rows, nulls).try_for_each(|cell| texts.push(cell))?;
             texts.finish(nulls.cloned())
         }
-        Type::List => lists(rows, nulls, data_type),
+        Type::List => read_lists(rows, nulls, data_type),
     }
 }
 
-/// An optional value comes after the number of its branch.
-fn read_nulls(rows: &mut [Rest<'_>], required: bool) -> Option<Option<NullBuffer>> {
+/// Reads the union branch that precedes each optional value. `None` if a branch is malformed, and `Some(None)` if no
+/// value is null.
+fn read_nulls(rows: &mut [Cursor<'_>], required: bool) -> Option<Option<NullBuffer>> {
     if required {
         return Some(None);
     }
-    let mut is_sound = true;
+    let mut is_well_formed = true;
     let present = BooleanBuffer::collect_bool(rows.len(), |row| {
         let is_present = rows[row].is_present();
-        is_sound &= is_present.is_some();
+        is_well_formed &= is_present.is_some();
         is_present == Some(true)
     });
-    is_sound.then(|| Some(NullBuffer::new(present)).filter(|nulls| nulls.null_count() > 0))
+    if !is_well_formed {
+        return None;
+    }
+    let nulls = NullBuffer::new(present);
+    Some((nulls.null_count() > 0).then_some(nulls))
 }
 
-/// For each row, where its value is, if it has one.
+/// For each row, the cursor at its value, or `None` if the value is null.
 fn cells<'r, 'a>(
-    rows: &'r mut [Rest<'a>],
+    rows: &'r mut [Cursor<'a>],
     nulls: Option<&NullBuffer>,
-) -> impl Iterator<Item = Option<&'r mut Rest<'a>>> {
+) -> impl Iterator<Item = Option<&'r mut Cursor<'a>>> {
     rows.iter_mut().enumerate().map(move |(index, row)| nulls.is_none_or(|nulls| nulls.is_valid(index)).then_some(row))
 }
 
-fn numbers<'a, T: ArrowPrimitiveType>(
-    rows: &mut [Rest<'a>],
+fn read_numbers<'a, T: ArrowPrimitiveType>(
+    rows: &mut [Cursor<'a>],
     nulls: Option<&NullBuffer>,
     data_type: DataType,
-    read: impl Fn(&mut Rest<'a>) -> Option<T::Native>,
+    read: impl Fn(&mut Cursor<'a>) -> Option<T::Native>,
 ) -> Option<ArrayRef> {
     let mut values = Vec::with_capacity(rows.len());
     for cell in cells(rows, nulls) {
@@ -116,10 +127,13 @@ fn numbers<'a, T: ArrowPrimitiveType>(
     Some(Arc::new(PrimitiveArray::<T>::new(values.into(), nulls.cloned()).with_data_type(data_type)))
 }
 
-/// A list is in blocks, each after its count, and ends with an empty one. A negative count has the block's size with it.
-fn lists(rows: &mut [Rest<'_>], nulls: Option<&NullBuffer>, data_type: DataType) -> Option<ArrayRef> {
+/// Reads a column of lists. A list is in blocks, each after its count of items, and ends with an empty block. A
+/// negative count is followed by the block's size in bytes.
+fn read_lists(rows: &mut [Cursor<'_>], nulls: Option<&NullBuffer>, data_type: DataType) -> Option<ArrayRef> {
     let DataType::List(item) = data_type else { return None };
-    let (mut items, mut item_nulls, mut ends) = (Texts::with_capacity(0), NullBufferBuilder::new(0), vec![0]);
+    let mut items = StringBuffers::with_capacity(0);
+    let mut item_nulls = NullBufferBuilder::new(0);
+    let mut ends = vec![0];
     for mut cell in cells(rows, nulls) {
         while let Some(row) = cell.as_deref_mut()
             && let count = row.long()?
@@ -136,11 +150,12 @@ fn lists(rows: &mut [Rest<'_>], nulls: Option<&NullBuffer>, data_type: DataType)
         }
         ends.push(item_nulls.len().try_into().ok()?);
     }
-    let (ends, items) = (OffsetBuffer::new(ends.into()), items.finish(item_nulls.finish())?);
+    let ends = OffsetBuffer::new(ends.into());
+    let items = items.finish(item_nulls.finish())?;
     Some(Arc::new(ListArray::try_new(item, ends, items, nulls.cloned()).ok()?))
 }
 
-impl Texts {
+impl StringBuffers {
     fn with_capacity(count: usize) -> Self {
         let mut ends = Vec::with_capacity(count + 1);
         ends.push(0);
@@ -148,7 +163,7 @@ impl Texts {
     }
 
     #[inline(always)]
-    fn push(&mut self, cell: Option<&mut Rest<'_>>) -> Option<()> {
+    fn push(&mut self, cell: Option<&mut Cursor<'_>>) -> Option<()> {
         if let Some(row) = cell {
             self.bytes.extend_from_slice(row.bytes()?);
         }
@@ -156,14 +171,17 @@ impl Texts {
         Some(())
     }
 
-    /// `None` unless they are UTF-8.
+    /// `None` unless every string is UTF-8.
     fn finish(self, nulls: Option<NullBuffer>) -> Option<ArrayRef> {
-        Some(Arc::new(StringArray::try_new(OffsetBuffer::new(self.ends.into()), self.bytes.into(), nulls).ok()?))
+        let offsets = OffsetBuffer::new(self.ends.into());
+        let strings = StringArray::try_new(offsets, self.bytes.into(), nulls).ok()?;
+        Some(Arc::new(strings))
     }
 }
 
-impl<'a> Rest<'a> {
-    /// Seven bits to a byte, least first, with the sign in the lowest. A byte's top bit says that another follows.
+impl<'a> Cursor<'a> {
+    /// Reads a zigzag varint: seven bits to a byte, least significant first, with the sign in the lowest bit. A byte's
+    /// top bit says that another byte follows.
     #[inline]
     fn long(&mut self) -> Option<i64> {
         let word = self.0.first_chunk().map_or(u64::MAX, |word| u64::from_le_bytes(*word));
@@ -180,7 +198,7 @@ impl<'a> Rest<'a> {
         Some((zigzag >> 1) ^ -(zigzag & 1))
     }
 
-    /// postcard writes an integer as Avro does.
+    /// The slow path of [`long`](Self::long). It uses postcard, which writes an integer as Avro does.
     fn long_byte_by_byte(&mut self) -> Option<i64> {
         let long;
         (long, self.0) = postcard::take_from_bytes(self.0).ok()?;
@@ -212,7 +230,7 @@ impl<'a> Rest<'a> {
         self.0.split_off(..len)
     }
 
-    /// Two's complement, in as many bytes as the writer likes.
+    /// Reads an unscaled decimal: two's complement, in as many bytes as the writer likes.
     fn decimal(&mut self) -> Option<i128> {
         let bytes = self.bytes()?;
         let sign = -i128::from(bytes.first().is_some_and(|first| *first >= 0x80));
