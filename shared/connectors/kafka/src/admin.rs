@@ -1,5 +1,5 @@
-//! Kafka's admin requests. The `rdkafka` crate's own client gives no topic ids, and drops the broker's explanation of a
-//! refusal.
+//! Kafka's admin requests, made through librdkafka's C API. The `rdkafka` crate's own admin client gives no topic ids,
+//! and drops the broker's explanation of a refusal.
 
 #![allow(unsafe_code)]
 
@@ -28,10 +28,10 @@ pub(crate) struct AdminError {
     message: String,
 }
 
-pub(crate) struct Description {
+pub(crate) struct TopicDescription {
     pub id: TopicId,
     pub partitions: i32,
-    /// The fewest that any partition has.
+    /// The replica count of the partition that has the fewest.
     pub replicas: usize,
     /// Whether a partition has a replica that is not in sync.
     pub is_under_replicated: bool,
@@ -56,7 +56,7 @@ pub(crate) enum Resource {
 }
 
 impl Cluster {
-    pub(crate) fn describe_topics(&self, names: &[String]) -> Result<Answers<Description>, AdminError> {
+    pub(crate) fn describe_topics(&self, names: &[String]) -> Result<Answers<TopicDescription>, AdminError> {
         let names = names.iter().map(|name| c_string(name)).collect::<Result<Vec<_>, _>>()?;
         let mut pointers = Vec::from_iter(names.iter().map(|name| name.as_ptr()));
         // SAFETY: the collection copies the names. The result and all that is read from it belong to `event`, which
@@ -68,21 +68,21 @@ impl Cluster {
                 rd::rd_kafka_DescribeTopics(client, topics.get(), options, queue);
             })?;
             let result = rd::rd_kafka_event_DescribeTopics_result(event.get());
-            let found = items(|count| rd::rd_kafka_DescribeTopics_result_topics(result, count));
+            let described = collect_array(|count| rd::rd_kafka_DescribeTopics_result_topics(result, count));
             let answer = |topic| (text(rd::rd_kafka_TopicDescription_name(topic)), description(topic));
-            Ok(found.into_iter().map(answer).collect())
+            Ok(described.into_iter().map(answer).collect())
         }
     }
 
     pub(crate) fn create_topics(&self, topics: &[NewTopic]) -> Result<Answers<()>, AdminError> {
-        let topics = topics.iter().map(new_topic).collect::<Result<Vec<_>, _>>()?;
+        let topics = topics.iter().map(native_topic).collect::<Result<Vec<_>, _>>()?;
         let mut pointers = Vec::from_iter(topics.iter().map(Owned::get));
         let wait_for_creation = (CREATE_TIMEOUT / 2).as_millis() as i32;
-        let mut complaint = [0; 128];
+        let mut error_buffer = [0; 128];
         // SAFETY: the request copies the topics. The result is read as in `describe_topics`.
         unsafe {
             let event = self.request(CREATE_TIMEOUT, |client, options, queue| {
-                let (buffer, size) = (complaint.as_mut_ptr(), complaint.len());
+                let (buffer, size) = (error_buffer.as_mut_ptr(), error_buffer.len());
                 rd::rd_kafka_AdminOptions_set_operation_timeout(options, wait_for_creation, buffer, size);
                 rd::rd_kafka_CreateTopics(client, pointers.as_mut_ptr(), pointers.len(), options, queue);
             })?;
@@ -92,12 +92,13 @@ impl Cluster {
                 let outcome = check(code, rd::rd_kafka_topic_result_error_string(topic));
                 (text(rd::rd_kafka_topic_result_name(topic)), outcome)
             };
-            let created = items(|count| rd::rd_kafka_CreateTopics_result_topics(result, count));
+            let created = collect_array(|count| rd::rd_kafka_CreateTopics_result_topics(result, count));
             Ok(created.into_iter().map(answer).collect())
         }
     }
 
-    /// Every setting that is in force, defaults included. A broker is named by its id, and one is asked at a time.
+    /// Returns every setting in force, defaults included. A broker is named by its id, and a request can ask about only
+    /// one broker.
     pub(crate) fn describe_settings(&self, kind: Resource, names: &[String]) -> Result<Answers<Settings>, AdminError> {
         let kind = match kind {
             Resource::Topic => rd::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC,
@@ -115,27 +116,27 @@ impl Cluster {
                 rd::rd_kafka_DescribeConfigs(client, pointers.as_mut_ptr(), pointers.len(), options, queue);
             })?;
             let result = rd::rd_kafka_event_DescribeConfigs_result(event.get());
-            let found = items(|count| rd::rd_kafka_DescribeConfigs_result_resources(result, count));
+            let described = collect_array(|count| rd::rd_kafka_DescribeConfigs_result_resources(result, count));
             let answer = |resource| (text(rd::rd_kafka_ConfigResource_name(resource)), settings(resource));
-            Ok(found.into_iter().map(answer).collect())
+            Ok(described.into_iter().map(answer).collect())
         }
     }
 
-    /// Has `send` start a request, and waits for its answer.
+    /// Calls `send` to start a request, and waits for the answer.
     fn request(
         &self,
         timeout: Duration,
         send: impl FnOnce(*mut rd::rd_kafka_t, *mut rd::rd_kafka_AdminOptions_t, *mut rd::rd_kafka_queue_t),
     ) -> Result<Owned<rd::rd_kafka_event_t>, AdminError> {
-        let client = self.probe.client().native_ptr();
+        let client = self.metadata_client.client().native_ptr();
         let timeout = timeout.as_millis() as i32;
-        let mut complaint = [0; 128];
+        let mut error_buffer = [0; 128];
         // SAFETY: the client lives as long as `self`, and is thread-safe. A request copies its options and holds its
         // own reference to the queue, so both may go before it is answered.
         unsafe {
             let options = rd::rd_kafka_AdminOptions_new(client, rd::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_ANY);
             let options = Owned::new(options, rd::rd_kafka_AdminOptions_destroy)?;
-            let (buffer, size) = (complaint.as_mut_ptr(), complaint.len());
+            let (buffer, size) = (error_buffer.as_mut_ptr(), error_buffer.len());
             rd::rd_kafka_AdminOptions_set_request_timeout(options.get(), timeout, buffer, size);
             let queue = Owned::new(rd::rd_kafka_queue_new(client), rd::rd_kafka_queue_destroy)?;
             send(client, options.get(), queue.get());
@@ -154,31 +155,35 @@ impl From<Code> for AdminError {
 }
 
 /// An object of librdkafka's that we have to destroy.
-struct Owned<T>(NonNull<T>, unsafe extern "C" fn(*mut T));
+struct Owned<T> {
+    pointer: NonNull<T>,
+    destroy: unsafe extern "C" fn(*mut T),
+}
 
 impl<T> Owned<T> {
     /// # Safety
     /// `pointer` is null, or is ours alone and is what `destroy` takes.
     unsafe fn new(pointer: *mut T, destroy: unsafe extern "C" fn(*mut T)) -> Result<Self, AdminError> {
-        NonNull::new(pointer).map(|pointer| Self(pointer, destroy)).ok_or(Code::InvalidArgument.into())
+        let pointer = NonNull::new(pointer).ok_or(Code::InvalidArgument)?;
+        Ok(Self { pointer, destroy })
     }
 
     fn get(&self) -> *mut T {
-        self.0.as_ptr()
+        self.pointer.as_ptr()
     }
 }
 
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
         // SAFETY: as promised to `new`, and this runs once.
-        unsafe { (self.1)(self.get()) }
+        unsafe { (self.destroy)(self.get()) }
     }
 }
 
-fn new_topic(topic: &NewTopic) -> Result<Owned<rd::rd_kafka_NewTopic_t>, AdminError> {
+fn native_topic(topic: &NewTopic) -> Result<Owned<rd::rd_kafka_NewTopic_t>, AdminError> {
     let name = c_string(&topic.name)?;
-    let mut complaint = [0; 128];
-    let (buffer, size) = (complaint.as_mut_ptr(), complaint.len());
+    let mut error_buffer = [0; 128];
+    let (buffer, size) = (error_buffer.as_mut_ptr(), error_buffer.len());
     // SAFETY: both calls copy their texts.
     unsafe {
         let new = rd::rd_kafka_NewTopic_new(name.as_ptr(), topic.partitions, topic.replicas, buffer, size);
@@ -192,18 +197,20 @@ fn new_topic(topic: &NewTopic) -> Result<Owned<rd::rd_kafka_NewTopic_t>, AdminEr
 
 /// # Safety
 /// `topic` is part of a live result.
-unsafe fn description(topic: *const rd::rd_kafka_TopicDescription_t) -> Result<Description, AdminError> {
+unsafe fn description(topic: *const rd::rd_kafka_TopicDescription_t) -> Result<TopicDescription, AdminError> {
     // SAFETY: all that is read belongs to that result, and the one pointer that may be null is checked.
     unsafe {
         let error = rd::rd_kafka_TopicDescription_error(topic);
         if !error.is_null() {
             check(rd::rd_kafka_error_code(error), rd::rd_kafka_error_string(error))?;
         }
-        let partitions = items(|count| rd::rd_kafka_TopicDescription_partitions(topic, count));
-        let replicas = |&partition: &_| items(|count| rd::rd_kafka_TopicPartitionInfo_replicas(partition, count)).len();
-        let in_sync = |&partition: &_| items(|count| rd::rd_kafka_TopicPartitionInfo_isr(partition, count)).len();
+        let partitions = collect_array(|count| rd::rd_kafka_TopicDescription_partitions(topic, count));
+        let replicas =
+            |&partition: &_| collect_array(|count| rd::rd_kafka_TopicPartitionInfo_replicas(partition, count)).len();
+        let in_sync =
+            |&partition: &_| collect_array(|count| rd::rd_kafka_TopicPartitionInfo_isr(partition, count)).len();
         let id = rd::rd_kafka_Uuid_least_significant_bits(rd::rd_kafka_TopicDescription_topic_id(topic));
-        Ok(Description {
+        Ok(TopicDescription {
             // Never negative, so that it can stand where a Delta log keeps versions.
             id: TopicId(id & i64::MAX),
             partitions: partitions.len() as i32,
@@ -219,15 +226,17 @@ unsafe fn settings(resource: *const rd::rd_kafka_ConfigResource_t) -> Result<Set
     // SAFETY: all that is read belongs to that result.
     unsafe {
         check(rd::rd_kafka_ConfigResource_error(resource), rd::rd_kafka_ConfigResource_error_string(resource))?;
-        let entries = items(|count| rd::rd_kafka_ConfigResource_configs(resource, count));
+        let entries = collect_array(|count| rd::rd_kafka_ConfigResource_configs(resource, count));
         let setting = |entry| (text(rd::rd_kafka_ConfigEntry_name(entry)), text(rd::rd_kafka_ConfigEntry_value(entry)));
         Ok(entries.into_iter().map(setting).collect())
     }
 }
 
+/// Copies a C array of pointers.
+///
 /// # Safety
 /// `list` returns an array of as many pointers as it writes to its argument.
-unsafe fn items<T>(list: impl FnOnce(*mut usize) -> *mut *const T) -> Vec<*const T> {
+unsafe fn collect_array<T>(list: impl FnOnce(*mut usize) -> *mut *const T) -> Vec<*const T> {
     let mut count = 0;
     let first = list(&raw mut count);
     // SAFETY: each index is within the array.

@@ -15,11 +15,11 @@ use tracing::warn;
 use crate::{Cluster, Extent, KafkaError, Outgoing, TransactionalProducer};
 
 const CHANGELOG: &str = "tidemark._rejected";
-/// The reject must itself fit in a message; its offset leads to the rest.
+/// The reject must itself fit in a message. The rest of the original can be found by its offset.
 const MAX_ORIGINAL_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 1000;
-const ATTEMPTS: u32 = 8;
-const RETRIES: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(1));
+const MAX_ATTEMPTS: u32 = 8;
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(1));
 
 pub(crate) fn changelog_topic() -> Topic {
     Topic::changelog(CHANGELOG.to_owned(), 1)
@@ -46,59 +46,72 @@ impl Rejecter for TopicRejecter<'_> {
 }
 
 impl TopicRejecter<'_> {
-    /// Consumers that meet the same message at once fence each other. The loser waits, and finds it recorded.
+    /// Consumers that meet the same message at once fence each other. The loser waits, and finds the reject recorded.
     fn record_with_retries(
         &self,
         code: RejectCode,
         partition: i32,
         messages: &[&BadMessage],
     ) -> Result<(), KafkaError> {
-        let last = messages.iter().map(|message| message.offset).max();
-        let mut backoff = RETRIES;
+        let last_offset = messages.iter().map(|message| message.offset).max();
+        let mut backoff = RETRY_BACKOFF;
         while let Err(error) = self.record(code, partition, messages) {
             let delay = backoff.next_delay();
-            if backoff.failures() == ATTEMPTS || !error.is_transient() || self.cluster.outage().is_some() {
+            let is_last_attempt = backoff.failures() == MAX_ATTEMPTS;
+            if is_last_attempt || !error.is_transient() || self.cluster.outage().is_some() {
                 return Err(error);
             }
             let jitter = f64::from(uuid::Uuid::new_v4().as_bytes()[0]) / f64::from(u8::MAX);
             std::thread::sleep(delay.mul_f64(1.0 + jitter));
             // The offset only grows, so this needs no fence.
-            if last <= self.last_rejected(&self.key(code, partition))? {
+            if last_offset <= self.last_rejected(&self.key(code, partition))? {
                 break;
             }
         }
         Ok(())
     }
 
+    /// Writes the messages that have not been rejected before to the rejects topic.
+    ///
     /// **Why each is recorded once.** Every consumer of the topic meets the same bad message, perhaps more than once. A
-    /// key in the journal has the last offset that was rejected in the partition, and commits with the rejects. Each key
-    /// has a transactional id of its own, which is fenced before the key is read. Other partitions are not disturbed.
+    /// key in the changelog has the last offset that was rejected in the partition, and commits with the rejects. Each
+    /// key has a transactional id of its own, which is fenced before the key is read. Other partitions are not
+    /// disturbed.
     fn record(&self, code: RejectCode, partition: i32, messages: &[&BadMessage]) -> Result<(), KafkaError> {
         let topic = self.cluster.name(&self.table.topic.name);
         let key = self.key(code, partition);
         let id = format!("{CHANGELOG}-{}-{}-{partition}", code.as_str(), self.table.topic.name);
         let mut producer = TransactionalProducer::fence(self.cluster, &id)?;
-        let rejected = self.last_rejected(&key)?;
-        let new = Vec::from_iter(messages.iter().filter(|message| Some(message.offset) > rejected));
-        let (Some(first), Some(last)) = (new.first(), new.iter().map(|message| message.offset).max()) else {
+        let last_rejected = self.last_rejected(&key)?;
+        let new = Vec::from_iter(messages.iter().filter(|message| Some(message.offset) > last_rejected));
+        let last_offset = new.iter().map(|message| message.offset).max();
+        let (Some(first), Some(last_offset)) = (new.first(), last_offset) else {
             return Ok(());
         };
 
         let mut rows = RowsBuilder::new(&columns::rejects());
-        new.iter().try_for_each(|message| rows.push(row(code, &topic, message)))?;
+        for message in &new {
+            rows.push(reject_row(code, &topic, message))?;
+        }
         let reject = |value| Message { key: None, value: Some(value), partition: None };
         let rejects = json::encode(&rows.finish()?)?.into_iter().map(reject).collect();
-        let mark =
-            Message { key: Some(key.into()), value: Some(last.to_be_bytes().to_vec().into()), partition: Some(0) };
-        producer.commit(&[Outgoing::new(&self.table.rejects_topic, rejects), Outgoing::new(CHANGELOG, vec![mark])])?;
+        let progress = Message {
+            key: Some(key.into()),
+            value: Some(last_offset.to_be_bytes().to_vec().into()),
+            partition: Some(0),
+        };
+        let outgoing = [Outgoing::new(&self.table.rejects_topic, rejects), Outgoing::new(CHANGELOG, vec![progress])];
+        producer.commit(&outgoing)?;
 
         warn!(topic, partition, offset = first.offset, count = new.len(), "rejected: {}", first.reason);
         metrics::BAD_MESSAGES.with_label_values(&[&topic, code.as_str()]).inc_by(new.len() as u64);
         Ok(())
     }
 
+    /// The changelog key that holds the last rejected offset of a partition.
     fn key(&self, code: RejectCode, partition: i32) -> String {
-        format!("{}/{}/{}/{partition}", code.as_str(), self.cluster.name(&self.table.topic.name), self.topic_id.0)
+        let topic = self.cluster.name(&self.table.topic.name);
+        format!("{}/{}/{}/{partition}", code.as_str(), topic, self.topic_id.0)
     }
 
     fn last_rejected(&self, key: &str) -> Result<Option<i64>, KafkaError> {
@@ -113,11 +126,11 @@ impl TopicRejecter<'_> {
     }
 }
 
-/// In the order of [`columns::rejects`].
-fn row<'a>(code: RejectCode, topic: &'a str, message: &BadMessage) -> impl Iterator<Item = Value<'a>> {
+/// The values of a reject, in the order of [`columns::rejects`].
+fn reject_row<'a>(code: RejectCode, topic: &'a str, message: &BadMessage) -> impl Iterator<Item = Value<'a>> {
     let reason: String = printable(message.reason.as_bytes()).chars().take(MAX_REASON_CHARS).collect();
     let original = printable(&message.value[..message.value.len().min(MAX_ORIGINAL_BYTES)]);
-    let why = [code.as_str().into(), Value::Null, Value::Null, reason.into(), original.into(), Value::Null];
+    let cause = [code.as_str().into(), Value::Null, Value::Null, reason.into(), original.into(), Value::Null];
     let lineage = [
         Value::Null,
         message.line.map_or(Value::Null, Value::Int),
@@ -128,5 +141,5 @@ fn row<'a>(code: RejectCode, topic: &'a str, message: &BadMessage) -> impl Itera
         Value::Null,
     ];
     let position = [topic.into(), Value::Int(message.partition.into()), Value::Int(message.offset)];
-    why.into_iter().chain(lineage).chain(position)
+    cause.into_iter().chain(lineage).chain(position)
 }

@@ -1,4 +1,4 @@
-//! State that lives in Kafka and commits together with messages.
+//! State that lives in a compacted Kafka topic, is cached on local disk, and commits together with messages.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -8,24 +8,24 @@ use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 use tracing::{debug, warn};
 
-use crate::read::Stretch;
-use crate::transaction::{Sendable, TRACKED};
+use crate::read::OffsetRange;
+use crate::transaction::{ProducerRecord, TRACKED};
 use crate::{Cluster, KafkaError, Member, Outgoing, TransactionalProducer};
 
 const SYNC_EVERY: Duration = Duration::from_secs(5);
 const ENTRIES_PER_WRITE: usize = 20_000;
 const BYTES_PER_WRITE: usize = 16 << 20;
 /// Kafka's default, for a topic whose settings we may not see.
-const USUAL_TOMBSTONE_RETENTION: Duration = Duration::from_secs(24 * 3600);
-/// A key that is never set.
-const NO_KEY: &[u8] = b"\0confirm";
+const DEFAULT_TOMBSTONE_RETENTION: Duration = Duration::from_secs(24 * 3600);
+/// The key of the tombstone that [`Changelog::confirm`] writes. It is never set.
+const CONFIRM_KEY: &[u8] = b"\0confirm";
 
 /// One partition of a compacted topic, with one writer, and a copy of its contents on local disk.
 ///
 /// **Why nothing is lost or doubled.** The partition is written only under one transactional id. [`take`](Self::take)
 /// first fences that id, which settles the last holder's open transaction and bars its later ones, and only then reads
 /// to the end. So the copy holds exactly what is committed, and any commit that succeeds was computed from it. After an
-/// error, drop the journal and take it again: that also settles a commit that is in doubt.
+/// error, drop the changelog and take it again: that also settles a commit that is in doubt.
 ///
 /// The copy is only a cache. It is trusted only if the record it ends with is still found in the partition, and no
 /// tombstone that it lacks can have been compacted away.
@@ -38,13 +38,14 @@ pub struct Changelog {
     end: i64,
 }
 
-/// How far a copy has come.
+/// How far a local copy has got in its partition.
 struct Bookmark {
-    /// Of its last record.
+    /// The offset of the copy's last record.
     offset: i64,
+    /// A hash of that record, to recognise it in the partition.
     fingerprint: [u8; 32],
-    /// Compaction had not touched any tombstone that the copy lacks by this time, so each lasts for the topic's
-    /// `delete.retention.ms` from then. It is when the copy was last complete, or else when it was begun.
+    /// When the copy was last complete, or else when it was begun. By this time compaction had not touched any
+    /// tombstone that the copy lacks, so each of those lasts for the topic's `delete.retention.ms` from then.
     as_of: Timestamp,
 }
 
@@ -61,11 +62,12 @@ impl Bookmark {
     fn decode(bytes: &[u8]) -> Option<Self> {
         let (offset, rest) = bytes.split_first_chunk()?;
         let (fingerprint, rest) = rest.split_first_chunk()?;
-        let as_of = Timestamp::from_micros(rest.first_chunk().map_or(0, |micros| i64::from_be_bytes(*micros)));
+        let micros = rest.first_chunk().map_or(0, |micros| i64::from_be_bytes(*micros));
+        let as_of = Timestamp::from_micros(micros);
         Some(Self { offset: i64::from_be_bytes(*offset), fingerprint: *fingerprint, as_of })
     }
 
-    fn of(store: &Store) -> Result<Option<Self>, KafkaError> {
+    fn load(store: &Store) -> Result<Option<Self>, KafkaError> {
         Ok(store.bookmark()?.as_deref().and_then(Self::decode))
     }
 
@@ -74,9 +76,9 @@ impl Bookmark {
         if is_only_a_marker_left {
             return false;
         }
-        let retention = cluster.tombstone_retention(topic).unwrap_or(USUAL_TOMBSTONE_RETENTION);
-        // The other half is for catching up, and for clocks that differ.
+        let retention = cluster.tombstone_retention(topic).unwrap_or(DEFAULT_TOMBSTONE_RETENTION);
         let age = Duration::from_micros(Timestamp::now().micros().abs_diff(self.as_of.micros()));
+        // The other half of the retention is a margin for catching up, and for clocks that differ.
         age > retention / 2
     }
 }
@@ -89,7 +91,7 @@ fn fingerprint(timestamp: Option<i64>, entry: &Entry) -> [u8; 32] {
 }
 
 impl Changelog {
-    /// Whether `member` has held this journal before.
+    /// Whether `member` has held this changelog before.
     pub fn was_held(member: &Member, topic: &str, partition: i32) -> bool {
         Self::path(member, topic, partition).exists()
     }
@@ -98,29 +100,31 @@ impl Changelog {
         member.folder.join(format!("{topic}-{partition}.redb"))
     }
 
-    /// Without a member, the copy is kept in memory.
+    /// Fences the last holder, and brings the local copy up to date. Without a member, the copy is kept in memory.
     pub fn take(cluster: &Cluster, topic: &str, partition: i32, member: Option<&Member>) -> Result<Self, KafkaError> {
         let producer = TransactionalProducer::fence(cluster, &format!("{topic}-{partition}"))?;
         let full_name = cluster.name(topic);
-        let catch_up = |mut store: Store| {
-            Ok::<_, KafkaError>(catch_up(cluster, &full_name, partition, &mut store)?.then_some(store))
+        // Gives `None` if the copy cannot be trusted.
+        let restore = |mut store: Store| {
+            let is_trusted = catch_up(cluster, &full_name, partition, &mut store)?;
+            Ok::<_, KafkaError>(is_trusted.then_some(store))
         };
         let store = match member.map(|member| Self::path(member, topic, partition)) {
-            None => catch_up(Store::in_memory()?)?,
-            Some(path) => match Store::open(&path, SYNC_EVERY).map_err(KafkaError::from).and_then(catch_up) {
+            None => restore(Store::in_memory()?)?,
+            Some(path) => match Store::open(&path, SYNC_EVERY).map_err(KafkaError::from).and_then(restore) {
                 Ok(Some(store)) => Some(store),
                 outcome @ (Ok(None) | Err(KafkaError::Store(_))) => {
-                    let why = outcome.err().map_or("it is outdated".to_owned(), |error| error.to_string());
-                    warn!(topic, partition, "restoring local state from Kafka: {why}");
-                    // If it cannot be removed, opening it fails and says why.
+                    let reason = outcome.err().map_or("it is outdated".to_owned(), |error| error.to_string());
+                    warn!(topic, partition, "restoring local state from Kafka: {reason}");
+                    // If the file cannot be removed, opening it fails and says why.
                     let _ = std::fs::remove_file(&path);
-                    catch_up(Store::open(&path, SYNC_EVERY)?)?
+                    restore(Store::open(&path, SYNC_EVERY)?)?
                 }
                 Err(other) => return Err(other),
             },
         };
         let store = store.ok_or_else(|| cluster.failed("restoring state")("the local copy could not be replaced"))?;
-        let end = Bookmark::of(&store)?.map_or(0, |bookmark| bookmark.offset + 1);
+        let end = Bookmark::load(&store)?.map_or(0, |bookmark| bookmark.offset + 1);
         Ok(Self { producer, topic: full_name, partition, store, end })
     }
 
@@ -128,15 +132,15 @@ impl Changelog {
         &self.store
     }
 
-    /// Lets go of the journal, to watch what its next holder does.
+    /// Lets go of the changelog, to watch what its next holder does.
     pub fn into_watch(self) -> Watch {
         Watch { topic: self.topic, partition: self.partition, next: self.end }
     }
 
-    /// Fails if another has taken the journal. What was read from the copy before this succeeds was current.
+    /// Fails if another holder has taken the changelog. If this succeeds, all earlier reads of the copy were current.
     pub fn confirm(&mut self) -> Result<(), KafkaError> {
         // A transaction without a record never reaches the broker.
-        self.commit([], &[Entry { key: NO_KEY.to_vec(), value: None }])
+        self.commit([], &[Entry { key: CONFIRM_KEY.to_vec(), value: None }])
     }
 
     /// Commits the messages and the entries in one transaction.
@@ -149,22 +153,24 @@ impl Changelog {
         let timestamp = Some(now.micros() / 1000);
         let records = entries.iter().enumerate().map(|(index, entry)| {
             let opaque = if index + 1 == entries.len() { TRACKED } else { 0 };
-            let record = Sendable::with_opaque_to(&self.topic, opaque).partition(self.partition).key(&*entry.key);
-            Sendable { payload: entry.value.as_deref(), timestamp, ..record }
+            let record = ProducerRecord::with_opaque_to(&self.topic, opaque).partition(self.partition).key(&*entry.key);
+            ProducerRecord { payload: entry.value.as_deref(), timestamp, ..record }
         });
-        let offset = self.producer.commit_with(outgoing, records)?;
-        if offset.is_some_and(|offset| offset < self.end) {
-            return Err(KafkaError::Recreated { topic: self.topic.clone() });
+        let last_offset = self.producer.commit_with(outgoing, records)?;
+        if let Some(offset) = last_offset {
+            if offset < self.end {
+                return Err(KafkaError::Recreated { topic: self.topic.clone() });
+            }
+            self.end = offset + 1;
         }
-        self.end = offset.map_or(self.end, |offset| offset + 1);
-        let last = offset.zip(entries.last());
-        let bookmark = last.map(|(offset, last)| Bookmark::new(offset, timestamp, last, now).encode());
+        let last_record = last_offset.zip(entries.last());
+        let bookmark = last_record.map(|(offset, entry)| Bookmark::new(offset, timestamp, entry, now).encode());
         // Kafka has the commit, so to the caller this must not look like one that failed.
         self.store.write(entries, bookmark.as_deref()).map_err(|cause| KafkaError::InDoubt(cause.to_string()))
     }
 }
 
-/// A view of a journal that fences nobody.
+/// A read-only view of a changelog that fences nobody.
 pub struct Watch {
     topic: String,
     partition: i32,
@@ -172,12 +178,12 @@ pub struct Watch {
 }
 
 impl Watch {
-    /// Whether `key` has been removed since the last look.
+    /// Whether `key` has been removed since the last call.
     pub fn saw_removal(&mut self, cluster: &Cluster, key: &[u8]) -> Result<bool, KafkaError> {
         let (_, end) = cluster.offsets(&self.topic, self.partition)?;
         let mut removed = end < self.next;
-        let stretch = Stretch { first: self.next, end: Some(end) };
-        cluster.read_stretches(&self.topic, BTreeMap::from([(self.partition, stretch)]), |record| {
+        let range = OffsetRange { first: self.next, end: Some(end) };
+        cluster.read_ranges(&self.topic, BTreeMap::from([(self.partition, range)]), |record| {
             removed |= record.key == Some(key) && record.value.is_none();
             Ok::<_, KafkaError>(ControlFlow::Continue(()))
         })?;
@@ -186,37 +192,48 @@ impl Watch {
     }
 }
 
-/// Brings a copy up to the end of its partition. False if the copy cannot be trusted.
+/// Brings a copy up to the end of its partition. Returns false if the copy cannot be trusted.
 fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -> Result<bool, KafkaError> {
-    let began = Timestamp::now();
+    let started = Timestamp::now();
     let (first, end) = cluster.offsets(topic, partition)?;
-    let mut unverified = Bookmark::of(store)?;
+    // Reading starts at the bookmark's record. The bookmark stays here until that record has been recognised.
+    let mut unverified = Bookmark::load(store)?;
     if unverified.as_ref().is_some_and(|bookmark| bookmark.may_have_missed_a_tombstone(cluster, topic, end)) {
         return Ok(false);
     }
-    let (first, as_of) = unverified.as_ref().map_or((first, began), |bookmark| (bookmark.offset, bookmark.as_of));
-    let stretch = Stretch { first, end: Some(end) };
+    let (first, as_of) = match &unverified {
+        Some(bookmark) => (bookmark.offset, bookmark.as_of),
+        None => (first, started),
+    };
+    let range = OffsetRange { first, end: Some(end) };
     debug!(topic, partition, from = first, end, "catching up");
 
-    let (mut entries, mut bytes, mut last) = (Vec::new(), 0, (0, None));
-    let mut write = |entries: &mut Vec<Entry>, (offset, timestamp), as_of| {
+    let mut entries = Vec::new();
+    let mut bytes = 0;
+    let mut last_offset = 0;
+    let mut last_timestamp = None;
+    let mut write = |entries: &mut Vec<Entry>, offset, timestamp, as_of| {
         let bookmark = entries.last().map(|entry| Bookmark::new(offset, timestamp, entry, as_of).encode());
         store.write(&std::mem::take(entries), bookmark.as_deref())
     };
-    cluster.read_stretches(topic, BTreeMap::from([(partition, stretch)]), |record| {
+    cluster.read_ranges(topic, BTreeMap::from([(partition, range)]), |record| {
         let entry = Entry { key: record.key.unwrap_or_default().to_vec(), value: record.value.map(Vec::from) };
-        unverified.take_if(|it| it.offset == record.offset && it.fingerprint == fingerprint(record.timestamp, &entry));
+        unverified.take_if(|bookmark| {
+            bookmark.offset == record.offset && bookmark.fingerprint == fingerprint(record.timestamp, &entry)
+        });
         if unverified.is_some() {
             return Ok(ControlFlow::Break(()));
         }
-        (bytes, last) = (bytes + record.value.map_or(0, <[u8]>::len), (record.offset, record.timestamp));
+        bytes += record.value.map_or(0, <[u8]>::len);
+        last_offset = record.offset;
+        last_timestamp = record.timestamp;
         entries.push(entry);
         if entries.len() >= ENTRIES_PER_WRITE || bytes >= BYTES_PER_WRITE {
-            write(&mut entries, last, as_of)?;
+            write(&mut entries, last_offset, last_timestamp, as_of)?;
             bytes = 0;
         }
         Ok::<_, KafkaError>(ControlFlow::Continue(()))
     })?;
-    write(&mut entries, last, began)?;
+    write(&mut entries, last_offset, last_timestamp, started)?;
     Ok(unverified.is_none())
 }

@@ -35,7 +35,7 @@ const PRODUCER: Properties = &[
     ("partitioner", "murmur2_random"),
     ("compression.type", "lz4"),
     ("queue.buffering.max.kbytes", "32768"),
-    // A round of messages leaves when it is flushed, and not before.
+    // Queued messages leave when they are flushed, and not before.
     ("linger.ms", "5000"),
     ("batch.num.messages", "100000"),
     // A transaction that follows another at once is told to retry while the broker writes the markers.
@@ -62,13 +62,13 @@ const READER: Properties = &[
 
 const MEMBER: Properties = &[
     ("partition.assignment.strategy", "cooperative-sticky"),
-    // The least that brokers allow by default. If its process dies, the next rebalance waits this long.
+    // The least that brokers allow by default. If a member's process dies, the next rebalance waits this long.
     ("session.timeout.ms", "6000"),
     ("heartbeat.interval.ms", "1000"),
 ];
 
-/// The beginnings of the properties that the guarantees rest on, or that have flags of their own.
-const RESERVED: [&str; 16] = [
+/// The prefixes of the properties that the guarantees rest on, or that have flags of their own.
+const RESERVED_PREFIXES: [&str; 16] = [
     "acks",
     "allow.auto.create.topics",
     "auto.",
@@ -87,9 +87,9 @@ const RESERVED: [&str; 16] = [
     "transactional.id",
 ];
 
-/// Says why an operator may not override a property of librdkafka, if so.
+/// Checks that an operator may set this librdkafka property. The error says why not.
 pub fn check_client_property(key: &str, value: &str) -> Result<(), String> {
-    if RESERVED.iter().any(|reserved| key.starts_with(reserved)) {
+    if RESERVED_PREFIXES.iter().any(|reserved| key.starts_with(reserved)) {
         return Err(format!("Tidemark sets {key} itself, so leave it out; TLS and logins have flags of their own"));
     }
     let brokers = Brokers { client_properties: vec![(key.to_owned(), value.to_owned())], ..Brokers::default() };
@@ -109,13 +109,15 @@ fn config(brokers: &Brokers, layers: &[Properties<'_>]) -> ClientConfig {
         config.set(*key, *value);
     }
     config.extend(brokers.client_properties.iter().cloned());
-    secure(&mut config, brokers);
+    set_security(&mut config, brokers);
     config
 }
 
-fn secure(config: &mut ClientConfig, Brokers { tls, login, .. }: &Brokers) {
+fn set_security(config: &mut ClientConfig, brokers: &Brokers) {
+    let Brokers { tls, login, .. } = brokers;
     let transport = if tls.is_some() { "ssl" } else { "plaintext" };
-    config.set("security.protocol", if login.is_some() { format!("sasl_{transport}") } else { transport.to_owned() });
+    let protocol = if login.is_some() { format!("sasl_{transport}") } else { transport.to_owned() };
+    config.set("security.protocol", protocol);
     if let Some(Login { mechanism, user, password }) = login {
         config.set("sasl.mechanism", mechanism).set("sasl.username", user).set("sasl.password", password);
     }
@@ -141,13 +143,13 @@ pub(crate) fn reader(brokers: &Brokers, group: &str) -> ClientConfig {
 }
 
 /// A member that leaves its group when it is closed.
-pub(crate) fn passing_member(brokers: &Brokers, group: &str) -> ClientConfig {
+pub(crate) fn dynamic_member(brokers: &Brokers, group: &str) -> ClientConfig {
     config(brokers, &[READER, MEMBER, &[("group.id", group)]])
 }
 
-/// It is given partitions, and fetches none of them.
-pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> ClientConfig {
-    let own = [
+/// A member that keeps its place across restarts. It is assigned partitions, and fetches none of them.
+pub(crate) fn static_member(brokers: &Brokers, group: &str, member: &str) -> ClientConfig {
+    let overrides = [
         ("group.id", group),
         // Static membership: a restart gets its partitions back at once, with no rebalance.
         ("group.instance.id", member),
@@ -155,46 +157,48 @@ pub(crate) fn group_member(brokers: &Brokers, group: &str, member: &str) -> Clie
         // Restoring large state happens between two polls.
         ("max.poll.interval.ms", "1800000"),
     ];
-    config(brokers, &[READER, MEMBER, &own])
+    config(brokers, &[READER, MEMBER, &overrides])
 }
 
 /// For somebody else's topic.
 pub(crate) fn foreign_reader(brokers: &Brokers, group: &str) -> ClientConfig {
-    let own = [
+    let overrides = [
         ("group.id", group),
         // A gap must be noticed, and recorded.
         ("auto.offset.reset", "error"),
         ("enable.partition.eof", "false"),
         ("fetch.wait.max.ms", "250"),
     ];
-    config(brokers, &[READER, &own])
+    config(brokers, &[READER, &overrides])
 }
 
-/// For metadata, admin requests and end offsets. Uncommitted, because the committed end stops short at an open
-/// transaction.
-pub(crate) fn probe(brokers: &Brokers) -> ClientConfig {
+/// For metadata, admin requests and end offsets. It reads uncommitted, because the committed end stops short at an
+/// open transaction.
+pub(crate) fn metadata_client(brokers: &Brokers) -> ClientConfig {
     config(brokers, &[&[("isolation.level", "read_uncommitted")]])
 }
 
-/// librdkafka reports each failed connection attempt as an error. Callers report what it means, once.
+/// Makes a client context log at debug level. librdkafka reports each failed connection attempt as an error, whereas
+/// our callers report what that means, once.
 macro_rules! log_quietly {
     ($context:ty) => {
         impl rdkafka::client::ClientContext for $context {
             fn log(&self, level: rdkafka::config::RDKafkaLogLevel, facility: &str, message: &str) {
-                rdkafka::client::ClientContext::log(&$crate::clients::Quiet, level, facility, message);
+                rdkafka::client::ClientContext::log(&$crate::clients::QuietContext, level, facility, message);
             }
 
             fn error(&self, error: rdkafka::error::KafkaError, reason: &str) {
-                rdkafka::client::ClientContext::error(&$crate::clients::Quiet, error, reason);
+                rdkafka::client::ClientContext::error(&$crate::clients::QuietContext, error, reason);
             }
         }
     };
 }
 pub(crate) use log_quietly;
 
-pub(crate) struct Quiet;
+/// A client context that only logs, at debug level.
+pub(crate) struct QuietContext;
 
-impl ClientContext for Quiet {
+impl ClientContext for QuietContext {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         debug!(facility, "librdkafka: {message}");
     }
@@ -204,39 +208,41 @@ impl ClientContext for Quiet {
     }
 }
 
-impl ConsumerContext for Quiet {}
+impl ConsumerContext for QuietContext {}
 
 /// Remembers why a broker last turned us away. To a request, a wrong password looks like a broker that is down.
 #[derive(Default)]
-pub(crate) struct Refusals(pub Mutex<Option<String>>);
+pub(crate) struct RefusalRecorder {
+    pub last_refusal: Mutex<Option<String>>,
+}
 
-impl ClientContext for Refusals {
+impl ClientContext for RefusalRecorder {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
-        Quiet.log(level, facility, message);
+        QuietContext.log(level, facility, message);
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
         let is_handshake = reason.contains("security.protocol") || reason.contains("SASL");
         if is_handshake || matches!(error, KafkaError::Global(Code::Authentication | Code::SSL)) {
-            // Without its timing, so that the same refusal is not news each time.
-            *self.0.lock() = reason.split(" (after ").next().map(str::to_owned);
+            // The timing is cut off, so that the same refusal does not look like a new one each time.
+            *self.last_refusal.lock() = reason.split(" (after ").next().map(str::to_owned);
         }
-        Quiet.error(error, reason);
+        QuietContext.error(error, reason);
     }
 }
 
-impl ConsumerContext for Refusals {}
+impl ConsumerContext for RefusalRecorder {}
 
 /// A consumer that is closed on a thread of its own, because closing can hang while the brokers are away.
-pub(crate) struct Detachable<C: ConsumerContext + 'static>(Option<BaseConsumer<C>>);
+pub(crate) struct DetachOnDrop<C: ConsumerContext + 'static>(Option<BaseConsumer<C>>);
 
-impl<C: ConsumerContext> From<BaseConsumer<C>> for Detachable<C> {
+impl<C: ConsumerContext> From<BaseConsumer<C>> for DetachOnDrop<C> {
     fn from(consumer: BaseConsumer<C>) -> Self {
         Self(Some(consumer))
     }
 }
 
-impl<C: ConsumerContext> Deref for Detachable<C> {
+impl<C: ConsumerContext> Deref for DetachOnDrop<C> {
     type Target = BaseConsumer<C>;
 
     fn deref(&self) -> &BaseConsumer<C> {
@@ -244,7 +250,7 @@ impl<C: ConsumerContext> Deref for Detachable<C> {
     }
 }
 
-impl<C: ConsumerContext> Drop for Detachable<C> {
+impl<C: ConsumerContext> Drop for DetachOnDrop<C> {
     fn drop(&mut self) {
         let consumer = self.0.take();
         std::thread::spawn(move || drop(consumer));

@@ -1,3 +1,5 @@
+//! The handle on a Kafka cluster: its names, its metadata and offsets, and the wording of its errors.
+
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
@@ -12,12 +14,12 @@ use rdkafka::metadata::Metadata;
 use tidemark_kafka_fetch::Address;
 use tidemark_workers::{Worker, Workers};
 
-use crate::clients::{self, Refusals};
-use crate::registry::Records;
+use crate::clients::{self, RefusalRecorder};
+use crate::registry::RegistrySnapshot;
 use crate::{Brokers, KafkaError, SchemaRegistry, TopicOptions};
 
 /// How long one request, or a step that shows no progress, may take.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// A Kafka cluster, and the part of its name space that this deployment uses.
 #[derive(Clone)]
@@ -27,11 +29,11 @@ pub struct Cluster {
     /// The group of the clients that join none. Brokers still want an ACL for it.
     pub(crate) reader_group: Arc<str>,
     pub(crate) topic_options: Arc<TopicOptions>,
-    pub(crate) probe: Arc<BaseConsumer<Refusals>>,
-    /// What the last check found wrong.
+    pub(crate) metadata_client: Arc<BaseConsumer<RefusalRecorder>>,
+    /// Why the last check could not reach the cluster, if it could not.
     outage: Arc<Mutex<Option<String>>>,
     /// The registry, as it was last read.
-    pub(crate) records: Arc<Mutex<Arc<Records>>>,
+    pub(crate) registry_cache: Arc<Mutex<Arc<RegistrySnapshot>>>,
     pub(crate) schema_registry: Option<Arc<SchemaRegistry>>,
 }
 
@@ -46,17 +48,21 @@ pub struct Member {
 impl Cluster {
     /// Does not wait for a connection.
     pub fn new(brokers: Brokers, prefix: &str) -> Result<Self, KafkaError> {
-        let probe = clients::probe(&brokers).create_with_context(Refusals::default()).map_err(|cause| {
-            KafkaError::Client { brokers: brokers.to_string(), doing: "creating a client", cause: cause.to_string() }
-        })?;
+        let metadata_client = clients::metadata_client(&brokers)
+            .create_with_context(RefusalRecorder::default())
+            .map_err(|cause| KafkaError::Client {
+                brokers: brokers.to_string(),
+                doing: "creating a client",
+                cause: cause.to_string(),
+            })?;
         Ok(Self {
             brokers: brokers.into(),
             prefix: prefix.into(),
             reader_group: format!("{prefix}{}", clients::READER_GROUP).into(),
             topic_options: Arc::default(),
-            probe: Arc::new(probe),
+            metadata_client: Arc::new(metadata_client),
             outage: Arc::default(),
-            records: Arc::default(),
+            registry_cache: Arc::default(),
             schema_registry: None,
         })
     }
@@ -65,14 +71,14 @@ impl Cluster {
         Self { topic_options: options.into(), ..self }
     }
 
-    /// Has new Avro schemas registered there, and take its ids.
+    /// New Avro schemas are then registered with `registry`, and use the ids that it gives.
     pub fn with_schema_registry(self, registry: Option<SchemaRegistry>) -> Self {
         Self { schema_registry: registry.map(Arc::new), ..self }
     }
 
     /// The same cluster, for topics that are not this deployment's.
     pub(crate) fn without_prefix(&self) -> Self {
-        Self { prefix: "".into(), records: Arc::default(), ..self.clone() }
+        Self { prefix: "".into(), registry_cache: Arc::default(), ..self.clone() }
     }
 
     /// The name in Kafka of a topic, group or transactional id.
@@ -80,15 +86,18 @@ impl Cluster {
         format!("{}{name}", self.prefix)
     }
 
-    /// Has a worker `report` it while no broker answers.
+    /// Starts a worker that checks the cluster every second, and calls `report` while no broker answers.
     pub fn watch(&self, workers: &Workers, report: fn(&Worker, &str)) {
         let cluster = self.clone();
         workers.spawn("kafka".to_owned(), move |worker| {
             loop {
-                let outage =
-                    cluster.metadata(Some(&cluster.name(crate::registry::TOPIC))).err().map(|error| error.to_string());
+                let topic = cluster.name(crate::registry::TOPIC);
+                let outage = cluster.metadata(Some(&topic)).err().map(|error| error.to_string());
                 cluster.outage.lock().clone_from(&outage);
-                outage.map_or_else(|| worker.ready(), |outage| report(worker, &outage));
+                match outage {
+                    Some(outage) => report(worker, &outage),
+                    None => worker.ready(),
+                }
                 if !worker.pause(Duration::from_secs(1)) {
                     return Ok(());
                 }
@@ -108,12 +117,13 @@ impl Cluster {
         (0..self.partition_count(&topic)?).map(extent).collect()
     }
 
+    /// Returns a function that wraps a cause in a transient error, for `map_err`.
     pub(crate) fn failed<E: Display>(&self, doing: &'static str) -> impl Fn(E) -> KafkaError + use<'_, E> {
         move |cause| KafkaError::Client { brokers: self.brokers.to_string(), doing, cause: cause.to_string() }
     }
 
-    /// Like [`failed`](Self::failed), but tells a refusal, which no retry gets past, from a failure.
-    pub(crate) fn answered(&self, doing: &'static str, code: Code, cause: impl Display) -> KafkaError {
+    /// The error for a Kafka error code: a refusal with its remedy if no retry can help, else a transient error.
+    pub(crate) fn error_for_code(&self, doing: &'static str, code: Code, cause: impl Display) -> KafkaError {
         let remedy = match code {
             Code::TopicAuthorizationFailed
             | Code::GroupAuthorizationFailed
@@ -135,37 +145,42 @@ impl Cluster {
         KafkaError::Refused { brokers: self.brokers.to_string(), doing, cause, remedy }
     }
 
-    /// The same for a client's error about the topic, group or transactional id `name`.
+    /// Calls [`Self::error_for_code`] for a client's error about the topic, group or transactional id `name`.
     pub(crate) fn client_error(&self, doing: &'static str, name: &str, error: &ClientError) -> KafkaError {
-        self.answered(doing, error.rdkafka_error_code().unwrap_or(Code::Unknown), format!("{name}: {error}"))
+        let code = error.rdkafka_error_code().unwrap_or(Code::Unknown);
+        self.error_for_code(doing, code, format!("{name}: {error}"))
     }
 
     pub(crate) fn metadata(&self, topic: Option<&str>) -> Result<Metadata, KafkaError> {
-        let metadata = self.probe.fetch_metadata(topic, PATIENCE / 2);
+        let metadata = self.metadata_client.fetch_metadata(topic, REQUEST_TIMEOUT / 2);
         // Nothing else serves this client's queue of connection errors.
-        while self.probe.poll(Duration::ZERO).is_some()
-            || (metadata.is_err() && self.probe.poll(Duration::from_millis(10)).is_some())
+        while self.metadata_client.poll(Duration::ZERO).is_some()
+            || (metadata.is_err() && self.metadata_client.poll(Duration::from_millis(10)).is_some())
         {}
-        let mut refusal = self.probe.context().0.lock();
-        refusal.take_if(|_| metadata.is_ok());
-        metadata
-            .map_err(|error| self.failed("asking for its topics")(refusal.clone().unwrap_or_else(|| error.to_string())))
+        let mut refusal = self.metadata_client.context().last_refusal.lock();
+        if metadata.is_ok() {
+            *refusal = None;
+        }
+        metadata.map_err(|error| {
+            let cause = refusal.clone().unwrap_or_else(|| error.to_string());
+            self.failed("asking for its topics")(cause)
+        })
     }
 
     pub(crate) fn partition_count(&self, topic: &str) -> Result<i32, KafkaError> {
         const DOING: &str = "looking for a topic";
         let metadata = self.metadata(Some(topic))?;
-        let found = metadata.topics().first();
-        match found.map(|found| (found.error().map(Code::from), found.partitions().len())) {
+        let described = metadata.topics().first();
+        match described.map(|described| (described.error().map(Code::from), described.partitions().len())) {
             Some((None, count)) => Ok(count as i32),
             None | Some((Some(Code::UnknownTopicOrPartition), _)) => {
                 Err(self.failed(DOING)(format!("{topic} is not there")))
             }
-            Some((Some(code), _)) => Err(self.answered(DOING, code, format!("{topic}: {code}"))),
+            Some((Some(code), _)) => Err(self.error_for_code(DOING, code, format!("{topic}: {code}"))),
         }
     }
 
-    /// Of the partitions that have one now.
+    /// The address of each partition's leader. Partitions that have no leader now are left out.
     pub(crate) fn leaders(&self, topic: &str) -> Result<BTreeMap<i32, Address>, KafkaError> {
         let metadata = self.metadata(Some(topic))?;
         let address = |id| {
@@ -178,7 +193,7 @@ impl Cluster {
 
     /// A partition's first offset, and the one after its last, committed or not.
     pub(crate) fn offsets(&self, topic: &str, partition: i32) -> Result<(i64, i64), KafkaError> {
-        let offsets = self.probe.fetch_watermarks(topic, partition, PATIENCE);
+        let offsets = self.metadata_client.fetch_watermarks(topic, partition, REQUEST_TIMEOUT);
         offsets.map_err(|error| self.client_error("asking for a partition's offsets", topic, &error))
     }
 }

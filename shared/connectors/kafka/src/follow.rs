@@ -9,12 +9,12 @@ use rdkafka::consumer::Consumer;
 use tidemark_formats::{Decoded, Decoder, Fetched};
 use tidemark_schema::{Table, TopicId};
 
-use crate::clients::{Detachable, Quiet};
-use crate::read::Stretch;
+use crate::clients::{DetachOnDrop, QuietContext};
+use crate::read::OffsetRange;
 use crate::{Cluster, KafkaError};
 
 const DOING: &str = "following a topic";
-const WAIT: Duration = Duration::from_millis(200);
+const POLL_TIMEOUT: Duration = Duration::from_millis(200);
 const MAX_MESSAGES: usize = 8192;
 const CHECK_EVERY: Duration = Duration::from_secs(5);
 
@@ -22,27 +22,33 @@ const CHECK_EVERY: Duration = Duration::from_secs(5);
 pub struct Follower<'a> {
     cluster: &'a Cluster,
     table: &'a Arc<Table>,
-    consumer: Detachable<Quiet>,
+    consumer: DetachOnDrop<QuietContext>,
     decoder: Decoder,
     topic_id: TopicId,
-    /// Where the partitions that have not been read so far yet ended at the start.
+    /// For each partition that has not caught up yet, the offset at which it ended when the follower was opened.
     backlog: BTreeMap<i32, i64>,
-    checked: Instant,
+    last_checked: Instant,
 }
 
 impl<'a> Follower<'a> {
     pub fn open(cluster: &'a Cluster, table: &'a Arc<Table>) -> Result<Self, KafkaError> {
         cluster.check_current(table)?;
-        let (topic_id, extents) = (cluster.identify(&table.topic)?.id, cluster.extents(&table.topic.name)?);
-        let (mut stretches, mut backlog) = (BTreeMap::new(), BTreeMap::new());
-        for (partition, (extent, first)) in (0..).zip(extents.iter().zip(cluster.first_offsets(table)?)) {
+        let topic_id = cluster.identify(&table.topic)?.id;
+        let extents = cluster.extents(&table.topic.name)?;
+        let first_offsets = cluster.first_offsets(table)?;
+        let mut ranges = BTreeMap::new();
+        let mut backlog = BTreeMap::new();
+        for (partition, (extent, first)) in (0..).zip(extents.iter().zip(first_offsets)) {
             let first = first.max(extent.start);
-            stretches.insert(partition, Stretch { first, end: None });
-            backlog.extend((first < extent.end).then_some((partition, extent.end)));
+            ranges.insert(partition, OffsetRange { first, end: None });
+            if first < extent.end {
+                backlog.insert(partition, extent.end);
+            }
         }
-        let consumer = cluster.assign(&cluster.name(&table.topic.name), &stretches).map_err(cluster.failed(DOING))?;
+        let topic = cluster.name(&table.topic.name);
+        let consumer = cluster.assign(&topic, &ranges).map_err(cluster.failed(DOING))?;
         let decoder = cluster.decoder(table)?;
-        Ok(Self { cluster, table, consumer, decoder, topic_id, backlog, checked: Instant::now() })
+        Ok(Self { cluster, table, consumer, decoder, topic_id, backlog, last_checked: Instant::now() })
     }
 
     /// Whether all that the topic had at the start has been returned.
@@ -54,9 +60,13 @@ impl<'a> Follower<'a> {
     pub fn poll(&mut self) -> Result<Vec<Decoded>, KafkaError> {
         let mut fetched = BTreeMap::<_, Fetched>::new();
         for count in 0..MAX_MESSAGES {
-            match self.consumer.poll(if count == 0 { WAIT } else { Duration::ZERO }) {
-                Some(Ok(it)) => fetched.entry(it.partition()).or_default().push(it.offset(), it.key(), it.payload()),
-                // The end of a partition, or a connection that the client mends by itself.
+            let timeout = if count == 0 { POLL_TIMEOUT } else { Duration::ZERO };
+            match self.consumer.poll(timeout) {
+                Some(Ok(message)) => {
+                    let messages = fetched.entry(message.partition()).or_default();
+                    messages.push(message.offset(), message.key(), message.payload());
+                }
+                // The end of a partition, or a connection that the client restores by itself.
                 Some(Err(_)) => {}
                 None => break,
             }
@@ -68,11 +78,15 @@ impl<'a> Follower<'a> {
             let position = |partition| positions.find_partition(&topic, partition)?.offset().to_raw();
             self.backlog.retain(|&partition, end| position(partition) < Some(*end));
         }
-        if self.checked.elapsed() >= CHECK_EVERY && self.cluster.outage().is_none() {
+        if self.last_checked.elapsed() >= CHECK_EVERY && self.cluster.outage().is_none() {
             self.cluster.check_unchanged(&self.table.topic, self.topic_id)?;
-            // Starting over would send every viewer all the rows again.
-            self.cluster.check_current(self.table).or_else(|error| error.is_transient().then_some(()).ok_or(error))?;
-            self.checked = Instant::now();
+            // A transient error is ignored, because starting over would send every viewer all the rows again.
+            if let Err(error) = self.cluster.check_current(self.table)
+                && !error.is_transient()
+            {
+                return Err(error);
+            }
+            self.last_checked = Instant::now();
         }
         fetched.iter().map(|(&partition, fetched)| Ok(self.decoder.decode(partition, fetched)?)).collect()
     }

@@ -8,7 +8,7 @@ use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
 use tidemark_schema::ForeignTopic;
 
-use crate::clients::{self, Detachable, Quiet};
+use crate::clients::{self, DetachOnDrop, QuietContext};
 use crate::{Brokers, Cluster, KafkaError, Login, Tls};
 
 const DOING: &str = "reading a source's topic";
@@ -17,13 +17,15 @@ const COLLECT_FOR: Duration = Duration::from_millis(500);
 const MAX_MESSAGES: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
 
+/// A reader of all partitions of a source's topic.
 pub struct Foreign<'a> {
     cluster: &'a Cluster,
     topic: &'a str,
-    consumer: Detachable<Quiet>,
-    starts: Vec<i64>,
+    consumer: DetachOnDrop<QuietContext>,
+    start_offsets: Vec<i64>,
 }
 
+/// One message of a source's topic.
 pub struct Fetch {
     pub partition: i32,
     pub offset: i64,
@@ -49,24 +51,27 @@ impl Cluster {
 }
 
 impl<'a> Foreign<'a> {
-    /// `starts` has an offset for each partition.
-    pub fn open(cluster: &'a Cluster, topic: &'a str, starts: Vec<i64>) -> Result<Self, KafkaError> {
-        let (mut assignment, failed) = (TopicPartitionList::new(), cluster.failed(DOING));
-        for (partition, start) in (0..).zip(&starts) {
+    /// `start_offsets` has an offset for each partition.
+    pub fn open(cluster: &'a Cluster, topic: &'a str, start_offsets: Vec<i64>) -> Result<Self, KafkaError> {
+        let failed = cluster.failed(DOING);
+        let mut assignment = TopicPartitionList::new();
+        for (partition, start) in (0..).zip(&start_offsets) {
             assignment.add_partition_offset(topic, partition, Offset::Offset(*start)).map_err(&failed)?;
         }
         let consumer: BaseConsumer<_> = clients::foreign_reader(&cluster.brokers, &cluster.reader_group)
-            .create_with_context(Quiet)
+            .create_with_context(QuietContext)
             .map_err(&failed)?;
         consumer.assign(&assignment).map_err(&failed)?;
-        Ok(Self { cluster, topic, consumer: consumer.into(), starts })
+        Ok(Self { cluster, topic, consumer: consumer.into(), start_offsets })
     }
 
     /// The committed messages that come within a moment.
     pub fn poll(&self) -> Result<Vec<Fetch>, KafkaError> {
-        let (mut fetched, mut bytes, until) = (Vec::new(), 0, Instant::now() + COLLECT_FOR);
-        while fetched.len() < MAX_MESSAGES && bytes < MAX_BYTES && Instant::now() < until {
-            match self.consumer.poll(until.saturating_duration_since(Instant::now())) {
+        let mut fetched = Vec::new();
+        let mut bytes = 0;
+        let deadline = Instant::now() + COLLECT_FOR;
+        while fetched.len() < MAX_MESSAGES && bytes < MAX_BYTES && Instant::now() < deadline {
+            match self.consumer.poll(deadline.saturating_duration_since(Instant::now())) {
                 Some(Ok(message)) => {
                     bytes += message.payload_len();
                     fetched.push(Fetch {
@@ -89,23 +94,27 @@ impl<'a> Foreign<'a> {
         Ok(fetched)
     }
 
-    /// The next offset of each partition. Unlike a message's, it passes over the markers of transactions.
+    /// The next offset of each partition. Unlike a message's offset, it passes over the markers of transactions.
     pub fn positions(&self) -> Result<Vec<i64>, KafkaError> {
-        let known = self.consumer.position().map_err(self.cluster.failed(DOING))?;
-        let position = |(partition, start): (i32, &i64)| match known
-            .find_partition(self.topic, partition)
-            .map(|each| each.offset())
-        {
-            Some(Offset::Offset(next)) => next,
-            _ => *start,
+        let positions = self.consumer.position().map_err(self.cluster.failed(DOING))?;
+        let position = |(partition, start): (i32, &i64)| {
+            let offset = positions.find_partition(self.topic, partition).map(|entry| entry.offset());
+            match offset {
+                Some(Offset::Offset(next)) => next,
+                _ => *start,
+            }
         };
-        Ok((0..).zip(&self.starts).map(position).collect())
+        Ok((0..).zip(&self.start_offsets).map(position).collect())
     }
 
-    /// `None` if the topic has got more partitions, and must be opened anew.
+    /// How many offsets are unread. `None` if the topic has gained partitions, and must be opened again.
     pub fn lag(&self) -> Result<Option<i64>, KafkaError> {
-        let (extents, positions) = (self.cluster.extents(self.topic)?, self.positions()?);
+        let extents = self.cluster.extents(self.topic)?;
+        let positions = self.positions()?;
+        if extents.len() != positions.len() {
+            return Ok(None);
+        }
         let behind = |(extent, next): (&Range<i64>, &i64)| (extent.end - next).max(0);
-        Ok((extents.len() == positions.len()).then(|| extents.iter().zip(&positions).map(behind).sum()))
+        Ok(Some(extents.iter().zip(&positions).map(behind).sum()))
     }
 }

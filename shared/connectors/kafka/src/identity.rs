@@ -3,8 +3,8 @@
 use rdkafka::error::RDKafkaErrorCode as Code;
 use tidemark_schema::{Topic, TopicId, TopicIdentity};
 
-use crate::admin::{AdminError, Description};
-use crate::registry::{Pin, Record};
+use crate::admin::{AdminError, TopicDescription};
+use crate::registry::{PinnedTopic, RegistryRecord};
 use crate::{Cluster, KafkaError};
 
 pub(crate) const DESCRIBING: &str = "describing a topic";
@@ -14,7 +14,7 @@ pub(crate) const DESCRIBING: &str = "describing a topic";
 pub enum Acceptance {
     Accepted,
     Unchanged,
-    /// A journal with a new id and no record. It has been lost and not moved, or it never held anything.
+    /// A changelog with a new id and no record. It has been lost and not moved, or it never held anything.
     EmptyJournal,
 }
 
@@ -22,12 +22,12 @@ impl Cluster {
     /// A topic's id, and how many partitions it has.
     pub fn describe(&self, topic: &str) -> Result<(TopicId, i32), KafkaError> {
         let topic = self.name(topic);
-        let answer = self.describe_topics(std::slice::from_ref(&topic));
-        let answer = answer.and_then(|mut all| all.remove(&topic).unwrap_or(Err(Code::BadMessage.into())));
+        let answers = self.describe_topics(std::slice::from_ref(&topic));
+        let answer = answers.and_then(|mut answers| answers.remove(&topic).unwrap_or(Err(Code::BadMessage.into())));
         match answer {
-            Ok(Description { id, partitions, .. }) => Ok((id, partitions)),
+            Ok(TopicDescription { id, partitions, .. }) => Ok((id, partitions)),
             Err(AdminError { code: Code::UnknownTopicOrPartition, .. }) => Err(KafkaError::Deleted { topic }),
-            Err(error) => Err(self.answered(DESCRIBING, error.code, format!("{topic}: {error}"))),
+            Err(error) => Err(self.error_for_code(DESCRIBING, error.code, format!("{topic}: {error}"))),
         }
     }
 
@@ -38,7 +38,7 @@ impl Cluster {
 
     /// The identity of a topic that has `id` now, and is known to the registry as `name`.
     pub fn identify_by_id(&self, name: &str, id: TopicId) -> Result<TopicIdentity, KafkaError> {
-        let is_successor = self.pinned(name)?.is_some_and(|pin| pin.is_successor && pin.id == id);
+        let is_successor = self.pinned_topic(name)?.is_some_and(|pin| pin.is_successor && pin.id == id);
         Ok(TopicIdentity { id, is_successor })
     }
 
@@ -46,27 +46,27 @@ impl Cluster {
     /// otherwise look like a new one.
     pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
         let id = self.current_id(topic)?;
-        match self.pinned(&topic.name)? {
+        match self.pinned_topic(&topic.name)? {
             Some(pin) if pin.id.differs_from(id) => {
                 return Err(KafkaError::Recreated { topic: self.name(&topic.name) });
             }
-            // The brokers have come to have ids, so from now on a new topic can be noticed.
+            // The brokers now give topic ids, so from now on a recreated topic can be noticed.
             Some(pin) if pin.id == TopicId::UNKNOWN && id != pin.id => {
-                self.register([Record::Topic(Pin { id, ..pin })])?
+                self.register([RegistryRecord::Topic(PinnedTopic { id, ..pin })])?
             }
             Some(_) => {}
-            None => self.register([Record::Topic(Pin::new(&topic.name, id))])?,
+            None => self.register([RegistryRecord::Topic(PinnedTopic::new(&topic.name, id))])?,
         }
         Ok(id)
     }
 
-    /// Takes a topic as it is now, whatever the one before it held.
+    /// Records a topic's present id, whatever an earlier topic of that name held.
     pub fn pin(&self, topic: &Topic) -> Result<(), KafkaError> {
-        self.register([Record::Topic(Pin::new(&topic.name, self.current_id(topic)?))])
+        self.register([RegistryRecord::Topic(PinnedTopic::new(&topic.name, self.current_id(topic)?))])
     }
 
-    /// For a topic in use: the client would carry on in one that was recreated or got more partitions, and say
-    /// nothing. It passes while Kafka does not answer.
+    /// Fails if a topic in use has been recreated or has gained partitions: the client would carry on and say nothing.
+    /// The check passes while Kafka does not answer.
     pub fn check_unchanged(&self, topic: &Topic, known: TopicId) -> Result<(), KafkaError> {
         if self.outage().is_some() {
             return Ok(());
@@ -81,22 +81,23 @@ impl Cluster {
     /// Records that one of our topics goes on where the last of its name ended, offset for offset.
     pub fn accept_new_id(&self, topic: &Topic) -> Result<Acceptance, KafkaError> {
         let id = self.current_id(topic)?;
-        let is_new = self.pinned(&topic.name)?.is_some_and(|pin| pin.id.differs_from(id));
-        // Nothing else remembers how long a journal was, so its loss would go unnoticed.
-        if is_new && topic.is_changelog() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
+        let has_new_id = self.pinned_topic(&topic.name)?.is_some_and(|pin| pin.id.differs_from(id));
+        // Nothing else remembers how long a changelog was, so its loss would go unnoticed.
+        if has_new_id && topic.is_changelog() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
             return Ok(Acceptance::EmptyJournal);
         }
         self.accept_successor(&topic.name, id)
     }
 
-    /// The same for any topic that has `id` now, and is known to the registry as `name`.
+    /// Like [`accept_new_id`](Self::accept_new_id), for any topic that has `id` now and is known to the registry as
+    /// `name`.
     pub fn accept_successor(&self, name: &str, id: TopicId) -> Result<Acceptance, KafkaError> {
-        let before = self.pinned(name)?;
-        if before.as_ref().is_some_and(|pin| pin.id == id) {
+        let previous = self.pinned_topic(name)?;
+        if previous.as_ref().is_some_and(|pin| pin.id == id) {
             return Ok(Acceptance::Unchanged);
         }
-        let pin = Pin { id, is_successor: true, ..before.unwrap_or_else(|| Pin::new(name, id)) };
-        self.register([Record::Topic(pin)])?;
+        let pin = PinnedTopic { id, is_successor: true, ..previous.unwrap_or_else(|| PinnedTopic::new(name, id)) };
+        self.register([RegistryRecord::Topic(pin)])?;
         Ok(Acceptance::Accepted)
     }
 

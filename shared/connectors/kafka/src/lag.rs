@@ -10,64 +10,83 @@ use tidemark_types::Timestamp;
 use tidemark_workers::Workers;
 use tracing::debug;
 
-use crate::clients::{self, Detachable, Quiet};
-use crate::cluster::PATIENCE;
+use crate::clients::{self, DetachOnDrop, QuietContext};
+use crate::cluster::REQUEST_TIMEOUT;
 use crate::{Cluster, KafkaError, Subscription};
 
-const LOOK_EVERY: Duration = Duration::from_secs(10);
+const REPORT_EVERY: Duration = Duration::from_secs(10);
 const DOING: &str = "asking for a group's offsets";
 
 /// A client that asks about a group without joining it.
-struct Observer<'a> {
+struct OffsetClient<'a> {
     cluster: &'a Cluster,
     topic: &'a str,
-    client: Detachable<Quiet>,
+    client: DetachOnDrop<QuietContext>,
 }
 
-/// Keeps an eye on one consumer.
+/// Measures the progress of one consumer, from outside its group.
 pub struct Onlooker<'a> {
-    observer: Observer<'a>,
+    offset_client: OffsetClient<'a>,
     stalls: Stalls,
 }
 
 #[derive(Clone, Debug)]
 pub struct Progress {
-    /// In offsets.
+    /// The number of offsets that are not committed yet.
     pub lag: i64,
     /// For how long a partition with input waiting has not moved.
     pub stalled: Duration,
-    /// Of the partitions that have one.
+    /// The watermark of each partition that has one.
     pub watermarks: Vec<Timestamp>,
 }
 
-/// For each partition with input waiting: the offset it stands at, and since when.
+/// A group's committed offsets, compared with the ends of its topic.
+struct Backlog {
+    /// For each partition, the offsets that the group has not committed.
+    unread: Vec<Range<i64>>,
+    /// The watermarks that the group has noted beside its offsets.
+    watermarks: Vec<Timestamp>,
+}
+
+/// The stall of each partition. `None` for a partition with no input waiting.
 #[derive(Default)]
-struct Stalls(Vec<Option<(i64, Instant)>>);
+struct Stalls(Vec<Option<Stall>>);
+
+/// The offset at which a partition with input waiting stands, and since when.
+#[derive(Clone, Copy)]
+struct Stall {
+    offset: i64,
+    since: Instant,
+}
 
 impl Cluster {
     /// How many offsets a group has yet to commit to reach the ends of `extents`. Transaction markers take offsets
     /// too, so this is not quite rows.
     pub fn lag(&self, group: &str, topic: &str, extents: &[Range<i64>]) -> Result<i64, KafkaError> {
-        Ok(total(&Observer::new(self, group, topic)?.unread(extents)?.0))
+        Ok(OffsetClient::new(self, group, topic)?.backlog(extents)?.lag())
     }
 
-    /// Waits until a consumer has committed all of `extents`. Fails if it stands still for longer than `patience`.
+    /// Waits until a consumer has committed all of `extents`. Fails if it stands still for longer than `timeout`.
     pub fn await_consumer(
         &self,
         consumer: &Subscription,
         extents: &[Range<i64>],
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(), KafkaError> {
         if extents.iter().all(|extent| extent.end == 0) {
             return Ok(());
         }
-        let observer = Observer::new(self, &consumer.group, &consumer.table.topic.name)?;
-        let (mut least, mut moved) = (i64::MAX, Instant::now());
+        let offset_client = OffsetClient::new(self, &consumer.group, &consumer.table.topic.name)?;
+        let mut least_lag = i64::MAX;
+        let mut last_progress = Instant::now();
         loop {
-            match total(&observer.unread(extents)?.0) {
+            match offset_client.backlog(extents)?.lag() {
                 0 => return Ok(()),
-                lag if lag < least => (least, moved) = (lag, Instant::now()),
-                lag if moved.elapsed() > patience => {
+                lag if lag < least_lag => {
+                    least_lag = lag;
+                    last_progress = Instant::now();
+                }
+                lag if last_progress.elapsed() > timeout => {
                     return Err(KafkaError::Stuck { group: consumer.group.clone(), lag });
                 }
                 _ => {}
@@ -76,7 +95,7 @@ impl Cluster {
         }
     }
 
-    /// Keeps the metrics of lag current.
+    /// Starts a worker that keeps the lag metrics current.
     pub fn report_lag(&self, subscriptions: Vec<Subscription>, workers: &Workers) {
         let cluster = self.clone();
         workers.spawn("lag".to_owned(), move |worker| {
@@ -87,12 +106,13 @@ impl Cluster {
             }
             worker.ready();
             loop {
-                for (onlooker, gauges) in watched.iter_mut().take_while(|_| !worker.is_stopping()) {
-                    let progress = onlooker.look();
-                    gauges
-                        .set([progress.as_ref().map(|it| it.lag as f64), progress.map(|it| it.stalled.as_secs_f64())]);
+                for (monitor, gauges) in watched.iter_mut().take_while(|_| !worker.is_stopping()) {
+                    let progress = monitor.look();
+                    let lag = progress.as_ref().map(|progress| progress.lag as f64);
+                    let stalled = progress.map(|progress| progress.stalled.as_secs_f64());
+                    gauges.set([lag, stalled]);
                 }
-                if !worker.pause(LOOK_EVERY) {
+                if !worker.pause(REPORT_EVERY) {
                     return Ok(());
                 }
             }
@@ -100,58 +120,71 @@ impl Cluster {
     }
 }
 
-fn total(unread: &[Range<i64>]) -> i64 {
-    unread.iter().map(|offsets| (offsets.end - offsets.start).max(0)).sum()
+impl Backlog {
+    fn lag(&self) -> i64 {
+        self.unread.iter().map(|offsets| (offsets.end - offsets.start).max(0)).sum()
+    }
 }
 
 impl<'a> Onlooker<'a> {
-    pub fn new(cluster: &'a Cluster, of: &'a Subscription) -> Result<Self, KafkaError> {
-        Ok(Self { observer: Observer::new(cluster, &of.group, &of.table.topic.name)?, stalls: Stalls::default() })
+    pub fn new(cluster: &'a Cluster, subscription: &'a Subscription) -> Result<Self, KafkaError> {
+        let offset_client = OffsetClient::new(cluster, &subscription.group, &subscription.table.topic.name)?;
+        Ok(Self { offset_client, stalls: Stalls::default() })
     }
 
-    /// `None` while Kafka does not answer.
+    /// The consumer's progress now. `None` while Kafka does not answer.
     pub fn look(&mut self) -> Option<Progress> {
-        let Observer { cluster, topic, client } = &self.observer;
+        let OffsetClient { cluster, topic, client } = &self.offset_client;
         // Nothing else serves this client's queue of connection errors.
         while client.poll(Duration::ZERO).is_some() {}
-        let found = cluster.outage().is_none().then(|| self.observer.unread(&cluster.extents(topic)?))?;
-        let (unread, watermarks) = found.inspect_err(|error| debug!("the lag is not known: {error}")).ok()?;
-        Some(Progress { lag: total(&unread), stalled: self.stalls.longest(&unread, Instant::now()), watermarks })
+        if cluster.outage().is_some() {
+            return None;
+        }
+        let backlog = cluster.extents(topic).and_then(|extents| self.offset_client.backlog(&extents));
+        let backlog = backlog.inspect_err(|error| debug!("the lag is not known: {error}")).ok()?;
+        let stalled = self.stalls.longest(&backlog.unread, Instant::now());
+        Some(Progress { lag: backlog.lag(), stalled, watermarks: backlog.watermarks })
     }
 }
 
-impl<'a> Observer<'a> {
+impl<'a> OffsetClient<'a> {
     fn new(cluster: &'a Cluster, group: &str, topic: &'a str) -> Result<Self, KafkaError> {
-        let client = clients::reader(&cluster.brokers, &cluster.name(group)).create_with_context(Quiet);
-        Ok(Self { cluster, topic, client: client.map(BaseConsumer::into).map_err(cluster.failed(DOING))? })
+        let config = clients::reader(&cluster.brokers, &cluster.name(group));
+        let client: BaseConsumer<_> = config.create_with_context(QuietContext).map_err(cluster.failed(DOING))?;
+        Ok(Self { cluster, topic, client: client.into() })
     }
 
-    /// For each partition, the offsets of `extents` that the group has not committed. Then the watermarks that it has
-    /// noted beside its offsets.
-    fn unread(&self, extents: &[Range<i64>]) -> Result<(Vec<Range<i64>>, Vec<Timestamp>), KafkaError> {
+    /// The part of `extents` that the group has not committed.
+    fn backlog(&self, extents: &[Range<i64>]) -> Result<Backlog, KafkaError> {
         let mut partitions = TopicPartitionList::new();
         partitions.add_partition_range(&self.cluster.name(self.topic), 0, extents.len() as i32 - 1);
-        let committed = self.client.committed_offsets(partitions, PATIENCE).map_err(self.cluster.failed(DOING))?;
-        let (mut unread, mut watermarks) = (extents.to_vec(), Vec::new());
+        let committed =
+            self.client.committed_offsets(partitions, REQUEST_TIMEOUT).map_err(self.cluster.failed(DOING))?;
+        let mut unread = extents.to_vec();
+        let mut watermarks = Vec::new();
         for partition in committed.elements() {
             if let Offset::Offset(next) = partition.offset() {
                 unread[partition.partition() as usize].start = next;
                 watermarks.extend(partition.metadata().parse().ok().map(Timestamp::from_micros));
             }
         }
-        Ok((unread, watermarks))
+        Ok(Backlog { unread, watermarks })
     }
 }
 
 impl Stalls {
-    /// By partition, so that one that is stuck is not hidden by others that move.
+    /// Updates the stalls and returns the longest. They are kept by partition, so that a stuck partition is not hidden
+    /// by others that move.
     fn longest(&mut self, unread: &[Range<i64>], now: Instant) -> Duration {
         self.0.resize(unread.len(), None);
         for (stall, unread) in self.0.iter_mut().zip(unread) {
-            let since = stall.filter(|(offset, _)| *offset == unread.start).map_or(now, |(_, since)| since);
-            *stall = (!unread.is_empty()).then_some((unread.start, since));
+            let since = match *stall {
+                Some(Stall { offset, since }) if offset == unread.start => since,
+                _ => now,
+            };
+            *stall = (!unread.is_empty()).then_some(Stall { offset: unread.start, since });
         }
-        self.0.iter().flatten().map(|(_, since)| now - *since).max().unwrap_or_default()
+        self.0.iter().flatten().map(|stall| now - stall.since).max().unwrap_or_default()
     }
 }
 

@@ -1,8 +1,10 @@
+//! Leader election among the copies of a service, by way of a consumer group.
+
 use std::time::Duration;
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
 
-use crate::clients::{self, Detachable, Quiet};
+use crate::clients::{self, DetachOnDrop, QuietContext};
 use crate::{Cluster, KafkaError};
 
 const DOING: &str = "asking whose turn it is";
@@ -12,22 +14,23 @@ const DOING: &str = "asking whose turn it is";
 pub struct Lease<'a> {
     cluster: &'a Cluster,
     group: String,
-    member: Detachable<Quiet>,
+    member: DetachOnDrop<QuietContext>,
 }
 
 impl<'a> Lease<'a> {
     pub fn join(cluster: &'a Cluster, topic: &str) -> Result<Self, KafkaError> {
-        let (topic, failed) = (cluster.name(topic), cluster.failed(DOING));
-        let mut config = clients::passing_member(&cluster.brokers, &topic);
+        let topic = cluster.name(topic);
+        let failed = cluster.failed(DOING);
+        let mut config = clients::dynamic_member(&cluster.brokers, &topic);
         // The work may take long, and the lease should last as long as the process that does it.
         config.set("max.poll.interval.ms", "86400000");
-        let member: BaseConsumer<_> =
-            config.set("auto.offset.reset", "latest").create_with_context(Quiet).map_err(&failed)?;
+        config.set("auto.offset.reset", "latest");
+        let member: BaseConsumer<_> = config.create_with_context(QuietContext).map_err(&failed)?;
         member.subscribe(&[&topic]).map_err(&failed)?;
         Ok(Self { cluster, group: topic, member: member.into() })
     }
 
-    /// Ask often; it does not block.
+    /// Whether this copy holds the lease. Call it often; it does not block.
     pub fn is_held(&self) -> Result<bool, KafkaError> {
         while let Some(event) = self.member.poll(Duration::ZERO) {
             let error = event.err().map(|error| self.cluster.client_error(DOING, &self.group, &error));
@@ -35,12 +38,8 @@ impl<'a> Lease<'a> {
                 return Err(refusal);
             }
         }
-        Ok(self
-            .member
-            .assignment()
-            .map_err(self.cluster.failed(DOING))?
-            .elements()
-            .iter()
-            .any(|held| held.partition() == 0))
+        let assignment = self.member.assignment().map_err(self.cluster.failed(DOING))?;
+        let has_first_partition = assignment.elements().iter().any(|assigned| assigned.partition() == 0);
+        Ok(has_first_partition)
     }
 }

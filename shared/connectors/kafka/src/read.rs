@@ -11,12 +11,14 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 use tidemark_formats::{Decoded, Fetched, REPLACE};
 use tidemark_schema::Table;
 
-use crate::clients::{self, Detachable, Quiet};
-use crate::cluster::PATIENCE;
+use crate::clients::{self, DetachOnDrop, QuietContext};
+use crate::cluster::REQUEST_TIMEOUT;
 use crate::{Cluster, KafkaError};
 
 const DOING: &str = "reading a topic";
 const BYTES_PER_BATCH: usize = 4 << 20;
+/// Long enough for the broker to abort a transaction that a dead producer left open.
+const STALL_TIMEOUT: Duration = REQUEST_TIMEOUT.saturating_mul(6);
 
 pub struct Record<'a> {
     pub partition: i32,
@@ -37,7 +39,7 @@ pub enum Extent {
 }
 
 /// Offsets of one partition: from `first`, and before `end` if there is one.
-pub(crate) struct Stretch {
+pub(crate) struct OffsetRange {
     pub first: i64,
     pub end: Option<i64>,
 }
@@ -51,13 +53,17 @@ impl Cluster {
         visit: impl FnMut(Record<'_>) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
         let topic = self.name(topic);
-        let mut stretches = BTreeMap::new();
+        let mut ranges = BTreeMap::new();
         for partition in 0..self.partition_count(&topic)? {
             let (first, end) = self.offsets(&topic, partition)?;
-            let first = if extent == Extent::New { end } else { first };
-            stretches.insert(partition, Stretch { first, end: (extent == Extent::Stored).then_some(end) });
+            let range = match extent {
+                Extent::Stored => OffsetRange { first, end: Some(end) },
+                Extent::New => OffsetRange { first: end, end: None },
+                Extent::Both => OffsetRange { first, end: None },
+            };
+            ranges.insert(partition, range);
         }
-        self.read_stretches(&topic, stretches, visit)
+        self.read_ranges(&topic, ranges, visit)
     }
 
     /// Decodes the messages of a table's topic within the given offsets, one range for each partition.
@@ -67,77 +73,85 @@ impl Cluster {
         extents: &[Range<i64>],
         mut visit: impl FnMut(Decoded) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (decoder, first) = (self.decoder(table)?, self.first_offsets(table)?);
-        let mut hand_over = |fetched: BTreeMap<i32, Fetched>| {
+        let decoder = self.decoder(table)?;
+        let first_offsets = self.first_offsets(table)?;
+        let mut decode_and_visit = |fetched: BTreeMap<i32, Fetched>| {
             fetched.iter().try_for_each(|(&partition, fetched)| {
                 visit(decoder.decode(partition, fetched).map_err(KafkaError::from)?)
             })
         };
-        let stretch =
-            |(extent, first): (&Range<i64>, i64)| Stretch { first: extent.start.max(first), end: Some(extent.end) };
-        let mut stretches = BTreeMap::from_iter((0..).zip(extents.iter().zip(first).map(stretch)));
-        let (mut fetched, mut bytes) = (BTreeMap::<_, Fetched>::new(), 0);
+        let mut ranges = BTreeMap::new();
+        for (partition, (extent, first)) in (0..).zip(extents.iter().zip(first_offsets)) {
+            ranges.insert(partition, OffsetRange { first: extent.start.max(first), end: Some(extent.end) });
+        }
+        let mut fetched = BTreeMap::<_, Fetched>::new();
+        let mut bytes = 0;
+        // Compaction may have removed the tombstone of a replacement, so reading starts with a stand-in for it.
         for (partition, offset) in self.replacements(table)? {
-            let covers = |stretch: &&mut Stretch| stretch.first <= offset && Some(offset) < stretch.end;
-            if let Some(stretch) = stretches.get_mut(&partition).filter(covers) {
+            let covers = |range: &&mut OffsetRange| range.first <= offset && Some(offset) < range.end;
+            if let Some(range) = ranges.get_mut(&partition).filter(covers) {
                 fetched.entry(partition).or_default().push(offset, Some(REPLACE), None);
-                stretch.first = offset + 1;
+                range.first = offset + 1;
             }
         }
-        self.read_stretches(&self.name(&table.topic.name), stretches, |record| {
+        self.read_ranges(&self.name(&table.topic.name), ranges, |record| {
             fetched.entry(record.partition).or_default().push(record.offset, record.key, record.value);
             bytes += record.value.or(record.key).map_or(1, <[u8]>::len);
             if bytes >= BYTES_PER_BATCH {
                 bytes = 0;
-                hand_over(std::mem::take(&mut fetched))?;
+                decode_and_visit(std::mem::take(&mut fetched))?;
             }
             Ok::<_, E>(ControlFlow::Continue(()))
         })?;
-        hand_over(fetched)
+        decode_and_visit(fetched)
     }
 
-    /// For each partition, where the messages of the table as it is now begin. Before that are those of a changed window.
+    /// For each partition, the offset at which the messages of the table's present definition begin. Earlier messages
+    /// are from before a window was changed.
     pub(crate) fn first_offsets(&self, table: &Table) -> Result<Vec<i64>, KafkaError> {
         let partitions = 0..table.topic.partitions;
-        let Some(registration) = self.registration(table)?.filter(|registration| !registration.since.is_empty()) else {
+        let registration = self.registration(table)?;
+        let Some(registration) = registration.filter(|registration| !registration.since.is_empty()) else {
             return Ok(vec![0; partitions.len()]);
         };
         let id = self.identify(&table.topic)?;
         Ok(partitions.map(|partition| registration.first_offset(partition, id)).collect())
     }
 
-    pub(crate) fn read_stretches<E: From<KafkaError>>(
+    /// Visits the records in a range of each partition, until `visit` breaks. `topic` includes the prefix.
+    pub(crate) fn read_ranges<E: From<KafkaError>>(
         &self,
         topic: &str,
-        mut unread: BTreeMap<i32, Stretch>,
+        mut unread: BTreeMap<i32, OffsetRange>,
         mut visit: impl FnMut(Record<'_>) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
-        unread.retain(|_, stretch| stretch.end.is_none_or(|end| stretch.first < end));
+        unread.retain(|_, range| range.end.is_none_or(|end| range.first < end));
         if unread.is_empty() {
             return Ok(());
         }
         let consumer = self.assign(topic, &unread).map_err(self.failed(DOING))?;
-        let mut progressed = Instant::now();
+        let mut last_progress = Instant::now();
         while !unread.is_empty() {
             match consumer.poll(Duration::from_millis(100)) {
                 Some(Ok(message)) => {
-                    let (partition, offset, timestamp) =
-                        (message.partition(), message.offset(), message.timestamp().to_millis());
+                    let partition = message.partition();
+                    let offset = message.offset();
+                    let timestamp = message.timestamp().to_millis();
                     let record = Record { partition, offset, timestamp, key: message.key(), value: message.payload() };
                     match unread.get(&partition) {
-                        Some(stretch) if stretch.end.is_some_and(|end| offset >= end) => {
+                        Some(range) if range.end.is_some_and(|end| offset >= end) => {
                             unread.remove(&partition);
                         }
                         Some(_) if visit(record)?.is_break() => break,
                         _ => {}
                     }
-                    progressed = Instant::now();
+                    last_progress = Instant::now();
                 }
                 // Offsets have gaps and end in markers, so only the position tells whether all has been read.
                 None | Some(Err(ClientError::PartitionEOF(_))) => {
                     let positions = consumer.position().map_err(self.failed(DOING))?;
                     let position = |partition| positions.find_partition(topic, partition)?.offset().to_raw();
-                    unread.retain(|&partition, stretch| stretch.end.is_none() || position(partition) < stretch.end);
+                    unread.retain(|&partition, range| range.end.is_none() || position(partition) < range.end);
                 }
                 Some(Err(error)) if error.rdkafka_error_code() == Some(Code::TopicAuthorizationFailed) => {
                     return Err(self.client_error(DOING, topic, &error).into());
@@ -145,27 +159,28 @@ impl Cluster {
                 // The client reconnects by itself.
                 Some(Err(_)) => {}
             }
-            // Long enough for the broker to abort a transaction that a dead producer left open.
-            if progressed.elapsed() > 6 * PATIENCE && unread.values().any(|stretch| stretch.end.is_some()) {
+
+            if last_progress.elapsed() > STALL_TIMEOUT && unread.values().any(|range| range.end.is_some()) {
                 return Err(self.failed(DOING)(format!("{topic} stalled before its end")).into());
             }
         }
         Ok(())
     }
 
+    /// Creates a consumer that reads each partition from the start of its range.
     pub(crate) fn assign(
         &self,
         topic: &str,
-        stretches: &BTreeMap<i32, Stretch>,
-    ) -> Result<Detachable<Quiet>, ClientError> {
+        ranges: &BTreeMap<i32, OffsetRange>,
+    ) -> Result<DetachOnDrop<QuietContext>, ClientError> {
         let mut assignment = TopicPartitionList::new();
-        for (&partition, stretch) in stretches {
-            assignment.add_partition_offset(topic, partition, Offset::Offset(stretch.first))?;
+        for (&partition, range) in ranges {
+            assignment.add_partition_offset(topic, partition, Offset::Offset(range.first))?;
         }
         let consumer: BaseConsumer<_> =
-            clients::reader(&self.brokers, &self.reader_group).create_with_context(Quiet)?;
+            clients::reader(&self.brokers, &self.reader_group).create_with_context(QuietContext)?;
         // With the leaders already known, fetching starts without a pause.
-        consumer.fetch_metadata(Some(topic), PATIENCE)?;
+        consumer.fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
         consumer.assign(&assignment)?;
         Ok(consumer.into())
     }

@@ -17,19 +17,19 @@ pub(crate) const TOPIC: &str = "tidemark._schemas";
 /// A value in the topic. The tag is the format: a Tidemark that does not know one refuses to start.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "format")]
-pub(crate) enum Record {
+pub(crate) enum RegistryRecord {
     #[serde(rename = "table/1")]
     Table(Box<Registration>),
     #[serde(rename = "topic/1")]
-    Topic(Pin),
-    /// A copy of what the lake has, for those who read a stream's topic and must not wait for the lake.
+    Topic(PinnedTopic),
+    /// A copy of the lake's drops, for readers of a stream's topic that must not wait for the lake.
     #[serde(rename = "drops/1")]
     Drops { table: String, drops: Drops },
 }
 
 /// The id that a topic is known to have.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Pin {
+pub(crate) struct PinnedTopic {
     pub topic: String,
     pub id: TopicId,
     /// See [`TopicIdentity::is_successor`].
@@ -40,7 +40,7 @@ pub(crate) struct Pin {
     pub replaced_at: Vec<(i32, i64)>,
 }
 
-impl Pin {
+impl PinnedTopic {
     pub fn new(topic: &str, id: TopicId) -> Self {
         Self { topic: topic.to_owned(), id, is_successor: false, replaced_at: Vec::new() }
     }
@@ -48,9 +48,9 @@ impl Pin {
 
 /// The topic's records by key, as of an offset.
 #[derive(Default)]
-pub(crate) struct Records {
+pub(crate) struct RegistrySnapshot {
     end: i64,
-    by_key: BTreeMap<String, Record>,
+    by_key: BTreeMap<String, RegistryRecord>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,7 +63,7 @@ pub struct Registration {
     pub(crate) outline: Outline,
     /// Every Avro schema that the topic has been written with, oldest first.
     pub schemas: Vec<AvroSchema>,
-    /// Whether the id of the newest is a schema registry's.
+    /// Whether the id of the newest schema was given by a schema registry.
     pub(crate) is_registered_outside: bool,
     /// For a window that has been changed: where its present definition begins in each partition.
     pub(crate) since: Vec<Position>,
@@ -77,7 +77,7 @@ pub struct Registration {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Pending {
-    /// A column that it reads has been widened. A processor sees to it.
+    /// A column that it reads has been widened. A processor recomputes it.
     Widened,
     /// `tidemark rebuild` has begun to replace it with another, and has not ended.
     Changed,
@@ -91,55 +91,58 @@ impl Registration {
 }
 
 impl Cluster {
-    /// By `pipeline.table`.
+    /// Every table's registration, by `pipeline.table`.
     pub fn registrations(&self) -> Result<BTreeMap<String, Registration>, KafkaError> {
-        let table = |(key, record): (&String, &Record)| match record {
-            Record::Table(table) => Some((key.clone(), Registration::clone(table))),
-            Record::Topic(_) | Record::Drops { .. } => None,
+        let table = |(key, record): (&String, &RegistryRecord)| match record {
+            RegistryRecord::Table(table) => Some((key.clone(), Registration::clone(table))),
+            RegistryRecord::Topic(_) | RegistryRecord::Drops { .. } => None,
         };
-        Ok(self.records()?.by_key.iter().filter_map(table).collect())
+        Ok(self.snapshot()?.by_key.iter().filter_map(table).collect())
     }
 
     pub fn registration(&self, table: &Table) -> Result<Option<Registration>, KafkaError> {
-        let records = self.records()?;
-        Ok(if let Some(Record::Table(found)) = records.by_key.get(&table.handle()) {
-            Some(*found.clone())
-        } else {
-            None
+        Ok(match self.snapshot()?.by_key.get(&table.handle()) {
+            Some(RegistryRecord::Table(registration)) => Some(Registration::clone(registration)),
+            _ => None,
         })
     }
 
     pub fn drops(&self, stream: &Table) -> Result<Drops, KafkaError> {
-        Ok(match self.records()?.by_key.get(&drops_key(&stream.handle())) {
-            Some(Record::Drops { drops, .. }) => drops.clone(),
+        Ok(match self.snapshot()?.by_key.get(&drops_key(&stream.handle())) {
+            Some(RegistryRecord::Drops { drops, .. }) => drops.clone(),
             _ => Drops::default(),
         })
     }
 
     pub fn set_drops(&self, stream: &Table, drops: &Drops) -> Result<(), KafkaError> {
-        let is_news = self.drops(stream)? != *drops;
-        self.register(is_news.then(|| Record::Drops { table: stream.handle(), drops: drops.clone() }))
+        if self.drops(stream)? == *drops {
+            return Ok(());
+        }
+        self.register([RegistryRecord::Drops { table: stream.handle(), drops: drops.clone() }])
     }
 
     /// Fails if the table is deployed as something else by now. A change is registered before any message is written
     /// under it, so what was read before this passes is of the table as we know it.
     pub fn check_current(&self, table: &Table) -> Result<(), KafkaError> {
         match self.registration(table)? {
-            Some(found) if found.outline != table.outline() || found.encoding != table.encoding => {
+            Some(deployed) if deployed.outline != table.outline() || deployed.encoding != table.encoding => {
                 Err(KafkaError::Outdated { table: table.handle() })
             }
-            Some(found) if found.pending == Some(Pending::Changed) => {
+            Some(deployed) if deployed.pending == Some(Pending::Changed) => {
                 Err(KafkaError::Replacing { table: table.handle() })
             }
             _ => Ok(()),
         }
     }
 
-    /// The same for a reader of only some columns, which minds no other change.
+    /// Like [`Self::check_current`], but fails only if a column that the caller `reads` has another type.
     pub fn check_types(&self, table: &Table, reads: impl Fn(&str) -> bool) -> Result<(), KafkaError> {
-        let deployed = self.registration(table)?.map(|found| found.outline.columns).unwrap_or_default();
-        let is_retyped = |own: &Column| deployed.iter().any(|now| now.name == own.name && now.ty != own.ty);
-        let is_outdated = table.columns.iter().any(|own| reads(&own.name) && is_retyped(own));
+        let registration = self.registration(table)?;
+        let deployed_columns = registration.map(|deployed| deployed.outline.columns).unwrap_or_default();
+        let is_retyped = |column: &Column| {
+            deployed_columns.iter().any(|deployed| deployed.name == column.name && deployed.ty != column.ty)
+        };
+        let is_outdated = table.columns.iter().any(|column| reads(&column.name) && is_retyped(column));
         if is_outdated { Err(KafkaError::Outdated { table: table.handle() }) } else { Ok(()) }
     }
 
@@ -151,51 +154,57 @@ impl Cluster {
         Ok(Decoder::new(table, &self.schemas(table)?))
     }
 
-    /// The check comes second, so that the decoder knows no schema that is newer than the table.
+    /// A decoder for a table that is still current. The check comes second, so that the decoder knows no schema that is
+    /// newer than the table.
     pub(crate) fn current_decoder(&self, table: &Arc<Table>) -> Result<Decoder, KafkaError> {
         let decoder = self.decoder(table)?;
-        self.check_current(table).map(|()| decoder)
+        self.check_current(table)?;
+        Ok(decoder)
     }
 
     fn schemas(&self, table: &Table) -> Result<Vec<AvroSchema>, KafkaError> {
-        let registration = (table.encoding == Encoding::Avro).then(|| self.registration(table)).transpose()?;
-        Ok(registration.flatten().map(|registration| registration.schemas).unwrap_or_default())
+        if table.encoding != Encoding::Avro {
+            return Ok(Vec::new());
+        }
+        Ok(self.registration(table)?.map(|registration| registration.schemas).unwrap_or_default())
     }
 
-    pub(crate) fn pinned(&self, topic: &str) -> Result<Option<Pin>, KafkaError> {
-        Ok(match self.records()?.by_key.get(&pin_key(topic)) {
-            Some(Record::Topic(pin)) => Some(pin.clone()),
+    pub(crate) fn pinned_topic(&self, topic: &str) -> Result<Option<PinnedTopic>, KafkaError> {
+        Ok(match self.snapshot()?.by_key.get(&pin_key(topic)) {
+            Some(RegistryRecord::Topic(pin)) => Some(pin.clone()),
             _ => None,
         })
     }
 
-    /// Costs one question to a broker, unless the topic has grown.
-    fn records(&self) -> Result<Arc<Records>, KafkaError> {
+    /// The registry's present contents. This costs one request to a broker, unless the topic has grown.
+    fn snapshot(&self) -> Result<Arc<RegistrySnapshot>, KafkaError> {
         let (_, end) = self.offsets(&self.name(TOPIC), 0)?;
-        let mut known = self.records.lock();
-        if known.end != end {
+        let mut cached = self.registry_cache.lock();
+        if cached.end != end {
             let mut by_key = BTreeMap::new();
             self.read(TOPIC, Extent::Stored, |message| {
                 let key = String::from_utf8_lossy(message.key.unwrap_or_default()).into_owned();
                 match message.value {
                     Some(value) => {
-                        by_key.insert(key, serde_json::from_slice(value).map_err(|cause| self.unreadable(&cause))?)
+                        let record = serde_json::from_slice(value).map_err(|cause| self.unreadable(&cause))?;
+                        by_key.insert(key, record)
                     }
                     None => by_key.remove(&key),
                 };
                 Ok::<_, KafkaError>(ControlFlow::Continue(()))
             })?;
-            *known = Arc::new(Records { end, by_key });
+            *cached = Arc::new(RegistrySnapshot { end, by_key });
         }
-        Ok(Arc::clone(&known))
+        Ok(Arc::clone(&cached))
     }
 
-    pub(crate) fn register(&self, records: impl IntoIterator<Item = Record>) -> Result<(), KafkaError> {
-        let message = |record: Record| {
+    /// Writes the records to the registry in one transaction.
+    pub(crate) fn register(&self, records: impl IntoIterator<Item = RegistryRecord>) -> Result<(), KafkaError> {
+        let message = |record: RegistryRecord| {
             let key = match &record {
-                Record::Table(registration) => registration.table.clone(),
-                Record::Topic(pin) => pin_key(&pin.topic),
-                Record::Drops { table, .. } => drops_key(table),
+                RegistryRecord::Table(registration) => registration.table.clone(),
+                RegistryRecord::Topic(pin) => pin_key(&pin.topic),
+                RegistryRecord::Drops { table, .. } => drops_key(table),
             };
             let value = serde_json::to_vec(&record).map_err(|cause| self.unreadable(&cause))?;
             Ok(Message { key: Some(key.into()), value: Some(value.into()), partition: Some(0) })
@@ -204,7 +213,7 @@ impl Cluster {
         if messages.is_empty() {
             return Ok(());
         }
-        // An id of its own: services that start together write the same records, and need not fence each other.
+        // A unique transactional id: services that start together write the same records, and need not fence each other.
         let mut producer = TransactionalProducer::fence(self, &format!("{TOPIC}-{}", uuid::Uuid::new_v4()))?;
         producer.commit([&Outgoing::new(TOPIC, messages)])
     }

@@ -13,32 +13,33 @@ use tidemark_formats::REPLACE;
 use tidemark_schema::Table;
 use tidemark_workers::Workers;
 
-use crate::read::Stretch;
-use crate::registry::{Pin, Record};
+use crate::read::OffsetRange;
+use crate::registry::{PinnedTopic, RegistryRecord};
 use crate::{Cluster, KafkaError};
 
-const LOOK_EVERY: Duration = Duration::from_secs(3);
+const SCAN_EVERY: Duration = Duration::from_secs(3);
 
 /// By partition, the offset of the last replacement.
 pub(crate) type Replacements = BTreeMap<i32, i64>;
 
-fn outlives_its_markers(table: &Table) -> bool {
+/// Whether the table's topic can keep replaced rows for longer than the tombstone that voids them.
+fn needs_recorded_replacements(table: &Table) -> bool {
     table.has_primary_key && !table.replacing.is_empty()
 }
 
 impl Cluster {
     pub(crate) fn replacements(&self, table: &Table) -> Result<Replacements, KafkaError> {
-        if !outlives_its_markers(table) {
+        if !needs_recorded_replacements(table) {
             return Ok(Replacements::new());
         }
         let topic = self.identify(&table.topic)?;
-        let pin = self.pinned(&table.topic.name)?.filter(|pin| topic.continues(pin.id));
+        let pin = self.pinned_topic(&table.topic.name)?.filter(|pin| topic.continues(pin.id));
         Ok(pin.map(|pin| Replacements::from_iter(pin.replaced_at)).unwrap_or_default())
     }
 
     /// Starts a worker that records a stream's replacements, if the stream needs one. Any number of copies may run.
     pub fn record_replacements(&self, stream: &Arc<Table>, workers: &Workers) {
-        if !outlives_its_markers(stream) {
+        if !needs_recorded_replacements(stream) {
             return;
         }
         let cluster = self.clone();
@@ -48,7 +49,7 @@ impl Cluster {
             let mut latest = cluster.replacements(&stream)?;
             let mut read_to = latest.clone();
             worker.ready();
-            while worker.pause(LOOK_EVERY) {
+            while worker.pause(SCAN_EVERY) {
                 cluster.find_replacements(&stream, &mut read_to, &mut latest)?;
                 cluster.advance_replacements(&stream, &latest)?;
             }
@@ -56,6 +57,7 @@ impl Cluster {
         });
     }
 
+    /// Reads each partition from `read_to` to its end, and notes the replacements that it finds in `latest`.
     fn find_replacements(
         &self,
         stream: &Table,
@@ -65,9 +67,9 @@ impl Cluster {
         let mut unread = BTreeMap::new();
         for (partition, extent) in (0..).zip(self.extents(&stream.topic.name)?) {
             let first = read_to.insert(partition, extent.end).unwrap_or(extent.start);
-            unread.insert(partition, Stretch { first, end: Some(extent.end) });
+            unread.insert(partition, OffsetRange { first, end: Some(extent.end) });
         }
-        self.read_stretches(&self.name(&stream.topic.name), unread, |record| {
+        self.read_ranges(&self.name(&stream.topic.name), unread, |record| {
             if record.key == Some(REPLACE) && record.value.is_none() {
                 latest.insert(record.partition, record.offset);
             }
@@ -75,9 +77,10 @@ impl Cluster {
         })
     }
 
-    /// A copy that is behind can overwrite a later record. Whoever knows better puts it back at its next look.
+    /// Merges `latest` into the registry. A copy of the service that is behind can overwrite a later record; a copy that
+    /// knows the later offsets then puts them back at its next scan.
     fn advance_replacements(&self, stream: &Table, latest: &Replacements) -> Result<(), KafkaError> {
-        let Some(pin) = self.pinned(&stream.topic.name)? else { return Ok(()) };
+        let Some(pin) = self.pinned_topic(&stream.topic.name)? else { return Ok(()) };
         let mut merged = Replacements::from_iter(pin.replaced_at.iter().copied());
         for (&partition, &offset) in latest {
             merged.entry(partition).and_modify(|known| *known = offset.max(*known)).or_insert(offset);
@@ -86,6 +89,6 @@ impl Cluster {
         if replaced_at == pin.replaced_at {
             return Ok(());
         }
-        self.register([Record::Topic(Pin { replaced_at, ..pin })])
+        self.register([RegistryRecord::Topic(PinnedTopic { replaced_at, ..pin })])
     }
 }

@@ -1,4 +1,4 @@
-//! Somebody else's schema registry, which speaks Confluent's protocol.
+//! Registers Avro schemas with an external schema registry that speaks Confluent's protocol.
 
 use std::time::Duration;
 
@@ -9,12 +9,12 @@ use serde::Deserialize;
 
 use crate::KafkaError;
 
-/// Its URL may have a user and a password, which are never shown.
+/// The registry's URL. It may have a user and a password, which are never shown.
 #[derive(Clone)]
 pub struct SchemaRegistry(Url);
 
 #[derive(Default, Deserialize)]
-struct Answer {
+struct RegisterResponse {
     id: Option<u32>,
     message: Option<String>,
 }
@@ -29,9 +29,10 @@ impl std::str::FromStr for SchemaRegistry {
 }
 
 impl SchemaRegistry {
-    /// Returns the schema's id. Registering it again gives the same one.
+    /// Returns the schema's id. Registering a schema again gives the same id.
     pub(crate) fn register(&self, topic: &str, schema: &str) -> Result<u32, KafkaError> {
-        let (registry, subject) = (self.0.origin().ascii_serialization(), format!("{topic}-value"));
+        let registry = self.0.origin().ascii_serialization();
+        let subject = format!("{topic}-value");
         let mut url = self.0.clone();
         url.set_path(&format!("{}/subjects/{subject}/versions", self.0.path().trim_end_matches('/')));
         // A redirect would take the password elsewhere.
@@ -40,18 +41,18 @@ impl SchemaRegistry {
             let request = client.post(url).header(CONTENT_TYPE, "application/vnd.schemaregistry.v1+json");
             request.body(serde_json::json!({"schema": schema}).to_string()).send()
         });
-        let (status, Answer { id, message }) = match sent {
+        let (status, RegisterResponse { id, message }) = match sent {
             Ok(response) => (response.status(), response.json().unwrap_or_default()),
             Err(error) => return Err(KafkaError::RegistryAway { registry, cause: error.without_url().to_string() }),
         };
-        let cause = message.map_or_else(
-            || format!("it answers {status}, with no id"),
-            |message| tidemark_types::printable(message.as_bytes()),
-        );
-        match id.filter(|_| status.is_success()) {
-            Some(id) => Ok(id),
-            None if status.is_server_error() => Err(KafkaError::RegistryAway { registry, cause }),
-            None => Err(KafkaError::RegistryRefuses { registry, subject, cause }),
+        let cause = match message {
+            Some(message) => tidemark_types::printable(message.as_bytes()),
+            None => format!("it answers {status}, with no id"),
+        };
+        match id {
+            Some(id) if status.is_success() => Ok(id),
+            _ if status.is_server_error() => Err(KafkaError::RegistryAway { registry, cause }),
+            _ => Err(KafkaError::RegistryRefuses { registry, subject, cause }),
         }
     }
 }

@@ -15,17 +15,17 @@ use tidemark_formats::{Encoder, Message};
 use tidemark_types::Timestamp;
 
 use crate::clients::{self, log_quietly};
-use crate::cluster::PATIENCE;
-use crate::outbox::{self, Outbox};
-use crate::round::Round;
+use crate::cluster::REQUEST_TIMEOUT;
+use crate::flush_budget::FlushBudget;
+use crate::produce_batch::{self, BatchSender};
 use crate::{Cluster, KafkaError};
 
 const SENDING: &str = "sending messages";
 pub(crate) const ARRIVED_HEADER: &str = "tidemark-arrived";
-/// For fewer, the batch call is not worth setting up.
-const MANY_MESSAGES: usize = 16;
+/// For fewer messages, the batch call is not worth setting up.
+const MIN_BATCH_MESSAGES: usize = 16;
 const MESSAGES_PER_CALL: usize = 4096;
-const DRAIN_STEP: Duration = Duration::from_millis(1);
+const FLUSH_STEP: Duration = Duration::from_millis(1);
 
 /// Messages for one topic.
 #[derive(Clone)]
@@ -49,27 +49,27 @@ impl Outgoing {
     }
 }
 
-/// The one live producer of a transactional id. After any error it is spent: fence again.
+/// The one live producer of a transactional id. After any error it is unusable: fence again.
 pub struct TransactionalProducer {
     cluster: Cluster,
-    producer: BaseProducer<Deliveries>,
+    producer: BaseProducer<DeliveryReports>,
 }
 
 /// The opaque value of a record whose offset the sender wants to know.
 pub(crate) const TRACKED: usize = 1;
 
-pub(crate) type Sendable<'a> = BaseRecord<'a, [u8], [u8], usize>;
+pub(crate) type ProducerRecord<'a> = BaseRecord<'a, [u8], [u8], usize>;
 
 #[derive(Default)]
-struct Deliveries {
+struct DeliveryReports {
     tracked_offset: Mutex<Option<i64>>,
-    /// The first, with its topic.
+    /// The first failed delivery, with its topic.
     failure: Mutex<Option<(ClientError, String)>>,
 }
 
-log_quietly!(Deliveries);
+log_quietly!(DeliveryReports);
 
-impl ProducerContext for Deliveries {
+impl ProducerContext for DeliveryReports {
     type DeliveryOpaque = usize;
 
     fn delivery(&self, result: &DeliveryResult<'_>, opaque: usize) {
@@ -89,12 +89,13 @@ impl TransactionalProducer {
     pub fn fence(cluster: &Cluster, id: &str) -> Result<Self, KafkaError> {
         let id = cluster.name(id);
         let failed = |error| cluster.client_error("starting a producer", &format!("the transactional id {id}"), &error);
-        let producer: BaseProducer<_> =
-            clients::producer(&cluster.brokers, &id).create_with_context(Deliveries::default()).map_err(&failed)?;
+        let producer: BaseProducer<_> = clients::producer(&cluster.brokers, &id)
+            .create_with_context(DeliveryReports::default())
+            .map_err(&failed)?;
         // Connects at once; left to itself, `init_transactions` notices the connection only on a slow timer.
         let topic = cluster.name(crate::registry::TOPIC);
-        producer.client().fetch_metadata(Some(&topic), PATIENCE / 2).map_err(&failed)?;
-        producer.init_transactions(PATIENCE).map_err(&failed)?;
+        producer.client().fetch_metadata(Some(&topic), REQUEST_TIMEOUT / 2).map_err(&failed)?;
+        producer.init_transactions(REQUEST_TIMEOUT).map_err(&failed)?;
         Ok(Self { cluster: cluster.clone(), producer })
     }
 
@@ -103,80 +104,101 @@ impl TransactionalProducer {
         self.commit_with(outgoing, []).map(drop)
     }
 
-    /// Returns the offset of the [`TRACKED`] one among `records`.
+    /// Commits `outgoing` and `records` together. Returns the offset of the record that is [`TRACKED`].
     pub(crate) fn commit_with<'a, 'r>(
         &mut self,
         outgoing: impl IntoIterator<Item = &'a Outgoing>,
-        records: impl IntoIterator<Item = Sendable<'r>>,
+        records: impl IntoIterator<Item = ProducerRecord<'r>>,
     ) -> Result<Option<i64>, KafkaError> {
         self.producer.begin_transaction().map_err(|error| self.explain(&error, "a new transaction"))?;
-        let round = &mut Round::default();
-        for Outgoing { topic, messages, arrived } in outgoing {
-            let topic = self.cluster.name(topic);
-            let mut headers = arrived.map(|arrived| {
-                OwnedHeaders::new().insert(Header { key: ARRIVED_HEADER, value: Some(&arrived.micros().to_string()) })
-            });
-            let is_batch = messages.len() >= MANY_MESSAGES && messages.iter().all(|it| it.partition.is_some());
-            let (single, batch) = messages.split_at(if is_batch { headers.is_some().into() } else { messages.len() });
-            for Message { key, value, partition } in single {
-                let record = Sendable::with_opaque_to(&topic, 0);
-                self.send(
-                    round,
-                    Sendable {
-                        key: key.as_deref(),
-                        payload: value.as_deref(),
-                        partition: *partition,
-                        headers: headers.take(),
-                        ..record
-                    },
-                )?;
-            }
-            is_batch.then(|| self.send_batch(round, &topic, batch)).transpose()?;
+        let budget = &mut FlushBudget::default();
+        for topic_messages in outgoing {
+            self.send_outgoing(budget, topic_messages)?;
         }
-        records.into_iter().try_for_each(|record| self.send(round, record))?;
+        for record in records {
+            self.send(budget, record)?;
+        }
         // `commit_transaction` would do this too, but in steps of 100 ms.
-        self.drain(round)?;
+        self.flush(budget)?;
         failpoint::hit("kafka.before-commit");
-        self.producer.commit_transaction(PATIENCE).map_err(|cause| KafkaError::InDoubt(cause.to_string()))?;
+        self.producer.commit_transaction(REQUEST_TIMEOUT).map_err(|cause| KafkaError::InDoubt(cause.to_string()))?;
         failpoint::hit("kafka.after-commit");
         Ok(self.producer.context().tracked_offset.lock().take())
     }
 
-    fn send(&self, round: &mut Round, mut record: Sendable<'_>) -> Result<(), KafkaError> {
-        loop {
-            if round.admit(record.topic, record.partition, [size(record.key, record.payload)].into_iter()) == 1 {
-                match self.producer.send(record) {
-                    Ok(()) => return Ok(()),
-                    Err((ClientError::MessageProduction(Code::QueueFull), returned)) => record = returned,
-                    Err((error, returned)) => return Err(self.refused(&error, returned.topic)),
-                }
-            }
-            self.drain(round)?;
+    /// Queues one topic's messages, by the batch if there are many and each names its partition.
+    fn send_outgoing(&self, budget: &mut FlushBudget, outgoing: &Outgoing) -> Result<(), KafkaError> {
+        let Outgoing { topic, messages, arrived } = outgoing;
+        let topic = self.cluster.name(topic);
+        let mut headers = arrived.map(|arrived| {
+            OwnedHeaders::new().insert(Header { key: ARRIVED_HEADER, value: Some(&arrived.micros().to_string()) })
+        });
+        let is_batch =
+            messages.len() >= MIN_BATCH_MESSAGES && messages.iter().all(|message| message.partition.is_some());
+        // The batch call takes no headers, so a first message that has them is sent alone.
+        let single_count = if is_batch { usize::from(headers.is_some()) } else { messages.len() };
+        let (single, batch) = messages.split_at(single_count);
+        for Message { key, value, partition } in single {
+            let record = ProducerRecord {
+                key: key.as_deref(),
+                payload: value.as_deref(),
+                partition: *partition,
+                headers: headers.take(),
+                ..ProducerRecord::with_opaque_to(&topic, 0)
+            };
+            self.send(budget, record)?;
         }
-    }
-
-    /// Each message names its partition, and keeps its place among those of the same.
-    fn send_batch(&self, round: &mut Round, topic: &str, messages: &[Message]) -> Result<(), KafkaError> {
-        let outbox = Outbox::new(&self.producer, topic).map_err(|error| self.refused(&error, topic))?;
-        let mut shares = BTreeMap::<_, Vec<_>>::new();
-        messages.iter().for_each(|message| shares.entry(message.partition.unwrap_or(0)).or_default().push(message));
-        let mut rests = Vec::from_iter(shares.iter().map(|(partition, share)| (*partition, share.as_slice())));
-        while !rests.is_empty() {
-            let mut is_full = true;
-            for (partition, rest) in &mut rests {
-                let sizes = rest.iter().take(MESSAGES_PER_CALL).map(|it| size(it.key.as_deref(), it.value.as_deref()));
-                let admitted = &rest[..round.admit(topic, Some(*partition), sizes)];
-                let queued = outbox.send(*partition, admitted).map_err(|error| self.refused(&error, topic))?;
-                (*rest, is_full) = (&rest[queued..], is_full && queued == 0);
-            }
-            rests.retain(|(_, rest)| !rest.is_empty());
-            is_full.then(|| self.drain(round)).transpose()?;
+        if is_batch {
+            self.send_batch(budget, &topic, batch)?;
         }
         Ok(())
     }
 
-    /// For an error within a transaction. One that has failed drops its queue, and reports that in place of the cause.
-    fn refused(&self, error: &ClientError, topic: &str) -> KafkaError {
+    /// Queues one record, and flushes first if there is no room for it.
+    fn send(&self, budget: &mut FlushBudget, mut record: ProducerRecord<'_>) -> Result<(), KafkaError> {
+        loop {
+            let sizes = std::iter::once(message_size(record.key, record.payload));
+            if budget.admit(record.topic, record.partition, sizes) == 1 {
+                match self.producer.send(record) {
+                    Ok(()) => return Ok(()),
+                    Err((ClientError::MessageProduction(Code::QueueFull), returned)) => record = returned,
+                    Err((error, returned)) => return Err(self.send_error(&error, returned.topic)),
+                }
+            }
+            self.flush(budget)?;
+        }
+    }
+
+    /// Queues messages that each name their partition. The order within a partition is kept.
+    fn send_batch(&self, budget: &mut FlushBudget, topic: &str, messages: &[Message]) -> Result<(), KafkaError> {
+        let sender = BatchSender::new(&self.producer, topic).map_err(|error| self.send_error(&error, topic))?;
+        let mut by_partition = BTreeMap::<_, Vec<_>>::new();
+        for message in messages {
+            by_partition.entry(message.partition.unwrap_or(0)).or_default().push(message);
+        }
+        let mut unsent =
+            Vec::from_iter(by_partition.iter().map(|(partition, messages)| (*partition, messages.as_slice())));
+        while !unsent.is_empty() {
+            let mut is_full = true;
+            for (partition, rest) in &mut unsent {
+                let candidates = rest.iter().take(MESSAGES_PER_CALL);
+                let sizes = candidates.map(|message| message_size(message.key.as_deref(), message.value.as_deref()));
+                let admitted = &rest[..budget.admit(topic, Some(*partition), sizes)];
+                let queued = sender.send(*partition, admitted).map_err(|error| self.send_error(&error, topic))?;
+                *rest = &rest[queued..];
+                is_full &= queued == 0;
+            }
+            unsent.retain(|(_, rest)| !rest.is_empty());
+            if is_full {
+                self.flush(budget)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The error to report for a failure within a transaction. A failed transaction drops its queue, and librdkafka
+    /// reports that in place of the cause.
+    fn send_error(&self, error: &ClientError, topic: &str) -> KafkaError {
         // Beginning a second transaction always fails, and does so with the cause if the first has one.
         let cause = self.producer.begin_transaction().err().map(|cause| self.explain(&cause, topic));
         cause.filter(|cause| !cause.is_transient()).unwrap_or_else(|| self.explain(error, topic))
@@ -191,27 +213,36 @@ impl TransactionalProducer {
         }
     }
 
-    /// Ends a round: sends it, and serves its delivery reports. Gives up when they stop coming.
-    fn drain(&self, round: &mut Round) -> Result<(), KafkaError> {
-        *round = Round::default();
-        let (mut fewest, mut progressed) = (i32::MAX, Instant::now());
+    /// Sends all that is queued, serves the delivery reports, and resets the budget. Gives up when reports stop coming.
+    fn flush(&self, budget: &mut FlushBudget) -> Result<(), KafkaError> {
+        *budget = FlushBudget::default();
+        let mut fewest_in_flight = i32::MAX;
+        let mut last_progress = Instant::now();
         loop {
             self.producer.poll(Duration::ZERO);
             let failure = self.producer.context().failure.lock().take();
             if let Some((error, topic)) = failure {
-                return Err(self.refused(&error, &topic));
+                return Err(self.send_error(&error, &topic));
             }
             match self.producer.in_flight_count() {
                 ..=0 => return Ok(()),
-                left if left < fewest => (fewest, progressed) = (left, Instant::now()),
-                _ if progressed.elapsed() > PATIENCE => return Err(self.cluster.failed(SENDING)("no broker answers")),
-                // One that has been at it for long waits for a slow disk, or a broker that is away.
-                _ => outbox::hurry(&self.producer, DRAIN_STEP.max(progressed.elapsed() / 8).min(50 * DRAIN_STEP)),
+                in_flight if in_flight < fewest_in_flight => {
+                    fewest_in_flight = in_flight;
+                    last_progress = Instant::now();
+                }
+                _ if last_progress.elapsed() > REQUEST_TIMEOUT => {
+                    return Err(self.cluster.failed(SENDING)("no broker answers"));
+                }
+                _ => {
+                    // A long wait means a slow disk or a broker that is away, so the steps grow.
+                    let step = FLUSH_STEP.max(last_progress.elapsed() / 8).min(50 * FLUSH_STEP);
+                    produce_batch::flush(&self.producer, step);
+                }
             }
         }
     }
 }
 
-fn size(key: Option<&[u8]>, value: Option<&[u8]>) -> usize {
+fn message_size(key: Option<&[u8]>, value: Option<&[u8]>) -> usize {
     key.unwrap_or_default().len() + value.unwrap_or_default().len()
 }

@@ -1,3 +1,5 @@
+//! The handler that buffers a topic's rows and writes them to a sink as one change batch per commit.
+
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,7 +21,7 @@ pub struct Batched<S> {
     table: Arc<Table>,
     commit_every: Duration,
     committed: BTreeMap<i32, i64>,
-    verified: Instant,
+    last_verified: Instant,
     rows: Vec<Rows>,
     deleted: Vec<Rows>,
     replaced: BTreeSet<i32>,
@@ -34,7 +36,7 @@ impl<S> Batched<S> {
             table,
             commit_every,
             committed,
-            verified: Instant::now(),
+            last_verified: Instant::now(),
             rows,
             deleted,
             replaced: BTreeSet::new(),
@@ -79,7 +81,7 @@ impl<S: Sink> Handler for Batched<S> {
 
     /// Without new rows there is no commit to find out that the sink is gone, or has been rebuilt.
     fn tick(&mut self, _: &[(i32, Duration)]) -> Result<bool, Failure> {
-        if self.verified.elapsed() >= VERIFY_EVERY {
+        if self.last_verified.elapsed() >= VERIFY_EVERY {
             for (&partition, &committed) in &self.committed {
                 if self.sink.position(partition)?.offset != committed {
                     return Err(
@@ -87,7 +89,7 @@ impl<S: Sink> Handler for Batched<S> {
                     );
                 }
             }
-            self.verified = Instant::now();
+            self.last_verified = Instant::now();
         }
         self.sink.upkeep().map(|()| false)
     }
@@ -97,7 +99,7 @@ impl<S: Sink> Handler for Batched<S> {
     }
 
     fn is_full(&self) -> bool {
-        // A commit to a table with revisions rewrites what it touches, so there fewer are worth more memory.
+        // A commit to a table with revisions rewrites what it touches, so fewer commits are worth more memory there.
         self.bytes >= MAX_BUFFERED_BYTES * if self.table.has_revisions() { 2 } else { 1 }
     }
 
@@ -105,7 +107,7 @@ impl<S: Sink> Handler for Batched<S> {
         let (rows, deleted) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.deleted));
         let changes = ChangeBatch {
             replaced: std::mem::take(&mut self.replaced),
-            rows: if deleted.is_empty() { rows } else { surviving(&self.table, rows, &deleted)? },
+            rows: if deleted.is_empty() { rows } else { surviving_rows(&self.table, rows, &deleted)? },
             deleted: deleted.into_iter().map(|keys| keys.batch).collect(),
             advances: advances.iter().copied().filter(Advance::has_moved).collect(),
         };
@@ -117,7 +119,7 @@ impl<S: Sink> Handler for Batched<S> {
 }
 
 /// The rows that no later tombstone deletes. A key stays in one partition, so offsets say which came later.
-fn surviving(table: &Table, rows: Vec<Rows>, deleted: &[Rows]) -> Result<Vec<Rows>, ArrowError> {
+fn surviving_rows(table: &Table, rows: Vec<Rows>, deleted: &[Rows]) -> Result<Vec<Rows>, ArrowError> {
     let mut deleted_at = HashMap::new();
     for keys in deleted {
         deleted_at.extend(json::keys(table, &keys.batch)?.into_iter().zip(&keys.offsets));

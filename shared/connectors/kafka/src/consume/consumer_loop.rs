@@ -1,3 +1,5 @@
+//! Feeds a handler the decoded rows of its assigned partitions, and decides when it commits.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,17 +14,17 @@ use tidemark_schema::{Encoding, Position, RejectCode, TableKind, TopicIdentity};
 use tidemark_workers::{Failure, Worker};
 use tracing::debug;
 
-use super::decoding::{Arrivals, Decoding};
+use super::decoding::{DecodedMessages, DecodingSource};
 use super::group::{Group, Rebalance};
-use super::meter::Meter;
+use super::meter::ConsumerMetrics;
 use super::rebalance_trigger::RebalanceTrigger;
 use crate::bad_messages::TopicRejecter;
 use crate::{Cluster, Handler, KafkaError, Member, Subscription};
 
 /// How long a rebalance, or the order to stop, can go unnoticed.
-const LONGEST_WAIT: Duration = Duration::from_millis(300);
+const MAX_WAIT: Duration = Duration::from_millis(300);
 const JOINING_WAIT: Duration = Duration::from_millis(50);
-const SHORTEST_WAIT: Duration = Duration::from_millis(5);
+const MIN_WAIT: Duration = Duration::from_millis(5);
 /// While there is a backlog, larger commits get through it sooner.
 const COMMIT_EVERY_IN_BACKLOG: Duration = Duration::from_secs(1);
 /// Offsets published during a rebalance are refused, so they are repeated.
@@ -36,14 +38,14 @@ struct Cursor {
     next: i64,
     /// `None` until Kafka has answered the present fetcher.
     end: Option<End>,
-    /// When its last message came, or it was claimed.
-    active: Instant,
+    /// When the partition's last message came, or when the partition was claimed.
+    last_active: Instant,
 }
 
 impl Cursor {
-    /// For how long it is known to have had no messages. A backlog, a slow commit or an outage is not silence.
+    /// For how long the partition is known to have been idle. A backlog, a slow commit or an outage does not count.
     fn quiet(&self) -> Option<Duration> {
-        self.end.filter(|end| self.next >= end.offset).map(|end| end.seen.saturating_duration_since(self.active))
+        self.end.filter(|end| self.next >= end.offset).map(|end| end.seen.saturating_duration_since(self.last_active))
     }
 }
 
@@ -53,14 +55,14 @@ pub(super) struct ConsumerLoop<'a> {
     handler: &'a mut dyn Handler,
     group: Group,
     topic: TopicIdentity,
-    decoding: Decoding,
+    decoding: DecodingSource,
     /// Made anew whenever the partitions change, so that nothing of an earlier claim is on its way.
-    fetcher: Fetcher<Result<Arrivals, KafkaError>>,
+    fetcher: Fetcher<Result<DecodedMessages, KafkaError>>,
     first_offsets: Vec<i64>,
     cursors: BTreeMap<i32, Cursor>,
     joined: bool,
     rebalance_trigger: Option<RebalanceTrigger>,
-    meter: Meter<'a>,
+    meter: ConsumerMetrics<'a>,
     last_commit: Option<Instant>,
     last_publish: Instant,
     last_identified: Instant,
@@ -74,7 +76,7 @@ impl<'a> ConsumerLoop<'a> {
         handler: &'a mut dyn Handler,
     ) -> Result<Self, KafkaError> {
         let topic = cluster.identify(&subscription.table.topic)?;
-        let decoding = Decoding::new(cluster, &subscription.table, topic.id)?;
+        let decoding = DecodingSource::new(cluster, &subscription.table, topic.id)?;
         Ok(Self {
             topic,
             group: Group::join(subscription, cluster, member).map_err(cluster.failed("joining a group"))?,
@@ -87,7 +89,7 @@ impl<'a> ConsumerLoop<'a> {
             cursors: BTreeMap::new(),
             joined: false,
             rebalance_trigger: None,
-            meter: Meter::new(subscription),
+            meter: ConsumerMetrics::new(subscription),
             last_commit: None,
             last_publish: Instant::now(),
             last_identified: Instant::now(),
@@ -95,23 +97,25 @@ impl<'a> ConsumerLoop<'a> {
     }
 
     pub fn run(mut self, worker: &Worker) -> Result<(), Failure> {
-        let mut wait = SHORTEST_WAIT;
+        let mut wait = MIN_WAIT;
         while !worker.is_stopping() {
             self.rebalance()?;
             self.receive(wait)?;
-            let has_news = self.handler.tick(&self.quiet())? || self.has_advanced();
-            let commits = has_news && self.is_due();
-            if commits {
+            let has_uncommitted = self.handler.tick(&self.quiet())? || self.has_advanced();
+            let should_commit = has_uncommitted && self.is_commit_due();
+            if should_commit {
                 self.commit()?;
             }
-            wait = self.next_wait(has_news && !commits);
+            wait = self.next_wait(has_uncommitted && !should_commit);
             if let Some((partition, cause)) = self.fetcher.trouble() {
                 worker.waiting(&format!("partition {partition} of {} cannot be read: {cause}", self.group.topic()));
-            } else if commits || (!has_news && self.joined && self.cursors.values().all(|it| it.end.is_some())) {
+            } else if should_commit
+                || (!has_uncommitted && self.joined && self.cursors.values().all(|cursor| cursor.end.is_some()))
+            {
                 worker.ready();
             }
             if self.last_publish.elapsed() >= PUBLISH_EVERY {
-                self.publish(CommitMode::Async);
+                self.publish_offsets(CommitMode::Async);
             }
             if self.last_identified.elapsed() >= IDENTIFY_EVERY {
                 self.cluster.check_unchanged(&self.subscription.table.topic, self.topic.id)?;
@@ -122,16 +126,16 @@ impl<'a> ConsumerLoop<'a> {
             self.commit()?;
         }
         if self.cluster.outage().is_none() {
-            self.publish(CommitMode::Sync);
+            self.publish_offsets(CommitMode::Sync);
         }
         Ok(())
     }
 
     fn next_wait(&self, owes_commit: bool) -> Duration {
         if owes_commit {
-            self.handler.commit_every().saturating_sub(self.since_commit()).clamp(SHORTEST_WAIT, LONGEST_WAIT)
+            self.handler.commit_every().saturating_sub(self.since_commit()).clamp(MIN_WAIT, MAX_WAIT)
         } else if self.joined {
-            LONGEST_WAIT
+            MAX_WAIT
         } else {
             JOINING_WAIT
         }
@@ -142,16 +146,19 @@ impl<'a> ConsumerLoop<'a> {
         let deliveries = self.fetcher.receive(wait).map_err(|error| self.explain(error))?;
         // JSON does not say which columns it was written with, and a newer row would be misread without a word.
         let can_change = !matches!(table.kind, TableKind::Rejects | TableKind::Loads | TableKind::Shuffle);
-        if can_change && table.encoding == Encoding::Json && deliveries.iter().any(|it| it.taken.is_some()) {
+        if can_change && table.encoding == Encoding::Json && deliveries.iter().any(|delivery| delivery.taken.is_some())
+        {
             cluster.check_current(table)?;
         }
         deliveries.into_iter().try_for_each(|delivery| self.apply(delivery))
     }
 
-    fn apply(&mut self, delivery: Delivery<Result<Arrivals, KafkaError>>) -> Result<(), Failure> {
+    fn apply(&mut self, delivery: Delivery<Result<DecodedMessages, KafkaError>>) -> Result<(), Failure> {
         let (Delivery { partition, taken, next, end }, started) = (delivery, Instant::now());
         let cursor = self.cursors.get_mut(&partition).ok_or("messages came for a partition that is not claimed")?;
-        if let Some(Arrivals { decoded: Decoded { rows, deleted, replaced_at, bad }, arrived }) = taken.transpose()? {
+        if let Some(DecodedMessages { decoded: Decoded { rows, deleted, replaced_at, bad }, arrived }) =
+            taken.transpose()?
+        {
             let rejecter =
                 TopicRejecter { cluster: self.cluster, table: &self.subscription.table, topic_id: self.topic.id };
             rejecter.reject(RejectCode::Undecodable, &bad)?;
@@ -161,7 +168,7 @@ impl<'a> ConsumerLoop<'a> {
             }
             self.handler.apply(rows, deleted)?;
             self.meter.worked(started);
-            cursor.active = Instant::now();
+            cursor.last_active = Instant::now();
         }
         (cursor.next, cursor.end) = (next, Some(end));
         Ok(())
@@ -174,7 +181,7 @@ impl<'a> ConsumerLoop<'a> {
                 self.check_offset(partition, offset).err().unwrap_or_else(|| failed(error.to_string()))
             }
             FetchError::Refused(code) => match RDKafkaRespErr::try_from(i32::from(code)).map(Code::from) {
-                Ok(code) => self.cluster.answered(DOING, code, format!("{}: {code}", self.group.topic())),
+                Ok(code) => self.cluster.error_for_code(DOING, code, format!("{}: {code}", self.group.topic())),
                 Err(_) => failed(error.to_string()),
             },
             other => failed(other.to_string()),
@@ -192,19 +199,19 @@ impl<'a> ConsumerLoop<'a> {
 
     fn rebalance(&mut self) -> Result<(), Failure> {
         // The client reconnects by itself; anything else ends this attempt.
-        let passes = |error: &ClientError| {
+        let is_transient = |error: &ClientError| {
             matches!(
                 error.rdkafka_error_code(),
                 Some(Code::BrokerTransportFailure | Code::AllBrokersDown | Code::Resolve)
             )
         };
-        if let Some(error) = self.group.serve().into_iter().find(|error| !passes(error)) {
+        if let Some(error) = self.group.poll_events().into_iter().find(|error| !is_transient(error)) {
             let group = format!("the group {}", self.cluster.name(&self.subscription.group));
             return Err(self.cluster.client_error(DOING, &group, &error).into());
         }
-        for news in self.group.news() {
-            let (Rebalance::Gained(partitions) | Rebalance::Lost(partitions)) = &news;
-            match news {
+        for rebalance in self.group.take_rebalances() {
+            let (Rebalance::Gained(partitions) | Rebalance::Lost(partitions)) = &rebalance;
+            match rebalance {
                 Rebalance::Gained(_) => self.claim(partitions)?,
                 Rebalance::Lost(_) => self.release(partitions)?,
             }
@@ -235,7 +242,7 @@ impl<'a> ConsumerLoop<'a> {
                 self.handler.replace(partition)?;
                 next = replaced_at + 1;
             }
-            self.cursors.insert(partition, Cursor { committed, next, end: None, active: Instant::now() });
+            self.cursors.insert(partition, Cursor { committed, next, end: None, last_active: Instant::now() });
             debug!(group = self.subscription.group, partition, offset = next, "claimed");
         }
         self.group.accept().map_err(self.cluster.failed(DOING))?;
@@ -269,7 +276,7 @@ impl<'a> ConsumerLoop<'a> {
         self.last_commit.map_or(Duration::MAX, |last| last.elapsed())
     }
 
-    fn is_due(&self) -> bool {
+    fn is_commit_due(&self) -> bool {
         let waited = self.since_commit();
         let is_time =
             waited >= self.handler.commit_every() && (waited >= COMMIT_EVERY_IN_BACKLOG || !self.is_in_backlog());
@@ -295,15 +302,15 @@ impl<'a> ConsumerLoop<'a> {
         self.meter.committed(started);
         self.cursors.values_mut().for_each(|cursor| cursor.committed = cursor.next);
         self.last_commit = Some(Instant::now());
-        self.publish(CommitMode::Async);
+        self.publish_offsets(CommitMode::Async);
         Ok(())
     }
 
-    fn publish(&mut self, mode: CommitMode) {
+    fn publish_offsets(&mut self, mode: CommitMode) {
         let reached =
             |(&partition, cursor): (_, &Cursor)| (partition, cursor.committed, self.handler.watermark(partition));
         let offsets = Vec::from_iter(self.cursors.iter().map(reached));
-        self.group.publish(&offsets, mode);
+        self.group.publish_offsets(&offsets, mode);
         self.last_publish = Instant::now();
     }
 }

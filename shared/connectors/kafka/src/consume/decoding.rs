@@ -1,4 +1,4 @@
-//! What the threads that fetch do with a table's messages, so that the consume loop gets rows.
+//! Decodes a table's messages on the fetch threads, so that the consumer loop gets rows.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::transaction::ARRIVED_HEADER;
 use crate::{Cluster, KafkaError};
 
 #[derive(Clone)]
-pub(super) struct Decoding {
+pub(super) struct DecodingSource {
     cluster: Cluster,
     table: Arc<Table>,
     topic_id: TopicId,
@@ -21,13 +21,13 @@ pub(super) struct Decoding {
     arrived: Option<Timestamp>,
 }
 
-pub(super) struct Arrivals {
+pub(super) struct DecodedMessages {
     pub decoded: Decoded,
     /// When the oldest row behind them reached ingest, if their headers say.
     pub arrived: Option<Timestamp>,
 }
 
-impl Decoding {
+impl DecodingSource {
     pub fn new(cluster: &Cluster, table: &Arc<Table>, topic_id: TopicId) -> Result<Self, KafkaError> {
         let (decoder, fetched) = (cluster.current_decoder(table)?, Fetched::default());
         Ok(Self { cluster: cluster.clone(), table: Arc::clone(table), topic_id, decoder, fetched, arrived: None })
@@ -44,10 +44,10 @@ impl Decoding {
     }
 }
 
-impl Source for Decoding {
-    type Taken = Result<Arrivals, KafkaError>;
+impl Source for DecodingSource {
+    type Taken = Result<DecodedMessages, KafkaError>;
 
-    /// A fetch goes by the topic's name, so a topic that has been made anew has none. The loop finds out why.
+    /// A fetch goes by the topic's name, so a recreated topic is given no leaders. The consumer loop finds out why.
     fn leaders(&self) -> Option<BTreeMap<i32, Address>> {
         let Self { cluster, table, topic_id, .. } = self;
         let leaders = cluster.leaders(&cluster.name(&table.topic.name)).ok()?;
@@ -66,6 +66,6 @@ impl Source for Decoding {
     fn take(&mut self, partition: i32) -> Option<Self::Taken> {
         let decoded = (!self.fetched.is_empty()).then(|| self.decode(partition))?;
         self.fetched.clear();
-        Some(decoded.map(|decoded| Arrivals { decoded, arrived: self.arrived.take() }))
+        Some(decoded.map(|decoded| DecodedMessages { decoded, arrived: self.arrived.take() }))
     }
 }

@@ -11,7 +11,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use tidemark_types::Timestamp;
 
 use super::Sharing;
-use crate::clients::{self, Detachable, log_quietly};
+use crate::clients::{self, DetachOnDrop, log_quietly};
 use crate::{Cluster, Member, Subscription};
 
 /// A poll serves one event, and does not say whether there was any. Each commit of offsets leaves one.
@@ -25,7 +25,7 @@ pub(super) enum Rebalance {
 }
 
 pub(super) struct Group {
-    consumer: Detachable<Context>,
+    consumer: DetachOnDrop<Context>,
 }
 
 struct Context {
@@ -37,7 +37,7 @@ struct Context {
 
 #[derive(Default)]
 struct State {
-    news: Vec<Rebalance>,
+    rebalances: Vec<Rebalance>,
     owes_answer: bool,
     closing: bool,
 }
@@ -45,35 +45,35 @@ struct State {
 log_quietly!(Context);
 
 impl Context {
-    /// When a topic is read whole, partition 0 stands for all of it.
-    fn meant(&self, given: &TopicPartitionList) -> Vec<i32> {
-        let given: Vec<_> = given.elements().iter().map(|element| element.partition()).collect();
+    /// The partitions to read for an assignment. When a topic is read whole, partition 0 stands for all of it.
+    fn partitions_to_read(&self, assignment: &TopicPartitionList) -> Vec<i32> {
+        let assignment: Vec<_> = assignment.elements().iter().map(|element| element.partition()).collect();
         match self.sharing {
-            Sharing::ByPartition => given,
-            Sharing::Whole => (0..self.partitions).filter(|_| given.contains(&0)).collect(),
+            Sharing::ByPartition => assignment,
+            Sharing::Whole => (0..self.partitions).filter(|_| assignment.contains(&0)).collect(),
         }
     }
 }
 
 impl ConsumerContext for Context {
     // librdkafka needs an answer to every event. It refuses one only after a fatal error, which the next poll returns.
-    fn rebalance(&self, consumer: &BaseConsumer<Self>, event: RDKafkaRespErr, given: &mut TopicPartitionList) {
+    fn rebalance(&self, consumer: &BaseConsumer<Self>, event: RDKafkaRespErr, assignment: &mut TopicPartitionList) {
         let mut state = self.state.lock();
-        let partitions = self.meant(given);
+        let partitions = self.partitions_to_read(assignment);
         if event != RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS {
             let _ = consumer.incremental_unassign(&TopicPartitionList::new());
-            state.news.push(Rebalance::Lost(partitions));
+            state.rebalances.push(Rebalance::Lost(partitions));
         } else if state.closing {
-            let _ = take_nothing(consumer);
+            let _ = assign_nothing(consumer);
         } else {
             state.owes_answer = true;
-            state.news.push(Rebalance::Gained(partitions));
+            state.rebalances.push(Rebalance::Gained(partitions));
         }
     }
 }
 
-/// The answer to an assignment.
-fn take_nothing(consumer: &BaseConsumer<Context>) -> KafkaResult<()> {
+/// Answers an assignment without letting the client fetch any partition.
+fn assign_nothing(consumer: &BaseConsumer<Context>) -> KafkaResult<()> {
     consumer.incremental_assign(&TopicPartitionList::new())
 }
 
@@ -83,7 +83,7 @@ impl Group {
         let (topic, partitions) = (cluster.name(&table.topic.name), table.topic.partitions);
         let context = Context { topic, sharing: *sharing, partitions, state: Mutex::default() };
         let consumer: BaseConsumer<_> =
-            clients::group_member(&cluster.brokers, &cluster.name(group), &member.id).create_with_context(context)?;
+            clients::static_member(&cluster.brokers, &cluster.name(group), &member.id).create_with_context(context)?;
         let group = Self { consumer: consumer.into() };
         group.consumer.subscribe(&[group.topic()])?;
         Ok(group)
@@ -93,24 +93,24 @@ impl Group {
         &self.consumer.context().topic
     }
 
-    /// Serves the client's events as far as the first rebalance, which must be answered before the next. That also tells
-    /// the group that we are alive. Returns the errors among them.
-    pub fn serve(&self) -> Vec<KafkaError> {
-        let turns = (0..EVENTS_PER_TURN).take_while(|_| self.consumer.context().state.lock().news.is_empty());
+    /// Serves the client's events as far as the first rebalance, which must be answered before the next. Polling also
+    /// tells the group that we are alive. Returns the errors among the events.
+    pub fn poll_events(&self) -> Vec<KafkaError> {
+        let turns = (0..EVENTS_PER_TURN).take_while(|_| self.consumer.context().state.lock().rebalances.is_empty());
         turns.filter_map(|_| self.consumer.poll(Duration::ZERO)?.err()).collect()
     }
 
-    pub fn news(&self) -> Vec<Rebalance> {
-        std::mem::take(&mut self.consumer.context().state.lock().news)
+    pub fn take_rebalances(&self) -> Vec<Rebalance> {
+        std::mem::take(&mut self.consumer.context().state.lock().rebalances)
     }
 
     pub fn accept(&self) -> KafkaResult<()> {
         self.consumer.context().state.lock().owes_answer = false;
-        take_nothing(&self.consumer)
+        assign_nothing(&self.consumer)
     }
 
     /// Tells the group how far we are, for whoever watches lag and watermarks. No consumer starts from these offsets.
-    pub fn publish(&self, offsets: &[(i32, i64, Option<Timestamp>)], mode: CommitMode) {
+    pub fn publish_offsets(&self, offsets: &[(i32, i64, Option<Timestamp>)], mode: CommitMode) {
         let mut list = TopicPartitionList::new();
         let add = |&(partition, offset, watermark): &(_, _, Option<Timestamp>)| {
             let mut entry = list.add_partition(self.topic(), partition);
@@ -128,7 +128,7 @@ impl Drop for Group {
         let mut state = self.consumer.context().state.lock();
         state.closing = true;
         if state.owes_answer {
-            let _ = take_nothing(&self.consumer);
+            let _ = assign_nothing(&self.consumer);
         }
     }
 }

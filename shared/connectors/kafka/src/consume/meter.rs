@@ -1,3 +1,5 @@
+//! The metrics of a consumer: rows, batch and commit durations, and end-to-end latency.
+
 use std::time::{Duration, Instant};
 
 use tidemark_connector::Rows;
@@ -7,7 +9,7 @@ use tidemark_types::Timestamp;
 use crate::Subscription;
 
 /// Measures a consumer's batch: all that it does from one commit to the next.
-pub(super) struct Meter<'a> {
+pub(super) struct ConsumerMetrics<'a> {
     labels: [&'a str; 2],
     rows: u64,
     work: Duration,
@@ -15,7 +17,7 @@ pub(super) struct Meter<'a> {
     arrived: Option<Timestamp>,
 }
 
-impl<'a> Meter<'a> {
+impl<'a> ConsumerMetrics<'a> {
     pub fn new(subscription: &'a Subscription) -> Self {
         let labels = subscription.labels();
         // A series that starts at zero lets `increase` see its first event.

@@ -1,4 +1,4 @@
-//! The consume loop, written once for every service: poll, decode, apply, commit.
+//! The consumer loop, written once for every service: poll, decode, apply, commit.
 
 mod batched;
 mod consumer_loop;
@@ -25,8 +25,8 @@ pub struct Subscription {
     pub group: String,
     pub table: Arc<Table>,
     sharing: Sharing,
-    /// The table that is made from what is read.
-    feeds: String,
+    /// The handle of the table that is made from what is read.
+    output_table: String,
 }
 
 /// How the copies of a service divide a topic.
@@ -59,7 +59,7 @@ pub trait Handler {
 
     fn is_full(&self) -> bool;
 
-    /// Only for showing.
+    /// A partition's watermark, for display only.
     fn watermark(&self, _partition: i32) -> Option<Timestamp> {
         None
     }
@@ -69,12 +69,12 @@ pub trait Handler {
 }
 
 impl Subscription {
-    /// What a window reads: its stream's topic, and then the one that regroups, if it has that.
+    /// The subscriptions of a window: its stream's topic, and then its shuffle topic, if it has one.
     pub fn window(window: &WindowTopology) -> Vec<Self> {
-        let (purpose, feeds) = (format!("window.{}", window.table.name), window.table.handle());
-        let regrouped = window.shuffle.as_ref().map(|shuffle| Self::new(shuffle, "window", Sharing::ByPartition));
-        let all = [Self::new(&window.input, &purpose, Sharing::ByPartition)].into_iter().chain(regrouped);
-        all.map(|own| Self { feeds: feeds.clone(), ..own }).collect()
+        let (purpose, output_table) = (format!("window.{}", window.table.name), window.table.handle());
+        let shuffled = window.shuffle.as_ref().map(|shuffle| Self::new(shuffle, "window", Sharing::ByPartition));
+        let subscriptions = [Self::new(&window.input, &purpose, Sharing::ByPartition)].into_iter().chain(shuffled);
+        subscriptions.map(|subscription| Self { output_table: output_table.clone(), ..subscription }).collect()
     }
 
     pub fn lake(table: &Arc<Table>) -> Self {
@@ -96,13 +96,13 @@ impl Subscription {
             group: format!("{}.{purpose}", table.topic.name),
             table: Arc::clone(table),
             sharing,
-            feeds: table.handle(),
+            output_table: table.handle(),
         }
     }
 
     /// The pipeline and the consumer, as metrics name them.
     pub(crate) fn labels(&self) -> [&str; 2] {
-        [self.feeds.split('.').next().unwrap_or_default(), &self.group]
+        [self.output_table.split('.').next().unwrap_or_default(), &self.group]
     }
 
     /// Starts a worker that runs `work`, which is to [consume](Self::consume) this subscription, and restarts it after
@@ -130,11 +130,11 @@ impl Subscription {
         outcome.map_err(|failure| self.with_remedy(failure))
     }
 
-    /// Adds what to do, if the failure is a loss of messages.
+    /// Adds the remedy to the message, if the failure is a loss of messages.
     pub fn with_remedy(&self, failure: Failure) -> Failure {
         match failure.downcast_ref::<KafkaError>() {
             Some(error) if error.is_loss() => {
-                let table = &self.feeds;
+                let table = &self.output_table;
                 format!("{error}. {table} has stopped rather than go on with a gap; run `tidemark rebuild {table}`")
                     .into()
             }

@@ -19,7 +19,7 @@ pub struct Acl {
 }
 
 impl Acl {
-    /// The least that these pipelines need, once their topics exist.
+    /// The ACLs that these pipelines need at least, once their topics exist.
     pub fn needed_by(pipelines: &[Topology], prefix: &str) -> BTreeSet<Self> {
         let mut acls = BTreeSet::new();
         let mut allow = |resource, pattern, name, operations| acls.insert(Self { resource, pattern, name, operations });
@@ -29,11 +29,11 @@ impl Acl {
         allow("group", "literal", format!("{prefix}{READER_GROUP}"), &["Read"]);
         allow("transactional-id", "prefixed", format!("{prefix}tidemark."), &["Write"]);
         for pipeline in pipelines {
-            let own = format!("{}.", pipeline.name);
-            allow("group", "prefixed", format!("{prefix}{own}"), &["Read"]);
-            allow("transactional-id", "prefixed", format!("{prefix}{own}"), &["Write"]);
+            let pipeline_prefix = format!("{}.", pipeline.name);
+            allow("group", "prefixed", format!("{prefix}{pipeline_prefix}"), &["Read"]);
+            allow("transactional-id", "prefixed", format!("{prefix}{pipeline_prefix}"), &["Write"]);
             // Groups are named after the topic that they read.
-            for table in pipeline.tables().filter(|table| !table.topic.name.starts_with(&own)) {
+            for table in pipeline.tables().filter(|table| !table.topic.name.starts_with(&pipeline_prefix)) {
                 allow("group", "prefixed", format!("{prefix}{}.", table.topic.name), &["Read"]);
             }
             for source in pipeline.sources.iter().filter(|source| source.brokers.is_none()) {

@@ -13,7 +13,8 @@ use crate::{Cluster, KafkaError};
 const DOING: &str = "creating topics";
 
 impl Cluster {
-    /// Asks for the best first, and settles for less only where the cluster's refusal is permanent.
+    /// Creates topics with the preferred settings. It settles for fewer replicas or smaller messages only where the
+    /// cluster's refusal is permanent.
     pub(super) fn create(&self, mut missing: Vec<&Topic>) -> Result<(), KafkaError> {
         let options = &self.topic_options;
         let mut replicas = options.replicas.unwrap_or(DEFAULT_REPLICAS);
@@ -40,10 +41,10 @@ impl Cluster {
                         // A broker is away. Topics with fewer replicas would stay that way after its return.
                         return Err(self.failed(DOING)(format!("{cause} Start the brokers, or lower --replicas")));
                     }
-                    // A KRaft controller counts brokers that are away too. Two of them are likelier two of three.
+                    // A KRaft controller counts brokers that are away too. Two brokers are more likely two of three.
                     let is_certain = configured.is_some() || (known == 1 && cause.contains("registered"));
                     if options.replicas.is_some() || !is_certain {
-                        return Err(self.answered(DOING, error.code, cause));
+                        return Err(self.error_for_code(DOING, error.code, cause));
                     }
                     replicas = brokers;
                 }
@@ -51,14 +52,14 @@ impl Cluster {
                     info!("Kafka refuses {cause}; trying once more, with messages of {MANAGED_MESSAGE_BYTES} bytes");
                     message_bytes = MANAGED_MESSAGE_BYTES;
                 }
-                code => return Err(self.answered(DOING, code, cause)),
+                code => return Err(self.error_for_code(DOING, code, cause)),
             }
         }
         Ok(())
     }
 
     /// Two lower bounds on the size of the cluster, whose metadata lists only live brokers: how many are live or hold a
-    /// replica, and how many replicas the log of transactions is to have.
+    /// replica, and how many replicas the transaction log is to have.
     fn broker_counts(&self) -> Result<(u16, Option<u16>), KafkaError> {
         let metadata = self.metadata(None)?;
         let live = Vec::from_iter(metadata.brokers().iter().map(|broker| broker.id()));
@@ -68,9 +69,10 @@ impl Cluster {
         Ok((u16::try_from(known.len()).unwrap_or(u16::MAX), configured))
     }
 
-    /// `None` without the ACL to ask.
+    /// The replication factor of the transaction log. `None` without the ACL to ask.
     fn transaction_log_replicas(&self, broker: i32) -> Option<u16> {
-        let (_, settings) = self.describe_settings(Resource::Broker, &[broker.to_string()]).ok()?.pop_first()?;
+        let mut answers = self.describe_settings(Resource::Broker, &[broker.to_string()]).ok()?;
+        let (_, settings) = answers.pop_first()?;
         settings.ok()?.get("transaction.state.log.replication.factor")?.parse().ok()
     }
 }

@@ -14,7 +14,7 @@ pub use settings::TopicOptions;
 use tidemark_schema::{Topic, Topology};
 use tidemark_workers::Workers;
 
-use crate::admin::{AdminError, Description, Resource, Settings};
+use crate::admin::{AdminError, Resource, Settings, TopicDescription};
 use crate::identity::DESCRIBING;
 use crate::{Cluster, KafkaError, bad_messages, registry};
 
@@ -30,25 +30,25 @@ pub fn topics_of(pipelines: &[Topology]) -> Vec<Topic> {
     pipelines.iter().flat_map(Topology::topics).chain(shared_topics()).collect()
 }
 
-struct Existing<'a> {
+struct ExistingTopic<'a> {
     topic: &'a Topic,
     /// With the deployment's prefix.
     name: String,
-    description: Description,
-    /// `None` if we may not see them.
+    description: TopicDescription,
+    /// `None` without the ACL to see the settings.
     settings: Option<Settings>,
 }
 
 impl Cluster {
-    /// Creates the topics that are missing. One that exists is never altered, but is refused if it could lose rows.
+    /// Creates the topics that are missing. An existing topic is never altered, but is refused if it could lose rows.
     pub fn ensure_topics(&self, topics: &[Topic]) -> Result<(), KafkaError> {
         // Only this request tells a wrong password from a broker that is down.
         self.metadata(Some(&self.name(registry::TOPIC)))?;
-        let (existing, missing) = self.look_up(topics)?;
+        let (existing_topics, missing) = self.look_up(topics)?;
         let mut hazards = Vec::new();
-        for found in &existing {
-            self.check_partitions(found.topic, found.description.partitions)?;
-            hazards.extend(found.hazard().map(|hazard| format!("the topic {} {hazard}", found.name)));
+        for existing in &existing_topics {
+            self.check_partitions(existing.topic, existing.description.partitions)?;
+            hazards.extend(existing.hazard().map(|hazard| format!("the topic {} {hazard}", existing.name)));
         }
         if !hazards.is_empty() {
             return Err(KafkaError::UnsafeSettings(hazards));
@@ -56,13 +56,13 @@ impl Cluster {
         self.create(missing)
     }
 
-    /// Has a worker warn of topics that lack replicas, or whose settings put rows at risk.
+    /// Starts a worker that warns of topics that lack replicas, or whose settings put rows at risk.
     pub fn watch_topics(&self, topics: Vec<Topic>, workers: &Workers) {
         let cluster = self.clone();
         workers.spawn("topics".to_owned(), move |worker| {
             worker.ready();
             loop {
-                // An outage is the business of another worker.
+                // Another worker reports outages.
                 if let Ok(warnings) = cluster.inspect(&topics) {
                     worker.show(&warnings);
                 }
@@ -73,14 +73,15 @@ impl Cluster {
         });
     }
 
-    /// One line for each kind of trouble, however many topics have it.
+    /// Returns one warning for each kind of problem, however many topics have it.
     fn inspect(&self, topics: &[Topic]) -> Result<Vec<String>, KafkaError> {
         let live_brokers = self.metadata(Some(&self.name(registry::TOPIC)))?.brokers().len();
         let wanted_replicas = self.topic_options.replicas_among(live_brokers);
         let mut affected = BTreeMap::<String, Vec<String>>::new();
-        for found in self.look_up(topics)?.0 {
-            for warning in found.warnings(wanted_replicas) {
-                affected.entry(warning).or_default().push(found.name.clone());
+        let (existing_topics, _) = self.look_up(topics)?;
+        for existing in existing_topics {
+            for warning in existing.warnings(wanted_replicas) {
+                affected.entry(warning).or_default().push(existing.name.clone());
             }
         }
         let line = |(warning, names): (String, Vec<String>)| match names.len() {
@@ -91,14 +92,14 @@ impl Cluster {
     }
 
     /// The topics that exist, and those that do not.
-    fn look_up<'a>(&self, topics: &'a [Topic]) -> Result<(Vec<Existing<'a>>, Vec<&'a Topic>), KafkaError> {
+    fn look_up<'a>(&self, topics: &'a [Topic]) -> Result<(Vec<ExistingTopic<'a>>, Vec<&'a Topic>), KafkaError> {
         let names = Vec::from_iter(topics.iter().map(|topic| self.name(&topic.name)));
         let mut descriptions = self.describe_topics(&names).map_err(self.failed(DESCRIBING))?;
         let mut all_settings = self.describe_settings(Resource::Topic, &names).map_err(self.failed(DESCRIBING))?;
-        let mut existing = Vec::new();
+        let mut existing_topics = Vec::new();
         let mut missing = Vec::new();
         for (topic, name) in topics.iter().zip(names) {
-            let failed = |error: AdminError| self.answered(DESCRIBING, error.code, format!("{name}: {error}"));
+            let failed = |error: AdminError| self.error_for_code(DESCRIBING, error.code, format!("{name}: {error}"));
             let description = match descriptions.remove(&name).transpose() {
                 Ok(Some(description)) => description,
                 Ok(None) | Err(AdminError { code: Code::UnknownTopicOrPartition, .. }) => {
@@ -111,25 +112,26 @@ impl Cluster {
                 Err(AdminError { code: Code::TopicAuthorizationFailed, .. }) => None,
                 other => other.map_err(failed)?,
             };
-            existing.push(Existing { topic, name, description, settings });
+            existing_topics.push(ExistingTopic { topic, name, description, settings });
         }
-        Ok((existing, missing))
+        Ok((existing_topics, missing))
     }
 
     /// For how long a compacted topic keeps a tombstone at least. `None` if we may not ask.
     pub(crate) fn tombstone_retention(&self, name: &str) -> Option<Duration> {
-        let settings = self.describe_settings(Resource::Topic, &[name.to_owned()]).ok()?.remove(name)?.ok()?;
+        let mut answers = self.describe_settings(Resource::Topic, &[name.to_owned()]).ok()?;
+        let settings = answers.remove(name)?.ok()?;
         Some(Duration::from_millis(settings.get(settings::TOMBSTONE_RETENTION)?.parse().ok()?))
     }
 }
 
-impl Existing<'_> {
+impl ExistingTopic<'_> {
     fn hazard(&self) -> Option<String> {
         settings::hazard(self.topic, self.settings.as_ref()?)
     }
 
     fn warnings(&self, wanted_replicas: usize) -> Vec<String> {
-        let Description { replicas, is_under_replicated, .. } = self.description;
+        let TopicDescription { replicas, is_under_replicated, .. } = self.description;
         let mut warnings = Vec::from_iter(self.hazard());
         if replicas < wanted_replicas {
             warnings.push(format!(
@@ -140,7 +142,7 @@ impl Existing<'_> {
             warnings.push("is under-replicated: a replica is not in sync".to_owned());
         }
         match &self.settings {
-            Some(found) => warnings.extend(settings::risks(self.topic, found, replicas)),
+            Some(actual) => warnings.extend(settings::risks(self.topic, actual, replicas)),
             None => warnings.push("cannot be checked without the ACL DescribeConfigs".to_owned()),
         }
         warnings

@@ -9,12 +9,12 @@ use crate::admin::Settings;
 pub(super) const DEFAULT_REPLICAS: u16 = 3;
 /// Room for the largest row that ingest takes, even as a reject with every byte escaped.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 16 << 20;
-/// The most that Confluent Cloud allows.
+/// The largest message that Confluent Cloud allows.
 pub(super) const MANAGED_MESSAGE_BYTES: usize = 8 << 20;
-/// The same for tombstones: 701 days.
+/// The longest that Confluent Cloud keeps tombstones: 701 days.
 const LONGEST_TOMBSTONE_RETENTION_MS: u128 = 60_566_400_000;
 /// Room for a row of the default `--max-row`, and as much again.
-const LEAST_MESSAGE_BYTES: u128 = 2 << 20;
+const MIN_MESSAGE_BYTES: u128 = 2 << 20;
 
 pub(super) const TOMBSTONE_RETENTION: &str = "delete.retention.ms";
 const CLEANUP: &str = "cleanup.policy";
@@ -29,7 +29,7 @@ const UNCLEAN_ELECTION: &str = "unclean.leader.election.enable";
 pub struct TopicOptions {
     /// With `None`, three, or one on each broker of a smaller cluster.
     pub replicas: Option<u16>,
-    /// These override our settings. One with an empty value is left to the brokers.
+    /// These override our settings. A property with an empty value is left to the brokers.
     pub properties: Vec<(String, String)>,
 }
 
@@ -40,6 +40,7 @@ impl TopicOptions {
         Ok((replicas, self.settings_within(topic, replicas, MAX_MESSAGE_BYTES)?))
     }
 
+    /// How many replicas a topic should have in a cluster with that many brokers.
     pub(super) fn replicas_among(&self, brokers: usize) -> usize {
         self.replicas.map_or(brokers.min(DEFAULT_REPLICAS.into()), usize::from)
     }
@@ -63,13 +64,15 @@ impl TopicOptions {
         set(MESSAGE_BYTES, &message_bytes);
         set(IN_SYNC, &if replicas >= DEFAULT_REPLICAS { 2 } else { 1 });
         set(UNCLEAN_ELECTION, &false);
-        // Journals recognise their local copy by a record's timestamp, so the broker must not replace it.
+        // Changelogs recognise their local copy by a record's timestamp, so the broker must not replace it.
         set(TIMESTAMPS, &"CreateTime");
         if topic.compacted {
-            // Only closed segments are compacted, and a journal is replayed whole when its local copy is lost.
+            // Only closed segments are compacted, and a changelog is replayed whole when its local copy is lost.
             set("segment.bytes", &(64 << 20));
         }
-        if let Some(retention) = topic.retention.filter(|_| topic.compacted) {
+        if topic.compacted
+            && let Some(retention) = topic.retention
+        {
             set(TOMBSTONE_RETENTION, &millis(retention).min(LONGEST_TOMBSTONE_RETENTION_MS));
         }
         if let Some(span) = topic.uncompacted_for {
@@ -93,10 +96,12 @@ pub(super) fn hazard(topic: &Topic, settings: &Settings) -> Option<String> {
     if !topic.compacted && policy.contains("compact") {
         return Some(format!("has {CLEANUP}={policy}, which drops all but the last row of each key; set it to delete"));
     }
-    forgets_keys(topic, settings).filter(|_| topic.is_changelog())
+    if topic.is_changelog() { forgets_keys(topic, settings) } else { None }
 }
 
-/// In a journal this loses state. In a table's topic it only takes old rows from new consumers, and a window that was
+/// Describes the cleanup policy, if it can remove a key's last record from a topic that must keep it.
+///
+/// In a changelog this loses state. In a table's topic it only takes old rows from new consumers, and a window that was
 /// rebuilt as running totals is left with such a topic.
 fn forgets_keys(topic: &Topic, settings: &Settings) -> Option<String> {
     let policy = cleanup_policy(settings);
@@ -111,23 +116,28 @@ fn cleanup_policy(settings: &Settings) -> &str {
     settings.get(CLEANUP).map_or("delete", String::as_str)
 }
 
-/// The settings that cost nothing while all goes well, in the same form.
+/// The settings that do harm only when something else goes wrong, each as the rest of a sentence about the topic.
 pub(super) fn risks(topic: &Topic, settings: &Settings, replicas: usize) -> Vec<String> {
-    let is = |key: &str, value: &str| settings.get(key).is_some_and(|found| found == value);
-    let is_below =
-        |key: &str, least: u128| settings.get(key).is_some_and(|it| it.parse().is_ok_and(|it: u128| it < least));
+    let is_set_to = |key: &str, value: &str| settings.get(key).is_some_and(|actual| actual == value);
+    let is_below = |key: &str, least: u128| {
+        let value = settings.get(key).and_then(|value| value.parse::<u128>().ok());
+        value.is_some_and(|value| value < least)
+    };
     let is_shorter = |key: &str, least: Span| is_below(key, least.duration().as_millis());
-    let mut risks = Vec::from_iter(forgets_keys(topic, settings).filter(|_| !topic.is_changelog()));
-    if replicas > 1 && is(UNCLEAN_ELECTION, "true") {
+    let mut risks = Vec::new();
+    if !topic.is_changelog() {
+        risks.extend(forgets_keys(topic, settings));
+    }
+    if replicas > 1 && is_set_to(UNCLEAN_ELECTION, "true") {
         risks.push(format!("has {UNCLEAN_ELECTION}=true, so a failover can lose acknowledged rows"));
     }
-    if replicas >= DEFAULT_REPLICAS.into() && is(IN_SYNC, "1") {
+    if replicas >= DEFAULT_REPLICAS.into() && is_set_to(IN_SYNC, "1") {
         risks.push(format!("has {IN_SYNC}=1, so a row can be acknowledged on one broker alone"));
     }
-    if is_below(MESSAGE_BYTES, LEAST_MESSAGE_BYTES) {
-        risks.push(format!("has a {MESSAGE_BYTES} under {LEAST_MESSAGE_BYTES}, so a large row can be refused"));
+    if is_below(MESSAGE_BYTES, MIN_MESSAGE_BYTES) {
+        risks.push(format!("has a {MESSAGE_BYTES} under {MIN_MESSAGE_BYTES}, so a large row can be refused"));
     }
-    if topic.is_changelog() && is(TIMESTAMPS, "LogAppendTime") {
+    if topic.is_changelog() && is_set_to(TIMESTAMPS, "LogAppendTime") {
         risks.push(format!("has {TIMESTAMPS}=LogAppendTime, so every restart reads it whole"));
     }
     if topic.uncompacted_for.is_some_and(|span| is_shorter(COMPACTION_LAG, span)) {
