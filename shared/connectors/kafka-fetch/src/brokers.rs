@@ -1,7 +1,9 @@
+//! The addresses of a cluster's brokers, and the TLS settings and login to reach them with.
+
 use std::fmt;
 use std::path::PathBuf;
 
-/// Where a cluster is, and how to get in. It shows as its addresses alone.
+/// Where a cluster is, and how to log in. `Display` shows only the addresses.
 #[derive(Clone, Default)]
 pub struct Brokers {
     /// `HOST:PORT,...`
@@ -23,13 +25,13 @@ pub struct Tls {
 
 #[derive(Clone)]
 pub struct Login {
-    /// As SASL names it.
+    /// The SASL name of the mechanism.
     pub mechanism: String,
     pub user: String,
     pub password: String,
 }
 
-/// Of one broker, as it advertises itself.
+/// The address that one broker advertises.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
     pub host: String,

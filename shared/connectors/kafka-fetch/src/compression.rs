@@ -1,41 +1,45 @@
-//! We write LZ4, but a broker's settings or another producer can choose any of the four.
+//! Decompresses the messages of a batch. We write LZ4, but a broker's settings or another producer can choose any of
+//! Kafka's four codecs.
 
 use std::io::{self, Read};
 
-use crate::wire::Wire;
+use crate::wire::WireReader;
 
-/// A few kilobytes can unpack to any size.
+/// The limit on a decompressed batch, because a few kilobytes can decompress to any size.
 const MAX_BYTES: usize = 256 << 20;
 /// Java's Snappy begins with this and two version numbers, and is in blocks. librdkafka's is one bare block.
-const SNAPPY_BLOCKS: &[u8] = b"\x82SNAPPY\0";
+const JAVA_SNAPPY_MAGIC: &[u8] = b"\x82SNAPPY\0";
 
-/// `codec` is Kafka's number for it.
-pub(crate) fn unpack<'a>(codec: i16, packed: &'a [u8], buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
+/// Returns the decompressed bytes, which are in `buffer` unless there was no compression. `codec` is Kafka's number.
+pub(crate) fn decompress<'a>(codec: i16, compressed: &'a [u8], buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
     buffer.clear();
     match codec {
-        0 => return Ok(packed),
-        1 => read_all(flate2::bufread::MultiGzDecoder::new(packed), buffer)?,
-        2 => snappy(packed, buffer)?,
-        3 => read_all(lz4::Decoder::new(packed)?, buffer)?,
-        4 => read_all(zstd::Decoder::with_buffer(packed)?, buffer)?,
+        0 => return Ok(compressed),
+        1 => read_all(flate2::bufread::MultiGzDecoder::new(compressed), buffer)?,
+        2 => snappy(compressed, buffer)?,
+        3 => read_all(lz4::Decoder::new(compressed)?, buffer)?,
+        4 => read_all(zstd::Decoder::with_buffer(compressed)?, buffer)?,
         _ => return Err(io::Error::other(format!("their compression, number {codec}, is unknown"))),
     }
     Ok(buffer)
 }
 
 fn read_all(decoder: impl Read, buffer: &mut Vec<u8>) -> io::Result<()> {
-    check_size(decoder.take(MAX_BYTES as u64 + 1).read_to_end(buffer)?)
+    let size = decoder.take(MAX_BYTES as u64 + 1).read_to_end(buffer)?;
+    check_size(size)
 }
 
-fn snappy(packed: &[u8], buffer: &mut Vec<u8>) -> io::Result<()> {
+fn snappy(compressed: &[u8], buffer: &mut Vec<u8>) -> io::Result<()> {
     let mut append = |block| {
-        let (start, len) = (buffer.len(), snap::raw::decompress_len(block)?);
+        let start = buffer.len();
+        let len = snap::raw::decompress_len(block)?;
         check_size(start + len)?;
         buffer.resize(start + len, 0);
         Ok(snap::raw::Decoder::new().decompress(block, &mut buffer[start..]).map(drop)?)
     };
-    let Some(mut blocks) = packed.strip_prefix(SNAPPY_BLOCKS).and_then(|rest| rest.get(8..)).map(Wire) else {
-        return append(packed);
+    let Some(mut blocks) = compressed.strip_prefix(JAVA_SNAPPY_MAGIC).and_then(|rest| rest.get(8..)).map(WireReader)
+    else {
+        return append(compressed);
     };
     while !blocks.0.is_empty() {
         append(blocks.bytes().ok_or(io::ErrorKind::UnexpectedEof)?)?;

@@ -8,16 +8,16 @@ use openssl::ssl::{HandshakeError, SslConnector, SslFiletype, SslMethod, SslStre
 use openssl::x509::store::X509StoreBuilder;
 use openssl::x509::verify::X509CheckFlags;
 
-use crate::error::Fault;
-use crate::wire::{Draft, Wire};
+use crate::error::RequestError;
+use crate::wire::{WireReader, WireWriter};
 use crate::{Address, Brokers, FetchError, Tls, login};
 
 /// A broker that is silent for so long counts as gone.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// Far above the largest batch that our topics take. What is not Kafka mostly begins with a greater number.
-const MAX_ANSWER_BYTES: u32 = 256 << 20;
+const SOCKET_TIMEOUT: Duration = Duration::from_secs(10);
+/// Far above the largest batch that our topics take. Other protocols mostly begin with a greater number.
+const MAX_RESPONSE_BYTES: u32 = 256 << 20;
 /// A buffer that one large batch has grown beyond this is shrunk again.
-pub(crate) const KEPT_BYTES: usize = 4 << 20;
+pub(crate) const MAX_KEPT_BUFFER_BYTES: usize = 4 << 20;
 
 /// A kind of request, and the version of it that we speak.
 pub(crate) struct Api {
@@ -31,62 +31,70 @@ impl<T: Read + Write> Socket for T {}
 pub(crate) struct Connection {
     pub address: Address,
     socket: Box<dyn Socket>,
-    requests: i32,
-    answer: Vec<u8>,
+    correlation_id: i32,
+    response: Vec<u8>,
 }
 
 impl Connection {
-    pub fn open(brokers: &Brokers, address: &Address) -> Result<Self, Fault> {
+    pub fn open(brokers: &Brokers, address: &Address) -> Result<Self, RequestError> {
         let plain = connect(address)?;
         let socket: Box<dyn Socket> = match &brokers.tls {
-            Some(tls) => Box::new(secure(plain, tls, &address.host)?),
+            Some(tls) => Box::new(start_tls(plain, tls, &address.host)?),
             None => Box::new(plain),
         };
-        let mut connection = Self { address: address.clone(), socket, requests: 0, answer: Vec::new() };
+        let mut connection = Self { address: address.clone(), socket, correlation_id: 0, response: Vec::new() };
         if let Some(login) = &brokers.login {
             login::log_in(&mut connection, login)?;
         }
         Ok(connection)
     }
 
-    /// Returns the body of the answer. After an error the connection is spent.
-    pub fn ask(&mut self, api: Api, body: &Draft) -> Result<Wire<'_>, Fault> {
-        self.requests = self.requests.wrapping_add(1);
-        let mut request = Draft::default();
-        request.i16(api.key).i16(api.version).i32(self.requests).text("tidemark").0.extend(&body.0);
-        self.socket.write_all(&Draft::default().bytes(&request.0).0)?;
+    /// Sends a request and returns the body of the response. After an error the connection is unusable.
+    pub fn request(&mut self, api: Api, body: &WireWriter) -> Result<WireReader<'_>, RequestError> {
+        self.correlation_id = self.correlation_id.wrapping_add(1);
+        let mut request = WireWriter::default();
+        request.i16(api.key).i16(api.version).i32(self.correlation_id).text("tidemark").0.extend(&body.0);
+        self.socket.write_all(&WireWriter::default().bytes(&request.0).0)?;
 
-        let mut head = [0; 4];
-        self.socket.read_exact(&mut head)?;
-        let len = Some(u32::from_be_bytes(head)).filter(|len| *len <= MAX_ANSWER_BYTES).ok_or(FetchError::Garbled)?;
-        self.answer.resize(len as usize, 0);
-        self.answer.shrink_to(KEPT_BYTES);
-        self.socket.read_exact(&mut self.answer)?;
-        let mut answer = Wire(&self.answer);
-        if answer.i32() == Some(self.requests) { Ok(answer) } else { Err(FetchError::Garbled.into()) }
+        let mut size_prefix = [0; 4];
+        self.socket.read_exact(&mut size_prefix)?;
+        let len = u32::from_be_bytes(size_prefix);
+        if len > MAX_RESPONSE_BYTES {
+            return Err(FetchError::Garbled.into());
+        }
+        self.response.resize(len as usize, 0);
+        self.response.shrink_to(MAX_KEPT_BUFFER_BYTES);
+        self.socket.read_exact(&mut self.response)?;
+        let mut response = WireReader(&self.response);
+        if response.i32() == Some(self.correlation_id) { Ok(response) } else { Err(FetchError::Garbled.into()) }
     }
 }
 
+/// Connects to the first of the host's addresses that accepts.
 fn connect(Address { host, port }: &Address) -> io::Result<TcpStream> {
     let mut socket = Err(io::Error::other(format!("{host} has no address")));
     for address in (host.as_str(), *port).to_socket_addrs()? {
-        socket = socket.or_else(|_| TcpStream::connect_timeout(&address, PATIENCE / 2));
+        socket = socket.or_else(|_| TcpStream::connect_timeout(&address, SOCKET_TIMEOUT / 2));
     }
     let socket = socket?;
     socket.set_nodelay(true)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
-    socket.set_write_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(SOCKET_TIMEOUT))?;
+    socket.set_write_timeout(Some(SOCKET_TIMEOUT))?;
     Ok(socket)
 }
 
-/// With OpenSSL, so that we trust exactly the brokers that librdkafka does.
-fn secure(socket: TcpStream, Tls { authority, identity }: &Tls, host: &str) -> Result<SslStream<TcpStream>, Fault> {
+/// Makes the TLS handshake. It uses OpenSSL, so that we trust exactly the brokers that librdkafka does.
+fn start_tls(socket: TcpStream, tls: &Tls, host: &str) -> Result<SslStream<TcpStream>, RequestError> {
+    let Tls { authority, identity } = tls;
     let mut connector = SslConnector::builder(SslMethod::tls_client())?;
     if let Some(authority) = authority {
         // In place of the system's authorities, and not beside them.
         connector.set_cert_store(X509StoreBuilder::new()?.build());
-        let (file, folder) = if authority.is_dir() { (None, Some(&**authority)) } else { (Some(&**authority), None) };
-        connector.load_verify_locations(file, folder)?;
+        if authority.is_dir() {
+            connector.load_verify_locations(None, Some(authority.as_path()))?;
+        } else {
+            connector.load_verify_locations(Some(authority.as_path()), None)?;
+        }
     }
     if let Some((certificate, key)) = identity {
         connector.set_certificate_chain_file(certificate)?;

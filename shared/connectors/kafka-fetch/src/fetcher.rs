@@ -1,3 +1,5 @@
+//! Takes partitions with their start offsets, and gives their committed messages, decoded on the fetch threads.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -5,26 +7,26 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::link::{Cursor, Link};
+use crate::fetch_thread::{Cursor, FetchThread};
 use crate::{Address, Brokers, FetchError, Message};
 
-const HANDOVERS_AHEAD: usize = 3;
+const CHANNEL_CAPACITY: usize = 3;
 
 /// What a [`Fetcher`] needs from its owner. Each of its threads works with a clone.
 pub trait Source: Clone + Send + 'static {
     /// What some consecutive messages of a partition become.
     type Taken: Send;
 
-    /// Of the partitions that have one now. `None` if that cannot be found out.
+    /// The leader of each partition that has one now. `None` if that cannot be found out.
     fn leaders(&self) -> Option<BTreeMap<i32, Address>>;
 
     fn add(&mut self, message: &Message<'_>);
 
-    /// All that has been added since the last call.
+    /// Takes all messages that have been added since the last call.
     fn take(&mut self, partition: i32) -> Option<Self::Taken>;
 }
 
-/// News of one partition, if only that it has no messages.
+/// The result of a fetch for one partition, which may be that it has no new messages.
 pub struct Delivery<T> {
     pub partition: i32,
     pub taken: Option<T>,
@@ -33,33 +35,36 @@ pub struct Delivery<T> {
     pub end: End,
 }
 
-/// How far a committed reader could come, and when that was so.
+/// The end of a partition for a committed reader (its last stable offset), and when that was seen.
 #[derive(Clone, Copy, Debug)]
 pub struct End {
     pub offset: i64,
     pub seen: Instant,
 }
 
-pub(crate) type Handover<T> = Result<Vec<Delivery<T>>, FetchError>;
+/// What a fetch thread sends to the [`Fetcher`] at one time.
+pub(crate) type FetchResult<T> = Result<Vec<Delivery<T>>, FetchError>;
 
 /// Reads a fixed set of partitions, and waits out the brokers' absences. After an error, make another.
 pub struct Fetcher<T> {
-    handovers: Receiver<Handover<T>>,
-    /// The threads only borrow it, and end when it is gone.
-    mailbox: Arc<Mailbox<T>>,
+    receiver: Receiver<FetchResult<T>>,
+    /// The fetch threads hold only weak references to this, and end when it is gone.
+    shared: Arc<Shared<T>>,
 }
 
-pub(crate) struct Mailbox<T> {
-    pub handovers: SyncSender<Handover<T>>,
+/// What the fetch threads share with their [`Fetcher`].
+pub(crate) struct Shared<T> {
+    pub sender: SyncSender<FetchResult<T>>,
     /// For each partition that has been out of reach for long, the last cause.
-    pub troubles: Mutex<BTreeMap<i32, String>>,
+    pub unreachable_partitions: Mutex<BTreeMap<i32, String>>,
 }
 
-/// Of no partitions.
+/// A fetcher of no partitions.
 impl<T> Default for Fetcher<T> {
     fn default() -> Self {
-        let (sender, handovers) = mpsc::sync_channel(HANDOVERS_AHEAD);
-        Self { handovers, mailbox: Arc::new(Mailbox { handovers: sender, troubles: Mutex::default() }) }
+        let (sender, receiver) = mpsc::sync_channel(CHANNEL_CAPACITY);
+        let shared = Arc::new(Shared { sender, unreachable_partitions: Mutex::default() });
+        Self { receiver, shared }
     }
 }
 
@@ -67,19 +72,21 @@ impl<T: Send + 'static> Fetcher<T> {
     pub fn start(brokers: Arc<Brokers>, topic: &str, offsets: &[(i32, i64)], source: impl Source<Taken = T>) -> Self {
         let fetcher = Self::default();
         let cursors = offsets.iter().map(|&(partition, next)| Cursor { partition, next, failing_since: None });
-        Link::spawn(brokers, topic, source, cursors.collect(), Arc::downgrade(&fetcher.mailbox));
+        FetchThread::spawn(brokers, topic, source, cursors.collect(), Arc::downgrade(&fetcher.shared));
         fetcher
     }
 
-    /// What is ready, after waiting up to `wait` for the first of it.
-    pub fn receive(&self, wait: Duration) -> Handover<T> {
-        let first = self.handovers.recv_timeout(wait).ok();
-        let ready = first.into_iter().chain(self.handovers.try_iter().take(HANDOVERS_AHEAD));
-        Ok(ready.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
+    /// Returns the deliveries that are ready, after waiting up to `wait` for the first.
+    pub fn receive(&self, wait: Duration) -> FetchResult<T> {
+        let first = self.receiver.recv_timeout(wait).ok();
+        let ready = first.into_iter().chain(self.receiver.try_iter().take(CHANNEL_CAPACITY));
+        let groups = ready.collect::<Result<Vec<_>, _>>()?;
+        Ok(groups.into_iter().flatten().collect())
     }
 
     /// A partition that has been out of reach for longer than a change of leader takes, and why. It is still being tried.
     pub fn trouble(&self) -> Option<(i32, String)> {
-        self.mailbox.troubles.lock().first_key_value().map(|(partition, cause)| (*partition, cause.clone()))
+        let unreachable_partitions = self.shared.unreachable_partitions.lock();
+        unreachable_partitions.first_key_value().map(|(partition, cause)| (*partition, cause.clone()))
     }
 }

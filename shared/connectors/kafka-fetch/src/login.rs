@@ -7,23 +7,23 @@ use openssl::pkey::PKey;
 use openssl::sign::Signer;
 
 use crate::connection::{Api, Connection};
-use crate::error::Fault;
-use crate::wire::Draft;
+use crate::error::RequestError;
+use crate::wire::WireWriter;
 use crate::{FetchError, Login};
 
 const HANDSHAKE: Api = Api { key: 17, version: 1 };
 const AUTHENTICATE: Api = Api { key: 36, version: 0 };
-/// Fewer would let an impostor guess the password cheaply from our proof.
+/// Fewer iterations would let an impostor guess the password cheaply from our proof.
 const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
 
-pub(crate) fn log_in(connection: &mut Connection, login: &Login) -> Result<(), Fault> {
+pub(crate) fn log_in(connection: &mut Connection, login: &Login) -> Result<(), RequestError> {
     let Login { mechanism, user, password } = login;
-    if connection.ask(HANDSHAKE, Draft::default().text(mechanism))?.i16() != Some(0) {
+    if connection.request(HANDSHAKE, WireWriter::default().text(mechanism))?.i16() != Some(0) {
         return Err(refusal(format!("the broker does not offer {mechanism}")));
     }
     let mut exchange = |message: &str| {
-        let mut answer = connection.ask(AUTHENTICATE, Draft::default().bytes(message.as_bytes()))?;
-        match (answer.i16(), answer.text(), answer.bytes()) {
+        let mut response = connection.request(AUTHENTICATE, WireWriter::default().bytes(message.as_bytes()))?;
+        match (response.i16(), response.text(), response.bytes()) {
             (Some(0), _, Some(reply)) => Ok(String::from_utf8_lossy(reply).into_owned()),
             (_, why, _) => Err(refusal(String::from_utf8_lossy(why.unwrap_or_default()))),
         }
@@ -42,30 +42,31 @@ pub(crate) fn log_in(connection: &mut Connection, login: &Login) -> Result<(), F
 fn scram(
     digest: MessageDigest,
     Login { user, password, .. }: &Login,
-    own_nonce: &str,
-    mut exchange: impl FnMut(&str) -> Result<String, Fault>,
-) -> Result<(), Fault> {
-    let opening = format!("n={},r={own_nonce}", user.replace('=', "=3D").replace(',', "=2C"));
-    let challenge = exchange(&format!("n,,{opening}"))?;
-    let (Some(nonce), Some(salt), Some(iterations)) = (
-        attribute(&challenge, "r=").filter(|nonce| nonce.starts_with(own_nonce)),
-        attribute(&challenge, "s=").and_then(|salt| decode_block(salt).ok()),
-        attribute(&challenge, "i=").and_then(|count| count.parse().ok()).filter(|count| ITERATIONS.contains(count)),
-    ) else {
+    client_nonce: &str,
+    mut exchange: impl FnMut(&str) -> Result<String, RequestError>,
+) -> Result<(), RequestError> {
+    let client_first = format!("n={},r={client_nonce}", user.replace('=', "=3D").replace(',', "=2C"));
+    let server_first = exchange(&format!("n,,{client_first}"))?;
+    let nonce = attribute(&server_first, "r=").filter(|nonce| nonce.starts_with(client_nonce));
+    let salt = attribute(&server_first, "s=").and_then(|salt| decode_block(salt).ok());
+    let iterations = attribute(&server_first, "i=").and_then(|count| count.parse::<usize>().ok());
+    let iterations = iterations.filter(|count| ITERATIONS.contains(count));
+    let (Some(nonce), Some(salt), Some(iterations)) = (nonce, salt, iterations) else {
         return Err(refusal("the broker's challenge is not a sound one"));
     };
-    let mut salted = vec![0; digest.size()];
-    openssl::pkcs5::pbkdf2_hmac(password.as_bytes(), &salt, iterations, digest, &mut salted)?;
+    let mut salted_password = vec![0; digest.size()];
+    openssl::pkcs5::pbkdf2_hmac(password.as_bytes(), &salt, iterations, digest, &mut salted_password)?;
 
-    let response = format!("c=biws,r={nonce}");
-    let transcript = format!("{opening},{challenge},{response}");
-    let own_key = hmac(digest, &salted, "Client Key")?;
-    let signature = hmac(digest, &hash(digest, &own_key)?, &transcript)?;
-    let proof: Vec<_> = own_key.iter().zip(signature).map(|(key, signature)| key ^ signature).collect();
-    let verdict = exchange(&format!("{response},p={}", encode_block(&proof)))?;
+    let client_final = format!("c=biws,r={nonce}");
+    let auth_message = format!("{client_first},{server_first},{client_final}");
+    let client_key = hmac(digest, &salted_password, "Client Key")?;
+    let signature = hmac(digest, &hash(digest, &client_key)?, &auth_message)?;
+    let proof: Vec<_> = client_key.iter().zip(signature).map(|(key, signature)| key ^ signature).collect();
+    let server_final = exchange(&format!("{client_final},p={}", encode_block(&proof)))?;
 
-    let expected = encode_block(&hmac(digest, &hmac(digest, &salted, "Server Key")?, &transcript)?);
-    if attribute(&verdict, "v=") == Some(&expected) {
+    let server_key = hmac(digest, &salted_password, "Server Key")?;
+    let expected = encode_block(&hmac(digest, &server_key, &auth_message)?);
+    if attribute(&server_final, "v=") == Some(&expected) {
         Ok(())
     } else {
         Err(refusal("the broker has not shown that it knows the password"))
@@ -80,7 +81,7 @@ fn hmac(digest: MessageDigest, key: &[u8], text: &str) -> Result<Vec<u8>, ErrorS
     Signer::new(digest, &*PKey::hmac(key)?)?.sign_oneshot_to_vec(text.as_bytes())
 }
 
-fn refusal(why: impl Into<String>) -> Fault {
+fn refusal(why: impl Into<String>) -> RequestError {
     FetchError::Login(why.into()).into()
 }
 
@@ -93,7 +94,7 @@ mod tests {
     const CHALLENGE: &str = "r=rOprNGfwEbeRWgbNEkqO%hvYDpWUa2RaTCAfuxFIlj)hNlF$k0,s=W22ZaJ0SNY7soEsUEjb6gQ==,i=4096";
     const VERDICT: &str = "v=6rriTRBi23WpRR/wtup+mMhUZUn/dB5nLTJRsjl95G4=";
 
-    fn sent_to(answers: [&str; 2]) -> Result<Vec<String>, Fault> {
+    fn sent_to(answers: [&str; 2]) -> Result<Vec<String>, RequestError> {
         let login = Login { mechanism: String::new(), user: "user".into(), password: "pencil".into() };
         let mut sent = Vec::new();
         let exchange = |message: &str| {
@@ -114,7 +115,7 @@ mod tests {
     fn an_impostor_is_refused() {
         let (cheap, replayed) = (CHALLENGE.replace("i=4096", "i=1"), CHALLENGE.replace("rOpr", "xxxx"));
         for answers in [[CHALLENGE, "v=AAAA"], [CHALLENGE, ""], [&cheap, VERDICT], [&replayed, VERDICT]] {
-            assert!(matches!(sent_to(answers), Err(Fault::Fatal(FetchError::Login(_)))), "{answers:?}");
+            assert!(matches!(sent_to(answers), Err(RequestError::Fatal(FetchError::Login(_)))), "{answers:?}");
         }
     }
 }

@@ -1,16 +1,16 @@
-//! The primitive types of Kafka's protocol.
+//! Reads and writes the primitive types of Kafka's protocol.
 
 /// Bytes that are read from the front. Each method gives `None` if they end too soon.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Wire<'a>(pub &'a [u8]);
+pub(crate) struct WireReader<'a>(pub &'a [u8]);
 
 /// Bytes to be sent.
 #[derive(Default)]
-pub(crate) struct Draft(pub Vec<u8>);
+pub(crate) struct WireWriter(pub Vec<u8>);
 
 macro_rules! integers {
     ($($name:ident),*) => {$(
-        impl Wire<'_> {
+        impl WireReader<'_> {
             #[inline]
             pub fn $name(&mut self) -> Option<$name> {
                 let (bytes, rest) = self.0.split_first_chunk()?;
@@ -19,7 +19,7 @@ macro_rules! integers {
             }
         }
 
-        impl Draft {
+        impl WireWriter {
             pub fn $name(&mut self, value: $name) -> &mut Self {
                 self.0.extend(value.to_be_bytes());
                 self
@@ -29,19 +29,21 @@ macro_rules! integers {
 }
 integers!(i8, i16, i32, i64);
 
-impl<'a> Wire<'a> {
+impl<'a> WireReader<'a> {
     #[inline]
     pub fn take(&mut self, len: usize) -> Option<&'a [u8]> {
         self.0.split_off(..len)
     }
 
-    /// Null reads as empty, here and in the next two.
+    /// A string after its length. Null reads as empty, here and in `bytes` and `array`.
     pub fn text(&mut self) -> Option<&'a [u8]> {
-        self.i16().and_then(|len| self.take(len.max(0) as usize))
+        let len = self.i16()?;
+        self.take(len.max(0) as usize)
     }
 
     pub fn bytes(&mut self) -> Option<&'a [u8]> {
-        self.i32().and_then(|len| self.take(len.max(0) as usize))
+        let len = self.i32()?;
+        self.take(len.max(0) as usize)
     }
 
     pub fn array<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
@@ -64,11 +66,14 @@ impl<'a> Wire<'a> {
     /// Bytes after their length as a varint. The inner `None` is null.
     #[inline(always)]
     pub fn varbytes(&mut self) -> Option<Option<&'a [u8]>> {
-        usize::try_from(self.varint()?).map_or(Some(None), |len| self.take(len).map(Some))
+        match usize::try_from(self.varint()?) {
+            Ok(len) => self.take(len).map(Some),
+            Err(_) => Some(None),
+        }
     }
 }
 
-impl Draft {
+impl WireWriter {
     pub fn text(&mut self, text: &str) -> &mut Self {
         self.i16(text.len() as i16).0.extend(text.as_bytes());
         self
