@@ -1,3 +1,5 @@
+//! Parses the text of a key file into keys, and removes a key from that text.
+
 use crate::Key;
 
 /// A file with a key on each line. `#` starts a comment.
@@ -18,8 +20,11 @@ pub struct Mistake {
 impl KeyFile {
     pub fn parse(text: &str) -> Self {
         let mut file = Self::default();
-        for (line, content) in (1..).zip(text.lines().map(content)).filter(|(_, content)| !content.is_empty()) {
-            match content.parse().and_then(|key| file.distinct(key)) {
+        for (line, content) in (1..).zip(text.lines().map(strip_comment)) {
+            if content.is_empty() {
+                continue;
+            }
+            match content.parse().and_then(|key| file.check_unique(key)) {
                 Ok(key) => file.keys.push(key),
                 Err(reason) => file.mistakes.push(Mistake { line, reason }),
             }
@@ -29,19 +34,22 @@ impl KeyFile {
 
     /// `text` without the key of that name, and otherwise as it was. `None` if there is no such key.
     pub fn without(text: &str, name: &str) -> Option<String> {
-        let is_other = |line: &&str| content(line).split_whitespace().next() != Some(name);
-        Some(text.split_inclusive('\n').filter(is_other).collect()).filter(|rest: &String| rest != text)
+        let is_other = |line: &&str| strip_comment(line).split_whitespace().next() != Some(name);
+        let rest: String = text.split_inclusive('\n').filter(is_other).collect();
+        (rest != text).then_some(rest)
     }
 
-    fn distinct(&self, key: Key) -> Result<Key, &'static str> {
-        match self.keys.iter().find(|known| known.name == key.name || known.has_secret_of(&key)) {
-            Some(_) => Err("an earlier key has the same name or the same hash"),
-            None => Ok(key),
+    fn check_unique(&self, key: Key) -> Result<Key, &'static str> {
+        let is_duplicate = self.keys.iter().any(|known| known.name == key.name || known.has_secret_of(&key));
+        if is_duplicate {
+            return Err("an earlier key has the same name or the same hash");
         }
+        Ok(key)
     }
 }
 
-fn content(line: &str) -> &str {
+/// The line without its comment, byte order mark and surrounding space.
+fn strip_comment(line: &str) -> &str {
     line.split('#').next().unwrap_or_default().trim_start_matches('\u{feff}').trim()
 }
 

@@ -1,3 +1,5 @@
+//! An API key: generating one, finding one by its secret, and checking its rights.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -9,7 +11,7 @@ use crate::{Grant, Right};
 const HASH_PREFIX: &str = "sha256:";
 const MAX_NAME_BYTES: usize = 64;
 
-/// It reads and shows as a line of the key file: `NAME sha256:HEX RIGHT...`.
+/// An API key. It is parsed from, and displayed as, a line of the key file: `NAME sha256:HEX RIGHT...`.
 #[derive(Clone, Debug)]
 pub struct Key {
     pub name: String,
@@ -21,7 +23,8 @@ impl Key {
     /// A new key, and the secret that its holder sends.
     pub fn generate(name: &str, grants: Vec<Grant>) -> Result<(Self, String), &'static str> {
         let secret = format!("tmk_{}", hex::encode(rand::random::<[u8; 24]>()));
-        Ok((Self { name: checked_name(name)?, digest: Sha256::digest(&secret).into(), grants }, secret))
+        let key = Self { name: checked_name(name)?, digest: Sha256::digest(&secret).into(), grants };
+        Ok((key, secret))
     }
 
     pub fn with_every_right(name: &str, secret: &str) -> Self {
@@ -33,7 +36,7 @@ impl Key {
         self.grants.iter().any(|grant| grant.covers(right, pipeline))
     }
 
-    /// Whether it may see the rows of a table whose readers must be in one group of each list.
+    /// Whether the key may see the rows of a table whose readers must be in one group of each list.
     pub fn may_read(&self, pipeline: &str, audience: &[Vec<String>]) -> bool {
         let is_member = |groups: &Vec<String>| groups.iter().any(|group| self.may(Right::Group, group));
         self.may(Right::Admin, pipeline) || (self.may(Right::Read, pipeline) && audience.iter().all(is_member))
@@ -42,8 +45,13 @@ impl Key {
     /// The key that `secret` belongs to. Every key is compared in full, so the time taken says nothing about any.
     pub fn find<K: AsRef<Self>>(keys: impl IntoIterator<Item = K>, secret: &[u8]) -> Option<K> {
         let digest: [u8; 32] = Sha256::digest(secret).into();
-        keys.into_iter()
-            .fold(None, |found, key| if key.as_ref().digest.ct_eq(&digest).into() { Some(key) } else { found })
+        let mut found = None;
+        for key in keys {
+            if bool::from(key.as_ref().digest.ct_eq(&digest)) {
+                found = Some(key);
+            }
+        }
+        found
     }
 
     pub(crate) fn has_secret_of(&self, other: &Self) -> bool {
@@ -60,19 +68,29 @@ impl AsRef<Self> for Key {
 fn checked_name(name: &str) -> Result<String, &'static str> {
     let is_name = (1..=MAX_NAME_BYTES).contains(&name.len())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-@".contains(c));
-    is_name.then(|| name.to_owned()).ok_or("a key's name has up to 64 letters, digits, `.`, `_`, `-` and `@`")
+    if !is_name {
+        return Err("a key's name has up to 64 letters, digits, `.`, `_`, `-` and `@`");
+    }
+    Ok(name.to_owned())
+}
+
+/// Parses `sha256:HEX`.
+fn parse_digest(word: &str) -> Option<[u8; 32]> {
+    let mut digest = [0; 32];
+    hex::decode_to_slice(word.strip_prefix(HASH_PREFIX)?, &mut digest).ok()?;
+    Some(digest)
 }
 
 impl FromStr for Key {
-    /// Never a part of the line, where somebody may have pasted the secret itself.
+    /// The error never quotes the line, where somebody may have pasted the secret itself.
     type Err = &'static str;
 
     fn from_str(line: &str) -> Result<Self, Self::Err> {
         let mut words = line.split_whitespace();
-        let (name, mut digest) = (checked_name(words.next().unwrap_or_default())?, [0; 32]);
-        words
+        let name = checked_name(words.next().unwrap_or_default())?;
+        let digest = words
             .next()
-            .and_then(|hash| hex::decode_to_slice(hash.strip_prefix(HASH_PREFIX)?, &mut digest).ok())
+            .and_then(parse_digest)
             .ok_or("the name must be followed by sha256: and 64 hex digits, never by the key itself")?;
         if digest == <[u8; 32]>::from(Sha256::digest("")) {
             return Err("this is the hash of an empty key");

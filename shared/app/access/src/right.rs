@@ -1,3 +1,5 @@
+//! The rights that a key can have, and their text form.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -5,9 +7,9 @@ use std::str::FromStr;
 pub enum Right {
     Ingest,
     Read,
-    /// Includes the others.
+    /// Includes `Ingest` and `Read`.
     Admin,
-    /// Membership of the group that stands where the others have their pipeline.
+    /// Membership of a group. Its grant has the group's name in place of a pipeline's.
     Group,
 }
 
@@ -31,8 +33,8 @@ impl Right {
 
 impl Grant {
     pub(crate) fn covers(&self, right: Right, pipeline: &str) -> bool {
-        (self.right == right || (self.right == Right::Admin && right != Right::Group))
-            && self.pipeline.as_ref().is_none_or(|own| own == pipeline)
+        let has_right = self.right == right || (self.right == Right::Admin && right != Right::Group);
+        has_right && self.pipeline.as_ref().is_none_or(|granted| granted == pipeline)
     }
 }
 
@@ -40,9 +42,12 @@ impl FromStr for Grant {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (right, pipeline) = text.split_once(':').map_or((text, None), |(right, name)| (right, Some(name)));
-        let right =
-            [Right::Ingest, Right::Read, Right::Admin, Right::Group].into_iter().find(|known| known.as_str() == right);
+        let (right, pipeline) = match text.split_once(':') {
+            Some((right, pipeline)) => (right, Some(pipeline)),
+            None => (text, None),
+        };
+        let rights = [Right::Ingest, Right::Read, Right::Admin, Right::Group];
+        let right = rights.into_iter().find(|known| known.as_str() == right);
         let is_name = |name: &str| {
             !name.is_empty() && name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c))
         };
@@ -60,6 +65,9 @@ impl FromStr for Grant {
 impl fmt::Display for Grant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.right.as_str())?;
-        self.pipeline.iter().try_for_each(|pipeline| write!(f, ":{pipeline}"))
+        if let Some(pipeline) = &self.pipeline {
+            write!(f, ":{pipeline}")?;
+        }
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Who may use a route, and how often.
+//! Authenticates and rate-limits requests, and tells a route who its caller is.
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
@@ -15,13 +15,14 @@ use tidemark_access::{Key, KeyFile, Right};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use crate::reload::Followed;
+use crate::reload::WatchedFiles;
 use crate::{Problem, SetupError, origin};
 
-const HOW: &str = "send it as `Authorization: Bearer KEY` or `X-API-Key: KEY`";
+const HOW_TO_SEND_A_KEY: &str = "send it as `Authorization: Bearer KEY` or `X-API-Key: KEY`";
 /// Beyond this many, senders who have been quiet for a second are forgotten.
-const SENDERS_REMEMBERED: usize = 10_000;
+const MAX_TRACKED_SENDERS: usize = 10_000;
 
+/// The settings of a [`Gate`].
 pub struct Access {
     /// A key with every right.
     pub api_key: Option<String>,
@@ -32,14 +33,16 @@ pub struct Access {
     pub max_rate: NonZeroU32,
 }
 
+/// The middleware that checks API keys and request rates.
 pub struct Gate {
     /// `None` lets everyone in. An empty list lets nobody in.
-    keys: Option<RwLock<Vec<Admitted>>>,
+    keys: Option<RwLock<Vec<ActiveKey>>>,
     allowed_hosts: Vec<String>,
     max_rate: NonZeroU32,
-    rates: DefaultKeyedRateLimiter<Sender>,
+    rate_limiter: DefaultKeyedRateLimiter<Sender>,
 }
 
+/// What a request is counted against.
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Sender {
     Key(String),
@@ -48,15 +51,27 @@ enum Sender {
 
 /// Whoever the gate has let in. Every request that has passed it has this extension.
 #[derive(Clone)]
-pub struct Caller(Option<Admitted>);
+pub struct Caller(Option<ActiveKey>);
 
-/// A key, with what is cancelled when the key file changes.
+/// A key that is valid now.
 #[derive(Clone)]
-struct Admitted(Arc<(Key, CancellationToken)>);
+struct ActiveKey(Arc<KeyState>);
 
-impl AsRef<Key> for Admitted {
+struct KeyState {
+    key: Key,
+    /// Cancelled when the key file changes.
+    outdated: CancellationToken,
+}
+
+impl ActiveKey {
+    fn new(key: Key) -> Self {
+        Self(Arc::new(KeyState { key, outdated: CancellationToken::new() }))
+    }
+}
+
+impl AsRef<Key> for ActiveKey {
     fn as_ref(&self) -> &Key {
-        &self.0.0
+        &self.0.key
     }
 }
 
@@ -66,10 +81,10 @@ impl Caller {
         self.0.as_ref().map(AsRef::as_ref)
     }
 
-    /// For an answer that has no end: returns once the key's rights may be different.
+    /// Returns once the key's rights may have changed. A response that streams without end stops then.
     pub async fn outdated(&self) {
         match &self.0 {
-            Some(Admitted(key)) => key.1.cancelled().await,
+            Some(ActiveKey(state)) => state.outdated.cancelled().await,
             None => std::future::pending().await,
         }
     }
@@ -97,79 +112,95 @@ impl Gate {
         let Access { api_key, key_file, allowed_hosts, max_rate } = access;
         let master = api_key.map(|secret| Key::with_every_right("TIDEMARK_API_KEY", &secret));
         let keys = (master.is_some() || key_file.is_some()).then(RwLock::default);
-        let gate =
-            Arc::new(Self { keys, allowed_hosts, max_rate, rates: RateLimiter::keyed(Quota::per_second(max_rate)) });
+        let rate_limiter = RateLimiter::keyed(Quota::per_second(max_rate));
+        let gate = Arc::new(Self { keys, allowed_hosts, max_rate, rate_limiter });
         match key_file {
-            Some(path) => gate.follow(&path, master)?,
-            None => gate.admit(master),
+            Some(path) => gate.watch_key_file(&path, master)?,
+            None => gate.set_keys(master),
         }
         Ok(gate)
     }
 
-    /// Has every request to `routes` pass through the gate.
+    /// Makes every request to `routes` pass through the gate.
     pub fn protect(self: &Arc<Self>, routes: Router) -> Router {
         routes.layer(middleware::map_request_with_state(
             Arc::clone(self),
             async |State(gate): State<Arc<Self>>,
                    ConnectInfo(client): ConnectInfo<SocketAddr>,
                    mut request: Request| {
-                let caller = gate.identify(&request);
-                gate.count(caller.as_ref().ok(), client.ip())?;
+                let caller = gate.authenticate(&request);
+                gate.check_rate(caller.as_ref().ok(), client.ip())?;
                 request.extensions_mut().insert(caller?);
                 Ok::<_, Problem>(request)
             },
         ))
     }
 
-    fn admit(&self, keys: impl IntoIterator<Item = Key>) {
-        if let Some(admitted) = &self.keys {
-            let keys = keys.into_iter().map(|key| Admitted(Arc::new((key, CancellationToken::new())))).collect();
-            std::mem::replace(&mut *admitted.write(), keys).iter().for_each(|Admitted(former)| former.1.cancel());
+    /// Replaces all keys, and tells the callers that hold a former key.
+    fn set_keys(&self, keys: impl IntoIterator<Item = Key>) {
+        let Some(active) = &self.keys else { return };
+        let keys = keys.into_iter().map(ActiveKey::new).collect();
+        let mut active = active.write();
+        for ActiveKey(former) in std::mem::replace(&mut *active, keys) {
+            former.outdated.cancel();
         }
     }
 
-    /// A mistake stops the start. Later it costs only its own line, so that it cannot keep a revoked key alive.
-    fn follow(self: &Arc<Self>, path: &Path, master: Option<Key>) -> Result<(), SetupError> {
+    /// Loads the key file, and reloads it when it changes. A bad line stops the start. On a reload only that line is
+    /// ignored, so that it cannot keep a revoked key alive.
+    fn watch_key_file(self: &Arc<Self>, path: &Path, master: Option<Key>) -> Result<(), SetupError> {
         let parse = |[text]: &[Vec<u8>; 1]| KeyFile::parse(&String::from_utf8_lossy(text));
-        let (file, path) = (Followed::read([path.to_owned()])?, path.to_owned());
+        let file = WatchedFiles::read([path.to_owned()])?;
+        let path = path.to_owned();
         let KeyFile { keys, mistakes } = parse(&file.contents);
         if let Some(mistake) = mistakes.into_iter().next() {
             return Err(SetupError::Keys { path, mistake });
         }
-        self.admit(keys.into_iter().chain(master.clone()));
+        self.set_keys(keys.into_iter().chain(master.clone()));
         let gate = Arc::downgrade(self);
-        file.follow(move |contents| {
+        file.watch(move |contents| {
             let KeyFile { keys, mistakes } = parse(contents);
-            mistakes.iter().for_each(|mistake| warn!("{}, {mistake}; that line is ignored", path.display()));
-            let count = keys.len();
-            let admitted = gate.upgrade().map(|gate| gate.admit(keys.into_iter().chain(master.clone())));
-            info!(keys = count, "read {} again", path.display());
-            admitted.is_some()
+            for mistake in &mistakes {
+                warn!("{}, {mistake}; that line is ignored", path.display());
+            }
+            let key_count = keys.len();
+            let gate = gate.upgrade();
+            if let Some(gate) = &gate {
+                gate.set_keys(keys.into_iter().chain(master.clone()));
+            }
+            info!(keys = key_count, "read {} again", path.display());
+            gate.is_some()
         });
         Ok(())
     }
 
-    fn identify(&self, request: &Request) -> Result<Caller, Problem> {
+    fn authenticate(&self, request: &Request) -> Result<Caller, Problem> {
         let Some(keys) = &self.keys else {
-            return origin::check(request.method(), request.headers(), &self.allowed_hosts).map(|()| Caller(None));
+            origin::check(request.method(), request.headers(), &self.allowed_hosts)?;
+            return Ok(Caller(None));
         };
-        // Clients of a schema registry know only this way. A browser would repeat it unasked, so it can only read.
-        let password = basic_password(request.headers()).filter(|_| request.method().is_safe());
+        // Clients of a schema registry know only Basic authentication. A browser would repeat it unasked, so it counts
+        // only for requests that read.
+        let password = if request.method().is_safe() { basic_password(request.headers()) } else { None };
         let offered = [offered_keys(request.headers()), Vec::from_iter(password.as_deref())].concat();
-        let found = offered.iter().find_map(|secret| Key::find(keys.read().iter().cloned(), secret));
+        let key = offered.iter().find_map(|secret| Key::find(keys.read().iter().cloned(), secret));
+        if key.is_some() {
+            return Ok(Caller(key));
+        }
         let detail = if offered.is_empty() { "an API key is required" } else { "the API key is wrong" };
-        found
-            .map(|key| Caller(Some(key)))
-            .ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, format!("{detail}; {HOW}")))
+        Err(Problem::new(StatusCode::UNAUTHORIZED, format!("{detail}; {HOW_TO_SEND_A_KEY}")))
     }
 
-    /// Wrong keys count against their address, so they use up no real key's allowance.
-    fn count(&self, caller: Option<&Caller>, address: IpAddr) -> Result<(), Problem> {
-        let key = caller.and_then(Caller::key);
-        if self.rates.len() > SENDERS_REMEMBERED {
-            self.rates.retain_recent();
+    /// Counts a request against its rate limit. Wrong keys count against their address, and not against any real key.
+    fn check_rate(&self, caller: Option<&Caller>, address: IpAddr) -> Result<(), Problem> {
+        let sender = match caller.and_then(Caller::key) {
+            Some(key) => Sender::Key(key.name.clone()),
+            None => Sender::Address(address),
+        };
+        if self.rate_limiter.len() > MAX_TRACKED_SENDERS {
+            self.rate_limiter.retain_recent();
         }
-        self.rates.check_key(&key.map_or(Sender::Address(address), |key| Sender::Key(key.name.clone()))).map_err(|_| {
+        self.rate_limiter.check_key(&sender).map_err(|_| {
             let detail =
                 format!("over {} requests a second; put more rows in each, or raise --max-rate", self.max_rate);
             Problem::new(StatusCode::TOO_MANY_REQUESTS, detail)
@@ -178,7 +209,8 @@ impl Gate {
 }
 
 fn basic_password(headers: &HeaderMap) -> Option<Vec<u8>> {
-    let pair = BASE64_STANDARD.decode(headers.get(header::AUTHORIZATION)?.as_bytes().strip_prefix(b"Basic ")?).ok()?;
+    let encoded = headers.get(header::AUTHORIZATION)?.as_bytes().strip_prefix(b"Basic ")?;
+    let pair = BASE64_STANDARD.decode(encoded).ok()?;
     pair.splitn(2, |byte| *byte == b':').nth(1).map(Vec::from)
 }
 

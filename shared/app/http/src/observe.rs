@@ -8,9 +8,10 @@ use axum::middleware::{self, Next};
 use tidemark_telemetry::metrics;
 
 /// Counts requests by the pattern of their route. The path itself is the client's to choose, and has no bound.
-pub(crate) fn counted(routes: Router) -> Router {
+pub(crate) fn with_metrics(routes: Router) -> Router {
     routes.layer(middleware::from_fn(async |request: Request, next: Next| {
-        let (route, started) = (request.extensions().get::<MatchedPath>().cloned(), Instant::now());
+        let route = request.extensions().get::<MatchedPath>().cloned();
+        let started = Instant::now();
         let response = next.run(request).await;
         let route = route.as_ref().map_or("other", MatchedPath::as_str);
         metrics::HTTP_REQUESTS.with_label_values(&[route, response.status().as_str()]).inc();
@@ -19,6 +20,7 @@ pub(crate) fn counted(routes: Router) -> Router {
     }))
 }
 
+/// Counts as one open connection in the metrics until it is dropped.
 pub(crate) struct OpenConnection(());
 
 impl OpenConnection {

@@ -8,16 +8,18 @@ use axum::http::{HeaderMap, Method, header};
 
 use crate::Problem;
 
+/// Refuses a request that may come from a web page of another origin.
 pub(crate) fn check(method: &Method, headers: &HeaderMap, allowed_hosts: &[String]) -> Result<(), Problem> {
-    let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-    let (host, origin) = (text(header::HOST.as_str()), text(header::ORIGIN.as_str()));
-    let is_own = |origin: &str| {
-        origin.split_once("://").zip(host).is_some_and(|((_, own), host)| own.eq_ignore_ascii_case(host))
+    let header_text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let host = header_text(header::HOST.as_str());
+    let origin = header_text(header::ORIGIN.as_str());
+    let is_same_origin = |origin: &str| {
+        origin.split_once("://").zip(host).is_some_and(|((_, authority), host)| authority.eq_ignore_ascii_case(host))
     };
     // The page that a link leads to is not shown to the page that had the link.
-    let follows_link = method.is_safe() && text("sec-fetch-dest") == Some("document");
-    let is_elsewhere = matches!(text("sec-fetch-site"), Some("cross-site" | "same-site")) && !follows_link;
-    if is_elsewhere || !origin.is_none_or(is_own) {
+    let follows_link = method.is_safe() && header_text("sec-fetch-dest") == Some("document");
+    let is_from_other_site = matches!(header_text("sec-fetch-site"), Some("cross-site" | "same-site")) && !follows_link;
+    if is_from_other_site || !origin.is_none_or(is_same_origin) {
         return Err(Problem::forbidden("a web page from another origin may not use this server"));
     }
     // Browsers name the origin of every request but a GET or a HEAD.
@@ -29,7 +31,8 @@ pub(crate) fn check(method: &Method, headers: &HeaderMap, allowed_hosts: &[Strin
     Ok(())
 }
 
-/// Nobody outside can own an address, a name without a dot, or a name under `localhost`.
+/// Whether `host` is allowed, or is one that no outsider can own: an address, a name without a dot, or a name under
+/// `localhost`.
 fn is_trusted(host: &str, allowed: &[String]) -> bool {
     let Ok(authority) = host.parse::<Authority>() else { return false };
     let name = authority.host().to_ascii_lowercase();

@@ -1,3 +1,5 @@
+//! The body of every error response.
+
 use std::fmt::Display;
 
 use axum::Json;

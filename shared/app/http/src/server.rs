@@ -27,13 +27,14 @@ use crate::{Certificate, Problem, observe};
 
 /// What a connection buffers, which is also the most that a request's headers may have.
 const BUFFER_BYTES: usize = 64 << 10;
-/// Connections beyond the limit that are being told so. Any more are just closed.
-const MAX_TURNED_AWAY: usize = 64;
-const TURN_AWAY_WITHIN: Duration = Duration::from_secs(3);
+/// How many connections beyond the limit may be getting an error response at once. Any more are just closed.
+const MAX_REFUSALS: usize = 64;
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(3);
+/// The first byte that a TLS client sends.
 const TLS_HANDSHAKE: u8 = 0x16;
 
 pub struct Server {
-    /// With `None`, it speaks plain HTTP.
+    /// With `None`, the server speaks plain HTTP.
     pub certificate: Option<Certificate>,
     pub max_connections: usize,
     /// How long a client may take over a handshake or its headers, stay idle, or leave an answer unread.
@@ -50,10 +51,13 @@ struct Connection {
 impl Server {
     /// Serves until `stop`, and then until the requests under way have been answered.
     pub async fn serve(self, listener: TcpListener, routes: Router, stop: CancellationToken) {
-        let (server, routes, open) = (Arc::new(self), observe::counted(routes), TaskTracker::new());
-        let [places, waiting_room] = [server.max_connections, MAX_TURNED_AWAY].map(Semaphore::new).map(Arc::new);
-        let full = format!("{} connections are open; try again, or raise --max-connections", server.max_connections);
-        let full = observe::counted(refusing(Problem::unavailable(full)));
+        let server = Arc::new(self);
+        let routes = observe::with_metrics(routes);
+        let tasks = TaskTracker::new();
+        let permits = Arc::new(Semaphore::new(server.max_connections));
+        let refusal_permits = Arc::new(Semaphore::new(MAX_REFUSALS));
+        let detail = format!("{} connections are open; try again, or raise --max-connections", server.max_connections);
+        let refusal_routes = observe::with_metrics(refusing(Problem::unavailable(detail)));
         while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
             let Ok((stream, client)) = accepted.inspect_err(|error| warn!("cannot accept a connection: {error}"))
             else {
@@ -67,23 +71,27 @@ impl Server {
                 routes: routes.clone(),
                 stop: stop.clone(),
             };
-            if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
+            if let Ok(permit) = Arc::clone(&permits).try_acquire_owned() {
+                let connection = connection(&routes);
                 // Counted here, because tasks do not start in the order in which they are spawned.
-                let (connection, counted) = (connection(&routes), observe::OpenConnection::new());
-                open.spawn(async move {
-                    let _held = (place, counted);
+                let counted = observe::OpenConnection::new();
+                tasks.spawn(async move {
+                    let _held = (permit, counted);
                     connection.run(stream).await;
                 });
-            } else if let Ok(place) = Arc::clone(&waiting_room).try_acquire_owned() {
-                let connection = connection(&full);
-                tokio::spawn(async move { drop((timeout(TURN_AWAY_WITHIN, connection.run(stream)).await, place)) });
+            } else if let Ok(permit) = Arc::clone(&refusal_permits).try_acquire_owned() {
+                let connection = connection(&refusal_routes);
+                tokio::spawn(async move {
+                    let _held = permit;
+                    let _ = timeout(REFUSAL_TIMEOUT, connection.run(stream)).await;
+                });
             } else {
                 metrics::HTTP_DROPPED_CONNECTIONS.inc();
             }
         }
         drop(listener);
-        open.close();
-        open.wait().await;
+        tasks.close();
+        tasks.wait().await;
     }
 }
 
@@ -95,27 +103,26 @@ fn refusing(problem: Problem) -> Router {
 impl Connection {
     async fn run(mut self, stream: TcpStream) {
         let _ = stream.set_nodelay(true);
-        let patience = self.server.client_timeout;
+        let client_timeout = self.server.client_timeout;
         let Some(acceptor) = self.server.certificate.as_ref().map(Certificate::acceptor) else {
-            return self.answer(Socket::new(stream, patience)).await;
+            return self.serve_http(Socket::new(stream, client_timeout)).await;
         };
-        let mut first = [0];
-        let Some(Ok(Ok(1))) = self.stop.run_until_cancelled(timeout(patience, stream.peek(&mut first))).await else {
-            return;
-        };
-        let socket = Socket::new(stream, patience);
-        if first != [TLS_HANDSHAKE] {
+        let mut first_byte = [0];
+        let peek = timeout(client_timeout, stream.peek(&mut first_byte));
+        let Some(Ok(Ok(1))) = self.stop.run_until_cancelled(peek).await else { return };
+        let socket = Socket::new(stream, client_timeout);
+        if first_byte != [TLS_HANDSHAKE] {
             self.routes = refusing(Problem::bad_request("this port speaks HTTPS; start the address with https://"));
-            return self.answer(socket).await;
+            return self.serve_http(socket).await;
         }
-        match timeout(patience, acceptor.accept(socket)).await {
-            Ok(Ok(secured)) => self.answer(secured).await,
+        match timeout(client_timeout, acceptor.accept(socket)).await {
+            Ok(Ok(secured)) => self.serve_http(secured).await,
             Ok(Err(error)) => debug!(client = %self.client, "a TLS handshake failed: {error}"),
             Err(_) => debug!(client = %self.client, "a TLS handshake took too long"),
         }
     }
 
-    async fn answer(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let Self { server, client, routes, stop } = self;
         let routes = TowerToHyperService::new(routes);
         let service = service_fn(move |mut request: Request<Incoming>| {
@@ -128,7 +135,8 @@ impl Connection {
             .max_buf_size(BUFFER_BYTES)
             .max_header_size(BUFFER_BYTES);
         let mut connection = http.serve_connection(TokioIo::new(stream), service);
-        let (mut stopped, mut is_stopping) = (pin!(stop.cancelled()), false);
+        let mut stopped = pin!(stop.cancelled());
+        let mut is_stopping = false;
         let ended = std::future::poll_fn(|cx| {
             if !is_stopping && stopped.as_mut().poll(cx).is_ready() {
                 is_stopping = true;

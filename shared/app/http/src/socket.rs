@@ -1,3 +1,5 @@
+//! Wraps a TCP stream with a write timeout and a lingering close.
+
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -12,15 +14,16 @@ const LINGER: Duration = Duration::from_secs(2);
 /// A connection that gives up on a client who does not read, and that closes gently.
 pub(crate) struct Socket {
     stream: TcpStream,
-    patience: Duration,
+    write_timeout: Duration,
     /// Runs while a write is blocked.
-    stall: Option<Pin<Box<Sleep>>>,
-    linger: Option<Pin<Box<Sleep>>>,
+    write_timer: Option<Pin<Box<Sleep>>>,
+    /// Runs while input is being discarded before the close.
+    linger_timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, patience: Duration) -> Self {
-        Self { stream, patience, stall: None, linger: None }
+    pub fn new(stream: TcpStream, write_timeout: Duration) -> Self {
+        Self { stream, write_timeout, write_timer: None, linger_timer: None }
     }
 }
 
@@ -32,16 +35,14 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let Self { stream, patience, stall, .. } = &mut *self;
+        let Self { stream, write_timeout, write_timer, .. } = &mut *self;
         if let Poll::Ready(written) = Pin::new(stream).poll_write(cx, bytes) {
-            *stall = None;
+            *write_timer = None;
             return Poll::Ready(written);
         }
-        stall
-            .get_or_insert_with(|| Box::pin(sleep(*patience)))
-            .as_mut()
-            .poll(cx)
-            .map(|()| Err(ErrorKind::TimedOut.into()))
+        let timer = write_timer.get_or_insert_with(|| Box::pin(sleep(*write_timeout)));
+        ready!(timer.as_mut().poll(cx));
+        Poll::Ready(Err(ErrorKind::TimedOut.into()))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -51,16 +52,16 @@ impl AsyncWrite for Socket {
     /// Closing with input unread resets the connection, and a client that is still uploading would lose the answer
     /// that tells it to stop. So its input is thrown away for a moment first.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, linger, .. } = &mut *self;
-        if linger.is_none() {
+        let Self { stream, linger_timer, .. } = &mut *self;
+        if linger_timer.is_none() {
             ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
         }
-        let linger = linger.get_or_insert_with(|| Box::pin(sleep(LINGER)));
-        let mut waste = [0; 16 << 10];
-        while linger.as_mut().poll(cx).is_pending() {
-            let mut waste = ReadBuf::new(&mut waste);
-            ready!(Pin::new(&mut *stream).poll_read(cx, &mut waste))?;
-            if waste.filled().is_empty() {
+        let linger_timer = linger_timer.get_or_insert_with(|| Box::pin(sleep(LINGER)));
+        let mut discarded = [0; 16 << 10];
+        while linger_timer.as_mut().poll(cx).is_pending() {
+            let mut discarded = ReadBuf::new(&mut discarded);
+            ready!(Pin::new(&mut *stream).poll_read(cx, &mut discarded))?;
+            if discarded.filled().is_empty() {
                 break;
             }
         }

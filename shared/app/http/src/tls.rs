@@ -1,3 +1,5 @@
+//! Loads a certificate and its key from PEM files, and reloads them when they change.
+
 use std::error::Error;
 use std::path::Path;
 use std::sync::Arc;
@@ -11,22 +13,23 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tracing::{info, warn};
 
 use crate::SetupError;
-use crate::reload::Followed;
+use crate::reload::WatchedFiles;
 
-/// What HTTPS is served with. When its files are renewed, new connections get the new one.
+/// The certificate that HTTPS is served with. When its files are renewed, new connections get the new one.
 pub struct Certificate(Arc<RwLock<TlsAcceptor>>);
 
 impl Certificate {
     pub fn load(chain: &Path, key: &Path) -> Result<Self, SetupError> {
-        let (chain, key) = (chain.to_owned(), key.to_owned());
-        let files = Followed::read([chain.clone(), key.clone()])?;
-        let parse = move |pem: &_| {
+        let chain = chain.to_owned();
+        let key = key.to_owned();
+        let files = WatchedFiles::read([chain.clone(), key.clone()])?;
+        let parse = move |[chain_pem, key_pem]: &[Vec<u8>; 2]| {
             let unusable = |cause| SetupError::Certificate { chain: chain.clone(), key: key.clone(), cause };
-            acceptor(pem).map_err(|cause| unusable(cause.to_string()))
+            build_acceptor(chain_pem, key_pem).map_err(|cause| unusable(cause.to_string()))
         };
         let current = Arc::new(RwLock::new(parse(&files.contents)?));
         let shared = Arc::downgrade(&current);
-        files.follow(move |pem| {
+        files.watch(move |pem| {
             let Some(current) = shared.upgrade() else { return false };
             match parse(pem) {
                 Ok(renewed) => {
@@ -45,7 +48,7 @@ impl Certificate {
     }
 }
 
-fn acceptor([chain, key]: &[Vec<u8>; 2]) -> Result<TlsAcceptor, Box<dyn Error>> {
+fn build_acceptor(chain: &[u8], key: &[u8]) -> Result<TlsAcceptor, Box<dyn Error>> {
     // The parser's own errors quote the file, which may hold the key.
     let chain = CertificateDer::pem_slice_iter(chain).collect::<Result<Vec<_>, _>>().ok();
     let chain = chain.filter(|chain| !chain.is_empty()).ok_or("the first has no certificate")?;
