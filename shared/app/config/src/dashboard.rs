@@ -1,4 +1,4 @@
-//! A page of the console, checked against the pipeline's tables. The page gets it as JSON.
+//! A compiled dashboard, checked against the pipeline's tables. The console's page receives it as JSON.
 
 use indexmap::IndexMap;
 use serde::Serialize;
@@ -34,23 +34,23 @@ pub struct Panel {
     pub width: Width,
     pub feed: Feed,
     pub plot: Option<Plot>,
-    /// With `None`, all.
+    /// The columns to show. `None` shows all of them.
     pub columns: Option<Vec<String>>,
     pub drill: Option<Drill>,
 }
 
-/// Where rows come from.
+/// The source of a panel's rows, or of a filter's options.
 #[derive(Clone, Debug, Serialize)]
 pub struct Feed {
-    /// A viewer must be allowed to read them all.
+    /// The tables that are read. A viewer must be allowed to read all of them.
     pub tables: Vec<String>,
-    /// The names of those that it depends on.
+    /// The names of the filters that the rows depend on.
     pub filters: Vec<String>,
     #[serde(flatten)]
     pub origin: Origin,
 }
 
-/// A value that starts with `$` names a filter.
+/// How a feed's rows are produced. A value that starts with `$` names a filter.
 #[derive(Clone, Debug, Serialize)]
 #[serde(tag = "from", rename_all = "lowercase")]
 pub enum Origin {
@@ -61,7 +61,7 @@ pub enum Origin {
         window: String,
         only_current: bool,
         matching: IndexMap<String, String>,
-        /// A column, and whether it descends.
+        /// The sort column, and whether the order is descending.
         sort: Option<(String, bool)>,
         limit: Option<usize>,
     },
@@ -84,16 +84,19 @@ pub struct Plot {
 pub struct Drill {
     /// A dashboard of the same pipeline.
     pub to: String,
-    /// Columns, by the filter that each sets.
+    /// Maps each filter that a click sets to the column that supplies its value.
     pub set: IndexMap<String, String>,
 }
 
 impl Dashboard {
-    /// As it is for somebody who may read only some tables. `None` if no panel is left.
+    /// Returns the dashboard as seen by a viewer who may read only some tables, or `None` if no panel is left.
     pub fn restricted(&self, may_read: impl Fn(&str) -> bool) -> Option<Self> {
-        let (mut shown, is_open) = (self.clone(), |feed: &Feed| feed.tables.iter().all(|table| may_read(table)));
-        shown.panels.retain(|panel| is_open(&panel.feed));
-        shown.filters.iter_mut().for_each(|filter| drop(filter.options.take_if(|options| !is_open(options))));
-        (!shown.panels.is_empty()).then_some(shown)
+        let is_readable = |feed: &Feed| feed.tables.iter().all(|table| may_read(table));
+        let mut visible = self.clone();
+        visible.panels.retain(|panel| is_readable(&panel.feed));
+        for filter in &mut visible.filters {
+            filter.options.take_if(|options| !is_readable(options));
+        }
+        (!visible.panels.is_empty()).then_some(visible)
     }
 }

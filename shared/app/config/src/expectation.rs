@@ -1,4 +1,4 @@
-//! Checks of a whole table, and their results.
+//! Data quality checks of a whole table: takes what a check's SQL measured, and gives a pass or a failure.
 
 use serde::{Deserialize, Serialize};
 use tidemark_plan::Tolerance;
@@ -6,30 +6,35 @@ use tidemark_types::{Span, Timestamp, counted, grouped};
 
 use crate::spec::OnFail;
 
-/// So that 95 of 100 rows are 95%, however floats round.
-const ROUNDING: f64 = 1e-12;
+/// Added to a share so that 95 of 100 rows count as 95%, however floats round.
+const EPSILON: f64 = 1e-12;
 
 #[derive(Debug)]
 pub struct Expectation {
-    /// No other of the table has it.
+    /// Unique among the table's expectations.
     pub name: String,
     pub kind: &'static str,
     pub on_fail: OnFail,
-    /// It gives one row, with the fields of a [`Measure`] in their order. Freshness by the last change needs none.
+    /// A query that gives one row, with the fields of a [`Measure`] in their order. `None` for a freshness check
+    /// that goes by the table's last change.
     pub sql: Option<String>,
-    /// The names of the tables that it is about.
+    /// The names of the tables that the check reads.
     pub reads: Vec<String>,
-    pub(crate) bar: Bar,
+    /// The threshold. This field's name and its variants are part of the `Debug` text, which is hashed to tell whether
+    /// a table's checks have changed.
+    pub(crate) bar: Threshold,
 }
 
-/// What a measure must reach.
+/// What a [`Measure`] must satisfy for its check to pass.
 #[derive(Debug)]
-pub(crate) enum Bar {
-    /// With what the rows that fail do, as in "have no `id`".
+pub(crate) enum Threshold {
+    /// How many rows may fail, and a phrase that describes the failing rows, such as "have no `id`".
     Failures(Tolerance, String),
-    /// In percent, and of which column.
+    /// The minimum percentage of rows that have a value, and the column that is checked.
     Complete(f64, String),
+    /// The minimum and the maximum number of rows.
     Count([Option<i64>; 2]),
+    /// The maximum age of the latest data.
     Age(Span),
 }
 
@@ -43,7 +48,8 @@ pub struct Measure {
 
 pub struct Judgement {
     pub passed: bool,
-    /// The rows that fail; for `complete` a share, for `row_count` the rows, and for `freshness` seconds.
+    /// The number of failing rows. For `complete` it is a share, for `row_count` the number of rows, and for
+    /// `freshness` the age in seconds.
     pub observed: Option<f64>,
     pub detail: String,
     /// When the same measure will no longer pass.
@@ -64,10 +70,10 @@ pub struct Finding {
     pub on_fail: OnFail,
     pub passed: bool,
     pub observed: Option<f64>,
-    /// It may quote users' data.
+    /// The result in words, which may quote users' data.
     pub detail: String,
     pub checked_at: Timestamp,
-    /// Whether it fails, and did not the time before.
+    /// Whether the check fails now and did not fail the time before.
     pub is_news: bool,
 }
 
@@ -81,29 +87,36 @@ impl Expectation {
     pub fn judge(&self, measure: &Measure, now: Timestamp) -> Judgement {
         let &Measure { checked, failed, ref example, latest } = measure;
         let rows = counted(checked, "row");
-        let plain = |passed, observed, detail| Judgement { passed, observed: Some(observed), detail, expires: None };
+        let judgement =
+            |passed, observed, detail| Judgement { passed, observed: Some(observed), detail, expires: None };
         match &self.bar {
-            Bar::Failures(tolerance, complaint) => {
-                let example = example.as_ref().map(|it| format!(", such as `{it}`")).unwrap_or_default();
+            Threshold::Failures(tolerance, complaint) => {
+                let example = example.as_ref().map(|value| format!(", such as `{value}`")).unwrap_or_default();
                 let detail = format!("{} of {rows} {complaint}{example}", grouped(failed.unsigned_abs()));
-                plain(tolerance.allows(failed.unsigned_abs(), checked.unsigned_abs()), failed as f64, detail)
+                let passed = tolerance.allows(failed.unsigned_abs(), checked.unsigned_abs());
+                judgement(passed, failed as f64, detail)
             }
-            Bar::Complete(least, column) => {
+            Threshold::Complete(min_percent, column) => {
                 let share = if checked == 0 { 1.0 } else { (checked - failed) as f64 / checked as f64 };
-                let shown = (share * 1000.0 + ROUNDING).floor() / 10.0;
-                let detail = format!("{shown}% of {rows} have `{column}`, and {least}% should");
-                plain(share + ROUNDING >= least / 100.0, share, detail)
+                let percent = (share * 1000.0 + EPSILON).floor() / 10.0;
+                let detail = format!("{percent}% of {rows} have `{column}`, and {min_percent}% should");
+                judgement(share + EPSILON >= min_percent / 100.0, share, detail)
             }
-            Bar::Count([least, most]) => {
-                let too_few = least.filter(|least| checked < *least).map(|least| format!(", fewer than {least}"));
-                let breach = too_few.or(most.filter(|most| checked > *most).map(|most| format!(", more than {most}")));
-                plain(breach.is_none(), checked as f64, format!("it has {rows}{}", breach.unwrap_or_default()))
+            Threshold::Count([min, max]) => {
+                let violation = match (*min, *max) {
+                    (Some(min), _) if checked < min => Some(format!(", fewer than {min}")),
+                    (_, Some(max)) if checked > max => Some(format!(", more than {max}")),
+                    _ => None,
+                };
+                let passed = violation.is_none();
+                let detail = format!("it has {rows}{}", violation.unwrap_or_default());
+                judgement(passed, checked as f64, detail)
             }
-            Bar::Age(most) => {
-                let expires = latest.map(|latest| latest + *most).filter(|expires| *expires > now);
+            Threshold::Age(max_age) => {
+                let expires = latest.map(|latest| latest + *max_age).filter(|expires| *expires > now);
                 let detail = match (latest, expires) {
                     (None, _) => "it has no time to go by".to_owned(),
-                    (Some(latest), None) => format!("its latest data is from {latest}, more than {most} ago"),
+                    (Some(latest), None) => format!("its latest data is from {latest}, more than {max_age} ago"),
                     (Some(latest), Some(_)) => format!("its latest data is from {latest}"),
                 };
                 let observed = latest.map(|latest| now.micros().saturating_sub(latest.micros()) as f64 / 1e6);

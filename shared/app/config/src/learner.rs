@@ -1,4 +1,4 @@
-//! What there is to learn.
+//! The compiled settings of a classifier or a recommender, from the pipeline's `learn` section.
 
 use tidemark_types::Column;
 
@@ -14,18 +14,19 @@ pub struct Classify {
     pub seed: u64,
 }
 
-/// Which rows are tested on.
+/// Which rows are held out as the test set.
 #[derive(Clone, Debug)]
 pub enum Split {
-    /// Between 0 and 1.
+    /// A share of the rows, between 0 and 1.
     Share(f64),
+    /// The rows for which this column is true.
     Column(String),
 }
 
 #[derive(Clone, Debug)]
 pub struct Recommend {
     pub filtering: Filtering,
-    /// Both are whole numbers or texts.
+    /// The `user` and `item` columns are integers or texts.
     pub user: Column,
     pub item: Column,
     pub rating: Option<String>,

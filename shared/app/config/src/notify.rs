@@ -1,4 +1,4 @@
-//! Who is told of what.
+//! The compiled `notify` section: the channels, and the events that each is sent.
 
 use std::path::PathBuf;
 
@@ -24,7 +24,7 @@ pub struct Channel {
     pub route: Route,
 }
 
-/// It may hold secrets, and so has no `Debug`.
+/// Where a channel's messages go. A route may hold secrets, so it does not implement `Debug`.
 #[derive(Clone)]
 pub enum Route {
     Email(Box<Mail>),
@@ -47,7 +47,7 @@ pub struct Mail {
 }
 
 impl Notify {
-    /// The channels that want to hear of an event.
+    /// The channels that subscribe to an event.
     pub fn wanting(&self, event: Event) -> impl Iterator<Item = &Channel> {
         self.channels.iter().filter(move |channel| channel.events.contains(&event))
     }
@@ -56,7 +56,7 @@ impl Notify {
         self.wanting(event).next().is_some()
     }
 
-    /// The local day of the latest summary that is due, and the times from which and until which it counts.
+    /// Returns the local date of the latest summary that is due, and the start and end of the period that it covers.
     pub fn summary_due(&self, now: Timestamp) -> Option<(String, [Timestamp; 2])> {
         let today = now.utc().with_timezone(&self.zone).date_naive();
         let due = |day: chrono::NaiveDate| first_at(self.zone, day.and_time(self.summary_at));
@@ -66,7 +66,7 @@ impl Notify {
 }
 
 impl Channel {
-    /// A pipeline has one of each at most.
+    /// The kind of channel. A pipeline has at most one channel of each kind.
     pub fn name(&self) -> &'static str {
         match self.route {
             Route::Email(_) => "email",

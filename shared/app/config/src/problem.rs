@@ -1,10 +1,12 @@
+//! Mistakes in a pipeline file, and the report that shows each with its line and a hint.
+
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 /// One mistake in a pipeline file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
-    /// From 1.
+    /// Counted from 1.
     pub line: usize,
     pub message: String,
     pub hint: String,

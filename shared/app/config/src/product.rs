@@ -15,10 +15,10 @@ pub struct Product {
     pub table: Arc<Table>,
     pub description: Option<String>,
     pub owner: Option<String>,
-    /// By column.
+    /// The notes on columns, by column name.
     pub notes: IndexMap<String, String>,
     pub audience: Audience,
-    /// The names of the pipeline's tables whose rows go into it.
+    /// The names of the pipeline's tables whose rows go into this table.
     pub inputs: Vec<String>,
     pub expectations: Vec<Expectation>,
     pub model: Option<Model>,
@@ -41,12 +41,12 @@ pub struct Model {
 /// What becomes of the rows that a model's SQL gives.
 #[derive(Debug)]
 pub enum Work {
-    /// They are the table.
+    /// The rows are stored as the table.
     Store,
-    /// The table is what is learned from them.
+    /// The table is what is learned from the rows.
     Classify(Classify),
     Recommend(Box<Recommend>),
-    /// There is no SQL: the table gathers the scores of its inputs, which are all the learners.
+    /// There is no SQL: the table collects the scores of its inputs, which are all the learners.
     GatherScores,
 }
 
@@ -78,15 +78,15 @@ impl Product {
         self.model.as_ref().is_some_and(|model| matches!(model.work, Work::Classify(_) | Work::Recommend(_)))
     }
 
-    /// The names of all tables that its SQL and its checks read, its own included.
+    /// The names of all tables that the product's SQL and checks read, including its own table.
     pub fn reads(&self) -> impl Iterator<Item = &String> {
-        let inputs = self.inputs.iter().filter(|_| self.model.is_some());
-        inputs.chain(self.expectations.iter().flat_map(|expectation| &expectation.reads))
+        let inputs: &[String] = if self.model.is_some() { &self.inputs } else { &[] };
+        inputs.iter().chain(self.expectations.iter().flat_map(|expectation| &expectation.reads))
     }
 }
 
 impl Schedule {
-    /// `None` if there is no later time.
+    /// Returns the first scheduled time after `time`, or `None` if there is none.
     pub fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
         let whole_second = time.floor(tidemark_types::Span::seconds(1)).utc().with_timezone(&self.zone);
         let next = self.cron.find_next_occurrence(&whole_second, false).ok()?;
@@ -101,7 +101,7 @@ impl std::fmt::Display for Schedule {
 }
 
 impl Export {
-    /// As `--lake` would name it.
+    /// The export's folder, in the form that `--lake` takes.
     pub fn location(&self, data_folder: &Path) -> PathBuf {
         if self.folder.contains("://") { PathBuf::from(&self.folder) } else { data_folder.join(&self.folder) }
     }

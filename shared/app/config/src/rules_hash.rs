@@ -1,4 +1,4 @@
-//! A fingerprint of the rules by which a stream judges rows.
+//! Takes a stream as the pipeline file has it, and gives a hash of the rules by which it accepts or rejects rows.
 
 use serde_json::Value;
 use tidemark_plan::RulesHash;
@@ -6,7 +6,7 @@ use tidemark_plan::RulesHash;
 use crate::spec::Text;
 
 /// The keys of a stream that have no bearing on which rows it accepts.
-const NOT_RULES: [&str; 17] = [
+const IGNORED_KEYS: [&str; 17] = [
     "access",
     "columns",
     "description",
@@ -26,11 +26,11 @@ const NOT_RULES: [&str; 17] = [
     "url",
 ];
 
-/// `file` is the pipeline file as plain values. Where it has no such stream, all of it counts.
+/// `file` is the pipeline file as plain values. If it has no such stream, the whole file is hashed.
 pub(crate) fn rules_hash(file: &Value, stream: &str) -> RulesHash {
     let whole = serde_json::json!({"file": file});
     let stream = file["streams"].get(stream).unwrap_or(&whole);
-    let rules = stream.as_object().into_iter().flatten().filter(|(key, _)| !NOT_RULES.contains(&key.as_str()));
+    let rules = stream.as_object().into_iter().flatten().filter(|(key, _)| !IGNORED_KEYS.contains(&key.as_str()));
     let mut rules = Vec::from_iter(rules.map(|(key, value)| (key, expanded(value))));
     // Further down, order has a meaning: that of the fields, for one.
     rules.sort_by_key(|(key, _)| *key);

@@ -1,3 +1,5 @@
+//! Takes one of a stream's fields as written, and gives a [`Field`] with its parser and validation rules.
+
 use chrono_tz::Tz;
 use regex::Regex;
 use tidemark_plan::{Field, Rule};
@@ -6,31 +8,32 @@ use tidemark_types::{Column, Parser, Style, TimeFormat, Type, Value, nearest};
 use super::Compiler;
 use crate::spec::{FieldEntry, FieldSpec, Text};
 
-/// What a stream says of how all its fields are written.
+/// The parsing settings that a stream gives to all its fields.
 #[derive(Clone, Copy)]
-pub(super) struct Habits {
+pub(super) struct ParseDefaults {
     pub zone: Tz,
-    pub dates: Option<Style>,
-    pub numbers: Option<Style>,
+    pub date_style: Option<Style>,
+    pub number_style: Option<Style>,
 }
 
 impl Compiler {
-    pub(super) fn field(&mut self, name: &Text, entry: &FieldEntry, habits: Habits) -> Option<Field> {
+    pub(super) fn field(&mut self, name: &Text, entry: &FieldEntry, defaults: ParseDefaults) -> Option<Field> {
         let spec = match entry {
             FieldEntry::Full(spec) => spec,
-            FieldEntry::Short(ty) => {
-                &FieldSpec { ty: Some(Text { value: ty.clone(), line: name.line }), ..FieldSpec::default() }
-            }
+            FieldEntry::Short(ty) => &FieldSpec { ty: Some(name.with_value(ty.clone())), ..FieldSpec::default() },
         };
         let ty = spec.ty.as_ref().map_or(Some(Type::Text), |ty| self.field_type(ty))?;
         self.check_rules_fit(name, spec, ty);
-        let parser = self.parser(spec, ty, habits);
+        let parser = self.parser(spec, ty, defaults);
         let mut bound = |text: &Option<Text>, relation: &str| {
             let text = text.as_ref()?;
             Some(Rule { test: self.literal(text, &parser)?, reason: format!("must be {relation} {text}") })
         };
-        let (min, max) = (bound(&spec.min, "at least"), bound(&spec.max, "at most"));
-        if min.as_ref().zip(max.as_ref()).is_some_and(|(min, max)| min.test > max.test) {
+        let min = bound(&spec.min, "at least");
+        let max = bound(&spec.max, "at most");
+        if let (Some(min), Some(max)) = (&min, &max)
+            && min.test > max.test
+        {
             self.report(name, "`min` is greater than `max`", "swap them");
         }
         Some(Field {
@@ -62,40 +65,43 @@ impl Compiler {
             }
             other => nearest(other, Type::NAMES),
         };
-        self.expect(text.parse().ok(), text, format!("`{text}` is not a type"), hint)
+        self.require(text.parse().ok(), text, format!("`{text}` is not a type"), hint)
     }
 
     fn check_rules_fit(&mut self, name: &Text, spec: &FieldSpec, ty: Type) {
-        let ordered = ty.is_numeric() || ty.is_temporal();
+        let is_ordered = ty.is_numeric() || ty.is_temporal();
         let rules = [
             ("format", spec.format.is_some(), ty.is_temporal(), "dates and timestamps"),
             ("two_digit_years", spec.two_digit_years.is_some(), ty.is_temporal(), "dates and timestamps"),
             ("separator", spec.separator.is_some(), ty == Type::List, "lists"),
             ("case", spec.case.is_some(), matches!(ty, Type::Text | Type::List), "text and lists"),
-            ("min", spec.min.is_some(), ordered, "numbers, dates and timestamps"),
-            ("max", spec.max.is_some(), ordered, "numbers, dates and timestamps"),
+            ("min", spec.min.is_some(), is_ordered, "numbers, dates and timestamps"),
+            ("max", spec.max.is_some(), is_ordered, "numbers, dates and timestamps"),
             ("one_of", !spec.one_of.is_empty(), ty != Type::List, "single values"),
         ];
-        for (rule, _, _, meant_for) in rules.into_iter().filter(|(_, given, fits, _)| *given && !fits) {
-            self.report(name, format!("`{rule}` is for {meant_for}, but `{name}` is {ty}"), "change the `type`");
+        for (rule, is_given, fits_type, meant_for) in rules {
+            if is_given && !fits_type {
+                let message = format!("`{rule}` is for {meant_for}, but `{name}` is {ty}");
+                self.report(name, message, "change the `type`");
+            }
         }
     }
 
-    fn parser(&mut self, spec: &FieldSpec, ty: Type, habits: Habits) -> Parser {
+    fn parser(&mut self, spec: &FieldSpec, ty: Type, defaults: ParseDefaults) -> Parser {
         let mut parser = Parser {
-            zone: habits.zone,
-            style: if ty.is_numeric() { habits.numbers } else { habits.dates },
+            zone: defaults.zone,
+            style: if ty.is_numeric() { defaults.number_style } else { defaults.date_style },
             ..Parser::new(ty)
         };
         if let Some(text) = &spec.format {
             let hint = "write a strftime pattern like \"%d/%m/%Y %H:%M\" (%z for an offset), epoch_days, epoch_seconds, epoch_millis, epoch_micros or spreadsheet";
-            let format = self.expect(TimeFormat::new(text), text, format!("`{text}` is not a time format"), hint);
+            let format = self.require(TimeFormat::new(text), text, format!("`{text}` is not a time format"), hint);
             parser.format = format.unwrap_or_default();
         }
         if let Some(text) = &spec.two_digit_years {
             let year = text.parse().ok().filter(|year| (1000..=9900).contains(year));
             let hint = "give the first of the hundred years that are meant, such as 1930";
-            parser.first_year = self.expect(year, text, format!("`{text}` is not a year"), hint);
+            parser.first_year = self.require(year, text, format!("`{text}` is not a year"), hint);
         }
         match &spec.separator {
             Some(text) if text.is_empty() => self.report(text, "the separator is empty", "give one, like \"|\""),
@@ -105,7 +111,7 @@ impl Compiler {
         parser
     }
 
-    /// A value in the pipeline file may be spelled the plain way, or as the files spell it.
+    /// Parses a value given in the pipeline file. It may be spelled the plain way, or as the data files spell it.
     fn literal(&mut self, text: &Text, parser: &Parser) -> Option<Value<'static>> {
         let value = if text.parse::<f64>().is_ok() { parser.parse_native(text) } else { parser.parse(text, None) };
         let value = value.map(Value::into_owned);
@@ -113,9 +119,12 @@ impl Compiler {
     }
 
     fn one_of(&mut self, allowed: &[Text], parser: &Parser) -> Option<Rule<Vec<Value<'static>>>> {
+        if allowed.is_empty() {
+            return None;
+        }
         let listed = allowed.iter().map(|text| &**text).collect::<Vec<_>>().join(", ");
         let test = allowed.iter().filter_map(|text| self.literal(text, parser)).collect();
-        (!allowed.is_empty()).then(|| Rule { test, reason: format!("must be one of {listed}") })
+        Some(Rule { test, reason: format!("must be one of {listed}") })
     }
 
     fn regex(&mut self, text: &Text, pattern: &str, verb: &str) -> Option<Rule<Regex>> {

@@ -1,4 +1,4 @@
-//! From the file as written to a [`Pipeline`], collecting every mistake on the way.
+//! Takes the pipeline file as written, and gives a [`Pipeline`] or all of the file's mistakes.
 
 mod dashboard;
 mod expect;
@@ -51,7 +51,8 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
     match streams.first() {
         Some(first) if compiler.problems.is_empty() => {
             let loads = Arc::new(storage::loads_table(&spec.name, &first.rejects));
-            let (name, warnings) = (spec.name.to_string(), compiler.warnings);
+            let name = spec.name.to_string();
+            let warnings = compiler.warnings;
             Ok(Pipeline { name, streams, windows, products, loads, notify, dashboards, warnings })
         }
         _ => {
@@ -61,18 +62,19 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
     }
 }
 
-/// Whatever returns `None` here has reported why.
+/// Collects the problems and the names in use while a file is compiled. A method that fails reports the problem and
+/// returns `None`.
 #[derive(Default)]
 struct Compiler {
     pipeline: String,
-    /// That of the pipeline file.
+    /// The folder of the pipeline file.
     folder: PathBuf,
     problems: Vec<Problem>,
     warnings: Vec<Problem>,
-    tables: Names,
-    topics: Names,
-    paths: Names,
-    exports: Names,
+    table_names: Names,
+    topic_names: Names,
+    http_paths: Names,
+    export_paths: Names,
     /// The tables that a query can name, each with whether the lake has it.
     readable: IndexMap<String, bool>,
 }
@@ -90,15 +92,21 @@ impl Compiler {
         self.warnings.push(Problem { line: at.line, message: message.to_string(), hint: hint.to_string() });
     }
 
-    /// Passes `value` on, and reports the problem if there is none.
-    fn expect<T>(&mut self, value: Option<T>, at: &Text, message: impl Display, hint: impl Display) -> Option<T> {
+    /// Returns `value`, and reports the problem if it is `None`.
+    fn require<T>(&mut self, value: Option<T>, at: &Text, message: impl Display, hint: impl Display) -> Option<T> {
         if value.is_none() {
             self.report(at, message, hint);
         }
         value
     }
 
-    fn file_beside(&mut self, file: &Text) -> Option<String> {
+    /// Reports the problem and returns `None` unless the condition holds.
+    fn ensure(&mut self, condition: bool, at: &Text, message: impl Display, hint: impl Display) -> Option<()> {
+        self.require(condition.then_some(()), at, message, hint)
+    }
+
+    /// Reads a file whose path is relative to the pipeline file.
+    fn read_file(&mut self, file: &Text) -> Option<String> {
         let hint = "its path starts at the pipeline's folder";
         let text = std::fs::read_to_string(self.folder.join(&file.value));
         text.map_err(|cause| self.report(file, format!("cannot read {file}: {cause}"), hint)).ok()
@@ -107,31 +115,29 @@ impl Compiler {
     fn span(&mut self, text: Option<&Text>) -> Option<Span> {
         let text = text?;
         // humantime's months and years are averages, which nobody wants of a window.
-        let calendar = ["M", "mo", "y"].iter().any(|unit| text.replace("day", "d").contains(unit));
-        let span = humantime::parse_duration(text).ok().filter(|_| !calendar).map(Span::from);
-        let span = span.filter(|span| *span <= Span::days(36_500));
-        self.expect(
-            span,
-            text,
-            format!("`{text}` is not a length of time"),
-            "write it like 500ms, 30s, 5m, 1h or 7d; `tumble` and `hop` also take 1w, 1mo and 1y",
-        )
+        let has_calendar_unit = ["M", "mo", "y"].iter().any(|unit| text.replace("day", "d").contains(unit));
+        let duration = if has_calendar_unit { None } else { humantime::parse_duration(text).ok() };
+        let span = duration.map(Span::from).filter(|span| *span <= Span::days(36_500));
+        let hint = "write it like 500ms, 30s, 5m, 1h or 7d; `tumble` and `hop` also take 1w, 1mo and 1y";
+        self.require(span, text, format!("`{text}` is not a length of time"), hint)
     }
 
     fn zone(&mut self, text: Option<&Text>) -> Tz {
-        let zone = text.and_then(|text| {
-            let closest = TZ_VARIANTS.iter().map(|zone| zone.name()).min_by_key(|zone| strsim::levenshtein(text, zone));
-            let hint = format!("use an IANA name, such as {}", closest.unwrap_or("UTC"));
-            self.expect(text.parse().ok(), text, format!("`{text}` is not a time zone"), hint)
-        });
-        zone.unwrap_or(Tz::UTC)
+        let Some(text) = text else { return Tz::UTC };
+        let names = TZ_VARIANTS.iter().map(|zone| zone.name());
+        let closest = names.min_by_key(|name| strsim::levenshtein(text, name));
+        let hint = format!("use an IANA name, such as {}", closest.unwrap_or("UTC"));
+        let zone = text.parse::<Tz>().ok();
+        self.require(zone, text, format!("`{text}` is not a time zone"), hint).unwrap_or(Tz::UTC)
     }
 
     fn column<'a>(&mut self, name: &Text, columns: &'a [Column]) -> Option<&'a Column> {
         let column = columns.iter().find(|column| column.name.eq_ignore_ascii_case(name));
-        self.expect(column, name, format!("there is no column `{name}`"), nearest(name, column_names(columns)))
+        let hint = nearest(name, column_names(columns));
+        self.require(column, name, format!("there is no column `{name}`"), hint)
     }
 
+    /// Calls `plan` on SQL from the file, and reports a planning error with a hint.
     fn plan<T>(
         &mut self,
         text: &Text,
@@ -141,9 +147,9 @@ impl Compiler {
         let report = |error: PlanError| {
             let message = error.to_string();
             match message.split_once("; ") {
-                // It has brought its own advice.
-                Some((what, advice)) if matches!(error, PlanError::Invalid(_) | PlanError::Unsupported { .. }) => {
-                    self.report(text, what, advice);
+                // The error's message ends in its own hint.
+                Some((problem, hint)) if matches!(error, PlanError::Invalid(_) | PlanError::Unsupported { .. }) => {
+                    self.report(text, problem, hint);
                 }
                 _ => self.report(text, message, plan_hint(&error, columns)),
             }

@@ -1,4 +1,5 @@
-//! Names must be valid in Kafka, Avro, Delta, Postgres and file systems alike, and must not collide.
+//! Checks and reserves names. They must be valid in Kafka, Avro, Delta, Postgres and file systems alike, and must not
+//! collide.
 
 use std::collections::HashMap;
 
@@ -13,18 +14,19 @@ const MAX_TABLE_NAME: usize = 55;
 
 const POSTGRES_SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"];
 
-/// Names in use, each with what uses it. Case is ignored, as Delta ignores it.
+/// Names in use, each with a description of its owner. Case is ignored, as Delta ignores it.
 #[derive(Default)]
 pub(super) struct Names(HashMap<String, String>);
 
 impl Names {
+    /// Starts with the names of the columns that Tidemark adds.
     pub fn generated<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
         Self(names.into_iter().map(|name| (name.to_owned(), "a column that Tidemark adds".to_owned())).collect())
     }
 
-    /// Takes a name for `user`, or says who has it.
-    pub fn take(&mut self, name: &str, user: String) -> Result<(), String> {
-        match self.0.insert(name.to_lowercase(), user) {
+    /// Reserves a name for `owner`. The error says who had the name already.
+    pub fn reserve(&mut self, name: &str, owner: String) -> Result<(), String> {
+        match self.0.insert(name.to_lowercase(), owner) {
             Some(earlier) => Err(format!("`{name}` collides with {earlier}")),
             None => Ok(()),
         }
@@ -39,6 +41,10 @@ fn is_lower_snake(c: char) -> bool {
     c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_'
 }
 
+fn is_column_char(c: char) -> bool {
+    c.is_ascii_alphanumeric() || c == '_'
+}
+
 impl Compiler {
     pub(super) fn check_pipeline_name(&mut self, name: &Text) {
         if !is_name(name, MAX_TABLE_NAME, |c| is_lower_snake(c) || c == '-') {
@@ -49,53 +55,52 @@ impl Compiler {
         }
     }
 
-    /// Takes the name of a stream or window, and of the table that comes with it.
-    pub(super) fn take_table_names(&mut self, name: &Text, what: &str, companion: &str) {
-        if self.take_table_name(name, what).is_some() {
-            self.take_companion_name(name, companion);
+    /// Reserves the name of a stream or window, and the name of its companion table of rejects or late rows.
+    pub(super) fn reserve_table_names(&mut self, name: &Text, kind: &str, companion: &str) {
+        if self.reserve_table_name(name, kind).is_some() {
+            self.reserve_companion_name(name, companion);
         }
     }
 
-    pub(super) fn check_plain_name(&mut self, name: &Text, what: &str) {
+    pub(super) fn check_plain_name(&mut self, name: &Text, kind: &str) {
         if !is_name(name, MAX_TABLE_NAME, is_lower_snake) {
             let hint = format!("use up to {MAX_TABLE_NAME} of a-z, 0-9 and `_`, starting with a letter");
-            self.report(name, format!("`{name}` cannot name a {what}"), hint);
+            self.report(name, format!("`{name}` cannot name a {kind}"), hint);
         }
     }
 
-    pub(super) fn take_table_name(&mut self, name: &Text, what: &str) -> Option<()> {
-        self.check_plain_name(name, what);
-        let taken = self.tables.take(name, format!("the {what} on line {}", name.line));
-        taken.map_err(|collision| self.report(name, collision, "rename one of them")).ok()
+    pub(super) fn reserve_table_name(&mut self, name: &Text, kind: &str) -> Option<()> {
+        self.check_plain_name(name, kind);
+        let reserved = self.table_names.reserve(name, format!("the {kind} on line {}", name.line));
+        reserved.map_err(|collision| self.report(name, collision, "rename one of them")).ok()
     }
 
-    pub(super) fn take_companion_name(&mut self, owner: &Text, companion: &str) {
-        if let Err(collision) =
-            self.tables.take(&format!("{owner}_{companion}"), format!("the {companion} table of `{owner}`"))
-        {
+    pub(super) fn reserve_companion_name(&mut self, owner: &Text, companion: &str) {
+        let name = format!("{owner}_{companion}");
+        if let Err(collision) = self.table_names.reserve(&name, format!("the {companion} table of `{owner}`")) {
             self.report(owner, collision, "rename one of them");
         }
     }
 
-    pub(super) fn take_column_name(&mut self, name: &Text, columns: &mut Names) {
-        if !is_name(name, MAX_COLUMN_NAME, |c| c.is_ascii_alphanumeric() || c == '_') {
+    pub(super) fn reserve_column_name(&mut self, name: &Text, columns: &mut Names) {
+        if !is_name(name, MAX_COLUMN_NAME, is_column_char) {
             let hint = format!(
                 "use up to {MAX_COLUMN_NAME} of A-Z, a-z, 0-9 and `_`, starting with a letter; a field's `from` can \
                  name the header as files have it"
             );
             self.report(name, format!("`{name}` cannot name a column"), hint);
-        } else if let Err(collision) = columns.take(name, format!("the column on line {}", name.line)) {
+        } else if let Err(collision) = columns.reserve(name, format!("the column on line {}", name.line)) {
             self.report(name, collision, "choose another name; a field's `from` can name the header as files have it");
         }
     }
 
-    /// A column of a model. It may be one of ours, as after `SELECT *`.
-    pub(super) fn take_result_name(&mut self, name: &Text, columns: &mut Names) {
-        let own = name.strip_prefix('_').unwrap_or(name);
-        if name.len() > MAX_COLUMN_NAME || !is_name(own, MAX_COLUMN_NAME, |c| c.is_ascii_alphanumeric() || c == '_') {
+    /// Reserves the name of a model's column. It may start with `_` like Tidemark's own columns, as after `SELECT *`.
+    pub(super) fn reserve_result_name(&mut self, name: &Text, columns: &mut Names) {
+        let unprefixed = name.strip_prefix('_').unwrap_or(name);
+        if name.len() > MAX_COLUMN_NAME || !is_name(unprefixed, MAX_COLUMN_NAME, is_column_char) {
             let hint = format!("name it with AS, in up to {MAX_COLUMN_NAME} of A-Z, a-z, 0-9 and `_`");
             self.report(name, format!("`{name}` cannot name a column"), hint);
-        } else if columns.take(name, String::new()).is_err() {
+        } else if columns.reserve(name, String::new()).is_err() {
             self.report(name, format!("the query gives two columns called `{name}`"), "rename one with AS");
         }
     }

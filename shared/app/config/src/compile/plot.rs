@@ -1,61 +1,65 @@
-//! Which columns a panel draws, and in which order a live one has its rows.
+//! Takes a panel and the columns of its rows, and gives the columns that it draws and a live panel's default order.
 
 use tidemark_schema::columns;
 use tidemark_schema::columns::{RANK, WINDOW_END, WINDOW_START};
 use tidemark_types::Column;
 
 use super::Compiler;
-use super::feed::Scope;
+use super::feed::DashboardScope;
 use crate::dashboard::{Origin, Plot};
 use crate::spec::{PanelKind, PanelSpec};
 
-/// What a live panel's window says about its rows.
-pub(super) struct Live {
-    /// Without the window's bookkeeping, and without times that all rows share.
+/// The columns of a live panel's window, by their role.
+pub(super) struct LiveColumns {
+    /// The columns to show by default: all but the status columns and the times that all rows share.
     pub shown: Vec<Column>,
+    /// The columns of the window's `select`.
     results: Vec<Column>,
-    /// The columns that tell its rows apart, time first.
+    /// The columns that tell the panel's rows apart, time first.
     identity: Vec<String>,
 }
 
-impl Live {
-    pub fn of(origin: &Origin, scope: &Scope<'_>) -> Option<Self> {
+impl LiveColumns {
+    pub fn of(origin: &Origin, scope: &DashboardScope<'_>) -> Option<Self> {
         let Origin::Live { window, only_current, matching, .. } = origin else { return None };
-        let window = scope.windows.iter().find(|it| it.table.name == *window)?;
+        let window = scope.windows.iter().find(|candidate| candidate.table.name == *window)?;
         let is_hidden = |name: &str| {
-            columns::status().iter().any(|it| it.name == name)
+            columns::status().iter().any(|column| column.name == name)
                 || (*only_current && [WINDOW_START, WINDOW_END].contains(&name))
         };
         let has_default = |filter: &str| {
-            scope.dashboard.filters.iter().any(|(name, it)| name.value == filter && it.default.is_some())
+            scope.dashboard.filters.iter().any(|(name, spec)| name.value == filter && spec.default.is_some())
         };
         let is_fixed =
             |name: &str| matching.get(name).is_some_and(|value| value.strip_prefix('$').is_none_or(has_default));
-        let time = (!only_current && !window.shape.is_running()).then_some(WINDOW_START);
+        let shows_several_windows = !only_current && !window.shape.is_running();
+        let time = shows_several_windows.then_some(WINDOW_START);
         let identity = time.into_iter().chain(window.by.iter().map(|(column, _)| column.name.as_str()));
         Some(Self {
-            shown: window.table.columns.iter().filter(|it| !is_hidden(&it.name)).cloned().collect(),
+            shown: window.table.columns.iter().filter(|column| !is_hidden(&column.name)).cloned().collect(),
             results: window.select.iter().map(|(column, _)| column.clone()).collect(),
             identity: identity.filter(|name| !is_fixed(name)).map(str::to_owned).collect(),
         })
     }
 
-    /// Those of its identity that a chart with these columns would not show.
+    /// The identity columns that a chart of the `drawn` columns would not show.
     fn unseen(&self, drawn: &[&String]) -> Vec<&String> {
-        let has = |name: &str| drawn.iter().any(|it| *it == name);
-        let is_seen = |name: &str| has(name) || has(if name == WINDOW_START { WINDOW_END } else { RANK });
+        let is_drawn = |name: &str| drawn.iter().any(|column| *column == name);
+        let is_seen = |name: &str| is_drawn(name) || is_drawn(if name == WINDOW_START { WINDOW_END } else { RANK });
         self.identity.iter().filter(|name| !is_seen(name)).collect()
     }
 }
 
 impl Compiler {
-    pub(super) fn plot(&mut self, spec: &PanelSpec, all: &[Column], live: Option<&Live>) -> Option<Plot> {
+    pub(super) fn plot(&mut self, spec: &PanelSpec, columns: &[Column], live: Option<&LiveColumns>) -> Option<Plot> {
         let x = match &spec.x {
-            Some(name) => self.column(name, all)?.name.clone(),
-            None => live.and_then(|live| live.identity.first()).or(all.first().map(|it| &it.name))?.clone(),
+            Some(name) => self.column(name, columns)?.name.clone(),
+            None => live.and_then(|live| live.identity.first()).or(columns.first().map(|column| &column.name))?.clone(),
         };
-        let mut series = spec.series.as_ref().and_then(|name| self.column(name, all)).map(|it| it.name.clone());
-        let unseen = live.map_or(Vec::new(), |live| live.unseen(&Vec::from_iter([&x].into_iter().chain(&series))));
+        let mut series =
+            spec.series.as_ref().and_then(|name| self.column(name, columns)).map(|column| column.name.clone());
+        let drawn = Vec::from_iter([&x].into_iter().chain(&series));
+        let unseen = live.map_or(Vec::new(), |live| live.unseen(&drawn));
         match unseen[..] {
             [] => {}
             [only] if series.is_none() && only != WINDOW_START => series = Some(only.clone()),
@@ -71,18 +75,24 @@ impl Compiler {
 
         let mut y = Vec::new();
         for name in spec.y.iter().flat_map(|names| names.iter()) {
-            let column = self.column(name, all)?;
-            let number = Some(column.name.clone()).filter(|_| column.ty.is_numeric());
-            y.push(self.expect(number, name, format!("`{name}` is not a number"), "a chart's `y` has numbers")?);
+            let column = self.column(name, columns)?;
+            let message = format!("`{name}` is not a number");
+            self.ensure(column.ty.is_numeric(), name, message, "a chart's `y` has numbers")?;
+            y.push(column.name.clone());
         }
         if y.is_empty() {
-            let others = live.map_or(all, |live| &live.results).iter();
-            let others = others.filter(|it| it.ty.is_numeric() && it.name != x && Some(&it.name) != series.as_ref());
-            y.extend(others.map(|it| it.name.clone()));
+            for column in live.map_or(columns, |live| &live.results) {
+                let is_used = column.name == x || Some(&column.name) == series.as_ref();
+                if column.ty.is_numeric() && !is_used {
+                    y.push(column.name.clone());
+                }
+            }
         }
         let hint = "select a column for `x`, and one of numbers for `y`";
-        self.expect(y.first(), &spec.title, "the chart has no numbers to draw", hint)?;
-        if let Some(series) = series.as_ref().filter(|_| y.len() > 1) {
+        self.require(y.first(), &spec.title, "the chart has no numbers to draw", hint)?;
+        if let Some(series) = &series
+            && y.len() > 1
+        {
             self.report(
                 &spec.title,
                 format!("a chart with a series for each `{series}` draws one column"),
@@ -92,10 +102,17 @@ impl Compiler {
         Some(Plot { x, y, series, stack: spec.stack })
     }
 
-    /// The column that descends where no order is given: the latest rows come first, or else the largest.
-    pub(super) fn usual_order(&mut self, spec: &PanelSpec, live: &Live, plot: Option<&Plot>) -> Option<String> {
+    /// The column to sort by, descending, if no order is given: the latest rows come first, or else the largest.
+    pub(super) fn default_sort_column(
+        &mut self,
+        spec: &PanelSpec,
+        live: &LiveColumns,
+        plot: Option<&Plot>,
+    ) -> Option<String> {
         let time = live.identity.first().filter(|name| *name == WINDOW_START);
-        if let Some(key) = live.identity.iter().find(|name| spec.kind == PanelKind::Figures && Some(*name) != time) {
+        if spec.kind == PanelKind::Figures
+            && let Some(key) = live.identity.iter().find(|name| Some(*name) != time)
+        {
             let message = format!("figures show one row, and the window has one for each `{key}`");
             self.report(
                 &spec.title,

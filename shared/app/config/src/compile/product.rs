@@ -1,4 +1,5 @@
-//! Every table with what the file says about it, in an order in which each can be computed and checked.
+//! Takes the compiled streams and windows, and the models and learners as written. Gives a [`Product`] for every
+//! table, in an order in which each can be computed and checked.
 
 use std::sync::{Arc, LazyLock};
 
@@ -14,7 +15,7 @@ use crate::{Audience, LEARN_METRICS, Product};
 const EVERYONE: &str = "everyone";
 
 /// The keys that streams, windows and models have in common.
-struct About<'a> {
+struct CommonKeys<'a> {
     name: &'a Text,
     description: &'a Option<Text>,
     owner: &'a Option<Text>,
@@ -23,27 +24,35 @@ struct About<'a> {
     expect: &'a [ExpectSpec],
 }
 
-macro_rules! about {
+/// Builds the [`CommonKeys`] from the name and the spec of a stream, window or model.
+macro_rules! common_keys {
     ($entry:expr) => {{
         let (name, spec) = $entry;
-        let (description, owner, access) = (&spec.description, &spec.owner, &spec.access);
-        About { name, description, owner, columns: &spec.columns, access, expect: &spec.expect }
+        CommonKeys {
+            name,
+            description: &spec.description,
+            owner: &spec.owner,
+            columns: &spec.columns,
+            access: &spec.access,
+            expect: &spec.expect,
+        }
     }};
 }
 
-/// A table that waits for its turn.
-struct Pending<'a> {
+/// A table that is compiled once its dependencies have been.
+struct PendingTable<'a> {
     name: String,
-    about: Option<About<'a>>,
+    keys: Option<CommonKeys<'a>>,
     inputs: Vec<String>,
-    /// Its inputs, and the models that its checks read.
-    awaits: Vec<String>,
-    making: Making<'a>,
+    /// The table's inputs, and the models that its checks read.
+    dependencies: Vec<String>,
+    source: TableSource<'a>,
 }
 
-enum Making<'a> {
-    Fed(Arc<Table>),
-    /// With its SQL.
+enum TableSource<'a> {
+    /// A table that is fed from a topic, and has been compiled with its stream or window.
+    Topic(Arc<Table>),
+    /// A model with its SQL and, if it is a learner, the learner's spec.
     Model(&'a ModelSpec, Text, Option<&'a LearnSpec>),
     LearnMetrics,
 }
@@ -56,41 +65,53 @@ impl Compiler {
         windows: &[Arc<Window>],
     ) -> Vec<Arc<Product>> {
         let learners = Vec::from_iter(spec.learn.iter().map(|(name, learner)| (name, learner.as_model(), learner)));
-        let computed = self.take_computed_names(spec);
+        let computed = self.reserve_computed_names(spec);
         // A table that has failed to compile would be reported again, as missing.
         if !self.problems.is_empty() {
             return Vec::new();
         }
-        let mut waiting = fed_tables(spec, streams, windows);
-        let fed = Vec::from_iter(waiting.iter().filter_map(|it| it.making.fed().cloned()));
-        self.readable.extend(fed.iter().map(|table| (table.name.clone(), table.sinks.lake)));
+        let mut waiting = pending_topic_tables(spec, streams, windows);
+        let topic_tables = Vec::from_iter(waiting.iter().filter_map(|pending| pending.source.topic_table().cloned()));
+        self.readable.extend(topic_tables.iter().map(|table| (table.name.clone(), table.sinks.lake)));
         self.readable.extend(computed.iter().map(|name| (name.clone(), true)));
-        waiting.extend(spec.models.iter().filter_map(|entry| self.pending_model(entry, None)));
-        waiting.extend(
-            learners.iter().filter_map(|(name, model, learner)| self.pending_model((name, model), Some(learner))),
-        );
+        for (name, model) in &spec.models {
+            waiting.extend(self.pending_model(name, model, None));
+        }
+        for (name, model, learner) in &learners {
+            waiting.extend(self.pending_model(name, model, Some(learner)));
+        }
         if !learners.is_empty() {
-            let (name, inputs) = (LEARN_METRICS.to_owned(), spec.learn.keys().map(Text::to_string).collect());
-            waiting.push(Pending { name, about: None, inputs, awaits: Vec::new(), making: Making::LearnMetrics });
+            waiting.push(PendingTable {
+                name: LEARN_METRICS.to_owned(),
+                keys: None,
+                inputs: spec.learn.keys().map(Text::to_string).collect(),
+                dependencies: Vec::new(),
+                source: TableSource::LearnMetrics,
+            });
         }
         for pending in &mut waiting {
-            let checked = pending.about.iter().flat_map(|about| about.expect).flat_map(expect::mentions);
-            let models = checked.filter(|it| *it != pending.name && computed.contains(it));
-            pending.awaits = pending.inputs.iter().cloned().chain(models).collect();
+            let checked = pending.keys.iter().flat_map(|keys| keys.expect).flat_map(expect::referenced_tables);
+            let models = checked.filter(|table| *table != pending.name && computed.contains(table));
+            pending.dependencies = pending.inputs.iter().cloned().chain(models).collect();
         }
 
-        // Most pipelines have no use for it.
+        // The planner is created lazily, because most pipelines do not need one.
         let pipeline = self.pipeline.clone();
         let planner = LazyLock::new(move || {
             let planner = Planner::new(&pipeline);
-            fed.iter().for_each(|table| planner.add(&table.name, &table.stored_columns()));
+            for table in &topic_tables {
+                planner.add(&table.name, &table.stored_columns());
+            }
             planner
         });
         let mut done: Vec<Arc<Product>> = Vec::new();
-        let is_ready = |it: &Pending<'_>, all: &[Pending<'_>]| all.iter().all(|other| !it.awaits.contains(&other.name));
-        while let Some(next) = waiting.iter().position(|it| is_ready(it, &waiting)) {
+        let is_ready = |table: &PendingTable<'_>, waiting: &[PendingTable<'_>]| {
+            waiting.iter().all(|other| !table.dependencies.contains(&other.name))
+        };
+        while let Some(next) = waiting.iter().position(|table| is_ready(table, &waiting)) {
             let pending = waiting.remove(next);
-            if pending.awaits.iter().all(|name| done.iter().any(|it| it.table.name == *name)) {
+            let is_compiled = |name: &String| done.iter().any(|product| product.table.name == *name);
+            if pending.dependencies.iter().all(is_compiled) {
                 let product = self.product(pending, &done, &planner);
                 done.extend(product.map(Arc::new));
             }
@@ -99,60 +120,71 @@ impl Compiler {
         done
     }
 
-    /// Of the models, the learners, and the table of their scores.
-    fn take_computed_names(&mut self, spec: &PipelineSpec) -> Vec<String> {
-        let scores = spec.learn.keys().next().map(|first| Text { value: LEARN_METRICS.to_owned(), line: first.line });
-        let names =
-            spec.models.keys().map(|name| (name, "model")).chain(spec.learn.keys().map(|name| (name, "learner")));
-        let names = scores.iter().map(|name| (name, "table of the scores of `learn`")).chain(names);
-        names.filter_map(|(name, what)| self.take_table_name(name, what).map(|()| name.to_string())).collect()
+    /// Reserves and returns the names of the models, the learners, and the table of the learners' scores.
+    fn reserve_computed_names(&mut self, spec: &PipelineSpec) -> Vec<String> {
+        let metrics_name = spec.learn.keys().next().map(|first| first.with_value(LEARN_METRICS.to_owned()));
+        let metrics = metrics_name.iter().map(|name| (name, "table of the scores of `learn`"));
+        let models = spec.models.keys().map(|name| (name, "model"));
+        let learners = spec.learn.keys().map(|name| (name, "learner"));
+        let mut names = Vec::new();
+        for (name, kind) in metrics.chain(models).chain(learners) {
+            if self.reserve_table_name(name, kind).is_some() {
+                names.push(name.to_string());
+            }
+        }
+        names
     }
 
     fn pending_model<'a>(
         &mut self,
-        entry @ (name, spec): (&'a Text, &'a ModelSpec),
+        name: &'a Text,
+        spec: &'a ModelSpec,
         learner: Option<&'a LearnSpec>,
-    ) -> Option<Pending<'a>> {
+    ) -> Option<PendingTable<'a>> {
         let sql = self.model_sql(name, spec)?;
-        let (mut inputs, about) = (self.tables_in(&sql)?, Some(about!(entry)));
+        let mut inputs = self.tables_in(&sql)?;
+        let keys = Some(common_keys!((name, spec)));
         if let Some(items) = learner.and_then(LearnSpec::items_query) {
             let further = Vec::from_iter(self.tables_in(&items)?.into_iter().filter(|name| !inputs.contains(name)));
             inputs.extend(further);
         }
-        let making = Making::Model(spec, sql, learner);
-        Some(Pending { name: name.to_string(), about, inputs, awaits: Vec::new(), making })
+        let source = TableSource::Model(spec, sql, learner);
+        Some(PendingTable { name: name.to_string(), keys, inputs, dependencies: Vec::new(), source })
     }
 
-    /// Each of those that are left awaits another of them, so a walk from any must come round.
-    fn report_cycle(&mut self, left: &[Pending<'_>]) {
-        let (mut path, mut next): (Vec<&Pending<'_>>, _) = (Vec::new(), left.first());
+    /// Reports a cycle among the tables that are `left`. Each of them depends on another of them, so following the
+    /// dependencies from any table must lead into a cycle.
+    fn report_cycle(&mut self, left: &[PendingTable<'_>]) {
+        let mut path: Vec<&PendingTable<'_>> = Vec::new();
+        let mut next = left.first();
         while let Some(pending) = next {
             if let Some(start) = path.iter().position(|seen| seen.name == pending.name) {
-                let names = Vec::from_iter(path[start..].iter().chain([&pending]).map(|it| it.name.as_str()));
+                let names = Vec::from_iter(path[start..].iter().chain([&pending]).map(|table| table.name.as_str()));
                 let message = format!("these tables read each other in a cycle: {}", names.join(" → "));
-                if let Some(about) = path[start..].iter().find_map(|it| it.about.as_ref()) {
-                    self.report(about.name, message, "remove one of the references, in `sql` or in `expect`");
+                if let Some(keys) = path[start..].iter().find_map(|table| table.keys.as_ref()) {
+                    self.report(keys.name, message, "remove one of the references, in `sql` or in `expect`");
                 }
                 return;
             }
             path.push(pending);
-            next = left.iter().find(|other| pending.awaits.contains(&other.name));
+            next = left.iter().find(|other| pending.dependencies.contains(&other.name));
         }
     }
 
     fn product(
         &mut self,
-        Pending { about, inputs, making, .. }: Pending<'_>,
+        pending: PendingTable<'_>,
         done: &[Arc<Product>],
         planner: &LazyLock<Planner, impl FnOnce() -> Planner>,
     ) -> Option<Product> {
-        let (table, model) = match making {
-            Making::Fed(table) => (table, None),
-            Making::Model(spec, sql, learner) => {
-                let (table, model) = self.model((about.as_ref()?.name, spec), (&sql, learner), planner)?;
+        let PendingTable { keys, inputs, source, .. } = pending;
+        let (table, model) = match source {
+            TableSource::Topic(table) => (table, None),
+            TableSource::Model(spec, sql, learner) => {
+                let (table, model) = self.model(keys.as_ref()?.name, spec, &sql, learner, planner)?;
                 (table, Some(model))
             }
-            Making::LearnMetrics => {
+            TableSource::LearnMetrics => {
                 let (table, model) = self.learn_metrics();
                 (table, Some(model))
             }
@@ -164,26 +196,34 @@ impl Compiler {
         let mut audience: Audience = sources.flat_map(|product| product.audience.clone()).collect();
         audience.sort();
         audience.dedup();
-        let (description, owner, notes, expectations) = Default::default();
-        let mut product = Product { table, description, owner, notes, audience, inputs, expectations, model };
-        let Some(about) = about else { return Some(product) };
+        let mut product = Product {
+            table,
+            description: None,
+            owner: None,
+            notes: IndexMap::new(),
+            audience,
+            inputs,
+            expectations: Vec::new(),
+            model,
+        };
+        let Some(keys) = keys else { return Some(product) };
 
-        [product.description, product.owner] =
-            [about.description, about.owner].map(|it| it.as_ref().map(Text::to_string));
+        product.description = keys.description.as_ref().map(Text::to_string);
+        product.owner = keys.owner.as_ref().map(Text::to_string);
         let columns = product.table.stored_columns();
         let note = |(name, note): (&Text, &Text)| Some((self.column(name, &columns)?.name.clone(), note.to_string()));
-        product.notes = about.columns.iter().filter_map(note).collect();
-        if let Some(groups) = about.access {
-            product.audience = self.audience(about.name, groups);
+        product.notes = keys.columns.iter().filter_map(note).collect();
+        if let Some(groups) = keys.access {
+            product.audience = self.audience(keys.name, groups);
         }
-        if !about.expect.is_empty() {
-            product.expectations = self.expectations((about.name, &product.table), about.expect, planner);
+        if !keys.expect.is_empty() {
+            product.expectations = self.expectations(keys.name, &product.table, keys.expect, planner);
         }
         Some(product)
     }
 
     fn audience(&mut self, table: &Text, groups: &[Text]) -> Audience {
-        self.expect(groups.first(), table, "`access` names no group", "list some, or write `access: everyone`");
+        self.require(groups.first(), table, "`access` names no group", "list some, or write `access: everyone`");
         let is_legal = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c);
         for group in groups.iter().filter(|group| group.is_empty() || !group.chars().all(is_legal)) {
             self.report(
@@ -197,29 +237,38 @@ impl Compiler {
     }
 }
 
-impl Making<'_> {
-    fn fed(&self) -> Option<&Arc<Table>> {
-        if let Self::Fed(table) = self { Some(table) } else { None }
+impl TableSource<'_> {
+    fn topic_table(&self) -> Option<&Arc<Table>> {
+        if let Self::Topic(table) = self { Some(table) } else { None }
     }
 }
 
-fn fed_tables<'a>(spec: &'a PipelineSpec, streams: &[Arc<Stream>], windows: &[Arc<Window>]) -> Vec<Pending<'a>> {
-    let fed = |table: &Arc<Table>, inputs: Vec<&Arc<Table>>| {
-        let stream = spec.streams.iter().find(|(name, _)| ***name == table.name).map(|entry| about!(entry));
-        let window = spec.windows.iter().find(|(name, _)| ***name == table.name).map(|entry| about!(entry));
-        let (inputs, making) = (inputs.iter().map(|it| it.name.clone()).collect(), Making::Fed(Arc::clone(table)));
-        Pending { name: table.name.clone(), about: stream.or(window), inputs, awaits: Vec::new(), making }
+fn pending_topic_tables<'a>(
+    spec: &'a PipelineSpec,
+    streams: &[Arc<Stream>],
+    windows: &[Arc<Window>],
+) -> Vec<PendingTable<'a>> {
+    let pending = |table: &Arc<Table>, inputs: Vec<&Arc<Table>>| {
+        let stream = spec.streams.iter().find(|(name, _)| ***name == table.name).map(|entry| common_keys!(entry));
+        let window = spec.windows.iter().find(|(name, _)| ***name == table.name).map(|entry| common_keys!(entry));
+        PendingTable {
+            name: table.name.clone(),
+            keys: stream.or(window),
+            inputs: inputs.iter().map(|input| input.name.clone()).collect(),
+            dependencies: Vec::new(),
+            source: TableSource::Topic(Arc::clone(table)),
+        }
     };
-    let mut all = Vec::new();
+    let mut tables = Vec::new();
     for stream in streams {
-        all.push(fed(&stream.table, stream.lookups.iter().map(|lookup| &lookup.from).collect()));
-        all.push(fed(&stream.rejects, vec![&stream.table]));
+        tables.push(pending(&stream.table, stream.lookups.iter().map(|lookup| &lookup.from).collect()));
+        tables.push(pending(&stream.rejects, vec![&stream.table]));
     }
     for window in windows {
-        // Late rows are the stream's own, however open the window is, and are no more open than the window.
-        all.push(fed(&window.table, vec![&window.stream.table]));
-        all.push(fed(&window.late, vec![&window.stream.table, &window.table]));
-        all.extend(window.anomaly.as_ref().map(|anomaly| fed(&anomaly.table, vec![&window.table])));
+        // Late rows are rows of the stream, so their readers need access to both the stream and the window.
+        tables.push(pending(&window.table, vec![&window.stream.table]));
+        tables.push(pending(&window.late, vec![&window.stream.table, &window.table]));
+        tables.extend(window.anomaly.as_ref().map(|anomaly| pending(&anomaly.table, vec![&window.table])));
     }
-    all
+    tables
 }

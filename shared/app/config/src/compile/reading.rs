@@ -1,4 +1,4 @@
-//! How a stream's files are read and judged.
+//! Takes a stream as written, and gives the dialect of its files, its row checks and its limit on rejected rows.
 
 use globset::{GlobBuilder, GlobMatcher};
 use tidemark_expr::Expression;
@@ -17,37 +17,38 @@ impl Compiler {
                 &[byte] if !b"\"\r\n".contains(&byte) => Some(byte),
                 _ => None,
             };
-            self.expect(byte, text, format!("`{text}` cannot be a delimiter"), "give one ASCII character, or `tab`")
+            self.require(byte, text, format!("`{text}` cannot be a delimiter"), "give one ASCII character, or `tab`")
         });
         let encoding = spec.encoding.as_ref().and_then(|text| {
             let encoding = encoding_rs::Encoding::for_label_no_replacement(text.as_bytes());
             let known = ["utf-8", "utf-16le", "utf-16be", "latin1", "windows-1252", "macintosh", "shift_jis", "gbk"];
-            self.expect(encoding, text, format!("`{text}` is not an encoding"), nearest(text, known))
+            self.require(encoding, text, format!("`{text}` is not an encoding"), nearest(text, known))
         });
         let header_rows = spec.header_rows.as_ref().and_then(|text| {
-            let rows = text.parse().ok().filter(|rows| (1..=10).contains(rows) && spec.header != Some(false));
+            let has_header = spec.header != Some(false);
+            let rows = text.parse().ok().filter(|rows| has_header && (1..=10).contains(rows));
             let hint = "give a number from 1 to 10, and do not set `header: false`";
-            self.expect(rows, text, format!("a header cannot have `{text}` rows"), hint)
+            self.require(rows, text, format!("a header cannot have `{text}` rows"), hint)
         });
-        let text = |text: &Option<Text>| text.as_ref().filter(|text| !text.is_empty()).map(Text::to_string);
+        let non_empty = |text: &Option<Text>| text.as_ref().filter(|text| !text.is_empty()).map(Text::to_string);
         Dialect {
             delimiter,
             header: spec.header,
             header_rows,
             encoding,
             quotes: spec.quotes,
-            comment: text(&spec.comment),
-            sheet: text(&stream.sheet),
+            comment: non_empty(&spec.comment),
+            sheet: non_empty(&stream.sheet),
             member: stream.member.as_ref().and_then(|glob| self.glob(glob, false)),
-            records: text(&stream.records),
+            records: non_empty(&stream.records),
         }
     }
 
-    /// Case is ignored, because `*.csv` is meant to take `REPORT.CSV` too.
+    /// Compiles a glob. Case is ignored, because `*.csv` is meant to take `REPORT.CSV` too.
     pub(super) fn glob(&mut self, text: &Text, stops_at_slash: bool) -> Option<GlobMatcher> {
         let glob = GlobBuilder::new(text).case_insensitive(true).literal_separator(stops_at_slash).build();
-        self.expect(glob.ok(), text, format!("`{text}` is not a glob"), "write it like \"*.csv\"")
-            .map(|glob| glob.compile_matcher())
+        let glob = self.require(glob.ok(), text, format!("`{text}` is not a glob"), "write it like \"*.csv\"")?;
+        Some(glob.compile_matcher())
     }
 
     pub(super) fn checks(&mut self, spec: &StreamSpec, columns: &[Column]) -> Vec<Check> {
@@ -68,11 +69,11 @@ impl Compiler {
     pub(super) fn rows_or_share(&mut self, text: &Text) -> Option<Tolerance> {
         let percent = match text.strip_suffix('%') {
             Some(percent) => percent.trim().parse().ok(),
-            // Through text, because 0.07 * 100.0 is not 7.
+            // Multiplied by 100 in the text, because 0.07 * 100.0 is not 7.
             None => format!("{text}e2").parse().ok().filter(|percent| *percent < 100.0),
         };
         let share = percent.filter(|percent| (0.0..=100.0).contains(percent)).map(Tolerance::Percent);
         let tolerance = text.parse().ok().map(Tolerance::Rows).or(share);
-        self.expect(tolerance, text, format!("`{text}` is not a limit"), "give a number of rows, or a share like 1%")
+        self.require(tolerance, text, format!("`{text}` is not a limit"), "give a number of rows, or a share like 1%")
     }
 }

@@ -1,4 +1,4 @@
-//! What is made of a window's results: `top` and `anomaly`.
+//! Takes a window's `top` and `anomaly` as written, and gives the top N and the anomaly detection over its results.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -13,19 +13,28 @@ use super::Compiler;
 use crate::spec::{AnomalySpec, Text, TopSpec, WindowSpec};
 
 impl Compiler {
-    /// `results` are the group's columns, of which the first `keys` are those of `by`, and then those of `select`.
-    pub(super) fn top(&mut self, spec: &TopSpec, window: &WindowSpec, results: &[Column], keys: usize) -> Option<Top> {
+    /// `results` are the group's columns followed by the columns of `select`. The first `key_count` come from `by`.
+    pub(super) fn top(
+        &mut self,
+        spec: &TopSpec,
+        window: &WindowSpec,
+        results: &[Column],
+        key_count: usize,
+    ) -> Option<Top> {
         let conflicts = [
-            (keys == 0, "`top` has nothing to rank without `by`", "add `by` to the window"),
+            (key_count == 0, "`top` has nothing to rank without `by`", "add `by` to the window"),
             (window.session.is_some(), "sessions have no common window to rank within", "use `tumble` or `hop`"),
             (window.anomaly.is_some(), "`top` and `anomaly` do not go together", "give each a window of its own"),
         ];
-        for (_, message, hint) in conflicts.into_iter().filter(|(holds, ..)| *holds) {
-            self.report(&spec.n, message, hint);
+        for (applies, message, hint) in conflicts {
+            if applies {
+                self.report(&spec.n, message, hint);
+            }
         }
-        let n = self.number(&spec.n, 1..=1000);
+        let n = self.number_in_range(&spec.n, 1..=1000);
         let mut order = Vec::new();
-        for (term, line) in spec.by.iter().flat_map(|text| text.split(',').map(|term| (term.trim(), text.line))) {
+        let terms = spec.by.iter().flat_map(|text| text.split(',').map(|term| (term.trim(), text.line)));
+        for (term, line) in terms {
             let term = term.trim_end_matches(" NULLS LAST").trim_end_matches(" nulls last");
             let (name, is_descending) = match term.rsplit_once(' ') {
                 Some((name, "asc" | "ASC")) => (name, false),
@@ -36,35 +45,37 @@ impl Compiler {
             let name = selected.map_or(name.trim(), |(name, _)| name);
             let found = self.column(&Text { value: name.to_owned(), line }, results)?;
             let column = results.iter().position(|column| column == found)?;
-            order.push(Criterion { column, is_descending, is_computed: column >= keys });
+            order.push(Criterion { column, is_descending, is_computed: column >= key_count });
         }
-        self.expect(order.first(), &spec.n, "`top` has nothing to rank by", "name a column of `select` in its `by`")?;
-        order.extend((0..keys).map(|column| Criterion { column, is_descending: false, is_computed: false }));
+        self.require(order.first(), &spec.n, "`top` has nothing to rank by", "name a column of `select` in its `by`")?;
+        order.extend((0..key_count).map(|column| Criterion { column, is_descending: false, is_computed: false }));
         Some(Top { n: n?, order })
     }
 
-    /// `group` are the first columns of the window's table, and `selected` those of `select`.
+    /// `group` are the first columns of the window's table, and `selected` are the columns of `select`.
     pub(super) fn anomaly(
         &mut self,
-        (name, spec): (&Text, &AnomalySpec),
+        name: &Text,
+        spec: &AnomalySpec,
         window: &Table,
         group: &[Column],
         selected: &[Column],
     ) -> Option<Anomaly> {
-        self.take_companion_name(name, TableKind::Alerts.as_str());
-        let history = spec.history.as_ref().map_or(Some(30), |text| self.number(text, 2..=1000))?;
+        self.reserve_companion_name(name, TableKind::Alerts.as_str());
+        let history = spec.history.as_ref().map_or(Some(30), |text| self.number_in_range(text, 2..=1000))?;
         let min_history =
-            spec.min_history.as_ref().map_or(Some(history.min(10)), |text| self.number(text, 2..=history));
-        let deviations = spec.deviations.as_ref().map_or(Some(3.0), |text| self.number(text, 0.1..=1e6));
-        let column = Some(self.column(&spec.column, selected)?).filter(|column| column.ty.is_numeric());
-        let column =
-            self.expect(column, &spec.column, format!("`{}` is not a number", spec.column), "watch another")?;
-        let own = columns::alert();
-        for taken in group.iter().filter(|key| own.iter().any(|own| own.name.eq_ignore_ascii_case(&key.name))) {
+            spec.min_history.as_ref().map_or(Some(history.min(10)), |text| self.number_in_range(text, 2..=history));
+        let deviations = spec.deviations.as_ref().map_or(Some(3.0), |text| self.number_in_range(text, 0.1..=1e6));
+        let column = self.column(&spec.column, selected)?;
+        let message = format!("`{}` is not a number", spec.column);
+        self.ensure(column.ty.is_numeric(), &spec.column, message, "watch another")?;
+        let alert_columns = columns::alert();
+        let is_alert_column = |name: &str| alert_columns.iter().any(|alert| alert.name.eq_ignore_ascii_case(name));
+        for taken in group.iter().filter(|key| is_alert_column(&key.name)) {
             let message = format!("`{}` collides with a column of the alerts", taken.name);
             self.report(&spec.column, message, format!("rename it, as in `by: {{other_name: {}}}`", taken.name));
         }
-        let companion = self.companion(name, TableKind::Alerts, [group, &own].concat(), window);
+        let companion = self.companion(name, TableKind::Alerts, [group, &alert_columns].concat(), window);
         let table = Table {
             partitioning: window.partitioning.clone(),
             key: window.key.clone(),
@@ -74,17 +85,22 @@ impl Compiler {
             inputs: window.inputs.clone(),
             ..companion
         };
-        let (min_history, deviations, table) = (min_history?, deviations?, Arc::new(table));
-        Some(Anomaly { column: column.clone(), history, min_history, deviations, table })
+        Some(Anomaly {
+            column: column.clone(),
+            history,
+            min_history: min_history?,
+            deviations: deviations?,
+            table: Arc::new(table),
+        })
     }
 
-    fn number<T: FromStr + PartialOrd + Display>(&mut self, text: &Text, allowed: RangeInclusive<T>) -> Option<T> {
+    fn number_in_range<T: FromStr + PartialOrd + Display>(
+        &mut self,
+        text: &Text,
+        allowed: RangeInclusive<T>,
+    ) -> Option<T> {
         let number = text.parse().ok().filter(|number| allowed.contains(number));
-        self.expect(
-            number,
-            text,
-            format!("`{text}` is not allowed here"),
-            format!("give {} to {}", allowed.start(), allowed.end()),
-        )
+        let hint = format!("give {} to {}", allowed.start(), allowed.end());
+        self.require(number, text, format!("`{text}` is not allowed here"), hint)
     }
 }

@@ -1,4 +1,4 @@
-//! The columns of a window: `by` and `select`.
+//! Takes a window's `by` and `select` as written, and gives its group keys, aggregates and result columns.
 
 use tidemark_expr::{Aggregate, Expression, Formula, split_alias};
 use tidemark_plan::Stream;
@@ -15,7 +15,7 @@ pub(super) struct Selection {
 }
 
 impl Compiler {
-    /// Also returns each key in words.
+    /// Returns each key of `by`: its column and expression, and its clause in the window's definition.
     pub(super) fn grouping(
         &mut self,
         spec: &WindowSpec,
@@ -24,34 +24,37 @@ impl Compiler {
     ) -> Option<Vec<((Column, Expression), String)>> {
         let inputs = stream.table.message_columns();
         let key = |(name, text): &(Option<Text>, Text)| {
-            let plain = inputs.iter().find(|column| column.name.eq_ignore_ascii_case(text.trim_matches('"')));
-            let (sql, alias) = match plain {
+            let named_column = inputs.iter().find(|column| column.name.eq_ignore_ascii_case(text.trim_matches('"')));
+            let (sql, alias) = match named_column {
                 Some(column) => (tidemark_schema::quote(&column.name), None),
                 None => self.plan(text, inputs, |text, _| split_alias(text))?,
             };
-            let expression = self.plan(&Text { value: sql.clone(), line: text.line }, inputs, Expression::plan)?;
-            let value = alias.or(plain.map(|column| column.name.clone())).unwrap_or_else(|| name_from(&sql));
-            let name = name.clone().unwrap_or(Text { value, line: text.line });
+            let expression = self.plan(&text.with_value(sql.clone()), inputs, Expression::plan)?;
+            let value = alias.or(named_column.map(|column| column.name.clone())).unwrap_or_else(|| name_from(&sql));
+            let name = name.clone().unwrap_or(text.with_value(value));
             match spec.select.keys().find(|selected| selected.eq_ignore_ascii_case(&name)) {
-                Some(twice) => {
-                    self.report(twice, format!("`{name}` is in the result already, from `by`"), "remove or rename it")
+                Some(duplicate) => {
+                    let message = format!("`{name}` is in the result already, from `by`");
+                    self.report(duplicate, message, "remove or rename it");
                 }
-                None => self.take_column_name(&name, names),
+                None => self.reserve_column_name(&name, names),
             }
-            self.check_postgres_columns([&name].into_iter().filter(|_| spec.postgres));
+            if spec.postgres {
+                self.check_postgres_columns([&name]);
+            }
             if expression.ty() == Type::List {
                 self.report(text, format!("`{text}` is a list, which cannot be a key"), "derive one value from it");
             }
-            let column =
-                Column { name: name.value, ty: expression.ty(), required: plain.is_some_and(|it| it.required) };
-            let words = format!("by {}: {sql}", column.name);
-            Some(((column, expression), words))
+            let required = named_column.is_some_and(|column| column.required);
+            let column = Column { name: name.value, ty: expression.ty(), required };
+            let clause = format!("by {}: {sql}", column.name);
+            Some(((column, expression), clause))
         };
         // Collected in two steps so that one bad key does not hide the next.
         spec.by.0.iter().map(key).collect::<Vec<_>>().into_iter().collect()
     }
 
-    /// `known` are the columns of a group.
+    /// Plans `select`. `known` starts as the columns of a group; each formula may also read the results before it.
     pub(super) fn selection(
         &mut self,
         name: &Text,
@@ -60,9 +63,9 @@ impl Compiler {
         mut known: Vec<Column>,
     ) -> Option<Selection> {
         let hint = "add a column under `select:`, like `rows: count(*)`";
-        self.expect(spec.select.first(), name, format!("`{name}` selects nothing"), hint)?;
-        let (inputs, mut selection) =
-            (stream.table.message_columns(), Selection { aggregates: vec![], columns: vec![] });
+        self.require(spec.select.first(), name, format!("`{name}` selects nothing"), hint)?;
+        let inputs = stream.table.message_columns();
+        let mut selection = Selection { aggregates: vec![], columns: vec![] };
         for (name, text) in &spec.select {
             let aggregates = &mut selection.aggregates;
             let plan = |text: &str, _: &[Column]| Formula::plan(text, (inputs, &stream.time), &known, aggregates);
@@ -76,7 +79,7 @@ impl Compiler {
     }
 }
 
-/// `upper(code)` gives `upper_code`.
+/// Derives a column name from SQL: `upper(code)` gives `upper_code`.
 fn name_from(sql: &str) -> String {
     let words = sql.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     words.collect::<Vec<_>>().join("_").to_lowercase()

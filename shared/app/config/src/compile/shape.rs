@@ -1,4 +1,4 @@
-//! How a window divides time.
+//! Takes a window's `tumble`, `hop`, `session` or `running`, and gives the [`Shape`] by which it divides time.
 
 use chrono::{Offset, TimeZone};
 use chrono_tz::Tz;
@@ -8,12 +8,12 @@ use tidemark_types::{Span, Timestamp, grouped};
 use super::Compiler;
 use crate::spec::{HopSpec, Text, WindowSpec};
 
-/// A row that is alone in its commit changes this many results.
+/// The most windows that one row may be in. A row that is alone in its commit changes that many results.
 const MAX_OVERLAP: usize = 100_000;
 const MAX_OVERLAP_WITHOUT_WARNING: usize = 1000;
 const HOUR: i64 = Span::seconds(3600).micros();
-/// The first one after 1970-01-01.
-const MONDAY: i64 = Span::days(4).micros();
+/// The first Monday after 1970-01-01, where weeks are counted from.
+const FIRST_MONDAY: i64 = Span::days(4).micros();
 /// The day whose offset from UTC says where a zone's hours begin: 2025-01-01.
 const REFERENCE_DAY: i32 = 20_089;
 
@@ -35,7 +35,7 @@ impl std::fmt::Display for Length {
 }
 
 impl Compiler {
-    /// Also says it in words.
+    /// Returns the window's shape, and its clause in the window's definition.
     pub(super) fn shape(&mut self, name: &Text, spec: &WindowSpec, zone: Tz) -> Option<(Shape, String)> {
         match (&spec.tumble, &spec.hop, &spec.session, spec.running) {
             (Some(text), None, None, false) => {
@@ -43,8 +43,12 @@ impl Compiler {
                 Some((Shape::Grid(self.grid(text, size, size, zone)?), format!("tumble {size}")))
             }
             (None, Some(HopSpec { size, every }), None, false) => {
-                let (size, step) = (self.length(size), self.length(every));
-                Some((Shape::Grid(self.grid(every, size?, step?, zone)?), format!("hop {} every {}", size?, step?)))
+                // A bad size must not hide a bad step, so its `?` comes after the step is parsed.
+                let size = self.length(size);
+                let step = self.length(every)?;
+                let size = size?;
+                let grid = self.grid(every, size, step, zone)?;
+                Some((Shape::Grid(grid), format!("hop {size} every {step}")))
             }
             (None, None, Some(text), false) => {
                 let gap = self.positive_span(text)?;
@@ -56,7 +60,7 @@ impl Compiler {
             }
             _ => {
                 let hint = "such as `tumble: 1h`, `hop: {size: 1h, every: 15m}`, `session: 30m` or `running: true`";
-                self.expect(None, name, format!("`{name}` needs exactly one kind of window"), hint)
+                self.require(None, name, format!("`{name}` needs exactly one kind of window"), hint)
             }
         }
     }
@@ -81,35 +85,37 @@ impl Compiler {
     }
 
     fn positive_span(&mut self, text: &Text) -> Option<Span> {
-        let span = Some(self.span(Some(text))?).filter(|span| *span > Span::ZERO);
-        self.expect(span, text, "a window cannot be empty", "give a length like 1h")
+        let span = self.span(Some(text))?;
+        self.ensure(span > Span::ZERO, text, "a window cannot be empty", "give a length like 1h")?;
+        Some(span)
     }
 
     fn length(&mut self, text: &Text) -> Option<Length> {
-        let (count, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-        let months_each = match unit.trim() {
+        let unit_start = text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len());
+        let (count, unit) = text.split_at(unit_start);
+        let months_per_unit = match unit.trim() {
             "mo" | "month" | "months" => 1,
             "y" | "year" | "years" => 12,
             "w" | "week" | "weeks" => return self.positive_span(text).map(Length::Weeks),
             _ => return self.positive_span(text).map(Length::Time),
         };
-        let months = count.parse::<u16>().ok().map(|count| i64::from(count) * months_each);
+        let months = count.parse::<u16>().ok().map(|count| i64::from(count) * months_per_unit);
         let length = months.filter(|months| (1..=1200).contains(months)).map(Length::Months);
-        self.expect(length, text, format!("`{text}` is not a length of time"), "give 1mo to 100y")
+        self.require(length, text, format!("`{text}` is not a length of time"), "give 1mo to 100y")
     }
 
     fn grid(&mut self, at: &Text, size: Length, step: Length, zone: Tz) -> Option<Grid> {
         let grid = match (size, step) {
             (Length::Months(size), Length::Months(step)) => Grid { scale: Scale::Months(zone), step, size },
             (Length::Time(size) | Length::Weeks(size), Length::Time(span) | Length::Weeks(span)) => {
-                let origin = if matches!(step, Length::Weeks(_)) { MONDAY } else { 0 };
-                let (size, step) = (size.micros(), span.micros());
-                Grid { scale: scale(zone, step, origin), step, size }
+                let origin = if matches!(step, Length::Weeks(_)) { FIRST_MONDAY } else { 0 };
+                let step = span.micros();
+                Grid { scale: scale(zone, step, origin), step, size: size.micros() }
             }
-            _ => return self.expect(None, at, "months have no fixed length", "give both in months, or neither"),
+            _ => return self.require(None, at, "months have no fixed length", "give both in months, or neither"),
         };
         if grid.size < grid.step {
-            return self.expect(None, at, "rows between two windows would be in none", "make `every` at most `size`");
+            return self.require(None, at, "rows between two windows would be in none", "make `every` at most `size`");
         }
         if grid.overlap() > MAX_OVERLAP_WITHOUT_WARNING {
             let windows = grouped(grid.overlap() as u64);
@@ -117,11 +123,13 @@ impl Compiler {
             self.warn(at, message, "make `every` longer, or compute the total in a model");
         }
         let message = format!("each row would be in {} windows, and {MAX_OVERLAP} is the most", grid.overlap());
-        self.expect(Some(grid).filter(|grid| grid.overlap() <= MAX_OVERLAP), at, message, "make `every` longer")
+        self.ensure(grid.overlap() <= MAX_OVERLAP, at, message, "make `every` longer")?;
+        Some(grid)
     }
 }
 
-/// An hour stays an hour when the clock changes. Anything longer follows the clock.
+/// Chooses between elapsed and wall-clock time. A step that divides an hour keeps its length when the clock changes.
+/// Any other step follows the clock.
 fn scale(zone: Tz, step: i64, origin: i64) -> Scale {
     if zone != Tz::UTC && HOUR % step != 0 {
         return Scale::WallClock { zone, origin };

@@ -1,4 +1,4 @@
-//! The topics and tables behind streams and windows.
+//! Takes the storage keys of a stream or window, and gives its topic, partitioning, retention and companion tables.
 
 use chrono_tz::Tz;
 use tidemark_schema::{CATALOG, Encoding, Partitioning, Period, Retention, Sinks, Table, TableKind, Topic, columns};
@@ -18,21 +18,19 @@ impl Compiler {
     pub(super) fn topic(&mut self, table: &Text, spec: &TopicSpec, retention: Span, compacted: bool) -> Topic {
         let at = spec.name.as_ref().unwrap_or(table);
         let name = spec.name.as_ref().map_or_else(|| format!("{}.{table}", self.pipeline), Text::to_string);
-        let legal = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-        let legal = legal && name.starts_with(|c: char| c.is_ascii_alphanumeric()) && !name.contains("._");
-        if spec.name.is_some() && (!legal || name.len() > 200) {
+        let is_legal = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && !name.contains("._")
+            && name.len() <= 200;
+        if spec.name.is_some() && !is_legal {
             let hint = "use letters, digits, `.`, `_` and `-`; names with `._` are Tidemark's own";
             self.report(at, format!("`{name}` cannot name a topic"), hint);
         }
-        self.take_topic_name(at, &name, table);
+        self.reserve_topic_name(at, &name, table);
         let partitions = spec.partitions.as_ref().and_then(|text| {
             let count = text.parse().ok().filter(|count| (1..=MAX_PARTITIONS).contains(count));
-            self.expect(
-                count,
-                text,
-                format!("a topic cannot have {text} partitions"),
-                format!("give 1 to {MAX_PARTITIONS}"),
-            )
+            let message = format!("a topic cannot have {text} partitions");
+            self.require(count, text, message, format!("give 1 to {MAX_PARTITIONS}"))
         });
         Topic {
             name,
@@ -43,9 +41,9 @@ impl Compiler {
         }
     }
 
-    fn take_topic_name(&mut self, at: &Text, name: &str, table: &str) {
+    fn reserve_topic_name(&mut self, at: &Text, name: &str, table: &str) {
         // Kafka does not tell `.` from `_`. Two tables of one name have been reported already.
-        if let Err(collision) = self.topics.take(&name.replace('.', "_"), format!("the topic of `{table}`"))
+        if let Err(collision) = self.topic_names.reserve(&name.replace('.', "_"), format!("the topic of `{table}`"))
             && !collision.ends_with(&format!("`{table}`"))
         {
             self.report(at, format!("the topic {collision}"), "give one of them another `topic: {name: …}`");
@@ -56,38 +54,32 @@ impl Compiler {
         &mut self,
         spec: &PartitionSpec,
         default_name: &str,
-        of: &'static str,
+        time_column: &'static str,
         names: &mut Names,
     ) -> Partitioning {
         match &spec.column {
-            Some(name) => self.take_column_name(name, names),
-            None => drop(names.take(default_name, "the partition column".to_owned())),
+            Some(name) => self.reserve_column_name(name, names),
+            None => drop(names.reserve(default_name, "the partition column".to_owned())),
         }
         Partitioning {
             name: spec.column.as_deref().unwrap_or(default_name).to_owned(),
             period: spec.by,
-            of,
+            of: time_column,
             zone: Tz::UTC,
         }
     }
 
-    /// `[retain, history]` and `sync_deletes` are as the file has them.
+    /// Checks a table's `retain`, `history` and `sync_deletes`. `lake` says whether the lake has the table.
     pub(super) fn retention(
         &mut self,
         table: &Text,
-        spans: [&Option<Text>; 2],
+        retain: Option<&Text>,
+        history: Option<&Text>,
         sync_deletes: bool,
         lake: bool,
     ) -> Retention {
-        let [retain, history] = spans.map(|text| {
-            let span = self.span(text.as_ref())?;
-            self.expect(
-                (span > Span::ZERO).then_some(span),
-                text.as_ref()?,
-                "this cannot be zero",
-                "remove it, or give a length like 30d",
-            )
-        });
+        let retain = retain.and_then(|text| self.retention_span(text));
+        let history = history.and_then(|text| self.retention_span(text));
         if !lake && (history.is_some() || sync_deletes) {
             let message = format!("`history` and `sync_deletes` are about the lake, and `{table}` has `lake: false`");
             self.report(table, message, "remove one of them");
@@ -95,19 +87,26 @@ impl Compiler {
         Retention { retain, history, sync_deletes }
     }
 
-    /// The rejects of a stream, or the late rows or alerts of a window. `stream` is the table that they come from.
-    pub(super) fn companion(&mut self, owner: &Text, kind: TableKind, columns: Vec<Column>, stream: &Table) -> Table {
+    fn retention_span(&mut self, text: &Text) -> Option<Span> {
+        let span = self.span(Some(text))?;
+        self.ensure(span > Span::ZERO, text, "this cannot be zero", "remove it, or give a length like 30d")?;
+        Some(span)
+    }
+
+    /// Returns the table for the rejects of a stream, or for the late rows or alerts of a window. `source` is the
+    /// table that those rows come from.
+    pub(super) fn companion(&mut self, owner: &Text, kind: TableKind, columns: Vec<Column>, source: &Table) -> Table {
         let name = format!("{owner}_{}", kind.as_str());
         let topic = format!("{}.{name}", self.pipeline);
-        self.take_topic_name(owner, &topic, &name);
+        self.reserve_topic_name(owner, &topic, &name);
         Table {
             namespace: self.pipeline.clone(),
             name,
             kind,
             columns,
             partitioning: match kind {
-                TableKind::Late => stream.partitioning.clone(),
-                _ => by_day(columns::INGESTED_AT),
+                TableKind::Late => source.partitioning.clone(),
+                _ => daily_partitioning(columns::INGESTED_AT),
             },
             key: Vec::new(),
             has_primary_key: false,
@@ -115,13 +114,13 @@ impl Compiler {
             topic: Topic {
                 name: topic,
                 partitions: 1,
-                retention: stream.topic.retention.or(stream.topic.uncompacted_for),
+                retention: source.topic.retention.or(source.topic.uncompacted_for),
                 compacted: false,
                 uncompacted_for: None,
             },
-            rejects_topic: stream.rejects_topic.clone(),
+            rejects_topic: source.rejects_topic.clone(),
             sinks: Sinks { lake: true, postgres: false },
-            retention: Retention { sync_deletes: false, ..stream.retention },
+            retention: Retention { sync_deletes: false, ..source.retention },
             encoding: Encoding::Json,
             definition: Vec::new(),
             inputs: Vec::new(),
@@ -129,8 +128,8 @@ impl Compiler {
     }
 }
 
-fn by_day(of: &'static str) -> Option<Partitioning> {
-    Some(Partitioning { name: ARRIVAL_DATE.to_owned(), period: Period::Day, of, zone: Tz::UTC })
+fn daily_partitioning(time_column: &'static str) -> Option<Partitioning> {
+    Some(Partitioning { name: ARRIVAL_DATE.to_owned(), period: Period::Day, of: time_column, zone: Tz::UTC })
 }
 
 pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
@@ -139,7 +138,7 @@ pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
         name: "loads".to_owned(),
         kind: TableKind::Loads,
         columns: columns::loads(),
-        partitioning: by_day("ingested_at"),
+        partitioning: daily_partitioning("ingested_at"),
         key: vec!["load_id".to_owned()],
         has_primary_key: false,
         replacing: Vec::new(),

@@ -1,12 +1,14 @@
+//! Takes a stream as written, and gives a [`Stream`] with its table and its table of rejects.
+
 use std::sync::Arc;
 
 use tidemark_expr::Expression;
 use tidemark_plan::{Derived, Field, Stream};
-use tidemark_schema::{Encoding, LoadSource, Sinks, Table, TableKind, Topic, columns};
+use tidemark_schema::{Encoding, LoadSource, Partitioning, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Span, Type};
 
 use super::Compiler;
-use super::field::Habits;
+use super::field::ParseDefaults;
 use super::names::Names;
 use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
 use crate::rules_hash::rules_hash;
@@ -20,18 +22,15 @@ impl Compiler {
         name: &Text,
         spec: &StreamSpec,
         pipeline: &PipelineSpec,
-        earlier: &[Arc<Stream>],
+        compiled: &[Arc<Stream>],
     ) -> Option<Stream> {
-        self.take_table_names(name, "stream", "rejects");
+        self.reserve_table_names(name, "stream", "rejects");
         let mut names = Names::default();
-        let partitioning = self.partitioning(&spec.partition, ARRIVAL_DATE, columns::INGESTED_AT, &mut names);
-        spec.fields.keys().chain(spec.derive.keys()).for_each(|column| self.take_column_name(column, &mut names));
-        if spec.postgres {
-            self.check_postgres_columns(spec.fields.keys().chain(spec.derive.keys()));
-        }
+        let partitioning = self.reserve_stream_columns(spec, &mut names);
         let topic = self.stream_topic(name, spec);
         let http_path = spec.http.as_ref().map(|http| self.http_path(&http.path, name));
-        let (dialect, tolerance) = (self.dialect(spec), self.tolerance(spec));
+        let dialect = self.dialect(spec);
+        let tolerance = self.tolerance(spec);
         let max_future = self.span(spec.max_future.as_ref()).unwrap_or(DEFAULT_MAX_FUTURE);
         let folder = spec.folder.as_ref().and_then(|folder| self.landing_folder(name, folder));
         let url = spec.url.as_ref().and_then(|url| self.url(name, url, spec));
@@ -39,18 +38,18 @@ impl Compiler {
 
         let fields = self.fields(name, spec)?;
         let mut columns: Vec<_> = fields.iter().map(|field| field.column.clone()).collect();
-        let lookups = self.lookups(spec, (pipeline, earlier), &mut columns, &mut names)?;
+        let lookups = self.lookups(spec, pipeline, compiled, &mut columns, &mut names)?;
         let derived = self.derived(spec, pipeline, &mut columns)?;
         columns.extend(columns::lineage());
         let condition = spec.condition.as_ref().and_then(|text| self.plan(text, &columns, Expression::condition));
         let checks = self.checks(spec, &columns);
-        let time = spec.time.as_ref().and_then(|time| self.time(time, &columns));
+        let time = spec.time.as_ref().and_then(|time| self.event_time_column(time, &columns));
         let time = time.unwrap_or_else(|| columns::INGESTED_AT.to_owned());
-        let named = spec.primary_key.as_deref().unwrap_or(spec.key.as_slice());
-        let key: Vec<_> = named.iter().filter_map(|key| self.key_column(key, &columns)).map(|key| key.name).collect();
-        let (has_primary_key, replacing) = (spec.primary_key.is_some(), replacing_sources(spec));
+        let key = self.key_columns(spec, &columns);
+        let has_primary_key = spec.primary_key.is_some();
+        let replacing = replacing_sources(spec);
 
-        let indexed = indexed(name, &key, &columns, pipeline);
+        let indexed = indexed_columns(name, &key, &columns, pipeline);
         columns.extend(columns::position());
         let table = Table {
             namespace: self.pipeline.clone(),
@@ -67,7 +66,7 @@ impl Compiler {
             topic,
             rejects_topic: format!("{}.{name}_rejects", self.pipeline),
             sinks: Sinks { lake: spec.lake, postgres: spec.postgres },
-            retention: self.retention(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake),
+            retention: self.retention(name, spec.retain.as_ref(), spec.history.as_ref(), spec.sync_deletes, spec.lake),
         };
         let rejects = Arc::new(self.companion(name, TableKind::Rejects, columns::rejects(), &table));
         let table = Arc::new(table);
@@ -94,7 +93,20 @@ impl Compiler {
         })
     }
 
-    /// Under a primary key, `retention` is how long a superseded row stays, for the lake to read it.
+    /// Reserves the names of the partition column, the fields and the derived columns, and returns the partitioning.
+    fn reserve_stream_columns(&mut self, spec: &StreamSpec, names: &mut Names) -> Partitioning {
+        let partitioning = self.partitioning(&spec.partition, ARRIVAL_DATE, columns::INGESTED_AT, names);
+        for column in spec.fields.keys().chain(spec.derive.keys()) {
+            self.reserve_column_name(column, names);
+        }
+        if spec.postgres {
+            self.check_postgres_columns(spec.fields.keys().chain(spec.derive.keys()));
+        }
+        partitioning
+    }
+
+    /// Returns the stream's topic. With a primary key the topic is compacted, and `retention` is how long a
+    /// superseded row stays for the lake to read it.
     fn stream_topic(&mut self, name: &Text, spec: &StreamSpec) -> Topic {
         let topic = self.topic(name, &spec.topic, STREAM_RETENTION, false);
         let Some(primary_key) = &spec.primary_key else { return topic };
@@ -105,16 +117,19 @@ impl Compiler {
             let message = "a `primary_key` needs a message for each row, and `encoding: arrow` packs many into one";
             self.report(name, message, "use avro or json");
         }
-        self.expect(primary_key.first(), name, "the `primary_key` is empty", "name its columns, or remove it");
+        self.require(primary_key.first(), name, "the `primary_key` is empty", "name its columns, or remove it");
         Topic { retention: None, compacted: true, uncompacted_for: topic.retention, ..topic }
     }
 
     fn fields(&mut self, name: &Text, spec: &StreamSpec) -> Option<Vec<Field>> {
-        let (dates, numbers) = (spec.date_order.map(Into::into), spec.decimal.map(Into::into));
-        let habits = Habits { zone: self.zone(spec.timezone.as_ref()), dates, numbers };
+        let defaults = ParseDefaults {
+            zone: self.zone(spec.timezone.as_ref()),
+            date_style: spec.date_order.map(Into::into),
+            number_style: spec.decimal.map(Into::into),
+        };
         // Collected in two steps so that one bad field does not hide the next.
-        let fields: Vec<_> = spec.fields.iter().map(|(name, field)| self.field(name, field, habits)).collect();
-        self.expect(fields.first(), name, format!("`{name}` has no fields"), "list its columns under `fields:`")?;
+        let fields: Vec<_> = spec.fields.iter().map(|(name, field)| self.field(name, field, defaults)).collect();
+        self.require(fields.first(), name, format!("`{name}` has no fields"), "list its columns under `fields:`")?;
         fields.into_iter().collect()
     }
 
@@ -127,30 +142,40 @@ impl Compiler {
         let mut derived = Vec::new();
         for (name, text) in &spec.derive {
             let visible = [columns.as_slice(), &columns::lineage()].concat();
-            let (ty, how) = match super::learn::prediction(text) {
-                Some((learner, wanted)) => {
+            let (ty, derivation) = match super::learn::prediction(text) {
+                Some((learner, output)) => {
                     self.check_prediction(&learner, pipeline, &visible)?;
-                    (wanted.ty(), Derived::Predicted(learner.value, wanted))
+                    (output.ty(), Derived::Predicted(learner.value, output))
                 }
-                None => self.plan(text, &visible, Expression::plan).map(|it| (it.ty(), Derived::Sql(it)))?,
+                None => {
+                    let expression = self.plan(text, &visible, Expression::plan)?;
+                    (expression.ty(), Derived::Sql(expression))
+                }
             };
             columns.push(Column::optional(name, ty));
-            derived.push((name.to_string(), how));
+            derived.push((name.to_string(), derivation));
         }
         Some(derived)
     }
 
-    fn time(&mut self, name: &Text, columns: &[Column]) -> Option<String> {
+    fn event_time_column(&mut self, name: &Text, columns: &[Column]) -> Option<String> {
         let column = self.column(name, columns)?;
         let message = format!("the event time must be a timestamp or a date, but `{name}` is {}", column.ty);
         let hint = "give it the type timestamp; for a count of seconds add `format: epoch_seconds`";
-        self.expect(column.ty.is_temporal().then(|| column.name.clone()), name, message, hint)
+        self.ensure(column.ty.is_temporal(), name, message, hint)?;
+        Some(column.name.clone())
     }
 
-    fn key_column(&mut self, name: &Text, columns: &[Column]) -> Option<Column> {
+    fn key_columns(&mut self, spec: &StreamSpec, columns: &[Column]) -> Vec<String> {
+        let names = spec.primary_key.as_deref().unwrap_or(spec.key.as_slice());
+        names.iter().filter_map(|name| self.key_column(name, columns)).collect()
+    }
+
+    fn key_column(&mut self, name: &Text, columns: &[Column]) -> Option<String> {
         let column = self.column(name, columns)?;
-        let single = (column.ty != Type::List).then(|| column.clone());
-        self.expect(single, name, format!("`{name}` is a list, which cannot be a key"), "derive one value from it")
+        let message = format!("`{name}` is a list, which cannot be a key");
+        self.ensure(column.ty != Type::List, name, message, "derive one value from it")?;
+        Some(column.name.clone())
     }
 
     fn http_path(&mut self, path: &Text, stream: &str) -> String {
@@ -164,16 +189,19 @@ impl Compiler {
             self.report(path, format!("`{path}` is not a path"), hint);
         } else if ["v1", "console", "healthz", "readyz", "metrics", "schemas", "subjects"].contains(&segments[0]) {
             self.report(path, format!("`{path}` is among Tidemark's own routes"), "choose another");
-        } else if let Err(collision) = self.paths.take(path, format!("the path of `{stream}`")) {
+        } else if let Err(collision) = self.http_paths.reserve(path, format!("the path of `{stream}`")) {
             self.report(path, collision, "give each stream its own");
         }
         path.to_string()
     }
 }
 
-fn indexed(stream: &str, key: &[String], columns: &[Column], pipeline: &PipelineSpec) -> Vec<String> {
-    let grouped = pipeline.windows.values().filter(|window| *window.from == *stream).flat_map(|window| &window.by.0);
-    let is_indexed = |name: &String| key.contains(name) || grouped.clone().any(|(_, by)| by.eq_ignore_ascii_case(name));
+/// The columns that are in the stream's key, or that one of its windows groups by.
+fn indexed_columns(stream: &str, key: &[String], columns: &[Column], pipeline: &PipelineSpec) -> Vec<String> {
+    let windows = pipeline.windows.values().filter(|window| *window.from == *stream);
+    let group_keys = windows.flat_map(|window| &window.by.0);
+    let is_indexed =
+        |name: &String| key.contains(name) || group_keys.clone().any(|(_, by)| by.eq_ignore_ascii_case(name));
     columns.iter().map(|column| column.name.clone()).filter(is_indexed).collect()
 }
 
@@ -189,10 +217,16 @@ fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[Load
     text
 }
 
-/// Where a stream fetches its own files, rows that are posted or sent are additions to them.
+/// The sources whose loads replace the stream's rows. If the stream fetches its own files, rows that are posted or
+/// sent are added to those files' rows instead.
 fn replacing_sources(stream: &StreamSpec) -> Vec<LoadSource> {
-    let posts =
-        [LoadSource::Http, LoadSource::Send].into_iter().filter(|_| stream.url.is_none() && stream.folder.is_none());
-    let sources = [LoadSource::File, LoadSource::Folder, LoadSource::Url].into_iter().chain(posts);
-    sources.filter(|_| stream.load == Some(LoadMode::Replace)).collect()
+    if stream.load != Some(LoadMode::Replace) {
+        return Vec::new();
+    }
+    let mut sources = vec![LoadSource::File, LoadSource::Folder, LoadSource::Url];
+    let fetches_files = stream.url.is_some() || stream.folder.is_some();
+    if !fetches_files {
+        sources.extend([LoadSource::Http, LoadSource::Send]);
+    }
+    sources
 }

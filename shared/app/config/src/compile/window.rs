@@ -1,3 +1,5 @@
+//! Takes a window as written, and gives a [`Window`] with its tables and, if it needs one, its shuffle.
+
 use std::sync::Arc;
 
 use tidemark_expr::{Aggregate, Expression};
@@ -14,6 +16,15 @@ use crate::spec::{PartitionSpec, PipelineSpec, Text, WindowSpec};
 
 const DEFAULT_IDLE: Span = Span::seconds(30);
 
+/// How a window treats rows that arrive out of order.
+struct Lateness {
+    /// How far the watermark stays behind the greatest event time.
+    delay: Span,
+    amend_for: Option<Span>,
+    /// These settings in words. Diverted rows cannot be recovered, so this is part of the window's definition.
+    clause: String,
+}
+
 impl Compiler {
     pub(super) fn window(
         &mut self,
@@ -22,29 +33,31 @@ impl Compiler {
         pipeline: &PipelineSpec,
         streams: &[Arc<Stream>],
     ) -> Option<Window> {
-        self.take_table_names(name, "window", "late");
+        self.reserve_table_names(name, "window", "late");
         let zone = self.zone(spec.timezone.as_ref());
-        let (mut names, partitioning) = self.window_columns(spec, zone);
+        let (mut names, partitioning) = self.reserve_window_columns(spec, zone);
         let topic = self.window_topic(name, spec);
         let shape = self.shape(name, spec, zone);
-        let (delay, amend_for, lateness) = self.lateness(spec);
+        let lateness = self.lateness(spec);
         let idle = self.span(spec.idle.as_ref()).unwrap_or(DEFAULT_IDLE);
 
-        let stream = self.source(&spec.from, pipeline, streams)?;
+        let stream = self.source_stream(&spec.from, pipeline, streams)?;
         self.check_source(spec, &stream.table);
         let condition = spec.condition.as_ref();
         let condition =
             condition.and_then(|text| self.plan(text, stream.table.message_columns(), Expression::condition));
-        let (by, keys): (Vec<_>, Vec<_>) = self.grouping(spec, &stream, &mut names)?.into_iter().unzip();
-        let any_shape = shape.as_ref().map_or(Shape::Session(Span::TICK), |(shape, _)| *shape);
-        let group = group_columns(by.iter().map(|(column, _)| column), any_shape);
+        let (by, key_clauses): (Vec<_>, Vec<_>) = self.grouping(spec, &stream, &mut names)?.into_iter().unzip();
+        let shape_or_placeholder = shape.as_ref().map_or(Shape::Session(Span::TICK), |(shape, _)| *shape);
+        let group = group_columns(by.iter().map(|(column, _)| column), shape_or_placeholder);
         let Selection { aggregates, columns: select } = self.selection(name, spec, &stream, group.clone())?;
         let selected: Vec<_> = select.iter().map(|(column, _)| column.clone()).collect();
         let top = spec.top.as_ref().and_then(|top| self.top(top, spec, &[&*group, &selected].concat(), by.len()));
 
-        let (shape, words) = shape?;
-        let rank = Vec::from_iter(top.is_some().then(|| Column::required(RANK, Type::Int)));
-        let key = group[if top.is_some() { by.len() } else { 0 }..].iter().filter(|column| column.name != WINDOW_END);
+        let (shape, shape_clause) = shape?;
+        let rank = if top.is_some() { vec![Column::required(RANK, Type::Int)] } else { Vec::new() };
+        // In a top N, the rank identifies a row in place of the columns of `by`.
+        let key_start = if top.is_some() { by.len() } else { 0 };
+        let key = group[key_start..].iter().filter(|column| column.name != WINDOW_END);
         let table = Table {
             namespace: self.pipeline.clone(),
             name: name.to_string(),
@@ -58,22 +71,22 @@ impl Compiler {
             encoding: spec.topic.encoding.unwrap_or(Encoding::Json),
             rejects_topic: stream.table.rejects_topic.clone(),
             sinks: Sinks { lake: spec.lake, postgres: spec.postgres },
-            retention: self.window_keeping(name, spec),
-            definition: [vec![words, lateness], keys, definition(spec, &stream)].concat(),
+            retention: self.window_retention(name, spec),
+            definition: [vec![shape_clause, lateness.clause], key_clauses, definition(spec, &stream)].concat(),
             inputs: inputs(&stream, condition.iter().chain(by.iter().map(|(_, key)| key)), &aggregates),
         };
-        let anomaly = spec.anomaly.as_ref().and_then(|rule| self.anomaly((name, rule), &table, &group, &selected));
+        let anomaly = spec.anomaly.as_ref().and_then(|rule| self.anomaly(name, rule, &table, &group, &selected));
         let late_columns = [stream.table.columns.as_slice(), &[Column::required(REASON, Type::Text)]].concat();
         let late = Arc::new(self.companion(name, TableKind::Late, late_columns, &stream.table));
-        let (shuffle, table, on_late) = (shuffle(spec, &stream.table, &table), Arc::new(table), spec.late);
+        let shuffle = shuffle(spec, &stream.table, &table);
         Some(Window {
             stream,
             shape,
             zone,
-            delay,
+            delay: lateness.delay,
             idle,
-            on_late,
-            amend_for,
+            on_late: spec.late,
+            amend_for: lateness.amend_for,
             condition,
             by,
             aggregates,
@@ -81,24 +94,33 @@ impl Compiler {
             top,
             anomaly,
             shuffle,
-            table,
+            table: Arc::new(table),
             late,
         })
     }
 
-    /// Takes the names of all its columns but those of `by`.
-    fn window_columns(&mut self, spec: &WindowSpec, zone: chrono_tz::Tz) -> (Names, Option<Partitioning>) {
+    /// Reserves the names of the window's columns, except the columns of `by`, and returns them with the partitioning.
+    fn reserve_window_columns(&mut self, spec: &WindowSpec, zone: chrono_tz::Tz) -> (Names, Option<Partitioning>) {
         let rank = spec.top.as_ref().map(|_| RANK);
         let mut names = Names::generated([WINDOW_START, WINDOW_END, FINAL, REVISION].into_iter().chain(rank));
-        let by_day = PartitionSpec::default();
-        let folders = (!spec.running).then(|| spec.partition.as_ref().unwrap_or(&by_day));
-        let partitioning = folders.map(|folders| self.partitioning(folders, "window_date", WINDOW_START, &mut names));
-        spec.select.keys().for_each(|column| self.take_column_name(column, &mut names));
-        self.check_postgres_columns(spec.select.keys().filter(|_| spec.postgres));
-        (names, partitioning.map(|partitioning| Partitioning { zone, ..partitioning }))
+        let partitioning = if spec.running {
+            None
+        } else {
+            let daily = PartitionSpec::default();
+            let partition = spec.partition.as_ref().unwrap_or(&daily);
+            let partitioning = self.partitioning(partition, "window_date", WINDOW_START, &mut names);
+            Some(Partitioning { zone, ..partitioning })
+        };
+        for column in spec.select.keys() {
+            self.reserve_column_name(column, &mut names);
+        }
+        if spec.postgres {
+            self.check_postgres_columns(spec.select.keys());
+        }
+        (names, partitioning)
     }
 
-    fn window_keeping(&mut self, name: &Text, spec: &WindowSpec) -> Retention {
+    fn window_retention(&mut self, name: &Text, spec: &WindowSpec) -> Retention {
         if spec.running && (spec.retain.is_some() || spec.sync_deletes) {
             self.report(
                 name,
@@ -106,36 +128,35 @@ impl Compiler {
                 "remove it",
             );
         }
-        self.retention(name, [&spec.retain, &spec.history], spec.sync_deletes, spec.lake)
+        self.retention(name, spec.retain.as_ref(), spec.history.as_ref(), spec.sync_deletes, spec.lake)
     }
 
-    /// A running total that no longer changes is still the total, so its message must stay.
     fn window_topic(&mut self, name: &Text, spec: &WindowSpec) -> Topic {
         let topic = self.topic(name, &spec.topic, WINDOW_RETENTION, true);
         if spec.topic.encoding == Some(Encoding::Arrow) {
             let message = "a window needs a message for each key, and `encoding: arrow` packs many rows into one";
             self.report(name, message, "use json or avro");
         }
-        Topic { retention: topic.retention.filter(|_| !spec.running || spec.topic.retention.is_some()), ..topic }
+        // A running total that no longer changes is still the total, so its message must stay.
+        let never_expires = spec.running && spec.topic.retention.is_none();
+        if never_expires { Topic { retention: None, ..topic } } else { topic }
     }
 
-    /// The delay, `amend_for`, and what they come to in words. Rows that were diverted cannot be had back, so the words
-    /// are part of the window's definition.
-    fn lateness(&mut self, spec: &WindowSpec) -> (Span, Option<Span>, String) {
+    fn lateness(&mut self, spec: &WindowSpec) -> Lateness {
         let delay = self.span(spec.watermark.as_ref()).unwrap_or(Span::ZERO);
         let amend_for = self.span(spec.amend_for.as_ref());
         if let (Some(text), Late::Divert) = (&spec.amend_for, spec.late) {
             self.report(text, "`amend_for` has no effect with `late: divert`", "remove one of them");
         }
-        let words = match (spec.late, amend_for) {
+        let clause = match (spec.late, amend_for) {
             (Late::Divert, _) => format!("late divert after {delay}"),
             (Late::Amend, Some(span)) => format!("late amend for {span} after {delay}"),
             (Late::Amend, None) => "late amend".to_owned(),
         };
-        (delay, amend_for, words)
+        Lateness { delay, amend_for, clause }
     }
 
-    pub(super) fn source(
+    pub(super) fn source_stream(
         &mut self,
         from: &Text,
         pipeline: &PipelineSpec,
@@ -162,11 +183,15 @@ impl Compiler {
     }
 }
 
-/// The rows of a stream without a key are all in one partition. Leaders need all of a window's groups in one place.
+/// Returns the shuffle that a window needs, or `None` if the rows that it combines are in one partition already. The
+/// rows of a stream without a key are all in one partition. A top N needs all of a window's groups in one place.
 fn shuffle(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Shuffle> {
-    let key = stream.key.first().filter(|_| stream.topic.partitions > 1)?;
-    let has_key = spec.by.0.iter().any(|(_, by)| by.trim_matches('"').eq_ignore_ascii_case(key));
-    if has_key && spec.top.is_none() {
+    if stream.topic.partitions <= 1 {
+        return None;
+    }
+    let key = stream.key.first()?;
+    let groups_by_key = spec.by.0.iter().any(|(_, by)| by.trim_matches('"').eq_ignore_ascii_case(key));
+    if groups_by_key && spec.top.is_none() {
         return None;
     }
     let table = Table {
@@ -186,34 +211,37 @@ fn shuffle(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Shuffle>
 /// The stream's columns that a window's expressions read.
 fn inputs<'a>(
     stream: &Stream,
-    others: impl Iterator<Item = &'a Expression>,
+    expressions: impl Iterator<Item = &'a Expression>,
     aggregates: &'a [Aggregate],
 ) -> Vec<Column> {
     let arguments = aggregates.iter().flat_map(|aggregate| aggregate.filter.iter().chain([&aggregate.argument]));
-    let mut inputs: Vec<_> = others.chain(arguments).flat_map(Expression::columns).cloned().collect();
+    let mut inputs: Vec<_> = expressions.chain(arguments).flat_map(Expression::columns).cloned().collect();
     inputs.extend(stream.table.columns.iter().filter(|column| column.name == stream.time).cloned());
-    inputs.sort_by(|one, other| one.name.cmp(&other.name));
+    inputs.sort_by(|left, right| left.name.cmp(&right.name));
     inputs.dedup();
     inputs
 }
 
+/// The clauses of a window's definition, apart from its shape, lateness and keys.
 fn definition(spec: &WindowSpec, stream: &Stream) -> Vec<String> {
-    let tidy = |text: &Text| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let given = |key: &str, text: &Option<Text>| text.as_ref().map(|text| format!("{key} {}", tidy(text)));
+    let normalize = |text: &Text| text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let clause = |key: &str, text: &Option<Text>| text.as_ref().map(|text| format!("{key} {}", normalize(text)));
     let mut clauses = vec![format!("from {} on {}", spec.from, stream.time)];
-    clauses.extend([given("where", &spec.condition), given("timezone", &spec.timezone)].into_iter().flatten());
-    clauses.extend(spec.select.iter().map(|(name, text)| format!("{name}: {}", tidy(text))));
+    clauses.extend([clause("where", &spec.condition), clause("timezone", &spec.timezone)].into_iter().flatten());
+    clauses.extend(spec.select.iter().map(|(name, text)| format!("{name}: {}", normalize(text))));
     // As a timestamp, a stored date would be midnight in UTC, which may be another day in the zone.
     let is_by_date = stream.table.columns.iter().any(|column| column.name == stream.time && column.ty == Type::Date);
-    clauses.extend((is_by_date && spec.timezone.is_some()).then(|| format!("{} is a local date", stream.time)));
+    if is_by_date && spec.timezone.is_some() {
+        clauses.push(format!("{} is a local date", stream.time));
+    }
     if let Some(top) = &spec.top {
-        clauses.push(format!("top {} by {}", top.n, top.by.iter().map(tidy).collect::<Vec<_>>().join(", ")));
+        clauses.push(format!("top {} by {}", top.n, top.by.iter().map(normalize).collect::<Vec<_>>().join(", ")));
     }
     if let Some(rule) = &spec.anomaly {
         let settings =
             [("history", &rule.history), ("min_history", &rule.min_history), ("deviations", &rule.deviations)];
         clauses.push(format!("anomaly in {}", rule.column));
-        clauses.extend(settings.into_iter().filter_map(|(key, text)| given(key, text)));
+        clauses.extend(settings.into_iter().filter_map(|(key, text)| clause(key, text)));
     }
     clauses
 }

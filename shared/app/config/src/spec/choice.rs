@@ -1,4 +1,4 @@
-//! Keys whose value is a truth value or one of a few words. Like every other value, it may come from `${VAR}`.
+//! Keys whose value is a boolean or one of a few words. Like every other value, it may come from `${VAR}`.
 
 use std::marker::PhantomData;
 
@@ -14,23 +14,24 @@ use super::Text;
 /// For `#[serde(deserialize_with)]` on a `bool`, an enum, or an `Option` of either.
 pub(super) fn one<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<T, D::Error> {
     let text = Option::<Text>::deserialize(deserializer)?;
-    T::deserialize(Word { word: text.as_deref(), error: PhantomData })
+    T::deserialize(WordDeserializer { word: text.as_deref(), error: PhantomData })
 }
 
-/// The same for an optional list.
+/// For `#[serde(deserialize_with)]` on an optional list of choices.
 pub(super) fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Option<Vec<T>>, D::Error> {
     let Some(texts) = Option::<Vec<Text>>::deserialize(deserializer)? else { return Ok(None) };
-    let choices = texts.iter().map(|text| T::deserialize(Word { word: Some(text), error: PhantomData }));
+    let choices = texts.iter().map(|text| T::deserialize(WordDeserializer { word: Some(text), error: PhantomData }));
     choices.collect::<Result<_, _>>().map(Some)
 }
 
-/// Lets an editor accept `${VAR}` wherever the JSON Schema asks for a truth value or a choice.
+/// Lets an editor accept `${VAR}` wherever the JSON Schema asks for a boolean or a choice.
 pub(super) fn allow_variables(schema: &mut Schema) {
     let has_type = |name: &str| schema.get("type").is_some_and(|ty| *ty == name || ty[0] == name);
     let is_word = |option: &serde_json::Value| option.get("const").or(option.get("enum")).is_some();
-    let is_choice = schema.get("enum").is_some() || schema.get("oneOf").is_some_and(|options| is_word(&options[0]));
+    let is_one_of_words = schema.get("oneOf").is_some_and(|options| is_word(&options[0]));
+    let is_choice = schema.get("enum").is_some() || is_one_of_words;
     if !has_type("boolean") && !is_choice {
         return transform_subschemas(&mut allow_variables, schema);
     }
@@ -39,19 +40,19 @@ pub(super) fn allow_variables(schema: &mut Schema) {
     schema.insert("anyOf".to_owned(), json!([plain, {"type": "string", "pattern": "\\$\\{"}]));
 }
 
-/// A scalar with its variables filled in. `None` if the key has no value.
-struct Word<'a, E> {
+/// Deserializes a scalar whose variables have been filled in. `word` is `None` if the key has no value.
+struct WordDeserializer<'a, E> {
     word: Option<&'a str>,
     error: PhantomData<E>,
 }
 
-impl<'a, E: Error> Word<'a, E> {
+impl<'a, E: Error> WordDeserializer<'a, E> {
     fn required(&self) -> Result<&'a str, E> {
         self.word.ok_or_else(|| E::custom("a key has no value"))
     }
 }
 
-impl<'de, E: Error> Deserializer<'de> for Word<'_, E> {
+impl<'de, E: Error> Deserializer<'de> for WordDeserializer<'_, E> {
     type Error = E;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, E> {

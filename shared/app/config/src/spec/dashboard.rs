@@ -1,3 +1,5 @@
+//! The `dashboards` section as written.
+
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -52,6 +54,7 @@ pub enum FilterType {
 }
 
 impl FilterType {
+    /// The type of filter that holds the values of a column of this type.
     pub(crate) fn holding(column: Type) -> Self {
         match column {
             Type::Int => Self::Int,

@@ -1,3 +1,5 @@
+//! A table's `expect` key as written.
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 

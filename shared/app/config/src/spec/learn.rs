@@ -1,3 +1,5 @@
+//! The `learn` section as written.
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -69,9 +71,9 @@ pub enum Method {
 }
 
 impl LearnSpec {
-    /// What is learned is stored as a model's table is, and scheduled likewise.
+    /// Returns the learner as a model, because what it learns is stored and scheduled like a model's table.
     pub(crate) fn as_model(&self) -> ModelSpec {
-        let week = Text { value: "7d".to_owned(), line: self.from.line };
+        let week = self.from.with_value("7d".to_owned());
         ModelSpec {
             sql: Some(query(&self.from)),
             schedule: self.schedule.clone(),
@@ -90,10 +92,8 @@ impl LearnSpec {
     }
 }
 
+/// Turns a table's name into a SELECT of the whole table, and returns a SELECT as it is.
 fn query(source: &Text) -> Text {
     let is_name = !source.trim().contains(char::is_whitespace);
-    Text {
-        value: if is_name { format!("SELECT * FROM {}", source.trim()) } else { source.to_string() },
-        line: source.line,
-    }
+    if is_name { source.with_value(format!("SELECT * FROM {}", source.trim())) } else { source.clone() }
 }

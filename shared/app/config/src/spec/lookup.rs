@@ -1,3 +1,5 @@
+//! A stream's `lookup` key as written.
+
 use std::ops::Deref;
 
 use schemars::JsonSchema;
@@ -5,7 +7,7 @@ use serde::de::{Error, Unexpected};
 use serde::{Deserialize, Deserializer};
 use tidemark_plan::OnMissing;
 
-use super::shorthand::Shape;
+use super::shorthand::Node;
 use super::{Columns, Named, Text};
 
 /// Columns to copy into each row from a stream that has a primary key.
@@ -24,7 +26,7 @@ pub struct LookupSpec {
     pub on_missing: OnMissing,
 }
 
-/// To YAML, a bare `null` is no word.
+/// Reads `on_missing`. YAML takes a bare `null` for a missing value, and not for the word.
 fn null_or_reject<'de, D: Deserializer<'de>>(deserializer: D) -> Result<OnMissing, D::Error> {
     super::choice::one(deserializer).map(Option::unwrap_or_default)
 }
@@ -45,10 +47,10 @@ impl Default for Lookups {
 
 impl<'de> Deserialize<'de> for Lookups {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match Shape::deserialize(deserializer)? {
-            Shape::Map(one) => Ok(Self::One(one)),
-            Shape::List(several) => Ok(Self::Several(several)),
-            Shape::Text(text) => {
+        match Node::deserialize(deserializer)? {
+            Node::Map(one) => Ok(Self::One(one)),
+            Node::List(several) => Ok(Self::Several(several)),
+            Node::Text(text) => {
                 Err(Error::invalid_type(Unexpected::Str(&text), &"{from: STREAM, key: FIELD, select: [COLUMN]}"))
             }
         }

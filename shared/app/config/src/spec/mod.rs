@@ -33,7 +33,7 @@ use tidemark_schema::{Encoding, Period};
 pub use window::{AnomalySpec, HopSpec, TopSpec, WindowSpec};
 pub(crate) use yaml::parse;
 
-/// For editors.
+/// The JSON Schema of the pipeline file, for editors.
 pub fn json_schema() -> schemars::Schema {
     let mut schema = schemars::schema_for!(PipelineSpec);
     choice::allow_variables(&mut schema);

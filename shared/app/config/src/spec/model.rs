@@ -1,3 +1,5 @@
+//! The `models` section as written.
+
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -1,3 +1,5 @@
+//! The `notify` section as written.
+
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -31,14 +31,15 @@ pub struct Columns(Vec<Text>);
 #[derive(Debug, Default)]
 pub struct Named(pub Vec<(Option<Text>, Text)>);
 
-/// A value that is a text, a list of `I`, or a map that makes an `M`.
-pub(super) enum Shape<M, I = Text> {
+/// A YAML node: a text, a list of `I`, or a map that deserializes to an `M`.
+pub(super) enum Node<M, I = Text> {
     Text(Text),
     List(Vec<I>),
     Map(M),
 }
 
-impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Shape<M, I> {
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Node<M, I> {
+    /// Deserializes a node and, if it is a text, records its line.
     pub fn read<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Spanned { value, referenced, .. } = Spanned::<Self>::deserialize(deserializer)?;
         Ok(match value {
@@ -48,40 +49,40 @@ impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Shape<M, I> {
     }
 }
 
-impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Deserialize<'de> for Shape<M, I> {
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Deserialize<'de> for Node<M, I> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(AnyShape(PhantomData))
+        deserializer.deserialize_any(NodeVisitor(PhantomData))
     }
 }
 
-struct AnyShape<M, I>(PhantomData<(M, I)>);
+struct NodeVisitor<M, I>(PhantomData<(M, I)>);
 
-impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Visitor<'de> for AnyShape<M, I> {
-    type Value = Shape<M, I>;
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Visitor<'de> for NodeVisitor<M, I> {
+    type Value = Node<M, I>;
 
     fn expecting(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str("a text, a list or a map")
     }
 
-    fn visit_str<E: Error>(self, text: &str) -> Result<Shape<M, I>, E> {
-        Text::expanded(text, 0).map(Shape::Text).map_err(E::custom)
+    fn visit_str<E: Error>(self, text: &str) -> Result<Node<M, I>, E> {
+        Text::expanded(text, 0).map(Node::Text).map_err(E::custom)
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Shape<M, I>, A::Error> {
-        Deserialize::deserialize(SeqAccessDeserializer::new(list)).map(Shape::List)
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Node<M, I>, A::Error> {
+        Deserialize::deserialize(SeqAccessDeserializer::new(list)).map(Node::List)
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Shape<M, I>, A::Error> {
-        Deserialize::deserialize(MapAccessDeserializer::new(map)).map(Shape::Map)
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Node<M, I>, A::Error> {
+        Deserialize::deserialize(MapAccessDeserializer::new(map)).map(Node::Map)
     }
 }
 
 impl<'de> Deserialize<'de> for FieldEntry {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match Shape::<_>::deserialize(deserializer)? {
-            Shape::Text(ty) => Ok(Self::Short(ty.value)),
-            Shape::Map(rules) => Ok(Self::Full(rules)),
-            Shape::List(_) => {
+        match Node::<_>::deserialize(deserializer)? {
+            Node::Text(ty) => Ok(Self::Short(ty.value)),
+            Node::Map(rules) => Ok(Self::Full(rules)),
+            Node::List(_) => {
                 Err(Error::invalid_type(Unexpected::Seq, &"a type such as `text`, or rules such as `{type: int}`"))
             }
         }
@@ -90,20 +91,20 @@ impl<'de> Deserialize<'de> for FieldEntry {
 
 impl<'de> Deserialize<'de> for Columns {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match Shape::<serde::de::IgnoredAny>::read(deserializer)? {
-            Shape::Text(name) => Ok(Self(vec![name])),
-            Shape::List(names) => Ok(Self(names)),
-            Shape::Map(_) => Err(Error::invalid_type(Unexpected::Map, &"a column, or a list of them")),
+        match Node::<serde::de::IgnoredAny>::read(deserializer)? {
+            Node::Text(name) => Ok(Self(vec![name])),
+            Node::List(names) => Ok(Self(names)),
+            Node::Map(_) => Err(Error::invalid_type(Unexpected::Map, &"a column, or a list of them")),
         }
     }
 }
 
 impl<'de> Deserialize<'de> for Named {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Self(match Shape::<IndexMap<Text, Text>, Self>::read(deserializer)? {
-            Shape::Text(text) => vec![(None, text)],
-            Shape::List(items) => items.into_iter().flat_map(|item| item.0).collect(),
-            Shape::Map(named) => named.into_iter().map(|(name, text)| (Some(name), text)).collect(),
+        Ok(Self(match Node::<IndexMap<Text, Text>, Self>::read(deserializer)? {
+            Node::Text(text) => vec![(None, text)],
+            Node::List(items) => items.into_iter().flat_map(|item| item.0).collect(),
+            Node::Map(named) => named.into_iter().map(|(name, text)| (Some(name), text)).collect(),
         }))
     }
 }

@@ -1,4 +1,4 @@
-//! The ways in that Tidemark fetches by itself. Each may also be given as just its path, address or topic.
+//! The sources that Tidemark fetches from, as written. Each may also be given as just its path, address or topic.
 
 use indexmap::IndexMap;
 use schemars::{JsonSchema, Schema};
@@ -84,30 +84,32 @@ pub enum LoadMode {
     Replace,
 }
 
+/// Lets the JSON Schema accept a text in place of the object.
 pub(super) fn or_text(schema: &mut Schema) {
     schema.insert("type".to_owned(), ["object", "string"].as_slice().into());
 }
 
+/// `short_for!(Spec.key)` implements `Deserialize` so that a bare text is short for `{key: text}`.
 macro_rules! short_for {
     ($($spec:ident.$key:ident),*) => {$(
         impl<'de> Deserialize<'de> for $spec {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
                 use serde::de::{Error, Unexpected};
-                use super::shorthand::Shape;
+                use super::shorthand::Node;
 
-                struct Long($spec);
+                struct LongForm($spec);
 
-                impl<'de> Deserialize<'de> for Long {
+                impl<'de> Deserialize<'de> for LongForm {
                     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
                         // The derived function, which `remote = "Self"` makes an inherent one.
                         $spec::deserialize(deserializer).map(Self)
                     }
                 }
 
-                match Shape::<_>::read(deserializer)? {
-                    Shape::Text(text) => Ok(Self { $key: Some(text), ..Self::default() }),
-                    Shape::Map(Long(spec)) => Ok(spec),
-                    Shape::List(_) => Err(Error::invalid_type(Unexpected::Seq, &"one value, or keys and values")),
+                match Node::<_>::read(deserializer)? {
+                    Node::Text(text) => Ok(Self { $key: Some(text), ..Self::default() }),
+                    Node::Map(LongForm(spec)) => Ok(spec),
+                    Node::List(_) => Err(Error::invalid_type(Unexpected::Seq, &"one value, or keys and values")),
                 }
             }
         }

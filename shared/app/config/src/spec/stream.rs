@@ -1,3 +1,5 @@
+//! The `streams` section as written.
+
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;

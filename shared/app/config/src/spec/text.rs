@@ -1,3 +1,5 @@
+//! A YAML scalar with its line number, and the expansion of `${VAR}` in it.
+
 use std::borrow::Cow;
 use std::ops::Deref;
 
@@ -39,6 +41,11 @@ impl<'de> Deserialize<'de> for Text {
 impl Text {
     pub(crate) fn expanded(text: &str, line: usize) -> Result<Self, String> {
         Ok(Self { value: expand(text, |name| std::env::var(name).ok())?, line })
+    }
+
+    /// Returns another text on the same line, so that its problems are reported there.
+    pub(crate) fn with_value(&self, value: String) -> Self {
+        Self { value, line: self.line }
     }
 }
 

@@ -1,3 +1,5 @@
+//! The `windows` section as written.
+
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -1,4 +1,4 @@
-//! Parsing the YAML, and putting the parser's complaints into our words.
+//! Takes the text of a pipeline file, and gives its spec, or the YAML parser's error reworded with a hint.
 
 use std::sync::LazyLock;
 
@@ -13,17 +13,17 @@ use crate::Problem;
 static BARE_DECIMAL: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\b:[ \t]+(decimal\([ \d]+,[ \d]+\))").expect("the pattern is valid"));
 
-const QUOTE_COMMAS: &str = "between braces, put quotes around a value that has a comma";
-const CHECK_THE_SYNTAX: &str =
+const QUOTE_COMMAS_HINT: &str = "between braces, put quotes around a value that has a comma";
+const SYNTAX_HINT: &str =
     "check the indentation and the brackets; put quotes around a value that has `: `, `#`, `{` or `,`";
 
 /// A part of the parser's message, what to say instead, and the hint.
-const COMPLAINTS: [(&str, Option<&str>, &str); 8] = [
+const KNOWN_ERRORS: [(&str, Option<&str>, &str); 8] = [
     ("expected mapping start", Some("keys and values are expected here"), "write it like `{key: value, key: value}`"),
     ("expected string scalar", Some("one value is expected here"), "write it like `session: 30m`, or put it in quotes"),
     ("invalid type: boolean", Some("YAML reads this name as true or false"), "put quotes around it"),
     ("environment variable", None, "set it, or give a default: ${NAME:-value}"),
-    ("null into string", Some("a key has no value"), QUOTE_COMMAS),
+    ("null into string", Some("a key has no value"), QUOTE_COMMAS_HINT),
     ("unit value", Some("a key has no value"), "give the field a type, such as `text`"),
     ("duplicate mapping key", Some("this key stands twice"), "remove or rename one of them"),
     ("expected sequence start", Some("a list is expected here"), "put square brackets around it, even around one item"),
@@ -35,7 +35,7 @@ pub fn parse(text: &str) -> Result<PipelineSpec, Problem> {
     Ok(PipelineSpec { plain: plain_values(&text), ..spec })
 }
 
-/// A file that has no form in JSON is kept as its text, so that it is never refused for that.
+/// Returns the file as JSON values. A file that JSON cannot represent is kept as its text instead of being refused.
 fn plain_values(text: &str) -> serde_json::Value {
     let options =
         serde_saphyr::options! { strict_booleans: true, non_finite_float_policy: NonFiniteFloatPolicy::AsString };
@@ -43,7 +43,8 @@ fn plain_values(text: &str) -> serde_json::Value {
 }
 
 fn deserialize(text: &str) -> Result<PipelineSpec, Error> {
-    // YAML takes `y`, `n`, `on` and `no` for truth values, which is right for `required: no` and wrong for `by: [x, y]`.
+    // YAML takes `y`, `n`, `on` and `no` for booleans, which is right for `required: no` and wrong for
+    // `by: [x, y]`.
     let strictly = || serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true });
     serde_saphyr::from_str(text).or_else(|error| strictly().map_err(|_| error))
 }
@@ -52,7 +53,7 @@ fn explain(error: &Error) -> Problem {
     let line = error.location().map_or(1, |location| location.line() as usize).max(1);
     let (message, hint) = match error.without_snippet() {
         Error::SerdeUnknownField { field, .. } if field.contains(['(', ')', ' ']) => {
-            (format!("unknown key `{field}`"), QUOTE_COMMAS.to_owned())
+            (format!("unknown key `{field}`"), QUOTE_COMMAS_HINT.to_owned())
         }
         Error::SerdeUnknownField { field, expected, .. } => {
             (format!("unknown key `{field}`"), nearest(field, expected.iter().copied()))
@@ -64,9 +65,9 @@ fn explain(error: &Error) -> Problem {
         other => {
             let message = other.to_string();
             let message = message.rsplit_once(" at line ").map_or(message.as_str(), |(message, _)| message);
-            let known = COMPLAINTS.into_iter().find(|(theirs, ..)| message.contains(theirs));
-            let (_, ours, hint) = known.unwrap_or(("", None, CHECK_THE_SYNTAX));
-            (ours.unwrap_or(message).to_owned(), hint.to_owned())
+            let known = KNOWN_ERRORS.into_iter().find(|(fragment, ..)| message.contains(fragment));
+            let (_, reworded, hint) = known.unwrap_or(("", None, SYNTAX_HINT));
+            (reworded.unwrap_or(message).to_owned(), hint.to_owned())
         }
     };
     Problem { line, message, hint }
