@@ -1,4 +1,4 @@
-//! Finding Java, and Kafka's jars.
+//! Finds Java, and finds or downloads Kafka's jars.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -7,18 +7,19 @@ use std::{env, fs};
 use tracing::info;
 
 use crate::InfraError;
-use crate::error::at;
+use crate::error::io_error;
 use crate::server::run;
 
 const KAFKA_VERSION: &str = "4.3.1";
-const LEAST_JAVA: u32 = 17;
-const COPY_JARS: &str = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies";
+const MIN_JAVA_VERSION: u32 = 17;
+const COPY_JARS_GOAL: &str = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies";
 
 pub(crate) fn java() -> Result<PathBuf, InfraError> {
-    let homes = env::var_os("JAVA_HOME").map(PathBuf::from).into_iter();
-    let brewed = ["/opt/homebrew/opt/openjdk/bin/java", "/usr/local/opt/openjdk/bin/java"].map(PathBuf::from);
-    let mut candidates = homes.map(|home| home.join("bin/java")).chain([PathBuf::from("java")]).chain(brewed);
-    candidates.find(|java| major_version(java) >= Some(LEAST_JAVA)).ok_or(InfraError::Missing {
+    let in_java_home = env::var_os("JAVA_HOME").map(|home| PathBuf::from(home).join("bin/java"));
+    let on_path = PathBuf::from("java");
+    let homebrew = ["/opt/homebrew/opt/openjdk/bin/java", "/usr/local/opt/openjdk/bin/java"].map(PathBuf::from);
+    let mut candidates = in_java_home.into_iter().chain([on_path]).chain(homebrew);
+    candidates.find(|java| major_version(java) >= Some(MIN_JAVA_VERSION)).ok_or(InfraError::Missing {
         what: "The local Kafka needs Java 17 or later, which was not found",
         apt: "default-jre-headless",
         brew: "openjdk",
@@ -26,13 +27,15 @@ pub(crate) fn java() -> Result<PathBuf, InfraError> {
     })
 }
 
-/// From a line like `openjdk version "17.0.15" 2025-04-15`.
+/// Reads Java's major version from a line like `openjdk version "17.0.15" 2025-04-15`.
 fn major_version(java: &Path) -> Option<u32> {
-    let output = String::from_utf8(Command::new(java).arg("-version").output().ok()?.stderr).ok()?;
-    output.split_once("version \"")?.1.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
+    let output = Command::new(java).arg("-version").output().ok()?;
+    let text = String::from_utf8(output.stderr).ok()?;
+    let (_, version) = text.split_once("version \"")?;
+    version.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
 }
 
-/// The folder of Kafka's jars: that of `KAFKA_HOME`, or else one in the user's cache, which Maven fills once.
+/// The folder of Kafka's jars: in `KAFKA_HOME`, or else in the user's cache, which Maven fills once.
 pub(crate) fn kafka_jars() -> Result<PathBuf, InfraError> {
     if let Some(home) = env::var_os("KAFKA_HOME").filter(|home| !home.is_empty()).map(PathBuf::from) {
         return home.join("libs").canonicalize().map_err(|_| InfraError::KafkaHome(home));
@@ -46,13 +49,15 @@ pub(crate) fn kafka_jars() -> Result<PathBuf, InfraError> {
 }
 
 fn download(cache: &Path, jars: &Path) -> Result<(), InfraError> {
-    // Made aside and renamed, so that the folder is either whole or absent.
-    let work = fs::create_dir_all(cache).and_then(|()| tempfile::tempdir_in(cache)).map_err(at(cache))?;
-    fs::write(work.path().join("pom.xml"), include_str!("kafka.pom.xml")).map_err(at(work.path()))?;
+    // Downloaded to a temporary folder and renamed, so that the folder is either whole or absent.
+    fs::create_dir_all(cache).map_err(io_error(cache))?;
+    let staging = tempfile::tempdir_in(cache).map_err(io_error(cache))?;
+    fs::write(staging.path().join("pom.xml"), include_str!("kafka.pom.xml")).map_err(io_error(staging.path()))?;
     info!("fetching Kafka {KAFKA_VERSION} (45 MB) with Maven, once, into {}", jars.display());
     let mut maven = Command::new("mvn");
-    maven.args(["--batch-mode", "--quiet", COPY_JARS, "-DincludeScope=runtime", "-DoutputDirectory=jars"]);
-    match run("Maven", maven.arg(format!("-Dkafka.version={KAFKA_VERSION}")).current_dir(work.path())) {
+    maven.args(["--batch-mode", "--quiet", COPY_JARS_GOAL, "-DincludeScope=runtime", "-DoutputDirectory=jars"]);
+    maven.arg(format!("-Dkafka.version={KAFKA_VERSION}")).current_dir(staging.path());
+    match run("Maven", &mut maven) {
         Ok(()) => {}
         Err(InfraError::Command { output, .. }) => return Err(InfraError::Download(output)),
         Err(_) => {
@@ -60,8 +65,8 @@ fn download(cache: &Path, jars: &Path) -> Result<(), InfraError> {
             return Err(InfraError::Missing { what, apt: "maven", brew: "maven", flag: "--kafka" });
         }
     }
-    match fs::rename(work.path().join("jars"), jars) {
-        Err(cause) if !jars.is_dir() => Err(at(jars)(cause)),
+    match fs::rename(staging.path().join("jars"), jars) {
+        Err(cause) if !jars.is_dir() => Err(io_error(jars)(cause)),
         _ => Ok(()),
     }
 }

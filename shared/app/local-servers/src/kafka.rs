@@ -1,13 +1,13 @@
-//! Apache Kafka in KRaft mode. Every node is both broker and controller.
+//! Takes a folder, and runs an Apache Kafka cluster in it, in KRaft mode. Every node is both broker and controller.
 
 use std::fs;
 use std::net::{Ipv4Addr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::error::at;
-use crate::folder::Folder;
-use crate::server::{await_vacancy, guarded, run};
+use crate::error::io_error;
+use crate::folder::ServerFolder;
+use crate::server::{guarded, lock_log, run};
 use crate::{InfraError, Server, jars};
 
 const JAVA_OPTIONS: [&str; 6] = [
@@ -22,13 +22,13 @@ const JAVA_OPTIONS: [&str; 6] = [
 pub struct LocalKafka {
     pub brokers: Vec<Server>,
     address: String,
-    _folder: Folder,
+    _folder: ServerFolder,
 }
 
-/// More than the plain set-up. The listener for clients is called `BROKER`.
+/// Additions to the default configuration. The listener for clients is called `BROKER`.
 #[derive(Default)]
 pub struct Tuning {
-    /// Lines of `server.properties`, which override ours.
+    /// Lines of `server.properties`, which override the defaults.
     pub settings: String,
     /// Arguments of `kafka-storage format`.
     pub format_arguments: Vec<String>,
@@ -53,22 +53,26 @@ impl LocalKafka {
         if let Some(plugins) = &tuning.plugins {
             class_path.extend([":".as_ref(), plugins.as_os_str()]);
         }
-        let folder = Folder::claim(folder)?;
+        let folder = ServerFolder::claim(folder)?;
         let count = match (folder.remembered_ports().len() / 2, brokers) {
             (0, wanted) => wanted.unwrap_or(1),
             (found, Some(wanted)) if wanted != found => return Err(InfraError::Brokers { found, wanted }),
             (found, _) => found,
         };
         let file = |node: usize, extension: &str| folder.path.join(format!("node-{node}{extension}"));
-        (0..count).try_for_each(|node| await_vacancy(&file(node, ".log")).map(drop))?;
-        let ports: Vec<_> =
-            folder.ports(2 * count)?.chunks(2).map(|pair| Ports { broker: pair[0], controller: pair[1] }).collect();
+        for node in 0..count {
+            drop(lock_log(&file(node, ".log"))?);
+        }
+        let ports = folder.allocate_ports(2 * count)?;
+        let ports: Vec<_> = ports.chunks(2).map(|pair| Ports { broker: pair[0], controller: pair[1] }).collect();
         let cluster_id = cluster_id(&folder.path.join("cluster-id"))?;
 
         let mut brokers = Vec::new();
         for (node, &Ports { broker: port, .. }) in ports.iter().enumerate() {
-            let (data, settings_file) = (file(node, ""), file(node, ".properties"));
-            fs::write(&settings_file, settings(node, &ports, &data) + &tuning.settings).map_err(at(&settings_file))?;
+            let data = file(node, "");
+            let settings_file = file(node, ".properties");
+            let properties = settings(node, &ports, &data) + &tuning.settings;
+            fs::write(&settings_file, properties).map_err(io_error(&settings_file))?;
             if !data.join("meta.properties").exists() {
                 let mut format = Command::new(&java);
                 format.args(JAVA_OPTIONS).args(["-XX:TieredStopAtLevel=1", "-cp"]).arg(&class_path);
@@ -80,7 +84,7 @@ impl LocalKafka {
             let is_ready = move || TcpStream::connect((Ipv4Addr::LOCALHOST, port)).is_ok();
             brokers.push(Server::new("Kafka", command, file(node, ".log"), None, is_ready));
         }
-        // None is ready until most are running.
+        // All are spawned first, because no node is ready until a majority is running.
         brokers.iter_mut().try_for_each(Server::spawn)?;
         brokers.iter_mut().try_for_each(Server::await_ready)?;
         let address = ports.iter().map(|ports| format!("127.0.0.1:{}", ports.broker)).collect::<Vec<_>>().join(",");
@@ -100,18 +104,22 @@ impl LocalKafka {
 
 impl Drop for LocalKafka {
     fn drop(&mut self) {
-        self.brokers.iter_mut().for_each(Server::signal);
+        self.brokers.iter_mut().for_each(Server::request_stop);
     }
 }
 
-/// Any 22 characters of Base64 will do, if the last has no spare bits set.
+/// Reads the cluster's id, or creates and stores one. Any 22 characters of Base64 will do, if the last has no spare
+/// bits set.
 fn cluster_id(file: &Path) -> Result<String, InfraError> {
-    fs::read_to_string(file).or_else(|_| {
-        let id = format!("{:.21}A", uuid::Uuid::new_v4().simple().to_string());
-        fs::write(file, &id).map(|()| id).map_err(at(file))
-    })
+    if let Ok(id) = fs::read_to_string(file) {
+        return Ok(id);
+    }
+    let id = format!("{:.21}A", uuid::Uuid::new_v4().simple().to_string());
+    fs::write(file, &id).map_err(io_error(file))?;
+    Ok(id)
 }
 
+/// The `server.properties` of one node.
 fn settings(node: usize, ports: &[Ports], data: &Path) -> String {
     let Ports { broker, controller } = ports[node];
     let voters = ports.iter().enumerate().map(|(node, ports)| format!("{node}@127.0.0.1:{}", ports.controller));

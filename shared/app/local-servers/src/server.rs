@@ -1,4 +1,4 @@
-//! One server process.
+//! Takes a command and runs it as a server process, under `guard.sh`, which stops the server when this process ends.
 
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
@@ -10,10 +10,11 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use crate::InfraError;
-use crate::error::{at, last_lines};
+use crate::error::{io_error, last_lines};
 
-const PATIENCE: Duration = Duration::from_secs(120);
-const POLL: Duration = Duration::from_millis(50);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+const LOG_LOCK_TIMEOUT: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// A server that can be stopped, killed and started again. Dropping it stops it.
 pub struct Server {
@@ -21,8 +22,9 @@ pub struct Server {
     command: Command,
     log: PathBuf,
     is_ready: Box<dyn Fn() -> bool + Send>,
-    /// Removed before each start.
-    stale: Option<PathBuf>,
+    /// A file that is removed before each start.
+    stale_file: Option<PathBuf>,
+    /// The `guard.sh` process, whose child is the server.
     guard: Option<Child>,
 }
 
@@ -36,22 +38,23 @@ pub(crate) fn guarded(signal: &str) -> Command {
 
 /// Runs a set-up step to its end.
 pub(crate) fn run(what: &'static str, command: &mut Command) -> Result<(), InfraError> {
-    let output = command.stdin(Stdio::null()).output().map_err(at(command.get_program()))?;
+    let output = command.stdin(Stdio::null()).output().map_err(io_error(command.get_program()))?;
     if output.status.success() {
         return Ok(());
     }
     Err(InfraError::Command { what, output: last_lines(&[output.stdout, output.stderr].concat()) })
 }
 
-/// A server inherits the lock on its log, so the lock is free only when every process of the last one has gone.
-pub(crate) fn await_vacancy(log: &Path) -> Result<File, InfraError> {
-    let file = File::options().create(true).append(true).open(log).map_err(at(log))?;
+/// Waits for the lock on a server's log, and returns the locked file. A server inherits that lock, so it is free only
+/// when every process of the previous server has exited.
+pub(crate) fn lock_log(log: &Path) -> Result<File, InfraError> {
+    let file = File::options().create(true).append(true).open(log).map_err(io_error(log))?;
     let started = Instant::now();
     while file.try_lock().is_err() {
-        if started.elapsed() > PATIENCE / 2 {
+        if started.elapsed() > LOG_LOCK_TIMEOUT {
             return Err(InfraError::InUse(log.to_owned()));
         }
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
     }
     Ok(file)
 }
@@ -61,29 +64,29 @@ impl Server {
         name: &'static str,
         command: Command,
         log: PathBuf,
-        stale: Option<PathBuf>,
+        stale_file: Option<PathBuf>,
         is_ready: impl Fn() -> bool + Send + 'static,
     ) -> Self {
-        Self { name, command, log, is_ready: Box::new(is_ready), stale, guard: None }
+        Self { name, command, log, is_ready: Box::new(is_ready), stale_file, guard: None }
     }
 
-    /// Starts it and waits until it takes connections.
+    /// Starts the server and waits until it takes connections.
     pub fn start(&mut self) -> Result<(), InfraError> {
         self.spawn()?;
         self.await_ready()
     }
 
     pub(crate) fn spawn(&mut self) -> Result<(), InfraError> {
-        let log = await_vacancy(&self.log)?;
-        log.set_len(0).map_err(at(&self.log))?;
-        if let Some(stale) = &self.stale {
-            let _ = fs::remove_file(stale);
+        let log = lock_log(&self.log)?;
+        log.set_len(0).map_err(io_error(&self.log))?;
+        if let Some(stale_file) = &self.stale_file {
+            let _ = fs::remove_file(stale_file);
         }
-        self.command.stdin(Stdio::piped()).stdout(log.try_clone().map_err(at(&self.log))?).stderr(log);
+        self.command.stdin(Stdio::piped()).stdout(log.try_clone().map_err(io_error(&self.log))?).stderr(log);
         let spawned = self.command.spawn();
         // The command would keep our handles on the log, and with them the lock.
         self.command.stdout(Stdio::null()).stderr(Stdio::null());
-        self.guard = Some(spawned.map_err(at(self.command.get_program()))?);
+        self.guard = Some(spawned.map_err(io_error(self.command.get_program()))?);
         Ok(())
     }
 
@@ -91,10 +94,10 @@ impl Server {
         let started = Instant::now();
         while !(self.is_ready)() {
             self.check()?;
-            if started.elapsed() > PATIENCE {
+            if started.elapsed() > START_TIMEOUT {
                 return Err(self.failure("did not start in time"));
             }
-            std::thread::sleep(POLL);
+            std::thread::sleep(POLL_INTERVAL);
         }
         Ok(())
     }
@@ -107,18 +110,22 @@ impl Server {
         }
     }
 
-    /// Asks it to stop, without waiting.
-    pub(crate) fn signal(&mut self) {
-        self.guard.iter_mut().for_each(|guard| drop(guard.stdin.take()));
+    /// Asks the server to stop, without waiting.
+    pub(crate) fn request_stop(&mut self) {
+        if let Some(guard) = &mut self.guard {
+            drop(guard.stdin.take());
+        }
     }
 
-    /// Stops it cleanly, and waits for that.
+    /// Stops the server cleanly, and waits until it has exited.
     pub fn stop(&mut self) {
-        self.signal();
-        let _ = self.guard.take().map(|mut guard| guard.wait());
+        self.request_stop();
+        if let Some(mut guard) = self.guard.take() {
+            let _ = guard.wait();
+        }
     }
 
-    /// Ends it as a crash would.
+    /// Ends the server as a crash would.
     pub fn kill(&mut self) {
         if let Some(guard) = &self.guard {
             let _ = killpg(Pid::from_raw(guard.id().cast_signed()), Signal::SIGKILL);
