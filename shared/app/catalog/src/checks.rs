@@ -1,4 +1,4 @@
-//! How good tables and learners have been found: `tidemark.checks` and `tidemark.metrics`.
+//! Takes the results of checks and the scores of learners, and stores them in `tidemark.checks` and `tidemark.metrics`.
 
 use tidemark_config::Finding;
 use tidemark_postgres::PostgresError;
@@ -6,25 +6,28 @@ use tidemark_schema::Table;
 use tidemark_types::Timestamp;
 use tokio_postgres::GenericClient;
 
-use crate::runs::KEEP_RECORDS;
+use crate::runs::RECORD_RETENTION;
 
-/// Returns false if one with its id is there already.
+/// Stores a finding, and deletes the pipeline's expired ones. Returns false if its id is already stored.
 pub async fn record(client: &impl GenericClient, pipeline: &str, finding: &Finding) -> Result<bool, PostgresError> {
     let Finding { id, run_id, table, version, name, kind, on_fail, passed, observed, detail, checked_at, .. } = finding;
     let sql =
         "INSERT INTO tidemark.checks VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) ON CONFLICT DO NOTHING";
-    let (version, on_fail, at) = (version.map(u64::cast_signed), on_fail.as_str(), checked_at.utc());
-    let row: [&(dyn tokio_postgres::types::ToSql + Sync); _] =
-        [id, &pipeline, table, &version, run_id, name, kind, &on_fail, passed, observed, detail, &at];
-    let is_new = client.execute(sql, &row).await? == 1;
+    let version = version.map(u64::cast_signed);
+    let on_fail = on_fail.as_str();
+    let checked_at = checked_at.utc();
+    let parameters: [&(dyn tokio_postgres::types::ToSql + Sync); _] =
+        [id, &pipeline, table, &version, run_id, name, kind, &on_fail, passed, observed, detail, &checked_at];
+    let is_new = client.execute(sql, &parameters).await? == 1;
     if is_new {
-        let forget = "DELETE FROM tidemark.checks WHERE pipeline = $1 AND checked_at < $2";
-        client.execute(forget, &[&pipeline, &(Timestamp::now() - KEEP_RECORDS).utc()]).await?;
+        let delete_expired = "DELETE FROM tidemark.checks WHERE pipeline = $1 AND checked_at < $2";
+        client.execute(delete_expired, &[&pipeline, &(Timestamp::now() - RECORD_RETENTION).utc()]).await?;
     }
     Ok(is_new)
 }
 
-/// `scores` is an object of numbers. Those of an earlier lake's version of that number give way.
+/// Stores the scores of one version of a learner. `scores` is a JSON object of numbers. They overwrite the scores that
+/// an earlier lake recorded under the same version number.
 pub async fn record_scores(
     client: &impl GenericClient,
     learner: &Table,

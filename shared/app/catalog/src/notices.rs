@@ -1,4 +1,5 @@
-//! The messages that wait to be sent. However long a channel is away, it has two rows for each kind of event at most.
+//! The notification outbox: takes digests of events, and gives the messages to send. However long a channel is
+//! unreachable, it has at most two rows for each kind of event.
 //!
 //! A digest is posted in the transaction that records what it is about, so none is lost or made twice. It is removed
 //! after it has been sent, so a crash in between sends it again, under the same id.
@@ -21,20 +22,27 @@ pub struct Outbox<'a> {
 /// A kind of event that has something to send.
 pub struct Waiting {
     pub event: Event,
-    /// Since its first event, and since its last.
+    /// The time since the first event.
     pub age: Duration,
+    /// The time since the last event.
     pub quiet: Duration,
 }
 
 impl Outbox<'_> {
+    /// Merges a digest into the unsealed row of each channel that subscribes to its event.
     pub async fn post(&self, client: &impl GenericClient, digest: &Digest) -> Result<(), PostgresError> {
         let sql = "INSERT INTO tidemark.notices AS stored (pipeline, channel, event, count, accepted, rejected, details)
                    VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (pipeline, channel, event, is_sealed) DO UPDATE
                    SET (count, accepted, rejected, last_at) = (stored.count + $4, stored.accepted + $5, stored.rejected + $6, clock_timestamp()),
                        details = jsonb_path_query_array(stored.details || $7, '$[0 to $last]', $8)";
         let Digest { event, count, accepted, rejected, details } = digest;
-        let (name, details, limit) = (event.as_str(), json!(details), json!({"last": Digest::MAX_DETAILS - 1}));
-        for channel in self.notify.wanting(*event).filter(|_| *count > 0) {
+        if *count <= 0 {
+            return Ok(());
+        }
+        let name = event.as_str();
+        let details = json!(details);
+        let limit = json!({"last": Digest::MAX_DETAILS - 1});
+        for channel in self.notify.wanting(*event) {
             client
                 .execute(sql, &[&self.pipeline, &channel.name(), &name, count, accepted, rejected, &details, &limit])
                 .await?;
@@ -42,18 +50,21 @@ impl Outbox<'_> {
         Ok(())
     }
 
+    /// Returns the kinds of event that a channel has yet to send, oldest first.
     pub async fn waiting(&self, client: &Client, channel: &str) -> Result<Vec<Waiting>, PostgresError> {
         let sql = "SELECT event, extract(epoch FROM now() - min(first_at))::float8, extract(epoch FROM now() - min(last_at))::float8
                    FROM tidemark.notices WHERE (pipeline, channel) = ($1, $2) GROUP BY 1 ORDER BY 2 DESC";
-        let waiting = |row: &tokio_postgres::Row| {
+        let parse_row = |row: &tokio_postgres::Row| {
             let event = Event::ALL.into_iter().find(|event| event.as_str() == row.get::<_, &str>(0))?;
             let [age, quiet] = [1, 2].map(|index| Duration::try_from_secs_f64(row.get(index)).unwrap_or_default());
             Some(Waiting { event, age, quiet })
         };
-        Ok(client.query(sql, &[&self.pipeline, &channel]).await?.iter().filter_map(waiting).collect())
+        let rows = client.query(sql, &[&self.pipeline, &channel]).await?;
+        Ok(rows.iter().filter_map(parse_row).collect())
     }
 
-    /// The message that is being sent, or else all that has gathered. Later events gather anew.
+    /// Returns the message that is already being sent, or else seals the accumulated events into one. Later events
+    /// accumulate in a new row.
     pub async fn seal(&self, client: &Client, channel: &str, event: Event) -> Result<Option<Message>, PostgresError> {
         let sql = "UPDATE tidemark.notices SET is_sealed = true WHERE id = (
                        SELECT id FROM tidemark.notices WHERE (pipeline, channel, event) = ($1, $2, $3) ORDER BY is_sealed DESC LIMIT 1

@@ -1,4 +1,4 @@
-//! What the console shows of the catalog. Each question is about some tables of one pipeline, and its answer is JSON.
+//! The console's queries on the catalog. Each takes some tables of one pipeline, and gives JSON.
 
 use serde_json::Value;
 use tidemark_postgres::PostgresError;
@@ -7,13 +7,13 @@ use tokio_postgres::error::SqlState;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Question {
-    /// The latest, each with its receipt.
+    /// The latest loads, each with its receipt.
     Loads,
-    /// The latest that were refused, or have rejects.
+    /// The latest loads that were refused or have rejects.
     TroubledLoads,
-    /// For each stream, what the last minute brought, in steps of five seconds.
+    /// The rows that each stream received in the last minute, in steps of five seconds.
     Traffic,
-    /// The latest, other than loads.
+    /// The latest runs other than loads.
     Runs,
     FailedRuns,
     /// The last run of each kind on each table, if it failed. Upkeep leaves no record when it finds nothing to do, so
@@ -35,7 +35,7 @@ const CHECKS: &str = "table_name, name, kind, on_fail, passed, observed, detail,
                       FROM tidemark.checks WHERE pipeline = $1 AND table_name = ANY($2)";
 
 impl Question {
-    /// A list of objects. It is empty until the registrar has made the catalog.
+    /// Returns a JSON list of objects, which is empty until the registrar has created the catalog.
     pub async fn ask(self, client: &Client, pipeline: &str, tables: &[&str]) -> Result<Value, PostgresError> {
         let sql = format!("SELECT coalesce(json_agg(found), '[]') FROM ({}) AS found", self.sql());
         match client.query_one(&sql, &[&pipeline, &tables]).await {

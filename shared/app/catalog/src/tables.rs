@@ -1,4 +1,5 @@
-//! The catalog's lists of tables, partitions and loads. The table of loads is fed from a topic, like a pipeline's own tables.
+//! Takes the state of lake tables and keeps the catalog's lists of tables, partitions and loads. The table of loads is
+//! fed from a topic, like a pipeline's own tables.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +8,7 @@ use tidemark_config::Product;
 use tidemark_delta::{ColumnStats, Log, Size};
 use tidemark_postgres::{PostgresError, schema, schema_change};
 use tidemark_schema::{Table, columns};
-use tidemark_types::{Span, Timestamp};
+use tidemark_types::{Column, Span, Timestamp};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Row};
 
@@ -17,7 +18,7 @@ const LOADS_PER_DELETION: i64 = 10_000;
 /// A lake table, as of the version that its log is at.
 pub struct TableState<'a> {
     pub product: &'a Product,
-    /// A model has neither.
+    /// A model has neither a stream nor a topic.
     pub stream: Option<&'a str>,
     pub topic: Option<&'a str>,
     pub path: &'a str,
@@ -34,16 +35,19 @@ pub async fn prepare_with_views(client: &mut Client, loads: &Table) -> Result<()
     Ok(transaction.commit().await?)
 }
 
-/// What the catalog has for a table, as of one moment: the version of its log, and its partitions.
+/// Returns the log version and the partitions that the catalog has for a table, both as of one moment.
 pub async fn recorded(client: &Client, table: &Table) -> Result<Option<(u64, BTreeMap<String, Size>)>, PostgresError> {
     let sql = "SELECT t.version, p.partition, p.files, p.row_count, p.bytes
                FROM tidemark.tables t LEFT JOIN tidemark.partitions p USING (pipeline, table_name)
                WHERE (pipeline, table_name) = ($1, $2)";
     let rows = client.query(sql, &[&table.namespace, &table.name]).await?;
     let partition = |row: &Row| {
-        Some((row.get::<_, Option<_>>(1)?, Size { files: row.get(2), rows: row.get(3), bytes: row.get(4) }))
+        let value: Option<String> = row.get(1);
+        Some((value?, Size { files: row.get(2), rows: row.get(3), bytes: row.get(4) }))
     };
-    Ok(rows.first().map(|row| (row.get::<_, i64>(0).cast_unsigned(), rows.iter().filter_map(partition).collect())))
+    let Some(first) = rows.first() else { return Ok(None) };
+    let version = first.get::<_, i64>(0).cast_unsigned();
+    Ok(Some((version, rows.iter().filter_map(partition).collect())))
 }
 
 const RECORD_PARTITIONS: &str = "
@@ -77,23 +81,26 @@ pub async fn record(
     changed: &BTreeSet<String>,
 ) -> Result<(), PostgresError> {
     let TableState { product, stream, topic, path, log } = state;
-    let Product { table, description, owner, notes, audience, inputs, .. } = product;
+    let Product { table, description, owner, audience, inputs, .. } = product;
     let Table { namespace, name, kind, partitioning, .. } = &**table;
-    let columns = table.stored_columns().into_iter();
-    let columns: Value = columns
-        .map(|each| json!({"name": each.name, "type": each.ty.to_string(), "required": each.required, "note": notes.get(&each.name)}))
-        .collect();
-    let (column, version) = (partitioning.as_ref().map(|it| &it.name), log.version().cast_signed());
-    let folder_prefix = column.map_or((*path).to_owned(), |column| format!("{path}/{column}="));
-    let (partitions, Size { files, rows, bytes }) = (log.partitions().len() as i64, log.size());
+    let columns = describe_columns(product);
+    let partition_column = partitioning.as_ref().map(|partitioning| &partitioning.name);
+    let folder_prefix = match partition_column {
+        Some(column) => format!("{path}/{column}="),
+        None => (*path).to_owned(),
+    };
+    let version = log.version().cast_signed();
+    let partitions = log.partitions().len() as i64;
+    let Size { files, rows, bytes } = log.size();
 
     let transaction = client.transaction().await?;
-    for some in Vec::from_iter(changed).chunks(PARTITIONS_PER_STATEMENT) {
-        let some: Value = some.iter().map(|value| describe(table, log, value)).collect();
-        transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &some]).await?;
+    for values in Vec::from_iter(changed).chunks(PARTITIONS_PER_STATEMENT) {
+        let described: Value = values.iter().map(|value| describe_partition(table, log, value)).collect();
+        transaction.execute(RECORD_PARTITIONS, &[namespace, name, &folder_prefix, &described]).await?;
     }
-    let (kind, access) = (kind.as_str(), json!(audience));
-    let what: [&(dyn tokio_postgres::types::ToSql + Sync); _] = [
+    let kind = kind.as_str();
+    let access = json!(audience);
+    let parameters: [&(dyn tokio_postgres::types::ToSql + Sync); _] = [
         namespace,
         name,
         &kind,
@@ -101,7 +108,7 @@ pub async fn record(
         topic,
         path,
         &columns,
-        &column,
+        &partition_column,
         &version,
         &partitions,
         &files,
@@ -112,26 +119,42 @@ pub async fn record(
         &access,
         inputs,
     ];
-    transaction.execute(RECORD_TABLE, &what).await?;
+    transaction.execute(RECORD_TABLE, &parameters).await?;
     tidemark_failpoint::hit("catalog.before-commit");
     transaction.commit().await?;
     tidemark_failpoint::hit("catalog.after-commit");
     Ok(())
 }
 
-fn describe(table: &Table, log: &Log, value: &str) -> Value {
-    let (Size { files, rows, bytes }, stats) =
-        (log.size_of(value), ColumnStats::of(&table.columns, log.files_in(value)));
+/// Returns the `columns` of a row of `tidemark.tables`.
+fn describe_columns(product: &Product) -> Value {
+    let describe = |column: &Column| {
+        json!({
+            "name": column.name,
+            "type": column.ty.to_string(),
+            "required": column.required,
+            "note": product.notes.get(&column.name),
+        })
+    };
+    product.table.stored_columns().iter().map(describe).collect()
+}
+
+/// Returns one element of the JSON list that [`RECORD_PARTITIONS`] takes.
+fn describe_partition(table: &Table, log: &Log, value: &str) -> Value {
+    let Size { files, rows, bytes } = log.size_of(value);
+    let stats = ColumnStats::of(&table.columns, log.files_in(value));
     let times = |names: [&str; 2]| names.into_iter().find_map(|name| stats.get(name)?.times());
-    let shown = |time: Timestamp| time.is_storable().then(|| time.to_string());
+    let storable_text = |time: Timestamp| time.is_storable().then(|| time.to_string());
+    let earliest = times([columns::INGESTED_AT, columns::WINDOW_START]).map(|range| range.start);
+    let latest = times([columns::INGESTED_AT, columns::WINDOW_END]).map(|range| range.end - Span::TICK);
     json!({
         "value": value,
         "files": files,
         "row_count": rows,
         "bytes": bytes,
-        "earliest": times([columns::INGESTED_AT, columns::WINDOW_START]).and_then(|times| shown(times.start)),
-        "latest": times([columns::INGESTED_AT, columns::WINDOW_END]).and_then(|times| shown(times.end - Span::TICK)),
-        "dropped_at": log.drops().partitions.get(value).and_then(|dropped| shown(dropped.at)),
+        "earliest": earliest.and_then(storable_text),
+        "latest": latest.and_then(storable_text),
+        "dropped_at": log.drops().partitions.get(value).and_then(|dropped| storable_text(dropped.at)),
         "columns": if files > 0 { json!(stats) } else { json!({}) },
     })
 }
@@ -155,17 +178,17 @@ pub async fn complete(
     Ok(found == values.len() as i64)
 }
 
-/// Deletes some of the pipeline's loads that arrived before a time. Returns how many.
+/// Deletes one batch of the pipeline's loads that arrived before `before`. Returns how many were deleted.
 pub async fn prune_loads(client: &Client, pipeline: &str, before: Timestamp) -> Result<u64, PostgresError> {
     let sql = "DELETE FROM tidemark.loads WHERE ctid = ANY(ARRAY(
                    SELECT ctid FROM tidemark.loads WHERE pipeline = $1 AND ingested_at < $2 LIMIT $3))";
     Ok(client.execute(sql, &[&pipeline, &before.utc(), &LOADS_PER_DELETION]).await?)
 }
 
-/// A load's pipeline, its stream, and its receipt as JSON.
+/// Returns a load's pipeline, its stream, and its receipt as JSON.
 pub async fn receipt(client: &Client, load_id: &str) -> Result<Option<[String; 3]>, PostgresError> {
-    match client.query_opt("SELECT pipeline, stream, receipt FROM tidemark.loads WHERE load_id = $1", &[&load_id]).await
-    {
+    let sql = "SELECT pipeline, stream, receipt FROM tidemark.loads WHERE load_id = $1";
+    match client.query_opt(sql, &[&load_id]).await {
         Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(None),
         found => Ok(found?.map(|row| [0, 1, 2].map(|column| row.get(column)))),
     }

@@ -1,4 +1,4 @@
-//! Table definitions. Running them again takes in new partitions.
+//! Takes a lake table and gives the DDL that defines it in another engine. Running the DDL again adds new partitions.
 
 use std::str::FromStr;
 
@@ -20,15 +20,16 @@ impl FromStr for Dialect {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        let found = Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name));
-        found.map(|index| [Self::Hive, Self::Spark, Self::Trino, Self::DuckDb][index]).ok_or("there is no such dialect")
+        let dialects = [Self::Hive, Self::Spark, Self::Trino, Self::DuckDb];
+        let index = Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name));
+        index.map(|index| dialects[index]).ok_or("there is no such dialect")
     }
 }
 
 impl Dialect {
     pub const NAMES: [&str; 4] = ["hive", "spark", "trino", "duckdb"];
 
-    /// What whoever runs the statements should know, as lines of a comment.
+    /// Returns advice for whoever runs the statements, as the lines of a comment.
     pub fn notes(self, prefers_log: bool) -> Vec<&'static str> {
         let mut notes = Vec::new();
         if !prefers_log {
@@ -42,79 +43,98 @@ impl Dialect {
         notes
     }
 
-    /// Statements without their semicolons. DuckDB must be told whether the table has files, since it looks at once.
+    /// Returns the statements, without their semicolons. `has_files` is for DuckDB, which looks for a view's files as
+    /// soon as the view is created.
     pub fn statements(self, external: &External<'_>, has_files: bool) -> Vec<String> {
-        let (schema, files) = (self.schema(external), self.name(external, &external.name_of_files()));
+        let schema = self.schema(external);
+        let files = self.name(external, &external.files_table_name());
         let mut statements = vec![format!("CREATE SCHEMA IF NOT EXISTS {schema}")];
         statements.extend(match self {
-            Self::Hive | Self::Spark => self.hadoop(external, &files),
-            Self::Trino => self.trino(external, &files),
-            Self::DuckDb => vec![self.duckdb(external, &files, has_files)],
+            Self::Hive | Self::Spark => self.hadoop_statements(external, &files),
+            Self::Trino => self.trino_statements(external, &files),
+            Self::DuckDb => vec![self.duckdb_view(external, &files, has_files)],
         });
         if external.table.has_primary_key {
-            let (view, rows) = (self.name(external, &external.table.name), external.newest_rows(&files, self.quote()));
+            let view = self.name(external, &external.table.name);
+            let rows = external.newest_rows_query(&files, self.quote());
             statements.push(format!("CREATE OR REPLACE VIEW {view} AS\n{rows}"));
         }
         statements
     }
 
-    fn hadoop(self, external: &External<'_>, name: &str) -> Vec<String> {
-        let (location, folders) = (self.text(&external.hadoop_location()), external.partition_column());
-        let [own, all] =
-            [&external.table.columns, &external.table.stored_columns()].map(|columns| self.columns(columns));
-        let by = |describe: &dyn Fn(&Column) -> String| {
-            folders.as_ref().map(|it| format!("PARTITIONED BY ({})\n", describe(it))).unwrap_or_default()
+    fn hadoop_statements(self, external: &External<'_>, name: &str) -> Vec<String> {
+        let location = self.string_literal(&external.hadoop_location());
+        let partition_column = external.partition_column();
+        let file_columns = self.columns(&external.table.columns);
+        let all_columns = self.columns(&external.table.stored_columns());
+        let partitioned_by = |describe: &dyn Fn(&Column) -> String| match &partition_column {
+            Some(column) => format!("PARTITIONED BY ({})\n", describe(column)),
+            None => String::new(),
         };
-        let create = match (self, external.needs_log()) {
-            (Self::Hive, true) => format!("EXTERNAL TABLE {name} {all}\nSTORED BY 'io.delta.hive.DeltaStorageHandler'"),
+        let definition = match (self, external.needs_log()) {
+            (Self::Hive, true) => {
+                format!("EXTERNAL TABLE {name} {all_columns}\nSTORED BY 'io.delta.hive.DeltaStorageHandler'")
+            }
             (Self::Hive, false) => {
-                format!("EXTERNAL TABLE {name} {own}\n{}STORED AS PARQUET", by(&|it| self.column(it)))
+                let partitioning = partitioned_by(&|column| self.column(column));
+                format!("EXTERNAL TABLE {name} {file_columns}\n{partitioning}STORED AS PARQUET")
             }
             (_, true) => format!("TABLE {name}\nUSING DELTA"),
-            (_, false) => format!("TABLE {name} {all}\nUSING PARQUET\n{}", by(&|it| backticked(&it.name))),
+            (_, false) => {
+                let partitioning = partitioned_by(&|column| backticked(&column.name));
+                format!("TABLE {name} {all_columns}\nUSING PARQUET\n{partitioning}")
+            }
         };
-        let repair =
-            (folders.is_some() && !external.needs_log()).then(|| format!("MSCK REPAIR TABLE {name} SYNC PARTITIONS"));
-        let create =
-            format!("CREATE {}\nLOCATION {location}", create.trim_end().replacen("TABLE", "TABLE IF NOT EXISTS", 1));
-        [create].into_iter().chain(repair).collect()
+        let definition = definition.trim_end().replacen("TABLE", "TABLE IF NOT EXISTS", 1);
+        let mut statements = vec![format!("CREATE {definition}\nLOCATION {location}")];
+        if partition_column.is_some() && !external.needs_log() {
+            statements.push(format!("MSCK REPAIR TABLE {name} SYNC PARTITIONS"));
+        }
+        statements
     }
 
-    fn trino(self, external: &External<'_>, name: &str) -> Vec<String> {
-        let location = self.text(&external.hadoop_location().replacen("s3a://", "s3://", 1));
+    fn trino_statements(self, external: &External<'_>, name: &str) -> Vec<String> {
+        let location = self.string_literal(&external.hadoop_location().replacen("s3a://", "s3://", 1));
         let names = format!(
             "schema_name => {}, table_name => {}",
-            self.text(&external.database()),
-            self.text(&external.name_of_files())
+            self.string_literal(&external.database()),
+            self.string_literal(&external.files_table_name())
         );
         if external.needs_log() {
             return vec![format!("CALL delta.system.register_table({names}, table_location => {location})")];
         }
-        let (columns, folders) = (self.columns(&external.table.stored_columns()), external.partition_column());
-        let by = folders.as_ref().map(|it| format!(", partitioned_by = ARRAY[{}]", self.text(&it.name.to_lowercase())));
-        let with = format!("format = 'PARQUET', external_location = {location}{}", by.unwrap_or_default());
-        let repair = folders.map(|_| format!("CALL hive.system.sync_partition_metadata({names}, mode => 'FULL')"));
-        [format!("CREATE TABLE IF NOT EXISTS {name} {columns}\nWITH ({with})")].into_iter().chain(repair).collect()
+        let columns = self.columns(&external.table.stored_columns());
+        let partition_column = external.partition_column();
+        let partitioning = match &partition_column {
+            Some(column) => format!(", partitioned_by = ARRAY[{}]", self.string_literal(&column.name.to_lowercase())),
+            None => String::new(),
+        };
+        let with = format!("format = 'PARQUET', external_location = {location}{partitioning}");
+        let mut statements = vec![format!("CREATE TABLE IF NOT EXISTS {name} {columns}\nWITH ({with})")];
+        if partition_column.is_some() {
+            statements.push(format!("CALL hive.system.sync_partition_metadata({names}, mode => 'FULL')"));
+        }
+        statements
     }
 
-    fn duckdb(self, external: &External<'_>, name: &str, has_files: bool) -> String {
+    fn duckdb_view(self, external: &External<'_>, name: &str, has_files: bool) -> String {
         let rows = if external.needs_log() {
-            format!("* FROM delta_scan({})", self.text(&external.address))
+            format!("* FROM delta_scan({})", self.string_literal(&external.address))
         } else if has_files {
-            let column = external.partition_column();
-            let types = column
-                .as_ref()
-                .map(|it| format!(", hive_types = {{{}: {}}}", self.text(&it.name), self.type_name(it.ty)));
-            let (folders, types) =
-                (if column.is_some() { "*=*/" } else { "" }, types.unwrap_or(", hive_partitioning = false".to_owned()));
-            let literal: String =
-                external.address.chars().map(|c| if "*?[".contains(c) { format!("[{c}]") } else { c.into() }).collect();
-            format!(
-                "* FROM read_parquet({}, union_by_name = true{types})",
-                self.text(&format!("{literal}/{folders}*.parquet"))
-            )
+            let (folders, types) = match external.partition_column() {
+                Some(column) => {
+                    let column_name = self.string_literal(&column.name);
+                    let column_type = self.type_name(column.ty);
+                    ("*=*/", format!(", hive_types = {{{column_name}: {column_type}}}"))
+                }
+                None => ("", ", hive_partitioning = false".to_owned()),
+            };
+            let escape_glob = |c: char| if "*?[".contains(c) { format!("[{c}]") } else { c.to_string() };
+            let address: String = external.address.chars().map(escape_glob).collect();
+            let pattern = self.string_literal(&format!("{address}/{folders}*.parquet"));
+            format!("* FROM read_parquet({pattern}, union_by_name = true{types})")
         } else {
-            let null = |it: &Column| format!("NULL::{} AS {}", self.type_name(it.ty), quote(&it.name));
+            let null = |column: &Column| format!("NULL::{} AS {}", self.type_name(column.ty), quote(&column.name));
             let nulls: Vec<_> = external.table.stored_columns().iter().map(null).collect();
             format!(
                 "-- It has no files yet; run `tidemark ddl` again when it has.\n  {}\nWHERE false",
@@ -127,7 +147,8 @@ impl Dialect {
     fn schema(self, external: &External<'_>) -> String {
         match self {
             Self::Trino => {
-                format!("{}.{}", if external.needs_log() { "delta" } else { "hive" }, quote(&external.database()))
+                let catalog = if external.needs_log() { "delta" } else { "hive" };
+                format!("{catalog}.{}", quote(&external.database()))
             }
             Self::DuckDb => quote(&external.table.namespace),
             Self::Hive | Self::Spark => backticked(&external.database()),
@@ -139,7 +160,8 @@ impl Dialect {
     }
 
     fn columns(self, columns: &[Column]) -> String {
-        format!("(\n  {}\n)", columns.iter().map(|column| self.column(column)).collect::<Vec<_>>().join(",\n  "))
+        let definitions: Vec<_> = columns.iter().map(|column| self.column(column)).collect();
+        format!("(\n  {}\n)", definitions.join(",\n  "))
     }
 
     fn column(self, column: &Column) -> String {
@@ -160,7 +182,7 @@ impl Dialect {
         if matches!(self, Self::Hive | Self::Spark) { backticked } else { quote }
     }
 
-    fn text(self, text: &str) -> String {
+    fn string_literal(self, text: &str) -> String {
         match self {
             Self::Hive | Self::Spark => format!("'{}'", text.replace('\\', r"\\").replace('\'', r"\'")),
             Self::Trino | Self::DuckDb => format!("'{}'", text.replace('\'', "''")),

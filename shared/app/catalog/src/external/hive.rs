@@ -1,4 +1,4 @@
-//! Keeping tables in a Hive metastore. The numbers are those of the fields in its `hive_metastore.thrift`.
+//! Takes lake tables and registers them in a Hive metastore. The numbers are field ids from `hive_metastore.thrift`.
 //!
 //! Our tables are external, and no call here lets the metastore delete a file.
 
@@ -13,12 +13,15 @@ use super::External;
 use super::table::{backticked, hive_type};
 use super::wire::{Connection, Thrift};
 
-const PORT: u16 = 9083;
-const PATIENCE: Duration = Duration::from_secs(10);
+const DEFAULT_PORT: u16 = 9083;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
 const PARTITIONS_PER_CALL: usize = 100;
-/// Table parameters: one marks a table as ours, and one says what it was registered as.
-const OWNER: &str = "tidemark.table";
-const DEFINITION: &str = "tidemark.definition";
+/// The table parameter that marks a table as ours.
+const OWNER_PARAMETER: &str = "tidemark.table";
+/// The table parameter with a hash of the location and columns that the table was registered with.
+const DEFINITION_PARAMETER: &str = "tidemark.definition";
 
 #[derive(Debug, thiserror::Error)]
 pub enum HiveError {
@@ -43,8 +46,10 @@ impl FromStr for MetastoreAddress {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let url = url::Url::parse(text).ok().filter(|url| url.scheme() == "thrift");
-        let address =
-            url.and_then(|url| Some(Self { host: url.host_str()?.to_owned(), port: url.port().unwrap_or(PORT) }));
+        let address = url.and_then(|url| {
+            let host = url.host_str()?.to_owned();
+            Some(Self { host, port: url.port().unwrap_or(DEFAULT_PORT) })
+        });
         address.ok_or("write it like thrift://metastore:9083")
     }
 }
@@ -59,18 +64,19 @@ impl Metastore {
     pub fn connect(address: &MetastoreAddress) -> Result<Self, HiveError> {
         let mut socket = Err(std::io::ErrorKind::NotFound.into());
         for candidate in address.to_string().to_socket_addrs()? {
-            socket = socket.or_else(|_| TcpStream::connect_timeout(&candidate, PATIENCE));
+            socket = socket.or_else(|_| TcpStream::connect_timeout(&candidate, CONNECT_TIMEOUT));
         }
         let socket = socket?;
-        socket.set_read_timeout(Some(6 * PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(READ_TIMEOUT))?;
+        socket.set_write_timeout(Some(WRITE_TIMEOUT))?;
         Ok(Self(Connection::new(socket)?))
     }
 
-    /// Brings the table up to date, and returns the partitions that it has there. One that must be read through its log
-    /// is taken out instead.
+    /// Brings the table up to date, and returns the partitions that the metastore has for it. A table that must be read
+    /// through its Delta log is removed from the metastore instead.
     pub fn register(&mut self, external: &External<'_>) -> Result<BTreeSet<String>, HiveError> {
-        let (database, files) = (external.database(), external.name_of_files());
+        let database = external.database();
+        let files = external.files_table_name();
         let view = external.table.has_primary_key.then_some(&*external.table.name);
         if external.needs_log() {
             for name in view.into_iter().chain([&*files]) {
@@ -85,15 +91,16 @@ impl Metastore {
                 Thrift::of([(1, database.as_str().into()), (2, "Kept by Tidemark".into()), (4, Thrift::map([]))]);
             self.call("create_database", [(1, description)], Some(1))?;
         }
-        self.keep(external, &files, None)?;
+        self.ensure_table(external, &files, None)?;
         if let Some(view) = view {
-            let rows = external.newest_rows(&format!("{}.{}", backticked(&database), backticked(&files)), backticked);
-            self.keep(external, view, Some(&rows.to_lowercase()))?;
+            let qualified_name = format!("{}.{}", backticked(&database), backticked(&files));
+            let rows = external.newest_rows_query(&qualified_name, backticked);
+            self.ensure_table(external, view, Some(&rows.to_lowercase()))?;
         }
         if external.table.partitioning.is_none() {
             return Ok(BTreeSet::new());
         }
-        // Left out, the limit on their number is "none".
+        // Without the argument that limits their number, all the names are returned.
         let names =
             self.call("get_partition_names", [(1, database.as_str().into()), (2, files.as_str().into())], None)?;
         let names = if let Some(Thrift::Texts(names)) = names { names } else { Vec::new() };
@@ -102,11 +109,13 @@ impl Metastore {
 
     pub fn add_partitions(&mut self, external: &External<'_>, values: &[&String]) -> Result<(), HiveError> {
         let Some(column) = external.partition_column() else { return Ok(()) };
-        let [database, name] = [external.database(), external.name_of_files()].map(Thrift::Text);
+        let database = Thrift::Text(external.database());
+        let name = Thrift::Text(external.files_table_name());
         let partition = |value: &&String| {
-            let folder =
-                storage(&external.table.columns, &format!("{}/{}={value}", external.hadoop_location(), column.name));
-            let (values, never) = (Thrift::Texts(vec![(*value).clone()]), Thrift::Int(0));
+            let location = format!("{}/{}={value}", external.hadoop_location(), column.name);
+            let folder = storage(&external.table.columns, &location);
+            let values = Thrift::Texts(vec![(*value).clone()]);
+            let never = Thrift::Int(0);
             Thrift::of([
                 (1, values),
                 (2, database.clone()),
@@ -117,28 +126,39 @@ impl Metastore {
                 (7, Thrift::map([])),
             ])
         };
-        for some in values.chunks(PARTITIONS_PER_CALL) {
-            let (all, if_absent, answer) =
-                (Thrift::Structs(some.iter().map(partition).collect()), Thrift::Bool(true), Thrift::Bool(false));
-            let request = Thrift::of([(1, database.clone()), (2, name.clone()), (3, all), (4, if_absent), (5, answer)]);
+        for chunk in values.chunks(PARTITIONS_PER_CALL) {
+            let partitions = Thrift::Structs(chunk.iter().map(partition).collect());
+            let if_absent = Thrift::Bool(true);
+            let needs_result = Thrift::Bool(false);
+            let request = Thrift::of([
+                (1, database.clone()),
+                (2, name.clone()),
+                (3, partitions),
+                (4, if_absent),
+                (5, needs_result),
+            ]);
             self.call("add_partitions_req", [(1, request)], None)?;
         }
         Ok(())
     }
 
     pub fn drop_partition(&mut self, external: &External<'_>, value: &str) -> Result<(), HiveError> {
-        let [database, name] = [external.database(), external.name_of_files()].map(Thrift::Text);
-        let (values, deletes_files) = (Thrift::Texts(vec![value.to_owned()]), Thrift::Bool(false));
+        let database = Thrift::Text(external.database());
+        let name = Thrift::Text(external.files_table_name());
+        let values = Thrift::Texts(vec![value.to_owned()]);
+        let deletes_files = Thrift::Bool(false);
         self.call("drop_partition", [(1, database), (2, name), (3, values), (4, deletes_files)], Some(1)).map(drop)
     }
 
-    /// A table over the files, or with `query` a view. One that has changed is made anew: a metastore compares columns
-    /// by their position, and refuses to put a new one before the lineage.
-    fn keep(&mut self, external: &External<'_>, name: &str, query: Option<&str>) -> Result<(), HiveError> {
-        let (database, wanted) = (external.database(), definition(external, name, query));
+    /// Creates a table over the files or, with `query`, a view. If its definition has changed, it is dropped and created
+    /// again: a metastore compares columns by position, and refuses to put a new column before the lineage columns.
+    fn ensure_table(&mut self, external: &External<'_>, name: &str, query: Option<&str>) -> Result<(), HiveError> {
+        let database = external.database();
+        let wanted = definition(external, name, query);
+        let wanted_hash = wanted.field(9).entry(DEFINITION_PARAMETER);
         match self.table(&database, name)? {
             Some(found) if !is_ours(&found, external) => return Err(HiveError::Taken(format!("{database}.{name}"))),
-            Some(found) if found.field(9).entry(DEFINITION) == wanted.field(9).entry(DEFINITION) => return Ok(()),
+            Some(found) if found.field(9).entry(DEFINITION_PARAMETER) == wanted_hash => return Ok(()),
             Some(_) => self.drop_table(&database, name)?,
             None => {}
         }
@@ -146,7 +166,8 @@ impl Metastore {
     }
 
     fn table(&mut self, database: &str, name: &str) -> Result<Option<Thrift>, HiveError> {
-        let found = self.call("get_table_req", [(1, Thrift::of([(1, database.into()), (2, name.into())]))], Some(2))?;
+        let request = Thrift::of([(1, database.into()), (2, name.into())]);
+        let found = self.call("get_table_req", [(1, request)], Some(2))?;
         Ok(found.map(|result| result.field(1).clone()))
     }
 
@@ -155,20 +176,20 @@ impl Metastore {
         self.call("drop_table", [(1, database.into()), (2, name.into()), (3, deletes_files)], Some(1)).map(drop)
     }
 
-    /// `None` for the exception that is `expected`.
+    /// Returns the call's result, or `None` if it throws the exception with the field id `expected_exception`.
     fn call<const N: usize>(
         &mut self,
         call: &'static str,
         arguments: [(i16, Thrift); N],
-        expected: Option<i16>,
+        expected_exception: Option<i16>,
     ) -> Result<Option<Thrift>, HiveError> {
         let answer = self
             .0
             .call(call, &Thrift::of(arguments))
-            .map_err(|error| HiveError::Call { call, cause: describe(error) })?;
+            .map_err(|error| HiveError::Call { call, cause: error_message(error) })?;
         match (1..=5).find(|number| *answer.field(*number) != Thrift::Other) {
             None => Ok(Some(answer.field(0).clone())),
-            thrown if thrown == expected => Ok(None),
+            thrown if thrown == expected_exception => Ok(None),
             Some(thrown) => match answer.field(thrown).field(1) {
                 Thrift::Text(cause) => Err(HiveError::Call { call, cause: cause.clone() }),
                 _ => Err(HiveError::Call { call, cause: "it gives no reason".to_owned() }),
@@ -177,38 +198,42 @@ impl Metastore {
     }
 }
 
-/// On its own, the error shows only its kind.
-fn describe(error: thrift::Error) -> String {
+/// Returns the error's message. Its `Display` shows only its kind.
+fn error_message(error: thrift::Error) -> String {
     match error {
-        thrift::Error::Transport(it) => {
-            format!("{}; a metastore that wants Kerberos or TLS is not supported", it.message)
+        thrift::Error::Transport(cause) => {
+            format!("{}; a metastore that wants Kerberos or TLS is not supported", cause.message)
         }
-        thrift::Error::Protocol(it) => format!("{}; is this a metastore?", it.message),
-        thrift::Error::Application(it) => it.message,
-        thrift::Error::User(it) => it.to_string(),
+        thrift::Error::Protocol(cause) => format!("{}; is this a metastore?", cause.message),
+        thrift::Error::Application(cause) => cause.message,
+        thrift::Error::User(cause) => cause.to_string(),
     }
 }
 
 fn is_ours(table: &Thrift, external: &External<'_>) -> bool {
-    table.field(9).entry(OWNER) == Some(&external.table.to_string())
+    table.field(9).entry(OWNER_PARAMETER) == Some(&external.table.to_string())
 }
 
 fn definition(external: &External<'_>, name: &str, query: Option<&str>) -> Thrift {
-    let (table, location, folders) =
-        (external.table, external.hadoop_location(), Vec::from_iter(external.partition_column()));
-    // A parameter holds only 4,000 characters in some metastores.
-    let words =
-        table.stored_columns().iter().fold(location.clone(), |words, it| format!("{words},{} {}", it.name, it.ty));
-    let (owner, digest) = (table.to_string(), blake3::hash(words.as_bytes()).to_string());
+    let table = external.table;
+    let location = external.hadoop_location();
+    let partition_columns = Vec::from_iter(external.partition_column());
+    let stored_columns = table.stored_columns();
+    let append_column = |text: String, column: &Column| format!("{text},{} {}", column.name, column.ty);
+    let layout = stored_columns.iter().fold(location.clone(), append_column);
+    // Hashed, because a parameter holds only 4,000 characters in some metastores.
+    let digest = blake3::hash(layout.as_bytes()).to_string();
+    let owner = table.to_string();
     let is_external = if query.is_some() { "FALSE" } else { "TRUE" };
-    let parameters = Thrift::map([("EXTERNAL", is_external), (OWNER, &owner), (DEFINITION, &digest)]);
-    let (kind, storage, folders) = match query {
+    let parameters =
+        Thrift::map([("EXTERNAL", is_external), (OWNER_PARAMETER, &owner), (DEFINITION_PARAMETER, &digest)]);
+    let (kind, storage, partition_keys) = match query {
         Some(_) => (
             "VIRTUAL_VIEW",
-            Thrift::of([(1, fields(&table.stored_columns())), (7, Thrift::of([(3, Thrift::map([]))]))]),
-            fields(&[]),
+            Thrift::of([(1, field_schemas(&stored_columns)), (7, Thrift::of([(3, Thrift::map([]))]))]),
+            field_schemas(&[]),
         ),
-        None => ("EXTERNAL_TABLE", storage(&table.columns, &location), fields(&folders)),
+        None => ("EXTERNAL_TABLE", storage(&table.columns, &location), field_schemas(&partition_columns)),
     };
     let query = query.map_or(Thrift::Other, Thrift::from);
     Thrift::of([
@@ -216,7 +241,7 @@ fn definition(external: &External<'_>, name: &str, query: Option<&str>) -> Thrif
         (2, Thrift::Text(external.database())),
         (3, "tidemark".into()),
         (7, storage),
-        (8, folders),
+        (8, partition_keys),
         (9, parameters),
         (10, query.clone()),
         (11, query),
@@ -224,9 +249,11 @@ fn definition(external: &External<'_>, name: &str, query: Option<&str>) -> Thrif
     ])
 }
 
-fn fields(columns: &[Column]) -> Thrift {
-    let field =
-        |it: &Column| Thrift::of([(1, Thrift::Text(it.name.to_lowercase())), (2, Thrift::Text(hive_type(it.ty)))]);
+fn field_schemas(columns: &[Column]) -> Thrift {
+    let field = |column: &Column| {
+        let name = Thrift::Text(column.name.to_lowercase());
+        Thrift::of([(1, name), (2, Thrift::Text(hive_type(column.ty)))])
+    };
     Thrift::Structs(columns.iter().map(field).collect())
 }
 
@@ -234,7 +261,7 @@ fn storage(columns: &[Column], location: &str) -> Thrift {
     let class = |name: &str| Thrift::Text(format!("org.apache.hadoop.hive.ql.io.parquet.{name}"));
     let no_buckets = Thrift::Int(-1);
     Thrift::of([
-        (1, fields(columns)),
+        (1, field_schemas(columns)),
         (2, location.into()),
         (3, class("MapredParquetInputFormat")),
         (4, class("MapredParquetOutputFormat")),

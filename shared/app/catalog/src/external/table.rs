@@ -1,27 +1,30 @@
+//! Takes a lake table and gives the names, location and column types under which other engines see it.
+
 use tidemark_schema::{Table, columns};
 use tidemark_types::{Column, Type};
 
 /// A lake table, for an engine that knows nothing of the pipeline.
 pub struct External<'a> {
     pub table: &'a Table,
-    /// Its folder, or its URL.
+    /// The table's folder or URL.
     pub address: String,
     /// Whether the engine is to read it through its Delta log, even if the folder would do.
     pub prefers_log: bool,
 }
 
 impl External<'_> {
-    /// A metastore takes no `-`.
+    /// Returns the name of the table's database. A metastore allows no `-` in it.
     pub(crate) fn database(&self) -> String {
         self.table.namespace.replace('-', "_")
     }
 
-    /// The files of a stream with a primary key have every version of a row, and its own name is left for a view.
-    pub(crate) fn name_of_files(&self) -> String {
+    /// Returns the name of the table over the files. With a primary key, the files have every version of a row, and the
+    /// stream's own name is left for a view of the newest rows.
+    pub(crate) fn files_table_name(&self) -> String {
         format!("{}{}", self.table.name, if self.table.has_primary_key { "__versions" } else { "" })
     }
 
-    /// With `history`, its folder has replaced files too.
+    /// Whether the table must be read through its Delta log. With `history`, its folder also has replaced files.
     pub fn needs_log(&self) -> bool {
         self.prefers_log || self.table.retention.history.is_some()
     }
@@ -30,7 +33,7 @@ impl External<'_> {
         self.table.partitioning.as_ref().map(|partitioning| partitioning.column())
     }
 
-    /// As Hadoop's file systems want it.
+    /// Returns the address in the form that Hadoop's file systems take.
     pub(crate) fn hadoop_location(&self) -> String {
         match self.address.split_once("://") {
             None => format!("file://{}", self.address),
@@ -43,13 +46,14 @@ impl External<'_> {
         }
     }
 
-    /// The query of that view, with identifiers as `quote` writes them.
-    pub(crate) fn newest_rows(&self, files: &str, quote: fn(&str) -> String) -> String {
+    /// Returns the query for the newest row of each primary key, with identifiers as `quote` writes them.
+    pub(crate) fn newest_rows_query(&self, files: &str, quote: fn(&str) -> String) -> String {
         let list = |names: Vec<&String>| names.into_iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ");
         let stored = self.table.stored_columns();
-        let (all, key) =
-            (list(stored.iter().map(|column| &column.name).collect()), list(self.table.key.iter().collect()));
-        let (offset, rank) = (quote(columns::OFFSET), quote("_rank"));
+        let all = list(stored.iter().map(|column| &column.name).collect());
+        let key = list(self.table.key.iter().collect());
+        let offset = quote(columns::OFFSET);
+        let rank = quote("_rank");
         let ranked =
             format!("SELECT *, row_number() OVER (PARTITION BY {key} ORDER BY {offset} DESC) AS {rank} FROM {files}");
         format!("SELECT {all}\nFROM ({ranked}) ranked\nWHERE {rank} = 1")
@@ -60,7 +64,7 @@ pub(crate) fn backticked(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
 }
 
-/// Spark's too.
+/// Returns the type's name in Hive and Spark.
 pub(crate) fn hive_type(ty: Type) -> String {
     match ty {
         Type::Text => "string",

@@ -1,4 +1,5 @@
-//! Thrift calls, with values as trees. The metastore's generated client has hundreds of calls, of which we make eight.
+//! A minimal Thrift client: takes a call's arguments and gives its answer, both as trees of values. The metastore's
+//! generated client has hundreds of calls, of which we make eight.
 
 use std::collections::BTreeMap;
 use std::io::{BufReader, BufWriter};
@@ -18,10 +19,10 @@ pub(crate) enum Thrift {
     Text(String),
     Texts(Vec<String>),
     Map(BTreeMap<String, String>),
-    /// Its fields, by number.
+    /// A struct's fields, by id.
     Struct(BTreeMap<i16, Thrift>),
     Structs(Vec<Thrift>),
-    /// Of a kind that we never look at.
+    /// A value that is absent, or of a type that we never look at.
     Other,
 }
 
@@ -65,7 +66,7 @@ impl Thrift {
         }
     }
 
-    /// The binary protocol marks no ends but that of a struct's fields.
+    /// Writes the value. In the binary protocol, only a struct's fields have an end marker.
     fn write(&self, out: &mut impl TOutputProtocol) -> thrift::Result<()> {
         match self {
             Self::Bool(truth) => out.write_bool(*truth),
@@ -101,13 +102,19 @@ impl Thrift {
                 TListIdentifier { element_type: TType::String, size } => {
                     Self::Texts((0..size).map(|_| input.read_string()).collect::<Result<_, _>>()?)
                 }
-                list => (0..list.size).try_for_each(|_| input.skip(list.element_type)).map(|()| Self::Other)?,
+                list => {
+                    for _ in 0..list.size {
+                        input.skip(list.element_type)?;
+                    }
+                    Self::Other
+                }
             },
             TType::Map if depth < MAX_DEPTH => {
-                let (map, mut entries) = (input.read_map_begin()?, BTreeMap::new());
+                let map = input.read_map_begin()?;
+                let mut entries = BTreeMap::new();
                 for _ in 0..map.size {
-                    let [key, value] = [map.key_type, map.value_type]
-                        .map(|kind| Self::read(input, kind.unwrap_or(TType::Void), depth + 1));
+                    let key = Self::read(input, map.key_type.unwrap_or(TType::Void), depth + 1);
+                    let value = Self::read(input, map.value_type.unwrap_or(TType::Void), depth + 1);
                     if let (Self::Text(key), Self::Text(value)) = (key?, value?) {
                         entries.insert(key, value);
                     }
@@ -116,12 +123,19 @@ impl Thrift {
             }
             TType::Struct if depth < MAX_DEPTH => {
                 let mut fields = BTreeMap::new();
-                while let Some(field) = Some(input.read_field_begin()?).filter(|it| it.field_type != TType::Stop) {
+                loop {
+                    let field = input.read_field_begin()?;
+                    if field.field_type == TType::Stop {
+                        break;
+                    }
                     fields.insert(field_id(&field)?, Self::read(input, field.field_type, depth + 1)?);
                 }
                 Self::Struct(fields)
             }
-            other => input.skip(other).map(|()| Self::Other)?,
+            other => {
+                input.skip(other)?;
+                Self::Other
+            }
         })
     }
 }
@@ -132,7 +146,8 @@ impl Connection {
         Ok(Self { input, output: TBinaryOutputProtocol::new(BufWriter::new(socket), true) })
     }
 
-    /// The answer's field 0 is the result. Any other is an exception, numbered as the call declares them.
+    /// Makes a call and returns its answer. Field 0 is the result; any other field is an exception, numbered as the
+    /// call declares them.
     pub fn call(&mut self, name: &str, arguments: &Thrift) -> thrift::Result<Thrift> {
         self.output.write_message_begin(&TMessageIdentifier::new(name, TMessageType::Call, 0))?;
         arguments.write(&mut self.output)?;
