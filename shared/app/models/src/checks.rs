@@ -1,4 +1,4 @@
-//! Measuring a table for its checks.
+//! Takes a table's rows, runs its checks on them, and gives a verdict.
 
 use arrow::array::RecordBatch;
 use futures::TryStreamExt;
@@ -11,40 +11,43 @@ use crate::verdict::Verdict;
 use crate::{ModelError, Settings};
 
 const MAX_EXAMPLE_BYTES: usize = 100;
-/// The cause may have been the store's, and pass.
-const RETRY_BROKEN_AFTER: Span = Span::seconds(60);
+/// When to measure again after a check could not be measured. The cause may be a temporary failure of the store.
+const REMEASURE_DELAY: Span = Span::seconds(60);
 
 /// The rows that are checked.
-pub(crate) struct Subject<'a> {
+pub(crate) struct CheckTarget<'a> {
     pub product: &'a Product,
-    /// As in a [`Pin`](crate::snapshot::Pin).
+    /// The id of the rows, as in a [`PinnedTable`](crate::snapshot::PinnedTable).
     pub content: &'a str,
     pub changed_at: Option<Timestamp>,
     pub version: Option<u64>,
-    /// For rows that are not in the table yet.
+    /// The files of rows that are not in the table yet.
     pub staged: Option<&'a [Staged]>,
 }
 
-impl Subject<'_> {
-    /// A check that cannot be measured has failed: a gate that is broken stays shut.
+impl CheckTarget<'_> {
+    /// Runs every check. A check that cannot be measured fails, so that a broken check lets no rows through.
     pub async fn judge(
         &self,
         settings: &Settings,
         snapshot: &Snapshot,
-        before: Option<&Verdict>,
+        previous: Option<&Verdict>,
     ) -> Result<Verdict, ModelError> {
         let product = self.product;
         let mut verdict = Verdict::new(Verdict::key(product, self.content, snapshot)?);
         for expectation in &product.expectations {
-            let (measure, now) = (self.measure(expectation, settings, snapshot).await, Timestamp::now());
+            let measure = self.measure(expectation, settings, snapshot).await;
+            let now = Timestamp::now();
             let Judgement { passed, observed, detail, expires } = match measure {
                 Ok(measure) => expectation.judge(&measure, now),
                 Err(error) => {
-                    let (detail, expires) = (format!("it cannot be measured: {error}"), Some(now + RETRY_BROKEN_AFTER));
+                    let detail = format!("it cannot be measured: {error}");
+                    let expires = Some(now + REMEASURE_DELAY);
                     Judgement { passed: false, observed: None, detail, expires }
                 }
             };
-            let mut earlier = before.iter().flat_map(|verdict| &verdict.findings);
+            let is_same_failure = |finding: &Finding| finding.name == expectation.name && !finding.passed;
+            let failed_before = previous.is_some_and(|verdict| verdict.findings.iter().any(is_same_failure));
             verdict.expires = verdict.expires.into_iter().chain(expires).min();
             verdict.findings.push(Finding {
                 id: uuid::Uuid::now_v7().to_string(),
@@ -58,7 +61,7 @@ impl Subject<'_> {
                 observed,
                 detail: printable(detail.as_bytes()),
                 checked_at: now,
-                is_news: !passed && !earlier.any(|it| it.name == expectation.name && !it.passed),
+                is_news: !passed && !failed_before,
             });
         }
         Ok(verdict)
@@ -73,13 +76,13 @@ impl Subject<'_> {
         let Some(sql) = &check.sql else { return Ok(Measure { latest: self.changed_at, ..Measure::default() }) };
         let measuring = async |session: &Session| {
             let batches: Vec<_> = session.run(sql).await?.try_collect().await?;
-            batches.iter().find(|rows| rows.num_rows() > 0).map_or(Ok(Measure::default()), read)
+            batches.iter().find(|rows| rows.num_rows() > 0).map_or(Ok(Measure::default()), parse_measure)
         };
-        snapshot.work(settings, (&self.product.table, self.staged), &check.reads, measuring).await
+        snapshot.with_session(settings, &self.product.table, self.staged, &check.reads, measuring).await
     }
 }
 
-fn read(row: &RecordBatch) -> Result<Measure, ModelError> {
+fn parse_measure(row: &RecordBatch) -> Result<Measure, ModelError> {
     let cell = |index: usize, ty: Type| -> Result<Value<'static>, ModelError> {
         Ok(View::new(&arrow::compute::cast(row.column(index), &ty.arrow())?)?.get(0).into_owned())
     };
@@ -88,6 +91,7 @@ fn read(row: &RecordBatch) -> Result<Measure, ModelError> {
         Value::Text(text) => Some(text[..text.floor_char_boundary(MAX_EXAMPLE_BYTES)].to_owned()),
         _ => None,
     };
-    let (checked, failed) = (count(cell(0, Type::Int)?), count(cell(1, Type::Int)?));
+    let checked = count(cell(0, Type::Int)?);
+    let failed = count(cell(1, Type::Int)?);
     Ok(Measure { checked, failed, example, latest: cell(3, Type::Timestamp)?.instant() })
 }

@@ -1,4 +1,4 @@
-//! Running a model's SQL into staged files.
+//! Takes a model and a snapshot of its inputs, and gives its new rows as staged files.
 
 use std::sync::Arc;
 
@@ -11,33 +11,36 @@ use tidemark_delta::{Replacement, Writer};
 use tidemark_learn::Summary;
 use tidemark_types::View;
 
-use crate::learn::Lesson;
+use crate::learn::TrainingRun;
 use crate::snapshot::Snapshot;
 use crate::{ModelError, Settings};
 
 pub(crate) async fn compute(
-    (product, model): (&Product, &Model),
+    product: &Product,
+    model: &Model,
     settings: &Settings,
     snapshot: &Snapshot,
     writer: &Writer,
 ) -> Result<(Replacement, Option<Summary>), ModelError> {
-    let lesson = Lesson { product, sql: &model.sql, settings, snapshot, writer };
+    let training = TrainingRun { product, sql: &model.sql, settings, snapshot, writer };
     match &model.work {
         Work::Store => {}
-        Work::Classify(spec) => return lesson.classify(spec).await,
-        Work::Recommend(spec) => return lesson.recommend(spec).await,
-        Work::GatherScores => return Ok((lesson.gather_scores().await?, None)),
+        Work::Classify(spec) => return training.classify(spec).await,
+        Work::Recommend(spec) => return training.recommend(spec).await,
+        Work::GatherScores => return Ok((training.gather_scores().await?, None)),
     }
     let schema = product.table.schema();
     let staging = async |session: &tidemark_delta::Session| {
-        writer.stage_whole(session.run(&model.sql).await?.map(|rows| storable(&rows?, &schema))).await
+        writer.stage_whole(session.run(&model.sql).await?.map(|rows| cast_for_storage(&rows?, &schema))).await
     };
-    Ok((snapshot.work(settings, (&product.table, None), &product.inputs, staging).await?, None))
+    let rows = snapshot.with_session(settings, &product.table, None, &product.inputs, staging).await?;
+    Ok((rows, None))
 }
 
-/// The rows in the table's own types. A value that the lake, Postgres or JSON cannot hold is an error, and never a null.
-fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ModelError> {
-    let (strictly, mut columns) = (CastOptions { safe: false, ..CastOptions::default() }, Vec::new());
+/// Casts the rows to the table's types. A value that the lake, Postgres or JSON cannot hold is an error, never a null.
+fn cast_for_storage(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ModelError> {
+    let strictly = CastOptions { safe: false, ..CastOptions::default() };
+    let mut columns = Vec::new();
     for field in schema.fields() {
         let values = rows.column(rows.schema_ref().index_of(field.name())?);
         let values = cast_with_options(values, field.data_type(), &strictly)?;

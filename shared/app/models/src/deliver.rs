@@ -1,5 +1,5 @@
-//! The copies of a model: its table in Postgres, and its exports. Each knows which run it has, so whatever a crash has
-//! cut short is done again, and nothing else is.
+//! Takes a model's published rows and updates its copies: its table in Postgres, and its exports. Each copy records
+//! which run it has, so whatever a crash has cut short is done again, and nothing else is.
 
 use futures::TryStreamExt;
 use tidemark_config::{Export, ExportFormat, Product};
@@ -20,8 +20,11 @@ pub(crate) async fn deliver(
     if writer.has_other_columns() {
         return Ok(());
     }
-    let (table, mut outcomes) = (&product.table, Vec::new());
-    if let Some(client) = postgres.filter(|_| table.sinks.postgres) {
+    let table = &product.table;
+    let mut outcomes = Vec::new();
+    if table.sinks.postgres
+        && let Some(client) = postgres
+    {
         let edition = Edition { number: writer.edition().await?, lake_id: writer.log().id().to_owned() };
         outcomes.push(
             whole::replace(client, table, &edition, writer.reader().all_rows(writer.log()).err_into::<ModelError>())
@@ -42,11 +45,13 @@ async fn export(
     writer: &Writer,
     to: &Export,
     settings: &Settings,
-    run: &str,
+    run_id: &str,
 ) -> Result<(), ModelError> {
-    let place = Lake::open(&to.location(&settings.data_folder))?;
-    let (file, stamp) = (place.file(&to.file)?, place.file(&format!(".{}.run", to.file))?);
-    if stamp.read().await?.is_some_and(|stamp| stamp == run) && file.exists().await? {
+    let store = Lake::open(&to.location(&settings.data_folder))?;
+    let file = store.file(&to.file)?;
+    // This file has the id of the run that was last exported.
+    let run_file = store.file(&format!(".{}.run", to.file))?;
+    if run_file.read().await?.is_some_and(|exported| exported == run_id) && file.exists().await? {
         return Ok(());
     }
     let format = match to.format {
@@ -55,13 +60,14 @@ async fn export(
         ExportFormat::JsonLines => Format::JsonLines,
         ExportFormat::Csv => Format::Csv,
     };
-    let (mut encoder, mut upload) = (Encoder::new(format, &product.table.schema())?, file.upload());
-    let mut all = writer.reader().all_rows(writer.log());
-    while let Some(rows) = all.try_next().await? {
+    let mut encoder = Encoder::new(format, &product.table.schema())?;
+    let mut upload = file.upload();
+    let mut batches = writer.reader().all_rows(writer.log());
+    while let Some(rows) = batches.try_next().await? {
         upload.put(encoder.write(&rows)?).await?;
     }
     upload.put(encoder.finish()?).await?;
     tidemark_failpoint::hit_in("export.before-finish", &product.table.name);
     upload.finish().await?;
-    Ok(stamp.write(run.into()).await?)
+    Ok(run_file.write(run_id.into()).await?)
 }

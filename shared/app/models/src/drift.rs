@@ -1,4 +1,4 @@
-//! Loads whose columns are not those of their stream.
+//! Takes a load's receipt and gives a finding if the load's columns are not those of its stream.
 
 use tidemark_config::{Finding, OnFail};
 use tidemark_schema::{Receipt, Status};
@@ -10,7 +10,8 @@ use crate::digest;
 pub const DRIFT: &str = "schema_drift";
 const NAMES_SHOWN: usize = 20;
 
-/// Its id comes from the columns, so each way of differing is recorded once, however many loads have it.
+/// Returns the load's schema drift, if it has any. The finding's id comes from the columns, so each way of differing is
+/// recorded once, however many loads have it.
 pub fn drift(pipeline: &str, stream: &str, file: &str, receipt: &Receipt, at: Timestamp) -> Option<Finding> {
     let describe = |names: &[String], what: &str| {
         let mut names = Vec::from_iter(names.iter().map(|name| format!("`{name}`")));
@@ -20,11 +21,15 @@ pub fn drift(pipeline: &str, stream: &str, file: &str, receipt: &Receipt, at: Ti
         names.truncate(NAMES_SHOWN);
         (!names.is_empty()).then(|| format!("{what} {}{more}", names.join(", ")))
     };
-    let (new, missing) = (&receipt.ignored_columns, &receipt.missing_columns);
-    let differences =
-        Vec::from_iter(describe(new, "no field takes").into_iter().chain(describe(missing, "no column has")));
-    let differences =
-        Some(differences.join(", and ")).filter(|it| !it.is_empty() && receipt.status != Status::Refused)?;
+    let new = &receipt.ignored_columns;
+    let missing = &receipt.missing_columns;
+    let mut differences = Vec::new();
+    differences.extend(describe(new, "no field takes"));
+    differences.extend(describe(missing, "no column has"));
+    if differences.is_empty() || receipt.status == Status::Refused {
+        return None;
+    }
+    let differences: String = differences.join(", and ");
     Some(Finding {
         id: digest([pipeline, stream, &differences]),
         run_id: Some(receipt.load_id.clone()),

@@ -1,4 +1,4 @@
-//! Training on a round's snapshot, into staged files.
+//! Takes a pass's snapshot, trains a learner on it, and gives the trained model as staged files.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -13,7 +13,8 @@ use tokio::task::spawn_blocking;
 use crate::snapshot::Snapshot;
 use crate::{Learned, ModelError, Publication, Settings};
 
-pub(crate) struct Lesson<'a> {
+/// One run of a learner, or of the model that collects the learners' scores.
+pub(crate) struct TrainingRun<'a> {
     pub product: &'a Product,
     pub sql: &'a str,
     pub settings: &'a Settings,
@@ -21,31 +22,32 @@ pub(crate) struct Lesson<'a> {
     pub writer: &'a Writer,
 }
 
-type Outcome = Result<(Replacement, Option<Summary>), ModelError>;
+type TrainingResult = Result<(Replacement, Option<Summary>), ModelError>;
 
-impl Lesson<'_> {
-    pub async fn classify(&self, spec: &Classify) -> Outcome {
-        let gathering = async |session: &Session| read(session, self.sql, Examples::new(spec), Examples::add).await;
-        let examples = self.work(gathering).await?;
+impl TrainingRun<'_> {
+    pub async fn classify(&self, spec: &Classify) -> TrainingResult {
+        let read_input =
+            async |session: &Session| fold_query(session, self.sql, Examples::new(spec), Examples::add).await;
+        let examples = self.with_session(read_input).await?;
         let (classifier, summary) = spawn_blocking(|| examples.train()).await??;
         Ok((self.stage([classifier.to_rows()]).await?, Some(summary)))
     }
 
-    pub async fn recommend(&self, spec: &Recommend) -> Outcome {
-        let gathering = async |session: &Session| {
-            let ratings = read(session, self.sql, Ratings::new(spec), Ratings::add).await?;
+    pub async fn recommend(&self, spec: &Recommend) -> TrainingResult {
+        let read_input = async |session: &Session| {
+            let ratings = fold_query(session, self.sql, Ratings::new(spec), Ratings::add).await?;
             let Some(items) = &spec.items else { return Ok(ratings) };
-            read(session, items, ratings, Ratings::describe).await
+            fold_query(session, items, ratings, Ratings::describe).await
         };
-        let ratings = self.work(gathering).await?;
+        let ratings = self.with_session(read_input).await?;
         let (recommender, summary) = spawn_blocking(|| ratings.train()).await??;
         Ok((self.stage(recommender.to_rows()).await?, Some(summary)))
     }
 
-    /// The rows that the table has, and those of the learners' versions that it lacks.
+    /// Stages the table of scores: the rows that it has, and the scores of the learners' versions that it lacks.
     pub async fn gather_scores(&self) -> Result<Replacement, ModelError> {
-        let (stored, mut known): (Vec<_>, _) =
-            (self.writer.reader().all_rows(self.writer.log()).try_collect().await?, HashSet::new());
+        let stored: Vec<_> = self.writer.reader().all_rows(self.writer.log()).try_collect().await?;
+        let mut known = HashSet::new();
         let mut rows = RowsBuilder::new(&self.product.table.columns);
         for batch in &stored {
             for row in View::rows(batch)? {
@@ -66,24 +68,27 @@ impl Lesson<'_> {
         self.stage([rows.finish()]).await
     }
 
-    /// A learner's new versions. After a crash it may have been trained twice since its scores were last gathered.
+    /// Returns the summaries of a learner's new versions. After a crash, the learner may have been trained twice since
+    /// its scores were last collected.
     async fn trainings(&self, name: &str, is_new: impl Fn(u64) -> bool) -> Result<BTreeMap<u64, Summary>, ModelError> {
         let pin = self.snapshot.get(name)?;
         let mut publications = Vec::from_iter(pin.publication.clone());
-        let passed = Vec::from_iter((1..pin.version.unwrap_or(0)).rev().take_while(|&version| is_new(version)));
-        if !passed.is_empty()
+        let missed_versions =
+            Vec::from_iter((1..pin.version.unwrap_or(0)).rev().take_while(|&version| is_new(version)));
+        if !missed_versions.is_empty()
             && let Some(log) = self.settings.lake.log(&pin.table).await?
         {
-            for version in passed {
+            for version in missed_versions {
                 publications.extend(Publication::from_note(log.note_of(version).await?));
             }
         }
-        let learned = publications.into_iter().filter_map(|it| it.learned).filter(|it| is_new(it.version));
+        let learned = publications.into_iter().filter_map(|publication| publication.learned);
+        let learned = learned.filter(|learned| is_new(learned.version));
         Ok(learned.map(|Learned { version, summary }| (version, summary)).collect())
     }
 
-    async fn work<T>(&self, work: impl AsyncFn(&Session) -> Result<T, ModelError>) -> Result<T, ModelError> {
-        self.snapshot.work(self.settings, (&self.product.table, None), &self.product.inputs, work).await
+    async fn with_session<T>(&self, work: impl AsyncFn(&Session) -> Result<T, ModelError>) -> Result<T, ModelError> {
+        self.snapshot.with_session(self.settings, &self.product.table, None, &self.product.inputs, work).await
     }
 
     async fn stage<E: Into<ModelError>>(
@@ -94,15 +99,15 @@ impl Lesson<'_> {
     }
 }
 
-async fn read<T>(
+async fn fold_query<T>(
     session: &Session,
     sql: &str,
-    mut gathered: T,
+    mut collected: T,
     add: impl Fn(&mut T, &RecordBatch) -> Result<(), LearnError>,
 ) -> Result<T, ModelError> {
-    let mut all = session.run(sql).await?;
-    while let Some(rows) = all.try_next().await? {
-        add(&mut gathered, &rows)?;
+    let mut batches = session.run(sql).await?;
+    while let Some(rows) = batches.try_next().await? {
+        add(&mut collected, &rows)?;
     }
-    Ok(gathered)
+    Ok(collected)
 }

@@ -1,4 +1,4 @@
-//! What a model's rows were computed from.
+//! The record of a model's run: what its rows were computed from. It is written to and read from the table's log.
 
 use std::collections::BTreeMap;
 
@@ -12,14 +12,14 @@ use tidemark_types::Timestamp;
 use crate::snapshot::Snapshot;
 use crate::{ModelError, digest};
 
-/// The note of the commit that has the rows, so the two cannot disagree.
+/// One run of a model. It is the note of the commit that has the rows, so the two cannot disagree.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Publication {
     pub run_id: String,
     pub started: Timestamp,
     pub ended: Timestamp,
     pub rows: i64,
-    /// The version of each input that was read. One that had no rows yet has none.
+    /// The version of each input that was read. An input that had no rows yet has no version.
     pub inputs: BTreeMap<String, Option<u64>>,
     /// The version whose rows `tidemark restore` brought back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -34,33 +34,35 @@ pub struct Publication {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Learned {
-    /// The version of the table that first had it.
+    /// The version of the table that first had this trained model.
     pub version: u64,
     pub summary: Summary,
 }
 
-/// The same recipe gives the same rows, unless the SQL is volatile.
+/// The hashes of what a run depends on. The same recipe gives the same rows, unless the SQL is volatile.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Recipe {
-    /// Of the SQL, the columns, and a learner's settings.
+    /// A hash of the SQL, the columns, and a learner's settings.
     pub definition: String,
-    /// Of the inputs' rows.
+    /// A hash of the ids of the inputs' rows.
     pub ingredients: String,
 }
 
 impl Recipe {
     pub fn of(product: &Product, model: &Model, snapshot: &Snapshot) -> Result<Self, ModelError> {
         let columns = Vec::from_iter(product.table.columns.iter().map(ToString::to_string));
+        let work = format!("{:?}", model.work);
         let contents = product.inputs.iter().map(|name| snapshot.get(name).map(|pin| pin.content.as_str()));
         Ok(Self {
-            definition: digest(columns.iter().chain([&model.sql, &format!("{:?}", model.work)]).map(String::as_str)),
+            definition: digest(columns.iter().chain([&model.sql, &work]).map(String::as_str)),
             ingredients: digest(contents.collect::<Result<Vec<_>, _>>()?),
         })
     }
 }
 
 impl Publication {
-    /// A learner is read back by the order of its rows, so one that another engine has rewritten is trained again.
+    /// Returns the table's latest publication. A learner is read back by the order of its rows, so a learner that
+    /// another engine has rewritten has no publication, and is trained again.
     pub async fn latest(log: &Log) -> Result<Option<Self>, LakeError> {
         let is_intact = |publication: &Self| publication.learned.is_none() || !log.has_outside_files();
         Ok(Self::from_note(log.note().await?).filter(is_intact))
@@ -70,7 +72,7 @@ impl Publication {
         serde_json::from_value(note?).ok()
     }
 
-    /// Whether it was made, or a new run was asked for, after that time.
+    /// Whether the run ended, or a new run was asked for, after `time`.
     pub(crate) fn is_after(&self, time: Timestamp) -> bool {
         self.ended > time || self.invalidated > Some(time)
     }
@@ -79,13 +81,15 @@ impl Publication {
         serde_json::json!(self)
     }
 
-    /// Its row in `tidemark.runs`. There is no version if it was held back.
+    /// Returns the run's row in `tidemark.runs`. There is no version if a check refused its rows.
     pub(crate) fn job(&self, table: &str, version: Option<u64>) -> Job {
         let (name, detail) = match self.restored {
             Some(earlier) => ("restore", format!("of version {earlier}")),
-            None => (if self.learned.is_some() { "train" } else { "model" }, String::new()),
+            None if self.learned.is_some() => ("train", String::new()),
+            None => ("model", String::new()),
         };
-        let (id, inputs) = (self.run_id.clone(), Some(serde_json::json!(self.inputs)));
+        let id = self.run_id.clone();
+        let inputs = Some(serde_json::json!(self.inputs));
         Job { id, ended: self.ended, version, inputs, ..Job::done(name, table, detail, self.started, self.rows) }
     }
 }

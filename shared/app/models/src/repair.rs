@@ -1,5 +1,6 @@
-//! What an operator can do to a model's table. Both are commits, which whoever runs the models notices and follows.
+//! Restores or invalidates a model's table. Each is a commit, which the process that runs the models sees and follows.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tidemark_delta::{AsOf, Commit, Lake, Writer};
@@ -10,18 +11,23 @@ use crate::{ModelError, Publication};
 
 /// Publishes the rows of an earlier version again. They stay until the model's inputs or its SQL next change.
 pub async fn restore(lake: &Lake, table: &Arc<Table>, as_of: AsOf) -> Result<Publication, ModelError> {
-    let (started, (mut writer, latest)) = (Timestamp::now(), open(lake, table).await?);
+    let started = Timestamp::now();
+    let (mut writer, latest) = open(lake, table).await?;
     let edition = writer.edition().await?;
     let (rows, version, note) = writer.stage_earlier(as_of).await?;
-    let (inputs, learned) = Publication::from_note(note).map(|it| (it.inputs, it.learned)).unwrap_or_default();
-    let (run_id, ended) = (uuid::Uuid::now_v7().to_string(), Timestamp::now());
+    let (inputs, learned) = match Publication::from_note(note) {
+        Some(earlier) => (earlier.inputs, earlier.learned),
+        None => (BTreeMap::new(), None),
+    };
+    let run_id = uuid::Uuid::now_v7().to_string();
+    let ended = Timestamp::now();
     let restored =
         Publication { run_id, started, ended, rows: rows.rows, inputs, restored: Some(version), learned, ..latest };
     writer.replace_whole(rows, edition, restored.note()).await?;
     Ok(restored)
 }
 
-/// Has the model computed anew although nothing has changed. Its rows stay until then.
+/// Makes the model due again although nothing has changed. Its rows stay until it has been recomputed.
 pub async fn invalidate(lake: &Lake, table: &Arc<Table>) -> Result<(), ModelError> {
     let (mut writer, latest) = open(lake, table).await?;
     let note = Publication { recipe: Default::default(), invalidated: Some(Timestamp::now()), ..latest }.note();

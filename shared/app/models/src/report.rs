@@ -1,4 +1,4 @@
-//! What a step has done, and how that gets into the catalog and to people.
+//! The outcome of one table's step, which is recorded in the catalog and posted as notifications.
 
 use std::sync::Arc;
 
@@ -19,13 +19,15 @@ pub struct Report {
     pub standing: Standing,
     /// What the table's checks say at present.
     pub findings: Vec<Finding>,
-    /// For a model: when it was last published, and why a copy of it is behind.
+    /// For a model: when it was last published.
     pub published_at: Option<Timestamp>,
+    /// For a model: why an export or its copy in Postgres is behind.
     pub undelivered: Option<String>,
-    /// These two are to be recorded. After a restart, some have been: they are known by their ids.
+    /// The runs to record. After a restart, some are already recorded, and are recognised by their ids.
     pub runs: Vec<Job>,
+    /// The findings to record, which are also recognised by their ids.
     pub new_findings: Vec<Finding>,
-    /// With the runs of a learner, the latest last.
+    /// What a learner's runs have learned, the latest last.
     pub learned: Vec<Learned>,
     /// The ids of the failed runs that have no retry left.
     last_attempts: Vec<String>,
@@ -43,7 +45,7 @@ pub enum Standing {
     Refused,
     /// A blocking check fails on the rows that readers have.
     Blocking,
-    /// For that table.
+    /// The model waits for the named table.
     Waiting(String),
     Failed(String),
 }
@@ -57,20 +59,30 @@ impl Standing {
 
 impl Report {
     pub(crate) fn new(product: &Arc<Product>) -> Self {
-        let (product, standing) = (Arc::clone(product), Standing::Empty);
-        let (findings, published_at, undelivered, runs, new_findings, learned, last_attempts) = Default::default();
-        Self { product, standing, findings, published_at, undelivered, runs, new_findings, learned, last_attempts }
+        Self {
+            product: Arc::clone(product),
+            standing: Standing::Empty,
+            findings: Vec::new(),
+            published_at: None,
+            undelivered: None,
+            runs: Vec::new(),
+            new_findings: Vec::new(),
+            learned: Vec::new(),
+            last_attempts: Vec::new(),
+        }
     }
 
     pub(crate) fn add(&mut self, verdict: &Verdict) {
         self.new_findings.extend(verdict.findings.iter().cloned());
-        if let Some((run, Finding { name, detail, table, .. })) = verdict.refused.as_ref().zip(verdict.blocker()) {
+        if let Some(run) = &verdict.refused
+            && let Some(Finding { name, detail, table, .. }) = verdict.blocker()
+        {
             let error = Some(format!("not published, because the check {name} failed: {detail}"));
             self.runs.push(Job { error, ..run.job(table, None) });
         }
     }
 
-    /// `is_last` is given the job's error.
+    /// Adds a failed job. `is_last` is given the job's error, and returns whether the retries are now used up.
     pub(crate) fn fail(&mut self, job: Job, is_last: impl FnOnce(String) -> bool) {
         if is_last(job.error.clone().unwrap_or_default()) {
             self.last_attempts.push(job.id.clone());
@@ -78,22 +90,26 @@ impl Report {
         self.runs.push(job);
     }
 
+    /// Whether there is anything to record.
     pub fn has_news(&self) -> bool {
         !self.runs.is_empty() || !self.new_findings.is_empty()
     }
 
-    /// Messages are posted in the transaction that records what they are about, so none is made twice.
+    /// Records the runs, scores and findings. Notifications are posted in the same transaction, so none is made twice.
     pub async fn record(&self, client: &mut Client, outbox: Outbox<'_>) -> Result<(), PostgresError> {
         if !self.has_news() {
             return Ok(());
         }
-        let (transaction, owner) = (client.transaction().await?, self.product.owner.as_deref());
+        let transaction = client.transaction().await?;
+        let owner = self.product.owner.as_deref();
         for job in &self.runs {
-            if job.record(&transaction, outbox.pipeline).await? && self.last_attempts.contains(&job.id) {
-                let (table, error) = (&self.product.table.name, job.error.clone().unwrap_or_default());
+            let is_new = job.record(&transaction, outbox.pipeline).await?;
+            if is_new && self.last_attempts.contains(&job.id) {
+                let table = &self.product.table.name;
+                let error = job.error.clone().unwrap_or_default();
                 let facts = json!({"table": table, "job": job.name, "error": error, "owner": owner});
-                let detail =
-                    Detail::new(&format!("Model failed: {table}"), [error].into_iter().chain(owned_by(owner)), facts);
+                let lines = [error].into_iter().chain(owner_line(owner));
+                let detail = Detail::new(&format!("Model failed: {table}"), lines, facts);
                 outbox.post(&transaction, &Digest::of(Event::ModelFailed, detail)).await?;
             }
         }
@@ -107,7 +123,8 @@ impl Report {
     }
 }
 
-/// Returns false if it was there already.
+/// Records a finding, and posts a notification if its check has just begun to fail. Returns false if the finding was
+/// already recorded.
 pub async fn record_finding(
     transaction: &Transaction<'_>,
     outbox: Outbox<'_>,
@@ -117,15 +134,25 @@ pub async fn record_finding(
     let is_new = checks::record(transaction, outbox.pipeline, finding).await?;
     let Finding { table, name, on_fail, observed, detail, is_news, .. } = finding;
     if is_new && *is_news {
-        let effect = (*on_fail == OnFail::Block).then(|| "It blocks: nothing is published from these rows.".to_owned());
-        let lines = [detail.clone()].into_iter().chain(effect).chain(owned_by(owner));
-        let facts = json!({"table": table, "check": name, "on_fail": on_fail, "observed": observed, "detail": detail, "owner": owner});
+        let mut lines = vec![detail.clone()];
+        if *on_fail == OnFail::Block {
+            lines.push("It blocks: nothing is published from these rows.".to_owned());
+        }
+        lines.extend(owner_line(owner));
+        let facts = json!({
+            "table": table,
+            "check": name,
+            "on_fail": on_fail,
+            "observed": observed,
+            "detail": detail,
+            "owner": owner,
+        });
         let detail = Detail::new(&format!("Check failed: {name} on {table}"), lines, facts);
         outbox.post(transaction, &Digest::of(Event::CheckFailed, detail)).await?;
     }
     Ok(is_new)
 }
 
-fn owned_by(owner: Option<&str>) -> Option<String> {
+fn owner_line(owner: Option<&str>) -> Option<String> {
     owner.map(|owner| format!("owner: {owner}"))
 }

@@ -1,12 +1,12 @@
-//! Work that has failed, and when it is tried again.
+//! Takes the failures of a piece of work and decides when it is tried again.
 
 use std::time::{Duration, Instant};
 
 use tidemark_workers::Backoff;
 
-/// Once the retries are used up. An outage may outlast them.
-const LONGEST_PAUSE: Duration = Duration::from_secs(900);
-const RETRIES: Backoff = Backoff::new(Duration::from_secs(2), LONGEST_PAUSE);
+/// The delay once the retries are used up. Attempts go on, because an outage may outlast the retries.
+const MAX_DELAY: Duration = Duration::from_secs(900);
+const RETRIES: Backoff = Backoff::new(Duration::from_secs(2), MAX_DELAY);
 
 #[derive(Default)]
 pub(crate) struct Retry(Option<Failures>);
@@ -14,8 +14,8 @@ pub(crate) struct Retry(Option<Failures>);
 struct Failures {
     backoff: Backoff,
     error: String,
-    /// What the last attempt was about.
-    subject: String,
+    /// Identifies the rows that the last attempt worked on.
+    key: String,
     retry_at: Instant,
 }
 
@@ -24,22 +24,22 @@ impl Retry {
         self.0.as_ref().map(|failures| failures.error.as_str())
     }
 
-    /// New rows get their attempt at once.
-    pub fn allows(&self, subject: &str) -> bool {
-        self.0.as_ref().is_none_or(|it| it.subject != subject || it.retry_at <= Instant::now())
+    /// Whether an attempt may be made now. New rows, which have another key, get their attempt at once.
+    pub fn allows(&self, key: &str) -> bool {
+        self.0.as_ref().is_none_or(|failures| failures.key != key || failures.retry_at <= Instant::now())
     }
 
     pub fn clear(&mut self) {
         self.0 = None;
     }
 
-    /// Returns whether this failure has used up the last of the retries.
-    pub fn count(&mut self, subject: String, error: String, retries: u32) -> bool {
+    /// Counts a failure, and returns whether it has used up the last of the retries.
+    pub fn count(&mut self, key: String, error: String, retries: u32) -> bool {
         let mut backoff = self.0.as_ref().map_or(RETRIES, |failures| failures.backoff);
         let earlier_failures = backoff.failures();
         let delay = backoff.next_delay();
-        let delay = if earlier_failures < retries { delay } else { LONGEST_PAUSE };
-        self.0 = Some(Failures { backoff, error, subject, retry_at: Instant::now() + delay });
+        let delay = if earlier_failures < retries { delay } else { MAX_DELAY };
+        self.0 = Some(Failures { backoff, error, key, retry_at: Instant::now() + delay });
         earlier_failures == retries
     }
 }
@@ -51,7 +51,7 @@ mod tests {
     #[test]
     fn a_failure_is_told_once_when_the_retries_are_used_up_even_if_the_rows_keep_changing() {
         let mut retry = Retry::default();
-        let told = ["a", "a", "b", "c", "d"].map(|subject| retry.count(subject.into(), "full".into(), 2));
+        let told = ["a", "a", "b", "c", "d"].map(|key| retry.count(key.into(), "full".into(), 2));
         assert_eq!(told, [false, false, true, false, false]);
         assert_eq!([retry.allows("d"), retry.allows("e")], [false, true]);
         retry.clear();

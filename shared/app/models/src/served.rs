@@ -1,4 +1,4 @@
-//! The latest version of a learner, in memory, and its answers as JSON.
+//! Takes a learner's table, keeps its latest version in memory, and gives predictions and recommendations as JSON.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ pub struct Served {
     table: Arc<Table>,
     log: Option<Log>,
     /// The id and the version of the log that `latest` was looked for in.
-    read: Option<(String, u64)>,
+    loaded_version: Option<(String, u64)>,
     latest: Option<Arc<Trained>>,
 }
 
@@ -26,28 +26,28 @@ pub struct Trained {
     name: String,
     publication: Publication,
     learned: Learned,
-    kind: Kind,
+    learner: Learner,
 }
 
-enum Kind {
+enum Learner {
     Classifier(Arc<Classifier>),
     Recommender(Box<Recommender>),
 }
 
 impl Served {
     pub fn new(lake: &Lake, table: &Arc<Table>) -> Self {
-        Self { lake: lake.clone(), table: Arc::clone(table), log: None, read: None, latest: None }
+        Self { lake: lake.clone(), table: Arc::clone(table), log: None, loaded_version: None, latest: None }
     }
 
-    /// `None` until there has been a training.
+    /// Returns the latest trained model, or `None` until there has been a training.
     pub async fn refresh(&mut self) -> Result<Option<Arc<Trained>>, ModelError> {
         // After an error, the log is read anew.
         let mut log = self.log.take();
         if let Some(log) = self.lake.follow(&self.table, &mut log).await? {
             let version = Some((log.id().to_owned(), log.version()));
-            if self.read != version {
+            if self.loaded_version != version {
                 self.latest = Trained::load(&self.table, log).await?.map(Arc::new);
-                self.read = version;
+                self.loaded_version = version;
             }
         }
         self.log = log;
@@ -57,47 +57,50 @@ impl Served {
 
 impl Trained {
     async fn load(table: &Arc<Table>, log: &Log) -> Result<Option<Self>, ModelError> {
-        let publication = Publication::latest(log).await?.filter(|_| !log.has_other_columns(table));
-        let Some((learned, publication)) = publication.and_then(|it| Some((it.learned.clone()?, it))) else {
+        let Some(publication) = Publication::latest(log).await? else { return Ok(None) };
+        if log.has_other_columns(table) {
             return Ok(None);
-        };
-        let mut all = Reader::new(table, log).all_rows(log);
-        let kind = if table.columns == columns::classifier() {
-            Kind::Classifier(Arc::new(Classifier::from_rows(&all.try_collect::<Vec<_>>().await?)?))
+        }
+        let Some(learned) = publication.learned.clone() else { return Ok(None) };
+        let mut batches = Reader::new(table, log).all_rows(log);
+        let learner = if table.columns == columns::classifier() {
+            Learner::Classifier(Arc::new(Classifier::from_rows(&batches.try_collect::<Vec<_>>().await?)?))
         } else {
             let mut loading = Loading::default();
-            while let Some(rows) = all.try_next().await? {
+            while let Some(rows) = batches.try_next().await? {
                 loading.add(&rows)?;
                 tokio::task::yield_now().await;
             }
-            Kind::Recommender(loading.finish(&learned.summary)?.into())
+            Learner::Recommender(loading.finish(&learned.summary)?.into())
         };
-        Ok(Some(Self { name: table.to_string(), publication, learned, kind }))
+        Ok(Some(Self { name: table.to_string(), publication, learned, learner }))
     }
 
     pub fn classifier(&self) -> Result<&Arc<Classifier>, ModelError> {
-        let Kind::Classifier(classifier) = &self.kind else {
+        let Learner::Classifier(classifier) = &self.learner else {
             return Err(ModelError::NotA(self.name.clone(), "classifier"));
         };
         Ok(classifier)
     }
 
-    /// Each score is a member of its own.
+    /// Returns the training's summary as a JSON object, in which each score is a member of its own.
     pub fn describe(&self) -> Json {
-        let (Publication { ended, inputs, .. }, summary) = (&self.publication, &self.learned.summary);
+        let Publication { ended, inputs, .. } = &self.publication;
+        let summary = &self.learned.summary;
         let head = json!({"method": summary.method, "trained_at": ended.to_string(), "inputs": inputs});
         self.answer([head, json!(summary.scores), json!({"warnings": summary.warnings}), json!(summary.details)])
     }
 
-    /// An object gets an object, and a list of them a list.
-    pub fn predict(&self, asked: &Json) -> Result<Json, ModelError> {
-        let rows = asked.as_array().map_or(std::slice::from_ref(asked), Vec::as_slice);
-        let mut answers = self.classifier()?.predict_json(rows)?.into_iter().map(|it| self.answer([json!(it)]));
-        Ok(if asked.is_array() { answers.collect() } else { answers.next().unwrap_or_default() })
+    /// Returns one prediction for a JSON object, and a list of predictions for a list of objects.
+    pub fn predict(&self, request: &Json) -> Result<Json, ModelError> {
+        let rows = request.as_array().map_or(std::slice::from_ref(request), Vec::as_slice);
+        let predictions = self.classifier()?.predict_json(rows)?;
+        let mut answers = predictions.into_iter().map(|prediction| self.answer([json!(prediction)]));
+        Ok(if request.is_array() { answers.collect() } else { answers.next().unwrap_or_default() })
     }
 
     pub fn recommend(&self, user: &str, n: usize) -> Result<Json, ModelError> {
-        let Kind::Recommender(recommender) = &self.kind else {
+        let Learner::Recommender(recommender) = &self.learner else {
             return Err(ModelError::NotA(self.name.clone(), "recommender"));
         };
         if !(1..=MAX_RECOMMENDATIONS).contains(&n) {
@@ -106,7 +109,7 @@ impl Trained {
         Ok(self.answer([json!({"user": user}), json!(recommender.recommend(user, n))]))
     }
 
-    /// The members of these objects, after those that say who answers.
+    /// Returns one JSON object with the model's name and version, followed by the members of `parts`.
     fn answer<const N: usize>(&self, parts: [Json; N]) -> Json {
         let parts = [json!({"model": self.name, "version": self.learned.version})].into_iter().chain(parts);
         parts.flat_map(|part| if let Json::Object(members) = part { members } else { Default::default() }).collect()

@@ -1,4 +1,4 @@
-//! What a table's checks last found. Losing it costs only the work of checking again.
+//! The latest results of a table's checks, stored in a file beside its log. Losing it costs only checking again.
 
 use serde::{Deserialize, Serialize};
 use tidemark_config::{Finding, Product};
@@ -12,10 +12,10 @@ use crate::{ModelError, Publication, digest};
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Verdict {
     key: String,
-    /// When it has to be reached anew although nothing has changed, as for `freshness`.
+    /// When the checks must run again although nothing has changed, as for `freshness`.
     pub expires: Option<Timestamp>,
     pub findings: Vec<Finding>,
-    /// The run whose rows it kept out of the table.
+    /// The run whose rows a blocking check kept out of the table.
     pub refused: Option<Publication>,
 }
 
@@ -24,16 +24,22 @@ impl Verdict {
         Self { key, expires: None, findings: Vec::new(), refused: None }
     }
 
-    /// Of the checks, the rows that they are about, and the other tables that they read.
+    /// Returns a hash of the checks, the rows that they are about, and the other tables that they read.
     pub fn key(product: &Product, content: &str, snapshot: &Snapshot) -> Result<String, ModelError> {
         let checks = format!("{:?}", product.expectations);
-        let others = product.expectations.iter().flat_map(|it| &it.reads).filter(|name| **name != product.table.name);
-        let others = others.map(|name| snapshot.get(name).map(|pin| pin.content.as_str()));
-        Ok(digest([content, &checks].into_iter().chain(others.collect::<Result<Vec<_>, _>>()?)))
+        let mut parts = vec![content, checks.as_str()];
+        for name in product.expectations.iter().flat_map(|expectation| &expectation.reads) {
+            if *name != product.table.name {
+                parts.push(snapshot.get(name)?.content.as_str());
+            }
+        }
+        Ok(digest(parts))
     }
 
-    pub fn holds_for(&self, product: &Product, content: &str, snapshot: &Snapshot) -> Result<bool, ModelError> {
-        Ok(self.key == Self::key(product, content, snapshot)? && self.expires.is_none_or(|at| at > Timestamp::now()))
+    /// Whether the verdict is about these checks and rows, and has not expired.
+    pub fn is_valid_for(&self, product: &Product, content: &str, snapshot: &Snapshot) -> Result<bool, ModelError> {
+        let has_same_key = self.key == Self::key(product, content, snapshot)?;
+        Ok(has_same_key && self.expires.is_none_or(|at| at > Timestamp::now()))
     }
 
     pub fn blocker(&self) -> Option<&Finding> {
@@ -41,7 +47,8 @@ impl Verdict {
     }
 
     pub async fn load(lake: &Lake, table: &Table) -> Result<Option<Self>, LakeError> {
-        Ok(file(lake, table)?.read().await?.and_then(|content| serde_json::from_slice(&content).ok()))
+        let content = file(lake, table)?.read().await?;
+        Ok(content.and_then(|content| serde_json::from_slice(&content).ok()))
     }
 
     pub async fn save(&self, lake: &Lake, table: &Table) -> Result<(), LakeError> {
