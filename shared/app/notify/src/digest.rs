@@ -1,17 +1,19 @@
+//! Takes events of one kind and gives a digest: their counts, and the details of the first few.
+
 use serde::{Deserialize, Serialize};
 use tidemark_config::Event;
 
 const MAX_LINE_CHARS: usize = 500;
 
-/// Events of one kind.
+/// A summary of events of one kind.
 #[derive(Clone, Debug)]
 pub struct Digest {
     pub event: Event,
     pub count: i64,
-    /// The rows of the loads among them.
+    /// For events about loads: the rows that were accepted, and those that were rejected.
     pub accepted: i64,
     pub rejected: i64,
-    /// Of the first few.
+    /// The details of the first few events.
     pub details: Vec<Detail>,
 }
 
@@ -20,7 +22,7 @@ pub struct Digest {
 pub struct Detail {
     pub headline: String,
     pub lines: Vec<String>,
-    /// For programs.
+    /// The event in machine-readable form, for webhooks.
     pub facts: serde_json::Value,
 }
 
@@ -49,10 +51,12 @@ impl Detail {
     }
 }
 
-/// So that no text can add a header to a mail, or pass for a line of ours.
+/// Returns the text as one line of bounded length, so that it cannot add a header to a mail or pass for a line of ours.
 fn one_line(text: &str) -> String {
-    let breaks = |c: char| c.is_control() || ['\u{2028}', '\u{2029}'].contains(&c);
-    let mut line: String = text.chars().take(MAX_LINE_CHARS).map(|c| if breaks(c) { ' ' } else { c }).collect();
-    line.extend(text.chars().nth(MAX_LINE_CHARS).map(|_| '…'));
+    let breaks_line = |c: char| c.is_control() || ['\u{2028}', '\u{2029}'].contains(&c);
+    let mut line: String = text.chars().take(MAX_LINE_CHARS).map(|c| if breaks_line(c) { ' ' } else { c }).collect();
+    if text.chars().nth(MAX_LINE_CHARS).is_some() {
+        line.push('…');
+    }
     line
 }

@@ -1,4 +1,5 @@
-//! Sending mail. We speak SMTP step by step, because lettre's transport gives up at the first recipient that is refused.
+//! Takes a message and sends it by mail. We speak SMTP step by step, because lettre's transport gives up at the first
+//! recipient that is refused.
 
 use std::error::Error;
 
@@ -15,7 +16,7 @@ use crate::send::{Delivered, TIMEOUT};
 
 type Failure = Box<dyn Error + Send + Sync>;
 
-/// Fails only if no recipient gets it.
+/// Sends the message, and fails only if no recipient gets it.
 pub(crate) fn send(mail: &Mail, message: &Message) -> Result<Delivered, Failure> {
     let content = compose(mail, message)?;
     let mut server = connect(mail)?;
@@ -25,22 +26,23 @@ pub(crate) fn send(mail: &Mail, message: &Message) -> Result<Delivered, Failure>
 }
 
 fn compose(mail: &Mail, message: &Message) -> Result<Vec<u8>, Failure> {
-    let draft = mail.to.iter().cloned().fold(lettre::Message::builder(), |draft, to| draft.to(to));
-    let draft = draft
+    let builder = mail.to.iter().cloned().fold(lettre::Message::builder(), |builder, to| builder.to(to));
+    let builder = builder
         .from(mail.from.clone())
         .subject(message.subject())
         .message_id(Some(format!("<{}@{}>", message.id, mail.from.email.domain())))
         .raw_header(HeaderValue::new(HeaderName::new_from_ascii_str("Auto-Submitted"), "auto-generated".to_owned()))
         .header(ContentType::TEXT_PLAIN);
-    Ok(draft.body(message.text())?.formatted())
+    Ok(builder.body(message.text())?.formatted())
 }
 
 fn connect(mail: &Mail) -> Result<SmtpConnection, Failure> {
-    let name = ClientId::Domain(own_name(mail));
-    let implicit = if mail.tls == MailTls::Implicit { Some(trust(mail)?) } else { None };
-    let mut server = SmtpConnection::connect((&*mail.host, mail.port), Some(TIMEOUT), &name, implicit.as_ref(), None)?;
+    let name = ClientId::Domain(helo_name(mail));
+    let implicit_tls = if mail.tls == MailTls::Implicit { Some(tls_parameters(mail)?) } else { None };
+    let mut server =
+        SmtpConnection::connect((&*mail.host, mail.port), Some(TIMEOUT), &name, implicit_tls.as_ref(), None)?;
     if mail.tls == MailTls::Starttls {
-        server.starttls(&trust(mail)?, &name)?;
+        server.starttls(&tls_parameters(mail)?, &name)?;
     }
     if let Some([user, password]) = mail.login.clone() {
         server.auth(DEFAULT_MECHANISMS, &Credentials::new(user, password))?;
@@ -48,8 +50,8 @@ fn connect(mail: &Mail) -> Result<SmtpConnection, Failure> {
     Ok(server)
 }
 
-/// Servers turn away a greeting that is no full domain name, which a container's name seldom is.
-fn own_name(mail: &Mail) -> String {
+/// Returns the name for the SMTP greeting. Servers require a full domain name, which a container's name seldom is.
+fn helo_name(mail: &Mail) -> String {
     let host = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
     let host = host.filter(|name| name.contains('.') && !name.starts_with("localhost"));
     mail.helo.clone().or(host).unwrap_or_else(|| mail.from.email.domain().to_owned())
@@ -79,13 +81,14 @@ fn transmit(server: &mut SmtpConnection, mail: &Mail, content: &[u8]) -> Result<
     Ok(Delivered { refusals, deferred })
 }
 
-fn trust(mail: &Mail) -> Result<TlsParameters, Failure> {
+fn tls_parameters(mail: &Mail) -> Result<TlsParameters, Failure> {
     let mut tls = TlsParameters::builder(mail.host.clone());
     if let Some(file) = &mail.authority {
-        let all = std::fs::read_to_string(file).map_err(|cause| format!("cannot read {}: {cause}", file.display()))?;
+        let bundle =
+            std::fs::read_to_string(file).map_err(|cause| format!("cannot read {}: {cause}", file.display()))?;
         tls = tls.certificate_store(CertificateStore::None);
-        for one in all.split_inclusive("-----END CERTIFICATE-----").filter(|text| text.contains("-----BEGIN")) {
-            tls = tls.add_root_certificate(Certificate::from_pem(one.as_bytes())?);
+        for pem in bundle.split_inclusive("-----END CERTIFICATE-----").filter(|text| text.contains("-----BEGIN")) {
+            tls = tls.add_root_certificate(Certificate::from_pem(pem.as_bytes())?);
         }
     }
     Ok(tls.build()?)

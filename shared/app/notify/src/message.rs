@@ -1,4 +1,4 @@
-//! A digest in words, and in the forms that the channels take.
+//! Takes a digest and gives its subject, its text, and the JSON that Slack and webhooks take.
 
 use serde_json::{Value, json};
 use tidemark_config::Event;
@@ -8,11 +8,11 @@ use uuid::Uuid;
 use crate::Digest;
 
 const MAX_SUBJECT_CHARS: usize = 200;
-/// Slack cuts a message at 40,000, and an escape takes up to five.
+/// Slack truncates a message at 40,000 characters, and an escaped character takes up to five.
 const MAX_SLACK_CHARS: usize = 7000;
 
 pub struct Message {
-    /// The same on every attempt, so that a receiver can tell a repeat.
+    /// The id is the same on every attempt, so that a receiver can detect a duplicate.
     pub id: Uuid,
     pub pipeline: String,
     pub digest: Digest,
@@ -21,7 +21,7 @@ pub struct Message {
 impl Message {
     pub fn subject(&self) -> String {
         let Digest { event, count, accepted, rejected, details } = &self.digest;
-        let what = match (event, details.first()) {
+        let summary = match (event, details.first()) {
             (_, Some(only)) if *count == 1 => only.headline.chars().take(MAX_SUBJECT_CHARS).collect(),
             (Event::LoadSucceeded, _) => {
                 format!(
@@ -39,22 +39,25 @@ impl Message {
             (Event::CheckFailed, _) => format!("{} failed", counted(*count, "check")),
             (Event::DailySummary, _) => format!("{count} daily summaries"),
         };
-        format!("[{}] {what}", self.pipeline)
+        format!("[{}] {summary}", self.pipeline)
     }
 
     pub fn text(&self) -> String {
         let Digest { count, details, .. } = &self.digest;
-        let mut parts = Vec::new();
+        let mut paragraphs = Vec::new();
         for detail in details {
-            parts.push(detail.lines.iter().fold(detail.headline.clone(), |text, line| format!("{text}\n  {line}")));
+            let append_line = |text: String, line: &String| format!("{text}\n  {line}");
+            paragraphs.push(detail.lines.iter().fold(detail.headline.clone(), append_line));
         }
         let more = count - details.len() as i64;
-        parts.extend((more > 0).then(|| format!("And {more} more.")));
-        parts.join("\n\n") + "\n"
+        if more > 0 {
+            paragraphs.push(format!("And {more} more."));
+        }
+        paragraphs.join("\n\n") + "\n"
     }
 
-    /// With no markup, no mention and no preview of a link.
-    pub(crate) fn for_slack(&self) -> Value {
+    /// Returns the request body for Slack, with markup, mentions and link previews turned off.
+    pub(crate) fn slack_body(&self) -> Value {
         let text = match self.digest.count {
             1 => format!("[{}] {}", self.pipeline, self.text()),
             _ => format!("{}\n\n{}", self.subject(), self.text()),
@@ -64,7 +67,7 @@ impl Message {
         json!({"text": text, "mrkdwn": false, "parse": "none", "unfurl_links": false, "unfurl_media": false})
     }
 
-    pub(crate) fn for_programs(&self) -> Value {
+    pub(crate) fn webhook_body(&self) -> Value {
         let Digest { event, count, details, .. } = &self.digest;
         json!({
             "id": self.id,

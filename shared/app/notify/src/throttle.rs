@@ -1,19 +1,21 @@
-//! When a digest has waited long enough. The more has been sent lately, the more is gathered first.
+//! Takes the age of a digest and decides whether to send it now. The more messages were sent recently, the longer
+//! events accumulate first.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use tidemark_workers::Backoff;
 
-const LATELY: Duration = Duration::from_secs(3600);
-/// This many in that time go out at the first pause.
-const PROMPT: usize = 5;
-const PAUSE: Duration = Duration::from_secs(1);
-/// In pauses, for events that never pause.
-const PATIENCE: u32 = 30;
+/// How long a sent message counts as recent.
+const RECENT_PERIOD: Duration = Duration::from_secs(3600);
+/// This many recent messages go out after [`BASE_PAUSE`] without events. For each further one, the pause doubles.
+const PROMPT_MESSAGES: usize = 5;
+const BASE_PAUSE: Duration = Duration::from_secs(1);
+/// The longest that a digest waits, in pauses, if its events never stop.
+const MAX_AGE_IN_PAUSES: u32 = 30;
 const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(300));
 
-/// For one kind of event on one channel.
+/// Paces the messages for one kind of event on one channel.
 #[derive(Default)]
 pub struct Throttle {
     sent: VecDeque<Instant>,
@@ -22,11 +24,15 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    /// The digest's first event was `age` ago, and its last `quiet` ago.
+    /// Whether to send a digest whose first event was `age` ago, and whose last event was `quiet` ago.
     pub fn is_due(&mut self, now: Instant, age: Duration, quiet: Duration) -> bool {
-        self.sent.retain(|sent| now - *sent < LATELY);
-        let pause = PAUSE * (1 << (self.sent.len() + 1).saturating_sub(PROMPT).min(5));
-        self.retry.map_or(quiet >= pause || age >= PATIENCE * pause, |(at, _)| now >= at)
+        self.sent.retain(|sent| now - *sent < RECENT_PERIOD);
+        if let Some((retry_at, _)) = self.retry {
+            return now >= retry_at;
+        }
+        let doublings = (self.sent.len() + 1).saturating_sub(PROMPT_MESSAGES).min(5);
+        let pause = BASE_PAUSE * (1 << doublings);
+        quiet >= pause || age >= MAX_AGE_IN_PAUSES * pause
     }
 
     pub fn sent(&mut self, now: Instant) {
