@@ -1,3 +1,5 @@
+//! Takes the verdict of each check and gives the audit's result, and the summary of it that is stored in the lake.
+
 use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
@@ -6,7 +8,7 @@ use tidemark_schema::Table;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
-const EXAMPLES: usize = 5;
+const MAX_EXAMPLES: usize = 5;
 
 /// The result of an audit.
 #[derive(Debug, Default, Serialize)]
@@ -54,7 +56,8 @@ pub struct Outcome {
 
 impl Summary {
     pub async fn read(lake: &Lake, pipeline: &str) -> Result<Option<Self>, LakeError> {
-        Ok(Self::file(lake, pipeline)?.read().await?.and_then(|text| serde_json::from_slice(&text).ok()))
+        let content = Self::file(lake, pipeline)?.read().await?;
+        Ok(content.and_then(|text| serde_json::from_slice(&text).ok()))
     }
 
     fn file(lake: &Lake, pipeline: &str) -> Result<LooseFile, LakeError> {
@@ -63,7 +66,7 @@ impl Summary {
 }
 
 impl Ledger {
-    /// Stores its [`Summary`].
+    /// Stores the audit's [`Summary`] in the lake.
     pub async fn store(&self, lake: &Lake, pipeline: &str) -> Result<(), Failure> {
         let outcome = |Line { table, check, verdict }: &Line| {
             let differences = match verdict {
@@ -78,6 +81,7 @@ impl Ledger {
         Ok(Summary::file(lake, pipeline)?.write(serde_json::to_vec(&summary)?).await?)
     }
 
+    /// Whether no check has found a difference.
     pub fn balances(&self) -> bool {
         !self.lines.iter().any(|line| matches!(line.verdict, Verdict::Differs { .. }))
     }
@@ -98,12 +102,12 @@ impl Verdict {
 impl Differences {
     pub fn add(&mut self, difference: impl Display) {
         self.count += 1;
-        if self.examples.len() < EXAMPLES {
+        if self.examples.len() < MAX_EXAMPLES {
             self.examples.push(difference.to_string());
         }
     }
 
-    /// `checked` says how much agrees, if all does.
+    /// Returns the check's verdict. `checked` says how much was compared, and is shown if there is no difference.
     pub fn verdict(self, checked: impl Display) -> Verdict {
         match self.count {
             0 => Verdict::Ok { checked: checked.to_string() },

@@ -1,4 +1,4 @@
-//! Fixing a cut in a running deployment.
+//! Takes a topic of a running deployment and gives a cut of it, once its consumers have passed the cut.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use tidemark_workers::Failure;
 
 use crate::Audit;
 
-pub(crate) const POLL: Duration = Duration::from_millis(250);
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(250);
 pub(crate) const NO_POSTGRES: &str = "no Postgres was named; give --postgres";
 
 /// The servers of a deployment.
@@ -35,7 +35,7 @@ impl Cut {
         usize::try_from(partition).ok().and_then(|partition| self.0.get(partition)).cloned().unwrap_or(0..i64::MAX)
     }
 
-    /// An SQL condition: whether a row of the stream lies after the cut.
+    /// Returns an SQL condition: whether a row of the stream lies after the cut.
     pub fn is_after(cut: Option<&Self>) -> String {
         let Some(Self(extents)) = cut else { return "false".to_owned() };
         let ends: Vec<_> = extents
@@ -58,11 +58,14 @@ impl Audit<'_> {
         let lake = (table.sinks.lake && table.kind != TableKind::Loads).then(|| Subscription::lake(table));
         let postgres = (table.sinks.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
-        let (cluster, patience, wanted) = (live.cluster, live.patience, &extents);
+        let cluster = live.cluster;
+        let timeout = live.patience;
+        let wanted = &extents;
         std::thread::scope(|scope| {
             let consumers = others.into_iter().chain(postgres).chain(lake);
-            let waits: Vec<_> =
-                consumers.map(|each| scope.spawn(move || cluster.await_consumer(&each, wanted, patience))).collect();
+            let waits: Vec<_> = consumers
+                .map(|consumer| scope.spawn(move || cluster.await_consumer(&consumer, wanted, timeout)))
+                .collect();
             waits.into_iter().try_for_each(|wait| wait.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
         Ok(Some(Cut(extents)))

@@ -1,4 +1,4 @@
-//! What senders were told, against the rows and rejects that carry their load's id.
+//! Compares the receipts that senders were given with the rows and rejects that carry their load's id.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -17,16 +17,16 @@ use crate::{Audit, Live, Verdict, integer};
 /// The newest receipt of each load of one stream.
 #[derive(Default)]
 pub(crate) struct Receipts {
-    by_load: BTreeMap<String, Counts>,
-    /// The loads whose rows the next replacement would take.
+    by_load: BTreeMap<String, LoadCounts>,
+    /// The loads whose rows the next replacement would remove.
     replaceable: Vec<String>,
     replaced: HashSet<String>,
-    /// Whether older ones have left their topic.
+    /// Whether older receipts have left their topic.
     is_trimmed: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Counts {
+struct LoadCounts {
     revision: i64,
     accepted: i64,
     rejected: i64,
@@ -35,63 +35,72 @@ struct Counts {
 }
 
 impl Receipts {
-    /// `rows` has the columns of the table of loads, in the order of their commits.
-    fn absorb(&mut self, stream: &Stream, rows: &RecordBatch) -> Result<(), Failure> {
+    /// Adds the stream's receipts. `rows` has the columns of the table of loads, in the order of their commits.
+    fn add(&mut self, stream: &Stream, rows: &RecordBatch) -> Result<(), Failure> {
         let rows = conform(rows, &arrow_schema(&columns::loads()))?;
         let text = |name| Ok::<_, Failure>(rows.column(rows.schema_ref().index_of(name)?).as_string::<i32>());
-        let (ids, pipelines, streams, statuses) =
-            (text("load_id")?, text("pipeline")?, text("stream")?, text("status")?);
-        let (sources, arrivals) = (text("source")?, View::named(&rows, "ingested_at")?);
-        let numbers =
-            [View::named(&rows, columns::REVISION)?, View::named(&rows, "accepted")?, View::named(&rows, "rejected")?];
+        let ids = text("load_id")?;
+        let pipelines = text("pipeline")?;
+        let streams = text("stream")?;
+        let statuses = text("status")?;
+        let sources = text("source")?;
+        let arrivals = View::named(&rows, "ingested_at")?;
+        let revisions = View::named(&rows, columns::REVISION)?;
+        let accepted_counts = View::named(&rows, "accepted")?;
+        let rejected_counts = View::named(&rows, "rejected")?;
         for row in 0..rows.num_rows() {
-            if pipelines.value(row) == stream.table.namespace && streams.value(row) == stream.table.name {
-                let ([revision, accepted, rejected], id) = (numbers.map(|view| integer(view, row)), ids.value(row));
-                // A refused load's receipt may count rejects, but none is stored.
-                let is_refused = statuses.value(row) == "refused";
-                let rejected = if is_refused { 0 } else { rejected };
-                if !is_refused && !self.by_load.contains_key(id) {
-                    self.begin(&stream.table, id, sources.value(row));
-                }
-                let known = self.by_load.entry(id.to_owned()).or_default();
-                if revision >= known.revision {
-                    *known = Counts {
-                        revision,
-                        accepted,
-                        rejected,
-                        is_done: statuses.value(row) != "loading",
-                        arrived: arrivals.get(row).instant(),
-                    };
-                }
+            if pipelines.value(row) != stream.table.namespace || streams.value(row) != stream.table.name {
+                continue;
+            }
+            let id = ids.value(row);
+            let revision = integer(revisions, row);
+            let is_refused = statuses.value(row) == "refused";
+            if !is_refused && !self.by_load.contains_key(id) {
+                self.begin_load(&stream.table, id, sources.value(row));
+            }
+            let known = self.by_load.entry(id.to_owned()).or_default();
+            if revision >= known.revision {
+                *known = LoadCounts {
+                    revision,
+                    accepted: integer(accepted_counts, row),
+                    // A refused load's receipt may count rejects, but none is stored.
+                    rejected: if is_refused { 0 } else { integer(rejected_counts, row) },
+                    is_done: statuses.value(row) != "loading",
+                    arrived: arrivals.get(row).instant(),
+                };
             }
         }
         Ok(())
     }
 
-    fn begin(&mut self, table: &Table, id: &str, source: &str) {
+    /// Notes which loads a new load replaces, and whether it can itself be replaced.
+    fn begin_load(&mut self, table: &Table, id: &str, source: &str) {
         if table.replacing.iter().any(|replacing| replacing.as_str() == source) {
             self.replaced.extend(self.replaceable.drain(..));
         }
-        self.replaceable.extend(table.is_replaceable(source).then(|| id.to_owned()));
+        if table.is_replaceable(source) {
+            self.replaceable.push(id.to_owned());
+        }
     }
 }
 
 impl Audit<'_> {
     pub(crate) fn receipts(&self, stream: &Stream) -> Result<Receipts, Failure> {
-        let (loads, mut receipts) = (&self.pipeline.loads, Receipts::default());
+        let loads = &self.pipeline.loads;
+        let mut receipts = Receipts::default();
         if let Some(Live { cluster, .. }) = &self.live {
             let cut = Cut(cluster.extents(&loads.topic.name)?);
             receipts.is_trimmed = cut.is_trimmed();
-            cluster.read_rows(loads, &cut.0, |decoded| receipts.absorb(stream, &decoded.rows.batch))?;
+            cluster.read_rows(loads, &cut.0, |decoded| receipts.add(stream, &decoded.rows.batch))?;
         } else {
-            self.query(&format!("SELECT * FROM {} ORDER BY load_id", loads.sql_name()), |rows| {
-                receipts.absorb(stream, &rows)
-            })?;
+            let sql = format!("SELECT * FROM {} ORDER BY load_id", loads.sql_name());
+            self.query(&sql, |rows| receipts.add(stream, &rows))?;
         }
         Ok(receipts)
     }
 
-    /// `before` was read before the cut. Loads that had not ended by then only have to lie between two receipts.
+    /// Compares each load's receipt with its rows and rejects in the lake. `before` was read before the cut. The counts
+    /// of a load that had not ended by then only have to lie between two receipts.
     pub(crate) fn check_receipts(&self, stream: &Stream, before: &Receipts) -> Result<Verdict, Failure> {
         let mut differences = Differences::default();
         let stored = [
@@ -100,14 +109,16 @@ impl Audit<'_> {
         ];
         let after = self.receipts(stream)?;
         let drops = [self.drops(&stream.table)?, self.drops(&stream.rejects)?];
-        let sieves = [drops[0].delete_filter(&stream.table), drops[1].delete_filter(&stream.rejects)];
+        let delete_filters = [drops[0].delete_filter(&stream.table), drops[1].delete_filter(&stream.rejects)];
         for (id, at_most) in &after.by_load {
             let at_least = before.by_load.get(id).copied().unwrap_or_default();
             let rows = if after.replaced.contains(id) { 0..=0 } else { at_least.accepted..=at_most.accepted };
-            let ranges = [rows, at_least.rejected..=at_most.rejected];
-            for (((what, range), stored), delete_filter) in
-                ["accepted", "rejected"].into_iter().zip(ranges).zip(&stored).zip(&sieves)
-            {
+            let rejects = at_least.rejected..=at_most.rejected;
+            let comparisons = [
+                ("accepted", rows, &stored[0], &delete_filters[0]),
+                ("rejected", rejects, &stored[1], &delete_filters[1]),
+            ];
+            for (what, range, stored, delete_filter) in comparisons {
                 let found = stored.get(id).copied().unwrap_or(0);
                 let is_dropped =
                     found <= *range.end() && at_most.arrived.is_some_and(|arrived| delete_filter.catches(arrived));
@@ -120,16 +131,19 @@ impl Audit<'_> {
         let unknown: Vec<_> =
             stored.iter().flat_map(BTreeMap::keys).filter(|id| !after.by_load.contains_key(*id)).collect();
         if !after.is_trimmed {
-            unknown.iter().for_each(|id| differences.add(format_args!("load {id} is in the lake but has no receipt")));
+            for id in &unknown {
+                differences.add(format_args!("load {id} is in the lake but has no receipt"));
+            }
         }
         let done = || before.by_load.values().filter(|counts| counts.is_done);
-        let (accepted, rejected) =
-            done().fold((0, 0), |sums, counts| (sums.0 + counts.accepted, sums.1 + counts.rejected));
+        let loads = done().count();
+        let accepted: i64 = done().map(|counts| counts.accepted).sum();
+        let rejected: i64 = done().map(|counts| counts.rejected).sum();
         let older = if unknown.is_empty() { "" } else { "; loads whose receipts have expired are not checked" };
-        Ok(differences
-            .verdict(format_args!("loads: {}, accepted: {accepted}, rejected: {rejected}{older}", done().count())))
+        Ok(differences.verdict(format_args!("loads: {loads}, accepted: {accepted}, rejected: {rejected}{older}")))
     }
 
+    /// Returns how many rows each load has in a table, and adds a difference for each load with duplicated lines.
     fn rows_by_load(&self, table: &Table, differences: &mut Differences) -> Result<BTreeMap<String, i64>, Failure> {
         let schema = arrow_schema(&[
             Column::required("id", Type::Text),
@@ -143,9 +157,12 @@ impl Audit<'_> {
         let mut counts = BTreeMap::new();
         self.query(&sql, |rows| {
             let rows = conform(&rows, &schema)?;
-            let (ids, views) = (rows.column(0).as_string::<i32>(), View::all(&rows)?);
+            let ids = rows.column(0).as_string::<i32>();
+            let views = View::all(&rows)?;
             for row in 0..rows.num_rows() {
-                let (id, count, lines) = (ids.value(row), integer(views[1], row), integer(views[2], row));
+                let id = ids.value(row);
+                let count = integer(views[1], row);
+                let lines = integer(views[2], row);
                 if count != lines {
                     differences.add(format_args!("{table} has {} lines of load {id} more than once", count - lines));
                 }
@@ -163,11 +180,12 @@ impl Audit<'_> {
         receipts: &Receipts,
     ) -> Result<Verdict, Failure> {
         let Some(client) = live.postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
-        let (mut catalog, mut differences) = (Receipts::default(), Differences::default());
-        self.runtime.block_on(table::read(client, &self.pipeline.loads, |rows| catalog.absorb(stream, &rows)))?;
+        let mut catalog = Receipts::default();
+        let mut differences = Differences::default();
+        self.runtime.block_on(table::read(client, &self.pipeline.loads, |rows| catalog.add(stream, &rows)))?;
         // The topic can keep a receipt beyond its retention, and by then the catalog may have pruned it.
         let oldest = self.pipeline.loads.topic.retention.map(|retention| Timestamp::now() - retention);
-        let is_due = |counts: &Counts| counts.is_done && counts.arrived >= oldest;
+        let is_due = |counts: &LoadCounts| counts.is_done && counts.arrived >= oldest;
         let done: Vec<_> = receipts.by_load.iter().filter(|(_, counts)| is_due(counts)).collect();
         for (id, _) in done.iter().filter(|(id, counts)| catalog.by_load.get(*id) != Some(counts)) {
             differences.add(format_args!("load {id} is missing from tidemark.loads, or has other counts there"));

@@ -1,4 +1,4 @@
-//! A table's folder against its log, and its log against the catalog.
+//! Compares a table's folder with its log, and its log with the catalog, and gives a verdict on each.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
@@ -10,7 +10,7 @@ use tidemark_schema::Table;
 use tidemark_workers::Failure;
 
 use crate::ledger::Differences;
-use crate::live::{NO_POSTGRES, POLL};
+use crate::live::{NO_POSTGRES, POLL_INTERVAL};
 use crate::{Audit, Live, Verdict};
 
 impl Audit<'_> {
@@ -18,18 +18,23 @@ impl Audit<'_> {
         let mut log = self.log(table)?;
         let Damage { missing, strays } = self.runtime.block_on(log.inspect())?;
         let mut differences = Differences::default();
-        missing.iter().for_each(|file| differences.add(format_args!("{} is missing or has another size", file.path)));
-        strays.iter().for_each(|path| differences.add(format_args!("{path} is in the folder but not in the log")));
+        for file in &missing {
+            differences.add(format_args!("{} is missing or has another size", file.path));
+        }
+        for path in &strays {
+            differences.add(format_args!("{path} is in the folder but not in the log"));
+        }
         Ok(differences.verdict(format_args!("files: {}", log.files().count())))
     }
 
-    /// The catalog says which version of the log it describes, so it is compared with that one.
+    /// Compares the catalog with the version of the log that the catalog says it describes.
     pub(crate) fn check_catalog(&self, live: &Live<'_>, table: &Table) -> Result<Verdict, Failure> {
         let Some(client) = live.postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
         let (version, recorded) = self.await_catalog(live, client, table, self.log(table)?.version())?;
         let log = self.runtime.block_on(self.lake.log_at(table, Some(version)))?.ok_or("the table is gone")?;
         let mut unrecorded: BTreeSet<_> = log.files().map(|file| &file.partition).collect();
-        let (partitions, mut differences) = (unrecorded.len(), Differences::default());
+        let partitions = unrecorded.len();
+        let mut differences = Differences::default();
         for (value, catalog) in &recorded {
             unrecorded.remove(value);
             let [catalog, lake] =
@@ -40,11 +45,13 @@ impl Audit<'_> {
                 ));
             }
         }
-        unrecorded.iter().for_each(|value| differences.add(format_args!("{value} is not in the catalog")));
+        for value in &unrecorded {
+            differences.add(format_args!("{value} is not in the catalog"));
+        }
         Ok(differences.verdict(format_args!("partitions: {partitions}")))
     }
 
-    /// The version that the catalog has once it has reached `wanted`, and its partitions.
+    /// Waits until the catalog has reached version `wanted`, and returns the version and the partitions that it has.
     pub(crate) fn await_catalog(
         &self,
         live: &Live<'_>,
@@ -61,7 +68,7 @@ impl Audit<'_> {
                         format!("the catalog has not reached version {wanted}; is the registrar running?").into()
                     );
                 }
-                _ => std::thread::sleep(POLL),
+                _ => std::thread::sleep(POLL_INTERVAL),
             }
         }
     }

@@ -1,4 +1,4 @@
-//! A stream's lake table against its topic and its Postgres table, value for value.
+//! Compares a stream's lake table with its topic and its Postgres table, value for value, and gives a verdict on each.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -15,12 +15,14 @@ use crate::{Audit, Live, Verdict};
 
 const MOVED: &str = "rows that supersede others arrived meanwhile; try again between two loads";
 
-/// The offset of the last replacement in each partition.
+/// Returns the offset of the last replacement in each partition.
 fn replacements(live: &Live<'_>, table: &Arc<Table>, cut: &Cut) -> Result<HashMap<i32, i64>, Failure> {
     let mut found = HashMap::new();
     if !table.replacing.is_empty() {
         live.cluster.read_rows(table, &cut.0, |decoded| {
-            found.extend(decoded.replaced_at.map(|offset| (decoded.rows.partition, offset)));
+            if let Some(offset) = decoded.replaced_at {
+                found.insert(decoded.rows.partition, offset);
+            }
             Ok::<_, Failure>(())
         })?;
     }
@@ -29,13 +31,18 @@ fn replacements(live: &Live<'_>, table: &Arc<Table>, cut: &Cut) -> Result<HashMa
 
 impl Audit<'_> {
     pub(crate) fn check_topic(&self, live: &Live<'_>, stream: &Stream, cut: &Cut) -> Result<Verdict, Failure> {
-        let (table, mut topic, mut differences) = (&stream.table, Checksums::default(), Differences::default());
+        let table = &stream.table;
+        let mut topic = Checksums::default();
+        let mut differences = Differences::default();
         let rejected = self.rejected(live, stream, table, RejectCode::Undecodable)?;
-        let (newest, replaced) = (self.newest(table)?, replacements(live, table, cut)?);
-        let counts = |partition, offset| newest.as_ref().is_none_or(|newest| newest.contains(&[partition, offset]));
-        let (drops, mut seen) = (self.drops(table)?, HashSet::new());
+        let newest = self.newest_positions(table)?;
+        let replaced = replacements(live, table, cut)?;
+        let is_newest = |partition, offset| newest.as_ref().is_none_or(|newest| newest.contains(&[partition, offset]));
+        let drops = self.drops(table)?;
+        let delete_filter = drops.delete_filter(table);
         // An older version that a drop has brought to light may have been compacted out of the topic.
-        let (delete_filter, may_lack) = (drops.delete_filter(table), table.has_primary_key && !drops.is_empty());
+        let topic_may_lack_rows = table.has_primary_key && !drops.is_empty();
+        let mut seen = HashSet::new();
         live.cluster.read_rows(table, &cut.0, |decoded| {
             for bad in decoded.bad.iter().filter(|bad| !rejected.contains(&[bad.partition.into(), bad.offset])) {
                 differences.add(format_args!(
@@ -47,13 +54,15 @@ impl Audit<'_> {
                 Some(offset) => decoded.rows.after_replacement(table, *offset)?,
                 None => decoded.rows,
             };
-            seen.extend(rows.offsets.iter().filter(|_| may_lack).map(|offset| [rows.partition.into(), *offset]));
-            topic.add(table, &rows.without_dropped(&delete_filter)?.batch, counts)
+            if topic_may_lack_rows {
+                seen.extend(rows.offsets.iter().map(|offset| [rows.partition.into(), *offset]));
+            }
+            topic.add(table, &rows.without_dropped(&delete_filter)?.batch, is_newest)
         })?;
         let lake = self.checksums(table, |partition, offset| {
             cut.extent(partition).contains(&offset)
-                && counts(partition, offset)
-                && (!may_lack || seen.contains(&[partition, offset]))
+                && is_newest(partition, offset)
+                && (!topic_may_lack_rows || seen.contains(&[partition, offset]))
         })?;
         if self.has_moved(table, cut)? {
             return Ok(Verdict::unchecked(MOVED));
@@ -65,7 +74,9 @@ impl Audit<'_> {
 
     pub(crate) fn check_postgres(&self, live: &Live<'_>, stream: &Stream, cut: &Cut) -> Result<Verdict, Failure> {
         let Some(client) = live.postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
-        let (table, mut postgres, mut differences) = (&stream.table, Checksums::default(), Differences::default());
+        let table = &stream.table;
+        let mut postgres = Checksums::default();
+        let mut differences = Differences::default();
         let refused = self.rejected(live, stream, table, RejectCode::Unstorable)?;
         let wanted = |partition, offset| offset < cut.extent(partition).end && !refused.contains(&[partition, offset]);
         self.runtime.block_on(table::read(client, table, |rows| postgres.add(table, &rows, wanted)))?;
@@ -79,7 +90,7 @@ impl Audit<'_> {
         Ok(differences.verdict(format_args!("rows: {}{refused}", postgres.rows())))
     }
 
-    /// The partitions and offsets of the messages of a table's topic that are in the stream's rejects.
+    /// Returns the partitions and offsets of the messages of a table's topic that are in the stream's rejects.
     pub(crate) fn rejected(
         &self,
         live: &Live<'_>,
@@ -87,24 +98,31 @@ impl Audit<'_> {
         table: &Table,
         code: RejectCode,
     ) -> Result<HashSet<[i64; 2]>, Failure> {
-        // Topic names hold only letters, digits and `._-`.
-        let (rejects, topic, code) = (stream.rejects.sql_name(), live.cluster.name(&table.topic.name), code.as_str());
+        let rejects = stream.rejects.sql_name();
+        // Topic names hold only letters, digits and `._-`, so they need no escaping.
+        let topic = live.cluster.name(&table.topic.name);
+        let code = code.as_str();
         let sql = format!("SELECT _partition, _offset FROM {rejects} WHERE _topic = '{topic}' AND code = '{code}'");
         Ok(self.integers(&sql)?.into_iter().collect())
     }
 
-    /// Under a primary key, the partitions and offsets of the rows that count. Compaction takes the others from the topic.
-    fn newest(&self, table: &Table) -> Result<Option<HashSet<[i64; 2]>>, Failure> {
-        let positions = || self.integers(&format!("SELECT _partition, _offset FROM {}", table.sql_name()));
-        Ok(table.has_primary_key.then(positions).transpose()?.map(HashSet::from_iter))
+    /// Under a primary key, returns the partition and offset of each key's newest row. Compaction removes the other
+    /// rows from the topic.
+    fn newest_positions(&self, table: &Table) -> Result<Option<HashSet<[i64; 2]>>, Failure> {
+        if !table.has_primary_key {
+            return Ok(None);
+        }
+        let sql = format!("SELECT _partition, _offset FROM {}", table.sql_name());
+        Ok(Some(self.integers(&sql)?.into_iter().collect()))
     }
 
     /// Whether rows before the cut may have been superseded since, in some places and not yet in others.
     fn has_moved(&self, table: &Table, cut: &Cut) -> Result<bool, Failure> {
-        let Some(live) = self.live.as_ref().filter(|_| table.has_primary_key || !table.replacing.is_empty()) else {
-            return Ok(false);
-        };
-        Ok(live.cluster.extents(&table.topic.name)? != cut.0)
+        let can_supersede_rows = table.has_primary_key || !table.replacing.is_empty();
+        match &self.live {
+            Some(live) if can_supersede_rows => Ok(live.cluster.extents(&table.topic.name)? != cut.0),
+            _ => Ok(false),
+        }
     }
 
     fn checksums(&self, table: &Table, wanted: impl Fn(i64, i64) -> bool) -> Result<Checksums, Failure> {

@@ -1,5 +1,5 @@
-//! What the batch SQL calls. A pipeline's own expressions are functions here, so that a row they fail on gives null as it
-//! does in the window, and does not end the query.
+//! Takes a window and registers the functions that its batch SQL calls. A pipeline's own expressions are functions
+//! here, so that a row they fail on gives null as it does in the window, and does not end the query.
 
 use std::sync::Arc;
 
@@ -13,13 +13,15 @@ use tidemark_operators::Accumulator;
 use tidemark_plan::{Grid, Shape, Window};
 use tidemark_types::{Builder, Timestamp, Value, View};
 
-/// Every expression of a window, with the name of its function and of its column.
+/// Returns every expression of a window, with the name that its function and its column share.
 pub(super) fn expressions(window: &Window) -> Vec<(String, &Expression)> {
     let mut all = Vec::from_iter(window.condition.as_ref().map(|condition| ("_where".to_owned(), condition)));
     all.extend(window.by.iter().enumerate().map(|(index, (_, key))| (format!("_key_{index}"), key)));
     for (index, Aggregate { argument, filter, .. }) in window.aggregates.iter().enumerate() {
         all.push((format!("_argument_{index}"), argument));
-        all.extend(filter.as_ref().map(|filter| (format!("_filter_{index}"), filter)));
+        if let Some(filter) = filter {
+            all.push((format!("_filter_{index}"), filter));
+        }
     }
     all
 }
@@ -29,35 +31,41 @@ pub(super) fn register(window: &Arc<Window>, session: &SessionContext) {
         // Each takes `_offset` too, as a function must take something to be given a number of rows.
         let types = expression.columns().iter().map(|column| column.ty.arrow()).chain([DataType::Int64]).collect();
         let expression = expression.clone();
-        scalar(session, &name, types, expression.ty().arrow(), move |arguments| {
+        register_scalar(session, &name, types, expression.ty().arrow(), move |arguments| {
             let names = expression.columns().iter().map(|column| column.name.as_str()).chain(["_offset"]);
             Ok(expression.evaluate(&RecordBatch::try_from_iter(names.zip(arguments))?)?.values)
         });
     }
     let time = window.stream.table.columns.iter().filter(|column| column.name == window.stream.time);
-    let own = Arc::clone(window);
-    scalar(session, "_time", time.map(|column| column.ty.arrow()).collect(), DataType::Int64, move |arguments| {
+    let shared_window = Arc::clone(window);
+    let time_types = time.map(|column| column.ty.arrow()).collect();
+    register_scalar(session, "_time", time_types, DataType::Int64, move |arguments| {
         let times = View::new(&arguments[0])?;
-        let micros = (0..arguments[0].len()).map(|row| own.event_time(&times.get(row)).map(Timestamp::micros));
-        Ok(Arc::new(micros.collect::<Int64Array>()))
+        let micros_at = |row: usize| shared_window.event_time(&times.get(row)).map(Timestamp::micros);
+        Ok(Arc::new((0..arguments[0].len()).map(micros_at).collect::<Int64Array>()))
     });
     if let Shape::Grid(grid) = window.shape {
         register_grid(grid, session);
     }
     for (index, aggregate) in window.aggregates.iter().enumerate() {
-        let own = aggregate.clone();
+        let owned_aggregate = aggregate.clone();
         session.register_udaf(create_udaf(
             &format!("_own_{index}"),
             vec![aggregate.argument.ty().arrow()],
             Arc::new(aggregate.ty.arrow()),
             Volatility::Immutable,
-            Arc::new(move |_| Ok(Box::new(Own { state: Accumulator::new(&own), aggregate: own.clone() }))),
+            Arc::new(move |_| {
+                Ok(Box::new(OperatorAccumulator {
+                    state: Accumulator::new(&owned_aggregate),
+                    aggregate: owned_aggregate.clone(),
+                }))
+            }),
             Arc::new(vec![DataType::Binary]),
         ));
     }
 }
 
-/// From a time to the numbers of its windows, and from a number to its times.
+/// Registers the functions from a time to the numbers of its windows, and from a window's number to its start and end.
 fn register_grid(grid: Grid, session: &SessionContext) {
     type OnGrid = fn(&Grid, i64) -> i64;
     let functions: [(_, OnGrid); 4] = [
@@ -67,15 +75,14 @@ fn register_grid(grid: Grid, session: &SessionContext) {
         ("_end", |grid, number| grid.window(number).end.micros()),
     ];
     for (name, function) in functions {
-        scalar(session, name, vec![DataType::Int64], DataType::Int64, move |arguments| {
-            Ok(Arc::new(
-                arguments[0].as_primitive::<Int64Type>().unary_opt::<_, Int64Type>(|it| Some(function(&grid, it))),
-            ))
+        register_scalar(session, name, vec![DataType::Int64], DataType::Int64, move |arguments| {
+            let values = arguments[0].as_primitive::<Int64Type>();
+            Ok(Arc::new(values.unary_opt::<_, Int64Type>(|value| Some(function(&grid, value)))))
         });
     }
 }
 
-fn scalar(
+fn register_scalar(
     session: &SessionContext,
     name: &str,
     arguments: Vec<DataType>,
@@ -86,32 +93,37 @@ fn scalar(
     session.register_udf(create_udf(name, arguments, result, Volatility::Immutable, Arc::new(call)));
 }
 
-/// The window's own accumulator, for where no other program would give the same number. That shows only that the window
-/// was given the right rows.
+/// The window operator's own accumulator, for aggregates of which no other program would give the same number. It shows
+/// only that the window was given the right rows.
 #[derive(Debug)]
-struct Own {
+struct OperatorAccumulator {
     aggregate: Aggregate,
     state: Accumulator,
 }
 
-fn failed(error: postcard::Error) -> DataFusionError {
+fn external_error(error: postcard::Error) -> DataFusionError {
     DataFusionError::External(error.into())
 }
 
-impl logical_expr::Accumulator for Own {
+impl logical_expr::Accumulator for OperatorAccumulator {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         let view = View::new(&values[0])?;
-        (0..values[0].len()).for_each(|row| _ = self.state.add(view.get(row), Timestamp::MIN));
+        for row in 0..values[0].len() {
+            _ = self.state.add(view.get(row), Timestamp::MIN);
+        }
         Ok(())
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
-        let mut states = states[0].as_binary::<i32>().iter().flatten();
-        states.try_for_each(|state| postcard::from_bytes(state).map(|state| self.state.merge(&state))).map_err(failed)
+        for bytes in states[0].as_binary::<i32>().iter().flatten() {
+            let state: Accumulator = postcard::from_bytes(bytes).map_err(external_error)?;
+            self.state.merge(&state);
+        }
+        Ok(())
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        Ok(vec![ScalarValue::Binary(Some(postcard::to_stdvec(&self.state).map_err(failed)?))])
+        Ok(vec![ScalarValue::Binary(Some(postcard::to_stdvec(&self.state).map_err(external_error)?))])
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {

@@ -1,4 +1,5 @@
-//! A window's topic, lake table and Postgres table, each against batch SQL over the stream's rows.
+//! Compares a window's topic, lake table and Postgres table with batch SQL over the stream's rows, and gives a verdict
+//! on each.
 
 mod dropped;
 mod expected;
@@ -9,7 +10,7 @@ mod sql;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use expected::Expected;
+use expected::ExpectedRow;
 use results::{Results, Row};
 use tidemark_kafka::Subscription;
 use tidemark_plan::Window;
@@ -22,8 +23,8 @@ use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
 use crate::{Audit, DROPPED, Ledger, Verdict};
 
-/// A table's rows in each place.
-struct Found<'a> {
+/// The rows of a window's table in its topic, the lake and Postgres.
+struct TableCopies<'a> {
     table: &'a Arc<Table>,
     drops: Arc<Drops>,
     cut: Option<Cut>,
@@ -33,7 +34,7 @@ struct Found<'a> {
 }
 
 impl Audit<'_> {
-    /// The window has passed `cut` in its stream.
+    /// Checks a window's results and alerts. The window must have passed `cut` in its stream.
     pub(crate) fn check_window(
         &self,
         window: &Arc<Window>,
@@ -41,14 +42,16 @@ impl Audit<'_> {
         ledger: &mut Ledger,
     ) -> Result<(), Failure> {
         let started = Timestamp::now();
-        for regrouped in Subscription::window(&window.topology()).into_iter().skip(1) {
-            self.catch_up(&Arc::clone(&regrouped.table), [regrouped])?;
+        for shuffle in Subscription::window(&window.topology()).into_iter().skip(1) {
+            self.catch_up(&Arc::clone(&shuffle.table), [shuffle])?;
         }
-        let results = self.find(&window.table)?;
-        let alerts =
-            window.anomaly.as_ref().map(|rule| self.find(&rule.table).map(|found| (rule, found))).transpose()?;
+        let results = self.read_copies(&window.table)?;
+        let alerts = match &window.anomaly {
+            Some(rule) => Some((rule, self.read_copies(&rule.table)?)),
+            None => None,
+        };
         self.catch_up(&window.late, [])?;
-        // Only now, so that the lake has every row that can have moved a group in what was just read.
+        // The stream is awaited only now, so that the lake has every row that can have moved a group that was just read.
         self.catch_up(&window.stream.table, [])?;
         self.catch_up(&window.stream.rejects, [])?;
         let groups = match self.groups(window, cut) {
@@ -59,7 +62,7 @@ impl Audit<'_> {
             }
         };
         let raised = alerts.as_ref().map(|(rule, _)| expected::alerts(window, rule, groups.clone()));
-        let rows = if let Some(top) = &window.top { expected::leaders(window, top, groups) } else { groups };
+        let rows = if let Some(top) = &window.top { expected::top_n(window, top, groups) } else { groups };
         let expected = Results::expected(&window.table, &rows)?;
 
         // A long window's last message may have left the topic while the window is still open.
@@ -67,56 +70,74 @@ impl Audit<'_> {
             expected.rows.get(key).and_then(|row| row.end).is_some_and(|end| end + window.delay > started)
         };
         let is_open = |key: &Bytes| {
-            let can_be = results.cut.is_some() && !window.shape.is_running();
-            can_be && results.topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.flag)
+            let can_be_open = results.cut.is_some() && !window.shape.is_running();
+            can_be_open && results.topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.is_final)
         };
-        let gone = self.drops(&window.stream.table)?;
-        self.compare((window, &gone), &results, &expected, &is_open, ledger);
-        if let Some(((rule, found), raised)) = alerts.zip(raised) {
-            self.compare((window, &gone), &found, &Results::expected(&rule.table, &raised)?, &is_open, ledger);
+        let stream_drops = self.drops(&window.stream.table)?;
+        self.compare(window, &stream_drops, &results, &expected, &is_open, ledger);
+        if let Some(((rule, copies), raised)) = alerts.zip(raised) {
+            let expected_alerts = Results::expected(&rule.table, &raised)?;
+            self.compare(window, &stream_drops, &copies, &expected_alerts, &is_open, ledger);
         }
         Ok(())
     }
 
-    fn find<'t>(&self, table: &'t Arc<Table>) -> Result<Found<'t>, Failure> {
-        let (cut, mut topic, mut lake) = (self.catch_up(table, [])?, Results::default(), Results::default());
+    fn read_copies<'t>(&self, table: &'t Arc<Table>) -> Result<TableCopies<'t>, Failure> {
+        let cut = self.catch_up(table, [])?;
+        let mut topic = Results::default();
         if let (Some(live), Some(cut)) = (&self.live, &cut) {
-            live.cluster.read_rows(table, &cut.0, |decoded| topic.follow(table, &decoded))?;
+            live.cluster.read_rows(table, &cut.0, |decoded| topic.apply_messages(table, &decoded))?;
         }
-        let (all, drops) = (format!("SELECT * FROM {}", table.sql_name()), self.drops(table)?);
-        let lake = table.sinks.lake.then(|| self.query(&all, |rows| lake.add(table, &rows)).map(|()| lake));
-        let client = self.live.as_ref().and_then(|live| live.postgres).filter(|_| table.sinks.postgres);
-        let postgres = client.map(|client| {
-            let mut results = Results::default();
-            self.runtime.block_on(table::read(client, table, |rows| results.add(table, &rows))).map(|()| results)
-        });
-        Ok(Found { table, drops, cut, topic, lake, postgres: postgres.transpose() })
+        let drops = self.drops(table)?;
+        let lake = table.sinks.lake.then(|| self.read_lake_results(table));
+        let postgres = self.read_postgres_results(table);
+        Ok(TableCopies { table, drops, cut, topic, lake, postgres })
     }
 
-    fn groups(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Vec<Expected>, Failure> {
+    fn read_lake_results(&self, table: &Table) -> Result<Results, Failure> {
+        let mut results = Results::default();
+        let sql = format!("SELECT * FROM {}", table.sql_name());
+        self.query(&sql, |rows| results.add(table, &rows))?;
+        Ok(results)
+    }
+
+    /// Returns `None` if the table has no copy in Postgres, or no Postgres was named.
+    fn read_postgres_results(&self, table: &Table) -> Result<Option<Results>, Failure> {
+        if !table.sinks.postgres {
+            return Ok(None);
+        }
+        let Some(client) = self.live.as_ref().and_then(|live| live.postgres) else { return Ok(None) };
+        let mut results = Results::default();
+        self.runtime.block_on(table::read(client, table, |rows| results.add(table, &rows)))?;
+        Ok(Some(results))
+    }
+
+    fn groups(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Vec<ExpectedRow>, Failure> {
         let mut groups = Vec::new();
         let visit = |rows| expected::groups(window, &rows).map(|more| groups.extend(more));
         self.query_with(&sql::groups(window, cut), |session| functions::register(window, session), visit)?;
         Ok(groups)
     }
 
-    /// A window that is open is not in the lake yet, and has no alert anywhere.
+    /// Records a verdict on each copy of a table. An open window is not in the lake yet, and has no alert anywhere.
     fn compare(
         &self,
-        (window, gone): (&Window, &Drops),
-        found: &Found<'_>,
+        window: &Window,
+        stream_drops: &Drops,
+        copies: &TableCopies<'_>,
         expected: &Results,
         is_open: &dyn Fn(&Bytes) -> bool,
         ledger: &mut Ledger,
     ) {
-        let Found { table, drops, cut, topic, lake, postgres } = found;
-        let (is_unknowable, delete_filter) =
-            (|row: &Row| dropped::may_depend(window, table, gone, row), drops.delete_filter(table));
-        let (topic, expected) = (topic.without(is_unknowable), &*expected.without(is_unknowable));
+        let TableCopies { table, drops, cut, topic, lake, postgres } = copies;
+        let is_unknowable = |row: &Row| dropped::may_depend(window, table, stream_drops, row);
+        let delete_filter = drops.delete_filter(table);
+        let topic = topic.without(is_unknowable);
+        let expected = &*expected.without(is_unknowable);
         // The topic keeps the windows of a partition that has been dropped, and the lake and Postgres must not.
         let stored = &*expected.without(|row| row.start.is_some_and(|start| delete_filter.catches(start)));
-        let (is_alerts, moving) =
-            (table.kind == TableKind::Alerts, expected.rows.values().filter(|row| row.flag).count());
+        let is_alerts = table.kind == TableKind::Alerts;
+        let moving = expected.rows.values().filter(|row| row.is_moving).count();
         let [what, in_topic, in_lake, in_postgres] = match is_alerts {
             true => ["alerts", "rows = alerts in the topic", "rows = alerts in the lake", "rows = alerts in Postgres"],
             false => {
@@ -124,7 +145,8 @@ impl Audit<'_> {
             }
         };
         let still_moving = if moving > 0 { format!("; still moving, not checked: {moving}") } else { String::new() };
-        let dropped = if gone.is_empty() { "" } else { "; those that may have counted dropped rows are not checked" };
+        let dropped =
+            if stream_drops.is_empty() { "" } else { "; those that may have counted dropped rows are not checked" };
         let checked = format!("{what}: {}{still_moving}{dropped}", expected.rows.len() - moving);
         let is_awaited = |key: &Bytes| is_alerts && is_open(key);
         if let Some(cut) = cut {
@@ -133,9 +155,9 @@ impl Audit<'_> {
             ledger.record(table, in_topic, Ok(differences.verdict(&checked)));
         }
         let failed = |failure: &Failure| Failure::from(failure.to_string());
-        let judge = |lake: &Results| {
+        let judge_lake = |lake: &Results| {
             let open =
-                stored.rows.iter().filter(|(key, row)| !row.flag && !lake.rows.contains_key(*key) && is_open(key));
+                stored.rows.iter().filter(|(key, row)| !row.is_moving && !lake.rows.contains_key(*key) && is_open(key));
             let checked = match open.count() {
                 0 => checked.clone(),
                 open => format!("{checked}; of which still open, and so not there yet: {open}"),
@@ -145,9 +167,11 @@ impl Audit<'_> {
                 .verdict(&checked)
         };
         if let Some(lake) = lake {
-            ledger.record(table, in_lake, lake.as_ref().map_err(failed).map(judge));
+            ledger.record(table, in_lake, lake.as_ref().map_err(failed).map(judge_lake));
         }
-        if let Some(live) = self.live.as_ref().filter(|_| table.sinks.postgres) {
+        if let Some(live) = &self.live
+            && table.sinks.postgres
+        {
             let verdict = postgres.as_ref().map_err(failed).and_then(|postgres| {
                 let Some(postgres) = postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
                 let refused = self.rejected(live, &window.stream, table, RejectCode::Unstorable)?;
@@ -162,7 +186,8 @@ impl Audit<'_> {
     }
 
     pub(crate) fn check_late(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Verdict, Failure> {
-        let (mut differences, rows) = (Differences::default(), self.log(&window.late)?.size().rows);
+        let mut differences = Differences::default();
+        let rows = self.log(&window.late)?.size().rows;
         let lacks_causes = !self.drops(&window.stream.table)?.is_empty() && (window.ever_seals() || rows > 0);
         if lacks_causes || !self.drops(&window.late)?.is_empty() {
             return Ok(Verdict::unchecked(DROPPED));

@@ -1,4 +1,4 @@
-//! A window's rows as one place has them.
+//! Takes a window's rows from a topic, a table or batch SQL, and gives the differences between two such sets.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -11,14 +11,14 @@ use tidemark_schema::{Table, columns};
 use tidemark_types::{Builder, Column, RowsBuilder, Timestamp, Value, View, arrow_schema, conform, printable};
 use tidemark_workers::Failure;
 
-use super::expected::Expected;
+use super::expected::ExpectedRow;
 use crate::ledger::Differences;
 
 const TOLERANCE: f64 = 1e-9;
 /// Batch SQL adds floats plainly, so where terms cancel it is the less exact of the two.
 const BATCH_ROUNDING: f64 = 1e-12;
 
-/// By the key as the topic has it.
+/// A table's rows, by their key as it is encoded in the topic.
 #[derive(Clone, Default)]
 pub(super) struct Results {
     pub rows: BTreeMap<Bytes, Row>,
@@ -28,45 +28,52 @@ pub(super) struct Results {
 
 #[derive(Clone)]
 pub(super) struct Row {
-    /// Those of its window, if it has one.
+    /// The start and end of the row's window, if it has one.
     pub start: Option<Timestamp>,
     pub end: Option<Timestamp>,
-    /// Those of the [`compared`] columns.
+    /// The values of the [`compared_columns`].
     values: Vec<Value<'static>>,
     magnitudes: Vec<f64>,
-    /// Of a row that is expected, whether it is still moving. Of one that is found, whether it is final.
-    pub flag: bool,
+    /// For an expected row: whether rows after the cut may still change it.
+    pub is_moving: bool,
+    /// For a row that was read: whether it is final.
+    pub is_final: bool,
     /// Partition and offset, in a topic.
     pub position: [i64; 2],
 }
 
-/// Each with its index.
-fn compared(table: &Table) -> impl Iterator<Item = (usize, &Column)> {
+/// Returns the columns that are neither key nor status, each with its index.
+fn compared_columns(table: &Table) -> impl Iterator<Item = (usize, &Column)> {
     let is_status = |column: &Column| [columns::FINAL, columns::REVISION, columns::ERROR].contains(&&*column.name);
     table.columns.iter().enumerate().filter(move |(_, column)| !table.key.contains(&column.name) && !is_status(column))
 }
 
 fn parse(table: &Table, batch: &RecordBatch) -> Result<Vec<(Bytes, Row)>, Failure> {
     let nullable: Vec<_> = table.columns.iter().map(|column| Column::optional(&column.name, column.ty)).collect();
-    let (rows, row) = (conform(batch, &arrow_schema(&nullable))?, Row::reader(table));
-    let is_final = table.columns.iter().position(|column| column.name == columns::FINAL);
-    let found =
-        |cells: Vec<Value<'_>>| row(&cells, &[], is_final.is_some_and(|index| cells[index] == Value::Bool(true)));
+    let rows = conform(batch, &arrow_schema(&nullable))?;
+    let read_row = Row::reader(table);
+    let final_index = table.columns.iter().position(|column| column.name == columns::FINAL);
+    let found = |cells: Vec<Value<'_>>| {
+        let is_final = final_index.is_some_and(|index| cells[index] == Value::Bool(true));
+        Row { is_final, ..read_row(&cells, &[]) }
+    };
     Ok(json::keys(table, batch)?.into_iter().zip(View::rows(&rows)?.map(found)).collect())
 }
 
 impl Row {
-    /// Makes one from the cells of the table's columns, their magnitudes, and its flag.
-    fn reader(table: &Table) -> impl Fn(&[Value<'_>], &[f64], bool) -> Self {
-        let compared: Vec<_> = compared(table).map(|(index, _)| index).collect();
-        let [start, end] = [columns::WINDOW_START, columns::WINDOW_END]
-            .map(|name| table.columns.iter().position(|it| it.name == name));
-        move |cells, magnitudes, flag| Self {
+    /// Returns a function that makes a row from the cells of the table's columns and their magnitudes.
+    fn reader(table: &Table) -> impl Fn(&[Value<'_>], &[f64]) -> Self {
+        let indices: Vec<_> = compared_columns(table).map(|(index, _)| index).collect();
+        let index_of = |name: &str| table.columns.iter().position(|column| column.name == name);
+        let start = index_of(columns::WINDOW_START);
+        let end = index_of(columns::WINDOW_END);
+        move |cells, magnitudes| Self {
             start: start.and_then(|start| cells[start].instant()),
             end: end.and_then(|end| cells[end].instant()),
-            values: compared.iter().map(|index| cells[*index].clone().into_owned()).collect(),
-            magnitudes: compared.iter().filter_map(|index| magnitudes.get(*index).copied()).collect(),
-            flag,
+            values: indices.iter().map(|index| cells[*index].clone().into_owned()).collect(),
+            magnitudes: indices.iter().filter_map(|index| magnitudes.get(*index).copied()).collect(),
+            is_moving: false,
+            is_final: false,
             position: [0; 2],
         }
     }
@@ -80,25 +87,28 @@ impl Row {
         })
     }
 
-    /// Without the window's end, unless `other` has another.
-    fn shown(&self, table: &Table, other: &Self) -> String {
+    /// Formats the row's values, leaving out the window's end unless it differs from that of `other`.
+    fn display(&self, table: &Table, other: &Self) -> String {
         let show = |(value, (_, Column { name, ty, .. })): (_, (_, &Column))| {
             let mut column = Builder::new(*ty);
-            let shown = column.push(value).and_then(|()| array_value_to_string(&column.finish(), 0));
+            let text = column.push(value).and_then(|()| array_value_to_string(&column.finish(), 0));
             (name != columns::WINDOW_END || self.end != other.end)
-                .then(|| format!("{name} {}", shown.unwrap_or_default()))
+                .then(|| format!("{name} {}", text.unwrap_or_default()))
         };
-        self.values.iter().zip(compared(table)).filter_map(show).collect::<Vec<_>>().join(", ")
+        self.values.iter().zip(compared_columns(table)).filter_map(show).collect::<Vec<_>>().join(", ")
     }
 }
 
 impl Results {
-    pub fn expected(table: &Table, expected: &[Expected]) -> Result<Self, Failure> {
-        let in_key: Vec<_> =
+    pub fn expected(table: &Table, expected: &[ExpectedRow]) -> Result<Self, Failure> {
+        let key_indices: Vec<_> =
             (0..table.columns.len()).filter(|index| table.key.contains(&table.columns[*index].name)).collect();
-        let (mut keys, row) = (RowsBuilder::new(&table.key_columns()), Row::reader(table));
-        expected.iter().try_for_each(|each| keys.push(in_key.iter().map(|index| each.cells[*index].clone())))?;
-        let rows = expected.iter().map(|each| row(&each.cells, &each.magnitudes, each.is_moving));
+        let mut keys = RowsBuilder::new(&table.key_columns());
+        for row in expected {
+            keys.push(key_indices.iter().map(|index| row.cells[*index].clone()))?;
+        }
+        let read_row = Row::reader(table);
+        let rows = expected.iter().map(|row| Row { is_moving: row.is_moving, ..read_row(&row.cells, &row.magnitudes) });
         Ok(Self { rows: json::encode(&keys.finish()?)?.into_iter().zip(rows).collect(), repeated: Vec::new() })
     }
 
@@ -111,16 +121,18 @@ impl Results {
         Cow::Owned(rest)
     }
 
-    /// Rows of a table, in which each key should stand once.
+    /// Adds rows of a table, in which each key should occur once.
     pub fn add(&mut self, table: &Table, batch: &RecordBatch) -> Result<(), Failure> {
         for (key, row) in parse(table, batch)? {
-            self.repeated.extend(self.rows.insert(key.clone(), row).map(|_| key));
+            if self.rows.insert(key.clone(), row).is_some() {
+                self.repeated.push(key);
+            }
         }
         Ok(())
     }
 
-    /// Messages of the topic, of which the last for each key counts.
-    pub fn follow(&mut self, table: &Table, Decoded { rows, deleted, .. }: &Decoded) -> Result<(), Failure> {
+    /// Applies messages of the topic, of which the last for each key counts.
+    pub fn apply_messages(&mut self, table: &Table, Decoded { rows, deleted, .. }: &Decoded) -> Result<(), Failure> {
         for ((key, row), &offset) in parse(table, &rows.batch)?.into_iter().zip(&rows.offsets) {
             self.rows.insert(key, Row { position: [rows.partition.into(), offset], ..row });
         }
@@ -132,7 +144,7 @@ impl Results {
         Ok(())
     }
 
-    /// Compares with what batch SQL gives, in which the flag marks the groups that are still moving. A key that is
+    /// Compares these rows with those that batch SQL gives, except for groups that are still moving. A key that is
     /// `excused` may be absent, or have an older value.
     pub fn compare(
         &self,
@@ -141,20 +153,22 @@ impl Results {
         excused: impl Fn(&Bytes, Option<&Row>) -> bool,
     ) -> Differences {
         let mut differences = Differences::default();
-        self.repeated
-            .iter()
-            .for_each(|key| differences.add(format_args!("{} is there more than once", printable(key))));
-        for (key, wanted) in
-            expected.rows.iter().filter(|(key, wanted)| !wanted.flag && !excused(key, self.rows.get(*key)))
-        {
-            match self.rows.get(key) {
+        for key in &self.repeated {
+            differences.add(format_args!("{} is there more than once", printable(key)));
+        }
+        for (key, wanted) in &expected.rows {
+            let found = self.rows.get(key);
+            if wanted.is_moving || excused(key, found) {
+                continue;
+            }
+            match found {
                 None => differences.add(format_args!("{} is missing", printable(key))),
                 Some(found) if found.agrees_with(wanted) => {}
                 Some(found) => differences.add(format_args!(
                     "{} is [{}], not [{}]",
                     printable(key),
-                    found.shown(table, wanted),
-                    wanted.shown(table, found)
+                    found.display(table, wanted),
+                    wanted.display(table, found)
                 )),
             }
         }

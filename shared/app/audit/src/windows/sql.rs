@@ -1,4 +1,5 @@
-//! A window as batch SQL. DataFusion groups and aggregates here, and not the windows crate: it is the second opinion.
+//! Takes a window and gives batch SQL that computes it. DataFusion groups and aggregates here, and not the window
+//! operators, so that the result is independent of theirs.
 
 use tidemark_expr::{Aggregate, Function, Of};
 use tidemark_plan::{Late, Shape, Window};
@@ -9,7 +10,7 @@ use super::functions::expressions;
 use crate::live::Cut;
 
 pub(super) const MOVING: &str = "_moving";
-/// What identifies a row of a stream. Those that came in one message differ only in their line.
+/// The columns that identify a row of a stream. Rows that came in one message differ only in their line.
 const ROW: &str = "_partition AS _p, _offset AS _o, _line AS _l";
 const SAME_ROW: &str = "_partition = _p AND _offset = _o AND _line = _l";
 
@@ -18,19 +19,22 @@ pub(super) fn magnitude(aggregate: usize) -> String {
     format!("_magnitude_{aggregate}")
 }
 
-fn is_selected(window: &Window) -> &'static str {
+fn where_condition(window: &Window) -> &'static str {
     if window.condition.is_some() { "(_where IS TRUE)" } else { "true" }
 }
 
-/// The stream's rows, each with its time, its expressions, whether it is after the cut, and why it was diverted.
+/// Returns a subquery for the stream's rows, each with its time, its expressions, whether it is after the cut, and why
+/// it was diverted.
 fn rows(window: &Window, cut: Option<&Cut>) -> String {
-    let (stream, late) = (window.stream.table.sql_name(), window.late.sql_name());
+    let stream = window.stream.table.sql_name();
+    let late = window.late.sql_name();
     let call = |(name, expression): (String, &tidemark_expr::Expression)| {
         let columns: String = expression.columns().iter().map(|column| quote(&column.name) + ", ").collect();
         format!(", {name}({columns}_offset) AS {name}")
     };
     let calls: String = expressions(window).into_iter().map(call).collect();
-    let (time, moving) = (quote(&window.stream.time), Cut::is_after(cut));
+    let time = quote(&window.stream.time);
+    let moving = Cut::is_after(cut);
     format!(
         "(SELECT _partition, _offset, _line, _time({time}) AS _time, {moving} AS _after, _diverted{calls}
           FROM (SELECT {ROW}, min(_reason) AS _diverted FROM {late} GROUP BY 1, 2, 3)
@@ -39,7 +43,7 @@ fn rows(window: &Window, cut: Option<&Cut>) -> String {
 }
 
 /// Whether something is decided by an aggregate's last digits: a rank, an alert, or `round(avg(x), 2)`.
-fn is_used_further(window: &Window, aggregate: usize) -> bool {
+fn needs_exact_digits(window: &Window, aggregate: usize) -> bool {
     let formulas = || window.select.iter().map(|(_, formula)| formula);
     window.top.is_some()
         || window.anomaly.is_some()
@@ -47,7 +51,8 @@ fn is_used_further(window: &Window, aggregate: usize) -> bool {
         || formulas().any(|formula| formula.expression.columns().iter().any(|column| !column.name.starts_with('_')))
 }
 
-fn aggregate(window: &Window, (index, aggregate): (usize, &Aggregate)) -> String {
+/// Returns the select items for an aggregate and, if it has one, its magnitude, each after a comma.
+fn aggregate_items(window: &Window, index: usize, aggregate: &Aggregate) -> String {
     let value = match aggregate.filter {
         Some(_) => format!("CASE WHEN _filter_{index} THEN _argument_{index} END"),
         None => format!("_argument_{index}"),
@@ -56,7 +61,7 @@ fn aggregate(window: &Window, (index, aggregate): (usize, &Aggregate)) -> String
     let first_by = |order| {
         format!("first_value({value} ORDER BY _time {order}, {value} {order}) FILTER (WHERE {value} IS NOT NULL)")
     };
-    let of = |of| if of == Of::Sample { "samp" } else { "pop" };
+    let suffix = |basis| if basis == Of::Sample { "samp" } else { "pop" };
     let (call, size) = match (aggregate.function, aggregate.argument.ty()) {
         (Function::Count, _) => (format!("count({value})"), None),
         (Function::Distinct, _) => (format!("count(DISTINCT {value})"), None),
@@ -67,20 +72,24 @@ fn aggregate(window: &Window, (index, aggregate): (usize, &Aggregate)) -> String
         (Function::Sum, Type::Int) => (format!("sum(CAST({value} AS DECIMAL(38, 0)))"), None),
         (Function::Sum, ty) => (format!("sum({value})"), (ty == Type::Float).then(|| format!("sum(abs({value}))"))),
         (Function::Avg, _) => (format!("avg({float})"), Some(format!("avg(abs({float}))"))),
-        (Function::Deviation(it), _) => (format!("stddev_{}({float})", of(it)), Some(format!("avg(abs({float}))"))),
-        (Function::Variance(it), _) => {
+        (Function::Deviation(basis), _) => {
+            (format!("stddev_{}({float})", suffix(basis)), Some(format!("avg(abs({float}))")))
+        }
+        (Function::Variance(basis), _) => {
             let size = format!("avg(abs({float})) * (stddev_pop({float}) + 1e-15 * avg(abs({float})))");
-            (format!("var_{}({float})", of(it)), Some(size))
+            (format!("var_{}({float})", suffix(basis)), Some(size))
         }
         (Function::ApproxDistinct | Function::Percentile(_), _) => (format!("_own_{index}({value})"), None),
     };
     // DataFusion adds floats plainly, so its last digits depend on the order of the rows.
-    let call = if size.is_some() && is_used_further(window, index) { format!("_own_{index}({value})") } else { call };
+    let call =
+        if size.is_some() && needs_exact_digits(window, index) { format!("_own_{index}({value})") } else { call };
     let size = size.map(|size| format!(", {size} AS {}", magnitude(index))).unwrap_or_default();
     format!(", {call} AS {}{size}", quote(&aggregate.column(index).name))
 }
 
-/// The rows once for each of their windows, whose `_number` and `_from` they get; and the end of such a window.
+/// Returns a subquery with the rows once for each of their windows, whose `_number` and `_from` they get, and an
+/// expression for the end of such a window.
 fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
     let numbered = |number| {
         format!(
@@ -96,11 +105,12 @@ fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
         }
         Shape::Session(gap) => {
             // Any row of a session that is still moving may be the start of one, as far as the tables have come.
-            let (gap, by_time, whole) =
-                (gap.micros(), format!("PARTITION BY {keys}1 ORDER BY _time"), format!("PARTITION BY {keys}_number"));
+            let gap = gap.micros();
+            let by_time = format!("PARTITION BY {keys}1 ORDER BY _time");
+            let by_session = format!("PARTITION BY {keys}_number");
             let rows = format!(
                 "(SELECT *, CASE WHEN _stirred THEN _time ELSE _earliest END AS _from
-                  FROM (SELECT *, min(_time) OVER ({whole}) AS _earliest, bool_or(_after) OVER ({whole}) AS _stirred
+                  FROM (SELECT *, min(_time) OVER ({by_session}) AS _earliest, bool_or(_after) OVER ({by_session}) AS _stirred
                         FROM (SELECT *, sum(_begins) OVER ({by_time}) AS _number
                               FROM (SELECT *, CASE WHEN _time - lag(_time) OVER ({by_time}) < {gap} THEN 0 ELSE 1 END AS _begins
                                     FROM {rows}))))"
@@ -110,17 +120,18 @@ fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
     }
 }
 
-/// Every group: its columns, the result of each aggregate, and whether it is still moving.
+/// Returns the query for every group: its columns, the result of each aggregate, and whether it is still moving.
 pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
     let keys: String = (0..window.by.len()).map(|index| format!("_key_{index}, ")).collect();
     let named =
         window.by.iter().enumerate().map(|(index, (column, _))| format!("_key_{index} AS {}, ", quote(&column.name)));
-    let (named, results): (String, String) =
-        (named.collect(), window.aggregates.iter().enumerate().map(|each| aggregate(window, each)).collect());
+    let named: String = named.collect();
+    let aggregates = window.aggregates.iter().enumerate();
+    let results: String = aggregates.map(|(index, aggregate)| aggregate_items(window, index, aggregate)).collect();
     let counted = format!(
         "(SELECT * FROM {} WHERE _after OR (_diverted IS NULL AND {}))",
         rows(window, cut),
-        is_selected(window)
+        where_condition(window)
     );
     let (rows, end) = in_windows(window, &counted, &keys);
     format!(
@@ -129,7 +140,8 @@ pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
     )
 }
 
-/// The partition and offset of each row that is in the late table but was not late, or the other way round.
+/// Returns the query for the partition and offset of each row that is in the late table but was not late, or the other
+/// way round.
 pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
     let first_end = match window.shape {
         Shape::Session(gap) => format!("(_time + {})", gap.micros()),
@@ -145,7 +157,8 @@ pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
         (Late::Amend, Some(grace)) => format!("{passed_by} > {}", grace.micros()),
         (Late::Amend, None) => "false".to_owned(),
     };
-    let (rows, selected) = (rows(window, cut), is_selected(window));
+    let rows = rows(window, cut);
+    let selected = where_condition(window);
     format!(
         "SELECT _partition, _offset FROM (SELECT *, {too_late} AS _too_late FROM {rows})
          WHERE NOT (_after OR coalesce(_diverted NOT LIKE 'late:%', false))
@@ -153,9 +166,12 @@ pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
     )
 }
 
-/// The partition and offset of each row before the cut that the late table has twice, or that the stream does not have.
+/// Returns the query for the partition and offset of each row before the cut that the late table has twice, or that the
+/// stream does not have.
 pub(super) fn surplus(window: &Window, cut: Option<&Cut>) -> String {
-    let (stream, late, moving) = (window.stream.table.sql_name(), window.late.sql_name(), Cut::is_after(cut));
+    let stream = window.stream.table.sql_name();
+    let late = window.late.sql_name();
+    let moving = Cut::is_after(cut);
     // The late table keeps a row that a later load has replaced.
     let is_stray = if window.stream.table.replacing.is_empty() { "count(_o) = 0" } else { "false" };
     format!(
