@@ -1,4 +1,4 @@
-//! Rejects on their way back in.
+//! Takes the rejects to replay and gives them as temporary files of JSON Lines, one for each transaction.
 
 use std::fs::File;
 use std::io::Write;
@@ -11,19 +11,19 @@ use tidemark_schema::{Receipt, columns};
 use crate::export::Cells;
 use crate::{Reject, Result};
 
-/// Less than a chunk.
+/// With [`MAX_BYTES`], keeps a batch smaller than one chunk of the file reader.
 const MAX_ROWS: usize = 30_000;
 const MAX_BYTES: usize = 6 << 20;
 
 /// Rows as JSON Lines, as many as go in one transaction.
-pub(crate) struct Batch {
+pub(crate) struct ReplayBatch {
     file: File,
     bytes: usize,
     /// For each row, its line in the file that it first came in.
     lines: Vec<u64>,
 }
 
-impl Batch {
+impl ReplayBatch {
     /// Adds a row to the last of `batches`, or to a new one.
     pub fn push(batches: &mut Vec<Self>, reject: &Reject<'_>, mut cells: Cells, scratch: &Path) -> Result<()> {
         let file_name = Some(reject.file_name).filter(|name| !name.is_empty());
@@ -45,10 +45,11 @@ impl Batch {
         Ok(Input::of_file(self.file.try_clone()?)?)
     }
 
-    /// The lines of this batch mean nothing to its user.
+    /// Replaces the line numbers in a receipt with those of the original file, as a batch's own mean nothing to a user.
     pub fn restore_lines(&self, receipt: &mut Receipt) {
         for error in &mut receipt.errors {
-            error.line = self.lines.get((error.line as usize).wrapping_sub(1)).copied().unwrap_or(error.line);
+            let index = (error.line as usize).wrapping_sub(1);
+            error.line = self.lines.get(index).copied().unwrap_or(error.line);
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Takes a stream's open rejects and gives a CSV file, which a user can repair and replay.
+
 use std::io::Write;
 
 use indexmap::{IndexMap, IndexSet};
@@ -7,9 +9,10 @@ use tidemark_types::Style;
 
 use crate::{History, Reject, Rejects, Result};
 
-pub(crate) const ID: &str = "_reject";
-pub(crate) const REMARKS: [&str; 2] = ["_reason", "_original"];
-/// Keys of JSON records can be data. Beyond this many, `_original` has them.
+pub(crate) const ID_COLUMN: &str = "_reject";
+pub(crate) const REMARK_COLUMNS: [&str; 2] = ["_reason", "_original"];
+/// The most columns to export besides the stream's fields, since the keys of JSON records can be data. Any further
+/// keys are only in `_original`.
 const MAX_OTHER_COLUMNS: usize = 500;
 
 pub(crate) type Cells = IndexMap<String, Box<RawValue>>;
@@ -19,8 +22,8 @@ fn cells(reject: &Reject<'_>) -> Cells {
 }
 
 impl Rejects<'_> {
-    /// Writes them as CSV, and returns how many there are. A row that could not be split has only its `_original`, from
-    /// which its cells are to be filled in.
+    /// Writes the open rejects as CSV, and returns how many there are. A row that could not be split has only its
+    /// `_original`, from which its cells are to be filled in.
     pub fn export(&self, history: &History, out: impl Write) -> Result<u64> {
         let fields = &self.stream.fields;
         let mut columns: IndexSet<_> = fields.iter().map(|field| field.column.name.clone()).collect();
@@ -30,15 +33,18 @@ impl Rejects<'_> {
             Ok(())
         })?;
 
-        let (mut out, mut written) = (csv::Writer::from_writer(out), 0);
-        let has_commas = fields.iter().any(|field| field.parser.style == Some(Style::DecimalComma));
-        out.write_record(
-            [ID, REMARKS[0]].into_iter().chain(columns.iter().map(String::as_str)).chain([REMARKS[1]]).map(defused),
-        )?;
+        let mut out = csv::Writer::from_writer(out);
+        let mut written = 0;
+        let has_decimal_comma = fields.iter().any(|field| field.parser.style == Some(Style::DecimalComma));
+        let [reason_column, original_column] = REMARK_COLUMNS;
+        let names = columns.iter().map(String::as_str);
+        let header = [ID_COLUMN, reason_column].into_iter().chain(names).chain([original_column]);
+        out.write_record(header.map(defused))?;
         self.each(history, |reject| {
             let cells = cells(&reject);
-            let values =
-                columns.iter().map(|name| cells.get(name).map(|value| text(value, has_commas)).unwrap_or_default());
+            let values = columns
+                .iter()
+                .map(|name| cells.get(name).map(|value| cell_text(value, has_decimal_comma)).unwrap_or_default());
             let row =
                 [reject.id.to_owned(), reject.why()].into_iter().chain(values).chain([reject.original.to_owned()]);
             written += 1;
@@ -49,11 +55,11 @@ impl Rejects<'_> {
     }
 }
 
-/// A number becomes text here, and so has to be in the style that the stream declares.
-fn text(value: &RawValue, has_commas: bool) -> String {
+/// Returns a JSON value as the text of a cell. A number must be written in the style that the stream declares.
+fn cell_text(value: &RawValue, has_decimal_comma: bool) -> String {
     match serde_json::from_str::<Option<String>>(value.get()) {
         Ok(text) => text.unwrap_or_default(),
-        Err(_) if has_commas && value.get().parse::<f64>().is_ok() => value.get().replace('.', ","),
+        Err(_) if has_decimal_comma && value.get().parse::<f64>().is_ok() => value.get().replace('.', ","),
         Err(_) => value.get().to_owned(),
     }
 }

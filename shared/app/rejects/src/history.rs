@@ -1,4 +1,4 @@
-//! What a stream's loads say about its rejects.
+//! Takes a stream's loads, from the lake or their topic, and tells which loads' rejects have been superseded.
 
 use std::collections::{HashMap, HashSet};
 
@@ -11,11 +11,12 @@ const COLUMNS: [&str; 6] = ["load_id", "pipeline", "stream", "status", "source",
 
 #[derive(Default)]
 pub struct History {
-    /// The last load of each file, by its digest. All that replace each other count as one file.
+    /// The last load of each file, by its digest. All loads that replace each other count as one file.
     latest: HashMap<String, String>,
     superseded: HashSet<String>,
-    /// Whether the topic has dropped its oldest loads, and the first that it still has.
-    is_cut: bool,
+    /// Whether retention has removed the oldest loads from the topic.
+    is_trimmed: bool,
+    /// The first load that the topic still has.
     oldest: Option<String>,
     pub(crate) last_replay: String,
 }
@@ -31,7 +32,7 @@ impl History {
     pub fn in_topic(rejects: &Rejects<'_>, cluster: &Cluster) -> Result<Self> {
         let loads = &rejects.pipeline.loads;
         let extents = cluster.extents(&loads.topic.name)?;
-        let mut history = Self { is_cut: extents.iter().any(|extent| extent.start > 0), ..Self::default() };
+        let mut history = Self { is_trimmed: extents.iter().any(|extent| extent.start > 0), ..Self::default() };
         cluster.read_rows(loads, &extents, |decoded| {
             let columns: Vec<_> =
                 COLUMNS.iter().filter_map(|name| decoded.rows.batch.column_by_name(name).cloned()).collect();
@@ -45,14 +46,17 @@ impl History {
         self.superseded.contains(load_id)
     }
 
-    /// Whether a load is too old to tell that. Ids sort by their time.
+    /// Whether a load is too old to tell if it has been superseded. Load ids sort by their time.
     pub(crate) fn has_forgotten(&self, load_id: &str) -> bool {
-        self.is_cut && self.oldest.as_ref().is_none_or(|oldest| load_id < oldest.as_str())
+        self.is_trimmed && self.oldest.as_ref().is_none_or(|oldest| load_id < oldest.as_str())
     }
 
-    fn add(&mut self, table: &Table, [id, pipeline, stream, status, source, digest]: [&str; 6]) -> Result<()> {
+    /// Adds a load, which has the values of [`COLUMNS`].
+    fn add(&mut self, table: &Table, load: [&str; 6]) -> Result<()> {
+        let [id, pipeline, stream, status, source, digest] = load;
         self.oldest.get_or_insert_with(|| id.to_owned());
-        if [pipeline, stream] != [&table.namespace, &table.name] || status == "refused" {
+        let is_other_stream = [pipeline, stream] != [&table.namespace, &table.name];
+        if is_other_stream || status == "refused" {
             return Ok(());
         }
         let file = match serde_json::from_value(source.into())? {
@@ -64,7 +68,11 @@ impl History {
             source if source.brings_files() => digest,
             _ => return Ok(()),
         };
-        self.superseded.extend(self.latest.insert(file.to_owned(), id.to_owned()).filter(|earlier| earlier != id));
+        if let Some(earlier) = self.latest.insert(file.to_owned(), id.to_owned())
+            && earlier != id
+        {
+            self.superseded.insert(earlier);
+        }
         Ok(())
     }
 }

@@ -1,3 +1,5 @@
+//! Takes a stream's open rejects and gives their counts by reason.
+
 use std::cmp::Reverse;
 
 use indexmap::IndexMap;
@@ -21,17 +23,18 @@ pub struct Reason {
 }
 
 impl Rejects<'_> {
-    /// The commonest first.
+    /// Returns the reasons of the open rejects, the most common first.
     pub fn reasons(&self, history: &History) -> Result<Vec<Reason>> {
-        let (mut reasons, some) = (IndexMap::new(), |text: &str| (!text.is_empty()).then(|| text.to_owned()));
+        let mut reasons = IndexMap::new();
+        let non_empty = |text: &str| (!text.is_empty()).then(|| text.to_owned());
         self.each(history, |reject| {
             let first = || Reason {
                 count: 0,
                 code: reject.code.to_owned(),
-                column: some(reject.column),
+                column: non_empty(reject.column),
                 reason: reject.reason.to_owned(),
-                value: some(reject.value),
-                file_name: some(reject.file_name),
+                value: non_empty(reject.value),
+                file_name: non_empty(reject.file_name),
                 line: reject.line.parse().ok(),
                 why: reject.why(),
             };

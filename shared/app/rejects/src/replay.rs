@@ -1,3 +1,5 @@
+//! Takes open rejects, as they are or repaired, and gives batches to load again.
+//!
 //! **Why no reject is loaded twice.** Only rejects that are open in the lake are sent, and the lake has caught up with
 //! every replay so far. Each request is one transaction, and its `Idempotency-Key` names the replay before it. So of two
 //! that start from the same state, Kafka takes one.
@@ -11,17 +13,18 @@ use tidemark_formats::export::rearmed;
 use tidemark_schema::{LoadSource, Receipt, Status};
 use tidemark_types::counted;
 
-use crate::export::{Cells, ID, REMARKS};
-use crate::{Batch, History, Rejects, RejectsError, Result, outdated};
+use crate::export::{Cells, ID_COLUMN, REMARK_COLUMNS};
+use crate::{History, Rejects, RejectsError, ReplayBatch, Result, outdated};
 
-/// The rows of a mended export, by the reject that each was.
+/// The rows of a repaired export, by the id of their reject.
 pub struct Repaired(HashMap<String, Cells>);
 
 /// Rejects that are ready to be loaded.
 pub struct Replay {
-    batches: Vec<Batch>,
-    /// Why others are not among them.
+    batches: Vec<ReplayBatch>,
+    /// Why other rejects are not replayed, with a line for each reason.
     pub left_out: Vec<String>,
+    /// The load id of the previous replay.
     previous: String,
 }
 
@@ -36,11 +39,11 @@ impl Replay {
         self.batches.is_empty()
     }
 
-    /// `load` is given each batch with its `Idempotency-Key`, and `seen` its receipt.
+    /// Loads the batches in order. `load` is given each batch with its `Idempotency-Key`, and `on_receipt` its receipt.
     pub fn send<E: From<RejectsError>>(
         mut self,
         mut load: impl FnMut(&Input, &str) -> std::result::Result<Receipt, E>,
-        mut seen: impl FnMut(Receipt),
+        mut on_receipt: impl FnMut(Receipt),
     ) -> std::result::Result<(), E> {
         for batch in &self.batches {
             let mut receipt = load(&batch.input()?, &format!("replay-after-{}", self.previous))?;
@@ -48,7 +51,7 @@ impl Replay {
             if receipt.status != Status::Refused {
                 self.previous.clone_from(&receipt.load_id);
             }
-            seen(receipt);
+            on_receipt(receipt);
         }
         Ok(())
     }
@@ -60,78 +63,87 @@ impl Rejects<'_> {
         if table.sinks.lake { Ok(()) } else { Err(RejectsError::NoLake(table.to_string())) }
     }
 
-    /// A row with no cell filled in has not been mended.
+    /// Reads a repaired export. A row with no cell filled in has not been repaired, and is skipped.
     pub fn read_mended(&self, input: &Input, options: &Options) -> Result<Repaired> {
-        let (mut reader, mut rows) = (Survey::of_rejects(self.stream, input, options)?.reader()?, HashMap::new());
+        let mut reader = Survey::of_rejects(self.stream, input, options)?.reader()?;
+        let mut rows = HashMap::new();
         while let Some((line, cells)) = reader.next_named()? {
-            let wrong = |what: String| RejectsError::Repaired { line, what };
-            let cells = cells.ok_or_else(|| wrong("does not fit the columns".to_owned()))?;
+            let line_error = |what: String| RejectsError::Repaired { line, what };
+            let cells = cells.ok_or_else(|| line_error("does not fit the columns".to_owned()))?;
             let mut cells: Cells = serde_json::from_str(&cells)?;
-            let id = cells.shift_remove(ID).and_then(|id| serde_json::from_str::<String>(id.get()).ok());
-            let id = id.ok_or_else(|| wrong(format!("has no `{ID}`; keep that column as the export has it")))?;
-            cells.retain(|name, _| !REMARKS.contains(&name.as_str()));
+            let id = cells.shift_remove(ID_COLUMN).and_then(|id| serde_json::from_str::<String>(id.get()).ok());
+            let id =
+                id.ok_or_else(|| line_error(format!("has no `{ID_COLUMN}`; keep that column as the export has it")))?;
+            cells.retain(|name, _| !REMARK_COLUMNS.contains(&name.as_str()));
             for value in cells.values_mut() {
                 if let Ok(text) = serde_json::from_str::<String>(value.get()) {
                     *value = to_raw_value(&rearmed(&text))?;
                 }
             }
             if !cells.is_empty() && rows.insert(id, cells).is_some() {
-                return Err(wrong(format!("has the `{ID}` of an earlier line")));
+                return Err(line_error(format!("has the `{ID_COLUMN}` of an earlier line")));
             }
         }
         Ok(Repaired(rows))
     }
 
-    /// `history` must come from [`catch_up`](Self::catch_up).
+    /// Prepares the selected rejects for loading. `history` must come from [`catch_up`](Self::catch_up).
     pub fn replay(&self, history: &History, repaired: Option<&Repaired>, options: &Options) -> Result<Replay> {
-        let gather =
-            |outdated: &HashSet<String>| gather(self, history, repaired.map(|it| it.0.clone()), outdated, options);
-        let (mut batches, mut left_out) = gather(&HashSet::new())?;
+        let batches_without = |outdated: &HashSet<String>| {
+            let repaired_rows = repaired.map(|repaired| repaired.0.clone());
+            build_batches(self, history, repaired_rows, outdated, options)
+        };
+        let (mut batches, mut left_out) = batches_without(&HashSet::new())?;
         let outdated = outdated::find(self, &batches, options)?;
         if !outdated.is_empty() {
-            (batches, left_out) = gather(&outdated)?;
+            (batches, left_out) = batches_without(&outdated)?;
         }
         Ok(Replay { batches, left_out, previous: history.last_replay.clone() })
     }
 }
 
-/// A message that was rejected whole, if the present rules find one row in it.
-fn reread(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cells> {
+/// Returns the cells of a message that was rejected whole, if the present rules find one row in it.
+fn reparse_message(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cells> {
     let survey = Survey::of_message(rejects.stream, message.as_bytes(), options).ok();
     let (_, cells) = survey.filter(|survey| survey.rows == 1)?.reader().ok()?.next_named().ok()??;
     serde_json::from_str(&cells?).ok()
 }
 
-/// Also returns what is left out, and why.
-fn gather(
+/// Returns the batches to replay, and a line for each reason why rejects are left out.
+fn build_batches(
     rejects: &Rejects<'_>,
     history: &History,
     mut repaired: Option<HashMap<String, Cells>>,
     outdated: &HashSet<String>,
     options: &Options,
-) -> Result<(Vec<Batch>, Vec<String>)> {
-    let (mut batches, mut unsplit, mut replaceable, mut forgotten) = (Vec::new(), 0, 0, 0);
+) -> Result<(Vec<ReplayBatch>, Vec<String>)> {
+    let mut batches = Vec::new();
+    let mut unsplit = 0;
+    let mut replaceable = 0;
+    let mut forgotten = 0;
     rejects.each(history, |reject| {
         let cells = match &mut repaired {
             Some(repaired) => repaired.remove(reject.id),
             None if reject.cells.is_empty() && reject.source == LoadSource::Kafka.as_str() => {
-                reread(rejects, reject.original, options)
+                reparse_message(rejects, reject.original, options)
             }
             None => serde_json::from_str(reject.cells).ok(),
         };
         let source: Option<LoadSource> = serde_json::from_value(reject.source.into()).ok();
-        match cells {
-            _ if reject.load_id.is_empty() || outdated.contains(reject.id) => {}
+        if reject.load_id.is_empty() || outdated.contains(reject.id) {
+            return Ok(());
+        }
+        if source.is_some_and(|source| rejects.stream.table.replacing.contains(&source)) {
             // The next file would bring the row again, beside the replayed one.
-            _ if source.is_some_and(|source| rejects.stream.table.replacing.contains(&source)) => replaceable += 1,
-            Some(_)
-                if source.is_some_and(LoadSource::brings_files)
-                    && rejects.selection.load.is_none()
-                    && history.has_forgotten(reject.id) =>
-            {
-                forgotten += 1
-            }
-            Some(cells) => Batch::push(&mut batches, &reject, cells, &options.scratch)?,
+            replaceable += 1;
+            return Ok(());
+        }
+        let may_be_superseded = source.is_some_and(LoadSource::brings_files)
+            && rejects.selection.load.is_none()
+            && history.has_forgotten(reject.id);
+        match cells {
+            Some(_) if may_be_superseded => forgotten += 1,
+            Some(cells) => ReplayBatch::push(&mut batches, &reject, cells, &options.scratch)?,
             None => unsplit += u64::from(repaired.is_none()),
         }
         Ok(())
