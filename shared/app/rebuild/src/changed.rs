@@ -1,4 +1,5 @@
-//! Clearing the way for a window that has been changed. Each step can be done again, if the rebuild is interrupted.
+//! Takes a window that has been changed, and empties its topics and tables for the new definition. Each step can be
+//! done again, if the rebuild is interrupted.
 
 use std::collections::HashSet;
 use std::ops::ControlFlow;
@@ -14,17 +15,17 @@ use tidemark_schema::Table;
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
-use crate::hold::Hold;
-use crate::tables::Source;
+use crate::lock::RebuildLock;
+use crate::tables::SourceTopic;
 use crate::window::{publish, tombstones};
 
 #[derive(Deserialize)]
-struct Revised {
+struct RowRevision {
     revision: i64,
 }
 
 impl Rebuild<'_> {
-    /// Whatever would stop the change must do so here, before anything is deleted.
+    /// Checks that the window can be replaced. Whatever would stop the change must do so here, before any deletion.
     pub(crate) fn prepare_change(&mut self, window: &Window) -> Result<(), Failure> {
         self.cluster.check_replaceable(&window.topology())?;
         for table in window.tables() {
@@ -40,18 +41,18 @@ impl Rebuild<'_> {
 
     /// Deletes every key in the window's topics, and leaves its tables empty and in their new shape. Returns the highest
     /// revision that it came across.
-    pub(crate) fn change(&mut self, window: &Window, hold: &mut Hold<'_>) -> Result<i64, Failure> {
+    pub(crate) fn change(&mut self, window: &Window, lock: &mut RebuildLock<'_>) -> Result<i64, Failure> {
         let mut highest = 0;
         for table in window.tables().filter(|table| table.has_revisions()) {
             let mut keys = HashSet::new();
             self.cluster.read(&table.topic.name, Extent::Stored, |record| {
                 let key = Bytes::copy_from_slice(record.key.unwrap_or_default());
-                let row = record.value.and_then(|value| serde_json::from_slice::<Revised>(value).ok());
+                let row = record.value.and_then(|value| serde_json::from_slice::<RowRevision>(value).ok());
                 highest = highest.max(row.map_or(0, |row| row.revision));
                 _ = if record.value.is_some() { keys.insert(key) } else { keys.remove(&key) };
                 Ok::<_, Failure>(ControlFlow::Continue(()))
             })?;
-            publish(hold, table, &tombstones(keys))?;
+            publish(lock, table, &tombstones(keys))?;
         }
         // Services that have the old pipeline file stop reading and writing these tables now.
         self.cluster.replace(&window.topology())?;
@@ -65,8 +66,8 @@ impl Rebuild<'_> {
         Ok(highest)
     }
 
-    /// Its writer goes on from the present ends of its topic.
-    pub(crate) fn empty_in_the_lake(&self, table: &Arc<Table>) -> Result<Source, Failure> {
+    /// Empties a lake table, whose writer then goes on from the present ends of its topic.
+    pub(crate) fn empty_in_the_lake(&self, table: &Arc<Table>) -> Result<SourceTopic, Failure> {
         let source = self.source(table)?;
         self.runtime
             .block_on(self.lake_of(table)?.replace(table, AppTransaction::reset(&source.name, &source.ends())))?;

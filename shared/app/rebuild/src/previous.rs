@@ -1,4 +1,4 @@
-//! What a window's readers may have seen before the rebuild.
+//! Takes a window's tables and gives the keys, revisions and late rows that its readers may have seen before a rebuild.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use tidemark_schema::{Table, columns};
 use tidemark_workers::Failure;
 
 use crate::Rebuild;
-use crate::tables::Survey;
+use crate::tables::InspectedTable;
 
 /// A row's partition, offset and line. Rows that came in one message differ only in the last.
 pub(crate) type RowId = [i64; 3];
@@ -26,12 +26,12 @@ pub(crate) fn row_ids(rows: &RecordBatch) -> Result<impl Iterator<Item = RowId>,
 }
 
 #[derive(Default)]
-pub(crate) struct Previous {
+pub(crate) struct PreviousOutput {
     pub keys: HashSet<Bytes>,
     pub highest_revision: i64,
 }
 
-impl Previous {
+impl PreviousOutput {
     fn add(&mut self, table: &Table, rows: &RecordBatch) -> Result<(), Failure> {
         self.keys.extend(json::keys(table, rows)?);
         let revisions =
@@ -42,9 +42,10 @@ impl Previous {
 }
 
 impl Rebuild<'_> {
-    /// From the topic, the lake and Postgres, since any of them may have lost rows or been given wrong ones.
-    pub(crate) fn previous(&self, table: &Arc<Table>, lake: &mut Survey) -> Result<Previous, Failure> {
-        let mut previous = Previous::default();
+    /// Collects a table's keys and highest revision from the topic, the lake and Postgres, since any of them may have
+    /// lost rows or been given wrong ones.
+    pub(crate) fn previous(&self, table: &Arc<Table>, lake: &mut InspectedTable) -> Result<PreviousOutput, Failure> {
+        let mut previous = PreviousOutput::default();
         self.cluster.read_rows(table, &lake.source.extents, |decoded| {
             previous.add(table, &decoded.rows.batch)?;
             previous.add(table, &decoded.deleted.batch)
@@ -56,8 +57,12 @@ impl Rebuild<'_> {
         Ok(previous)
     }
 
-    /// The rows that are in the late table, or on their way there.
-    pub(crate) fn already_diverted(&self, window: &Window, late: &mut Survey) -> Result<HashSet<RowId>, Failure> {
+    /// Returns the rows that are in the late table, or on their way there.
+    pub(crate) fn already_diverted(
+        &self,
+        window: &Window,
+        late: &mut InspectedTable,
+    ) -> Result<HashSet<RowId>, Failure> {
         let mut diverted = HashSet::new();
         let mut add = |rows: &RecordBatch| row_ids(rows).map(|more| diverted.extend(more));
         let positions =
@@ -71,7 +76,7 @@ impl Rebuild<'_> {
 
     fn each_batch(
         &self,
-        lake: &mut Survey,
+        lake: &mut InspectedTable,
         mut visit: impl FnMut(&RecordBatch) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         let files: Vec<_> =

@@ -1,4 +1,4 @@
-//! Computing a window anew, from its stream's lake table and then from the rest of its topic.
+//! Takes a stream's lake table and then the rest of its topic, and gives a window's recomputed state and results.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use tidemark_workers::Failure;
 
 use crate::Rebuild;
 use crate::previous::{RowId, row_ids};
-use crate::tables::Survey;
+use crate::tables::InspectedTable;
 
 /// A window's state, and the messages that bring its readers in line with it.
 pub(crate) struct Recomputed {
@@ -26,7 +26,7 @@ pub(crate) struct Recomputed {
     pub late: Vec<Message>,
     pub rows: usize,
     diverted: HashSet<RowId>,
-    /// By table.
+    /// The encoder of each output table, by name.
     encoders: BTreeMap<String, Encoder>,
 }
 
@@ -45,7 +45,7 @@ impl Recomputed {
                 encoder
                     .tombstones(&deleted)?
                     .into_iter()
-                    .filter_map(|gone| gone.key)
+                    .filter_map(|tombstone| tombstone.key)
                     .for_each(|key| drop(results.remove(&key)));
                 results
                     .extend(encoder.encode(&rows)?.into_iter().map(|row| (row.key.clone().unwrap_or_default(), row)));
@@ -59,11 +59,11 @@ impl Recomputed {
 }
 
 impl Rebuild<'_> {
-    /// Every revision will be above `revision_floor`.
+    /// Recomputes the window. Every revision will be above `revision_floor`.
     pub(crate) fn recompute(
         &self,
         window: &Arc<Window>,
-        input: &mut Survey,
+        input: &mut InspectedTable,
         revision_floor: i64,
         diverted: HashSet<RowId>,
     ) -> Result<Recomputed, Failure> {
@@ -81,7 +81,7 @@ impl Rebuild<'_> {
                 .block_on(input.writer.reader().in_order(&files, self.scratch))?
                 .try_for_each(|rows| computed.apply(&rows?))?;
         }
-        // To the topic's end, so that the new state is at least as far as the old one was.
+        // Read to the topic's end, so that the new state is at least as far as the old one was.
         let (source, drops) = (self.source(stream)?, Arc::clone(input.writer.log().drops()));
         let delete_filter = drops.delete_filter(stream);
         let rest = source
@@ -96,11 +96,11 @@ impl Rebuild<'_> {
             computed.apply(&decoded.rows.without_dropped(&delete_filter)?.batch)
         })?;
 
-        // All that was on its way through the topic that regroups has been counted here.
-        let regrouped = window.shuffle.as_ref().map(|shuffle| self.source(&shuffle.table)).transpose()?;
-        let (ends, regrouped) = (source.ends(), regrouped.map(|source| source.ends()).unwrap_or_default());
+        // All that was on its way through the shuffle topic has been counted here.
+        let shuffle_source = window.shuffle.as_ref().map(|shuffle| self.source(&shuffle.table)).transpose()?;
+        let (ends, shuffle_ends) = (source.ends(), shuffle_source.map(|source| source.ends()).unwrap_or_default());
         let reached =
-            |task: &Task| if task.stage == Stage::Stream { &ends } else { &regrouped }[task.partition as usize];
+            |task: &Task| if task.stage == Stage::Stream { &ends } else { &shuffle_ends }[task.partition as usize];
         // Whatever idleness may have closed before must not open again.
         computed.flush(Some(Timestamp::now()), reached)?;
         Ok(computed)

@@ -1,4 +1,4 @@
-//! Mending a table whose rows are only ever added: a stream, its rejects, late rows, or the loads.
+//! Takes an append-only table (a stream, its rejects, late rows, or the loads) and repairs it in the lake and Postgres.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,27 +12,27 @@ use tidemark_workers::Failure;
 use crate::Rebuild;
 
 /// A table's topic as it is now.
-pub(crate) struct Source {
-    /// With the deployment's prefix.
+pub(crate) struct SourceTopic {
+    /// The topic's name, with the deployment's prefix.
     pub name: String,
     pub id: TopicIdentity,
     pub extents: Vec<Range<i64>>,
 }
 
 /// A lake table, and what is wrong with it.
-pub(crate) struct Survey {
+pub(crate) struct InspectedTable {
     pub writer: Writer,
-    pub source: Source,
+    pub source: SourceTopic,
     pub positions: Vec<Position>,
     pub damage: Damage,
 }
 
-impl Source {
+impl SourceTopic {
     fn is_same_as_at(&self, position: Position, extent: &Range<i64>) -> bool {
         position.is_in(self.id) && position.offset <= extent.end
     }
 
-    /// The nearest positions from which reading can go on.
+    /// Returns the nearest positions from which reading can go on.
     pub fn resumable(&self, stored: &[Position]) -> Vec<Position> {
         let resume = |(&position, extent): (_, &Range<_>)| match self.is_same_as_at(position, extent) {
             true => Position::new(position.offset.max(extent.start), self.id),
@@ -56,8 +56,8 @@ impl Source {
     }
 }
 
-impl Survey {
-    /// What the table lacks and its writer will not get from the topic.
+impl InspectedTable {
+    /// Describes what the table lacks and its writer will not get from the topic.
     pub fn loss(&self, table: &Table) -> Option<String> {
         match self.damage.missing.first() {
             Some(file) => {
@@ -79,16 +79,16 @@ impl Survey {
 }
 
 impl Rebuild<'_> {
-    pub(crate) fn source(&self, table: &Table) -> Result<Source, Failure> {
+    pub(crate) fn source(&self, table: &Table) -> Result<SourceTopic, Failure> {
         let topic = &table.topic;
-        Ok(Source {
+        Ok(SourceTopic {
             name: self.cluster.name(&topic.name),
             id: self.cluster.identify(topic)?,
             extents: self.cluster.extents(&topic.name)?,
         })
     }
 
-    pub(crate) fn survey(&self, table: &Arc<Table>) -> Result<Survey, Failure> {
+    pub(crate) fn inspect_table(&self, table: &Arc<Table>) -> Result<InspectedTable, Failure> {
         let mut writer = self.runtime.block_on(self.lake_of(table)?.writer(table))?;
         let mut damage = self.runtime.block_on(writer.log_mut().inspect())?;
         let files: Vec<_> = writer.log().files().filter(|file| !damage.missing.contains(file)).cloned().collect();
@@ -96,7 +96,7 @@ impl Rebuild<'_> {
             match self
                 .runtime
                 .block_on(writer.reader().batches(&file))
-                .and_then(|mut all| all.try_for_each(|rows| rows.map(drop)))
+                .and_then(|mut batches| batches.try_for_each(|rows| rows.map(drop)))
             {
                 Err(LakeError::Unreadable { .. }) => damage.missing.push(file),
                 other => other?,
@@ -112,20 +112,20 @@ impl Rebuild<'_> {
             )
             .into());
         }
-        Ok(Survey { writer, source, positions, damage })
+        Ok(InspectedTable { writer, source, positions, damage })
     }
 
     pub(crate) fn table(&mut self, table: &Arc<Table>) -> Result<Vec<String>, Failure> {
         if table.kind == TableKind::Loads {
             return self.skip_gap_in_postgres(table);
         }
-        let mut survey = self.survey(table)?;
+        let mut inspected = self.inspect_table(table)?;
         if !table.sinks.lake {
-            return self.without_lake(table, &mut survey);
+            return self.repair_without_lake(table, &mut inspected);
         }
         // A compacted topic gives back the newest row of each key, and perhaps not the older ones.
-        let loss = survey.loss(table).filter(|_| !survey.can_be_refilled() || table.has_primary_key);
-        let was_incomplete = self.runtime.block_on(survey.writer.log_mut().is_incomplete())?;
+        let loss = inspected.loss(table).filter(|_| !inspected.can_be_refilled() || table.has_primary_key);
+        let was_incomplete = self.runtime.block_on(inspected.writer.log_mut().is_incomplete())?;
         match &loss {
             Some(loss) => self.accept_loss(loss)?,
             None if was_incomplete && table.sinks.postgres => {
@@ -133,47 +133,52 @@ impl Rebuild<'_> {
             }
             None => {}
         }
-        let mut done = self.repair(table, &mut survey, loss.is_some())?;
+        let mut done = self.repair(table, &mut inspected, loss.is_some())?;
         if table.sinks.postgres {
-            done.push(self.refill_postgres(table, &mut survey)?);
+            done.push(self.refill_postgres(table, &mut inspected)?);
         }
         Ok(done)
     }
 
-    /// Postgres is all that there is to mend, and the topic all that it can be mended from.
-    fn without_lake(&mut self, table: &Table, survey: &mut Survey) -> Result<Vec<String>, Failure> {
+    /// Repairs a table with `lake: false`: only Postgres needs repair, and only the topic can supply the rows.
+    fn repair_without_lake(&mut self, table: &Table, inspected: &mut InspectedTable) -> Result<Vec<String>, Failure> {
         if !table.sinks.postgres {
             return Err(
                 format!("{table} has `lake: false` and no Postgres table, so there is nothing to rebuild").into()
             );
         }
-        if survey.can_be_refilled() {
-            self.refill_postgres(table, survey)?;
+        if inspected.can_be_refilled() {
+            self.refill_postgres(table, inspected)?;
             return Ok(vec![format!("{table}: Postgres emptied; the sink refills it from the topic")]);
         }
-        self.accept_loss(&survey.loss(table).unwrap_or_default())?;
-        let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, &survey.source);
+        self.accept_loss(&inspected.loss(table).unwrap_or_default())?;
+        let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, &inspected.source);
         let offsets = Offsets { table, topic: source.name.clone() };
-        self.runtime.block_on(offsets.reset(client, &source.resumable(&self.reached(&offsets, client)?)))?;
+        self.runtime.block_on(offsets.reset(client, &source.resumable(&self.postgres_positions(&offsets, client)?)))?;
         Ok(vec![format!("{table}: Postgres keeps its rows, and the sink goes on with what the topic still has")])
     }
 
-    fn reached(&self, offsets: &Offsets<'_>, client: &Client) -> Result<Vec<Position>, Failure> {
+    fn postgres_positions(&self, offsets: &Offsets<'_>, client: &Client) -> Result<Vec<Position>, Failure> {
         let stored = |partition| Ok(self.runtime.block_on(offsets.get(client, partition))?.unwrap_or_default());
         (0..offsets.table.topic.partitions).map(stored).collect()
     }
 
-    /// Makes a lake table readable and its writer able to go on. `is_for_good` records that rows stay missing.
-    pub(crate) fn repair(&self, table: &Table, survey: &mut Survey, is_for_good: bool) -> Result<Vec<String>, Failure> {
-        let (loss, can_be_refilled) = (survey.loss(table), survey.can_be_refilled());
-        let Survey { writer, source, damage, .. } = survey;
+    /// Makes a lake table readable and its writer able to go on. `is_permanent` records that rows stay missing.
+    pub(crate) fn repair(
+        &self,
+        table: &Table,
+        inspected: &mut InspectedTable,
+        is_permanent: bool,
+    ) -> Result<Vec<String>, Failure> {
+        let (loss, can_be_refilled) = (inspected.loss(table), inspected.can_be_refilled());
+        let InspectedTable { writer, source, damage, .. } = inspected;
         self.runtime.block_on(writer.set_aside(&damage.strays))?;
         let mut done: Vec<_> = damage.strays.iter().map(|path| format!("{table}: moved {path} to _replaced")).collect();
         let Some(loss) = loss else {
             done.push(format!("{table}: the lake has all its files"));
             return Ok(done);
         };
-        // The survey may have taken a while, during which the table's writer has gone on.
+        // The inspection may have taken a while, during which the table's writer has gone on.
         self.runtime.block_on(writer.log_mut().refresh())?;
         let stored = self.runtime.block_on(writer.log_mut().positions(&source.name, table.topic.partitions))?;
         let (remove, resume, outcome) = if can_be_refilled {
@@ -190,16 +195,17 @@ impl Rebuild<'_> {
         let moves =
             (0..).zip(stored.iter().zip(resume)).map(|(partition, (from, to))| (partition, Some(from.offset), to));
         let mut app_transactions = AppTransaction::positions(&source.name, moves);
-        app_transactions.extend(is_for_good.then(AppTransaction::incomplete));
+        app_transactions.extend(is_permanent.then(AppTransaction::incomplete));
         let commit = Commit { remove, app_transactions, ..Commit::default() };
         self.runtime.block_on(writer.commit(&commit)).map_err(|error| format!("{error}; try again"))?;
         done.push(format!("{loss}; {outcome}"));
         Ok(done)
     }
 
-    /// The rows and the offsets come from one version of the log and go in with one transaction.
-    fn refill_postgres(&mut self, table: &Table, survey: &mut Survey) -> Result<String, Failure> {
-        let (client, Survey { writer, source, .. }) = (self.postgres.as_mut().ok_or("there is no Postgres")?, survey);
+    /// Refills Postgres from the lake. The rows and the offsets come from one version of the log, in one transaction.
+    fn refill_postgres(&mut self, table: &Table, inspected: &mut InspectedTable) -> Result<String, Failure> {
+        let (client, InspectedTable { writer, source, .. }) =
+            (self.postgres.as_mut().ok_or("there is no Postgres")?, inspected);
         self.runtime.block_on(async {
             // A drop that we have not seen yet is applied after this, and not undone by it.
             let transaction = drops::begin(client, table).await?;
@@ -228,7 +234,7 @@ impl Rebuild<'_> {
     fn skip_gap_in_postgres(&self, table: &Table) -> Result<Vec<String>, Failure> {
         let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, self.source(table)?);
         let offsets = Offsets { table, topic: source.name.clone() };
-        if source.has_gap(&self.reached(&offsets, client)?) {
+        if source.has_gap(&self.postgres_positions(&offsets, client)?) {
             self.accept_loss(&format!("messages left {} before they reached {table}", source.name))?;
         }
         // Reading a load again changes nothing, so all that the topic still has is read again.

@@ -1,5 +1,6 @@
-//! Rebuilding a window. All its rows are sent again with a higher revision, and the keys that should not exist are
-//! tombstoned, so the lake, Postgres and every other reader of the topic are mended the way they are always fed.
+//! Takes a window and rebuilds its state and output. All its rows are sent again with a higher revision, and the keys
+//! that should not exist are tombstoned, so the lake, Postgres and every other reader of the topic are repaired the way
+//! they are always fed.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,14 +18,15 @@ use tidemark_workers::Failure;
 use tracing::info;
 
 use crate::Rebuild;
-use crate::hold::Hold;
+use crate::lock::RebuildLock;
 use crate::recompute::Recomputed;
-use crate::tables::Survey;
+use crate::tables::InspectedTable;
 
 const MESSAGES_PER_COMMIT: usize = 50_000;
 
 impl Rebuild<'_> {
-    /// The window is deployed already, or else it is a changed one that takes the place of what is.
+    /// Rebuilds a window, and says what was done. The window is either the deployed one, or a changed one that takes
+    /// its place.
     pub fn window(&mut self, window: &Arc<Window>) -> Result<Vec<String>, Failure> {
         let topology = window.topology();
         let (table, mut input, is_changed) = (&window.table, self.input(window)?, self.cluster.is_changed(&topology)?);
@@ -36,30 +38,31 @@ impl Rebuild<'_> {
         info!("pausing {table}");
         self.cluster.pause(&topology)?;
         let member = Member { id: "rebuild".to_owned(), folder: self.scratch.to_owned() };
-        let mut hold = Hold::begin(self.cluster, window, is_changed, member)?;
+        let mut lock = RebuildLock::begin(self.cluster, window, is_changed, member)?;
         Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)))?;
         tidemark_failpoint::hit("rebuild.after-pause");
 
         // From here on nobody else writes the window's topics.
         let mut revision = 0;
-        for changelog in 0..hold.changelogs() {
-            revision = revision.max(highest_revision(&hold.state(changelog)?));
+        for changelog in 0..lock.changelogs() {
+            revision = revision.max(highest_revision(&lock.state(changelog)?));
         }
         if is_changed {
-            revision = revision.max(self.change(window, &mut hold)?);
+            revision = revision.max(self.change(window, &mut lock)?);
         }
         let mut outputs = Vec::new();
         for table in window.tables().filter(|table| table.has_revisions()) {
-            let mut survey = self.survey(table)?;
-            let previous = self.previous(table, &mut survey)?;
+            let mut inspected = self.inspect_table(table)?;
+            let previous = self.previous(table, &mut inspected)?;
             revision = revision.max(previous.highest_revision);
-            outputs.push((table, survey, previous.keys));
+            outputs.push((table, inspected, previous.keys));
         }
         // A row that overflowed the old type may count now.
-        if self.cluster.registration(table)?.is_some_and(|it| it.pending == Some(Pending::Widened)) {
+        if self.cluster.registration(table)?.is_some_and(|registration| registration.pending == Some(Pending::Widened))
+        {
             self.empty_in_the_lake(&window.late)?;
         }
-        let mut late = self.survey(&window.late)?;
+        let mut late = self.inspect_table(&window.late)?;
         self.repair(&window.late, &mut late, false)?;
         let diverted = self.already_diverted(window, &mut late)?;
         info!("computing {table} from {}", window.stream.table);
@@ -67,8 +70,8 @@ impl Rebuild<'_> {
             self.recompute(window, &mut input, revision, diverted)?;
 
         let mut counts = Vec::new();
-        for (table, mut survey, previous) in outputs {
-            self.skip_old_output(table, &mut survey)?;
+        for (table, mut inspected, previous) in outputs {
+            self.skip_old_output(table, &mut inspected)?;
             let results = results.remove(&table.name).unwrap_or_default();
             let vanished = tombstones(previous.into_iter().filter(|key| !results.contains_key(key)));
             counts.push(format!(
@@ -77,14 +80,14 @@ impl Rebuild<'_> {
                 results.len(),
                 vanished.len()
             ));
-            publish(&mut hold, table, &results.into_values().chain(vanished).collect::<Vec<_>>())?;
+            publish(&mut lock, table, &results.into_values().chain(vanished).collect::<Vec<_>>())?;
         }
-        publish(&mut hold, &window.late, &late)?;
-        for changelog in 0..hold.changelogs() {
+        publish(&mut lock, &window.late, &late)?;
+        for changelog in 0..lock.changelogs() {
             let state = replay.tasks.get(changelog).map(|task| task.store.snapshot()?.entries()).transpose()?;
-            replace_state(&mut hold, changelog, state.unwrap_or_default())?;
+            replace_state(&mut lock, changelog, state.unwrap_or_default())?;
         }
-        hold.end()?;
+        lock.end()?;
         self.cluster.complete(&topology)?;
         Ok(vec![
             format!(
@@ -92,7 +95,7 @@ impl Rebuild<'_> {
                 counts.join(", "),
                 late.len()
             ),
-            what_follows(is_changed).to_owned(),
+            next_steps(is_changed).to_owned(),
         ])
     }
 
@@ -113,9 +116,9 @@ impl Rebuild<'_> {
         Ok(())
     }
 
-    /// The stream's table, once it is known to be whole or its loss has been accepted.
-    fn input(&self, window: &Window) -> Result<Survey, Failure> {
-        let (stream, mut input) = (&window.stream.table, self.survey(&window.stream.table)?);
+    /// Returns the stream's lake table, once it is known to be complete or its loss has been accepted.
+    fn input(&self, window: &Window) -> Result<InspectedTable, Failure> {
+        let (stream, mut input) = (&window.stream.table, self.inspect_table(&window.stream.table)?);
         if let Some(horizon) = &input.writer.log().drops().horizon {
             self.accept_loss(&format!(
                 "the rows of {stream} before {horizon} have expired, and their windows would go"
@@ -138,7 +141,7 @@ impl Rebuild<'_> {
     fn skip_old_output(
         &self,
         table: &Table,
-        Survey { writer, source, damage, .. }: &mut Survey,
+        InspectedTable { writer, source, damage, .. }: &mut InspectedTable,
     ) -> Result<(), Failure> {
         self.runtime.block_on(writer.set_aside(&damage.strays))?;
         let commit = Commit {
@@ -158,21 +161,21 @@ pub(crate) fn tombstones(keys: impl IntoIterator<Item = Bytes>) -> Vec<Message> 
     keys.into_iter().map(|key| Message { key: Some(key), value: None, partition: None }).collect()
 }
 
-pub(crate) fn publish(hold: &mut Hold<'_>, table: &Table, messages: &[Message]) -> Result<(), Failure> {
+pub(crate) fn publish(lock: &mut RebuildLock<'_>, table: &Table, messages: &[Message]) -> Result<(), Failure> {
     let outgoing = |messages: &[Message]| [Outgoing::new(&table.topic.name, messages.to_vec())];
-    messages.chunks(MESSAGES_PER_COMMIT).try_for_each(|messages| hold.commit(0, &outgoing(messages), &[]))
+    messages.chunks(MESSAGES_PER_COMMIT).try_for_each(|messages| lock.commit(0, &outgoing(messages), &[]))
 }
 
-fn replace_state(hold: &mut Hold<'_>, changelog: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
+fn replace_state(lock: &mut RebuildLock<'_>, changelog: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
     let kept: HashSet<_> = entries.iter().map(|entry| &entry.key).collect();
-    let gone = hold.state(changelog)?.into_iter().filter(|old| !kept.contains(&old.key));
-    let removals: Vec<_> = gone.map(|old| Entry { value: None, ..old }).collect();
+    let obsolete = lock.state(changelog)?.into_iter().filter(|old| !kept.contains(&old.key));
+    let removals: Vec<_> = obsolete.map(|old| Entry { value: None, ..old }).collect();
     entries.extend(removals);
-    entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| hold.commit(changelog, &[], entries))
+    entries.chunks(MESSAGES_PER_COMMIT).try_for_each(|entries| lock.commit(changelog, &[], entries))
 }
 
 /// What the user has to do, or to expect, once a window has been computed anew.
-fn what_follows(is_changed: bool) -> &'static str {
+fn next_steps(is_changed: bool) -> &'static str {
     if is_changed {
         "Start the services with this pipeline file, and they fill the lake and Postgres from the topic. A \
          Postgres table whose key or columns changed may be new, and then needs its indexes and grants again."

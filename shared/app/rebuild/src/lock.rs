@@ -1,4 +1,4 @@
-//! Keeping processors away from a window's state while it is replaced.
+//! Takes a window's changelogs, and keeps processors away from its state while a rebuild replaces it.
 
 use std::time::Duration;
 
@@ -10,54 +10,56 @@ use tidemark_workers::Failure;
 use tracing::debug;
 use uuid::Uuid;
 
-const ATTEMPTS: u32 = 20;
+const MAX_ATTEMPTS: u32 = 20;
 
-/// A rebuild's hold on every journal of a window.
+/// A rebuild's lock on every changelog of a window.
 ///
-/// Each journal gets a marker: this rebuild's id, and the number of its last step there. A processor that takes the
-/// journal fences us once, finds the marker, and waits for its removal. We take the journal back, and the marker says
-/// whether our last step was committed, so no step happens twice. A later rebuild overwrites the marker, which ends
-/// this one.
-pub(crate) struct Hold<'a> {
+/// Each changelog gets a marker: this rebuild's id, and the number of its last step there. A processor that takes the
+/// changelog fences us once, finds the marker, and waits for its removal. We take the changelog back, and the marker
+/// says whether our last step was committed, so no step happens twice. A later rebuild overwrites the marker, which
+/// ends this one.
+pub(crate) struct RebuildLock<'a> {
     cluster: &'a Cluster,
     member: Member,
     id: Uuid,
     step: u64,
-    /// By topic and partition.
+    /// Each changelog's topic and partition, and the changelog itself while we hold it.
     changelogs: Vec<((String, i32), Option<Changelog>)>,
 }
 
-impl<'a> Hold<'a> {
-    /// The journals are numbered as the tasks of a [`Replay`](tidemark_operators::Replay) are. After them come
-    /// those that only the window before a change may have used.
+impl<'a> RebuildLock<'a> {
+    /// Writes the marker to every changelog. The changelogs are numbered as the tasks of a
+    /// [`Replay`](tidemark_operators::Replay) are. After them come those that only the window before a change may have
+    /// used.
     pub fn begin(cluster: &'a Cluster, window: &Window, is_changed: bool, member: Member) -> Result<Self, Failure> {
         let mut changelogs = Vec::new();
         for (stage, _, partitions) in Stage::all(window) {
             changelogs.extend((0..partitions).map(|partition| ((stage.state_topic(window).name, partition), None)));
         }
-        let (regrouped, used) = (window.shuffle_state_topic().name, window.shuffle.as_ref().map_or(0, |it| it.targets));
-        match is_changed.then(|| cluster.describe(&regrouped)) {
-            Some(Ok((_, all))) => {
-                changelogs.extend((used..all).map(|partition| ((regrouped.clone(), partition), None)))
+        let (shuffle_topic, used) =
+            (window.shuffle_state_topic().name, window.shuffle.as_ref().map_or(0, |shuffle| shuffle.targets));
+        match is_changed.then(|| cluster.describe(&shuffle_topic)) {
+            Some(Ok((_, partition_count))) => {
+                changelogs.extend((used..partition_count).map(|partition| ((shuffle_topic.clone(), partition), None)))
             }
             Some(Err(KafkaError::Deleted { .. })) | None => {}
             Some(Err(error)) => return Err(error.into()),
         }
-        let mut hold = Self { cluster, member, id: Uuid::new_v4(), step: 0, changelogs };
-        let marker = [hold.marker()];
-        for number in 0..hold.changelogs.len() {
-            hold.with_journal(number, |changelog, _| Ok(changelog.commit([], &marker)?))?;
+        let mut lock = Self { cluster, member, id: Uuid::new_v4(), step: 0, changelogs };
+        let marker = [lock.marker()];
+        for number in 0..lock.changelogs.len() {
+            lock.with_changelog(number, |changelog, _| Ok(changelog.commit([], &marker)?))?;
         }
-        Ok(hold)
+        Ok(lock)
     }
 
     pub fn changelogs(&self) -> usize {
         self.changelogs.len()
     }
 
-    /// The state that a journal has now, without the marker.
+    /// Returns the state that a changelog has now, without the marker.
     pub fn state(&mut self, number: usize) -> Result<Vec<Entry>, Failure> {
-        let mut entries = self.with_journal(number, |changelog, _| Ok(changelog.store().snapshot()?.entries()?))?;
+        let mut entries = self.with_changelog(number, |changelog, _| Ok(changelog.store().snapshot()?.entries()?))?;
         entries.retain(|entry| entry.key != REBUILDING);
         Ok(entries)
     }
@@ -65,7 +67,7 @@ impl<'a> Hold<'a> {
     pub fn commit(&mut self, number: usize, outgoing: &[Outgoing], entries: &[Entry]) -> Result<(), Failure> {
         self.step += 1;
         let (step, entries) = (self.step, [entries, &[self.marker()]].concat());
-        self.with_journal(number, |changelog, last_step| match last_step {
+        self.with_changelog(number, |changelog, last_step| match last_step {
             None => Err("another rebuild of the window has taken over".into()),
             Some(last_step) if last_step == step => Ok(()),
             Some(_) => Ok(changelog.commit(outgoing, &entries)?),
@@ -76,7 +78,7 @@ impl<'a> Hold<'a> {
     pub fn end(mut self) -> Result<(), Failure> {
         let removal = [Entry { key: REBUILDING.to_vec(), value: None }];
         (0..self.changelogs.len()).try_for_each(|number| {
-            self.with_journal(number, |changelog, last_step| {
+            self.with_changelog(number, |changelog, last_step| {
                 Ok(last_step.map_or(Ok(()), |_| changelog.commit([], &removal))?)
             })
         })
@@ -86,8 +88,9 @@ impl<'a> Hold<'a> {
         Entry { key: REBUILDING.to_vec(), value: Some([&self.id.as_bytes()[..], &self.step.to_be_bytes()].concat()) }
     }
 
-    /// `work` is told the step in the journal's marker, if the marker is ours.
-    fn with_journal<T>(
+    /// Runs `work` on a changelog, and retries after transient errors. `work` is given the step in the changelog's
+    /// marker, if the marker is ours.
+    fn with_changelog<T>(
         &mut self,
         number: usize,
         work: impl Fn(&mut Changelog, Option<u64>) -> Result<T, Failure>,
@@ -95,7 +98,9 @@ impl<'a> Hold<'a> {
         let mut attempts = 1;
         loop {
             match self.attempt(number, &work) {
-                Err(failure) if attempts < ATTEMPTS && failure.downcast_ref().is_some_and(KafkaError::is_transient) => {
+                Err(failure)
+                    if attempts < MAX_ATTEMPTS && failure.downcast_ref().is_some_and(KafkaError::is_transient) =>
+                {
                     debug!(number, "taking the journal again: {failure}");
                     std::thread::sleep(attempts * Duration::from_millis(100));
                     attempts += 1;
@@ -110,9 +115,9 @@ impl<'a> Hold<'a> {
         number: usize,
         work: impl Fn(&mut Changelog, Option<u64>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let ((topic, own), held) = &mut self.changelogs[number];
+        let ((topic, partition), held) = &mut self.changelogs[number];
         let mut changelog =
-            held.take().map_or_else(|| Changelog::take(self.cluster, topic, *own, Some(&self.member)), Ok)?;
+            held.take().map_or_else(|| Changelog::take(self.cluster, topic, *partition, Some(&self.member)), Ok)?;
         let marker = changelog.store().snapshot()?.get(REBUILDING)?;
         let last_step =
             marker.and_then(|marker| marker.strip_prefix(self.id.as_bytes())?.try_into().ok()).map(u64::from_be_bytes);
