@@ -1,4 +1,4 @@
-//! One atomic change to a table, before it is made.
+//! The description of one atomic change to a table, which a writer stages and then commits.
 
 use serde::{Deserialize, Serialize};
 use tidemark_schema::Drops;
@@ -11,7 +11,7 @@ pub struct Commit {
     pub add: Vec<Staged>,
     pub remove: Vec<DataFile>,
     pub app_transactions: Vec<AppTransaction>,
-    /// Kept in the commit's own entry, for [`Log::note`](crate::Log::note).
+    /// Stored in the commit's log entry, for [`Log::note`](crate::Log::note).
     pub note: Option<serde_json::Value>,
 }
 
@@ -24,11 +24,12 @@ pub struct Staged {
     pub(crate) stats: String,
 }
 
-/// A number kept in the log that a commit moves on, such as the offset reached in a topic's partition.
+/// A Delta application transaction: a named number in the log that a commit advances, such as the offset reached in a
+/// topic's partition.
 #[derive(Clone, Debug)]
 pub struct AppTransaction {
     pub name: String,
-    /// What it must be for the commit to happen, if that matters; 0 stands for "never set" too.
+    /// The value that the log must have for the commit to happen; 0 also matches "never set". `None` skips the check.
     pub from: Option<i64>,
     pub to: i64,
 }
@@ -36,17 +37,17 @@ pub struct AppTransaction {
 /// What a commit is for.
 pub(crate) enum Intent {
     Write,
-    /// The rows stay as they are.
+    /// Rewrites files without changing the rows.
     Compact,
-    /// The drops were worked out from that version, and hold for no other.
+    /// Records `drops`, which were computed from `version` and are valid for no other version.
     Drop {
         drops: Drops,
         version: u64,
     },
-    /// The log is to say what the writer's table does.
+    /// Stores the definition of the writer's table in the log.
     Redefine {
         replaces_all: bool,
     },
-    /// The same for its `history` alone.
-    Configure,
+    /// Stores only the table's `history` setting in the log.
+    ConfigureHistory,
 }

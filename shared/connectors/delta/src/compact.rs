@@ -1,8 +1,8 @@
-//! Joining small files.
+//! Compaction: takes a partition's small files, and commits one larger file in their place.
 //!
-//! **Why no row is lost, doubled or out of order.** The new file goes in with the commit that takes the old ones out,
-//! and that commit happens only if the table still has them all. They are of commits that follow each other and that
-//! each wrote one file, so joined end to end they are what one larger commit would have written.
+//! **Why no row is lost, doubled or out of order.** One commit adds the new file and removes the old ones, and it
+//! happens only if the table still has all the old files. They come from consecutive commits that each wrote one file,
+//! so joined end to end they are what one larger commit would have written.
 
 use std::ops::Range;
 
@@ -10,11 +10,11 @@ use crate::commit::Intent;
 use crate::data_file::TARGET_BYTES;
 use crate::{Commit, DataFile, LakeError, Size, Writer, layout};
 
-/// Files are joined with others of their own class, so a row is written again a few times and not at every turn. One
-/// above the last is large enough.
-const CLASSES: [i64; 3] = [1 << 20, 8 << 20, TARGET_BYTES / 2];
+/// The upper limits of the size classes. Files are joined with others of their class, so a row is rewritten a few times
+/// and not at every pass. A file above the last limit is large enough.
+const SIZE_CLASSES: [i64; 3] = [1 << 20, 8 << 20, TARGET_BYTES / 2];
 
-/// How much more a partition is expected to get.
+/// How much more data a partition is expected to get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
     Busy,
@@ -23,45 +23,66 @@ pub enum Activity {
 }
 
 impl Writer {
-    /// Makes one file of several, if that is worth it, and says what they were. There may be more to do afterwards.
+    /// Joins one run of files if that is worthwhile, and returns their size. The partition may have more such runs.
     pub async fn compact(&mut self, partition: &str, activity: Activity) -> Result<Option<Size>, LakeError> {
-        let Some(files) = self.plan(partition, activity) else { return Ok(None) };
-        let (add, before) = (self.copy(&files, Ok).await?.into_iter().collect(), Size::of(&files));
-        self.commit_as(&Commit { add, remove: files, ..Commit::default() }, &Intent::Compact).await?;
-        Ok(Some(before))
+        let Some(files) = self.files_to_compact(partition, activity) else { return Ok(None) };
+        let joined = self.copy(&files, Ok).await?;
+        let size_before = Size::of(&files);
+        let commit = Commit { add: Vec::from_iter(joined), remove: files, ..Commit::default() };
+        self.commit_as(&commit, &Intent::Compact).await?;
+        Ok(Some(size_before))
     }
 
-    fn plan(&self, partition: &str, activity: Activity) -> Option<Vec<DataFile>> {
+    fn files_to_compact(&self, partition: &str, activity: Activity) -> Option<Vec<DataFile>> {
         if self.log.size_of(partition).files < 2 || self.table.has_revisions() {
             return None;
         }
         let origins = || self.log.files_in(partition).filter_map(|file| layout::origin_of(&file.path));
         let is_ours = |file: &DataFile| file.partition == partition && layout::origin_of(&file.path).is_some();
         let commits = self.log.commits(origins().min()?..=origins().max()?);
-        commits.split(|files| !matches!(files[..], [only] if is_ours(only))).find_map(|run| {
-            let chosen = choose(&Vec::from_iter(run.iter().map(|files| files[0].bytes)), activity)?;
+        let interrupts_run = |files: &Vec<&DataFile>| !matches!(files[..], [only] if is_ours(only));
+        commits.split(interrupts_run).find_map(|run| {
+            let sizes = Vec::from_iter(run.iter().map(|files| files[0].bytes));
+            let chosen = choose(&sizes, activity)?;
             Some(run[chosen].iter().map(|files| files[0].clone()).collect())
         })
     }
 }
 
-/// Which of some files that follow each other to join, given their sizes.
+/// Returns which of some consecutive files to join, given their sizes. Larger size classes are tried first.
 fn choose(sizes: &[i64], activity: Activity) -> Option<Range<usize>> {
-    let class = |size: &i64| CLASSES.partition_point(|limit| limit <= size);
-    (0..CLASSES.len()).rev().find_map(|level| {
-        let least = if activity == Activity::Quiet && level == 0 { 3 } else { 8 };
-        (0..sizes.len()).find_map(|first| {
-            let mut sum = 0;
-            let fitting = sizes[first..].iter().take_while(|size| class(size) <= level).take_while(|size| {
-                sum += **size;
-                sum <= TARGET_BYTES
-            });
-            let (count, peers) =
-                fitting.fold((0, 0), |(all, peers), size| (all + 1, peers + usize::from(class(size) == level)));
-            (count >= 2 && (activity == Activity::Ended || peers >= least || sum > TARGET_BYTES))
-                .then_some(first..first + count)
-        })
-    })
+    for class in (0..SIZE_CLASSES.len()).rev() {
+        for first in 0..sizes.len() {
+            if let Some(count) = count_to_join(&sizes[first..], class, activity) {
+                return Some(first..first + count);
+            }
+        }
+    }
+    None
+}
+
+/// Returns how many files to join from the start of `sizes`, taking none above the size class `class`. `None` if
+/// joining them is not worthwhile.
+fn count_to_join(sizes: &[i64], class: usize, activity: Activity) -> Option<usize> {
+    let mut count = 0;
+    let mut count_in_class = 0;
+    let mut total_bytes = 0;
+    for &size in sizes {
+        let file_class = SIZE_CLASSES.partition_point(|limit| *limit <= size);
+        if file_class > class {
+            break;
+        }
+        total_bytes += size;
+        if total_bytes > TARGET_BYTES {
+            break;
+        }
+        count += 1;
+        count_in_class += usize::from(file_class == class);
+    }
+    let min_in_class = if activity == Activity::Quiet && class == 0 { 3 } else { 8 };
+    let is_full = total_bytes > TARGET_BYTES;
+    let is_worthwhile = activity == Activity::Ended || count_in_class >= min_in_class || is_full;
+    (count >= 2 && is_worthwhile).then_some(count)
 }
 
 #[cfg(test)]

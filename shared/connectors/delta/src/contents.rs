@@ -8,7 +8,7 @@ use tidemark_schema::{Table, TableKind, columns, quote};
 /// Follows the name of a stream with a primary key, in SQL, to mean every version of its rows.
 pub(crate) const ALL_VERSIONS: &str = "$versions";
 
-/// The rows that belong in the lake. Of a window that can close, those are only the final ones.
+/// Returns the rows that belong in the lake. A window that can close stores only its final rows.
 pub fn rows_to_store(table: &Table, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
     let can_close = table.kind == TableKind::Window && table.partitioning.is_some();
     match rows.column_by_name(columns::FINAL) {
@@ -17,7 +17,7 @@ pub fn rows_to_store(table: &Table, rows: &RecordBatch) -> Result<RecordBatch, A
     }
 }
 
-/// The table's name in SQL under which every row shows, also those that a newer row has superseded.
+/// Returns the SQL name under which the table shows every row, including rows that a newer one has superseded.
 pub fn all_versions_name(table: &Table) -> String {
     let suffix = if table.has_primary_key { ALL_VERSIONS } else { "" };
     format!("{}.{}", quote(&table.namespace), quote(&format!("{}{suffix}", table.name)))

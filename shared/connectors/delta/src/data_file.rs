@@ -22,11 +22,11 @@ pub struct DataFile {
     /// The least and the greatest `_offset` in the file, if its statistics have them.
     pub offsets: Option<RangeInclusive<i64>>,
     pub written: Timestamp,
-    /// As the log has them.
+    /// The file's statistics, in the JSON of the log.
     pub(crate) stats: Arc<str>,
 }
 
-/// Of a partition, or of a table.
+/// The size of a partition or of a table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Size {
     pub files: i64,
@@ -35,12 +35,12 @@ pub struct Size {
 }
 
 impl DataFile {
-    /// Whether it may have rows from this offset on.
+    /// Whether the file may have rows from this offset on.
     pub fn may_reach(&self, offset: i64) -> bool {
         self.offsets.as_ref().is_none_or(|offsets| *offsets.end() >= offset)
     }
 
-    /// Whether its rows were in another file before.
+    /// Whether the file's rows were copied from other files, as by compaction.
     pub fn is_copy(&self) -> bool {
         layout::origin_of(&self.path) != layout::version_of(&self.path.as_str().into())
     }
@@ -65,8 +65,8 @@ impl DataFile {
         }
         let stats: Arc<str> = stats.unwrap_or_default().into();
         let Stats { num_records: rows, min_values, max_values } = serde_json::from_str(&stats).unwrap_or_default();
-        let (partition, written) =
-            (partition.unwrap_or_default(), Timestamp::from_micros(written_millis.saturating_mul(1000)));
+        let partition = partition.unwrap_or_default();
+        let written = Timestamp::from_micros(written_millis.saturating_mul(1000));
         let offsets = min_values._offset.zip(max_values._offset).map(|(first, last)| first..=last);
         Self { path, partition, bytes, rows, offsets, written, stats }
     }
@@ -77,7 +77,8 @@ impl Size {
         files.into_iter().fold(Self::default(), |size, file| size.plus(1, file))
     }
 
-    pub(crate) fn plus(self, times: i64, file: &DataFile) -> Self {
-        Self { files: self.files + times, rows: self.rows + times * file.rows, bytes: self.bytes + times * file.bytes }
+    /// Adds `file` if `sign` is 1, and subtracts it if `sign` is -1.
+    pub(crate) fn plus(self, sign: i64, file: &DataFile) -> Self {
+        Self { files: self.files + sign, rows: self.rows + sign * file.rows, bytes: self.bytes + sign * file.bytes }
     }
 }

@@ -1,4 +1,4 @@
-//! HDFS with timeouts, of which its client has none.
+//! Wraps the HDFS client, which has no timeouts, in an object store that has them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use object_store::{
 };
 use parking_lot::Mutex;
 
-/// For one call, or the next piece of a listing or a file. Uploads go in parts, so no call has much to do.
+/// The limit for one call, or the next piece of a listing or a file. Uploads go in parts, so no call has much to do.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
@@ -32,7 +32,7 @@ impl Hdfs {
         Arc::clone(&self.client.lock())
     }
 
-    async fn timed<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+    async fn with_timeout<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
         let Ok(outcome) = tokio::time::timeout(TIMEOUT, call).await else {
             // The client would keep using the connection that has gone silent.
             *self.client.lock() = connect(&self.url)?;
@@ -42,11 +42,14 @@ impl Hdfs {
         outcome
     }
 
-    /// The stream ends after a timeout.
-    fn timed_stream<T: Send + 'static>(&self, items: BoxStream<'static, Result<T>>) -> BoxStream<'static, Result<T>> {
+    /// Applies the timeout to each item. The stream ends after a timeout.
+    fn stream_with_timeout<T: Send + 'static>(
+        &self,
+        items: BoxStream<'static, Result<T>>,
+    ) -> BoxStream<'static, Result<T>> {
         let next = async |state: Option<(Self, BoxStream<'static, Result<T>>)>| {
             let (hdfs, mut items) = state?;
-            match hdfs.timed(items.next().map(Ok)).await {
+            match hdfs.with_timeout(items.next().map(Ok)).await {
                 Ok(item) => Some((item?, Some((hdfs, items)))),
                 Err(timeout) => Some((Err(timeout), None)),
             }
@@ -68,15 +71,15 @@ impl std::fmt::Display for Hdfs {
 #[async_trait]
 impl ObjectStore for Hdfs {
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        let mut found = self.timed(self.client().get_opts(location, options)).await?;
-        if let GetResultPayload::Stream(content) = found.payload {
-            found.payload = GetResultPayload::Stream(self.timed_stream(content));
+        let mut result = self.with_timeout(self.client().get_opts(location, options)).await?;
+        if let GetResultPayload::Stream(content) = result.payload {
+            result.payload = GetResultPayload::Stream(self.stream_with_timeout(content));
         }
-        Ok(found)
+        Ok(result)
     }
 
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
-        self.timed(self.client().put_opts(location, payload, options)).await
+        self.with_timeout(self.client().put_opts(location, payload, options)).await
     }
 
     async fn put_multipart_opts(
@@ -84,28 +87,28 @@ impl ObjectStore for Hdfs {
         location: &Path,
         options: PutMultipartOptions,
     ) -> Result<Box<dyn MultipartUpload>> {
-        let upload = self.timed(self.client().put_multipart_opts(location, options)).await?;
+        let upload = self.with_timeout(self.client().put_multipart_opts(location, options)).await?;
         Ok(Box::new(TimedUpload { hdfs: self.clone(), upload }))
     }
 
     fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
-        self.timed_stream(self.client().delete_stream(locations))
+        self.stream_with_timeout(self.client().delete_stream(locations))
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.timed_stream(self.client().list(prefix))
+        self.stream_with_timeout(self.client().list(prefix))
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        self.timed(self.client().list_with_delimiter(prefix)).await
+        self.with_timeout(self.client().list_with_delimiter(prefix)).await
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        self.timed(self.client().copy_opts(from, to, options)).await
+        self.with_timeout(self.client().copy_opts(from, to, options)).await
     }
 
     async fn rename_opts(&self, from: &Path, to: &Path, options: RenameOptions) -> Result<()> {
-        self.timed(self.client().rename_opts(from, to, options)).await
+        self.with_timeout(self.client().rename_opts(from, to, options)).await
     }
 }
 
@@ -120,14 +123,14 @@ impl MultipartUpload for TimedUpload {
     fn put_part(&mut self, data: PutPayload) -> UploadPart {
         let hdfs = self.hdfs.clone();
         let part = self.upload.put_part(data);
-        async move { hdfs.timed(part).await }.boxed()
+        async move { hdfs.with_timeout(part).await }.boxed()
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        self.hdfs.timed(self.upload.complete()).await
+        self.hdfs.with_timeout(self.upload.complete()).await
     }
 
     async fn abort(&mut self) -> Result<()> {
-        self.hdfs.timed(self.upload.abort()).await
+        self.hdfs.with_timeout(self.upload.abort()).await
     }
 }

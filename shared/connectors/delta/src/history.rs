@@ -1,4 +1,4 @@
-//! A table's earlier versions. With `history`, their files stay where they were.
+//! Lists a table's earlier versions, and finds the one for a given time. With `history`, their files stay in place.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -37,15 +37,25 @@ impl FromStr for AsOf {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let in_utc = |form| NaiveDateTime::parse_from_str(&text.replace('T', " "), form).ok();
-        let time = DateTime::parse_from_rfc3339(text).ok().map(|time| time.naive_utc());
-        let time = time.or(in_utc("%F %T%.f")).or(in_utc("%F %R"));
-        let time = time.or(text.parse::<NaiveDate>().ok().map(|day| day.and_time(NaiveTime::MIN)));
-        let ago = humantime::parse_duration(text).ok().map(|ago| Timestamp::now() - Span::from(ago));
-        let time = time.map(|time| Timestamp::from_micros(time.and_utc().timestamp_micros())).or(ago);
-        let found = text.parse().ok().map(Self::Version).or(time.map(Self::Time));
-        found.ok_or("give a version like 12, a time in UTC like \"2026-03-01 14:30\", or how long ago, like 2h")
+        if let Ok(version) = text.parse::<u64>() {
+            return Ok(Self::Version(version));
+        }
+        if let Some(time) = parse_utc(text) {
+            return Ok(Self::Time(Timestamp::from_micros(time.and_utc().timestamp_micros())));
+        }
+        match humantime::parse_duration(text) {
+            Ok(ago) => Ok(Self::Time(Timestamp::now() - Span::from(ago))),
+            Err(_) => Err("give a version like 12, a time in UTC like \"2026-03-01 14:30\", or how long ago, like 2h"),
+        }
     }
+}
+
+/// Parses an RFC 3339 time, a time without a zone, or a date. The last two are taken as UTC.
+fn parse_utc(text: &str) -> Option<NaiveDateTime> {
+    let with_zone = DateTime::parse_from_rfc3339(text).ok().map(|time| time.naive_utc());
+    let without_zone = |format| NaiveDateTime::parse_from_str(&text.replace('T', " "), format).ok();
+    let midnight = text.parse::<NaiveDate>().ok().map(|day| day.and_time(NaiveTime::MIN));
+    with_zone.or(without_zone("%F %T%.f")).or(without_zone("%F %R")).or(midnight)
 }
 
 impl fmt::Display for AsOf {
@@ -58,22 +68,26 @@ impl fmt::Display for AsOf {
 }
 
 impl Writer {
-    /// The log has the setting, so that all writers and readers go by the same.
+    /// Stores the table's `history` in the log if it has changed, so that all writers and readers use the same setting.
     pub(crate) async fn configure_history(&mut self) -> Result<(), LakeError> {
-        if history_properties(&self.table).iter().all(|(key, value)| self.log.property(key) == Some(value)) {
+        let is_current =
+            history_properties(&self.table).iter().all(|(key, value)| self.log.property(key) == Some(value));
+        if is_current {
             return Ok(());
         }
-        self.commit_as(&Commit { note: self.log.note().await?, ..Commit::default() }, &Intent::Configure).await
+        let commit = Commit { note: self.log.note().await?, ..Commit::default() };
+        self.commit_as(&commit, &Intent::ConfigureHistory).await
     }
 }
 
 impl Log {
+    /// How long earlier versions stay readable. `None` if the table keeps none.
     pub fn history(&self) -> Option<Span> {
         let seconds = self.property(HISTORY_PROPERTY)?.parse().ok().filter(|seconds| *seconds > 0)?;
         Some(Duration::from_secs(seconds).into())
     }
 
-    /// The paths of the files that have lately left the table, each with whether its `history` still needs it.
+    /// Returns the paths of recently removed files, each with whether the table's `history` still needs the file.
     pub(crate) async fn removed_files(&self) -> Result<HashMap<String, bool>, LakeError> {
         let oldest = self.history().map(|history| (Timestamp::now() - history).micros() / 1000);
         let state = DeltaTableState::try_new(self.store.as_ref(), Some(self.version())).await?;
@@ -84,10 +98,10 @@ impl Log {
         Ok(removed.try_collect().await?)
     }
 
-    /// The latest commits, newest first.
-    pub async fn versions(&self, most: usize) -> Result<Vec<Version>, LakeError> {
+    /// Returns the latest commits, newest first.
+    pub async fn versions(&self, limit: usize) -> Result<Vec<Version>, LakeError> {
         let mut versions = Vec::new();
-        for (version, time) in self.times().await?.into_iter().rev().take(most) {
+        for (version, time) in self.commit_times().await?.into_iter().rev().take(limit) {
             let actions = self.actions(version).await?.unwrap_or_default();
             let operation = actions.iter().find_map(|action| match action {
                 Action::CommitInfo(commit) => commit.operation.as_deref().map(str::to_lowercase),
@@ -104,9 +118,9 @@ impl Log {
         Ok(versions)
     }
 
-    /// The version that `as_of` means, if its files are still kept.
+    /// Returns the version that `as_of` means, if its files are still kept.
     pub(crate) async fn version_as_of(&self, as_of: AsOf, table: &str) -> Result<u64, LakeError> {
-        let times = self.times().await?;
+        let times = self.commit_times().await?;
         let refused = |why| LakeError::NoHistory { table: table.to_owned(), as_of: as_of.to_string(), why };
         let index = times.iter().rposition(|(version, time)| match as_of {
             AsOf::Version(wanted) => *version == wanted,
@@ -115,18 +129,19 @@ impl Log {
         let index = index.ok_or_else(|| refused(format!("it has no such version; see `tidemark history {table}`")))?;
         match (times.get(index + 1), self.history()) {
             (Some(_), None) => Err(refused("it keeps no earlier versions; give it `history: 7d`".to_owned())),
-            (Some((_, replaced)), Some(history)) if *replaced < Timestamp::now() - history => {
+            (Some((_, replaced_at)), Some(history)) if *replaced_at < Timestamp::now() - history => {
                 Err(refused(format!("its `history` goes back only {history}")))
             }
             _ => Ok(times[index].0),
         }
     }
 
-    /// When each version that the log still has was committed, oldest first.
-    async fn times(&self) -> Result<Vec<(u64, Timestamp)>, LakeError> {
+    /// Returns when each version that the log still has was committed, oldest first.
+    async fn commit_times(&self) -> Result<Vec<(u64, Timestamp)>, LakeError> {
         let entries = self.store.object_store(None).list(Some(&layout::LOG.into())).try_filter_map(|entry| {
             let version = entry.location.filename().and_then(|name| name.strip_suffix(".json")?.parse().ok());
-            future::ok(version.map(|version| (version, Timestamp::from_micros(entry.last_modified.timestamp_micros()))))
+            let time = Timestamp::from_micros(entry.last_modified.timestamp_micros());
+            future::ok(version.map(|version| (version, time)))
         });
         let mut times: Vec<_> = entries.try_collect().await?;
         times.sort();

@@ -1,4 +1,4 @@
-//! Comparing a table's folder with its log.
+//! Compares a table's folder with its log, and gives the files on which they disagree.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -8,13 +8,13 @@ use object_store::path::Path;
 
 use crate::{DataFile, LakeError, Log, Writer, layout, transfer};
 
-/// Longer than a live writer takes to move replaced files away.
-const SETTLE: Duration = Duration::from_secs(3);
+/// The pause between two comparisons. It is longer than a live writer takes to move replaced files away.
+const RECHECK_DELAY: Duration = Duration::from_secs(3);
 
 /// Where a folder and its log disagree.
 #[derive(Debug, Default)]
 pub struct Damage {
-    /// In the log, but not in the folder, or not of the recorded size.
+    /// Files that are in the log, but not in the folder, or not of the recorded size.
     pub missing: Vec<DataFile>,
     /// Parquet files that the log does not have, but that a plain folder reader would read.
     pub strays: Vec<String>,
@@ -27,36 +27,39 @@ impl Damage {
 }
 
 impl Log {
-    /// Under traffic files come and go, so only what is wrong on two looks counts.
+    /// Returns the damage that two comparisons both find. One is not enough, since files come and go under traffic.
     pub async fn inspect(&mut self) -> Result<Damage, LakeError> {
-        let mut damage = self.look().await?;
+        let mut damage = self.compare_with_folder().await?;
         if !damage.is_none() {
-            tokio::time::sleep(SETTLE).await;
-            let again = self.look().await?;
+            tokio::time::sleep(RECHECK_DELAY).await;
+            let again = self.compare_with_folder().await?;
             damage.missing.retain(|file| again.missing.contains(file));
             damage.strays.retain(|file| again.strays.contains(file));
         }
         Ok(damage)
     }
 
-    async fn look(&mut self) -> Result<Damage, LakeError> {
+    async fn compare_with_folder(&mut self) -> Result<Damage, LakeError> {
         self.refresh().await?;
-        let before: Vec<_> = self.files().cloned().collect();
+        let expected: Vec<_> = self.files().cloned().collect();
         let listed = self.store.object_store(None).list(None).map_ok(|file| (file.location.to_string(), file.size));
         let mut sizes: HashMap<_, _> = listed.try_collect().await?;
         self.refresh().await?;
-        let is_missing =
-            |file: &DataFile| sizes.remove(&file.path) != Some(file.bytes.cast_unsigned()) && self.has_file(&file.path);
-        let missing = before.into_iter().filter(is_missing).collect();
+        let is_missing = |file: &DataFile| {
+            let is_intact = sizes.remove(&file.path) == Some(file.bytes.cast_unsigned());
+            !is_intact && self.has_file(&file.path)
+        };
+        let missing = expected.into_iter().filter(is_missing).collect();
         // A writer may be about to commit a file published for the next version. No commit can add any other.
         let is_pending = |path: &str| layout::version_of(&path.into()) == Some(self.version() + 1);
         // Under `history` the folder is not meant to equal the table.
         let removed = if self.history().is_some() { Some(self.removed_files().await?) } else { None };
-        let is_past = |path: &str| {
-            removed.as_ref().is_some_and(|it| it.contains_key(path) || layout::version_of(&path.into()).is_some())
+        let is_history = |path: &str| {
+            let Some(removed) = &removed else { return false };
+            removed.contains_key(path) || layout::version_of(&path.into()).is_some()
         };
         let is_stray =
-            |path: &String| layout::is_data(path) && !self.has_file(path) && !is_pending(path) && !is_past(path);
+            |path: &String| layout::is_data(path) && !self.has_file(path) && !is_pending(path) && !is_history(path);
         let mut strays: Vec<_> = sizes.into_keys().filter(is_stray).collect();
         strays.sort();
         Ok(Damage { missing, strays })

@@ -1,3 +1,5 @@
+//! Opens the lake at a folder or URL, and gives the log or a writer of each table. Writers create missing tables.
+
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,7 +23,7 @@ use crate::{AppTransaction, Commit, LakeError, Log, Writer, layout};
 #[derive(Clone, Debug)]
 pub struct Lake(pub(crate) Location);
 
-/// Its folder, or its URL.
+/// Shows the lake's folder, or its URL.
 impl fmt::Display for Lake {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0.folder {
@@ -34,31 +36,32 @@ impl fmt::Display for Lake {
 impl Lake {
     /// `location` is a path or a URL. A local folder is created if it is not there.
     pub fn open(location: &Path) -> Result<Self, LakeError> {
-        let unusable = |cause| LakeError::Root { location: location::shown(location), cause };
+        let unusable = |cause| LakeError::Root { location: location::redacted(location), cause };
         Location::open(location).map(Self).map_err(|cause| unusable(cause.to_string()))
     }
 
     /// Fails unless the store takes files, and refuses to create one twice. Every commit rests on that.
     pub async fn probe(&self) -> Result<(), LakeError> {
-        let (store, path) = (&self.0.store, self.0.prefix.clone().join(format!("_probe-{}", uuid::Uuid::new_v4())));
+        let store = &self.0.store;
+        let path = self.0.prefix.clone().join(format!("_probe-{}", uuid::Uuid::new_v4()));
         let unusable = |cause| LakeError::Root { location: self.to_string(), cause };
         let create = || store.put_opts(&path, PutPayload::from_static(b"probe"), PutMode::Create.into());
         create().await.map_err(|error| unusable(error.to_string()))?;
-        let second = create().await;
+        let second_create = create().await;
         store.delete(&path).await.map_err(|error| unusable(error.to_string()))?;
-        match second {
+        match second_create {
             Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
             Err(error) => Err(unusable(error.to_string())),
             Ok(_) => Err(unusable("it ignores `If-None-Match`, so two writers could overwrite each other".to_owned())),
         }
     }
 
-    /// `None` if it is not in the file system.
+    /// The lake's folder. `None` if the lake is not in the file system.
     pub fn folder(&self) -> Option<&Path> {
         self.0.folder.as_deref()
     }
 
-    /// What [`open`](Self::open) takes to open it again.
+    /// The argument with which [`open`](Self::open) opens this lake again.
     pub fn location(&self) -> PathBuf {
         self.folder().map_or_else(|| self.to_string().into(), Path::to_owned)
     }
@@ -82,17 +85,18 @@ impl Lake {
         Ok(log.as_mut())
     }
 
-    /// The same as of a version, if one is given.
+    /// A table's log as of `version`, or else the latest. `None` if nothing has created the table yet.
     pub async fn log_at(&self, table: &Table, version: Option<u64>) -> Result<Option<Log>, LakeError> {
         let store = self.log_store(&table.namespace, &table.name);
         Ok(if has_log(&store).await? { Some(Log::load(store, version).await?) } else { None })
     }
 
-    /// A writer for upkeep, which leaves creating and changing the table to those who feed it. `None` until they have.
+    /// A writer for maintenance, which leaves creating and changing the table to the writers that feed it. `None` until
+    /// they have done so.
     pub async fn maintenance_writer(&self, table: &Arc<Table>) -> Result<Option<Writer>, LakeError> {
         let Some(log) = self.log(table).await? else { return Ok(None) };
         let (_, change) = compare(table, &log)?;
-        Ok((change == SchemaChange::None).then(|| self.writer_on(table, log)))
+        Ok((change == SchemaChange::None).then(|| self.new_writer(table, log)))
     }
 
     /// Creates the table if it is not there, adds and widens columns if it is, and refuses any other change.
@@ -106,12 +110,14 @@ impl Lake {
         Ok(writer)
     }
 
-    /// What a [`writer`](Self::writer) would change, or why it would refuse.
+    /// Returns what a [`writer`](Self::writer) would change, or why it would refuse.
     pub async fn check(&self, table: &Table) -> Result<SchemaChange, LakeError> {
-        self.log(table).await?.map_or(Ok(SchemaChange::None), |log| compare(table, &log).map(|(_, change)| change))
+        let Some(log) = self.log(table).await? else { return Ok(SchemaChange::None) };
+        let (_, change) = compare(table, &log)?;
+        Ok(change)
     }
 
-    /// Leaves the table empty and as `table` has it, whatever it was.
+    /// Empties the table and gives it the definition in `table`, whatever its definition was.
     pub async fn replace(&self, table: &Arc<Table>, app_transactions: Vec<AppTransaction>) -> Result<(), LakeError> {
         self.open_table(table).await?.replace(Commit { app_transactions, ..Commit::default() }).await
     }
@@ -122,17 +128,21 @@ impl Lake {
             Self::create(table, &store).await?;
         }
         let log = Log::load(store, None).await?;
-        check_format(table, &log).map(|()| self.writer_on(table, log))
+        check_format(table, &log)?;
+        Ok(self.new_writer(table, log))
     }
 
-    fn writer_on(&self, table: &Arc<Table>, log: Log) -> Writer {
-        Writer::new(Arc::clone(table), log, self.folder().map(|lake| lake.join(&table.namespace).join(&table.name)))
+    fn new_writer(&self, table: &Arc<Table>, log: Log) -> Writer {
+        let folder = self.folder().map(|lake| lake.join(&table.namespace).join(&table.name));
+        Writer::new(Arc::clone(table), log, folder)
     }
 
     async fn create(table: &Table, store: &LogStoreRef) -> Result<(), LakeError> {
-        // Under a new log those files would be nobody's, and the first sweep would take them away.
-        let mut data =
-            store.object_store(None).list(None).try_filter(|it| future::ready(layout::is_data(it.location.as_ref())));
+        // A new log would not list the data files that are already there, and the first sweep would remove them.
+        let mut data = store
+            .object_store(None)
+            .list(None)
+            .try_filter(|file| future::ready(layout::is_data(file.location.as_ref())));
         if data.try_next().await?.is_some() && !has_log(store).await? {
             return Err(LakeError::LogMissing { table: table.to_string() });
         }
@@ -143,23 +153,18 @@ impl Lake {
             ("delta.dataSkippingNumIndexedCols", "-1".to_owned()),
         ];
         let primary_key = table.has_primary_key.then(|| (PRIMARY_KEY_PROPERTY, table.key.join(",")));
+        let configuration = properties.into_iter().chain(primary_key).chain(history_properties(table));
         let created = CreateBuilder::new()
             .with_log_store(Arc::clone(store))
             .with_table_name(table.to_string())
             .with_columns(delta_schema(table)?.fields().cloned())
             .with_partition_columns(table.partitioning.iter().map(|partitioning| &partitioning.name))
-            .with_configuration(
-                properties
-                    .into_iter()
-                    .chain(primary_key)
-                    .chain(history_properties(table))
-                    .map(|(key, value)| (key, Some(value))),
-            )
+            .with_configuration(configuration.map(|(key, value)| (key, Some(value))))
             .with_raise_if_key_not_exists(false)
             .with_save_mode(SaveMode::Ignore)
             .with_commit_properties(deltalake::kernel::transaction::CommitProperties::default().with_max_retries(0));
         match created.await {
-            // If it is there all the same, another copy was quicker.
+            // If the log exists despite the error, another process created the table first.
             Err(error) if !has_log(store).await? => Err(error.into()),
             _ => Ok(()),
         }
@@ -167,20 +172,17 @@ impl Lake {
 
     pub(crate) fn log_store(&self, pipeline: &str, table: &str) -> LogStoreRef {
         let Location { url, store, prefix, .. } = &self.0;
-        let own = PrefixStore::new(Arc::clone(store), prefix.clone().join(pipeline).join(table));
-        default_logstore(
-            Arc::new(own),
-            Arc::clone(store),
-            &within(url, [pipeline, table, ""]),
-            &StorageConfig::default(),
-        )
+        let table_store = PrefixStore::new(Arc::clone(store), prefix.clone().join(pipeline).join(table));
+        let url = table_url(url, pipeline, table);
+        default_logstore(Arc::new(table_store), Arc::clone(store), &url, &StorageConfig::default())
     }
 }
 
-fn within(url: &Url, names: [&str; 3]) -> Url {
-    let mut url = url.clone();
+/// Returns the URL of a table's folder, ending in a slash.
+fn table_url(lake: &Url, pipeline: &str, table: &str) -> Url {
+    let mut url = lake.clone();
     if let Ok(mut path) = url.path_segments_mut() {
-        path.pop_if_empty().extend(names);
+        path.pop_if_empty().extend([pipeline, table, ""]);
     }
     url
 }
@@ -199,7 +201,7 @@ fn check_format(table: &Table, log: &Log) -> Result<(), LakeError> {
     }
 }
 
-/// What the log says the table is, and what `table` changes in that.
+/// Returns the table's definition as the log stores it, and how `table` differs from that.
 fn compare(table: &Table, log: &Log) -> Result<(Outline, SchemaChange), LakeError> {
     check_format(table, log)?;
     let changed = |difference| match table.kind {

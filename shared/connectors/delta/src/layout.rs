@@ -1,4 +1,4 @@
-//! The names of a table's files, relative to its folder.
+//! Builds and parses the names of a table's files, relative to its folder.
 
 use object_store::path::Path;
 
@@ -7,7 +7,7 @@ pub(crate) const REPLACED: &str = "_replaced";
 pub(crate) const LOG: &str = "_delta_log";
 pub(crate) const SUCCESS: &str = "_SUCCESS";
 const SUFFIX: &str = ".snappy.parquet";
-/// For a copy of another engine's file. Version 0 creates a table, and brings no rows.
+/// The origin of a copy of another engine's file. Version 0 creates a table, and brings no rows.
 const UNKNOWN_ORIGIN: u64 = 0;
 
 pub(crate) fn staged(id: &str) -> Path {
@@ -18,7 +18,7 @@ pub(crate) fn success(column: &str, value: &str) -> Path {
     format!("{column}={value}/{SUCCESS}").into()
 }
 
-/// Whether a plain reader of the table's folder would read it.
+/// Whether a plain reader of the table's folder would read the file.
 pub(crate) fn is_data(file: &str) -> bool {
     file.ends_with(".parquet") && !file.starts_with('_')
 }
@@ -37,7 +37,8 @@ pub(crate) fn new_id() -> String {
     uuid::Uuid::now_v7().simple().to_string()
 }
 
-/// A copy of a file has the version that first brought its rows in its id, which keeps their order known.
+/// Returns an id for a copy of `original`. The id has the version that first brought the rows, so their order stays
+/// known.
 pub(crate) fn id_of_copy(original: &str) -> String {
     format!("{:08}_{}", origin_of(original).unwrap_or(UNKNOWN_ORIGIN), new_id())
 }
@@ -45,20 +46,23 @@ pub(crate) fn id_of_copy(original: &str) -> String {
 /// The version that first brought a file's rows. `None` if another engine has written them, in whatever order.
 pub(crate) fn origin_of(file: &str) -> Option<u64> {
     let published = version_of(&file.into())?;
-    let copied = file.rsplit_once('-').and_then(|(_, id)| id.split_once('_')?.0.parse().ok());
-    Some(copied.unwrap_or(published)).filter(|origin| *origin != UNKNOWN_ORIGIN)
+    let origin_of_copy = file.rsplit_once('-').and_then(|(_, id)| id.split_once('_')?.0.parse().ok());
+    let origin = origin_of_copy.unwrap_or(published);
+    (origin != UNKNOWN_ORIGIN).then_some(origin)
 }
 
-/// The version that a file was published for. `None` for a file that is not ours.
+/// The version that a file was published for. `None` for a file that Tidemark did not write.
 pub(crate) fn version_of(file: &Path) -> Option<u64> {
     let (version, id) = file.filename()?.strip_prefix("part-")?.strip_suffix(SUFFIX)?.split_once('-')?;
-    version.parse().ok().filter(|_| version.len() >= 8 && !id.contains('-'))
+    let is_ours = version.len() >= 8 && !id.contains('-');
+    if is_ours { version.parse().ok() } else { None }
 }
 
 /// Where a data file goes once it is out of the table. Without its suffix, no `*.parquet` pattern finds it.
 pub(crate) fn replaced(file: &Path) -> Option<Path> {
     let name = file.filename()?.strip_suffix(".parquet")?;
     let folder = file.parent()?;
-    let table = if folder.filename().is_some_and(|name| name.contains('=')) { folder.parent()? } else { folder };
+    let is_partition = folder.filename().is_some_and(|name| name.contains('='));
+    let table = if is_partition { folder.parent()? } else { folder };
     Some(table.join(REPLACED).join(name.trim_end_matches(".snappy")))
 }

@@ -18,7 +18,7 @@ use object_store::{
 
 use crate::layout;
 
-/// [`LocalFileSystem`] never calls `fsync`; this does, before a write returns.
+/// [`LocalFileSystem`] never calls `fsync`; this store does, before a write returns.
 #[derive(Debug, Default)]
 pub(crate) struct LocalStore(LocalFileSystem);
 
@@ -31,14 +31,19 @@ impl std::fmt::Display for LocalStore {
 /// Runs `work`, which creates `target`, then makes the new name durable.
 async fn durably(target: PathBuf, work: impl FnOnce(&FilePath) -> io::Result<()> + Send + 'static) -> Result<()> {
     let outcome = tokio::task::spawn_blocking(move || {
-        let folder = target.parent().unwrap_or(&target);
-        let done = create_folder(folder).and_then(|()| work(&target)).and_then(|()| File::open(folder)?.sync_all());
-        done.map_err(|error| failed(&target, error))
+        create_and_sync(&target, work).map_err(|error| store_error(&target, error))
     });
     outcome.await?
 }
 
-fn failed(target: &FilePath, error: io::Error) -> Error {
+fn create_and_sync(target: &FilePath, work: impl FnOnce(&FilePath) -> io::Result<()>) -> io::Result<()> {
+    let folder = target.parent().unwrap_or(target);
+    create_folder(folder)?;
+    work(target)?;
+    File::open(folder)?.sync_all()
+}
+
+fn store_error(target: &FilePath, error: io::Error) -> Error {
     let path = target.display().to_string();
     match error.kind() {
         io::ErrorKind::AlreadyExists => Error::AlreadyExists { path, source: error.into() },
@@ -47,12 +52,16 @@ fn failed(target: &FilePath, error: io::Error) -> Error {
     }
 }
 
+/// Creates a folder and its missing parents durably.
 pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
-    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
+    let Some(parent) = folder.parent() else { return Ok(()) };
+    if folder.is_dir() {
+        return Ok(());
+    }
     create_folder(parent)?;
     match fs::create_dir(folder) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-        // Reported as it is, a file in the way would pass for a commit that another writer has made.
+        // Reported as `AlreadyExists`, a file in the way would pass for a commit that another writer has made.
         Err(_) if !folder.is_dir() => Err(io::ErrorKind::NotADirectory.into()),
         _ => File::open(parent)?.sync_all(),
     }
@@ -60,17 +69,19 @@ pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
 
 /// A file that gets its name once its content is durable, so that no reader or restart finds half of it.
 #[derive(Debug)]
-struct Draft {
+struct PendingFile {
     path: PathBuf,
     file: File,
 }
 
-impl Draft {
+impl PendingFile {
     fn beside(target: &FilePath) -> io::Result<Self> {
-        // `LocalFileSystem` leaves names that end in `#` and digits out of its listings. A sweep should find staged ones.
+        // `LocalFileSystem` leaves names that end in `#` and digits out of its listings. A sweep should find staged
+        // ones.
         let is_staged = target.parent().is_some_and(|folder| folder.ends_with(layout::STAGING));
         let mut path = target.as_os_str().to_owned();
-        path.push(format!("{}{}", if is_staged { '.' } else { '#' }, uuid::Uuid::new_v4().as_u64_pair().1));
+        let separator = if is_staged { '.' } else { '#' };
+        path.push(format!("{}{}", separator, uuid::Uuid::new_v4().as_u64_pair().1));
         Ok(Self { file: File::create_new(&path)?, path: path.into() })
     }
 
@@ -78,13 +89,14 @@ impl Draft {
         payload.iter().try_for_each(|bytes| self.file.write_all(bytes))
     }
 
+    /// Syncs the file and names it `target`. With `exclusive`, fails if `target` exists.
     fn finish(self, target: &FilePath, exclusive: bool) -> io::Result<()> {
         self.file.sync_all()?;
         if exclusive { fs::hard_link(&self.path, target) } else { fs::rename(&self.path, target) }
     }
 }
 
-impl Drop for Draft {
+impl Drop for PendingFile {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
     }
@@ -99,13 +111,14 @@ impl ObjectStore for LocalStore {
             PutMode::Update(_) => return self.0.put_opts(location, payload, options).await,
         };
         let target = self.0.path_to_filesystem(location)?;
-        // A marker that a power cut takes is written again, and a backfill makes thousands.
+        // Markers are not synced: one that a power cut loses is written again, and a backfill makes thousands.
         if target.ends_with(layout::SUCCESS) {
             return self.0.put_opts(location, payload, options).await;
         }
         let write = move |target: &FilePath| {
-            let mut draft = Draft::beside(target)?;
-            draft.write(&payload).and_then(|()| draft.finish(target, exclusive))
+            let mut pending = PendingFile::beside(target)?;
+            pending.write(&payload)?;
+            pending.finish(target, exclusive)
         };
         durably(target, write).await?;
         Ok(PutResult { e_tag: None, version: None })
@@ -113,8 +126,12 @@ impl ObjectStore for LocalStore {
 
     async fn put_multipart_opts(&self, location: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
         let target = self.0.path_to_filesystem(location)?;
-        let draft = target.parent().map_or(Ok(()), create_folder).and_then(|()| Draft::beside(&target));
-        Ok(Box::new(Parts { draft: Some(draft.map_err(|error| failed(&target, error))?), target }))
+        let failure = |error| store_error(&target, error);
+        if let Some(folder) = target.parent() {
+            create_folder(folder).map_err(failure)?;
+        }
+        let pending = PendingFile::beside(&target).map_err(failure)?;
+        Ok(Box::new(LocalUpload { pending: Some(pending), target }))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
@@ -142,13 +159,16 @@ impl ObjectStore for LocalStore {
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        let (inner, from, copy, runtime) =
-            (self.0.clone(), from.clone(), to.clone(), tokio::runtime::Handle::current());
+        let inner = self.0.clone();
+        let from = from.clone();
+        let copy = to.clone();
+        let runtime = tokio::runtime::Handle::current();
         let link = move |_: &FilePath| Ok(runtime.block_on(inner.copy_opts(&from, &copy, options))?);
         durably(self.0.path_to_filesystem(to)?, link).await
     }
 
-    /// Not synced: it only moves replaced files away, which a sweep does again. As in a bucket, the file's time is reset.
+    /// A rename is not synced: it only moves replaced files away, which a sweep does again. As in a bucket, the file's
+    /// time is reset.
     async fn rename_opts(&self, from: &Path, to: &Path, options: RenameOptions) -> Result<()> {
         let source = self.0.path_to_filesystem(from)?;
         let _ = File::open(source).and_then(|file| file.set_modified(SystemTime::now()));
@@ -156,35 +176,43 @@ impl ObjectStore for LocalStore {
     }
 }
 
-/// Parts are given in their order, and written at once.
+/// A multipart upload to a local file. Parts are given in their order, and written at once.
 #[derive(Debug)]
-struct Parts {
+struct LocalUpload {
     target: PathBuf,
     /// `None` after a failure, and at the end.
-    draft: Option<Draft>,
+    pending: Option<PendingFile>,
 }
 
-impl Parts {
-    fn take(&mut self) -> io::Result<Draft> {
-        self.draft.take().ok_or_else(|| io::Error::other("the upload has ended"))
+impl LocalUpload {
+    fn take_file(&mut self) -> io::Result<PendingFile> {
+        self.pending.take().ok_or_else(|| io::Error::other("the upload has ended"))
+    }
+
+    /// A failed write drops the file, which ends the upload.
+    fn write_part(&mut self, data: &PutPayload) -> io::Result<()> {
+        let mut pending = self.take_file()?;
+        pending.write(data)?;
+        self.pending = Some(pending);
+        Ok(())
     }
 }
 
 #[async_trait]
-impl MultipartUpload for Parts {
+impl MultipartUpload for LocalUpload {
     fn put_part(&mut self, data: PutPayload) -> UploadPart {
-        let written = self.take().and_then(|mut draft| draft.write(&data).map(|()| self.draft = Some(draft)));
-        Box::pin(std::future::ready(written.map_err(|error| failed(&self.target, error))))
+        let written = self.write_part(&data);
+        Box::pin(std::future::ready(written.map_err(|error| store_error(&self.target, error))))
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        let draft = self.take();
-        durably(self.target.clone(), move |target| draft?.finish(target, false)).await?;
+        let pending = self.take_file();
+        durably(self.target.clone(), move |target| pending?.finish(target, false)).await?;
         Ok(PutResult { e_tag: None, version: None })
     }
 
     async fn abort(&mut self) -> Result<()> {
-        self.draft = None;
+        self.pending = None;
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! From what `--lake` names to a store.
+//! Takes the path or URL that `--lake` names, and gives an object store for it.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,20 +10,20 @@ use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::{BackoffConfig, ObjectStore, RetryConfig};
 use url::{Position, Url};
 
-use crate::following::{Copying, Following};
 use crate::hdfs::Hdfs;
 use crate::local_store::{LocalStore, create_folder};
+use crate::redirecting_store::{CopyMethod, RedirectingStore};
 
 /// A bucket's client ends each request after 30 s, and then resumes a download where it stopped. So what ends the
 /// retries is their number, and not the time that they take. With short pauses, an outage still shows within seconds.
-const RETRIES: usize = 10;
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const MAX_RETRIES: usize = 10;
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
-type Cause = Box<dyn std::error::Error>;
+type OpenError = Box<dyn std::error::Error>;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Location {
-    /// It ends in a slash.
+    /// The lake's URL, ending in a slash.
     pub url: Url,
     /// Rooted at the bucket, or at the root of the file system.
     pub store: Arc<dyn ObjectStore>,
@@ -34,7 +34,7 @@ pub(crate) struct Location {
 
 impl Location {
     /// A local folder is created. Nothing is asked of any other store yet.
-    pub fn open(location: &Path) -> Result<Self, Cause> {
+    pub fn open(location: &Path) -> Result<Self, OpenError> {
         let Some(text) = location.to_str().filter(|text| text.contains("://")) else { return Self::local(location) };
         let mut url = Url::parse(text)?;
         if url.scheme() == "file" {
@@ -44,46 +44,48 @@ impl Location {
             return Err("it must be only a bucket and a path; credentials come from the environment".into());
         }
         url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
-        let backoff = BackoffConfig { max_backoff: LONGEST_PAUSE, ..BackoffConfig::default() };
-        let retry = RetryConfig { backoff, max_retries: RETRIES, retry_timeout: Duration::MAX };
+        let backoff = BackoffConfig { max_backoff: MAX_BACKOFF, ..BackoffConfig::default() };
+        let retry = RetryConfig { backoff, max_retries: MAX_RETRIES, retry_timeout: Duration::MAX };
         let root = &url[..Position::BeforePath];
-        let (store, copying): (Arc<dyn ObjectStore>, _) = match url.scheme() {
+        let (store, copy_method): (Arc<dyn ObjectStore>, _) = match url.scheme() {
             "s3" | "s3a" => {
-                (Arc::new(AmazonS3Builder::from_env().with_url(root).with_retry(retry).build()?), Copying::ByTheStore)
+                (Arc::new(AmazonS3Builder::from_env().with_url(root).with_retry(retry).build()?), CopyMethod::Native)
             }
             "gs" => {
                 let builder = GoogleCloudStorageBuilder::from_env().with_url(root).with_retry(retry);
-                (Arc::new(builder.build()?), Copying::ByTheStore)
+                (Arc::new(builder.build()?), CopyMethod::Native)
             }
             "az" | "abfs" | "abfss" => {
                 let builder = MicrosoftAzureBuilder::from_env().with_url(root).with_retry(retry);
-                (Arc::new(builder.build()?), Copying::ByUpload)
+                (Arc::new(builder.build()?), CopyMethod::Upload)
             }
-            "hdfs" => (Arc::new(Hdfs::new(root)?), Copying::ByUpload),
+            "hdfs" => (Arc::new(Hdfs::new(root)?), CopyMethod::Upload),
             _ => return Err("name a folder, or start with file://, s3://, gs://, az:// or hdfs://".into()),
         };
-        Self::new(url, Following { store, copying }, None)
+        Self::new(url, RedirectingStore { store, copy_method }, None)
     }
 
-    fn local(path: &Path) -> Result<Self, Cause> {
+    fn local(path: &Path) -> Result<Self, OpenError> {
         create_folder(&std::path::absolute(path)?)?;
         let folder = path.canonicalize()?;
         let url = Url::from_directory_path(&folder).map_err(|()| "it has no URL")?;
-        Self::new(url, Following { store: Arc::new(LocalStore::default()), copying: Copying::ByTheStore }, Some(folder))
+        let store = RedirectingStore { store: Arc::new(LocalStore::default()), copy_method: CopyMethod::Native };
+        Self::new(url, store, Some(folder))
     }
 
-    fn new(url: Url, store: Following, folder: Option<PathBuf>) -> Result<Self, Cause> {
+    fn new(url: Url, store: RedirectingStore, folder: Option<PathBuf>) -> Result<Self, OpenError> {
         Ok(Self { prefix: object_store::path::Path::from_url_path(url.path())?, url, store: Arc::new(store), folder })
     }
 }
 
-/// For a message: without what might be a secret.
-pub(crate) fn shown(location: &Path) -> String {
+/// Returns the location for use in a message, without the password and the query, which might be secret.
+pub(crate) fn redacted(location: &Path) -> String {
     let text = location.to_string_lossy();
     let Some((scheme, rest)) = text.split_once("://") else { return text.into_owned() };
     let rest = rest.split('?').next().unwrap_or_default();
-    format!(
-        "{scheme}://{}",
-        rest.rsplit_once('@').filter(|(user, _)| user.contains(':')).map_or(rest, |(_, host)| host)
-    )
+    let without_password = match rest.rsplit_once('@') {
+        Some((user, host)) if user.contains(':') => host,
+        _ => rest,
+    };
+    format!("{scheme}://{without_password}")
 }

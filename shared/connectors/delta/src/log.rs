@@ -1,4 +1,4 @@
-//! A table's Delta log, followed one commit at a time.
+//! Follows a table's Delta log one commit at a time, and gives its files, sizes, drops and application transactions.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeInclusive;
@@ -14,8 +14,8 @@ use tidemark_schema::Drops;
 use crate::properties::{DROPS_PROPERTY, NOTE, POSITION_PREFIX};
 use crate::{DataFile, LakeError, Size, layout, protocol};
 
-/// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would see no news, ever.
-const RELOAD_EVERY: Duration = Duration::from_secs(3600);
+/// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would never see a new one.
+const RELOAD_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// The files of a table as of some version. Catching up costs what changed, not what there is.
 pub struct Log {
@@ -24,22 +24,22 @@ pub struct Log {
     drops: Arc<Drops>,
     /// The table when it was last loaded whole.
     pub(crate) base: DeltaTableState,
-    loaded: Instant,
+    loaded_at: Instant,
     version: u64,
-    /// Identifies the log entry of that version.
-    tip: Option<String>,
+    /// Identifies the log entry of `version`, so that a replaced log is noticed.
+    version_tag: Option<String>,
     files: BTreeMap<String, DataFile>,
-    /// Their paths, each after its partition. Other engines name their files as they like.
+    /// An index of `files`: each file's partition, then its path. Other engines name their files as they like.
     by_partition: BTreeSet<(String, String)>,
-    /// Their paths, each after the version that first brought its rows.
-    order: BTreeSet<(Option<u64>, String)>,
+    /// An index of `files`: the version that first brought each file's rows, then its path.
+    by_origin: BTreeSet<(Option<u64>, String)>,
     partitions: BTreeMap<String, Size>,
     size: Size,
-    /// The partitions that have changed since somebody last asked.
+    /// The partitions that have changed since the last `take_changed`.
     changed: BTreeSet<String>,
     /// Application transactions: those committed since `base`, and those that have been looked up in it.
-    marks: HashMap<String, Option<i64>>,
-    /// Whether another engine has taken files out since somebody last asked.
+    app_transactions: HashMap<String, Option<i64>>,
+    /// Whether another engine has taken files out since the last `take_outside_removals`.
     has_outside_removals: bool,
 }
 
@@ -47,29 +47,31 @@ impl Log {
     pub(crate) async fn load(store: LogStoreRef, version: Option<u64>) -> Result<Self, LakeError> {
         let base = DeltaTableState::try_new(store.as_ref(), version).await?;
         protocol::check(base.protocol(), &store)?;
-        let file = |file: LogicalFileView| {
+        let to_data_file = |file: LogicalFileView| {
             let partition = file.partition_values_map().into_values().next().flatten();
             DataFile::new(file.path().into_owned(), partition, file.size(), file.modification_time(), file.stats())
         };
-        let stored: Vec<_> = base.log_data().into_iter().map(file).collect();
+        let stored: Vec<_> = base.log_data().into_iter().map(to_data_file).collect();
         let mut log = Self {
             metadata: base.metadata().clone(),
             drops: drops_in(base.metadata(), &store)?,
-            loaded: Instant::now(),
+            loaded_at: Instant::now(),
             version: base.version(),
-            tip: entry_tag(&store, base.version()).await?,
+            version_tag: entry_tag(&store, base.version()).await?,
             files: BTreeMap::new(),
             by_partition: BTreeSet::new(),
-            order: BTreeSet::new(),
+            by_origin: BTreeSet::new(),
             partitions: BTreeMap::new(),
             size: Size::default(),
             changed: BTreeSet::new(),
-            marks: HashMap::new(),
+            app_transactions: HashMap::new(),
             has_outside_removals: false,
             store,
             base,
         };
-        stored.into_iter().for_each(|file| log.insert(file));
+        for file in stored {
+            log.insert(file);
+        }
         Ok(log)
     }
 
@@ -77,12 +79,12 @@ impl Log {
         self.version
     }
 
-    /// Tells the table from an earlier one in the same folder.
+    /// The table's unique id, which tells it from an earlier one in the same folder.
     pub fn id(&self) -> &str {
         self.metadata.id()
     }
 
-    /// The latest version that changed the rows, which compaction does not. 0 if it has never had any.
+    /// The latest version that changed the rows, which compaction does not. 0 if the table has never had rows.
     pub async fn data_version(&self) -> Result<u64, LakeError> {
         let changes_rows = |action: &Action| match action {
             Action::Add(add) => add.data_change,
@@ -101,22 +103,25 @@ impl Log {
         self.files.values()
     }
 
-    /// Ours come in the order in which they were committed.
+    /// The files of a partition. Those that Tidemark wrote come in the order in which they were committed.
     pub fn files_in(&self, partition: &str) -> impl Iterator<Item = &DataFile> {
         let paths = self.by_partition.range((partition.to_owned(), String::new())..);
-        paths.take_while(move |(own, _)| own == partition).filter_map(|(_, path)| self.files.get(path))
+        paths.take_while(move |(found, _)| found == partition).filter_map(|(_, path)| self.files.get(path))
     }
 
-    /// The files that each of some commits added, oldest first. Within a partition of the topic, a later commit has later
-    /// rows. Files of unknown origin count as version 0's.
+    /// The files that each of some commits added, oldest first. Within a partition of the topic, a later commit has
+    /// later rows. Files of unknown origin count as version 0's.
     pub(crate) fn commits(&self, versions: RangeInclusive<u64>) -> Vec<Vec<&DataFile>> {
-        let first = (Some(*versions.start()).filter(|first| *first > 0), String::new());
-        let files = self.order.range(first..).take_while(|(origin, _)| *origin <= Some(*versions.end()));
-        let files: Vec<_> = files.filter_map(|(origin, path)| Some((origin, self.files.get(path)?))).collect();
-        files.chunk_by(|one, next| one.0 == next.0).map(|files| files.iter().map(|(_, file)| *file).collect()).collect()
+        let first_origin = if *versions.start() == 0 { None } else { Some(*versions.start()) };
+        let last_origin = Some(*versions.end());
+        let paths = self.by_origin.range((first_origin, String::new())..);
+        let paths = paths.take_while(|(origin, _)| *origin <= last_origin);
+        let files: Vec<_> = paths.filter_map(|(origin, path)| Some((origin, self.files.get(path)?))).collect();
+        let commits = files.chunk_by(|one, next| one.0 == next.0);
+        commits.map(|files| files.iter().map(|(_, file)| *file).collect()).collect()
     }
 
-    /// Those that have files, oldest first.
+    /// The partitions that have files, oldest first.
     pub fn partitions(&self) -> &BTreeMap<String, Size> {
         &self.partitions
     }
@@ -133,12 +138,12 @@ impl Log {
         &self.drops
     }
 
-    /// Whether the next [`take_changed`](Self::take_changed) will have it.
+    /// Whether the next [`take_changed`](Self::take_changed) will return the partition.
     pub fn has_changed(&self, partition: &str) -> bool {
         self.changed.contains(partition)
     }
 
-    /// The partitions that have changed since the last call. The first has them all.
+    /// The partitions that have changed since the last call. The first call returns them all.
     pub fn take_changed(&mut self) -> BTreeSet<String> {
         std::mem::take(&mut self.changed)
     }
@@ -155,17 +160,17 @@ impl Log {
         self.metadata.partition_columns().first().map(String::as_str)
     }
 
-    /// The number last committed under `name`, as of this version.
+    /// The value of the application transaction `name`, as of this version of the log.
     pub async fn app_version(&mut self, name: &str) -> Result<Option<i64>, LakeError> {
-        if let Some(&known) = self.marks.get(name) {
+        if let Some(&known) = self.app_transactions.get(name) {
             return Ok(known);
         }
         let stored = self.base.transaction_version(self.store.as_ref(), name).await?;
-        self.marks.insert(name.to_owned(), stored);
+        self.app_transactions.insert(name.to_owned(), stored);
         Ok(stored)
     }
 
-    /// The note of our latest commit. Other engines commit without one, and are passed over.
+    /// The note of Tidemark's latest commit. The commits of other engines have no note, and are skipped.
     pub async fn note(&self) -> Result<Option<serde_json::Value>, LakeError> {
         for version in (1..=self.version).rev() {
             let Some(actions) = self.actions(version).await? else { break };
@@ -180,17 +185,18 @@ impl Log {
         Ok(self.actions(version).await?.and_then(note_in))
     }
 
-    /// Whether another engine has taken files out of the table since the last call. It leaves them in their folders.
+    /// Whether another engine has taken files out of the table since the last call. Such files stay in their folders.
     pub fn take_outside_removals(&mut self) -> bool {
         std::mem::take(&mut self.has_outside_removals)
     }
 
+    /// Applies the commits that were made since this version.
     pub async fn refresh(&mut self) -> Result<(), LakeError> {
-        if self.loaded.elapsed() >= RELOAD_EVERY {
+        if self.loaded_at.elapsed() >= RELOAD_INTERVAL {
             return self.reload().await;
         }
         // In a folder that was deleted or replaced, our next version would be the only one, or somebody else's.
-        if self.tip.is_none() || entry_tag(&self.store, self.version).await? != self.tip {
+        if self.version_tag.is_none() || entry_tag(&self.store, self.version).await? != self.version_tag {
             return Err(LakeError::LogReplaced { table: self.store.root_url().path().to_owned() });
         }
         while let Some(actions) = self.actions(self.version + 1).await? {
@@ -198,11 +204,15 @@ impl Log {
             if actions.iter().any(|action| matches!(action, Action::Protocol(_))) {
                 return self.reload().await;
             }
-            let removes = actions.iter().any(|action| matches!(action, Action::Remove(_)));
-            self.has_outside_removals |= removes && !is_ours(&actions, self.version + 1);
-            let tip = entry_tag(&self.store, self.version + 1).await?;
-            actions.into_iter().try_for_each(|action| self.apply(action))?;
-            (self.version, self.tip) = (self.version + 1, tip);
+            let next_version = self.version + 1;
+            let removes_files = actions.iter().any(|action| matches!(action, Action::Remove(_)));
+            self.has_outside_removals |= removes_files && !is_ours(&actions, next_version);
+            let next_tag = entry_tag(&self.store, next_version).await?;
+            for action in actions {
+                self.apply(action)?;
+            }
+            self.version = next_version;
+            self.version_tag = next_tag;
         }
         Ok(())
     }
@@ -212,16 +222,17 @@ impl Log {
         let newer = Self::load(self.store.clone(), None).await?;
         let mut older = std::mem::replace(self, newer);
         let mut changed = older.take_changed();
-        let gone = older.files().filter(|file| !self.has_file(&file.path));
-        changed
-            .extend(gone.chain(self.files().filter(|file| !older.has_file(&file.path))).map(|it| it.partition.clone()));
+        let removed = older.files().filter(|file| !self.has_file(&file.path));
+        let added = self.files().filter(|file| !older.has_file(&file.path));
+        changed.extend(removed.chain(added).map(|file| file.partition.clone()));
         self.changed = changed;
         Ok(())
     }
 
+    /// The actions of one commit. `None` if the log has no entry of that version.
     pub(crate) async fn actions(&self, version: u64) -> Result<Option<Vec<Action>>, LakeError> {
-        let entry = self.store.read_commit_entry(version).await?;
-        Ok(entry.map(|entry| get_actions(version, &entry)).transpose()?)
+        let Some(entry) = self.store.read_commit_entry(version).await? else { return Ok(None) };
+        Ok(Some(get_actions(version, &entry)?))
     }
 
     fn apply(&mut self, action: Action) -> Result<(), LakeError> {
@@ -230,9 +241,14 @@ impl Log {
                 let partition = add.partition_values.into_values().next().flatten();
                 self.insert(DataFile::new(add.path, partition, add.size, add.modification_time, add.stats));
             }
-            Action::Metadata(metadata) => (self.drops, self.metadata) = (drops_in(&metadata, &self.store)?, metadata),
+            Action::Metadata(metadata) => {
+                self.drops = drops_in(&metadata, &self.store)?;
+                self.metadata = metadata;
+            }
             Action::Remove(remove) => self.remove(&remove.path),
-            Action::Txn(transaction) => drop(self.marks.insert(transaction.app_id, Some(transaction.version))),
+            Action::Txn(transaction) => {
+                self.app_transactions.insert(transaction.app_id, Some(transaction.version));
+            }
             _ => {}
         }
         Ok(())
@@ -240,22 +256,23 @@ impl Log {
 
     fn insert(&mut self, file: DataFile) {
         self.remove(&file.path);
-        self.count(1, &file);
+        self.update_sizes(1, &file);
         self.by_partition.insert((file.partition.clone(), file.path.clone()));
-        self.order.insert((layout::origin_of(&file.path), file.path.clone()));
+        self.by_origin.insert((layout::origin_of(&file.path), file.path.clone()));
         self.files.insert(file.path.clone(), file);
     }
 
     fn remove(&mut self, path: &str) {
         let Some(file) = self.files.remove(path) else { return };
-        self.count(-1, &file);
+        self.update_sizes(-1, &file);
         self.by_partition.remove(&(file.partition, file.path.clone()));
-        self.order.remove(&(layout::origin_of(path), file.path));
+        self.by_origin.remove(&(layout::origin_of(path), file.path));
     }
 
-    fn count(&mut self, times: i64, file: &DataFile) {
-        self.size = self.size.plus(times, file);
-        match self.size_of(&file.partition).plus(times, file) {
+    /// Accounts for a file that was added (`sign` is 1) or removed (`sign` is -1).
+    fn update_sizes(&mut self, sign: i64, file: &DataFile) {
+        self.size = self.size.plus(sign, file);
+        match self.size_of(&file.partition).plus(sign, file) {
             Size { files: 0, .. } => self.partitions.remove(&file.partition),
             size => self.partitions.insert(file.partition.clone(), size),
         };
@@ -263,8 +280,8 @@ impl Log {
     }
 }
 
-/// A commit of ours has a note, moves a position, or adds a file that is named for it. The few that do none of these have
-/// no note to pass on either.
+/// Whether Tidemark made a commit. Its commits have a note, move a position, or add a file that is named for their
+/// version. The few that do none of these have no note to pass on either.
 fn is_ours(actions: &[Action], version: u64) -> bool {
     actions.iter().any(|action| match action {
         Action::CommitInfo(commit) => commit.info.contains_key(NOTE),
@@ -282,15 +299,18 @@ fn note_in(actions: Vec<Action>) -> Option<serde_json::Value> {
 }
 
 fn drops_in(metadata: &Metadata, log: &LogStoreRef) -> Result<Arc<Drops>, LakeError> {
-    let drops = metadata.configuration().get(DROPS_PROPERTY).map(|drops| serde_json::from_str(drops)).transpose();
+    let Some(stored) = metadata.configuration().get(DROPS_PROPERTY) else { return Ok(Arc::default()) };
     let unknown =
         |_| LakeError::Format { table: log.root_url().path().to_owned(), found: "of unknown drops".to_owned() };
-    Ok(Arc::new(drops.map_err(unknown)?.unwrap_or_default()))
+    let drops: Drops = serde_json::from_str(stored).map_err(unknown)?;
+    Ok(Arc::new(drops))
 }
 
+/// Returns a text that changes if the log entry of `version` is replaced. `None` if there is no such entry.
 async fn entry_tag(log: &LogStoreRef, version: u64) -> Result<Option<String>, LakeError> {
     match log.object_store(None).head(&commit_uri_from_version(Some(version))).await {
         Err(object_store::Error::NotFound { .. }) => Ok(None),
-        found => Ok(found.map(|it| Some(it.e_tag.unwrap_or_else(|| format!("{} {}", it.last_modified, it.size))))?),
+        Err(error) => Err(error.into()),
+        Ok(entry) => Ok(Some(entry.e_tag.unwrap_or_else(|| format!("{} {}", entry.last_modified, entry.size)))),
     }
 }

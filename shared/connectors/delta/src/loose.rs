@@ -1,4 +1,4 @@
-//! Files that no log lists.
+//! Reads and writes the lake's files that no Delta log lists.
 
 use std::sync::Arc;
 
@@ -11,17 +11,17 @@ use tokio::io::AsyncWriteExt;
 use crate::transfer::upload;
 use crate::{Lake, LakeError};
 
-/// Readers see it whole, as it was or as it is.
+/// A file outside any table's log. Writes are atomic: readers see the whole old content or the whole new content.
 pub struct LooseFile {
     store: Arc<dyn ObjectStore>,
     path: Path,
 }
 
-/// Dropping it leaves the file as it was.
+/// A write in parts. Dropping it unfinished leaves the file as it was.
 pub struct Upload(BufWriter);
 
 impl Lake {
-    /// `path` starts at the lake's own folder.
+    /// `path` is relative to the lake's folder.
     pub fn file(&self, path: &str) -> Result<LooseFile, LakeError> {
         let path = Path::parse(format!("{}/{path}", self.0.prefix)).map_err(Error::from)?;
         Ok(LooseFile { store: Arc::clone(&self.0.store), path })
@@ -32,7 +32,8 @@ impl LooseFile {
     pub async fn exists(&self) -> Result<bool, LakeError> {
         match self.store.head(&self.path).await {
             Err(Error::NotFound { .. }) => Ok(false),
-            found => Ok(found.map(|_| true)?),
+            Err(error) => Err(error.into()),
+            Ok(_) => Ok(true),
         }
     }
 
@@ -44,7 +45,8 @@ impl LooseFile {
     }
 
     pub async fn write(&self, content: Vec<u8>) -> Result<(), LakeError> {
-        Ok(self.store.put(&self.path, content.into()).await.map(drop)?)
+        self.store.put(&self.path, content.into()).await?;
+        Ok(())
     }
 
     pub async fn delete(&self) -> Result<(), LakeError> {

@@ -1,30 +1,35 @@
-//! How far a table has been fed from its topic, as marks in its log. Topics are named with the deployment's prefix.
+//! Stores and reads how far a table has been fed from its topic, as application transactions in its log. Topics are
+//! named with the deployment's prefix.
 
 use tidemark_schema::{Position, TopicId};
 
 use crate::properties::POSITION_PREFIX;
 use crate::{AppTransaction, LakeError, Log};
 
-/// Set once rows are known to be missing from a table for good.
+/// The application transaction that is set once rows are known to be permanently missing from a table.
 const INCOMPLETE: &str = "incomplete";
 
 fn offset_name(topic: &str, partition: i32) -> String {
     format!("{POSITION_PREFIX}{topic}/{partition}")
 }
 
-fn id_name(topic: &str) -> String {
+fn topic_id_name(topic: &str) -> String {
     format!("{POSITION_PREFIX}{topic}/id")
 }
 
 impl AppTransaction {
-    /// Moves partitions on. Each is given as its number, the offset it must be at (if that matters), and where to.
+    /// Advances the positions of partitions. Each move is the partition's number, the offset that it must be at (`None`
+    /// for any), and its new position.
     pub fn positions(topic: &str, moves: impl IntoIterator<Item = (i32, Option<i64>, Position)>) -> Vec<Self> {
-        let (mut app_transactions, mut id) = (Vec::new(), None);
+        let mut app_transactions = Vec::new();
+        let mut topic_id = None;
         for (partition, from, to) in moves {
             app_transactions.push(Self { name: offset_name(topic, partition), from, to: to.offset });
-            id = id.or(to.topic_id);
+            topic_id = topic_id.or(to.topic_id);
         }
-        app_transactions.extend(id.map(|TopicId(id)| Self { name: id_name(topic), from: None, to: id }));
+        if let Some(TopicId(id)) = topic_id {
+            app_transactions.push(Self { name: topic_id_name(topic), from: None, to: id });
+        }
         app_transactions
     }
 
@@ -41,7 +46,8 @@ impl AppTransaction {
 impl Log {
     pub async fn position(&mut self, topic: &str, partition: i32) -> Result<Position, LakeError> {
         let offset = self.app_version(&offset_name(topic, partition)).await?.unwrap_or(0);
-        Ok(Position { offset, topic_id: self.app_version(&id_name(topic)).await?.map(TopicId) })
+        let topic_id = self.app_version(&topic_id_name(topic)).await?.map(TopicId);
+        Ok(Position { offset, topic_id })
     }
 
     pub async fn positions(&mut self, topic: &str, partitions: i32) -> Result<Vec<Position>, LakeError> {

@@ -18,7 +18,7 @@ pub(crate) const HISTORY_PROPERTY: &str = "tidemark.history";
 pub(crate) const NOTE: &str = "tidemark";
 /// Starts the names of the application transactions that hold offsets.
 pub(crate) const POSITION_PREFIX: &str = "kafka/";
-const LEAST_LOG_HOURS: u64 = 30 * 24;
+const MIN_LOG_RETENTION_HOURS: u64 = 30 * 24;
 
 pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
     Ok(arrow_schema(&table.stored_columns()).as_ref().try_into_kernel()?)
@@ -27,11 +27,11 @@ pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
 /// The properties that follow from the table's `history`.
 pub(crate) fn history_properties(table: &Table) -> [(&'static str, String); 3] {
     let seconds = table.retention.history.map_or(0, |history| history.duration().as_secs().max(1));
-    // Checkpoints list removed files for this long, and ours are gone by then.
+    // Checkpoints list removed files for this long, and Tidemark has cleared its own away by then.
     let hours = seconds.div_ceil(3600) + 1;
     [
         (HISTORY_PROPERTY, seconds.to_string()),
         ("delta.deletedFileRetentionDuration", format!("interval {hours} hours")),
-        ("delta.logRetentionDuration", format!("interval {} hours", LEAST_LOG_HOURS.max(hours + 24))),
+        ("delta.logRetentionDuration", format!("interval {} hours", MIN_LOG_RETENTION_HOURS.max(hours + 24))),
     ]
 }

@@ -1,11 +1,11 @@
-//! The versions and features of Delta that Tidemark works with.
+//! Checks a table's Delta protocol against the versions and features that Tidemark works with.
 
 use deltalake::kernel::Protocol;
 use deltalake::logstore::LogStoreRef;
 
 use crate::LakeError;
 
-/// Those of writer version 2, which is what we create.
+/// The features of writer version 2, with which Tidemark creates tables.
 const PLAIN_FEATURES: [&str; 2] = ["appendOnly", "invariants"];
 /// From these versions on, a table lists its features by name.
 const READER_WITH_FEATURES: i32 = 3;

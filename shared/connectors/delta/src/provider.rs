@@ -1,4 +1,4 @@
-//! A lake table as DataFusion reads it.
+//! Takes the name of a lake table, and gives the `TableProvider` through which DataFusion reads it.
 
 use std::sync::Arc;
 
@@ -12,10 +12,11 @@ use crate::Lake;
 use crate::properties::PRIMARY_KEY_PROPERTY;
 
 impl Lake {
-    /// With `all_versions`, also the rows that a newer one with the same primary key has superseded.
+    /// With `all_versions`, the table includes rows that a newer row with the same primary key has superseded.
     pub(crate) async fn provider(
         &self,
-        [pipeline, name]: [&str; 2],
+        pipeline: &str,
+        name: &str,
         version: Option<u64>,
         all_versions: bool,
     ) -> Result<Arc<dyn TableProvider>, DataFusionError> {
@@ -26,15 +27,19 @@ impl Lake {
         }
         let versions = table.table_provider().await?;
         match table.snapshot()?.metadata().configuration().get(PRIMARY_KEY_PROPERTY) {
-            Some(key) if !all_versions => newest(versions, key).await,
+            Some(key) if !all_versions => newest_per_key(versions, key).await,
             _ => Ok(versions),
         }
     }
 }
 
 /// A view with only the row of each key that has the highest offset.
-async fn newest(versions: Arc<dyn TableProvider>, key: &str) -> Result<Arc<dyn TableProvider>, DataFusionError> {
-    let (session, key) = (SessionContext::new(), key.split(',').map(quote).collect::<Vec<_>>().join(", "));
+async fn newest_per_key(
+    versions: Arc<dyn TableProvider>,
+    key: &str,
+) -> Result<Arc<dyn TableProvider>, DataFusionError> {
+    let session = SessionContext::new();
+    let key = key.split(',').map(quote).collect::<Vec<_>>().join(", ");
     session.register_table("versions", versions)?;
     let ranked =
         format!("SELECT *, row_number() OVER (PARTITION BY {key} ORDER BY _offset DESC) AS _rank FROM versions");

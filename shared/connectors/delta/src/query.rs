@@ -1,4 +1,4 @@
-//! SQL over the lake. A pipeline is a schema, so tables are `pipeline.table`.
+//! Takes SQL over the lake, and gives its rows. A pipeline is a schema, so tables are `pipeline.table`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,8 +23,8 @@ impl Lake {
         self.query_with(sql, None, |_| {}).await
     }
 
-    /// The same in a session to which `prepare` has added functions. `as_of` is for the tables that are not named like
-    /// `"table@12"`.
+    /// Like [`query`](Self::query), in a session to which `prepare` has added functions. `as_of` applies to the tables
+    /// whose names give no version, as `"table@12"` does.
     pub async fn query_with(
         &self,
         sql: &str,
@@ -42,7 +42,7 @@ impl Lake {
         let mut tables = BTreeMap::new();
         for pipeline in self.folders_in(&self.0.prefix).await?.into_iter().filter(|name| name != RAW) {
             let folders = self.folders_in(&self.0.prefix.clone().join(pipeline.as_str())).await?;
-            // One whose log cannot be listed is named, so that a query on it says why it fails and others go on.
+            // A folder whose log cannot be listed counts as a table: a query on it says why it fails, and others go on.
             let is_table = async |name: String| {
                 Ok(has_log(&self.log_store(&pipeline, &name)).await.unwrap_or(true).then_some(name))
             };
@@ -61,18 +61,20 @@ impl Lake {
 }
 
 impl Session {
-    /// Shows these of the lake's [tables](Lake::tables), and returns their full names. The others do not exist, by any name.
+    /// Shows these of the lake's [tables](Lake::tables), and returns their full names. The others do not exist, by any
+    /// name.
     pub fn show_tables(
         &self,
         as_of: Option<AsOf>,
         tables: BTreeMap<String, Vec<String>>,
     ) -> Result<Vec<String>, DataFusionError> {
-        let (catalog, mut shown) = (MemoryCatalogProvider::new(), Vec::new());
+        let catalog = MemoryCatalogProvider::new();
+        let mut shown = Vec::new();
         for (pipeline, names) in tables {
             shown.extend(names.iter().map(|name| format!("{pipeline}.{name}")));
             if !names.is_empty() {
-                let (lake, schema) = (self.lake.clone(), pipeline.clone());
-                catalog.register_schema(&schema, Arc::new(Tables { lake, pipeline, names, as_of }))?;
+                let schema = PipelineSchema { lake: self.lake.clone(), pipeline: pipeline.clone(), names, as_of };
+                catalog.register_schema(&pipeline, Arc::new(schema))?;
             }
         }
         self.context.register_catalog(CATALOG, Arc::new(catalog));
@@ -80,7 +82,7 @@ impl Session {
     }
 }
 
-/// An error in our words, with the tables that there are if it is about one that is not.
+/// Describes an error for the user. If the error is about an unknown table, the description lists `tables`.
 pub fn explain_among(error: &DataFusionError, tables: &[String]) -> String {
     let message = tidemark_expr::describe(error);
     let is_about_a_table =
@@ -88,43 +90,61 @@ pub fn explain_among(error: &DataFusionError, tables: &[String]) -> String {
     if is_about_a_table { format!("{message}\n  tables: {}", tables.join(", ")) } else { message }
 }
 
+/// The tables of one pipeline, as an SQL schema.
+///
 /// Names from a query are only ever compared with a listing, never joined to a path unseen.
 #[derive(Debug)]
-struct Tables {
+struct PipelineSchema {
     lake: Lake,
     pipeline: String,
     names: Vec<String>,
     as_of: Option<AsOf>,
 }
 
-/// A table's name, whether all versions of its rows are meant, and what follows an `@`.
-fn parse(name: &str) -> (&str, bool, Option<&str>) {
-    let (name, as_of) = name.split_once('@').map_or((name, None), |(name, as_of)| (name, Some(as_of)));
-    (name.strip_suffix(ALL_VERSIONS).unwrap_or(name), name.ends_with(ALL_VERSIONS), as_of)
+/// A table as a query names it: `name`, `name$versions`, or either of them followed by `@12`.
+struct TableName<'a> {
+    name: &'a str,
+    all_versions: bool,
+    /// What follows the `@`.
+    as_of: Option<&'a str>,
+}
+
+impl<'a> TableName<'a> {
+    fn parse(text: &'a str) -> Self {
+        let (name, as_of) = match text.split_once('@') {
+            Some((name, as_of)) => (name, Some(as_of)),
+            None => (text, None),
+        };
+        let all_versions = name.ends_with(ALL_VERSIONS);
+        Self { name: name.strip_suffix(ALL_VERSIONS).unwrap_or(name), all_versions, as_of }
+    }
 }
 
 #[async_trait]
-impl SchemaProvider for Tables {
+impl SchemaProvider for PipelineSchema {
     fn table_names(&self) -> Vec<String> {
         self.names.clone()
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        self.names.iter().any(|known| known == parse(name).0)
+        self.names.iter().any(|known| known == TableName::parse(name).name)
     }
 
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>, DataFusionError> {
         if !self.table_exist(name) {
             return Ok(None);
         }
-        let (name, wants_all, as_of) = parse(name);
-        let as_of =
-            as_of.map(str::parse).transpose().map_err(|hint| DataFusionError::Plan(format!("after `@`, {hint}")))?;
+        let TableName { name, all_versions, as_of } = TableName::parse(name);
+        let invalid = |hint: &str| DataFusionError::Plan(format!("after `@`, {hint}"));
+        let as_of = match as_of {
+            Some(text) => Some(text.parse::<AsOf>().map_err(invalid)?),
+            None => self.as_of,
+        };
         let mut version = None;
-        if let Some(as_of) = as_of.or(self.as_of) {
+        if let Some(as_of) = as_of {
             let log = Log::load(self.lake.log_store(&self.pipeline, name), None).await?;
             version = Some(log.version_as_of(as_of, &format!("{}.{name}", self.pipeline)).await?);
         }
-        self.lake.provider([&self.pipeline, name], version, wants_all).await.map(Some)
+        self.lake.provider(&self.pipeline, name, version, all_versions).await.map(Some)
     }
 }

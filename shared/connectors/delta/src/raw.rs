@@ -1,4 +1,4 @@
-//! Files as they arrived.
+//! Takes a loaded file, and keeps a copy of it under `raw/`, as it arrived.
 
 use std::io::Read;
 
@@ -10,7 +10,7 @@ use crate::{Lake, LakeError, LooseFile};
 
 const MAX_NAME_BYTES: usize = 200;
 
-/// The place of one load's file.
+/// Where the copy of one load's file is kept.
 pub struct Raw {
     lake: Lake,
     folder: String,
@@ -19,8 +19,11 @@ pub struct Raw {
 
 impl Lake {
     pub fn raw(&self, stream: &Table, arrived: Timestamp, load_id: &str, name: Option<&str>) -> Result<Raw, LakeError> {
-        let name = name.unwrap_or_default().replace(|c: char| !c.is_alphanumeric() && !"._-+=() ".contains(c), "_");
-        let name = name[name.ceil_char_boundary(name.len().saturating_sub(MAX_NAME_BYTES))..].trim_start_matches('.');
+        let is_unsafe = |c: char| !c.is_alphanumeric() && !"._-+=() ".contains(c);
+        let name = name.unwrap_or_default().replace(is_unsafe, "_");
+        // A long name keeps its end.
+        let start = name.ceil_char_boundary(name.len().saturating_sub(MAX_NAME_BYTES));
+        let name = name[start..].trim_start_matches('.');
         let folder = format!("{RAW}/{}/{}/{}/{load_id}", stream.namespace, stream.name, arrived.utc().date_naive());
         let file = self.file(&format!("{folder}/{}", if name.is_empty() { "body" } else { name }))?;
         Ok(Raw { lake: self.clone(), folder, file })
@@ -28,19 +31,20 @@ impl Lake {
 }
 
 impl Raw {
-    /// Returns when the copy is durable. It has its name only once it is whole. Reading `content` blocks.
+    /// Returns when the copy is durable. The copy has its name only once it is whole. Reading `content` blocks.
     pub async fn keep(&self, mut content: impl Read) -> Result<(), LakeError> {
         let mut upload = self.file.upload();
         loop {
             let mut part = Vec::new();
-            if content.by_ref().take(BYTES_PER_PART as u64).read_to_end(&mut part)? == 0 {
+            let bytes_read = content.by_ref().take(BYTES_PER_PART as u64).read_to_end(&mut part)?;
+            if bytes_read == 0 {
                 return upload.finish().await;
             }
             upload.put(part).await?;
         }
     }
 
-    /// For a load that has turned out to be a repeat.
+    /// Deletes the copy, for a load that has turned out to be a duplicate.
     pub async fn discard(&self) {
         let _ = self.file.delete().await;
         if let Some(lake) = self.lake.folder() {

@@ -1,4 +1,4 @@
-//! Reading a table's files. A large file is decoded a batch at a time.
+//! Takes a table's files, and gives their rows. A large file is decoded a batch at a time.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use object_store::{ObjectStore, ObjectStoreExt};
 use tidemark_schema::Table;
 
 use crate::transfer::concurrently;
-use crate::{DataFile, LakeError, Log, file};
+use crate::{DataFile, LakeError, Log, parquet_file};
 
 pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch, LakeError>> + Send>;
 
@@ -39,7 +39,7 @@ impl Reader {
             Err(missing @ object_store::Error::NotFound { .. }) => return Err(unreadable(missing.into())),
             found => found?.bytes().await?,
         };
-        let batches = file::decode(&self.table, content).map_err(&unreadable)?;
+        let batches = parquet_file::decode(&self.table, content).map_err(&unreadable)?;
         Ok(Box::new(batches.map(move |rows| rows.map_err(&unreadable))))
     }
 
@@ -57,8 +57,9 @@ impl Reader {
         stream::iter(files).then(open).try_flatten().boxed()
     }
 
-    /// Holds all the rows of the files in memory.
+    /// Reads all the rows of the files into memory.
     pub(crate) async fn read(&self, files: &[DataFile]) -> Result<Vec<RecordBatch>, LakeError> {
-        concurrently(files.iter().map(|file| self.batches(file))).await?.into_iter().flatten().collect()
+        let batches_by_file = concurrently(files.iter().map(|file| self.batches(file))).await?;
+        batches_by_file.into_iter().flatten().collect()
     }
 }

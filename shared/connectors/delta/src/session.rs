@@ -1,4 +1,4 @@
-//! Where SQL runs: its threads, its memory, and the tables that it can see.
+//! Takes a query budget, and gives a DataFusion session: its threads, its memory, and the tables that it can see.
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
@@ -16,18 +16,18 @@ use tidemark_schema::Table;
 use tidemark_types::arrow_schema;
 use tokio::runtime::Runtime;
 
-use crate::pool::Pool;
+use crate::memory_pool::QueryMemoryPool;
 use crate::{Lake, LakeError, Staged, layout};
 
 pub(crate) const CATALOG: &str = "lake";
 /// Planning recurses over the query, and a stack costs only what is used of it.
 const STACK_BYTES: usize = 256 << 20;
-/// With less for each, the operators of a partition take memory from each other instead of spilling.
+/// With less memory for each partition, the operators of a partition take memory from each other instead of spilling.
 const BYTES_PER_PARTITION: usize = 128 << 20;
 /// Without a bound, one merge of spilled files takes all the memory that is free.
 const FILES_PER_MERGE: usize = 8;
 /// A sort must hold a whole batch before it can spill any of it.
-const FRUGAL_BATCH_ROWS: usize = 1024;
+const MERGE_JOIN_BATCH_ROWS: usize = 1024;
 
 pub type SqlError = DataFusionError;
 pub type QueryRows = SendableRecordBatchStream;
@@ -38,6 +38,7 @@ pub struct QueryBudget {
     /// In bytes, for sorts, joins and groups. Beyond it they spill.
     pub memory: usize,
     pub spill_folder: PathBuf,
+    /// The most bytes that may be spilled.
     pub most_spilled: u64,
 }
 
@@ -49,12 +50,14 @@ pub enum Joins {
     Merging,
 }
 
+/// A DataFusion session that reads from the lake.
 pub struct Session {
     pub(crate) lake: Lake,
     pub(crate) context: SessionContext,
 }
 
-/// For the SQL of services. It computes for long stretches, which on the main runtime would hold up requests and commits.
+/// The runtime for the SQL of services. A query computes for long stretches, which on the main runtime would hold up
+/// requests and commits.
 pub fn sql_runtime() -> &'static Runtime {
     static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
@@ -77,28 +80,30 @@ pub fn is_unavailable(error: &SqlError) -> bool {
         || causes.any(|cause| cause.is::<object_store::Error>() || cause.is::<std::io::Error>())
 }
 
-/// `schema` is that of names which have none.
-pub(crate) fn context(schema: &str, bounds: Option<(&QueryBudget, Joins)>) -> Result<SessionContext, SqlError> {
+/// Builds a DataFusion context. `schema` is the default for unqualified table names.
+pub(crate) fn context(schema: &str, limits: Option<(&QueryBudget, Joins)>) -> Result<SessionContext, SqlError> {
     let mut config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, schema);
     let mut runtime = RuntimeEnvBuilder::new();
-    if let Some((QueryBudget { memory, spill_folder, most_spilled }, joins)) = bounds {
+    if let Some((QueryBudget { memory, spill_folder, most_spilled }, joins)) = limits {
         // With one partition, DataFusion would never merge.
         let partitions = config.target_partitions().min(memory / BYTES_PER_PARTITION).max(2);
-        config = config.with_target_partitions(partitions).with_sort_spill_reservation_bytes(memory / 64 / partitions);
+        config = config.with_target_partitions(partitions);
+        config = config.with_sort_spill_reservation_bytes(memory / 64 / partitions);
         config.options_mut().optimizer.prefer_hash_join = joins == Joins::Hashing;
         if joins == Joins::Merging {
-            config = config.with_batch_size(FRUGAL_BATCH_ROWS);
+            config = config.with_batch_size(MERGE_JOIN_BATCH_ROWS);
         }
-        runtime = runtime.with_memory_pool(Arc::new(Pool::new(*memory))).with_max_spill_merge_fan_in(FILES_PER_MERGE);
+        runtime = runtime.with_memory_pool(Arc::new(QueryMemoryPool::new(*memory)));
+        runtime = runtime.with_max_spill_merge_fan_in(FILES_PER_MERGE);
         runtime = runtime.with_temp_file_path(spill_folder).with_max_temp_directory_size(*most_spilled);
     }
     Ok(tidemark_expr::session(config.with_information_schema(true), runtime.build_arc()?))
 }
 
 impl Lake {
-    /// One that sees no table yet. `schema` is that of names which have none.
-    pub fn session(&self, schema: &str, bounds: Option<(&QueryBudget, Joins)>) -> Result<Session, SqlError> {
-        let context = context(schema, bounds)?;
+    /// Returns a session that sees no table yet. `schema` is the default for unqualified table names.
+    pub fn session(&self, schema: &str, limits: Option<(&QueryBudget, Joins)>) -> Result<Session, SqlError> {
+        let context = context(schema, limits)?;
         context.register_object_store(&self.0.url, Arc::clone(&self.0.store));
         Ok(Session { lake: self.clone(), context })
     }
@@ -108,7 +113,10 @@ impl Session {
     /// Shows a table as it was at a version, or without rows if it has none yet.
     pub async fn pin(&self, table: &Table, version: Option<u64>) -> Result<(), SqlError> {
         match version {
-            Some(_) => self.show(table, self.lake.provider([&table.namespace, &table.name], version, false).await?),
+            Some(_) => {
+                let provider = self.lake.provider(&table.namespace, &table.name, version, false).await?;
+                self.show(table, provider)
+            }
             None => self.show(table, Arc::new(EmptyTable::new(arrow_schema(&table.stored_columns())))),
         }
     }
@@ -118,7 +126,8 @@ impl Session {
         if files.is_empty() {
             return self.pin(table, None).await;
         }
-        let (folder, schema) = (self.lake.log_store(&table.namespace, &table.name).root_url().clone(), table.schema());
+        let folder = self.lake.log_store(&table.namespace, &table.name).root_url().clone();
+        let schema = table.schema();
         let urls = Vec::from_iter(files.iter().map(|file| format!("{folder}{}", layout::staged(&file.id))));
         let options = ParquetReadOptions::new().file_extension("").schema(&schema);
         self.show(table, self.context.read_parquet(urls, options).await?.into_view())

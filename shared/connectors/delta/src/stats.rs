@@ -16,7 +16,7 @@ use crate::DataFile;
 
 const MAX_TEXT_BYTES: usize = 64;
 
-/// As in the log.
+/// The statistics of one file, as the log stores them.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Stats {
@@ -31,14 +31,20 @@ struct Stats {
     null_lists: Map<String, Json>,
 }
 
-/// Gathers the statistics of one file.
-pub(crate) struct Tally<'a> {
+/// Collects the statistics of one file.
+pub(crate) struct StatsCollector<'a> {
     rows: i64,
-    /// With the least and the greatest value, and the number of nulls.
-    columns: Vec<(&'a Column, Option<[Value<'static>; 2]>, usize)>,
+    columns: Vec<ColumnCollector<'a>>,
 }
 
-/// One column of some files. Times are rounded outwards to milliseconds, and texts cut to 64 bytes.
+struct ColumnCollector<'a> {
+    column: &'a Column,
+    /// The least and the greatest value so far.
+    bounds: Option<[Value<'static>; 2]>,
+    nulls: usize,
+}
+
+/// The statistics of one column over some files. Times are rounded outwards to milliseconds, and texts cut to 64 bytes.
 #[derive(Debug, Default, Serialize)]
 pub struct ColumnStats {
     pub min: Option<Json>,
@@ -46,18 +52,24 @@ pub struct ColumnStats {
     pub nulls: i64,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> StatsCollector<'a> {
     pub fn new(columns: &'a [Column]) -> Self {
-        Self { rows: 0, columns: columns.iter().map(|column| (column, None, 0)).collect() }
+        let columns = columns.iter().map(|column| ColumnCollector { column, bounds: None, nulls: 0 });
+        Self { rows: 0, columns: columns.collect() }
     }
 
     pub fn add(&mut self, rows: &RecordBatch) -> Result<(), ArrowError> {
         self.rows += rows.num_rows() as i64;
-        for ((_, bounds, nulls), values) in self.columns.iter_mut().zip(rows.columns()) {
+        for (ColumnCollector { bounds, nulls, .. }, values) in self.columns.iter_mut().zip(rows.columns()) {
             *nulls += values.null_count();
-            let Some([low, high]) = View::new(values)?.bounds().map(|new| new.map(Value::into_owned)) else { continue };
+            let Some(batch_bounds) = View::new(values)?.bounds() else { continue };
+            let [low, high] = batch_bounds.map(Value::into_owned);
             *bounds = Some(match bounds.take() {
-                Some([least, most]) => [if low < least { low } else { least }, if high > most { high } else { most }],
+                Some([min, max]) => {
+                    let min = if low < min { low } else { min };
+                    let max = if high > max { high } else { max };
+                    [min, max]
+                }
                 None => [low, high],
             });
         }
@@ -68,15 +80,19 @@ impl<'a> Tally<'a> {
         self.rows
     }
 
+    /// Returns the statistics as JSON for the log.
     pub fn finish(self) -> String {
         let mut stats = Stats { num_records: self.rows, ..Stats::default() };
-        for (Column { name, ty, .. }, bounds, nulls) in self.columns {
+        for ColumnCollector { column, bounds, nulls } in self.columns {
+            let Column { name, ty, .. } = column;
             let counts = if *ty == Type::List { &mut stats.null_lists } else { &mut stats.null_count };
             counts.insert(name.clone(), nulls.into());
             let Some([low, high]) = bounds else { continue };
-            let high =
-                if let Value::Timestamp(time) = high { Value::Timestamp(time + ALMOST_A_MILLISECOND) } else { high };
-            let is_safe = [&low, &high].into_iter().all(is_safe_to_skip_by);
+            let high = match high {
+                Value::Timestamp(time) => Value::Timestamp(time + ALMOST_A_MILLISECOND),
+                other => other,
+            };
+            let is_safe = is_safe_to_skip_by(&low) && is_safe_to_skip_by(&high);
             let [low, high] = [low, high].map(|bound| as_json(&bound, *ty));
             if is_safe {
                 stats.min_values.insert(name.clone(), low);
@@ -128,25 +144,25 @@ fn compare(ty: Type, one: &Json, other: &Json) -> Ordering {
 }
 
 impl ColumnStats {
-    /// By name.
+    /// Returns the statistics of each column over `files`, by the column's name.
     pub fn of<'a>(columns: &[Column], files: impl IntoIterator<Item = &'a DataFile>) -> BTreeMap<String, Self> {
-        let mut all: Vec<_> = columns.iter().map(|_| Self::default()).collect();
+        let mut totals: Vec<_> = columns.iter().map(|_| Self::default()).collect();
         for file in files {
             let mut stats: Stats = serde_json::from_str(&file.stats).unwrap_or_default();
-            for (Column { name, ty, .. }, own) in columns.iter().zip(&mut all) {
+            for (Column { name, ty, .. }, total) in columns.iter().zip(&mut totals) {
                 // A file from before the column was added has only nulls there.
                 let nulls = stats.null_count.get(name).or(stats.null_lists.get(name)).and_then(Json::as_i64);
-                own.nulls += nulls.unwrap_or(file.rows);
+                total.nulls += nulls.unwrap_or(file.rows);
                 let exact = stats.min_values.swap_remove(name).zip(stats.max_values.swap_remove(name));
                 let Some([low, high]) = exact.map(Into::into).or(stats.other_bounds.remove(name)) else { continue };
-                own.min = own.min.take().into_iter().chain([low]).min_by(|one, other| compare(*ty, one, other));
-                own.max = own.max.take().into_iter().chain([high]).max_by(|one, other| compare(*ty, one, other));
+                total.min = total.min.take().into_iter().chain([low]).min_by(|one, other| compare(*ty, one, other));
+                total.max = total.max.take().into_iter().chain([high]).max_by(|one, other| compare(*ty, one, other));
             }
         }
-        columns.iter().map(|column| column.name.clone()).zip(all).collect()
+        columns.iter().map(|column| column.name.clone()).zip(totals).collect()
     }
 
-    /// For a column of timestamps or dates: a stretch that has all its values. A date may be that of any zone.
+    /// Returns an interval that has all the values of a column of timestamps or dates. A date may be that of any zone.
     pub fn times(&self) -> Option<Interval> {
         let instant = |bound: &Option<Json>| {
             let text = bound.as_ref()?.as_str()?;
@@ -155,7 +171,8 @@ impl ColumnStats {
             let (time, margin) = exact.or_else(|_| text.parse().map(day)).ok()?;
             Some((Timestamp::from_micros(time.timestamp_micros()), margin))
         };
-        let ((low, margin), (high, _)) = (instant(&self.min)?, instant(&self.max)?);
+        let (low, margin) = instant(&self.min)?;
+        let (high, _) = instant(&self.max)?;
         Some(Interval { start: low - margin, end: high + margin + Span::TICK })
     }
 }

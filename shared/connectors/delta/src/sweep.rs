@@ -1,4 +1,5 @@
-//! Keeping the folder equal to the table, for readers that know nothing of the log.
+//! Removes the files that the log does not list. That keeps the folder equal to the table, for readers
+//! that know nothing of the log.
 
 use std::time::Duration;
 
@@ -9,14 +10,14 @@ use tidemark_types::Timestamp;
 
 use crate::{LakeError, Writer, layout, transfer};
 
-const KEEP_REPLACED: Duration = Duration::from_secs(3600);
+const REPLACED_RETENTION: Duration = Duration::from_secs(3600);
 /// Another writer may be about to publish what it has staged.
-const KEEP_STAGED: Duration = Duration::from_secs(3600);
+const STAGED_RETENTION: Duration = Duration::from_secs(3600);
 
 #[derive(PartialEq, Eq)]
-enum Company {
-    OtherWriters,
-    Nobody,
+enum SweepMode {
+    BesideOtherWriters,
+    OnlyWriter,
 }
 
 impl Writer {
@@ -24,28 +25,32 @@ impl Writer {
     /// unlisted file remains that only the next commit can rule on.
     ///
     /// It is safe beside live writers. A published file names the one version that could add it, so if the log has
-    /// reached that version without it, the file is nobody's.
+    /// reached that version without it, no commit can add the file any more.
     pub async fn sweep(&mut self) -> Result<bool, LakeError> {
-        self.sweep_beside(Company::OtherWriters).await
+        self.sweep_in_mode(SweepMode::BesideOtherWriters).await
     }
 
     /// A sweep by the only writer there is, when it has nothing staged: all that is not in the log goes at once.
     pub async fn sweep_alone(&mut self) -> Result<(), LakeError> {
-        self.sweep_beside(Company::Nobody).await.map(drop)
+        self.sweep_in_mode(SweepMode::OnlyWriter).await?;
+        Ok(())
     }
 
-    async fn sweep_beside(&mut self, company: Company) -> Result<bool, LakeError> {
-        let alone = company == Company::Nobody;
-        let found: Vec<ObjectMeta> = self.store.list(None).try_collect().await?;
+    async fn sweep_in_mode(&mut self, mode: SweepMode) -> Result<bool, LakeError> {
+        let alone = mode == SweepMode::OnlyWriter;
+        let listing: Vec<ObjectMeta> = self.store.list(None).try_collect().await?;
         self.log.refresh().await?;
         let now = Timestamp::now().utc();
-        let (mut expired, mut unlisted, mut undecided) = (Vec::new(), Vec::new(), false);
-        for ObjectMeta { location, last_modified, .. } in found {
+        let mut expired = Vec::new();
+        let mut unlisted = Vec::new();
+        let mut has_undecided = false;
+        for ObjectMeta { location, last_modified, .. } in listing {
             let age = (now - last_modified).to_std().unwrap_or_default();
-            match (location.as_ref().split('/').next(), layout::version_of(&location)) {
-                (Some(layout::STAGING), _) if alone || age >= KEEP_STAGED => expired.push(location),
-                (Some(layout::REPLACED), _) if age >= KEEP_REPLACED => expired.push(location),
-                (_, Some(version)) if !alone && version > self.log.version() => undecided = true,
+            let top_folder = location.as_ref().split('/').next();
+            match (top_folder, layout::version_of(&location)) {
+                (Some(layout::STAGING), _) if alone || age >= STAGED_RETENTION => expired.push(location),
+                (Some(layout::REPLACED), _) if age >= REPLACED_RETENTION => expired.push(location),
+                (_, Some(version)) if !alone && version > self.log.version() => has_undecided = true,
                 _ if layout::is_data(location.as_ref()) && !self.log.has_file(location.as_ref()) => {
                     unlisted.push(location)
                 }
@@ -55,11 +60,15 @@ impl Writer {
         let is_ours = |file: &Path| layout::version_of(file).is_some();
         if unlisted.iter().any(|file| !is_ours(file) || self.log.history().is_some()) {
             let removed = self.log.removed_files().await?;
-            // Another engine may be about to commit a file of its own, so that goes only once the log has removed it.
-            unlisted.retain(|file| removed.get(file.as_ref()).map_or(is_ours(file), |is_needed| !is_needed));
+            // Another engine may be about to commit a file of its own, so such a file goes only once the log removes
+            // it.
+            unlisted.retain(|file| match removed.get(file.as_ref()) {
+                Some(&is_needed) => !is_needed,
+                None => is_ours(file),
+            });
         }
         transfer::discard(&self.store, expired).await;
         transfer::retire(&self.store, unlisted).await?;
-        Ok(undecided)
+        Ok(has_undecided)
     }
 }

@@ -1,4 +1,4 @@
-//! Moving files to and from the lake's store.
+//! Uploads, moves and deletes files in the lake's store.
 
 use std::sync::Arc;
 
@@ -10,17 +10,17 @@ use object_store::{Error, ObjectStore, ObjectStoreExt};
 use crate::{LakeError, layout};
 
 /// Enough to overlap the waits for `fsync`.
-const FILES_AT_ONCE: usize = 8;
+const MAX_CONCURRENT_FILES: usize = 8;
 pub(crate) const BYTES_PER_PART: usize = 8 << 20;
 
 /// Runs file operations side by side, and returns their results in order.
 pub(crate) async fn concurrently<T, F: Future<Output = Result<T, LakeError>>>(
     operations: impl IntoIterator<Item = F>,
 ) -> Result<Vec<T>, LakeError> {
-    stream::iter(operations).buffered(FILES_AT_ONCE).try_collect().await
+    stream::iter(operations).buffered(MAX_CONCURRENT_FILES).try_collect().await
 }
 
-/// The file appears whole, when the upload is shut down.
+/// Starts an upload in parts. The file appears whole, when the upload is shut down.
 pub(crate) fn upload(store: &Arc<dyn ObjectStore>, path: Path) -> BufWriter {
     BufWriter::with_capacity(Arc::clone(store), path, BYTES_PER_PART).with_max_concurrency(2)
 }
@@ -35,7 +35,7 @@ pub(crate) async fn retire(store: &dyn ObjectStore, files: impl IntoIterator<Ite
     concurrently(moves).await.map(drop)
 }
 
-/// What cannot be deleted now is left to a later sweep.
+/// Deletes files. A file that cannot be deleted now is left to a later sweep.
 pub(crate) async fn discard(store: &dyn ObjectStore, files: impl IntoIterator<Item = Path>) {
     for file in files {
         let _ = store.delete(&file).await;

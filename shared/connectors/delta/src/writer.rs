@@ -1,4 +1,4 @@
-//! Changing a table: files are staged, then published and committed.
+//! Takes rows, and commits them to a table: files are staged, then published in their partition folders and committed.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -18,23 +18,26 @@ use tracing::warn;
 use uuid::Uuid;
 
 use crate::commit::Intent;
-use crate::draft::Draft;
-use crate::entry::{add_action, log_entry};
+use crate::log_entry::{add_action, log_entry};
 use crate::properties::OUTLINE_PROPERTY;
-use crate::stats::Tally;
+use crate::staging_writer::StagingWriter;
+use crate::stats::StatsCollector;
 use crate::transfer::{concurrently, upload};
-use crate::{AppTransaction, Commit, DataFile, LakeError, Log, Reader, Size, Staged, file, layout, merge, transfer};
+use crate::{
+    AppTransaction, Commit, DataFile, LakeError, Log, Reader, Size, Staged, layout, merge, parquet_file, transfer,
+};
 
-const CHECKPOINT_EVERY: u64 = 50;
+const VERSIONS_PER_CHECKPOINT: u64 = 50;
 
+/// Stages and commits changes to one table.
 pub struct Writer {
     pub(crate) table: Arc<Table>,
     pub(crate) log: Log,
     /// Rooted at the table's folder.
     pub(crate) store: Arc<dyn ObjectStore>,
-    /// What the log said the table is, when it was found to fit.
+    /// The table's definition in the log, when it was last found to fit `table`.
     pub(crate) outline: String,
-    /// The table's, if the lake is in the file system.
+    /// The table's folder, if the lake is in the file system.
     pub(crate) folder: Option<PathBuf>,
 }
 
@@ -49,7 +52,7 @@ impl Writer {
         &self.log
     }
 
-    /// For refreshing the log, and for what it looks up on demand, such as marks.
+    /// For refreshing the log, and for what it looks up on demand, such as application transactions.
     pub fn log_mut(&mut self) -> &mut Log {
         &mut self.log
     }
@@ -64,21 +67,25 @@ impl Writer {
         self.stage_after_deleting(&[], rows).await
     }
 
-    /// The same for a table with revisions, from which the given keys are deleted first.
+    /// Like [`stage`](Self::stage), for a table with revisions from which the given keys are deleted first.
     pub async fn stage_after_deleting(&self, keys: &[RecordBatch], rows: &[RecordBatch]) -> Result<Commit, LakeError> {
         // What a window sends is dropped by its time. Other rows go by their offsets, which only their reader knows.
-        let drops = self.log.drops().delete_filter(&self.table);
-        let is_by_time = matches!(self.table.kind, TableKind::Window | TableKind::Alerts | TableKind::Late);
-        let rows = rows.iter().map(|rows| if is_by_time { drops.apply(rows) } else { Ok(rows.clone()) });
+        let delete_filter = self.log.drops().delete_filter(&self.table);
+        let is_dropped_by_time = matches!(self.table.kind, TableKind::Window | TableKind::Alerts | TableKind::Late);
+        let rows =
+            rows.iter().map(|rows| if is_dropped_by_time { delete_filter.apply(rows) } else { Ok(rows.clone()) });
         let rows = rows.collect::<Result<Vec<_>, _>>()?;
-        let (mut keys, mut rows) = (file::by_partition(&self.table, keys)?, file::by_partition(&self.table, &rows)?);
+        let mut keys = parquet_file::by_partition(&self.table, keys)?;
+        let mut rows = parquet_file::by_partition(&self.table, &rows)?;
         let partitions: BTreeSet<_> = keys.keys().chain(rows.keys()).cloned().collect();
-        let staged =
-            partitions.into_iter().map(|each| self.stage_partition(keys.remove(&each), rows.remove(&each), each));
+        let staged = partitions
+            .into_iter()
+            .map(|partition| self.stage_partition(keys.remove(&partition), rows.remove(&partition), partition));
         let (add, remove): (Vec<_>, Vec<_>) = concurrently(staged).await?.into_iter().unzip();
         Ok(Commit { add: add.into_iter().flatten().collect(), remove: remove.concat(), ..Commit::default() })
     }
 
+    /// Returns the partition's new file, if it has any rows, and the files that it replaces.
     async fn stage_partition(
         &self,
         deleted: Option<RecordBatch>,
@@ -88,23 +95,24 @@ impl Writer {
         let mut replaced = Vec::new();
         if self.table.has_revisions() {
             replaced.extend(self.log.files_in(&partition).cloned());
-            let mut all = self.reader().read(&replaced).await?;
+            let mut batches = self.reader().read(&replaced).await?;
             if let Some(keys) = deleted {
-                all = all.iter().map(|stored| merge::without(stored, &keys)).collect::<Result<_, _>>()?;
+                batches = batches.iter().map(|stored| merge::without_keys(stored, &keys)).collect::<Result<_, _>>()?;
             }
-            all.extend(rows);
-            rows = Some(merge::newest(&self.table, &all)?);
+            batches.extend(rows);
+            rows = Some(merge::newest_per_key(&self.table, &batches)?);
         }
         let Some(rows) = rows.filter(|rows| rows.num_rows() > 0) else { return Ok((None, replaced)) };
-        Ok((Some(self.put(&rows, partition).await?), replaced))
+        Ok((Some(self.stage_file(&rows, partition).await?), replaced))
     }
 
-    async fn put(&self, rows: &RecordBatch, partition: String) -> Result<Staged, LakeError> {
-        let (id, content, mut tally) =
-            (layout::new_id(), file::encode(&self.table, rows)?, Tally::new(&self.table.columns));
-        tally.add(rows)?;
-        let staged = Staged { id, partition, bytes: content.len() as i64, stats: tally.finish() };
-        // In parts, since a bucket's client gives each request a fixed time.
+    async fn stage_file(&self, rows: &RecordBatch, partition: String) -> Result<Staged, LakeError> {
+        let id = layout::new_id();
+        let content = parquet_file::encode(&self.table, rows)?;
+        let mut stats = StatsCollector::new(&self.table.columns);
+        stats.add(rows)?;
+        let staged = Staged { id, partition, bytes: content.len() as i64, stats: stats.finish() };
+        // The file is uploaded in parts, since a bucket's client gives each request a fixed time.
         let mut upload = upload(&self.store, layout::staged(&staged.id));
         upload.put(content).await?;
         upload.shutdown().await?;
@@ -112,29 +120,30 @@ impl Writer {
     }
 
     /// Stages one file with what `keep` leaves of some files of a partition, in their order, and without holding them
-    /// all. It takes the place of the last among the table's commits. `None` if nothing is left.
+    /// all. In the order of commits, the new file takes the place of the last of `files`. `None` if no row is left.
     pub(crate) async fn copy(
         &self,
         files: &[DataFile],
         keep: impl Fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
     ) -> Result<Option<Staged>, LakeError> {
         let Some(last) = files.last() else { return Ok(None) };
-        let mut draft =
-            Draft::new(&self.table, &self.store, layout::id_of_copy(&last.path), Size::of(files).rows as usize)?;
+        let id = layout::id_of_copy(&last.path);
+        let mut file_writer = StagingWriter::new(&self.table, &self.store, id, Size::of(files).rows as usize)?;
         for file in files {
             for rows in self.reader().batches(file).await? {
-                draft.write(&keep(rows?)?).await?;
+                file_writer.write(&keep(rows?)?).await?;
             }
         }
-        draft.finish(last.partition.clone()).await
+        file_writer.finish(last.partition.clone()).await
     }
 
     /// Makes the change, once.
     ///
-    /// **Why nothing is lost or doubled.** The marks are checked against version *n* of the log, and the commit is the
-    /// exclusive creation of entry *n* + 1, so nothing can come between the check and the commit. A writer that was
-    /// replaced while it slept finds its marks moved, and commits nothing. After an error the commit may still have
-    /// landed, so nothing published is removed here: the log decides that, in a [sweep](Self::sweep).
+    /// **Why nothing is lost or doubled.** The application transactions are checked against version *n* of the log, and
+    /// the commit is the exclusive creation of entry *n* + 1, so nothing can come between the check and the commit. A
+    /// writer that was replaced while it was paused finds its application transactions moved, and commits nothing.
+    /// After an error the commit may still have landed, so nothing published is removed here: the log decides that, in
+    /// a [sweep](Self::sweep).
     pub async fn commit(&mut self, commit: &Commit) -> Result<(), LakeError> {
         self.commit_as(commit, &Intent::Write).await
     }
@@ -143,7 +152,8 @@ impl Writer {
         let drops = Arc::clone(self.log.drops());
         loop {
             self.log.refresh().await?;
-            if let Some(what) = self.conflict(commit).await?.or_else(|| self.outdated(commit, intent, &drops)) {
+            let conflict = self.data_conflict(commit).await?;
+            if let Some(what) = conflict.or_else(|| self.definition_conflict(commit, intent, &drops)) {
                 transfer::discard(&self.store, commit.add.iter().map(|file| layout::staged(&file.id))).await;
                 return Err(LakeError::Overtaken { table: self.table.to_string(), what });
             }
@@ -157,17 +167,13 @@ impl Writer {
                 return Err(error);
             }
             failpoint::hit_in("lake.before-commit", &self.table.name);
-            match self
-                .log
-                .store
-                .write_commit_entry(version, CommitOrBytes::LogBytes(entry.clone()), Uuid::new_v4())
-                .await
-            {
-                Ok(()) => return self.tidy_after(commit, version).await,
+            let content = CommitOrBytes::LogBytes(entry.clone());
+            match self.log.store.write_commit_entry(version, content, Uuid::new_v4()).await {
+                Ok(()) => return self.finish_commit(commit, version).await,
                 Err(TransactionError::VersionAlreadyExists(_)) => {
                     match self.log.store.read_commit_entry(version).await? {
                         // A store's client repeats a request whose answer was lost, and then meets its own entry.
-                        Some(found) if found == entry => return self.tidy_after(commit, version).await,
+                        Some(found) if found == entry => return self.finish_commit(commit, version).await,
                         Some(_) => transfer::discard(&self.store, added.into_iter().map(|add| add.path.into())).await,
                         // A bucket also refuses while another request for the entry, perhaps ours, is under way.
                         None => return Err(DeltaTableError::VersionAlreadyExists(version).into()),
@@ -178,10 +184,14 @@ impl Writer {
         }
     }
 
-    /// A copy of files whose folder has just been removed would undo the removal.
+    /// Under `sync_deletes`, fails if a file that the commit rewrites is gone. A copy of files whose folder has just
+    /// been removed would undo the removal.
     async fn check_sources(&self, commit: &Commit) -> Result<(), LakeError> {
+        if !self.table.retention.sync_deletes {
+            return Ok(());
+        }
         let is_copied = |file: &&DataFile| commit.add.iter().any(|new| new.partition == file.partition);
-        for file in commit.remove.iter().filter(|_| self.table.retention.sync_deletes).filter(is_copied) {
+        for file in commit.remove.iter().filter(is_copied) {
             match self.store.head(&file.path.as_str().into()).await {
                 Err(object_store::Error::NotFound { .. }) => {
                     return Err(LakeError::Overtaken {
@@ -189,13 +199,15 @@ impl Writer {
                         what: format!("{} is gone", file.path),
                     });
                 }
-                found => drop(found?),
+                Err(error) => return Err(error.into()),
+                Ok(_) => {}
             }
         }
         Ok(())
     }
 
-    async fn conflict(&mut self, commit: &Commit) -> Result<Option<String>, LakeError> {
+    /// Describes how the log's application transactions or files differ from those that the commit expects, if they do.
+    async fn data_conflict(&mut self, commit: &Commit) -> Result<Option<String>, LakeError> {
         for AppTransaction { name, from, .. } in &commit.app_transactions {
             let stored = self.log.app_version(name).await?.unwrap_or(0);
             if let Some(from) = from.filter(|from| *from != stored) {
@@ -204,18 +216,14 @@ impl Writer {
         }
         // A rewritten partition must still consist of exactly the files that were read for it.
         let removed: BTreeSet<_> = commit.remove.iter().map(|file| &file.path).collect();
-        let mut present = commit
-            .add
-            .iter()
-            .filter(|_| self.table.has_revisions())
-            .flat_map(|file| self.log.files_in(&file.partition));
-        let is_stale =
-            present.any(|file| !removed.contains(&file.path)) || removed.iter().any(|path| !self.log.has_file(path));
+        let mut present = commit.add.iter().flat_map(|file| self.log.files_in(&file.partition));
+        let has_unread_file = self.table.has_revisions() && present.any(|file| !removed.contains(&file.path));
+        let is_stale = has_unread_file || removed.iter().any(|path| !self.log.has_file(path));
         Ok(is_stale.then(|| "a partition was rewritten".to_owned()))
     }
 
-    /// What has changed in the table's definition since the commit was staged, under `drops`.
-    fn outdated(&self, commit: &Commit, intent: &Intent, drops: &Drops) -> Option<String> {
+    /// Describes what has changed in the table's definition since the commit was staged under `drops`, if anything has.
+    fn definition_conflict(&self, commit: &Commit, intent: &Intent, drops: &Drops) -> Option<String> {
         let what = match intent {
             _ if self.log.property(OUTLINE_PROPERTY) != Some(&self.outline) => "its columns were changed",
             _ if commit.add.iter().any(|file| !drops.agree_on(self.log.drops(), &file.partition)) => {
@@ -230,20 +238,21 @@ impl Writer {
         Some(what.to_owned())
     }
 
+    /// Copies a staged file into its partition folder, under a name that has the `version` which is to add it.
     async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
         let path = layout::published(self.log.partition_column(), &file.partition, version, &file.id);
         self.store.copy(&layout::staged(&file.id), &path.as_str().into()).await?;
         Ok(add_action(&self.log, file, path))
     }
 
-    async fn tidy_after(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
+    async fn finish_commit(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
         failpoint::hit_in("lake.after-commit", &self.table.name);
         if self.log.history().is_none() {
             transfer::retire(&self.store, commit.remove.iter().map(|file| file.path.as_str().into())).await?;
         }
         transfer::discard(&self.store, commit.add.iter().map(|file| layout::staged(&file.id))).await;
         self.log.refresh().await?;
-        if version.is_multiple_of(CHECKPOINT_EVERY)
+        if version.is_multiple_of(VERSIONS_PER_CHECKPOINT)
             && let Err(error) = self.checkpoint().await
         {
             warn!(table = %self.table, "no checkpoint was written, so readers will open the table more slowly: {error}");

@@ -142,7 +142,7 @@ async fn a_sweep_takes_an_abandoned_file_only_once_no_commit_can_add_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn files_and_marks_survive_a_checkpoint() {
+async fn files_and_app_transactions_survive_a_checkpoint() {
     let lake = Fixture::new();
     let mut writer = lake.writer().await;
     lake.write(&mut writer, (0, 9), &[(Some("a"), 0, 1, 1), (Some("b"), 0, 1, 1)]).await;

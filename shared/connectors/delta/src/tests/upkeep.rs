@@ -57,28 +57,28 @@ async fn compaction_keeps_the_order_of_rows_across_midnight_and_a_query_under_wa
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rows_that_come_after_a_folder_was_removed_are_not_dropped_with_it() {
-    let ((lake, managed, mut writer), mut watch) = (stream().await, DeletionDetector::default());
+    let ((lake, managed, mut writer), mut detector) = (stream().await, DeletionDetector::default());
     append(&mut writer, 0..5, |_| 0).await;
-    watch.look(writer.log_mut()).await.unwrap();
+    detector.look(writer.log_mut()).await.unwrap();
     fs::remove_dir_all(lake.folder().join("ingest_date=1970-01-01")).unwrap();
     append(&mut writer, 5..7, |_| 0).await;
-    assert!(watch.look(writer.log_mut()).await.unwrap().is_none(), "one look decides nothing");
+    assert!(detector.look(writer.log_mut()).await.unwrap().is_none(), "one look decides nothing");
 
-    let removals = watch.look(writer.log_mut()).await.unwrap().unwrap().removals;
+    let removals = detector.look(writer.log_mut()).await.unwrap().unwrap().removals;
     writer.drop_partitions(&managed, Some("t"), &removals).await.unwrap();
     assert_eq!((writer.log().size().rows, &writer.log().drops().partitions["1970-01-01"].offsets[..]), (6, &[5][..]));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lost_file_a_damaged_log_and_a_failed_listing_are_no_removal() {
-    let ((lake, _, mut writer), mut watch) = (stream().await, DeletionDetector::default());
+    let ((lake, _, mut writer), mut detector) = (stream().await, DeletionDetector::default());
     for commit in 0..2 {
         append(&mut writer, commit..commit + 1, |_| 0).await;
     }
     let folder = lake.folder().join("ingest_date=1970-01-01");
     let mut second_look = async || {
-        let _ = watch.look(writer.log_mut()).await;
-        watch.look(writer.log_mut()).await
+        let _ = detector.look(writer.log_mut()).await;
+        detector.look(writer.log_mut()).await
     };
     second_look().await.unwrap();
     fs::remove_file(folder.join(&names_in(&folder)[0])).unwrap();

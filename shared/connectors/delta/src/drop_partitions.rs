@@ -1,8 +1,9 @@
-//! Taking partitions out of a table for good.
+//! Drops partitions from a table permanently: on command, because their folder was removed, or under `retain`.
 //!
-//! **Why they stay out, and nothing else goes.** One commit removes the files and records which rows they held: by their
-//! partition, their time, and the offsets that the table had reached. It happens only on the version from which that was
-//! worked out. A writer that staged rows of the partition before the drop commits nothing, and sifts them the next time.
+//! **Why they stay out, and nothing else goes.** One commit removes the files and records which rows they held: by
+//! their partition, their time, and the offsets that the table had reached. The commit happens only on the version from
+//! which that record was computed. A writer that staged rows of the partition before the drop commits nothing, and puts
+//! them through the delete filter the next time.
 
 use std::collections::BTreeMap;
 
@@ -15,40 +16,43 @@ use tidemark_types::{Span, Timestamp};
 use crate::commit::Intent;
 use crate::{ColumnStats, Commit, DataFile, LakeError, Size, Writer};
 
-/// Each needs a moment in which nobody else commits.
-const ATTEMPTS: usize = 20;
+/// An attempt to drop succeeds only if nobody else commits during it.
+const MAX_ATTEMPTS: usize = 20;
 
 /// What to drop of one partition.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Removal {
     pub partition: String,
-    /// The files that went with its folder; any others came later, and stay. `None` for all that it has.
+    /// The files that vanished with the partition's folder; any others came later, and stay. `None` drops all its
+    /// files.
     pub vanished: Option<Vec<DataFile>>,
 }
 
 impl Writer {
-    /// `topic` has the deployment's prefix, and is `None` under `tidemark run`. Returns what went, by partition.
+    /// Returns the size of what was dropped, by partition. `topic` has the deployment's prefix, and is `None` under
+    /// `tidemark run`.
     pub async fn drop_partitions(
         &mut self,
         managed: &ManagedTable,
         topic: Option<&str>,
         removals: &[Removal],
     ) -> Result<BTreeMap<String, Size>, LakeError> {
-        self.remove_for_good(managed, async |writer, drops| {
+        self.commit_drop(managed, async |writer, drops| {
             let mut removed = Vec::new();
             for Removal { partition, vanished } in removals {
-                let all = writer.log.files_in(partition).cloned();
-                let (gone, rest): (Vec<_>, Vec<_>) =
-                    all.partition(|file| vanished.as_ref().is_none_or(|it| it.contains(file)));
+                let files = writer.log.files_in(partition).cloned();
+                let (gone, remaining): (Vec<_>, Vec<_>) =
+                    files.partition(|file| vanished.as_ref().is_none_or(|vanished| vanished.contains(file)));
                 if gone.is_empty() {
                     continue;
                 }
-                let (at, by) =
-                    (Timestamp::now(), if vanished.is_some() { DroppedBy::Folder } else { DroppedBy::Command });
-                let latest = |column| writer.times(column, &gone).map(|times| times.end - Span::TICK);
-                let through =
-                    latest(columns::INGESTED_AT).or(latest(columns::WINDOW_START).max(Some(at))).unwrap_or(at);
-                let offsets = writer.offsets(topic, &rest).await?;
+                let at = Timestamp::now();
+                let by = if vanished.is_some() { DroppedBy::Folder } else { DroppedBy::Command };
+                let latest = |column| writer.time_range(column, &gone).map(|times| times.end - Span::TICK);
+                let last_arrival = latest(columns::INGESTED_AT);
+                let last_window_start = latest(columns::WINDOW_START).unwrap_or(at);
+                let through = last_arrival.unwrap_or(last_window_start.max(at));
+                let offsets = writer.first_spared_offsets(topic, &remaining).await?;
                 drops.add(partition, Dropped { at, by, rows: Size::of(&gone).rows, through, offsets });
                 removed.extend(gone);
             }
@@ -65,7 +69,7 @@ impl Writer {
     ) -> Result<BTreeMap<String, Size>, LakeError> {
         let is_due = |horizon: &String| self.log.partitions().keys().next().is_some_and(|oldest| oldest < horizon);
         let Some(horizon) = managed.horizon(now).filter(is_due) else { return Ok(BTreeMap::new()) };
-        self.remove_for_good(managed, async |writer, drops| {
+        self.commit_drop(managed, async |writer, drops| {
             drops.expire_before(&horizon);
             Ok(writer.log.files().filter(|file| file.partition < horizon).cloned().collect())
         })
@@ -78,11 +82,12 @@ impl Writer {
             drops.partitions.retain(|partition, _| !partitions.contains(partition));
             Ok(Vec::new())
         };
-        self.remove_for_good(managed, forget).await.map(drop)
+        self.commit_drop(managed, forget).await.map(drop)
     }
 
-    /// `plan` changes the drops, and says which files go.
-    async fn remove_for_good(
+    /// Commits a drop, planning it again if another writer commits first. `plan` updates the record of drops, and
+    /// returns the files to remove.
+    async fn commit_drop(
         &mut self,
         managed: &ManagedTable,
         plan: impl AsyncFn(&mut Self, &mut Drops) -> Result<Vec<DataFile>, LakeError>,
@@ -99,13 +104,15 @@ impl Writer {
             for files in remove.chunk_by(|one, next| one.partition == next.partition) {
                 sizes.insert(files[0].partition.clone(), Size::of(files));
                 if self.table.kind == TableKind::Stream {
-                    drops.add_event_times(self.times(&managed.stream.time, files).unwrap_or(Interval::ALWAYS));
+                    let event_times = self.time_range(&managed.stream.time, files);
+                    drops.add_event_times(event_times.unwrap_or(Interval::ALWAYS));
                 }
             }
             // `run` looks for its note in the latest commit.
             let commit = Commit { remove, note: self.log.note().await?, ..Commit::default() };
-            match self.commit_as(&commit, &Intent::Drop { drops, version: self.log.version() }).await {
-                Err(LakeError::Overtaken { .. }) if attempts < ATTEMPTS => attempts += 1,
+            let intent = Intent::Drop { drops, version: self.log.version() };
+            match self.commit_as(&commit, &intent).await {
+                Err(LakeError::Overtaken { .. }) if attempts < MAX_ATTEMPTS => attempts += 1,
                 Err(error) => return Err(error),
                 Ok(()) => {
                     self.unmark(sizes.keys()).await;
@@ -115,19 +122,29 @@ impl Writer {
         }
     }
 
-    fn times(&self, name: &str, files: &[DataFile]) -> Option<Interval> {
+    /// Returns an interval that has all the values of the column `name` in `files`, going by their statistics.
+    fn time_range(&self, name: &str, files: &[DataFile]) -> Option<Interval> {
         let column = self.table.columns.iter().find(|column| column.name == name)?;
         ColumnStats::of(std::slice::from_ref(column), files).remove(name)?.times()
     }
 
-    /// In each partition of the topic, the first offset that a drop spares: the table's position, or that of a row in `rest`.
-    async fn offsets(&mut self, topic: Option<&str>, rest: &[DataFile]) -> Result<Vec<i64>, LakeError> {
-        let Some(topic) = topic.filter(|_| matches!(self.table.kind, TableKind::Stream | TableKind::Rejects)) else {
+    /// Returns, for each partition of the topic, the first offset that a drop spares: the table's position, or the
+    /// offset of a row in the `remaining` files.
+    async fn first_spared_offsets(
+        &mut self,
+        topic: Option<&str>,
+        remaining: &[DataFile],
+    ) -> Result<Vec<i64>, LakeError> {
+        let Some(topic) = topic else { return Ok(Vec::new()) };
+        if !matches!(self.table.kind, TableKind::Stream | TableKind::Rejects) {
             return Ok(Vec::new());
-        };
+        }
         let positions = self.log.positions(topic, self.table.topic.partitions).await?;
         let mut offsets: Vec<_> = positions.iter().map(|position| position.offset).collect();
-        for file in rest.iter().filter(|_| self.table.kind == TableKind::Stream) {
+        if self.table.kind != TableKind::Stream {
+            return Ok(offsets);
+        }
+        for file in remaining {
             for rows in self.reader().batches(file).await? {
                 let rows = rows?;
                 let values = |name| {
@@ -136,7 +153,9 @@ impl Writer {
                         .map(|index| rows.column(index).as_primitive::<Int64Type>().values())
                 };
                 for (partition, offset) in values(columns::PARTITION)?.iter().zip(values(columns::OFFSET)?) {
-                    offsets.get_mut(*partition as usize).into_iter().for_each(|first| *first = *offset.min(first));
+                    if let Some(first) = offsets.get_mut(*partition as usize) {
+                        *first = (*first).min(*offset);
+                    }
                 }
             }
         }

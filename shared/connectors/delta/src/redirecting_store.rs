@@ -1,5 +1,5 @@
-//! A store that follows a data file to `_replaced`, so that a query which listed the file before it was replaced can
-//! still read it.
+//! Wraps the lake's store, and redirects reads of a missing data file to `_replaced`. So a query that listed the file
+//! before it was replaced can still read it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,33 +20,33 @@ use crate::layout;
 use crate::transfer::upload;
 
 #[derive(Debug)]
-pub(crate) struct Following {
+pub(crate) struct RedirectingStore {
     pub store: Arc<dyn ObjectStore>,
-    pub copying: Copying,
+    pub copy_method: CopyMethod,
 }
 
-/// How a file gets to another name. It must be whole when it appears there, and have the time of its arrival, from which
-/// a replaced file's hour counts.
+/// How a file is copied or renamed. The file must be whole when it appears under its new name, and have the time of its
+/// arrival there, because a replaced file is kept for an hour from that time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Copying {
-    ByTheStore,
+pub(crate) enum CopyMethod {
+    Native,
     /// HDFS's client fills a copy under its final name, and its rename keeps the old time. Azure answers before it has
     /// finished. In both, an upload appears whole.
-    ByUpload,
+    Upload,
 }
 
-impl std::fmt::Display for Following {
+impl std::fmt::Display for RedirectingStore {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.store.fmt(f)
     }
 }
 
 #[async_trait]
-impl ObjectStore for Following {
+impl ObjectStore for RedirectingStore {
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
         match (self.store.get_opts(location, options.clone()).await, layout::replaced(location)) {
             (Err(missing @ Error::NotFound { .. }), Some(moved)) => {
-                self.store.get_opts(&moved, options).await.map_err(|error| unless_absent(error, missing))
+                self.store.get_opts(&moved, options).await.map_err(|error| error_to_report(error, missing))
             }
             (outcome, _) => outcome,
         }
@@ -55,14 +55,14 @@ impl ObjectStore for Following {
     async fn get_ranges(&self, location: &Path, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
         match (self.store.get_ranges(location, ranges).await, layout::replaced(location)) {
             (Err(missing @ Error::NotFound { .. }), Some(moved)) => {
-                self.store.get_ranges(&moved, ranges).await.map_err(|error| unless_absent(error, missing))
+                self.store.get_ranges(&moved, ranges).await.map_err(|error| error_to_report(error, missing))
             }
             (outcome, _) => outcome,
         }
     }
 
     async fn rename_opts(&self, from: &Path, to: &Path, options: RenameOptions) -> Result<()> {
-        if self.copying == Copying::ByTheStore {
+        if self.copy_method == CopyMethod::Native {
             return self.store.rename_opts(from, to, options).await;
         }
         self.copy(from, to).await?;
@@ -98,7 +98,7 @@ impl ObjectStore for Following {
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        if self.copying == Copying::ByTheStore {
+        if self.copy_method == CopyMethod::Native {
             return self.store.copy_opts(from, to, options).await;
         }
         let mut parts = self.store.get(from).await?.into_stream();
@@ -110,7 +110,9 @@ impl ObjectStore for Following {
     }
 }
 
-/// A file that is in neither place is missing under its own name. A store that fails has not said that it is.
-fn unless_absent(error: Error, missing: Error) -> Error {
+/// Chooses the error to report when the read from `_replaced` has failed too. A file that is in neither place is
+/// reported as `missing` under its own name. Any other failure does not show that the file is missing, and is passed
+/// on.
+fn error_to_report(error: Error, missing: Error) -> Error {
     if matches!(error, Error::NotFound { .. }) { missing } else { error }
 }

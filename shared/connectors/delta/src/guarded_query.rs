@@ -1,4 +1,4 @@
-//! SQL from somebody who may only read.
+//! Runs untrusted SQL, from somebody who may only read. Takes a query and its parameters, checks them, and gives rows.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -12,31 +12,37 @@ use crate::{QueryRows, Session, SqlError};
 
 const MAX_DEPTH: usize = 200;
 const MAX_PADDING: u64 = 1000;
-/// One call can ask for gigabytes, which the memory pool never hears of. Refusing it says more than being killed for it.
-const AMPLIFIERS: [&str; 5] = ["repeat", "array_repeat", "array_resize", "range", "generate_series"];
+/// One call of these functions can allocate gigabytes outside the memory pool. Refusing the call tells the user more
+/// than a killed process would.
+const UNBOUNDED_FUNCTIONS: [&str; 5] = ["repeat", "array_repeat", "array_resize", "range", "generate_series"];
 
 impl Session {
-    /// `parameters` is a list for `$1`, `$2` and so on, or an object for `$name`. They are bound as values, after parsing.
+    /// `parameters` is a list for `$1`, `$2` and so on, or an object for `$name`. They are bound as values, after
+    /// parsing.
     pub async fn run_guarded(&self, sql: &str, parameters: &Value) -> Result<QueryRows, SqlError> {
-        let whole = tidemark_expr::parse_statement(sql)?;
-        let mut statement = &whole;
+        let parsed = tidemark_expr::parse_statement(sql)?;
+        let mut statement = &parsed;
         while let Statement::Explain(explain) = statement {
             statement = &explain.statement;
         }
         let Statement::Statement(statement) = statement else { return plan_err!("only queries can be run") };
-        if let ControlFlow::Break(why) = statement.visit(&mut Guard { depth: 0 }) {
+        if let ControlFlow::Break(why) = statement.visit(&mut ExpressionLimits { depth: 0 }) {
             return plan_err!("{why}");
         }
-        AMPLIFIERS.iter().for_each(|name| self.context.deregister_udf(name));
-        self.plan(whole).await?.with_param_values(bound(parameters)?)?.execute_stream().await
+        for name in UNBOUNDED_FUNCTIONS {
+            self.context.deregister_udf(name);
+        }
+        let query = self.plan(parsed).await?;
+        query.with_param_values(param_values(parameters)?)?.execute_stream().await
     }
 }
 
-struct Guard {
+/// Refuses expressions that are nested too deeply, and padding to an unbounded length.
+struct ExpressionLimits {
     depth: usize,
 }
 
-impl Visitor for Guard {
+impl Visitor for ExpressionLimits {
     type Break = String;
 
     fn pre_visit_expr(&mut self, expr: &ast::Expr) -> ControlFlow<String> {
@@ -60,10 +66,11 @@ fn pads_without_bound(call: &ast::Function) -> bool {
     let name = call.name.0.last().and_then(|part| part.as_ident()).map(|name| name.value.to_lowercase());
     let ast::FunctionArguments::List(list) = &call.args else { return false };
     let length = list.args.get(1).and_then(|length| length.to_string().parse::<u64>().ok());
-    matches!(name.as_deref(), Some("lpad" | "rpad")) && length.is_none_or(|length| length > MAX_PADDING)
+    let is_padding = matches!(name.as_deref(), Some("lpad" | "rpad"));
+    is_padding && length.is_none_or(|length| length > MAX_PADDING)
 }
 
-fn bound(parameters: &Value) -> Result<ParamValues, SqlError> {
+fn param_values(parameters: &Value) -> Result<ParamValues, SqlError> {
     match parameters {
         Value::Null => Ok(HashMap::<String, ScalarValue>::new().into()),
         Value::Array(list) => Ok(list.iter().map(scalar).collect::<Result<Vec<_>, _>>()?.into()),

@@ -1,4 +1,4 @@
-//! Taking out the rows that a newer load replaces.
+//! Stages the removal of the rows that a newer load replaces.
 
 use std::collections::BTreeSet;
 
@@ -13,26 +13,31 @@ impl Writer {
     /// Adds to `commit` what removes the replaceable rows of some of the topic's partitions. A file that has other rows
     /// too is written again without them.
     pub async fn stage_replacement(&self, partitions: &BTreeSet<i32>, commit: &mut Commit) -> Result<(), LakeError> {
+        if partitions.is_empty() {
+            return Ok(());
+        }
         let survivors = |rows: RecordBatch| {
-            let own = rows.column(rows.schema_ref().index_of(columns::PARTITION)?).as_primitive::<Int64Type>();
+            let partition_column = rows.schema_ref().index_of(columns::PARTITION)?;
+            let row_partitions = rows.column(partition_column).as_primitive::<Int64Type>();
             let stays =
                 |is_replaceable: bool, partition: i64| !(is_replaceable && partitions.contains(&(partition as i32)));
-            filter_record_batch(&rows, &BooleanArray::from_binary(&self.table.replaceable(&rows)?, own, stays))
+            let is_kept = BooleanArray::from_binary(&self.table.replaceable(&rows)?, row_partitions, stays);
+            filter_record_batch(&rows, &is_kept)
         };
-        for file in self.log.files().filter(|_| !partitions.is_empty()) {
-            // Counted here, since another engine may have left no statistics.
-            let (mut all, mut kept) = (0, 0);
+        for file in self.log.files() {
+            // The rows are counted here, since another engine may have left no statistics.
+            let mut total = 0;
+            let mut kept = 0;
             for rows in self.reader().batches(file).await? {
                 let rows = rows?;
-                all += rows.num_rows();
+                total += rows.num_rows();
                 kept += survivors(rows)?.num_rows();
             }
-            if kept < all {
-                commit.add.extend(if kept > 0 {
-                    self.copy(std::slice::from_ref(file), survivors).await?
-                } else {
-                    None
-                });
+            if kept < total {
+                if kept > 0 {
+                    let rewritten = self.copy(std::slice::from_ref(file), survivors).await?;
+                    commit.add.extend(rewritten);
+                }
                 commit.remove.push(file.clone());
             }
         }

@@ -1,4 +1,4 @@
-//! Tables that are computed whole, and replaced whole.
+//! Takes all the rows of a table that is computed whole, such as a model's, and replaces its content in one commit.
 
 use std::sync::Arc;
 
@@ -7,13 +7,13 @@ use futures::{Stream, TryStreamExt};
 use tidemark_schema::Table;
 
 use crate::commit::Intent;
-use crate::draft::Draft;
 use crate::properties::OUTLINE_PROPERTY;
+use crate::staging_writer::StagingWriter;
 use crate::{AppTransaction, AsOf, Commit, Lake, LakeError, Log, Staged, Writer, layout, transfer};
 
 /// A file is in memory while it is exported.
 const BYTES_PER_FILE: usize = 64 << 20;
-/// How often the table has been replaced.
+/// The application transaction that counts how often the table has been replaced.
 const EDITION: &str = "edition";
 
 /// The next content of a table, which no reader can see yet.
@@ -24,15 +24,18 @@ pub struct Replacement {
 }
 
 impl Lake {
-    /// Creates the table if it is not there. One that has other columns keeps them until it is next replaced.
+    /// Creates the table if it is not there. A table that has other columns keeps them until it is next replaced.
     pub async fn whole_writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let mut writer = self.open_table(table).await?;
-        // Its files would be swept away with the first replacement.
-        if writer.log.partition_column().is_some() || (writer.edition().await? == 0 && writer.log.size().files > 0) {
+        // The files of a stream or a window would be swept away with the first replacement.
+        let was_stream_or_window =
+            writer.log.partition_column().is_some() || (writer.edition().await? == 0 && writer.log.size().files > 0);
+        if was_stream_or_window {
             let difference = "it is a model now, and was a stream or a window".to_owned();
             return Err(LakeError::Changed { table: table.to_string(), difference });
         }
-        writer.configure_history().await.map(|()| writer)
+        writer.configure_history().await?;
+        Ok(writer)
     }
 }
 
@@ -50,11 +53,13 @@ impl Writer {
         serde_json::from_str(&self.outline).ok() != Some(self.table.outline())
     }
 
+    /// How often the table has been replaced.
     pub async fn edition(&mut self) -> Result<i64, LakeError> {
         Ok(self.log.app_version(EDITION).await?.unwrap_or(0))
     }
 
-    /// For a commit that must not follow a replacement which its maker has not seen.
+    /// Returns an application transaction that fails its commit if the table has been replaced since this writer read
+    /// it.
     pub async fn edition_stays(&mut self) -> Result<AppTransaction, LakeError> {
         let edition = self.edition().await?;
         Ok(AppTransaction { name: EDITION.to_owned(), from: Some(edition), to: edition })
@@ -65,26 +70,26 @@ impl Writer {
         &self,
         mut rows: impl Stream<Item = Result<RecordBatch, E>> + Unpin,
     ) -> Result<Replacement, E> {
-        let mut whole = Replacement::default();
+        let mut replacement = Replacement::default();
         let staging = async {
             let mut has_more = true;
             while has_more {
-                let mut draft = Draft::new(&self.table, &self.store, layout::new_id(), 0)?;
-                while has_more && draft.bytes() < BYTES_PER_FILE {
+                let mut file_writer = StagingWriter::new(&self.table, &self.store, layout::new_id(), 0)?;
+                while has_more && file_writer.bytes() < BYTES_PER_FILE {
                     match rows.try_next().await? {
-                        Some(rows) => draft.write(&rows).await?,
+                        Some(rows) => file_writer.write(&rows).await?,
                         None => has_more = false,
                     }
                 }
-                whole.rows += draft.rows();
-                whole.files.extend(draft.finish(String::new()).await?);
+                replacement.rows += file_writer.rows();
+                replacement.files.extend(file_writer.finish(String::new()).await?);
             }
             Ok(())
         };
         match staging.await {
-            Ok(()) => Ok(whole),
+            Ok(()) => Ok(replacement),
             Err(error) => {
-                self.abandon(whole).await;
+                self.abandon(replacement).await;
                 Err(error)
             }
         }
@@ -103,12 +108,13 @@ impl Writer {
         Ok((copy, version, earlier.note().await?))
     }
 
+    /// Deletes the staged files of a replacement that will not be committed.
     pub async fn abandon(&self, replacement: Replacement) {
         transfer::discard(&self.store, replacement.files.iter().map(|file| layout::staged(&file.id))).await;
     }
 
     /// One commit swaps the files and the columns. It happens only if the table is still at `edition`, so a writer that
-    /// has slept cannot put older rows over newer ones.
+    /// was paused cannot put older rows over newer ones.
     pub async fn replace_whole(
         &mut self,
         replacement: Replacement,

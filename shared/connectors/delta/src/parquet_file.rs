@@ -1,4 +1,4 @@
-//! Rows as Parquet files.
+//! Splits rows by partition, encodes them as Parquet files, and decodes those files.
 
 use std::collections::BTreeMap;
 
@@ -16,24 +16,29 @@ use tidemark_types::{Timestamp, upgrade};
 use crate::LakeError;
 
 const ROWS_PER_GROUP: usize = 1 << 18;
-/// A group is in memory while it is written.
+/// A row group is in memory while it is written.
 const BYTES_PER_GROUP: usize = 32 << 20;
 const ROWS_PER_BATCH: usize = 1 << 13;
 
-/// The rows, or keys, of each partition folder, by its value.
+/// Splits rows, or keys, by the value of their partition folder.
 pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeMap<String, RecordBatch>, LakeError> {
     let Some(first) = rows.first() else { return Ok(BTreeMap::new()) };
     let rows = concat_batches(first.schema_ref(), rows)?;
     let Some(partitioning) = &table.partitioning else {
-        return Ok((rows.num_rows() > 0).then(|| (String::new(), rows)).into_iter().collect());
+        if rows.num_rows() == 0 {
+            return Ok(BTreeMap::new());
+        }
+        return Ok(BTreeMap::from([(String::new(), rows)]));
     };
-    let times = rows.column(rows.schema_ref().index_of(partitioning.of)?).as_primitive::<TimestampMicrosecondType>();
-    let mut grains = BTreeMap::<_, Vec<u64>>::new();
+    let time_column = rows.schema_ref().index_of(partitioning.of)?;
+    let times = rows.column(time_column).as_primitive::<TimestampMicrosecondType>();
+    let mut rows_by_grain = BTreeMap::<_, Vec<u64>>::new();
     for (row, &time) in (0..).zip(times.values()) {
-        grains.entry(Timestamp::from_micros(time).floor(partitioning.grain())).or_default().push(row);
+        let grain = Timestamp::from_micros(time).floor(partitioning.grain());
+        rows_by_grain.entry(grain).or_default().push(row);
     }
     let mut partitions = BTreeMap::<_, Vec<u64>>::new();
-    for (grain, indices) in grains {
+    for (grain, indices) in rows_by_grain {
         partitions.entry(partitioning.label(grain)).or_default().extend(indices);
     }
     if partitions.len() == 1 {
@@ -49,7 +54,7 @@ pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeM
         .collect()
 }
 
-pub(crate) fn properties(table: &Table, rows: usize) -> WriterProperties {
+pub(crate) fn writer_properties(table: &Table, rows: usize) -> WriterProperties {
     let mut properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_dictionary_enabled(true)
@@ -58,14 +63,14 @@ pub(crate) fn properties(table: &Table, rows: usize) -> WriterProperties {
         .set_max_row_group_row_count(Some(ROWS_PER_GROUP));
     for column in table.key.iter().filter(|column| *column != columns::WINDOW_START) {
         // Sized for the rows there are; the default would allocate a megabyte for each small file.
-        let most = rows.clamp(1, ROWS_PER_GROUP) as u64;
-        properties = properties.set_column_bloom_filter_max_ndv(column.as_str().into(), most);
+        let max_distinct = rows.clamp(1, ROWS_PER_GROUP) as u64;
+        properties = properties.set_column_bloom_filter_max_ndv(column.as_str().into(), max_distinct);
     }
     properties.build()
 }
 
 pub(crate) fn encode(table: &Table, rows: &RecordBatch) -> Result<Bytes, LakeError> {
-    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(properties(table, rows.num_rows())))?;
+    let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(writer_properties(table, rows.num_rows())))?;
     writer.write(rows)?;
     Ok(writer.into_inner()?.into())
 }

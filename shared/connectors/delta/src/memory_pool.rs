@@ -1,4 +1,4 @@
-//! The memory of one query.
+//! The memory pool of one query: takes its limit, and grants or refuses what its operators ask for.
 
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -6,38 +6,39 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{FairSpillPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 
-/// The part of the limit that each operator can count on.
-const FLOOR: usize = 16;
-/// The same for its first request, which is for one batch.
-const FIRST_FLOOR: usize = 4;
-/// In times the limit: where even those requests are refused.
-const CEILING: usize = 3;
+/// Each operator can count on the limit divided by this.
+const GUARANTEE_DIVISOR: usize = 16;
+/// The divisor for an operator's first request, which is for one batch.
+const FIRST_GUARANTEE_DIVISOR: usize = 4;
+/// Once this multiple of the limit is reserved, even those guaranteed requests are refused.
+const MAX_OVERCOMMIT: usize = 3;
 
 /// DataFusion's fair pool lets the merges of spilled files take all that is free. A sort that needs a batch then, or
-/// has to merge what it holds in order to spill it, fails. Here each gets what it cannot do without, even beyond the
-/// limit. Much of that is counted twice, by a sort and by its merge.
+/// has to merge what it holds in order to spill it, fails. This pool gives each operator what it cannot do without,
+/// even beyond the limit. Much of that memory is counted twice, by a sort and by its merge.
 #[derive(Debug)]
-pub(crate) struct Pool {
+pub(crate) struct QueryMemoryPool {
     fair: FairSpillPool,
     limit: usize,
     /// The most that an operator which can spill has held.
     largest_run: AtomicUsize,
 }
 
-impl Pool {
+impl QueryMemoryPool {
     pub fn new(limit: usize) -> Self {
         Self { fair: FairSpillPool::new(limit), limit, largest_run: AtomicUsize::new(0) }
     }
 
     /// What a reservation may grow to, however full the pool is.
-    fn floor(&self, reservation: &MemoryReservation) -> usize {
+    fn guaranteed_size(&self, reservation: &MemoryReservation) -> usize {
         let name = reservation.consumer().name();
-        let usual = self.limit / if reservation.size() == 0 { FIRST_FLOOR } else { FLOOR };
+        let divisor = if reservation.size() == 0 { FIRST_GUARANTEE_DIVISOR } else { GUARANTEE_DIVISOR };
+        let usual = self.limit / divisor;
         if name.starts_with("SortPreservingMergeExec") {
-            // It holds the batch at hand of each partition.
+            // This merge holds the current batch of each partition.
             self.limit
         } else if name.starts_with("ExternalSorterMerge") {
-            // It holds a sort's batches, and their keys once more.
+            // This merge holds a sort's batches, and their keys once more.
             usual.max(2 * self.largest_run.load(Ordering::Relaxed))
         } else {
             usual
@@ -45,13 +46,13 @@ impl Pool {
     }
 }
 
-impl fmt::Display for Pool {
+impl fmt::Display for QueryMemoryPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.fair.fmt(f)
     }
 }
 
-impl MemoryPool for Pool {
+impl MemoryPool for QueryMemoryPool {
     fn name(&self) -> &str {
         self.fair.name()
     }
@@ -74,7 +75,7 @@ impl MemoryPool for Pool {
 
     fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
         let size = reservation.size() + additional;
-        if size <= self.floor(reservation) && self.reserved() < self.limit.saturating_mul(CEILING) {
+        if size <= self.guaranteed_size(reservation) && self.reserved() < self.limit.saturating_mul(MAX_OVERCOMMIT) {
             self.grow(reservation, additional);
         } else {
             self.fair.try_grow(reservation, additional)?;
@@ -102,10 +103,11 @@ mod tests {
 
     #[test]
     fn in_a_full_pool_operators_get_what_they_cannot_do_without_and_no_more() {
-        let pool: Arc<dyn MemoryPool> = Arc::new(Pool::new(480));
+        let pool: Arc<dyn MemoryPool> = Arc::new(QueryMemoryPool::new(480));
         let register =
             |name: &str| MemoryConsumer::new(name).with_can_spill(name == "ExternalSorter[0]").register(&pool);
-        let grants = |it: &MemoryReservation| (0..100).take_while(|_| it.try_grow(40).is_ok()).count();
+        let grants =
+            |reservation: &MemoryReservation| (0..100).take_while(|_| reservation.try_grow(40).is_ok()).count();
         let [sort, hog, merge, last, join] =
             ["ExternalSorter[0]", "Hog", "ExternalSorterMerge[0]", "SortPreservingMergeExec[0]", "HashJoinInput[0]"]
                 .map(register);

@@ -1,7 +1,7 @@
-//! Reading a stream's table in the order of its topic. Which rows are late depends on that order.
+//! Takes a stream's files, and gives their rows in the order of its topic. Which rows are late depends on that order.
 //!
-//! Our own files have it already: each is in order, and a later commit has later rows. Another engine's `OPTIMIZE` or
-//! `DELETE` keeps no order, so once the table has such a file, all its rows are sorted.
+//! Tidemark's files already have that order: each is sorted, and a later commit has later rows. Another engine's
+//! `OPTIMIZE` or `DELETE` keeps no order, so once the table has such a file, all its rows are sorted.
 
 use std::io::Seek;
 use std::path::Path;
@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// Files of up to this size, as stored, are sorted in memory.
-const SMALL_BYTES: i64 = 8 << 20;
+const MAX_IN_MEMORY_SORT_BYTES: i64 = 8 << 20;
 const SORT_MEMORY: usize = 256 << 20;
 
 impl Log {
@@ -35,7 +35,8 @@ impl Log {
         !self.files().all(is_in_order)
     }
 
-    /// The table's files in groups for [`Reader::in_order`]. Within a partition of the topic, a later group has later rows.
+    /// The table's files in groups for [`Reader::in_order`]. Within a partition of the topic, a later group has later
+    /// rows.
     pub fn file_groups(&self) -> Vec<Vec<DataFile>> {
         if self.has_outside_files() {
             return vec![self.files().cloned().collect()];
@@ -43,11 +44,11 @@ impl Log {
         let mut groups = Vec::new();
         for mut files in self.commits(0..=u64::MAX) {
             files.sort_by_key(|file| file.offsets.as_ref().map(|offsets| *offsets.start()));
-            let follows = |pair: &[&DataFile]| match (&pair[0].offsets, &pair[1].offsets) {
+            let is_ascending = |pair: &[&DataFile]| match (&pair[0].offsets, &pair[1].offsets) {
                 (Some(earlier), Some(later)) => earlier.end() < later.start(),
                 _ => false,
             };
-            if files.windows(2).all(follows) {
+            if files.windows(2).all(is_ascending) {
                 groups.extend(files.into_iter().map(|file| vec![file.clone()]));
             } else {
                 groups.push(files.into_iter().cloned().collect());
@@ -62,12 +63,13 @@ fn is_in_order(file: &DataFile) -> bool {
 }
 
 impl Reader {
-    /// The rows of some files of a [group](Log::file_groups). Those of each partition of the topic come in the order of
-    /// their offsets, and the rows of one message in one batch. A large sort spills to the folder `scratch`.
+    /// Returns the rows of some files of a [group](Log::file_groups). The rows of each partition of the topic come in
+    /// the order of their offsets, and the rows of one message in one batch. A large sort spills to the folder
+    /// `scratch`.
     pub async fn in_order(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, LakeError> {
         let sorted = match files {
             [only] if is_in_order(only) => self.batches(only).await?,
-            _ if Size::of(files).bytes <= SMALL_BYTES && files.iter().all(is_in_order) => {
+            _ if Size::of(files).bytes <= MAX_IN_MEMORY_SORT_BYTES && files.iter().all(is_in_order) => {
                 return Ok(Box::new([self.sort_in_memory(files).await].into_iter()));
             }
             _ => {
@@ -81,26 +83,28 @@ impl Reader {
 
     async fn sort_in_memory(&self, files: &[DataFile]) -> Result<RecordBatch, LakeError> {
         let rows = concat_batches(&self.table.schema(), &self.read(files).await?)?;
-        let by = |name| {
+        let sort_column = |name| {
             let index = rows.schema_ref().index_of(name)?;
             Ok::<_, ArrowError>(SortColumn { values: Arc::clone(rows.column(index)), options: None })
         };
-        let order = lexsort_to_indices(&[by(columns::OFFSET)?, by(columns::PARTITION)?, by(columns::LINE)?], None)?;
+        let sort_columns =
+            [sort_column(columns::OFFSET)?, sort_column(columns::PARTITION)?, sort_column(columns::LINE)?];
+        let order = lexsort_to_indices(&sort_columns, None)?;
         Ok(take_record_batch(&rows, &order)?)
     }
 
     async fn sort_on_disk(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, SqlError> {
         std::fs::create_dir_all(scratch)?;
-        let allowance = QueryBudget { memory: SORT_MEMORY, spill_folder: scratch.to_owned(), most_spilled: u64::MAX };
-        let context = session::context("", Some((&allowance, Joins::Merging)))?;
+        let budget = QueryBudget { memory: SORT_MEMORY, spill_folder: scratch.to_owned(), most_spilled: u64::MAX };
+        let context = session::context("", Some((&budget, Joins::Merging)))?;
         let schema = self.table.schema();
-        let source = Files { reader: self.clone(), schema: Arc::clone(&schema), files: files.to_vec() };
-        let rows =
-            context.read_table(Arc::new(StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(source)])?))?;
-        let by = [columns::OFFSET, columns::PARTITION, columns::LINE].map(ident);
-        let mut sorted = rows.sort_by(by.into())?.execute_stream().await?;
+        let source = FileSource { reader: self.clone(), schema: Arc::clone(&schema), files: files.to_vec() };
+        let table = StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(source)])?;
+        let rows = context.read_table(Arc::new(table))?;
+        let sort_columns = [columns::OFFSET, columns::PARTITION, columns::LINE].map(ident);
+        let mut sorted = rows.sort_by(sort_columns.into())?.execute_stream().await?;
 
-        // Through a file without a name, so that the caller can read at its own pace with the sort's memory freed.
+        // The rows go through an unnamed file, so the caller can read at its own pace with the sort's memory freed.
         let mut file = tempfile::tempfile_in(scratch)?;
         let mut writer = StreamWriter::try_new_buffered(&mut file, &schema)?;
         while let Some(rows) = sorted.try_next().await? {
@@ -115,13 +119,13 @@ impl Reader {
 
 /// Some files of a table, as a source for DataFusion.
 #[derive(Debug)]
-struct Files {
+struct FileSource {
     reader: Reader,
     schema: SchemaRef,
     files: Vec<DataFile>,
 }
 
-impl PartitionStream for Files {
+impl PartitionStream for FileSource {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }
@@ -132,16 +136,16 @@ impl PartitionStream for Files {
     }
 }
 
-/// Holds back the last message of each batch, which may go on in the next.
+/// Cuts the batches anew so that no message spans two: the last message of each batch is held back for the next.
 fn whole_messages(mut batches: Batches) -> Batches {
     let mut held: Option<RecordBatch> = None;
     Box::new(std::iter::from_fn(move || {
         let Some(next) = batches.next() else { return held.take().map(Ok) };
         Some(next.and_then(|next| {
             let rows = concat_batches(next.schema_ref(), held.iter().chain([&next]))?;
-            let whole = start_of_last_message(&rows)?;
-            held = Some(rows.slice(whole, rows.num_rows() - whole));
-            Ok(rows.slice(0, whole))
+            let cut = start_of_last_message(&rows)?;
+            held = Some(rows.slice(cut, rows.num_rows() - cut));
+            Ok(rows.slice(0, cut))
         }))
     }))
 }
@@ -149,7 +153,7 @@ fn whole_messages(mut batches: Batches) -> Batches {
 fn start_of_last_message(rows: &RecordBatch) -> Result<usize, ArrowError> {
     let values =
         |name| Ok::<_, ArrowError>(rows.column(rows.schema_ref().index_of(name)?).as_primitive::<Int64Type>().values());
-    let mut places = values(columns::PARTITION)?.iter().zip(values(columns::OFFSET)?.iter());
-    let last = places.clone().next_back();
-    Ok(places.rposition(|place| Some(place) != last).map_or(0, |other| other + 1))
+    let mut positions = values(columns::PARTITION)?.iter().zip(values(columns::OFFSET)?.iter());
+    let last = positions.clone().next_back();
+    Ok(positions.rposition(|position| Some(position) != last).map_or(0, |other| other + 1))
 }

@@ -1,4 +1,4 @@
-//! Writing a [`Commit`] as an entry of the Delta log.
+//! Takes a [`Commit`], and gives the entry of the Delta log that makes it.
 
 use std::collections::HashMap;
 
@@ -15,7 +15,7 @@ use crate::data_file::TARGET_BYTES;
 use crate::properties::{DROPS_PROPERTY, NOTE, OUTLINE_PROPERTY, delta_schema, history_properties};
 use crate::{Commit, DataFile, LakeError, Log, Staged};
 
-/// The entry that follows the present version of `log`. `added` are the commit's files, already published.
+/// Builds the entry that follows the present version of `log`. `added` are the commit's files, already published.
 pub(crate) fn log_entry(
     table: &Table,
     log: &Log,
@@ -37,11 +37,12 @@ pub(crate) fn log_entry(
         _ => DeltaOperation::Write { mode, partition_by, predicate: None },
     };
     let note = commit.note.iter().map(|note| (NOTE.to_owned(), note.clone())).collect();
-    let app_transactions = commit.app_transactions.iter().map(|mark| Transaction::new(&mark.name, mark.to)).collect();
+    let app_transactions =
+        commit.app_transactions.iter().map(|transaction| Transaction::new(&transaction.name, transaction.to)).collect();
     Ok(CommitData::new(actions, operation, note, app_transactions))
 }
 
-/// Adds a staged file that has been published at `path`.
+/// Builds the action that adds a staged file that has been published at `path`.
 pub(crate) fn add_action(log: &Log, file: &Staged, path: String) -> Add {
     Add {
         path,
@@ -65,7 +66,7 @@ fn remove_action(log: &Log, file: &DataFile, data_change: bool) -> Remove {
     }
 }
 
-/// The log's metadata as the commit changes it. `None` if the commit leaves it alone.
+/// Returns the log's metadata as the commit changes it. `None` if the commit leaves it alone.
 fn changed_metadata(table: &Table, log: &Log, intent: &Intent) -> Result<Option<Metadata>, LakeError> {
     if matches!(intent, Intent::Write | Intent::Compact) {
         return Ok(None);
@@ -90,7 +91,10 @@ fn changed_metadata(table: &Table, log: &Log, intent: &Intent) -> Result<Option<
 }
 
 fn partition_values(log: &Log, value: &str) -> HashMap<String, Option<String>> {
-    log.partition_column().map(|column| (column.to_owned(), Some(value.to_owned()))).into_iter().collect()
+    match log.partition_column() {
+        Some(column) => HashMap::from([(column.to_owned(), Some(value.to_owned()))]),
+        None => HashMap::new(),
+    }
 }
 
 fn now_millis() -> i64 {

@@ -1,0 +1,108 @@
+//! Compares listings of a table's folder with its log, and gives the partitions whose folders somebody has removed. It
+//! tells such a removal from an accident.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use futures::TryStreamExt;
+use object_store::ObjectStoreExt;
+
+use crate::{DataFile, LakeError, Log, Removal, Size, layout};
+
+/// If more partitions than this vanish at once, and they are also over half the table, it looks like an accident.
+const MAX_VANISHED_AT_ONCE: usize = 3;
+
+#[derive(Default)]
+pub struct DeletionDetector {
+    /// The log's version at the last look.
+    version: Option<u64>,
+    /// What was missing at the last look, by partition.
+    missing: BTreeMap<String, MissingFiles>,
+    /// The partitions that vanished among too many. They stay here however the table grows, and whichever of the others
+    /// return.
+    vanished_together: BTreeSet<String>,
+}
+
+/// The files that one partition's folder lacks.
+#[derive(PartialEq)]
+struct MissingFiles {
+    files: Vec<DataFile>,
+    /// The log's version at the last look at which no file was missing, if there was such a look.
+    intact_at: Option<u64>,
+}
+
+#[derive(Debug, Default)]
+pub struct Vanished {
+    pub removals: Vec<Removal>,
+    /// Why some missing files are not among `removals`.
+    pub held: Option<String>,
+}
+
+impl DeletionDetector {
+    /// Lists the table's folder, and returns what has vanished. `None` while files are still vanishing: only what is
+    /// the same on two looks counts. An error says nothing about what has vanished.
+    pub async fn look(&mut self, log: &mut Log) -> Result<Option<Vanished>, LakeError> {
+        let previous_version = self.version.take();
+        let previously_missing = std::mem::take(&mut self.missing);
+        log.refresh().await?;
+        let version = log.version();
+        let expected = Vec::from_iter(log.files().cloned());
+        let store = log.store.object_store(None);
+        let listed: HashSet<_> = store.list(None).map_ok(|file| file.location.to_string()).try_collect().await?;
+        log.refresh().await?;
+        self.version = Some(version);
+        for file in expected.into_iter().filter(|file| !listed.contains(&file.path) && log.has_file(&file.path)) {
+            let intact_at =
+                previously_missing.get(&file.partition).map_or(previous_version, |missing| missing.intact_at);
+            let missing = self.missing.entry(file.partition.clone());
+            missing.or_insert(MissingFiles { files: Vec::new(), intact_at }).files.push(file);
+        }
+        self.vanished_together.retain(|partition| self.missing.contains_key(partition));
+        if self.missing.is_empty() {
+            return Ok(Some(Vanished::default()));
+        }
+        if self.missing != previously_missing {
+            return Ok(None);
+        }
+        // What we remember of the log says nothing of whether others can still read it.
+        log.reload().await?;
+        let vanished = self.classify(log);
+        // A listing can leave out what it cannot enter.
+        for file in vanished.removals.iter().flat_map(|removal| removal.vanished.iter().flatten()) {
+            match store.head(&file.path.as_str().into()).await {
+                Err(object_store::Error::NotFound { .. }) => {}
+                Err(error) => return Err(error.into()),
+                Ok(_) => return Ok(None),
+            }
+        }
+        Ok(Some(vanished))
+    }
+
+    /// Decides which of the partitions with missing files were removed on purpose.
+    fn classify(&mut self, log: &Log) -> Vanished {
+        let count = self.missing.len();
+        let all = log.partitions().len();
+        let rows = Size::of(self.missing.values().flat_map(|missing| &missing.files)).rows;
+        let is_over_half = 2 * count > all || 2 * rows > log.size().rows;
+        if count > MAX_VANISHED_AT_ONCE && is_over_half {
+            self.vanished_together.extend(self.missing.keys().cloned());
+        }
+        if !self.vanished_together.is_empty() {
+            let held = format!("{count} of its {all} partitions have vanished together");
+            return Vanished { removals: Vec::new(), held: Some(held) };
+        }
+        let mut vanished = Vanished::default();
+        for (partition, MissingFiles { files, intact_at }) in &self.missing {
+            // A live writer makes the folder anew. Any other file that is still there shows that the folder was never
+            // gone.
+            let last_origin = files.iter().map(|file| layout::origin_of(&file.path)).max().flatten();
+            let is_later =
+                |file: &DataFile| intact_at.is_some() && layout::origin_of(&file.path) > last_origin.max(*intact_at);
+            if log.files_in(partition).all(|file| files.contains(file) || is_later(file)) {
+                vanished.removals.push(Removal { partition: partition.clone(), vanished: Some(files.clone()) });
+            } else {
+                vanished.held = Some(format!("the partition {partition} has lost some of its files, but not all"));
+            }
+        }
+        vanished
+    }
+}
