@@ -1,4 +1,4 @@
-//! The `tidemark` schema, where offsets and drops are kept beside the rows, and where the catalog has its tables.
+//! Creates and checks the `tidemark` schema, which has the offsets and drops beside the rows, and the catalog's tables.
 
 use tokio_postgres::Client;
 
@@ -9,7 +9,8 @@ const FORMAT: i32 = 1;
 /// Creates the schema if it is not there.
 pub async fn prepare(client: &mut Client) -> Result<(), PostgresError> {
     let transaction = ownership::schema_change(client).await?;
-    if transaction.query_one("SELECT to_regclass('tidemark.format') IS NULL", &[]).await?.get(0) {
+    let is_absent: bool = transaction.query_one("SELECT to_regclass('tidemark.format') IS NULL", &[]).await?.get(0);
+    if is_absent {
         transaction.batch_execute(include_str!("bookkeeping.sql")).await?;
     }
     match transaction.query_one("SELECT version FROM tidemark.format", &[]).await?.get(0) {

@@ -1,4 +1,4 @@
-//! Rows in the binary format of `COPY`.
+//! Takes Arrow batches, and sends them to a table in the binary format of `COPY`.
 
 use std::error::Error;
 use std::pin::pin;
@@ -29,11 +29,14 @@ pub(crate) async fn copy<'a>(
     let mut writer = pin!(BinaryCopyInWriter::new(sink, &vec![PostgresType::ANY; types.len()]));
     for batch in batches {
         let views = View::all(batch)?;
-        let times =
-            table.partitioning.as_ref().map(|it| View::named(batch, it.of).map(|times| (it, times))).transpose()?;
+        let partition_source = match &table.partitioning {
+            Some(partitioning) => Some((partitioning, View::named(batch, partitioning.of)?)),
+            None => None,
+        };
         for row in 0..batch.num_rows() {
-            let partition =
-                times.map(|(it, times)| times.get(row).instant().map_or(Value::Null, |time| it.value(time)));
+            let partition = partition_source.map(|(partitioning, times)| {
+                times.get(row).instant().map_or(Value::Null, |time| partitioning.value(time))
+            });
             let values = views.iter().map(|view| view.get(row)).chain(partition);
             let cells: Vec<_> = values.zip(&types).map(|(value, &ty)| Cell { value, ty }).collect();
             writer.as_mut().write_raw(cells).await?;
@@ -57,7 +60,8 @@ impl ToSql for Cell<'_> {
             Value::Int(int) => out.put_i64(*int),
             Value::Float(float) => out.put_f64(*float),
             Value::Decimal(unscaled) => {
-                put_numeric(*unscaled, if let Type::Decimal { scale, .. } = self.ty { scale } else { 0 }, out);
+                let scale = if let Type::Decimal { scale, .. } = self.ty { scale } else { 0 };
+                put_numeric(*unscaled, scale, out);
             }
             Value::Bool(truth) => out.put_u8((*truth).into()),
             Value::Date(days) => out.put_i32(days.saturating_sub(EPOCH_DAYS)),
@@ -76,13 +80,15 @@ impl ToSql for Cell<'_> {
 
 /// A `numeric` is digits in base 10,000, aligned on the point. The server strips the zeros at either end.
 fn put_numeric(unscaled: i128, scale: u8, out: &mut BytesMut) {
+    const NEGATIVE: u16 = 0x4000;
     const WHOLE_GROUPS: usize = 10;
     let scale = usize::from(scale);
     let padding = "0".repeat(scale.next_multiple_of(4) - scale);
     let decimal = format!("{:0width$}{padding}", unscaled.unsigned_abs(), width = 4 * WHOLE_GROUPS + scale);
+    // The header: the number of digits, the weight of the first, the sign and the scale.
     out.put_u16((decimal.len() / 4) as u16);
     out.put_u16(WHOLE_GROUPS as u16 - 1);
-    out.put_u16(if unscaled < 0 { 0x4000 } else { 0 });
+    out.put_u16(if unscaled < 0 { NEGATIVE } else { 0 });
     out.put_u16(scale as u16);
     for group in decimal.as_bytes().chunks(4) {
         out.put_u16(group.iter().fold(0, |sum, digit| sum * 10 + u16::from(digit - b'0')));

@@ -1,3 +1,5 @@
+//! Takes a Postgres address, and gives connections to a server that has been found suitable.
+
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -12,7 +14,7 @@ use crate::error::describe;
 use crate::tls::Tls;
 use crate::{PostgresError, hosts, suitability};
 
-/// For each host, unless the address has a `connect_timeout`.
+/// The time allowed for each host, unless the address has a `connect_timeout`.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE_AFTER: Duration = Duration::from_secs(10);
 const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(30);
@@ -39,12 +41,14 @@ impl FromStr for Database {
         }
         let (tls, address) = Tls::take_from(address, is_url);
         // Outside a URL, what the parser quotes may be part of a password.
-        let cause = |error| if is_url { invalid(&describe(&error)) } else { invalid("it is not a URL") };
-        let mut config: Config = address.parse().map_err(cause)?;
+        let parse_error = |error| if is_url { invalid(&describe(&error)) } else { invalid("it is not a URL") };
+        let mut config: Config = address.parse().map_err(parse_error)?;
         match tls.mode().ok_or_else(|| invalid("sslmode is disable, prefer, require, verify-ca or verify-full"))? {
             // The default, which must not undo a spelling that only the driver has understood.
             SslMode::Prefer => {}
-            mode => drop(config.ssl_mode(mode)),
+            mode => {
+                config.ssl_mode(mode);
+            }
         }
         Ok(Self { config: Box::new(config), tls, password_file: None, checked: Arc::default() })
     }
@@ -58,15 +62,15 @@ impl Database {
 
     pub async fn connect(&self) -> Result<Client, PostgresError> {
         let mut causes = Vec::new();
-        let configs = hosts::one_for_each(&self.config);
+        let configs = hosts::config_per_host(&self.config);
         for config in &configs {
             match self.connect_to(config).await {
                 Ok(client) => return self.prepare(client, config).await,
                 Err(cause) if configs.len() == 1 => causes.push(cause),
-                Err(cause) => causes.push(format!("{}: {cause}", hosts::shown(config))),
+                Err(cause) => causes.push(format!("{}: {cause}", hosts::host_list(config))),
             }
         }
-        Err(self.failed(causes.join("; ")))
+        Err(self.connect_error(causes.join("; ")))
     }
 
     async fn connect_to(&self, host: &Config) -> Result<Client, String> {
@@ -77,7 +81,8 @@ impl Database {
             config.password(text.trim_end_matches(['\r', '\n']));
         }
         let timeout = self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
-        config.application_name("tidemark").keepalives_idle(KEEPALIVE_AFTER).tcp_user_timeout(UNACKNOWLEDGED_TIMEOUT);
+        config.application_name("tidemark");
+        config.keepalives_idle(KEEPALIVE_AFTER).tcp_user_timeout(UNACKNOWLEDGED_TIMEOUT);
         // Leaves time for the second address of a name.
         config.connect_timeout(timeout / 2);
         let connected = tokio::time::timeout(timeout, config.connect(self.tls.connector()?)).await;
@@ -87,12 +92,13 @@ impl Database {
         Ok(client)
     }
 
+    /// Sets up a new session. The first time, also checks that the server is suitable.
     async fn prepare(&self, client: Client, host: &Config) -> Result<Client, PostgresError> {
         let check = async || {
-            let second = self.connect_to(host).await.map_err(|cause| self.failed(cause))?;
-            let checked =
-                tokio::time::timeout(UNACKNOWLEDGED_TIMEOUT, suitability::check(&client, &second, self.to_string()));
-            checked.await.map_err(|_| self.failed("no answer to a first query".to_owned()))?
+            let second = self.connect_to(host).await.map_err(|cause| self.connect_error(cause))?;
+            let suitable = suitability::check(&client, &second, self.to_string());
+            let checked = tokio::time::timeout(UNACKNOWLEDGED_TIMEOUT, suitable);
+            checked.await.map_err(|_| self.connect_error("no answer to a first query".to_owned()))?
         };
         self.checked.get_or_try_init(check).await?;
         // A process frozen in mid-transaction must not keep its locks.
@@ -102,7 +108,7 @@ impl Database {
         Ok(client)
     }
 
-    fn failed(&self, cause: String) -> PostgresError {
+    fn connect_error(&self, cause: String) -> PostgresError {
         PostgresError::Connect { address: self.to_string(), cause }
     }
 }
@@ -116,7 +122,7 @@ impl fmt::Display for Database {
             query.push(if query.is_empty() { '?' } else { '&' });
             query.push_str("target_session_attrs=read-write");
         }
-        write!(f, "postgresql://{user}{}/{name}{query}", hosts::shown(&self.config))
+        write!(f, "postgresql://{user}{}/{name}{query}", hosts::host_list(&self.config))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Keeping a table rid of the rows that the lake has dropped.
+//! Takes the lake's record of drops, and deletes the same rows from a Postgres table.
 //!
 //! **Why none comes back.** `tidemark.drops` has a copy of the lake's record. One transaction changes that copy and
 //! deletes the rows, while it has the table locked against writers. The sink reads the copy under its own lock on the
@@ -23,21 +23,23 @@ use crate::{PostgresError, ownership, schema, sql, table};
 /// The rows that a table has left after a drop. They are read only if a primary key has lost its newest row.
 pub type RemainingRows<'a> = BoxStream<'a, Result<RecordBatch, Failure>>;
 
-/// The drops that Postgres has been brought in line with.
+/// Returns the drops that have been applied to the Postgres table.
 pub async fn applied(client: &impl GenericClient, table: &Table) -> Result<Drops, PostgresError> {
     let row = client.query_opt("SELECT drops FROM tidemark.drops WHERE table_name = $1", &[&table.to_string()]).await?;
-    Ok(row.map(|row| serde_json::from_value(row.get(0))).transpose()?.unwrap_or_default())
+    let Some(row) = row else { return Ok(Drops::default()) };
+    Ok(serde_json::from_value(row.get(0))?)
 }
 
-/// Waits for whoever else is applying the table's drops. Read the lake's log only then, so as not to undo their work.
+/// Begins a transaction, once nobody else is applying the table's drops. Read the lake's log only then, so as not to
+/// undo their work.
 pub async fn begin<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
     if table.sinks.postgres {
         schema::prepare(client, table).await?;
     }
-    ownership::in_turn(client, &format!("drops/{table}")).await
+    ownership::exclusive_transaction(client, &format!("drops/{table}")).await
 }
 
-/// Goes from the drops `before` to those `after`. Returns how many rows went.
+/// Applies the drops that `after` has and `before` lacks, and stores `after`. Returns how many rows were deleted.
 pub async fn apply(
     transaction: &Transaction<'_>,
     table: &Table,
@@ -46,7 +48,9 @@ pub async fn apply(
 ) -> Result<u64, Failure> {
     let (deleted, keys) =
         if table.sinks.postgres { delete(transaction, table, before, after).await? } else { Default::default() };
-    if let Some(remaining) = remaining.filter(|_| !keys.is_empty()) {
+    if !keys.is_empty()
+        && let Some(remaining) = remaining
+    {
         restore(transaction, table, remaining, &keys).await?;
     }
     let sql = "INSERT INTO tidemark.drops VALUES ($1, $2) ON CONFLICT (table_name) DO UPDATE SET drops = $2";
@@ -54,7 +58,7 @@ pub async fn apply(
     Ok(deleted)
 }
 
-/// Also returns the primary keys that have lost their row.
+/// Deletes the newly dropped rows. Returns their number, and the primary keys that have lost their row.
 async fn delete(
     transaction: &Transaction<'_>,
     table: &Table,
@@ -62,8 +66,9 @@ async fn delete(
     after: &Drops,
 ) -> Result<(u64, HashSet<Bytes>), PostgresError> {
     transaction.batch_execute(&format!("LOCK TABLE {} IN EXCLUSIVE MODE", table.sql_name())).await?;
-    let (mut deleted, mut keys) = (0, HashSet::new());
-    let mut delete = async |condition: String, values: &[&(dyn ToSql + Sync)]| {
+    let mut deleted = 0;
+    let mut keys = HashSet::new();
+    let mut delete_where = async |condition: String, values: &[&(dyn ToSql + Sync)]| {
         let sql = sql::delete_where(table, &condition);
         if !table.has_primary_key {
             deleted += transaction.execute(&sql, values).await?;
@@ -71,31 +76,33 @@ async fn delete(
         }
         let gone: Vec<String> = transaction.query(&sql, values).await?.iter().map(|row| row.get(0)).collect();
         deleted += gone.len() as u64;
-        keys.extend(json::keys(table, &json::decode(&table.key_schema(), &gone)?)?);
+        let key_rows = json::decode(&table.key_schema(), &gone)?;
+        keys.extend(json::keys(table, &key_rows)?);
         Ok(())
     };
-    let Some(folders) = &table.partitioning else { return Ok(Default::default()) };
-    if let Some(first) =
-        after.horizon.as_ref().filter(|_| after.horizon != before.horizon).and_then(|it| folders.interval(it))
+    let Some(partitioning) = &table.partitioning else { return Ok(Default::default()) };
+    if after.horizon != before.horizon
+        && let Some(horizon) = &after.horizon
+        && let Some(first_kept) = partitioning.interval(horizon)
     {
-        delete(format!("{} < $1", folders.of), &[&first.start.utc()]).await?;
+        delete_where(format!("{} < $1", partitioning.of), &[&first_kept.start.utc()]).await?;
     }
     for (partition, Dropped { through, offsets, .. }) in after.since(before) {
-        let Some(times) = folders.interval(partition) else { continue };
-        let by_time = format!("{0} >= $1 AND {0} < $2 AND {0} <= $3", folders.of);
+        let Some(times) = partitioning.interval(partition) else { continue };
+        let by_time = format!("{0} >= $1 AND {0} < $2 AND {0} <= $3", partitioning.of);
         let [start, end, through] = [times.start, times.end, *through].map(|time| time.utc());
-        match offsets.is_empty() {
-            true => delete(by_time, &[&start, &end, &through]).await?,
-            false => {
-                delete(by_time + " AND _offset < ($4::bigint[])[_partition + 1]", &[&start, &end, &through, offsets])
-                    .await?
-            }
+        if offsets.is_empty() {
+            delete_where(by_time, &[&start, &end, &through]).await?;
+        } else {
+            let by_time_and_offset = by_time + " AND _offset < ($4::bigint[])[_partition + 1]";
+            delete_where(by_time_and_offset, &[&start, &end, &through, offsets]).await?;
         }
     }
     Ok((deleted, keys))
 }
 
-/// Gives each of the keys the newest version that the lake still has. The sink may be behind that, and will not mind.
+/// Stores the newest version that the lake still has of each of the keys. The sink may not have reached that version
+/// yet, which does no harm.
 async fn restore(
     transaction: &Transaction<'_>,
     table: &Table,
@@ -103,9 +110,10 @@ async fn restore(
     keys: &HashSet<Bytes>,
 ) -> Result<(), Failure> {
     while let Some(batch) = remaining.try_next().await? {
-        let own = json::keys(table, &batch)?;
+        let row_keys = json::keys(table, &batch)?;
         let rows = Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
-        table::store_each(transaction, table, vec![rows.filter(|row, _| keys.contains(&own[row]))?]).await?;
+        let restored = rows.filter(|row, _| keys.contains(&row_keys[row]))?;
+        table::store_each(transaction, table, vec![restored]).await?;
         // A transaction that is silent for long is taken for a frozen one.
         transaction.batch_execute("").await.map_err(PostgresError::from)?;
     }

@@ -1,4 +1,4 @@
-//! Advisory locks, which say who may write what. A lock ends with its connection.
+//! Takes and releases advisory locks, which say who may write what. A lock ends with its connection.
 
 use std::time::{Duration, Instant};
 
@@ -9,22 +9,23 @@ use crate::PostgresError;
 
 /// Time for a live owner to notice that the group has moved its partition.
 const GRACE: Duration = Duration::from_secs(2);
+/// The SQL for the key of the lock whose name is `$1`.
 const KEY: &str = "hashtextextended('tidemark/' || $1, 0)";
 
-/// Picks the one copy that does some work, for as long as its connection lasts.
+/// Elects the one process that does some work, for as long as its connection lasts.
 pub struct LeaderLock {
     name: String,
     is_held: bool,
 }
 
 impl LeaderLock {
-    /// A leader that is frozen goes quiet, and after `patience` it loses its connection and so its lock.
-    pub async fn new(client: &Client, name: String, patience: Duration) -> Result<Self, PostgresError> {
-        client.batch_execute(&format!("SET idle_session_timeout = {}", patience.as_millis())).await?;
+    /// A leader that is frozen goes quiet, and after `idle_timeout` it loses its connection and so its lock.
+    pub async fn new(client: &Client, name: String, idle_timeout: Duration) -> Result<Self, PostgresError> {
+        client.batch_execute(&format!("SET idle_session_timeout = {}", idle_timeout.as_millis())).await?;
         Ok(Self { name, is_held: false })
     }
 
-    /// Ask on the same connection, and more often than that.
+    /// Whether this process is the leader. Ask on the same connection each time, and more often than `idle_timeout`.
     pub async fn is_ours(&mut self, client: &Client) -> Result<bool, PostgresError> {
         if self.is_held {
             client.batch_execute("").await?;
@@ -58,19 +59,22 @@ pub(crate) async fn seize(client: &Client, name: &str) -> Result<(), PostgresErr
     Ok(())
 }
 
-pub(crate) async fn give_up(client: &Client, name: &str) -> Result<(), PostgresError> {
+pub(crate) async fn release(client: &Client, name: &str) -> Result<(), PostgresError> {
     client.execute(&format!("SELECT pg_advisory_unlock({KEY})"), &[&name]).await?;
     Ok(())
 }
 
 /// A transaction for creating what pipelines share. Two at once can fail even with `IF NOT EXISTS`, so they take turns.
-/// Every pipeline needs this turn, so it must wait for no table.
+/// Every pipeline needs this lock, so the transaction must not wait for any table.
 pub async fn schema_change(client: &mut Client) -> Result<Transaction<'_>, PostgresError> {
-    in_turn(client, "schema").await
+    exclusive_transaction(client, "schema").await
 }
 
 /// A transaction that begins when all others of that name have ended.
-pub(crate) async fn in_turn<'a>(client: &'a mut Client, name: &str) -> Result<Transaction<'a>, PostgresError> {
+pub(crate) async fn exclusive_transaction<'a>(
+    client: &'a mut Client,
+    name: &str,
+) -> Result<Transaction<'a>, PostgresError> {
     let transaction = client.transaction().await?;
     transaction.execute(&format!("SELECT pg_advisory_xact_lock({KEY})"), &[&name]).await?;
     Ok(transaction)

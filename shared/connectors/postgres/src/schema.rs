@@ -1,4 +1,4 @@
-//! Creating a table, and keeping its columns in line with the pipeline file.
+//! Takes a table's definition from the pipeline file, and creates or alters the Postgres table to match.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -14,8 +14,15 @@ use crate::{PostgresError, bookkeeping, ownership, sql};
 const LOCK_TIMEOUT: &str = "2s";
 const PAUSE_FOR_READERS: Duration = Duration::from_secs(3);
 
-/// By name: the type as Postgres spells it, and whether it is `NOT NULL`.
-type Found = BTreeMap<String, (String, bool)>;
+/// A column as Postgres has it.
+struct ExistingColumn {
+    /// The type, as Postgres spells it.
+    ty: String,
+    is_not_null: bool,
+}
+
+/// The columns of a Postgres table, by name. Empty if there is no such table.
+type ExistingColumns = BTreeMap<String, ExistingColumn>;
 
 /// Creates the table if it is not there, and adds and widens columns if it is.
 pub async fn prepare(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
@@ -24,8 +31,8 @@ pub async fn prepare(client: &mut Client, table: &Table) -> Result<(), PostgresE
     Ok(transaction.commit().await?)
 }
 
-/// For a window that has been changed: leaves an empty table. The old one, with its grants and the views on it, stays if
-/// it has the same key and no column that the new one cannot use.
+/// Leaves an empty table for a window that has been changed. The old table, with its grants and the views on it, stays
+/// if it has the same key and no column that the new definition cannot use.
 pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
     // The window's other tables may be empty by now, so giving up would be worse than waiting.
     loop {
@@ -38,30 +45,33 @@ pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresE
     }
 }
 
-/// Fails where [`replace`] would, and changes nothing. Only the server knows all that depends on a table, so it is tried.
+/// Fails where [`replace`] would, and changes nothing. Only the server knows all that depends on a table, so the
+/// replacement is tried and rolled back.
 pub async fn check_replaceable(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
     Ok(stage_replacement(client, table).await?.rollback().await?)
 }
 
-/// A transaction in which nobody else of ours changes the table. Its schema is there.
+/// Creates the table's schema if need be, and begins a transaction in which no other Tidemark process changes the
+/// table.
 pub(crate) async fn begin_change<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
     bookkeeping::prepare(client).await?;
     let transaction = ownership::schema_change(client).await?;
     // Asked first because `IF NOT EXISTS` needs the right to create schemas even when there is nothing to create.
     let schema = quote(&table.namespace);
-    if transaction.query_one("SELECT to_regnamespace($1) IS NULL", &[&schema]).await?.get(0) {
+    let is_absent: bool = transaction.query_one("SELECT to_regnamespace($1) IS NULL", &[&schema]).await?.get(0);
+    if is_absent {
         transaction.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
     }
     transaction.commit().await?;
-    ownership::in_turn(client, &format!("schema/{table}")).await
+    ownership::exclusive_transaction(client, &format!("schema/{table}")).await
 }
 
 async fn create_or_alter(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
-    let found = columns(transaction, table).await?;
-    if found.is_empty() {
+    let existing = existing_columns(transaction, table).await?;
+    if existing.is_empty() {
         create(transaction, table).await?;
     } else {
-        alter(transaction, table, alterations(table, &found)?).await?;
+        alter(transaction, table, alterations(table, &existing)?).await?;
     }
     if table.version_column().is_some() {
         transaction.batch_execute(&sql::create_staging(table)).await?;
@@ -72,22 +82,27 @@ async fn create_or_alter(transaction: &Transaction<'_>, table: &Table) -> Result
 async fn stage_replacement<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
     let transaction = begin_change(client, table).await?;
     let name = table.sql_name();
-    let keys =
+    let key_query =
         "SELECT attname::text FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY(conkey)
                 WHERE conrelid = to_regclass($1) AND contype IN ('p', 'u')";
-    let key: BTreeSet<String> = transaction.query(keys, &[&name]).await?.iter().map(|row| row.get(0)).collect();
-    let (found, wanted) = (columns(&transaction, table).await?, table.stored_columns());
-    let can_stay = key == table.key.iter().cloned().collect()
-        && found.keys().all(|name| wanted.iter().any(|column| column.name == *name))
-        && table.key_columns().iter().all(|key| found.get(&key.name).is_some_and(|(_, it)| *it == key.required))
-        && alterations(table, &found).is_ok();
-    if can_stay && !found.is_empty() {
+    let key: BTreeSet<String> = transaction.query(key_query, &[&name]).await?.iter().map(|row| row.get(0)).collect();
+    let existing = existing_columns(&transaction, table).await?;
+    let wanted = table.stored_columns();
+    let has_same_key = key == table.key.iter().cloned().collect();
+    let has_no_extra_column = existing.keys().all(|name| wanted.iter().any(|column| column.name == *name));
+    let has_same_nullability =
+        |key: &Column| existing.get(&key.name).is_some_and(|column| column.is_not_null == key.required);
+    let can_stay = has_same_key
+        && has_no_extra_column
+        && table.key_columns().iter().all(has_same_nullability)
+        && alterations(table, &existing).is_ok();
+    if can_stay && !existing.is_empty() {
         // A sink that came between the deletion and the change of columns would deadlock with us.
-        change(&transaction, table, &format!("LOCK TABLE {name} IN EXCLUSIVE MODE")).await?;
+        execute_ddl(&transaction, table, &format!("LOCK TABLE {name} IN EXCLUSIVE MODE")).await?;
         alter(&transaction, table, Vec::new()).await?;
         crate::table::empty(&transaction, table).await?;
     } else {
-        change(&transaction, table, &format!("DROP TABLE IF EXISTS {name}")).await?;
+        execute_ddl(&transaction, table, &format!("DROP TABLE IF EXISTS {name}")).await?;
     }
     create_or_alter(&transaction, table).await?;
     Ok(transaction)
@@ -105,11 +120,11 @@ async fn alter(transaction: &Transaction<'_>, table: &Table, mut clauses: Vec<St
     if clauses.is_empty() {
         return Ok(());
     }
-    change(transaction, table, &format!("ALTER TABLE {} {}", table.sql_name(), clauses.join(", "))).await
+    execute_ddl(transaction, table, &format!("ALTER TABLE {} {}", table.sql_name(), clauses.join(", "))).await
 }
 
 /// Runs a statement that needs the table to itself.
-async fn change(transaction: &Transaction<'_>, table: &Table, statement: &str) -> Result<(), PostgresError> {
+async fn execute_ddl(transaction: &Transaction<'_>, table: &Table, statement: &str) -> Result<(), PostgresError> {
     let bounded = format!("SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'; {statement}; SET LOCAL lock_timeout TO DEFAULT");
     let Err(error) = transaction.batch_execute(&bounded).await else { return Ok(()) };
     let table = table.to_string();
@@ -123,47 +138,54 @@ async fn change(transaction: &Transaction<'_>, table: &Table, statement: &str) -
     })
 }
 
-/// Returns whether it was.
+/// Returns whether the table was created.
 pub(crate) async fn create_if_absent(transaction: &Transaction<'_>, table: &Table) -> Result<bool, PostgresError> {
-    let is_absent = columns(transaction, table).await?.is_empty();
+    let is_absent = existing_columns(transaction, table).await?.is_empty();
     if is_absent {
         create(transaction, table).await?;
     }
     Ok(is_absent)
 }
 
-/// For a model: leaves no rows and just its columns. The table stays, with its grants, indexes and views.
+/// Empties a model's table, and gives it just the model's columns. The table stays, with its grants, indexes and views.
 pub(crate) async fn empty_and_reshape(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
-    // Before the rows go, since a published table needs its replica identity for that.
+    // A published table needs its replica identity before its rows can be deleted.
     alter(transaction, table, Vec::new()).await?;
     crate::table::empty(transaction, table).await?;
-    let (mut found, mut clauses) = (columns(transaction, table).await?, Vec::new());
+    let mut existing = existing_columns(transaction, table).await?;
+    let mut clauses = Vec::new();
     for column in &table.columns {
-        let (name, wanted) = (quote(&column.name), sql::type_name(column.ty));
-        match found.remove(&column.name) {
+        let name = quote(&column.name);
+        let wanted = sql::type_name(column.ty);
+        match existing.remove(&column.name) {
             None => clauses.push(format!("ADD {name} {wanted}")),
-            Some((ty, _)) if ty != wanted => clauses.push(format!("ALTER {name} TYPE {wanted} USING NULL")),
+            Some(old) if old.ty != wanted => clauses.push(format!("ALTER {name} TYPE {wanted} USING NULL")),
             Some(_) => {}
         }
     }
-    clauses.extend(found.keys().map(|name| format!("DROP {}", quote(name))));
+    clauses.extend(existing.keys().map(|name| format!("DROP {}", quote(name))));
     alter(transaction, table, clauses).await
 }
 
 /// Keeps the columns as they are until the transaction ends, and fails if they are not the table's. A binary `COPY`
 /// would put the bits of an integer into a column that has been widened to a float, and say nothing.
-pub(crate) async fn hold(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
+pub(crate) async fn lock_and_check_columns(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
     transaction.batch_execute(&format!("LOCK TABLE {} IN ROW EXCLUSIVE MODE", table.sql_name())).await?;
-    let found = columns(transaction, table).await?;
-    let differs = |column: &Column| found.get(&column.name).is_none_or(|(ty, _)| *ty != sql::type_name(column.ty));
-    table.stored_columns().into_iter().find(differs).map_or(Ok(()), |column| Err(mismatch(table, column)))
+    let existing = existing_columns(transaction, table).await?;
+    for column in table.stored_columns() {
+        let has_type = existing.get(&column.name).is_some_and(|stored| stored.ty == sql::type_name(column.ty));
+        if !has_type {
+            return Err(mismatch(table, column));
+        }
+    }
+    Ok(())
 }
 
-async fn columns(transaction: &Transaction<'_>, table: &Table) -> Result<Found, PostgresError> {
+async fn existing_columns(transaction: &Transaction<'_>, table: &Table) -> Result<ExistingColumns, PostgresError> {
     let describe = "SELECT attname::text, format_type(atttypid, atttypmod), attnotnull FROM pg_attribute
                     WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped";
     let rows = transaction.query(describe, &[&table.sql_name()]).await?;
-    Ok(rows.iter().map(|row| (row.get(0), (row.get(1), row.get(2)))).collect())
+    Ok(rows.iter().map(|row| (row.get(0), ExistingColumn { ty: row.get(1), is_not_null: row.get(2) })).collect())
 }
 
 async fn create(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
@@ -173,17 +195,22 @@ async fn create(transaction: &Transaction<'_>, table: &Table) -> Result<(), Post
     Ok(())
 }
 
-/// The clauses of an `ALTER TABLE`.
-fn alterations(table: &Table, found: &Found) -> Result<Vec<String>, PostgresError> {
+/// Returns the clauses of an `ALTER TABLE` that add, widen and relax columns. Fails if any other change is needed.
+fn alterations(table: &Table, existing: &ExistingColumns) -> Result<Vec<String>, PostgresError> {
     let mut clauses = Vec::new();
     for column in table.stored_columns() {
-        let (name, wanted) = (quote(&column.name), sql::type_name(column.ty));
-        match found.get(&column.name) {
+        let name = quote(&column.name);
+        let wanted = sql::type_name(column.ty);
+        match existing.get(&column.name) {
             None if !column.required => clauses.push(format!("ADD {name} {wanted}")),
-            Some((ty, is_required)) if *ty == wanted || narrower(ty).is_some_and(|old| grows(old, column.ty)) => {
-                clauses.extend((*ty != wanted).then(|| format!("ALTER {name} TYPE {wanted}")));
-                let is_relaxed = *is_required && !column.required && !table.key.contains(&column.name);
-                clauses.extend(is_relaxed.then(|| format!("ALTER {name} DROP NOT NULL")));
+            Some(old) if old.ty == wanted || can_widen(&old.ty, column.ty) => {
+                if old.ty != wanted {
+                    clauses.push(format!("ALTER {name} TYPE {wanted}"));
+                }
+                let is_relaxed = old.is_not_null && !column.required && !table.key.contains(&column.name);
+                if is_relaxed {
+                    clauses.push(format!("ALTER {name} DROP NOT NULL"));
+                }
             }
             _ => return Err(mismatch(table, column)),
         }
@@ -191,9 +218,10 @@ fn alterations(table: &Table, found: &Found) -> Result<Vec<String>, PostgresErro
     Ok(clauses)
 }
 
-/// The type that Postgres spells so, if it is one that can be widened.
-fn narrower(spelled: &str) -> Option<Type> {
-    spelled.replace("numeric", "decimal").replace("bigint", "int").parse().ok()
+/// Whether a column whose type Postgres spells as `postgres_type` can be widened to `wanted`.
+fn can_widen(postgres_type: &str, wanted: Type) -> bool {
+    let our_name = postgres_type.replace("numeric", "decimal").replace("bigint", "int");
+    our_name.parse::<Type>().is_ok_and(|old| grows(old, wanted))
 }
 
 fn mismatch(table: &Table, column: Column) -> PostgresError {

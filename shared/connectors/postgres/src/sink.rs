@@ -1,4 +1,4 @@
-//! Feeding a Postgres table from its topic.
+//! Takes the change batches of a topic, and commits them to a Postgres table.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ pub struct PostgresSink<'a> {
     observer: Option<&'a Observer>,
 }
 
-/// Is shown the rows inside the transaction that stores them, so that what it writes there is written once.
+/// A callback that sees the rows inside the transaction that stores them, so that what it writes there is written once.
 pub type Observer = dyn Fn(&[Rows], &Transaction<'_>, &Worker) -> Result<(), Failure> + Send;
 
 impl<'a> PostgresSink<'a> {
@@ -50,17 +50,17 @@ impl<'a> PostgresSink<'a> {
 impl Sink for PostgresSink<'_> {
     fn claim(&mut self, partition: i32) -> Result<(), Failure> {
         self.worker.block_on(ownership::seize(&self.client, &self.lock_name(partition)))?;
-        Ok(self.worker.block_on(self.offsets.begin(&self.client, partition))?)
+        Ok(self.worker.block_on(self.offsets.initialize(&self.client, partition))?)
     }
 
     fn release(&mut self, partition: i32) -> Result<(), Failure> {
-        Ok(self.worker.block_on(ownership::give_up(&self.client, &self.lock_name(partition)))?)
+        Ok(self.worker.block_on(ownership::release(&self.client, &self.lock_name(partition)))?)
     }
 
     fn position(&mut self, partition: i32) -> Result<Position, Failure> {
         let position = self.worker.block_on(self.offsets.get(&self.client, partition))?;
-        Ok(position
-            .ok_or_else(|| format!("the Postgres table {} has been dropped; filling it anew", self.offsets.table))?)
+        let dropped = || format!("the Postgres table {} has been dropped; filling it anew", self.offsets.table);
+        Ok(position.ok_or_else(dropped)?)
     }
 
     fn write(&mut self, changes: ChangeBatch, rejecter: &dyn Rejecter) -> Result<(), Failure> {
@@ -69,12 +69,11 @@ impl Sink for PostgresSink<'_> {
         failpoint::hit_in("postgres.before-begin", &offsets.table.name);
         let (transaction, refused) = worker.block_on(async {
             let transaction = client.transaction().await?;
-            schema::hold(&transaction, offsets.table).await?;
+            schema::lock_and_check_columns(&transaction, offsets.table).await?;
             offsets.advance(&transaction, &changes.advances).await?;
             if !changes.replaced.is_empty() {
-                transaction
-                    .execute(&sql::delete_replaceable(offsets.table), &[&Vec::from_iter(changes.replaced)])
-                    .await?;
+                let partitions = Vec::from_iter(changes.replaced);
+                transaction.execute(&sql::delete_replaceable(offsets.table), &[&partitions]).await?;
             }
             for keys in &changes.deleted {
                 table::delete(&transaction, offsets.table, keys).await?;
@@ -86,7 +85,9 @@ impl Sink for PostgresSink<'_> {
             let refused = table::store_each(&transaction, offsets.table, rows).await?;
             Ok::<_, PostgresError>((transaction, refused))
         })?;
-        observed.map_or(Ok(()), |(observer, rows)| observer(&rows, &transaction, worker))?;
+        if let Some((observer, rows)) = observed {
+            observer(&rows, &transaction, worker)?;
+        }
         rejecter.reject(RejectCode::Unstorable, &refused)?;
         failpoint::hit_in("postgres.before-commit", &offsets.table.name);
         worker.block_on(transaction.commit()).map_err(PostgresError::from)?;

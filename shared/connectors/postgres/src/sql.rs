@@ -1,4 +1,4 @@
-//! The statements for one table.
+//! Takes a table, and gives the text of the SQL statements for it.
 
 use tidemark_schema::{Table, quote};
 use tidemark_types::{Column, Type};
@@ -10,7 +10,7 @@ pub(crate) const STAGING: &str = "pg_temp.staging";
 /// subscriber. Without a primary key, only the whole row does.
 pub(crate) const WHOLE_ROW_IDENTITY: &str = "REPLICA IDENTITY FULL";
 
-/// Spelled as Postgres's `format_type` spells it.
+/// Returns the type's name as Postgres's `format_type` spells it.
 pub(crate) fn type_name(ty: Type) -> String {
     match ty {
         Type::Text => "text",
@@ -25,29 +25,31 @@ pub(crate) fn type_name(ty: Type) -> String {
     .to_owned()
 }
 
-fn list<T>(items: impl IntoIterator<Item = T>, show: impl Fn(T) -> String) -> String {
+fn comma_separated<T>(items: impl IntoIterator<Item = T>, show: impl Fn(T) -> String) -> String {
     items.into_iter().map(show).collect::<Vec<_>>().join(", ")
 }
 
-fn definitions(table: &Table) -> String {
+fn column_definitions(table: &Table) -> String {
     let define = |Column { name, ty, required }| {
         format!("{} {}{}", quote(&name), type_name(ty), if required { " NOT NULL" } else { "" })
     };
-    list(table.stored_columns(), define)
+    comma_separated(table.stored_columns(), define)
 }
 
 fn column_list(table: &Table) -> String {
-    list(table.stored_columns(), |column| quote(&column.name))
+    comma_separated(table.stored_columns(), |column| quote(&column.name))
 }
 
 /// Running totals without `by` are one row, whose key is a constant.
 fn key_list(table: &Table) -> String {
-    if table.key.is_empty() { "(revision * 0)".to_owned() } else { list(&table.key, |name| quote(name)) }
+    if table.key.is_empty() { "(revision * 0)".to_owned() } else { comma_separated(&table.key, |name| quote(name)) }
 }
 
 pub(crate) fn create(table: &Table) -> String {
     let key_may_be_null = table.columns.iter().any(|column| table.key.contains(&column.name) && !column.required);
-    let (name, columns, key) = (table.sql_name(), definitions(table), key_list(table));
+    let name = table.sql_name();
+    let columns = column_definitions(table);
+    let key = key_list(table);
     let create = if table.version_column().is_none() {
         format!("CREATE TABLE {name} ({columns})")
     } else if table.key.is_empty() {
@@ -63,7 +65,7 @@ pub(crate) fn create(table: &Table) -> String {
 pub(crate) fn create_staging(table: &Table) -> String {
     format!(
         "DROP TABLE IF EXISTS {STAGING}; CREATE TEMPORARY TABLE {STAGING} ({}) ON COMMIT DELETE ROWS",
-        definitions(table)
+        column_definitions(table)
     )
 }
 
@@ -71,11 +73,14 @@ pub(crate) fn copy_into(target: &str, table: &Table) -> String {
     format!("COPY {target} ({}) FROM STDIN (FORMAT binary)", column_list(table))
 }
 
-/// One statement cannot update a row twice, so only the newest version of each key is offered.
+/// Upserts the staged rows. One statement cannot update a row twice, so only the newest version of each key is offered.
 pub(crate) fn merge_staging(table: &Table, version: &str) -> String {
-    let (name, all, key, revision) = (table.sql_name(), column_list(table), key_list(table), quote(version));
+    let name = table.sql_name();
+    let all = column_list(table);
+    let key = key_list(table);
+    let revision = quote(version);
     let values = table.stored_columns().into_iter().filter(|column| !table.key.contains(&column.name));
-    let updates = list(values, |column| format!("{0} = excluded.{0}", quote(&column.name)));
+    let updates = comma_separated(values, |column| format!("{0} = excluded.{0}", quote(&column.name)));
     format!(
         "INSERT INTO {name} AS stored ({all})
          SELECT DISTINCT ON ({key}) {all} FROM {STAGING} ORDER BY {key}, {revision} DESC
@@ -83,14 +88,15 @@ pub(crate) fn merge_staging(table: &Table, version: &str) -> String {
     )
 }
 
-/// Takes the partitions as an array.
+/// Deletes the rows that a newer load replaces. `$1` is an array of the topic's partitions.
 pub(crate) fn delete_replaceable(table: &Table) -> String {
-    let sources = list(&table.replacing, |source| format!("'{}'", source.as_str()));
-    let (name, all) = (table.sql_name(), table.has_primary_key);
-    format!("DELETE FROM {name} WHERE _partition = ANY($1::int[]) AND ({all} OR _source IN ({sources}))")
+    let sources = comma_separated(&table.replacing, |source| format!("'{}'", source.as_str()));
+    let name = table.sql_name();
+    let is_all_replaceable = table.has_primary_key;
+    format!("DELETE FROM {name} WHERE _partition = ANY($1::int[]) AND ({is_all_replaceable} OR _source IN ({sources}))")
 }
 
-/// Under a primary key it returns each key, as JSON.
+/// Deletes the rows that meet `condition`. Under a primary key, the statement returns each deleted key as JSON.
 pub(crate) fn delete_where(table: &Table, condition: &str) -> String {
     let delete = format!("DELETE FROM {} WHERE {condition}", table.sql_name());
     if !table.has_primary_key {
@@ -99,22 +105,24 @@ pub(crate) fn delete_where(table: &Table, condition: &str) -> String {
     format!("WITH _gone AS ({delete} RETURNING {}) SELECT row_to_json(_gone)::text FROM _gone", key_list(table))
 }
 
-/// Takes the keys as a JSON array.
+/// Deletes rows by their keys. `$1` is a JSON array of the keys.
 pub(crate) fn delete_keys(table: &Table) -> String {
     // `IS NOT DISTINCT FROM` cannot use the index.
     let matches = table.key_columns().into_iter().map(|column| {
-        let (stored, gone) = (format!("stored.{}", quote(&column.name)), format!("gone.{}", quote(&column.name)));
+        let stored = format!("stored.{}", quote(&column.name));
+        let gone = format!("gone.{}", quote(&column.name));
         let both_null =
             if column.required { String::new() } else { format!(" OR {stored} IS NULL AND {gone} IS NULL") };
         format!("({stored} = {gone}{both_null})")
     });
-    let (name, matches) = (table.sql_name(), matches.chain(["true".to_owned()]).collect::<Vec<_>>().join(" AND "));
+    let name = table.sql_name();
+    let matches = matches.chain(["true".to_owned()]).collect::<Vec<_>>().join(" AND ");
     format!(
         "DELETE FROM {name} AS stored USING json_populate_recordset(NULL::{name}, $1::text::json) AS gone WHERE {matches}"
     )
 }
 
 pub(crate) fn select_as_json(table: &Table) -> String {
-    let columns = list(&table.columns, |column| quote(&column.name));
+    let columns = comma_separated(&table.columns, |column| quote(&column.name));
     format!("SELECT row_to_json(_row)::text FROM (SELECT {columns} FROM {}) AS _row", table.sql_name())
 }

@@ -1,12 +1,12 @@
-//! Whether a server can be used at all. These checks come before any other statement, and use the simple protocol,
-//! which leaves nothing behind in a session that may be somebody else's next.
+//! Checks whether a server can be used at all. These checks come before any other statement, and use the simple
+//! protocol, which leaves nothing behind in a session that may be somebody else's next.
 
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use crate::PostgresError;
 
-/// For `UNIQUE NULLS NOT DISTINCT`.
-const OLDEST_VERSION: u32 = 150_000;
+/// Postgres 15 is needed for `UNIQUE NULLS NOT DISTINCT`.
+const MIN_VERSION: u32 = 150_000;
 /// A busy pool can give the same answers by chance, but not this often.
 const PROBES: usize = 5;
 
@@ -15,29 +15,32 @@ pub(crate) async fn check(one: &Client, other: &Client, address: String) -> Resu
     if shares_sessions(one, other).await? {
         return Err(PostgresError::SharedSessions(address));
     }
-    let number = value(one, "SHOW server_version_num").await?;
-    if number.parse().is_ok_and(|number: u32| number < OLDEST_VERSION) {
-        return Err(PostgresError::TooOld { address, version: value(one, "SHOW server_version").await? });
+    let number = query_value(one, "SHOW server_version_num").await?;
+    if number.parse().is_ok_and(|number: u32| number < MIN_VERSION) {
+        return Err(PostgresError::TooOld { address, version: query_value(one, "SHOW server_version").await? });
     }
     Ok(())
 }
 
+/// Whether a pooler shares server sessions between connections.
+///
 /// A pooler that reuses the session last freed gives both connections the same one. A pooler that takes them in turn
 /// gives one connection another the next time, which only shows for certain if nobody asks in between.
 async fn shares_sessions(one: &Client, other: &Client) -> Result<bool, PostgresError> {
     // Two servers behind one name can have a process of the same number.
     const SESSION: &str = "SELECT pg_backend_pid() || ' ' || pg_postmaster_start_time()";
-    let first = value(one, SESSION).await?;
+    let first = query_value(one, SESSION).await?;
     for _ in 0..PROBES {
-        let has_moved = value(one, SESSION).await? != first;
-        if has_moved || value(other, SESSION).await? == first {
+        let has_moved = query_value(one, SESSION).await? != first;
+        if has_moved || query_value(other, SESSION).await? == first {
             return Ok(true);
         }
     }
     Ok(false)
 }
 
-async fn value(client: &Client, sql: &str) -> Result<String, PostgresError> {
+/// Returns the first cell of a query's result, or an empty text if there is none.
+async fn query_value(client: &Client, sql: &str) -> Result<String, PostgresError> {
     let first_cell = |message| match message {
         SimpleQueryMessage::Row(row) => row.get(0).map(str::to_owned),
         _ => None,

@@ -1,4 +1,4 @@
-//! Filling and reading one table.
+//! Stores, deletes and reads the rows of one Postgres table, as Arrow batches.
 
 use std::pin::pin;
 
@@ -30,12 +30,12 @@ pub async fn read<E: From<PostgresError>>(
     Ok(())
 }
 
-/// Readers see the old rows until the transaction commits.
+/// Deletes every row. Readers see the old rows until the transaction commits.
 pub async fn empty(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
     Ok(transaction.batch_execute(&format!("DELETE FROM {}", table.sql_name())).await?)
 }
 
-/// `keys` has the table's key columns.
+/// Deletes the rows of `keys`, which has the table's key columns.
 pub(crate) async fn delete(
     transaction: &Transaction<'_>,
     table: &Table,
@@ -46,13 +46,14 @@ pub(crate) async fn delete(
     Ok(())
 }
 
-/// Stores all the rows that Postgres will take, finding the others by halving.
+/// Stores all the rows that Postgres will take, and returns the others, which it finds by halving a batch that fails.
 pub async fn store_each(
     transaction: &Transaction<'_>,
     table: &Table,
     rows: Vec<Rows>,
 ) -> Result<Vec<BadMessage>, PostgresError> {
-    let (mut pending, mut refused) = (vec![rows], Vec::new());
+    let mut pending = vec![rows];
+    let mut refused = Vec::new();
     while let Some(mut rows) = pending.pop() {
         rows.retain(|rows| !rows.offsets.is_empty());
         if rows.is_empty() {
@@ -71,16 +72,25 @@ pub async fn store_each(
         transaction.batch_execute("ROLLBACK TO attempt; RELEASE attempt").await?;
         match rows.as_slice() {
             [Rows { batch, partition, offsets }] if offsets.len() == 1 => {
-                let (value, reason) = (json::encode(batch)?.concat(), format!("{table}: {error}"));
-                let lines = batch.column_by_name(columns::LINE).filter(|_| table.encoding == Encoding::Arrow);
-                let line = lines.and_then(|lines| Some(lines.as_primitive_opt::<Int64Type>()?.value(0)));
+                let value = json::encode(batch)?.concat();
+                let reason = format!("{table}: {error}");
+                let line = if table.encoding == Encoding::Arrow { first_line(batch) } else { None };
                 refused.push(BadMessage { partition: *partition, offset: offsets[0], line, value, reason });
             }
             [only] => pending.extend(only.halves().into_iter().rev().map(|half| vec![half])),
-            _ => pending.extend([rows.split_off(rows.len() / 2), rows]),
+            _ => {
+                let second_half = rows.split_off(rows.len() / 2);
+                pending.extend([second_half, rows]);
+            }
         }
     }
     Ok(refused)
+}
+
+/// Returns the `_line` of the first row, if the batch has that column.
+fn first_line(batch: &RecordBatch) -> Option<i64> {
+    let lines = batch.column_by_name(columns::LINE)?;
+    Some(lines.as_primitive_opt::<Int64Type>()?.value(0))
 }
 
 async fn store(transaction: &Transaction<'_>, table: &Table, rows: &[Rows]) -> Result<(), PostgresError> {

@@ -1,4 +1,5 @@
-//! TLS as libpq's settings describe it. The driver knows only some of them, so they are taken out of the address here.
+//! Takes libpq's TLS settings from an address, and gives a connector. The driver knows only some of the settings, so
+//! they are taken out of the address here.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +22,7 @@ const MODES: [(&str, SslMode); 6] = [
 pub(crate) struct Tls(BTreeMap<String, String>);
 
 impl Tls {
-    /// The settings in an address, and the address without them.
+    /// Returns the TLS settings in an address, and the address without them.
     pub fn take_from(address: &str, is_url: bool) -> (Self, String) {
         // A password may have a `?` in it.
         let host = address.find('@').unwrap_or(0);
@@ -30,16 +31,15 @@ impl Tls {
             Some(query) => (host + query + 1, "&"),
             None => (address.len(), "&"),
         };
-        let (mut settings, mut others) = (BTreeMap::new(), Vec::new());
+        let mut settings = BTreeMap::new();
+        let mut others = Vec::new();
         for part in address[start..].split(separator) {
-            let setting = match part.split_once('=').filter(|(name, _)| SETTINGS.contains(name)) {
-                Some(_) if is_url => {
-                    url::form_urlencoded::parse(part.replace('+', "%2B").as_bytes()).into_owned().next()
+            match parse_setting(part, is_url) {
+                Some((name, value)) => {
+                    settings.insert(name, value);
                 }
-                found => found.map(|(name, value)| (name.to_owned(), value.trim_matches('\'').to_owned())),
-            };
-            others.extend(setting.is_none().then_some(part));
-            settings.extend(setting);
+                None => others.push(part),
+            }
         }
         (Self(settings), format!("{}{}", &address[..start], others.join(separator)))
     }
@@ -48,13 +48,13 @@ impl Tls {
         MODES.into_iter().find(|(name, _)| *name == self.mode_name()).map(|(_, mode)| mode)
     }
 
-    /// As the end of a URL.
+    /// Returns the settings as the query of a URL, with its `?`.
     pub fn query(&self) -> String {
         let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(&self.0).finish();
         if query.is_empty() { query } else { format!("?{}", query.replace("%2F", "/").replace('+', "%20")) }
     }
 
-    /// Reads the files anew, so that each connection has the current ones.
+    /// Builds a connector. It reads the files anew, so that each connection has the current ones.
     pub fn connector(&self) -> Result<MakeTlsConnector, String> {
         let mut builder = SslConnector::builder(SslMethod::tls_client()).map_err(|error| error.to_string())?;
         let unusable = |name: &str| format!("its {name} is not a PEM file that can be read");
@@ -65,14 +65,17 @@ impl Tls {
         }
         if !verifies || authority.is_some_and(|file| file != "system") {
             builder.set_cert_store(X509StoreBuilder::new().map_err(|error| error.to_string())?.build());
-            authority.map_or(Ok(()), |file| builder.set_ca_file(file)).map_err(|_| unusable("sslrootcert"))?;
+            if let Some(file) = authority {
+                builder.set_ca_file(file).map_err(|_| unusable("sslrootcert"))?;
+            }
         }
         if let Some(file) = self.get("sslcert") {
             builder.set_certificate_chain_file(file).map_err(|_| unusable("sslcert"))?;
             let key = self.get("sslkey").unwrap_or(file);
             builder.set_private_key_file(key, SslFiletype::PEM).map_err(|_| unusable("sslkey"))?;
         }
-        let (mut connector, checks_name) = (MakeTlsConnector::new(builder.build()), self.mode_name() == "verify-full");
+        let mut connector = MakeTlsConnector::new(builder.build());
+        let checks_name = self.mode_name() == "verify-full";
         connector.set_callback(move |connection, _| {
             connection.set_verify_hostname(checks_name);
             Ok(())
@@ -85,11 +88,25 @@ impl Tls {
         self.0.get(name).map(|value| if value.contains('\0') { "" } else { value })
     }
 
-    /// Any public authority will sign a certificate for somebody else's name, so trusting them needs the full check.
+    /// Returns the `sslmode` in effect. Any public authority will sign a certificate for somebody else's name, so
+    /// trusting them needs the full check.
     fn mode_name(&self) -> &str {
         match (self.get("sslmode"), self.get("sslrootcert")) {
             (None | Some("require" | "verify-ca"), Some("system")) | (Some("verify-ca"), None) => "verify-full",
             (mode, _) => mode.unwrap_or("prefer"),
         }
     }
+}
+
+/// Returns the name and value in a `name=value` part of an address. `None` if it is not a TLS setting.
+fn parse_setting(part: &str, is_url: bool) -> Option<(String, String)> {
+    let (name, value) = part.split_once('=')?;
+    if !SETTINGS.contains(&name) {
+        return None;
+    }
+    if !is_url {
+        return Some((name.to_owned(), value.trim_matches('\'').to_owned()));
+    }
+    let escaped = part.replace('+', "%2B");
+    url::form_urlencoded::parse(escaped.as_bytes()).into_owned().next()
 }

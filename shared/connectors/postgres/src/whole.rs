@@ -1,4 +1,4 @@
-//! The table of a model, which is replaced whole.
+//! Takes all the rows of a model, and replaces the content of its Postgres table in one transaction.
 
 use arrow::array::RecordBatch;
 use futures::{Stream, TryStreamExt};
@@ -7,17 +7,18 @@ use tokio_postgres::{Client, Transaction};
 
 use crate::{PostgresError, copy, schema};
 
-/// Which rows of which lake table.
+/// Identifies one content of one lake table.
 pub struct Edition {
     pub lake_id: String,
-    /// It grows with each replacement.
+    /// The number grows with each replacement.
     pub number: i64,
 }
 
-/// Does nothing, and reads no rows, if Postgres has these or later ones.
+/// Replaces the table's rows. Does nothing, and reads no rows, if Postgres has this edition or a later one.
 ///
-/// **Why readers see one edition.** Rows, columns and the edition's number change in one transaction, by `DELETE` and not
-/// `TRUNCATE`, so readers keep the old rows until it commits. Writers take turns, and none goes back to a lower number.
+/// **Why readers see one edition.** Rows, columns and the edition's number change in one transaction, by `DELETE` and
+/// not `TRUNCATE`, so readers keep the old rows until it commits. Writers take turns, and none goes back to a lower
+/// number.
 pub async fn replace<E: From<PostgresError>>(
     client: &mut Client,
     table: &Table,
@@ -32,6 +33,7 @@ pub async fn replace<E: From<PostgresError>>(
     Ok(transaction.commit().await.map_err(PostgresError::from)?)
 }
 
+/// Begins a transaction that has recorded the edition and emptied the table. `None` if the edition is not newer.
 async fn begin<'a>(
     client: &'a mut Client,
     table: &Table,
@@ -48,11 +50,13 @@ async fn begin<'a>(
 
     let transaction = client.transaction().await?;
     let sql = "SELECT lake_id <> $2 OR edition < $3 FROM tidemark.editions WHERE table_name = $1 FOR UPDATE";
-    let found = transaction.query_opt(sql, &[&name, &edition.lake_id, &edition.number]).await?;
-    if !found.ok_or_else(|| PostgresError::Foreign(name.clone()))?.get::<_, bool>(0) {
+    let stored = transaction.query_opt(sql, &[&name, &edition.lake_id, &edition.number]).await?;
+    let is_newer: bool = stored.ok_or_else(|| PostgresError::Foreign(name.clone()))?.get(0);
+    if !is_newer {
         return Ok(None);
     }
     let sql = "UPDATE tidemark.editions SET (lake_id, edition) = ($2, $3) WHERE table_name = $1";
     transaction.execute(sql, &[&name, &edition.lake_id, &edition.number]).await?;
-    schema::empty_and_reshape(&transaction, table).await.map(|()| Some(transaction))
+    schema::empty_and_reshape(&transaction, table).await?;
+    Ok(Some(transaction))
 }
