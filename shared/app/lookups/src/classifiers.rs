@@ -1,4 +1,4 @@
-//! The classifiers that one stream's derived columns use.
+//! Takes a stream, and gives the latest versions of the classifiers that its derived columns use.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use tidemark_delta::Lake;
 use tidemark_models::{ModelError, Served};
 use tidemark_plan::{Predictor, Stream};
 
-/// Each follows its table in the lake, under the name that the stream knows it by.
+/// A stream's classifiers, under the names that the stream knows them by. Each follows its table in the lake.
 pub struct Classifiers(Vec<(String, Served)>);
 
 impl Classifiers {
@@ -21,7 +21,7 @@ impl Classifiers {
         self.0.is_empty()
     }
 
-    /// The latest version of each, by name. A classifier that has never been trained is left out.
+    /// Returns the latest version of each classifier, by name. A classifier that has never been trained is left out.
     pub async fn current(&mut self) -> Result<HashMap<String, Arc<dyn Predictor>>, ModelError> {
         let mut latest = HashMap::new();
         for (name, served) in &mut self.0 {

@@ -1,4 +1,4 @@
-//! The streams that one stream looks up, as the lake has them.
+//! Takes a stream, and gives the rows of the streams that it looks up, as the lake has them.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,11 +11,11 @@ pub struct LakeLookups {
     stream: Arc<Stream>,
     lake: Lake,
     /// One for each of the stream's lookups. `None` until it is first needed.
-    cached: Vec<Option<Cached>>,
+    cached: Vec<Option<CachedDimension>>,
 }
 
 #[derive(Clone)]
-struct Cached {
+struct CachedDimension {
     /// The version of the looked-up table that `dimension` was read from.
     version: u64,
     dimension: Dimension,
@@ -26,7 +26,8 @@ impl LakeLookups {
         Self { stream: Arc::clone(stream), lake: lake.clone(), cached: vec![None; stream.lookups.len()] }
     }
 
-    /// Reads a table again only if it has changed. A large sort spills to the folder `scratch`.
+    /// Returns a dimension for each lookup, reading a table again only if it has changed.
+    /// A large sort spills to the folder `scratch`.
     pub async fn current(&mut self, scratch: &Path) -> Result<Vec<Dimension>, LakeError> {
         let mut dimensions = Vec::new();
         for (lookup, cached) in self.stream.lookups.iter().zip(&mut self.cached) {
@@ -37,13 +38,13 @@ impl LakeLookups {
     }
 }
 
-/// `None` if the looked-up table does not exist yet.
+/// Returns `cached` if it is current, and otherwise reads the table. `None` if the looked-up table does not exist yet.
 async fn refreshed(
-    cached: Option<Cached>,
+    cached: Option<CachedDimension>,
     lookup: &Lookup,
     lake: &Lake,
     scratch: &Path,
-) -> Result<Option<Cached>, LakeError> {
+) -> Result<Option<CachedDimension>, LakeError> {
     let Some(log) = lake.log(&lookup.from).await? else { return Ok(None) };
     if cached.as_ref().is_some_and(|cached| cached.version == log.version()) {
         return Ok(cached);
@@ -55,5 +56,5 @@ async fn refreshed(
             dimension.add(lookup, &rows?)?;
         }
     }
-    Ok(Some(Cached { version: log.version(), dimension }))
+    Ok(Some(CachedDimension { version: log.version(), dimension }))
 }

@@ -1,7 +1,7 @@
-//! Keeping up with the streams that one stream looks up.
+//! Takes a stream, and gives the rows of the streams that it looks up, by following their topics.
 //!
-//! **Why a load sees every row acknowledged before it began.** Such a row is committed, so it lies before the ends that
-//! its topic has when the load asks for them, and the load waits until the topic is read to there.
+//! **Why a load sees every row acknowledged before it began.** Such a row is committed, so it lies before the end
+//! offsets that its topic has when the load asks for them, and the load waits until the topic is read to there.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -15,50 +15,51 @@ use tidemark_schema::Drops;
 pub struct TopicLookups {
     stream: Arc<Stream>,
     cluster: Cluster,
-    known: Mutex<Known>,
+    cache: Mutex<ReplicaCache>,
 }
 
-struct Known {
-    /// When the ends that `replicas` have reached were asked for.
+struct ReplicaCache {
+    /// When the end offsets that `replicas` have reached were asked for.
     as_of: Option<Instant>,
     replicas: Vec<Replica>,
 }
 
+/// A copy in memory of one looked-up stream.
 #[derive(Clone, Default)]
 struct Replica {
     dimension: Dimension,
     /// The next offset of each partition.
-    next: Vec<i64>,
-    /// The offset of the last replacement in each, before which no row counts.
+    next_offsets: Vec<i64>,
+    /// The offset of the last replacement in each partition, before which no row counts.
     replaced_at: Vec<i64>,
-    /// What it has left out.
+    /// The drops whose rows `dimension` leaves out.
     drops: Drops,
 }
 
 impl TopicLookups {
     pub fn new(stream: &Arc<Stream>, cluster: &Cluster) -> Self {
-        let known = Known { as_of: None, replicas: vec![Replica::default(); stream.lookups.len()] };
-        Self { stream: Arc::clone(stream), cluster: cluster.clone(), known: Mutex::new(known) }
+        let cache = ReplicaCache { as_of: None, replicas: vec![Replica::default(); stream.lookups.len()] };
+        Self { stream: Arc::clone(stream), cluster: cluster.clone(), cache: Mutex::new(cache) }
     }
 
-    /// Blocks. Loads that wait together share one look at the topics.
+    /// Returns a dimension for each lookup. Blocks; loads that wait together share one read of the topics.
     pub fn current(&self) -> Result<Vec<Dimension>, KafkaError> {
-        let (began, mut known) = (Instant::now(), self.known.lock());
-        if known.as_of < Some(began) {
-            let asked = Instant::now();
-            self.stream
-                .lookups
-                .iter()
-                .zip(&mut known.replicas)
-                .try_for_each(|(lookup, replica)| replica.catch_up(lookup, &self.cluster))?;
-            known.as_of = Some(asked);
+        let began = Instant::now();
+        let mut cache = self.cache.lock();
+        if cache.as_of < Some(began) {
+            let asked_at = Instant::now();
+            for (lookup, replica) in self.stream.lookups.iter().zip(&mut cache.replicas) {
+                replica.catch_up(lookup, &self.cluster)?;
+            }
+            cache.as_of = Some(asked_at);
         }
-        Ok(known.replicas.iter().map(|replica| replica.dimension.clone()).collect())
+        Ok(cache.replicas.iter().map(|replica| replica.dimension.clone()).collect())
     }
 }
 
 impl Replica {
-    /// A replacement or a drop begins the replica anew. Asking for the ends again also keeps one from being seen by half.
+    /// Reads the topic to its end offsets. A replacement or a drop begins the replica anew. Asking for the end offsets
+    /// again also keeps a replacement from being seen by half.
     fn catch_up(&mut self, lookup: &Lookup, cluster: &Cluster) -> Result<(), KafkaError> {
         let drops = cluster.drops(&lookup.from)?;
         if drops != self.drops {
@@ -68,26 +69,33 @@ impl Replica {
         loop {
             let mut unread = cluster.extents(&lookup.from.topic.name)?;
             self.replaced_at.resize(unread.len(), -1);
-            unread.iter_mut().zip(&self.next).for_each(|(extent, next)| extent.start = extent.start.max(*next));
+            for (extent, next_offset) in unread.iter_mut().zip(&self.next_offsets) {
+                extent.start = extent.start.max(*next_offset);
+            }
             if unread.iter().all(|extent| extent.is_empty()) {
                 return Ok(());
             }
-            let (mut dimension, mut replaced_at) = (self.dimension.clone(), self.replaced_at.clone());
+            let mut dimension = self.dimension.clone();
+            let mut replaced_at = self.replaced_at.clone();
             cluster.read_rows(&lookup.from, &unread, |decoded| {
                 if let Some(bad) = decoded.bad.first() {
                     tracing::warn!(bad.partition, bad.offset, "{} has a message that is no row", lookup.from);
                 }
-                decoded.replaced_at.inspect(|offset| replaced_at[decoded.rows.partition as usize] = *offset);
-                Ok::<_, KafkaError>(dimension.add(lookup, &decoded.rows.without_dropped(&delete_filter)?.batch)?)
+                if let Some(offset) = decoded.replaced_at {
+                    replaced_at[decoded.rows.partition as usize] = offset;
+                }
+                let rows = decoded.rows.without_dropped(&delete_filter)?;
+                Ok::<_, KafkaError>(dimension.add(lookup, &rows.batch)?)
             })?;
             cluster.check_types(&lookup.from, |name| lookup.select.iter().any(|(copied, _)| copied == name))?;
             if replaced_at == self.replaced_at {
-                (self.dimension, self.next) = (dimension, unread.iter().map(|extent| extent.end).collect());
+                self.dimension = dimension;
+                self.next_offsets = unread.iter().map(|extent| extent.end).collect();
                 return Ok(());
             }
             *self = Self {
                 dimension: Dimension::default(),
-                next: replaced_at.iter().map(|at| at + 1).collect(),
+                next_offsets: replaced_at.iter().map(|offset| offset + 1).collect(),
                 replaced_at,
                 drops: drops.clone(),
             };
