@@ -25,90 +25,95 @@ pub struct Upload {
     pub file_name: Option<String>,
 }
 
-/// Watches the bytes on their way in. It keeps its verdict because the form parser blurs the errors passing through it.
-struct Meter {
+/// Enforces the limits on a body's size and speed while it arrives.
+struct BodyLimiter {
     limit: u64,
-    patience: Duration,
+    client_timeout: Duration,
     min_bytes_per_second: u64,
     started: Instant,
     is_form: bool,
     received: AtomicU64,
+    /// Bytes received since the last write to the spool.
     unspooled: AtomicU64,
-    verdict: OnceLock<Problem>,
+    /// Why the body was stopped. It is kept here because the form parser blurs the errors that pass through it.
+    violation: OnceLock<Problem>,
 }
 
 pub async fn receive(request: Request, settings: &Settings) -> Result<Upload, Problem> {
     let headers = request.headers();
     let text = |name: &str| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
     let limit = settings.max_body_bytes;
-    if text(header::CONTENT_LENGTH.as_str())
-        .and_then(|length| length.parse::<u64>().ok())
-        .is_some_and(|length| length > limit)
-    {
+    let declared_length = text(header::CONTENT_LENGTH.as_str()).and_then(|length| length.parse::<u64>().ok());
+    if declared_length.is_some_and(|length| length > limit) {
         return Err(too_large(limit));
     }
-    let is_form =
-        text(header::CONTENT_TYPE.as_str()).is_some_and(|ty| ty.to_lowercase().starts_with("multipart/form-data"));
-    let named = text("x-file-name");
+    let content_type = text(header::CONTENT_TYPE.as_str());
+    let is_form = content_type.is_some_and(|value| value.to_lowercase().starts_with("multipart/form-data"));
+    let header_file_name = text("x-file-name");
 
-    let meter = Arc::new(Meter {
+    let limiter = Arc::new(BodyLimiter {
         limit,
-        patience: settings.client_timeout,
+        client_timeout: settings.client_timeout,
         min_bytes_per_second: settings.min_bytes_per_second,
         started: Instant::now(),
         is_form,
         received: 0.into(),
         unspooled: 0.into(),
-        verdict: OnceLock::new(),
+        violation: OnceLock::new(),
     });
-    let request = request.map(|body| Arc::clone(&meter).watch(body));
+    let request = request.map(|body| Arc::clone(&limiter).watch(body));
     let upload = if is_form {
-        form(request, &meter, settings).await
+        receive_form(request, &limiter, settings).await
     } else {
-        let content = meter.spool(request.into_body().into_data_stream(), settings).await;
+        let content = limiter.spool(request.into_body().into_data_stream(), settings).await;
         content.map(|content| Upload { content, file_name: None })
     };
-    let Upload { content, file_name } = upload.map_err(|problem| meter.verdict.get().cloned().unwrap_or(problem))?;
-    Ok(Upload { content, file_name: named.or(file_name).and_then(|name| base_name(&name)) })
+    let Upload { content, file_name } =
+        upload.map_err(|problem| limiter.violation.get().cloned().unwrap_or(problem))?;
+    Ok(Upload { content, file_name: header_file_name.or(file_name).and_then(|name| base_name(&name)) })
 }
 
-/// The form's one file, or else its one field.
-async fn form(request: Request, meter: &Meter, settings: &Settings) -> Result<Upload, Problem> {
+/// Returns the form's one file, or else its one field.
+async fn receive_form(request: Request, limiter: &BodyLimiter, settings: &Settings) -> Result<Upload, Problem> {
     let malformed = |cause: String| Problem::bad_request(format!("the form cannot be read: {cause}"));
     let mut parts = Multipart::from_request(request, &()).await.map_err(|error| malformed(error.body_text()))?;
-    let (mut file, mut field, mut fields) = (None, None, 0);
+    let mut file = None;
+    let mut last_field = None;
+    let mut field_count = 0;
     while let Some(part) = parts.next_field().await.map_err(|error| malformed(error.body_text()))? {
         let file_name = part.file_name().map(str::to_owned);
         if file_name.is_some() && file.is_some() {
             return Err(Problem::bad_request("the form has more than one file; send each in a request of its own"));
         }
-        let upload = Upload { content: meter.spool(part, settings).await?, file_name };
-        match upload.file_name {
-            Some(_) => file = Some(upload),
-            None => (field, fields) = (Some(upload), fields + 1),
+        let upload = Upload { content: limiter.spool(part, settings).await?, file_name };
+        if upload.file_name.is_some() {
+            file = Some(upload);
+        } else {
+            last_field = Some(upload);
+            field_count += 1;
         }
     }
-    let upload = file.or(field.filter(|_| fields == 1));
+    let upload = if field_count == 1 { file.or(last_field) } else { file };
     upload.ok_or_else(|| Problem::bad_request("the form has no file; send one like `curl -F file=@data.csv`"))
 }
 
-impl Meter {
+impl BodyLimiter {
     fn watch(self: Arc<Self>, body: Body) -> Body {
-        Body::from_stream(stream::try_unfold((body.into_data_stream(), self), async |(mut chunks, meter)| {
-            if meter.is_form {
+        Body::from_stream(stream::try_unfold((body.into_data_stream(), self), async |(mut chunks, limiter)| {
+            if limiter.is_form {
                 // The form parser takes all that is ready before it hands anything on.
                 tokio::task::yield_now().await;
             }
-            let problem = match tokio::time::timeout(meter.patience, chunks.next()).await {
+            let problem = match tokio::time::timeout(limiter.client_timeout, chunks.next()).await {
                 Ok(None) => return Ok(None),
-                Ok(Some(Ok(chunk))) => match meter.count(chunk.len() as u64) {
-                    Ok(()) => return Ok(Some((chunk, (chunks, meter)))),
+                Ok(Some(Ok(chunk))) => match limiter.count(chunk.len() as u64) {
+                    Ok(()) => return Ok(Some((chunk, (chunks, limiter)))),
                     Err(problem) => problem,
                 },
                 Ok(Some(Err(cause))) => Problem::bad_request(format!("the body broke off: {cause}")),
-                Err(_) => too_slow(format!("nothing arrived for {:?}; see --client-timeout", meter.patience)),
+                Err(_) => too_slow(format!("nothing arrived for {:?}; see --client-timeout", limiter.client_timeout)),
             };
-            meter.verdict.get_or_init(|| problem);
+            limiter.violation.get_or_init(|| problem);
             Err(std::io::Error::other("stopped"))
         }))
     }
@@ -118,9 +123,11 @@ impl Meter {
         if received > self.limit {
             return Err(too_large(self.limit));
         }
-        let least = self.min_bytes_per_second;
-        if (received as f64) < self.started.elapsed().saturating_sub(self.patience).as_secs_f64() * least as f64 {
-            return Err(too_slow(format!("the body arrives at less than {least} bytes a second; see --min-speed")));
+        let min_speed = self.min_bytes_per_second;
+        let time_counted = self.started.elapsed().saturating_sub(self.client_timeout);
+        let required_bytes = time_counted.as_secs_f64() * min_speed as f64;
+        if (received as f64) < required_bytes {
+            return Err(too_slow(format!("the body arrives at less than {min_speed} bytes a second; see --min-speed")));
         }
         if self.unspooled.fetch_add(bytes, Relaxed) > MAX_UNSPOOLED_BYTES {
             return Err(Problem::bad_request("the form cannot be read: its boundary does not appear in it"));
@@ -154,8 +161,9 @@ fn too_large(limit: u64) -> Problem {
     Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
 }
 
-/// The name is only ever stored as text, but some clients send a whole path.
+/// The last part of `path`, because some clients send a whole path. The name is only ever stored as text.
 fn base_name(path: &str) -> Option<String> {
-    let name = path.rsplit(['/', '\\']).next()?.chars().filter(|c| !c.is_control()).take(MAX_NAME_CHARS);
-    Some(name.collect()).filter(|name: &String| !name.is_empty())
+    let last_part = path.rsplit(['/', '\\']).next()?;
+    let name: String = last_part.chars().filter(|c| !c.is_control()).take(MAX_NAME_CHARS).collect();
+    if name.is_empty() { None } else { Some(name) }
 }

@@ -1,5 +1,5 @@
-//! Keeping up with the classifiers that a stream's derived columns use. A load never waits for the lake: it takes those
-//! that were last read.
+//! Polls the lake for the classifiers that a stream's derived columns use. A load never waits for the lake: it takes
+//! the classifiers that were last read.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,18 +12,19 @@ use tidemark_lookups::Classifiers;
 use tidemark_plan::{Predictor, Stream};
 use tidemark_workers::{Failure, Workers};
 
-const LOOK_EVERY: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
-type ByName = HashMap<String, Arc<dyn Predictor>>;
+type ClassifiersByName = HashMap<String, Arc<dyn Predictor>>;
 
-/// `None` until the first look, before which a null would say that nothing has been trained.
+/// The classifiers last read from the lake. `None` until the first read: loading before then would write nulls, which
+/// mean that nothing has been trained.
 #[derive(Clone)]
-pub struct LatestClassifiers(Arc<RwLock<Option<ByName>>>);
+pub struct LatestClassifiers(Arc<RwLock<Option<ClassifiersByName>>>);
 
 impl LatestClassifiers {
     pub fn start(pipeline: &Pipeline, stream: &Stream, lake: &Lake, workers: &Workers) -> Self {
         let mut served = Classifiers::new(pipeline, stream, lake);
-        let classifiers = Self(Arc::new(RwLock::new(served.is_empty().then(ByName::new))));
+        let classifiers = Self(Arc::new(RwLock::new(served.is_empty().then(ClassifiersByName::new))));
         if served.is_empty() {
             return classifiers;
         }
@@ -38,7 +39,7 @@ impl LatestClassifiers {
                     Err(error) if shared.read().is_none() => return Err(error.into()),
                     Err(error) => worker.warn(&format!("going on with the classifiers as they were: {error}")),
                 }
-                if !worker.pause(LOOK_EVERY) {
+                if !worker.pause(POLL_INTERVAL) {
                     return Ok(());
                 }
             }
@@ -46,7 +47,7 @@ impl LatestClassifiers {
         classifiers
     }
 
-    pub fn current(&self) -> Result<ByName, Failure> {
+    pub fn current(&self) -> Result<ClassifiersByName, Failure> {
         Ok(self.0.read().clone().ok_or("the stream's classifiers have not been read from the lake yet")?)
     }
 }

@@ -1,4 +1,4 @@
-//! Refusing loads that Kafka would take and nobody could rely on.
+//! Watches a pipeline's topics, and gives the reason to refuse loads that Kafka would take but nobody could rely on.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,18 +7,20 @@ use parking_lot::Mutex;
 use tidemark_config::Pipeline;
 use tidemark_kafka::{Cluster, KafkaError};
 use tidemark_schema::Topic;
-use tidemark_workers::{Worker, Workers};
+use tidemark_workers::{Failure, Worker, Workers};
 
-const LOOK_EVERY: Duration = Duration::from_secs(3);
+const CHECK_INTERVAL: Duration = Duration::from_secs(3);
 
-/// Watches a pipeline's topics. No consumer reads on in a stream's topic that was recreated or repartitioned, and a
-/// recreated receipts topic has forgotten every key.
-pub struct Guard(Mutex<Option<String>>);
+/// Holds the reason to refuse loads, if there is one. No consumer continues in a stream's topic that was recreated or
+/// repartitioned, and a recreated receipts topic has forgotten every idempotency key.
+pub struct TopicGuard(Mutex<Option<String>>);
 
-impl Guard {
+impl TopicGuard {
     pub fn start(pipeline: &Pipeline, cluster: &Cluster, workers: &Workers) -> Arc<Self> {
         let guard = Arc::new(Self(Mutex::new(Some("Tidemark is starting".to_owned()))));
-        let (receipts, shared, cluster) = (pipeline.receipts_topic(), Arc::clone(&guard), cluster.clone());
+        let shared = Arc::clone(&guard);
+        let cluster = cluster.clone();
+        let receipts = pipeline.receipts_topic();
         let remedy = format!("`tidemark rebuild {} --partial` accepts that its keys are forgotten", receipts.name);
         let streams = pipeline
             .streams
@@ -27,36 +29,40 @@ impl Guard {
         let topics: Vec<_> = streams.chain([(receipts, remedy)]).collect();
         workers.spawn(format!("{}.topics", pipeline.name), move |worker| {
             match shared.watch(&topics, &cluster, worker) {
-                Err((error @ KafkaError::Refused { .. }, _)) => {
-                    Err(shared.0.lock().insert(error.to_string()).clone().into())
-                }
-                Err((error, remedy)) if !error.is_transient() => {
-                    Err(shared.0.lock().insert(format!("{error}; {remedy}")).clone().into())
-                }
+                Err((error @ KafkaError::Refused { .. }, _)) => Err(shared.refuse_loads(error.to_string())),
+                Err((error, remedy)) if !error.is_transient() => Err(shared.refuse_loads(format!("{error}; {remedy}"))),
                 outcome => Ok(outcome.map_err(|(error, _)| error)?),
             }
         });
         guard
     }
 
-    pub fn objection(&self) -> Option<String> {
+    pub fn refusal_reason(&self) -> Option<String> {
         self.0.lock().clone()
     }
 
+    /// Records why loads are refused, and returns the reason as the worker's failure.
+    fn refuse_loads(&self, reason: String) -> Failure {
+        *self.0.lock() = Some(reason.clone());
+        reason.into()
+    }
+
+    /// Checks the topics until the worker stops. Each topic comes with its remedy, which is returned with its error.
     fn watch<'a>(
         &self,
         topics: &'a [(Topic, String)],
         cluster: &Cluster,
         worker: &Worker,
     ) -> Result<(), (KafkaError, &'a str)> {
-        let pinned =
-            topics.iter().map(|(topic, remedy)| cluster.check_pinned(topic).map_err(|error| (error, &**remedy)));
-        let pinned = pinned.collect::<Result<Vec<_>, _>>()?;
+        let mut pinned_ids = Vec::new();
+        for (topic, remedy) in topics {
+            pinned_ids.push(cluster.check_pinned(topic).map_err(|error| (error, remedy.as_str()))?);
+        }
         *self.0.lock() = None;
         worker.ready();
-        while worker.pause(LOOK_EVERY) {
-            for ((topic, remedy), &id) in topics.iter().zip(&pinned) {
-                cluster.check_unchanged(topic, id).map_err(|error| (error, &**remedy))?;
+        while worker.pause(CHECK_INTERVAL) {
+            for ((topic, remedy), &id) in topics.iter().zip(&pinned_ids) {
+                cluster.check_unchanged(topic, id).map_err(|error| (error, remedy.as_str()))?;
             }
         }
         Ok(())

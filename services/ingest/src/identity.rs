@@ -1,4 +1,5 @@
-//! The records by which a slot knows a load's [`Identity`] again, and how a load goes on when a slot has one.
+//! Names the record under which a slot remembers a load's [`Identity`], and decides how a load continues when the
+//! slot already has such a record.
 
 use axum::http::StatusCode;
 use tidemark_files::{EarlierLoad, Identity, Load};
@@ -15,30 +16,35 @@ pub fn identify(load: &mut Load, stream: &Table, key: Option<Vec<u8>>, force: bo
     identity
 }
 
-/// Whether a slot forgets the record of this name after a while.
+/// Whether the record with this name expires from its slot.
 pub fn expires(name: &[u8]) -> bool {
     matches!(name.split(|byte| *byte == b'/').nth(1), Some(b"key" | b"content"))
 }
 
-/// The name of its record in a slot.
-pub fn name(identity: &Identity, load: &Load) -> Vec<u8> {
-    let (kind, what) = match identity {
+/// The name of the load's record in a slot.
+pub fn record_name(identity: &Identity, load: &Load) -> Vec<u8> {
+    let (kind, discriminator) = match identity {
         Identity::Key(key) => ("key", key.as_slice()),
         Identity::Unfinished => ("content", load.origin.digest.as_bytes()),
         Identity::File { .. } => ("file", load.origin.digest.as_bytes()),
         Identity::Snapshot { .. } => ("snapshot", &[][..]),
     };
-    [format!("{}/{kind}/", load.stream).as_bytes(), what].concat()
+    [format!("{}/{kind}/", load.stream).as_bytes(), discriminator].concat()
 }
 
-/// A later snapshot takes over a snapshot's record. So each is also recorded under this name, for its sender's retries.
-pub fn name_of_attempt(identity: &Identity, load: &Load) -> Option<Vec<u8>> {
-    let attempt = load.attempt.as_ref().filter(|_| matches!(identity, Identity::Snapshot { .. }))?;
-    Some(name(&Identity::Key(attempt.clone().into()), load))
+/// The second name under which a snapshot is recorded. A later snapshot takes over the first record, and the sender's
+/// retries must still be recognised.
+pub fn attempt_record_name(identity: &Identity, load: &Load) -> Option<Vec<u8>> {
+    if !matches!(identity, Identity::Snapshot { .. }) {
+        return None;
+    }
+    let attempt = load.attempt.as_ref()?;
+    Some(record_name(&Identity::Key(attempt.clone().into()), load))
 }
 
-/// The load to carry on with, given what the slot holds. `ours` is the one that was being worked on.
-pub fn go_on_from(
+/// Returns the load to continue with. `found` is what the slot holds, `ours` is the load that was being worked on,
+/// and `fresh` is this request's load before its first step.
+pub fn resume_from(
     identity: &Identity,
     found: Option<&Load>,
     is_dropped: bool,
@@ -46,7 +52,8 @@ pub fn go_on_from(
     fresh: &Load,
 ) -> Result<Load, Problem> {
     let Some(found) = found else { return Ok(fresh.clone()) };
-    let (id, is_retry) = (&found.receipt.load_id, found.attempt.is_some() && found.attempt == fresh.attempt);
+    let id = &found.receipt.load_id;
+    let is_retry = found.attempt.is_some() && found.attempt == fresh.attempt;
     if found.origin.digest != fresh.origin.digest {
         let detail = match identity {
             // Whichever arrived later wins, or two would keep replacing each other.
@@ -60,8 +67,9 @@ pub fn go_on_from(
     }
     let is_ours = *id == ours.receipt.load_id || is_retry;
     let earlier = EarlierLoad { receipt: &found.receipt, is_dropped, has_other_rules: found.rules != fresh.rules };
-    let counts = identity.is_duplicate_of(&earlier);
-    let mut load = if found.is_done() && !is_ours && !counts { fresh.clone() } else { found.clone() };
+    let is_duplicate = identity.is_duplicate_of(&earlier);
+    let starts_over = found.is_done() && !is_ours && !is_duplicate;
+    let mut load = if starts_over { fresh.clone() } else { found.clone() };
     load.receipt = Receipt { duplicate: load.is_done(), ..load.receipt };
     Ok(load)
 }

@@ -1,11 +1,11 @@
-//! The service that takes records over HTTP, and from folders, URLs and other topics. A file is spooled, judged whole,
+//! The service that takes records over HTTP, and from folders, URLs and other topics. A file is spooled, checked whole,
 //! and committed to Kafka; only then is it answered, or moved away.
 
 mod body;
 mod classifiers;
+mod group_commit;
 mod guard;
 mod identity;
-mod lane;
 mod loader;
 mod meter;
 mod openapi;
@@ -37,23 +37,25 @@ pub struct Settings {
     /// How long a body may pause, and how far it may fall behind `min_bytes_per_second`.
     pub client_timeout: Duration,
     pub min_bytes_per_second: u64,
-    /// Its scratch folder is also where bodies wait while they are loaded.
+    /// How files are read. The scratch folder is also where bodies wait while they are loaded.
     pub reading: Options,
-    /// What the paths of landing folders start from.
+    /// The folder that the paths of landing folders are relative to.
     pub data_folder: PathBuf,
-    /// For the files that are kept as they arrived.
+    /// Where raw files are kept as they arrived.
     pub lake: Lake,
 }
 
-/// Its routes exist from the start, and answer 503 until it has been [started](Self::start).
+/// The ingest service. Its routes answer 503 until the service has been [started](Self::start).
 pub struct Ingest {
     pipelines: Arc<[Pipeline]>,
     settings: Settings,
     started: OnceLock<Started>,
-    /// The catalog has a receipt a moment after its sender does; this covers that moment. With each, its stream.
-    recent: Mutex<VecDeque<(Arc<Table>, Receipt)>>,
+    /// The latest receipts, each with its stream. They cover the moment between the sender getting a receipt and the
+    /// catalog having it.
+    recent_receipts: Mutex<VecDeque<(Arc<Table>, Receipt)>>,
 }
 
+/// The parts of the service that exist only once Kafka has been reached.
 struct Started {
     loader: Arc<Loader>,
     cluster: Cluster,
@@ -63,15 +65,15 @@ struct Started {
 
 impl Ingest {
     pub fn new(pipelines: Arc<[Pipeline]>, settings: Settings) -> Arc<Self> {
-        Arc::new(Self { pipelines, settings, started: OnceLock::new(), recent: Mutex::default() })
+        Arc::new(Self { pipelines, settings, started: OnceLock::new(), recent_receipts: Mutex::default() })
     }
 
-    /// They must stand behind a [`Gate`](tidemark_http::Gate).
+    /// The HTTP routes, which must stand behind a [`Gate`](tidemark_http::Gate).
     pub fn routes(self: &Arc<Self>) -> Router {
         routes::router(self)
     }
 
-    /// Call it once the topics exist.
+    /// Starts the group committers and the sources. The topics must already exist.
     pub fn start(
         &self,
         cluster: &Cluster,

@@ -1,4 +1,4 @@
-//! Taking a file through to Kafka, one chunk to a transaction.
+//! Takes a delivered file, commits it to Kafka with one transaction for each chunk, and returns its receipt.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,31 +17,33 @@ use tokio::sync::Semaphore;
 use tracing::debug;
 use uuid::Uuid;
 
-use crate::guard::Guard;
-use crate::lane::{Claim, Lane, Outcome, Slots, Step};
-use crate::meter::{self, Tally};
+use crate::classifiers::LatestClassifiers;
+use crate::group_commit::{Claim, GroupCommitter, Outcome, Slots, Step};
+use crate::guard::TopicGuard;
+use crate::meter::{self, RowCounts};
 use crate::spool::Content;
 use crate::target::Target;
 use crate::{Settings, identity};
 
 const MAX_LOADS: usize = 1024;
-/// Each holds two chunks in memory. The rest wait on disk.
+/// Each large load holds two chunks in memory. Further large loads wait on disk.
 const MAX_LARGE_LOADS: usize = 8;
-const BRIEF_BYTES: u64 = 4 << 10;
+/// A file up to this size may be parsed on the request's own thread.
+const SMALL_FILE_BYTES: u64 = 4 << 10;
 
 pub struct Loader {
     cluster: Cluster,
     /// By `pipeline.stream`.
     targets: HashMap<String, Arc<Target>>,
     /// For loads that take one transaction and need not be remembered.
-    lane: Lane,
+    committer: GroupCommitter,
     reading: Options,
     lake: Lake,
-    loads: Arc<Semaphore>,
-    large_loads: Semaphore,
+    load_permits: Arc<Semaphore>,
+    large_load_permits: Semaphore,
 }
 
-/// A file, and how it came.
+/// A file to load, and how it arrived.
 pub struct Delivery {
     pub content: Content,
     pub file_name: Option<String>,
@@ -53,10 +55,10 @@ pub struct Delivery {
 }
 
 /// A surveyed file, and its chunks from where the last step ended.
-struct Steps {
+struct StepReader {
     target: Arc<Target>,
     survey: Survey,
-    is_brief: bool,
+    is_small: bool,
     chunks: Option<Chunks>,
 }
 
@@ -71,24 +73,21 @@ impl Loader {
         let mut targets = HashMap::new();
         for pipeline in pipelines {
             let slots = Arc::new(Slots::start(&pipeline.receipts_topic(), cluster, member, workers));
-            let guard = Guard::start(pipeline, cluster, workers);
+            let guard = TopicGuard::start(pipeline, cluster, workers);
             for stream in &pipeline.streams {
-                let classifiers =
-                    crate::classifiers::LatestClassifiers::start(pipeline, stream, &settings.lake, workers);
-                targets.insert(
-                    stream.table.to_string(),
-                    Arc::new(Target::new(pipeline, stream, &slots, &guard, classifiers, cluster)?),
-                );
+                let classifiers = LatestClassifiers::start(pipeline, stream, &settings.lake, workers);
+                let target = Target::new(pipeline, stream, &slots, &guard, classifiers, cluster)?;
+                targets.insert(stream.table.to_string(), Arc::new(target));
             }
         }
         Ok(Self {
             cluster: cluster.clone(),
             targets,
-            lane: Lane::own(cluster, member, workers),
+            committer: GroupCommitter::for_instance(cluster, member, workers),
             reading: settings.reading.clone(),
             lake: settings.lake.clone(),
-            loads: Arc::new(Semaphore::new(MAX_LOADS)),
-            large_loads: Semaphore::new(MAX_LARGE_LOADS),
+            load_permits: Arc::new(Semaphore::new(MAX_LOADS)),
+            large_load_permits: Semaphore::new(MAX_LARGE_LOADS),
         })
     }
 
@@ -100,68 +99,77 @@ impl Loader {
         self.targets.get(&stream.table.to_string()).ok_or_else(|| Problem::internal("the stream has no target"))
     }
 
-    /// Spares the sender an upload that could not be stored.
+    /// Fails if no load could be stored now, which spares the sender an upload.
     pub fn check_available(&self, target: &Target) -> Result<(), Problem> {
-        let objection = self.cluster.outage().or(target.guard.objection());
-        objection.map_or(Ok(()), |objection| Err(Problem::unavailable(format!("{objection}. Nothing was loaded"))))
+        match self.cluster.outage().or(target.guard.refusal_reason()) {
+            Some(reason) => Err(Problem::unavailable(format!("{reason}. Nothing was loaded"))),
+            None => Ok(()),
+        }
     }
 
     pub async fn load(self: &Arc<Self>, target: &Arc<Target>, delivery: Delivery) -> Result<Receipt, Problem> {
         let busy = |_| {
             Problem::new(StatusCode::TOO_MANY_REQUESTS, format!("{MAX_LOADS} loads are under way; try again shortly"))
         };
-        let permit = Arc::clone(&self.loads).try_acquire_owned().map_err(busy)?;
-        let (loader, target) = (Arc::clone(self), Arc::clone(target));
+        let permit = Arc::clone(&self.load_permits).try_acquire_owned().map_err(busy)?;
+        let loader = Arc::clone(self);
+        let target = Arc::clone(target);
         let cancellation = Cancellation::default();
-        let _until_hang_up = cancellation.on_drop();
+        let _cancel_on_hang_up = cancellation.on_drop();
         // A task of its own, so that a sender who hangs up can end the survey, but cannot leave the load half done.
         let load = tokio::spawn(async move {
-            let _large =
-                if delivery.content.input.may_be_large() { loader.large_loads.acquire().await.ok() } else { None };
-            let receipt = loader.judge_and_commit(target, delivery, cancellation).await;
+            let _large_load_permit = if delivery.content.input.may_be_large() {
+                loader.large_load_permits.acquire().await.ok()
+            } else {
+                None
+            };
+            let receipt = loader.survey_and_commit(target, delivery, cancellation).await;
             drop(permit);
             receipt
         });
-        load.await
-            .map_err(Problem::internal)?
-            .inspect(|receipt| debug!(receipt.load_id, receipt.received, "load ended"))
+        let receipt = load.await.map_err(Problem::internal)??;
+        debug!(receipt.load_id, receipt.received, "load ended");
+        Ok(receipt)
     }
 
-    async fn judge_and_commit(
+    async fn survey_and_commit(
         &self,
         target: Arc<Target>,
         delivery: Delivery,
         cancellation: Cancellation,
     ) -> Result<Receipt, Problem> {
         let Delivery { content: Content { input, digest }, file_name, source, key, force, arrived } = delivery;
-        let mut load = Load::new(
-            Uuid::now_v7(),
-            &target.stream,
-            Origin { source, file_name, digest, bytes: input.size(), arrived },
-        );
+        let origin = Origin { source, file_name, digest, bytes: input.size(), arrived };
+        let mut load = Load::new(Uuid::now_v7(), &target.stream, origin);
         let identity = identity::identify(&mut load, &target.stream.table, key, force);
-        let (own, file, trial) = (Arc::clone(&target), input.clone(), load.clone());
         let options = Options { cancellation: cancellation.clone(), ..self.reading.clone() };
-        let is_brief = input.size() <= BRIEF_BYTES && !input.may_be_large() && target.stream.lookups.is_empty();
-        let survey = compute(is_brief, move || {
-            own.reading(&options).map(|options| Survey::of(&own.stream, &file, &trial, &options))
+        let is_small = input.size() <= SMALL_FILE_BYTES && !input.may_be_large() && target.stream.lookups.is_empty();
+        let surveying = compute(is_small, {
+            let target = Arc::clone(&target);
+            let input = input.clone();
+            let load = load.clone();
+            move || target.read_options(&options).map(|options| Survey::of(&target.stream, &input, &load, &options))
         });
-        let survey =
-            match survey.await?.map_err(|error| Problem::unavailable(format!("{error}. Nothing was loaded")))? {
-                Ok(survey) => survey,
-                Err(ReadError::Refused(refusal)) => return self.refuse(&target, load, &refusal, input).await,
-                Err(other) => return Err(Problem::unavailable(other)),
-            };
+        let surveyed =
+            surveying.await?.map_err(|error| Problem::unavailable(format!("{error}. Nothing was loaded")))?;
+        let survey = match surveyed {
+            Ok(survey) => survey,
+            Err(ReadError::Refused(refusal)) => return self.refuse(&target, load, &refusal, input).await,
+            Err(other) => return Err(Problem::unavailable(other)),
+        };
         cancellation.commit();
         let raw = self.keep_raw(&target, &load, input).await?;
-        let receipt = self.commit(Steps { target, survey, is_brief, chunks: None }, &load, &identity).await?;
-        if let Some(raw) = raw.filter(|_| receipt.load_id != load.receipt.load_id) {
+        let steps = StepReader { target, survey, is_small, chunks: None };
+        let receipt = self.commit(steps, &load, &identity).await?;
+        let is_earlier_load = receipt.load_id != load.receipt.load_id;
+        if is_earlier_load && let Some(raw) = raw {
             raw.discard().await;
         }
         Ok(receipt)
     }
 
-    /// Under `load: replace`, the digest of the file whose rows the stream has. Any copy of the service may have loaded it.
+    /// Under `load: replace`, returns the digest of the file whose rows the stream has. Any copy of the service may
+    /// have loaded that file.
     pub async fn latest_snapshot(&self, target: &Target) -> Result<Option<String>, Problem> {
         let origin = Origin {
             source: LoadSource::Url,
@@ -171,18 +179,18 @@ impl Loader {
             arrived: Timestamp::now(),
         };
         let load = Load::new(Uuid::now_v7(), &target.stream, origin);
-        let identity = identity::name(&Identity::Snapshot { force: false }, &load);
-        let lane = target.slots.lane(&identity);
+        let identity = identity::record_name(&Identity::Snapshot { force: false }, &load);
+        let committer = target.slots.committer_for(&identity);
         // No slot holds this new load, so a step that follows it is refused, with what the slot does hold.
         let claim = Claim { identity, attempt: None, follows: Some(load.clone()), id: Uuid::new_v4() };
         let step = Step { load: load.clone(), claim: Some(claim), outgoing: Vec::new() };
-        Ok(match lane.submit(step).await.map_err(|error| error.into_problem(&load))? {
+        Ok(match committer.submit(step).await.map_err(|error| error.into_problem(&load))? {
             Outcome::Superseded(found) => found.filter(|load| load.is_done()).map(|load| load.origin.digest),
             Outcome::Committed => None,
         })
     }
 
-    /// A sender over HTTP is told of an empty body, or one that is too large, by a status of its own.
+    /// Records a refused load. A sender over HTTP gets a specific status for a body that is empty or too large.
     async fn refuse(
         &self,
         target: &Target,
@@ -198,8 +206,8 @@ impl Loader {
         meter::count_load(&target.stream.table, load.receipt.status);
         self.keep_raw(target, &load, input).await?;
         let outgoing = target.messages(&load, None).map_err(Problem::internal)?;
-        // The sender needs the reason whether or not the catalog gets to hear of it.
-        let _ = self.lane.submit(Step { load: load.clone(), claim: None, outgoing }).await;
+        // The sender needs the reason whether or not the refusal reaches the catalog.
+        let _ = self.committer.submit(Step { load: load.clone(), claim: None, outgoing }).await;
         match refusal {
             Refusal::TooLarge { .. } | Refusal::PieceTooLarge { .. } if is_request => {
                 Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, refusal))
@@ -208,13 +216,15 @@ impl Loader {
         }
     }
 
-    /// Before the first commit, so that no load is without its file.
+    /// Stores the raw file in the lake. This comes before the first commit, so that no load is without its file.
     async fn keep_raw(&self, target: &Target, load: &Load, input: Input) -> Result<Option<Raw>, Problem> {
         if !target.stream.keeps_raw {
             return Ok(None);
         }
-        let (lake, stream, load) = (self.lake.clone(), Arc::clone(&target.stream.table), load.clone());
-        let (runtime, Load { origin, receipt, .. }) = (tokio::runtime::Handle::current(), load);
+        let lake = self.lake.clone();
+        let stream = Arc::clone(&target.stream.table);
+        let Load { origin, receipt, .. } = load.clone();
+        let runtime = tokio::runtime::Handle::current();
         let kept = blocking(move || {
             let raw = lake.raw(&stream, origin.arrived, &receipt.load_id, origin.file_name.as_deref())?;
             runtime.block_on(raw.keep(input)).map(|()| Some(raw))
@@ -225,33 +235,39 @@ impl Loader {
         })
     }
 
-    /// A slot records each step of a load under its identity. We assume that it is new; if the slot knows better, we
-    /// go on from what it knows.
-    async fn commit(&self, mut steps: Steps, fresh: &Load, identity: &Identity) -> Result<Receipt, Problem> {
+    /// Commits a load step by step. A slot records each step under the load's identity. The load is assumed to be new;
+    /// if the slot has a record of it, the load continues from that record.
+    async fn commit(&self, mut steps: StepReader, fresh: &Load, identity: &Identity) -> Result<Receipt, Problem> {
         let target = Arc::clone(&steps.target);
-        let name =
-            (*identity != Identity::Unfinished || !steps.survey.is_one_chunk).then(|| identity::name(identity, fresh));
-        let lane = name.as_ref().map_or(&self.lane, |name| target.slots.lane(name));
-        let (mut load, mut recorded) = (fresh.clone(), None);
+        let needs_slot = *identity != Identity::Unfinished || !steps.survey.is_one_chunk;
+        let record_name = needs_slot.then(|| identity::record_name(identity, fresh));
+        let committer = match &record_name {
+            Some(name) => target.slots.committer_for(name),
+            None => &self.committer,
+        };
+        let mut load = fresh.clone();
+        let mut recorded = None;
         while !load.is_done() {
-            let (mut step, tally, before);
-            (steps, before, (step, tally)) =
-                compute(steps.is_brief, move || steps.next(&load).map(|step| (steps, load, step)))
-                    .await?
-                    .map_err(Problem::internal)?;
-            let (attempt, follows, id) = (identity::name_of_attempt(identity, fresh), recorded.take(), Uuid::new_v4());
-            step.claim = name.clone().map(|identity| Claim { identity, attempt, follows, id });
+            // `steps` and `load` may move to another thread, so the closure hands them back.
+            let reading = compute(steps.is_small, move || steps.next(&load).map(|next| (steps, load, next)));
+            let (returned_steps, before, (mut step, row_counts)) = reading.await?.map_err(Problem::internal)?;
+            steps = returned_steps;
+            let attempt = identity::attempt_record_name(identity, fresh);
+            let follows = recorded.take();
+            let id = Uuid::new_v4();
+            step.claim = record_name.clone().map(|identity| Claim { identity, attempt, follows, id });
             let after = step.load.clone();
-            match lane.submit(step).await.map_err(|error| error.into_problem(&before))? {
+            match committer.submit(step).await.map_err(|error| error.into_problem(&before))? {
                 Outcome::Committed => {
-                    tally.count(&target.stream.table);
+                    row_counts.record(&target.stream.table);
                     meter::count_load(&target.stream.table, after.receipt.status);
-                    (load, recorded) = (after.clone(), Some(after));
+                    load = after.clone();
+                    recorded = Some(after);
                 }
                 Outcome::Superseded(found) => {
                     recorded = found.map(|found| *found);
                     let is_dropped = self.is_dropped(&target, recorded.as_ref()).await?;
-                    load = identity::go_on_from(identity, recorded.as_ref(), is_dropped, &before, fresh)?;
+                    load = identity::resume_from(identity, recorded.as_ref(), is_dropped, &before, fresh)?;
                     steps.chunks = None;
                 }
             }
@@ -259,21 +275,26 @@ impl Loader {
         Ok(load.receipt)
     }
 
-    /// Whether the rows of an earlier load have gone with their partition.
+    /// Whether the rows of an earlier load were dropped with their partition.
     async fn is_dropped(&self, target: &Target, load: Option<&Load>) -> Result<bool, Problem> {
         let Some(arrived) = load.filter(|load| load.is_done()).map(|load| load.origin.arrived) else {
             return Ok(false);
         };
-        let (cluster, stream) = (self.cluster.clone(), Arc::clone(&target.stream.table));
+        let cluster = self.cluster.clone();
+        let stream = Arc::clone(&target.stream.table);
         let drops = blocking(move || cluster.drops(&stream).map(|drops| drops.undoes_load(&stream, arrived)));
         drops.await?.map_err(Problem::unavailable)
     }
 }
 
-impl Steps {
-    fn next(&mut self, before: &Load) -> Result<(Step, Tally), ReadError> {
-        let reader =
-            || self.survey.reader().and_then(|mut reader| reader.skip(before.receipt.received).map(|()| reader));
+impl StepReader {
+    /// Reads the chunk that follows `before`, and returns the step that commits it.
+    fn next(&mut self, before: &Load) -> Result<(Step, RowCounts), ReadError> {
+        let reader = || {
+            let mut reader = self.survey.reader()?;
+            reader.skip(before.receipt.received)?;
+            Ok::<_, ReadError>(reader)
+        };
         let chunk = match &mut self.chunks {
             Some(chunks) => chunks.next_chunk()?,
             None if self.survey.is_one_chunk => reader()?.next_chunk(before)?,
@@ -282,19 +303,19 @@ impl Steps {
         };
         let mut load = before.clone();
         load.absorb(&chunk, &self.survey);
-        let replaces = before.receipt.received == 0 && self.target.stream.table.replacing.contains(&load.origin.source);
-        let outgoing = replaces
-            .then(|| self.target.replacement())
-            .into_iter()
-            .chain(self.target.messages(&load, Some(&chunk))?)
-            .collect();
-        Ok((Step { load, claim: None, outgoing }, Tally::of(&chunk)))
+        let is_first_step = before.receipt.received == 0;
+        let mut outgoing = Vec::new();
+        if is_first_step && self.target.stream.table.replacing.contains(&load.origin.source) {
+            outgoing.push(self.target.replacement());
+        }
+        outgoing.extend(self.target.messages(&load, Some(&chunk))?);
+        Ok((Step { load, claim: None, outgoing }, RowCounts::of(&chunk)))
     }
 }
 
-/// Handing work to another thread costs more than a few rows do.
-async fn compute<T: Send + 'static>(is_brief: bool, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {
-    if is_brief { Ok(work()) } else { blocking(work).await }
+/// Runs `work` on a blocking thread, or in place for a small file: a handover costs more than a few rows do.
+async fn compute<T: Send + 'static>(is_small: bool, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {
+    if is_small { Ok(work()) } else { blocking(work).await }
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {

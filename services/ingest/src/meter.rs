@@ -4,20 +4,20 @@ use tidemark_files::Chunk;
 use tidemark_schema::{RejectCode, Status, Table};
 use tidemark_telemetry::metrics;
 
-/// What one step of a load adds, to be counted once it is committed.
+/// The rows of one step of a load, which are added to the metrics once the step is committed.
 #[derive(Default)]
-pub struct Tally {
+pub struct RowCounts {
     accepted: u64,
     filtered: u64,
     rejected: Vec<RejectCode>,
 }
 
-impl Tally {
+impl RowCounts {
     pub fn of(chunk: &Chunk) -> Self {
         Self { accepted: chunk.rows.num_rows() as u64, filtered: chunk.filtered, rejected: chunk.codes.clone() }
     }
 
-    pub fn count(&self, stream: &Table) {
+    pub fn record(&self, stream: &Table) {
         let labels = |last| [stream.namespace.as_str(), &stream.name, last];
         let outcomes =
             [("accepted", self.accepted), ("rejected", self.rejected.len() as u64), ("filtered", self.filtered)];
@@ -30,9 +30,9 @@ impl Tally {
     }
 }
 
-/// A series that starts at zero lets `increase` see its first event.
+/// Creates the stream's series. A series that starts at zero lets `increase` see its first event.
 pub fn prepare(stream: &Table) {
-    Tally::default().count(stream);
+    RowCounts::default().record(stream);
     let labels = |last| [stream.namespace.as_str(), &stream.name, last];
     for code in RejectCode::OF_INGEST {
         metrics::REJECTED_ROWS.with_label_values(&labels(code.as_str()));

@@ -1,3 +1,5 @@
+//! The OpenAPI description of ingest's routes, and of those that every service has.
+
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 use tidemark_http::Problem;
@@ -9,14 +11,16 @@ pub fn openapi() -> Value {
         .for_serialize()
         .with(|settings| settings.definitions_path = "/components/schemas".into())
         .into_generator();
-    let (receipt, problem) = (schemas.subschema_for::<Receipt>(), schemas.subschema_for::<Problem>());
-    let receipt = |meaning| json!({"description": meaning, "content": {"application/json": {"schema": receipt}}});
+    let receipt_schema = schemas.subschema_for::<Receipt>();
+    let problem_schema = schemas.subschema_for::<Problem>();
+    let receipt = |text| json!({"description": text, "content": {"application/json": {"schema": receipt_schema}}});
     let problem =
-        |meaning| json!({"description": meaning, "content": {"application/problem+json": {"schema": problem}}});
+        |text| json!({"description": text, "content": {"application/problem+json": {"schema": problem_schema}}});
     let parameter =
         |name, place| json!({"name": name, "in": place, "required": place == "path", "schema": {"type": "string"}});
-    let open = |summary, responses| json!({"get": {"summary": summary, "security": [], "responses": responses}});
-    let registry = |summary, names: &[_]| {
+    let keyless_route =
+        |summary, responses| json!({"get": {"summary": summary, "security": [], "responses": responses}});
+    let registry_route = |summary, names: &[_]| {
         json!({"get": {
             "summary": summary,
             "parameters": Vec::from_iter(names.iter().map(|name| parameter(*name, "path"))),
@@ -66,15 +70,15 @@ pub fn openapi() -> Value {
                     "503": problem("The catalog cannot be reached."),
                 },
             }},
-            "/schemas/ids/{id}": registry("The Avro schema that a message's id stands for.", &["id"]),
-            "/subjects": registry("TOPIC-value for each topic in Avro.", &[]),
-            "/subjects/{subject}/versions": registry("The numbers of a topic's schemas.", &["subject"]),
-            "/subjects/{subject}/versions/{version}": registry("One of them, or the `latest`.", &["subject", "version"]),
-            "/healthz": open("Whether the process is alive.", json!({"200": {"description": "It is."}})),
-            "/readyz": open("Whether every part of the process can do its work.", json!({
+            "/schemas/ids/{id}": registry_route("The Avro schema that a message's id stands for.", &["id"]),
+            "/subjects": registry_route("TOPIC-value for each topic in Avro.", &[]),
+            "/subjects/{subject}/versions": registry_route("The numbers of a topic's schemas.", &["subject"]),
+            "/subjects/{subject}/versions/{version}": registry_route("One of them, or the `latest`.", &["subject", "version"]),
+            "/healthz": keyless_route("Whether the process is alive.", json!({"200": {"description": "It is."}})),
+            "/readyz": keyless_route("Whether every part of the process can do its work.", json!({
                 "200": {"description": "They can."}, "503": {"description": "The body names the parts that cannot, and why."},
             })),
-            "/metrics": open("Metrics for Prometheus.", json!({"200": {"description": "The text format."}})),
+            "/metrics": keyless_route("Metrics for Prometheus.", json!({"200": {"description": "The text format."}})),
         },
         "components": {
             "schemas": schemas.take_definitions(true),

@@ -1,3 +1,5 @@
+//! The HTTP routes: a posted body becomes a load and is answered with its receipt, which can be looked up later.
+
 use std::sync::Arc;
 
 use axum::extract::rejection::PathRejection;
@@ -21,23 +23,23 @@ use crate::{Ingest, Started, body};
 const MAX_KEY_BYTES: usize = 255;
 const RECENT_RECEIPTS: usize = 1024;
 
-/// The query of an ingest route.
+/// The query string of an ingest route.
 #[derive(Deserialize)]
-struct Manner {
+struct LoadParams {
     #[serde(rename = "as")]
-    kind: Option<Kind>,
+    kind: Option<LoadKind>,
     #[serde(default)]
     force: bool,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Kind {
+enum LoadKind {
     File,
     Replay,
 }
 
-type Service = State<Arc<Ingest>>;
+type IngestState = State<Arc<Ingest>>;
 
 pub fn router(ingest: &Arc<Ingest>) -> Router {
     let mut router = Router::new().route("/v1/ingest/{pipeline}/{stream}", post(load_named));
@@ -46,7 +48,7 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
             let stream = Arc::clone(stream);
             router = router.route(
                 path,
-                post(async move |State(ingest): Service, Extension(caller): Extension<Caller>, request| {
+                post(async move |State(ingest): IngestState, Extension(caller): Extension<Caller>, request| {
                     caller.require(Right::Ingest, &stream.table.namespace)?;
                     load(&ingest, &caller, &stream, request).await
                 }),
@@ -56,19 +58,19 @@ pub fn router(ingest: &Arc<Ingest>) -> Router {
     router
         .route("/v1/loads/{id}", get(find_receipt))
         .merge(crate::schemas::router())
-        // `body` has the limit that counts.
+        // The `body` module enforces the size limit.
         .layer(DefaultBodyLimit::disable())
         .with_state(Arc::clone(ingest))
 }
 
 async fn load_named(
-    State(ingest): Service,
+    State(ingest): IngestState,
     Extension(caller): Extension<Caller>,
     names: Result<Path<(String, String)>, PathRejection>,
     request: Request,
 ) -> Result<Response, Problem> {
     let Path((pipeline, stream)) = names.map_err(Problem::bad_request)?;
-    // First, so that a key learns nothing of the pipelines that it has no right to.
+    // Checked first, so that a key learns nothing of the pipelines that it has no right to.
     caller.require(Right::Ingest, &pipeline)?;
     let Some(found) = ingest.pipelines.iter().find(|known| known.name == pipeline) else {
         let known = ingest.pipelines.iter().map(|known| known.name.as_str());
@@ -83,30 +85,35 @@ async fn load_named(
 }
 
 async fn load(ingest: &Ingest, caller: &Caller, stream: &Arc<Stream>, request: Request) -> Result<Response, Problem> {
-    let Query(Manner { kind, force }) =
+    let Query(LoadParams { kind, force }) =
         Query::try_from_uri(request.uri()).map_err(|error| Problem::bad_request(error.body_text()))?;
     let source = match kind {
         None => LoadSource::Http,
-        Some(Kind::File) => LoadSource::Send,
-        Some(Kind::Replay) => caller.require(Right::Admin, &stream.table.namespace).map(|()| LoadSource::Replay)?,
+        Some(LoadKind::File) => LoadSource::Send,
+        Some(LoadKind::Replay) => {
+            caller.require(Right::Admin, &stream.table.namespace)?;
+            LoadSource::Replay
+        }
     };
-    let (loader, key) = (&started(ingest)?.loader, idempotency_key(request.headers())?);
+    let loader = &started(ingest)?.loader;
+    let key = idempotency_key(request.headers())?;
     let target = loader.target(stream)?;
     loader.check_available(target)?;
     let Upload { content, file_name } = body::receive(request, &ingest.settings).await?;
-    let receipt =
-        loader.load(target, Delivery { content, file_name, source, key, force, arrived: Timestamp::now() }).await?;
+    let delivery = Delivery { content, file_name, source, key, force, arrived: Timestamp::now() };
+    let receipt = loader.load(target, delivery).await?;
 
-    let mut recent = ingest.recent.lock();
-    recent.truncate(RECENT_RECEIPTS - 1);
-    recent.push_front((Arc::clone(&stream.table), Receipt { duplicate: false, ..receipt.clone() }));
+    let mut recent_receipts = ingest.recent_receipts.lock();
+    recent_receipts.truncate(RECENT_RECEIPTS - 1);
+    recent_receipts.push_front((Arc::clone(&stream.table), Receipt { duplicate: false, ..receipt.clone() }));
     let status = if receipt.status == Status::Loaded { StatusCode::OK } else { StatusCode::UNPROCESSABLE_ENTITY };
     Ok((status, Json(receipt)).into_response())
 }
 
-/// For whoever may load into the pipeline, or read the stream: a receipt quotes its rejects.
+/// Returns a load's receipt. A receipt quotes rejects, so the caller must have the right to load into the pipeline or
+/// to read the stream.
 async fn find_receipt(
-    State(ingest): Service,
+    State(ingest): IngestState,
     Extension(caller): Extension<Caller>,
     id: Result<Path<String>, PathRejection>,
 ) -> Result<Response, Problem> {
@@ -114,14 +121,17 @@ async fn find_receipt(
     let unknown = || Problem::not_found(format!("there is no load `{id}`"));
     let id = uuid::Uuid::try_parse(&id).map_err(|_| unknown())?.to_string();
     let authorize = |pipeline: &str, stream: &str| {
-        let product = ingest.pipelines.iter().find(|it| it.name == pipeline).and_then(|it| it.product(stream));
-        if caller.may(Right::Ingest, pipeline) || product.is_some_and(|it| caller.may_read(pipeline, &it.audience)) {
+        let product =
+            ingest.pipelines.iter().find(|known| known.name == pipeline).and_then(|known| known.product(stream));
+        if caller.may(Right::Ingest, pipeline)
+            || product.is_some_and(|product| caller.may_read(pipeline, &product.audience))
+        {
             return Ok(());
         }
         caller.require(Right::Read, pipeline)?;
         Err(Problem::forbidden("the key is not in the groups that may read this load's stream"))
     };
-    if let Some((stream, receipt)) = ingest.recent.lock().iter().find(|(_, receipt)| receipt.load_id == id) {
+    if let Some((stream, receipt)) = ingest.recent_receipts.lock().iter().find(|(_, receipt)| receipt.load_id == id) {
         authorize(&stream.namespace, &stream.name)?;
         return Ok(Json(receipt).into_response());
     }

@@ -6,13 +6,13 @@ use std::path::Path;
 use tidemark_files::Input;
 use tokio::io::AsyncWriteExt;
 
-/// Anything longer goes to disk.
+/// Longer content goes to disk.
 const MAX_IN_MEMORY: usize = 64 << 10;
 
 pub struct Spool<'a> {
     folder: &'a Path,
     pending: Vec<u8>,
-    /// It has no name, so it vanishes with the request, or with the process.
+    /// The file has no name, so it vanishes with the request, or with the process.
     file: Option<tokio::fs::File>,
     hasher: blake3::Hasher,
 }

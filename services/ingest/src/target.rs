@@ -1,3 +1,5 @@
+//! A stream as the target of loads: gives the options for reading a file, and encodes chunks as Kafka messages.
+
 use std::sync::Arc;
 
 use arrow::error::ArrowError;
@@ -11,15 +13,14 @@ use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
 use crate::classifiers::LatestClassifiers;
-
-use crate::guard::Guard;
-use crate::lane::Slots;
+use crate::group_commit::Slots;
+use crate::guard::TopicGuard;
 
 /// A stream, and all that is needed to load into it.
 pub struct Target {
     pub stream: Arc<Stream>,
     pub slots: Arc<Slots>,
-    pub guard: Arc<Guard>,
+    pub guard: Arc<TopicGuard>,
     lookups: TopicLookups,
     classifiers: LatestClassifiers,
     rows: Encoder,
@@ -32,7 +33,7 @@ impl Target {
         pipeline: &Pipeline,
         stream: &Arc<Stream>,
         slots: &Arc<Slots>,
-        guard: &Arc<Guard>,
+        guard: &Arc<TopicGuard>,
         classifiers: LatestClassifiers,
         cluster: &Cluster,
     ) -> Result<Self, KafkaError> {
@@ -49,13 +50,14 @@ impl Target {
         })
     }
 
-    /// How a load that begins now is read. Blocks.
-    pub fn reading(&self, options: &Options) -> Result<Options, Failure> {
+    /// The options for a load that begins now, with the current lookups and classifiers. This call blocks.
+    pub fn read_options(&self, options: &Options) -> Result<Options, Failure> {
         let lookups = if self.stream.lookups.is_empty() { Vec::new() } else { self.lookups.current()? };
-        Ok(Options { known: Enrichment { lookups, classifiers: self.classifiers.current()? }, ..options.clone() })
+        let classifiers = self.classifiers.current()?;
+        Ok(Options { known: Enrichment { lookups, classifiers }, ..options.clone() })
     }
 
-    /// What voids the rows of earlier loads.
+    /// The marker that voids the rows of earlier loads.
     pub fn replacement(&self) -> Outgoing {
         Outgoing::new(&self.stream.table.topic.name, self.rows.replacement())
     }

@@ -1,4 +1,4 @@
-//! Taking other people's messages out of their frames, and decoding those that are Avro.
+//! Takes a foreign topic's message out of its schema-registry frame, and gives its text or its decoded Avro row.
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -25,11 +25,12 @@ pub(super) type Unwrapped<'m> = Result<Content<'m>, String>;
 
 pub(super) struct Schemas<'a> {
     source: &'a ForeignTopic,
-    own: Option<AvroDecoder>,
-    registered: HashMap<u32, Registered>,
+    /// The decoder for the `schema` in the pipeline file.
+    configured: Option<AvroDecoder>,
+    registered: HashMap<u32, RegisteredSchema>,
 }
 
-enum Registered {
+enum RegisteredSchema {
     Avro(Box<AvroDecoder>),
     Json,
     Unusable(String),
@@ -44,10 +45,10 @@ struct Answer {
 
 impl<'a> Schemas<'a> {
     pub fn new(source: &'a ForeignTopic) -> Self {
-        Self { source, own: source.schema.clone().map(AvroDecoder::new), registered: HashMap::new() }
+        Self { source, configured: source.schema.clone().map(AvroDecoder::new), registered: HashMap::new() }
     }
 
-    /// Fails only if the registry does not answer, and the message must wait.
+    /// Returns the message's content. Fails only if the registry does not answer, in which case the message must wait.
     pub fn unwrap<'m>(&mut self, message: &'m [u8], worker: &Worker) -> Result<Unwrapped<'m>, Failure> {
         let framed = if let [0, a, b, c, d, datum @ ..] = message {
             Some((u32::from_be_bytes([*a, *b, *c, *d]), datum))
@@ -60,41 +61,43 @@ impl<'a> Schemas<'a> {
             }
             let registered = match self.registered.entry(id) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => new.insert(worker.block_on(look_up(registry, id))?),
+                Entry::Vacant(new) => new.insert(worker.block_on(fetch_schema(registry, id))?),
             };
             return Ok(match registered {
-                Registered::Avro(decoder) => decode(decoder, datum),
-                Registered::Json => Ok(Content::Text(datum)),
-                Registered::Unusable(why) => Err(why.clone()),
+                RegisteredSchema::Avro(decoder) => decode(decoder, datum),
+                RegisteredSchema::Json => Ok(Content::Text(datum)),
+                RegisteredSchema::Unusable(why) => Err(why.clone()),
             });
         }
-        let Some(own) = &mut self.own else {
+        let Some(configured) = &mut self.configured else {
             let needs_schema = "it looks like Avro; give the stream's `kafka` a `registry` or a `schema`";
             return Ok(if framed.is_some() { Err(needs_schema.to_owned()) } else { Ok(Content::Text(message)) });
         };
-        // A bare row may begin like a frame, so each reading is tried, and only one may work.
+        // A bare row may begin like a frame, so each interpretation is tried, and only one may work.
         let single_object = message.strip_prefix(b"\xc3\x01").and_then(|rest| rest.get(8..));
         let datums = framed.map(|(_, datum)| datum).into_iter().chain(single_object).chain([message]);
-        let mut readings: Vec<_> = datums.map(|datum| decode(own, datum)).collect();
-        readings.sort_by_key(Result::is_err);
-        Ok(match readings.as_slice() {
+        let mut attempts: Vec<_> = datums.map(|datum| decode(configured, datum)).collect();
+        attempts.sort_by_key(Result::is_err);
+        Ok(match attempts.as_slice() {
             [Ok(_), Ok(_), ..] => {
                 Err("it is Avro both with and without a frame; name a `registry` in place of the `schema`".to_owned())
             }
-            _ => readings.swap_remove(0),
+            _ => attempts.swap_remove(0),
         })
     }
 }
 
 fn decode(decoder: &mut AvroDecoder, datum: &[u8]) -> Unwrapped<'static> {
-    let decoded = catch_unwind(AssertUnwindSafe(|| decoder.decode(datum)));
-    let decoded = decoded
-        .map_or_else(|_| Err("it makes no sense".to_owned()), |outcome| outcome.map_err(|error| error.to_string()));
+    let decoded = match catch_unwind(AssertUnwindSafe(|| decoder.decode(datum))) {
+        Ok(outcome) => outcome.map_err(|error| error.to_string()),
+        Err(_) => Err("it makes no sense".to_owned()),
+    };
     decoded.map(Content::Row).map_err(|cause| format!("it is not a row of its Avro schema: {cause}"))
 }
 
-async fn look_up(registry: &url::Url, id: u32) -> Result<Registered, Failure> {
-    let (mut address, failed) = (registry.clone(), |error| format!("the schema registry fails: {}", describe(error)));
+async fn fetch_schema(registry: &url::Url, id: u32) -> Result<RegisteredSchema, Failure> {
+    let failed = |error| format!("the schema registry fails: {}", describe(error));
+    let mut address = registry.clone();
     address.set_path(&format!("{}/schemas/ids/{id}", registry.path().trim_end_matches('/')));
     let client = reqwest::Client::builder()
         .redirect(reqwest::redirect::Policy::none())
@@ -104,7 +107,7 @@ async fn look_up(registry: &url::Url, id: u32) -> Result<Registered, Failure> {
     // Any wrong address answers 404, but only a registry says that it is the schema that is not found.
     if response.status() == StatusCode::NOT_FOUND {
         let is_unknown = response.text().await.map_err(failed)?.contains("40403");
-        let unknown = Registered::Unusable(format!("the registry has no schema {id}"));
+        let unknown = RegisteredSchema::Unusable(format!("the registry has no schema {id}"));
         return if is_unknown {
             Ok(unknown)
         } else {
@@ -113,8 +116,8 @@ async fn look_up(registry: &url::Url, id: u32) -> Result<Registered, Failure> {
     }
     let Answer { schema, schema_type } = response.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
     Ok(match schema_type.as_deref() {
-        None | Some("AVRO") => Registered::Avro(AvroDecoder::new(schema).into()),
-        Some("JSON") => Registered::Json,
-        Some(_) => Registered::Unusable(format!("its schema, {id}, is neither Avro nor JSON")),
+        None | Some("AVRO") => RegisteredSchema::Avro(AvroDecoder::new(schema).into()),
+        Some("JSON") => RegisteredSchema::Json,
+        Some(_) => RegisteredSchema::Unusable(format!("its schema, {id}, is neither Avro nor JSON")),
     })
 }

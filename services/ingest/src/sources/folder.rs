@@ -1,4 +1,4 @@
-//! Loading what is dropped into a folder.
+//! Loads the files that are dropped into a landing folder, and moves each to the archive or to the failed files.
 //!
 //! **Why nothing is lost or doubled.** A file is moved only after its load has ended, and only if it is still as it
 //! was read. After a crash between the two it is found again, and its content is known.
@@ -12,54 +12,64 @@ use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
 use super::Context;
-use super::landing::{self, Landing, Stamp};
+use super::landing::{self, LandingFolder, Stamp};
 use crate::loader::Delivery;
 use crate::spool::Content;
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// While a file is about to be taken.
-const LOOK_SOON: Duration = Duration::from_millis(100);
-/// How long files wait for those of the streams that they look up, which may never stop coming.
-const MOST_YIELDING: Duration = Duration::from_secs(60);
+const SCAN_INTERVAL: Duration = Duration::from_millis(500);
+/// The interval while a file is about to be taken.
+const SHORT_SCAN_INTERVAL: Duration = Duration::from_millis(100);
+/// How long files wait for the files of the streams that they look up, which may never stop coming.
+const LOOKUP_WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(super) fn watch(context: &mut Context<'_>, data: &Path) -> Result<(), Failure> {
+pub(super) fn watch(context: &mut Context<'_>, data_folder: &Path) -> Result<(), Failure> {
     let stream = &context.target.stream;
     let Some(settings) = &stream.folder else { return Ok(()) };
-    let unusable = |cause| format!("cannot use the landing folder {}: {cause}", data.join(&settings.path).display());
-    let mut landing = Landing::open(data, settings).map_err(unusable)?;
-    let (loader, mut ready_since) = (context.loader, None);
+    let unusable =
+        |cause| format!("cannot use the landing folder {}: {cause}", data_folder.join(&settings.path).display());
+    let mut landing = LandingFolder::open(data_folder, settings).map_err(unusable)?;
+    let loader = context.loader;
+    let mut ready_since = None;
     let looked_up = loader
         .targets()
         .map(|target| &target.stream)
         .filter(|other| stream.lookups.iter().any(|lookup| lookup.from.to_string() == other.table.to_string()));
-    let mut looked_up: Vec<_> =
-        looked_up.filter_map(|other| Landing::open(data, other.folder.as_ref()?).ok()).collect();
+    let mut lookup_folders: Vec<_> =
+        looked_up.filter_map(|other| LandingFolder::open(data_folder, other.folder.as_ref()?).ok()).collect();
     while context.await_kafka() {
-        landing.recall_grown().map_err(unusable)?;
+        landing.fail_grown_files().map_err(unusable)?;
         let ready = landing.ready().map_err(unusable)?;
-        ready_since = (!ready.is_empty()).then(|| ready_since.unwrap_or_else(Instant::now));
+        if ready.is_empty() {
+            ready_since = None;
+        } else if ready_since.is_none() {
+            ready_since = Some(Instant::now());
+        }
         // Files that are dropped together must find each other's rows.
-        let yields = ready_since.is_some_and(|since| since.elapsed() < MOST_YIELDING)
-            && looked_up.iter_mut().any(|other| other.scan().is_ok() && other.has_files());
+        let waits_for_lookups = ready_since.is_some_and(|since| since.elapsed() < LOOKUP_WAIT_TIMEOUT)
+            && lookup_folders.iter_mut().any(|other| other.scan().is_ok() && other.has_files());
         if !ready.is_empty()
-            && !yields
-            && let Some(_turn) = landing.take_turn(&stream.table).map_err(unusable)?
+            && !waits_for_lookups
+            && let Some(_lock) = landing.try_lock(&stream.table).map_err(unusable)?
         {
-            for (file, stamp) in ready.iter().take_while(|_| !context.worker.is_stopping()) {
-                take(context, &mut landing, file, *stamp)?;
+            for (file, stamp) in &ready {
+                if context.worker.is_stopping() {
+                    break;
+                }
+                load_file(context, &mut landing, file, *stamp)?;
             }
             ready_since = None;
         }
-        match landing.trouble() {
-            Some(trouble) => context.failing(trouble),
-            None => context.working(),
+        match landing.first_error() {
+            Some(error) => context.report_down(error),
+            None => context.report_up(),
         }
-        context.worker.pause(if yields || landing.is_settling() { LOOK_SOON } else { LOOK_EVERY });
+        let is_due_soon = waits_for_lookups || landing.is_settling();
+        context.worker.pause(if is_due_soon { SHORT_SCAN_INTERVAL } else { SCAN_INTERVAL });
     }
     Ok(())
 }
 
-fn take(context: &Context<'_>, landing: &mut Landing<'_>, file: &Path, stamp: Stamp) -> Result<(), Failure> {
+fn load_file(context: &Context<'_>, landing: &mut LandingFolder<'_>, file: &Path, stamp: Stamp) -> Result<(), Failure> {
     let name = landing.relative(file).to_string_lossy().replace(char::is_control, "");
     let input = match landing::open(file) {
         // A copy, because the file is read more than once and is not ours.
@@ -67,11 +77,11 @@ fn take(context: &Context<'_>, landing: &mut Landing<'_>, file: &Path, stamp: St
             Input::spool(opened, &context.reading.scratch).map_err(|cause| format!("cannot copy {name}: {cause}"))?
         }
         Err(cause) => {
-            landing.note_trouble(file, "read", &cause);
+            landing.record_error(file, "read", &cause);
             return Ok(());
         }
     };
-    if !stamp.holds_for(file) {
+    if !stamp.is_current_for(file) {
         return Ok(());
     }
     let delivery = Delivery {
@@ -87,13 +97,16 @@ fn take(context: &Context<'_>, landing: &mut Landing<'_>, file: &Path, stamp: St
     tidemark_failpoint::hit("folder.before-move");
     let moved = match receipt.status {
         Status::Loaded => landing.archive(file, stamp, receipt.load_id),
-        _ => landing.fail(file, stamp, &reason(&receipt)?),
+        _ => landing.fail(file, stamp, &failure_report(&receipt)?),
     };
-    moved.unwrap_or_else(|cause| landing.note_trouble(file, "move", &cause));
+    if let Err(cause) = moved {
+        landing.record_error(file, "move", &cause);
+    }
     Ok(())
 }
 
-fn reason(receipt: &Receipt) -> serde_json::Result<String> {
+/// The text of the file that is put beside a failed file.
+fn failure_report(receipt: &Receipt) -> serde_json::Result<String> {
     let error = receipt.error.as_deref().unwrap_or_default();
     Ok(format!(
         "{error}\n\nTo try again, move the file back. The receipt:\n\n{}\n",

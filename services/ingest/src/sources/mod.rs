@@ -1,5 +1,5 @@
-//! The ways in that ingest goes after by itself. One that fails is tried again and reported, but leaves the service
-//! ready: a publisher's outage is no reason to turn other senders away.
+//! The sources that ingest pulls from: folders, URLs and topics. A source that fails is retried and reported, but
+//! leaves the service ready: a publisher's outage is no reason to turn other senders away.
 
 mod avro;
 mod folder;
@@ -21,10 +21,10 @@ use crate::Settings;
 use crate::loader::Loader;
 use crate::target::Target;
 
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
 
-/// Runs until the service stops, or until it fails and is called again.
-type Work = Box<dyn FnMut(&mut Context<'_>) -> Result<(), Failure> + Send>;
+/// A source's loop. It runs until the service stops, or until it fails and is called again.
+type SourceLoop = Box<dyn FnMut(&mut Context<'_>) -> Result<(), Failure> + Send>;
 
 /// What a source works with.
 struct Context<'a> {
@@ -34,14 +34,16 @@ struct Context<'a> {
     worker: &'a Worker,
     up: Gauges<1>,
     backoff: Backoff,
-    /// The least wait after the present failure, if the other side has asked for one.
+    /// The minimum wait after the current failure, if the other side has asked for one.
     retry_after: Option<Duration>,
 }
 
 pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cluster: &Cluster, workers: &Workers) {
     let stream = &target.stream;
-    let spawn = |source: LoadSource, longest_pause: Duration, mut work: Work| {
-        let (loader, target, reading) = (Arc::clone(loader), Arc::clone(target), settings.reading.clone());
+    let spawn = |source: LoadSource, max_retry_delay: Duration, mut run_source: SourceLoop| {
+        let loader = Arc::clone(loader);
+        let target = Arc::clone(target);
+        let reading = settings.reading.clone();
         workers.spawn(format!("{}.{}", stream.table, source.as_str()), move |worker| {
             let table = &target.stream.table;
             let up = Gauges::new([&metrics::SOURCE_UP], &[&table.namespace, &table.name, source.as_str()]);
@@ -51,14 +53,14 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
                 reading: &reading,
                 worker,
                 up,
-                backoff: Backoff::new(FIRST_PAUSE, longest_pause),
+                backoff: Backoff::new(FIRST_RETRY_DELAY, max_retry_delay),
                 retry_after: None,
             };
             worker.ready();
-            while let Err(failure) = work(&mut context) {
-                context.failing(&failure.to_string());
-                let asked = context.retry_after.take().unwrap_or_default();
-                if !worker.pause(context.backoff.next_delay().max(asked)) {
+            while let Err(failure) = run_source(&mut context) {
+                context.report_down(&failure.to_string());
+                let requested_delay = context.retry_after.take().unwrap_or_default();
+                if !worker.pause(context.backoff.next_delay().max(requested_delay)) {
                     break;
                 }
             }
@@ -70,11 +72,11 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
         spawn(LoadSource::Folder, Duration::from_secs(10), Box::new(move |context| folder::watch(context, &data)));
     }
     if let Some(url) = &stream.url {
-        let mut seen = url::Seen::default();
+        let mut last_fetch = url::LastFetch::default();
         spawn(
             LoadSource::Url,
             url.every.duration().min(Duration::from_secs(600)),
-            Box::new(move |context| url::follow(context, &mut seen)),
+            Box::new(move |context| url::follow(context, &mut last_fetch)),
         );
     }
     if stream.kafka.is_some() {
@@ -84,22 +86,23 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
 }
 
 impl Context<'_> {
-    fn working(&mut self) {
-        self.working_despite(None);
+    fn report_up(&mut self) {
+        self.report_up_with_warning(None);
     }
 
-    fn working_despite(&mut self, warning: Option<String>) {
+    fn report_up_with_warning(&mut self, warning: Option<String>) {
         self.worker.show(warning.as_slice());
         self.up.set([Some(1.0)]);
         self.backoff.reset();
     }
 
-    fn failing(&self, reason: &str) {
+    fn report_down(&self, reason: &str) {
         self.worker.warn(reason);
         self.up.set([Some(0.0)]);
     }
 
-    /// Waits while no load could be stored, which the service's readiness shows already. False if it is stopping.
+    /// Waits while no load could be stored, which the service's readiness already shows. Returns false if the worker
+    /// is stopping.
     fn await_kafka(&self) -> bool {
         while self.loader.check_available(self.target).is_err() && self.worker.pause(Duration::from_millis(200)) {}
         !self.worker.is_stopping()

@@ -1,7 +1,8 @@
-//! Loading from somebody else's topic.
+//! Loads the messages of a foreign Kafka topic into a stream.
 //!
 //! **Why nothing is lost or doubled.** The offsets reached are in a [`Changelog`], and commit in one transaction with
-//! the rows and rejects that came from before them. Whoever takes the journal next has fenced us, and goes on from there.
+//! the rows and rejects that came from before them. Whoever takes the changelog next has fenced us, and continues from
+//! those offsets.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -19,24 +20,25 @@ use uuid::Uuid;
 
 use super::Context;
 use super::avro::{Content, Schemas};
-use crate::meter::{self, Tally};
+use crate::meter::{self, RowCounts};
 
-const LOOK_EVERY: Duration = Duration::from_secs(10);
+const CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
-/// One copy's turn at reading.
-struct Turn<'a> {
+/// Reads the source for as long as this copy of the service holds the lease.
+struct SourceReader<'a> {
     source: &'a ForeignTopic,
-    /// Offsets in one topic mean nothing in a later one of the same name.
+    /// Offsets in one topic mean nothing in a later topic of the same name.
     topic: TopicIdentity,
     changelog: Changelog,
     schemas: Schemas<'a>,
-    /// How many have been passed over in this turn.
+    /// How many tombstones this reader has skipped.
     tombstones: u64,
 }
 
 pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(), Failure> {
     let Some(source) = &context.target.stream.kafka else { return Ok(()) };
-    let (theirs, name) = (cluster.of_source(source)?, &source.changelog.name);
+    let source_cluster = cluster.of_source(source)?;
+    let name = &source.changelog.name;
     let lease = Lease::join(cluster, name)?;
     meter::count_tombstones(&context.target.stream.table, 0);
     while context.await_kafka() {
@@ -48,88 +50,102 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
             true => format!("{error}; `tidemark rebuild {name} --partial` accepts loading the source from its start"),
             false => error.to_string(),
         })?;
-        // The extents come after the journal, whose last holder may have read on until it was fenced.
-        let (changelog, extents) = (Changelog::take(cluster, name, 0, None)?, theirs.extents(&source.name)?);
-        let topic = cluster.identify_by_id(&source.handle(), theirs.describe(&source.name)?.0)?;
-        let mut turn = Turn { source, topic, changelog, schemas: Schemas::new(source), tombstones: 0 };
-        let reader = Foreign::open(&theirs, &source.name, turn.starts(context, extents)?)?;
-        turn.read(context, &reader, &theirs, &lease)?;
+        let changelog = Changelog::take(cluster, name, 0, None)?;
+        // Fetched after the changelog is taken, because its last holder may have read on until it was fenced.
+        let extents = source_cluster.extents(&source.name)?;
+        let topic = cluster.identify_by_id(&source.handle(), source_cluster.describe(&source.name)?.0)?;
+        let mut source_reader = SourceReader { source, topic, changelog, schemas: Schemas::new(source), tombstones: 0 };
+        let consumer = Foreign::open(&source_cluster, &source.name, source_reader.start_offsets(context, extents)?)?;
+        source_reader.read(context, &consumer, &source_cluster, &lease)?;
     }
     Ok(())
 }
 
-impl Turn<'_> {
-    /// Until the lease goes, the process stops, or the topic is recreated or gets more partitions.
+impl SourceReader<'_> {
+    /// Reads until the lease is lost, the process stops, or the topic is recreated or gets more partitions.
     fn read(
         &mut self,
         context: &mut Context<'_>,
-        reader: &Foreign<'_>,
-        theirs: &Cluster,
+        consumer: &Foreign<'_>,
+        source_cluster: &Cluster,
         lease: &Lease<'_>,
     ) -> Result<(), Failure> {
         let table = &context.target.stream.table;
         let lag = Gauges::new([&metrics::CONSUMER_LAG], &[&table.namespace, &format!("{table}.source")]);
-        let mut looked = None::<Instant>;
+        let mut last_check = None::<Instant>;
         while context.await_kafka() && lease.is_held()? {
-            let fetched = reader.poll()?;
+            let fetched = consumer.poll()?;
             let mut rest = fetched.as_slice();
             while !rest.is_empty() {
-                rest = self.commit_some(context, rest)?;
+                rest = self.commit_chunk(context, rest)?;
             }
-            if looked.is_none_or(|looked| looked.elapsed() >= LOOK_EVERY) {
-                let is_same = !theirs.describe(&self.source.name)?.0.differs_from(self.topic.id);
-                let Some(behind) = reader.lag()?.filter(|_| is_same) else { break };
-                self.pass_markers(reader)?;
+            if last_check.is_none_or(|last_check| last_check.elapsed() >= CHECK_INTERVAL) {
+                let is_same_topic = !source_cluster.describe(&self.source.name)?.0.differs_from(self.topic.id);
+                let Some(behind) = consumer.lag()? else { break };
+                if !is_same_topic {
+                    break;
+                }
+                self.skip_transaction_markers(consumer)?;
                 lag.set([Some(behind as f64)]);
-                looked = Some(Instant::now());
+                last_check = Some(Instant::now());
             }
             let misses_deletions = table.has_primary_key && self.tombstones > 0;
             let warning = || format!("{} has tombstones, and their keys stay in {table}", self.source.name);
-            context.working_despite(misses_deletions.then(warning));
+            context.report_up_with_warning(misses_deletions.then(warning));
         }
         Ok(())
     }
 
+    /// Returns the offset at which to start in each partition.
+    ///
     /// Messages that are gone were never acknowledged, so reading goes on. The loss is recorded as a refused load.
-    fn starts(&mut self, context: &Context<'_>, extents: Vec<Range<i64>>) -> Result<Vec<i64>, Failure> {
-        let mut starts = Vec::new();
+    fn start_offsets(&mut self, context: &Context<'_>, extents: Vec<Range<i64>>) -> Result<Vec<i64>, Failure> {
+        let mut start_offsets = Vec::new();
         for (partition, extent) in (0..).zip(extents) {
             let stored = self.changelog.store().snapshot()?.get(&self.entry(partition, 0).key)?;
-            let Some((topic_id, next)) = stored.map(|json| serde_json::from_slice::<(i64, i64)>(&json)).transpose()?
-            else {
-                starts.push(extent.start);
+            let Some(json) = stored else {
+                start_offsets.push(extent.start);
                 continue;
             };
-            let is_same = self.topic.continues(TopicId(topic_id));
-            let resumed = if is_same { next.clamp(extent.start, extent.end.max(extent.start)) } else { extent.start };
-            if !is_same || resumed != next {
-                let (mut load, topic) = (self.new_load(context), self.source.name.clone());
+            let (topic_id, next) = serde_json::from_slice::<(i64, i64)>(&json)?;
+            let is_same_topic = self.topic.continues(TopicId(topic_id));
+            let resumed =
+                if is_same_topic { next.clamp(extent.start, extent.end.max(extent.start)) } else { extent.start };
+            if !is_same_topic || resumed != next {
+                let mut load = self.new_load(context);
+                let topic = self.source.name.clone();
                 let refusal = Refusal::MessagesGone { topic, partition, next, held: extent, resumed };
                 error!("{refusal}");
                 load.refuse(&refusal);
                 self.changelog.commit(&context.target.messages(&load, None)?, &[self.entry(partition, resumed)])?;
                 meter::count_load(&context.target.stream.table, load.receipt.status);
             }
-            starts.push(resumed);
+            start_offsets.push(resumed);
         }
-        Ok(starts)
+        Ok(start_offsets)
     }
 
     /// Moves the stored offsets over the markers of transactions, whose expiry would otherwise look like a loss.
-    fn pass_markers(&mut self, reader: &Foreign<'_>) -> Result<(), Failure> {
+    fn skip_transaction_markers(&mut self, consumer: &Foreign<'_>) -> Result<(), Failure> {
         let stored = self.changelog.store().snapshot()?.entries()?;
-        let reached = (0..).zip(reader.positions()?).map(|(partition, next)| self.entry(partition, next));
+        let reached = (0..).zip(consumer.positions()?).map(|(partition, next)| self.entry(partition, next));
         let moved: Vec<_> = reached.filter(|entry| !stored.contains(entry)).collect();
         if moved.is_empty() { Ok(()) } else { Ok(self.changelog.commit([], &moved)?) }
     }
 
     /// Commits as many messages as make one chunk, and returns the rest.
-    fn commit_some<'f>(&mut self, context: &Context<'_>, fetched: &'f [Fetch]) -> Result<&'f [Fetch], Failure> {
-        let (stream, mut load) = (&context.target.stream, self.new_load(context));
-        let reading = context.target.reading(context.reading)?;
-        let (mut messages, mut reached) = (Messages::new(stream, &load, &reading), BTreeMap::new());
-        let (mut taken, mut bytes, mut tombstones) = (0, 0, 0);
-        while let Some(Fetch { partition, offset, value }) = fetched.get(taken).filter(|_| !messages.is_full()) {
+    fn commit_chunk<'f>(&mut self, context: &Context<'_>, fetched: &'f [Fetch]) -> Result<&'f [Fetch], Failure> {
+        let stream = &context.target.stream;
+        let mut load = self.new_load(context);
+        let reading = context.target.read_options(context.reading)?;
+        let mut messages = Messages::new(stream, &load, &reading);
+        let mut reached = BTreeMap::new();
+        let mut taken = 0;
+        let mut bytes = 0;
+        let mut tombstones = 0;
+        while let Some(Fetch { partition, offset, value }) = fetched.get(taken)
+            && !messages.is_full()
+        {
             // Some clients write a tombstone as an empty value.
             if let Some(value) = value.as_ref().filter(|value| !value.is_empty()) {
                 let name = format!("{}/{partition}@{offset}", self.source.name);
@@ -153,7 +169,7 @@ impl Turn<'_> {
         self.changelog.commit(&context.target.messages(&load, Some(&chunk))?, &entries)?;
         self.tombstones += tombstones;
         meter::count_tombstones(&stream.table, tombstones);
-        Tally::of(&chunk).count(&stream.table);
+        RowCounts::of(&chunk).record(&stream.table);
         meter::count_load(&stream.table, load.receipt.status);
         Ok(&fetched[taken..])
     }
@@ -165,7 +181,7 @@ impl Turn<'_> {
         Load::new(Uuid::now_v7(), &context.target.stream, origin)
     }
 
-    /// The `1` is the format.
+    /// The changelog entry for a partition's next offset. The `1` in its key is the version of the format.
     fn entry(&self, partition: i32, next: i64) -> Entry {
         Entry {
             key: format!("1/{}/{partition}", self.source.name).into(),

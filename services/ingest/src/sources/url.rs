@@ -1,4 +1,4 @@
-//! Fetching a file on a schedule.
+//! Fetches a URL on a schedule, and loads the file whenever it has changed.
 
 use std::error::Error;
 use std::time::Duration;
@@ -18,83 +18,95 @@ use crate::spool::{Content, Spool};
 
 const PAGED: &str = "the answer has several pages (`Link: rel=next`)";
 const MAX_REDIRECTS: usize = 10;
-const SILENCE_LIMIT: Duration = Duration::from_secs(60);
-const TIME_LIMIT: Duration = Duration::from_secs(3600);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// What is known of the file that was last fetched. After a restart it is fetched once more, and known by its content.
+/// What is known of the file that was last fetched. After a restart the file is fetched once more, and recognised by
+/// its content.
 #[derive(Default)]
-pub(super) struct Seen {
+pub(super) struct LastFetch {
+    /// The headers that make the next request conditional.
     conditions: Vec<(HeaderName, HeaderValue)>,
     digest: String,
-    /// Why it was not loaded.
+    /// Why the file was not loaded.
     refusal: Option<String>,
-    /// Whether it was only the first of several pages.
+    /// Whether the file was only the first of several pages.
     is_paged: bool,
 }
 
-pub(super) fn follow(context: &mut Context<'_>, seen: &mut Seen) -> Result<(), Failure> {
+pub(super) fn follow(context: &mut Context<'_>, last_fetch: &mut LastFetch) -> Result<(), Failure> {
     let Some(url) = &context.target.stream.url else { return Ok(()) };
     let client = Client::builder()
         .redirect(redirect::Policy::none())
         .user_agent(concat!("tidemark/", env!("CARGO_PKG_VERSION")));
-    let client = client.connect_timeout(SILENCE_LIMIT).read_timeout(SILENCE_LIMIT).timeout(TIME_LIMIT).build()?;
+    let client = client.connect_timeout(IDLE_TIMEOUT).read_timeout(IDLE_TIMEOUT).timeout(DOWNLOAD_TIMEOUT).build()?;
     while context.await_kafka() {
         let worker = context.worker;
-        let Some(outcome) = worker.until_stopping(refresh(context, &client, url, seen)) else { break };
+        let Some(outcome) = worker.until_stopping(refresh(context, &client, url, last_fetch)) else { break };
         outcome.map_err(|cause| format!("{url}: {cause}"))?;
-        match &seen.refusal {
-            Some(reason) => context.failing(&format!("{url}: {reason}")),
-            None => {
-                context.working_despite(seen.is_paged.then(|| format!("{url}: {PAGED}, and only the first is loaded")))
-            }
+        match &last_fetch.refusal {
+            Some(reason) => context.report_down(&format!("{url}: {reason}")),
+            None => context.report_up_with_warning(
+                last_fetch.is_paged.then(|| format!("{url}: {PAGED}, and only the first is loaded")),
+            ),
         }
         context.worker.pause(url.every.duration());
     }
     Ok(())
 }
 
-async fn refresh(context: &mut Context<'_>, client: &Client, url: &Url, seen: &mut Seen) -> Result<(), Failure> {
+async fn refresh(
+    context: &mut Context<'_>,
+    client: &Client,
+    url: &Url,
+    last_fetch: &mut LastFetch,
+) -> Result<(), Failure> {
     let replaces = context.target.stream.table.replacing.contains(&LoadSource::Url);
     // Another copy may have loaded a file in between, which the publisher has since taken back.
-    let is_loaded = !seen.digest.is_empty() && seen.refusal.is_none();
-    if replaces && is_loaded && context.loader.latest_snapshot(context.target).await?.as_ref() != Some(&seen.digest) {
-        *seen = Seen::default();
+    let is_loaded = !last_fetch.digest.is_empty() && last_fetch.refusal.is_none();
+    if replaces && is_loaded {
+        let latest = context.loader.latest_snapshot(context.target).await?;
+        if latest.as_ref() != Some(&last_fetch.digest) {
+            *last_fetch = LastFetch::default();
+        }
     }
-    let (asked, response) = (Timestamp::now(), request(client, url, seen).await?);
+    let requested_at = Timestamp::now();
+    let response = request(client, url, last_fetch).await?;
     match response.status() {
         StatusCode::NOT_MODIFIED => return Ok(()),
         StatusCode::OK => {}
         status => {
-            context.retry_after =
-                response.headers().get(RETRY_AFTER).and_then(|value| Timestamp::now().wait_asked_by(value.as_bytes()));
+            let retry_after = response.headers().get(RETRY_AFTER);
+            context.retry_after = retry_after.and_then(|value| Timestamp::now().wait_asked_by(value.as_bytes()));
             return Err(format!("the server answers {status}").into());
         }
     }
-    seen.is_paged = response.headers().get_all(LINK).iter().any(leads_to_a_next_page);
-    if seen.is_paged && replaces {
+    last_fetch.is_paged = response.headers().get_all(LINK).iter().any(leads_to_a_next_page);
+    if last_fetch.is_paged && replaces {
         return Err(
             format!("{PAGED}, and one must not replace them all; give an address that has the whole file").into()
         );
     }
-    let condition = |(given, asked)| Some((asked, response.headers().get(given)?.clone()));
+    let condition = |(validator, request_header)| Some((request_header, response.headers().get(validator)?.clone()));
     let conditions =
         [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)].into_iter().filter_map(condition).collect();
     let content = download(response, url, context).await?;
-    if content.digest != seen.digest {
+    if content.digest != last_fetch.digest {
         let file_name = file_name(url);
         let digest = content.digest.clone();
-        // Its age is that of the request, so that a slow copy of the service cannot replace a newer file with this one.
+        // The file is as old as the request, so that a slow copy of the service cannot replace a newer file with it.
         let delivery =
-            Delivery { content, file_name, source: LoadSource::Url, key: None, force: false, arrived: asked };
+            Delivery { content, file_name, source: LoadSource::Url, key: None, force: false, arrived: requested_at };
         let receipt = context.loader.load(context.target, delivery).await?;
         context.log(&url.to_string(), &receipt);
-        (seen.digest, seen.refusal) = (digest, receipt.error);
+        last_fetch.digest = digest;
+        last_fetch.refusal = receipt.error;
     }
-    seen.conditions = conditions;
+    last_fetch.conditions = conditions;
     Ok(())
 }
 
-/// `links` is like `<…?page=2>; rel="next last", <…>; rel=first`.
+/// Whether a `Link` header names a next page. `links` is like `<…?page=2>; rel="next last", <…>; rel=first`.
 fn leads_to_a_next_page(links: &HeaderValue) -> bool {
     let links = String::from_utf8_lossy(links.as_bytes()).to_lowercase();
     let parameters =
@@ -104,22 +116,30 @@ fn leads_to_a_next_page(links: &HeaderValue) -> bool {
     relations.flat_map(|(_, value)| value.split(['"', ' '])).any(|relation| relation == "next")
 }
 
-/// The end of the path, if it has an extension. Without one it could be a key.
+/// The end of the path, if it has an extension. Without an extension it could be a secret key.
 fn file_name(url: &Url) -> Option<String> {
     let name = url.address.path_segments()?.rfind(|name| !name.is_empty())?;
-    name.rsplit_once('.').filter(|(_, extension)| extension.len() <= "parquet".len()).map(|_| name.to_owned())
+    let (_, extension) = name.rsplit_once('.')?;
+    (extension.len() <= "parquet".len()).then(|| name.to_owned())
 }
 
-/// Redirects are followed by hand: only to origins in the pipeline file, and with its headers only on their own.
-async fn request(client: &Client, url: &Url, seen: &Seen) -> Result<Response, Failure> {
+/// Sends the request. Redirects are followed here, and only to origins that the pipeline file lists. The configured
+/// headers go only to the URL's own origin.
+async fn request(client: &Client, url: &Url, last_fetch: &LastFetch) -> Result<Response, Failure> {
     let mut address = url.address.clone();
     for _ in 0..MAX_REDIRECTS {
-        let own = url.headers.iter().filter(|_| address.origin() == url.address.origin());
-        let request = own.fold(client.get(address.clone()), |request, (name, value)| request.header(name, value));
-        let response = request.headers(seen.conditions.iter().cloned().collect()).send().await.map_err(describe)?;
-        let Some(location) = response.headers().get(LOCATION).filter(|_| response.status().is_redirection()) else {
+        let mut request = client.get(address.clone());
+        if address.origin() == url.address.origin() {
+            for (name, value) in &url.headers {
+                request = request.header(name, value);
+            }
+        }
+        let response =
+            request.headers(last_fetch.conditions.iter().cloned().collect()).send().await.map_err(describe)?;
+        if !response.status().is_redirection() {
             return Ok(response);
-        };
+        }
+        let Some(location) = response.headers().get(LOCATION) else { return Ok(response) };
         address = address.join(&String::from_utf8_lossy(location.as_bytes()))?;
         if !url.origins.contains(&address.origin()) {
             let origin = address.origin().ascii_serialization();
@@ -133,7 +153,8 @@ async fn request(client: &Client, url: &Url, seen: &Seen) -> Result<Response, Fa
 }
 
 async fn download(mut response: Response, url: &Url, context: &Context<'_>) -> Result<Content, Failure> {
-    let (mut spool, mut size) = (Spool::new(&context.reading.scratch), 0);
+    let mut spool = Spool::new(&context.reading.scratch);
+    let mut size = 0;
     while size.max(response.content_length().unwrap_or(0)) <= url.max_bytes {
         let Some(chunk) = response.chunk().await.map_err(describe)? else { return Ok(spool.finish().await?) };
         size += chunk.len() as u64;

@@ -9,7 +9,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use moving::Archived;
+use moving::ArchivedFile;
 use nix::fcntl::OFlag;
 use tidemark_plan::Folder;
 use tidemark_schema::Table;
@@ -36,19 +36,27 @@ const TEMPORARY_ENDINGS: [&str; 17] = [
 ];
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
-/// Changes whenever a file is written, replaced or moved.
+/// A file's inode, size, mtime and ctime, which change whenever the file is written, replaced or moved. The `Debug`
+/// form is the idempotency key of the file's load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp([i64; 6]);
 
-pub struct Landing<'a> {
+pub struct LandingFolder<'a> {
     pub path: PathBuf,
     settings: &'a Folder,
-    /// Each file, and since when it has been as it is.
+    /// Each file's stamp, and since when the file has been unchanged.
     seen: BTreeMap<PathBuf, (Stamp, Instant)>,
-    /// What is wrong with a file or a subfolder, how it was then, and since when.
-    troubles: BTreeMap<PathBuf, (String, Stamp, Instant)>,
+    /// The files and subfolders that could not be read or moved.
+    errors: BTreeMap<PathBuf, PathError>,
     /// The files that were loaded lately, oldest first.
-    archived: VecDeque<Archived>,
+    archived: VecDeque<ArchivedFile>,
+}
+
+struct PathError {
+    message: String,
+    /// The path's stamp at the time of the error.
+    stamp: Stamp,
+    since: Instant,
 }
 
 impl Stamp {
@@ -65,21 +73,27 @@ impl Stamp {
 
     fn has_grown(self, path: &Path) -> bool {
         let Self([inode, size, ..]) = self;
-        path.symlink_metadata()
-            .is_ok_and(|file| matches!(Self::of(&file).0, [same, now, ..] if same == inode && now > size))
+        let Ok(metadata) = path.symlink_metadata() else { return false };
+        let Self([current_inode, current_size, ..]) = Self::of(&metadata);
+        current_inode == inode && current_size > size
     }
 
-    pub fn holds_for(self, path: &Path) -> bool {
+    pub fn is_current_for(self, path: &Path) -> bool {
         path.symlink_metadata().is_ok_and(|file| Self::of(&file) == self)
     }
 }
 
-impl<'a> Landing<'a> {
-    pub fn open(data: &Path, settings: &'a Folder) -> io::Result<Self> {
-        let path = data.join(&settings.path);
+impl<'a> LandingFolder<'a> {
+    pub fn open(data_folder: &Path, settings: &'a Folder) -> io::Result<Self> {
+        let path = data_folder.join(&settings.path);
         fs::create_dir_all(&path)?;
-        let (seen, troubles, archived) = Default::default();
-        Ok(Self { path: path.canonicalize()?, settings, seen, troubles, archived })
+        Ok(Self {
+            path: path.canonicalize()?,
+            settings,
+            seen: BTreeMap::new(),
+            errors: BTreeMap::new(),
+            archived: VecDeque::new(),
+        })
     }
 
     /// The files that have stayed unchanged for long enough and that nobody is writing, in the order of their names.
@@ -87,7 +101,7 @@ impl<'a> Landing<'a> {
         self.scan()?;
         let settled = self.seen.iter().filter(|(_, (_, since))| since.elapsed() >= self.settings.settle.duration());
         let mut ready: Vec<_> = settled.map(|(path, (stamp, _))| (path.clone(), *stamp)).collect();
-        ready.retain(|(path, _)| !self.troubles.contains_key(path));
+        ready.retain(|(path, _)| !self.errors.contains_key(path));
         if !ready.is_empty() {
             let busy = open_for_writing(&self.path);
             ready.retain(|(path, _)| !busy.contains(path));
@@ -102,31 +116,34 @@ impl<'a> Landing<'a> {
 
     /// Whether a file will be ready within a second, unless it changes.
     pub fn is_settling(&self) -> bool {
-        let left = |since: &Instant| self.settings.settle.duration().checked_sub(since.elapsed());
-        self.seen.values().any(|(_, since)| left(since).is_some_and(|left| left.as_secs() == 0))
+        let remaining = |since: &Instant| self.settings.settle.duration().checked_sub(since.elapsed());
+        self.seen.values().any(|(_, since)| remaining(since).is_some_and(|remaining| remaining.as_secs() == 0))
     }
 
     pub fn scan(&mut self) -> io::Result<()> {
-        let (before, mut folders) = (std::mem::take(&mut self.seen), vec![self.path.clone()]);
-        let ours = [&self.settings.archive, &self.settings.failed].map(|folder| self.path.join(folder));
+        let before = std::mem::take(&mut self.seen);
+        let mut folders = vec![self.path.clone()];
+        let output_folders = [&self.settings.archive, &self.settings.failed].map(|folder| self.path.join(folder));
         let descends = self.settings.glob.glob().glob().contains('/');
-        self.troubles.retain(|path, (_, stamp, since)| stamp.holds_for(path) && since.elapsed() < RETRY_AFTER);
+        self.errors.retain(|path, error| error.stamp.is_current_for(path) && error.since.elapsed() < RETRY_AFTER);
         while let Some(folder) = folders.pop() {
             let entries = match fs::read_dir(&folder) {
                 Err(cause) if folder != self.path => {
-                    self.note_trouble(&folder, "read", &cause);
+                    self.record_error(&folder, "read", &cause);
                     continue;
                 }
                 entries => entries?,
             };
             for entry in entries.flatten().filter(|entry| !is_temporary(&entry.file_name().to_string_lossy())) {
                 // A link is left alone: whoever may drop files must not get to read others through it.
-                let (path, Ok(found)) = (entry.path(), entry.metadata()) else { continue };
-                if found.is_dir() && descends && !ours.contains(&path) {
+                let Ok(metadata) = entry.metadata() else { continue };
+                let path = entry.path();
+                if metadata.is_dir() && descends && !output_folders.contains(&path) {
                     folders.push(path);
-                } else if found.is_file() && self.settings.glob.is_match(self.relative(&path)) {
-                    let unchanged = before.get(&path).filter(|(stamp, _)| *stamp == Stamp::of(&found));
-                    self.seen.insert(path, unchanged.copied().unwrap_or((Stamp::of(&found), Instant::now())));
+                } else if metadata.is_file() && self.settings.glob.is_match(self.relative(&path)) {
+                    let stamp = Stamp::of(&metadata);
+                    let unchanged = before.get(&path).filter(|(earlier, _)| *earlier == stamp);
+                    self.seen.insert(path, unchanged.copied().unwrap_or((stamp, Instant::now())));
                 }
             }
         }
@@ -137,32 +154,35 @@ impl<'a> Landing<'a> {
         path.strip_prefix(&self.path).unwrap_or(path)
     }
 
-    /// Copies of the service that share the folder take turns, so that files are loaded in their order.
-    pub fn take_turn(&self, stream: &Table) -> io::Result<Option<File>> {
-        let lock = unfollowing().write(true).create(true).open(self.path.join(format!(".{stream}.lock")))?;
-        // On a file system without locks, knowing files by their content is what remains.
-        Ok((!matches!(lock.try_lock(), Err(TryLockError::WouldBlock))).then_some(lock))
+    /// Returns the folder's lock, or `None` if another copy of the service has it. Copies that share the folder take
+    /// turns, so that files are loaded in their order.
+    pub fn try_lock(&self, stream: &Table) -> io::Result<Option<File>> {
+        let lock = no_follow_options().write(true).create(true).open(self.path.join(format!(".{stream}.lock")))?;
+        // On a file system without locks, only the recognition of files by their content remains.
+        let is_taken = matches!(lock.try_lock(), Err(TryLockError::WouldBlock));
+        Ok(if is_taken { None } else { Some(lock) })
     }
 
-    /// The path is left alone for a while, or until it changes, and holds up no other.
-    pub fn note_trouble(&mut self, path: &Path, doing: &str, cause: &io::Error) {
-        if let Ok(found) = path.symlink_metadata() {
-            let why = format!("cannot {doing} {}: {cause}", path.display());
-            self.troubles.insert(path.to_owned(), (why, Stamp::of(&found), Instant::now()));
+    /// Records an error. The path is skipped for a while, or until it changes, and holds up no other path.
+    pub fn record_error(&mut self, path: &Path, action: &str, cause: &io::Error) {
+        if let Ok(metadata) = path.symlink_metadata() {
+            let message = format!("cannot {action} {}: {cause}", path.display());
+            let error = PathError { message, stamp: Stamp::of(&metadata), since: Instant::now() };
+            self.errors.insert(path.to_owned(), error);
         }
     }
 
-    pub fn trouble(&self) -> Option<&str> {
-        self.troubles.values().next().map(|(why, ..)| why.as_str())
+    pub fn first_error(&self) -> Option<&str> {
+        self.errors.values().next().map(|error| error.message.as_str())
     }
 }
 
 pub fn open(file: &Path) -> io::Result<File> {
-    unfollowing().read(true).open(file)
+    no_follow_options().read(true).open(file)
 }
 
-/// Neither follows a link nor waits on a pipe, should a file have become one.
-fn unfollowing() -> OpenOptions {
+/// Options that neither follow a link nor wait on a pipe, should a file have become one.
+fn no_follow_options() -> OpenOptions {
     File::options().custom_flags((OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK).bits()).clone()
 }
 
@@ -173,7 +193,8 @@ fn is_temporary(name: &str) -> bool {
         || TEMPORARY_ENDINGS.iter().any(|ending| name.ends_with(ending))
 }
 
-/// As far as Linux shows it, which is for processes of the same user on this machine. It catches a copy that has stalled.
+/// The files in `folder` that are open for writing, which catches a copy that has stalled. Linux shows this only for
+/// processes of the same user on this machine.
 fn open_for_writing(folder: &Path) -> HashSet<PathBuf> {
     let list = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten();
     let handles = list("/proc".into()).flat_map(|process| list(process.path().join("fd")));
