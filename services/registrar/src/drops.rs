@@ -1,4 +1,5 @@
-//! What follows from a drop. Its commit point is in the lake, and this can be done any number of times afterwards.
+//! Applies the partition drops in a table's Delta log to Postgres and ingest. A drop's commit point is in the lake, so
+//! applying it can be repeated any number of times.
 
 use std::sync::Arc;
 
@@ -22,13 +23,14 @@ pub struct Follower<'a> {
 }
 
 impl Follower<'_> {
-    /// Brings Postgres and ingest in line with the drops in a table's log, and records and tells of those that are new.
+    /// Brings Postgres and ingest in line with the drops in a table's log, and records and announces the new drops.
     pub async fn follow(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
         let transaction = drops::begin(client, table).await?;
-        let waiting = || format!("{table} has a change that has not reached the lake yet");
-        let lake = self.lake.maintenance_writer(table).await?.ok_or_else(waiting)?;
-        let (before, after) = (drops::applied(&transaction, table).await?, Arc::clone(lake.log().drops()));
-        // Before the commit, which is what says that all this is done.
+        let not_in_lake_yet = || format!("{table} has a change that has not reached the lake yet");
+        let lake = self.lake.maintenance_writer(table).await?.ok_or_else(not_in_lake_yet)?;
+        let before = drops::applied(&transaction, table).await?;
+        let after = Arc::clone(lake.log().drops());
+        // This comes before the Postgres commit, which marks the drops as applied.
         if table.kind == TableKind::Stream {
             self.cluster.set_drops(table, &after)?;
         }
@@ -40,18 +42,17 @@ impl Follower<'_> {
                 DroppedBy::Command => ("drop", "it was dropped with `tidemark partitions drop`"),
                 DroppedBy::Folder => ("sync_deletes", "its folder was removed"),
             };
-            Job::done(name, &table.name, partition.clone(), *at, *rows)
-                .record(&transaction, self.outbox.pipeline)
-                .await?;
-            digest.add(|| deleted(table, partition, *rows, (name, why)));
+            let job = Job::done(name, &table.name, partition.clone(), *at, *rows);
+            job.record(&transaction, self.outbox.pipeline).await?;
+            digest.add(|| deletion_detail(table, partition, *rows, name, why));
         }
         self.outbox.post(&transaction, &digest).await?;
         Ok(transaction.commit().await.map_err(PostgresError::from)?)
     }
 }
 
-/// The cause is given as the name of its job, and in words.
-pub(crate) fn deleted(table: &Table, partition: &str, rows: i64, (cause, why): (&str, &str)) -> Detail {
+/// The notification for a deleted partition. `cause` is the name of the job, and `why` says the same in words.
+pub(crate) fn deletion_detail(table: &Table, partition: &str, rows: i64, cause: &str, why: &str) -> Detail {
     let headline = format!("Partition deleted: {partition} of {}, {}", table.name, counted(rows, "row"));
     let facts = json!({"table": table.name, "partition": partition, "rows": rows, "cause": cause});
     Detail::new(&headline, [why.to_owned()], facts)

@@ -1,4 +1,4 @@
-//! Keeping a Hive metastore's tables and partitions equal to the lake's.
+//! Keeps a Hive metastore's tables and partitions equal to the lake's.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -8,13 +8,14 @@ use tidemark_delta::Log;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker};
 
-use crate::Charge;
+use crate::PipelineContext;
 
-const LOOK_EVERY: Duration = Duration::from_secs(2);
-/// In case somebody has changed the metastore by hand.
-const COMPARE_EVERY: Duration = Duration::from_secs(600);
-const PATIENCE: Duration = Duration::from_secs(300);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// How often all partitions are compared, in case somebody has changed the metastore by hand.
+const FULL_COMPARE_INTERVAL: Duration = Duration::from_secs(600);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// One lake table's entry in the metastore.
 struct Mirror<'a> {
     external: External<'a>,
     log: Option<Log>,
@@ -22,49 +23,58 @@ struct Mirror<'a> {
     registered: Option<(BTreeSet<String>, Instant)>,
 }
 
-pub(crate) fn keep(charge: &Charge, address: &MetastoreAddress, worker: &Worker) -> Result<(), Failure> {
-    let (lake, up) = (&charge.registrar.lake, Gauges::new([&metrics::OUTLET_UP], &[&charge.pipeline, "hive"]));
-    let external = charge.products.iter().map(|it| External {
-        table: &it.table,
-        address: lake.address(&it.table),
+pub(crate) fn run(context: &PipelineContext, address: &MetastoreAddress, worker: &Worker) -> Result<(), Failure> {
+    let lake = &context.registrar.lake;
+    let up = Gauges::new([&metrics::OUTLET_UP], &[&context.pipeline, "hive"]);
+    let external = context.products.iter().map(|product| External {
+        table: &product.table,
+        address: lake.address(&product.table),
         prefers_log: false,
     });
     let mut mirrors: Vec<_> = external.map(|external| Mirror { external, log: None, registered: None }).collect();
-    charge.lead("hive", PATIENCE, worker, |_| {
-        // A connection is made only when there is something to say, and none is kept through a failure.
-        let (mut metastore, mut troubles) = (None, Vec::new());
-        for mirror in mirrors.iter_mut().take_while(|_| !worker.is_stopping()) {
-            if let Err(cause) = mirror.update(charge, (&mut metastore, address), worker) {
-                troubles
-                    .push(format!("{} is not current in the metastore at {address}: {cause}", mirror.external.table));
-                (mirror.log, mirror.registered) = (None, None);
+    context.run_as_leader("hive", LEADER_TIMEOUT, worker, |_| {
+        // A connection is made only when there is something to change, and none is kept through a failure.
+        let mut metastore = None;
+        let mut warnings = Vec::new();
+        for mirror in &mut mirrors {
+            if worker.is_stopping() {
+                break;
+            }
+            if let Err(cause) = mirror.update(context, &mut metastore, address, worker) {
+                let table = mirror.external.table;
+                warnings.push(format!("{table} is not current in the metastore at {address}: {cause}"));
+                mirror.log = None;
+                mirror.registered = None;
                 if metastore.take().is_none() {
                     break;
                 }
             }
         }
-        up.set([Some(if troubles.is_empty() { 1.0 } else { 0.0 })]);
-        worker.show(&troubles);
-        Ok(if troubles.is_empty() { LOOK_EVERY } else { 5 * LOOK_EVERY })
+        up.set([Some(if warnings.is_empty() { 1.0 } else { 0.0 })]);
+        worker.show(&warnings);
+        Ok(if warnings.is_empty() { POLL_INTERVAL } else { 5 * POLL_INTERVAL })
     })
 }
 
 impl Mirror<'_> {
     fn update(
         &mut self,
-        charge: &Charge,
-        (connection, address): (&mut Option<Metastore>, &MetastoreAddress),
+        context: &PipelineContext,
+        connection: &mut Option<Metastore>,
+        address: &MetastoreAddress,
         worker: &Worker,
     ) -> Result<(), Failure> {
         let Self { external, log, registered } = self;
-        let Some(log) = worker.block_on(charge.registrar.lake.follow(external.table, log))? else { return Ok(()) };
+        let Some(log) = worker.block_on(context.registrar.lake.follow(external.table, log))? else { return Ok(()) };
         let has_folders = external.table.partitioning.is_some() && !external.needs_log();
         let mut changed = log.take_changed();
-        registered.take_if(|(_, asked)| asked.elapsed() >= COMPARE_EVERY);
-        let differs = |known: &BTreeSet<String>, it: &String| {
-            has_folders && known.contains(it) != log.partitions().contains_key(it)
+        registered.take_if(|(_, compared_at)| compared_at.elapsed() >= FULL_COMPARE_INTERVAL);
+        let differs = |known: &BTreeSet<String>, partition: &String| {
+            has_folders && known.contains(partition) != log.partitions().contains_key(partition)
         };
-        if registered.as_ref().is_some_and(|(known, _)| !changed.iter().any(|partition| differs(known, partition))) {
+        if let Some((known, _)) = registered.as_ref()
+            && !changed.iter().any(|partition| differs(known, partition))
+        {
             return Ok(());
         }
         let metastore = match connection {
@@ -79,8 +89,10 @@ impl Mirror<'_> {
                 registered.insert((known, Instant::now()))
             }
         };
-        let (gone, new): (Vec<_>, Vec<_>) =
-            changed.iter().filter(|it| differs(known, it)).partition(|it| known.contains(*it));
+        let (gone, new): (Vec<_>, Vec<_>) = changed
+            .iter()
+            .filter(|partition| differs(known, partition))
+            .partition(|partition| known.contains(*partition));
         metastore.add_partitions(external, &new)?;
         known.extend(new.into_iter().cloned());
         for partition in gone {

@@ -1,10 +1,10 @@
-//! The service that looks after the lake, keeps the catalog and a Hive metastore current, and tells people.
+//! The service that maintains the lake, keeps the catalog and a Hive metastore current, and sends notifications.
 //!
 //! Each duty has a worker of its own, so that none waits for another, and one copy of the service leads in each.
 
+mod catalog_sync;
 mod drift;
 mod drops;
-mod entry;
 mod hive;
 mod notify;
 mod prune;
@@ -33,16 +33,17 @@ pub struct Registrar {
     pub lake: Lake,
     pub member: Member,
     pub hive: Option<MetastoreAddress>,
-    /// For how long the catalog has a load.
+    /// How long the catalog retains a load.
     pub keep_loads: Span,
 }
 
-/// The registrar's work on one pipeline.
-struct Charge {
+/// What the registrar's workers for one pipeline share.
+struct PipelineContext {
     registrar: Registrar,
     pipeline: String,
-    /// Those that are fed from topics, and all that the lake has.
+    /// The tables that are fed from topics.
     tables: Vec<ManagedTable>,
+    /// Every table that the lake has.
     products: Vec<Arc<Product>>,
     loads: Arc<Table>,
     notify: Arc<Notify>,
@@ -51,7 +52,7 @@ struct Charge {
 impl Registrar {
     /// Starts the workers for one pipeline, and returns what they read from Kafka.
     pub fn start(&self, pipeline: &Pipeline, workers: &Workers) -> Vec<Subscription> {
-        let charge = Arc::new(Charge {
+        let context = Arc::new(PipelineContext {
             registrar: self.clone(),
             pipeline: pipeline.name.clone(),
             tables: pipeline.managed_tables().collect(),
@@ -59,21 +60,21 @@ impl Registrar {
             loads: Arc::clone(&pipeline.loads),
             notify: Arc::clone(&pipeline.notify),
         });
-        charge.spawn("catalog", workers, entry::keep);
-        charge.spawn("upkeep", workers, upkeep::keep);
-        charge.spawn("loads", workers, prune::prune_loads);
+        context.spawn("catalog", workers, catalog_sync::run);
+        context.spawn("upkeep", workers, upkeep::run);
+        context.spawn("loads", workers, prune::prune_loads);
         if let Some(address) = self.hive.clone() {
-            charge.spawn("hive", workers, move |charge, worker| hive::keep(charge, &address, worker));
+            context.spawn("hive", workers, move |context, worker| hive::run(context, &address, worker));
         }
-        let mut subscriptions = vec![self.record_loads(&charge, workers)];
-        subscriptions.extend(notify::start(&charge, workers));
+        let mut subscriptions = vec![self.record_loads(&context, workers)];
+        subscriptions.extend(notify::start(&context, workers));
         subscriptions
     }
 
     /// Starts the worker that feeds the catalog's table of loads from its topic.
-    fn record_loads(&self, charge: &Arc<Charge>, workers: &Workers) -> Subscription {
-        let subscription = Subscription::postgres(&charge.loads);
-        let observer = drift::observer(charge);
+    fn record_loads(&self, context: &Arc<PipelineContext>, workers: &Workers) -> Subscription {
+        let subscription = Subscription::postgres(&context.loads);
+        let observer = drift::observer(context);
         let Self { cluster, database, member, .. } = self.clone();
         subscription.spawn(workers, move |subscription, worker| {
             let table = &subscription.table;
@@ -86,15 +87,15 @@ impl Registrar {
     }
 }
 
-impl Charge {
+impl PipelineContext {
     fn spawn(
         self: &Arc<Self>,
         duty: &str,
         workers: &Workers,
         work: impl Fn(&Self, &Worker) -> Result<(), Failure> + Send + 'static,
     ) {
-        let charge = Arc::clone(self);
-        workers.spawn(format!("{}.{duty}", self.pipeline), move |worker| work(&charge, worker));
+        let context = Arc::clone(self);
+        workers.spawn(format!("{}.{duty}", self.pipeline), move |worker| work(&context, worker));
     }
 
     fn connect(&self, worker: &Worker) -> Result<Client, Failure> {
@@ -103,24 +104,26 @@ impl Charge {
         Ok(client)
     }
 
-    /// Takes turn after turn while this copy leads, and stands by while another does. A turn says how long to pause, and
-    /// may take up to `patience`. The lock is on the connection that it is given, so a former leader records nothing.
-    fn lead(
+    /// Calls `run_pass` repeatedly while this copy is the leader, and stands by while another copy is. A pass returns
+    /// how long to pause, and may take up to `leader_timeout`. The leader lock is on the connection that the pass is
+    /// given, so a former leader records nothing.
+    fn run_as_leader(
         &self,
         duty: &str,
-        patience: Duration,
+        leader_timeout: Duration,
         worker: &Worker,
-        mut turn: impl FnMut(&mut Client) -> Result<Duration, Failure>,
+        mut run_pass: impl FnMut(&mut Client) -> Result<Duration, Failure>,
     ) -> Result<(), Failure> {
-        const STAND_BY: Duration = Duration::from_secs(1);
+        const STANDBY_INTERVAL: Duration = Duration::from_secs(1);
         let mut client = self.connect(worker)?;
-        let mut lead = worker.block_on(LeaderLock::new(&client, format!("{duty}/{}", self.pipeline), patience))?;
+        let lock_name = format!("{duty}/{}", self.pipeline);
+        let mut lock = worker.block_on(LeaderLock::new(&client, lock_name, leader_timeout))?;
         loop {
-            let pause = if worker.block_on(lead.is_ours(&client))? {
-                turn(&mut client)?
+            let pause = if worker.block_on(lock.is_ours(&client))? {
+                run_pass(&mut client)?
             } else {
                 worker.ready();
-                STAND_BY
+                STANDBY_INTERVAL
             };
             if !worker.pause(pause) {
                 return Ok(());

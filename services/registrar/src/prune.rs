@@ -1,4 +1,4 @@
-//! Keeping `tidemark.loads` from growing for ever.
+//! Deletes old loads from `tidemark.loads`, so that the table stays bounded.
 
 use std::time::{Duration, Instant};
 
@@ -7,25 +7,26 @@ use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 use tracing::info;
 
-use crate::Charge;
+use crate::PipelineContext;
 
-const PRUNE_EVERY: Duration = Duration::from_secs(600);
-/// Between two deletions, and between two signs of life from the leader.
+const PRUNE_INTERVAL: Duration = Duration::from_secs(600);
+/// The pause between two deletions.
 const SHORT_PAUSE: Duration = Duration::from_millis(100);
+/// The pause between two signs of life from an idle leader.
 const LONG_PAUSE: Duration = Duration::from_secs(30);
 const LEADER_TIMEOUT: Duration = Duration::from_secs(300);
 
-pub(crate) fn prune_loads(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
+pub(crate) fn prune_loads(context: &PipelineContext, worker: &Worker) -> Result<(), Failure> {
     let mut due = Instant::now();
-    charge.lead("loads", LEADER_TIMEOUT, worker, |client| {
+    context.run_as_leader("loads", LEADER_TIMEOUT, worker, |client| {
         worker.ready();
         if Instant::now() < due {
             return Ok(LONG_PAUSE);
         }
-        let oldest = Timestamp::now() - charge.registrar.keep_loads;
-        match worker.block_on(tables::prune_loads(client, &charge.pipeline, oldest))? {
-            0 => due = Instant::now() + PRUNE_EVERY,
-            loads => info!(pipeline = charge.pipeline, loads, "pruned from the catalog; see --keep-loads"),
+        let oldest = Timestamp::now() - context.registrar.keep_loads;
+        match worker.block_on(tables::prune_loads(client, &context.pipeline, oldest))? {
+            0 => due = Instant::now() + PRUNE_INTERVAL,
+            loads => info!(pipeline = context.pipeline, loads, "pruned from the catalog; see --keep-loads"),
         }
         Ok(SHORT_PAUSE)
     })

@@ -1,4 +1,4 @@
-//! Turning the rows of a topic into notifications, exactly once.
+//! Turns the rows of a topic into notifications, exactly once.
 
 use arrow::array::RecordBatch;
 use tidemark_catalog::notices::Outbox;
@@ -20,35 +20,40 @@ pub struct Listener<'a, F> {
 }
 
 impl<F> Listener<'_, F> {
-    /// The offsets are kept as if the topic fed the table of notices.
-    fn notices(&self) -> (Table, String) {
+    /// The table and topic under which the offsets are stored: as if the topic fed the table of notices.
+    fn offsets_key(&self) -> (Table, String) {
         let table = Table { namespace: CATALOG.to_owned(), name: "notices".to_owned(), ..self.table.clone() };
         (table, self.cluster.name(&self.table.topic.name))
     }
 }
 
 impl<F: FnMut(&[RecordBatch]) -> Result<Vec<Digest>, Failure>> Sink for Listener<'_, F> {
-    /// A gap stops nothing here: it is too late to tell of what has left the topic.
+    /// A gap stops nothing here: it is too late to notify of what has left the topic.
     fn claim(&mut self, partition: i32) -> Result<(), Failure> {
-        let (table, topic) = self.notices();
-        let (id, extents) = (self.cluster.identify(&self.table.topic)?, self.cluster.extents(&self.table.topic.name)?);
-        let (offsets, extent) =
-            (Offsets { table: &table, topic }, extents.get(partition as usize).ok_or("no such partition")?);
+        let (table, topic) = self.offsets_key();
+        let id = self.cluster.identify(&self.table.topic)?;
+        let extents = self.cluster.extents(&self.table.topic.name)?;
+        let extent = extents.get(partition as usize).ok_or("no such partition")?;
+        let offsets = Offsets { table: &table, topic };
         let stored = self.worker.block_on(offsets.get(&self.client, partition))?;
-        if !stored.is_some_and(|it| it.is_in(id) && (extent.start..=extent.end).contains(&it.offset)) {
+        let can_resume =
+            stored.is_some_and(|position| position.is_in(id) && (extent.start..=extent.end).contains(&position.offset));
+        if !can_resume {
             self.worker.block_on(offsets.set(&self.client, partition, Position::new(extent.start, id)))?;
         }
         Ok(())
     }
 
     fn position(&mut self, partition: i32) -> Result<Position, Failure> {
-        let (table, topic) = self.notices();
-        Ok(self.worker.block_on(Offsets { table: &table, topic }.get(&self.client, partition))?.unwrap_or_default())
+        let (table, topic) = self.offsets_key();
+        let offsets = Offsets { table: &table, topic };
+        let stored = self.worker.block_on(offsets.get(&self.client, partition))?;
+        Ok(stored.unwrap_or_default())
     }
 
     fn write(&mut self, changes: ChangeBatch, _: &dyn Rejecter) -> Result<(), Failure> {
         let digests = (self.digest)(&Vec::from_iter(changes.rows.into_iter().map(|rows| rows.batch)))?;
-        let (table, topic) = self.notices();
+        let (table, topic) = self.offsets_key();
         Ok(self.worker.block_on(async {
             let transaction = self.client.transaction().await?;
             Offsets { table: &table, topic }.advance(&transaction, &changes.advances).await?;

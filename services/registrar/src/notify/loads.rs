@@ -1,4 +1,4 @@
-//! What there is to tell of loads.
+//! Turns rows of the table of loads into notifications: loads that succeeded or failed, and persistent rejects.
 
 use std::collections::HashMap;
 
@@ -10,67 +10,79 @@ use tidemark_schema::{Receipt, Status};
 use tidemark_types::{Span, Timestamp, Value, View, counted};
 use tidemark_workers::Failure;
 
-/// Older loads are no news, as when `notify` has just been added.
-const NEWS_FOR: Span = Span::days(1);
+/// Older loads cause no notification, as when `notify` has just been added.
+const MAX_LOAD_AGE: Span = Span::days(1);
 const ERRORS_SHOWN: usize = 5;
 /// Rejects are persistent when this many loads have had some, and the stream has not recovered in between.
-const PERSISTENT: u64 = 3;
-/// It has recovered when a clean load comes at least this long after the last reject.
-const RECOVERY: Span = Span::seconds(600);
+const PERSISTENT_AFTER_LOADS: u64 = 3;
+/// A stream has recovered when a clean load comes at least this long after the last reject.
+const RECOVERY_PERIOD: Span = Span::seconds(600);
 const REMIND_AFTER: Span = Span::days(1);
 
-/// By stream.
+/// Builds the notifications about loads, and tracks each stream's streak of rejects.
 #[derive(Default)]
-pub(super) struct Loads(HashMap<String, Streak>);
+pub(super) struct LoadNotifier(HashMap<String, RejectStreak>);
 
-struct Streak {
+/// A stream's loads with rejects since it last recovered.
+struct RejectStreak {
     loads: u64,
     rejected: u64,
-    last: Timestamp,
-    told: Option<Timestamp>,
+    last_reject_at: Timestamp,
+    notified_at: Option<Timestamp>,
 }
 
-pub(crate) struct Load {
+pub(crate) struct EndedLoad {
     pub stream: String,
-    /// The file's name, or else how it came.
-    pub what: String,
+    /// The file's name, or else the source of the rows.
+    pub origin: String,
     pub ended: Timestamp,
     pub receipt: Receipt,
 }
 
-impl Loads {
-    /// The rows are those of the table of loads.
+impl LoadNotifier {
+    /// Returns the digests for rows of the table of loads.
     pub fn digest(&mut self, batches: &[RecordBatch]) -> Result<Vec<Digest>, Failure> {
-        let [mut succeeded, mut failed, mut persistent] =
-            [Event::LoadSucceeded, Event::LoadFailed, Event::PersistentRejects].map(Digest::new);
+        let mut succeeded = Digest::new(Event::LoadSucceeded);
+        let mut failed = Digest::new(Event::LoadFailed);
+        let mut persistent = Digest::new(Event::PersistentRejects);
         for rows in batches {
-            for load in ended(rows)?.into_iter().filter(|load| load.ended + NEWS_FOR > Timestamp::now()) {
+            for load in ended_loads(rows)?.into_iter().filter(|load| load.ended + MAX_LOAD_AGE > Timestamp::now()) {
                 let digest = if load.receipt.status == Status::Loaded { &mut succeeded } else { &mut failed };
                 digest.accepted += load.receipt.accepted.cast_signed();
                 digest.rejected += load.receipt.rejected.cast_signed();
                 digest.add(|| load.detail());
-                self.count(&load).into_iter().for_each(|detail| persistent.add(|| detail));
+                if let Some(detail) = self.track_rejects(&load) {
+                    persistent.add(|| detail);
+                }
             }
         }
         Ok(vec![succeeded, failed, persistent])
     }
 
-    /// Says so if the load makes its stream's rejects persistent.
-    fn count(&mut self, Load { stream, ended, receipt, .. }: &Load) -> Option<Detail> {
+    /// Updates the stream's streak. Returns a notification if the load makes the stream's rejects persistent.
+    fn track_rejects(&mut self, EndedLoad { stream, ended, receipt, .. }: &EndedLoad) -> Option<Detail> {
         if receipt.status == Status::Refused {
             return None;
         }
         if receipt.rejected == 0 {
-            self.0.retain(|other, streak| other != stream || streak.last + RECOVERY > *ended);
+            self.0.retain(|other, streak| other != stream || streak.last_reject_at + RECOVERY_PERIOD > *ended);
             return None;
         }
-        let streak = self.0.entry(stream.clone()).or_insert(Streak { loads: 0, rejected: 0, last: *ended, told: None });
-        (streak.loads, streak.rejected, streak.last) = (streak.loads + 1, streak.rejected + receipt.rejected, *ended);
-        if streak.loads < PERSISTENT || streak.told.is_some_and(|told| told + REMIND_AFTER > *ended) {
+        let streak = self.0.entry(stream.clone()).or_insert(RejectStreak {
+            loads: 0,
+            rejected: 0,
+            last_reject_at: *ended,
+            notified_at: None,
+        });
+        streak.loads += 1;
+        streak.rejected += receipt.rejected;
+        streak.last_reject_at = *ended;
+        let was_notified_recently = streak.notified_at.is_some_and(|notified_at| notified_at + REMIND_AFTER > *ended);
+        if streak.loads < PERSISTENT_AFTER_LOADS || was_notified_recently {
             return None;
         }
-        streak.told = Some(*ended);
-        let Streak { loads, rejected, .. } = *streak;
+        streak.notified_at = Some(*ended);
+        let RejectStreak { loads, rejected, .. } = *streak;
         let headline =
             format!("Persistent rejects in {stream}: {} in {loads} loads", counted(rejected.cast_signed(), "row"));
         let lines = errors(receipt).chain(["`tidemark rejects list` sums them up".to_owned()]);
@@ -78,26 +90,30 @@ impl Loads {
     }
 }
 
-impl Load {
+impl EndedLoad {
     fn detail(&self) -> Detail {
-        let Self { stream, what, receipt, .. } = self;
+        let Self { stream, origin, receipt, .. } = self;
         let Receipt { load_id, status, received, accepted, rejected, filtered, error, unmatched, .. } = receipt;
         let headline = match status {
             Status::Loaded => {
-                format!("Load succeeded: {what} into {stream}, {} accepted", counted(accepted.cast_signed(), "row"))
+                format!("Load succeeded: {origin} into {stream}, {} accepted", counted(accepted.cast_signed(), "row"))
             }
-            _ => format!("Load failed: {what} into {stream}"),
+            _ => format!("Load failed: {origin} into {stream}"),
         };
-        let counts = (*received > 0)
-            .then(|| format!("received {received}, accepted {accepted}, rejected {rejected}, filtered {filtered}"));
-        let misses = unmatched.iter().map(|(stream, rows)| rows.describe(stream));
-        let lines =
-            error.iter().cloned().chain(counts).chain(errors(receipt)).chain(misses).chain([format!("load {load_id}")]);
+        let mut lines: Vec<String> = error.iter().cloned().collect();
+        if *received > 0 {
+            lines.push(format!("received {received}, accepted {accepted}, rejected {rejected}, filtered {filtered}"));
+        }
+        lines.extend(errors(receipt));
+        lines.extend(unmatched.iter().map(|(stream, rows)| rows.describe(stream)));
+        lines.push(format!("load {load_id}"));
         let unmatched: serde_json::Map<_, _> =
-            unmatched.iter().map(|(stream, it)| (stream.clone(), it.rows.into())).collect();
+            unmatched.iter().map(|(stream, misses)| (stream.clone(), misses.rows.into())).collect();
+        let error = error.as_ref().map(|error| error.replace('\0', ""));
         let facts = json!({
-            "load_id": load_id, "stream": stream, "file": what, "status": status, "error": error.as_ref().map(|it| it.replace('\0', "")),
-            "received": received, "accepted": accepted, "rejected": rejected, "filtered": filtered, "unmatched": unmatched,
+            "load_id": load_id, "stream": stream, "file": origin, "status": status, "error": error,
+            "received": received, "accepted": accepted, "rejected": rejected, "filtered": filtered,
+            "unmatched": unmatched,
         });
         Detail::new(&headline, lines, facts)
     }
@@ -107,17 +123,19 @@ fn errors(receipt: &Receipt) -> impl Iterator<Item = String> {
     receipt.errors.iter().take(ERRORS_SHOWN).map(ToString::to_string)
 }
 
-pub(crate) fn ended(rows: &RecordBatch) -> Result<Vec<Load>, Failure> {
+/// The loads that have ended, among rows of the table of loads.
+pub(crate) fn ended_loads(rows: &RecordBatch) -> Result<Vec<EndedLoad>, Failure> {
     let [stream, file_name, source, receipt, ended] =
         ["stream", "file_name", "source", "receipt", "ended_at"].map(|name| View::named(rows, name));
-    let (views, ended) = ([stream?, file_name?, source?, receipt?], ended?);
+    let views = [stream?, file_name?, source?, receipt?];
+    let ended = ended?;
     let load = |row| {
         let [stream, file_name, source, receipt] =
             views.map(|view| if let Value::Text(text) = view.get(row) { Some(text.into_owned()) } else { None });
-        let what = file_name.unwrap_or(format!("rows by {}", source?));
-        Some(Load {
+        let origin = file_name.unwrap_or(format!("rows by {}", source?));
+        Some(EndedLoad {
             stream: stream?,
-            what,
+            origin,
             ended: ended.get(row).instant()?,
             receipt: serde_json::from_str(&receipt?).ok()?,
         })

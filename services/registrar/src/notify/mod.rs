@@ -1,4 +1,5 @@
-//! Telling people. All of it reads what is already committed, so it holds up no data.
+//! Notifications: listeners post events to an outbox in Postgres, and a worker for each channel delivers them. All of
+//! them read only what is already committed, so they hold up no data.
 
 mod listener;
 pub(crate) mod loads;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use listener::Listener;
-use loads::Loads;
+use loads::LoadNotifier;
 use serde_json::{Map, Value};
 use tidemark_catalog::notices::Waiting;
 use tidemark_config::{Channel, Event};
@@ -20,52 +21,59 @@ use tidemark_schema::{Table, TableKind, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker, Workers};
 
-use crate::Charge;
+use crate::PipelineContext;
 
-const POST_EVERY: Duration = Duration::from_millis(200);
-const LOOK_EVERY: Duration = Duration::from_secs(1);
-/// While something is about to be due.
-const LOOK_SOON: Duration = Duration::from_millis(200);
-const PATIENCE: Duration = Duration::from_secs(300);
+const POST_INTERVAL: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// The interval while a notification is about to be due.
+const SHORT_POLL_INTERVAL: Duration = Duration::from_millis(200);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(300);
 
-pub(crate) fn start(charge: &Arc<Charge>, workers: &Workers) -> Vec<Subscription> {
-    let (notify, mut subscriptions) = (&charge.notify, Vec::new());
+pub(crate) fn start(context: &Arc<PipelineContext>, workers: &Workers) -> Vec<Subscription> {
+    let notify = &context.notify;
+    let mut subscriptions = Vec::new();
     for channel in notify.channels.clone() {
-        charge.spawn(channel.name(), workers, move |charge, worker| deliver(charge, &channel, worker));
+        context.spawn(channel.name(), workers, move |context, worker| deliver(context, &channel, worker));
     }
     if notify.wants(Event::DailySummary) {
-        charge.spawn("summary", workers, summary::keep);
+        context.spawn("summary", workers, summary::run);
     }
-    if [Event::LoadSucceeded, Event::LoadFailed, Event::PersistentRejects].into_iter().any(|event| notify.wants(event))
-    {
-        let mut loads = Loads::default();
-        subscriptions.push(listen(charge, &charge.loads, workers, move |batches| loads.digest(batches)));
+    let load_events = [Event::LoadSucceeded, Event::LoadFailed, Event::PersistentRejects];
+    if load_events.into_iter().any(|event| notify.wants(event)) {
+        let mut loads = LoadNotifier::default();
+        subscriptions.push(listen(context, &context.loads, workers, move |batches| loads.digest(batches)));
     }
-    for managed in charge.tables.iter().filter(|it| it.table.kind == TableKind::Alerts && notify.wants(Event::Anomaly))
-    {
-        let table = Arc::clone(&managed.table);
-        subscriptions.push(listen(charge, &managed.table, workers, move |batches| anomalies(&table, batches)));
+    if notify.wants(Event::Anomaly) {
+        for managed in context.tables.iter().filter(|managed| managed.table.kind == TableKind::Alerts) {
+            let table = Arc::clone(&managed.table);
+            subscriptions.push(listen(context, &managed.table, workers, move |batches| anomalies(&table, batches)));
+        }
     }
     subscriptions
 }
 
 fn listen(
-    charge: &Arc<Charge>,
+    context: &Arc<PipelineContext>,
     table: &Arc<Table>,
     workers: &Workers,
     mut digest: impl FnMut(&[RecordBatch]) -> Result<Vec<Digest>, Failure> + Send + 'static,
 ) -> Subscription {
-    let (subscription, charge) = (Subscription::notify(table), Arc::clone(charge));
-    subscription.spawn(workers, move |own, worker| {
-        let (cluster, client, table) = (&charge.registrar.cluster, charge.connect(worker)?, &own.table);
-        let listener = Listener { worker, cluster, client, outbox: charge.outbox(), table, digest: &mut digest };
-        own.consume(cluster, &charge.registrar.member, &mut Batched::new(listener, table, POST_EVERY), worker)
+    let subscription = Subscription::notify(table);
+    let context = Arc::clone(context);
+    subscription.spawn(workers, move |subscription, worker| {
+        let cluster = &context.registrar.cluster;
+        let client = context.connect(worker)?;
+        let table = &subscription.table;
+        let listener = Listener { worker, cluster, client, outbox: context.outbox(), table, digest: &mut digest };
+        let mut handler = Batched::new(listener, table, POST_INTERVAL);
+        subscription.consume(cluster, &context.registrar.member, &mut handler, worker)
     });
     subscription
 }
 
 fn anomalies(alerts: &Table, batches: &[RecordBatch]) -> Result<Vec<Digest>, Failure> {
-    let (mut digest, window) = (Digest::new(Event::Anomaly), alerts.name.trim_end_matches("_alerts"));
+    let mut digest = Digest::new(Event::Anomaly);
+    let window = alerts.name.trim_end_matches("_alerts");
     for rows in batches {
         for row in tidemark_formats::json::encode(rows)? {
             let mut facts: Map<String, Value> = serde_json::from_slice(&row)?;
@@ -81,30 +89,35 @@ fn anomalies(alerts: &Table, batches: &[RecordBatch]) -> Result<Vec<Digest>, Fai
     Ok(vec![digest])
 }
 
-fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Failure> {
-    let (name, outbox) = (channel.name(), charge.outbox());
-    let up = Gauges::new([&metrics::OUTLET_UP], &[&charge.pipeline, name]);
-    let (mut throttles, mut failures) = (BTreeMap::<_, Throttle>::new(), BTreeMap::new());
-    // Those who did not get the last message, though others did.
+fn deliver(context: &PipelineContext, channel: &Channel, worker: &Worker) -> Result<(), Failure> {
+    let name = channel.name();
+    let outbox = context.outbox();
+    let up = Gauges::new([&metrics::OUTLET_UP], &[&context.pipeline, name]);
+    let mut throttles = BTreeMap::<_, Throttle>::new();
+    let mut failures = BTreeMap::new();
+    // Warnings about the recipients who did not get the last message, though others did.
     let mut refused = Vec::new();
     let mut deferred = Deferred::default();
     // A server's `Retry-After` holds for every kind of event.
     let mut held_until = Instant::now();
-    charge.lead(name, PATIENCE, worker, |client| {
+    context.run_as_leader(name, LEADER_TIMEOUT, worker, |client| {
         let waiting = worker.block_on(outbox.waiting(client, name))?;
-        for &Waiting { event, age, quiet } in waiting.iter().take_while(|_| !worker.is_stopping()) {
+        for &Waiting { event, age, quiet } in &waiting {
+            if worker.is_stopping() {
+                break;
+            }
             let throttle = throttles.entry(event).or_default();
             if Instant::now() < held_until || !throttle.is_due(Instant::now(), age, quiet) {
                 continue;
             }
             let Some(message) = worker.block_on(outbox.seal(client, name, event))? else { continue };
             match tidemark_notify::send(&channel.route, &message) {
-                Ok(Delivered { refusals, deferred: later }) => {
+                Ok(Delivered { refusals, deferred: deferred_route }) => {
                     refused = Vec::from_iter(refusals.iter().map(|refusal| format!("mail is refused for {refusal}")));
                     throttle.sent(Instant::now());
                     failures.remove(&event);
                     worker.block_on(outbox.remove(client, &message))?;
-                    if let Some(route) = later {
+                    if let Some(route) = deferred_route {
                         deferred.add(route, message);
                     }
                 }
@@ -116,9 +129,10 @@ fn deliver(charge: &Charge, channel: &Channel, worker: &Worker) -> Result<(), Fa
             }
         }
         deferred.retry_one();
-        failures.retain(|event, _| waiting.iter().any(|it| it.event == *event));
+        failures.retain(|event, _| waiting.iter().any(|notice| notice.event == *event));
         up.set([Some(if failures.is_empty() { 1.0 } else { 0.0 })]);
         worker.show(&Vec::from_iter(failures.values().take(1).chain(&refused).cloned()));
-        Ok(if waiting.iter().any(|it| it.quiet < 2 * LOOK_EVERY) { LOOK_SOON } else { LOOK_EVERY })
+        let is_due_soon = waiting.iter().any(|notice| notice.quiet < 2 * POLL_INTERVAL);
+        Ok(if is_due_soon { SHORT_POLL_INTERVAL } else { POLL_INTERVAL })
     })
 }

@@ -1,4 +1,4 @@
-//! The daily summary. Its row in `tidemark.runs` says that a day's has been made.
+//! The daily summary. A row in `tidemark.runs` records that a day's summary has been made.
 
 use std::time::Duration;
 
@@ -11,43 +11,49 @@ use tidemark_postgres::{Client, PostgresError};
 use tidemark_types::{Timestamp, counted};
 use tidemark_workers::{Failure, Worker};
 
-use crate::Charge;
+use crate::PipelineContext;
 
-const LOOK_EVERY: Duration = Duration::from_secs(10);
+const POLL_INTERVAL: Duration = Duration::from_secs(10);
 
-pub(super) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
-    let (mut client, mut done) = (charge.connect(worker)?, None);
+pub(super) fn run(context: &PipelineContext, worker: &Worker) -> Result<(), Failure> {
+    let mut client = context.connect(worker)?;
+    let mut summarised_day = None;
     worker.ready();
     loop {
-        if let Some((day, times)) =
-            charge.notify.summary_due(Timestamp::now()).filter(|(day, _)| done.as_ref() != Some(day))
-            && worker.block_on(runs::was_running(&client, &charge.pipeline, times[1]))?
+        if let Some((day, [from, until])) = context.notify.summary_due(Timestamp::now())
+            && summarised_day.as_ref() != Some(&day)
+            && worker.block_on(runs::was_running(&client, &context.pipeline, until))?
         {
-            worker.block_on(summarise(charge, &mut client, &day, times))?;
-            done = Some(day);
+            worker.block_on(summarise(context, &mut client, &day, from, until))?;
+            summarised_day = Some(day);
         }
-        if !worker.pause(LOOK_EVERY) {
+        if !worker.pause(POLL_INTERVAL) {
             return Ok(());
         }
     }
 }
 
 async fn summarise(
-    charge: &Charge,
+    context: &PipelineContext,
     client: &mut Client,
     day: &str,
-    times: [Timestamp; 2],
+    from: Timestamp,
+    until: Timestamp,
 ) -> Result<(), PostgresError> {
-    let (pipeline, started) = (&charge.pipeline, Timestamp::now());
-    let [loads, jobs] = runs::totals(client, pipeline, times).await?;
+    let pipeline = &context.pipeline;
+    let started = Timestamp::now();
+    let [loads, jobs] = runs::totals(client, pipeline, [from, until]).await?;
     let sum = |part: fn(&Total) -> i64| loads.iter().map(part).sum::<i64>();
-    let (count, failed, rows) = (sum(|it| it.runs), sum(|it| it.failed), sum(|it| it.rows));
+    let count = sum(|total| total.runs);
+    let failed = sum(|total| total.failed);
+    let rows = sum(|total| total.rows);
+    let rejected = sum(|total| total.rejected);
     let headline = format!(
         "Daily summary of {day}: {}, {failed} failed, {} accepted",
         counted(count, "load"),
         counted(rows, "row")
     );
-    let mut lines = vec![format!("from {} to {}", times[0], times[1])];
+    let mut lines = vec![format!("from {from} to {until}")];
     lines.extend(loads.iter().map(|Total { name, runs, failed, rows, rejected }| {
         format!(
             "{name}: {}, {failed} failed, {} accepted, {rejected} rejected",
@@ -58,8 +64,7 @@ async fn summarise(
     lines.extend(jobs.iter().map(|Total { name, runs, failed, rows, .. }| {
         format!("{name}: {}, {failed} failed, {}", counted(*runs, "job"), counted(*rows, "row"))
     }));
-    let facts =
-        json!({"day": day, "loads": count, "failed": failed, "accepted": rows, "rejected": sum(|it| it.rejected)});
+    let facts = json!({"day": day, "loads": count, "failed": failed, "accepted": rows, "rejected": rejected});
 
     let transaction = client.transaction().await?;
     let job = Job {
@@ -68,10 +73,8 @@ async fn summarise(
         ..Job::done("summary", "", day.to_owned(), started, rows)
     };
     if job.record(&transaction, pipeline).await? {
-        charge
-            .outbox()
-            .post(&transaction, &Digest::of(Event::DailySummary, Detail::new(&headline, lines, facts)))
-            .await?;
+        let digest = Digest::of(Event::DailySummary, Detail::new(&headline, lines, facts));
+        context.outbox().post(&transaction, &digest).await?;
     }
     Ok(transaction.commit().await?)
 }

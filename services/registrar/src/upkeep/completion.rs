@@ -1,8 +1,9 @@
-//! Finding out that a partition is complete.
+//! Detects that a partition is complete, and marks it so in the lake and in the catalog.
 //!
-//! The clock having passed its end is not enough: rows may still be on their way. So the ends of the stream's topic are
-//! taken, and followed through each consumer between there and the table. A partition that all this has not changed is
-//! complete. The windows of a backfill are all in the past, so theirs must also have been left behind, or the stream idle.
+//! The clock having passed the partition's end is not enough: rows may still be on their way. So the end offsets of the
+//! stream's topic are taken as a barrier, which is followed through each consumer between that topic and the table. A
+//! partition that has not changed meanwhile is complete. The windows of a backfill are all in the past, so a partition
+//! of windows must also have a later partition after it, or the stream must have been idle.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -16,58 +17,64 @@ use tidemark_postgres::Client;
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
-use crate::Charge;
+use crate::PipelineContext;
 
-/// For the commit that closes idle windows.
-const CLOSING: Duration = Duration::from_secs(2);
+/// The time allowed for the commit that closes idle windows.
+const CLOSING_DELAY: Duration = Duration::from_secs(2);
 
-pub(super) struct Completion<'a> {
-    charge: &'a Charge,
+pub(super) struct CompletionTracker<'a> {
+    context: &'a PipelineContext,
     managed: &'a ManagedTable,
-    /// Those without a marker, or changed since they got it.
-    open: BTreeSet<String>,
-    round: Option<Round>,
-    /// Markers that the catalog has yet to hear of.
+    /// The partitions without a completion marker, or changed since they got it.
+    incomplete: BTreeSet<String>,
+    barrier: Option<Barrier>,
+    /// Markers that are not in the catalog yet.
     unrecorded: BTreeMap<String, Timestamp>,
 }
 
-struct Round {
+/// One barrier on its way from the stream's topic to the table.
+struct Barrier {
+    /// The partitions that are complete if they stay unchanged until the barrier has passed.
     candidates: BTreeSet<String>,
-    /// The stream's topic when the round began.
-    began: Vec<Range<i64>>,
+    /// The extents of the stream's topic when the barrier started.
+    start_extents: Vec<Range<i64>>,
     /// The consumers still to pass, each with how long to wait after it.
     stages: VecDeque<(Subscription, Duration)>,
-    /// What the first of those must pass, and since when it has.
-    cut: Option<Vec<Range<i64>>>,
-    passed: Option<Instant>,
+    /// The offsets that the first of those consumers must reach.
+    target_extents: Option<Vec<Range<i64>>>,
+    /// When that consumer reached them.
+    reached_at: Option<Instant>,
 }
 
-impl<'a> Completion<'a> {
-    pub async fn new(charge: &'a Charge, managed: &'a ManagedTable, log: &Log) -> Result<Self, Failure> {
+impl<'a> CompletionTracker<'a> {
+    pub async fn new(context: &'a PipelineContext, managed: &'a ManagedTable, log: &Log) -> Result<Self, Failure> {
         let unrecorded = log.completed().await?;
-        let open = log.partitions().keys().filter(|it| !unrecorded.contains_key(*it)).cloned().collect();
-        Ok(Self { charge, managed, open, round: None, unrecorded })
+        let incomplete =
+            log.partitions().keys().filter(|partition| !unrecorded.contains_key(*partition)).cloned().collect();
+        Ok(Self { context, managed, incomplete, barrier: None, unrecorded })
     }
 
     pub fn changed(&mut self, partitions: &BTreeSet<String>) {
-        self.open.extend(partitions.iter().cloned());
-        self.round.iter_mut().for_each(|round| round.candidates.retain(|it| !partitions.contains(it)));
+        self.incomplete.extend(partitions.iter().cloned());
+        if let Some(barrier) = &mut self.barrier {
+            barrier.candidates.retain(|partition| !partitions.contains(partition));
+        }
     }
 
-    /// Does not wait. A partition that is `untidy` gets its marker after its compaction.
+    /// Moves the barrier on without waiting. A partition in `uncompacted` gets its marker after its compaction.
     pub async fn advance(
         &mut self,
         writer: &mut Writer,
-        untidy: &BTreeSet<String>,
+        uncompacted: &BTreeSet<String>,
         client: &Client,
     ) -> Result<(), Failure> {
-        if self.round.as_ref().is_none_or(|round| round.candidates.is_empty()) {
-            self.round = self.begin(writer.log(), untidy)?;
+        if self.barrier.as_ref().is_none_or(|barrier| barrier.candidates.is_empty()) {
+            self.barrier = self.start_barrier(writer.log(), uncompacted)?;
         }
-        if self.has_passed()? {
+        if self.has_barrier_passed()? {
             // What the last stage has just committed may not have been seen yet.
             writer.log_mut().refresh().await?;
-            self.end(writer).await?;
+            self.finish_barrier(writer).await?;
         }
         if !self.unrecorded.is_empty() && tables::complete(client, &self.managed.table, &self.unrecorded).await? {
             self.unrecorded.clear();
@@ -75,53 +82,61 @@ impl<'a> Completion<'a> {
         Ok(())
     }
 
-    fn begin(&mut self, log: &Log, untidy: &BTreeSet<String>) -> Result<Option<Round>, Failure> {
-        let (ManagedTable { table, stream, window }, now) = (self.managed, Timestamp::now());
-        self.open.retain(|partition| log.partitions().contains_key(partition));
-        let has_ended = |it: &&String| !untidy.contains(*it) && self.managed.end_of(it).is_some_and(|end| end <= now);
-        let candidates: BTreeSet<_> = self.open.iter().filter(has_ended).cloned().collect();
-        if candidates.is_empty() || self.charge.registrar.cluster.outage().is_some() {
+    fn start_barrier(&mut self, log: &Log, uncompacted: &BTreeSet<String>) -> Result<Option<Barrier>, Failure> {
+        let ManagedTable { table, stream, window } = self.managed;
+        let now = Timestamp::now();
+        self.incomplete.retain(|partition| log.partitions().contains_key(partition));
+        let has_ended = |partition: &&String| {
+            !uncompacted.contains(*partition) && self.managed.end_of(partition).is_some_and(|end| end <= now)
+        };
+        let candidates: BTreeSet<_> = self.incomplete.iter().filter(has_ended).cloned().collect();
+        if candidates.is_empty() || self.context.registrar.cluster.outage().is_some() {
             return Ok(None);
         }
-        let idle = self.managed.by_window_start().map_or(Duration::ZERO, |window| window.idle.duration() + CLOSING);
-        let computing = window.iter().flat_map(|window| Subscription::window(&window.topology())).zip([idle, CLOSING]);
-        let stages = computing.chain([(Subscription::lake(table), Duration::ZERO)]).collect();
-        let began = self.charge.registrar.cluster.extents(&stream.table.topic.name)?;
-        Ok(Some(Round { candidates, began, stages, cut: None, passed: None }))
+        let idle =
+            self.managed.by_window_start().map_or(Duration::ZERO, |window| window.idle.duration() + CLOSING_DELAY);
+        let window_stages =
+            window.iter().flat_map(|window| Subscription::window(&window.topology())).zip([idle, CLOSING_DELAY]);
+        let stages = window_stages.chain([(Subscription::lake(table), Duration::ZERO)]).collect();
+        let start_extents = self.context.registrar.cluster.extents(&stream.table.topic.name)?;
+        Ok(Some(Barrier { candidates, start_extents, stages, target_extents: None, reached_at: None }))
     }
 
-    fn has_passed(&mut self) -> Result<bool, Failure> {
-        let cluster = &self.charge.registrar.cluster;
-        let Some(Round { stages, cut, passed, .. }) = self.round.as_mut().filter(|_| cluster.outage().is_none()) else {
+    fn has_barrier_passed(&mut self) -> Result<bool, Failure> {
+        let cluster = &self.context.registrar.cluster;
+        let Some(Barrier { stages, target_extents, reached_at, .. }) = &mut self.barrier else { return Ok(false) };
+        if cluster.outage().is_some() {
             return Ok(false);
-        };
+        }
         while let Some((Subscription { group, table, .. }, wait)) = stages.front() {
-            let ends = match cut {
+            let ends = match target_extents {
                 Some(ends) => ends,
-                None => cut.insert(cluster.extents(&table.topic.name)?),
+                None => target_extents.insert(cluster.extents(&table.topic.name)?),
             };
-            if passed.is_none() && cluster.lag(group, &table.topic.name, ends)? == 0 {
-                *passed = Some(Instant::now());
+            if reached_at.is_none() && cluster.lag(group, &table.topic.name, ends)? == 0 {
+                *reached_at = Some(Instant::now());
             }
-            if passed.is_none_or(|passed| passed.elapsed() < *wait) {
+            if reached_at.is_none_or(|reached_at| reached_at.elapsed() < *wait) {
                 return Ok(false);
             }
-            (*cut, *passed) = (None, None);
+            *target_extents = None;
+            *reached_at = None;
             stages.pop_front();
         }
         Ok(true)
     }
 
-    async fn end(&mut self, writer: &mut Writer) -> Result<(), Failure> {
-        let Some(Round { mut candidates, began, .. }) = self.round.take() else { return Ok(()) };
+    /// Marks the candidates that are still unchanged as complete.
+    async fn finish_barrier(&mut self, writer: &mut Writer) -> Result<(), Failure> {
+        let Some(Barrier { mut candidates, start_extents, .. }) = self.barrier.take() else { return Ok(()) };
         candidates.retain(|partition| !writer.log().has_changed(partition));
         if self.managed.by_window_start().is_some() {
-            let now = self.charge.registrar.cluster.extents(&self.managed.stream.table.topic.name)?;
-            let was_idle = now.iter().map(|extent| extent.end).eq(began.iter().map(|extent| extent.end));
-            candidates.retain(|it| was_idle || writer.log().partitions().keys().next_back() > Some(it));
+            let now = self.context.registrar.cluster.extents(&self.managed.stream.table.topic.name)?;
+            let was_idle = now.iter().map(|extent| extent.end).eq(start_extents.iter().map(|extent| extent.end));
+            candidates.retain(|partition| was_idle || writer.log().partitions().keys().next_back() > Some(partition));
         }
         writer.mark_complete(&Vec::from_iter(candidates.iter().cloned())).await?;
-        self.open.retain(|partition| !candidates.contains(partition));
+        self.incomplete.retain(|partition| !candidates.contains(partition));
         self.unrecorded.extend(candidates.into_iter().map(|partition| (partition, Timestamp::now())));
         Ok(())
     }

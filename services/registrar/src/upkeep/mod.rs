@@ -1,5 +1,5 @@
-//! Looking after the lake's tables, beside their writers. Nothing here needs the lead to be safe: it only spares two
-//! copies the same work.
+//! Maintains the lake's tables while their writers run. Nothing here needs the leader lock to be safe: the lock only
+//! keeps two copies of the service from doing the same work.
 
 mod completion;
 mod schedule;
@@ -17,76 +17,83 @@ use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
 
-use crate::Charge;
+use crate::PipelineContext;
 
-const LOOK_EVERY: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(300);
-/// A failure is worth telling of once it has come this often in a row.
-const FAILURES_TO_TELL: u32 = 3;
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(300);
+/// A failure is reported once this many passes in a row have failed.
+const FAILURES_BEFORE_REPORT: u32 = 3;
 
-/// Why a table is not being looked after.
-struct Trouble {
+/// Why a table is not being maintained.
+struct MaintenanceProblem {
     job: &'static str,
     cause: Failure,
 }
 
-/// A table's schedule, and how it has fared.
-struct Post<'a> {
+/// A table's maintenance schedule, and the state of its failure reporting.
+struct MaintainedTable<'a> {
     managed: &'a ManagedTable,
     schedule: Option<MaintenanceSchedule<'a>>,
-    failures: u32,
-    is_told: bool,
+    consecutive_failures: u32,
+    is_reported: bool,
     up: Gauges<1>,
 }
 
-pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
-    let mut posts: Vec<_> =
-        charge.tables.iter().filter(|it| it.table.sinks.lake || it.table.sinks.postgres).map(Post::new).collect();
-    let mut rested = Instant::now();
-    charge.lead("upkeep", PATIENCE, worker, |client| {
-        let mut troubles = Vec::new();
-        for post in posts.iter_mut().take_while(|_| !worker.is_stopping()) {
-            troubles.extend(worker.block_on(post.turn(charge, client, &mut rested))?);
+pub(crate) fn run(context: &PipelineContext, worker: &Worker) -> Result<(), Failure> {
+    let stored_tables =
+        context.tables.iter().filter(|managed| managed.table.sinks.lake || managed.table.sinks.postgres);
+    let mut tables: Vec<_> = stored_tables.map(MaintainedTable::new).collect();
+    let mut rest_until = Instant::now();
+    context.run_as_leader("upkeep", LEADER_TIMEOUT, worker, |client| {
+        let mut warnings = Vec::new();
+        for table in &mut tables {
+            if worker.is_stopping() {
+                break;
+            }
+            warnings.extend(worker.block_on(table.run_pass(context, client, &mut rest_until))?);
         }
         // The first table must not always be the one that gets the time for compaction.
-        posts.rotate_left(1);
-        troubles.sort();
-        worker.show(&troubles);
-        Ok(LOOK_EVERY)
+        tables.rotate_left(1);
+        warnings.sort();
+        worker.show(&warnings);
+        Ok(POLL_INTERVAL)
     })
 }
 
-impl<'a> Post<'a> {
+impl<'a> MaintainedTable<'a> {
     fn new(managed: &'a ManagedTable) -> Self {
         let up = Gauges::new([&metrics::UPKEEP_UP], &[&managed.table.namespace, &managed.table.name]);
-        Self { managed, schedule: None, failures: 0, is_told: false, up }
+        Self { managed, schedule: None, consecutive_failures: 0, is_reported: false, up }
     }
 
-    /// Returns the table's trouble, if it has one. Fails only if that cannot be recorded.
-    async fn turn(
+    /// Runs one maintenance pass, and returns a warning if the table has a problem. Fails only if the problem cannot
+    /// be recorded.
+    async fn run_pass(
         &mut self,
-        charge: &'a Charge,
+        context: &'a PipelineContext,
         client: &mut Client,
-        rested: &mut Instant,
+        rest_until: &mut Instant,
     ) -> Result<Option<String>, Failure> {
-        let (table, started) = (&self.managed.table, Timestamp::now());
-        let schedule = self.schedule.get_or_insert_with(|| MaintenanceSchedule::new(charge, self.managed));
-        let outcome = schedule.turn(client, rested).await;
-        self.failures = if outcome.is_err() { self.failures + 1 } else { 0 };
-        let trouble = match outcome {
-            Err(trouble) => Some(trouble).filter(|_| self.failures >= FAILURES_TO_TELL),
-            Ok(()) => schedule.standing_trouble(),
+        let table = &self.managed.table;
+        let started = Timestamp::now();
+        let schedule = self.schedule.get_or_insert_with(|| MaintenanceSchedule::new(context, self.managed));
+        let outcome = schedule.run_pass(client, rest_until).await;
+        self.consecutive_failures = if outcome.is_err() { self.consecutive_failures + 1 } else { 0 };
+        let problem = match outcome {
+            Err(problem) if self.consecutive_failures >= FAILURES_BEFORE_REPORT => Some(problem),
+            Err(_) => None,
+            Ok(()) => schedule.remaining_problem(),
         };
-        self.up.set([Some(if trouble.is_none() { 1.0 } else { 0.0 })]);
-        let was_told = std::mem::replace(&mut self.is_told, trouble.is_some());
-        let Some(Trouble { job, cause }) = trouble else { return Ok(None) };
-        if !was_told {
+        self.up.set([Some(if problem.is_none() { 1.0 } else { 0.0 })]);
+        let was_reported = std::mem::replace(&mut self.is_reported, problem.is_some());
+        let Some(MaintenanceProblem { job, cause }) = problem else { return Ok(None) };
+        if !was_reported {
             let failed =
                 Job { error: Some(cause.to_string()), ..Job::done(job, &table.name, String::new(), started, 0) };
-            failed.record(client, &charge.pipeline).await?;
+            failed.record(client, &context.pipeline).await?;
             let facts = json!({"table": table.name, "job": job, "error": failed.error});
             let detail = Detail::new(&format!("Upkeep failed: {job} of {}", table.name), [cause.to_string()], facts);
-            charge.outbox().post(client, &Digest::of(Event::UpkeepFailed, detail)).await?;
+            context.outbox().post(client, &Digest::of(Event::UpkeepFailed, detail)).await?;
         }
         Ok(Some(format!("{job} of {table}: {cause}")))
     }

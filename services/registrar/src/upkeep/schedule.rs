@@ -1,4 +1,4 @@
-//! When each step of one table's maintenance is taken, beside the table's live writers.
+//! Decides when each step of one table's maintenance runs, while the table's writers keep writing.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -14,104 +14,118 @@ use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 use tracing::info;
 
-use super::Trouble;
-use super::completion::Completion;
-use crate::Charge;
+use super::MaintenanceProblem;
+use super::completion::CompletionTracker;
+use crate::PipelineContext;
 
-const WATCH_EVERY: Duration = Duration::from_secs(10);
-/// After each piece of compaction it rests this many times as long, so that it takes a third of a core at most.
-const REST: u32 = 2;
+const DETECTION_INTERVAL: Duration = Duration::from_secs(10);
+/// After each piece of compaction the worker rests this many times as long, and so takes a third of a core at most.
+const REST_FACTOR: u32 = 2;
 /// Small pieces may follow each other until they owe this much rest.
-const REST_ON_CREDIT: Duration = Duration::from_secs(2);
+const MAX_REST_OWED: Duration = Duration::from_secs(2);
 const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(60);
 
 pub(super) struct MaintenanceSchedule<'a> {
-    charge: &'a Charge,
+    context: &'a PipelineContext,
     managed: &'a ManagedTable,
-    open: Option<Open<'a>>,
-    watch: DeletionDetector,
-    watched: Option<Instant>,
-    has_asked_watch: bool,
-    /// Why files that have vanished are not followed.
-    held: Option<String>,
-    /// Why compaction has had to leave a partition, and since when.
+    open: Option<OpenTable<'a>>,
+    detector: DeletionDetector,
+    /// When the detector last reached a result. `None` makes it check in the next pass.
+    detected_at: Option<Instant>,
+    /// Whether an unreadable file has already made the detector check again.
+    has_requested_detection: bool,
+    /// Why the partitions of files that have vanished are not dropped.
+    drops_withheld: Option<String>,
+    /// Why compaction has had to skip a partition, and since when.
     unreadable: Option<(String, Instant)>,
-    /// For a table that only Postgres has.
+    /// The retention horizon last applied, for a table that only Postgres has.
     horizon: Option<String>,
 }
 
-struct Open<'a> {
+struct OpenTable<'a> {
     maintenance: TableMaintenance<'a>,
-    completion: Completion<'a>,
-    /// The partitions that may have files to join.
-    untidy: BTreeSet<String>,
+    completion: CompletionTracker<'a>,
+    /// The partitions that may have files to merge.
+    uncompacted: BTreeSet<String>,
     /// The version from which on a sweep is due. The last leader may have died before it had moved its files away, and
-    /// those who read the folder would count them twice.
+    /// readers of the folder would count them twice.
     sweep_from: Option<u64>,
 }
 
-fn trouble(job: &'static str) -> impl Fn(Failure) -> Trouble {
-    move |cause| Trouble { job, cause }
+fn problem_in(job: &'static str) -> impl Fn(Failure) -> MaintenanceProblem {
+    move |cause| MaintenanceProblem { job, cause }
 }
 
 impl<'a> MaintenanceSchedule<'a> {
-    pub fn new(charge: &'a Charge, managed: &'a ManagedTable) -> Self {
-        let (watch, watched, held, unreadable, horizon) = Default::default();
-        Self { charge, managed, open: None, watch, watched, has_asked_watch: false, held, unreadable, horizon }
+    pub fn new(context: &'a PipelineContext, managed: &'a ManagedTable) -> Self {
+        Self {
+            context,
+            managed,
+            open: None,
+            detector: DeletionDetector::default(),
+            detected_at: None,
+            has_requested_detection: false,
+            drops_withheld: None,
+            unreadable: None,
+            horizon: None,
+        }
     }
 
-    /// After an error, all is read anew. Compaction waits until `rested`, and moves that on.
-    pub async fn turn(&mut self, client: &mut Client, rested: &mut Instant) -> Result<(), Trouble> {
+    /// Runs each step once. After an error the table is opened anew. Compaction waits for `rest_until`, and advances it.
+    pub async fn run_pass(&mut self, client: &mut Client, rest_until: &mut Instant) -> Result<(), MaintenanceProblem> {
         if !self.managed.table.sinks.lake {
-            return self.retain_in_postgres(client).await.map_err(trouble("retain"));
+            return self.retain_in_postgres(client).await.map_err(problem_in("retain"));
         }
         let job = if self.managed.table.retention.sync_deletes { "sync_deletes" } else { "upkeep" };
-        let Some(mut open) = self.open().await.map_err(trouble(job))? else { return Ok(()) };
-        self.sync_deletes(&mut open.maintenance).await.map_err(trouble("sync_deletes"))?;
-        self.retain(&mut open.maintenance, client).await.map_err(trouble("retain"))?;
-        open.take_news();
-        self.compact(&mut open, client, rested).await.map_err(trouble("compact"))?;
-        open.take_news();
-        open.sweep_if_due().await.map_err(trouble("upkeep"))?;
-        let Open { maintenance, completion, untidy, .. } = &mut open;
-        completion.advance(&mut maintenance.writer, untidy, client).await.map_err(trouble("complete"))?;
+        let Some(mut open) = self.open().await.map_err(problem_in(job))? else { return Ok(()) };
+        self.sync_deletes(&mut open.maintenance).await.map_err(problem_in("sync_deletes"))?;
+        self.retain(&mut open.maintenance, client).await.map_err(problem_in("retain"))?;
+        open.absorb_changes();
+        self.compact(&mut open, client, rest_until).await.map_err(problem_in("compact"))?;
+        open.absorb_changes();
+        open.sweep_if_due().await.map_err(problem_in("upkeep"))?;
+        let OpenTable { maintenance, completion, uncompacted, .. } = &mut open;
+        completion.advance(&mut maintenance.writer, uncompacted, client).await.map_err(problem_in("complete"))?;
         self.open = Some(open);
         Ok(())
     }
 
-    /// What lasts although the turns go well.
-    pub fn standing_trouble(&self) -> Option<Trouble> {
+    /// The problem that remains after a successful maintenance pass, if there is one.
+    pub fn remaining_problem(&self) -> Option<MaintenanceProblem> {
         let remedy = format!("so nothing has been deleted. {VANISHED_REMEDY}");
-        let held = self.held.as_ref().map(|why| trouble("sync_deletes")(format!("{why}, {remedy}").into()));
-        held.or(self.unreadable.as_ref().map(|(why, _)| trouble("compact")(why.as_str().into())))
+        let drops_withheld =
+            self.drops_withheld.as_ref().map(|why| problem_in("sync_deletes")(format!("{why}, {remedy}").into()));
+        drops_withheld.or(self.unreadable.as_ref().map(|(why, _)| problem_in("compact")(why.as_str().into())))
     }
 
-    async fn open(&mut self) -> Result<Option<Open<'a>>, Failure> {
+    async fn open(&mut self) -> Result<Option<OpenTable<'a>>, Failure> {
         if let Some(mut open) = self.open.take() {
             open.maintenance.writer.log_mut().refresh().await?;
             return Ok(Some(open));
         }
-        let Some(mut maintenance) = TableMaintenance::open(&self.charge.registrar.lake, self.managed).await? else {
+        let Some(mut maintenance) = TableMaintenance::open(&self.context.registrar.lake, self.managed).await? else {
             return Ok(None);
         };
-        let untidy = maintenance.writer.log_mut().take_changed();
-        let completion = Completion::new(self.charge, self.managed, maintenance.writer.log()).await?;
-        Ok(Some(Open { maintenance, completion, untidy, sweep_from: Some(0) }))
+        let uncompacted = maintenance.writer.log_mut().take_changed();
+        let completion = CompletionTracker::new(self.context, self.managed, maintenance.writer.log()).await?;
+        Ok(Some(OpenTable { maintenance, completion, uncompacted, sweep_from: Some(0) }))
     }
 
     async fn sync_deletes(&mut self, maintenance: &mut TableMaintenance<'_>) -> Result<(), Failure> {
         let table = &self.managed.table;
-        if !table.retention.sync_deletes || self.watched.is_some_and(|watched| watched.elapsed() < WATCH_EVERY) {
+        if !table.retention.sync_deletes
+            || self.detected_at.is_some_and(|detected_at| detected_at.elapsed() < DETECTION_INTERVAL)
+        {
             return Ok(());
         }
-        let vanished = self.watch.look(maintenance.writer.log_mut()).await?;
-        // Files that are vanishing get their second look at the next turn.
-        self.watched = vanished.is_some().then(Instant::now);
+        let vanished = self.detector.look(maintenance.writer.log_mut()).await?;
+        // Files that are vanishing get their second check in the next pass.
+        self.detected_at = vanished.is_some().then(Instant::now);
         let Some(vanished) = vanished else { return Ok(()) };
-        self.held = vanished.held;
+        self.drops_withheld = vanished.held;
         if !vanished.removals.is_empty() {
-            self.has_asked_watch = false;
-            let topic = self.charge.registrar.cluster.name(&table.topic.name);
+            self.has_requested_detection = false;
+            let topic = self.context.registrar.cluster.name(&table.topic.name);
             for (partition, size) in maintenance.drop_vanished(Some(&topic), &vanished.removals).await? {
                 info!(%table, partition, size.rows, "its folder has been removed, so the partition is dropped");
             }
@@ -124,17 +138,21 @@ impl<'a> MaintenanceSchedule<'a> {
         let table = &self.managed.table;
         let mut digest = Digest::new(Event::PartitionDeleted);
         for (partition, size) in &partitions {
-            digest.add(|| crate::drops::deleted(table, partition, size.rows, ("retain", "it is older than `retain`")));
+            digest.add(|| {
+                crate::drops::deletion_detail(table, partition, size.rows, "retain", "it is older than `retain`")
+            });
         }
-        job.record(client, &self.charge.pipeline).await?;
-        Ok(self.charge.outbox().post(client, &digest).await?)
+        job.record(client, &self.context.pipeline).await?;
+        Ok(self.context.outbox().post(client, &digest).await?)
     }
 
     async fn retain_in_postgres(&mut self, client: &mut Client) -> Result<(), Failure> {
-        let (table, started) = (&self.managed.table, Timestamp::now());
-        let Some(horizon) = self.managed.horizon(started).filter(|it| self.horizon.as_ref() != Some(it)) else {
+        let table = &self.managed.table;
+        let started = Timestamp::now();
+        let Some(horizon) = self.managed.horizon(started) else { return Ok(()) };
+        if self.horizon.as_ref() == Some(&horizon) {
             return Ok(());
-        };
+        }
         let transaction = drops::begin(client, table).await?;
         let before = drops::applied(&transaction, table).await?;
         let mut after = before.clone();
@@ -142,32 +160,37 @@ impl<'a> MaintenanceSchedule<'a> {
         let rows = drops::apply(&transaction, table, [&before, &after], None).await?.cast_signed();
         if rows > 0 {
             let job = Job::done("retain", &table.name, format!("before {horizon}"), started, rows);
-            job.record(&transaction, &self.charge.pipeline).await?;
+            job.record(&transaction, &self.context.pipeline).await?;
         }
         transaction.commit().await.map_err(PostgresError::from)?;
         self.horizon = Some(horizon);
         Ok(())
     }
 
-    async fn compact(&mut self, open: &mut Open<'_>, client: &Client, rested: &mut Instant) -> Result<(), Failure> {
+    async fn compact(
+        &mut self,
+        open: &mut OpenTable<'_>,
+        client: &Client,
+        rest_until: &mut Instant,
+    ) -> Result<(), Failure> {
         if self.unreadable.as_ref().is_some_and(|(_, since)| since.elapsed() < RETRY_UNREADABLE_AFTER) {
             return Ok(());
         }
         self.unreadable = None;
-        for partition in open.untidy.clone() {
-            while *rested < Instant::now() + REST_ON_CREDIT {
+        for partition in open.uncompacted.clone() {
+            while *rest_until < Instant::now() + MAX_REST_OWED {
                 let activity = open.maintenance.activity(&partition);
                 let began = Instant::now();
                 let outcome = open.maintenance.compact(&partition, activity).await;
-                *rested = Instant::now().max(*rested) + REST * began.elapsed();
+                *rest_until = Instant::now().max(*rest_until) + REST_FACTOR * began.elapsed();
                 match outcome {
                     Ok(Some(job)) => {
-                        job.record(client, &self.charge.pipeline).await?;
+                        job.record(client, &self.context.pipeline).await?;
                         continue;
                     }
-                    Ok(None) if activity == Activity::Ended => drop(open.untidy.remove(&partition)),
+                    Ok(None) if activity == Activity::Ended => drop(open.uncompacted.remove(&partition)),
                     Ok(None) => {}
-                    // Its columns may have changed, so the table is opened anew.
+                    // The table's columns may have changed, so the table is opened anew.
                     Err(error @ LakeError::Overtaken { .. }) => return Err(error.into()),
                     Err(error @ LakeError::Unreadable { .. }) => self.note_unreadable(&error),
                     Err(error) => return Err(error.into()),
@@ -178,32 +201,33 @@ impl<'a> MaintenanceSchedule<'a> {
         Ok(())
     }
 
-    /// Where folders may be removed, the watch first gets to say what has become of the file.
+    /// Where folders may be removed, the deletion detector first checks what has become of the file.
     fn note_unreadable(&mut self, error: &LakeError) {
-        if self.managed.table.retention.sync_deletes && (self.watched.is_none() || !self.has_asked_watch) {
-            (self.watched, self.has_asked_watch) = (None, true);
+        if self.managed.table.retention.sync_deletes && (self.detected_at.is_none() || !self.has_requested_detection) {
+            self.detected_at = None;
+            self.has_requested_detection = true;
         } else {
             self.unreadable = Some((error.to_string(), Instant::now()));
         }
     }
 }
 
-impl Open<'_> {
+impl OpenTable<'_> {
     async fn sweep_if_due(&mut self) -> Result<(), Failure> {
         if self.sweep_from.is_some_and(|due| due <= self.maintenance.writer.log().version()) {
             let is_undecided = self.maintenance.writer.sweep().await?;
             self.sweep_from = is_undecided.then(|| self.maintenance.writer.log().version() + 1);
             // The sweep has refreshed the log.
-            self.take_news();
+            self.absorb_changes();
         }
         Ok(())
     }
 
-    fn take_news(&mut self) {
+    fn absorb_changes(&mut self) {
         let changed = self.maintenance.writer.log_mut().take_changed();
         self.completion.changed(&changed);
-        self.untidy.extend(changed);
+        self.uncompacted.extend(changed);
         let log = self.maintenance.writer.log();
-        self.untidy.retain(|partition| log.size_of(partition).files > 1);
+        self.uncompacted.retain(|partition| log.size_of(partition).files > 1);
     }
 }

@@ -1,4 +1,4 @@
-//! The catalog's `tables` and `partitions`, from the lake's logs.
+//! Reads the lake's Delta logs, and keeps the catalog's `tables` and `partitions` equal to them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,14 +12,14 @@ use tidemark_schema::Drops;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker};
 
-use crate::Charge;
+use crate::PipelineContext;
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(15);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// One table's rows in the catalog.
-struct Entry<'a> {
-    charge: &'a Charge,
+struct CatalogEntry<'a> {
+    context: &'a PipelineContext,
     product: &'a Product,
     /// `None` until the table exists.
     log: Option<Log>,
@@ -28,29 +28,31 @@ struct Entry<'a> {
     gauges: Gauges<4>,
 }
 
-pub(crate) fn keep(charge: &Charge, worker: &Worker) -> Result<(), Failure> {
-    let mut entries: Vec<_> = charge.products.iter().map(|product| Entry::new(charge, product)).collect();
-    charge.lead("catalog", PATIENCE, worker, |client| {
+pub(crate) fn run(context: &PipelineContext, worker: &Worker) -> Result<(), Failure> {
+    let mut entries: Vec<_> = context.products.iter().map(|product| CatalogEntry::new(context, product)).collect();
+    context.run_as_leader("catalog", LEADER_TIMEOUT, worker, |client| {
         // One unreadable table must not keep the others out of date.
         let outcomes: Vec<_> = entries.iter_mut().map(|entry| worker.block_on(entry.update(client))).collect();
         outcomes.into_iter().collect::<Result<(), _>>()?;
         worker.ready();
-        Ok(LOOK_EVERY)
+        Ok(POLL_INTERVAL)
     })
 }
 
-impl<'a> Entry<'a> {
-    fn new(charge: &'a Charge, product: &'a Product) -> Self {
+impl<'a> CatalogEntry<'a> {
+    fn new(context: &'a PipelineContext, product: &'a Product) -> Self {
         let gauges = [&*metrics::LAKE_PARTITIONS, &metrics::LAKE_FILES, &metrics::LAKE_ROWS, &metrics::LAKE_SIZE];
         let gauges = Gauges::new(gauges, &[&product.table.namespace, &product.table.name]);
-        Self { charge, product, log: None, recorded: None, gauges }
+        Self { context, product, log: None, recorded: None, gauges }
     }
 
-    /// The first time, compares every partition. After that it reads only new commits, and writes only what they touch.
+    /// The first call compares every partition. Later calls read only new commits, and write only what those touch.
     async fn update(&mut self, client: &mut Client) -> Result<(), Failure> {
-        let (registrar, table) = (&self.charge.registrar, &self.product.table);
+        let registrar = &self.context.registrar;
+        let table = &self.product.table;
         let Some(log) = registrar.lake.follow(table, &mut self.log).await? else { return Ok(()) };
-        let (mut changed, drops) = (log.take_changed(), Arc::clone(log.drops()));
+        let mut changed = log.take_changed();
+        let drops = Arc::clone(log.drops());
         let followed = match &self.recorded {
             Some((version, _)) if *version == log.version() && changed.is_empty() => return Ok(()),
             Some((_, followed)) => Arc::clone(followed),
@@ -59,13 +61,15 @@ impl<'a> Entry<'a> {
                 Arc::new(drops::applied(client, table).await?)
             }
         };
-        // First, so that a partition shows as deleted only once its rows are gone everywhere.
+        // Drops are applied first, so that a partition shows as deleted only once its rows are gone everywhere.
         if followed != drops {
-            self.charge.follower().follow(client, table).await?;
+            self.context.follower().follow(client, table).await?;
             changed.extend(drops.since(&followed).map(|(partition, _)| partition.clone()));
         }
-        let stream = self.charge.tables.iter().find(|it| it.table.name == table.name).map(|it| &*it.stream.table.name);
-        let (topic, path) = (stream.map(|_| registrar.cluster.name(&table.topic.name)), &registrar.lake.address(table));
+        let managed = self.context.tables.iter().find(|managed| managed.table.name == table.name);
+        let stream = managed.map(|managed| &*managed.stream.table.name);
+        let topic = stream.is_some().then(|| registrar.cluster.name(&table.topic.name));
+        let path = &registrar.lake.address(table);
         let state = TableState { product: self.product, stream, topic: topic.as_deref(), path, log };
         tables::record(client, &state, &changed).await?;
         self.recorded = Some((log.version(), drops));
