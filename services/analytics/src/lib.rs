@@ -1,14 +1,15 @@
 //! The service that runs SQL models and checks tables. It reads and writes the lake, records in Postgres, and has no use
 //! for Kafka.
 //!
-//! One copy leads for each pipeline. That only spares work: a model's commit is fenced in the lake, and its copy in Postgres.
+//! One copy of the service leads for each pipeline. That only saves work: a model's commit is fenced in the lake, and
+//! the model's copy is fenced in Postgres.
 
 mod meter;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use meter::Meter;
+use meter::ReportMetrics;
 use tidemark_catalog::notices::Outbox;
 use tidemark_config::{Notify, Pipeline, Product};
 use tidemark_delta::sql_runtime;
@@ -17,13 +18,14 @@ use tidemark_postgres::{Client, Database, LeaderLock, bookkeeping};
 use tidemark_workers::{Failure, Worker, Workers};
 use tokio::time::sleep;
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A leader that is frozen for this long is replaced.
-const PATIENCE: Duration = Duration::from_secs(30);
-/// After a round it rests this many times as long, so that a stream which never pauses does not keep it at full load.
-const REST: u32 = 2;
-/// A load that falls into two rounds, and one that follows it, are not made to wait.
-const ROUNDS_WITHOUT_REST: u32 = 2;
+const LEADER_TIMEOUT: Duration = Duration::from_secs(30);
+/// After a pass the worker rests this many times as long, so that a stream which never pauses does not keep the worker
+/// at full load.
+const REST_FACTOR: u32 = 2;
+/// A load that falls into two passes, and a load that follows it, are not made to wait.
+const PASSES_WITHOUT_REST: u32 = 2;
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
@@ -32,8 +34,8 @@ pub struct Analytics {
     pub settings: Settings,
 }
 
-/// The service's work on one pipeline.
-struct Charge {
+/// Runs the models and checks of one pipeline.
+struct PipelineRunner {
     analytics: Analytics,
     pipeline: String,
     products: Vec<Arc<Product>>,
@@ -44,57 +46,66 @@ impl Analytics {
     /// A pipeline without models and checks gets no worker.
     pub fn start(&self, pipeline: &Pipeline, workers: &Workers) {
         if Models::are_in(pipeline) {
-            let (products, notify) = (pipeline.products.clone(), Arc::clone(&pipeline.notify));
-            let charge = Charge { analytics: self.clone(), pipeline: pipeline.name.clone(), products, notify };
-            workers.spawn(format!("{}.models", pipeline.name), move |worker| charge.keep(worker));
+            let runner = PipelineRunner {
+                analytics: self.clone(),
+                pipeline: pipeline.name.clone(),
+                products: pipeline.products.clone(),
+                notify: Arc::clone(&pipeline.notify),
+            };
+            workers.spawn(format!("{}.models", pipeline.name), move |worker| runner.run(worker));
         }
     }
 }
 
-impl Charge {
-    fn keep(&self, worker: &Worker) -> Result<(), Failure> {
+impl PipelineRunner {
+    fn run(&self, worker: &Worker) -> Result<(), Failure> {
         let connect = || worker.block_on(self.analytics.database.connect());
         // The lock has a connection of its own, which stays in touch however long a model takes.
-        let (lock, mut client) = (connect()?, connect()?);
+        let lock_client = connect()?;
+        let mut client = connect()?;
         worker.block_on(bookkeeping::prepare(&mut client))?;
-        let mut lead = worker.block_on(LeaderLock::new(&lock, format!("models/{}", self.pipeline), PATIENCE))?;
+        let lock_name = format!("models/{}", self.pipeline);
+        let mut leader_lock = worker.block_on(LeaderLock::new(&lock_client, lock_name, LEADER_TIMEOUT))?;
         worker.ready();
-        while !worker.block_on(lead.is_ours(&lock))? {
-            if !worker.pause(LOOK_EVERY) {
+        while !worker.block_on(leader_lock.is_ours(&lock_client))? {
+            if !worker.pause(POLL_INTERVAL) {
                 return Ok(());
             }
         }
-        let holding = async {
+        let renewing_lock = async {
             loop {
-                sleep(PATIENCE / 6).await;
-                lead.is_ours(&lock).await?;
+                sleep(LEADER_TIMEOUT / 6).await;
+                leader_lock.is_ours(&lock_client).await?;
             }
         };
         sql_runtime().block_on(async {
             tokio::select! {
-                outcome = holding => outcome,
-                outcome = self.rounds(&mut client, worker) => outcome,
+                outcome = renewing_lock => outcome,
+                outcome = self.run_passes(&mut client, worker) => outcome,
                 () = worker.stopping() => Ok(()),
             }
         })
     }
 
-    async fn rounds(&self, client: &mut Client, worker: &Worker) -> Result<(), Failure> {
-        let (mut models, mut meter) = (Models::new(&self.products, self.analytics.settings.clone()), Meter::default());
+    async fn run_passes(&self, client: &mut Client, worker: &Worker) -> Result<(), Failure> {
+        let mut models = Models::new(&self.products, self.analytics.settings.clone());
+        let mut meter = ReportMetrics::default();
         let outbox = Outbox { pipeline: &self.pipeline, notify: &self.notify };
-        let mut busy_rounds = 0_u32;
+        let mut busy_passes = 0_u32;
         loop {
-            let (began, mut round) = (Instant::now(), models.round().await);
-            let (mut troubles, mut is_busy) = (Vec::new(), false);
-            while let Some(report) = round.step(Some(client)).await {
+            let began = Instant::now();
+            let mut pass = models.round().await;
+            let mut warnings = Vec::new();
+            let mut is_busy = false;
+            while let Some(report) = pass.step(Some(client)).await {
                 report.record(client, outbox).await?;
                 is_busy |= report.has_news();
-                troubles.extend(meter.show(&report));
+                warnings.extend(meter.record(&report));
             }
-            worker.show(&troubles);
-            busy_rounds = if is_busy { busy_rounds.saturating_add(1) } else { 0 };
-            let rest = if busy_rounds > ROUNDS_WITHOUT_REST { REST * began.elapsed() } else { Duration::ZERO };
-            sleep(rest.clamp(LOOK_EVERY, LONGEST_REST)).await;
+            worker.show(&warnings);
+            busy_passes = if is_busy { busy_passes.saturating_add(1) } else { 0 };
+            let rest = if busy_passes > PASSES_WITHOUT_REST { REST_FACTOR * began.elapsed() } else { Duration::ZERO };
+            sleep(rest.clamp(POLL_INTERVAL, LONGEST_REST)).await;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Reports as metrics, log lines and warnings.
+//! Turns the reports of models and checks into metrics, log lines and warnings.
 
 use std::collections::HashMap;
 
@@ -7,17 +7,19 @@ use tidemark_telemetry::metrics::{self, Gauges};
 use tracing::{debug, warn};
 
 #[derive(Default)]
-pub(crate) struct Meter {
+pub(crate) struct ReportMetrics {
     models: HashMap<String, Gauges<2>>,
     /// By table and check.
     checks: HashMap<(String, String), Gauges<2>>,
 }
 
-impl Meter {
-    /// Returns what is wrong with the table. `/readyz` shows that to anybody, so it quotes no data.
-    pub fn show(&mut self, report: &Report) -> Option<String> {
+impl ReportMetrics {
+    /// Updates the metrics, and returns a warning if something is wrong with the table. `/readyz` shows the warning to
+    /// anybody, so it quotes no data.
+    pub fn record(&mut self, report: &Report) -> Option<String> {
         let table = &report.product.table;
-        let (pipeline, name) = (table.namespace.as_str(), table.name.as_str());
+        let pipeline = table.namespace.as_str();
+        let name = table.name.as_str();
         let flag = |is_up: bool| Some(f64::from(u8::from(is_up)));
         if report.product.model.is_some() {
             let gauges = || Gauges::new([&metrics::MODEL_UP, &metrics::MODEL_PUBLISHED], &[pipeline, name]);
@@ -40,16 +42,18 @@ impl Meter {
         if let Standing::Published { rows } = report.standing {
             debug!(%table, rows, "published");
         }
-        trouble(report)
+        readiness_warning(report)
     }
 }
 
-fn trouble(report: &Report) -> Option<String> {
-    let (table, blocker) = (&report.product.table, report.findings.iter().find(|finding| finding.blocks()));
-    Some(match (&report.standing, blocker) {
-        (Standing::Failed(_), _) => format!("{table} has failed; tidemark.runs says why"),
-        (Standing::Waiting(input), _) => format!("{table} waits for {input}"),
-        (_, Some(blocker)) => format!("{table} is blocked by the check {}", blocker.name),
-        _ => report.undelivered.as_ref().map(|_| format!("a copy of {table} is behind; tidemark.runs says why"))?,
-    })
+fn readiness_warning(report: &Report) -> Option<String> {
+    let table = &report.product.table;
+    let blocker = report.findings.iter().find(|finding| finding.blocks());
+    match (&report.standing, blocker) {
+        (Standing::Failed(_), _) => Some(format!("{table} has failed; tidemark.runs says why")),
+        (Standing::Waiting(input), _) => Some(format!("{table} waits for {input}")),
+        (_, Some(blocker)) => Some(format!("{table} is blocked by the check {}", blocker.name)),
+        _ if report.undelivered.is_some() => Some(format!("a copy of {table} is behind; tidemark.runs says why")),
+        _ => None,
+    }
 }
