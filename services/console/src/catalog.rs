@@ -11,11 +11,11 @@ use tidemark_http::Problem;
 use tidemark_postgres::{Client, Database, PostgresError};
 use tokio::sync::Mutex;
 
-use crate::view::{Options, View};
+use crate::view::{QueryParams, View};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// All viewers share one connection, so that they cannot use up the database's.
+/// The connection to Postgres. All viewers share it, so that they cannot use up the database's connections.
 #[derive(Default)]
 pub(crate) struct Catalog {
     database: OnceLock<Database>,
@@ -23,7 +23,7 @@ pub(crate) struct Catalog {
 }
 
 #[derive(Deserialize)]
-pub(crate) struct Narrowing {
+pub(crate) struct FilterParams {
     table: Option<String>,
     #[serde(default)]
     troubled: bool,
@@ -40,55 +40,68 @@ impl Catalog {
         let database = self.database.get();
         let database =
             database.ok_or_else(|| Problem::unavailable("the console has no Postgres yet; see --postgres"))?;
-        let answer = tokio::time::timeout(PATIENCE, async {
+        let asking = tokio::time::timeout(QUERY_TIMEOUT, async {
             let client = self.client(database).await?;
             question.ask(&client, pipeline, tables).await
         });
-        answer.await.map_err(|_| Problem::unavailable("Postgres does not answer"))?.map_err(Problem::unavailable)
+        let answer = asking.await.map_err(|_| Problem::unavailable("Postgres does not answer"))?;
+        answer.map_err(Problem::unavailable)
     }
 
     async fn client(&self, database: &Database) -> Result<Arc<Client>, PostgresError> {
-        let mut held = self.client.lock().await;
-        if let Some(client) = held.as_ref().filter(|client| !client.is_closed()) {
+        let mut cached = self.client.lock().await;
+        if let Some(client) = cached.as_ref().filter(|client| !client.is_closed()) {
             return Ok(Arc::clone(client));
         }
         let client = database.connect().await?;
-        client.batch_execute(&format!("SET statement_timeout = {}", PATIENCE.as_millis())).await?;
-        Ok(Arc::clone(held.insert(Arc::new(client))))
+        client.batch_execute(&format!("SET statement_timeout = {}", QUERY_TIMEOUT.as_millis())).await?;
+        Ok(Arc::clone(cached.insert(Arc::new(client))))
     }
 }
 
 impl View {
-    /// About one table, or all that the caller may read.
+    /// Asks the catalog about one table, or about all tables that the caller may read.
     async fn ask(&self, question: Question, only: Option<&str>) -> Reply {
-        let tables = self.products().map(|it| it.table.name.as_str());
+        let tables = self.products().map(|product| product.table.name.as_str());
         let tables = Vec::from_iter(tables.filter(|name| only.is_none_or(|only| only == *name)));
         self.console.catalog.ask(question, &self.pipeline().name, &tables).await.map(Json)
     }
 }
 
-pub(crate) async fn loads(view: View, Options(Narrowing { table, troubled }): Options<Narrowing>) -> Reply {
-    view.ask(if troubled { Question::TroubledLoads } else { Question::Loads }, table.as_deref()).await
+pub(crate) async fn loads(
+    view: View,
+    QueryParams(FilterParams { table, troubled }): QueryParams<FilterParams>,
+) -> Reply {
+    let question = if troubled { Question::TroubledLoads } else { Question::Loads };
+    view.ask(question, table.as_deref()).await
 }
 
-pub(crate) async fn runs(view: View, Options(Narrowing { table, troubled }): Options<Narrowing>) -> Reply {
-    let Json(mut runs) =
-        view.ask(if troubled { Question::FailedRuns } else { Question::Runs }, table.as_deref()).await?;
+pub(crate) async fn runs(
+    view: View,
+    QueryParams(FilterParams { table, troubled }): QueryParams<FilterParams>,
+) -> Reply {
+    let question = if troubled { Question::FailedRuns } else { Question::Runs };
+    let Json(mut runs) = view.ask(question, table.as_deref()).await?;
     for run in runs.as_array_mut().into_iter().flatten() {
         run["error"] = run["error"].as_str().map(|error| view.error_of(text(run, "table_name"), error)).into();
-        run["inputs"].as_object_mut().into_iter().for_each(|inputs| inputs.retain(|name, _| view.sees(name)));
+        if let Some(inputs) = run["inputs"].as_object_mut() {
+            inputs.retain(|name, _| view.sees(name));
+        }
     }
     Ok(Json(runs))
 }
 
 pub(crate) async fn partitions(view: View) -> Reply {
-    view.ask(Question::Partitions, Some(&view.named("table", |_| true)?.table.name)).await
+    let table = &view.named("table", |_| true)?.table.name;
+    view.ask(Question::Partitions, Some(table)).await
 }
 
 pub(crate) async fn checks(view: View) -> Reply {
     let table = &view.named("table", |_| true)?.table.name;
     let Json(mut checks) = view.ask(Question::Checks, Some(table)).await?;
-    checks.as_array_mut().into_iter().for_each(|all| all.retain(|check| view.sees_check(table, text(check, "name"))));
+    if let Some(checks) = checks.as_array_mut() {
+        checks.retain(|check| view.sees_check(table, text(check, "name")));
+    }
     Ok(Json(checks))
 }
 

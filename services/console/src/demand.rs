@@ -1,33 +1,35 @@
+//! Tracks whether anybody has recently asked for what a worker produces.
+
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tidemark_workers::Worker;
 use tokio::sync::Notify;
 
-/// Longer than any pause of a viewer, and than a reload of the page.
+/// How long demand lasts after a request: longer than any pause of a viewer, and than a reload of the page.
 const LINGER: Duration = Duration::from_secs(60);
 
 /// Lets a worker sleep, and hold nothing, while nobody looks at what it makes.
 #[derive(Default)]
 pub(crate) struct Demand {
-    last: Mutex<Option<Instant>>,
+    renewed_at: Mutex<Option<Instant>>,
     renewed: Notify,
 }
 
 impl Demand {
     pub fn renew(&self) {
-        *self.last.lock() = Some(Instant::now());
+        *self.renewed_at.lock() = Some(Instant::now());
         self.renewed.notify_one();
     }
 
-    pub fn lasts(&self, worker: &Worker) -> bool {
-        !worker.is_stopping() && self.last.lock().is_some_and(|last| last.elapsed() < LINGER)
+    pub fn is_active(&self, worker: &Worker) -> bool {
+        !worker.is_stopping() && self.renewed_at.lock().is_some_and(|renewed_at| renewed_at.elapsed() < LINGER)
     }
 
-    /// Returns false if the process stops first.
+    /// Waits until there is demand. Returns false if the process stops first.
     pub fn wait(&self, worker: &Worker) -> bool {
         worker.ready();
-        while !self.lasts(worker) {
+        while !self.is_active(worker) {
             if worker.until_stopping(self.renewed.notified()).is_none() {
                 return false;
             }

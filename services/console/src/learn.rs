@@ -1,4 +1,4 @@
-//! The routes under `/v1/learn`.
+//! The routes under `/v1/learn`, which answer with a trained model's scores, predictions and recommendations.
 
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -20,27 +20,27 @@ use tokio::sync::{Mutex, Semaphore, watch};
 
 use crate::Console;
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
-/// For a newer version, before the one in memory answers.
-const PATIENCE: Duration = Duration::from_millis(200);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a request waits for a newer version before the version in memory answers.
+const REFRESH_TIMEOUT: Duration = Duration::from_millis(200);
 const DEFAULT_RECOMMENDATIONS: usize = 10;
 
-type Names = Result<Path<(String, String)>, PathRejection>;
+type PathNames = Result<Path<(String, String)>, PathRejection>;
 type Reply = Result<Json<Value>, Problem>;
 
-/// It is read from the lake when it is first asked for, and looked at again only while it is in use.
+/// A served model. It is read from the lake when it is first asked for, and refreshed only while it is in use.
 pub(crate) struct Learner {
     product: Arc<Product>,
-    /// With the time of the last look.
+    /// The model's reader, with the time of its last refresh.
     served: Mutex<(Served, Option<Instant>)>,
     latest: watch::Sender<Option<Arc<Trained>>>,
 }
 
 #[derive(Deserialize)]
-pub(crate) struct Wish {
+pub(crate) struct RecommendParams {
     user: String,
     n: Option<usize>,
-    /// Waits for the newest version, and does not answer from the one in memory meanwhile.
+    /// Waits for the newest version, and does not answer from the version in memory meanwhile.
     #[serde(default)]
     newest: bool,
 }
@@ -48,7 +48,7 @@ pub(crate) struct Wish {
 pub(crate) async fn describe(
     State(console): State<Arc<Console>>,
     Extension(caller): Extension<Caller>,
-    names: Names,
+    names: PathNames,
 ) -> Reply {
     Ok(Json(console.learner(&caller, names)?.latest(false).await?.describe()))
 }
@@ -56,51 +56,51 @@ pub(crate) async fn describe(
 pub(crate) async fn predict(
     State(console): State<Arc<Console>>,
     Extension(caller): Extension<Caller>,
-    names: Names,
+    names: PathNames,
     body: Result<Bytes, BytesRejection>,
 ) -> Reply {
     let trained = console.learner(&caller, names)?.latest(false).await?;
-    let body = body.map_err(|refusal| Problem::new(refusal.status(), refusal.body_text()))?;
+    let body = body.map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
     let hint = "send a JSON object with the features, or a list of them";
-    let asked: Value =
+    let features: Value =
         serde_json::from_slice(&body).map_err(|error| Problem::bad_request(format!("{error}; {hint}")))?;
-    answer(move || trained.predict(&asked)).await
+    compute_reply(move || trained.predict(&features)).await
 }
 
 pub(crate) async fn recommend(
     State(console): State<Arc<Console>>,
     Extension(caller): Extension<Caller>,
-    names: Names,
-    wish: Result<Query<Wish>, QueryRejection>,
+    names: PathNames,
+    params: Result<Query<RecommendParams>, QueryRejection>,
 ) -> Reply {
     let learner = console.learner(&caller, names)?;
-    let Query(Wish { user, n, newest }) =
-        wish.map_err(|error| Problem::bad_request(format!("{error}; ask like ?user=7&n=10")))?;
+    let Query(RecommendParams { user, n, newest }) =
+        params.map_err(|error| Problem::bad_request(format!("{error}; ask like ?user=7&n=10")))?;
     let trained = learner.latest(newest).await?;
-    answer(move || trained.recommend(&user, n.unwrap_or(DEFAULT_RECOMMENDATIONS))).await
+    compute_reply(move || trained.recommend(&user, n.unwrap_or(DEFAULT_RECOMMENDATIONS))).await
 }
 
-async fn answer(work: impl FnOnce() -> Result<Value, ModelError> + Send + 'static) -> Reply {
+async fn compute_reply(work: impl FnOnce() -> Result<Value, ModelError> + Send + 'static) -> Reply {
     // Models compute on the same threads, and must not queue behind every request that is open.
-    static TURNS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(sql_runtime().metrics().num_workers()));
-    let turn = TURNS.acquire().await.map_err(Problem::internal)?;
+    static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(sql_runtime().metrics().num_workers()));
+    let permit = PERMITS.acquire().await.map_err(Problem::internal)?;
     let computed = sql_runtime().spawn(async move {
-        let _turn = turn;
+        let _permit = permit;
         work()
     });
     computed.await.map_err(Problem::internal)?.map(Json).map_err(Problem::bad_request)
 }
 
 impl Console {
-    fn learner(&self, caller: &Caller, names: Names) -> Result<&Arc<Learner>, Problem> {
+    fn learner(&self, caller: &Caller, names: PathNames) -> Result<&Arc<Learner>, Problem> {
         let Path((pipeline, name)) = names.map_err(Problem::bad_request)?;
         caller.require(Right::Read, &pipeline)?;
-        let is_visible = |it: &&Arc<Learner>| {
-            it.product.table.namespace == pipeline && caller.may_read(&pipeline, &it.product.audience)
+        let is_visible = |learner: &&Arc<Learner>| {
+            learner.product.table.namespace == pipeline && caller.may_read(&pipeline, &learner.product.audience)
         };
         let Some(learner) = self.learners.get(&format!("{pipeline}.{name}")).filter(is_visible) else {
-            let mut known =
-                Vec::from_iter(self.learners.values().filter(is_visible).map(|it| it.product.table.name.as_str()));
+            let visible = self.learners.values().filter(is_visible);
+            let mut known = Vec::from_iter(visible.map(|learner| learner.product.table.name.as_str()));
             known.sort_unstable();
             return Err(Problem::not_found(format!("`{pipeline}` has no learner `{name}`; {}", nearest(&name, known))));
         };
@@ -114,17 +114,16 @@ impl Learner {
         Arc::new(Self { product: Arc::clone(product), served, latest: watch::Sender::new(None) })
     }
 
-    /// Unless the caller `waits`, the version in memory answers while a large one is loaded or the lake cannot be read.
+    /// Returns the latest trained version. Unless the caller `waits`, the version in memory answers while a large
+    /// version is being loaded or the lake cannot be read.
     async fn latest(self: &Arc<Self>, waits: bool) -> Result<Arc<Trained>, Problem> {
         if waits || self.latest.borrow().is_none() {
-            sql_runtime()
-                .spawn(Arc::clone(self).look(true))
-                .await
-                .map_err(Problem::internal)?
-                .map_err(Problem::unavailable)?;
+            let refreshing = sql_runtime().spawn(Arc::clone(self).refresh(true));
+            refreshing.await.map_err(Problem::internal)?.map_err(Problem::unavailable)?;
         } else if self.served.try_lock().is_ok_and(|served| is_stale(served.1)) {
-            let looked = tokio::time::timeout(PATIENCE, sql_runtime().spawn(Arc::clone(self).look(false))).await;
-            if let Ok(Ok(Err(error))) = looked {
+            let refreshing = sql_runtime().spawn(Arc::clone(self).refresh(false));
+            let outcome = tokio::time::timeout(REFRESH_TIMEOUT, refreshing).await;
+            if let Ok(Ok(Err(error))) = outcome {
                 tracing::warn!(learner = %self.product.table, "answering from the version in memory: {error}");
             }
         }
@@ -134,17 +133,17 @@ impl Learner {
         self.latest.borrow().clone().ok_or_else(untrained)
     }
 
-    async fn look(self: Arc<Self>, in_any_case: bool) -> Result<(), ModelError> {
-        let (served, looked) = &mut *self.served.lock().await;
-        if in_any_case || is_stale(*looked) {
+    async fn refresh(self: Arc<Self>, force: bool) -> Result<(), ModelError> {
+        let (served, refreshed_at) = &mut *self.served.lock().await;
+        if force || is_stale(*refreshed_at) {
             let latest = served.refresh().await;
-            *looked = Some(Instant::now());
+            *refreshed_at = Some(Instant::now());
             self.latest.send_replace(latest?);
         }
         Ok(())
     }
 }
 
-fn is_stale(looked: Option<Instant>) -> bool {
-    looked.is_none_or(|at| at.elapsed() >= LOOK_EVERY)
+fn is_stale(refreshed_at: Option<Instant>) -> bool {
+    refreshed_at.is_none_or(|at| at.elapsed() >= REFRESH_INTERVAL)
 }

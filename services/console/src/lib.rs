@@ -6,8 +6,8 @@ mod demand;
 mod learn;
 mod live;
 mod openapi;
-mod outline;
 mod pages;
+mod pipelines;
 mod progress;
 mod query;
 mod rejects;
@@ -39,7 +39,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
-const MAX_MENDED_BYTES: usize = 32 << 20;
+const MAX_REPAIRED_BYTES: usize = 32 << 20;
 
 pub struct Settings {
     pub lake: Lake,
@@ -52,11 +52,11 @@ pub struct Settings {
 }
 
 pub struct Limits {
-    /// For one query. Its memory also bounds the answer, which is held until it is whole.
+    /// The budget of one query. Its memory also bounds the answer, which is held until it is whole.
     pub allowance: QueryBudget,
     pub deadline: Duration,
     pub rows: usize,
-    /// How many run at once. The others wait, within their deadline.
+    /// How many queries run at once. The others wait, within their deadline.
     pub at_once: usize,
     /// In bytes, for the rows of one window that is being watched.
     pub live_memory: usize,
@@ -65,23 +65,24 @@ pub struct Limits {
 pub struct Console {
     pipelines: Arc<[Pipeline]>,
     settings: Settings,
-    turns: Arc<Semaphore>,
-    /// These two by `PIPELINE.NAME`.
+    query_permits: Arc<Semaphore>,
+    /// By `PIPELINE.NAME`.
     learners: HashMap<String, Arc<Learner>>,
-    feeds: HashMap<String, Arc<live::Feed>>,
+    /// By `PIPELINE.NAME`.
+    feeds: HashMap<String, Arc<live::LiveFeed>>,
     /// One for each pipeline, in their order.
-    watched: Vec<Watched>,
-    /// Queries need neither, so the console serves without them.
+    pipeline_caches: Vec<PipelineCache>,
+    /// Queries need neither Kafka nor the catalog, so the console serves without them.
     cluster: OnceLock<Cluster>,
     catalog: Catalog,
 }
 
-/// What is shared by all who look at one pipeline.
+/// The cached state of one pipeline, which all its viewers share.
 #[derive(Default)]
-struct Watched {
-    logs: Arc<tables::Logs>,
-    consumers: Arc<progress::Consumers>,
-    recent: status::Recent,
+struct PipelineCache {
+    logs: Arc<tables::LogCache>,
+    consumers: Arc<progress::ConsumerMonitor>,
+    recent: status::CachedRecords,
 }
 
 impl Console {
@@ -89,11 +90,13 @@ impl Console {
         let Settings { lake, limits, .. } = &settings;
         let learners = pipelines.iter().flat_map(|pipeline| &pipeline.products).filter(|product| product.is_learner());
         let windows = pipelines.iter().flat_map(|pipeline| &pipeline.windows);
+        let feeds =
+            windows.map(|window| (window.table.to_string(), live::LiveFeed::new(&window.table, limits.live_memory)));
         Arc::new(Self {
-            turns: Arc::new(Semaphore::new(limits.at_once)),
+            query_permits: Arc::new(Semaphore::new(limits.at_once)),
             learners: learners.map(|product| (product.table.to_string(), Learner::new(product, lake))).collect(),
-            feeds: windows.map(|it| (it.table.to_string(), live::Feed::new(&it.table, limits.live_memory))).collect(),
-            watched: pipelines.iter().map(|_| Watched::default()).collect(),
+            feeds: feeds.collect(),
+            pipeline_caches: pipelines.iter().map(|_| PipelineCache::default()).collect(),
             cluster: OnceLock::new(),
             catalog: Catalog::default(),
             pipelines,
@@ -101,7 +104,7 @@ impl Console {
         })
     }
 
-    /// They must stand behind a [`Gate`](tidemark_http::Gate).
+    /// The API routes, which must stand behind a [`Gate`](tidemark_http::Gate).
     pub fn routes(self: &Arc<Self>) -> Router {
         let limit = DefaultBodyLimit::max;
         Router::new()
@@ -110,7 +113,7 @@ impl Console {
             .route("/v1/learn/{pipeline}/{name}/predict", post(learn::predict))
             .route("/v1/learn/{pipeline}/{name}/recommend", get(learn::recommend))
             .route("/v1/live/{pipeline}/{table}", get(live::watch))
-            .route("/console/api/pipelines", get(outline::pipelines))
+            .route("/console/api/pipelines", get(pipelines::pipelines))
             .route("/console/api/{pipeline}/status", get(status::status))
             .route("/console/api/{pipeline}/loads", get(catalog::loads))
             .route("/console/api/{pipeline}/runs", get(catalog::runs))
@@ -123,18 +126,22 @@ impl Console {
             .route("/console/api/{pipeline}/rejects/{table}/export", get(rejects::export))
             .route(
                 "/console/api/{pipeline}/rejects/{table}/replay",
-                post(rejects::replay).layer(limit(MAX_MENDED_BYTES)),
+                post(rejects::replay).layer(limit(MAX_REPAIRED_BYTES)),
             )
             .layer(axum::middleware::map_response(pages::keep_private))
             .with_state(Arc::clone(self))
     }
 
     pub fn start(&self, cluster: Option<Cluster>, database: Option<Database>, workers: &Workers) {
-        database.into_iter().for_each(|database| self.catalog.use_database(database));
+        if let Some(database) = database {
+            self.catalog.use_database(database);
+        }
         let Some(cluster) = cluster else { return };
-        self.feeds.values().for_each(|feed| feed.start(&cluster, workers));
-        for (pipeline, watched) in self.pipelines.iter().zip(&self.watched) {
-            watched.consumers.start(pipeline, &cluster, workers);
+        for feed in self.feeds.values() {
+            feed.start(&cluster, workers);
+        }
+        for (pipeline, cache) in self.pipelines.iter().zip(&self.pipeline_caches) {
+            cache.consumers.start(pipeline, &cluster, workers);
         }
         self.cluster.get_or_init(|| cluster);
     }
@@ -143,12 +150,17 @@ impl Console {
         let cluster = self.cluster.get();
         let cluster =
             cluster.ok_or_else(|| Problem::unavailable("the console has no Kafka yet; see --kafka and /readyz"))?;
-        cluster.outage().map_or(Ok(cluster), |outage| Err(Problem::unavailable(outage)))
+        match cluster.outage() {
+            Some(outage) => Err(Problem::unavailable(outage)),
+            None => Ok(cluster),
+        }
     }
 
-    /// Nothing says who may read a table that is in none of the pipeline files, so only an admin may.
+    /// Whether the caller may read a table. Nothing says who may read a table that is in none of the pipeline files, so
+    /// only an admin may.
     fn is_visible(&self, caller: &Caller, pipeline: &str, table: &str) -> bool {
-        match self.pipelines.iter().find(|known| known.name == pipeline).and_then(|known| known.product(table)) {
+        let known = self.pipelines.iter().find(|known| known.name == pipeline);
+        match known.and_then(|known| known.product(table)) {
             Some(product) => caller.may_read(pipeline, &product.audience),
             None => caller.may(Right::Admin, pipeline),
         }

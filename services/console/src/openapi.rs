@@ -1,3 +1,5 @@
+//! The OpenAPI description of the console's routes under `/v1`.
+
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
@@ -10,19 +12,19 @@ pub fn describe(api: &mut Value) {
     describe_query(api);
 }
 
-fn problem(meaning: &str) -> Value {
+fn problem(description: &str) -> Value {
     let schema = json!({"$ref": "#/components/schemas/Problem"});
-    json!({"description": meaning, "content": {"application/problem+json": {"schema": schema}}})
+    json!({"description": description, "content": {"application/problem+json": {"schema": schema}}})
 }
 
-fn named(name: &str) -> Value {
+fn path_parameter(name: &str) -> Value {
     json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}})
 }
 
 fn describe_learners(api: &mut Value) {
-    let in_path = ["pipeline", "name"].map(named);
-    let learner = |summary: &str, further: &[Value]| {
-        let parameters = [&in_path[..], further].concat();
+    let in_path = ["pipeline", "name"].map(path_parameter);
+    let learner = |summary: &str, extra_parameters: &[Value]| {
+        let parameters = [&in_path[..], extra_parameters].concat();
         json!({"summary": summary, "parameters": parameters, "responses": {
             "200": {"description": "The answer, with the `model` and its `version`.", "content": {"application/json": {}}},
             "400": problem("The request is wrong, or is not for this kind of learner."),
@@ -32,7 +34,7 @@ fn describe_learners(api: &mut Value) {
             "503": problem("It has not been trained yet, or the lake cannot be read."),
         }})
     };
-    let wish = [
+    let recommend_parameters = [
         json!({"name": "user", "in": "query", "required": true, "schema": {"type": "string"}}),
         json!({"name": "newest", "in": "query", "description": "Waits for a version that is still being loaded.", "schema": {"type": "boolean"}}),
         json!({"name": "n", "in": "query", "schema": {"type": "integer", "minimum": 1, "maximum": tidemark_models::MAX_RECOMMENDATIONS, "default": 10}}),
@@ -44,15 +46,15 @@ fn describe_learners(api: &mut Value) {
         json!({"get": learner("The scores of the latest version, each by its key.", &[])});
     api["paths"]["/v1/learn/{pipeline}/{name}/predict"] = json!({"post": predict});
     api["paths"]["/v1/learn/{pipeline}/{name}/recommend"] =
-        json!({"get": learner("Items that a user has not rated yet.", &wish)});
+        json!({"get": learner("Items that a user has not rated yet.", &recommend_parameters)});
 }
 
 fn describe_live(api: &mut Value) {
     api["paths"]["/v1/live/{pipeline}/{window}"] = json!({"get": {
         "summary": "A window's rows as server-sent events: those that it has, and then each change.",
         "parameters": [
-            named("pipeline"),
-            named("window"),
+            path_parameter("pipeline"),
+            path_parameter("window"),
             {"name": "current", "in": "query", "description": "Only the windows that have not ended, or else the latest.", "schema": {"type": "boolean"}},
             {"name": "Last-Event-ID", "in": "header", "description": "Goes on after this event.", "schema": {"type": "string"}},
         ],

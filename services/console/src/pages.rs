@@ -11,15 +11,15 @@ use include_dir::{Dir, include_dir};
 use tidemark_http::Problem;
 
 static FILES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/web");
-/// The crate hands it out only inside HTML, with MathJax after it.
+/// The source of plotly.js. The `plotly` crate hands it out only inside HTML, with MathJax after it.
 static PLOTLY: LazyLock<String> = LazyLock::new(|| {
     let html = plotly::Plot::offline_js_sources();
     let script = html.split_once('>').and_then(|(_, rest)| rest.split_once("</script>"));
     script.map_or(String::new(), |(script, _)| script.to_owned())
 });
-static PLOTLY_TAG: LazyLock<String> = LazyLock::new(|| tag_of(PLOTLY.as_bytes()));
+static PLOTLY_ETAG: LazyLock<String> = LazyLock::new(|| etag_of(PLOTLY.as_bytes()));
 
-/// The hash is that of an empty style sheet, to which plotly.js adds its rules.
+/// The content security policy. The hash is that of an empty style sheet, to which plotly.js adds its rules.
 const POLICY: &str = "default-src 'none'; script-src 'self'; \
                       style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; img-src 'self' data:; \
                       connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -35,9 +35,9 @@ pub fn pages() -> Router {
 }
 
 fn file(name: &str, request: &HeaderMap) -> Result<Response, Problem> {
-    let (content, tag) = match FILES.get_file(name) {
-        Some(file) => (file.contents(), tag_of(file.contents())),
-        None if name == "plotly.js" => (PLOTLY.as_bytes(), PLOTLY_TAG.clone()),
+    let (content, etag) = match FILES.get_file(name) {
+        Some(file) => (file.contents(), etag_of(file.contents())),
+        None if name == "plotly.js" => (PLOTLY.as_bytes(), PLOTLY_ETAG.clone()),
         None => return Err(Problem::not_found("the console has no such file")),
     };
     let media_type = match name.rsplit('.').next() {
@@ -47,7 +47,7 @@ fn file(name: &str, request: &HeaderMap) -> Result<Response, Problem> {
         Some("svg") => "image/svg+xml",
         _ => "text/plain; charset=utf-8",
     };
-    let is_known = request.get(header::IF_NONE_MATCH).is_some_and(|known| *known == *tag);
+    let is_cached = request.get(header::IF_NONE_MATCH).is_some_and(|known| *known == *etag);
     let headers = [
         (header::CONTENT_TYPE, media_type),
         (header::CONTENT_SECURITY_POLICY, POLICY),
@@ -55,16 +55,16 @@ fn file(name: &str, request: &HeaderMap) -> Result<Response, Problem> {
         (header::REFERRER_POLICY, "same-origin"),
         // A browser asks each time, so an upgrade never mixes old scripts with new.
         (header::CACHE_CONTROL, "no-cache"),
-        (header::ETAG, &tag),
+        (header::ETAG, &etag),
     ];
-    Ok(if is_known { (StatusCode::NOT_MODIFIED, headers).into_response() } else { (headers, content).into_response() })
+    Ok(if is_cached { (StatusCode::NOT_MODIFIED, headers).into_response() } else { (headers, content).into_response() })
 }
 
-fn tag_of(content: &[u8]) -> String {
+fn etag_of(content: &[u8]) -> String {
     format!("\"{}\"", &blake3::hash(content).to_hex()[..16])
 }
 
-/// For answers with data: no cache may keep one, and no browser take one for a page.
+/// Adds the headers for answers with data: no cache may keep one, and no browser take one for a page.
 pub(crate) async fn keep_private(mut response: Response) -> Response {
     let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
     response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));

@@ -1,4 +1,5 @@
-//! How far each consumer of a pipeline has come. Kafka knows, wherever the consumer runs, and also when it does not.
+//! The lag and watermarks of each consumer of a pipeline. They come from Kafka, which knows them wherever the consumer
+//! runs, and also while it is down.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,17 +13,17 @@ use tidemark_workers::{Worker, Workers};
 
 use crate::demand::Demand;
 
-const LOOK_EVERY: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub(crate) struct Consumers {
+pub(crate) struct ConsumerMonitor {
     demand: Demand,
-    latest: Mutex<Vec<Reading>>,
+    latest: Mutex<Vec<ConsumerProgress>>,
 }
 
 #[derive(Clone, Serialize)]
-pub(crate) struct Reading {
-    /// The one that it feeds.
+pub(crate) struct ConsumerProgress {
+    /// The table that the consumer feeds.
     pub table: String,
     /// `window`, `lake` or `postgres`.
     pub step: &'static str,
@@ -32,46 +33,71 @@ pub(crate) struct Reading {
     pub watermarks: Option<[String; 2]>,
 }
 
-type Watched = (String, &'static str, Subscription);
+struct WatchedConsumer {
+    table: String,
+    step: &'static str,
+    subscription: Subscription,
+}
 
-impl Consumers {
-    /// Empty for a moment after nobody has asked for a while, and while Kafka is away.
-    pub fn readings(&self) -> Vec<Reading> {
+impl ConsumerMonitor {
+    /// The latest progress. Empty for a moment after nobody has asked for a while, and while Kafka is unreachable.
+    pub fn progress(&self) -> Vec<ConsumerProgress> {
         self.demand.renew();
         self.latest.lock().clone()
     }
 
     pub fn start(self: &Arc<Self>, pipeline: &Pipeline, cluster: &Cluster, workers: &Workers) {
-        let mut all = Vec::new();
-        let mut add = |table: &Table, step, subscription| all.push((table.name.clone(), step, subscription));
+        let mut consumers = Vec::new();
+        let mut add = |table: &Table, step, subscription| {
+            consumers.push(WatchedConsumer { table: table.name.clone(), step, subscription })
+        };
         for window in &pipeline.windows {
-            Subscription::window(&window.topology()).into_iter().for_each(|it| add(&window.table, "window", it));
+            for subscription in Subscription::window(&window.topology()) {
+                add(&window.table, "window", subscription);
+            }
         }
-        pipeline.lake_tables().for_each(|it| add(it, "lake", Subscription::lake(it)));
-        pipeline.tables().filter(|it| it.sinks.postgres).for_each(|it| add(it, "postgres", Subscription::postgres(it)));
-        let (own, cluster) = (Arc::clone(self), cluster.clone());
+        for table in pipeline.lake_tables() {
+            add(table, "lake", Subscription::lake(table));
+        }
+        for table in pipeline.tables().filter(|table| table.sinks.postgres) {
+            add(table, "postgres", Subscription::postgres(table));
+        }
+        let monitor = Arc::clone(self);
+        let cluster = cluster.clone();
         workers.spawn(format!("{}.overview", pipeline.name), move |worker| {
-            while own.demand.wait(worker) {
-                own.watch(&all, &cluster, worker)?;
-                own.latest.lock().clear();
+            while monitor.demand.wait(worker) {
+                monitor.watch(&consumers, &cluster, worker)?;
+                monitor.latest.lock().clear();
             }
             Ok(())
         });
     }
 
-    fn watch(&self, all: &[Watched], cluster: &Cluster, worker: &Worker) -> Result<(), KafkaError> {
-        let mut onlookers = all.iter().map(|(.., it)| Onlooker::new(cluster, it)).collect::<Result<Vec<_>, _>>()?;
-        while self.demand.lasts(worker) {
-            let reading = |((table, step, _), onlooker): (&Watched, &mut Onlooker<'_>)| {
-                let Progress { lag, stalled, watermarks } = onlooker.look()?;
-                let known = watermarks.iter().filter(|it| it.is_storable());
-                let watermarks = known.clone().min().zip(known.max()).map(|(a, b)| [a.to_string(), b.to_string()]);
-                Some(Reading { table: table.clone(), step, lag, stalled_seconds: stalled.as_secs(), watermarks })
-            };
-            let readings =
-                all.iter().zip(&mut onlookers).take_while(|_| !worker.is_stopping()).filter_map(reading).collect();
-            *self.latest.lock() = readings;
-            worker.pause(LOOK_EVERY);
+    fn watch(&self, consumers: &[WatchedConsumer], cluster: &Cluster, worker: &Worker) -> Result<(), KafkaError> {
+        let mut onlookers = Vec::new();
+        for consumer in consumers {
+            onlookers.push(Onlooker::new(cluster, &consumer.subscription)?);
+        }
+        while self.demand.is_active(worker) {
+            let mut progress = Vec::new();
+            for (WatchedConsumer { table, step, .. }, onlooker) in consumers.iter().zip(&mut onlookers) {
+                if worker.is_stopping() {
+                    break;
+                }
+                let Some(Progress { lag, stalled, watermarks }) = onlooker.look() else { continue };
+                let known = watermarks.iter().filter(|watermark| watermark.is_storable());
+                let range = known.clone().min().zip(known.max());
+                let watermarks = range.map(|(least, greatest)| [least.to_string(), greatest.to_string()]);
+                progress.push(ConsumerProgress {
+                    table: table.clone(),
+                    step,
+                    lag,
+                    stalled_seconds: stalled.as_secs(),
+                    watermarks,
+                });
+            }
+            *self.latest.lock() = progress;
+            worker.pause(POLL_INTERVAL);
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! `tidemark rejects`, for the pages.
+//! The routes that let the pages do what `tidemark rejects` does: list, export and replay a stream's rejects.
 
 use std::sync::Arc;
 
@@ -21,16 +21,19 @@ use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 use crate::Settings;
-use crate::view::{Options, View};
+use crate::view::{QueryParams, View};
 
 const REASONS_SHOWN: usize = 100;
 const ROWS_SHOWN: usize = 100;
 const MAX_RECEIPT_BYTES: usize = 16 << 20;
 
-struct Failure(Problem);
+struct RouteError(Problem);
 
-pub(crate) async fn reasons(view: View, Options(selection): Options<Selection>) -> Result<Json<Value>, Problem> {
-    look(view, selection, |_, rejects, history| {
+pub(crate) async fn reasons(
+    view: View,
+    QueryParams(selection): QueryParams<Selection>,
+) -> Result<Json<Value>, Problem> {
+    read_rejects(view, selection, |_, rejects, history| {
         let mut reasons = rejects.reasons(history)?;
         let total: u64 = reasons.iter().map(|reason| reason.count).sum();
         reasons.truncate(REASONS_SHOWN);
@@ -39,11 +42,16 @@ pub(crate) async fn reasons(view: View, Options(selection): Options<Selection>) 
     .await
 }
 
-pub(crate) async fn rows(view: View, Options(selection): Options<Selection>) -> Result<Json<Vec<Value>>, Problem> {
-    look(view, selection, |_, rejects, history| {
+pub(crate) async fn rows(
+    view: View,
+    QueryParams(selection): QueryParams<Selection>,
+) -> Result<Json<Vec<Value>>, Problem> {
+    read_rejects(view, selection, |_, rejects, history| {
         let mut rows = Vec::new();
         rejects.each(history, |reject| {
-            rows.extend((rows.len() < ROWS_SHOWN).then(|| json!(reject)));
+            if rows.len() < ROWS_SHOWN {
+                rows.push(json!(reject));
+            }
             Ok(())
         })?;
         Ok(Json(rows))
@@ -51,8 +59,8 @@ pub(crate) async fn rows(view: View, Options(selection): Options<Selection>) -> 
     .await
 }
 
-pub(crate) async fn export(view: View, Options(selection): Options<Selection>) -> Result<Response, Problem> {
-    look(view, selection, |view, rejects, history| {
+pub(crate) async fn export(view: View, QueryParams(selection): QueryParams<Selection>) -> Result<Response, Problem> {
+    read_rejects(view, selection, |view, rejects, history| {
         // A slice refuses what does not fit, and its untouched pages cost nothing.
         let mut text = vec![0; view.console.settings.limits.allowance.memory];
         let mut room = &mut text[..];
@@ -60,7 +68,7 @@ pub(crate) async fn export(view: View, Options(selection): Options<Selection>) -
         let unused = room.len();
         if unused == 0 {
             let detail = "the rejects are larger than --query-memory; use `tidemark rejects export`";
-            return Err(Failure(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, detail)));
+            return Err(RouteError(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, detail)));
         }
         written?;
         text.truncate(text.len() - unused);
@@ -69,48 +77,51 @@ pub(crate) async fn export(view: View, Options(selection): Options<Selection>) -
     .await
 }
 
-/// The body is a mended export, or empty.
+/// Loads the selected rejects again. The body is a repaired export, or empty.
 pub(crate) async fn replay(
     view: View,
-    Options(selection): Options<Selection>,
+    QueryParams(selection): QueryParams<Selection>,
     headers: HeaderMap,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<Json<Value>, Problem> {
     view.caller.require(Right::Admin, &view.pipeline().name)?;
-    let body = body.map_err(|refusal| Problem::new(refusal.status(), refusal.body_text()))?;
-    let server = Handle::current();
+    let body = body.map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
+    let server_runtime = Handle::current();
     with_rejects(view, selection, move |view, rejects| {
         rejects.check_replayable()?;
         let options = Replay::options(&view.console.settings.limits.allowance.spill_folder);
         let repaired =
-            (!body.is_empty()).then(|| rejects.read_mended(&Vec::from(body).into(), &options)).transpose()?;
-        let history = rejects.catch_up(Some(view.console.cluster().map_err(Failure)?))?;
+            if body.is_empty() { None } else { Some(rejects.read_mended(&Vec::from(body).into(), &options)?) };
+        let history = rejects.catch_up(Some(view.console.cluster().map_err(RouteError)?))?;
         let mut replay = rejects.replay(&history, repaired.as_ref(), &options)?;
-        let (left_out, mut receipts) = (std::mem::take(&mut replay.left_out), Vec::new());
-        let load =
-            |input: &Input, key: &str| server.block_on(post(view, rejects, &headers, input, key)).map_err(Failure);
+        let left_out = std::mem::take(&mut replay.left_out);
+        let mut receipts = Vec::new();
+        let load = |input: &Input, key: &str| {
+            server_runtime.block_on(post_to_ingest(view, rejects, &headers, input, key)).map_err(RouteError)
+        };
         replay.send(load, |receipt| receipts.push(receipt))?;
         Ok(Json(json!({"receipts": receipts, "left_out": left_out})))
     })
     .await
 }
 
-/// With the caller's own key, which an ingest in another process checks again.
-async fn post(
+/// Sends rows to ingest with the caller's own API key, which an ingest in another process checks again.
+async fn post_to_ingest(
     view: &View,
-    of: &Rejects<'_>,
+    rejects: &Rejects<'_>,
     headers: &HeaderMap,
     input: &Input,
     key: &str,
 ) -> Result<Receipt, Problem> {
     let mut rows = Vec::new();
     std::io::copy(&mut input.clone(), &mut rows).map_err(Problem::internal)?;
-    let request = Request::post(format!("/v1/ingest/{}/{}?as=replay", of.pipeline.name, of.stream.table.name));
+    let request =
+        Request::post(format!("/v1/ingest/{}/{}?as=replay", rejects.pipeline.name, rejects.stream.table.name));
     let request = request.header("idempotency-key", key).extension(view.caller.clone());
     let keys = headers.iter().filter(|(name, _)| ["authorization", "x-api-key"].contains(&name.as_str()));
     let request = keys.fold(request, |request, (name, value)| request.header(name, value));
-    let Ok(response) =
-        view.console.settings.ingest.clone().call(request.body(Body::from(rows)).map_err(Problem::internal)?).await;
+    let request = request.body(Body::from(rows)).map_err(Problem::internal)?;
+    let Ok(response) = view.console.settings.ingest.clone().call(request).await;
     let status = response.status();
     let answer = to_bytes(response.into_body(), MAX_RECEIPT_BYTES).await.map_err(Problem::unavailable)?;
     serde_json::from_slice(&answer).map_err(|_| match status {
@@ -123,41 +134,46 @@ async fn post(
     })
 }
 
-/// As the lake has them now, and within a query's deadline.
-async fn look<T: Send + 'static>(
+/// Runs `work` on the rejects as the lake has them now, within a query's deadline.
+async fn read_rejects<T: Send + 'static>(
     view: View,
     selection: Selection,
-    work: impl FnOnce(&View, &Rejects<'_>, &History) -> Result<T, Failure> + Send + 'static,
+    work: impl FnOnce(&View, &Rejects<'_>, &History) -> Result<T, RouteError> + Send + 'static,
 ) -> Result<T, Problem> {
-    let patience = view.console.settings.limits.deadline;
-    let looked = with_rejects(view, selection, |view, rejects| {
-        work(view, rejects, &History::in_topic(rejects, view.console.cluster().map_err(Failure)?)?)
+    let query_timeout = view.console.settings.limits.deadline;
+    let reading = with_rejects(view, selection, |view, rejects| {
+        let cluster = view.console.cluster().map_err(RouteError)?;
+        work(view, rejects, &History::in_topic(rejects, cluster)?)
     });
-    let overdue =
-        format!("reading the rejects took over {patience:?}; use `tidemark rejects`, or raise --query-timeout");
-    timeout(patience, looked).await.map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, overdue))?
+    let timeout_detail =
+        format!("reading the rejects took over {query_timeout:?}; use `tidemark rejects`, or raise --query-timeout");
+    timeout(query_timeout, reading).await.map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, timeout_detail))?
 }
 
-/// It has a query's turn and memory. Dropping it ends the reading, but not a replay that has begun to send.
+/// Runs `work` with a query's permit and budget. Dropping the future ends the reading, but not a replay that has begun
+/// to send.
 async fn with_rejects<T: Send + 'static>(
     view: View,
     selection: Selection,
-    work: impl FnOnce(&View, &Rejects<'_>) -> Result<T, Failure> + Send + 'static,
+    work: impl FnOnce(&View, &Rejects<'_>) -> Result<T, RouteError> + Send + 'static,
 ) -> Result<T, Problem> {
-    let name = &view.named("stream", |it| it.table.kind == TableKind::Stream)?.table.name;
+    let name = &view.named("stream", |product| product.table.kind == TableKind::Stream)?.table.name;
     let stream = Arc::clone(view.pipeline().stream(name).ok_or_else(|| Problem::internal("the stream is gone"))?);
-    let turn = view.console.turn(Instant::now() + view.console.settings.limits.deadline).await?;
+    let permit = view.console.query_permit(Instant::now() + view.console.settings.limits.deadline).await?;
     let cancelled = CancellationToken::new();
-    let _until_dropped = cancelled.clone().drop_guard();
+    let _cancel_on_drop = cancelled.clone().drop_guard();
     let done = sql_runtime().spawn_blocking(move || {
-        let (_turn, Settings { lake, limits, .. }, runtime) = (turn, &view.console.settings, sql_runtime().handle());
-        let (pipeline, bounds) = (view.pipeline(), Some((&limits.allowance, &cancelled)));
+        let _permit = permit;
+        let Settings { lake, limits, .. } = &view.console.settings;
+        let runtime = sql_runtime().handle();
+        let pipeline = view.pipeline();
+        let bounds = Some((&limits.allowance, &cancelled));
         work(&view, &Rejects { pipeline, stream: &stream, lake, selection: &selection, runtime, bounds })
     });
-    done.await.map_err(Problem::internal)?.map_err(|Failure(problem)| problem)
+    done.await.map_err(Problem::internal)?.map_err(|RouteError(problem)| problem)
 }
 
-impl From<RejectsError> for Failure {
+impl From<RejectsError> for RouteError {
     fn from(error: RejectsError) -> Self {
         Self(match error {
             RejectsError::NoLake(_) | RejectsError::Repaired { .. } | RejectsError::Read(_) => {

@@ -1,4 +1,4 @@
-//! How a pipeline is doing, for the overview. A part that cannot be found out is itself a trouble.
+//! How a pipeline is doing, for the overview. A part that cannot be found out is itself reported as an issue.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,96 +14,101 @@ use tidemark_http::Problem;
 use tokio::sync::Mutex;
 
 use crate::catalog::text;
-use crate::progress::Reading;
-use crate::tables::State;
+use crate::progress::ConsumerProgress;
+use crate::tables::TableState;
 use crate::view::View;
 
-const ASK_EVERY: Duration = Duration::from_secs(1);
+const CACHE_TTL: Duration = Duration::from_secs(1);
 /// A lake writer commits every ten seconds by default.
 const STALLED_SECONDS: u64 = 60;
 
-/// What the catalog last said, about all tables.
+/// The catalog's last answer about all tables, and when it was given.
 #[derive(Default)]
-pub(crate) struct Recent(Mutex<Option<(Instant, Answer)>>);
+pub(crate) struct CachedRecords(Mutex<Option<(Instant, RecordsResult)>>);
 
-type Answer = Result<Arc<Records>, Problem>;
+type RecordsResult = Result<Arc<CatalogRecords>, Problem>;
 
 #[derive(Default)]
-struct Records {
+struct CatalogRecords {
     traffic: Value,
     failures: Value,
     failing_checks: Value,
 }
 
 #[derive(Serialize)]
-struct Trouble {
+struct Issue {
     /// `None` for the pipeline as a whole.
     table: Option<String>,
-    /// Whether it holds rows back.
+    /// Whether the issue holds rows back.
     grave: bool,
     text: String,
 }
 
 pub(crate) async fn status(view: View) -> Result<Json<Value>, Problem> {
-    let (pipeline, lake) = (&view.pipeline().name, &view.console.settings.lake);
+    let pipeline = &view.pipeline().name;
+    let lake = &view.console.settings.lake;
     let (tables, records, audit) = tokio::join!(view.table_states(), view.records(), Summary::read(lake, pipeline));
-    let (tables, mut consumers) = (tables?, view.watched().consumers.readings());
-    consumers.retain(|reading| view.sees(&reading.table));
+    let tables = tables?;
+    let mut consumers = view.pipeline_cache().consumers.progress();
+    consumers.retain(|consumer| view.sees(&consumer.table));
 
     let unknown = [
-        ("Lag and watermarks", view.console.cluster().err().map(|it| it.to_string())),
+        ("Lag and watermarks", view.console.cluster().err().map(|problem| problem.to_string())),
         ("Rates, runs and checks", records.as_ref().err().map(ToString::to_string)),
         ("The last audit's results", audit.as_ref().err().map(ToString::to_string)),
     ];
     let unknown = unknown.into_iter().filter_map(|(what, why)| {
-        Some(Trouble { table: None, grave: true, text: format!("{what} are not known: {}", why?) })
+        Some(Issue { table: None, grave: true, text: format!("{what} are not known: {}", why?) })
     });
-    let (records, mut audit) = (records.unwrap_or_default(), audit.unwrap_or_default());
-    let troubles = unknown.chain(view.own_troubles()).chain(held_up(&tables, &consumers));
-    let troubles = Vec::from_iter(troubles.chain(view.recorded_troubles(&records)));
+    let records = records.unwrap_or_default();
+    let mut audit = audit.unwrap_or_default();
+    let issues = unknown.chain(view.worker_issues()).chain(blocking_issues(&tables, &consumers));
+    let issues = Vec::from_iter(issues.chain(view.recorded_issues(&records)));
     if let Some(Summary { checks, .. }) = &mut audit {
-        let is_of_all = |table: &str| table == view.pipeline().loads.to_string();
-        checks.retain(|it| is_of_all(&it.table) || view.products().any(|own| own.table.to_string() == it.table));
+        let is_loads_table = |table: &str| table == view.pipeline().loads.to_string();
+        let is_visible = |table: &str| view.products().any(|product| product.table.to_string() == table);
+        checks.retain(|check| is_loads_table(&check.table) || is_visible(&check.table));
     }
     let traffic = view.visible(&records.traffic, "stream").map(|(_, row)| row);
     let traffic = records.traffic.is_array().then(|| Vec::from_iter(traffic));
-    Ok(Json(
-        json!({"tables": tables, "consumers": consumers, "traffic": traffic, "troubles": troubles, "audit": audit}),
-    ))
+    Ok(Json(json!({"tables": tables, "consumers": consumers, "traffic": traffic, "troubles": issues, "audit": audit})))
 }
 
-/// A worker's name starts with that of the topic that it reads, or else of its pipeline.
-fn owner<'a>(pipelines: &'a [Pipeline], worker: &str) -> Option<&'a Pipeline> {
+/// The pipeline that a worker belongs to. A worker's name starts with that of the topic that it reads, or else
+/// of its pipeline.
+fn pipeline_of_worker<'a>(pipelines: &'a [Pipeline], worker: &str) -> Option<&'a Pipeline> {
     let is_of = |name: &str| worker.strip_prefix(name).is_some_and(|rest| rest.starts_with('.'));
-    let by_topic = pipelines.iter().find(|it| it.tables().any(|table| is_of(&table.topic.name)));
-    by_topic.or_else(|| pipelines.iter().find(|it| is_of(&it.name)))
+    let by_topic = pipelines.iter().find(|pipeline| pipeline.tables().any(|table| is_of(&table.topic.name)));
+    by_topic.or_else(|| pipelines.iter().find(|pipeline| is_of(&pipeline.name)))
 }
 
-fn held_up(tables: &HashMap<String, State>, consumers: &[Reading]) -> Vec<Trouble> {
+/// The issues of tables whose log cannot be read, and of consumers that have stalled.
+fn blocking_issues(tables: &HashMap<String, TableState>, consumers: &[ConsumerProgress]) -> Vec<Issue> {
     let unreadable = tables.iter().filter_map(|(name, state)| Some((name, state.error.clone()?)));
-    let stalled = consumers.iter().filter(|it| it.stalled_seconds >= STALLED_SECONDS).map(|it| {
-        let (what, service) = match it.step {
+    let stalled = consumers.iter().filter(|consumer| consumer.stalled_seconds >= STALLED_SECONDS).map(|consumer| {
+        let (what, service) = match consumer.step {
             "postgres" => ("Postgres table", "sink"),
             "lake" => ("lake table", "processor"),
             _ => ("window", "processor"),
         };
-        let minutes = it.stalled_seconds / 60;
-        (&it.table, format!("its {what} has input waiting, and has not moved for {minutes} min; look at the {service}"))
+        let minutes = consumer.stalled_seconds / 60;
+        let text = format!("its {what} has input waiting, and has not moved for {minutes} min; look at the {service}");
+        (&consumer.table, text)
     });
-    unreadable.chain(stalled).map(|(table, text)| Trouble { table: Some(table.clone()), grave: true, text }).collect()
+    unreadable.chain(stalled).map(|(table, text)| Issue { table: Some(table.clone()), grave: true, text }).collect()
 }
 
 impl View {
-    async fn records(&self) -> Answer {
-        let mut recent = self.watched().recent.0.lock().await;
-        if let Some((_, records)) = recent.as_ref().filter(|(at, _)| at.elapsed() < ASK_EVERY) {
+    async fn records(&self) -> RecordsResult {
+        let mut recent = self.pipeline_cache().recent.0.lock().await;
+        if let Some((_, records)) = recent.as_ref().filter(|(at, _)| at.elapsed() < CACHE_TTL) {
             return records.clone();
         }
-        let all = Vec::from_iter(self.pipeline().products.iter().map(|it| it.table.name.as_str()));
+        let all = Vec::from_iter(self.pipeline().products.iter().map(|product| product.table.name.as_str()));
         let ask = |question| self.console.catalog.ask(question, &self.pipeline().name, &all);
         let answers = tokio::try_join!(ask(Question::Traffic), ask(Question::Failures), ask(Question::FailingChecks));
-        let records =
-            answers.map(|(traffic, failures, failing_checks)| Records { traffic, failures, failing_checks }.into());
+        let records = answers
+            .map(|(traffic, failures, failing_checks)| CatalogRecords { traffic, failures, failing_checks }.into());
         recent.insert((Instant::now(), records)).1.clone()
     }
 
@@ -113,7 +118,7 @@ impl View {
         rows.filter_map(move |row| Some((row[column].as_str().filter(|table| self.sees(table))?, row)))
     }
 
-    fn recorded_troubles(&self, records: &Records) -> Vec<Trouble> {
+    fn recorded_issues(&self, records: &CatalogRecords) -> Vec<Issue> {
         let failed = self.visible(&records.failures, "table_name").map(|(table, run)| {
             (table, true, format!("{} failed: {}", text(run, "name"), self.error_of(table, text(run, "error"))))
         });
@@ -122,23 +127,24 @@ impl View {
             checks.filter(|(table, check)| self.sees_check(table, text(check, "name"))).map(|(table, check)| {
                 (table, check["on_fail"] == "block", format!("{}: {}", text(check, "name"), text(check, "detail")))
             });
-        failed
-            .chain(checks)
-            .map(|(table, grave, text)| Trouble { table: Some(table.to_owned()), grave, text })
-            .collect()
+        failed.chain(checks).map(|(table, grave, text)| Issue { table: Some(table.to_owned()), grave, text }).collect()
     }
 
-    /// Those of this process, which under `up` is all of them. They may name any table of their pipeline.
-    fn own_troubles(&self) -> Vec<Trouble> {
-        let (own, readiness) = (&self.pipeline().name, self.console.settings.health.readiness());
+    /// The issues of this process's workers, which under `up` are all workers. They may name any table of their
+    /// pipeline.
+    fn worker_issues(&self) -> Vec<Issue> {
+        let pipeline = &self.pipeline().name;
+        let readiness = self.console.settings.health.readiness();
         let sees_all = self.products().count() == self.pipeline().products.len();
-        let is_shown = |part: &str| owner(&self.console.pipelines, part).is_none_or(|it| it.name == *own && sees_all);
-        // The catalog has the troubles of models, by table.
-        let parts = readiness.waiting.into_iter().map(|it| (it, true));
-        let parts =
-            parts.chain(readiness.warnings.into_iter().filter(|it| !it.0.ends_with(".models")).map(|it| (it, false)));
-        let trouble = |((part, why), grave)| Trouble { table: None, grave, text: format!("{part}: {why}") };
-        // That Kafka is away has been said already.
-        parts.filter(|((part, _), _)| is_shown(part) && part != "kafka").map(trouble).collect()
+        let is_shown = |part: &str| {
+            pipeline_of_worker(&self.console.pipelines, part).is_none_or(|owner| owner.name == *pipeline && sees_all)
+        };
+        let waiting = readiness.waiting.into_iter().map(|entry| (entry, true));
+        // The catalog has the issues of models, by table.
+        let warnings = readiness.warnings.into_iter().filter(|(part, _)| !part.ends_with(".models"));
+        let parts = waiting.chain(warnings.map(|entry| (entry, false)));
+        let issue = |((part, why), grave)| Issue { table: None, grave, text: format!("{part}: {why}") };
+        // A Kafka outage has been reported already.
+        parts.filter(|((part, _), _)| is_shown(part) && part != "kafka").map(issue).collect()
     }
 }

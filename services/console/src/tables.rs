@@ -13,21 +13,21 @@ use tokio::sync::Mutex;
 
 use crate::view::View;
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 const VERSIONS_SHOWN: usize = 30;
 
-/// Those of one pipeline. However many ask, each is looked at once a second at most.
+/// The Delta logs of one pipeline. However many callers ask, each log is refreshed once a second at most.
 #[derive(Default)]
-pub(crate) struct Logs(Mutex<(HashMap<String, Followed>, Option<Instant>)>);
+pub(crate) struct LogCache(Mutex<(HashMap<String, FollowedLog>, Option<Instant>)>);
 
 #[derive(Default)]
-struct Followed {
+struct FollowedLog {
     log: Option<Log>,
-    state: State,
+    state: TableState,
 }
 
 #[derive(Clone, Default, Serialize)]
-pub(crate) struct State {
+pub(crate) struct TableState {
     version: Option<u64>,
     /// Changes when the rows do. `None` until there have been any.
     content: Option<String>,
@@ -39,56 +39,61 @@ pub(crate) struct State {
     pub error: Option<String>,
 }
 
-impl Followed {
-    async fn look(&mut self, lake: &Lake, table: &Table) -> Result<(), LakeError> {
+impl FollowedLog {
+    async fn refresh(&mut self, lake: &Lake, table: &Table) -> Result<(), LakeError> {
         let Some(log) = lake.follow(table, &mut self.log).await? else { return Ok(()) };
         if self.state.version != Some(log.version()) {
-            let (Size { files, rows, bytes }, changed) = (log.size(), log.data_version().await?);
-            let content = (changed > 0).then(|| format!("{}@{changed}", log.id()));
+            let Size { files, rows, bytes } = log.size();
+            let data_version = log.data_version().await?;
+            let content = (data_version > 0).then(|| format!("{}@{data_version}", log.id()));
             let changed_at = log.files().map(|file| file.written).max().map(|time| time.to_string());
-            self.state = State { version: Some(log.version()), content, changed_at, rows, files, bytes, error: None };
+            self.state =
+                TableState { version: Some(log.version()), content, changed_at, rows, files, bytes, error: None };
         }
         Ok(())
     }
 }
 
-impl Logs {
-    async fn look(self: Arc<Self>, lake: Lake, tables: Vec<Arc<Table>>) -> HashMap<String, State> {
-        let (all, looked) = &mut *self.0.lock().await;
-        if looked.is_none_or(|at| at.elapsed() >= LOOK_EVERY) {
+impl LogCache {
+    async fn refresh(self: Arc<Self>, lake: Lake, tables: Vec<Arc<Table>>) -> HashMap<String, TableState> {
+        let (all, refreshed_at) = &mut *self.0.lock().await;
+        if refreshed_at.is_none_or(|at| at.elapsed() >= REFRESH_INTERVAL) {
             for table in &tables {
                 let followed = all.entry(table.name.clone()).or_default();
                 followed.state.error = None;
-                if let Err(error) = followed.look(&lake, table).await {
-                    *followed =
-                        Followed { log: None, state: State { error: Some(error.to_string()), ..State::default() } };
+                if let Err(error) = followed.refresh(&lake, table).await {
+                    *followed = FollowedLog {
+                        log: None,
+                        state: TableState { error: Some(error.to_string()), ..TableState::default() },
+                    };
                 }
             }
-            *looked = Some(Instant::now());
+            *refreshed_at = Some(Instant::now());
         }
         all.iter().map(|(name, followed)| (name.clone(), followed.state.clone())).collect()
     }
 }
 
 impl View {
-    /// Of the lake's tables that the caller may read.
-    pub async fn table_states(&self) -> Result<HashMap<String, State>, Problem> {
-        let tables = self.pipeline().lake_products().map(|it| Arc::clone(&it.table)).collect();
+    /// The state of each lake table that the caller may read.
+    pub async fn table_states(&self) -> Result<HashMap<String, TableState>, Problem> {
+        let tables = self.pipeline().lake_products().map(|product| Arc::clone(&product.table)).collect();
         // On a task of its own, so that a caller who hangs up leaves no log half refreshed.
-        let looked = tokio::spawn(Arc::clone(&self.watched().logs).look(self.console.settings.lake.clone(), tables));
-        let mut states = looked.await.map_err(Problem::internal)?;
+        let logs = Arc::clone(&self.pipeline_cache().logs);
+        let refreshing = tokio::spawn(logs.refresh(self.console.settings.lake.clone(), tables));
+        let mut states = refreshing.await.map_err(Problem::internal)?;
         states.retain(|name, _| self.sees(name));
         Ok(states)
     }
 }
 
-pub(crate) async fn all(view: View) -> Result<Json<HashMap<String, State>>, Problem> {
+pub(crate) async fn all(view: View) -> Result<Json<HashMap<String, TableState>>, Problem> {
     view.table_states().await.map(Json)
 }
 
 pub(crate) async fn versions(view: View) -> Result<Json<Vec<Version>>, Problem> {
-    let (table, lake) =
-        (Arc::clone(&view.named("lake table", |it| it.table.sinks.lake)?.table), view.console.settings.lake.clone());
+    let table = Arc::clone(&view.named("lake table", |product| product.table.sinks.lake)?.table);
+    let lake = view.console.settings.lake.clone();
     let read = sql_runtime().spawn(async move {
         let Some(log) = lake.log(&table).await? else { return Ok(Vec::new()) };
         log.versions(VERSIONS_SHOWN).await

@@ -9,34 +9,36 @@ use tidemark_telemetry::metrics;
 use tidemark_types::Timestamp;
 use tokio::sync::watch;
 
-use super::Feed;
-use super::board::{Entry, Place};
+use super::LiveFeed;
+use super::row_cache::{Cursor, Entry};
 
 /// Keeps proxies from closing the connection, and finds a viewer who has gone.
-const HEARTBEAT: Duration = Duration::from_secs(15);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(15);
 
 pub(super) struct Viewer {
-    feed: Arc<Feed>,
-    news: watch::Receiver<Option<String>>,
-    /// `None` while it has no rows.
-    place: Option<Place>,
+    feed: Arc<LiveFeed>,
+    updates: watch::Receiver<Option<String>>,
+    /// `None` while the viewer has no rows.
+    cursor: Option<Cursor>,
     only_current: bool,
-    told: Told,
+    sent_status: SentStatus,
 }
 
+/// The status event that the viewer was last sent.
 #[derive(PartialEq)]
-enum Told {
+enum SentStatus {
     Nothing,
     Ready { is_truncated: bool },
     Waiting(String),
 }
 
 impl Viewer {
-    pub fn new(feed: Arc<Feed>, last_seen: Option<&str>, only_current: bool) -> Self {
-        // An id that means nothing here leads to a reset, like one from another copy of the console.
-        let place = last_seen.map(|id| parse_id(id).unwrap_or(Place { board: 0, read: 0, joined: 0 }));
-        let viewer = Self { news: feed.news.subscribe(), feed, place, only_current, told: Told::Nothing };
-        viewer.count(1.0);
+    pub fn new(feed: Arc<LiveFeed>, last_seen: Option<&str>, only_current: bool) -> Self {
+        // An id that means nothing here leads to a reset, like an id from another copy of the console.
+        let cursor = last_seen.map(|id| parse_id(id).unwrap_or(Cursor { cache: 0, read: 0, joined: 0 }));
+        let viewer =
+            Self { updates: feed.updates.subscribe(), feed, cursor, only_current, sent_status: SentStatus::Nothing };
+        viewer.add_to_viewer_gauge(1.0);
         viewer
     }
 
@@ -44,67 +46,80 @@ impl Viewer {
     pub async fn next(&mut self) -> Vec<u8> {
         loop {
             self.feed.demand.renew();
-            let trouble = self.news.borrow_and_update().clone();
-            let (events, is_at_end) = self.read(trouble);
+            let outage = self.updates.borrow_and_update().clone();
+            let (events, is_at_end) = self.read(outage);
             if !events.is_empty() {
                 return events;
             } else if !is_at_end {
                 tokio::task::yield_now().await;
-            } else if tokio::time::timeout(HEARTBEAT, self.news.changed()).await.is_err() {
+            } else if tokio::time::timeout(HEARTBEAT_INTERVAL, self.updates.changed()).await.is_err() {
                 return b":\n\n".into();
             }
         }
     }
 
-    /// Also returns whether there is no more to read for now.
-    fn read(&mut self, trouble: Option<String>) -> (Vec<u8>, bool) {
+    /// Returns the events to send, and whether there is no more to read for now.
+    fn read(&mut self, outage: Option<String>) -> (Vec<u8>, bool) {
         let mut out = Vec::new();
-        if let Some(why) = trouble.as_ref().filter(|why| self.told != Told::Waiting((*why).clone())) {
-            event(&mut out, Some("waiting"), None, json!({"detail": why}).to_string().as_bytes());
-            self.told = Told::Waiting(why.clone());
+        if let Some(why) = &outage
+            && self.sent_status != SentStatus::Waiting(why.clone())
+        {
+            write_event(&mut out, Some("waiting"), None, json!({"detail": why}).to_string().as_bytes());
+            self.sent_status = SentStatus::Waiting(why.clone());
         }
-        let shown = self.feed.board.read();
-        let Some(board) = shown.as_ref().filter(|_| trouble.is_none()) else { return (out, true) };
-        if self.place.take_if(|place| !board.can_go_on(*place)).is_some() {
-            event(&mut out, Some("reset"), Some(board.start()), b"{}");
-            self.told = Told::Nothing;
+        if outage.is_some() {
+            return (out, true);
         }
-        let place = self.place.get_or_insert(board.start());
+        let published = self.feed.cache.read();
+        let Some(cache) = published.as_ref() else { return (out, true) };
+        if self.cursor.take_if(|cursor| !cache.can_resume(*cursor)).is_some() {
+            write_event(&mut out, Some("reset"), Some(cache.start()), b"{}");
+            self.sent_status = SentStatus::Nothing;
+        }
+        let cursor = self.cursor.get_or_insert(cache.start());
         let now = self.only_current.then(Timestamp::now);
-        let entries = board.read(place, now);
-        let (is_at_end, is_truncated) = (board.is_end(*place), board.is_truncated(now));
-        drop(shown);
+        let entries = cache.read(cursor, now);
+        let is_at_end = cache.is_end(*cursor);
+        let is_truncated = cache.is_truncated(now);
+        drop(published);
 
         for (read, Entry { key, row, .. }) in entries {
-            event(&mut out, row.is_none().then_some("delete"), Some(Place { read, ..*place }), &row.unwrap_or(key));
+            let name = row.is_none().then_some("delete");
+            write_event(&mut out, name, Some(Cursor { read, ..*cursor }), &row.unwrap_or(key));
         }
-        if is_at_end && self.told != (Told::Ready { is_truncated }) {
-            self.told = Told::Ready { is_truncated };
+        if is_at_end && self.sent_status != (SentStatus::Ready { is_truncated }) {
+            self.sent_status = SentStatus::Ready { is_truncated };
             let data = json!({"truncated": is_truncated, "now": Timestamp::now().to_string()});
-            event(&mut out, Some("ready"), Some(*place), data.to_string().as_bytes());
+            write_event(&mut out, Some("ready"), Some(*cursor), data.to_string().as_bytes());
         }
         (out, is_at_end)
     }
 
-    fn count(&self, change: f64) {
+    fn add_to_viewer_gauge(&self, change: f64) {
         metrics::LIVE_VIEWERS.with_label_values(&[&self.feed.table.namespace, &self.feed.table.name]).add(change);
     }
 }
 
 impl Drop for Viewer {
     fn drop(&mut self) {
-        self.count(-1.0);
+        self.add_to_viewer_gauge(-1.0);
     }
 }
 
-/// `data` is JSON, which has no line break of its own.
-fn event(out: &mut Vec<u8>, name: Option<&str>, place: Option<Place>, data: &[u8]) {
-    let _ = name.map(|name| writeln!(out, "event: {name}"));
-    let _ = place.map(|Place { board, read, joined }| writeln!(out, "id: {board:x}-{joined:x}-{read:x}"));
-    [b"data: ", data, b"\n\n"].into_iter().for_each(|part| out.extend_from_slice(part));
+/// Appends a server-sent event. `data` is JSON, which has no line break of its own.
+fn write_event(out: &mut Vec<u8>, name: Option<&str>, cursor: Option<Cursor>, data: &[u8]) {
+    if let Some(name) = name {
+        let _ = writeln!(out, "event: {name}");
+    }
+    if let Some(Cursor { cache, read, joined }) = cursor {
+        let _ = writeln!(out, "id: {cache:x}-{joined:x}-{read:x}");
+    }
+    out.extend_from_slice(b"data: ");
+    out.extend_from_slice(data);
+    out.extend_from_slice(b"\n\n");
 }
 
-fn parse_id(id: &str) -> Option<Place> {
+fn parse_id(id: &str) -> Option<Cursor> {
     let mut numbers = id.split('-').map(|part| u64::from_str_radix(part, 16).ok());
-    Some(Place { board: numbers.next()??, joined: numbers.next()??, read: numbers.next()?? })
+    Some(Cursor { cache: numbers.next()??, joined: numbers.next()??, read: numbers.next()?? })
 }

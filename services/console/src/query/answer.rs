@@ -37,12 +37,12 @@ impl Form {
         }
     }
 
-    /// The first that the header names.
+    /// The first format that the `Accept` header names, or else JSON.
     pub fn accepted(headers: &HeaderMap) -> Self {
         let accept = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        let named =
-            [Self::Json, Self::Csv, Self::Arrow].into_iter().filter_map(|it| Some((accept.find(it.media_type())?, it)));
-        named.min_by_key(|(place, _)| *place).map_or(Self::Json, |(_, form)| form)
+        let forms = [Self::Json, Self::Csv, Self::Arrow];
+        let named = forms.into_iter().filter_map(|form| Some((accept.find(form.media_type())?, form)));
+        named.min_by_key(|(position, _)| *position).map_or(Self::Json, |(_, form)| form)
     }
 }
 
@@ -57,7 +57,7 @@ impl Answer {
         Ok(Self { form, encoder: Encoder::new(format, &schema)?, schema, body: opening.into() })
     }
 
-    /// Returns its size so far.
+    /// Appends rows, and returns the size of the body so far.
     pub fn add(&mut self, rows: &RecordBatch) -> Result<usize, ArrowError> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows())).with_match_field_names(false);
         let rows = RecordBatch::try_new_with_options(Arc::clone(&self.schema), rows.columns().to_vec(), &options)?;
@@ -78,14 +78,15 @@ impl Answer {
 fn with_distinct_names(schema: &Schema) -> SchemaRef {
     let mut taken = HashSet::new();
     let renamed = |field: &FieldRef| {
-        let others = (2..).map(|number| format!("{}_{number}", field.name())).filter(|it| schema.index_of(it).is_err());
+        let numbered = (2..).map(|number| format!("{}_{number}", field.name()));
+        let others = numbered.filter(|name| schema.index_of(name).is_err());
         let name = std::iter::once(field.name().clone()).chain(others).find(|name| taken.insert(name.clone()));
         field.as_ref().clone().with_name(name.unwrap_or_default()).with_nullable(true)
     };
     Arc::new(Schema::new(Vec::from_iter(schema.fields().iter().map(renamed))))
 }
 
-/// Types are named as in the pipeline file, or else as Arrow does.
+/// The name and type of each column. Types are named as in the pipeline file, or else as Arrow does.
 fn columns(schema: &Schema) -> Value {
     let column = |field: &FieldRef| {
         let ty = Type::holding(field.data_type()).map_or_else(|| field.data_type().to_string(), |ty| ty.to_string());

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 /// The exit code of a worker that has passed its memory limit.
 pub(super) const OUT_OF_MEMORY: i32 = 3;
-/// Beside what the operators and the result may each take: for plans, decoded pages, and what expressions build.
+/// Memory beside what the operators and the result may each take: for plans, decoded pages, and what expressions build.
 const OVERHEAD_BYTES: usize = 256 << 20;
 /// Memory cannot be filled by more than some tens of megabytes in this time.
 const MEASURE_EVERY: Duration = Duration::from_millis(10);
@@ -39,11 +39,11 @@ pub(super) fn impose(query_memory: usize) {
     });
     // If the machine or the container runs out first, Linux is to take this process and not the service.
     let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
-    // On Linux this holds for the threads that start from now on, so the two above keep their priority.
+    // On Linux this holds for the threads that start from now on, so the two threads above keep their priority.
     nice(NICENESS);
 }
 
-/// Without the program's own code, which all its processes share.
+/// The resident memory, without the program's own code, which all its processes share.
 #[cfg(target_os = "linux")]
 fn resident_bytes() -> Option<usize> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;

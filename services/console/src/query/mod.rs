@@ -1,4 +1,4 @@
-//! `POST /v1/query`.
+//! `POST /v1/query`: takes SQL, and answers with its result as JSON, CSV or Arrow.
 //!
 //! Each query runs in a process of its own. DataFusion cannot be interrupted while it plans, nor inside an operator that
 //! never yields, and it counts only part of its memory. A process can always be killed, and takes nothing else with it.
@@ -30,7 +30,7 @@ use worker::{Job, Outcome};
 use crate::{Console, Settings};
 
 pub(crate) const TRUNCATED: &str = "tidemark-truncated";
-const SHAPE: &str = r#"send JSON like {"sql": "SELECT * FROM shop.orders WHERE store = $1", "params": ["Rome"]}"#;
+const USAGE_HINT: &str = r#"send JSON like {"sql": "SELECT * FROM shop.orders WHERE store = $1", "params": ["Rome"]}"#;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -55,29 +55,30 @@ pub(crate) async fn query(
     headers: HeaderMap,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<Response, Problem> {
-    if let Some(first) =
-        console.pipelines.first().filter(|_| console.pipelines.iter().all(|it| !caller.may(Right::Read, &it.name)))
-    {
+    let may_read_any = console.pipelines.iter().any(|pipeline| caller.may(Right::Read, &pipeline.name));
+    if !may_read_any && let Some(first) = console.pipelines.first() {
         caller.require(Right::Read, &first.name)?;
     }
-    let body = body.map_err(|refusal| Problem::new(refusal.status(), refusal.body_text()))?;
+    let body = body.map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
     let query: Query =
-        serde_json::from_slice(&body).map_err(|error| Problem::bad_request(format!("{error}; {SHAPE}")))?;
+        serde_json::from_slice(&body).map_err(|error| Problem::bad_request(format!("{error}; {USAGE_HINT}")))?;
     let form = query.format.unwrap_or_else(|| Form::accepted(&headers));
 
-    let patience = console.settings.limits.deadline;
-    let deadline = Instant::now() + patience;
-    let _turn = console.turn(deadline).await?;
-    let overdue = format!("the query took over {patience:?}; have it read less, or raise --query-timeout");
+    let query_timeout = console.settings.limits.deadline;
+    let deadline = Instant::now() + query_timeout;
+    let _permit = console.query_permit(deadline).await?;
+    let timeout_detail = format!("the query took over {query_timeout:?}; have it read less, or raise --query-timeout");
     // The worker is killed when this future is dropped: at the deadline, or when the caller hangs up.
     let answer = timeout_at(deadline, console.answer(&caller, query, form)).await;
-    answer.map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, overdue))?
+    answer.map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, timeout_detail))?
 }
 
 impl Console {
-    pub(crate) async fn turn(&self, deadline: Instant) -> Result<OwnedSemaphorePermit, Problem> {
-        let turn = timeout_at(deadline, Arc::clone(&self.turns).acquire_owned()).await.ok().and_then(Result::ok);
-        turn.ok_or_else(|| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many queries are under way"))
+    /// Waits until `deadline` for one of the permits that limit how many queries run at once.
+    pub(crate) async fn query_permit(&self, deadline: Instant) -> Result<OwnedSemaphorePermit, Problem> {
+        let permit =
+            timeout_at(deadline, Arc::clone(&self.query_permits).acquire_owned()).await.ok().and_then(Result::ok);
+        permit.ok_or_else(|| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many queries are under way"))
     }
 
     async fn answer(&self, caller: &Caller, query: Query, form: Form) -> Result<Response, Problem> {

@@ -1,4 +1,4 @@
-//! Starting a query's worker process, and reading its answer.
+//! Starts a query's worker process, and reads its answer.
 
 use std::io;
 use std::path::PathBuf;
@@ -41,7 +41,8 @@ pub(super) async fn run(mut job: Job) -> io::Result<(Outcome, Vec<u8>)> {
     }
 }
 
-/// On Linux the very file that is running, even if an upgrade has since put another in its place.
+/// The path of this program. On Linux it is the very file that is running, even if an upgrade has since put another
+/// in its place.
 fn this_program() -> io::Result<PathBuf> {
     if cfg!(target_os = "linux") { Ok("/proc/self/exe".into()) } else { std::env::current_exe() }
 }

@@ -41,13 +41,13 @@ impl Outcome {
     }
 }
 
-/// All that the worker process does.
+/// The main function of the worker process.
 pub fn run_query_worker() -> io::Result<()> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
     let job: Job = serde_json::from_str(&line)?;
     limits::impose(job.allowance.memory);
-    // On a thread of that runtime, for the size of its stack.
+    // Spawned on a thread of the SQL runtime, for the size of its stack.
     let (outcome, body) = sql_runtime().block_on(sql_runtime().spawn(async move { job.run().await }))?;
     let mut out = io::stdout().lock();
     writeln!(out, "{}", serde_json::to_string(&outcome)?)?;
@@ -57,39 +57,39 @@ pub fn run_query_worker() -> io::Result<()> {
 
 impl Job {
     async fn run(&self) -> (Outcome, Vec<u8>) {
-        let mut shown = Vec::new();
+        let mut visible_tables = Vec::new();
         // A hash join cannot spill, so a query that runs out of memory gets a second try with merge joins.
         for joins in [Joins::Hashing, Joins::Merging] {
             let attempt = async {
                 let session = Lake::open(&self.lake)?.session(&self.query.pipeline, Some((&self.allowance, joins)))?;
-                shown = session.show_tables(None, self.tables.clone())?;
+                visible_tables = session.show_tables(None, self.tables.clone())?;
                 self.encode(session.run_guarded(&self.query.sql, &self.query.params).await?).await
             };
             match attempt.await {
                 Ok(ended) => return ended,
                 Err(error) if is_out_of_memory(&error) => {}
                 Err(error) if is_unavailable(&error) => return (Outcome::Unavailable(explain(&error)), Vec::new()),
-                Err(error) => return (Outcome::Invalid(explain_among(&error, &shown)), Vec::new()),
+                Err(error) => return (Outcome::Invalid(explain_among(&error, &visible_tables)), Vec::new()),
             }
         }
         (Outcome::out_of_memory(), Vec::new())
     }
 
-    async fn encode(&self, mut all: QueryRows) -> Result<(Outcome, Vec<u8>), SqlError> {
+    async fn encode(&self, mut batches: QueryRows) -> Result<(Outcome, Vec<u8>), SqlError> {
         let too_large = |detail| Ok((Outcome::TooLarge(detail), Vec::new()));
-        let mut answer = Answer::new(self.form, &all.schema())?;
-        let mut room = self.max_rows.min(self.query.limit.unwrap_or(usize::MAX));
+        let mut answer = Answer::new(self.form, &batches.schema())?;
+        let mut rows_left = self.max_rows.min(self.query.limit.unwrap_or(usize::MAX));
         let mut is_truncated = false;
-        while !is_truncated && let Some(rows) = all.try_next().await? {
-            is_truncated = rows.num_rows() > room;
+        while !is_truncated && let Some(rows) = batches.try_next().await? {
+            is_truncated = rows.num_rows() > rows_left;
             if is_truncated && self.query.limit.is_none() {
                 let cap = grouped(self.max_rows as u64);
                 return too_large(format!(
                     "the result has over {cap} rows; ask for fewer, send a `limit`, or raise --query-rows"
                 ));
             }
-            let rows = rows.slice(0, rows.num_rows().min(room));
-            room -= rows.num_rows();
+            let rows = rows.slice(0, rows.num_rows().min(rows_left));
+            rows_left -= rows.num_rows();
             if answer.add(&rows)? > self.allowance.memory {
                 return too_large("the result is larger than --query-memory; ask for less".to_owned());
             }
