@@ -1,3 +1,5 @@
+//! Takes a window's memory limit in bytes, and gives the limits on the work of one flush.
+
 /// What a changed result takes on its way through a commit: as a partial result, a row, a message and stored state.
 const BYTES_PER_RESULT: u64 = 1024;
 /// Text and sets are copied about four times on that way, so this much of them weighs as a result does.
@@ -21,7 +23,7 @@ impl Budget {
         Self { results: (bytes / BYTES_PER_RESULT).max(1) as usize, large_bytes: (bytes / LARGE_GROUP_FACTOR) as usize }
     }
 
-    /// The part of each of several operators.
+    /// The share that each of several operators gets.
     pub fn shared_by(self, operators: usize) -> Self {
         Self { results: self.results.div_ceil(operators), large_bytes: self.large_bytes / operators }
     }

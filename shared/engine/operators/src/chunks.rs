@@ -23,42 +23,43 @@ impl Chunks {
 
     pub fn append(&mut self, key: &[u8], bytes: &[u8], state: &mut Vec<Entry>) {
         for chunk in bytes.chunks(CHUNK_BYTES) {
-            state.push(Entry { key: numbered(key, self.0), value: Some(chunk.to_vec()) });
+            state.push(Entry { key: chunk_key(key, self.0), value: Some(chunk.to_vec()) });
             self.0 += 1;
         }
     }
 
-    /// No bytes remove the value.
+    /// Overwrites the value. Empty `bytes` remove it.
     pub fn replace(&mut self, key: &[u8], bytes: &[u8], state: &mut Vec<Entry>) {
         let before = std::mem::take(&mut self.0);
         self.append(key, bytes, state);
-        state.extend((self.0..before).map(|number| Entry { key: numbered(key, number), value: None }));
+        state.extend((self.0..before).map(|number| Entry { key: chunk_key(key, number), value: None }));
     }
 }
 
-fn numbered(key: &[u8], number: u32) -> Vec<u8> {
+fn chunk_key(key: &[u8], number: u32) -> Vec<u8> {
     [key, &number.to_be_bytes()].concat()
 }
 
-/// The key of the value that an entry is of.
+/// The key of the value that an entry belongs to: the entry's key without the chunk number.
 pub(crate) fn owner(entry: &[u8]) -> &[u8] {
     &entry[..entry.len().saturating_sub(size_of::<u32>())]
 }
 
 pub(crate) fn get(snapshot: &Snapshot<'_>, key: &[u8]) -> Result<Option<(Vec<u8>, Chunks)>, WindowError> {
-    let (mut bytes, mut count) = (Vec::new(), 0);
-    while let Some(chunk) = snapshot.get(&numbered(key, count))? {
+    let mut bytes = Vec::new();
+    let mut count = 0;
+    while let Some(chunk) = snapshot.get(&chunk_key(key, count))? {
         bytes.extend(chunk);
         count += 1;
     }
     Ok((count > 0).then_some((bytes, Chunks(count))))
 }
 
-/// A key, its value, and how that is stored.
-type Found = (Vec<u8>, Vec<u8>, Chunks);
+/// A key, its value, and the number of entries that hold the value.
+type StoredValue = (Vec<u8>, Vec<u8>, Chunks);
 
 /// The first value from the key `first` on whose key starts with `prefix`.
-pub(crate) fn find(snapshot: &Snapshot<'_>, prefix: &[u8], first: &[u8]) -> Result<Option<Found>, WindowError> {
+pub(crate) fn find(snapshot: &Snapshot<'_>, prefix: &[u8], first: &[u8]) -> Result<Option<StoredValue>, WindowError> {
     let mut found = None;
     scan(snapshot, prefix, first, |key, bytes, chunks| {
         found = Some((key.to_vec(), bytes.to_vec(), chunks));
@@ -74,7 +75,9 @@ pub(crate) fn scan(
     first: &[u8],
     mut visit: impl FnMut(&[u8], &[u8], Chunks) -> Result<ControlFlow<()>, WindowError>,
 ) -> Result<(), WindowError> {
-    let (mut key, mut bytes, mut count) = (Vec::new(), Vec::new(), 0);
+    let mut key = Vec::new();
+    let mut bytes = Vec::new();
+    let mut count = 0;
     snapshot.scan(first, |entry, chunk| {
         if !entry.starts_with(prefix) {
             return Ok::<_, WindowError>(ControlFlow::Break(()));
@@ -91,5 +94,9 @@ pub(crate) fn scan(
         count += 1;
         Ok(ControlFlow::Continue(()))
     })?;
-    if count > 0 { visit(&key, &bytes, Chunks(count)).map(drop) } else { Ok(()) }
+    if count > 0 {
+        // This is the last value, so a break changes nothing.
+        let _ = visit(&key, &bytes, Chunks(count))?;
+    }
+    Ok(())
 }

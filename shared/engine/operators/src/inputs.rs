@@ -9,7 +9,7 @@ use tidemark_expr::{Expression, Failure};
 use tidemark_plan::Window;
 
 use crate::WindowError;
-use crate::by::ByRow;
+use crate::group_key::GroupKeys;
 
 pub(crate) struct Inputs<'a> {
     pub rows: &'a RecordBatch,
@@ -17,8 +17,8 @@ pub(crate) struct Inputs<'a> {
     replaceable: Option<BooleanArray>,
     /// The rows that meet the window's `where`.
     selected: Option<BooleanArray>,
-    pub by: ByRow,
-    /// For each aggregate; null where its `FILTER` leaves the row out.
+    pub by: GroupKeys,
+    /// The argument of each aggregate; null where its `FILTER` leaves the row out.
     pub arguments: Vec<ArrayRef>,
     /// The first failure of each row that has one.
     pub failures: HashMap<usize, String>,
@@ -27,27 +27,33 @@ pub(crate) struct Inputs<'a> {
 impl<'a> Inputs<'a> {
     pub fn evaluate(window: &Window, rows: &'a RecordBatch) -> Result<Self, WindowError> {
         let stream = &window.stream.table;
-        let replaceable = (!stream.replacing.is_empty()).then(|| stream.replaceable(rows)).transpose()?;
-        let (selected, by, arguments, failures) = Default::default();
-        let mut inputs = Self { rows, replaceable, selected, by, arguments, failures };
+        let replaceable = if stream.replacing.is_empty() { None } else { Some(stream.replaceable(rows)?) };
+        let mut inputs = Self {
+            rows,
+            replaceable,
+            selected: None,
+            by: GroupKeys::default(),
+            arguments: Vec::new(),
+            failures: HashMap::new(),
+        };
         inputs.selected = inputs.condition("where", window.condition.as_ref(), rows)?;
         let mut keys = Vec::new();
         for (column, expression) in &window.by {
             let key = expression.evaluate(rows)?;
-            inputs.note(&column.name, key.failures);
+            inputs.record_failures(&column.name, key.failures);
             keys.push(key.values);
         }
-        inputs.by = ByRow::encode(&keys, rows.num_rows())?;
+        inputs.by = GroupKeys::encode(&keys, rows.num_rows())?;
         for (index, aggregate) in window.aggregates.iter().enumerate() {
-            let user = window.select.iter().find(|(_, formula)| formula.aggregates().any(|used| used == index));
-            let name = user.map_or(&aggregate.call, |(column, _)| &column.name);
-            let wanted = inputs.condition(name, aggregate.filter.as_ref(), rows)?;
+            let selected_as = window.select.iter().find(|(_, formula)| formula.aggregates().any(|used| used == index));
+            let name = selected_as.map_or(&aggregate.call, |(column, _)| &column.name);
+            let filter = inputs.condition(name, aggregate.filter.as_ref(), rows)?;
             let mut argument = aggregate.argument.evaluate(rows)?;
-            if let Some(wanted) = wanted {
-                argument.failures.retain(|failure| wanted.value(failure.row));
-                argument.values = nullif(&argument.values, &arrow::compute::not(&wanted)?)?;
+            if let Some(filter) = filter {
+                argument.failures.retain(|failure| filter.value(failure.row));
+                argument.values = nullif(&argument.values, &arrow::compute::not(&filter)?)?;
             }
-            inputs.note(name, argument.failures);
+            inputs.record_failures(name, argument.failures);
             inputs.arguments.push(argument.values);
         }
         Ok(inputs)
@@ -61,7 +67,7 @@ impl<'a> Inputs<'a> {
         self.replaceable.as_ref().is_some_and(|replaceable| replaceable.value(row))
     }
 
-    /// Null counts as false, as in SQL.
+    /// Evaluates a condition, if there is one. Null counts as false, as in SQL.
     fn condition(
         &mut self,
         name: &str,
@@ -70,12 +76,12 @@ impl<'a> Inputs<'a> {
     ) -> Result<Option<BooleanArray>, ArrowError> {
         let Some(condition) = condition else { return Ok(None) };
         let met = condition.evaluate(rows)?;
-        self.note(name, met.failures);
+        self.record_failures(name, met.failures);
         Ok(Some(met.values.as_boolean().iter().map(|met| Some(met == Some(true))).collect()))
     }
 
-    /// What fails in a row that `where` leaves out does not matter.
-    fn note(&mut self, name: &str, failures: Vec<Failure>) {
+    /// Keeps each row's first failure. A failure in a row that `where` leaves out does not matter.
+    fn record_failures(&mut self, name: &str, failures: Vec<Failure>) {
         for failure in failures {
             if self.is_selected(failure.row) {
                 self.failures.entry(failure.row).or_insert_with(|| failure.of(name).reason);

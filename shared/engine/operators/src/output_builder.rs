@@ -1,4 +1,4 @@
-//! From groups to rows.
+//! Takes the groups that a flush has changed, and gives their results as an Arrow batch.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,13 +10,13 @@ use tidemark_schema::{Table, columns};
 use tidemark_types::{RowsBuilder, Timestamp, Value, arrow_schema, conform, with_column};
 
 use crate::WindowError;
-use crate::by::{decode_by, decode_by_into};
 use crate::group::Group;
+use crate::group_key::{decode_key, decode_key_into};
 
 /// What one commit does to a table: first the deletions, then the rows.
 pub struct Output {
     pub table: Arc<Table>,
-    /// In the table's key columns.
+    /// The keys of the deleted rows, in the table's key columns.
     pub deleted: RecordBatch,
     pub rows: RecordBatch,
 }
@@ -24,7 +24,7 @@ pub struct Output {
 /// The values of `by`, and the window's start.
 pub(crate) type GroupId = (Vec<u8>, Timestamp);
 
-/// Collects results.
+/// Collects the results of one flush.
 pub(crate) struct OutputBuilder<'a> {
     window: &'a Window,
     /// The columns of the group, the result of each aggregate, `final` and `revision`.
@@ -44,13 +44,15 @@ impl Output {
         rows: RecordBatch,
     ) -> Result<Self, WindowError> {
         let mut keys = RowsBuilder::new(&table.key_columns());
-        deleted.into_iter().try_for_each(|key| keys.push(key))?;
+        for key in deleted {
+            keys.push(key)?;
+        }
         Ok(Self { table: Arc::clone(table), deleted: keys.finish()?, rows })
     }
 
-    /// For a table whose key is that of the groups.
+    /// The output for a table whose key is that of the groups.
     pub(crate) fn of_groups(table: &Arc<Table>, deleted: &[GroupId], rows: RecordBatch) -> Result<Self, WindowError> {
-        let keys = deleted.iter().map(|(by, start)| Ok([decode_by(by)?, vec![Value::Timestamp(*start)]].concat()));
+        let keys = deleted.iter().map(|(by, start)| Ok([decode_key(by)?, vec![Value::Timestamp(*start)]].concat()));
         Self::new(table, keys.collect::<Result<_, WindowError>>()?, rows)
     }
 }
@@ -58,23 +60,30 @@ impl Output {
 impl<'a> OutputBuilder<'a> {
     pub fn new(window: &'a Window) -> Self {
         let results = window.aggregates.iter().enumerate().map(|(index, aggregate)| aggregate.column(index));
-        let raw: Vec<_> =
-            window.group_columns().into_iter().chain(results).chain(columns::status().into_iter().take(2)).collect();
-        let (overflows, deleted, closed) = Default::default();
-        Self { window, raw: RowsBuilder::new(&raw), rows: 0, overflows, deleted, closed }
+        let final_and_revision = columns::status().into_iter().take(2);
+        let raw: Vec<_> = window.group_columns().into_iter().chain(results).chain(final_and_revision).collect();
+        Self {
+            window,
+            raw: RowsBuilder::new(&raw),
+            rows: 0,
+            overflows: Vec::new(),
+            deleted: Vec::new(),
+            closed: Vec::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
         self.rows
     }
 
-    /// A group without rows has no result.
+    /// Adds a group's result. A group without rows has none.
     pub fn push(&mut self, by: &[u8], group: &Group) -> Result<(), WindowError> {
         let Some(total) = group.total() else { return Ok(()) };
         let mut row = Vec::with_capacity(self.window.by.len() + total.accumulators.len() + 4);
-        decode_by_into(by, &mut row)?;
-        let times = [total.interval.start, total.interval.end].map(Value::Timestamp);
-        row.extend(times.into_iter().filter(|_| !self.window.shape.is_running()));
+        decode_key_into(by, &mut row)?;
+        if !self.window.shape.is_running() {
+            row.extend([total.interval.start, total.interval.end].map(Value::Timestamp));
+        }
         for (index, (accumulator, aggregate)) in total.accumulators.iter().zip(&self.window.aggregates).enumerate() {
             row.push(accumulator.result(aggregate).unwrap_or_else(|_| {
                 let column = self.window.select.iter().find(|(_, formula)| formula.only == Some(index));
@@ -91,7 +100,7 @@ impl<'a> OutputBuilder<'a> {
         Ok(self.raw.push(row)?)
     }
 
-    /// In the window's [result columns](Window::result_columns).
+    /// Computes `select`, and returns the results in the window's [result columns](Window::result_columns).
     pub fn finish(self) -> Result<RecordBatch, WindowError> {
         let (rows, failures) = self.window.compute(self.raw.finish()?)?;
         let mut reasons = BTreeMap::<_, Vec<_>>::new();

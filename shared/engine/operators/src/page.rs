@@ -12,7 +12,7 @@ use crate::chunks::{self, Chunks};
 use crate::state::{GROUP, time_first};
 
 const PAGE_BYTES: usize = 7000;
-const MOST_CHUNKS: usize = 12;
+const MAX_CHUNKS: usize = 12;
 /// After the window's start in a page's key: either the greatest `by` that it may hold follows, or it holds all the rest.
 const UP_TO: u8 = 0;
 const REST: u8 = 1;
@@ -29,18 +29,19 @@ pub(crate) struct Page {
 
 /// What a flush does to a page.
 #[derive(Default)]
-pub(crate) struct Edit {
-    /// All the records that it is to have, and where each ends.
+pub(crate) struct PageEdit {
+    /// All the records that the page is to have.
     whole: Vec<u8>,
+    /// Where each record ends in `whole`.
     ends: Vec<usize>,
-    /// Those of them that are new.
-    news: Vec<u8>,
+    /// Only the records that are new or changed.
+    changed: Vec<u8>,
     has_removal: bool,
 }
 
 impl Page {
-    /// The one where `by` belongs in the window that begins at `start`.
-    pub fn of(stored: &Snapshot<'_>, start: Timestamp, by: &[u8]) -> Result<Self, WindowError> {
+    /// Loads the page where `by` belongs, in the window that begins at `start`.
+    pub fn load(stored: &Snapshot<'_>, start: Timestamp, by: &[u8]) -> Result<Self, WindowError> {
         let found = chunks::find(stored, &time_first(GROUP, start, &[]), &key_up_to(start, by))?;
         let (key, bytes, chunks) = found.unwrap_or((time_first(GROUP, start, &[REST]), Vec::new(), Chunks::default()));
         Ok(Self { start, key, bytes, chunks })
@@ -51,12 +52,13 @@ impl Page {
         self.last().is_none_or(|last| by <= last)
     }
 
-    /// Leads to the next page, if there can be one. No value of `by` is the beginning of another, so none is passed over.
-    pub fn beyond(&self) -> Option<Vec<u8>> {
+    /// A value of `by` that belongs in the next page, if there can be one. No value of `by` is a prefix of another, so
+    /// none is skipped.
+    pub fn next_page_key(&self) -> Option<Vec<u8>> {
         self.last().map(|last| [last, &[u8::MAX]].concat())
     }
 
-    /// The newest of each group, in order.
+    /// The newest record of each group, sorted by `by`.
     pub fn records(&self) -> Result<Vec<Record<'_>>, WindowError> {
         let mut records = parse(&self.bytes)?;
         if self.chunks.len() > 1 {
@@ -72,16 +74,20 @@ impl Page {
         Ok(records)
     }
 
-    pub fn write(mut self, edit: &Edit, state: &mut Vec<Entry>) -> Result<(), WindowError> {
-        let Edit { whole, ends, news, has_removal } = edit;
-        let is_little =
-            2 * news.len() < whole.len() && self.bytes.len() + news.len() <= 2 * whole.len().min(PAGE_BYTES);
-        if !has_removal && (news.is_empty() || (is_little && self.chunks.len() < MOST_CHUNKS)) {
-            self.chunks.append(&self.key, news, state);
+    /// Appends the changed records if they are few. Otherwise rewrites the page, and splits it if it is too large.
+    pub fn write(mut self, edit: &PageEdit, state: &mut Vec<Entry>) -> Result<(), WindowError> {
+        let PageEdit { whole, ends, changed, has_removal } = edit;
+        let is_small_change = 2 * changed.len() < whole.len();
+        let stays_compact = self.bytes.len() + changed.len() <= 2 * whole.len().min(PAGE_BYTES);
+        let can_append = is_small_change && stays_compact && self.chunks.len() < MAX_CHUNKS;
+        if !has_removal && (changed.is_empty() || can_append) {
+            self.chunks.append(&self.key, changed, state);
             return Ok(());
         }
-        // The last piece keeps the key, so that together they hold what the page did.
-        let (size, mut from) = (whole.len().div_ceil(whole.len().div_ceil(PAGE_BYTES).max(1)), 0);
+        // The last piece keeps the key, so that together the pieces cover the page's range.
+        let pieces = whole.len().div_ceil(PAGE_BYTES).max(1);
+        let size = whole.len().div_ceil(pieces);
+        let mut from = 0;
         let starts = [0].into_iter().chain(ends.iter().copied());
         for (record, &end) in starts.zip(ends).filter(|(_, end)| **end < whole.len()) {
             if end - from >= size {
@@ -98,14 +104,16 @@ impl Page {
         self.chunks.replace(&self.key, &[], state);
     }
 
+    /// The greatest `by` that the page may hold. `None` for a window's last page.
     fn last(&self) -> Option<&[u8]> {
         self.key.get(1 + size_of::<Timestamp>()..)?.strip_prefix(&[UP_TO])
     }
 }
 
-impl Edit {
-    /// Records must come in their order, here and in [`put`](Self::put).
-    pub fn keep(&mut self, (by, group): Record<'_>) -> Result<(), WindowError> {
+impl PageEdit {
+    /// Adds a record that is unchanged. Records must come sorted, here and in [`put`](Self::put).
+    pub fn keep(&mut self, record: Record<'_>) -> Result<(), WindowError> {
+        let (by, group) = record;
         for bytes in [by, group] {
             self.whole.extend_from_slice(postcard::to_slice(&bytes.len(), &mut [0; 10])?);
             self.whole.extend_from_slice(bytes);
@@ -114,14 +122,15 @@ impl Edit {
         Ok(())
     }
 
+    /// Adds a record that is new or changed.
     pub fn put(&mut self, record: Record<'_>) -> Result<(), WindowError> {
         let from = self.whole.len();
         self.keep(record)?;
-        self.news.extend_from_slice(&self.whole[from..]);
+        self.changed.extend_from_slice(&self.whole[from..]);
         Ok(())
     }
 
-    /// For a record that is neither kept nor put.
+    /// Notes that a stored record is neither kept nor put, so that the page must be rewritten.
     pub fn note_removal(&mut self) {
         self.has_removal = true;
     }
@@ -129,7 +138,7 @@ impl Edit {
     pub fn clear(&mut self) {
         self.whole.clear();
         self.ends.clear();
-        self.news.clear();
+        self.changed.clear();
         self.has_removal = false;
     }
 }

@@ -1,4 +1,4 @@
-//! The work that is done for each row: deciding whether it counts, and adding it to one partial result.
+//! The first phase of aggregation, for each row: takes rows, and gives partial results and late rows.
 
 use std::collections::HashSet;
 use std::hash::BuildHasher;
@@ -13,10 +13,10 @@ use tidemark_types::View;
 
 use crate::WindowError;
 use crate::budget::HELD_BYTES_PER_RESULT;
-use crate::by::By;
-use crate::group::{Part, Partial};
+use crate::group::{KeyedPartial, PartialAggregate};
+use crate::group_key::GroupKey;
 use crate::inputs::Inputs;
-use crate::slice::{Place, Slicer};
+use crate::slicer::{SliceAssignment, Slicer};
 use crate::state::Progress;
 
 /// A Postgres index entry holds about 2,700 bytes.
@@ -26,20 +26,20 @@ const MAX_PARTIAL_BYTES: usize = 256 << 10;
 
 /// What tells one partial result from another.
 #[derive(PartialEq, Eq, Hash)]
-struct Name<B> {
+struct PartialKey<B> {
     by: B,
     slice: i64,
     is_replaceable: bool,
 }
 
-impl Equivalent<Name<By>> for Name<&[u8]> {
+impl Equivalent<PartialKey<GroupKey>> for PartialKey<&[u8]> {
     #[inline]
-    fn equivalent(&self, stored: &Name<By>) -> bool {
+    fn equivalent(&self, stored: &PartialKey<GroupKey>) -> bool {
         (self.slice, self.is_replaceable, self.by) == (stored.slice, stored.is_replaceable, &*stored.by)
     }
 }
 
-/// What became of some rows.
+/// Counts of rows, by what became of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     pub on_time: u64,
@@ -50,52 +50,64 @@ pub struct Tally {
     pub filtered: u64,
 }
 
-/// What one partition of a stream has brought since the last flush.
+/// Aggregates the rows that one partition of a stream has had since the last flush.
 pub(crate) struct PartialAggregator {
     window: Arc<Window>,
     partition: u16,
     slicer: Slicer,
-    /// By name, each with the bytes that it has grown by.
-    filling: IndexMap<Name<By>, (Part, usize), RandomState>,
-    full: Vec<Partial>,
-    /// Of hopping windows: a hash for each key and [neighbourhood](Place::neighbourhood) that has rows.
+    /// The partial results that still take rows, each with the bytes that it has grown by.
+    filling: IndexMap<PartialKey<GroupKey>, (PartialAggregate, usize), RandomState>,
+    full: Vec<KeyedPartial>,
+    /// For hopping windows: a hash for each key and [neighbourhood](SliceAssignment::neighbourhood) that has rows.
     neighbourhoods: HashSet<u64, RandomState>,
     /// The most windows that one row is in.
     overlap: usize,
     /// The bytes of keys, late rows and what partial results have grown by.
-    held: usize,
+    held_bytes: usize,
     pub late: Vec<RecordBatch>,
     pub tally: Tally,
 }
 
 impl PartialAggregator {
     pub fn new(window: &Arc<Window>, partition: u16) -> Self {
-        let (filling, full, neighbourhoods, late, tally) = Default::default();
-        let (window, slicer) = (Arc::clone(window), Slicer::new(window.shape));
         let overlap = if let Shape::Grid(grid) = window.shape { grid.overlap() } else { 1 };
-        Self { window, partition, slicer, filling, full, neighbourhoods, overlap, held: 0, late, tally }
+        Self {
+            window: Arc::clone(window),
+            partition,
+            slicer: Slicer::new(window.shape),
+            filling: IndexMap::default(),
+            full: Vec::new(),
+            neighbourhoods: HashSet::default(),
+            overlap,
+            held_bytes: 0,
+            late: Vec::new(),
+            tally: Tally::default(),
+        }
     }
 
     /// Roughly how many results the rows so far will change. A late row counts as one, and what is large as several.
     pub fn work(&self) -> usize {
         let results = (self.filling.len() + self.full.len()).max(self.neighbourhoods.len() * self.overlap);
-        results + self.tally.late as usize + self.held / HELD_BYTES_PER_RESULT
+        results + self.tally.late as usize + self.held_bytes / HELD_BYTES_PER_RESULT
     }
 
     /// Takes the given rows of a batch. The watermark moves row by row, so how they are batched changes nothing. Once
-    /// [`work`](Self::work) has reached `most`, it stops before a row that `may_stop` allows, and returns that row.
+    /// [`work`](Self::work) has reached `max_work`, it stops before a row that `may_stop` allows, and returns that row.
     pub fn apply(
         &mut self,
         inputs: &Inputs<'_>,
         rows: impl Iterator<Item = usize>,
         progress: &mut Progress,
-        (most, may_stop): (usize, impl Fn(usize) -> bool),
+        max_work: usize,
+        may_stop: impl Fn(usize) -> bool,
     ) -> Result<Option<usize>, WindowError> {
         let window = Arc::clone(&self.window);
-        let (times, arguments) = (View::named(inputs.rows, &window.stream.time)?, views(&inputs.arguments)?);
-        let (mut diverted, mut stopped_at) = (Vec::new(), None);
+        let times = View::named(inputs.rows, &window.stream.time)?;
+        let arguments = views(&inputs.arguments)?;
+        let mut diverted = Vec::new();
+        let mut stopped_at = None;
         for row in rows {
-            if self.work() >= most && may_stop(row) {
+            if self.work() >= max_work && may_stop(row) {
                 stopped_at = Some(row);
                 break;
             }
@@ -107,11 +119,12 @@ impl PartialAggregator {
                 Some(reason) => diverted.push((row, reason.clone())),
                 None if !inputs.is_selected(row) => self.tally.filtered += 1,
                 None => {
-                    let (place, by) = (self.slicer.place(time), inputs.by.get(row));
-                    match self.admit(&place, by, progress) {
+                    let assignment = self.slicer.assign(time);
+                    let by = inputs.by.get(row);
+                    match self.admit(&assignment, by, progress) {
                         Ok(()) => {
-                            let add = |part: &mut Part| part.add(&arguments, row, time);
-                            self.count(by, &place, inputs.is_replaceable(row), add);
+                            let add = |part: &mut PartialAggregate| part.add(&arguments, row, time);
+                            self.add_row(by, &assignment, inputs.is_replaceable(row), add);
                         }
                         Err(reason) => diverted.push((row, reason)),
                     }
@@ -129,45 +142,61 @@ impl PartialAggregator {
         self.full.retain(|partial| partial.part.replaced_by.is_none());
     }
 
-    pub fn take(&mut self) -> Vec<Partial> {
-        (self.neighbourhoods, self.held) = Default::default();
-        let filling = std::mem::take(&mut self.filling).into_iter().map(|(name, (part, _))| partial(name, part));
+    /// Returns the partial results, and starts over.
+    pub fn take(&mut self) -> Vec<KeyedPartial> {
+        self.neighbourhoods = HashSet::default();
+        self.held_bytes = 0;
+        let filling = std::mem::take(&mut self.filling).into_iter().map(|(key, (part, _))| partial(key, part));
         std::mem::take(&mut self.full).into_iter().chain(filling).collect()
     }
 
-    /// The error says why the row goes to the late table.
+    /// Counts a row as on time or as an amendment. The error says why the row goes to the late table instead.
     #[inline(always)]
-    fn admit(&mut self, place: &Place, by: &[u8], progress: &Progress) -> Result<(), String> {
+    fn admit(&mut self, assignment: &SliceAssignment, by: &[u8], progress: &Progress) -> Result<(), String> {
         let watermark = progress.watermark.time();
-        if !place.is_storable {
+        if !assignment.is_storable {
             return Err("its window reaches outside the years 1 to 9999".to_owned());
         } else if by.len() > MAX_KEY_BYTES {
             return Err(format!("its values of `by` are too long: they may have {MAX_KEY_BYTES} bytes"));
-        } else if self.window.is_sealed(place.first_end, watermark) {
+        } else if self.window.is_sealed(assignment.first_end, watermark) {
             return Err(format!("late: the watermark was already at {watermark}"));
         }
-        let is_closed = place.first_end <= watermark.max(progress.closed.time());
-        *if is_closed { &mut self.tally.amended } else { &mut self.tally.on_time } += 1;
+        let is_closed = assignment.first_end <= watermark.max(progress.closed.time());
+        if is_closed {
+            self.tally.amended += 1;
+        } else {
+            self.tally.on_time += 1;
+        }
         Ok(())
     }
 
     #[inline]
-    fn count(&mut self, by: &[u8], place: &Place, is_replaceable: bool, add: impl FnOnce(&mut Part) -> usize) {
-        let slice = place.slice;
-        let index = self.filling.get_index_of(&Name { by, slice, is_replaceable }).unwrap_or_else(|| {
-            self.held += by.len();
+    fn add_row(
+        &mut self,
+        by: &[u8],
+        assignment: &SliceAssignment,
+        is_replaceable: bool,
+        add: impl FnOnce(&mut PartialAggregate) -> usize,
+    ) {
+        let slice = assignment.slice;
+        let index = self.filling.get_index_of(&PartialKey { by, slice, is_replaceable }).unwrap_or_else(|| {
+            self.held_bytes += by.len();
             if self.overlap > 1 {
-                self.neighbourhoods.insert(self.filling.hasher().hash_one((by, place.neighbourhood)));
+                self.neighbourhoods.insert(self.filling.hasher().hash_one((by, assignment.neighbourhood)));
             }
-            let part = Part::new(&self.window, place.interval, is_replaceable.then_some(self.partition));
-            self.filling.insert_full(Name { by: by.into(), slice, is_replaceable }, (part, 0)).0
+            let part =
+                PartialAggregate::new(&self.window, assignment.interval, is_replaceable.then_some(self.partition));
+            self.filling.insert_full(PartialKey { by: by.into(), slice, is_replaceable }, (part, 0)).0
         });
         let (part, bytes) = &mut self.filling[index];
-        part.interval = part.interval.hull(place.interval);
+        part.interval = part.interval.hull(assignment.interval);
         let growth = add(part);
-        (*bytes, self.held) = (*bytes + growth, self.held + growth);
-        if *bytes >= MAX_PARTIAL_BYTES {
-            self.full.extend(self.filling.swap_remove_index(index).map(|(name, (part, _))| partial(name, part)));
+        *bytes += growth;
+        self.held_bytes += growth;
+        if *bytes >= MAX_PARTIAL_BYTES
+            && let Some((key, (part, _))) = self.filling.swap_remove_index(index)
+        {
+            self.full.push(partial(key, part));
         }
     }
 
@@ -179,15 +208,15 @@ impl PartialAggregator {
             let mut columns = take_record_batch(rows, &indices)?.columns().to_vec();
             columns.push(Arc::new(StringArray::from_iter_values(diverted.into_iter().map(|(_, reason)| reason))));
             let late = RecordBatch::try_new(self.window.late.schema(), columns)?;
-            self.held += late.get_array_memory_size();
+            self.held_bytes += late.get_array_memory_size();
             self.late.push(late);
         }
         Ok(())
     }
 }
 
-fn partial(name: Name<By>, part: Part) -> Partial {
-    Partial { by: name.by, part }
+fn partial(key: PartialKey<GroupKey>, part: PartialAggregate) -> KeyedPartial {
+    KeyedPartial { by: key.by, part }
 }
 
 fn views(arrays: &[ArrayRef]) -> Result<Vec<View<'_>>, WindowError> {

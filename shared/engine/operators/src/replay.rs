@@ -19,7 +19,7 @@ use crate::{Budget, Operator, Output, Stage, WindowError};
 pub struct Replay {
     window: Arc<Window>,
     budget: Budget,
-    /// Those of the stream come first, in the order of their partitions.
+    /// The tasks of the stream come first, in the order of their partitions.
     pub tasks: Vec<Task>,
 }
 
@@ -33,43 +33,51 @@ pub struct Task {
 }
 
 impl Replay {
-    /// Goes on from the state in `folder`, if there is any.
+    /// Resumes from the state in `folder`, if there is any.
     pub fn open(window: &Arc<Window>, folder: &Path, budget: Budget) -> Result<Self, WindowError> {
-        let places: Vec<_> = Stage::all(window)
-            .flat_map(|(stage, _, partitions)| (0..partitions).map(move |each| (stage, each)))
+        let task_ids: Vec<_> = Stage::all(window)
+            .flat_map(|(stage, _, partitions)| (0..partitions).map(move |partition| (stage, partition)))
             .collect();
         // A lake table rewrites a partition for each commit that touches it, so a window closes at once.
-        let share = Budget { results: usize::MAX, ..budget.shared_by(places.len()) };
+        let share = Budget { results: usize::MAX, ..budget.shared_by(task_ids.len()) };
         let task = |(stage, partition)| {
             let name = if stage == Stage::Stream { "" } else { "regrouped-" };
             let store = Store::open(&folder.join(format!("{name}{partition}.redb")), Duration::ZERO)?;
             let operator = Operator::restore(window, (stage, partition), &store, share)?;
             Ok(Task { stage, partition, operator, store, unsaved: Vec::new() })
         };
-        let tasks = places.into_iter().map(task).collect::<Result<_, WindowError>>()?;
+        let tasks = task_ids.into_iter().map(task).collect::<Result<_, WindowError>>()?;
         Ok(Self { window: Arc::clone(window), budget, tasks })
     }
 
-    /// Rows of any partitions, each partition's in order. Those before an operator's position are passed over.
+    /// Takes rows of any partitions, each partition's in order. Rows before an operator's position are skipped.
     pub fn apply(&mut self, rows: &RecordBatch) -> Result<(), WindowError> {
         let streams = &mut self.tasks[..self.window.stream.table.topic.partitions as usize];
-        let mut shares: Vec<_> = streams.iter().map(|task| (task.operator.position().offset, Vec::new())).collect();
+        // For each partition: the first offset to take, and the rows taken.
+        let mut selections: Vec<_> = streams.iter().map(|task| (task.operator.position().offset, Vec::new())).collect();
         let positions = integers(rows, columns::PARTITION)?.iter().zip(integers(rows, columns::OFFSET)?);
         for (row, (&partition, offset)) in positions.enumerate() {
-            if let Some((_, own)) = shares.get_mut(partition as usize).filter(|(first, _)| offset >= first) {
-                own.push(row);
+            if let Some((first_offset, selected)) = selections.get_mut(partition as usize)
+                && *offset >= *first_offset
+            {
+                selected.push(row);
             }
         }
         let inputs = Inputs::evaluate(&self.window, rows)?;
-        streams.iter_mut().zip(shares).try_for_each(|(task, (_, own))| task.operator.gather(&inputs, &own))
+        for (task, (_, selected)) in streams.iter_mut().zip(selections) {
+            task.operator.apply_rows(&inputs, &selected)?;
+        }
+        Ok(())
     }
 
-    /// Takes the replaceable rows so far out of every result.
+    /// Removes the replaceable rows so far from every result.
     pub fn replace(&mut self) {
-        self.tasks.iter_mut().filter(|task| task.stage == Stage::Stream).for_each(|task| task.operator.replace());
+        for task in self.tasks.iter_mut().filter(|task| task.stage == Stage::Stream) {
+            task.operator.replace();
+        }
     }
 
-    /// Whether it holds all that its budget allows, so that a flush is due.
+    /// Whether the operators hold all the work that the budget allows, so that a flush is due.
     pub fn is_full(&self) -> bool {
         self.tasks.iter().map(|task| task.operator.work()).sum::<usize>() >= self.budget.results
     }
@@ -81,18 +89,23 @@ impl Replay {
         idle_at: Option<Timestamp>,
         reached: impl Fn(&Task) -> Position,
     ) -> Result<Vec<Output>, WindowError> {
-        let (mut outputs, mut parcels) = (Vec::new(), Vec::<(i32, Vec<u8>)>::new());
+        let mut outputs = Vec::new();
+        let mut shuffle_messages = Vec::<(i32, Vec<u8>)>::new();
         for task in &mut self.tasks {
-            let mut own =
-                parcels.iter().filter(|(target, _)| task.stage == Stage::Regrouped && *target == task.partition);
-            own.try_for_each(|(_, parcel)| task.operator.receive(parcel))?;
-            // A partition without rows must not keep the others' windows in memory.
-            if let Some(now) = idle_at.or((task.operator.work() == 0).then_some(Timestamp::MIN)) {
+            for (target, message) in &shuffle_messages {
+                if task.stage == Stage::Regrouped && *target == task.partition {
+                    task.operator.receive(message)?;
+                }
+            }
+            if let Some(now) = idle_at {
                 task.operator.close_idle(now);
+            } else if task.operator.work() == 0 {
+                // A partition without rows must not keep the others' windows in memory.
+                task.operator.close_idle(Timestamp::MIN);
             }
             let changes = task.operator.flush(reached(task), &task.store)?;
             outputs.extend(changes.outputs);
-            parcels.extend(changes.parcels);
+            shuffle_messages.extend(changes.parcels);
             task.unsaved = changes.state;
         }
         Ok(outputs)
@@ -100,7 +113,10 @@ impl Replay {
 
     /// Stores the state of the last flush, one task after the other.
     pub fn save(&mut self) -> Result<(), WindowError> {
-        Ok(self.tasks.iter_mut().try_for_each(|task| task.store.write(&std::mem::take(&mut task.unsaved), None))?)
+        for task in &mut self.tasks {
+            task.store.write(&std::mem::take(&mut task.unsaved), None)?;
+        }
+        Ok(())
     }
 }
 

@@ -6,63 +6,67 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash64;
 
 use crate::WindowError;
-use crate::group::Partial;
+use crate::group::KeyedPartial;
 use crate::state::FORMAT;
 use crate::watermark::Watermark;
 
-const PARCEL_BYTES: usize = 256 << 10;
+const MESSAGE_BYTES: usize = 256 << 10;
 
-/// Where a partition of the stream stands.
+/// The watermark and idleness of one partition of the stream, as it reports them across the shuffle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Mark {
+pub(crate) struct InputStatus {
     pub watermark: Watermark,
     pub is_idle: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ShuffleMessage {
+    /// The sender's partition of the stream.
     pub from: u16,
-    /// Whether the sender's replaceable rows in earlier parcels are void.
+    /// Whether the sender's replaceable rows in earlier messages are void.
     pub replaces: bool,
-    pub partials: Vec<Partial>,
-    /// Roughly how many results they change.
+    pub partials: Vec<KeyedPartial>,
+    /// Roughly how many results the partial results change.
     pub work: usize,
-    /// Where the sender stands once all the parcels up to this one are counted.
-    pub mark: Option<Mark>,
+    /// The sender's status once all its messages up to this one are counted.
+    pub mark: Option<InputStatus>,
 }
 
 impl ShuffleMessage {
-    /// Splits it into messages, each with its partition. One that has nothing to say is left out.
-    pub fn address(self, targets: i32) -> Result<Vec<(i32, Vec<u8>)>, WindowError> {
-        let (from, count) = (self.from, self.partials.len().max(1));
-        let mut messages = Vec::new();
-        let mut send = |target: usize, mut parcel: Self| {
-            parcel.work = self.work * parcel.partials.len() / count;
-            postcard::to_stdvec(&(FORMAT, parcel)).map(|message| messages.push((target as i32, message)))
+    /// Splits the partial results by the hash of their key, and returns the encoded messages, each with its partition.
+    /// A partition with nothing to be told gets no message.
+    pub fn encode_by_partition(self, targets: i32) -> Result<Vec<(i32, Vec<u8>)>, WindowError> {
+        let from = self.from;
+        let count = self.partials.len().max(1);
+        let mut encoded = Vec::new();
+        let mut send = |target: usize, mut message: Self| {
+            message.work = self.work * message.partials.len() / count;
+            postcard::to_stdvec(&(FORMAT, message)).map(|bytes| encoded.push((target as i32, bytes)))
         };
-        let mut open: Vec<_> =
+        // For each target: the message that is being filled, and the size of its partial results.
+        let mut filling: Vec<_> =
             (0..targets).map(|_| (Self { from, replaces: self.replaces, ..Self::default() }, 0)).collect();
         for partial in self.partials {
             let target = (XxHash64::oneshot(0, &partial.by) % targets as u64) as usize;
-            let (parcel, bytes) = &mut open[target];
-            if *bytes >= PARCEL_BYTES {
-                send(target, std::mem::replace(parcel, Self { from, ..Self::default() }))?;
+            let (message, bytes) = &mut filling[target];
+            if *bytes >= MESSAGE_BYTES {
+                send(target, std::mem::replace(message, Self { from, ..Self::default() }))?;
                 *bytes = 0;
             }
             *bytes += serialized_size(&partial)?;
-            parcel.partials.push(partial);
+            message.partials.push(partial);
         }
-        for (target, (parcel, _)) in open.into_iter().enumerate() {
-            if parcel.replaces || !parcel.partials.is_empty() || self.mark.is_some() {
-                send(target, Self { mark: self.mark, ..parcel })?;
+        for (target, (message, _)) in filling.into_iter().enumerate() {
+            if message.replaces || !message.partials.is_empty() || self.mark.is_some() {
+                send(target, Self { mark: self.mark, ..message })?;
             }
         }
-        Ok(messages)
+        Ok(encoded)
     }
 
-    pub fn open(message: &[u8]) -> Result<Self, WindowError> {
+    pub fn decode(message: &[u8]) -> Result<Self, WindowError> {
         match postcard::take_from_bytes(message)? {
-            (FORMAT, parcel) => Ok(postcard::from_bytes(parcel)?),
+            (FORMAT, body) => Ok(postcard::from_bytes(body)?),
             (found, _) => Err(WindowError::Format { found }),
         }
     }

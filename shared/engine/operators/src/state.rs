@@ -6,11 +6,11 @@
 //! | `h`, the values of `by`, a window's start | a final result, for the anomaly rule |
 //! | `l`, a window's start, the values of `by` | a [`Group`](crate::group::Group) that is too large for a page, in chunks |
 //! | `o`, a window's start | how many of its groups are open, while any may be |
-//! | `o`, a time, the key of a session | a byte: a reminder to close that session |
+//! | `o`, a time, the key of a session | a byte: a timer to close that session |
 //! | `p` | [`FORMAT`], then [`Progress`] |
 //! | `r` | the id of a rebuild that has begun and not ended |
 //! | `s`, the values of `by`, a session's start | a group, in chunks |
-//! | `t`, a window's start | its leaders, in chunks |
+//! | `t`, a window's start | its top N, in chunks |
 
 use serde::{Deserialize, Serialize};
 use tidemark_plan::Window;
@@ -20,7 +20,7 @@ use tidemark_types::Timestamp;
 use twox_hash::XxHash64;
 
 use crate::WindowError;
-use crate::shuffle_message::Mark;
+use crate::shuffle_message::InputStatus;
 use crate::watermark::Watermark;
 
 pub(crate) const FORMAT: u8 = 1;
@@ -29,7 +29,7 @@ pub(crate) const HISTORY: u8 = b'h';
 pub(crate) const LARGE_GROUP: u8 = b'l';
 pub(crate) const OPEN: u8 = b'o';
 pub(crate) const SESSION: u8 = b's';
-pub(crate) const LEADERS: u8 = b't';
+pub(crate) const TOP_N: u8 = b't';
 const PROGRESS: &[u8] = b"p";
 /// While this key is set, the rest of the state is being replaced and must not be used.
 pub const REBUILDING: &[u8] = b"r";
@@ -41,13 +41,13 @@ pub(crate) struct Progress {
     computation: u64,
     pub position: Position,
     pub highest_revision: i64,
-    /// The revision that a new group counts on from. A rebuild or a deletion puts it above those sent before.
+    /// The revision that a new group starts from. A rebuild or a deletion puts it above the revisions sent before.
     pub revision_floor: i64,
     pub watermark: Watermark,
     /// The end of the latest window ever closed, which idleness can put ahead of the watermark.
     pub closed: Watermark,
-    /// After regrouping: what each partition of the stream has last said of itself.
-    pub inputs: Vec<Mark>,
+    /// After the shuffle: the status that each partition of the stream last reported.
+    pub inputs: Vec<InputStatus>,
     pub open_sessions: u64,
 }
 
@@ -57,19 +57,18 @@ impl Progress {
             return Err(WindowError::Rebuilding);
         }
         let computation = XxHash64::oneshot(0, window.table.computation().as_bytes());
-        match snapshot.get(PROGRESS)?.as_deref().map(Self::decode).transpose()? {
-            None => Ok(Self { computation, ..Self::default() }),
-            Some(stored) if stored.computation == computation => Ok(stored),
-            Some(_) => Err(WindowError::Changed),
-        }
+        let Some(bytes) = snapshot.get(PROGRESS)? else {
+            return Ok(Self { computation, ..Self::default() });
+        };
+        let stored = Self::decode(&bytes)?;
+        if stored.computation == computation { Ok(stored) } else { Err(WindowError::Changed) }
     }
 
-    /// Moves the watermark to the least of the inputs that are not idle. Returns the least of them all.
+    /// Advances the watermark to the least of the inputs that are not idle. Returns the least watermark of all inputs.
     pub fn follow_inputs(&mut self) -> Watermark {
-        let least = |of_all: bool| {
-            self.inputs.iter().filter(|input| of_all || !input.is_idle).map(|input| input.watermark).min()
-        };
-        let (of_active, of_all) = (least(false), least(true).unwrap_or(self.watermark));
+        let active = self.inputs.iter().filter(|input| !input.is_idle);
+        let of_active = active.map(|input| input.watermark).min();
+        let of_all = self.inputs.iter().map(|input| input.watermark).min().unwrap_or(self.watermark);
         self.watermark.advance(of_active.unwrap_or(of_all).time());
         of_all
     }
@@ -101,6 +100,7 @@ fn time_of(sortable: [u8; 8]) -> Timestamp {
     Timestamp::from_micros(i64::from_be_bytes(sortable) ^ i64::MIN)
 }
 
+/// A state key that sorts by time, and then by the values of `by`.
 pub(crate) fn time_first(kind: u8, start: Timestamp, by: &[u8]) -> Vec<u8> {
     [&[kind][..], &sortable(start), by].concat()
 }
@@ -111,7 +111,8 @@ pub(crate) fn split_time_first(key: &[u8]) -> Result<(Timestamp, &[u8]), WindowE
     Ok((time_of(*start), by))
 }
 
-/// No key's values of `by` are the beginning of another's, so its entries lie together.
+/// A state key that sorts by the values of `by`, and then by time. No value of `by` is a prefix of another, so the
+/// entries of each lie together.
 pub(crate) fn time_last(kind: u8, by: &[u8], start: Timestamp) -> Vec<u8> {
     [&[kind][..], by, &sortable(start)].concat()
 }

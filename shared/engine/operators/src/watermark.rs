@@ -1,3 +1,5 @@
+//! The watermark: takes event times and says which windows have ended.
+
 use serde::{Deserialize, Serialize};
 use tidemark_types::Timestamp;
 

@@ -1,16 +1,17 @@
-//! Running results. Each gives the same answer in whatever order it is fed, and however it is split and merged.
+//! Accumulators take values and give an aggregate's result. Each gives the same answer in whatever order it is fed,
+//! and however it is split and merged.
 
-mod cardinality;
+mod ddsketch;
+mod hyperloglog;
 mod moments;
-mod quantiles;
 
 use std::collections::HashSet;
 
 use arrow::array::Array;
-use cardinality::Cardinality;
+use ddsketch::DdSketch;
 use foldhash::fast::RandomState;
+use hyperloglog::HyperLogLog;
 use moments::Moments;
-use quantiles::Quantiles;
 use serde::{Deserialize, Serialize};
 use tidemark_expr::{Aggregate, Function};
 use tidemark_types::{Timestamp, Type, Value, View};
@@ -39,8 +40,8 @@ pub enum Accumulator {
     Moments(Box<Moments>),
     /// Each value as postcard has it.
     Distinct(HashSet<Vec<u8>, RandomState>),
-    Cardinality(Cardinality),
-    Quantiles(Box<Quantiles>),
+    Cardinality(HyperLogLog),
+    Quantiles(Box<DdSketch>),
     /// The least pair, so that the value breaks a tie in time.
     First(Option<(Timestamp, Value<'static>)>),
     Last(Option<(Timestamp, Value<'static>)>),
@@ -60,7 +61,7 @@ impl Accumulator {
             (Function::Sum | Function::Avg, _) => Self::Exact { count: 0, sum: 0, wraps: 0 },
             (Function::Variance(_) | Function::Deviation(_), _) => Self::Moments(Box::default()),
             (Function::Distinct, _) => Self::Distinct(HashSet::default()),
-            (Function::ApproxDistinct, _) => Self::Cardinality(Cardinality::default()),
+            (Function::ApproxDistinct, _) => Self::Cardinality(HyperLogLog::default()),
             (Function::Percentile(_), _) => Self::Quantiles(Box::default()),
             (Function::First, _) => Self::First(None),
             (Function::Last, _) => Self::Last(None),
@@ -83,12 +84,12 @@ impl Accumulator {
                 *count += 1;
                 add_compensated(sum, lost, floats.value(row));
             }
-            (own, values) => return own.add(values.get(row), time),
+            (accumulator, values) => return accumulator.add(values.get(row), time),
         }
         0
     }
 
-    /// `time` is that of the value's row. Returns how many bytes it may have grown by.
+    /// Adds a value whose row has the event time `time`. Returns how many bytes the accumulator may have grown by.
     pub fn add(&mut self, value: Value<'_>, time: Timestamp) -> usize {
         match (self, value) {
             (_, Value::Null) => {}
@@ -113,10 +114,10 @@ impl Accumulator {
                 sketch.add(unscaled(&value));
                 return SKETCH_STEP_BYTES;
             }
-            (Self::First(first), value) if first.as_ref().is_none_or(|(at, own)| (time, &value) < (*at, own)) => {
+            (Self::First(first), value) if first.as_ref().is_none_or(|(at, kept)| (time, &value) < (*at, kept)) => {
                 return keep_at(first, time, value);
             }
-            (Self::Last(last), value) if last.as_ref().is_none_or(|(at, own)| (time, &value) > (*at, own)) => {
+            (Self::Last(last), value) if last.as_ref().is_none_or(|(at, kept)| (time, &value) > (*at, kept)) => {
                 return keep_at(last, time, value);
             }
             _ => {}
@@ -124,21 +125,25 @@ impl Accumulator {
         0
     }
 
-    /// `other` is of the same aggregate.
+    /// Merges in another accumulator of the same aggregate.
     pub fn merge(&mut self, other: &Self) {
         match (self, other) {
             (Self::Count(count), Self::Count(more)) => *count += more,
             (Self::Exact { count, sum, wraps }, &Self::Exact { count: more, sum: term, wraps: wrapped_before }) => {
-                (*count, *wraps) = (*count + more, *wraps + wrapped_before);
+                *count += more;
+                *wraps += wrapped_before;
                 add_exactly(sum, wraps, term);
             }
             (Self::Float { count, sum, lost }, &Self::Float { count: more, sum: term, lost: lost_before }) => {
-                (*count, *lost) = (*count + more, *lost + lost_before);
+                *count += more;
+                *lost += lost_before;
                 add_compensated(sum, lost, term);
             }
-            (own, Self::Least(value) | Self::Greatest(value)) => _ = own.add(value.clone(), Timestamp::MIN),
-            (own, Self::First(Some((time, value))) | Self::Last(Some((time, value)))) => {
-                _ = own.add(value.clone(), *time)
+            (accumulator, Self::Least(value) | Self::Greatest(value)) => {
+                _ = accumulator.add(value.clone(), Timestamp::MIN)
+            }
+            (accumulator, Self::First(Some((time, value))) | Self::Last(Some((time, value)))) => {
+                _ = accumulator.add(value.clone(), *time)
             }
             (Self::Moments(moments), Self::Moments(more)) => moments.merge(more),
             (Self::Distinct(seen), Self::Distinct(more)) => seen.extend(more.iter().cloned()),
@@ -149,7 +154,8 @@ impl Accumulator {
     }
 
     pub fn result(&self, aggregate: &Aggregate) -> Result<Value<'_>, Overflow> {
-        let (function, ty) = (aggregate.function, aggregate.argument.ty());
+        let function = aggregate.function;
+        let ty = aggregate.argument.ty();
         let unit = if let Type::Decimal { scale, .. } = ty { 10_f64.powi(scale.into()) } else { 1.0 };
         let finite = |float: f64| float.is_finite().then_some(Value::Float(float)).ok_or(Overflow);
         let if_any = |float: Option<f64>| float.map_or(Ok(Value::Null), finite);
@@ -161,11 +167,15 @@ impl Accumulator {
             (Self::First(pair) | Self::Last(pair), _) => {
                 Ok(pair.as_ref().map_or(Value::Null, |(_, value)| value.clone()))
             }
-            (Self::Moments(moments), Function::Variance(of)) => if_any(moments.variance(of).map(|it| it / unit / unit)),
-            (Self::Moments(moments), Function::Deviation(of)) => {
-                if_any(moments.variance(of).map(|it| it.sqrt() / unit))
+            (Self::Moments(moments), Function::Variance(of)) => {
+                if_any(moments.variance(of).map(|variance| variance / unit / unit))
             }
-            (Self::Quantiles(sketch), Function::Percentile(at)) => if_any(sketch.quantile(at).map(|it| it / unit)),
+            (Self::Moments(moments), Function::Deviation(of)) => {
+                if_any(moments.variance(of).map(|variance| variance.sqrt() / unit))
+            }
+            (Self::Quantiles(sketch), Function::Percentile(at)) => {
+                if_any(sketch.quantile(at).map(|quantile| quantile / unit))
+            }
             (
                 Self::Exact { count: 0, .. } | Self::Float { count: 0, .. } | Self::Moments(_) | Self::Quantiles(_),
                 _,
@@ -200,7 +210,7 @@ fn add_compensated(sum: &mut f64, lost: &mut f64, term: f64) {
     *sum = total;
 }
 
-/// Returns how many bytes longer the new value is than the old.
+/// Replaces the kept value. Returns how many bytes longer the new value is than the old.
 fn keep(kept: &mut Value<'static>, value: Value<'_>) -> usize {
     let length = |value: &Value<'_>| match value {
         Value::Text(text) => text.len(),

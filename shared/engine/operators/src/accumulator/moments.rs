@@ -1,3 +1,5 @@
+//! Takes numbers and gives their variance, in a form that can be merged.
+
 use serde::{Deserialize, Serialize};
 use tidemark_expr::Of;
 use tidemark_types::Value;

@@ -40,7 +40,7 @@ fn few_changes_and_many_add_up_across_pages_restarts_and_a_closing_in_steps() {
             driver.feed(&Vec::from_iter(keys.iter().map(|n| event("a", 0, *n))));
             rng.random_bool(0.3).then(|| driver.crash(0));
         }
-        assert_eq!(driver.lanes[0].operator.open_groups(), expected.len() as u64, "{shape}");
+        assert_eq!(driver.tasks[0].operator.open_groups(), expected.len() as u64, "{shape}");
 
         driver.publish("http", &[event("a", 500, -1)]);
         driver.read(0, 1, usize::MAX);
@@ -50,9 +50,9 @@ fn few_changes_and_many_add_up_across_pages_restarts_and_a_closing_in_steps() {
             driver.commit(0);
             assert!((1..500).contains(&(finals(&driver) - before)), "{shape}: each commit closes some, and only some");
             driver.crash(0);
-            assert_eq!(driver.lanes[0].operator.is_behind(), finals(&driver) < expected.len(), "{shape}");
+            assert_eq!(driver.tasks[0].operator.is_behind(), finals(&driver) < expected.len(), "{shape}");
         }
-        assert_eq!((counts(&driver), driver.lanes[0].operator.open_groups()), (expected, 1), "{shape}");
+        assert_eq!((counts(&driver), driver.tasks[0].operator.open_groups()), (expected, 1), "{shape}");
         assert!(!shape.contains("divert") || driver.stored(b'g') == 1, "only the open window is stored");
     }
 }
@@ -72,7 +72,7 @@ fn a_commit_writes_a_page_for_many_changes_and_a_record_for_one() {
 fn a_replacement_empties_pages_and_their_keys_can_come_back() {
     let mut driver = driver(", load: replace, folder: in", &format!("tumble: 1m, {BY_N}"));
     for keys in [0..KEYS, 700..710, 0..KEYS] {
-        driver.lanes[0].log.push(Input::Replacement);
+        driver.tasks[0].log.push(Input::Replacement);
         driver.publish("folder", &all_keys()[keys.start as usize..keys.end as usize]);
         driver.drain(None);
         assert_eq!(counts(&driver), keys.map(|n| (n, 1)).collect());

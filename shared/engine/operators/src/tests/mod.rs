@@ -46,7 +46,7 @@ enum Input {
 }
 
 /// One partition, and the task that reads it.
-struct Lane {
+struct Task {
     stage: Stage,
     partition: i32,
     log: Vec<Input>,
@@ -66,7 +66,7 @@ struct Driver {
     window: Arc<Window>,
     /// For operators that are restored from now on.
     budget: Budget,
-    lanes: Vec<Lane>,
+    tasks: Vec<Task>,
     results: Reader,
     alerts: Reader,
     /// Partitions, offsets and reasons.
@@ -114,17 +114,17 @@ impl Driver {
         );
         let window =
             Pipeline::parse(&text, Path::new("test")).unwrap_or_else(|error| panic!("{error}")).windows.remove(0);
-        let lane = |stage, partition| {
+        let task = |stage, partition| {
             let store = Store::in_memory().unwrap();
             let operator = Operator::restore(&window, (stage, partition), &store, Budget::default()).unwrap();
-            Lane { stage, partition, log: Vec::new(), applied: 0, operator, store }
+            Task { stage, partition, log: Vec::new(), applied: 0, operator, store }
         };
-        let lanes =
-            Stage::all(&window).flat_map(|(stage, _, count)| (0..count).map(move |each| lane(stage, each))).collect();
+        let tasks =
+            Stage::all(&window).flat_map(|(stage, _, count)| (0..count).map(move |each| task(stage, each))).collect();
         Self {
             window,
             budget: Budget::default(),
-            lanes,
+            tasks,
             results: Reader::default(),
             alerts: Reader::default(),
             late: Vec::new(),
@@ -138,13 +138,13 @@ impl Driver {
     fn publish(&mut self, source: &'static str, events: &[Event]) {
         for event in events {
             let partition = event.key.map_or(0, |key| key.bytes().map(usize::from).sum()) % self.partitions();
-            self.lanes[partition].log.push(Input::Row(*event, source));
+            self.tasks[partition].log.push(Input::Row(*event, source));
         }
     }
 
-    /// Has a lane read up to `count` messages, as long as its work stays below `most`.
-    fn read(&mut self, lane: usize, count: usize, most: usize) {
-        let Lane { partition, log, applied, operator, .. } = &mut self.lanes[lane];
+    /// Has a task read up to `count` messages, as long as its work stays below `most`.
+    fn read(&mut self, task: usize, count: usize, most: usize) {
+        let Task { partition, log, applied, operator, .. } = &mut self.tasks[task];
         let (mut rows, mut parcels) = (RowsBuilder::new(&self.window.stream.table.columns), Vec::new());
         for (offset, input) in log.iter().enumerate().skip(*applied).take(count) {
             match input {
@@ -153,7 +153,7 @@ impl Driver {
                     *applied += 1;
                 }
                 Input::Replacement => break,
-                Input::ShuffleMessage(parcel) => parcels.push(parcel.as_slice()),
+                Input::ShuffleMessage(message) => parcels.push(message.as_slice()),
                 Input::Row(Event { key, second, n, x }, source) => {
                     let fields = [(*key).into(), at(*second), n.map(Value::Int).into(), x.map(Value::Float).into()];
                     let lineage =
@@ -177,8 +177,8 @@ impl Driver {
     }
 
     /// Returns the changes to its state.
-    fn commit(&mut self, lane: usize) -> Vec<Entry> {
-        let Lane { applied, operator, store, .. } = &mut self.lanes[lane];
+    fn commit(&mut self, task: usize) -> Vec<Entry> {
+        let Task { applied, operator, store, .. } = &mut self.tasks[task];
         let changes = operator.flush(Position { offset: *applied as i64, topic_id: None }, store).unwrap();
         store.write(&changes.state, None).unwrap();
         for output in &changes.outputs {
@@ -197,20 +197,20 @@ impl Driver {
         changes
             .parcels
             .into_iter()
-            .for_each(|(to, parcel)| self.lanes[first + to as usize].log.push(Input::ShuffleMessage(parcel)));
+            .for_each(|(to, message)| self.tasks[first + to as usize].log.push(Input::ShuffleMessage(message)));
         changes.state
     }
 
-    /// Every lane reads to its end and commits. With `now`, each is idle at that second.
+    /// Every task reads to its end and commits. With `now`, each is idle at that second.
     fn drain(&mut self, now: Option<i64>) {
-        for lane in 0..self.lanes.len() {
-            while self.lanes[lane].applied < self.lanes[lane].log.len() {
-                self.read(lane, usize::MAX, usize::MAX);
+        for task in 0..self.tasks.len() {
+            while self.tasks[task].applied < self.tasks[task].log.len() {
+                self.read(task, usize::MAX, usize::MAX);
             }
-            now.inspect(|now| _ = self.idle_at(lane, *now));
-            self.commit(lane);
-            while self.lanes[lane].operator.is_behind() {
-                self.commit(lane);
+            now.inspect(|now| _ = self.idle_at(task, *now));
+            self.commit(task);
+            while self.tasks[task].operator.is_behind() {
+                self.commit(task);
             }
         }
     }
@@ -220,16 +220,16 @@ impl Driver {
         self.drain(None);
     }
 
-    fn idle_at(&mut self, lane: usize, second: i64) -> bool {
-        self.lanes[lane].operator.close_idle(Timestamp::from_micros(second * SECOND))
+    fn idle_at(&mut self, task: usize, second: i64) -> bool {
+        self.tasks[task].operator.close_idle(Timestamp::from_micros(second * SECOND))
     }
 
     /// Loses whatever was not committed.
-    fn crash(&mut self, lane: usize) {
-        let lane = &mut self.lanes[lane];
-        lane.operator =
-            Operator::restore(&self.window, (lane.stage, lane.partition), &lane.store, self.budget).unwrap();
-        lane.applied = lane.operator.position().offset as usize;
+    fn crash(&mut self, task: usize) {
+        let task = &mut self.tasks[task];
+        task.operator =
+            Operator::restore(&self.window, (task.stage, task.partition), &task.store, self.budget).unwrap();
+        task.applied = task.operator.position().offset as usize;
     }
 
     /// The first column of `select` in a row, and whether the row is final.
@@ -240,8 +240,8 @@ impl Driver {
         (row[&self.window.select[0].0.name].clone(), row["final"] == Value::Bool(true))
     }
 
-    /// How many entries of one kind the first lane has stored.
+    /// How many entries of one kind the first task has stored.
     fn stored(&self, kind: u8) -> usize {
-        self.lanes[0].store.snapshot().unwrap().entries().unwrap().iter().filter(|entry| entry.key[0] == kind).count()
+        self.tasks[0].store.snapshot().unwrap().entries().unwrap().iter().filter(|entry| entry.key[0] == kind).count()
     }
 }

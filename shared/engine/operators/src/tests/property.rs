@@ -45,22 +45,22 @@ fn driver(case: &Case, stream: &str, settings: &str) -> Driver {
 
 /// Each partition goes at its own pace.
 fn play(driver: &mut Driver, rng: &mut StdRng) {
-    while driver.lanes.iter().any(|lane| lane.applied < lane.log.len()) {
-        let lane = rng.random_range(0..driver.lanes.len());
-        driver.read(lane, rng.random_range(0..20), rng.random_range(1..40));
+    while driver.tasks.iter().any(|task| task.applied < task.log.len()) {
+        let task = rng.random_range(0..driver.tasks.len());
+        driver.read(task, rng.random_range(0..20), rng.random_range(1..40));
         if rng.random_bool(0.15) {
-            driver.idle_at(lane, rng.random_range(-200..600));
+            driver.idle_at(task, rng.random_range(-200..600));
         }
         if rng.random_bool(0.6) {
-            driver.commit(lane);
+            driver.commit(task);
         }
         if rng.random_bool(0.2) {
             driver.budget = Budget::of_bytes(1 << rng.random_range(10..16));
-            driver.crash(lane);
+            driver.crash(task);
         }
     }
     driver.drain(Some(10_000));
-    let open: u64 = driver.lanes.iter().map(|lane| lane.operator.open_groups()).sum();
+    let open: u64 = driver.tasks.iter().map(|task| task.operator.open_groups()).sum();
     assert!(open == 0 || driver.window.shape.is_running(), "{open} groups count as open");
 }
 
@@ -90,7 +90,7 @@ fn for_each_case(
             let (mut rng, mut driver) = (StdRng::seed_from_u64(seed), driver(&case, &stream, settings));
             for events in events(&mut rng).chunks(11) {
                 if replaces && rng.random_bool(0.25) {
-                    driver.lanes[..3].iter_mut().for_each(|lane| lane.log.push(Input::Replacement));
+                    driver.tasks[..3].iter_mut().for_each(|task| task.log.push(Input::Replacement));
                 }
                 driver.publish(if rng.random_bool(0.3) { "http" } else { "folder" }, events);
             }

@@ -47,10 +47,10 @@ impl Case {
     /// The rows of each group, and the partitions and offsets of the rows that are too late.
     pub fn groups(&self, driver: &Driver) -> (Groups, Vec<(i64, i64)>) {
         let (mut groups, mut late) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
-        for (partition, lane) in (0..).zip(&driver.lanes[..driver.partitions()]) {
+        for (partition, task) in (0..).zip(&driver.tasks[..driver.partitions()]) {
             let (mut watermark, replaced) =
-                (None, lane.log.iter().rposition(|input| matches!(input, Input::Replacement)));
-            for (offset, input) in lane.log.iter().enumerate() {
+                (None, task.log.iter().rposition(|input| matches!(input, Input::Replacement)));
+            for (offset, input) in task.log.iter().enumerate() {
                 let Input::Row(event, source) = input else { continue };
                 let (windows, before) = (self.shape.windows(event.second), watermark);
                 watermark = watermark.max(Some(event.second - DELAY));

@@ -44,7 +44,7 @@ fn a_row_is_counted_once_however_many_windows_it_is_in() {
     let mut driver = Driver::of(ONE, &format!("hop: {{size: 1h, every: 1s}}, {COUNT}"));
     driver.publish("http", &[event("a", 0, 0); 1000]);
     driver.read(0, 1000, usize::MAX);
-    assert_eq!(driver.lanes[0].operator.work(), 3600);
+    assert_eq!(driver.tasks[0].operator.work(), 3600);
     driver.commit(0);
     assert_eq!((driver.results.rows().len(), driver.result("a", -3599).0), (3600, Int(1000)));
 }
@@ -75,7 +75,7 @@ fn a_regrouped_window_closes_at_the_least_watermark_of_the_inputs_that_are_not_i
 fn a_hot_key_is_regrouped_as_one_partial_result() {
     let mut driver = Driver::of("topic: {partitions: 3}", &format!("running: true, {COUNT}"));
     driver.feed(&[event("a", 0, 0); 5000]);
-    assert!(matches!(&driver.lanes[3].log[..], [super::Input::ShuffleMessage(parcel)] if parcel.len() < 50));
+    assert!(matches!(&driver.tasks[3].log[..], [super::Input::ShuffleMessage(message)] if message.len() < 50));
     assert_eq!((&driver.results.rows()[0]["rows"], &driver.results.rows()[0]["final"]), (&Int(5000), &Bool(false)));
 }
 

@@ -1,4 +1,5 @@
-//! DDSketch (Masson, Rim and Lee, 2019). Buckets are never collapsed, as that would depend on the order of the values.
+//! DDSketch (Masson, Rim and Lee, 2019): takes numbers and estimates their quantiles. Buckets are never collapsed, as
+//! that would depend on the order of the values.
 
 use std::collections::BTreeMap;
 
@@ -10,13 +11,13 @@ const GROWTH: f64 = 1.005 / 0.995;
 const BIAS: i32 = 100_000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Quantiles {
+pub struct DdSketch {
     counts: BTreeMap<i32, u64>,
     /// The least and the greatest value.
     range: Option<(f64, f64)>,
 }
 
-impl Quantiles {
+impl DdSketch {
     pub(super) fn add(&mut self, value: f64) {
         let bucket =
             if value == 0.0 { 0 } else { value.signum() as i32 * (value.abs().log(GROWTH).ceil() as i32 + BIAS) };
@@ -25,20 +26,26 @@ impl Quantiles {
     }
 
     pub(super) fn merge(&mut self, other: &Self) {
-        other.counts.iter().for_each(|(bucket, count)| *self.counts.entry(*bucket).or_default() += count);
-        other.range.inspect(|(least, most)| self.widen(*least, *most));
+        for (bucket, count) in &other.counts {
+            *self.counts.entry(*bucket).or_default() += count;
+        }
+        if let Some((least, most)) = other.range {
+            self.widen(least, most);
+        }
     }
 
-    /// Between the two nearest values, as SQL's `percentile_cont` is.
+    /// Interpolates between the two nearest values, as SQL's `percentile_cont` does.
     pub(super) fn quantile(&self, fraction: f64) -> Option<f64> {
-        let ((least, most), last) = (self.range?, self.counts.values().sum::<u64>().checked_sub(1)?);
+        let (least, most) = self.range?;
+        let last = self.counts.values().sum::<u64>().checked_sub(1)?;
         let value_at = |rank: f64| match rank as u64 {
             0 => least,
             rank if rank >= last => most,
             rank => self.middle_of_bucket_with(rank).max(least).min(most),
         };
         let rank = fraction * last as f64;
-        let (below, above) = (value_at(rank.floor()), value_at(rank.ceil()));
+        let below = value_at(rank.floor());
+        let above = value_at(rank.ceil());
         Some(if below == above { below } else { below * (1.0 - rank.fract()) + above * rank.fract() })
     }
 

@@ -1,4 +1,4 @@
-//! The values of a window's `by`, as the bytes that name a group: each in postcard, one after the other.
+//! Group keys: the values of a window's `by` as bytes, each value in postcard, one after the other.
 
 use std::ops::Deref;
 
@@ -9,28 +9,28 @@ use tidemark_types::{Value, View};
 
 use crate::WindowError;
 
-/// The number of [`Value::Text`].
+/// Postcard's variant number for [`Value::Text`].
 const TEXT: u8 = 1;
 
-/// Those of one group. Most are short, and sorting them then follows no pointers.
+/// The key of one group. Most keys are short and held inline, so sorting them follows no pointers.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct By(SmallVec<[u8; 24]>);
+pub(crate) struct GroupKey(SmallVec<[u8; 24]>);
 
-/// Those of each row of a batch.
+/// The group key of each row of a batch.
 #[derive(Default)]
-pub(crate) struct ByRow {
+pub(crate) struct GroupKeys {
     bytes: Vec<u8>,
-    /// Where each begins, and then where the last ends.
+    /// Where each key begins, and then where the last ends.
     bounds: Vec<usize>,
 }
 
-impl From<&[u8]> for By {
+impl From<&[u8]> for GroupKey {
     fn from(bytes: &[u8]) -> Self {
         Self(SmallVec::from_slice(bytes))
     }
 }
 
-impl Deref for By {
+impl Deref for GroupKey {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -38,23 +38,24 @@ impl Deref for By {
     }
 }
 
-impl Serialize for By {
+impl Serialize for GroupKey {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(self)
     }
 }
 
-impl<'de> Deserialize<'de> for By {
+impl<'de> Deserialize<'de> for GroupKey {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         <&[u8]>::deserialize(deserializer).map(Self::from)
     }
 }
 
-impl ByRow {
-    /// What [`encode_by`] gives for each row.
+impl GroupKeys {
+    /// Encodes every row's key, to the same bytes as [`encode_key`].
     pub fn encode(columns: &[ArrayRef], rows: usize) -> Result<Self, WindowError> {
         let views = columns.iter().map(|column| View::new(column)).collect::<Result<Vec<_>, _>>()?;
-        let (mut bytes, mut bounds) = (Vec::with_capacity(8 * rows * views.len()), vec![0; rows + 1]);
+        let mut bytes = Vec::with_capacity(8 * rows * views.len());
+        let mut bounds = vec![0; rows + 1];
         for (row, end) in bounds[1..].iter_mut().enumerate() {
             for view in &views {
                 match view {
@@ -77,7 +78,7 @@ impl ByRow {
 }
 
 #[inline]
-pub(crate) fn encode_by<'a>(
+pub(crate) fn encode_key<'a>(
     values: impl Iterator<Item = Value<'a>>,
     mut into: Vec<u8>,
 ) -> Result<Vec<u8>, WindowError> {
@@ -88,15 +89,16 @@ pub(crate) fn encode_by<'a>(
     Ok(into)
 }
 
-pub(crate) fn decode_by(by: &[u8]) -> Result<Vec<Value<'_>>, WindowError> {
+pub(crate) fn decode_key(by: &[u8]) -> Result<Vec<Value<'_>>, WindowError> {
     let mut values = Vec::new();
-    decode_by_into(by, &mut values).map(|()| values)
+    decode_key_into(by, &mut values)?;
+    Ok(values)
 }
 
-pub(crate) fn decode_by_into<'a>(mut by: &'a [u8], values: &mut Vec<Value<'a>>) -> Result<(), WindowError> {
+pub(crate) fn decode_key_into<'a>(mut by: &'a [u8], values: &mut Vec<Value<'a>>) -> Result<(), WindowError> {
     while !by.is_empty() {
         let (value, rest) = match by {
-            // serde would copy it.
+            // Borrows the text, which serde would copy.
             [TEXT, text @ ..] => postcard::take_from_bytes::<&str>(text).map(|(text, rest)| (text.into(), rest))?,
             other => postcard::take_from_bytes(other)?,
         };
@@ -121,11 +123,11 @@ mod tests {
             Arc::new(StringArray::from_iter(texts)),
             Arc::new(Int64Array::from(vec![Some(-1), None, Some(300), None])),
         ];
-        let all = ByRow::encode(&columns, 4).unwrap();
+        let all = GroupKeys::encode(&columns, 4).unwrap();
         for row in 0..4 {
             let values = Vec::from_iter(columns.iter().map(|column| View::new(column).unwrap().get(row)));
-            assert_eq!(all.get(row), encode_by(values.iter().cloned(), Vec::new()).unwrap());
-            assert_eq!(decode_by(all.get(row)).unwrap(), values);
+            assert_eq!(all.get(row), encode_key(values.iter().cloned(), Vec::new()).unwrap());
+            assert_eq!(decode_key(all.get(row)).unwrap(), values);
         }
     }
 }

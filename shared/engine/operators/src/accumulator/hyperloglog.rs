@@ -1,4 +1,5 @@
-//! HyperLogLog. It is written out here because its hash and its layout are part of the stored format.
+//! HyperLogLog: takes values and estimates how many are distinct. It is written out here because its hash and its
+//! layout are part of the stored format.
 
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash64;
@@ -7,23 +8,23 @@ use twox_hash::XxHash64;
 const INDEX_BITS: u32 = 14;
 const REGISTERS: usize = 1 << INDEX_BITS;
 const RANK_BITS: u32 = u64::BITS - INDEX_BITS;
-const MOST_HASHES: usize = 1024;
+const MAX_HASHES: usize = 1024;
 
-/// Which form it has, and what is in it, depends only on the set of values.
+/// The sketch's form and content depend only on the set of values.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Cardinality {
-    /// Sorted. So small groups are small, and exact.
+pub enum HyperLogLog {
+    /// The hashes themselves, sorted, which keeps small groups small and exact.
     Hashes(Vec<u64>),
     Registers(Vec<u8>),
 }
 
-impl Default for Cardinality {
+impl Default for HyperLogLog {
     fn default() -> Self {
         Self::Hashes(Vec::new())
     }
 }
 
-impl Cardinality {
+impl HyperLogLog {
     pub(super) fn add(&mut self, value: &[u8]) {
         self.insert(XxHash64::oneshot(0, value));
     }
@@ -31,8 +32,10 @@ impl Cardinality {
     pub(super) fn merge(&mut self, other: &Self) {
         match (&mut *self, other) {
             (_, Self::Hashes(hashes)) => hashes.iter().for_each(|hash| self.insert(*hash)),
-            (Self::Registers(own), Self::Registers(theirs)) => {
-                own.iter_mut().zip(theirs).for_each(|(own, theirs)| *own = (*own).max(*theirs));
+            (Self::Registers(registers), Self::Registers(others)) => {
+                for (register, other) in registers.iter_mut().zip(others) {
+                    *register = (*register).max(*other);
+                }
             }
             (Self::Hashes(_), Self::Registers(_)) => {
                 let few = std::mem::replace(self, other.clone());
@@ -66,10 +69,10 @@ impl Cardinality {
                 }
             }
             Self::Hashes(hashes) => {
-                if let Err(place) = hashes.binary_search(&hash) {
-                    hashes.insert(place, hash);
+                if let Err(index) = hashes.binary_search(&hash) {
+                    hashes.insert(index, hash);
                 }
-                if hashes.len() > MOST_HASHES {
+                if hashes.len() > MAX_HASHES {
                     let few = std::mem::replace(self, Self::Registers(vec![0; REGISTERS]));
                     self.merge(&few);
                 }

@@ -1,26 +1,27 @@
-//! Slices of time. Rows of one key in one slice end up in the same windows, so they are counted together.
+//! Stream slicing: takes a row's event time and gives its slice. Rows of one key in one slice end up in the same
+//! windows, so they are aggregated together.
 
 use tidemark_plan::{Grid, Shape};
 use tidemark_schema::Interval;
 use tidemark_types::{Span, Timestamp};
 
-/// Where a row belongs.
+/// The slice that a row belongs to.
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
+pub(crate) struct SliceAssignment {
     pub slice: i64,
     /// For a session, the time that the row keeps it open. Otherwise the slice.
     pub interval: Interval,
-    /// The end of the first of its windows, which decides whether it is late.
+    /// The end of the row's first window, which decides whether the row is late.
     pub first_end: Timestamp,
     pub is_storable: bool,
-    /// The same for slices that share most of their windows.
+    /// A number that is equal for slices that share most of their windows.
     pub neighbourhood: i64,
 }
 
 pub(crate) struct Slicer {
     shape: Shape,
-    /// Most rows are near the one before, and calendars are slow.
-    last: Option<Place>,
+    /// The previous row's slice. Most rows are near the one before, and calendar arithmetic is slow.
+    last: Option<SliceAssignment>,
 }
 
 impl Slicer {
@@ -29,12 +30,12 @@ impl Slicer {
     }
 
     #[inline]
-    pub fn place(&mut self, time: Timestamp) -> Place {
+    pub fn assign(&mut self, time: Timestamp) -> SliceAssignment {
         match (self.shape, self.last) {
             (Shape::Grid(_), Some(last)) if (last.interval.start..last.interval.end).contains(&time) => last,
             (Shape::Grid(grid), _) => *self.last.insert(on_grid(&grid, time)),
             (Shape::Session(gap), _) => in_session(gap, time),
-            (Shape::Running, _) => Place {
+            (Shape::Running, _) => SliceAssignment {
                 slice: 0,
                 interval: Interval::ALWAYS,
                 first_end: Timestamp::MAX,
@@ -45,10 +46,11 @@ impl Slicer {
     }
 }
 
-fn on_grid(grid: &Grid, time: Timestamp) -> Place {
+fn on_grid(grid: &Grid, time: Timestamp) -> SliceAssignment {
     let (first, last) = grid.containing(time).into_inner();
-    let (earliest, latest) = (grid.window(first), grid.window(last));
-    Place {
+    let earliest = grid.window(first);
+    let latest = grid.window(last);
+    SliceAssignment {
         // Neither number ever goes back, so their sum changes whenever one of them does.
         slice: first + last,
         interval: Interval {
@@ -62,9 +64,10 @@ fn on_grid(grid: &Grid, time: Timestamp) -> Place {
 }
 
 /// Two rows in a slice as long as the gap are less than a gap apart.
-fn in_session(gap: Span, time: Timestamp) -> Place {
-    let (slice, end) = (time.floor(gap).micros(), time + gap);
-    Place {
+fn in_session(gap: Span, time: Timestamp) -> SliceAssignment {
+    let slice = time.floor(gap).micros();
+    let end = time + gap;
+    SliceAssignment {
         slice,
         interval: Interval { start: time, end },
         first_end: end,

@@ -1,3 +1,5 @@
+//! The inputs that one flush shares between the parts of an operator, and the state changes that it collects.
+
 use tidemark_plan::{Shape, Window};
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::Timestamp;
@@ -6,8 +8,7 @@ use crate::Budget;
 use crate::state::Progress;
 use crate::watermark::Watermark;
 
-/// What the parts of an operator share during one flush.
-pub(crate) struct Round<'a> {
+pub(crate) struct FlushContext<'a> {
     pub window: &'a Window,
     pub budget: Budget,
     /// The state as of the last flush.
@@ -21,19 +22,20 @@ pub(crate) struct Round<'a> {
     pub state: Vec<Entry>,
 }
 
-impl Round<'_> {
+impl FlushContext<'_> {
     /// Whether no row can change a window that ends at `end` any more, so that its state can go.
-    pub fn is_out_of_reach(&self, end: Timestamp) -> bool {
+    pub fn is_expired(&self, end: Timestamp) -> bool {
         // A row whose own session is still open may lie within one that has closed.
         let end = if let Shape::Session(gap) = self.window.shape { end + gap } else { end };
         self.window.is_sealed(end, self.least_watermark.time())
     }
 
-    /// For rows that keep no count of their own.
+    /// The revision for rows that keep no revision counter of their own: ranks and alerts.
     pub fn revision(&self) -> i64 {
         self.progress.highest_revision + 1
     }
 
+    /// Deletes one entry of the state.
     pub fn remove(&mut self, key: &[u8]) {
         self.state.push(Entry { key: key.to_vec(), value: None });
     }
