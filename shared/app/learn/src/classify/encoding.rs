@@ -1,4 +1,4 @@
-//! From a row's features to the numbers that the weights apply to.
+//! Feature encoding: takes a row's features and gives its terms, the scaled and one-hot numbers that weights apply to.
 
 use std::collections::BTreeMap;
 
@@ -15,11 +15,11 @@ const MAX_CATEGORIES: usize = 10_000;
 #[derive(Clone, Debug)]
 pub(super) struct Feature {
     pub name: String,
-    pub kind: Kind,
+    pub kind: FeatureKind,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum FeatureKind {
     Number,
     Category,
     /// Any number of categories.
@@ -27,18 +27,18 @@ pub(super) enum Kind {
 }
 
 #[derive(Debug, Serialize)]
-pub(super) enum Cell {
+pub(super) enum FeatureValue {
     Number(Option<f64>),
     /// Sorted and distinct. Having no value is a category too.
     Categories(Vec<Option<String>>),
 }
 
-pub(super) type Row = Vec<Cell>;
+pub(super) type Row = Vec<FeatureValue>;
 /// The terms that are not zero, by their index.
 pub(super) type Terms = Vec<(usize, f64)>;
 
 #[derive(Debug)]
-pub(super) enum Code {
+pub(super) enum FeatureEncoder {
     Scaled { term: usize, mean: f64, scale: f64 },
     OneHot(BTreeMap<Option<String>, usize>),
 }
@@ -46,17 +46,19 @@ pub(super) enum Code {
 #[derive(Debug, Default)]
 pub(super) struct Encoding {
     pub features: Vec<Feature>,
-    /// One for each feature.
-    pub codes: Vec<Code>,
+    /// One encoder for each feature.
+    pub encoders: Vec<FeatureEncoder>,
+    /// How many terms the encoders have together.
     pub terms: usize,
 }
 
+/// Reads the value of each feature in each row.
 pub(super) fn read(features: &[Feature], rows: &RecordBatch) -> Result<Vec<Row>, ArrowError> {
     let mut all: Vec<Row> = (0..rows.num_rows()).map(|_| Vec::with_capacity(features.len())).collect();
     for Feature { name, kind } in features {
         let given = rows.column_by_name(name).and_then(|values| Type::holding(values.data_type()));
         let ty = match given {
-            _ if *kind == Kind::Number => Type::Float,
+            _ if *kind == FeatureKind::Number => Type::Float,
             Some(Type::Float | Type::Decimal { .. }) => Type::Float,
             Some(Type::List) => Type::List,
             _ => Type::Text,
@@ -65,16 +67,18 @@ pub(super) fn read(features: &[Feature], rows: &RecordBatch) -> Result<Vec<Row>,
         let values = View::new(&values)?;
         for (index, row) in all.iter_mut().enumerate() {
             row.push(match values.get(index) {
-                value if *kind == Kind::Number => Cell::Number(value.float(ty).filter(|number| number.is_finite())),
-                Value::Text(text) => Cell::Categories(vec![Some(text.into_owned())]),
+                value if *kind == FeatureKind::Number => {
+                    FeatureValue::Number(value.float(ty).filter(|number| number.is_finite()))
+                }
+                Value::Text(text) => FeatureValue::Categories(vec![Some(text.into_owned())]),
                 // In its shortest form, so that 4.50 and 4.5 are one category.
-                Value::Float(number) => Cell::Categories(vec![Some(number.to_string())]),
+                Value::Float(number) => FeatureValue::Categories(vec![Some(number.to_string())]),
                 Value::List(mut items) if !items.is_empty() => {
                     items.sort();
                     items.dedup();
-                    Cell::Categories(items)
+                    FeatureValue::Categories(items)
                 }
-                _ => Cell::Categories(vec![None]),
+                _ => FeatureValue::Categories(vec![None]),
             });
         }
     }
@@ -85,23 +89,25 @@ impl Encoding {
     pub fn fit(features: &[Feature], rows: &[&Row]) -> Self {
         let mut encoding = Self { features: features.to_vec(), ..Self::default() };
         for (index, feature) in features.iter().enumerate() {
-            let (cells, first) = (rows.iter().map(|row| &row[index]), encoding.terms);
-            let code = if feature.kind == Kind::Number { scaled(cells, first) } else { one_hot(cells, first) };
-            encoding.terms += code.terms().len();
-            encoding.codes.push(code);
+            let cells = rows.iter().map(|row| &row[index]);
+            let first = encoding.terms;
+            let encoder =
+                if feature.kind == FeatureKind::Number { scaled(cells, first) } else { one_hot(cells, first) };
+            encoding.terms += encoder.terms().len();
+            encoding.encoders.push(encoder);
         }
         encoding
     }
 
-    /// A number that is null counts as the mean, and a category that training did not see as none.
+    /// A null number counts as the mean, and a category that training did not see gives no term.
     pub fn encode(&self, row: &Row) -> Terms {
         let mut terms = Vec::new();
-        for pair in self.codes.iter().zip(row) {
+        for pair in self.encoders.iter().zip(row) {
             match pair {
-                (Code::Scaled { term, mean, scale }, Cell::Number(Some(number))) => {
+                (FeatureEncoder::Scaled { term, mean, scale }, FeatureValue::Number(Some(number))) => {
                     terms.push((*term, (number - mean) / scale))
                 }
-                (Code::OneHot(known), Cell::Categories(values)) => {
+                (FeatureEncoder::OneHot(known), FeatureValue::Categories(values)) => {
                     terms.extend(values.iter().filter_map(|value| Some((*known.get(value)?, 1.0))));
                 }
                 _ => {}
@@ -111,8 +117,8 @@ impl Encoding {
     }
 }
 
-impl Code {
-    /// Each with its category, if it has one.
+impl FeatureEncoder {
+    /// The index of each term, with its category if it has one.
     pub fn terms(&self) -> Vec<(usize, Option<&str>)> {
         match self {
             Self::Scaled { term, .. } => vec![(*term, None)],
@@ -121,26 +127,29 @@ impl Code {
     }
 }
 
-fn scaled<'a>(cells: impl ExactSizeIterator<Item = &'a Cell>, term: usize) -> Code {
+fn scaled<'a>(cells: impl ExactSizeIterator<Item = &'a FeatureValue>, term: usize) -> FeatureEncoder {
     let rows = cells.len() as f64;
-    let known = Vec::from_iter(cells.filter_map(|cell| if let Cell::Number(number) = cell { *number } else { None }));
+    let known =
+        Vec::from_iter(cells.filter_map(|cell| if let FeatureValue::Number(number) = cell { *number } else { None }));
     let mean = known.iter().map(|number| number / known.len() as f64).sum::<f64>();
     let deviation = (known.iter().map(|number| (number - mean).powi(2)).sum::<f64>() / rows).sqrt();
     // A constant would otherwise have its rounding errors blown up.
     let scale = if deviation > 1e-9 * mean.abs() { deviation.min(f64::MAX) } else { 1.0 };
-    Code::Scaled { term, mean, scale }
+    FeatureEncoder::Scaled { term, mean, scale }
 }
 
-fn one_hot<'a>(cells: impl Iterator<Item = &'a Cell>, first: usize) -> Code {
+fn one_hot<'a>(cells: impl Iterator<Item = &'a FeatureValue>, first: usize) -> FeatureEncoder {
     let mut counts = BTreeMap::<_, usize>::new();
     for cell in cells {
-        if let Cell::Categories(values) = cell {
-            values.iter().for_each(|value| *counts.entry(value).or_default() += 1);
+        if let FeatureValue::Categories(values) = cell {
+            for value in values {
+                *counts.entry(value).or_default() += 1;
+            }
         }
     }
     let mut commonest = Vec::from_iter(counts);
     commonest.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
     commonest.truncate(MAX_CATEGORIES);
     commonest.sort();
-    Code::OneHot(commonest.into_iter().map(|(value, _)| value.clone()).zip(first..).collect())
+    FeatureEncoder::OneHot(commonest.into_iter().map(|(value, _)| value.clone()).zip(first..).collect())
 }

@@ -1,4 +1,4 @@
-//! Logistic regression.
+//! Logistic regression: takes a row's features and gives the probability of each class.
 
 mod encoding;
 mod fit;
@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, RecordBatch, StringArray};
 use arrow::error::ArrowError;
-use encoding::{Encoding, Feature, Kind};
+use encoding::{Encoding, Feature, FeatureKind};
 use fit::Weights;
 use indexmap::IndexMap;
 use serde::Serialize;
@@ -25,7 +25,7 @@ use crate::LearnError;
 
 #[derive(Debug)]
 pub struct Classifier {
-    /// In the order of their names.
+    /// Sorted by name.
     classes: Vec<String>,
     encoding: Encoding,
     weights: Weights,
@@ -39,13 +39,13 @@ pub struct Prediction<'a> {
 }
 
 impl Classifier {
-    /// The rows have the features by name.
+    /// Predicts the class of each row. The features are the columns with their names.
     pub fn predict(&self, rows: &RecordBatch) -> Result<Vec<Prediction<'_>>, ArrowError> {
         let prediction = |row| {
-            let chances = self.weights.probabilities(&self.encoding.encode(&row));
-            let best = scores::likeliest(&chances);
-            let probabilities = self.classes.iter().map(String::as_str).zip(chances.iter().copied()).collect();
-            Prediction { prediction: &self.classes[best], probability: chances[best], probabilities }
+            let by_class = self.weights.probabilities(&self.encoding.encode(&row));
+            let best = scores::argmax(&by_class);
+            let probabilities = self.classes.iter().map(String::as_str).zip(by_class.iter().copied()).collect();
+            Prediction { prediction: &self.classes[best], probability: by_class[best], probabilities }
         };
         Ok(encoding::read(&self.encoding.features, rows)?.into_iter().map(prediction).collect())
     }
@@ -53,21 +53,25 @@ impl Classifier {
     /// Each object must name every feature, so that a misspelled one does not pass for a null.
     pub fn predict_json(&self, objects: &[Json]) -> Result<Vec<Prediction<'_>>, LearnError> {
         let features = &self.encoding.features;
-        let column =
-            |it: &Feature| Column::optional(&it.name, if it.kind == Kind::Number { Type::Float } else { Type::List });
+        let column = |feature: &Feature| {
+            let ty = if feature.kind == FeatureKind::Number { Type::Float } else { Type::List };
+            Column::optional(&feature.name, ty)
+        };
         let mut rows = RowsBuilder::new(&Vec::from_iter(features.iter().map(column)));
         for object in objects {
-            let cell = |feature: &Feature| {
+            let value_of = |feature: &Feature| {
                 let given = object.get(&feature.name).ok_or_else(|| {
-                    let all = Vec::from_iter(features.iter().map(|it| it.name.as_str())).join(", ");
+                    let all = Vec::from_iter(features.iter().map(|feature| feature.name.as_str())).join(", ");
                     format!("`{}` is missing; give each of {all}, as null if it is not known", feature.name)
                 })?;
-                cell(feature.kind, given).ok_or_else(|| {
-                    let what = if feature.kind == Kind::Number { "a number" } else { "a text or a list of texts" };
+                parse_feature(feature.kind, given).ok_or_else(|| {
+                    let what =
+                        if feature.kind == FeatureKind::Number { "a number" } else { "a text or a list of texts" };
                     format!("the feature `{}` must be {what}, and is {given}", feature.name)
                 })
             };
-            rows.push(features.iter().map(cell).collect::<Result<Vec<_>, _>>().map_err(LearnError::Request)?)?;
+            let values = features.iter().map(value_of).collect::<Result<Vec<_>, _>>();
+            rows.push(values.map_err(LearnError::Request)?)?;
         }
         Ok(self.predict(&rows.finish()?)?)
     }
@@ -75,21 +79,22 @@ impl Classifier {
 
 impl Predictor for Classifier {
     fn derive(&self, wanted: &PredictionOutput, rows: &RecordBatch) -> Result<ArrayRef, ArrowError> {
-        let all = self.predict(rows)?.into_iter();
+        let predictions = self.predict(rows)?.into_iter();
         Ok(match wanted {
-            PredictionOutput::Class => Arc::new(StringArray::from_iter_values(all.map(|it| it.prediction))),
+            PredictionOutput::Class => Arc::new(StringArray::from_iter_values(predictions.map(|row| row.prediction))),
             PredictionOutput::Probability(None) => {
-                Arc::new(Float64Array::from_iter_values(all.map(|it| it.probability)))
+                Arc::new(Float64Array::from_iter_values(predictions.map(|row| row.probability)))
             }
             PredictionOutput::Probability(Some(class)) => {
-                Arc::new(Float64Array::from_iter(all.map(|it| it.probabilities.get(class.as_str()).copied())))
+                let of_class = predictions.map(|row| row.probabilities.get(class.as_str()).copied());
+                Arc::new(Float64Array::from_iter(of_class))
             }
         })
     }
 }
 
-/// A shell has only texts, so a number may be one, and a list may be one with commas.
-fn cell(kind: Kind, given: &Json) -> Option<Value<'static>> {
+/// Reads a feature's value from JSON. A shell has only texts, so a number may be a text, and a list a text with commas.
+fn parse_feature(kind: FeatureKind, given: &Json) -> Option<Value<'static>> {
     let text = |json: &Json| match json {
         Json::String(text) => Some(text.trim().to_owned()),
         Json::Number(number) if number.is_f64() => Some(number.as_f64()?.to_string()),
@@ -98,12 +103,14 @@ fn cell(kind: Kind, given: &Json) -> Option<Value<'static>> {
     };
     Some(match (kind, given) {
         (_, Json::Null) => Value::Null,
-        (Kind::Number, Json::Bool(truth)) => Value::Float(u8::from(*truth).into()),
-        (Kind::Number, _) => Value::Float(text(given)?.parse().ok().filter(|number: &f64| number.is_finite())?),
-        (Kind::List, Json::Array(items)) => {
-            Value::List(items.iter().map(|it| text(it).map(Some)).collect::<Option<_>>()?)
+        (FeatureKind::Number, Json::Bool(truth)) => Value::Float(u8::from(*truth).into()),
+        (FeatureKind::Number, _) => Value::Float(text(given)?.parse().ok().filter(|number: &f64| number.is_finite())?),
+        (FeatureKind::List, Json::Array(items)) => {
+            Value::List(items.iter().map(|item| text(item).map(Some)).collect::<Option<_>>()?)
         }
-        (Kind::List, _) => Value::List(text(given)?.split(',').map(|item| Some(item.trim().to_owned())).collect()),
-        (Kind::Category, _) => Value::List(vec![Some(text(given)?)]),
+        (FeatureKind::List, _) => {
+            Value::List(text(given)?.split(',').map(|item| Some(item.trim().to_owned())).collect())
+        }
+        (FeatureKind::Category, _) => Value::List(vec![Some(text(given)?)]),
     })
 }

@@ -1,4 +1,4 @@
-//! Many lists in one allocation: a sparse matrix by rows, whose rows keep their order.
+//! Many lists in one allocation, as in a compressed sparse row matrix. Takes entries and gives each list, in order.
 
 use std::ops::Range;
 
@@ -11,11 +11,14 @@ pub(super) struct Lists<T> {
 
 impl<T: Copy + Default> Lists<T> {
     /// Each entry comes with the number of its list, and keeps its order within that. There are under 2³² of them.
-    pub fn gather(lists: usize, entries: impl Iterator<Item = (u32, T)> + Clone) -> Self {
+    pub fn from_entries(lists: usize, entries: impl Iterator<Item = (u32, T)> + Clone) -> Self {
         let mut bounds = vec![0; lists + 1];
         entries.clone().for_each(|(list, _)| bounds[list as usize + 1] += 1);
-        (0..lists).for_each(|list| bounds[list + 1] += bounds[list]);
-        let (mut next, mut all) = (bounds.clone(), vec![T::default(); bounds[lists] as usize]);
+        for list in 0..lists {
+            bounds[list + 1] += bounds[list];
+        }
+        let mut next = bounds.clone();
+        let mut all = vec![T::default(); bounds[lists] as usize];
         entries.for_each(|(list, entry)| {
             all[next[list as usize] as usize] = entry;
             next[list as usize] += 1;
@@ -35,13 +38,13 @@ impl<T: Copy + Default> Lists<T> {
         &self.all[self.range(list)]
     }
 
-    /// As [`gather`](Self::gather) takes them.
+    /// Every entry with the number of its list, as [`from_entries`](Self::from_entries) takes them.
     pub fn entries(&self) -> impl Iterator<Item = (u32, T)> + Clone {
         (0..self.len() as u32).flat_map(|list| self.get(list).iter().map(move |entry| (list, *entry)))
     }
 
-    /// The first part of each list, of the length that `keep` makes of its length.
-    pub fn heads(&self, keep: impl Fn(usize) -> usize) -> Self {
+    /// A prefix of each list. `keep` takes the list's length and gives that of the prefix.
+    pub fn prefixes(&self, keep: impl Fn(usize) -> usize) -> Self {
         (0..self.len() as u32).map(|list| &self.get(list)[..keep(self.range(list).len())]).collect()
     }
 
@@ -52,7 +55,8 @@ impl<T: Copy + Default> Lists<T> {
 
 impl<T: Copy, L: AsRef<[T]>> FromIterator<L> for Lists<T> {
     fn from_iter<I: IntoIterator<Item = L>>(lists: I) -> Self {
-        let (mut bounds, mut all) = (vec![0], Vec::new());
+        let mut bounds = vec![0];
+        let mut all = Vec::new();
         for list in lists {
             all.extend_from_slice(list.as_ref());
             bounds.push(all.len() as u32);

@@ -1,4 +1,5 @@
-//! Recommenders. Users and items are numbered in the order of their ids, and all else works on those numbers.
+//! Recommenders: take a user and give the items to offer. Users and items are numbered in the order of their ids, and
+//! everything else works on those numbers.
 
 mod evaluate;
 mod fit;
@@ -12,9 +13,9 @@ mod train;
 
 use std::collections::{BTreeMap, HashMap};
 
-use fit::Fitted;
+use fit::FittedModel;
 use lists::Lists;
-use rank::{Pick, Reason, Tally};
+use rank::{RankedItem, Reason, SparseAccumulator};
 pub use ratings::Ratings;
 use serde::Serialize;
 use serde_json::Value as Json;
@@ -27,9 +28,9 @@ pub struct Recommender {
     is_numbered: bool,
     /// Each user's items, oldest first.
     seen: Lists<u32>,
-    fitted: Fitted,
+    fitted: FittedModel,
     /// The inverse document frequency of each genre, over the items.
-    rarity: HashMap<String, f64>,
+    genre_idf: HashMap<String, f64>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -60,31 +61,34 @@ pub struct Recommendation<'a> {
 }
 
 impl Recommender {
-    fn new(users: Vec<String>, items: Vec<Item>, is_numbered: bool, seen: Lists<u32>, fitted: Fitted) -> Self {
+    fn new(users: Vec<String>, items: Vec<Item>, is_numbered: bool, seen: Lists<u32>, fitted: FittedModel) -> Self {
         let mut counts = HashMap::<String, f64>::new();
-        items.iter().flat_map(|item| &item.genres).for_each(|genre| *counts.entry(genre.clone()).or_default() += 1.0);
+        for genre in items.iter().flat_map(|item| &item.genres) {
+            *counts.entry(genre.clone()).or_default() += 1.0;
+        }
         // Smoothed, as scikit-learn does.
-        let rarity =
-            counts.into_iter().map(|(genre, count)| (genre, 1.0 + ((1 + items.len()) as f64 / (1.0 + count)).ln()));
-        Self { users: users.into_iter().zip(0..).collect(), rarity: rarity.collect(), items, is_numbered, seen, fitted }
+        let idf = |count: f64| 1.0 + ((1 + items.len()) as f64 / (1.0 + count)).ln();
+        let genre_idf = counts.into_iter().map(|(genre, count)| (genre, idf(count))).collect();
+        Self { users: users.into_iter().zip(0..).collect(), genre_idf, items, is_numbered, seen, fitted }
     }
 
-    /// Never an item that the user has rated, so there may be fewer than `n`.
+    /// The best `n` items for the user. An item that the user has rated is never among them, so there may be fewer.
     pub fn recommend(&self, user: &str, n: usize) -> Recommendations<'_> {
         let user = self.users.get(user).copied();
         let history = user.map_or(&[][..], |user| self.seen.get(user));
-        let mut tally = Tally::new(self.items.len().max(self.users.len()));
-        let picks = self.fitted.rank(&self.seen, user, n, &mut tally);
-        let genre_similarity =
-            cosine(&self.profile(history.iter().copied()), &self.profile(picks.iter().map(|it| it.item)));
+        let mut accumulator = SparseAccumulator::new(self.items.len().max(self.users.len()));
+        let picks = self.fitted.rank(&self.seen, user, n, &mut accumulator);
+        let rated_genres = self.genre_profile(history.iter().copied());
+        let offered_genres = self.genre_profile(picks.iter().map(|pick| pick.item));
+        let genre_similarity = cosine(&rated_genres, &offered_genres);
         Recommendations {
             popular: user.is_none(),
             genre_similarity,
-            items: picks.iter().map(|it| self.describe(it)).collect(),
+            items: picks.iter().map(|pick| self.describe(pick)).collect(),
         }
     }
 
-    fn describe(&self, pick: &Pick) -> Recommendation<'_> {
+    fn describe(&self, pick: &RankedItem) -> Recommendation<'_> {
         let Item { id, title, genres, tags } = &self.items[pick.item as usize];
         let why = match pick.reason {
             Reason::Popular { ratings } => {
@@ -96,14 +100,18 @@ impl Recommender {
                 format!("you rated {}, and people who did also rated this", other.title.as_ref().unwrap_or(&other.id))
             }
         };
-        let item = id.parse::<i64>().ok().filter(|_| self.is_numbered).map_or_else(|| id.as_str().into(), Json::from);
+        let item = match id.parse::<i64>() {
+            Ok(number) if self.is_numbered => Json::from(number),
+            _ => Json::from(id.as_str()),
+        };
         Recommendation { item, title: title.as_deref(), genres, tags, score: pick.score, why }
     }
 
-    fn profile(&self, items: impl Iterator<Item = u32>) -> BTreeMap<&str, f64> {
+    /// The TF-IDF weight of each genre among the items.
+    fn genre_profile(&self, items: impl Iterator<Item = u32>) -> BTreeMap<&str, f64> {
         let mut weights = BTreeMap::new();
         for genre in items.flat_map(|item| &self.items[item as usize].genres) {
-            *weights.entry(genre.as_str()).or_default() += self.rarity[genre];
+            *weights.entry(genre.as_str()).or_default() += self.genre_idf[genre];
         }
         weights
     }
@@ -113,5 +121,6 @@ fn cosine(one: &BTreeMap<&str, f64>, other: &BTreeMap<&str, f64>) -> Option<f64>
     let product = |one: &BTreeMap<&str, f64>, other: &BTreeMap<&str, f64>| {
         one.iter().map(|(genre, weight)| weight * other.get(genre).unwrap_or(&0.0)).sum::<f64>()
     };
-    Some(product(one, other) / (product(one, one) * product(other, other)).sqrt()).filter(|cosine| cosine.is_finite())
+    let cosine = product(one, other) / (product(one, one) * product(other, other)).sqrt();
+    cosine.is_finite().then_some(cosine)
 }

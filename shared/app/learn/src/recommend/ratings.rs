@@ -1,4 +1,4 @@
-//! Gathering ratings, and putting them into an order that does not depend on how they came.
+//! Takes rows of ratings and gives each user's history, in an order that does not depend on the order of the rows.
 
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{Float64Type, Int64Type};
@@ -9,12 +9,12 @@ use tidemark_types::{Type, Value, View};
 
 use super::Item;
 use super::lists::Lists;
-use crate::{LearnError, column, shuffled};
+use crate::{LearnError, column, seeded_hash};
 
 pub struct Ratings {
     pub(super) spec: Recommend,
-    users: Numbering,
-    items: Numbering,
+    users: IdDictionary,
+    items: IdDictionary,
     all: Vec<Rating>,
     described: HashMap<String, Item>,
 }
@@ -22,17 +22,17 @@ pub struct Ratings {
 #[derive(Clone, Copy)]
 struct Rating {
     user: u32,
-    rated: Rated,
+    rated: RatedItem,
     time: i64,
 }
 
 /// An item's number, and in the lowest bit whether the user liked it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Rated(u32);
+pub(super) struct RatedItem(u32);
 
-/// Numbers ids as they come. A column has only one of the two kinds.
+/// Numbers ids in the order of their arrival. A column has only one of the two kinds.
 #[derive(Default)]
-struct Numbering {
+struct IdDictionary {
     ints: HashMap<i64, u32>,
     texts: HashMap<String, u32>,
 }
@@ -40,11 +40,11 @@ struct Numbering {
 pub(super) struct Histories {
     pub users: Vec<String>,
     pub items: Vec<Item>,
-    /// Each user's, by time and then by item.
-    pub rated: Lists<Rated>,
+    /// Each user's ratings, by time and then by item.
+    pub rated: Lists<RatedItem>,
 }
 
-impl Rated {
+impl RatedItem {
     pub fn new(item: u32, is_liked: bool) -> Self {
         Self(item << 1 | u32::from(is_liked))
     }
@@ -60,29 +60,38 @@ impl Rated {
 
 impl Ratings {
     pub fn new(spec: &Recommend) -> Self {
-        let (users, items, all, described) = Default::default();
-        Self { spec: spec.clone(), users, items, all, described }
+        Self {
+            spec: spec.clone(),
+            users: IdDictionary::default(),
+            items: IdDictionary::default(),
+            all: Vec::new(),
+            described: HashMap::default(),
+        }
     }
 
     /// A row without a user or an item is left out. Without a `rating` column, every row counts as liked.
     pub fn add(&mut self, rows: &RecordBatch) -> Result<(), LearnError> {
         let Recommend { user, item, rating, time, liked, .. } = &self.spec;
-        let (users, items) = (column(rows, Some(&user.name), user.ty)?, column(rows, Some(&item.name), item.ty)?);
-        let (stars, times) = (column(rows, rating.as_deref(), Type::Float)?, column(rows, time.as_deref(), Type::Int)?);
-        let (users, items) = (View::new(&users)?, View::new(&items)?);
-        let others = stars.as_primitive::<Float64Type>().iter().zip(times.as_primitive::<Int64Type>());
-        for (row, (stars, time)) in others.enumerate() {
-            let (user, item) = (users.get(row), items.get(row));
+        let users = column(rows, Some(&user.name), user.ty)?;
+        let items = column(rows, Some(&item.name), item.ty)?;
+        let stars = column(rows, rating.as_deref(), Type::Float)?;
+        let times = column(rows, time.as_deref(), Type::Int)?;
+        let users = View::new(&users)?;
+        let items = View::new(&items)?;
+        let stars_and_times = stars.as_primitive::<Float64Type>().iter().zip(times.as_primitive::<Int64Type>());
+        for (row, (stars, time)) in stars_and_times.enumerate() {
+            let user = users.get(row);
+            let item = items.get(row);
             if !user.is_null() && !item.is_null() {
-                let rated =
-                    Rated::new(self.items.number(item), stars.map_or(rating.is_none(), |stars| stars >= *liked));
+                let is_liked = stars.map_or(rating.is_none(), |stars| stars >= *liked);
+                let rated = RatedItem::new(self.items.number(item), is_liked);
                 self.all.push(Rating { user: self.users.number(user), rated, time: time.unwrap_or(i64::MIN) });
             }
         }
         if self.all.len() >= i32::MAX as usize { Err(LearnError::TooManyRatings) } else { Ok(()) }
     }
 
-    /// Rows with the item's id, and any of `title`, `genres` and `tags`.
+    /// Takes descriptions of items: rows with the item's id, and any of `title`, `genres` and `tags`.
     pub fn describe(&mut self, rows: &RecordBatch) -> Result<(), LearnError> {
         let wanted =
             [(&*self.spec.item.name, Type::Text), ("title", Type::Text), ("genres", Type::List), ("tags", Type::List)];
@@ -99,20 +108,28 @@ impl Ratings {
     /// Of several ratings of an item by one user, the latest counts.
     pub(super) fn into_histories(self) -> Histories {
         let Self { users, items, mut all, mut described, spec } = self;
-        let ((users, user_places), (items, item_places)) = (users.sorted(), items.sorted());
+        let (users, user_places) = users.sorted();
+        let (items, item_places) = items.sorted();
         for Rating { user, rated, .. } in &mut all {
-            (*user, *rated) =
-                (user_places[*user as usize], Rated::new(item_places[rated.item() as usize], rated.is_liked()));
+            *user = user_places[*user as usize];
+            *rated = RatedItem::new(item_places[rated.item() as usize], rated.is_liked());
         }
-        // Otherwise the items with the highest ids would end every history, and be all that is tested on.
-        for rating in all.iter_mut().filter(|_| spec.time.is_none()) {
-            let pair = u64::from(rating.user) << 32 | u64::from(rating.rated.item());
-            rating.time = shuffled(spec.seed, &pair.to_le_bytes()).cast_signed();
+        // Ratings without a time are shuffled. Otherwise the items with the highest ids would end every history, and be
+        // all that is tested on.
+        if spec.time.is_none() {
+            for rating in &mut all {
+                let pair = u64::from(rating.user) << 32 | u64::from(rating.rated.item());
+                rating.time = seeded_hash(spec.seed, &pair.to_le_bytes()).cast_signed();
+            }
         }
-        all.par_sort_unstable_by_key(|it| std::cmp::Reverse((it.user, it.time, it.rated)));
+        // Each user's latest rating comes first, so the first of an item is the one to keep.
+        all.par_sort_unstable_by_key(|rating| std::cmp::Reverse((rating.user, rating.time, rating.rated)));
         let mut last_user = vec![u32::MAX; items.len()];
-        all.retain(|it| std::mem::replace(&mut last_user[it.rated.item() as usize], it.user) != it.user);
-        let rated = Lists::gather(users.len(), all.iter().rev().map(|it| (it.user, it.rated)));
+        all.retain(|rating| {
+            let previous_user = std::mem::replace(&mut last_user[rating.rated.item() as usize], rating.user);
+            previous_user != rating.user
+        });
+        let rated = Lists::from_entries(users.len(), all.iter().rev().map(|rating| (rating.user, rating.rated)));
         let items =
             items.into_iter().map(|id| described.remove(&id).unwrap_or(Item { id, ..Item::default() })).collect();
         Histories { users, items, rated }
@@ -120,7 +137,9 @@ impl Ratings {
 }
 
 impl Item {
-    pub(super) fn read([id, title, genres, tags]: [Value<'_>; 4]) -> Option<Self> {
+    /// Reads an item from its four columns. `None` if it has no id.
+    pub(super) fn read(cells: [Value<'_>; 4]) -> Option<Self> {
+        let [id, title, genres, tags] = cells;
         let text = |cell| if let Value::Text(text) = cell { Some(text.into_owned()) } else { None };
         let list =
             |cell| if let Value::List(items) = cell { items.into_iter().flatten().collect() } else { Vec::new() };
@@ -128,7 +147,7 @@ impl Item {
     }
 }
 
-impl Numbering {
+impl IdDictionary {
     fn number(&mut self, id: Value<'_>) -> u32 {
         let next = (self.ints.len() + self.texts.len()) as u32;
         match id {
@@ -142,13 +161,16 @@ impl Numbering {
 
     /// The ids in their order, and for each number its place among them.
     fn sorted(self) -> (Vec<String>, Vec<u32>) {
-        let (mut ints, mut texts) = (Vec::from_iter(self.ints), Vec::from_iter(self.texts));
+        let mut ints = Vec::from_iter(self.ints);
+        let mut texts = Vec::from_iter(self.texts);
         ints.sort_unstable();
         texts.sort_unstable();
         let (ids, numbers): (Vec<_>, Vec<_>) =
             ints.into_iter().map(|(id, number)| (id.to_string(), number)).chain(texts).unzip();
         let mut places = vec![0; ids.len()];
-        numbers.into_iter().zip(0..).for_each(|(number, place)| places[number as usize] = place);
+        for (number, place) in numbers.into_iter().zip(0..) {
+            places[number as usize] = place;
+        }
         (ids, places)
     }
 }

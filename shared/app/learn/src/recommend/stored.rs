@@ -1,5 +1,6 @@
-//! A recommender as a table. Its `part` says what a row is: a `user` or an `item` with its `number` and its `id`; an item
-//! (`other`) that a user has `seen`, in their order; or a `neighbour` (`other`) of an item, with its `weight`.
+//! Writes a recommender as a table and reads it back. A row's `part` says what it is: a `user` or an `item` with its
+//! `number` and its `id`; an item (`other`) that a user has `seen`, in their order; or a `neighbour` (`other`) of an
+//! item, with its `weight`.
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use tidemark_config::Filtering;
 use tidemark_schema::columns;
 use tidemark_types::{RowsBuilder, Type, Value, View, arrow_schema};
 
-use super::fit::{Fitted, Links, raters};
+use super::fit::{FittedModel, Links, raters};
 use super::lists::Lists;
 use super::train::Settings;
 use super::{Item, Recommender};
@@ -36,11 +37,11 @@ impl Recommender {
         let neighbours =
             neighbours.into_iter().flat_map(Lists::entries).map(|(item, (other, weight))| (item, other, Some(weight)));
         let seen = self.seen.entries().map(|(user, item)| (user, item, None));
-        let named = batches(users.zip(0..), |rows| named("user", rows))
-            .chain(batches(self.items.iter().cloned().zip(0..), |rows| named("item", rows)));
-        named
-            .chain(batches(seen, |rows| pairs("seen", &rows)))
-            .chain(batches(neighbours, |rows| pairs("neighbour", &rows)))
+        let user_rows = batches(users.zip(0..), |rows| entity_rows("user", rows));
+        let item_rows = batches(self.items.iter().cloned().zip(0..), |rows| entity_rows("item", rows));
+        let seen_rows = batches(seen, |rows| pair_rows("seen", &rows));
+        let neighbour_rows = batches(neighbours, |rows| pair_rows("neighbour", &rows));
+        user_rows.chain(item_rows).chain(seen_rows).chain(neighbour_rows)
     }
 }
 
@@ -49,11 +50,13 @@ fn batches<T>(
     build: impl Fn(Vec<T>) -> Result<RecordBatch, ArrowError>,
 ) -> impl Iterator<Item = Result<RecordBatch, ArrowError>> {
     std::iter::from_fn(move || {
-        Some(Vec::from_iter(rows.by_ref().take(ROWS_PER_BATCH))).filter(|it| !it.is_empty()).map(&build)
+        let batch = Vec::from_iter(rows.by_ref().take(ROWS_PER_BATCH));
+        if batch.is_empty() { None } else { Some(build(batch)) }
     })
 }
 
-fn named(part: &str, all: Vec<(Item, i64)>) -> Result<RecordBatch, ArrowError> {
+/// The rows of users or items, each given with its number.
+fn entity_rows(part: &str, all: Vec<(Item, i64)>) -> Result<RecordBatch, ArrowError> {
     let mut rows = RowsBuilder::new(&columns::recommender());
     let list = |items: Vec<String>| {
         if items.is_empty() { Value::Null } else { Value::List(items.into_iter().map(Some).collect()) }
@@ -73,8 +76,8 @@ fn named(part: &str, all: Vec<(Item, i64)>) -> Result<RecordBatch, ArrowError> {
     rows.finish()
 }
 
-/// There are millions of these, so they are built a column at a time.
-fn pairs(part: &str, rows: &[(u32, u32, Option<f32>)]) -> Result<RecordBatch, ArrowError> {
+/// The rows of `seen` or `neighbour`. There are millions of them, so they are built a column at a time.
+fn pair_rows(part: &str, rows: &[(u32, u32, Option<f32>)]) -> Result<RecordBatch, ArrowError> {
     let schema = arrow_schema(&columns::recommender());
     let mut columns: Vec<ArrayRef> = vec![
         Arc::new(StringArray::new_repeated(part, rows.len())),
@@ -92,13 +95,14 @@ impl Loading {
         let [numbers, others] = [1, 2].map(|index| rows.column(index).as_primitive::<Int64Type>().values());
         let weights = rows.column(3).as_primitive::<Float64Type>().values();
         for (row, part) in rows.column(0).as_string::<i32>().iter().enumerate() {
-            let (number, other) = (numbers[row] as u32, others[row] as u32);
-            let named = || Item::read([4, 5, 6, 7].map(|index| views[index].get(row))).ok_or(LearnError::Damaged);
+            let number = numbers[row] as u32;
+            let other = others[row] as u32;
+            let entity = || Item::read([4, 5, 6, 7].map(|index| views[index].get(row))).ok_or(LearnError::Damaged);
             match part {
                 Some("seen") => self.seen.push((number, other)),
                 Some("neighbour") => self.neighbours.push((number, (other, weights[row] as f32))),
-                Some("user") => self.users.push(named()?.id),
-                Some("item") => self.items.push(named()?),
+                Some("user") => self.users.push(entity()?.id),
+                Some("item") => self.items.push(entity()?),
                 _ => return Err(LearnError::Damaged),
             }
         }
@@ -108,20 +112,23 @@ impl Loading {
     pub fn finish(self, summary: &Summary) -> Result<Recommender, LearnError> {
         let Self { users, items, seen, neighbours } = self;
         let is_item = |number: u32| (number as usize) < items.len();
-        let is_whole = seen.iter().all(|&(user, item)| (user as usize) < users.len() && is_item(item))
-            && neighbours.iter().all(|&(item, (other, weight))| is_item(item) && is_item(other) && weight > 0.0);
-        let settings =
-            summary.details.get("settings").and_then(|it| serde_json::from_value::<Settings>(it.clone()).ok());
-        let settings = settings.filter(|_| is_whole).ok_or(LearnError::Damaged)?;
-        let seen = Lists::gather(users.len(), seen.iter().copied());
+        let is_seen_valid = seen.iter().all(|&(user, item)| (user as usize) < users.len() && is_item(item));
+        let are_neighbours_valid =
+            neighbours.iter().all(|&(item, (other, weight))| is_item(item) && is_item(other) && weight > 0.0);
+        if !is_seen_valid || !are_neighbours_valid {
+            return Err(LearnError::Damaged);
+        }
+        let settings = summary.details.get("settings").ok_or(LearnError::Damaged)?;
+        let settings: Settings = serde_json::from_value(settings.clone()).map_err(|_| LearnError::Damaged)?;
+        let seen = Lists::from_entries(users.len(), seen.iter().copied());
         let links = if summary.method == Filtering::Users.as_str() {
             Links::Users { raters: raters(&seen, items.len()), peers: settings.neighbours }
         } else {
             let recency = settings.sequence.map(|sequence| sequence.recency);
-            Links::Items { neighbours: Lists::gather(items.len(), neighbours.iter().copied()), recency }
+            Links::Items { neighbours: Lists::from_entries(items.len(), neighbours.iter().copied()), recency }
         };
         let is_numbered = summary.details.get("item_type") == Some(&serde_json::json!(Type::Int));
-        let fitted = Fitted::new(&seen, items.len(), links);
+        let fitted = FittedModel::new(&seen, items.len(), links);
         Ok(Recommender::new(users, items, is_numbered, seen, fitted))
     }
 }
