@@ -13,8 +13,9 @@ use crate::state::{GROUP, time_first};
 
 const PAGE_BYTES: usize = 7000;
 const MAX_CHUNKS: usize = 12;
-/// After the window's start in a page's key: either the greatest `by` that it may hold follows, or it holds all the rest.
+/// Follows the window's start in a page's key, and is followed by the greatest `by` that the page may hold.
 const UP_TO: u8 = 0;
+/// Follows the window's start in the key of the last page, which holds all the rest.
 const REST: u8 = 1;
 
 /// The values of `by`, and the group as it is stored.
