@@ -1,4 +1,5 @@
-//! Giving up on a file that nobody waits for. Only a packed one is worth it: a few bytes can unpack to minutes of work.
+//! Cancels the reading of a file that nobody waits for. Only a packed file is worth cancelling: a few bytes can unpack
+//! to minutes of work.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -7,15 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::container::Stream;
 
-const WANTED: u8 = 0;
+const ACTIVE: u8 = 0;
 const CANCELLED: u8 = 1;
 const COMMITTED: u8 = 2;
 
-/// Clones share their state.
+/// Says whether a read has been cancelled. Clones share their state.
 #[derive(Clone, Debug, Default)]
 pub struct Cancellation(Arc<AtomicU8>);
 
-/// Cancels when it is dropped.
+/// A guard that cancels the read when it is dropped.
 pub struct CancelOnDrop(Cancellation);
 
 impl Cancellation {
@@ -23,7 +24,7 @@ impl Cancellation {
         CancelOnDrop(self.clone())
     }
 
-    /// From now on the file is read to its end, whatever has happened or will.
+    /// From now on the file is read to its end, even if the read was or will be cancelled.
     pub fn commit(&self) {
         self.0.store(COMMITTED, Relaxed);
     }
@@ -42,7 +43,7 @@ impl Cancellation {
 
 impl Drop for CancelOnDrop {
     fn drop(&mut self) {
-        let _ = self.0.0.compare_exchange(WANTED, CANCELLED, Relaxed, Relaxed);
+        let _ = self.0.0.compare_exchange(ACTIVE, CANCELLED, Relaxed, Relaxed);
     }
 }
 

@@ -1,4 +1,5 @@
-//! The logical types of Kafka Connect and Debezium, which say what a number counts.
+//! The logical types of Kafka Connect and Debezium, which say what a number counts. Takes an encoded value and gives
+//! its usual text.
 
 use arrow::datatypes::{Decimal256Type, DecimalType, Field, i256};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -8,9 +9,9 @@ use chrono::{DateTime, NaiveDate, NaiveTime, SecondsFormat};
 pub(crate) enum Logical {
     /// Days since 1970.
     Date,
-    /// Since 1970.
+    /// Units since 1970.
     Timestamp(Unit),
-    /// Since midnight.
+    /// Units since midnight.
     Time(Unit),
     /// The unscaled value's bytes, in Base64.
     Decimal { scale: i8 },
@@ -26,7 +27,7 @@ pub(crate) enum Unit {
 const DECIMAL: &str = "org.apache.kafka.connect.data.Decimal";
 
 impl Logical {
-    /// `scale` is the parameter that a decimal has.
+    /// The type with this schema name. `scale` is the parameter that a decimal has.
     pub fn named(name: &str, scale: Option<&str>) -> Option<Self> {
         if name == DECIMAL {
             return Some(Self::Decimal { scale: scale?.parse().ok()? });
@@ -44,14 +45,15 @@ impl Logical {
         })
     }
 
-    /// The Avro decoder keeps a type's further attributes as JSON text in the field's metadata.
+    /// The type of an Avro field. The decoder keeps a type's further attributes as JSON text in the field's metadata.
     pub fn of_avro(field: &Field) -> Option<Self> {
         let attribute = |name: &str| serde_json::from_str::<serde_json::Value>(field.metadata().get(name)?).ok();
-        let (name, parameters) = (attribute("connect.name")?, attribute("connect.parameters").unwrap_or_default());
+        let name = attribute("connect.name")?;
+        let parameters = attribute("connect.parameters").unwrap_or_default();
         Self::named(name.as_str()?, parameters["scale"].as_str())
     }
 
-    /// A field for numbers takes a date or a time as the count that it is.
+    /// Whether the type applies to a field. A numeric field takes a date or a time as its raw count.
     pub fn applies_to(self, is_numeric_field: bool) -> bool {
         !is_numeric_field || matches!(self, Self::Decimal { .. })
     }
@@ -70,7 +72,8 @@ impl Logical {
             }
             Self::Decimal { scale } => {
                 let bytes = BASE64_STANDARD.decode(written).ok()?;
-                let mut extended = [if bytes.first()?.cast_signed() < 0 { 0xff } else { 0 }; 32];
+                let is_negative = bytes.first()?.cast_signed() < 0;
+                let mut extended = [if is_negative { 0xff } else { 0 }; 32];
                 extended[32_usize.checked_sub(bytes.len())?..].copy_from_slice(&bytes);
                 Some(Decimal256Type::format_decimal(i256::from_be_bytes(extended), u8::MAX, scale))
             }
@@ -79,13 +82,14 @@ impl Logical {
 }
 
 impl Unit {
-    /// Seconds and nanoseconds.
+    /// Splits a count of this unit into seconds and nanoseconds.
     fn split(self, count: i64) -> (i64, u32) {
         let per_second = match self {
             Self::Millis => 1000,
             Self::Micros => 1_000_000,
             Self::Nanos => 1_000_000_000,
         };
-        (count.div_euclid(per_second), (count.rem_euclid(per_second) * (1_000_000_000 / per_second)) as u32)
+        let nanos = count.rem_euclid(per_second) * (1_000_000_000 / per_second);
+        (count.div_euclid(per_second), nanos as u32)
     }
 }

@@ -1,4 +1,4 @@
-//! What a lookup looks in.
+//! The in-memory table of a lookup join. Takes the rows of the looked-up stream, and gives their columns by key.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
@@ -9,7 +9,7 @@ use arrow::error::ArrowError;
 use tidemark_plan::Lookup;
 use tidemark_types::{Builder, Value, View};
 
-/// Keys and values as postcard has them.
+/// Keys and values, encoded with postcard.
 type Shard = HashMap<Box<[u8]>, Box<[u8]>, foldhash::fast::RandomState>;
 
 /// The columns that one lookup copies, of the newest row of each key. A clone is a snapshot: it shares everything, and
@@ -24,10 +24,13 @@ impl std::fmt::Debug for Dimension {
 }
 
 fn encode(columns: &[View<'_>], row: usize) -> Result<Vec<u8>, ArrowError> {
-    columns.iter().try_fold(Vec::new(), |bytes, column| postcard::to_extend(&column.get(row), bytes)).map_err(failed)
+    columns
+        .iter()
+        .try_fold(Vec::new(), |bytes, column| postcard::to_extend(&column.get(row), bytes))
+        .map_err(to_arrow_error)
 }
 
-fn failed(error: postcard::Error) -> ArrowError {
+fn to_arrow_error(error: postcard::Error) -> ArrowError {
     ArrowError::ExternalError(error.into())
 }
 
@@ -36,7 +39,7 @@ fn shard_of(key: &[u8]) -> u8 {
 }
 
 impl Dimension {
-    /// Rows of the stream that is looked up, each key's in the order of their offsets.
+    /// Adds rows of the stream that is looked up. Each key's rows must come in the order of their offsets.
     pub fn add(&mut self, lookup: &Lookup, rows: &RecordBatch) -> Result<(), ArrowError> {
         let keys = lookup.from.key.iter().map(|name| View::named(rows, name)).collect::<Result<Vec<_>, _>>()?;
         let values = lookup.select.iter().map(|(name, _)| View::named(rows, name)).collect::<Result<Vec<_>, _>>()?;
@@ -60,11 +63,17 @@ impl Dimension {
         for row in 0..rows {
             let key = encode(keys, row)?;
             let mut found = self.0.get(&shard_of(&key)).and_then(|shard| shard.get(&*key)).map(|bytes| &**bytes);
-            missing.extend(found.is_none().then_some(row));
+            if found.is_none() {
+                missing.push(row);
+            }
             for column in &mut columns {
-                let (value, rest) = found.map(postcard::take_from_bytes).transpose().map_err(failed)?.unzip();
-                column.push(&value.unwrap_or(Value::Null))?;
-                found = rest;
+                let Some(bytes) = found else {
+                    column.push(&Value::Null)?;
+                    continue;
+                };
+                let (value, rest) = postcard::take_from_bytes::<Value>(bytes).map_err(to_arrow_error)?;
+                column.push(&value)?;
+                found = Some(rest);
             }
         }
         Ok((columns.into_iter().map(Builder::finish).collect(), missing))

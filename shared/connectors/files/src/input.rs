@@ -1,3 +1,5 @@
+//! Takes bytes in memory or a file on disk, and gives one seekable reader for both.
+
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
@@ -9,24 +11,25 @@ use bytes::Bytes;
 /// A file's bytes, which can be read any number of times. A clone reads on from the same place, by itself.
 #[derive(Clone)]
 pub struct Input {
-    place: Place,
+    storage: Storage,
     len: u64,
     position: u64,
 }
 
 #[derive(Clone)]
-enum Place {
+enum Storage {
     Memory(Bytes),
     Disk(Arc<File>),
 }
 
 impl Input {
-    /// As long as the file is now, even if it grows.
+    /// The file up to its present length, even if it grows.
     pub fn of_file(file: File) -> io::Result<Self> {
-        Ok(Self { len: file.metadata()?.len(), place: Place::Disk(Arc::new(file)), position: 0 })
+        Ok(Self { len: file.metadata()?.len(), storage: Storage::Disk(Arc::new(file)), position: 0 })
     }
 
-    /// Copies `source` into a file in `folder`. It has no name, so it vanishes with the last clone, or with the process.
+    /// Copies `source` into a file in `folder`. The file has no name, so it vanishes with the last clone, or with the
+    /// process.
     pub fn spool(mut source: impl Read, folder: &Path) -> io::Result<Self> {
         let mut file = tempfile::tempfile_in(folder)?;
         io::copy(&mut source, &mut file)?;
@@ -37,12 +40,12 @@ impl Input {
         self.len
     }
 
-    /// Whether reading it may take a good deal of memory. Something small may unpack to anything.
+    /// Whether reading the input may take a good deal of memory. A small packed file may unpack to anything.
     pub fn may_be_large(&self) -> bool {
-        !matches!(&self.place, Place::Memory(bytes) if crate::container::is_text(bytes))
+        !matches!(&self.storage, Storage::Memory(bytes) if crate::container::is_text(bytes))
     }
 
-    /// BLAKE3, in hex.
+    /// The BLAKE3 hash of the bytes, in hex.
     pub fn digest(&self) -> io::Result<String> {
         Ok(blake3::Hasher::new().update_reader(self.at(0))?.finalize().to_string())
     }
@@ -54,17 +57,17 @@ impl Input {
 
 impl From<Vec<u8>> for Input {
     fn from(bytes: Vec<u8>) -> Self {
-        Self { len: bytes.len() as u64, place: Place::Memory(bytes.into()), position: 0 }
+        Self { len: bytes.len() as u64, storage: Storage::Memory(bytes.into()), position: 0 }
     }
 }
 
 impl Read for Input {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let wanted = self.len.saturating_sub(self.position).min(buffer.len() as u64) as usize;
-        let count = match &self.place {
+        let count = match &self.storage {
             _ if wanted == 0 => 0,
-            Place::Memory(bytes) => (&bytes[self.position as usize..]).read(buffer)?,
-            Place::Disk(file) => file.read_at(&mut buffer[..wanted], self.position)?,
+            Storage::Memory(bytes) => (&bytes[self.position as usize..]).read(buffer)?,
+            Storage::Disk(file) => file.read_at(&mut buffer[..wanted], self.position)?,
         };
         self.position += count as u64;
         Ok(count)

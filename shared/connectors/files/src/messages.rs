@@ -1,3 +1,5 @@
+//! Takes Kafka messages and gives one chunk of rows and rejects.
+
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -9,11 +11,11 @@ use crate::container::Part;
 use crate::plan::Purpose;
 use crate::{Chunk, Limits, Load, Options, ReadError, Refusal, Survey, typed};
 
-/// What a compressed message may come to. All its rows go in one transaction.
+/// The most that a compressed message may unpack to. All its rows go in one transaction.
 const MAX_UNPACKED_BYTES: u64 = 16 << 20;
 
 /// Reads messages into one chunk. Each is read as a small file of its own, so that what it means never depends on
-/// which others came with it. One that would be refused as a file is rejected.
+/// which others came with it. A message that would be refused as a file is rejected.
 pub struct Messages<'a> {
     stream: &'a Arc<Stream>,
     options: Options,
@@ -32,9 +34,9 @@ impl<'a> Messages<'a> {
         self.chunk.is_full()
     }
 
-    /// `name` says where the message is, and becomes its rows' `_file_name`.
+    /// Adds a message's rows. `name` says where the message is, and becomes its rows' `_file_name`.
     pub fn push(&mut self, name: &str, message: &[u8]) -> Result<(), ReadError> {
-        let survey = match self.judge(Survey::of_message(self.stream, message, &self.options))? {
+        let survey = match self.separate_refusal(Survey::of_message(self.stream, message, &self.options))? {
             Ok(survey) => survey,
             Err(refusal) => {
                 self.reject(name, message, RejectCode::Shape, refusal.to_string());
@@ -50,10 +52,10 @@ impl<'a> Messages<'a> {
         self.push_rows(name, &survey)
     }
 
-    /// The same for a message that an Avro schema has decoded into one row.
+    /// Adds a message that an Avro schema has decoded into one row.
     pub fn push_decoded(&mut self, name: &str, row: &RecordBatch) -> Result<(), ReadError> {
         let parts = [Part::of_decoded(row.clone())];
-        match self.judge(Survey::of_parts(self.stream, &parts, Purpose::Message, &self.options))? {
+        match self.separate_refusal(Survey::of_parts(self.stream, &parts, Purpose::Message, &self.options))? {
             Ok(survey) => self.push_rows(name, &survey)?,
             Err(refusal) => {
                 let json = typed::json_object(row, 0).unwrap_or_default();
@@ -63,8 +65,8 @@ impl<'a> Messages<'a> {
         Ok(())
     }
 
-    /// Sets a fault of the message apart from one of ours.
-    fn judge(&self, surveyed: Result<Survey, ReadError>) -> Result<Result<Survey, Refusal>, ReadError> {
+    /// Separates a fault of the message (the inner error) from a failure of ours (the outer error).
+    fn separate_refusal(&self, surveyed: Result<Survey, ReadError>) -> Result<Result<Survey, Refusal>, ReadError> {
         match surveyed {
             Ok(survey) => Ok(survey.check_centuries(self.load.origin.arrived).map(|()| survey)),
             Err(ReadError::Refused(refusal)) => Ok(Err(refusal)),

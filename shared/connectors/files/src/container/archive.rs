@@ -1,4 +1,5 @@
-//! Zip files. Nothing in one is ever written out under its name, so a name can lead nowhere.
+//! Takes a zip file and gives its members as streams. No member is ever written out under its name, so a name cannot
+//! lead to another path.
 
 use std::io;
 
@@ -10,41 +11,43 @@ use crate::text::excerpt;
 use crate::{Input, Limits, Refusal};
 
 const FORMAT: &str = "zip file";
-const NAMES_IN_A_MESSAGE: usize = 50;
-const PAPERWORK: [&str; 6] = ["readme", "license", "licence", "copying", "thumbs.db", "desktop.ini"];
+const MAX_NAMES_IN_MESSAGE: usize = 50;
+const NON_DATA_NAMES: [&str; 6] = ["readme", "license", "licence", "copying", "thumbs.db", "desktop.ini"];
 
 #[derive(Clone)]
 pub(super) struct Archive(ZipArchive<Input>);
 
 impl Archive {
     pub fn new(file: Input) -> io::Result<Self> {
-        pipe::attempt(FORMAT, || Ok(Self(ZipArchive::new(file)?)))
+        pipe::run_guarded(FORMAT, || Ok(Self(ZipArchive::new(file)?)))
     }
 
     /// Each file's index and name.
     pub fn files(&self) -> impl Iterator<Item = (usize, String)> + use<'_> {
         let name = |index| self.0.name_for_index(index)?.ok().map(|name| name.replace('\\', "/"));
-        (0..self.0.len()).filter_map(move |index| Some((index, name(index)?))).filter(|(_, name)| !name.ends_with('/'))
+        let entries = (0..self.0.len()).filter_map(move |index| Some((index, name(index)?)));
+        entries.filter(|(_, name)| !name.ends_with('/'))
     }
 
-    /// Those that match `wanted`, or else all but what systems and publishers add.
+    /// The files that match `wanted`, or else all files but what systems and publishers add.
     pub fn data_files(&self, wanted: Option<&GlobMatcher>, limits: Limits) -> io::Result<Vec<(usize, String)>> {
         let is_wanted = |path: &str| {
             let name = path.rsplit('/').next().unwrap_or_default().to_lowercase();
-            let is_paperwork = || PAPERWORK.iter().any(|word| name.starts_with(word) && !name.ends_with("sv"));
+            let is_non_data = || NON_DATA_NAMES.iter().any(|word| name.starts_with(word) && !name.ends_with("sv"));
             !name.starts_with(['.', '~'])
-                && wanted.map_or_else(|| !is_paperwork(), |glob| glob.is_match(path) || glob.is_match(&name))
+                && wanted.map_or_else(|| !is_non_data(), |glob| glob.is_match(path) || glob.is_match(&name))
         };
         let files: Vec<_> = self.files().filter(|(_, path)| is_wanted(path)).collect();
         if files.is_empty() && wanted.is_some() {
-            let names = self.files().take(NAMES_IN_A_MESSAGE).map(|(_, name)| excerpt(name.as_bytes())).collect();
+            let names = self.files().take(MAX_NAMES_IN_MESSAGE).map(|(_, name)| excerpt(name.as_bytes())).collect();
             return Err(Refusal::NoSuchPart { names, setting: "member" }.into());
         }
         let entries = || files.iter().filter_map(|(index, _)| self.0.by_index_data(*index).ok());
         if entries().any(|entry| entry.encrypted()) {
             return Err(Refusal::Unsupported { what: "an archive with a password", advice: "unpack it first" }.into());
         }
-        if entries().map(|entry| u128::from(entry.size())).sum::<u128>() > limits.unpacked_bytes.into() {
+        let stated_bytes: u128 = entries().map(|entry| u128::from(entry.size())).sum();
+        if stated_bytes > limits.unpacked_bytes.into() {
             return Err(Refusal::TooLarge { limit: limits.unpacked_bytes }.into());
         }
         Ok(files.into_iter().map(|(index, name)| (index, excerpt(name.as_bytes()))).collect())
@@ -52,6 +55,9 @@ impl Archive {
 
     pub fn open(&self, index: usize, limits: Limits) -> io::Result<Stream> {
         let mut archive = self.0.clone();
-        pipe::from(FORMAT, limits, move |out| Ok(io::copy(&mut archive.by_index(index)?, out).map(drop)?))
+        pipe::spawn_decoder(FORMAT, limits, move |out| {
+            io::copy(&mut archive.by_index(index)?, out)?;
+            Ok(())
+        })
     }
 }

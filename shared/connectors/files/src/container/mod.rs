@@ -1,4 +1,5 @@
-//! Opening whatever a table is packed in. Formats are told apart by content, whatever a name or a content type says.
+//! Takes a file and gives the tables packed in it, as text or as Arrow batches. Formats are told apart by content,
+//! whatever a name or a content type says.
 
 mod archive;
 mod avro;
@@ -14,7 +15,7 @@ use arrow::array::RecordBatch;
 use bzip2::read::MultiBzDecoder;
 use flate2::read::MultiGzDecoder;
 use liblzma::read::XzDecoder;
-use pipe::Guarded;
+use pipe::GuardedDecoder;
 use tidemark_plan::Dialect;
 use tidemark_types::Type;
 use workbook::{Sheet, Workbook};
@@ -24,9 +25,9 @@ use crate::{Cancellation, Input, Limits, Options, ReadError, Refusal, typed};
 pub(crate) type Stream = Box<dyn Read + Send>;
 pub(crate) type Batches = Box<dyn Iterator<Item = io::Result<RecordBatch>> + Send>;
 
-/// A compressed file in an archive is ordinary. Deeper than that, it is a mistake or a bomb.
+/// A compressed file in an archive is ordinary. Deeper nesting is a mistake or a bomb.
 const MAX_LAYERS: usize = 3;
-/// Each is opened to see whether it fits.
+/// Bounded because each part is opened to see whether it fits the stream.
 const MAX_PARTS: usize = 100;
 /// 128 MiB, which is what `zstd` itself allows.
 const MAX_ZSTD_WINDOW_LOG: u32 = 27;
@@ -38,7 +39,7 @@ const MAGIC_BYTES: u64 = 10;
 #[derive(Clone)]
 pub(crate) struct Part {
     content: Content,
-    /// From the outside in.
+    /// The compression and archive formats around the table, from the outside in.
     pub packing: Vec<&'static str>,
     pub member: Option<String>,
     cancellation: Cancellation,
@@ -70,6 +71,7 @@ enum Codec {
     Xz,
 }
 
+/// The format that a file's first bytes show.
 enum Magic {
     Compressed(Codec),
     /// Microsoft's compound file, which an xls workbook is.
@@ -103,7 +105,8 @@ pub(crate) fn is_text(start: &[u8]) -> bool {
     Magic::of(start).is_none()
 }
 
-struct Search<'a> {
+/// Walks through the layers of a file and collects its tables.
+struct PartFinder<'a> {
     dialect: &'a Dialect,
     options: &'a Options,
     found: Vec<Part>,
@@ -112,9 +115,9 @@ struct Search<'a> {
 impl Part {
     /// The tables in a file that the dialect does not rule out. There is at least one.
     pub fn all(input: &Input, dialect: &Dialect, options: &Options) -> Result<Vec<Self>, ReadError> {
-        let mut search = Search { dialect, options, found: Vec::new() };
-        search.within(Packed::Plain(input.at(0)), &[], None)?;
-        if search.found.is_empty() { Err(Refusal::Empty.into()) } else { Ok(search.found) }
+        let mut finder = PartFinder { dialect, options, found: Vec::new() };
+        finder.visit(Packed::Plain(input.at(0)), &[], None)?;
+        if finder.found.is_empty() { Err(Refusal::Empty.into()) } else { Ok(finder.found) }
     }
 
     pub fn of_decoded(rows: RecordBatch) -> Self {
@@ -126,7 +129,7 @@ impl Part {
         }
     }
 
-    /// `None` for text, which is CSV or JSON.
+    /// The name of the format. `None` for text, which is CSV or JSON.
     pub fn format(&self) -> Option<&'static str> {
         match &self.content {
             Content::Text(_) => None,
@@ -140,12 +143,13 @@ impl Part {
         if let Content::Sheet(sheet) = &self.content { Some(&sheet.name) } else { None }
     }
 
-    /// Whether it is read as [batches](Self::batches), and not as [text](Self::open).
+    /// Whether the part is read as [batches](Self::batches), and not as [text](Self::open).
     pub fn is_typed(&self) -> bool {
         matches!(self.content, Content::Avro(_) | Content::Parquet(_) | Content::Decoded(_))
     }
 
-    /// Text as it is, and a sheet as a JSON array on each line. A typed part has no text.
+    /// Opens the part as text: a text file as it is, and a sheet as a JSON array on each line. A typed part has no
+    /// text.
     pub fn open(&self, limits: Limits) -> io::Result<Stream> {
         let unpacked = match self.content.clone() {
             Content::Text(plain @ Packed::Plain(_)) => return plain.open(limits),
@@ -156,16 +160,16 @@ impl Part {
         Ok(self.cancellation.interrupting(unpacked))
     }
 
-    /// Text and sheets have none.
+    /// The Arrow batches of a typed part. Text and sheets have none.
     pub fn batches(&self, limits: Limits) -> io::Result<Batches> {
         let cancellation = self.cancellation.clone();
         Ok(match self.content.clone() {
             Content::Avro(bytes) => {
-                let mut blocks = pipe::attempt("Avro file", || avro::Blocks::open(bytes.open(limits)?))?;
+                let mut blocks = pipe::run_guarded("Avro file", || avro::Blocks::open(bytes.open(limits)?))?;
                 pipe::batches("Avro file", limits, cancellation, move || blocks.next())
             }
             Content::Parquet(file) => {
-                let mut reader = pipe::attempt("Parquet file", || parquet::batches(file, limits))?;
+                let mut reader = pipe::run_guarded("Parquet file", || parquet::batches(file, limits))?;
                 pipe::batches("Parquet file", limits, cancellation, move || Ok(reader.next().transpose()?))
             }
             Content::Decoded(rows) => Box::new(std::iter::once(Ok(rows))),
@@ -176,16 +180,16 @@ impl Part {
     /// By path, the columns that a file with a schema has as text or as a decimal.
     pub fn declared_types(&self, limits: Limits) -> io::Result<HashMap<String, Type>> {
         let schema = match &self.content {
-            Content::Avro(bytes) => pipe::attempt("Avro file", || avro::schema(bytes.open(limits)?))?,
+            Content::Avro(bytes) => pipe::run_guarded("Avro file", || avro::schema(bytes.open(limits)?))?,
             Content::Parquet(file) => {
-                pipe::attempt("Parquet file", || Ok(parquet::open(file.clone())?.schema().clone()))?
+                pipe::run_guarded("Parquet file", || Ok(parquet::open(file.clone())?.schema().clone()))?
             }
             Content::Text(_) | Content::Decoded(_) | Content::Sheet(_) => return Ok(HashMap::new()),
         };
         Ok(typed::declared_types(schema.fields(), "").into_iter().collect())
     }
 
-    /// Why one of several parts has to be named.
+    /// The refusal that asks the user to name one of several parts.
     pub fn several<'a>(parts: impl Iterator<Item = &'a Self> + Clone) -> Refusal {
         let members: Vec<_> = parts.clone().filter_map(|part| part.member.clone()).collect();
         if members.iter().any(|member| *member != members[0]) {
@@ -211,14 +215,14 @@ impl Codec {
 
     fn decompress(self, packed: Stream, limits: Limits) -> io::Result<Stream> {
         Ok(match self {
-            Self::Gzip => Guarded::boxed("gzip file", limits, MultiGzDecoder::new(packed)),
+            Self::Gzip => GuardedDecoder::boxed("gzip file", limits, MultiGzDecoder::new(packed)),
             Self::Zstd => {
                 let mut decoder = zstd::Decoder::with_buffer(BufReader::new(packed))?;
                 decoder.window_log_max(MAX_ZSTD_WINDOW_LOG)?;
-                Guarded::boxed("zstd file", limits, decoder)
+                GuardedDecoder::boxed("zstd file", limits, decoder)
             }
-            Self::Bzip2 => Guarded::boxed("bzip2 file", limits, MultiBzDecoder::new(packed)),
-            Self::Xz => Guarded::boxed("xz file", limits, xz_decoder(packed)?),
+            Self::Bzip2 => GuardedDecoder::boxed("bzip2 file", limits, MultiBzDecoder::new(packed)),
+            Self::Xz => GuardedDecoder::boxed("xz file", limits, xz_decoder(packed)?),
         })
     }
 }
@@ -237,32 +241,36 @@ impl Packed {
         })
     }
 
-    /// For the formats that have their index at the end.
+    /// The bytes as a seekable file, for the formats that have their index at the end.
     fn seekable(&self, options: &Options) -> io::Result<Input> {
         match self {
             Self::Plain(input) => Ok(input.clone()),
-            packed => Input::spool(options.cancellation.interrupting(packed.open(options.limits)?), &options.scratch),
+            packed => {
+                let unpacked = packed.open(options.limits)?;
+                Input::spool(options.cancellation.interrupting(unpacked), &options.scratch)
+            }
         }
     }
 }
 
-impl Search<'_> {
-    fn within(&mut self, bytes: Packed, packing: &[&'static str], member: Option<&str>) -> Result<(), ReadError> {
+impl PartFinder<'_> {
+    fn visit(&mut self, bytes: Packed, packing: &[&'static str], member: Option<&str>) -> Result<(), ReadError> {
         if packing.len() > MAX_LAYERS {
             return Err(Refusal::Unsupported { what: "packed over and over", advice: "unpack it first" }.into());
         }
-        let (mut magic, inside) = (Vec::new(), |layer| [packing, &[layer]].concat());
+        let with_layer = |layer| [packing, &[layer]].concat();
+        let mut magic = Vec::new();
         bytes.open(self.options.limits)?.take(MAGIC_BYTES).read_to_end(&mut magic)?;
         let contents = match Magic::of(&magic) {
             Some(Magic::Compressed(codec)) => {
-                return self.within(Packed::Compressed(codec, bytes.into()), &inside(codec.name()), member);
+                return self.visit(Packed::Compressed(codec, bytes.into()), &with_layer(codec.name()), member);
             }
             Some(Magic::Zip) => {
                 let file = bytes.seekable(self.options)?;
                 let archive = Archive::new(file.clone())?;
                 match Workbook::in_archive(file, &archive, self.options.limits)? {
                     Some(workbook) => self.sheets(&workbook)?,
-                    None => return self.among(&archive, &inside("zip")),
+                    None => return self.visit_archive(&archive, &with_layer("zip")),
                 }
             }
             Some(Magic::Compound) => self.sheets(&Workbook::in_compound_file(bytes.seekable(self.options)?)?)?,
@@ -277,7 +285,10 @@ impl Search<'_> {
             cancellation: self.options.cancellation.clone(),
         };
         self.found.extend(contents.into_iter().map(part));
-        if self.found.len() > MAX_PARTS { Err(Part::several(self.found[..MAX_PARTS].iter()).into()) } else { Ok(()) }
+        if self.found.len() > MAX_PARTS {
+            return Err(Part::several(self.found[..MAX_PARTS].iter()).into());
+        }
+        Ok(())
     }
 
     fn sheets(&self, workbook: &Workbook) -> io::Result<Vec<Content>> {
@@ -285,12 +296,13 @@ impl Search<'_> {
         Ok(sheets.into_iter().map(Content::Sheet).collect())
     }
 
-    fn among(&mut self, archive: &Archive, packing: &[&'static str]) -> Result<(), ReadError> {
-        if packing.iter().filter(|layer| **layer == "zip").count() > 1 {
+    fn visit_archive(&mut self, archive: &Archive, packing: &[&'static str]) -> Result<(), ReadError> {
+        let zip_layers = packing.iter().filter(|layer| **layer == "zip").count();
+        if zip_layers > 1 {
             return Err(Refusal::Unsupported { what: "an archive within an archive", advice: "unpack it first" }.into());
         }
         for (index, name) in archive.data_files(self.dialect.member.as_ref(), self.options.limits)? {
-            self.within(Packed::Member(archive.clone(), index), packing, Some(&name))?;
+            self.visit(Packed::Member(archive.clone(), index), packing, Some(&name))?;
         }
         Ok(())
     }

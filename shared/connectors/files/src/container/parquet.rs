@@ -1,3 +1,5 @@
+//! Takes a Parquet file and gives its rows as Arrow batches.
+
 use std::io::{BufReader, Read};
 
 use arrow::datatypes::{DataType, Schema, TimeUnit};
@@ -9,30 +11,31 @@ use parquet::basic::Type::INT96;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
-use super::pipe::Failure;
+use super::pipe::DecodeError;
 use crate::{Input, Limits, Refusal};
 
-/// Few, because a dictionary can make each of them as long as a row may be.
+/// Few, because a dictionary can make each row as long as a row may be.
 const ROWS_PER_BATCH: usize = 128;
 
-/// Spark and Hive store instants as INT96, which has no mark for its zone and means UTC.
+/// Reads the file's metadata. Spark and Hive store instants as INT96, which names no zone and means UTC.
 pub(super) fn open(file: Input) -> Result<ParquetRecordBatchReaderBuilder<Input>, ParquetError> {
-    let mut found = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
-    let columns = found.parquet_schema().root_schema().get_fields();
+    let mut metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
+    let columns = metadata.parquet_schema().root_schema().get_fields();
     let is_instant: Vec<_> =
         columns.iter().map(|column| column.is_primitive() && column.get_physical_type() == INT96).collect();
     if is_instant.contains(&true) {
         let instant = DataType::Timestamp(TimeUnit::Microsecond, Some("+00:00".into()));
-        let fields = found.schema().fields().iter().zip(is_instant).map(|(field, is_instant)| {
-            field.as_ref().clone().with_data_type(if is_instant { &instant } else { field.data_type() }.clone())
+        let fields = metadata.schema().fields().iter().zip(is_instant).map(|(field, is_instant)| {
+            let data_type = if is_instant { &instant } else { field.data_type() };
+            field.as_ref().clone().with_data_type(data_type.clone())
         });
         let options = ArrowReaderOptions::new().with_schema(Schema::new(fields.collect::<Vec<_>>()).into());
-        found = ArrowReaderMetadata::try_new(found.metadata().clone(), options)?;
+        metadata = ArrowReaderMetadata::try_new(metadata.metadata().clone(), options)?;
     }
-    Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, found))
+    Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata))
 }
 
-pub(super) fn batches(file: Input, limits: Limits) -> Result<ParquetRecordBatchReader, Failure> {
+pub(super) fn batches(file: Input, limits: Limits) -> Result<ParquetRecordBatchReader, DecodeError> {
     let reader = open(file)?;
     if reader.parquet_schema().num_columns() > limits.columns {
         return Err(Refusal::TooManyColumns { line: 1, limit: limits.columns }.into());

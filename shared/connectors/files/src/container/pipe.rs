@@ -1,4 +1,5 @@
-//! Running other people's decoders on input that may be damaged, or far larger than it looks.
+//! Runs third-party decoders on input that may be damaged, or far larger than it looks. Gives their output up to a
+//! limit, and their errors and panics as refusals of the file.
 
 use std::error::Error;
 use std::io::{self, BufWriter, PipeReader, Read, Write};
@@ -11,41 +12,44 @@ use super::{Batches, Stream};
 use crate::text::excerpt;
 use crate::{Cancellation, Limits, Refusal};
 
-pub(super) type Failure = Box<dyn Error + Send + Sync>;
+pub(super) type DecodeError = Box<dyn Error + Send + Sync>;
 
 /// Stops a decoder at the limit, and blames its errors on the file.
-pub(super) struct Guarded<R> {
+pub(super) struct GuardedDecoder<R> {
     format: &'static str,
     decoder: R,
     limit: u64,
-    left: u64,
+    bytes_left: u64,
 }
 
-impl<R: Read + Send + 'static> Guarded<R> {
-    pub fn boxed(format: &'static str, Limits { unpacked_bytes: limit, .. }: Limits, decoder: R) -> Stream {
-        Box::new(Self { format, decoder, limit, left: limit })
+impl<R: Read + Send + 'static> GuardedDecoder<R> {
+    pub fn boxed(format: &'static str, limits: Limits, decoder: R) -> Stream {
+        let limit = limits.unpacked_bytes;
+        Box::new(Self { format, decoder, limit, bytes_left: limit })
     }
 }
 
-impl<R: Read> Read for Guarded<R> {
+impl<R: Read> Read for GuardedDecoder<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.decoder.read(buffer).map_err(|error| blame(self.format, error.into()))?;
-        self.left = self.left.checked_sub(count as u64).ok_or(Refusal::TooLarge { limit: self.limit })?;
+        let count = self.decoder.read(buffer).map_err(|error| classify_error(self.format, error.into()))?;
+        self.bytes_left = self.bytes_left.checked_sub(count as u64).ok_or(Refusal::TooLarge { limit: self.limit })?;
         Ok(count)
     }
 }
 
-/// Only what the system reports is a fault of ours, and worth trying again.
-fn blame(format: &'static str, failure: Failure) -> io::Error {
-    let is_settled = |error: &io::Error| {
+/// Turns a decoder's error into a refusal of the file. Only an error of the operating system is a fault of ours, and
+/// worth trying again.
+fn classify_error(format: &'static str, failure: DecodeError) -> io::Error {
+    let is_classified = |error: &io::Error| {
         error.raw_os_error().is_some() || error.get_ref().is_some_and(|inner| inner.is::<Refusal>())
     };
     match failure.downcast::<io::Error>() {
-        Ok(error) if is_settled(&error) => *error,
+        Ok(error) if is_classified(&error) => *error,
         Ok(error) => damaged(format, &error),
-        Err(other) => {
-            other.downcast::<Refusal>().map_or_else(|other| damaged(format, &other), |refusal| (*refusal).into())
-        }
+        Err(other) => match other.downcast::<Refusal>() {
+            Ok(refusal) => (*refusal).into(),
+            Err(other) => damaged(format, &other),
+        },
     }
 }
 
@@ -54,55 +58,59 @@ fn damaged(format: &'static str, cause: &impl ToString) -> io::Error {
 }
 
 /// Runs a decoder that might panic on a damaged file.
-pub(super) fn attempt<T>(format: &'static str, work: impl FnOnce() -> Result<T, Failure>) -> io::Result<T> {
+pub(super) fn run_guarded<T>(format: &'static str, work: impl FnOnce() -> Result<T, DecodeError>) -> io::Result<T> {
     let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("its structure makes no sense".into()));
-    outcome.map_err(|failure| blame(format, failure))
+    outcome.map_err(|failure| classify_error(format, failure))
 }
 
-/// What `produce` writes, as something to read. These decoders borrow from their files and cannot be put aside between
-/// two chunks, so they get a thread. It ends when the reader is dropped, and its next write fails.
-pub(super) fn from(
+/// Returns a stream of what `produce` writes. These decoders borrow from their files and cannot be suspended between
+/// two chunks, so they get a thread. The thread ends when the reader is dropped and its next write fails.
+pub(super) fn spawn_decoder(
     format: &'static str,
     limits: Limits,
-    produce: impl FnOnce(&mut dyn Write) -> Result<(), Failure> + Send + 'static,
+    produce: impl FnOnce(&mut dyn Write) -> Result<(), DecodeError> + Send + 'static,
 ) -> io::Result<Stream> {
     let (output, writer) = io::pipe()?;
     let producer = std::thread::Builder::new().spawn(move || {
         let mut writer = BufWriter::with_capacity(64 << 10, writer);
-        attempt(format, || produce(&mut writer)).and_then(|()| writer.flush())
+        run_guarded(format, || produce(&mut writer))?;
+        writer.flush()
     })?;
-    Ok(Guarded::boxed(format, limits, Piped { output, producer: Some(producer) }))
+    Ok(GuardedDecoder::boxed(format, limits, DecoderThread { output, producer: Some(producer) }))
 }
 
-struct Piped {
+struct DecoderThread {
     output: PipeReader,
     producer: Option<JoinHandle<io::Result<()>>>,
 }
 
-impl Read for Piped {
+impl Read for DecoderThread {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.output.read(buffer)?;
-        match self.producer.take_if(|_| count == 0 && !buffer.is_empty()).map(JoinHandle::join) {
-            Some(outcome) => outcome.unwrap_or_else(|_| Err(io::Error::other("its decoder has failed"))).map(|()| 0),
-            None => Ok(count),
+        let is_at_end = count == 0 && !buffer.is_empty();
+        if is_at_end && let Some(producer) = self.producer.take() {
+            producer.join().unwrap_or_else(|_| Err(io::Error::other("its decoder has failed")))?;
         }
+        Ok(count)
     }
 }
 
 /// The batches that `next` decodes, up to the limit.
 pub(super) fn batches(
     format: &'static str,
-    Limits { unpacked_bytes: limit, .. }: Limits,
+    limits: Limits,
     cancellation: Cancellation,
-    mut next: impl FnMut() -> Result<Option<RecordBatch>, Failure> + Send + 'static,
+    mut next: impl FnMut() -> Result<Option<RecordBatch>, DecodeError> + Send + 'static,
 ) -> Batches {
+    let limit = limits.unpacked_bytes;
     let mut unpacked = 0;
     let mut guarded_next = move || {
         cancellation.check()?;
-        let rows = attempt(format, &mut next)?;
+        let rows = run_guarded(format, &mut next)?;
         for column in rows.iter().flat_map(RecordBatch::columns) {
             // A column of nulls has no bytes, and still takes time for each row.
-            unpacked += column.to_data().get_slice_memory_size().unwrap_or(0).max(column.len()) as u64;
+            let bytes = column.to_data().get_slice_memory_size().unwrap_or(0);
+            unpacked += bytes.max(column.len()) as u64;
         }
         if unpacked > limit { Err(Refusal::TooLarge { limit }.into()) } else { Ok(rows) }
     };

@@ -1,4 +1,4 @@
-//! Delimited text.
+//! Takes delimited text and gives its records, each split into cells.
 
 mod split;
 
@@ -28,22 +28,30 @@ pub(crate) type IsRow<'a> = &'a dyn Fn(&[u8], &[Cell]) -> bool;
 impl Csv {
     /// The ways in which a text might be delimited.
     pub fn candidates(head: &[u8], delimiter: Option<u8>, quotes: Option<bool>) -> Vec<Self> {
-        let first = head.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
-        let announced = match first.strip_prefix(b"\"").unwrap_or(first) {
-            [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', named, rest @ ..]
-                if named.is_ascii() && rest.iter().all(|byte| [*named, b'"', b',', b' '].contains(byte)) =>
-            {
-                Some(*named)
-            }
-            _ => None,
-        };
+        let first_line = head.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
+        let announced = announced_delimiter(first_line);
         // Under a header with no comma, `1,5` may be the one cell of its row. A tab stands for no delimiter then.
-        let is_tried = |delimiter: u8| delimiter == b',' || (delimiter == b'\t' && is_one_name(first));
+        let is_tried = |delimiter: u8| delimiter == b',' || (delimiter == b'\t' && is_one_name(first_line));
         let occurs = |delimiter: &u8| is_tried(*delimiter) || memchr::memchr(*delimiter, head).is_some();
-        let delimiters =
-            announced.or(delimiter).map_or_else(|| DELIMITERS.into_iter().filter(occurs).collect(), |only| vec![only]);
-        let (quotes, is_announced) = (quotes.unwrap_or(true), announced.is_some());
+        let delimiters: Vec<u8> = match announced.or(delimiter) {
+            Some(only) => vec![only],
+            None => DELIMITERS.into_iter().filter(occurs).collect(),
+        };
+        let quotes = quotes.unwrap_or(true);
+        let is_announced = announced.is_some();
         delimiters.into_iter().map(|delimiter| Self { delimiter, quotes, is_announced }).collect()
+    }
+}
+
+/// The delimiter that a line like Excel's `sep=;` names.
+fn announced_delimiter(line: &[u8]) -> Option<u8> {
+    match line.strip_prefix(b"\"").unwrap_or(line) {
+        [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', named, rest @ ..]
+            if named.is_ascii() && rest.iter().all(|byte| [*named, b'"', b',', b' '].contains(byte)) =>
+        {
+            Some(*named)
+        }
+        _ => None,
     }
 }
 
@@ -51,7 +59,7 @@ fn is_one_name(line: &[u8]) -> bool {
     !line.contains(&b',') && line.first().is_some_and(|first| !first.is_ascii_digit())
 }
 
-/// Records in bounded memory.
+/// Reads CSV records one at a time, in bounded memory.
 pub(crate) struct Records {
     window: Window,
     csv: Csv,
@@ -72,7 +80,8 @@ impl Records {
 
     #[inline(always)]
     pub fn next(&mut self, is_row: IsRow<'_>) -> Result<Option<Record<'_>>, ReadError> {
-        let (line, ahead) = (self.line, self.window.ahead()?);
+        let line = self.line;
+        let ahead = self.window.ahead()?;
         if ahead.is_empty() || ahead == END_OF_FILE {
             return Ok(None);
         }
@@ -89,16 +98,17 @@ impl Records {
             return Err(Refusal::TooManyColumns { line, limit: self.limits.columns }.into());
         }
         self.line += extent.lines;
-        let (raw, flaw) =
-            (&self.window.take(extent.next)[..extent.len], extent.unclosed_quote.then_some(Flaw::UnclosedQuote));
+        let raw = &self.window.take(extent.next)[..extent.len];
+        let flaw = extent.unclosed_quote.then_some(Flaw::UnclosedQuote);
         Ok(Some(Record { line, raw, cells: &self.cells, flaw, typed: None }))
     }
 }
 
-/// A stray quote is closed by the next stray one, however far on. That is what has happened if the first and the last
-/// line of a record are each a good row by themselves.
+/// Whether a record is really several rows between two stray quotes, which close each other however far apart they
+/// are. That has happened if the first and the last line of the record are each a good row by themselves.
 fn swallows_rows(record: &[u8], csv: Csv, is_row: IsRow<'_>) -> bool {
-    let (mut lines, mut cells) = (record.split(|byte| b"\r\n".contains(byte)), Vec::new());
+    let mut lines = record.split(|byte| b"\r\n".contains(byte));
+    let mut cells = Vec::new();
     [lines.next(), lines.next_back()].into_iter().flatten().all(|line| {
         split(line, Csv { quotes: false, ..csv }, &mut cells);
         is_row(line, &cells)

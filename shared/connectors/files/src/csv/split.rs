@@ -1,4 +1,4 @@
-//! Splitting bytes into one CSV record.
+//! Takes bytes and gives the cells and the extent of the first CSV record in them.
 //!
 //! The `csv` crate reads every well-formed file the same way, and a test holds us to that. It is not used here because
 //! it hides what a reject needs: the row's own bytes, and whether a quote was ever closed.
@@ -38,49 +38,53 @@ pub(crate) fn split(input: &[u8], csv: Csv, cells: &mut Vec<Cell>) -> Extent {
     split_unquoted(input, csv.delimiter, cells).unwrap_or_else(|| split_cell_by_cell(input, csv, cells))
 }
 
-/// For a line without quotes that is not among the very last. All its delimiters are found at once, so that the
-/// processor need not guess how long each cell is.
+/// The fast path, for a line without quotes that is not at the very end of the input. All its delimiters are found at
+/// once, so that the processor need not guess how long each cell is.
 #[inline]
 fn split_unquoted(input: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Option<Extent> {
     let len = memchr::memchr3(b'\n', b'\r', b'"', input).filter(|at| input[*at] != b'"')?;
-    let (blocks, mut from) = (input.as_chunks::<64>().0.get(..len.div_ceil(64))?, 0);
+    let blocks = input.as_chunks::<64>().0.get(..len.div_ceil(64))?;
+    let mut from = 0;
     cells.clear();
-    let mut cut = |end: usize| {
+    let mut push_cell = |end: usize| {
         cells.push(Cell { range: skip_spaces(input, from, delimiter)..end, kind: Kind::Plain });
         from = end + 1;
     };
-    for (first, block) in (0..).step_by(64).zip(blocks) {
-        let mut places = places_of(delimiter, block) & u64::MAX >> (first + 64_usize).saturating_sub(len);
-        while places != 0 {
-            cut(first + places.trailing_zeros() as usize);
-            places &= places - 1;
+    for (block_start, block) in (0..).step_by(64).zip(blocks) {
+        let within_line = u64::MAX >> (block_start + 64_usize).saturating_sub(len);
+        let mut mask = match_mask(delimiter, block) & within_line;
+        while mask != 0 {
+            push_cell(block_start + mask.trailing_zeros() as usize);
+            mask &= mask - 1;
         }
     }
-    cut(len);
+    push_cell(len);
     let next = after_line_end(input, len);
     Some(Extent { len, next, lines: 1, unclosed_quote: false, exhausted: next == input.len() })
 }
 
-/// A bit for each byte of the block, set where that is `wanted`.
+/// A bit for each byte of the block, set where the byte is `wanted`.
 #[inline]
-fn places_of(wanted: u8, block: &[u8; 64]) -> u64 {
+fn match_mask(wanted: u8, block: &[u8; 64]) -> u64 {
     // Multiplying by this gathers the lowest bit of each byte in the highest byte.
     const GATHER: u64 = 0x0102_0408_1020_4080;
     let flags = block.map(|byte| u8::from(byte == wanted));
     let eights = flags.as_chunks().0.iter().map(|eight| u64::from_le_bytes(*eight).wrapping_mul(GATHER) >> 56);
-    eights.rev().fold(0, |places, eight| places << 8 | eight)
+    eights.rev().fold(0, |mask, eight| mask << 8 | eight)
 }
 
-fn split_cell_by_cell(input: &[u8], Csv { delimiter, quotes, .. }: Csv, cells: &mut Vec<Cell>) -> Extent {
+fn split_cell_by_cell(input: &[u8], csv: Csv, cells: &mut Vec<Cell>) -> Extent {
+    let Csv { delimiter, quotes, .. } = csv;
     cells.clear();
-    let (mut at, mut lines) = (0, 1);
+    let mut at = 0;
+    let mut lines = 1;
     loop {
         let start = skip_spaces(input, at, delimiter);
-        let quoted =
-            if quotes && input.get(start) == Some(&b'"') { quoted(input, start + 1, delimiter) } else { Quoted::Bare };
+        let opens_quote = quotes && input.get(start) == Some(&b'"');
+        let quoted = if opens_quote { read_quoted(input, start + 1, delimiter) } else { Quoted::Bare };
         match quoted {
             Quoted::Closed { cell, end } => {
-                lines += line_ends(cell.bytes(input));
+                lines += count_line_ends(cell.bytes(input));
                 cells.push(cell);
                 at = end;
             }
@@ -101,37 +105,46 @@ fn split_cell_by_cell(input: &[u8], Csv { delimiter, quotes, .. }: Csv, cells: &
     }
 }
 
+/// Reads the quoted cell whose text begins at `start`.
+///
 /// MySQL and R escape a quote with a backslash. That reading is tried only where the standard one fails, or runs on
 /// into another line, since a path may end in a backslash.
-fn quoted(input: &[u8], start: usize, delimiter: u8) -> Quoted {
-    let standard = doubling(input, start, delimiter);
+fn read_quoted(input: &[u8], start: usize, delimiter: u8) -> Quoted {
+    let standard = read_with_doubled_quotes(input, start, delimiter);
     let first_quote = find_any(input, start, [b'"']);
-    let is_sound = matches!(&standard, Quoted::Closed { cell, .. } if cell.kind == Kind::Quoted || line_ends(cell.bytes(input)) == 0);
+    let is_sound = match &standard {
+        Quoted::Closed { cell, .. } => cell.kind == Kind::Quoted || count_line_ends(cell.bytes(input)) == 0,
+        Quoted::Bare | Quoted::Unclosed { .. } => false,
+    };
     if input[first_quote - 1] != b'\\' || is_sound {
         standard
     } else {
-        backslashing(input, start, delimiter).unwrap_or(standard)
+        read_with_backslashes(input, start, delimiter).unwrap_or(standard)
     }
 }
 
-fn backslashing(input: &[u8], start: usize, delimiter: u8) -> Option<Quoted> {
+fn read_with_backslashes(input: &[u8], start: usize, delimiter: u8) -> Option<Quoted> {
     let mut at = start;
     while *input.get(at).filter(|byte| !is_line_end(**byte))? != b'"' {
         at += if input[at] == b'\\' { 2 } else { 1 };
     }
-    let (cell, end) = (Cell { range: start..at, kind: Kind::BackslashedQuotes }, skip_spaces(input, at + 1, delimiter));
-    input.get(end).is_none_or(|&byte| byte == delimiter || is_line_end(byte)).then_some(Quoted::Closed { cell, end })
+    let cell = Cell { range: start..at, kind: Kind::BackslashedQuotes };
+    let end = skip_spaces(input, at + 1, delimiter);
+    let ends_cell = input.get(end).is_none_or(|&byte| byte == delimiter || is_line_end(byte));
+    ends_cell.then_some(Quoted::Closed { cell, end })
 }
 
-fn doubling(input: &[u8], start: usize, delimiter: u8) -> Quoted {
-    let (mut at, mut kind) = (start, Kind::Quoted);
+fn read_with_doubled_quotes(input: &[u8], start: usize, delimiter: u8) -> Quoted {
+    let mut at = start;
+    let mut kind = Kind::Quoted;
     loop {
         at = find_any(input, at, [b'"']);
         if at == input.len() {
             return Quoted::Unclosed { exhausted: true };
         }
         if input.get(at + 1) == Some(&b'"') {
-            (at, kind) = (at + 2, Kind::DoubledQuotes);
+            at += 2;
+            kind = Kind::DoubledQuotes;
             continue;
         }
         let end = skip_spaces(input, at + 1, delimiter);
@@ -151,7 +164,8 @@ fn find(input: &[u8], from: usize, wanted: impl Fn(u8) -> bool) -> usize {
     input[from..].iter().position(|&byte| wanted(byte)).map_or(input.len(), |distance| from + distance)
 }
 
-/// Eight bytes at a time. Cells are too short for `memchr` to earn back its call.
+/// The position of the first `wanted` byte from `at` on, or else the input's length. Searches eight bytes at a time,
+/// because cells are too short for `memchr` to earn back its call.
 #[inline]
 fn find_any<const N: usize>(input: &[u8], mut at: usize, wanted: [u8; N]) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
@@ -180,7 +194,7 @@ fn after_line_end(input: &[u8], at: usize) -> usize {
     input.len().min(at + if input[at..].starts_with(b"\r\n") { 2 } else { 1 })
 }
 
-fn line_ends(text: &[u8]) -> u64 {
+fn count_line_ends(text: &[u8]) -> u64 {
     let ends_line = |(at, &byte): (usize, &u8)| byte == b'\n' || (byte == b'\r' && text.get(at + 1) != Some(&b'\n'));
     if find_any(text, 0, [b'\n', b'\r']) == text.len() {
         return 0;
@@ -234,7 +248,7 @@ mod tests {
                 assert!(extent.next > 0, "{text:?}");
                 (at, lines) = (at + extent.next, lines + extent.lines);
             }
-            assert_eq!(lines, line_ends(text.as_bytes()), "{text:?}");
+            assert_eq!(lines, count_line_ends(text.as_bytes()), "{text:?}");
         }
     }
 

@@ -1,4 +1,5 @@
-//! The `{"schema": …, "payload": …}` in which Kafka Connect's JSON converter wraps each record.
+//! Takes the `{"schema": …, "payload": …}` in which Kafka Connect's JSON converter wraps each record, and gives the
+//! payload and its logical types.
 
 use std::collections::HashMap;
 
@@ -41,7 +42,7 @@ impl<'a> Envelope<'a> {
         envelope.schema.get().contains("\"struct\"").then_some(envelope)
     }
 
-    /// By path, each of which starts with `prefix`.
+    /// The logical types in the schema, by path. Each path starts with `prefix`.
     pub fn logical_types(&self, prefix: &str) -> HashMap<String, Logical> {
         let mut found = HashMap::new();
         if let Ok(schema) = serde_json::from_str::<Schema>(self.schema.get()) {
@@ -56,7 +57,9 @@ impl Schema {
         for member in &self.fields {
             let path = format!("{prefix}{}", member.field.as_deref().unwrap_or_default());
             member.collect(&format!("{path}."), found);
-            found.extend(member.logical().map(|logical| (path, logical)));
+            if let Some(logical) = member.logical() {
+                found.insert(path, logical);
+            }
         }
     }
 

@@ -1,4 +1,4 @@
-//! Finding where the records are, from the start of a document.
+//! Takes the start of a JSON text and finds where its records are.
 
 use serde::de::IgnoredAny;
 
@@ -6,7 +6,7 @@ use super::scan::{End, Scanner};
 use super::{Framing, Json, non_finite};
 use crate::Refusal;
 
-const MAX_WRAPPERS: usize = 4;
+const MAX_WRAPPER_DEPTH: usize = 4;
 /// What APIs and formats call their array of records. `items` is not among them: orders have those.
 const NAMES_OF_ROWS: [&str; 7] = ["data", "results", "rows", "records", "features", "value", "hits"];
 const LINES_TRIED: usize = 5;
@@ -24,7 +24,7 @@ pub(crate) struct Fit {
 
 pub(crate) struct Located {
     pub json: Json,
-    /// Where the document is the record: an array in it whose items would have done as well.
+    /// If the document is the record: the path of an array in it whose items would have done as well.
     pub passed_over: Option<String>,
 }
 
@@ -47,7 +47,8 @@ impl Candidate<'_> {
     }
 }
 
-fn value(input: &[u8]) -> Option<&[u8]> {
+/// The JSON value at the start of `input`, if it ends there.
+fn leading_value(input: &[u8]) -> Option<&[u8]> {
     if let End::At(end) = Scanner::default().end(input, usize::MAX) { Some(&input[..end]) } else { None }
 }
 
@@ -59,7 +60,7 @@ fn is_valid(text: &[u8]) -> bool {
     serde_json::from_slice::<IgnoredAny>(&non_finite::masked(text)).is_ok()
 }
 
-/// A line of CSV may start with a bracket too, as in `[id],[name]` or `["a"],1`.
+/// Whether a text is JSON. A line of CSV may start with a bracket too, as in `[id],[name]` or `["a"],1`.
 pub(crate) fn is_json(head: &[u8]) -> bool {
     let Some((first, rest)) = head.trim_ascii_start().split_first() else { return false };
     match (first, rest.trim_ascii_start().first()) {
@@ -75,7 +76,7 @@ pub(crate) fn is_json(head: &[u8]) -> bool {
     }
 }
 
-/// Markdown's fences count too, which come along when text is copied.
+/// Whether a line is a comment. Markdown's fences count too, which come along when text is copied.
 pub(crate) fn is_comment(line: &[u8]) -> bool {
     matches!(line, [b'#', ..] | [b'/', b'/', ..] | [b'`', b'`', b'`', ..])
 }
@@ -83,10 +84,12 @@ pub(crate) fn is_comment(line: &[u8]) -> bool {
 /// What follows the comments at the start of a text, if that is JSON.
 pub(crate) fn after_comments(head: &[u8]) -> Option<&[u8]> {
     let first = lines(head).find(|line| !is_comment(line))?;
-    Some(&head[first.as_ptr().addr() - head.as_ptr().addr()..]).filter(|rest| is_json(rest))
+    let rest = &head[first.as_ptr().addr() - head.as_ptr().addr()..];
+    is_json(rest).then_some(rest)
 }
 
-/// `wanted` is the path of the array, if the pipeline file gives it. `fit` scores an object as a record.
+/// Finds the records. `wanted` is the path of their array, if the pipeline file gives it. `fit` scores an object as a
+/// record.
 pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> Fit) -> Result<Located, Refusal> {
     let text = head.trim_ascii_start();
     let offset = head.len() - text.len();
@@ -99,7 +102,7 @@ pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> F
         };
         return Ok(Located { json, passed_over: None });
     }
-    let first = value(text);
+    let first = leading_value(text);
     let is_alone = first.is_none_or(|first| text[first.len()..].trim_ascii().is_empty());
     // One of the first lines is enough, so that a broken first record does not decide.
     let is_record = |line: &[u8]| line.starts_with(b"{") && is_valid(line);
@@ -110,31 +113,38 @@ pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> F
         let advice = "save it with a record for each row, as pandas does with orient='records'";
         return Err(Refusal::Unsupported { what: "JSON that is laid out by column", advice });
     }
-    if wanted.is_some() || (is_alone && !(has_lines && first.is_none() && !is_pretty(text))) {
-        arrays(head, offset, "", MAX_WRAPPERS, &mut candidates);
+    let starts_with_broken_record = || has_lines && first.is_none() && !is_pretty(text);
+    if wanted.is_some() || (is_alone && !starts_with_broken_record()) {
+        collect_arrays(head, offset, "", MAX_WRAPPER_DEPTH, &mut candidates);
     }
-    let own = first.filter(|_| !candidates.is_empty()).map(fit).unwrap_or_default();
+    let document_fit = match first {
+        Some(document) if !candidates.is_empty() => fit(document),
+        _ => Fit::default(),
+    };
     let chosen = match wanted {
         Some(WHOLE) => None,
-        Some(wanted) => Some(named(&candidates, wanted)?),
-        None => best(&candidates, own, fit)?,
+        Some(wanted) => Some(find_by_path(&candidates, wanted)?),
+        None => choose_array(&candidates, document_fit, fit)?,
     };
-    let is_rival = |candidate: &&Candidate<'_>| candidate.fit(fit).score >= own.score.max(1);
-    let passed_over = candidates.iter().filter(|_| chosen.is_none() && wanted.is_none()).find(is_rival);
+    let is_rival = |candidate: &&Candidate<'_>| candidate.fit(fit).score >= document_fit.score.max(1);
+    let is_guessed_whole = chosen.is_none() && wanted.is_none();
+    let passed_over = if is_guessed_whole { candidates.iter().find(is_rival) } else { None };
     let json = match chosen {
         Some(Candidate { path, offset, .. }) => {
             let is_keyed = !head[offset + 1..].trim_ascii_start().starts_with(b"[");
             Json { framing: Framing::Array { offset: *offset, path: path.clone() }, is_keyed }
         }
-        None => Json {
-            framing: if has_lines || lines(text).count() == 1 && is_alone { Framing::Lines } else { Framing::Sequence },
-            is_keyed: true,
-        },
+        None => {
+            let is_line_delimited = has_lines || (lines(text).count() == 1 && is_alone);
+            let framing = if is_line_delimited { Framing::Lines } else { Framing::Sequence };
+            Json { framing, is_keyed: true }
+        }
     };
     Ok(Located { json, passed_over: passed_over.map(|candidate| candidate.path.clone()) })
 }
 
-/// As pandas writes a table unless told otherwise: `{"a": {"0": …, "1": …}, …}`, or `{"columns": […], "index": […], …}`.
+/// Whether a table is laid out by column, as pandas writes it unless told otherwise:
+/// `{"a": {"0": …, "1": …}, …}`, or `{"columns": […], "index": […], …}`.
 fn is_by_column(text: &[u8]) -> bool {
     let start: Vec<_> = text.iter().take(300).copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
     let first_value = start.splitn(2, |byte| *byte == b':').nth(1).unwrap_or_default();
@@ -147,7 +157,7 @@ fn is_pretty(text: &[u8]) -> bool {
     lines(text).next().is_some_and(|line| matches!(line.trim_ascii_end().last(), Some(b'{' | b'[' | b',')))
 }
 
-fn named<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result<&'c Candidate<'a>, Refusal> {
+fn find_by_path<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result<&'c Candidate<'a>, Refusal> {
     let names = || candidates.iter().map(|candidate| candidate.path.clone()).collect();
     candidates
         .iter()
@@ -155,59 +165,68 @@ fn named<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result<&'c Ca
         .ok_or_else(|| Refusal::NoSuchPart { names: names(), setting: "records" })
 }
 
-/// The array that has the records, or `None` if the document is one itself. An order has line items that look much like
-/// it, so a document with keys that fit is a record unless it plainly cannot be one. If nothing fits, the array with the
-/// largest items is taken, so that the refusal lists their keys.
-fn best<'c, 'a>(
+/// The array that has the records, or `None` if the document itself is the record. An order has line items that look
+/// much like the order, so a document with keys that fit is a record unless it plainly cannot be one. If nothing fits,
+/// the array with the largest items is taken, so that the refusal lists their keys.
+fn choose_array<'c, 'a>(
     candidates: &'c [Candidate<'a>],
-    own: Fit,
+    document_fit: Fit,
     fit: &dyn Fn(&[u8]) -> Fit,
 ) -> Result<Option<&'c Candidate<'a>>, Refusal> {
-    let top = candidates.iter().map(|candidate| candidate.fit(fit).score).max().unwrap_or(0);
-    let best: Vec<_> = candidates.iter().filter(|candidate| candidate.fit(fit).score == top).collect();
+    let top_score = candidates.iter().map(|candidate| candidate.fit(fit).score).max().unwrap_or(0);
+    let best: Vec<_> = candidates.iter().filter(|candidate| candidate.fit(fit).score == top_score).collect();
     if let [only] = best.as_slice()
-        && top > own.score
+        && top_score > document_fit.score
         && only.is_named_like_rows()
     {
         return Ok(Some(only));
     }
-    if own.score > 0 && (own.score >= top || (own.has_most_fields && own.has_all_required)) {
+    if document_fit.score > 0
+        && (document_fit.score >= top_score || (document_fit.has_most_fields && document_fit.has_all_required))
+    {
         return Ok(None);
     }
-    if top == 0 {
+    if top_score == 0 {
         let with_items = candidates.iter().filter(|candidate| candidate.first.is_some());
         return Ok(with_items.max_by_key(|candidate| candidate.first.map(<[u8]>::len)));
     }
-    let is_wrapper = own.score == 0 || !(own.has_all_required || own.has_most_fields);
+    let is_wrapper = document_fit.score == 0 || !(document_fit.has_all_required || document_fit.has_most_fields);
     match best.as_slice() {
         [only] if is_wrapper => Ok(Some(only)),
         several => {
             let whole = (!is_wrapper).then(|| format!("`{WHOLE}` (the whole)"));
-            let names = several.iter().map(|each| each.path.clone()).chain(whole).collect();
+            let names = several.iter().map(|candidate| candidate.path.clone()).chain(whole).collect();
             Err(Refusal::SeveralParts { what: "document", names, setting: "records" })
         }
     }
 }
 
 /// Collects the arrays within the object at `start`, as far as `head` goes.
-fn arrays<'a>(head: &'a [u8], start: usize, prefix: &str, depth: usize, found: &mut Vec<Candidate<'a>>) -> Option<()> {
+fn collect_arrays<'a>(
+    head: &'a [u8],
+    start: usize,
+    prefix: &str,
+    depth: usize,
+    found: &mut Vec<Candidate<'a>>,
+) -> Option<()> {
     let skip = |at: usize| {
         Some(at + head.get(at..)?.iter().position(|byte| !byte.is_ascii_whitespace() && !b",:".contains(byte))?)
     };
     let mut at = skip(start + 1)?;
     while head[at] == b'"' {
-        let key = value(&head[at..])?;
+        let key = leading_value(&head[at..])?;
         let path = format!("{prefix}{}", serde_json::from_slice::<String>(key).ok()?);
         let offset = skip(at + key.len())?;
         match head[offset] {
             b'[' => {
-                let first = skip(offset + 1).filter(|item| head[*item] == b'{').and_then(|item| value(&head[item..]));
+                let first =
+                    skip(offset + 1).filter(|item| head[*item] == b'{').and_then(|item| leading_value(&head[item..]));
                 found.push(Candidate { path, offset, first });
             }
-            b'{' if depth > 0 => drop(arrays(head, offset, &format!("{path}."), depth - 1, found)),
+            b'{' if depth > 0 => drop(collect_arrays(head, offset, &format!("{path}."), depth - 1, found)),
             _ => {}
         }
-        at = skip(offset + value(&head[offset..])?.len())?;
+        at = skip(offset + leading_value(&head[offset..])?.len())?;
     }
     Some(())
 }

@@ -1,5 +1,6 @@
-//! JSON in all its usual shapes. Records are found by their brackets and then parsed one at a time, so a document of
-//! any size takes the memory of one record, and a bad record costs only itself.
+//! Takes JSON in any of its usual shapes and gives its records, each split into cells. Records are found by their
+//! brackets and then parsed one at a time, so a document of any size takes the memory of one record, and a bad record
+//! costs only itself.
 
 mod envelope;
 mod locate;
@@ -43,9 +44,9 @@ pub(crate) struct Records {
     window: Window,
     framing: Framing,
     limits: Limits,
-    /// `None` for arrays.
+    /// `None` if the records are arrays.
     pub paths: Option<Paths>,
-    /// Has seen what surrounds the records.
+    /// Tracks the brackets of the document around the records.
     document: Scanner,
     count: u64,
     cells: Vec<Cell>,
@@ -56,7 +57,7 @@ struct Members<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
 
 /// A record, and the text that was parsed for it: the same, or a [masked](non_finite::masked) copy.
 #[derive(Clone, Copy)]
-struct Parsed<'a> {
+struct ParsedRecord<'a> {
     record: &'a [u8],
     text: &'a [u8],
 }
@@ -74,7 +75,8 @@ impl Records {
     pub fn next(&mut self) -> Result<Option<Record<'_>>, ReadError> {
         self.count += 1;
         let Some((len, next)) = self.frame()? else { return Ok(None) };
-        let (line, raw) = (self.count, self.window.take(next)[..len].trim_ascii());
+        let line = self.count;
+        let raw = self.window.take(next)[..len].trim_ascii();
         let raw = raw.strip_prefix("\u{feff}".as_bytes()).unwrap_or(raw);
         if raw.len() > self.limits.depth && Scanner::default().end(raw, self.limits.depth) == End::TooDeep {
             return Err(Refusal::TooDeep { line, limit: self.limits.depth }.into());
@@ -93,10 +95,12 @@ impl Records {
 
     /// The length of the next record, without and with what ends it.
     fn frame(&mut self) -> Result<Option<(usize, usize)>, ReadError> {
-        if self.framing != Framing::Lines && !self.reach_record()? {
+        if self.framing != Framing::Lines && !self.skip_to_record()? {
             return Ok(None);
         }
-        let (line, limit, ahead) = (self.count, self.limits.row_bytes, self.window.ahead()?);
+        let line = self.count;
+        let limit = self.limits.row_bytes;
+        let ahead = self.window.ahead()?;
         let input = &ahead[..ahead.len().min(limit)];
         let found = match self.framing {
             Framing::Lines => memchr::memchr2(b'\n', b'\r', input)
@@ -104,7 +108,7 @@ impl Records {
             _ => match Scanner::default().end(input, self.limits.depth) {
                 End::At(end) => Some((end, end)),
                 End::TooDeep => return Err(Refusal::TooDeep { line, limit: self.limits.depth }.into()),
-                End::Beyond => None,
+                End::Incomplete => None,
             },
         };
         match found {
@@ -115,17 +119,19 @@ impl Records {
         }
     }
 
-    /// Moves past what stands between two records. False if there is no other.
-    fn reach_record(&mut self) -> Result<bool, ReadError> {
+    /// Moves past what stands between two records. Returns false if no record follows.
+    fn skip_to_record(&mut self) -> Result<bool, ReadError> {
         loop {
             let ahead = self.window.ahead()?;
-            let gap = ahead.iter().take_while(|byte| byte.is_ascii_whitespace() || b",\x1e".contains(byte)).count();
+            let is_separator = |byte: &&u8| byte.is_ascii_whitespace() || b",\x1e".contains(byte);
+            let gap = ahead.iter().take_while(is_separator).count();
             match (gap, ahead.first().copied(), &self.framing) {
                 (1.., ..) => drop(self.window.take(gap)),
                 (_, None, _) if self.document.depth > 0 => return Err(damaged("its array is never closed".to_owned())),
                 (_, None, _) => return Ok(false),
                 (_, Some(b']'), Framing::Array { path, .. }) if !path.is_empty() => {
-                    return self.read_to_end().map(|()| false);
+                    self.read_to_end()?;
+                    return Ok(false);
                 }
                 // Files that were joined end to end have one array after another.
                 (_, Some(b']'), Framing::Array { .. }) if self.document.depth == 1 => {
@@ -175,14 +181,14 @@ fn malformed(expected: &str, error: &serde_json::Error) -> Flaw {
 fn split_array(record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, Flaw> {
     let mut split = |text: &[u8]| {
         let items: Vec<&RawValue> = serde_json::from_slice(text)?;
-        cells.extend(items.iter().map(|item| Parsed { record, text }.cell(item)));
+        cells.extend(items.iter().map(|item| ParsedRecord { record, text }.cell(item)));
         Ok(items.len())
     };
     split(record).or_else(|_| split(&non_finite::masked(record))).map_err(|error| malformed("array", &error))
 }
 
-impl Parsed<'_> {
-    /// `value` lies within the parsed text.
+impl ParsedRecord<'_> {
+    /// The position of `value`, which must be a slice of the parsed text.
     fn range(self, value: &RawValue) -> Range<usize> {
         let start = value.get().as_ptr().addr() - self.text.as_ptr().addr();
         start..start + value.get().len()
@@ -208,12 +214,12 @@ pub(crate) fn cell(record: &[u8], range: Range<usize>) -> Cell {
 
 impl<'de> Deserialize<'de> for Members<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Object;
+        struct MembersVisitor;
 
         #[derive(Deserialize)]
         struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
-        impl<'de> Visitor<'de> for Object {
+        impl<'de> Visitor<'de> for MembersVisitor {
             type Value = Members<'de>;
 
             fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -221,14 +227,14 @@ impl<'de> Deserialize<'de> for Members<'de> {
             }
 
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Members<'de>, A::Error> {
-                let members = std::iter::from_fn(|| map.next_entry().transpose());
-                members
-                    .map(|member| member.map(|(Key(key), value)| (key, value)))
-                    .collect::<Result<_, _>>()
-                    .map(Members)
+                let mut members = Vec::new();
+                while let Some((Key(key), value)) = map.next_entry()? {
+                    members.push((key, value));
+                }
+                Ok(Members(members))
             }
         }
 
-        deserializer.deserialize_map(Object)
+        deserializer.deserialize_map(MembersVisitor)
     }
 }

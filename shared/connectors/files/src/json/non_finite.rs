@@ -1,11 +1,11 @@
-//! `NaN` and `Infinity`, which JSON lacks and Python writes all the same.
+//! Takes JSON with `NaN` or `Infinity`, which the standard lacks and Python writes anyway, and gives JSON that parses.
 
 use std::borrow::Cow;
 
-/// Each with a number of the same length.
+/// Each word, with a number of the same length.
 const STAND_INS: [(&[u8], &[u8]); 2] = [(b"NaN", b"0.0"), (b"Infinity", b"1e999999")];
 
-/// The text with numbers in their place, so that it parses and every value stays where it is.
+/// The text with numbers in place of those words, so that it parses and every value stays where it is.
 pub(super) fn masked(text: &[u8]) -> Cow<'_, [u8]> {
     let mut masked = Cow::Borrowed(text);
     let mut is_in_string = false;

@@ -1,4 +1,5 @@
-//! Finding fields in objects. Each record is matched by itself, since no two need have the same keys.
+//! Takes a JSON object and gives a cell for each field of the stream. Each record is matched by itself, since no two
+//! need have the same keys.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -7,7 +8,7 @@ use std::sync::Arc;
 use serde_json::value::RawValue;
 
 use super::envelope::{Envelope, PAYLOAD};
-use super::{Members, Parsed, malformed, non_finite};
+use super::{Members, ParsedRecord, malformed, non_finite};
 use crate::connect::Logical;
 use crate::names::{Match, Names, Rank};
 use crate::path_index::{PathIndex, Target};
@@ -44,32 +45,39 @@ impl Paths {
         paths.index.seen
     }
 
-    /// Gives `cells` one for each field. Returns how many keys the record has.
+    /// Fills `cells` with a cell for each field. Returns how many keys the record has.
     pub(super) fn split(&mut self, record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, Flaw> {
         cells.resize(self.index.seen.len(), Cell::default());
         self.ranks.clear();
         self.ranks.resize(self.index.seen.len(), None);
         self.shared.clear();
         if let Ok(members) = serde_json::from_slice(record) {
-            return self.visit_record(members, Parsed { record, text: record }, cells);
+            return self.visit_record(members, ParsedRecord { record, text: record }, cells);
         }
         let text = non_finite::masked(record);
         let members = serde_json::from_slice(&text).map_err(|error| malformed("object", &error))?;
-        self.visit_record(members, Parsed { record, text: &text }, cells)
+        self.visit_record(members, ParsedRecord { record, text: &text }, cells)
     }
 
-    fn visit_record(&mut self, members: Members<'_>, parsed: Parsed<'_>, cells: &mut [Cell]) -> Result<usize, Flaw> {
-        let Members(members) = self.unwrap(members);
-        members.iter().try_for_each(|(key, value)| self.visit(key, value, parsed, cells))?;
+    fn visit_record(
+        &mut self,
+        members: Members<'_>,
+        parsed: ParsedRecord<'_>,
+        cells: &mut [Cell],
+    ) -> Result<usize, Flaw> {
+        let Members(members) = self.strip_envelope(members);
+        for (key, value) in &members {
+            self.visit(key, value, parsed, cells)?;
+        }
         for (path, target) in &self.shared {
-            let takers = target.matches(false).filter(|it| self.ranks[it.field] == Some(it.rank));
+            let takers = target.matches(false).filter(|candidate| self.ranks[candidate.field] == Some(candidate.rank));
             self.index.names.check_shared(path, takers).map_err(|refusal| Flaw::Malformed(refusal.to_string()))?;
         }
         Ok(members.len())
     }
 
-    /// The members within Connect's envelope, unless the stream's fields name the envelope's own.
-    fn unwrap<'a>(&mut self, members: Members<'a>) -> Members<'a> {
+    /// The members within Connect's envelope, unless the stream's fields name the envelope's own members.
+    fn strip_envelope<'a>(&mut self, members: Members<'a>) -> Members<'a> {
         let Some(envelope) = Envelope::of(&members) else {
             self.schema.clear();
             return members;
@@ -83,13 +91,20 @@ impl Paths {
         if is_named { members } else { serde_json::from_str(envelope.payload.get()).unwrap_or(members) }
     }
 
-    fn visit(&mut self, path: &str, value: &RawValue, parsed: Parsed<'_>, cells: &mut [Cell]) -> Result<(), Flaw> {
+    fn visit(
+        &mut self,
+        path: &str,
+        value: &RawValue,
+        parsed: ParsedRecord<'_>,
+        cells: &mut [Cell],
+    ) -> Result<(), Flaw> {
         let target = self.index.target(path);
         let found = parsed.cell(value);
         for candidate in target.matches(value.get().starts_with('{')) {
             let is_rival = self.ranks[candidate.field] == Some(candidate.rank);
             if is_rival && cells[candidate.field].bytes(parsed.record) != found.bytes(parsed.record) {
-                let (path, field) = (excerpt(path.as_bytes()), &self.index.names.fields()[candidate.field]);
+                let path = excerpt(path.as_bytes());
+                let field = &self.index.names.fields()[candidate.field];
                 return Err(Flaw::Malformed(format!(
                     "the record has two values for `{field}`; if `{path}` is meant, or the other key, name it in the \
                      field's `from`"
@@ -112,7 +127,9 @@ impl Paths {
         children.iter().try_for_each(|(path, value)| self.visit(path, value, parsed, cells))
     }
 
-    fn offer(&mut self, Match { field, rank }: Match, cell: Cell, cells: &mut [Cell]) {
+    /// Gives `cell` to the matched field, unless a key that matches at least as well has given it a value.
+    fn offer(&mut self, candidate: Match, cell: Cell, cells: &mut [Cell]) {
+        let Match { field, rank } = candidate;
         if self.ranks[field].is_none_or(|best| rank < best) {
             cells[field] = cell;
             self.ranks[field] = Some(rank);
@@ -124,7 +141,8 @@ impl Paths {
         if self.schema.is_empty() || cell.range.is_empty() {
             return cell.kind;
         }
-        let logical = self.logical_types.get(path).filter(|it| it.applies_to(self.index.names.is_numeric(field)));
+        let logical =
+            self.logical_types.get(path).filter(|logical| logical.applies_to(self.index.names.is_numeric(field)));
         match (logical, cell.kind) {
             // The converter can also write a decimal as a plain number.
             (Some(Logical::Decimal { .. }), Kind::Number) | (None, _) => cell.kind,
@@ -171,12 +189,12 @@ pub(crate) fn leaves(record: &[u8]) -> Vec<(String, String)> {
 pub(crate) fn members_where(record: &[u8], is_wanted: impl Fn(&str) -> bool) -> Vec<(String, Box<RawValue>)> {
     let text = non_finite::masked(record);
     let members = serde_json::from_slice(&text).map_or(Vec::new(), |Members(members)| members);
-    let parsed = Parsed { record, text: &text };
-    let own = |(key, value): (Cow<'_, str>, &RawValue)| {
+    let parsed = ParsedRecord { record, text: &text };
+    let to_owned_member = |(key, value): (Cow<'_, str>, &RawValue)| {
         let written = String::from_utf8_lossy(&record[parsed.range(value)]).into_owned();
-        // What holds a `NaN` is no JSON, and is kept as a text.
+        // A value that holds a `NaN` is not valid JSON, and is kept as a string.
         let value = RawValue::from_string(written.clone()).or_else(|_| serde_json::value::to_raw_value(&written));
         Some((key.into_owned(), value.ok()?))
     };
-    members.into_iter().filter(|(key, _)| is_wanted(key)).filter_map(own).collect()
+    members.into_iter().filter(|(key, _)| is_wanted(key)).filter_map(to_owned_member).collect()
 }

@@ -1,4 +1,4 @@
-//! Following JSON's brackets and strings, and nothing else of it.
+//! Takes JSON text and finds where a value ends, by following only its brackets and strings.
 
 #[derive(Default)]
 pub(super) struct Scanner {
@@ -10,12 +10,13 @@ pub(super) struct Scanner {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum End {
     At(usize),
-    Beyond,
+    /// The value does not end within the input.
+    Incomplete,
     TooDeep,
 }
 
 impl Scanner {
-    /// Reads on to the end of the outermost value. That is after at least one byte, whatever the input.
+    /// Reads on to the end of the outermost value. The end is after at least one byte, whatever the input.
     pub fn end(&mut self, input: &[u8], max_depth: usize) -> End {
         for (at, &byte) in input.iter().enumerate() {
             match byte {
@@ -33,10 +34,10 @@ impl Scanner {
                 return End::At(at + 1);
             }
         }
-        End::Beyond
+        End::Incomplete
     }
 
-    /// Takes note of bytes in which no end is looked for.
+    /// Tracks the brackets and strings in all of `input`, without stopping at the end of a value.
     pub fn pass(&mut self, mut input: &[u8]) {
         while let End::At(end) = self.end(input, usize::MAX) {
             input = &input[end..];

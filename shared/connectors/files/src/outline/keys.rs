@@ -1,4 +1,4 @@
-//! The columns of records that have keys.
+//! Takes records that have keys (JSON objects or Arrow batches) and gives their columns.
 
 use indexmap::IndexMap;
 
@@ -9,7 +9,7 @@ use crate::plan::{Syntax, Text};
 use crate::typed::{blame_the_file, json_object};
 use crate::{Limits, ReadError, Refusal, ascii_words};
 
-/// A key with one of these says something of an answer, and not of a thing.
+/// A key with one of these words describes an API's response, and not the data in it.
 const WRAPPER_WORDS: &str = "count total page pages next previous prev offset limit size cursor token status success ok \
     error errors message code version meta metadata links self href url request trace took generated more type kind \
     object schema odata api pagination paging";
@@ -17,8 +17,10 @@ const IDENTITY_WORDS: [&str; 5] = ["id", "uuid", "number", "no", "nr"];
 
 /// For each path, whether it has had a value.
 #[derive(Default)]
-struct Paths(IndexMap<String, bool>);
+struct SeenPaths(IndexMap<String, bool>);
 
+/// Scores an object as a record.
+///
 /// Of arrays, the one with the largest items is taken, unless the document around it has an identity of its own, as an
 /// order has. With no fields yet, such a document counts as having them.
 pub(super) fn fit(head: &[u8], object: &[u8]) -> Fit {
@@ -29,27 +31,24 @@ pub(super) fn fit(head: &[u8], object: &[u8]) -> Fit {
     let is_identity =
         |key: &String| ascii_words(key).last().is_some_and(|word| IDENTITY_WORDS.contains(&word.as_str()));
     let is_record =
-        json::is_envelope(object) || own_keys(object).iter().any(|key| !key.contains('.') && is_identity(key));
+        json::is_envelope(object) || data_keys(object).iter().any(|key| !key.contains('.') && is_identity(key));
     Fit { score: usize::from(is_record), has_most_fields: is_record, has_all_required: true }
 }
 
 /// The paths of a document's single values that are not about paging and the like.
-fn own_keys(document: &[u8]) -> Vec<String> {
+fn data_keys(document: &[u8]) -> Vec<String> {
     let is_of_a_wrapper =
-        |path: &str| ascii_words(path).iter().any(|word| WRAPPER_WORDS.split(' ').any(|it| it == word));
+        |path: &str| ascii_words(path).iter().any(|word| WRAPPER_WORDS.split(' ').any(|known| known == word));
     let leaves = json::leaves(document).into_iter();
     leaves.filter(|(path, value)| !value.starts_with('[') && !is_of_a_wrapper(path)).map(|(path, _)| path).collect()
 }
 
-pub(super) fn of_json(
-    text: &Text,
-    head: &[u8],
-    Located { json, passed_over }: Located,
-) -> Result<InferredSchema, ReadError> {
+pub(super) fn of_json(text: &Text, head: &[u8], located: Located) -> Result<InferredSchema, ReadError> {
+    let Located { json, passed_over } = located;
     let mut doubts = Vec::new();
     let records = match (&json.framing, passed_over) {
         (Framing::Array { path, .. }, _) if !path.is_empty() => {
-            if !own_keys(head).is_empty() {
+            if !data_keys(head).is_empty() {
                 doubts.push(format!(
                     "The rows were taken from `{path}`. If the document is one row, set `records: {WHOLE}`."
                 ));
@@ -64,29 +63,32 @@ pub(super) fn of_json(
         }
         _ => None,
     };
-    let mut paths = Paths::default();
-    let mut all = Syntax::Json(json).records(text.window()?, None, text.limits)?;
-    while let Some(record) = all.next(&|_, _| false)? {
+    let mut paths = SeenPaths::default();
+    let mut reader = Syntax::Json(json).records(text.window()?, None, text.limits)?;
+    while let Some(record) = reader.next(&|_, _| false)? {
         paths.add(record.raw, record.line, text.limits)?;
     }
     Ok(InferredSchema { columns: paths.columns()?, has_header: true, records, doubts, ..InferredSchema::default() })
 }
 
 pub(super) fn of_batches(part: &Part, limits: Limits) -> Result<Vec<String>, ReadError> {
-    let (mut paths, mut line) = (Paths::default(), 0);
+    let mut paths = SeenPaths::default();
+    let mut line = 0;
     for rows in part.batches(limits)? {
         let rows = rows?;
         // Only a nested column can have other paths in another row.
         let is_flat = rows.columns().iter().all(|column| !column.data_type().is_nested());
-        for row in (0..rows.num_rows()).take(if is_flat { 1 } else { usize::MAX }) {
-            paths.add(&json_object(&rows, row).map_err(blame_the_file)?, line + 1 + row as u64, limits)?;
+        let rows_to_read = if is_flat { rows.num_rows().min(1) } else { rows.num_rows() };
+        for row in 0..rows_to_read {
+            let record = json_object(&rows, row).map_err(blame_the_file)?;
+            paths.add(&record, line + 1 + row as u64, limits)?;
         }
         line += rows.num_rows() as u64;
     }
     Ok(paths.columns()?)
 }
 
-impl Paths {
+impl SeenPaths {
     fn add(&mut self, record: &[u8], line: u64, limits: Limits) -> Result<(), Refusal> {
         for (path, value) in json::leaves(record) {
             *self.0.entry(path).or_default() |= value != "null";
@@ -98,7 +100,7 @@ impl Paths {
         }
     }
 
-    /// In the order in which they first appeared.
+    /// The paths that are columns, in the order in which they first appeared.
     fn columns(&self) -> Result<Vec<String>, Refusal> {
         // An object that is null in some records is no column itself.
         let is_parent = |path: &String| {

@@ -1,4 +1,4 @@
-//! A file's columns, found without a pipeline to say what to look for.
+//! Takes a file and infers its columns, without a pipeline to say what to look for.
 
 mod keys;
 mod table;
@@ -15,7 +15,7 @@ use crate::{Input, Options, ReadError, Refusal};
 
 #[derive(Default)]
 pub struct InferredSchema {
-    /// By the names that `from` knows them by. Without a header, `column 1` and so on.
+    /// The columns, by the names that `from` knows them by. Without a header, `column 1` and so on.
     pub columns: Vec<String>,
     pub has_header: bool,
     /// Whether lines above the header could pass for data.
@@ -25,7 +25,7 @@ pub struct InferredSchema {
     pub delimiter: Option<char>,
     /// What had to be guessed, each with the setting that says otherwise.
     pub doubts: Vec<String>,
-    /// These are given where the file has several parts, and then name the one that was taken.
+    /// `member`, `sheet` and `records` are set where the file has several parts, and name the part that was taken.
     pub member: Option<String>,
     pub sheet: Option<String>,
     pub records: Option<String>,
@@ -36,24 +36,28 @@ pub struct InferredSchema {
 }
 
 impl InferredSchema {
-    /// Of several parts, takes the first of those with the most columns.
+    /// Infers the schema of a file. Of several parts, takes the first of those with the most columns.
     pub fn of(input: &Input, options: &Options) -> Result<Self, ReadError> {
         let parts = Part::all(input, &Dialect::default(), options)?;
-        let (mut best, mut failure) = (None::<Self>, None);
+        let mut best: Option<Self> = None;
+        let mut failure = None;
         for part in &parts {
             match Self::of_part(part, options) {
-                Ok(outline) if best.as_ref().is_none_or(|best| outline.columns.len() > best.columns.len()) => {
-                    let is_one_of = |name: fn(&Part) -> Option<&str>| {
-                        name(part).filter(|own| parts.iter().any(|other| name(other) != Some(own))).map(str::to_owned)
+                Ok(schema) if best.as_ref().is_none_or(|best| schema.columns.len() > best.columns.len()) => {
+                    let name_if_ambiguous = |name: fn(&Part) -> Option<&str>| {
+                        name(part)
+                            .filter(|taken| parts.iter().any(|other| name(other) != Some(taken)))
+                            .map(str::to_owned)
                     };
+                    let others = parts.iter().filter(|other| !std::ptr::eq(*other, part));
                     best = Some(Self {
-                        member: is_one_of(|part| part.member.as_deref()),
-                        sheet: is_one_of(Part::sheet),
-                        other_parts: (parts.iter().filter(|other| !std::ptr::eq(*other, part)))
+                        member: name_if_ambiguous(|part| part.member.as_deref()),
+                        sheet: name_if_ambiguous(Part::sheet),
+                        other_parts: others
                             .filter_map(|other| other.sheet().or(other.member.as_deref()).map(str::to_owned))
                             .collect(),
                         declared: part.declared_types(options.limits)?,
-                        ..outline
+                        ..schema
                     });
                 }
                 outcome => failure = failure.or(outcome.err()),
@@ -73,8 +77,9 @@ impl InferredSchema {
         match text.as_json(&head, None, &|object| keys::fit(&head, object))? {
             Some(located) if located.json.is_keyed => keys::of_json(&text, &head, located),
             located => {
-                let syntaxes = candidate_syntaxes(located.map(|it| it.json), &head, &dialect);
-                Ok(table::outline(Sample::all(&head, syntaxes, &dialect, limits)?).ok_or(Refusal::Empty)?)
+                let syntaxes = candidate_syntaxes(located.map(|located| located.json), &head, &dialect);
+                let samples = Sample::all(&head, syntaxes, &dialect, limits)?;
+                Ok(table::infer_schema(samples).ok_or(Refusal::Empty)?)
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The delimiter and the header of a table, told by the shapes of its cells.
+//! Takes samples of a table and infers its delimiter and its header from the shapes of its cells.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Deref;
@@ -27,19 +27,20 @@ struct Table {
 
 /// How well a delimiter does. The fields are compared in this order, and greater is better.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Regularity {
-    /// It splits the first row of the table like the others, which a list in a cell does not.
+struct DelimiterScore {
+    /// The delimiter splits the first row of the table like the others, which a list in a cell does not.
     is_table: bool,
-    /// In the cells that are whole numbers or dates. A decimal comma leaves only their shreds.
+    /// The bytes in cells that are a complete number or date. Splitting at a decimal comma leaves only fragments.
     bytes_of_values: usize,
     has_header: bool,
     rows_of_that_width: usize,
 }
 
-/// `None` if there are no rows.
-pub(super) fn outline(samples: Vec<Sample>) -> Option<InferredSchema> {
+/// The schema of the sample whose delimiter does best. `None` if there are no rows.
+pub(super) fn infer_schema(samples: Vec<Sample>) -> Option<InferredSchema> {
     // Among equals, the comma comes last: it is the one that also turns up within values.
-    Some(samples.into_iter().filter_map(Table::of).max_by_key(Table::regularity)?.outline())
+    let best = samples.into_iter().filter_map(Table::of).max_by_key(Table::score)?;
+    Some(best.schema())
 }
 
 impl Deref for Row {
@@ -59,14 +60,14 @@ impl Row {
         self.shapes.iter().any(|shape| shape.is_value())
     }
 
-    /// Whether it has only words, no two of them alike.
+    /// Whether the row has only words, no two of them alike.
     fn has_names(&self) -> bool {
         let mut seen = HashSet::new();
         let mut filled = self.cells.iter().zip(&self.shapes).filter(|(cell, _)| !cell.is_empty());
         self.filled() >= 2 && filled.all(|(cell, shape)| *shape == Shape::Word && seen.insert(cell))
     }
 
-    /// Without the empty cells at its end.
+    /// The number of cells, without the empty cells at the row's end.
     fn extent(&self) -> usize {
         self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
     }
@@ -74,7 +75,8 @@ impl Row {
 
 impl Table {
     fn of(Sample { syntax, rows }: Sample) -> Option<Self> {
-        let with_shapes = |row: sample::Row| Row { shapes: row.cells.iter().map(|it| Shape::of(it)).collect(), row };
+        let with_shapes =
+            |row: sample::Row| Row { shapes: row.cells.iter().map(|cell| Shape::of(cell)).collect(), row };
         let rows: Vec<_> = rows.into_iter().filter(|row| !row.cells.is_empty()).map(with_shapes).collect();
         let mut width = usual_width(&rows)?;
         let mut start = first_of_table(&rows, width);
@@ -96,11 +98,11 @@ impl Table {
         &self.rows[self.start + 1..]
     }
 
-    fn regularity(&self) -> Regularity {
+    fn score(&self) -> DelimiterScore {
         let has_header = is_header(self.first(), self.rest());
         let cells = self.rows.iter().flat_map(|row| row.cells.iter().zip(&row.shapes));
         let is_split = self.width > 1;
-        Regularity {
+        DelimiterScore {
             is_table: is_split && (self.start == 0 || has_header),
             bytes_of_values: cells.filter(|(_, shape)| shape.is_value()).map(|(cell, _)| cell.len()).sum(),
             has_header: is_split && has_header,
@@ -108,40 +110,41 @@ impl Table {
         }
     }
 
-    fn outline(&self) -> InferredSchema {
-        let (first, line) = (self.first(), self.first().line);
-        let mut outline = InferredSchema { delimiter: self.delimiter, ..InferredSchema::default() };
+    fn schema(&self) -> InferredSchema {
+        let first = self.first();
+        let line = first.line;
+        let mut schema = InferredSchema { delimiter: self.delimiter, ..InferredSchema::default() };
         if !is_header(first, self.rest()) {
-            outline.columns = distinct_names(&vec![String::new(); self.width.max(first.cells.len())]);
-            outline
+            schema.columns = distinct_names(&vec![String::new(); self.width.max(first.cells.len())]);
+            schema
                 .doubts
                 .push(format!("Line {line} was taken for data. If it is a header, set `csv: {{header: true}}`."));
-            return outline;
+            return schema;
         }
         let further = further_header_rows(self.rest());
         let data = &self.rest()[further..];
         let is_used = |column: usize| data.iter().any(|row| !row.cell(column).is_empty());
         let names = distinct_names(&first.cells).into_iter().enumerate();
         let columns = names.filter(|(column, _)| !first.cell(*column).is_empty() || is_used(*column));
-        outline.columns = columns.map(|(_, name)| name).collect();
-        outline.has_header = true;
-        outline.has_preamble = self.rows[..self.start].iter().any(|row| !row.is_marked && row.filled() > 1);
-        outline.further_header_rows = further;
-        if outline.has_preamble {
-            outline.doubts.push(format!("All that is above line {line} was taken for notes, and is not loaded."));
+        schema.columns = columns.map(|(_, name)| name).collect();
+        schema.has_header = true;
+        schema.has_preamble = self.rows[..self.start].iter().any(|row| !row.is_marked && row.filled() > 1);
+        schema.further_header_rows = further;
+        if schema.has_preamble {
+            schema.doubts.push(format!("All that is above line {line} was taken for notes, and is not loaded."));
         }
         if let Some(second) = self.rest()[..further].first() {
             let line = second.line;
-            outline
+            schema
                 .doubts
                 .push(format!("Line {line} was taken for part of the header. If it is data, remove `header_rows`."));
         }
         if typed_columns(data).is_empty() {
-            outline
+            schema
                 .doubts
                 .push(format!("Line {line} was taken for the header. If it is data, set `csv: {{header: false}}`."));
         }
-        outline
+        schema
     }
 }
 
@@ -195,10 +198,11 @@ fn is_later_header(above: &[Row], row: &Row, below: &[Row]) -> bool {
         other.extent() <= row.extent() && 2 * other.extent() > row.extent() && typed.iter().all(has_shape)
     };
     if 2 * with_values.iter().filter(|other| is_like_data(other)).count() > with_values.len() {
-        // It may be one bad row among the data, and all before it would be lost.
+        // The row may be one bad row among the data, and all rows before it would be lost.
         let has_own_header = above[0].has_names() && above[0].extent() >= row.extent();
-        let is_plainly_one = if has_own_header { is_apart && typed.len() >= 2 } else { is_apart || typed.len() >= 2 };
-        return is_plainly_one && data.len() > with_values.len();
+        let is_plainly_header =
+            if has_own_header { is_apart && typed.len() >= 2 } else { is_apart || typed.len() >= 2 };
+        return is_plainly_header && data.len() > with_values.len();
     }
     // A short table under a longer one is its summary. Metadata has values of all shapes in its second column.
     let is_wider = above.iter().all(|other| other.filled() < row.filled());
@@ -208,8 +212,8 @@ fn is_later_header(above: &[Row], row: &Row, below: &[Row]) -> bool {
 
 /// How many of the rows under a header are units or translations.
 fn further_header_rows(rows: &[Row]) -> usize {
-    let wordy = rows.iter().take(MAX_FURTHER_HEADER_ROWS).take_while(|row| !row.has_values()).count();
-    let typed = typed_columns(&rows[wordy..]);
+    let word_rows = rows.iter().take(MAX_FURTHER_HEADER_ROWS).take_while(|row| !row.has_values()).count();
+    let typed = typed_columns(&rows[word_rows..]);
     let is_part_of_header = |(index, row): &(usize, &Row)| {
         let words = typed.iter().filter(|(column, _)| row.shape(*column) == Shape::Word).count();
         let has_units = words > 0 && are_units(&row.cells);
@@ -220,25 +224,27 @@ fn further_header_rows(rows: &[Row]) -> usize {
         let is_translation = words >= 2 && words == typed.len() && row.has_names() && !row.cells.iter().any(is_code);
         has_units || is_translation || (*index > 0 && words > 0)
     };
-    rows[..wordy].iter().enumerate().take_while(is_part_of_header).count()
+    rows[..word_rows].iter().enumerate().take_while(is_part_of_header).count()
 }
 
 /// The columns that have mostly numbers, or mostly dates.
 fn typed_columns(rows: &[Row]) -> Vec<(usize, Shape)> {
     let typed = |column: usize| {
         let count = |shape: Shape| rows.iter().filter(|row| row.shape(column) == shape).count();
-        let (numbers, times) = (count(Shape::Number), count(Shape::Time));
+        let numbers = count(Shape::Number);
+        let times = count(Shape::Time);
         let shape = if numbers >= times { Shape::Number } else { Shape::Time };
         (numbers + times > count(Shape::Word)).then_some((column, shape))
     };
     (0..rows.iter().map(Row::extent).max().unwrap_or(0)).filter_map(typed).collect()
 }
 
-/// A row is data if it has numbers and dates wherever the others do, unless they are years that count up.
+/// Whether `first` is a header. A row is data if it has numbers and dates wherever the others do, unless they are years
+/// that count up.
 fn is_header(first: &Row, rest: &[Row]) -> bool {
     let years: Vec<_> = first.cells.iter().filter(|cell| cell.parse::<u16>().is_ok()).collect();
     let counts_years =
-        years.len() > 1 && years.is_sorted_by(|one, next| one < next) && years.iter().all(|it| is_year(it));
+        years.len() > 1 && years.is_sorted_by(|one, next| one < next) && years.iter().all(|year| is_year(year));
     let has_word_over_values = || typed_columns(rest).iter().any(|(column, _)| first.shape(*column) == Shape::Word);
     !first.has_values() || counts_years || has_word_over_values()
 }

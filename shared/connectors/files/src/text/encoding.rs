@@ -1,4 +1,4 @@
-//! Finding a text's encoding.
+//! Takes a text's bytes, finds their encoding, and decodes them to UTF-8.
 
 use std::io::{self, Read};
 
@@ -17,13 +17,22 @@ const SAMPLE_BYTES: usize = 256 << 10;
 pub(crate) fn marked(head: &[u8]) -> Option<(&'static Encoding, usize)> {
     let pairs = head[..head.len().min(4096)].as_chunks::<2>().0;
     // Without a mark, UTF-16 shows by its delimiters and digits: every other byte is zero, and hardly any of the rest.
-    let [first, second] = [0, 1].map(|side| pairs.iter().filter(|pair| pair[side] == 0).count());
-    let unmarked = [(UTF_16LE, second, first), (UTF_16BE, first, second)].into_iter();
-    let mut unmarked = unmarked.filter(|(_, high, low)| 4 * high > pairs.len() && 20 * low < *high && *high >= 2);
-    Encoding::for_bom(head).or_else(|| unmarked.next().map(|(encoding, ..)| (encoding, 0)))
+    let [even_zeros, odd_zeros] = [0, 1].map(|side| pairs.iter().filter(|pair| pair[side] == 0).count());
+    let is_utf16 = |high_zeros: usize, low_zeros: usize| {
+        4 * high_zeros > pairs.len() && 20 * low_zeros < high_zeros && high_zeros >= 2
+    };
+    let unmarked = if is_utf16(odd_zeros, even_zeros) {
+        Some((UTF_16LE, 0))
+    } else if is_utf16(even_zeros, odd_zeros) {
+        Some((UTF_16BE, 0))
+    } else {
+        None
+    };
+    Encoding::for_bom(head).or(unmarked)
 }
 
-/// UTF-8 passes through undecoded, so that a bad byte rejects its row instead of turning into U+FFFD.
+/// The stream in UTF-8, without its byte-order mark. UTF-8 passes through undecoded, so that a bad byte rejects its row
+/// instead of turning into U+FFFD.
 pub(crate) fn decoded(mut raw: Stream, encoding: &'static Encoding, mark: usize) -> io::Result<Stream> {
     io::copy(&mut raw.by_ref().take(mark as u64), &mut io::sink())?;
     Ok(if encoding == UTF_8 {
@@ -33,7 +42,7 @@ pub(crate) fn decoded(mut raw: Stream, encoding: &'static Encoding, mark: usize)
     })
 }
 
-/// What the lines that are not ASCII say.
+/// What the lines that are not ASCII say about a text's encoding.
 #[derive(Default)]
 pub(crate) struct Evidence {
     utf8_lines: u64,
@@ -56,14 +65,16 @@ impl Evidence {
         }
     }
 
-    /// Other encodings hardly ever make valid UTF-8 by chance. So where a fair share of the lines are, the file is
-    /// UTF-8, and it is the rest that are rejected. `is_from_a_mac` is for lines that end in CR alone.
+    /// The encoding that the lines point to. `is_from_a_mac` is for lines that end in CR alone.
+    ///
+    /// Other encodings hardly ever make valid UTF-8 by chance. So where a fair share of the lines are valid, the file
+    /// is UTF-8, and the other lines are rejected.
     pub fn verdict(&self, is_from_a_mac: bool) -> Result<&'static Encoding, Refusal> {
         if 10 * self.utf8_lines >= self.other_lines {
             return Ok(UTF_8);
         }
         let western = WINDOWS_1252.decode_without_bom_handling(&self.sample).0;
-        if !is_from_a_mac && words(&western).all(|word| is_western(word) && !is_garbled(word)) {
+        if !is_from_a_mac && non_ascii_words(&western).all(|word| is_western(word) && !is_garbled(word)) {
             return Ok(WINDOWS_1252);
         }
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
@@ -78,21 +89,24 @@ impl Evidence {
         })
     }
 
-    /// An example, if a quarter or more of the words that are not ASCII come out as nonsense.
+    /// A garbled word, if a quarter or more of the words that are not ASCII come out as nonsense.
     fn garbled_word(&self, encoding: &'static Encoding) -> Option<String> {
         let text = encoding.decode_without_bom_handling(&self.sample).0;
-        let garbled: Vec<_> =
-            words(&text).filter(|word| is_garbled(word) || (encoding == WINDOWS_1252 && is_foreign(word))).collect();
-        garbled.first().filter(|_| 4 * garbled.len() >= words(&text).count()).map(|word| excerpt(word.as_bytes()))
+        let garbled: Vec<_> = non_ascii_words(&text)
+            .filter(|word| is_garbled(word) || (encoding == WINDOWS_1252 && is_foreign(word)))
+            .collect();
+        let example = garbled.first()?;
+        let is_common = 4 * garbled.len() >= non_ascii_words(&text).count();
+        is_common.then(|| excerpt(example.as_bytes()))
     }
 }
 
-/// Those that are not ASCII.
-fn words(text: &str) -> impl Iterator<Item = &str> {
+fn non_ascii_words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| c.is_ascii() && !c.is_ascii_alphabetic()).filter(|word| !word.is_ascii())
 }
 
-/// Like `C™te`, `CÙte` or `Cфte`: among small Latin letters stands something that is not one. Or like `МПя`, in no case.
+/// Whether a word looks wrongly decoded. In `C™te`, `CÙte` or `Cфte`, something else stands among small Latin letters.
+/// `МПя` is in neither lower, upper nor title case.
 fn is_garbled(word: &str) -> bool {
     let letters: Vec<_> = word.chars().collect();
     let is_latin =

@@ -1,4 +1,5 @@
-//! Naming what is plainly no table, so that it is not rejected row by row.
+//! Takes the start of a file and refuses it, naming its format, if it is plainly no table. Otherwise it would be
+//! rejected row by row.
 
 use crate::Refusal;
 
@@ -6,7 +7,7 @@ const SAMPLE_BYTES: usize = 4096;
 const REPACK: &str = "unpack it, or use gzip, zstd, bzip2, xz or zip";
 const EXPORT: &str = "export it as CSV, xlsx or JSON";
 
-/// Each with the offset of its signature.
+/// For each unsupported format: the offset of its signature, the signature, its description, and the advice.
 const SIGNATURES: [(usize, &[u8], &str, &str); 8] = [
     (0, b"7z\xbc\xaf", "a 7z archive", REPACK),
     (0, b"Rar!\x1a", "a RAR archive", REPACK),
@@ -18,11 +19,12 @@ const SIGNATURES: [(usize, &[u8], &str, &str); 8] = [
     (0, b"\0\0\xfe\xff", "in UTF-32", "save it as UTF-8"),
 ];
 
-/// `raw` is the start of the input, and `text` the same after any decoding of UTF-16.
+/// Refuses a file that is no table. `raw` is the start of the input, and `text` the same after any decoding of UTF-16.
 pub(crate) fn require_table(raw: &[u8], text: &[u8]) -> Result<(), Refusal> {
     let unsupported = |what, advice| Err(Refusal::Unsupported { what, advice });
-    let is_signed = |(at, magic, ..): &(usize, &[u8], _, _)| raw.get(*at..).is_some_and(|rest| rest.starts_with(magic));
-    if let Some((_, _, what, advice)) = SIGNATURES.into_iter().find(is_signed) {
+    let has_signature =
+        |(at, magic, ..): &(usize, &[u8], _, _)| raw.get(*at..).is_some_and(|rest| rest.starts_with(magic));
+    if let Some((_, _, what, advice)) = SIGNATURES.into_iter().find(has_signature) {
         return unsupported(what, advice);
     }
     // One stray control character is a bad row; one byte in nine, as in random data, is a bad file.

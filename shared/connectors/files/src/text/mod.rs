@@ -1,4 +1,4 @@
-//! From bytes in some encoding to UTF-8 that can be looked ahead in.
+//! Takes bytes in some encoding and gives UTF-8, in a buffer that a parser can look ahead in.
 
 mod encoding;
 mod foreign;

@@ -1,4 +1,4 @@
-//! Whether a word could be west European.
+//! Takes a word decoded as windows-1252 and says whether it could be west European.
 //!
 //! With little to go on, a detector takes windows-1252's `£` for Polish `Ł`, and `Tromsø` for Lithuanian. But that code
 //! page is by far the commonest, so it is meant wherever every word makes sense in it.
@@ -12,7 +12,7 @@ const UNITS: [&str; 16] =
     ["m²", "m³", "cm²", "cm³", "mm²", "mm³", "km²", "km³", "ft²", "ft³", "r²", "nº", "£m", "£k", "£bn", "k£"];
 const SIGNS: &str = "£¥¢¼½¾²³ºªµ×÷àéèåøö";
 
-/// `word` is a run of letters and of characters that are not ASCII.
+/// Whether `word` makes sense in windows-1252. A word is a run of letters and of characters that are not ASCII.
 pub(super) fn is_western(word: &str) -> bool {
     word.split(|c| PUNCTUATION.contains(c)).all(|part| {
         let part = part.to_lowercase();
@@ -25,7 +25,8 @@ pub(super) fn is_western(word: &str) -> bool {
     })
 }
 
-/// Like `Plzeò`, `Gdañsk` or `Ìîñêâà`, which is how windows-1252 shows other languages. Icelandic is neither this nor western.
+/// Whether a word is like `Plzeò`, `Gdañsk` or `Ìîñêâà`, which is how windows-1252 shows other languages. Icelandic is
+/// neither foreign nor western.
 pub(super) fn is_foreign(word: &str) -> bool {
     let is_other_script = word.chars().count() > 2 && !word.contains(|c: char| c.is_ascii());
     (is_other_script || word.contains(['ì', 'è', 'ø', 'ò', 'ù', 'ñ', '³']))
@@ -36,7 +37,8 @@ pub(super) fn is_foreign(word: &str) -> bool {
 fn is_spelled_right(letters: &[char]) -> bool {
     let is_vowel = |c: Option<&char>| c.is_some_and(|c| "aeiouyáéíóú".contains(*c));
     let is_in_place = |(at, letter): (usize, &char)| {
-        let (before, after) = (at.checked_sub(1).map(|at| &letters[at]), letters.get(at + 1));
+        let before = at.checked_sub(1).map(|at| &letters[at]);
+        let after = letters.get(at + 1);
         match letter {
             'ì' | 'ù' => after.is_none(),
             'à' | 'è' | 'ò' => !is_vowel(after) && (*letter == 'è' || !is_vowel(before) || before == Some(&'i')),

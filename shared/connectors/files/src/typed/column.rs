@@ -1,5 +1,5 @@
-//! One field's values in a batch. Those that a cast turns into the field's type are taken so. The others are spelled
-//! out and read like any text, which also words the reason for a value that is wrong.
+//! Takes one field's values in a batch and casts them to the field's type. A value that a cast cannot convert is
+//! written out and read like any text, which also gives the reason if the value is wrong.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,32 +13,33 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use tidemark_plan::Field;
 use tidemark_types::{Type, View};
 
-use super::find::{Slot, Values};
+use super::find::{PathValues, Slot};
 use super::spelling::encoder;
 use crate::connect::Logical;
 use crate::json;
 use crate::record::{Cell, Kind};
 
 pub(super) struct Column {
-    sources: Vec<(Values, Option<Logical>)>,
+    sources: Vec<(PathValues, Option<Logical>)>,
     /// In the field's type, and null wherever the value has to be read as text.
     pub cast: Option<ArrayRef>,
 }
 
 /// Writes a column's values as cells.
-pub(super) struct Speller<'a> {
+pub(super) struct CellWriter<'a> {
     column: &'a Column,
     encoders: Vec<NullableEncoder<'a>>,
 }
 
 impl Column {
-    pub fn new(field: &Field, sources: Vec<Values>) -> Result<Self, ArrowError> {
+    pub fn new(field: &Field, sources: Vec<PathValues>) -> Result<Self, ArrowError> {
         let cast = match sources.as_slice() {
             [only] if is_castable(only.array.data_type(), field) => Some(cast_and_check(only, field)?),
             _ => None,
         };
-        let with_logical_type = |source: Values| {
-            let logical = Logical::of_avro(&source.field).filter(|it| it.applies_to(field.column.ty.is_numeric()));
+        let with_logical_type = |source: PathValues| {
+            let logical =
+                Logical::of_avro(&source.field).filter(|logical| logical.applies_to(field.column.ty.is_numeric()));
             (source, logical)
         };
         Ok(Self { sources: sources.into_iter().map(with_logical_type).collect(), cast })
@@ -48,19 +49,19 @@ impl Column {
         self.cast.as_ref().is_some_and(|cast| cast.is_valid(row))
     }
 
-    pub fn speller(&self) -> Result<Speller<'_>, ArrowError> {
+    pub fn cell_writer(&self) -> Result<CellWriter<'_>, ArrowError> {
         let encoders = self.sources.iter().map(|(source, _)| encoder(&source.field, &source.array));
-        Ok(Speller { column: self, encoders: encoders.collect::<Result<_, _>>()? })
+        Ok(CellWriter { column: self, encoders: encoders.collect::<Result<_, _>>()? })
     }
 }
 
-impl Speller<'_> {
+impl CellWriter<'_> {
     /// Appends a row's value to `raw`, and returns its cell there.
-    pub fn spell(&mut self, row: usize, raw: &mut Vec<u8>) -> Cell {
+    pub fn write_cell(&mut self, row: usize, raw: &mut Vec<u8>) -> Cell {
         let start = raw.len();
         let mut sources = self.column.sources.iter().zip(&mut self.encoders);
-        let Some(((source, logical), encoder)) = sources.find(|((source, _), _)| source.slots[row] != Slot::Absent)
-        else {
+        let first_present = sources.find(|((source, _), _)| source.slots[row] != Slot::Absent);
+        let Some(((source, logical), encoder)) = first_present else {
             return plain(start..start);
         };
         let Slot::At(index) = source.slots[row] else { return plain(start..start) };
@@ -86,8 +87,8 @@ fn plain(range: Range<usize>) -> Cell {
     Cell { range, kind: Kind::Plain }
 }
 
-/// Whether a cast gives what reading the value as text would, or else null. A 32-bit 0.1 is not among them: cast, it
-/// would be 0.10000000149.
+/// Whether a cast gives what reading the value as text would, or else null. A 32-bit float is not castable: its 0.1
+/// would become 0.10000000149.
 fn is_castable(from: &DataType, field: &Field) -> bool {
     let is_exact = match (from, field.column.ty) {
         (integer, ty) if integer.is_integer() => ty.is_numeric(),
@@ -99,9 +100,11 @@ fn is_castable(from: &DataType, field: &Field) -> bool {
     is_exact && !field.has_text_rules()
 }
 
-fn cast_and_check(source: &Values, field: &Field) -> Result<ArrayRef, ArrowError> {
+/// The values in the field's type, with null for each one that fails the field's checks.
+fn cast_and_check(source: &PathValues, field: &Field) -> Result<ArrayRef, ArrowError> {
     let index = |slot: &Slot| if let Slot::At(index) = slot { Some(*index as u64) } else { None };
-    let values = take(&source.array, &source.slots.iter().map(index).collect::<UInt64Array>(), None)?;
+    let indices: UInt64Array = source.slots.iter().map(index).collect();
+    let values = take(&source.array, &indices, None)?;
     let values = match values.data_type() {
         DataType::Timestamp(unit, _) => {
             let mut counts = cast(&values, &DataType::Int64)?;
@@ -115,7 +118,9 @@ fn cast_and_check(source: &Values, field: &Field) -> Result<ArrayRef, ArrowError
             cast(&counts, &DataType::Timestamp(unit, Some("UTC".into())))?
         }
         // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
-        DataType::Float64 => Arc::new(values.as_primitive::<Float64Type>().unary::<_, Float64Type>(|it| it + 0.0)),
+        DataType::Float64 => {
+            Arc::new(values.as_primitive::<Float64Type>().unary::<_, Float64Type>(|float| float + 0.0))
+        }
         _ => values,
     };
     let values = cast(&values, &field.column.ty.arrow())?;

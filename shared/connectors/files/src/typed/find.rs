@@ -1,4 +1,4 @@
-//! Finding the fields among a batch's columns, however deep they are nested.
+//! Takes a batch and finds the stream's fields among its columns, however deep they are nested.
 
 use std::sync::Arc;
 
@@ -14,11 +14,11 @@ use crate::{ReadError, Refusal};
 
 /// The values that lie at one path.
 #[derive(Clone)]
-pub(super) struct Values {
+pub(super) struct PathValues {
     pub path: String,
     pub field: FieldRef,
     pub array: ArrayRef,
-    /// For each row of the batch.
+    /// Where each row of the batch has its value in `array`.
     pub slots: Vec<Slot>,
 }
 
@@ -32,23 +32,23 @@ pub(super) enum Slot {
 }
 
 /// For each field, the places that it could be read from, the best first.
-pub(super) fn sources(rows: &RecordBatch, index: &mut PathIndex) -> Result<Vec<Vec<Values>>, ReadError> {
-    let mut search = Search { found: vec![Vec::new(); index.seen.len()], shared: Vec::new(), index };
+pub(super) fn sources(rows: &RecordBatch, index: &mut PathIndex) -> Result<Vec<Vec<PathValues>>, ReadError> {
+    let mut finder = FieldFinder { found: vec![Vec::new(); index.seen.len()], shared: Vec::new(), index };
     let every_row: Vec<_> = (0..rows.num_rows()).map(Slot::At).collect();
     for (field, array) in rows.schema_ref().fields().iter().zip(rows.columns()) {
-        search.visit(field.name().clone(), field, array, || every_row.clone())?;
+        finder.visit(field.name().clone(), field, array, || every_row.clone())?;
     }
-    search.finish()
+    finder.finish()
 }
 
-struct Search<'a> {
+struct FieldFinder<'a> {
     index: &'a mut PathIndex,
-    found: Vec<Vec<(Rank, Values)>>,
+    found: Vec<Vec<(Rank, PathValues)>>,
     /// The paths that several fields match.
     shared: Vec<(String, Arc<Target>)>,
 }
 
-impl Values {
+impl PathValues {
     /// The slots of a child array. `locate` finds a row's value in it, given the row's index in this array.
     fn slots_within(&self, locate: impl Fn(usize) -> Option<usize>) -> Vec<Slot> {
         let within = |slot: &Slot| match slot {
@@ -59,8 +59,8 @@ impl Values {
     }
 }
 
-impl Search<'_> {
-    /// `slots` is called only for a path that matters.
+impl FieldFinder<'_> {
+    /// Visits the array at `path`. `slots` is called only if the path is a field's, or leads to one.
     fn visit(
         &mut self,
         path: String,
@@ -75,17 +75,19 @@ impl Search<'_> {
         }
         let nulls = array.logical_nulls();
         let is_null = |index: usize| nulls.as_ref().is_some_and(|nulls| nulls.is_null(index));
-        let slots =
-            slots().into_iter().map(|slot| if matches!(slot, Slot::At(at) if is_null(at)) { Slot::Null } else { slot });
-        let values = Values { path, field: Arc::clone(field), array: Arc::clone(array), slots: slots.collect() };
+        let slots = slots().into_iter().map(|slot| match slot {
+            Slot::At(index) if is_null(index) => Slot::Null,
+            other => other,
+        });
+        let values = PathValues { path, field: Arc::clone(field), array: Arc::clone(array), slots: slots.collect() };
         match array.data_type() {
-            DataType::Union(..) | DataType::Dictionary(..) => self.look_through(&values),
-            _ => self.take(&values, &target),
+            DataType::Union(..) | DataType::Dictionary(..) => self.visit_indirect(&values),
+            _ => self.visit_values(&values, &target),
         }
     }
 
     /// A union and a dictionary only point at their values, which lie at the same path.
-    fn look_through(&mut self, values: &Values) -> Result<(), ArrowError> {
+    fn visit_indirect(&mut self, values: &PathValues) -> Result<(), ArrowError> {
         if let DataType::Union(branches, _) = values.array.data_type() {
             let union = values.array.as_union();
             return branches.iter().try_for_each(|(id, branch)| {
@@ -100,7 +102,7 @@ impl Search<'_> {
         self.visit(values.path.clone(), &field, entries, || values.slots_within(|row| keys.get(row).copied()))
     }
 
-    fn take(&mut self, values: &Values, target: &Arc<Target>) -> Result<(), ArrowError> {
+    fn visit_values(&mut self, values: &PathValues, target: &Arc<Target>) -> Result<(), ArrowError> {
         let is_object = matches!(values.array.data_type(), DataType::Struct(_) | DataType::Map(..));
         for candidate in target.matches(is_object) {
             self.found[candidate.field].push((candidate.rank, values.clone()));
@@ -126,14 +128,14 @@ impl Search<'_> {
         }
     }
 
-    fn visit_members(&mut self, parent: &Values) -> Result<(), ArrowError> {
+    fn visit_members(&mut self, parent: &PathValues) -> Result<(), ArrowError> {
         let members = parent.array.as_struct();
         members.fields().iter().zip(members.columns()).try_for_each(|(field, array)| {
             self.visit(format!("{}.{}", parent.path, field.name()), field, array, || parent.slots.clone())
         })
     }
 
-    fn visit_entries(&mut self, parent: &Values) -> Result<(), ArrowError> {
+    fn visit_entries(&mut self, parent: &PathValues) -> Result<(), ArrowError> {
         let map = parent.array.as_map();
         let keys = cast(map.keys(), &DataType::Utf8)?;
         let keys = keys.as_string::<i32>();
@@ -144,7 +146,7 @@ impl Search<'_> {
         })
     }
 
-    fn visit_items(&mut self, parent: &Values, item: &FieldRef) -> Result<(), ArrowError> {
+    fn visit_items(&mut self, parent: &PathValues, item: &FieldRef) -> Result<(), ArrowError> {
         let lists = cast(&parent.array, &DataType::LargeList(Arc::clone(item)))?;
         let lists = lists.as_list::<i64>();
         let items = |row: usize| lists.value_offsets()[row] as usize..lists.value_offsets()[row + 1] as usize;
@@ -154,7 +156,7 @@ impl Search<'_> {
         })
     }
 
-    fn finish(mut self) -> Result<Vec<Vec<Values>>, ReadError> {
+    fn finish(mut self) -> Result<Vec<Vec<PathValues>>, ReadError> {
         for (field, candidates) in self.index.names.fields().iter().zip(&mut self.found) {
             candidates.sort_by_key(|(rank, _)| *rank);
             if let [(best, one), others @ ..] = candidates.as_slice()
@@ -166,14 +168,16 @@ impl Search<'_> {
         }
         for (path, target) in &self.shared {
             let best = |field: usize| self.found[field].first().map(|(rank, _)| *rank);
-            self.index.names.check_shared(path, target.matches(false).filter(|it| best(it.field) == Some(it.rank)))?;
+            let takers = target.matches(false).filter(|candidate| best(candidate.field) == Some(candidate.rank));
+            self.index.names.check_shared(path, takers)?;
         }
-        let without_ranks = |candidates: Vec<(Rank, Values)>| candidates.into_iter().map(|(_, it)| it).collect();
+        let without_ranks =
+            |candidates: Vec<(Rank, PathValues)>| candidates.into_iter().map(|(_, values)| values).collect();
         Ok(self.found.into_iter().map(without_ranks).collect())
     }
 }
 
 /// Whether some row has a value in both.
-fn are_rivals(one: &Values, other: &Values) -> bool {
+fn are_rivals(one: &PathValues, other: &PathValues) -> bool {
     one.slots.iter().zip(&other.slots).any(|slots| matches!(slots, (Slot::At(_), Slot::At(_))))
 }

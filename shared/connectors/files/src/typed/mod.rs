@@ -1,4 +1,4 @@
-//! Records from Arrow batches, as Parquet and Avro give them.
+//! Takes the Arrow batches of a Parquet or Avro file and gives a record for each row.
 
 mod column;
 mod find;
@@ -20,14 +20,14 @@ use crate::path_index::PathIndex;
 use crate::record::{Cell, Kind, Record};
 use crate::{Limits, ReadError, Refusal};
 
-/// Rows are spelled this many at a time, since a dictionary can make each of them as long as a row may be.
-const ROWS_SPELLED_AT_ONCE: usize = 128;
+/// Rows are written as text this many at a time, since a dictionary can make each of them as long as a row may be.
+const TEXT_ROWS_AT_ONCE: usize = 128;
 
 /// A batch, with the stream's fields found in it.
 pub(crate) struct Batch {
     rows: RecordBatch,
     columns: Vec<Column>,
-    /// On average.
+    /// The average size of a row in memory.
     pub bytes_per_row: usize,
 }
 
@@ -52,7 +52,7 @@ pub(crate) struct Records {
     batch: Option<Arc<Batch>>,
     /// The next row's index in the batch.
     next: usize,
-    /// For the rows from the last multiple of [`ROWS_SPELLED_AT_ONCE`] on.
+    /// The text cells of the rows from the last multiple of [`TEXT_ROWS_AT_ONCE`] on.
     spelled: Vec<Spelled>,
     count: u64,
 }
@@ -70,11 +70,11 @@ impl TypedRow<'_> {
         json_object(&self.batch.rows, self.index)
     }
 
-    /// With every cell as text.
+    /// The row with every cell as text.
     pub fn spelled(self) -> Result<Spelled, ArrowError> {
         let mut row = Spelled::default();
         for column in &self.batch.columns {
-            row.cells.push(column.speller()?.spell(self.index, &mut row.raw));
+            row.cells.push(column.cell_writer()?.write_cell(self.index, &mut row.raw));
         }
         Ok(row)
     }
@@ -92,10 +92,10 @@ impl Records {
             self.batch = Some(Arc::new(self.find_fields(rows).map_err(blame_the_file)?));
             self.next = 0;
         }
-        if self.next.is_multiple_of(ROWS_SPELLED_AT_ONCE) {
-            self.spell_ahead().map_err(blame_the_file)?;
+        if self.next.is_multiple_of(TEXT_ROWS_AT_ONCE) {
+            self.write_text_rows().map_err(blame_the_file)?;
         }
-        let Spelled { raw, cells } = &self.spelled[self.next % ROWS_SPELLED_AT_ONCE];
+        let Spelled { raw, cells } = &self.spelled[self.next % TEXT_ROWS_AT_ONCE];
         let typed = self.batch.as_ref().map(|batch| TypedRow { batch, index: self.next });
         self.next += 1;
         self.count += 1;
@@ -110,21 +110,21 @@ impl Records {
         Ok(Batch { columns: columns.collect::<Result<_, _>>()?, rows, bytes_per_row })
     }
 
-    fn spell_ahead(&mut self) -> Result<(), ReadError> {
+    fn write_text_rows(&mut self) -> Result<(), ReadError> {
         let Some(batch) = &self.batch else { return Ok(()) };
-        self.spelled.resize_with(ROWS_SPELLED_AT_ONCE.min(batch.rows.num_rows() - self.next), Spelled::default);
+        self.spelled.resize_with(TEXT_ROWS_AT_ONCE.min(batch.rows.num_rows() - self.next), Spelled::default);
         for row in &mut self.spelled {
             row.raw.clear();
             row.cells.clear();
         }
         for column in &batch.columns {
-            let mut speller = column.speller()?;
+            let mut writer = column.cell_writer()?;
             for (ahead, Spelled { raw, cells }) in self.spelled.iter_mut().enumerate() {
                 let row = self.next + ahead;
                 cells.push(if column.is_cast(row) {
                     Cell { range: 0..0, kind: Kind::Cast }
                 } else {
-                    speller.spell(row, raw)
+                    writer.write_cell(row, raw)
                 });
                 if raw.len() > self.limits.row_bytes {
                     let line = self.count + 1 + ahead as u64;
@@ -136,7 +136,7 @@ impl Records {
     }
 }
 
-/// Trying again would not help with a column that Arrow cannot handle.
+/// Turns an Arrow error into a refusal. Trying again would not help with a column that Arrow cannot handle.
 pub(crate) fn blame_the_file(error: impl Into<ReadError>) -> ReadError {
     match error.into() {
         ReadError::Arrow(cause) => Refusal::UnreadableColumn { cause: cause.to_string() }.into(),
@@ -146,7 +146,7 @@ pub(crate) fn blame_the_file(error: impl Into<ReadError>) -> ReadError {
 
 /// By path, the columns that a schema has as text or as a decimal.
 pub(crate) fn declared_types(fields: &Fields, prefix: &str) -> Vec<(String, Type)> {
-    let of = |field: &FieldRef| {
+    let types_of = |field: &FieldRef| {
         let path = format!("{prefix}{}", field.name());
         let values = if let DataType::Dictionary(_, values) = field.data_type() { values } else { field.data_type() };
         match values {
@@ -160,5 +160,5 @@ pub(crate) fn declared_types(fields: &Fields, prefix: &str) -> Vec<(String, Type
             _ => Vec::new(),
         }
     };
-    fields.iter().flat_map(of).collect()
+    fields.iter().flat_map(types_of).collect()
 }

@@ -1,31 +1,31 @@
-//! Writing a sheet's cells as a JSON array for each row.
+//! Takes a sheet's cells and writes a line with a JSON array for each row.
 
 use std::io::Write;
 
 use calamine::{Data, ExcelDateTime};
 
-use crate::container::pipe::Failure;
+use crate::container::pipe::DecodeError;
 
 /// Libraries save a formula without its result. Like an error of Excel's own, this is no number and not null.
 pub(super) const UNCALCULATED: &str = "#UNCALCULATED";
 const LAST_ROW: u32 = 1 << 20;
 const LAST_COLUMN: u32 = 1 << 14;
 
-pub(super) struct Lines<'a> {
+pub(super) struct RowWriter<'a> {
     out: &'a mut dyn Write,
-    /// Where the next cell would go. A row is open once it has one.
+    /// Where the next cell would go. A row is open once it has a cell.
     row: u32,
     column: u32,
 }
 
-impl<'a> Lines<'a> {
+impl<'a> RowWriter<'a> {
     pub fn new(out: &'a mut dyn Write) -> Self {
         Self { out, row: 0, column: 0 }
     }
 
     /// Cells must come in the order of reading.
-    pub fn push(&mut self, row: u32, column: u32, value: &Data) -> Result<(), Failure> {
-        let Some(value) = json(value)? else { return Ok(()) };
+    pub fn push(&mut self, row: u32, column: u32, value: &Data) -> Result<(), DecodeError> {
+        let Some(value) = to_json(value)? else { return Ok(()) };
         if (row, column) < (self.row, self.column) || row >= LAST_ROW || column >= LAST_COLUMN {
             return Err(format!("a cell in row {} is out of place", u64::from(row) + 1).into());
         }
@@ -41,12 +41,12 @@ impl<'a> Lines<'a> {
         Ok(())
     }
 
-    pub fn finish(self) -> Result<(), Failure> {
+    pub fn finish(self) -> Result<(), DecodeError> {
         Ok(self.out.write_all(if self.column > 0 { b"]\n" } else { b"" })?)
     }
 }
 
-fn json(value: &Data) -> serde_json::Result<Option<String>> {
+fn to_json(value: &Data) -> serde_json::Result<Option<String>> {
     Ok(Some(match value {
         Data::Empty => return Ok(None),
         Data::Int(int) => int.to_string(),
@@ -54,22 +54,22 @@ fn json(value: &Data) -> serde_json::Result<Option<String>> {
         Data::Float(float) => format!("\"{float}\""),
         Data::Bool(truth) => truth.to_string(),
         Data::String(text) | Data::DateTimeIso(text) | Data::DurationIso(text) => serde_json::to_string(text)?,
-        Data::DateTime(time) => format!("\"{}\"", moment(time)),
+        Data::DateTime(time) => format!("\"{}\"", format_date_time(time)),
         Data::Error(error) => format!("\"{error}\""),
     }))
 }
 
-/// A time of day, or a duration, as `25:30:00`.
-pub(super) fn clock(seconds: f64) -> String {
+/// Formats a time of day, or a duration, as `25:30:00`.
+pub(super) fn format_time(seconds: f64) -> String {
     let sign = if seconds < 0.0 { "-" } else { "" };
     let seconds = seconds.abs().round() as u64;
     format!("{sign}{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
-fn moment(time: &ExcelDateTime) -> String {
-    // A time of day alone is stored as one on a day that never was.
+fn format_date_time(time: &ExcelDateTime) -> String {
+    // A time of day alone is stored as a time on day 0, which is no real date.
     if time.is_duration() || time.as_f64() < 1.0 {
-        return clock(time.as_f64() * 86_400.0);
+        return format_time(time.as_f64() * 86_400.0);
     }
     let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
     let date = format!("{year:04}-{month:02}-{day:02}");

@@ -1,4 +1,5 @@
-//! Spreadsheets: xlsx, xls and ods. A formula gives the value that was saved with it.
+//! Takes a workbook (xlsx, xls or ods) and gives its sheets, each as a JSON array for each row. A formula gives the
+//! value that was saved with it.
 
 mod lines;
 mod ods;
@@ -9,7 +10,7 @@ use std::io::{self, BufRead, BufReader};
 use std::sync::Arc;
 
 use calamine::{SheetType, SheetVisible};
-use lines::Lines;
+use lines::RowWriter;
 
 use super::archive::Archive;
 use super::{Stream, pipe};
@@ -36,13 +37,13 @@ pub(super) struct Sheet {
 
 /// A sheet as its workbook lists it.
 #[derive(Clone)]
-struct Listed {
+struct SheetEntry {
     name: String,
     /// False for a hidden sheet, and for a chart.
     is_shown: bool,
 }
 
-impl From<&calamine::Sheet> for Listed {
+impl From<&calamine::Sheet> for SheetEntry {
     fn from(sheet: &calamine::Sheet) -> Self {
         let is_shown = sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible;
         Self { name: sheet.name.clone(), is_shown }
@@ -64,28 +65,27 @@ impl Workbook {
         } else {
             return Ok(None);
         };
-        measure(archive, limits)?;
+        check_unpacked_size(archive, limits)?;
         Ok(Some(workbook))
     }
 
     pub fn in_compound_file(file: Input) -> io::Result<Self> {
-        Ok(Self::Xls(Arc::new(pipe::attempt(FORMAT, || xls::Sheets::read(file))?)))
+        Ok(Self::Xls(Arc::new(pipe::run_guarded(FORMAT, || xls::Sheets::read(file))?)))
     }
 
-    /// The one that is `wanted`, or else those that are not hidden.
+    /// The sheet named `wanted`, or else the sheets that are not hidden.
     pub fn sheets(&self, wanted: Option<&str>, limits: Limits) -> io::Result<Vec<Sheet>> {
-        let all = pipe::attempt(FORMAT, || match self {
+        let all = pipe::run_guarded(FORMAT, || match self {
             Self::Xlsx(file) => xlsx::list(file.clone()),
             Self::Ods(archive) => ods::list(archive, limits),
             Self::Xls(sheets) => Ok(sheets.list()),
         })?;
-        let is_chosen = |sheet: &&Listed| match wanted {
+        let is_chosen = |sheet: &&SheetEntry| match wanted {
             Some(name) => sheet.name.trim().to_lowercase() == name.to_lowercase(),
             None => sheet.is_shown,
         };
-        let chosen =
-            all.iter().filter(is_chosen).map(|sheet| Sheet { workbook: self.clone(), name: sheet.name.clone() });
-        let chosen: Vec<_> = chosen.collect();
+        let to_sheet = |sheet: &SheetEntry| Sheet { workbook: self.clone(), name: sheet.name.clone() };
+        let chosen: Vec<_> = all.iter().filter(is_chosen).map(to_sheet).collect();
         if chosen.is_empty() && wanted.is_some() {
             let names = all.into_iter().map(|sheet| sheet.name).collect();
             return Err(Refusal::NoSuchPart { names, setting: "sheet" }.into());
@@ -105,8 +105,8 @@ impl Sheet {
 
     /// Each row as a JSON array, on the line that has its number.
     pub fn open(self, limits: Limits) -> io::Result<Stream> {
-        pipe::from(FORMAT, limits, move |out| {
-            let mut lines = Lines::new(out);
+        pipe::spawn_decoder(FORMAT, limits, move |out| {
+            let mut lines = RowWriter::new(out);
             match self.workbook {
                 Workbook::Xlsx(file) => xlsx::copy(file, &self.name, &mut lines)?,
                 Workbook::Ods(archive) => ods::copy(&archive, &self.name, limits, &mut lines)?,
@@ -117,21 +117,28 @@ impl Sheet {
     }
 }
 
-/// Unpacks it once under our own limits, because the sizes that an archive states are only its word.
-fn measure(archive: &Archive, limits: Limits) -> io::Result<()> {
-    let (mut total, mut in_memory) = (0, 0);
-    for (index, name) in archive.files().filter(|(_, name)| !name.contains("/media/") && !name.contains("/pivotCache/"))
-    {
-        let (mut part, mut unbroken) = (BufReader::with_capacity(64 << 10, archive.open(index, limits)?), 0);
+/// Unpacks the archive once under our own limits, because the sizes that it states cannot be trusted.
+fn check_unpacked_size(archive: &Archive, limits: Limits) -> io::Result<()> {
+    let mut total = 0_u64;
+    let mut in_memory = 0_u64;
+    for (index, name) in archive.files() {
+        if name.contains("/media/") || name.contains("/pivotCache/") {
+            continue;
+        }
+        let mut part = BufReader::with_capacity(64 << 10, archive.open(index, limits)?);
+        let mut bytes_since_tag = 0;
         let is_streamed = (name.contains("worksheets/") && !name.contains("_rels/")) || name == ods::CONTENT;
         while let bytes @ [_, ..] = part.fill_buf()? {
             let count = bytes.len();
-            unbroken = memchr::memrchr(b'<', bytes).map_or(unbroken + count, |tag| count - tag);
-            (total, in_memory) = (total + count as u64, in_memory + if is_streamed { 0 } else { count as u64 });
+            bytes_since_tag = memchr::memrchr(b'<', bytes).map_or(bytes_since_tag + count, |tag| count - tag);
+            total += count as u64;
+            if !is_streamed {
+                in_memory += count as u64;
+            }
             if total > limits.unpacked_bytes {
                 return Err(Refusal::TooLarge { limit: limits.unpacked_bytes }.into());
             }
-            if in_memory.max(unbroken as u64) > MAX_IN_MEMORY {
+            if in_memory.max(bytes_since_tag as u64) > MAX_IN_MEMORY {
                 return Err(Refusal::PieceTooLarge { what: "the workbook's text", limit: MAX_IN_MEMORY }.into());
             }
             part.consume(count);

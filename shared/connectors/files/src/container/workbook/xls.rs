@@ -1,13 +1,14 @@
-//! Excel's workbooks before 2007. calamine reads one whole, with a copy of its text in every cell and every sheet as a
-//! full rectangle, so a small file can ask for gigabytes. We first walk its records to see what it would take.
+//! Takes an Excel workbook from before 2007 and gives the cells of its sheets. calamine reads a workbook whole, with a
+//! copy of its text in every cell and every sheet as a full rectangle, so a small file can ask for gigabytes. We first
+//! walk the records to see how much memory it would take.
 
 use std::io::Read;
 
 use calamine::{Data, Range, Reader, Xls, XlsError};
 
-use super::lines::Lines;
-use super::{HAS_PASSWORD, Listed, MAX_IN_MEMORY};
-use crate::container::pipe::Failure;
+use super::lines::RowWriter;
+use super::{HAS_PASSWORD, MAX_IN_MEMORY, SheetEntry};
+use crate::container::pipe::DecodeError;
 use crate::{Input, Refusal};
 
 const TOO_LARGE: Refusal = Refusal::PieceTooLarge { what: "the xls workbook", limit: MAX_IN_MEMORY };
@@ -21,35 +22,36 @@ const ROW_OF_NUMBERS: u16 = 0x00bd;
 const OTHER_CELLS: [u16; 6] = [0x0006, 0x00d6, 0x0203, 0x0204, 0x0205, 0x027e];
 const END: u16 = 0x000a;
 
-pub(in crate::container) struct Sheets(Vec<(Listed, Range<Data>)>);
+pub(in crate::container) struct Sheets(Vec<(SheetEntry, Range<Data>)>);
 
 impl Sheets {
-    pub fn read(file: Input) -> Result<Self, Failure> {
+    pub fn read(file: Input) -> Result<Self, DecodeError> {
         check_size(&records_of(file.clone())?)?;
         let mut workbook = match Xls::new(file) {
             Err(XlsError::Password) => return Err(HAS_PASSWORD.into()),
             opened => opened?,
         };
-        let listed: Vec<_> = workbook.sheets_metadata().iter().map(Listed::from).collect();
-        let with_cells = |sheet: Listed| workbook.worksheet_range(&sheet.name).map(|cells| (sheet, cells));
+        let listed: Vec<_> = workbook.sheets_metadata().iter().map(SheetEntry::from).collect();
+        let with_cells = |sheet: SheetEntry| workbook.worksheet_range(&sheet.name).map(|cells| (sheet, cells));
         Ok(Self(listed.into_iter().map(with_cells).collect::<Result<_, _>>()?))
     }
 
-    pub(super) fn list(&self) -> Vec<Listed> {
+    pub(super) fn list(&self) -> Vec<SheetEntry> {
         self.0.iter().map(|(sheet, _)| sheet.clone()).collect()
     }
 
-    pub(super) fn copy(&self, name: &str, lines: &mut Lines<'_>) -> Result<(), Failure> {
+    pub(super) fn copy(&self, name: &str, lines: &mut RowWriter<'_>) -> Result<(), DecodeError> {
         let Some((_, cells)) = self.0.iter().find(|(sheet, _)| sheet.name == name) else { return Ok(()) };
         let (top, left) = cells.start().unwrap_or_default();
-        cells
-            .used_cells()
-            .try_for_each(|(row, column, value)| lines.push(top + row as u32, left + column as u32, value))
+        for (row, column, value) in cells.used_cells() {
+            lines.push(top + row as u32, left + column as u32, value)?;
+        }
+        Ok(())
     }
 }
 
 /// The stream within the compound file that holds the workbook.
-fn records_of(file: Input) -> Result<Vec<u8>, Failure> {
+fn records_of(file: Input) -> Result<Vec<u8>, DecodeError> {
     if file.size() > MAX_IN_MEMORY {
         return Err(TOO_LARGE.into());
     }
@@ -81,7 +83,9 @@ fn check_size(workbook: &[u8]) -> Result<(), Refusal> {
 
 /// About the bytes that the sheet takes once it is read.
 fn size_of_sheet(sheet: &[u8], text_lengths: &[usize]) -> u64 {
-    let (mut rows, mut columns, mut bytes) = (0, 0, 0);
+    let mut rows = 0;
+    let mut columns = 0;
+    let mut bytes = 0;
     for (kind, body) in records(sheet) {
         bytes += 4 + body.len();
         let cells = match kind {
@@ -133,12 +137,12 @@ impl<'a, I: Iterator<Item = &'a [u8]>> SharedTexts<'a, I> {
     const HAS_PHONETICS: usize = 4;
     const HAS_RUNS: usize = 8;
 
-    /// Returns its length in characters.
+    /// Moves past the next text, and returns its length in characters.
     fn skip_text(&mut self) -> Option<usize> {
-        let length = self.number::<2>()?;
-        let mut flags = self.number::<1>()?;
-        let runs = if flags & Self::HAS_RUNS != 0 { self.number::<2>()? } else { 0 };
-        let phonetics = if flags & Self::HAS_PHONETICS != 0 { self.number::<4>()? } else { 0 };
+        let length = self.read_number::<2>()?;
+        let mut flags = self.read_number::<1>()?;
+        let runs = if flags & Self::HAS_RUNS != 0 { self.read_number::<2>()? } else { 0 };
+        let phonetics = if flags & Self::HAS_PHONETICS != 0 { self.read_number::<4>()? } else { 0 };
         let mut characters = length;
         while characters > 0 {
             let width = 1 + (flags & Self::IS_WIDE);
@@ -148,14 +152,16 @@ impl<'a, I: Iterator<Item = &'a [u8]>> SharedTexts<'a, I> {
             if characters > 0 {
                 // Where characters run on, the next record says anew how wide they are.
                 self.record = self.rest.next()?;
-                flags = self.number::<1>()?;
+                flags = self.read_number::<1>()?;
             }
         }
-        (0..4 * runs + phonetics).try_for_each(|_| self.number::<1>().map(drop))?;
+        for _ in 0..4 * runs + phonetics {
+            self.read_number::<1>()?;
+        }
         Some(length)
     }
 
-    fn number<const N: usize>(&mut self) -> Option<usize> {
+    fn read_number<const N: usize>(&mut self) -> Option<usize> {
         while self.record.is_empty() {
             self.record = self.rest.next()?;
         }

@@ -1,17 +1,17 @@
-//! Excel's workbooks since 2007.
+//! Takes an Excel workbook from 2007 or later and streams the cells of a sheet.
 
 use calamine::{Data, Reader, Xlsx};
 
-use super::Listed;
-use super::lines::{Lines, UNCALCULATED};
+use super::SheetEntry;
+use super::lines::{RowWriter, UNCALCULATED};
 use crate::Input;
-use crate::container::pipe::Failure;
+use crate::container::pipe::DecodeError;
 
-pub(super) fn list(file: Input) -> Result<Vec<Listed>, Failure> {
-    Ok(Xlsx::new(file)?.sheets_metadata().iter().map(Listed::from).collect())
+pub(super) fn list(file: Input) -> Result<Vec<SheetEntry>, DecodeError> {
+    Ok(Xlsx::new(file)?.sheets_metadata().iter().map(SheetEntry::from).collect())
 }
 
-pub(super) fn copy(file: Input, sheet: &str, lines: &mut Lines<'_>) -> Result<(), Failure> {
+pub(super) fn copy(file: Input, sheet: &str, lines: &mut RowWriter<'_>) -> Result<(), DecodeError> {
     let mut workbook = Xlsx::new(file)?;
     let mut cells = workbook.worksheet_cells_reader(sheet)?;
     while let Some(cell) = cells.next_cell_with_formula_metadata()? {
