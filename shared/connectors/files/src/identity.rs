@@ -6,15 +6,15 @@ use tidemark_schema::{LoadSource, Receipt, Status, Table};
 pub enum Identity {
     /// A post with an `Idempotency-Key`.
     Key(Vec<u8>),
-    /// A post without a key. Only one that was cut short is known again, by its content.
+    /// A post without a key. It is recognised, by its content, only if the earlier post was cut short.
     Unfinished,
-    /// Known by its content, permanently.
+    /// A file, which is recognised by its content, permanently.
     File { force: bool },
-    /// A load under `load: replace`. Only the stream's latest is known again, by its content.
+    /// A load under `load: replace`. Only the stream's latest snapshot is recognised, by its content.
     Snapshot { force: bool },
 }
 
-/// A finished load that had the same identity and the same content as the one at hand.
+/// A finished load that had the same identity and the same content as the current load.
 pub struct EarlierLoad<'a> {
     pub receipt: &'a Receipt,
     /// Whether somebody has dropped the partition that held its rows.
@@ -24,7 +24,7 @@ pub struct EarlierLoad<'a> {
 }
 
 impl Identity {
-    /// Files and snapshots are known by their content, whether or not they come with a key.
+    /// Files and snapshots are identified by their content, whether or not they come with a key.
     pub fn of(source: LoadSource, stream: &Table, key: Option<Vec<u8>>, force: bool) -> Self {
         if stream.replacing.contains(&source) {
             Self::Snapshot { force }
@@ -35,7 +35,7 @@ impl Identity {
         }
     }
 
-    /// Whether the load at hand is to be answered with the earlier load's receipt instead of being stored.
+    /// Whether the current load is to be answered with the earlier load's receipt instead of being stored.
     pub fn is_duplicate_of(&self, earlier: &EarlierLoad<'_>) -> bool {
         match self {
             Self::Key(_) => true,

@@ -14,8 +14,9 @@ use crate::shape::{Shape, are_units};
 
 const NAMES_IN_A_MESSAGE: usize = 50;
 /// How many rows below a header are looked at, to judge a delimiter or to tell titles from data.
-const ROWS_TRIED: usize = 20;
+const ROWS_INSPECTED: usize = 20;
 
+/// How the cells of a file's rows map to the fields of a stream.
 #[derive(Clone, Debug)]
 pub(crate) struct Layout {
     pub header: Option<Header>,
@@ -30,12 +31,12 @@ pub(crate) struct Layout {
 #[derive(Clone, Debug)]
 pub(crate) struct Header {
     pub line: u64,
-    /// That of the last row below it that is no data either, such as one of units.
+    /// The header's last line, counting the rows below it that are not data either, such as a row of units.
     pub last_line: u64,
     pub names: Vec<String>,
-    /// How many it has, with the empty ones at its end.
+    /// How many cells the header has, including the empty ones at its end.
     pub cells: usize,
-    /// The lines above it, and those down to the last.
+    /// The raw lines above the header, and those below it down to `last_line`.
     pub titles: Vec<Vec<u8>>,
     /// The columns that no field takes.
     pub ignored: Vec<String>,
@@ -43,18 +44,18 @@ pub(crate) struct Header {
     pub unnamed: Vec<usize>,
 }
 
-/// A field that a column of a header could feed. Less is better.
+/// A field that a column of a header could feed. The match that sorts first is the best.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Claim {
-    /// By only the lower part of a merged header's name.
+struct ColumnMatch {
+    /// Whether only the lower part of a merged header's name matches.
     is_partial: bool,
-    /// False only for the like of `from: ["total (2)"]`, which picks one of several columns with the same name.
+    /// False only for a name like `from: ["total (2)"]`, which picks one of several columns with the same name.
     is_unnumbered: bool,
     found: Match,
 }
 
-/// Holds a sample against a stream.
-pub(crate) struct Matcher<'a> {
+/// Matches a sample of a file against a stream's fields, to find the file's [`Layout`].
+pub(crate) struct LayoutMatcher<'a> {
     pub stream: &'a Stream,
     pub names: &'a Names,
     pub sample: &'a Sample,
@@ -70,12 +71,15 @@ impl Layout {
 /// The names by which `from` can tell all columns apart: `column 3` for one that has none, and `total (2)` for the
 /// second that is called `total`.
 pub(crate) fn distinct_names(header: &[String]) -> Vec<String> {
-    let (mut totals, mut met) = (HashMap::<_, usize>::new(), HashMap::<_, usize>::new());
-    header.iter().for_each(|name| *totals.entry(name).or_default() += 1);
+    let mut totals = HashMap::<_, usize>::new();
+    for name in header {
+        *totals.entry(name).or_default() += 1;
+    }
+    let mut seen = HashMap::<_, usize>::new();
     let distinct = |(index, name): (usize, &String)| match totals[name] {
         _ if name.is_empty() => name_by_position(index),
         1 => name.clone(),
-        _ => format!("{name} ({})", met.entry(name.clone()).and_modify(|count| *count += 1).or_insert(1)),
+        _ => format!("{name} ({})", seen.entry(name.clone()).and_modify(|count| *count += 1).or_insert(1)),
     };
     header.iter().enumerate().map(distinct).collect()
 }
@@ -84,6 +88,7 @@ pub(crate) fn name_by_position(index: usize) -> String {
     format!("column {}", index + 1)
 }
 
+/// Whether a field holds numbers, dates or booleans, and so rejects arbitrary text.
 pub(crate) fn is_typed(field: &Field) -> bool {
     !matches!(field.column.ty, Type::Text | Type::List)
 }
@@ -93,12 +98,12 @@ pub(crate) fn field_names(stream: &Stream) -> Vec<String> {
 }
 
 /// The required fields that a file has no column for.
-pub(crate) fn lacking(stream: &Stream, has: impl Fn(usize) -> bool) -> Vec<String> {
+pub(crate) fn missing_required_fields(stream: &Stream, has: impl Fn(usize) -> bool) -> Vec<String> {
     let absent = stream.fields.iter().enumerate().filter(|(index, field)| !has(*index) && !field.may_be_absent());
     absent.map(|(_, field)| field.column.name.clone()).collect()
 }
 
-fn listed(row: &Row) -> Vec<String> {
+fn names_for_message(row: &Row) -> Vec<String> {
     row.cells.iter().filter(|cell| !cell.is_empty()).take(NAMES_IN_A_MESSAGE).cloned().collect()
 }
 
@@ -112,25 +117,30 @@ fn rival_columns(header: &Row, field: &Field, cells: [usize; 2]) -> Refusal {
 
 /// Whether a row is all plain words, and one of them lacks what every cell below it has: a digit, say, or a capital.
 fn stands_out(row: &Row, below: &[&Row]) -> bool {
-    let traits: [fn(&str) -> bool; 2] =
-        [|cell| cell.contains(|c: char| c.is_ascii_digit() || c == '@'), |cell| cell.starts_with(char::is_uppercase)];
+    let has_digit_or_at: fn(&str) -> bool = |cell| cell.contains(|c: char| c.is_ascii_digit() || c == '@');
+    let is_capitalized: fn(&str) -> bool = |cell| cell.starts_with(char::is_uppercase);
+    let features = [has_digit_or_at, is_capitalized];
     let differs = |(column, name): (usize, &String)| {
         let all_have =
             |has: &fn(&str) -> bool| below.iter().all(|row| row.cells.get(column).is_some_and(|cell| has(cell)));
-        traits.iter().any(|has| !has(name) && all_have(has))
+        features.iter().any(|has| !has(name) && all_have(has))
     };
     below.len() >= 2
-        && row.cells.iter().all(|cell| cell.starts_with(char::is_alphabetic) && !traits[0](cell))
+        && row.cells.iter().all(|cell| cell.starts_with(char::is_alphabetic) && !has_digit_or_at(cell))
         && row.cells.iter().enumerate().any(differs)
 }
 
-impl Matcher<'_> {
+impl LayoutMatcher<'_> {
+    /// How well the sample's syntax suits the stream. The greatest score is the best.
     pub fn score(&self) -> (usize, usize, usize) {
-        let rows = |test: &dyn Fn(&Row) -> bool| self.unmarked().take(ROWS_TRIED).filter(|row| test(row)).count();
-        let named = self.header().map_or(0, |header| self.named(header));
-        (named, rows(&|row| self.is_data(row)), rows(&|row| row.cells.len() == self.fields().len()))
+        let first_rows = || self.uncommented_rows().take(ROWS_INSPECTED);
+        let named_fields = self.header().map_or(0, |header| self.count_named_fields(header));
+        let data_rows = first_rows().filter(|row| self.is_data(row)).count();
+        let rows_of_right_width = first_rows().filter(|row| row.cells.len() == self.fields().len()).count();
+        (named_fields, data_rows, rows_of_right_width)
     }
 
+    /// Maps cells to fields by the header's names, or by position if there is no header. `head` is the file's start.
     pub fn layout(&self, head: &[u8]) -> Result<Layout, Refusal> {
         self.header().map_or_else(|| self.by_position(), |header| self.by_name(header, head))
     }
@@ -139,35 +149,43 @@ impl Matcher<'_> {
         &self.stream.fields
     }
 
-    fn unmarked(&self) -> impl Iterator<Item = &Row> + Clone {
+    /// The rows that have cells and do not start with `#`. If every row starts with `#`, none counts as a comment.
+    fn uncommented_rows(&self) -> impl Iterator<Item = &Row> + Clone {
         let is_all_marked = self.sample.rows.iter().all(|row| row.is_marked);
         self.sample.rows.iter().filter(move |row| !row.cells.is_empty() && (!row.is_marked || is_all_marked))
     }
 
-    /// How many fields a row names.
-    fn named(&self, row: &Row) -> usize {
-        let mut fields: Vec<_> = self.claims(row).into_iter().flatten().map(|claim| claim.found.field).collect();
+    fn count_named_fields(&self, row: &Row) -> usize {
+        let matches = self.column_matches(row).into_iter().flatten();
+        let mut fields: Vec<_> = matches.map(|column_match| column_match.found.field).collect();
         fields.sort_unstable();
         fields.dedup();
         fields.len()
     }
 
-    /// For each of a row's cells, taken as the name of a column.
-    fn claims(&self, row: &Row) -> Vec<Vec<Claim>> {
-        let mut claims = vec![Vec::new(); row.cells.len()];
+    /// For each of a row's cells, the fields that it matches when taken as the name of a column.
+    fn column_matches(&self, row: &Row) -> Vec<Vec<ColumnMatch>> {
+        let mut by_column = vec![Vec::new(); row.cells.len()];
         for (names, is_partial) in [(Some(&row.cells), false), (row.own_names.as_ref(), true)] {
             let Some(names) = names else { continue };
-            let columns = claims.iter_mut().zip(names).zip(distinct_names(names));
-            for ((claims, name), distinct) in columns.filter(|((claims, _), _)| claims.is_empty()) {
+            let columns = by_column.iter_mut().zip(names).zip(distinct_names(names));
+            for ((column_matches, name), distinct) in columns {
+                if !column_matches.is_empty() {
+                    continue;
+                }
                 let mut matches = self.names.matching(&distinct);
                 let is_unnumbered = distinct == *name || name.is_empty() || matches.is_empty();
                 if matches.is_empty() && distinct != *name {
                     matches = self.names.matching(name);
                 }
-                claims.extend(matches.into_iter().map(|found| Claim { is_partial, is_unnumbered, found }));
+                column_matches.extend(matches.into_iter().map(|found| ColumnMatch {
+                    is_partial,
+                    is_unnumbered,
+                    found,
+                }));
             }
         }
-        claims
+        by_column
     }
 
     /// Whether a row has a cell for each field that needs one, and nothing beyond the last field.
@@ -188,36 +206,44 @@ impl Matcher<'_> {
         if self.stream.dialect.header == Some(false) {
             return None;
         }
-        let (mut best, mut full_rows) = (None::<(&Row, usize)>, 0);
+        let field_count = self.fields().len();
+        let mut best: Option<(&Row, usize)> = None;
+        let mut full_rows = 0;
         for row in &self.sample.rows {
-            let (named, filled) = (self.named(row), row.filled());
-            // A later one must have more cells or be no comment, or it could be data that happens to spell names.
+            let named = self.count_named_fields(row);
+            let filled = row.filled();
+            // A later row wins only if it has more cells or the earlier row is a comment. Otherwise it could be data
+            // that happens to spell names.
             let beats =
                 |(earlier, most): (&Row, usize)| named > most && (earlier.is_marked || filled > earlier.filled());
-            if 2 * named > filled.min(self.fields().len()) && best.is_none_or(beats) {
+            if 2 * named > filled.min(field_count) && best.is_none_or(beats) {
                 best = Some((row, named));
             }
-            let is_full = !row.is_marked && 2 * filled > self.fields().len().max(2);
+            let is_full = !row.is_marked && 2 * filled > field_count.max(2);
             full_rows += usize::from(is_full);
-            let is_past_titles = (self.is_data(row) && self.has_values(row)) || full_rows > ROWS_TRIED;
+            let is_past_titles = (self.is_data(row) && self.has_values(row)) || full_rows > ROWS_INSPECTED;
             let must_find_one = self.stream.dialect.header == Some(true) && best.is_none();
-            if named == self.fields().len() || (is_past_titles && !must_find_one) {
+            if named == field_count || (is_past_titles && !must_find_one) {
                 break;
             }
         }
-        let first = || {
-            let mut rows = self.unmarked();
-            let first = rows.clone().next()?;
-            let widest = rows.clone().take(ROWS_TRIED).map(Row::filled).max()?;
-            let candidate =
-                rows.find(|row| 2 * row.filled() > widest).filter(|row| self.named(row) > 0).unwrap_or(first);
-            (self.stream.dialect.header == Some(true) || (self.named(candidate) > 0 && !self.has_values(candidate)))
-                .then_some(candidate)
-        };
-        best.map(|(row, _)| row).or_else(first)
+        best.map(|(row, _)| row).or_else(|| self.fallback_header())
     }
 
-    /// The cells of a row that stand where numbers, dates or truth values belong.
+    /// The header when no row names enough fields: the first wide row if it names any field, or else the first row.
+    /// Without `header: true`, that row must name a field and hold no values.
+    fn fallback_header(&self) -> Option<&Row> {
+        let mut rows = self.uncommented_rows();
+        let first = rows.clone().next()?;
+        let widest = rows.clone().take(ROWS_INSPECTED).map(Row::filled).max()?;
+        let first_wide = rows.find(|row| 2 * row.filled() > widest);
+        let candidate = first_wide.filter(|row| self.count_named_fields(row) > 0).unwrap_or(first);
+        let is_header = self.stream.dialect.header == Some(true)
+            || (self.count_named_fields(candidate) > 0 && !self.has_values(candidate));
+        is_header.then_some(candidate)
+    }
+
+    /// The cells of a row that stand where numbers, dates or booleans belong.
     fn typed_cells<'r>(&self, row: &'r Row) -> impl Iterator<Item = (&Field, &'r String)> {
         self.fields().iter().zip(&row.cells).filter(|(field, _)| is_typed(field))
     }
@@ -228,10 +254,11 @@ impl Matcher<'_> {
             .any(|(field, cell)| !cell.is_empty() && field.read_somehow(cell).is_ok_and(|value| !value.is_null()))
     }
 
-    /// Words wherever numbers and dates belong or, where all is text, words that are unlike the cells below them.
+    /// Whether a row that names no field still looks like a header: it has words wherever numbers and dates belong
+    /// or, if all fields are text, words that are unlike the cells below them.
     fn is_unknown_header(&self, row: &Row) -> bool {
         if self.typed_cells(row).next().is_none() {
-            let below: Vec<_> = self.unmarked().filter(|other| other.line > row.line).collect();
+            let below: Vec<_> = self.uncommented_rows().filter(|other| other.line > row.line).collect();
             return stands_out(row, &below);
         }
         let is_word = |(field, cell): (&Field, &String)| {
@@ -243,32 +270,28 @@ impl Matcher<'_> {
 
     fn by_name(&self, row: &Row, head: &[u8]) -> Result<Layout, Refusal> {
         let row = &self.padded(row);
-        let cells = self.cells(row)?;
+        let cells = self.assign_cells(row)?;
         let is_ignored = |(index, name): &(usize, &String)| !name.is_empty() && !cells.contains(&Some(*index));
         let ignored = row.cells.iter().enumerate().filter(is_ignored).map(|(_, name)| name.clone());
         let ignored: Vec<_> = ignored.take(NAMES_IN_A_MESSAGE).collect();
-        if row.raw.len() == head.len() && ignored.iter().any(|name| name.starts_with(|c: char| c.is_ascii_digit())) {
+        let is_only_line = row.raw.len() == head.len();
+        if is_only_line && ignored.iter().any(|name| name.starts_with(|c: char| c.is_ascii_digit())) {
             return Err(Refusal::LineEndsRemoved);
         }
         if cells.iter().all(Option::is_none) {
             return Err(self.unknown_header(row));
         }
-        let missing = lacking(self.stream, |field| cells[field].is_some());
+        let missing = missing_required_fields(self.stream, |field| cells[field].is_some());
         if !missing.is_empty() {
             return Err(Refusal::MissingColumns {
                 place: format!("the header on line {}", row.line),
                 missing,
-                found: listed(row),
+                found: names_for_message(row),
             });
         }
-        let last = row
-            .cells
-            .iter()
-            .rposition(|name| !name.is_empty())
-            .into_iter()
-            .chain(cells.iter().flatten().copied())
-            .max();
-        let width = last.map_or(0, |last| last + 1);
+        let last_named = row.cells.iter().rposition(|name| !name.is_empty());
+        let last_assigned = cells.iter().flatten().copied().max();
+        let width = last_named.max(last_assigned).map_or(0, |last| last + 1);
         let further_rows = self.further_header_rows(row, &cells);
         let above = self.sample.rows.iter().take_while(|title| title.line < row.line).filter(|title| !title.is_marked);
         let is_unnamed = |index: &usize| row.cells[*index].is_empty() && !cells.contains(&Some(*index));
@@ -284,7 +307,8 @@ impl Matcher<'_> {
         Ok(Layout { header: Some(header), names_fields: true, width, cells })
     }
 
-    /// A sheet leaves out the empty cells at the end of its header, which may still stand above values.
+    /// The header, widened to the rows below it. A sheet leaves out the empty cells at the end of its header, which
+    /// may still stand above values.
     fn padded(&self, header: &Row) -> Row {
         let mut header = header.clone();
         if !matches!(self.sample.syntax, Syntax::Csv(_)) {
@@ -299,7 +323,8 @@ impl Matcher<'_> {
         self.sample.rows.iter().filter(move |row| row.line > line)
     }
 
-    /// As many as `header_rows` says, or else one of units that has words wherever numbers and dates belong.
+    /// The rows below the header that belong to it: as many as `header_rows` says, or else one row of units that has
+    /// words wherever numbers and dates belong.
     fn further_header_rows(&self, header: &Row, cells: &[Option<usize>]) -> Vec<&Row> {
         if let Some(rows) = self.stream.dialect.header_rows {
             return self.below(header).take(rows - 1).collect();
@@ -316,11 +341,13 @@ impl Matcher<'_> {
     }
 
     /// For each field, the cell that feeds it.
-    fn cells(&self, header: &Row) -> Result<Vec<Option<usize>>, Refusal> {
-        let claims = self.claims(header);
+    fn assign_cells(&self, header: &Row) -> Result<Vec<Option<usize>>, Refusal> {
+        let by_column = self.column_matches(header);
         let mut by_field = vec![Vec::new(); self.fields().len()];
-        for (cell, claims) in claims.iter().enumerate() {
-            claims.iter().for_each(|claim| by_field[claim.found.field].push((*claim, cell)));
+        for (cell, matches) in by_column.iter().enumerate() {
+            for column_match in matches {
+                by_field[column_match.found.field].push((*column_match, cell));
+            }
         }
         let mut cells = Vec::new();
         for (field, mut candidates) in self.fields().iter().zip(by_field) {
@@ -332,20 +359,21 @@ impl Matcher<'_> {
             }
             cells.push(candidates.first().map(|(_, cell)| *cell));
         }
-        for (cell, claims) in claims.iter().enumerate() {
-            let takers = claims.iter().map(|claim| claim.found).filter(|it| cells[it.field] == Some(cell));
+        for (cell, matches) in by_column.iter().enumerate() {
+            let matches = matches.iter().map(|column_match| column_match.found);
+            let takers = matches.filter(|found| cells[found.field] == Some(cell));
             self.names.check_shared(&header.cells[cell], takers)?;
         }
         Ok(cells)
     }
 
     fn by_position(&self) -> Result<Layout, Refusal> {
-        let widest = self.unmarked().take(ROWS_TRIED).map(Row::filled).max().ok_or(Refusal::Empty)?;
-        let first = self.unmarked().find(|row| 2 * row.filled() >= widest).ok_or(Refusal::Empty)?;
+        let widest = self.uncommented_rows().take(ROWS_INSPECTED).map(Row::filled).max().ok_or(Refusal::Empty)?;
+        let first = self.uncommented_rows().find(|row| 2 * row.filled() >= widest).ok_or(Refusal::Empty)?;
         if self.stream.dialect.header.is_none() && self.is_unknown_header(first) {
             return Err(self.unknown_header(first));
         }
-        if !self.unmarked().any(|row| self.fits(row)) {
+        if !self.uncommented_rows().any(|row| self.fits(row)) {
             return Err(Refusal::Width {
                 line: first.line,
                 found: first.cells.len(),
@@ -359,22 +387,23 @@ impl Matcher<'_> {
         Refusal::UnknownHeader {
             place: format!("line {} looks like a header, but", row.line),
             expected: field_names(self.stream),
-            found: listed(row),
+            found: names_for_message(row),
             otherwise: "set `csv: {header: false}` if they are data",
         }
     }
 }
 
 impl Header {
-    /// Whether some cells are this header again, and if so whether in the same order.
-    pub fn is_repeated(&self, cells: impl Iterator<Item = String>) -> Option<bool> {
+    /// If the cells repeat this header, whether they do so in the same order. `None` if they are not this header.
+    pub fn repeats_in_order(&self, cells: impl Iterator<Item = String>) -> Option<bool> {
         let folded = |names: &mut dyn Iterator<Item = String>| {
             names.map(|name| fold(&name)).filter(|name| !name.is_empty()).collect::<Vec<_>>()
         };
-        let (mut own, mut other) = (folded(&mut self.names.iter().cloned()), folded(&mut { cells }));
-        let is_in_order = own == other;
-        own.sort_unstable();
-        other.sort_unstable();
-        (own == other).then_some(is_in_order)
+        let mut expected = folded(&mut self.names.iter().cloned());
+        let mut found = folded(&mut { cells });
+        let is_in_order = expected == found;
+        expected.sort_unstable();
+        found.sort_unstable();
+        (expected == found).then_some(is_in_order)
     }
 }

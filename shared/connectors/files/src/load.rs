@@ -22,14 +22,15 @@ pub struct Load {
     pub stream: String,
     pub origin: Origin,
     pub receipt: Receipt,
-    /// Names the sender's try at a file, so that its own retries are known even where the content may load again.
+    /// Identifies the sender's attempt at a file, so that its retries are recognised even where the content may load
+    /// again.
     pub attempt: Option<String>,
-    /// Those that judged it.
+    /// The hash of the stream's rules that the load's rows were checked against.
     #[serde(rename = "edition")]
     pub rules: RulesHash,
     /// For each field, how many accepted rows have a value.
     filled: IndexMap<String, u64>,
-    /// Those of its accepted rows lie in it.
+    /// The interval that contains the event times of the accepted rows.
     event_times: Option<Interval>,
     /// By field, the currencies that have stood beside its numbers.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -98,22 +99,25 @@ impl Load {
         self.receipt.status != Status::Loading
     }
 
-    /// Grows with every step of a load.
+    /// A version number that grows with every step of a load.
     pub fn revision(&self) -> u64 {
         self.receipt.received + u64::from(self.is_done())
     }
 
     pub fn refuse(&mut self, refusal: &Refusal) {
         let receipt = &mut self.receipt;
-        (receipt.status, receipt.error) = (Status::Refused, Some(refusal.to_string()));
+        receipt.status = Status::Refused;
+        receipt.error = Some(refusal.to_string());
         if let Refusal::TooManyInvalid { received, rejected, errors, .. }
         | Refusal::NothingToReplaceWith { received: received @ rejected, errors } = refusal
         {
-            (receipt.received, receipt.rejected, receipt.errors) = (*received, *rejected, errors.clone());
+            receipt.received = *received;
+            receipt.rejected = *rejected;
+            receipt.errors = errors.clone();
         }
     }
 
-    /// Counts a chunk in, and ends the load if that was the last of the surveyed rows.
+    /// Adds a chunk to the receipt, and ends the load if the chunk had the last of the surveyed rows.
     pub fn absorb(&mut self, chunk: &Chunk, survey: &Survey) {
         let before = self.receipt.received;
         self.count(chunk);
@@ -128,7 +132,7 @@ impl Load {
         }
     }
 
-    /// For a load that is one chunk, and no file.
+    /// Adds the only chunk of a load that is not a file, and ends the load.
     pub fn consist_of(&mut self, chunk: &Chunk) {
         self.count(chunk);
         self.end();
@@ -140,7 +144,8 @@ impl Load {
         receipt.rejected += chunk.rejects.num_rows() as u64;
         receipt.filtered += chunk.filtered;
         receipt.received = receipt.accepted + receipt.rejected + receipt.filtered;
-        receipt.errors.extend(chunk.errors.iter().take(MAX_ERRORS.saturating_sub(receipt.errors.len())).cloned());
+        let room_for_errors = MAX_ERRORS.saturating_sub(receipt.errors.len());
+        receipt.errors.extend(chunk.errors.iter().take(room_for_errors).cloned());
         for (stream, more) in &chunk.unmatched {
             let Unmatched { rows, examples } = receipt.unmatched.entry(stream.clone()).or_default();
             *rows += more.rows;
@@ -150,10 +155,11 @@ impl Load {
             self.currencies.entry(field.clone()).or_default().extend(currencies.iter().cloned());
         }
         self.event_times = self.event_times.into_iter().chain(chunk.event_times).reduce(Interval::hull);
+        if receipt.accepted == 0 {
+            return;
+        }
         // The fields are the first columns.
-        for ((name, filled), values) in
-            self.filled.iter_mut().zip(chunk.rows.columns()).filter(|_| receipt.accepted > 0)
-        {
+        for ((name, filled), values) in self.filled.iter_mut().zip(chunk.rows.columns()) {
             *filled += (values.len() - values.null_count()) as u64;
             // Rounded down, so that 1 means every row.
             receipt.completeness.insert(name.clone(), (*filled * 10_000 / receipt.accepted) as f64 / 10_000.0);
@@ -180,8 +186,10 @@ impl Load {
     }
 
     /// The values of [`columns::lineage`], with 0 for the line.
-    pub(crate) fn lineage<'a>(&'a self, Lineage { file_name, file_date, replay_of }: &'a Lineage) -> [Value<'a>; 7] {
-        let (load_id, Origin { source, arrived, .. }) = (self.receipt.load_id.as_str(), &self.origin);
+    pub(crate) fn lineage<'a>(&'a self, lineage: &'a Lineage) -> [Value<'a>; 7] {
+        let Lineage { file_name, file_date, replay_of } = lineage;
+        let Origin { source, arrived, .. } = &self.origin;
+        let load_id = self.receipt.load_id.as_str();
         let file_date = file_date.map_or(Value::Null, Value::Date);
         [
             load_id.into(),

@@ -1,7 +1,7 @@
 //! A header of several rows, in which a cell such as `Q1` is merged across the columns `units` and `revenue` below it.
 //!
 //! A merged cell has its value once, in its first column, in a sheet and in the CSV that is saved from one. So merges
-//! are told by the gaps that they leave, and that works for both.
+//! are detected by the gaps that they leave, and that works for both.
 
 use std::collections::HashSet;
 
@@ -10,22 +10,25 @@ use crate::shape::{Shape, is_year};
 
 const MAX_LEVELS: usize = 3;
 /// How many rows below a header are looked at.
-const ROWS_TRIED: usize = 5;
+const ROWS_INSPECTED: usize = 5;
 
-/// Gives the lowest row of the first such header the joined names, and leaves the rows above it without cells.
+/// Gives the lowest row of the first merged header the joined names, and leaves the rows above it without cells.
 pub(crate) fn join(rows: &mut [Row]) {
     for top in 0..rows.len() {
         for bottom in top + 1..rows.len().min(top + MAX_LEVELS) {
             let (header, below) = rows[top..].split_at_mut(bottom - top + 1);
-            let Some(names) = joined_names(header, &below[..below.len().min(ROWS_TRIED)]) else { continue };
+            let Some(names) = joined_names(header, &below[..below.len().min(ROWS_INSPECTED)]) else { continue };
             let [upper @ .., lowest] = header else { continue };
-            upper.iter_mut().for_each(|row| row.cells.clear());
+            for row in upper {
+                row.cells.clear();
+            }
             lowest.own_names = Some(std::mem::replace(&mut lowest.cells, names));
             return;
         }
     }
 }
 
+/// Each column's name, joined from the rows of `header`. `None` if those rows are not a merged header.
 fn joined_names(header: &[Row], below: &[Row]) -> Option<Vec<String>> {
     let [top, .., lowest] = header else { return None };
     let is_title = top.filled() == 1 && !top.cell(0).is_empty();
@@ -37,20 +40,20 @@ fn joined_names(header: &[Row], below: &[Row]) -> Option<Vec<String>> {
     let mut groups = vec![""; header.len()];
     let mut names = Vec::new();
     for column in 0..width {
-        // A cell goes on to the right until its own row, or one above, has another.
+        // A cell extends to the right until its own row, or a row above, has another filled cell.
         let first_new = header.iter().position(|row| !row.cell(column).is_empty()).unwrap_or(0);
         for (group, row) in groups.iter_mut().zip(header).skip(first_new) {
             *group = row.cell(column);
         }
         names.push(groups.iter().copied().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" "));
     }
-    (!has_twins(&names)).then_some(names)
+    (!has_duplicates(&names)).then_some(names)
 }
 
-/// Whether a cell of `upper` stands above two of `lower`.
+/// Whether a cell of `upper` stands above two cells of `lower`.
 fn has_span(upper: &Row, lower: &Row) -> bool {
+    let is_filled = |row: &Row, column: usize| !row.cell(column).is_empty();
     let spans = |column: usize| {
-        let is_filled = |row: &Row, column: usize| !row.cell(column).is_empty();
         is_filled(upper, column)
             && !is_filled(upper, column + 1)
             && is_filled(lower, column)
@@ -59,7 +62,7 @@ fn has_span(upper: &Row, lower: &Row) -> bool {
     (0..upper.cells.len()).any(spans)
 }
 
-/// Whether a row holds names, which are incomplete without those above: some repeat, or some are missing.
+/// Whether `lowest` holds names that are incomplete without the rows above: some repeat, or some are missing.
 fn is_last_of_header(top: &Row, lowest: &Row, below: &[Row]) -> bool {
     let is_name = |cell: &String| !Shape::of(cell).is_value();
     let is_merged_down = |column: usize| {
@@ -67,7 +70,7 @@ fn is_last_of_header(top: &Row, lowest: &Row, below: &[Row]) -> bool {
         !top.cell(column).is_empty() && lowest.cell(column).is_empty() && is_always_filled
     };
     let lacks_names = (0..top.cells.len()).any(is_merged_down);
-    // Otherwise it is a row of data with a gap.
+    // Unless some name stands above values, `lowest` is a row of data with a gap.
     let is_over_values = |column: usize| {
         let shapes = || below.iter().map(|row| Shape::of(row.cell(column))).filter(|shape| *shape != Shape::Empty);
         Shape::of(lowest.cell(column)) != Shape::Empty && shapes().next().is_some() && shapes().all(Shape::is_value)
@@ -76,11 +79,11 @@ fn is_last_of_header(top: &Row, lowest: &Row, below: &[Row]) -> bool {
     let lowest_has_names = lowest.cells.iter().all(|cell| is_name(cell) || (lacks_names && is_year(cell)));
     top_has_names
         && lowest_has_names
-        && (lacks_names || has_twins(&lowest.cells))
+        && (lacks_names || has_duplicates(&lowest.cells))
         && (0..lowest.cells.len()).any(is_over_values)
 }
 
-fn has_twins(names: &[String]) -> bool {
+fn has_duplicates(names: &[String]) -> bool {
     let mut seen = HashSet::new();
     !names.iter().all(|name| name.is_empty() || seen.insert(name))
 }

@@ -9,17 +9,17 @@ use crate::layout::field_names;
 use crate::plan::Purpose;
 use crate::text::excerpt;
 
-/// These come with exported and replayed rejects, and are not a user's `reason` or `file_name`.
-const OUR_OWN: [&str; 5] = ["_reject", "_reason", "_original", "_file_name", "_replay_of"];
+/// These columns come with exported and replayed rejects, and are not a user's `reason` or `file_name`.
+const REJECT_COLUMNS: [&str; 5] = ["_reject", "_reason", "_original", "_file_name", "_replay_of"];
 
-/// How well a name matches; less is better. One that is spelled exactly beats one that only folds to it, so that `rate`
-/// wins over `rate %`. After that, the order of the field's [names](names_of) decides, and last
-/// how closely the name is spelled.
+/// How well a name matches; the rank that sorts first is the best. An exact match beats a [folded](fold) match, so that
+/// `rate` wins over `rate %`. After that, the order of the field's [names](names_of) decides, and last how
+/// closely the name is spelled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
     is_folded: bool,
     position: usize,
-    /// Whether it differs in more than case.
+    /// Whether the name differs in more than case.
     is_respelled: bool,
 }
 
@@ -35,7 +35,7 @@ pub(crate) struct Names {
     by_field: Vec<Vec<Name>>,
     fields: Vec<String>,
     are_numeric: Vec<bool>,
-    do_extract: Vec<bool>,
+    has_extract: Vec<bool>,
 }
 
 struct Name {
@@ -43,28 +43,31 @@ struct Name {
     folded: String,
 }
 
-/// Best first. A field's own name comes before its `from`, with two exceptions: it gives way to another field's `from`,
+/// The names that a field answers to, best first.
+///
+/// A field's own name comes before its `from`, with two exceptions: it gives way to another field's `from`,
 /// and it follows a `from` that can only be there to pick another column.
 fn names_of<'a>(field: &'a Field, stream: &Stream) -> Vec<&'a String> {
-    let own = &field.column.name;
-    let is_pointed = |alias: &&String| is_path(alias) || fold(alias) == fold(own);
-    let (pointed, others): (Vec<_>, Vec<_>) = field.aliases.iter().partition(is_pointed);
+    let own_name = &field.column.name;
+    let is_specific = |alias: &&String| is_path(alias) || fold(alias) == fold(own_name);
+    let (specific, others): (Vec<_>, Vec<_>) = field.aliases.iter().partition(is_specific);
     let is_taken = || stream.fields.iter().any(|other| takes_name_from(other, field));
-    let own = (field.aliases.is_empty() || !is_taken()).then_some(own);
-    pointed.into_iter().chain(own).chain(others).collect()
+    let own_name = (field.aliases.is_empty() || !is_taken()).then_some(own_name);
+    specific.into_iter().chain(own_name).chain(others).collect()
 }
 
-/// Like `user.name`, and unlike `Amt.`.
+/// Whether a name is a path, like `user.name` and unlike `Amt.`.
 fn is_path(name: &str) -> bool {
     !name.contains(' ') && name.trim_matches('.').contains(['.', '['])
 }
 
-/// Exported and replayed rejects have their cells under the fields' own names.
+/// The names that a field answers to in exported and replayed rejects, which have
+/// their cells under the fields' own names.
 fn names_in_rejects<'a>(field: &'a Field, stream: &Stream) -> Vec<&'a String> {
-    let is_another_fields = |alias: &String| {
+    let belongs_to_another_field = |alias: &String| {
         stream.fields.iter().any(|owner| owner.column.name.eq_ignore_ascii_case(alias) && takes_name_from(field, owner))
     };
-    let aliases = field.aliases.iter().filter(|alias| !is_another_fields(alias));
+    let aliases = field.aliases.iter().filter(|alias| !belongs_to_another_field(alias));
     std::iter::once(&field.column.name).chain(aliases).collect()
 }
 
@@ -87,12 +90,12 @@ impl Names {
             written.into_iter().map(|name| Name { written: name.clone(), folded: fold(name) }).collect()
         };
         let are_numeric = stream.fields.iter().map(|field| field.column.ty.is_numeric()).collect();
-        let do_extract = stream.fields.iter().map(|field| field.extract.is_some()).collect();
+        let has_extract = stream.fields.iter().map(|field| field.extract.is_some()).collect();
         Self {
             by_field: stream.fields.iter().map(names).collect(),
             fields: field_names(stream),
             are_numeric,
-            do_extract,
+            has_extract,
         }
     }
 
@@ -104,11 +107,11 @@ impl Names {
         &self.fields
     }
 
-    /// The fields that a name stands for. One that has it exactly shuts out those that only fold to it, unless it
-    /// extracts a part of the value.
+    /// The fields that a name stands for. A field that matches exactly excludes those that match only when
+    /// folded, unless it extracts a part of the value.
     pub fn matching(&self, name: &str) -> Vec<Match> {
         let mut matches = self.find(name, false);
-        if matches.iter().all(|exact| self.do_extract[exact.field]) && !OUR_OWN.contains(&name) {
+        if matches.iter().all(|exact| self.has_extract[exact.field]) && !REJECT_COLUMNS.contains(&name) {
             let mut folded = self.find(name, true);
             folded.retain(|found| matches.iter().all(|exact| exact.field != found.field));
             matches.append(&mut folded);
@@ -119,7 +122,10 @@ impl Names {
     fn find(&self, name: &str, is_folded: bool) -> Vec<Match> {
         let lowered = name.trim().to_lowercase();
         let wanted = if is_folded { fold(name) } else { name.trim().to_owned() };
-        let is_wanted = |known: &Name| wanted == *if is_folded { &known.folded } else { &known.written };
+        let is_wanted = |known: &Name| {
+            let spelling = if is_folded { &known.folded } else { &known.written };
+            wanted == *spelling
+        };
         let best_match = |(field, names): (usize, &Vec<Name>)| {
             let position = names.iter().position(is_wanted)?;
             let is_same_word = |known: &Name| known.written.to_lowercase() == lowered;
@@ -129,11 +135,12 @@ impl Names {
         self.by_field.iter().enumerate().filter_map(best_match).collect()
     }
 
-    /// Refuses a column that several fields take by accident: each under another name, to which the column's only folds.
-    /// `takers` are the matches of the column that their fields have no better one than.
+    /// Refuses a column that several fields take by accident: under different names that match only when folded.
+    /// `takers` are the matches of the fields for which this column is the best match.
     pub fn check_shared(&self, column: &str, takers: impl Iterator<Item = Match>) -> Result<(), Refusal> {
-        let takers = takers.filter(|it| !self.do_extract[it.field]);
-        let mut takers = takers.map(|it| (it.field, &self.by_field[it.field][it.rank.position].written));
+        let takers = takers.filter(|taker| !self.has_extract[taker.field]);
+        let matched_name = |taker: Match| &self.by_field[taker.field][taker.rank.position].written;
+        let mut takers = takers.map(|taker| (taker.field, matched_name(taker)));
         let Some((first, name)) = takers.next() else { return Ok(()) };
         match takers.find(|(_, other_name)| other_name.to_lowercase() != name.to_lowercase()) {
             Some((second, _)) => {
@@ -144,7 +151,7 @@ impl Names {
         }
     }
 
-    /// The fields whose `from` spells out a path that leads through this one.
+    /// The fields whose `from` spells out a path that leads through `path`.
     pub fn behind(&self, path: &str) -> Vec<Match> {
         let leads_through =
             |name: &Name| name.written.strip_prefix(path).is_some_and(|rest| rest.starts_with(['.', '[']));
@@ -155,7 +162,7 @@ impl Names {
         self.by_field.iter().enumerate().filter_map(best_match).collect()
     }
 
-    /// The fields with a name that could be a path that leads through this one.
+    /// The fields with a name that could be a path that leads through `path`.
     pub fn within(&self, path: &str) -> Vec<usize> {
         let folded = folded_letters(path);
         let leads_through = |name: &Name| name.folded.len() > folded.len() && name.folded.starts_with(&folded);
@@ -163,24 +170,26 @@ impl Names {
     }
 }
 
-/// Headers match whatever their case, spaces, punctuation and accents, and however Unicode composes them.
+/// Normalises a name, so that headers match whatever their
+/// case, spaces, punctuation and accents, and however Unicode composes them.
 pub(crate) fn fold(name: &str) -> String {
-    Some(folded_letters(name)).filter(|folded| !folded.is_empty()).unwrap_or_else(|| name.trim().to_owned())
+    let folded = folded_letters(name);
+    if folded.is_empty() { name.trim().to_owned() } else { folded }
 }
 
 fn folded_letters(name: &str) -> String {
-    // The same, without the tables of Unicode: every small request has its names folded.
+    // A fast path that avoids Unicode's tables: every small request has its names folded.
     if name.is_ascii() {
         let mut letters = name.to_ascii_lowercase();
         letters.retain(|c| c.is_ascii_alphanumeric());
         return letters;
     }
-    // Through upper case, which makes ß and ss, ς and σ, and ı and i the same. Japanese voicing marks are no accents.
+    // Through upper case, which makes ß and ss, ς and σ, and ı and i the same. Japanese voicing marks are not accents.
     let letters = name.nfkd().filter(|c| c.is_alphanumeric() || matches!(c, '\u{3099}' | '\u{309a}'));
     letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
 }
 
-/// The words of a header in small ASCII letters, as for a name: `film` and `id` for `FilmID`. Other scripts are left out.
+/// The words of a header in lower-case ASCII, as for a name: `film` and `id` for `FilmID`. Other scripts are left out.
 pub fn ascii_words(header: &str) -> Vec<String> {
     let letters: Vec<_> =
         header.replace('ß', "ss").nfkd().filter(|c| !is_combining_mark(*c) && !"'’".contains(*c)).collect();
@@ -189,7 +198,8 @@ pub fn ascii_words(header: &str) -> Vec<String> {
         let before = |back: usize| at.checked_sub(back).map(|at| letters[at]);
         let ends_capitals = [1, 2].map(before).iter().all(|c| c.is_some_and(|c| c.is_ascii_uppercase()))
             && letters.get(at + 1..at + 3).is_some_and(|next| next.iter().all(char::is_ascii_lowercase));
-        if letter.is_ascii_uppercase() && (before(1).is_some_and(|c| c.is_ascii_lowercase()) || ends_capitals) {
+        let follows_lowercase = before(1).is_some_and(|c| c.is_ascii_lowercase());
+        if letter.is_ascii_uppercase() && (follows_lowercase || ends_capitals) {
             spaced.push(' ');
         }
         spaced.push(if letter.is_ascii_alphanumeric() { letter.to_ascii_lowercase() } else { ' ' });

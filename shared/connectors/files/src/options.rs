@@ -1,3 +1,5 @@
+//! What a caller gives the reader besides the input: limits, a scratch directory, lookups and classifiers.
+
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,7 +11,7 @@ use crate::{Cancellation, Dimension};
 #[derive(Clone, Debug)]
 pub struct Options {
     pub limits: Limits,
-    /// For a workbook or a Parquet file that arrives compressed, and has to be unpacked before it can be read.
+    /// A directory for a workbook or a Parquet file that arrives compressed, and has to be unpacked first.
     pub scratch: PathBuf,
     pub known: Enrichment,
     pub cancellation: Cancellation,
@@ -26,23 +28,23 @@ impl Options {
     }
 }
 
-/// What a load's rows are completed from, as it was when the load began.
+/// The lookup tables and classifiers that enrich a load's rows, as they were when the load began.
 #[derive(Clone, Debug, Default)]
 pub struct Enrichment {
     /// One for each of the stream's lookups. Without them, the copied columns are null and no row is rejected for that.
     pub lookups: Vec<Dimension>,
-    /// By name. What a classifier that is not here would predict is null.
+    /// The classifiers by name. The predictions of a missing classifier are null.
     pub classifiers: HashMap<String, Arc<dyn Predictor>>,
 }
 
-/// A file that passes one of these is refused.
+/// A file that exceeds one of these limits is refused.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// What a compressed file, a workbook, Parquet or Avro may come to.
+    /// The largest size that a compressed file, a workbook, Parquet or Avro may unpack to.
     pub unpacked_bytes: u64,
     pub row_bytes: usize,
     pub columns: usize,
-    /// Of objects and arrays within each other.
+    /// The deepest nesting of objects and arrays.
     pub depth: usize,
 }
 

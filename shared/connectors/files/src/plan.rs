@@ -1,4 +1,4 @@
-//! How one file is to be read: all that has to be settled before its first row.
+//! How one file is to be read: everything that has to be decided before its first row.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use tidemark_types::Style;
 use crate::container::Part;
 use crate::csv::{self, Csv, IsRow};
 use crate::json::{self, Fit, Framing, Json, Located, Paths, WHOLE};
-use crate::layout::{Layout, Matcher, lacking};
+use crate::layout::{Layout, LayoutMatcher, missing_required_fields};
 use crate::names::Names;
 use crate::path_index::PathIndex;
 use crate::record::Record;
@@ -21,12 +21,13 @@ use crate::{Limits, ReadError, Refusal, typed};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     File,
-    /// From a topic. A document is one record, whatever it holds.
+    /// A message from a topic. A document is one record, whatever it holds.
     Message,
     /// Rejects that we have written out ourselves, under their fields' own names.
     Rejects,
 }
 
+/// The encoding, syntax, layout and value styles with which one file is read.
 #[derive(Clone)]
 pub(crate) struct Plan {
     pub purpose: Purpose,
@@ -46,9 +47,10 @@ pub(crate) struct Text {
     pub part: Part,
     pub encoding: &'static Encoding,
     /// The length of its byte-order mark.
-    mark: usize,
+    bom_len: usize,
     /// Whether the encoding is only what the start of the text suggests.
     pub is_guessed: bool,
+    /// Whether lines end in a bare carriage return, as on classic Mac OS.
     pub is_from_a_mac: bool,
     pub limits: Limits,
 }
@@ -61,6 +63,7 @@ pub(crate) enum Syntax {
     Typed,
 }
 
+/// A source of records, for each [`Syntax`].
 pub(crate) enum Records {
     Csv(csv::Records),
     Json(Box<json::Records>),
@@ -68,7 +71,8 @@ pub(crate) enum Records {
 }
 
 impl Text {
-    /// Also returns its start. `known` is an encoding that more than the start has shown.
+    /// Detects a part's encoding, and returns the text together with its decoded start. `known` is an encoding that a
+    /// pass over more than the start has found.
     pub fn open(
         part: &Part,
         dialect: &Dialect,
@@ -76,27 +80,29 @@ impl Text {
         limits: Limits,
     ) -> Result<(Self, Vec<u8>), ReadError> {
         let mut text =
-            Self { part: part.clone(), encoding: UTF_8, mark: 0, is_guessed: false, is_from_a_mac: false, limits };
+            Self { part: part.clone(), encoding: UTF_8, bom_len: 0, is_guessed: false, is_from_a_mac: false, limits };
         let raw = text.window()?.ahead()?.to_vec();
         if part.format().is_some() {
             return Ok((text, raw));
         }
         text.is_from_a_mac = !raw.contains(&b'\n') && raw.contains(&b'\r');
-        let marked = text::marked(&raw);
-        (text.encoding, text.mark) = marked.unwrap_or((dialect.encoding.or(known).unwrap_or(UTF_8), 0));
-        text.is_guessed = marked.is_none() && dialect.encoding.or(known).is_none();
+        let bom = text::marked(&raw);
+        let given_encoding = dialect.encoding.or(known);
+        (text.encoding, text.bom_len) = bom.unwrap_or((given_encoding.unwrap_or(UTF_8), 0));
+        text.is_guessed = bom.is_none() && given_encoding.is_none();
         let decoded = |text: &Self| match text.encoding {
-            encoding if encoding == UTF_8 => raw[text.mark..].to_vec(),
-            encoding => encoding.decode_without_bom_handling(&raw[text.mark..]).0.into_owned().into_bytes(),
+            encoding if encoding == UTF_8 => raw[text.bom_len..].to_vec(),
+            encoding => encoding.decode_without_bom_handling(&raw[text.bom_len..]).0.into_owned().into_bytes(),
         };
         let mut head = decoded(&text);
         text::require_table(&raw, &head)?;
         if text.is_guessed && !raw.is_ascii() {
-            // Not the last line of a longer text, which may end in the middle of a character.
+            // Skip the last line of a longer text, which may end in the middle of a character.
+            let is_cut_short = raw.len() > limits.row_bytes;
             let mut evidence = Evidence::default();
-            raw.rsplit(|byte| b"\r\n".contains(byte))
-                .skip((raw.len() > limits.row_bytes).into())
-                .for_each(|line| evidence.add(line));
+            for line in raw.rsplit(|byte| b"\r\n".contains(byte)).skip(usize::from(is_cut_short)) {
+                evidence.add(line);
+            }
             text.encoding = evidence.verdict(text.is_from_a_mac)?;
             head = decoded(&text);
         }
@@ -104,10 +110,12 @@ impl Text {
     }
 
     pub fn window(&self) -> std::io::Result<Window> {
-        Ok(Window::new(text::decoded(self.part.open(self.limits)?, self.encoding, self.mark)?, self.limits.row_bytes))
+        let decoded = text::decoded(self.part.open(self.limits)?, self.encoding, self.bom_len)?;
+        Ok(Window::new(decoded, self.limits.row_bytes))
     }
 
-    /// Where its records are, if it is JSON or a sheet. `wanted` is the path of their array, and `fit` scores an object.
+    /// Where the records are, if the text is JSON or a sheet. `wanted` is the path of their array, and `fit` scores
+    /// an object.
     pub fn as_json(
         &self,
         head: &[u8],
@@ -120,12 +128,10 @@ impl Text {
         if json::is_json(head) {
             return json::locate(head, wanted, fit).map(Some);
         }
-        match json::after_comments(head)
-            .map(|rest| json::locate(rest, wanted.filter(|it| *it == WHOLE), fit))
-            .transpose()?
-        {
-            found @ (None | Some(Located { json: Json { framing: Framing::Lines, is_keyed: true }, .. })) => Ok(found),
-            Some(_) => Err(Refusal::Unsupported { what: "a JSON document under a comment", advice: "remove that" }),
+        let Some(rest) = json::after_comments(head) else { return Ok(None) };
+        match json::locate(rest, wanted.filter(|path| *path == WHOLE), fit)? {
+            found @ Located { json: Json { framing: Framing::Lines, is_keyed: true }, .. } => Ok(Some(found)),
+            _ => Err(Refusal::Unsupported { what: "a JSON document under a comment", advice: "remove that" }),
         }
     }
 }
@@ -139,24 +145,28 @@ pub(crate) fn candidate_syntaxes(json: Option<Json>, head: &[u8], dialect: &Dial
 }
 
 impl Syntax {
+    /// Whether each record names its own fields, so that there is no header.
     pub fn is_keyed(&self) -> bool {
         matches!(self, Self::Json(Json { is_keyed: true, .. }) | Self::Typed)
     }
 
-    /// Those in a text. Without `names`, objects are only found, and come as flawed records.
+    /// The records in a text. Without `names`, objects are only found, and come as flawed records.
     pub fn records(&self, window: Window, names: Option<&Arc<Names>>, limits: Limits) -> std::io::Result<Records> {
         Ok(match self {
             Self::Csv(csv) => Records::Csv(csv::Records::new(window, *csv, limits)?),
             Self::Json(Json { framing, is_keyed }) => {
-                let paths = names.filter(|_| *is_keyed).map(|names| Paths::new(Arc::clone(names)));
+                let paths = match names {
+                    Some(names) if *is_keyed => Some(Paths::new(Arc::clone(names))),
+                    _ => None,
+                };
                 Records::Json(json::Records::new(window, framing.clone(), paths, limits)?.into())
             }
             Self::Typed => return Err(std::io::Error::other("a typed file has no text")),
         })
     }
 
-    /// That of one of its records, taken out of the file.
-    fn of_a_record(&self) -> Self {
+    /// The syntax of a single record that has been taken out of the file.
+    fn for_single_record(&self) -> Self {
         match self {
             Self::Csv(csv) => Self::Csv(Csv { is_announced: false, ..*csv }),
             Self::Json(json) => Self::Json(Json { framing: Framing::Sequence, ..*json }),
@@ -175,7 +185,7 @@ impl Records {
         }
     }
 
-    /// Those met so far, if the records have keys.
+    /// The paths seen so far, if the records have keys.
     pub fn paths(&self) -> Option<&PathIndex> {
         match self {
             Self::Csv(_) => None,
@@ -186,23 +196,24 @@ impl Records {
 }
 
 impl Plan {
-    /// Of a file's parts, takes the one that fits the stream.
+    /// Plans the one part of a file that fits the stream. Refuses the file if no part fits, or several do.
     pub fn choose(stream: &Stream, parts: &[Part], purpose: Purpose, limits: Limits) -> Result<Self, ReadError> {
-        let (mut fitting, mut refusal) = (Vec::new(), Refusal::Empty);
+        let mut fitting = Vec::new();
+        let mut refusal = Refusal::Empty;
         for part in parts {
             match Self::of(stream, part, purpose, &stream.dialect, None, limits) {
                 Ok(plan) => fitting.push(plan),
-                Err(ReadError::Refused(why))
-                    if matches!(refusal, Refusal::Empty | Refusal::Unsupported { .. } | Refusal::Width { .. })
-                        && why != Refusal::Empty =>
-                {
-                    refusal = why
+                Err(ReadError::Refused(why)) => {
+                    let is_vague =
+                        matches!(refusal, Refusal::Empty | Refusal::Unsupported { .. } | Refusal::Width { .. });
+                    if is_vague && why != Refusal::Empty {
+                        refusal = why;
+                    }
                 }
-                Err(ReadError::Refused(_)) => {}
                 Err(other) => return Err(other),
             }
         }
-        // Next to one that names fields, a part without a header is a page of notes.
+        // Next to a part that names fields, a part without a header is a page of notes.
         if fitting.iter().any(|plan| plan.layout.names_fields) {
             fitting.retain(|plan| plan.layout.names_fields);
         } else if refusal != Refusal::Empty {
@@ -245,8 +256,8 @@ impl Plan {
             }
             _ => {
                 let samples = Sample::all(&head, candidate_syntaxes(json, &head, dialect), dialect, limits)?;
-                let matchers = samples.iter().map(|sample| Matcher { stream, names: &names, sample });
-                let best = matchers.rev().max_by_key(Matcher::score).ok_or(Refusal::Empty)?;
+                let matchers = samples.iter().map(|sample| LayoutMatcher { stream, names: &names, sample });
+                let best = matchers.rev().max_by_key(LayoutMatcher::score).ok_or(Refusal::Empty)?;
                 (best.sample.syntax.clone(), best.layout(&head)?)
             }
         };
@@ -260,7 +271,7 @@ impl Plan {
     }
 
     /// Whether a row has more cells than its header, with something beyond the last column. Beside a sheet's table that
-    /// is a remark; elsewhere it means that cells have slipped.
+    /// is a remark; elsewhere it means that cells have shifted out of their columns.
     #[inline]
     pub fn overflows(&self, record: &Record<'_>) -> bool {
         record.cells.len() > self.layout.width
@@ -284,16 +295,16 @@ impl Plan {
     }
 
     /// Splits one of the file's rows again, from its text alone.
-    pub fn with_record<T>(&self, raw: &[u8], look: impl FnOnce(&Record<'_>) -> T) -> Option<T> {
+    pub fn with_record<T>(&self, raw: &[u8], inspect: impl FnOnce(&Record<'_>) -> T) -> Option<T> {
         let window = Window::over(raw, self.text.limits.row_bytes);
-        let mut records = self.syntax.of_a_record().records(window, Some(&self.names), self.text.limits).ok()?;
-        records.next(&|_, _| false).ok()?.map(|record| look(&record))
+        let mut records = self.syntax.for_single_record().records(window, Some(&self.names), self.text.limits).ok()?;
+        records.next(&|_, _| false).ok()?.map(|record| inspect(&record))
     }
 }
 
-/// `has` says for each field whether the object has it.
+/// How well a JSON object fits the stream. `has` says for each field whether the object has it.
 fn fit(stream: &Stream, has: &[bool]) -> Fit {
     let score = has.iter().filter(|has| **has).count();
-    let has_all_required = lacking(stream, |field| has[field]).is_empty();
+    let has_all_required = missing_required_fields(stream, |field| has[field]).is_empty();
     Fit { score, has_most_fields: 2 * score > has.len(), has_all_required }
 }

@@ -1,3 +1,5 @@
+//! The second pass over a file: takes the surveyed rows and gives chunks, on the caller's thread or ahead of it.
+
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
@@ -6,15 +8,15 @@ use tidemark_schema::LoadSource;
 
 use crate::chunk::{Lineage, Unread, named_cells};
 use crate::record::Record;
-use crate::rows::{Line, Rows};
+use crate::rows::{LineKind, Rows};
 use crate::{Chunk, Enrichment, Load, ReadError, file_date};
 
 /// Reads the rows of a [surveyed](crate::Survey) file.
 pub struct Reader {
     rows: Rows,
-    /// Whatever follows that many rows is footnotes.
-    left: u64,
-    known: Enrichment,
+    /// How many rows are still to be read. Whatever follows them is footnotes.
+    rows_left: u64,
+    enrichment: Enrichment,
 }
 
 /// The chunks of a file that is [read ahead](Reader::read_ahead). Dropping it ends the threads.
@@ -35,7 +37,7 @@ struct Replayed {
 }
 
 impl Chunks {
-    /// There is always a first, and none after the one with the last row.
+    /// Waits for the next chunk. There is always a first chunk, and none after the chunk with the last row.
     pub fn next_chunk(&mut self) -> Result<Chunk, ReadError> {
         let reading = self.0.recv().map_err(|_| std::io::Error::other("reading it has ended early"))?;
         reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
@@ -43,8 +45,8 @@ impl Chunks {
 }
 
 impl Reader {
-    pub(crate) fn new(rows: Rows, left: u64, known: Enrichment) -> Self {
-        Self { rows, left, known }
+    pub(crate) fn new(rows: Rows, rows_left: u64, enrichment: Enrichment) -> Self {
+        Self { rows, rows_left, enrichment }
     }
 
     /// Passes over rows that an earlier attempt at the same load has stored.
@@ -54,17 +56,22 @@ impl Reader {
 
     /// The next rows. Past the end of the file, the chunk is empty.
     pub fn next_chunk(&mut self, load: &Load) -> Result<Chunk, ReadError> {
-        Ok(self.next_unread(load)?.read(load, &self.known)?)
+        Ok(self.next_unread(load)?.read(load, &self.enrichment)?)
     }
 
     /// The rest of the file, read on other threads: one splits it, and up to `ahead` + 1 each read a chunk.
     pub fn read_ahead(mut self, load: &Load, ahead: usize) -> Chunks {
-        let (load, (sender, queue)) = (Arc::new(load.clone()), mpsc::sync_channel(ahead));
+        let load = Arc::new(load.clone());
+        let (sender, queue) = mpsc::sync_channel(ahead);
         thread::spawn(move || {
             loop {
-                let (unread, load, known) = (self.next_unread(&load), Arc::clone(&load), self.known.clone());
-                let is_last = unread.is_err() || self.left == 0;
-                if sender.send(thread::spawn(move || Ok(unread?.read(&load, &known)?))).is_err() || is_last {
+                let unread = self.next_unread(&load);
+                let load = Arc::clone(&load);
+                let enrichment = self.enrichment.clone();
+                let is_last = unread.is_err() || self.rows_left == 0;
+                let reading =
+                    thread::spawn(move || -> Result<Chunk, ReadError> { Ok(unread?.read(&load, &enrichment)?) });
+                if sender.send(reading).is_err() || is_last {
                     break;
                 }
             }
@@ -73,8 +80,10 @@ impl Reader {
     }
 
     fn next_unread(&mut self, load: &Load) -> Result<Unread, ReadError> {
-        let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
-        let (mut chunk, file_name) = (Unread::new(&stream), load.origin.file_name.as_deref());
+        let stream = Arc::clone(&self.rows.stream);
+        let plan = Arc::clone(&self.rows.plan);
+        let mut chunk = Unread::new(&stream);
+        let file_name = load.origin.file_name.as_deref();
         let file_date =
             [file_name, plan.text.part.member.as_deref()].into_iter().find_map(|name| file_date::of(name?, &stream));
         chunk.begin(Some(&plan), Lineage { file_name: load.origin.file_name.clone(), file_date, replay_of: None });
@@ -96,13 +105,15 @@ impl Reader {
         Ok(chunk)
     }
 
-    /// For a stream whose fields are all text: shows `visit` the cell of each in the next row, unread.
-    /// False at the end. Broken rows are passed over.
+    /// For a stream whose fields are all text: calls `visit` with each field's unparsed cell in the next row.
+    /// Returns false at the end of the file. For a broken row, `visit` is not called.
     pub fn next_cells(&mut self, mut visit: impl FnMut(usize, RawCell<'_>)) -> Result<bool, ReadError> {
         let plan = Arc::clone(&self.rows.plan);
         let visited = self.next_row(|record| {
-            let is_sound = plan.is_sound(record);
-            for (field, cell) in plan.layout.cells.iter().enumerate().filter(|_| is_sound) {
+            if !plan.is_sound(record) {
+                return Ok(());
+            }
+            for (field, cell) in plan.layout.cells.iter().enumerate() {
                 let cell = cell.and_then(|cell| record.cells.get(cell)).cloned().unwrap_or_default();
                 visit(field, RawCell { text: &cell.shown(record.raw), is_native: cell.is_number() });
             }
@@ -111,12 +122,13 @@ impl Reader {
         Ok(visited?.is_some())
     }
 
-    /// The next row by its line, in the form of a reject's `cells`. `None` in place of those if the row is broken.
+    /// The next row's line, and its cells in the form of a reject's `cells`. The cells are `None` if the row is broken.
     pub fn next_named(&mut self) -> Result<Option<(u64, Option<String>)>, ReadError> {
-        let (stream, plan) = (Arc::clone(&self.rows.stream), Arc::clone(&self.rows.plan));
+        let stream = Arc::clone(&self.rows.stream);
+        let plan = Arc::clone(&self.rows.plan);
         self.next_row(|record| {
-            let is_sound = plan.is_sound(record);
-            Ok((record.line, if is_sound { named_cells(&stream, &plan, record) } else { None }))
+            let cells = if plan.is_sound(record) { named_cells(&stream, &plan, record) } else { None };
+            Ok((record.line, cells))
         })
     }
 
@@ -124,10 +136,10 @@ impl Reader {
         &mut self,
         take: impl FnOnce(&Record<'_>) -> Result<T, ReadError>,
     ) -> Result<Option<T>, ReadError> {
-        while self.left > 0 {
+        while self.rows_left > 0 {
             match self.rows.next()? {
-                Some((Line::Row, record)) => {
-                    self.left -= 1;
+                Some((LineKind::Row, record)) => {
+                    self.rows_left -= 1;
                     return take(&record).map(Some);
                 }
                 Some(_) => {}

@@ -11,9 +11,9 @@ pub(crate) struct Record<'a> {
     pub line: u64,
     pub raw: &'a [u8],
     pub cells: &'a [Cell],
-    /// Why it could not be split.
+    /// Why the record could not be split.
     pub flaw: Option<Flaw>,
-    /// For a row of Parquet or Avro, whose `raw` has only the cells that have to be read as text.
+    /// The values of a row of Parquet or Avro. Its `raw` has only the cells that have to be read as text.
     pub typed: Option<TypedRow<'a>>,
 }
 
@@ -34,7 +34,7 @@ pub(crate) struct Cell {
 pub(crate) enum Kind {
     #[default]
     Plain,
-    /// The range is that within the quotes, here and in the next two.
+    /// The cell's range excludes the quotes, as it does for `DoubledQuotes` and `BackslashedQuotes`.
     Quoted,
     DoubledQuotes,
     BackslashedQuotes,
@@ -60,7 +60,7 @@ impl Cell {
         matches!(self.kind, Kind::Number | Kind::Logical(Logical::Decimal { .. }))
     }
 
-    /// `None` if the cell is not UTF-8.
+    /// The cell's unescaped text, or `None` if the cell is not UTF-8.
     pub fn text<'a>(&self, record: &'a [u8]) -> Option<Cow<'a, str>> {
         let text = std::str::from_utf8(self.bytes(record)).ok()?;
         Some(match self.kind {
@@ -74,7 +74,7 @@ impl Cell {
         })
     }
 
-    /// The same, with any bad bytes written out.
+    /// The cell's [text](Self::text), with any invalid bytes written out.
     pub fn shown<'a>(&self, record: &'a [u8]) -> Cow<'a, str> {
         self.text(record).unwrap_or_else(|| tidemark_types::printable(self.bytes(record)).into())
     }

@@ -13,14 +13,14 @@ use crate::{ReadError, Refusal, json};
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Line {
+pub(crate) enum LineKind {
     Row,
-    /// The header, or a blank line.
-    Silent,
-    /// A title, a comment, or the header again.
+    HeaderOrBlank,
+    /// A title, a comment, or a repeat of the header. The receipt lists such lines.
     Skipped,
 }
 
+/// A file's records, each with its [`LineKind`].
 pub(crate) struct Rows {
     pub stream: Arc<Stream>,
     pub plan: Arc<Plan>,
@@ -31,12 +31,13 @@ pub(crate) struct Rows {
 
 impl Rows {
     pub fn open(stream: &Arc<Stream>, plan: &Arc<Plan>) -> Result<Self, ReadError> {
-        let (records, is_suspect) = (plan.records(stream)?, suspect_beginnings(stream, plan));
+        let records = plan.records(stream)?;
+        let is_suspect = suspect_first_bytes(stream, plan);
         Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records, is_suspect })
     }
 
     #[inline(always)]
-    pub fn next(&mut self) -> Result<Option<(Line, Record<'_>)>, ReadError> {
+    pub fn next(&mut self) -> Result<Option<(LineKind, Record<'_>)>, ReadError> {
         let Self { stream, plan, records, is_suspect } = self;
         let is_row = |raw: &[u8], cells: &[Cell]| {
             cells.len() == plan.layout.width && has_values(stream, &plan.layout, raw, cells)
@@ -44,71 +45,78 @@ impl Rows {
         let Some(record) = records.next(&is_row)? else { return Ok(None) };
         let is_in_body = plan.layout.header.as_ref().is_none_or(|header| record.line > header.last_line + 1);
         let is_plain = is_in_body && record.raw.first().is_some_and(|first| !is_suspect[usize::from(*first)]);
-        let line = if is_plain && record.flaw.is_none() { Line::Row } else { classify(stream, plan, &record)? };
-        Ok(Some((line, record)))
+        let kind = if is_plain && record.flaw.is_none() { LineKind::Row } else { classify(stream, plan, &record)? };
+        Ok(Some((kind, record)))
     }
 }
 
-/// Below the header, what [`classify`] takes for no row begins with no letter or digit, or as a name, a title or the
-/// comment mark does.
-fn suspect_beginnings(stream: &Stream, plan: &Plan) -> [bool; 256] {
+/// The first bytes for which a line below the header has to go through [`classify`]. A line that is not a row begins
+/// with something other than a letter or digit, or with the first byte of a column name, a title or the comment mark.
+fn suspect_first_bytes(stream: &Stream, plan: &Plan) -> [bool; 256] {
     let is_csv = matches!(plan.syntax, Syntax::Csv(Csv { delimiter, .. }) if !delimiter.is_ascii_alphanumeric());
     let mut is_suspect = std::array::from_fn(|byte| !is_csv || !(byte as u8).is_ascii_alphanumeric());
     let header = plan.layout.header.iter();
-    let starts = header.flat_map(|it| it.names.iter().map(String::as_bytes).chain(it.titles.iter().map(Vec::as_slice)));
-    for first in starts.chain(stream.dialect.comment.as_deref().map(str::as_bytes)).filter_map(<[u8]>::first) {
+    let starts = header.flat_map(|header| {
+        let names = header.names.iter().map(String::as_bytes);
+        names.chain(header.titles.iter().map(Vec::as_slice))
+    });
+    let comment_mark = stream.dialect.comment.as_deref().map(str::as_bytes);
+    for first in starts.chain(comment_mark).filter_map(<[u8]>::first) {
         is_suspect[usize::from(first.to_ascii_lowercase())] = true;
         is_suspect[usize::from(first.to_ascii_uppercase())] = true;
     }
     is_suspect
 }
 
-fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<Line, Refusal> {
+fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<LineKind, Refusal> {
     if plan.syntax.is_keyed() {
         return Ok(match record.raw {
-            _ if record.typed.is_some() => Line::Row,
-            [] => Line::Silent,
-            raw if json::is_comment(raw) => Line::Skipped,
-            _ => Line::Row,
+            _ if record.typed.is_some() => LineKind::Row,
+            [] => LineKind::HeaderOrBlank,
+            raw if json::is_comment(raw) => LineKind::Skipped,
+            _ => LineKind::Row,
         });
     }
     let header = plan.layout.header.as_ref();
     let Some(first) = record.filled().next() else {
         let is_row = record.flaw.is_some() && header.is_none_or(|header| record.line > header.line);
-        return Ok(if is_row { Line::Row } else { Line::Silent });
+        return Ok(if is_row { LineKind::Row } else { LineKind::HeaderOrBlank });
     };
     if is_comment(stream, plan, record) && header.is_none_or(|header| record.line != header.line) {
-        return Ok(Line::Skipped);
+        return Ok(LineKind::Skipped);
     }
-    let Some(header) = header else { return Ok(Line::Row) };
+    let Some(header) = header else { return Ok(LineKind::Row) };
     if record.line <= header.last_line {
-        return Ok(if record.line == header.line { Line::Silent } else { Line::Skipped });
+        return Ok(if record.line == header.line { LineKind::HeaderOrBlank } else { LineKind::Skipped });
     }
     // SQL clients and Markdown draw a line under the header.
     if record.line == header.line + 1
         && record.raw.windows(2).any(|pair| pair == b"--")
         && record.filled().all(|cell| cell.bytes(record.raw).iter().all(|byte| b"-+: ".contains(byte)))
     {
-        return Ok(Line::Skipped);
+        return Ok(LineKind::Skipped);
     }
     // Files joined end to end repeat their titles, their header, and perhaps their byte-order mark.
     let first = first.bytes(record.raw);
     let first = first.strip_prefix(BYTE_ORDER_MARK).unwrap_or(first).trim_ascii();
     let first = first.strip_prefix(b"\"").and_then(|first| first.strip_suffix(b"\"")).unwrap_or(first);
     let may_repeat = header.names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(first));
-    match may_repeat
-        .then(|| header.is_repeated(record.cells.iter().map(|cell| cell.shown(record.raw).into_owned())))
-        .flatten()
-    {
+    let repeats_in_order = if may_repeat {
+        header.repeats_in_order(record.cells.iter().map(|cell| cell.shown(record.raw).into_owned()))
+    } else {
+        None
+    };
+    match repeats_in_order {
         Some(false) => Err(Refusal::ReorderedHeader { line: record.line }),
         // In a single column, a value may well be spelled like its header.
-        Some(true) if plan.layout.width > 1 || is_typed(&stream.fields[0]) => Ok(Line::Skipped),
-        _ if header.titles.iter().any(|title| title == record.raw) => Ok(Line::Skipped),
-        _ => Ok(Line::Row),
+        Some(true) if plan.layout.width > 1 || is_typed(&stream.fields[0]) => Ok(LineKind::Skipped),
+        _ if header.titles.iter().any(|title| title == record.raw) => Ok(LineKind::Skipped),
+        _ => Ok(LineKind::Row),
     }
 }
 
-/// `#1 Hit,5` is a row. Unless the pipeline file says otherwise, a comment is one that could not be.
+/// Whether a line is a comment. Unless the pipeline file sets the comment mark, only a line that could not be a row is
+/// a comment: `#1 Hit,5` is a row.
 fn is_comment(stream: &Stream, plan: &Plan, record: &Record<'_>) -> bool {
     if let Some(mark) = &stream.dialect.comment {
         return record.raw.starts_with(mark.as_bytes());
@@ -125,7 +133,7 @@ fn is_comment(stream: &Stream, plan: &Plan, record: &Record<'_>) -> bool {
         && !has_values(stream, &plan.layout, record.raw, record.cells)
 }
 
-/// Whether the cells have a number, a date or a truth value, and nothing else where those belong.
+/// Whether the cells have a number, a date or a boolean, and nothing else where those belong.
 pub(crate) fn has_values(stream: &Stream, layout: &Layout, raw: &[u8], cells: &[Cell]) -> bool {
     let typed = stream.fields.iter().zip(&layout.cells).filter(|(field, _)| is_typed(field));
     let is_value = typed.filter_map(|(field, cell)| Some((field, cells.get((*cell)?)?))).map(|(field, cell)| {

@@ -1,3 +1,5 @@
+//! Splits the start of a file into rows of text cells, from which the syntax and the header are chosen.
+
 use std::collections::HashSet;
 
 use tidemark_plan::Dialect;
@@ -8,7 +10,7 @@ use crate::{Limits, ReadError, merged_header};
 
 /// Room for a page of titles before the header.
 const MAX_ROWS: usize = 60;
-/// Where there is said to be a header: instruments put hundreds of settings before it.
+/// The limit under `header: true`: instruments put hundreds of settings before the header.
 const MAX_ROWS_WITH_HEADER: usize = 400;
 /// Comments do not count as rows: some publishers begin with hundreds.
 const MAX_COMMENTS: usize = 2000;
@@ -26,35 +28,38 @@ pub(crate) struct Row {
     pub cells: Vec<String>,
     /// For the last row of a [merged header](merged_header), whose `cells` are joined names: its cells as they were.
     pub own_names: Option<Vec<String>>,
-    /// Whether it starts with `#`. It may still be the header, or data.
+    /// Whether the row starts with `#`. It may still be the header, or data.
     pub is_marked: bool,
 }
 
 impl Row {
-    /// Empty beyond the row's end.
+    /// The cell in a column, which is empty beyond the row's end.
     pub fn cell(&self, column: usize) -> &str {
         self.cells.get(column).map_or("", String::as_str)
     }
 
+    /// How many cells are not empty.
     pub fn filled(&self) -> usize {
         self.cells.iter().filter(|cell| !cell.is_empty()).count()
     }
 }
 
 impl Sample {
+    /// One sample for each syntax.
     pub fn all(head: &[u8], syntaxes: Vec<Syntax>, dialect: &Dialect, limits: Limits) -> Result<Vec<Self>, ReadError> {
         syntaxes.into_iter().map(|syntax| Self::new(head, syntax, dialect, limits)).collect()
     }
 
     fn new(head: &[u8], syntax: Syntax, dialect: &Dialect, limits: Limits) -> Result<Self, ReadError> {
         let mut records = syntax.records(Window::over(head, limits.row_bytes), None, limits)?;
-        let (mut rows, mut unmarked) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut unmarked = 0;
         let max_rows = if dialect.header == Some(true) { MAX_ROWS_WITH_HEADER } else { MAX_ROWS };
         while unmarked < max_rows && rows.len() < MAX_COMMENTS {
             let record = match records.next(&|_, _| false) {
                 Ok(Some(record)) => record,
                 Err(error) if rows.is_empty() => return Err(error),
-                // The head ends anywhere. Whatever is really wrong further on, the survey will find.
+                // The head may end in the middle of a record. The survey will find any real error further on.
                 _ => break,
             };
             let is_comment = dialect.comment.as_ref().is_some_and(|mark| record.raw.starts_with(mark.as_bytes()));
@@ -76,8 +81,8 @@ impl Sample {
     }
 }
 
-/// R starts each row with its name, and leaves that column out of the header. Between commas, only its quotes tell that
-/// from rows that all have a comma too many.
+/// Whether each row starts with a name whose column the header leaves out, as R writes them. In a comma-separated file,
+/// only R's quotes tell that from rows that all have a comma too many.
 fn has_row_names(rows: &[Row]) -> bool {
     let [header, rest @ ..] = rows else { return false };
     let names: HashSet<_> = rest.iter().map(|row| row.cells.first()).collect();

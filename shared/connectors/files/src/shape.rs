@@ -6,14 +6,15 @@ use tidemark_types::{Parser, Type};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Shape {
-    /// Also a word that stands for no value.
+    /// An empty cell, or a word that stands for no value.
     Empty,
     Number,
     Time,
     Word,
 }
 
-const NO_VALUE: &str = r"na n/a n/d n.a. - -- ? \n null nil none nan blank empty missing unknown pending error err tbd";
+const NULL_WORDS: &str =
+    r"na n/a n/d n.a. - -- ? \n null nil none nan blank empty missing unknown pending error err tbd";
 const UNITS: &str = "mm cm m km ft in mi g mg kg t lb lbs l ml s ms sec secs seconds min mins minutes h hr hrs hours d days \
     years v mv volts a ma amps w kw mw wh kwh mwh hz khz pa hpa kpa mbar bar psi ppm ppb db lux rpm mph kph kn kt knots \
     c f k deg degc degf degrees celsius percent pct pcs units count m2 m3 utc gmt ts rn eur usd gbp chf jpy";
@@ -23,7 +24,7 @@ impl Shape {
         static PARSERS: LazyLock<[(Parser, Shape); 2]> =
             LazyLock::new(|| [(Parser::new(Type::Float), Shape::Number), (Parser::new(Type::Timestamp), Shape::Time)]);
         if !cell.contains(char::is_numeric) {
-            return if cell.is_empty() || is_among(unbracketed(cell), NO_VALUE) { Self::Empty } else { Self::Word };
+            return if cell.is_empty() || is_among(unbracketed(cell), NULL_WORDS) { Self::Empty } else { Self::Word };
         }
         let reads = |parser: &Parser| {
             parser.open_styles().into_iter().flatten().any(|style| parser.parse(cell, Some(style)).is_ok())
@@ -36,13 +37,13 @@ impl Shape {
     }
 }
 
-/// Whether most of a row's words are units. One among others is more often a size or a code.
+/// Whether most of a row's words are units. A single unit among other words is more often a size or a code.
 pub(crate) fn are_units(cells: &[String]) -> bool {
     let filled = cells.iter().filter(|cell| !["", "-"].contains(&cell.as_str()));
     2 * filled.clone().filter(|cell| is_unit(cell)).count() > filled.count()
 }
 
-/// Like `m/s`, `°C`, `[kg]` or `YYYY-MM-DD`.
+/// Whether a cell is a unit, like `m/s`, `°C`, `[kg]` or `YYYY-MM-DD`.
 fn is_unit(cell: &str) -> bool {
     let unit = unbracketed(cell).to_lowercase();
     let is_symbol = unit.chars().count() <= 12

@@ -1,4 +1,4 @@
-//! Judging records by their cells.
+//! Parses a chunk's cells into one column for each field, and rejects the rows with a bad cell or a bad shape.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,12 +9,12 @@ use tidemark_plan::{Field, Stream};
 use tidemark_schema::RejectCode;
 use tidemark_types::{Builder, Parser, Style, Value, View};
 
-use super::{Fault, Unread};
+use super::{Rejection, Unread};
 use crate::plan::{Plan, Syntax};
 use crate::record::{Cell, Flaw, Kind, Record};
 use crate::text::excerpt;
 
-const MANY_ROWS: usize = 1024;
+const MIN_ROWS_TO_CLONE_PATTERN: usize = 1024;
 const NOT_UTF8: &str = "is not in the encoding of the rest of the file; save all of it as UTF-8";
 const GUESSED_CENTURY: &str = "; if it is read in the wrong century, set the field's `two_digit_years`";
 const BARE_DAYS: &str = "may count days from 1970, as Debezium does, or from 1900, as a spreadsheet does; give the field \
@@ -22,25 +22,25 @@ const BARE_DAYS: &str = "may count days from 1970, as Debezium does, or from 190
 
 /// Where a cell lies in its chunk.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct CellSpan {
     start: u32,
     end: u32,
     /// `None` if the row has no such cell.
     kind: Option<Kind>,
 }
 
-impl Place {
-    /// `record` is where the cell's record begins.
-    pub fn of(cell: Option<&Cell>, record: usize) -> Self {
+impl CellSpan {
+    /// `record_start` is the offset of the cell's record in the chunk.
+    pub fn of(cell: Option<&Cell>, record_start: usize) -> Self {
         let (range, kind) = cell.map_or((0..0, None), |cell| (cell.range.clone(), Some(cell.kind)));
-        Self { start: (record + range.start) as u32, end: (record + range.end) as u32, kind }
+        Self { start: (record_start + range.start) as u32, end: (record_start + range.end) as u32, kind }
     }
 
     fn cell(self) -> Option<Cell> {
         self.kind.map(|kind| Cell { range: self.start as usize..self.end as usize, kind })
     }
 
-    /// `None` if it takes a closer look.
+    /// The fast path. `None` if the cell needs a [`CellReader`].
     #[inline(always)]
     fn read_plain<'a>(self, field: &Field, chunk: &'a str, style: Option<Style>) -> Option<Value<'a>> {
         let style = match self.kind? {
@@ -54,57 +54,61 @@ impl Place {
     }
 }
 
-pub(super) struct Read {
-    /// A column for each field. A row keeps its first fault, and its values then mean nothing.
+pub(super) struct ParsedColumns {
+    /// A column for each field. A row keeps its first rejection, and its values then mean nothing.
     pub values: Vec<ArrayRef>,
     pub currencies: BTreeMap<String, BTreeSet<String>>,
 }
 
-/// Reads the cells of one field, in one run, that take a closer look.
+/// The slow path: reads the cells of one field, in one segment, that [`CellSpan::read_plain`] cannot.
 struct CellReader<'a> {
     field: &'a Field,
     texts: &'a [u8],
     style: Option<Style>,
+    /// Whether the text was converted from an encoding other than UTF-8.
     is_decoded: bool,
     has_spreadsheet_days: bool,
 }
 
-pub(super) fn read(Unread { stream, runs, texts, faults, places, .. }: &mut Unread) -> Result<Read, ArrowError> {
-    // Checked as a whole. If that fails, or a decoder has had to replace a byte, each cell is looked at.
-    let clean =
+pub(super) fn read(chunk: &mut Unread) -> Result<ParsedColumns, ArrowError> {
+    let Unread { stream, segments, texts, rejections, spans, .. } = chunk;
+    // UTF-8 is checked for the whole chunk. If that fails, or a decoder has replaced a byte, each cell is checked.
+    let valid_text =
         std::str::from_utf8(texts).ok().filter(|text| text.is_ascii() || !text.contains(char::REPLACEMENT_CHARACTER));
-    let mut read = Read { values: Vec::with_capacity(stream.fields.len()), currencies: BTreeMap::new() };
-    for (index, (field, places)) in stream.fields.iter().zip(places.iter()).enumerate() {
+    let mut parsed = ParsedColumns { values: Vec::with_capacity(stream.fields.len()), currencies: BTreeMap::new() };
+    for (index, (field, spans)) in stream.fields.iter().zip(spans.iter()).enumerate() {
         // A pattern is fast only on the first thread that uses it, and a copy takes some rows to pay for.
-        let own = (field.pattern.is_some() && places.len() >= MANY_ROWS).then(|| field.clone());
-        let field = own.as_ref().unwrap_or(field);
-        let mut values = Builder::with_capacity(field.column.ty, places.len());
+        let field_copy = (field.pattern.is_some() && spans.len() >= MIN_ROWS_TO_CLONE_PATTERN).then(|| field.clone());
+        let field = field_copy.as_ref().unwrap_or(field);
+        let mut values = Builder::with_capacity(field.column.ty, spans.len());
         let mut currencies = BTreeSet::new();
-        for run in runs.iter() {
-            let reader = CellReader::new(field, index, run.plan.as_deref(), texts);
-            let cast =
-                run.batch.as_ref().and_then(|(batch, _)| batch.cast(index)).map(|it| View::new(it)).transpose()?;
-            for ((row, place), fault) in
-                run.rows.clone().zip(&places[run.rows.clone()]).zip(&mut faults[run.rows.clone()])
-            {
-                if let Some(value) = clean.and_then(|clean| place.read_plain(field, clean, reader.style)) {
+        for segment in segments.iter() {
+            let reader = CellReader::new(field, index, segment.plan.as_deref(), texts);
+            let cast = match segment.batch.as_ref().and_then(|(batch, _)| batch.cast(index)) {
+                Some(column) => Some(View::new(column)?),
+                None => None,
+            };
+            let segment_spans = &spans[segment.rows.clone()];
+            let segment_rejections = &mut rejections[segment.rows.clone()];
+            for ((row, span), rejection) in segment.rows.clone().zip(segment_spans).zip(segment_rejections) {
+                if let Some(value) = valid_text.and_then(|text| span.read_plain(field, text, reader.style)) {
                     values.push(&value)?;
-                } else if let (Some(Kind::Cast), Some(cast), Some(typed)) = (place.kind, cast, run.typed_row(row)) {
+                } else if let (Some(Kind::Cast), Some(cast), Some(typed)) = (span.kind, cast, segment.typed_row(row)) {
                     values.push(&cast.get(typed.index))?;
-                } else if fault.is_some() {
+                } else if rejection.is_some() {
                     values.push(&Value::Null)?;
                 } else {
-                    let value = reader.read(place.cell(), &mut currencies).map_err(|found| *fault = Some(found));
+                    let value = reader.read(span.cell(), &mut currencies).map_err(|found| *rejection = Some(found));
                     values.push(&value.unwrap_or(Value::Null))?;
                 }
             }
         }
-        read.values.push(values.finish());
+        parsed.values.push(values.finish());
         if !currencies.is_empty() {
-            read.currencies.insert(field.column.name.clone(), currencies);
+            parsed.currencies.insert(field.column.name.clone(), currencies);
         }
     }
-    Ok(read)
+    Ok(parsed)
 }
 
 impl<'a> CellReader<'a> {
@@ -118,26 +122,27 @@ impl<'a> CellReader<'a> {
         }
     }
 
-    /// Also notes the currency beside a number.
-    fn read(&self, cell: Option<Cell>, currencies: &mut BTreeSet<String>) -> Result<Value<'a>, Box<Fault>> {
+    /// Parses a cell, and adds the currency beside a number to `currencies`.
+    fn read(&self, cell: Option<Cell>, currencies: &mut BTreeSet<String>) -> Result<Value<'a>, Box<Rejection>> {
         let Self { field, texts, style, .. } = *self;
         let cell = cell.as_ref();
-        let fault = |code, reason| {
+        let rejection = |code, reason| {
             let value = cell.map(|cell| excerpt(cell.shown(texts).as_bytes()));
-            Box::new(Fault { code, column: Some(field.column.name.clone()), value, reason })
+            Box::new(Rejection { code, column: Some(field.column.name.clone()), value, reason })
         };
         let text = cell.map_or(Some(Cow::Borrowed("")), |cell| cell.text(texts));
         // A decoder puts this in place of bytes that it does not know.
         let text = text.filter(|text| !(self.is_decoded && text.contains(char::REPLACEMENT_CHARACTER)));
-        let text = text.ok_or_else(|| fault(RejectCode::Encoding, NOT_UTF8.to_owned()))?;
+        let text = text.ok_or_else(|| rejection(RejectCode::Encoding, NOT_UTF8.to_owned()))?;
         if !self.has_spreadsheet_days && field.has_bare_day_number(&text) {
-            return Err(fault(RejectCode::Type, BARE_DAYS.to_owned()));
+            return Err(rejection(RejectCode::Type, BARE_DAYS.to_owned()));
         }
         if let Some(currency) = currency(field, &text).filter(|currency| !currencies.contains(*currency)) {
             currencies.insert(currency.to_owned());
         }
         let is_number = cell.is_some_and(Cell::is_number);
-        let has_guessed_century = || field.cleaned(&text).is_some_and(|it| field.parser.guessed_year(&it).is_some());
+        let has_guessed_century =
+            || field.cleaned(&text).is_some_and(|cleaned| field.parser.guessed_year(&cleaned).is_some());
         let advice = if field.max.is_some() && has_guessed_century() { GUESSED_CENTURY } else { "" };
         let value = match text {
             Cow::Borrowed(text) if is_number => field.read_native(text),
@@ -145,7 +150,7 @@ impl<'a> CellReader<'a> {
             Cow::Owned(text) if is_number => field.read_native(&text).map(Value::into_owned),
             Cow::Owned(text) => field.read(&text, style).map(Value::into_owned),
         };
-        value.map_err(|invalid| fault(invalid.code, invalid.reason + advice))
+        value.map_err(|invalid| rejection(invalid.code, invalid.reason + advice))
     }
 }
 
@@ -154,19 +159,21 @@ fn currency<'t>(field: &Field, text: &'t str) -> Option<&'t str> {
     if field.column.ty.is_numeric() && !is_bare() { Parser::currency(text.trim()) } else { None }
 }
 
+/// Rejects a record that could not be split, has too many cells, or ends before a required field.
 #[inline]
-pub(super) fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<(), Box<Fault>> {
-    let fault = |column, reason| Err(Box::new(Fault { code: RejectCode::Shape, column, value: None, reason }));
-    let (found, width) = (record.cells.len(), plan.layout.width);
+pub(super) fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<(), Box<Rejection>> {
+    let rejection = |column, reason| Err(Box::new(Rejection { code: RejectCode::Shape, column, value: None, reason }));
+    let found = record.cells.len();
+    let width = plan.layout.width;
     match &record.flaw {
         Some(Flaw::UnclosedQuote) => {
-            return fault(None, "a quote opens a cell, and is not closed at the end of one".to_owned());
+            return rejection(None, "a quote opens a cell, and is not closed at the end of one".to_owned());
         }
-        Some(Flaw::Malformed(reason)) => return fault(None, reason.clone()),
+        Some(Flaw::Malformed(reason)) => return rejection(None, reason.clone()),
         None => {}
     }
     if plan.overflows(record) {
-        return fault(
+        return rejection(
             None,
             format!("the row has {found} cells, not {width}; put quotes around a value that holds the delimiter"),
         );
@@ -179,7 +186,7 @@ pub(super) fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> 
         stream.fields.iter().zip(&plan.layout.cells).filter(|(_, cell)| cell.is_some_and(|cell| cell >= found));
     match cut_off.find(|(field, _)| !field.may_be_absent()) {
         Some((field, _)) => {
-            fault(Some(field.column.name.clone()), format!("is missing: the row has {found} cells, not {width}"))
+            rejection(Some(field.column.name.clone()), format!("is missing: the row has {found} cells, not {width}"))
         }
         None => Ok(()),
     }

@@ -13,17 +13,17 @@ use crate::plan::Plan;
 use crate::record::{Cell, Record};
 use crate::typed::Spelled;
 
-/// Fields stand under their own names, and values that have two readings are spelled out. Columns that no field takes
-/// keep the names that the file gave them.
+/// Returns the row as a JSON object. Fields stand under their own names, and ambiguous values are spelled out. Columns
+/// that no field takes keep the names that the file gave them.
 pub(crate) fn named_cells(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Option<String> {
     let (mut members, others) = match record.typed {
         Some(row) => {
             let Spelled { raw, cells } = &row.spelled().ok()?;
             let spelled = Record { line: record.line, raw, cells, flaw: None, typed: None };
-            (fields(stream, plan, &spelled), other_keys(plan, &row.json().ok()?))
+            (field_members(stream, plan, &spelled), other_keys(plan, &row.json().ok()?))
         }
-        None if plan.syntax.is_keyed() => (fields(stream, plan, record), other_keys(plan, record.raw)),
-        None => (fields(stream, plan, record), other_columns(plan, record)),
+        None if plan.syntax.is_keyed() => (field_members(stream, plan, record), other_keys(plan, record.raw)),
+        None => (field_members(stream, plan, record), other_columns(plan, record)),
     };
     for (name, value) in others {
         members.entry(name).or_insert(value);
@@ -32,14 +32,16 @@ pub(crate) fn named_cells(stream: &Stream, plan: &Plan, record: &Record<'_>) -> 
     Some(serde_json::to_string(&members).ok()?.replace(['\r', '\n'], " "))
 }
 
-fn fields(stream: &Stream, plan: &Plan, record: &Record<'_>) -> IndexMap<String, Box<RawValue>> {
+fn field_members(stream: &Stream, plan: &Plan, record: &Record<'_>) -> IndexMap<String, Box<RawValue>> {
     let member = |((field, cell), style): ((&Field, &Option<usize>), &Option<Style>)| {
         let cell = record.cells.get((*cell)?).filter(|cell| record.is_filled(cell))?;
         let text = cell.shown(record.raw);
         let spelled = if plan.has_spreadsheet_days() && field.has_bare_day_number(&text) {
             spell_out_days(&text)
+        } else if cell.is_number() {
+            None
         } else {
-            style.filter(|_| !cell.is_number()).and_then(|style| field.spell_out(&text, style))
+            style.and_then(|style| field.spell_out(&text, style))
         };
         let value = spelled.map_or_else(|| as_written(cell, text), |spelled| to_raw_value(&spelled).ok());
         Some((field.column.name.clone(), value?))

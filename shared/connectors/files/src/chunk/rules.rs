@@ -1,4 +1,5 @@
-//! Judging parsed rows by what concerns a row as a whole: `lookup`, `derive`, `where`, `checks`, event time and size.
+//! Gives each parsed row a verdict, by the rules that concern a row as a whole:
+//! `lookup`, `derive`, `where`, `checks`, event time and size.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +11,7 @@ use tidemark_plan::{Check, Derived, Lookup, OnMissing, Stream};
 use tidemark_schema::{MissedKey, RejectCode, Unmatched, columns};
 use tidemark_types::{Timestamp, Value, View, arrow_schema, conform, with_column};
 
-use super::{Fault, Verdict};
+use super::{Rejection, Verdict};
 use crate::text::excerpt;
 use crate::{Dimension, Enrichment};
 
@@ -18,19 +19,19 @@ use crate::{Dimension, Enrichment};
 const MAX_KEY_BYTES: usize = 2000;
 const MAX_DERIVED_BYTES: usize = 2 << 20;
 
-pub(super) struct Judged {
+pub(super) struct CheckedRows {
     pub rows: RecordBatch,
     pub verdicts: Vec<Verdict>,
     pub unmatched: BTreeMap<String, Unmatched>,
 }
 
 /// The keys that a lookup was given, and the rows whose key it did not find.
-struct Misses {
+struct LookupMisses {
     keys: Vec<ArrayRef>,
     rows: Vec<usize>,
 }
 
-impl Misses {
+impl LookupMisses {
     fn key(&self, row: usize) -> Result<String, ArrowError> {
         let parts = self.keys.iter().map(|key| array_value_to_string(key, row)).collect::<Result<Vec<_>, _>>()?;
         Ok(excerpt(parts.join(", ").as_bytes()))
@@ -40,25 +41,25 @@ impl Misses {
 /// Adds the copied and the derived columns to `rows` (fields and lineage), and gives each row its verdict.
 pub(super) fn apply(
     stream: &Stream,
-    known: &Enrichment,
+    enrichment: &Enrichment,
     mut rows: RecordBatch,
     arrived: Timestamp,
-) -> Result<Judged, ArrowError> {
+) -> Result<CheckedRows, ArrowError> {
     let mut verdicts = Verdicts((0..rows.num_rows()).map(|_| Verdict::Accepted).collect());
     let mut misses = Vec::new();
     for (index, lookup) in stream.lookups.iter().enumerate() {
         let missed;
-        (rows, missed) = verdicts.look_up(lookup, known.lookups.get(index), rows)?;
+        (rows, missed) = verdicts.look_up(lookup, enrichment.lookups.get(index), rows)?;
         misses.push((&lookup.from.name, missed));
     }
-    for (name, how) in &stream.derived {
-        let values = match how {
+    for (name, definition) in &stream.derived {
+        let values = match definition {
             Derived::Sql(expression) => {
                 let derived = expression.evaluate(&rows)?;
-                verdicts.fail(derived.failures, Some(name), "could not be computed");
+                verdicts.reject_failures(derived.failures, Some(name), "could not be computed");
                 derived.values
             }
-            Derived::Predicted(learner, wanted) => match known.classifiers.get(learner) {
+            Derived::Predicted(learner, wanted) => match enrichment.classifiers.get(learner) {
                 Some(classifier) => classifier.derive(wanted, &rows)?,
                 None => new_null_array(&wanted.ty().arrow(), rows.num_rows()),
             },
@@ -67,50 +68,41 @@ pub(super) fn apply(
     }
     if let Some(condition) = &stream.condition {
         let met = condition.evaluate(&rows)?;
-        verdicts.fail(met.failures, None, "`where` could not be computed");
+        verdicts.reject_failures(met.failures, None, "`where` could not be computed");
         verdicts.filter(met.values.as_boolean().iter());
     }
     for Check { label, condition } in &stream.checks {
         let met = condition.evaluate(&rows)?;
-        verdicts.fail(met.failures, None, &format!("the check `{label}` could not be computed"));
+        verdicts.reject_failures(met.failures, None, &format!("the check `{label}` could not be computed"));
         // As in SQL, a check that is null passes.
         for (row, _) in met.values.as_boolean().iter().enumerate().filter(|(_, met)| *met == Some(false)) {
             verdicts.reject(row, RejectCode::Check, None, None, format!("fails the check `{label}`"));
         }
     }
     if stream.table.has_primary_key {
-        for name in &stream.table.key {
-            let values = View::named(&rows, name)?;
-            for row in (0..rows.num_rows()).filter(|row| values.get(*row).is_null()) {
-                verdicts.reject(
-                    row,
-                    RejectCode::Required,
-                    Some(name),
-                    None,
-                    "is required, as the primary key".to_owned(),
-                );
-            }
-        }
+        verdicts.check_primary_key(stream, &rows)?;
     }
     verdicts.check_times(stream, View::named(&rows, &stream.time)?, arrived);
     verdicts.check_length(&rows, stream.indexed.iter(), MAX_KEY_BYTES, "a key")?;
     verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), MAX_DERIVED_BYTES, "derived text")?;
 
     let unmatched = verdicts.unmatched(misses, View::named(&rows, columns::LINE)?)?;
-    Ok(Judged { rows: conform(&rows, &arrow_schema(stream.table.message_columns()))?, verdicts: verdicts.0, unmatched })
+    let rows = conform(&rows, &arrow_schema(stream.table.message_columns()))?;
+    Ok(CheckedRows { rows, verdicts: verdicts.0, unmatched })
 }
 
+/// The verdict on each row so far.
 struct Verdicts(Vec<Verdict>);
 
 impl Verdicts {
-    /// A row keeps its first fault.
+    /// Rejects a row, unless it is already rejected or filtered out.
     fn reject(&mut self, row: usize, code: RejectCode, column: Option<&String>, value: Option<String>, reason: String) {
         if matches!(self.0[row], Verdict::Accepted) {
-            self.0[row] = Verdict::Rejected(Box::new(Fault { code, column: column.cloned(), value, reason }));
+            self.0[row] = Verdict::Rejected(Box::new(Rejection { code, column: column.cloned(), value, reason }));
         }
     }
 
-    fn fail(&mut self, failures: Vec<Failure>, column: Option<&String>, what: &str) {
+    fn reject_failures(&mut self, failures: Vec<Failure>, column: Option<&String>, what: &str) {
         for Failure { row, reason } in failures {
             self.reject(row, RejectCode::Expression, column, None, format!("{what}: {}", excerpt(reason.as_bytes())));
         }
@@ -121,30 +113,35 @@ impl Verdicts {
         &mut self,
         lookup: &Lookup,
         dimension: Option<&Dimension>,
-        rows: RecordBatch,
-    ) -> Result<(RecordBatch, Misses), ArrowError> {
+        mut rows: RecordBatch,
+    ) -> Result<(RecordBatch, LookupMisses), ArrowError> {
         let mut keys = Vec::new();
         for expression in &lookup.key {
             let key = expression.evaluate(&rows)?;
-            self.fail(key.failures, None, &format!("the key for `{}` could not be computed", lookup.from.name));
+            let what = format!("the key for `{}` could not be computed", lookup.from.name);
+            self.reject_failures(key.failures, None, &what);
             keys.push(key.values);
         }
         let views = keys.iter().map(|key| View::new(key)).collect::<Result<Vec<_>, _>>()?;
         let (columns, missing) = dimension.cloned().unwrap_or_default().find(lookup, &views, rows.num_rows())?;
         let column = lookup.key.iter().flat_map(|key| key.columns()).next().map(|column| &column.name);
-        let misses = Misses { keys, rows: if dimension.is_some() { missing } else { Vec::new() } };
-        for &row in misses.rows.iter().filter(|_| lookup.on_missing == OnMissing::Reject) {
-            let reason = format!("is not in `{}`", lookup.from.name);
-            self.reject(row, RejectCode::Lookup, column, Some(misses.key(row)?), reason);
+        let misses = LookupMisses { keys, rows: if dimension.is_some() { missing } else { Vec::new() } };
+        if lookup.on_missing == OnMissing::Reject {
+            for &row in &misses.rows {
+                let reason = format!("is not in `{}`", lookup.from.name);
+                self.reject(row, RejectCode::Lookup, column, Some(misses.key(row)?), reason);
+            }
         }
-        let mut copied = lookup.select.iter().zip(columns);
-        Ok((copied.try_fold(rows, |rows, ((_, column), values)| with_column(&rows, &column.name, values))?, misses))
+        for ((_, copied), values) in lookup.select.iter().zip(columns) {
+            rows = with_column(&rows, &copied.name, values)?;
+        }
+        Ok((rows, misses))
     }
 
     /// The accepted rows that have a key which was not found, by the stream that was looked in.
     fn unmatched(
         &self,
-        misses: Vec<(&String, Misses)>,
+        misses: Vec<(&String, LookupMisses)>,
         lines: View<'_>,
     ) -> Result<BTreeMap<String, Unmatched>, ArrowError> {
         let mut unmatched = BTreeMap::<_, Unmatched>::new();
@@ -153,7 +150,9 @@ impl Verdicts {
             for &row in misses.rows.iter().filter(|row| matches!(self.0[**row], Verdict::Accepted) && has_key(**row)) {
                 let found = unmatched.entry(stream.clone()).or_default();
                 found.rows += 1;
-                if let (Value::Int(line), true) = (lines.get(row), found.examples.len() < Unmatched::MAX_EXAMPLES) {
+                if let Value::Int(line) = lines.get(row)
+                    && found.examples.len() < Unmatched::MAX_EXAMPLES
+                {
                     found.examples.push(MissedKey { line: line.cast_unsigned(), key: misses.key(row)? });
                 }
             }
@@ -161,13 +160,25 @@ impl Verdicts {
         Ok(unmatched)
     }
 
-    /// A false condition outranks a failed `derive`, so that `where: n > 0` guards `total / n`.
+    /// Filters out the rows that do not meet `where`. A false condition outranks a failed `derive`, so
+    /// that `where: n > 0` guards `total / n`.
     fn filter(&mut self, met: impl Iterator<Item = Option<bool>>) {
         for (verdict, met) in self.0.iter_mut().zip(met) {
             if met == Some(false) || (met.is_none() && matches!(verdict, Verdict::Accepted)) {
                 *verdict = Verdict::Filtered;
             }
         }
+    }
+
+    fn check_primary_key(&mut self, stream: &Stream, rows: &RecordBatch) -> Result<(), ArrowError> {
+        for name in &stream.table.key {
+            let values = View::named(rows, name)?;
+            for row in (0..rows.num_rows()).filter(|row| values.get(*row).is_null()) {
+                let reason = "is required, as the primary key".to_owned();
+                self.reject(row, RejectCode::Required, Some(name), None, reason);
+            }
+        }
+        Ok(())
     }
 
     fn check_times(&mut self, stream: &Stream, times: View<'_>, arrived: Timestamp) {

@@ -1,3 +1,5 @@
+//! Refuses a column whose two-digit years would be read as too far in the future.
+//!
 //! `12/03/55` reads as a day in 2055. For a date of birth that is wrong, and for anything else it is doubtful.
 
 use tidemark_plan::Field;
@@ -6,7 +8,7 @@ use tidemark_types::{Parser, TimeFormat};
 use crate::text::excerpt;
 use crate::{Refusal, ascii_words};
 
-/// For a column whose name says nothing of when its dates are.
+/// How far ahead a year may lie in a column whose name says nothing of when its dates are.
 const PLAUSIBLE_YEARS_AHEAD: i32 = 20;
 const BIRTH_WORDS: [&str; 10] =
     ["birth", "born", "dob", "bday", "geburt", "gebor", "geboort", "naissance", "nacimiento", "nasc"];
@@ -14,13 +16,14 @@ const FUTURE_WORDS: [&str; 8] = ["matur", "expir", "due", "end", "until", "valid
 
 /// Of a column's dates that have a year of two digits, the one that is read as the latest.
 #[derive(Clone)]
-pub(super) struct LatestGuess {
+pub(super) struct LatestGuessedYear {
     year: i32,
     line: u64,
     value: String,
 }
 
-impl LatestGuess {
+impl LatestGuessedYear {
+    /// Whether a cell may have a two-digit year.
     /// Keeps a clean file fast: most dates can be seen at a glance to have their century.
     #[inline]
     pub fn may_learn_from(field: &Field, cell: &[u8]) -> bool {
@@ -38,11 +41,15 @@ impl LatestGuess {
 
     pub fn check(&self, field: &Field, this_year: i32) -> Result<(), Refusal> {
         // A `max` rejects the rows that are too late by itself.
-        if field.max.is_some() || names_of(field).any(|word| FUTURE_WORDS.iter().any(|stem| word.starts_with(stem))) {
+        if field.max.is_some() {
+            return Ok(());
+        }
+        let is_future = name_words(field).any(|word| FUTURE_WORDS.iter().any(|stem| word.starts_with(stem)));
+        if is_future {
             return Ok(());
         }
         let is_birth =
-            names_of(field).any(|word| BIRTH_WORDS.iter().any(|stem| word.starts_with(stem) || word.ends_with(stem)));
+            name_words(field).any(|word| BIRTH_WORDS.iter().any(|stem| word.starts_with(stem) || word.ends_with(stem)));
         let last_plausible = this_year + if is_birth { 0 } else { PLAUSIBLE_YEARS_AHEAD };
         if self.year <= last_plausible {
             return Ok(());
@@ -53,7 +60,7 @@ impl LatestGuess {
     }
 }
 
-/// The words in all of them.
-fn names_of(field: &Field) -> impl Iterator<Item = String> {
+/// The words in a field's name and in its aliases.
+fn name_words(field: &Field) -> impl Iterator<Item = String> {
     field.aliases.iter().chain([&field.column.name]).flat_map(|name| ascii_words(name))
 }

@@ -1,26 +1,26 @@
-//! The first pass over a file.
+//! The first pass over a file: takes the input, and gives a [`Survey`] of how to read it, or a refusal.
 
 mod centuries;
 mod quotes;
 mod short_years;
+mod stats;
 mod styles;
-mod tally;
 mod totals;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use centuries::LatestGuess;
+use centuries::LatestGuessedYear;
 use encoding_rs::UTF_8;
-use tally::Tally;
+use stats::FileStats;
 use tidemark_plan::{Dialect, Stream};
 use tidemark_schema::{LoadSource, ReadAs, Receipt, SkippedLine, Status};
 use tidemark_types::Timestamp;
-use totals::Candidate;
+use totals::TotalsCandidate;
 
 use crate::container::Part;
 use crate::json::{Framing, Json};
-use crate::layout::{field_names, lacking, name_by_position};
+use crate::layout::{field_names, missing_required_fields, name_by_position};
 use crate::path_index::PathIndex;
 use crate::plan::{Plan, Purpose, Syntax};
 use crate::rows::Rows;
@@ -28,27 +28,27 @@ use crate::{Enrichment, Input, Load, Options, ReadError, Reader, Refusal};
 
 const MAX_UNNAMED_LISTED: usize = 50;
 
-/// A file that has been judged whole. Reading its rows refuses nothing more.
+/// A file that has been checked as a whole. Reading its rows refuses nothing more.
 #[derive(Clone)]
 pub struct Survey {
     stream: Arc<Stream>,
-    known: Enrichment,
+    enrichment: Enrichment,
     pub(crate) plan: Arc<Plan>,
     pub read_as: ReadAs,
     pub ignored_columns: Vec<String>,
     pub missing_columns: Vec<String>,
     pub skipped: Vec<SkippedLine>,
-    /// What was read in a way that may not be the one that was meant.
+    /// Warnings about what may have been read differently than it was meant.
     pub warnings: Vec<String>,
-    /// For each field.
-    guessed_years: Vec<Option<LatestGuess>>,
+    /// For each field, its latest date with a two-digit year.
+    guessed_years: Vec<Option<LatestGuessedYear>>,
     pub rows: u64,
     /// Whether the rows are sure to come as a single [`Chunk`](crate::Chunk).
     pub is_one_chunk: bool,
 }
 
 impl Survey {
-    /// Where the stream takes all of a load or nothing, this also judges every row.
+    /// Surveys the input of a load. If the stream takes all of a load or nothing, this also checks every row.
     pub fn of(stream: &Arc<Stream>, input: &Input, load: &Load, options: &Options) -> Result<Self, ReadError> {
         let purpose = if load.origin.source == LoadSource::Replay { Purpose::Rejects } else { Purpose::File };
         let survey = Self::of_input(stream, input, purpose, options)?;
@@ -57,7 +57,8 @@ impl Survey {
         if stream.tolerance.is_none() && !replaces {
             return Ok(survey);
         }
-        let (mut trial, mut reader) = (load.clone(), survey.reader()?);
+        let mut trial = load.clone();
+        let mut reader = survey.reader()?;
         // One good row is all that a replacement needs.
         while !trial.is_done() && (stream.tolerance.is_some() || trial.receipt.accepted == 0) {
             let chunk = reader.next_chunk(&trial)?;
@@ -73,17 +74,17 @@ impl Survey {
         }
     }
 
-    /// Judges how the file is written, and none of its values.
+    /// Checks how the file is written, and none of its values.
     pub fn of_form(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
         Self::of_input(stream, input, Purpose::File, options)
     }
 
-    /// The same for an export of rejects that somebody has corrected.
+    /// Like [`of_form`](Self::of_form), for an export of rejects that somebody has corrected.
     pub fn of_rejects(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
         Self::of_input(stream, input, Purpose::Rejects, options)
     }
 
-    /// The same for a message from a topic.
+    /// Like [`of_form`](Self::of_form), for a message from a topic.
     pub fn of_message(stream: &Arc<Stream>, message: &[u8], options: &Options) -> Result<Self, ReadError> {
         Self::of_input(stream, &message.to_vec().into(), Purpose::Message, options)
     }
@@ -99,28 +100,32 @@ impl Survey {
         options: &Options,
     ) -> Result<Self, ReadError> {
         let mut plan = Arc::new(Plan::choose(stream, parts, purpose, options.limits)?);
-        let (mut dialect, mut encoding) = (stream.dialect.clone(), None);
+        let mut dialect = stream.dialect.clone();
+        let mut encoding = None;
         // The start of a file can mislead about its encoding and its quotes. Each is corrected at most once.
         loop {
             let mut rows = Rows::open(stream, &plan)?;
-            let mut tally = Tally::new(stream, &plan);
-            let ended = tally.count(&mut rows);
-            let is_unsure = plan.text.is_guessed && plan.text.encoding == UTF_8;
-            match is_unsure.then(|| tally.encoding.verdict(plan.text.is_from_a_mac)).transpose()? {
+            let mut stats = FileStats::new(stream, &plan);
+            let outcome = stats.scan(&mut rows);
+            let is_utf8_guessed = plan.text.is_guessed && plan.text.encoding == UTF_8;
+            let detected_encoding =
+                if is_utf8_guessed { Some(stats.encoding.verdict(plan.text.is_from_a_mac)?) } else { None };
+            match detected_encoding {
                 Some(found) if found != UTF_8 => encoding = Some(found),
-                _ if dialect.quotes.is_none() && tally.quotes.are_text(&ended) => {
+                _ if dialect.quotes.is_none() && stats.quotes.are_text(&outcome) => {
                     dialect = Dialect { quotes: Some(false), ..dialect }
                 }
                 _ => {
-                    ended?;
-                    let (candidates, first_labelled) = (tally.last_rows.candidates(&plan), tally.first_total);
+                    outcome?;
+                    let candidates = stats.last_rows.candidates(&plan);
+                    let first_labelled = stats.first_total;
                     // Rejects may each lack anything, which must not refuse them all.
-                    let paths = rows.records.paths().filter(|_| purpose != Purpose::Rejects);
-                    let mut survey = Self::conclude(stream, &plan, tally, paths)?;
+                    let paths = if purpose == Purpose::Rejects { None } else { rows.records.paths() };
+                    let mut survey = Self::from_stats(stream, &plan, stats, paths)?;
                     if purpose == Purpose::File {
                         survey.skip_totals(candidates, first_labelled)?;
                     }
-                    return Ok(Self { known: options.known.clone(), ..survey });
+                    return Ok(Self { enrichment: options.known.clone(), ..survey });
                 }
             }
             plan = Arc::new(Plan::of(stream, &plan.text.part, purpose, &dialect, encoding, options.limits)?);
@@ -129,20 +134,33 @@ impl Survey {
 
     /// Refuses years of two digits that would be read as too far after `now`.
     pub(crate) fn check_centuries(&self, now: Timestamp) -> Result<(), Refusal> {
-        let mut guesses = self.stream.fields.iter().zip(&self.guessed_years);
-        guesses.try_for_each(|(field, guess)| guess.as_ref().map_or(Ok(()), |guess| guess.check(field, now.year())))
+        for (field, guess) in self.stream.fields.iter().zip(&self.guessed_years) {
+            if let Some(guess) = guess {
+                guess.check(field, now.year())?;
+            }
+        }
+        Ok(())
     }
 
+    /// Drops the lines of totals at the end of the file, and warns of a line that looks like one but stays a row.
     /// `first_labelled` is the line of the first row that is labelled as a total.
-    fn skip_totals(&mut self, mut candidates: Vec<Candidate>, first_labelled: Option<u64>) -> Result<(), ReadError> {
+    fn skip_totals(
+        &mut self,
+        mut candidates: Vec<TotalsCandidate>,
+        first_labelled: Option<u64>,
+    ) -> Result<(), ReadError> {
         let may_have_totals = !candidates.is_empty() && self.rows > 1;
         let count = if may_have_totals { self.count_totals(&candidates)? } else { 0 };
         let first_sum = candidates.len() - count;
-        let dropped = candidates[first_sum..].iter().rev().take_while(|it| it.may_be_dropped()).count();
+        let dropped = candidates[first_sum..].iter().rev().take_while(|total| total.may_be_dropped()).count();
         let totals = candidates.split_off(candidates.len() - dropped);
         let first_labelled = first_labelled.filter(|line| totals.iter().all(|total| total.line.line != *line));
-        let suspicious = candidates.iter().enumerate().find(|(index, it)| it.is_suspicious() || *index >= first_sum);
-        if let Some(line) = first_labelled.or(suspicious.map(|(_, it)| it.line.line)).filter(|_| self.rows > 1) {
+        let suspicious =
+            candidates.iter().enumerate().find(|(index, candidate)| candidate.is_suspicious() || *index >= first_sum);
+        let suspicious_line = suspicious.map(|(_, candidate)| candidate.line.line);
+        if let Some(line) = first_labelled.or(suspicious_line)
+            && self.rows > 1
+        {
             self.warnings.push(format!("line {line} looks like a total, and was read as a row; `where` can drop it"));
         }
         self.rows -= dropped as u64;
@@ -152,15 +170,23 @@ impl Survey {
     }
 
     pub fn reader(&self) -> Result<Reader, ReadError> {
-        Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.known.clone()))
+        Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.enrichment.clone()))
     }
 
-    fn conclude(stream: &Arc<Stream>, plan: &Plan, tally: Tally, paths: Option<&PathIndex>) -> Result<Self, Refusal> {
+    fn from_stats(
+        stream: &Arc<Stream>,
+        plan: &Plan,
+        stats: FileStats,
+        paths: Option<&PathIndex>,
+    ) -> Result<Self, Refusal> {
         let has = |field: usize| {
-            paths.map_or(plan.layout.cells[field].is_some(), |paths| paths.seen[field] || tally.rows == 0)
+            paths.map_or(plan.layout.cells[field].is_some(), |paths| paths.seen[field] || stats.rows == 0)
         };
-        if let Some(PathIndex { taken, ignored, .. }) = paths.filter(|_| tally.sound_rows > 0) {
-            let (found, missing) = (taken.iter().chain(ignored).cloned().collect(), lacking(stream, has));
+        if let Some(PathIndex { taken, ignored, .. }) = paths
+            && stats.sound_rows > 0
+        {
+            let found = taken.iter().chain(ignored).cloned().collect();
+            let missing = missing_required_fields(stream, has);
             if taken.is_empty() {
                 return Err(Refusal::UnknownHeader {
                     place: "the input".to_owned(),
@@ -173,11 +199,10 @@ impl Survey {
                 return Err(Refusal::MissingColumns { place: "every record".to_owned(), missing, found });
             }
         }
-        let settled = styles::settle(stream, plan, &tally.styles)?;
+        let resolved = styles::resolve(stream, plan, &stats.styles)?;
         let mut read_as = describe(plan);
-        for (field, style) in
-            stream.fields.iter().zip(&settled).filter_map(|(field, settled)| Some((field, settled.decisive?)))
-        {
+        for (field, resolved) in stream.fields.iter().zip(&resolved) {
+            let Some(style) = resolved.decisive else { continue };
             let (setting, value) = style.setting();
             let map = if setting == "decimal" { &mut read_as.decimal } else { &mut read_as.date_order };
             map.insert(field.column.name.clone(), value.to_owned());
@@ -185,7 +210,7 @@ impl Survey {
         let ignored_columns = match (paths, &plan.layout.header) {
             (Some(paths), _) => paths.ignored.iter().cloned().collect(),
             (None, Some(header)) => {
-                let unnamed = tally.unnamed.iter().take(MAX_UNNAMED_LISTED).copied().map(name_by_position);
+                let unnamed = stats.unnamed.iter().take(MAX_UNNAMED_LISTED).copied().map(name_by_position);
                 header.ignored.iter().cloned().chain(unnamed).collect()
             }
             (None, None) => Vec::new(),
@@ -195,28 +220,27 @@ impl Survey {
                 "the document was read as one row; if the rows are the items of `{array}`, set the stream's `records`"
             )
         });
+        let absent_fields = field_names(stream).into_iter().enumerate().filter(|(field, _)| !has(*field));
+        let missing_columns = absent_fields.map(|(_, name)| name).collect();
         Ok(Self {
             stream: Arc::clone(stream),
-            known: Default::default(),
-            plan: Arc::new(Plan { styles: settled.iter().map(|settled| settled.style).collect(), ..plan.clone() }),
+            enrichment: Enrichment::default(),
+            plan: Arc::new(Plan { styles: resolved.iter().map(|resolved| resolved.style).collect(), ..plan.clone() }),
             read_as,
             ignored_columns,
             warnings: passed_over.collect(),
-            guessed_years: tally.guessed_years.clone(),
-            missing_columns: field_names(stream)
-                .into_iter()
-                .enumerate()
-                .filter(|(field, _)| !has(*field))
-                .map(|(_, name)| name)
-                .collect(),
-            rows: tally.rows,
-            is_one_chunk: tally.is_one_chunk,
-            skipped: tally.skipped(),
+            guessed_years: stats.guessed_years.clone(),
+            missing_columns,
+            rows: stats.rows,
+            is_one_chunk: stats.is_one_chunk,
+            skipped: stats.into_skipped_lines(),
         })
     }
 }
 
-fn describe(Plan { text, syntax, layout, .. }: &Plan) -> ReadAs {
+/// How the file was read, for the receipt.
+fn describe(plan: &Plan) -> ReadAs {
+    let Plan { text, syntax, layout, .. } = plan;
     let (format, csv, records) = match syntax {
         Syntax::Csv(csv) => ("csv", Some(csv), None),
         Syntax::Json(Json { framing: Framing::Lines, .. }) => ("jsonl", None, None),

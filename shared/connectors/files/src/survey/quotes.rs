@@ -1,3 +1,5 @@
+//! Decides from a file's rows whether its quotes are ordinary text.
+//!
 //! Some tab-separated files, IMDb's for one, know no quoting: `"Hamlet"` there is a title with its quotes.
 
 use crate::csv::Csv;
@@ -5,20 +7,21 @@ use crate::plan::Syntax;
 use crate::record::{Kind, Record};
 use crate::{ReadError, Refusal};
 
-/// Counts of cells.
+/// How the cells of a file use quotes.
 #[derive(Default)]
-pub(super) struct Quotes {
+pub(super) struct QuoteCounts {
+    /// Whether the file is tab-separated and is being read with quoting.
     applies: bool,
     rows: u64,
-    /// With a quote that a writer who quotes would have escaped.
+    /// Cells with a quote that a writer who quotes would have escaped.
     bare: u64,
-    /// Between quotes, for no reason that shows.
+    /// Cells that are quoted for no visible reason.
     quoted: u64,
-    /// Between quotes, because of what they hold.
+    /// Cells that are quoted because of what they hold.
     protected: u64,
 }
 
-impl Quotes {
+impl QuoteCounts {
     pub fn new(syntax: &Syntax) -> Self {
         Self { applies: matches!(syntax, Syntax::Csv(Csv { delimiter: b'\t', quotes: true, .. })), ..Self::default() }
     }
@@ -28,8 +31,11 @@ impl Quotes {
         if !self.applies || memchr::memchr(b'"', record.raw).is_none() {
             return;
         }
-        self.bare += u64::from(record.flaw.is_some());
-        for cell in record.cells.iter().filter(|_| record.flaw.is_none()) {
+        if record.flaw.is_some() {
+            self.bare += 1;
+            return;
+        }
+        for cell in record.cells {
             let has = |any_of: &[u8]| cell.bytes(record.raw).iter().any(|byte| any_of.contains(byte));
             match cell.kind {
                 Kind::Plain => self.bare += u64::from(has(b"\"")),
@@ -39,9 +45,11 @@ impl Quotes {
         }
     }
 
-    /// `ended` is how the pass has ended: a quote that is never closed makes a row too long.
-    pub fn are_text(&self, ended: &Result<(), ReadError>) -> bool {
-        let bare = self.bare + u64::from(matches!(ended, Err(ReadError::Refused(Refusal::RowTooLong { .. }))));
+    /// Whether the quotes are ordinary text. `outcome` is how the pass has ended, which counts because
+    /// a quote that is never closed makes a row too long.
+    pub fn are_text(&self, outcome: &Result<(), ReadError>) -> bool {
+        let has_too_long_row = matches!(outcome, Err(ReadError::Refused(Refusal::RowTooLong { .. })));
+        let bare = self.bare + u64::from(has_too_long_row);
         self.applies && bare > 2 * self.protected && (self.quoted <= bare || 2 * self.quoted < self.rows)
     }
 }

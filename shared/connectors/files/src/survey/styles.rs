@@ -1,4 +1,4 @@
-//! Settling what `01/02/2024` and `1,234` mean: by the rest of the column, then by the other columns, then by the
+//! Deciding what `01/02/2024` and `1,234` mean: by the rest of the column, then by the other columns, then by the
 //! file's dialect. If none of these does, the file is refused.
 
 use tidemark_plan::{Field, Stream};
@@ -11,39 +11,40 @@ use crate::plan::{Plan, Syntax};
 use crate::text::excerpt;
 
 /// The first values of a column that show each of two styles, and the first that could be either.
-pub(super) struct Witnesses {
+pub(super) struct StyleEvidence {
     styles: [Style; 2],
-    shown: [Option<Witness>; 2],
-    open: Option<Witness>,
+    shown: [Option<Example>; 2],
+    ambiguous: Option<Example>,
     doubts: Vec<Doubt>,
     short_years: ShortYears,
 }
 
-struct Witness {
+struct Example {
     line: u64,
     value: String,
 }
 
 #[derive(Default)]
-pub(super) struct Settled {
+pub(super) struct ResolvedStyle {
     pub style: Option<Style>,
-    /// The same, if some value depends on it.
+    /// The style, if the reading of some value depends on it.
     pub decisive: Option<Style>,
 }
 
-impl Witnesses {
+impl StyleEvidence {
     pub fn new(styles: [Style; 2]) -> Self {
-        Self { styles, shown: [None, None], open: None, doubts: Vec::new(), short_years: ShortYears::default() }
+        Self { styles, shown: [None, None], ambiguous: None, doubts: Vec::new(), short_years: ShortYears::default() }
     }
 
-    /// Keeps a clean file fast: most cells can be seen at a glance to bring no news.
+    /// Whether a cell may add evidence. Keeps a clean file fast: most cells can be seen at a glance to add none.
     pub fn may_learn_from(&self, parser: &Parser, cell: &[u8]) -> bool {
         let is_known_point = || {
             let Some(point) = cell.iter().position(|byte| !byte.is_ascii_digit() && *byte != b'-') else {
                 return false;
             };
-            let (mark, fraction) = (cell[point], &cell[point + 1..]);
-            mark == b'.'
+            let separator = cell[point];
+            let fraction = &cell[point + 1..];
+            separator == b'.'
                 && fraction.iter().all(u8::is_ascii_digit)
                 && (fraction.len() != 3 || self.doubts.contains(&Doubt::Point))
         };
@@ -56,34 +57,39 @@ impl Witnesses {
         let first = match hint {
             Hint::Shows(style) => &mut self.shown[usize::from(style == self.styles[1])],
             Hint::Open(doubt) => {
-                self.doubts.extend((!self.doubts.contains(&doubt)).then_some(doubt));
-                &mut self.open
+                if !self.doubts.contains(&doubt) {
+                    self.doubts.push(doubt);
+                }
+                &mut self.ambiguous
             }
         };
-        first.get_or_insert_with(|| Witness { line, value: excerpt(value.as_bytes()) });
+        first.get_or_insert_with(|| Example { line, value: excerpt(value.as_bytes()) });
     }
 
     fn shown(&self) -> impl Iterator<Item = Style> {
-        self.styles.into_iter().zip(&self.shown).filter(|(_, witness)| witness.is_some()).map(|(style, _)| style)
+        self.styles.into_iter().zip(&self.shown).filter(|(_, example)| example.is_some()).map(|(style, _)| style)
     }
 
-    /// What the way of writing the file implies, or else the way of writing the values.
+    /// The style implied by the file's syntax, or else by the way the values are written.
     fn by_dialect(&self, field: &Field, plan: &Plan) -> Option<Style> {
         let only = |allowed: &[Doubt]| self.doubts.iter().all(|doubt| allowed.contains(doubt));
-        let (is_semicolon, is_whole) =
-            (matches!(plan.syntax, Syntax::Csv(Csv { delimiter: b';', .. })), field.column.ty == Type::Int);
-        match () {
-            () if field.column.ty.is_temporal() => only(&[Doubt::DottedDate]).then_some(Style::DayFirst),
-            () if writes_points(plan) || only(&[Doubt::Money]) => Some(Style::DecimalPoint),
-            // Spreadsheets use semicolons where the comma is the decimal mark. But so do many programs that write points.
-            () if is_semicolon => {
-                only(&[if is_whole { Doubt::Point } else { Doubt::Comma }]).then_some(Style::DecimalComma)
-            }
-            () => (is_whole && only(&[Doubt::Comma, Doubt::Money])).then_some(Style::DecimalPoint),
+        let is_semicolon = matches!(plan.syntax, Syntax::Csv(Csv { delimiter: b';', .. }));
+        let is_whole = field.column.ty == Type::Int;
+        if field.column.ty.is_temporal() {
+            only(&[Doubt::DottedDate]).then_some(Style::DayFirst)
+        } else if writes_points(plan) || only(&[Doubt::Money]) {
+            Some(Style::DecimalPoint)
+        } else if is_semicolon {
+            // Spreadsheets use semicolons where the comma is the decimal mark. But so do many programs that write
+            // points.
+            let expected_doubt = if is_whole { Doubt::Point } else { Doubt::Comma };
+            only(&[expected_doubt]).then_some(Style::DecimalComma)
+        } else {
+            (is_whole && only(&[Doubt::Comma, Doubt::Money])).then_some(Style::DecimalPoint)
         }
     }
 
-    fn refusal(&self, field: &Field, open: &Witness) -> Refusal {
+    fn refusal(&self, field: &Field, ambiguous: &Example) -> Refusal {
         let why = match &self.shown {
             [Some(one), Some(other)] => {
                 format!(
@@ -96,8 +102,8 @@ impl Witnesses {
         let choices = self.styles.map(Style::setting).map(|(key, value)| format!("`{key}: {value}`")).join(" or ");
         Refusal::Ambiguous {
             column: field.column.name.clone(),
-            line: open.line,
-            value: open.value.clone(),
+            line: ambiguous.line,
+            value: ambiguous.value.clone(),
             why,
             choices,
         }
@@ -112,30 +118,38 @@ fn writes_points(plan: &Plan) -> bool {
     }
 }
 
-fn sole(mut styles: impl Iterator<Item = Style>) -> Option<Style> {
+/// The one style that all of `styles` agree on. `None` if there are none, or they differ.
+fn unanimous(mut styles: impl Iterator<Item = Style>) -> Option<Style> {
     styles.next().filter(|first| styles.all(|other| other == *first))
 }
 
-pub(super) fn settle(stream: &Stream, plan: &Plan, columns: &[Option<Witnesses>]) -> Result<Vec<Settled>, Refusal> {
-    let settle = |(field, own): (&Field, &Option<Witnesses>)| {
-        let Some(own) = own else { return Ok(Settled::default()) };
-        if let Some(Witness { line, value }) = own.shown[0].as_ref().or(own.open.as_ref())
-            && own.short_years.may_lead()
+/// Decides the style of each field, or refuses the file if a value stays ambiguous.
+pub(super) fn resolve(
+    stream: &Stream,
+    plan: &Plan,
+    columns: &[Option<StyleEvidence>],
+) -> Result<Vec<ResolvedStyle>, Refusal> {
+    let resolve_field = |(field, evidence): (&Field, &Option<StyleEvidence>)| {
+        let Some(evidence) = evidence else { return Ok(ResolvedStyle::default()) };
+        if let Some(Example { line, value }) = evidence.shown[0].as_ref().or(evidence.ambiguous.as_ref())
+            && evidence.short_years.may_lead()
         {
             return Err(Refusal::YearMayLead { column: field.column.name.clone(), line: *line, value: value.clone() });
         }
         // With no value in doubt any style will do, and the first has the quickest path.
-        let Some(open) = &own.open else { return Ok(Settled { style: Some(own.styles[0]), decisive: None }) };
-        let style = match own.shown().count() {
+        let Some(ambiguous) = &evidence.ambiguous else {
+            return Ok(ResolvedStyle { style: Some(evidence.styles[0]), decisive: None });
+        };
+        let style = match evidence.shown().count() {
             0 => {
-                let alike = columns.iter().flatten().filter(|other| other.styles == own.styles);
-                sole(alike.flat_map(Witnesses::shown)).or_else(|| own.by_dialect(field, plan))
+                let alike = columns.iter().flatten().filter(|other| other.styles == evidence.styles);
+                unanimous(alike.flat_map(StyleEvidence::shown)).or_else(|| evidence.by_dialect(field, plan))
             }
-            1 => sole(own.shown()),
+            1 => unanimous(evidence.shown()),
             _ => (field.column.ty.is_numeric() && writes_points(plan)).then_some(Style::DecimalPoint),
         };
-        let style = Some(style.ok_or_else(|| own.refusal(field, open))?);
-        Ok(Settled { style, decisive: style })
+        let style = Some(style.ok_or_else(|| evidence.refusal(field, ambiguous))?);
+        Ok(ResolvedStyle { style, decisive: style })
     };
-    stream.fields.iter().zip(columns).map(settle).collect()
+    stream.fields.iter().zip(columns).map(resolve_field).collect()
 }

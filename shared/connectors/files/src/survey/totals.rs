@@ -1,4 +1,6 @@
-//! Lines of totals at the end of a file. `Total,7` could be the oil company, and `All accounts,,302` a row without a
+//! Finds the lines of totals at the end of a file.
+//!
+//! `Total,7` could be the oil company, and `All accounts,,302` a row without a
 //! date. Such a line is one of totals if it has the sums of the rows above.
 
 use std::collections::VecDeque;
@@ -9,7 +11,7 @@ use tidemark_types::{Parser, Style, Type, Value};
 
 use super::Survey;
 use crate::ReadError;
-use crate::notes::{has_total_word, is_labelled_total, is_total_label};
+use crate::footnotes::{has_total_word, is_labelled_total, is_total_label};
 use crate::plan::Plan;
 use crate::record::Record;
 use crate::shape::Shape;
@@ -17,8 +19,9 @@ use crate::text::excerpt;
 
 /// A subtotal, and then a grand total.
 const MAX_LINES: usize = 2;
-/// For sums of figures that were each rounded: of the sum at most, and for each figure unless the label is a plain `Total`.
+/// Figures may each have been rounded, so a total may differ from their sum by at most this fraction of the total.
 const RELATIVE_TOLERANCE: f64 = 0.005;
+/// Unless the label is a plain `Total`, the difference may also be at most this much for each figure.
 const TOLERANCE_PER_ROW: f64 = 0.005;
 
 /// The last rows of a file so far, each with its line.
@@ -32,23 +35,24 @@ enum Label {
     Plain,
     /// Like `Transactions Total`.
     Worded,
-    /// It has some other word, and leaves empty what the other rows fill. That is too little to drop it for.
-    Other,
-    /// It has only numbers, and leaves empty what the other rows fill.
+    /// The row has some other word, and leaves empty what the other rows fill. That is too little to drop it for.
+    OtherWord,
+    /// The row has only numbers, and leaves empty what the other rows fill.
     None,
 }
 
 /// A cell's number with a decimal point, and with a decimal comma.
 type Readings = [Option<f64>; 2];
 
-pub(super) struct Candidate {
+/// A row at the end of a file that looks like a line of totals.
+pub(super) struct TotalsCandidate {
     pub line: SkippedLine,
     label: Label,
     numbers: Vec<Readings>,
     are_empty: Vec<bool>,
 }
 
-/// Of one column, over the rows above the candidates.
+/// The sum of one column, over the rows above the candidates.
 #[derive(Clone, Copy, Default)]
 struct Sum {
     by_style: [f64; 2],
@@ -65,16 +69,17 @@ impl LastRows {
         self.0.push_back((record.line, raw));
     }
 
-    /// Those at the very end that look like totals, in their order.
-    pub fn candidates(&self, plan: &Plan) -> Vec<Candidate> {
-        let candidate = |(line, raw): &(u64, Vec<u8>)| plan.with_record(raw, |it| Candidate::of(plan, it, *line))?;
+    /// The rows at the very end that look like totals, in their order.
+    pub fn candidates(&self, plan: &Plan) -> Vec<TotalsCandidate> {
+        let candidate =
+            |(line, raw): &(u64, Vec<u8>)| plan.with_record(raw, |record| TotalsCandidate::of(plan, record, *line))?;
         let mut candidates: Vec<_> = self.0.iter().rev().map_while(candidate).collect();
         candidates.reverse();
         candidates
     }
 }
 
-impl Candidate {
+impl TotalsCandidate {
     fn of(plan: &Plan, record: &Record<'_>, line: u64) -> Option<Self> {
         let cell = |column: usize| record.cells.get(column).map(|cell| cell.shown(record.raw)).unwrap_or_default();
         let cells: Vec<_> = (0..plan.layout.width).map(cell).collect();
@@ -94,7 +99,7 @@ impl Candidate {
             1 | 2 if is_worded => Label::Worded,
             _ if shapes[0] == Shape::Number => return None,
             0 => Label::None,
-            1 => Label::Other,
+            1 => Label::OtherWord,
             _ => return None,
         };
         let line = SkippedLine { line, text: excerpt(record.raw) };
@@ -102,48 +107,51 @@ impl Candidate {
         (count(Shape::Number) > 0).then_some(Self { line, label, numbers, are_empty })
     }
 
-    /// Whether it would mislead to load it as a row without a word.
+    /// Whether it would mislead to load the line as a row without a warning.
     pub fn is_suspicious(&self) -> bool {
         matches!(self.label, Label::Plain | Label::Worded) && self.are_empty.contains(&true)
     }
 
-    /// The less its label says, the more columns must add up. Others may be averages.
+    /// Whether the line has the sums of the rows above. The less its label says, the more columns must add up. The
+    /// other columns may be averages.
     fn has_totals(&self, sums: &[Sum], rows: u64) -> bool {
         let tolerance = if self.label == Label::Plain { f64::INFINITY } else { TOLERANCE_PER_ROW * rows as f64 };
         let is_sum = |(readings, sum): (&Readings, &Sum)| {
             let is_close = |(number, sum): (&Option<f64>, f64)| {
-                number.is_some_and(|it| it != 0.0 && (it - sum).abs() <= tolerance.min(RELATIVE_TOLERANCE * it.abs()))
+                let Some(total) = *number else { return false };
+                total != 0.0 && (total - sum).abs() <= tolerance.min(RELATIVE_TOLERANCE * total.abs())
             };
             readings.iter().zip(sum.by_style).any(is_close)
         };
         let has_gap = self.are_empty.iter().zip(sums).any(|(is_empty, sum)| *is_empty && sum.filled == rows);
         let numbers = || self.numbers.iter().zip(sums).filter(|(readings, _)| **readings != [None; 2]);
         let are_most_sums = |least_rows: u64| {
-            2 * numbers().filter(|it| is_sum(*it) && it.1.numbers >= least_rows).count() > numbers().count()
+            let matching = numbers().filter(|&(readings, sum)| is_sum((readings, sum)) && sum.numbers >= least_rows);
+            2 * matching.count() > numbers().count()
         };
         match self.label {
             Label::Plain => (rows >= 2 || has_gap) && numbers().any(is_sum),
             Label::Worded if has_gap => numbers().any(is_sum),
             Label::Worded => are_most_sums(2),
-            Label::Other | Label::None => has_gap && are_most_sums(2),
+            Label::OtherWord | Label::None => has_gap && are_most_sums(2),
         }
     }
 
     pub fn may_be_dropped(&self) -> bool {
-        self.label != Label::Other
+        self.label != Label::OtherWord
     }
 }
 
 impl Survey {
     /// How many of the candidates, from the last one back, are lines of totals. Takes a further pass over the file.
-    pub(super) fn count_totals(&self, candidates: &[Candidate]) -> Result<usize, ReadError> {
+    pub(super) fn count_totals(&self, candidates: &[TotalsCandidate]) -> Result<usize, ReadError> {
         let mut reader = self.reader()?;
         let mut sums = vec![Sum::default(); self.plan.layout.width];
         let mut rows = 0;
         for lines in (1..=candidates.len()).rev() {
             while rows + (lines as u64) < self.rows {
                 reader.next_row(|record| {
-                    add(&mut sums, record);
+                    add_to_sums(&mut sums, record);
                     Ok(())
                 })?;
                 rows += 1;
@@ -156,16 +164,18 @@ impl Survey {
     }
 }
 
-fn add(sums: &mut [Sum], record: &Record<'_>) {
+fn add_to_sums(sums: &mut [Sum], record: &Record<'_>) {
     for (sum, cell) in sums.iter_mut().zip(record.cells).filter(|(_, cell)| record.is_filled(cell)) {
         let readings = readings(&cell.shown(record.raw));
         sum.filled += 1;
         sum.numbers += u64::from(readings != [None; 2]);
-        sum.by_style.iter_mut().zip(readings).for_each(|(sum, number)| *sum += number.unwrap_or(0.0));
+        for (total, number) in sum.by_style.iter_mut().zip(readings) {
+            *total += number.unwrap_or(0.0);
+        }
     }
 }
 
-/// Whatever its field's type: `init` reads every column as text at first.
+/// Reads a cell as a number whatever its field's type: `init` reads every column as text at first.
 fn readings(cell: &str) -> Readings {
     static PARSER: LazyLock<Parser> = LazyLock::new(|| Parser::new(Type::Float));
     if let Ok(whole) = cell.parse::<i64>() {
