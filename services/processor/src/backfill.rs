@@ -1,4 +1,5 @@
-//! Giving a window the rows that have left its stream's topic: all of the history, if the window is new.
+//! Backfill: feeds a window, from the lake, the rows that have left its stream's topic. A new window gets the whole
+//! history.
 //!
 //! **Why there is no gap and no overlap.** The lake has each row with its offset, and one version of its log says up to
 //! which offsets it has them all. The rows go through the same task as those of the topic, in the same order, and each
@@ -15,74 +16,89 @@ use tidemark_workers::{Failure, Worker};
 use tracing::info;
 
 use crate::Processor;
-use crate::task::{Task, Wiring};
+use crate::task::{Task, TaskContext};
 
-/// So that little is done twice after a restart.
+/// A backfill commits this often, so that little work is repeated after a restart.
 const ROWS_PER_COMMIT: usize = 200_000;
 
-/// A task, and the offset after the last row that it has been given.
-struct Filling<'t, 'a> {
+/// The backfill of one partition: its task, and the offset after the last row that the task has been given.
+struct Backfill<'t, 'a> {
     partition: i32,
     task: &'t mut Task<'a>,
-    next: i64,
+    next_offset: i64,
 }
 
 impl Processor {
-    /// Leaves a task as it is if the lake cannot close its gap. Reading the topic then fails, and says so.
+    /// Backfills each task that is behind the start of its partition. A task whose gap the lake cannot close is left
+    /// as it is. Reading the topic then fails, and reports the gap.
     pub(crate) fn backfill(
         &self,
         tasks: &mut BTreeMap<i32, Task<'_>>,
-        wiring: &Wiring<'_>,
+        context: &TaskContext<'_>,
         worker: &Worker,
     ) -> Result<(), Failure> {
-        let stream = &wiring.window.stream.table;
+        let stream = &context.window.stream.table;
         let extents = self.cluster.extents(&stream.topic.name)?;
-        let first = |partition: i32| extents.get(partition as usize).map_or(0, |extent| extent.start);
-        let all = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(wiring.topic));
-        let all = all.map(|(&partition, task)| Filling { partition, next: task.operator.position().offset, task });
+        let start_offset = |partition: i32| extents.get(partition as usize).map_or(0, |extent| extent.start);
+        let backfills = tasks.iter_mut().filter(|(_, task)| task.operator.position().is_in(context.topic));
+        let backfills = backfills.map(|(&partition, task)| Backfill {
+            partition,
+            next_offset: task.operator.position().offset,
+            task,
+        });
         // The topic may still have rows that have been dropped, which a new window must not count.
-        let all: Vec<_> = all.collect();
-        let is_new =
-            all.iter().any(|each| each.next == 0 && extents.get(each.partition as usize).is_some_and(|it| it.end > 0));
+        let backfills: Vec<_> = backfills.collect();
+        let is_new = backfills.iter().any(|backfill| {
+            backfill.next_offset == 0 && extents.get(backfill.partition as usize).is_some_and(|extent| extent.end > 0)
+        });
         let has_drops = is_new && stream.sinks.lake && self.has_drops(stream, worker)?;
-        let (mut behind, mut others): (Vec<_>, Vec<_>) =
-            all.into_iter().partition(|each| each.next < first(each.partition) || (each.next == 0 && has_drops));
+        let (mut behind, mut others): (Vec<_>, Vec<_>) = backfills.into_iter().partition(|backfill| {
+            backfill.next_offset < start_offset(backfill.partition) || (backfill.next_offset == 0 && has_drops)
+        });
         if behind.is_empty() || !stream.sinks.lake {
             return Ok(());
         }
         let mut lake = worker.block_on(self.lake.writer(stream))?;
-        let reached = worker
+        let lake_positions = worker
             .block_on(lake.log_mut().positions(&self.cluster.name(&stream.topic.name), stream.topic.partitions))?;
-        let is_whole = !worker.block_on(lake.log_mut().is_incomplete())?;
-        behind.retain(|each| {
-            let lake = reached[each.partition as usize];
-            is_whole && lake.offset >= first(each.partition) && lake.offset > each.next && lake.is_in(wiring.topic)
+        let is_complete = !worker.block_on(lake.log_mut().is_incomplete())?;
+        behind.retain(|backfill| {
+            let position = lake_positions[backfill.partition as usize];
+            is_complete
+                && position.offset >= start_offset(backfill.partition)
+                && position.offset > backfill.next_offset
+                && position.is_in(context.topic)
         });
-        let Some(least) = behind.iter().map(|each| each.next).min() else { return Ok(()) };
+        let Some(min_offset) = behind.iter().map(|backfill| backfill.next_offset).min() else { return Ok(()) };
 
-        info!("filling {} from the lake", wiring.window.table);
-        others.iter_mut().try_for_each(|each| each.commit(wiring))?;
+        info!("filling {} from the lake", context.window.table);
+        others.iter_mut().try_for_each(|backfill| backfill.commit(context))?;
         // Under `load: replace` the rows that were counted may be gone, and the lake has all that are not. A replacement
         // rewrites files out of their order, so there the position moves only at the end.
         let replaces = !stream.replacing.is_empty();
-        behind.iter_mut().filter(|_| replaces).for_each(|each| each.task.operator.replace());
+        behind.iter_mut().filter(|_| replaces).for_each(|backfill| backfill.task.operator.replace());
         for mut files in lake.log().file_groups() {
             if worker.is_stopping() {
                 return Err("the rest of the history is read at the next start".into());
             }
-            files.retain(|file| replaces || file.may_reach(least));
+            files.retain(|file| replaces || file.may_reach(min_offset));
             for rows in worker.block_on(lake.reader().in_order(&files, &self.member.folder))? {
                 let rows = rows?;
-                behind.iter_mut().try_for_each(|each| each.feed(&rows, wiring))?;
-                if !replaces && behind.iter().map(|each| each.task.uncommitted).sum::<usize>() >= ROWS_PER_COMMIT {
-                    behind.iter_mut().try_for_each(|each| each.commit(wiring))?;
+                behind.iter_mut().try_for_each(|backfill| backfill.feed(&rows, context))?;
+                if !replaces
+                    && behind.iter().map(|backfill| backfill.task.uncommitted_rows).sum::<usize>() >= ROWS_PER_COMMIT
+                {
+                    behind.iter_mut().try_for_each(|backfill| backfill.commit(context))?;
                 }
             }
         }
-        behind.into_iter().try_for_each(|each| each.task.commit(reached[each.partition as usize], wiring))
+        behind
+            .into_iter()
+            .try_for_each(|backfill| backfill.task.commit(lake_positions[backfill.partition as usize], context))
     }
 
-    /// Kafka's copy may not have the latest drop yet. A lake that is away must not hold the window back, though.
+    /// Whether rows of the stream have been dropped. The lake is asked first, because Kafka's copy may not have the
+    /// latest drop yet. Kafka's copy is the fallback, so that an unreachable lake does not hold the window back.
     fn has_drops(&self, stream: &Table, worker: &Worker) -> Result<bool, Failure> {
         Ok(match worker.block_on(self.lake.log(stream)) {
             Ok(log) => log.is_some_and(|log| !log.drops().is_empty()),
@@ -91,13 +107,14 @@ impl Processor {
     }
 }
 
-impl Filling<'_, '_> {
-    fn feed(&mut self, rows: &RecordBatch, wiring: &Wiring<'_>) -> Result<(), Failure> {
-        let stream = &wiring.window.stream.table;
+impl Backfill<'_, '_> {
+    /// Applies those of `rows` that belong to this partition and have not been counted yet.
+    fn feed(&mut self, rows: &RecordBatch, context: &TaskContext<'_>) -> Result<(), Failure> {
+        let stream = &context.window.stream.table;
         let (partitions, offsets) = (integers(rows, columns::PARTITION)?, integers(rows, columns::OFFSET)?);
         let replaceable = stream.replaceable(rows)?;
         let is_uncounted = |row: usize| {
-            partitions[row] == i64::from(self.partition) && (offsets[row] >= self.next || replaceable.value(row))
+            partitions[row] == i64::from(self.partition) && (offsets[row] >= self.next_offset || replaceable.value(row))
         };
         let uncounted =
             filter_record_batch(rows, &BooleanArray::from(Vec::from_iter((0..rows.num_rows()).map(is_uncounted))))?;
@@ -105,15 +122,16 @@ impl Filling<'_, '_> {
             return Ok(self.task.operator.apply(&uncounted, usize::MAX).map(drop)?);
         }
         let offsets = integers(&uncounted, columns::OFFSET)?;
-        self.next = offsets.last().map_or(self.next, |last| last + 1);
-        self.task.apply(&uncounted, offsets, wiring)
+        self.next_offset = offsets.last().map_or(self.next_offset, |last| last + 1);
+        self.task.apply(&uncounted, offsets, context)
     }
 
-    /// A partition without rows says that it is idle, or it would keep the whole history open after regrouping.
-    fn commit(&mut self, wiring: &Wiring<'_>) -> Result<(), Failure> {
-        if self.task.uncommitted == 0 {
+    /// Commits the offset reached. A partition without rows declares itself idle, or it would keep every window of the
+    /// history open after the shuffle.
+    fn commit(&mut self, context: &TaskContext<'_>) -> Result<(), Failure> {
+        if self.task.uncommitted_rows == 0 {
             self.task.operator.close_idle(Timestamp::MIN);
         }
-        self.task.commit(Position::new(self.next, wiring.topic), wiring)
+        self.task.commit(Position::new(self.next_offset, context.topic), context)
     }
 }

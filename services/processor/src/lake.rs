@@ -1,4 +1,5 @@
-//! Feeding a lake table from its topic. The offsets are marks in the table's own log; see [`Writer::commit`].
+//! The sink that writes the rows of a topic to its lake table. The offsets are stored as application transactions in
+//! the table's own Delta log; see [`Writer::commit`].
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,22 +16,22 @@ pub struct LakeSink<'a> {
     table: &'a Table,
     topic: String,
     writer: Writer,
-    /// `None` makes a sweep due.
-    swept: Option<Instant>,
+    /// When the table was last swept. `None` makes a sweep due.
+    last_sweep: Option<Instant>,
     sweep_after_commit: bool,
 }
 
 impl<'a> LakeSink<'a> {
     pub fn open(lake: &Lake, table: &'a Arc<Table>, topic: String, worker: &'a Worker) -> Result<Self, LakeError> {
         let writer = worker.block_on(lake.writer(table))?;
-        Ok(Self { worker, table, topic, writer, swept: None, sweep_after_commit: false })
+        Ok(Self { worker, table, topic, writer, last_sweep: None, sweep_after_commit: false })
     }
 }
 
 impl Sink for LakeSink<'_> {
     fn claim(&mut self, _: i32) -> Result<(), Failure> {
         // The last owner may have died between publishing a file and committing it.
-        self.swept = None;
+        self.last_sweep = None;
         Ok(())
     }
 
@@ -45,7 +46,7 @@ impl Sink for LakeSink<'_> {
         ChangeBatch { replaced, deleted, rows, advances }: ChangeBatch,
         _: &dyn Rejecter,
     ) -> Result<(), Failure> {
-        // Compaction and drops change the table beside us, and a commit that has missed one may be refused.
+        // Compaction and drops change the table concurrently, and a commit that has missed one may be refused.
         self.worker.block_on(self.writer.log_mut().refresh())?;
         let drops = Arc::clone(self.writer.log().drops());
         let delete_filter = drops.delete_filter(self.table);
@@ -55,20 +56,20 @@ impl Sink for LakeSink<'_> {
         self.worker.block_on(self.writer.stage_replacement(&replaced, &mut commit))?;
         commit.app_transactions = AppTransaction::positions(
             &self.topic,
-            advances.iter().map(|each| (each.partition, Some(each.from), each.to)),
+            advances.iter().map(|advance| (advance.partition, Some(advance.from), advance.to)),
         );
         self.worker.block_on(self.writer.commit(&commit))?;
         if self.sweep_after_commit {
-            self.swept = None;
+            self.last_sweep = None;
         }
         Ok(())
     }
 
     fn upkeep(&mut self) -> Result<(), Failure> {
-        let is_due = self.swept.is_none_or(|swept| swept.elapsed() >= SWEEP_EVERY);
+        let is_due = self.last_sweep.is_none_or(|last_sweep| last_sweep.elapsed() >= SWEEP_EVERY);
         if self.writer.log_mut().take_outside_removals() || is_due {
             self.sweep_after_commit = self.worker.block_on(self.writer.sweep())?;
-            self.swept = Some(Instant::now());
+            self.last_sweep = Some(Instant::now());
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The work of one window on one partition.
+//! A task runs one window on one partition: it takes rows, and commits results and state in Kafka transactions.
 
 use arrow::array::RecordBatch;
 use tidemark_formats::{Encoder, Message};
@@ -9,73 +9,76 @@ use tidemark_schema::{Position, TopicIdentity};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
-use crate::meter::Meter;
+use crate::metrics::TaskMetrics;
 
 /// A transaction must end within its timeout, so it changes about this many results at most, whatever the budget.
 pub const MAX_WORK: usize = 400_000;
 
 /// **Why nothing is lost or doubled.** Each input partition has a [`Changelog`]. One transaction carries all that the
-/// operator sends out, the changed state and, as part of that state, the input offset. So whoever takes the journal
-/// next goes on from exactly the messages that the committed output reflects. Regrouping is two such steps in a row.
+/// operator sends out, the changed state and, as part of that state, the input offset. So whoever takes the changelog
+/// next goes on from exactly the messages that the committed output reflects. A shuffle is two such steps in a row.
 pub struct Task<'a> {
     pub changelog: Changelog,
     pub operator: Operator,
+    /// Whether windows are closing, so that a commit is due even without new rows.
     pub is_closing: bool,
-    /// In rows.
-    pub uncommitted: usize,
+    /// The rows applied since the last commit.
+    pub uncommitted_rows: usize,
     /// When the oldest uncommitted row reached ingest.
     pub arrived: Option<Timestamp>,
-    pub meter: Meter<'a>,
+    pub metrics: TaskMetrics<'a>,
 }
 
 /// What the tasks of a window share.
-pub struct Wiring<'a> {
+pub struct TaskContext<'a> {
     pub window: &'a Window,
-    /// The topic that they read.
+    /// The topic that the tasks read.
     pub topic: TopicIdentity,
-    /// One for each of the window's tables.
+    /// An encoder for each of the window's tables.
     pub encoders: Vec<Encoder>,
-    /// How much work they may collect together.
-    pub most_work: usize,
+    /// How much uncommitted work the tasks may hold together.
+    pub max_work: usize,
 }
 
 impl Task<'_> {
-    /// Commits on the way if the rows are too much for one transaction.
-    pub fn apply(&mut self, rows: &RecordBatch, offsets: &[i64], wiring: &Wiring<'_>) -> Result<(), Failure> {
-        let mut taken = 0;
+    /// Applies the rows, and commits along the way if they are too many for one transaction.
+    pub fn apply(&mut self, rows: &RecordBatch, offsets: &[i64], context: &TaskContext<'_>) -> Result<(), Failure> {
+        let mut applied = 0;
         loop {
-            let more =
-                self.operator.apply(&rows.slice(taken, rows.num_rows() - taken), wiring.most_work.min(MAX_WORK))?;
-            (taken, self.uncommitted) = (taken + more, self.uncommitted + more);
-            let Some(&next) = offsets.get(taken) else { return Ok(()) };
-            self.commit(Position::new(next, wiring.topic), wiring)?;
+            let newly_applied =
+                self.operator.apply(&rows.slice(applied, rows.num_rows() - applied), context.max_work.min(MAX_WORK))?;
+            (applied, self.uncommitted_rows) = (applied + newly_applied, self.uncommitted_rows + newly_applied);
+            let Some(&next_offset) = offsets.get(applied) else { return Ok(()) };
+            self.commit(Position::new(next_offset, context.topic), context)?;
         }
     }
 
-    /// Closing a window with many groups takes several transactions.
-    pub fn commit(&mut self, position: Position, wiring: &Wiring<'_>) -> Result<(), Failure> {
-        (self.is_closing, self.uncommitted) = (false, 0);
-        self.commit_once(position, wiring)?;
+    /// Commits everything up to `position`. Closing a window with many groups takes several transactions.
+    pub fn commit(&mut self, position: Position, context: &TaskContext<'_>) -> Result<(), Failure> {
+        (self.is_closing, self.uncommitted_rows) = (false, 0);
+        self.commit_once(position, context)?;
         while self.operator.is_behind() {
-            self.commit_once(position, wiring)?;
+            self.commit_once(position, context)?;
         }
         Ok(())
     }
 
-    fn commit_once(&mut self, position: Position, wiring: &Wiring<'_>) -> Result<(), Failure> {
+    fn commit_once(&mut self, position: Position, context: &TaskContext<'_>) -> Result<(), Failure> {
         let Changes { outputs, parcels, state, tally } = self.operator.flush(position, self.changelog.store())?;
         let (mut outgoing, arrived) = (Vec::new(), self.arrived.take());
-        for encoder in &wiring.encoders {
-            for Output { table, deleted, rows } in outputs.iter().filter(|it| it.table.name == encoder.table().name) {
+        for encoder in &context.encoders {
+            for Output { table, deleted, rows } in
+                outputs.iter().filter(|output| output.table.name == encoder.table().name)
+            {
                 for messages in [encoder.tombstones(deleted)?, encoder.encode(rows)?] {
                     outgoing.push(Outgoing { arrived, ..Outgoing::new(&table.topic.name, messages) });
                 }
             }
         }
-        if let Some(shuffle) = &wiring.window.shuffle {
-            let message = |(partition, parcel): (_, Vec<u8>)| Message {
+        if let Some(shuffle) = &context.window.shuffle {
+            let message = |(partition, payload): (_, Vec<u8>)| Message {
                 key: None,
-                value: Some(parcel.into()),
+                value: Some(payload.into()),
                 partition: Some(partition),
             };
             outgoing.push(Outgoing {
@@ -84,7 +87,7 @@ impl Task<'_> {
             });
         }
         self.changelog.commit(&outgoing, &state)?;
-        self.meter.committed(tally, &outputs);
+        self.metrics.record_commit(tally, &outputs);
         Ok(())
     }
 }

@@ -1,5 +1,5 @@
-//! A window that reads a column which has been widened. Its state has the old type, and `n / 2` no longer means the same,
-//! so it is computed anew.
+//! Recomputes a window that reads a column whose type has been widened. The window's state has the old type, and
+//! `n / 2` no longer means the same.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,8 @@ use tracing::info;
 use crate::Processor;
 
 impl Processor {
-    /// One copy does it, and the others wait. False if the process is stopping.
+    /// Returns true once the window needs no recomputation, and false if the process is stopping. The replica that
+    /// holds the lease recomputes the window, and the others wait.
     pub(crate) fn await_recomputation(
         &self,
         window: &Arc<Window>,
@@ -24,25 +25,28 @@ impl Processor {
         let (Self { cluster, lake, member, .. }, table) = (self, &window.table);
         let is_pending = || {
             cluster.check_current(table)?;
-            Ok::<_, Failure>(cluster.registration(table)?.is_some_and(|it| it.pending == Some(Pending::Widened)))
+            Ok::<_, Failure>(
+                cluster.registration(table)?.is_some_and(|registration| registration.pending == Some(Pending::Widened)),
+            )
         };
         if !is_pending()? {
             return Ok(true);
         }
         let lease = (stage == Stage::Stream).then(|| Lease::join(cluster, &window.state_topic().name)).transpose()?;
         loop {
-            let is_ours = lease.as_ref().map_or(Ok(false), Lease::is_held)?;
+            let holds_lease = lease.as_ref().map_or(Ok(false), Lease::is_held)?;
             if !is_pending()? {
                 return Ok(true);
             }
-            if is_ours {
+            if holds_lease {
                 let scratch = tempfile::Builder::new().prefix("rebuild-").tempdir_in(&member.folder)?;
                 let (scratch, runtime) = (scratch.path(), worker.runtime());
-                let done = Rebuild { cluster, lake, postgres: None, partial: false, scratch, runtime }.window(window);
-                let done = done.map_err(|failure| {
+                let summaries =
+                    Rebuild { cluster, lake, postgres: None, partial: false, scratch, runtime }.window(window);
+                let summaries = summaries.map_err(|failure| {
                     format!("{table} reads a widened column, so `tidemark rebuild {table}` is due: {failure}")
                 })?;
-                done.iter().take(1).for_each(|summary| info!("{summary}"));
+                summaries.iter().take(1).for_each(|summary| info!("{summary}"));
             } else if !worker.pause(Duration::from_millis(250)) {
                 return Ok(false);
             }

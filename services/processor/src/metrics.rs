@@ -1,4 +1,4 @@
-//! The metrics of a window.
+//! Turns a window task's commits and state into Prometheus metrics.
 
 use arrow::array::RecordBatch;
 use tidemark_operators::{Operator, Output, Stage, Tally};
@@ -7,29 +7,31 @@ use tidemark_schema::{TableKind, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_types::Timestamp;
 
-/// Those of one partition.
-pub struct Meter<'a> {
+/// The metrics of one window on one partition.
+pub struct TaskMetrics<'a> {
     window: &'a Window,
     gauges: Gauges<4>,
 }
 
-impl<'a> Meter<'a> {
+impl<'a> TaskMetrics<'a> {
     pub fn new(window: &'a Window, stage: Stage, partition: i32) -> Self {
         let gauges = [&*metrics::WATERMARK, &metrics::EVENT_LAG, &metrics::OPEN_WINDOWS, &metrics::STATE_SIZE];
         let (table, partition) =
             (&window.table, format!("{}{partition}", if stage == Stage::Stream { "" } else { "regrouped-" }));
-        let meter = Self { window, gauges: Gauges::new(gauges, &[&table.namespace, &table.name, &partition]) };
-        meter.count(Tally::default(), 0, 0);
-        meter
+        let task_metrics = Self { window, gauges: Gauges::new(gauges, &[&table.namespace, &table.name, &partition]) };
+        task_metrics.count(Tally::default(), 0, 0);
+        task_metrics
     }
 
-    pub fn committed(&self, input: Tally, outputs: &[Output]) {
+    /// Counts the input rows and the results of a commit.
+    pub fn record_commit(&self, input: Tally, outputs: &[Output]) {
         let rows = |kind| outputs.iter().filter(move |output| output.table.kind == kind).map(|output| &output.rows);
         let errors = rows(TableKind::Window).filter_map(|rows| rows.column_by_name(columns::ERROR));
         let overflows = errors.map(|errors| errors.len() - errors.null_count()).sum();
         self.count(input, rows(TableKind::Window).map(RecordBatch::num_rows).sum(), overflows);
     }
 
+    /// Sets the gauges: watermark, event lag, open windows and state size.
     pub fn observe(&self, operator: &Operator, state_bytes: Option<u64>) {
         let watermark = operator.watermark();
         let event_lag =
