@@ -1,4 +1,4 @@
-//! mimalloc, for librdkafka too, and its two settings.
+//! Makes mimalloc the allocator, for librdkafka too, and tunes two of its settings.
 
 #![allow(unsafe_code)]
 
@@ -17,14 +17,16 @@ unsafe extern "C" {
     safe fn mi_option_get(option: c_int) -> c_long;
 }
 
+/// Turns off transparent huge pages.
 /// With a thread for each Kafka client, huge pages nearly double the memory in use.
 pub fn avoid_huge_pages() {
     #[cfg(target_os = "linux")]
     let _ = nix::sys::prctl::set_thp_disable(true);
 }
 
-/// For the services, whose memory otherwise grows to three times what they use under a long load. Returning it at once
-/// would cost a third of their time in page faults. `MIMALLOC_PURGE_DELAY` still has the last word.
+/// Has freed memory returned to the system after 100 ms. Otherwise a service grows to three times what it uses under a
+/// long load, while returning memory at once would cost a third of its time in page faults. `MIMALLOC_PURGE_DELAY`
+/// overrides this.
 pub fn return_memory_soon() {
     mi_option_set_default(PURGE_DELAY, 100);
 }

@@ -1,4 +1,4 @@
-//! `tidemark audit`.
+//! `tidemark audit`: reconciles a pipeline's receipts, topics and tables, and prints the ledger.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -25,7 +25,9 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
     let lake = &data.lake()?;
     let ledger = Audit { pipeline: &pipeline, lake, live, runtime }.run();
     // An auditor may have no right to write, and only the services have a console.
-    if let Some(Err(error)) = cluster.map(|_| runtime.block_on(ledger.store(lake, &pipeline.name))) {
+    if cluster.is_some()
+        && let Err(error) = runtime.block_on(ledger.store(lake, &pipeline.name))
+    {
         tracing::warn!("the console will not show this audit: {error}");
     }
 
@@ -38,7 +40,10 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
 fn report(ledger: &Ledger) -> String {
     let mut tables: Vec<&str> = Vec::new();
     for line in &ledger.lines {
-        tables.extend((!tables.contains(&&*line.table)).then_some(&*line.table));
+        let table: &str = &line.table;
+        if !tables.contains(&table) {
+            tables.push(table);
+        }
     }
     let mut lines = Vec::new();
     for table in tables {
@@ -49,15 +54,17 @@ fn report(ledger: &Ledger) -> String {
                 Verdict::Unchecked { reason } => lines.push(format!("  unchecked  {check:28} {reason}")),
                 Verdict::Differs { count, examples } => {
                     lines.push(format!("  DIFFERS    {check:28} {}", text::count(*count as u64, "difference")));
-                    lines.extend(examples.iter().map(|example| format!("               {}", text::inert(example))));
+                    lines.extend(
+                        examples.iter().map(|example| format!("               {}", text::escape_controls(example))),
+                    );
                 }
             }
         }
     }
-    let end = if ledger.balances() {
+    let conclusion = if ledger.balances() {
         "No differences."
     } else {
         "There are differences. `tidemark rebuild PIPELINE.TABLE` mends a table."
     };
-    format!("{}\n{end}", lines.join("\n"))
+    format!("{}\n{conclusion}", lines.join("\n"))
 }

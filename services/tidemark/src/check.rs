@@ -1,4 +1,4 @@
-//! `tidemark check`.
+//! `tidemark check`, which lists the tables of pipeline files, and the loading of those files for other commands.
 
 use std::collections::HashMap;
 use std::io::Write;
@@ -15,26 +15,9 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
     let mut out = std::io::stdout().lock();
     for pipeline in load_together(&find(&args.pipelines))? {
         writeln!(out, "{}: ok", pipeline.name)?;
-        for product in
-            pipeline.products.iter().filter(|it| !matches!(it.table.kind, TableKind::Rejects | TableKind::Late))
-        {
-            let table = &product.table;
-            let kind = if product.is_learner() { "learner" } else { table.kind.as_str() };
-            writeln!(out, "\n  {kind} {table}: {}", places(product).join(", "))?;
-            let columns =
-                || table.columns.iter().filter(|column| !column.name.starts_with('_') && !product.is_learner());
-            let width = columns().map(|column| column.name.len()).max().unwrap_or_default();
-            for column in columns() {
-                writeln!(
-                    out,
-                    "    {:width$}  {}{}",
-                    column.name,
-                    column.ty,
-                    if column.required { ", required" } else { "" }
-                )?;
-            }
-            for expectation in &product.expectations {
-                writeln!(out, "    expects {}, or {}s", expectation.name, expectation.on_fail.as_str())?;
+        for product in &pipeline.products {
+            if !matches!(product.table.kind, TableKind::Rejects | TableKind::Late) {
+                print_product(product, &mut out)?;
             }
         }
         for dashboard in &pipeline.dashboards {
@@ -45,35 +28,66 @@ pub fn check(args: &CheckArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Where a table's rows come from and go, and who may read them.
-fn places(Product { table, inputs, audience, model, .. }: &Product) -> Vec<String> {
-    let mut places = match model {
-        None => vec![format!("topic {}", table.topic.name)],
-        Some(_) => Vec::from_iter((!inputs.is_empty()).then(|| format!("from {}", inputs.join(" + ")))),
-    };
-    places.extend(model.iter().flat_map(|model| &model.schedule).map(|schedule| format!("at {schedule}")));
-    let folders = table.partitioning.as_ref().map(|it| format!(" by {}", it.name)).unwrap_or_default();
-    places.extend(table.sinks.lake.then(|| format!("lake{folders}")));
-    places.extend(table.sinks.postgres.then(|| "Postgres".to_owned()));
+fn print_product(product: &Product, out: &mut impl Write) -> std::io::Result<()> {
+    let table = &product.table;
+    let kind = if product.is_learner() { "learner" } else { table.kind.as_str() };
+    writeln!(out, "\n  {kind} {table}: {}", places(product).join(", "))?;
+    if !product.is_learner() {
+        let columns = || table.columns.iter().filter(|column| !column.name.starts_with('_'));
+        let width = columns().map(|column| column.name.len()).max().unwrap_or_default();
+        for column in columns() {
+            let required = if column.required { ", required" } else { "" };
+            writeln!(out, "    {:width$}  {}{}", column.name, column.ty, required)?;
+        }
+    }
+    for expectation in &product.expectations {
+        writeln!(out, "    expects {}, or {}s", expectation.name, expectation.on_fail.as_str())?;
+    }
+    Ok(())
+}
+
+/// Phrases that say where a table's rows come from and go, and who may read them.
+fn places(product: &Product) -> Vec<String> {
+    let Product { table, inputs, audience, model, .. } = product;
+    let mut places = Vec::new();
+    if model.is_none() {
+        places.push(format!("topic {}", table.topic.name));
+    } else if !inputs.is_empty() {
+        places.push(format!("from {}", inputs.join(" + ")));
+    }
+    let schedules = model.iter().flat_map(|model| &model.schedule);
+    places.extend(schedules.map(|schedule| format!("at {schedule}")));
+    if table.sinks.lake {
+        let folders = match &table.partitioning {
+            Some(partitioning) => format!(" by {}", partitioning.name),
+            None => String::new(),
+        };
+        places.push(format!("lake{folders}"));
+    }
+    if table.sinks.postgres {
+        places.push("Postgres".to_owned());
+    }
     places.extend(model.iter().flat_map(|model| &model.exports).map(ToString::to_string));
     places.extend(audience.iter().map(|groups| format!("only for {}", groups.join(" or "))));
     places
 }
 
-/// A folder without a `pipeline.yaml` stands for the pipelines in it: its YAML files, and its folders that have one.
+/// Expands `paths` to one path for each pipeline. A folder without a `pipeline.yaml` stands for the pipelines in it:
+/// its YAML files, and its subfolders that have a `pipeline.yaml`.
 pub fn find(paths: &[PathBuf]) -> Vec<PathBuf> {
-    let has_own = |folder: &Path| folder.join("pipeline.yaml").exists();
+    let has_pipeline_file = |folder: &Path| folder.join("pipeline.yaml").exists();
     let is_pipeline = |path: &PathBuf| {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        !name.starts_with('.') && (name.ends_with(".yaml") || name.ends_with(".yml") || has_own(path))
+        let is_yaml = name.ends_with(".yaml") || name.ends_with(".yml");
+        !name.starts_with('.') && (is_yaml || has_pipeline_file(path))
     };
-    let within = |path: &PathBuf| {
-        let entries = std::fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
-        let mut found: Vec<_> = entries.filter(is_pipeline).collect();
+    let expand = |path: &PathBuf| {
+        let entries = std::fs::read_dir(path).into_iter().flatten().flatten();
+        let mut found: Vec<_> = entries.map(|entry| entry.path()).filter(is_pipeline).collect();
         found.sort();
-        if found.is_empty() || has_own(path) { vec![path.clone()] } else { found }
+        if found.is_empty() || has_pipeline_file(path) { vec![path.clone()] } else { found }
     };
-    paths.iter().flat_map(within).collect()
+    paths.iter().flat_map(expand).collect()
 }
 
 /// Loads a pipeline, and logs its warnings.
@@ -85,23 +99,13 @@ pub fn load(path: &Path) -> Result<Pipeline> {
     Ok(pipeline)
 }
 
-/// Loads pipelines that are to run in one process.
+/// Loads pipelines that are to run in one process. Fails if a name, route, folder, topic or export is used twice.
 pub fn load_together(paths: &[PathBuf]) -> Result<Vec<Pipeline>> {
-    let (mut pipelines, mut taken) = (Vec::new(), HashMap::new());
+    let mut pipelines = Vec::new();
+    let mut taken = HashMap::new();
     for path in paths {
         let pipeline = load(path)?;
-        let routes = pipeline
-            .streams
-            .iter()
-            .filter_map(|stream| stream.http_path.as_ref())
-            .map(|path| format!("the path {path}"));
-        let topics = pipeline.tables().map(|table| format!("the topic {}", table.topic.name));
-        let folders = pipeline.streams.iter().filter_map(|stream| stream.folder.as_ref());
-        let folders =
-            folders.map(|folder| format!("the files {}", folder.path.join(folder.glob.glob().glob()).display()));
-        let exports = pipeline.products.iter().flat_map(|it| &it.model).flat_map(|model| &model.exports);
-        let claims = routes.chain(folders).chain(topics).chain(exports.map(|export| format!("the export {export}")));
-        for claim in [format!("the name `{}`", pipeline.name)].into_iter().chain(claims) {
+        for claim in exclusive_claims(&pipeline) {
             if let Some(other) = taken.insert(claim.clone(), path) {
                 ensure!(other != path, "{} uses {claim} twice; change one of them", path.display());
                 bail!("{} and {} both use {claim}; change one of them", other.display(), path.display());
@@ -110,4 +114,24 @@ pub fn load_together(paths: &[PathBuf]) -> Result<Vec<Pipeline>> {
         pipelines.push(pipeline);
     }
     Ok(pipelines)
+}
+
+/// Everything of a pipeline that no other pipeline may use, worded for an error message.
+fn exclusive_claims(pipeline: &Pipeline) -> Vec<String> {
+    let mut claims = vec![format!("the name `{}`", pipeline.name)];
+    for path in pipeline.streams.iter().filter_map(|stream| stream.http_path.as_ref()) {
+        claims.push(format!("the path {path}"));
+    }
+    for folder in pipeline.streams.iter().filter_map(|stream| stream.folder.as_ref()) {
+        let pattern = folder.path.join(folder.glob.glob().glob());
+        claims.push(format!("the files {}", pattern.display()));
+    }
+    for table in pipeline.tables() {
+        claims.push(format!("the topic {}", table.topic.name));
+    }
+    let models = pipeline.products.iter().flat_map(|product| &product.model);
+    for export in models.flat_map(|model| &model.exports) {
+        claims.push(format!("the export {export}"));
+    }
+    claims
 }

@@ -1,4 +1,4 @@
-//! Posting to ingest, for `send` and `rejects replay`.
+//! The HTTP client of `send`, `generate` and `rejects replay`: posts a body to ingest, and returns the receipt.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -16,8 +16,8 @@ use crate::cli::{ClientArgs, web_address};
 use crate::{instance, ready, text};
 
 const DEFAULT_URL: &str = "http://127.0.0.1:8080";
-pub const CONNECT_WITHIN: Duration = Duration::from_secs(10);
-const RETRIES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
 
 pub struct Client<'a> {
     args: &'a ClientArgs,
@@ -25,17 +25,17 @@ pub struct Client<'a> {
     route: Url,
 }
 
-pub struct Post<'a> {
+pub struct IngestRequest<'a> {
     pub input: &'a Input,
     pub name: Option<&'a str>,
     pub query: &'a str,
-    /// The same for every try, which is what makes trying again safe.
+    /// The idempotency key. It is the same for every attempt, which is what makes retrying safe.
     pub key: &'a str,
 }
 
-enum Answer {
+enum Outcome {
     Receipt(Box<Receipt>),
-    TryAgain { why: String, after: Option<Duration> },
+    Retry { reason: String, after: Option<Duration> },
 }
 
 pub fn ingest_route(mut base: Url, pipeline: &str, stream: &str) -> Option<Url> {
@@ -43,6 +43,7 @@ pub fn ingest_route(mut base: Url, pipeline: &str, stream: &str) -> Option<Url> 
     Some(base)
 }
 
+/// Reads the certificate authorities in a PEM file.
 pub fn authorities(file: &Path) -> Result<Vec<Certificate>> {
     let pem = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
     Ok(Certificate::from_pem_bundle(&pem)?)
@@ -59,7 +60,7 @@ impl<'a> Client<'a> {
         // A large file is answered only once it is loaded. A redirect would take the key elsewhere.
         let mut http = reqwest::blocking::Client::builder()
             .timeout(None)
-            .connect_timeout(CONNECT_WITHIN)
+            .connect_timeout(CONNECT_TIMEOUT)
             .redirect(reqwest::redirect::Policy::none());
         if matches!(route.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
             http = http.no_proxy();
@@ -70,94 +71,101 @@ impl<'a> Client<'a> {
         Ok(Self { args, http: http.build()?, route })
     }
 
-    /// Shows a progress bar if standard error is a terminal.
-    pub fn post(&self, post: &Post<'_>) -> Result<Receipt> {
+    /// Posts the request, and retries for as long as `--retry-for` allows. Shows a progress bar if standard error is a
+    /// terminal.
+    pub fn post(&self, request: &IngestRequest<'_>) -> Result<Receipt> {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")?;
-        let bar = ProgressBar::new(post.input.size())
+        let bar = ProgressBar::new(request.input.size())
             .with_style(style)
-            .with_message(text::inert(post.name.unwrap_or_default()));
+            .with_message(text::escape_controls(request.name.unwrap_or_default()));
         let bar = bar.with_finish(indicatif::ProgressFinish::AndClear);
         let mut failing_since = None;
-        let mut backoff = RETRIES;
+        let mut backoff = RETRY_BACKOFF;
         loop {
             bar.reset();
-            let (why, after) = match self.attempt(post, &bar)? {
-                Answer::Receipt(receipt) => return Ok(*receipt),
-                Answer::TryAgain { why, after } => (text::inert(&why), after),
+            let (reason, after) = match self.attempt(request, &bar)? {
+                Outcome::Receipt(receipt) => return Ok(*receipt),
+                Outcome::Retry { reason, after } => (text::escape_controls(&reason), after),
             };
-            let left = self.args.retry_for.saturating_sub(failing_since.get_or_insert_with(Instant::now).elapsed());
-            if left.is_zero() {
-                let is_forced = post.query.contains("force");
-                bail!(
-                    "{why}. {}",
-                    if is_forced { "The file may have been loaded" } else { "It is safe to repeat this command" }
-                );
+            let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
+            let time_left = self.args.retry_for.saturating_sub(failing_for);
+            if time_left.is_zero() {
+                let is_forced = request.query.contains("force");
+                let advice =
+                    if is_forced { "The file may have been loaded" } else { "It is safe to repeat this command" };
+                bail!("{reason}. {advice}");
             }
-            bar.suspend(|| eprintln!("{why}; trying again"));
-            std::thread::sleep(after.unwrap_or(backoff.next_delay()).min(left));
+            bar.suspend(|| eprintln!("{reason}; trying again"));
+            std::thread::sleep(after.unwrap_or(backoff.next_delay()).min(time_left));
         }
     }
 
-    fn attempt(&self, post: &Post<'_>, bar: &ProgressBar) -> Result<Answer> {
+    fn attempt(&self, request: &IngestRequest<'_>, bar: &ProgressBar) -> Result<Outcome> {
         let mut route = self.route.clone();
-        route.set_query(Some(post.query));
-        let mut request = self.http.post(route).header("Idempotency-Key", post.key);
-        if let Some(name) =
-            post.name.and_then(|name| HeaderValue::from_bytes(name.replace(char::is_control, "").as_bytes()).ok())
-        {
-            request = request.header("X-File-Name", name);
+        route.set_query(Some(request.query));
+        let mut builder = self.http.post(route).header("Idempotency-Key", request.key);
+        if let Some(name) = request.name {
+            let name = name.replace(char::is_control, "");
+            if let Ok(name) = HeaderValue::from_bytes(name.as_bytes()) {
+                builder = builder.header("X-File-Name", name);
+            }
         }
-        let request = self.args.api_key.iter().fold(request, |request, key| request.bearer_auth(key));
-        match request.body(Body::sized(bar.wrap_read(post.input.clone()), post.input.size())).send() {
-            Ok(response) => Self::read(response),
+        if let Some(key) = &self.args.api_key {
+            builder = builder.bearer_auth(key);
+        }
+        let body = Body::sized(bar.wrap_read(request.input.clone()), request.input.size());
+        match builder.body(body).send() {
+            Ok(response) => Self::interpret(response),
             Err(error) => {
-                let why = format!(
+                let reason = format!(
                     "{} cannot be reached: {}",
                     self.route.origin().ascii_serialization(),
                     anyhow!(error.without_url()).root_cause()
                 );
-                if why.contains("certificate") {
-                    bail!("{why}; --ca names the authority to trust")
+                if reason.contains("certificate") {
+                    bail!("{reason}; --ca names the authority to trust")
                 } else {
-                    Ok(Answer::TryAgain { why, after: None })
+                    Ok(Outcome::Retry { reason, after: None })
                 }
             }
         }
     }
 
-    fn read(response: Response) -> Result<Answer> {
+    fn interpret(response: Response) -> Result<Outcome> {
         let status = response.status();
         let after = response
             .headers()
             .get(RETRY_AFTER)
             .and_then(|value| tidemark_types::Timestamp::now().wait_asked_by(value.as_bytes()));
         let Ok(body) = response.bytes() else {
-            return Ok(Answer::TryAgain { why: "the answer broke off".to_owned(), after: None });
+            return Ok(Outcome::Retry { reason: "the answer broke off".to_owned(), after: None });
         };
         if [StatusCode::OK, StatusCode::UNPROCESSABLE_ENTITY].contains(&status) {
-            return Ok(Answer::Receipt(
-                serde_json::from_slice(&body).context("the answer is no receipt; is --url a Tidemark?")?,
-            ));
+            let receipt = serde_json::from_slice(&body).context("the answer is no receipt; is --url a Tidemark?")?;
+            return Ok(Outcome::Receipt(receipt));
         }
         let problem: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
-        let why = problem["detail"].as_str().map_or_else(|| format!("the server answers {status}"), str::to_owned);
+        let reason = match problem["detail"].as_str() {
+            Some(detail) => detail.to_owned(),
+            None => format!("the server answers {status}"),
+        };
         match status.as_u16() {
-            408 | 429 | 502..=504 => Ok(Answer::TryAgain { why, after }),
+            408 | 429 | 502..=504 => Ok(Outcome::Retry { reason, after }),
             401 => bail!("the API key is missing or wrong; set TIDEMARK_API_KEY"),
-            _ => Err(anyhow!(Rejected { status, why: text::inert(&why) })),
+            _ => Err(anyhow!(RequestRejected { status, reason: text::escape_controls(&reason) })),
         }
     }
 }
 
 /// The server will not take this request, however often it is tried.
 #[derive(Debug)]
-pub struct Rejected {
+pub struct RequestRejected {
     pub status: StatusCode,
-    why: String,
+    reason: String,
 }
 
-impl std::fmt::Display for Rejected {
+impl std::fmt::Display for RequestRejected {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.why)
+        f.write_str(&self.reason)
     }
 }

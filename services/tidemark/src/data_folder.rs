@@ -1,4 +1,4 @@
-//! The data folder, and the marker in it that says whose it is.
+//! Opens and sets up the data folder. A marker file in it says whether `run` or the services own it.
 
 use std::fs;
 use std::io::{ErrorKind, Write};
@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 use tidemark_delta::{Lake, QueryBudget};
 use tidemark_models::Settings;
 
-const MARKER: &str = "tidemark.json";
+const MARKER_FILE: &str = "tidemark.json";
 const FORMAT: u32 = 1;
 
+/// Who writes to a data folder.
 /// `run` numbers rows itself and the services use Kafka's offsets, so they cannot share tables.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -36,7 +37,7 @@ pub struct DataFolder {
 impl DataFolder {
     /// Opens a folder that is already in use.
     pub fn open(path: &Path) -> Result<Self> {
-        let text = match fs::read(path.join(MARKER)) {
+        let text = match fs::read(path.join(MARKER_FILE)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(
                     "{} is not a Tidemark data folder; name with --data the one that `up` or `run` used",
@@ -45,8 +46,8 @@ impl DataFolder {
             }
             other => other.with_context(|| format!("cannot read {}", path.display()))?,
         };
-        let marker: Marker =
-            serde_json::from_slice(&text).with_context(|| format!("{} is damaged", path.join(MARKER).display()))?;
+        let marker: Marker = serde_json::from_slice(&text)
+            .with_context(|| format!("{} is damaged", path.join(MARKER_FILE).display()))?;
         ensure!(
             marker.format == FORMAT,
             "{} has format {}, which this Tidemark does not know; upgrade it",
@@ -58,15 +59,16 @@ impl DataFolder {
 
     /// Opens a folder for `owner`, setting it up if it is new.
     pub async fn claim(path: &Path, owner: Owner, lake: Option<&Path>) -> Result<Self> {
-        let named = lake.map(Lake::open).transpose()?;
-        let lake = named.as_ref().map(Lake::location);
-        if !path.join(MARKER).exists() {
-            // The folder will remember it, so a mistake in its name must show now.
-            if let Some(lake) = &named {
+        let named_lake = lake.map(Lake::open).transpose()?;
+        let lake = named_lake.as_ref().map(Lake::location);
+        if !path.join(MARKER_FILE).exists() {
+            // The marker records the lake's location, so a mistake in the location must show now.
+            if let Some(lake) = &named_lake {
                 lake.probe().await?;
             }
             let marker = serde_json::to_vec(&Marker { format: FORMAT, owner, lake: lake.clone() })?;
-            create_once(&path.join(MARKER), &marker).with_context(|| format!("cannot set up {}", path.display()))?;
+            create_once(&path.join(MARKER_FILE), &marker)
+                .with_context(|| format!("cannot set up {}", path.display()))?;
         }
         let folder = Self::open(path)?;
         let name = path.display();
@@ -79,27 +81,30 @@ impl DataFolder {
             }
             _ => {}
         }
-        if let Some(named) = named {
-            let own = folder.lake()?.to_string();
+        if let Some(named_lake) = named_lake {
+            let recorded = folder.lake()?.to_string();
             ensure!(
-                named.to_string() == own,
-                "the lake of {name} is {own}; leave out --lake, or choose another --data folder"
+                named_lake.to_string() == recorded,
+                "the lake of {name} is {recorded}; leave out --lake, or choose another --data folder"
             );
         }
         Ok(folder)
     }
 
     pub fn open_if_used(path: &Path) -> Result<Option<Self>> {
-        path.join(MARKER).exists().then(|| Self::open(path)).transpose()
+        if !path.join(MARKER_FILE).exists() {
+            return Ok(None);
+        }
+        Ok(Some(Self::open(path)?))
     }
 
     pub fn owner(&self) -> Owner {
         self.marker.owner
     }
 
-    /// `own` is a folder of this process alone.
-    pub fn model_settings(&self, memory: usize, own: &Path) -> Result<Settings> {
-        let allowance = allowance(memory, own.join("spill-models"), u64::MAX)?;
+    /// The settings for running models. `private_folder` is a folder that only this process uses.
+    pub fn model_settings(&self, memory: usize, private_folder: &Path) -> Result<Settings> {
+        let allowance = query_budget(memory, private_folder.join("spill-models"), u64::MAX)?;
         let keeps_schedules = self.owner() == Owner::Services;
         Ok(Settings { lake: self.lake()?, allowance, data_folder: self.path.clone(), keeps_schedules })
     }
@@ -109,31 +114,33 @@ impl DataFolder {
     }
 }
 
-/// For SQL, with a folder to spill to that only this process uses. What a crash has left there is removed.
-pub fn allowance(memory: usize, spill_folder: PathBuf, most_spilled: u64) -> Result<QueryBudget> {
+/// A budget for SQL queries. Only this process may use `spill_folder`: whatever a crash has left there is removed.
+pub fn query_budget(memory: usize, spill_folder: PathBuf, most_spilled: u64) -> Result<QueryBudget> {
     let _ = fs::remove_dir_all(&spill_folder);
     fs::create_dir_all(&spill_folder).with_context(|| format!("cannot create {}", spill_folder.display()))?;
     Ok(QueryBudget { memory, spill_folder, most_spilled })
 }
 
-/// After a crash, the file is either the old one or the new one.
+/// Replaces a file atomically. After a crash, the file is either the old one or the new one.
 pub fn replace_durably(file: &Path, content: &[u8]) -> std::io::Result<()> {
-    draft(file, content)?.persist(file)?;
+    write_temporary(file, content)?.persist(file)?;
     file.ancestors().skip(1).take(2).try_for_each(|folder| fs::File::open(folder)?.sync_all())
 }
 
-/// Of several processes that try at once, one wins, and none sees the file half written.
+/// Creates a file unless it exists. Of several processes that try at once, one wins, and none sees it half written.
 pub fn create_once(file: &Path, content: &[u8]) -> std::io::Result<()> {
-    match draft(file, content)?.persist_noclobber(file) {
+    match write_temporary(file, content)?.persist_noclobber(file) {
         Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
         _ => Ok(()),
     }
 }
 
-fn draft(file: &Path, content: &[u8]) -> std::io::Result<tempfile::NamedTempFile> {
+/// Writes and syncs a temporary file in the folder of `file`.
+fn write_temporary(file: &Path, content: &[u8]) -> std::io::Result<tempfile::NamedTempFile> {
     let folder = file.parent().unwrap_or(file);
     fs::create_dir_all(folder)?;
-    let mut draft = tempfile::Builder::new().make_in(folder, |path| fs::File::create_new(path))?;
-    draft.write_all(content)?;
-    draft.as_file().sync_all().map(|()| draft)
+    let mut temporary = tempfile::Builder::new().make_in(folder, |path| fs::File::create_new(path))?;
+    temporary.write_all(content)?;
+    temporary.as_file().sync_all()?;
+    Ok(temporary)
 }

@@ -1,4 +1,4 @@
-//! `tidemark ddl`.
+//! `tidemark ddl`: prints the statements that define a pipeline's lake tables in another query engine.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -18,16 +18,22 @@ pub async fn ddl(args: &DdlArgs) -> Result<ExitCode> {
         Some(location) => Some(Lake::open(location)?),
         None => DataFolder::open_if_used(&args.data.path)?.map(|data| data.lake()).transpose()?,
     };
-    let unused = std::path::absolute(args.data.path.join("lake"))?;
+    // Where the lake will be, if the data folder has not been used yet.
+    let default_lake = std::path::absolute(args.data.path.join("lake"))?;
     let mut statements = IndexSet::new();
     for table in pipeline.lake_products().map(|product| &product.table) {
-        let has_files = match lake.as_ref().filter(|_| args.dialect == Dialect::DuckDb) {
-            Some(lake) => lake.log(table).await?.is_some_and(|log| log.size().files > 0),
-            None => false,
+        let has_files = match &lake {
+            Some(lake) if args.dialect == Dialect::DuckDb => {
+                lake.log(table).await?.is_some_and(|log| log.size().files > 0)
+            }
+            _ => false,
         };
-        let future = || unused.join(&table.namespace).join(&table.name).display().to_string();
-        let address = lake.as_ref().map_or_else(future, |lake| lake.address(table));
-        statements.extend(args.dialect.statements(&External { table, address, prefers_log: args.delta }, has_files));
+        let address = match &lake {
+            Some(lake) => lake.address(table),
+            None => default_lake.join(&table.namespace).join(&table.name).display().to_string(),
+        };
+        let external = External { table, address, prefers_log: args.delta };
+        statements.extend(args.dialect.statements(&external, has_files));
     }
     let mut out = std::io::stdout().lock();
     for note in args.dialect.notes(args.delta) {

@@ -12,19 +12,24 @@ use tidemark_types::nearest;
 use crate::cli::{KafkaArgs, PlaceArgs, PostgresArgs};
 use crate::instance;
 
+/// The Kafka cluster that the flags name, or else the one that a running process uses.
 pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
     let running = instance::running(data);
-    let card = running.iter().find(|card| {
-        card.kafka.is_some() && flags.brokers.as_ref().is_none_or(|named| card.kafka.as_ref() == Some(named))
+    let info = running.iter().find(|info| match &flags.brokers {
+        Some(named) => info.kafka.as_ref() == Some(named),
+        None => info.kafka.is_some(),
     });
-    let brokers = flags.brokers.as_ref().or(card.and_then(|card| card.kafka.as_ref()));
+    let brokers = flags.brokers.as_ref().or(info.and_then(|info| info.kafka.as_ref()));
     let brokers = brokers.with_context(|| {
         format!(
             "nothing is running in {}; start `tidemark up`, or name a folder with --data or brokers with --kafka",
             data.display()
         )
     })?;
-    let security = card.map_or(flags.security.clone(), |card| flags.security.or(&card.kafka_security));
+    let security = match info {
+        Some(info) => flags.security.or(&info.kafka_security),
+        None => flags.security.clone(),
+    };
     Ok(Cluster::new(security.brokers(brokers)?, &topic_prefix(flags, data))?)
 }
 
@@ -32,19 +37,23 @@ pub fn topic_prefix(flags: &KafkaArgs, data: &Path) -> String {
     flags.topic_prefix.clone().unwrap_or_else(|| remembered_prefix(data))
 }
 
+/// The topic prefix that a process of the folder, running or ended, was started with.
 pub fn remembered_prefix(data: &Path) -> String {
-    instance::remembered(data).into_iter().map(|card| card.topic_prefix).find(|it| !it.is_empty()).unwrap_or_default()
+    let mut prefixes = instance::remembered(data).into_iter().map(|info| info.topic_prefix);
+    prefixes.find(|prefix| !prefix.is_empty()).unwrap_or_default()
 }
 
+/// Connects to the database that the flags name, or else to that of a running process. `None` if there is neither.
 pub async fn postgres(flags: &PostgresArgs, data: &Path) -> Result<Option<Client>> {
     let connect = async |url: &str, password_file: Option<PathBuf>| {
-        url.parse::<Database>()?.with_password_file(flags.password_file.clone().or(password_file)).connect().await
+        let password_file = flags.password_file.clone().or(password_file);
+        url.parse::<Database>()?.with_password_file(password_file).connect().await
     };
     if let Some(url) = &flags.url {
         return Ok(Some(connect(url, None).await?));
     }
-    let mut cards = instance::running(data).into_iter();
-    let Some((url, file)) = cards.find_map(|card| Some((card.postgres?, card.postgres_password_file))) else {
+    let mut infos = instance::running(data).into_iter();
+    let Some((url, file)) = infos.find_map(|info| Some((info.postgres?, info.postgres_password_file))) else {
         return Ok(None);
     };
     // The folder never holds a password.
@@ -57,20 +66,29 @@ pub fn pipeline(name: &str, data: &Path) -> Result<Pipeline> {
 }
 
 pub fn pipeline_by_name_or_path(given: &Path, data: &Path) -> Result<Pipeline> {
-    let by_name = given.to_str().filter(|name| !name.contains(['/', '.'])).and_then(|name| pipeline(name, data).ok());
-    Ok(by_name.map_or_else(|| Pipeline::load(given), Ok)?)
+    if let Some(name) = given.to_str()
+        && !name.contains(['/', '.'])
+        && let Ok(by_name) = pipeline(name, data)
+    {
+        return Ok(by_name);
+    }
+    Ok(Pipeline::load(given)?)
 }
 
 /// The pipeline of `PIPELINE.TABLE`.
-pub fn owner(table: &str, place: &PlaceArgs) -> Result<Pipeline> {
-    let (owner, _) = table.split_once('.').context("name a table like PIPELINE.TABLE")?;
-    place.pipeline.as_ref().map_or_else(|| pipeline(owner, &place.data.path), |file| Ok(Pipeline::load(file)?))
+pub fn pipeline_of_table(table: &str, place: &PlaceArgs) -> Result<Pipeline> {
+    let (name, _) = table.split_once('.').context("name a table like PIPELINE.TABLE")?;
+    match &place.pipeline {
+        Some(file) => Ok(Pipeline::load(file)?),
+        None => pipeline(name, &place.data.path),
+    }
 }
 
+/// Finds the lake table `PIPELINE.TABLE`, and returns it with its pipeline.
 pub fn lake_table(name: &str, place: &PlaceArgs) -> Result<(Pipeline, Arc<Product>)> {
-    let pipeline = owner(name, place)?;
-    let names: Vec<_> = pipeline.lake_products().map(|it| it.table.to_string()).collect();
-    let found = pipeline.lake_products().find(|it| it.table.to_string() == name).cloned();
+    let pipeline = pipeline_of_table(name, place)?;
+    let names: Vec<_> = pipeline.lake_products().map(|product| product.table.to_string()).collect();
+    let found = pipeline.lake_products().find(|product| product.table.to_string() == name).cloned();
     let found = found.with_context(|| {
         format!("the lake has no table `{name}`; {}", nearest(name, names.iter().map(String::as_str)))
     })?;
@@ -78,6 +96,6 @@ pub fn lake_table(name: &str, place: &PlaceArgs) -> Result<(Pipeline, Arc<Produc
 }
 
 pub fn pipeline_path(name: &str, data: &Path) -> Result<PathBuf> {
-    let path = instance::remembered(data).into_iter().find_map(|mut card| card.pipelines.remove(name));
+    let path = instance::remembered(data).into_iter().find_map(|mut info| info.pipelines.remove(name));
     path.with_context(|| format!("no pipeline `{name}` has run in {}; name its file with --pipeline", data.display()))
 }

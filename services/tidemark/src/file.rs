@@ -1,4 +1,4 @@
-//! A file that is named on the command line.
+//! Opens a path from the command line (a file, a pipe, or `-` for standard input) as an [`Input`].
 
 use std::fs::File;
 use std::io;
@@ -9,17 +9,21 @@ use tidemark_files::Input;
 
 const STANDARD_INPUT: &str = "-";
 
+/// Fails if the path is missing or is a folder.
 pub fn check(path: &Path) -> Result<()> {
     if path != STANDARD_INPUT {
-        let found = path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
-        ensure!(!found.is_dir(), "{0} is a folder; name its files, as in {0}/*.csv", path.display());
+        let metadata = path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
+        ensure!(!metadata.is_dir(), "{0} is a folder; name its files, as in {0}/*.csv", path.display());
     }
     Ok(())
 }
 
-/// Also returns its name, if it has one. What comes from a pipe is first copied into `scratch`.
+/// Returns the input and, for a regular file, its name. What comes from a pipe is first copied into `scratch`.
 pub fn open(path: &Path, scratch: &Path) -> Result<(Input, Option<String>)> {
-    let name = path.file_name().filter(|_| path.is_file()).map(|name| name.to_string_lossy().into_owned());
+    let name = match path.file_name() {
+        Some(name) if path.is_file() => Some(name.to_string_lossy().into_owned()),
+        _ => None,
+    };
     let input = match path {
         path if path == STANDARD_INPUT => Input::spool(io::stdin(), scratch),
         path if path.is_file() => File::open(path).and_then(Input::of_file),

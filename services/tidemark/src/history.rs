@@ -1,4 +1,4 @@
-//! `tidemark history`.
+//! `tidemark history`: lists the latest versions in a lake table's Delta log.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -17,13 +17,19 @@ pub async fn history(args: &HistoryArgs) -> Result<ExitCode> {
     let log = data.lake()?.log(table).await?.with_context(|| format!("nothing has created {table} yet"))?;
     let versions = log.versions(args.limit).await?;
     let row = |Version { version, time, operation, files_added, files_removed }: Version| {
-        [version.to_string(), time, text::inert(&operation), files_added.to_string(), files_removed.to_string()]
+        [
+            version.to_string(),
+            time,
+            text::escape_controls(&operation),
+            files_added.to_string(),
+            files_removed.to_string(),
+        ]
     };
-    let shown = match args.json {
-        true => serde_json::to_string_pretty(&versions)?,
-        false => {
-            text::table(["version", "time", "operation", "files added", "files removed"], versions.into_iter().map(row))
-        }
+    let headings = ["version", "time", "operation", "files added", "files removed"];
+    let shown = if args.json {
+        serde_json::to_string_pretty(&versions)?
+    } else {
+        text::table(headings, versions.into_iter().map(row))
     };
     writeln!(std::io::stdout(), "{shown}")?;
     if log.history().is_none() {

@@ -1,4 +1,4 @@
-//! `tidemark infra`, and the local servers of `tidemark up`.
+//! Starts and watches a local Kafka and Postgres, for `tidemark infra` and `tidemark up`.
 
 use std::io::Write;
 use std::path::Path;
@@ -13,7 +13,7 @@ use tracing::info;
 
 use crate::cli::InfraArgs;
 use crate::data_folder::{DataFolder, Owner};
-use crate::instance::{Card, Instance};
+use crate::instance::{Instance, InstanceInfo};
 use crate::signals;
 
 pub const ROLE: &str = "infra";
@@ -25,8 +25,8 @@ pub struct LocalServers {
     postgres: Option<LocalPostgres>,
 }
 
-/// Which servers to start.
-pub struct Wanted {
+/// Which local servers are wanted, and how many Kafka brokers.
+pub struct WantedServers {
     pub kafka: bool,
     pub brokers: Option<usize>,
     pub postgres: bool,
@@ -35,22 +35,26 @@ pub struct Wanted {
 pub async fn infra(args: InfraArgs) -> Result<ExitCode> {
     let stop = signals::stop_requested()?;
     let data = DataFolder::claim(&args.data.path, Owner::Services, None).await?;
-    let wanted = Wanted { kafka: true, brokers: args.brokers.map(usize::from), postgres: true };
+    let wanted = WantedServers { kafka: true, brokers: args.brokers.map(usize::from), postgres: true };
     let mut servers = LocalServers::start(&data.path, wanted).await?;
     let instance = Instance::claim(&data, ROLE)?;
-    let (kafka, postgres) = (servers.kafka(), servers.postgres());
-    instance.publish(&Card { kafka: kafka.clone(), postgres: postgres.clone(), ..Card::new(ROLE) })?;
+    let kafka = servers.kafka();
+    let postgres = servers.postgres();
+    instance.publish(&InstanceInfo { kafka: kafka.clone(), postgres: postgres.clone(), ..InstanceInfo::new(ROLE) })?;
     writeln!(std::io::stdout(), "kafka     {}\npostgres  {}", kafka.unwrap_or_default(), postgres.unwrap_or_default())?;
     servers.watch(&stop).await?;
     Ok(ExitCode::SUCCESS)
 }
 
 impl LocalServers {
-    pub async fn start(data: &Path, wanted: Wanted) -> Result<Self> {
-        let (kafka_folder, postgres_folder) = (data.join("kafka"), data.join("postgres"));
-        let Wanted { kafka, brokers, postgres } = wanted;
-        for (name, _) in [("Kafka", kafka), ("Postgres", postgres)].into_iter().filter(|(_, wanted)| *wanted) {
-            info!("starting a local {name} in {}", data.display());
+    pub async fn start(data: &Path, wanted: WantedServers) -> Result<Self> {
+        let kafka_folder = data.join("kafka");
+        let postgres_folder = data.join("postgres");
+        let WantedServers { kafka, brokers, postgres } = wanted;
+        for (name, is_wanted) in [("Kafka", kafka), ("Postgres", postgres)] {
+            if is_wanted {
+                info!("starting a local {name} in {}", data.display());
+            }
         }
         let (kafka, postgres) = tokio::try_join!(
             spawn_blocking(move || kafka.then(|| LocalKafka::start(&kafka_folder, brokers)).transpose()),
@@ -70,8 +74,11 @@ impl LocalServers {
     /// Waits for `stop`, and fails if Postgres or the last broker ends before that.
     pub async fn watch(&mut self, stop: &CancellationToken) -> Result<()> {
         while tokio::time::timeout(Duration::from_secs(1), stop.cancelled()).await.is_err() {
-            self.postgres.iter_mut().try_for_each(|postgres| postgres.server.check())?;
+            if let Some(postgres) = &mut self.postgres {
+                postgres.server.check()?;
+            }
             let brokers = self.kafka.iter_mut().flat_map(|kafka| &mut kafka.brokers);
+            // Every broker is checked, and one that still runs is enough.
             brokers.map(Server::check).reduce(Result::or).transpose()?;
         }
         Ok(())

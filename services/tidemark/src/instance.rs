@@ -12,7 +12,7 @@ use tidemark_kafka::Member;
 use crate::cli::KafkaSecurity;
 use crate::data_folder::{DataFolder, create_once};
 
-const CARD: &str = "card.json";
+const INFO_FILE: &str = "card.json";
 /// Probing a lock takes it for a moment, so the lock that decides who gets a folder is never probed.
 const OWNER_LOCK: &str = "owner.lock";
 const ALIVE_LOCK: &str = "alive.lock";
@@ -22,10 +22,10 @@ pub struct Instance {
     _locks: [File; 2],
 }
 
-/// What a process tells `status`, `tail` and later processes about itself. It holds no secret.
+/// What a process publishes about itself in `card.json`, for `status`, `tail` and later processes. It holds no secret.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Card {
+pub struct InstanceInfo {
     pub role: String,
     pub host: String,
     pub pid: u32,
@@ -35,7 +35,7 @@ pub struct Card {
     pub postgres: Option<String>,
     pub postgres_password_file: Option<PathBuf>,
     pub topic_prefix: String,
-    /// Their files, by name.
+    /// The path of each pipeline, by its name.
     pub pipelines: BTreeMap<String, PathBuf>,
     pub consumers: Vec<Consumer>,
 }
@@ -46,7 +46,7 @@ pub struct Consumer {
     pub topic: String,
 }
 
-impl Card {
+impl InstanceInfo {
     pub fn new(role: &str) -> Self {
         Self { role: role.to_owned(), host: host_name(), pid: std::process::id(), ..Self::default() }
     }
@@ -58,9 +58,8 @@ impl Instance {
         let mut number = 0;
         loop {
             let folder = data.path.join("instances").join(format!("{role}-{number}"));
-            if let Some(instance) =
-                Self::try_claim(&folder).with_context(|| format!("cannot use {}", folder.display()))?
-            {
+            let claimed = Self::try_claim(&folder).with_context(|| format!("cannot use {}", folder.display()))?;
+            if let Some(instance) = claimed {
                 return Ok(instance);
             }
             number += 1;
@@ -69,7 +68,7 @@ impl Instance {
 
     fn try_claim(folder: &Path) -> std::io::Result<Option<Self>> {
         let Some(owner) = try_lock(&folder.join(OWNER_LOCK))? else { return Ok(None) };
-        let _ = fs::remove_file(folder.join(CARD));
+        let _ = fs::remove_file(folder.join(INFO_FILE));
         let alive = File::create(folder.join(ALIVE_LOCK))?;
         alive.lock()?;
         create_once(&folder.join("id"), uuid::Uuid::new_v4().simple().to_string().as_bytes())?;
@@ -77,10 +76,11 @@ impl Instance {
         Ok(Some(Self { member, _locks: [owner, alive] }))
     }
 
-    pub fn publish(&self, card: &Card) -> Result<()> {
-        let (draft, file) = (self.member.folder.join("card.new"), self.member.folder.join(CARD));
-        fs::write(&draft, serde_json::to_vec(card)?)
-            .and_then(|()| fs::rename(&draft, &file))
+    pub fn publish(&self, info: &InstanceInfo) -> Result<()> {
+        let temporary = self.member.folder.join("card.new");
+        let file = self.member.folder.join(INFO_FILE);
+        fs::write(&temporary, serde_json::to_vec(info)?)
+            .and_then(|()| fs::rename(&temporary, &file))
             .with_context(|| format!("cannot write {}", file.display()))
     }
 }
@@ -89,9 +89,11 @@ pub fn host_name() -> String {
     nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
 }
 
-/// `None` if another process has the lock.
+/// Creates and locks a file. Returns `None` if another process has the lock.
 pub fn try_lock(file: &Path) -> std::io::Result<Option<File>> {
-    file.parent().map_or(Ok(()), fs::create_dir_all)?;
+    if let Some(folder) = file.parent() {
+        fs::create_dir_all(folder)?;
+    }
     let lock = File::create(file)?;
     match lock.try_lock() {
         Ok(()) => Ok(Some(lock)),
@@ -100,31 +102,33 @@ pub fn try_lock(file: &Path) -> std::io::Result<Option<File>> {
     }
 }
 
-/// The cards of the processes that are running.
-pub fn running(data: &Path) -> Vec<Card> {
-    cards(data).into_iter().filter(|(is_alive, _)| *is_alive).map(|(_, card)| card).collect()
+/// The processes that are running.
+pub fn running(data: &Path) -> Vec<InstanceInfo> {
+    read_all(data).into_iter().filter(|(is_alive, _)| *is_alive).map(|(_, info)| info).collect()
 }
 
-/// That of a running process that takes loads.
-pub fn ingest(data: &Path) -> Option<Card> {
-    running(data).into_iter().find(|card| ["up", "ingest"].contains(&card.role.as_str()))
+/// A running process that takes loads.
+pub fn ingest(data: &Path) -> Option<InstanceInfo> {
+    running(data).into_iter().find(|info| ["up", "ingest"].contains(&info.role.as_str()))
 }
 
-/// The cards of those that are running, followed by the cards that ended processes left behind.
-pub fn remembered(data: &Path) -> Vec<Card> {
-    let mut cards = cards(data);
-    cards.sort_by_key(|(is_alive, _)| !is_alive);
-    cards.into_iter().map(|(_, card)| card).collect()
+/// The processes that are running, followed by those that have ended and left their file behind.
+pub fn remembered(data: &Path) -> Vec<InstanceInfo> {
+    let mut infos = read_all(data);
+    infos.sort_by_key(|(is_alive, _)| !is_alive);
+    infos.into_iter().map(|(_, info)| info).collect()
 }
 
-fn cards(data: &Path) -> Vec<(bool, Card)> {
-    let mut folders: Vec<_> =
-        fs::read_dir(data.join("instances")).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
+/// What each instance has published, and whether its process is alive.
+fn read_all(data: &Path) -> Vec<(bool, InstanceInfo)> {
+    let entries = fs::read_dir(data.join("instances")).into_iter().flatten().flatten();
+    let mut folders: Vec<_> = entries.map(|entry| entry.path()).collect();
     folders.sort();
-    let card = |folder: PathBuf| {
+    let read = |folder: PathBuf| {
         let lock = File::open(folder.join(ALIVE_LOCK)).ok()?;
         let is_alive = matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock));
-        Some((is_alive, serde_json::from_slice(&fs::read(folder.join(CARD)).ok()?).ok()?))
+        let json = fs::read(folder.join(INFO_FILE)).ok()?;
+        Some((is_alive, serde_json::from_slice(&json).ok()?))
     };
-    folders.into_iter().filter_map(card).collect()
+    folders.into_iter().filter_map(read).collect()
 }

@@ -1,4 +1,4 @@
-//! `tidemark keys`.
+//! `tidemark keys`: adds, lists and removes the API keys in a key file.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -12,7 +12,8 @@ use tidemark_access::{Key, KeyFile};
 use crate::cli::{KeysAction, KeysArgs};
 
 pub fn keys(KeysArgs { action, file }: KeysArgs) -> Result<ExitCode> {
-    let (mut out, path) = (io::stdout().lock(), file.display());
+    let mut out = io::stdout().lock();
+    let path = file.display();
     match action {
         KeysAction::Add { name, rights } => {
             let (key, secret) = Key::generate(&name, rights).map_err(|reason| anyhow!(reason))?;
@@ -22,7 +23,8 @@ pub fn keys(KeysArgs { action, file }: KeysArgs) -> Result<ExitCode> {
                     is_new,
                     "{path} already has a key `{name}`; to rotate it, add one with another name, then remove it"
                 );
-                Ok(format!("{text}{}{key}\n", if text.is_empty() || text.ends_with('\n') { "" } else { "\n" }))
+                let line_break = if text.is_empty() || text.ends_with('\n') { "" } else { "\n" };
+                Ok(format!("{text}{line_break}{key}\n"))
             })?;
             writeln!(out, "{secret}")?;
             eprintln!("Added `{name}` to {path}. Only its hash is stored, so keep the key above.");
@@ -39,11 +41,8 @@ pub fn keys(KeysArgs { action, file }: KeysArgs) -> Result<ExitCode> {
             let KeyFile { keys, mistakes } = KeyFile::parse(&text);
             let width = keys.iter().map(|key| key.name.len()).max().unwrap_or_default();
             for Key { name, grants, .. } in keys {
-                writeln!(
-                    out,
-                    "{name:width$}  {}",
-                    grants.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
-                )?;
+                let grants: Vec<_> = grants.iter().map(ToString::to_string).collect();
+                writeln!(out, "{name:width$}  {}", grants.join(" "))?;
             }
             mistakes.iter().for_each(|mistake| eprintln!("error: {path}, {mistake}"));
             return Ok(crate::exit_code(mistakes.is_empty()));
@@ -52,12 +51,15 @@ pub fn keys(KeysArgs { action, file }: KeysArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// In place: a new file would lose its owner and mode, and a container that has the old one mounted would never see it.
+/// Rewrites the key file in place, under a lock. A new file would lose its owner and mode, and a container that has
+/// the old file mounted would never see it.
 fn edit(path: &Path, create: bool, change: impl FnOnce(&str) -> Result<String>) -> Result<()> {
-    let cannot = || format!("cannot change {}; name the file with --keys", path.display());
+    let cannot_change = || format!("cannot change {}; name the file with --keys", path.display());
     let file = File::options().read(true).write(true).create(create).truncate(false).mode(0o640).open(path);
-    let file = file.and_then(|file| file.lock().map(|()| file)).with_context(cannot)?;
-    let text = change(&io::read_to_string(&file).with_context(cannot)?)?;
-    let written = file.write_all_at(text.as_bytes(), 0).and_then(|()| file.set_len(text.len() as u64));
-    written.and_then(|()| file.sync_all()).with_context(cannot)
+    let file = file.with_context(cannot_change)?;
+    file.lock().with_context(cannot_change)?;
+    let text = change(&io::read_to_string(&file).with_context(cannot_change)?)?;
+    file.write_all_at(text.as_bytes(), 0).with_context(cannot_change)?;
+    file.set_len(text.len() as u64).with_context(cannot_change)?;
+    file.sync_all().with_context(cannot_change)
 }

@@ -12,44 +12,47 @@ use crate::cli::{PlaceArgs, PredictArgs, RecommendArgs};
 use crate::data_folder::DataFolder;
 use crate::{deployment, text};
 
-async fn trained(name: &str, place: &PlaceArgs) -> Result<Arc<Trained>> {
-    let (data, (_, product)) = (DataFolder::open(&place.data.path)?, deployment::lake_table(name, place)?);
+async fn latest_model(name: &str, place: &PlaceArgs) -> Result<Arc<Trained>> {
+    let data = DataFolder::open(&place.data.path)?;
+    let (_, product) = deployment::lake_table(name, place)?;
     ensure!(product.is_learner(), "{name} is not under `learn`");
     let latest = Served::new(&data.lake()?, &product.table).refresh().await?;
     latest.with_context(|| format!("{name} has not been trained yet; `tidemark.runs` says why if it has failed"))
 }
 
 pub async fn predict(args: &PredictArgs) -> Result<ExitCode> {
-    let (trained, mut out) = (trained(&args.name, &args.place).await?, std::io::stdout().lock());
-    let mut answer = |asked: Json| -> Result<()> { Ok(writeln!(out, "{}", trained.predict(&asked)?)?) };
+    let trained = latest_model(&args.name, &args.place).await?;
+    let mut out = std::io::stdout().lock();
+    let mut answer = |features: Json| -> Result<()> { Ok(writeln!(out, "{}", trained.predict(&features)?)?) };
     let not_json = "this is not JSON; write features like year=2020 rating=PG, or like '{\"year\": 2020}'";
     match args.features.as_slice() {
         [] => {
             let mut objects = serde_json::Deserializer::from_reader(std::io::stdin().lock()).into_iter();
-            objects.try_for_each(|asked| answer(asked.context(not_json)?))?;
+            objects.try_for_each(|features| answer(features.context(not_json)?))?;
         }
         [only] if only.starts_with(['{', '[']) => answer(serde_json::from_str(only).context(not_json)?)?,
-        pairs => answer(pairs.iter().map(|pair| feature(pair)).collect::<Result<_>>()?)?,
+        pairs => answer(pairs.iter().map(|pair| parse_feature(pair)).collect::<Result<_>>()?)?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn feature(pair: &str) -> Result<(&str, Option<&str>)> {
+fn parse_feature(pair: &str) -> Result<(&str, Option<&str>)> {
     let (name, value) = pair.split_once('=').with_context(|| format!("write `{pair}` like FEATURE=VALUE"))?;
     Ok((name, Some(value).filter(|value| !value.is_empty())))
 }
 
 pub async fn recommend(args: &RecommendArgs) -> Result<ExitCode> {
-    let list = trained(&args.name, &args.place).await?.recommend(&args.user, args.n)?;
-    writeln!(std::io::stdout(), "{}", if args.json { format!("{list:#}") } else { for_people(&list) })?;
+    let list = latest_model(&args.name, &args.place).await?.recommend(&args.user, args.n)?;
+    let shown = if args.json { format!("{list:#}") } else { as_table(&list) };
+    writeln!(std::io::stdout(), "{shown}")?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn for_people(list: &Json) -> String {
+fn as_table(list: &Json) -> String {
     fn shown(value: &Json) -> String {
         match value {
             Json::Null => String::new(),
-            Json::String(text) => text::inert(text),
+            Json::String(text) => text::escape_controls(text),
             Json::Array(items) => Vec::from_iter(items.iter().map(shown)).join(", "),
             other => other.to_string(),
         }

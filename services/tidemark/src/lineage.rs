@@ -1,4 +1,4 @@
-//! `tidemark lineage`: from a table to the versions that it was computed from, and on to the loads that those hold.
+//! `tidemark lineage`: traces a table to the versions that it was computed from, and on to the loads in those versions.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -24,12 +24,12 @@ struct Node {
     kind: &'static str,
     description: Option<String>,
     owner: Option<String>,
-    /// `None` if it had no rows, or its log no longer goes back that far.
+    /// `None` if the table had no rows, or its log no longer goes back that far.
     version: Option<u64>,
     run_id: Option<String>,
     computed_at: Option<String>,
     inputs: Vec<Node>,
-    /// For a stream, newest first.
+    /// The loads of a stream, newest first.
     loads: Vec<Load>,
 }
 
@@ -42,10 +42,11 @@ struct Load {
     rows: i64,
 }
 
-/// Only a model's run records what it read. What feeds any other table is shown as it is now.
+/// The version of a table to trace. Only a model's run records what it read, so the inputs of any other table are
+/// shown as they are now.
 #[derive(Clone, Copy)]
-enum When {
-    Now,
+enum TracedVersion {
+    Latest,
     Read(Option<u64>),
 }
 
@@ -60,32 +61,36 @@ pub async fn lineage(args: &LineageArgs) -> Result<ExitCode> {
     let data = DataFolder::open(&args.place.data.path)?;
     let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
     let topic_prefix = (data.owner() == Owner::Services).then(|| deployment::remembered_prefix(&data.path));
-    let root = Tracer { pipeline: &pipeline, lake: data.lake()?, topic_prefix }.trace(&product, When::Now).await?;
+    let tracer = Tracer { pipeline: &pipeline, lake: data.lake()?, topic_prefix };
+    let root = tracer.trace(&product, TracedVersion::Latest).await?;
     let shown = if args.json { serde_json::to_string_pretty(&root)? } else { root.lines().join("\n") };
     writeln!(std::io::stdout(), "{shown}")?;
     Ok(ExitCode::SUCCESS)
 }
 
 impl Tracer<'_> {
-    async fn trace(&self, product: &Product, when: When) -> Result<Node> {
+    async fn trace(&self, product: &Product, traced: TracedVersion) -> Result<Node> {
         let table = &product.table;
-        let mut log = match when {
-            When::Now => self.lake.log(table).await?,
-            When::Read(None) => None,
-            When::Read(version) => self.lake.log_at(table, version).await.ok().flatten(),
+        let mut log = match traced {
+            TracedVersion::Latest => self.lake.log(table).await?,
+            TracedVersion::Read(None) => None,
+            TracedVersion::Read(version) => self.lake.log_at(table, version).await.ok().flatten(),
         };
-        let (mut publication, mut loads, mut inputs) = (None, Vec::new(), Vec::new());
+        let mut publication = None;
+        let mut loads = Vec::new();
         match (table.kind, &mut log) {
             (TableKind::Model, Some(log)) => publication = Publication::latest(log).await?,
             (TableKind::Stream, Some(log)) => loads = self.loads(table, log).await?,
             _ => {}
         }
         let read: Vec<_> = match &publication {
-            Some(run) => run.inputs.iter().map(|(name, version)| (name, When::Read(*version))).collect(),
-            None => product.inputs.iter().map(|name| (name, When::Now)).collect(),
+            Some(run) => run.inputs.iter().map(|(name, version)| (name, TracedVersion::Read(*version))).collect(),
+            None => product.inputs.iter().map(|name| (name, TracedVersion::Latest)).collect(),
         };
-        for (input, when) in read.into_iter().filter_map(|(name, when)| Some((self.pipeline.product(name)?, when))) {
-            inputs.push(Box::pin(self.trace(input, when)).await?);
+        let mut inputs = Vec::new();
+        for (name, traced) in read {
+            let Some(input) = self.pipeline.product(name) else { continue };
+            inputs.push(Box::pin(self.trace(input, traced)).await?);
         }
         Ok(Node {
             table: table.to_string(),
@@ -100,12 +105,14 @@ impl Tracer<'_> {
         })
     }
 
-    /// That version's files may be gone, but its log says which offsets it had reached.
+    /// The loads in the version of `log`. That version's files may be gone, but its log says which offsets it had
+    /// reached.
     async fn loads(&self, table: &Table, log: &mut Log) -> Result<Vec<Load>> {
         let reached = match &self.topic_prefix {
             None => format!("_offset < {}", log.app_version(run::PROGRESS).await?.unwrap_or(0)),
             Some(prefix) => {
-                let positions = log.positions(&format!("{prefix}{}", table.topic.name), table.topic.partitions).await?;
+                let topic = format!("{prefix}{}", table.topic.name);
+                let positions = log.positions(&topic, table.topic.partitions).await?;
                 let offsets = Vec::from_iter(positions.iter().map(|position| position.offset.to_string())).join(", ");
                 format!("_offset < [{offsets}][_partition + 1]")
             }
@@ -116,7 +123,8 @@ impl Tracer<'_> {
              FROM {} WHERE {reached} GROUP BY 1 ORDER BY 4 DESC, 1 DESC",
             all_versions_name(table)
         );
-        let (mut batches, mut loads) = (self.lake.query(&sql).await?, Vec::new());
+        let mut batches = self.lake.query(&sql).await?;
+        let mut loads = Vec::new();
         while let Some(rows) = batches.try_next().await? {
             for row in tidemark_formats::json::encode(&rows)? {
                 loads.push(serde_json::from_slice(&row)?);
@@ -131,14 +139,17 @@ impl Node {
         let version = self.version.map(|version| format!(", version {version}")).unwrap_or_default();
         let computed = self.computed_at.as_ref().map(|at| format!(", computed {at}")).unwrap_or_default();
         let load = |Load { file_name, source, ingested_at, rows, .. }: &Load| {
-            let what = file_name.as_deref().map_or_else(|| format!("rows by {source}"), text::inert);
+            let what = file_name.as_deref().map_or_else(|| format!("rows by {source}"), text::escape_controls);
             format!("{what}: {}, loaded {ingested_at}", counted(*rows, "row"))
         };
-        let more = self.loads.len().saturating_sub(LOADS_SHOWN) as i64;
-        let more = (more > 0).then(|| format!("and {} before", counted(more, "load")));
-        let below =
-            self.loads.iter().take(LOADS_SHOWN).map(load).chain(more).chain(self.inputs.iter().flat_map(Self::lines));
-        let own = format!("{} ({}{version}{computed})", self.table, self.kind);
-        [own].into_iter().chain(below.map(|line| format!("  {line}"))).collect()
+        let mut children: Vec<_> = self.loads.iter().take(LOADS_SHOWN).map(load).collect();
+        let not_shown = self.loads.len().saturating_sub(LOADS_SHOWN) as i64;
+        if not_shown > 0 {
+            children.push(format!("and {} before", counted(not_shown, "load")));
+        }
+        children.extend(self.inputs.iter().flat_map(Self::lines));
+        let mut lines = vec![format!("{} ({}{version}{computed})", self.table, self.kind)];
+        lines.extend(children.iter().map(|line| format!("  {line}")));
+        lines
     }
 }

@@ -44,24 +44,22 @@ use serve::Role;
 
 fn main() -> ExitCode {
     allocator::avoid_huge_pages();
-    // Started by us, OpenSSL is not torn down at exit. Kafka clients that are still closing would crash on that.
+    // When initialised here, OpenSSL is not torn down at exit, which would crash Kafka clients that are still closing.
     openssl::init();
     match execute(Cli::parse()) {
         Ok(code) => code,
         // Whoever was reading our output, `head` perhaps, has seen enough.
-        Err(error)
-            if error
-                .root_cause()
-                .downcast_ref()
-                .is_some_and(|io: &std::io::Error| io.kind() == ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
+        Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {}", text::describe(&error));
             ExitCode::FAILURE
         }
     }
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    let cause = error.root_cause().downcast_ref::<std::io::Error>();
+    cause.is_some_and(|cause| cause.kind() == ErrorKind::BrokenPipe)
 }
 
 fn execute(cli: Cli) -> Result<ExitCode> {
@@ -109,7 +107,7 @@ fn execute(cli: Cli) -> Result<ExitCode> {
             Ok(ExitCode::SUCCESS)
         }
     };
-    // A call still waiting for a broker that is away must not keep the process alive.
+    // A call still waiting for an unreachable broker must not keep the process alive.
     runtime.shutdown_background();
     outcome
 }

@@ -1,4 +1,4 @@
-//! `tidemark query`.
+//! `tidemark query`: runs SQL over the lake, and prints the result as a table, CSV or JSON.
 
 use std::io::{BufWriter, Write};
 use std::process::ExitCode;
@@ -24,31 +24,32 @@ pub async fn query(args: QueryArgs) -> Result<ExitCode> {
     let rows = session.run(&args.sql).await.map_err(|error| anyhow!(explain_among(&error, &tables)))?;
     let mut out = BufWriter::new(std::io::stdout().lock());
     match args.format {
-        Format::Table => table(rows, &mut out).await?,
-        Format::Csv => file(rows, if args.verbatim { Encoding::VerbatimCsv } else { Encoding::Csv }, &mut out).await?,
-        Format::Json => file(rows, Encoding::Json, &mut out).await?,
+        Format::Table => print_table(rows, &mut out).await?,
+        Format::Csv if args.verbatim => print_encoded(rows, Encoding::VerbatimCsv, &mut out).await?,
+        Format::Csv => print_encoded(rows, Encoding::Csv, &mut out).await?,
+        Format::Json => print_encoded(rows, Encoding::Json, &mut out).await?,
     }
     out.flush()?;
     Ok(ExitCode::SUCCESS)
 }
 
-async fn table(mut all: QueryRows, out: &mut impl Write) -> Result<()> {
+async fn print_table(mut result: QueryRows, out: &mut impl Write) -> Result<()> {
     // An empty batch first, so that even a result without rows has its header.
-    let mut batches = vec![with_text(&RecordBatch::new_empty(all.schema()), text::inert)?];
-    while let Some(rows) = next(&mut all).await? {
-        batches.push(with_text(&rows, text::inert)?);
+    let mut batches = vec![with_text(&RecordBatch::new_empty(result.schema()), text::escape_controls)?];
+    while let Some(rows) = next_batch(&mut result).await? {
+        batches.push(with_text(&rows, text::escape_controls)?);
     }
     Ok(writeln!(out, "{}", pretty_format_batches_with_schema(batches[0].schema(), &batches)?)?)
 }
 
-async fn file(mut all: QueryRows, format: Encoding, out: &mut impl Write) -> Result<()> {
-    let mut encoder = Encoder::new(format, &all.schema())?;
-    while let Some(rows) = next(&mut all).await? {
+async fn print_encoded(mut result: QueryRows, format: Encoding, out: &mut impl Write) -> Result<()> {
+    let mut encoder = Encoder::new(format, &result.schema())?;
+    while let Some(rows) = next_batch(&mut result).await? {
         out.write_all(&encoder.write(&rows)?)?;
     }
     Ok(out.write_all(&encoder.finish()?)?)
 }
 
-async fn next(all: &mut QueryRows) -> Result<Option<RecordBatch>> {
-    all.try_next().await.map_err(|error| anyhow!(explain(&error)))
+async fn next_batch(result: &mut QueryRows) -> Result<Option<RecordBatch>> {
+    result.try_next().await.map_err(|error| anyhow!(explain(&error)))
 }

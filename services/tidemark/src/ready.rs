@@ -1,4 +1,4 @@
-//! `tidemark ready`, and asking a service for its readiness.
+//! `tidemark ready`: asks a service's `/readyz` whether it is ready. Also finds the address at which a service answers.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -8,9 +8,9 @@ use anyhow::Result;
 use tidemark_telemetry::Readiness;
 
 use crate::cli::ReadyArgs;
-use crate::instance::{Card, host_name};
+use crate::instance::{InstanceInfo, host_name};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const READINESS_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub fn ready(args: &ReadyArgs) -> Result<ExitCode> {
     let scheme = if args.tls_cert.is_some() { "https" } else { "http" };
@@ -23,26 +23,30 @@ pub fn ready(args: &ReadyArgs) -> Result<ExitCode> {
 
 pub fn print_reasons(readiness: &Readiness, out: &mut impl Write) -> std::io::Result<()> {
     let mut reasons = readiness.waiting.iter().chain(&readiness.warnings);
-    reasons.try_for_each(|(part, reason)| writeln!(out, "  {part}: {}", crate::text::inert(reason)))
+    reasons.try_for_each(|(part, reason)| writeln!(out, "  {part}: {}", crate::text::escape_controls(reason)))
 }
 
+/// Fetches the readiness of the service at `url`. A service that does not answer is not ready.
 pub fn ask(url: &str) -> Readiness {
     // The certificate is for the service's public name. Nothing secret is sent, and nothing but readiness believed.
-    let client = reqwest::blocking::Client::builder().no_proxy().danger_accept_invalid_certs(true).timeout(PATIENCE);
+    let client =
+        reqwest::blocking::Client::builder().no_proxy().danger_accept_invalid_certs(true).timeout(READINESS_TIMEOUT);
     let answer = client.build().and_then(|client| client.get(format!("{url}/readyz")).send()?.json());
-    let silent = [("http".into(), format!("{url} does not answer"))];
-    answer.unwrap_or_else(|_| Readiness { waiting: silent.into(), ..Readiness::default() })
+    let no_answer = [("http".into(), format!("{url} does not answer"))];
+    answer.unwrap_or_else(|_| Readiness { waiting: no_answer.into(), ..Readiness::default() })
 }
 
 /// Where a process of the data folder answers, which may be on another machine.
-pub fn address(card: &Card) -> Option<String> {
-    let host = Some(card.host.as_str()).filter(|host| *host != host_name());
-    card.http.as_deref().map(|http| reachable(http, host))
+pub fn address(info: &InstanceInfo) -> Option<String> {
+    let host = Some(info.host.as_str()).filter(|host| *host != host_name());
+    info.http.as_deref().map(|http| reachable(http, host))
 }
 
-/// An address for a server that listens on all of them: on `host`, or else on this machine.
+/// Replaces a wildcard address in `url` with one that a client can connect to: `host`, or else loopback.
 pub fn reachable(url: &str, host: Option<&str>) -> String {
-    [("0.0.0.0", "127.0.0.1"), ("[::]", "[::1]")].into_iter().fold(url.to_owned(), |url, (any, loopback)| {
-        url.replace(&format!("//{any}:"), &format!("//{}:", host.unwrap_or(loopback)))
-    })
+    let mut url = url.to_owned();
+    for (wildcard, loopback) in [("0.0.0.0", "127.0.0.1"), ("[::]", "[::1]")] {
+        url = url.replace(&format!("//{wildcard}:"), &format!("//{}:", host.unwrap_or(loopback)));
+    }
+    url
 }

@@ -1,4 +1,4 @@
-//! `tidemark rebuild`.
+//! `tidemark rebuild`: recomputes a model or a window, or repairs a table. Starts the local servers if they are down.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -11,14 +11,17 @@ use tokio::runtime::Handle;
 
 use crate::cli::RebuildArgs;
 use crate::data_folder::{DataFolder, Owner};
-use crate::infra::{LocalServers, Wanted};
+use crate::infra::{LocalServers, WantedServers};
 use crate::{deployment, instance};
 
-const WARM_UP: Duration = Duration::from_secs(60);
+/// How long transient errors are retried after this command has started a local Kafka.
+const WARM_UP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
-    let (data, pipeline) = (DataFolder::open(&args.place.data.path)?, deployment::owner(&args.table, &args.place)?);
-    if let Some(model) = pipeline.products.iter().find(|it| it.model.is_some() && it.table.to_string() == args.table) {
+    let data = DataFolder::open(&args.place.data.path)?;
+    let pipeline = deployment::pipeline_of_table(&args.table, &args.place)?;
+    let mut models = pipeline.products.iter().filter(|product| product.model.is_some());
+    if let Some(model) = models.find(|model| model.table.to_string() == args.table) {
         return runtime.block_on(crate::repair::recompute(&pipeline, &model.table, &data, &args.models));
     }
     if data.owner() == Owner::Run {
@@ -31,22 +34,27 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
                 args.table
             )
         })?;
-        writeln!(std::io::stdout(), "{}", runtime.block_on(crate::run::rebuild(window, &data, args.partial))?)?;
+        let summary = runtime.block_on(crate::run::rebuild(window, &data, args.partial))?;
+        writeln!(std::io::stdout(), "{summary}")?;
         return Ok(ExitCode::SUCCESS);
     }
     // `up` refuses a changed window, and takes its own servers down with it.
     let is_down = args.kafka.brokers.is_none() && instance::running(&data.path).is_empty();
-    let has = |server| is_down && data.path.join(server).is_dir();
-    let wanted =
-        Wanted { kafka: has("kafka"), brokers: None, postgres: has("postgres") && args.postgres.url.is_none() };
+    let must_start = |server| is_down && data.path.join(server).is_dir();
+    let wanted = WantedServers {
+        kafka: must_start("kafka"),
+        brokers: None,
+        postgres: must_start("postgres") && args.postgres.url.is_none(),
+    };
     let servers = runtime.block_on(LocalServers::start(&data.path, wanted))?;
     args.kafka.brokers = args.kafka.brokers.or(servers.kafka());
     args.postgres.url = args.postgres.url.or(servers.postgres());
 
     let cluster = deployment::cluster(&args.kafka, &data.path)?.with_schema_registry(args.registry.parsed()?);
     let cluster = cluster.with_topic_options(args.new_topics.options());
-    let (lake, started) = (data.lake()?, Instant::now());
-    let done = loop {
+    let lake = data.lake()?;
+    let started = Instant::now();
+    let summaries = loop {
         let scratch = tempfile::Builder::new().prefix("rebuild-").tempdir_in(&data.path)?;
         let postgres = runtime.block_on(deployment::postgres(&args.postgres, &data.path))?;
         let rebuild = Rebuild {
@@ -58,7 +66,7 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
             runtime,
         };
         // A broker answers before it leads its partitions again.
-        let is_warming_up = servers.kafka().is_some() && started.elapsed() < WARM_UP;
+        let is_warming_up = servers.kafka().is_some() && started.elapsed() < WARM_UP_TIMEOUT;
         match rebuild.run(&pipeline, &args.table) {
             Err(failure) if is_warming_up && failure.downcast_ref().is_some_and(KafkaError::is_transient) => {
                 std::thread::sleep(Duration::from_millis(500));
@@ -66,6 +74,6 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
             outcome => break outcome.map_err(|failure| anyhow!(failure))?,
         }
     };
-    writeln!(std::io::stdout(), "{}", done.join("\n"))?;
+    writeln!(std::io::stdout(), "{}", summaries.join("\n"))?;
     Ok(ExitCode::SUCCESS)
 }

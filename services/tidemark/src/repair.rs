@@ -1,4 +1,4 @@
-//! `tidemark restore`, and `tidemark rebuild` of a model.
+//! Repairs a model's table: `tidemark restore` republishes an earlier version, and `tidemark rebuild` recomputes it.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -11,12 +11,12 @@ use tidemark_schema::Table;
 use tidemark_types::counted;
 
 use crate::cli::{ModelMemoryArg, RestoreArgs};
-use crate::data_folder::{DataFolder, Owner};
+use crate::data_folder::DataFolder;
 use crate::{deployment, run};
 
 pub async fn restore(args: &RestoreArgs) -> Result<ExitCode> {
-    let (data, (pipeline, product)) =
-        (DataFolder::open(&args.place.data.path)?, deployment::lake_table(&args.table, &args.place)?);
+    let data = DataFolder::open(&args.place.data.path)?;
+    let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
     let table = &product.table;
     ensure!(
         product.model.is_some(),
@@ -24,7 +24,8 @@ pub async fn restore(args: &RestoreArgs) -> Result<ExitCode> {
     );
     let restoring = async |lake: &Lake| {
         let restored = tidemark_models::restore(lake, table, args.as_of).await?;
-        let (rows, version) = (counted(restored.rows, "row"), restored.restored.unwrap_or_default());
+        let rows = counted(restored.rows, "row");
+        let version = restored.restored.unwrap_or_default();
         Ok(format!("{table} has the {rows} of version {version} again, until its inputs or its SQL next change"))
     };
     repair(&pipeline, &data, &args.models, restoring).await
@@ -43,14 +44,19 @@ pub async fn recompute(
     repair(pipeline, data, memory, invalidating).await
 }
 
-/// Where no service would follow the change, a round of the models does.
+/// Makes the change, and prints what it returns. In a folder of `run`, no service would follow the change, so a pass
+/// of the models is run here.
 async fn repair(
     pipeline: &Pipeline,
     data: &DataFolder,
     memory: &ModelMemoryArg,
     change: impl AsyncFnOnce(&Lake) -> Result<String>,
 ) -> Result<ExitCode> {
-    let lock = (data.owner() == Owner::Run).then(|| run::lock(data)).transpose()?;
+    let lock = run::lock_if_owner(data)?;
     writeln!(std::io::stdout(), "{}", change(&data.lake()?).await?)?;
-    Ok(crate::exit_code(lock.is_none() || run::models(pipeline, data, memory, false).await?))
+    if lock.is_none() {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let succeeded = run::models(pipeline, data, memory, false).await?;
+    Ok(crate::exit_code(succeeded))
 }

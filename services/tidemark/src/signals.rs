@@ -1,3 +1,5 @@
+//! Turns SIGTERM and Ctrl-C into a request to stop.
+
 use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -5,7 +7,8 @@ use tracing::info;
 
 /// A token that SIGTERM or Ctrl-C cancels. A second signal ends the process at once, which is always safe.
 pub fn stop_requested() -> Result<CancellationToken> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let stop = CancellationToken::new();
     let token = stop.clone();
     tokio::spawn(async move {

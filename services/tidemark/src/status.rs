@@ -1,4 +1,4 @@
-//! `tidemark status`.
+//! `tidemark status`: prints the addresses, readiness and consumer lag of the processes in a data folder.
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -11,14 +11,14 @@ use tidemark_telemetry::Readiness;
 
 use crate::cli::{KafkaSecurity, StatusArgs};
 use crate::data_folder::DataFolder;
-use crate::instance::{self, Card, Consumer};
+use crate::instance::{self, Consumer, InstanceInfo};
 use crate::ready;
 
 #[derive(Serialize)]
 struct Status {
     /// Whether something runs, all of it is ready, and no window is paused.
     ready: bool,
-    /// That of an ingest service, if there is one.
+    /// The address of an ingest service, if there is one.
     http: Option<String>,
     kafka: Option<String>,
     postgres: Option<String>,
@@ -42,25 +42,25 @@ struct Process {
 struct Lag {
     group: String,
     topic: String,
-    /// In offsets. Null if Kafka does not answer.
+    /// The lag in offsets. Null if Kafka does not answer.
     lag: Option<i64>,
 }
 
 pub fn status(args: &StatusArgs) -> Result<ExitCode> {
     let data = DataFolder::open(&args.data.path)?;
-    let mut cards = instance::running(&data.path);
-    cards.sort_by_key(|card| !["up", "ingest"].contains(&card.role.as_str()));
-    let processes: Vec<_> = cards.iter().map(process).collect();
-    let first = |address: fn(&Card) -> &Option<String>| cards.iter().find_map(|card| address(card).clone());
-    let cluster = cluster(&cards, &args.kafka);
-    let paused = cluster.as_ref().map(|cluster| paused_windows(&cards, cluster)).unwrap_or_default();
+    let mut infos = instance::running(&data.path);
+    infos.sort_by_key(|info| !["up", "ingest"].contains(&info.role.as_str()));
+    let processes: Vec<_> = infos.iter().map(process).collect();
+    let first = |address: fn(&InstanceInfo) -> &Option<String>| infos.iter().find_map(|info| address(info).clone());
+    let cluster = cluster(&infos, &args.kafka);
+    let paused = cluster.as_ref().map(|cluster| paused_windows(&infos, cluster)).unwrap_or_default();
     let status = Status {
         ready: !processes.is_empty() && paused.is_empty() && processes.iter().all(|process| process.readiness.ready),
         http: processes.iter().find_map(|process| process.http.clone()),
-        kafka: first(|card| &card.kafka),
-        postgres: first(|card| &card.postgres),
+        kafka: first(|info| &info.kafka),
+        postgres: first(|info| &info.postgres),
         lake: data.lake()?.to_string(),
-        consumers: lags(&cards, cluster.as_ref()),
+        consumers: lags(&infos, cluster.as_ref()),
         paused,
         processes,
     };
@@ -75,55 +75,55 @@ pub fn status(args: &StatusArgs) -> Result<ExitCode> {
     Ok(crate::exit_code(status.ready))
 }
 
-fn process(card: &Card) -> Process {
-    let http = ready::address(card);
+fn process(info: &InstanceInfo) -> Process {
+    let http = ready::address(info);
     // `infra` has no port of its own, and ends when its servers do.
     let readiness = http.as_deref().map_or(Readiness { ready: true, ..Readiness::default() }, ready::ask);
-    Process { role: card.role.clone(), pid: card.pid, http, readiness }
+    Process { role: info.role.clone(), pid: info.pid, http, readiness }
 }
 
-fn cluster(cards: &[Card], flags: &KafkaSecurity) -> Option<Cluster> {
-    let card = cards.iter().find(|card| card.kafka.is_some() && !card.pipelines.is_empty())?;
-    let brokers = flags.or(&card.kafka_security).brokers(card.kafka.as_ref()?);
-    let cluster = brokers.and_then(|brokers| Ok(Cluster::new(brokers, &card.topic_prefix)?));
+fn cluster(infos: &[InstanceInfo], flags: &KafkaSecurity) -> Option<Cluster> {
+    let info = infos.iter().find(|info| info.kafka.is_some() && !info.pipelines.is_empty())?;
+    let brokers = flags.or(&info.kafka_security).brokers(info.kafka.as_ref()?);
+    let cluster = brokers.and_then(|brokers| Ok(Cluster::new(brokers, &info.topic_prefix)?));
     cluster.inspect_err(|error| tracing::warn!("the lag is not known: {error:#}")).ok()
 }
 
-/// Of the pipelines that run here. Empty if Kafka does not answer, which the services report themselves.
-fn paused_windows(cards: &[Card], cluster: &Cluster) -> Vec<String> {
+/// The paused windows of the pipelines that run here. Empty if Kafka does not answer, which the services report
+/// themselves.
+fn paused_windows(infos: &[InstanceInfo], cluster: &Cluster) -> Vec<String> {
     let mut windows = Vec::new();
-    for registration in cluster.registrations().unwrap_or_default().into_values().filter(|it| it.is_paused) {
+    let registrations = cluster.registrations().unwrap_or_default();
+    for registration in registrations.into_values().filter(|registration| registration.is_paused) {
         let pipeline = registration.table.split('.').next().unwrap_or_default();
-        if cards.iter().any(|card| card.pipelines.contains_key(pipeline)) {
+        if infos.iter().any(|info| info.pipelines.contains_key(pipeline)) {
             windows.push(registration.table);
         }
     }
     windows
 }
 
-/// Asked of Kafka and not of the services, so that it is never older than the question.
-fn lags(cards: &[Card], cluster: Option<&Cluster>) -> Vec<Lag> {
-    let Some(card) = cards.iter().find(|card| !card.consumers.is_empty()) else { return Vec::new() };
-    let consumers: BTreeSet<_> = cards.iter().flat_map(|card| &card.consumers).collect();
+/// The lag of each consumer. Kafka is asked, and not the services, so that the answer is never stale.
+fn lags(infos: &[InstanceInfo], cluster: Option<&Cluster>) -> Vec<Lag> {
+    let Some(info) = infos.iter().find(|info| !info.consumers.is_empty()) else { return Vec::new() };
+    let consumers: BTreeSet<_> = infos.iter().flat_map(|info| &info.consumers).collect();
     std::thread::scope(|scope| {
-        let asked: Vec<_> = consumers
-            .iter()
-            .map(|each| {
-                (
-                    each,
-                    scope.spawn(move || {
-                        cluster?.lag(&each.group, &each.topic, &cluster?.extents(&each.topic).ok()?).ok()
-                    }),
-                )
-            })
-            .collect();
-        let lags = asked.into_iter().map(|(Consumer { group, topic }, lag)| Lag {
-            group: format!("{}{group}", card.topic_prefix),
-            topic: format!("{}{topic}", card.topic_prefix),
-            lag: lag.join().ok().flatten(),
+        let mut threads = Vec::new();
+        for consumer in consumers {
+            threads.push((consumer, scope.spawn(move || lag_of(consumer, cluster?))));
+        }
+        let lags = threads.into_iter().map(|(Consumer { group, topic }, thread)| Lag {
+            group: format!("{}{group}", info.topic_prefix),
+            topic: format!("{}{topic}", info.topic_prefix),
+            lag: thread.join().ok().flatten(),
         });
         lags.collect()
     })
+}
+
+fn lag_of(consumer: &Consumer, cluster: &Cluster) -> Option<i64> {
+    let extents = cluster.extents(&consumer.topic).ok()?;
+    cluster.lag(&consumer.group, &consumer.topic, &extents).ok()
 }
 
 fn print(status: &Status, out: &mut impl Write) -> std::io::Result<()> {
@@ -131,7 +131,9 @@ fn print(status: &Status, out: &mut impl Write) -> std::io::Result<()> {
     for (name, address) in
         [("http", &status.http), ("kafka", &status.kafka), ("postgres", &status.postgres), ("lake", &lake)]
     {
-        address.iter().try_for_each(|address| writeln!(out, "{name:10}{address}"))?;
+        if let Some(address) = address {
+            writeln!(out, "{name:10}{address}")?;
+        }
     }
     writeln!(out)?;
     for Process { role, pid, readiness, .. } in &status.processes {

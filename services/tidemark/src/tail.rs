@@ -1,4 +1,4 @@
-//! `tidemark tail`.
+//! `tidemark tail`: reads the committed messages of a table's topic, and prints their rows as JSON.
 
 use std::io::Write;
 use std::ops::ControlFlow;
@@ -26,13 +26,15 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
         (_, true) => Extent::Stored,
         _ => Extent::Both,
     };
-    let (mut avro, mut printed) = (AvroVersions::new(&registration.schemas), 0);
+    let mut avro = AvroVersions::new(&registration.schemas);
+    let mut printed = 0;
     let mut out = std::io::stdout().lock();
     cluster.read(&registration.topic, extent, |record| {
         let mut rows = as_json(&record, &avro);
         if rows.is_err() && record.value.is_some() {
-            // It may be of a schema that is newer than this command.
-            avro = AvroVersions::new(&cluster.registrations()?.remove(&args.table).map_or(Vec::new(), |it| it.schemas));
+            // The record's schema may have been registered after this command started.
+            let latest = cluster.registrations()?.remove(&args.table);
+            avro = AvroVersions::new(&latest.map_or(Vec::new(), |latest| latest.schemas));
             rows = as_json(&record, &avro);
         }
         match rows {
@@ -45,7 +47,9 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
                     }
                 }
             }
-            Err(error) => warn!(record.partition, record.offset, "not a row: {}", text::inert(&error.to_string())),
+            Err(error) => {
+                warn!(record.partition, record.offset, "not a row: {}", text::escape_controls(&error.to_string()))
+            }
         }
         anyhow::Ok(ControlFlow::Continue(()))
     })?;

@@ -1,19 +1,23 @@
-//! Text for people at a terminal.
+//! Formats errors, data, counts, tables and paths for the terminal.
 
 use tidemark_types::counted;
 pub use tidemark_types::grouped;
 
-/// An error with its context. Our own errors already quote their causes, so what repeats is left out.
+/// Describes an error with its context. Our own errors already quote their causes, so what repeats is left out.
 pub fn describe(error: &anyhow::Error) -> String {
-    error.chain().map(ToString::to_string).fold(String::new(), |text, cause| match text {
-        _ if text.is_empty() => cause,
-        _ if text.contains(&cause) => text,
-        _ => format!("{text}: {cause}"),
-    })
+    let mut text = String::new();
+    for cause in error.chain().map(ToString::to_string) {
+        if text.is_empty() {
+            text = cause;
+        } else if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
 }
 
-/// Data must not be able to move the cursor or change the terminal's colours.
-pub fn inert(text: &str) -> String {
+/// Escapes control characters: data must not be able to move the cursor or change the terminal's colours.
+pub fn escape_controls(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
@@ -21,7 +25,7 @@ pub fn count(count: u64, noun: &str) -> String {
     counted(count.cast_signed(), noun)
 }
 
-/// Rows under their headings. Numbers are set to the right.
+/// Lays out rows under their headings. Columns of numbers are aligned to the right.
 pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = [headings.map(str::to_owned)].into_iter().chain(rows).collect();
     let column = |index: usize| rows.iter().map(move |row| &row[index]);

@@ -1,4 +1,4 @@
-//! `tidemark topics`.
+//! `tidemark topics`: prints the topics and ACLs that pipelines need, or accepts the new ids of topics that were moved.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -16,13 +16,13 @@ use crate::data_folder::DataFolder;
 use crate::{check, deployment};
 
 #[derive(Serialize)]
-struct Needs {
-    topics: Vec<NeededTopic>,
+struct Requirements {
+    topics: Vec<RequiredTopic>,
     acls: BTreeSet<Acl>,
 }
 
 #[derive(Serialize)]
-struct NeededTopic {
+struct RequiredTopic {
     name: String,
     partitions: i32,
     replicas: u16,
@@ -41,24 +41,24 @@ pub fn topics(args: &TopicsArgs, runtime: &Handle) -> Result<ExitCode> {
     let prefix = deployment::topic_prefix(&args.kafka, &args.data.path);
     let options = args.new_topics.options();
     let topologies = Vec::from_iter(pipelines.iter().map(Pipeline::topology));
-    let mut needs = Needs { topics: Vec::new(), acls: Acl::needed_by(&topologies, &prefix) };
+    let mut requirements = Requirements { topics: Vec::new(), acls: Acl::needed_by(&topologies, &prefix) };
     for topic in topics_of(&topologies) {
         let (replicas, settings) = options.preferred(&topic)?;
         let name = format!("{prefix}{}", topic.name);
-        needs.topics.push(NeededTopic { name, partitions: topic.partitions, replicas, settings });
+        requirements.topics.push(RequiredTopic { name, partitions: topic.partitions, replicas, settings });
     }
     if args.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&needs)?)?;
+        writeln!(out, "{}", serde_json::to_string_pretty(&requirements)?)?;
     } else {
-        print(&needs, &mut out)?;
+        print(&requirements, &mut out)?;
     }
     Ok(ExitCode::SUCCESS)
 }
 
-/// As the arguments of Kafka's own tools.
-fn print(Needs { topics, acls }: &Needs, out: &mut impl Write) -> io::Result<()> {
+/// Prints the topics and ACLs as the arguments of Kafka's own tools.
+fn print(Requirements { topics, acls }: &Requirements, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "# Topics: each line holds the arguments of one `kafka-topics --create`.")?;
-    for NeededTopic { name, partitions, replicas, settings } in topics {
+    for RequiredTopic { name, partitions, replicas, settings } in topics {
         write!(out, "--topic {name} --partitions {partitions} --replication-factor {replicas}")?;
         for (key, value) in settings {
             write!(out, " --config {}", crate::text::shell_word(format!("{key}={value}").as_ref()))?;
@@ -76,9 +76,10 @@ fn print(Needs { topics, acls }: &Needs, out: &mut impl Write) -> io::Result<()>
 }
 
 /// Fails unless these are the topics that the lake has read, and each is at least as long as what was read from it.
-/// Once a shorter one had grown, its readers would skip rows.
+/// Once a shorter topic had grown, its readers would skip rows.
 async fn check_against_lake(pipelines: &[Pipeline], cluster: &Cluster, lake: &Lake) -> Result<()> {
-    let (mut has_rows, mut has_read_any) = (false, false);
+    let mut has_rows = false;
+    let mut has_read_any = false;
     for table in pipelines.iter().flat_map(Pipeline::lake_tables) {
         let Some(mut log) = lake.log(table).await? else { continue };
         has_rows |= log.files().next().is_some();

@@ -218,8 +218,13 @@ pub struct Selection {
 
 impl LimitArgs {
     pub fn options(&self, scratch: &Path) -> Options {
-        let Self { max_unpacked: unpacked_bytes, max_row: row_bytes, max_columns: columns, max_depth: depth } = *self;
-        Options::new(Limits { unpacked_bytes, row_bytes, columns, depth }, scratch)
+        let limits = Limits {
+            unpacked_bytes: self.max_unpacked,
+            row_bytes: self.max_row,
+            columns: self.max_columns,
+            depth: self.max_depth,
+        };
+        Options::new(limits, scratch)
     }
 }
 
@@ -232,6 +237,8 @@ fn window_memory(text: &str) -> Result<Budget, &'static str> {
 }
 
 fn row_size(text: &str) -> Result<usize, &'static str> {
-    let bytes = usize::try_from(parse_size(text)?).ok().filter(|bytes| (1..=Limits::MOST_ROW_BYTES).contains(bytes));
-    bytes.ok_or("a row must fit in a Kafka message, so give at most 8MiB")
+    let bytes = usize::try_from(parse_size(text)?).ok();
+    bytes
+        .filter(|bytes| (1..=Limits::MOST_ROW_BYTES).contains(bytes))
+        .ok_or("a row must fit in a Kafka message, so give at most 8MiB")
 }

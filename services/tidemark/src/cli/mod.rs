@@ -1,4 +1,4 @@
-//! Commands and flags.
+//! The commands and their flags, as clap parses them. The doc comments on these types are the text of `--help`.
 
 mod files;
 mod lake;

@@ -50,7 +50,7 @@ pub struct RegistryArg {
 }
 
 impl RegistryArg {
-    /// Not left to clap, which would show the password of a URL that is wrong.
+    /// Parses the URL. That is not left to clap, whose error for a wrong URL would show the password.
     pub fn parsed(&self) -> Result<Option<SchemaRegistry>> {
         self.schema_registry.as_deref().map(str::parse).transpose().map_err(anyhow::Error::msg)
     }
@@ -120,7 +120,7 @@ impl KafkaSecurity {
         Ok(Brokers { addresses: addresses.to_owned(), tls, login, client_properties: self.kafka_property.clone() })
     }
 
-    /// These flags if they say how to connect, and otherwise those that a running process was given.
+    /// Returns these flags if they say how to connect, and otherwise the flags that a running process was given.
     pub fn or(&self, running: &Self) -> Self {
         if self.uses_tls() || self.kafka_user.is_some() {
             return self.clone();
@@ -130,8 +130,8 @@ impl KafkaSecurity {
         Self { kafka_password: self.kafka_password.clone(), kafka_password_file, kafka_property, ..running.clone() }
     }
 
-    /// With paths that hold in any working folder.
-    pub fn anchored(&self) -> std::io::Result<Self> {
+    /// Returns a copy whose paths are valid in any working folder.
+    pub fn with_absolute_paths(&self) -> std::io::Result<Self> {
         let mut flags = self.clone();
         for path in [&mut flags.kafka_ca, &mut flags.kafka_cert, &mut flags.kafka_key, &mut flags.kafka_password_file] {
             *path = path.as_ref().map(std::path::absolute).transpose()?;

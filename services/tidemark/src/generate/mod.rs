@@ -1,4 +1,4 @@
-//! `tidemark generate`.
+//! `tidemark generate`: makes up rows for a stream, and sends or prints them at a steady rate.
 
 mod invent;
 mod rows;
@@ -8,14 +8,14 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use rows::Rows;
+use rows::RowGenerator;
 use tidemark_config::Pipeline;
 use tidemark_files::Input;
 use tidemark_schema::Status;
 use tidemark_types::nearest;
 
 use crate::cli::GenerateArgs;
-use crate::client::{Client, Post};
+use crate::client::{Client, IngestRequest};
 use crate::{deployment, report, text};
 
 const SEND_EVERY: Duration = Duration::from_millis(100);
@@ -23,23 +23,28 @@ const MAX_ROWS_PER_REQUEST: u64 = 10_000;
 
 pub fn generate(args: &GenerateArgs) -> Result<ExitCode> {
     let (name, stream) = args.stream.split_once('.').context("name the stream like PIPELINE.STREAM")?;
-    let path = args.pipeline.clone().map_or_else(|| deployment::pipeline_path(name, &args.data.path), Ok)?;
+    let path = match &args.pipeline {
+        Some(path) => path.clone(),
+        None => deployment::pipeline_path(name, &args.data.path)?,
+    };
     let pipeline = Pipeline::load(&path)?;
     let names = pipeline.streams.iter().map(|stream| stream.table.name.as_str());
     let stream = pipeline
         .stream(stream)
         .with_context(|| format!("there is no stream `{stream}`; {}", nearest(stream, names)))?;
     let sample = args.like.clone().or_else(|| rows::sample_beside(&path, &pipeline, stream));
-    let mut rows = Rows::new(stream, sample.as_deref(), args.seed.unwrap_or_else(rand::random))?;
-    let client = (!args.print).then(|| Client::new(&args.client, &args.data.path, &args.stream)).transpose()?;
+    let mut generator = RowGenerator::new(stream, sample.as_deref(), args.seed.unwrap_or_else(rand::random))?;
+    let client = if args.print { None } else { Some(Client::new(&args.client, &args.data.path, &args.stream)?) };
 
-    let by_time = args.duration.map(|duration| (duration.as_secs_f64() * args.rate).ceil() as u64);
-    let (total, started) = (args.rows.into_iter().chain(by_time).min().unwrap_or(u64::MAX), Instant::now());
-    let (mut sent, mut rejected) = (0, 0);
+    let rows_in_duration = args.duration.map(|duration| (duration.as_secs_f64() * args.rate).ceil() as u64);
+    let total = args.rows.unwrap_or(u64::MAX).min(rows_in_duration.unwrap_or(u64::MAX));
+    let started = Instant::now();
+    let mut sent = 0;
+    let mut rejected = 0;
     while sent < total && args.duration.is_none_or(|duration| started.elapsed() < duration + SEND_EVERY) {
         let due = ((started.elapsed() + SEND_EVERY).as_secs_f64() * args.rate).ceil() as u64;
         let count = (due.min(total) - sent).min(MAX_ROWS_PER_REQUEST);
-        let lines = rows.lines(count as usize)?;
+        let lines = generator.lines(count as usize)?;
         match &client {
             _ if count == 0 => {}
             Some(client) => rejected += send(client, &args.stream, lines)?,
@@ -51,16 +56,17 @@ pub fn generate(args: &GenerateArgs) -> Result<ExitCode> {
         }
     }
     if client.is_some() {
-        let (sent, rejected) = (text::count(sent, "row"), text::grouped(rejected));
+        let sent = text::count(sent, "row");
+        let rejected = text::grouped(rejected);
         writeln!(std::io::stdout(), "{}: {sent} sent in {:.1?}, {rejected} rejected", args.stream, started.elapsed())?;
     }
     Ok(ExitCode::SUCCESS)
 }
 
-/// Returns how many rows were rejected, which a lookup may do to any.
+/// Posts the lines, and returns how many rows were rejected. A lookup may reject any generated row.
 fn send(client: &Client<'_>, stream: &str, lines: Vec<u8>) -> Result<u64> {
     let key = uuid::Uuid::new_v4().to_string();
-    let receipt = client.post(&Post { input: &Input::from(lines), name: None, query: "", key: &key })?;
+    let receipt = client.post(&IngestRequest { input: &Input::from(lines), name: None, query: "", key: &key })?;
     if receipt.status == Status::Refused {
         bail!("{}", report::receipt("generated rows", stream, &receipt));
     }

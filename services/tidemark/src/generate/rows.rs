@@ -1,4 +1,4 @@
-//! Rows that a stream accepts: those of a sample with the present time, or else invented ones.
+//! Generates rows that a stream accepts: rows of a sample file with the present time, or else invented ones.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -17,19 +17,19 @@ use super::invent;
 use crate::file;
 
 const MAX_SAMPLE_ROWS: usize = 100_000;
-/// So many tries in a row without one good row mean that the rules cannot be met by chance.
-const MAX_FRUITLESS: usize = 2000;
+/// This many rejected candidates in a row mean that the rules cannot be met by chance.
+const MAX_FAILURES: usize = 2000;
 
 type Cells = Map<String, Json>;
 
-pub struct Rows<'a> {
+pub struct RowGenerator<'a> {
     stream: &'a Arc<Stream>,
     sample: Vec<Cells>,
     options: Options,
     rng: StdRng,
 }
 
-/// A file beside the pipeline's that is named after the stream, or is the `sample` of its only one.
+/// Finds a sample beside the pipeline file: a file named after the stream, or named `sample` if it is the only stream.
 pub fn sample_beside(file: &Path, pipeline: &Pipeline, stream: &Stream) -> Option<PathBuf> {
     let folder = if file.is_dir() { file } else { file.parent()? };
     let names = [Some(stream.table.name.as_str()), (pipeline.streams.len() == 1).then_some("sample")];
@@ -40,39 +40,46 @@ pub fn sample_beside(file: &Path, pipeline: &Pipeline, stream: &Stream) -> Optio
     files.map(|name| folder.join(name)).find(|path| path.is_file())
 }
 
-impl<'a> Rows<'a> {
+impl<'a> RowGenerator<'a> {
     pub fn new(stream: &'a Arc<Stream>, sample: Option<&Path>, seed: u64) -> Result<Self> {
         let options = Options::new(Limits::default(), &std::env::temp_dir());
-        let read = |path: &Path| read_sample(stream, path, &options).with_context(|| path.display().to_string());
-        Ok(Self { stream, sample: sample.map_or(Ok(Vec::new()), read)?, options, rng: StdRng::seed_from_u64(seed) })
+        let sample = match sample {
+            Some(path) => read_sample(stream, path, &options).with_context(|| path.display().to_string())?,
+            None => Vec::new(),
+        };
+        Ok(Self { stream, sample, options, rng: StdRng::seed_from_u64(seed) })
     }
 
-    /// JSON Lines. Each row has been through the stream's own rules, but for its lookups.
+    /// Returns `count` rows as JSON Lines. Each row has passed the stream's rules, except for its lookups.
     pub fn lines(&mut self, mut count: usize) -> Result<Vec<u8>> {
-        let (mut lines, mut fruitless) = (Vec::new(), 0);
+        let mut lines = Vec::new();
+        let mut failures = 0;
         while count > 0 {
-            let drafts: Vec<_> = (0..count.max(fruitless).min(MAX_FRUITLESS)).map(|_| self.draft()).collect();
-            let (good, error) = self.judge(&drafts)?;
-            fruitless = if good.is_empty() { fruitless + drafts.len() } else { 0 };
-            if fruitless >= MAX_FRUITLESS {
-                let why = error.map_or("`where` drops them".to_owned(), |it| {
-                    format!("{} {}", it.column.unwrap_or_default(), it.reason)
-                });
+            let batch_size = count.max(failures).min(MAX_FAILURES);
+            let candidates: Vec<_> = (0..batch_size).map(|_| self.candidate()).collect();
+            let (accepted, error) = self.validate(&candidates)?;
+            failures = if accepted.is_empty() { failures + candidates.len() } else { 0 };
+            if failures >= MAX_FAILURES {
+                let why = match error {
+                    Some(error) => format!("{} {}", error.column.unwrap_or_default(), error.reason),
+                    None => "`where` drops them".to_owned(),
+                };
                 bail!(
                     "no row made up for {} passes its rules ({}); name a file of good rows with --like",
                     self.stream.table,
                     why.trim()
                 );
             }
-            for (_, draft) in (1..).zip(drafts).filter(|(line, _)| good.contains(line)).take(count) {
-                lines.extend(draft.into_bytes());
+            for (_, candidate) in (1..).zip(candidates).filter(|(line, _)| accepted.contains(line)).take(count) {
+                lines.extend(candidate.into_bytes());
                 count -= 1;
             }
         }
         Ok(lines)
     }
 
-    fn draft(&mut self) -> String {
+    /// One line of JSON, which may still break the stream's rules.
+    fn candidate(&mut self) -> String {
         let mut cells = self.sample.choose(&mut self.rng).cloned().unwrap_or_default();
         for field in &self.stream.fields {
             let is_time = field.column.name == self.stream.time;
@@ -81,7 +88,7 @@ impl<'a> Rows<'a> {
                 let role = if is_time {
                     invent::Role::Time
                 } else if is_key {
-                    invent::Role::Identity
+                    invent::Role::PrimaryKey
                 } else {
                     invent::Role::Other
                 };
@@ -91,23 +98,29 @@ impl<'a> Rows<'a> {
         format!("{}\n", Json::Object(cells))
     }
 
-    /// The lines that are accepted, and why one of the others is not.
-    fn judge(&self, drafts: &[String]) -> Result<(HashSet<i64>, Option<RowError>)> {
-        let input = Input::from(drafts.concat().into_bytes());
-        let load =
-            Load::new(uuid::Uuid::nil(), self.stream, Origin::of(LoadSource::Http, None, &input, Timestamp::now())?);
+    /// Returns the numbers of the lines that the stream accepts, and the first error among the others.
+    fn validate(&self, candidates: &[String]) -> Result<(HashSet<i64>, Option<RowError>)> {
+        let input = Input::from(candidates.concat().into_bytes());
+        let origin = Origin::of(LoadSource::Http, None, &input, Timestamp::now())?;
+        let load = Load::new(uuid::Uuid::nil(), self.stream, origin);
         let chunk = Survey::of_form(self.stream, &input, &self.options)?.reader()?.next_chunk(&load)?;
         let lines = View::named(&chunk.rows, columns::LINE)?;
         let line = |row| if let Value::Int(line) = lines.get(row) { Some(line) } else { None };
-        Ok(((0..chunk.rows.num_rows()).filter_map(line).collect(), chunk.errors.into_iter().next()))
+        let accepted = (0..chunk.rows.num_rows()).filter_map(line).collect();
+        Ok((accepted, chunk.errors.into_iter().next()))
     }
 }
 
 fn read_sample(stream: &Arc<Stream>, path: &Path, options: &Options) -> Result<Vec<Cells>> {
     let (input, _) = file::open(path, &options.scratch)?;
-    let (mut reader, mut sample) = (Survey::of_form(stream, &input, options)?.reader()?, Vec::new());
-    while let Some((_, cells)) = reader.next_named()?.filter(|_| sample.len() < MAX_SAMPLE_ROWS) {
-        sample.extend(cells.map(|cells| serde_json::from_str::<Cells>(&cells)).transpose()?);
+    let mut reader = Survey::of_form(stream, &input, options)?.reader()?;
+    let mut sample = Vec::new();
+    while let Some((_, cells)) = reader.next_named()?
+        && sample.len() < MAX_SAMPLE_ROWS
+    {
+        if let Some(cells) = cells {
+            sample.push(serde_json::from_str::<Cells>(&cells)?);
+        }
     }
     Ok(sample)
 }

@@ -1,4 +1,4 @@
-//! What the values of one column have in common.
+//! Profiles one column: takes its values one by one, and chooses the field type that fits them all.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -8,16 +8,16 @@ use tidemark_types::{Parser, TimeFormat, Timestamp, Type, Value};
 
 use super::words;
 
-/// Counting stops here.
-pub const MANY: usize = 5000;
+/// The most distinct values that a profile remembers.
+pub const MAX_DISTINCT: usize = 5000;
 const STANDARD_NULLS: [&str; 4] = ["na", "n/a", "null", "-"];
-/// Beside numbers or dates, these too can only mean that there is none.
+/// In a column of numbers or dates, these words too can only mean null.
 const OTHER_NULLS: [&str; 12] =
     ["[x]", "[c]", "[z]", "#n/a", "nan", "nat", "none", "n.a.", "n/d", "nil", "unknown", "missing"];
 /// The scales that are tried for money, the smallest first.
 const MONEY_SCALES: [u8; 4] = [2, 4, 6, 8];
-/// Of a column of codes, `NO` is Norway and `F` is female. It is one of truth values only if it has both of a pair.
-const TRUTH_PAIRS: [(&str, &str); 13] = [
+/// A column is boolean only if it has both words of a pair: in a column of codes, `NO` is Norway and `F` is female.
+const BOOLEAN_PAIRS: [(&str, &str); 13] = [
     ("t", "f"),
     ("yes", "no"),
     ("y", "n"),
@@ -32,12 +32,13 @@ const TRUTH_PAIRS: [(&str, &str); 13] = [
     ("sim", "não"),
     ("sim", "nao"),
 ];
-/// From 1980 to 2100, in seconds.
-const EPOCH: std::ops::Range<i64> = 315_532_800..4_102_444_800;
+/// The Unix times that are plausible in a file: from 1980 to 2100, in seconds.
+const PLAUSIBLE_EPOCHS: std::ops::Range<i64> = 315_532_800..4_102_444_800;
 
-pub struct Profile {
+/// What the values of a column seen so far have in common.
+pub struct ColumnProfile {
     pub name: String,
-    /// As the file has it.
+    /// The column's name as the file has it.
     pub header: String,
     /// The types that every value so far can have, the narrowest first.
     possible: Vec<Parser>,
@@ -54,26 +55,30 @@ pub struct Profile {
     has_cents: bool,
     /// Whether every value so far is a time of day.
     is_clock: bool,
-    /// As in `18.00.00`.
+    /// Whether a time of day is written with dots, as in `18.00.00`.
     pub has_dotted_clock: bool,
-    /// Also true of `24:00` and `10:00+02`, which SQL does not take for a time of day.
+    /// Like `is_clock`, but also true of `24:00` and `10:00+02`, which SQL does not take for a time of day.
     pub looks_like_clock: bool,
-    /// How many distinct values begin with a digit, and the first that does not.
-    figures: usize,
+    /// How many distinct values begin with a digit.
+    digit_values: usize,
+    /// The first value that does not begin with a digit.
     first_word: Option<String>,
-    /// While every value is a whole number and then this word, as in `149 min`.
+    /// The word that follows a whole number in every value, as in `149 min`. `None` before the first value, and
+    /// `Some(None)` once a common unit is ruled out.
     unit: Option<Option<String>>,
+    /// The earliest and the latest time among the values.
     pub times: Option<(Timestamp, Timestamp)>,
 }
 
-pub struct Choice {
+/// The type chosen for a column, with the settings needed to parse it.
+pub struct TypeChoice {
     pub ty: Type,
     pub format: Option<&'static str>,
     pub unit: Option<String>,
     pub two_digit_years: Option<i32>,
 }
 
-impl Choice {
+impl TypeChoice {
     pub fn plain(ty: Type) -> Self {
         Self { ty, format: None, unit: None, two_digit_years: None }
     }
@@ -83,7 +88,7 @@ fn money(scale: u8) -> Type {
     Type::Decimal { precision: 18, scale }
 }
 
-impl Profile {
+impl ColumnProfile {
     /// `declared` is the column's type in a file that has a schema.
     pub fn new(name: String, header: String, declared: Option<Type>) -> Self {
         let mut possible = vec![Parser::new(Type::Bool), Parser::new(Type::Date), Parser::new(Type::Timestamp)];
@@ -100,14 +105,13 @@ impl Profile {
         }
         possible.push(Parser::new(Type::List));
         match declared {
-            // Dates are often stored as text, but a number or a truth value that is was meant to be.
+            // Dates are often stored as text, but a number or a boolean that is stored as text was meant to be text.
             Some(Type::Text) => {
                 possible.retain(|parser| parser.ty.is_temporal() && matches!(parser.format, TimeFormat::Any))
             }
             Some(ty) => possible = vec![Parser::new(ty)],
             None => {}
         }
-        let (other_nulls, distinct) = Default::default();
         Self {
             name,
             header,
@@ -115,8 +119,8 @@ impl Profile {
             rows: 0,
             empty: 0,
             nulls: 0,
-            other_nulls,
-            distinct,
+            other_nulls: BTreeSet::new(),
+            distinct: HashSet::new(),
             longest: 0,
             declared,
             has_currency: false,
@@ -124,7 +128,7 @@ impl Profile {
             is_clock: true,
             has_dotted_clock: false,
             looks_like_clock: true,
-            figures: 0,
+            digit_values: 0,
             first_word: None,
             unit: declared.map(|_| None),
             times: None,
@@ -134,46 +138,50 @@ impl Profile {
     pub fn add(&mut self, RawCell { text, is_native }: RawCell<'_>) {
         let text = text.trim();
         let is_among = |words: &[&str]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
-        (self.rows, self.longest) = (self.rows + 1, self.longest.max(text.len()));
+        self.rows += 1;
+        self.longest = self.longest.max(text.len());
         if text.is_empty() || text == r"\N" {
             self.empty += 1;
             return;
         }
         let is_new = !self.distinct.contains(text);
-        if is_new && self.distinct.len() < MANY && text.len() < 200 {
+        if is_new && self.distinct.len() < MAX_DISTINCT && text.len() < 200 {
             self.distinct.insert(text.to_owned());
         }
-        if is_among(&STANDARD_NULLS)
-            || is_among(&OTHER_NULLS)
-            || (text.len() <= 5 && text.bytes().all(|byte| b"*.?-_:".contains(&byte)))
-        {
+        let is_placeholder = text.len() <= 5 && text.bytes().all(|byte| b"*.?-_:".contains(&byte));
+        if is_among(&STANDARD_NULLS) {
             self.nulls += 1;
-            self.other_nulls.extend((!is_among(&STANDARD_NULLS)).then(|| text.to_owned()));
+        } else if is_among(&OTHER_NULLS) || is_placeholder {
+            self.nulls += 1;
+            self.other_nulls.insert(text.to_owned());
         } else if is_new {
             self.narrow(text, is_native);
         }
     }
 
-    pub fn choose(&self) -> Choice {
-        let Some(parser) = self.possible.iter().find(|parser| self.suits(parser.ty)).filter(|_| self.has_values())
-        else {
+    /// The narrowest type that suits every value.
+    pub fn choose(&self) -> TypeChoice {
+        let narrowest =
+            if self.has_values() { self.possible.iter().find(|parser| self.suits(parser.ty)) } else { None };
+        let Some(parser) = narrowest else {
             let unit = self.unit.clone().flatten();
-            return Choice { unit: unit.clone(), ..Choice::plain(if unit.is_some() { Type::Int } else { Type::Text }) };
+            let ty = if unit.is_some() { Type::Int } else { Type::Text };
+            return TypeChoice { unit, ..TypeChoice::plain(ty) };
         };
         let format = match parser.format {
             TimeFormat::Epoch { micros_per_unit: 1000 } => Some("epoch_millis"),
             TimeFormat::Epoch { .. } => Some("epoch_seconds"),
             _ => None,
         };
-        Choice { format, ..Choice::plain(parser.ty) }
+        TypeChoice { format, ..TypeChoice::plain(parser.ty) }
     }
 
-    /// For a column whose `1.234` has turned out not to be a whole number.
+    /// The type for a column whose `1.234` has turned out not to be a whole number.
     pub fn fractional_type(&self) -> Type {
         if self.has_currency || words::is_money(&self.name) { money(4) } else { Type::Float }
     }
 
-    /// Whether only its two digits after the point speak for a decimal.
+    /// Whether the only sign of money is that the values have two digits after the point.
     pub fn is_money_by_looks(&self) -> bool {
         self.declared.is_none() && !self.has_currency && !words::is_money(&self.name)
     }
@@ -184,9 +192,9 @@ impl Profile {
 
     /// A value that may be all that keeps the column from being one of numbers or dates.
     pub fn odd_one_out(&self) -> Option<&str> {
-        let words = self.distinct.len().saturating_sub(self.figures + self.other_nulls.len());
-        let is_rare = self.declared.is_none() && words <= 2 && self.figures >= 2 * words.max(1);
-        self.first_word.as_deref().filter(|_| is_rare && !words::is_code(&self.name))
+        let word_count = self.distinct.len().saturating_sub(self.digit_values + self.other_nulls.len());
+        let is_rare = self.declared.is_none() && word_count <= 2 && self.digit_values >= 2 * word_count.max(1);
+        if is_rare && !words::is_code(&self.name) { self.first_word.as_deref() } else { None }
     }
 
     fn has_values(&self) -> bool {
@@ -196,7 +204,7 @@ impl Profile {
     /// Whether a type that every value can have is also the one that is meant.
     fn suits(&self, ty: Type) -> bool {
         match ty {
-            Type::Bool => self.has_truth_values(),
+            Type::Bool => self.has_boolean_words(),
             Type::Decimal { scale, .. } => {
                 let looks_like_money = scale == 2 && self.has_cents && !words::is_measurement(&self.name);
                 self.declared.is_some() || self.has_currency || words::is_money(&self.name) || looks_like_money
@@ -205,60 +213,62 @@ impl Profile {
         }
     }
 
-    fn has_truth_values(&self) -> bool {
+    fn has_boolean_words(&self) -> bool {
         let has = |word: &str| self.distinct.iter().any(|value| value.to_lowercase() == word);
         let is_spanish = ["si", "Si"].iter().any(|yes| self.distinct.contains(*yes)) && has("no");
-        has("true") || has("false") || is_spanish || TRUTH_PAIRS.iter().any(|(yes, no)| has(yes) && has(no))
+        has("true") || has("false") || is_spanish || BOOLEAN_PAIRS.iter().any(|(yes, no)| has(yes) && has(no))
     }
 
+    /// Rules out the types, and the other properties, that a new value contradicts.
     fn narrow(&mut self, text: &str, is_native: bool) {
-        let (possible, mut instant) = (std::mem::take(&mut self.possible), None);
-        let suits = |parser: &Parser| {
-            self.read(parser, text, is_native).inspect(|value| instant = instant.or(value.instant())).is_some()
-        };
-        self.possible = possible.into_iter().filter(suits).collect();
+        let mut possible = std::mem::take(&mut self.possible);
+        let mut instant: Option<Timestamp> = None;
+        possible.retain(|parser| {
+            let Some(value) = self.read(parser, text, is_native) else { return false };
+            instant = instant.or(value.instant());
+            true
+        });
+        self.possible = possible;
         if let Some(instant) = instant {
-            self.times =
-                Some(self.times.map_or((instant, instant), |(first, last)| (first.min(instant), last.max(instant))));
+            let (first, last) = self.times.unwrap_or((instant, instant));
+            self.times = Some((first.min(instant), last.max(instant)));
         }
-        self.has_currency |=
-            self.possible.iter().any(|parser| parser.ty.is_numeric()) && Parser::currency(text).is_some();
-        self.has_cents &= digits_after_mark(text) == Some(2) && !text.contains('%');
-        self.is_clock =
-            self.is_clock && string_to_time_nanoseconds(&with_colons(text)).is_ok() && with_colons(text).contains(':');
+        let may_be_numeric = self.possible.iter().any(|parser| parser.ty.is_numeric());
+        self.has_currency |= may_be_numeric && Parser::currency(text).is_some();
+        self.has_cents &= digits_after_separator(text) == Some(2) && !text.contains('%');
+
+        let clock = with_colons(text);
+        self.is_clock = self.is_clock && string_to_time_nanoseconds(&clock).is_ok() && clock.contains(':');
         self.has_dotted_clock |= self.is_clock && !text.contains(':');
-        self.looks_like_clock &=
-            with_colons(text).split_once(':').is_some_and(|(hour, _)| hour.len() <= 2 && hour.parse::<u8>().is_ok());
+        let is_hour = |hour: &str| hour.len() <= 2 && hour.parse::<u8>().is_ok();
+        self.looks_like_clock &= clock.split_once(':').is_some_and(|(hour, _)| is_hour(hour));
+
         if text.trim_start_matches('-').starts_with(|c: char| c.is_ascii_digit()) {
-            self.figures += 1;
+            self.digit_values += 1;
         } else if self.first_word.is_none() {
             self.first_word = Some(text.chars().take(40).collect());
         }
-        let is_count = |number: &str| number.parse::<u32>().is_ok_and(|count| count.to_string() == number);
-        let unit = text.split_once(' ').filter(|(number, unit)| {
-            is_count(number) && unit.len() <= 8 && unit.bytes().all(|byte| byte.is_ascii_lowercase())
+        let unit = unit_of(text);
+        self.unit = Some(match self.unit.take() {
+            None => unit.map(str::to_owned),
+            Some(known) => known.filter(|known| Some(known.as_str()) == unit),
         });
-        let unit = unit.map(|(_, unit)| unit.to_owned());
-        self.unit =
-            Some(self.unit.take().map_or(unit.clone(), |known| known.filter(|known| Some(known) == unit.as_ref())));
     }
 
-    /// Stricter than a field of that type would be: `007` is a number to a field, and here a reason to keep text.
+    /// Parses a value more strictly than a field would: `007` is a number to a field, and here a reason to keep text.
     fn read<'a>(&self, parser: &Parser, text: &'a str, is_native: bool) -> Option<Value<'a>> {
         let digits = text.trim_start_matches(['-', '+']).as_bytes();
-        let is_code = matches!(digits, [b'0', b'0'..=b'9', ..])
-            || (digits.iter().all(u8::is_ascii_digit)
-                && (text.starts_with('+') && digits.len() > 7 || text.parse::<i64>().is_err()));
+        let has_leading_zero = matches!(digits, [b'0', b'0'..=b'9', ..]);
+        let is_like_phone_number = text.starts_with('+') && digits.len() > 7;
+        let is_code = has_leading_zero
+            || (digits.iter().all(u8::is_ascii_digit) && (is_like_phone_number || text.parse::<i64>().is_err()));
+        let is_epoch = matches!(parser.format, TimeFormat::Epoch { .. });
         let is_number =
             digits.iter().all(|byte| byte.is_ascii_digit() || b".,".contains(byte)) && text.matches('.').count() < 2;
-        let is_barred = match parser.ty {
+        let is_ruled_out = match parser.ty {
             Type::Bool => is_number,
-            Type::List => {
-                !(text.starts_with('[')
-                    && serde_json::from_str::<Vec<serde_json::Value>>(text)
-                        .is_ok_and(|items| items.iter().all(|item| !item.is_object() && !item.is_array())))
-            }
-            _ if matches!(parser.format, TimeFormat::Epoch { .. }) => !is_number,
+            Type::List => !is_flat_json_array(text),
+            _ if is_epoch => !is_number,
             Type::Date | Type::Timestamp => is_number && !words::is_about_time(&self.name),
             // `1E5` is a code more often than a number.
             _ => {
@@ -269,11 +279,12 @@ impl Profile {
                         && Parser::currency(text).is_none())
             }
         };
+        if is_ruled_out {
+            return None;
+        }
         let is_plausible = |value: &Value<'_>| match (parser.ty, value.instant()) {
-            (_, Some(instant))
-                if is_number && (text.len() != 8 || matches!(parser.format, TimeFormat::Epoch { .. })) =>
-            {
-                text.len() > 8 && EPOCH.contains(&(instant.micros() / 1_000_000))
+            (_, Some(instant)) if is_number && (text.len() != 8 || is_epoch) => {
+                text.len() > 8 && PLAUSIBLE_EPOCHS.contains(&(instant.micros() / 1_000_000))
             }
             // `3.0` is an int to a field, but the next file will have `3.5`.
             (Type::Int, _) => !text.contains('%') && (!is_native || !text.contains('.')) && !has_fraction(text),
@@ -281,19 +292,34 @@ impl Profile {
         };
         let styles = parser.open_styles().map_or([None; 2], |styles| styles.map(Some));
         let read = |style| if is_native { parser.parse_native(text) } else { parser.parse(text, style) };
-        styles.into_iter().filter(|_| !is_barred).find_map(|style| read(style).ok()).filter(is_plausible)
+        styles.into_iter().find_map(|style| read(style).ok()).filter(is_plausible)
     }
 }
 
+/// The `min` of `149 min`: a short lowercase word after a whole number.
+fn unit_of(text: &str) -> Option<&str> {
+    let (number, unit) = text.split_once(' ')?;
+    let is_count = number.parse::<u32>().is_ok_and(|count| count.to_string() == number);
+    let is_word = unit.len() <= 8 && unit.bytes().all(|byte| byte.is_ascii_lowercase());
+    (is_count && is_word).then_some(unit)
+}
+
+fn is_flat_json_array(text: &str) -> bool {
+    let is_scalar = |item: &serde_json::Value| !item.is_object() && !item.is_array();
+    text.starts_with('[')
+        && serde_json::from_str::<Vec<serde_json::Value>>(text).is_ok_and(|items| items.iter().all(is_scalar))
+}
+
+/// Turns `18.00.00` into `18:00:00`, and leaves other text as it is.
 fn with_colons(clock: &str) -> String {
     if clock.matches('.').count() == 2 && !clock.contains(':') { clock.replace('.', ":") } else { clock.to_owned() }
 }
 
-/// Whether a mark is followed by other than three digits, so that it cannot be between thousands.
+/// Whether the last point or comma is followed by other than three digits, so that it cannot separate thousands.
 fn has_fraction(number: &str) -> bool {
-    digits_after_mark(number).is_some_and(|digits| ![0, 3].contains(&digits))
+    digits_after_separator(number).is_some_and(|digits| ![0, 3].contains(&digits))
 }
 
-fn digits_after_mark(number: &str) -> Option<usize> {
+fn digits_after_separator(number: &str) -> Option<usize> {
     number.rsplit_once(['.', ',']).map(|(_, after)| after.bytes().take_while(u8::is_ascii_digit).count())
 }

@@ -1,4 +1,4 @@
-//! Copying an example out of the binary.
+//! Takes the name of a built-in example, and gives its files, adapted for use outside the repository.
 
 use std::path::Path;
 
@@ -12,7 +12,7 @@ use crate::text::shell_word;
 pub(super) fn scaffold(name: &str, folder: &Path) -> Result<Scaffold> {
     let example = EXAMPLES.get_dir(name).with_context(|| format!("there is no example `{name}`"))?;
     let folder = shell_word(folder);
-    let outside_the_repository = |file: &File<'_>| {
+    let adapt = |file: &File<'_>| {
         let text = file.contents_utf8().unwrap_or_default();
         let content = match file.path().extension().and_then(|extension| extension.to_str()) {
             Some("md") => text.replace(&format!("examples/{name}"), &folder).into(),
@@ -23,6 +23,6 @@ pub(super) fn scaffold(name: &str, folder: &Path) -> Result<Scaffold> {
         };
         (file.path().iter().skip(1).collect(), content)
     };
-    let next = format!("Start it with `tidemark up {folder}`; its README.md says what to try.");
-    Ok(Scaffold { files: example.files().map(outside_the_repository).collect(), next })
+    let next_steps = format!("Start it with `tidemark up {folder}`; its README.md says what to try.");
+    Ok(Scaffold { files: example.files().map(adapt).collect(), next_steps })
 }

@@ -1,4 +1,5 @@
-//! A pipeline that fits a file. The whole file is read, since the one value that rules a type out may be the last.
+//! Takes a data file, and gives a pipeline that fits it. The whole file is read, since the one value that rules a type
+//! out may be the last.
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -12,8 +13,8 @@ use tidemark_plan::Stream;
 use tidemark_schema::{LoadSource, Receipt};
 use tidemark_types::{Style, Timestamp, Type};
 
-use super::column::{Choice, Profile};
-use super::yaml::Draft;
+use super::column::{ColumnProfile, TypeChoice};
+use super::yaml::PipelineDraft;
 use super::{Scaffold, summary};
 use crate::text::shell_word;
 use crate::{file, report};
@@ -28,38 +29,38 @@ const RESERVED: [&str; 10] =
 struct Corrections {
     /// The columns whose `1.234` is not a whole number.
     fractional: HashSet<String>,
-    /// By column, for `two_digit_years`.
+    /// The value of `two_digit_years`, by column.
     first_years: HashMap<String, i32>,
-    doubts: Vec<Doubt>,
+    ambiguities: Vec<Ambiguity>,
 }
 
 /// All that a draft is made from.
-struct Drafter {
+struct DraftBuilder {
     pipeline: String,
     stream: String,
-    outline: InferredSchema,
-    profiles: Vec<Profile>,
+    schema: InferredSchema,
+    profiles: Vec<ColumnProfile>,
 }
 
 pub(super) fn scaffold(path: &Path, folder: &Path, options: &Options) -> Result<Scaffold> {
     file::check(path)?;
     let (input, file_name) = file::open(path, &options.scratch)?;
     let unreadable = || format!("cannot make a pipeline from {}", path.display());
-    let outline = InferredSchema::of(&input, options).with_context(unreadable)?;
+    let schema = InferredSchema::of(&input, options).with_context(unreadable)?;
     let folder_name = std::path::absolute(folder)?.file_name().map(|name| name.to_string_lossy().into_owned());
-    let pipeline = name(&folder_name.unwrap_or_default(), "pipeline");
-    let stream = name(stem(file_name.as_deref()), "rows");
-    let mut drafter = Drafter { pipeline, stream, profiles: profiles(&outline), outline };
-    drafter.profile(&input, options).with_context(unreadable)?;
-    let (corrections, trial) = drafter.correct(&input, options)?;
+    let pipeline = valid_name(&folder_name.unwrap_or_default(), "pipeline");
+    let stream = valid_name(stem(file_name.as_deref()), "rows");
+    let mut builder = DraftBuilder { pipeline, stream, profiles: profiles(&schema), schema };
+    builder.profile(&input, options).with_context(unreadable)?;
+    let (corrections, trial) = builder.correct(&input, options)?;
 
-    let remarks = corrections.doubts.iter().flat_map(|Doubt { column, settings }| {
-        [format!("# `{column}` has values with two readings. Take the # off one of these:")]
-            .into_iter()
-            .chain(settings.iter().map(|setting| format!("# {setting}")))
-    });
-    let draft = drafter.draft(&corrections, remarks.collect());
-    let Drafter { pipeline, stream, .. } = &drafter;
+    let mut remarks = Vec::new();
+    for Ambiguity { column, settings } in &corrections.ambiguities {
+        remarks.push(format!("# `{column}` has values with two readings. Take the # off one of these:"));
+        remarks.extend(settings.iter().map(|setting| format!("# {setting}")));
+    }
+    let draft = builder.draft(&corrections, remarks);
+    let DraftBuilder { pipeline, stream, .. } = &builder;
     let mut lines = Vec::new();
     if let (Some(read_as), Some(rows)) = (&trial.receipt.read_as, &trial.first_rows) {
         lines.push(summary::reading(read_as, rows)?);
@@ -69,38 +70,42 @@ pub(super) fn scaffold(path: &Path, folder: &Path, options: &Options) -> Result<
         &format!("{pipeline}.{stream}"),
         &trial.receipt,
     ));
-    lines.extend(summary::doubts(&draft));
-    let [data, folder, path] = [&folder.join("data"), folder, path].map(shell_word);
+    lines.extend(summary::uncertain_guesses(&draft));
+    let data = shell_word(&folder.join("data"));
+    let folder = shell_word(folder);
+    let path = shell_word(path);
     lines.push(format!(
         "Nothing has been loaded. To load it:\n  tidemark run {folder} --input {stream}={path} --data {data}"
     ));
-    Ok(Scaffold { files: vec![("pipeline.yaml".into(), draft.write()?.into())], next: lines.join("\n") })
+    Ok(Scaffold { files: vec![("pipeline.yaml".into(), draft.write()?.into())], next_steps: lines.join("\n") })
 }
 
-impl Drafter {
-    fn draft(&self, corrections: &Corrections, remarks: Vec<String>) -> Draft<'_> {
-        let choose = |profile: &Profile| {
-            let choice =
-                Choice { two_digit_years: corrections.first_years.get(&profile.name).copied(), ..profile.choose() };
-            let is_fractional = corrections.fractional.contains(&profile.name);
-            if is_fractional { Choice { ty: profile.fractional_type(), ..choice } } else { choice }
+impl DraftBuilder {
+    fn draft(&self, corrections: &Corrections, remarks: Vec<String>) -> PipelineDraft<'_> {
+        let choose = |profile: &ColumnProfile| {
+            let mut choice = profile.choose();
+            choice.two_digit_years = corrections.first_years.get(&profile.name).copied();
+            if corrections.fractional.contains(&profile.name) {
+                choice.ty = profile.fractional_type();
+            }
+            choice
         };
         let columns = self.profiles.iter().map(|profile| (profile, choose(profile))).collect();
-        Draft { pipeline: &self.pipeline, stream: &self.stream, outline: &self.outline, columns, remarks }
+        PipelineDraft { pipeline: &self.pipeline, stream: &self.stream, schema: &self.schema, columns, remarks }
     }
 
-    /// Shows each profile its column's values. Until then, every column of the draft is text.
+    /// Feeds each profile its column's values. Until then, every column of the draft is text.
     fn profile(&mut self, input: &Input, options: &Options) -> Result<()> {
-        let as_text = |drafter: &Self| {
-            let stream = compile(&drafter.draft(&Corrections::default(), Vec::new()).write()?)?;
+        let as_text = |builder: &Self| {
+            let stream = compile(&builder.draft(&Corrections::default(), Vec::new()).write()?)?;
             anyhow::Ok(Survey::of_form(&stream, input, options)?)
         };
         let mut survey = as_text(self)?;
         // A column without a name may have its first value far down.
         let unnamed = Vec::from_iter(survey.ignored_columns.iter().filter(|name| name.starts_with("column ")).cloned());
         if !unnamed.is_empty() {
-            self.outline.columns.extend(unnamed);
-            self.profiles = profiles(&self.outline);
+            self.schema.columns.extend(unnamed);
+            self.profiles = profiles(&self.schema);
             survey = as_text(self)?;
         }
         let mut reader = survey.reader()?;
@@ -108,22 +113,25 @@ impl Drafter {
         Ok(())
     }
 
-    /// Tries the draft on the file until nothing more is learnt. What `1.234` means shows only then, and with it whether
-    /// its column is whole. Where something is left to the user, the trial that is returned is the one that it refused.
+    /// Tries the draft on the file until no new correction turns up. Only a trial shows what `1.234` means, and so
+    /// whether its column is of integers. If an ambiguity is left to the user, the trial that it stopped is returned.
     fn correct(&self, input: &Input, options: &Options) -> Result<(Corrections, Trial)> {
-        let (mut corrections, mut refused) = (Corrections::default(), None);
+        let mut corrections = Corrections::default();
+        let mut refused = None;
         loop {
-            let assumed = corrections.doubts.iter().flat_map(|doubt| doubt.settings.first().cloned()).collect();
+            let assumed =
+                corrections.ambiguities.iter().flat_map(|ambiguity| ambiguity.settings.first().cloned()).collect();
             let draft = self.draft(&corrections, assumed);
             let mut trial = trial(&compile(&draft.write()?)?, input, options)?;
             let ints = draft.columns.iter().filter(|(_, choice)| choice.ty == Type::Int && choice.unit.is_none());
-            let not_whole = Vec::from_iter(ints.map(|(it, _)| it.name.clone()).filter(|it| trial.faulty.contains(it)));
+            let int_names = ints.map(|(column, _)| column.name.clone());
+            let not_whole = Vec::from_iter(int_names.filter(|name| trial.failed_columns.contains(name)));
             if !not_whole.is_empty() {
                 corrections.fractional.extend(not_whole);
             } else if let Some((column, first_year)) = trial.unclear_century.take() {
                 corrections.first_years.insert(column, first_year);
-            } else if let Some(doubt) = trial.doubt.take() {
-                corrections.doubts.push(doubt);
+            } else if let Some(ambiguity) = trial.ambiguity.take() {
+                corrections.ambiguities.push(ambiguity);
                 refused.get_or_insert(trial);
             } else {
                 return Ok((corrections, refused.unwrap_or(trial)));
@@ -137,18 +145,18 @@ fn compile(text: &str) -> Result<Arc<Stream>> {
 }
 
 /// A column whose values have two readings.
-struct Doubt {
+struct Ambiguity {
     column: String,
-    /// Each would settle it.
+    /// The settings that would each resolve the ambiguity.
     settings: Vec<String>,
 }
 
-/// What a load would come to.
+/// The outcome of a dry run of the load.
 struct Trial {
     receipt: Receipt,
     /// The columns for which a row or the file was refused.
-    faulty: HashSet<String>,
-    doubt: Option<Doubt>,
+    failed_columns: HashSet<String>,
+    ambiguity: Option<Ambiguity>,
     /// A column whose years of two digits would lie in the future, and the likeliest `two_digit_years` for it.
     unclear_century: Option<(String, i32)>,
     first_rows: Option<RecordBatch>,
@@ -163,14 +171,17 @@ fn trial(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Trial
         arrived: Timestamp::now(),
     };
     let mut load = Load::new(uuid::Uuid::nil(), stream, origin);
-    let (mut faulty, mut doubt, mut unclear_century, mut first_rows) = (HashSet::new(), None, None, None);
+    let mut failed_columns = HashSet::new();
+    let mut ambiguity = None;
+    let mut unclear_century = None;
+    let mut first_rows = None;
     match Survey::of(stream, input, &load, options) {
         Ok(survey) => {
             let mut reader = survey.reader()?;
             while !load.is_done() {
                 let chunk = reader.next_chunk(&load)?;
                 load.absorb(&chunk, &survey);
-                faulty.extend(chunk.errors.into_iter().filter_map(|error| error.column));
+                failed_columns.extend(chunk.errors.into_iter().filter_map(|error| error.column));
                 first_rows.get_or_insert(chunk.rows);
             }
         }
@@ -178,8 +189,8 @@ fn trial(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Trial
             load.refuse(&refusal);
             match refusal {
                 Refusal::Ambiguous { column, .. } => {
-                    faulty.insert(column.clone());
-                    doubt = Some(Doubt { settings: settings_for(stream, &column), column });
+                    failed_columns.insert(column.clone());
+                    ambiguity = Some(Ambiguity { settings: settings_for(stream, &column), column });
                 }
                 Refusal::UnclearCentury { column, suggested, .. } => unclear_century = Some((column, suggested)),
                 _ => {}
@@ -187,25 +198,27 @@ fn trial(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Trial
         }
         Err(failure) => return Err(failure.into()),
     }
-    Ok(Trial { receipt: load.receipt, faulty, doubt, unclear_century, first_rows })
+    Ok(Trial { receipt: load.receipt, failed_columns, ambiguity, unclear_century, first_rows })
 }
 
-/// Those that would each settle what a column's values mean.
+/// The settings that would each settle what a column's values mean.
 fn settings_for(stream: &Stream, column: &str) -> Vec<String> {
     let field = stream.fields.iter().find(|field| field.column.name == column);
     let styles = field.and_then(|field| field.parser.open_styles()).into_iter().flatten();
     styles.map(Style::setting).map(|(key, value)| format!("{key}: {value}")).collect()
 }
 
-fn profiles(outline: &InferredSchema) -> Vec<Profile> {
+/// An empty profile for each column, under a name that is valid and unique.
+fn profiles(schema: &InferredSchema) -> Vec<ColumnProfile> {
     let mut taken = HashSet::new();
     let profile = |(index, header): (usize, &String)| {
-        let wanted = name(header, &format!("column_{}", index + 1));
-        let names = [wanted.clone()].into_iter().chain((2..).map(|number| format!("{wanted}_{number}")));
-        let free = names.into_iter().find(|name| taken.insert(name.clone())).unwrap_or_default();
-        Profile::new(free, header.clone(), outline.declared.get(header).copied())
+        let wanted = valid_name(header, &format!("column_{}", index + 1));
+        let numbered = (2..).map(|number| format!("{wanted}_{number}"));
+        let mut names = std::iter::once(wanted.clone()).chain(numbered);
+        let free = names.find(|name| taken.insert(name.clone())).unwrap_or_default();
+        ColumnProfile::new(free, header.clone(), schema.declared.get(header).copied())
     };
-    outline.columns.iter().enumerate().map(profile).collect()
+    schema.columns.iter().enumerate().map(profile).collect()
 }
 
 /// A file's name without its extensions and its date.
@@ -214,17 +227,20 @@ fn stem(file_name: Option<&str>) -> &str {
         ".gz", ".zst", ".bz2", ".xz", ".zip", ".xls", ".ods", ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson",
         ".xlsx", ".parquet", ".avro",
     ];
-    let stem = extensions.iter().fold(file_name.unwrap_or_default(), |name, extension| {
-        name.split_at_checked(name.len().saturating_sub(extension.len()))
-            .filter(|(_, end)| end.eq_ignore_ascii_case(extension))
-            .map_or(name, |(stem, _)| stem)
-    });
+    let mut stem = file_name.unwrap_or_default();
+    for extension in extensions {
+        if let Some((rest, end)) = stem.split_at_checked(stem.len().saturating_sub(extension.len()))
+            && end.eq_ignore_ascii_case(extension)
+        {
+            stem = rest;
+        }
+    }
     let undated = stem.trim_end_matches(|c: char| !c.is_alphabetic());
     if stem.len() - undated.len() >= 6 { undated } else { stem }
 }
 
-/// Text as a name that Tidemark takes, or else `fallback`.
-fn name(text: &str, fallback: &str) -> String {
+/// Turns text into a name that Tidemark accepts. Returns `fallback` if nothing of the text is left.
+fn valid_name(text: &str, fallback: &str) -> String {
     let name = format!("{:.MAX_NAME$}", ascii_words(text).join("_"));
     let name = name.trim_end_matches('_');
     match name.split('_').next() {

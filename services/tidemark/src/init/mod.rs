@@ -1,4 +1,4 @@
-//! `tidemark init`.
+//! `tidemark init`: writes a new pipeline into a folder, from an example or from a data file.
 
 mod column;
 mod example;
@@ -16,31 +16,33 @@ use anyhow::{Context, Result, ensure};
 
 use crate::cli::InitArgs;
 
-/// What is to be written, and what to try with it.
+/// The files to write, and the text that tells the user what to try next.
 struct Scaffold {
     files: Vec<(PathBuf, Vec<u8>)>,
-    next: String,
+    next_steps: String,
 }
 
 pub fn init(args: &InitArgs) -> Result<ExitCode> {
-    let Scaffold { files, next } = match (&args.from, &args.example) {
+    let Scaffold { files, next_steps } = match (&args.from, &args.example) {
         (Some(file), _) => from_file::scaffold(file, &args.folder, &args.limits.options(&std::env::temp_dir()))?,
         (None, example) => example::scaffold(example.as_deref().unwrap_or_default(), &args.folder)?,
     };
     write(&args.folder, &files)?;
     let names: Vec<_> = files.iter().map(|(name, _)| name.to_string_lossy()).collect();
-    writeln!(std::io::stdout(), "Wrote {} in {}.\n{next}", names.join(", "), args.folder.display())?;
+    writeln!(std::io::stdout(), "Wrote {} in {}.\n{next_steps}", names.join(", "), args.folder.display())?;
     Ok(ExitCode::SUCCESS)
 }
 
-/// All of the files or, if one is in the way, none.
+/// Writes all of the files or, if one of them exists already, none.
 fn write(folder: &Path, files: &[(PathBuf, Vec<u8>)]) -> Result<()> {
     for path in files.iter().map(|(name, _)| folder.join(name)) {
         ensure!(path.symlink_metadata().is_err(), "{} exists; choose another folder, or remove it", path.display());
     }
-    files.iter().try_for_each(|(name, content)| {
+    for (name, content) in files {
         let path = folder.join(name);
-        let written = fs::create_dir_all(path.parent().unwrap_or(folder)).and_then(|()| fs::write(&path, content));
-        written.with_context(|| format!("cannot write {}", path.display()))
-    })
+        let cannot_write = || format!("cannot write {}", path.display());
+        fs::create_dir_all(path.parent().unwrap_or(folder)).with_context(cannot_write)?;
+        fs::write(&path, content).with_context(cannot_write)?;
+    }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! What a column's name says of its values.
+//! Takes a column's name, and guesses from its words what kind of values the column holds.
 
 const TIME: &str = "time timestamp ts date datetime epoch at created updated";
 const CODE: &str = "zip zipcode postcode postal phone telephone isbn ean ip";
@@ -22,7 +22,7 @@ pub fn is_about_time(name: &str) -> bool {
     is_among(name, TIME)
 }
 
-/// Digits that are no number.
+/// Whether the column holds digits that are not a number, such as a postcode.
 pub fn is_code(name: &str) -> bool {
     is_among(name, CODE)
 }

@@ -1,4 +1,4 @@
-//! Writing a pipeline file for people to read and change.
+//! Takes a file's column profiles, and writes a commented pipeline file for people to read and change.
 
 use std::fmt::Write;
 
@@ -6,7 +6,7 @@ use tidemark_files::InferredSchema;
 use tidemark_schema::quote;
 use tidemark_types::{Span, Timestamp, Type};
 
-use super::column::{Choice, MANY, Profile};
+use super::column::{ColumnProfile, MAX_DISTINCT, TypeChoice};
 use super::words::{self, has_any};
 
 const MAX_MEASURES: usize = 3;
@@ -36,25 +36,26 @@ const NO_MEASURE_WORDS: [&str; 18] = [
 ];
 const TAKEN_BY_WINDOWS: [&str; 6] = ["window_start", "window_end", "window_date", "final", "revision", "row_count"];
 
-pub struct Draft<'a> {
+/// A pipeline of one stream and one window, before it is written as YAML.
+pub struct PipelineDraft<'a> {
     pub pipeline: &'a str,
     pub stream: &'a str,
-    pub outline: &'a InferredSchema,
-    pub columns: Vec<(&'a Profile, Choice)>,
-    /// Lines for the stream, as they are.
+    pub schema: &'a InferredSchema,
+    pub columns: Vec<(&'a ColumnProfile, TypeChoice)>,
+    /// Extra lines for the stream, which are written verbatim.
     pub remarks: Vec<String>,
 }
 
 /// What the stream's `time` is made of.
 pub struct EventTime<'a> {
-    /// That of the column, or of the timestamp that is derived from it and the clock.
+    /// The name of the column, or of the timestamp that is derived from it and the clock.
     pub name: String,
-    pub column: &'a Profile,
+    pub column: &'a ColumnProfile,
     /// The time of day, where the column has only the date.
-    pub clock: Option<&'a Profile>,
+    pub clock: Option<&'a ColumnProfile>,
 }
 
-/// Any text as a YAML scalar that means just that text.
+/// Writes any text as a YAML scalar that means just that text.
 pub fn scalar(text: &str) -> String {
     let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
@@ -66,35 +67,39 @@ pub fn scalar(text: &str) -> String {
         }
         c => c.to_string(),
     };
-    // The pipeline reader puts quotes around what looks like a bare `decimal(10,2)`, so that is spelled otherwise.
     if is_plain {
-        text.to_owned()
-    } else {
-        format!(
-            "\"{}\"",
-            text.replace("${", "$${").chars().map(escaped).collect::<String>().replace("decimal(", "decimal\\x28")
-        )
+        return text.to_owned();
     }
+    let quoted: String = text.replace("${", "$${").chars().map(escaped).collect();
+    // The pipeline reader puts quotes around what looks like a bare `decimal(10,2)`, so that is spelled otherwise.
+    format!("\"{}\"", quoted.replace("decimal(", "decimal\\x28"))
 }
 
-impl Draft<'_> {
+/// A glob that matches just this name.
+fn escape_glob(name: &str) -> String {
+    let escape = |c: char| if "*?[]{}\\".contains(c) { format!("\\{c}") } else { c.to_string() };
+    name.chars().map(escape).collect()
+}
+
+impl PipelineDraft<'_> {
     pub fn write(&self) -> Result<String, std::fmt::Error> {
         let mut out =
             String::from("# Written by `tidemark init` from one file. `tidemark check` checks your changes.\n");
         writeln!(out, "name: {}\n\nstreams:\n  {}:", scalar(self.pipeline), scalar(self.stream))?;
-        let InferredSchema { member, sheet, records, other_parts, .. } = self.outline;
-        let member = member.as_deref().map(|name| {
-            name.chars().map(|c| if "*?[]{}\\".contains(c) { format!("\\{c}") } else { c.into() }).collect()
-        });
+        let InferredSchema { member, sheet, records, other_parts, .. } = self.schema;
+        let member = member.as_deref().map(escape_glob);
         for (key, value) in [("member", &member), ("sheet", sheet), ("records", records)] {
-            value.iter().try_for_each(|value| writeln!(out, "    {key}: {}", scalar(value)))?;
+            if let Some(value) = value {
+                writeln!(out, "    {key}: {}", scalar(value))?;
+            }
         }
         if !other_parts.is_empty() {
             let names: Vec<_> = other_parts.iter().map(|name| scalar(name)).collect();
             writeln!(out, "    # The file also has {}, which this stream does not read.", names.join(", "))?;
         }
-        self.dialect(&mut out)?;
-        let (time, key) = (self.event_time(), self.key());
+        self.write_csv_settings(&mut out)?;
+        let time = self.event_time();
+        let key = self.key();
         match &time {
             Some(time) => writeln!(
                 out,
@@ -105,18 +110,22 @@ impl Draft<'_> {
                 writeln!(out, "    # time: COLUMN # No column has a past time in every row, so windows go by arrival.")?
             }
         }
-        key.iter().try_for_each(|key| {
-            writeln!(out, "    key: {} # Rows with the same key stay in order.", scalar(&key.name))
-        })?;
+        if let Some(key) = key {
+            writeln!(out, "    key: {} # Rows with the same key stay in order.", scalar(&key.name))?;
+        }
         if self.columns.iter().any(|(_, choice)| choice.ty == Type::Timestamp && choice.format.is_none()) {
             writeln!(out, "    # timezone: Europe/Rome # For times without an offset, which are otherwise UTC.")?;
         }
-        self.remarks.iter().try_for_each(|remark| writeln!(out, "    {remark}"))?;
+        for remark in &self.remarks {
+            writeln!(out, "    {remark}")?;
+        }
         writeln!(
             out,
             "    # Headers match whatever their case and punctuation. Rules go like {{type: int, required: true, min: 0}}.\n    fields:"
         )?;
-        self.columns.iter().try_for_each(|(column, choice)| self.field(&mut out, column, choice))?;
+        for (column, choice) in &self.columns {
+            self.write_field(&mut out, column, choice)?;
+        }
         if let Some(EventTime { name, column, clock: Some(clock) }) = &time {
             let mut time_of_day = quote(&clock.name);
             if clock.has_dotted_clock {
@@ -126,15 +135,18 @@ impl Draft<'_> {
             writeln!(out, "    derive: # In UTC. For local time, write (…) AT TIME ZONE 'Europe/Rome'.")?;
             writeln!(out, "      {name}: '{joined}'")?;
         }
-        self.window(&mut out, time.as_ref(), key)?;
+        self.write_window(&mut out, time.as_ref(), key)?;
         Ok(out)
     }
 
-    /// What a load could not be trusted to find out by itself.
-    fn dialect(&self, out: &mut String) -> std::fmt::Result {
-        let InferredSchema { has_header, has_preamble, further_header_rows, delimiter, .. } = self.outline;
+    /// Writes the CSV settings that a load could not be trusted to detect by itself.
+    fn write_csv_settings(&self, out: &mut String) -> std::fmt::Result {
+        let InferredSchema { has_header, has_preamble, further_header_rows, delimiter, .. } = self.schema;
         if !has_header {
-            let delimiter = delimiter.map(|it| format!(", delimiter: {}", scalar(&it.to_string()))).unwrap_or_default();
+            let delimiter = match delimiter {
+                Some(delimiter) => format!(", delimiter: {}", scalar(&delimiter.to_string())),
+                None => String::new(),
+            };
             let remark = "The first row looks like data. Rename the fields as you like.";
             return writeln!(out, "    csv: {{header: false{delimiter}}} # {remark}");
         }
@@ -148,23 +160,26 @@ impl Draft<'_> {
         if settings.is_empty() { Ok(()) } else { writeln!(out, "    csv: {{{}}}", settings.join(", ")) }
     }
 
-    fn field(&self, out: &mut String, column: &Profile, choice: &Choice) -> std::fmt::Result {
-        let Choice { ty, format, unit, two_digit_years } = choice;
+    fn write_field(&self, out: &mut String, column: &ColumnProfile, choice: &TypeChoice) -> std::fmt::Result {
+        let TypeChoice { ty, format, unit, two_digit_years } = choice;
         let mut rules = vec![format!("type: {ty}")];
         let letters = |name: &str| name.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
-        let is_alone =
-            self.columns.iter().filter(|(other, _)| letters(&other.header) == letters(&column.header)).count() == 1;
-        if letters(&column.header) != letters(&column.name)
-            || !is_alone
-            || column.header.starts_with('_')
-            || column.header.contains('.')
-        {
+        let header_letters = letters(&column.header);
+        let alike = self.columns.iter().filter(|(other, _)| letters(&other.header) == header_letters);
+        let is_unique = alike.count() == 1;
+        let matches_by_name = header_letters == letters(&column.name)
+            && is_unique
+            && !column.header.starts_with('_')
+            && !column.header.contains('.');
+        if !matches_by_name {
             rules.push(format!("from: [{}]", scalar(&column.header)));
         }
         rules.extend(format.map(|format| format!("format: {format}")));
         rules.extend(two_digit_years.map(|year| format!("two_digit_years: {year}")));
         rules.extend(unit.as_ref().map(|unit| format!(r"extract: '^(\d+) {unit}$'")));
-        if *ty != Type::Text && !column.other_nulls.is_empty() || *ty == Type::List && column.nulls > 0 {
+        let has_other_nulls = *ty != Type::Text && !column.other_nulls.is_empty();
+        let is_list_with_nulls = *ty == Type::List && column.nulls > 0;
+        if has_other_nulls || is_list_with_nulls {
             let standard = column.distinct.iter().filter(|value| *ty == Type::List && !value.starts_with('['));
             let nulls: std::collections::BTreeSet<_> =
                 column.other_nulls.iter().chain(standard).map(|null| scalar(null)).collect();
@@ -181,25 +196,26 @@ impl Draft<'_> {
             return Some(EventTime { name: column.name.clone(), column, clock: None });
         };
         let is_free = |name: &String| self.columns.iter().all(|(other, _)| other.name != *name);
-        let name =
-            std::iter::once("date_time".to_owned()).chain((2..).map(|n| format!("date_time_{n}"))).find(is_free)?;
+        let numbered = (2..).map(|n| format!("date_time_{n}"));
+        let name = std::iter::once("date_time".to_owned()).chain(numbered).find(is_free)?;
         Some(EventTime { name, column, clock: Some(clock) })
     }
 
     /// The nearest column that has a time of day in every row, if `date` has none itself.
-    fn clock_of(&self, date: &Profile) -> Option<&Profile> {
-        let at =
+    fn clock_of(&self, date: &ColumnProfile) -> Option<&ColumnProfile> {
+        let date_index =
             self.columns.iter().position(|(column, choice)| column.name == date.name && choice.ty == Type::Date)?;
-        let is_usable = |(index, (column, _)): &(usize, &(&Profile, Choice))| {
-            let belongs = index.abs_diff(at) == 1 || words::is_about_time(&column.name);
+        let is_usable = |(index, (column, _)): &(usize, &(&ColumnProfile, TypeChoice))| {
+            let belongs = index.abs_diff(date_index) == 1 || words::is_about_time(&column.name);
             column.is_time_of_day() && column.empty + column.nulls == 0 && belongs && !words::is_duration(&column.name)
         };
         let clocks = self.columns.iter().enumerate().filter(is_usable);
-        clocks.min_by_key(|(index, _)| index.abs_diff(at)).map(|(_, (column, _))| *column)
+        clocks.min_by_key(|(index, _)| index.abs_diff(date_index)).map(|(_, (column, _))| *column)
     }
 
-    /// The first that every row has and that is not in the future, unless a later one is named more like it.
-    fn time(&self) -> Option<&Profile> {
+    /// The column for the event time: the first time column that every row has and that is never in the future. Names
+    /// such as `birth` and `expires` come last.
+    fn time(&self) -> Option<&ColumnProfile> {
         let usable = self.columns.iter().filter(|(column, choice)| {
             choice.ty.is_temporal()
                 && column.empty + column.nulls == 0
@@ -210,13 +226,13 @@ impl Draft<'_> {
             .min_by_key(|column| has_any(&column.name, &["birth", "born", "dob", "end", "expires"]))
     }
 
-    /// One that every row has, and that has far fewer values than there are rows.
-    fn key(&self) -> Option<&Profile> {
+    /// The column for the key: a label that every row has, with far fewer distinct values than there are rows.
+    fn key(&self) -> Option<&ColumnProfile> {
         let usable = self.columns.iter().filter(|(column, choice)| {
             let is_label = (choice.ty == Type::Text && !column.looks_like_clock)
                 || (choice.ty == Type::Int && column.nulls == 0 && has_any(&column.name, &KEY_WORDS));
-            let repeats =
-                (2..MANY).contains(&column.distinct.len()) && 3 * column.distinct.len() as u64 <= 2 * column.rows;
+            let repeats = (2..MAX_DISTINCT).contains(&column.distinct.len())
+                && 3 * column.distinct.len() as u64 <= 2 * column.rows;
             is_label
                 && repeats
                 && column.empty == 0
@@ -228,14 +244,23 @@ impl Draft<'_> {
         })
     }
 
-    fn window(&self, out: &mut String, time: Option<&EventTime<'_>>, key: Option<&Profile>) -> std::fmt::Result {
-        let (first, last) = time.and_then(|time| time.column.times).unwrap_or((Timestamp::now(), Timestamp::now()));
-        let is_timestamp =
-            |name: &str| self.columns.iter().any(|(it, choice)| choice.ty == Type::Timestamp && it.name == name);
+    fn write_window(
+        &self,
+        out: &mut String,
+        time: Option<&EventTime<'_>>,
+        key: Option<&ColumnProfile>,
+    ) -> std::fmt::Result {
+        let times = time.and_then(|time| time.column.times);
+        let (first, last) = times.unwrap_or((Timestamp::now(), Timestamp::now()));
+        let is_timestamp = |name: &str| {
+            self.columns.iter().any(|(column, choice)| choice.ty == Type::Timestamp && column.name == name)
+        };
         let has_hours = time.is_some_and(|time| time.clock.is_some() || is_timestamp(&time.name));
         let (name, size) = if has_hours && last < first + Span::days(3) { ("hourly", "1h") } else { ("daily", "1d") };
         writeln!(out, "\nwindows:\n  {}_{name}:\n    from: {}\n    tumble: {size}", self.stream, scalar(self.stream))?;
-        key.iter().try_for_each(|key| writeln!(out, "    by: [{}]", scalar(&key.name)))?;
+        if let Some(key) = key {
+            writeln!(out, "    by: [{}]", scalar(&key.name))?;
+        }
         writeln!(
             out,
             "    select: # count, sum, min, max or avg, over any SQL expression.\n      row_count: count(*)"
@@ -245,7 +270,7 @@ impl Draft<'_> {
                 && !has_any(&column.name, &NO_MEASURE_WORDS)
                 && key.is_none_or(|key| key.name != column.name)
         });
-        for (Profile { name, .. }, choice) in measures.take(MAX_MEASURES) {
+        for (ColumnProfile { name, .. }, choice) in measures.take(MAX_MEASURES) {
             let function = if choice.ty == Type::Float || name.contains("rating") { "avg" } else { "sum" };
             let result = format!("{function}_{name:.55}");
             if key.is_none_or(|key| key.name != result) {

@@ -1,4 +1,5 @@
-//! Dropping partitions. The commit in the lake decides it; if the rest is cut short, the registrar finishes it.
+//! Drops and reopens partitions. The commit in the lake is the commit point; if the rest is interrupted, the registrar
+//! finishes it.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -21,46 +22,48 @@ use crate::cli::PartitionArgs;
 use crate::data_folder::{DataFolder, Owner};
 use crate::{deployment, instance, run};
 
-pub(super) struct Target<'a> {
+/// The partitions that the command names, with their table and its servers.
+pub(super) struct SelectedPartitions<'a> {
     args: &'a PartitionArgs,
     runtime: &'a Handle,
     data: DataFolder,
     lake: Lake,
     pipeline: Pipeline,
     managed: ManagedTable,
-    /// Without the column's name, which a value may be given with.
+    /// The partition values, without the `COLUMN=` that a user may put before them.
     values: Vec<String>,
     /// `None` under `run`, and while nothing is running.
     cluster: Option<Cluster>,
 }
 
-impl<'a> Target<'a> {
+impl<'a> SelectedPartitions<'a> {
     pub fn open(args: &'a PartitionArgs, runtime: &'a Handle) -> Result<Self> {
         let data = DataFolder::open(&args.place.data.path)?;
         let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
-        let managed = pipeline.managed_tables().find(|it| it.table.name == product.table.name);
-        let (managed, folders) = managed
+        let managed = pipeline.managed_tables().find(|managed| managed.table.name == product.table.name);
+        let (managed, partitioning) = managed
             .zip(product.table.partitioning.as_ref())
             .with_context(|| format!("{} has no partitions", args.table))?;
-        let bare = |value: &String| {
-            value.strip_prefix(&format!("{}=", folders.name)).unwrap_or(value).trim_end_matches('/').to_owned()
-        };
+        let prefix = format!("{}=", partitioning.name);
+        let bare = |value: &String| value.strip_prefix(&prefix).unwrap_or(value).trim_end_matches('/').to_owned();
         let mut values: Vec<_> = args.values.iter().map(bare).collect();
         values.sort();
         values.dedup();
         let is_served = data.owner() == Owner::Services
             && (args.kafka.brokers.is_some() || !instance::running(&data.path).is_empty());
-        let cluster = is_served.then(|| deployment::cluster(&args.kafka, &data.path)).transpose()?;
+        let cluster = if is_served { Some(deployment::cluster(&args.kafka, &data.path)?) } else { None };
         Ok(Self { args, runtime, lake: data.lake()?, data, pipeline, managed, values, cluster })
     }
 
     pub fn drop(&self, is_dry_run: bool, wait: Duration) -> Result<()> {
-        let (table, started) = (&self.managed.table, Timestamp::now());
-        let _lock = (self.data.owner() == Owner::Run).then(|| run::lock(&self.data)).transpose()?;
-        self.catch_up(wait)?;
+        let table = &self.managed.table;
+        let started = Timestamp::now();
+        let _lock = run::lock_if_owner(&self.data)?;
+        self.await_lake_writer(wait)?;
         let mut writer = self.writer()?;
         let log = writer.log();
-        let (present, absent): (Vec<_>, Vec<_>) = self.values.iter().partition(|it| log.partitions().contains_key(*it));
+        let (present, absent): (Vec<_>, Vec<_>) =
+            self.values.iter().partition(|value| log.partitions().contains_key(*value));
         let mut lines = Vec::new();
         for value in absent {
             let known = || nearest(value, log.partitions().keys().rev().take(20).map(String::as_str));
@@ -72,8 +75,8 @@ impl<'a> Target<'a> {
             true => present.into_iter().map(|value| (value.clone(), log.size_of(value))).collect(),
             false => self.remove(&mut writer, present)?,
         };
-        let (verb, places) =
-            (if is_dry_run { "would drop" } else { "dropped" }, if self.has_postgres() { " and Postgres" } else { "" });
+        let verb = if is_dry_run { "would drop" } else { "dropped" };
+        let places = if self.has_postgres() { " and Postgres" } else { "" };
         for (value, Size { files, rows, .. }) in &sizes {
             lines.push(format!(
                 "{table} {value}: {verb} {} in {} from the lake{places}",
@@ -91,7 +94,7 @@ impl<'a> Target<'a> {
                 jobs.collect(),
             ))?;
         } else if !is_dry_run {
-            lines.extend(self.follow()?);
+            lines.extend(self.propagate()?);
         }
         lines.extend(self.consequences());
         Ok(writeln!(std::io::stdout(), "{}", lines.join("\n"))?)
@@ -102,13 +105,16 @@ impl<'a> Target<'a> {
         let Some(window) = &self.managed.window else {
             bail!("new rows go into a dropped partition of {table} as it is")
         };
-        let _lock = (self.data.owner() == Owner::Run).then(|| run::lock(&self.data)).transpose()?;
+        let _lock = run::lock_if_owner(&self.data)?;
         let mut writer = self.writer()?;
         if let Some(value) = self.values.iter().find(|value| !writer.log().drops().partitions.contains_key(*value)) {
             bail!("{table} has no dropped partition `{value}`; `tidemark partitions list {table}` shows them");
         }
         self.runtime.block_on(writer.reopen(&self.managed, &self.values))?;
-        let mut lines = if self.data.owner() == Owner::Services { Vec::from_iter(self.follow()?) } else { Vec::new() };
+        let mut lines = Vec::new();
+        if self.data.owner() == Owner::Services {
+            lines.extend(self.propagate()?);
+        }
         lines.push(format!(
             "{table} takes rows for {} again. `tidemark rebuild {}` brings the old ones back.",
             self.values.join(", "),
@@ -117,10 +123,12 @@ impl<'a> Target<'a> {
         Ok(writeln!(std::io::stdout(), "{}", lines.join("\n"))?)
     }
 
-    /// So that what has been acknowledged by now goes too.
-    fn catch_up(&self, wait: Duration) -> Result<()> {
-        let (Some(cluster), table) = (&self.cluster, &self.managed.table) else { return Ok(()) };
-        // What a window sends goes by its time whenever it comes, and its writer may be waiting for this very drop.
+    /// Waits for the lake writer, so that every row that has been acknowledged by now is dropped too.
+    fn await_lake_writer(&self, wait: Duration) -> Result<()> {
+        let Some(cluster) = &self.cluster else { return Ok(()) };
+        let table = &self.managed.table;
+        // A window's results are dropped by their time, whenever they arrive, and its writer may be waiting for this
+        // very drop.
         if self.managed.window.is_some() {
             return Ok(());
         }
@@ -129,8 +137,8 @@ impl<'a> Target<'a> {
     }
 
     fn writer(&self) -> Result<Writer> {
-        let (table, writer) =
-            (&self.managed.table, self.runtime.block_on(self.lake.maintenance_writer(&self.managed.table))?);
+        let table = &self.managed.table;
+        let writer = self.runtime.block_on(self.lake.maintenance_writer(table))?;
         writer.with_context(|| format!("the lake does not have {table} as the pipeline file describes it yet"))
     }
 
@@ -148,8 +156,8 @@ impl<'a> Target<'a> {
         Ok(sizes)
     }
 
-    /// Says so if it is left to the registrar.
-    fn follow(&self) -> Result<Option<String>> {
+    /// Applies the change to Postgres and the catalog. Returns a line for the user if that is left to the registrar.
+    fn propagate(&self) -> Result<Option<String>> {
         let unfinished = "the lake has been changed, and the registrar will do the rest";
         let client =
             self.runtime.block_on(deployment::postgres(&self.args.postgres, &self.data.path)).context(unfinished)?;
@@ -173,17 +181,21 @@ impl<'a> Target<'a> {
         self.managed.table.sinks.postgres && self.data.owner() == Owner::Services
     }
 
+    /// Lines that tell the user what outlasts the drop.
     fn consequences(&self) -> Vec<String> {
         let table = &self.managed.table;
-        let fed = self
-            .pipeline
-            .windows
-            .iter()
-            .filter(|it| table.kind == TableKind::Stream && it.stream.table.name == table.name);
-        let counted =
-            fed.map(|it| format!("{0} keeps what it has counted of them, until `tidemark rebuild {0}`.", it.table));
-        let kept =
-            table.retention.history.map(|history| format!("The files stay for {history}, as the table's `history`."));
-        counted.chain(kept).collect()
+        let mut lines = Vec::new();
+        for window in &self.pipeline.windows {
+            if table.kind == TableKind::Stream && window.stream.table.name == table.name {
+                lines.push(format!(
+                    "{0} keeps what it has counted of them, until `tidemark rebuild {0}`.",
+                    window.table
+                ));
+            }
+        }
+        if let Some(history) = table.retention.history {
+            lines.push(format!("The files stay for {history}, as the table's `history`."));
+        }
+        lines
     }
 }

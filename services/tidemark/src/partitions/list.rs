@@ -1,4 +1,4 @@
-//! The partitions as the lake has them, so that no server is needed.
+//! Lists partitions from the lake's Delta logs, so that no server is needed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
@@ -15,9 +15,9 @@ use crate::cli::PlaceArgs;
 use crate::data_folder::DataFolder;
 use crate::{deployment, instance, text};
 
-/// Named as in `tidemark.partitions`.
+/// One partition. The fields are named as in `tidemark.partitions`.
 #[derive(Serialize)]
-struct Listed {
+struct ListedPartition {
     pipeline: String,
     table_name: String,
     partition: String,
@@ -33,19 +33,26 @@ struct Listed {
 }
 
 pub(super) async fn list(name: Option<&str>, place: &PlaceArgs, json: bool) -> Result<()> {
-    let (file, data) = (place.pipeline.as_deref(), &place.data.path);
+    let file = place.pipeline.as_deref();
+    let data = &place.data.path;
     let lake = DataFolder::open(data)?.lake()?;
-    let all = |pipeline: Pipeline| Vec::from_iter(pipeline.lake_products().map(|it| Arc::clone(&it.table)));
+    let tables_of =
+        |pipeline: Pipeline| Vec::from_iter(pipeline.lake_products().map(|product| Arc::clone(&product.table)));
     let tables = match (name, file) {
         (Some(name), _) if name.contains('.') && !name.contains('/') => {
-            vec![Arc::clone(&deployment::lake_table(name, place)?.1.table)]
+            let (_, product) = deployment::lake_table(name, place)?;
+            vec![Arc::clone(&product.table)]
         }
-        (_, Some(file)) => all(Pipeline::load(file)?),
-        (Some(name), None) => all(deployment::pipeline_by_name_or_path(Path::new(name), data)?),
+        (_, Some(file)) => tables_of(Pipeline::load(file)?),
+        (Some(name), None) => tables_of(deployment::pipeline_by_name_or_path(Path::new(name), data)?),
         (None, None) => {
             let names: BTreeSet<_> =
-                instance::remembered(data).into_iter().flat_map(|card| card.pipelines.into_keys()).collect();
-            names.iter().map(|name| deployment::pipeline(name, data).map(all)).collect::<Result<Vec<_>>>()?.concat()
+                instance::remembered(data).into_iter().flat_map(|info| info.pipelines.into_keys()).collect();
+            let mut tables = Vec::new();
+            for name in &names {
+                tables.extend(tables_of(deployment::pipeline(name, data)?));
+            }
+            tables
         }
     };
     let mut listed = Vec::new();
@@ -58,14 +65,22 @@ pub(super) async fn list(name: Option<&str>, place: &PlaceArgs, json: bool) -> R
     Ok(writeln!(std::io::stdout(), "{shown}")?)
 }
 
-async fn partitions(lake: &Lake, table: &Table) -> Result<Vec<Listed>> {
+async fn partitions(lake: &Lake, table: &Table) -> Result<Vec<ListedPartition>> {
     let Some(log) = lake.log(table).await? else { return Ok(Vec::new()) };
-    let (completed, drops) = (log.completed().await?, log.drops());
+    let completed = log.completed().await?;
+    let drops = log.drops();
     let listed = |partition: &String| {
         let Size { files, rows, bytes } = log.size_of(partition);
-        let deleted_at = drops.partitions.get(partition).filter(|_| files == 0).map(|dropped| dropped.at);
-        let folder = table.partitioning.as_ref().map(|it| format!("/{}={partition}", it.name)).unwrap_or_default();
-        Listed {
+        let deleted_at = match drops.partitions.get(partition) {
+            Some(dropped) if files == 0 => Some(dropped.at),
+            _ => None,
+        };
+        let last_written = log.files_in(partition).map(|file| file.written).max();
+        let folder = match &table.partitioning {
+            Some(partitioning) => format!("/{}={partition}", partitioning.name),
+            None => String::new(),
+        };
+        ListedPartition {
             pipeline: table.namespace.clone(),
             table_name: table.name.clone(),
             partition: partition.clone(),
@@ -74,12 +89,7 @@ async fn partitions(lake: &Lake, table: &Table) -> Result<Vec<Listed>> {
             files,
             row_count: rows,
             bytes,
-            updated_at: log
-                .files_in(partition)
-                .map(|file| file.written)
-                .max()
-                .or(deleted_at)
-                .map(|time| time.to_string()),
+            updated_at: last_written.or(deleted_at).map(|time| time.to_string()),
             completed_at: completed.get(partition).map(ToString::to_string),
             deleted_at: deleted_at.map(|time| time.to_string()),
             columns: if files == 0 {
@@ -89,19 +99,26 @@ async fn partitions(lake: &Lake, table: &Table) -> Result<Vec<Listed>> {
             },
         }
     };
-    Ok(BTreeSet::from_iter(log.partitions().keys().chain(drops.partitions.keys())).into_iter().map(listed).collect())
+    let values = BTreeSet::from_iter(log.partitions().keys().chain(drops.partitions.keys()));
+    Ok(values.into_iter().map(listed).collect())
 }
 
-fn row(it: Listed) -> [String; 8] {
-    let [files, rows, bytes] = [it.files, it.row_count, it.bytes].map(|number| text::grouped(number.cast_unsigned()));
-    let updated = it
-        .updated_at
-        .unwrap_or_default()
-        .chars()
-        .take("2026-01-01T00:00:00".len())
-        .collect::<String>()
-        .replace('T', " ");
-    let (table, complete) =
-        (format!("{}.{}", it.pipeline, it.table_name), if it.completed_at.is_some() { "yes" } else { "" });
-    [table, text::inert(&it.partition), it.status.to_owned(), files, rows, bytes, updated, complete.to_owned()]
+fn row(listed: ListedPartition) -> [String; 8] {
+    let [files, rows, bytes] =
+        [listed.files, listed.row_count, listed.bytes].map(|number| text::grouped(number.cast_unsigned()));
+    let updated = listed.updated_at.unwrap_or_default();
+    let to_the_second: String = updated.chars().take("2026-01-01T00:00:00".len()).collect();
+    let updated = to_the_second.replace('T', " ");
+    let table = format!("{}.{}", listed.pipeline, listed.table_name);
+    let complete = if listed.completed_at.is_some() { "yes" } else { "" };
+    [
+        table,
+        text::escape_controls(&listed.partition),
+        listed.status.to_owned(),
+        files,
+        rows,
+        bytes,
+        updated,
+        complete.to_owned(),
+    ]
 }

@@ -1,4 +1,4 @@
-//! `tidemark partitions`.
+//! `tidemark partitions`: lists, drops and reopens the partitions of lake tables.
 
 mod drop;
 mod list;
@@ -6,7 +6,7 @@ mod list;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use drop::Target;
+use drop::SelectedPartitions;
 use tokio::runtime::Handle;
 
 use crate::cli::PartitionsAction;
@@ -15,9 +15,9 @@ pub fn partitions(action: &PartitionsAction, runtime: &Handle) -> Result<ExitCod
     match action {
         PartitionsAction::List { name, place, json } => runtime.block_on(list::list(name.as_deref(), place, *json)),
         PartitionsAction::Drop { partitions, dry_run, wait } => {
-            Target::open(partitions, runtime)?.drop(*dry_run, *wait)
+            SelectedPartitions::open(partitions, runtime)?.drop(*dry_run, *wait)
         }
-        PartitionsAction::Reopen(partitions) => Target::open(partitions, runtime)?.reopen(),
+        PartitionsAction::Reopen(partitions) => SelectedPartitions::open(partitions, runtime)?.reopen(),
     }?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,20 +1,24 @@
+//! `tidemark rejects list`: prints a stream's open rejects, counted by reason.
+
 use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use tidemark_rejects::{History, Reason, Rejects};
 
-use crate::text::{count, grouped, inert};
+use crate::text::{count, escape_controls, grouped};
 
 const GROUPS_SHOWN: usize = 50;
 
 pub(super) fn list(rejects: &Rejects<'_>, history: &History, json: bool) -> Result<ExitCode> {
-    let (groups, mut out) = (rejects.reasons(history)?, std::io::stdout().lock());
+    let groups = rejects.reasons(history)?;
+    let mut out = std::io::stdout().lock();
     if json {
         writeln!(out, "{}", serde_json::to_string_pretty(&groups)?)?;
         return Ok(ExitCode::SUCCESS);
     }
-    let (total, table) = (groups.iter().map(|group| group.count).sum(), &rejects.stream.table);
+    let total: u64 = groups.iter().map(|group| group.count).sum();
+    let table = &rejects.stream.table;
     writeln!(out, "{table} has {}.", count(total, "open reject"))?;
     for Reason { count, code, value, file_name, line, why, .. } in groups.iter().take(GROUPS_SHOWN) {
         let first = [
@@ -23,12 +27,8 @@ pub(super) fn list(rejects: &Rejects<'_>, history: &History, json: bool) -> Resu
             line.map(|line| format!("on line {line}")),
         ];
         let first = first.into_iter().flatten().collect::<Vec<_>>().join(" ");
-        writeln!(
-            out,
-            "{:>9}  {code:11} {}",
-            grouped(*count),
-            inert(&if first.is_empty() { why.clone() } else { format!("{why} (first {first})") })
-        )?;
+        let reason = if first.is_empty() { why.clone() } else { format!("{why} (first {first})") };
+        writeln!(out, "{:>9}  {code:11} {}", grouped(*count), escape_controls(&reason))?;
     }
     if groups.len() > GROUPS_SHOWN {
         writeln!(out, "There are {} more reasons, which --json shows.", groups.len() - GROUPS_SHOWN)?;

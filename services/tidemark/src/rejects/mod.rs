@@ -1,4 +1,4 @@
-//! `tidemark rejects`.
+//! `tidemark rejects`: lists, exports and replays the rows that a stream has rejected.
 
 mod list;
 mod replay;
@@ -32,24 +32,34 @@ pub fn rejects(action: &RejectsAction, runtime: &Handle) -> Result<ExitCode> {
     };
     let known = || nearest(stream, pipeline.streams.iter().map(|known| known.table.name.as_str()));
     let stream = pipeline.stream(stream).with_context(|| format!("`{name}` has no stream `{stream}`; {}", known()))?;
-    let [load, code, column] = [&flags.load, &flags.code, &flags.column].map(Clone::clone);
-    let selection = &tidemark_rejects::Selection { load, code, column, reason: None };
+    let selection = &tidemark_rejects::Selection {
+        load: flags.load.clone(),
+        code: flags.code.clone(),
+        column: flags.column.clone(),
+        reason: None,
+    };
     let rejects = Rejects { pipeline, stream, lake: &data.lake()?, selection, runtime, bounds: None };
 
-    // For looking only: with the services stopped, the lake as it is will do.
-    let history = || cluster(flags, &data).map_or_else(|_| Ok(History::default()), |it| rejects.catch_up(it.as_ref()));
+    // Listing and exporting change nothing, so with the services stopped, the lake as it is will do.
+    let history = || match cluster(flags, &data) {
+        Ok(cluster) => rejects.catch_up(cluster.as_ref()),
+        Err(_) => Ok(History::default()),
+    };
     match action {
         RejectsAction::List { json, .. } => list::list(&rejects, &history()?, *json),
         RejectsAction::Export { output, .. } => export(&rejects, &history()?, output.as_deref()),
         RejectsAction::Replay { file, client, json, .. } => {
-            replay::replay(&rejects, (flags, &data), file.as_deref(), client, *json)
+            replay::replay(&rejects, flags, &data, file.as_deref(), client, *json)
         }
     }
 }
 
-/// `None` in a folder of `tidemark run`.
+/// The Kafka cluster, or `None` in a folder of `tidemark run`.
 fn cluster(flags: &Selection, data: &DataFolder) -> Result<Option<Cluster>> {
-    (data.owner() == Owner::Services).then(|| deployment::cluster(&flags.kafka, &data.path)).transpose()
+    match data.owner() {
+        Owner::Run => Ok(None),
+        Owner::Services => Ok(Some(deployment::cluster(&flags.kafka, &data.path)?)),
+    }
 }
 
 fn export(rejects: &Rejects<'_>, history: &History, output: Option<&Path>) -> Result<ExitCode> {
@@ -58,7 +68,7 @@ fn export(rejects: &Rejects<'_>, history: &History, output: Option<&Path>) -> Re
         return Ok(ExitCode::SUCCESS);
     };
     let mut file = File::create_new(path).with_context(|| format!("cannot create {}", path.display()))?;
-    // Without this mark, Excel takes UTF-8 for the machine's code page.
+    // Without a byte order mark, Excel takes UTF-8 for the machine's code page.
     file.write_all("\u{feff}".as_bytes())?;
     // Half an export would be in the way of the next try.
     let written = rejects.export(history, file).inspect_err(|_| drop(std::fs::remove_file(path)))?;

@@ -1,8 +1,9 @@
-//! Loading a stream with `lake: false`: its rows go straight into its windows, and are not kept.
+//! Loads a stream with `lake: false`: its rows go straight into its windows, and are not kept.
 //!
 //! **Why nothing is lost or doubled.** Nothing can be computed anew here, so a step is written down before it is done.
-//! Its files are staged; the journal takes their names, the changed state and the receipt so far; and only then do the
-//! tables and the state follow. Each knows how far it has come, so the next run finishes whatever a crash cut short.
+//! The step's files are staged; the write-ahead log takes their names, the changed state and the receipt so far; and
+//! only then do the tables and the state follow. Each of them records how far it has come, so the next run finishes
+//! whatever a crash cut short.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -16,19 +17,19 @@ use tidemark_plan::{Stream, Window};
 use tidemark_types::Timestamp;
 
 use super::loads::Loads;
-use super::rows::{Pending, Placed};
+use super::rows::{ChunkReader, RowStager};
 use super::windows::WindowTables;
 use super::write_ahead_log::{Step, WriteAheadLog};
 use super::{commit, progress};
 
-pub struct Direct {
+pub struct DirectLoader {
     stream: Arc<Stream>,
     wal: WriteAheadLog,
     windows: Vec<(WindowTables, Replay)>,
 }
 
-impl Direct {
-    /// Also finishes the last step, if a crash came after it was written down.
+impl DirectLoader {
+    /// Restores the windows. Also finishes the last step, if a crash came after it was written down.
     pub async fn open(
         stream: &Arc<Stream>,
         windows: Vec<WindowTables>,
@@ -36,16 +37,16 @@ impl Direct {
         (rejects, loads): (&mut Writer, &mut Loads),
     ) -> Result<Self> {
         let wal = WriteAheadLog::open(&stream.table, data)?;
-        let mut direct = Self { stream: Arc::clone(stream), wal, windows: Vec::new() };
+        let mut loader = Self { stream: Arc::clone(stream), wal, windows: Vec::new() };
         for mut tables in windows {
-            let replay = direct.restore(&mut tables).await?;
-            direct.windows.push((tables, replay));
+            let replay = loader.restore(&mut tables).await?;
+            loader.windows.push((tables, replay));
         }
-        direct.finish(rejects, loads).await?;
-        for (tables, _) in &mut direct.windows {
+        loader.apply_step(rejects, loads).await?;
+        for (tables, _) in &mut loader.windows {
             tables.sweep().await?;
         }
-        Ok(direct)
+        Ok(loader)
     }
 
     /// The load of the same content that a crash has cut short.
@@ -72,7 +73,7 @@ impl Direct {
             self.windows.iter_mut().for_each(|(_, replay)| replay.replace());
         }
         let (mut rows, mut rejected) =
-            (Placed::new(&self.stream, survey, load, self.wal.next_offset)?, Pending::default());
+            (ChunkReader::new(&self.stream, survey, load, self.wal.next_offset)?, RowStager::default());
         while !load.is_done() {
             let chunk = rows.next(load)?;
             self.windows.iter_mut().try_for_each(|(_, replay)| replay.apply(&chunk.rows))?;
@@ -80,8 +81,8 @@ impl Direct {
             rejected.push(chunk.rejects, rejects, ends_step).await?;
             if ends_step {
                 rows.next_offset += 1;
-                self.record(load, std::mem::take(&mut rejected.staged), rows.next_offset).await?;
-                self.finish(rejects, loads).await?;
+                self.log_step(load, std::mem::take(&mut rejected.staged), rows.next_offset).await?;
+                self.apply_step(rejects, loads).await?;
             }
         }
         Ok(())
@@ -91,11 +92,11 @@ impl Direct {
         self.windows.into_iter().map(|(tables, _)| tables)
     }
 
-    /// The window's state, with what the last step still owes it.
+    /// Opens the window's state, and applies any changes to it that are still in the write-ahead log.
     async fn restore(&mut self, tables: &mut WindowTables) -> Result<Replay> {
         let (name, end) = (tables.name(), self.wal.next_offset);
-        let owed = self.wal.states.remove(&name);
-        let earliest = self.wal.step.as_ref().filter(|_| owed.is_some()).map_or(end, |step| step.from);
+        let logged_state = self.wal.states.remove(&name);
+        let earliest = self.wal.step.as_ref().filter(|_| logged_state.is_some()).map_or(end, |step| step.from);
         let remedy = format!(
             "{} has `lake: false`, so its rows cannot be counted again. `tidemark rebuild {name} --partial` empties the \
              window, and `--force` then loads a file anew",
@@ -105,16 +106,17 @@ impl Direct {
             Ok(replay) => replay,
             Err(error) => bail!("{name}: {error}. {remedy}"),
         };
-        let is_whole = tables.reached(&replay).await?.iter().all(|reached| [earliest, end].contains(reached));
-        ensure!(is_whole, "{name} lacks rows that have been loaded. {remedy}");
-        let Some(owed) = owed else { return Ok(replay) };
-        replay.tasks.iter_mut().zip(owed).for_each(|(task, entries)| task.unsaved = entries);
+        let is_complete = tables.reached(&replay).await?.iter().all(|reached| [earliest, end].contains(reached));
+        ensure!(is_complete, "{name} lacks rows that have been loaded. {remedy}");
+        let Some(logged_state) = logged_state else { return Ok(replay) };
+        replay.tasks.iter_mut().zip(logged_state).for_each(|(task, entries)| task.unsaved = entries);
         replay.save()?;
         drop(replay);
         Ok(tables.replay()?)
     }
 
-    async fn record(&mut self, load: &Load, rejects: Vec<Staged>, next_offset: i64) -> Result<()> {
+    /// Stages a step's files and saves the step in the write-ahead log, which is the commit point.
+    async fn log_step(&mut self, load: &Load, rejects: Vec<Staged>, next_offset: i64) -> Result<()> {
         let wal = &mut self.wal;
         let mut step = Step { from: wal.next_offset, load: load.clone(), rejects, windows: Default::default() };
         for (tables, replay) in &mut self.windows {
@@ -131,8 +133,8 @@ impl Direct {
         Ok(())
     }
 
-    /// Does what the last step says, as far as that has not been done.
-    async fn finish(&mut self, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
+    /// Applies the last step in the write-ahead log to the tables and the state, as far as that has not been done.
+    async fn apply_step(&mut self, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
         let (Some(mut step), end) = (self.wal.step.take(), self.wal.next_offset) else { return Ok(()) };
         for (tables, replay) in &mut self.windows {
             tables.commit(step.windows.remove(&tables.name()).unwrap_or_default(), end).await?;

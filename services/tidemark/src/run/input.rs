@@ -1,4 +1,4 @@
-//! The files named with `--input`.
+//! Parses the arguments of `--input` into files, each with its stream.
 
 use std::path::{Path, PathBuf};
 
@@ -8,33 +8,30 @@ use tidemark_types::nearest;
 
 use crate::file;
 
-pub struct Input {
+pub struct InputFile {
     /// An index into the pipeline's streams.
     pub stream: usize,
     pub path: PathBuf,
 }
 
-/// Checks every input before any is loaded. Those of streams that are looked up come first.
-pub fn parse(arguments: &[String], pipeline: &Pipeline) -> Result<Vec<Input>> {
+/// Parses and checks every input before any is loaded. The inputs of streams that are looked up come first.
+pub fn parse(arguments: &[String], pipeline: &Pipeline) -> Result<Vec<InputFile>> {
     let names = || pipeline.streams.iter().map(|stream| stream.table.name.as_str());
     let mut stream = (pipeline.streams.len() == 1).then_some(0);
     let parse = |argument: &String| {
         // A path may have `=` in it too, as the lake's own do.
-        let path = match argument.split_once('=').filter(|_| !Path::new(argument).exists()) {
-            Some((name, path)) => {
-                let found = names().position(|known| known == name);
-                stream = Some(
-                    found
-                        .with_context(|| format!("the pipeline has no stream `{name}`; {}", nearest(name, names())))?,
-                );
+        let path = match argument.split_once('=') {
+            Some((name, path)) if !Path::new(argument).exists() => {
+                let unknown = || format!("the pipeline has no stream `{name}`; {}", nearest(name, names()));
+                stream = Some(names().position(|known| known == name).with_context(unknown)?);
                 Path::new(path)
             }
-            None => Path::new(argument),
+            _ => Path::new(argument),
         };
         file::check(path)?;
         let stream =
             stream.with_context(|| format!("say which stream {argument} is for, as in `--input STREAM={argument}`"))?;
-        Ok(Input { stream, path: path.to_owned() })
+        Ok(InputFile { stream, path: path.to_owned() })
     };
     let mut inputs = arguments.iter().map(parse).collect::<Result<Vec<_>>>()?;
     let lookups = || pipeline.streams.iter().flat_map(|stream| &stream.lookups);

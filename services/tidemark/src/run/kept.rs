@@ -1,4 +1,4 @@
-//! Loading a stream whose rows the lake keeps. Its windows follow from its table afterwards.
+//! Loads files into the lake table of a stream. The stream's windows are computed from that table afterwards.
 
 use std::sync::Arc;
 
@@ -9,43 +9,43 @@ use tidemark_files::{Load, Survey};
 use tidemark_plan::Stream;
 
 use super::loads::Loads;
-use super::rows::{Pending, Placed};
+use super::rows::{ChunkReader, RowStager};
 use super::windows::WindowTables;
 use super::{commit, progress};
 
-pub struct Kept {
+pub struct LakeLoader {
     stream: Arc<Stream>,
     pub rows: Writer,
     pub windows: Vec<WindowTables>,
 }
 
-/// What the commit of a load's rows says is still to be done.
+/// The note on the commit of a load's rows: the work that remains after that commit.
 #[derive(Serialize, Deserialize)]
 struct Note {
     load: Load,
     rejects: Vec<Staged>,
-    /// That of the commit. A drop passes the note on to a later one.
+    /// The version of that commit. It is stored because a drop passes the note on to a later commit.
     version: i64,
 }
 
-impl Kept {
-    /// Also finishes the last load, if a crash came after its commit.
+impl LakeLoader {
+    /// Opens the stream's table. Also finishes the last load, if a crash came after its commit.
     pub async fn open(
         stream: &Arc<Stream>,
         windows: Vec<WindowTables>,
         lake: &Lake,
         (rejects, loads): (&mut Writer, &mut Loads),
     ) -> Result<Self> {
-        let mut kept = Self { stream: Arc::clone(stream), rows: lake.writer(&stream.table).await?, windows };
-        let note = kept.rows.log().note().await?.map(serde_json::from_value::<Note>).transpose()?;
+        let mut loader = Self { stream: Arc::clone(stream), rows: lake.writer(&stream.table).await?, windows };
+        let note = loader.rows.log().note().await?.map(serde_json::from_value::<Note>).transpose()?;
         if let Some(note) = note.filter(|note| !loads.has(&note.load)) {
-            kept.finish(note, rejects, loads).await?;
+            loader.finish(note, rejects, loads).await?;
         }
-        kept.rows.sweep_alone().await?;
-        for window in &mut kept.windows {
+        loader.rows.sweep_alone().await?;
+        for window in &mut loader.windows {
             window.sweep().await?;
         }
-        Ok(kept)
+        Ok(loader)
     }
 
     pub async fn store(
@@ -57,8 +57,9 @@ impl Kept {
     ) -> Result<()> {
         let replaces = self.stream.table.replacing.contains(&load.origin.source);
         // A replacement takes an offset, so that the windows see that something has happened even if it has no rows.
-        let mut rows = Placed::new(&self.stream, survey, load, progress(&mut self.rows).await? + i64::from(replaces))?;
-        let (mut accepted, mut rejected) = (Pending::default(), Pending::default());
+        let mut rows =
+            ChunkReader::new(&self.stream, survey, load, progress(&mut self.rows).await? + i64::from(replaces))?;
+        let (mut accepted, mut rejected) = (RowStager::default(), RowStager::default());
         while !load.is_done() {
             let chunk = rows.next(load)?;
             accepted.push(chunk.rows, &self.rows, load.is_done()).await?;
@@ -73,7 +74,8 @@ impl Kept {
         self.finish(note, rejects, loads).await
     }
 
-    /// Safe to repeat: the rejects table remembers the last version of the stream's table that it has the rejects of.
+    /// Commits the load's rejects, and records the load. Safe to repeat: the rejects table remembers the last version
+    /// of the stream's table that it has the rejects of.
     async fn finish(&mut self, note: Note, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
         let version = note.version;
         if !note.rejects.is_empty() && progress(rejects).await? < version {

@@ -1,4 +1,5 @@
-//! The lake's `tidemark.loads`, which is also how `run` knows a file that it has loaded before.
+//! Reads and appends to the lake's `tidemark.loads`,
+//! which is also how `run` knows a file that it has loaded before.
 
 use std::collections::{HashMap, HashSet};
 
@@ -15,14 +16,14 @@ pub struct Loads {
     table: Writer,
     pub pipeline: String,
     ids: HashSet<String>,
-    /// The pipeline's files that were taken, oldest first, by stream.
-    taken: HashMap<String, Vec<Taken>>,
+    /// The pipeline's files that were loaded, oldest first, by stream.
+    loaded_files: HashMap<String, Vec<LoadedFile>>,
     /// The pipeline's loads that have ended, as `tidemark.runs` has them.
     pub runs: Vec<Job>,
     pub drifts: Vec<Finding>,
 }
 
-struct Taken {
+struct LoadedFile {
     digest: String,
     arrived: Timestamp,
     receipt: Receipt,
@@ -30,8 +31,14 @@ struct Taken {
 
 impl Loads {
     pub async fn open(lake: &Lake, pipeline: &Pipeline) -> Result<Self> {
-        let (table, (ids, taken, runs, drifts)) = (lake.writer(&pipeline.loads).await?, Default::default());
-        let mut loads = Self { table, pipeline: pipeline.name.clone(), ids, taken, runs, drifts };
+        let mut loads = Self {
+            table: lake.writer(&pipeline.loads).await?,
+            pipeline: pipeline.name.clone(),
+            ids: HashSet::new(),
+            loaded_files: HashMap::new(),
+            runs: Vec::new(),
+            drifts: Vec::new(),
+        };
         loads.table.sweep_alone().await?;
         for file in loads.table.log().files().cloned().collect::<Vec<_>>() {
             loads.table.reader().batches(&file).await?.try_for_each(|rows| loads.remember(&rows?))?;
@@ -46,17 +53,19 @@ impl Loads {
     /// The receipt of an earlier load of the same content, unless that has been replaced or dropped since.
     pub fn earlier(&self, stream: &Table, drops: &Drops, origin: &Origin, force: bool) -> Option<&Receipt> {
         let identity = Identity::of(origin.source, stream, None, force);
-        let all = self.taken.get(&stream.name)?;
-        let known = match identity {
-            Identity::Snapshot { .. } => &all[all.len().saturating_sub(1)..],
-            _ => all,
+        let files = self.loaded_files.get(&stream.name)?;
+        let candidates = match identity {
+            Identity::Snapshot { .. } => &files[files.len().saturating_sub(1)..],
+            _ => files,
         };
-        let is_duplicated = |taken: &&Taken| {
-            let is_dropped = drops.undoes_load(stream, taken.arrived);
+        let is_duplicated = |file: &&LoadedFile| {
+            let is_dropped = drops.undoes_load(stream, file.arrived);
             // The table of loads does not say which rules judged a load.
-            identity.is_duplicate_of(&EarlierLoad { receipt: &taken.receipt, is_dropped, has_other_rules: false })
+            let earlier = EarlierLoad { receipt: &file.receipt, is_dropped, has_other_rules: false };
+            identity.is_duplicate_of(&earlier)
         };
-        known.iter().filter(|taken| taken.digest == origin.digest).find(is_duplicated).map(|taken| &taken.receipt)
+        let mut same_content = candidates.iter().filter(|file| file.digest == origin.digest);
+        same_content.find(is_duplicated).map(|file| &file.receipt)
     }
 
     pub async fn record(&mut self, load: &Load) -> Result<()> {
@@ -66,25 +75,27 @@ impl Loads {
         self.remember(&row[0])
     }
 
-    /// Ids grow with time, and rows are read in their order.
+    /// Adds rows of the table to what is held in memory. Ids grow with time, and rows are read in the order of their
+    /// ids, so the oldest load comes first.
     fn remember(&mut self, rows: &RecordBatch) -> Result<()> {
         for row in 0..rows.num_rows() {
             let cell = |name| View::named(rows, name).map_or(Value::Null, |view| view.get(row));
             let text = |name| if let Value::Text(text) = cell(name) { Some(text.into_owned()) } else { None };
-            let all = || Some((text("receipt")?, text("stream")?, text("digest")?, cell("ingested_at").instant()?));
-            let (receipt, stream, digest, arrived) = all().context("tidemark.loads is damaged")?;
+            let required =
+                || Some((text("receipt")?, text("stream")?, text("digest")?, cell("ingested_at").instant()?));
+            let (receipt, stream, digest, arrived) = required().context("tidemark.loads is damaged")?;
             let receipt: Receipt = serde_json::from_str(&receipt)?;
             self.ids.insert(receipt.load_id.clone());
-            let Some(ended) = cell("ended_at").instant().filter(|_| text("pipeline").as_ref() == Some(&self.pipeline))
-            else {
+            if text("pipeline").as_ref() != Some(&self.pipeline) {
                 continue;
-            };
+            }
+            let Some(ended) = cell("ended_at").instant() else { continue };
             let file = text("file_name").unwrap_or_default();
             self.drifts.extend(tidemark_models::drift(&self.pipeline, &stream, &file, &receipt, ended));
             let job = Job::done("load", &stream, file, arrived, receipt.accepted.cast_signed());
             self.runs.push(Job { id: receipt.load_id.clone(), ended, error: receipt.error.clone(), ..job });
             if receipt.status == Status::Loaded {
-                self.taken.entry(stream).or_default().push(Taken { digest, arrived, receipt });
+                self.loaded_files.entry(stream).or_default().push(LoadedFile { digest, arrived, receipt });
             }
         }
         Ok(())

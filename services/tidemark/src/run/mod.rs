@@ -2,7 +2,7 @@
 //!
 //! A load has one commit point: the Delta commit of the stream's rows, whose note carries the receipt. Its rejects, its
 //! row in `tidemark.loads` and the windows all follow from that commit, and the next run finishes whatever a crash cut
-//! short. A stream with `lake: false` has a journal in place of that table.
+//! short. A stream with `lake: false` has a write-ahead log in place of that table.
 
 mod direct;
 mod input;
@@ -41,26 +41,27 @@ use write_ahead_log::WriteAheadLog;
 
 use crate::cli::RunArgs;
 use crate::data_folder::{DataFolder, Owner};
-use crate::instance::{Card, Instance, try_lock};
+use crate::instance::{Instance, InstanceInfo, try_lock};
 use crate::{file, report};
 
-/// In a stream's table: the next row's `_offset`. In the others: how far they follow.
+/// The name of the application transaction that holds a table's progress. In a stream's table, its version is the next
+/// row's `_offset`. In the other tables, it says how far they have followed the stream.
 pub const PROGRESS: &str = "run";
-const NOWHERE: &str = "not computed, since with `lake: false` its results have nowhere to go under `run`";
+const NOT_COMPUTED: &str = "not computed, since with `lake: false` its results have nowhere to go under `run`";
 
-/// A pipeline's tables, in the hands of one process.
+/// A pipeline's tables, opened by the one process that holds the data folder's lock.
 pub struct Run {
     lake: Lake,
     options: Options,
     loads: Loads,
-    /// These three have an entry for each of the pipeline's streams.
+    /// `streams`, `lookups` and `classifiers` have an entry for each of the pipeline's streams.
     streams: Vec<StreamTables>,
     lookups: Vec<LakeLookups>,
     classifiers: Vec<Classifiers>,
     /// The names of all windows, in the order of the pipeline file.
     windows: Vec<String>,
     tables: Vec<ManagedTable>,
-    table_of_loads: Arc<Table>,
+    loads_table: Arc<Table>,
     jobs: Vec<Job>,
     lock: File,
 }
@@ -74,40 +75,46 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let inputs = input::parse(&args.input, &pipeline)?;
     let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref()).await?;
     let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path), args.budget.window_memory).await?;
-    // So that other commands know the pipeline by its name. No service runs here, so the card is only left behind.
-    let mut card = Card::new("run");
-    card.pipelines = crate::instance::remembered(&data.path).into_iter().flat_map(|card| card.pipelines).collect();
-    card.pipelines.insert(pipeline.name.clone(), std::path::absolute(&args.pipeline)?);
-    Instance::claim(&data, "run")?.publish(&card)?;
+    // So that other commands know the pipeline by its name. No service runs here, so the file is only left behind.
+    let mut info = InstanceInfo::new("run");
+    info.pipelines = crate::instance::remembered(&data.path).into_iter().flat_map(|info| info.pipelines).collect();
+    info.pipelines.insert(pipeline.name.clone(), std::path::absolute(&args.pipeline)?);
+    Instance::claim(&data, "run")?.publish(&info)?;
 
-    let (mut out, mut all_taken) = (std::io::stdout(), true);
+    let mut out = std::io::stdout();
+    let mut all_loaded = true;
     // A reader of our output that goes away must not leave the windows behind their stream.
     let mut print = |text: String| drop(writeln!(out, "{text}"));
-    for input::Input { stream, path } in inputs {
+    for input::InputFile { stream, path } in inputs {
         let (file, name) = file::open(&path, &data.path)?;
-        let receipt =
-            run.load(stream, &file, Origin::of(LoadSource::File, name, &file, Timestamp::now())?, args.force).await?;
-        all_taken &= receipt.status == Status::Loaded;
-        let (what, table) = (path.to_string_lossy(), pipeline.streams[stream].table.to_string());
+        let origin = Origin::of(LoadSource::File, name, &file, Timestamp::now())?;
+        let receipt = run.load(stream, &file, origin, args.force).await?;
+        all_loaded &= receipt.status == Status::Loaded;
+        let what = path.to_string_lossy();
+        let table = pipeline.streams[stream].table.to_string();
         print(if args.json { serde_json::to_string(&receipt)? } else { report::receipt(&what, &table, &receipt) });
     }
     let (summaries, _lock) = run.finish().await?;
-    summaries.into_iter().filter(|_| !args.json).for_each(print);
-    Ok(crate::exit_code(models(&pipeline, &data, &args.models, args.json).await? && all_taken))
+    if !args.json {
+        summaries.into_iter().for_each(print);
+    }
+    let models_succeeded = models(&pipeline, &data, &args.models, args.json).await?;
+    Ok(crate::exit_code(models_succeeded && all_loaded))
 }
 
 impl Run {
     /// Checks every table first, so that one that no longer fits the pipeline stops the run before anything is loaded.
     pub async fn open(pipeline: &Pipeline, data: &DataFolder, options: Options, budget: Budget) -> Result<Self> {
-        let (lock, lake) = (lock(data)?, data.lake()?);
+        let lock = lock(data)?;
+        let lake = data.lake()?;
         for table in pipeline.lake_tables() {
             lake.check(table).await?;
         }
         for stream in &pipeline.streams {
             check_storage(stream, &lake, data).await?;
         }
-        let (tables, mut jobs) =
-            (Vec::from_iter(pipeline.managed_tables().filter(|it| it.table.sinks.lake)), Vec::new());
+        let tables = Vec::from_iter(pipeline.managed_tables().filter(|managed| managed.table.sinks.lake));
+        let mut jobs = Vec::new();
         for managed in tables.iter().filter(|managed| managed.table.retention.sync_deletes) {
             if let Some(mut maintenance) = TableMaintenance::open(&lake, managed).await? {
                 jobs.extend(maintenance.settle_deletes().await?);
@@ -117,19 +124,21 @@ impl Run {
         let mut streams = Vec::new();
         for stream in &pipeline.streams {
             let mut windows = Vec::new();
-            for window in pipeline.windows.iter().filter(|it| it.table.sinks.lake && Arc::ptr_eq(&it.stream, stream)) {
-                windows.push(WindowTables::open(&lake, window, &data.path, budget).await?);
+            for window in &pipeline.windows {
+                if window.table.sinks.lake && Arc::ptr_eq(&window.stream, stream) {
+                    windows.push(WindowTables::open(&lake, window, &data.path, budget).await?);
+                }
             }
             streams.push(StreamTables::open(stream, windows, &lake, &data.path, &mut loads).await?);
         }
         let windows = pipeline.windows.iter().map(|window| window.table.to_string()).collect();
-        let table_of_loads = Arc::clone(&pipeline.loads);
+        let loads_table = Arc::clone(&pipeline.loads);
         let lookups = pipeline.streams.iter().map(|stream| LakeLookups::new(stream, &lake)).collect();
         let classifiers = pipeline.streams.iter().map(|stream| Classifiers::new(pipeline, stream, &lake)).collect();
-        Ok(Self { lake, options, loads, streams, lookups, classifiers, windows, tables, table_of_loads, jobs, lock })
+        Ok(Self { lake, options, loads, streams, lookups, classifiers, windows, tables, loads_table, jobs, lock })
     }
 
-    /// `stream` is an index into the pipeline's streams.
+    /// Loads one file, unless it duplicates an earlier load. `stream` is an index into the pipeline's streams.
     pub async fn load(&mut self, stream: usize, input: &Input, origin: Origin, force: bool) -> Result<Receipt> {
         let tables = &mut self.streams[stream];
         let may_repeat = force || tables.unfinished(&origin).is_some() || tables.is_half_replaced();
@@ -149,8 +158,9 @@ impl Run {
     pub async fn finish(mut self) -> Result<(Vec<String>, File)> {
         let mut summaries = HashMap::new();
         for stream in self.streams {
-            summaries
-                .extend(stream.finish(&self.lake).await?.iter_mut().map(|window| (window.name(), window.summary())));
+            for window in &mut stream.finish(&self.lake).await? {
+                summaries.insert(window.name(), window.summary());
+            }
         }
         for managed in &self.tables {
             if let Some(maintenance) = TableMaintenance::open(&self.lake, managed).await? {
@@ -158,24 +168,27 @@ impl Run {
             }
         }
         self.jobs.append(&mut self.loads.runs);
-        record(&self.lake, &self.table_of_loads, &self.loads.pipeline, self.jobs).await?;
-        runs::record_findings(&self.lake, &self.table_of_loads, &self.loads.pipeline, self.loads.drifts).await?;
-        let summary = |name| summaries.remove(&name).unwrap_or_else(|| format!("{name}: {NOWHERE}"));
+        record(&self.lake, &self.loads_table, &self.loads.pipeline, self.jobs).await?;
+        runs::record_findings(&self.lake, &self.loads_table, &self.loads.pipeline, self.loads.drifts).await?;
+        let summary = |name| summaries.remove(&name).unwrap_or_else(|| format!("{name}: {NOT_COMPUTED}"));
         Ok((self.windows.into_iter().map(summary).collect(), self.lock))
     }
 }
 
 /// Computes a window anew, whatever it was before.
 pub async fn rebuild(window: &Arc<Window>, data: &DataFolder, partial: bool) -> Result<String> {
-    let (_lock, lake) = (lock(data)?, data.lake()?);
-    ensure!(window.table.sinks.lake, "{} is {NOWHERE}", window.table);
+    let _lock = lock(data)?;
+    let lake = data.lake()?;
+    ensure!(window.table.sinks.lake, "{} is {NOT_COMPUTED}", window.table);
     check_storage(&window.stream, &lake, data).await?;
     if !window.stream.table.sinks.lake {
         return direct::start_afresh(window, &lake, &data.path, partial).await;
     }
     lake.check(&window.stream.table).await?;
     let horizon = lake.log(&window.stream.table).await?.and_then(|log| log.drops().horizon.clone());
-    if let Some(horizon) = horizon.filter(|_| !partial) {
+    if let Some(horizon) = horizon
+        && !partial
+    {
         let stream = &window.stream.table;
         bail!(
             "the rows of {stream} before {horizon} have expired, and their windows would go. Nothing was changed; add --partial to go on"
@@ -184,29 +197,39 @@ pub async fn rebuild(window: &Arc<Window>, data: &DataFolder, partial: bool) -> 
     WindowTables::replace(&lake, window, &data.path).await?;
     let mut tables = WindowTables::open(&lake, window, &data.path, Budget::default()).await?;
     tables.sweep().await?;
-    tables.catch_up(&lake).await.map(|()| tables.summary())
+    tables.catch_up(&lake).await?;
+    Ok(tables.summary())
 }
 
-/// Without a topic, the lake is the only place where `run` has a stream's rows.
+/// Fails if a stream's `lake` setting has changed, or if it looks up a stream with `lake: false`. Without a topic, the
+/// lake is the only place where `run` has a stream's rows.
 async fn check_storage(stream: &Stream, lake: &Lake, data: &DataFolder) -> Result<()> {
     let table = &stream.table;
     if let Some(lookup) = stream.lookups.iter().find(|lookup| !lookup.from.sinks.lake) {
         bail!("{table} looks up {}, which `run` reads from the lake; remove its `lake: false`", lookup.from);
     }
-    let was_otherwise = if table.sinks.lake {
+    let has_setting_changed = if table.sinks.lake {
         WriteAheadLog::path(table, &data.path).exists()
     } else {
         lake.log(table).await?.is_some()
     };
     ensure!(
-        !was_otherwise,
+        !has_setting_changed,
         "{table} has been loaded with `lake: {}`, which cannot change under `run`; change it back, or use another --data folder",
         !table.sinks.lake
     );
     Ok(())
 }
 
-pub fn lock(data: &DataFolder) -> Result<File> {
+/// Takes the folder's lock if the folder belongs to `run`.
+pub fn lock_if_owner(data: &DataFolder) -> Result<Option<File>> {
+    match data.owner() {
+        Owner::Run => Ok(Some(lock(data)?)),
+        Owner::Services => Ok(None),
+    }
+}
+
+fn lock(data: &DataFolder) -> Result<File> {
     let lock = try_lock(&data.path.join("run.lock"))?;
     lock.with_context(|| format!("another `tidemark run` is using {}; wait for it to end", data.path.display()))
 }

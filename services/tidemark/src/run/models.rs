@@ -1,4 +1,4 @@
-//! One round of the models and checks, at the end of a run.
+//! Runs one pass of the models and checks at the end of a run, and prints a report on each table.
 
 use std::io::Write;
 
@@ -10,9 +10,10 @@ use tidemark_types::counted;
 use super::runs;
 use crate::cli::ModelMemoryArg;
 use crate::data_folder::DataFolder;
-use crate::text::inert;
+use crate::text::escape_controls;
 
-/// The folder must be locked. Returns whether all is well. If standard output is taken, troubles go to standard error.
+/// Runs the pass, and returns whether it succeeded. The folder must be locked. If standard output is taken, only
+/// problems are printed, to standard error.
 pub async fn models(
     pipeline: &Pipeline,
     data: &DataFolder,
@@ -23,30 +24,37 @@ pub async fn models(
         return Ok(true);
     }
     let settings = data.model_settings(memory.model_memory, &data.path.join("instances"))?;
-    let (lake, mut models) = (settings.lake.clone(), Models::new(&pipeline.products, settings));
-    let (mut round, mut jobs, mut findings, mut is_well) = (models.round().await, Vec::new(), Vec::new(), true);
-    while let Some(report) = round.step(None).await {
-        let is_troubled = report.standing.holds_others() || report.undelivered.is_some();
+    let lake = settings.lake.clone();
+    let mut models = Models::new(&pipeline.products, settings);
+    let mut pass = models.round().await;
+    let mut jobs = Vec::new();
+    let mut findings = Vec::new();
+    let mut succeeded = true;
+    while let Some(report) = pass.step(None).await {
+        let has_failed = report.standing.holds_others() || report.undelivered.is_some();
         let text = describe(&report);
         if !is_stdout_taken {
             let _ = writeln!(std::io::stdout(), "{text}");
-        } else if is_troubled
-            || report.learned.last().iter().any(|it| !it.summary.warnings.is_empty())
-            || report.findings.iter().any(|finding| !finding.passed)
-        {
+        } else if has_failed || has_warnings(&report) {
             eprintln!("{text}");
         }
-        is_well &= !is_troubled;
+        succeeded &= !has_failed;
         jobs.extend(report.runs);
         findings.extend(report.new_findings);
     }
     runs::record(&lake, &pipeline.loads, &pipeline.name, jobs).await?;
     runs::record_findings(&lake, &pipeline.loads, &pipeline.name, findings).await?;
-    Ok(is_well)
+    Ok(succeeded)
+}
+
+fn has_warnings(report: &Report) -> bool {
+    let training_warns = report.learned.last().is_some_and(|learned| !learned.summary.warnings.is_empty());
+    training_warns || report.findings.iter().any(|finding| !finding.passed)
 }
 
 fn describe(report: &Report) -> String {
-    let (product, checks) = (&report.product, report.findings.len() as i64);
+    let product = &report.product;
+    let checks = report.findings.len() as i64;
     let passed = report.findings.iter().filter(|finding| finding.passed).count();
     let standing = match &report.standing {
         Standing::Empty => "no rows have arrived yet".to_owned(),
@@ -58,15 +66,20 @@ fn describe(report: &Report) -> String {
         Standing::Waiting(input) => format!("waits for {input}"),
         Standing::Failed(error) => format!("failed: {error}"),
     };
-    let tally = if checks > 0 { format!("; {passed} of {} passed", counted(checks, "check")) } else { String::new() };
-    let failures = report.findings.iter().filter(|finding| !finding.passed).map(|finding| {
-        format!("  {} {}: {}", if finding.blocks() { "blocking:" } else { "warning:" }, finding.name, finding.detail)
-    });
-    let warnings =
-        report.learned.last().into_iter().flat_map(|it| &it.summary.warnings).map(|it| format!("  warning: {it}"));
-    let undelivered = warnings.chain(report.undelivered.iter().map(|error| format!("  {error}")));
-    let lines = [format!("{}: {standing}{tally}", product.table)].into_iter().chain(failures).chain(undelivered);
-    Vec::from_iter(lines.map(|line| inert(&line))).join("\n")
+    let checks_passed =
+        if checks > 0 { format!("; {passed} of {} passed", counted(checks, "check")) } else { String::new() };
+    let mut lines = vec![format!("{}: {standing}{checks_passed}", product.table)];
+    for finding in report.findings.iter().filter(|finding| !finding.passed) {
+        let severity = if finding.blocks() { "blocking:" } else { "warning:" };
+        lines.push(format!("  {severity} {}: {}", finding.name, finding.detail));
+    }
+    if let Some(learned) = report.learned.last() {
+        lines.extend(learned.summary.warnings.iter().map(|warning| format!("  warning: {warning}")));
+    }
+    if let Some(error) = &report.undelivered {
+        lines.push(format!("  {error}"));
+    }
+    Vec::from_iter(lines.iter().map(|line| escape_controls(line))).join("\n")
 }
 
 fn scores(Learned { version, summary }: &Learned) -> String {

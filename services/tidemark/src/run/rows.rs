@@ -1,4 +1,4 @@
-//! A file's rows on their way from the reader into tables.
+//! Takes a file's rows from the reader, gives them partitions and offsets, and stages them as files of a lake table.
 
 use std::sync::Arc;
 
@@ -9,36 +9,37 @@ use tidemark_files::{Chunk, Chunks, Load, Survey};
 use tidemark_plan::Stream;
 
 const BYTES_PER_FILE: usize = 48 << 20;
-/// More cannot be fed by the one thread that splits the file.
-const MOST_CHUNKS_AHEAD: usize = 4;
+/// The most chunks that are parsed ahead. The one thread that splits the file cannot feed more.
+const MAX_CHUNKS_AHEAD: usize = 4;
 
-/// Chunks whose rows have the partition that Kafka would give them, and an offset.
-pub struct Placed<'a> {
+/// Reads chunks whose rows have the partition that Kafka would give them, and an offset.
+pub struct ChunkReader<'a> {
     stream: Arc<Stream>,
     survey: &'a Survey,
     chunks: Chunks,
     pub next_offset: i64,
 }
 
-/// Rows on their way into files.
+/// Buffers rows, and stages them whenever they are enough for a file.
 #[derive(Default)]
-pub struct Pending {
+pub struct RowStager {
     batches: Vec<RecordBatch>,
     pub staged: Vec<Staged>,
 }
 
-impl<'a> Placed<'a> {
-    /// Goes on from where `load` stands.
+impl<'a> ChunkReader<'a> {
+    /// Starts reading after the rows that `load` has already received.
     pub fn new(stream: &Arc<Stream>, survey: &'a Survey, load: &Load, next_offset: i64) -> Result<Self> {
         let mut reader = survey.reader()?;
         reader.skip(load.receipt.received)?;
-        let ahead = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MOST_CHUNKS_AHEAD));
+        let ahead = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_CHUNKS_AHEAD));
         Ok(Self { stream: Arc::clone(stream), survey, chunks: reader.read_ahead(load, ahead), next_offset })
     }
 
-    /// Also counts the chunk into `load`.
+    /// Returns the next chunk, and counts it in the receipt of `load`.
     pub fn next(&mut self, load: &mut Load) -> Result<Chunk> {
-        let (table, chunk) = (&self.stream.table, self.chunks.next_chunk()?);
+        let table = &self.stream.table;
+        let chunk = self.chunks.next_chunk()?;
         load.absorb(&chunk, self.survey);
         let partitions = tidemark_formats::partitions(table, &chunk.rows)?;
         let offsets = self.next_offset..self.next_offset + partitions.len() as i64;
@@ -51,10 +52,13 @@ impl<'a> Placed<'a> {
     }
 }
 
-impl Pending {
+impl RowStager {
     pub async fn push(&mut self, rows: RecordBatch, table: &Writer, is_last: bool) -> Result<()> {
-        self.batches.extend((rows.num_rows() > 0).then_some(rows));
-        if is_last || self.batches.iter().map(RecordBatch::get_array_memory_size).sum::<usize>() >= BYTES_PER_FILE {
+        if rows.num_rows() > 0 {
+            self.batches.push(rows);
+        }
+        let bytes: usize = self.batches.iter().map(RecordBatch::get_array_memory_size).sum();
+        if is_last || bytes >= BYTES_PER_FILE {
             self.staged.extend(table.stage(&std::mem::take(&mut self.batches)).await?.add);
         }
         Ok(())

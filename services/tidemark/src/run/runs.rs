@@ -1,4 +1,5 @@
-//! The lake's `tidemark.runs` and `tidemark.checks`. They are laid out as the table of loads is.
+//! Appends jobs to the lake's `tidemark.runs`, and findings to `tidemark.checks`.
+//! Both are laid out as the table of loads is.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -31,53 +32,70 @@ pub async fn record(lake: &Lake, loads: &Table, pipeline: &str, jobs: Vec<Job>) 
             job.inputs.map(|inputs| inputs.to_string()).into(),
         ]
     };
-    add_new(lake, beside(loads, "runs", columns::runs(), ["run_date", "started_at"]), jobs.into_iter().map(row)).await
+    let table = table_like(loads, "runs", columns::runs(), "run_date", "started_at");
+    add_new(lake, table, jobs.into_iter().map(row)).await
 }
 
 pub async fn record_findings(lake: &Lake, loads: &Table, pipeline: &str, findings: Vec<Finding>) -> Result<()> {
     if findings.is_empty() {
         return Ok(());
     }
-    let row = |it: Finding| {
+    let row = |finding: Finding| {
         vec![
-            it.id.into(),
+            finding.id.into(),
             pipeline.into(),
-            it.table.into(),
-            it.version.into(),
-            it.run_id.into(),
-            it.name.into(),
-            it.kind.into(),
-            it.on_fail.as_str().into(),
-            Value::Bool(it.passed),
-            it.observed.map_or(Value::Null, Value::Float),
-            it.detail.into(),
-            Value::Timestamp(it.checked_at),
+            finding.table.into(),
+            finding.version.into(),
+            finding.run_id.into(),
+            finding.name.into(),
+            finding.kind.into(),
+            finding.on_fail.as_str().into(),
+            Value::Bool(finding.passed),
+            finding.observed.map_or(Value::Null, Value::Float),
+            finding.detail.into(),
+            Value::Timestamp(finding.checked_at),
             Value::Int(1),
         ]
     };
-    let table = beside(loads, "checks", columns::checks(), ["check_date", "checked_at"]);
+    let table = table_like(loads, "checks", columns::checks(), "check_date", "checked_at");
     add_new(lake, table, findings.into_iter().map(row)).await
 }
 
-/// Its first column is its key. The last two names are those of its folders, and of the time that they go by.
-fn beside(loads: &Table, name: &str, columns: Vec<Column>, [folders, of]: [&'static str; 2]) -> Arc<Table> {
-    let partitioning = loads.partitioning.clone().map(|by_day| Partitioning { name: folders.to_owned(), of, ..by_day });
-    let (name, key) = (name.to_owned(), vec![columns[0].name.clone()]);
+/// A table that is laid out like `loads`, with its first column as the key. It is partitioned by the day of
+/// `time_column`, in folders named `partition_name`.
+fn table_like(
+    loads: &Table,
+    name: &str,
+    columns: Vec<Column>,
+    partition_name: &str,
+    time_column: &'static str,
+) -> Arc<Table> {
+    let partitioning = loads.partitioning.clone().map(|by_day| Partitioning {
+        name: partition_name.to_owned(),
+        of: time_column,
+        ..by_day
+    });
+    let name = name.to_owned();
+    let key = vec![columns[0].name.clone()];
     Arc::new(Table { name, kind: TableKind::Runs, columns, key, partitioning, ..loads.clone() })
 }
 
-/// Adds the rows whose key it does not have.
+/// Appends the rows whose key the table does not have yet.
 async fn add_new(lake: &Lake, table: Arc<Table>, rows: impl Iterator<Item = Vec<Value<'_>>>) -> Result<()> {
-    let (mut writer, mut known) = (lake.writer(&table).await?, HashSet::new());
+    let mut writer = lake.writer(&table).await?;
+    let mut known_keys = HashSet::new();
     writer.sweep_alone().await?;
     let remember = |rows: arrow::array::RecordBatch| {
-        known.extend(rows.column(0).as_string::<i32>().iter().flatten().map(str::to_owned));
+        known_keys.extend(rows.column(0).as_string::<i32>().iter().flatten().map(str::to_owned));
         std::future::ready(Ok(()))
     };
     writer.reader().all_rows(writer.log()).try_for_each(remember).await?;
     let mut new = RowsBuilder::new(&table.columns);
-    for row in rows.filter(|row| matches!(&row[0], Value::Text(key) if known.insert(key.to_string()))) {
-        new.push(row)?;
+    for row in rows {
+        let is_new = matches!(&row[0], Value::Text(key) if known_keys.insert(key.to_string()));
+        if is_new {
+            new.push(row)?;
+        }
     }
     let commit = writer.stage(&[new.finish()?]).await?;
     if !commit.add.is_empty() {

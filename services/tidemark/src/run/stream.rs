@@ -1,4 +1,4 @@
-//! Loading files into a stream.
+//! Loads a file into a stream's tables, and returns its receipt.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,24 +10,25 @@ use tidemark_plan::Stream;
 use tidemark_schema::{Drops, Receipt};
 use uuid::Uuid;
 
-use super::direct::Direct;
-use super::kept::Kept;
+use super::direct::DirectLoader;
+use super::kept::LakeLoader;
 use super::loads::Loads;
 use super::windows::WindowTables;
 
 pub struct StreamTables {
     pub stream: Arc<Stream>,
-    rows: Rows,
+    loader: Loader,
     rejects: Writer,
 }
 
-enum Rows {
-    Kept(Box<Kept>),
-    Direct(Box<Direct>),
+/// How the stream's rows are stored: in its lake table or, with `lake: false`, only in its windows.
+enum Loader {
+    Lake(Box<LakeLoader>),
+    Direct(Box<DirectLoader>),
 }
 
 impl StreamTables {
-    /// Also finishes what a crash has cut short.
+    /// Opens the stream's tables. Also finishes what a crash has cut short.
     pub async fn open(
         stream: &Arc<Stream>,
         windows: Vec<WindowTables>,
@@ -36,26 +37,26 @@ impl StreamTables {
         loads: &mut Loads,
     ) -> Result<Self> {
         let mut rejects = lake.writer(&stream.rejects).await?;
-        let rows = match stream.table.sinks.lake {
-            true => Rows::Kept(Kept::open(stream, windows, lake, (&mut rejects, loads)).await?.into()),
-            false => Rows::Direct(Direct::open(stream, windows, data, (&mut rejects, loads)).await?.into()),
+        let loader = match stream.table.sinks.lake {
+            true => Loader::Lake(LakeLoader::open(stream, windows, lake, (&mut rejects, loads)).await?.into()),
+            false => Loader::Direct(DirectLoader::open(stream, windows, data, (&mut rejects, loads)).await?.into()),
         };
         rejects.sweep_alone().await?;
-        Ok(Self { stream: Arc::clone(stream), rows, rejects })
+        Ok(Self { stream: Arc::clone(stream), loader, rejects })
     }
 
     /// The load of the same content that is to be finished, if there is one.
     pub fn unfinished(&self, origin: &Origin) -> Option<&Load> {
-        if let Rows::Direct(direct) = &self.rows { direct.unfinished(origin) } else { None }
+        if let Loader::Direct(direct) = &self.loader { direct.unfinished(origin) } else { None }
     }
 
     pub fn drops(&mut self) -> Arc<Drops> {
-        if let Rows::Kept(kept) = &mut self.rows { Arc::clone(kept.rows.log().drops()) } else { Arc::default() }
+        if let Loader::Lake(loader) = &mut self.loader { Arc::clone(loader.rows.log().drops()) } else { Arc::default() }
     }
 
-    /// Whether a load that was cut short has voided the last whole one.
+    /// Whether a replacing load that was cut short has already voided the last complete load.
     pub fn is_half_replaced(&self) -> bool {
-        matches!(&self.rows, Rows::Direct(direct) if direct.is_half_replaced())
+        matches!(&self.loader, Loader::Direct(direct) if direct.is_half_replaced())
     }
 
     pub async fn load(
@@ -77,11 +78,11 @@ impl StreamTables {
             )?;
             raw.keep(input.clone()).await.context("cannot keep the file in the lake")?;
         }
-        // Judged as a new load, since a trial of all its rows must start at the first.
+        // The file is surveyed as for a new load, since a trial of all its rows must start at the first.
         let fresh = Load::new(Uuid::nil(), &self.stream, load.origin.clone());
-        match (Survey::of(&self.stream, input, &fresh, options), &mut self.rows) {
-            (Ok(survey), Rows::Kept(kept)) => kept.store(&survey, &mut load, &mut self.rejects, loads).await?,
-            (Ok(survey), Rows::Direct(direct)) => direct.store(&survey, &mut load, &mut self.rejects, loads).await?,
+        match (Survey::of(&self.stream, input, &fresh, options), &mut self.loader) {
+            (Ok(survey), Loader::Lake(loader)) => loader.store(&survey, &mut load, &mut self.rejects, loads).await?,
+            (Ok(survey), Loader::Direct(direct)) => direct.store(&survey, &mut load, &mut self.rejects, loads).await?,
             (Err(ReadError::Refused(refusal)), _) if load.receipt.received == 0 => {
                 load.refuse(&refusal);
                 loads.record(&load).await?;
@@ -91,15 +92,15 @@ impl StreamTables {
         Ok(load.receipt)
     }
 
-    /// Brings its windows up to date.
+    /// Brings the stream's windows up to date.
     pub async fn finish(self, lake: &Lake) -> Result<Vec<WindowTables>> {
-        match self.rows {
-            Rows::Direct(direct) => Ok(direct.into_windows().collect()),
-            Rows::Kept(mut kept) => {
-                for window in &mut kept.windows {
+        match self.loader {
+            Loader::Direct(direct) => Ok(direct.into_windows().collect()),
+            Loader::Lake(mut loader) => {
+                for window in &mut loader.windows {
                     window.catch_up(lake).await?;
                 }
-                Ok(kept.windows)
+                Ok(loader.windows)
             }
         }
     }

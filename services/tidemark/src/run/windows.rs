@@ -1,4 +1,4 @@
-//! A window's tables and state, and bringing them up to date with its stream's table.
+//! Holds a window's tables and state, and brings them up to date with the rows of its stream's table.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -18,13 +18,14 @@ use super::{PROGRESS, commit, progress};
 use crate::text;
 
 /// A flush rewrites the partitions that it touches, so it waits for the end of a file, unless that is a very long one.
-const MOST_ROWS_BETWEEN_FLUSHES: usize = 1 << 20;
+const MAX_ROWS_BETWEEN_FLUSHES: usize = 1 << 20;
 
-/// The tables are committed one by one, and then the state. Where the stream has a table, the state is only a cache:
-/// unless all of it is as far as all of them, as after a crash, the results are thrown away and every row is counted again.
+/// A window's tables and state. The tables are committed one by one, and then the state. Where the stream has a table,
+/// the state is only a cache: unless all tasks and all tables have reached the same offset, which a crash may prevent,
+/// the results are thrown away and every row is counted again.
 pub struct WindowTables {
     window: Arc<Window>,
-    /// The window's own comes first.
+    /// The table of the window's results comes first.
     tables: Vec<(Arc<Table>, Writer)>,
     state_folder: PathBuf,
     budget: Budget,
@@ -34,7 +35,7 @@ pub struct WindowTables {
 #[derive(Serialize, Deserialize)]
 pub struct Change {
     add: Vec<Staged>,
-    /// By path.
+    /// The paths of the files to remove.
     remove: HashSet<String>,
 }
 
@@ -46,7 +47,7 @@ fn no_progress() -> Vec<AppTransaction> {
     vec![AppTransaction { name: PROGRESS.to_owned(), from: None, to: 0 }]
 }
 
-fn forget(state_folder: &Path) -> std::io::Result<()> {
+fn remove_state(state_folder: &Path) -> std::io::Result<()> {
     if state_folder.exists() { std::fs::remove_dir_all(state_folder) } else { Ok(()) }
 }
 
@@ -71,10 +72,10 @@ impl WindowTables {
         Ok(())
     }
 
-    /// Leaves nothing of what a window of that name has computed.
+    /// Removes everything that a window of that name has computed.
     pub async fn replace(lake: &Lake, window: &Window, data: &Path) -> Result<()> {
-        forget(&state_folder(window, data))?;
-        // Its own table last, since that is how a change is noticed.
+        remove_state(&state_folder(window, data))?;
+        // The table of results goes last, since a changed window is detected by that table.
         for table in window.tables().collect::<Vec<_>>().into_iter().rev() {
             lake.replace(table, no_progress()).await?;
         }
@@ -113,7 +114,7 @@ impl WindowTables {
                 let is_new = BooleanArray::from(Vec::from_iter(offsets.iter().map(|offset| *offset >= first)));
                 replay.apply(&filter_record_batch(&rows, &is_new)?)?;
                 unchecked += rows.num_rows();
-                if batches.peek().is_some() && unchecked < MOST_ROWS_BETWEEN_FLUSHES {
+                if batches.peek().is_some() && unchecked < MAX_ROWS_BETWEEN_FLUSHES {
                     continue;
                 }
                 unchecked = 0;
@@ -130,7 +131,7 @@ impl WindowTables {
         Ok(())
     }
 
-    /// How large the tables are.
+    /// A line that says how many rows the tables have.
     pub fn summary(&mut self) -> String {
         let mut summary = String::new();
         for (table, writer) in &mut self.tables {
@@ -143,6 +144,7 @@ impl WindowTables {
         summary
     }
 
+    /// The saved state, if it can be used and has reached the same offset as the tables.
     async fn resume(&mut self) -> Result<Option<Replay>> {
         let replay = match self.replay() {
             Ok(replay) => replay,
@@ -153,14 +155,14 @@ impl WindowTables {
             }
         };
         let reached = self.reached(&replay).await?;
-        Ok(reached.iter().all(|each| *each == reached[0]).then_some(replay))
+        Ok(reached.iter().all(|offset| *offset == reached[0]).then_some(replay))
     }
 
     pub fn replay(&self) -> Result<Replay, WindowError> {
         Replay::open(&self.window, &self.state_folder, self.budget)
     }
 
-    /// The offset that each part of the state has come to, and each table.
+    /// The offsets reached by each task of the state, and then by each table.
     pub async fn reached(&mut self, replay: &Replay) -> Result<Vec<i64>> {
         let mut reached: Vec<_> = replay.tasks.iter().map(|task| task.operator.position().offset).collect();
         for (_, writer) in &mut self.tables {
@@ -170,7 +172,7 @@ impl WindowTables {
     }
 
     async fn start_over(&mut self) -> Result<Replay> {
-        forget(&self.state_folder)?;
+        remove_state(&self.state_folder)?;
         for (_, writer) in &mut self.tables {
             if progress(writer).await? > 0 {
                 let remove = writer.log().files().cloned().collect();
@@ -198,20 +200,22 @@ impl WindowTables {
         for (table, writer) in &mut self.tables {
             // The table's version, and not the operator's count, which starts again if the state is lost.
             let revision = writer.log().version().cast_signed() + 1;
-            let own = || outputs.iter().filter(|output| output.table.name == table.name);
+            let table_outputs = || outputs.iter().filter(|output| output.table.name == table.name);
             let stored = |Output { rows, .. }: &Output| match table.has_revisions() {
                 true => with_revision(&rows_to_store(table, rows)?, revision),
                 false => Ok(rows.clone()),
             };
             let deleted: Vec<_> =
-                own().map(|output| output.deleted.clone()).filter(|keys| keys.num_rows() > 0).collect();
-            let change = writer.stage_after_deleting(&deleted, &own().map(stored).collect::<Result<Vec<_>>>()?).await?;
+                table_outputs().map(|output| output.deleted.clone()).filter(|keys| keys.num_rows() > 0).collect();
+            let change = writer
+                .stage_after_deleting(&deleted, &table_outputs().map(stored).collect::<Result<Vec<_>>>()?)
+                .await?;
             changes.push(Change { add: change.add, remove: change.remove.into_iter().map(|file| file.path).collect() });
         }
         Ok(changes)
     }
 
-    /// Passes over the tables that have come to `next_offset` already.
+    /// Commits the changes, and skips the tables that have reached `next_offset` already.
     pub async fn commit(&mut self, changes: Vec<Change>, next_offset: i64) -> Result<()> {
         for ((_, writer), Change { add, remove }) in self.tables.iter_mut().zip(changes).rev() {
             if progress(writer).await? < next_offset {

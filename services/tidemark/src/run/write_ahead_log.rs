@@ -16,16 +16,16 @@ use crate::data_folder::replace_durably;
 
 const FORMAT: u8 = 1;
 
-/// Stored as [`FORMAT`], itself as JSON, and then its `states`, all in postcard.
+/// The file holds three things in postcard: [`FORMAT`], this struct as JSON, and its `states`.
 #[derive(Default, Serialize, Deserialize)]
 pub struct WriteAheadLog {
     #[serde(skip)]
     path: PathBuf,
     /// The next row's `_offset`. Each step takes one too.
     pub next_offset: i64,
-    /// Those that a crash has cut short. The same content goes on from there.
+    /// The loads that a crash has cut short. Loading the same content again resumes where it stopped.
     pub unfinished: Vec<Load>,
-    /// The last step, until all that it says is done.
+    /// The last step, until it has been applied in full.
     pub step: Option<Step>,
     /// What that step changes in the state of each window, for each of its tasks.
     #[serde(skip)]
@@ -53,7 +53,8 @@ impl WriteAheadLog {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self { path, ..Self::default() }),
             other => other.map_err(Into::into).and_then(|bytes| Self::decode(&bytes)),
         };
-        Ok(Self { path: path.clone(), ..stored.with_context(|| format!("cannot read {}", path.display()))? })
+        let stored = stored.with_context(|| format!("cannot read {}", path.display()))?;
+        Ok(Self { path, ..stored })
     }
 
     pub fn save(&self) -> Result<()> {

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use axum::Router;
-use listen::Listening;
+use listen::HttpListener;
 use services::Services;
 use tidemark_analytics::Analytics;
 use tidemark_config::Pipeline;
@@ -28,17 +28,17 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::cli::ServeArgs;
-use crate::data_folder::{DataFolder, Owner, allowance};
-use crate::infra::{self, LocalServers, Wanted};
-use crate::instance::{self, Card, Instance};
+use crate::data_folder::{DataFolder, Owner, query_budget};
+use crate::infra::{self, LocalServers, WantedServers};
+use crate::instance::{self, Instance, InstanceInfo};
 use crate::{check, signals};
 
 /// The part of `/readyz` that stands for everything before the workers run.
 const START_UP: &str = "start-up";
 const REQUESTS_GRACE: Duration = Duration::from_secs(10);
 const WORKERS_GRACE: Duration = Duration::from_secs(15);
-/// In times its memory.
-const SPILL_OF_A_QUERY: u64 = 16;
+/// How much a query may spill to disk, as a multiple of its memory.
+const QUERY_SPILL_FACTOR: u64 = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -97,21 +97,24 @@ pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
     let stop = signals::stop_requested()?;
     args.pipelines = check::find(&args.pipelines);
     let pipelines = check::load_together(&args.pipelines)?;
-    let listening = Listening::bind(&args.http).await?;
-    let (mut process, url) = (Process::new(role, args, pipelines.into()).await?, listening.url.clone());
+    let listener = HttpListener::bind(&args.http).await?;
+    let mut process = Process::new(role, args, pipelines.into()).await?;
+    let url = listener.url.clone();
     let (pages, api) = process.routes(&stop)?;
-    let http = tokio::spawn(listening.serve(process.health.clone(), pages, api, stop.clone()));
+    let http = tokio::spawn(listener.serve(process.health.clone(), pages, api, stop.clone()));
 
     let outcome = process.run(url, &stop).await;
 
     // In this order, so that requests can still commit, and the last commits still find their servers.
     stop.cancel();
-    let answered = tokio::time::timeout(REQUESTS_GRACE, http).await.is_ok();
-    if !(process.workers.stop(WORKERS_GRACE).await && answered) {
+    let requests_ended = tokio::time::timeout(REQUESTS_GRACE, http).await.is_ok();
+    let workers_ended = process.workers.stop(WORKERS_GRACE).await;
+    if !(workers_ended && requests_ended) {
         warn!("some work did not end in time; whatever it had not committed will be done again");
     }
     drop(process.servers);
-    outcome.map(|()| ExitCode::SUCCESS)
+    outcome?;
+    Ok(ExitCode::SUCCESS)
 }
 
 impl Process {
@@ -129,32 +132,43 @@ impl Process {
             lake: data.lake()?,
         };
         let ingest = role.runs(Role::Ingest).then(|| Ingest::new(Arc::clone(&pipelines), settings));
-        let (workers, servers) = (Workers::new(health.clone()), LocalServers::default());
+        let workers = Workers::new(health.clone());
+        let servers = LocalServers::default();
         Ok(Self { role, args, pipelines, data, instance, health, workers, ingest, console: None, servers })
     }
 
-    /// Those that need no key, and the others.
+    /// Returns the routes that need no key, and the routes that do.
     fn routes(&mut self, stop: &CancellationToken) -> Result<(Router, Router)> {
         let ingest = self.ingest.as_ref().map(Ingest::routes);
         if !self.role.runs(Role::Console) {
             return Ok((Router::new(), ingest.unwrap_or_default()));
         }
-        if !self.args.http.has_keys()
-            && self.pipelines.iter().flat_map(|it| &it.products).any(|it| !it.audience.is_empty())
-        {
+        let has_groups =
+            self.pipelines.iter().flat_map(|pipeline| &pipeline.products).any(|product| !product.audience.is_empty());
+        if has_groups && !self.args.http.has_keys() {
             warn!("some tables have `access` groups, but no key is required, so anyone can query them; see --keys");
         }
-        let (flags, spill) = (&self.args.console, self.instance.member.folder.join("spill-queries"));
+        let flags = &self.args.console;
+        let spill_folder = self.instance.member.folder.join("spill-queries");
+        let max_spilled = QUERY_SPILL_FACTOR * flags.query_memory as u64;
         let limits = Limits {
-            allowance: allowance(flags.query_memory, spill, SPILL_OF_A_QUERY * flags.query_memory as u64)?,
+            allowance: query_budget(flags.query_memory, spill_folder, max_spilled)?,
             deadline: flags.query_timeout,
             rows: flags.query_rows.get(),
             at_once: flags.max_queries.into(),
             live_memory: flags.live_memory,
         };
-        let ingest = ingest.map_or_else(|| relay::routes(flags, &self.data.path), Ok)?;
-        let (lake, health, stop) = (self.data.lake()?, self.health.clone(), stop.clone());
-        let settings = tidemark_console::Settings { lake, limits, ingest: ingest.clone(), health, stop };
+        let ingest = match ingest {
+            Some(routes) => routes,
+            None => relay::routes(flags, &self.data.path)?,
+        };
+        let settings = tidemark_console::Settings {
+            lake: self.data.lake()?,
+            limits,
+            ingest: ingest.clone(),
+            health: self.health.clone(),
+            stop: stop.clone(),
+        };
         let console = self.console.insert(Console::new(Arc::clone(&self.pipelines), settings));
         Ok((tidemark_console::pages(), ingest.merge(console.routes())))
     }
@@ -167,42 +181,50 @@ impl Process {
         let lake = self.data.lake()?.folder().map(|folder| ("lake", folder.to_owned()));
         disks::report([("data", self.data.path.clone())].into_iter().chain(lake));
         let (brokers, database) = self.find_or_start_servers().await?;
-        let mut card = Card {
+        let mut info = InstanceInfo {
             http: Some(url),
             kafka: brokers.clone(),
-            kafka_security: self.args.kafka.security.anchored()?,
+            kafka_security: self.args.kafka.security.with_absolute_paths()?,
             postgres: database.as_ref().map(Database::to_string),
             postgres_password_file: self.args.postgres.password_file.as_ref().map(std::path::absolute).transpose()?,
             topic_prefix: self.args.kafka.topic_prefix.clone().unwrap_or_default(),
             pipelines: self.pipeline_paths()?,
-            ..Card::new(self.role.name())
+            ..InstanceInfo::new(self.role.name())
         };
-        self.instance.publish(&card)?;
+        self.instance.publish(&info)?;
 
-        let cluster =
-            brokers.filter(|_| self.role != Role::Analytics).map(|brokers| self.cluster(&brokers)).transpose()?;
+        let cluster = match brokers {
+            Some(brokers) if self.role != Role::Analytics => Some(self.cluster(&brokers)?),
+            _ => None,
+        };
         if let Some(console) = &self.console {
             console.start(cluster.clone(), database.clone(), &self.workers);
         }
-        if let Some(cluster) = cluster.as_ref().filter(|_| self.role == Role::Console) {
+        if self.role == Role::Console
+            && let Some(cluster) = &cluster
+        {
             cluster.watch(&self.workers, Worker::warn);
         }
-        if let Some(cluster) = cluster.filter(|_| self.role.needs_kafka()) {
+        if let Some(cluster) = cluster
+            && self.role.needs_kafka()
+        {
             let services = Services { process: self, cluster, database: database.clone() };
             let Some(started) = stop.run_until_cancelled(services.start()).await else { return Ok(()) };
-            card.consumers = started?;
-            self.instance.publish(&card)?;
+            info.consumers = started?;
+            self.instance.publish(&info)?;
         }
-        if let Some(database) = database.clone().filter(|_| self.role.runs(Role::Analytics)) {
+        if self.role.runs(Role::Analytics)
+            && let Some(database) = database.clone()
+        {
             let settings = self.data.model_settings(self.args.models.model_memory, &self.instance.member.folder)?;
             let analytics = Analytics { database, settings };
             self.pipelines.iter().for_each(|pipeline| analytics.start(pipeline, &self.workers));
         }
         self.health.ready(START_UP);
 
-        let announcement = (self.role == Role::Up).then(|| self.announcement(&card)).transpose()?;
-        tokio::spawn(announce_when_ready(self.health.clone(), card, announcement));
-        let database = database.filter(|_| self.role.needs_postgres());
+        let announcement = if self.role == Role::Up { Some(self.announcement(&info)?) } else { None };
+        tokio::spawn(announce_when_ready(self.health.clone(), info, announcement));
+        let database = if self.role.needs_postgres() { database } else { None };
         tokio::select! {
             Err(refusal) = check_postgres(database) => Err(refusal),
             outcome = self.servers.watch(stop) => outcome,
@@ -216,17 +238,19 @@ impl Process {
         Ok(cluster.with_topic_options(new_topics.options()).with_schema_registry(registry.parsed()?))
     }
 
-    /// A flag wins; then the servers of `tidemark infra` in the same folder; then, for `up`, servers of its own.
+    /// Returns Kafka's brokers and the database. A flag comes first; then the servers of `tidemark infra` in the same
+    /// folder; then, for `up`, servers that this process starts.
     async fn find_or_start_servers(&mut self) -> Result<(Option<String>, Option<Database>)> {
         let shared =
-            instance::running(&self.data.path).into_iter().find(|card| card.role == infra::ROLE).unwrap_or_default();
-        let (kafka, postgres) =
-            (self.args.kafka.brokers.clone().or(shared.kafka), self.args.postgres.url.clone().or(shared.postgres));
+            instance::running(&self.data.path).into_iter().find(|info| info.role == infra::ROLE).unwrap_or_default();
+        let kafka = self.args.kafka.brokers.clone().or(shared.kafka);
+        let postgres = self.args.postgres.url.clone().or(shared.postgres);
         if self.role == Role::Up {
-            let wanted = Wanted { kafka: kafka.is_none(), brokers: None, postgres: postgres.is_none() };
+            let wanted = WantedServers { kafka: kafka.is_none(), brokers: None, postgres: postgres.is_none() };
             self.servers = LocalServers::start(&self.data.path, wanted).await?;
         }
-        let (role, folder) = (self.role.name(), self.data.path.display());
+        let role = self.role.name();
+        let folder = self.data.path.display();
         let kafka = kafka.or(self.servers.kafka());
         if kafka.is_none() && self.role.needs_kafka() {
             bail!("{role} needs Kafka: name it with --kafka, or first start `tidemark infra --data {folder}`");
@@ -235,8 +259,9 @@ impl Process {
         if postgres.is_none() && self.role.needs_postgres() {
             bail!("{role} needs Postgres: name it with --postgres, or first start `tidemark infra --data {folder}`");
         }
-        let database = postgres.map(|url| url.parse::<Database>()).transpose()?;
-        Ok((kafka, database.map(|database| database.with_password_file(self.args.postgres.password_file.clone()))))
+        let Some(url) = postgres else { return Ok((kafka, None)) };
+        let password_file = self.args.postgres.password_file.clone();
+        Ok((kafka, Some(url.parse::<Database>()?.with_password_file(password_file))))
     }
 
     fn pipeline_paths(&self) -> Result<BTreeMap<String, PathBuf>> {
@@ -247,28 +272,29 @@ impl Process {
             .collect()
     }
 
-    fn announcement(&self, card: &Card) -> Result<String> {
-        let [http, kafka, postgres] =
-            [&card.http, &card.kafka, &card.postgres].map(|address| address.as_deref().unwrap_or_default());
-        let (http, lake) = (crate::ready::reachable(http, None), self.data.lake()?);
+    fn announcement(&self, info: &InstanceInfo) -> Result<String> {
+        let http = crate::ready::reachable(info.http.as_deref().unwrap_or_default(), None);
+        let kafka = info.kafka.as_deref().unwrap_or_default();
+        let postgres = info.postgres.as_deref().unwrap_or_default();
+        let lake = self.data.lake()?;
         let mut text = format!(
             "Tidemark is up. Its console is at {http}\n  http      {http}\n  kafka     {kafka}\n  postgres  {postgres}\n"
         );
         text += &format!("  lake      {lake}\nSend rows with\n");
         let key = if self.args.http.has_keys() { " -H \"X-API-Key: $TIDEMARK_API_KEY\"" } else { "" };
-        for table in self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).map(|stream| &stream.table) {
+        let streams = || self.pipelines.iter().flat_map(|pipeline| &pipeline.streams);
+        for table in streams().map(|stream| &stream.table) {
             text += &format!("  curl{key} --data-binary @FILE {http}/v1/ingest/{}/{}\n", table.namespace, table.name);
         }
-        for folder in
-            self.pipelines.iter().flat_map(|pipeline| &pipeline.streams).filter_map(|stream| stream.folder.as_ref())
-        {
+        for folder in streams().filter_map(|stream| stream.folder.as_ref()) {
             text += &format!("  cp FILE {}/\n", crate::text::shell_word(&self.data.path.join(&folder.path)));
         }
         Ok(text)
     }
 }
 
-/// Fails if Tidemark cannot work with the server. One that is away holds up nothing, so it is asked until it answers.
+/// Fails if Tidemark cannot work with the server. An unreachable server holds up nothing, so it is asked until it
+/// answers.
 async fn check_postgres(database: Option<Database>) -> Result<()> {
     let Some(database) = database else { return Ok(()) };
     while let Err(error) = database.connect().await {
@@ -280,11 +306,11 @@ async fn check_postgres(database: Option<Database>) -> Result<()> {
     Ok(())
 }
 
-async fn announce_when_ready(health: Health, card: Card, announcement: Option<String>) {
+async fn announce_when_ready(health: Health, info: InstanceInfo, announcement: Option<String>) {
     while !health.readiness().ready {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    info!(http = card.http, "{} is ready", if announcement.is_some() { "every service" } else { &card.role });
+    info!(http = info.http, "{} is ready", if announcement.is_some() { "every service" } else { &info.role });
     // A closed standard output is no reason to stop serving.
     let _ = std::io::stdout().write_all(announcement.unwrap_or_default().as_bytes());
 }

@@ -1,5 +1,5 @@
-//! For a console that runs apart from ingest: passing on what its pages load, since a page may only talk to its own
-//! origin. The console has no key of its own, so ingest judges the caller's.
+//! For a console that runs apart from ingest: forwards the uploads of its pages to ingest, since a page may only talk
+//! to its own origin. The console has no key of its own, so ingest checks the caller's key.
 
 use std::path::{Path as FilePath, PathBuf};
 use std::pin::Pin;
@@ -23,7 +23,7 @@ use tidemark_http::{Caller, Problem};
 use crate::cli::ConsoleArgs;
 use crate::{client, instance, ready};
 
-const PASSED_ON: [&str; 6] =
+const FORWARDED_HEADERS: [&str; 6] =
     ["authorization", "x-api-key", "content-type", "content-encoding", "idempotency-key", "x-file-name"];
 
 struct Relay {
@@ -32,8 +32,8 @@ struct Relay {
     data: PathBuf,
 }
 
-/// reqwest wants a body that is `Sync`.
-struct Shared(Mutex<Body>);
+/// Makes a request body `Sync`, as reqwest requires.
+struct SyncBody(Mutex<Body>);
 
 pub fn routes(args: &ConsoleArgs, data: &FilePath) -> Result<Router> {
     // A redirect or a proxy would take the key elsewhere.
@@ -41,12 +41,12 @@ pub fn routes(args: &ConsoleArgs, data: &FilePath) -> Result<Router> {
     if let Some(file) = &args.ingest_ca {
         http = http.tls_certs_only(client::authorities(file)?);
     }
-    let http = http.connect_timeout(client::CONNECT_WITHIN).build()?;
+    let http = http.connect_timeout(client::CONNECT_TIMEOUT).build()?;
     let relay = Arc::new(Relay { http, address: args.ingest.clone(), data: data.to_owned() });
-    Ok(Router::new().route("/v1/ingest/{pipeline}/{stream}", post(pass_on)).with_state(relay))
+    Ok(Router::new().route("/v1/ingest/{pipeline}/{stream}", post(forward)).with_state(relay))
 }
 
-async fn pass_on(
+async fn forward(
     State(relay): State<Arc<Relay>>,
     Extension(caller): Extension<Caller>,
     names: Result<Path<(String, String)>, PathRejection>,
@@ -58,16 +58,17 @@ async fn pass_on(
     let mut route = route.ok_or_else(|| Problem::unavailable("the console finds no ingest; name it with --ingest"))?;
     route.set_query(request.uri().query());
     let (parts, body) = request.into_parts();
-    let headers = parts.headers.iter().filter(|(name, _)| PASSED_ON.contains(&name.as_str()));
+    let headers = parts.headers.iter().filter(|(name, _)| FORWARDED_HEADERS.contains(&name.as_str()));
     let request = headers.fold(relay.http.post(route), |request, (name, value)| request.header(name, value));
     let unreachable = |error: reqwest::Error| {
         Problem::unavailable(format!("ingest cannot be reached: {}", anyhow::anyhow!(error.without_url()).root_cause()))
     };
-    let answer = request.body(reqwest::Body::wrap(Shared(Mutex::new(body)))).send().await.map_err(unreachable)?;
+    let response = request.body(reqwest::Body::wrap(SyncBody(Mutex::new(body)))).send().await.map_err(unreachable)?;
     let kept = [header::CONTENT_TYPE, header::RETRY_AFTER];
-    let headers = kept.into_iter().filter_map(|name| answer.headers().get(&name).cloned().map(|value| (name, value)));
-    let (status, headers) = (answer.status(), header::HeaderMap::from_iter(headers));
-    Ok((status, headers, answer.bytes().await.map_err(unreachable)?).into_response())
+    let headers = kept.into_iter().filter_map(|name| response.headers().get(&name).cloned().map(|value| (name, value)));
+    let headers = header::HeaderMap::from_iter(headers);
+    let status = response.status();
+    Ok((status, headers, response.bytes().await.map_err(unreachable)?).into_response())
 }
 
 impl Relay {
@@ -76,7 +77,7 @@ impl Relay {
     }
 }
 
-impl HttpBody for Shared {
+impl HttpBody for SyncBody {
     type Data = Bytes;
     type Error = axum::Error;
 

@@ -1,4 +1,4 @@
-//! Wiring the services of a process to Kafka, Postgres and the lake.
+//! Creates the topics, and starts the services of a process on Kafka, Postgres and the lake.
 
 use std::time::Duration;
 
@@ -29,7 +29,8 @@ impl Services<'_> {
         let topologies = Vec::from_iter(self.process.pipelines.iter().map(Pipeline::topology));
         self.provision(&topologies).await?;
         let Process { role, args, pipelines, data, instance, workers, ingest, .. } = self.process;
-        let (cluster, member) = (&self.cluster, &instance.member);
+        let cluster = &self.cluster;
+        let member = &instance.member;
         cluster.watch(workers, Worker::waiting);
         cluster.watch_topics(topics_of(&topologies), workers);
         if let Some(ingest) = ingest {
@@ -38,9 +39,13 @@ impl Services<'_> {
         let mut subscriptions = Vec::new();
         for pipeline in pipelines.iter() {
             if role.runs(Role::Processor) {
-                let (cluster, member) = (cluster.clone(), member.clone());
-                let (lake_commit_every, budget) = (args.lake_commit, args.budget.window_memory);
-                let processor = Processor { cluster, lake: data.lake()?, member, lake_commit_every, budget };
+                let processor = Processor {
+                    cluster: cluster.clone(),
+                    lake: data.lake()?,
+                    member: member.clone(),
+                    lake_commit_every: args.lake_commit,
+                    budget: args.budget.window_memory,
+                };
                 subscriptions.extend(processor.start(pipeline, workers));
             }
             let Some(database) = &self.database else { continue };
