@@ -17,7 +17,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
 
 use crate::functions::functions;
-use crate::semantics::{self, NullSafeJoinKeys, PostgresSemantics};
+use crate::semantics::{self, FilterPushdown, NullSafeJoinKeys, PostgresSemantics};
 use crate::subquery::SubqueriesAsJoins;
 use crate::syntax::only_queries;
 
@@ -52,6 +52,10 @@ pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionCo
 
 fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
     let mut rules = Optimizer::new().rules;
+    let pushdown = Arc::new(FilterPushdown::default());
+    for rule in rules.iter_mut().filter(|rule| rule.name() == pushdown.name()) {
+        *rule = pushdown.clone();
+    }
     let finds_keys = rules.iter().position(|rule| rule.name() == ExtractEquijoinPredicate::new().name());
     rules.insert(finds_keys.unwrap_or(0), Arc::new(NullSafeJoinKeys));
     rules

@@ -56,5 +56,5 @@ fn encoded(value: Expr) -> Expr {
         let converter = RowConverter::new(vec![SortField::new(values[0].data_type().clone())])?;
         Ok(Arc::new(converter.convert_columns(values)?.try_into_binary()?) as _)
     };
-    Kernel::on_arrays("join_key", DataType::Binary, encode).call(vec![value])
+    Kernel::on_arrays("join_key", DataType::Binary, encode).called_on_nulls().call(vec![value])
 }

@@ -24,6 +24,8 @@ pub(crate) struct Kernel {
     pub operators: Vec<Operator>,
     /// Whether it can give null for arguments that are not.
     adds_nulls: bool,
+    /// Whether a null argument always gives null.
+    is_strict: bool,
 }
 
 impl Kernel {
@@ -40,6 +42,7 @@ impl Kernel {
             compute: Box::new(compute),
             operators: Vec::new(),
             adds_nulls: false,
+            is_strict: true,
         }
     }
 
@@ -64,6 +67,11 @@ impl Kernel {
 
     pub fn adding_nulls(self) -> Self {
         Self { adds_nulls: true, ..self }
+    }
+
+    /// For a kernel that can give a value for a null. It must take nulls of no type too.
+    pub fn called_on_nulls(self) -> Self {
+        Self { is_strict: false, ..self }
     }
 
     pub fn call(self, arguments: Vec<Expr>) -> Expr {
@@ -103,6 +111,10 @@ impl ScalarUDFImpl for Kernel {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        // To learn whether a condition rejects nulls, the optimiser evaluates it with a null of no type for each column.
+        if self.is_strict && call.args.iter().any(|argument| argument.data_type().is_null()) {
+            return Ok(ScalarValue::try_new_null(&self.result)?.into());
+        }
         (self.compute)(&call.args)
     }
 }

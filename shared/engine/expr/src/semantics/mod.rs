@@ -4,6 +4,7 @@
 mod arithmetic;
 mod cast;
 mod exact;
+mod filter_pushdown;
 mod interval;
 mod join_keys;
 mod kernel;
@@ -25,6 +26,7 @@ use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, ScalarUDF};
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 pub(crate) use exact::LONG_FRACTION;
+pub(crate) use filter_pushdown::FilterPushdown;
 pub(crate) use join_keys::NullSafeJoinKeys;
 pub(crate) use kernel::Kernel;
 use kernel::Marker;

@@ -207,12 +207,13 @@ fn rows_of(plan: &LogicalPlan) -> Result<Rows> {
 /// True, or else an error. It is evaluated only for the rows that need the value.
 fn at_most_one(count: Expr) -> Expr {
     let check = |counts: &[ArrayRef]| {
-        if counts[0].as_primitive::<Int64Type>().iter().flatten().any(|count| count > 1) {
+        let mut known_counts = counts[0].as_primitive_opt::<Int64Type>().into_iter().flatten().flatten();
+        if known_counts.any(|count| count > 1) {
             return exec_err!(
                 "a subquery that stands for one value has given several rows; aggregate them, or add `LIMIT 1`"
             );
         }
         Ok(Arc::new(BooleanArray::from(vec![true; counts[0].len()])) as _)
     };
-    Kernel::on_arrays("at_most_one", DataType::Boolean, check).call(vec![count])
+    Kernel::on_arrays("at_most_one", DataType::Boolean, check).called_on_nulls().call(vec![count])
 }

@@ -111,3 +111,31 @@ async fn joins_and_set_operations_keep_the_right_rows() {
     ])
     .await;
 }
+
+#[tokio::test]
+async fn a_condition_on_no_column_can_remove_a_total() {
+    assert_answers(&[
+        ("SELECT count(*) FROM a HAVING (SELECT max(n) FROM b) = 5", ""),
+        ("SELECT count(*) FROM a HAVING (SELECT max(n) FROM b) = 4", "4"),
+        ("SELECT * FROM (SELECT sum(id) AS s FROM a HAVING sum(id) IS NULL OR true) WHERE (SELECT max(n) FROM b) = 5", ""),
+        ("SELECT k, count(*) FROM a GROUP BY ROLLUP(k) HAVING (SELECT max(n) FROM b) = 5", ""),
+        ("SELECT id FROM a WHERE NULL::bigint <= ANY (SELECT n FROM b)", ""),
+        ("SELECT n FROM b, (SELECT count(*) FROM a HAVING (SELECT max(n) FROM b) = 5) AS none", ""),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn a_condition_on_a_join_key_may_call_any_function() {
+    let on_key = |key: &str, condition: &str| {
+        format!("SELECT count(*) FROM a LEFT JOIN a AS other ON a.{key} = other.{key} WHERE {condition}")
+    };
+    assert_answers(&[
+        (&on_key("ts", "a.ts AT TIME ZONE 'Asia/Kolkata' = TIMESTAMP '2024-07-02 08:00:00'"), "1"),
+        (&on_key("ts", "date_trunc('day', a.ts) = '2024-07-02'"), "1"),
+        (&on_key("d", "a.d - DATE '2024-06-30' = 1"), "1"),
+        (&on_key("id", "-a.id = -2"), "1"),
+        (&on_key("price", "a.price * 2.0 > 3"), "1"),
+    ])
+    .await;
+}
