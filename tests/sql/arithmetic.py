@@ -131,13 +131,13 @@ def decimal_sum(g: Generator) -> Expr:
 @RULES.add(4, Kind.DECIMAL)
 def decimal_product(g: Generator) -> Expr:
     left, right = either_way(g, g.expression(Kind.DECIMAL), exact_operand(g))
-    if left.scale + right.scale > dialect.GREATEST_PRODUCT_SCALE:
+    if left.scale + right.scale > dialect.GREATEST_SCALE:
         left = with_known_scale(g, left)
         right = with_known_scale(g, right)
     product = operation(left, "*", right, Kind.DECIMAL)
-    if product.scale <= dialect.GREATEST_PRODUCT_SCALE:
+    if product.scale <= dialect.GREATEST_SCALE:
         return product
-    scale = dialect.ROUNDED_PRODUCT_SCALE
+    scale = dialect.REDUCED_SCALE
     return replace(product, sql=enclose(Difference.DECIMAL_PRODUCT, "round(", product.sql, f", {scale})"), scale=scale)
 
 
@@ -155,6 +155,8 @@ def decimal_quotient(g: Generator) -> Expr:
     scale = left.scale + dialect.EXTRA_QUOTIENT_DIGITS
     if has_literal and not g.statement.is_streaming:
         scale = max(scale, dialect.LITERAL_QUOTIENT_DIGITS)
+    if scale > dialect.GREATEST_SCALE:
+        scale = dialect.REDUCED_SCALE
     difference = Difference.DECIMAL_QUOTIENT
     operands = left.at(Precedence.PRODUCT) + piece(difference, " / ", ", ") + right.above(Precedence.PRODUCT)
     sql = enclose(difference, "cut_quotient(", operands, f", {scale})")

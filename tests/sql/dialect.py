@@ -18,7 +18,7 @@ class Difference(StrEnum):
     # avg of a decimal in a query has four more digits after the point, cut off.
     DECIMAL_AVERAGE = "decimal-average"
     # A decimal quotient has four more digits than its dividend, cut off. In a query it has at least 16 if a fraction
-    # literal takes part.
+    # literal takes part. One whose type would leave under 12 digits before the point has 18 after it.
     DECIMAL_QUOTIENT = "decimal-quotient"
     # A product whose type would leave under 12 digits before the point is rounded to 18 after it.
     DECIMAL_PRODUCT = "decimal-product"
@@ -35,8 +35,8 @@ class Difference(StrEnum):
 
 EXTRA_QUOTIENT_DIGITS = 4
 LITERAL_QUOTIENT_DIGITS = 16
-GREATEST_PRODUCT_SCALE = 38 - 12
-ROUNDED_PRODUCT_SCALE = 18
+GREATEST_SCALE = 38 - 12
+REDUCED_SCALE = 18
 
 # What the spelled forms call.
 POSTGRES_FUNCTIONS = """
