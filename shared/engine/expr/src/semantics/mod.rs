@@ -12,6 +12,7 @@ mod named_fractions;
 mod operands;
 mod plan;
 mod planning;
+mod sliding;
 mod sum;
 mod text;
 mod time;

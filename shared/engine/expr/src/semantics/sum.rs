@@ -17,7 +17,7 @@ use datafusion::logical_expr::{
     WindowFunctionDefinition,
 };
 
-use super::operands;
+use super::{operands, sliding};
 
 /// It takes too many rows of narrower decimals to overflow.
 const WIDE_PRECISION: u8 = 33;
@@ -70,6 +70,12 @@ pub(super) fn bind(mut call: Expr, schema: &DFSchema) -> Result<Expr> {
             }
         }
         _ => {}
+    }
+    if is_window
+        && let Some(first) = arguments.first()
+        && let Some(replacement) = sliding::without_subtraction(function, &first.get_type(schema)?)
+    {
+        *function = Arc::new(replacement);
     }
     Ok(call)
 }

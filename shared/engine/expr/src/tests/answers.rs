@@ -139,3 +139,36 @@ async fn a_condition_on_a_join_key_may_call_any_function() {
     ])
     .await;
 }
+
+#[tokio::test]
+async fn a_large_float_leaves_no_trace_in_a_moving_frame() {
+    let after_outlier = |calls: &str| {
+        format!(
+            "SELECT {calls} FROM (VALUES (1, 1e20::double, 3e20::double), (2, 1, 1), (3, NULL, 7), (4, 3, 5), (5, 9, 5))
+             AS t(i, x, y) WINDOW w AS (ORDER BY i ROWS 2 PRECEDING) ORDER BY i OFFSET 3"
+        )
+    };
+    assert_answers(&[
+        (&after_outlier("sum(x) OVER w, avg(x) OVER w, avg(i) OVER w"), "4.0,2.0,3.0; 12.0,6.0,4.0"),
+        (&after_outlier("variance(x) OVER w, var_pop(x) OVER w, stddev_pop(x) OVER w"), "2.0,1.0,1.0; 18.0,9.0,3.0"),
+        (&after_outlier("round(stddev(x) OVER w, 3), sum(x) FILTER (WHERE i <> 4) OVER w"), "1.414,1.0; 4.243,9.0"),
+        (
+            &after_outlier("covar_samp(y, x) OVER w, covar_pop(y, x) OVER w, corr(y, x) OVER w"),
+            "4.0,2.0,1.0; 0.0,0.0,null",
+        ),
+        (
+            &after_outlier("regr_slope(y, x) OVER w, regr_intercept(y, x) OVER w, regr_r2(y, x) OVER w"),
+            "2.0,-1.0,1.0; 0.0,5.0,1.0",
+        ),
+        (&after_outlier("regr_avgx(y, x) OVER w, regr_avgy(y, x) OVER w"), "2.0,3.0; 6.0,5.0"),
+        (
+            &after_outlier("regr_sxx(y, x) OVER w, regr_syy(y, x) OVER w, regr_sxy(y, x) OVER w"),
+            "2.0,8.0,4.0; 18.0,0.0,0.0",
+        ),
+        (
+            "SELECT sum(f) OVER (ORDER BY id ROWS BETWEEN 1 FOLLOWING AND 2 FOLLOWING) FROM a ORDER BY id",
+            "2.5; null; null; null",
+        ),
+    ])
+    .await;
+}
