@@ -45,7 +45,7 @@ struct PipelineRunner {
 impl Analytics {
     /// A pipeline without models and checks gets no worker.
     pub fn start(&self, pipeline: &Pipeline, workers: &Workers) {
-        if Models::are_in(pipeline) {
+        if Models::has_work(pipeline) {
             let runner = PipelineRunner {
                 analytics: self.clone(),
                 pipeline: pipeline.name.clone(),
@@ -94,12 +94,12 @@ impl PipelineRunner {
         let mut busy_passes = 0_u32;
         loop {
             let began = Instant::now();
-            let mut pass = models.round().await;
+            let mut pass = models.begin_pass().await;
             let mut warnings = Vec::new();
             let mut is_busy = false;
             while let Some(report) = pass.step(Some(client)).await {
                 report.record(client, outbox).await?;
-                is_busy |= report.has_news();
+                is_busy |= report.has_records();
                 warnings.extend(meter.record(&report));
             }
             worker.show(&warnings);

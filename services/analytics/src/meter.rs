@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use tidemark_models::{Report, Standing};
+use tidemark_models::{StepReport, TableStatus};
 use tidemark_telemetry::metrics::{self, Gauges};
 use tracing::{debug, warn};
 
@@ -16,14 +16,14 @@ pub(crate) struct ReportMetrics {
 impl ReportMetrics {
     /// Updates the metrics, and returns a warning if something is wrong with the table. `/readyz` shows the warning to
     /// anybody, so it quotes no data.
-    pub fn record(&mut self, report: &Report) -> Option<String> {
+    pub fn record(&mut self, report: &StepReport) -> Option<String> {
         let table = &report.product.table;
         let pipeline = table.namespace.as_str();
         let name = table.name.as_str();
         let flag = |is_up: bool| Some(f64::from(u8::from(is_up)));
         if report.product.model.is_some() {
             let gauges = || Gauges::new([&metrics::MODEL_UP, &metrics::MODEL_PUBLISHED], &[pipeline, name]);
-            let is_up = !report.standing.holds_others() && report.undelivered.is_none();
+            let is_up = !report.standing.blocks_dependents() && report.undelivered.is_none();
             let published = report.published_at.map(|at| at.seconds());
             self.models.entry(name.to_owned()).or_insert_with(gauges).set([flag(is_up), published]);
         }
@@ -39,19 +39,19 @@ impl ReportMetrics {
         for warning in report.learned.iter().flat_map(|learned| &learned.summary.warnings) {
             warn!(%table, "{warning}");
         }
-        if let Standing::Published { rows } = report.standing {
+        if let TableStatus::Published { rows } = report.standing {
             debug!(%table, rows, "published");
         }
         readiness_warning(report)
     }
 }
 
-fn readiness_warning(report: &Report) -> Option<String> {
+fn readiness_warning(report: &StepReport) -> Option<String> {
     let table = &report.product.table;
     let blocker = report.findings.iter().find(|finding| finding.blocks());
     match (&report.standing, blocker) {
-        (Standing::Failed(_), _) => Some(format!("{table} has failed; tidemark.runs says why")),
-        (Standing::Waiting(input), _) => Some(format!("{table} waits for {input}")),
+        (TableStatus::Failed(_), _) => Some(format!("{table} has failed; tidemark.runs says why")),
+        (TableStatus::Waiting(input), _) => Some(format!("{table} waits for {input}")),
         (_, Some(blocker)) => Some(format!("{table} is blocked by the check {}", blocker.name)),
         _ if report.undelivered.is_some() => Some(format!("a copy of {table} is behind; tidemark.runs says why")),
         _ => None,

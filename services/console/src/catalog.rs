@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::Json;
 use serde::Deserialize;
 use serde_json::Value;
-use tidemark_catalog::recent::Question;
+use tidemark_catalog::recent::CatalogQuery;
 use tidemark_http::Problem;
 use tidemark_postgres::{Client, Database, PostgresError};
 use tokio::sync::Mutex;
@@ -36,7 +36,7 @@ impl Catalog {
         self.database.get_or_init(|| database);
     }
 
-    pub async fn ask(&self, question: Question, pipeline: &str, tables: &[&str]) -> Result<Value, Problem> {
+    pub async fn ask(&self, question: CatalogQuery, pipeline: &str, tables: &[&str]) -> Result<Value, Problem> {
         let database = self.database.get();
         let database =
             database.ok_or_else(|| Problem::unavailable("the console has no Postgres yet; see --postgres"))?;
@@ -61,7 +61,7 @@ impl Catalog {
 
 impl View {
     /// Asks the catalog about one table, or about all tables that the caller may read.
-    async fn ask(&self, question: Question, only: Option<&str>) -> Reply {
+    async fn ask(&self, question: CatalogQuery, only: Option<&str>) -> Reply {
         let tables = self.products().map(|product| product.table.name.as_str());
         let tables = Vec::from_iter(tables.filter(|name| only.is_none_or(|only| only == *name)));
         self.console.catalog.ask(question, &self.pipeline().name, &tables).await.map(Json)
@@ -72,7 +72,7 @@ pub(crate) async fn loads(
     view: View,
     QueryParams(FilterParams { table, troubled }): QueryParams<FilterParams>,
 ) -> Reply {
-    let question = if troubled { Question::TroubledLoads } else { Question::Loads };
+    let question = if troubled { CatalogQuery::LoadsWithErrors } else { CatalogQuery::Loads };
     view.ask(question, table.as_deref()).await
 }
 
@@ -80,7 +80,7 @@ pub(crate) async fn runs(
     view: View,
     QueryParams(FilterParams { table, troubled }): QueryParams<FilterParams>,
 ) -> Reply {
-    let question = if troubled { Question::FailedRuns } else { Question::Runs };
+    let question = if troubled { CatalogQuery::FailedRuns } else { CatalogQuery::Runs };
     let Json(mut runs) = view.ask(question, table.as_deref()).await?;
     for run in runs.as_array_mut().into_iter().flatten() {
         run["error"] = run["error"].as_str().map(|error| view.error_of(text(run, "table_name"), error)).into();
@@ -93,12 +93,12 @@ pub(crate) async fn runs(
 
 pub(crate) async fn partitions(view: View) -> Reply {
     let table = &view.named("table", |_| true)?.table.name;
-    view.ask(Question::Partitions, Some(table)).await
+    view.ask(CatalogQuery::Partitions, Some(table)).await
 }
 
 pub(crate) async fn checks(view: View) -> Reply {
     let table = &view.named("table", |_| true)?.table.name;
-    let Json(mut checks) = view.ask(Question::Checks, Some(table)).await?;
+    let Json(mut checks) = view.ask(CatalogQuery::Checks, Some(table)).await?;
     if let Some(checks) = checks.as_array_mut() {
         checks.retain(|check| view.sees_check(table, text(check, "name")));
     }

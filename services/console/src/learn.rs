@@ -14,7 +14,7 @@ use tidemark_access::Right;
 use tidemark_config::Product;
 use tidemark_delta::{Lake, sql_runtime};
 use tidemark_http::{Caller, Problem};
-use tidemark_models::{ModelError, Served, Trained};
+use tidemark_models::{ModelError, ServedModel, TrainedModel};
 use tidemark_types::nearest;
 use tokio::sync::{Mutex, Semaphore, watch};
 
@@ -32,8 +32,8 @@ type Reply = Result<Json<Value>, Problem>;
 pub(crate) struct Learner {
     product: Arc<Product>,
     /// The model's reader, with the time of its last refresh.
-    served: Mutex<(Served, Option<Instant>)>,
-    latest: watch::Sender<Option<Arc<Trained>>>,
+    served: Mutex<(ServedModel, Option<Instant>)>,
+    latest: watch::Sender<Option<Arc<TrainedModel>>>,
 }
 
 #[derive(Deserialize)]
@@ -110,13 +110,13 @@ impl Console {
 
 impl Learner {
     pub fn new(product: &Arc<Product>, lake: &Lake) -> Arc<Self> {
-        let served = Mutex::new((Served::new(lake, &product.table), None));
+        let served = Mutex::new((ServedModel::new(lake, &product.table), None));
         Arc::new(Self { product: Arc::clone(product), served, latest: watch::Sender::new(None) })
     }
 
     /// Returns the latest trained version. Unless the caller `waits`, the version in memory answers while a large
     /// version is being loaded or the lake cannot be read.
-    async fn latest(self: &Arc<Self>, waits: bool) -> Result<Arc<Trained>, Problem> {
+    async fn latest(self: &Arc<Self>, waits: bool) -> Result<Arc<TrainedModel>, Problem> {
         if waits || self.latest.borrow().is_none() {
             let refreshing = sql_runtime().spawn(Arc::clone(self).refresh(true));
             refreshing.await.map_err(Problem::internal)?.map_err(Problem::unavailable)?;

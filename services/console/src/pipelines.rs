@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tidemark_access::Right;
 use tidemark_config::{Pipeline, Product};
 use tidemark_http::Caller;
-use tidemark_plan::{Shape, Stream};
+use tidemark_plan::{Stream, WindowKind};
 use tidemark_schema::TableKind;
 
 use crate::Console;
@@ -46,9 +46,9 @@ fn describe_table(pipeline: &Pipeline, product: &Product, sees: impl Fn(&str) ->
         json!({"name": column.name, "type": column.ty.to_string(), "required": column.required, "note": notes.get(&column.name)})
     });
     let shape = pipeline.window(&table.name).map(|window| match window.shape {
-        Shape::Grid(_) => "grid",
-        Shape::Session(_) => "session",
-        Shape::Running => "running",
+        WindowKind::Grid(_) => "grid",
+        WindowKind::Session(_) => "session",
+        WindowKind::Running => "running",
     });
     let sees_inputs = inputs.iter().all(|name| sees(name));
     json!({

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tidemark_config::Pipeline;
-use tidemark_kafka::{Cluster, KafkaError, Onlooker, Progress, Subscription};
+use tidemark_kafka::{Cluster, KafkaError, LagMonitor, Progress, Subscription};
 use tidemark_schema::Table;
 use tidemark_workers::{Worker, Workers};
 
@@ -76,7 +76,7 @@ impl ConsumerMonitor {
     fn watch(&self, consumers: &[WatchedConsumer], cluster: &Cluster, worker: &Worker) -> Result<(), KafkaError> {
         let mut onlookers = Vec::new();
         for consumer in consumers {
-            onlookers.push(Onlooker::new(cluster, &consumer.subscription)?);
+            onlookers.push(LagMonitor::new(cluster, &consumer.subscription)?);
         }
         while self.demand.is_active(worker) {
             let mut progress = Vec::new();

@@ -13,7 +13,7 @@ use tidemark_access::Right;
 use tidemark_delta::sql_runtime;
 use tidemark_files::Input;
 use tidemark_http::Problem;
-use tidemark_rejects::{History, Rejects, RejectsError, Replay, Selection};
+use tidemark_rejects::{LoadHistory, Rejects, RejectsError, Replay, Selection};
 use tidemark_schema::{Receipt, TableKind};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
@@ -91,7 +91,7 @@ pub(crate) async fn replay(
         rejects.check_replayable()?;
         let options = Replay::options(&view.console.settings.limits.allowance.spill_folder);
         let repaired =
-            if body.is_empty() { None } else { Some(rejects.read_mended(&Vec::from(body).into(), &options)?) };
+            if body.is_empty() { None } else { Some(rejects.read_repaired(&Vec::from(body).into(), &options)?) };
         let history = rejects.catch_up(Some(view.console.cluster().map_err(RouteError)?))?;
         let mut replay = rejects.replay(&history, repaired.as_ref(), &options)?;
         let left_out = std::mem::take(&mut replay.left_out);
@@ -138,12 +138,12 @@ async fn post_to_ingest(
 async fn read_rejects<T: Send + 'static>(
     view: View,
     selection: Selection,
-    work: impl FnOnce(&View, &Rejects<'_>, &History) -> Result<T, RouteError> + Send + 'static,
+    work: impl FnOnce(&View, &Rejects<'_>, &LoadHistory) -> Result<T, RouteError> + Send + 'static,
 ) -> Result<T, Problem> {
     let query_timeout = view.console.settings.limits.deadline;
     let reading = with_rejects(view, selection, |view, rejects| {
         let cluster = view.console.cluster().map_err(RouteError)?;
-        work(view, rejects, &History::in_topic(rejects, cluster)?)
+        work(view, rejects, &LoadHistory::in_topic(rejects, cluster)?)
     });
     let timeout_detail =
         format!("reading the rejects took over {query_timeout:?}; use `tidemark rejects`, or raise --query-timeout");

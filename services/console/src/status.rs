@@ -8,7 +8,7 @@ use axum::Json;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tidemark_audit::Summary;
-use tidemark_catalog::recent::Question;
+use tidemark_catalog::recent::CatalogQuery;
 use tidemark_config::Pipeline;
 use tidemark_http::Problem;
 use tokio::sync::Mutex;
@@ -106,7 +106,8 @@ impl View {
         }
         let all = Vec::from_iter(self.pipeline().products.iter().map(|product| product.table.name.as_str()));
         let ask = |question| self.console.catalog.ask(question, &self.pipeline().name, &all);
-        let answers = tokio::try_join!(ask(Question::Traffic), ask(Question::Failures), ask(Question::FailingChecks));
+        let answers =
+            tokio::try_join!(ask(CatalogQuery::Traffic), ask(CatalogQuery::Failures), ask(CatalogQuery::FailingChecks));
         let records = answers
             .map(|(traffic, failures, failing_checks)| CatalogRecords { traffic, failures, failing_checks }.into());
         recent.insert((Instant::now(), records)).1.clone()

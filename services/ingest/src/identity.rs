@@ -1,16 +1,16 @@
-//! Names the record under which a slot remembers a load's [`Identity`], and decides how a load continues when the
+//! Names the record under which a slot remembers a load's [`LoadIdentity`], and decides how a load continues when the
 //! slot already has such a record.
 
 use axum::http::StatusCode;
-use tidemark_files::{EarlierLoad, Identity, Load};
+use tidemark_files::{EarlierLoad, Load, LoadIdentity};
 use tidemark_http::Problem;
 use tidemark_schema::{Receipt, Table};
 
 /// The identity of a load. For a file or a snapshot the key only names the sender's attempt, which is noted in `load`.
-pub fn identify(load: &mut Load, stream: &Table, key: Option<Vec<u8>>, force: bool) -> Identity {
+pub fn identify(load: &mut Load, stream: &Table, key: Option<Vec<u8>>, force: bool) -> LoadIdentity {
     let attempt = key.as_ref().map(|key| blake3::hash(key).to_string());
-    let identity = Identity::of(load.origin.source, stream, key, force);
-    if matches!(identity, Identity::File { .. } | Identity::Snapshot { .. }) {
+    let identity = LoadIdentity::of(load.origin.source, stream, key, force);
+    if matches!(identity, LoadIdentity::File { .. } | LoadIdentity::Snapshot { .. }) {
         load.attempt = attempt;
     }
     identity
@@ -22,30 +22,30 @@ pub fn expires(name: &[u8]) -> bool {
 }
 
 /// The name of the load's record in a slot.
-pub fn record_name(identity: &Identity, load: &Load) -> Vec<u8> {
+pub fn record_name(identity: &LoadIdentity, load: &Load) -> Vec<u8> {
     let (kind, discriminator) = match identity {
-        Identity::Key(key) => ("key", key.as_slice()),
-        Identity::Unfinished => ("content", load.origin.digest.as_bytes()),
-        Identity::File { .. } => ("file", load.origin.digest.as_bytes()),
-        Identity::Snapshot { .. } => ("snapshot", &[][..]),
+        LoadIdentity::Key(key) => ("key", key.as_slice()),
+        LoadIdentity::Unfinished => ("content", load.origin.digest.as_bytes()),
+        LoadIdentity::File { .. } => ("file", load.origin.digest.as_bytes()),
+        LoadIdentity::Snapshot { .. } => ("snapshot", &[][..]),
     };
     [format!("{}/{kind}/", load.stream).as_bytes(), discriminator].concat()
 }
 
 /// The second name under which a snapshot is recorded. A later snapshot takes over the first record, and the sender's
 /// retries must still be recognised.
-pub fn attempt_record_name(identity: &Identity, load: &Load) -> Option<Vec<u8>> {
-    if !matches!(identity, Identity::Snapshot { .. }) {
+pub fn attempt_record_name(identity: &LoadIdentity, load: &Load) -> Option<Vec<u8>> {
+    if !matches!(identity, LoadIdentity::Snapshot { .. }) {
         return None;
     }
     let attempt = load.attempt.as_ref()?;
-    Some(record_name(&Identity::Key(attempt.clone().into()), load))
+    Some(record_name(&LoadIdentity::Key(attempt.clone().into()), load))
 }
 
 /// Returns the load to continue with. `found` is what the slot holds, `ours` is the load that was being worked on,
 /// and `fresh` is this request's load before its first step.
 pub fn resume_from(
-    identity: &Identity,
+    identity: &LoadIdentity,
     found: Option<&Load>,
     is_dropped: bool,
     ours: &Load,
@@ -57,10 +57,10 @@ pub fn resume_from(
     if found.origin.digest != fresh.origin.digest {
         let detail = match identity {
             // Whichever arrived later wins, or two would keep replacing each other.
-            Identity::Snapshot { .. } if !is_retry && found.origin.arrived < fresh.origin.arrived => {
+            LoadIdentity::Snapshot { .. } if !is_retry && found.origin.arrived < fresh.origin.arrived => {
                 return Ok(fresh.clone());
             }
-            Identity::Snapshot { .. } if !is_retry => format!("load {id} arrived later, and has replaced this one"),
+            LoadIdentity::Snapshot { .. } if !is_retry => format!("load {id} arrived later, and has replaced this one"),
             _ => format!("this Idempotency-Key was used for load {id}, with another body; use a new key"),
         };
         return Err(Problem::new(StatusCode::CONFLICT, detail));

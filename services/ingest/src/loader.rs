@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use axum::http::StatusCode;
 use tidemark_config::Pipeline;
-use tidemark_delta::{Lake, Raw};
-use tidemark_files::{Cancellation, Chunks, Identity, Input, Load, Options, Origin, ReadError, Refusal, Survey};
+use tidemark_delta::{Lake, RawFile};
+use tidemark_files::{Cancellation, Chunks, Input, Load, LoadIdentity, Options, Origin, ReadError, Refusal, Survey};
 use tidemark_http::Problem;
 use tidemark_kafka::{Cluster, KafkaError, Member};
 use tidemark_plan::Stream;
@@ -179,7 +179,7 @@ impl Loader {
             arrived: Timestamp::now(),
         };
         let load = Load::new(Uuid::now_v7(), &target.stream, origin);
-        let identity = identity::record_name(&Identity::Snapshot { force: false }, &load);
+        let identity = identity::record_name(&LoadIdentity::Snapshot { force: false }, &load);
         let committer = target.slots.committer_for(&identity);
         // No slot holds this new load, so a step that follows it is refused, with what the slot does hold.
         let claim = Claim { identity, attempt: None, follows: Some(load.clone()), id: Uuid::new_v4() };
@@ -217,7 +217,7 @@ impl Loader {
     }
 
     /// Stores the raw file in the lake. This comes before the first commit, so that no load is without its file.
-    async fn keep_raw(&self, target: &Target, load: &Load, input: Input) -> Result<Option<Raw>, Problem> {
+    async fn keep_raw(&self, target: &Target, load: &Load, input: Input) -> Result<Option<RawFile>, Problem> {
         if !target.stream.keeps_raw {
             return Ok(None);
         }
@@ -237,9 +237,9 @@ impl Loader {
 
     /// Commits a load step by step. A slot records each step under the load's identity. The load is assumed to be new;
     /// if the slot has a record of it, the load continues from that record.
-    async fn commit(&self, mut steps: StepReader, fresh: &Load, identity: &Identity) -> Result<Receipt, Problem> {
+    async fn commit(&self, mut steps: StepReader, fresh: &Load, identity: &LoadIdentity) -> Result<Receipt, Problem> {
         let target = Arc::clone(&steps.target);
-        let needs_slot = *identity != Identity::Unfinished || !steps.survey.is_one_chunk;
+        let needs_slot = *identity != LoadIdentity::Unfinished || !steps.survey.is_one_chunk;
         let record_name = needs_slot.then(|| identity::record_name(identity, fresh));
         let committer = match &record_name {
             Some(name) => target.slots.committer_for(name),
@@ -302,7 +302,7 @@ impl StepReader {
             none => none.insert(reader()?.read_ahead(before, 0)).next_chunk()?,
         };
         let mut load = before.clone();
-        load.absorb(&chunk, &self.survey);
+        load.add_chunk(&chunk, &self.survey);
         let is_first_step = before.receipt.received == 0;
         let mut outgoing = Vec::new();
         if is_first_step && self.target.stream.table.replacing.contains(&load.origin.source) {

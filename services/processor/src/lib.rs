@@ -14,7 +14,7 @@ use std::time::Duration;
 use lake::LakeSink;
 use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
-use tidemark_kafka::{Batched, Cluster, Member, Subscription};
+use tidemark_kafka::{Cluster, Member, SinkHandler, Subscription};
 use tidemark_operators::{Budget, Stage};
 use tidemark_plan::Window;
 use tidemark_schema::Table;
@@ -63,7 +63,7 @@ impl Processor {
         workers.spawn(input.group.clone(), move |worker| {
             cluster.check_current(&input.table)?;
             let sink = LakeSink::open(&lake, &input.table, cluster.name(&input.table.topic.name), worker)?;
-            input.consume(&cluster, &member, &mut Batched::new(sink, &input.table, commit_every), worker)
+            input.consume(&cluster, &member, &mut SinkHandler::new(sink, &input.table, commit_every), worker)
         });
         subscription
     }

@@ -1,7 +1,7 @@
 //! Turns a window task's commits and state into Prometheus metrics.
 
 use arrow::array::RecordBatch;
-use tidemark_operators::{Operator, Output, Stage, Tally};
+use tidemark_operators::{Operator, Output, RowCounts, Stage};
 use tidemark_plan::Window;
 use tidemark_schema::{TableKind, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -19,12 +19,12 @@ impl<'a> TaskMetrics<'a> {
         let (table, partition) =
             (&window.table, format!("{}{partition}", if stage == Stage::Stream { "" } else { "regrouped-" }));
         let task_metrics = Self { window, gauges: Gauges::new(gauges, &[&table.namespace, &table.name, &partition]) };
-        task_metrics.count(Tally::default(), 0, 0);
+        task_metrics.count(RowCounts::default(), 0, 0);
         task_metrics
     }
 
     /// Counts the input rows and the results of a commit.
-    pub fn record_commit(&self, input: Tally, outputs: &[Output]) {
+    pub fn record_commit(&self, input: RowCounts, outputs: &[Output]) {
         let rows = |kind| outputs.iter().filter(move |output| output.table.kind == kind).map(|output| &output.rows);
         let errors = rows(TableKind::Window).filter_map(|rows| rows.column_by_name(columns::ERROR));
         let overflows = errors.map(|errors| errors.len() - errors.null_count()).sum();
@@ -40,7 +40,7 @@ impl<'a> TaskMetrics<'a> {
         self.gauges.set([watermark.map(Timestamp::seconds), event_lag, Some(open), state]);
     }
 
-    fn count(&self, Tally { on_time, amended, late, filtered }: Tally, sent: usize, overflows: usize) {
+    fn count(&self, RowCounts { on_time, amended, late, filtered }: RowCounts, sent: usize, overflows: usize) {
         let (pipeline, window) = (self.window.table.namespace.as_str(), self.window.table.name.as_str());
         for (outcome, rows) in [("on_time", on_time), ("amended", amended), ("late", late), ("filtered", filtered)] {
             metrics::WINDOW_INPUT.with_label_values(&[pipeline, window, outcome]).inc_by(rows);

@@ -64,7 +64,8 @@ impl Task<'_> {
     }
 
     fn commit_once(&mut self, position: Position, context: &TaskContext<'_>) -> Result<(), Failure> {
-        let Changes { outputs, parcels, state, tally } = self.operator.flush(position, self.changelog.store())?;
+        let Changes { outputs, shuffle_messages, state, row_counts } =
+            self.operator.flush(position, self.changelog.store())?;
         let (mut outgoing, arrived) = (Vec::new(), self.arrived.take());
         for encoder in &context.encoders {
             for Output { table, deleted, rows } in
@@ -83,11 +84,11 @@ impl Task<'_> {
             };
             outgoing.push(Outgoing {
                 arrived,
-                ..Outgoing::new(&shuffle.table.topic.name, parcels.into_iter().map(message).collect())
+                ..Outgoing::new(&shuffle.table.topic.name, shuffle_messages.into_iter().map(message).collect())
             });
         }
         self.changelog.commit(&outgoing, &state)?;
-        self.metrics.record_commit(tally, &outputs);
+        self.metrics.record_commit(row_counts, &outputs);
         Ok(())
     }
 }

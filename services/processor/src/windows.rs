@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tidemark_connector::{Advance, Rejecter, Rows};
-use tidemark_kafka::{Changelog, Cluster, Handler, KafkaError, Watch};
+use tidemark_kafka::{Changelog, ChangelogWatch, Cluster, Handler, KafkaError};
 use tidemark_operators::{Operator, REBUILDING, Stage, WindowError};
 use tidemark_plan::Window;
 use tidemark_schema::Position;
@@ -29,7 +29,7 @@ pub struct WindowHandler<'a> {
     partitions: i32,
     worker: &'a Worker,
     /// Set on finding a rebuild under way, and kept when the worker starts over.
-    rebuild_watch: &'a mut Option<Watch>,
+    rebuild_watch: &'a mut Option<ChangelogWatch>,
     context: TaskContext<'a>,
     tasks: BTreeMap<i32, Task<'a>>,
     last_observed: Instant,
@@ -41,7 +41,7 @@ impl<'a> WindowHandler<'a> {
         processor: &'a Processor,
         window: &'a Arc<Window>,
         stage: Stage,
-        rebuild_watch: &'a mut Option<Watch>,
+        rebuild_watch: &'a mut Option<ChangelogWatch>,
         worker: &'a Worker,
     ) -> Result<Self, Failure> {
         let cluster = &processor.cluster;

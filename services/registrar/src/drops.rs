@@ -16,13 +16,13 @@ use tidemark_schema::{Dropped, DroppedBy, Table, TableKind};
 use tidemark_types::counted;
 use tidemark_workers::Failure;
 
-pub struct Follower<'a> {
+pub struct DropApplier<'a> {
     pub cluster: &'a Cluster,
     pub lake: &'a Lake,
     pub outbox: Outbox<'a>,
 }
 
-impl Follower<'_> {
+impl DropApplier<'_> {
     /// Brings Postgres and ingest in line with the drops in a table's log, and records and announces the new drops.
     pub async fn follow(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
         let transaction = drops::begin(client, table).await?;

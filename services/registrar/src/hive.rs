@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use tidemark_catalog::external::{External, Metastore, MetastoreAddress};
+use tidemark_catalog::external::{ExternalTable, Metastore, MetastoreAddress};
 use tidemark_delta::Log;
 use tidemark_telemetry::metrics::{self, Gauges};
 use tidemark_workers::{Failure, Worker};
@@ -17,7 +17,7 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// One lake table's entry in the metastore.
 struct Mirror<'a> {
-    external: External<'a>,
+    external: ExternalTable<'a>,
     log: Option<Log>,
     /// The partitions that the metastore has, and when it was last asked.
     registered: Option<(BTreeSet<String>, Instant)>,
@@ -26,7 +26,7 @@ struct Mirror<'a> {
 pub(crate) fn run(context: &PipelineContext, address: &MetastoreAddress, worker: &Worker) -> Result<(), Failure> {
     let lake = &context.registrar.lake;
     let up = Gauges::new([&metrics::OUTLET_UP], &[&context.pipeline, "hive"]);
-    let external = context.products.iter().map(|product| External {
+    let external = context.products.iter().map(|product| ExternalTable {
         table: &product.table,
         address: lake.address(&product.table),
         prefers_log: false,

@@ -13,13 +13,13 @@ mod upkeep;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use drops::Follower;
+pub use drops::DropApplier;
 use tidemark_catalog::external::MetastoreAddress;
 use tidemark_catalog::notices::Outbox;
 use tidemark_catalog::tables;
 use tidemark_config::{Notify, Pipeline, Product};
 use tidemark_delta::Lake;
-use tidemark_kafka::{Batched, Cluster, Member, Subscription};
+use tidemark_kafka::{Cluster, Member, SinkHandler, Subscription};
 use tidemark_plan::ManagedTable;
 use tidemark_postgres::{Client, Database, LeaderLock, Offsets, PostgresSink};
 use tidemark_schema::Table;
@@ -81,7 +81,12 @@ impl Registrar {
             cluster.check_current(table)?;
             let offsets = Offsets { table, topic: cluster.name(&table.topic.name) };
             let sink = PostgresSink::open(&database, offsets, Some(&*observer), worker)?;
-            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, PostgresSink::COMMIT_EVERY), worker)
+            subscription.consume(
+                &cluster,
+                &member,
+                &mut SinkHandler::new(sink, table, PostgresSink::COMMIT_EVERY),
+                worker,
+            )
         });
         subscription
     }
@@ -135,7 +140,7 @@ impl PipelineContext {
         Outbox { pipeline: &self.pipeline, notify: &self.notify }
     }
 
-    fn follower(&self) -> Follower<'_> {
-        Follower { cluster: &self.registrar.cluster, lake: &self.registrar.lake, outbox: self.outbox() }
+    fn follower(&self) -> DropApplier<'_> {
+        DropApplier { cluster: &self.registrar.cluster, lake: &self.registrar.lake, outbox: self.outbox() }
     }
 }

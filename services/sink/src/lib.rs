@@ -2,7 +2,7 @@
 //! slow or stopped Postgres holds nothing else back.
 
 use tidemark_config::Pipeline;
-use tidemark_kafka::{Batched, Cluster, Member, Subscription};
+use tidemark_kafka::{Cluster, Member, SinkHandler, Subscription};
 use tidemark_postgres::{Database, Offsets, PostgresSink};
 use tidemark_workers::Workers;
 
@@ -25,7 +25,12 @@ pub fn start(
             cluster.check_current(table)?;
             let offsets = Offsets { table, topic: cluster.name(&table.topic.name) };
             let sink = PostgresSink::open(&database, offsets, None, worker)?;
-            subscription.consume(&cluster, &member, &mut Batched::new(sink, table, PostgresSink::COMMIT_EVERY), worker)
+            subscription.consume(
+                &cluster,
+                &member,
+                &mut SinkHandler::new(sink, table, PostgresSink::COMMIT_EVERY),
+                worker,
+            )
         });
     }
     subscriptions

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use tidemark_audit::{Audit, Ledger, Line, Live, Verdict};
+use tidemark_audit::{Audit, AuditReport, CheckResult, Live, Verdict};
 use tokio::runtime::Handle;
 
 use crate::cli::AuditArgs;
@@ -21,7 +21,7 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
             runtime.block_on(deployment::postgres(&args.postgres, &data.path))?,
         ),
     };
-    let live = cluster.as_ref().map(|cluster| Live { cluster, postgres: postgres.as_ref(), patience: args.wait });
+    let live = cluster.as_ref().map(|cluster| Live { cluster, postgres: postgres.as_ref(), stall_timeout: args.wait });
     let lake = &data.lake()?;
     let ledger = Audit { pipeline: &pipeline, lake, live, runtime }.run();
     // An auditor may have no right to write, and only the services have a console.
@@ -34,10 +34,10 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
     let report = if args.json { serde_json::to_string_pretty(&ledger.lines)? } else { report(&ledger) };
     // The exit code is the answer, even if nobody reads the rest.
     let _ = writeln!(std::io::stdout(), "{report}");
-    Ok(crate::exit_code(ledger.balances()))
+    Ok(crate::exit_code(ledger.has_no_differences()))
 }
 
-fn report(ledger: &Ledger) -> String {
+fn report(ledger: &AuditReport) -> String {
     let mut tables: Vec<&str> = Vec::new();
     for line in &ledger.lines {
         let table: &str = &line.table;
@@ -48,7 +48,7 @@ fn report(ledger: &Ledger) -> String {
     let mut lines = Vec::new();
     for table in tables {
         lines.push(table.to_owned());
-        for Line { check, verdict, .. } in ledger.lines.iter().filter(|line| line.table == table) {
+        for CheckResult { check, verdict, .. } in ledger.lines.iter().filter(|line| line.table == table) {
             match verdict {
                 Verdict::Ok { checked } => lines.push(format!("  ok         {check:28} {checked}")),
                 Verdict::Unchecked { reason } => lines.push(format!("  unchecked  {check:28} {reason}")),
@@ -61,7 +61,7 @@ fn report(ledger: &Ledger) -> String {
             }
         }
     }
-    let conclusion = if ledger.balances() {
+    let conclusion = if ledger.has_no_differences() {
         "No differences."
     } else {
         "There are differences. `tidemark rebuild PIPELINE.TABLE` mends a table."

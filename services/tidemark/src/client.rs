@@ -136,7 +136,7 @@ impl<'a> Client<'a> {
         let after = response
             .headers()
             .get(RETRY_AFTER)
-            .and_then(|value| tidemark_types::Timestamp::now().wait_asked_by(value.as_bytes()));
+            .and_then(|value| tidemark_types::Timestamp::now().retry_after_delay(value.as_bytes()));
         let Ok(body) = response.bytes() else {
             return Ok(Outcome::Retry { reason: "the answer broke off".to_owned(), after: None });
         };

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use indexmap::IndexSet;
-use tidemark_catalog::external::{Dialect, External};
+use tidemark_catalog::external::{Dialect, ExternalTable};
 use tidemark_delta::Lake;
 
 use crate::cli::DdlArgs;
@@ -32,7 +32,7 @@ pub async fn ddl(args: &DdlArgs) -> Result<ExitCode> {
             Some(lake) => lake.address(table),
             None => default_lake.join(&table.namespace).join(&table.name).display().to_string(),
         };
-        let external = External { table, address, prefers_log: args.delta };
+        let external = ExternalTable { table, address, prefers_log: args.delta };
         statements.extend(args.dialect.statements(&external, has_files));
     }
     let mut out = std::io::stdout().lock();

@@ -6,17 +6,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
-use tidemark_models::{Served, Trained};
+use tidemark_models::{ServedModel, TrainedModel};
 
 use crate::cli::{PlaceArgs, PredictArgs, RecommendArgs};
 use crate::data_folder::DataFolder;
 use crate::{deployment, text};
 
-async fn latest_model(name: &str, place: &PlaceArgs) -> Result<Arc<Trained>> {
+async fn latest_model(name: &str, place: &PlaceArgs) -> Result<Arc<TrainedModel>> {
     let data = DataFolder::open(&place.data.path)?;
     let (_, product) = deployment::lake_table(name, place)?;
     ensure!(product.is_learner(), "{name} is not under `learn`");
-    let latest = Served::new(&data.lake()?, &product.table).refresh().await?;
+    let latest = ServedModel::new(&data.lake()?, &product.table).refresh().await?;
     latest.with_context(|| format!("{name} has not been trained yet; `tidemark.runs` says why if it has failed"))
 }
 

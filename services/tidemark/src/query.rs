@@ -7,8 +7,8 @@ use anyhow::{Result, anyhow};
 use arrow::array::RecordBatch;
 use arrow::util::pretty::pretty_format_batches_with_schema;
 use futures::TryStreamExt;
-use tidemark_delta::{Lake, QueryRows, explain, explain_among};
-use tidemark_formats::export::{Encoder, Format as Encoding, with_text};
+use tidemark_delta::{Lake, QueryRows, explain, explain_with_tables};
+use tidemark_formats::export::{Encoder, Format as Encoding, map_text};
 
 use crate::cli::{Format, QueryArgs};
 use crate::data_folder::DataFolder;
@@ -21,7 +21,7 @@ pub async fn query(args: QueryArgs) -> Result<ExitCode> {
     };
     let session = lake.session("", None)?;
     let tables = session.show_tables(args.as_of, lake.tables().await?)?;
-    let rows = session.run(&args.sql).await.map_err(|error| anyhow!(explain_among(&error, &tables)))?;
+    let rows = session.run(&args.sql).await.map_err(|error| anyhow!(explain_with_tables(&error, &tables)))?;
     let mut out = BufWriter::new(std::io::stdout().lock());
     match args.format {
         Format::Table => print_table(rows, &mut out).await?,
@@ -35,9 +35,9 @@ pub async fn query(args: QueryArgs) -> Result<ExitCode> {
 
 async fn print_table(mut result: QueryRows, out: &mut impl Write) -> Result<()> {
     // An empty batch first, so that even a result without rows has its header.
-    let mut batches = vec![with_text(&RecordBatch::new_empty(result.schema()), text::escape_controls)?];
+    let mut batches = vec![map_text(&RecordBatch::new_empty(result.schema()), text::escape_controls)?];
     while let Some(rows) = next_batch(&mut result).await? {
-        batches.push(with_text(&rows, text::escape_controls)?);
+        batches.push(map_text(&rows, text::escape_controls)?);
     }
     Ok(writeln!(out, "{}", pretty_format_batches_with_schema(batches[0].schema(), &batches)?)?)
 }

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::value::RawValue;
-use tidemark_formats::{AvroVersions, ipc, json};
-use tidemark_kafka::{Extent, Record};
+use tidemark_formats::{VersionedAvroDecoder, ipc, json};
+use tidemark_kafka::{ReadScope, Record};
 use tidemark_types::{nearest, printable};
 use tracing::warn;
 
@@ -22,11 +22,11 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
         format!("there is no stream or window `{}`; {}", args.table, nearest(&args.table, tables))
     })?;
     let extent = match (args.new, args.no_follow) {
-        (true, _) => Extent::New,
-        (_, true) => Extent::Stored,
-        _ => Extent::Both,
+        (true, _) => ReadScope::New,
+        (_, true) => ReadScope::Stored,
+        _ => ReadScope::Both,
     };
-    let mut avro = AvroVersions::new(&registration.schemas);
+    let mut avro = VersionedAvroDecoder::new(&registration.schemas);
     let mut printed = 0;
     let mut out = std::io::stdout().lock();
     cluster.read(&registration.topic, extent, |record| {
@@ -34,7 +34,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
         if rows.is_err() && record.value.is_some() {
             // The record's schema may have been registered after this command started.
             let latest = cluster.registrations()?.remove(&args.table);
-            avro = AvroVersions::new(&latest.map_or(Vec::new(), |latest| latest.schemas));
+            avro = VersionedAvroDecoder::new(&latest.map_or(Vec::new(), |latest| latest.schemas));
             rows = as_json(&record, &avro);
         }
         match rows {
@@ -56,7 +56,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn as_json(record: &Record<'_>, avro: &AvroVersions) -> Result<Vec<String>> {
+fn as_json(record: &Record<'_>, avro: &VersionedAvroDecoder) -> Result<Vec<String>> {
     let objects = |rows| Ok(json::encode(&rows)?.iter().map(|row| printable(row)).collect());
     match record.value {
         Some(value @ [0, ..]) => objects(avro.decode(&[value])?.remove(0)),

@@ -116,9 +116,11 @@ fn accept_new_ids(pipelines: &[Pipeline], cluster: &Cluster, out: &mut impl Writ
         let outcome = match outcome {
             Acceptance::Accepted => "accepted as it is now",
             Acceptance::Unchanged => "its id is known already",
-            Acceptance::EmptyJournal => "not accepted, because it is empty; `tidemark status` will say what to rebuild",
+            Acceptance::EmptyChangelog => {
+                "not accepted, because it is empty; `tidemark status` will say what to rebuild"
+            }
         };
         writeln!(out, "{topic}: {outcome}")?;
     }
-    Ok(crate::exit_code(outcomes.iter().all(|(_, outcome)| *outcome != Acceptance::EmptyJournal)))
+    Ok(crate::exit_code(outcomes.iter().all(|(_, outcome)| *outcome != Acceptance::EmptyChangelog)))
 }

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tidemark_local_servers::{LocalKafka, LocalPostgres, Tuning};
+use tidemark_local_servers::{KafkaOverrides, LocalKafka, LocalPostgres};
 
 use super::{Ran, Servers};
 
@@ -29,7 +29,7 @@ impl Servers {
     pub fn with_frozen_kafka(archive: &Path) -> Arc<Self> {
         let folder = tempfile::tempdir().unwrap();
         unpack(archive, &["kafka"], folder.path());
-        let tuning = Tuning { settings: NOTHING_EXPIRES.to_owned(), ..Tuning::default() };
+        let tuning = KafkaOverrides { settings: NOTHING_EXPIRES.to_owned(), ..KafkaOverrides::default() };
         let kafka = LocalKafka::start_with(&folder.path().join("kafka"), Some(1), &tuning)
             .unwrap_or_else(|error| panic!("{error}"));
         let postgres = LocalPostgres::start(&folder.path().join("postgres")).unwrap_or_else(|error| panic!("{error}"));

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::sync::{Arc, LazyLock};
 
 use serde_json::{Value, json};
-use tidemark_local_servers::{LocalKafka, Tuning};
+use tidemark_local_servers::{KafkaOverrides, LocalKafka};
 
 use super::{Deployment, Ran, Servers, repository};
 
@@ -23,8 +23,10 @@ static MANAGED: LazyLock<Arc<Servers>> = LazyLock::new(|| {
     let mut javac = Command::new("javac");
     javac.arg("-cp").arg(LocalKafka::class_path().unwrap()).args(["-proc:none", "-d"]).arg(&plugins);
     Ran::of(javac.arg(repository().join("tests/e2e/harness/ManagedLimits.java"))).lines();
-    let servers =
-        Servers::tuned(1, &Tuning { settings: SETTINGS.to_owned(), plugins: Some(plugins), ..Tuning::default() });
+    let servers = Servers::tuned(
+        1,
+        &KafkaOverrides { settings: SETTINGS.to_owned(), plugins: Some(plugins), ..KafkaOverrides::default() },
+    );
     // With these, every name has an ACL, and so is closed to whoever has none.
     grant(&servers, "User:somebody-else", &everything("literal", "*"));
     servers

@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::sync::Arc;
 
-use tidemark_local_servers::Tuning;
+use tidemark_local_servers::KafkaOverrides;
 
 use super::{AUTHORITY, Servers, postgres};
 
@@ -30,7 +30,7 @@ impl Servers {
             ssl.truststore.type=PEM\nssl.truststore.certificates={authority}\n"
         );
         let user = |bits| ["--add-scram".to_owned(), format!("SCRAM-SHA-{bits}=[name=tidemark,password={password}]")];
-        Self::tuned(1, &Tuning { settings, format_arguments: [256, 512].map(user).concat(), plugins: None })
+        Self::tuned(1, &KafkaOverrides { settings, format_arguments: [256, 512].map(user).concat(), plugins: None })
     }
 
     /// Creates the database `tidemark`, which wants a password on connections of a kind that `pg_hba.conf` knows. The

@@ -2,7 +2,7 @@ use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
-use tidemark_local_servers::{LocalKafka, LocalPostgres, Tuning};
+use tidemark_local_servers::{KafkaOverrides, LocalKafka, LocalPostgres};
 
 static SHARED: LazyLock<Arc<Servers>> = LazyLock::new(|| Servers::own(1));
 
@@ -22,10 +22,10 @@ impl Servers {
 
     /// For a test that stops or kills them.
     pub fn own(brokers: usize) -> Arc<Self> {
-        Self::tuned(brokers, &Tuning::default())
+        Self::tuned(brokers, &KafkaOverrides::default())
     }
 
-    pub(super) fn tuned(brokers: usize, tuning: &Tuning) -> Arc<Self> {
+    pub(super) fn tuned(brokers: usize, tuning: &KafkaOverrides) -> Arc<Self> {
         let folder = tempfile::tempdir().unwrap();
         let postgres = LocalPostgres::start(&folder.path().join("postgres")).unwrap_or_else(|error| panic!("{error}"));
         let kafka = LocalKafka::start_with(&folder.path().join("kafka"), Some(brokers), tuning)

@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tidemark_delta::{
-    Joins, Lake, QueryBudget, QueryRows, SqlError, explain, explain_among, is_out_of_memory, is_unavailable,
-    sql_runtime,
+    JoinStrategy, Lake, QueryBudget, QueryRows, SqlError, explain, explain_with_tables, is_out_of_memory,
+    is_unavailable, sql_runtime,
 };
 use tidemark_types::grouped;
 
@@ -59,7 +59,7 @@ impl Job {
     async fn run(&self) -> (Outcome, Vec<u8>) {
         let mut visible_tables = Vec::new();
         // A hash join cannot spill, so a query that runs out of memory gets a second try with merge joins.
-        for joins in [Joins::Hashing, Joins::Merging] {
+        for joins in [JoinStrategy::Hashing, JoinStrategy::Merging] {
             let attempt = async {
                 let session = Lake::open(&self.lake)?.session(&self.query.pipeline, Some((&self.allowance, joins)))?;
                 visible_tables = session.show_tables(None, self.tables.clone())?;
@@ -69,7 +69,7 @@ impl Job {
                 Ok(ended) => return ended,
                 Err(error) if is_out_of_memory(&error) => {}
                 Err(error) if is_unavailable(&error) => return (Outcome::Unavailable(explain(&error)), Vec::new()),
-                Err(error) => return (Outcome::Invalid(explain_among(&error, &visible_tables)), Vec::new()),
+                Err(error) => return (Outcome::Invalid(explain_with_tables(&error, &visible_tables)), Vec::new()),
             }
         }
         (Outcome::out_of_memory(), Vec::new())

@@ -7,7 +7,7 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use reqwest::StatusCode;
 use serde::Deserialize;
-use tidemark_formats::AvroDecoder;
+use tidemark_formats::ForeignAvroDecoder;
 use tidemark_schema::ForeignTopic;
 use tidemark_workers::{Failure, Worker};
 
@@ -26,12 +26,12 @@ pub(super) type Unwrapped<'m> = Result<Content<'m>, String>;
 pub(super) struct Schemas<'a> {
     source: &'a ForeignTopic,
     /// The decoder for the `schema` in the pipeline file.
-    configured: Option<AvroDecoder>,
+    configured: Option<ForeignAvroDecoder>,
     registered: HashMap<u32, RegisteredSchema>,
 }
 
 enum RegisteredSchema {
-    Avro(Box<AvroDecoder>),
+    Avro(Box<ForeignAvroDecoder>),
     Json,
     Unusable(String),
 }
@@ -45,7 +45,7 @@ struct Answer {
 
 impl<'a> Schemas<'a> {
     pub fn new(source: &'a ForeignTopic) -> Self {
-        Self { source, configured: source.schema.clone().map(AvroDecoder::new), registered: HashMap::new() }
+        Self { source, configured: source.schema.clone().map(ForeignAvroDecoder::new), registered: HashMap::new() }
     }
 
     /// Returns the message's content. Fails only if the registry does not answer, in which case the message must wait.
@@ -87,7 +87,7 @@ impl<'a> Schemas<'a> {
     }
 }
 
-fn decode(decoder: &mut AvroDecoder, datum: &[u8]) -> Unwrapped<'static> {
+fn decode(decoder: &mut ForeignAvroDecoder, datum: &[u8]) -> Unwrapped<'static> {
     let decoded = match catch_unwind(AssertUnwindSafe(|| decoder.decode(datum))) {
         Ok(outcome) => outcome.map_err(|error| error.to_string()),
         Err(_) => Err("it makes no sense".to_owned()),
@@ -116,7 +116,7 @@ async fn fetch_schema(registry: &url::Url, id: u32) -> Result<RegisteredSchema, 
     }
     let Answer { schema, schema_type } = response.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
     Ok(match schema_type.as_deref() {
-        None | Some("AVRO") => RegisteredSchema::Avro(AvroDecoder::new(schema).into()),
+        None | Some("AVRO") => RegisteredSchema::Avro(ForeignAvroDecoder::new(schema).into()),
         Some("JSON") => RegisteredSchema::Json,
         Some(_) => RegisteredSchema::Unusable(format!("its schema, {id}, is neither Avro nor JSON")),
     })

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use tidemark_files::{Load, Messages, Origin, Refusal};
-use tidemark_kafka::{Changelog, Cluster, Fetch, Foreign, Lease};
+use tidemark_kafka::{Changelog, Cluster, ForeignMessage, ForeignReader, Lease};
 use tidemark_schema::{ForeignTopic, LoadSource, RejectCode, TopicId, TopicIdentity};
 use tidemark_state::Entry;
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -55,7 +55,8 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
         let extents = source_cluster.extents(&source.name)?;
         let topic = cluster.identify_by_id(&source.handle(), source_cluster.describe(&source.name)?.0)?;
         let mut source_reader = SourceReader { source, topic, changelog, schemas: Schemas::new(source), tombstones: 0 };
-        let consumer = Foreign::open(&source_cluster, &source.name, source_reader.start_offsets(context, extents)?)?;
+        let consumer =
+            ForeignReader::open(&source_cluster, &source.name, source_reader.start_offsets(context, extents)?)?;
         source_reader.read(context, &consumer, &source_cluster, &lease)?;
     }
     Ok(())
@@ -66,7 +67,7 @@ impl SourceReader<'_> {
     fn read(
         &mut self,
         context: &mut Context<'_>,
-        consumer: &Foreign<'_>,
+        consumer: &ForeignReader<'_>,
         source_cluster: &Cluster,
         lease: &Lease<'_>,
     ) -> Result<(), Failure> {
@@ -126,7 +127,7 @@ impl SourceReader<'_> {
     }
 
     /// Moves the stored offsets over the markers of transactions, whose expiry would otherwise look like a loss.
-    fn skip_transaction_markers(&mut self, consumer: &Foreign<'_>) -> Result<(), Failure> {
+    fn skip_transaction_markers(&mut self, consumer: &ForeignReader<'_>) -> Result<(), Failure> {
         let stored = self.changelog.store().snapshot()?.entries()?;
         let reached = (0..).zip(consumer.positions()?).map(|(partition, next)| self.entry(partition, next));
         let moved: Vec<_> = reached.filter(|entry| !stored.contains(entry)).collect();
@@ -134,7 +135,11 @@ impl SourceReader<'_> {
     }
 
     /// Commits as many messages as make one chunk, and returns the rest.
-    fn commit_chunk<'f>(&mut self, context: &Context<'_>, fetched: &'f [Fetch]) -> Result<&'f [Fetch], Failure> {
+    fn commit_chunk<'f>(
+        &mut self,
+        context: &Context<'_>,
+        fetched: &'f [ForeignMessage],
+    ) -> Result<&'f [ForeignMessage], Failure> {
         let stream = &context.target.stream;
         let mut load = self.new_load(context);
         let reading = context.target.read_options(context.reading)?;
@@ -143,7 +148,7 @@ impl SourceReader<'_> {
         let mut taken = 0;
         let mut bytes = 0;
         let mut tombstones = 0;
-        while let Some(Fetch { partition, offset, value }) = fetched.get(taken)
+        while let Some(ForeignMessage { partition, offset, value }) = fetched.get(taken)
             && !messages.is_full()
         {
             // Some clients write a tombstone as an empty value.
@@ -164,7 +169,7 @@ impl SourceReader<'_> {
         let chunk = messages.finish()?;
         load.origin.bytes = bytes;
         load.receipt.tombstones = tombstones;
-        load.consist_of(&chunk);
+        load.finish_with_chunk(&chunk);
         let entries: Vec<_> = reached.into_iter().map(|(partition, next)| self.entry(partition, next)).collect();
         self.changelog.commit(&context.target.messages(&load, Some(&chunk))?, &entries)?;
         self.tombstones += tombstones;

@@ -77,7 +77,7 @@ async fn refresh(
         StatusCode::OK => {}
         status => {
             let retry_after = response.headers().get(RETRY_AFTER);
-            context.retry_after = retry_after.and_then(|value| Timestamp::now().wait_asked_by(value.as_bytes()));
+            context.retry_after = retry_after.and_then(|value| Timestamp::now().retry_after_delay(value.as_bytes()));
             return Err(format!("the server answers {status}").into());
         }
     }

@@ -13,9 +13,9 @@ use arrow::array::RecordBatch;
 use listener::Listener;
 use loads::LoadNotifier;
 use serde_json::{Map, Value};
-use tidemark_catalog::notices::Waiting;
+use tidemark_catalog::notices::PendingDigest;
 use tidemark_config::{Channel, Event};
-use tidemark_kafka::{Batched, Subscription};
+use tidemark_kafka::{SinkHandler, Subscription};
 use tidemark_notify::{Deferred, Delivered, Detail, Digest, Throttle, Undelivered};
 use tidemark_schema::{Table, TableKind, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
@@ -65,7 +65,7 @@ fn listen(
         let client = context.connect(worker)?;
         let table = &subscription.table;
         let listener = Listener { worker, cluster, client, outbox: context.outbox(), table, digest: &mut digest };
-        let mut handler = Batched::new(listener, table, POST_INTERVAL);
+        let mut handler = SinkHandler::new(listener, table, POST_INTERVAL);
         subscription.consume(cluster, &context.registrar.member, &mut handler, worker)
     });
     subscription
@@ -102,7 +102,7 @@ fn deliver(context: &PipelineContext, channel: &Channel, worker: &Worker) -> Res
     let mut held_until = Instant::now();
     context.run_as_leader(name, LEADER_TIMEOUT, worker, |client| {
         let waiting = worker.block_on(outbox.waiting(client, name))?;
-        for &Waiting { event, age, quiet } in &waiting {
+        for &PendingDigest { event, age, quiet } in &waiting {
             if worker.is_stopping() {
                 break;
             }

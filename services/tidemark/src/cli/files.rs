@@ -239,6 +239,6 @@ fn window_memory(text: &str) -> Result<Budget, &'static str> {
 fn row_size(text: &str) -> Result<usize, &'static str> {
     let bytes = usize::try_from(parse_size(text)?).ok();
     bytes
-        .filter(|bytes| (1..=Limits::MOST_ROW_BYTES).contains(bytes))
+        .filter(|bytes| (1..=Limits::MAX_ROW_BYTES).contains(bytes))
         .ok_or("a row must fit in a Kafka message, so give at most 8MiB")
 }

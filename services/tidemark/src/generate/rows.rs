@@ -103,7 +103,7 @@ impl<'a> RowGenerator<'a> {
         let input = Input::from(candidates.concat().into_bytes());
         let origin = Origin::of(LoadSource::Http, None, &input, Timestamp::now())?;
         let load = Load::new(uuid::Uuid::nil(), self.stream, origin);
-        let chunk = Survey::of_form(self.stream, &input, &self.options)?.reader()?.next_chunk(&load)?;
+        let chunk = Survey::of_format_only(self.stream, &input, &self.options)?.reader()?.next_chunk(&load)?;
         let lines = View::named(&chunk.rows, columns::LINE)?;
         let line = |row| if let Value::Int(line) = lines.get(row) { Some(line) } else { None };
         let accepted = (0..chunk.rows.num_rows()).filter_map(line).collect();
@@ -113,9 +113,9 @@ impl<'a> RowGenerator<'a> {
 
 fn read_sample(stream: &Arc<Stream>, path: &Path, options: &Options) -> Result<Vec<Cells>> {
     let (input, _) = file::open(path, &options.scratch)?;
-    let mut reader = Survey::of_form(stream, &input, options)?.reader()?;
+    let mut reader = Survey::of_format_only(stream, &input, options)?.reader()?;
     let mut sample = Vec::new();
-    while let Some((_, cells)) = reader.next_named()?
+    while let Some((_, cells)) = reader.next_row_as_json()?
         && sample.len() < MAX_SAMPLE_ROWS
     {
         if let Some(cells) = cells {

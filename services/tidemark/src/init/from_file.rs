@@ -13,7 +13,7 @@ use tidemark_plan::Stream;
 use tidemark_schema::{LoadSource, Receipt};
 use tidemark_types::{Style, Timestamp, Type};
 
-use super::column::{ColumnProfile, TypeChoice};
+use super::column::ColumnProfile;
 use super::yaml::PipelineDraft;
 use super::{Scaffold, summary};
 use crate::text::shell_word;
@@ -98,7 +98,7 @@ impl DraftBuilder {
     fn profile(&mut self, input: &Input, options: &Options) -> Result<()> {
         let as_text = |builder: &Self| {
             let stream = compile(&builder.draft(&Corrections::default(), Vec::new()).write()?)?;
-            anyhow::Ok(Survey::of_form(&stream, input, options)?)
+            anyhow::Ok(Survey::of_format_only(&stream, input, options)?)
         };
         let mut survey = as_text(self)?;
         // A column without a name may have its first value far down.
@@ -180,7 +180,7 @@ fn trial(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Trial
             let mut reader = survey.reader()?;
             while !load.is_done() {
                 let chunk = reader.next_chunk(&load)?;
-                load.absorb(&chunk, &survey);
+                load.add_chunk(&chunk, &survey);
                 failed_columns.extend(chunk.errors.into_iter().filter_map(|error| error.column));
                 first_rows.get_or_insert(chunk.rows);
             }

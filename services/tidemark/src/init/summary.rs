@@ -3,7 +3,7 @@
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use arrow::util::pretty::pretty_format_batches;
-use tidemark_formats::export::with_text;
+use tidemark_formats::export::map_text;
 use tidemark_schema::ReadAs;
 use tidemark_types::Type;
 
@@ -31,7 +31,7 @@ pub(super) fn reading(read_as: &ReadAs, rows: &RecordBatch) -> Result<String> {
     let user_columns: Vec<_> = user_fields.map(|(index, _)| index).collect();
     let shown_columns = &user_columns[..user_columns.len().min(COLUMNS_SHOWN)];
     let shown = rows.slice(0, rows.num_rows().min(ROWS_SHOWN)).project(shown_columns)?;
-    let table = pretty_format_batches(&[with_text(&shown, shortened)?])?;
+    let table = pretty_format_batches(&[map_text(&shown, shortened)?])?;
     let of_all = if user_columns.len() > COLUMNS_SHOWN {
         format!(", in {COLUMNS_SHOWN} of {} columns", user_columns.len())
     } else {

@@ -13,7 +13,7 @@ use tidemark_delta::{Lake, Removal, Size, Writer};
 use tidemark_kafka::{Cluster, Subscription};
 use tidemark_plan::ManagedTable;
 use tidemark_postgres::bookkeeping;
-use tidemark_registrar::Follower;
+use tidemark_registrar::DropApplier;
 use tidemark_schema::TableKind;
 use tidemark_types::{Timestamp, counted, nearest};
 use tokio::runtime::Handle;
@@ -164,7 +164,7 @@ impl<'a> SelectedPartitions<'a> {
         let Some((cluster, mut client)) = self.cluster.as_ref().zip(client) else {
             return Ok(Some("Postgres and the catalog follow as soon as a registrar runs.".to_owned()));
         };
-        let follower = Follower {
+        let follower = DropApplier {
             cluster,
             lake: &self.lake,
             outbox: Outbox { pipeline: &self.pipeline.name, notify: &self.pipeline.notify },

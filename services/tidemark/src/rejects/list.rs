@@ -4,13 +4,13 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use tidemark_rejects::{History, Reason, Rejects};
+use tidemark_rejects::{LoadHistory, Reason, Rejects};
 
 use crate::text::{count, escape_controls, grouped};
 
 const GROUPS_SHOWN: usize = 50;
 
-pub(super) fn list(rejects: &Rejects<'_>, history: &History, json: bool) -> Result<ExitCode> {
+pub(super) fn list(rejects: &Rejects<'_>, history: &LoadHistory, json: bool) -> Result<ExitCode> {
     let groups = rejects.reasons(history)?;
     let mut out = std::io::stdout().lock();
     if json {

@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use tidemark_config::Pipeline;
 use tidemark_kafka::Cluster;
-use tidemark_rejects::{History, Rejects};
+use tidemark_rejects::{LoadHistory, Rejects};
 use tidemark_types::nearest;
 use tokio::runtime::Handle;
 
@@ -43,7 +43,7 @@ pub fn rejects(action: &RejectsAction, runtime: &Handle) -> Result<ExitCode> {
     // Listing and exporting change nothing, so with the services stopped, the lake as it is will do.
     let history = || match cluster(flags, &data) {
         Ok(cluster) => rejects.catch_up(cluster.as_ref()),
-        Err(_) => Ok(History::default()),
+        Err(_) => Ok(LoadHistory::default()),
     };
     match action {
         RejectsAction::List { json, .. } => list::list(&rejects, &history()?, *json),
@@ -62,7 +62,7 @@ fn cluster(flags: &Selection, data: &DataFolder) -> Result<Option<Cluster>> {
     }
 }
 
-fn export(rejects: &Rejects<'_>, history: &History, output: Option<&Path>) -> Result<ExitCode> {
+fn export(rejects: &Rejects<'_>, history: &LoadHistory, output: Option<&Path>) -> Result<ExitCode> {
     let Some(path) = output else {
         rejects.export(history, std::io::stdout().lock())?;
         return Ok(ExitCode::SUCCESS);

@@ -36,7 +36,7 @@ pub(super) fn replay(
         Owner::Services => None,
     };
     let history = rejects.catch_up(super::cluster(flags, data)?.as_ref())?;
-    let read = |path| anyhow::Ok(rejects.read_mended(&file::open(path, &options.scratch)?.0, &options)?);
+    let read = |path| anyhow::Ok(rejects.read_repaired(&file::open(path, &options.scratch)?.0, &options)?);
     let repaired = match repaired {
         Some(path) => Some(read(path).with_context(|| path.display().to_string())?),
         None => None,

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use tidemark_delta::{Commit, Lake, Staged, Writer};
+use tidemark_delta::{Commit, Lake, StagedFile, Writer};
 use tidemark_failpoint as failpoint;
 use tidemark_files::{Load, Origin, Survey};
 use tidemark_operators::{Budget, Replay};
@@ -116,7 +116,7 @@ impl DirectLoader {
     }
 
     /// Stages a step's files and saves the step in the write-ahead log, which is the commit point.
-    async fn log_step(&mut self, load: &Load, rejects: Vec<Staged>, next_offset: i64) -> Result<()> {
+    async fn log_step(&mut self, load: &Load, rejects: Vec<StagedFile>, next_offset: i64) -> Result<()> {
         let wal = &mut self.wal;
         let mut step = Step { from: wal.next_offset, load: load.clone(), rejects, windows: Default::default() };
         for (tables, replay) in &mut self.windows {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use tidemark_delta::{Commit, Lake, Staged, Writer};
+use tidemark_delta::{Commit, Lake, StagedFile, Writer};
 use tidemark_files::{Load, Survey};
 use tidemark_plan::Stream;
 
@@ -23,7 +23,7 @@ pub struct LakeLoader {
 #[derive(Serialize, Deserialize)]
 struct Note {
     load: Load,
-    rejects: Vec<Staged>,
+    rejects: Vec<StagedFile>,
     /// The version of that commit. It is stored because a drop passes the note on to a later commit.
     version: i64,
 }

@@ -8,7 +8,7 @@ use arrow::array::RecordBatch;
 use tidemark_catalog::runs::Job;
 use tidemark_config::{Finding, Pipeline};
 use tidemark_delta::{Lake, Writer};
-use tidemark_files::{EarlierLoad, Identity, Load, Origin};
+use tidemark_files::{EarlierLoad, Load, LoadIdentity, Origin};
 use tidemark_schema::{Drops, Receipt, Status, Table};
 use tidemark_types::{Timestamp, Value, View};
 
@@ -52,10 +52,10 @@ impl Loads {
 
     /// The receipt of an earlier load of the same content, unless that has been replaced or dropped since.
     pub fn earlier(&self, stream: &Table, drops: &Drops, origin: &Origin, force: bool) -> Option<&Receipt> {
-        let identity = Identity::of(origin.source, stream, None, force);
+        let identity = LoadIdentity::of(origin.source, stream, None, force);
         let files = self.loaded_files.get(&stream.name)?;
         let candidates = match identity {
-            Identity::Snapshot { .. } => &files[files.len().saturating_sub(1)..],
+            LoadIdentity::Snapshot { .. } => &files[files.len().saturating_sub(1)..],
             _ => files,
         };
         let is_duplicated = |file: &&LoadedFile| {

@@ -68,7 +68,7 @@ pub struct Run {
 
 pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let pipeline = crate::check::load(&args.pipeline)?;
-    if args.input.is_empty() && !tidemark_models::Models::are_in(&pipeline) {
+    if args.input.is_empty() && !tidemark_models::Models::has_work(&pipeline) {
         let message = "the pipeline has no models or checks, so it needs a file: add --input STREAM=FILE\n";
         clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).exit();
     }
@@ -117,7 +117,7 @@ impl Run {
         let mut jobs = Vec::new();
         for managed in tables.iter().filter(|managed| managed.table.retention.sync_deletes) {
             if let Some(mut maintenance) = TableMaintenance::open(&lake, managed).await? {
-                jobs.extend(maintenance.settle_deletes().await?);
+                jobs.extend(maintenance.sync_deletes().await?);
             }
         }
         let mut loads = Loads::open(&lake, pipeline).await?;

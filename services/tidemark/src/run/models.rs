@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::Result;
 use tidemark_config::Pipeline;
-use tidemark_models::{Learned, Models, Report, Standing};
+use tidemark_models::{Learned, Models, StepReport, TableStatus};
 use tidemark_types::counted;
 
 use super::runs;
@@ -20,18 +20,18 @@ pub async fn models(
     memory: &ModelMemoryArg,
     is_stdout_taken: bool,
 ) -> Result<bool> {
-    if !Models::are_in(pipeline) {
+    if !Models::has_work(pipeline) {
         return Ok(true);
     }
     let settings = data.model_settings(memory.model_memory, &data.path.join("instances"))?;
     let lake = settings.lake.clone();
     let mut models = Models::new(&pipeline.products, settings);
-    let mut pass = models.round().await;
+    let mut pass = models.begin_pass().await;
     let mut jobs = Vec::new();
     let mut findings = Vec::new();
     let mut succeeded = true;
     while let Some(report) = pass.step(None).await {
-        let has_failed = report.standing.holds_others() || report.undelivered.is_some();
+        let has_failed = report.standing.blocks_dependents() || report.undelivered.is_some();
         let text = describe(&report);
         if !is_stdout_taken {
             let _ = writeln!(std::io::stdout(), "{text}");
@@ -47,24 +47,24 @@ pub async fn models(
     Ok(succeeded)
 }
 
-fn has_warnings(report: &Report) -> bool {
+fn has_warnings(report: &StepReport) -> bool {
     let training_warns = report.learned.last().is_some_and(|learned| !learned.summary.warnings.is_empty());
     training_warns || report.findings.iter().any(|finding| !finding.passed)
 }
 
-fn describe(report: &Report) -> String {
+fn describe(report: &StepReport) -> String {
     let product = &report.product;
     let checks = report.findings.len() as i64;
     let passed = report.findings.iter().filter(|finding| finding.passed).count();
     let standing = match &report.standing {
-        Standing::Empty => "no rows have arrived yet".to_owned(),
-        Standing::Current if product.model.is_some() => "up to date".to_owned(),
-        Standing::Current => "checked".to_owned(),
-        Standing::Published { rows } => report.learned.last().map_or_else(|| counted(*rows, "row"), scores),
-        Standing::Refused => "not published; readers keep the last good version".to_owned(),
-        Standing::Blocking => "blocked; the models that read it wait".to_owned(),
-        Standing::Waiting(input) => format!("waits for {input}"),
-        Standing::Failed(error) => format!("failed: {error}"),
+        TableStatus::Empty => "no rows have arrived yet".to_owned(),
+        TableStatus::Current if product.model.is_some() => "up to date".to_owned(),
+        TableStatus::Current => "checked".to_owned(),
+        TableStatus::Published { rows } => report.learned.last().map_or_else(|| counted(*rows, "row"), scores),
+        TableStatus::Refused => "not published; readers keep the last good version".to_owned(),
+        TableStatus::Blocking => "blocked; the models that read it wait".to_owned(),
+        TableStatus::Waiting(input) => format!("waits for {input}"),
+        TableStatus::Failed(error) => format!("failed: {error}"),
     };
     let checks_passed =
         if checks > 0 { format!("; {passed} of {} passed", counted(checks, "check")) } else { String::new() };

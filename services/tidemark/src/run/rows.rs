@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use arrow::array::{Int64Array, RecordBatch};
-use tidemark_delta::{Staged, Writer};
+use tidemark_delta::{StagedFile, Writer};
 use tidemark_files::{Chunk, Chunks, Load, Survey};
 use tidemark_plan::Stream;
 
@@ -24,7 +24,7 @@ pub struct ChunkReader<'a> {
 #[derive(Default)]
 pub struct RowStager {
     batches: Vec<RecordBatch>,
-    pub staged: Vec<Staged>,
+    pub staged: Vec<StagedFile>,
 }
 
 impl<'a> ChunkReader<'a> {
@@ -40,7 +40,7 @@ impl<'a> ChunkReader<'a> {
     pub fn next(&mut self, load: &mut Load) -> Result<Chunk> {
         let table = &self.stream.table;
         let chunk = self.chunks.next_chunk()?;
-        load.absorb(&chunk, self.survey);
+        load.add_chunk(&chunk, self.survey);
         let partitions = tidemark_formats::partitions(table, &chunk.rows)?;
         let offsets = self.next_offset..self.next_offset + partitions.len() as i64;
         self.next_offset = offsets.end;

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use arrow::array::{BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use serde::{Deserialize, Serialize};
-use tidemark_delta::{AppTransaction, Commit, Lake, Staged, Writer, rows_to_store};
+use tidemark_delta::{AppTransaction, Commit, Lake, StagedFile, Writer, rows_to_store};
 use tidemark_operators::{Budget, Output, Replay, WindowError, integers};
 use tidemark_plan::Window;
 use tidemark_schema::{Position, Table, columns};
@@ -34,7 +34,7 @@ pub struct WindowTables {
 /// What a flush does to one table.
 #[derive(Serialize, Deserialize)]
 pub struct Change {
-    add: Vec<Staged>,
+    add: Vec<StagedFile>,
     /// The paths of the files to remove.
     remove: HashSet<String>,
 }

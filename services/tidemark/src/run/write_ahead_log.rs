@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use tidemark_delta::Staged;
+use tidemark_delta::StagedFile;
 use tidemark_files::Load;
 use tidemark_schema::Table;
 use tidemark_state::Entry;
@@ -37,7 +37,7 @@ pub struct WriteAheadLog {
 pub struct Step {
     pub from: i64,
     pub load: Load,
-    pub rejects: Vec<Staged>,
+    pub rejects: Vec<StagedFile>,
     /// By window, a change for each of its tables.
     pub windows: BTreeMap<String, Vec<Change>>,
 }

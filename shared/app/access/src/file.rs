@@ -7,12 +7,12 @@ use crate::Key;
 pub struct KeyFile {
     pub keys: Vec<Key>,
     /// The lines that give no key.
-    pub mistakes: Vec<Mistake>,
+    pub mistakes: Vec<KeyFileError>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {reason}")]
-pub struct Mistake {
+pub struct KeyFileError {
     pub line: usize,
     pub reason: &'static str,
 }
@@ -26,7 +26,7 @@ impl KeyFile {
             }
             match content.parse().and_then(|key| file.check_unique(key)) {
                 Ok(key) => file.keys.push(key),
-                Err(reason) => file.mistakes.push(Mistake { line, reason }),
+                Err(reason) => file.mistakes.push(KeyFileError { line, reason }),
             }
         }
         file

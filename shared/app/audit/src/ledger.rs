@@ -12,12 +12,12 @@ const MAX_EXAMPLES: usize = 5;
 
 /// The result of an audit.
 #[derive(Debug, Default, Serialize)]
-pub struct Ledger {
-    pub lines: Vec<Line>,
+pub struct AuditReport {
+    pub lines: Vec<CheckResult>,
 }
 
 #[derive(Debug, Serialize)]
-pub struct Line {
+pub struct CheckResult {
     pub table: String,
     pub check: &'static str,
     #[serde(flatten)]
@@ -65,10 +65,10 @@ impl Summary {
     }
 }
 
-impl Ledger {
+impl AuditReport {
     /// Stores the audit's [`Summary`] in the lake.
     pub async fn store(&self, lake: &Lake, pipeline: &str) -> Result<(), Failure> {
-        let outcome = |Line { table, check, verdict }: &Line| {
+        let outcome = |CheckResult { table, check, verdict }: &CheckResult| {
             let differences = match verdict {
                 Verdict::Ok { .. } => Some(0),
                 Verdict::Differs { count, .. } => Some(*count),
@@ -82,14 +82,14 @@ impl Ledger {
     }
 
     /// Whether no check has found a difference.
-    pub fn balances(&self) -> bool {
+    pub fn has_no_differences(&self) -> bool {
         !self.lines.iter().any(|line| matches!(line.verdict, Verdict::Differs { .. }))
     }
 
     pub(crate) fn record(&mut self, table: &Table, check: &'static str, outcome: Result<Verdict, Failure>) {
         let verdict =
             outcome.unwrap_or_else(|failure| Verdict::Differs { count: 1, examples: vec![failure.to_string()] });
-        self.lines.push(Line { table: table.to_string(), check, verdict });
+        self.lines.push(CheckResult { table: table.to_string(), check, verdict });
     }
 }
 

@@ -19,7 +19,7 @@ pub struct Live<'a> {
     pub cluster: &'a Cluster,
     pub postgres: Option<&'a Client>,
     /// How long a consumer may stand still before it counts as stuck.
-    pub patience: Duration,
+    pub stall_timeout: Duration,
 }
 
 /// The offsets that each partition of a topic held at one moment.
@@ -59,7 +59,7 @@ impl Audit<'_> {
         let postgres = (table.sinks.postgres && live.postgres.is_some()).then(|| Subscription::postgres(table));
         let extents = live.cluster.extents(&table.topic.name)?;
         let cluster = live.cluster;
-        let timeout = live.patience;
+        let timeout = live.stall_timeout;
         let wanted = &extents;
         std::thread::scope(|scope| {
             let consumers = others.into_iter().chain(postgres).chain(lake);

@@ -121,7 +121,7 @@ impl Audit<'_> {
             for (what, range, stored, delete_filter) in comparisons {
                 let found = stored.get(id).copied().unwrap_or(0);
                 let is_dropped =
-                    found <= *range.end() && at_most.arrived.is_some_and(|arrived| delete_filter.catches(arrived));
+                    found <= *range.end() && at_most.arrived.is_some_and(|arrived| delete_filter.removes(arrived));
                 if !range.contains(&found) && !is_dropped {
                     differences
                         .add(format_args!("load {id} has {} {what} on its receipt, {found} in the lake", range.end()));

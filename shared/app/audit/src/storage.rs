@@ -63,7 +63,7 @@ impl Audit<'_> {
         loop {
             match self.runtime.block_on(tables::recorded(client, table))? {
                 Some(recorded @ (version, _)) if version >= wanted => return Ok(recorded),
-                _ if started.elapsed() > live.patience => {
+                _ if started.elapsed() > live.stall_timeout => {
                     return Err(
                         format!("the catalog has not reached version {wanted}; is the registrar running?").into()
                     );

@@ -20,7 +20,7 @@ pub struct Outbox<'a> {
 }
 
 /// A kind of event that has something to send.
-pub struct Waiting {
+pub struct PendingDigest {
     pub event: Event,
     /// The time since the first event.
     pub age: Duration,
@@ -42,7 +42,7 @@ impl Outbox<'_> {
         let name = event.as_str();
         let details = json!(details);
         let limit = json!({"last": Digest::MAX_DETAILS - 1});
-        for channel in self.notify.wanting(*event) {
+        for channel in self.notify.channels_for(*event) {
             client
                 .execute(sql, &[&self.pipeline, &channel.name(), &name, count, accepted, rejected, &details, &limit])
                 .await?;
@@ -51,13 +51,13 @@ impl Outbox<'_> {
     }
 
     /// Returns the kinds of event that a channel has yet to send, oldest first.
-    pub async fn waiting(&self, client: &Client, channel: &str) -> Result<Vec<Waiting>, PostgresError> {
+    pub async fn waiting(&self, client: &Client, channel: &str) -> Result<Vec<PendingDigest>, PostgresError> {
         let sql = "SELECT event, extract(epoch FROM now() - min(first_at))::float8, extract(epoch FROM now() - min(last_at))::float8
                    FROM tidemark.notices WHERE (pipeline, channel) = ($1, $2) GROUP BY 1 ORDER BY 2 DESC";
         let parse_row = |row: &tokio_postgres::Row| {
             let event = Event::ALL.into_iter().find(|event| event.as_str() == row.get::<_, &str>(0))?;
             let [age, quiet] = [1, 2].map(|index| Duration::try_from_secs_f64(row.get(index)).unwrap_or_default());
-            Some(Waiting { event, age, quiet })
+            Some(PendingDigest { event, age, quiet })
         };
         let rows = client.query(sql, &[&self.pipeline, &channel]).await?;
         Ok(rows.iter().filter_map(parse_row).collect())

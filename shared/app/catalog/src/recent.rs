@@ -6,11 +6,11 @@ use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
 #[derive(Clone, Copy, Debug)]
-pub enum Question {
+pub enum CatalogQuery {
     /// The latest loads, each with its receipt.
     Loads,
     /// The latest loads that were refused or have rejects.
-    TroubledLoads,
+    LoadsWithErrors,
     /// The rows that each stream received in the last minute, in steps of five seconds.
     Traffic,
     /// The latest runs other than loads.
@@ -34,7 +34,7 @@ const RUNS: &str = "SELECT run_id, name, table_name, detail, started_at, row_cou
 const CHECKS: &str = "table_name, name, kind, on_fail, passed, observed, detail, version, checked_at
                       FROM tidemark.checks WHERE pipeline = $1 AND table_name = ANY($2)";
 
-impl Question {
+impl CatalogQuery {
     /// Returns a JSON list of objects, which is empty until the registrar has created the catalog.
     pub async fn ask(self, client: &Client, pipeline: &str, tables: &[&str]) -> Result<Value, PostgresError> {
         let sql = format!("SELECT coalesce(json_agg(found), '[]') FROM ({}) AS found", self.sql());
@@ -48,7 +48,7 @@ impl Question {
         match self {
             // Ids sort by their time, and have an index.
             Self::Loads => format!("{LOADS} ORDER BY load_id DESC LIMIT 50"),
-            Self::TroubledLoads => format!("{LOADS} AND (rejected > 0 OR error IS NOT NULL) ORDER BY load_id DESC LIMIT 50"),
+            Self::LoadsWithErrors => format!("{LOADS} AND (rejected > 0 OR error IS NOT NULL) ORDER BY load_id DESC LIMIT 50"),
             Self::Traffic => "SELECT stream, floor(extract(epoch FROM now() - ingested_at) / 5) AS steps_ago,
                                      sum(accepted) AS accepted, sum(rejected) AS rejected, count(error) AS failed
                               FROM tidemark.loads

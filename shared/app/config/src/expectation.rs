@@ -15,7 +15,7 @@ pub struct Expectation {
     pub name: String,
     pub kind: &'static str,
     pub on_fail: OnFail,
-    /// A query that gives one row, with the fields of a [`Measure`] in their order. `None` for a freshness check
+    /// A query that gives one row, with the fields of a [`Measurement`] in their order. `None` for a freshness check
     /// that goes by the table's last change.
     pub sql: Option<String>,
     /// The names of the tables that the check reads.
@@ -25,7 +25,7 @@ pub struct Expectation {
     pub(crate) bar: Threshold,
 }
 
-/// What a [`Measure`] must satisfy for its check to pass.
+/// What a [`Measurement`] must satisfy for its check to pass.
 #[derive(Debug)]
 pub(crate) enum Threshold {
     /// How many rows may fail, and a phrase that describes the failing rows, such as "have no `id`".
@@ -39,14 +39,14 @@ pub(crate) enum Threshold {
 }
 
 #[derive(Debug, Default)]
-pub struct Measure {
+pub struct Measurement {
     pub checked: i64,
     pub failed: i64,
     pub example: Option<String>,
     pub latest: Option<Timestamp>,
 }
 
-pub struct Judgement {
+pub struct CheckOutcome {
     pub passed: bool,
     /// The number of failing rows. For `complete` it is a share, for `row_count` the number of rows, and for
     /// `freshness` the age in seconds.
@@ -84,11 +84,11 @@ impl Finding {
 }
 
 impl Expectation {
-    pub fn judge(&self, measure: &Measure, now: Timestamp) -> Judgement {
-        let &Measure { checked, failed, ref example, latest } = measure;
+    pub fn judge(&self, measure: &Measurement, now: Timestamp) -> CheckOutcome {
+        let &Measurement { checked, failed, ref example, latest } = measure;
         let rows = counted(checked, "row");
         let judgement =
-            |passed, observed, detail| Judgement { passed, observed: Some(observed), detail, expires: None };
+            |passed, observed, detail| CheckOutcome { passed, observed: Some(observed), detail, expires: None };
         match &self.bar {
             Threshold::Failures(tolerance, complaint) => {
                 let example = example.as_ref().map(|value| format!(", such as `{value}`")).unwrap_or_default();
@@ -120,7 +120,7 @@ impl Expectation {
                     (Some(latest), Some(_)) => format!("its latest data is from {latest}"),
                 };
                 let observed = latest.map(|latest| now.micros().saturating_sub(latest.micros()) as f64 / 1e6);
-                Judgement { passed: expires.is_some(), observed, detail, expires }
+                CheckOutcome { passed: expires.is_some(), observed, detail, expires }
             }
         }
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use chrono::NaiveTime;
 use chrono_tz::Tz;
 use lettre::message::Mailbox;
-use tidemark_schema::first_at;
+use tidemark_schema::first_instant_at;
 use tidemark_types::Timestamp;
 
 use crate::Event;
@@ -48,18 +48,18 @@ pub struct Mail {
 
 impl Notify {
     /// The channels that subscribe to an event.
-    pub fn wanting(&self, event: Event) -> impl Iterator<Item = &Channel> {
+    pub fn channels_for(&self, event: Event) -> impl Iterator<Item = &Channel> {
         self.channels.iter().filter(move |channel| channel.events.contains(&event))
     }
 
     pub fn wants(&self, event: Event) -> bool {
-        self.wanting(event).next().is_some()
+        self.channels_for(event).next().is_some()
     }
 
     /// Returns the local date of the latest summary that is due, and the start and end of the period that it covers.
     pub fn summary_due(&self, now: Timestamp) -> Option<(String, [Timestamp; 2])> {
         let today = now.utc().with_timezone(&self.zone).date_naive();
-        let due = |day: chrono::NaiveDate| first_at(self.zone, day.and_time(self.summary_at));
+        let due = |day: chrono::NaiveDate| first_instant_at(self.zone, day.and_time(self.summary_at));
         let day = if due(today) <= now { today } else { today.pred_opt()? };
         Some((day.to_string(), [due(day.pred_opt()?), due(day)]))
     }

@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
 
-use crate::InfraError;
+use crate::LocalServerError;
 use crate::error::io_error;
 
 pub(crate) struct ServerFolder {
@@ -14,13 +14,13 @@ pub(crate) struct ServerFolder {
 
 impl ServerFolder {
     /// Creates the folder if needed, and locks it until the result is dropped.
-    pub fn claim(path: &Path) -> Result<Self, InfraError> {
+    pub fn claim(path: &Path) -> Result<Self, LocalServerError> {
         fs::create_dir_all(path).map_err(io_error(path))?;
         let path = path.canonicalize().map_err(io_error(path))?;
         let lock = File::create(path.join("owner.lock")).map_err(io_error(&path))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path, _lock: lock }),
-            Err(TryLockError::WouldBlock) => Err(InfraError::InUse(path)),
+            Err(TryLockError::WouldBlock) => Err(LocalServerError::InUse(path)),
             Err(TryLockError::Error(cause)) => Err(io_error(path)(cause)),
         }
     }
@@ -32,7 +32,7 @@ impl ServerFolder {
 
     /// Chooses free ports and remembers them. They are the same as last time where possible, so that clients find the
     /// server again.
-    pub fn allocate_ports(&self, count: usize) -> Result<Vec<u16>, InfraError> {
+    pub fn allocate_ports(&self, count: usize) -> Result<Vec<u16>, LocalServerError> {
         // Below the range from which the system gives ports to outgoing connections.
         let random = std::iter::repeat_with(|| 20_000 + (uuid::Uuid::new_v4().as_u128() % 12_000) as u16).take(1000);
         let candidates = self.remembered_ports().into_iter().chain(random);

@@ -6,7 +6,7 @@ use std::{env, fs};
 
 use tracing::info;
 
-use crate::InfraError;
+use crate::LocalServerError;
 use crate::error::io_error;
 use crate::server::run;
 
@@ -14,12 +14,12 @@ const KAFKA_VERSION: &str = "4.3.1";
 const MIN_JAVA_VERSION: u32 = 17;
 const COPY_JARS_GOAL: &str = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies";
 
-pub(crate) fn java() -> Result<PathBuf, InfraError> {
+pub(crate) fn java() -> Result<PathBuf, LocalServerError> {
     let in_java_home = env::var_os("JAVA_HOME").map(|home| PathBuf::from(home).join("bin/java"));
     let on_path = PathBuf::from("java");
     let homebrew = ["/opt/homebrew/opt/openjdk/bin/java", "/usr/local/opt/openjdk/bin/java"].map(PathBuf::from);
     let mut candidates = in_java_home.into_iter().chain([on_path]).chain(homebrew);
-    candidates.find(|java| major_version(java) >= Some(MIN_JAVA_VERSION)).ok_or(InfraError::Missing {
+    candidates.find(|java| major_version(java) >= Some(MIN_JAVA_VERSION)).ok_or(LocalServerError::Missing {
         what: "The local Kafka needs Java 17 or later, which was not found",
         apt: "default-jre-headless",
         brew: "openjdk",
@@ -36,9 +36,9 @@ fn major_version(java: &Path) -> Option<u32> {
 }
 
 /// The folder of Kafka's jars: in `KAFKA_HOME`, or else in the user's cache, which Maven fills once.
-pub(crate) fn kafka_jars() -> Result<PathBuf, InfraError> {
+pub(crate) fn kafka_jars() -> Result<PathBuf, LocalServerError> {
     if let Some(home) = env::var_os("KAFKA_HOME").filter(|home| !home.is_empty()).map(PathBuf::from) {
-        return home.join("libs").canonicalize().map_err(|_| InfraError::KafkaHome(home));
+        return home.join("libs").canonicalize().map_err(|_| LocalServerError::KafkaHome(home));
     }
     let cache = dirs::cache_dir().unwrap_or_else(env::temp_dir).join("tidemark");
     let jars = cache.join(format!("kafka-{KAFKA_VERSION}"));
@@ -48,7 +48,7 @@ pub(crate) fn kafka_jars() -> Result<PathBuf, InfraError> {
     Ok(jars)
 }
 
-fn download(cache: &Path, jars: &Path) -> Result<(), InfraError> {
+fn download(cache: &Path, jars: &Path) -> Result<(), LocalServerError> {
     // Downloaded to a temporary folder and renamed, so that the folder is either whole or absent.
     fs::create_dir_all(cache).map_err(io_error(cache))?;
     let staging = tempfile::tempdir_in(cache).map_err(io_error(cache))?;
@@ -59,10 +59,10 @@ fn download(cache: &Path, jars: &Path) -> Result<(), InfraError> {
     maven.arg(format!("-Dkafka.version={KAFKA_VERSION}")).current_dir(staging.path());
     match run("Maven", &mut maven) {
         Ok(()) => {}
-        Err(InfraError::Command { output, .. }) => return Err(InfraError::Download(output)),
+        Err(LocalServerError::Command { output, .. }) => return Err(LocalServerError::Download(output)),
         Err(_) => {
             let what = "Fetching the local Kafka needs Maven, which was not found";
-            return Err(InfraError::Missing { what, apt: "maven", brew: "maven", flag: "--kafka" });
+            return Err(LocalServerError::Missing { what, apt: "maven", brew: "maven", flag: "--kafka" });
         }
     }
     match fs::rename(staging.path().join("jars"), jars) {

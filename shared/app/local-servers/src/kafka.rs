@@ -8,7 +8,7 @@ use std::process::Command;
 use crate::error::io_error;
 use crate::folder::ServerFolder;
 use crate::server::{guarded, lock_log, run};
-use crate::{InfraError, Server, jars};
+use crate::{LocalServerError, Server, jars};
 
 const JAVA_OPTIONS: [&str; 6] = [
     "-Xms128m",
@@ -27,7 +27,7 @@ pub struct LocalKafka {
 
 /// Additions to the default configuration. The listener for clients is called `BROKER`.
 #[derive(Default)]
-pub struct Tuning {
+pub struct KafkaOverrides {
     /// Lines of `server.properties`, which override the defaults.
     pub settings: String,
     /// Arguments of `kafka-storage format`.
@@ -43,11 +43,15 @@ struct Ports {
 
 impl LocalKafka {
     /// Starts the cluster in `folder`, creating it the first time. Without `brokers`, it has as many as before, or one.
-    pub fn start(folder: &Path, brokers: Option<usize>) -> Result<Self, InfraError> {
-        Self::start_with(folder, brokers, &Tuning::default())
+    pub fn start(folder: &Path, brokers: Option<usize>) -> Result<Self, LocalServerError> {
+        Self::start_with(folder, brokers, &KafkaOverrides::default())
     }
 
-    pub fn start_with(folder: &Path, brokers: Option<usize>, tuning: &Tuning) -> Result<Self, InfraError> {
+    pub fn start_with(
+        folder: &Path,
+        brokers: Option<usize>,
+        tuning: &KafkaOverrides,
+    ) -> Result<Self, LocalServerError> {
         let java = jars::java()?;
         let mut class_path = Self::class_path()?.into_os_string();
         if let Some(plugins) = &tuning.plugins {
@@ -56,7 +60,7 @@ impl LocalKafka {
         let folder = ServerFolder::claim(folder)?;
         let count = match (folder.remembered_ports().len() / 2, brokers) {
             (0, wanted) => wanted.unwrap_or(1),
-            (found, Some(wanted)) if wanted != found => return Err(InfraError::Brokers { found, wanted }),
+            (found, Some(wanted)) if wanted != found => return Err(LocalServerError::Brokers { found, wanted }),
             (found, _) => found,
         };
         let file = |node: usize, extension: &str| folder.path.join(format!("node-{node}{extension}"));
@@ -92,7 +96,7 @@ impl LocalKafka {
     }
 
     /// Kafka's own jars, as Java's `-cp` takes them.
-    pub fn class_path() -> Result<PathBuf, InfraError> {
+    pub fn class_path() -> Result<PathBuf, LocalServerError> {
         Ok(jars::kafka_jars()?.join("*"))
     }
 
@@ -110,7 +114,7 @@ impl Drop for LocalKafka {
 
 /// Reads the cluster's id, or creates and stores one. Any 22 characters of Base64 will do, if the last has no spare
 /// bits set.
-fn cluster_id(file: &Path) -> Result<String, InfraError> {
+fn cluster_id(file: &Path) -> Result<String, LocalServerError> {
     if let Ok(id) = fs::read_to_string(file) {
         return Ok(id);
     }

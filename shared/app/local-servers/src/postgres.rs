@@ -13,7 +13,7 @@ use nix::unistd::{User, geteuid};
 use crate::error::io_error;
 use crate::folder::ServerFolder;
 use crate::server::{guarded, lock_log, run};
-use crate::{InfraError, Server};
+use crate::{LocalServerError, Server};
 
 /// The first version that supports the unique keys with nullable columns that Tidemark needs.
 const MIN_VERSION: u32 = 15;
@@ -36,7 +36,7 @@ struct Account {
 }
 
 impl Account {
-    fn new(home: &Path) -> Result<Self, InfraError> {
+    fn new(home: &Path) -> Result<Self, LocalServerError> {
         fs::create_dir_all(home).map_err(io_error(home))?;
         if !geteuid().is_root() {
             return Ok(Self { unprivileged: None, home: home.to_owned() });
@@ -69,7 +69,7 @@ impl Account {
 
 impl LocalPostgres {
     /// Starts the cluster in `folder`, creating it the first time. It trusts every connection from this machine.
-    pub fn start(folder: &Path) -> Result<Self, InfraError> {
+    pub fn start(folder: &Path) -> Result<Self, LocalServerError> {
         let folder = ServerFolder::claim(folder)?;
         let home = folder.path.join("cluster");
         let log = folder.path.join("postgres.log");
@@ -113,7 +113,7 @@ impl LocalPostgres {
 }
 
 /// The folder of the server's programs: of the version that made the cluster if it is installed, or else the newest.
-fn binaries(cluster_version: Option<u32>) -> Result<PathBuf, InfraError> {
+fn binaries(cluster_version: Option<u32>) -> Result<PathBuf, LocalServerError> {
     // Debian, Red Hat and Homebrew all keep them off the PATH.
     let installs = ["/usr/lib/postgresql", "/usr", "/opt/homebrew/opt", "/usr/local/opt"].into_iter();
     let installs = installs.flat_map(|parent| fs::read_dir(parent).into_iter().flatten().flatten());
@@ -125,7 +125,7 @@ fn binaries(cluster_version: Option<u32>) -> Result<PathBuf, InfraError> {
     let best = versions
         .filter(|(version, _)| *version >= MIN_VERSION)
         .max_by_key(|(version, _)| (Some(*version) == cluster_version, *version));
-    best.map(|(_, folder)| folder).ok_or(InfraError::Missing {
+    best.map(|(_, folder)| folder).ok_or(LocalServerError::Missing {
         what: "The local Postgres needs the server programs of PostgreSQL 15 or later, which were not found",
         apt: "postgresql",
         brew: "postgresql@17",

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use crate::InfraError;
+use crate::LocalServerError;
 use crate::error::{io_error, last_lines};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
@@ -37,22 +37,22 @@ pub(crate) fn guarded(signal: &str) -> Command {
 }
 
 /// Runs a set-up step to its end.
-pub(crate) fn run(what: &'static str, command: &mut Command) -> Result<(), InfraError> {
+pub(crate) fn run(what: &'static str, command: &mut Command) -> Result<(), LocalServerError> {
     let output = command.stdin(Stdio::null()).output().map_err(io_error(command.get_program()))?;
     if output.status.success() {
         return Ok(());
     }
-    Err(InfraError::Command { what, output: last_lines(&[output.stdout, output.stderr].concat()) })
+    Err(LocalServerError::Command { what, output: last_lines(&[output.stdout, output.stderr].concat()) })
 }
 
 /// Waits for the lock on a server's log, and returns the locked file. A server inherits that lock, so it is free only
 /// when every process of the previous server has exited.
-pub(crate) fn lock_log(log: &Path) -> Result<File, InfraError> {
+pub(crate) fn lock_log(log: &Path) -> Result<File, LocalServerError> {
     let file = File::options().create(true).append(true).open(log).map_err(io_error(log))?;
     let started = Instant::now();
     while file.try_lock().is_err() {
         if started.elapsed() > LOG_LOCK_TIMEOUT {
-            return Err(InfraError::InUse(log.to_owned()));
+            return Err(LocalServerError::InUse(log.to_owned()));
         }
         std::thread::sleep(POLL_INTERVAL);
     }
@@ -71,12 +71,12 @@ impl Server {
     }
 
     /// Starts the server and waits until it takes connections.
-    pub fn start(&mut self) -> Result<(), InfraError> {
+    pub fn start(&mut self) -> Result<(), LocalServerError> {
         self.spawn()?;
         self.await_ready()
     }
 
-    pub(crate) fn spawn(&mut self) -> Result<(), InfraError> {
+    pub(crate) fn spawn(&mut self) -> Result<(), LocalServerError> {
         let log = lock_log(&self.log)?;
         log.set_len(0).map_err(io_error(&self.log))?;
         if let Some(stale_file) = &self.stale_file {
@@ -90,7 +90,7 @@ impl Server {
         Ok(())
     }
 
-    pub(crate) fn await_ready(&mut self) -> Result<(), InfraError> {
+    pub(crate) fn await_ready(&mut self) -> Result<(), LocalServerError> {
         let started = Instant::now();
         while !(self.is_ready)() {
             self.check()?;
@@ -103,7 +103,7 @@ impl Server {
     }
 
     /// Fails if the server has ended without being told to.
-    pub fn check(&mut self) -> Result<(), InfraError> {
+    pub fn check(&mut self) -> Result<(), LocalServerError> {
         match self.guard.as_mut().map(Child::try_wait) {
             Some(Ok(Some(_))) => Err(self.failure("has stopped")),
             _ => Ok(()),
@@ -133,9 +133,9 @@ impl Server {
         self.stop();
     }
 
-    fn failure(&self, what: &'static str) -> InfraError {
+    fn failure(&self, what: &'static str) -> LocalServerError {
         let tail = last_lines(&fs::read(&self.log).unwrap_or_default());
-        InfraError::Server { name: self.name, what, log: self.log.clone(), tail }
+        LocalServerError::Server { name: self.name, what, log: self.log.clone(), tail }
     }
 }
 

@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use tidemark_config::Pipeline;
 use tidemark_delta::Lake;
-use tidemark_models::{ModelError, Served};
+use tidemark_models::{ModelError, ServedModel};
 use tidemark_plan::{Predictor, Stream};
 
 /// A stream's classifiers, under the names that the stream knows them by. Each follows its table in the lake.
-pub struct Classifiers(Vec<(String, Served)>);
+pub struct Classifiers(Vec<(String, ServedModel)>);
 
 impl Classifiers {
     pub fn new(pipeline: &Pipeline, stream: &Stream, lake: &Lake) -> Self {
         let used = stream.classifiers().into_iter().filter_map(|name| pipeline.product(name));
-        Self(used.map(|product| (product.table.name.clone(), Served::new(lake, &product.table))).collect())
+        Self(used.map(|product| (product.table.name.clone(), ServedModel::new(lake, &product.table))).collect())
     }
 
     pub fn is_empty(&self) -> bool {

@@ -2,8 +2,8 @@
 
 use arrow::array::RecordBatch;
 use futures::TryStreamExt;
-use tidemark_config::{Expectation, Finding, Judgement, Measure, Product};
-use tidemark_delta::{Session, Staged};
+use tidemark_config::{CheckOutcome, Expectation, Finding, Measurement, Product};
+use tidemark_delta::{Session, StagedFile};
 use tidemark_types::{Span, Timestamp, Type, Value, View, printable};
 
 use crate::snapshot::Snapshot;
@@ -22,7 +22,7 @@ pub(crate) struct CheckTarget<'a> {
     pub changed_at: Option<Timestamp>,
     pub version: Option<u64>,
     /// The files of rows that are not in the table yet.
-    pub staged: Option<&'a [Staged]>,
+    pub staged: Option<&'a [StagedFile]>,
 }
 
 impl CheckTarget<'_> {
@@ -38,12 +38,12 @@ impl CheckTarget<'_> {
         for expectation in &product.expectations {
             let measure = self.measure(expectation, settings, snapshot).await;
             let now = Timestamp::now();
-            let Judgement { passed, observed, detail, expires } = match measure {
+            let CheckOutcome { passed, observed, detail, expires } = match measure {
                 Ok(measure) => expectation.judge(&measure, now),
                 Err(error) => {
                     let detail = format!("it cannot be measured: {error}");
                     let expires = Some(now + REMEASURE_DELAY);
-                    Judgement { passed: false, observed: None, detail, expires }
+                    CheckOutcome { passed: false, observed: None, detail, expires }
                 }
             };
             let is_same_failure = |finding: &Finding| finding.name == expectation.name && !finding.passed;
@@ -72,17 +72,19 @@ impl CheckTarget<'_> {
         check: &Expectation,
         settings: &Settings,
         snapshot: &Snapshot,
-    ) -> Result<Measure, ModelError> {
-        let Some(sql) = &check.sql else { return Ok(Measure { latest: self.changed_at, ..Measure::default() }) };
+    ) -> Result<Measurement, ModelError> {
+        let Some(sql) = &check.sql else {
+            return Ok(Measurement { latest: self.changed_at, ..Measurement::default() });
+        };
         let measuring = async |session: &Session| {
             let batches: Vec<_> = session.run(sql).await?.try_collect().await?;
-            batches.iter().find(|rows| rows.num_rows() > 0).map_or(Ok(Measure::default()), parse_measure)
+            batches.iter().find(|rows| rows.num_rows() > 0).map_or(Ok(Measurement::default()), parse_measure)
         };
         snapshot.with_session(settings, &self.product.table, self.staged, &check.reads, measuring).await
     }
 }
 
-fn parse_measure(row: &RecordBatch) -> Result<Measure, ModelError> {
+fn parse_measure(row: &RecordBatch) -> Result<Measurement, ModelError> {
     let cell = |index: usize, ty: Type| -> Result<Value<'static>, ModelError> {
         Ok(View::new(&arrow::compute::cast(row.column(index), &ty.arrow())?)?.get(0).into_owned())
     };
@@ -93,5 +95,5 @@ fn parse_measure(row: &RecordBatch) -> Result<Measure, ModelError> {
     };
     let checked = count(cell(0, Type::Int)?);
     let failed = count(cell(1, Type::Int)?);
-    Ok(Measure { checked, failed, example, latest: cell(3, Type::Timestamp)?.instant() })
+    Ok(Measurement { checked, failed, example, latest: cell(3, Type::Timestamp)?.instant() })
 }

@@ -8,7 +8,7 @@ use arrow::datatypes::SchemaRef;
 use futures::StreamExt;
 use tidemark_config::{Model, Product, Work};
 use tidemark_delta::{Replacement, Writer};
-use tidemark_learn::Summary;
+use tidemark_learn::TrainingSummary;
 use tidemark_types::View;
 
 use crate::learn::TrainingRun;
@@ -21,7 +21,7 @@ pub(crate) async fn compute(
     settings: &Settings,
     snapshot: &Snapshot,
     writer: &Writer,
-) -> Result<(Replacement, Option<Summary>), ModelError> {
+) -> Result<(Replacement, Option<TrainingSummary>), ModelError> {
     let training = TrainingRun { product, sql: &model.sql, settings, snapshot, writer };
     match &model.work {
         Work::Store => {}

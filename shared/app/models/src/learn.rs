@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use futures::{TryStreamExt, stream};
 use tidemark_config::{Classify, Product, Recommend};
 use tidemark_delta::{Replacement, Session, Writer};
-use tidemark_learn::{Examples, LearnError, Ratings, Summary};
+use tidemark_learn::{Examples, LearnError, Ratings, TrainingSummary};
 use tidemark_types::{RowsBuilder, Value, View};
 use tokio::task::spawn_blocking;
 
@@ -22,7 +22,7 @@ pub(crate) struct TrainingRun<'a> {
     pub writer: &'a Writer,
 }
 
-type TrainingResult = Result<(Replacement, Option<Summary>), ModelError>;
+type TrainingResult = Result<(Replacement, Option<TrainingSummary>), ModelError>;
 
 impl TrainingRun<'_> {
     pub async fn classify(&self, spec: &Classify) -> TrainingResult {
@@ -70,7 +70,11 @@ impl TrainingRun<'_> {
 
     /// Returns the summaries of a learner's new versions. After a crash, the learner may have been trained twice since
     /// its scores were last collected.
-    async fn trainings(&self, name: &str, is_new: impl Fn(u64) -> bool) -> Result<BTreeMap<u64, Summary>, ModelError> {
+    async fn trainings(
+        &self,
+        name: &str,
+        is_new: impl Fn(u64) -> bool,
+    ) -> Result<BTreeMap<u64, TrainingSummary>, ModelError> {
         let pin = self.snapshot.get(name)?;
         let mut publications = Vec::from_iter(pin.publication.clone());
         let missed_versions =

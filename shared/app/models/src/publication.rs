@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tidemark_catalog::runs::Job;
 use tidemark_config::{Model, Product};
 use tidemark_delta::{LakeError, Log};
-use tidemark_learn::Summary;
+use tidemark_learn::TrainingSummary;
 use tidemark_types::Timestamp;
 
 use crate::snapshot::Snapshot;
@@ -36,7 +36,7 @@ pub struct Publication {
 pub struct Learned {
     /// The version of the table that first had this trained model.
     pub version: u64,
-    pub summary: Summary,
+    pub summary: TrainingSummary,
 }
 
 /// The hashes of what a run depends on. The same recipe gives the same rows, unless the SQL is volatile.

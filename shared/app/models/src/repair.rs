@@ -31,7 +31,7 @@ pub async fn restore(lake: &Lake, table: &Arc<Table>, as_of: AsOf) -> Result<Pub
 pub async fn invalidate(lake: &Lake, table: &Arc<Table>) -> Result<(), ModelError> {
     let (mut writer, latest) = open(lake, table).await?;
     let note = Publication { recipe: Default::default(), invalidated: Some(Timestamp::now()), ..latest }.note();
-    let app_transactions = vec![writer.edition_stays().await?];
+    let app_transactions = vec![writer.require_same_edition().await?];
     Ok(writer.commit(&Commit { app_transactions, note: Some(note), ..Commit::default() }).await?)
 }
 

@@ -14,9 +14,9 @@ use tidemark_types::Timestamp;
 use crate::Learned;
 use crate::verdict::Verdict;
 
-pub struct Report {
+pub struct StepReport {
     pub product: Arc<Product>,
-    pub standing: Standing,
+    pub standing: TableStatus,
     /// What the table's checks say at present.
     pub findings: Vec<Finding>,
     /// For a model: when it was last published.
@@ -34,7 +34,7 @@ pub struct Report {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum TableStatus {
     /// No rows have arrived yet.
     Empty,
     Current,
@@ -50,18 +50,18 @@ pub enum Standing {
     Failed(String),
 }
 
-impl Standing {
+impl TableStatus {
     /// Whether the models that read the table have to wait.
-    pub fn holds_others(&self) -> bool {
+    pub fn blocks_dependents(&self) -> bool {
         !matches!(self, Self::Empty | Self::Current | Self::Published { .. })
     }
 }
 
-impl Report {
+impl StepReport {
     pub(crate) fn new(product: &Arc<Product>) -> Self {
         Self {
             product: Arc::clone(product),
-            standing: Standing::Empty,
+            standing: TableStatus::Empty,
             findings: Vec::new(),
             published_at: None,
             undelivered: None,
@@ -91,13 +91,13 @@ impl Report {
     }
 
     /// Whether there is anything to record.
-    pub fn has_news(&self) -> bool {
+    pub fn has_records(&self) -> bool {
         !self.runs.is_empty() || !self.new_findings.is_empty()
     }
 
     /// Records the runs, scores and findings. Notifications are posted in the same transaction, so none is made twice.
     pub async fn record(&self, client: &mut Client, outbox: Outbox<'_>) -> Result<(), PostgresError> {
-        if !self.has_news() {
+        if !self.has_records() {
             return Ok(());
         }
         let transaction = client.transaction().await?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde_json::{Value as Json, json};
 use tidemark_delta::{Lake, Log, Reader};
-use tidemark_learn::{Classifier, LearnError, Loading, Recommender};
+use tidemark_learn::{Classifier, LearnError, Recommender, RecommenderLoader};
 use tidemark_schema::{Table, columns};
 
 use crate::{Learned, ModelError, Publication};
@@ -13,16 +13,16 @@ use crate::{Learned, ModelError, Publication};
 pub const MAX_RECOMMENDATIONS: usize = 1000;
 
 /// Follows a learner's table. A training that fails commits nothing, so the last model stays.
-pub struct Served {
+pub struct ServedModel {
     lake: Lake,
     table: Arc<Table>,
     log: Option<Log>,
     /// The id and the version of the log that `latest` was looked for in.
     loaded_version: Option<(String, u64)>,
-    latest: Option<Arc<Trained>>,
+    latest: Option<Arc<TrainedModel>>,
 }
 
-pub struct Trained {
+pub struct TrainedModel {
     name: String,
     publication: Publication,
     learned: Learned,
@@ -34,19 +34,19 @@ enum Learner {
     Recommender(Box<Recommender>),
 }
 
-impl Served {
+impl ServedModel {
     pub fn new(lake: &Lake, table: &Arc<Table>) -> Self {
         Self { lake: lake.clone(), table: Arc::clone(table), log: None, loaded_version: None, latest: None }
     }
 
     /// Returns the latest trained model, or `None` until there has been a training.
-    pub async fn refresh(&mut self) -> Result<Option<Arc<Trained>>, ModelError> {
+    pub async fn refresh(&mut self) -> Result<Option<Arc<TrainedModel>>, ModelError> {
         // After an error, the log is read anew.
         let mut log = self.log.take();
         if let Some(log) = self.lake.follow(&self.table, &mut log).await? {
             let version = Some((log.id().to_owned(), log.version()));
             if self.loaded_version != version {
-                self.latest = Trained::load(&self.table, log).await?.map(Arc::new);
+                self.latest = TrainedModel::load(&self.table, log).await?.map(Arc::new);
                 self.loaded_version = version;
             }
         }
@@ -55,7 +55,7 @@ impl Served {
     }
 }
 
-impl Trained {
+impl TrainedModel {
     async fn load(table: &Arc<Table>, log: &Log) -> Result<Option<Self>, ModelError> {
         let Some(publication) = Publication::latest(log).await? else { return Ok(None) };
         if log.has_other_columns(table) {
@@ -66,7 +66,7 @@ impl Trained {
         let learner = if table.columns == columns::classifier() {
             Learner::Classifier(Arc::new(Classifier::from_rows(&batches.try_collect::<Vec<_>>().await?)?))
         } else {
-            let mut loading = Loading::default();
+            let mut loading = RecommenderLoader::default();
             while let Some(rows) = batches.try_next().await? {
                 loading.add(&rows)?;
                 tokio::task::yield_now().await;

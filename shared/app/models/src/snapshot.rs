@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use tidemark_delta::{Joins, Lake, LakeError, Log, Session, Staged};
+use tidemark_delta::{JoinStrategy, Lake, LakeError, Log, Session, StagedFile};
 use tidemark_schema::{Table, TableKind};
 use tidemark_types::Timestamp;
 
@@ -120,11 +120,11 @@ impl Snapshot {
         &self,
         settings: &Settings,
         target: &Table,
-        staged: Option<&[Staged]>,
+        staged: Option<&[StagedFile]>,
         tables: &[String],
         work: impl AsyncFn(&Session) -> Result<T, ModelError>,
     ) -> Result<T, ModelError> {
-        for joins in [Joins::Hashing, Joins::Merging] {
+        for joins in [JoinStrategy::Hashing, JoinStrategy::Merging] {
             let session = settings.lake.session(&target.namespace, Some((&settings.allowance, joins)))?;
             for name in tables {
                 let pin = self.get(name)?;

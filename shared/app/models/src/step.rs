@@ -16,7 +16,7 @@ use crate::publication::Recipe;
 use crate::retry::Retry;
 use crate::snapshot::{PinnedTable, Snapshot};
 use crate::verdict::Verdict;
-use crate::{Learned, ModelError, Publication, Report, Settings, Standing, digest};
+use crate::{Learned, ModelError, Publication, Settings, StepReport, TableStatus, digest};
 
 /// How often to delete replaced or abandoned files, and to restore copies that somebody has removed.
 const CLEANUP_INTERVAL: Duration = Duration::from_secs(600);
@@ -58,11 +58,11 @@ impl TableRunner {
         settings: &Settings,
         snapshot: &mut Snapshot,
         postgres: Option<&mut Client>,
-    ) -> Report {
+    ) -> StepReport {
         let product = Arc::clone(&self.product);
         let started = Timestamp::now();
         let name = &product.table.name;
-        let mut report = Report::new(&product);
+        let mut report = StepReport::new(&product);
         let retries = product.model.as_ref().map_or(CHECK_RETRIES, |model| model.retries);
 
         if let Ok(pin) = snapshot.get(name) {
@@ -81,9 +81,9 @@ impl TableRunner {
         }
         report.findings.extend(self.verdict.iter().flat_map(|verdict| verdict.findings.clone()));
         if let Some(error) = self.compute_retry.error() {
-            report.standing = Standing::Failed(error.to_owned());
+            report.standing = TableStatus::Failed(error.to_owned());
         }
-        if report.standing.holds_others() {
+        if report.standing.blocks_dependents() {
             snapshot.blocked_tables.insert(name.clone());
         }
 
@@ -119,7 +119,7 @@ impl TableRunner {
         &mut self,
         settings: &Settings,
         snapshot: &mut Snapshot,
-        report: &mut Report,
+        report: &mut StepReport,
     ) -> Result<(), ModelError> {
         let product = Arc::clone(&self.product);
         if !self.is_prepared {
@@ -135,7 +135,7 @@ impl TableRunner {
                 if self.verdict.as_ref().is_none_or(|verdict| verdict.refused.is_none()) {
                     self.check(settings, snapshot, report).await?;
                 }
-                report.standing = Standing::Waiting(input.clone());
+                report.standing = TableStatus::Waiting(input.clone());
                 return Ok(());
             }
             let recipe = Recipe::of(&product, model, snapshot)?;
@@ -150,7 +150,7 @@ impl TableRunner {
                 return self.run(model, recipe, settings, snapshot, report).await;
             }
             if refused.is_some() {
-                report.standing = Standing::Refused;
+                report.standing = TableStatus::Refused;
                 return Ok(());
             }
         }
@@ -159,7 +159,7 @@ impl TableRunner {
 
     /// Opens a model's table and loads the stored verdict. A crash may have come between a verdict and its record in
     /// the catalog, so the stored verdict is reported again.
-    async fn prepare(&mut self, settings: &Settings, report: &mut Report) -> Result<(), ModelError> {
+    async fn prepare(&mut self, settings: &Settings, report: &mut StepReport) -> Result<(), ModelError> {
         let table = &self.product.table;
         if self.product.model.is_some() {
             settings.lake.whole_writer(table).await?;
@@ -222,7 +222,7 @@ impl TableRunner {
         recipe: Recipe,
         settings: &Settings,
         snapshot: &mut Snapshot,
-        report: &mut Report,
+        report: &mut StepReport,
     ) -> Result<(), ModelError> {
         let product = Arc::clone(&self.product);
         let started = Timestamp::now();
@@ -234,7 +234,7 @@ impl TableRunner {
         let latest = Publication::latest(writer.log()).await?;
         let latest = latest.map(|publication| publication.run_id).unwrap_or_default();
         if latest != snapshot.get(&table.name)?.content {
-            report.standing = Standing::Waiting(table.name.clone());
+            report.standing = TableStatus::Waiting(table.name.clone());
             return Ok(());
         }
         let (rows, summary) = compute(&product, model, settings, snapshot, &writer).await?;
@@ -261,21 +261,26 @@ impl TableRunner {
             self.last_unpublished_at = started;
             writer.abandon(rows).await;
             verdict.refused = Some(run);
-            report.standing = Standing::Refused;
+            report.standing = TableStatus::Refused;
         } else {
             writer.replace_whole(rows, edition, run.note()).await?;
             let version = writer.log().version();
             for finding in &mut verdict.findings {
                 finding.version = Some(version);
             }
-            report.standing = Standing::Published { rows: run.rows };
+            report.standing = TableStatus::Published { rows: run.rows };
             snapshot.set(PinnedTable::published(table, version, run));
         }
         self.save_verdict(verdict, settings, report).await
     }
 
     /// Checks the rows that the table has.
-    async fn check(&mut self, settings: &Settings, snapshot: &Snapshot, report: &mut Report) -> Result<(), ModelError> {
+    async fn check(
+        &mut self,
+        settings: &Settings,
+        snapshot: &Snapshot,
+        report: &mut StepReport,
+    ) -> Result<(), ModelError> {
         let product = Arc::clone(&self.product);
         let pin = snapshot.get(&product.table.name)?;
         if pin.version.is_none() {
@@ -294,7 +299,7 @@ impl TableRunner {
             self.save_verdict(verdict, settings, report).await?;
         }
         let is_blocked = self.verdict.as_ref().and_then(Verdict::blocker).is_some();
-        report.standing = if is_blocked { Standing::Blocking } else { Standing::Current };
+        report.standing = if is_blocked { TableStatus::Blocking } else { TableStatus::Current };
         Ok(())
     }
 
@@ -302,7 +307,7 @@ impl TableRunner {
         &mut self,
         verdict: Verdict,
         settings: &Settings,
-        report: &mut Report,
+        report: &mut StepReport,
     ) -> Result<(), ModelError> {
         if !verdict.findings.is_empty() {
             verdict.save(&settings.lake, &self.product.table).await?;
@@ -313,7 +318,7 @@ impl TableRunner {
 
     /// Reports a publication that has not been reported yet, whether it was made by this step, by `tidemark restore`,
     /// or by a process that then died.
-    fn report_once(&mut self, pin: &PinnedTable, report: &mut Report) {
+    fn report_once(&mut self, pin: &PinnedTable, report: &mut StepReport) {
         if let Some(publication) = &pin.publication
             && publication.run_id != self.reported_run
         {

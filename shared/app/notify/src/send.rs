@@ -52,7 +52,7 @@ fn post(address: &Url, headers: &[(String, String)], body: &serde_json::Value) -
         Ok(response) if response.status().is_success() => Ok(Delivered::default()),
         Ok(response) => {
             let header = response.headers().get(RETRY_AFTER);
-            let retry_after = header.and_then(|value| Timestamp::now().wait_asked_by(value.as_bytes()));
+            let retry_after = header.and_then(|value| Timestamp::now().retry_after_delay(value.as_bytes()));
             Err(Undelivered { cause: format!("{origin}: it answers {}", response.status()), retry_after })
         }
         Err(error) => {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::Deserialize;
 use tidemark_delta::AppTransaction;
-use tidemark_kafka::Extent;
+use tidemark_kafka::ReadScope;
 use tidemark_plan::Window;
 use tidemark_postgres::{Offsets, schema};
 use tidemark_schema::Table;
@@ -45,7 +45,7 @@ impl Rebuild<'_> {
         let mut highest = 0;
         for table in window.tables().filter(|table| table.has_revisions()) {
             let mut keys = HashSet::new();
-            self.cluster.read(&table.topic.name, Extent::Stored, |record| {
+            self.cluster.read(&table.topic.name, ReadScope::Stored, |record| {
                 let key = Bytes::copy_from_slice(record.key.unwrap_or_default());
                 let row = record.value.and_then(|value| serde_json::from_slice::<RowRevision>(value).ok());
                 highest = highest.max(row.map_or(0, |row| row.revision));

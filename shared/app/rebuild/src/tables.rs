@@ -219,7 +219,7 @@ impl Rebuild<'_> {
                 let rows =
                     |batch: arrow::array::RecordBatch| Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
                 for batch in writer.reader().batches(&file).await? {
-                    refused += table::store_each(&transaction, table, vec![rows(batch?)]).await?.len();
+                    refused += table::store_or_refuse(&transaction, table, vec![rows(batch?)]).await?.len();
                 }
                 offered += file.rows;
             }

@@ -4,10 +4,10 @@ use std::io::Write;
 
 use indexmap::{IndexMap, IndexSet};
 use serde_json::value::RawValue;
-use tidemark_formats::export::defused;
+use tidemark_formats::export::escape_formulas;
 use tidemark_types::Style;
 
-use crate::{History, Reject, Rejects, Result};
+use crate::{LoadHistory, Reject, Rejects, Result};
 
 pub(crate) const ID_COLUMN: &str = "_reject";
 pub(crate) const REMARK_COLUMNS: [&str; 2] = ["_reason", "_original"];
@@ -24,7 +24,7 @@ fn cells(reject: &Reject<'_>) -> Cells {
 impl Rejects<'_> {
     /// Writes the open rejects as CSV, and returns how many there are. A row that could not be split has only its
     /// `_original`, from which its cells are to be filled in.
-    pub fn export(&self, history: &History, out: impl Write) -> Result<u64> {
+    pub fn export(&self, history: &LoadHistory, out: impl Write) -> Result<u64> {
         let fields = &self.stream.fields;
         let mut columns: IndexSet<_> = fields.iter().map(|field| field.column.name.clone()).collect();
         self.each(history, |reject| {
@@ -39,7 +39,7 @@ impl Rejects<'_> {
         let [reason_column, original_column] = REMARK_COLUMNS;
         let names = columns.iter().map(String::as_str);
         let header = [ID_COLUMN, reason_column].into_iter().chain(names).chain([original_column]);
-        out.write_record(header.map(defused))?;
+        out.write_record(header.map(escape_formulas))?;
         self.each(history, |reject| {
             let cells = cells(&reject);
             let values = columns
@@ -48,7 +48,7 @@ impl Rejects<'_> {
             let row =
                 [reject.id.to_owned(), reject.why()].into_iter().chain(values).chain([reject.original.to_owned()]);
             written += 1;
-            Ok(out.write_record(row.map(|cell| defused(&cell)))?)
+            Ok(out.write_record(row.map(|cell| escape_formulas(&cell)))?)
         })?;
         out.flush()?;
         Ok(written)

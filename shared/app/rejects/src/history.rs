@@ -10,7 +10,7 @@ use crate::{Rejects, Result, each_row};
 const COLUMNS: [&str; 6] = ["load_id", "pipeline", "stream", "status", "source", "digest"];
 
 #[derive(Default)]
-pub struct History {
+pub struct LoadHistory {
     /// The last load of each file, by its digest. All loads that replace each other count as one file.
     latest: HashMap<String, String>,
     superseded: HashSet<String>,
@@ -21,7 +21,7 @@ pub struct History {
     pub(crate) last_replay: String,
 }
 
-impl History {
+impl LoadHistory {
     pub(crate) fn in_lake(rejects: &Rejects<'_>) -> Result<Self> {
         let mut history = Self::default();
         let sql = format!("SELECT {} FROM {} ORDER BY load_id", COLUMNS.join(", "), rejects.pipeline.loads.sql_name());

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use indexmap::IndexMap;
 use serde::Serialize;
 
-use crate::{History, Rejects, Result};
+use crate::{LoadHistory, Rejects, Result};
 
 /// The rejects that have the same reason, and the first of them.
 #[derive(Serialize)]
@@ -24,7 +24,7 @@ pub struct Reason {
 
 impl Rejects<'_> {
     /// Returns the reasons of the open rejects, the most common first.
-    pub fn reasons(&self, history: &History) -> Result<Vec<Reason>> {
+    pub fn reasons(&self, history: &LoadHistory) -> Result<Vec<Reason>> {
         let mut reasons = IndexMap::new();
         let non_empty = |text: &str| (!text.is_empty()).then(|| text.to_owned());
         self.each(history, |reject| {

@@ -9,12 +9,12 @@ use std::path::Path;
 
 use serde_json::value::to_raw_value;
 use tidemark_files::{Input, Limits, Options, Survey};
-use tidemark_formats::export::rearmed;
+use tidemark_formats::export::unescape_formulas;
 use tidemark_schema::{LoadSource, Receipt, Status};
 use tidemark_types::counted;
 
 use crate::export::{Cells, ID_COLUMN, REMARK_COLUMNS};
-use crate::{History, Rejects, RejectsError, ReplayBatch, Result, outdated};
+use crate::{LoadHistory, Rejects, RejectsError, ReplayBatch, Result, outdated};
 
 /// The rows of a repaired export, by the id of their reject.
 pub struct Repaired(HashMap<String, Cells>);
@@ -31,7 +31,7 @@ pub struct Replay {
 impl Replay {
     /// How to read a replay's rows, which have passed ingest's limits once.
     pub fn options(scratch: &Path) -> Options {
-        let limits = Limits { row_bytes: Limits::MOST_ROW_BYTES, ..Limits::default() };
+        let limits = Limits { row_bytes: Limits::MAX_ROW_BYTES, ..Limits::default() };
         Options::new(limits, scratch)
     }
 
@@ -64,10 +64,10 @@ impl Rejects<'_> {
     }
 
     /// Reads a repaired export. A row with no cell filled in has not been repaired, and is skipped.
-    pub fn read_mended(&self, input: &Input, options: &Options) -> Result<Repaired> {
+    pub fn read_repaired(&self, input: &Input, options: &Options) -> Result<Repaired> {
         let mut reader = Survey::of_rejects(self.stream, input, options)?.reader()?;
         let mut rows = HashMap::new();
-        while let Some((line, cells)) = reader.next_named()? {
+        while let Some((line, cells)) = reader.next_row_as_json()? {
             let line_error = |what: String| RejectsError::Repaired { line, what };
             let cells = cells.ok_or_else(|| line_error("does not fit the columns".to_owned()))?;
             let mut cells: Cells = serde_json::from_str(&cells)?;
@@ -77,7 +77,7 @@ impl Rejects<'_> {
             cells.retain(|name, _| !REMARK_COLUMNS.contains(&name.as_str()));
             for value in cells.values_mut() {
                 if let Ok(text) = serde_json::from_str::<String>(value.get()) {
-                    *value = to_raw_value(&rearmed(&text))?;
+                    *value = to_raw_value(&unescape_formulas(&text))?;
                 }
             }
             if !cells.is_empty() && rows.insert(id, cells).is_some() {
@@ -88,7 +88,7 @@ impl Rejects<'_> {
     }
 
     /// Prepares the selected rejects for loading. `history` must come from [`catch_up`](Self::catch_up).
-    pub fn replay(&self, history: &History, repaired: Option<&Repaired>, options: &Options) -> Result<Replay> {
+    pub fn replay(&self, history: &LoadHistory, repaired: Option<&Repaired>, options: &Options) -> Result<Replay> {
         let batches_without = |outdated: &HashSet<String>| {
             let repaired_rows = repaired.map(|repaired| repaired.0.clone());
             build_batches(self, history, repaired_rows, outdated, options)
@@ -105,14 +105,14 @@ impl Rejects<'_> {
 /// Returns the cells of a message that was rejected whole, if the present rules find one row in it.
 fn reparse_message(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cells> {
     let survey = Survey::of_message(rejects.stream, message.as_bytes(), options).ok();
-    let (_, cells) = survey.filter(|survey| survey.rows == 1)?.reader().ok()?.next_named().ok()??;
+    let (_, cells) = survey.filter(|survey| survey.rows == 1)?.reader().ok()?.next_row_as_json().ok()??;
     serde_json::from_str(&cells?).ok()
 }
 
 /// Returns the batches to replay, and a line for each reason why rejects are left out.
 fn build_batches(
     rejects: &Rejects<'_>,
-    history: &History,
+    history: &LoadHistory,
     mut repaired: Option<HashMap<String, Cells>>,
     outdated: &HashSet<String>,
     options: &Options,

@@ -8,7 +8,7 @@ use crate::DataFile;
 /// One atomic change to a table.
 #[derive(Default)]
 pub struct Commit {
-    pub add: Vec<Staged>,
+    pub add: Vec<StagedFile>,
     pub remove: Vec<DataFile>,
     pub app_transactions: Vec<AppTransaction>,
     /// Stored in the commit's log entry, for [`Log::note`](crate::Log::note).
@@ -17,7 +17,7 @@ pub struct Commit {
 
 /// A durable file that no reader can see yet.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Staged {
+pub struct StagedFile {
     pub(crate) id: String,
     pub(crate) partition: String,
     pub(crate) bytes: i64,

@@ -13,7 +13,7 @@ use tidemark_types::Timestamp;
 use crate::commit::Intent;
 use crate::data_file::TARGET_BYTES;
 use crate::properties::{DROPS_PROPERTY, NOTE, OUTLINE_PROPERTY, delta_schema, history_properties};
-use crate::{Commit, DataFile, LakeError, Log, Staged};
+use crate::{Commit, DataFile, LakeError, Log, StagedFile};
 
 /// Builds the entry that follows the present version of `log`. `added` are the commit's files, already published.
 pub(crate) fn log_entry(
@@ -43,7 +43,7 @@ pub(crate) fn log_entry(
 }
 
 /// Builds the action that adds a staged file that has been published at `path`.
-pub(crate) fn add_action(log: &Log, file: &Staged, path: String) -> Add {
+pub(crate) fn add_action(log: &Log, file: &StagedFile, path: String) -> Add {
     Add {
         path,
         partition_values: partition_values(log, &file.partition),

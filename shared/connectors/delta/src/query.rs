@@ -83,7 +83,7 @@ impl Session {
 }
 
 /// Describes an error for the user. If the error is about an unknown table, the description lists `tables`.
-pub fn explain_among(error: &DataFusionError, tables: &[String]) -> String {
+pub fn explain_with_tables(error: &DataFusionError, tables: &[String]) -> String {
     let message = tidemark_expr::describe(error);
     let is_about_a_table =
         (message.contains("table") && message.contains("not found")) || message.contains("failed to resolve");

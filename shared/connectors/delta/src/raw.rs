@@ -11,14 +11,20 @@ use crate::{Lake, LakeError, LooseFile};
 const MAX_NAME_BYTES: usize = 200;
 
 /// Where the copy of one load's file is kept.
-pub struct Raw {
+pub struct RawFile {
     lake: Lake,
     folder: String,
     file: LooseFile,
 }
 
 impl Lake {
-    pub fn raw(&self, stream: &Table, arrived: Timestamp, load_id: &str, name: Option<&str>) -> Result<Raw, LakeError> {
+    pub fn raw(
+        &self,
+        stream: &Table,
+        arrived: Timestamp,
+        load_id: &str,
+        name: Option<&str>,
+    ) -> Result<RawFile, LakeError> {
         let is_unsafe = |c: char| !c.is_alphanumeric() && !"._-+=() ".contains(c);
         let name = name.unwrap_or_default().replace(is_unsafe, "_");
         // A long name keeps its end.
@@ -26,11 +32,11 @@ impl Lake {
         let name = name[start..].trim_start_matches('.');
         let folder = format!("{RAW}/{}/{}/{}/{load_id}", stream.namespace, stream.name, arrived.utc().date_naive());
         let file = self.file(&format!("{folder}/{}", if name.is_empty() { "body" } else { name }))?;
-        Ok(Raw { lake: self.clone(), folder, file })
+        Ok(RawFile { lake: self.clone(), folder, file })
     }
 }
 
-impl Raw {
+impl RawFile {
     /// Returns when the copy is durable. The copy has its name only once it is whole. Reading `content` blocks.
     pub async fn keep(&self, mut content: impl Read) -> Result<(), LakeError> {
         let mut upload = self.file.upload();

@@ -17,7 +17,7 @@ use tidemark_types::arrow_schema;
 use tokio::runtime::Runtime;
 
 use crate::memory_pool::QueryMemoryPool;
-use crate::{Lake, LakeError, Staged, layout};
+use crate::{Lake, LakeError, StagedFile, layout};
 
 pub(crate) const CATALOG: &str = "lake";
 /// Planning recurses over the query, and a stack costs only what is used of it.
@@ -43,7 +43,7 @@ pub struct QueryBudget {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Joins {
+pub enum JoinStrategy {
     /// Fastest, but one side must fit in memory.
     Hashing,
     /// Both sides are sorted, on disk if need be.
@@ -81,7 +81,7 @@ pub fn is_unavailable(error: &SqlError) -> bool {
 }
 
 /// Builds a DataFusion context. `schema` is the default for unqualified table names.
-pub(crate) fn context(schema: &str, limits: Option<(&QueryBudget, Joins)>) -> Result<SessionContext, SqlError> {
+pub(crate) fn context(schema: &str, limits: Option<(&QueryBudget, JoinStrategy)>) -> Result<SessionContext, SqlError> {
     let mut config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, schema);
     let mut runtime = RuntimeEnvBuilder::new();
     if let Some((QueryBudget { memory, spill_folder, most_spilled }, joins)) = limits {
@@ -89,8 +89,8 @@ pub(crate) fn context(schema: &str, limits: Option<(&QueryBudget, Joins)>) -> Re
         let partitions = config.target_partitions().min(memory / BYTES_PER_PARTITION).max(2);
         config = config.with_target_partitions(partitions);
         config = config.with_sort_spill_reservation_bytes(memory / 64 / partitions);
-        config.options_mut().optimizer.prefer_hash_join = joins == Joins::Hashing;
-        if joins == Joins::Merging {
+        config.options_mut().optimizer.prefer_hash_join = joins == JoinStrategy::Hashing;
+        if joins == JoinStrategy::Merging {
             config = config.with_batch_size(MERGE_JOIN_BATCH_ROWS);
         }
         runtime = runtime.with_memory_pool(Arc::new(QueryMemoryPool::new(*memory)));
@@ -102,7 +102,7 @@ pub(crate) fn context(schema: &str, limits: Option<(&QueryBudget, Joins)>) -> Re
 
 impl Lake {
     /// Returns a session that sees no table yet. `schema` is the default for unqualified table names.
-    pub fn session(&self, schema: &str, limits: Option<(&QueryBudget, Joins)>) -> Result<Session, SqlError> {
+    pub fn session(&self, schema: &str, limits: Option<(&QueryBudget, JoinStrategy)>) -> Result<Session, SqlError> {
         let context = context(schema, limits)?;
         context.register_object_store(&self.0.url, Arc::clone(&self.0.store));
         Ok(Session { lake: self.clone(), context })
@@ -122,7 +122,7 @@ impl Session {
     }
 
     /// Shows a table as it would be with only these files.
-    pub async fn pin_staged(&self, table: &Table, files: &[Staged]) -> Result<(), SqlError> {
+    pub async fn pin_staged(&self, table: &Table, files: &[StagedFile]) -> Result<(), SqlError> {
         if files.is_empty() {
             return self.pin(table, None).await;
         }

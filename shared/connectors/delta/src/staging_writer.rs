@@ -10,7 +10,7 @@ use tidemark_schema::Table;
 
 use crate::stats::StatsCollector;
 use crate::transfer::upload;
-use crate::{LakeError, Staged, layout, parquet_file};
+use crate::{LakeError, StagedFile, layout, parquet_file};
 
 pub(crate) struct StagingWriter<'a> {
     id: String,
@@ -41,11 +41,11 @@ impl<'a> StagingWriter<'a> {
     }
 
     /// Makes the file durable. `None` if it has no rows.
-    pub async fn finish(mut self, partition: String) -> Result<Option<Staged>, LakeError> {
+    pub async fn finish(mut self, partition: String) -> Result<Option<StagedFile>, LakeError> {
         if self.rows() == 0 {
             return Ok(None);
         }
         self.parquet.finish().await?;
-        Ok(Some(Staged { partition, bytes: self.bytes() as i64, stats: self.stats.finish(), id: self.id }))
+        Ok(Some(StagedFile { partition, bytes: self.bytes() as i64, stats: self.stats.finish(), id: self.id }))
     }
 }

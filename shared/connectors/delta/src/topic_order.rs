@@ -22,7 +22,7 @@ use futures::TryStreamExt;
 use tidemark_schema::columns;
 
 use crate::{
-    Batches, DataFile, Joins, LakeError, Log, QueryBudget, QueryRows, Reader, Size, SqlError, layout, session,
+    Batches, DataFile, JoinStrategy, LakeError, Log, QueryBudget, QueryRows, Reader, Size, SqlError, layout, session,
 };
 
 /// Files of up to this size, as stored, are sorted in memory.
@@ -96,7 +96,7 @@ impl Reader {
     async fn sort_on_disk(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, SqlError> {
         std::fs::create_dir_all(scratch)?;
         let budget = QueryBudget { memory: SORT_MEMORY, spill_folder: scratch.to_owned(), most_spilled: u64::MAX };
-        let context = session::context("", Some((&budget, Joins::Merging)))?;
+        let context = session::context("", Some((&budget, JoinStrategy::Merging)))?;
         let schema = self.table.schema();
         let source = FileSource { reader: self.clone(), schema: Arc::clone(&schema), files: files.to_vec() };
         let table = StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(source)])?;

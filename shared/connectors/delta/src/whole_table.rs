@@ -9,7 +9,7 @@ use tidemark_schema::Table;
 use crate::commit::Intent;
 use crate::properties::OUTLINE_PROPERTY;
 use crate::staging_writer::StagingWriter;
-use crate::{AppTransaction, AsOf, Commit, Lake, LakeError, Log, Staged, Writer, layout, transfer};
+use crate::{AppTransaction, AsOf, Commit, Lake, LakeError, Log, StagedFile, Writer, layout, transfer};
 
 /// A file is in memory while it is exported.
 const BYTES_PER_FILE: usize = 64 << 20;
@@ -19,7 +19,7 @@ const EDITION: &str = "edition";
 /// The next content of a table, which no reader can see yet.
 #[derive(Default)]
 pub struct Replacement {
-    pub files: Vec<Staged>,
+    pub files: Vec<StagedFile>,
     pub rows: i64,
 }
 
@@ -60,7 +60,7 @@ impl Writer {
 
     /// Returns an application transaction that fails its commit if the table has been replaced since this writer read
     /// it.
-    pub async fn edition_stays(&mut self) -> Result<AppTransaction, LakeError> {
+    pub async fn require_same_edition(&mut self) -> Result<AppTransaction, LakeError> {
         let edition = self.edition().await?;
         Ok(AppTransaction { name: EDITION.to_owned(), from: Some(edition), to: edition })
     }

@@ -24,7 +24,7 @@ use crate::staging_writer::StagingWriter;
 use crate::stats::StatsCollector;
 use crate::transfer::{concurrently, upload};
 use crate::{
-    AppTransaction, Commit, DataFile, LakeError, Log, Reader, Size, Staged, layout, merge, parquet_file, transfer,
+    AppTransaction, Commit, DataFile, LakeError, Log, Reader, Size, StagedFile, layout, merge, parquet_file, transfer,
 };
 
 const VERSIONS_PER_CHECKPOINT: u64 = 50;
@@ -91,7 +91,7 @@ impl Writer {
         deleted: Option<RecordBatch>,
         mut rows: Option<RecordBatch>,
         partition: String,
-    ) -> Result<(Option<Staged>, Vec<DataFile>), LakeError> {
+    ) -> Result<(Option<StagedFile>, Vec<DataFile>), LakeError> {
         let mut replaced = Vec::new();
         if self.table.has_revisions() {
             replaced.extend(self.log.files_in(&partition).cloned());
@@ -106,12 +106,12 @@ impl Writer {
         Ok((Some(self.stage_file(&rows, partition).await?), replaced))
     }
 
-    async fn stage_file(&self, rows: &RecordBatch, partition: String) -> Result<Staged, LakeError> {
+    async fn stage_file(&self, rows: &RecordBatch, partition: String) -> Result<StagedFile, LakeError> {
         let id = layout::new_id();
         let content = parquet_file::encode(&self.table, rows)?;
         let mut stats = StatsCollector::new(&self.table.columns);
         stats.add(rows)?;
-        let staged = Staged { id, partition, bytes: content.len() as i64, stats: stats.finish() };
+        let staged = StagedFile { id, partition, bytes: content.len() as i64, stats: stats.finish() };
         // The file is uploaded in parts, since a bucket's client gives each request a fixed time.
         let mut upload = upload(&self.store, layout::staged(&staged.id));
         upload.put(content).await?;
@@ -125,7 +125,7 @@ impl Writer {
         &self,
         files: &[DataFile],
         keep: impl Fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
-    ) -> Result<Option<Staged>, LakeError> {
+    ) -> Result<Option<StagedFile>, LakeError> {
         let Some(last) = files.last() else { return Ok(None) };
         let id = layout::id_of_copy(&last.path);
         let mut file_writer = StagingWriter::new(&self.table, &self.store, id, Size::of(files).rows as usize)?;
@@ -239,7 +239,7 @@ impl Writer {
     }
 
     /// Copies a staged file into its partition folder, under a name that has the `version` which is to add it.
-    async fn publish(&self, file: &Staged, version: u64) -> Result<Add, LakeError> {
+    async fn publish(&self, file: &StagedFile, version: u64) -> Result<Add, LakeError> {
         let path = layout::published(self.log.partition_column(), &file.partition, version, &file.id);
         self.store.copy(&layout::staged(&file.id), &path.as_str().into()).await?;
         Ok(add_action(&self.log, file, path))

@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use chrono::{DateTime, NaiveDate, NaiveTime, SecondsFormat};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Logical {
+pub(crate) enum LogicalType {
     /// Days since 1970.
     Date,
     /// Units since 1970.
@@ -26,7 +26,7 @@ pub(crate) enum Unit {
 
 const DECIMAL: &str = "org.apache.kafka.connect.data.Decimal";
 
-impl Logical {
+impl LogicalType {
     /// The type with this schema name. `scale` is the parameter that a decimal has.
     pub fn named(name: &str, scale: Option<&str>) -> Option<Self> {
         if name == DECIMAL {

@@ -3,7 +3,7 @@
 use tidemark_schema::{LoadSource, Receipt, Status, Table};
 
 #[derive(Clone, PartialEq, Eq)]
-pub enum Identity {
+pub enum LoadIdentity {
     /// A post with an `Idempotency-Key`.
     Key(Vec<u8>),
     /// A post without a key. It is recognised, by its content, only if the earlier post was cut short.
@@ -23,7 +23,7 @@ pub struct EarlierLoad<'a> {
     pub has_other_rules: bool,
 }
 
-impl Identity {
+impl LoadIdentity {
     /// Files and snapshots are identified by their content, whether or not they come with a key.
     pub fn of(source: LoadSource, stream: &Table, key: Option<Vec<u8>>, force: bool) -> Self {
         if stream.replacing.contains(&source) {

@@ -197,7 +197,7 @@ impl LayoutMatcher<'_> {
     fn is_data(&self, row: &Row) -> bool {
         row.cells.len() >= self.fields().len()
             && self.fits(row)
-            && self.fields().iter().zip(&row.cells).all(|(field, cell)| field.read_somehow(cell).is_ok())
+            && self.fields().iter().zip(&row.cells).all(|(field, cell)| field.read_in_any_style(cell).is_ok())
     }
 
     /// The row that names the most fields, if they are most of what it could name, and no data comes before it. Rows
@@ -251,7 +251,7 @@ impl LayoutMatcher<'_> {
     /// Whether a row holds a number or a date in the right place, as no header would.
     fn has_values(&self, row: &Row) -> bool {
         self.typed_cells(row)
-            .any(|(field, cell)| !cell.is_empty() && field.read_somehow(cell).is_ok_and(|value| !value.is_null()))
+            .any(|(field, cell)| !cell.is_empty() && field.read_in_any_style(cell).is_ok_and(|value| !value.is_null()))
     }
 
     /// Whether a row that names no field still looks like a header: it has words wherever numbers and dates belong
@@ -263,7 +263,7 @@ impl LayoutMatcher<'_> {
         }
         let is_word = |(field, cell): (&Field, &String)| {
             cell.starts_with(char::is_alphabetic)
-                && field.read_somehow(cell).is_err_and(|why| why.code == RejectCode::Type)
+                && field.read_in_any_style(cell).is_err_and(|why| why.code == RejectCode::Type)
         };
         self.typed_cells(row).all(is_word)
     }
@@ -333,8 +333,9 @@ impl LayoutMatcher<'_> {
             let typed = self.fields().iter().zip(cells).filter(|(field, _)| is_typed(field));
             let texts = typed.filter_map(|(field, cell)| Some((field, row.cell((*cell)?))));
             let filled: Vec<_> = texts.filter(|(_, text)| !["", "-"].contains(text)).collect();
-            let is_word =
-                |(field, text): &(&Field, &str)| Shape::of(text) == Shape::Word && field.read_somehow(text).is_err();
+            let is_word = |(field, text): &(&Field, &str)| {
+                Shape::of(text) == Shape::Word && field.read_in_any_style(text).is_err()
+            };
             !filled.is_empty() && filled.iter().all(is_word) && are_units(&row.cells)
         };
         self.below(header).take(1).filter(has_units).collect()

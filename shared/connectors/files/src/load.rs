@@ -118,7 +118,7 @@ impl Load {
     }
 
     /// Adds a chunk to the receipt, and ends the load if the chunk had the last of the surveyed rows.
-    pub fn absorb(&mut self, chunk: &Chunk, survey: &Survey) {
+    pub fn add_chunk(&mut self, chunk: &Chunk, survey: &Survey) {
         let before = self.receipt.received;
         self.count(chunk);
         let receipt = &mut self.receipt;
@@ -133,7 +133,7 @@ impl Load {
     }
 
     /// Adds the only chunk of a load that is not a file, and ends the load.
-    pub fn consist_of(&mut self, chunk: &Chunk) {
+    pub fn finish_with_chunk(&mut self, chunk: &Chunk) {
         self.count(chunk);
         self.end();
     }

@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use tidemark_plan::Stream;
 use tidemark_schema::RejectCode;
 
-use crate::chunk::{Lineage, Unread};
+use crate::chunk::{Lineage, RawChunk};
 use crate::container::Part;
 use crate::plan::Purpose;
 use crate::{Chunk, Limits, Load, Options, ReadError, Refusal, Survey, typed};
@@ -20,14 +20,14 @@ pub struct Messages<'a> {
     stream: &'a Arc<Stream>,
     options: Options,
     load: &'a Load,
-    chunk: Unread,
+    chunk: RawChunk,
     rows: u64,
 }
 
 impl<'a> Messages<'a> {
     pub fn new(stream: &'a Arc<Stream>, load: &'a Load, options: &Options) -> Self {
         let limits = Limits { unpacked_bytes: options.limits.unpacked_bytes.min(MAX_UNPACKED_BYTES), ..options.limits };
-        Self { stream, options: Options { limits, ..options.clone() }, load, chunk: Unread::new(stream), rows: 0 }
+        Self { stream, options: Options { limits, ..options.clone() }, load, chunk: RawChunk::new(stream), rows: 0 }
     }
 
     pub fn is_full(&self) -> bool {

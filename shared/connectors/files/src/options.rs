@@ -50,7 +50,7 @@ pub struct Limits {
 
 impl Limits {
     /// A row must fit in a Kafka message together with what is derived from it.
-    pub const MOST_ROW_BYTES: usize = 8 << 20;
+    pub const MAX_ROW_BYTES: usize = 8 << 20;
 }
 
 impl Default for Limits {

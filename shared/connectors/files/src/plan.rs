@@ -14,7 +14,7 @@ use crate::names::Names;
 use crate::path_index::PathIndex;
 use crate::record::Record;
 use crate::sample::Sample;
-use crate::text::{self, Evidence, Window};
+use crate::text::{self, EncodingEvidence, LookaheadBuffer};
 use crate::{Limits, ReadError, Refusal, typed};
 
 /// What the input is, where that decides how it is read.
@@ -29,7 +29,7 @@ pub(crate) enum Purpose {
 
 /// The encoding, syntax, layout and value styles with which one file is read.
 #[derive(Clone)]
-pub(crate) struct Plan {
+pub(crate) struct ReadPlan {
     pub purpose: Purpose,
     pub text: Text,
     pub syntax: Syntax,
@@ -99,7 +99,7 @@ impl Text {
         if text.is_guessed && !raw.is_ascii() {
             // Skip the last line of a longer text, which may end in the middle of a character.
             let is_cut_short = raw.len() > limits.row_bytes;
-            let mut evidence = Evidence::default();
+            let mut evidence = EncodingEvidence::default();
             for line in raw.rsplit(|byte| b"\r\n".contains(byte)).skip(usize::from(is_cut_short)) {
                 evidence.add(line);
             }
@@ -109,9 +109,9 @@ impl Text {
         Ok((text, head))
     }
 
-    pub fn window(&self) -> std::io::Result<Window> {
+    pub fn window(&self) -> std::io::Result<LookaheadBuffer> {
         let decoded = text::decoded(self.part.open(self.limits)?, self.encoding, self.bom_len)?;
-        Ok(Window::new(decoded, self.limits.row_bytes))
+        Ok(LookaheadBuffer::new(decoded, self.limits.row_bytes))
     }
 
     /// Where the records are, if the text is JSON or a sheet. `wanted` is the path of their array, and `fit` scores
@@ -151,7 +151,12 @@ impl Syntax {
     }
 
     /// The records in a text. Without `names`, objects are only found, and come as flawed records.
-    pub fn records(&self, window: Window, names: Option<&Arc<Names>>, limits: Limits) -> std::io::Result<Records> {
+    pub fn records(
+        &self,
+        window: LookaheadBuffer,
+        names: Option<&Arc<Names>>,
+        limits: Limits,
+    ) -> std::io::Result<Records> {
         Ok(match self {
             Self::Csv(csv) => Records::Csv(csv::Records::new(window, *csv, limits)?),
             Self::Json(Json { framing, is_keyed }) => {
@@ -195,7 +200,7 @@ impl Records {
     }
 }
 
-impl Plan {
+impl ReadPlan {
     /// Plans the one part of a file that fits the stream. Refuses the file if no part fits, or several do.
     pub fn choose(stream: &Stream, parts: &[Part], purpose: Purpose, limits: Limits) -> Result<Self, ReadError> {
         let mut fitting = Vec::new();
@@ -249,7 +254,7 @@ impl Plan {
             }
             Some(json @ Json { is_keyed: true, .. }) => {
                 let syntax = Syntax::Json(json);
-                let mut records = syntax.records(Window::over(&head, limits.row_bytes), None, limits)?;
+                let mut records = syntax.records(LookaheadBuffer::over(&head, limits.row_bytes), None, limits)?;
                 let first = records.next(&|_, _| false);
                 let names_fields = first.is_ok_and(|first| first.is_none_or(|first| fit(first.raw).score > 0));
                 (syntax, Layout { names_fields, ..Layout::in_order(stream) })
@@ -296,7 +301,7 @@ impl Plan {
 
     /// Splits one of the file's rows again, from its text alone.
     pub fn with_record<T>(&self, raw: &[u8], inspect: impl FnOnce(&Record<'_>) -> T) -> Option<T> {
-        let window = Window::over(raw, self.text.limits.row_bytes);
+        let window = LookaheadBuffer::over(raw, self.text.limits.row_bytes);
         let mut records = self.syntax.for_single_record().records(window, Some(&self.names), self.text.limits).ok()?;
         records.next(&|_, _| false).ok()?.map(|record| inspect(&record))
     }

@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 use serde::Deserialize;
 use tidemark_schema::LoadSource;
 
-use crate::chunk::{Lineage, Unread, named_cells};
+use crate::chunk::{Lineage, RawChunk, named_cells};
 use crate::record::Record;
 use crate::rows::{LineKind, Rows};
 use crate::{Chunk, Enrichment, Load, ReadError, file_date};
@@ -79,10 +79,10 @@ impl Reader {
         Chunks(queue)
     }
 
-    fn next_unread(&mut self, load: &Load) -> Result<Unread, ReadError> {
+    fn next_unread(&mut self, load: &Load) -> Result<RawChunk, ReadError> {
         let stream = Arc::clone(&self.rows.stream);
         let plan = Arc::clone(&self.rows.plan);
-        let mut chunk = Unread::new(&stream);
+        let mut chunk = RawChunk::new(&stream);
         let file_name = load.origin.file_name.as_deref();
         let file_date =
             [file_name, plan.text.part.member.as_deref()].into_iter().find_map(|name| file_date::of(name?, &stream));
@@ -123,7 +123,7 @@ impl Reader {
     }
 
     /// The next row's line, and its cells in the form of a reject's `cells`. The cells are `None` if the row is broken.
-    pub fn next_named(&mut self) -> Result<Option<(u64, Option<String>)>, ReadError> {
+    pub fn next_row_as_json(&mut self) -> Result<Option<(u64, Option<String>)>, ReadError> {
         let stream = Arc::clone(&self.rows.stream);
         let plan = Arc::clone(&self.rows.plan);
         self.next_row(|record| {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use crate::connect::Logical;
+use crate::connect::LogicalType;
 use crate::typed::TypedRow;
 
 pub(crate) struct Record<'a> {
@@ -12,13 +12,13 @@ pub(crate) struct Record<'a> {
     pub raw: &'a [u8],
     pub cells: &'a [Cell],
     /// Why the record could not be split.
-    pub flaw: Option<Flaw>,
+    pub flaw: Option<SplitError>,
     /// The values of a row of Parquet or Avro. Its `raw` has only the cells that have to be read as text.
     pub typed: Option<TypedRow<'a>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Flaw {
+pub(crate) enum SplitError {
     UnclosedQuote,
     Malformed(String),
 }
@@ -43,7 +43,7 @@ pub(crate) enum Kind {
     /// A JSON number.
     Number,
     /// A number or a string whose schema says what it stands for.
-    Logical(Logical),
+    Logical(LogicalType),
     /// The value is in the record's batch, already cast and checked.
     Cast,
 }
@@ -57,7 +57,7 @@ impl Cell {
     /// Whether the file has it as a number, so that no style of writing applies.
     #[inline]
     pub fn is_number(&self) -> bool {
-        matches!(self.kind, Kind::Number | Kind::Logical(Logical::Decimal { .. }))
+        matches!(self.kind, Kind::Number | Kind::Logical(LogicalType::Decimal { .. }))
     }
 
     /// The cell's unescaped text, or `None` if the cell is not UTF-8.

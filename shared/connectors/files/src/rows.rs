@@ -6,7 +6,7 @@ use tidemark_plan::Stream;
 
 use crate::csv::Csv;
 use crate::layout::{Layout, is_typed};
-use crate::plan::{Plan, Records, Syntax};
+use crate::plan::{ReadPlan, Records, Syntax};
 use crate::record::{Cell, Record};
 use crate::{ReadError, Refusal, json};
 
@@ -23,14 +23,14 @@ pub(crate) enum LineKind {
 /// A file's records, each with its [`LineKind`].
 pub(crate) struct Rows {
     pub stream: Arc<Stream>,
-    pub plan: Arc<Plan>,
+    pub plan: Arc<ReadPlan>,
     pub records: Records,
     /// For each byte, whether a line that begins with it needs a closer look.
     is_suspect: [bool; 256],
 }
 
 impl Rows {
-    pub fn open(stream: &Arc<Stream>, plan: &Arc<Plan>) -> Result<Self, ReadError> {
+    pub fn open(stream: &Arc<Stream>, plan: &Arc<ReadPlan>) -> Result<Self, ReadError> {
         let records = plan.records(stream)?;
         let is_suspect = suspect_first_bytes(stream, plan);
         Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records, is_suspect })
@@ -52,7 +52,7 @@ impl Rows {
 
 /// The first bytes for which a line below the header has to go through [`classify`]. A line that is not a row begins
 /// with something other than a letter or digit, or with the first byte of a column name, a title or the comment mark.
-fn suspect_first_bytes(stream: &Stream, plan: &Plan) -> [bool; 256] {
+fn suspect_first_bytes(stream: &Stream, plan: &ReadPlan) -> [bool; 256] {
     let is_csv = matches!(plan.syntax, Syntax::Csv(Csv { delimiter, .. }) if !delimiter.is_ascii_alphanumeric());
     let mut is_suspect = std::array::from_fn(|byte| !is_csv || !(byte as u8).is_ascii_alphanumeric());
     let header = plan.layout.header.iter();
@@ -68,7 +68,7 @@ fn suspect_first_bytes(stream: &Stream, plan: &Plan) -> [bool; 256] {
     is_suspect
 }
 
-fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<LineKind, Refusal> {
+fn classify(stream: &Stream, plan: &ReadPlan, record: &Record<'_>) -> Result<LineKind, Refusal> {
     if plan.syntax.is_keyed() {
         return Ok(match record.raw {
             _ if record.typed.is_some() => LineKind::Row,
@@ -117,7 +117,7 @@ fn classify(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<LineKin
 
 /// Whether a line is a comment. Unless the pipeline file sets the comment mark, only a line that could not be a row is
 /// a comment: `#1 Hit,5` is a row.
-fn is_comment(stream: &Stream, plan: &Plan, record: &Record<'_>) -> bool {
+fn is_comment(stream: &Stream, plan: &ReadPlan, record: &Record<'_>) -> bool {
     if let Some(mark) = &stream.dialect.comment {
         return record.raw.starts_with(mark.as_bytes());
     }
@@ -137,7 +137,7 @@ fn is_comment(stream: &Stream, plan: &Plan, record: &Record<'_>) -> bool {
 pub(crate) fn has_values(stream: &Stream, layout: &Layout, raw: &[u8], cells: &[Cell]) -> bool {
     let typed = stream.fields.iter().zip(&layout.cells).filter(|(field, _)| is_typed(field));
     let is_value = typed.filter_map(|(field, cell)| Some((field, cells.get((*cell)?)?))).map(|(field, cell)| {
-        field.read_somehow(&cell.shown(raw)).map(|value| !value.is_null() && !cell.bytes(raw).is_empty())
+        field.read_in_any_style(&cell.shown(raw)).map(|value| !value.is_null() && !cell.bytes(raw).is_empty())
     });
     is_value.collect::<Result<Vec<_>, _>>().is_ok_and(|values| values.contains(&true))
 }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use tidemark_plan::Dialect;
 
 use crate::plan::Syntax;
-use crate::text::{Window, excerpt};
+use crate::text::{LookaheadBuffer, excerpt};
 use crate::{Limits, ReadError, merged_header};
 
 /// Room for a page of titles before the header.
@@ -51,7 +51,7 @@ impl Sample {
     }
 
     fn new(head: &[u8], syntax: Syntax, dialect: &Dialect, limits: Limits) -> Result<Self, ReadError> {
-        let mut records = syntax.records(Window::over(head, limits.row_bytes), None, limits)?;
+        let mut records = syntax.records(LookaheadBuffer::over(head, limits.row_bytes), None, limits)?;
         let mut rows = Vec::new();
         let mut unmarked = 0;
         let max_rows = if dialect.header == Some(true) { MAX_ROWS_WITH_HEADER } else { MAX_ROWS };

@@ -12,13 +12,13 @@ use tidemark_schema::{Encoding, Table, TableKind};
 use tidemark_types::{View, arrow_schema, upgrade};
 
 use crate::encode::REPLACE;
-use crate::{AvroSchema, AvroVersions, ipc, json};
+use crate::{AvroSchema, VersionedAvroDecoder, ipc, json};
 
 const MAX_RETAINED_BYTES: usize = 4 << 20;
 
 /// Consecutive messages of one partition.
 #[derive(Clone, Default)]
-pub struct Fetched {
+pub struct FetchedMessages {
     values: MessageBuffer,
     /// The keys of the messages that have no value.
     tombstones: MessageBuffer,
@@ -33,7 +33,7 @@ struct MessageBuffer {
     offsets: Vec<i64>,
 }
 
-impl Fetched {
+impl FetchedMessages {
     #[inline]
     pub fn push(&mut self, offset: i64, key: Option<&[u8]>, value: Option<&[u8]>) {
         if key == Some(REPLACE) && value.is_none() {
@@ -168,17 +168,17 @@ pub struct Decoded {
 pub struct Decoder {
     table: Arc<Table>,
     schema: SchemaRef,
-    avro: Option<AvroVersions>,
+    avro: Option<VersionedAvroDecoder>,
 }
 
 impl Decoder {
     /// `schemas` are all the Avro schemas that the topic has been written with.
     pub fn new(table: &Arc<Table>, schemas: &[AvroSchema]) -> Self {
-        let avro = (table.encoding == Encoding::Avro).then(|| AvroVersions::new(schemas));
+        let avro = (table.encoding == Encoding::Avro).then(|| VersionedAvroDecoder::new(schemas));
         Self { table: Arc::clone(table), schema: arrow_schema(table.message_columns()), avro }
     }
 
-    pub fn decode(&self, partition: i32, fetched: &Fetched) -> Result<Decoded, ArrowError> {
+    pub fn decode(&self, partition: i32, fetched: &FetchedMessages) -> Result<Decoded, ArrowError> {
         let Self { table, schema, avro } = self;
         let mut bad = Vec::new();
         let mut rows = match avro {

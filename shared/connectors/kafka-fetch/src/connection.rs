@@ -60,13 +60,17 @@ impl Connection {
         self.socket.read_exact(&mut size_prefix)?;
         let len = u32::from_be_bytes(size_prefix);
         if len > MAX_RESPONSE_BYTES {
-            return Err(FetchError::Garbled.into());
+            return Err(FetchError::MalformedResponse.into());
         }
         self.response.resize(len as usize, 0);
         self.response.shrink_to(MAX_KEPT_BUFFER_BYTES);
         self.socket.read_exact(&mut self.response)?;
         let mut response = WireReader(&self.response);
-        if response.i32() == Some(self.correlation_id) { Ok(response) } else { Err(FetchError::Garbled.into()) }
+        if response.i32() == Some(self.correlation_id) {
+            Ok(response)
+        } else {
+            Err(FetchError::MalformedResponse.into())
+        }
     }
 }
 

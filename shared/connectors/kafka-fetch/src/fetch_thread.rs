@@ -141,7 +141,11 @@ impl<S: Source> FetchThread<S> {
     /// Turns one partition's response into deliveries, and advances its cursor.
     fn process_response(&mut self, response: PartitionResponse<'_>, seen: Instant) -> Result<(), RequestError> {
         let PartitionResponse { partition, error, last_stable_offset, aborted, batches } = response;
-        let index = self.cursors.iter().position(|cursor| cursor.partition == partition).ok_or(FetchError::Garbled)?;
+        let index = self
+            .cursors
+            .iter()
+            .position(|cursor| cursor.partition == partition)
+            .ok_or(FetchError::MalformedResponse)?;
         let Cursor { next: first, failing_since, .. } = self.cursors[index];
         let end = End { offset: last_stable_offset, seen };
         if error == OFFSET_OUT_OF_RANGE {

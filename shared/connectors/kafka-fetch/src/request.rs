@@ -57,7 +57,7 @@ pub(crate) fn fetch<'a>(
     }
     request.i32(forgotten_topic_count).text(rack);
 
-    let (error, responses) = parse(connection.request(FETCH, &request)?).ok_or(FetchError::Garbled)?;
+    let (error, responses) = parse(connection.request(FETCH, &request)?).ok_or(FetchError::MalformedResponse)?;
     RequestError::check(error)?;
     Ok(responses)
 }

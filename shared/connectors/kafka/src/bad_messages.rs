@@ -12,7 +12,7 @@ use tidemark_types::{RowsBuilder, Timestamp, Value, printable};
 use tidemark_workers::{Backoff, Failure};
 use tracing::warn;
 
-use crate::{Cluster, Extent, KafkaError, Outgoing, TransactionalProducer};
+use crate::{Cluster, KafkaError, Outgoing, ReadScope, TransactionalProducer};
 
 const CHANGELOG: &str = "tidemark._rejected";
 /// The reject must itself fit in a message. The rest of the original can be found by its offset.
@@ -116,7 +116,7 @@ impl TopicRejecter<'_> {
 
     fn last_rejected(&self, key: &str) -> Result<Option<i64>, KafkaError> {
         let mut last = None;
-        self.cluster.read(CHANGELOG, Extent::Stored, |record| {
+        self.cluster.read(CHANGELOG, ReadScope::Stored, |record| {
             if record.key == Some(key.as_bytes()) {
                 last = record.value.and_then(<[u8]>::first_chunk).map(|offset| i64::from_be_bytes(*offset));
             }

@@ -133,8 +133,8 @@ impl Changelog {
     }
 
     /// Lets go of the changelog, to watch what its next holder does.
-    pub fn into_watch(self) -> Watch {
-        Watch { topic: self.topic, partition: self.partition, next: self.end }
+    pub fn into_watch(self) -> ChangelogWatch {
+        ChangelogWatch { topic: self.topic, partition: self.partition, next: self.end }
     }
 
     /// Fails if another holder has taken the changelog. If this succeeds, all earlier reads of the copy were current.
@@ -171,13 +171,13 @@ impl Changelog {
 }
 
 /// A read-only view of a changelog that fences nobody.
-pub struct Watch {
+pub struct ChangelogWatch {
     topic: String,
     partition: i32,
     next: i64,
 }
 
-impl Watch {
+impl ChangelogWatch {
     /// Whether `key` has been removed since the last call.
     pub fn saw_removal(&mut self, cluster: &Cluster, key: &[u8]) -> Result<bool, KafkaError> {
         let (_, end) = cluster.offsets(&self.topic, self.partition)?;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use rdkafka::Message;
 use rdkafka::consumer::Consumer;
-use tidemark_formats::{Decoded, Decoder, Fetched};
+use tidemark_formats::{Decoded, Decoder, FetchedMessages};
 use tidemark_schema::{Table, TopicId};
 
 use crate::clients::{DetachOnDrop, QuietContext};
@@ -58,7 +58,7 @@ impl<'a> Follower<'a> {
 
     /// Waits a moment for the first message, and for no other. Fails once the table or its topic has been replaced.
     pub fn poll(&mut self) -> Result<Vec<Decoded>, KafkaError> {
-        let mut fetched = BTreeMap::<_, Fetched>::new();
+        let mut fetched = BTreeMap::<_, FetchedMessages>::new();
         for count in 0..MAX_MESSAGES {
             let timeout = if count == 0 { POLL_TIMEOUT } else { Duration::ZERO };
             match self.consumer.poll(timeout) {

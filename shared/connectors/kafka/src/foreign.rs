@@ -18,7 +18,7 @@ const MAX_MESSAGES: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
 
 /// A reader of all partitions of a source's topic.
-pub struct Foreign<'a> {
+pub struct ForeignReader<'a> {
     cluster: &'a Cluster,
     topic: &'a str,
     consumer: DetachOnDrop<QuietContext>,
@@ -26,7 +26,7 @@ pub struct Foreign<'a> {
 }
 
 /// One message of a source's topic.
-pub struct Fetch {
+pub struct ForeignMessage {
     pub partition: i32,
     pub offset: i64,
     pub value: Option<Vec<u8>>,
@@ -50,7 +50,7 @@ impl Cluster {
     }
 }
 
-impl<'a> Foreign<'a> {
+impl<'a> ForeignReader<'a> {
     /// `start_offsets` has an offset for each partition.
     pub fn open(cluster: &'a Cluster, topic: &'a str, start_offsets: Vec<i64>) -> Result<Self, KafkaError> {
         let failed = cluster.failed(DOING);
@@ -66,7 +66,7 @@ impl<'a> Foreign<'a> {
     }
 
     /// The committed messages that come within a moment.
-    pub fn poll(&self) -> Result<Vec<Fetch>, KafkaError> {
+    pub fn poll(&self) -> Result<Vec<ForeignMessage>, KafkaError> {
         let mut fetched = Vec::new();
         let mut bytes = 0;
         let deadline = Instant::now() + COLLECT_FOR;
@@ -74,7 +74,7 @@ impl<'a> Foreign<'a> {
             match self.consumer.poll(deadline.saturating_duration_since(Instant::now())) {
                 Some(Ok(message)) => {
                     bytes += message.payload_len();
-                    fetched.push(Fetch {
+                    fetched.push(ForeignMessage {
                         partition: message.partition(),
                         offset: message.offset(),
                         value: message.payload().map(Vec::from),

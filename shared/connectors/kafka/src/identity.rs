@@ -15,7 +15,7 @@ pub enum Acceptance {
     Accepted,
     Unchanged,
     /// A changelog with a new id and no record. It has been lost and not moved, or it never held anything.
-    EmptyJournal,
+    EmptyChangelog,
 }
 
 impl Cluster {
@@ -84,7 +84,7 @@ impl Cluster {
         let has_new_id = self.pinned_topic(&topic.name)?.is_some_and(|pin| pin.id.differs_from(id));
         // Nothing else remembers how long a changelog was, so its loss would go unnoticed.
         if has_new_id && topic.is_changelog() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
-            return Ok(Acceptance::EmptyJournal);
+            return Ok(Acceptance::EmptyChangelog);
         }
         self.accept_successor(&topic.name, id)
     }

@@ -25,7 +25,7 @@ struct OffsetClient<'a> {
 }
 
 /// Measures the progress of one consumer, from outside its group.
-pub struct Onlooker<'a> {
+pub struct LagMonitor<'a> {
     offset_client: OffsetClient<'a>,
     stalls: Stalls,
 }
@@ -102,7 +102,7 @@ impl Cluster {
             let mut watched = Vec::new();
             for subscription in &subscriptions {
                 let gauges = Gauges::new([&metrics::CONSUMER_LAG, &metrics::CONSUMER_STALL], &subscription.labels());
-                watched.push((Onlooker::new(&cluster, subscription)?, gauges));
+                watched.push((LagMonitor::new(&cluster, subscription)?, gauges));
             }
             worker.ready();
             loop {
@@ -126,7 +126,7 @@ impl Backlog {
     }
 }
 
-impl<'a> Onlooker<'a> {
+impl<'a> LagMonitor<'a> {
     pub fn new(cluster: &'a Cluster, subscription: &'a Subscription) -> Result<Self, KafkaError> {
         let offset_client = OffsetClient::new(cluster, &subscription.group, &subscription.table.topic.name)?;
         Ok(Self { offset_client, stalls: Stalls::default() })

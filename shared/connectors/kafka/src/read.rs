@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError as ClientError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
-use tidemark_formats::{Decoded, Fetched, REPLACE};
+use tidemark_formats::{Decoded, FetchedMessages, REPLACE};
 use tidemark_schema::Table;
 
 use crate::clients::{self, DetachOnDrop, QuietContext};
@@ -30,7 +30,7 @@ pub struct Record<'a> {
 
 /// Which records of a topic to read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Extent {
+pub enum ReadScope {
     /// Those that are there now.
     Stored,
     /// Those that arrive from now on.
@@ -49,7 +49,7 @@ impl Cluster {
     pub fn read<E: From<KafkaError>>(
         &self,
         topic: &str,
-        extent: Extent,
+        extent: ReadScope,
         visit: impl FnMut(Record<'_>) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
         let topic = self.name(topic);
@@ -57,9 +57,9 @@ impl Cluster {
         for partition in 0..self.partition_count(&topic)? {
             let (first, end) = self.offsets(&topic, partition)?;
             let range = match extent {
-                Extent::Stored => OffsetRange { first, end: Some(end) },
-                Extent::New => OffsetRange { first: end, end: None },
-                Extent::Both => OffsetRange { first, end: None },
+                ReadScope::Stored => OffsetRange { first, end: Some(end) },
+                ReadScope::New => OffsetRange { first: end, end: None },
+                ReadScope::Both => OffsetRange { first, end: None },
             };
             ranges.insert(partition, range);
         }
@@ -75,7 +75,7 @@ impl Cluster {
     ) -> Result<(), E> {
         let decoder = self.decoder(table)?;
         let first_offsets = self.first_offsets(table)?;
-        let mut decode_and_visit = |fetched: BTreeMap<i32, Fetched>| {
+        let mut decode_and_visit = |fetched: BTreeMap<i32, FetchedMessages>| {
             fetched.iter().try_for_each(|(&partition, fetched)| {
                 visit(decoder.decode(partition, fetched).map_err(KafkaError::from)?)
             })
@@ -84,7 +84,7 @@ impl Cluster {
         for (partition, (extent, first)) in (0..).zip(extents.iter().zip(first_offsets)) {
             ranges.insert(partition, OffsetRange { first: extent.start.max(first), end: Some(extent.end) });
         }
-        let mut fetched = BTreeMap::<_, Fetched>::new();
+        let mut fetched = BTreeMap::<_, FetchedMessages>::new();
         let mut bytes = 0;
         // Compaction may have removed the tombstone of a replacement, so reading starts with a stand-in for it.
         for (partition, offset) in self.replacements(table)? {

@@ -10,7 +10,7 @@ use tidemark_formats::{AvroSchema, Decoder, Encoder, Message};
 use tidemark_schema::{Drops, Encoding, Outline, Position, Table, TopicId, TopicIdentity};
 use tidemark_types::Column;
 
-use crate::{Cluster, Extent, KafkaError, Outgoing, TransactionalProducer};
+use crate::{Cluster, KafkaError, Outgoing, ReadScope, TransactionalProducer};
 
 pub(crate) const TOPIC: &str = "tidemark._schemas";
 
@@ -182,7 +182,7 @@ impl Cluster {
         let mut cached = self.registry_cache.lock();
         if cached.end != end {
             let mut by_key = BTreeMap::new();
-            self.read(TOPIC, Extent::Stored, |message| {
+            self.read(TOPIC, ReadScope::Stored, |message| {
                 let key = String::from_utf8_lossy(message.key.unwrap_or_default()).into_owned();
                 match message.value {
                     Some(value) => {

@@ -43,7 +43,9 @@ impl SchemaRegistry {
         });
         let (status, RegisterResponse { id, message }) = match sent {
             Ok(response) => (response.status(), response.json().unwrap_or_default()),
-            Err(error) => return Err(KafkaError::RegistryAway { registry, cause: error.without_url().to_string() }),
+            Err(error) => {
+                return Err(KafkaError::RegistryUnavailable { registry, cause: error.without_url().to_string() });
+            }
         };
         let cause = match message {
             Some(message) => tidemark_types::printable(message.as_bytes()),
@@ -51,7 +53,7 @@ impl SchemaRegistry {
         };
         match id {
             Some(id) if status.is_success() => Ok(id),
-            _ if status.is_server_error() => Err(KafkaError::RegistryAway { registry, cause }),
+            _ if status.is_server_error() => Err(KafkaError::RegistryUnavailable { registry, cause }),
             _ => Err(KafkaError::RegistryRefuses { registry, subject, cause }),
         }
     }

@@ -113,7 +113,7 @@ async fn restore(
         let row_keys = json::keys(table, &batch)?;
         let rows = Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
         let restored = rows.filter(|row, _| keys.contains(&row_keys[row]))?;
-        table::store_each(transaction, table, vec![restored]).await?;
+        table::store_or_refuse(transaction, table, vec![restored]).await?;
         // A transaction that is silent for long is taken for a frozen one.
         transaction.batch_execute("").await.map_err(PostgresError::from)?;
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use tidemark_schema::{Table, grows, quote};
+use tidemark_schema::{Table, can_widen_on_recompute, quote};
 use tidemark_types::{Column, Type};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Transaction};
@@ -221,7 +221,7 @@ fn alterations(table: &Table, existing: &ExistingColumns) -> Result<Vec<String>,
 /// Whether a column whose type Postgres spells as `postgres_type` can be widened to `wanted`.
 fn can_widen(postgres_type: &str, wanted: Type) -> bool {
     let our_name = postgres_type.replace("numeric", "decimal").replace("bigint", "int");
-    our_name.parse::<Type>().is_ok_and(|old| grows(old, wanted))
+    our_name.parse::<Type>().is_ok_and(|old| can_widen_on_recompute(old, wanted))
 }
 
 fn mismatch(table: &Table, column: Column) -> PostgresError {

@@ -82,7 +82,7 @@ impl Sink for PostgresSink<'_> {
             let delete_filter = drops.delete_filter(offsets.table);
             let rows =
                 changes.rows.into_iter().map(|rows| rows.without_dropped(&delete_filter)).collect::<Result<_, _>>()?;
-            let refused = table::store_each(&transaction, offsets.table, rows).await?;
+            let refused = table::store_or_refuse(&transaction, offsets.table, rows).await?;
             Ok::<_, PostgresError>((transaction, refused))
         })?;
         if let Some((observer, rows)) = observed {

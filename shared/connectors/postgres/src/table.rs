@@ -47,7 +47,7 @@ pub(crate) async fn delete(
 }
 
 /// Stores all the rows that Postgres will take, and returns the others, which it finds by halving a batch that fails.
-pub async fn store_each(
+pub async fn store_or_refuse(
     transaction: &Transaction<'_>,
     table: &Table,
     rows: Vec<Rows>,

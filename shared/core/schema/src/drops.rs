@@ -126,7 +126,7 @@ impl DeleteFilter<'_> {
     }
 
     /// Whether a row that arrived at `time`, or a window that starts then, is removed, unless its offset exempts it.
-    pub fn catches(&self, time: Timestamp) -> bool {
+    pub fn removes(&self, time: Timestamp) -> bool {
         self.offsets_at(time).is_some()
     }
 
@@ -144,7 +144,7 @@ impl DeleteFilter<'_> {
         if self.is_empty() {
             return Ok(rows.clone());
         }
-        let kept: BooleanArray = self.times(rows)?.map(|time| Some(!self.catches(time))).collect();
+        let kept: BooleanArray = self.times(rows)?.map(|time| Some(!self.removes(time))).collect();
         filter_record_batch(rows, &kept)
     }
 

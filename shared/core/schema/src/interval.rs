@@ -27,7 +27,7 @@ impl Interval {
 }
 
 /// The first instant at which a zone's clock shows `reading`, or jumps over it.
-pub fn first_at(zone: Tz, reading: NaiveDateTime) -> Timestamp {
+pub fn first_instant_at(zone: Tz, reading: NaiveDateTime) -> Timestamp {
     let end_of_gap = || GapInfo::new(&reading, &zone)?.end;
     let micros = match zone.from_local_datetime(&reading).earliest().or_else(end_of_gap) {
         Some(instant) => instant.timestamp_micros(),

@@ -90,7 +90,7 @@ impl Outline {
         let new = new.ok_or_else(|| format!("the column `{}` is gone", old.name))?;
         let why = if old != new && self.key.contains(&old.name) {
             "a key cannot change"
-        } else if !(old.ty.fits(new.ty) || (is_recomputed && grows(old.ty, new.ty))) {
+        } else if !(old.ty.fits(new.ty) || (is_recomputed && can_widen_on_recompute(old.ty, new.ty))) {
             "the new type does not hold every value of the old"
         } else if new.required && !old.required {
             "stored rows may have no value for it"
@@ -103,7 +103,7 @@ impl Outline {
 
 /// Whether a recomputed column may change from `old` to `new`. Beyond [`Type::fits`], this allows for a decimal sum: it
 /// has the maximum precision, so it gains digits after the point only by losing some before it.
-pub fn grows(old: Type, new: Type) -> bool {
+pub fn can_widen_on_recompute(old: Type, new: Type) -> bool {
     match (old, new) {
         (Type::Decimal { scale: old_scale, .. }, Type::Decimal { precision: Type::MAX_PRECISION, scale }) => {
             scale >= old_scale

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tidemark_types::{Column, Span, Timestamp, Type, Value};
 
-use crate::{Interval, first_at};
+use crate::{Interval, first_instant_at};
 
 /// The partitioning of a lake table: one folder for each period of a timestamp column.
 #[derive(Clone, Debug)]
@@ -70,7 +70,7 @@ impl Partitioning {
             Period::Month => start.checked_add_months(Months::new(1)),
             Period::Year => start.checked_add_months(Months::new(12)),
         };
-        Some(Interval { start: first_at(self.zone, start), end: first_at(self.zone, end?) })
+        Some(Interval { start: first_instant_at(self.zone, start), end: first_instant_at(self.zone, end?) })
     }
 
     pub fn value(&self, instant: Timestamp) -> Value<'static> {

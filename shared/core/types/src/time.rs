@@ -49,7 +49,7 @@ impl Timestamp {
     }
 
     /// How long an HTTP `Retry-After` asks to wait from this instant, up to a day. The header has seconds or a date.
-    pub fn wait_asked_by(self, retry_after: &[u8]) -> Option<Duration> {
+    pub fn retry_after_delay(self, retry_after: &[u8]) -> Option<Duration> {
         let retry_after = str::from_utf8(retry_after).ok()?;
         let until_date = || {
             let date = DateTime::parse_from_rfc2822(retry_after).ok()?.to_utc();

@@ -1,6 +1,6 @@
 //! The second phase of aggregation, once a commit: merges partial results into their groups, and gives the changes.
 
-use tidemark_plan::{Shape, Window};
+use tidemark_plan::{Window, WindowKind};
 use tidemark_state::Snapshot;
 use tidemark_types::Timestamp;
 
@@ -29,9 +29,9 @@ enum Windows {
 impl FinalAggregator {
     pub fn restore(window: &Window, stored: &Snapshot<'_>) -> Result<Self, WindowError> {
         let windows = match window.shape {
-            Shape::Grid(grid) => Windows::Aligned(AlignedWindows::restore(Some(grid), stored)?),
-            Shape::Running => Windows::Aligned(AlignedWindows::restore(None, stored)?),
-            Shape::Session(_) => Windows::Session(SessionWindows::restore(stored)?),
+            WindowKind::Grid(grid) => Windows::Aligned(AlignedWindows::restore(Some(grid), stored)?),
+            WindowKind::Running => Windows::Aligned(AlignedWindows::restore(None, stored)?),
+            WindowKind::Session(_) => Windows::Session(SessionWindows::restore(stored)?),
         };
         Ok(Self { windows, large: LargeGroupCache::default(), replaced: Vec::new(), pending: Vec::new() })
     }

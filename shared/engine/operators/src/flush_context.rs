@@ -1,6 +1,6 @@
 //! The inputs that one flush shares between the parts of an operator, and the state changes that it collects.
 
-use tidemark_plan::{Shape, Window};
+use tidemark_plan::{Window, WindowKind};
 use tidemark_state::{Entry, Snapshot};
 use tidemark_types::Timestamp;
 
@@ -26,7 +26,7 @@ impl FlushContext<'_> {
     /// Whether no row can change a window that ends at `end` any more, so that its state can go.
     pub fn is_expired(&self, end: Timestamp) -> bool {
         // A row whose own session is still open may lie within one that has closed.
-        let end = if let Shape::Session(gap) = self.window.shape { end + gap } else { end };
+        let end = if let WindowKind::Session(gap) = self.window.shape { end + gap } else { end };
         self.window.is_sealed(end, self.least_watermark.time())
     }
 

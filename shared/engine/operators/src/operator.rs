@@ -18,14 +18,14 @@ use crate::replay::integers;
 use crate::shuffle_message::{InputStatus, ShuffleMessage};
 use crate::state::Progress;
 use crate::watermark::Watermark;
-use crate::{Budget, Output, Tally, WindowError};
+use crate::{Budget, Output, RowCounts, WindowError};
 
 /// Which of a window's two topics an operator reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
     Stream,
     /// The shuffle topic. Only a window that shuffles has this stage.
-    Regrouped,
+    Shuffled,
 }
 
 /// One window over one partition.
@@ -59,9 +59,9 @@ pub struct Changes {
     /// For the window's own table, its late rows and its alerts.
     pub outputs: Vec<Output>,
     /// Messages for the shuffle topic, each with its partition.
-    pub parcels: Vec<(i32, Vec<u8>)>,
+    pub shuffle_messages: Vec<(i32, Vec<u8>)>,
     pub state: Vec<Entry>,
-    pub tally: Tally,
+    pub row_counts: RowCounts,
 }
 
 impl Stage {
@@ -69,7 +69,7 @@ impl Stage {
     pub fn all(window: &Window) -> impl Iterator<Item = (Self, &Arc<Table>, i32)> {
         let stream = &window.stream.table;
         let shuffle = window.shuffle.as_ref();
-        let after_shuffle = shuffle.map(|shuffle| (Self::Regrouped, &shuffle.table, shuffle.targets));
+        let after_shuffle = shuffle.map(|shuffle| (Self::Shuffled, &shuffle.table, shuffle.targets));
         [(Self::Stream, stream, stream.topic.partitions)].into_iter().chain(after_shuffle)
     }
 
@@ -88,11 +88,11 @@ impl Operator {
         let snapshot = store.snapshot()?;
         let partition = partition as u16;
         let mut progress = Progress::load(window, &snapshot)?;
-        if stage == Stage::Regrouped {
+        if stage == Stage::Shuffled {
             progress.inputs.resize(window.stream.table.topic.partitions as usize, InputStatus::default());
         }
         let partial_aggregator = (stage == Stage::Stream).then(|| PartialAggregator::new(window, partition));
-        let is_last_stage = stage == Stage::Regrouped || window.shuffle.is_none();
+        let is_last_stage = stage == Stage::Shuffled || window.shuffle.is_none();
         let final_aggregator = if is_last_stage { Some(FinalAggregator::restore(window, &snapshot)?) } else { None };
         Ok(Self {
             window: Arc::clone(window),
@@ -222,12 +222,16 @@ impl Operator {
         let window = Arc::clone(&self.window);
         let work = self.work();
         let replaces = std::mem::take(&mut self.has_replaced);
-        let mut changes =
-            Changes { outputs: Vec::new(), parcels: Vec::new(), state: Vec::new(), tally: Tally::default() };
+        let mut changes = Changes {
+            outputs: Vec::new(),
+            shuffle_messages: Vec::new(),
+            state: Vec::new(),
+            row_counts: RowCounts::default(),
+        };
         let mut partials = Vec::new();
         if let Some(aggregator) = &mut self.partial_aggregator {
             partials = aggregator.take();
-            changes.tally = std::mem::take(&mut aggregator.tally);
+            changes.row_counts = std::mem::take(&mut aggregator.row_counts);
             for late in aggregator.late.drain(..) {
                 changes.outputs.push(Output::new(&window.late, Vec::new(), late)?);
             }
@@ -240,7 +244,7 @@ impl Operator {
                 }
                 let status = self.unreported_status();
                 let message = ShuffleMessage { from: self.partition, replaces, partials, work, mark: status };
-                changes.parcels = message.encode_by_partition(shuffle.targets)?;
+                changes.shuffle_messages = message.encode_by_partition(shuffle.targets)?;
                 self.reported = status.or(self.reported);
             }
             (None, None) => {}

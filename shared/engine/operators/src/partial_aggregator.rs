@@ -8,7 +8,7 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
 use arrow::compute::take_record_batch;
 use foldhash::fast::RandomState;
 use indexmap::{Equivalent, IndexMap};
-use tidemark_plan::{Shape, Window};
+use tidemark_plan::{Window, WindowKind};
 use tidemark_types::View;
 
 use crate::WindowError;
@@ -41,7 +41,7 @@ impl Equivalent<PartialKey<GroupKey>> for PartialKey<&[u8]> {
 
 /// Counts of rows, by what became of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct RowCounts {
     pub on_time: u64,
     /// Counted in a window that had closed.
     pub amended: u64,
@@ -65,12 +65,12 @@ pub(crate) struct PartialAggregator {
     /// The bytes of keys, late rows and what partial results have grown by.
     held_bytes: usize,
     pub late: Vec<RecordBatch>,
-    pub tally: Tally,
+    pub row_counts: RowCounts,
 }
 
 impl PartialAggregator {
     pub fn new(window: &Arc<Window>, partition: u16) -> Self {
-        let overlap = if let Shape::Grid(grid) = window.shape { grid.overlap() } else { 1 };
+        let overlap = if let WindowKind::Grid(grid) = window.shape { grid.overlap() } else { 1 };
         Self {
             window: Arc::clone(window),
             partition,
@@ -81,14 +81,14 @@ impl PartialAggregator {
             overlap,
             held_bytes: 0,
             late: Vec::new(),
-            tally: Tally::default(),
+            row_counts: RowCounts::default(),
         }
     }
 
     /// Roughly how many results the rows so far will change. A late row counts as one, and what is large as several.
     pub fn work(&self) -> usize {
         let results = (self.filling.len() + self.full.len()).max(self.neighbourhoods.len() * self.overlap);
-        results + self.tally.late as usize + self.held_bytes / HELD_BYTES_PER_RESULT
+        results + self.row_counts.late as usize + self.held_bytes / HELD_BYTES_PER_RESULT
     }
 
     /// Takes the given rows of a batch. The watermark moves row by row, so how they are batched changes nothing. Once
@@ -117,7 +117,7 @@ impl PartialAggregator {
             };
             match inputs.failures.get(&row) {
                 Some(reason) => diverted.push((row, reason.clone())),
-                None if !inputs.is_selected(row) => self.tally.filtered += 1,
+                None if !inputs.is_selected(row) => self.row_counts.filtered += 1,
                 None => {
                     let assignment = self.slicer.assign(time);
                     let by = inputs.by.get(row);
@@ -163,9 +163,9 @@ impl PartialAggregator {
         }
         let is_closed = assignment.first_end <= watermark.max(progress.closed.time());
         if is_closed {
-            self.tally.amended += 1;
+            self.row_counts.amended += 1;
         } else {
-            self.tally.on_time += 1;
+            self.row_counts.on_time += 1;
         }
         Ok(())
     }
@@ -203,7 +203,7 @@ impl PartialAggregator {
     /// Keeps the given rows of a batch, each with its reason, for the late table.
     fn divert(&mut self, rows: &RecordBatch, diverted: Vec<(usize, String)>) -> Result<(), WindowError> {
         if !diverted.is_empty() {
-            self.tally.late += diverted.len() as u64;
+            self.row_counts.late += diverted.len() as u64;
             let indices: UInt64Array = diverted.iter().map(|(row, _)| *row as u64).collect();
             let mut columns = take_record_batch(rows, &indices)?.columns().to_vec();
             columns.push(Arc::new(StringArray::from_iter_values(diverted.into_iter().map(|(_, reason)| reason))));

@@ -93,7 +93,7 @@ impl Replay {
         let mut shuffle_messages = Vec::<(i32, Vec<u8>)>::new();
         for task in &mut self.tasks {
             for (target, message) in &shuffle_messages {
-                if task.stage == Stage::Regrouped && *target == task.partition {
+                if task.stage == Stage::Shuffled && *target == task.partition {
                     task.operator.receive(message)?;
                 }
             }
@@ -105,7 +105,7 @@ impl Replay {
             }
             let changes = task.operator.flush(reached(task), &task.store)?;
             outputs.extend(changes.outputs);
-            shuffle_messages.extend(changes.parcels);
+            shuffle_messages.extend(changes.shuffle_messages);
             task.unsaved = changes.state;
         }
         Ok(outputs)

@@ -1,7 +1,7 @@
 //! Stream slicing: takes a row's event time and gives its slice. Rows of one key in one slice end up in the same
 //! windows, so they are aggregated together.
 
-use tidemark_plan::{Grid, Shape};
+use tidemark_plan::{Grid, WindowKind};
 use tidemark_schema::Interval;
 use tidemark_types::{Span, Timestamp};
 
@@ -19,23 +19,23 @@ pub(crate) struct SliceAssignment {
 }
 
 pub(crate) struct Slicer {
-    shape: Shape,
+    shape: WindowKind,
     /// The previous row's slice. Most rows are near the one before, and calendar arithmetic is slow.
     last: Option<SliceAssignment>,
 }
 
 impl Slicer {
-    pub fn new(shape: Shape) -> Self {
+    pub fn new(shape: WindowKind) -> Self {
         Self { shape, last: None }
     }
 
     #[inline]
     pub fn assign(&mut self, time: Timestamp) -> SliceAssignment {
         match (self.shape, self.last) {
-            (Shape::Grid(_), Some(last)) if (last.interval.start..last.interval.end).contains(&time) => last,
-            (Shape::Grid(grid), _) => *self.last.insert(on_grid(&grid, time)),
-            (Shape::Session(gap), _) => in_session(gap, time),
-            (Shape::Running, _) => SliceAssignment {
+            (WindowKind::Grid(_), Some(last)) if (last.interval.start..last.interval.end).contains(&time) => last,
+            (WindowKind::Grid(grid), _) => *self.last.insert(on_grid(&grid, time)),
+            (WindowKind::Session(gap), _) => in_session(gap, time),
+            (WindowKind::Running, _) => SliceAssignment {
                 slice: 0,
                 interval: Interval::ALWAYS,
                 first_end: Timestamp::MAX,

@@ -6,7 +6,7 @@ use std::ops::Range;
 use arrow::array::RecordBatch;
 use foldhash::fast::RandomState;
 use serde::{Deserialize, Serialize};
-use tidemark_plan::{Top, Window};
+use tidemark_plan::{TopN, Window};
 use tidemark_types::{RowsBuilder, Timestamp, Value, View};
 
 use crate::flush_context::FlushContext;
@@ -42,7 +42,7 @@ struct WindowChanges {
 
 /// Returns the ranks that have changed, and deletes those that no result holds any more.
 pub(crate) fn rank(
-    top: &Top,
+    top: &TopN,
     results: &RecordBatch,
     deleted: Vec<GroupId>,
     closed: &[Timestamp],
@@ -132,7 +132,7 @@ impl Ranking {
     /// The ranking after `changes`. Reads all the window's groups only if fewer than N candidates are left.
     fn updated(
         &self,
-        top: &Top,
+        top: &TopN,
         start: Timestamp,
         results: &[View<'_>],
         changes: &WindowChanges,
@@ -163,7 +163,7 @@ impl Ranking {
     }
 
     /// Adds those of the given results that rank before the cut-off.
-    fn offer(&mut self, top: &Top, results: &[View<'_>], rows: Range<usize>) {
+    fn offer(&mut self, top: &TopN, results: &[View<'_>], rows: Range<usize>) {
         let capacity = 2 * top.n + 20;
         let mut cells = Vec::new();
         let Some((values, [_final, _revision, error])) = results.split_last_chunk() else { return };
@@ -181,7 +181,7 @@ impl Ranking {
         self.trim(top, capacity);
     }
 
-    fn trim(&mut self, top: &Top, capacity: usize) {
+    fn trim(&mut self, top: &TopN, capacity: usize) {
         self.rows.sort_by(|one, other| top.compare(one, other));
         if self.rows.len() > capacity {
             self.bar = self.rows.drain(capacity..).next();
@@ -191,7 +191,7 @@ impl Ranking {
     /// Offers the result of every stored group of the window that is not in `except`.
     fn offer_stored(
         &mut self,
-        top: &Top,
+        top: &TopN,
         start: Timestamp,
         except: &HashSet<Vec<u8>>,
         context: &FlushContext<'_>,

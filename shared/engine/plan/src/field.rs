@@ -6,7 +6,7 @@ use regex::Regex;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use tidemark_schema::RejectCode;
-use tidemark_types::{Column, Hint, Parser, Style, Type, Unreadable, Value};
+use tidemark_types::{Column, ParseError, Parser, Style, StyleHint, Type, Value};
 
 /// A byte-order mark, a zero-width space and marks of direction, which come along when text is copied.
 const INVISIBLE: [char; 4] = ['\u{feff}', '\u{200b}', '\u{200e}', '\u{200f}'];
@@ -47,18 +47,18 @@ pub struct Rule<T> {
 
 /// Why a cell is not a value of its field.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Invalid {
+pub struct InvalidCell {
     pub code: RejectCode,
     pub reason: String,
 }
 
 impl<T> Rule<T> {
-    fn violation(&self) -> Invalid {
-        Invalid { code: RejectCode::Rule, reason: self.reason.clone() }
+    fn violation(&self) -> InvalidCell {
+        InvalidCell { code: RejectCode::Rule, reason: self.reason.clone() }
     }
 }
 
-fn require<T>(rule: &Option<Rule<T>>, holds: impl FnOnce(&T) -> bool) -> Result<(), Invalid> {
+fn require<T>(rule: &Option<Rule<T>>, holds: impl FnOnce(&T) -> bool) -> Result<(), InvalidCell> {
     match rule {
         Some(rule) if !holds(&rule.test) => Err(rule.violation()),
         _ => Ok(()),
@@ -78,7 +78,7 @@ impl Field {
     }
 
     /// Cleans, parses and checks one cell of text. `inferred` is the style of its column.
-    pub fn read<'a>(&self, cell: &'a str, inferred: Option<Style>) -> Result<Value<'a>, Invalid> {
+    pub fn read<'a>(&self, cell: &'a str, inferred: Option<Style>) -> Result<Value<'a>, InvalidCell> {
         self.read_with(cell, |parser, text| parser.parse(text, inferred))
     }
 
@@ -106,18 +106,18 @@ impl Field {
     }
 
     /// Like [`read`](Self::read), for a cell that its file stores as a number.
-    pub fn read_native<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
+    pub fn read_native<'a>(&self, cell: &'a str) -> Result<Value<'a>, InvalidCell> {
         self.read_with(cell, Parser::parse_native)
     }
 
     /// Like [`read`](Self::read), while the column's style is not known: uses whichever style gives a value.
-    pub fn read_somehow<'a>(&self, cell: &'a str) -> Result<Value<'a>, Invalid> {
+    pub fn read_in_any_style<'a>(&self, cell: &'a str) -> Result<Value<'a>, InvalidCell> {
         let [one, other] = self.parser.open_styles().map_or([None; 2], |styles| styles.map(Some));
         self.read(cell, one).or_else(|_| self.read(cell, other))
     }
 
     /// What a cell says of its column's style.
-    pub fn hint(&self, cell: &str) -> Option<Hint> {
+    pub fn hint(&self, cell: &str) -> Option<StyleHint> {
         self.parser.hint(&self.cleaned(cell)?)
     }
 
@@ -143,7 +143,7 @@ impl Field {
     }
 
     /// Checks a value that is already of the field's type.
-    pub fn check(&self, value: &Value<'_>) -> Result<(), Invalid> {
+    pub fn check(&self, value: &Value<'_>) -> Result<(), InvalidCell> {
         require(&self.min, |min| value >= min)?;
         require(&self.max, |max| value <= max)?;
         require(&self.one_of, |allowed| allowed.iter().any(|allowed| allowed == value))
@@ -166,13 +166,13 @@ impl Field {
     fn read_with<'a>(
         &self,
         cell: &'a str,
-        parse: impl for<'t> Fn(&Parser, &'t str) -> Result<Value<'t>, Unreadable>,
-    ) -> Result<Value<'a>, Invalid> {
+        parse: impl for<'t> Fn(&Parser, &'t str) -> Result<Value<'t>, ParseError>,
+    ) -> Result<Value<'a>, InvalidCell> {
         let Some(stripped) = self.trimmed(cell) else {
             return match &self.default {
                 Some(default) => Ok(default.clone()),
                 None if self.column.required => {
-                    Err(Invalid { code: RejectCode::Required, reason: "is required".to_owned() })
+                    Err(InvalidCell { code: RejectCode::Required, reason: "is required".to_owned() })
                 }
                 None => Ok(Value::Null),
             };
@@ -183,7 +183,7 @@ impl Field {
             Cow::Borrowed(text) => parse(&self.parser, text),
             Cow::Owned(text) => parse(&self.parser, &text).map(Value::into_owned),
         };
-        let value = value.map_err(|why| Invalid { code: RejectCode::Type, reason: why.to_string() })?;
+        let value = value.map_err(|why| InvalidCell { code: RejectCode::Type, reason: why.to_string() })?;
         self.check(&value)?;
         Ok(value)
     }
@@ -198,7 +198,7 @@ impl Field {
     }
 
     /// Applies the field's `extract` and `case`.
-    fn clean<'a>(&self, mut text: &'a str) -> Result<Cow<'a, str>, Invalid> {
+    fn clean<'a>(&self, mut text: &'a str) -> Result<Cow<'a, str>, InvalidCell> {
         if let Some(rule) = &self.extract {
             let found = rule.test.captures(text).and_then(|groups| groups.get(1).or(groups.get(0)));
             text = found.ok_or_else(|| rule.violation())?.as_str();

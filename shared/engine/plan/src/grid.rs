@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use chrono::{Datelike, NaiveDate, NaiveTime};
 use chrono_tz::Tz;
-use tidemark_schema::{Interval, first_at};
+use tidemark_schema::{Interval, first_instant_at};
 use tidemark_types::Timestamp;
 
 /// Window number `n` runs from position `n × step` of a [`Scale`] to `size` further on.
@@ -82,13 +82,13 @@ impl Scale {
         match self {
             Self::Elapsed { origin } => Timestamp::from_micros(position + origin),
             Self::WallClock { zone, origin } => {
-                first_at(zone, Timestamp::from_micros(position + origin).utc().naive_utc())
+                first_instant_at(zone, Timestamp::from_micros(position + origin).utc().naive_utc())
             }
             Self::Months(zone) => {
                 let year = 1970 + position.div_euclid(12);
                 let month = position.rem_euclid(12) + 1;
                 let first = NaiveDate::from_ymd_opt(year as i32, month as u32, 1).unwrap_or_default();
-                first_at(zone, first.and_time(NaiveTime::MIN))
+                first_instant_at(zone, first.and_time(NaiveTime::MIN))
             }
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tidemark_schema::{Table, columns};
 use tidemark_types::{Span, Timestamp};
 
-use crate::{Shape, Stream, Window};
+use crate::{Stream, Window, WindowKind};
 
 /// How long a partition stays open after its end, for loads that arrived just before and for clocks that differ.
 const GRACE: Span = Span::seconds(60);
@@ -24,9 +24,9 @@ impl ManagedTable {
     pub fn horizon(&self, now: Timestamp) -> Option<String> {
         let oldest = now - self.table.retention.retain?;
         let start = match self.by_window_start().map(|window| window.shape) {
-            Some(Shape::Grid(grid)) => grid.window(*grid.containing(oldest).start()).start,
-            Some(Shape::Session(gap)) => oldest - gap,
-            Some(Shape::Running) | None => oldest,
+            Some(WindowKind::Grid(grid)) => grid.window(*grid.containing(oldest).start()).start,
+            Some(WindowKind::Session(gap)) => oldest - gap,
+            Some(WindowKind::Running) | None => oldest,
         };
         Some(self.table.partitioning.as_ref()?.label(start))
     }
@@ -36,9 +36,9 @@ impl ManagedTable {
         let end = self.table.partitioning.as_ref()?.interval(partition)?.end;
         let Some(window) = self.by_window_start() else { return Some(end + GRACE) };
         let last = match window.shape {
-            Shape::Grid(grid) => grid.window(*grid.containing(end - Span::TICK).end()).end,
-            Shape::Session(gap) => end + gap,
-            Shape::Running => return None,
+            WindowKind::Grid(grid) => grid.window(*grid.containing(end - Span::TICK).end()).end,
+            WindowKind::Session(gap) => end + gap,
+            WindowKind::Running => return None,
         };
         Some(last + window.delay)
     }

@@ -6,15 +6,15 @@ use tidemark_types::Value;
 
 /// Keeps only the top `n` results of each window.
 #[derive(Debug)]
-pub struct Top {
+pub struct TopN {
     pub n: usize,
     /// The sort keys, most important first. The `by` columns come last, so no two rows tie.
-    pub order: Vec<Criterion>,
+    pub order: Vec<SortKey>,
 }
 
 /// One sort key of a top N.
 #[derive(Debug)]
-pub struct Criterion {
+pub struct SortKey {
     /// An index into the window's [result columns](crate::Window::result_columns).
     pub column: usize,
     pub is_descending: bool,
@@ -22,10 +22,10 @@ pub struct Criterion {
     pub is_computed: bool,
 }
 
-impl Top {
+impl TopN {
     /// `Less` if `one` ranks before `other`. Nulls come last in either direction.
     pub fn compare(&self, one: &[Value<'_>], other: &[Value<'_>]) -> Ordering {
-        let compare_by = |&Criterion { column, is_descending, is_computed }: &Criterion| {
+        let compare_by = |&SortKey { column, is_descending, is_computed }: &SortKey| {
             let ascending = match (&one[column], &other[column]) {
                 (Value::Null, other) => return true.cmp(&other.is_null()),
                 (_, Value::Null) => return Ordering::Less,

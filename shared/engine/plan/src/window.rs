@@ -8,16 +8,16 @@ use chrono_tz::Tz;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use tidemark_expr::{Aggregate, Expression, Failure, Formula};
-use tidemark_schema::{Table, Topic, WindowTopology, columns, first_at};
+use tidemark_schema::{Table, Topic, WindowTopology, columns, first_instant_at};
 use tidemark_types::{Column, Span, Timestamp, Type, Value, with_column};
 
-use crate::{Anomaly, Grid, Stream, Top};
+use crate::{Anomaly, Grid, Stream, TopN};
 
 /// Aggregates of a stream over event time.
 #[derive(Debug)]
 pub struct Window {
     pub stream: Arc<Stream>,
-    pub shape: Shape,
+    pub shape: WindowKind,
     pub zone: Tz,
     /// How far the watermark stays behind the greatest event time.
     pub delay: Span,
@@ -29,7 +29,7 @@ pub struct Window {
     /// Each distinct aggregate call in `select`.
     pub aggregates: Vec<Aggregate>,
     pub select: Vec<(Column, Formula)>,
-    pub top: Option<Top>,
+    pub top: Option<TopN>,
     pub anomaly: Option<Anomaly>,
     /// `None` where all the rows of a result are in one partition of the stream.
     pub shuffle: Option<Shuffle>,
@@ -49,7 +49,7 @@ pub enum Late {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Shape {
+pub enum WindowKind {
     /// Tumbling or hopping.
     Grid(Grid),
     /// Sessions, with the gap that ends a session.
@@ -65,7 +65,7 @@ pub struct Shuffle {
     pub targets: i32,
 }
 
-impl Shape {
+impl WindowKind {
     pub fn is_running(self) -> bool {
         matches!(self, Self::Running)
     }
@@ -125,7 +125,7 @@ impl Window {
     pub fn event_time(&self, value: &Value<'_>) -> Option<Timestamp> {
         let time = value.instant()?;
         let is_local = matches!(value, Value::Date(_)) && self.zone != Tz::UTC;
-        Some(if is_local { first_at(self.zone, time.utc().naive_utc()) } else { time })
+        Some(if is_local { first_instant_at(self.zone, time.utc().naive_utc()) } else { time })
     }
 
     /// Whether, at this watermark, a window that ends at `end` takes no more rows. Once true it stays true.
@@ -155,7 +155,7 @@ impl Window {
 }
 
 /// The columns that tell one group of a window from another.
-pub fn group_columns<'a>(by: impl Iterator<Item = &'a Column>, shape: Shape) -> Vec<Column> {
+pub fn group_columns<'a>(by: impl Iterator<Item = &'a Column>, shape: WindowKind) -> Vec<Column> {
     let mut group: Vec<Column> = by.cloned().collect();
     if !shape.is_running() {
         group.push(Column::required(columns::WINDOW_START, Type::Timestamp));

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use arrow::array::RecordBatch;
-use tidemark_plan::{Alert, Anomaly, Top, Window};
+use tidemark_plan::{Alert, Anomaly, TopN, Window};
 use tidemark_types::{Column, Type, Value, View, arrow_schema, conform};
 use tidemark_workers::Failure;
 
@@ -51,7 +51,7 @@ fn compare_cells(one: &[Value<'_>], other: &[Value<'_>]) -> Ordering {
 }
 
 /// Returns the top N groups of each window, with their ranks.
-pub(super) fn top_n(window: &Window, top: &Top, mut groups: Vec<ExpectedRow>) -> Vec<ExpectedRow> {
+pub(super) fn top_n(window: &Window, top: &TopN, mut groups: Vec<ExpectedRow>) -> Vec<ExpectedRow> {
     let times = window.by.len()..window.group_columns().len();
     let by_window =
         |one: &ExpectedRow, other: &ExpectedRow| compare_cells(&one.cells[times.clone()], &other.cells[times.clone()]);

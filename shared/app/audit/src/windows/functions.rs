@@ -10,7 +10,7 @@ use datafusion::logical_expr::{self, ColumnarValue, Volatility, create_udaf, cre
 use datafusion::prelude::SessionContext;
 use tidemark_expr::{Aggregate, Expression};
 use tidemark_operators::Accumulator;
-use tidemark_plan::{Grid, Shape, Window};
+use tidemark_plan::{Grid, Window, WindowKind};
 use tidemark_types::{Builder, Timestamp, Value, View};
 
 /// Returns every expression of a window, with the name that its function and its column share.
@@ -44,7 +44,7 @@ pub(super) fn register(window: &Arc<Window>, session: &SessionContext) {
         let micros_at = |row: usize| shared_window.event_time(&times.get(row)).map(Timestamp::micros);
         Ok(Arc::new((0..arguments[0].len()).map(micros_at).collect::<Int64Array>()))
     });
-    if let Shape::Grid(grid) = window.shape {
+    if let WindowKind::Grid(grid) = window.shape {
         register_grid(grid, session);
     }
     for (index, aggregate) in window.aggregates.iter().enumerate() {

@@ -21,7 +21,7 @@ use tidemark_workers::Failure;
 
 use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
-use crate::{Audit, DROPPED, Ledger, Verdict};
+use crate::{Audit, AuditReport, DROPPED, Verdict};
 
 /// The rows of a window's table in its topic, the lake and Postgres.
 struct TableCopies<'a> {
@@ -39,7 +39,7 @@ impl Audit<'_> {
         &self,
         window: &Arc<Window>,
         cut: Option<&Cut>,
-        ledger: &mut Ledger,
+        ledger: &mut AuditReport,
     ) -> Result<(), Failure> {
         let started = Timestamp::now();
         for shuffle in Subscription::window(&window.topology()).into_iter().skip(1) {
@@ -127,7 +127,7 @@ impl Audit<'_> {
         copies: &TableCopies<'_>,
         expected: &Results,
         is_open: &dyn Fn(&Bytes) -> bool,
-        ledger: &mut Ledger,
+        ledger: &mut AuditReport,
     ) {
         let TableCopies { table, drops, cut, topic, lake, postgres } = copies;
         let is_unknowable = |row: &Row| dropped::may_depend(window, table, stream_drops, row);
@@ -135,7 +135,7 @@ impl Audit<'_> {
         let topic = topic.without(is_unknowable);
         let expected = &*expected.without(is_unknowable);
         // The topic keeps the windows of a partition that has been dropped, and the lake and Postgres must not.
-        let stored = &*expected.without(|row| row.start.is_some_and(|start| delete_filter.catches(start)));
+        let stored = &*expected.without(|row| row.start.is_some_and(|start| delete_filter.removes(start)));
         let is_alerts = table.kind == TableKind::Alerts;
         let moving = expected.rows.values().filter(|row| row.is_moving).count();
         let [what, in_topic, in_lake, in_postgres] = match is_alerts {

@@ -2,7 +2,7 @@
 //! operators, so that the result is independent of theirs.
 
 use tidemark_expr::{Aggregate, Function, Of};
-use tidemark_plan::{Late, Shape, Window};
+use tidemark_plan::{Late, Window, WindowKind};
 use tidemark_schema::quote;
 use tidemark_types::Type;
 
@@ -97,13 +97,13 @@ fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
         )
     };
     match window.shape {
-        Shape::Running => (format!("(SELECT *, 0 AS _from, _after AS _stirred FROM {rows})"), "0".to_owned()),
-        Shape::Grid(grid) if grid.overlap() == 1 => (numbered("_last(_time)"), "_end(max(_number))".to_owned()),
-        Shape::Grid(_) => {
+        WindowKind::Running => (format!("(SELECT *, 0 AS _from, _after AS _stirred FROM {rows})"), "0".to_owned()),
+        WindowKind::Grid(grid) if grid.overlap() == 1 => (numbered("_last(_time)"), "_end(max(_number))".to_owned()),
+        WindowKind::Grid(_) => {
             let all = numbered("unnest(range(_first(_time), _last(_time) + 1))");
             (format!("(SELECT * FROM {all} WHERE _from < _start(_number + 1))"), "_end(max(_number))".to_owned())
         }
-        Shape::Session(gap) => {
+        WindowKind::Session(gap) => {
             // Any row of a session that is still moving may be the start of one, as far as the tables have come.
             let gap = gap.micros();
             let by_time = format!("PARTITION BY {keys}1 ORDER BY _time");
@@ -144,7 +144,7 @@ pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
 /// way round.
 pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
     let first_end = match window.shape {
-        Shape::Session(gap) => format!("(_time + {})", gap.micros()),
+        WindowKind::Session(gap) => format!("(_time + {})", gap.micros()),
         _ => "_end(_first(_time))".to_owned(),
     };
     let passed_by = format!(

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use tidemark_schema::quote;
 use tidemark_types::{Column, Type};
 
-use super::External;
+use super::ExternalTable;
 use super::table::{backticked, hive_type};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,7 +45,7 @@ impl Dialect {
 
     /// Returns the statements, without their semicolons. `has_files` is for DuckDB, which looks for a view's files as
     /// soon as the view is created.
-    pub fn statements(self, external: &External<'_>, has_files: bool) -> Vec<String> {
+    pub fn statements(self, external: &ExternalTable<'_>, has_files: bool) -> Vec<String> {
         let schema = self.schema(external);
         let files = self.name(external, &external.files_table_name());
         let mut statements = vec![format!("CREATE SCHEMA IF NOT EXISTS {schema}")];
@@ -62,7 +62,7 @@ impl Dialect {
         statements
     }
 
-    fn hadoop_statements(self, external: &External<'_>, name: &str) -> Vec<String> {
+    fn hadoop_statements(self, external: &ExternalTable<'_>, name: &str) -> Vec<String> {
         let location = self.string_literal(&external.hadoop_location());
         let partition_column = external.partition_column();
         let file_columns = self.columns(&external.table.columns);
@@ -93,7 +93,7 @@ impl Dialect {
         statements
     }
 
-    fn trino_statements(self, external: &External<'_>, name: &str) -> Vec<String> {
+    fn trino_statements(self, external: &ExternalTable<'_>, name: &str) -> Vec<String> {
         let location = self.string_literal(&external.hadoop_location().replacen("s3a://", "s3://", 1));
         let names = format!(
             "schema_name => {}, table_name => {}",
@@ -117,7 +117,7 @@ impl Dialect {
         statements
     }
 
-    fn duckdb_view(self, external: &External<'_>, name: &str, has_files: bool) -> String {
+    fn duckdb_view(self, external: &ExternalTable<'_>, name: &str, has_files: bool) -> String {
         let rows = if external.needs_log() {
             format!("* FROM delta_scan({})", self.string_literal(&external.address))
         } else if has_files {
@@ -144,7 +144,7 @@ impl Dialect {
         format!("CREATE OR REPLACE VIEW {name} AS\nSELECT {rows}")
     }
 
-    fn schema(self, external: &External<'_>) -> String {
+    fn schema(self, external: &ExternalTable<'_>) -> String {
         match self {
             Self::Trino => {
                 let catalog = if external.needs_log() { "delta" } else { "hive" };
@@ -155,7 +155,7 @@ impl Dialect {
         }
     }
 
-    fn name(self, external: &External<'_>, table: &str) -> String {
+    fn name(self, external: &ExternalTable<'_>, table: &str) -> String {
         format!("{}.{}", self.schema(external), self.quote()(table))
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tidemark_types::Column;
 
-use super::External;
+use super::ExternalTable;
 use super::table::{backticked, hive_type};
 use super::wire::{Connection, Thrift};
 
@@ -74,7 +74,7 @@ impl Metastore {
 
     /// Brings the table up to date, and returns the partitions that the metastore has for it. A table that must be read
     /// through its Delta log is removed from the metastore instead.
-    pub fn register(&mut self, external: &External<'_>) -> Result<BTreeSet<String>, HiveError> {
+    pub fn register(&mut self, external: &ExternalTable<'_>) -> Result<BTreeSet<String>, HiveError> {
         let database = external.database();
         let files = external.files_table_name();
         let view = external.table.has_primary_key.then_some(&*external.table.name);
@@ -107,7 +107,7 @@ impl Metastore {
         Ok(names.iter().filter_map(|name| Some(name.split_once('=')?.1.to_owned())).collect())
     }
 
-    pub fn add_partitions(&mut self, external: &External<'_>, values: &[&String]) -> Result<(), HiveError> {
+    pub fn add_partitions(&mut self, external: &ExternalTable<'_>, values: &[&String]) -> Result<(), HiveError> {
         let Some(column) = external.partition_column() else { return Ok(()) };
         let database = Thrift::Text(external.database());
         let name = Thrift::Text(external.files_table_name());
@@ -142,7 +142,7 @@ impl Metastore {
         Ok(())
     }
 
-    pub fn drop_partition(&mut self, external: &External<'_>, value: &str) -> Result<(), HiveError> {
+    pub fn drop_partition(&mut self, external: &ExternalTable<'_>, value: &str) -> Result<(), HiveError> {
         let database = Thrift::Text(external.database());
         let name = Thrift::Text(external.files_table_name());
         let values = Thrift::Texts(vec![value.to_owned()]);
@@ -152,7 +152,7 @@ impl Metastore {
 
     /// Creates a table over the files or, with `query`, a view. If its definition has changed, it is dropped and created
     /// again: a metastore compares columns by position, and refuses to put a new column before the lineage columns.
-    fn ensure_table(&mut self, external: &External<'_>, name: &str, query: Option<&str>) -> Result<(), HiveError> {
+    fn ensure_table(&mut self, external: &ExternalTable<'_>, name: &str, query: Option<&str>) -> Result<(), HiveError> {
         let database = external.database();
         let wanted = definition(external, name, query);
         let wanted_hash = wanted.field(9).entry(DEFINITION_PARAMETER);
@@ -210,11 +210,11 @@ fn error_message(error: thrift::Error) -> String {
     }
 }
 
-fn is_ours(table: &Thrift, external: &External<'_>) -> bool {
+fn is_ours(table: &Thrift, external: &ExternalTable<'_>) -> bool {
     table.field(9).entry(OWNER_PARAMETER) == Some(&external.table.to_string())
 }
 
-fn definition(external: &External<'_>, name: &str, query: Option<&str>) -> Thrift {
+fn definition(external: &ExternalTable<'_>, name: &str, query: Option<&str>) -> Thrift {
     let table = external.table;
     let location = external.hadoop_location();
     let partition_columns = Vec::from_iter(external.partition_column());

@@ -7,4 +7,4 @@ mod wire;
 
 pub use ddl::Dialect;
 pub use hive::{HiveError, Metastore, MetastoreAddress};
-pub use table::External;
+pub use table::ExternalTable;

@@ -4,7 +4,7 @@ use tidemark_schema::{Table, columns};
 use tidemark_types::{Column, Type};
 
 /// A lake table, for an engine that knows nothing of the pipeline.
-pub struct External<'a> {
+pub struct ExternalTable<'a> {
     pub table: &'a Table,
     /// The table's folder or URL.
     pub address: String,
@@ -12,7 +12,7 @@ pub struct External<'a> {
     pub prefers_log: bool,
 }
 
-impl External<'_> {
+impl ExternalTable<'_> {
     /// Returns the name of the table's database. A metastore allows no `-` in it.
     pub(crate) fn database(&self) -> String {
         self.table.namespace.replace('-', "_")

@@ -70,7 +70,7 @@ fn parenthesized(sql: &str) -> String {
     format!("(\n{}\n)", sql.trim_end().trim_end_matches(';'))
 }
 
-/// Builds the query that gives the fields of a [`Measure`](crate::Measure), from the SQL for each field.
+/// Builds the query that gives the fields of a [`Measurement`](crate::Measurement), from the SQL for each field.
 fn measure_sql(checked: &str, failed: &str, example: &str, latest: &str, rows: &str) -> String {
     format!("SELECT {checked} AS _checked, {failed} AS _failed, {example} AS _example, {latest} AS _latest FROM {rows}")
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 use tidemark_expr::Planner;
-use tidemark_plan::{Shape, Window};
+use tidemark_plan::{Window, WindowKind};
 use tidemark_schema::columns;
 use tidemark_types::{Column, Type, nearest};
 
@@ -66,7 +66,7 @@ impl Compiler {
         let window = scope.windows.iter().find(|window| window.table.name == name.value);
         let window = self.require(window, name, format!("there is no window `{name}`"), hint)?;
         let window_columns = &window.table.columns;
-        let is_on_grid = matches!(window.shape, Shape::Grid(_));
+        let is_on_grid = matches!(window.shape, WindowKind::Grid(_));
         if !is_on_grid {
             self.refuse_keys(spec, &[("windows", spec.windows.is_some())], "windows that tumble or hop");
         }

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use tidemark_plan::{Anomaly, Criterion, Top};
+use tidemark_plan::{Anomaly, SortKey, TopN};
 use tidemark_schema::{Sinks, Table, TableKind, columns};
 use tidemark_types::Column;
 
@@ -20,7 +20,7 @@ impl Compiler {
         window: &WindowSpec,
         results: &[Column],
         key_count: usize,
-    ) -> Option<Top> {
+    ) -> Option<TopN> {
         let conflicts = [
             (key_count == 0, "`top` has nothing to rank without `by`", "add `by` to the window"),
             (window.session.is_some(), "sessions have no common window to rank within", "use `tumble` or `hop`"),
@@ -45,11 +45,11 @@ impl Compiler {
             let name = selected.map_or(name.trim(), |(name, _)| name);
             let found = self.column(&Text { value: name.to_owned(), line }, results)?;
             let column = results.iter().position(|column| column == found)?;
-            order.push(Criterion { column, is_descending, is_computed: column >= key_count });
+            order.push(SortKey { column, is_descending, is_computed: column >= key_count });
         }
         self.require(order.first(), &spec.n, "`top` has nothing to rank by", "name a column of `select` in its `by`")?;
-        order.extend((0..key_count).map(|column| Criterion { column, is_descending: false, is_computed: false }));
-        Some(Top { n: n?, order })
+        order.extend((0..key_count).map(|column| SortKey { column, is_descending: false, is_computed: false }));
+        Some(TopN { n: n?, order })
     }
 
     /// `group` are the first columns of the window's table, and `selected` are the columns of `select`.

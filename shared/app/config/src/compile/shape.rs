@@ -1,8 +1,8 @@
-//! Takes a window's `tumble`, `hop`, `session` or `running`, and gives the [`Shape`] by which it divides time.
+//! Takes a window's `tumble`, `hop`, `session` or `running`, and gives the [`WindowKind`] by which it divides time.
 
 use chrono::{Offset, TimeZone};
 use chrono_tz::Tz;
-use tidemark_plan::{Grid, Late, Scale, Shape};
+use tidemark_plan::{Grid, Late, Scale, WindowKind};
 use tidemark_types::{Span, Timestamp, grouped};
 
 use super::Compiler;
@@ -36,11 +36,11 @@ impl std::fmt::Display for Length {
 
 impl Compiler {
     /// Returns the window's shape, and its clause in the window's definition.
-    pub(super) fn shape(&mut self, name: &Text, spec: &WindowSpec, zone: Tz) -> Option<(Shape, String)> {
+    pub(super) fn shape(&mut self, name: &Text, spec: &WindowSpec, zone: Tz) -> Option<(WindowKind, String)> {
         match (&spec.tumble, &spec.hop, &spec.session, spec.running) {
             (Some(text), None, None, false) => {
                 let size = self.length(text)?;
-                Some((Shape::Grid(self.grid(text, size, size, zone)?), format!("tumble {size}")))
+                Some((WindowKind::Grid(self.grid(text, size, size, zone)?), format!("tumble {size}")))
             }
             (None, Some(HopSpec { size, every }), None, false) => {
                 // A bad size must not hide a bad step, so its `?` comes after the step is parsed.
@@ -48,15 +48,15 @@ impl Compiler {
                 let step = self.length(every)?;
                 let size = size?;
                 let grid = self.grid(every, size, step, zone)?;
-                Some((Shape::Grid(grid), format!("hop {size} every {step}")))
+                Some((WindowKind::Grid(grid), format!("hop {size} every {step}")))
             }
             (None, None, Some(text), false) => {
                 let gap = self.positive_span(text)?;
-                Some((Shape::Session(gap), format!("session {gap}")))
+                Some((WindowKind::Session(gap), format!("session {gap}")))
             }
             (None, None, None, true) => {
                 self.check_running(name, spec);
-                Some((Shape::Running, "running".to_owned()))
+                Some((WindowKind::Running, "running".to_owned()))
             }
             _ => {
                 let hint = "such as `tumble: 1h`, `hop: {size: 1h, every: 15m}`, `session: 30m` or `running: true`";

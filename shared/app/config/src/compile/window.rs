@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tidemark_expr::{Aggregate, Expression};
-use tidemark_plan::{Late, Shape, Shuffle, Stream, Window, group_columns};
+use tidemark_plan::{Late, Shuffle, Stream, Window, WindowKind, group_columns};
 use tidemark_schema::columns::{FINAL, RANK, REASON, REVISION, WINDOW_END, WINDOW_START};
 use tidemark_schema::{Encoding, Partitioning, Retention, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Span, Type, nearest};
@@ -47,7 +47,7 @@ impl Compiler {
         let condition =
             condition.and_then(|text| self.plan(text, stream.table.message_columns(), Expression::condition));
         let (by, key_clauses): (Vec<_>, Vec<_>) = self.grouping(spec, &stream, &mut names)?.into_iter().unzip();
-        let shape_or_placeholder = shape.as_ref().map_or(Shape::Session(Span::TICK), |(shape, _)| *shape);
+        let shape_or_placeholder = shape.as_ref().map_or(WindowKind::Session(Span::TICK), |(shape, _)| *shape);
         let group = group_columns(by.iter().map(|(column, _)| column), shape_or_placeholder);
         let Selection { aggregates, columns: select } = self.selection(name, spec, &stream, group.clone())?;
         let selected: Vec<_> = select.iter().map(|(column, _)| column.clone()).collect();

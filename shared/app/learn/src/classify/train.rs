@@ -12,7 +12,7 @@ use super::Classifier;
 use super::encoding::{self, Encoding, Feature, FeatureKind, Row, Terms};
 use super::fit::fit;
 use super::scores::{TestOutcomes, argmax};
-use crate::{LearnError, Summary, column, seeded_hash};
+use crate::{LearnError, TrainingSummary, column, seeded_hash};
 
 const MIN_ROWS: usize = 10;
 const MAX_CLASSES: usize = 100;
@@ -78,7 +78,7 @@ impl Examples {
     }
 
     /// Scaling, categories and weights all come from the training part alone, and the scores from the rest.
-    pub fn train(mut self) -> Result<(Classifier, Summary), LearnError> {
+    pub fn train(mut self) -> Result<(Classifier, TrainingSummary), LearnError> {
         self.all.sort_by_key(|example| example.shuffle_key);
         let (test, training) = self.split()?;
         let classes = self.classes(&training)?;
@@ -102,7 +102,7 @@ impl Examples {
         for (_, class) in &training {
             sizes[*class] += 1.0;
         }
-        let mut summary = Summary::new(
+        let mut summary = TrainingSummary::new(
             "logistic",
             [
                 ("auc", outcomes.auc()),

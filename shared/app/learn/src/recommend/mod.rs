@@ -19,7 +19,7 @@ use rank::{RankedItem, Reason, SparseAccumulator};
 pub use ratings::Ratings;
 use serde::Serialize;
 use serde_json::Value as Json;
-pub use stored::Loading;
+pub use stored::RecommenderLoader;
 
 pub struct Recommender {
     users: HashMap<String, u32>,

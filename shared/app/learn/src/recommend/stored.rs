@@ -15,13 +15,13 @@ use super::fit::{FittedModel, Links, raters};
 use super::lists::Lists;
 use super::train::Settings;
 use super::{Item, Recommender};
-use crate::{LearnError, Summary};
+use crate::{LearnError, TrainingSummary};
 
 const ROWS_PER_BATCH: usize = 1 << 16;
 
 /// A stored recommender while it is read, a batch at a time.
 #[derive(Default)]
-pub struct Loading {
+pub struct RecommenderLoader {
     users: Vec<String>,
     items: Vec<Item>,
     seen: Vec<(u32, u32)>,
@@ -89,7 +89,7 @@ fn pair_rows(part: &str, rows: &[(u32, u32, Option<f32>)]) -> Result<RecordBatch
     RecordBatch::try_new(schema, columns)
 }
 
-impl Loading {
+impl RecommenderLoader {
     pub fn add(&mut self, rows: &RecordBatch) -> Result<(), LearnError> {
         let views = View::all(rows)?;
         let [numbers, others] = [1, 2].map(|index| rows.column(index).as_primitive::<Int64Type>().values());
@@ -109,7 +109,7 @@ impl Loading {
         Ok(())
     }
 
-    pub fn finish(self, summary: &Summary) -> Result<Recommender, LearnError> {
+    pub fn finish(self, summary: &TrainingSummary) -> Result<Recommender, LearnError> {
         let Self { users, items, seen, neighbours } = self;
         let is_item = |number: u32| (number as usize) < items.len();
         let is_seen_valid = seen.iter().all(|&(user, item)| (user as usize) < users.len() && is_item(item));

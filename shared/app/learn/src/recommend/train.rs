@@ -8,7 +8,7 @@ use super::fit::{FittedModel, Links, SequenceSettings, cosine_neighbours, raters
 use super::lists::Lists;
 use super::ratings::{Histories, RatedItem};
 use super::{Ratings, Recommender};
-use crate::{LearnError, Summary};
+use crate::{LearnError, TrainingSummary};
 
 const MIN_RATINGS: usize = 2;
 /// The grid that the method `sequence` searches. The first value of each wins a tie.
@@ -26,7 +26,7 @@ pub(super) struct Settings {
 
 impl Ratings {
     /// The scores are those of a model that knew only the start of each history. The returned model knows all of it.
-    pub fn train(self) -> Result<(Recommender, Summary), LearnError> {
+    pub fn train(self) -> Result<(Recommender, TrainingSummary), LearnError> {
         let spec = self.spec.clone();
         let Histories { users, items, rated } = self.into_histories();
         if rated.all.len() < MIN_RATINGS {
@@ -60,7 +60,7 @@ impl Ratings {
         };
         let scores = holdout.score(&fit(&holdout.known, &holdout.seen));
         let baseline = holdout.score(&FittedModel::new(&holdout.seen, items.len(), Links::None));
-        let mut summary = Summary::new(
+        let mut summary = TrainingSummary::new(
             spec.filtering.as_str(),
             [
                 ("precision_at_10", scores.precision),

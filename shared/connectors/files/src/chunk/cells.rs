@@ -9,9 +9,9 @@ use tidemark_plan::{Field, Stream};
 use tidemark_schema::RejectCode;
 use tidemark_types::{Builder, Parser, Style, Value, View};
 
-use super::{Rejection, Unread};
-use crate::plan::{Plan, Syntax};
-use crate::record::{Cell, Flaw, Kind, Record};
+use super::{RawChunk, Rejection};
+use crate::plan::{ReadPlan, Syntax};
+use crate::record::{Cell, Kind, Record, SplitError};
 use crate::text::excerpt;
 
 const MIN_ROWS_TO_CLONE_PATTERN: usize = 1024;
@@ -70,8 +70,8 @@ struct CellReader<'a> {
     has_spreadsheet_days: bool,
 }
 
-pub(super) fn read(chunk: &mut Unread) -> Result<ParsedColumns, ArrowError> {
-    let Unread { stream, segments, texts, rejections, spans, .. } = chunk;
+pub(super) fn read(chunk: &mut RawChunk) -> Result<ParsedColumns, ArrowError> {
+    let RawChunk { stream, segments, texts, rejections, spans, .. } = chunk;
     // UTF-8 is checked for the whole chunk. If that fails, or a decoder has replaced a byte, each cell is checked.
     let valid_text =
         std::str::from_utf8(texts).ok().filter(|text| text.is_ascii() || !text.contains(char::REPLACEMENT_CHARACTER));
@@ -112,13 +112,13 @@ pub(super) fn read(chunk: &mut Unread) -> Result<ParsedColumns, ArrowError> {
 }
 
 impl<'a> CellReader<'a> {
-    fn new(field: &'a Field, index: usize, plan: Option<&Plan>, texts: &'a [u8]) -> Self {
+    fn new(field: &'a Field, index: usize, plan: Option<&ReadPlan>, texts: &'a [u8]) -> Self {
         Self {
             field,
             texts,
             style: plan.and_then(|plan| plan.styles[index]),
             is_decoded: plan.is_some_and(|plan| plan.text.encoding != encoding_rs::UTF_8),
-            has_spreadsheet_days: plan.is_some_and(Plan::has_spreadsheet_days),
+            has_spreadsheet_days: plan.is_some_and(ReadPlan::has_spreadsheet_days),
         }
     }
 
@@ -161,15 +161,15 @@ fn currency<'t>(field: &Field, text: &'t str) -> Option<&'t str> {
 
 /// Rejects a record that could not be split, has too many cells, or ends before a required field.
 #[inline]
-pub(super) fn check_shape(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Result<(), Box<Rejection>> {
+pub(super) fn check_shape(stream: &Stream, plan: &ReadPlan, record: &Record<'_>) -> Result<(), Box<Rejection>> {
     let rejection = |column, reason| Err(Box::new(Rejection { code: RejectCode::Shape, column, value: None, reason }));
     let found = record.cells.len();
     let width = plan.layout.width;
     match &record.flaw {
-        Some(Flaw::UnclosedQuote) => {
+        Some(SplitError::UnclosedQuote) => {
             return rejection(None, "a quote opens a cell, and is not closed at the end of one".to_owned());
         }
-        Some(Flaw::Malformed(reason)) => return rejection(None, reason.clone()),
+        Some(SplitError::Malformed(reason)) => return rejection(None, reason.clone()),
         None => {}
     }
     if plan.overflows(record) {

@@ -22,7 +22,7 @@ use tidemark_plan::Stream;
 use tidemark_schema::{Interval, RejectCode, RowError, Unmatched, columns};
 use tidemark_types::{RowsBuilder, Span, View, arrow_schema, printable};
 
-use crate::plan::Plan;
+use crate::plan::ReadPlan;
 use crate::record::Record;
 use crate::typed::{Batch, TypedRow};
 use crate::{Enrichment, Load};
@@ -81,7 +81,7 @@ struct Segment {
     rows: Range<usize>,
     lineage: Lineage,
     /// `None` for something that could not be split into rows.
-    plan: Option<Arc<Plan>>,
+    plan: Option<Arc<ReadPlan>>,
     /// For typed rows: their batch, and the index of the segment's first row in that batch.
     batch: Option<(Arc<Batch>, usize)>,
 }
@@ -94,7 +94,7 @@ impl Segment {
 }
 
 /// The rows of a chunk as they came: split into cells, and not read yet.
-pub(crate) struct Unread {
+pub(crate) struct RawChunk {
     stream: Arc<Stream>,
     segments: Vec<Segment>,
     /// The raw bytes of all rows, end to end.
@@ -110,7 +110,7 @@ pub(crate) struct Unread {
     typed_bytes: usize,
 }
 
-impl Unread {
+impl RawChunk {
     pub fn new(stream: &Arc<Stream>) -> Self {
         Self {
             stream: Arc::clone(stream),
@@ -129,13 +129,13 @@ impl Unread {
     }
 
     /// Starts a segment, which says how the rows that follow are read, and where they are from.
-    pub fn begin(&mut self, plan: Option<&Arc<Plan>>, lineage: Lineage) {
+    pub fn begin(&mut self, plan: Option<&Arc<ReadPlan>>, lineage: Lineage) {
         let next_row = self.ends.len();
         self.segments.push(Segment { rows: next_row..next_row, lineage, plan: plan.cloned(), batch: None });
     }
 
     /// Adds a row. `plan` must be the plan that was last passed to [`begin`](Self::begin).
-    pub fn push(&mut self, plan: &Plan, record: &Record<'_>, line: u64) {
+    pub fn push(&mut self, plan: &ReadPlan, record: &Record<'_>, line: u64) {
         if let Some(row) = record.typed {
             self.track_batch(row);
         }

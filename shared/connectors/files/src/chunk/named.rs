@@ -9,16 +9,16 @@ use tidemark_types::{Parser, Style, Type, Value};
 
 use crate::json;
 use crate::layout::distinct_names;
-use crate::plan::Plan;
+use crate::plan::ReadPlan;
 use crate::record::{Cell, Record};
-use crate::typed::Spelled;
+use crate::typed::TextCells;
 
 /// Returns the row as a JSON object. Fields stand under their own names, and ambiguous values are spelled out. Columns
 /// that no field takes keep the names that the file gave them.
-pub(crate) fn named_cells(stream: &Stream, plan: &Plan, record: &Record<'_>) -> Option<String> {
+pub(crate) fn named_cells(stream: &Stream, plan: &ReadPlan, record: &Record<'_>) -> Option<String> {
     let (mut members, others) = match record.typed {
         Some(row) => {
-            let Spelled { raw, cells } = &row.spelled().ok()?;
+            let TextCells { raw, cells } = &row.spelled().ok()?;
             let spelled = Record { line: record.line, raw, cells, flaw: None, typed: None };
             (field_members(stream, plan, &spelled), other_keys(plan, &row.json().ok()?))
         }
@@ -32,7 +32,7 @@ pub(crate) fn named_cells(stream: &Stream, plan: &Plan, record: &Record<'_>) -> 
     Some(serde_json::to_string(&members).ok()?.replace(['\r', '\n'], " "))
 }
 
-fn field_members(stream: &Stream, plan: &Plan, record: &Record<'_>) -> IndexMap<String, Box<RawValue>> {
+fn field_members(stream: &Stream, plan: &ReadPlan, record: &Record<'_>) -> IndexMap<String, Box<RawValue>> {
     let member = |((field, cell), style): ((&Field, &Option<usize>), &Option<Style>)| {
         let cell = record.cells.get((*cell)?).filter(|cell| record.is_filled(cell))?;
         let text = cell.shown(record.raw);
@@ -59,11 +59,11 @@ fn as_written(cell: &Cell, text: Cow<'_, str>) -> Option<Box<RawValue>> {
     if cell.is_number() { RawValue::from_string(text.into_owned()).ok() } else { to_raw_value(&text).ok() }
 }
 
-fn other_keys(plan: &Plan, object: &[u8]) -> Vec<(String, Box<RawValue>)> {
+fn other_keys(plan: &ReadPlan, object: &[u8]) -> Vec<(String, Box<RawValue>)> {
     json::members_where(object, |key| plan.names.matching(key).is_empty())
 }
 
-fn other_columns(plan: &Plan, record: &Record<'_>) -> Vec<(String, Box<RawValue>)> {
+fn other_columns(plan: &ReadPlan, record: &Record<'_>) -> Vec<(String, Box<RawValue>)> {
     let mut header = plan.layout.header.as_ref().map(|header| header.names.clone()).unwrap_or_default();
     header.resize(header.len().max(record.cells.len()), String::new());
     let cells = distinct_names(&header).into_iter().zip(record.cells).enumerate();

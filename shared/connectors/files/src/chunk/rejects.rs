@@ -6,8 +6,8 @@ use tidemark_plan::Stream;
 use tidemark_schema::{RejectCode, RowError};
 use tidemark_types::{RowsBuilder, Value, View, printable};
 
-use super::{Rejection, Unread, named_cells};
-use crate::plan::Plan;
+use super::{RawChunk, Rejection, named_cells};
+use crate::plan::ReadPlan;
 use crate::record::Record;
 use crate::typed::TypedRow;
 
@@ -16,10 +16,10 @@ const MAX_REJECT_BYTES: usize = 14 << 20;
 
 /// Returns the rejects as rows of the rejects table, as errors for the receipt, and as codes for the metrics.
 pub(super) fn collect(
-    chunk: Unread,
+    chunk: RawChunk,
     lineage: &[ArrayRef],
 ) -> Result<(RecordBatch, Vec<RowError>, Vec<RejectCode>), ArrowError> {
-    let Unread { stream, segments, texts, ends, lines, mut rejections, .. } = chunk;
+    let RawChunk { stream, segments, texts, ends, lines, mut rejections, .. } = chunk;
     let lineage = lineage.iter().map(|values| View::new(values)).collect::<Result<Vec<_>, _>>()?;
     let mut rejects = RowsBuilder::new(&stream.rejects.columns);
     let mut errors = Vec::new();
@@ -48,7 +48,7 @@ pub(super) fn collect(
 /// A reject's `original` and `cells`. Few rows are rejected, so the row is split again rather than all its cells kept.
 fn original_and_cells<'a>(
     stream: &Stream,
-    plan: Option<&Plan>,
+    plan: Option<&ReadPlan>,
     raw: &[u8],
     typed: Option<TypedRow<'_>>,
 ) -> [Value<'a>; 2] {

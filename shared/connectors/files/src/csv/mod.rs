@@ -4,8 +4,8 @@ mod split;
 
 use split::split;
 
-use crate::record::{Cell, Flaw, Record};
-use crate::text::Window;
+use crate::record::{Cell, Record, SplitError};
+use crate::text::LookaheadBuffer;
 use crate::{Limits, ReadError, Refusal};
 
 /// The comma comes first, and wins among equals. The last two are those of Hive and of ASCII itself.
@@ -61,7 +61,7 @@ fn is_one_name(line: &[u8]) -> bool {
 
 /// Reads CSV records one at a time, in bounded memory.
 pub(crate) struct Records {
-    window: Window,
+    window: LookaheadBuffer,
     csv: Csv,
     limits: Limits,
     line: u64,
@@ -69,7 +69,7 @@ pub(crate) struct Records {
 }
 
 impl Records {
-    pub fn new(mut window: Window, csv: Csv, limits: Limits) -> std::io::Result<Self> {
+    pub fn new(mut window: LookaheadBuffer, csv: Csv, limits: Limits) -> std::io::Result<Self> {
         let mut cells = Vec::new();
         if csv.is_announced {
             let next = split(window.ahead()?, Csv { quotes: false, ..csv }, &mut cells).next;
@@ -99,7 +99,7 @@ impl Records {
         }
         self.line += extent.lines;
         let raw = &self.window.take(extent.next)[..extent.len];
-        let flaw = extent.unclosed_quote.then_some(Flaw::UnclosedQuote);
+        let flaw = extent.unclosed_quote.then_some(SplitError::UnclosedQuote);
         Ok(Some(Record { line, raw, cells: &self.cells, flaw, typed: None }))
     }
 }

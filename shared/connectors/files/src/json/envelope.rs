@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::Members;
-use crate::connect::Logical;
+use crate::connect::LogicalType;
 
 pub(super) const PAYLOAD: &str = "payload";
 
@@ -43,7 +43,7 @@ impl<'a> Envelope<'a> {
     }
 
     /// The logical types in the schema, by path. Each path starts with `prefix`.
-    pub fn logical_types(&self, prefix: &str) -> HashMap<String, Logical> {
+    pub fn logical_types(&self, prefix: &str) -> HashMap<String, LogicalType> {
         let mut found = HashMap::new();
         if let Ok(schema) = serde_json::from_str::<Schema>(self.schema.get()) {
             schema.collect(prefix, &mut found);
@@ -53,7 +53,7 @@ impl<'a> Envelope<'a> {
 }
 
 impl Schema {
-    fn collect(&self, prefix: &str, found: &mut HashMap<String, Logical>) {
+    fn collect(&self, prefix: &str, found: &mut HashMap<String, LogicalType>) {
         for member in &self.fields {
             let path = format!("{prefix}{}", member.field.as_deref().unwrap_or_default());
             member.collect(&format!("{path}."), found);
@@ -63,8 +63,8 @@ impl Schema {
         }
     }
 
-    fn logical(&self) -> Option<Logical> {
-        Logical::named(self.name.as_deref()?, self.parameters.scale.as_deref())
+    fn logical(&self) -> Option<LogicalType> {
+        LogicalType::named(self.name.as_deref()?, self.parameters.scale.as_deref())
     }
 }
 

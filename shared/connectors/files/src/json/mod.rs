@@ -19,8 +19,8 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::record::{Cell, Flaw, Kind, Record};
-use crate::text::Window;
+use crate::record::{Cell, Kind, Record, SplitError};
+use crate::text::LookaheadBuffer;
 use crate::{Limits, ReadError, Refusal};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ pub(crate) enum Framing {
 }
 
 pub(crate) struct Records {
-    window: Window,
+    window: LookaheadBuffer,
     framing: Framing,
     limits: Limits,
     /// `None` if the records are arrays.
@@ -63,7 +63,12 @@ struct ParsedRecord<'a> {
 }
 
 impl Records {
-    pub fn new(mut window: Window, framing: Framing, paths: Option<Paths>, limits: Limits) -> std::io::Result<Self> {
+    pub fn new(
+        mut window: LookaheadBuffer,
+        framing: Framing,
+        paths: Option<Paths>,
+        limits: Limits,
+    ) -> std::io::Result<Self> {
         let mut document = Scanner::default();
         if let Framing::Array { offset, .. } = framing {
             let known = window.ahead()?.len().min(offset + 1);
@@ -171,14 +176,14 @@ fn damaged(cause: String) -> ReadError {
     Refusal::Damaged { format: "JSON", cause }.into()
 }
 
-fn malformed(expected: &str, error: &serde_json::Error) -> Flaw {
+fn malformed(expected: &str, error: &serde_json::Error) -> SplitError {
     let cause = error.to_string();
     let cause =
         if error.is_data() { "it is something else" } else { cause.split(" at line").next().unwrap_or_default() };
-    Flaw::Malformed(format!("the record is not a JSON {expected}: {cause}"))
+    SplitError::Malformed(format!("the record is not a JSON {expected}: {cause}"))
 }
 
-fn split_array(record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, Flaw> {
+fn split_array(record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, SplitError> {
     let mut split = |text: &[u8]| {
         let items: Vec<&RawValue> = serde_json::from_slice(text)?;
         cells.extend(items.iter().map(|item| ParsedRecord { record, text }.cell(item)));

@@ -9,10 +9,10 @@ use serde_json::value::RawValue;
 
 use super::envelope::{Envelope, PAYLOAD};
 use super::{Members, ParsedRecord, malformed, non_finite};
-use crate::connect::Logical;
+use crate::connect::LogicalType;
 use crate::names::{Match, Names, Rank};
 use crate::path_index::{PathIndex, Target};
-use crate::record::{Cell, Flaw, Kind};
+use crate::record::{Cell, Kind, SplitError};
 use crate::text::excerpt;
 
 pub(crate) struct Paths {
@@ -23,7 +23,7 @@ pub(crate) struct Paths {
     shared: Vec<(String, Arc<Target>)>,
     /// The schema in the last of Connect's envelopes. The next record nearly always has the same.
     schema: String,
-    logical_types: HashMap<String, Logical>,
+    logical_types: HashMap<String, LogicalType>,
 }
 
 impl Paths {
@@ -46,7 +46,7 @@ impl Paths {
     }
 
     /// Fills `cells` with a cell for each field. Returns how many keys the record has.
-    pub(super) fn split(&mut self, record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, Flaw> {
+    pub(super) fn split(&mut self, record: &[u8], cells: &mut Vec<Cell>) -> Result<usize, SplitError> {
         cells.resize(self.index.seen.len(), Cell::default());
         self.ranks.clear();
         self.ranks.resize(self.index.seen.len(), None);
@@ -64,14 +64,17 @@ impl Paths {
         members: Members<'_>,
         parsed: ParsedRecord<'_>,
         cells: &mut [Cell],
-    ) -> Result<usize, Flaw> {
+    ) -> Result<usize, SplitError> {
         let Members(members) = self.strip_envelope(members);
         for (key, value) in &members {
             self.visit(key, value, parsed, cells)?;
         }
         for (path, target) in &self.shared {
             let takers = target.matches(false).filter(|candidate| self.ranks[candidate.field] == Some(candidate.rank));
-            self.index.names.check_shared(path, takers).map_err(|refusal| Flaw::Malformed(refusal.to_string()))?;
+            self.index
+                .names
+                .check_shared(path, takers)
+                .map_err(|refusal| SplitError::Malformed(refusal.to_string()))?;
         }
         Ok(members.len())
     }
@@ -97,7 +100,7 @@ impl Paths {
         value: &RawValue,
         parsed: ParsedRecord<'_>,
         cells: &mut [Cell],
-    ) -> Result<(), Flaw> {
+    ) -> Result<(), SplitError> {
         let target = self.index.target(path);
         let found = parsed.cell(value);
         for candidate in target.matches(value.get().starts_with('{')) {
@@ -105,7 +108,7 @@ impl Paths {
             if is_rival && cells[candidate.field].bytes(parsed.record) != found.bytes(parsed.record) {
                 let path = excerpt(path.as_bytes());
                 let field = &self.index.names.fields()[candidate.field];
-                return Err(Flaw::Malformed(format!(
+                return Err(SplitError::Malformed(format!(
                     "the record has two values for `{field}`; if `{path}` is meant, or the other key, name it in the \
                      field's `from`"
                 )));
@@ -145,7 +148,7 @@ impl Paths {
             self.logical_types.get(path).filter(|logical| logical.applies_to(self.index.names.is_numeric(field)));
         match (logical, cell.kind) {
             // The converter can also write a decimal as a plain number.
-            (Some(Logical::Decimal { .. }), Kind::Number) | (None, _) => cell.kind,
+            (Some(LogicalType::Decimal { .. }), Kind::Number) | (None, _) => cell.kind,
             (Some(logical), _) => Kind::Logical(*logical),
         }
     }

@@ -6,7 +6,7 @@ use super::InferredSchema;
 use crate::container::Part;
 use crate::json::{self, Fit, Framing, Located, WHOLE};
 use crate::plan::{Syntax, Text};
-use crate::typed::{blame_the_file, json_object};
+use crate::typed::{json_object, refuse_arrow_error};
 use crate::{Limits, ReadError, Refusal, ascii_words};
 
 /// A key with one of these words describes an API's response, and not the data in it.
@@ -80,7 +80,7 @@ pub(super) fn of_batches(part: &Part, limits: Limits) -> Result<Vec<String>, Rea
         let is_flat = rows.columns().iter().all(|column| !column.data_type().is_nested());
         let rows_to_read = if is_flat { rows.num_rows().min(1) } else { rows.num_rows() };
         for row in 0..rows_to_read {
-            let record = json_object(&rows, row).map_err(blame_the_file)?;
+            let record = json_object(&rows, row).map_err(refuse_arrow_error)?;
             paths.add(&record, line + 1 + row as u64, limits)?;
         }
         line += rows.num_rows() as u64;

@@ -22,7 +22,7 @@ use crate::container::Part;
 use crate::json::{Framing, Json};
 use crate::layout::{field_names, missing_required_fields, name_by_position};
 use crate::path_index::PathIndex;
-use crate::plan::{Plan, Purpose, Syntax};
+use crate::plan::{Purpose, ReadPlan, Syntax};
 use crate::rows::Rows;
 use crate::{Enrichment, Input, Load, Options, ReadError, Reader, Refusal};
 
@@ -33,7 +33,7 @@ const MAX_UNNAMED_LISTED: usize = 50;
 pub struct Survey {
     stream: Arc<Stream>,
     enrichment: Enrichment,
-    pub(crate) plan: Arc<Plan>,
+    pub(crate) plan: Arc<ReadPlan>,
     pub read_as: ReadAs,
     pub ignored_columns: Vec<String>,
     pub missing_columns: Vec<String>,
@@ -62,7 +62,7 @@ impl Survey {
         // One good row is all that a replacement needs.
         while !trial.is_done() && (stream.tolerance.is_some() || trial.receipt.accepted == 0) {
             let chunk = reader.next_chunk(&trial)?;
-            trial.absorb(&chunk, &survey);
+            trial.add_chunk(&chunk, &survey);
         }
         let Receipt { status, received, rejected, errors, .. } = trial.receipt;
         match stream.tolerance.filter(|tolerance| !tolerance.allows(rejected, received)) {
@@ -75,16 +75,16 @@ impl Survey {
     }
 
     /// Checks how the file is written, and none of its values.
-    pub fn of_form(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
+    pub fn of_format_only(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
         Self::of_input(stream, input, Purpose::File, options)
     }
 
-    /// Like [`of_form`](Self::of_form), for an export of rejects that somebody has corrected.
+    /// Like [`of_format_only`](Self::of_format_only), for an export of rejects that somebody has corrected.
     pub fn of_rejects(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Self, ReadError> {
         Self::of_input(stream, input, Purpose::Rejects, options)
     }
 
-    /// Like [`of_form`](Self::of_form), for a message from a topic.
+    /// Like [`of_format_only`](Self::of_format_only), for a message from a topic.
     pub fn of_message(stream: &Arc<Stream>, message: &[u8], options: &Options) -> Result<Self, ReadError> {
         Self::of_input(stream, &message.to_vec().into(), Purpose::Message, options)
     }
@@ -99,7 +99,7 @@ impl Survey {
         purpose: Purpose,
         options: &Options,
     ) -> Result<Self, ReadError> {
-        let mut plan = Arc::new(Plan::choose(stream, parts, purpose, options.limits)?);
+        let mut plan = Arc::new(ReadPlan::choose(stream, parts, purpose, options.limits)?);
         let mut dialect = stream.dialect.clone();
         let mut encoding = None;
         // The start of a file can mislead about its encoding and its quotes. Each is corrected at most once.
@@ -128,7 +128,7 @@ impl Survey {
                     return Ok(Self { enrichment: options.known.clone(), ..survey });
                 }
             }
-            plan = Arc::new(Plan::of(stream, &plan.text.part, purpose, &dialect, encoding, options.limits)?);
+            plan = Arc::new(ReadPlan::of(stream, &plan.text.part, purpose, &dialect, encoding, options.limits)?);
         }
     }
 
@@ -175,7 +175,7 @@ impl Survey {
 
     fn from_stats(
         stream: &Arc<Stream>,
-        plan: &Plan,
+        plan: &ReadPlan,
         stats: FileStats,
         paths: Option<&PathIndex>,
     ) -> Result<Self, Refusal> {
@@ -225,7 +225,10 @@ impl Survey {
         Ok(Self {
             stream: Arc::clone(stream),
             enrichment: Enrichment::default(),
-            plan: Arc::new(Plan { styles: resolved.iter().map(|resolved| resolved.style).collect(), ..plan.clone() }),
+            plan: Arc::new(ReadPlan {
+                styles: resolved.iter().map(|resolved| resolved.style).collect(),
+                ..plan.clone()
+            }),
             read_as,
             ignored_columns,
             warnings: passed_over.collect(),
@@ -239,8 +242,8 @@ impl Survey {
 }
 
 /// How the file was read, for the receipt.
-fn describe(plan: &Plan) -> ReadAs {
-    let Plan { text, syntax, layout, .. } = plan;
+fn describe(plan: &ReadPlan) -> ReadAs {
+    let ReadPlan { text, syntax, layout, .. } = plan;
     let (format, csv, records) = match syntax {
         Syntax::Csv(csv) => ("csv", Some(csv), None),
         Syntax::Json(Json { framing: Framing::Lines, .. }) => ("jsonl", None, None),

@@ -2,12 +2,12 @@
 //! file's dialect. If none of these does, the file is refused.
 
 use tidemark_plan::{Field, Stream};
-use tidemark_types::{Doubt, Hint, Parser, Style, Type};
+use tidemark_types::{Ambiguity, Parser, Style, StyleHint, Type};
 
 use super::short_years::ShortYears;
 use crate::Refusal;
 use crate::csv::Csv;
-use crate::plan::{Plan, Syntax};
+use crate::plan::{ReadPlan, Syntax};
 use crate::text::excerpt;
 
 /// The first values of a column that show each of two styles, and the first that could be either.
@@ -15,7 +15,7 @@ pub(super) struct StyleEvidence {
     styles: [Style; 2],
     shown: [Option<Example>; 2],
     ambiguous: Option<Example>,
-    doubts: Vec<Doubt>,
+    doubts: Vec<Ambiguity>,
     short_years: ShortYears,
 }
 
@@ -46,17 +46,17 @@ impl StyleEvidence {
             let fraction = &cell[point + 1..];
             separator == b'.'
                 && fraction.iter().all(u8::is_ascii_digit)
-                && (fraction.len() != 3 || self.doubts.contains(&Doubt::Point))
+                && (fraction.len() != 3 || self.doubts.contains(&Ambiguity::Point))
         };
         !(parser.is_plain(cell)
             || (self.styles[0] == Style::DecimalPoint && self.shown[0].is_some() && is_known_point()))
     }
 
-    pub fn add(&mut self, hint: Hint, line: u64, value: &str) {
+    pub fn add(&mut self, hint: StyleHint, line: u64, value: &str) {
         self.short_years.add(value.trim());
         let first = match hint {
-            Hint::Shows(style) => &mut self.shown[usize::from(style == self.styles[1])],
-            Hint::Open(doubt) => {
+            StyleHint::Shows(style) => &mut self.shown[usize::from(style == self.styles[1])],
+            StyleHint::Open(doubt) => {
                 if !self.doubts.contains(&doubt) {
                     self.doubts.push(doubt);
                 }
@@ -71,21 +71,21 @@ impl StyleEvidence {
     }
 
     /// The style implied by the file's syntax, or else by the way the values are written.
-    fn by_dialect(&self, field: &Field, plan: &Plan) -> Option<Style> {
-        let only = |allowed: &[Doubt]| self.doubts.iter().all(|doubt| allowed.contains(doubt));
+    fn by_dialect(&self, field: &Field, plan: &ReadPlan) -> Option<Style> {
+        let only = |allowed: &[Ambiguity]| self.doubts.iter().all(|doubt| allowed.contains(doubt));
         let is_semicolon = matches!(plan.syntax, Syntax::Csv(Csv { delimiter: b';', .. }));
         let is_whole = field.column.ty == Type::Int;
         if field.column.ty.is_temporal() {
-            only(&[Doubt::DottedDate]).then_some(Style::DayFirst)
-        } else if writes_points(plan) || only(&[Doubt::Money]) {
+            only(&[Ambiguity::DottedDate]).then_some(Style::DayFirst)
+        } else if writes_points(plan) || only(&[Ambiguity::Money]) {
             Some(Style::DecimalPoint)
         } else if is_semicolon {
             // Spreadsheets use semicolons where the comma is the decimal mark. But so do many programs that write
             // points.
-            let expected_doubt = if is_whole { Doubt::Point } else { Doubt::Comma };
+            let expected_doubt = if is_whole { Ambiguity::Point } else { Ambiguity::Comma };
             only(&[expected_doubt]).then_some(Style::DecimalComma)
         } else {
-            (is_whole && only(&[Doubt::Comma, Doubt::Money])).then_some(Style::DecimalPoint)
+            (is_whole && only(&[Ambiguity::Comma, Ambiguity::Money])).then_some(Style::DecimalPoint)
         }
     }
 
@@ -111,7 +111,7 @@ impl StyleEvidence {
 }
 
 /// Between commas, and in JSON, a number has a decimal point. A cell of a sheet that holds text could have either.
-fn writes_points(plan: &Plan) -> bool {
+fn writes_points(plan: &ReadPlan) -> bool {
     match plan.syntax {
         Syntax::Csv(csv) => csv.delimiter == b',',
         Syntax::Json(_) | Syntax::Typed => plan.text.part.sheet().is_none(),
@@ -126,7 +126,7 @@ fn unanimous(mut styles: impl Iterator<Item = Style>) -> Option<Style> {
 /// Decides the style of each field, or refuses the file if a value stays ambiguous.
 pub(super) fn resolve(
     stream: &Stream,
-    plan: &Plan,
+    plan: &ReadPlan,
     columns: &[Option<StyleEvidence>],
 ) -> Result<Vec<ResolvedStyle>, Refusal> {
     let resolve_field = |(field, evidence): (&Field, &Option<StyleEvidence>)| {

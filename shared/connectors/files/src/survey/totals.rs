@@ -12,7 +12,7 @@ use tidemark_types::{Parser, Style, Type, Value};
 use super::Survey;
 use crate::ReadError;
 use crate::footnotes::{has_total_word, is_labelled_total, is_total_label};
-use crate::plan::Plan;
+use crate::plan::ReadPlan;
 use crate::record::Record;
 use crate::shape::Shape;
 use crate::text::excerpt;
@@ -70,7 +70,7 @@ impl LastRows {
     }
 
     /// The rows at the very end that look like totals, in their order.
-    pub fn candidates(&self, plan: &Plan) -> Vec<TotalsCandidate> {
+    pub fn candidates(&self, plan: &ReadPlan) -> Vec<TotalsCandidate> {
         let candidate =
             |(line, raw): &(u64, Vec<u8>)| plan.with_record(raw, |record| TotalsCandidate::of(plan, record, *line))?;
         let mut candidates: Vec<_> = self.0.iter().rev().map_while(candidate).collect();
@@ -80,7 +80,7 @@ impl LastRows {
 }
 
 impl TotalsCandidate {
-    fn of(plan: &Plan, record: &Record<'_>, line: u64) -> Option<Self> {
+    fn of(plan: &ReadPlan, record: &Record<'_>, line: u64) -> Option<Self> {
         let cell = |column: usize| record.cells.get(column).map(|cell| cell.shown(record.raw)).unwrap_or_default();
         let cells: Vec<_> = (0..plan.layout.width).map(cell).collect();
         let are_empty: Vec<_> = cells.iter().map(|cell| cell.trim().is_empty()).collect();

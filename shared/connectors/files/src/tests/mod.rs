@@ -81,7 +81,7 @@ fn load_with(stream: &Arc<Stream>, input: impl AsRef<[u8]>, options: &Options) -
     let (mut reader, mut chunks) = (survey.reader().expect("it was surveyed"), Vec::new());
     while !load.is_done() {
         let chunk = reader.next_chunk(&load).expect("what was surveyed is not refused");
-        load.absorb(&chunk, &survey);
+        load.add_chunk(&chunk, &survey);
         chunks.push(chunk);
     }
     assert!(survey.rows == load.receipt.received && (!survey.is_one_chunk || chunks.len() == 1));

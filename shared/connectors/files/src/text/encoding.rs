@@ -44,13 +44,13 @@ pub(crate) fn decoded(mut raw: Stream, encoding: &'static Encoding, mark: usize)
 
 /// What the lines that are not ASCII say about a text's encoding.
 #[derive(Default)]
-pub(crate) struct Evidence {
+pub(crate) struct EncodingEvidence {
     utf8_lines: u64,
     other_lines: u64,
     sample: Vec<u8>,
 }
 
-impl Evidence {
+impl EncodingEvidence {
     pub fn add(&mut self, line: &[u8]) {
         if line.is_ascii() {
             return;

@@ -5,10 +5,10 @@ mod foreign;
 mod western;
 mod window;
 
-pub(crate) use encoding::{Evidence, decoded, marked};
+pub(crate) use encoding::{EncodingEvidence, decoded, marked};
 pub(crate) use foreign::require_table;
 use tidemark_types::printable;
-pub(crate) use window::Window;
+pub(crate) use window::LookaheadBuffer;
 
 /// The start of a text, short enough to quote in a message.
 pub(crate) fn excerpt(bytes: &[u8]) -> String {

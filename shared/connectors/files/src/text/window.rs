@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use crate::container::Stream;
 
 /// A buffered stream that always shows more bytes at once than any row may have.
-pub(crate) struct Window {
+pub(crate) struct LookaheadBuffer {
     input: Stream,
     buffer: Vec<u8>,
     start: usize,
@@ -13,7 +13,7 @@ pub(crate) struct Window {
     at_end: bool,
 }
 
-impl Window {
+impl LookaheadBuffer {
     pub fn new(input: Stream, lookahead: usize) -> Self {
         Self { input, buffer: Vec::new(), start: 0, lookahead, at_end: false }
     }

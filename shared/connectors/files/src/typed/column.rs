@@ -15,12 +15,12 @@ use tidemark_types::{Type, View};
 
 use super::find::{PathValues, Slot};
 use super::spelling::encoder;
-use crate::connect::Logical;
+use crate::connect::LogicalType;
 use crate::json;
 use crate::record::{Cell, Kind};
 
 pub(super) struct Column {
-    sources: Vec<(PathValues, Option<Logical>)>,
+    sources: Vec<(PathValues, Option<LogicalType>)>,
     /// In the field's type, and null wherever the value has to be read as text.
     pub cast: Option<ArrayRef>,
 }
@@ -39,7 +39,7 @@ impl Column {
         };
         let with_logical_type = |source: PathValues| {
             let logical =
-                Logical::of_avro(&source.field).filter(|logical| logical.applies_to(field.column.ty.is_numeric()));
+                LogicalType::of_avro(&source.field).filter(|logical| logical.applies_to(field.column.ty.is_numeric()));
             (source, logical)
         };
         Ok(Self { sources: sources.into_iter().map(with_logical_type).collect(), cast })
@@ -69,14 +69,16 @@ impl CellWriter<'_> {
             raw.extend(texts.value(index).as_bytes());
             return plain(start..raw.len());
         }
-        if let (Some(decimal @ Logical::Decimal { .. }), Some(bytes)) = (logical, source.array.as_binary_opt::<i32>()) {
+        if let (Some(decimal @ LogicalType::Decimal { .. }), Some(bytes)) =
+            (logical, source.array.as_binary_opt::<i32>())
+        {
             raw.extend(BASE64_STANDARD.encode(bytes.value(index)).as_bytes());
             return Cell { range: start..raw.len(), kind: Kind::Logical(*decimal) };
         }
         encoder.encode(index, raw);
         let cell = json::cell(raw, start..raw.len());
         match *logical {
-            Some(Logical::Decimal { .. }) => cell,
+            Some(LogicalType::Decimal { .. }) => cell,
             Some(logical) if cell.kind == Kind::Number => Cell { kind: Kind::Logical(logical), ..cell },
             _ => cell,
         }

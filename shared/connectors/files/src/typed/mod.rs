@@ -39,7 +39,7 @@ pub(crate) struct TypedRow<'a> {
 
 /// The cells of one row that have to be read as text.
 #[derive(Default)]
-pub(crate) struct Spelled {
+pub(crate) struct TextCells {
     pub raw: Vec<u8>,
     pub cells: Vec<Cell>,
 }
@@ -53,7 +53,7 @@ pub(crate) struct Records {
     /// The next row's index in the batch.
     next: usize,
     /// The text cells of the rows from the last multiple of [`TEXT_ROWS_AT_ONCE`] on.
-    spelled: Vec<Spelled>,
+    spelled: Vec<TextCells>,
     count: u64,
 }
 
@@ -71,8 +71,8 @@ impl TypedRow<'_> {
     }
 
     /// The row with every cell as text.
-    pub fn spelled(self) -> Result<Spelled, ArrowError> {
-        let mut row = Spelled::default();
+    pub fn spelled(self) -> Result<TextCells, ArrowError> {
+        let mut row = TextCells::default();
         for column in &self.batch.columns {
             row.cells.push(column.cell_writer()?.write_cell(self.index, &mut row.raw));
         }
@@ -89,13 +89,13 @@ impl Records {
     pub fn next(&mut self) -> Result<Option<Record<'_>>, ReadError> {
         while self.batch.as_ref().is_none_or(|batch| self.next == batch.rows.num_rows()) {
             let Some(rows) = self.batches.next().transpose()? else { return Ok(None) };
-            self.batch = Some(Arc::new(self.find_fields(rows).map_err(blame_the_file)?));
+            self.batch = Some(Arc::new(self.find_fields(rows).map_err(refuse_arrow_error)?));
             self.next = 0;
         }
         if self.next.is_multiple_of(TEXT_ROWS_AT_ONCE) {
-            self.write_text_rows().map_err(blame_the_file)?;
+            self.write_text_rows().map_err(refuse_arrow_error)?;
         }
-        let Spelled { raw, cells } = &self.spelled[self.next % TEXT_ROWS_AT_ONCE];
+        let TextCells { raw, cells } = &self.spelled[self.next % TEXT_ROWS_AT_ONCE];
         let typed = self.batch.as_ref().map(|batch| TypedRow { batch, index: self.next });
         self.next += 1;
         self.count += 1;
@@ -112,14 +112,14 @@ impl Records {
 
     fn write_text_rows(&mut self) -> Result<(), ReadError> {
         let Some(batch) = &self.batch else { return Ok(()) };
-        self.spelled.resize_with(TEXT_ROWS_AT_ONCE.min(batch.rows.num_rows() - self.next), Spelled::default);
+        self.spelled.resize_with(TEXT_ROWS_AT_ONCE.min(batch.rows.num_rows() - self.next), TextCells::default);
         for row in &mut self.spelled {
             row.raw.clear();
             row.cells.clear();
         }
         for column in &batch.columns {
             let mut writer = column.cell_writer()?;
-            for (ahead, Spelled { raw, cells }) in self.spelled.iter_mut().enumerate() {
+            for (ahead, TextCells { raw, cells }) in self.spelled.iter_mut().enumerate() {
                 let row = self.next + ahead;
                 cells.push(if column.is_cast(row) {
                     Cell { range: 0..0, kind: Kind::Cast }
@@ -137,7 +137,7 @@ impl Records {
 }
 
 /// Turns an Arrow error into a refusal. Trying again would not help with a column that Arrow cannot handle.
-pub(crate) fn blame_the_file(error: impl Into<ReadError>) -> ReadError {
+pub(crate) fn refuse_arrow_error(error: impl Into<ReadError>) -> ReadError {
     match error.into() {
         ReadError::Arrow(cause) => Refusal::UnreadableColumn { cause: cause.to_string() }.into(),
         other => other,

@@ -16,7 +16,7 @@ use super::{AvroSchema, not_one_row};
 
 /// Decodes the messages of a topic that may have had several writer schemas.
 #[derive(Clone)]
-pub struct AvroVersions(Vec<(u32, Vec<Column>)>);
+pub struct VersionedAvroDecoder(Vec<(u32, Vec<Column>)>);
 
 /// The unread bytes of a message. Each method reads one value, and gives `None` if the bytes do not begin with one.
 struct Cursor<'a>(&'a [u8]);
@@ -27,7 +27,7 @@ struct StringBuffers {
     bytes: Vec<u8>,
 }
 
-impl AvroVersions {
+impl VersionedAvroDecoder {
     pub fn new(schemas: &[AvroSchema]) -> Self {
         Self(schemas.iter().filter_map(|schema| Some((schema.id, schema.columns()?))).collect())
     }

@@ -6,13 +6,13 @@ use arrow_avro::reader::{Decoder, ReaderBuilder};
 use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
 
 /// Decodes the rows of one writer schema.
-pub struct AvroDecoder {
+pub struct ForeignAvroDecoder {
     schema: String,
     /// Dropped after a failure, which leaves the decoder holding half a row.
     inner: Option<Decoder>,
 }
 
-impl AvroDecoder {
+impl ForeignAvroDecoder {
     pub fn new(schema: String) -> Self {
         Self { schema, inner: None }
     }

@@ -14,7 +14,7 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
 use crate::json;
-pub use text::{defused, rearmed, with_text};
+pub use text::{escape_formulas, map_text, unescape_formulas};
 
 /// The size of a Parquet row group, which is held in memory while it is written.
 const BYTES_PER_GROUP: usize = 32 << 20;
@@ -47,7 +47,7 @@ impl Encoder {
     pub fn new(format: Format, schema: &SchemaRef) -> Result<Self, ArrowError> {
         Ok(Self(match format {
             Format::Csv | Format::VerbatimCsv => {
-                let escape = if format == Format::Csv { defused } else { str::to_owned };
+                let escape = if format == Format::Csv { escape_formulas } else { str::to_owned };
                 let header = csv(&RecordBatch::new_empty(Arc::clone(schema)), escape, true)?;
                 State::Csv { escape, header }
             }
@@ -104,6 +104,6 @@ impl Encoder {
 
 fn csv(rows: &RecordBatch, escape: fn(&str) -> String, has_header: bool) -> Result<Vec<u8>, ArrowError> {
     let mut writer = arrow::csv::WriterBuilder::new().with_header(has_header).build(Vec::new());
-    writer.write(&with_text(rows, escape)?)?;
+    writer.write(&map_text(rows, escape)?)?;
     Ok(writer.into_inner())
 }

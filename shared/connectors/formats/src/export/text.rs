@@ -8,7 +8,7 @@ use arrow::error::ArrowError;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 
 /// Passes every name and value that holds users' text through `change`. Lists and the like become text on the way.
-pub fn with_text(rows: &RecordBatch, change: fn(&str) -> String) -> Result<RecordBatch, ArrowError> {
+pub fn map_text(rows: &RecordBatch, change: fn(&str) -> String) -> Result<RecordBatch, ArrowError> {
     let mut fields = Vec::new();
     let mut columns = Vec::new();
     for (field, column) in rows.schema_ref().fields().iter().zip(rows.columns()) {
@@ -32,29 +32,29 @@ const CELL_BREAKS: [char; 4] = [';', '\t', '\r', '\n'];
 const FORMULA_SIGNS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 
 /// Escapes formulas for CSV with an apostrophe: a spreadsheet shows a cell that starts with one as text.
-pub fn defused(text: &str) -> String {
-    let mut defused = String::with_capacity(text.len());
+pub fn escape_formulas(text: &str) -> String {
+    let mut escape_formulas = String::with_capacity(text.len());
     for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
         if is_formula(cell) || (index == 0 && starts_with_a_control(text)) {
-            defused.push('\'');
+            escape_formulas.push('\'');
         }
-        defused.push_str(cell);
+        escape_formulas.push_str(cell);
     }
-    defused
+    escape_formulas
 }
 
-/// Undoes [`defused`].
-pub fn rearmed(text: &str) -> String {
-    let mut rearmed = String::with_capacity(text.len());
+/// Undoes [`escape_formulas`].
+pub fn unescape_formulas(text: &str) -> String {
+    let mut unescape_formulas = String::with_capacity(text.len());
     for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
         let was_defused = is_formula(cell) || (index == 0 && starts_with_a_control(text));
         let original = if was_defused { cell.strip_prefix('\'').unwrap_or(cell) } else { cell };
-        rearmed.push_str(original);
+        unescape_formulas.push_str(original);
     }
-    rearmed
+    unescape_formulas
 }
 
-/// Whether a spreadsheet would run the cell. Leading apostrophes are ignored, so that [`rearmed`] can always take one
+/// Whether a spreadsheet would run the cell. Leading apostrophes are ignored, so that [`unescape_formulas`] can always take one
 /// off again.
 fn is_formula(cell: &str) -> bool {
     let cell = cell.trim_start_matches(['\'', '"', ' ']);
@@ -86,8 +86,8 @@ mod tests {
             ("a;b = c; 'd'", "a;b = c; 'd'"),
             ("-", "-"),
         ] {
-            assert_eq!(defused(text), expected);
-            assert_eq!(rearmed(expected), text);
+            assert_eq!(escape_formulas(text), expected);
+            assert_eq!(unescape_formulas(expected), text);
         }
     }
 }

@@ -16,7 +16,7 @@ const MAX_BUFFERED_BYTES: usize = 16 << 20;
 const VERIFY_EVERY: Duration = Duration::from_secs(3);
 
 /// The [`Handler`] that collects rows in memory and writes them to a [`Sink`] at each commit.
-pub struct Batched<S> {
+pub struct SinkHandler<S> {
     sink: S,
     table: Arc<Table>,
     commit_every: Duration,
@@ -28,7 +28,7 @@ pub struct Batched<S> {
     bytes: usize,
 }
 
-impl<S> Batched<S> {
+impl<S> SinkHandler<S> {
     pub fn new(sink: S, table: &Arc<Table>, commit_every: Duration) -> Self {
         let (table, committed, rows, deleted) = (Arc::clone(table), BTreeMap::new(), Vec::new(), Vec::new());
         Self {
@@ -45,7 +45,7 @@ impl<S> Batched<S> {
     }
 }
 
-impl<S: Sink> Handler for Batched<S> {
+impl<S: Sink> Handler for SinkHandler<S> {
     fn claim(&mut self, partitions: &[i32]) -> Result<Vec<Position>, Failure> {
         let claim = |&partition: &i32| {
             self.sink.claim(partition)?;

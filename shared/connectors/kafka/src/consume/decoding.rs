@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tidemark_formats::{Decoded, Decoder, Fetched};
+use tidemark_formats::{Decoded, Decoder, FetchedMessages};
 use tidemark_kafka_fetch::{Address, Message, Source};
 use tidemark_schema::{Table, TableKind, TopicId};
 use tidemark_types::Timestamp;
@@ -17,7 +17,7 @@ pub(super) struct DecodingSource {
     table: Arc<Table>,
     topic_id: TopicId,
     decoder: Decoder,
-    fetched: Fetched,
+    fetched: FetchedMessages,
     arrived: Option<Timestamp>,
 }
 
@@ -29,7 +29,7 @@ pub(super) struct DecodedMessages {
 
 impl DecodingSource {
     pub fn new(cluster: &Cluster, table: &Arc<Table>, topic_id: TopicId) -> Result<Self, KafkaError> {
-        let (decoder, fetched) = (cluster.current_decoder(table)?, Fetched::default());
+        let (decoder, fetched) = (cluster.current_decoder(table)?, FetchedMessages::default());
         Ok(Self { cluster: cluster.clone(), table: Arc::clone(table), topic_id, decoder, fetched, arrived: None })
     }
 

@@ -10,7 +10,7 @@ mod rebalance_trigger;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use batched::Batched;
+pub use batched::SinkHandler;
 use tidemark_connector::{Advance, Rejecter, Rows};
 use tidemark_schema::{Position, Table, WindowTopology};
 use tidemark_types::Timestamp;

@@ -4,7 +4,7 @@ use chrono::NaiveDate;
 
 use super::clock::TimeOfDay;
 use super::time_format::ParsedTime;
-use super::{Doubt, Hint, Parser, Style};
+use super::{Ambiguity, Parser, Style, StyleHint};
 
 /// Month names in English, German, French, Spanish, Italian, Portuguese and Dutch.
 /// Any prefix of three letters or more matches.
@@ -44,7 +44,7 @@ pub(super) struct FreeformDate<'a> {
 #[derive(Clone, Copy)]
 enum Order {
     MonthThenDay,
-    Unknown(Doubt),
+    Unknown(Ambiguity),
 }
 
 #[derive(Clone, Copy)]
@@ -78,7 +78,7 @@ impl<'a> FreeformDate<'a> {
                 (year, month.day_or_month()?, day.day_or_month()?, Order::MonthThenDay)
             }
             (&[first, second, year], None) if before.is_ascii() => {
-                let doubt = if before.contains('.') { Doubt::DottedDate } else { Doubt::Date };
+                let doubt = if before.contains('.') { Ambiguity::DottedDate } else { Ambiguity::Date };
                 (year, first.day_or_month()?, second.day_or_month()?, Order::Unknown(doubt))
             }
             _ => return None,
@@ -93,12 +93,12 @@ impl<'a> FreeformDate<'a> {
         self.has_two_digit_year.then_some(self.year)
     }
 
-    pub fn hint(&self) -> Option<Hint> {
+    pub fn hint(&self) -> Option<StyleHint> {
         let Order::Unknown(doubt) = self.order else { return None };
         match (self.date(Style::DayFirst), self.date(Style::MonthFirst)) {
-            (Some(_), None) => Some(Hint::Shows(Style::DayFirst)),
-            (None, Some(_)) => Some(Hint::Shows(Style::MonthFirst)),
-            (day_first, month_first) => (day_first != month_first).then_some(Hint::Open(doubt)),
+            (Some(_), None) => Some(StyleHint::Shows(Style::DayFirst)),
+            (None, Some(_)) => Some(StyleHint::Shows(Style::MonthFirst)),
+            (day_first, month_first) => (day_first != month_first).then_some(StyleHint::Open(doubt)),
         }
     }
 

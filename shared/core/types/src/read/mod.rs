@@ -16,7 +16,7 @@ use chrono::{Datelike, NaiveTime};
 use chrono_tz::Tz;
 pub use currency::are_one_currency;
 use number::{ExactNumber, ParsedNumber};
-pub use style::{Doubt, Hint, Style};
+pub use style::{Ambiguity, Style, StyleHint};
 use time_format::ParsedTime;
 pub use time_format::TimeFormat;
 
@@ -29,7 +29,7 @@ const FALSE: [&str; 15] =
 
 /// Why a text is not a value of its type. Reads as the rest of a sentence that starts with the text.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unreadable {
+pub enum ParseError {
     #[error("is not a whole number")]
     Int,
     #[error("does not fit in 64 bits")]
@@ -95,7 +95,7 @@ impl Parser {
     }
 
     /// Parses one cell. `inferred` is the style of its column, which decides only for a value with two readings.
-    pub fn parse<'a>(&self, text: &'a str, inferred: Option<Style>) -> Result<Value<'a>, Unreadable> {
+    pub fn parse<'a>(&self, text: &'a str, inferred: Option<Style>) -> Result<Value<'a>, ParseError> {
         storable(match self.ty {
             Type::Text => text.into(),
             Type::Int | Type::Float | Type::Decimal { .. } => self.number(text, inferred)?,
@@ -103,25 +103,25 @@ impl Parser {
             Type::Date => {
                 let local = self.date_time(text, inferred)?.local;
                 if local.time() != NaiveTime::MIN {
-                    return Err(Unreadable::TimeOfDay);
+                    return Err(ParseError::TimeOfDay);
                 }
                 Value::Date(Timestamp::from_micros(local.and_utc().timestamp_micros()).days())
             }
             Type::Timestamp => {
-                Value::Timestamp(self.date_time(text, inferred)?.instant(self.zone).ok_or(Unreadable::Time)?)
+                Value::Timestamp(self.date_time(text, inferred)?.instant(self.zone).ok_or(ParseError::Time)?)
             }
             Type::List => Value::List(list::read(text, &self.separator)),
         })
     }
 
     /// Parses a cell that its file stores as a number and not as text, so that no style applies.
-    pub fn parse_native<'a>(&self, text: &'a str) -> Result<Value<'a>, Unreadable> {
+    pub fn parse_native<'a>(&self, text: &'a str) -> Result<Value<'a>, ParseError> {
         if !self.ty.is_numeric() {
             return self.parse(text, None);
         }
         let read = |text: &str| {
             let exact = ParsedNumber::read(text).and_then(|number| number.exact(Style::DecimalPoint));
-            self.typed(&exact.ok_or(Unreadable::Number)?)
+            self.typed(&exact.ok_or(ParseError::Number)?)
         };
         // A spreadsheet shows 15 digits of a float, and 0.1 + 0.2 as 0.3.
         let as_shown = text.parse::<f64>().ok().filter(|float| float.abs() < 1e12 && float.to_string() == text);
@@ -141,13 +141,13 @@ impl Parser {
         cell.first_chunk::<4>().is_some_and(|year| year.iter().all(u8::is_ascii_digit))
     }
 
-    pub fn hint(&self, text: &str) -> Option<Hint> {
+    pub fn hint(&self, text: &str) -> Option<StyleHint> {
         if self.ty.is_numeric() { ParsedNumber::read(text)?.hint() } else { self.freeform_date(text)?.hint() }
     }
 
     /// A value that has two readings, spelled so that it has only the one in `style`.
     pub fn spell_out(&self, text: &str, style: Style) -> Option<String> {
-        let Hint::Open(_) = self.hint(text)? else { return None };
+        let StyleHint::Open(_) = self.hint(text)? else { return None };
         if self.ty.is_numeric() { number::spell_out(text, style) } else { self.freeform_date(text)?.spell_out(style) }
     }
 
@@ -177,7 +177,7 @@ impl Parser {
         FreeformDate::read(text, self.first_year)
     }
 
-    fn number(&self, text: &str, inferred: Option<Style>) -> Result<Value<'static>, Unreadable> {
+    fn number(&self, text: &str, inferred: Option<Style>) -> Result<Value<'static>, ParseError> {
         match (self.ty, self.style.or(inferred)) {
             (Type::Int, _) if let Ok(int) = text.parse() => return Ok(Value::Int(int)),
             (Type::Float, Some(Style::DecimalPoint)) if let Ok(float) = text.parse::<f64>() => {
@@ -185,14 +185,14 @@ impl Parser {
             }
             _ => {}
         }
-        let not_a_number = || if self.ty == Type::Int { Unreadable::Int } else { Unreadable::Number };
+        let not_a_number = || if self.ty == Type::Int { ParseError::Int } else { ParseError::Number };
         let written = ParsedNumber::read(text).ok_or_else(not_a_number)?;
         let style = self.choose_style(written.hint(), inferred, Style::DecimalPoint)?;
         let exact = written.exact(style).ok_or_else(not_a_number)?;
-        if self.ty != Type::Float && exact.looks_rounded() { Err(Unreadable::Rounded) } else { self.typed(&exact) }
+        if self.ty != Type::Float && exact.looks_rounded() { Err(ParseError::Rounded) } else { self.typed(&exact) }
     }
 
-    fn typed(&self, number: &ExactNumber) -> Result<Value<'static>, Unreadable> {
+    fn typed(&self, number: &ExactNumber) -> Result<Value<'static>, ParseError> {
         match self.ty {
             Type::Int => number.int().map(Value::Int),
             Type::Decimal { precision, scale } => number.decimal(precision, scale).map(Value::Decimal),
@@ -200,44 +200,49 @@ impl Parser {
         }
     }
 
-    fn date_time(&self, text: &str, inferred: Option<Style>) -> Result<ParsedTime, Unreadable> {
+    fn date_time(&self, text: &str, inferred: Option<Style>) -> Result<ParsedTime, ParseError> {
         match (self.format.read(text, self.first_year), &self.format) {
             (Some(written), _) => Ok(written),
             (None, TimeFormat::Any) => {
-                let date = self.freeform_date(text).ok_or(Unreadable::Time)?;
+                let date = self.freeform_date(text).ok_or(ParseError::Time)?;
                 let style = self.choose_style(date.hint(), inferred, Style::DayFirst)?;
-                date.resolve(style).ok_or(Unreadable::Time)
+                date.resolve(style).ok_or(ParseError::Time)
             }
-            (None, TimeFormat::Pattern { text, .. }) => Err(Unreadable::Format(text.clone())),
-            (None, _) => Err(Unreadable::Count),
+            (None, TimeFormat::Pattern { text, .. }) => Err(ParseError::Format(text.clone())),
+            (None, _) => Err(ParseError::Count),
         }
     }
 
     /// The style in which to read one value. `fallback` is for a value that reads the same in both styles.
-    fn choose_style(&self, hint: Option<Hint>, inferred: Option<Style>, fallback: Style) -> Result<Style, Unreadable> {
+    fn choose_style(
+        &self,
+        hint: Option<StyleHint>,
+        inferred: Option<Style>,
+        fallback: Style,
+    ) -> Result<Style, ParseError> {
         match (hint, self.style) {
-            (Some(Hint::Shows(shown)), Some(declared)) if shown != declared => Err(Unreadable::Against(declared)),
-            (Some(Hint::Shows(shown)), _) => Ok(shown),
-            (Some(Hint::Open(_)), declared) => declared.or(inferred).ok_or(Unreadable::Ambiguous(fallback)),
+            (Some(StyleHint::Shows(shown)), Some(declared)) if shown != declared => Err(ParseError::Against(declared)),
+            (Some(StyleHint::Shows(shown)), _) => Ok(shown),
+            (Some(StyleHint::Open(_)), declared) => declared.or(inferred).ok_or(ParseError::Ambiguous(fallback)),
             (None, _) => Ok(fallback),
         }
     }
 }
 
-fn storable(value: Value<'_>) -> Result<Value<'_>, Unreadable> {
+fn storable(value: Value<'_>) -> Result<Value<'_>, ParseError> {
     match value.unstorable() {
-        Some(why) => Err(Unreadable::Unstorable(why)),
+        Some(why) => Err(ParseError::Unstorable(why)),
         None => Ok(value),
     }
 }
 
-fn parse_bool(text: &str) -> Result<bool, Unreadable> {
+fn parse_bool(text: &str) -> Result<bool, ParseError> {
     let word = text.to_lowercase();
     if TRUE.contains(&word.as_str()) {
         Ok(true)
     } else if FALSE.contains(&word.as_str()) {
         Ok(false)
     } else {
-        Err(Unreadable::Bool)
+        Err(ParseError::Bool)
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::currency::currencies;
-use super::{Doubt, Hint, Style, Unreadable};
+use super::{Ambiguity, ParseError, Style, StyleHint};
 
 /// The currencies whose countries write a decimal point.
 const POINT_SIGNS: [&str; 6] = ["$", "US$", "£", "¥", "₹", "Rs"];
@@ -114,15 +114,15 @@ impl<'a> ParsedNumber<'a> {
     }
 
     /// What the number says of its column's style. `None` if it reads the same in both styles, or in neither.
-    pub fn hint(&self) -> Option<Hint> {
+    pub fn hint(&self) -> Option<StyleHint> {
         let reads_as = |style| self.parts(style).is_some();
         match (reads_as(Style::DecimalPoint), reads_as(Style::DecimalComma)) {
-            (true, false) => Some(Hint::Shows(Style::DecimalPoint)),
-            (false, true) => Some(Hint::Shows(Style::DecimalComma)),
-            (true, true) if self.body.contains('.') => Some(Hint::Open(Doubt::Point)),
+            (true, false) => Some(StyleHint::Shows(Style::DecimalPoint)),
+            (false, true) => Some(StyleHint::Shows(Style::DecimalComma)),
+            (true, true) if self.body.contains('.') => Some(StyleHint::Open(Ambiguity::Point)),
             (true, true) if self.body.contains(',') => {
                 let is_point_currency = self.currency.is_some_and(|name| POINT_SIGNS.contains(&name));
-                Some(Hint::Open(if is_point_currency { Doubt::Money } else { Doubt::Comma }))
+                Some(StyleHint::Open(if is_point_currency { Ambiguity::Money } else { Ambiguity::Comma }))
             }
             _ => None,
         }
@@ -146,21 +146,21 @@ impl<'a> ParsedNumber<'a> {
 }
 
 impl ExactNumber {
-    pub fn float(&self) -> Result<f64, Unreadable> {
-        let magnitude: f64 = format!("{}e{}", self.digits, self.exponent).parse().map_err(|_| Unreadable::Number)?;
+    pub fn float(&self) -> Result<f64, ParseError> {
+        let magnitude: f64 = format!("{}e{}", self.digits, self.exponent).parse().map_err(|_| ParseError::Number)?;
         // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
         Ok(if self.is_negative { -magnitude } else { magnitude } + 0.0)
     }
 
-    pub fn int(&self) -> Result<i64, Unreadable> {
-        let int = self.scaled(0).ok_or(Unreadable::Int)?;
-        int.and_then(|int| int.try_into().ok()).ok_or(Unreadable::OutOfRange)
+    pub fn int(&self) -> Result<i64, ParseError> {
+        let int = self.scaled(0).ok_or(ParseError::Int)?;
+        int.and_then(|int| int.try_into().ok()).ok_or(ParseError::OutOfRange)
     }
 
-    pub fn decimal(&self, precision: u8, scale: u8) -> Result<i128, Unreadable> {
-        let unscaled = self.scaled(scale).ok_or(Unreadable::TooFine(scale))?;
+    pub fn decimal(&self, precision: u8, scale: u8) -> Result<i128, ParseError> {
+        let unscaled = self.scaled(scale).ok_or(ParseError::TooFine(scale))?;
         let fitting = unscaled.filter(|unscaled| unscaled.abs() < 10_i128.pow(precision.into()));
-        fitting.ok_or(Unreadable::TooLarge(precision - scale))
+        fitting.ok_or(ParseError::TooLarge(precision - scale))
     }
 
     /// Whether this may be a long number, such as an id, whose last digits a spreadsheet has thrown away.

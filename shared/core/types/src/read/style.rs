@@ -11,16 +11,16 @@ pub enum Style {
 
 /// What one value says of the style of its column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hint {
+pub enum StyleHint {
     /// The value has one reading, which is in this style.
     Shows(Style),
     /// The value has two readings.
-    Open(Doubt),
+    Open(Ambiguity),
 }
 
 /// The kind of ambiguity in a value that has two readings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Doubt {
+pub enum Ambiguity {
     /// `01/02/2024`
     Date,
     /// `01.02.2024`

@@ -145,7 +145,7 @@ impl Driver {
     /// Has a task read up to `count` messages, as long as its work stays below `most`.
     fn read(&mut self, task: usize, count: usize, most: usize) {
         let Task { partition, log, applied, operator, .. } = &mut self.tasks[task];
-        let (mut rows, mut parcels) = (RowsBuilder::new(&self.window.stream.table.columns), Vec::new());
+        let (mut rows, mut shuffle_messages) = (RowsBuilder::new(&self.window.stream.table.columns), Vec::new());
         for (offset, input) in log.iter().enumerate().skip(*applied).take(count) {
             match input {
                 Input::Replacement if offset == *applied => {
@@ -153,7 +153,7 @@ impl Driver {
                     *applied += 1;
                 }
                 Input::Replacement => break,
-                Input::ShuffleMessage(message) => parcels.push(message.as_slice()),
+                Input::ShuffleMessage(message) => shuffle_messages.push(message.as_slice()),
                 Input::Row(Event { key, second, n, x }, source) => {
                     let fields = [(*key).into(), at(*second), n.map(Value::Int).into(), x.map(Value::Float).into()];
                     let lineage =
@@ -168,9 +168,11 @@ impl Driver {
                 }
             }
         }
-        let parcels = (!parcels.is_empty()).then(|| Arc::new(BinaryArray::from(parcels)) as ArrayRef);
-        let batch =
-            parcels.map_or(rows.finish(), |parcels| RecordBatch::try_from_iter([("message", parcels)])).unwrap();
+        let shuffle_messages =
+            (!shuffle_messages.is_empty()).then(|| Arc::new(BinaryArray::from(shuffle_messages)) as ArrayRef);
+        let batch = shuffle_messages
+            .map_or(rows.finish(), |shuffle_messages| RecordBatch::try_from_iter([("message", shuffle_messages)]))
+            .unwrap();
         if batch.num_rows() > 0 {
             *applied += operator.apply(&batch, most).unwrap();
         }
@@ -195,7 +197,7 @@ impl Driver {
         }
         let first = self.partitions();
         changes
-            .parcels
+            .shuffle_messages
             .into_iter()
             .for_each(|(to, message)| self.tasks[first + to as usize].log.push(Input::ShuffleMessage(message)));
         changes.state
