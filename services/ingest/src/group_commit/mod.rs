@@ -13,6 +13,7 @@ pub use slot::{Claim, Slots};
 use tidemark_files::Load;
 use tidemark_http::Problem;
 use tidemark_kafka::{KafkaError, Outgoing};
+use tidemark_workers::Backoff;
 use tidemark_workers::{Worker, Workers};
 use tokio::sync::oneshot;
 use tracing::debug;
@@ -22,6 +23,7 @@ const IDLE_WAKE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a commit is retried. A committer that lost its id to another copy of the service fails at once, and is
 /// worth retrying; a committer whose brokers are unreachable is not.
 const RETRY_TIMEOUT: Duration = Duration::from_secs(6);
+const RETRIES: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_millis(1600));
 
 /// Part or all of a load: its messages, and the load as it stands once they are committed.
 pub struct Step {
@@ -132,7 +134,7 @@ fn commit_group(
 fn commit_with_retries<W: TransactionWriter>(writer: &mut W, steps: &[Step]) -> Result<Vec<Outcome>, KafkaError> {
     let started = Instant::now();
     let mut first_in_doubt = None;
-    let mut max_pause_millis = 100;
+    let mut backoff = RETRIES;
     loop {
         let error = match writer.commit(steps) {
             Ok(outcomes) => return Ok(outcomes),
@@ -149,9 +151,7 @@ fn commit_with_retries<W: TransactionWriter>(writer: &mut W, steps: &[Step]) -> 
             first_in_doubt = Some(error);
         }
         // Random, so that two copies that want the same slot do not keep taking it from each other.
-        let pause_millis = uuid::Uuid::new_v4().as_u64_pair().1 % max_pause_millis;
-        std::thread::sleep(Duration::from_millis(pause_millis));
-        max_pause_millis = (2 * max_pause_millis).min(1600);
+        std::thread::sleep(backoff.next_delay().mul_f64(rand::random()));
     }
 }
 

@@ -1,16 +1,16 @@
 //! The consumer loop, written once for every service: poll, decode, apply, commit.
 
-mod batched;
 mod consumer_loop;
 mod decoding;
 mod group;
 mod meter;
 mod rebalance_trigger;
+mod sink_handler;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use batched::SinkHandler;
+pub use sink_handler::SinkHandler;
 use tidemark_connector::{Advance, Rejecter, Rows};
 use tidemark_schema::{Position, Table, WindowTopology};
 use tidemark_types::Timestamp;
