@@ -19,7 +19,7 @@ use crate::type_name;
 
 /// A result that would have room for fewer digits before the point gives up some of those after it.
 const MIN_WHOLE_DIGITS: i16 = 12;
-const CHECKED: &str = "checked ";
+const CHECKED_NAME_PREFIX: &str = "checked ";
 const REDUCED_SCALE: i16 = 18;
 const EXTRA_QUOTIENT_SCALE: i16 = 4;
 const PRECISE_QUOTIENT_SCALE: i16 = 16;
@@ -93,13 +93,13 @@ pub(super) fn negate(operand: Expr, schema: &DFSchema) -> Result<Expr> {
 
 /// A chain like `a + b * 2 - c` becomes one call from left to right: DataFusion takes cubic time to type nested ones.
 fn checked(left: Expr, operator: Operator, right: Expr, integer: &DataType) -> Expr {
-    let (mut operators, mut operands) = match (chain_in(&left), left) {
+    let (mut operators, mut operands) = match (chained_operators(&left), left) {
         (Some(operators), Expr::ScalarFunction(call)) => (operators, call.args),
         (_, first) => (Vec::new(), vec![first]),
     };
     operators.push(operator);
     operands.push(right);
-    let name = operators.iter().fold(CHECKED.to_owned(), |name, operator| name + &operator.to_string());
+    let name = operators.iter().fold(CHECKED_NAME_PREFIX.to_owned(), |name, operator| name + &operator.to_string());
     let steps = operators.clone();
     let compute = move |operands: &[ColumnarValue]| {
         steps
@@ -110,10 +110,10 @@ fn checked(left: Expr, operator: Operator, right: Expr, integer: &DataType) -> E
     Kernel::new(name, integer.clone(), compute).for_operators(&operators).call(operands)
 }
 
-fn chain_in(expr: &Expr) -> Option<Vec<Operator>> {
+fn chained_operators(expr: &Expr) -> Option<Vec<Operator>> {
     let Expr::ScalarFunction(call) = expr else { return None };
     let kernel = call.func.inner().downcast_ref::<Kernel>()?;
-    call.name().starts_with(CHECKED).then(|| kernel.operators.clone())
+    call.name().starts_with(CHECKED_NAME_PREFIX).then(|| kernel.operators.clone())
 }
 
 fn checked_step(left: &ColumnarValue, operator: Operator, right: &ColumnarValue) -> Result<ColumnarValue> {
@@ -147,7 +147,7 @@ impl Digits {
         Some(Self { whole: i16::from(precision) - i16::from(scale), scale: scale.into() })
     }
 
-    /// Within what a decimal can have.
+    /// Reduces the digits to what a decimal can hold.
     fn limited(self) -> Self {
         let room = i16::from(MAX_DIGITS) - self.scale;
         let scale = if room < self.whole.min(MIN_WHOLE_DIGITS) { REDUCED_SCALE } else { self.scale };
@@ -159,7 +159,7 @@ impl Digits {
     }
 }
 
-/// `None` where DataFusion's own product keeps enough digits before the point.
+/// A product rounded to a smaller scale. `None` where DataFusion's own product keeps enough digits before the point.
 fn wide_product(left: Digits, right: Digits) -> Option<Kernel> {
     let full = Digits { whole: left.whole + right.whole + 1, scale: left.scale + right.scale };
     let result = full.limited();
@@ -167,23 +167,25 @@ fn wide_product(left: Digits, right: Digits) -> Option<Kernel> {
     let half = divisor / i256::from_i128(2);
     Some(decimal_kernel(Operator::Multiply, result, move |left, right| {
         let product = i256::from_i128(left).checked_mul(i256::from_i128(right))?;
-        (if product.is_negative() { product - half } else { product + half } / divisor).to_i128()
+        let away_from_zero = if product.is_negative() { product - half } else { product + half };
+        (away_from_zero / divisor).to_i128()
     }))
 }
 
-/// It is cut off, and not rounded, so that rounding it afterwards gives the right digit.
+/// The quotient is truncated, not rounded, so that rounding it afterwards gives the right digit.
 fn quotient(left: Digits, right: Digits, min_scale: i16) -> Kernel {
     let scale = (left.scale + EXTRA_QUOTIENT_SCALE).max(min_scale);
     let result = Digits { whole: left.whole + right.scale, scale }.limited();
     let shift = result.scale - left.scale + right.scale;
-    let [up, down] = [shift.max(0), -shift.min(0)].map(power_of_ten);
-    let narrow_factor = up.and_then(i256::to_i128).filter(|_| shift >= 0);
+    let dividend_factor = power_of_ten(shift.max(0));
+    let divisor_factor = power_of_ten(-shift.min(0));
+    let narrow_factor = if shift >= 0 { dividend_factor.and_then(i256::to_i128) } else { None };
     decimal_kernel(Operator::Divide, result, move |left, right| {
-        match narrow_factor.and_then(|it| left.checked_mul(it)) {
+        match narrow_factor.and_then(|factor| left.checked_mul(factor)) {
             Some(dividend) => dividend.checked_div(right),
             None => i256::from_i128(left)
-                .checked_mul(up?)?
-                .checked_div(i256::from_i128(right).checked_mul(down?)?)?
+                .checked_mul(dividend_factor?)?
+                .checked_div(i256::from_i128(right).checked_mul(divisor_factor?)?)?
                 .to_i128(),
         }
     })
@@ -198,7 +200,8 @@ fn decimal_kernel(
     let fits =
         move |value: &i128| Decimal128Type::is_valid_decimal_precision(*value, (result.whole + result.scale) as u8);
     Kernel::on_arrays(format!("decimal {operator}"), result.data_type(), move |sides| {
-        let [left, right] = [0, 1].map(|side| sides[side].as_primitive::<Decimal128Type>());
+        let left = sides[0].as_primitive::<Decimal128Type>();
+        let right = sides[1].as_primitive::<Decimal128Type>();
         let values: Result<Decimal128Array, _> =
             try_binary(left, right, |left, right| match compute(left, right).filter(fits) {
                 Some(value) => Ok(value),

@@ -13,20 +13,23 @@ use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit, try_cast};
 use super::{Kernel, time};
 use crate::type_name;
 
-/// A float holds every integer below this, and every power of ten up to the next.
+/// A float holds every integer below this exactly.
 const EXACT_IN_A_FLOAT: u128 = 1 << 53;
+/// A float holds every power of ten up to this exponent exactly.
 const EXACT_POWERS_OF_TEN: i8 = 22;
 
-/// With no cast at all if the value has that type.
+/// Casts the value, unless it already has that type.
 pub(crate) fn convert(value: Expr, to: &DataType, schema: &DFSchema) -> Result<Expr> {
     if value.get_type(schema)? == *to { Ok(value) } else { bind(value, to, false, schema) }
 }
 
-/// With `is_try`, a value that does not fit becomes null.
+/// Binds a cast. With `is_try`, a value that does not fit becomes null.
 pub(super) fn bind(value: Expr, to: &DataType, is_try: bool, schema: &DFSchema) -> Result<Expr> {
     let value = if to.is_numeric() { time::in_own_unit(value) } else { value };
     let from = value.get_type(schema)?;
-    let is_scalar = |it: &DataType| it.is_numeric() || it.is_temporal() || it.is_string() || *it == DataType::Boolean;
+    let is_scalar = |data_type: &DataType| {
+        data_type.is_numeric() || data_type.is_temporal() || data_type.is_string() || *data_type == DataType::Boolean
+    };
     if is_lossless(&from, to) || !is_scalar(&from) || !is_scalar(to) || !arrow::compute::can_cast_types(&from, to) {
         return Ok(if is_try { try_cast(value, to.clone()) } else { cast(value, to.clone()) });
     }
@@ -38,7 +41,8 @@ pub(super) fn bind(value: Expr, to: &DataType, is_try: bool, schema: &DFSchema) 
     let compute = move |values: &[ArrayRef]| cast_values(&values[0], &target, is_try);
     let name = format!("{} to {to}", if is_try { "try_convert" } else { "convert" });
     let kernel = Kernel::on_arrays(name, to.clone(), compute);
-    Ok(if is_try { kernel.adding_nulls() } else { kernel }.call(vec![value]))
+    let kernel = if is_try { kernel.adding_nulls() } else { kernel };
+    Ok(kernel.call(vec![value]))
 }
 
 /// Turns -0.0 into 0.0, for where DataFusion would tell them apart.
@@ -47,12 +51,12 @@ pub(super) fn unsigned_zero(value: Expr, schema: &DFSchema) -> Result<Expr> {
         return Ok(value);
     }
     let add_zero = |floats: &[ArrayRef]| {
-        Ok(Arc::new(floats[0].as_primitive::<Float64Type>().unary::<_, Float64Type>(|it| it + 0.0)) as _)
+        Ok(Arc::new(floats[0].as_primitive::<Float64Type>().unary::<_, Float64Type>(|float| float + 0.0)) as _)
     };
     Ok(Kernel::on_arrays("unsigned_zero", DataType::Float64, add_zero).call(vec![value]))
 }
 
-/// These stay DataFusion's, which can then still skip files by a condition on the column.
+/// Lossless casts are left to DataFusion, which can then still skip files by a condition on the column.
 fn is_lossless(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
         _ if from == to || (from.is_string() && to.is_string()) => true,
@@ -74,7 +78,8 @@ fn cast_values(values: &ArrayRef, to: &DataType, is_try: bool) -> Result<ArrayRe
         }
         (DataType::Decimal128(..), _) if to.is_integer() => cast(&cast(values, &DataType::Decimal128(38, 0))?, to)?,
         (&DataType::Decimal128(_, scale), DataType::Float64) => {
-            Arc::new(values.as_primitive::<Decimal128Type>().unary::<_, Float64Type>(|it| nearest_float(it, scale)))
+            let decimals = values.as_primitive::<Decimal128Type>();
+            Arc::new(decimals.unary::<_, Float64Type>(|decimal| nearest_float(decimal, scale)))
         }
         // A number is a count of seconds, whatever the timestamp's own unit.
         (from, DataType::Timestamp(_, zone)) if from.is_numeric() => {
@@ -83,13 +88,14 @@ fn cast_values(values: &ArrayRef, to: &DataType, is_try: bool) -> Result<ArrayRe
         }
         (from, DataType::Timestamp(..)) if from.is_string() => {
             let texts = cast(values, &DataType::Utf8)?;
-            cast(&texts.as_string::<i32>().iter().map(|text| text.map(with_seconds)).collect::<StringArray>(), to)?
+            let completed: StringArray = texts.as_string::<i32>().iter().map(|text| text.map(with_seconds)).collect();
+            cast(&completed, to)?
         }
         _ => cast(values, to)?,
     })
 }
 
-/// Arrow does not take `2025-05-13 10:00`.
+/// Adds the seconds where they are missing, because Arrow does not parse `2025-05-13 10:00`.
 fn with_seconds(time: &str) -> Cow<'_, str> {
     match time.split_at_checked("2025-05-13 10:00".len()) {
         Some((start, rest)) if start.as_bytes()[13] == b':' && !rest.starts_with(':') => {
@@ -118,13 +124,18 @@ fn floats_as_decimals(floats: &Float64Array, precision: u8, scale: i8, is_try: b
     Ok(decimals.with_data_type(to))
 }
 
-/// By its first 15 digits, as Postgres does. Multiplying instead would take 2.675 for 2.67499….
+/// The float as an unscaled decimal, from its first 15 digits as in Postgres.
+/// Multiplying instead would take 2.675 for 2.67499….
 fn unscaled(float: f64, scale: i8) -> Option<i128> {
     let written = format!("{:.14e}", float.abs());
     let (digits, exponent) = written.split_once('e')?;
     let digits: i128 = digits.replace('.', "").parse().ok()?;
     let shift = exponent.parse::<i32>().ok()? - 14 + i32::from(scale);
     let factor = 10_i128.checked_pow(shift.unsigned_abs());
-    let size = if shift >= 0 { digits.checked_mul(factor?)? } else { factor.map_or(0, |it| (digits + it / 2) / it) };
-    Some(if float < 0.0 { -size } else { size })
+    let magnitude = if shift >= 0 {
+        digits.checked_mul(factor?)?
+    } else {
+        factor.map_or(0, |divisor| (digits + divisor / 2) / divisor)
+    };
+    Some(if float < 0.0 { -magnitude } else { magnitude })
 }

@@ -1,4 +1,4 @@
-//! Whether a literal such as `1.1` is exact.
+//! Decides whether a literal such as `1.1` is exact.
 //!
 //! In Postgres it always is. In DataFusion it is a float, which takes `price * 1.1` off by a cent. Here it is exact
 //! wherever it meets a decimal and no float, and wherever a result depends on its last digit: in a comparison, a rounding
@@ -11,12 +11,12 @@ use datafusion::logical_expr::expr::{Cast, ScalarFunction, TryCast};
 use datafusion::logical_expr::{Expr, ExprSchemable, Operator, ScalarUDF, lit};
 
 use super::kernel::Marker;
-use super::operands::{self, ROUNDERS, Role};
+use super::operands::{self, ROUNDING_FUNCTIONS, Role};
 use super::planning::WIDE_PRODUCT;
 
 /// Holds, as text, a literal that has more digits than a float.
 pub(crate) const LONG_FRACTION: &str = "long_fraction";
-/// Around what is computed exactly, and has the type of a float unless it turns out to meet a decimal.
+/// Wraps a value that is computed exactly, but has the type of a float unless it turns out to meet a decimal.
 pub(super) const AS_FLOAT: &str = "as_float";
 /// A division of decimals in which a fraction takes part.
 pub(super) const PRECISE_QUOTIENT: &str = "precise_quotient";
@@ -25,7 +25,7 @@ pub(super) const PRECISE_QUOTIENT: &str = "precise_quotient";
 #[derive(Clone, Copy, Default)]
 struct Origin {
     has_decimal: bool,
-    /// Or anything else that is not exact, or no number.
+    /// Also set for any other operand that is inexact or not a number.
     has_float: bool,
     has_fraction: bool,
     has_division: bool,
@@ -64,7 +64,7 @@ impl Origin {
         self.has_fraction && self.has_decimal && !self.has_float
     }
 
-    /// A quotient has no end of digits, so a float does as well for it.
+    /// A quotient can have infinitely many digits, so a float does as well for it.
     fn can_be_exact(self) -> bool {
         self.meets_a_decimal() || (self.has_fraction && !self.has_float && !self.has_division)
     }
@@ -86,11 +86,11 @@ pub(super) fn settle_fractions(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     if !expr.exists(|node| Ok(is_fraction(node)))? {
         return Ok(expr);
     }
-    Ok(expr.transform_up(|node| settle(node, schema).map(Transformed::yes))?.data)
+    Ok(expr.transform_up(|node| settle_node(node, schema).map(Transformed::yes))?.data)
 }
 
-fn settle(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
-    let make_exact = |operand| exactly(operand, schema);
+fn settle_node(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
+    let make_exact = |operand| with_decimals(operand, schema);
     if let Expr::Cast(Cast { expr, field }) | Expr::TryCast(TryCast { expr, field }) = &mut node {
         let is_to_exact_type = field.data_type().is_integer() || field.data_type().is_decimal();
         if is_to_exact_type && Origin::of(expr, schema)?.can_be_exact() {
@@ -101,7 +101,7 @@ fn settle(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
     if Origin::of_operands(&node, Role::Compared, schema)?.is_some_and(Origin::can_be_exact) {
         node = operands::change(node, Role::Compared, make_exact)?;
     }
-    let is_rounding = matches!(&node, Expr::ScalarFunction(call) if ROUNDERS.contains(&call.name()));
+    let is_rounding = matches!(&node, Expr::ScalarFunction(call) if ROUNDING_FUNCTIONS.contains(&call.name()));
     match Origin::of_operands(&node, Role::Value, schema)? {
         Some(origin) if origin.meets_a_decimal() => make_exact(node),
         Some(origin) if is_rounding && origin.can_be_exact() => Ok(as_float(make_exact(node)?)),
@@ -109,13 +109,13 @@ fn settle(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
     }
 }
 
-/// For a number that has no float in it.
-fn exactly(expr: Expr, schema: &DFSchema) -> Result<Expr> {
+/// Rewrites a number that has no float in it so that it is computed with decimals.
+fn with_decimals(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     if let Some(decimal) = literal_as_decimal(&expr) {
         return Ok(decimal);
     }
     let is_precise_quotient = is_division(&expr) && Origin::of(&expr, schema)?.has_fraction;
-    Ok(match operands::change(expr, Role::Value, |operand| exactly(operand, schema))? {
+    Ok(match operands::change(expr, Role::Value, |operand| with_decimals(operand, schema))? {
         Expr::ScalarFunction(mut call) if call.name() == AS_FLOAT => call.args.remove(0),
         Expr::BinaryExpr(division) if is_precise_quotient => {
             Marker::function(PRECISE_QUOTIENT, 2, |_| DataType::Decimal128(38, 16))
@@ -129,10 +129,10 @@ fn is_division(expr: &Expr) -> bool {
     matches!(expr, Expr::BinaryExpr(binary) if binary.op == Operator::Divide)
 }
 
-/// `None` if it is no fraction, or has too many digits for a decimal.
+/// A fractional literal as a decimal. `None` for any other expression, or if there are too many digits.
 pub(super) fn literal_as_decimal(expr: &Expr) -> Option<Expr> {
     let digits = match expr {
-        // These are the digits that were written, but for zeros at the end.
+        // These are the digits that were written, except for trailing zeros.
         Expr::Literal(ScalarValue::Float64(Some(float)), _) if float.is_finite() => float.to_string(),
         Expr::ScalarFunction(call) if call.name() == LONG_FRACTION => long_digits(call)?.to_owned(),
         _ => return None,
@@ -140,11 +140,8 @@ pub(super) fn literal_as_decimal(expr: &Expr) -> Option<Expr> {
     let (whole, fraction) = digits.split_once('.').unwrap_or((&digits, "0"));
     let precision = whole.trim_start_matches('-').len() + fraction.len();
     let precision = u8::try_from(precision).ok().filter(|precision| *precision <= DECIMAL128_MAX_PRECISION)?;
-    Some(lit(ScalarValue::Decimal128(
-        Some(format!("{whole}{fraction}").parse().ok()?),
-        precision,
-        fraction.len() as i8,
-    )))
+    let unscaled = format!("{whole}{fraction}").parse().ok()?;
+    Some(lit(ScalarValue::Decimal128(Some(unscaled), precision, fraction.len() as i8)))
 }
 
 pub(super) fn long_fraction_as_float(call: &ScalarFunction) -> Result<Expr> {

@@ -27,7 +27,7 @@ pub(super) fn literal(expr: &Expr) -> Option<IntervalMonthDayNano> {
     if let Expr::Literal(ScalarValue::IntervalMonthDayNano(interval), _) = expr { *interval } else { None }
 }
 
-/// Whether it is a span that is not known to be of whole days.
+/// Whether the expression is a span that is not known to be of whole days.
 pub(super) fn may_have_hours(expr: &Expr, data_type: &DataType) -> bool {
     is_span(data_type) && literal(expr).is_none_or(|interval| interval.nanoseconds != 0)
 }
@@ -36,7 +36,7 @@ pub(super) fn as_interval(span: Expr) -> Expr {
     Kernel::on_arrays("as_interval", INTERVAL, |spans| Ok(Arc::new(intervals(&spans[0])?))).call(vec![span])
 }
 
-/// What spans are compared by. Arrow would compare their parts in turn, and find 25 hours shorter than a day.
+/// A span's length in nanoseconds, for comparisons. Arrow would compare their parts in turn, and find 25 hours shorter than a day.
 pub(super) fn length(span: Expr) -> Expr {
     const NANOS: DataType = DataType::Decimal128(38, 0);
     let measure = |spans: &[ArrayRef]| {
@@ -63,17 +63,18 @@ pub(super) fn scale(span: Expr, number: Expr, is_division: bool) -> Expr {
             })?;
         Ok(Arc::new(scaled) as _)
     };
-    Kernel::on_arrays(if is_division { "interval_div" } else { "interval_mul" }, INTERVAL, compute)
-        .call(vec![span, number])
+    let name = if is_division { "interval_div" } else { "interval_mul" };
+    Kernel::on_arrays(name, INTERVAL, compute).call(vec![span, number])
 }
 
 /// A fraction of a month becomes days, and one of a day becomes microseconds.
 fn scaled(span: IntervalMonthDayNano, scale: impl Fn(f64) -> f64) -> Option<IntervalMonthDayNano> {
-    let (months, days) = (scale(span.months.into()), scale(span.days.into()));
+    let months = scale(span.months.into());
+    let days = scale(span.days.into());
     let days_of_months = (months.fract() * f64::from(DAYS_PER_MONTH) * 1e6).round() / 1e6;
     let rest_of_days = days.fract() + days_of_months.fract();
     let micros = (scale(span.nanoseconds as f64 / 1e3) + rest_of_days * MICROS_PER_DAY as f64).round();
-    let whole = |float: f64| Some(float.trunc() as i64).filter(|_| float.is_finite());
+    let whole = |float: f64| float.is_finite().then_some(float.trunc() as i64);
     let days = whole(days)?.checked_add(whole(days_of_months)?)?;
     Some(IntervalMonthDayNano::new(
         whole(months)?.try_into().ok()?,

@@ -15,7 +15,7 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use super::Kernel;
 use super::cast::unsigned_zero;
 
-/// It must run just before DataFusion's rule that finds a join's keys.
+/// This rule must run just before DataFusion's rule that finds a join's keys.
 #[derive(Debug)]
 pub(crate) struct NullSafeJoinKeys;
 
@@ -41,8 +41,8 @@ impl OptimizerRule for NullSafeJoinKeys {
             }
             other => Ok(other),
         };
-        join.filter =
-            conjunction(split_conjunction_owned(filter).into_iter().map(as_equality).collect::<Result<Vec<_>>>()?);
+        let conditions = split_conjunction_owned(filter).into_iter().map(as_equality);
+        join.filter = conjunction(conditions.collect::<Result<Vec<_>>>()?);
         Ok(Transformed::yes(LogicalPlan::Join(join)))
     }
 }

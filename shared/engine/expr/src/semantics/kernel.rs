@@ -13,16 +13,17 @@ use datafusion::logical_expr::{
 
 type Compute = dyn Fn(&[ColumnarValue]) -> Result<ColumnarValue> + Send + Sync;
 
-/// A function of arguments whose types are already settled. Two with the same name and result must compute the same.
+/// A function of arguments whose types are already resolved. Two kernels with the same name and result type must
+/// compute the same values.
 pub(crate) struct Kernel {
     name: String,
     result: DataType,
     signature: Signature,
     compute: Box<Compute>,
-    /// Those between its arguments, if it stands for operators. Its column is then named like the operation that it
+    /// The operators between the arguments, if the kernel stands for any. Its column is named like the operation it
     /// replaces. Otherwise it would need an alias, at which some optimisations stop.
     pub operators: Vec<Operator>,
-    /// Whether it can give null for arguments that are not.
+    /// Whether the kernel can return null for non-null arguments.
     adds_nulls: bool,
     /// Whether a null argument always gives null.
     is_strict: bool,
@@ -46,7 +47,7 @@ impl Kernel {
         }
     }
 
-    /// One that gets a constant as an array too.
+    /// A kernel that receives every argument as an array, even a constant.
     pub fn on_arrays(
         name: impl Into<String>,
         result: DataType,
@@ -69,7 +70,7 @@ impl Kernel {
         Self { adds_nulls: true, ..self }
     }
 
-    /// For a kernel that can give a value for a null. It must take nulls of no type too.
+    /// Marks a kernel that can return a value for a null argument. It must accept untyped nulls too.
     pub fn called_on_nulls(self) -> Self {
         Self { is_strict: false, ..self }
     }
@@ -139,7 +140,7 @@ impl Hash for Kernel {
     }
 }
 
-/// A function that has only a name and a type. It holds a place in the plan until its arguments' types are settled.
+/// A function that has only a name and a type. It holds a place in the plan until its arguments' types are resolved.
 #[derive(Debug, Eq)]
 pub(super) struct Marker {
     name: &'static str,

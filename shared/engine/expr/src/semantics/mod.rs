@@ -47,13 +47,13 @@ pub(crate) fn functions() -> impl Iterator<Item = ScalarUDF> {
         .into_iter()
 }
 
-/// The result has all its types settled. Binding it again could change it.
+/// Returns the expression with all its types resolved. Call it only once: binding the result again could change it.
 pub(crate) fn bind(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     let expr = exact::settle_fractions(expr, schema)?;
     Ok(expr.transform_up(|node| bind_node(node, schema).map(Transformed::yes))?.data)
 }
 
-/// For a node whose children are bound.
+/// Binds one node whose children are bound.
 fn bind_node(node: Expr, schema: &DFSchema) -> Result<Expr> {
     let node = match node {
         Expr::Literal(..) => return Ok(arithmetic::signed_literal(node)),
@@ -66,7 +66,8 @@ fn bind_node(node: Expr, schema: &DFSchema) -> Result<Expr> {
         Expr::ScalarFunction(call) => bind_call(call, schema)?,
         Expr::AggregateFunction(_) | Expr::WindowFunction(_) => sum::bind(node, schema)?,
         Expr::InList(_) => {
-            operands::change(operands::unify(node, schema)?, Role::Compared, |it| cast::unsigned_zero(it, schema))?
+            let unified = operands::unify(node, schema)?;
+            operands::change(unified, Role::Compared, |operand| cast::unsigned_zero(operand, schema))?
         }
         other => operands::unify(other, schema)?,
     };
@@ -80,9 +81,10 @@ fn bind_call(mut call: ScalarFunction, schema: &DFSchema) -> Result<Expr> {
         exact::PRECISE_QUOTIENT => arithmetic::precise_quotient(call.args, schema),
         planning::WIDE_PRODUCT => arithmetic::product(call.args, schema),
         COALESCE_DATES => {
-            let types = call.args.iter().map(|it| it.get_type(schema)).collect::<Result<Vec<_>>>()?;
+            let types = call.args.iter().map(|argument| argument.get_type(schema)).collect::<Result<Vec<_>>>()?;
             let common = operands::common_type(&types).unwrap_or_else(|| first_time_type(&types));
-            Ok(coalesce(call.args.into_iter().map(|it| convert(it, &common, schema)).collect::<Result<_>>()?))
+            let arguments = call.args.into_iter().map(|argument| convert(argument, &common, schema));
+            Ok(coalesce(arguments.collect::<Result<_>>()?))
         }
         SIGN => {
             let result = sign_type(&call.args[0].get_type(schema)?);
@@ -94,14 +96,14 @@ fn bind_call(mut call: ScalarFunction, schema: &DFSchema) -> Result<Expr> {
 }
 
 fn first_time_type(types: &[DataType]) -> DataType {
-    types.iter().find(|it| it.is_temporal()).cloned().unwrap_or(DataType::Utf8)
+    types.iter().find(|data_type| data_type.is_temporal()).cloned().unwrap_or(DataType::Utf8)
 }
 
 fn sign_type(number: &DataType) -> DataType {
     if number.is_decimal() { DataType::Decimal128(1, 0) } else { DataType::Float64 }
 }
 
-/// DataFusion's own casts, for the operands of this node alone.
+/// Adds DataFusion's own casts to the operands of this node alone.
 fn coerce(node: Expr, schema: &DFSchema) -> Result<Expr> {
     let node = TypeCoercionRewriter::new(schema).f_up(node)?.data;
     // The type of `round(x, 2)` depends on its literal, which must not hide behind a cast until the optimiser folds it.

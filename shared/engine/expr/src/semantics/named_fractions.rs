@@ -7,7 +7,7 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, cast};
 
 use super::exact::{as_float, literal_as_decimal};
 
-/// A float gives back a literal of up to this many digits.
+/// A literal of up to this many digits survives a round trip through a float.
 const FLOAT_DIGITS: u8 = 15;
 
 /// The most digits that some literals have before the point, and after it.
@@ -21,7 +21,7 @@ struct Digits {
 pub(super) fn mark(expr: Expr, inputs: &[&LogicalPlan]) -> Result<Expr> {
     let mark_operand = |operand: Expr| {
         let is_named = matches!(operand, Expr::Column(_) | Expr::ScalarSubquery(_));
-        Ok(match of_expr(&operand, inputs).filter(|digits| is_named && digits.scale > 0) {
+        Ok(match expr_digits(&operand, inputs).filter(|digits| is_named && digits.scale > 0) {
             Some(Digits { whole, scale }) if whole + scale <= DECIMAL128_MAX_PRECISION => {
                 Transformed::yes(as_float(cast(operand, DataType::Decimal128(whole + scale, scale.cast_signed()))))
             }
@@ -35,15 +35,15 @@ pub(super) fn mark(expr: Expr, inputs: &[&LogicalPlan]) -> Result<Expr> {
     Ok(marked?.data)
 }
 
-/// `None` unless all of its values are literals.
-fn of_expr(expr: &Expr, inputs: &[&LogicalPlan]) -> Option<Digits> {
+/// The digits that the expression's values need. `None` unless all of them are literals.
+fn expr_digits(expr: &Expr, inputs: &[&LogicalPlan]) -> Option<Digits> {
     match expr {
-        Expr::Alias(alias) => of_expr(&alias.expr, inputs),
-        Expr::Column(column) => of_input(column, inputs),
-        Expr::ScalarSubquery(subquery) => of_column(&subquery.subquery, 0),
+        Expr::Alias(alias) => expr_digits(&alias.expr, inputs),
+        Expr::Column(column) => input_digits(column, inputs),
+        Expr::ScalarSubquery(subquery) => column_digits(&subquery.subquery, 0),
         Expr::Case(case) => {
             let results = case.when_then_expr.iter().map(|(_, then)| then).chain(&case.else_expr);
-            widest(results.map(|result| of_expr(result, inputs)))
+            widest(results.map(|result| expr_digits(result, inputs)))
         }
         Expr::Literal(value, _) if value.is_null() => Some(Digits::default()),
         _ => match literal_as_decimal(expr)? {
@@ -55,21 +55,21 @@ fn of_expr(expr: &Expr, inputs: &[&LogicalPlan]) -> Option<Digits> {
     }
 }
 
-fn of_input(column: &Column, inputs: &[&LogicalPlan]) -> Option<Digits> {
+fn input_digits(column: &Column, inputs: &[&LogicalPlan]) -> Option<Digits> {
     let (input, index) =
         inputs.iter().find_map(|input| Some((input, input.schema().maybe_index_of_column(column)?)))?;
-    of_column(input, index)
+    column_digits(input, index)
 }
 
-fn of_column(plan: &LogicalPlan, index: usize) -> Option<Digits> {
+fn column_digits(plan: &LogicalPlan, index: usize) -> Option<Digits> {
     let (table, field) =
         plan.schema().iter().nth(index).filter(|(_, field)| *field.data_type() == DataType::Float64)?;
     let inputs = plan.inputs();
     match plan {
-        LogicalPlan::Values(values) => widest(values.values.iter().map(|row| of_expr(&row[index], &[]))),
-        LogicalPlan::Projection(projection) => of_expr(&projection.expr[index], &inputs),
+        LogicalPlan::Values(values) => widest(values.values.iter().map(|row| expr_digits(&row[index], &[]))),
+        LogicalPlan::Projection(projection) => expr_digits(&projection.expr[index], &inputs),
         LogicalPlan::Union(_) | LogicalPlan::SubqueryAlias(_) => {
-            widest(inputs.iter().map(|input| of_column(input, index)))
+            widest(inputs.iter().map(|input| column_digits(input, index)))
         }
         LogicalPlan::Join(_)
         | LogicalPlan::Filter(_)
@@ -77,7 +77,7 @@ fn of_column(plan: &LogicalPlan, index: usize) -> Option<Digits> {
         | LogicalPlan::Limit(_)
         | LogicalPlan::Window(_)
         | LogicalPlan::Aggregate(_)
-        | LogicalPlan::Distinct(Distinct::All(_)) => of_input(&Column::from((table, field)), &inputs),
+        | LogicalPlan::Distinct(Distinct::All(_)) => input_digits(&Column::from((table, field)), &inputs),
         _ => None,
     }
 }

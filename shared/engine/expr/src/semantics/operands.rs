@@ -8,32 +8,35 @@ use datafusion::logical_expr::{Expr, ExprSchemable, Operator};
 use super::time::{instant_type, local_type};
 use super::{convert, interval};
 
-const CHOOSERS: [&str; 6] = ["coalesce", "nullif", "greatest", "least", "nvl", "ifnull"];
-pub(super) const ROUNDERS: [&str; 4] = ["round", "trunc", "floor", "ceil"];
+const CHOICE_FUNCTIONS: [&str; 6] = ["coalesce", "nullif", "greatest", "least", "nvl", "ifnull"];
+pub(super) const ROUNDING_FUNCTIONS: [&str; 4] = ["round", "trunc", "floor", "ceil"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
-    /// It is compared with the others of this role.
+    /// The operand is compared with the others of this role.
     Compared,
-    /// It passes its type on to the node's result.
+    /// The operand passes its type on to the node's result.
     Value,
 }
 
-/// That of a node's child, by its index.
-fn role(node: &Expr) -> Box<dyn Fn(usize) -> Option<Role>> {
+/// Returns a function from the index of a node's child to that child's role.
+fn child_roles(node: &Expr) -> Box<dyn Fn(usize) -> Option<Role>> {
     let all = |role: Role| -> Box<dyn Fn(usize) -> Option<Role>> { Box::new(move |_| Some(role)) };
     match node {
         Expr::BinaryExpr(binary) if binary.op.is_numerical_operators() => all(Role::Value),
         Expr::BinaryExpr(binary) if is_comparison(binary.op) => all(Role::Compared),
         Expr::Between(_) | Expr::InList(_) => all(Role::Compared),
         Expr::Negative(_) | Expr::Alias(_) => all(Role::Value),
-        Expr::ScalarFunction(call) if CHOOSERS.contains(&call.name()) || call.name() == "abs" => all(Role::Value),
-        Expr::ScalarFunction(call) if ROUNDERS.contains(&call.name()) => {
+        Expr::ScalarFunction(call) if CHOICE_FUNCTIONS.contains(&call.name()) || call.name() == "abs" => {
+            all(Role::Value)
+        }
+        Expr::ScalarFunction(call) if ROUNDING_FUNCTIONS.contains(&call.name()) => {
             Box::new(|child| (child == 0).then_some(Role::Value))
         }
         // The children are the subject if there is one, each WHEN with its THEN, and the ELSE.
         Expr::Case(case) => {
-            let (has_subject, branches) = (case.expr.is_some(), case.when_then_expr.len());
+            let has_subject = case.expr.is_some();
+            let branches = case.when_then_expr.len();
             Box::new(move |child| match child.checked_sub(has_subject.into()) {
                 Some(index) if index % 2 == 1 || index == 2 * branches => Some(Role::Value),
                 _ => has_subject.then_some(Role::Compared),
@@ -48,21 +51,25 @@ fn is_comparison(operator: Operator) -> bool {
     matches!(operator, Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom)
 }
 
-/// What `look` makes of each operand with that role.
-pub(super) fn inspect<T>(node: &Expr, wanted: Role, mut look: impl FnMut(&Expr) -> Result<T>) -> Result<Vec<T>> {
-    let (role, mut children, mut found) = (role(node), 0.., Vec::new());
+/// Returns the result of `visit` for each operand with the wanted role.
+pub(super) fn inspect<T>(node: &Expr, wanted: Role, mut visit: impl FnMut(&Expr) -> Result<T>) -> Result<Vec<T>> {
+    let role_of = child_roles(node);
+    let mut indices = 0..;
+    let mut results = Vec::new();
     node.apply_children(|child| {
-        if children.next().and_then(&role) == Some(wanted) {
-            found.push(look(child)?);
+        if indices.next().and_then(&role_of) == Some(wanted) {
+            results.push(visit(child)?);
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(found)
+    Ok(results)
 }
 
+/// Applies `change` to each operand with the wanted role.
 pub(super) fn change(node: Expr, wanted: Role, mut change: impl FnMut(Expr) -> Result<Expr>) -> Result<Expr> {
-    let (role, mut children) = (role(&node), 0..);
-    let changed = node.map_children(|child| match children.next().and_then(&role) {
+    let role_of = child_roles(&node);
+    let mut indices = 0..;
+    let changed = node.map_children(|child| match indices.next().and_then(&role_of) {
         Some(role) if role == wanted => change(child).map(Transformed::yes),
         _ => Ok(Transformed::no(child)),
     });
@@ -73,13 +80,13 @@ pub(super) fn change(node: Expr, wanted: Role, mut change: impl FnMut(Expr) -> R
 pub(super) fn unify(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
     for role in [Role::Compared, Role::Value] {
         let types = inspect(&node, role, |operand| operand.get_type(schema))?;
-        let are_spans =
-            types.iter().any(interval::is_span) && types.iter().all(|it| interval::is_span(it) || it.is_null());
+        let are_spans = types.iter().any(interval::is_span)
+            && types.iter().all(|data_type| interval::is_span(data_type) || data_type.is_null());
         let has_unsigned = types.contains(&DataType::UInt64) && types.iter().any(DataType::is_signed_integer);
         node = match common_type(&types) {
             Some(common) => change(node, role, |operand| convert(operand, &common, schema))?,
             None if are_spans && role == Role::Compared => change(node, role, |span| Ok(interval::length(span)))?,
-            None if are_spans && types.iter().any(|it| *it != types[0]) => {
+            None if are_spans && types.iter().any(|data_type| *data_type != types[0]) => {
                 change(node, role, |span| Ok(interval::as_interval(span)))?
             }
             None if has_unsigned && role == Role::Value => change(node, role, |operand| signed(operand, schema))?,
@@ -89,23 +96,26 @@ pub(super) fn unify(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
     Ok(node)
 }
 
-/// `None` where DataFusion's own choice is right. It would make a decimal of a float, and count nanoseconds for a time.
+/// The type that all operands are cast to, or `None` where DataFusion's own choice is right. DataFusion would turn a
+/// float into a decimal, and count nanoseconds for a time.
 pub(super) fn common_type(types: &[DataType]) -> Option<DataType> {
     if types.iter().any(DataType::is_floating) && types.iter().any(DataType::is_decimal) {
         return Some(DataType::Float64);
     }
-    let can_be_a_time =
-        |it: &DataType| matches!(it, DataType::Timestamp(..) | DataType::Date32 | DataType::Null) || it.is_string();
-    if !types.iter().all(can_be_a_time) || types.iter().all(|it| *it == types[0]) {
+    let can_be_a_time = |data_type: &DataType| {
+        matches!(data_type, DataType::Timestamp(..) | DataType::Date32 | DataType::Null) || data_type.is_string()
+    };
+    if !types.iter().all(can_be_a_time) || types.iter().all(|data_type| *data_type == types[0]) {
         return None;
     }
-    let has = |is_zoned: bool| {
-        types.iter().any(|it| matches!(it, DataType::Timestamp(_, zone) if zone.is_some() == is_zoned))
+    let has_timestamp = |is_zoned: bool| {
+        types.iter().any(|data_type| matches!(data_type, DataType::Timestamp(_, zone) if zone.is_some() == is_zoned))
     };
-    if has(true) { Some(instant_type()) } else { has(false).then(local_type) }
+    if has_timestamp(true) { Some(instant_type()) } else { has_timestamp(false).then(local_type) }
 }
 
-/// DataFusion's ranks have no sign, and beside a signed number both would become decimals.
+/// Casts an unsigned integer to a signed one.
+/// DataFusion's ranks are unsigned, and beside a signed number both would become decimals.
 pub(super) fn signed(operand: Expr, schema: &DFSchema) -> Result<Expr> {
     if operand.get_type(schema)?.is_unsigned_integer() {
         convert(operand, &DataType::Int64, schema)

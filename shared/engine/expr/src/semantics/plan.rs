@@ -1,4 +1,4 @@
-//! Binding every expression of a plan, from its tables up.
+//! The analyzer rule that binds every expression of a plan, from its tables up.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -34,21 +34,24 @@ fn bind_plan(node: LogicalPlan) -> Result<LogicalPlan> {
     if matches!(node, LogicalPlan::TableScan(_)) {
         return Ok(node);
     }
-    let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+    let schema = merge_schema(&node.inputs());
+    let names = NamePreserver::new(&node);
     let inputs: Vec<_> = node.inputs().into_iter().cloned().collect();
     let bind_column = |column: Expr| {
         let name = names.save(&column);
-        Ok(Transformed::yes(name.restore(bind(named_fractions::mark(column, &Vec::from_iter(&inputs))?, &schema)?)))
+        let marked = named_fractions::mark(column, &Vec::from_iter(&inputs))?;
+        Ok(Transformed::yes(name.restore(bind(marked, &schema)?)))
     };
     let node = node.map_expressions(|expr| match expr {
         Expr::GroupingSet(_) => expr.map_children(bind_column),
         _ => bind_column(expr),
     })?;
-    TypeCoercionRewriter::new(&schema).coerce_plan(settle(node.data, &schema)?)?.recompute_schema()
+    let node = adjust_node(node.data, &schema)?;
+    TypeCoercionRewriter::new(&schema).coerce_plan(node)?.recompute_schema()
 }
 
-/// What a node needs beyond its expressions being bound. `schema` is that of its inputs.
-fn settle(mut node: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
+/// Makes the changes that a node needs after its expressions are bound. `schema` is that of its inputs.
+fn adjust_node(mut node: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
     match &mut node {
         LogicalPlan::Union(union) => unify_inputs(union)?,
         LogicalPlan::Join(join) => {
@@ -59,7 +62,7 @@ fn settle(mut node: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
                 }
             }
         }
-        // These two have had their types fixed by the planner.
+        // VALUES and recursive queries have had their types fixed by the planner.
         LogicalPlan::Values(values) => {
             for (value, field) in values.values.iter_mut().flat_map(|row| row.iter_mut().zip(values.schema.fields())) {
                 *value = convert(std::mem::take(value).unalias(), field.data_type(), schema)?;
@@ -69,12 +72,14 @@ fn settle(mut node: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
             query.static_term =
                 coerce_plan_expr_for_schema(LogicalPlan::clone(&query.static_term), &query.schema)?.into();
         }
-        // DataFusion panics on a key that stands twice.
+        // DataFusion panics on a duplicate key.
         LogicalPlan::Distinct(Distinct::On(distinct)) => {
             let mut seen = HashSet::new();
             distinct.on_expr.retain(|key| seen.insert(key.clone()));
             seen.clear();
-            distinct.sort_expr.iter_mut().for_each(|keys| keys.retain(|key| seen.insert(key.expr.clone())));
+            if let Some(keys) = &mut distinct.sort_expr {
+                keys.retain(|key| seen.insert(key.expr.clone()));
+            }
         }
         _ => {}
     }
@@ -84,8 +89,9 @@ fn settle(mut node: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
 /// Gives a column one type in all inputs, where DataFusion would choose another than Postgres.
 fn unify_inputs(union: &mut Union) -> Result<()> {
     for column in 0..union.schema.fields().len() {
-        let types =
-            |union: &Union| Vec::from_iter(union.inputs.iter().map(|it| it.schema().field(column).data_type().clone()));
+        let types = |union: &Union| {
+            Vec::from_iter(union.inputs.iter().map(|input| input.schema().field(column).data_type().clone()))
+        };
         if types(union).iter().any(DataType::is_decimal) {
             for input in &mut union.inputs {
                 if let LogicalPlan::Projection(projection) = &**input
@@ -97,11 +103,11 @@ fn unify_inputs(union: &mut Union) -> Result<()> {
         }
         let Some(common) = operands::common_type(&types(union)) else { continue };
         for input in &mut union.inputs {
-            let own = Expr::from(input.schema().qualified_field(column));
-            *input = replace_column(input, column, convert(own, &common, input.schema())?)?;
+            let original = Expr::from(input.schema().qualified_field(column));
+            *input = replace_column(input, column, convert(original, &common, input.schema())?)?;
         }
     }
-    // The types that the planner gave it would otherwise count as those of a further input.
+    // The types that the planner gave the union would otherwise count as those of a further input.
     *union = Union::try_new_with_loose_types(std::mem::take(&mut union.inputs))?;
     Ok(())
 }

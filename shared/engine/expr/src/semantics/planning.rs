@@ -1,4 +1,5 @@
-//! What cannot wait for [`bind`](super::bind), because DataFusion's planner would already refuse it or give it a wrong type.
+//! Plans the types and operators that cannot wait for [`bind`](super::bind), because DataFusion's planner would
+//! already refuse them or give them a wrong type.
 
 use std::sync::Arc;
 
@@ -35,7 +36,7 @@ impl ExprPlanner for Planning {
         let type_of = |side: &Expr| side.get_type(schema).unwrap_or(DataType::Null);
         let RawBinaryExpr { op, mut left, mut right } = expr;
         match op {
-            // A date would swallow the hours.
+            // Date arithmetic would drop the hours.
             BinaryOperator::Plus | BinaryOperator::Minus => match type_of(&right) {
                 span if interval::may_have_hours(&right, &span) && type_of(&left) == DataType::Date32 => {
                     left = cast(left, local_type());
@@ -52,8 +53,8 @@ impl ExprPlanner for Planning {
                 (number, span) if interval::is_span(&span) && number.is_numeric() && op == BinaryOperator::Multiply => {
                     return Ok(PlannerResult::Planned(interval::scale(right, left, false)));
                 }
-                (DataType::Decimal128(_, one), DataType::Decimal128(_, other))
-                    if op == BinaryOperator::Multiply && one + other > DECIMAL128_MAX_SCALE =>
+                (DataType::Decimal128(_, left_scale), DataType::Decimal128(_, right_scale))
+                    if op == BinaryOperator::Multiply && left_scale + right_scale > DECIMAL128_MAX_SCALE =>
                 {
                     let product = Marker::function(WIDE_PRODUCT, 2, |_| DataType::Decimal128(38, 18));
                     return Ok(PlannerResult::Planned(product.call(vec![left, right])));

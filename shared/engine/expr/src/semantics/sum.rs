@@ -19,7 +19,7 @@ use datafusion::logical_expr::{
 
 use super::{operands, sliding};
 
-/// It takes too many rows of narrower decimals to overflow.
+/// Decimals of at least this precision are widened. Narrower ones would need too many rows to overflow.
 const WIDE_PRECISION: u8 = 33;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -35,14 +35,14 @@ struct Widened<A: ?Sized> {
     result: DataType,
 }
 
-/// For `sum(DISTINCT x) OVER`, whose rows also leave again. DataFusion has that only for integers of 64 bits.
+/// The state of `sum(DISTINCT x) OVER`, which also retracts rows. DataFusion has that only for 64-bit integers.
 #[derive(Debug, Default)]
 struct SlidingDistinct {
     counts: HashMap<i128, i64>,
     sum: i256,
 }
 
-/// For any call of an aggregate or a window function.
+/// Binds any call of an aggregate or a window function, replacing the function where DataFusion's does not fit.
 pub(super) fn bind(mut call: Expr, schema: &DFSchema) -> Result<Expr> {
     let (function, arguments, is_window) = match &mut call {
         Expr::AggregateFunction(call) => (&mut call.func, &mut call.params.args, false),
@@ -53,7 +53,7 @@ pub(super) fn bind(mut call: Expr, schema: &DFSchema) -> Result<Expr> {
         _ => return Ok(call),
     };
     match (function.name(), arguments.as_mut_slice()) {
-        // These two cannot slide.
+        // `bool_and` and `bool_or` have no sliding accumulator.
         ("bool_and", _) if is_window => *function = min_udaf(),
         ("bool_or", _) if is_window => *function = max_udaf(),
         ("sum", [value]) => {
@@ -218,7 +218,8 @@ impl Accumulator for Widened<SlidingDistinct> {
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
         let scale = if let DataType::Decimal128(_, scale) = self.result { scale } else { 0 };
-        let sum = ScalarValue::Decimal256(Some(self.inner.sum).filter(|_| !self.inner.counts.is_empty()), 76, scale);
+        let has_values = !self.inner.counts.is_empty();
+        let sum = ScalarValue::Decimal256(has_values.then_some(self.inner.sum), 76, scale);
         ScalarValue::try_from_array(&narrow(&sum.to_array()?, &self.result)?, 0)
     }
 
@@ -236,7 +237,7 @@ impl Accumulator for Widened<SlidingDistinct> {
 }
 
 impl SlidingDistinct {
-    /// `weight` is 1 for rows that come, and -1 for rows that go.
+    /// `weight` is 1 for rows that enter the frame, and -1 for rows that leave it.
     fn add(&mut self, values: &ArrayRef, weight: i64) {
         let unscaled: Vec<_> = match values.as_primitive_opt::<Int64Type>() {
             Some(integers) => integers.iter().flatten().map(i128::from).collect(),
@@ -264,7 +265,8 @@ fn wide_type(narrow: &DataType) -> DataType {
 }
 
 fn widen(arguments: &[ArrayRef]) -> [ArrayRef; 1] {
-    let (values, wide) = (&arguments[0], wide_type(arguments[0].data_type()));
+    let values = &arguments[0];
+    let wide = wide_type(values.data_type());
     [match values.as_primitive_opt::<Int64Type>() {
         Some(integers) => Arc::new(integers.unary::<_, Decimal128Type>(i128::from).with_data_type(wide)),
         None => Arc::new(
@@ -274,7 +276,8 @@ fn widen(arguments: &[ArrayRef]) -> [ArrayRef; 1] {
 }
 
 fn narrow(sums: &ArrayRef, result: &DataType) -> Result<ArrayRef> {
-    cast_with_options(sums, result, &CastOptions { safe: false, ..CastOptions::default() }).map_err(|_| match result {
+    let options = CastOptions { safe: false, ..CastOptions::default() };
+    cast_with_options(sums, result, &options).map_err(|_| match result {
         DataType::Int64 => {
             exec_datafusion_err!("a `sum` does not fit in 64 bits; cast its values to DECIMAL(38, 0) or DOUBLE")
         }

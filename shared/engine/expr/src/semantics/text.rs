@@ -1,4 +1,4 @@
-//! `SIMILAR TO`, whose pattern DataFusion takes for a regular expression as it stands.
+//! Turns `SIMILAR TO` into a regular expression match. DataFusion would use the pattern without translating it.
 
 use std::sync::Arc;
 
@@ -21,7 +21,8 @@ pub(super) fn similar_to(like: Like) -> Expr {
 
 fn as_regex(pattern: &str, escape: char) -> String {
     let mut regex = String::from("(?s)^(?:");
-    let (mut characters, mut is_in_class) = (pattern.chars(), false);
+    let mut characters = pattern.chars();
+    let mut is_in_class = false;
     while let Some(character) = characters.next() {
         match character {
             _ if character == escape => match characters.next() {

@@ -35,7 +35,8 @@ fn is_local(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Timestamp(_, None))
 }
 
-/// The timestamp that a function takes a value of this type for. `None` for one in a zone of its own, and for no time.
+/// The timestamp type that a function reads a value of this type as. `None` for a timestamp in a zone other than UTC,
+/// and for a type that is not a time.
 fn as_timestamp(data_type: &DataType) -> Option<DataType> {
     match data_type {
         DataType::Timestamp(_, None) => Some(local_type()),
@@ -48,7 +49,7 @@ pub(super) fn timezone_marker() -> ScalarUDF {
     Marker::function(TIMEZONE, 2, |types| if is_local(&types[1]) { instant_type() } else { local_type() })
 }
 
-/// Casts what a function such as `now()` gives in another unit. Our own kernels never do.
+/// Casts to microseconds the result of a function, such as `now()`, that uses another unit. Our own kernels never do.
 pub(super) fn in_microseconds(node: Expr, schema: &DFSchema) -> Result<Expr> {
     let is_call =
         matches!(&node, Expr::ScalarFunction(call) if !call.func.inner().is::<Kernel>() && call.name() != "arrow_cast");
@@ -71,10 +72,11 @@ pub(super) fn in_own_unit(value: Expr) -> Expr {
     }
 }
 
-/// For an operator with a date, a time or a span on some side.
+/// Binds an operator with a date, a time or a span on some side.
 pub(super) fn arithmetic(binary: BinaryExpr, types: &[DataType; 2], schema: &DFSchema) -> Result<Expr> {
     let BinaryExpr { left, op, right } = binary;
-    let (left, right) = (*left, *right);
+    let left = *left;
+    let right = *right;
     Ok(match (&types[0], op, &types[1]) {
         (DataType::Date32, Operator::Plus, DataType::Time32(_) | DataType::Time64(_)) => at_time_of_day(left, right),
         (DataType::Time32(_) | DataType::Time64(_), Operator::Plus, DataType::Date32) => at_time_of_day(right, left),
@@ -89,10 +91,11 @@ pub(super) fn arithmetic(binary: BinaryExpr, types: &[DataType; 2], schema: &DFS
     })
 }
 
-/// DataFusion has this too, but fails where it estimates a condition on it.
+/// DataFusion can subtract dates too, but fails where it estimates a condition on the difference.
 fn days_between(later: Expr, earlier: Expr) -> Expr {
     let subtract = |dates: &[ArrayRef]| {
-        let [later, earlier] = [0, 1].map(|side| dates[side].as_primitive::<Date32Type>());
+        let later = dates[0].as_primitive::<Date32Type>();
+        let earlier = dates[1].as_primitive::<Date32Type>();
         let days: Int64Array = binary(later, earlier, |later, earlier| i64::from(later) - i64::from(earlier))?;
         Ok(Arc::new(days) as _)
     };
@@ -103,8 +106,8 @@ fn days_between(later: Expr, earlier: Expr) -> Expr {
 
 fn at_time_of_day(date: Expr, time: Expr) -> Expr {
     let add = |parts: &[ArrayRef]| {
-        let (days, times) =
-            (cast(&parts[0], &local_type())?, cast(&parts[1], &DataType::Time64(TimeUnit::Microsecond))?);
+        let days = cast(&parts[0], &local_type())?;
+        let times = cast(&parts[1], &DataType::Time64(TimeUnit::Microsecond))?;
         let sums: TimestampMicrosecondArray =
             binary(micros(&days), times.as_primitive::<Time64MicrosecondType>(), i64::saturating_add)?;
         Ok(Arc::new(sums) as _)
@@ -112,7 +115,7 @@ fn at_time_of_day(date: Expr, time: Expr) -> Expr {
     Kernel::on_arrays("date_and_time", local_type(), add).for_operators(&[Operator::Plus]).call(vec![date, time])
 }
 
-/// Returns other calls as they are.
+/// Binds a call of a date or time function. Returns other calls unchanged.
 pub(super) fn bind_call(mut call: ScalarFunction, schema: &DFSchema) -> Result<Expr> {
     let type_of = |argument: &Expr| argument.get_type(schema);
     let func = Arc::clone(&call.func);
@@ -124,7 +127,7 @@ pub(super) fn bind_call(mut call: ScalarFunction, schema: &DFSchema) -> Result<E
             let unit = unit.to_lowercase();
             let truncate = truncation(&unit)?;
             let time = convert(std::mem::take(time), &result, schema)?;
-            return Ok(each_time(format!("date_trunc {unit}"), result, truncate).call(vec![time]));
+            return Ok(map_times(format!("date_trunc {unit}"), result, truncate).call(vec![time]));
         }
         ("date_bin", [stride, time, origin @ ..])
             if let (Some(stride), Some(result)) = (stride_in_micros(stride), as_timestamp(&type_of(time)?)) =>
@@ -141,13 +144,14 @@ pub(super) fn bind_call(mut call: ScalarFunction, schema: &DFSchema) -> Result<E
         }
         ("to_timestamp", [time]) => return convert(std::mem::take(time), &instant_type(), schema),
         (name @ ("to_timestamp" | "to_date"), [written, pattern])
-            if let Some(pattern) = text(pattern).filter(|it| !it.contains('%')) =>
+            if let Some(pattern) = text(pattern).filter(|pattern| !pattern.contains('%')) =>
         {
             let time = time_format::parse(std::mem::take(written), pattern)?;
-            return convert(time, &if name == "to_date" { DataType::Date32 } else { instant_type() }, schema);
+            let result = if name == "to_date" { DataType::Date32 } else { instant_type() };
+            return convert(time, &result, schema);
         }
         ("to_char", [time, pattern]) => {
-            if let Some(time) = for_to_char(time, text(pattern), schema)? {
+            if let Some(time) = to_char_argument(time, text(pattern), schema)? {
                 return Ok(time_format::to_char(time, std::mem::take(pattern)));
             }
         }
@@ -157,13 +161,13 @@ pub(super) fn bind_call(mut call: ScalarFunction, schema: &DFSchema) -> Result<E
 }
 
 /// The timestamp that our own `to_char` takes. `None` where DataFusion's is right.
-fn for_to_char(time: &Expr, pattern: Option<&str>, schema: &DFSchema) -> Result<Option<Expr>> {
+fn to_char_argument(time: &Expr, pattern: Option<&str>, schema: &DFSchema) -> Result<Option<Expr>> {
     let data_type = time.get_type(schema)?;
-    if is_local(&data_type) && pattern.is_some_and(|it| ["%z", "%:z", "%Z", "TZ"].iter().any(|zone| it.contains(zone)))
-    {
+    let writes_zone = |pattern: &str| ["%z", "%:z", "%Z", "TZ"].iter().any(|zone| pattern.contains(zone));
+    if is_local(&data_type) && pattern.is_some_and(writes_zone) {
         return plan_err!("a local time has no zone for `to_char` to write; put the zone's name in the pattern");
     }
-    if pattern.is_some_and(|it| it.contains('%') || ["pretty", "ISO8601"].contains(&it)) {
+    if pattern.is_some_and(|pattern| pattern.contains('%') || ["pretty", "ISO8601"].contains(&pattern)) {
         return Ok(None);
     }
     match as_timestamp(&data_type) {
@@ -195,7 +199,7 @@ fn out_of_range() -> datafusion::common::DataFusionError {
     exec_datafusion_err!("a time is too far in the past or the future")
 }
 
-fn each_time(name: String, result: DataType, change: impl Fn(i64) -> Option<i64> + Send + Sync + 'static) -> Kernel {
+fn map_times(name: String, result: DataType, change: impl Fn(i64) -> Option<i64> + Send + Sync + 'static) -> Kernel {
     Kernel::on_arrays(name, result, move |times| {
         let changed: TimestampMicrosecondArray =
             micros(&times[0]).try_unary(|time| change(time).ok_or_else(out_of_range))?;
@@ -256,7 +260,8 @@ fn at_time_zone(zone: Expr, time: Expr, schema: &DFSchema) -> Result<Expr> {
         return plan_err!("AT TIME ZONE takes a timestamp, and not {}", type_name(&data_type));
     }
     // Postgres has a local time for a date plus whole days, where we keep the date.
-    let is_shifted_date = matches!(&time, Expr::BinaryExpr(sum) if [&sum.left, &sum.right].iter().any(|it| interval::literal(it).is_some()));
+    let is_interval = |side: &Expr| interval::literal(side).is_some();
+    let is_shifted_date = matches!(&time, Expr::BinaryExpr(sum) if is_interval(&sum.left) || is_interval(&sum.right));
     let is_local = is_local(&data_type) || (data_type == DataType::Date32 && is_shifted_date);
     let (from, to) = if is_local { (local_type(), instant_type()) } else { (instant_type(), local_type()) };
     if let Some(name) = text(&zone) {
@@ -264,11 +269,11 @@ fn at_time_zone(zone: Expr, time: Expr, schema: &DFSchema) -> Result<Expr> {
     }
     let result = to.clone();
     let shift = move |arguments: &[ArrayRef]| {
-        let mut last = None::<(&str, Zone)>;
+        let mut cached_zone = None::<(&str, Zone)>;
         let mut shift_one = |name, time: i64| {
-            let zone = match last {
+            let zone = match cached_zone {
                 Some((known, zone)) if known == name => zone,
-                _ => last.insert((name, Zone::named(name)?)).1,
+                _ => cached_zone.insert((name, Zone::named(name)?)).1,
             };
             let clock = calendar_time(time)?;
             let seconds = if is_local { -zone.offset_of_local(clock) } else { zone.offset_at(clock) };
@@ -306,7 +311,7 @@ impl Zone {
         })
     }
 
-    /// In seconds east of UTC.
+    /// The zone's offset at that instant, in seconds east of UTC.
     fn offset_at(self, instant: NaiveDateTime) -> i32 {
         match self {
             Self::Named(zone) => zone.offset_from_utc_datetime(&instant).fix().local_minus_utc(),
@@ -314,7 +319,8 @@ impl Zone {
         }
     }
 
-    /// As in Postgres, a time that a clock change repeats has the offset after it, and one that it skips that before it.
+    /// The zone's offset at a local time. As in Postgres, a time that a clock change repeats has the offset after the
+    /// change, and a time that it skips has the offset before the change.
     fn offset_of_local(self, local: NaiveDateTime) -> i32 {
         match self {
             Self::Named(zone) if let Some(offset) = zone.offset_from_local_datetime(&local).latest() => {

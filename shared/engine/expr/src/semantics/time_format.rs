@@ -14,7 +14,7 @@ use tidemark_types::{Parser, TimeFormat, Type, Value};
 use super::Kernel;
 use super::time::{calendar_time, instant_type, micros};
 
-/// Each with its `strftime` form. A pattern comes before any shorter one that it starts with.
+/// Each Postgres pattern with its `strftime` form. A pattern comes before any shorter one that it starts with.
 const PATTERNS: [(&str, &str); 26] = [
     ("YYYY", "%Y"),
     ("IYYY", "%G"),
@@ -43,16 +43,16 @@ const PATTERNS: [(&str, &str); 26] = [
     ("OF", "%:::z"),
     ("Q", "%q"),
 ];
-/// Postgres has these too. They are refused, so that they do not pass for text.
+/// Postgres's other patterns. They are refused, so that they do not pass for text.
 const UNSUPPORTED: [&str; 16] =
     ["SSSS", "IDDD", "IY", "TH", "TM", "TZH", "TZM", "FF", "CC", "RM", "BC", "AD", "W", "J", "Y", "I"];
-/// `September` and `Wednesday`, to which Postgres pads the other names.
+/// The length of `September` and `Wednesday`, to which Postgres pads the other names.
 const LONGEST_NAME: usize = 9;
 
 enum Piece<'a> {
     Text(&'a str),
     Field {
-        /// Its case is that of a name.
+        /// The pattern as written. A month's or a day's name is printed in the same letter case.
         written: &'a str,
         strftime: &'static str,
         /// False after `FM`.
@@ -61,7 +61,8 @@ enum Piece<'a> {
 }
 
 fn pieces(mut pattern: &str) -> Result<Vec<Piece<'_>>> {
-    let (mut pieces, mut is_padded) = (Vec::new(), true);
+    let mut pieces = Vec::new();
+    let mut is_padded = true;
     while let Some(first) = pattern.chars().next() {
         let starts_with = |name: &str| pattern.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name));
         let known = PATTERNS.into_iter().find(|(name, _)| starts_with(name));
@@ -90,6 +91,7 @@ fn pieces(mut pattern: &str) -> Result<Vec<Piece<'_>>> {
     Ok(pieces)
 }
 
+/// Parses text as an instant.
 /// As for a field with a `format`, what the pattern leaves out is the start of the year, the month or the day.
 pub(super) fn parse(written: Expr, pattern: &str) -> Result<Expr> {
     let pieces = pieces(pattern)?;
@@ -103,7 +105,8 @@ pub(super) fn parse(written: Expr, pattern: &str) -> Result<Expr> {
     let Some(format) = TimeFormat::new(&translated) else {
         return exec_err!("`{pattern}` is not a pattern to read a time by");
     };
-    let (parser, pattern) = (Parser { format, ..Parser::new(Type::Timestamp) }, pattern.to_owned());
+    let parser = Parser { format, ..Parser::new(Type::Timestamp) };
+    let pattern = pattern.to_owned();
     let parse_all = move |texts: &[ArrayRef]| {
         let parse_one = |text: &str| match parser.parse(text.trim(), None) {
             Ok(Value::Timestamp(time)) => Ok(time.micros()),
@@ -118,20 +121,23 @@ pub(super) fn parse(written: Expr, pattern: &str) -> Result<Expr> {
 
 pub(super) fn to_char(time: Expr, pattern: Expr) -> Expr {
     let format_all = |arguments: &[ArrayRef]| {
-        let mut last = ("", Vec::new());
+        let mut cached_pattern = "";
+        let mut cached_pieces = Vec::new();
         let mut format_one = |time: i64, pattern| -> Result<String> {
-            if last.0 != pattern && !str::contains(pattern, '%') {
-                last = (pattern, pieces(pattern)?);
+            if cached_pattern != pattern && !str::contains(pattern, '%') {
+                cached_pieces = pieces(pattern)?;
+                cached_pattern = pattern;
             }
             let time = calendar_time(time)?.and_utc();
-            if last.0 == pattern {
-                last.1.iter().map(|piece| piece.format(time)).collect()
+            if cached_pattern == pattern {
+                cached_pieces.iter().map(|piece| piece.format(time)).collect()
             } else {
                 strftime(time, pattern)
             }
         };
         let pairs = micros(&arguments[0]).iter().zip(arguments[1].as_string::<i32>());
-        let texts = pairs.map(|(time, pattern)| time.zip(pattern).map(|(time, it)| format_one(time, it)).transpose());
+        let texts =
+            pairs.map(|(time, pattern)| time.zip(pattern).map(|(time, pattern)| format_one(time, pattern)).transpose());
         Ok(Arc::new(texts.collect::<Result<StringArray>>()?) as _)
     };
     Kernel::on_arrays("format_time", DataType::Utf8, format_all).call(vec![time, cast(pattern, DataType::Utf8)])

@@ -19,18 +19,18 @@ use datafusion::logical_expr::{
 
 use super::{as_exprs, columns_of, filtered, fresh_name, joined, numbering, project};
 
-/// A plan with its own columns, and with the keys.
-type Keyed = (LogicalPlan, Vec<Column>);
+/// A plan that also outputs the domain's keys, and the columns that hold them.
+type KeyedPlan = (LogicalPlan, Vec<Column>);
 
 pub(super) struct Domain<'a> {
     outer: &'a LogicalPlan,
     columns: Vec<Column>,
 }
 
-/// Of any level, each once.
+/// The distinct outer columns that the plan refers to, at any nesting level.
 pub(super) fn outer_references(plan: &LogicalPlan) -> Result<Vec<Column>> {
     let mut columns = Vec::new();
-    let mut note = |expr: &Expr| {
+    let mut collect_reference = |expr: &Expr| {
         if let Expr::OuterReferenceColumn(_, column) = expr
             && !columns.contains(column)
         {
@@ -38,7 +38,7 @@ pub(super) fn outer_references(plan: &LogicalPlan) -> Result<Vec<Column>> {
         }
         Ok(TreeNodeRecursion::Continue)
     };
-    plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.apply(&mut note)))?;
+    plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.apply(&mut collect_reference)))?;
     Ok(columns)
 }
 
@@ -59,7 +59,7 @@ impl<'a> Domain<'a> {
         same_keys(&self.columns, keys)
     }
 
-    pub fn push_into(&self, plan: LogicalPlan) -> Result<Keyed> {
+    pub fn push_into(&self, plan: LogicalPlan) -> Result<KeyedPlan> {
         if self.columns.is_empty() {
             return Ok((plan, Vec::new()));
         }
@@ -100,7 +100,7 @@ impl<'a> Domain<'a> {
         }
     }
 
-    fn push_below(&self, input: Arc<LogicalPlan>) -> Result<Keyed> {
+    fn push_below(&self, input: Arc<LogicalPlan>) -> Result<KeyedPlan> {
         self.push_into(Arc::unwrap_or_clone(input))
     }
 
@@ -109,7 +109,7 @@ impl<'a> Domain<'a> {
     }
 
     /// A copy of the domain, with keys of its own.
-    fn rows(&self) -> Result<Keyed> {
+    fn rows(&self) -> Result<KeyedPlan> {
         let keys: Vec<_> = self.columns.iter().map(|_| Column::new_unqualified(fresh_name("key"))).collect();
         let renamed = as_exprs(&self.columns).zip(&keys).map(|(column, key)| column.alias(&key.name));
         Ok((LogicalPlan::Distinct(Distinct::All(project(self.outer.clone(), renamed.collect())?.into())), keys))
@@ -118,7 +118,7 @@ impl<'a> Domain<'a> {
     fn with_keys(&self, expr: Expr, keys: &[Column]) -> Result<Expr> {
         let replaced = expr.transform_up(|node| {
             let Expr::OuterReferenceColumn(_, column) = &node else { return Ok(Transformed::no(node)) };
-            Ok(match self.columns.iter().position(|own| own == column) {
+            Ok(match self.columns.iter().position(|known| known == column) {
                 Some(index) => Transformed::yes(Expr::Column(keys[index].clone())),
                 None => Transformed::no(node),
             })
@@ -126,7 +126,8 @@ impl<'a> Domain<'a> {
         Ok(replaced?.data)
     }
 
-    /// For a node's columns, which those above it know by name. `change` is applied to each afterwards.
+    /// Replaces outer references with the keys in a node's columns, then applies `change` to each column.
+    /// The columns keep their names, by which the nodes above refer to them.
     fn keeping_names(
         &self,
         exprs: Vec<Expr>,
@@ -138,7 +139,7 @@ impl<'a> Domain<'a> {
         exprs.into_iter().map(rewrite).collect()
     }
 
-    fn push_into_limit(&self, limit: Limit) -> Result<Keyed> {
+    fn push_into_limit(&self, limit: Limit) -> Result<KeyedPlan> {
         let (order, input) = match LogicalPlan::clone(&limit.input) {
             // The projection drops the columns that are only there to sort by.
             LogicalPlan::Projection(Projection { expr, input, .. }) if matches!(*input, LogicalPlan::Sort(_)) => {
@@ -154,7 +155,7 @@ impl<'a> Domain<'a> {
         Ok((project(kept, columns)?, keys))
     }
 
-    fn push_into_window(&self, window: Window) -> Result<Keyed> {
+    fn push_into_window(&self, window: Window) -> Result<KeyedPlan> {
         let (input, keys) = self.push_below(window.input)?;
         let partition = |call: Expr| {
             let partitioned = call.transform_up(|mut node| {
@@ -169,7 +170,7 @@ impl<'a> Domain<'a> {
         Ok((LogicalPlan::Window(Window::try_new(calls, input.into())?), keys))
     }
 
-    fn push_into_aggregate(&self, aggregate: Aggregate) -> Result<Keyed> {
+    fn push_into_aggregate(&self, aggregate: Aggregate) -> Result<KeyedPlan> {
         if aggregate.group_expr.iter().any(|group| matches!(group, Expr::GroupingSet(_))) {
             return unsupported("ROLLUP, CUBE or GROUPING SETS");
         }
@@ -205,32 +206,32 @@ impl<'a> Domain<'a> {
         Ok((project(complete, columns.into_iter().chain(as_exprs(&all_keys)).collect())?, all_keys))
     }
 
-    fn push_into_union(&self, union: Union) -> Result<Keyed> {
+    fn push_into_union(&self, union: Union) -> Result<KeyedPlan> {
         let keys: Vec<_> = self.columns.iter().map(|_| Column::new_unqualified(fresh_name("key"))).collect();
         let mut inputs = Vec::new();
         for input in union.inputs {
-            let own_columns = columns_of(input.schema());
-            let (input, own_keys) = self.push_below(input)?;
-            let renamed = as_exprs(&own_keys).zip(&keys).map(|(own, key)| own.alias(&key.name));
-            inputs.push(project(input, own_columns.into_iter().chain(renamed).collect())?.into());
+            let original_columns = columns_of(input.schema());
+            let (input, input_keys) = self.push_below(input)?;
+            let renamed = as_exprs(&input_keys).zip(&keys).map(|(input_key, key)| input_key.alias(&key.name));
+            inputs.push(project(input, original_columns.into_iter().chain(renamed).collect())?.into());
         }
         Ok((LogicalPlan::Union(Union::try_new_with_loose_types(inputs)?), keys))
     }
 
-    /// A side that keeps its rows without a partner needs them for every key, even if it refers to none.
-    fn push_into_join(&self, join: Join) -> Result<Keyed> {
+    /// A side that keeps its unmatched rows needs them for every key, even if it refers to none.
+    fn push_into_join(&self, join: Join) -> Result<KeyedPlan> {
         use JoinType::*;
         let keeps_right = matches!(join.join_type, Right | RightSemi | RightAnti | RightMark | Full);
-        let keys_right = keeps_right || self.is_needed_in(&join.right)?;
+        let is_right_keyed = keeps_right || self.is_needed_in(&join.right)?;
         let keeps_left = matches!(join.join_type, Left | LeftSemi | LeftAnti | LeftMark | Full);
-        let keys_left = keeps_left || !keys_right || self.is_needed_in(&join.left)?;
+        let is_left_keyed = keeps_left || !is_right_keyed || self.is_needed_in(&join.left)?;
         let side = |plan: Arc<LogicalPlan>, is_keyed| {
             if is_keyed { self.push_below(plan) } else { Ok((Arc::unwrap_or_clone(plan), Vec::new())) }
         };
-        let own_columns = columns_of(&join.schema);
-        let (left, left_keys) = side(join.left, keys_left)?;
-        let (right, right_keys) = side(join.right, keys_right)?;
-        let keys = if keeps_right || !keys_left { &right_keys } else { &left_keys };
+        let original_columns = columns_of(&join.schema);
+        let (left, left_keys) = side(join.left, is_left_keyed)?;
+        let (right, right_keys) = side(join.right, is_right_keyed)?;
+        let keys = if keeps_right || !is_left_keyed { &right_keys } else { &left_keys };
         let condition = join.filter.map(|condition| self.with_keys(condition, keys)).transpose()?;
         let filter = conjunction(condition.into_iter().chain(same_keys(&left_keys, &right_keys)));
         let plan =
@@ -242,7 +243,7 @@ impl<'a> Domain<'a> {
             _ => keys[index].clone().into(),
         };
         let key_columns = names.iter().enumerate().map(|(index, name)| key(index).alias(&name.name));
-        Ok((project(plan, own_columns.into_iter().chain(key_columns).collect())?, names))
+        Ok((project(plan, original_columns.into_iter().chain(key_columns).collect())?, names))
     }
 }
 

@@ -8,48 +8,51 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, FetchType, LogicalPlan
 use super::domain::{Domain, refers_to};
 use super::{as_exprs, filtered, fresh_name, project};
 
-/// What of a subquery's result matters.
+/// How much of a subquery's result the outer query uses.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Wanted {
+pub(super) enum ResultUse {
+    /// Only whether there is a row.
     AnyRow,
-    /// But not how often.
+    /// Which values occur, but not how often.
     EveryValue,
     EveryRow,
 }
 
 pub(super) struct Joinable {
-    /// Its columns are the keys and the value, under a table name of its own.
+    /// The subquery's keys and value, under a table name of its own.
     pub plan: LogicalPlan,
     keys: Vec<Column>,
-    /// Over the outer columns and the keys.
+    /// The join's conditions, over the outer columns and the keys.
     pub conditions: Vec<Expr>,
     pub value: Expr,
 }
 
 /// A subquery whose only references to the outer row are in its WHERE, so that these can be the join's conditions.
-struct Simple<'a> {
+struct SimpleSubquery<'a> {
     value: Expr,
     conditions: Vec<&'a Expr>,
     input: &'a LogicalPlan,
 }
 
 impl Joinable {
-    pub fn needs_domain(subquery: &LogicalPlan, wanted: Wanted, outer: &DFSchema) -> Result<bool> {
-        Ok(refers_to(subquery, outer)? && Simple::of(subquery, wanted, outer)?.is_none())
+    pub fn needs_domain(subquery: &LogicalPlan, result_use: ResultUse, outer: &DFSchema) -> Result<bool> {
+        Ok(refers_to(subquery, outer)? && SimpleSubquery::of(subquery, result_use, outer)?.is_none())
     }
 
-    pub fn new(subquery: LogicalPlan, wanted: Wanted, outer: &LogicalPlan) -> Result<Self> {
+    pub fn new(subquery: LogicalPlan, result_use: ResultUse, outer: &LogicalPlan) -> Result<Self> {
         let outer_schema = outer.schema();
-        if let Some(Simple { value, conditions, input }) = Simple::of(&subquery, wanted, outer_schema)? {
-            let (ties, own): (Vec<_>, Vec<_>) =
-                conditions.into_iter().cloned().partition(|it| mentions(it, outer_schema));
-            let mut keys = Vec::from_iter(ties.iter().flat_map(Expr::column_refs).cloned());
+        if let Some(SimpleSubquery { value, conditions, input }) =
+            SimpleSubquery::of(&subquery, result_use, outer_schema)?
+        {
+            let (correlated, uncorrelated): (Vec<_>, Vec<_>) =
+                conditions.into_iter().cloned().partition(|condition| mentions(condition, outer_schema));
+            let mut keys = Vec::from_iter(correlated.iter().flat_map(Expr::column_refs).cloned());
             keys.sort();
             keys.dedup();
-            let (mut joinable, _) = Self::named(filtered(input.clone(), own)?, &keys, vec![value])?;
-            for tie in ties {
-                let tie = rename(tie, &keys, &joinable.keys)?;
-                joinable.conditions.push(as_own_columns(tie, outer_schema)?);
+            let (mut joinable, _) = Self::named(filtered(input.clone(), uncorrelated)?, &keys, vec![value])?;
+            for condition in correlated {
+                let condition = rename(condition, &keys, &joinable.keys)?;
+                joinable.conditions.push(as_plain_columns(condition, outer_schema)?);
             }
             return Ok(joinable);
         }
@@ -60,12 +63,12 @@ impl Joinable {
         Ok(Self { conditions: domain.matches(&joinable.keys).collect(), ..joinable })
     }
 
-    /// With one row for each key, whose value is an aggregate of the values.
+    /// Reduces the plan to one row for each key, whose value is an aggregate of the values.
     pub fn summarize(self, aggregate: impl Fn(Expr) -> Expr) -> Result<Self> {
         Ok(self.summarize_each(|value| vec![aggregate(value)])?.0)
     }
 
-    /// The same with several aggregates. Also returns their columns.
+    /// Like [`Self::summarize`], with several aggregates. Also returns their columns.
     pub fn summarize_each(self, aggregates: impl Fn(Expr) -> Vec<Expr>) -> Result<(Self, Vec<Expr>)> {
         let groups = Aggregate::try_new(self.plan.into(), as_exprs(&self.keys).collect(), aggregates(self.value))?;
         let results = as_exprs(&groups.schema.columns()[self.keys.len()..]).collect();
@@ -85,22 +88,25 @@ impl Joinable {
     }
 }
 
-impl<'a> Simple<'a> {
-    fn of(subquery: &'a LogicalPlan, wanted: Wanted, outer: &DFSchema) -> Result<Option<Self>> {
+impl<'a> SimpleSubquery<'a> {
+    fn of(subquery: &'a LogicalPlan, result_use: ResultUse, outer: &DFSchema) -> Result<Option<Self>> {
         let projection = match subquery {
             // A single value's rows are counted by key, which takes conditions that are all equalities.
-            _ if wanted == Wanted::EveryRow => return Ok(None),
+            _ if result_use == ResultUse::EveryRow => return Ok(None),
             LogicalPlan::Projection(projection) => projection,
-            LogicalPlan::Distinct(Distinct::All(input)) => return Self::of(input, wanted, outer),
-            LogicalPlan::Limit(limit) if wanted == Wanted::AnyRow => {
+            LogicalPlan::Distinct(Distinct::All(input)) => return Self::of(input, result_use, outer),
+            LogicalPlan::Limit(limit) if result_use == ResultUse::AnyRow => {
                 let keeps_first_row = matches!(limit.get_skip_type()?, SkipType::Literal(0))
                     && matches!(limit.get_fetch_type()?, FetchType::Literal(None | Some(1..)));
-                return if keeps_first_row { Self::of(&limit.input, wanted, outer) } else { Ok(None) };
+                return if keeps_first_row { Self::of(&limit.input, result_use, outer) } else { Ok(None) };
             }
             _ => return Ok(None),
         };
         let LogicalPlan::Filter(filter) = &*projection.input else { return Ok(None) };
-        let value = projection.expr.first().filter(|_| wanted != Wanted::AnyRow).cloned().unwrap_or(lit(true));
+        let value = match projection.expr.first() {
+            Some(first) if result_use != ResultUse::AnyRow => first.clone(),
+            _ => lit(true),
+        };
         if mentions(&value, outer) || refers_to(&filter.input, outer)? {
             return Ok(None);
         }
@@ -114,7 +120,7 @@ fn mentions(expr: &Expr, outer: &DFSchema) -> bool {
 }
 
 fn rename(expr: Expr, old: &[Column], new: &[Column]) -> Result<Expr> {
-    let renamed = expr.transform_up(|node| match old.iter().position(|it| node.try_as_col() == Some(it)) {
+    let renamed = expr.transform_up(|node| match old.iter().position(|column| node.try_as_col() == Some(column)) {
         Some(index) => Ok(Transformed::yes(Expr::Column(new[index].clone()))),
         None => Ok(Transformed::no(node)),
     });
@@ -122,7 +128,7 @@ fn rename(expr: Expr, old: &[Column], new: &[Column]) -> Result<Expr> {
 }
 
 /// In a join's condition, the outer columns are ordinary ones.
-fn as_own_columns(expr: Expr, outer: &DFSchema) -> Result<Expr> {
+fn as_plain_columns(expr: Expr, outer: &DFSchema) -> Result<Expr> {
     let replaced = expr.transform_up(|node| match node {
         Expr::OuterReferenceColumn(_, column) if outer.has_column(&column) => {
             Ok(Transformed::yes(Expr::Column(column)))

@@ -1,5 +1,5 @@
 //! Turns subqueries into joins, before DataFusion's optimiser can. Its own rewrites forget nulls, limits and empty
-//! groups, and so give wrong rows without a word.
+//! groups, and so silently give wrong rows.
 //!
 //! Each subquery becomes a [`Joinable`] plan that no longer refers to the outer row, and a condition that ties it to
 //! that row. Then:
@@ -28,7 +28,7 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{Expr, Filter, Join, JoinConstraint, LogicalPlan, Projection};
 use datafusion::optimizer::AnalyzerRule;
 use domain::Domain;
-use outer::Outer;
+use outer::OuterRows;
 
 #[derive(Debug)]
 pub(crate) struct SubqueriesAsJoins;
@@ -44,7 +44,7 @@ impl AnalyzerRule for SubqueriesAsJoins {
         "subqueries_as_joins"
     }
 
-    /// From the inside out, so that a subquery has none of its own when its turn comes.
+    /// Rewrites from the inside out, so that a subquery has no nested subqueries left when it is reached.
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let plan = plan.transform_up_with_subqueries(|node| rewrite(node).map(Transformed::yes))?.data;
         numbering::keep_inner_offsets(plan)
@@ -56,7 +56,7 @@ fn rewrite(node: LogicalPlan) -> Result<LogicalPlan> {
         LogicalPlan::Join(join) if numbering::is_multiset_operation(&join) => numbering::match_copies(join),
         LogicalPlan::Join(join) if is_lateral(&join.right) => lateral_join(join),
         _ if !node_has_subquery(&node)? => Ok(node),
-        LogicalPlan::Filter(Filter { predicate, input, .. }) => filter(Arc::unwrap_or_clone(input), predicate),
+        LogicalPlan::Filter(Filter { predicate, input, .. }) => rewrite_filter(Arc::unwrap_or_clone(input), predicate),
         LogicalPlan::Join(join) => join_on_subquery(join),
         _ if node.inputs().len() == 1 => with_subqueries_below(node),
         _ => Ok(node),
@@ -69,28 +69,29 @@ fn node_has_subquery(node: &LogicalPlan) -> Result<bool> {
 }
 
 fn has_subquery(expr: &Expr) -> bool {
-    let is_one = |it: &Expr| {
-        matches!(it, Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::ScalarSubquery(_))
+    let is_subquery = |node: &Expr| {
+        matches!(node, Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::ScalarSubquery(_))
     };
-    expr.exists(|node| Ok(is_one(node))).unwrap_or(false)
+    expr.exists(|node| Ok(is_subquery(node))).unwrap_or(false)
 }
 
 /// The plain conditions come first, so that subqueries are answered for fewer rows.
-fn filter(input: LogicalPlan, predicate: Expr) -> Result<LogicalPlan> {
+fn rewrite_filter(input: LogicalPlan, predicate: Expr) -> Result<LogicalPlan> {
     let columns = columns_of(input.schema());
     let (with_subqueries, plain): (Vec<_>, Vec<_>) =
         split_conjunction_owned(predicate).into_iter().partition(has_subquery);
-    let mut outer = Outer::new(filtered(input, plain)?, &with_subqueries)?;
+    let mut outer = OuterRows::new(filtered(input, plain)?, &with_subqueries)?;
     for condition in with_subqueries {
         outer.keep_where(condition)?;
     }
     project(outer.plan, columns)
 }
 
-/// For a projection, an aggregate, a window or a sort.
+/// Joins the subqueries of a projection, an aggregate, a window or a sort to that node's input.
 fn with_subqueries_below(node: LogicalPlan) -> Result<LogicalPlan> {
-    let (columns, names) = (columns_of(node.schema()), NamePreserver::new(&node));
-    let mut outer = Outer::new(node.inputs()[0].clone(), &node.expressions())?;
+    let columns = columns_of(node.schema());
+    let names = NamePreserver::new(&node);
+    let mut outer = OuterRows::new(node.inputs()[0].clone(), &node.expressions())?;
     let node = node.map_expressions(|expr| {
         let name = names.save(&expr);
         Ok(Transformed::yes(name.restore(outer.replace_subqueries(expr)?)))
@@ -103,11 +104,12 @@ fn with_subqueries_below(node: LogicalPlan) -> Result<LogicalPlan> {
 fn join_on_subquery(mut join: Join) -> Result<LogicalPlan> {
     let Some(condition) = join.filter.take() else { return Ok(LogicalPlan::Join(join)) };
     if join.join_type == JoinType::Inner {
-        return filter(LogicalPlan::Join(join), condition);
+        return rewrite_filter(LogicalPlan::Join(join), condition);
     }
     let columns = columns_of(&join.schema);
-    let side = |plan: &LogicalPlan| Outer::new(plan.clone(), std::slice::from_ref(&condition));
-    let (mut left, mut right) = (side(&join.left)?, side(&join.right)?);
+    let side = |plan: &LogicalPlan| OuterRows::new(plan.clone(), std::slice::from_ref(&condition));
+    let mut left = side(&join.left)?;
+    let mut right = side(&join.right)?;
     let replace = |node: Expr| {
         let replaced = match (left.is_needed_for(&node)?, right.is_needed_for(&node)?) {
             (true, true) => {
@@ -143,10 +145,8 @@ fn lateral_join(join: Join) -> Result<LogicalPlan> {
     let domain = Domain::new(&left, &right)?;
     let (right, keys) = domain.push_into(right)?;
     let filter = conjunction(join.filter.into_iter().chain(domain.matches(&keys)));
-    project(
-        LogicalPlan::Join(Join { left: left.into(), right: right.into(), filter, ..join }).recompute_schema()?,
-        columns,
-    )
+    let join = Join { left: left.into(), right: right.into(), filter, ..join };
+    project(LogicalPlan::Join(join).recompute_schema()?, columns)
 }
 
 fn columns_of(schema: &DFSchema) -> Vec<Expr> {
@@ -157,7 +157,7 @@ fn as_exprs(columns: &[Column]) -> impl Iterator<Item = Expr> {
     columns.iter().cloned().map(Expr::Column)
 }
 
-// DataFusion's builder would also resolve the names again, which these need no more.
+// The functions below avoid DataFusion's builder, which would resolve the already resolved names again.
 
 fn project(input: LogicalPlan, columns: Vec<Expr>) -> Result<LogicalPlan> {
     Ok(LogicalPlan::Projection(Projection::try_new(columns, input.into())?))
@@ -171,7 +171,8 @@ fn filtered(input: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
 }
 
 fn joined(left: LogicalPlan, right: LogicalPlan, kind: JoinType, conditions: Vec<Expr>) -> Result<LogicalPlan> {
-    let (constraint, nulls) = (JoinConstraint::On, NullEquality::NullEqualsNothing);
+    let constraint = JoinConstraint::On;
+    let nulls = NullEquality::NullEqualsNothing;
     let filter = conjunction(conditions);
     Ok(LogicalPlan::Join(Join::try_new(left.into(), right.into(), Vec::new(), filter, kind, constraint, nulls, false)?))
 }

@@ -1,4 +1,4 @@
-//! What takes numbering the rows: `EXCEPT ALL` and `INTERSECT ALL`, and limits that DataFusion cannot apply itself.
+//! Rewrites that need row numbers: `EXCEPT ALL` and `INTERSECT ALL`, and limits that DataFusion cannot apply itself.
 
 use std::sync::Arc;
 
@@ -28,7 +28,8 @@ pub(super) fn match_copies(mut join: Join) -> Result<LogicalPlan> {
     let (left, left_copy) = number_copies(&join.left)?;
     let (right, right_copy) = number_copies(&join.right)?;
     join.on.push((left_copy, right_copy));
-    project(LogicalPlan::Join(Join { left: left.into(), right: right.into(), ..join }).recompute_schema()?, columns)
+    let join = Join { left: left.into(), right: right.into(), ..join };
+    project(LogicalPlan::Join(join).recompute_schema()?, columns)
 }
 
 /// Applies the limit to each group of rows. Also returns the column of the rows' numbers.
@@ -44,7 +45,8 @@ pub(super) fn limit_each(
     let (rows, number) = numbered(rows, groups, order)?;
     let is_after_start = number.clone().gt(lit(skip as u64));
     let is_before_end = fetch.map(|fetch| number.clone().lt_eq(lit(skip.saturating_add(fetch) as u64)));
-    Ok((filtered(rows, [is_after_start].into_iter().chain(is_before_end).collect())?, number))
+    let conditions = [is_after_start].into_iter().chain(is_before_end).collect();
+    Ok((filtered(rows, conditions)?, number))
 }
 
 /// Under another sort, DataFusion drops the ORDER BY of an OFFSET that has no LIMIT, and skips any rows.

@@ -11,19 +11,19 @@ use datafusion::logical_expr::expr::SetQuantifier;
 use datafusion::logical_expr::{Distinct, Expr, FetchType, LogicalPlan, Operator, Subquery, binary_expr, lit, when};
 
 use super::domain::outer_references;
-use super::joinable::{Joinable, Wanted};
+use super::joinable::{Joinable, ResultUse};
 use super::{filtered, joined, shared};
 use crate::semantics::Kernel;
 
-pub(super) struct Outer {
+pub(super) struct OuterRows {
     /// The rows with a further column for each subquery so far.
     pub plan: LogicalPlan,
-    /// The rows as they came.
+    /// The original rows, without those columns.
     rows: LogicalPlan,
 }
 
 /// `value operator ANY (subquery)`, or with `is_negated` its opposite.
-struct Any {
+struct AnyComparison {
     value: Expr,
     operator: Operator,
     subquery: Subquery,
@@ -41,22 +41,26 @@ fn subquery_of(expr: &Expr) -> Option<&LogicalPlan> {
     Some(&subquery.subquery)
 }
 
-fn wanted_by(expr: &Expr) -> Wanted {
+fn result_use_of(expr: &Expr) -> ResultUse {
     match expr {
-        Expr::Exists(_) => Wanted::AnyRow,
-        Expr::ScalarSubquery(_) => Wanted::EveryRow,
-        _ => Wanted::EveryValue,
+        Expr::Exists(_) => ResultUse::AnyRow,
+        Expr::ScalarSubquery(_) => ResultUse::EveryRow,
+        _ => ResultUse::EveryValue,
     }
 }
 
-impl Outer {
-    /// `exprs` are those whose subqueries will be answered.
+impl OuterRows {
+    /// `exprs` are the expressions whose subqueries will be answered.
     pub fn new(mut rows: LogicalPlan, exprs: &[Expr]) -> Result<Self> {
         let reads_rows_again = |node: &Expr| match subquery_of(node) {
-            Some(subquery) => Joinable::needs_domain(subquery, wanted_by(node), rows.schema()),
+            Some(subquery) => Joinable::needs_domain(subquery, result_use_of(node), rows.schema()),
             None => Ok(false),
         };
-        if exprs.iter().map(|expr| expr.exists(reads_rows_again)).collect::<Result<Vec<_>>>()?.contains(&true) {
+        let mut is_read_again = false;
+        for expr in exprs {
+            is_read_again |= expr.exists(reads_rows_again)?;
+        }
+        if is_read_again {
             rows = shared::repeatable(rows)?;
         }
         Ok(Self { plan: rows.clone(), rows })
@@ -77,16 +81,13 @@ impl Outer {
     pub fn keep_where(&mut self, condition: Expr) -> Result<()> {
         match condition {
             Expr::Exists(exists) => {
-                let inner = self.joinable(exists.subquery, Wanted::AnyRow)?;
-                self.join(
-                    inner.plan,
-                    if exists.negated { JoinType::LeftAnti } else { JoinType::LeftSemi },
-                    inner.conditions,
-                )
+                let inner = self.joinable(exists.subquery, ResultUse::AnyRow)?;
+                let kind = if exists.negated { JoinType::LeftAnti } else { JoinType::LeftSemi };
+                self.join(inner.plan, kind, inner.conditions)
             }
             Expr::InSubquery(test) if !test.negated => {
                 let value = self.replace_subqueries(*test.expr)?;
-                let mut inner = self.joinable(test.subquery, Wanted::EveryValue)?;
+                let mut inner = self.joinable(test.subquery, ResultUse::EveryValue)?;
                 inner.conditions.push(value.eq(inner.value));
                 self.join(inner.plan, JoinType::LeftSemi, inner.conditions)
             }
@@ -102,15 +103,15 @@ impl Outer {
         Ok(expr.transform_up(|node| self.replace_subquery(node).map(Transformed::yes))?.data)
     }
 
-    /// Returns a node that is no subquery as it is.
+    /// Joins a subquery in, and returns the expression for its result. Returns any other node unchanged.
     pub fn replace_subquery(&mut self, node: Expr) -> Result<Expr> {
         match node {
             Expr::Exists(exists) => {
-                let inner = self.joinable(exists.subquery, Wanted::AnyRow)?;
-                let has_rows = self.mark(inner, None)?;
+                let inner = self.joinable(exists.subquery, ResultUse::AnyRow)?;
+                let has_rows = self.mark_join(inner, None)?;
                 Ok(if exists.negated { !has_rows } else { has_rows })
             }
-            Expr::InSubquery(test) => self.any(Any {
+            Expr::InSubquery(test) => self.any(AnyComparison {
                 value: *test.expr,
                 operator: Operator::Eq,
                 subquery: test.subquery,
@@ -122,16 +123,17 @@ impl Outer {
                 let Some(operator) = (if is_negated { test.op.negate() } else { Some(test.op) }) else {
                     return internal_err!("`{}` cannot be used with ALL", test.op);
                 };
-                self.any(Any { value: *test.expr, operator, subquery: test.subquery, is_negated })
+                self.any(AnyComparison { value: *test.expr, operator, subquery: test.subquery, is_negated })
             }
             Expr::ScalarSubquery(subquery) => self.single_value(subquery),
             other => Ok(other),
         }
     }
 
-    fn any(&mut self, Any { value, operator, mut subquery, is_negated }: Any) -> Result<Expr> {
+    fn any(&mut self, test: AnyComparison) -> Result<Expr> {
+        let AnyComparison { value, operator, mut subquery, is_negated } = test;
         subquery.subquery = shared::repeatable(Arc::unwrap_or_clone(subquery.subquery))?.into();
-        let inner = self.joinable(subquery.clone(), Wanted::EveryValue)?;
+        let inner = self.joinable(subquery.clone(), ResultUse::EveryValue)?;
         // Only an equality can be joined by hashing. For an order, one value of each group is enough.
         let candidates = match operator {
             Operator::Lt | Operator::LtEq => inner.summarize(max)?,
@@ -139,22 +141,23 @@ impl Outer {
             _ => inner,
         };
         let comparison = binary_expr(value.clone(), operator, candidates.value.clone());
-        let is_true = self.mark(candidates, Some(comparison))?;
+        let is_true = self.mark_join(candidates, Some(comparison))?;
 
-        let nulls = self.joinable(subquery, Wanted::EveryValue)?.summarize(|value| max(value.is_null()))?;
+        let nulls = self.joinable(subquery, ResultUse::EveryValue)?.summarize(|value| max(value.is_null()))?;
         let has_null = nulls.value.clone();
-        let is_unknown = self.mark(nulls, Some(has_null.clone().or(value.is_null().and(has_null.is_not_null()))))?;
+        let compares_null = has_null.clone().or(value.is_null().and(has_null.is_not_null()));
+        let is_unknown = self.mark_join(nulls, Some(compares_null))?;
         when(is_true, lit(!is_negated)).when(is_unknown, lit(ScalarValue::Boolean(None))).otherwise(lit(is_negated))
     }
 
     fn single_value(&mut self, subquery: Subquery) -> Result<Expr> {
-        let rows = rows_of(&subquery.subquery)?;
-        if rows == Rows::One && outer_references(&subquery.subquery)?.is_empty() {
+        let rows = cardinality(&subquery.subquery)?;
+        if rows == Cardinality::One && outer_references(&subquery.subquery)?.is_empty() {
             return Ok(Expr::ScalarSubquery(subquery));
         }
-        let mut inner = self.joinable(subquery, Wanted::EveryRow)?;
+        let mut inner = self.joinable(subquery, ResultUse::EveryRow)?;
         let mut value = inner.value.clone();
-        if rows == Rows::Any {
+        if rows == Cardinality::Any {
             let summaries;
             (inner, summaries) = inner.summarize_each(|value| vec![first_value(value, Vec::new()), count(lit(1))])?;
             value = when(at_most_one(summaries[1].clone()), summaries[0].clone()).end()?;
@@ -163,12 +166,12 @@ impl Outer {
         Ok(value)
     }
 
-    fn joinable(&self, subquery: Subquery, wanted: Wanted) -> Result<Joinable> {
-        Joinable::new(Arc::unwrap_or_clone(subquery.subquery), wanted, &self.rows)
+    fn joinable(&self, subquery: Subquery, result_use: ResultUse) -> Result<Joinable> {
+        Joinable::new(Arc::unwrap_or_clone(subquery.subquery), result_use, &self.rows)
     }
 
-    /// Whether a row has a partner.
-    fn mark(&mut self, inner: Joinable, further_condition: Option<Expr>) -> Result<Expr> {
+    /// Adds a mark join, and returns the column that says whether a row has a match.
+    fn mark_join(&mut self, inner: Joinable, further_condition: Option<Expr>) -> Result<Expr> {
         self.join(inner.plan, JoinType::LeftMark, inner.conditions.into_iter().chain(further_condition).collect())?;
         let schema = self.plan.schema();
         Ok(Expr::Column(Column::from(schema.qualified_field(schema.fields().len() - 1))))
@@ -181,30 +184,31 @@ impl Outer {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Rows {
+enum Cardinality {
     One,
     AtMostOne,
     Any,
 }
 
-fn rows_of(plan: &LogicalPlan) -> Result<Rows> {
-    let at_most = |rows: Rows| if rows == Rows::One { Rows::AtMostOne } else { rows };
+fn cardinality(plan: &LogicalPlan) -> Result<Cardinality> {
+    let at_most = |rows: Cardinality| if rows == Cardinality::One { Cardinality::AtMostOne } else { rows };
     Ok(match plan {
-        LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => Rows::One,
-        LogicalPlan::EmptyRelation(empty) if empty.produce_one_row => Rows::One,
+        LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => Cardinality::One,
+        LogicalPlan::EmptyRelation(empty) if empty.produce_one_row => Cardinality::One,
         LogicalPlan::Limit(limit) if matches!(limit.get_fetch_type()?, FetchType::Literal(Some(0 | 1))) => {
-            Rows::AtMostOne
+            Cardinality::AtMostOne
         }
-        LogicalPlan::Limit(_) | LogicalPlan::Filter(_) => at_most(rows_of(plan.inputs()[0])?),
+        LogicalPlan::Limit(_) | LogicalPlan::Filter(_) => at_most(cardinality(plan.inputs()[0])?),
         LogicalPlan::Projection(_)
         | LogicalPlan::SubqueryAlias(_)
         | LogicalPlan::Sort(_)
-        | LogicalPlan::Distinct(Distinct::All(_)) => rows_of(plan.inputs()[0])?,
-        _ => Rows::Any,
+        | LogicalPlan::Distinct(Distinct::All(_)) => cardinality(plan.inputs()[0])?,
+        _ => Cardinality::Any,
     })
 }
 
-/// True, or else an error. It is evaluated only for the rows that need the value.
+/// A check that is true if the count is at most one, and fails otherwise.
+/// It is evaluated only for the rows that need the value.
 fn at_most_one(count: Expr) -> Expr {
     let check = |counts: &[ArrayRef]| {
         let mut known_counts = counts[0].as_primitive_opt::<Int64Type>().into_iter().flatten().flatten();

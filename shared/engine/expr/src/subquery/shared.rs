@@ -31,7 +31,7 @@ struct Shared {
 
 /// A plan with the same columns, that gives the same rows wherever it is read.
 pub(super) fn repeatable(plan: LogicalPlan) -> Result<LogicalPlan> {
-    // What refers to a query further out cannot be computed by itself.
+    // A plan that refers to a query further out cannot be computed by itself.
     if !plan.exists(|node| Ok(may_vary(node)))? || !outer_references(&plan)?.is_empty() {
         return Ok(plan);
     }
@@ -40,7 +40,8 @@ pub(super) fn repeatable(plan: LogicalPlan) -> Result<LogicalPlan> {
     let plan = project(plan, renamed)?;
     let bound = PostgresSemantics.analyze(plan.clone(), &ConfigOptions::default())?;
     let fields = bound.schema().fields().iter().map(|field| Field::new(field.name(), field.data_type().clone(), true));
-    let table = Shared { plan, schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), rows: OnceCell::new() };
+    let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+    let table = Shared { plan, schema, rows: OnceCell::new() };
     let scan = LogicalPlanBuilder::scan(fresh_name("shared"), provider_as_source(Arc::new(table)), None)?.build()?;
     let columns = columns_of(scan.schema()).into_iter().zip(originals.iter());
     project(
@@ -49,11 +50,14 @@ pub(super) fn repeatable(plan: LogicalPlan) -> Result<LogicalPlan> {
     )
 }
 
+/// Whether the node can give different rows on a second reading of the same input.
 fn may_vary(node: &LogicalPlan) -> bool {
     let depends_on_order = |call: &Expr| match call {
         Expr::AggregateFunction(call) => {
             let is_exact = |value: &Expr| {
-                value.get_type(node.inputs()[0].schema()).is_ok_and(|it| it.is_integer() || it.is_decimal())
+                value
+                    .get_type(node.inputs()[0].schema())
+                    .is_ok_and(|data_type| data_type.is_integer() || data_type.is_decimal())
             };
             match call.func.name() {
                 "count" | "min" | "max" | "bool_and" | "bool_or" => false,
@@ -63,13 +67,14 @@ fn may_vary(node: &LogicalPlan) -> bool {
         }
         // The newest row of each key is chosen by its offset, which has no ties.
         Expr::WindowFunction(call) => {
-            let is_by_offset = matches!(call.params.order_by.as_slice(), [key] if key.expr.try_as_col().is_some_and(|it| it.name == "_offset"));
+            let is_offset = |key: &Expr| key.try_as_col().is_some_and(|column| column.name == "_offset");
+            let is_by_offset = matches!(call.params.order_by.as_slice(), [key] if is_offset(&key.expr));
             !is_by_offset && !["rank", "dense_rank"].contains(&call.fun.name())
         }
         other => other.is_volatile_node(),
     };
     matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Distinct(Distinct::On(_)))
-        || node.expressions().iter().any(|expr| expr.exists(|it| Ok(depends_on_order(it))).unwrap_or(true))
+        || node.expressions().iter().any(|expr| expr.exists(|part| Ok(depends_on_order(part))).unwrap_or(true))
 }
 
 impl Shared {
