@@ -1,4 +1,4 @@
-//! One call of an aggregate function.
+//! Plans one call of an aggregate function: from its syntax tree to its function, argument and type.
 
 use datafusion::sql::sqlparser::ast::{self, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArguments};
 use tidemark_types::{Column, Type};
@@ -17,23 +17,24 @@ pub enum Function {
     Deviation(Of),
     Distinct,
     ApproxDistinct,
-    /// With the fraction of the values that lie below it.
+    /// Holds the fraction of the values that lie below the percentile.
     Percentile(f64),
-    /// By event time.
+    /// The first value by event time.
     First,
     Last,
 }
 
+/// Whether a variance or deviation is that of a sample or of a whole population.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Of {
     Sample,
     Population,
 }
 
-/// DataFusion evaluates the argument; the window keeps the running result.
+/// A planned aggregate call. DataFusion evaluates the argument; the window keeps the running result.
 #[derive(Clone, Debug)]
 pub struct Aggregate {
-    /// As written, but for spacing.
+    /// The call's SQL text, with normalised spacing.
     pub call: String,
     pub function: Function,
     pub argument: Expression,
@@ -46,7 +47,7 @@ pub struct Aggregate {
 const ANY_PERCENTILE: Function = Function::Percentile(-1.0);
 
 impl Function {
-    /// The names are those of Postgres, DataFusion, Spark and DuckDB.
+    /// Looks a function up by its name in Postgres, DataFusion, Spark or DuckDB.
     pub(crate) fn named(name: &str) -> Option<Self> {
         Some(match name {
             "count" => Self::Count,
@@ -72,7 +73,8 @@ impl Function {
         matches!(self, Self::Count | Self::Distinct | Self::ApproxDistinct)
     }
 
-    fn result(self, argument: Type) -> Option<Type> {
+    /// Returns `None` if the function cannot take the argument's type.
+    fn result_type(self, argument: Type) -> Option<Type> {
         match (self, argument) {
             (Self::Count | Self::Distinct | Self::ApproxDistinct, _) => Some(Type::Int),
             (Self::Sum, Type::Decimal { scale, .. }) => Some(Type::Decimal { precision: Type::MAX_PRECISION, scale }),
@@ -84,7 +86,8 @@ impl Function {
         }
     }
 
-    fn form(self) -> &'static str {
+    /// Returns advice on how to write a valid call.
+    fn usage(self) -> &'static str {
         match self {
             Self::Count => "write `count(*)`, `count(x)` or `count(DISTINCT x)`",
             Self::Percentile(_) => {
@@ -97,31 +100,34 @@ impl Function {
 }
 
 impl Aggregate {
-    /// `time` is the column of the event time.
+    /// `time` is the name of the event-time column.
     pub(crate) fn plan(
         named: Function,
         call: &ast::Function,
         columns: &[Column],
         time: &str,
     ) -> Result<Self, PlanError> {
-        let misshapen = || PlanError::Call { call: call.to_string(), form: named.form() };
-        let (function, argument) = read(named, call, time).ok_or_else(misshapen)?;
-        let argument =
-            argument.map_or_else(|| Expression::plan("1", columns), |it| Expression::from_parsed(it, columns))?;
+        let malformed = || PlanError::Call { call: call.to_string(), form: named.usage() };
+        let (function, argument) = parse_call(named, call, time).ok_or_else(malformed)?;
+        let argument = match argument {
+            Some(parsed) => Expression::from_parsed(parsed, columns)?,
+            None => Expression::plan("1", columns)?,
+        };
         let filter = call.filter.as_ref().map(|filter| Expression::from_parsed(filter, columns)?.into_condition());
-        let ty = function.result(argument.ty());
+        let ty = function.result_type(argument.ty());
         let ty = ty.ok_or_else(|| PlanError::Argument { function: call.name.to_string(), ty: argument.ty() })?;
         Ok(Self { call: call.to_string(), function, argument, filter: filter.transpose()?, ty })
     }
 
-    /// The name under which a [`Formula`](crate::Formula) reads the result of a window's aggregate.
+    /// Returns the column from which a [`Formula`](crate::Formula) reads this aggregate's result.
     pub fn column(&self, index: usize) -> Column {
         Column::optional(&format!("_{index}"), self.ty)
     }
 }
 
-/// The function and its argument, which `count(*)` lacks. `None` if the call has anything else, which must not be ignored.
-fn read<'a>(named: Function, call: &'a ast::Function, time: &str) -> Option<(Function, Option<&'a ast::Expr>)> {
+/// Returns the function and its argument, which `count(*)` lacks.
+/// Returns `None` if the call has any other part, since that part must not be silently ignored.
+fn parse_call<'a>(named: Function, call: &'a ast::Function, time: &str) -> Option<(Function, Option<&'a ast::Expr>)> {
     let FunctionArguments::List(list) = &call.args else { return None };
     let is_event_order = |clause: &ast::FunctionArgumentClause| {
         let written = clause.to_string().replace('"', "");
@@ -131,14 +137,15 @@ fn read<'a>(named: Function, call: &'a ast::Function, time: &str) -> Option<(Fun
     if call.null_treatment.is_some() || !list.clauses.iter().all(is_event_order) {
         return None;
     }
-    let plain = |argument: &'a FunctionArg| match argument {
+    let positional = |argument: &'a FunctionArg| match argument {
         FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Some(Some(expr)),
         FunctionArg::Unnamed(FunctionArgExpr::Wildcard) => Some(None),
         _ => None,
     };
-    let arguments: Vec<_> = list.args.iter().map(plain).collect::<Option<_>>()?;
+    let arguments: Vec<_> = list.args.iter().map(positional).collect::<Option<_>>()?;
     let percentile = |fraction: &ast::Expr| {
-        fraction.to_string().parse().ok().filter(|fraction| (0.0..=1.0).contains(fraction)).map(Function::Percentile)
+        let fraction: f64 = fraction.to_string().parse().ok()?;
+        (0.0..=1.0).contains(&fraction).then_some(Function::Percentile(fraction))
     };
     let is_distinct = list.duplicate_treatment == Some(DuplicateTreatment::Distinct);
     match (named, is_distinct, arguments.as_slice(), call.within_group.as_slice()) {

@@ -1,5 +1,5 @@
-//! Errors in the words of SQL: what is wrong, where, and what was probably meant. DataFusion's own speak of its types,
-//! its plans and its bug tracker.
+//! Turns DataFusion's errors into messages in SQL's terms: what is wrong, where, and what was probably meant.
+//! DataFusion's own messages speak of its types, its plans and its bug tracker.
 
 use std::sync::LazyLock;
 
@@ -16,7 +16,7 @@ const DIVISION_BY_ZERO: &str = "division by zero; `nullif(divisor, 0)` gives nul
 
 type Rules = LazyLock<Vec<(Regex, &'static str)>>;
 
-/// A message of DataFusion's or Arrow's, and what to say instead. The first that matches is taken.
+/// Patterns of DataFusion's and Arrow's messages, each with its replacement. The first match is used.
 static REWORDINGS: Rules = LazyLock::new(|| {
     compile(&[
         (r"(?s).*argument types '(\w+)\(\)'.*", "`$1` needs an argument"),
@@ -117,8 +117,8 @@ static REWORDINGS: Rules = LazyLock::new(|| {
     ])
 });
 
-/// Arrow's names for values and types, and SQL's. All are applied, in this order.
-static NAMES: Rules = LazyLock::new(|| {
+/// Arrow's names for values and types, each with its SQL name. All rules are applied, in this order.
+static SQL_NAMES: Rules = LazyLock::new(|| {
     compile(&[
         (r"\b(?:U?Int\d+|Float\d+|Boolean)\(([^()]*)\)", "$1"),
         (r#"\bUtf8(?:View)?\("(.*?)"\)"#, "'$1'"),
@@ -140,8 +140,8 @@ static NAMES: Rules = LazyLock::new(|| {
     ])
 });
 
-/// Those that a typo is likely to be meant as.
-const KEYWORDS: [&str; 22] = [
+/// The keywords that are suggested as corrections of a typo.
+const SUGGESTED_KEYWORDS: [&str; 22] = [
     "SELECT",
     "FROM",
     "WHERE",
@@ -170,15 +170,18 @@ fn compile(rules: &[(&str, &'static str)]) -> Vec<(Regex, &'static str)> {
     rules.iter().map(|(pattern, text)| (Regex::new(pattern).expect("the pattern is valid"), *text)).collect()
 }
 
+/// Returns the SQL name of an Arrow type.
 pub fn type_name(data_type: &DataType) -> String {
-    in_sql_names(&data_type.to_string())
+    with_sql_names(&data_type.to_string())
 }
 
-fn in_sql_names(text: &str) -> String {
-    NAMES.iter().fold(text.to_owned(), |text, (name, ours)| name.replace_all(&text, *ours).into_owned())
+fn with_sql_names(text: &str) -> String {
+    SQL_NAMES
+        .iter()
+        .fold(text.to_owned(), |text, (pattern, sql_name)| pattern.replace_all(&text, *sql_name).into_owned())
 }
 
-/// With the place in the SQL, if that is known.
+/// Returns the message to show a user, with the line and column in the SQL if they are known.
 pub fn describe(error: &DataFusionError) -> String {
     let start = error.diagnostic().and_then(|diagnostic| diagnostic.span).map(|span| span.start);
     let place = start.map(|start| format!(" (line {}, column {})", start.line, start.column)).unwrap_or_default();
@@ -187,7 +190,7 @@ pub fn describe(error: &DataFusionError) -> String {
     let message = match root {
         _ if let Some(cause) = cause_in_pushed_filter(error) => cause,
         DataFusionError::Plan(message) if let Some(reworded) = unknown_function(message) => reworded,
-        DataFusionError::SchemaError(cause, _) => return in_sql_names(&about_columns(cause, &place)),
+        DataFusionError::SchemaError(cause, _) => return with_sql_names(&describe_schema_error(cause, &place)),
         DataFusionError::ArrowError(cause, _) => match &**cause {
             ArrowError::DivideByZero => DIVISION_BY_ZERO.to_owned(),
             other => other.to_string().split_once(": ").map_or_else(|| other.to_string(), |(_, rest)| rest.to_owned()),
@@ -196,22 +199,26 @@ pub fn describe(error: &DataFusionError) -> String {
         DataFusionError::Internal(cause) => cause.clone(),
         other => other.message().into_owned(),
     };
-    let message = match REWORDINGS.iter().find_map(|(theirs, ours)| Some((theirs.captures(&message)?, ours))) {
-        Some((parts, ours)) => {
-            let mut reworded = String::new();
-            parts.expand(ours, &mut reworded);
-            reworded
-        }
-        None => without_details(root, &message),
-    };
-    let message = in_sql_names(&message);
+    let message = reword(&message).unwrap_or_else(|| without_details(root, &message));
+    let message = with_sql_names(&message);
     match message.split_once("; ") {
         Some((what, advice)) => format!("{what}{place}; {advice}"),
         None => message + &place,
     }
 }
 
-/// A condition that is evaluated while a Parquet file is read fails as that file, with its error written out for debugging.
+/// Applies the first of the [`REWORDINGS`] that matches the message.
+fn reword(message: &str) -> Option<String> {
+    REWORDINGS.iter().find_map(|(pattern, template)| {
+        let captures = pattern.captures(message)?;
+        let mut reworded = String::new();
+        captures.expand(template, &mut reworded);
+        Some(reworded)
+    })
+}
+
+/// Returns the real cause if the error comes from a filter that was pushed down into a Parquet scan.
+/// Such a failure is reported as an error of the file, with the cause in debug format.
 pub fn cause_in_pushed_filter(error: &DataFusionError) -> Option<String> {
     let message = error.find_root().to_string();
     let (_, dump) = message.split_once("Error evaluating filter predicate: ")?;
@@ -222,11 +229,11 @@ pub fn cause_in_pushed_filter(error: &DataFusionError) -> Option<String> {
         LazyLock::new(|| Regex::new(r#""((?:[^"\\]|\\.)*)""#).expect("the pattern is valid"));
     let cause = QUOTED
         .captures(dump)
-        .map_or("a condition cannot be computed", |quoted| quoted.get(1).map_or("", |it| it.as_str()));
+        .map_or("a condition cannot be computed", |quoted| quoted.get(1).map_or("", |text| text.as_str()));
     Some(cause.replace("\\n", "\n").replace("\\\"", "\"").replace("\\\\", "\\"))
 }
 
-/// DataFusion suggests the nearest name, however far that is.
+/// Rewords the error for an unknown function. DataFusion suggests the nearest name, however different.
 fn unknown_function(message: &str) -> Option<String> {
     let (name, rest) = message.strip_prefix("Invalid function '")?.split_once('\'')?;
     let nearest = rest.split('\'').nth(1).unwrap_or_default();
@@ -239,13 +246,13 @@ fn unknown_function(message: &str) -> Option<String> {
     })
 }
 
-/// For a message that we have no wording for.
+/// Shortens a message that has no rewording to its first line, without debug output.
 fn without_details(error: &DataFusionError, message: &str) -> String {
     static DUMP: LazyLock<Regex> = LazyLock::new(|| {
         Regex::new(r"(?:,? (?:but )?got:?)? (?:Some|Literal|[A-Z][a-z]\w+)(?:\([A-Z]|\(<| \{).*")
             .expect("the pattern is valid")
     });
-    let first_line = in_sql_names(message.lines().next().unwrap_or_default());
+    let first_line = with_sql_names(message.lines().next().unwrap_or_default());
     let before_dump = DUMP.replace(&first_line, "");
     match error {
         DataFusionError::NotImplemented(_) if !before_dump.contains("support") => {
@@ -258,7 +265,7 @@ fn without_details(error: &DataFusionError, message: &str) -> String {
     }
 }
 
-fn about_columns(error: &SchemaError, place: &str) -> String {
+fn describe_schema_error(error: &SchemaError, place: &str) -> String {
     match error {
         SchemaError::FieldNotFound { field, valid_fields } => {
             let known: Vec<_> = valid_fields.iter().map(|column| column.name.clone()).collect();
@@ -276,20 +283,22 @@ fn about_columns(error: &SchemaError, place: &str) -> String {
     }
 }
 
-/// For a name in a query that is not among those that are `known`.
+/// Returns advice for a column name in a query that is not among the `known` columns.
 pub fn column_hint(name: &str, known: &[String]) -> String {
     let name = name.rsplit('.').next().unwrap_or_default();
-    if known.iter().any(|known| known == name) {
+    if known.iter().any(|column| column == name) {
         return "check the name of the table before it".to_owned();
     }
-    match known.iter().find(|known| known.eq_ignore_ascii_case(name)) {
+    match known.iter().find(|column| column.eq_ignore_ascii_case(name)) {
         Some(known) => format!("in a query, a name with capitals needs quotes: \"{known}\""),
         None => {
-            nearest(name, known.iter().map(String::as_str).filter(|it| name.starts_with('_') || !it.starts_with('_')))
+            let is_candidate = |column: &&str| name.starts_with('_') || !column.starts_with('_');
+            nearest(name, known.iter().map(String::as_str).filter(is_candidate))
         }
     }
 }
 
+/// Rewords a parser error, and suggests a keyword if one seems to be misspelt.
 pub(crate) fn syntax_error(error: &DataFusionError, sql: &str) -> String {
     static PARTS: LazyLock<Regex> = LazyLock::new(|| {
         Regex::new(r"(?s)^(?:sql parser error: )?(.*?)(?:,? at Line: (\d+), Column:? (\d+))?$")
@@ -319,7 +328,8 @@ pub(crate) fn syntax_error(error: &DataFusionError, sql: &str) -> String {
     format!("{what} (line {line}, column {column}){}", hint.unwrap_or_default())
 }
 
-/// A misspelt keyword passes for a name, so the parser stops at it or just after it.
+/// Returns a misspelt word near the error's position, and the keyword that was probably meant.
+/// A misspelt keyword is parsed as a name, so the parser stops at it or just after it.
 fn typo_before(sql: &str, line: usize, column: usize) -> Option<(&str, &'static str)> {
     let start_of_line: usize = sql.split_inclusive('\n').take(line.checked_sub(1)?).map(str::len).sum();
     let start = start_of_line + sql[start_of_line..].char_indices().nth(column.checked_sub(1)?)?.0;
@@ -328,6 +338,8 @@ fn typo_before(sql: &str, line: usize, column: usize) -> Option<(&str, &'static 
     words.filter(|word| word.len() > 2).find_map(|word| {
         let capitals = word.to_uppercase();
         let is_near = |keyword: &&str| strsim::damerau_levenshtein(&capitals, keyword) == 1;
-        KEYWORDS.into_iter().find(is_near).filter(|_| !ALL_KEYWORDS.contains(&capitals.as_str())).map(|it| (word, it))
+        let keyword = SUGGESTED_KEYWORDS.into_iter().find(is_near)?;
+        let is_valid_keyword = ALL_KEYWORDS.contains(&capitals.as_str());
+        if is_valid_keyword { None } else { Some((word, keyword)) }
     })
 }

@@ -1,3 +1,5 @@
+//! Scalar expressions: takes a batch of rows, and gives a value or a failure for each row.
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -10,7 +12,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::sql::sqlparser::ast;
 use tidemark_types::{Column, Type, View};
 
-use crate::plan::{self, Physical, PlanError};
+use crate::plan::{self, PhysicalExpression, PlanError};
 use crate::syntax::on_deep_stack;
 use crate::{describe, type_name};
 
@@ -38,7 +40,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    /// The same, with a reason that names the column and is fit to be stored.
+    /// Returns the failure with a reason that names the column and is safe to store.
     pub fn of(self, column: &str) -> Self {
         let reason: String = self.reason.replace('\0', "").chars().take(300).collect();
         Self { reason: format!("`{column}` could not be computed: {reason}"), ..self }
@@ -60,13 +62,13 @@ impl Expression {
     }
 
     pub(crate) fn from_parsed(parsed: &ast::Expr, columns: &[Column]) -> Result<Self, PlanError> {
-        let Physical { columns, schema, expr: physical } = on_deep_stack(|| plan::physical(parsed, columns))?;
+        let PhysicalExpression { columns, schema, expr: physical } = on_deep_stack(|| plan::physical(parsed, columns))?;
         let data_type = on_deep_stack(|| physical.data_type(schema.as_arrow()))?;
         let ty = Type::holding(&data_type).ok_or_else(|| PlanError::ResultType(type_name(&data_type)))?;
         Ok(Self { columns, inputs: Arc::clone(schema.inner()), physical, ty })
     }
 
-    /// Those that it reads.
+    /// The columns that the expression reads.
     pub fn columns(&self) -> &[Column] {
         &self.columns
     }
@@ -75,7 +77,8 @@ impl Expression {
         self.ty
     }
 
-    /// Fails as a whole only if the batch lacks a column. A failing row costs about log2(rows) further evaluations.
+    /// Evaluates every row. Fails as a whole only if the batch lacks a column.
+    /// A failing row costs about log2(rows) further evaluations.
     pub fn evaluate(&self, rows: &RecordBatch) -> Result<Evaluated, ArrowError> {
         let columns = self.inputs.fields().iter().map(|field| {
             let index = rows.schema_ref().index_of(field.name())?;
@@ -85,7 +88,8 @@ impl Expression {
         let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
         let inputs = RecordBatch::try_new_with_options(Arc::clone(&self.inputs), columns, &options)?;
 
-        let (mut pieces, mut failures) = (Vec::new(), Vec::new());
+        let mut pieces = Vec::new();
+        let mut failures = Vec::new();
         self.bisect(&inputs, 0, &mut pieces, &mut failures);
         let values = match pieces.as_slice() {
             [whole] => Arc::clone(whole),
@@ -94,26 +98,32 @@ impl Expression {
         Ok(Evaluated { values, failures })
     }
 
-    fn bisect(&self, rows: &RecordBatch, first: usize, pieces: &mut Vec<ArrayRef>, failures: &mut Vec<Failure>) {
+    /// Evaluates `rows`, halving them after an error until each failing row is isolated.
+    /// `offset` is the index of their first row in the whole batch.
+    fn bisect(&self, rows: &RecordBatch, offset: usize, pieces: &mut Vec<ArrayRef>, failures: &mut Vec<Failure>) {
         let count = rows.num_rows();
-        match self.attempt(rows) {
+        match self.compute_catching_panics(rows) {
             Ok(values) => pieces.push(values),
             Err(reason) if count <= 1 => {
                 pieces.push(new_null_array(&self.ty.arrow(), count));
-                failures.extend((count == 1).then_some(Failure { row: first, reason }));
+                if count == 1 {
+                    failures.push(Failure { row: offset, reason });
+                }
             }
             Err(_) => {
                 let half = count / 2;
-                self.bisect(&rows.slice(0, half), first, pieces, failures);
-                self.bisect(&rows.slice(half, count - half), first + half, pieces, failures);
+                self.bisect(&rows.slice(0, half), offset, pieces, failures);
+                self.bisect(&rows.slice(half, count - half), offset + half, pieces, failures);
             }
         }
     }
 
-    fn attempt(&self, rows: &RecordBatch) -> Result<ArrayRef, String> {
+    fn compute_catching_panics(&self, rows: &RecordBatch) -> Result<ArrayRef, String> {
         // Some of DataFusion's functions panic on extreme arguments, and no row may stop a partition.
-        let outcome = catch_unwind(AssertUnwindSafe(|| self.compute(rows)));
-        outcome.map_err(|_| "a function could not handle this value".to_owned())?.map_err(|error| describe(&error))
+        match catch_unwind(AssertUnwindSafe(|| self.compute(rows))) {
+            Ok(result) => result.map_err(|error| describe(&error)),
+            Err(_) => Err("a function could not handle this value".to_owned()),
+        }
     }
 
     fn compute(&self, rows: &RecordBatch) -> Result<ArrayRef, DataFusionError> {
@@ -124,8 +134,10 @@ impl Expression {
             Some(floats) => Arc::new(floats.unary::<_, Float64Type>(|float| float + 0.0)),
             None => values,
         };
-        let unstorable = View::unstorable(&values)?;
-        unstorable.map_or(Ok(values), |why| Err(DataFusionError::Execution(format!("the result {why}"))))
+        if let Some(why) = View::unstorable(&values)? {
+            return Err(DataFusionError::Execution(format!("the result {why}")));
+        }
+        Ok(values)
     }
 }
 

@@ -1,4 +1,5 @@
-//! A column of a window: an aggregate, or arithmetic on several.
+//! Plans a window's output column, which is an aggregate or arithmetic on several: from SQL text to
+//! the aggregates to compute and an expression over their results.
 
 use std::ops::ControlFlow;
 
@@ -10,15 +11,15 @@ use crate::{Aggregate, Expression, Function};
 
 #[derive(Clone, Debug)]
 pub struct Formula {
-    /// Over the [results](Aggregate::column) of the window's aggregates, and the window's own columns.
+    /// The expression over the [results](Aggregate::column) of the window's aggregates, and the window's own columns.
     pub expression: Expression,
-    /// The index of the aggregate, if the formula is nothing but that.
+    /// The index of the aggregate, if the formula is a single aggregate call.
     pub only: Option<usize>,
 }
 
 impl Formula {
-    /// Adds the calls that it makes to `aggregates`, unless they are there. Inside a call, names mean `inputs`, among
-    /// which `time` is the event time; outside, they mean `known`.
+    /// Plans a formula, and adds its aggregate calls to `aggregates` unless they are already there.
+    /// Inside a call, names refer to `inputs`, among which `time` is the event time; outside, to `known`.
     pub fn plan(
         text: &str,
         (inputs, time): (&[Column], &str),
@@ -29,22 +30,23 @@ impl Formula {
         let lifted = ast::visit_expressions_mut(&mut expr, |node| match lift(node, inputs, time, aggregates) {
             Ok(()) => ControlFlow::Continue(()),
             // Inner calls are lifted first, so an outer one finds their results where it expects inputs.
-            Err(PlanError::UnknownColumn { name, .. }) if index_in(&name).is_some() => {
+            Err(PlanError::UnknownColumn { name, .. }) if aggregate_index(&name).is_some() => {
                 ControlFlow::Break(PlanError::MisplacedAggregate)
             }
             Err(error) => ControlFlow::Break(error),
         });
-        lifted.break_value().map_or(Ok(()), Err)?;
+        if let ControlFlow::Break(error) = lifted {
+            return Err(error);
+        }
 
         let results = aggregates.iter().enumerate().map(|(index, aggregate)| aggregate.column(index));
         let columns: Vec<_> = results.chain(known.iter().cloned()).collect();
+        let is_input = |name: &str| inputs.iter().any(|input| input.name.eq_ignore_ascii_case(name));
         let expression = Expression::from_parsed(&expr, &columns).map_err(|error| match error {
-            PlanError::UnknownColumn { name, .. } if inputs.iter().any(|it| it.name.eq_ignore_ascii_case(&name)) => {
-                PlanError::Ungrouped(name)
-            }
+            PlanError::UnknownColumn { name, .. } if is_input(&name) => PlanError::Ungrouped(name),
             other => other,
         })?;
-        let only = if let ast::Expr::Identifier(name) = &expr { index_in(&name.value) } else { None };
+        let only = if let ast::Expr::Identifier(name) = &expr { aggregate_index(&name.value) } else { None };
         Ok(Self { expression, only })
     }
 
@@ -52,18 +54,19 @@ impl Formula {
         self.expression.ty()
     }
 
-    /// The indices of the aggregates that it reads.
+    /// The indices of the aggregates that the formula reads.
     pub fn aggregates(&self) -> impl Iterator<Item = usize> {
-        self.expression.columns().iter().filter_map(|column| index_in(&column.name))
+        self.expression.columns().iter().filter_map(|column| aggregate_index(&column.name))
     }
 }
 
-fn index_in(column: &str) -> Option<usize> {
+/// The inverse of [`Aggregate::column`].
+fn aggregate_index(column: &str) -> Option<usize> {
     column.strip_prefix('_')?.parse().ok()
 }
 
 /// Replaces a call of an aggregate with the column of its result.
-fn lift(node: &mut ast::Expr, inputs: &[Column], time: &str, all: &mut Vec<Aggregate>) -> Result<(), PlanError> {
+fn lift(node: &mut ast::Expr, inputs: &[Column], time: &str, aggregates: &mut Vec<Aggregate>) -> Result<(), PlanError> {
     let ast::Expr::Function(call) = &*node else { return Ok(()) };
     let name = call.name.to_string().to_lowercase();
     let Some(function) = Function::named(&name) else {
@@ -73,8 +76,11 @@ fn lift(node: &mut ast::Expr, inputs: &[Column], time: &str, all: &mut Vec<Aggre
         return Err(PlanError::UnknownAggregate("OVER".to_owned()));
     }
     let aggregate = Aggregate::plan(function, call, inputs, time)?;
-    let index = all.iter().position(|known| known.call == aggregate.call).unwrap_or(all.len());
+    let existing = aggregates.iter().position(|known| known.call == aggregate.call);
+    let index = existing.unwrap_or(aggregates.len());
     *node = ast::Expr::Identifier(ast::Ident::with_quote('"', aggregate.column(index).name));
-    all.extend((index == all.len()).then_some(aggregate));
+    if existing.is_none() {
+        aggregates.push(aggregate);
+    }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The functions that Tidemark adds to DataFusion's.
+//! The scalar functions that Tidemark adds to DataFusion's. Each takes one text argument.
 
 use std::sync::Arc;
 
@@ -8,18 +8,22 @@ use datafusion::logical_expr::{ColumnarValue, ScalarUDF, Volatility, create_udf}
 use vader_sentimental::SentimentIntensityAnalyzer;
 
 pub(crate) fn functions() -> impl Iterator<Item = ScalarUDF> {
-    [of_text("country_name", DataType::Utf8, country_names), of_text("sentiment", DataType::Float64, sentiments)]
-        .into_iter()
+    [
+        text_function("country_name", DataType::Utf8, country_names),
+        text_function("sentiment", DataType::Float64, sentiments),
+    ]
+    .into_iter()
 }
 
-fn of_text(name: &str, result: DataType, compute: fn(&StringArray) -> ArrayRef) -> ScalarUDF {
+fn text_function(name: &str, result: DataType, compute: fn(&StringArray) -> ArrayRef) -> ScalarUDF {
     let call = move |arguments: &[ColumnarValue]| {
-        Ok(ColumnarValue::Array(compute(ColumnarValue::values_to_arrays(arguments)?[0].as_string())))
+        let arrays = ColumnarValue::values_to_arrays(arguments)?;
+        Ok(ColumnarValue::Array(compute(arrays[0].as_string())))
     };
     create_udf(name, vec![DataType::Utf8], result, Volatility::Immutable, Arc::new(call))
 }
 
-/// By any of a country's three codes in ISO 3166-1.
+/// Looks up each country's name by any of its three ISO 3166-1 codes.
 fn country_names(codes: &StringArray) -> ArrayRef {
     let name = |code: &str| {
         let code = code.trim().to_ascii_uppercase();

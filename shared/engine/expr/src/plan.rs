@@ -21,7 +21,7 @@ use crate::{describe, semantics, session, stored_type};
 pub(crate) static SESSION: LazyLock<SessionState> =
     LazyLock::new(|| session(SessionConfig::new(), Arc::default()).state());
 
-/// A mistake in an expression.
+/// A mistake in an expression or a query.
 #[derive(Debug, thiserror::Error)]
 pub enum PlanError {
     #[error("there is no column `{name}`")]
@@ -86,7 +86,7 @@ pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
     Ok(DFSchema::try_from(arrow_schema(&nullable))?)
 }
 
-/// An expression, and the name that `AS` gives it.
+/// Splits `text` into an expression and the name that `AS` gives it.
 pub fn split_alias(text: &str) -> Result<(String, Option<String>), PlanError> {
     let parsed = parse_expression(text)?;
     Ok((parsed.expr.to_string(), parsed.alias.map(|alias| alias.value)))
@@ -94,21 +94,24 @@ pub fn split_alias(text: &str) -> Result<(String, Option<String>), PlanError> {
 
 pub(crate) fn parse(text: &str) -> Result<ast::Expr, PlanError> {
     let parsed = parse_expression(text)?;
-    parsed.alias.map_or(Ok(parsed.expr), |alias| Err(PlanError::Trailing(alias.value)))
+    match parsed.alias {
+        Some(alias) => Err(PlanError::Trailing(alias.value)),
+        None => Ok(parsed.expr),
+    }
 }
 
 pub(crate) fn is_scalar(function: &str) -> bool {
-    SESSION.scalar_functions().contains_key(function) || syntax::FUNCTIONS.contains(&function)
+    SESSION.scalar_functions().contains_key(function) || syntax::REWRITTEN_FUNCTIONS.contains(&function)
 }
 
 /// A planned expression, and the columns that it reads.
-pub(crate) struct Physical {
+pub(crate) struct PhysicalExpression {
     pub columns: Vec<Column>,
     pub schema: DFSchema,
     pub expr: Arc<dyn PhysicalExpr>,
 }
 
-pub(crate) fn physical(parsed: &ast::Expr, columns: &[Column]) -> Result<Physical, PlanError> {
+pub(crate) fn physical(parsed: &ast::Expr, columns: &[Column]) -> Result<PhysicalExpression, PlanError> {
     let mut parsed = deep_clone(parsed);
     if let ControlFlow::Break(error) = ast::visit_expressions_mut(&mut parsed, |node| resolve(node, columns)) {
         return Err(error);
@@ -118,14 +121,15 @@ pub(crate) fn physical(parsed: &ast::Expr, columns: &[Column]) -> Result<Physica
     if expr.exists(|node| Ok(matches!(node, Expr::AggregateFunction(_) | Expr::WindowFunction(_))))? {
         return Err(PlanError::MisplacedAggregate);
     }
-    let used = expr.column_refs();
-    let columns = Vec::from_iter(columns.iter().filter(|column| used.iter().any(|it| it.name == column.name)).cloned());
+    let references = expr.column_refs();
+    let is_read = |column: &&Column| references.iter().any(|reference| reference.name == column.name);
+    let columns: Vec<_> = columns.iter().filter(is_read).cloned().collect();
     let schema = schema(&columns)?;
     let bound = semantics::bind(expr, &schema)?;
-    let stored = stored_type::keep(bound, parsed, &columns, &schema)?;
+    let stored = stored_type::cast(bound, parsed, &columns, &schema)?;
     // Some functions, `coalesce` among them, exist only as rewrites in the simplifier.
     let expr = SESSION.create_physical_expr(simplifier(&schema).simplify(stored)?, &schema)?;
-    Ok(Physical { columns, schema, expr })
+    Ok(PhysicalExpression { columns, schema, expr })
 }
 
 pub(crate) fn simplifier(schema: &DFSchema) -> ExprSimplifier {
@@ -150,14 +154,15 @@ fn refuse_volatile_functions(expr: &Expr) -> Result<(), PlanError> {
     volatile.map_or(Ok(()), |name| Err(PlanError::Volatile(name)))
 }
 
-/// Spells a column exactly, so that `DOLocationID` needs no quotes. Also stops the slips that would plan, or
-/// would fail with a baffling message.
+/// Replaces a name with the column's exact spelling, so that `DOLocationID` needs no quotes.
+/// Also refuses common mistakes that would either be accepted or fail with a confusing message.
 fn resolve(node: &mut ast::Expr, columns: &[Column]) -> ControlFlow<PlanError> {
     let is_null = |side: &ast::Expr| matches!(side, ast::Expr::Value(value) if value.value == ast::Value::Null);
     match node {
         ast::Expr::Identifier(identifier) => {
             let Some(column) = columns.iter().find(|column| column.name.eq_ignore_ascii_case(&identifier.value)) else {
-                let (name, is_quoted) = (identifier.value.clone(), identifier.quote_style.is_some());
+                let name = identifier.value.clone();
+                let is_quoted = identifier.quote_style.is_some();
                 return ControlFlow::Break(PlanError::UnknownColumn { name, is_quoted });
             };
             *identifier = ast::Ident::with_quote('"', &column.name);

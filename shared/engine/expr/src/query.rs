@@ -1,4 +1,4 @@
-//! Whole queries, planned against tables that have only their columns.
+//! Plans whole queries against empty tables: takes SQL, and gives the tables it reads and its result columns.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -25,35 +25,46 @@ pub struct TableName {
     pub table: String,
 }
 
-/// The tables of one pipeline, which a query may name with or without their schema.
+/// Plans queries over one pipeline's tables, which a query may name with or without their schema.
 pub struct Planner(SessionContext);
 
+/// What planning tells about a query's result.
 pub struct Planned {
     pub columns: Vec<(String, DataType)>,
     /// Whether the same tables can give another result, as with `now()`.
     pub is_volatile: bool,
 }
 
+/// Returns the tables that a query reads, without table functions.
 pub fn tables_in(sql: &str) -> Result<Vec<TableName>, PlanError> {
-    let is_function = |it: &TableReference| it.schema().is_none() && SESSION.table_functions().contains_key(it.table());
-    let name = |it: TableReference| TableName { schema: it.schema().map(str::to_owned), table: it.table().to_owned() };
-    Ok(SESSION.resolve_table_references(&parse(sql)?)?.into_iter().filter(|it| !is_function(it)).map(name).collect())
+    let is_function = |reference: &TableReference| {
+        reference.schema().is_none() && SESSION.table_functions().contains_key(reference.table())
+    };
+    let to_name = |reference: TableReference| TableName {
+        schema: reference.schema().map(str::to_owned),
+        table: reference.table().to_owned(),
+    };
+    let references = SESSION.resolve_table_references(&parse(sql)?)?;
+    Ok(references.into_iter().filter(|reference| !is_function(reference)).map(to_name).collect())
 }
 
-/// Puts those of the named queries that `sql` reads before it, in a WITH. Each may read those before it.
+/// Prepends the views that `sql` reads to it, in a WITH. `views` are pairs of a name and a query,
+/// and each view may read the earlier ones.
 pub fn with_views(sql: &str, views: &[(&str, &str)]) -> Result<String, PlanError> {
     let mut whole = sql.to_owned();
     for (name, view) in views.iter().rev() {
-        if !tables_in(&whole)?.iter().any(|it| it.schema.is_none() && it.table == *name) {
+        let is_this_view = |table: &TableName| table.schema.is_none() && table.table == *name;
+        if !tables_in(&whole)?.iter().any(is_this_view) {
             continue;
         }
-        let (name, mut query) = (ast::Ident::with_quote('"', *name), parse_query(&whole)?);
+        let name = ast::Ident::with_quote('"', *name);
+        let mut query = parse_query(&whole)?;
         let Some(mut with) = parse_query(&format!("WITH {name} AS ({}) SELECT 1", parse_query(view)?))?.with else {
             return Err(PlanError::NotAQuery);
         };
-        if let Some(own) = query.with.take() {
-            with.recursive = own.recursive;
-            with.cte_tables.extend(own.cte_tables);
+        if let Some(existing) = query.with.take() {
+            with.recursive = existing.recursive;
+            with.cte_tables.extend(existing.cte_tables);
         }
         query.with = Some(with);
         whole = query.to_string();
@@ -72,30 +83,31 @@ impl Planner {
         Self(session(SessionConfig::new().with_default_catalog_and_schema("lake", schema), Arc::default()))
     }
 
-    /// A second table of the same name is ignored.
+    /// Registers a table. A second table of the same name is ignored.
     pub fn add(&self, table: &str, columns: &[Column]) {
         let _ = self.0.register_table(TableReference::bare(table), Arc::new(EmptyTable::new(arrow_schema(columns))));
     }
 
     pub fn plan(&self, sql: &str) -> Result<Planned, PlanError> {
-        on_deep_stack(|| self.finish(&self.draft(sql)?))
+        on_deep_stack(|| self.describe_result(&self.logical_plan(sql)?))
     }
 
-    /// For a query with `$name` parameters, as it is while they are all null. Also returns their names.
+    /// Plans a query with all its `$name` parameters set to null. Also returns the parameters' names.
     pub fn plan_unbound(&self, sql: &str) -> Result<(Planned, Vec<String>), PlanError> {
-        let plan = on_deep_stack(|| self.draft(sql))?;
+        let plan = on_deep_stack(|| self.logical_plan(sql))?;
         let mut names = Vec::from_iter(plan.get_parameter_names()?.iter().map(|name| name.replacen('$', "", 1)));
         names.sort();
         let nulls = HashMap::<_, _>::from_iter(names.iter().map(|name| (name.clone(), ScalarValue::Null)));
-        Ok((on_deep_stack(|| self.finish(&plan.with_param_values(nulls)?))?, names))
+        let planned = on_deep_stack(|| self.describe_result(&plan.with_param_values(nulls)?))?;
+        Ok((planned, names))
     }
 
-    fn draft(&self, sql: &str) -> Result<LogicalPlan, PlanError> {
-        // It only looks tables up in memory, so it never waits.
-        futures::executor::block_on(plan_query(&self.0.state(), parse(sql)?)).map_err(explained)
+    fn logical_plan(&self, sql: &str) -> Result<LogicalPlan, PlanError> {
+        // Planning only looks tables up in memory, so it never waits.
+        futures::executor::block_on(plan_query(&self.0.state(), parse(sql)?)).map_err(to_plan_error)
     }
 
-    fn finish(&self, plan: &LogicalPlan) -> Result<Planned, PlanError> {
+    fn describe_result(&self, plan: &LogicalPlan) -> Result<Planned, PlanError> {
         let is_volatile = is_volatile(plan)?;
         // Types are final only after coercion, and a bad literal shows only when it is folded.
         let plan = self.0.state().optimize(plan)?;
@@ -104,17 +116,19 @@ impl Planner {
     }
 }
 
-fn explained(error: DataFusionError) -> PlanError {
+fn to_plan_error(error: DataFusionError) -> PlanError {
     let DataFusionError::SchemaError(cause, _) = error.find_root() else { return error.into() };
     let SchemaError::FieldNotFound { field, valid_fields } = &**cause else { return error.into() };
-    PlanError::NotInQuery { name: field.flat_name(), known: valid_fields.iter().map(|it| it.name.clone()).collect() }
+    let known = valid_fields.iter().map(|column| column.name.clone()).collect();
+    PlanError::NotInQuery { name: field.flat_name(), known }
 }
 
 fn is_volatile(plan: &LogicalPlan) -> Result<bool, DataFusionError> {
-    let changes = |it: &Expr| {
-        Ok(matches!(it, Expr::ScalarFunction(it) if it.func.signature().volatility != Volatility::Immutable))
+    let is_volatile_call = |expr: &Expr| {
+        Ok(matches!(expr, Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable))
     };
     let stop_at = |is_found| if is_found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
-    let end = plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.exists(changes).map(stop_at)))?;
+    let end =
+        plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.exists(is_volatile_call).map(stop_at)))?;
     Ok(end == TreeNodeRecursion::Stop)
 }

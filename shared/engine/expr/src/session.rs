@@ -1,4 +1,4 @@
-//! The one way to set DataFusion up for users' SQL.
+//! Builds the DataFusion session in which all users' SQL is planned and run.
 
 use std::sync::Arc;
 
@@ -21,10 +21,11 @@ use crate::semantics::{self, FilterPushdown, NullSafeJoinKeys, PostgresSemantics
 use crate::subquery::SubqueriesAsJoins;
 use crate::syntax::only_queries;
 
+/// Returns a session with Tidemark's functions and Postgres semantics.
 pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionContext {
     config.options_mut().execution.time_zone = Some("UTC".to_owned());
     config.options_mut().sql_parser.collect_spans = true;
-    // These are matched with columns by name, so of a join's `a.x` and `b.x` they can filter the wrong one.
+    // Dynamic filters are matched with columns by name, so of a join's `a.x` and `b.x` they can filter the wrong one.
     let optimizer = &mut config.options_mut().optimizer;
     optimizer.enable_dynamic_filter_pushdown = false;
     optimizer.enable_join_dynamic_filter_pushdown = false;
@@ -44,7 +45,9 @@ pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionCo
         .with_optimizer_rules(optimizer_rules());
     state.expr_planners().get_or_insert_default().insert(0, Arc::new(semantics::Planning));
     let session = SessionContext::new_with_state(state.build());
-    functions().chain(semantics::functions()).for_each(|function| session.register_udf(function));
+    for function in functions().chain(semantics::functions()) {
+        session.register_udf(function);
+    }
     session.register_udaf(Arc::unwrap_or_clone(var_samp_udaf()).with_aliases(["variance"]));
     session.register_udaf(Arc::unwrap_or_clone(bool_and_udaf()).with_aliases(["every"]));
     session
@@ -56,12 +59,12 @@ fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
     for rule in rules.iter_mut().filter(|rule| rule.name() == pushdown.name()) {
         *rule = pushdown.clone();
     }
-    let finds_keys = rules.iter().position(|rule| rule.name() == ExtractEquijoinPredicate::new().name());
-    rules.insert(finds_keys.unwrap_or(0), Arc::new(NullSafeJoinKeys));
+    let equijoin_rule_index = rules.iter().position(|rule| rule.name() == ExtractEquijoinPredicate::new().name());
+    rules.insert(equijoin_rule_index.unwrap_or(0), Arc::new(NullSafeJoinKeys));
     rules
 }
 
-/// Plans a statement that only reads.
+/// Plans a statement, and refuses it unless it is read-only.
 pub async fn plan_query(state: &SessionState, statement: Statement) -> Result<LogicalPlan> {
     let plan = state.statement_to_plan(statement).await?;
     let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);

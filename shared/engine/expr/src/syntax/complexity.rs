@@ -1,4 +1,5 @@
-//! Refusing SQL that is too deep. The parser builds `a + b + c …` in a loop, but all that follows recurses over it.
+//! Refuses SQL that is too long or too deeply nested. The parser builds `a + b + c …` in a loop,
+//! but every later step recurses over the tree.
 
 use std::ops::ControlFlow;
 
@@ -14,7 +15,7 @@ const STACK_PER_BYTE: usize = 256;
 /// An unoptimised build takes several KiB to clone, type or evaluate one level.
 const STACK_PER_LEVEL: usize = 32 << 10;
 
-/// For work on a tree that is within the limits, which can take more stack than a thread has by default.
+/// Runs `work` with enough stack for any tree within the limits, which can be more than a thread's default.
 pub(crate) fn on_deep_stack<T>(work: impl FnOnce() -> T) -> T {
     let needed = STACK_PER_LEVEL * MAX_DEPTH;
     stacker::maybe_grow(needed, 2 * needed, work)
@@ -24,7 +25,7 @@ pub(crate) fn deep_clone(expr: &ast::Expr) -> ast::Expr {
     on_deep_stack(|| expr.clone())
 }
 
-/// Runs a parser with all the stack that it may need, and lets no tree out that is over the limits.
+/// Runs a parser with all the stack that it may need, and refuses a tree that is over the limits.
 pub(super) fn parse_within_limits<T: Visit>(
     text: &str,
     parse: impl FnOnce(&str) -> Result<T, PlanError>,
@@ -41,17 +42,17 @@ pub(super) fn parse_within_limits<T: Visit>(
 }
 
 pub(super) fn check_depth(tree: &impl Visit) -> Result<(), PlanError> {
-    match tree.visit(&mut Depth::default()) {
+    match tree.visit(&mut DepthChecker::default()) {
         ControlFlow::Continue(()) => Ok(()),
         ControlFlow::Break(()) => Err(PlanError::TooComplex(format!("is nested over {MAX_DEPTH} levels deep"))),
     }
 }
 
-/// The depth of each node on the way to the one that is being visited.
+/// The depth of each node on the path from the root to the node being visited.
 #[derive(Default)]
-struct Depth(Vec<usize>);
+struct DepthChecker(Vec<usize>);
 
-impl Depth {
+impl DepthChecker {
     fn descend(&mut self, levels: usize) -> ControlFlow<()> {
         let depth = self.0.last().unwrap_or(&0) + levels;
         self.0.push(depth);
@@ -64,7 +65,7 @@ impl Depth {
     }
 }
 
-impl Visitor for Depth {
+impl Visitor for DepthChecker {
     type Break = ();
 
     fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
@@ -84,7 +85,7 @@ impl Visitor for Depth {
     }
 }
 
-/// The levels that a query's set operations and joins make.
+/// Returns the depth that a query's set operations and joins add.
 fn levels_in(body: &SetExpr) -> usize {
     let mut deepest = 0;
     let mut pending = vec![(body, 0)];

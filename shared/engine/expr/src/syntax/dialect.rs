@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::complexity::{check_depth, deep_clone};
 
-// On the parser's own scale, where `IS` has 17, `LIKE` 19, `+` 30, `*` 40 and `::` 50.
+// Precedences on the parser's own scale, where `IS` has 17, `LIKE` 19, `+` 30, `*` 40 and `::` 50.
 const COMPARISON: u8 = 18;
 const OTHER_OPERATOR: u8 = 25;
 const POWER: u8 = 42;
@@ -20,11 +20,11 @@ const SIGN: u8 = 44;
 #[derive(Debug)]
 pub(super) struct TidemarkDialect;
 
-/// Dialects cannot inherit, so each answer in which the generic one differs from the default is passed on.
-macro_rules! as_in_generic {
-    ($($question:ident)*) => {$(
-        fn $question(&self) -> bool {
-            GenericDialect.$question()
+/// Dialects cannot inherit, so this delegates each method in which `GenericDialect` differs from the default.
+macro_rules! delegate_to_generic {
+    ($($method:ident)*) => {$(
+        fn $method(&self) -> bool {
+            GenericDialect.$method()
         }
     )*};
 }
@@ -67,7 +67,7 @@ impl Dialect for TidemarkDialect {
         }))
     }
 
-    /// `-2 ^ 2` is 4.
+    /// Binds a minus sign tighter than `^`, so `-2 ^ 2` is 4.
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
         if !parser.consume_token(&Token::Minus) {
             return None;
@@ -75,7 +75,7 @@ impl Dialect for TidemarkDialect {
         Some(parser.parse_subexpr(SIGN).map(|operand| Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand.into() }))
     }
 
-    /// Left alone, `a IS DISTINCT FROM b OR c` would compare `a` with `b OR c`.
+    /// Parses `IS [NOT] DISTINCT FROM`. By default, `a IS DISTINCT FROM b OR c` would compare `a` with `b OR c`.
     fn parse_infix(&self, parser: &mut Parser, left: &Expr, precedence: u8) -> Option<Result<Expr, ParserError>> {
         let comparison = if parser.parse_keywords(&[Keyword::IS, Keyword::DISTINCT, Keyword::FROM]) {
             Expr::IsDistinctFrom
@@ -91,7 +91,7 @@ impl Dialect for TidemarkDialect {
         Some(parser.parse_subexpr(precedence).map(|right| comparison(deep_clone(left).into(), right.into())))
     }
 
-    as_in_generic! {
+    delegate_to_generic! {
         supports_unicode_string_literal supports_partition_by_after_order_by supports_array_join_syntax
         supports_group_by_expr supports_group_by_with_modifier supports_left_associative_joins_without_parens
         supports_connect_by supports_match_recognize supports_pipe_operator supports_start_transaction_modifier

@@ -1,4 +1,4 @@
-//! From text to a syntax tree that DataFusion's planner takes for what Postgres would.
+//! Parses SQL text into a syntax tree, rewritten so that DataFusion's planner reads it as Postgres would.
 
 mod complexity;
 mod dialect;
@@ -14,31 +14,32 @@ use datafusion::sql::parser::{DFParser, DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{self, Visit, Visitor};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use dialect::TidemarkDialect;
-pub(crate) use rewrite::{FUNCTIONS, rewrite};
+pub(crate) use rewrite::{REWRITTEN_FUNCTIONS, rewrite};
 
 use crate::PlanError;
 use crate::explain::syntax_error;
 
-/// A statement as it was written. DataFusion's `EXPLAIN` wraps one of the parser's.
-struct Written(Statement);
+/// A statement before rewriting. Visiting it looks through DataFusion's `EXPLAIN` to the `sqlparser`
+/// statement inside.
+struct ParsedStatement(Statement);
 
-impl Written {
-    fn explained(statement: &Statement) -> Option<&ast::Statement> {
+impl ParsedStatement {
+    fn innermost(statement: &Statement) -> Option<&ast::Statement> {
         match statement {
             Statement::Statement(statement) => Some(statement),
-            Statement::Explain(explain) => Self::explained(&explain.statement),
+            Statement::Explain(explain) => Self::innermost(&explain.statement),
             _ => None,
         }
     }
 }
 
-impl Visit for Written {
+impl Visit for ParsedStatement {
     fn visit<V: Visitor>(&self, visitor: &mut V) -> ControlFlow<V::Break> {
-        Self::explained(&self.0).map_or(ControlFlow::Continue(()), |statement| statement.visit(visitor))
+        Self::innermost(&self.0).map_or(ControlFlow::Continue(()), |statement| statement.visit(visitor))
     }
 }
 
-/// A query, or the like of `EXPLAIN` and `SHOW TABLES`, ready to be planned.
+/// Parses a query, or a read-only statement such as `EXPLAIN` or `SHOW TABLES`, ready to be planned.
 pub fn parse_statement(sql: &str) -> Result<Statement, DataFusionError> {
     let mut whole = parse_as_written(sql)?;
     let mut statement = &mut whole;
@@ -66,7 +67,7 @@ pub(crate) fn only_queries() -> DataFusionError {
     plan_datafusion_err!("this is not one SELECT; only queries can be run, and tables change by loads and models")
 }
 
-/// It has still to be [rewritten](rewrite).
+/// Parses one query. The caller must still [rewrite](rewrite()) it.
 pub(crate) fn parse_query(sql: &str) -> Result<Box<ast::Query>, PlanError> {
     let Statement::Statement(statement) = parse_as_written(sql)? else { return Err(PlanError::NotAQuery) };
     match *statement {
@@ -75,7 +76,7 @@ pub(crate) fn parse_query(sql: &str) -> Result<Box<ast::Query>, PlanError> {
     }
 }
 
-/// It has still to be [rewritten](rewrite).
+/// Parses one expression. The caller must still [rewrite](rewrite()) it.
 pub(crate) fn parse_expression(text: &str) -> Result<ast::ExprWithAlias, PlanError> {
     parse_within_limits(text, |text| with_parser(text, DFParser::parse_into_expr))
 }
@@ -83,15 +84,15 @@ pub(crate) fn parse_expression(text: &str) -> Result<ast::ExprWithAlias, PlanErr
 fn parse_as_written(sql: &str) -> Result<Statement, PlanError> {
     let parse_one = |parser: &mut DFParser<'_>| {
         let statement = parser.parse_statement()?;
-        let has_ended = parser.parser.consume_token(&Token::SemiColon);
+        let has_semicolon = parser.parser.consume_token(&Token::SemiColon);
         while parser.parser.consume_token(&Token::SemiColon) {}
         match parser.parser.peek_token() {
             end if end.token == Token::EOF => Ok(Some(statement)),
-            _ if has_ended => Ok(None),
+            _ if has_semicolon => Ok(None),
             other => Ok(parser.parser.expected("end of statement", other)?),
         }
     };
-    let parse = |sql: &str| with_parser(sql, parse_one)?.map(Written).ok_or(PlanError::NotAQuery);
+    let parse = |sql: &str| with_parser(sql, parse_one)?.map(ParsedStatement).ok_or(PlanError::NotAQuery);
     Ok(parse_within_limits(sql, parse)?.0)
 }
 
@@ -103,8 +104,10 @@ fn with_parser<'a, T>(
     parser.and_then(|mut parser| parse(&mut parser)).map_err(|error| PlanError::Invalid(syntax_error(&error, text)))
 }
 
+/// Builds a call of the function `name`.
 fn call(name: &str, arguments: Vec<ast::Expr>) -> ast::Expr {
-    let args = arguments.into_iter().map(|it| ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(it))).collect();
+    let unnamed = |argument| ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(argument));
+    let args = arguments.into_iter().map(unnamed).collect();
     ast::Expr::Function(ast::Function {
         name: vec![ast::Ident::new(name)].into(),
         uses_odbc_syntax: false,

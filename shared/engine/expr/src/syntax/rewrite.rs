@@ -1,4 +1,4 @@
-//! Constructs that DataFusion lacks or takes for something else, written in terms of those that it has.
+//! Rewrites a syntax tree in place: constructs that DataFusion lacks or misreads become ones that it has.
 
 use std::ops::ControlFlow;
 
@@ -15,8 +15,8 @@ use crate::semantics::{COALESCE_DATES, LONG_FRACTION, TIMEZONE};
 const MOD: &str = "mod";
 const CEILING: &str = "ceiling";
 const DATE: &str = "date";
-/// Those that exist only as rewrites.
-pub(crate) const FUNCTIONS: [&str; 3] = [MOD, CEILING, DATE];
+/// The functions that exist only as rewrites.
+pub(crate) const REWRITTEN_FUNCTIONS: [&str; 3] = [MOD, CEILING, DATE];
 /// A float holds any number of this many digits.
 const FLOAT_DIGITS: usize = 15;
 
@@ -30,7 +30,8 @@ impl VisitorMut for Rewriter {
     type Break = PlanError;
 
     fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<PlanError> {
-        stop_at(fetch_as_limit(query).and_then(|()| merge_using_columns(&mut query.body, query.order_by.as_mut())))
+        break_on_error(fetch_as_limit(query))?;
+        break_on_error(merge_using_columns(&mut query.body, query.order_by.as_mut()))
     }
 
     fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<PlanError> {
@@ -71,11 +72,11 @@ impl VisitorMut for Rewriter {
     }
 }
 
-fn stop_at(outcome: Result<(), PlanError>) -> ControlFlow<PlanError> {
+fn break_on_error(outcome: Result<(), PlanError>) -> ControlFlow<PlanError> {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
 
-/// Takes the operands out of `expr` if it returns something.
+/// Returns the expression that replaces `expr`, if any. In that case the operands are moved out of `expr`.
 fn replacement(expr: &mut Expr) -> Option<Expr> {
     Some(match expr {
         Expr::BinaryOp { left, op: BinaryOperator::BitwiseXor, right } => call("power", vec![take(left), take(right)]),
@@ -91,7 +92,7 @@ fn replacement(expr: &mut Expr) -> Option<Expr> {
         }
         Expr::Function(function) if function.over.is_none() => {
             let name = function.name.to_string().to_lowercase();
-            call_replacement(&name, &mut plain_arguments(function)?)?
+            call_replacement(&name, &mut positional_arguments(function)?)?
         }
         _ => return None,
     })
@@ -111,12 +112,12 @@ fn call_replacement(name: &str, arguments: &mut [&mut Expr]) -> Option<Expr> {
         (CEILING, [number]) => call("ceil", vec![take(number)]),
         (DATE, [time]) => cast(take(time), DataType::Date),
         ("date_trunc", [unit, time, zone]) => {
-            let local =
-                call(TIMEZONE, vec![deep_clone(zone), cast(take(time), DataType::Timestamp(None, TimezoneInfo::Tz))]);
+            let instant = cast(take(time), DataType::Timestamp(None, TimezoneInfo::Tz));
+            let local = call(TIMEZONE, vec![deep_clone(zone), instant]);
             call(TIMEZONE, vec![take(zone), call("date_trunc", vec![take(unit), local])])
         }
         ("coalesce", all) if all.iter().any(is_date) => {
-            call(COALESCE_DATES, all.iter_mut().map(|it| take(it)).collect())
+            call(COALESCE_DATES, all.iter_mut().map(|argument| take(argument)).collect())
         }
         _ => return None,
     })
@@ -128,7 +129,10 @@ fn cast(value: Expr, data_type: DataType) -> Expr {
 
 fn in_list(value: &mut Expr, array: &mut Expr, negated: bool) -> Option<Expr> {
     let Expr::Array(ast::Array { elem: items, .. }) = array else { return None };
-    (!items.is_empty()).then(|| Expr::InList { expr: take(value).into(), list: std::mem::take(items), negated })
+    if items.is_empty() {
+        return None;
+    }
+    Some(Expr::InList { expr: take(value).into(), list: std::mem::take(items), negated })
 }
 
 /// DataFusion's table functions take timestamps only in nanoseconds.
@@ -145,7 +149,7 @@ fn take(expr: &mut Expr) -> Expr {
     std::mem::replace(expr, Expr::value(Value::Null))
 }
 
-fn plain_arguments(function: &mut ast::Function) -> Option<Vec<&mut Expr>> {
+fn positional_arguments(function: &mut ast::Function) -> Option<Vec<&mut Expr>> {
     let FunctionArguments::List(list) = &mut function.args else { return None };
     let arguments = list.args.iter_mut().map(|argument| match argument {
         FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Some(expr),
@@ -154,7 +158,7 @@ fn plain_arguments(function: &mut ast::Function) -> Option<Vec<&mut Expr>> {
     arguments.collect()
 }
 
-/// Whether DataFusion would read it as a float, and lose digits.
+/// Whether DataFusion would read the number as a float, and lose digits.
 fn is_long_fraction(number: &str) -> bool {
     let digits = number.trim_matches(['0', '.']).bytes().filter(u8::is_ascii_digit).count();
     digits > FLOAT_DIGITS && number.parse::<u64>().is_err() && !number.contains(['e', 'E', '_'])

@@ -1,6 +1,8 @@
-//! The column that `JOIN … USING (k)` merges. DataFusion takes one table's `k` for it, which is null where only the other
-//! table has a row: for a bare name the left one's, and for `*` that of the table whose name sorts first. In a WHERE it
-//! finds the name ambiguous. So we spell out what the column stands for.
+//! Rewrites a SELECT so that the column merged by `JOIN … USING (k)` is an explicit expression.
+//!
+//! DataFusion uses one table's `k` as the merged column, which is null where only the other table has
+//! a row. A bare name gets the left table's `k`, and `*` gets that of the table whose name sorts first.
+//! In a WHERE, DataFusion finds the name ambiguous.
 //!
 //! No table's columns are known yet. Where we cannot tell which table has `k`, a query that depends on it is refused.
 
@@ -14,54 +16,60 @@ use datafusion::sql::sqlparser::ast::{
 use super::call;
 use crate::PlanError;
 
-const UNCLEAR: PlanError = PlanError::Unsupported {
+const UNRESOLVED_COLUMN: PlanError = PlanError::Unsupported {
     what: "`*` or a bare name over this outer join by the names of its columns",
     instead: "put each column's table before it, and merge the keys with `coalesce`",
 };
 
+/// The tables and merged columns of one SELECT's FROM clause.
 #[derive(Default)]
-struct Scope {
+struct JoinScope {
     /// The name of each table in the FROM, if it has one.
     tables: Vec<Option<Ident>>,
-    columns: Vec<Merged>,
+    columns: Vec<MergedColumn>,
     /// The merged columns that we cannot spell out. `None` stands for all, after a NATURAL join.
-    unclear: Vec<Option<Ident>>,
-    /// Whether DataFusion's own `*` would be wrong, and whether ours would.
-    breaks_their_wildcard: bool,
-    breaks_our_wildcard: bool,
+    unresolved: Vec<Option<Ident>>,
+    /// Whether DataFusion's own expansion of `*` would be wrong.
+    breaks_native_wildcard: bool,
+    /// Whether the expansion by [`JoinScope::wildcard`] would be wrong.
+    breaks_expanded_wildcard: bool,
 }
 
-struct Merged {
+struct MergedColumn {
     name: Ident,
     /// The tables that are known to have the column.
     tables: Vec<Ident>,
-    /// Those of them whose first value that is not null is the merged one.
+    /// The tables that supply the merged value, which is the first non-null among their values.
     sources: Vec<Ident>,
-    /// False if some further table has it too, and we cannot tell which.
+    /// False if some further table has the column too, and we cannot tell which.
     is_complete: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum JoinKind {
     Inner,
     Left,
     Right,
     Full,
 }
 
+/// Spells out the merged columns in `select` and its ORDER BY.
 pub(super) fn merge(select: &mut ast::Select, order_by: Option<&mut ast::OrderBy>) -> Result<(), PlanError> {
-    let mut scope = Scope::default();
-    select.from.iter_mut().try_for_each(|from| scope.add(from))?;
-    let (mut items, mut aliases) = (Vec::new(), Vec::new());
+    let mut scope = JoinScope::default();
+    for from in &mut select.from {
+        scope.add(from)?;
+    }
+    let mut items = Vec::new();
     for item in std::mem::take(&mut select.projection) {
         match item {
             SelectItem::Wildcard(options) => items.extend(scope.wildcard(options)?),
             other => items.push(other),
         }
     }
+    let mut aliases = Vec::new();
     for item in &mut items {
         if let SelectItem::UnnamedExpr(Expr::Identifier(name)) = item
-            && scope.find(name).is_some_and(Merged::is_computed)
+            && scope.find(name).is_some_and(MergedColumn::is_computed)
         {
             *item = SelectItem::ExprWithAlias { expr: Expr::Identifier(name.clone()), alias: name.clone() };
         }
@@ -70,19 +78,25 @@ pub(super) fn merge(select: &mut ast::Select, order_by: Option<&mut ast::OrderBy
         }
     }
     select.projection = items;
-    if scope.columns.is_empty() && scope.unclear.is_empty() {
+    if scope.columns.is_empty() && scope.unresolved.is_empty() {
         return Ok(());
     }
     scope.spell_out(select)?;
-    // In ORDER BY, the name of a result comes before that of a column.
+    // In ORDER BY, a result's name takes precedence over a column's.
     let Some(ast::OrderBy { kind: OrderByKind::Expressions(keys), .. }) = order_by else { return Ok(()) };
-    let is_result = |key: &Expr| matches!(key, Expr::Identifier(name) if aliases.iter().any(|it| is_same(it, name)));
-    keys.iter_mut().filter(|key| !is_result(&key.expr)).try_for_each(|key| scope.spell_out(key))
+    let is_result =
+        |key: &Expr| matches!(key, Expr::Identifier(name) if aliases.iter().any(|alias| is_same_name(alias, name)));
+    for key in keys {
+        if !is_result(&key.expr) {
+            scope.spell_out(key)?;
+        }
+    }
+    Ok(())
 }
 
-impl Scope {
+impl JoinScope {
     fn add(&mut self, from: &mut TableWithJoins) -> Result<(), PlanError> {
-        // Joins go from left to right anyway.
+        // Drop brackets around the leftmost join, since joins go from left to right anyway.
         while let TableFactor::NestedJoin { table_with_joins: first, alias: None } = &mut from.relation {
             let TableWithJoins { relation, joins } = TableWithJoins::clone(first);
             from.relation = relation;
@@ -93,7 +107,7 @@ impl Scope {
         for join in &mut from.joins {
             let left = self.tables[first..].to_vec();
             self.add_table(&mut join.relation);
-            if let Some((kind, constraint)) = parts(&mut join.join_operator) {
+            if let Some((kind, constraint)) = kind_and_constraint(&mut join.join_operator) {
                 self.add_join(&left, table_name(&join.relation), kind, constraint)?;
             }
         }
@@ -106,24 +120,24 @@ impl Scope {
         self.add_table(&mut nested.relation);
         for join in &mut nested.joins {
             self.add_table(&mut join.relation);
-            if let Some((kind, constraint)) = parts(&mut join.join_operator) {
-                self.give_up(kind, constraint, true);
+            if let Some((kind, constraint)) = kind_and_constraint(&mut join.join_operator) {
+                self.leave_to_datafusion(kind, constraint, true);
             }
         }
     }
 
-    /// Leaves a join to DataFusion, and notes what that rules out.
-    fn give_up(&mut self, kind: Kind, constraint: &JoinConstraint, does_right_sort_first: bool) {
+    /// Leaves a join to DataFusion, and records which wildcards and bare names that makes unreliable.
+    fn leave_to_datafusion(&mut self, kind: JoinKind, constraint: &JoinConstraint, does_right_sort_first: bool) {
         let names = match constraint {
             JoinConstraint::Natural => vec![None],
             JoinConstraint::Using(names) => names.iter().map(|name| name.0.last()?.as_ident().cloned()).collect(),
             _ => return,
         };
-        let keeps_right = matches!(kind, Kind::Right | Kind::Full);
-        self.breaks_our_wildcard = true;
-        self.breaks_their_wildcard |= keeps_right || (kind == Kind::Left && does_right_sort_first);
+        let keeps_right = matches!(kind, JoinKind::Right | JoinKind::Full);
+        self.breaks_expanded_wildcard = true;
+        self.breaks_native_wildcard |= keeps_right || (kind == JoinKind::Left && does_right_sort_first);
         if keeps_right {
-            self.unclear.extend(names);
+            self.unresolved.extend(names);
         }
     }
 
@@ -131,66 +145,77 @@ impl Scope {
         &mut self,
         left: &[Option<Ident>],
         right: Option<Ident>,
-        kind: Kind,
+        kind: JoinKind,
         constraint: &mut JoinConstraint,
     ) -> Result<(), PlanError> {
-        let sort_key = |table: &Option<Ident>| table.as_ref().map(folded);
+        let sort_key = |table: &Option<Ident>| table.as_ref().map(case_folded);
         let does_right_sort_first = left.iter().any(|table| sort_key(&right) < sort_key(table));
         let (JoinConstraint::Using(names), Some(right)) = (&*constraint, right) else {
-            self.give_up(kind, constraint, does_right_sort_first);
+            self.leave_to_datafusion(kind, constraint, does_right_sort_first);
             return Ok(());
         };
         let names: Vec<_> = names.iter().filter_map(|name| name.0.last()?.as_ident().cloned()).collect();
         // In a chain, DataFusion would compare with the first table's column, and not with the merged one.
-        let is_chained = names.iter().any(|name| self.find(name).is_some_and(|it| it.sources != it.tables[..1]));
+        let is_chained =
+            names.iter().any(|name| self.find(name).is_some_and(|column| column.sources != column.tables[..1]));
         let conditions: Vec<_> = names.into_iter().map(|name| self.add_column(name, left, &right, kind)).collect();
-        self.breaks_their_wildcard |=
-            matches!(kind, Kind::Right | Kind::Full) || (kind == Kind::Left && does_right_sort_first);
+        self.breaks_native_wildcard |=
+            matches!(kind, JoinKind::Right | JoinKind::Full) || (kind == JoinKind::Left && does_right_sort_first);
         if is_chained {
             let and = |left: Expr, right: Expr| Expr::BinaryOp {
                 left: left.into(),
                 op: BinaryOperator::And,
                 right: right.into(),
             };
-            let conditions = conditions.into_iter().collect::<Option<Vec<_>>>();
-            *constraint = JoinConstraint::On(conditions.and_then(|all| all.into_iter().reduce(and)).ok_or(UNCLEAR)?);
+            let conditions = conditions.into_iter().collect::<Option<Vec<_>>>().ok_or(UNRESOLVED_COLUMN)?;
+            let condition = conditions.into_iter().reduce(and).ok_or(UNRESOLVED_COLUMN)?;
+            *constraint = JoinConstraint::On(condition);
         }
         Ok(())
     }
 
-    /// Returns the condition of the join on that column, if it can be spelled out.
-    fn add_column(&mut self, name: Ident, left: &[Option<Ident>], right: &Ident, kind: Kind) -> Option<Expr> {
-        if let ([Some(only)], None) = (left, self.find(&name)) {
+    /// Records a USING column. Returns the join condition on it, if that can be spelled out.
+    fn add_column(&mut self, name: Ident, left: &[Option<Ident>], right: &Ident, kind: JoinKind) -> Option<Expr> {
+        if let [Some(only)] = left
+            && self.find(&name).is_none()
+        {
             let tables = vec![only.clone()];
-            self.columns.push(Merged { name: name.clone(), sources: tables.clone(), tables, is_complete: true });
+            self.columns.push(MergedColumn { name: name.clone(), sources: tables.clone(), tables, is_complete: true });
         }
-        if let Some(column) = self.columns.iter_mut().find(|it| is_same(&it.name, &name) && !it.sources.is_empty()) {
-            self.breaks_our_wildcard |= !column.is_complete && matches!(kind, Kind::Right | Kind::Full);
+        if let Some(column) = self.columns.iter_mut().find(|column| column.resolves(&name)) {
+            self.breaks_expanded_wildcard |= !column.is_complete && matches!(kind, JoinKind::Right | JoinKind::Full);
             return Some(column.join(right.clone(), kind));
         }
-        let sources = if matches!(kind, Kind::Inner | Kind::Right) { vec![right.clone()] } else { Vec::new() };
-        self.breaks_our_wildcard |= matches!(kind, Kind::Right | Kind::Full);
-        if kind == Kind::Full {
-            self.unclear.push(Some(name.clone()));
+        let sources = if matches!(kind, JoinKind::Inner | JoinKind::Right) { vec![right.clone()] } else { Vec::new() };
+        self.breaks_expanded_wildcard |= matches!(kind, JoinKind::Right | JoinKind::Full);
+        if kind == JoinKind::Full {
+            self.unresolved.push(Some(name.clone()));
         }
-        self.columns.push(Merged { name, tables: vec![right.clone()], sources, is_complete: false });
+        self.columns.push(MergedColumn { name, tables: vec![right.clone()], sources, is_complete: false });
         None
     }
 
-    fn find(&self, name: &Ident) -> Option<&Merged> {
-        self.columns.iter().find(|column| is_same(&column.name, name) && !column.sources.is_empty())
+    fn find(&self, name: &Ident) -> Option<&MergedColumn> {
+        self.columns.iter().find(|column| column.resolves(name))
     }
 
-    /// The merged columns, and then the other columns of each table.
+    /// Expands `*` into the merged columns, and then the other columns of each table.
     fn wildcard(&self, options: WildcardAdditionalOptions) -> Result<Vec<SelectItem>, PlanError> {
-        let can_expand = !self.columns.is_empty() && !self.breaks_our_wildcard && options.to_string().is_empty();
-        let Some(tables) = self.tables.iter().cloned().collect::<Option<Vec<_>>>().filter(|_| can_expand) else {
-            return if self.breaks_their_wildcard { Err(UNCLEAR) } else { Ok(vec![SelectItem::Wildcard(options)]) };
+        let can_expand = !self.columns.is_empty() && !self.breaks_expanded_wildcard && options.to_string().is_empty();
+        let named_tables: Option<Vec<_>> = self.tables.iter().cloned().collect();
+        let (true, Some(tables)) = (can_expand, named_tables) else {
+            return if self.breaks_native_wildcard {
+                Err(UNRESOLVED_COLUMN)
+            } else {
+                Ok(vec![SelectItem::Wildcard(options)])
+            };
         };
         let complete = self.columns.iter().filter(|column| column.is_complete);
-        let mut items: Vec<_> = complete.map(|it| SelectItem::UnnamedExpr(Expr::Identifier(it.name.clone()))).collect();
+        let mut items: Vec<_> =
+            complete.map(|column| SelectItem::UnnamedExpr(Expr::Identifier(column.name.clone()))).collect();
         for table in tables {
-            let mut merged = self.columns.iter().filter(|it| it.tables.contains(&table)).map(|it| it.name.clone());
+            let in_table = self.columns.iter().filter(|column| column.tables.contains(&table));
+            let mut merged = in_table.map(|column| column.name.clone());
             let first = merged.next();
             let opt_except =
                 first.map(|first_element| ExceptSelectItem { first_element, additional_elements: merged.collect() });
@@ -204,11 +229,16 @@ impl Scope {
     }
 
     fn spell_out(&self, tree: &mut impl VisitMut) -> Result<(), PlanError> {
-        tree.visit(&mut Speller { scope: self, depth: 0 }).break_value().map_or(Ok(()), Err)
+        tree.visit(&mut BareNameRewriter { scope: self, subquery_depth: 0 }).break_value().map_or(Ok(()), Err)
     }
 }
 
-impl Merged {
+impl MergedColumn {
+    /// Whether this column has that name and a known value.
+    fn resolves(&self, name: &Ident) -> bool {
+        is_same_name(&self.name, name) && !self.sources.is_empty()
+    }
+
     fn is_computed(&self) -> bool {
         self.sources.len() > 1
     }
@@ -224,26 +254,26 @@ impl Merged {
         }
     }
 
-    /// Returns the condition of the join.
-    fn join(&mut self, table: Ident, kind: Kind) -> Expr {
+    /// Merges one more table into the column. Returns the join condition.
+    fn join(&mut self, table: Ident, kind: JoinKind) -> Expr {
         let equal =
             Expr::BinaryOp { left: self.value().into(), op: BinaryOperator::Eq, right: self.in_table(&table).into() };
         match kind {
-            Kind::Inner | Kind::Left => {}
-            Kind::Right => self.sources = vec![table.clone()],
-            Kind::Full => self.sources.push(table.clone()),
+            JoinKind::Inner | JoinKind::Left => {}
+            JoinKind::Right => self.sources = vec![table.clone()],
+            JoinKind::Full => self.sources.push(table.clone()),
         }
         self.tables.push(table);
         equal
     }
 }
 
-fn parts(operator: &mut JoinOperator) -> Option<(Kind, &mut JoinConstraint)> {
+fn kind_and_constraint(operator: &mut JoinOperator) -> Option<(JoinKind, &mut JoinConstraint)> {
     Some(match operator {
-        JoinOperator::Join(constraint) | JoinOperator::Inner(constraint) => (Kind::Inner, constraint),
-        JoinOperator::Left(constraint) | JoinOperator::LeftOuter(constraint) => (Kind::Left, constraint),
-        JoinOperator::Right(constraint) | JoinOperator::RightOuter(constraint) => (Kind::Right, constraint),
-        JoinOperator::FullOuter(constraint) => (Kind::Full, constraint),
+        JoinOperator::Join(constraint) | JoinOperator::Inner(constraint) => (JoinKind::Inner, constraint),
+        JoinOperator::Left(constraint) | JoinOperator::LeftOuter(constraint) => (JoinKind::Left, constraint),
+        JoinOperator::Right(constraint) | JoinOperator::RightOuter(constraint) => (JoinKind::Right, constraint),
+        JoinOperator::FullOuter(constraint) => (JoinKind::Full, constraint),
         _ => return None,
     })
 }
@@ -258,37 +288,42 @@ fn table_name(table: &TableFactor) -> Option<Ident> {
     }
 }
 
-fn folded(name: &Ident) -> String {
+fn case_folded(name: &Ident) -> String {
     if name.quote_style.is_some() { name.value.clone() } else { name.value.to_lowercase() }
 }
 
-fn is_same(one: &Ident, other: &Ident) -> bool {
-    folded(one) == folded(other)
+fn is_same_name(one: &Ident, other: &Ident) -> bool {
+    case_folded(one) == case_folded(other)
 }
 
-/// Replaces bare names. A subquery is left alone, since it may have such a column of its own.
-struct Speller<'a> {
-    scope: &'a Scope,
-    depth: usize,
+/// Replaces the bare name of a merged column with its value.
+/// A subquery is left alone, since it may have such a column of its own.
+struct BareNameRewriter<'a> {
+    scope: &'a JoinScope,
+    subquery_depth: usize,
 }
 
-impl VisitorMut for Speller<'_> {
+impl VisitorMut for BareNameRewriter<'_> {
     type Break = PlanError;
 
     fn pre_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<PlanError> {
-        self.depth += 1;
+        self.subquery_depth += 1;
         ControlFlow::Continue(())
     }
 
     fn post_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<PlanError> {
-        self.depth -= 1;
+        self.subquery_depth -= 1;
         ControlFlow::Continue(())
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<PlanError> {
-        let (Expr::Identifier(name), 0) = (&*expr, self.depth) else { return ControlFlow::Continue(()) };
-        if self.scope.unclear.iter().any(|unclear| unclear.as_ref().is_none_or(|it| is_same(it, name))) {
-            return ControlFlow::Break(UNCLEAR);
+        if self.subquery_depth > 0 {
+            return ControlFlow::Continue(());
+        }
+        let Expr::Identifier(name) = &*expr else { return ControlFlow::Continue(()) };
+        let covers_name = |column: &Option<Ident>| column.as_ref().is_none_or(|column| is_same_name(column, name));
+        if self.scope.unresolved.iter().any(covers_name) {
+            return ControlFlow::Break(UNRESOLVED_COLUMN);
         }
         if let Some(column) = self.scope.find(name) {
             *expr = column.value();
