@@ -13,8 +13,7 @@ pub use slot::{Claim, Slots};
 use tidemark_files::Load;
 use tidemark_http::Problem;
 use tidemark_kafka::{KafkaError, Outgoing};
-use tidemark_workers::Backoff;
-use tidemark_workers::{Worker, Workers};
+use tidemark_workers::{Backoff, Worker, Workers};
 use tokio::sync::oneshot;
 use tracing::debug;
 

@@ -13,8 +13,8 @@ pub enum Function {
     Min,
     Max,
     Avg,
-    Variance(Of),
-    Deviation(Of),
+    Variance(VarianceKind),
+    Deviation(VarianceKind),
     Distinct,
     ApproxDistinct,
     /// Holds the fraction of the values that lie below the percentile.
@@ -26,7 +26,7 @@ pub enum Function {
 
 /// Whether a variance or deviation is that of a sample or of a whole population.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Of {
+pub enum VarianceKind {
     Sample,
     Population,
 }
@@ -55,10 +55,10 @@ impl Function {
             "min" => Self::Min,
             "max" => Self::Max,
             "avg" | "mean" => Self::Avg,
-            "variance" | "var" | "var_samp" | "var_sample" => Self::Variance(Of::Sample),
-            "var_pop" | "var_population" => Self::Variance(Of::Population),
-            "stddev" | "stddev_samp" => Self::Deviation(Of::Sample),
-            "stddev_pop" => Self::Deviation(Of::Population),
+            "variance" | "var" | "var_samp" | "var_sample" => Self::Variance(VarianceKind::Sample),
+            "var_pop" | "var_population" => Self::Variance(VarianceKind::Population),
+            "stddev" | "stddev_samp" => Self::Deviation(VarianceKind::Sample),
+            "stddev_pop" => Self::Deviation(VarianceKind::Population),
             "approx_distinct" | "approx_count_distinct" => Self::ApproxDistinct,
             "approx_percentile" | "approx_percentile_cont" | "percentile_approx" | "approx_quantile" => ANY_PERCENTILE,
             "approx_median" => Self::Percentile(0.5),

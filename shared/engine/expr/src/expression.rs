@@ -30,16 +30,16 @@ pub struct Evaluated {
     /// Null where the row failed.
     pub values: ArrayRef,
     /// In row order.
-    pub failures: Vec<Failure>,
+    pub failures: Vec<RowFailure>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Failure {
+pub struct RowFailure {
     pub row: usize,
     pub reason: String,
 }
 
-impl Failure {
+impl RowFailure {
     /// Returns the failure with a reason that names the column and is safe to store.
     pub fn of(self, column: &str) -> Self {
         let reason: String = self.reason.replace('\0', "").chars().take(300).collect();
@@ -100,14 +100,14 @@ impl Expression {
 
     /// Evaluates `rows`, halving them after an error until each failing row is isolated.
     /// `offset` is the index of their first row in the whole batch.
-    fn bisect(&self, rows: &RecordBatch, offset: usize, pieces: &mut Vec<ArrayRef>, failures: &mut Vec<Failure>) {
+    fn bisect(&self, rows: &RecordBatch, offset: usize, pieces: &mut Vec<ArrayRef>, failures: &mut Vec<RowFailure>) {
         let count = rows.num_rows();
         match self.compute_catching_panics(rows) {
             Ok(values) => pieces.push(values),
             Err(reason) if count <= 1 => {
                 pieces.push(new_null_array(&self.ty.arrow(), count));
                 if count == 1 {
-                    failures.push(Failure { row: offset, reason });
+                    failures.push(RowFailure { row: offset, reason });
                 }
             }
             Err(_) => {

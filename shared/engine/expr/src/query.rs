@@ -29,7 +29,7 @@ pub struct TableName {
 pub struct Planner(SessionContext);
 
 /// What planning tells about a query's result.
-pub struct Planned {
+pub struct PlannedQuery {
     pub columns: Vec<(String, DataType)>,
     /// Whether the same tables can give another result, as with `now()`.
     pub is_volatile: bool,
@@ -88,12 +88,12 @@ impl Planner {
         let _ = self.0.register_table(TableReference::bare(table), Arc::new(EmptyTable::new(arrow_schema(columns))));
     }
 
-    pub fn plan(&self, sql: &str) -> Result<Planned, PlanError> {
+    pub fn plan(&self, sql: &str) -> Result<PlannedQuery, PlanError> {
         on_deep_stack(|| self.describe_result(&self.logical_plan(sql)?))
     }
 
     /// Plans a query with all its `$name` parameters set to null. Also returns the parameters' names.
-    pub fn plan_unbound(&self, sql: &str) -> Result<(Planned, Vec<String>), PlanError> {
+    pub fn plan_unbound(&self, sql: &str) -> Result<(PlannedQuery, Vec<String>), PlanError> {
         let plan = on_deep_stack(|| self.logical_plan(sql))?;
         let mut names = Vec::from_iter(plan.get_parameter_names()?.iter().map(|name| name.replacen('$', "", 1)));
         names.sort();
@@ -107,12 +107,12 @@ impl Planner {
         futures::executor::block_on(plan_query(&self.0.state(), parse(sql)?)).map_err(to_plan_error)
     }
 
-    fn describe_result(&self, plan: &LogicalPlan) -> Result<Planned, PlanError> {
+    fn describe_result(&self, plan: &LogicalPlan) -> Result<PlannedQuery, PlanError> {
         let is_volatile = is_volatile(plan)?;
         // Types are final only after coercion, and a bad literal shows only when it is folded.
         let plan = self.0.state().optimize(plan)?;
         let columns = plan.schema().fields().iter().map(|field| (field.name().clone(), field.data_type().clone()));
-        Ok(Planned { columns: columns.collect(), is_volatile })
+        Ok(PlannedQuery { columns: columns.collect(), is_volatile })
     }
 }
 

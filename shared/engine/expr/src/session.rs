@@ -35,7 +35,7 @@ pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionCo
         .with_config(config)
         .with_runtime_env(runtime)
         .with_default_features()
-        .with_type_planner(Arc::new(semantics::Planning))
+        .with_type_planner(Arc::new(semantics::PostgresPlanner))
         .with_analyzer_rules(vec![
             Arc::new(ResolveGroupingFunction::new()),
             Arc::new(SubqueriesAsJoins),
@@ -43,7 +43,7 @@ pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionCo
             Arc::new(TypeCoercion::new()),
         ])
         .with_optimizer_rules(optimizer_rules());
-    state.expr_planners().get_or_insert_default().insert(0, Arc::new(semantics::Planning));
+    state.expr_planners().get_or_insert_default().insert(0, Arc::new(semantics::PostgresPlanner));
     let session = SessionContext::new_with_state(state.build());
     for function in functions().chain(semantics::functions()) {
         session.register_udf(function);

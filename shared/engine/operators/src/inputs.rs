@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::compute::nullif;
 use arrow::error::ArrowError;
-use tidemark_expr::{Expression, Failure};
+use tidemark_expr::{Expression, RowFailure};
 use tidemark_plan::Window;
 
 use crate::WindowError;
@@ -81,7 +81,7 @@ impl<'a> Inputs<'a> {
     }
 
     /// Keeps each row's first failure. A failure in a row that `where` leaves out does not matter.
-    fn record_failures(&mut self, name: &str, failures: Vec<Failure>) {
+    fn record_failures(&mut self, name: &str, failures: Vec<RowFailure>) {
         for failure in failures {
             if self.is_selected(failure.row) {
                 self.failures.entry(failure.row).or_insert_with(|| failure.of(name).reason);

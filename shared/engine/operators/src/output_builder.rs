@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, StringArray};
-use tidemark_expr::Failure;
+use tidemark_expr::RowFailure;
 use tidemark_plan::Window;
 use tidemark_schema::{Table, columns};
 use tidemark_types::{RowsBuilder, Timestamp, Value, arrow_schema, conform, with_column};
@@ -30,7 +30,7 @@ pub(crate) struct OutputBuilder<'a> {
     /// The columns of the group, the result of each aggregate, `final` and `revision`.
     raw: RowsBuilder,
     rows: usize,
-    overflows: Vec<Failure>,
+    overflows: Vec<RowFailure>,
     /// The groups that have lost their result.
     pub deleted: Vec<GroupId>,
     /// The starts of the windows, common to all keys, that close.
@@ -88,7 +88,7 @@ impl<'a> OutputBuilder<'a> {
             row.push(accumulator.result(aggregate).unwrap_or_else(|_| {
                 let column = self.window.select.iter().find(|(_, formula)| formula.only == Some(index));
                 let name = column.map_or(&aggregate.call, |(column, _)| &column.name);
-                self.overflows.push(Failure {
+                self.overflows.push(RowFailure {
                     row: self.rows,
                     reason: format!("`{name}` does not fit the type {}", aggregate.ty),
                 });
@@ -104,7 +104,7 @@ impl<'a> OutputBuilder<'a> {
     pub fn finish(self) -> Result<RecordBatch, WindowError> {
         let (rows, failures) = self.window.compute(self.raw.finish()?)?;
         let mut reasons = BTreeMap::<_, Vec<_>>::new();
-        for Failure { row, reason } in self.overflows.into_iter().chain(failures) {
+        for RowFailure { row, reason } in self.overflows.into_iter().chain(failures) {
             reasons.entry(row).or_default().push(reason);
         }
         let errors: StringArray =

@@ -7,7 +7,7 @@ use arrow::error::ArrowError;
 use chrono_tz::Tz;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use tidemark_expr::{Aggregate, Expression, Failure, Formula};
+use tidemark_expr::{Aggregate, Expression, Formula, RowFailure};
 use tidemark_schema::{Table, Topic, WindowTopology, columns, first_instant_at};
 use tidemark_types::{Column, Span, Timestamp, Type, Value, with_column};
 
@@ -143,7 +143,7 @@ impl Window {
 
     /// Adds the columns of `select` to rows that have the group's columns and the results of the aggregates. A value
     /// that cannot be computed is null, and comes with its reason.
-    pub fn compute(&self, mut rows: RecordBatch) -> Result<(RecordBatch, Vec<Failure>), ArrowError> {
+    pub fn compute(&self, mut rows: RecordBatch) -> Result<(RecordBatch, Vec<RowFailure>), ArrowError> {
         let mut failures = Vec::new();
         for (Column { name, .. }, formula) in &self.select {
             let computed = formula.expression.evaluate(&rows)?;

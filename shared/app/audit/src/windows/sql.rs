@@ -1,7 +1,7 @@
 //! Takes a window and gives batch SQL that computes it. DataFusion groups and aggregates here, and not the window
 //! operators, so that the result is independent of theirs.
 
-use tidemark_expr::{Aggregate, Function, Of};
+use tidemark_expr::{Aggregate, Function, VarianceKind};
 use tidemark_plan::{Late, Window, WindowKind};
 use tidemark_schema::quote;
 use tidemark_types::Type;
@@ -61,7 +61,7 @@ fn aggregate_items(window: &Window, index: usize, aggregate: &Aggregate) -> Stri
     let first_by = |order| {
         format!("first_value({value} ORDER BY _time {order}, {value} {order}) FILTER (WHERE {value} IS NOT NULL)")
     };
-    let suffix = |basis| if basis == Of::Sample { "samp" } else { "pop" };
+    let suffix = |basis| if basis == VarianceKind::Sample { "samp" } else { "pop" };
     let (call, size) = match (aggregate.function, aggregate.argument.ty()) {
         (Function::Count, _) => (format!("count({value})"), None),
         (Function::Distinct, _) => (format!("count(DISTINCT {value})"), None),

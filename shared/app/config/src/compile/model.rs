@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tidemark_expr::{PlanError, Planned, Planner};
+use tidemark_expr::{PlanError, PlannedQuery, Planner};
 use tidemark_schema::{Encoding, Retention, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Timestamp, Type, nearest};
 
@@ -138,7 +138,7 @@ impl Compiler {
         }
     }
 
-    fn model_columns(&mut self, sql: &Text, planned: &Planned, postgres: bool) -> Option<Vec<Column>> {
+    fn model_columns(&mut self, sql: &Text, planned: &PlannedQuery, postgres: bool) -> Option<Vec<Column>> {
         let problems_before = self.problems.len();
         let mut names = Names::default();
         let mut columns = Vec::new();

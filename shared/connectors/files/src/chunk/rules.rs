@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
 use arrow::error::ArrowError;
 use arrow::util::display::array_value_to_string;
-use tidemark_expr::Failure;
+use tidemark_expr::RowFailure;
 use tidemark_plan::{Check, Derived, Lookup, OnMissing, Stream};
 use tidemark_schema::{MissedKey, RejectCode, Unmatched, columns};
 use tidemark_types::{Timestamp, Value, View, arrow_schema, conform, with_column};
@@ -102,8 +102,8 @@ impl Verdicts {
         }
     }
 
-    fn reject_failures(&mut self, failures: Vec<Failure>, column: Option<&String>, what: &str) {
-        for Failure { row, reason } in failures {
+    fn reject_failures(&mut self, failures: Vec<RowFailure>, column: Option<&String>, what: &str) {
+        for RowFailure { row, reason } in failures {
             self.reject(row, RejectCode::Expression, column, None, format!("{what}: {}", excerpt(reason.as_bytes())));
         }
     }

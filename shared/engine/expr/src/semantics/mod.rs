@@ -5,6 +5,7 @@ mod arithmetic;
 mod cast;
 mod exact;
 mod filter_pushdown;
+mod grouping_sets;
 mod interval;
 mod join_keys;
 mod kernel;
@@ -33,7 +34,7 @@ pub(crate) use kernel::Kernel;
 use kernel::Marker;
 use operands::Role;
 pub(crate) use plan::PostgresSemantics;
-pub(crate) use planning::Planning;
+pub(crate) use planning::PostgresPlanner;
 pub(crate) use time::TIMEZONE;
 
 /// A `coalesce` with a literal like `'2025-05-13'`, which DataFusion's planner refuses beside a date or a timestamp.

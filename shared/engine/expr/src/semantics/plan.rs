@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, Proje
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 
-use super::{bind, convert, exact, named_fractions, operands};
+use super::{bind, convert, exact, grouping_sets, named_fractions, operands};
 use crate::syntax::on_deep_stack;
 
 /// Columns keep their names. Their types may change, as that of `price * 1.1` does from a float to a decimal.
@@ -37,13 +37,19 @@ fn bind_plan(node: LogicalPlan) -> Result<LogicalPlan> {
     let schema = merge_schema(&node.inputs());
     let names = NamePreserver::new(&node);
     let inputs: Vec<_> = node.inputs().into_iter().cloned().collect();
+    let bind_expression = |expr: Expr| bind(named_fractions::mark(expr, &Vec::from_iter(&inputs))?, &schema);
     let bind_column = |column: Expr| {
         let name = names.save(&column);
-        let marked = named_fractions::mark(column, &Vec::from_iter(&inputs))?;
-        Ok(Transformed::yes(name.restore(bind(marked, &schema)?)))
+        Ok(Transformed::yes(name.restore(bind_expression(column)?)))
+    };
+    let bind_grouping_key = |key: Expr| {
+        let name = names.save(&key);
+        let label = key.schema_name().to_string();
+        let opaque = grouping_sets::opaque_key(bind_expression(key)?.unalias(), &label, &schema)?;
+        Ok(Transformed::yes(name.restore(opaque)))
     };
     let node = node.map_expressions(|expr| match expr {
-        Expr::GroupingSet(_) => expr.map_children(bind_column),
+        Expr::GroupingSet(_) => expr.map_children(bind_grouping_key),
         _ => bind_column(expr),
     })?;
     let node = adjust_node(node.data, &schema)?;

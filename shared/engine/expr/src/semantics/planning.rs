@@ -16,9 +16,9 @@ use super::time::{instant_type, local_type};
 pub(super) const WIDE_PRODUCT: &str = "wide_product";
 
 #[derive(Debug)]
-pub(crate) struct Planning;
+pub(crate) struct PostgresPlanner;
 
-impl TypePlanner for Planning {
+impl TypePlanner for PostgresPlanner {
     /// DataFusion's timestamps count nanoseconds, and so end in 2262. Its `FLOAT` has only 32 bits.
     fn plan_type_field(&self, written: &ast::DataType) -> Result<Option<FieldRef>> {
         let data_type = match written {
@@ -31,7 +31,7 @@ impl TypePlanner for Planning {
     }
 }
 
-impl ExprPlanner for Planning {
+impl ExprPlanner for PostgresPlanner {
     fn plan_binary_op(&self, expr: RawBinaryExpr, schema: &DFSchema) -> Result<PlannerResult<RawBinaryExpr>> {
         let type_of = |side: &Expr| side.get_type(schema).unwrap_or(DataType::Null);
         let RawBinaryExpr { op, mut left, mut right } = expr;

@@ -172,3 +172,21 @@ async fn a_large_float_leaves_no_trace_in_a_moving_frame() {
     ])
     .await;
 }
+
+#[tokio::test]
+async fn a_subtotal_is_sorted_by_its_nulls() {
+    assert_answers(&[
+        ("SELECT n FROM (SELECT 2 AS n, id FROM a) GROUP BY CUBE(n) ORDER BY n NULLS FIRST", "null; 2"),
+        ("SELECT n FROM (SELECT 2 AS n, id FROM a) GROUP BY CUBE(n) ORDER BY n NULLS LAST", "2; null"),
+        (
+            "SELECT k, count(*), grouping(k) FROM a WHERE k = 1 GROUP BY ROLLUP(k) ORDER BY k NULLS FIRST",
+            "null,2,1; 1,2,0",
+        ),
+        (
+            "SELECT x, y FROM (SELECT id AS x, id AS y FROM a WHERE id < 3) GROUP BY CUBE(x, y) ORDER BY x, y",
+            "1,1; 1,null; 2,2; 2,null; null,1; null,2; null,null",
+        ),
+        ("SELECT k, id FROM a WHERE id < 3 GROUP BY GROUPING SETS ((k), (k, id)) ORDER BY k, id", "1,1; 1,2; 1,null"),
+    ])
+    .await;
+}

@@ -1,7 +1,7 @@
 //! Takes numbers and gives their variance, in a form that can be merged.
 
 use serde::{Deserialize, Serialize};
-use tidemark_expr::Of;
+use tidemark_expr::VarianceKind;
 use tidemark_types::Value;
 
 use super::unscaled;
@@ -30,8 +30,8 @@ impl Moments {
         self.count += other.count;
     }
 
-    pub(super) fn variance(&self, of: Of) -> Option<f64> {
-        let divisor = self.count.checked_sub((of == Of::Sample).into()).filter(|divisor| *divisor > 0)?;
+    pub(super) fn variance(&self, of: VarianceKind) -> Option<f64> {
+        let divisor = self.count.checked_sub((of == VarianceKind::Sample).into()).filter(|divisor| *divisor > 0)?;
         Some(self.squares / divisor as f64)
     }
 }
