@@ -25,6 +25,8 @@ use crate::syntax::only_queries;
 pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionContext {
     config.options_mut().execution.time_zone = Some("UTC".to_owned());
     config.options_mut().sql_parser.collect_spans = true;
+    // DataFusion's two planners disagree on whether `x IS TRUE` can be null, and this check would refuse to group by it.
+    config.options_mut().execution.skip_physical_aggregate_schema_check = true;
     // Dynamic filters are matched with columns by name, so of a join's `a.x` and `b.x` they can filter the wrong one.
     let optimizer = &mut config.options_mut().optimizer;
     optimizer.enable_dynamic_filter_pushdown = false;

@@ -40,6 +40,7 @@ async fn numbers_are_exact_where_a_digit_matters() {
 async fn operators_bind_as_in_postgres() {
     assert_answers(&[
         ("SELECT 'abc'::varchar(2), 1 <> ALL (ARRAY[2, NULL])", "ab,null"),
+        ("SELECT DISTINCT k > 1 IS NOT TRUE FROM a ORDER BY 1", "false; true"),
         ("SELECT 2 * 3 ^ 2, -2 ^ 2, 'n' || 1 + 2, mod(7, 4)", "18.0,4.0,n3,3"),
         ("SELECT true IS DISTINCT FROM false OR true, true = 2 BETWEEN 1 AND 3", "true,true"),
         ("SELECT s SIMILAR TO 'a.c', s SIMILAR TO '_(b|x)%' FROM a WHERE id < 3 ORDER BY id", "false,true; true,false"),
