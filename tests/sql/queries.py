@@ -1,5 +1,6 @@
 """Whole queries. The columns of each are called `c1`, `c2` and so on."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,8 @@ from .logic import SORTABLE
 from .relations import Relation, join, table, tables, values
 from .subqueries import STORED_KINDS, slice_of_rows
 from .syntax import NUMBERS, Expr, Kind, one_of
+
+COLUMN_REFERENCE = re.compile(r"\b[a-z]\w*\.[a-z]")
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,8 @@ def group_by(g: Generator, keys: list[Expr]) -> str:
     if not keys:
         return ""
     listed = ", ".join(key.sql for key in keys)
-    if subtotals := g.maybe(0.15):
+    # Postgres 15 does not sort by a constant key, although subtotals make it null, so it cannot judge such a query.
+    if (subtotals := g.maybe(0.15)) and all(COLUMN_REFERENCE.search(key.sql) for key in keys):
         return f" GROUP BY {subtotals.pick('ROLLUP', 'ROLLUP', 'CUBE')} ({listed})"
     positions = ", ".join(str(number) for number in range(1, len(keys) + 1))
     return f" GROUP BY {g.pick(listed, listed, positions)}"
