@@ -1,4 +1,5 @@
 //! Takes a window's tables and gives the keys, revisions and late rows that its readers may have seen before a rebuild.
+//! With those, the rebuild deletes stale keys, uses higher revisions, and repeats no late row.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -57,12 +58,8 @@ impl Rebuild<'_> {
         Ok(previous)
     }
 
-    /// Returns the rows that are in the late table, or on their way there.
-    pub(crate) fn already_diverted(
-        &self,
-        window: &Window,
-        late: &mut InspectedTable,
-    ) -> Result<HashSet<RowId>, Failure> {
+    /// Returns the rows that are in the late table, or still only in its topic.
+    pub(crate) fn late_row_ids(&self, window: &Window, late: &mut InspectedTable) -> Result<HashSet<RowId>, Failure> {
         let mut diverted = HashSet::new();
         let mut add = |rows: &RecordBatch| row_ids(rows).map(|more| diverted.extend(more));
         let positions =

@@ -64,7 +64,7 @@ impl Rebuild<'_> {
         }
         let mut late = self.inspect_table(&window.late)?;
         self.repair(&window.late, &mut late, false)?;
-        let diverted = self.already_diverted(window, &mut late)?;
+        let diverted = self.late_row_ids(window, &mut late)?;
         info!("computing {table} from {}", window.stream.table);
         let Recomputed { replay, mut results, late, rows, .. } =
             self.recompute(window, &mut input, revision, diverted)?;

@@ -5,11 +5,12 @@ use arrow::compute::filter_record_batch;
 use arrow::error::ArrowError;
 use tidemark_schema::{Table, TableKind, columns, quote};
 
-/// Follows the name of a stream with a primary key, in SQL, to mean every version of its rows.
+/// A suffix in SQL: `orders$versions` shows every version of the rows of a stream with a primary key.
 pub(crate) const ALL_VERSIONS: &str = "$versions";
 
 /// Returns the rows that belong in the lake. A window that can close stores only its final rows.
 pub fn rows_to_store(table: &Table, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    // Only running totals have no partitions, and they never close.
     let can_close = table.kind == TableKind::Window && table.partitioning.is_some();
     match rows.column_by_name(columns::FINAL) {
         Some(is_final) if can_close => filter_record_batch(rows, is_final.as_boolean()),

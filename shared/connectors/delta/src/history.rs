@@ -1,4 +1,5 @@
-//! Lists a table's earlier versions, and finds the one for a given time. With `history`, their files stay in place.
+//! Lists a table's earlier versions, and finds the one for a given time.
+//! If the pipeline file gives the table a `history`, the files of those versions stay in place.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -75,6 +76,7 @@ impl Writer {
         if is_current {
             return Ok(());
         }
+        // `Log::note` reads only our latest commit, so every commit passes the note on.
         let commit = Commit { note: self.log.note().await?, ..Commit::default() };
         self.commit_as(&commit, &Intent::ConfigureHistory).await
     }

@@ -86,7 +86,8 @@ impl Cluster {
         }
         let mut fetched = BTreeMap::<_, FetchedMessages>::new();
         let mut bytes = 0;
-        // Compaction may have removed the tombstone of a replacement, so reading starts with a stand-in for it.
+        // `load: replace` writes a marker that voids earlier rows. Compaction may have removed it, so it is made again at
+        // its recorded offset.
         for (partition, offset) in self.replacements(table)? {
             let covers = |range: &&mut OffsetRange| range.first <= offset && Some(offset) < range.end;
             if let Some(range) = ranges.get_mut(&partition).filter(covers) {

@@ -40,14 +40,15 @@ pub struct Operator {
     partition: u16,
     budget: Budget,
     progress: Progress,
-    /// `None` after the shuffle.
+    /// `None` in the stage that reads the shuffle topic.
     partial_aggregator: Option<PartialAggregator>,
-    /// `None` before the shuffle.
+    /// `None` in the stage that writes the shuffle topic.
     final_aggregator: Option<FinalAggregator>,
     /// Windows that end by this time close at the next flush, wherever the watermark is.
     closing: Watermark,
     /// Roughly how many results the shuffle messages received since the last flush change.
     received_work: usize,
+    /// Whether [`replace`](Self::replace) was called since the last flush.
     has_replaced: bool,
     is_idle: bool,
     /// The status last sent to the partitions after the shuffle.
@@ -190,7 +191,8 @@ impl Operator {
         Ok(())
     }
 
-    /// Removes from every result the replaceable rows that this partition of the stream has had so far.
+    /// Under `load: replace`, a new file voids the earlier loads. This takes their rows in this partition out of every
+    /// result.
     pub fn replace(&mut self) {
         if let Some(aggregator) = &mut self.partial_aggregator {
             aggregator.replace();
@@ -287,7 +289,8 @@ impl Operator {
         is_needed.then_some(status)
     }
 
-    /// Keeps the highest revision sent. After a deletion, new groups start above it.
+    /// Keeps the highest revision sent. A revision is a result's version, and the sinks keep the highest of each key, so
+    /// a group that comes back after a deletion must start above it.
     fn record_revisions(&mut self, outputs: &[Output]) {
         let mut has_deletion = false;
         for output in outputs.iter().filter(|output| output.table.has_revisions()) {

@@ -2,13 +2,13 @@
 
 mod encoding;
 mod foreign;
+mod lookahead;
 mod western;
-mod window;
 
 pub(crate) use encoding::{EncodingEvidence, decoded, marked};
 pub(crate) use foreign::require_table;
+pub(crate) use lookahead::LookaheadBuffer;
 use tidemark_types::printable;
-pub(crate) use window::LookaheadBuffer;
 
 /// The start of a text, short enough to quote in a message.
 pub(crate) fn excerpt(bytes: &[u8]) -> String {

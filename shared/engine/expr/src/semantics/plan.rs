@@ -1,4 +1,5 @@
-//! The analyzer rule that binds every expression of a plan, from its tables up.
+//! The analyzer rule that *binds* every expression of a plan, from its tables up: it settles the types, casts and
+//! operators as Postgres would.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -42,6 +43,7 @@ fn bind_plan(node: LogicalPlan) -> Result<LogicalPlan> {
         let name = names.save(&column);
         Ok(Transformed::yes(name.restore(bind_expression(column)?)))
     };
+    // The optimiser forgets that a subtotal makes its keys null, so they are hidden from it.
     let bind_grouping_key = |key: Expr| {
         let name = names.save(&key);
         let label = key.schema_name().to_string();
@@ -113,7 +115,7 @@ fn unify_inputs(union: &mut Union) -> Result<()> {
             *input = replace_column(input, column, convert(original, &common, input.schema())?)?;
         }
     }
-    // The types that the planner gave the union would otherwise count as those of a further input.
+    // The schema is made anew from the inputs, or type coercion would also take the planner's old types into account.
     *union = Union::try_new_with_loose_types(std::mem::take(&mut union.inputs))?;
     Ok(())
 }

@@ -1,4 +1,7 @@
 //! A subquery as a plan that can be joined with the outer rows.
+//!
+//! Its *keys* are the columns that the join's conditions use. If it refers to the outer row only in its WHERE, those
+//! conditions become the join's. Otherwise it is computed for each distinct outer value, which is its [`Domain`].
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, Result};
@@ -15,6 +18,7 @@ pub(super) enum ResultUse {
     AnyRow,
     /// Which values occur, but not how often.
     EveryValue,
+    /// Every row, as for a scalar subquery, which must fail if there are two.
     EveryRow,
 }
 
@@ -91,7 +95,8 @@ impl Joinable {
 impl<'a> SimpleSubquery<'a> {
     fn of(subquery: &'a LogicalPlan, result_use: ResultUse, outer: &DFSchema) -> Result<Option<Self>> {
         let projection = match subquery {
-            // A single value's rows are counted by key, which takes conditions that are all equalities.
+            // A scalar subquery is grouped by its keys to count its rows. That needs a join on equal keys, which only a
+            // domain guarantees.
             _ if result_use == ResultUse::EveryRow => return Ok(None),
             LogicalPlan::Projection(projection) => projection,
             LogicalPlan::Distinct(Distinct::All(input)) => return Self::of(input, result_use, outer),

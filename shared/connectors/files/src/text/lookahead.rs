@@ -1,4 +1,4 @@
-//! Takes a stream and gives a look-ahead buffer that always holds a whole row.
+//! Takes a reader of bytes and gives a look-ahead buffer that always holds a whole row.
 
 use std::io::{self, Read};
 
