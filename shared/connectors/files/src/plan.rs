@@ -286,6 +286,7 @@ impl ReadPlan {
     }
 
     /// Whether a row's cells can be trusted to be in their columns.
+    #[inline]
     pub fn is_sound(&self, record: &Record<'_>) -> bool {
         record.flaw.is_none() && !self.overflows(record)
     }

@@ -134,16 +134,19 @@ impl Reader {
 
     pub(crate) fn next_row<T>(
         &mut self,
-        take: impl FnOnce(&Record<'_>) -> Result<T, ReadError>,
+        mut take: impl FnMut(&Record<'_>) -> Result<T, ReadError>,
     ) -> Result<Option<T>, ReadError> {
         while self.rows_left > 0 {
-            match self.rows.next()? {
-                Some((LineKind::Row, record)) => {
+            let visited = self.rows.visit_next(|kind, record| match kind {
+                LineKind::Row => {
                     self.rows_left -= 1;
-                    return take(&record).map(Some);
+                    take(record).map(Some)
                 }
-                Some(_) => {}
-                None => return Err(ReadError::Io(std::io::Error::other("it has changed while it was being read"))),
+                LineKind::HeaderOrBlank | LineKind::Skipped => Ok(None),
+            })?;
+            let taken = visited.ok_or_else(|| std::io::Error::other("it has changed while it was being read"))?;
+            if taken.is_some() {
+                return Ok(taken);
             }
         }
         Ok(None)

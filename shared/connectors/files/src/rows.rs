@@ -36,17 +36,23 @@ impl Rows {
         Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records, is_suspect })
     }
 
+    /// Calls `visit` with the next record. `None` at the end of the file. The record is lent where it was made, since
+    /// moving it out would take a good part of the time that a row costs.
     #[inline(always)]
-    pub fn next(&mut self) -> Result<Option<(LineKind, Record<'_>)>, ReadError> {
+    pub fn visit_next<T>(
+        &mut self,
+        visit: impl FnOnce(LineKind, &Record<'_>) -> Result<T, ReadError>,
+    ) -> Result<Option<T>, ReadError> {
         let Self { stream, plan, records, is_suspect } = self;
         let is_row = |raw: &[u8], cells: &[Cell]| {
             cells.len() == plan.layout.width && has_values(stream, &plan.layout, raw, cells)
         };
-        let Some(record) = records.next(&is_row)? else { return Ok(None) };
+        let next = records.next(&is_row);
+        let Ok(Some(record)) = &next else { return next.map(|_| None) };
         let is_in_body = plan.layout.header.as_ref().is_none_or(|header| record.line > header.last_line + 1);
         let is_plain = is_in_body && record.raw.first().is_some_and(|first| !is_suspect[usize::from(*first)]);
-        let kind = if is_plain && record.flaw.is_none() { LineKind::Row } else { classify(stream, plan, &record)? };
-        Ok(Some((kind, record)))
+        let kind = if is_plain && record.flaw.is_none() { LineKind::Row } else { classify(stream, plan, record)? };
+        visit(kind, record).map(Some)
     }
 }
 

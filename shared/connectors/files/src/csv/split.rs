@@ -33,14 +33,14 @@ enum Quoted {
 }
 
 /// Splits the record at the start of `input` into `cells`.
-#[inline]
+#[inline(always)]
 pub(crate) fn split(input: &[u8], csv: Csv, cells: &mut Vec<Cell>) -> Extent {
     split_unquoted(input, csv.delimiter, cells).unwrap_or_else(|| split_cell_by_cell(input, csv, cells))
 }
 
 /// The fast path, for a line without quotes that is not at the very end of the input. All its delimiters are found at
 /// once, so that the processor need not guess how long each cell is.
-#[inline]
+#[inline(always)]
 fn split_unquoted(input: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Option<Extent> {
     let len = memchr::memchr3(b'\n', b'\r', b'"', input).filter(|at| input[*at] != b'"')?;
     let blocks = input.as_chunks::<64>().0.get(..len.div_ceil(64))?;

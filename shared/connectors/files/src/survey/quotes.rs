@@ -26,11 +26,15 @@ impl QuoteCounts {
         Self { applies: matches!(syntax, Syntax::Csv(Csv { delimiter: b'\t', quotes: true, .. })), ..Self::default() }
     }
 
+    #[inline]
     pub fn add(&mut self, record: &Record<'_>) {
         self.rows += 1;
-        if !self.applies || memchr::memchr(b'"', record.raw).is_none() {
-            return;
+        if self.applies && memchr::memchr(b'"', record.raw).is_some() {
+            self.add_quoted(record);
         }
+    }
+
+    fn add_quoted(&mut self, record: &Record<'_>) {
         if record.flaw.is_some() {
             self.bare += 1;
             return;

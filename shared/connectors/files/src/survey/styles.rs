@@ -37,6 +37,7 @@ impl StyleEvidence {
     }
 
     /// Whether a cell may add evidence. Keeps a clean file fast: most cells can be seen at a glance to add none.
+    #[inline]
     pub fn may_learn_from(&self, parser: &Parser, cell: &[u8]) -> bool {
         let is_known_point = || {
             let Some(point) = cell.iter().position(|byte| !byte.is_ascii_digit() && *byte != b'-') else {

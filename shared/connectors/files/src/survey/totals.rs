@@ -3,7 +3,6 @@
 //! `Total,7` could be the oil company, and `All accounts,,302` a row without a
 //! date. Such a line is one of totals if it has the sums of the rows above.
 
-use std::collections::VecDeque;
 use std::sync::LazyLock;
 
 use tidemark_schema::SkippedLine;
@@ -26,7 +25,12 @@ const TOLERANCE_PER_ROW: f64 = 0.005;
 
 /// The last rows of a file so far, each with its line.
 #[derive(Default)]
-pub(super) struct LastRows(VecDeque<(u64, Vec<u8>)>);
+pub(super) struct LastRows {
+    /// A ring, whose buffers are used again.
+    rows: [(u64, Vec<u8>); MAX_LINES],
+    /// How many rows have been pushed.
+    count: usize,
+}
 
 /// How plainly a row says that it has totals.
 #[derive(Clone, Copy, PartialEq)]
@@ -63,17 +67,19 @@ struct Sum {
 impl LastRows {
     #[inline]
     pub fn push(&mut self, record: &Record<'_>) {
-        let recycled = if self.0.len() == MAX_LINES { self.0.pop_front() } else { None };
-        let mut raw = recycled.map(|(_, raw)| raw).unwrap_or_default();
-        record.raw.clone_into(&mut raw);
-        self.0.push_back((record.line, raw));
+        let (line, raw) = &mut self.rows[self.count % MAX_LINES];
+        *line = record.line;
+        raw.clear();
+        raw.extend_from_slice(record.raw);
+        self.count += 1;
     }
 
     /// The rows at the very end that look like totals, in their order.
     pub fn candidates(&self, plan: &ReadPlan) -> Vec<TotalsCandidate> {
         let candidate =
             |(line, raw): &(u64, Vec<u8>)| plan.with_record(raw, |record| TotalsCandidate::of(plan, record, *line))?;
-        let mut candidates: Vec<_> = self.0.iter().rev().map_while(candidate).collect();
+        let newest_first = (0..self.count).rev().take(MAX_LINES).map(|number| &self.rows[number % MAX_LINES]);
+        let mut candidates: Vec<_> = newest_first.map_while(candidate).collect();
         candidates.reverse();
         candidates
     }

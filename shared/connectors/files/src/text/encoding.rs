@@ -51,10 +51,14 @@ pub(crate) struct EncodingEvidence {
 }
 
 impl EncodingEvidence {
+    #[inline]
     pub fn add(&mut self, line: &[u8]) {
-        if line.is_ascii() {
-            return;
+        if !line.is_ascii() {
+            self.add_non_ascii(line);
         }
+    }
+
+    fn add_non_ascii(&mut self, line: &[u8]) {
         if std::str::from_utf8(line).is_ok() {
             self.utf8_lines += 1;
             return;
