@@ -44,7 +44,7 @@ pub(super) fn parse_within_limits<T: Visit>(
 pub(super) fn check_depth(tree: &impl Visit) -> Result<(), PlanError> {
     match tree.visit(&mut DepthChecker::default()) {
         ControlFlow::Continue(()) => Ok(()),
-        ControlFlow::Break(()) => Err(PlanError::TooComplex(format!("is nested over {MAX_DEPTH} levels deep"))),
+        ControlFlow::Break(()) => Err(PlanError::TooComplex(format!("has over {MAX_DEPTH} levels of nesting"))),
     }
 }
 
