@@ -56,7 +56,8 @@ fn the_avro_schemas_of_the_examples_are_current() {
 /// `test = false` spares a crate without tests its test binary, and would silently drop the first test that it gets.
 #[test]
 fn no_crate_with_tests_has_them_turned_off() {
-    let crates = ["services", "shared"].map(|folder| std::fs::read_dir(repository().join(folder)).unwrap());
+    let layers = ["shared/core", "shared/engine", "shared/connectors", "shared/app", "services"];
+    let crates = layers.map(|folder| std::fs::read_dir(repository().join(folder)).unwrap());
     for folder in crates.into_iter().flatten().map(|entry| entry.unwrap().path()) {
         let manifest = std::fs::read_to_string(folder.join("Cargo.toml")).unwrap();
         let found = Ran::of(Command::new("grep").args(["-rlF", "#[cfg(test)]"]).arg(folder.join("src"))).out;
