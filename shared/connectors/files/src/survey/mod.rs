@@ -118,12 +118,12 @@ impl Survey {
                 _ => {
                     outcome?;
                     let candidates = stats.last_rows.candidates(&plan);
-                    let first_labelled = stats.first_total;
+                    let first_total_line = stats.first_total_line();
                     // Rejects may each lack anything, which must not refuse them all.
                     let paths = if purpose == Purpose::Rejects { None } else { rows.records.paths() };
                     let mut survey = Self::from_stats(stream, &plan, stats, paths)?;
                     if purpose == Purpose::File {
-                        survey.skip_totals(candidates, first_labelled)?;
+                        survey.skip_totals(candidates, first_total_line)?;
                     }
                     return Ok(Self { enrichment: options.known.clone(), ..survey });
                 }
@@ -143,22 +143,22 @@ impl Survey {
     }
 
     /// Drops the lines of totals at the end of the file, and warns of a line that looks like one but stays a row.
-    /// `first_labelled` is the line of the first row that is labelled as a total.
+    /// `first_total_line` is the line of the first row that is labelled as a total.
     fn skip_totals(
         &mut self,
         mut candidates: Vec<TotalsCandidate>,
-        first_labelled: Option<u64>,
+        first_total_line: Option<u64>,
     ) -> Result<(), ReadError> {
         let may_have_totals = !candidates.is_empty() && self.rows > 1;
         let count = if may_have_totals { self.count_totals(&candidates)? } else { 0 };
         let first_sum = candidates.len() - count;
         let dropped = candidates[first_sum..].iter().rev().take_while(|total| total.may_be_dropped()).count();
         let totals = candidates.split_off(candidates.len() - dropped);
-        let first_labelled = first_labelled.filter(|line| totals.iter().all(|total| total.line.line != *line));
+        let first_total_line = first_total_line.filter(|line| totals.iter().all(|total| total.line.line != *line));
         let suspicious =
             candidates.iter().enumerate().find(|(index, candidate)| candidate.is_suspicious() || *index >= first_sum);
         let suspicious_line = suspicious.map(|(_, candidate)| candidate.line.line);
-        if let Some(line) = first_labelled.or(suspicious_line)
+        if let Some(line) = first_total_line.or(suspicious_line)
             && self.rows > 1
         {
             self.warnings.push(format!("line {line} looks like a total, and was read as a row; `where` can drop it"));

@@ -200,6 +200,19 @@ fn a_last_row_that_could_be_data_is_a_footnote_only_on_good_evidence() {
 }
 
 #[test]
+fn a_subtotal_gets_a_warning_only_if_a_row_follows_it() {
+    let sales = stream_of("{fields: {region: text, product: text, units: int}}");
+    let receipt = |end: &str| {
+        load(&sales, format!("region,product,units\nSouth,A,7\nSouth,B,3\nSubtotal,,10\n{end}")).unwrap().receipt
+    };
+    let in_the_middle = receipt("West,A,1\n");
+    assert_eq!(in_the_middle.received, 4);
+    assert_eq!(in_the_middle.warnings, ["line 4 looks like a total, and was read as a row; `where` can drop it"]);
+    let at_the_end = receipt("");
+    assert_eq!((at_the_end.received, at_the_end.warnings.len()), (2, 0));
+}
+
+#[test]
 fn with_no_type_to_go_by_a_header_shows_by_being_unlike_its_column() {
     let people = stream_of("{fields: {name: text, city: text}}");
     assert_refused(load(&people, "first,town\nann,Rome\nbob,Oslo"), "it has: first, town");
