@@ -213,6 +213,18 @@ fn a_subtotal_gets_a_warning_only_if_a_row_follows_it() {
 }
 
 #[test]
+fn more_than_fifty_footnotes_are_all_rows() {
+    let rows_and_skipped = |notes: usize, end: &str| {
+        let receipt = load(&stream(""), format!("{CLEAN}{}{end}", "* note\n".repeat(notes))).unwrap().receipt;
+        (receipt.received, receipt.skipped.len())
+    };
+    assert_eq!(rows_and_skipped(50, ""), (2, 50));
+    assert_eq!(rows_and_skipped(51, ""), (53, 0));
+    assert_eq!(rows_and_skipped(60, ""), (62, 0));
+    assert_eq!(rows_and_skipped(60, "Oslo,NO,1,2025-05-13 12:00:00\n* note\n"), (63, 1));
+}
+
+#[test]
 fn with_no_type_to_go_by_a_header_shows_by_being_unlike_its_column() {
     let people = stream_of("{fields: {name: text, city: text}}");
     assert_refused(load(&people, "first,town\nann,Rome\nbob,Oslo"), "it has: first, town");
