@@ -52,6 +52,7 @@ fn readiness_warning(report: &StepReport) -> Option<String> {
     match (&report.standing, blocker) {
         (TableStatus::Failed(_), _) => Some(format!("{table} has failed; tidemark.runs says why")),
         (TableStatus::Waiting(input), _) => Some(format!("{table} waits for {input}")),
+        (TableStatus::Superseded, _) => Some(format!("{table} has just been published by another process")),
         (_, Some(blocker)) => Some(format!("{table} is blocked by the check {}", blocker.name)),
         _ if report.undelivered.is_some() => Some(format!("a copy of {table} is behind; tidemark.runs says why")),
         _ => None,

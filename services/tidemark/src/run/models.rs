@@ -64,6 +64,7 @@ fn describe(report: &StepReport) -> String {
         TableStatus::Refused => "not published; readers keep the last good version".to_owned(),
         TableStatus::Blocking => "blocked; the models that read it wait".to_owned(),
         TableStatus::Waiting(input) => format!("waits for {input}"),
+        TableStatus::Superseded => "not computed, because another process has just published it; run again".to_owned(),
         TableStatus::Failed(error) => format!("failed: {error}"),
     };
     let checks_passed =

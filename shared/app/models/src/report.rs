@@ -47,6 +47,8 @@ pub enum TableStatus {
     Blocking,
     /// The model waits for the named table.
     Waiting(String),
+    /// Another process published the model after this pass took its snapshot, so the model is left to the next pass.
+    Superseded,
     Failed(String),
 }
 

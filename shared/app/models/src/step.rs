@@ -234,7 +234,7 @@ impl TableRunner {
         let latest = Publication::latest(writer.log()).await?;
         let latest = latest.map(|publication| publication.run_id).unwrap_or_default();
         if latest != snapshot.get(&table.name)?.content {
-            report.standing = TableStatus::Waiting(table.name.clone());
+            report.standing = TableStatus::Superseded;
             return Ok(());
         }
         let (rows, summary) = compute(&product, model, settings, snapshot, &writer).await?;
@@ -372,4 +372,45 @@ fn kind_of_run(product: &Product) -> &'static str {
 fn failed_job(job: &'static str, table: &str, started: Timestamp, error: &ModelError) -> Job {
     let error = Some(printable(error.to_string().as_bytes()));
     Job { error, ..Job::done(job, table, String::new(), started, 0) }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use tidemark_config::Pipeline;
+    use tidemark_delta::{Lake, QueryBudget};
+
+    use crate::{Models, Settings, TableStatus};
+
+    #[test]
+    fn a_model_that_another_process_publishes_during_a_pass_is_left_to_the_next_pass() {
+        // An unoptimised DataFusion may need more stack than a test's thread has.
+        let thread = std::thread::Builder::new().stack_size(32 << 20);
+        let test = thread.spawn(|| tidemark_delta::sql_runtime().block_on(publish_during_a_pass()));
+        test.unwrap().join().unwrap();
+    }
+
+    async fn publish_during_a_pass() {
+        let text = "{name: p, streams: {s: {fields: {k: text}}}, models: {m: SELECT 1 AS one}}";
+        let pipeline = Pipeline::parse(text, Path::new("test")).unwrap();
+        let folder = std::env::temp_dir().join(format!("tidemark-models-{}", uuid::Uuid::now_v7()));
+        let settings = Settings {
+            lake: Lake::open(&folder.join("lake")).unwrap(),
+            allowance: QueryBudget { memory: 64 << 20, spill_folder: folder.clone(), most_spilled: u64::MAX },
+            data_folder: folder.clone(),
+            keeps_schedules: false,
+        };
+        let mut ours = Models::new(&pipeline.products, settings.clone());
+        let mut theirs = Models::new(&pipeline.products, settings);
+
+        let mut our_pass = ours.begin_pass().await;
+        let their_report = theirs.begin_pass().await.step(None).await.unwrap();
+        assert_eq!(their_report.standing, TableStatus::Published { rows: 1 });
+        let our_report = our_pass.step(None).await.unwrap();
+        assert_eq!(our_report.standing, TableStatus::Superseded);
+        let next_report = ours.begin_pass().await.step(None).await.unwrap();
+        assert_eq!(next_report.standing, TableStatus::Current);
+        std::fs::remove_dir_all(folder).unwrap();
+    }
 }
