@@ -138,7 +138,7 @@ pub async fn record_finding(
     if is_new && *is_news {
         let mut lines = vec![detail.clone()];
         if *on_fail == OnFail::Block {
-            lines.push("It blocks: nothing is published from these rows.".to_owned());
+            lines.push(blocking_line(finding.version).to_owned());
         }
         lines.extend(owner_line(owner));
         let facts = json!({
@@ -155,6 +155,25 @@ pub async fn record_finding(
     Ok(is_new)
 }
 
+/// Says what a failed blocking check does. `version` is that of the checked rows, and `None` if they were not published.
+fn blocking_line(version: Option<u64>) -> &'static str {
+    match version {
+        None => "It blocks: nothing is published from these rows.",
+        Some(_) => "It blocks: the rows stay in the table, and the models that read it wait.",
+    }
+}
+
 fn owner_line(owner: Option<&str>) -> Option<String> {
     owner.map(|owner| format!("owner: {owner}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::blocking_line;
+
+    #[test]
+    fn only_rows_that_were_kept_out_of_their_table_are_called_unpublished() {
+        assert!(blocking_line(None).contains("nothing is published"));
+        assert!(blocking_line(Some(3)).contains("the rows stay in the table"));
+    }
 }
