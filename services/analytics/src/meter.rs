@@ -23,11 +23,11 @@ impl ReportMetrics {
         let flag = |is_up: bool| Some(f64::from(u8::from(is_up)));
         if report.product.model.is_some() {
             let gauges = || Gauges::new([&metrics::MODEL_UP, &metrics::MODEL_PUBLISHED], &[pipeline, name]);
-            let is_up = !report.standing.blocks_dependents() && report.undelivered.is_none();
+            let is_up = !report.status.blocks_dependents() && report.undelivered.is_none();
             let published = report.published_at.map(|at| at.seconds());
             self.models.entry(name.to_owned()).or_insert_with(gauges).set([flag(is_up), published]);
         }
-        for finding in &report.findings {
+        for finding in &report.current_findings {
             let labels = [pipeline, name, &finding.name, finding.on_fail.as_str()];
             let gauges = || Gauges::new([&metrics::CHECK_UP, &metrics::CHECK_OBSERVED], &labels);
             let gauges = self.checks.entry((name.to_owned(), finding.name.clone())).or_insert_with(gauges);
@@ -39,7 +39,7 @@ impl ReportMetrics {
         for warning in report.learned.iter().flat_map(|learned| &learned.summary.warnings) {
             warn!(%table, "{warning}");
         }
-        if let TableStatus::Published { rows } = report.standing {
+        if let TableStatus::Published { rows } = report.status {
             debug!(%table, rows, "published");
         }
         readiness_warning(report)
@@ -48,8 +48,8 @@ impl ReportMetrics {
 
 fn readiness_warning(report: &StepReport) -> Option<String> {
     let table = &report.product.table;
-    let blocker = report.findings.iter().find(|finding| finding.blocks());
-    match (&report.standing, blocker) {
+    let blocker = report.current_findings.iter().find(|finding| finding.blocks());
+    match (&report.status, blocker) {
         (TableStatus::Failed(_), _) => Some(format!("{table} has failed; tidemark.runs says why")),
         (TableStatus::Waiting(input), _) => Some(format!("{table} waits for {input}")),
         (TableStatus::Superseded, _) => Some(format!("{table} has just been published by another process")),

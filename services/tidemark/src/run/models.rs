@@ -31,7 +31,7 @@ pub async fn models(
     let mut findings = Vec::new();
     let mut succeeded = true;
     while let Some(report) = pass.step(None).await {
-        let has_failed = report.standing.blocks_dependents() || report.undelivered.is_some();
+        let has_failed = report.status.blocks_dependents() || report.undelivered.is_some();
         let text = describe(&report);
         if !is_stdout_taken {
             let _ = writeln!(std::io::stdout(), "{text}");
@@ -40,7 +40,7 @@ pub async fn models(
         }
         succeeded &= !has_failed;
         jobs.extend(report.runs);
-        findings.extend(report.new_findings);
+        findings.extend(report.findings_to_record);
     }
     runs::record(&lake, &pipeline.loads, &pipeline.name, jobs).await?;
     runs::record_findings(&lake, &pipeline.loads, &pipeline.name, findings).await?;
@@ -49,14 +49,14 @@ pub async fn models(
 
 fn has_warnings(report: &StepReport) -> bool {
     let training_warns = report.learned.last().is_some_and(|learned| !learned.summary.warnings.is_empty());
-    training_warns || report.findings.iter().any(|finding| !finding.passed)
+    training_warns || report.current_findings.iter().any(|finding| !finding.passed)
 }
 
 fn describe(report: &StepReport) -> String {
     let product = &report.product;
-    let checks = report.findings.len() as i64;
-    let passed = report.findings.iter().filter(|finding| finding.passed).count();
-    let standing = match &report.standing {
+    let checks = report.current_findings.len() as i64;
+    let passed = report.current_findings.iter().filter(|finding| finding.passed).count();
+    let status = match &report.status {
         TableStatus::Empty => "no rows have arrived yet".to_owned(),
         TableStatus::Current if product.model.is_some() => "up to date".to_owned(),
         TableStatus::Current => "checked".to_owned(),
@@ -69,8 +69,8 @@ fn describe(report: &StepReport) -> String {
     };
     let checks_passed =
         if checks > 0 { format!("; {passed} of {} passed", counted(checks, "check")) } else { String::new() };
-    let mut lines = vec![format!("{}: {standing}{checks_passed}", product.table)];
-    for finding in report.findings.iter().filter(|finding| !finding.passed) {
+    let mut lines = vec![format!("{}: {status}{checks_passed}", product.table)];
+    for finding in report.current_findings.iter().filter(|finding| !finding.passed) {
         let severity = if finding.blocks() { "blocking:" } else { "warning:" };
         lines.push(format!("  {severity} {}: {}", finding.name, finding.detail));
     }

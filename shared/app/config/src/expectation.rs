@@ -9,6 +9,7 @@ use crate::spec::OnFail;
 /// Added to a share so that 95 of 100 rows count as 95%, however floats round.
 const EPSILON: f64 = 1e-12;
 
+/// One compiled entry of a table's `expect`, which the docs call a check.
 #[derive(Debug)]
 pub struct Expectation {
     /// Unique among the table's expectations.
@@ -38,6 +39,7 @@ pub(crate) enum Threshold {
     Age(Span),
 }
 
+/// What a check's SQL found: how many rows it checked, how many failed, one failing value, and the latest time.
 #[derive(Debug, Default)]
 pub struct Measurement {
     pub checked: i64,
@@ -56,7 +58,8 @@ pub struct CheckOutcome {
     pub expires: Option<Timestamp>,
 }
 
-/// A row of `tidemark.checks`.
+/// The result of one check on one version of a table, whether it passed or failed. It is a row of `tidemark.checks`, and
+/// is also stored in the table's `_checks.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Finding {
     pub id: String,
@@ -73,8 +76,9 @@ pub struct Finding {
     /// The result in words, which may quote users' data.
     pub detail: String,
     pub checked_at: Timestamp,
-    /// Whether the check fails now and did not fail the time before.
-    pub is_news: bool,
+    /// Whether the check fails now and did not fail the time before. Only then is a notification sent.
+    #[serde(rename = "is_news")]
+    pub is_newly_failing: bool,
 }
 
 impl Finding {

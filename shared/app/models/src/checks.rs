@@ -18,7 +18,7 @@ const REMEASURE_DELAY: Span = Span::seconds(60);
 pub(crate) struct CheckTarget<'a> {
     pub product: &'a Product,
     /// The id of the rows, as in a [`PinnedTable`](crate::snapshot::PinnedTable).
-    pub content: &'a str,
+    pub content_id: &'a str,
     pub changed_at: Option<Timestamp>,
     pub version: Option<u64>,
     /// The files of rows that are not in the table yet.
@@ -34,7 +34,7 @@ impl CheckTarget<'_> {
         previous: Option<&Verdict>,
     ) -> Result<Verdict, ModelError> {
         let product = self.product;
-        let mut verdict = Verdict::new(Verdict::key(product, self.content, snapshot)?);
+        let mut verdict = Verdict::new(Verdict::key(product, self.content_id, snapshot)?);
         for expectation in &product.expectations {
             let measure = self.measure(expectation, settings, snapshot).await;
             let now = Timestamp::now();
@@ -51,7 +51,7 @@ impl CheckTarget<'_> {
             verdict.expires = verdict.expires.into_iter().chain(expires).min();
             verdict.findings.push(Finding {
                 id: uuid::Uuid::now_v7().to_string(),
-                run_id: product.model.is_some().then(|| self.content.to_owned()),
+                run_id: product.model.is_some().then(|| self.content_id.to_owned()),
                 table: product.table.name.clone(),
                 version: self.version,
                 name: expectation.name.clone(),
@@ -61,7 +61,7 @@ impl CheckTarget<'_> {
                 observed,
                 detail: printable(detail.as_bytes()),
                 checked_at: now,
-                is_news: !passed && !failed_before,
+                is_newly_failing: !passed && !failed_before,
             });
         }
         Ok(verdict)

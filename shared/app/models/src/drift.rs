@@ -34,7 +34,7 @@ pub fn drift(pipeline: &str, stream: &str, file: &str, receipt: &Receipt, at: Ti
         observed: Some(differing_columns as f64),
         detail: printable(format!("{file}: {shown}").as_bytes()),
         checked_at: at,
-        is_news: true,
+        is_newly_failing: true,
     })
 }
 

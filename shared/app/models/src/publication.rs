@@ -12,7 +12,8 @@ use tidemark_types::Timestamp;
 use crate::snapshot::Snapshot;
 use crate::{ModelError, digest};
 
-/// One run of a model. It is the note of the commit that has the rows, so the two cannot disagree.
+/// One run of a model. It is stored as the *note* of the commit that has the rows, which is a JSON value in the commit's
+/// own entry of the log, so the two cannot disagree.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Publication {
     pub run_id: String,
@@ -32,6 +33,7 @@ pub struct Publication {
     pub(crate) invalidated: Option<Timestamp>,
 }
 
+/// The outcome of training a classifier or a recommender.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Learned {
     /// The version of the table that first had this trained model.
@@ -45,17 +47,18 @@ pub(crate) struct Recipe {
     /// A hash of the SQL, the columns, and a learner's settings.
     pub definition: String,
     /// A hash of the ids of the inputs' rows.
-    pub ingredients: String,
+    #[serde(rename = "ingredients")]
+    pub inputs_hash: String,
 }
 
 impl Recipe {
     pub fn of(product: &Product, model: &Model, snapshot: &Snapshot) -> Result<Self, ModelError> {
         let columns = Vec::from_iter(product.table.columns.iter().map(ToString::to_string));
         let work = format!("{:?}", model.work);
-        let contents = product.inputs.iter().map(|name| snapshot.get(name).map(|pin| pin.content.as_str()));
+        let content_ids = product.inputs.iter().map(|name| snapshot.get(name).map(|pin| pin.content_id.as_str()));
         Ok(Self {
             definition: digest(columns.iter().chain([&model.sql, &work]).map(String::as_str)),
-            ingredients: digest(contents.collect::<Result<Vec<_>, _>>()?),
+            inputs_hash: digest(content_ids.collect::<Result<Vec<_>, _>>()?),
         })
     }
 }

@@ -1,4 +1,8 @@
-//! The outcome of one table's step, which is recorded in the catalog and posted as notifications.
+//! The report of a *step*, which is one table's turn in a [pass](crate::Pass): its model is computed if it is due, its
+//! checks are run, and its copies are updated. The report is recorded in the catalog and posted as notifications.
+//!
+//! A *run* is one attempt to compute a model, or a failed attempt to check or copy a table. Users find it in
+//! `tidemark.runs`. Its type is the catalog's [`Job`], which maintenance tasks use too.
 
 use std::sync::Arc;
 
@@ -16,39 +20,42 @@ use crate::verdict::Verdict;
 
 pub struct StepReport {
     pub product: Arc<Product>,
-    pub standing: TableStatus,
-    /// What the table's checks say at present.
-    pub findings: Vec<Finding>,
+    pub status: TableStatus,
+    /// The latest result of each of the table's checks, even if it is from an earlier step.
+    pub current_findings: Vec<Finding>,
     /// For a model: when it was last published.
     pub published_at: Option<Timestamp>,
     /// For a model: why an export or its copy in Postgres is behind.
     pub undelivered: Option<String>,
     /// The runs to record. After a restart, some are already recorded, and are recognised by their ids.
     pub runs: Vec<Job>,
-    /// The findings to record, which are also recognised by their ids.
-    pub new_findings: Vec<Finding>,
-    /// What a learner's runs have learned, the latest last.
+    /// The results of the checks that ran in this step. After a restart the stored results are included, which may be
+    /// recorded already, and are recognised by their ids.
+    pub findings_to_record: Vec<Finding>,
+    /// For a classifier or a recommender: the summary of each training among `runs`, the latest last.
     pub learned: Vec<Learned>,
-    /// The ids of the failed runs that have no retry left.
-    last_attempts: Vec<String>,
+    /// The ids of the failed runs that used up the last retry. Only these cause a notification.
+    exhausted_run_ids: Vec<String>,
 }
 
+/// The state in which a step has left its table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TableStatus {
     /// No rows have arrived yet.
     Empty,
+    /// The step published nothing, because no run was due or the table is not a model. No blocking check fails.
     Current,
-    Published {
-        rows: i64,
-    },
-    /// A check has kept new rows out, and readers have the last good ones.
+    /// The step computed the model and published its new rows.
+    Published { rows: i64 },
+    /// A blocking check has kept the model's new rows out, and readers have the last good ones.
     Refused,
-    /// A blocking check fails on the rows that readers have.
+    /// A blocking check fails on rows that are already in the table. They stay there.
     Blocking,
-    /// The model waits for the named table.
+    /// The model was not computed, because the named input [blocks its dependents](Self::blocks_dependents).
     Waiting(String),
     /// Another process published the model after this pass took its snapshot, so the model is left to the next pass.
     Superseded,
+    /// The latest attempt to compute or check the table ended in this error.
     Failed(String),
 }
 
@@ -63,19 +70,20 @@ impl StepReport {
     pub(crate) fn new(product: &Arc<Product>) -> Self {
         Self {
             product: Arc::clone(product),
-            standing: TableStatus::Empty,
-            findings: Vec::new(),
+            status: TableStatus::Empty,
+            current_findings: Vec::new(),
             published_at: None,
             undelivered: None,
             runs: Vec::new(),
-            new_findings: Vec::new(),
+            findings_to_record: Vec::new(),
             learned: Vec::new(),
-            last_attempts: Vec::new(),
+            exhausted_run_ids: Vec::new(),
         }
     }
 
-    pub(crate) fn add(&mut self, verdict: &Verdict) {
-        self.new_findings.extend(verdict.findings.iter().cloned());
+    /// Adds the verdict's findings for recording. If they kept a run's rows out, that run is added as a failed one.
+    pub(crate) fn add_verdict(&mut self, verdict: &Verdict) {
+        self.findings_to_record.extend(verdict.findings.iter().cloned());
         if let Some(run) = &verdict.refused
             && let Some(Finding { name, detail, table, .. }) = verdict.blocker()
         {
@@ -84,17 +92,17 @@ impl StepReport {
         }
     }
 
-    /// Adds a failed job. `is_last` is given the job's error, and returns whether the retries are now used up.
-    pub(crate) fn fail(&mut self, job: Job, is_last: impl FnOnce(String) -> bool) {
-        if is_last(job.error.clone().unwrap_or_default()) {
-            self.last_attempts.push(job.id.clone());
+    /// Adds a failed run. `was_last_retry` is whether it has used up the retries, which is when the failure is notified.
+    pub(crate) fn add_failed_run(&mut self, run: Job, was_last_retry: bool) {
+        if was_last_retry {
+            self.exhausted_run_ids.push(run.id.clone());
         }
-        self.runs.push(job);
+        self.runs.push(run);
     }
 
     /// Whether there is anything to record.
     pub fn has_records(&self) -> bool {
-        !self.runs.is_empty() || !self.new_findings.is_empty()
+        !self.runs.is_empty() || !self.findings_to_record.is_empty()
     }
 
     /// Records the runs, scores and findings. Notifications are posted in the same transaction, so none is made twice.
@@ -104,12 +112,12 @@ impl StepReport {
         }
         let transaction = client.transaction().await?;
         let owner = self.product.owner.as_deref();
-        for job in &self.runs {
-            let is_new = job.record(&transaction, outbox.pipeline).await?;
-            if is_new && self.last_attempts.contains(&job.id) {
+        for run in &self.runs {
+            let was_inserted = run.record(&transaction, outbox.pipeline).await?;
+            if was_inserted && self.exhausted_run_ids.contains(&run.id) {
                 let table = &self.product.table.name;
-                let error = job.error.clone().unwrap_or_default();
-                let facts = json!({"table": table, "job": job.name, "error": error, "owner": owner});
+                let error = run.error.clone().unwrap_or_default();
+                let facts = json!({"table": table, "job": run.name, "error": error, "owner": owner});
                 let lines = [error].into_iter().chain(owner_line(owner));
                 let detail = Detail::new(&format!("Model failed: {table}"), lines, facts);
                 outbox.post(&transaction, &Digest::of(Event::ModelFailed, detail)).await?;
@@ -118,7 +126,7 @@ impl StepReport {
         for Learned { version, summary } in &self.learned {
             checks::record_scores(&transaction, &self.product.table, *version, &json!(summary.scores)).await?;
         }
-        for finding in &self.new_findings {
+        for finding in &self.findings_to_record {
             record_finding(&transaction, outbox, finding, owner).await?;
         }
         Ok(transaction.commit().await?)
@@ -133,9 +141,10 @@ pub async fn record_finding(
     finding: &Finding,
     owner: Option<&str>,
 ) -> Result<bool, PostgresError> {
-    let is_new = checks::record(transaction, outbox.pipeline, finding).await?;
-    let Finding { table, name, on_fail, observed, detail, is_news, .. } = finding;
-    if is_new && *is_news {
+    let was_inserted = checks::record(transaction, outbox.pipeline, finding).await?;
+    let Finding { table, name, on_fail, observed, detail, is_newly_failing, .. } = finding;
+    // A finding that was already in the catalog has been notified, in the transaction that recorded it.
+    if was_inserted && *is_newly_failing {
         let mut lines = vec![detail.clone()];
         if *on_fail == OnFail::Block {
             lines.push(blocking_line(finding.version).to_owned());
@@ -152,7 +161,7 @@ pub async fn record_finding(
         let detail = Detail::new(&format!("Check failed: {name} on {table}"), lines, facts);
         outbox.post(transaction, &Digest::of(Event::CheckFailed, detail)).await?;
     }
-    Ok(is_new)
+    Ok(was_inserted)
 }
 
 /// Says what a failed blocking check does. `version` is that of the checked rows, and `None` if they were not published.

@@ -8,6 +8,7 @@ use tidemark_workers::Backoff;
 const MAX_DELAY: Duration = Duration::from_secs(900);
 const RETRIES: Backoff = Backoff::new(Duration::from_secs(2), MAX_DELAY);
 
+/// The retry state of one piece of work. It holds `None` unless the latest attempt has failed.
 #[derive(Default)]
 pub(crate) struct Retry(Option<Failures>);
 
@@ -33,8 +34,8 @@ impl Retry {
         self.0 = None;
     }
 
-    /// Counts a failure, and returns whether it has used up the last of the retries.
-    pub fn count(&mut self, key: String, error: String, retries: u32) -> bool {
+    /// Records a failure and schedules the next attempt. Returns true only for the failure that uses up `retries`.
+    pub fn record_failure(&mut self, key: String, error: String, retries: u32) -> bool {
         let mut backoff = self.0.as_ref().map_or(RETRIES, |failures| failures.backoff);
         let earlier_failures = backoff.failures();
         let delay = backoff.next_delay();
@@ -51,10 +52,10 @@ mod tests {
     #[test]
     fn a_failure_is_told_once_when_the_retries_are_used_up_even_if_the_rows_keep_changing() {
         let mut retry = Retry::default();
-        let told = ["a", "a", "b", "c", "d"].map(|key| retry.count(key.into(), "full".into(), 2));
+        let told = ["a", "a", "b", "c", "d"].map(|key| retry.record_failure(key.into(), "full".into(), 2));
         assert_eq!(told, [false, false, true, false, false]);
         assert_eq!([retry.allows("d"), retry.allows("e")], [false, true]);
         retry.clear();
-        assert!(retry.allows("d") && retry.count("d".into(), "full".into(), 0));
+        assert!(retry.allows("d") && retry.record_failure("d".into(), "full".into(), 0));
     }
 }

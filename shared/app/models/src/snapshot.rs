@@ -16,18 +16,19 @@ pub(crate) struct LogWatcher {
     pin: Option<PinnedTable>,
 }
 
-/// A table at one version.
+/// A table at one version, which is called a *pin*. A whole pass reads that version, whatever is committed meanwhile.
 #[derive(Clone)]
 pub(crate) struct PinnedTable {
     pub table: Arc<Table>,
     /// `None` until the table has had rows; for a model, until it has been published.
     pub version: Option<u64>,
-    /// An id that changes when the rows do.
-    pub content: String,
+    /// An id that changes when the rows do. For a model it is the id of the run that published them.
+    pub content_id: String,
     pub changed_at: Option<Timestamp>,
     pub publication: Option<Publication>,
 }
 
+/// The pins of all the tables that one pass reads.
 pub(crate) struct Snapshot {
     /// The tables by name, or why a table could not be read.
     pins: HashMap<String, Result<PinnedTable, String>>,
@@ -56,14 +57,14 @@ impl LogWatcher {
 
 impl PinnedTable {
     fn empty(table: &Arc<Table>) -> Self {
-        Self { table: Arc::clone(table), version: None, content: String::new(), changed_at: None, publication: None }
+        Self { table: Arc::clone(table), version: None, content_id: String::new(), changed_at: None, publication: None }
     }
 
     pub fn published(table: &Arc<Table>, version: u64, publication: Publication) -> Self {
         Self {
             table: Arc::clone(table),
             version: Some(version),
-            content: publication.run_id.clone(),
+            content_id: publication.run_id.clone(),
             changed_at: Some(publication.ended),
             publication: Some(publication),
         }
@@ -80,7 +81,7 @@ impl PinnedTable {
             0 => Self::empty(table),
             data_version => Self {
                 version: Some(log.version()),
-                content: format!("{}@{data_version}", log.id()),
+                content_id: format!("{}@{data_version}", log.id()),
                 changed_at: log.files().map(|file| file.written).max(),
                 ..Self::empty(table)
             },

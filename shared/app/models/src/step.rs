@@ -1,4 +1,5 @@
-//! One table's step in a pass: takes the snapshot, computes, checks and delivers what is due, and gives a report.
+//! A *step* is one table's turn in a pass. It computes the table's model if that is due, runs the table's checks, and
+//! updates its *copies*, which are its exports and its table in Postgres. It gives a [`StepReport`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,14 +26,17 @@ const CHECK_RETRIES: u32 = 3;
 /// Runs the steps of one table that is a model, has checks, or both.
 pub(crate) struct TableRunner {
     product: Arc<Product>,
+    /// Whether [`prepare`](Self::prepare) has succeeded.
     is_prepared: bool,
+    /// The latest results of the table's checks.
     verdict: Option<Verdict>,
-    /// The latest run that has been reported.
+    /// The id of the latest run that has been reported.
     reported_run: String,
-    /// The latest run whose exports and copy in Postgres are known to exist.
+    /// The id of the latest run whose exports and copy in Postgres are known to exist.
     delivered_run: String,
     cleaned_at: Option<Instant>,
-    /// When the model's rows were last refused in this process, or its schedule last came due with nothing to do.
+    /// When the model's rows were last refused in this process, or its schedule last came due with nothing to do. The
+    /// lake has no commit for either, and without this the schedule would be due again in every pass.
     last_unpublished_at: Timestamp,
     compute_retry: Retry,
     delivery_retry: Retry,
@@ -74,16 +78,17 @@ impl TableRunner {
                 Ok(()) => self.compute_retry.clear(),
                 Err(error) => {
                     let inputs = Some(serde_json::json!(input_versions(&product, snapshot)));
-                    let job = Job { inputs, ..failed_job(kind_of_run(&product), name, started, &error) };
-                    report.fail(job, |error| self.compute_retry.count(retry_key, error, retries));
+                    let run = Job { inputs, ..failed_run(kind_of_run(&product), name, started, &error) };
+                    let was_last_retry = self.compute_retry.record_failure(retry_key, error_text(&error), retries);
+                    report.add_failed_run(run, was_last_retry);
                 }
             }
         }
-        report.findings.extend(self.verdict.iter().flat_map(|verdict| verdict.findings.clone()));
+        report.current_findings.extend(self.verdict.iter().flat_map(|verdict| verdict.findings.clone()));
         if let Some(error) = self.compute_retry.error() {
-            report.standing = TableStatus::Failed(error.to_owned());
+            report.status = TableStatus::Failed(error.to_owned());
         }
-        if report.standing.blocks_dependents() {
+        if report.status.blocks_dependents() {
             snapshot.blocked_tables.insert(name.clone());
         }
 
@@ -94,8 +99,10 @@ impl TableRunner {
             let started = Timestamp::now();
             if let Err(error) = self.update_copies(settings, pin, postgres).await {
                 let kind = if matches!(error, ModelError::Export { .. }) { "export" } else { "deliver" };
-                let job = failed_job(kind, name, started, &error);
-                report.fail(job, |error| self.delivery_retry.count(pin.content.clone(), error, retries));
+                let run = failed_run(kind, name, started, &error);
+                let was_last_retry =
+                    self.delivery_retry.record_failure(pin.content_id.clone(), error_text(&error), retries);
+                report.add_failed_run(run, was_last_retry);
             }
             report.undelivered = self.delivery_retry.error().map(str::to_owned);
             report.published_at = pin.changed_at;
@@ -111,7 +118,7 @@ impl TableRunner {
             return digest(std::iter::empty());
         }
         let tables = self.product.reads();
-        digest(tables.map(|name| snapshot.get(name).map_or("unreadable", |pin| &pin.content)))
+        digest(tables.map(|name| snapshot.get(name).map_or("unreadable", |pin| &pin.content_id)))
     }
 
     /// Runs the model if it is due, and otherwise checks the rows that the table has.
@@ -135,7 +142,7 @@ impl TableRunner {
                 if self.verdict.as_ref().is_none_or(|verdict| verdict.refused.is_none()) {
                     self.check(settings, snapshot, report).await?;
                 }
-                report.standing = TableStatus::Waiting(input.clone());
+                report.status = TableStatus::Waiting(input.clone());
                 return Ok(());
             }
             let recipe = Recipe::of(&product, model, snapshot)?;
@@ -150,7 +157,7 @@ impl TableRunner {
                 return self.run(model, recipe, settings, snapshot, report).await;
             }
             if refused.is_some() {
-                report.standing = TableStatus::Refused;
+                report.status = TableStatus::Refused;
                 return Ok(());
             }
         }
@@ -168,14 +175,14 @@ impl TableRunner {
             self.verdict = Verdict::load(&settings.lake, table).await?;
         }
         if let Some(verdict) = &self.verdict {
-            report.add(verdict);
+            report.add_verdict(verdict);
         }
         self.is_prepared = true;
         Ok(())
     }
 
-    /// Returns the run that the checks have refused, unless something has been published over it. Once the checks might
-    /// judge otherwise, the run counts as out of date; after a restart, which may have changed them, it does not count.
+    /// Returns the run that the checks have refused, unless something has been published over it. The caller treats it
+    /// as the model's last run, so that the same rows are not computed and refused in every pass.
     fn refused_run(
         &self,
         wanted: &Recipe,
@@ -194,11 +201,15 @@ impl TableRunner {
         if verdict.is_valid_for(&self.product, &run.run_id, snapshot)? {
             return Ok(Some(run));
         }
-        run.recipe.ingredients.clear();
+        // The checks might judge otherwise now. Without its hash the run looks out of date, so the model runs again when
+        // its schedule allows. After a restart, which may have changed the checks, the run is ignored altogether.
+        run.recipe.inputs_hash.clear();
         let was_refused_in_this_process = run.started <= self.last_unpublished_at;
         Ok(was_refused_in_this_process.then_some(run))
     }
 
+    /// Whether the model has to run now, given its `last` run. A changed definition does not wait for the schedule. A
+    /// scheduled time at which nothing has changed is used up, so that the next change waits for the next such time.
     fn is_due(&mut self, settings: &Settings, model: &Model, wanted: &Recipe, last: Option<&Publication>) -> bool {
         let Some(last) = last.filter(|last| last.recipe.definition == wanted.definition) else { return true };
         let is_stale = last.recipe != *wanted;
@@ -233,14 +244,14 @@ impl TableRunner {
         // The snapshot must have the latest run, or its inputs might be older than those of the rows being replaced.
         let latest = Publication::latest(writer.log()).await?;
         let latest = latest.map(|publication| publication.run_id).unwrap_or_default();
-        if latest != snapshot.get(&table.name)?.content {
-            report.standing = TableStatus::Superseded;
+        if latest != snapshot.get(&table.name)?.content_id {
+            report.status = TableStatus::Superseded;
             return Ok(());
         }
         let (rows, summary) = compute(&product, model, settings, snapshot, &writer).await?;
         let changed_at = Some(Timestamp::now());
         let staged = Some(rows.files.as_slice());
-        let target = CheckTarget { product: &product, content: &run_id, changed_at, version: None, staged };
+        let target = CheckTarget { product: &product, content_id: &run_id, changed_at, version: None, staged };
         let mut verdict = target.judge(settings, snapshot, self.verdict.as_ref()).await?;
         let inputs = input_versions(&product, snapshot);
         let ended = Timestamp::now();
@@ -261,14 +272,14 @@ impl TableRunner {
             self.last_unpublished_at = started;
             writer.abandon(rows).await;
             verdict.refused = Some(run);
-            report.standing = TableStatus::Refused;
+            report.status = TableStatus::Refused;
         } else {
             writer.replace_whole(rows, edition, run.note()).await?;
             let version = writer.log().version();
             for finding in &mut verdict.findings {
                 finding.version = Some(version);
             }
-            report.standing = TableStatus::Published { rows: run.rows };
+            report.status = TableStatus::Published { rows: run.rows };
             snapshot.set(PinnedTable::published(table, version, run));
         }
         self.save_verdict(verdict, settings, report).await
@@ -288,18 +299,18 @@ impl TableRunner {
             return Ok(());
         }
         let is_checked = match &self.verdict {
-            Some(verdict) => verdict.is_valid_for(&product, &pin.content, snapshot)?,
+            Some(verdict) => verdict.is_valid_for(&product, &pin.content_id, snapshot)?,
             None => product.expectations.is_empty(),
         };
         if !is_checked {
-            let PinnedTable { content, changed_at, version, .. } = pin;
+            let PinnedTable { content_id, changed_at, version, .. } = pin;
             let target =
-                CheckTarget { product: &product, content, changed_at: *changed_at, version: *version, staged: None };
+                CheckTarget { product: &product, content_id, changed_at: *changed_at, version: *version, staged: None };
             let verdict = target.judge(settings, snapshot, self.verdict.as_ref()).await?;
             self.save_verdict(verdict, settings, report).await?;
         }
         let is_blocked = self.verdict.as_ref().and_then(Verdict::blocker).is_some();
-        report.standing = if is_blocked { TableStatus::Blocking } else { TableStatus::Current };
+        report.status = if is_blocked { TableStatus::Blocking } else { TableStatus::Current };
         Ok(())
     }
 
@@ -311,7 +322,7 @@ impl TableRunner {
     ) -> Result<(), ModelError> {
         if !verdict.findings.is_empty() {
             verdict.save(&settings.lake, &self.product.table).await?;
-            report.add(self.verdict.insert(verdict));
+            report.add_verdict(self.verdict.insert(verdict));
         }
         Ok(())
     }
@@ -336,8 +347,8 @@ impl TableRunner {
         postgres: Option<&mut Client>,
     ) -> Result<(), ModelError> {
         let is_cleanup_due = self.cleaned_at.is_none_or(|at| at.elapsed() >= CLEANUP_INTERVAL);
-        let is_done = self.delivered_run == pin.content && !is_cleanup_due && self.delivery_retry.error().is_none();
-        if is_done || !self.is_prepared || !self.delivery_retry.allows(&pin.content) {
+        let is_done = self.delivered_run == pin.content_id && !is_cleanup_due && self.delivery_retry.error().is_none();
+        if is_done || !self.is_prepared || !self.delivery_retry.allows(&pin.content_id) {
             return Ok(());
         }
         let mut writer = settings.lake.whole_writer(&pin.table).await?;
@@ -346,7 +357,7 @@ impl TableRunner {
             self.cleaned_at = Some(Instant::now());
         }
         deliver(&self.product, &mut writer, settings, postgres).await?;
-        self.delivered_run.clone_from(&pin.content);
+        self.delivered_run.clone_from(&pin.content_id);
         self.delivery_retry.clear();
         Ok(())
     }
@@ -369,9 +380,13 @@ fn kind_of_run(product: &Product) -> &'static str {
     }
 }
 
-fn failed_job(job: &'static str, table: &str, started: Timestamp, error: &ModelError) -> Job {
-    let error = Some(printable(error.to_string().as_bytes()));
-    Job { error, ..Job::done(job, table, String::new(), started, 0) }
+fn failed_run(kind: &'static str, table: &str, started: Timestamp, error: &ModelError) -> Job {
+    Job { error: Some(error_text(error)), ..Job::done(kind, table, String::new(), started, 0) }
+}
+
+/// An error may quote users' data, so it is made safe to store and to print.
+fn error_text(error: &ModelError) -> String {
+    printable(error.to_string().as_bytes())
 }
 
 #[cfg(test)]
@@ -406,11 +421,11 @@ mod tests {
 
         let mut our_pass = ours.begin_pass().await;
         let their_report = theirs.begin_pass().await.step(None).await.unwrap();
-        assert_eq!(their_report.standing, TableStatus::Published { rows: 1 });
+        assert_eq!(their_report.status, TableStatus::Published { rows: 1 });
         let our_report = our_pass.step(None).await.unwrap();
-        assert_eq!(our_report.standing, TableStatus::Superseded);
+        assert_eq!(our_report.status, TableStatus::Superseded);
         let next_report = ours.begin_pass().await.step(None).await.unwrap();
-        assert_eq!(next_report.standing, TableStatus::Current);
+        assert_eq!(next_report.status, TableStatus::Current);
         std::fs::remove_dir_all(folder).unwrap();
     }
 }

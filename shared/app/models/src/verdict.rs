@@ -11,6 +11,7 @@ use crate::{ModelError, Publication, digest};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Verdict {
+    /// Identifies what was checked: see [`Verdict::key`].
     key: String,
     /// When the checks must run again although nothing has changed, as for `freshness`.
     pub expires: Option<Timestamp>,
@@ -25,30 +26,31 @@ impl Verdict {
     }
 
     /// Returns a hash of the checks, the rows that they are about, and the other tables that they read.
-    pub fn key(product: &Product, content: &str, snapshot: &Snapshot) -> Result<String, ModelError> {
+    pub fn key(product: &Product, content_id: &str, snapshot: &Snapshot) -> Result<String, ModelError> {
         let checks = format!("{:?}", product.expectations);
-        let mut parts = vec![content, checks.as_str()];
+        let mut parts = vec![content_id, checks.as_str()];
         for name in product.expectations.iter().flat_map(|expectation| &expectation.reads) {
             if *name != product.table.name {
-                parts.push(snapshot.get(name)?.content.as_str());
+                parts.push(snapshot.get(name)?.content_id.as_str());
             }
         }
         Ok(digest(parts))
     }
 
     /// Whether the verdict is about these checks and rows, and has not expired.
-    pub fn is_valid_for(&self, product: &Product, content: &str, snapshot: &Snapshot) -> Result<bool, ModelError> {
-        let has_same_key = self.key == Self::key(product, content, snapshot)?;
+    pub fn is_valid_for(&self, product: &Product, content_id: &str, snapshot: &Snapshot) -> Result<bool, ModelError> {
+        let has_same_key = self.key == Self::key(product, content_id, snapshot)?;
         Ok(has_same_key && self.expires.is_none_or(|at| at > Timestamp::now()))
     }
 
+    /// The first blocking check that has failed.
     pub fn blocker(&self) -> Option<&Finding> {
         self.findings.iter().find(|finding| finding.blocks())
     }
 
     pub async fn load(lake: &Lake, table: &Table) -> Result<Option<Self>, LakeError> {
-        let content = file(lake, table)?.read().await?;
-        Ok(content.and_then(|content| serde_json::from_slice(&content).ok()))
+        let stored = file(lake, table)?.read().await?;
+        Ok(stored.and_then(|json| serde_json::from_slice(&json).ok()))
     }
 
     pub async fn save(&self, lake: &Lake, table: &Table) -> Result<(), LakeError> {
