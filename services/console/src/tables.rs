@@ -41,7 +41,7 @@ pub(crate) struct TableState {
 
 impl FollowedLog {
     async fn refresh(&mut self, lake: &Lake, table: &Table) -> Result<(), LakeError> {
-        let Some(log) = lake.follow(table, &mut self.log).await? else { return Ok(()) };
+        let Some(log) = lake.open_or_refresh(table, &mut self.log).await? else { return Ok(()) };
         if self.state.version != Some(log.version()) {
             let Size { files, rows, bytes } = log.size();
             let data_version = log.data_version().await?;

@@ -77,12 +77,12 @@ impl Processor {
         // rewrites files out of their order, so there the position moves only at the end.
         let replaces = !stream.replacing.is_empty();
         behind.iter_mut().filter(|_| replaces).for_each(|backfill| backfill.task.operator.replace());
-        for mut files in lake.log().file_groups() {
+        for mut files in lake.log().files_in_topic_order() {
             if worker.is_stopping() {
                 return Err("the rest of the history is read at the next start".into());
             }
             files.retain(|file| replaces || file.may_reach(min_offset));
-            for rows in worker.block_on(lake.reader().in_order(&files, &self.member.folder))? {
+            for rows in worker.block_on(lake.reader().rows_in_topic_order(&files, &self.member.folder))? {
                 let rows = rows?;
                 behind.iter_mut().try_for_each(|backfill| backfill.feed(&rows, context))?;
                 if !replaces

@@ -50,7 +50,7 @@ impl<'a> CatalogEntry<'a> {
     async fn update(&mut self, client: &mut Client) -> Result<(), Failure> {
         let registrar = &self.context.registrar;
         let table = &self.product.table;
-        let Some(log) = registrar.lake.follow(table, &mut self.log).await? else { return Ok(()) };
+        let Some(log) = registrar.lake.open_or_refresh(table, &mut self.log).await? else { return Ok(()) };
         let mut changed = log.take_changed();
         let drops = Arc::clone(log.drops());
         let followed = match &self.recorded {

@@ -65,7 +65,9 @@ impl Mirror<'_> {
         worker: &Worker,
     ) -> Result<(), Failure> {
         let Self { external, log, registered } = self;
-        let Some(log) = worker.block_on(context.registrar.lake.follow(external.table, log))? else { return Ok(()) };
+        let Some(log) = worker.block_on(context.registrar.lake.open_or_refresh(external.table, log))? else {
+            return Ok(());
+        };
         let has_folders = external.table.partitioning.is_some() && !external.needs_log();
         let mut changed = log.take_changed();
         registered.take_if(|(_, compared_at)| compared_at.elapsed() >= FULL_COMPARE_INTERVAL);

@@ -103,10 +103,10 @@ impl WindowTables {
         let mut replay = if let Some(replay) = resumed { replay } else { self.start_over().await? };
         let first = replay.tasks[0].operator.position().offset;
         let mut committed = first;
-        let mut groups = source.log().file_groups();
+        let mut groups = source.log().files_in_topic_order();
         groups.iter_mut().for_each(|files| files.retain(|file| file.may_reach(first)));
         for files in groups.iter().filter(|files| !files.is_empty()) {
-            let mut batches = source.reader().in_order(files, &self.state_folder).await?.peekable();
+            let mut batches = source.reader().rows_in_topic_order(files, &self.state_folder).await?.peekable();
             let mut unchecked = 0;
             while let Some(rows) = batches.next().transpose()? {
                 // Compaction may have joined rows that are counted with rows that are not.

@@ -1,4 +1,5 @@
-//! Takes a stream, and gives the rows of the streams that it looks up, by following their topics.
+//! Serves a stream's `lookup` in the services, by following the topics of the looked-up streams. Each is kept as a
+//! [`Dimension`], which is an in-memory map from its primary key to the columns that the lookup copies.
 //!
 //! **Why a load sees every row acknowledged before it began.** Such a row is committed, so it lies before the end
 //! offsets that its topic has when the load asks for them, and the load waits until the topic is read to there.
@@ -19,7 +20,7 @@ pub struct TopicLookups {
 }
 
 struct ReplicaCache {
-    /// When the end offsets that `replicas` have reached were asked for.
+    /// `replicas` have every row that was committed before this instant.
     as_of: Option<Instant>,
     replicas: Vec<Replica>,
 }
@@ -30,9 +31,9 @@ struct Replica {
     dimension: Dimension,
     /// The next offset of each partition.
     next_offsets: Vec<i64>,
-    /// The offset of the last replacement in each partition, before which no row counts.
+    /// For each partition, the offset of the last marker that `load: replace` wrote, or -1. No row before it counts.
     replaced_at: Vec<i64>,
-    /// The drops whose rows `dimension` leaves out.
+    /// The dropped and expired lake partitions. Their rows are still in the topic, and `dimension` leaves them out.
     drops: Drops,
 }
 
@@ -58,8 +59,8 @@ impl TopicLookups {
 }
 
 impl Replica {
-    /// Reads the topic to its end offsets. A replacement or a drop begins the replica anew. Asking for the end offsets
-    /// again also keeps a replacement from being seen by half.
+    /// Reads the topic to its end offsets. A dimension cannot remove rows, so after a drop or a replacement the replica
+    /// is emptied and read again. That takes new end offsets, so that a replacement is seen in all partitions.
     fn catch_up(&mut self, lookup: &Lookup, cluster: &Cluster) -> Result<(), KafkaError> {
         let drops = cluster.drops(&lookup.from)?;
         if drops != self.drops {

@@ -43,7 +43,7 @@ impl ServedModel {
     pub async fn refresh(&mut self) -> Result<Option<Arc<TrainedModel>>, ModelError> {
         // After an error, the log is read anew.
         let mut log = self.log.take();
-        if let Some(log) = self.lake.follow(&self.table, &mut log).await? {
+        if let Some(log) = self.lake.open_or_refresh(&self.table, &mut log).await? {
             let version = Some((log.id().to_owned(), log.version()));
             if self.loaded_version != version {
                 self.latest = TrainedModel::load(&self.table, log).await?.map(Arc::new);

@@ -43,7 +43,7 @@ impl LogWatcher {
 
     async fn refresh(&mut self, lake: &Lake) -> Result<PinnedTable, LakeError> {
         let seen = self.log.as_ref().map(Log::version);
-        let Some(log) = lake.follow(&self.table, &mut self.log).await? else {
+        let Some(log) = lake.open_or_refresh(&self.table, &mut self.log).await? else {
             return Ok(PinnedTable::empty(&self.table));
         };
         // Nobody reads the log's list of changed partitions, so it is emptied here.

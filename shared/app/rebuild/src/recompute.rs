@@ -75,10 +75,10 @@ impl Rebuild<'_> {
         let mut computed =
             Recomputed { replay, results: BTreeMap::new(), late: Vec::new(), rows: 0, diverted, encoders };
 
-        for mut files in input.writer.log().file_groups() {
+        for mut files in input.writer.log().files_in_topic_order() {
             files.retain(|file| !input.damage.missing.contains(file));
             self.runtime
-                .block_on(input.writer.reader().in_order(&files, self.scratch))?
+                .block_on(input.writer.reader().rows_in_topic_order(&files, self.scratch))?
                 .try_for_each(|rows| computed.apply(&rows?))?;
         }
         // Read to the topic's end, so that the new state is at least as far as the old one was.

@@ -76,8 +76,13 @@ impl Lake {
         self.log_at(table, None).await
     }
 
-    /// Brings a log up to date, or opens it once its table is there.
-    pub async fn follow<'a>(&self, table: &Table, log: &'a mut Option<Log>) -> Result<Option<&'a mut Log>, LakeError> {
+    /// Opens the table's log into `log` if that is `None`, and otherwise reads its new commits. Returns the log, or
+    /// `None` if nothing has created the table yet.
+    pub async fn open_or_refresh<'a>(
+        &self,
+        table: &Table,
+        log: &'a mut Option<Log>,
+    ) -> Result<Option<&'a mut Log>, LakeError> {
         match log {
             Some(log) => log.refresh().await?,
             None => *log = self.log(table).await?,

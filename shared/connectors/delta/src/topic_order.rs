@@ -35,9 +35,9 @@ impl Log {
         !self.files().all(is_in_order)
     }
 
-    /// The table's files in groups for [`Reader::in_order`]. Within a partition of the topic, a later group has later
-    /// rows.
-    pub fn file_groups(&self) -> Vec<Vec<DataFile>> {
+    /// The table's files in groups for [`Reader::rows_in_topic_order`]. Files whose offsets may interleave share a
+    /// group. Within a partition of the topic, a later group has later rows.
+    pub fn files_in_topic_order(&self) -> Vec<Vec<DataFile>> {
         if self.has_outside_files() {
             return vec![self.files().cloned().collect()];
         }
@@ -63,10 +63,10 @@ fn is_in_order(file: &DataFile) -> bool {
 }
 
 impl Reader {
-    /// Returns the rows of some files of a [group](Log::file_groups). The rows of each partition of the topic come in
-    /// the order of their offsets, and the rows of one message in one batch. A large sort spills to the folder
-    /// `scratch`.
-    pub async fn in_order(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, LakeError> {
+    /// Returns the rows of some files of a [group](Log::files_in_topic_order). The rows of each partition of the
+    /// topic come in the order of their offsets, and the rows of one message in one batch. If the files are too large
+    /// to sort in memory, temporary files go to the folder `scratch`.
+    pub async fn rows_in_topic_order(&self, files: &[DataFile], scratch: &Path) -> Result<Batches, LakeError> {
         let sorted = match files {
             [only] if is_in_order(only) => self.batches(only).await?,
             _ if Size::of(files).bytes <= MAX_IN_MEMORY_SORT_BYTES && files.iter().all(is_in_order) => {

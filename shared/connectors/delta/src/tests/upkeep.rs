@@ -46,8 +46,8 @@ async fn compaction_keeps_the_order_of_rows_across_midnight_and_a_query_under_wa
     assert!(writer.log().size().files == 4 && writer.log_mut().inspect().await.unwrap().is_none());
 
     let mut all = Vec::<i64>::new();
-    for files in writer.log().file_groups() {
-        for rows in writer.reader().in_order(&files, &std::env::temp_dir()).await.unwrap() {
+    for files in writer.log().files_in_topic_order() {
+        for rows in writer.reader().rows_in_topic_order(&files, &std::env::temp_dir()).await.unwrap() {
             all.extend(rows.unwrap().column(0).as_primitive::<Int64Type>().values());
             assert_eq!(all.len() % 3, 0, "a message is split");
         }
