@@ -54,7 +54,7 @@ impl Target {
     pub fn read_options(&self, options: &Options) -> Result<Options, Failure> {
         let lookups = if self.stream.lookups.is_empty() { Vec::new() } else { self.lookups.current()? };
         let classifiers = self.classifiers.current()?;
-        Ok(Options { known: Enrichment { lookups, classifiers }, ..options.clone() })
+        Ok(Options { enrichment: Enrichment { lookups, classifiers }, ..options.clone() })
     }
 
     /// The marker that voids the rows of earlier loads.

@@ -290,7 +290,7 @@ impl ColumnProfile {
             (Type::Int, _) => !text.contains('%') && (!is_native || !text.contains('.')) && !has_fraction(text),
             _ => true,
         };
-        let styles = parser.open_styles().map_or([None; 2], |styles| styles.map(Some));
+        let styles = parser.candidate_styles().map_or([None; 2], |styles| styles.map(Some));
         let read = |style| if is_native { parser.parse_native(text) } else { parser.parse(text, style) };
         styles.into_iter().find_map(|style| read(style).ok()).filter(is_plausible)
     }

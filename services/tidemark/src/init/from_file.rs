@@ -204,7 +204,7 @@ fn trial(stream: &Arc<Stream>, input: &Input, options: &Options) -> Result<Trial
 /// The settings that would each settle what a column's values mean.
 fn settings_for(stream: &Stream, column: &str) -> Vec<String> {
     let field = stream.fields.iter().find(|field| field.column.name == column);
-    let styles = field.and_then(|field| field.parser.open_styles()).into_iter().flatten();
+    let styles = field.and_then(|field| field.parser.candidate_styles()).into_iter().flatten();
     styles.map(Style::setting).map(|(key, value)| format!("{key}: {value}")).collect()
 }
 

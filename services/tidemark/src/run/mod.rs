@@ -146,11 +146,11 @@ impl Run {
         if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin, may_repeat) {
             return Ok(Receipt { duplicate: true, ..earlier.clone() });
         }
-        let known = Enrichment {
+        let enrichment = Enrichment {
             lookups: self.lookups[stream].current(&self.options.scratch).await?,
             classifiers: self.classifiers[stream].current().await?,
         };
-        let options = Options { known, ..self.options.clone() };
+        let options = Options { enrichment, ..self.options.clone() };
         tables.load(input, origin, &options, &self.lake, &mut self.loads).await
     }
 

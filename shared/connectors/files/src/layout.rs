@@ -54,6 +54,14 @@ struct ColumnMatch {
     found: Match,
 }
 
+/// How well a sample's syntax suits a stream. The fields are compared in this order, and greater is better.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SyntaxScore {
+    named_fields: usize,
+    data_rows: usize,
+    rows_of_right_width: usize,
+}
+
 /// Matches a sample of a file against a stream's fields, to find the file's [`Layout`].
 pub(crate) struct LayoutMatcher<'a> {
     pub stream: &'a Stream,
@@ -131,13 +139,12 @@ fn stands_out(row: &Row, below: &[&Row]) -> bool {
 }
 
 impl LayoutMatcher<'_> {
-    /// How well the sample's syntax suits the stream. The greatest score is the best.
-    pub fn score(&self) -> (usize, usize, usize) {
+    pub fn score(&self) -> SyntaxScore {
         let first_rows = || self.uncommented_rows().take(ROWS_INSPECTED);
         let named_fields = self.header().map_or(0, |header| self.count_named_fields(header));
         let data_rows = first_rows().filter(|row| self.is_data(row)).count();
         let rows_of_right_width = first_rows().filter(|row| row.cells.len() == self.fields().len()).count();
-        (named_fields, data_rows, rows_of_right_width)
+        SyntaxScore { named_fields, data_rows, rows_of_right_width }
     }
 
     /// Maps cells to fields by the header's names, or by position if there is no header. `head` is the file's start.
@@ -151,8 +158,11 @@ impl LayoutMatcher<'_> {
 
     /// The rows that have cells and do not start with `#`. If every row starts with `#`, none counts as a comment.
     fn uncommented_rows(&self) -> impl Iterator<Item = &Row> + Clone {
-        let is_all_marked = self.sample.rows.iter().all(|row| row.is_marked);
-        self.sample.rows.iter().filter(move |row| !row.cells.is_empty() && (!row.is_marked || is_all_marked))
+        let all_start_with_hash = self.sample.rows.iter().all(|row| row.starts_with_hash);
+        self.sample
+            .rows
+            .iter()
+            .filter(move |row| !row.cells.is_empty() && (!row.starts_with_hash || all_start_with_hash))
     }
 
     fn count_named_fields(&self, row: &Row) -> usize {
@@ -214,12 +224,13 @@ impl LayoutMatcher<'_> {
             let filled = row.filled();
             // A later row wins only if it has more cells or the earlier row is a comment. Otherwise it could be data
             // that happens to spell names.
-            let beats =
-                |(earlier, most): (&Row, usize)| named > most && (earlier.is_marked || filled > earlier.filled());
+            let beats = |(earlier, most): (&Row, usize)| {
+                named > most && (earlier.starts_with_hash || filled > earlier.filled())
+            };
             if 2 * named > filled.min(field_count) && best.is_none_or(beats) {
                 best = Some((row, named));
             }
-            let is_full = !row.is_marked && 2 * filled > field_count.max(2);
+            let is_full = !row.starts_with_hash && 2 * filled > field_count.max(2);
             full_rows += usize::from(is_full);
             let is_past_titles = (self.is_data(row) && self.has_values(row)) || full_rows > ROWS_INSPECTED;
             let must_find_one = self.stream.dialect.header == Some(true) && best.is_none();
@@ -293,7 +304,8 @@ impl LayoutMatcher<'_> {
         let last_assigned = cells.iter().flatten().copied().max();
         let width = last_named.max(last_assigned).map_or(0, |last| last + 1);
         let further_rows = self.further_header_rows(row, &cells);
-        let above = self.sample.rows.iter().take_while(|title| title.line < row.line).filter(|title| !title.is_marked);
+        let above =
+            self.sample.rows.iter().take_while(|title| title.line < row.line).filter(|title| !title.starts_with_hash);
         let is_unnamed = |index: &usize| row.cells[*index].is_empty() && !cells.contains(&Some(*index));
         let header = Header {
             line: row.line,

@@ -33,7 +33,11 @@ fn joined_names(header: &[Row], below: &[Row]) -> Option<Vec<String>> {
     let [top, .., lowest] = header else { return None };
     let is_title = top.filled() == 1 && !top.cell(0).is_empty();
     let are_adjacent = header.windows(2).all(|pair| pair[0].line + 1 == pair[1].line && has_span(&pair[0], &pair[1]));
-    if is_title || !are_adjacent || header.iter().any(|row| row.is_marked) || !is_last_of_header(top, lowest, below) {
+    if is_title
+        || !are_adjacent
+        || header.iter().any(|row| row.starts_with_hash)
+        || !is_last_of_header(top, lowest, below)
+    {
         return None;
     }
     let width = header.iter().map(|row| row.cells.len()).max()?;

@@ -93,7 +93,7 @@ impl<'a> Messages<'a> {
     }
 
     pub fn finish(self) -> Result<Chunk, ReadError> {
-        Ok(self.chunk.read(self.load, &self.options.known)?)
+        Ok(self.chunk.read(self.load, &self.options.enrichment)?)
     }
 }
 

@@ -152,7 +152,7 @@ impl Names {
     }
 
     /// The fields whose `from` spells out a path that leads through `path`.
-    pub fn behind(&self, path: &str) -> Vec<Match> {
+    pub fn certainly_under(&self, path: &str) -> Vec<Match> {
         let leads_through =
             |name: &Name| name.written.strip_prefix(path).is_some_and(|rest| rest.starts_with(['.', '[']));
         let best_match = |(field, names): (usize, &Vec<Name>)| {
@@ -163,7 +163,7 @@ impl Names {
     }
 
     /// The fields with a name that could be a path that leads through `path`.
-    pub fn within(&self, path: &str) -> Vec<usize> {
+    pub fn possibly_under(&self, path: &str) -> Vec<usize> {
         let folded = folded_letters(path);
         let leads_through = |name: &Name| name.folded.len() > folded.len() && name.folded.starts_with(&folded);
         (0..self.by_field.len()).filter(|field| self.by_field[*field].iter().any(leads_through)).collect()

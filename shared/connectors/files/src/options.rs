@@ -13,7 +13,7 @@ pub struct Options {
     pub limits: Limits,
     /// A directory for a workbook or a Parquet file that arrives compressed, and has to be unpacked first.
     pub scratch: PathBuf,
-    pub known: Enrichment,
+    pub enrichment: Enrichment,
     pub cancellation: Cancellation,
 }
 
@@ -22,7 +22,7 @@ impl Options {
         Self {
             limits,
             scratch: scratch.to_owned(),
-            known: Enrichment::default(),
+            enrichment: Enrichment::default(),
             cancellation: Cancellation::default(),
         }
     }

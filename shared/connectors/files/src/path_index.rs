@@ -29,9 +29,9 @@ pub(crate) struct PathIndex {
 pub(crate) struct Target {
     matches: Vec<Match>,
     /// The fields that may be nested under the path.
-    within: Vec<usize>,
+    possibly_under: Vec<usize>,
     /// The fields that are certainly nested under the path, and so are null if the path's value is.
-    pub behind: Vec<Match>,
+    pub certainly_under: Vec<Match>,
     /// Whether the value's nested content has to be looked at.
     pub is_parent: bool,
 }
@@ -48,7 +48,7 @@ impl Target {
     /// The fields that take the path's whole value. If the value is an object, a field `country_name` from `Country`
     /// means the name within the object, not all of it.
     pub fn matches(&self, is_object: bool) -> impl Iterator<Item = Match> {
-        self.matches.iter().copied().filter(move |found| !(is_object && self.within.contains(&found.field)))
+        self.matches.iter().copied().filter(move |found| !(is_object && self.possibly_under.contains(&found.field)))
     }
 }
 
@@ -65,12 +65,12 @@ impl PathIndex {
         if self.cache.len() >= MAX_CACHED_PATHS || path.len() > MAX_PATH_BYTES {
             self.cache.clear();
         }
-        let within = self.names.within(path);
+        let possibly_under = self.names.possibly_under(path);
         // Keys without letters would otherwise lead ever deeper.
-        let is_parent = !within.is_empty() && path.len() < MAX_PATH_BYTES;
+        let is_parent = !possibly_under.is_empty() && path.len() < MAX_PATH_BYTES;
         let matches = self.names.matching(path);
-        let behind = self.names.behind(path);
-        let target = Arc::new(Target { matches, within, behind, is_parent });
+        let certainly_under = self.names.certainly_under(path);
+        let target = Arc::new(Target { matches, possibly_under, certainly_under, is_parent });
         if target.is_field() {
             remember_path(&mut self.taken, path);
         }

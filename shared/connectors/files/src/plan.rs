@@ -71,12 +71,12 @@ pub(crate) enum Records {
 }
 
 impl Text {
-    /// Detects a part's encoding, and returns the text together with its decoded start. `known` is an encoding that a
-    /// pass over more than the start has found.
+    /// Detects a part's encoding, and returns the text together with its decoded start. `detected` is an encoding
+    /// that a pass over more than the start has found.
     pub fn open(
         part: &Part,
         dialect: &Dialect,
-        known: Option<&'static Encoding>,
+        detected: Option<&'static Encoding>,
         limits: Limits,
     ) -> Result<(Self, Vec<u8>), ReadError> {
         let mut text =
@@ -87,7 +87,7 @@ impl Text {
         }
         text.is_from_a_mac = !raw.contains(&b'\n') && raw.contains(&b'\r');
         let bom = text::marked(&raw);
-        let given_encoding = dialect.encoding.or(known);
+        let given_encoding = dialect.encoding.or(detected);
         (text.encoding, text.bom_len) = bom.unwrap_or((given_encoding.unwrap_or(UTF_8), 0));
         text.is_guessed = bom.is_none() && given_encoding.is_none();
         let decoded = |text: &Self| match text.encoding {
@@ -209,6 +209,7 @@ impl ReadPlan {
             match Self::of(stream, part, purpose, &stream.dialect, None, limits) {
                 Ok(plan) => fitting.push(plan),
                 Err(ReadError::Refused(why)) => {
+                    // Of the parts' refusals, the first that says something specific is kept.
                     let is_vague =
                         matches!(refusal, Refusal::Empty | Refusal::Unsupported { .. } | Refusal::Width { .. });
                     if is_vague && why != Refusal::Empty {

@@ -56,7 +56,7 @@ impl Reader {
 
     /// The next rows. Past the end of the file, the chunk is empty.
     pub fn next_chunk(&mut self, load: &Load) -> Result<Chunk, ReadError> {
-        Ok(self.next_unread(load)?.read(load, &self.enrichment)?)
+        Ok(self.next_raw_chunk(load)?.read(load, &self.enrichment)?)
     }
 
     /// The rest of the file, read on other threads: one splits it, and up to `ahead` + 1 each read a chunk.
@@ -65,12 +65,12 @@ impl Reader {
         let (sender, queue) = mpsc::sync_channel(ahead);
         thread::spawn(move || {
             loop {
-                let unread = self.next_unread(&load);
+                let raw_chunk = self.next_raw_chunk(&load);
                 let load = Arc::clone(&load);
                 let enrichment = self.enrichment.clone();
-                let is_last = unread.is_err() || self.rows_left == 0;
+                let is_last = raw_chunk.is_err() || self.rows_left == 0;
                 let reading =
-                    thread::spawn(move || -> Result<Chunk, ReadError> { Ok(unread?.read(&load, &enrichment)?) });
+                    thread::spawn(move || -> Result<Chunk, ReadError> { Ok(raw_chunk?.read(&load, &enrichment)?) });
                 if sender.send(reading).is_err() || is_last {
                     break;
                 }
@@ -79,7 +79,7 @@ impl Reader {
         Chunks(queue)
     }
 
-    fn next_unread(&mut self, load: &Load) -> Result<RawChunk, ReadError> {
+    fn next_raw_chunk(&mut self, load: &Load) -> Result<RawChunk, ReadError> {
         let stream = Arc::clone(&self.rows.stream);
         let plan = Arc::clone(&self.rows.plan);
         let mut chunk = RawChunk::new(&stream);

@@ -28,8 +28,8 @@ pub(crate) struct Row {
     pub cells: Vec<String>,
     /// For the last row of a [merged header](merged_header), whose `cells` are joined names: its cells as they were.
     pub own_names: Option<Vec<String>>,
-    /// Whether the row starts with `#`. It may still be the header, or data.
-    pub is_marked: bool,
+    /// Such a row is usually a comment, but may be the header, or data.
+    pub starts_with_hash: bool,
 }
 
 impl Row {
@@ -53,9 +53,9 @@ impl Sample {
     fn new(head: &[u8], syntax: Syntax, dialect: &Dialect, limits: Limits) -> Result<Self, ReadError> {
         let mut records = syntax.records(LookaheadBuffer::over(head, limits.row_bytes), None, limits)?;
         let mut rows = Vec::new();
-        let mut unmarked = 0;
+        let mut rows_without_hash = 0;
         let max_rows = if dialect.header == Some(true) { MAX_ROWS_WITH_HEADER } else { MAX_ROWS };
-        while unmarked < max_rows && rows.len() < MAX_COMMENTS {
+        while rows_without_hash < max_rows && rows.len() < MAX_COMMENTS {
             let record = match records.next(&|_, _| false) {
                 Ok(Some(record)) => record,
                 Err(error) if rows.is_empty() => return Err(error),
@@ -66,9 +66,15 @@ impl Sample {
             if !is_comment && (record.filled().next().is_some() || record.flaw.is_some()) {
                 let cells: Vec<_> =
                     record.cells.iter().map(|cell| excerpt(cell.shown(record.raw).as_bytes())).collect();
-                let is_marked = cells.first().is_some_and(|first| first.starts_with('#'));
-                unmarked += usize::from(!is_marked);
-                rows.push(Row { line: record.line, raw: record.raw.to_vec(), cells, own_names: None, is_marked });
+                let starts_with_hash = cells.first().is_some_and(|first| first.starts_with('#'));
+                rows_without_hash += usize::from(!starts_with_hash);
+                rows.push(Row {
+                    line: record.line,
+                    raw: record.raw.to_vec(),
+                    cells,
+                    own_names: None,
+                    starts_with_hash,
+                });
             }
         }
         if has_row_names(&rows) {

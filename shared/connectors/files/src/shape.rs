@@ -27,7 +27,7 @@ impl Shape {
             return if cell.is_empty() || is_among(unbracketed(cell), NULL_WORDS) { Self::Empty } else { Self::Word };
         }
         let reads = |parser: &Parser| {
-            parser.open_styles().into_iter().flatten().any(|style| parser.parse(cell, Some(style)).is_ok())
+            parser.candidate_styles().into_iter().flatten().any(|style| parser.parse(cell, Some(style)).is_ok())
         };
         PARSERS.iter().find(|(parser, _)| reads(parser)).map_or(Self::Word, |(_, shape)| *shape)
     }

@@ -112,7 +112,7 @@ impl Field {
 
     /// Like [`read`](Self::read), while the column's style is not known: uses whichever style gives a value.
     pub fn read_in_any_style<'a>(&self, cell: &'a str) -> Result<Value<'a>, InvalidCell> {
-        let [one, other] = self.parser.open_styles().map_or([None; 2], |styles| styles.map(Some));
+        let [one, other] = self.parser.candidate_styles().map_or([None; 2], |styles| styles.map(Some));
         self.read(cell, one).or_else(|_| self.read(cell, other))
     }
 

@@ -121,7 +121,7 @@ impl Paths {
         }
         let is_null_parent = target.is_parent && found.range.is_empty();
         if is_null_parent {
-            target.behind.iter().for_each(|candidate| self.offer(*candidate, found.clone(), cells));
+            target.certainly_under.iter().for_each(|candidate| self.offer(*candidate, found.clone(), cells));
         }
         let children = if target.is_parent { children(path, value) } else { Vec::new() };
         if !target.is_field() && children.is_empty() && !is_null_parent {

@@ -125,7 +125,7 @@ impl Survey {
                     if purpose == Purpose::File {
                         survey.skip_totals(candidates, first_total_line)?;
                     }
-                    return Ok(Self { enrichment: options.known.clone(), ..survey });
+                    return Ok(Self { enrichment: options.enrichment.clone(), ..survey });
                 }
             }
             plan = Arc::new(ReadPlan::of(stream, &plan.text.part, purpose, &dialect, encoding, options.limits)?);
@@ -152,6 +152,7 @@ impl Survey {
         let may_have_totals = !candidates.is_empty() && self.rows > 1;
         let count = if may_have_totals { self.count_totals(&candidates)? } else { 0 };
         let first_sum = candidates.len() - count;
+        // A line that has the sums but no telling label stays a row, and so does everything above it.
         let dropped = candidates[first_sum..].iter().rev().take_while(|total| total.may_be_dropped()).count();
         let totals = candidates.split_off(candidates.len() - dropped);
         let first_total_line = first_total_line.filter(|line| totals.iter().all(|total| total.line.line != *line));
@@ -210,7 +211,8 @@ impl Survey {
         let ignored_columns = match (paths, &plan.layout.header) {
             (Some(paths), _) => paths.ignored.iter().cloned().collect(),
             (None, Some(header)) => {
-                let unnamed = stats.unnamed.iter().take(MAX_UNNAMED_LISTED).copied().map(name_by_position);
+                let indices = stats.ignored_unnamed_columns.iter().copied();
+                let unnamed = indices.take(MAX_UNNAMED_LISTED).map(name_by_position);
                 header.ignored.iter().cloned().chain(unnamed).collect()
             }
             (None, None) => Vec::new(),

@@ -1,5 +1,5 @@
-//! Deciding what `01/02/2024` and `1,234` mean: by the rest of the column, then by the other columns, then by the
-//! file's dialect. If none of these does, the file is refused.
+//! Decides each column's *style*, which is what `01/02/2024` and `1,234` mean in it: by the rest of the column, then by
+//! the other columns, then by the file's dialect. If none of these does, the file is refused.
 
 use tidemark_plan::{Field, Stream};
 use tidemark_types::{Ambiguity, Parser, Style, StyleHint, Type};
@@ -13,9 +13,12 @@ use crate::text::excerpt;
 /// The first values of a column that show each of two styles, and the first that could be either.
 pub(super) struct StyleEvidence {
     styles: [Style; 2],
+    /// For each of `styles`, the first value that can only be read in that style.
     shown: [Option<Example>; 2],
+    /// The first value that can be read in both.
     ambiguous: Option<Example>,
-    doubts: Vec<Ambiguity>,
+    /// The kinds of ambiguous value that the column has.
+    ambiguities: Vec<Ambiguity>,
     short_years: ShortYears,
 }
 
@@ -33,7 +36,13 @@ pub(super) struct ResolvedStyle {
 
 impl StyleEvidence {
     pub fn new(styles: [Style; 2]) -> Self {
-        Self { styles, shown: [None, None], ambiguous: None, doubts: Vec::new(), short_years: ShortYears::default() }
+        Self {
+            styles,
+            shown: [None, None],
+            ambiguous: None,
+            ambiguities: Vec::new(),
+            short_years: ShortYears::default(),
+        }
     }
 
     /// Whether a cell may add evidence. Keeps a clean file fast: most cells can be seen at a glance to add none.
@@ -47,7 +56,7 @@ impl StyleEvidence {
             let fraction = &cell[point + 1..];
             separator == b'.'
                 && fraction.iter().all(u8::is_ascii_digit)
-                && (fraction.len() != 3 || self.doubts.contains(&Ambiguity::Point))
+                && (fraction.len() != 3 || self.ambiguities.contains(&Ambiguity::Point))
         };
         !(parser.is_plain(cell)
             || (self.styles[0] == Style::DecimalPoint && self.shown[0].is_some() && is_known_point()))
@@ -57,9 +66,9 @@ impl StyleEvidence {
         self.short_years.add(value.trim());
         let first = match hint {
             StyleHint::Shows(style) => &mut self.shown[usize::from(style == self.styles[1])],
-            StyleHint::Open(doubt) => {
-                if !self.doubts.contains(&doubt) {
-                    self.doubts.push(doubt);
+            StyleHint::Open(ambiguity) => {
+                if !self.ambiguities.contains(&ambiguity) {
+                    self.ambiguities.push(ambiguity);
                 }
                 &mut self.ambiguous
             }
@@ -73,7 +82,7 @@ impl StyleEvidence {
 
     /// The style implied by the file's syntax, or else by the way the values are written.
     fn by_dialect(&self, field: &Field, plan: &ReadPlan) -> Option<Style> {
-        let only = |allowed: &[Ambiguity]| self.doubts.iter().all(|doubt| allowed.contains(doubt));
+        let only = |allowed: &[Ambiguity]| self.ambiguities.iter().all(|ambiguity| allowed.contains(ambiguity));
         let is_semicolon = matches!(plan.syntax, Syntax::Csv(Csv { delimiter: b';', .. }));
         let is_whole = field.column.ty == Type::Int;
         if field.column.ty.is_temporal() {
@@ -83,8 +92,8 @@ impl StyleEvidence {
         } else if is_semicolon {
             // Spreadsheets use semicolons where the comma is the decimal mark. But so do many programs that write
             // points.
-            let expected_doubt = if is_whole { Ambiguity::Point } else { Ambiguity::Comma };
-            only(&[expected_doubt]).then_some(Style::DecimalComma)
+            let expected = if is_whole { Ambiguity::Point } else { Ambiguity::Comma };
+            only(&[expected]).then_some(Style::DecimalComma)
         } else {
             (is_whole && only(&[Ambiguity::Comma, Ambiguity::Money])).then_some(Style::DecimalPoint)
         }
@@ -141,6 +150,7 @@ pub(super) fn resolve(
         let Some(ambiguous) = &evidence.ambiguous else {
             return Ok(ResolvedStyle { style: Some(evidence.styles[0]), decisive: None });
         };
+        // The column's own values show neither style, one of them, or both.
         let style = match evidence.shown().count() {
             0 => {
                 let alike = columns.iter().flatten().filter(|other| other.styles == evidence.styles);

@@ -1,7 +1,7 @@
 //! Finds the lines of totals at the end of a file.
 //!
-//! `Total,7` could be the oil company, and `All accounts,,302` a row without a
-//! date. Such a line is one of totals if it has the sums of the rows above.
+//! A label is not enough: `Total,7` could be a row about the oil company, and `All accounts,,302` a row without a date.
+//! Such a line is one of totals only if it has the sums of the rows above.
 
 use std::sync::LazyLock;
 
@@ -52,15 +52,20 @@ type Readings = [Option<f64>; 2];
 pub(super) struct TotalsCandidate {
     pub line: SkippedLine,
     label: Label,
+    /// For each column, the number in its cell.
     numbers: Vec<Readings>,
+    /// For each column, whether its cell is empty.
     are_empty: Vec<bool>,
 }
 
 /// The sum of one column, over the rows above the candidates.
 #[derive(Clone, Copy, Default)]
 struct Sum {
+    /// The sum of each of the two [`Readings`].
     by_style: [f64; 2],
+    /// How many cells are numbers.
     numbers: u64,
+    /// How many cells are not empty.
     filled: u64,
 }
 
@@ -129,6 +134,7 @@ impl TotalsCandidate {
             };
             readings.iter().zip(sum.by_style).any(is_close)
         };
+        // Whether the line leaves empty a column that every row above it fills.
         let has_gap = self.are_empty.iter().zip(sums).any(|(is_empty, sum)| *is_empty && sum.filled == rows);
         let numbers = || self.numbers.iter().zip(sums).filter(|(readings, _)| **readings != [None; 2]);
         let are_most_sums = |least_rows: u64| {

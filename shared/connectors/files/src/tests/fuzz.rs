@@ -73,8 +73,8 @@ fn damaged_input_is_loaded_or_refused_and_every_row_is_accounted_for() {
         let input = mutated(seeds.choose(&mut rng).unwrap(), &mut rng);
         let options = if round % 5 == 0 { Options { limits: tight, ..options() } } else { options() };
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            let outline = InferredSchema::of(&input.clone().into(), &options).map(drop);
-            [outline, load_with(&streams[round as usize % 2], &input, &options).map(drop)]
+            let inferred = InferredSchema::of(&input.clone().into(), &options).map(drop);
+            [inferred, load_with(&streams[round as usize % 2], &input, &options).map(drop)]
         }));
         let is_orderly =
             |outcomes: &[_; 2]| outcomes.iter().all(|outcome| matches!(outcome, Ok(()) | Err(ReadError::Refused(_))));

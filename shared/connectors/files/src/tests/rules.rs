@@ -80,7 +80,7 @@ fn each_message_is_read_by_itself() {
 }
 
 #[test]
-fn an_outline_needs_no_pipeline() {
+fn inferring_a_schema_needs_no_pipeline() {
     let columns =
         |input: &str| InferredSchema::of(&input.as_bytes().to_vec().into(), &options()).unwrap().columns.join("|");
     for (input, expected) in [

@@ -86,7 +86,7 @@ impl Parser {
     }
 
     /// The two styles that a file has to choose between for this column. `None` if there is no choice.
-    pub fn open_styles(&self) -> Option<[Style; 2]> {
+    pub fn candidate_styles(&self) -> Option<[Style; 2]> {
         match self.format {
             _ if self.style.is_some() => None,
             TimeFormat::Any if self.ty.is_temporal() => Some([Style::DayFirst, Style::MonthFirst]),

@@ -68,7 +68,7 @@ impl Row {
     }
 
     /// The number of cells, without the empty cells at the row's end.
-    fn extent(&self) -> usize {
+    fn used_width(&self) -> usize {
         self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
     }
 }
@@ -128,7 +128,7 @@ impl Table {
         let columns = names.filter(|(column, _)| !first.cell(*column).is_empty() || is_used(*column));
         schema.columns = columns.map(|(_, name)| name).collect();
         schema.has_header = true;
-        schema.has_preamble = self.rows[..self.start].iter().any(|row| !row.is_marked && row.filled() > 1);
+        schema.has_preamble = self.rows[..self.start].iter().any(|row| !row.starts_with_hash && row.filled() > 1);
         schema.further_header_rows = further;
         if schema.has_preamble {
             schema.doubts.push(format!("All that is above line {line} was taken for notes, and is not loaded."));
@@ -151,11 +151,11 @@ impl Table {
 /// The commonest number of cells.
 fn usual_width(rows: &[Row]) -> Option<usize> {
     let mut counts = HashMap::<_, usize>::new();
-    let unmarked = rows.iter().filter(|row| !row.is_marked).count();
-    for row in rows.iter().filter(|row| unmarked == 0 || !row.is_marked) {
+    let rows_without_hash = rows.iter().filter(|row| !row.starts_with_hash).count();
+    for row in rows.iter().filter(|row| rows_without_hash == 0 || !row.starts_with_hash) {
         *counts.entry(row.cells.len()).or_default() += 1;
     }
-    let likelihood = |&(width, count): &(usize, usize)| (width > 1 && 3 * count > unmarked, count, width);
+    let likelihood = |&(width, count): &(usize, usize)| (width > 1 && 3 * count > rows_without_hash, count, width);
     counts.into_iter().max_by_key(likelihood).map(|(width, _)| width)
 }
 
@@ -165,19 +165,19 @@ fn first_of_table(rows: &[Row], width: usize) -> usize {
     let is_comment = |at: usize| {
         let is_above_header =
             |next: &Row| is_header(next, &rows[at + 2..]) && rows[at + 2..].iter().any(Row::has_values);
-        let is_followed = rows.get(at + 1).is_some_and(|next| next.is_marked || is_above_header(next));
-        rows[at].is_marked && (rows[at].cells.len() != width || is_followed)
+        let is_followed = rows.get(at + 1).is_some_and(|next| next.starts_with_hash || is_above_header(next));
+        rows[at].starts_with_hash && (rows[at].cells.len() != width || is_followed)
     };
     (0..rows.len()).find(|at| 2 * rows[*at].filled() > filled && !is_comment(*at)).unwrap_or(0)
 }
 
 /// Whether the table starts only at `row`, so that what is `above` is a block of metadata.
 fn is_later_header(above: &[Row], row: &Row, below: &[Row]) -> bool {
-    if row.is_marked || !row.has_names() || row.cells == above[0].cells {
+    if row.starts_with_hash || !row.has_names() || row.cells == above[0].cells {
         return false;
     }
     let below = &below[further_header_rows(below)..];
-    let is_data = |next: &&Row| next.has_values() && next.extent() <= row.cells.len() + 1;
+    let is_data = |next: &&Row| next.has_values() && next.used_width() <= row.cells.len() + 1;
     let data = &below[..below.iter().take_while(is_data).count()];
     let typed = typed_columns(data);
     let over_values = || typed.iter().map(|(column, _)| row.cell(*column));
@@ -190,16 +190,18 @@ fn is_later_header(above: &[Row], row: &Row, below: &[Row]) -> bool {
         // Two full rows of words are a header and its translation.
         let first = &above[0];
         let is_narrower_table =
-            first.extent() > row.extent() && first.cells.len() > row.cells.len() && typed.len() >= 2;
+            first.used_width() > row.used_width() && first.cells.len() > row.cells.len() && typed.len() >= 2;
         return is_apart || is_narrower_table || first.filled() < row.filled() || first.cell(0).ends_with(':');
     }
     let is_like_data = |other: &Row| {
         let has_shape = |(column, shape): &(usize, Shape)| [*shape, Shape::Empty].contains(&other.shape(*column));
-        other.extent() <= row.extent() && 2 * other.extent() > row.extent() && typed.iter().all(has_shape)
+        other.used_width() <= row.used_width()
+            && 2 * other.used_width() > row.used_width()
+            && typed.iter().all(has_shape)
     };
     if 2 * with_values.iter().filter(|other| is_like_data(other)).count() > with_values.len() {
         // The row may be one bad row among the data, and all rows before it would be lost.
-        let has_own_header = above[0].has_names() && above[0].extent() >= row.extent();
+        let has_own_header = above[0].has_names() && above[0].used_width() >= row.used_width();
         let is_plainly_header =
             if has_own_header { is_apart && typed.len() >= 2 } else { is_apart || typed.len() >= 2 };
         return is_plainly_header && data.len() > with_values.len();
@@ -236,7 +238,7 @@ fn typed_columns(rows: &[Row]) -> Vec<(usize, Shape)> {
         let shape = if numbers >= times { Shape::Number } else { Shape::Time };
         (numbers + times > count(Shape::Word)).then_some((column, shape))
     };
-    (0..rows.iter().map(Row::extent).max().unwrap_or(0)).filter_map(typed).collect()
+    (0..rows.iter().map(Row::used_width).max().unwrap_or(0)).filter_map(typed).collect()
 }
 
 /// Whether `first` is a header. A row is data if it has numbers and dates wherever the others do, unless they are years
