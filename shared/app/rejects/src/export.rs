@@ -10,11 +10,13 @@ use tidemark_types::Style;
 use crate::{LoadHistory, Reject, Rejects, Result};
 
 pub(crate) const ID_COLUMN: &str = "_reject";
+/// Columns that are exported only for the user to read, and are ignored when the file is replayed.
 pub(crate) const REMARK_COLUMNS: [&str; 2] = ["_reason", "_original"];
 /// The most columns to export besides the stream's fields, since the keys of JSON records can be data. Any further
 /// keys are only in `_original`.
 const MAX_OTHER_COLUMNS: usize = 500;
 
+/// A row's values as JSON, by the name of their field or column.
 pub(crate) type Cells = IndexMap<String, Box<RawValue>>;
 
 fn cells(reject: &Reject<'_>) -> Cells {

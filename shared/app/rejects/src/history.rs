@@ -13,11 +13,13 @@ const COLUMNS: [&str; 6] = ["load_id", "pipeline", "stream", "status", "source",
 pub struct LoadHistory {
     /// The last load of each file, by its digest. All loads that replace each other count as one file.
     latest: HashMap<String, String>,
+    /// The ids of the loads whose file has been loaded again since, or replaced.
     superseded: HashSet<String>,
     /// Whether retention has removed the oldest loads from the topic.
     is_trimmed: bool,
     /// The first load that the topic still has.
     oldest: Option<String>,
+    /// The load id of the latest replay, or empty if there has been none.
     pub(crate) last_replay: String,
 }
 
@@ -59,6 +61,7 @@ impl LoadHistory {
         if is_other_stream || status == "refused" {
             return Ok(());
         }
+        // The key in `latest`. Loads that replace each other share the empty one.
         let file = match serde_json::from_value(source.into())? {
             LoadSource::Replay => {
                 id.clone_into(&mut self.last_replay);

@@ -25,6 +25,7 @@ pub(crate) fn find(rejects: &Rejects<'_>, batches: &[ReplayBatch], options: &Opt
             Load::new(uuid::Uuid::nil(), stream, Origin::of(LoadSource::Replay, None, &input, Timestamp::now())?);
         // A batch that is refused here will also be refused when it is loaded.
         let Ok(survey) = Survey::of(stream, &input, &load, options) else { continue };
+        // A batch always fits in one chunk.
         for (key, id) in keys_and_ids(&table.key, &survey.reader()?.next_chunk(&load)?.rows)? {
             ids_by_key.entry(key).or_default().push(id);
         }

@@ -93,6 +93,7 @@ impl Rejects<'_> {
             let repaired_rows = repaired.map(|repaired| repaired.0.clone());
             build_batches(self, history, repaired_rows, outdated, options)
         };
+        // A reject's key is known only once its row is parsed, so the batches are built before the outdated ones are known.
         let (mut batches, mut left_out) = batches_without(&HashSet::new())?;
         let outdated = outdated::find(self, &batches, options)?;
         if !outdated.is_empty() {
@@ -118,6 +119,7 @@ fn build_batches(
     options: &Options,
 ) -> Result<(Vec<ReplayBatch>, Vec<String>)> {
     let mut batches = Vec::new();
+    // These count the rejects that are left out. `left_out` below says why.
     let mut unsplit = 0;
     let mut replaceable = 0;
     let mut forgotten = 0;
@@ -130,6 +132,7 @@ fn build_batches(
             None => serde_json::from_str(reject.cells).ok(),
         };
         let source: Option<LoadSource> = serde_json::from_value(reject.source.into()).ok();
+        // A reject without a load is a message that a consumer refused, which ingest cannot load again.
         if reject.load_id.is_empty() || outdated.contains(reject.id) {
             return Ok(());
         }
@@ -143,7 +146,7 @@ fn build_batches(
             && history.has_forgotten(reject.id);
         match cells {
             Some(_) if may_be_superseded => forgotten += 1,
-            Some(cells) => ReplayBatch::push(&mut batches, &reject, cells, &options.scratch)?,
+            Some(cells) => ReplayBatch::append_to(&mut batches, &reject, cells, &options.scratch)?,
             None => unsplit += u64::from(repaired.is_none()),
         }
         Ok(())
