@@ -1,4 +1,5 @@
-//! A table as its readers meet it: what it is, what it is made from, who may read it, and what must be true of it.
+//! A *product* is a table together with its description, owner, access rule, inputs and checks, and with its model if SQL
+//! computes it. Every table of a pipeline has one.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,7 +25,8 @@ pub struct Product {
     pub model: Option<Model>,
 }
 
-/// A reader must be in one group of each of these lists. There are several where a table is made from several.
+/// Who may read a table: a reader must be in one group of each of these lists, so no list means everyone. A table without
+/// an `access` of its own has the lists of all its inputs.
 pub type Audience = Vec<Vec<String>>;
 
 #[derive(Debug)]

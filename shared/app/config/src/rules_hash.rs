@@ -26,7 +26,7 @@ const IGNORED_KEYS: [&str; 17] = [
     "url",
 ];
 
-/// `file` is the pipeline file as plain values. If it has no such stream, the whole file is hashed.
+/// `file` is the pipeline file as untyped values. If it has no such stream, the whole file is hashed.
 pub(crate) fn rules_hash(file: &Value, stream: &str) -> RulesHash {
     let whole = serde_json::json!({"file": file});
     let stream = file["streams"].get(stream).unwrap_or(&whole);

@@ -17,6 +17,7 @@ const KINDS: &str =
 /// What is known about one check while its SQL is built.
 struct CheckContext<'a> {
     spec: &'a ExpectSpec,
+    /// The text on whose line problems are reported.
     at: &'a Text,
     columns: Vec<Column>,
     table: &'a Table,
@@ -120,9 +121,9 @@ impl Compiler {
         let texts = column_names.chain(&spec.sql).chain(&spec.freshness).chain(bounds);
         // Problems are reported on the line of the entry's first text, or else of the table's name.
         let at = texts.chain(&spec.name).next().unwrap_or(owner);
-        let only = if let [only] = kinds[..] { Some(only) } else { None };
+        let sole_kind = if let [kind] = kinds[..] { Some(kind) } else { None };
         let (kind, names) =
-            self.require(only, at, "each check must be of one kind", format!("give it one of {KINDS}"))?;
+            self.require(sole_kind, at, "each check must be of one kind", format!("give it one of {KINDS}"))?;
         self.check_options(kind, spec);
 
         let stored = table.stored_columns();

@@ -75,8 +75,8 @@ struct Compiler {
     topic_names: Names,
     http_paths: Names,
     export_paths: Names,
-    /// The tables that a query can name, each with whether the lake has it.
-    readable: IndexMap<String, bool>,
+    /// For every table that a query can name, whether the lake has it. SQL can read it only if so.
+    is_in_lake: IndexMap<String, bool>,
 }
 
 impl Compiler {

@@ -8,6 +8,7 @@ use tidemark_types::{Column, Timestamp, Type, nearest};
 
 use super::Compiler;
 use super::names::Names;
+use super::storage::RetentionSettings;
 use crate::spec::{LearnSpec, ModelSpec, Text};
 use crate::{Export, ExportFormat, LEARN_METRICS, Model, Schedule, Work};
 
@@ -43,13 +44,13 @@ impl Compiler {
         let mut names = Vec::new();
         for name in self.plan(sql, &[], |sql, _| tidemark_expr::tables_in(sql))? {
             let table = name.table;
-            match self.readable.get(&table) {
+            match self.is_in_lake.get(&table) {
                 _ if name.schema.as_ref().is_some_and(|schema| *schema != self.pipeline) => {
                     let message = format!("`{}.{table}` is not of this pipeline", name.schema.unwrap_or_default());
                     self.report(sql, message, "only the pipeline's own tables can be read");
                 }
                 None => {
-                    let hint = nearest(&table, self.readable.keys().map(String::as_str));
+                    let hint = nearest(&table, self.is_in_lake.keys().map(String::as_str));
                     self.report(sql, format!("there is no table `{table}`"), hint);
                 }
                 Some(false) => {
@@ -81,7 +82,9 @@ impl Compiler {
         });
         let export_paths = spec.export.as_deref().unwrap_or_default();
         let exports = export_paths.iter().filter_map(|path| self.export(name, path)).collect();
-        let retention = self.retention(name, None, spec.history.as_ref(), false, true);
+        let settings =
+            RetentionSettings { retain: None, history: spec.history.as_ref(), sync_deletes: false, lake: true };
+        let retention = self.retention(name, settings);
         let planned = self.plan(sql, &[], |sql, _| planner.plan(sql))?;
         let selected = self.model_columns(sql, &planned, spec.postgres)?;
         let work = match learner {

@@ -1,5 +1,12 @@
-//! Takes the compiled streams and windows, and the models and learners as written. Gives a [`Product`] for every
-//! table, in an order in which each can be computed and checked.
+//! Builds a [`Product`] for every table of a pipeline. A *product* is a table together with its description, owner,
+//! access rule, inputs and checks, and with its model if SQL computes it.
+//!
+//! Takes the compiled streams and windows, and the models and learners as written. Gives the products in an order in
+//! which each can be computed and checked.
+//!
+//! **Who may read a table.** Its own `access`, if it has one, is a list of groups, and a reader must be in one of them.
+//! Otherwise it inherits the lists of all its inputs, and a reader needs a group from each list. A table with no list
+//! is open to everyone.
 
 use std::sync::{Arc, LazyLock};
 
@@ -9,26 +16,26 @@ use tidemark_plan::{Stream, Window};
 use tidemark_schema::Table;
 
 use super::{Compiler, expect};
-use crate::spec::{Columns, ExpectSpec, LearnSpec, ModelSpec, PipelineSpec, Text};
+use crate::spec::{ExpectSpec, LearnSpec, ModelSpec, OneOrMany, PipelineSpec, Text};
 use crate::{Audience, LEARN_METRICS, Product};
 
 const EVERYONE: &str = "everyone";
 
-/// The keys that streams, windows and models have in common.
-struct CommonKeys<'a> {
+/// The settings that streams, windows and models have in common.
+struct CommonSettings<'a> {
     name: &'a Text,
     description: &'a Option<Text>,
     owner: &'a Option<Text>,
     columns: &'a IndexMap<Text, Text>,
-    access: &'a Option<Columns>,
+    access: &'a Option<OneOrMany>,
     expect: &'a [ExpectSpec],
 }
 
-/// Builds the [`CommonKeys`] from the name and the spec of a stream, window or model.
-macro_rules! common_keys {
+/// Builds the [`CommonSettings`] from the name and the spec of a stream, window or model.
+macro_rules! common_settings {
     ($entry:expr) => {{
         let (name, spec) = $entry;
-        CommonKeys {
+        CommonSettings {
             name,
             description: &spec.description,
             owner: &spec.owner,
@@ -42,7 +49,8 @@ macro_rules! common_keys {
 /// A table that is compiled once its dependencies have been.
 struct PendingTable<'a> {
     name: String,
-    keys: Option<CommonKeys<'a>>,
+    /// `None` for a table that has no entry of its own in the file, such as a table of rejects.
+    settings: Option<CommonSettings<'a>>,
     inputs: Vec<String>,
     /// The table's inputs, and the models that its checks read.
     dependencies: Vec<String>,
@@ -54,6 +62,7 @@ enum TableSource<'a> {
     Topic(Arc<Table>),
     /// A model with its SQL and, if it is a learner, the learner's spec.
     Model(&'a ModelSpec, Text, Option<&'a LearnSpec>),
+    /// The table of all the learners' scores.
     LearnMetrics,
 }
 
@@ -66,14 +75,15 @@ impl Compiler {
     ) -> Vec<Arc<Product>> {
         let learners = Vec::from_iter(spec.learn.iter().map(|(name, learner)| (name, learner.as_model(), learner)));
         let computed = self.reserve_computed_names(spec);
-        // A table that has failed to compile would be reported again, as missing.
+        // Stop here after any mistake. A stream or window that failed to compile has no table, so every model that reads
+        // it would add a misleading "there is no table".
         if !self.problems.is_empty() {
             return Vec::new();
         }
         let mut waiting = pending_topic_tables(spec, streams, windows);
         let topic_tables = Vec::from_iter(waiting.iter().filter_map(|pending| pending.source.topic_table().cloned()));
-        self.readable.extend(topic_tables.iter().map(|table| (table.name.clone(), table.sinks.lake)));
-        self.readable.extend(computed.iter().map(|name| (name.clone(), true)));
+        self.is_in_lake.extend(topic_tables.iter().map(|table| (table.name.clone(), table.sinks.lake)));
+        self.is_in_lake.extend(computed.iter().map(|name| (name.clone(), true)));
         for (name, model) in &spec.models {
             waiting.extend(self.pending_model(name, model, None));
         }
@@ -83,15 +93,16 @@ impl Compiler {
         if !learners.is_empty() {
             waiting.push(PendingTable {
                 name: LEARN_METRICS.to_owned(),
-                keys: None,
+                settings: None,
                 inputs: spec.learn.keys().map(Text::to_string).collect(),
                 dependencies: Vec::new(),
                 source: TableSource::LearnMetrics,
             });
         }
         for pending in &mut waiting {
-            let checked = pending.keys.iter().flat_map(|keys| keys.expect).flat_map(expect::referenced_tables);
-            let models = checked.filter(|table| *table != pending.name && computed.contains(table));
+            let read_by_checks =
+                pending.settings.iter().flat_map(|settings| settings.expect).flat_map(expect::referenced_tables);
+            let models = read_by_checks.filter(|table| *table != pending.name && computed.contains(table));
             pending.dependencies = pending.inputs.iter().cloned().chain(models).collect();
         }
 
@@ -111,6 +122,7 @@ impl Compiler {
         while let Some(next) = waiting.iter().position(|table| is_ready(table, &waiting)) {
             let pending = waiting.remove(next);
             let is_compiled = |name: &String| done.iter().any(|product| product.table.name == *name);
+            // If a dependency failed to compile, that has been reported, and this table is skipped without another error.
             if pending.dependencies.iter().all(is_compiled) {
                 let product = self.product(pending, &done, &planner);
                 done.extend(product.map(Arc::new));
@@ -143,17 +155,17 @@ impl Compiler {
     ) -> Option<PendingTable<'a>> {
         let sql = self.model_sql(name, spec)?;
         let mut inputs = self.tables_in(&sql)?;
-        let keys = Some(common_keys!((name, spec)));
+        let settings = Some(common_settings!((name, spec)));
         if let Some(items) = learner.and_then(LearnSpec::items_query) {
             let further = Vec::from_iter(self.tables_in(&items)?.into_iter().filter(|name| !inputs.contains(name)));
             inputs.extend(further);
         }
         let source = TableSource::Model(spec, sql, learner);
-        Some(PendingTable { name: name.to_string(), keys, inputs, dependencies: Vec::new(), source })
+        Some(PendingTable { name: name.to_string(), settings, inputs, dependencies: Vec::new(), source })
     }
 
-    /// Reports a cycle among the tables that are `left`. Each of them depends on another of them, so following the
-    /// dependencies from any table must lead into a cycle.
+    /// Reports a cycle among the tables that are `left` because they never became ready. Each of them depends on another
+    /// of them, so following the dependencies from any table must lead into a cycle.
     fn report_cycle(&mut self, left: &[PendingTable<'_>]) {
         let mut path: Vec<&PendingTable<'_>> = Vec::new();
         let mut next = left.first();
@@ -161,8 +173,8 @@ impl Compiler {
             if let Some(start) = path.iter().position(|seen| seen.name == pending.name) {
                 let names = Vec::from_iter(path[start..].iter().chain([&pending]).map(|table| table.name.as_str()));
                 let message = format!("these tables read each other in a cycle: {}", names.join(" → "));
-                if let Some(keys) = path[start..].iter().find_map(|table| table.keys.as_ref()) {
-                    self.report(keys.name, message, "remove one of the references, in `sql` or in `expect`");
+                if let Some(settings) = path[start..].iter().find_map(|table| table.settings.as_ref()) {
+                    self.report(settings.name, message, "remove one of the references, in `sql` or in `expect`");
                 }
                 return;
             }
@@ -177,11 +189,11 @@ impl Compiler {
         done: &[Arc<Product>],
         planner: &LazyLock<Planner, impl FnOnce() -> Planner>,
     ) -> Option<Product> {
-        let PendingTable { keys, inputs, source, .. } = pending;
+        let PendingTable { settings, inputs, source, .. } = pending;
         let (table, model) = match source {
             TableSource::Topic(table) => (table, None),
             TableSource::Model(spec, sql, learner) => {
-                let (table, model) = self.model(keys.as_ref()?.name, spec, &sql, learner, planner)?;
+                let (table, model) = self.model(settings.as_ref()?.name, spec, &sql, learner, planner)?;
                 (table, Some(model))
             }
             TableSource::LearnMetrics => {
@@ -192,8 +204,9 @@ impl Compiler {
         if model.is_some() {
             planner.add(&table.name, &table.columns);
         }
-        let sources = done.iter().filter(|product| inputs.contains(&product.table.name));
-        let mut audience: Audience = sources.flat_map(|product| product.audience.clone()).collect();
+        // The inputs' access rules are inherited, unless the table's own `access` replaces them below.
+        let input_products = done.iter().filter(|product| inputs.contains(&product.table.name));
+        let mut audience: Audience = input_products.flat_map(|product| product.audience.clone()).collect();
         audience.sort();
         audience.dedup();
         let mut product = Product {
@@ -206,22 +219,23 @@ impl Compiler {
             expectations: Vec::new(),
             model,
         };
-        let Some(keys) = keys else { return Some(product) };
+        let Some(settings) = settings else { return Some(product) };
 
-        product.description = keys.description.as_ref().map(Text::to_string);
-        product.owner = keys.owner.as_ref().map(Text::to_string);
+        product.description = settings.description.as_ref().map(Text::to_string);
+        product.owner = settings.owner.as_ref().map(Text::to_string);
         let columns = product.table.stored_columns();
         let note = |(name, note): (&Text, &Text)| Some((self.column(name, &columns)?.name.clone(), note.to_string()));
-        product.notes = keys.columns.iter().filter_map(note).collect();
-        if let Some(groups) = keys.access {
-            product.audience = self.audience(keys.name, groups);
+        product.notes = settings.columns.iter().filter_map(note).collect();
+        if let Some(groups) = settings.access {
+            product.audience = self.audience(settings.name, groups);
         }
-        if !keys.expect.is_empty() {
-            product.expectations = self.expectations(keys.name, &product.table, keys.expect, planner);
+        if !settings.expect.is_empty() {
+            product.expectations = self.expectations(settings.name, &product.table, settings.expect, planner);
         }
         Some(product)
     }
 
+    /// Compiles a table's own `access` to one list of groups, or to no list if it names `everyone`.
     fn audience(&mut self, table: &Text, groups: &[Text]) -> Audience {
         self.require(groups.first(), table, "`access` names no group", "list some, or write `access: everyone`");
         let is_legal = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c);
@@ -249,11 +263,11 @@ fn pending_topic_tables<'a>(
     windows: &[Arc<Window>],
 ) -> Vec<PendingTable<'a>> {
     let pending = |table: &Arc<Table>, inputs: Vec<&Arc<Table>>| {
-        let stream = spec.streams.iter().find(|(name, _)| ***name == table.name).map(|entry| common_keys!(entry));
-        let window = spec.windows.iter().find(|(name, _)| ***name == table.name).map(|entry| common_keys!(entry));
+        let stream = spec.streams.iter().find(|(name, _)| ***name == table.name).map(|entry| common_settings!(entry));
+        let window = spec.windows.iter().find(|(name, _)| ***name == table.name).map(|entry| common_settings!(entry));
         PendingTable {
             name: table.name.clone(),
-            keys: stream.or(window),
+            settings: stream.or(window),
             inputs: inputs.iter().map(|input| input.name.clone()).collect(),
             dependencies: Vec::new(),
             source: TableSource::Topic(Arc::clone(table)),

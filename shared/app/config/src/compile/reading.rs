@@ -8,6 +8,13 @@ use tidemark_types::{Column, nearest};
 use super::Compiler;
 use crate::spec::{OnInvalid, StreamSpec, Text};
 
+/// How far the `*` of a glob reaches.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Wildcard {
+    WithinFolder,
+    AcrossFolders,
+}
+
 impl Compiler {
     pub(super) fn dialect(&mut self, stream: &StreamSpec) -> Dialect {
         let spec = &stream.csv;
@@ -39,13 +46,14 @@ impl Compiler {
             quotes: spec.quotes,
             comment: non_empty(&spec.comment),
             sheet: non_empty(&stream.sheet),
-            member: stream.member.as_ref().and_then(|glob| self.glob(glob, false)),
+            member: stream.member.as_ref().and_then(|glob| self.glob(glob, Wildcard::AcrossFolders)),
             records: non_empty(&stream.records),
         }
     }
 
     /// Compiles a glob. Case is ignored, because `*.csv` is meant to take `REPORT.CSV` too.
-    pub(super) fn glob(&mut self, text: &Text, stops_at_slash: bool) -> Option<GlobMatcher> {
+    pub(super) fn glob(&mut self, text: &Text, wildcard: Wildcard) -> Option<GlobMatcher> {
+        let stops_at_slash = wildcard == Wildcard::WithinFolder;
         let glob = GlobBuilder::new(text).case_insensitive(true).literal_separator(stops_at_slash).build();
         let glob = self.require(glob.ok(), text, format!("`{text}` is not a glob"), "write it like \"*.csv\"")?;
         Some(glob.compile_matcher())

@@ -8,6 +8,7 @@ use tidemark_schema::{ForeignTopic, Topic};
 use tidemark_types::{Span, nearest, parse_size};
 
 use super::Compiler;
+use super::reading::Wildcard;
 use crate::spec::{FolderSpec, KafkaSpec, LoadMode, StreamSpec, Text, UrlSpec};
 
 const DEFAULT_SETTLE: Span = Span::seconds(2);
@@ -35,7 +36,7 @@ impl Compiler {
         let settle = self.span(spec.settle.as_ref()).unwrap_or(DEFAULT_SETTLE);
         Some(Folder {
             path: PathBuf::from(path.value),
-            glob: self.glob(&or_default(&spec.glob, "*"), true)?,
+            glob: self.glob(&or_default(&spec.glob, "*"), Wildcard::WithinFolder)?,
             settle,
             archive: PathBuf::from(archive.value),
             failed: PathBuf::from(failed.value),

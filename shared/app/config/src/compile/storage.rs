@@ -14,8 +14,17 @@ pub(super) const STREAM_RETENTION: Span = Span::days(7);
 pub(super) const WINDOW_RETENTION: Span = Span::days(3);
 pub(super) const ARRIVAL_DATE: &str = "ingest_date";
 
+/// A table's `retain`, `history`, `sync_deletes` and `lake` as written.
+pub(super) struct RetentionSettings<'a> {
+    pub retain: Option<&'a Text>,
+    pub history: Option<&'a Text>,
+    pub sync_deletes: bool,
+    pub lake: bool,
+}
+
 impl Compiler {
-    pub(super) fn topic(&mut self, table: &Text, spec: &TopicSpec, retention: Span, compacted: bool) -> Topic {
+    /// Returns the table's topic, which is not compacted unless the caller changes that.
+    pub(super) fn topic(&mut self, table: &Text, spec: &TopicSpec, default_retention: Span) -> Topic {
         let at = spec.name.as_ref().unwrap_or(table);
         let name = spec.name.as_ref().map_or_else(|| format!("{}.{table}", self.pipeline), Text::to_string);
         let is_legal = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
@@ -35,8 +44,8 @@ impl Compiler {
         Topic {
             name,
             partitions: partitions.unwrap_or(DEFAULT_PARTITIONS),
-            retention: Some(self.span(spec.retention.as_ref()).unwrap_or(retention)),
-            compacted,
+            retention: Some(self.span(spec.retention.as_ref()).unwrap_or(default_retention)),
+            compacted: false,
             uncompacted_for: None,
         }
     }
@@ -69,15 +78,8 @@ impl Compiler {
         }
     }
 
-    /// Checks a table's `retain`, `history` and `sync_deletes`. `lake` says whether the lake has the table.
-    pub(super) fn retention(
-        &mut self,
-        table: &Text,
-        retain: Option<&Text>,
-        history: Option<&Text>,
-        sync_deletes: bool,
-        lake: bool,
-    ) -> Retention {
+    pub(super) fn retention(&mut self, table: &Text, settings: RetentionSettings<'_>) -> Retention {
+        let RetentionSettings { retain, history, sync_deletes, lake } = settings;
         let retain = retain.and_then(|text| self.retention_span(text));
         let history = history.and_then(|text| self.retention_span(text));
         if !lake && (history.is_some() || sync_deletes) {

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use tidemark_expr::Expression;
 use tidemark_plan::{Derived, Field, Stream};
-use tidemark_schema::{Encoding, LoadSource, Partitioning, Sinks, Table, TableKind, Topic, columns};
+use tidemark_schema::{Encoding, LoadSource, Partitioning, Retention, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Span, Type};
 
 use super::Compiler;
 use super::field::ParseDefaults;
 use super::names::Names;
-use super::storage::{ARRIVAL_DATE, STREAM_RETENTION};
+use super::storage::{ARRIVAL_DATE, RetentionSettings, STREAM_RETENTION};
 use crate::rules_hash::rules_hash;
 use crate::spec::{LoadMode, PipelineSpec, StreamSpec, Text};
 
@@ -66,7 +66,7 @@ impl Compiler {
             topic,
             rejects_topic: format!("{}.{name}_rejects", self.pipeline),
             sinks: Sinks { lake: spec.lake, postgres: spec.postgres },
-            retention: self.retention(name, spec.retain.as_ref(), spec.history.as_ref(), spec.sync_deletes, spec.lake),
+            retention: self.stream_retention(name, spec),
         };
         let rejects = Arc::new(self.companion(name, TableKind::Rejects, columns::rejects(), &table));
         let table = Arc::new(table);
@@ -76,7 +76,7 @@ impl Compiler {
             url,
             kafka,
             keeps_raw: spec.raw,
-            rules: rules_hash(&pipeline.plain, name),
+            rules: rules_hash(&pipeline.untyped, name),
             dialect,
             date_order: spec.date_order.map(Into::into),
             fields,
@@ -105,10 +105,20 @@ impl Compiler {
         partitioning
     }
 
+    fn stream_retention(&mut self, name: &Text, spec: &StreamSpec) -> Retention {
+        let settings = RetentionSettings {
+            retain: spec.retain.as_ref(),
+            history: spec.history.as_ref(),
+            sync_deletes: spec.sync_deletes,
+            lake: spec.lake,
+        };
+        self.retention(name, settings)
+    }
+
     /// Returns the stream's topic. With a primary key the topic is compacted, and `retention` is how long a
     /// superseded row stays for the lake to read it.
     fn stream_topic(&mut self, name: &Text, spec: &StreamSpec) -> Topic {
-        let topic = self.topic(name, &spec.topic, STREAM_RETENTION, false);
+        let topic = self.topic(name, &spec.topic, STREAM_RETENTION);
         let Some(primary_key) = &spec.primary_key else { return topic };
         if let Some(key) = &spec.key {
             self.report(key, "the `primary_key` is also the Kafka key", "remove `key`");
@@ -205,6 +215,7 @@ fn indexed_columns(stream: &str, key: &[String], columns: &[Column], pipeline: &
     columns.iter().map(|column| column.name.clone()).filter(is_indexed).collect()
 }
 
+/// The one clause of a stream's [definition](Table::definition). It is stored, so it must not be reworded.
 fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[LoadSource]) -> String {
     let mut text = format!("key [{}] over {} partitions", key.join(", "), topic.partitions);
     if is_primary {

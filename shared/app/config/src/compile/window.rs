@@ -11,7 +11,7 @@ use tidemark_types::{Column, Span, Type, nearest};
 use super::Compiler;
 use super::names::Names;
 use super::select::Selection;
-use super::storage::WINDOW_RETENTION;
+use super::storage::{RetentionSettings, WINDOW_RETENTION};
 use crate::spec::{PartitionSpec, PipelineSpec, Text, WindowSpec};
 
 const DEFAULT_IDLE: Span = Span::seconds(30);
@@ -47,6 +47,7 @@ impl Compiler {
         let condition =
             condition.and_then(|text| self.plan(text, stream.table.message_columns(), Expression::condition));
         let (by, key_clauses): (Vec<_>, Vec<_>) = self.grouping(spec, &stream, &mut names)?.into_iter().unzip();
+        // If the shape is invalid, any shape will do to find the mistakes in `select` too.
         let shape_or_placeholder = shape.as_ref().map_or(WindowKind::Session(Span::TICK), |(shape, _)| *shape);
         let group = group_columns(by.iter().map(|(column, _)| column), shape_or_placeholder);
         let Selection { aggregates, columns: select } = self.selection(name, spec, &stream, group.clone())?;
@@ -128,11 +129,17 @@ impl Compiler {
                 "remove it",
             );
         }
-        self.retention(name, spec.retain.as_ref(), spec.history.as_ref(), spec.sync_deletes, spec.lake)
+        let settings = RetentionSettings {
+            retain: spec.retain.as_ref(),
+            history: spec.history.as_ref(),
+            sync_deletes: spec.sync_deletes,
+            lake: spec.lake,
+        };
+        self.retention(name, settings)
     }
 
     fn window_topic(&mut self, name: &Text, spec: &WindowSpec) -> Topic {
-        let topic = self.topic(name, &spec.topic, WINDOW_RETENTION, true);
+        let topic = Topic { compacted: true, ..self.topic(name, &spec.topic, WINDOW_RETENTION) };
         if spec.topic.encoding == Some(Encoding::Arrow) {
             let message = "a window needs a message for each key, and `encoding: arrow` packs many rows into one";
             self.report(name, message, "use json or avro");
@@ -222,7 +229,8 @@ fn inputs<'a>(
     inputs
 }
 
-/// The clauses of a window's definition, apart from its shape, lateness and keys.
+/// The clauses of a window's [definition](Table::definition), apart from its shape, lateness and keys. They are stored,
+/// so they must not be reworded.
 fn definition(spec: &WindowSpec, stream: &Stream) -> Vec<String> {
     let normalize = |text: &Text| text.split_whitespace().collect::<Vec<_>>().join(" ");
     let clause = |key: &str, text: &Option<Text>| text.as_ref().map(|text| format!("{key} {}", normalize(text)));

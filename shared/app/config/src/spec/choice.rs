@@ -1,4 +1,5 @@
-//! Keys whose value is a boolean or one of a few words. Like every other value, it may come from `${VAR}`.
+//! Keys whose value is a boolean or one of a few words. Like every other value, it may come from `${VAR}`. Serde would
+//! refuse that text, so these functions fill in the variables first, and then deserialize the result.
 
 use std::marker::PhantomData;
 
@@ -12,13 +13,13 @@ use serde_json::json;
 use super::Text;
 
 /// For `#[serde(deserialize_with)]` on a `bool`, an enum, or an `Option` of either.
-pub(super) fn one<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<T, D::Error> {
+pub(super) fn bool_or_enum<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<T, D::Error> {
     let text = Option::<Text>::deserialize(deserializer)?;
     T::deserialize(WordDeserializer { word: text.as_deref(), error: PhantomData })
 }
 
 /// For `#[serde(deserialize_with)]` on an optional list of choices.
-pub(super) fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+pub(super) fn enum_list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Option<Vec<T>>, D::Error> {
     let Some(texts) = Option::<Vec<Text>>::deserialize(deserializer)? else { return Ok(None) };

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tidemark_types::Type;
 
-use super::{Columns, Text, choice};
+use super::{OneOrMany, Text, choice};
 
 /// A page of the console.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -33,7 +33,7 @@ pub struct DashboardSpec {
 pub struct FilterSpec {
     /// Its name by default.
     pub label: Option<Text>,
-    #[serde(default, rename = "type", deserialize_with = "choice::one")]
+    #[serde(default, rename = "type", deserialize_with = "choice::bool_or_enum")]
     pub ty: FilterType,
     /// The choices.
     pub values: Option<Vec<Text>>,
@@ -73,10 +73,10 @@ pub struct PanelSpec {
     pub title: Text,
     /// A line under the title.
     pub note: Option<Text>,
-    #[serde(default, rename = "type", deserialize_with = "choice::one")]
+    #[serde(default, rename = "type", deserialize_with = "choice::bool_or_enum")]
     pub kind: PanelKind,
     /// Of the page. full for figures and half for the others by default.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub width: Option<Width>,
 
     /// One SELECT over the pipeline's tables. It runs again when they change.
@@ -88,17 +88,17 @@ pub struct PanelSpec {
     /// For a chart: the column of its categories or times. The first by default.
     pub x: Option<Text>,
     /// Its columns of numbers. All the others by default.
-    pub y: Option<Columns>,
+    pub y: Option<OneOrMany>,
     /// A column for each of whose values there is a line, or a colour of bar.
     pub series: Option<Text>,
     /// Whether bars stand on each other.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub stack: bool,
     /// For a table or figures: the columns to show.
-    pub columns: Option<Columns>,
+    pub columns: Option<OneOrMany>,
 
     /// For `live`: whether it shows only the current window, or all. current by default, where windows tumble or hop.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub windows: Option<WindowsShown>,
     /// For `live`: columns, each with the value or the $filter that it must equal.
     #[serde(default, rename = "where")]

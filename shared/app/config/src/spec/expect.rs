@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Columns, Text, choice};
+use super::{OneOrMany, Text, choice};
 
 /// One check of a table. It has exactly one of the keys from `not_null` to `sql`.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -11,9 +11,9 @@ use super::{Columns, Text, choice};
 #[schemars(rename = "Expectation")]
 pub struct ExpectSpec {
     /// These columns have a value in every row.
-    pub not_null: Option<Columns>,
+    pub not_null: Option<OneOrMany>,
     /// No two rows have the same values in these columns.
-    pub unique: Option<Columns>,
+    pub unique: Option<OneOrMany>,
     /// This column is between `min` and `max`.
     pub range: Option<Text>,
     /// This column has one of the `values`.
@@ -21,7 +21,7 @@ pub struct ExpectSpec {
     /// All of this column's text `matches` a regular expression.
     pub pattern: Option<Text>,
     /// The values of these columns are found in the table that `to` names.
-    pub references: Option<Columns>,
+    pub references: Option<OneOrMany>,
     /// At least the share `min` of the rows have a value in this column.
     pub complete: Option<Text>,
     /// The number of rows is within these bounds.
@@ -43,7 +43,7 @@ pub struct ExpectSpec {
     /// For `pattern`.
     pub matches: Option<Text>,
     /// For `references`: a table with columns of the same names, or TABLE.COLUMN for each.
-    pub to: Option<Columns>,
+    pub to: Option<OneOrMany>,
     /// For `freshness`, the time to go by; for a condition in `sql`, the column to take an example from.
     pub column: Option<Text>,
     /// For `outliers`. 3 by default.
@@ -56,7 +56,7 @@ pub struct ExpectSpec {
     pub condition: Option<Text>,
     /// How many rows may fail: a number, or a share such as 1%. None by default.
     pub tolerate: Option<Text>,
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub on_fail: OnFail,
 }
 

@@ -3,14 +3,14 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Columns, ModelSpec, Text, choice};
+use super::{ModelSpec, OneOrMany, Text, choice};
 
 /// A classifier or a recommender, which is trained again when what it learns from has changed.
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Learner")]
 pub struct LearnSpec {
-    #[serde(deserialize_with = "choice::one")]
+    #[serde(deserialize_with = "choice::bool_or_enum")]
     pub method: Method,
     /// The rows to learn from: a table's name, or a SELECT.
     pub from: Text,
@@ -20,9 +20,9 @@ pub struct LearnSpec {
     /// For a classifier: the column that has the class.
     pub label: Option<Text>,
     /// Its features that are scaled.
-    pub numbers: Option<Columns>,
+    pub numbers: Option<OneOrMany>,
     /// Its features of which each value, or each item of a list, gets a weight of its own.
-    pub categories: Option<Columns>,
+    pub categories: Option<OneOrMany>,
     /// The rows that it is tested on and does not learn from: a share, or a column that is true for them. 30% by default.
     pub test: Option<Text>,
 
@@ -54,7 +54,7 @@ pub struct LearnSpec {
     /// Who answers for it.
     pub owner: Option<Text>,
     /// The groups whose keys may use it, or `everyone`. By default, those who may query all that it learns from.
-    pub access: Option<Columns>,
+    pub access: Option<OneOrMany>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]

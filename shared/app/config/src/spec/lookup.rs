@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer};
 use tidemark_plan::OnMissing;
 
 use super::shorthand::Node;
-use super::{Columns, Named, Text};
+use super::{NamedExpressions, OneOrMany, Text};
 
 /// Columns to copy into each row from a stream that has a primary key.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -18,9 +18,9 @@ pub struct LookupSpec {
     /// The stream to look in.
     pub from: Text,
     /// A field or an SQL expression for each column of its primary key. Fields of the same names by default.
-    pub key: Option<Columns>,
+    pub key: Option<OneOrMany>,
     /// Its columns to copy, as a list or under new names.
-    pub select: Named,
+    pub select: NamedExpressions,
     #[serde(default, deserialize_with = "null_or_reject")]
     #[schemars(with = "Option<OnMissing>")]
     pub on_missing: OnMissing,
@@ -28,7 +28,7 @@ pub struct LookupSpec {
 
 /// Reads `on_missing`. YAML takes a bare `null` for a missing value, and not for the word.
 fn null_or_reject<'de, D: Deserializer<'de>>(deserializer: D) -> Result<OnMissing, D::Error> {
-    super::choice::one(deserializer).map(Option::unwrap_or_default)
+    super::choice::bool_or_enum(deserializer).map(Option::unwrap_or_default)
 }
 
 /// One lookup, or a list of them.

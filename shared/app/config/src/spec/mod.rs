@@ -1,4 +1,7 @@
-//! The pipeline file as written. The comments on these fields become the descriptions in its JSON Schema.
+//! The pipeline file as written. The doc comments on these types and fields become the descriptions in its JSON Schema.
+//!
+//! Most values, even numbers and durations, are a [`Text`]: a string with `${VAR}` filled in, and with its line kept.
+//! The compiler parses it later, so that it can report all the mistakes of a file, each on its line.
 
 mod choice;
 mod dashboard;
@@ -25,7 +28,7 @@ pub use model::ModelSpec;
 pub use notify::{EmailSpec, Event, HookSpec, MailTls, NotifySpec};
 use schemars::JsonSchema;
 use serde::Deserialize;
-pub use shorthand::{Columns, FieldEntry, Named};
+pub use shorthand::{FieldEntry, NamedExpressions, OneOrMany};
 pub use source::{FolderSpec, KafkaSpec, LoadMode, UrlSpec};
 pub use stream::{CsvSpec, DateOrder, DecimalMark, FieldSpec, HttpSpec, OnInvalid, StreamSpec};
 pub use text::Text;
@@ -40,7 +43,7 @@ pub fn json_schema() -> schemars::Schema {
     schema
 }
 
-fn yes() -> bool {
+fn default_true() -> bool {
     true
 }
 
@@ -72,9 +75,9 @@ pub struct PipelineSpec {
     pub dashboards: IndexMap<Text, DashboardSpec>,
     #[serde(default)]
     pub notify: NotifySpec,
-    /// The whole file once more, as plain values.
+    // The whole file once more, as untyped values, from which each stream's rules are hashed.
     #[serde(skip)]
-    pub(crate) plain: serde_json::Value,
+    pub(crate) untyped: serde_json::Value,
 }
 
 /// How the topic is created.
@@ -89,7 +92,7 @@ pub struct TopicSpec {
     /// By default 7d for a stream, 3d for a window, and no limit for running totals.
     pub retention: Option<Text>,
     /// avro for a stream and json for a window by default.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub encoding: Option<Encoding>,
 }
 
@@ -100,6 +103,6 @@ pub struct TopicSpec {
 pub struct PartitionSpec {
     /// ingest_date for a stream and window_date for a window by default.
     pub column: Option<Text>,
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub by: Period,
 }

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::source::{or_text, short_for};
-use super::{Columns, ExpectSpec, Text, choice};
+use super::{ExpectSpec, OneOrMany, Text, choice};
 
 /// A table that one SELECT computes. It may be given as just that SQL.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -23,12 +23,12 @@ pub struct ModelSpec {
     /// How often a run that fails is repeated before anybody is told. 3 by default.
     pub retries: Option<Text>,
     /// Whether the rows are also kept in a Postgres table.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub postgres: bool,
     /// Keeps replaced files in place for this long, for time travel and `tidemark restore`.
     pub history: Option<Text>,
     /// Files that get each version: paths from the data folder, or URLs, ending in .parquet, .json, .jsonl or .csv.
-    pub export: Option<Columns>,
+    pub export: Option<OneOrMany>,
     /// What the table is, for the catalog.
     pub description: Option<Text>,
     /// Who answers for it.
@@ -38,7 +38,7 @@ pub struct ModelSpec {
     #[schemars(with = "IndexMap<String, Text>")]
     pub columns: IndexMap<Text, Text>,
     /// The groups whose keys may query it, or `everyone`. By default, those who may query all that it is made from.
-    pub access: Option<Columns>,
+    pub access: Option<OneOrMany>,
     /// What must be true of it.
     #[serde(default)]
     pub expect: Vec<ExpectSpec>,

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::source::{or_text, short_for};
-use super::{Columns, Text, choice};
+use super::{OneOrMany, Text, choice};
 
 /// Who is told of what. A channel whose address is empty, as from "${UNSET:-}", is off.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -13,7 +13,7 @@ use super::{Columns, Text, choice};
 #[schemars(rename = "Notify")]
 pub struct NotifySpec {
     /// All but load_succeeded and daily_summary by default.
-    #[serde(default, deserialize_with = "choice::list")]
+    #[serde(default, deserialize_with = "choice::enum_list")]
     pub on: Option<Vec<Event>>,
     pub email: Option<EmailSpec>,
     pub slack: Option<HookSpec>,
@@ -50,7 +50,7 @@ pub struct EmailSpec {
     /// The SMTP server, as HOST:PORT. The port is 587 by default.
     pub server: Text,
     /// starttls by default; implicit on port 465; none for a server on this machine, unless `ca` is given.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub tls: Option<MailTls>,
     /// A PEM file with the only authorities to trust, relative to the pipeline file.
     pub ca: Option<Text>,
@@ -61,9 +61,9 @@ pub struct EmailSpec {
     pub helo: Option<Text>,
     pub from: Text,
     /// An address, or a list of them.
-    pub to: Columns,
+    pub to: OneOrMany,
     /// Events for this channel, in place of the common ones.
-    #[serde(default, deserialize_with = "choice::list")]
+    #[serde(default, deserialize_with = "choice::enum_list")]
     pub on: Option<Vec<Event>>,
 }
 
@@ -87,7 +87,7 @@ pub struct HookSpec {
     #[schemars(with = "IndexMap<String, Text>")]
     pub headers: IndexMap<Text, Text>,
     /// Events for this channel, in place of the common ones.
-    #[serde(default, deserialize_with = "choice::list")]
+    #[serde(default, deserialize_with = "choice::enum_list")]
     pub on: Option<Vec<Event>>,
 }
 

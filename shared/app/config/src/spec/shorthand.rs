@@ -23,13 +23,13 @@ pub enum FieldEntry {
     Full(Box<FieldSpec>),
 }
 
-/// One name, or a list of them.
+/// One value, or a list of them: columns, groups or paths.
 #[derive(Clone, Debug)]
-pub struct Columns(Vec<Text>);
+pub struct OneOrMany(Vec<Text>);
 
 /// Expressions, each with its name if it has one.
 #[derive(Debug, Default)]
-pub struct Named(pub Vec<(Option<Text>, Text)>);
+pub struct NamedExpressions(pub Vec<(Option<Text>, Text)>);
 
 /// A YAML node: a text, a list of `I`, or a map that deserializes to an `M`.
 pub(super) enum Node<M, I = Text> {
@@ -89,7 +89,7 @@ impl<'de> Deserialize<'de> for FieldEntry {
     }
 }
 
-impl<'de> Deserialize<'de> for Columns {
+impl<'de> Deserialize<'de> for OneOrMany {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match Node::<serde::de::IgnoredAny>::read(deserializer)? {
             Node::Text(name) => Ok(Self(vec![name])),
@@ -99,7 +99,7 @@ impl<'de> Deserialize<'de> for Columns {
     }
 }
 
-impl<'de> Deserialize<'de> for Named {
+impl<'de> Deserialize<'de> for NamedExpressions {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Ok(Self(match Node::<IndexMap<Text, Text>, Self>::read(deserializer)? {
             Node::Text(text) => vec![(None, text)],
@@ -109,7 +109,7 @@ impl<'de> Deserialize<'de> for Named {
     }
 }
 
-impl Deref for Columns {
+impl Deref for OneOrMany {
     type Target = [Text];
 
     fn deref(&self) -> &[Text] {
@@ -117,8 +117,9 @@ impl Deref for Columns {
     }
 }
 
-impl JsonSchema for Columns {
+impl JsonSchema for OneOrMany {
     fn schema_name() -> Cow<'static, str> {
+        // The name in the released schema.
         "Columns".into()
     }
 
@@ -127,8 +128,9 @@ impl JsonSchema for Columns {
     }
 }
 
-impl JsonSchema for Named {
+impl JsonSchema for NamedExpressions {
     fn schema_name() -> Cow<'static, str> {
+        // The name in the released schema.
         "Named".into()
     }
 

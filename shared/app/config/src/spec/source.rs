@@ -62,7 +62,7 @@ pub struct KafkaSpec {
     /// Another cluster, as HOST:PORT,... Tidemark's own by default.
     pub brokers: Option<Text>,
     /// For another cluster: whether it is reached over TLS.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub tls: bool,
     /// For another cluster: a PEM file with its authorities, relative to the pipeline file.
     pub ca: Option<Text>,

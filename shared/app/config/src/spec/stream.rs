@@ -7,8 +7,8 @@ use tidemark_plan::Case;
 use tidemark_types::Style;
 
 use super::{
-    Columns, ExpectSpec, FieldEntry, FolderSpec, KafkaSpec, LoadMode, Lookups, Named, PartitionSpec, Text, TopicSpec,
-    UrlSpec, choice,
+    ExpectSpec, FieldEntry, FolderSpec, KafkaSpec, LoadMode, Lookups, NamedExpressions, OneOrMany, PartitionSpec, Text,
+    TopicSpec, UrlSpec, choice,
 };
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -19,22 +19,22 @@ pub struct StreamSpec {
     pub folder: Option<FolderSpec>,
     pub url: Option<UrlSpec>,
     pub kafka: Option<KafkaSpec>,
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub load: Option<LoadMode>,
     /// Whether each file is also kept as it arrived, under raw/ in the lake.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub raw: bool,
     /// The column, or columns, that identify a row. SQL and Postgres show only the newest row of each.
-    pub primary_key: Option<Columns>,
+    pub primary_key: Option<OneOrMany>,
     /// The column that is the Kafka key. Rows with the same key stay in order.
     pub key: Option<Text>,
     /// The column that holds the event time. Without it, a row's time is its arrival.
     pub time: Option<Text>,
     /// The zone of times written without an offset, such as Europe/Rome. UTC by default.
     pub timezone: Option<Text>,
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub date_order: Option<DateOrder>,
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub decimal: Option<DecimalMark>,
     /// A row further ahead of its arrival than this is rejected. 5m by default.
     pub max_future: Option<Text>,
@@ -53,8 +53,8 @@ pub struct StreamSpec {
     pub condition: Option<Text>,
     /// SQL conditions, as a list or by name. A row for which one is false is rejected.
     #[serde(default)]
-    pub checks: Named,
-    #[serde(default, deserialize_with = "choice::one")]
+    pub checks: NamedExpressions,
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub on_invalid: OnInvalid,
     /// A load with more rejects than this is refused whole: a number of rows, or a share such as 1%.
     pub max_invalid: Option<Text>,
@@ -71,17 +71,17 @@ pub struct StreamSpec {
     #[serde(default)]
     pub partition: PartitionSpec,
     /// With false, the rows get no table in the lake.
-    #[serde(default = "super::yes", deserialize_with = "choice::one")]
+    #[serde(default = "super::default_true", deserialize_with = "choice::bool_or_enum")]
     pub lake: bool,
     /// Whether the rows are also kept in a Postgres table.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub postgres: bool,
     /// Partitions older than this leave the lake and Postgres. None do by default.
     pub retain: Option<Text>,
     /// Keeps replaced files in place for this long, for time travel. The table must then be read through its Delta log.
     pub history: Option<Text>,
     /// Whether removing a partition's folder by hand drops the partition, from Postgres too.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub sync_deletes: bool,
     /// What the table is, for the catalog.
     pub description: Option<Text>,
@@ -92,7 +92,7 @@ pub struct StreamSpec {
     #[schemars(with = "IndexMap<String, Text>")]
     pub columns: IndexMap<Text, Text>,
     /// The groups whose keys may query it, or `everyone`. By default, those who may query all that it is made from.
-    pub access: Option<Columns>,
+    pub access: Option<OneOrMany>,
     /// What must be true of it.
     #[serde(default)]
     pub expect: Vec<ExpectSpec>,
@@ -114,14 +114,14 @@ pub struct CsvSpec {
     /// One character, or `tab`.
     pub delimiter: Option<Text>,
     /// Whether files start with a header.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub header: Option<bool>,
     /// How many rows the header has. The first holds the names; the others, such as units, are skipped.
     pub header_rows: Option<Text>,
     /// The encoding of files without a byte-order mark, such as windows-1252.
     pub encoding: Option<Text>,
     /// With false, a quote is a character like any other.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub quotes: Option<bool>,
     /// Lines that start with this are skipped.
     pub comment: Option<Text>,
@@ -135,7 +135,7 @@ pub struct FieldSpec {
     #[serde(rename = "type")]
     pub ty: Option<Text>,
     /// Whether a row without a value is rejected.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub required: bool,
     /// Other names that the column has in headers, or paths such as user.name in nested records.
     #[serde(default)]
@@ -146,13 +146,13 @@ pub struct FieldSpec {
     /// The value of a cell that has none.
     pub default: Option<Text>,
     /// With false, a text keeps the white space at its ends, unless `strip` is given.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub trim: Option<bool>,
     /// Characters to remove from both ends.
     pub strip: Option<Text>,
     /// A regular expression; its first group, or else its match, is the value.
     pub extract: Option<Text>,
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub case: Option<Case>,
     /// A regular expression that the whole value must match.
     pub pattern: Option<Text>,

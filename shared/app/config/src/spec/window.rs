@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tidemark_plan::Late;
 
-use super::{Columns, ExpectSpec, Named, PartitionSpec, Text, TopicSpec, choice};
+use super::{ExpectSpec, NamedExpressions, OneOrMany, PartitionSpec, Text, TopicSpec, choice};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -19,7 +19,7 @@ pub struct WindowSpec {
     /// A window for each run of a key's rows, which a pause of this length ends.
     pub session: Option<Text>,
     /// Totals over all time.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub running: bool,
     /// The zone whose days, weeks and months the windows and their folders follow. UTC by default.
     pub timezone: Option<Text>,
@@ -27,7 +27,7 @@ pub struct WindowSpec {
     pub watermark: Option<Text>,
     /// How long a partition is quiet before its windows close by the clock. 30s by default.
     pub idle: Option<Text>,
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub late: Late,
     /// Rows for windows that the watermark has passed by more than this are diverted. No limit by default.
     pub amend_for: Option<Text>,
@@ -36,7 +36,7 @@ pub struct WindowSpec {
     pub condition: Option<Text>,
     /// What to group by: columns, and SQL expressions by name.
     #[serde(default)]
-    pub by: Named,
+    pub by: NamedExpressions,
     /// The result's columns: aggregates, and SQL over them.
     #[schemars(with = "IndexMap<String, Text>")]
     pub select: IndexMap<Text, Text>,
@@ -46,17 +46,17 @@ pub struct WindowSpec {
     pub topic: TopicSpec,
     pub partition: Option<PartitionSpec>,
     /// With false, the results get no table in the lake.
-    #[serde(default = "super::yes", deserialize_with = "choice::one")]
+    #[serde(default = "super::default_true", deserialize_with = "choice::bool_or_enum")]
     pub lake: bool,
     /// Whether the newest revision of each row is also kept in a Postgres table.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub postgres: bool,
     /// Partitions older than this leave the lake and Postgres. None do by default.
     pub retain: Option<Text>,
     /// Keeps replaced files in place for this long, for time travel. The table must then be read through its Delta log.
     pub history: Option<Text>,
     /// Whether removing a partition's folder by hand drops the partition, from Postgres too.
-    #[serde(default, deserialize_with = "choice::one")]
+    #[serde(default, deserialize_with = "choice::bool_or_enum")]
     pub sync_deletes: bool,
     /// What the table is, for the catalog.
     pub description: Option<Text>,
@@ -67,7 +67,7 @@ pub struct WindowSpec {
     #[schemars(with = "IndexMap<String, Text>")]
     pub columns: IndexMap<Text, Text>,
     /// The groups whose keys may query it, or `everyone`. By default, those who may query all that it is made from.
-    pub access: Option<Columns>,
+    pub access: Option<OneOrMany>,
     /// What must be true of it.
     #[serde(default)]
     pub expect: Vec<ExpectSpec>,
@@ -92,7 +92,7 @@ pub struct TopSpec {
     /// How many.
     pub n: Text,
     /// The column, or columns, to rank by: greatest first, unless `asc` follows the name.
-    pub by: Columns,
+    pub by: OneOrMany,
 }
 
 /// Sends a result that is far from the recent ones of its key to the table WINDOW_alerts.

@@ -32,11 +32,11 @@ const KNOWN_ERRORS: [(&str, Option<&str>, &str); 8] = [
 pub fn parse(text: &str) -> Result<PipelineSpec, Problem> {
     let text = BARE_DECIMAL.replace_all(text, ": \"$1\"");
     let spec = deserialize(&text).map_err(|error| explain(&error))?;
-    Ok(PipelineSpec { plain: plain_values(&text), ..spec })
+    Ok(PipelineSpec { untyped: untyped_values(&text), ..spec })
 }
 
 /// Returns the file as JSON values. A file that JSON cannot represent is kept as its text instead of being refused.
-fn plain_values(text: &str) -> serde_json::Value {
+fn untyped_values(text: &str) -> serde_json::Value {
     let options =
         serde_saphyr::options! { strict_booleans: true, non_finite_float_policy: NonFiniteFloatPolicy::AsString };
     serde_saphyr::from_str_with_options(text, options).unwrap_or_else(|_| text.into())
