@@ -26,6 +26,7 @@ pub(crate) static SESSION: LazyLock<SessionState> =
 pub enum PlanError {
     #[error("there is no column `{name}`")]
     UnknownColumn { name: String, is_quoted: bool },
+    /// A habit from another language, which SQL accepts with another meaning.
     #[error("`{written}` does not do in SQL what it seems to")]
     Slip { written: &'static str, meant: &'static str },
     #[error("unexpected `AS {0}` after the expression")]
@@ -35,7 +36,7 @@ pub enum PlanError {
     #[error("an aggregate cannot stand here")]
     MisplacedAggregate,
     #[error("a window cannot compute `{0}`")]
-    UnknownAggregate(String),
+    UnsupportedInWindow(String),
     #[error("`{call}` is not a call that a window can compute")]
     Call { call: String, form: &'static str },
     #[error("`{0}` is neither in `by` nor inside an aggregate")]

@@ -1,8 +1,9 @@
 //! Casts a numeric expression to the type in which a stream or a window stores it.
 //!
 //! A model's table follows its query, but a stored column cannot change its type. So an expression is computed as in any
-//! query, and its result is then cast to the type that the released rule gives it: DataFusion's own, with every fraction
-//! a decimal if the expression reads a decimal column and no float column.
+//! query, and its result is then cast to its *released type*, the one that released versions of Tidemark have stored.
+//! That is DataFusion's own type for it, with every fraction taken as a decimal if the expression reads a decimal column
+//! and no float column.
 
 use std::ops::ControlFlow;
 
@@ -43,7 +44,7 @@ pub(crate) fn cast(bound: Expr, written: ast::Expr, columns: &[Column], schema: 
     }
 }
 
-/// Returns the type that the released rule gives the expression.
+/// Returns the type in which released versions of Tidemark store the expression.
 fn released_type(mut written: ast::Expr, columns: &[Column], schema: &DFSchema) -> Option<DataType> {
     let reads = |is_wanted: fn(Type) -> bool| columns.iter().any(|column| is_wanted(column.ty));
     let reads_decimal = reads(|ty| matches!(ty, Type::Decimal { .. }));

@@ -86,7 +86,7 @@ impl<'a> OutputBuilder<'a> {
         }
         for (index, (accumulator, aggregate)) in total.accumulators.iter().zip(&self.window.aggregates).enumerate() {
             row.push(accumulator.result(aggregate).unwrap_or_else(|_| {
-                let column = self.window.select.iter().find(|(_, formula)| formula.only == Some(index));
+                let column = self.window.select.iter().find(|(_, formula)| formula.sole_aggregate == Some(index));
                 let name = column.map_or(&aggregate.call, |(column, _)| &column.name);
                 self.overflows.push(RowFailure {
                     row: self.rows,

@@ -47,7 +47,8 @@ fn needs_exact_digits(window: &Window, aggregate: usize) -> bool {
     let formulas = || window.select.iter().map(|(_, formula)| formula);
     window.top.is_some()
         || window.anomaly.is_some()
-        || formulas().any(|formula| formula.only.is_none() && formula.aggregates().any(|used| used == aggregate))
+        || formulas()
+            .any(|formula| formula.sole_aggregate.is_none() && formula.aggregates().any(|used| used == aggregate))
         || formulas().any(|formula| formula.expression.columns().iter().any(|column| !column.name.starts_with('_')))
 }
 

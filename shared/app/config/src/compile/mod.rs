@@ -175,7 +175,7 @@ fn plan_hint(error: &PlanError, columns: &[Column]) -> String {
         PlanError::Trailing(_) => "remove it: the key before the colon is the column's name",
         PlanError::Volatile(_) => "for the present time, use the column `_ingested_at`",
         PlanError::MisplacedAggregate => "aggregates go in a window's `select`, and not inside each other",
-        PlanError::UnknownAggregate(_) => {
+        PlanError::UnsupportedInWindow(_) => {
             "it has count, sum, min, max, avg, variance, stddev, approx_distinct, approx_percentile, approx_median, \
              first and last"
         }

@@ -54,13 +54,14 @@ impl Compiler {
         spec.by.0.iter().map(key).collect::<Vec<_>>().into_iter().collect()
     }
 
-    /// Plans `select`. `known` starts as the columns of a group; each formula may also read the results before it.
+    /// Plans `select`. `output_columns` starts as the columns of a group, and gains each result in turn, so that a
+    /// formula may read the results before it.
     pub(super) fn selection(
         &mut self,
         name: &Text,
         spec: &WindowSpec,
         stream: &Stream,
-        mut known: Vec<Column>,
+        mut output_columns: Vec<Column>,
     ) -> Option<Selection> {
         let hint = "add a column under `select:`, like `rows: count(*)`";
         self.require(spec.select.first(), name, format!("`{name}` selects nothing"), hint)?;
@@ -68,11 +69,14 @@ impl Compiler {
         let mut selection = Selection { aggregates: vec![], columns: vec![] };
         for (name, text) in &spec.select {
             let aggregates = &mut selection.aggregates;
-            let plan = |text: &str, _: &[Column]| Formula::plan(text, (inputs, &stream.time), &known, aggregates);
-            let Some(formula) = self.plan(text, &[inputs, &known].concat(), plan) else { continue };
-            let required = formula.only.is_some_and(|only| selection.aggregates[only].function.is_a_count());
+            let plan =
+                |text: &str, _: &[Column]| Formula::plan(text, inputs, &stream.time, &output_columns, aggregates);
+            let Some(formula) = self.plan(text, &[inputs, &output_columns].concat(), plan) else { continue };
+            // A count is never null.
+            let required =
+                formula.sole_aggregate.is_some_and(|index| selection.aggregates[index].function.is_a_count());
             let column = Column { name: name.to_string(), ty: formula.ty(), required };
-            known.push(column.clone());
+            output_columns.push(column.clone());
             selection.columns.push((column, formula));
         }
         (selection.columns.len() == spec.select.len()).then_some(selection)

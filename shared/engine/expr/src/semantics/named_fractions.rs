@@ -18,7 +18,7 @@ struct Digits {
 }
 
 /// Marks the operands of arithmetic that are such fractions. `inputs` are those of the expression's node.
-pub(super) fn mark(expr: Expr, inputs: &[&LogicalPlan]) -> Result<Expr> {
+pub(super) fn mark_as_exact(expr: Expr, inputs: &[&LogicalPlan]) -> Result<Expr> {
     let mark_operand = |operand: Expr| {
         let is_named = matches!(operand, Expr::Column(_) | Expr::ScalarSubquery(_));
         Ok(match expr_digits(&operand, inputs).filter(|digits| is_named && digits.scale > 0) {

@@ -38,7 +38,7 @@ fn bind_plan(node: LogicalPlan) -> Result<LogicalPlan> {
     let schema = merge_schema(&node.inputs());
     let names = NamePreserver::new(&node);
     let inputs: Vec<_> = node.inputs().into_iter().cloned().collect();
-    let bind_expression = |expr: Expr| bind(named_fractions::mark(expr, &Vec::from_iter(&inputs))?, &schema);
+    let bind_expression = |expr: Expr| bind(named_fractions::mark_as_exact(expr, &Vec::from_iter(&inputs))?, &schema);
     let bind_column = |column: Expr| {
         let name = names.save(&column);
         Ok(Transformed::yes(name.restore(bind_expression(column)?)))

@@ -53,7 +53,7 @@ impl Joinable {
             let mut keys = Vec::from_iter(correlated.iter().flat_map(Expr::column_refs).cloned());
             keys.sort();
             keys.dedup();
-            let (mut joinable, _) = Self::named(filtered(input.clone(), uncorrelated)?, &keys, vec![value])?;
+            let (mut joinable, _) = Self::with_fresh_names(filtered(input.clone(), uncorrelated)?, &keys, vec![value])?;
             for condition in correlated {
                 let condition = rename(condition, &keys, &joinable.keys)?;
                 joinable.conditions.push(as_plain_columns(condition, outer_schema)?);
@@ -63,7 +63,7 @@ impl Joinable {
         let value = subquery.schema().columns().first().cloned().map_or(lit(true), Expr::Column);
         let domain = Domain::new(outer, &subquery)?;
         let (plan, keys) = domain.push_into(subquery)?;
-        let (joinable, _) = Self::named(plan, &keys, vec![value])?;
+        let (joinable, _) = Self::with_fresh_names(plan, &keys, vec![value])?;
         Ok(Self { conditions: domain.matches(&joinable.keys).collect(), ..joinable })
     }
 
@@ -76,13 +76,13 @@ impl Joinable {
     pub fn summarize_each(self, aggregates: impl Fn(Expr) -> Vec<Expr>) -> Result<(Self, Vec<Expr>)> {
         let groups = Aggregate::try_new(self.plan.into(), as_exprs(&self.keys).collect(), aggregates(self.value))?;
         let results = as_exprs(&groups.schema.columns()[self.keys.len()..]).collect();
-        let (summary, values) = Self::named(LogicalPlan::Aggregate(groups), &self.keys, results)?;
+        let (summary, values) = Self::with_fresh_names(LogicalPlan::Aggregate(groups), &self.keys, results)?;
         let conditions = self.conditions.into_iter().map(|condition| rename(condition, &self.keys, &summary.keys));
         Ok((Self { conditions: conditions.collect::<Result<_>>()?, ..summary }, values))
     }
 
     /// Keeps only the keys and the values, under new names. Also returns the columns of the values.
-    fn named(plan: LogicalPlan, keys: &[Column], values: Vec<Expr>) -> Result<(Self, Vec<Expr>)> {
+    fn with_fresh_names(plan: LogicalPlan, keys: &[Column], values: Vec<Expr>) -> Result<(Self, Vec<Expr>)> {
         let columns = as_exprs(keys).chain(values).map(|column| column.unalias().alias(fresh_name("column"))).collect();
         let table = SubqueryAlias::try_new(project(plan, columns)?.into(), fresh_name("subquery"))?;
         let mut keys_and_values = table.schema.columns();

@@ -183,6 +183,7 @@ impl OuterRows {
     }
 }
 
+/// How many rows a plan can give, as far as its shape tells.
 #[derive(Clone, Copy, PartialEq)]
 enum Cardinality {
     One,

@@ -22,8 +22,9 @@ use super::domain::outer_references;
 use super::{columns_of, fresh_name, project};
 use crate::semantics::PostgresSemantics;
 
+/// A table that runs `plan` on its first scan, and gives the same rows to every scan.
 #[derive(Debug)]
-struct Shared {
+struct MaterializedRows {
     plan: LogicalPlan,
     schema: SchemaRef,
     rows: OnceCell<(MemTable, MemoryReservation)>,
@@ -41,7 +42,7 @@ pub(super) fn repeatable(plan: LogicalPlan) -> Result<LogicalPlan> {
     let bound = PostgresSemantics.analyze(plan.clone(), &ConfigOptions::default())?;
     let fields = bound.schema().fields().iter().map(|field| Field::new(field.name(), field.data_type().clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    let table = Shared { plan, schema, rows: OnceCell::new() };
+    let table = MaterializedRows { plan, schema, rows: OnceCell::new() };
     let scan = LogicalPlanBuilder::scan(fresh_name("shared"), provider_as_source(Arc::new(table)), None)?.build()?;
     let columns = columns_of(scan.schema()).into_iter().zip(originals.iter());
     project(
@@ -77,7 +78,7 @@ fn may_vary(node: &LogicalPlan) -> bool {
         || node.expressions().iter().any(|expr| expr.exists(|part| Ok(depends_on_order(part))).unwrap_or(true))
 }
 
-impl Shared {
+impl MaterializedRows {
     async fn compute(&self, session: &dyn Session) -> Result<(MemTable, MemoryReservation)> {
         let memory = MemoryConsumer::new("rows for a subquery").register(&session.runtime_env().memory_pool);
         let mut stream = execute_stream(session.create_physical_plan(&self.plan).await?, session.task_ctx())?;
@@ -91,7 +92,7 @@ impl Shared {
 }
 
 #[async_trait]
-impl TableProvider for Shared {
+impl TableProvider for MaterializedRows {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
