@@ -10,7 +10,7 @@ use deltalake::protocol::SaveMode;
 use futures::{TryStreamExt, future};
 use object_store::prefix::PrefixStore;
 use object_store::{ObjectStoreExt, PutMode, PutPayload};
-use tidemark_schema::{Outline, SchemaChange, Table, TableKind};
+use tidemark_schema::{SchemaChange, StoredSchema, Table, TableKind};
 use url::Url;
 
 use crate::location::{self, Location};
@@ -109,7 +109,7 @@ impl Lake {
         let mut writer = self.open_table(table).await?;
         let (stored, change) = compare(table, &writer.log)?;
         if change != SchemaChange::None {
-            writer.widen(stored.is_retyped_in(&table.outline())).await?;
+            writer.widen(stored.has_type_changes(&table.stored_schema())).await?;
         }
         writer.configure_history().await?;
         Ok(writer)
@@ -153,7 +153,7 @@ impl Lake {
         }
         let properties = [
             (FORMAT_PROPERTY, FORMAT.to_owned()),
-            (OUTLINE_PROPERTY, serde_json::json!(table.outline()).to_string()),
+            (OUTLINE_PROPERTY, serde_json::json!(table.stored_schema()).to_string()),
             // The lineage columns come last, and files are chosen by their statistics.
             ("delta.dataSkippingNumIndexedCols", "-1".to_owned()),
         ];
@@ -207,14 +207,14 @@ fn check_format(table: &Table, log: &Log) -> Result<(), LakeError> {
 }
 
 /// Returns the table's definition as the log stores it, and how `table` differs from that.
-fn compare(table: &Table, log: &Log) -> Result<(Outline, SchemaChange), LakeError> {
+fn compare(table: &Table, log: &Log) -> Result<(StoredSchema, SchemaChange), LakeError> {
     check_format(table, log)?;
     let changed = |difference| match table.kind {
         TableKind::Window => LakeError::WindowChanged { window: table.to_string(), difference },
         _ => LakeError::Changed { table: table.to_string(), difference },
     };
-    let stored: Outline = serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default())
+    let stored: StoredSchema = serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default())
         .map_err(|_| changed("its log does not say what it was".to_owned()))?;
-    let change = stored.change_to(&table.outline()).map_err(changed)?;
+    let change = stored.change_to(&table.stored_schema()).map_err(changed)?;
     Ok((stored, change))
 }

@@ -79,7 +79,7 @@ fn changed_metadata(table: &Table, log: &Log, intent: &Intent) -> Result<Option<
             let partition_column = table.partitioning.as_ref().map(|partitioning| &partitioning.name);
             metadata["schemaString"] = json!(delta_schema(table)?).to_string().into();
             metadata["partitionColumns"] = json!(partition_column.as_slice());
-            metadata["configuration"][OUTLINE_PROPERTY] = json!(table.outline()).to_string().into();
+            metadata["configuration"][OUTLINE_PROPERTY] = json!(table.stored_schema()).to_string().into();
         }
         _ => {
             for (key, value) in history_properties(table) {

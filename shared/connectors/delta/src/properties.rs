@@ -10,6 +10,7 @@ use crate::LakeError;
 pub(crate) const FORMAT_PROPERTY: &str = "tidemark.format";
 pub(crate) const FORMAT: &str = "1";
 pub(crate) const PRIMARY_KEY_PROPERTY: &str = "tidemark.primary_key";
+/// The table's [`StoredSchema`](tidemark_schema::StoredSchema), as JSON.
 pub(crate) const OUTLINE_PROPERTY: &str = "tidemark.outline";
 pub(crate) const DROPS_PROPERTY: &str = "tidemark.drops";
 /// For how many seconds earlier versions can be read; 0 for not at all.

@@ -45,7 +45,7 @@ impl Writer {
 
     pub(crate) async fn redefine(&mut self, commit: &Commit, replaces_all: bool) -> Result<(), LakeError> {
         self.commit_as(commit, &Intent::Redefine { replaces_all }).await?;
-        self.outline = json!(self.table.outline()).to_string();
+        self.outline = json!(self.table.stored_schema()).to_string();
         Ok(())
     }
 }

@@ -43,14 +43,14 @@ impl Log {
     /// Whether the stored rows have other columns than `table`.
     pub fn has_other_columns(&self, table: &Table) -> bool {
         let stored = self.property(OUTLINE_PROPERTY).and_then(|outline| serde_json::from_str(outline).ok());
-        stored != Some(table.outline())
+        stored != Some(table.stored_schema())
     }
 }
 
 impl Writer {
     /// Whether the rows had other columns than the writer's table when the writer was opened, and still have.
     pub fn has_other_columns(&self) -> bool {
-        serde_json::from_str(&self.outline).ok() != Some(self.table.outline())
+        serde_json::from_str(&self.outline).ok() != Some(self.table.stored_schema())
     }
 
     /// How often the table has been replaced.

@@ -103,7 +103,7 @@ impl Cluster {
         for table in window.tables() {
             let Some(registration) = deployed.remove(&table.handle()) else { continue };
             let is_waiting = registration.pending.is_some() || registration.is_paused;
-            if is_waiting && registration.outline == table.outline() {
+            if is_waiting && registration.stored_schema == table.stored_schema() {
                 let completed = Registration { pending: None, is_paused: false, ..registration };
                 records.push(RegistryRecord::Table(completed.into()));
             }
@@ -118,7 +118,7 @@ impl Cluster {
             table: table.handle(),
             topic: table.topic.name.clone(),
             encoding: table.encoding,
-            outline: table.outline(),
+            stored_schema: table.stored_schema(),
             schemas: previous.map(|previous| previous.schemas.clone()).unwrap_or_default(),
             is_registered_outside: previous.is_some_and(|previous| previous.is_registered_outside),
             since: previous.map(|previous| previous.since.clone()).unwrap_or_default(),
@@ -174,7 +174,7 @@ fn schema_change(table: &Table, deployed: &Deployed) -> Result<SchemaChange, Str
         None => Ok(SchemaChange::None),
         Some(previous) if previous.topic != table.topic.name => Err(format!("its topic was {}", previous.topic)),
         Some(previous) if previous.encoding != table.encoding => Err("its topic had another `encoding`".to_owned()),
-        Some(previous) => previous.outline.change_to(&table.outline()),
+        Some(previous) => previous.stored_schema.change_to(&table.stored_schema()),
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidemark_formats::{AvroSchema, Decoder, Encoder, Message};
-use tidemark_schema::{Drops, Encoding, Outline, Position, Table, TopicId, TopicIdentity};
+use tidemark_schema::{Drops, Encoding, Position, StoredSchema, Table, TopicId, TopicIdentity};
 use tidemark_types::Column;
 
 use crate::{Cluster, KafkaError, Outgoing, ReadScope, TransactionalProducer};
@@ -60,7 +60,8 @@ pub struct Registration {
     /// Without the deployment's prefix.
     pub topic: String,
     pub(crate) encoding: Encoding,
-    pub(crate) outline: Outline,
+    #[serde(rename = "outline")]
+    pub(crate) stored_schema: StoredSchema,
     /// Every Avro schema that the topic has been written with, oldest first.
     pub schemas: Vec<AvroSchema>,
     /// Whether the id of the newest schema was given by a schema registry.
@@ -125,7 +126,9 @@ impl Cluster {
     /// under it, so what was read before this passes is of the table as we know it.
     pub fn check_current(&self, table: &Table) -> Result<(), KafkaError> {
         match self.registration(table)? {
-            Some(deployed) if deployed.outline != table.outline() || deployed.encoding != table.encoding => {
+            Some(deployed)
+                if deployed.stored_schema != table.stored_schema() || deployed.encoding != table.encoding =>
+            {
                 Err(KafkaError::Outdated { table: table.handle() })
             }
             Some(deployed) if deployed.pending == Some(Pending::Changed) => {
@@ -138,7 +141,7 @@ impl Cluster {
     /// Like [`Self::check_current`], but fails only if a column that the caller `reads` has another type.
     pub fn check_types(&self, table: &Table, reads: impl Fn(&str) -> bool) -> Result<(), KafkaError> {
         let registration = self.registration(table)?;
-        let deployed_columns = registration.map(|deployed| deployed.outline.columns).unwrap_or_default();
+        let deployed_columns = registration.map(|deployed| deployed.stored_schema.columns).unwrap_or_default();
         let is_retyped = |column: &Column| {
             deployed_columns.iter().any(|deployed| deployed.name == column.name && deployed.ty != column.ty)
         };

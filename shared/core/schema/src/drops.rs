@@ -12,6 +12,7 @@ use tidemark_types::{Span, Timestamp};
 
 use crate::{Interval, Table};
 
+/// Beyond this many intervals in [`Drops::event_times`], the two oldest are merged.
 const MAX_EVENT_TIMES: usize = 100;
 
 /// The dropped and expired partitions of a table. Kept in the table's Delta log; Postgres and Kafka get copies.

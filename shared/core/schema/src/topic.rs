@@ -31,13 +31,16 @@ pub enum Encoding {
 #[derive(Clone)]
 pub struct ForeignTopic {
     pub name: String,
+    /// The text of the Avro schema that the pipeline file names.
     pub schema: Option<String>,
+    /// The address of the schema registry.
     pub registry: Option<url::Url>,
     /// The consumer group id that the reader reports. The reader never joins the group.
     pub group: Option<String>,
     /// `None` if the topic is in Tidemark's own cluster; `tls`, `authority` and `login` then do not apply.
     pub brokers: Option<String>,
     pub tls: bool,
+    /// The file with the certificate authority to trust.
     pub authority: Option<PathBuf>,
     /// The mechanism as SASL names it, the user and the password.
     pub login: Option<[String; 3]>,

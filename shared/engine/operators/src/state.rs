@@ -37,8 +37,8 @@ pub const REBUILDING: &[u8] = b"r";
 /// How far an operator has come in its partition.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Progress {
-    /// A hash of what the window computes.
-    computation: u64,
+    /// A hash of the window's `state_fingerprint`, which identifies what it computes.
+    fingerprint: u64,
     pub position: Position,
     pub highest_revision: i64,
     /// The revision that a new group starts from. A rebuild or a deletion puts it above the revisions sent before.
@@ -56,12 +56,12 @@ impl Progress {
         if snapshot.get(REBUILDING)?.is_some() {
             return Err(WindowError::Rebuilding);
         }
-        let computation = XxHash64::oneshot(0, window.table.computation().as_bytes());
+        let fingerprint = XxHash64::oneshot(0, window.table.state_fingerprint().as_bytes());
         let Some(bytes) = snapshot.get(PROGRESS)? else {
-            return Ok(Self { computation, ..Self::default() });
+            return Ok(Self { fingerprint, ..Self::default() });
         };
         let stored = Self::decode(&bytes)?;
-        if stored.computation == computation { Ok(stored) } else { Err(WindowError::Changed) }
+        if stored.fingerprint == fingerprint { Ok(stored) } else { Err(WindowError::Changed) }
     }
 
     /// Advances the watermark to the least of the inputs that are not idle. Returns the least watermark of all inputs.

@@ -123,7 +123,8 @@ fn several_mistakes_are_reported_together() {
 fn only_changes_that_stored_rows_survive_are_allowed() {
     let changes = |from: &str, to: &str| {
         let [old, new] = [SHOP.to_owned(), SHOP.replace(from, to)].map(|text| parse(&text).unwrap());
-        let change = |table: fn(&Pipeline) -> &Table| table(&old).outline().change_to(&table(&new).outline());
+        let change =
+            |table: fn(&Pipeline) -> &Table| table(&old).stored_schema().change_to(&table(&new).stored_schema());
         (change(|pipeline| &pipeline.streams[0].table), change(|pipeline| &pipeline.windows[0].table))
     };
     assert_eq!(
@@ -151,7 +152,7 @@ fn a_local_date_cannot_quietly_become_a_midnight_in_utc() {
     let zoned = SHOP.replace("tumble: 1h", "tumble: 1d\n    timezone: America/New_York");
     let [old, new] = [zoned.replace("placed: timestamp", "placed: date"), zoned].map(|text| parse(&text).unwrap());
     assert_eq!(
-        old.windows[0].table.outline().change_to(&new.windows[0].table.outline()).unwrap_err(),
+        old.windows[0].table.stored_schema().change_to(&new.windows[0].table.stored_schema()).unwrap_err(),
         "`placed is a local date` is gone"
     );
 }

@@ -8,10 +8,11 @@ use crate::{Partitioning, Table};
 /// Everything about a table that its stored rows and state depend on. It is stored beside them, and compared at the
 /// next start.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Outline {
+pub struct StoredSchema {
     pub columns: Vec<Column>,
     key: Vec<String>,
-    /// The table's definition in words, one clause to an item.
+    /// The table's settings as text, one *clause* to an item, such as `tumble 1h` or `partition ingest_date by day`.
+    /// Clauses are compared exactly, so rewording one in the code would make existing tables look changed.
     definition: Vec<String>,
     /// For a window's tables: the columns that the window reads, with their types.
     inputs: Vec<String>,
@@ -21,18 +22,20 @@ pub struct Outline {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SchemaChange {
     None,
-    /// Optional columns were added, or columns were widened or put in another order.
+    /// Optional columns were added, or columns were reordered, made optional or *widened*: given a type that holds every
+    /// value of the old one.
     Columns,
-    /// A column that the window reads was widened, so its results have to be computed anew.
+    /// The type of a column that the window reads has changed, so its results have to be computed anew. That this is a
+    /// widening is checked on the stream's own table.
     Inputs,
 }
 
 impl Table {
-    pub fn outline(&self) -> Outline {
+    pub fn stored_schema(&self) -> StoredSchema {
         let partition_clause = self.partitioning.as_ref().map(|Partitioning { name, period, .. }| {
             format!("partition {name} by {}", format!("{period:?}").to_lowercase())
         });
-        Outline {
+        StoredSchema {
             columns: self.columns.clone(),
             key: self.key.clone(),
             definition: self.definition.iter().cloned().chain(partition_clause).collect(),
@@ -42,14 +45,14 @@ impl Table {
 
     /// A text that identifies what a window computes. Two windows have the same text only if the state of one is right
     /// for the other.
-    pub fn computation(&self) -> String {
-        let Outline { definition, inputs, .. } = self.outline();
+    pub fn state_fingerprint(&self) -> String {
+        let StoredSchema { definition, inputs, .. } = self.stored_schema();
         [definition, inputs].concat().join("\n")
     }
 }
 
-impl Outline {
-    /// Classifies the change from this stored outline to `now`. Fails, saying what differs, if stored rows would not
+impl StoredSchema {
+    /// Classifies the change from this stored schema to `now`. Fails, saying what differs, if stored rows would not
     /// survive it.
     pub fn change_to(&self, now: &Self) -> Result<SchemaChange, String> {
         let removed = self.definition.iter().find(|clause| !now.definition.contains(clause));
@@ -58,6 +61,7 @@ impl Outline {
             (Some(gone), Some(new)) => return Err(format!("`{gone}` became `{new}`")),
             (Some(gone), None) => return Err(format!("`{gone}` is gone")),
             (None, Some(new)) => return Err(format!("`{new}` is new")),
+            // The same clauses in another order. Only those of `by` and `select`, one for each column, can move.
             (None, None) if self.definition != now.definition => {
                 return Err("its columns are in another order".to_owned());
             }
@@ -77,8 +81,8 @@ impl Outline {
         }
     }
 
-    /// Whether files written under this outline have a column of another type than `now` gives it.
-    pub fn is_retyped_in(&self, now: &Self) -> bool {
+    /// Whether files written under this schema have a column of another type than `now` gives it.
+    pub fn has_type_changes(&self, now: &Self) -> bool {
         self.columns.iter().any(|old| now.column(&old.name).is_some_and(|new| new.ty != old.ty))
     }
 
@@ -86,6 +90,7 @@ impl Outline {
         self.columns.iter().find(|column| column.name == name)
     }
 
+    /// Fails, saying why, unless values that were stored as `old` are valid as `new`.
     fn check_column(&self, old: &Column, new: Option<&Column>, is_recomputed: bool) -> Result<(), String> {
         let new = new.ok_or_else(|| format!("the column `{}` is gone", old.name))?;
         let why = if old != new && self.key.contains(&old.name) {
