@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use serde::Serialize;
 use serde_json::{Value, json};
-use tidemark_audit::Summary;
+use tidemark_audit::AuditSummary;
 use tidemark_catalog::recent::CatalogQuery;
 use tidemark_config::Pipeline;
 use tidemark_http::Problem;
@@ -47,7 +47,8 @@ struct Issue {
 pub(crate) async fn status(view: View) -> Result<Json<Value>, Problem> {
     let pipeline = &view.pipeline().name;
     let lake = &view.console.settings.lake;
-    let (tables, records, audit) = tokio::join!(view.table_states(), view.records(), Summary::read(lake, pipeline));
+    let (tables, records, audit) =
+        tokio::join!(view.table_states(), view.records(), AuditSummary::read(lake, pipeline));
     let tables = tables?;
     let mut consumers = view.pipeline_cache().consumers.progress();
     consumers.retain(|consumer| view.sees(&consumer.table));
@@ -64,7 +65,7 @@ pub(crate) async fn status(view: View) -> Result<Json<Value>, Problem> {
     let mut audit = audit.unwrap_or_default();
     let issues = unknown.chain(view.worker_issues()).chain(blocking_issues(&tables, &consumers));
     let issues = Vec::from_iter(issues.chain(view.recorded_issues(&records)));
-    if let Some(Summary { checks, .. }) = &mut audit {
+    if let Some(AuditSummary { checks, .. }) = &mut audit {
         let is_loads_table = |table: &str| table == view.pipeline().loads.to_string();
         let is_visible = |table: &str| view.products().any(|product| product.table.to_string() == table);
         checks.retain(|check| is_loads_table(&check.table) || is_visible(&check.table));

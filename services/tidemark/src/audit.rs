@@ -1,4 +1,4 @@
-//! `tidemark audit`: reconciles a pipeline's receipts, topics and tables, and prints the ledger.
+//! `tidemark audit`: reconciles a pipeline's receipts, topics and tables, and prints the report.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -23,24 +23,24 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
     };
     let live = cluster.as_ref().map(|cluster| Live { cluster, postgres: postgres.as_ref(), stall_timeout: args.wait });
     let lake = &data.lake()?;
-    let ledger = Audit { pipeline: &pipeline, lake, live, runtime }.run();
+    let report = Audit { pipeline: &pipeline, lake, live, runtime }.run();
     // An auditor may have no right to write, and only the services have a console.
     if cluster.is_some()
-        && let Err(error) = runtime.block_on(ledger.store(lake, &pipeline.name))
+        && let Err(error) = runtime.block_on(report.store(lake, &pipeline.name))
     {
         tracing::warn!("the console will not show this audit: {error}");
     }
 
-    let report = if args.json { serde_json::to_string_pretty(&ledger.lines)? } else { report(&ledger) };
+    let output = if args.json { serde_json::to_string_pretty(&report.checks)? } else { as_text(&report) };
     // The exit code is the answer, even if nobody reads the rest.
-    let _ = writeln!(std::io::stdout(), "{report}");
-    Ok(crate::exit_code(ledger.has_no_differences()))
+    let _ = writeln!(std::io::stdout(), "{output}");
+    Ok(crate::exit_code(report.has_no_differences()))
 }
 
-fn report(ledger: &AuditReport) -> String {
+fn as_text(report: &AuditReport) -> String {
     let mut tables: Vec<&str> = Vec::new();
-    for line in &ledger.lines {
-        let table: &str = &line.table;
+    for result in &report.checks {
+        let table: &str = &result.table;
         if !tables.contains(&table) {
             tables.push(table);
         }
@@ -48,7 +48,7 @@ fn report(ledger: &AuditReport) -> String {
     let mut lines = Vec::new();
     for table in tables {
         lines.push(table.to_owned());
-        for CheckResult { check, verdict, .. } in ledger.lines.iter().filter(|line| line.table == table) {
+        for CheckResult { check, verdict, .. } in report.checks.iter().filter(|result| result.table == table) {
             match verdict {
                 Verdict::Ok { checked } => lines.push(format!("  ok         {check:28} {checked}")),
                 Verdict::Unchecked { reason } => lines.push(format!("  unchecked  {check:28} {reason}")),
@@ -61,7 +61,7 @@ fn report(ledger: &AuditReport) -> String {
             }
         }
     }
-    let conclusion = if ledger.has_no_differences() {
+    let conclusion = if report.has_no_differences() {
         "No differences."
     } else {
         "There are differences. `tidemark rebuild PIPELINE.TABLE` mends a table."

@@ -10,7 +10,7 @@ use tidemark_types::{View, conform};
 use tidemark_workers::Failure;
 
 use crate::integer;
-use crate::ledger::Differences;
+use crate::report::Differences;
 
 /// How closely a difference is located.
 const OFFSETS_PER_BLOCK: i64 = 1000;

@@ -1,4 +1,5 @@
-//! Takes a topic of a running deployment and gives a cut of it, once its consumers have passed the cut.
+//! Fixes a *cut* of a topic, which is the offsets that its partitions hold at one moment, and waits until the topic's
+//! consumers have passed it. Everything before the cut can then be compared, even under traffic.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -31,6 +32,7 @@ impl Cut {
         self.0.iter().any(|extent| extent.start > 0)
     }
 
+    /// The offsets that a partition held. Every offset counts for a partition that the topic does not have.
     pub fn extent(&self, partition: i64) -> Range<i64> {
         usize::try_from(partition).ok().and_then(|partition| self.0.get(partition)).cloned().unwrap_or(0..i64::MAX)
     }

@@ -10,8 +10,8 @@ use tidemark_schema::{Table, columns};
 use tidemark_types::{Column, Timestamp, Type, View, arrow_schema, conform};
 use tidemark_workers::Failure;
 
-use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
+use crate::report::Differences;
 use crate::{Audit, Live, Verdict, integer};
 
 /// The newest receipt of each load of one stream.
@@ -20,6 +20,7 @@ pub(crate) struct Receipts {
     by_load: BTreeMap<String, LoadCounts>,
     /// The loads whose rows the next replacement would remove.
     replaceable: Vec<String>,
+    /// The loads whose rows a replacement has removed.
     replaced: HashSet<String>,
     /// Whether older receipts have left their topic.
     is_trimmed: bool,

@@ -9,8 +9,8 @@ use tidemark_postgres::Client;
 use tidemark_schema::Table;
 use tidemark_workers::Failure;
 
-use crate::ledger::Differences;
 use crate::live::{NO_POSTGRES, POLL_INTERVAL};
+use crate::report::Differences;
 use crate::{Audit, Live, Verdict};
 
 impl Audit<'_> {

@@ -9,11 +9,11 @@ use tidemark_schema::{RejectCode, Table};
 use tidemark_workers::Failure;
 
 use crate::checksum::Checksums;
-use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
+use crate::report::Differences;
 use crate::{Audit, Live, Verdict};
 
-const MOVED: &str = "rows that supersede others arrived meanwhile; try again between two loads";
+const SUPERSEDED: &str = "rows that supersede others arrived meanwhile; try again between two loads";
 
 /// Returns the offset of the last replacement in each partition.
 fn replacements(live: &Live<'_>, table: &Arc<Table>, cut: &Cut) -> Result<HashMap<i32, i64>, Failure> {
@@ -64,8 +64,8 @@ impl Audit<'_> {
                 && is_newest(partition, offset)
                 && (!topic_may_lack_rows || seen.contains(&[partition, offset]))
         })?;
-        if self.has_moved(table, cut)? {
-            return Ok(Verdict::unchecked(MOVED));
+        if self.may_be_superseded(table, cut)? {
+            return Ok(Verdict::unchecked(SUPERSEDED));
         }
         lake.compare(&topic, "the topic", &mut differences);
         let older = if cut.is_trimmed() { "; those that have left the topic are not checked" } else { "" };
@@ -81,8 +81,8 @@ impl Audit<'_> {
         let wanted = |partition, offset| offset < cut.extent(partition).end && !refused.contains(&[partition, offset]);
         self.runtime.block_on(table::read(client, table, |rows| postgres.add(table, &rows, wanted)))?;
         let lake = self.checksums(table, wanted)?;
-        if self.has_moved(table, cut)? {
-            return Ok(Verdict::unchecked(MOVED));
+        if self.may_be_superseded(table, cut)? {
+            return Ok(Verdict::unchecked(SUPERSEDED));
         }
         lake.compare(&postgres, "Postgres", &mut differences);
         let refused =
@@ -103,7 +103,7 @@ impl Audit<'_> {
         let topic = live.cluster.name(&table.topic.name);
         let code = code.as_str();
         let sql = format!("SELECT _partition, _offset FROM {rejects} WHERE _topic = '{topic}' AND code = '{code}'");
-        Ok(self.integers(&sql)?.into_iter().collect())
+        Ok(self.query_integers(&sql)?.into_iter().collect())
     }
 
     /// Under a primary key, returns the partition and offset of each key's newest row. Compaction removes the other
@@ -113,11 +113,11 @@ impl Audit<'_> {
             return Ok(None);
         }
         let sql = format!("SELECT _partition, _offset FROM {}", table.sql_name());
-        Ok(Some(self.integers(&sql)?.into_iter().collect()))
+        Ok(Some(self.query_integers(&sql)?.into_iter().collect()))
     }
 
     /// Whether rows before the cut may have been superseded since, in some places and not yet in others.
-    fn has_moved(&self, table: &Table, cut: &Cut) -> Result<bool, Failure> {
+    fn may_be_superseded(&self, table: &Table, cut: &Cut) -> Result<bool, Failure> {
         let can_supersede_rows = table.has_primary_key || !table.replacing.is_empty();
         match &self.live {
             Some(live) if can_supersede_rows => Ok(live.cluster.extents(&table.topic.name)? != cut.0),

@@ -1,5 +1,8 @@
 //! Compares a window's topic, lake table and Postgres table with batch SQL over the stream's rows, and gives a verdict
 //! on each.
+//!
+//! A result is *moving* if rows after the stream's [`Cut`] may change it, and is then not compared. It is *open* if its
+//! window has not closed, and is then not expected in the lake yet.
 
 mod dropped;
 mod expected;
@@ -19,8 +22,8 @@ use tidemark_schema::{Drops, RejectCode, Table, TableKind};
 use tidemark_types::Timestamp;
 use tidemark_workers::Failure;
 
-use crate::ledger::Differences;
 use crate::live::{Cut, NO_POSTGRES};
+use crate::report::Differences;
 use crate::{Audit, AuditReport, DROPPED, Verdict};
 
 /// The rows of a window's table in its topic, the lake and Postgres.
@@ -39,7 +42,7 @@ impl Audit<'_> {
         &self,
         window: &Arc<Window>,
         cut: Option<&Cut>,
-        ledger: &mut AuditReport,
+        report: &mut AuditReport,
     ) -> Result<(), Failure> {
         let started = Timestamp::now();
         for shuffle in Subscription::window(&window.topology()).into_iter().skip(1) {
@@ -57,7 +60,7 @@ impl Audit<'_> {
         let groups = match self.groups(window, cut) {
             Ok(groups) => groups,
             Err(failure) => {
-                ledger.record(&window.table, "rows = windows", Err(failure));
+                report.record(&window.table, "rows = windows", Err(failure));
                 return Ok(());
             }
         };
@@ -74,10 +77,10 @@ impl Audit<'_> {
             can_be_open && results.topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.is_final)
         };
         let stream_drops = self.drops(&window.stream.table)?;
-        self.compare(window, &stream_drops, &results, &expected, &is_open, ledger);
+        self.compare(window, &stream_drops, &results, &expected, &is_open, report);
         if let Some(((rule, copies), raised)) = alerts.zip(raised) {
             let expected_alerts = Results::expected(&rule.table, &raised)?;
-            self.compare(window, &stream_drops, &copies, &expected_alerts, &is_open, ledger);
+            self.compare(window, &stream_drops, &copies, &expected_alerts, &is_open, report);
         }
         Ok(())
     }
@@ -127,7 +130,7 @@ impl Audit<'_> {
         copies: &TableCopies<'_>,
         expected: &Results,
         is_open: &dyn Fn(&Bytes) -> bool,
-        ledger: &mut AuditReport,
+        report: &mut AuditReport,
     ) {
         let TableCopies { table, drops, cut, topic, lake, postgres } = copies;
         let is_unknowable = |row: &Row| dropped::may_depend(window, table, stream_drops, row);
@@ -152,7 +155,7 @@ impl Audit<'_> {
         if let Some(cut) = cut {
             let differences =
                 topic.compare(table, expected, |key, row| row.is_none() && (cut.is_trimmed() || is_awaited(key)));
-            ledger.record(table, in_topic, Ok(differences.verdict(&checked)));
+            report.record(table, in_topic, Ok(differences.verdict(&checked)));
         }
         let failed = |failure: &Failure| Failure::from(failure.to_string());
         let judge_lake = |lake: &Results| {
@@ -167,7 +170,7 @@ impl Audit<'_> {
                 .verdict(&checked)
         };
         if let Some(lake) = lake {
-            ledger.record(table, in_lake, lake.as_ref().map_err(failed).map(judge_lake));
+            report.record(table, in_lake, lake.as_ref().map_err(failed).map(judge_lake));
         }
         if let Some(live) = &self.live
             && table.sinks.postgres
@@ -181,7 +184,7 @@ impl Audit<'_> {
                     .compare(table, stored, |key, row| is_refused(key) || (row.is_none() && is_awaited(key)))
                     .verdict(&checked))
             });
-            ledger.record(table, in_postgres, verdict);
+            report.record(table, in_postgres, verdict);
         }
     }
 
@@ -193,11 +196,11 @@ impl Audit<'_> {
             return Ok(Verdict::unchecked(DROPPED));
         }
         let faults = [
-            (sql::misjudged(window, cut), "is late and not in the table, or in the table and not late"),
-            (sql::surplus(window, cut), "is in the table twice, or is no row of the stream"),
+            (sql::misjudged_late_rows(window, cut), "is late and not in the table, or in the table and not late"),
+            (sql::surplus_late_rows(window, cut), "is in the table twice, or is no row of the stream"),
         ];
         for (sql, fault) in faults {
-            for [partition, offset] in self.integers_with(&sql, |session| functions::register(window, session))? {
+            for [partition, offset] in self.query_integers_with(&sql, |session| functions::register(window, session))? {
                 differences.add(format_args!("partition {partition}, offset {offset} {fault}"));
             }
         }

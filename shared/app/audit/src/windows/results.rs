@@ -12,7 +12,7 @@ use tidemark_types::{Builder, Column, RowsBuilder, Timestamp, Value, View, arrow
 use tidemark_workers::Failure;
 
 use super::expected::ExpectedRow;
-use crate::ledger::Differences;
+use crate::report::Differences;
 
 const TOLERANCE: f64 = 1e-9;
 /// Batch SQL adds floats plainly, so where terms cancel it is the less exact of the two.

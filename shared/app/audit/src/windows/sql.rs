@@ -9,12 +9,13 @@ use tidemark_types::Type;
 use super::functions::expressions;
 use crate::live::Cut;
 
+/// The column that says whether rows after the cut may still change a group.
 pub(super) const MOVING: &str = "_moving";
 /// The columns that identify a row of a stream. Rows that came in one message differ only in their line.
 const ROW: &str = "_partition AS _p, _offset AS _o, _line AS _l";
 const SAME_ROW: &str = "_partition = _p AND _offset = _o AND _line = _l";
 
-/// The column with the size of what went into an aggregate of floats, which bounds its rounding.
+/// The column with the magnitude of the floats that went into an aggregate, which bounds its rounding error.
 pub(super) fn magnitude(aggregate: usize) -> String {
     format!("_magnitude_{aggregate}")
 }
@@ -94,11 +95,11 @@ fn aggregate_items(window: &Window, index: usize, aggregate: &Aggregate) -> Stri
 fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
     let numbered = |number| {
         format!(
-            "(SELECT *, _start(_number) AS _from, _after AS _stirred FROM (SELECT *, {number} AS _number FROM {rows}))"
+            "(SELECT *, _start(_number) AS _from, _after AS _moves_group FROM (SELECT *, {number} AS _number FROM {rows}))"
         )
     };
     match window.shape {
-        WindowKind::Running => (format!("(SELECT *, 0 AS _from, _after AS _stirred FROM {rows})"), "0".to_owned()),
+        WindowKind::Running => (format!("(SELECT *, 0 AS _from, _after AS _moves_group FROM {rows})"), "0".to_owned()),
         WindowKind::Grid(grid) if grid.overlap() == 1 => (numbered("_last(_time)"), "_end(max(_number))".to_owned()),
         WindowKind::Grid(_) => {
             let all = numbered("unnest(range(_first(_time), _last(_time) + 1))");
@@ -110,8 +111,8 @@ fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
             let by_time = format!("PARTITION BY {keys}1 ORDER BY _time");
             let by_session = format!("PARTITION BY {keys}_number");
             let rows = format!(
-                "(SELECT *, CASE WHEN _stirred THEN _time ELSE _earliest END AS _from
-                  FROM (SELECT *, min(_time) OVER ({by_session}) AS _earliest, bool_or(_after) OVER ({by_session}) AS _stirred
+                "(SELECT *, CASE WHEN _moves_group THEN _time ELSE _earliest END AS _from
+                  FROM (SELECT *, min(_time) OVER ({by_session}) AS _earliest, bool_or(_after) OVER ({by_session}) AS _moves_group
                         FROM (SELECT *, sum(_begins) OVER ({by_time}) AS _number
                               FROM (SELECT *, CASE WHEN _time - lag(_time) OVER ({by_time}) < {gap} THEN 0 ELSE 1 END AS _begins
                                     FROM {rows}))))"
@@ -136,14 +137,14 @@ pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
     );
     let (rows, end) = in_windows(window, &counted, &keys);
     format!(
-        "SELECT {named}_from AS window_start, {end} AS window_end, bool_or(_stirred) AS {MOVING}{results}
+        "SELECT {named}_from AS window_start, {end} AS window_end, bool_or(_moves_group) AS {MOVING}{results}
          FROM {rows} GROUP BY {keys}_from"
     )
 }
 
 /// Returns the query for the partition and offset of each row that is in the late table but was not late, or the other
 /// way round.
-pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
+pub(super) fn misjudged_late_rows(window: &Window, cut: Option<&Cut>) -> String {
     let first_end = match window.shape {
         WindowKind::Session(gap) => format!("(_time + {})", gap.micros()),
         _ => "_end(_first(_time))".to_owned(),
@@ -169,7 +170,7 @@ pub(super) fn misjudged(window: &Window, cut: Option<&Cut>) -> String {
 
 /// Returns the query for the partition and offset of each row before the cut that the late table has twice, or that the
 /// stream does not have.
-pub(super) fn surplus(window: &Window, cut: Option<&Cut>) -> String {
+pub(super) fn surplus_late_rows(window: &Window, cut: Option<&Cut>) -> String {
     let stream = window.stream.table.sql_name();
     let late = window.late.sql_name();
     let moving = Cut::is_after(cut);
