@@ -53,7 +53,7 @@ pub struct Settings {
 
 pub struct Limits {
     /// The budget of one query. Its memory also bounds the answer, which is held until it is whole.
-    pub allowance: QueryBudget,
+    pub budget: QueryBudget,
     pub deadline: Duration,
     pub rows: usize,
     /// How many queries run at once. The others wait, within their deadline.

@@ -62,7 +62,7 @@ pub(crate) async fn rows(
 pub(crate) async fn export(view: View, QueryParams(selection): QueryParams<Selection>) -> Result<Response, Problem> {
     read_rejects(view, selection, |view, rejects, history| {
         // A slice refuses what does not fit, and its untouched pages cost nothing.
-        let mut text = vec![0; view.console.settings.limits.allowance.memory];
+        let mut text = vec![0; view.console.settings.limits.budget.memory];
         let mut room = &mut text[..];
         let written = rejects.export(history, &mut room);
         let unused = room.len();
@@ -89,7 +89,7 @@ pub(crate) async fn replay(
     let server_runtime = Handle::current();
     with_rejects(view, selection, move |view, rejects| {
         rejects.check_replayable()?;
-        let options = Replay::options(&view.console.settings.limits.allowance.spill_folder);
+        let options = Replay::options(&view.console.settings.limits.budget.spill_folder);
         let repaired =
             if body.is_empty() { None } else { Some(rejects.read_repaired(&Vec::from(body).into(), &options)?) };
         let history = rejects.catch_up(Some(view.console.cluster().map_err(RouteError)?))?;
@@ -167,7 +167,7 @@ async fn with_rejects<T: Send + 'static>(
         let Settings { lake, limits, .. } = &view.console.settings;
         let runtime = sql_runtime().handle();
         let pipeline = view.pipeline();
-        let bounds = Some((&limits.allowance, &cancelled));
+        let bounds = Some((&limits.budget, &cancelled));
         work(&view, &Rejects { pipeline, stream: &stream, lake, selection: &selection, runtime, bounds })
     });
     done.await.map_err(Problem::internal)?.map_err(|RouteError(problem)| problem)

@@ -143,7 +143,7 @@ impl BodyLimiter {
         let no_room = |cause| Problem::unavailable(format!("the body cannot be written to disk: {cause}"));
         let mut chunks =
             pin!(chunks.map_err(|cause| Problem::bad_request(format!("the body cannot be read: {cause}"))));
-        let mut spool = Spool::new(&settings.reading.scratch);
+        let mut spool = Spool::new(&settings.read_options.scratch);
         while let Some(chunk) = chunks.try_next().await? {
             spool.write(&chunk).await.map_err(no_room)?;
             self.unspooled.store(0, Relaxed);

@@ -38,7 +38,7 @@ pub struct Settings {
     pub client_timeout: Duration,
     pub min_bytes_per_second: u64,
     /// How files are read. The scratch folder is also where bodies wait while they are loaded.
-    pub reading: Options,
+    pub read_options: Options,
     /// The folder that the paths of landing folders are relative to.
     pub data_folder: PathBuf,
     /// Where raw files are kept as they arrived.

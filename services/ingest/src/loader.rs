@@ -37,7 +37,7 @@ pub struct Loader {
     targets: HashMap<String, Arc<Target>>,
     /// For loads that take one transaction and need not be remembered.
     committer: GroupCommitter,
-    reading: Options,
+    read_options: Options,
     lake: Lake,
     load_permits: Arc<Semaphore>,
     large_load_permits: Semaphore,
@@ -84,7 +84,7 @@ impl Loader {
             cluster: cluster.clone(),
             targets,
             committer: GroupCommitter::for_instance(cluster, member, workers),
-            reading: settings.reading.clone(),
+            read_options: settings.read_options.clone(),
             lake: settings.lake.clone(),
             load_permits: Arc::new(Semaphore::new(MAX_LOADS)),
             large_load_permits: Semaphore::new(MAX_LARGE_LOADS),
@@ -142,7 +142,7 @@ impl Loader {
         let origin = Origin { source, file_name, digest, bytes: input.size(), arrived };
         let mut load = Load::new(Uuid::now_v7(), &target.stream, origin);
         let identity = identity::identify(&mut load, &target.stream.table, key, force);
-        let options = Options { cancellation: cancellation.clone(), ..self.reading.clone() };
+        let options = Options { cancellation: cancellation.clone(), ..self.read_options.clone() };
         let is_small = input.size() <= SMALL_FILE_BYTES && !input.may_be_large() && target.stream.lookups.is_empty();
         let surveying = compute(is_small, {
             let target = Arc::clone(&target);

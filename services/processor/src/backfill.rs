@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
-use tidemark_operators::integers;
+use tidemark_operators::int64_column;
 use tidemark_schema::{Position, Table, columns};
 use tidemark_types::Timestamp;
 use tidemark_workers::{Failure, Worker};
@@ -111,7 +111,7 @@ impl Backfill<'_, '_> {
     /// Applies those of `rows` that belong to this partition and have not been counted yet.
     fn feed(&mut self, rows: &RecordBatch, context: &TaskContext<'_>) -> Result<(), Failure> {
         let stream = &context.window.stream.table;
-        let (partitions, offsets) = (integers(rows, columns::PARTITION)?, integers(rows, columns::OFFSET)?);
+        let (partitions, offsets) = (int64_column(rows, columns::PARTITION)?, int64_column(rows, columns::OFFSET)?);
         let replaceable = stream.replaceable(rows)?;
         let is_uncounted = |row: usize| {
             partitions[row] == i64::from(self.partition) && (offsets[row] >= self.next_offset || replaceable.value(row))
@@ -121,7 +121,7 @@ impl Backfill<'_, '_> {
         if !stream.replacing.is_empty() {
             return Ok(self.task.operator.apply(&uncounted, usize::MAX).map(drop)?);
         }
-        let offsets = integers(&uncounted, columns::OFFSET)?;
+        let offsets = int64_column(&uncounted, columns::OFFSET)?;
         self.next_offset = offsets.last().map_or(self.next_offset, |last| last + 1);
         self.task.apply(&uncounted, offsets, context)
     }

@@ -104,9 +104,9 @@ impl DataFolder {
 
     /// The settings for running models. `private_folder` is a folder that only this process uses.
     pub fn model_settings(&self, memory: usize, private_folder: &Path) -> Result<Settings> {
-        let allowance = query_budget(memory, private_folder.join("spill-models"), u64::MAX)?;
+        let budget = query_budget(memory, private_folder.join("spill-models"), u64::MAX)?;
         let keeps_schedules = self.owner() == Owner::Services;
-        Ok(Settings { lake: self.lake()?, allowance, data_folder: self.path.clone(), keeps_schedules })
+        Ok(Settings { lake: self.lake()?, budget, data_folder: self.path.clone(), keeps_schedules })
     }
 
     pub fn lake(&self) -> Result<Lake> {

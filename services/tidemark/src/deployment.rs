@@ -9,7 +9,7 @@ use tidemark_kafka::Cluster;
 use tidemark_postgres::{Client, Database};
 use tidemark_types::nearest;
 
-use crate::cli::{KafkaArgs, PlaceArgs, PostgresArgs};
+use crate::cli::{KafkaArgs, PipelineLocationArgs, PostgresArgs};
 use crate::instance;
 
 /// The Kafka cluster that the flags name, or else the one that a running process uses.
@@ -34,12 +34,12 @@ pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
 }
 
 pub fn topic_prefix(flags: &KafkaArgs, data: &Path) -> String {
-    flags.topic_prefix.clone().unwrap_or_else(|| remembered_prefix(data))
+    flags.topic_prefix.clone().unwrap_or_else(|| recorded_topic_prefix(data))
 }
 
 /// The topic prefix that a process of the folder, running or ended, was started with.
-pub fn remembered_prefix(data: &Path) -> String {
-    let mut prefixes = instance::remembered(data).into_iter().map(|info| info.topic_prefix);
+pub fn recorded_topic_prefix(data: &Path) -> String {
+    let mut prefixes = instance::running_or_ended(data).into_iter().map(|info| info.topic_prefix);
     prefixes.find(|prefix| !prefix.is_empty()).unwrap_or_default()
 }
 
@@ -76,17 +76,17 @@ pub fn pipeline_by_name_or_path(given: &Path, data: &Path) -> Result<Pipeline> {
 }
 
 /// The pipeline of `PIPELINE.TABLE`.
-pub fn pipeline_of_table(table: &str, place: &PlaceArgs) -> Result<Pipeline> {
+pub fn pipeline_of_table(table: &str, location: &PipelineLocationArgs) -> Result<Pipeline> {
     let (name, _) = table.split_once('.').context("name a table like PIPELINE.TABLE")?;
-    match &place.pipeline {
+    match &location.pipeline {
         Some(file) => Ok(Pipeline::load(file)?),
-        None => pipeline(name, &place.data.path),
+        None => pipeline(name, &location.data.path),
     }
 }
 
 /// Finds the lake table `PIPELINE.TABLE`, and returns it with its pipeline.
-pub fn lake_table(name: &str, place: &PlaceArgs) -> Result<(Pipeline, Arc<Product>)> {
-    let pipeline = pipeline_of_table(name, place)?;
+pub fn lake_table(name: &str, location: &PipelineLocationArgs) -> Result<(Pipeline, Arc<Product>)> {
+    let pipeline = pipeline_of_table(name, location)?;
     let names: Vec<_> = pipeline.lake_products().map(|product| product.table.to_string()).collect();
     let found = pipeline.lake_products().find(|product| product.table.to_string() == name).cloned();
     let found = found.with_context(|| {
@@ -96,6 +96,6 @@ pub fn lake_table(name: &str, place: &PlaceArgs) -> Result<(Pipeline, Arc<Produc
 }
 
 pub fn pipeline_path(name: &str, data: &Path) -> Result<PathBuf> {
-    let path = instance::remembered(data).into_iter().find_map(|mut info| info.pipelines.remove(name));
+    let path = instance::running_or_ended(data).into_iter().find_map(|mut info| info.pipelines.remove(name));
     path.with_context(|| format!("no pipeline `{name}` has run in {}; name its file with --pipeline", data.display()))
 }

@@ -11,8 +11,8 @@ use crate::data_folder::DataFolder;
 use crate::{deployment, text};
 
 pub async fn history(args: &HistoryArgs) -> Result<ExitCode> {
-    let data = DataFolder::open(&args.place.data.path)?;
-    let (_, product) = deployment::lake_table(&args.table, &args.place)?;
+    let data = DataFolder::open(&args.location.data.path)?;
+    let (_, product) = deployment::lake_table(&args.table, &args.location)?;
     let table = &product.table;
     let log = data.lake()?.log(table).await?.with_context(|| format!("nothing has created {table} yet"))?;
     let versions = log.versions(args.limit).await?;

@@ -113,7 +113,7 @@ pub fn ingest(data: &Path) -> Option<InstanceInfo> {
 }
 
 /// The processes that are running, followed by those that have ended and left their file behind.
-pub fn remembered(data: &Path) -> Vec<InstanceInfo> {
+pub fn running_or_ended(data: &Path) -> Vec<InstanceInfo> {
     let mut infos = read_all(data);
     infos.sort_by_key(|(is_alive, _)| !is_alive);
     infos.into_iter().map(|(_, info)| info).collect()

@@ -8,20 +8,20 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
 use tidemark_models::{ServedModel, TrainedModel};
 
-use crate::cli::{PlaceArgs, PredictArgs, RecommendArgs};
+use crate::cli::{PipelineLocationArgs, PredictArgs, RecommendArgs};
 use crate::data_folder::DataFolder;
 use crate::{deployment, text};
 
-async fn latest_model(name: &str, place: &PlaceArgs) -> Result<Arc<TrainedModel>> {
-    let data = DataFolder::open(&place.data.path)?;
-    let (_, product) = deployment::lake_table(name, place)?;
+async fn latest_model(name: &str, location: &PipelineLocationArgs) -> Result<Arc<TrainedModel>> {
+    let data = DataFolder::open(&location.data.path)?;
+    let (_, product) = deployment::lake_table(name, location)?;
     ensure!(product.is_learner(), "{name} is not under `learn`");
     let latest = ServedModel::new(&data.lake()?, &product.table).refresh().await?;
     latest.with_context(|| format!("{name} has not been trained yet; `tidemark.runs` says why if it has failed"))
 }
 
 pub async fn predict(args: &PredictArgs) -> Result<ExitCode> {
-    let trained = latest_model(&args.name, &args.place).await?;
+    let trained = latest_model(&args.name, &args.location).await?;
     let mut out = std::io::stdout().lock();
     let mut answer = |features: Json| -> Result<()> { Ok(writeln!(out, "{}", trained.predict(&features)?)?) };
     let not_json = "this is not JSON; write features like year=2020 rating=PG, or like '{\"year\": 2020}'";
@@ -42,7 +42,7 @@ fn parse_feature(pair: &str) -> Result<(&str, Option<&str>)> {
 }
 
 pub async fn recommend(args: &RecommendArgs) -> Result<ExitCode> {
-    let list = latest_model(&args.name, &args.place).await?.recommend(&args.user, args.n)?;
+    let list = latest_model(&args.name, &args.location).await?.recommend(&args.user, args.n)?;
     let shown = if args.json { format!("{list:#}") } else { as_table(&list) };
     writeln!(std::io::stdout(), "{shown}")?;
     Ok(ExitCode::SUCCESS)

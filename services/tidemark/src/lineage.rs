@@ -58,9 +58,9 @@ struct Tracer<'a> {
 }
 
 pub async fn lineage(args: &LineageArgs) -> Result<ExitCode> {
-    let data = DataFolder::open(&args.place.data.path)?;
-    let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
-    let topic_prefix = (data.owner() == Owner::Services).then(|| deployment::remembered_prefix(&data.path));
+    let data = DataFolder::open(&args.location.data.path)?;
+    let (pipeline, product) = deployment::lake_table(&args.table, &args.location)?;
+    let topic_prefix = (data.owner() == Owner::Services).then(|| deployment::recorded_topic_prefix(&data.path));
     let tracer = Tracer { pipeline: &pipeline, lake: data.lake()?, topic_prefix };
     let root = tracer.trace(&product, TracedVersion::Latest).await?;
     let shown = if args.json { serde_json::to_string_pretty(&root)? } else { root.lines().join("\n") };

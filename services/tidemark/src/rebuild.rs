@@ -18,8 +18,8 @@ use crate::{deployment, instance};
 const WARM_UP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
-    let data = DataFolder::open(&args.place.data.path)?;
-    let pipeline = deployment::pipeline_of_table(&args.table, &args.place)?;
+    let data = DataFolder::open(&args.location.data.path)?;
+    let pipeline = deployment::pipeline_of_table(&args.table, &args.location)?;
     let mut models = pipeline.products.iter().filter(|product| product.model.is_some());
     if let Some(model) = models.find(|model| model.table.to_string() == args.table) {
         return runtime.block_on(crate::repair::recompute(&pipeline, &model.table, &data, &args.models));

@@ -15,8 +15,8 @@ use crate::data_folder::DataFolder;
 use crate::{deployment, run};
 
 pub async fn restore(args: &RestoreArgs) -> Result<ExitCode> {
-    let data = DataFolder::open(&args.place.data.path)?;
-    let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
+    let data = DataFolder::open(&args.location.data.path)?;
+    let (pipeline, product) = deployment::lake_table(&args.table, &args.location)?;
     let table = &product.table;
     ensure!(
         product.model.is_some(),

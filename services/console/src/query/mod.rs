@@ -87,8 +87,8 @@ impl Console {
         for (pipeline, names) in &mut tables {
             names.retain(|table| self.is_visible(caller, pipeline, table));
         }
-        let allowance = limits.allowance.clone();
-        let job = Job { query, form, lake: lake.location(), tables, allowance, max_rows: limits.rows };
+        let budget = limits.budget.clone();
+        let job = Job { query, form, lake: lake.location(), tables, budget, max_rows: limits.rows };
         let (outcome, body) = process::run(job).await.map_err(Problem::internal)?;
         match outcome {
             Outcome::Answered { is_truncated } => {

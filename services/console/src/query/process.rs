@@ -16,8 +16,8 @@ pub const QUERY_WORKER: &str = "query-worker";
 /// Returns the outcome, and the body of the answer if there is one. Dropping the future kills the worker.
 pub(super) async fn run(mut job: Job) -> io::Result<(Outcome, Vec<u8>)> {
     // A worker that is killed cannot remove what it has spilled.
-    let spill_folder = tempfile::tempdir_in(&job.allowance.spill_folder)?;
-    job.allowance.spill_folder = spill_folder.path().to_owned();
+    let spill_folder = tempfile::tempdir_in(&job.budget.spill_folder)?;
+    job.budget.spill_folder = spill_folder.path().to_owned();
 
     let mut command = Command::new(this_program()?);
     command.arg0("tidemark").arg(QUERY_WORKER).stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);

@@ -23,7 +23,8 @@ pub(super) struct Job {
     pub lake: PathBuf,
     /// By pipeline, the tables that the caller may read.
     pub tables: BTreeMap<String, Vec<String>>,
-    pub allowance: QueryBudget,
+    #[serde(rename = "allowance")]
+    pub budget: QueryBudget,
     pub max_rows: usize,
 }
 
@@ -46,7 +47,7 @@ pub fn run_query_worker() -> io::Result<()> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
     let job: Job = serde_json::from_str(&line)?;
-    limits::impose(job.allowance.memory);
+    limits::impose(job.budget.memory);
     // Spawned on a thread of the SQL runtime, for the size of its stack.
     let (outcome, body) = sql_runtime().block_on(sql_runtime().spawn(async move { job.run().await }))?;
     let mut out = io::stdout().lock();
@@ -61,7 +62,7 @@ impl Job {
         // A hash join cannot spill, so a query that runs out of memory gets a second try with merge joins.
         for joins in [JoinStrategy::Hashing, JoinStrategy::Merging] {
             let attempt = async {
-                let session = Lake::open(&self.lake)?.session(&self.query.pipeline, Some((&self.allowance, joins)))?;
+                let session = Lake::open(&self.lake)?.session(&self.query.pipeline, Some((&self.budget, joins)))?;
                 visible_tables = session.show_tables(None, self.tables.clone())?;
                 self.encode(session.run_guarded(&self.query.sql, &self.query.params).await?).await
             };
@@ -90,7 +91,7 @@ impl Job {
             }
             let rows = rows.slice(0, rows.num_rows().min(rows_left));
             rows_left -= rows.num_rows();
-            if answer.add(&rows)? > self.allowance.memory {
+            if answer.add(&rows)? > self.budget.memory {
                 return too_large("the result is larger than --query-memory; ask for less".to_owned());
             }
         }

@@ -73,9 +73,8 @@ fn load_file(context: &Context<'_>, landing: &mut LandingFolder<'_>, file: &Path
     let name = landing.relative(file).to_string_lossy().replace(char::is_control, "");
     let input = match landing::open(file) {
         // A copy, because the file is read more than once and is not ours.
-        Ok(opened) => {
-            Input::spool(opened, &context.reading.scratch).map_err(|cause| format!("cannot copy {name}: {cause}"))?
-        }
+        Ok(opened) => Input::spool(opened, &context.read_options.scratch)
+            .map_err(|cause| format!("cannot copy {name}: {cause}"))?,
         Err(cause) => {
             landing.record_error(file, "read", &cause);
             return Ok(());

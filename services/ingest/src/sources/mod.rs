@@ -30,7 +30,7 @@ type SourceLoop = Box<dyn FnMut(&mut Context<'_>) -> Result<(), Failure> + Send>
 struct Context<'a> {
     loader: &'a Arc<Loader>,
     target: &'a Arc<Target>,
-    reading: &'a Options,
+    read_options: &'a Options,
     worker: &'a Worker,
     up: Gauges<1>,
     backoff: Backoff,
@@ -43,14 +43,14 @@ pub fn start(loader: &Arc<Loader>, target: &Arc<Target>, settings: &Settings, cl
     let spawn = |source: LoadSource, max_retry_delay: Duration, mut run_source: SourceLoop| {
         let loader = Arc::clone(loader);
         let target = Arc::clone(target);
-        let reading = settings.reading.clone();
+        let read_options = settings.read_options.clone();
         workers.spawn(format!("{}.{}", stream.table, source.as_str()), move |worker| {
             let table = &target.stream.table;
             let up = Gauges::new([&metrics::SOURCE_UP], &[&table.namespace, &table.name, source.as_str()]);
             let mut context = Context {
                 loader: &loader,
                 target: &target,
-                reading: &reading,
+                read_options: &read_options,
                 worker,
                 up,
                 backoff: Backoff::new(FIRST_RETRY_DELAY, max_retry_delay),

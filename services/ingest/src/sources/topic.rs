@@ -142,8 +142,8 @@ impl SourceReader<'_> {
     ) -> Result<&'f [ForeignMessage], Failure> {
         let stream = &context.target.stream;
         let mut load = self.new_load(context);
-        let reading = context.target.read_options(context.reading)?;
-        let mut messages = Messages::new(stream, &load, &reading);
+        let options = context.target.read_options(context.read_options)?;
+        let mut messages = Messages::new(stream, &load, &options);
         let mut reached = BTreeMap::new();
         let mut taken = 0;
         let mut bytes = 0;

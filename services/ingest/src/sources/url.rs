@@ -153,7 +153,7 @@ async fn request(client: &Client, url: &Url, last_fetch: &LastFetch) -> Result<R
 }
 
 async fn download(mut response: Response, url: &Url, context: &Context<'_>) -> Result<Content, Failure> {
-    let mut spool = Spool::new(&context.reading.scratch);
+    let mut spool = Spool::new(&context.read_options.scratch);
     let mut size = 0;
     while size.max(response.content_length().unwrap_or(0)) <= url.max_bytes {
         let Some(chunk) = response.chunk().await.map_err(describe)? else { return Ok(spool.finish().await?) };

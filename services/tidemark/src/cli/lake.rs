@@ -8,7 +8,7 @@ use clap::{Args, Subcommand};
 use tidemark_catalog::external::Dialect;
 use tidemark_delta::AsOf;
 
-use super::{DataArg, KafkaArgs, LakeArg, ModelMemoryArg, PlaceArgs, PostgresArgs};
+use super::{DataArg, KafkaArgs, LakeArg, ModelMemoryArg, PipelineLocationArgs, PostgresArgs};
 
 #[derive(Subcommand)]
 pub enum PartitionsAction {
@@ -18,7 +18,7 @@ pub enum PartitionsAction {
         #[arg(value_name = "PIPELINE[.TABLE]")]
         name: Option<String>,
         #[command(flatten)]
-        place: PlaceArgs,
+        location: PipelineLocationArgs,
         /// Print them as JSON, with each column's least and greatest value and its nulls
         #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
         json: bool,
@@ -46,7 +46,7 @@ pub struct PartitionArgs {
     #[arg(required = true, value_name = "VALUE")]
     pub values: Vec<String>,
     #[command(flatten)]
-    pub place: PlaceArgs,
+    pub location: PipelineLocationArgs,
     #[command(flatten)]
     pub kafka: KafkaArgs,
     #[command(flatten)]
@@ -58,7 +58,7 @@ pub struct HistoryArgs {
     #[arg(value_name = "PIPELINE.TABLE")]
     pub table: String,
     #[command(flatten)]
-    pub place: PlaceArgs,
+    pub location: PipelineLocationArgs,
     /// How many of the latest to show
     #[arg(long, env = "TIDEMARK_LIMIT", default_value = "20", value_name = "N")]
     pub limit: usize,
@@ -88,7 +88,7 @@ pub struct LineageArgs {
     #[arg(value_name = "PIPELINE.TABLE")]
     pub table: String,
     #[command(flatten)]
-    pub place: PlaceArgs,
+    pub location: PipelineLocationArgs,
     /// Print it as JSON, with every load
     #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
@@ -103,7 +103,7 @@ pub struct RestoreArgs {
     #[arg(value_name = "WHEN")]
     pub as_of: AsOf,
     #[command(flatten)]
-    pub place: PlaceArgs,
+    pub location: PipelineLocationArgs,
     #[command(flatten)]
     pub models: ModelMemoryArg,
 }
@@ -117,7 +117,7 @@ pub struct PredictArgs {
     #[arg(value_name = "FEATURE=VALUE")]
     pub features: Vec<String>,
     #[command(flatten)]
-    pub place: PlaceArgs,
+    pub location: PipelineLocationArgs,
 }
 
 #[derive(Args)]
@@ -132,7 +132,7 @@ pub struct RecommendArgs {
     #[arg(short, long, env = "TIDEMARK_N", default_value = "10", value_name = "N")]
     pub n: usize,
     #[command(flatten)]
-    pub place: PlaceArgs,
+    pub location: PipelineLocationArgs,
     /// Print them as JSON
     #[arg(long, env = "TIDEMARK_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,

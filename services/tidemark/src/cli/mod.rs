@@ -123,7 +123,7 @@ pub struct DataArg {
 
 /// A data folder, and where one of its pipelines is described.
 #[derive(Args)]
-pub struct PlaceArgs {
+pub struct PipelineLocationArgs {
     /// The pipeline.yaml or its folder [default: the one last run from the data folder]
     #[arg(long, env = "TIDEMARK_PIPELINE", value_name = "PATH")]
     pub pipeline: Option<PathBuf>,
@@ -245,7 +245,7 @@ pub struct RebuildArgs {
     #[arg(value_name = "PIPELINE.NAME")]
     pub table: String,
     #[command(flatten)]
-    pub place: PlaceArgs,
+    pub location: PipelineLocationArgs,
     #[command(flatten)]
     pub models: ModelMemoryArg,
     #[command(flatten)]

@@ -38,8 +38,8 @@ pub(super) struct SelectedPartitions<'a> {
 
 impl<'a> SelectedPartitions<'a> {
     pub fn open(args: &'a PartitionArgs, runtime: &'a Handle) -> Result<Self> {
-        let data = DataFolder::open(&args.place.data.path)?;
-        let (pipeline, product) = deployment::lake_table(&args.table, &args.place)?;
+        let data = DataFolder::open(&args.location.data.path)?;
+        let (pipeline, product) = deployment::lake_table(&args.table, &args.location)?;
         let managed = pipeline.managed_tables().find(|managed| managed.table.name == product.table.name);
         let (managed, partitioning) = managed
             .zip(product.table.partitioning.as_ref())

@@ -11,7 +11,7 @@ use tidemark_config::Pipeline;
 use tidemark_delta::{ColumnStats, Lake, Size};
 use tidemark_schema::Table;
 
-use crate::cli::PlaceArgs;
+use crate::cli::PipelineLocationArgs;
 use crate::data_folder::DataFolder;
 use crate::{deployment, instance, text};
 
@@ -32,22 +32,22 @@ struct ListedPartition {
     columns: BTreeMap<String, ColumnStats>,
 }
 
-pub(super) async fn list(name: Option<&str>, place: &PlaceArgs, json: bool) -> Result<()> {
-    let file = place.pipeline.as_deref();
-    let data = &place.data.path;
+pub(super) async fn list(name: Option<&str>, location: &PipelineLocationArgs, json: bool) -> Result<()> {
+    let file = location.pipeline.as_deref();
+    let data = &location.data.path;
     let lake = DataFolder::open(data)?.lake()?;
     let tables_of =
         |pipeline: Pipeline| Vec::from_iter(pipeline.lake_products().map(|product| Arc::clone(&product.table)));
     let tables = match (name, file) {
         (Some(name), _) if name.contains('.') && !name.contains('/') => {
-            let (_, product) = deployment::lake_table(name, place)?;
+            let (_, product) = deployment::lake_table(name, location)?;
             vec![Arc::clone(&product.table)]
         }
         (_, Some(file)) => tables_of(Pipeline::load(file)?),
         (Some(name), None) => tables_of(deployment::pipeline_by_name_or_path(Path::new(name), data)?),
         (None, None) => {
             let names: BTreeSet<_> =
-                instance::remembered(data).into_iter().flat_map(|info| info.pipelines.into_keys()).collect();
+                instance::running_or_ended(data).into_iter().flat_map(|info| info.pipelines.into_keys()).collect();
             let mut tables = Vec::new();
             for name in &names {
                 tables.extend(tables_of(deployment::pipeline(name, data)?));

@@ -13,7 +13,9 @@ use crate::cli::PartitionsAction;
 
 pub fn partitions(action: &PartitionsAction, runtime: &Handle) -> Result<ExitCode> {
     match action {
-        PartitionsAction::List { name, place, json } => runtime.block_on(list::list(name.as_deref(), place, *json)),
+        PartitionsAction::List { name, location, json } => {
+            runtime.block_on(list::list(name.as_deref(), location, *json))
+        }
         PartitionsAction::Drop { partitions, dry_run, wait } => {
             SelectedPartitions::open(partitions, runtime)?.drop(*dry_run, *wait)
         }

@@ -77,7 +77,8 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path), args.budget.window_memory).await?;
     // So that other commands know the pipeline by its name. No service runs here, so the file is only left behind.
     let mut info = InstanceInfo::new("run");
-    info.pipelines = crate::instance::remembered(&data.path).into_iter().flat_map(|info| info.pipelines).collect();
+    info.pipelines =
+        crate::instance::running_or_ended(&data.path).into_iter().flat_map(|info| info.pipelines).collect();
     info.pipelines.insert(pipeline.name.clone(), std::path::absolute(&args.pipeline)?);
     Instance::claim(&data, "run")?.publish(&info)?;
 

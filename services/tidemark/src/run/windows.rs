@@ -9,7 +9,7 @@ use arrow::array::{BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use serde::{Deserialize, Serialize};
 use tidemark_delta::{AppTransaction, Commit, Lake, StagedFile, Writer, rows_to_store};
-use tidemark_operators::{Budget, Output, Replay, WindowError, integers};
+use tidemark_operators::{Budget, Output, Replay, WindowError, int64_column};
 use tidemark_plan::Window;
 use tidemark_schema::{Position, Table, columns};
 use tidemark_types::Timestamp;
@@ -110,7 +110,7 @@ impl WindowTables {
             let mut unchecked = 0;
             while let Some(rows) = batches.next().transpose()? {
                 // Compaction may have joined rows that are counted with rows that are not.
-                let offsets = integers(&rows, columns::OFFSET)?;
+                let offsets = int64_column(&rows, columns::OFFSET)?;
                 let is_new = BooleanArray::from(Vec::from_iter(offsets.iter().map(|offset| *offset >= first)));
                 replay.apply(&filter_record_batch(&rows, &is_new)?)?;
                 unchecked += rows.num_rows();

@@ -127,7 +127,7 @@ impl Process {
             max_body_bytes: args.http.max_body,
             client_timeout: args.http.client_timeout,
             min_bytes_per_second: args.http.min_speed,
-            reading: args.limits.options(&instance.member.folder),
+            read_options: args.limits.options(&instance.member.folder),
             data_folder: data.path.clone(),
             lake: data.lake()?,
         };
@@ -152,7 +152,7 @@ impl Process {
         let spill_folder = self.instance.member.folder.join("spill-queries");
         let max_spilled = QUERY_SPILL_FACTOR * flags.query_memory as u64;
         let limits = Limits {
-            allowance: query_budget(flags.query_memory, spill_folder, max_spilled)?,
+            budget: query_budget(flags.query_memory, spill_folder, max_spilled)?,
             deadline: flags.query_timeout,
             rows: flags.query_rows.get(),
             at_once: flags.max_queries.into(),

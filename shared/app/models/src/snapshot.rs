@@ -126,7 +126,7 @@ impl Snapshot {
         work: impl AsyncFn(&Session) -> Result<T, ModelError>,
     ) -> Result<T, ModelError> {
         for joins in [JoinStrategy::Hashing, JoinStrategy::Merging] {
-            let session = settings.lake.session(&target.namespace, Some((&settings.allowance, joins)))?;
+            let session = settings.lake.session(&target.namespace, Some((&settings.budget, joins)))?;
             for name in tables {
                 let pin = self.get(name)?;
                 match staged {

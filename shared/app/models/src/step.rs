@@ -412,7 +412,7 @@ mod tests {
         let folder = std::env::temp_dir().join(format!("tidemark-models-{}", uuid::Uuid::now_v7()));
         let settings = Settings {
             lake: Lake::open(&folder.join("lake")).unwrap(),
-            allowance: QueryBudget { memory: 64 << 20, spill_folder: folder.clone(), most_spilled: u64::MAX },
+            budget: QueryBudget { memory: 64 << 20, spill_folder: folder.clone(), most_spilled: u64::MAX },
             data_folder: folder.clone(),
             keeps_schedules: false,
         };

@@ -9,7 +9,7 @@ use arrow::compute::max;
 use arrow::datatypes::Int64Type;
 use bytes::Bytes;
 use tidemark_formats::json;
-use tidemark_operators::integers;
+use tidemark_operators::int64_column;
 use tidemark_plan::Window;
 use tidemark_postgres::table;
 use tidemark_schema::{Table, columns};
@@ -22,7 +22,11 @@ use crate::tables::InspectedTable;
 pub(crate) type RowId = [i64; 3];
 
 pub(crate) fn row_ids(rows: &RecordBatch) -> Result<impl Iterator<Item = RowId>, Failure> {
-    let parts = [integers(rows, columns::PARTITION)?, integers(rows, columns::OFFSET)?, integers(rows, columns::LINE)?];
+    let parts = [
+        int64_column(rows, columns::PARTITION)?,
+        int64_column(rows, columns::OFFSET)?,
+        int64_column(rows, columns::LINE)?,
+    ];
     Ok((0..rows.num_rows()).map(move |row| parts.map(|part| part[row])))
 }
 

@@ -110,7 +110,7 @@ impl Cluster {
         self.outage.lock().clone()
     }
 
-    /// The offsets that each partition of a topic holds now, committed or not.
+    /// Returns the *extent* of each partition of a topic: the range of offsets that it holds now, committed or not.
     pub fn extents(&self, topic: &str) -> Result<Vec<Range<i64>>, KafkaError> {
         let topic = self.name(topic);
         let extent = |partition| self.offsets(&topic, partition).map(|(first, end)| first..end);

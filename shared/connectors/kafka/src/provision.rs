@@ -88,9 +88,9 @@ impl Cluster {
         let record = |table: &Arc<Table>| {
             let id = self.identify(&table.topic)?;
             let extents = self.extents(&table.topic.name)?;
-            let since = extents.iter().map(|extent| Position::new(extent.end, id)).collect();
+            let definition_starts = extents.iter().map(|extent| Position::new(extent.end, id)).collect();
             let registration = self.build_registration(table, &deployed)?;
-            let registration = Registration { since, pending: Some(Pending::Changed), ..registration };
+            let registration = Registration { definition_starts, pending: Some(Pending::Changed), ..registration };
             Ok(RegistryRecord::Table(registration.into()))
         };
         self.register(window.tables().map(record).collect::<Result<Vec<_>, KafkaError>>()?)
@@ -121,7 +121,7 @@ impl Cluster {
             stored_schema: table.stored_schema(),
             schemas: previous.map(|previous| previous.schemas.clone()).unwrap_or_default(),
             is_registered_outside: previous.is_some_and(|previous| previous.is_registered_outside),
-            since: previous.map(|previous| previous.since.clone()).unwrap_or_default(),
+            definition_starts: previous.map(|previous| previous.definition_starts.clone()).unwrap_or_default(),
             pending: previous.and_then(|previous| previous.pending),
             is_paused: previous.is_some_and(|previous| previous.is_paused),
         };

@@ -49,14 +49,14 @@ impl Cluster {
     pub fn read<E: From<KafkaError>>(
         &self,
         topic: &str,
-        extent: ReadScope,
+        scope: ReadScope,
         visit: impl FnMut(Record<'_>) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
         let topic = self.name(topic);
         let mut ranges = BTreeMap::new();
         for partition in 0..self.partition_count(&topic)? {
             let (first, end) = self.offsets(&topic, partition)?;
-            let range = match extent {
+            let range = match scope {
                 ReadScope::Stored => OffsetRange { first, end: Some(end) },
                 ReadScope::New => OffsetRange { first: end, end: None },
                 ReadScope::Both => OffsetRange { first, end: None },
@@ -112,7 +112,7 @@ impl Cluster {
     pub(crate) fn first_offsets(&self, table: &Table) -> Result<Vec<i64>, KafkaError> {
         let partitions = 0..table.topic.partitions;
         let registration = self.registration(table)?;
-        let Some(registration) = registration.filter(|registration| !registration.since.is_empty()) else {
+        let Some(registration) = registration.filter(|registration| !registration.definition_starts.is_empty()) else {
             return Ok(vec![0; partitions.len()]);
         };
         let id = self.identify(&table.topic)?;

@@ -67,7 +67,8 @@ pub struct Registration {
     /// Whether the id of the newest schema was given by a schema registry.
     pub(crate) is_registered_outside: bool,
     /// For a window that has been changed: where its present definition begins in each partition.
-    pub(crate) since: Vec<Position>,
+    #[serde(rename = "since")]
+    pub(crate) definition_starts: Vec<Position>,
     pub pending: Option<Pending>,
     /// For a window: whether a rebuild has begun, and not ended.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -87,7 +88,8 @@ pub enum Pending {
 impl Registration {
     /// The first offset of a partition whose message is of the table as it is now.
     pub(crate) fn first_offset(&self, partition: i32, topic: TopicIdentity) -> i64 {
-        self.since.get(partition as usize).filter(|since| since.is_in(topic)).map_or(0, |since| since.offset)
+        let start = self.definition_starts.get(partition as usize);
+        start.filter(|start| start.is_in(topic)).map_or(0, |start| start.offset)
     }
 }
 

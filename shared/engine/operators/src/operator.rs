@@ -14,7 +14,7 @@ use crate::final_aggregator::FinalAggregator;
 use crate::flush_context::FlushContext;
 use crate::inputs::Inputs;
 use crate::partial_aggregator::PartialAggregator;
-use crate::replay::integers;
+use crate::replay::int64_column;
 use crate::shuffle_message::{InputStatus, ShuffleMessage};
 use crate::state::Progress;
 use crate::watermark::Watermark;
@@ -151,7 +151,7 @@ impl Operator {
         self.is_idle &= rows.num_rows() == 0;
         if let Some(aggregator) = &mut self.partial_aggregator {
             let inputs = Inputs::evaluate(&self.window, rows)?;
-            let offsets = integers(rows, columns::OFFSET)?;
+            let offsets = int64_column(rows, columns::OFFSET)?;
             let begins_message = |row: usize| row == 0 || offsets[row] != offsets[row - 1];
             let stopped_at =
                 aggregator.apply(&inputs, 0..rows.num_rows(), &mut self.progress, max_work, begins_message)?;
@@ -255,7 +255,7 @@ impl Operator {
                     aggregator.replace(self.partition);
                 }
                 aggregator.add(partials);
-                let least_watermark = self.progress.follow_inputs();
+                let least_watermark = self.progress.advance_watermark();
                 let mut closing = std::mem::take(&mut self.closing);
                 closing.advance(self.progress.watermark.time());
                 let snapshot = store.snapshot()?;

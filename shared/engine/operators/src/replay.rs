@@ -55,7 +55,7 @@ impl Replay {
         let streams = &mut self.tasks[..self.window.stream.table.topic.partitions as usize];
         // For each partition: the first offset to take, and the rows taken.
         let mut selections: Vec<_> = streams.iter().map(|task| (task.operator.position().offset, Vec::new())).collect();
-        let positions = integers(rows, columns::PARTITION)?.iter().zip(integers(rows, columns::OFFSET)?);
+        let positions = int64_column(rows, columns::PARTITION)?.iter().zip(int64_column(rows, columns::OFFSET)?);
         for (row, (&partition, offset)) in positions.enumerate() {
             if let Some((first_offset, selected)) = selections.get_mut(partition as usize)
                 && *offset >= *first_offset
@@ -121,6 +121,6 @@ impl Replay {
 }
 
 /// The values of a column of integers without nulls.
-pub fn integers<'a>(rows: &'a RecordBatch, name: &str) -> Result<&'a [i64], ArrowError> {
+pub fn int64_column<'a>(rows: &'a RecordBatch, name: &str) -> Result<&'a [i64], ArrowError> {
     Ok(rows.column(rows.schema_ref().index_of(name)?).as_primitive::<Int64Type>().values())
 }

@@ -65,7 +65,7 @@ impl Progress {
     }
 
     /// Advances the watermark to the least of the inputs that are not idle. Returns the least watermark of all inputs.
-    pub fn follow_inputs(&mut self) -> Watermark {
+    pub fn advance_watermark(&mut self) -> Watermark {
         let active = self.inputs.iter().filter(|input| !input.is_idle);
         let of_active = active.map(|input| input.watermark).min();
         let of_all = self.inputs.iter().map(|input| input.watermark).min().unwrap_or(self.watermark);

@@ -22,7 +22,7 @@ pub struct Window {
     /// How far the watermark stays behind the greatest event time.
     pub delay: Span,
     pub idle: Span,
-    pub on_late: Late,
+    pub on_late: LatePolicy,
     pub amend_for: Option<Span>,
     pub condition: Option<Expression>,
     pub by: Vec<(Column, Expression)>,
@@ -40,7 +40,8 @@ pub struct Window {
 /// What becomes of a row whose window the watermark has passed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Late {
+#[schemars(rename = "Late")]
+pub enum LatePolicy {
     /// It is counted, and the window gets a new revision.
     #[default]
     Amend,
@@ -132,13 +133,13 @@ impl Window {
     #[inline]
     pub fn is_sealed(&self, end: Timestamp, watermark: Timestamp) -> bool {
         match self.on_late {
-            Late::Divert => end <= watermark,
-            Late::Amend => self.amend_for.is_some_and(|grace| end + grace < watermark),
+            LatePolicy::Divert => end <= watermark,
+            LatePolicy::Amend => self.amend_for.is_some_and(|grace| end + grace < watermark),
         }
     }
 
     pub fn ever_seals(&self) -> bool {
-        self.on_late == Late::Divert || self.amend_for.is_some()
+        self.on_late == LatePolicy::Divert || self.amend_for.is_some()
     }
 
     /// Adds the columns of `select` to rows that have the group's columns and the results of the aggregates. A value

@@ -2,7 +2,7 @@
 //! operators, so that the result is independent of theirs.
 
 use tidemark_expr::{Aggregate, Function, VarianceKind};
-use tidemark_plan::{Late, Window, WindowKind};
+use tidemark_plan::{LatePolicy, Window, WindowKind};
 use tidemark_schema::quote;
 use tidemark_types::Type;
 
@@ -155,9 +155,9 @@ pub(super) fn misjudged_late_rows(window: &Window, cut: Option<&Cut>) -> String 
         window.delay.micros(),
     );
     let too_late = match (window.on_late, window.amend_for) {
-        (Late::Divert, _) => format!("{passed_by} >= 0"),
-        (Late::Amend, Some(grace)) => format!("{passed_by} > {}", grace.micros()),
-        (Late::Amend, None) => "false".to_owned(),
+        (LatePolicy::Divert, _) => format!("{passed_by} >= 0"),
+        (LatePolicy::Amend, Some(grace)) => format!("{passed_by} > {}", grace.micros()),
+        (LatePolicy::Amend, None) => "false".to_owned(),
     };
     let rows = rows(window, cut);
     let selected = where_condition(window);

@@ -2,7 +2,7 @@
 
 use chrono::{Offset, TimeZone};
 use chrono_tz::Tz;
-use tidemark_plan::{Grid, Late, Scale, WindowKind};
+use tidemark_plan::{Grid, LatePolicy, Scale, WindowKind};
 use tidemark_types::{Span, Timestamp, grouped};
 
 use super::Compiler;
@@ -70,7 +70,7 @@ impl Compiler {
             ("timezone", spec.timezone.is_some()),
             ("watermark", spec.watermark.is_some()),
             ("idle", spec.idle.is_some()),
-            ("late", spec.late == Late::Divert),
+            ("late", spec.late == LatePolicy::Divert),
             ("amend_for", spec.amend_for.is_some()),
             ("partition", spec.partition.is_some()),
             ("anomaly", spec.anomaly.is_some()),

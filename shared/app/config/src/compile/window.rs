@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tidemark_expr::{Aggregate, Expression};
-use tidemark_plan::{Late, Shuffle, Stream, Window, WindowKind, group_columns};
+use tidemark_plan::{LatePolicy, Shuffle, Stream, Window, WindowKind, group_columns};
 use tidemark_schema::columns::{FINAL, RANK, REASON, REVISION, WINDOW_END, WINDOW_START};
 use tidemark_schema::{Encoding, Partitioning, Retention, Sinks, Table, TableKind, Topic, columns};
 use tidemark_types::{Column, Span, Type, nearest};
@@ -152,13 +152,13 @@ impl Compiler {
     fn lateness(&mut self, spec: &WindowSpec) -> Lateness {
         let delay = self.span(spec.watermark.as_ref()).unwrap_or(Span::ZERO);
         let amend_for = self.span(spec.amend_for.as_ref());
-        if let (Some(text), Late::Divert) = (&spec.amend_for, spec.late) {
+        if let (Some(text), LatePolicy::Divert) = (&spec.amend_for, spec.late) {
             self.report(text, "`amend_for` has no effect with `late: divert`", "remove one of them");
         }
         let clause = match (spec.late, amend_for) {
-            (Late::Divert, _) => format!("late divert after {delay}"),
-            (Late::Amend, Some(span)) => format!("late amend for {span} after {delay}"),
-            (Late::Amend, None) => "late amend".to_owned(),
+            (LatePolicy::Divert, _) => format!("late divert after {delay}"),
+            (LatePolicy::Amend, Some(span)) => format!("late amend for {span} after {delay}"),
+            (LatePolicy::Amend, None) => "late amend".to_owned(),
         };
         Lateness { delay, amend_for, clause }
     }
@@ -182,7 +182,7 @@ impl Compiler {
             let hint = "a window would count every version of a row; aggregate a stream that has none";
             self.report(from, format!("`{from}` has a `primary_key`, so it cannot feed a window"), hint);
         }
-        if !stream.replacing.is_empty() && (spec.late == Late::Divert || spec.amend_for.is_some()) {
+        if !stream.replacing.is_empty() && (spec.late == LatePolicy::Divert || spec.amend_for.is_some()) {
             let message =
                 format!("`{from}` has `load: replace`, so each load brings old rows again, which must not be diverted");
             self.report(from, message, "remove `late: divert` and `amend_for`");

@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use tidemark_plan::Late;
+use tidemark_plan::LatePolicy;
 
 use super::{ExpectSpec, NamedExpressions, OneOrMany, PartitionSpec, Text, TopicSpec, choice};
 
@@ -28,7 +28,7 @@ pub struct WindowSpec {
     /// How long a partition is quiet before its windows close by the clock. 30s by default.
     pub idle: Option<Text>,
     #[serde(default, deserialize_with = "choice::bool_or_enum")]
-    pub late: Late,
+    pub late: LatePolicy,
     /// Rows for windows that the watermark has passed by more than this are diverted. No limit by default.
     pub amend_for: Option<Text>,
     /// An SQL condition that a row must meet to count.
