@@ -1,5 +1,5 @@
-//! The result of an audit. An [`AuditReport`] has a verdict for each check on each table, and is what the command prints.
-//! An [`AuditSummary`] has only the counts, and is stored in the lake for the console.
+//! The result of an audit. An [`AuditReport`] has a verdict for each check on each table, and is what the command
+//! prints. An [`AuditSummary`] has only the counts, and is stored in the lake for the console.
 
 use std::fmt::Display;
 

@@ -58,8 +58,8 @@ pub struct CheckOutcome {
     pub expires: Option<Timestamp>,
 }
 
-/// The result of one check on one version of a table, whether it passed or failed. It is a row of `tidemark.checks`, and
-/// is also stored in the table's `_checks.json`.
+/// The result of one check on one version of a table, whether it passed or failed. It is a row of `tidemark.checks`,
+/// and is also stored in the table's `_checks.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Finding {
     pub id: String,

@@ -1,5 +1,5 @@
-//! A *product* is a table together with its description, owner, access rule, inputs and checks, and with its model if SQL
-//! computes it. Every table of a pipeline has one.
+//! A *product* is a table together with its description, owner, access rule, inputs and checks, and with its model if
+//! SQL computes it. Every table of a pipeline has one.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -25,8 +25,8 @@ pub struct Product {
     pub model: Option<Model>,
 }
 
-/// Who may read a table: a reader must be in one group of each of these lists, so no list means everyone. A table without
-/// an `access` of its own has the lists of all its inputs.
+/// Who may read a table: a reader must be in one group of each of these lists, so no list means everyone. A table
+/// without an `access` of its own has the lists of all its inputs.
 pub type Audience = Vec<Vec<String>>;
 
 #[derive(Debug)]

@@ -1,5 +1,5 @@
-//! Serves a stream's `lookup` from the lake. Each looked-up table is read into a [`Dimension`], which is an in-memory map
-//! from its primary key to the columns that the lookup copies.
+//! Serves a stream's `lookup` from the lake. Each looked-up table is read into a [`Dimension`], which is an in-memory
+//! map from its primary key to the columns that the lookup copies.
 //!
 //! Only `tidemark run` uses this, because it has no topics. The services use [`TopicLookups`](crate::TopicLookups).
 

@@ -1,5 +1,5 @@
-//! Reports schema drift: a load has columns that no field of its stream takes, or lacks optional ones. Drift is reported
-//! as a failed check that only warns, so it is recorded and notified like any other [`Finding`].
+//! Reports schema drift: a load has columns that no field of its stream takes, or lacks optional ones. Drift is
+//! reported as a failed check that only warns, so it is recorded and notified like any other [`Finding`].
 
 use tidemark_config::{Finding, OnFail};
 use tidemark_schema::{Receipt, Status};

@@ -12,8 +12,8 @@ use tidemark_types::Timestamp;
 use crate::snapshot::Snapshot;
 use crate::{ModelError, digest};
 
-/// One run of a model. It is stored as the *note* of the commit that has the rows, which is a JSON value in the commit's
-/// own entry of the log, so the two cannot disagree.
+/// One run of a model. It is stored as the *note* of the commit that has the rows, which is a JSON value in the
+/// commit's own entry of the log, so the two cannot disagree.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Publication {
     pub run_id: String,

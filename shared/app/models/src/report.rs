@@ -92,7 +92,8 @@ impl StepReport {
         }
     }
 
-    /// Adds a failed run. `was_last_retry` is whether it has used up the retries, which is when the failure is notified.
+    /// Adds a failed run. `was_last_retry` is whether it has used up the retries, which is when the failure is
+    /// notified.
     pub(crate) fn add_failed_run(&mut self, run: Job, was_last_retry: bool) {
         if was_last_retry {
             self.exhausted_run_ids.push(run.id.clone());
@@ -164,7 +165,8 @@ pub async fn record_finding(
     Ok(was_inserted)
 }
 
-/// Says what a failed blocking check does. `version` is that of the checked rows, and `None` if they were not published.
+/// Says what a failed blocking check does. `version` is that of the checked rows, and `None` if they were not
+/// published.
 fn blocking_line(version: Option<u64>) -> &'static str {
     match version {
         None => "It blocks: nothing is published from these rows.",

@@ -201,8 +201,8 @@ impl TableRunner {
         if verdict.is_valid_for(&self.product, &run.run_id, snapshot)? {
             return Ok(Some(run));
         }
-        // The checks might judge otherwise now. Without its hash the run looks out of date, so the model runs again when
-        // its schedule allows. After a restart, which may have changed the checks, the run is ignored altogether.
+        // The checks might judge otherwise now. Without its hash the run looks out of date, so the model runs again
+        // when its schedule allows. After a restart, which may have changed the checks, the run is ignored altogether.
         run.recipe.inputs_hash.clear();
         let was_refused_in_this_process = run.started <= self.last_unpublished_at;
         Ok(was_refused_in_this_process.then_some(run))

@@ -93,7 +93,8 @@ impl Rejects<'_> {
             let repaired_rows = repaired.map(|repaired| repaired.0.clone());
             build_batches(self, history, repaired_rows, outdated, options)
         };
-        // A reject's key is known only once its row is parsed, so the batches are built before the outdated ones are known.
+        // A reject's key is known only once its row is parsed, so the batches are built before the outdated ones are
+        // known.
         let (mut batches, mut left_out) = batches_without(&HashSet::new())?;
         let outdated = outdated::find(self, &batches, options)?;
         if !outdated.is_empty() {

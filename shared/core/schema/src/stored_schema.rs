@@ -22,8 +22,8 @@ pub struct StoredSchema {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SchemaChange {
     None,
-    /// Optional columns were added, or columns were reordered, made optional or *widened*: given a type that holds every
-    /// value of the old one.
+    /// Optional columns were added, or columns were reordered, made optional or *widened*: given a type that holds
+    /// every value of the old one.
     Columns,
     /// The type of a column that the window reads has changed, so its results have to be computed anew. That this is a
     /// widening is checked on the stream's own table.

@@ -33,8 +33,8 @@ pub struct Table {
     pub rejects_topic: String,
     pub sinks: Sinks,
     pub retention: Retention,
-    /// The settings that must stay the same for stored rows and state to stay valid, as clauses of text like `tumble 1h`.
-    /// They become part of the [`StoredSchema`](crate::StoredSchema).
+    /// The settings that must stay the same for stored rows and state to stay valid, as clauses of text like `tumble
+    /// 1h`. They become part of the [`StoredSchema`](crate::StoredSchema).
     pub definition: Vec<String>,
     /// For a window's tables: the columns of the stream that the window reads.
     pub inputs: Vec<Column>,

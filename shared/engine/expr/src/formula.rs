@@ -1,5 +1,5 @@
-//! Plans a *formula*, which is one entry of a window's `select`. Takes its SQL text, and gives the aggregates to compute
-//! and an expression over their results.
+//! Plans a *formula*, which is one entry of a window's `select`. Takes its SQL text, and gives the aggregates to
+//! compute and an expression over their results.
 //!
 //! Each aggregate call is replaced with a column that is named after the aggregate's index. So `sum(a) / count(*)`
 //! becomes the aggregates `sum(a)` and `count(*)`, and the expression `_0 / _1`.
@@ -23,8 +23,8 @@ pub struct Formula {
 impl Formula {
     /// Plans a formula, and adds its aggregate calls to `aggregates` unless they are already there.
     ///
-    /// Inside a call, names refer to `inputs`, the stream's columns, of which `time_column` has the event time. Outside,
-    /// they refer to `output_columns`: the columns of the group, and the earlier entries of `select`.
+    /// Inside a call, names refer to `inputs`, the stream's columns, of which `time_column` has the event time.
+    /// Outside, they refer to `output_columns`: the columns of the group, and the earlier entries of `select`.
     pub fn plan(
         text: &str,
         inputs: &[Column],

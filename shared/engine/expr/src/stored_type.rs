@@ -2,8 +2,8 @@
 //!
 //! A model's table follows its query, but a stored column cannot change its type. So an expression is computed as in any
 //! query, and its result is then cast to its *released type*, the one that released versions of Tidemark have stored.
-//! That is DataFusion's own type for it, with every fraction taken as a decimal if the expression reads a decimal column
-//! and no float column.
+//! That is DataFusion's own type for it, with every fraction taken as a decimal if the expression reads a decimal
+//! column and no float column.
 
 use std::ops::ControlFlow;
 

@@ -13,8 +13,8 @@ use super::sql::{MOVING, magnitude};
 #[derive(Clone)]
 pub(super) struct ExpectedRow {
     pub cells: Vec<Value<'static>>,
-    /// For each cell, the magnitude of the floats that were aggregated into it, or 0. Rounding errors grow with it, so it
-    /// widens the tolerance of the comparison.
+    /// For each cell, the magnitude of the floats that were aggregated into it, or 0. Rounding errors grow with it, so
+    /// it widens the tolerance of the comparison.
     pub magnitudes: Vec<f64>,
     /// Whether rows after the cut may change it, or make it.
     pub is_moving: bool,

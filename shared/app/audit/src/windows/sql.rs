@@ -91,15 +91,15 @@ fn aggregate_items(window: &Window, index: usize, aggregate: &Aggregate) -> Stri
 }
 
 /// Returns a subquery with the rows once for each of their windows, whose `_number` and `_from` they get, and an
-/// expression for the end of such a window.
+/// expression for the end of such a window. `_moves` is whether the row makes its group a moving one.
 fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
     let numbered = |number| {
         format!(
-            "(SELECT *, _start(_number) AS _from, _after AS _moves_group FROM (SELECT *, {number} AS _number FROM {rows}))"
+            "(SELECT *, _start(_number) AS _from, _after AS _moves FROM (SELECT *, {number} AS _number FROM {rows}))"
         )
     };
     match window.shape {
-        WindowKind::Running => (format!("(SELECT *, 0 AS _from, _after AS _moves_group FROM {rows})"), "0".to_owned()),
+        WindowKind::Running => (format!("(SELECT *, 0 AS _from, _after AS _moves FROM {rows})"), "0".to_owned()),
         WindowKind::Grid(grid) if grid.overlap() == 1 => (numbered("_last(_time)"), "_end(max(_number))".to_owned()),
         WindowKind::Grid(_) => {
             let all = numbered("unnest(range(_first(_time), _last(_time) + 1))");
@@ -111,8 +111,8 @@ fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
             let by_time = format!("PARTITION BY {keys}1 ORDER BY _time");
             let by_session = format!("PARTITION BY {keys}_number");
             let rows = format!(
-                "(SELECT *, CASE WHEN _moves_group THEN _time ELSE _earliest END AS _from
-                  FROM (SELECT *, min(_time) OVER ({by_session}) AS _earliest, bool_or(_after) OVER ({by_session}) AS _moves_group
+                "(SELECT *, CASE WHEN _moves THEN _time ELSE _earliest END AS _from
+                  FROM (SELECT *, min(_time) OVER ({by_session}) AS _earliest, bool_or(_after) OVER ({by_session}) AS _moves
                         FROM (SELECT *, sum(_begins) OVER ({by_time}) AS _number
                               FROM (SELECT *, CASE WHEN _time - lag(_time) OVER ({by_time}) < {gap} THEN 0 ELSE 1 END AS _begins
                                     FROM {rows}))))"
@@ -137,7 +137,7 @@ pub(super) fn groups(window: &Window, cut: Option<&Cut>) -> String {
     );
     let (rows, end) = in_windows(window, &counted, &keys);
     format!(
-        "SELECT {named}_from AS window_start, {end} AS window_end, bool_or(_moves_group) AS {MOVING}{results}
+        "SELECT {named}_from AS window_start, {end} AS window_end, bool_or(_moves) AS {MOVING}{results}
          FROM {rows} GROUP BY {keys}_from"
     )
 }

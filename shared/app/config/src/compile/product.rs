@@ -75,8 +75,8 @@ impl Compiler {
     ) -> Vec<Arc<Product>> {
         let learners = Vec::from_iter(spec.learn.iter().map(|(name, learner)| (name, learner.as_model(), learner)));
         let computed = self.reserve_computed_names(spec);
-        // Stop here after any mistake. A stream or window that failed to compile has no table, so every model that reads
-        // it would add a misleading "there is no table".
+        // Stop here after any mistake. A stream or window that failed to compile has no table, so every model that
+        // reads it would add a misleading "there is no table".
         if !self.problems.is_empty() {
             return Vec::new();
         }
@@ -122,7 +122,8 @@ impl Compiler {
         while let Some(next) = waiting.iter().position(|table| is_ready(table, &waiting)) {
             let pending = waiting.remove(next);
             let is_compiled = |name: &String| done.iter().any(|product| product.table.name == *name);
-            // If a dependency failed to compile, that has been reported, and this table is skipped without another error.
+            // If a dependency failed to compile, that has been reported, and this table is skipped without another
+            // error.
             if pending.dependencies.iter().all(is_compiled) {
                 let product = self.product(pending, &done, &planner);
                 done.extend(product.map(Arc::new));
@@ -164,8 +165,8 @@ impl Compiler {
         Some(PendingTable { name: name.to_string(), settings, inputs, dependencies: Vec::new(), source })
     }
 
-    /// Reports a cycle among the tables that are `left` because they never became ready. Each of them depends on another
-    /// of them, so following the dependencies from any table must lead into a cycle.
+    /// Reports a cycle among the tables that are `left` because they never became ready. Each of them depends on
+    /// another of them, so following the dependencies from any table must lead into a cycle.
     fn report_cycle(&mut self, left: &[PendingTable<'_>]) {
         let mut path: Vec<&PendingTable<'_>> = Vec::new();
         let mut next = left.first();
