@@ -15,13 +15,14 @@ use std::time::Duration;
 
 pub use drops::DropApplier;
 use tidemark_catalog::external::MetastoreAddress;
+use tidemark_catalog::feed::PostgresFeed;
 use tidemark_catalog::notices::Outbox;
 use tidemark_catalog::tables;
 use tidemark_config::{Notify, Pipeline, Product};
 use tidemark_delta::Lake;
-use tidemark_kafka::{Cluster, Member, SinkHandler, Subscription};
+use tidemark_kafka::{Cluster, Member, Subscription};
 use tidemark_plan::ManagedTable;
-use tidemark_postgres::{Client, Database, LeaderLock, Offsets, PostgresSink};
+use tidemark_postgres::{Client, Database, LeaderLock};
 use tidemark_schema::Table;
 use tidemark_types::Span;
 use tidemark_workers::{Failure, Worker, Workers};
@@ -73,22 +74,9 @@ impl Registrar {
 
     /// Starts the worker that feeds the catalog's table of loads from its topic.
     fn record_loads(&self, context: &Arc<PipelineContext>, workers: &Workers) -> Subscription {
-        let subscription = Subscription::postgres(&context.loads);
-        let observer = drift::observer(context);
         let Self { cluster, database, member, .. } = self.clone();
-        subscription.spawn(workers, move |subscription, worker| {
-            let table = &subscription.table;
-            cluster.check_current(table)?;
-            let offsets = Offsets { table, topic: cluster.name(&table.topic.name) };
-            let sink = PostgresSink::open(&database, offsets, Some(&*observer), worker)?;
-            subscription.consume(
-                &cluster,
-                &member,
-                &mut SinkHandler::new(sink, table, PostgresSink::COMMIT_EVERY),
-                worker,
-            )
-        });
-        subscription
+        let feed = PostgresFeed { cluster, database, member };
+        feed.start(&context.loads, Some(drift::observer(context)), workers)
     }
 }
 
