@@ -174,7 +174,7 @@ impl Log {
     pub async fn note(&self) -> Result<Option<serde_json::Value>, LakeError> {
         for version in (1..=self.version).rev() {
             let Some(actions) = self.actions(version).await? else { break };
-            if is_ours(&actions, version) {
+            if is_committed_by_tidemark(&actions, version) {
                 return Ok(note_in(actions));
             }
         }
@@ -206,7 +206,7 @@ impl Log {
             }
             let next_version = self.version + 1;
             let removes_files = actions.iter().any(|action| matches!(action, Action::Remove(_)));
-            self.has_outside_removals |= removes_files && !is_ours(&actions, next_version);
+            self.has_outside_removals |= removes_files && !is_committed_by_tidemark(&actions, next_version);
             let next_tag = entry_tag(&self.store, next_version).await?;
             for action in actions {
                 self.apply(action)?;
@@ -282,7 +282,7 @@ impl Log {
 
 /// Whether Tidemark made a commit. Its commits have a note, move a position, or add a file that is named for their
 /// version. The few that do none of these have no note to pass on either.
-fn is_ours(actions: &[Action], version: u64) -> bool {
+fn is_committed_by_tidemark(actions: &[Action], version: u64) -> bool {
     actions.iter().any(|action| match action {
         Action::CommitInfo(commit) => commit.info.contains_key(NOTE),
         Action::Txn(transaction) => transaction.app_id.starts_with(POSITION_PREFIX),

@@ -48,9 +48,9 @@ impl Log {
 }
 
 impl Writer {
-    /// Whether the rows had other columns than the writer's table when the writer was opened, and still have.
+    /// [`Log::has_other_columns`], for the writer's own log and table.
     pub fn has_other_columns(&self) -> bool {
-        serde_json::from_str(&self.outline).ok() != Some(self.table.outline())
+        self.log.has_other_columns(&self.table)
     }
 
     /// How often the table has been replaced.
