@@ -14,22 +14,25 @@ use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature};
 
 /// Computes an aggregate's result from a frame that has at least one row.
-type Statistic = fn(&Moments) -> Option<f64>;
+type Statistic = fn(&PairSummary) -> Option<f64>;
 
 /// An aggregate that is DataFusion's in everything but how its frame moves.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct ExactlySliding(Arc<AggregateUDF>);
 
-/// All that the statistics need to know of some pairs `(y, x)`. An aggregate of one argument has it on both sides.
+/// A summary of some pairs `(y, x)`, from which each statistic can be computed, and which merges with other summaries.
+/// An aggregate of one argument has that argument as both `y` and `x`.
 #[derive(Clone, Copy, Debug, Default)]
-struct Moments {
+struct PairSummary {
     count: f64,
     sum_x: f64,
     mean_x: f64,
     mean_y: f64,
-    /// The sums of squared deviations from the means, and of their products.
+    /// The sum of the squared deviations of `x` from its mean.
     sxx: f64,
+    /// The same for `y`.
     syy: f64,
+    /// The sum of the products of the two deviations.
     sxy: f64,
 }
 
@@ -37,10 +40,11 @@ struct Moments {
 struct TwoStacks {
     statistic: Statistic,
     /// The newer rows, oldest first. A row with a null counts for nothing, but has its place.
-    incoming: Vec<Moments>,
-    incoming_total: Moments,
+    incoming: Vec<PairSummary>,
+    /// All of `incoming`, merged.
+    incoming_total: PairSummary,
     /// The older rows, newest first. Each entry is merged with those before it, so the last stands for all.
-    outgoing: Vec<Moments>,
+    outgoing: Vec<PairSummary>,
 }
 
 /// The replacement for a window's aggregate, if it needs one. `first_argument` is the type before any coercion.
@@ -69,7 +73,7 @@ fn statistic(name: &str) -> Option<Statistic> {
         "regr_sxx" => |frame| Some(frame.sxx),
         "regr_syy" => |frame| Some(frame.syy),
         "regr_sxy" => |frame| Some(frame.sxy),
-        "regr_slope" => Moments::slope,
+        "regr_slope" => PairSummary::slope,
         "regr_intercept" => |frame| Some(frame.mean_y - frame.slope()? * frame.mean_x),
         "regr_r2" => |frame| Some(quotient(frame.slope()? * frame.sxy, frame.syy).unwrap_or(1.0)),
         _ => return None,
@@ -80,7 +84,7 @@ fn quotient(dividend: f64, divisor: f64) -> Option<f64> {
     (divisor != 0.0).then(|| dividend / divisor)
 }
 
-impl Moments {
+impl PairSummary {
     fn of_pair(y: f64, x: f64) -> Self {
         Self { count: 1.0, sum_x: x, mean_x: x, mean_y: y, ..Self::default() }
     }
@@ -116,17 +120,17 @@ impl Moments {
 
 impl TwoStacks {
     fn new(statistic: Statistic) -> Self {
-        Self { statistic, incoming: Vec::new(), incoming_total: Moments::default(), outgoing: Vec::new() }
+        Self { statistic, incoming: Vec::new(), incoming_total: PairSummary::default(), outgoing: Vec::new() }
     }
 
     fn remove_oldest(&mut self) {
         if self.outgoing.is_empty() {
-            let mut total = Moments::default();
+            let mut total = PairSummary::default();
             for row in self.incoming.drain(..).rev() {
                 total = row.merge(total);
                 self.outgoing.push(total);
             }
-            self.incoming_total = Moments::default();
+            self.incoming_total = PairSummary::default();
         }
         self.outgoing.pop();
     }
@@ -137,7 +141,7 @@ impl Accumulator for TwoStacks {
         let ys = cast(&arguments[0], &DataType::Float64)?;
         let xs = cast(&arguments[arguments.len() - 1], &DataType::Float64)?;
         for (y, x) in ys.as_primitive::<Float64Type>().iter().zip(xs.as_primitive::<Float64Type>()) {
-            let row = y.zip(x).map(|(y, x)| Moments::of_pair(y, x)).unwrap_or_default();
+            let row = y.zip(x).map(|(y, x)| PairSummary::of_pair(y, x)).unwrap_or_default();
             self.incoming.push(row);
             self.incoming_total = self.incoming_total.merge(row);
         }
@@ -170,7 +174,7 @@ impl Accumulator for TwoStacks {
     }
 
     fn size(&self) -> usize {
-        (self.incoming.capacity() + self.outgoing.capacity()) * size_of::<Moments>()
+        (self.incoming.capacity() + self.outgoing.capacity()) * size_of::<PairSummary>()
     }
 }
 
