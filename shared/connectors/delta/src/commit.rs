@@ -18,9 +18,12 @@ pub struct Commit {
 /// A durable file that no reader can see yet.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StagedFile {
+    /// The file's name in `_staging`, which becomes part of its published name.
     pub(crate) id: String,
+    /// The partition column's value; empty if the table has none.
     pub(crate) partition: String,
     pub(crate) bytes: i64,
+    /// The file's statistics, in the JSON of the log.
     pub(crate) stats: String,
 }
 
@@ -46,6 +49,7 @@ pub(crate) enum Intent {
     },
     /// Stores the definition of the writer's table in the log.
     Redefine {
+        /// Whether the commit must remove every file, because no file of the old definition can stay.
         replaces_all: bool,
     },
     /// Stores only the table's `history` setting in the log.

@@ -17,8 +17,11 @@ const SIZE_CLASSES: [i64; 3] = [1 << 20, 8 << 20, TARGET_BYTES / 2];
 /// How much more data a partition is expected to get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
+    /// Rows are still arriving, so small files are left until there are many.
     Busy,
+    /// Rows arrive rarely, so a few of the smallest files are already worth joining.
     Quiet,
+    /// No more rows are expected, so any two files are worth joining.
     Ended,
 }
 
@@ -33,14 +36,16 @@ impl Writer {
         Ok(Some(size_before))
     }
 
+    /// Chooses files from a *run*: consecutive commits that each added one file, all to this partition.
     fn files_to_compact(&self, partition: &str, activity: Activity) -> Option<Vec<DataFile>> {
+        // In a table with revisions, each write already leaves the partition as one file.
         if self.log.size_of(partition).files < 2 || self.table.has_revisions() {
             return None;
         }
         let origins = || self.log.files_in(partition).filter_map(|file| layout::origin_of(&file.path));
-        let is_ours = |file: &DataFile| file.partition == partition && layout::origin_of(&file.path).is_some();
+        let is_joinable = |file: &DataFile| file.partition == partition && layout::origin_of(&file.path).is_some();
         let commits = self.log.commits(origins().min()?..=origins().max()?);
-        let interrupts_run = |files: &Vec<&DataFile>| !matches!(files[..], [only] if is_ours(only));
+        let interrupts_run = |files: &Vec<&DataFile>| !matches!(files[..], [only] if is_joinable(only));
         commits.split(interrupts_run).find_map(|run| {
             let sizes = Vec::from_iter(run.iter().map(|files| files[0].bytes));
             let chosen = choose(&sizes, activity)?;

@@ -1,5 +1,5 @@
 //! Compares listings of a table's folder with its log, and gives the partitions whose folders somebody has removed. It
-//! tells such a removal from an accident.
+//! tells a deliberate removal from an accident, such as a disk that is not mounted. One comparison is called a *look*.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -11,14 +11,15 @@ use crate::{DataFile, LakeError, Log, Removal, Size, layout};
 /// If more partitions than this vanish at once, and they are also over half the table, it looks like an accident.
 const MAX_VANISHED_AT_ONCE: usize = 3;
 
+/// Remembers the last look at one table, because a removal counts only once two looks agree on it.
 #[derive(Default)]
 pub struct DeletionDetector {
     /// The log's version at the last look.
     version: Option<u64>,
     /// What was missing at the last look, by partition.
     missing: BTreeMap<String, MissingFiles>,
-    /// The partitions that vanished among too many. They stay here however the table grows, and whichever of the others
-    /// return.
+    /// The partitions that vanished in such numbers that it looked like an accident. Each stays here until its own
+    /// files are no longer missing, however much the table grows and whichever other partitions return.
     vanished_together: BTreeSet<String>,
 }
 
@@ -30,8 +31,10 @@ struct MissingFiles {
     intact_at: Option<u64>,
 }
 
+/// What a look has found.
 #[derive(Debug, Default)]
 pub struct Vanished {
+    /// The partitions that were removed on purpose, and are to be dropped.
     pub removals: Vec<Removal>,
     /// Why some missing files are not among `removals`.
     pub held: Option<String>,
@@ -41,6 +44,7 @@ impl DeletionDetector {
     /// Lists the table's folder, and returns what has vanished. `None` while files are still vanishing: only what is
     /// the same on two looks counts. An error says nothing about what has vanished.
     pub async fn look(&mut self, log: &mut Log) -> Result<Option<Vanished>, LakeError> {
+        // Taken out, so that a look which fails leaves nothing for the next one to agree with.
         let previous_version = self.version.take();
         let previously_missing = std::mem::take(&mut self.missing);
         log.refresh().await?;
@@ -48,6 +52,7 @@ impl DeletionDetector {
         let expected = Vec::from_iter(log.files().cloned());
         let store = log.store.object_store(None);
         let listed: HashSet<_> = store.list(None).map_ok(|file| file.location.to_string()).try_collect().await?;
+        // A file that a commit removed during the listing is not missing.
         log.refresh().await?;
         self.version = Some(version);
         for file in expected.into_iter().filter(|file| !listed.contains(&file.path) && log.has_file(&file.path)) {
@@ -63,10 +68,10 @@ impl DeletionDetector {
         if self.missing != previously_missing {
             return Ok(None);
         }
-        // What we remember of the log says nothing of whether others can still read it.
+        // The log may have been deleted along with the files. Only reading it anew shows that it is intact.
         log.reload().await?;
         let vanished = self.classify(log);
-        // A listing can leave out what it cannot enter.
+        // A listing can leave out a folder that it may not enter, so each file is asked for by name.
         for file in vanished.removals.iter().flat_map(|removal| removal.vanished.iter().flatten()) {
             match store.head(&file.path.as_str().into()).await {
                 Err(object_store::Error::NotFound { .. }) => {}
@@ -92,7 +97,8 @@ impl DeletionDetector {
         }
         let mut vanished = Vanished::default();
         for (partition, MissingFiles { files, intact_at }) in &self.missing {
-            // A live writer makes the folder anew. Any other file that is still there shows that the folder was never
+            // The folder was removed only if each of its files is either missing or was written afterwards, since a
+            // live writer makes the folder anew. An older file that is still there shows that the folder was never
             // gone.
             let last_origin = files.iter().map(|file| layout::origin_of(&file.path)).max().flatten();
             let is_later =

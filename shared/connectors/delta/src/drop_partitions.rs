@@ -51,6 +51,8 @@ impl Writer {
                 let latest = |column| writer.time_range(column, &gone).map(|times| times.end - Span::TICK);
                 let last_arrival = latest(columns::INGESTED_AT);
                 let last_window_start = latest(columns::WINDOW_START).unwrap_or(at);
+                // The drop covers rows up to this time. Rows that arrive later, and later windows, may enter the
+                // partition.
                 let through = last_arrival.unwrap_or(last_window_start.max(at));
                 let offsets = writer.first_spared_offsets(topic, &remaining).await?;
                 drops.add(partition, Dropped { at, by, rows: Size::of(&gone).rows, through, offsets });
@@ -108,14 +110,14 @@ impl Writer {
                     drops.add_event_times(event_times.unwrap_or(Interval::ALWAYS));
                 }
             }
-            // `run` looks for its note in the latest commit.
+            // `tidemark run` looks for its note in the latest commit, so this commit passes the note on.
             let commit = Commit { remove, note: self.log.note().await?, ..Commit::default() };
             let intent = Intent::Drop { drops, version: self.log.version() };
             match self.commit_as(&commit, &intent).await {
                 Err(LakeError::Overtaken { .. }) if attempts < MAX_ATTEMPTS => attempts += 1,
                 Err(error) => return Err(error),
                 Ok(()) => {
-                    self.unmark(sizes.keys()).await;
+                    self.remove_success_markers(sizes.keys()).await;
                     return Ok(sizes);
                 }
             }
@@ -129,7 +131,8 @@ impl Writer {
     }
 
     /// Returns, for each partition of the topic, the first offset that a drop spares: the table's position, or the
-    /// offset of a row in the `remaining` files.
+    /// lowest offset in the `remaining` files if that is lower. Empty if the table's rows are dropped by their time
+    /// alone.
     async fn first_spared_offsets(
         &mut self,
         topic: Option<&str>,

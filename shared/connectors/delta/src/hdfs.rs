@@ -20,6 +20,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug)]
 pub(crate) struct Hdfs {
     url: Arc<str>,
+    /// Replaced after a timeout, for all clones of this store.
     client: Arc<Mutex<Arc<HdfsObjectStore>>>,
 }
 

@@ -91,6 +91,7 @@ impl Log {
 
     /// Returns the paths of recently removed files, each with whether the table's `history` still needs the file.
     pub(crate) async fn removed_files(&self) -> Result<HashMap<String, bool>, LakeError> {
+        // In milliseconds, as the log has them.
         let oldest = self.history().map(|history| (Timestamp::now() - history).micros() / 1000);
         let state = DeltaTableState::try_new(self.store.as_ref(), Some(self.version())).await?;
         let removed = state.all_tombstones(self.store.as_ref()).map_ok(|file| {
@@ -129,6 +130,7 @@ impl Log {
             AsOf::Time(wanted) => *time <= wanted,
         });
         let index = index.ok_or_else(|| refused(format!("it has no such version; see `tidemark history {table}`")))?;
+        // The latest version can always be read. An earlier one lasts for `history` from the commit that replaced it.
         match (times.get(index + 1), self.history()) {
             (Some(_), None) => Err(refused("it keeps no earlier versions; give it `history: 7d`".to_owned())),
             (Some((_, replaced_at)), Some(history)) if *replaced_at < Timestamp::now() - history => {

@@ -44,7 +44,9 @@ impl Log {
         let expected: Vec<_> = self.files().cloned().collect();
         let listed = self.store.object_store(None).list(None).map_ok(|file| (file.location.to_string(), file.size));
         let mut sizes: HashMap<_, _> = listed.try_collect().await?;
+        // A file that a commit added or removed during the listing is not damage.
         self.refresh().await?;
+        // This also takes each expected file out of `sizes`, which leaves only the candidates for strays.
         let is_missing = |file: &DataFile| {
             let is_intact = sizes.remove(&file.path) == Some(file.bytes.cast_unsigned());
             !is_intact && self.has_file(&file.path)

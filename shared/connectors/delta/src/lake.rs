@@ -122,6 +122,8 @@ impl Lake {
         self.open_table(table).await?.replace(Commit { app_transactions, ..Commit::default() }).await
     }
 
+    /// Creates the table if it is not there, and opens a writer without comparing the table's definition with the
+    /// log's.
     pub(crate) async fn open_table(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let store = self.log_store(&table.namespace, &table.name);
         if !has_log(&store).await? {

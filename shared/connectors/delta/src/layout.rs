@@ -28,6 +28,7 @@ pub(crate) fn partition_of(file: &Path) -> Option<&str> {
     Some(file.as_ref().split_once('/')?.0.split_once('=')?.1)
 }
 
+/// The path of a file in its partition's folder, `column=value`, for the commit of `version`.
 pub(crate) fn published(column: Option<&str>, value: &str, version: u64, id: &str) -> String {
     let folder = column.map(|column| format!("{column}={value}/")).unwrap_or_default();
     format!("{folder}part-{version:08}-{id}{SUFFIX}")
@@ -54,8 +55,9 @@ pub(crate) fn origin_of(file: &str) -> Option<u64> {
 /// The version that a file was published for. `None` for a file that Tidemark did not write.
 pub(crate) fn version_of(file: &Path) -> Option<u64> {
     let (version, id) = file.filename()?.strip_prefix("part-")?.strip_suffix(SUFFIX)?.split_once('-')?;
-    let is_ours = version.len() >= 8 && !id.contains('-');
-    if is_ours { version.parse().ok() } else { None }
+    // Other engines also begin with `part-`, but go on with a shorter number and a UUID that has hyphens.
+    let is_tidemark_name = version.len() >= 8 && !id.contains('-');
+    if is_tidemark_name { version.parse().ok() } else { None }
 }
 
 /// Where a data file goes once it is out of the table. Without its suffix, no `*.parquet` pattern finds it.

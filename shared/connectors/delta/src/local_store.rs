@@ -75,9 +75,10 @@ struct PendingFile {
 }
 
 impl PendingFile {
+    /// Creates the file under a temporary name in the folder of `target`.
     fn beside(target: &FilePath) -> io::Result<Self> {
-        // `LocalFileSystem` leaves names that end in `#` and digits out of its listings. A sweep should find staged
-        // ones.
+        // `LocalFileSystem` leaves names that end in `#` and digits out of its listings, which hides an unfinished
+        // file. In `_staging` it must be listed instead, so that a sweep finds it after a crash.
         let is_staged = target.parent().is_some_and(|folder| folder.ends_with(layout::STAGING));
         let mut path = target.as_os_str().to_owned();
         let separator = if is_staged { '.' } else { '#' };

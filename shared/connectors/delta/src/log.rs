@@ -1,4 +1,9 @@
-//! Follows a table's Delta log one commit at a time, and gives its files, sizes, drops and application transactions.
+//! Follows a table's Delta log one commit at a time, and gives the table's files and sizes, and what Tidemark keeps
+//! beside them.
+//!
+//! A *partition* here is a folder of the table, such as one day's, and not a partition of a topic. The *drops* are the
+//! record of the partitions that were removed permanently. An *application transaction* is Delta's term for a named
+//! number that commits with the files, such as an offset. A *note* is JSON that a writer attaches to its commit.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeInclusive;
@@ -20,20 +25,27 @@ const RELOAD_INTERVAL: Duration = Duration::from_secs(3600);
 /// The files of a table as of some version. Catching up costs what changed, not what there is.
 pub struct Log {
     pub(crate) store: LogStoreRef,
+    /// The table's schema and properties as of `version`.
     pub(crate) metadata: Metadata,
+    /// Parsed from a property in `metadata`.
     drops: Arc<Drops>,
     /// The table when it was last loaded whole.
     pub(crate) base: DeltaTableState,
+    /// When `base` was loaded.
     loaded_at: Instant,
+    /// The last commit that has been applied.
     version: u64,
     /// Identifies the log entry of `version`, so that a replaced log is noticed.
     version_tag: Option<String>,
+    /// The table's files, by path.
     files: BTreeMap<String, DataFile>,
     /// An index of `files`: each file's partition, then its path. Other engines name their files as they like.
     by_partition: BTreeSet<(String, String)>,
     /// An index of `files`: the version that first brought each file's rows, then its path.
     by_origin: BTreeSet<(Option<u64>, String)>,
+    /// The size of each partition that has files.
     partitions: BTreeMap<String, Size>,
+    /// The size of the whole table.
     size: Size,
     /// The partitions that have changed since the last `take_changed`.
     changed: BTreeSet<String>,
@@ -44,6 +56,7 @@ pub struct Log {
 }
 
 impl Log {
+    /// Reads the table as of `version`, or else as of its latest commit.
     pub(crate) async fn load(store: LogStoreRef, version: Option<u64>) -> Result<Self, LakeError> {
         let base = DeltaTableState::try_new(store.as_ref(), version).await?;
         protocol::check(base.protocol(), &store)?;
@@ -92,6 +105,7 @@ impl Log {
             _ => false,
         };
         for version in (1..=self.version).rev() {
+            // An entry that has been cleaned away may have changed rows, so it counts as if it had.
             if self.actions(version).await?.is_none_or(|actions| actions.iter().any(changes_rows)) {
                 return Ok(version);
             }

@@ -81,6 +81,7 @@ fn changed_metadata(table: &Table, log: &Log, intent: &Intent) -> Result<Option<
             metadata["partitionColumns"] = json!(partition_column.as_slice());
             metadata["configuration"][OUTLINE_PROPERTY] = json!(table.outline()).to_string().into();
         }
+        // Only `Intent::ConfigureHistory` is left.
         _ => {
             for (key, value) in history_properties(table) {
                 metadata["configuration"][key] = value.into();

@@ -18,7 +18,9 @@ const MAX_OVERCOMMIT: usize = 3;
 /// even beyond the limit. Much of that memory is counted twice, by a sort and by its merge.
 #[derive(Debug)]
 pub(crate) struct QueryMemoryPool {
+    /// Keeps the accounts, and decides on all requests beyond the guarantees.
     fair: FairSpillPool,
+    /// In bytes.
     limit: usize,
     /// The most that an operator which can spill has held.
     largest_run: AtomicUsize,

@@ -32,6 +32,7 @@ pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeM
     };
     let time_column = rows.schema_ref().index_of(partitioning.of)?;
     let times = rows.column(time_column).as_primitive::<TimestampMicrosecondType>();
+    // Formatting a label is slow, so rows are first grouped by grain: a span of time that never straddles two folders.
     let mut rows_by_grain = BTreeMap::<_, Vec<u64>>::new();
     for (row, &time) in (0..).zip(times.values()) {
         let grain = Timestamp::from_micros(time).floor(partitioning.grain());
@@ -41,6 +42,7 @@ pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeM
     for (grain, indices) in rows_by_grain {
         partitions.entry(partitioning.label(grain)).or_default().extend(indices);
     }
+    // The usual case needs no copy of the rows.
     if partitions.len() == 1 {
         return Ok(partitions.into_keys().zip([rows]).collect());
     }
@@ -54,6 +56,7 @@ pub(crate) fn by_partition(table: &Table, rows: &[RecordBatch]) -> Result<BTreeM
         .collect()
 }
 
+/// The Parquet settings for a file of about `rows` rows, with Bloom filters on the table's key.
 pub(crate) fn writer_properties(table: &Table, rows: usize) -> WriterProperties {
     let mut properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)

@@ -97,6 +97,7 @@ pub fn explain_with_tables(error: &DataFusionError, tables: &[String]) -> String
 struct PipelineSchema {
     lake: Lake,
     pipeline: String,
+    /// The tables that the query may see.
     names: Vec<String>,
     as_of: Option<AsOf>,
 }

@@ -13,11 +13,13 @@ const MAX_NAME_BYTES: usize = 200;
 /// Where the copy of one load's file is kept.
 pub struct RawFile {
     lake: Lake,
+    /// The load's own folder, relative to the lake's.
     folder: String,
     file: LooseFile,
 }
 
 impl Lake {
+    /// Names the copy of a load's file, and writes nothing yet. `name` is the sender's, so it is made safe for a path.
     pub fn raw(
         &self,
         stream: &Table,

@@ -11,8 +11,9 @@ impl Writer {
     /// Stores the definition of the writer's table in the log, and keeps the rows. Few readers cast a file's columns,
     /// so if a type has changed, the same commit replaces every file.
     pub(crate) async fn widen(&mut self, is_retyped: bool) -> Result<(), LakeError> {
+        // By the path of each original file: its staged copy, and the file itself.
         let mut copies = BTreeMap::new();
-        // Writers that have not been restarted go on adding files.
+        // Writers that have not been restarted go on adding files, so copying repeats until it has caught up.
         loop {
             let uncopied: Vec<_> =
                 self.log.files().filter(|file| is_retyped && !copies.contains_key(&file.path)).cloned().collect();
@@ -27,7 +28,7 @@ impl Writer {
         }
         let still_listed = copies.into_values().filter(|(_, file)| self.log.has_file(&file.path));
         let (add, remove): (Vec<_>, _) = still_listed.unzip();
-        // `run` looks for its note in the latest commit.
+        // `tidemark run` looks for its note in the latest commit, so this commit passes the note on.
         let commit = Commit {
             add: add.into_iter().flatten().collect(),
             remove,
@@ -40,12 +41,15 @@ impl Writer {
     /// Stores the definition of the writer's table in the log, and removes all the rows.
     pub(crate) async fn replace(&mut self, commit: Commit) -> Result<(), LakeError> {
         let remove = self.log.files().cloned().collect();
-        self.redefine(&Commit { remove, ..commit }, true).await
+        let replaces_all = true;
+        self.redefine(&Commit { remove, ..commit }, replaces_all).await
     }
 
+    /// Makes `commit`, and stores the definition of the writer's table with it. With `replaces_all`, the commit fails
+    /// unless it removes every file that the table has.
     pub(crate) async fn redefine(&mut self, commit: &Commit, replaces_all: bool) -> Result<(), LakeError> {
         self.commit_as(commit, &Intent::Redefine { replaces_all }).await?;
-        self.outline = json!(self.table.outline()).to_string();
+        self.expected_outline = json!(self.table.outline()).to_string();
         Ok(())
     }
 }

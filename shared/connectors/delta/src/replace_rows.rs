@@ -1,4 +1,5 @@
-//! Stages the removal of the rows that a newer load replaces.
+//! Stages the removal of the rows that a newer load replaces. A row is *replaceable* if it came from a source with
+//! `load: replace`.
 
 use std::collections::BTreeSet;
 

@@ -27,6 +27,7 @@ struct Stats {
     /// Bounds by which no file may be skipped: of texts that are cut short, and of decimals, which readers round.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     other_bounds: BTreeMap<String, [Json; 2]>,
+    /// The null counts of list columns, which are kept out of `null_count`.
     #[serde(skip_serializing_if = "Map::is_empty")]
     null_lists: Map<String, Json>,
 }
@@ -108,6 +109,7 @@ impl<'a> StatsCollector<'a> {
 /// The log has milliseconds, so an upper bound is rounded up.
 const ALMOST_A_MILLISECOND: Span = Span::from_micros(999);
 
+/// Whether the log can hold this bound so exactly that a reader may skip the file by it.
 fn is_safe_to_skip_by(bound: &Value<'_>) -> bool {
     match bound {
         Value::Text(text) => text.len() <= MAX_TEXT_BYTES,
@@ -132,6 +134,7 @@ fn as_json(bound: &Value<'_>, ty: Type) -> Json {
     }
 }
 
+/// Orders two bounds of a column of type `ty`, as [`as_json`] wrote them.
 fn compare(ty: Type, one: &Json, other: &Json) -> Ordering {
     let unscaled = |bound: &Json| bound.as_str()?.replace('.', "").parse::<i128>().ok();
     match ty {
@@ -162,7 +165,8 @@ impl ColumnStats {
         columns.iter().map(|column| column.name.clone()).zip(totals).collect()
     }
 
-    /// Returns an interval that has all the values of a column of timestamps or dates. A date may be that of any zone.
+    /// Returns an interval that has all the values of a column of timestamps or dates. For dates it has a margin of a
+    /// day at each end, because a date may be that of any zone.
     pub fn times(&self) -> Option<Interval> {
         let instant = |bound: &Option<Json>| {
             let text = bound.as_ref()?.as_str()?;

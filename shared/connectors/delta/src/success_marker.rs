@@ -42,7 +42,7 @@ impl Writer {
     }
 
     /// Removes the markers of partitions that have lost their rows, and each folder that is then empty.
-    pub(crate) async fn unmark(&self, partitions: impl IntoIterator<Item = &String>) {
+    pub(crate) async fn remove_success_markers(&self, partitions: impl IntoIterator<Item = &String>) {
         let Some(column) = self.log.partition_column() else { return };
         for partition in partitions {
             transfer::discard(&self.store, [layout::success(column, partition)]).await;

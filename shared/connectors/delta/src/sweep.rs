@@ -1,5 +1,5 @@
-//! Removes the files that the log does not list. That keeps the folder equal to the table, for readers
-//! that know nothing of the log.
+//! The sweep: removes the files that the log does not list. That keeps the folder equal to the table, for readers that
+//! know nothing of the log.
 
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use tidemark_types::Timestamp;
 
 use crate::{LakeError, Writer, layout, transfer};
 
+/// How long a replaced file stays, for the queries that listed it before it was replaced.
 const REPLACED_RETENTION: Duration = Duration::from_secs(3600);
 /// Another writer may be about to publish what it has staged.
 const STAGED_RETENTION: Duration = Duration::from_secs(3600);
@@ -37,34 +38,37 @@ impl Writer {
     }
 
     async fn sweep_in_mode(&mut self, mode: SweepMode) -> Result<bool, LakeError> {
-        let alone = mode == SweepMode::OnlyWriter;
+        let is_only_writer = mode == SweepMode::OnlyWriter;
+        // The listing comes before the refresh, so that the log is at least as new as any file in the listing.
         let listing: Vec<ObjectMeta> = self.store.list(None).try_collect().await?;
         self.log.refresh().await?;
         let now = Timestamp::now().utc();
+        // Staged and replaced files whose time is up. They are deleted.
         let mut expired = Vec::new();
+        // Data files that the log does not have. They are moved to `_replaced`.
         let mut unlisted = Vec::new();
         let mut has_undecided = false;
         for ObjectMeta { location, last_modified, .. } in listing {
             let age = (now - last_modified).to_std().unwrap_or_default();
             let top_folder = location.as_ref().split('/').next();
             match (top_folder, layout::version_of(&location)) {
-                (Some(layout::STAGING), _) if alone || age >= STAGED_RETENTION => expired.push(location),
+                (Some(layout::STAGING), _) if is_only_writer || age >= STAGED_RETENTION => expired.push(location),
                 (Some(layout::REPLACED), _) if age >= REPLACED_RETENTION => expired.push(location),
-                (_, Some(version)) if !alone && version > self.log.version() => has_undecided = true,
+                (_, Some(version)) if !is_only_writer && version > self.log.version() => has_undecided = true,
                 _ if layout::is_data(location.as_ref()) && !self.log.has_file(location.as_ref()) => {
                     unlisted.push(location)
                 }
                 _ => {}
             }
         }
-        let is_ours = |file: &Path| layout::version_of(file).is_some();
-        if unlisted.iter().any(|file| !is_ours(file) || self.log.history().is_some()) {
+        let is_written_by_tidemark = |file: &Path| layout::version_of(file).is_some();
+        if unlisted.iter().any(|file| !is_written_by_tidemark(file) || self.log.history().is_some()) {
             let removed = self.log.removed_files().await?;
             // Another engine may be about to commit a file of its own, so such a file goes only once the log removes
             // it.
             unlisted.retain(|file| match removed.get(file.as_ref()) {
                 Some(&is_needed) => !is_needed,
-                None => is_ours(file),
+                None => is_written_by_tidemark(file),
             });
         }
         transfer::discard(&self.store, expired).await;

@@ -48,6 +48,8 @@ impl Log {
                 (Some(earlier), Some(later)) => earlier.end() < later.start(),
                 _ => false,
             };
+            // Files whose offsets do not overlap can be read one after another. Otherwise their rows must be sorted
+            // together.
             if files.windows(2).all(is_ascending) {
                 groups.extend(files.into_iter().map(|file| vec![file.clone()]));
             } else {
@@ -58,6 +60,7 @@ impl Log {
     }
 }
 
+/// Whether the file's rows are known to be in the order of their offsets, as they are in Tidemark's own files.
 fn is_in_order(file: &DataFile) -> bool {
     layout::origin_of(&file.path).is_some()
 }

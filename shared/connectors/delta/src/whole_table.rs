@@ -1,4 +1,6 @@
 //! Takes all the rows of a table that is computed whole, such as a model's, and replaces its content in one commit.
+//!
+//! Each content that the table has had is an *edition*. Editions are numbered from 1.
 
 use std::sync::Arc;
 
@@ -16,7 +18,7 @@ const BYTES_PER_FILE: usize = 64 << 20;
 /// The application transaction that counts how often the table has been replaced.
 const EDITION: &str = "edition";
 
-/// The next content of a table, which no reader can see yet.
+/// The staged files of the table's next edition, which no reader can see yet.
 #[derive(Default)]
 pub struct Replacement {
     pub files: Vec<StagedFile>,
@@ -125,7 +127,8 @@ impl Writer {
         let remove = self.log.files().cloned().collect();
         let commit = Commit { add: replacement.files, remove, app_transactions, note: Some(note) };
         if self.has_other_columns() {
-            self.redefine(&commit, true).await
+            let replaces_all = true;
+            self.redefine(&commit, replaces_all).await
         } else {
             self.commit_as(&commit, &Intent::Write).await
         }

@@ -1,4 +1,6 @@
-//! Takes rows, and commits them to a table: files are staged, then published in their partition folders and committed.
+//! Takes rows, and commits them to a lake table in three steps. A file is *staged*: written to `_staging`, where no
+//! reader looks. It is *published*: copied into its partition's folder. Then it is *committed*: added by a new entry of
+//! the Delta log.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -35,16 +37,17 @@ pub struct Writer {
     pub(crate) log: Log,
     /// Rooted at the table's folder.
     pub(crate) store: Arc<dyn ObjectStore>,
-    /// The table's definition in the log, when it was last found to fit `table`.
-    pub(crate) outline: String,
+    /// The table's definition as the log had it when this writer was opened, or last changed it. A commit fails once
+    /// the log has another.
+    pub(crate) expected_outline: String,
     /// The table's folder, if the lake is in the file system.
     pub(crate) folder: Option<PathBuf>,
 }
 
 impl Writer {
     pub(crate) fn new(table: Arc<Table>, log: Log, folder: Option<PathBuf>) -> Self {
-        let outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
-        Self { table, store: log.store.object_store(None), log, outline, folder }
+        let expected_outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
+        Self { table, store: log.store.object_store(None), log, expected_outline, folder }
     }
 
     /// The log as this writer last read it.
@@ -69,7 +72,8 @@ impl Writer {
 
     /// Like [`stage`](Self::stage), for a table with revisions from which the given keys are deleted first.
     pub async fn stage_after_deleting(&self, keys: &[RecordBatch], rows: &[RecordBatch]) -> Result<Commit, LakeError> {
-        // What a window sends is dropped by its time. Other rows go by their offsets, which only their reader knows.
+        // Rows of dropped partitions must not come back. A window's output is filtered here, by its time. Other rows
+        // are filtered by their offsets, which only the caller knows.
         let delete_filter = self.log.drops().delete_filter(&self.table);
         let is_dropped_by_time = matches!(self.table.kind, TableKind::Window | TableKind::Alerts | TableKind::Late);
         let rows =
@@ -149,6 +153,7 @@ impl Writer {
     }
 
     pub(crate) async fn commit_as(&mut self, commit: &Commit, intent: &Intent) -> Result<(), LakeError> {
+        // The drops under which the commit was staged, taken before the log is refreshed.
         let drops = Arc::clone(self.log.drops());
         loop {
             self.log.refresh().await?;
@@ -174,6 +179,7 @@ impl Writer {
                     match self.log.store.read_commit_entry(version).await? {
                         // A store's client repeats a request whose answer was lost, and then meets its own entry.
                         Some(found) if found == entry => return self.finish_commit(commit, version).await,
+                        // Another writer has taken this version. The files are published again for the next one.
                         Some(_) => transfer::discard(&self.store, added.into_iter().map(|add| add.path.into())).await,
                         // A bucket also refuses while another request for the entry, perhaps ours, is under way.
                         None => return Err(DeltaTableError::VersionAlreadyExists(version).into()),
@@ -225,7 +231,7 @@ impl Writer {
     /// Describes what has changed in the table's definition since the commit was staged under `drops`, if anything has.
     fn definition_conflict(&self, commit: &Commit, intent: &Intent, drops: &Drops) -> Option<String> {
         let what = match intent {
-            _ if self.log.property(OUTLINE_PROPERTY) != Some(&self.outline) => "its columns were changed",
+            _ if self.log.property(OUTLINE_PROPERTY) != Some(&self.expected_outline) => "its columns were changed",
             _ if commit.add.iter().any(|file| !drops.agree_on(self.log.drops(), &file.partition)) => {
                 "a partition was dropped"
             }
@@ -247,6 +253,7 @@ impl Writer {
 
     async fn finish_commit(&mut self, commit: &Commit, version: u64) -> Result<(), LakeError> {
         failpoint::hit_in("lake.after-commit", &self.table.name);
+        // Under `history`, earlier versions still need the removed files where they are.
         if self.log.history().is_none() {
             transfer::retire(&self.store, commit.remove.iter().map(|file| file.path.as_str().into())).await?;
         }
