@@ -67,7 +67,7 @@ impl PipelineRunner {
         let lock_name = format!("models/{}", self.pipeline);
         let mut leader_lock = worker.block_on(LeaderLock::new(&lock_client, lock_name, LEADER_TIMEOUT))?;
         worker.ready();
-        while !worker.block_on(leader_lock.is_ours(&lock_client))? {
+        while !worker.block_on(leader_lock.acquire_or_renew(&lock_client))? {
             if !worker.pause(POLL_INTERVAL) {
                 return Ok(());
             }
@@ -75,7 +75,7 @@ impl PipelineRunner {
         let renewing_lock = async {
             loop {
                 sleep(LEADER_TIMEOUT / 6).await;
-                leader_lock.is_ours(&lock_client).await?;
+                leader_lock.acquire_or_renew(&lock_client).await?;
             }
         };
         sql_runtime().block_on(async {

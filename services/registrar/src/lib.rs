@@ -112,7 +112,7 @@ impl PipelineContext {
         let lock_name = format!("{duty}/{}", self.pipeline);
         let mut lock = worker.block_on(LeaderLock::new(&client, lock_name, leader_timeout))?;
         loop {
-            let pause = if worker.block_on(lock.is_ours(&client))? {
+            let pause = if worker.block_on(lock.acquire_or_renew(&client))? {
                 run_pass(&mut client)?
             } else {
                 worker.ready();

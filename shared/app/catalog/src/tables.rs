@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 use tidemark_config::Product;
 use tidemark_delta::{ColumnStats, Log, Size};
-use tidemark_postgres::{PostgresError, schema, schema_change};
+use tidemark_postgres::{PostgresError, begin_shared_schema_change, schema};
 use tidemark_schema::{Table, columns};
 use tidemark_types::{Column, Span, Timestamp};
 use tokio_postgres::error::SqlState;
@@ -28,7 +28,7 @@ pub struct TableState<'a> {
 /// Creates the catalog, with the table of loads and the views on it, if it is not there.
 pub async fn prepare_with_views(client: &mut Client, loads: &Table) -> Result<(), PostgresError> {
     schema::prepare(client, loads).await?;
-    let transaction = schema_change(client).await?;
+    let transaction = begin_shared_schema_change(client).await?;
     if transaction.query_one("SELECT to_regclass('tidemark.runs') IS NULL", &[]).await?.get(0) {
         transaction.batch_execute(include_str!("views.sql")).await?;
     }

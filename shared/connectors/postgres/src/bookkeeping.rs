@@ -1,4 +1,5 @@
-//! Creates and checks the `tidemark` schema, which has the offsets and drops beside the rows, and the catalog's tables.
+//! Creates and checks the `tidemark` schema. It has the catalog's tables, and what is recorded for each table that
+//! Tidemark feeds: the offsets reached in its topic, and the dropped partitions that have been deleted from it.
 
 use tokio_postgres::Client;
 
@@ -8,7 +9,7 @@ const FORMAT: i32 = 1;
 
 /// Creates the schema if it is not there.
 pub async fn prepare(client: &mut Client) -> Result<(), PostgresError> {
-    let transaction = ownership::schema_change(client).await?;
+    let transaction = ownership::begin_shared_schema_change(client).await?;
     let is_absent: bool = transaction.query_one("SELECT to_regclass('tidemark.format') IS NULL", &[]).await?.get(0);
     if is_absent {
         transaction.batch_execute(include_str!("bookkeeping.sql")).await?;

@@ -17,6 +17,7 @@ use crate::{PostgresError, sql};
 const EPOCH_DAYS: i32 = 10_957;
 const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * 86_400_000_000;
 
+/// Sends the batches, which have the columns of `table`, to the table whose SQL name is `target`.
 pub(crate) async fn copy<'a>(
     transaction: &Transaction<'_>,
     target: &str,
@@ -29,6 +30,7 @@ pub(crate) async fn copy<'a>(
     let mut writer = pin!(BinaryCopyInWriter::new(sink, &vec![PostgresType::ANY; types.len()]));
     for batch in batches {
         let views = View::all(batch)?;
+        // Postgres stores the partition column too, which the batches lack. It is computed from this column of times.
         let partition_source = match &table.partitioning {
             Some(partitioning) => Some((partitioning, View::named(batch, partitioning.of)?)),
             None => None,
@@ -81,6 +83,7 @@ impl ToSql for Cell<'_> {
 /// A `numeric` is digits in base 10,000, aligned on the point. The server strips the zeros at either end.
 fn put_numeric(unscaled: i128, scale: u8, out: &mut BytesMut) {
     const NEGATIVE: u16 = 0x4000;
+    // Groups of four digits before the point: enough for the 39 digits of any `i128`.
     const WHOLE_GROUPS: usize = 10;
     let scale = usize::from(scale);
     let padding = "0".repeat(scale.next_multiple_of(4) - scale);

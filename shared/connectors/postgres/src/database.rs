@@ -17,13 +17,17 @@ use crate::{PostgresError, hosts, suitability};
 /// The time allowed for each host, unless the address has a `connect_timeout`.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE_AFTER: Duration = Duration::from_secs(10);
+/// A server that acknowledges nothing for this long counts as gone.
 const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How to reach a database. It shows as a URL without the password.
 #[derive(Clone)]
 pub struct Database {
+    /// The address as the driver has parsed it, which may name several hosts.
     config: Box<Config>,
+    /// The TLS settings, which are kept from the driver because it knows only some of them.
     tls: Tls,
+    /// Overrides the password in the address.
     password_file: Option<PathBuf>,
     /// Set once the server has been found suitable.
     checked: Arc<OnceCell<()>>,
@@ -60,6 +64,7 @@ impl Database {
         Self { password_file, ..self }
     }
 
+    /// Connects to the first of the address's hosts that takes the connection.
     pub async fn connect(&self) -> Result<Client, PostgresError> {
         let mut causes = Vec::new();
         let configs = hosts::config_per_host(&self.config);
@@ -83,7 +88,7 @@ impl Database {
         let timeout = self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
         config.application_name("tidemark");
         config.keepalives_idle(KEEPALIVE_AFTER).tcp_user_timeout(UNACKNOWLEDGED_TIMEOUT);
-        // Leaves time for the second address of a name.
+        // The driver's timeout is for each IP address of a name. Half of ours leaves time to try a second one.
         config.connect_timeout(timeout / 2);
         let connected = tokio::time::timeout(timeout, config.connect(self.tls.connector()?)).await;
         let (client, connection) = connected.map_err(|_| "no answer")?.map_err(|error| describe(&error))?;
@@ -95,6 +100,7 @@ impl Database {
     /// Sets up a new session. The first time, also checks that the server is suitable.
     async fn prepare(&self, client: Client, host: &Config) -> Result<Client, PostgresError> {
         let check = async || {
+            // A pooler that shares sessions shows only when two connections are compared.
             let second = self.connect_to(host).await.map_err(|cause| self.connect_error(cause))?;
             let suitable = suitability::check(&client, &second, self.to_string());
             let checked = tokio::time::timeout(UNACKNOWLEDGED_TIMEOUT, suitable);

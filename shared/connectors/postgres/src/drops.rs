@@ -1,4 +1,5 @@
-//! Takes the lake's record of drops, and deletes the same rows from a Postgres table.
+//! Takes the lake's record of drops (the partitions that were removed from it permanently), and deletes the same rows
+//! from a Postgres table.
 //!
 //! **Why none comes back.** `tidemark.drops` has a copy of the lake's record. One transaction changes that copy and
 //! deletes the rows, while it has the table locked against writers. The sink reads the copy under its own lock on the
@@ -20,7 +21,8 @@ use tokio_postgres::{Client, GenericClient, Transaction};
 
 use crate::{PostgresError, ownership, schema, sql, table};
 
-/// The rows that a table has left after a drop. They are read only if a primary key has lost its newest row.
+/// The rows that the lake's table has left after a drop. They are read only if a primary key has lost its newest row,
+/// to put an older version of that row in its place.
 pub type RemainingRows<'a> = BoxStream<'a, Result<RecordBatch, Failure>>;
 
 /// Returns the drops that have been applied to the Postgres table.
@@ -81,6 +83,7 @@ async fn delete(
         Ok(())
     };
     let Some(partitioning) = &table.partitioning else { return Ok(Default::default()) };
+    // The horizon is the oldest partition that `retain` keeps.
     if after.horizon != before.horizon
         && let Some(horizon) = &after.horizon
         && let Some(first_kept) = partitioning.interval(horizon)
@@ -111,10 +114,11 @@ async fn restore(
 ) -> Result<(), Failure> {
     while let Some(batch) = remaining.try_next().await? {
         let row_keys = json::keys(table, &batch)?;
+        // These rows come from the lake, so their place in the topic is a dummy.
         let rows = Rows { offsets: vec![0; batch.num_rows()], batch, partition: 0 };
         let restored = rows.filter(|row, _| keys.contains(&row_keys[row]))?;
         table::store_or_refuse(transaction, table, vec![restored]).await?;
-        // A transaction that is silent for long is taken for a frozen one.
+        // The server ends a transaction that is idle for long, so an empty statement keeps this one alive.
         transaction.batch_execute("").await.map_err(PostgresError::from)?;
     }
     Ok(())

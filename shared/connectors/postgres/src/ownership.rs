@@ -25,9 +25,11 @@ impl LeaderLock {
         Ok(Self { name, is_held: false })
     }
 
-    /// Whether this process is the leader. Ask on the same connection each time, and more often than `idle_timeout`.
-    pub async fn is_ours(&mut self, client: &Client) -> Result<bool, PostgresError> {
+    /// Takes the lock if it is free, or keeps it alive if this process has it. Returns whether this process is the
+    /// leader. Call it on the same connection each time, and more often than `idle_timeout`.
+    pub async fn acquire_or_renew(&mut self, client: &Client) -> Result<bool, PostgresError> {
         if self.is_held {
+            // An empty statement resets the idle timeout, and fails if the connection, and so the lock, is gone.
             client.batch_execute("").await?;
         } else {
             self.is_held = try_take(client, &self.name).await?;
@@ -66,7 +68,7 @@ pub(crate) async fn release(client: &Client, name: &str) -> Result<(), PostgresE
 
 /// A transaction for creating what pipelines share. Two at once can fail even with `IF NOT EXISTS`, so they take turns.
 /// Every pipeline needs this lock, so the transaction must not wait for any table.
-pub async fn schema_change(client: &mut Client) -> Result<Transaction<'_>, PostgresError> {
+pub async fn begin_shared_schema_change(client: &mut Client) -> Result<Transaction<'_>, PostgresError> {
     exclusive_transaction(client, "schema").await
 }
 

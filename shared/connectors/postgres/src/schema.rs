@@ -12,6 +12,7 @@ use crate::{PostgresError, bookkeeping, ownership, sql};
 
 /// While a change waits for its lock, every reader of the table waits behind it. Autovacuum gives way after a second.
 const LOCK_TIMEOUT: &str = "2s";
+/// The pause between two attempts at a change, in which the readers that have queued up get through.
 const PAUSE_FOR_READERS: Duration = Duration::from_secs(3);
 
 /// A column as Postgres has it.
@@ -55,7 +56,7 @@ pub async fn check_replaceable(client: &mut Client, table: &Table) -> Result<(),
 /// table.
 pub(crate) async fn begin_change<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
     bookkeeping::prepare(client).await?;
-    let transaction = ownership::schema_change(client).await?;
+    let transaction = ownership::begin_shared_schema_change(client).await?;
     // Asked first because `IF NOT EXISTS` needs the right to create schemas even when there is nothing to create.
     let schema = quote(&table.namespace);
     let is_absent: bool = transaction.query_one("SELECT to_regnamespace($1) IS NULL", &[&schema]).await?.get(0);
@@ -73,12 +74,14 @@ async fn create_or_alter(transaction: &Transaction<'_>, table: &Table) -> Result
     } else {
         alter(transaction, table, alterations(table, &existing)?).await?;
     }
+    // Such a table is written by upserts, which go through a temporary table of this session.
     if table.version_column().is_some() {
         transaction.batch_execute(&sql::create_staging(table)).await?;
     }
     Ok(())
 }
 
+/// Does all that [`replace`] does, and returns the transaction uncommitted.
 async fn stage_replacement<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
     let transaction = begin_change(client, table).await?;
     let name = table.sql_name();
@@ -99,6 +102,7 @@ async fn stage_replacement<'a>(client: &'a mut Client, table: &Table) -> Result<
     if can_stay && !existing.is_empty() {
         // A sink that came between the deletion and the change of columns would deadlock with us.
         execute_ddl(&transaction, table, &format!("LOCK TABLE {name} IN EXCLUSIVE MODE")).await?;
+        // A published table needs its replica identity before its rows can be deleted.
         alter(&transaction, table, Vec::new()).await?;
         crate::table::empty(&transaction, table).await?;
     } else {

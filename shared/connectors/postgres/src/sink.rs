@@ -19,6 +19,7 @@ use crate::{Database, Offsets, PostgresError, drops, ownership, schema, sql, tab
 pub struct PostgresSink<'a> {
     worker: &'a Worker,
     client: Client,
+    /// Also says which table is written.
     offsets: Offsets<'a>,
     observer: Option<&'a Observer>,
 }
@@ -42,6 +43,7 @@ impl<'a> PostgresSink<'a> {
         Ok(Self { worker, client, offsets, observer })
     }
 
+    /// The advisory lock that the owner of a partition holds.
     fn lock_name(&self, partition: i32) -> String {
         format!("{}/{}/{partition}", self.offsets.table, self.offsets.topic)
     }
@@ -78,6 +80,7 @@ impl Sink for PostgresSink<'_> {
             for keys in &changes.deleted {
                 table::delete(&transaction, offsets.table, keys).await?;
             }
+            // Rows of partitions that were dropped from the lake must not come back here either.
             let drops = drops::applied(&transaction, offsets.table).await?;
             let delete_filter = drops.delete_filter(offsets.table);
             let rows =
@@ -88,6 +91,7 @@ impl Sink for PostgresSink<'_> {
         if let Some((observer, rows)) = observed {
             observer(&rows, &transaction, worker)?;
         }
+        // Before the commit: once the offsets have moved, the refused rows are never read again.
         rejecter.reject(RejectCode::Unstorable, &refused)?;
         failpoint::hit_in("postgres.before-commit", &offsets.table.name);
         worker.block_on(transaction.commit()).map_err(PostgresError::from)?;

@@ -116,6 +116,7 @@ pub(crate) fn delete_keys(table: &Table) -> String {
         format!("({stored} = {gone}{both_null})")
     });
     let name = table.sql_name();
+    // `true` keeps the condition valid for a table without key columns.
     let matches = matches.chain(["true".to_owned()]).collect::<Vec<_>>().join(" AND ");
     format!(
         "DELETE FROM {name} AS stored USING json_populate_recordset(NULL::{name}, $1::text::json) AS gone WHERE {matches}"

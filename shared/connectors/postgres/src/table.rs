@@ -52,6 +52,7 @@ pub async fn store_or_refuse(
     table: &Table,
     rows: Vec<Rows>,
 ) -> Result<Vec<BadMessage>, PostgresError> {
+    // A stack of attempts. A first half is pushed last, so that rows are stored in their order.
     let mut pending = vec![rows];
     let mut refused = Vec::new();
     while let Some(mut rows) = pending.pop() {
@@ -71,6 +72,7 @@ pub async fn store_or_refuse(
         // A savepoint outlives its rollback, and each that is left open takes a slot in the server's table of locks.
         transaction.batch_execute("ROLLBACK TO attempt; RELEASE attempt").await?;
         match rows.as_slice() {
+            // The halving has come down to the one row at fault.
             [Rows { batch, partition, offsets }] if offsets.len() == 1 => {
                 let value = json::encode(batch)?.concat();
                 let reason = format!("{table}: {error}");
@@ -93,6 +95,7 @@ fn first_line(batch: &RecordBatch) -> Option<i64> {
     Some(lines.as_primitive_opt::<Int64Type>()?.value(0))
 }
 
+/// Appends the rows, or upserts them if a newer version of a key replaces an older one.
 async fn store(transaction: &Transaction<'_>, table: &Table, rows: &[Rows]) -> Result<(), PostgresError> {
     let rows = rows.iter().map(|rows| &rows.batch);
     let Some(version) = table.version_column() else {

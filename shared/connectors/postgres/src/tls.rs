@@ -18,6 +18,7 @@ const MODES: [(&str, SslMode); 6] = [
     ("verify-full", SslMode::Require),
 ];
 
+/// The values of those [`SETTINGS`] that an address has, by name.
 #[derive(Clone, Default)]
 pub(crate) struct Tls(BTreeMap<String, String>);
 
@@ -44,6 +45,7 @@ impl Tls {
         (Self(settings), format!("{}{}", &address[..start], others.join(separator)))
     }
 
+    /// `None` if `sslmode` has an unknown value.
     pub fn mode(&self) -> Option<SslMode> {
         MODES.into_iter().find(|(name, _)| *name == self.mode_name()).map(|(_, mode)| mode)
     }
@@ -63,6 +65,7 @@ impl Tls {
         if !verifies {
             builder.set_verify(SslVerifyMode::NONE);
         }
+        // An empty store replaces the system's authorities, so that only the given one is trusted.
         if !verifies || authority.is_some_and(|file| file != "system") {
             builder.set_cert_store(X509StoreBuilder::new().map_err(|error| error.to_string())?.build());
             if let Some(file) = authority {
@@ -88,8 +91,8 @@ impl Tls {
         self.0.get(name).map(|value| if value.contains('\0') { "" } else { value })
     }
 
-    /// Returns the `sslmode` in effect. Any public authority will sign a certificate for somebody else's name, so
-    /// trusting them needs the full check.
+    /// Returns the `sslmode` in effect. With the system's authorities, it is raised to `verify-full`: anybody can get a
+    /// certificate from a public authority, so only the check of the host's name proves anything.
     fn mode_name(&self) -> &str {
         match (self.get("sslmode"), self.get("sslrootcert")) {
             (None | Some("require" | "verify-ca"), Some("system")) | (Some("verify-ca"), None) => "verify-full",

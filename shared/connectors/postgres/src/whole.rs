@@ -9,6 +9,7 @@ use crate::{PostgresError, copy, schema};
 
 /// Identifies one content of one lake table.
 pub struct Edition {
+    /// The id of the Delta table. A table that is created anew has another id, and counts from the start again.
     pub lake_id: String,
     /// The number grows with each replacement.
     pub number: i64,
@@ -41,6 +42,7 @@ async fn begin<'a>(
 ) -> Result<Option<Transaction<'a>>, PostgresError> {
     let name = table.to_string();
     let transaction = schema::begin_change(client, table).await?;
+    // A row in `tidemark.editions` marks the table as a model's. No lake has the empty id, so any edition is newer.
     if schema::create_if_absent(&transaction, table).await? {
         let sql =
             "INSERT INTO tidemark.editions VALUES ($1, '', 0) ON CONFLICT (table_name) DO UPDATE SET lake_id = ''";
