@@ -42,7 +42,7 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
     let lease = Lease::join(cluster, name)?;
     meter::count_tombstones(&context.target.stream.table, 0);
     while context.await_kafka() {
-        if !lease.is_held()? {
+        if !lease.poll_held()? {
             context.worker.pause(Duration::from_millis(200));
             continue;
         }
@@ -74,7 +74,7 @@ impl SourceReader<'_> {
         let table = &context.target.stream.table;
         let lag = Gauges::new([&metrics::CONSUMER_LAG], &[&table.namespace, &format!("{table}.source")]);
         let mut last_check = None::<Instant>;
-        while context.await_kafka() && lease.is_held()? {
+        while context.await_kafka() && lease.poll_held()? {
             let fetched = consumer.poll()?;
             let mut rest = fetched.as_slice();
             while !rest.is_empty() {

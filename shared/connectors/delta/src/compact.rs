@@ -19,7 +19,8 @@ const SIZE_CLASSES: [i64; 3] = [1 << 20, 8 << 20, TARGET_BYTES / 2];
 pub enum Activity {
     /// Rows are still arriving, so small files are left until there are many.
     Busy,
-    /// Rows arrive rarely, so a few of the smallest files are already worth joining.
+    /// No rows have come lately, but the partition's period has not ended. A few of the smallest files are worth
+    /// joining.
     Quiet,
     /// No more rows are expected, so any two files are worth joining.
     Ended,

@@ -1,5 +1,5 @@
 //! Stages the removal of the rows that a newer load replaces. A row is *replaceable* if it came from a source with
-//! `load: replace`.
+//! `load: replace`. In such a stream with a primary key, every row is.
 
 use std::collections::BTreeSet;
 

@@ -7,9 +7,11 @@ use crate::compression::decompress;
 use crate::request::AbortedTransaction;
 use crate::wire::WireReader;
 
+/// The "magic" number of the record batches that Kafka has written since 0.11.
 const FORMAT: i8 = 2;
 const COMPRESSION_MASK: i16 = 0b111;
 const IS_TRANSACTIONAL: i16 = 1 << 4;
+/// Set in a control batch, whose one message says that a transaction was committed or aborted.
 const IS_MARKER: i16 = 1 << 5;
 /// The key of a transaction marker is a version and a kind. This is the kind of an abort.
 const ABORT: &[u8] = &[0, 0];
@@ -20,6 +22,7 @@ pub struct Message<'a> {
     pub key: Option<&'a [u8]>,
     /// `None` is a tombstone.
     pub value: Option<&'a [u8]>,
+    /// Not parsed until one is asked for.
     headers: WireReader<'a>,
 }
 
@@ -28,8 +31,10 @@ pub(crate) struct Batch<'a> {
     first_offset: i64,
     /// Compaction leaves gaps, so this may be well past the last message.
     pub end_offset: i64,
+    /// The compression codec and the flags.
     attributes: i16,
     producer_id: i64,
+    /// The number of messages.
     count: i32,
     messages: &'a [u8],
 }
@@ -121,6 +126,7 @@ impl AbortFilter {
             let is_transactional = batch.attributes & IS_TRANSACTIONAL != 0;
             return Ok(!is_transactional || !self.aborting_producers.contains(&batch.producer_id));
         }
+        // An abort marker ends its producer's aborted transaction. No marker is shown to the reader.
         batch.read(&mut Vec::new(), |marker| {
             if marker.key.and_then(|key| key.get(2..4)) == Some(ABORT) {
                 self.aborting_producers.remove(&batch.producer_id);

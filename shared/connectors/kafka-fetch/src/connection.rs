@@ -14,7 +14,8 @@ use crate::{Address, Brokers, FetchError, Tls, login};
 
 /// A broker that is silent for so long counts as gone.
 const SOCKET_TIMEOUT: Duration = Duration::from_secs(10);
-/// Far above the largest batch that our topics take. Other protocols mostly begin with a greater number.
+/// Far above the largest batch that our topics take. The first bytes of another protocol, read as a length, mostly
+/// exceed it, so a wrong port is noticed.
 const MAX_RESPONSE_BYTES: u32 = 256 << 20;
 /// A buffer that one large batch has grown beyond this is shrunk again.
 pub(crate) const MAX_KEPT_BUFFER_BYTES: usize = 4 << 20;
@@ -31,7 +32,9 @@ impl<T: Read + Write> Socket for T {}
 pub(crate) struct Connection {
     pub address: Address,
     socket: Box<dyn Socket>,
+    /// The number of the last request, which its response must repeat.
     correlation_id: i32,
+    /// The last response. The buffer is reused.
     response: Vec<u8>,
 }
 

@@ -1,5 +1,5 @@
-//! A thread that fetches some partitions from the broker that leads them. A partition is with one thread at a time,
-//! which keeps its deliveries in order.
+//! A thread that fetches some partitions from the broker that leads them, and sends their messages to its *owner*, the
+//! [`Fetcher`](crate::Fetcher). A partition is with one thread at a time, which keeps its deliveries in order.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -23,27 +23,37 @@ const FETCH_MAX_WAIT: Duration = Duration::from_millis(500);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// A partition that fails for this long is reported as unreachable.
 const UNREACHABLE_AFTER: Duration = Duration::from_secs(20);
-/// A broker that is cut off from its cluster may not know that it has been replaced.
+/// Leaders are looked up again even without an error, because a broker that is cut off from its cluster may not know
+/// that it has been replaced.
 const REFRESH_LEADERS_EVERY: Duration = Duration::from_secs(30);
 /// Counted after decompression. Few enough bytes to be still in the CPU's cache when they are decoded.
 const BYTES_PER_SEND: usize = 512 << 10;
 const OFFSET_OUT_OF_RANGE: i16 = 1;
 
+/// How far one partition has been fetched.
 #[derive(Clone, Copy)]
 pub(crate) struct Cursor {
     pub partition: i32,
+    /// The offset to ask for next.
     pub next: i64,
+    /// When the present series of failed fetches began. `None` if the last fetch succeeded.
     pub failing_since: Option<Instant>,
 }
 
 pub(crate) struct FetchThread<S: Source> {
     brokers: Arc<Brokers>,
     topic: String,
+    /// Finds the leaders, and decodes the messages.
     source: S,
+    /// In the order in which the partitions are asked for.
     cursors: Vec<Cursor>,
+    /// Dangles once the fetcher is dropped, which ends the thread.
     owner: Weak<Shared<S::Taken>>,
+    /// Deliveries that have not been sent to the owner yet.
     pending: Vec<Delivery<S::Taken>>,
+    /// The decompressed size of what has been read since the last send.
     pending_bytes: usize,
+    /// A buffer that is reused for each batch.
     decompressed: Vec<u8>,
 }
 
@@ -73,6 +83,7 @@ impl<S: Source> FetchThread<S> {
         while self.is_wanted() {
             let leader = match self.source.leaders() {
                 Some(leaders) => self.keep_to_one_leader(&leaders),
+                // The cluster's metadata is out of reach, but the broker that has served us so far may still lead.
                 None => connection.as_ref().map(|open| open.address.clone()),
             };
             let leader = leader.ok_or_else(|| io::Error::other("no broker is known to lead it").into());
@@ -122,11 +133,13 @@ impl<S: Source> FetchThread<S> {
             let wanted = self.cursors.iter().map(|cursor| (cursor.partition, cursor.next));
             let due = Instant::now() + wait;
             let responses = request::fetch(connection, &self.topic, wanted, wait)?;
-            // A response that is read late says nothing of the time since it was due.
+            // The time at which the partitions' ends count as seen. A response that we read late, as after a pause of
+            // this process, says nothing of the time since it was due.
             let seen = due.min(Instant::now());
             let mut outcome = Ok(());
             for response in responses {
                 match self.process_response(response, seen) {
+                    // The other partitions' messages are still delivered, before the fetch is retried.
                     retriable @ Err(RequestError::Retriable(_)) => outcome = retriable,
                     other => other?,
                 }

@@ -20,6 +20,7 @@ pub trait Source: Clone + Send + 'static {
     /// The leader of each partition that has one now. `None` if that cannot be found out.
     fn leaders(&self) -> Option<BTreeMap<i32, Address>>;
 
+    /// Collects the next committed message of the partition that is being read.
     fn add(&mut self, message: &Message<'_>);
 
     /// Takes all messages that have been added since the last call.
@@ -29,6 +30,7 @@ pub trait Source: Clone + Send + 'static {
 /// The result of a fetch for one partition, which may be that it has no new messages.
 pub struct Delivery<T> {
     pub partition: i32,
+    /// The new messages, as [`Source::take`] gave them.
     pub taken: Option<T>,
     /// Where reading goes on. Unlike the offset of a message, it passes over markers and gaps.
     pub next: i64,
@@ -69,6 +71,7 @@ impl<T> Default for Fetcher<T> {
 }
 
 impl<T: Send + 'static> Fetcher<T> {
+    /// `offsets` pairs each partition with the first offset to read.
     pub fn start(brokers: Arc<Brokers>, topic: &str, offsets: &[(i32, i64)], source: impl Source<Taken = T>) -> Self {
         let fetcher = Self::default();
         let cursors = offsets.iter().map(|&(partition, next)| Cursor { partition, next, failing_since: None });

@@ -39,6 +39,7 @@ pub(crate) fn log_in(connection: &mut Connection, login: &Login) -> Result<(), R
     scram(digest, login, &encode_block(&nonce), exchange)
 }
 
+/// `exchange` sends one message to the broker, and returns its reply.
 fn scram(
     digest: MessageDigest,
     Login { user, password, .. }: &Login,
@@ -57,6 +58,7 @@ fn scram(
     let mut salted_password = vec![0; digest.size()];
     openssl::pkcs5::pbkdf2_hmac(password.as_bytes(), &salt, iterations, digest, &mut salted_password)?;
 
+    // `biws` is the header `n,,` in Base64, which says that there is no channel binding.
     let client_final = format!("c=biws,r={nonce}");
     let auth_message = format!("{client_first},{server_first},{client_final}");
     let client_key = hmac(digest, &salted_password, "Client Key")?;

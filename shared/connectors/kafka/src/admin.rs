@@ -140,6 +140,7 @@ impl Cluster {
             rd::rd_kafka_AdminOptions_set_request_timeout(options.get(), timeout, buffer, size);
             let queue = Owned::new(rd::rd_kafka_queue_new(client), rd::rd_kafka_queue_destroy)?;
             send(client, options.get(), queue.get());
+            // The request times out by itself, with a better error. The longer wait here is only a backstop.
             let event = rd::rd_kafka_queue_poll(queue.get(), 2 * timeout);
             let event = Owned::new(event, rd::rd_kafka_event_destroy).map_err(|_| Code::OperationTimedOut)?;
             check(rd::rd_kafka_event_error(event.get()), rd::rd_kafka_event_error_string(event.get()))?;

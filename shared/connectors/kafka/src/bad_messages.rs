@@ -14,6 +14,7 @@ use tracing::warn;
 
 use crate::{Cluster, KafkaError, Outgoing, ReadScope, TransactionalProducer};
 
+/// The compacted topic that has the last rejected offset of each partition, for all tables.
 const CHANGELOG: &str = "tidemark._rejected";
 /// The reject must itself fit in a message. The rest of the original can be found by its offset.
 const MAX_ORIGINAL_BYTES: usize = 1 << 20;
@@ -29,6 +30,7 @@ pub(crate) fn changelog_topic() -> Topic {
 pub(crate) struct TopicRejecter<'a> {
     pub(crate) cluster: &'a Cluster,
     pub(crate) table: &'a Table,
+    /// Part of the changelog's keys, so that the offsets of a recreated topic start afresh.
     pub(crate) topic_id: TopicId,
 }
 
@@ -63,7 +65,8 @@ impl TopicRejecter<'_> {
             }
             let jitter = f64::from(uuid::Uuid::new_v4().as_bytes()[0]) / f64::from(u8::MAX);
             std::thread::sleep(delay.mul_f64(1.0 + jitter));
-            // The offset only grows, so this needs no fence.
+            // Another consumer may have recorded them meanwhile. The stored offset only grows, so reading it needs no
+            // fence.
             if last_offset <= self.last_rejected(&self.key(code, partition))? {
                 break;
             }
@@ -130,6 +133,7 @@ impl TopicRejecter<'_> {
 fn reject_row<'a>(code: RejectCode, topic: &'a str, message: &BadMessage) -> impl Iterator<Item = Value<'a>> {
     let reason: String = printable(message.reason.as_bytes()).chars().take(MAX_REASON_CHARS).collect();
     let original = printable(&message.value[..message.value.len().min(MAX_ORIGINAL_BYTES)]);
+    // A bad message belongs to no load and has no one column at fault, so those columns are null.
     let cause = [code.as_str().into(), Value::Null, Value::Null, reason.into(), original.into(), Value::Null];
     let lineage = [
         Value::Null,

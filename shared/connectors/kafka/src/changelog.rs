@@ -31,8 +31,10 @@ const CONFIRM_KEY: &[u8] = b"\0confirm";
 /// tombstone that it lacks can have been compacted away.
 pub struct Changelog {
     producer: TransactionalProducer,
+    /// With the deployment's prefix.
     topic: String,
     partition: i32,
+    /// The local copy.
     store: Store,
     /// The offset after the last record that the copy has.
     end: i64,
@@ -44,8 +46,8 @@ struct Bookmark {
     offset: i64,
     /// A hash of that record, to recognise it in the partition.
     fingerprint: [u8; 32],
-    /// When the copy was last complete, or else when it was begun. By this time compaction had not touched any
-    /// tombstone that the copy lacks, so each of those lasts for the topic's `delete.retention.ms` from then.
+    /// When the copy was last complete, or else when it was begun. Any tombstone that the copy lacks stays in the topic
+    /// for at least `delete.retention.ms` from this time.
     as_of: Timestamp,
 }
 
@@ -71,7 +73,10 @@ impl Bookmark {
         Ok(store.bookmark()?.as_deref().and_then(Self::decode))
     }
 
+    /// Whether compaction may have removed a tombstone that the copy has not seen. The copy would keep that key
+    /// permanently. `end` is the partition's end offset.
     fn may_have_missed_a_tombstone(&self, cluster: &Cluster, topic: &str, end: i64) -> bool {
+        // The copy's last record is followed by its transaction's commit marker, which takes an offset too.
         let is_only_a_marker_left = end <= self.offset + 2;
         if is_only_a_marker_left {
             return false;
@@ -152,12 +157,14 @@ impl Changelog {
         let now = Timestamp::now();
         let timestamp = Some(now.micros() / 1000);
         let records = entries.iter().enumerate().map(|(index, entry)| {
+            // Only the last record's offset is needed, for the bookmark.
             let opaque = if index + 1 == entries.len() { TRACKED } else { 0 };
             let record = ProducerRecord::with_opaque_to(&self.topic, opaque).partition(self.partition).key(&*entry.key);
             ProducerRecord { payload: entry.value.as_deref(), timestamp, ..record }
         });
         let last_offset = self.producer.commit_with(outgoing, records)?;
         if let Some(offset) = last_offset {
+            // Offsets only grow within one topic.
             if offset < self.end {
                 return Err(KafkaError::Recreated { topic: self.topic.clone() });
             }
@@ -174,6 +181,7 @@ impl Changelog {
 pub struct ChangelogWatch {
     topic: String,
     partition: i32,
+    /// The first offset that has not been read.
     next: i64,
 }
 
@@ -181,6 +189,7 @@ impl ChangelogWatch {
     /// Whether `key` has been removed since the last call.
     pub fn saw_removal(&mut self, cluster: &Cluster, key: &[u8]) -> Result<bool, KafkaError> {
         let (_, end) = cluster.offsets(&self.topic, self.partition)?;
+        // A partition that has become shorter was recreated, which removed every key.
         let mut removed = end < self.next;
         let range = OffsetRange { first: self.next, end: Some(end) };
         cluster.read_ranges(&self.topic, BTreeMap::from([(self.partition, range)]), |record| {
@@ -221,6 +230,7 @@ fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -
         unverified.take_if(|bookmark| {
             bookmark.offset == record.offset && bookmark.fingerprint == fingerprint(record.timestamp, &entry)
         });
+        // The first record is not the bookmark's, so the copy does not belong to this partition as it is now.
         if unverified.is_some() {
             return Ok(ControlFlow::Break(()));
         }
@@ -234,6 +244,7 @@ fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -
         }
         Ok::<_, KafkaError>(ControlFlow::Continue(()))
     })?;
+    // Only now is the copy complete, so only this bookmark gets the new time.
     write(&mut entries, last_offset, last_timestamp, started)?;
     Ok(unverified.is_none())
 }

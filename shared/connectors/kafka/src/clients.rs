@@ -13,7 +13,7 @@ use tracing::debug;
 use crate::topics::MAX_MESSAGE_BYTES;
 use crate::{Brokers, Login, Tls};
 
-/// Without the deployment's prefix.
+/// The group id of the clients that join no group, without the deployment's prefix.
 pub(crate) const READER_GROUP: &str = "tidemark-reader";
 
 type Properties<'a> = &'a [(&'a str, &'a str)];
@@ -60,6 +60,7 @@ const READER: Properties = &[
     ("fetch.queue.backoff.ms", "10"),
 ];
 
+/// For the members of a consumer group, on top of [`READER`].
 const MEMBER: Properties = &[
     ("partition.assignment.strategy", "cooperative-sticky"),
     // The least that brokers allow by default. If a member's process dies, the next rebalance waits this long.
@@ -160,7 +161,7 @@ pub(crate) fn static_member(brokers: &Brokers, group: &str, member: &str) -> Cli
     config(brokers, &[READER, MEMBER, &overrides])
 }
 
-/// For somebody else's topic.
+/// For a topic that somebody else writes, which a `kafka` source reads.
 pub(crate) fn foreign_reader(brokers: &Brokers, group: &str) -> ClientConfig {
     let overrides = [
         ("group.id", group),

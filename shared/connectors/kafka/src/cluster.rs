@@ -25,6 +25,7 @@ pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 #[derive(Clone)]
 pub struct Cluster {
     pub(crate) brokers: Arc<Brokers>,
+    /// The deployment's prefix, which [`Self::name`] puts before each topic, group and transactional id.
     prefix: Arc<str>,
     /// The group of the clients that join none. Brokers still want an ACL for it.
     pub(crate) reader_group: Arc<str>,
@@ -32,8 +33,9 @@ pub struct Cluster {
     pub(crate) metadata_client: Arc<BaseConsumer<RefusalRecorder>>,
     /// Why the last check could not reach the cluster, if it could not.
     outage: Arc<Mutex<Option<String>>>,
-    /// The registry, as it was last read.
+    /// The [registry](crate::registry), Tidemark's own topic of what is deployed, as it was last read.
     pub(crate) registry_cache: Arc<Mutex<Arc<RegistrySnapshot>>>,
+    /// An external registry of Avro schemas, if one is used.
     pub(crate) schema_registry: Option<Arc<SchemaRegistry>>,
 }
 
@@ -110,7 +112,7 @@ impl Cluster {
         self.outage.lock().clone()
     }
 
-    /// The offsets that each partition of a topic holds now, committed or not.
+    /// The *extent* of each partition of a topic: the range of offsets that it holds now, committed or not.
     pub fn extents(&self, topic: &str) -> Result<Vec<Range<i64>>, KafkaError> {
         let topic = self.name(topic);
         let extent = |partition| self.offsets(&topic, partition).map(|(first, end)| first..end);
@@ -153,7 +155,8 @@ impl Cluster {
 
     pub(crate) fn metadata(&self, topic: Option<&str>) -> Result<Metadata, KafkaError> {
         let metadata = self.metadata_client.fetch_metadata(topic, REQUEST_TIMEOUT / 2);
-        // Nothing else serves this client's queue of connection errors.
+        // Nothing else serves this client's queue of connection errors. After a failure the poll waits a moment, so
+        // that `last_refusal` has the broker's reason.
         while self.metadata_client.poll(Duration::ZERO).is_some()
             || (metadata.is_err() && self.metadata_client.poll(Duration::from_millis(10)).is_some())
         {}

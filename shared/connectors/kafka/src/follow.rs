@@ -1,4 +1,4 @@
-//! Following a table's topic outside any group, with nothing stored.
+//! Reads a table's topic as it grows, for live viewers. It joins no consumer group and stores no position.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,9 +24,11 @@ pub struct Follower<'a> {
     table: &'a Arc<Table>,
     consumer: DetachOnDrop<QuietContext>,
     decoder: Decoder,
+    /// The topic's id when the follower was opened, to notice that the topic has been recreated.
     topic_id: TopicId,
     /// For each partition that has not caught up yet, the offset at which it ended when the follower was opened.
     backlog: BTreeMap<i32, i64>,
+    /// When the table and its topic were last found to be unchanged.
     last_checked: Instant,
 }
 
@@ -72,7 +74,8 @@ impl<'a> Follower<'a> {
             }
         }
         if !self.has_caught_up() {
-            // Offsets have gaps and end in markers, so only the position tells.
+            // Offsets have gaps and end in transaction markers, so only the consumer's position shows that the end is
+            // reached.
             let positions = self.consumer.position().map_err(self.cluster.failed(DOING))?;
             let topic = self.cluster.name(&self.table.topic.name);
             let position = |partition| positions.find_partition(&topic, partition)?.offset().to_raw();

@@ -1,4 +1,4 @@
-//! Reading a topic that somebody else writes.
+//! Reads a *foreign* topic: one that somebody else writes, and that a `kafka` source takes its rows from.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -12,7 +12,8 @@ use crate::clients::{self, DetachOnDrop, QuietContext};
 use crate::{Brokers, Cluster, KafkaError, Login, Tls};
 
 const DOING: &str = "reading a source's topic";
-/// Each batch is a load, with a row in the catalog, so they should not be too many.
+/// How long a poll collects messages. Each poll's messages become a load, with a row in the catalog, so polls should
+/// not be too many.
 const COLLECT_FOR: Duration = Duration::from_millis(500);
 const MAX_MESSAGES: usize = 32_768;
 const MAX_BYTES: usize = 8 << 20;
@@ -22,6 +23,7 @@ pub struct ForeignReader<'a> {
     cluster: &'a Cluster,
     topic: &'a str,
     consumer: DetachOnDrop<QuietContext>,
+    /// By partition. The client knows no position in a partition until it has fetched from it.
     start_offsets: Vec<i64>,
 }
 

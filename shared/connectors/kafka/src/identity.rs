@@ -1,4 +1,7 @@
 //! Telling a topic from an earlier one of the same name, by its id.
+//!
+//! A topic is *pinned* when the [registry](crate::registry) has recorded its id. A *successor* is a topic with a new id
+//! that an operator has declared to continue the old one, offset for offset, as after a move to another cluster.
 
 use rdkafka::error::RDKafkaErrorCode as Code;
 use tidemark_schema::{Topic, TopicId, TopicIdentity};
@@ -12,9 +15,12 @@ pub(crate) const DESCRIBING: &str = "describing a topic";
 /// What [`Cluster::accept_new_id`] has done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Acceptance {
+    /// The topic is now pinned as a successor.
     Accepted,
+    /// The topic was already pinned with this id.
     Unchanged,
-    /// A changelog with a new id and no record. It has been lost and not moved, or it never held anything.
+    /// Not accepted: the topic is a changelog with a new id and no records. Either its state was lost and not moved, or
+    /// it never had any.
     EmptyChangelog,
 }
 
@@ -42,7 +48,7 @@ impl Cluster {
         Ok(TopicIdentity { id, is_successor })
     }
 
-    /// Fails unless a topic is the one that was there the first time this was asked. A lost topic of state would
+    /// Pins a topic that is not pinned yet, and fails if it is pinned with another id. A lost topic of state would
     /// otherwise look like a new one.
     pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
         let id = self.current_id(topic)?;

@@ -73,6 +73,7 @@ impl Cluster {
         extents: &[Range<i64>],
         timeout: Duration,
     ) -> Result<(), KafkaError> {
+        // A consumer of a topic that has never had a message has nothing to commit.
         if extents.iter().all(|extent| extent.end == 0) {
             return Ok(());
         }
@@ -142,7 +143,7 @@ impl<'a> LagMonitor<'a> {
         }
         let backlog = cluster.extents(topic).and_then(|extents| self.offset_client.backlog(&extents));
         let backlog = backlog.inspect_err(|error| debug!("the lag is not known: {error}")).ok()?;
-        let stalled = self.stalls.longest(&backlog.unread, Instant::now());
+        let stalled = self.stalls.update_and_get_longest(&backlog.unread, Instant::now());
         Some(Progress { lag: backlog.lag(), stalled, watermarks: backlog.watermarks })
     }
 }
@@ -165,6 +166,7 @@ impl<'a> OffsetClient<'a> {
         for partition in committed.elements() {
             if let Offset::Offset(next) = partition.offset() {
                 unread[partition.partition() as usize].start = next;
+                // A consumer puts its watermark in the metadata of the offset that it commits.
                 watermarks.extend(partition.metadata().parse().ok().map(Timestamp::from_micros));
             }
         }
@@ -175,7 +177,7 @@ impl<'a> OffsetClient<'a> {
 impl Stalls {
     /// Updates the stalls and returns the longest. They are kept by partition, so that a stuck partition is not hidden
     /// by others that move.
-    fn longest(&mut self, unread: &[Range<i64>], now: Instant) -> Duration {
+    fn update_and_get_longest(&mut self, unread: &[Range<i64>], now: Instant) -> Duration {
         self.0.resize(unread.len(), None);
         for (stall, unread) in self.0.iter_mut().zip(unread) {
             let since = match *stall {
@@ -195,7 +197,9 @@ mod tests {
     #[test]
     fn a_stall_needs_input_waiting_and_an_offset_that_stays() {
         let (mut stalls, start) = (Stalls::default(), Instant::now());
-        let mut at = |second, unread: [_; 2]| stalls.longest(&unread, start + Duration::from_secs(second)).as_secs();
+        let mut at = |second, unread: [_; 2]| {
+            stalls.update_and_get_longest(&unread, start + Duration::from_secs(second)).as_secs()
+        };
         assert_eq!(at(0, [5..5, 0..9]), 0);
         assert_eq!(at(100, [5..8, 4..9]), 0, "the first was idle, and the second has moved");
         assert_eq!(at(400, [5..20, 8..30]), 300);

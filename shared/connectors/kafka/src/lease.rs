@@ -30,8 +30,9 @@ impl<'a> Lease<'a> {
         Ok(Self { cluster, group: topic, member: member.into() })
     }
 
-    /// Whether this copy holds the lease. Call it often; it does not block.
-    pub fn is_held(&self) -> Result<bool, KafkaError> {
+    /// Serves the group's events, which keeps this copy in the group, and returns whether it holds the lease. Call it
+    /// often; it does not block.
+    pub fn poll_held(&self) -> Result<bool, KafkaError> {
         while let Some(event) = self.member.poll(Duration::ZERO) {
             let error = event.err().map(|error| self.cluster.client_error(DOING, &self.group, &error));
             if let Some(refusal) = error.filter(|error| !error.is_transient()) {

@@ -1,4 +1,6 @@
 //! Bringing what is deployed in line with the pipeline files.
+//!
+//! What is *deployed* is what the [registry](crate::registry) has: a [`Registration`] for each table.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,7 +15,9 @@ use crate::{Cluster, KafkaError, Pending, Registration};
 /// What to do about a window that is not the one that is deployed under its name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ChangedWindows {
+    /// Fail, and provision nothing.
     Refuse,
+    /// Skip the window, which stays as it is deployed, and provision the rest.
     Leave,
 }
 
@@ -48,6 +52,7 @@ impl Cluster {
         for (table, change) in tables {
             topics.push(table.topic.clone());
             let mut registration = self.build_registration(table, &deployed)?;
+            // A column that the window reads has been widened, so its results have to be computed anew.
             if change == SchemaChange::Inputs && table.kind == TableKind::Window {
                 registration.pending.get_or_insert(Pending::Widened);
             }
@@ -60,7 +65,7 @@ impl Cluster {
         self.register(records)
     }
 
-    /// Whether the window is not the one that is deployed, or has not quite taken its place.
+    /// Whether the window differs from the deployed one, or a rebuild has begun to replace that one and has not ended.
     pub fn is_changed(&self, window: &WindowTopology) -> Result<bool, KafkaError> {
         let deployed = self.registrations()?;
         let registration = deployed.get(&window.table.handle());
@@ -103,6 +108,7 @@ impl Cluster {
         for table in window.tables() {
             let Some(registration) = deployed.remove(&table.handle()) else { continue };
             let is_waiting = registration.pending.is_some() || registration.is_paused;
+            // If the table has been registered as something else meanwhile, this rebuild has not completed that.
             if is_waiting && registration.outline == table.outline() {
                 let completed = Registration { pending: None, is_paused: false, ..registration };
                 records.push(RegistryRecord::Table(completed.into()));

@@ -23,8 +23,10 @@ const STALL_TIMEOUT: Duration = REQUEST_TIMEOUT.saturating_mul(6);
 pub struct Record<'a> {
     pub partition: i32,
     pub offset: i64,
+    /// In milliseconds since 1970.
     pub timestamp: Option<i64>,
     pub key: Option<&'a [u8]>,
+    /// `None` is a tombstone.
     pub value: Option<&'a [u8]>,
 }
 
@@ -49,14 +51,14 @@ impl Cluster {
     pub fn read<E: From<KafkaError>>(
         &self,
         topic: &str,
-        extent: ReadScope,
+        scope: ReadScope,
         visit: impl FnMut(Record<'_>) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
         let topic = self.name(topic);
         let mut ranges = BTreeMap::new();
         for partition in 0..self.partition_count(&topic)? {
             let (first, end) = self.offsets(&topic, partition)?;
-            let range = match extent {
+            let range = match scope {
                 ReadScope::Stored => OffsetRange { first, end: Some(end) },
                 ReadScope::New => OffsetRange { first: end, end: None },
                 ReadScope::Both => OffsetRange { first, end: None },
@@ -148,7 +150,8 @@ impl Cluster {
                     }
                     last_progress = Instant::now();
                 }
-                // Offsets have gaps and end in markers, so only the position tells whether all has been read.
+                // Offsets have gaps and end in transaction markers, so only the position tells whether all has been
+                // read.
                 None | Some(Err(ClientError::PartitionEOF(_))) => {
                     let positions = consumer.position().map_err(self.failed(DOING))?;
                     let position = |partition| positions.find_partition(topic, partition)?.offset().to_raw();
@@ -161,6 +164,7 @@ impl Cluster {
                 Some(Err(_)) => {}
             }
 
+            // A range without an end may rightly be silent for any time.
             if last_progress.elapsed() > STALL_TIMEOUT && unread.values().any(|range| range.end.is_some()) {
                 return Err(self.failed(DOING)(format!("{topic} stalled before its end")).into());
             }

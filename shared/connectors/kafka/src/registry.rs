@@ -1,5 +1,6 @@
-//! What each table is deployed as, kept in a compacted topic: for readers that need a writer's schema, and so that a
-//! process whose pipeline file does not fit the stored data writes nothing.
+//! The registry: a compacted topic that says what each table is deployed as, and which id each topic has. Readers find
+//! a writer's Avro schema in it, and a process whose pipeline file does not fit the stored data finds that out before
+//! it writes anything. It is Tidemark's own, and is not the external [schema registry](crate::schema_registry).
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -35,7 +36,7 @@ pub(crate) struct PinnedTopic {
     /// See [`TopicIdentity::is_successor`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_successor: bool,
-    /// Partitions, each with the offset of its last [replacement](crate::replacements).
+    /// Pairs of a partition and the offset of its last [replacement](crate::replacements).
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replaced_at: Vec<(i32, i64)>,
 }
@@ -49,10 +50,12 @@ impl PinnedTopic {
 /// The topic's records by key, as of an offset.
 #[derive(Default)]
 pub(crate) struct RegistrySnapshot {
+    /// The topic's end offset when it was read.
     end: i64,
     by_key: BTreeMap<String, RegistryRecord>,
 }
 
+/// What one table is deployed as.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Registration {
     /// `pipeline.table`.
@@ -60,6 +63,7 @@ pub struct Registration {
     /// Without the deployment's prefix.
     pub topic: String,
     pub(crate) encoding: Encoding,
+    /// The table's columns, key and definition.
     pub(crate) outline: Outline,
     /// Every Avro schema that the topic has been written with, oldest first.
     pub schemas: Vec<AvroSchema>,
@@ -67,6 +71,7 @@ pub struct Registration {
     pub(crate) is_registered_outside: bool,
     /// For a window that has been changed: where its present definition begins in each partition.
     pub(crate) since: Vec<Position>,
+    /// For a window that waits to be computed anew: why.
     pub pending: Option<Pending>,
     /// For a window: whether a rebuild has begun, and not ended.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -84,7 +89,7 @@ pub enum Pending {
 }
 
 impl Registration {
-    /// The first offset of a partition whose message is of the table as it is now.
+    /// The first offset of a partition that was written under the table's present definition.
     pub(crate) fn first_offset(&self, partition: i32, topic: TopicIdentity) -> i64 {
         self.since.get(partition as usize).filter(|since| since.is_in(topic)).map_or(0, |since| since.offset)
     }
@@ -121,8 +126,8 @@ impl Cluster {
         self.register([RegistryRecord::Drops { table: stream.handle(), drops: drops.clone() }])
     }
 
-    /// Fails if the table is deployed as something else by now. A change is registered before any message is written
-    /// under it, so what was read before this passes is of the table as we know it.
+    /// Fails if the table is deployed with another definition by now. A change is registered before any message is
+    /// written under it, so all messages that were read before this check passes fit `table`.
     pub fn check_current(&self, table: &Table) -> Result<(), KafkaError> {
         match self.registration(table)? {
             Some(deployed) if deployed.outline != table.outline() || deployed.encoding != table.encoding => {

@@ -1,6 +1,7 @@
-//! Remembering where a compacted stream was last replaced.
+//! Remembers where a compacted stream was last replaced. A *replacement* is the tombstone that a load under `load:
+//! replace` writes into each partition, which voids the rows of earlier loads.
 //!
-//! Under a `primary_key` a stream's topic keeps the last row of every key, replaced or not, and only a tombstone says
+//! Under a `primary_key` a stream's topic keeps the last row of every key, replaced or not, and only the tombstone says
 //! that the rows before it are void. Compaction removes that tombstone in the end. So its offset is copied to the
 //! registry, and a reader that begins before that offset acts as if it had met the tombstone there.
 
@@ -47,6 +48,7 @@ impl Cluster {
         workers.spawn(format!("{stream}.replacements"), move |worker| {
             cluster.check_pinned(&stream.topic)?;
             let mut latest = cluster.replacements(&stream)?;
+            // By partition, where the next scan begins. Nothing before a recorded replacement matters.
             let mut read_to = latest.clone();
             worker.ready();
             while worker.pause(SCAN_EVERY) {

@@ -25,6 +25,7 @@ pub(crate) const ARRIVED_HEADER: &str = "tidemark-arrived";
 /// For fewer messages, the batch call is not worth setting up.
 const MIN_BATCH_MESSAGES: usize = 16;
 const MESSAGES_PER_CALL: usize = 4096;
+/// The shortest wait between two looks at the delivery reports.
 const FLUSH_STEP: Duration = Duration::from_millis(1);
 
 /// Messages for one topic.
@@ -33,8 +34,8 @@ pub struct Outgoing {
     /// Without the deployment's prefix.
     pub topic: String,
     pub messages: Vec<Message>,
-    /// When the oldest row behind them reached ingest, if they do not say so themselves. It goes in a header of the
-    /// first message, for measuring latency.
+    /// When the oldest row that went into these messages reached ingest, if the messages do not have that time
+    /// themselves. It goes in a header of the first message, for measuring latency.
     pub arrived: Option<Timestamp>,
 }
 
@@ -60,8 +61,10 @@ pub(crate) const TRACKED: usize = 1;
 
 pub(crate) type ProducerRecord<'a> = BaseRecord<'a, [u8], [u8], usize>;
 
+/// What librdkafka has reported about the messages of the open transaction.
 #[derive(Default)]
 struct DeliveryReports {
+    /// The offset that the broker gave the [`TRACKED`] record.
     tracked_offset: Mutex<Option<i64>>,
     /// The first failed delivery, with its topic.
     failure: Mutex<Option<(ClientError, String)>>,
@@ -110,7 +113,7 @@ impl TransactionalProducer {
         outgoing: impl IntoIterator<Item = &'a Outgoing>,
         records: impl IntoIterator<Item = ProducerRecord<'r>>,
     ) -> Result<Option<i64>, KafkaError> {
-        self.producer.begin_transaction().map_err(|error| self.explain(&error, "a new transaction"))?;
+        self.producer.begin_transaction().map_err(|error| self.classify_error(&error, "a new transaction"))?;
         let budget = &mut FlushBudget::default();
         for topic_messages in outgoing {
             self.send_outgoing(budget, topic_messages)?;
@@ -179,17 +182,17 @@ impl TransactionalProducer {
         let mut unsent =
             Vec::from_iter(by_partition.iter().map(|(partition, messages)| (*partition, messages.as_slice())));
         while !unsent.is_empty() {
-            let mut is_full = true;
+            let mut has_queued_nothing = true;
             for (partition, rest) in &mut unsent {
                 let candidates = rest.iter().take(MESSAGES_PER_CALL);
                 let sizes = candidates.map(|message| message_size(message.key.as_deref(), message.value.as_deref()));
                 let admitted = &rest[..budget.admit(topic, Some(*partition), sizes)];
                 let queued = sender.send(*partition, admitted).map_err(|error| self.send_error(&error, topic))?;
                 *rest = &rest[queued..];
-                is_full &= queued == 0;
+                has_queued_nothing &= queued == 0;
             }
             unsent.retain(|(_, rest)| !rest.is_empty());
-            if is_full {
+            if has_queued_nothing {
                 self.flush(budget)?;
             }
         }
@@ -199,12 +202,13 @@ impl TransactionalProducer {
     /// The error to report for a failure within a transaction. A failed transaction drops its queue, and librdkafka
     /// reports that in place of the cause.
     fn send_error(&self, error: &ClientError, topic: &str) -> KafkaError {
-        // Beginning a second transaction always fails, and does so with the cause if the first has one.
-        let cause = self.producer.begin_transaction().err().map(|cause| self.explain(&cause, topic));
-        cause.filter(|cause| !cause.is_transient()).unwrap_or_else(|| self.explain(error, topic))
+        // Beginning a second transaction always fails. If the first has failed, this error has the real cause.
+        let cause = self.producer.begin_transaction().err().map(|cause| self.classify_error(&cause, topic));
+        cause.filter(|cause| !cause.is_transient()).unwrap_or_else(|| self.classify_error(error, topic))
     }
 
-    fn explain(&self, error: &ClientError, subject: &str) -> KafkaError {
+    /// Tells an aborted transaction from other errors. `subject` is what the error message names.
+    fn classify_error(&self, error: &ClientError, subject: &str) -> KafkaError {
         match error.rdkafka_error_code() {
             Some(Code::PurgeQueue | Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch | Code::Fatal) => {
                 KafkaError::Aborted

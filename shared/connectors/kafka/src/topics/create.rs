@@ -41,7 +41,9 @@ impl Cluster {
                         // A broker is away. Topics with fewer replicas would stay that way after its return.
                         return Err(self.failed(DOING)(format!("{cause} Start the brokers, or lower --replicas")));
                     }
-                    // A KRaft controller counts brokers that are away too. Two brokers are more likely two of three.
+                    // Fewer replicas are accepted only if the cluster's size is certain: the brokers' settings give it,
+                    // or a KRaft controller, which counts absent brokers too, says that only one is registered. A
+                    // cluster that shows two brokers is more likely one of three with a broker away.
                     let is_certain = configured.is_some() || (known == 1 && cause.contains("registered"));
                     if options.replicas.is_some() || !is_certain {
                         return Err(self.error_for_code(DOING, error.code, cause));

@@ -126,10 +126,12 @@ impl Cluster {
 }
 
 impl ExistingTopic<'_> {
+    /// See [`settings::hazard`].
     fn hazard(&self) -> Option<String> {
         settings::hazard(self.topic, self.settings.as_ref()?)
     }
 
+    /// Each warning is the rest of a sentence that begins with the topic's name.
     fn warnings(&self, wanted_replicas: usize) -> Vec<String> {
         let TopicDescription { replicas, is_under_replicated, .. } = self.description;
         let mut warnings = Vec::from_iter(self.hazard());

@@ -1,4 +1,7 @@
 //! The settings that a topic is created with, and those that an existing one must not have.
+//!
+//! A *hazard* is a setting that loses records by itself, and a topic that has one is refused. A *risk* does harm only
+//! when something else goes wrong, and gets a warning.
 
 use tidemark_schema::Topic;
 use tidemark_types::Span;
@@ -45,6 +48,7 @@ impl TopicOptions {
         self.replicas.map_or(brokers.min(DEFAULT_REPLICAS.into()), usize::from)
     }
 
+    /// The settings for a topic with so many replicas, and with messages of up to `message_bytes`.
     pub(super) fn settings_within(
         &self,
         topic: &Topic,
@@ -77,7 +81,8 @@ impl TopicOptions {
         }
         if let Some(span) = topic.uncompacted_for {
             set(COMPACTION_LAG, &millis(span));
-            // A stream's only tombstone says that earlier rows are replaced. Other people's consumers have only that.
+            // A stream's only tombstone says that earlier rows are replaced. Consumers other than Tidemark's have no
+            // other way to learn that, so it is kept for as long as possible.
             set(TOMBSTONE_RETENTION, &LONGEST_TOMBSTONE_RETENTION_MS);
         }
         settings.extend(self.properties.iter().cloned());
