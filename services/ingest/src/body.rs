@@ -27,7 +27,9 @@ pub struct Upload {
 
 /// Enforces the limits on a body's size and speed while it arrives.
 struct BodyLimiter {
+    /// The most bytes that the body may have.
     limit: u64,
+    /// The longest pause between two chunks. The speed is also not checked for this long at the start.
     client_timeout: Duration,
     min_bytes_per_second: u64,
     started: Instant,
@@ -98,15 +100,18 @@ async fn receive_form(request: Request, limiter: &BodyLimiter, settings: &Settin
 }
 
 impl BodyLimiter {
+    /// Wraps `body` in one that fails as soon as a limit is broken.
     fn watch(self: Arc<Self>, body: Body) -> Body {
         Body::from_stream(stream::try_unfold((body.into_data_stream(), self), async |(mut chunks, limiter)| {
+            // The form parser buffers all the chunks that are ready before it hands any on. Yielding makes it hand each
+            // on.
             if limiter.is_form {
                 // The form parser takes all that is ready before it hands anything on.
                 tokio::task::yield_now().await;
             }
             let problem = match tokio::time::timeout(limiter.client_timeout, chunks.next()).await {
                 Ok(None) => return Ok(None),
-                Ok(Some(Ok(chunk))) => match limiter.count(chunk.len() as u64) {
+                Ok(Some(Ok(chunk))) => match limiter.count_and_check(chunk.len() as u64) {
                     Ok(()) => return Ok(Some((chunk, (chunks, limiter)))),
                     Err(problem) => problem,
                 },
@@ -118,7 +123,7 @@ impl BodyLimiter {
         }))
     }
 
-    fn count(&self, bytes: u64) -> Result<(), Problem> {
+    fn count_and_check(&self, bytes: u64) -> Result<(), Problem> {
         let received = self.received.fetch_add(bytes, Relaxed) + bytes;
         if received > self.limit {
             return Err(too_large(self.limit));

@@ -29,8 +29,10 @@ impl TopicGuard {
         let topics: Vec<_> = streams.chain([(receipts, remedy)]).collect();
         workers.spawn(format!("{}.topics", pipeline.name), move |worker| {
             match shared.watch(&topics, &cluster, worker) {
+                // Such an error has its own remedy.
                 Err((error @ KafkaError::Refused { .. }, _)) => Err(shared.refuse_loads(error.to_string())),
                 Err((error, remedy)) if !error.is_transient() => Err(shared.refuse_loads(format!("{error}; {remedy}"))),
+                // A transient error restarts the worker, and leaves the last verdict standing.
                 outcome => Ok(outcome.map_err(|(error, _)| error)?),
             }
         });

@@ -1,5 +1,7 @@
 //! Names the record under which a slot remembers a load's [`LoadIdentity`], and decides how a load continues when the
 //! slot already has such a record.
+//!
+//! A *snapshot* is a file loaded under `load: replace`, which takes the place of the stream's earlier rows.
 
 use axum::http::StatusCode;
 use tidemark_files::{EarlierLoad, Load, LoadIdentity};
@@ -16,7 +18,7 @@ pub fn identify(load: &mut Load, stream: &Table, key: Option<Vec<u8>>, force: bo
     identity
 }
 
-/// Whether the record with this name expires from its slot.
+/// Whether the record with this name expires from its slot. Records of files and snapshots never do.
 pub fn expires(name: &[u8]) -> bool {
     matches!(name.split(|byte| *byte == b'/').nth(1), Some(b"key" | b"content"))
 }
@@ -42,8 +44,9 @@ pub fn attempt_record_name(identity: &LoadIdentity, load: &Load) -> Option<Vec<u
     Some(record_name(&LoadIdentity::Key(attempt.clone().into()), load))
 }
 
-/// Returns the load to continue with. `found` is what the slot holds, `ours` is the load that was being worked on,
-/// and `fresh` is this request's load before its first step.
+/// Returns the load to continue with, after a slot has refused a step. `found` is what the slot holds, and `is_dropped`
+/// says whether that load's rows have since been dropped with their partition. `ours` is the load that was being worked
+/// on, and `fresh` is this request's load before its first step.
 pub fn resume_from(
     identity: &LoadIdentity,
     found: Option<&Load>,
@@ -65,11 +68,12 @@ pub fn resume_from(
         };
         return Err(Problem::new(StatusCode::CONFLICT, detail));
     }
-    let is_ours = *id == ours.receipt.load_id || is_retry;
+    let is_same_load = *id == ours.receipt.load_id || is_retry;
     let earlier = EarlierLoad { receipt: &found.receipt, is_dropped, has_other_rules: found.rules != fresh.rules };
     let is_duplicate = identity.is_duplicate_of(&earlier);
-    let starts_over = found.is_done() && !is_ours && !is_duplicate;
+    let starts_over = found.is_done() && !is_same_load && !is_duplicate;
     let mut load = if starts_over { fresh.clone() } else { found.clone() };
+    // A load that is already done has no step left, and its receipt is the answer.
     load.receipt = Receipt { duplicate: load.is_done(), ..load.receipt };
     Ok(load)
 }

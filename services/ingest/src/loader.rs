@@ -1,4 +1,8 @@
 //! Takes a delivered file, commits it to Kafka with one transaction for each chunk, and returns its receipt.
+//!
+//! A *load* is one file on its way into a stream. It is first *surveyed*: read whole, to settle its format or refuse
+//! it. It is then committed in *steps*, one for each chunk of rows. A *slot* is where the progress of a load is
+//! recorded, so that a repeated or interrupted load stores no row twice; see [`Slots`].
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -25,6 +29,7 @@ use crate::spool::Content;
 use crate::target::Target;
 use crate::{Settings, identity};
 
+/// How many loads may be under way. Further senders are told to try again.
 const MAX_LOADS: usize = 1024;
 /// Each large load holds two chunks in memory. Further large loads wait on disk.
 const MAX_LARGE_LOADS: usize = 8;
@@ -37,7 +42,9 @@ pub struct Loader {
     targets: HashMap<String, Arc<Target>>,
     /// For loads that take one transaction and need not be remembered.
     committer: GroupCommitter,
+    /// The limits and the scratch folder for reading files.
     reading: Options,
+    /// For the raw copies of files.
     lake: Lake,
     load_permits: Arc<Semaphore>,
     large_load_permits: Semaphore,
@@ -48,6 +55,7 @@ pub struct Delivery {
     pub content: Content,
     pub file_name: Option<String>,
     pub source: LoadSource,
+    /// The sender's idempotency key.
     pub key: Option<Vec<u8>>,
     /// Whether a file is loaded even if its content has been before.
     pub force: bool,
@@ -58,7 +66,9 @@ pub struct Delivery {
 struct StepReader {
     target: Arc<Target>,
     survey: Survey,
+    /// Whether the file is parsed on the request's own thread.
     is_small: bool,
+    /// The reader of the coming chunks. `None` before the first step, and after the load has moved to another row.
     chunks: Option<Chunks>,
 }
 
@@ -157,10 +167,12 @@ impl Loader {
             Err(ReadError::Refused(refusal)) => return self.refuse(&target, load, &refusal, input).await,
             Err(other) => return Err(Problem::unavailable(other)),
         };
+        // From here on the load runs to its end, even if the sender hangs up.
         cancellation.commit();
         let raw = self.keep_raw(&target, &load, input).await?;
         let steps = StepReader { target, survey, is_small, chunks: None };
         let receipt = self.commit(steps, &load, &identity).await?;
+        // The file has turned out to repeat or continue an earlier load, which has a raw copy of its own.
         let is_earlier_load = receipt.load_id != load.receipt.load_id;
         if is_earlier_load && let Some(raw) = raw {
             raw.discard().await;
@@ -239,6 +251,7 @@ impl Loader {
     /// if the slot has a record of it, the load continues from that record.
     async fn commit(&self, mut steps: StepReader, fresh: &Load, identity: &LoadIdentity) -> Result<Receipt, Problem> {
         let target = Arc::clone(&steps.target);
+        // A post without a key needs a record only if it can be left half done, which takes more than one transaction.
         let needs_slot = *identity != LoadIdentity::Unfinished || !steps.survey.is_one_chunk;
         let record_name = needs_slot.then(|| identity::record_name(identity, fresh));
         let committer = match &record_name {
@@ -246,6 +259,7 @@ impl Loader {
             None => &self.committer,
         };
         let mut load = fresh.clone();
+        // What the slot is believed to hold for this identity, and so what the next step must follow.
         let mut recorded = None;
         while !load.is_done() {
             // `steps` and `load` may move to another thread, so the closure hands them back.
@@ -268,6 +282,7 @@ impl Loader {
                     recorded = found.map(|found| *found);
                     let is_dropped = self.is_dropped(&target, recorded.as_ref()).await?;
                     load = identity::resume_from(identity, recorded.as_ref(), is_dropped, &before, fresh)?;
+                    // The load may now be at another row, so what has been read ahead is of no use.
                     steps.chunks = None;
                 }
             }

@@ -28,6 +28,7 @@ const RECENT_RECEIPTS: usize = 1024;
 struct LoadParams {
     #[serde(rename = "as")]
     kind: Option<LoadKind>,
+    /// Loads a file even if its content has been loaded before.
     #[serde(default)]
     force: bool,
 }
@@ -35,7 +36,9 @@ struct LoadParams {
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum LoadKind {
+    /// A file, as from `tidemark send`, which is recognised by its content if it is sent again.
     File,
+    /// Rejects that are loaded again.
     Replay,
 }
 
@@ -105,6 +108,7 @@ async fn load(ingest: &Ingest, caller: &Caller, stream: &Arc<Stream>, request: R
 
     let mut recent_receipts = ingest.recent_receipts.lock();
     recent_receipts.truncate(RECENT_RECEIPTS - 1);
+    // `duplicate` describes this request, and not the load that a later look-up asks about.
     recent_receipts.push_front((Arc::clone(&stream.table), Receipt { duplicate: false, ..receipt.clone() }));
     let status = if receipt.status == Status::Loaded { StatusCode::OK } else { StatusCode::UNPROCESSABLE_ENTITY };
     Ok((status, Json(receipt)).into_response())

@@ -9,8 +9,10 @@ use tokio::io::AsyncWriteExt;
 /// Longer content goes to disk.
 const MAX_IN_MEMORY: usize = 64 << 10;
 
+/// Collects content as it arrives, in memory if it is short and on disk otherwise, and hashes it on the way.
 pub struct Spool<'a> {
     folder: &'a Path,
+    /// The bytes that have not been written to `file`.
     pending: Vec<u8>,
     /// The file has no name, so it vanishes with the request, or with the process.
     file: Option<tokio::fs::File>,
@@ -20,6 +22,7 @@ pub struct Spool<'a> {
 #[derive(Clone)]
 pub struct Content {
     pub input: Input,
+    /// The BLAKE3 hash of the content, in hex.
     pub digest: String,
 }
 

@@ -19,10 +19,12 @@ use crate::guard::TopicGuard;
 /// A stream, and all that is needed to load into it.
 pub struct Target {
     pub stream: Arc<Stream>,
+    /// Where the pipeline's loads are recorded, so that each happens once.
     pub slots: Arc<Slots>,
     pub guard: Arc<TopicGuard>,
     lookups: TopicLookups,
     classifiers: LatestClassifiers,
+    /// These three encode for the stream's topic, its rejects' topic, and the pipeline's topic of loads.
     rows: Encoder,
     rejects: Encoder,
     loads: Encoder,

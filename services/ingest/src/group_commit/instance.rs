@@ -8,6 +8,7 @@ use super::{GroupCommitter, Outcome, Step, TransactionWriter};
 struct InstanceWriter {
     cluster: Cluster,
     transactional_id: String,
+    /// `None` before the id has been taken, and after an error.
     producer: Option<TransactionalProducer>,
 }
 
@@ -15,7 +16,9 @@ impl GroupCommitter {
     pub fn for_instance(cluster: &Cluster, member: &Member, workers: &Workers) -> Self {
         let transactional_id = format!("tidemark.ingest-{}", member.id);
         let writer = InstanceWriter { cluster: cluster.clone(), transactional_id, producer: None };
-        Self::spawn("ingest".to_owned(), writer, true, workers)
+        // The last run of this copy may have left a transaction open.
+        let must_connect = true;
+        Self::spawn("ingest".to_owned(), writer, must_connect, workers)
     }
 }
 
@@ -30,6 +33,7 @@ impl InstanceWriter {
 }
 
 impl TransactionWriter for InstanceWriter {
+    // Nothing records these steps, so nothing could tell whether the first attempt has committed.
     const CAN_RETRY_IN_DOUBT: bool = false;
 
     fn connect(&mut self) -> Result<(), KafkaError> {

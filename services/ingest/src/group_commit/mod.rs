@@ -1,6 +1,9 @@
 //! Group commit: takes the steps of concurrent loads and answers each with its outcome. A [`GroupCommitter`] is a
 //! worker with one transactional id. It commits all waiting steps in one transaction, so small requests share the cost
 //! of a commit.
+//!
+//! A *step* is one chunk of a load. There are two kinds of committer: one for each copy of the service, and one for
+//! each [slot](Slots), which also records the step so that the load happens once.
 
 mod instance;
 mod slot;
@@ -27,6 +30,7 @@ const RETRIES: Backoff = Backoff::new(Duration::from_millis(100), Duration::from
 /// Part or all of a load: its messages, and the load as it stands once they are committed.
 pub struct Step {
     pub load: Load,
+    /// The condition under which a slot commits the step. `None` for a step that is not recorded.
     pub claim: Option<Claim>,
     pub outgoing: Vec<Outgoing>,
 }
@@ -66,12 +70,13 @@ struct QueuedStep {
 pub struct GroupCommitter(mpsc::Sender<QueuedStep>);
 
 impl GroupCommitter {
-    /// With `must_connect`, the transactional id is taken at once instead of at the first step.
+    /// Starts the worker. With `must_connect`, it takes the transactional id at once instead of at the first step.
     fn spawn(name: String, mut writer: impl TransactionWriter, mut must_connect: bool, workers: &Workers) -> Self {
         let (sender, queue) = mpsc::channel::<QueuedStep>();
         workers.spawn(name, move |worker| {
             while !worker.is_stopping() {
-                // A transaction left open would hold up every reader of its partitions.
+                // After a crash or a failed commit, a transaction may be open under the id. It would hold up every
+                // reader of its partitions, so the id is taken again without waiting for the next step.
                 let connected = if must_connect { writer.connect() } else { Ok(()) };
                 match connected {
                     Ok(()) => {

@@ -1,4 +1,5 @@
-//! Group committers for loads that must happen once.
+//! Group committers for loads that must happen once. A *slot* is one partition of the pipeline's receipts topic. It has
+//! a record of how far each of its loads has got, under a name made from the load's identity.
 //!
 //! **Why no row is loaded twice.** Kafka has no compare-and-set, so a slot builds one. Each identity hashes to one
 //! slot, which is a [`Changelog`]: any copy of the service may take it, and that fences the copy that had it. A step
@@ -25,10 +26,11 @@ const RECORD_RETENTION: Span = Span::days(7);
 
 /// The condition under which a step is committed: the "compare" of the compare-and-set.
 pub struct Claim {
+    /// The name of the load's record.
     pub identity: Vec<u8>,
     /// A second name for the record once the load is done. If the slot has this name, the load is a repeat.
     pub attempt: Option<Vec<u8>>,
-    /// What the slot must hold under `identity`.
+    /// What the slot must hold under `identity`. `None` if it must hold nothing.
     pub follows: Option<Load>,
     /// Tells this step from an equal step of a duplicate request, when a commit is in doubt.
     pub id: Uuid,
@@ -38,6 +40,7 @@ pub struct Claim {
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "format")]
 enum Record {
+    /// The load as of its last committed step, and the [`Claim::id`] of that step.
     #[serde(rename = "1")]
     V1 { load: Load, step: Uuid },
 }
@@ -75,6 +78,7 @@ struct Slot {
     member: Member,
     topic: String,
     partition: i32,
+    /// `None` before the slot has been taken, and after an error.
     changelog: Option<Changelog>,
     /// The key at which the sweep for expired records continues.
     sweep_cursor: Vec<u8>,
@@ -154,6 +158,7 @@ impl TransactionWriter for Slot {
                     Some(&(load, step)) => Ok(Some((load.clone(), step))),
                     None => self.find_record(&stored, name),
                 };
+                // A finished load under the attempt's name means that the sender is retrying a load that has succeeded.
                 let repeated = match attempt {
                     Some(name) => find(name)?,
                     None => None,
@@ -181,6 +186,7 @@ impl TransactionWriter for Slot {
             outcomes.push(Outcome::Committed);
         }
         drop(stored);
+        // No step has anything to write, but the answers are only right if the slot is still ours.
         if outgoing.is_empty() {
             changelog.confirm()?;
         } else {

@@ -1,4 +1,6 @@
 //! Takes a foreign topic's message out of its schema-registry frame, and gives its text or its decoded Avro row.
+//!
+//! A *frame* is Confluent's prefix to a message: a zero byte, and the schema's id in four bytes.
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -21,24 +23,27 @@ pub(super) enum Content<'m> {
 }
 
 /// The error says why the message is to be rejected.
-pub(super) type Unwrapped<'m> = Result<Content<'m>, String>;
+pub(super) type Unframed<'m> = Result<Content<'m>, String>;
 
+/// The decoders for one source's messages.
 pub(super) struct Schemas<'a> {
     source: &'a ForeignTopic,
     /// The decoder for the `schema` in the pipeline file.
     configured: Option<ForeignAvroDecoder>,
+    /// What the registry has answered so far, by schema id.
     registered: HashMap<u32, RegisteredSchema>,
 }
 
 enum RegisteredSchema {
     Avro(Box<ForeignAvroDecoder>),
     Json,
+    /// Says why messages of this schema are rejected.
     Unusable(String),
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Answer {
+struct RegistryAnswer {
     schema: String,
     schema_type: Option<String>,
 }
@@ -49,7 +54,7 @@ impl<'a> Schemas<'a> {
     }
 
     /// Returns the message's content. Fails only if the registry does not answer, in which case the message must wait.
-    pub fn unwrap<'m>(&mut self, message: &'m [u8], worker: &Worker) -> Result<Unwrapped<'m>, Failure> {
+    pub fn unframe<'m>(&mut self, message: &'m [u8], worker: &Worker) -> Result<Unframed<'m>, Failure> {
         let framed = if let [0, a, b, c, d, datum @ ..] = message {
             Some((u32::from_be_bytes([*a, *b, *c, *d]), datum))
         } else {
@@ -73,10 +78,12 @@ impl<'a> Schemas<'a> {
             let needs_schema = "it looks like Avro; give the stream's `kafka` a `registry` or a `schema`";
             return Ok(if framed.is_some() { Err(needs_schema.to_owned()) } else { Ok(Content::Text(message)) });
         };
-        // A bare row may begin like a frame, so each interpretation is tried, and only one may work.
+        // A bare row may begin like a frame, so each interpretation is tried, and only one may work. Avro's own
+        // single-object frame is these two bytes and a fingerprint of eight.
         let single_object = message.strip_prefix(b"\xc3\x01").and_then(|rest| rest.get(8..));
         let datums = framed.map(|(_, datum)| datum).into_iter().chain(single_object).chain([message]);
         let mut attempts: Vec<_> = datums.map(|datum| decode(configured, datum)).collect();
+        // Successes come first.
         attempts.sort_by_key(Result::is_err);
         Ok(match attempts.as_slice() {
             [Ok(_), Ok(_), ..] => {
@@ -87,7 +94,7 @@ impl<'a> Schemas<'a> {
     }
 }
 
-fn decode(decoder: &mut ForeignAvroDecoder, datum: &[u8]) -> Unwrapped<'static> {
+fn decode(decoder: &mut ForeignAvroDecoder, datum: &[u8]) -> Unframed<'static> {
     let decoded = match catch_unwind(AssertUnwindSafe(|| decoder.decode(datum))) {
         Ok(outcome) => outcome.map_err(|error| error.to_string()),
         Err(_) => Err("it makes no sense".to_owned()),
@@ -114,7 +121,8 @@ async fn fetch_schema(registry: &url::Url, id: u32) -> Result<RegisteredSchema, 
             Err("there is no schema registry at the address in `registry`".into())
         };
     }
-    let Answer { schema, schema_type } = response.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
+    let RegistryAnswer { schema, schema_type } =
+        response.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
     Ok(match schema_type.as_deref() {
         None | Some("AVRO") => RegisteredSchema::Avro(ForeignAvroDecoder::new(schema).into()),
         Some("JSON") => RegisteredSchema::Json,

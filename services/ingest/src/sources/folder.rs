@@ -29,6 +29,7 @@ pub(super) fn watch(context: &mut Context<'_>, data_folder: &Path) -> Result<(),
         |cause| format!("cannot use the landing folder {}: {cause}", data_folder.join(&settings.path).display());
     let mut landing = LandingFolder::open(data_folder, settings).map_err(unusable)?;
     let loader = context.loader;
+    // Since when files have been ready to load. It bounds their wait for the lookups.
     let mut ready_since = None;
     let looked_up = loader
         .targets()
@@ -38,13 +39,14 @@ pub(super) fn watch(context: &mut Context<'_>, data_folder: &Path) -> Result<(),
         looked_up.filter_map(|other| LandingFolder::open(data_folder, other.folder.as_ref()?).ok()).collect();
     while context.await_kafka() {
         landing.fail_grown_files().map_err(unusable)?;
-        let ready = landing.ready().map_err(unusable)?;
+        let ready = landing.scan_for_ready().map_err(unusable)?;
         if ready.is_empty() {
             ready_since = None;
         } else if ready_since.is_none() {
             ready_since = Some(Instant::now());
         }
-        // Files that are dropped together must find each other's rows.
+        // If files for this stream and for a stream that it looks up are dropped together, the other's are loaded
+        // first, so that the lookups find their rows.
         let waits_for_lookups = ready_since.is_some_and(|since| since.elapsed() < LOOKUP_WAIT_TIMEOUT)
             && lookup_folders.iter_mut().any(|other| other.scan().is_ok() && other.has_files());
         if !ready.is_empty()
@@ -81,6 +83,7 @@ fn load_file(context: &Context<'_>, landing: &mut LandingFolder<'_>, file: &Path
             return Ok(());
         }
     };
+    // The file changed while it was copied. A later scan finds it again, once it has settled.
     if !stamp.is_current_for(file) {
         return Ok(());
     }

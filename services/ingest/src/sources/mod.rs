@@ -32,7 +32,9 @@ struct Context<'a> {
     target: &'a Arc<Target>,
     reading: &'a Options,
     worker: &'a Worker,
+    /// The metric that says whether the source works.
     up: Gauges<1>,
+    /// The delays between attempts. A success resets it.
     backoff: Backoff,
     /// The minimum wait after the current failure, if the other side has asked for one.
     retry_after: Option<Duration>,

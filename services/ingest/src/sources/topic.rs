@@ -27,8 +27,10 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// Reads the source for as long as this copy of the service holds the lease.
 struct SourceReader<'a> {
     source: &'a ForeignTopic,
-    /// Offsets in one topic mean nothing in a later topic of the same name.
+    /// The identity of the source's topic. It is stored with each offset, because offsets in one topic mean nothing in
+    /// a later topic of the same name.
     topic: TopicIdentity,
+    /// Has the next offset of each partition of the source's topic.
     changelog: Changelog,
     schemas: Schemas<'a>,
     /// How many tombstones this reader has skipped.
@@ -40,6 +42,7 @@ pub(super) fn follow(context: &mut Context<'_>, cluster: &Cluster) -> Result<(),
     let source_cluster = cluster.of_source(source)?;
     let name = &source.changelog.name;
     let lease = Lease::join(cluster, name)?;
+    // Creates the series, so that the first tombstone shows as an increase.
     meter::count_tombstones(&context.target.stream.table, 0);
     while context.await_kafka() {
         if !lease.poll_held()? {
@@ -82,6 +85,7 @@ impl SourceReader<'_> {
             }
             if last_check.is_none_or(|last_check| last_check.elapsed() >= CHECK_INTERVAL) {
                 let is_same_topic = !source_cluster.describe(&self.source.name)?.0.differs_from(self.topic.id);
+                // The topic has gained partitions, or has been recreated. The caller opens it anew.
                 let Some(behind) = consumer.lag()? else { break };
                 if !is_same_topic {
                     break;
@@ -103,7 +107,7 @@ impl SourceReader<'_> {
     fn start_offsets(&mut self, context: &Context<'_>, extents: Vec<Range<i64>>) -> Result<Vec<i64>, Failure> {
         let mut start_offsets = Vec::new();
         for (partition, extent) in (0..).zip(extents) {
-            let stored = self.changelog.store().snapshot()?.get(&self.entry(partition, 0).key)?;
+            let stored = self.changelog.store().snapshot()?.get(&self.offset_entry(partition, 0).key)?;
             let Some(json) = stored else {
                 start_offsets.push(extent.start);
                 continue;
@@ -118,7 +122,8 @@ impl SourceReader<'_> {
                 let refusal = Refusal::MessagesGone { topic, partition, next, held: extent, resumed };
                 error!("{refusal}");
                 load.refuse(&refusal);
-                self.changelog.commit(&context.target.messages(&load, None)?, &[self.entry(partition, resumed)])?;
+                self.changelog
+                    .commit(&context.target.messages(&load, None)?, &[self.offset_entry(partition, resumed)])?;
                 meter::count_load(&context.target.stream.table, load.receipt.status);
             }
             start_offsets.push(resumed);
@@ -129,7 +134,7 @@ impl SourceReader<'_> {
     /// Moves the stored offsets over the markers of transactions, whose expiry would otherwise look like a loss.
     fn skip_transaction_markers(&mut self, consumer: &ForeignReader<'_>) -> Result<(), Failure> {
         let stored = self.changelog.store().snapshot()?.entries()?;
-        let reached = (0..).zip(consumer.positions()?).map(|(partition, next)| self.entry(partition, next));
+        let reached = (0..).zip(consumer.positions()?).map(|(partition, next)| self.offset_entry(partition, next));
         let moved: Vec<_> = reached.filter(|entry| !stored.contains(entry)).collect();
         if moved.is_empty() { Ok(()) } else { Ok(self.changelog.commit([], &moved)?) }
     }
@@ -154,7 +159,7 @@ impl SourceReader<'_> {
             // Some clients write a tombstone as an empty value.
             if let Some(value) = value.as_ref().filter(|value| !value.is_empty()) {
                 let name = format!("{}/{partition}@{offset}", self.source.name);
-                match self.schemas.unwrap(value, context.worker)? {
+                match self.schemas.unframe(value, context.worker)? {
                     Ok(Content::Text(text)) => messages.push(&name, text)?,
                     Ok(Content::Row(row)) => messages.push_decoded(&name, &row)?,
                     Err(reason) => messages.reject(&name, value, RejectCode::Encoding, reason),
@@ -170,7 +175,7 @@ impl SourceReader<'_> {
         load.origin.bytes = bytes;
         load.receipt.tombstones = tombstones;
         load.finish_with_chunk(&chunk);
-        let entries: Vec<_> = reached.into_iter().map(|(partition, next)| self.entry(partition, next)).collect();
+        let entries: Vec<_> = reached.into_iter().map(|(partition, next)| self.offset_entry(partition, next)).collect();
         self.changelog.commit(&context.target.messages(&load, Some(&chunk))?, &entries)?;
         self.tombstones += tombstones;
         meter::count_tombstones(&stream.table, tombstones);
@@ -187,7 +192,7 @@ impl SourceReader<'_> {
     }
 
     /// The changelog entry for a partition's next offset. The `1` in its key is the version of the format.
-    fn entry(&self, partition: i32, next: i64) -> Entry {
+    fn offset_entry(&self, partition: i32, next: i64) -> Entry {
         Entry {
             key: format!("1/{}/{partition}", self.source.name).into(),
             value: Some(format!("[{},{next}]", self.topic.id.0).into()),

@@ -27,6 +27,7 @@ const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(3600);
 pub(super) struct LastFetch {
     /// The headers that make the next request conditional.
     conditions: Vec<(HeaderName, HeaderValue)>,
+    /// The hash of the file's content. Empty before the first fetch.
     digest: String,
     /// Why the file was not loaded.
     refusal: Option<String>,
@@ -55,6 +56,7 @@ pub(super) fn follow(context: &mut Context<'_>, last_fetch: &mut LastFetch) -> R
     Ok(())
 }
 
+/// Fetches the URL once, and loads the file if it has changed.
 async fn refresh(
     context: &mut Context<'_>,
     client: &Client,
@@ -62,7 +64,8 @@ async fn refresh(
     last_fetch: &mut LastFetch,
 ) -> Result<(), Failure> {
     let replaces = context.target.stream.table.replacing.contains(&LoadSource::Url);
-    // Another copy may have loaded a file in between, which the publisher has since taken back.
+    // Under `load: replace`, another copy of the service may have loaded a newer file, and the publisher may then have
+    // gone back to the one that we last fetched. Forgetting that fetch makes us load it again.
     let is_loaded = !last_fetch.digest.is_empty() && last_fetch.refusal.is_none();
     if replaces && is_loaded {
         let latest = context.loader.latest_snapshot(context.target).await?;

@@ -1,4 +1,4 @@
-//! The files in a landing folder, and which of them are ready.
+//! The files in a landing folder, which is where others drop files to be loaded, and which of those files are ready.
 
 mod moving;
 
@@ -34,6 +34,7 @@ const TEMPORARY_ENDINGS: [&str; 17] = [
     "thumbs.db",
     "desktop.ini",
 ];
+/// How long a path that could not be read or moved is skipped.
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 /// A file's inode, size, mtime and ctime, which change whenever the file is written, replaced or moved. The `Debug`
@@ -71,6 +72,7 @@ impl Stamp {
         ])
     }
 
+    /// Whether `path` is still the same file, and has become longer.
     fn has_grown(self, path: &Path) -> bool {
         let Self([inode, size, ..]) = self;
         let Ok(metadata) = path.symlink_metadata() else { return false };
@@ -97,7 +99,7 @@ impl<'a> LandingFolder<'a> {
     }
 
     /// The files that have stayed unchanged for long enough and that nobody is writing, in the order of their names.
-    pub fn ready(&mut self) -> io::Result<Vec<(PathBuf, Stamp)>> {
+    pub fn scan_for_ready(&mut self) -> io::Result<Vec<(PathBuf, Stamp)>> {
         self.scan()?;
         let settled = self.seen.iter().filter(|(_, (_, since))| since.elapsed() >= self.settings.settle.duration());
         let mut ready: Vec<_> = settled.map(|(path, (stamp, _))| (path.clone(), *stamp)).collect();
@@ -120,10 +122,12 @@ impl<'a> LandingFolder<'a> {
         self.seen.values().any(|(_, since)| remaining(since).is_some_and(|remaining| remaining.as_secs() == 0))
     }
 
+    /// Lists the files that match the glob, and notes since when each has been unchanged.
     pub fn scan(&mut self) -> io::Result<()> {
         let before = std::mem::take(&mut self.seen);
         let mut folders = vec![self.path.clone()];
         let output_folders = [&self.settings.archive, &self.settings.failed].map(|folder| self.path.join(folder));
+        // Subfolders are entered only if the glob can match something in them.
         let descends = self.settings.glob.glob().glob().contains('/');
         self.errors.retain(|path, error| error.stamp.is_current_for(path) && error.since.elapsed() < RETRY_AFTER);
         while let Some(folder) = folders.pop() {
@@ -198,6 +202,7 @@ fn is_temporary(name: &str) -> bool {
 fn open_for_writing(folder: &Path) -> HashSet<PathBuf> {
     let list = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten();
     let handles = list("/proc".into()).flat_map(|process| list(process.path().join("fd")));
+    // A link under `/proc/PID/fd` has the owner's write bit if the file was opened for writing.
     let writers = handles.filter(|handle| handle.metadata().is_ok_and(|link| link.mode() & 0o200 != 0));
     writers.filter_map(|handle| fs::read_link(handle.path()).ok()).filter(|path| path.starts_with(folder)).collect()
 }

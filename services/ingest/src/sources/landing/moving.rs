@@ -23,7 +23,8 @@ pub(super) struct ArchivedFile {
 }
 
 impl LandingFolder<'_> {
-    /// Archives a file that had `stamp` when it was loaded. Another file that has taken its place stays.
+    /// Archives a file that had `stamp` when it was loaded. If it has grown since, it is failed instead. Another file
+    /// that has taken its place stays.
     pub fn archive(&mut self, file: &Path, stamp: Stamp, load_id: String) -> io::Result<()> {
         let watched = |path| ArchivedFile { path, origin: file.to_owned(), stamp, load_id };
         if stamp.is_current_for(file) {
@@ -62,6 +63,7 @@ impl LandingFolder<'_> {
     /// Moves a file that was dropped at `origin` into `folder`, under a name that is free there.
     fn move_into(&self, file: &Path, origin: &Path, folder: &Path, reason: Option<&str>) -> io::Result<PathBuf> {
         let wanted = self.path.join(folder).join(self.relative(origin));
+        // Whoever may drop files must not be able to redirect the move through a link.
         let link = wanted.ancestors().skip(1).find(|path| path.starts_with(&self.path) && path.is_symlink());
         if let Some(link) = link {
             return Err(io::Error::other(format!(
