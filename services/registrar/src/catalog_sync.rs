@@ -23,8 +23,10 @@ struct CatalogEntry<'a> {
     product: &'a Product,
     /// `None` until the table exists.
     log: Option<Log>,
-    /// The version that the catalog has, and the drops that have been followed.
+    /// The version of the log that the catalog has, and the drops that have been applied. `None` before the first
+    /// update.
     recorded: Option<(u64, Arc<Drops>)>,
+    /// The table's partitions, files, rows and bytes.
     gauges: Gauges<4>,
 }
 
@@ -53,18 +55,19 @@ impl<'a> CatalogEntry<'a> {
         let Some(log) = registrar.lake.follow(table, &mut self.log).await? else { return Ok(()) };
         let mut changed = log.take_changed();
         let drops = Arc::clone(log.drops());
-        let followed = match &self.recorded {
+        let applied_drops = match &self.recorded {
             Some((version, _)) if *version == log.version() && changed.is_empty() => return Ok(()),
-            Some((_, followed)) => Arc::clone(followed),
+            Some((_, applied_drops)) => Arc::clone(applied_drops),
             None => {
+                // The catalog may have partitions that the lake has lost meanwhile, so these are compared too.
                 changed.extend(tables::recorded(client, table).await?.unwrap_or_default().1.into_keys());
                 Arc::new(drops::applied(client, table).await?)
             }
         };
         // Drops are applied first, so that a partition shows as deleted only once its rows are gone everywhere.
-        if followed != drops {
-            self.context.follower().follow(client, table).await?;
-            changed.extend(drops.since(&followed).map(|(partition, _)| partition.clone()));
+        if applied_drops != drops {
+            self.context.drop_applier().apply(client, table).await?;
+            changed.extend(drops.since(&applied_drops).map(|(partition, _)| partition.clone()));
         }
         let managed = self.context.tables.iter().find(|managed| managed.table.name == table.name);
         let stream = managed.map(|managed| &*managed.stream.table.name);

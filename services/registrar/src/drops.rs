@@ -16,21 +16,24 @@ use tidemark_schema::{Dropped, DroppedBy, Table, TableKind};
 use tidemark_types::counted;
 use tidemark_workers::Failure;
 
+/// A *drop* is the permanent removal of a partition from a table.
 pub struct DropApplier<'a> {
     pub cluster: &'a Cluster,
     pub lake: &'a Lake,
+    /// Where the notifications of deleted partitions are posted.
     pub outbox: Outbox<'a>,
 }
 
 impl DropApplier<'_> {
     /// Brings Postgres and ingest in line with the drops in a table's log, and records and announces the new drops.
-    pub async fn follow(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
+    pub async fn apply(&self, client: &mut Client, table: &Arc<Table>) -> Result<(), Failure> {
         let transaction = drops::begin(client, table).await?;
         let not_in_lake_yet = || format!("{table} has a change that has not reached the lake yet");
         let lake = self.lake.maintenance_writer(table).await?.ok_or_else(not_in_lake_yet)?;
         let before = drops::applied(&transaction, table).await?;
         let after = Arc::clone(lake.log().drops());
-        // This comes before the Postgres commit, which marks the drops as applied.
+        // Ingest reads the drops from Kafka. They are written there first, since the Postgres commit marks them as
+        // applied.
         if table.kind == TableKind::Stream {
             self.cluster.set_drops(table, &after)?;
         }

@@ -18,8 +18,10 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(300);
 /// One lake table's entry in the metastore.
 struct Mirror<'a> {
     external: ExternalTable<'a>,
+    /// `None` until the table exists, and after a failure.
     log: Option<Log>,
-    /// The partitions that the metastore has, and when it was last asked.
+    /// The partitions that the metastore has, and when it was last asked for them. `None` makes the next update compare
+    /// them all.
     registered: Option<(BTreeSet<String>, Instant)>,
 }
 
@@ -43,8 +45,11 @@ pub(crate) fn run(context: &PipelineContext, address: &MetastoreAddress, worker:
             if let Err(cause) = mirror.update(context, &mut metastore, address, worker) {
                 let table = mirror.external.table;
                 warnings.push(format!("{table} is not current in the metastore at {address}: {cause}"));
+                // The changes that were taken from the log are lost, so the next pass compares everything.
                 mirror.log = None;
                 mirror.registered = None;
+                // Without a connection, the metastore is most likely out of reach, and each further table would wait
+                // for it too.
                 if metastore.take().is_none() {
                     break;
                 }
@@ -66,6 +71,7 @@ impl Mirror<'_> {
     ) -> Result<(), Failure> {
         let Self { external, log, registered } = self;
         let Some(log) = worker.block_on(context.registrar.lake.follow(external.table, log))? else { return Ok(()) };
+        // A table that engines must read through its Delta log has no partitions in the metastore.
         let has_folders = external.table.partitioning.is_some() && !external.needs_log();
         let mut changed = log.take_changed();
         registered.take_if(|(_, compared_at)| compared_at.elapsed() >= FULL_COMPARE_INTERVAL);

@@ -44,8 +44,9 @@ struct PipelineContext {
     pipeline: String,
     /// The tables that are fed from topics.
     tables: Vec<ManagedTable>,
-    /// Every table that the lake has.
+    /// Every table that the lake has, models included, each with its owner and description.
     products: Vec<Arc<Product>>,
+    /// The catalog's table of loads, with this pipeline's topic for it.
     loads: Arc<Table>,
     notify: Arc<Notify>,
 }
@@ -128,7 +129,7 @@ impl PipelineContext {
         Outbox { pipeline: &self.pipeline, notify: &self.notify }
     }
 
-    fn follower(&self) -> DropApplier<'_> {
+    fn drop_applier(&self) -> DropApplier<'_> {
         DropApplier { cluster: &self.registrar.cluster, lake: &self.registrar.lake, outbox: self.outbox() }
     }
 }

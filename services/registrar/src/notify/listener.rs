@@ -16,6 +16,7 @@ pub struct Listener<'a, F> {
     pub client: Client,
     pub outbox: Outbox<'a>,
     pub table: &'a Table,
+    /// Sums a commit's rows up as notifications.
     pub digest: F,
 }
 
@@ -28,7 +29,8 @@ impl<F> Listener<'_, F> {
 }
 
 impl<F: FnMut(&[RecordBatch]) -> Result<Vec<Digest>, Failure>> Sink for Listener<'_, F> {
-    /// A gap stops nothing here: it is too late to notify of what has left the topic.
+    /// Starts again at the partition's first offset if the stored position is no longer in the topic. Unlike in other
+    /// sinks, a gap is no error: it is too late to notify of what has left the topic.
     fn claim(&mut self, partition: i32) -> Result<(), Failure> {
         let (table, topic) = self.offsets_key();
         let id = self.cluster.identify(&self.table.topic)?;

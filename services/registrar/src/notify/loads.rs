@@ -19,7 +19,7 @@ const PERSISTENT_AFTER_LOADS: u64 = 3;
 const RECOVERY_PERIOD: Span = Span::seconds(600);
 const REMIND_AFTER: Span = Span::days(1);
 
-/// Builds the notifications about loads, and tracks each stream's streak of rejects.
+/// Builds the notifications about loads, and tracks the streak of rejects of each stream, by the stream's name.
 #[derive(Default)]
 pub(super) struct LoadNotifier(HashMap<String, RejectStreak>);
 
@@ -61,6 +61,7 @@ impl LoadNotifier {
 
     /// Updates the stream's streak. Returns a notification if the load makes the stream's rejects persistent.
     fn track_rejects(&mut self, EndedLoad { stream, ended, receipt, .. }: &EndedLoad) -> Option<Detail> {
+        // A refused file had no rows read, so it neither continues a streak nor ends one.
         if receipt.status == Status::Refused {
             return None;
         }

@@ -1,5 +1,8 @@
 //! Notifications: listeners post events to an outbox in Postgres, and a worker for each channel delivers them. All of
 //! them read only what is already committed, so they hold up no data.
+//!
+//! A *digest* sums up the events of one kind, so that many events make one message. A *channel* is one way to send,
+//! such as mail or a webhook.
 
 mod listener;
 pub(crate) mod loads;
@@ -52,6 +55,7 @@ pub(crate) fn start(context: &Arc<PipelineContext>, workers: &Workers) -> Vec<Su
     subscriptions
 }
 
+/// Starts a worker that reads the topic of `table`, and posts the digests that `digest` makes of its rows.
 fn listen(
     context: &Arc<PipelineContext>,
     table: &Arc<Table>,
@@ -89,14 +93,17 @@ fn anomalies(alerts: &Table, batches: &[RecordBatch]) -> Result<Vec<Digest>, Fai
     Ok(vec![digest])
 }
 
+/// Sends a channel's waiting digests, each when its throttle allows, for as long as this copy is the leader.
 fn deliver(context: &PipelineContext, channel: &Channel, worker: &Worker) -> Result<(), Failure> {
     let name = channel.name();
     let outbox = context.outbox();
     let up = Gauges::new([&metrics::OUTLET_UP], &[&context.pipeline, name]);
     let mut throttles = BTreeMap::<_, Throttle>::new();
+    // By kind of event, why its last message could not be sent.
     let mut failures = BTreeMap::new();
     // Warnings about the recipients who did not get the last message, though others did.
     let mut refused = Vec::new();
+    // Mail that some recipients' servers have asked to be sent again later.
     let mut deferred = Deferred::default();
     // A server's `Retry-After` holds for every kind of event.
     let mut held_until = Instant::now();

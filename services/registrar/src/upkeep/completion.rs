@@ -28,7 +28,7 @@ pub(super) struct CompletionTracker<'a> {
     /// The partitions without a completion marker, or changed since they got it.
     incomplete: BTreeSet<String>,
     barrier: Option<Barrier>,
-    /// Markers that are not in the catalog yet.
+    /// The partitions whose `_SUCCESS` marker the catalog does not know of yet, each with the marker's time.
     unrecorded: BTreeMap<String, Timestamp>,
 }
 
@@ -40,7 +40,7 @@ struct Barrier {
     start_extents: Vec<Range<i64>>,
     /// The consumers still to pass, each with how long to wait after it.
     stages: VecDeque<(Subscription, Duration)>,
-    /// The offsets that the first of those consumers must reach.
+    /// The offsets that the first of those consumers must reach: its topic's, as of when the barrier got to it.
     target_extents: Option<Vec<Range<i64>>>,
     /// When that consumer reached them.
     reached_at: Option<Instant>,
@@ -54,7 +54,8 @@ impl<'a> CompletionTracker<'a> {
         Ok(Self { context, managed, incomplete, barrier: None, unrecorded })
     }
 
-    pub fn changed(&mut self, partitions: &BTreeSet<String>) {
+    /// Makes the partitions incomplete again, and withdraws them from the barrier that is under way.
+    pub fn note_changed(&mut self, partitions: &BTreeSet<String>) {
         self.incomplete.extend(partitions.iter().cloned());
         if let Some(barrier) = &mut self.barrier {
             barrier.candidates.retain(|partition| !partitions.contains(partition));
@@ -71,7 +72,7 @@ impl<'a> CompletionTracker<'a> {
         if self.barrier.as_ref().is_none_or(|barrier| barrier.candidates.is_empty()) {
             self.barrier = self.start_barrier(writer.log(), uncompacted)?;
         }
-        if self.has_barrier_passed()? {
+        if self.advance_barrier()? {
             // What the last stage has just committed may not have been seen yet.
             writer.log_mut().refresh().await?;
             self.finish_barrier(writer).await?;
@@ -82,6 +83,8 @@ impl<'a> CompletionTracker<'a> {
         Ok(())
     }
 
+    /// Returns a barrier for the incomplete partitions whose period has ended. `None` if there are none, or Kafka is
+    /// away.
     fn start_barrier(&mut self, log: &Log, uncompacted: &BTreeSet<String>) -> Result<Option<Barrier>, Failure> {
         let ManagedTable { table, stream, window } = self.managed;
         let now = Timestamp::now();
@@ -93,6 +96,7 @@ impl<'a> CompletionTracker<'a> {
         if candidates.is_empty() || self.context.registrar.cluster.outage().is_some() {
             return Ok(None);
         }
+        // After a window's consumer has caught up, its last windows close only once the input has been idle for `idle`.
         let idle =
             self.managed.by_window_start().map_or(Duration::ZERO, |window| window.idle.duration() + CLOSING_DELAY);
         let window_stages =
@@ -102,7 +106,8 @@ impl<'a> CompletionTracker<'a> {
         Ok(Some(Barrier { candidates, start_extents, stages, target_extents: None, reached_at: None }))
     }
 
-    fn has_barrier_passed(&mut self) -> Result<bool, Failure> {
+    /// Moves the barrier past each consumer that has reached it. Returns whether it has passed them all.
+    fn advance_barrier(&mut self) -> Result<bool, Failure> {
         let cluster = &self.context.registrar.cluster;
         let Some(Barrier { stages, target_extents, reached_at, .. }) = &mut self.barrier else { return Ok(false) };
         if cluster.outage().is_some() {

@@ -26,6 +26,7 @@ const FAILURES_BEFORE_REPORT: u32 = 3;
 
 /// Why a table is not being maintained.
 struct MaintenanceProblem {
+    /// The step that has failed, as `tidemark.runs` names it.
     job: &'static str,
     cause: Failure,
 }
@@ -35,6 +36,7 @@ struct MaintainedTable<'a> {
     managed: &'a ManagedTable,
     schedule: Option<MaintenanceSchedule<'a>>,
     consecutive_failures: u32,
+    /// Whether the present problem has been recorded and notified, which happens once for each spell of trouble.
     is_reported: bool,
     up: Gauges<1>,
 }
@@ -43,6 +45,7 @@ pub(crate) fn run(context: &PipelineContext, worker: &Worker) -> Result<(), Fail
     let stored_tables =
         context.tables.iter().filter(|managed| managed.table.sinks.lake || managed.table.sinks.postgres);
     let mut tables: Vec<_> = stored_tables.map(MaintainedTable::new).collect();
+    // Compaction of all the tables shares one budget of time: each piece of work moves this further on.
     let mut rest_until = Instant::now();
     context.run_as_leader("upkeep", LEADER_TIMEOUT, worker, |client| {
         let mut warnings = Vec::new();

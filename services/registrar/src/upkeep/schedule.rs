@@ -28,7 +28,9 @@ const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(60);
 pub(super) struct MaintenanceSchedule<'a> {
     context: &'a PipelineContext,
     managed: &'a ManagedTable,
+    /// `None` until the lake has the table, and after an error.
     open: Option<OpenTable<'a>>,
+    /// Finds the partitions whose folders somebody has removed, under `sync_deletes`.
     detector: DeletionDetector,
     /// When the detector last reached a result. `None` makes it check in the next pass.
     detected_at: Option<Instant>,
@@ -38,7 +40,7 @@ pub(super) struct MaintenanceSchedule<'a> {
     drops_withheld: Option<String>,
     /// Why compaction has had to skip a partition, and since when.
     unreadable: Option<(String, Instant)>,
-    /// The retention horizon last applied, for a table that only Postgres has.
+    /// For a table that only Postgres has: the oldest partition that `retain` kept when it was last applied.
     horizon: Option<String>,
 }
 
@@ -47,8 +49,9 @@ struct OpenTable<'a> {
     completion: CompletionTracker<'a>,
     /// The partitions that may have files to merge.
     uncompacted: BTreeSet<String>,
-    /// The version from which on a sweep is due. The last leader may have died before it had moved its files away, and
-    /// readers of the folder would count them twice.
+    /// A sweep is due once the log has reached this version; `None` if none is needed. One is due on opening, because
+    /// the last leader may have died before it moved replaced files away, and readers of the folder would count them
+    /// twice.
     sweep_from: Option<u64>,
 }
 
@@ -98,6 +101,7 @@ impl<'a> MaintenanceSchedule<'a> {
         drops_withheld.or(self.unreadable.as_ref().map(|(why, _)| problem_in("compact")(why.as_str().into())))
     }
 
+    /// Takes the open table out of `self`, or else opens it. `None` until the lake has the table as it is defined now.
     async fn open(&mut self) -> Result<Option<OpenTable<'a>>, Failure> {
         if let Some(mut open) = self.open.take() {
             open.maintenance.writer.log_mut().refresh().await?;
@@ -188,6 +192,8 @@ impl<'a> MaintenanceSchedule<'a> {
                         job.record(client, &self.context.pipeline).await?;
                         continue;
                     }
+                    // Other partitions stay listed, because their files become worth joining as the partition goes
+                    // quiet.
                     Ok(None) if activity == Activity::Ended => drop(open.uncompacted.remove(&partition)),
                     Ok(None) => {}
                     // The table's columns may have changed, so the table is opened anew.
@@ -201,7 +207,8 @@ impl<'a> MaintenanceSchedule<'a> {
         Ok(())
     }
 
-    /// Where folders may be removed, the deletion detector first checks what has become of the file.
+    /// Records a file that compaction cannot read. Under `sync_deletes` its folder may have been removed on purpose, so
+    /// the deletion detector gets one chance to explain it before it counts as a problem.
     fn note_unreadable(&mut self, error: &LakeError) {
         if self.managed.table.retention.sync_deletes && (self.detected_at.is_none() || !self.has_requested_detection) {
             self.detected_at = None;
@@ -216,6 +223,7 @@ impl OpenTable<'_> {
     async fn sweep_if_due(&mut self) -> Result<(), Failure> {
         if self.sweep_from.is_some_and(|due| due <= self.maintenance.writer.log().version()) {
             let is_undecided = self.maintenance.writer.sweep().await?;
+            // A file that was published for the next version can be judged only once that version exists.
             self.sweep_from = is_undecided.then(|| self.maintenance.writer.log().version() + 1);
             // The sweep has refreshed the log.
             self.absorb_changes();
@@ -223,9 +231,10 @@ impl OpenTable<'_> {
         Ok(())
     }
 
+    /// Passes the partitions that have changed in the log on to compaction and to the completion tracker.
     fn absorb_changes(&mut self) {
         let changed = self.maintenance.writer.log_mut().take_changed();
-        self.completion.changed(&changed);
+        self.completion.note_changed(&changed);
         self.uncompacted.extend(changed);
         let log = self.maintenance.writer.log();
         self.uncompacted.retain(|partition| log.size_of(partition).files > 1);

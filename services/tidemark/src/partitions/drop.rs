@@ -164,14 +164,14 @@ impl<'a> SelectedPartitions<'a> {
         let Some((cluster, mut client)) = self.cluster.as_ref().zip(client) else {
             return Ok(Some("Postgres and the catalog follow as soon as a registrar runs.".to_owned()));
         };
-        let follower = DropApplier {
+        let drop_applier = DropApplier {
             cluster,
             lake: &self.lake,
             outbox: Outbox { pipeline: &self.pipeline.name, notify: &self.pipeline.notify },
         };
         self.runtime.block_on(bookkeeping::prepare(&mut client)).context(unfinished)?;
         self.runtime
-            .block_on(follower.follow(&mut client, &self.managed.table))
+            .block_on(drop_applier.apply(&mut client, &self.managed.table))
             .map_err(|cause| anyhow!(cause))
             .context(unfinished)?;
         Ok(None)
