@@ -24,7 +24,7 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// After a pass the worker rests this many times as long, so that a stream which never pauses does not keep the worker
 /// at full load.
 const REST_FACTOR: u32 = 2;
-/// A load that falls into two passes, and a load that follows it, are not made to wait.
+/// So many busy passes in a row need no rest. One load can fall into two passes, and should not delay the next.
 const PASSES_WITHOUT_REST: u32 = 2;
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
@@ -72,6 +72,7 @@ impl PipelineRunner {
                 return Ok(());
             }
         }
+        // Ends only with an error, when the connection and so the lock is lost, and that cancels the passes.
         let renewing_lock = async {
             loop {
                 sleep(LEADER_TIMEOUT / 6).await;

@@ -8,8 +8,9 @@ use tracing::{debug, warn};
 
 #[derive(Default)]
 pub(crate) struct ReportMetrics {
+    /// By model: whether it is up, and when it was last published.
     models: HashMap<String, Gauges<2>>,
-    /// By table and check.
+    /// By table and check: whether it has passed, and the value that it observed.
     checks: HashMap<(String, String), Gauges<2>>,
 }
 

@@ -18,6 +18,7 @@ const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 /// The connection to Postgres. All viewers share it, so that they cannot use up the database's connections.
 #[derive(Default)]
 pub(crate) struct Catalog {
+    /// Set when the service starts, if it has a Postgres.
     database: OnceLock<Database>,
     client: Mutex<Option<Arc<Client>>>,
 }
@@ -25,6 +26,7 @@ pub(crate) struct Catalog {
 #[derive(Deserialize)]
 pub(crate) struct FilterParams {
     table: Option<String>,
+    /// Only loads with errors, or runs that have failed.
     #[serde(default)]
     troubled: bool,
 }

@@ -33,12 +33,14 @@ pub(crate) struct Learner {
     product: Arc<Product>,
     /// The model's reader, with the time of its last refresh.
     served: Mutex<(ServedModel, Option<Instant>)>,
+    /// The version in memory, which can be read while `served` is locked for a refresh.
     latest: watch::Sender<Option<Arc<TrainedModel>>>,
 }
 
 #[derive(Deserialize)]
 pub(crate) struct RecommendParams {
     user: String,
+    /// How many items to recommend.
     n: Option<usize>,
     /// Waits for the newest version, and does not answer from the version in memory meanwhile.
     #[serde(default)]

@@ -39,6 +39,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
+/// The limit for an export of rejects that somebody has repaired and sends back.
 const MAX_REPAIRED_BYTES: usize = 32 << 20;
 
 pub struct Settings {
@@ -54,7 +55,9 @@ pub struct Settings {
 pub struct Limits {
     /// The budget of one query. Its memory also bounds the answer, which is held until it is whole.
     pub allowance: QueryBudget,
+    /// How long a query may take, including its wait for a turn.
     pub deadline: Duration,
+    /// The most rows in one answer.
     pub rows: usize,
     /// How many queries run at once. The others wait, within their deadline.
     pub at_once: usize,
@@ -66,9 +69,9 @@ pub struct Console {
     pipelines: Arc<[Pipeline]>,
     settings: Settings,
     query_permits: Arc<Semaphore>,
-    /// By `PIPELINE.NAME`.
+    /// The trained models (classifiers and recommenders), by `PIPELINE.NAME`.
     learners: HashMap<String, Arc<Learner>>,
-    /// By `PIPELINE.NAME`.
+    /// The live feed of each window, by `PIPELINE.NAME`.
     feeds: HashMap<String, Arc<live::LiveFeed>>,
     /// One for each pipeline, in their order.
     pipeline_caches: Vec<PipelineCache>,
@@ -82,6 +85,7 @@ pub struct Console {
 struct PipelineCache {
     logs: Arc<tables::LogCache>,
     consumers: Arc<progress::ConsumerMonitor>,
+    /// What the catalog last said of traffic, failed runs and failing checks.
     recent: status::CachedRecords,
 }
 

@@ -74,17 +74,17 @@ impl ConsumerMonitor {
     }
 
     fn watch(&self, consumers: &[WatchedConsumer], cluster: &Cluster, worker: &Worker) -> Result<(), KafkaError> {
-        let mut onlookers = Vec::new();
+        let mut lag_monitors = Vec::new();
         for consumer in consumers {
-            onlookers.push(LagMonitor::new(cluster, &consumer.subscription)?);
+            lag_monitors.push(LagMonitor::new(cluster, &consumer.subscription)?);
         }
         while self.demand.is_active(worker) {
             let mut progress = Vec::new();
-            for (WatchedConsumer { table, step, .. }, onlooker) in consumers.iter().zip(&mut onlookers) {
+            for (WatchedConsumer { table, step, .. }, lag_monitor) in consumers.iter().zip(&mut lag_monitors) {
                 if worker.is_stopping() {
                     break;
                 }
-                let Some(Progress { lag, stalled, watermarks }) = onlooker.look() else { continue };
+                let Some(Progress { lag, stalled, watermarks }) = lag_monitor.look() else { continue };
                 let known = watermarks.iter().filter(|watermark| watermark.is_storable());
                 let range = known.clone().min().zip(known.max());
                 let watermarks = range.map(|(least, greatest)| [least.to_string(), greatest.to_string()]);

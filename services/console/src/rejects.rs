@@ -27,6 +27,7 @@ const REASONS_SHOWN: usize = 100;
 const ROWS_SHOWN: usize = 100;
 const MAX_RECEIPT_BYTES: usize = 16 << 20;
 
+/// A [`Problem`] that the errors of the `rejects` crate convert into.
 struct RouteError(Problem);
 
 pub(crate) async fn reasons(
@@ -61,7 +62,8 @@ pub(crate) async fn rows(
 
 pub(crate) async fn export(view: View, QueryParams(selection): QueryParams<Selection>) -> Result<Response, Problem> {
     read_rejects(view, selection, |view, rejects, history| {
-        // A slice refuses what does not fit, and its untouched pages cost nothing.
+        // Writing to a slice fails once it is full, which bounds the export. Pages that are never written cost no
+        // memory.
         let mut text = vec![0; view.console.settings.limits.allowance.memory];
         let mut room = &mut text[..];
         let written = rejects.export(history, &mut room);

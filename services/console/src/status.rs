@@ -19,7 +19,8 @@ use crate::tables::TableState;
 use crate::view::View;
 
 const CACHE_TTL: Duration = Duration::from_secs(1);
-/// A lake writer commits every ten seconds by default.
+/// A consumer with input waiting counts as stalled after this long. It is well above the ten seconds that a lake writer
+/// waits between commits by default.
 const STALLED_SECONDS: u64 = 60;
 
 /// The catalog's last answer about all tables, and when it was given.

@@ -16,7 +16,8 @@ use crate::view::View;
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 const VERSIONS_SHOWN: usize = 30;
 
-/// The Delta logs of one pipeline. However many callers ask, each log is refreshed once a second at most.
+/// The Delta logs of one pipeline by table, and when they were last refreshed. However many callers ask, each log is
+/// refreshed once a second at most.
 #[derive(Default)]
 pub(crate) struct LogCache(Mutex<(HashMap<String, FollowedLog>, Option<Instant>)>);
 

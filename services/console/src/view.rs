@@ -69,6 +69,7 @@ impl View {
         &self.console.pipeline_caches[self.pipeline_index]
     }
 
+    /// The pipeline's tables that the caller may read.
     pub fn products(&self) -> impl Iterator<Item = &Arc<Product>> {
         self.pipeline().products.iter().filter(|product| self.caller.may_read(&self.pipeline().name, &product.audience))
     }
@@ -91,7 +92,8 @@ impl View {
         name == DRIFT || checks.any(|check| check.name == name && check.reads.iter().all(|read| self.sees(read)))
     }
 
-    /// The table that the route names. A table that the caller may not read is reported as not existing.
+    /// The table that the route names, among those that `is_wanted` accepts. `kind` names such tables in the error. A
+    /// table that the caller may not read is reported as not existing.
     pub fn named(&self, kind: &str, is_wanted: impl Fn(&Product) -> bool) -> Result<&Arc<Product>, Problem> {
         let name = self.table.as_deref().unwrap_or_default();
         let known = || self.products().filter(|product| is_wanted(product));

@@ -1,4 +1,5 @@
-//! The one consumer of a window's topic, which runs while anybody watches.
+//! The one consumer of a window's topic, which runs while anybody watches the window, and fills the cache that all its
+//! viewers read.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,9 +20,10 @@ const RETRY_AFTER: Duration = Duration::from_secs(2);
 
 pub(crate) struct LiveFeed {
     pub(super) table: Arc<Table>,
+    /// The cache's limit, in bytes.
     memory: usize,
     pub(super) demand: Demand,
-    /// `None` until the cache has all that the topic had, so that no viewer sees history go by.
+    /// `None` until the cache has caught up with the topic, so that no viewer sees old revisions go by.
     pub(super) cache: RwLock<Option<RowCache>>,
     /// Holds why the cache may be behind, and also wakes the viewers when the cache changes.
     pub(super) updates: watch::Sender<Option<String>>,
@@ -61,6 +63,7 @@ impl LiveFeed {
         let mut follower = Follower::open(cluster, &self.table)?;
         let running = Gauges::new([&metrics::LIVE_CONSUMERS], &[&self.table.namespace, &self.table.name]);
         running.set([Some(1.0)]);
+        // The cache is filled in private, and published once it has caught up.
         let mut catching_up = Some(RowCache::new(uuid::Uuid::new_v4().as_u64_pair().1, self.memory));
         while self.demand.is_active(worker) {
             let mut entries = Vec::new();

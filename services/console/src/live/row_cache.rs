@@ -1,4 +1,8 @@
-//! The rows of one window, numbered in the order in which they last changed.
+//! The result rows of one window table, numbered in the order in which they last changed.
+//!
+//! An entry is *retained* if a new viewer gets it: the newest row of each key, as far as there is room. It is
+//! *transient* if it is kept only a while, for those who are already watching: a deletion, or a row that has been
+//! evicted.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
@@ -15,15 +19,18 @@ const ENTRIES_PER_READ: usize = 512;
 pub(super) struct RowCache {
     /// Identifies this cache, because its entry numbers mean nothing in another.
     id: u64,
+    /// The limit for all entries, in bytes.
     memory: usize,
     /// The number of the latest entry.
     latest: u64,
+    /// The retained and the transient entries, by number.
     entries: BTreeMap<u64, Entry>,
-    /// `by_key` and `by_age` index the retained rows, which are those that a new viewer gets.
+    /// The number of each key's retained row.
     by_key: HashMap<Arc<[u8]>, u64>,
+    /// The retained rows by their window's end and their number, which is the order of eviction.
     by_age: BTreeSet<(Timestamp, u64)>,
     retained_bytes: usize,
-    /// Deletions, and rows for which there is no room. They stay a while, for viewers who are already watching.
+    /// The numbers of the transient entries, in the order in which they are removed.
     transient: VecDeque<u64>,
     transient_bytes: usize,
     /// The highest number that has been removed permanently. A viewer who is not yet beyond it must start over.
@@ -44,7 +51,9 @@ pub(super) struct Entry {
 /// How far a viewer has read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Cursor {
+    /// The id of the cache that the numbers belong to.
     pub cache: u64,
+    /// The number of the last entry that the viewer has passed.
     pub read: u64,
     /// The latest number when the viewer began. The viewer skips the transient entries up to this number.
     pub joined: u64,
@@ -95,6 +104,7 @@ impl RowCache {
         Cursor { cache: self.id, read: 0, joined: self.latest }
     }
 
+    /// Whether the cursor is this cache's, and no entry that the viewer still needs has been removed.
     pub fn can_resume(&self, cursor: Cursor) -> bool {
         cursor.cache == self.id && (self.removed_up_to..=self.latest).contains(&cursor.read.max(cursor.joined))
     }

@@ -17,9 +17,11 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(15);
 
 pub(super) struct Viewer {
     feed: Arc<LiveFeed>,
+    /// Wakes the viewer when the cache changes, and has the reason if the cache may be behind.
     updates: watch::Receiver<Option<String>>,
     /// `None` while the viewer has no rows.
     cursor: Option<Cursor>,
+    /// Whether the viewer wants only the windows that have not ended, or else the latest.
     only_current: bool,
     sent_status: SentStatus,
 }
@@ -33,6 +35,7 @@ enum SentStatus {
 }
 
 impl Viewer {
+    /// `last_seen` is the id of the last event that a reconnecting viewer got.
     pub fn new(feed: Arc<LiveFeed>, last_seen: Option<&str>, only_current: bool) -> Self {
         // An id that means nothing here leads to a reset, like an id from another copy of the console.
         let cursor = last_seen.map(|id| parse_id(id).unwrap_or(Cursor { cache: 0, read: 0, joined: 0 }));
@@ -53,6 +56,7 @@ impl Viewer {
             } else if !is_at_end {
                 tokio::task::yield_now().await;
             } else if tokio::time::timeout(HEARTBEAT_INTERVAL, self.updates.changed()).await.is_err() {
+                // A comment, which clients ignore.
                 return b":\n\n".into();
             }
         }

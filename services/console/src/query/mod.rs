@@ -56,6 +56,7 @@ pub(crate) async fn query(
     body: Result<Bytes, BytesRejection>,
 ) -> Result<Response, Problem> {
     let may_read_any = console.pipelines.iter().any(|pipeline| caller.may(Right::Read, &pipeline.name));
+    // This fails, with the usual answer to a key that lacks a right.
     if !may_read_any && let Some(first) = console.pipelines.first() {
         caller.require(Right::Read, &first.name)?;
     }

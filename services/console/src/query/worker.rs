@@ -19,19 +19,26 @@ use super::{Query, limits};
 #[derive(Serialize, Deserialize)]
 pub(super) struct Job {
     pub query: Query,
+    /// The format of the answer, from the query or else from the `Accept` header.
     pub form: Form,
     pub lake: PathBuf,
     /// By pipeline, the tables that the caller may read.
     pub tables: BTreeMap<String, Vec<String>>,
+    /// The query's memory, and where it may spill.
     pub allowance: QueryBudget,
     pub max_rows: usize,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Outcome {
-    Answered { is_truncated: bool },
+    Answered {
+        is_truncated: bool,
+    },
+    /// The query is at fault.
     Invalid(String),
+    /// The query or its result exceeds a limit.
     TooLarge(String),
+    /// The lake cannot be read now.
     Unavailable(String),
 }
 
