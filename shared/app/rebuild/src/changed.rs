@@ -29,6 +29,7 @@ impl Rebuild<'_> {
     pub(crate) fn prepare_change(&mut self, window: &Window) -> Result<(), Failure> {
         self.cluster.check_replaceable(&window.topology())?;
         for table in window.tables() {
+            // Only to find out now whether the log can be read.
             self.runtime.block_on(self.lake_of(table)?.log(table))?;
             if let Some(client) = self.postgres.as_mut().filter(|_| table.sinks.postgres) {
                 let checked = self.runtime.block_on(schema::check_replaceable(client, table));
@@ -41,7 +42,7 @@ impl Rebuild<'_> {
 
     /// Deletes every key in the window's topics, and leaves its tables empty and in their new shape. Returns the highest
     /// revision that it came across.
-    pub(crate) fn change(&mut self, window: &Window, lock: &mut RebuildLock<'_>) -> Result<i64, Failure> {
+    pub(crate) fn empty_for_change(&mut self, window: &Window, lock: &mut RebuildLock<'_>) -> Result<i64, Failure> {
         let mut highest = 0;
         for table in window.tables().filter(|table| table.has_revisions()) {
             let mut keys = HashSet::new();
@@ -49,7 +50,11 @@ impl Rebuild<'_> {
                 let key = Bytes::copy_from_slice(record.key.unwrap_or_default());
                 let row = record.value.and_then(|value| serde_json::from_slice::<RowRevision>(value).ok());
                 highest = highest.max(row.map_or(0, |row| row.revision));
-                _ = if record.value.is_some() { keys.insert(key) } else { keys.remove(&key) };
+                if record.value.is_some() {
+                    keys.insert(key);
+                } else {
+                    keys.remove(&key);
+                }
                 Ok::<_, Failure>(ControlFlow::Continue(()))
             })?;
             publish(lock, table, &tombstones(keys))?;

@@ -20,8 +20,10 @@ const MAX_ATTEMPTS: u32 = 20;
 /// ends this one.
 pub(crate) struct RebuildLock<'a> {
     cluster: &'a Cluster,
+    /// Says where the local copies of the changelogs are kept.
     member: Member,
     id: Uuid,
+    /// The number of the last commit that this rebuild has begun, over all the changelogs.
     step: u64,
     /// Each changelog's topic and partition, and the changelog itself while we hold it.
     changelogs: Vec<((String, i32), Option<Changelog>)>,
@@ -36,8 +38,8 @@ impl<'a> RebuildLock<'a> {
         for (stage, _, partitions) in Stage::all(window) {
             changelogs.extend((0..partitions).map(|partition| ((stage.state_topic(window).name, partition), None)));
         }
-        let (shuffle_topic, used) =
-            (window.shuffle_state_topic().name, window.shuffle.as_ref().map_or(0, |shuffle| shuffle.targets));
+        let shuffle_topic = window.shuffle_state_topic().name;
+        let used = window.shuffle.as_ref().map_or(0, |shuffle| shuffle.targets);
         match is_changed.then(|| cluster.describe(&shuffle_topic)) {
             Some(Ok((_, partition_count))) => {
                 changelogs.extend((used..partition_count).map(|partition| ((shuffle_topic.clone(), partition), None)))
@@ -53,7 +55,7 @@ impl<'a> RebuildLock<'a> {
         Ok(lock)
     }
 
-    pub fn changelogs(&self) -> usize {
+    pub fn changelog_count(&self) -> usize {
         self.changelogs.len()
     }
 
@@ -64,11 +66,14 @@ impl<'a> RebuildLock<'a> {
         Ok(entries)
     }
 
+    /// Commits messages and entries with the changelog `number`, as one step, which happens once.
     pub fn commit(&mut self, number: usize, outgoing: &[Outgoing], entries: &[Entry]) -> Result<(), Failure> {
         self.step += 1;
-        let (step, entries) = (self.step, [entries, &[self.marker()]].concat());
+        let step = self.step;
+        let entries = [entries, &[self.marker()]].concat();
         self.with_changelog(number, |changelog, last_step| match last_step {
             None => Err("another rebuild of the window has taken over".into()),
+            // An earlier attempt has committed, although it seemed to fail.
             Some(last_step) if last_step == step => Ok(()),
             Some(_) => Ok(changelog.commit(outgoing, &entries)?),
         })
@@ -76,6 +81,7 @@ impl<'a> RebuildLock<'a> {
 
     /// Hands the window back to the processors.
     pub fn end(mut self) -> Result<(), Failure> {
+        // A marker that is not ours is a later rebuild's, and stays.
         let removal = [Entry { key: REBUILDING.to_vec(), value: None }];
         (0..self.changelogs.len()).try_for_each(|number| {
             self.with_changelog(number, |changelog, last_step| {

@@ -60,17 +60,18 @@ impl Rebuild<'_> {
 
     /// Returns the rows that are in the late table, or still only in its topic.
     pub(crate) fn late_row_ids(&self, window: &Window, late: &mut InspectedTable) -> Result<HashSet<RowId>, Failure> {
-        let mut diverted = HashSet::new();
-        let mut add = |rows: &RecordBatch| row_ids(rows).map(|more| diverted.extend(more));
+        let mut known_late_rows = HashSet::new();
+        let mut add = |rows: &RecordBatch| row_ids(rows).map(|more| known_late_rows.extend(more));
         let positions =
             self.runtime.block_on(late.writer.log_mut().positions(&late.source.name, window.late.topic.partitions))?;
         self.each_batch(late, &mut add)?;
         let unread: Vec<_> =
             positions.iter().zip(&late.source.extents).map(|(from, extent)| from.offset..extent.end).collect();
         self.cluster.read_rows(&window.late, &unread, |decoded| add(&decoded.rows.batch))?;
-        Ok(diverted)
+        Ok(known_late_rows)
     }
 
+    /// Visits the rows of the lake table's files, apart from those that are missing or damaged.
     fn each_batch(
         &self,
         lake: &mut InspectedTable,

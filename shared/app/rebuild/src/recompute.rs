@@ -19,13 +19,16 @@ use crate::tables::InspectedTable;
 
 /// A window's state, and the messages that bring its readers in line with it.
 pub(crate) struct Recomputed {
+    /// The window's operators, run outside Kafka, with their state.
     pub replay: Replay,
     /// By table, the last revision of each key; those before it are never sent.
     pub results: BTreeMap<String, BTreeMap<Bytes, Message>>,
     /// Only the rows that the late table lacks.
     pub late: Vec<Message>,
+    /// How many input rows have been read.
     pub rows: usize,
-    diverted: HashSet<RowId>,
+    /// The rows that the late table or its topic already has.
+    known_late_rows: HashSet<RowId>,
     /// The encoder of each output table, by name.
     encoders: BTreeMap<String, Encoder>,
 }
@@ -37,6 +40,7 @@ impl Recomputed {
         if self.replay.is_full() { self.flush(None, |task| task.operator.position()) } else { Ok(()) }
     }
 
+    /// Flushes the operators, with the arguments of [`Replay::flush`], and collects what they have produced.
     fn flush(&mut self, idle_at: Option<Timestamp>, reached: impl Fn(&Task) -> Position) -> Result<(), Failure> {
         for Output { table, deleted, rows } in self.replay.flush(idle_at, reached)? {
             let encoder = &self.encoders[&table.name];
@@ -50,7 +54,7 @@ impl Recomputed {
                 results
                     .extend(encoder.encode(&rows)?.into_iter().map(|row| (row.key.clone().unwrap_or_default(), row)));
             } else {
-                let is_lacking = Vec::from_iter(row_ids(&rows)?.map(|row| !self.diverted.contains(&row)));
+                let is_lacking = Vec::from_iter(row_ids(&rows)?.map(|row| !self.known_late_rows.contains(&row)));
                 self.late.extend(encoder.encode(&filter_record_batch(&rows, &BooleanArray::from(is_lacking))?)?);
             }
         }
@@ -65,15 +69,15 @@ impl Rebuild<'_> {
         window: &Arc<Window>,
         input: &mut InspectedTable,
         revision_floor: i64,
-        diverted: HashSet<RowId>,
+        known_late_rows: HashSet<RowId>,
     ) -> Result<Recomputed, Failure> {
-        let (stream, mut replay) =
-            (&window.stream.table, Replay::open(window, &self.scratch.join("state"), Budget::default())?);
+        let stream = &window.stream.table;
+        let mut replay = Replay::open(window, &self.scratch.join("state"), Budget::default())?;
         replay.tasks.iter_mut().for_each(|task| task.operator.count_revisions_from(revision_floor));
         let encoders = window.tables().map(|table| Ok((table.name.clone(), self.cluster.encoder(table)?)));
         let encoders = encoders.collect::<Result<_, Failure>>()?;
         let mut computed =
-            Recomputed { replay, results: BTreeMap::new(), late: Vec::new(), rows: 0, diverted, encoders };
+            Recomputed { replay, results: BTreeMap::new(), late: Vec::new(), rows: 0, known_late_rows, encoders };
 
         for mut files in input.writer.log().file_groups() {
             files.retain(|file| !input.damage.missing.contains(file));
@@ -82,7 +86,8 @@ impl Rebuild<'_> {
                 .try_for_each(|rows| computed.apply(&rows?))?;
         }
         // Read to the topic's end, so that the new state is at least as far as the old one was.
-        let (source, drops) = (self.source(stream)?, Arc::clone(input.writer.log().drops()));
+        let source = self.source(stream)?;
+        let drops = Arc::clone(input.writer.log().drops());
         let delete_filter = drops.delete_filter(stream);
         let rest = source
             .resumable(&input.positions)
@@ -96,12 +101,13 @@ impl Rebuild<'_> {
             computed.apply(&decoded.rows.without_dropped(&delete_filter)?.batch)
         })?;
 
-        // All that was on its way through the shuffle topic has been counted here.
+        // The rows behind every message in the shuffle topic have been counted here, so its readers go on from its end.
         let shuffle_source = window.shuffle.as_ref().map(|shuffle| self.source(&shuffle.table)).transpose()?;
-        let (ends, shuffle_ends) = (source.ends(), shuffle_source.map(|source| source.ends()).unwrap_or_default());
+        let ends = source.ends();
+        let shuffle_ends = shuffle_source.map(|source| source.ends()).unwrap_or_default();
         let reached =
             |task: &Task| if task.stage == Stage::Stream { &ends } else { &shuffle_ends }[task.partition as usize];
-        // Whatever idleness may have closed before must not open again.
+        // The input counts as idle, so that windows which idleness had closed before the rebuild do not open again.
         computed.flush(Some(Timestamp::now()), reached)?;
         Ok(computed)
     }

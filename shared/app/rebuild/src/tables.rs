@@ -16,38 +16,43 @@ pub(crate) struct SourceTopic {
     /// The topic's name, with the deployment's prefix.
     pub name: String,
     pub id: TopicIdentity,
+    /// The offsets that each partition holds.
     pub extents: Vec<Range<i64>>,
 }
 
 /// A lake table, and what is wrong with it.
 pub(crate) struct InspectedTable {
     pub writer: Writer,
+    /// The topic that feeds the table.
     pub source: SourceTopic,
+    /// How far the table has been fed in each partition of that topic.
     pub positions: Vec<Position>,
+    /// A file that cannot be read counts as missing.
     pub damage: Damage,
 }
 
 impl SourceTopic {
-    fn is_same_as_at(&self, position: Position, extent: &Range<i64>) -> bool {
+    /// Whether `position` was reached in this very topic, and not in an earlier one of its name.
+    fn continues_position(&self, position: Position, extent: &Range<i64>) -> bool {
         position.is_in(self.id) && position.offset <= extent.end
     }
 
     /// Returns the nearest positions from which reading can go on.
     pub fn resumable(&self, stored: &[Position]) -> Vec<Position> {
-        let resume = |(&position, extent): (_, &Range<_>)| match self.is_same_as_at(position, extent) {
+        let resume = |(&position, extent): (_, &Range<_>)| match self.continues_position(position, extent) {
             true => Position::new(position.offset.max(extent.start), self.id),
             false => Position::new(extent.start, self.id),
         };
         stored.iter().zip(&self.extents).map(resume).collect()
     }
 
-    fn is_same_as(&self, stored: &[Position]) -> bool {
-        stored.iter().zip(&self.extents).all(|(&position, extent)| self.is_same_as_at(position, extent))
+    fn continues_positions(&self, stored: &[Position]) -> bool {
+        stored.iter().zip(&self.extents).all(|(&position, extent)| self.continues_position(position, extent))
     }
 
     /// Whether messages after the stored positions are gone.
     fn has_gap(&self, stored: &[Position]) -> bool {
-        !self.is_same_as(stored)
+        !self.continues_positions(stored)
             || stored.iter().zip(&self.extents).any(|(position, extent)| position.offset < extent.start)
     }
 
@@ -73,8 +78,9 @@ impl InspectedTable {
         }
     }
 
+    /// Whether the topic still has every message from its first on, so that the table can be filled again from it.
     pub fn can_be_refilled(&self) -> bool {
-        self.source.is_same_as(&self.positions) && self.source.extents.iter().all(|extent| extent.start == 0)
+        self.source.continues_positions(&self.positions) && self.source.extents.iter().all(|extent| extent.start == 0)
     }
 }
 
@@ -88,6 +94,7 @@ impl Rebuild<'_> {
         })
     }
 
+    /// Opens the lake table, and reads every file to find those that are damaged.
     pub(crate) fn inspect_table(&self, table: &Arc<Table>) -> Result<InspectedTable, Failure> {
         let mut writer = self.runtime.block_on(self.lake_of(table)?.writer(table))?;
         let mut damage = self.runtime.block_on(writer.log_mut().inspect())?;
@@ -104,7 +111,7 @@ impl Rebuild<'_> {
         }
         let source = self.source(table)?;
         let positions = self.runtime.block_on(writer.log_mut().positions(&source.name, table.topic.partitions))?;
-        if table.kind == TableKind::Stream && !source.is_same_as(&positions) {
+        if table.kind == TableKind::Stream && !source.continues_positions(&positions) {
             return Err(format!(
                 "the offsets in {table} are of another topic than today's {}, and the two cannot be joined. Start afresh \
                  with another --data folder, --topic-prefix and database; this lake stays readable",
@@ -115,7 +122,8 @@ impl Rebuild<'_> {
         Ok(InspectedTable { writer, source, positions, damage })
     }
 
-    pub(crate) fn table(&mut self, table: &Arc<Table>) -> Result<Vec<String>, Failure> {
+    /// Repairs a table that is not a window's, and says what was done.
+    pub(crate) fn rebuild_table(&mut self, table: &Arc<Table>) -> Result<Vec<String>, Failure> {
         if table.kind == TableKind::Loads {
             return self.skip_gap_in_postgres(table);
         }
@@ -123,7 +131,8 @@ impl Rebuild<'_> {
         if !table.sinks.lake {
             return self.repair_without_lake(table, &mut inspected);
         }
-        // A compacted topic gives back the newest row of each key, and perhaps not the older ones.
+        // A loss is permanent unless the topic can refill the table. Under a primary key it always is: a compacted
+        // topic gives back the newest row of each key, and perhaps not the older ones.
         let loss = inspected.loss(table).filter(|_| !inspected.can_be_refilled() || table.has_primary_key);
         let was_incomplete = self.runtime.block_on(inspected.writer.log_mut().is_incomplete())?;
         match &loss {
@@ -152,7 +161,8 @@ impl Rebuild<'_> {
             return Ok(vec![format!("{table}: Postgres emptied; the sink refills it from the topic")]);
         }
         self.accept_loss(&inspected.loss(table).unwrap_or_default())?;
-        let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, &inspected.source);
+        let client = self.postgres.as_ref().ok_or("there is no Postgres")?;
+        let source = &inspected.source;
         let offsets = Offsets { table, topic: source.name.clone() };
         self.runtime.block_on(offsets.reset(client, &source.resumable(&self.postgres_positions(&offsets, client)?)))?;
         Ok(vec![format!("{table}: Postgres keeps its rows, and the sink goes on with what the topic still has")])
@@ -170,7 +180,8 @@ impl Rebuild<'_> {
         inspected: &mut InspectedTable,
         is_permanent: bool,
     ) -> Result<Vec<String>, Failure> {
-        let (loss, can_be_refilled) = (inspected.loss(table), inspected.can_be_refilled());
+        let loss = inspected.loss(table);
+        let can_be_refilled = inspected.can_be_refilled();
         let InspectedTable { writer, source, damage, .. } = inspected;
         self.runtime.block_on(writer.set_aside(&damage.strays))?;
         let mut done: Vec<_> = damage.strays.iter().map(|path| format!("{table}: moved {path} to _replaced")).collect();
@@ -191,7 +202,8 @@ impl Rebuild<'_> {
         } else {
             (damage.missing.clone(), self.source(table)?.resumable(&stored), "it goes on without them")
         };
-        // Only from where the writer stood when the files were listed, or rows that it has added since would come twice.
+        // The commit happens only if the table's writer is still at `stored`. Otherwise the rows that it has added
+        // since would come twice.
         let moves =
             (0..).zip(stored.iter().zip(resume)).map(|(partition, (from, to))| (partition, Some(from.offset), to));
         let mut app_transactions = AppTransaction::positions(&source.name, moves);
@@ -204,8 +216,8 @@ impl Rebuild<'_> {
 
     /// Refills Postgres from the lake. The rows and the offsets come from one version of the log, in one transaction.
     fn refill_postgres(&mut self, table: &Table, inspected: &mut InspectedTable) -> Result<String, Failure> {
-        let (client, InspectedTable { writer, source, .. }) =
-            (self.postgres.as_mut().ok_or("there is no Postgres")?, inspected);
+        let client = self.postgres.as_mut().ok_or("there is no Postgres")?;
+        let InspectedTable { writer, source, .. } = inspected;
         self.runtime.block_on(async {
             // A drop that we have not seen yet is applied after this, and not undone by it.
             let transaction = drops::begin(client, table).await?;
@@ -213,7 +225,8 @@ impl Rebuild<'_> {
             let positions = writer.log_mut().positions(&source.name, table.topic.partitions).await?;
             Offsets { table, topic: source.name.clone() }.reset(&transaction, &positions).await?;
             table::empty(&transaction, table).await?;
-            let (mut offered, mut refused) = (0, 0);
+            let mut offered = 0;
+            let mut refused = 0;
             for file in writer.log().files().cloned().collect::<Vec<_>>() {
                 // The offsets of a `Rows` only name refused rows, which were recorded when the sink first met them.
                 let rows =
@@ -231,8 +244,10 @@ impl Rebuild<'_> {
         })
     }
 
+    /// Repairs the table of loads, which is only in Postgres, by having its topic read again.
     fn skip_gap_in_postgres(&self, table: &Table) -> Result<Vec<String>, Failure> {
-        let (client, source) = (self.postgres.as_ref().ok_or("there is no Postgres")?, self.source(table)?);
+        let client = self.postgres.as_ref().ok_or("there is no Postgres")?;
+        let source = self.source(table)?;
         let offsets = Offsets { table, topic: source.name.clone() };
         if source.has_gap(&self.postgres_positions(&offsets, client)?) {
             self.accept_loss(&format!("messages left {} before they reached {table}", source.name))?;

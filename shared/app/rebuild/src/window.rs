@@ -29,7 +29,9 @@ impl Rebuild<'_> {
     /// its place.
     pub fn window(&mut self, window: &Arc<Window>) -> Result<Vec<String>, Failure> {
         let topology = window.topology();
-        let (table, mut input, is_changed) = (&window.table, self.input(window)?, self.cluster.is_changed(&topology)?);
+        let table = &window.table;
+        let mut input = self.input(window)?;
+        let is_changed = self.cluster.is_changed(&topology)?;
         if is_changed {
             self.prepare_change(window)?
         } else {
@@ -42,13 +44,14 @@ impl Rebuild<'_> {
         Stage::all(window).try_for_each(|(stage, ..)| self.cluster.pin(&stage.state_topic(window)))?;
         tidemark_failpoint::hit("rebuild.after-pause");
 
-        // From here on nobody else writes the window's topics.
+        // From here on nobody else writes the window's topics. The new revisions must be above all that a reader has
+        // seen.
         let mut revision = 0;
-        for changelog in 0..lock.changelogs() {
+        for changelog in 0..lock.changelog_count() {
             revision = revision.max(highest_revision(&lock.state(changelog)?));
         }
         if is_changed {
-            revision = revision.max(self.change(window, &mut lock)?);
+            revision = revision.max(self.empty_for_change(window, &mut lock)?);
         }
         let mut outputs = Vec::new();
         for table in window.tables().filter(|table| table.has_revisions()) {
@@ -57,17 +60,18 @@ impl Rebuild<'_> {
             revision = revision.max(previous.highest_revision);
             outputs.push((table, inspected, previous.keys));
         }
-        // A row that overflowed the old type may count now.
+        // A column has been widened, so a row that overflowed the old type may count now. The late table starts afresh.
         if self.cluster.registration(table)?.is_some_and(|registration| registration.pending == Some(Pending::Widened))
         {
             self.empty_in_the_lake(&window.late)?;
         }
         let mut late = self.inspect_table(&window.late)?;
-        self.repair(&window.late, &mut late, false)?;
-        let diverted = self.late_row_ids(window, &mut late)?;
+        let is_loss_permanent = false;
+        self.repair(&window.late, &mut late, is_loss_permanent)?;
+        let known_late_rows = self.late_row_ids(window, &mut late)?;
         info!("computing {table} from {}", window.stream.table);
         let Recomputed { replay, mut results, late, rows, .. } =
-            self.recompute(window, &mut input, revision, diverted)?;
+            self.recompute(window, &mut input, revision, known_late_rows)?;
 
         let mut counts = Vec::new();
         for (table, mut inspected, previous) in outputs {
@@ -83,7 +87,8 @@ impl Rebuild<'_> {
             publish(&mut lock, table, &results.into_values().chain(vanished).collect::<Vec<_>>())?;
         }
         publish(&mut lock, &window.late, &late)?;
-        for changelog in 0..lock.changelogs() {
+        for changelog in 0..lock.changelog_count() {
+            // A changelog without a task is one that only the window's old definition used. It is emptied.
             let state = replay.tasks.get(changelog).map(|task| task.store.snapshot()?.entries()).transpose()?;
             replace_state(&mut lock, changelog, state.unwrap_or_default())?;
         }
@@ -118,7 +123,8 @@ impl Rebuild<'_> {
 
     /// Returns the stream's lake table, once it is known to be complete or its loss has been accepted.
     fn input(&self, window: &Window) -> Result<InspectedTable, Failure> {
-        let (stream, mut input) = (&window.stream.table, self.inspect_table(&window.stream.table)?);
+        let stream = &window.stream.table;
+        let mut input = self.inspect_table(stream)?;
         if let Some(horizon) = &input.writer.log().drops().horizon {
             self.accept_loss(&format!(
                 "the rows of {stream} before {horizon} have expired, and their windows would go"
@@ -161,11 +167,13 @@ pub(crate) fn tombstones(keys: impl IntoIterator<Item = Bytes>) -> Vec<Message> 
     keys.into_iter().map(|key| Message { key: Some(key), value: None, partition: None }).collect()
 }
 
+/// Sends messages to a table's topic. They commit with the first changelog's marker, so none is sent twice.
 pub(crate) fn publish(lock: &mut RebuildLock<'_>, table: &Table, messages: &[Message]) -> Result<(), Failure> {
     let outgoing = |messages: &[Message]| [Outgoing::new(&table.topic.name, messages.to_vec())];
     messages.chunks(MESSAGES_PER_COMMIT).try_for_each(|messages| lock.commit(0, &outgoing(messages), &[]))
 }
 
+/// Makes `entries` the whole state in a changelog, by also deleting every other key.
 fn replace_state(lock: &mut RebuildLock<'_>, changelog: usize, mut entries: Vec<Entry>) -> Result<(), Failure> {
     let kept: HashSet<_> = entries.iter().map(|entry| &entry.key).collect();
     let obsolete = lock.state(changelog)?.into_iter().filter(|old| !kept.contains(&old.key));
