@@ -17,6 +17,7 @@ pub enum Right {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Grant {
     pub right: Right,
+    /// `None` for every pipeline. For [`Right::Group`], the group's name.
     pub pipeline: Option<String>,
 }
 
@@ -52,6 +53,7 @@ impl FromStr for Grant {
             !name.is_empty() && name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c))
         };
         match right {
+            // Only `group` cannot stand without a name.
             Some(right) if pipeline.map_or(right != Right::Group, is_name) => {
                 Ok(Self { right, pipeline: pipeline.map(str::to_owned) })
             }

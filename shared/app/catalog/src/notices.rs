@@ -3,6 +3,9 @@
 //!
 //! A digest is posted in the transaction that records what it is about, so none is lost or made twice. It is removed
 //! after it has been sent, so a crash in between sends it again, under the same id.
+//!
+//! A *digest* sums up events of one kind. One of the two rows collects new events. The other is *sealed*: it is being
+//! sent, and no longer changes.
 
 use std::time::Duration;
 

@@ -16,8 +16,8 @@ pub enum CatalogQuery {
     /// The latest runs other than loads.
     Runs,
     FailedRuns,
-    /// The last run of each kind on each table, if it failed. Upkeep leaves no record when it finds nothing to do, so
-    /// its failures count for an hour.
+    /// The last run of each kind on each table, if it failed. A maintenance job that succeeds with nothing to do leaves
+    /// no record, so a failed one counts only for an hour.
     Failures,
     Partitions,
     /// The latest results, newest first.
@@ -69,7 +69,7 @@ impl CatalogQuery {
                                  ORDER BY partition DESC LIMIT 1000"
                 .to_owned(),
             Self::Checks => format!("SELECT {CHECKS} ORDER BY checked_at DESC LIMIT 1000"),
-            // Drift is an event, and never passes again.
+            // Schema drift is an event, with no later result that could pass, so it counts only for a day.
             Self::FailingChecks => format!(
                 "SELECT * FROM (SELECT DISTINCT ON (table_name, name) {CHECKS} ORDER BY table_name, name, checked_at DESC) AS last
                  WHERE NOT passed AND (kind <> 'schema_drift' OR checked_at > now() - interval '1 day')"

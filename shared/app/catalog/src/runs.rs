@@ -10,8 +10,10 @@ pub(crate) const RECORD_RETENTION: Span = Span::days(90);
 /// A finished maintenance task or model run.
 pub struct Job {
     pub id: String,
+    /// The kind of job, such as `compact`.
     pub name: &'static str,
     pub table: Option<String>,
+    /// What the job worked on, such as a partition.
     pub detail: Option<String>,
     pub started: Timestamp,
     pub ended: Timestamp,

@@ -17,10 +17,12 @@ const LOADS_PER_DELETION: i64 = 10_000;
 
 /// A lake table, as of the version that its log is at.
 pub struct TableState<'a> {
+    /// The table, with its description, owner and readers.
     pub product: &'a Product,
-    /// A model has neither a stream nor a topic.
+    /// The stream that the table's rows come from. A model has neither a stream nor a topic.
     pub stream: Option<&'a str>,
     pub topic: Option<&'a str>,
+    /// The table's folder, or its URL.
     pub path: &'a str,
     pub log: &'a Log,
 }

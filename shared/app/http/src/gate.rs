@@ -128,6 +128,7 @@ impl Gate {
             async |State(gate): State<Arc<Self>>,
                    ConnectInfo(client): ConnectInfo<SocketAddr>,
                    mut request: Request| {
+                // The rate is checked before a failed login is answered, so that guessing keys is limited too.
                 let caller = gate.authenticate(&request);
                 gate.check_rate(caller.as_ref().ok(), client.ip())?;
                 request.extensions_mut().insert(caller?);
@@ -169,6 +170,7 @@ impl Gate {
                 gate.set_keys(keys.into_iter().chain(master.clone()));
             }
             info!(keys = key_count, "read {} again", path.display());
+            // The watch ends once the gate has been dropped.
             gate.is_some()
         });
         Ok(())

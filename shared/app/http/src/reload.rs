@@ -25,7 +25,8 @@ impl<const N: usize> WatchedFiles<N> {
     }
 
     /// Calls `apply` after each change, until it returns false. Contents are compared, and not times, because
-    /// Kubernetes swaps links. A change counts once it has been seen twice, so that a file is not taken half written.
+    /// Kubernetes updates a mounted file by swapping a link. A change counts once it has been seen twice, so that a
+    /// file is not taken half written.
     pub fn watch(mut self, mut apply: impl FnMut(&[Vec<u8>; N]) -> bool + Send + 'static) {
         std::thread::spawn(move || {
             let mut last_seen = self.contents.clone();

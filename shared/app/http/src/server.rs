@@ -107,6 +107,7 @@ impl Connection {
         let Some(acceptor) = self.server.certificate.as_ref().map(Certificate::acceptor) else {
             return self.serve_http(Socket::new(stream, client_timeout)).await;
         };
+        // A client that speaks plain HTTP to this port gets an answer that it can read, and not a failed handshake.
         let mut first_byte = [0];
         let peek = timeout(client_timeout, stream.peek(&mut first_byte));
         let Some(Ok(Ok(1))) = self.stop.run_until_cancelled(peek).await else { return };

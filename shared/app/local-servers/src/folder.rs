@@ -37,6 +37,7 @@ impl ServerFolder {
         let random = std::iter::repeat_with(|| 20_000 + (uuid::Uuid::new_v4().as_u128() % 12_000) as u16).take(1000);
         let candidates = self.remembered_ports().into_iter().chain(random);
         let bound = candidates.filter_map(|port| Some((port, TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok()?)));
+        // The listeners stay open until all the ports are chosen, so that none is chosen twice.
         let (ports, _listeners): (Vec<_>, Vec<_>) = bound.take(count).unzip();
         if ports.len() < count {
             return Err(io_error("127.0.0.1")(std::io::ErrorKind::AddrNotAvailable.into()));

@@ -65,6 +65,7 @@ fn download(cache: &Path, jars: &Path) -> Result<(), LocalServerError> {
             return Err(LocalServerError::Missing { what, apt: "maven", brew: "maven", flag: "--kafka" });
         }
     }
+    // If the folder is there despite the error, another process has downloaded the jars meanwhile.
     match fs::rename(staging.path().join("jars"), jars) {
         Err(cause) if !jars.is_dir() => Err(io_error(jars)(cause)),
         _ => Ok(()),

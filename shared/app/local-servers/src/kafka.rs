@@ -50,20 +50,22 @@ impl LocalKafka {
     pub fn start_with(
         folder: &Path,
         brokers: Option<usize>,
-        tuning: &KafkaOverrides,
+        overrides: &KafkaOverrides,
     ) -> Result<Self, LocalServerError> {
         let java = jars::java()?;
         let mut class_path = Self::class_path()?.into_os_string();
-        if let Some(plugins) = &tuning.plugins {
+        if let Some(plugins) = &overrides.plugins {
             class_path.extend([":".as_ref(), plugins.as_os_str()]);
         }
         let folder = ServerFolder::claim(folder)?;
+        // Each node has two ports, so the remembered ports tell how many nodes the cluster was made with.
         let count = match (folder.remembered_ports().len() / 2, brokers) {
             (0, wanted) => wanted.unwrap_or(1),
             (found, Some(wanted)) if wanted != found => return Err(LocalServerError::Brokers { found, wanted }),
             (found, _) => found,
         };
         let file = |node: usize, extension: &str| folder.path.join(format!("node-{node}{extension}"));
+        // Waits until the nodes of an earlier run have exited, so that their ports are free again.
         for node in 0..count {
             drop(lock_log(&file(node, ".log"))?);
         }
@@ -75,13 +77,13 @@ impl LocalKafka {
         for (node, &Ports { broker: port, .. }) in ports.iter().enumerate() {
             let data = file(node, "");
             let settings_file = file(node, ".properties");
-            let properties = settings(node, &ports, &data) + &tuning.settings;
+            let properties = settings(node, &ports, &data) + &overrides.settings;
             fs::write(&settings_file, properties).map_err(io_error(&settings_file))?;
             if !data.join("meta.properties").exists() {
                 let mut format = Command::new(&java);
                 format.args(JAVA_OPTIONS).args(["-XX:TieredStopAtLevel=1", "-cp"]).arg(&class_path);
                 format.args(["kafka.tools.StorageTool", "format", "--cluster-id", &cluster_id, "--config"]);
-                run("formatting Kafka's storage", format.arg(&settings_file).args(&tuning.format_arguments))?;
+                run("formatting Kafka's storage", format.arg(&settings_file).args(&overrides.format_arguments))?;
             }
             let mut command = guarded("TERM");
             command.arg(&java).args(JAVA_OPTIONS).arg("-cp").arg(&class_path).arg("kafka.Kafka").arg(&settings_file);

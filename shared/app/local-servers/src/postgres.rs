@@ -77,6 +77,7 @@ impl LocalPostgres {
         let cluster_version =
             fs::read_to_string(data.join("PG_VERSION")).ok().and_then(|version| version.trim().parse().ok());
         let binaries = binaries(cluster_version)?;
+        // Waits until the server of an earlier run has exited, so that its port is free again.
         drop(lock_log(&log)?);
         let account = Account::new(&home)?;
         if cluster_version.is_none() {

@@ -113,6 +113,7 @@ impl Server {
     /// Asks the server to stop, without waiting.
     pub(crate) fn request_stop(&mut self) {
         if let Some(guard) = &mut self.guard {
+            // The guard stops the server when its standard input closes.
             drop(guard.stdin.take());
         }
     }

@@ -17,6 +17,7 @@ const MAX_MESSAGES: usize = 100;
 pub struct Deferred(VecDeque<DeferredMessage>);
 
 struct DeferredMessage {
+    /// To those recipients only who have not got the message yet.
     route: Route,
     message: Message,
     deferred_at: Instant,
@@ -39,6 +40,7 @@ impl Deferred {
             |entry: &mut DeferredMessage| entry.throttle.is_due(Instant::now(), Duration::ZERO, Duration::ZERO);
         let Some(index) = self.0.iter_mut().position(is_due) else { return };
         let entry = &mut self.0[index];
+        // The next attempt is scheduled first, whatever the outcome: a message that gets through is removed anyway.
         entry.throttle.failed(Instant::now());
         match send(&entry.route, &entry.message).map(|delivered| delivered.deferred) {
             Ok(None) => drop(self.0.remove(index)),

@@ -37,6 +37,7 @@ impl Digest {
         Self { count: 1, details: vec![detail], ..Self::new(event) }
     }
 
+    /// Counts one event. `detail` is called only while the digest has room for it.
     pub fn add(&mut self, detail: impl FnOnce() -> Detail) {
         self.count += 1;
         if self.details.len() < Self::MAX_DETAILS {

@@ -21,6 +21,7 @@ pub(crate) fn send(mail: &Mail, message: &Message) -> Result<Delivered, Failure>
     let content = compose(mail, message)?;
     let mut server = connect(mail)?;
     let outcome = transmit(&mut server, mail, &content);
+    // This says QUIT and hangs up, also after a success.
     server.abort();
     outcome
 }

@@ -18,6 +18,7 @@ const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_sec
 /// Paces the messages for one kind of event on one channel.
 #[derive(Default)]
 pub struct Throttle {
+    /// When the recent messages were sent.
     sent: VecDeque<Instant>,
     /// After a failure: when to try again, and the delays that follow.
     retry: Option<(Instant, Backoff)>,

@@ -62,6 +62,7 @@ impl Dialect {
         statements
     }
 
+    /// The statements for Hive or Spark. `name` is the quoted name of the table over the files.
     fn hadoop_statements(self, external: &ExternalTable<'_>, name: &str) -> Vec<String> {
         let location = self.string_literal(&external.hadoop_location());
         let partition_column = external.partition_column();

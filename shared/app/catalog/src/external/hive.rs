@@ -22,6 +22,8 @@ const PARTITIONS_PER_CALL: usize = 100;
 const OWNER_PARAMETER: &str = "tidemark.table";
 /// The table parameter with a hash of the location and columns that the table was registered with.
 const DEFINITION_PARAMETER: &str = "tidemark.definition";
+/// The field of the metastore's `Table` that has its parameters.
+const PARAMETERS_FIELD: i16 = 9;
 
 #[derive(Debug, thiserror::Error)]
 pub enum HiveError {
@@ -80,12 +82,13 @@ impl Metastore {
         let view = external.table.has_primary_key.then_some(&*external.table.name);
         if external.needs_log() {
             for name in view.into_iter().chain([&*files]) {
-                if self.table(&database, name)?.is_some_and(|table| is_ours(&table, external)) {
+                if self.table(&database, name)?.is_some_and(|table| is_registered_for(&table, external)) {
                     self.drop_table(&database, name)?;
                 }
             }
             return Ok(BTreeSet::new());
         }
+        // The expected exceptions say that the database is absent, and that somebody else has just created it.
         if self.call("get_database", [(1, database.as_str().into())], Some(1))?.is_none() {
             let description =
                 Thrift::of([(1, database.as_str().into()), (2, "Kept by Tidemark".into()), (4, Thrift::map([]))]);
@@ -115,6 +118,7 @@ impl Metastore {
             let location = format!("{}/{}={value}", external.hadoop_location(), column.name);
             let folder = storage(&external.table.columns, &location);
             let values = Thrift::Texts(vec![(*value).clone()]);
+            // For the times of creation and of last access.
             let never = Thrift::Int(0);
             Thrift::of([
                 (1, values),
@@ -155,16 +159,19 @@ impl Metastore {
     fn ensure_table(&mut self, external: &ExternalTable<'_>, name: &str, query: Option<&str>) -> Result<(), HiveError> {
         let database = external.database();
         let wanted = definition(external, name, query);
-        let wanted_hash = wanted.field(9).entry(DEFINITION_PARAMETER);
+        let wanted_hash = wanted.field(PARAMETERS_FIELD).entry(DEFINITION_PARAMETER);
         match self.table(&database, name)? {
-            Some(found) if !is_ours(&found, external) => return Err(HiveError::Taken(format!("{database}.{name}"))),
-            Some(found) if found.field(9).entry(DEFINITION_PARAMETER) == wanted_hash => return Ok(()),
+            Some(found) if !is_registered_for(&found, external) => {
+                return Err(HiveError::Taken(format!("{database}.{name}")));
+            }
+            Some(found) if found.field(PARAMETERS_FIELD).entry(DEFINITION_PARAMETER) == wanted_hash => return Ok(()),
             Some(_) => self.drop_table(&database, name)?,
             None => {}
         }
         self.call("create_table", [(1, wanted)], None).map(drop)
     }
 
+    /// `None` if the metastore has no such table.
     fn table(&mut self, database: &str, name: &str) -> Result<Option<Thrift>, HiveError> {
         let request = Thrift::of([(1, database.into()), (2, name.into())]);
         let found = self.call("get_table_req", [(1, request)], Some(2))?;
@@ -187,6 +194,7 @@ impl Metastore {
             .0
             .call(call, &Thrift::of(arguments))
             .map_err(|error| HiveError::Call { call, cause: error_message(error) })?;
+        // Field 0 of an answer is the result, and the fields after it are the exceptions that the call declares.
         match (1..=5).find(|number| *answer.field(*number) != Thrift::Other) {
             None => Ok(Some(answer.field(0).clone())),
             thrown if thrown == expected_exception => Ok(None),
@@ -210,10 +218,12 @@ fn error_message(error: thrift::Error) -> String {
     }
 }
 
-fn is_ours(table: &Thrift, external: &ExternalTable<'_>) -> bool {
-    table.field(9).entry(OWNER_PARAMETER) == Some(&external.table.to_string())
+/// Whether Tidemark has registered the metastore's `table` for this lake table.
+fn is_registered_for(table: &Thrift, external: &ExternalTable<'_>) -> bool {
+    table.field(PARAMETERS_FIELD).entry(OWNER_PARAMETER) == Some(&external.table.to_string())
 }
 
+/// The metastore's `Table`: an external table over the files or, with `query`, a view.
 fn definition(external: &ExternalTable<'_>, name: &str, query: Option<&str>) -> Thrift {
     let table = external.table;
     let location = external.hadoop_location();
@@ -242,7 +252,7 @@ fn definition(external: &ExternalTable<'_>, name: &str, query: Option<&str>) -> 
         (3, "tidemark".into()),
         (7, storage),
         (8, partition_keys),
-        (9, parameters),
+        (PARAMETERS_FIELD, parameters),
         (10, query.clone()),
         (11, query),
         (12, kind.into()),
@@ -257,6 +267,7 @@ fn field_schemas(columns: &[Column]) -> Thrift {
     Thrift::Structs(columns.iter().map(field).collect())
 }
 
+/// The metastore's `StorageDescriptor` for a folder of Parquet files.
 fn storage(columns: &[Column], location: &str) -> Thrift {
     let class = |name: &str| Thrift::Text(format!("org.apache.hadoop.hive.ql.io.parquet.{name}"));
     let no_buckets = Thrift::Int(-1);

@@ -38,6 +38,7 @@ impl From<&str> for Thrift {
 }
 
 impl Thrift {
+    /// A struct with these fields, by id.
     pub fn of<const N: usize>(fields: [(i16, Self); N]) -> Self {
         Self::Struct(fields.into())
     }
@@ -46,6 +47,7 @@ impl Thrift {
         Self::Map(entries.map(|(key, value)| (key.to_owned(), value.to_owned())).into())
     }
 
+    /// A struct's field. [`Self::Other`] if there is none, so that look-ups can be chained.
     pub fn field(&self, number: i16) -> &Self {
         if let Self::Struct(fields) = self { fields.get(&number).unwrap_or(&Self::Other) } else { &Self::Other }
     }

@@ -39,7 +39,9 @@ pub(super) type Terms = Vec<(usize, f64)>;
 
 #[derive(Debug)]
 pub(super) enum FeatureEncoder {
+    /// A number, which gives the term with the index `term` the value `(number - mean) / scale`.
     Scaled { term: usize, mean: f64, scale: f64 },
+    /// The index of each category's term. `None` is the category of having no value.
     OneHot(BTreeMap<Option<String>, usize>),
 }
 
@@ -86,6 +88,7 @@ pub(super) fn read(features: &[Feature], rows: &RecordBatch) -> Result<Vec<Row>,
 }
 
 impl Encoding {
+    /// Learns the scaling of each number, and the categories of each other feature, from the training rows.
     pub fn fit(features: &[Feature], rows: &[&Row]) -> Self {
         let mut encoding = Self { features: features.to_vec(), ..Self::default() };
         for (index, feature) in features.iter().enumerate() {
@@ -132,12 +135,14 @@ fn scaled<'a>(cells: impl ExactSizeIterator<Item = &'a FeatureValue>, term: usiz
     let known =
         Vec::from_iter(cells.filter_map(|cell| if let FeatureValue::Number(number) = cell { *number } else { None }));
     let mean = known.iter().map(|number| number / known.len() as f64).sum::<f64>();
+    // Divided by all the rows, because a null counts as the mean.
     let deviation = (known.iter().map(|number| (number - mean).powi(2)).sum::<f64>() / rows).sqrt();
     // A constant would otherwise have its rounding errors blown up.
     let scale = if deviation > 1e-9 * mean.abs() { deviation.min(f64::MAX) } else { 1.0 };
     FeatureEncoder::Scaled { term, mean, scale }
 }
 
+/// Gives each of the commonest categories a term, numbered from `first`.
 fn one_hot<'a>(cells: impl Iterator<Item = &'a FeatureValue>, first: usize) -> FeatureEncoder {
     let mut counts = BTreeMap::<_, usize>::new();
     for cell in cells {

@@ -28,7 +28,8 @@ struct Objective {
     gradient: Vec<f64>,
 }
 
-/// Each row comes with the index of its class. The objective is convex, so where no step gains, it is at its least.
+/// Each row comes with the index of its class. The objective is convex, so once no step lowers it, the weights are the
+/// best.
 pub(super) fn fit(rows: &[(Terms, usize)], terms: usize, classes: usize) -> Weights {
     let mut current = Objective::at(vec![0.0; (terms + 1) * classes], rows, classes);
     let mut curvature = Lbfgs::new(current.weights.len(), HISTORY_SIZE);
@@ -65,14 +66,17 @@ impl Weights {
     }
 }
 
+/// Writes the probability of each class for one row into `probabilities`.
 fn softmax(weights: &[f64], terms: &Terms, probabilities: &mut [f64]) {
     let classes = probabilities.len();
+    // Each score starts from its class's intercept.
     probabilities.copy_from_slice(&weights[weights.len() - classes..]);
     for (term, value) in terms {
         // The limit is far beyond anything that training has seen, and short of overflow.
         let value = value.clamp(-1e100, 1e100);
         probabilities.iter_mut().zip(&weights[term * classes..]).for_each(|(score, weight)| *score += weight * value);
     }
+    // Subtracting the greatest score keeps `exp` from overflowing, and changes no probability.
     let max = probabilities.iter().copied().fold(f64::MIN, f64::max);
     probabilities.iter_mut().for_each(|score| *score = (*score - max).exp());
     let total: f64 = probabilities.iter().sum();
@@ -81,7 +85,8 @@ fn softmax(weights: &[f64], terms: &Terms, probabilities: &mut [f64]) {
 
 impl Objective {
     fn at(weights: Vec<f64>, rows: &[(Terms, usize)], classes: usize) -> Self {
-        // Two classes share one weight in the usual form. Here each has half of it, so the squares count twice.
+        // For two classes scikit-learn has one weight for each term. Here each class has half of that weight, so the
+        // penalty is doubled to give the same model.
         let penalty = if classes == 2 { 2.0 } else { 1.0 };
         let intercept = weights.len() / classes - 1;
         let mut gradient = Vec::from_iter(weights.iter().map(|weight| penalty * weight));
@@ -91,6 +96,7 @@ impl Objective {
         for (terms, class) in rows {
             softmax(&weights, terms, &mut errors);
             loss -= errors[*class].max(f64::MIN_POSITIVE).ln();
+            // The slope of the log loss in a class's score is its probability, less one for the true class.
             errors[*class] -= 1.0;
             for (term, value) in terms.iter().chain([&(intercept, 1.0)]) {
                 for (slope, error) in gradient[term * classes..].iter_mut().zip(&errors) {

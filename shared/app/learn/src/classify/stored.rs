@@ -8,6 +8,15 @@ use super::encoding::{Encoding, Feature, FeatureEncoder, FeatureKind};
 use super::{Classifier, Weights};
 use crate::LearnError;
 
+// The positions of the stored table's columns.
+const KIND: usize = 0;
+const FEATURE: usize = 1;
+const CATEGORY: usize = 2;
+const CLASS: usize = 3;
+const WEIGHT: usize = 4;
+const MEAN: usize = 5;
+const SCALE: usize = 6;
+
 const INTERCEPT: &str = "intercept";
 const KINDS: [(FeatureKind, &str); 3] =
     [(FeatureKind::Number, "number"), (FeatureKind::Category, "category"), (FeatureKind::List, "list")];
@@ -43,32 +52,32 @@ impl Classifier {
         Self::read(&rows).ok_or(LearnError::Damaged)
     }
 
-    /// The columns are: the kind, the feature, the category, the class, the weight, the mean and the scale.
+    /// `None` if the rows are not what [`Self::to_rows`] writes.
     fn read(rows: &[Vec<Value<'_>>]) -> Option<Self> {
         let text = |cell: &Value<'_>| if let Value::Text(text) = cell { Some(text.to_string()) } else { None };
         let float = |cell: &Value<'_>| if let Value::Float(float) = cell { Some(*float) } else { None };
-        let intercepts = rows.iter().filter(|row| row[0] == INTERCEPT.into());
-        let classes: Vec<_> = intercepts.map(|row| text(&row[3])).collect::<Option<_>>()?;
+        let intercepts = rows.iter().filter(|row| row[KIND] == INTERCEPT.into());
+        let classes: Vec<_> = intercepts.map(|row| text(&row[CLASS])).collect::<Option<_>>()?;
         if classes.len() < 2 {
             return None;
         }
-        let values: Vec<_> = rows.iter().map(|row| float(&row[4])).collect::<Option<_>>()?;
+        let values: Vec<_> = rows.iter().map(|row| float(&row[WEIGHT])).collect::<Option<_>>()?;
         let mut encoding = Encoding::default();
         let terms_without_intercept = rows.len() / classes.len() - 1;
         for (term, row) in rows.iter().step_by(classes.len()).take(terms_without_intercept).enumerate() {
-            let name = text(&row[1])?;
-            let (kind, _) = KINDS.into_iter().find(|(_, name)| row[0] == (*name).into())?;
+            let name = text(&row[FEATURE])?;
+            let (kind, _) = KINDS.into_iter().find(|(_, name)| row[KIND] == (*name).into())?;
             if encoding.features.last().is_none_or(|feature| feature.name != name) {
                 encoding.features.push(Feature { name, kind });
                 encoding.encoders.push(match kind {
                     FeatureKind::Number => {
-                        FeatureEncoder::Scaled { term, mean: float(&row[5])?, scale: float(&row[6])? }
+                        FeatureEncoder::Scaled { term, mean: float(&row[MEAN])?, scale: float(&row[SCALE])? }
                     }
                     _ => FeatureEncoder::OneHot(Default::default()),
                 });
             }
             if let Some(FeatureEncoder::OneHot(known)) = encoding.encoders.last_mut() {
-                known.insert(text(&row[2]), term);
+                known.insert(text(&row[CATEGORY]), term);
             }
             encoding.terms += 1;
         }

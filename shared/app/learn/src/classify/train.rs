@@ -28,12 +28,15 @@ pub struct Examples {
     all: Vec<Example>,
     /// How often each content hash has occurred, so that equal rows get different shuffle keys.
     repeats: HashMap<u64, u64>,
+    /// How many rows were left out for having no label.
     unlabelled: usize,
 }
 
 struct Example {
+    /// A hash of the row and the seed. Sorting by it shuffles the rows in the same way, whatever order they came in.
     shuffle_key: u64,
     label: String,
+    /// Whether the split's column, if there is one, puts the row in the test part.
     is_test: bool,
     row: Row,
 }
@@ -98,6 +101,7 @@ impl Examples {
 
         let class_counts = ClassCounts { trained: classes.len(), all: all_classes.len() };
         let (weights, outcomes) = fit_and_test(&training, &test, encoding.terms, class_counts);
+        // The number of training rows in each class. The baseline always predicts the largest.
         let mut sizes = vec![0.0; classes.len()];
         for (_, class) in &training {
             sizes[*class] += 1.0;
@@ -129,6 +133,7 @@ impl Examples {
             if rows < needed { Err(LearnError::TooFewRows { found, needed }) } else { Ok(()) }
         };
         require_rows(self.all.len(), &format!("with a value in `{}`", self.spec.label), MIN_ROWS)?;
+        // Only for its errors, which should be about all the rows before they are about one part.
         self.classes(&Vec::from_iter(&self.all))?;
         let (test, training): (Vec<_>, Vec<_>) = match self.spec.split {
             Split::Column(_) => self.all.iter().partition(|example| example.is_test),

@@ -12,12 +12,13 @@ const TOP_N: usize = 10;
 /// More would only add digits to the scores.
 const MAX_USERS: usize = 5000;
 
-/// Every history cut in two by time.
+/// Every user's history of ratings, cut in two by time: a start to learn from, and an end to test on.
 pub(super) struct Holdout {
     /// The first 80% of each history, rounded down.
     pub known: Lists<RatedItem>,
     /// The items of `known`, without whether they were liked.
     pub seen: Lists<u32>,
+    /// How many items there are.
     items: usize,
     /// The users to test, each with the later items that the user liked.
     relevant: Vec<(u32, Vec<u32>)>,

@@ -1,5 +1,6 @@
-//! Takes users' histories and gives what each method keeps of them. No method holds a dense matrix: an item's
-//! neighbours are found by walking the histories that have the item, and only the best are kept.
+//! Takes each user's *history* (the items that the user rated, oldest first) and gives what each method keeps of the
+//! histories. No method holds a dense matrix: an item's neighbours are found by walking the histories that have the
+//! item, and only the best are kept.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -23,18 +24,15 @@ pub(super) struct FittedModel {
     pub links: Links,
 }
 
+/// What leads from a user's history to other items.
 pub(super) enum Links {
+    /// Nothing: only the popular items are offered. This is the baseline.
     None,
-    /// A user's peers are found when they are needed, through the users who rated each item.
-    Users {
-        raters: Lists<u32>,
-        peers: usize,
-    },
+    /// A user's *peers*, the users with the most similar histories, are found when they are needed. `raters` has the
+    /// users who rated each item, and `peers` is how many peers count.
+    Users { raters: Lists<u32>, peers: usize },
     /// An item that is `age` places back in a history counts `1 / (1 + age / recency)`, or with `None` fully.
-    Items {
-        neighbours: Neighbours,
-        recency: Option<f32>,
-    },
+    Items { neighbours: Neighbours, recency: Option<f32> },
 }
 
 /// The settings of the method `sequence`.
@@ -44,6 +42,7 @@ pub(super) struct SequenceSettings {
     pub window: usize,
     /// A link is divided by the number of ratings of the item that it leads to, to this power.
     pub damping: f32,
+    /// How many places back in a history an item counts half.
     pub recency: f32,
 }
 
@@ -96,6 +95,7 @@ pub(super) fn sequence_neighbours(
     let count = |item: u32| places.get(item).len() as f32;
     let scales_for = |damping: f32| Vec::from_iter((0..items as u32).map(|item| count(item).powf(-damping)));
     let scales = Vec::from_iter(dampings.iter().map(|damping| scales_for(*damping)));
+    // The weight of a link, by the number of items between its two ends.
     let closeness = Vec::from_iter((0..window).map(|between| 1.0 - between as f32 / window as f32));
     let nearest = |accumulator: &mut SparseAccumulator, item: u32| {
         for &(user, place) in places.get(item) {

@@ -22,7 +22,9 @@ use serde_json::Value as Json;
 pub use stored::RecommenderLoader;
 
 pub struct Recommender {
+    /// Each user's number, by id.
     users: HashMap<String, u32>,
+    /// By number.
     items: Vec<Item>,
     /// Whether the items' ids are numbers.
     is_numbered: bool,

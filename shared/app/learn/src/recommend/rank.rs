@@ -6,6 +6,7 @@ use super::lists::Lists;
 /// A sum for each user or item number. Its use costs what is added, and not how many numbers there are.
 pub(super) struct SparseAccumulator {
     sums: Vec<f32>,
+    /// The numbers that have been added to since the last clearing.
     touched: Vec<u32>,
 }
 
@@ -20,6 +21,7 @@ pub(super) enum Reason {
     Popular {
         ratings: u32,
     },
+    /// `count` of the user's `of` most similar users have rated the item.
     Peers {
         count: usize,
         of: usize,
@@ -153,11 +155,14 @@ fn by_items(
     let best = accumulator.take_unseen(n, history);
     // The accumulator now holds the rank of each of the best, so that a second walk finds their strongest links.
     best.iter().zip(1_u32..).for_each(|((item, _), place)| accumulator.add(*item, place as f32));
+    // By rank, from 1: the history's item with the strongest link to that pick, and the link's weight. Index 0 takes
+    // the links to all other items, and is ignored.
     let mut strongest = vec![(0, 0.0); best.len() + 1];
     links.for_each(|(source, other, weight)| {
-        let known = &mut strongest[accumulator.sums[other as usize] as usize];
-        if weight > known.1 {
-            *known = (source, weight);
+        let rank = accumulator.sums[other as usize] as usize;
+        let (_, strongest_weight) = strongest[rank];
+        if weight > strongest_weight {
+            strongest[rank] = (source, weight);
         }
     });
     accumulator.clear();

@@ -11,11 +11,13 @@ use super::Item;
 use super::lists::Lists;
 use crate::{LearnError, column, seeded_hash};
 
+/// Collects the ratings to learn from.
 pub struct Ratings {
     pub(super) spec: Recommend,
     users: IdDictionary,
     items: IdDictionary,
     all: Vec<Rating>,
+    /// The titles, genres and tags of items, by id.
     described: HashMap<String, Item>,
 }
 
@@ -30,7 +32,7 @@ struct Rating {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct RatedItem(u32);
 
-/// Numbers ids in the order of their arrival. A column has only one of the two kinds.
+/// Numbers ids in the order of their arrival. A column's ids are all integers or all texts, so one map stays empty.
 #[derive(Default)]
 struct IdDictionary {
     ints: HashMap<i64, u32>,
@@ -124,6 +126,8 @@ impl Ratings {
         }
         // Each user's latest rating comes first, so the first of an item is the one to keep.
         all.par_sort_unstable_by_key(|rating| std::cmp::Reverse((rating.user, rating.time, rating.rated)));
+        // For each item, the last user who was seen to rate it. A user's ratings are adjacent, so that finds the
+        // repeats.
         let mut last_user = vec![u32::MAX; items.len()];
         all.retain(|rating| {
             let previous_user = std::mem::replace(&mut last_user[rating.rated.item() as usize], rating.user);

@@ -24,7 +24,9 @@ const ROWS_PER_BATCH: usize = 1 << 16;
 pub struct RecommenderLoader {
     users: Vec<String>,
     items: Vec<Item>,
+    /// Pairs of a user and an item that the user has rated.
     seen: Vec<(u32, u32)>,
+    /// Each is an item, with one of its neighbours and that neighbour's weight.
     neighbours: Vec<(u32, (u32, f32))>,
 }
 
@@ -81,9 +83,9 @@ fn pair_rows(part: &str, rows: &[(u32, u32, Option<f32>)]) -> Result<RecordBatch
     let schema = arrow_schema(&columns::recommender());
     let mut columns: Vec<ArrayRef> = vec![
         Arc::new(StringArray::new_repeated(part, rows.len())),
-        Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.0.into()))),
-        Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.1.into()))),
-        Arc::new(Float64Array::from_iter(rows.iter().map(|row| row.2.map(f64::from)))),
+        Arc::new(Int64Array::from_iter_values(rows.iter().map(|&(number, _, _)| number.into()))),
+        Arc::new(Int64Array::from_iter_values(rows.iter().map(|&(_, other, _)| other.into()))),
+        Arc::new(Float64Array::from_iter(rows.iter().map(|&(_, _, weight)| weight.map(f64::from)))),
     ];
     columns.extend(schema.fields()[columns.len()..].iter().map(|field| new_null_array(field.data_type(), rows.len())));
     RecordBatch::try_new(schema, columns)
@@ -91,6 +93,7 @@ fn pair_rows(part: &str, rows: &[(u32, u32, Option<f32>)]) -> Result<RecordBatch
 
 impl RecommenderLoader {
     pub fn add(&mut self, rows: &RecordBatch) -> Result<(), LearnError> {
+        // The columns are: part, number, other, weight, and then an entity's id, title, genres and tags.
         let views = View::all(rows)?;
         let [numbers, others] = [1, 2].map(|index| rows.column(index).as_primitive::<Int64Type>().values());
         let weights = rows.column(3).as_primitive::<Float64Type>().values();

@@ -19,6 +19,7 @@ const RECENCIES: [f32; 3] = [2.0, 10.0, 1000.0];
 /// A method with all its settings.
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(super) struct Settings {
+    /// How many neighbours each item keeps, or how many peers each user has.
     pub neighbours: usize,
     #[serde(flatten)]
     pub sequence: Option<SequenceSettings>,
@@ -40,7 +41,7 @@ impl Ratings {
         }
         let holdout = Holdout::new(&rated, items.len(), spec.seed);
         let neighbours = spec.neighbours;
-        // The search sees only the training part, of which it holds out the end in turn.
+        // The settings must not be chosen on the test part, so the training part is cut in two again for the search.
         let sequence = (spec.filtering == Filtering::Sequence).then(|| {
             let validation = Holdout::new(&holdout.known, items.len(), spec.seed);
             grid_search(&validation, items.len(), neighbours)
