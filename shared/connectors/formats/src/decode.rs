@@ -19,9 +19,11 @@ const MAX_RETAINED_BYTES: usize = 4 << 20;
 /// Consecutive messages of one partition.
 #[derive(Clone, Default)]
 pub struct FetchedMessages {
+    /// The values of the messages that have one. Their keys are not needed.
     values: MessageBuffer,
     /// The keys of the messages that have no value.
     tombstones: MessageBuffer,
+    /// The offset of the last replacement: the marker by which a load under `load: replace` voids earlier rows.
     replaced_at: Option<i64>,
 }
 
@@ -105,6 +107,7 @@ impl MessageBuffer {
     ) -> Result<Rows, ArrowError> {
         let mut batches = Vec::new();
         let mut offsets = Vec::new();
+        // A stack of ranges. A first half is pushed last, so that rows are decoded in their order.
         let mut pending = Vec::new();
         if !self.offsets.is_empty() {
             pending.push(0..self.offsets.len());
@@ -182,6 +185,7 @@ impl Decoder {
         let Self { table, schema, avro } = self;
         let mut bad = Vec::new();
         let mut rows = match avro {
+            // These messages are partial results, which only the window's operator can read.
             _ if table.kind == TableKind::Shuffle => fetched.values.undecoded(partition)?,
             Some(avro) => fetched.values.decode(partition, schema, &mut bad, |values| avro.decode(values))?,
             None if table.encoding == Encoding::Arrow => fetched.values.decode_arrow(partition, schema, &mut bad)?,

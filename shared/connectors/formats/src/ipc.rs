@@ -44,7 +44,7 @@ pub(crate) fn encode(rows: &RecordBatch, messages: &mut Vec<Bytes>) -> Result<()
 pub fn decode(message: &[u8]) -> Result<RecordBatch, ArrowError> {
     check_framing(message)?;
     let read = || StreamDecoder::new().decode(&mut Buffer::from_slice_ref(message))?.ok_or_else(not_one_batch);
-    // Arrow trusts some of the lengths in a message.
+    // Arrow trusts some of the lengths in a message, and panics if they are wrong.
     let rows = catch_unwind(AssertUnwindSafe(read))
         .unwrap_or_else(|_| Err(ArrowError::IpcError("it is damaged".to_owned())))?;
     // A column of another type, or none at all, could claim any number of rows without having them.

@@ -53,6 +53,7 @@ struct ColumnWriter<'a> {
     /// `{` or `,`, then the quoted name and a colon.
     prefix: String,
     encoder: NullableEncoder<'a>,
+    /// The column's values, if they are timestamps.
     times: Option<&'a [i64]>,
     /// The last timestamp written, and where its text is in the output. Formatting a time is slow, and the results of a
     /// window share their times.

@@ -91,6 +91,7 @@ pub struct Span(i64);
 
 impl Span {
     pub const ZERO: Self = Self(0);
+    /// One microsecond, the least by which two instants can differ.
     pub const TICK: Self = Self(1);
 
     pub const fn from_micros(micros: u32) -> Self {

@@ -167,6 +167,7 @@ pub fn upgrade(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, Ar
     project(rows, schema, true)
 }
 
+/// With `fill_missing`, an optional column that `rows` lacks is all null instead of an error.
 fn project(rows: &RecordBatch, schema: &SchemaRef, fill_missing: bool) -> Result<RecordBatch, ArrowError> {
     let column = |field: &FieldRef| match rows.column_by_name(field.name()) {
         Some(values) => cast(values, field.data_type()),

@@ -14,7 +14,7 @@ use tidemark_types::{Column, Type, arrow_schema};
 
 use super::{AvroSchema, not_one_row};
 
-/// Decodes the messages of a topic that may have had several writer schemas.
+/// Decodes the messages of a topic that may have had several writer schemas. It has the id and the columns of each.
 #[derive(Clone)]
 pub struct VersionedAvroDecoder(Vec<(u32, Vec<Column>)>);
 
@@ -23,6 +23,7 @@ struct Cursor<'a>(&'a [u8]);
 
 /// The offsets and bytes of a string array that is being built.
 struct StringBuffers {
+    /// Where each string ends in `bytes`, after a first 0.
     ends: Vec<i32>,
     bytes: Vec<u8>,
 }
@@ -95,7 +96,7 @@ fn read_nulls(rows: &mut [Cursor<'_>], required: bool) -> Option<Option<NullBuff
     }
     let mut is_well_formed = true;
     let present = BooleanBuffer::collect_bool(rows.len(), |row| {
-        let is_present = rows[row].is_present();
+        let is_present = rows[row].read_presence();
         is_well_formed &= is_present.is_some();
         is_present == Some(true)
     });
@@ -143,7 +144,7 @@ fn read_lists(rows: &mut [Cursor<'_>], nulls: Option<&NullBuffer>, data_type: Da
                 row.long()?;
             }
             for _ in 0..count.unsigned_abs() {
-                let is_present = row.is_present()?;
+                let is_present = row.read_presence()?;
                 item_nulls.append(is_present);
                 items.push(is_present.then_some(&mut *row))?;
             }
@@ -184,6 +185,7 @@ impl<'a> Cursor<'a> {
     /// top bit says that another byte follows.
     #[inline]
     fn long(&mut self) -> Option<i64> {
+        // Eight bytes are looked at together. A value that is longer, or near the message's end, takes the slow path.
         let word = self.0.first_chunk().map_or(u64::MAX, |word| u64::from_le_bytes(*word));
         let last_bytes = !word & 0x8080_8080_8080_8080;
         if last_bytes == 0 {
@@ -191,6 +193,7 @@ impl<'a> Cursor<'a> {
         }
         // Without a branch, since the lengths of a column's values follow no pattern.
         self.0 = &self.0[last_bytes.trailing_zeros() as usize / 8 + 1..];
+        // Keeps the bytes up to the value's last, and then closes the gaps between their groups of seven bits.
         let bytes = word & (last_bytes ^ (last_bytes - 1));
         let pairs = (bytes & 0x007f_007f_007f_007f) | (bytes & 0x7f00_7f00_7f00_7f00) >> 1;
         let fours = (pairs & 0x0000_3fff_0000_3fff) | (pairs & 0x3fff_0000_3fff_0000) >> 2;
@@ -205,8 +208,9 @@ impl<'a> Cursor<'a> {
         Some(long)
     }
 
+    /// Reads the branch of a union with null, and returns whether a value follows. Branch 1 is 2 as a zigzag varint.
     #[inline]
-    fn is_present(&mut self) -> Option<bool> {
+    fn read_presence(&mut self) -> Option<bool> {
         self.0.split_off_first().filter(|branch| matches!(branch, 0 | 2)).map(|branch| *branch == 2)
     }
 
@@ -220,6 +224,7 @@ impl<'a> Cursor<'a> {
 
     #[inline(always)]
     fn bytes(&mut self) -> Option<&'a [u8]> {
+        // A length under 64 takes one byte.
         let len = match self.0 {
             [short @ ..0x80, rest @ ..] if short & 1 == 0 => {
                 self.0 = rest;

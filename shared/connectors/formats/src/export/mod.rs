@@ -36,8 +36,15 @@ pub enum Format {
 pub struct Encoder(State);
 
 enum State {
-    Csv { escape: fn(&str) -> String, header: Vec<u8> },
-    Json { row_prefix: &'static str },
+    /// `header` is empty once it has been written.
+    Csv {
+        escape: fn(&str) -> String,
+        header: Vec<u8>,
+    },
+    /// `row_prefix` opens the array before the first row, and is a comma after that.
+    Json {
+        row_prefix: &'static str,
+    },
     JsonLines,
     Parquet(Box<ArrowWriter<Vec<u8>>>),
     Arrow(Box<StreamWriter<Vec<u8>>>),

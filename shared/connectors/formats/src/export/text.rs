@@ -33,25 +33,25 @@ const FORMULA_SIGNS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'
 
 /// Escapes formulas for CSV with an apostrophe: a spreadsheet shows a cell that starts with one as text.
 pub fn escape_formulas(text: &str) -> String {
-    let mut escape_formulas = String::with_capacity(text.len());
+    let mut escaped = String::with_capacity(text.len());
     for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
         if is_formula(cell) || (index == 0 && starts_with_a_control(text)) {
-            escape_formulas.push('\'');
+            escaped.push('\'');
         }
-        escape_formulas.push_str(cell);
+        escaped.push_str(cell);
     }
-    escape_formulas
+    escaped
 }
 
 /// Undoes [`escape_formulas`].
 pub fn unescape_formulas(text: &str) -> String {
-    let mut unescape_formulas = String::with_capacity(text.len());
+    let mut unescaped = String::with_capacity(text.len());
     for (index, cell) in text.split_inclusive(CELL_BREAKS).enumerate() {
-        let was_defused = is_formula(cell) || (index == 0 && starts_with_a_control(text));
-        let original = if was_defused { cell.strip_prefix('\'').unwrap_or(cell) } else { cell };
-        unescape_formulas.push_str(original);
+        let was_escaped = is_formula(cell) || (index == 0 && starts_with_a_control(text));
+        let original = if was_escaped { cell.strip_prefix('\'').unwrap_or(cell) } else { cell };
+        unescaped.push_str(original);
     }
-    unescape_formulas
+    unescaped
 }
 
 /// Whether a spreadsheet would run the cell. Leading apostrophes are ignored, so that [`unescape_formulas`] can always take one

@@ -25,14 +25,16 @@ const MONTHS: [&str; 12] = [
 const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag \
     freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miércoles jueves viernes \
     sábado domingo";
+/// Words that may stand in a date and mean nothing, like the `th` of `13th`.
 const FILLERS: [&str; 18] =
     ["t", "st", "nd", "rd", "th", "er", "of", "de", "at", "um", "à", "uhr", "年", "月", "日", "년", "월", "일"];
 const MAX_BYTES: usize = 120;
 
-/// A parsed date and time whose day and month may still be ambiguous. `first` and `second` are those two numbers.
+/// A parsed date and time whose day and month may still be ambiguous.
 pub(super) struct FreeformDate<'a> {
     year: i32,
     has_two_digit_year: bool,
+    /// `first` and `second` are the month and the day, in the order that `order` says.
     first: u32,
     second: u32,
     order: Order,
@@ -43,13 +45,16 @@ pub(super) struct FreeformDate<'a> {
 
 #[derive(Clone, Copy)]
 enum Order {
+    /// The text has settled which is which, by naming the month or by starting with the year.
     MonthThenDay,
+    /// The two numbers are as they were written, and the column's style decides.
     Unknown(Ambiguity),
 }
 
 #[derive(Clone, Copy)]
 struct Number {
     value: u32,
+    /// How many digits were written, which tells a year from a day.
     digits: usize,
 }
 
@@ -77,9 +82,10 @@ impl<'a> FreeformDate<'a> {
             (&[year, month, day], None) if year.digits == 4 => {
                 (year, month.day_or_month()?, day.day_or_month()?, Order::MonthThenDay)
             }
+            // Dates with 年 or 년 put the year first, so they must not be read with the year last.
             (&[first, second, year], None) if before.is_ascii() => {
-                let doubt = if before.contains('.') { Ambiguity::DottedDate } else { Ambiguity::Date };
-                (year, first.day_or_month()?, second.day_or_month()?, Order::Unknown(doubt))
+                let ambiguity = if before.contains('.') { Ambiguity::DottedDate } else { Ambiguity::Date };
+                (year, first.day_or_month()?, second.day_or_month()?, Order::Unknown(ambiguity))
             }
             _ => return None,
         };
@@ -93,12 +99,13 @@ impl<'a> FreeformDate<'a> {
         self.has_two_digit_year.then_some(self.year)
     }
 
+    /// What the date says of its column's style. `None` if it reads the same in both styles, or in neither.
     pub fn hint(&self) -> Option<StyleHint> {
-        let Order::Unknown(doubt) = self.order else { return None };
+        let Order::Unknown(ambiguity) = self.order else { return None };
         match (self.date(Style::DayFirst), self.date(Style::MonthFirst)) {
             (Some(_), None) => Some(StyleHint::Shows(Style::DayFirst)),
             (None, Some(_)) => Some(StyleHint::Shows(Style::MonthFirst)),
-            (day_first, month_first) => (day_first != month_first).then_some(StyleHint::Open(doubt)),
+            (day_first, month_first) => (day_first != month_first).then_some(StyleHint::Open(ambiguity)),
         }
     }
 

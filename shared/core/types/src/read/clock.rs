@@ -44,6 +44,7 @@ impl TimeOfDay {
         let minute = if rest.skip(":") { Some(rest.digits(2, 2)?) } else { None };
         let second = if rest.skip(":") { Some(rest.digits(2, 2)?) } else { None };
         let micro = if second.is_some() { rest.fraction() } else { 0 };
+        // A bare number is a time only with `am` or `pm`.
         match rest.half_of_day() {
             Some(start) if (1..=12).contains(&hour) => hour = start + hour % 12,
             None if minute.is_some() => {}
@@ -60,6 +61,7 @@ impl TimeOfDay {
         Some((Self { since_midnight, offset, zone }, rest.0))
     }
 
+    /// This time of day on `date`.
     pub fn on(&self, date: NaiveDate) -> Option<ParsedTime> {
         let local = date.and_time(NaiveTime::MIN).checked_add_signed(self.since_midnight)?;
         let offset = match (self.offset, self.zone) {
@@ -114,6 +116,7 @@ impl Cursor<'_> {
         found
     }
 
+    /// Reads a number of `least` to `most` digits.
     fn digits(&mut self, least: usize, most: usize) -> Option<u32> {
         let count = self.0.bytes().take(most).take_while(u8::is_ascii_digit).count();
         let (digits, rest) = self.0.split_at(count);
@@ -160,6 +163,7 @@ impl Cursor<'_> {
         let mut rest = Cursor(self.0.trim_start());
         let sign = if rest.0.starts_with('-') { -1 } else { 1 };
         let mut seconds = named;
+        // Only `UTC`, `GMT` and the like can be followed by an offset, as in `GMT+2`.
         if named.is_none_or(|seconds| seconds == 0) && rest.skip("+-") {
             let hours = rest.digits(1, 2)?;
             let has_minutes = rest.skip(":") || rest.0.starts_with(|c: char| c.is_ascii_digit());

@@ -1,4 +1,7 @@
 //! [`Parser`] takes the text of a cell and gives a [`Value`] of its column's type, or the reason why it cannot.
+//!
+//! A value such as `01/02/2024` or `1,234` has two *readings*. A [`Style`] chooses between them. It is either
+//! *declared* in the pipeline file, or *inferred* from the other values of the column.
 
 mod calendar;
 mod clock;
@@ -123,7 +126,8 @@ impl Parser {
             let exact = ParsedNumber::read(text).and_then(|number| number.exact(Style::DecimalPoint));
             self.typed(&exact.ok_or(ParseError::Number)?)
         };
-        // A spreadsheet shows 15 digits of a float, and 0.1 + 0.2 as 0.3.
+        // A float that does not fit the type is tried again with the 15 digits that a spreadsheet shows of it, by which
+        // 0.1 + 0.2 is 0.3.
         let as_shown = text.parse::<f64>().ok().filter(|float| float.abs() < 1e12 && float.to_string() == text);
         let value = match (read(text), as_shown) {
             (Err(why), Some(float)) => read(&format!("{float:.14e}")).map_err(|_| why)?,
@@ -141,6 +145,7 @@ impl Parser {
         cell.first_chunk::<4>().is_some_and(|year| year.iter().all(u8::is_ascii_digit))
     }
 
+    /// What one cell says of its column's style. `None` if it says nothing.
     pub fn hint(&self, text: &str) -> Option<StyleHint> {
         if self.ty.is_numeric() { ParsedNumber::read(text)?.hint() } else { self.freeform_date(text)?.hint() }
     }
@@ -181,6 +186,7 @@ impl Parser {
         match (self.ty, self.style.or(inferred)) {
             (Type::Int, _) if let Ok(int) = text.parse() => return Ok(Value::Int(int)),
             (Type::Float, Some(Style::DecimalPoint)) if let Ok(float) = text.parse::<f64>() => {
+                // Adding zero turns -0.0 into 0.0, so that equal numbers make equal keys.
                 return Ok(Value::Float(float + 0.0));
             }
             _ => {}
@@ -192,6 +198,7 @@ impl Parser {
         if self.ty != Type::Float && exact.looks_rounded() { Err(ParseError::Rounded) } else { self.typed(&exact) }
     }
 
+    /// Converts a number to this parser's type.
     fn typed(&self, number: &ExactNumber) -> Result<Value<'static>, ParseError> {
         match self.ty {
             Type::Int => number.int().map(Value::Int),

@@ -27,6 +27,7 @@ pub(super) struct ExactNumber {
     is_negative: bool,
     digits: String,
     exponent: i64,
+    /// Whether it was written with an exponent, like `1.2E+11`.
     had_exponent: bool,
 }
 
@@ -40,6 +41,7 @@ impl<'a> ParsedNumber<'a> {
         {
             return Some(Self { body: "0".into(), currency: Some(currency), ..Self::default() });
         }
+        // Accountants write a negative number in brackets.
         let bracketed = text.strip_prefix('(').and_then(|inside| inside.strip_suffix(')'));
         let mut number = Self { is_negative: bracketed.is_some(), ..Self::default() };
         let rest = number.without_prefixes(bracketed.unwrap_or(text))?;
@@ -61,6 +63,7 @@ impl<'a> ParsedNumber<'a> {
         self.currency
     }
 
+    /// Records the sign and the currency before the digits, and returns the rest. `None` if anything else is there.
     fn without_prefixes(&mut self, mut rest: &'a str) -> Option<&'a str> {
         let mut has_sign = self.is_negative;
         while !rest.starts_with(|c: char| c.is_numeric() || c == '.' || c == ',') {
@@ -83,6 +86,8 @@ impl<'a> ParsedNumber<'a> {
         Some(rest)
     }
 
+    /// Records the percent sign, minus and currency after the digits, and returns the rest. `None` if anything else is
+    /// there.
     fn without_suffixes(&mut self, mut rest: &'a str) -> Option<&'a str> {
         while !rest.ends_with(char::is_numeric) {
             if !self.is_percent
@@ -193,6 +198,7 @@ pub(super) fn spell_out(text: &str, style: Style) -> Option<String> {
     let digits = text.get(at + 1..at + 4)?;
     let after = text.get(at + 4..)?;
     let is_fraction = (mark == ",") == (style == Style::DecimalComma);
+    // A fourth digit after the mark cannot be a group of thousands.
     Some(if is_fraction { format!("{before}.{digits}0{after}") } else { format!("{before}{digits}{after}") })
 }
 
@@ -215,6 +221,7 @@ fn is_grouped(whole: &str) -> bool {
 
 /// Maps digits of other scripts, and typographers' marks, to ASCII.
 fn plain_character(c: char) -> char {
+    // The zeros of the Arabic, Persian, Devanagari and full-width digits.
     const ZEROS: [u32; 4] = [0x660, 0x6f0, 0x966, 0xff10];
     match ZEROS.into_iter().find_map(|zero| char::from_digit(u32::from(c).checked_sub(zero)?, 10)) {
         Some(digit) => digit,

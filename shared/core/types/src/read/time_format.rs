@@ -14,6 +14,7 @@ pub enum TimeFormat {
     /// Detected from each value.
     #[default]
     Any,
+    /// A count of seconds, milliseconds or microseconds since 1970.
     Epoch {
         micros_per_unit: i64,
     },
@@ -110,6 +111,7 @@ fn guess_from_number(text: &str) -> Option<ParsedTime> {
         9 | 10 => epoch(text, 1_000_000),
         12 | 13 => epoch(text, 1000),
         16 => epoch(text, 1),
+        // Nanoseconds, cut to microseconds.
         19 => epoch(&whole[..16], 1),
         _ => None,
     }
@@ -134,6 +136,7 @@ fn iso_basic(text: &str) -> Option<ParsedTime> {
 fn epoch(text: &str, micros_per_unit: i64) -> Option<ParsedTime> {
     let (sign, unsigned) = text.strip_prefix('-').map_or((1, text), |unsigned| (-1, unsigned));
     let (whole, fraction) = split_digits(unsigned)?;
+    // The fraction of a unit, padded or cut to six digits.
     let millionths: i64 = if fraction.is_empty() { 0 } else { format!("{fraction:0<6.6}").parse().ok()? };
     let micros = whole.parse::<i64>().ok()?.checked_mul(micros_per_unit)?;
     let micros = micros.checked_add(millionths * micros_per_unit / 1_000_000)?;
