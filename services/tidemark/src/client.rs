@@ -27,7 +27,9 @@ pub struct Client<'a> {
 
 pub struct IngestRequest<'a> {
     pub input: &'a Input,
+    /// The file's name, for the receipt.
     pub name: Option<&'a str>,
+    /// The URL's query string, such as `as=file`.
     pub query: &'a str,
     /// The idempotency key. It is the same for every attempt, which is what makes retrying safe.
     pub key: &'a str,
@@ -90,6 +92,7 @@ impl<'a> Client<'a> {
             let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
             let time_left = self.args.retry_for.saturating_sub(failing_for);
             if time_left.is_zero() {
+                // Running the command again would use a new key, and `--force` would then load the file twice.
                 let is_forced = request.query.contains("force");
                 let advice =
                     if is_forced { "The file may have been loaded" } else { "It is safe to repeat this command" };

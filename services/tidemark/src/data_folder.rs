@@ -124,6 +124,7 @@ pub fn query_budget(memory: usize, spill_folder: PathBuf, most_spilled: u64) -> 
 /// Replaces a file atomically. After a crash, the file is either the old one or the new one.
 pub fn replace_durably(file: &Path, content: &[u8]) -> std::io::Result<()> {
     write_temporary(file, content)?.persist(file)?;
+    // The folder is synced for the new name, and its parent in case the folder itself is new.
     file.ancestors().skip(1).take(2).try_for_each(|folder| fs::File::open(folder)?.sync_all())
 }
 

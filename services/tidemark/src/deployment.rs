@@ -65,6 +65,7 @@ pub fn pipeline(name: &str, data: &Path) -> Result<Pipeline> {
     Ok(Pipeline::load(&pipeline_path(name, data)?)?)
 }
 
+/// A bare word is first tried as the name of a pipeline that has run in the folder. Anything else is a path.
 pub fn pipeline_by_name_or_path(given: &Path, data: &Path) -> Result<Pipeline> {
     if let Some(name) = given.to_str()
         && !name.contains(['/', '.'])

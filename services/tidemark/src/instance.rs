@@ -13,8 +13,9 @@ use crate::cli::KafkaSecurity;
 use crate::data_folder::{DataFolder, create_once};
 
 const INFO_FILE: &str = "card.json";
-/// Probing a lock takes it for a moment, so the lock that decides who gets a folder is never probed.
+/// Decides who gets a folder. It is never probed, because probing a lock takes it for a moment.
 const OWNER_LOCK: &str = "owner.lock";
+/// Held for as long as the process lives, and probed by others to find that out.
 const ALIVE_LOCK: &str = "alive.lock";
 
 pub struct Instance {
@@ -26,9 +27,11 @@ pub struct Instance {
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct InstanceInfo {
+    /// The subcommand that the process runs, such as `up` or `ingest`.
     pub role: String,
     pub host: String,
     pub pid: u32,
+    /// The URL at which the process listens.
     pub http: Option<String>,
     pub kafka: Option<String>,
     pub kafka_security: KafkaSecurity,
@@ -37,6 +40,7 @@ pub struct InstanceInfo {
     pub topic_prefix: String,
     /// The path of each pipeline, by its name.
     pub pipelines: BTreeMap<String, PathBuf>,
+    /// What the process reads from Kafka. The names are without `topic_prefix`.
     pub consumers: Vec<Consumer>,
 }
 
@@ -68,6 +72,7 @@ impl Instance {
 
     fn try_claim(folder: &Path) -> std::io::Result<Option<Self>> {
         let Some(owner) = try_lock(&folder.join(OWNER_LOCK))? else { return Ok(None) };
+        // The last owner's file must not pass for ours once the folder counts as alive again.
         let _ = fs::remove_file(folder.join(INFO_FILE));
         let alive = File::create(folder.join(ALIVE_LOCK))?;
         alive.lock()?;

@@ -17,7 +17,8 @@ pub fn keys(KeysArgs { action, file }: KeysArgs) -> Result<ExitCode> {
     match action {
         KeysAction::Add { name, rights } => {
             let (key, secret) = Key::generate(&name, rights).map_err(|reason| anyhow!(reason))?;
-            edit(&file, true, |text| {
+            let may_create = true;
+            edit(&file, may_create, |text| {
                 let is_new = KeyFile::without(text, &name).is_none();
                 ensure!(
                     is_new,
@@ -30,7 +31,8 @@ pub fn keys(KeysArgs { action, file }: KeysArgs) -> Result<ExitCode> {
             eprintln!("Added `{name}` to {path}. Only its hash is stored, so keep the key above.");
         }
         KeysAction::Remove { name } => {
-            edit(&file, false, |text| {
+            let may_create = false;
+            edit(&file, may_create, |text| {
                 KeyFile::without(text, &name).with_context(|| format!("{path} has no key `{name}`"))
             })?;
             eprintln!("Removed `{name}` from {path}.");
@@ -53,9 +55,9 @@ pub fn keys(KeysArgs { action, file }: KeysArgs) -> Result<ExitCode> {
 
 /// Rewrites the key file in place, under a lock. A new file would lose its owner and mode, and a container that has
 /// the old file mounted would never see it.
-fn edit(path: &Path, create: bool, change: impl FnOnce(&str) -> Result<String>) -> Result<()> {
+fn edit(path: &Path, may_create: bool, change: impl FnOnce(&str) -> Result<String>) -> Result<()> {
     let cannot_change = || format!("cannot change {}; name the file with --keys", path.display());
-    let file = File::options().read(true).write(true).create(create).truncate(false).mode(0o640).open(path);
+    let file = File::options().read(true).write(true).create(may_create).truncate(false).mode(0o640).open(path);
     let file = file.with_context(cannot_change)?;
     file.lock().with_context(cannot_change)?;
     let text = change(&io::read_to_string(&file).with_context(cannot_change)?)?;

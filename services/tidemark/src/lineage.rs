@@ -47,6 +47,7 @@ struct Load {
 #[derive(Clone, Copy)]
 enum TracedVersion {
     Latest,
+    /// The version that a model's run read. `None` if the table had no rows then.
     Read(Option<u64>),
 }
 

@@ -38,7 +38,8 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
         writeln!(std::io::stdout(), "{summary}")?;
         return Ok(ExitCode::SUCCESS);
     }
-    // `up` refuses a changed window, and takes its own servers down with it.
+    // The local servers may be down just when a rebuild is needed: `up` refuses a changed window, and stops them as it
+    // exits.
     let is_down = args.kafka.brokers.is_none() && instance::running(&data.path).is_empty();
     let must_start = |server| is_down && data.path.join(server).is_dir();
     let wanted = WantedServers {

@@ -57,6 +57,7 @@ async fn repair(
     if lock.is_none() {
         return Ok(ExitCode::SUCCESS);
     }
-    let succeeded = run::models(pipeline, data, memory, false).await?;
+    let is_stdout_taken = false;
+    let succeeded = run::models(pipeline, data, memory, is_stdout_taken).await?;
     Ok(crate::exit_code(succeeded))
 }

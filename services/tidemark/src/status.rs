@@ -49,6 +49,7 @@ struct Lag {
 pub fn status(args: &StatusArgs) -> Result<ExitCode> {
     let data = DataFolder::open(&args.data.path)?;
     let mut infos = instance::running(&data.path);
+    // The processes that take loads come first, so that `http` is the address of one of them.
     infos.sort_by_key(|info| !["up", "ingest"].contains(&info.role.as_str()));
     let processes: Vec<_> = infos.iter().map(process).collect();
     let first = |address: fn(&InstanceInfo) -> &Option<String>| infos.iter().find_map(|info| address(info).clone());

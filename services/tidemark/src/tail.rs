@@ -21,7 +21,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
         let tables = registrations.keys().map(String::as_str).filter(|name| !name.contains("._"));
         format!("there is no stream or window `{}`; {}", args.table, nearest(&args.table, tables))
     })?;
-    let extent = match (args.new, args.no_follow) {
+    let scope = match (args.new, args.no_follow) {
         (true, _) => ReadScope::New,
         (_, true) => ReadScope::Stored,
         _ => ReadScope::Both,
@@ -29,7 +29,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
     let mut avro = VersionedAvroDecoder::new(&registration.schemas);
     let mut printed = 0;
     let mut out = std::io::stdout().lock();
-    cluster.read(&registration.topic, extent, |record| {
+    cluster.read(&registration.topic, scope, |record| {
         let mut rows = as_json(&record, &avro);
         if rows.is_err() && record.value.is_some() {
             // The record's schema may have been registered after this command started.
@@ -59,6 +59,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
 fn as_json(record: &Record<'_>, avro: &VersionedAvroDecoder) -> Result<Vec<String>> {
     let objects = |rows| Ok(json::encode(&rows)?.iter().map(|row| printable(row)).collect());
     match record.value {
+        // A zero byte begins the frame of an Avro message.
         Some(value @ [0, ..]) => objects(avro.decode(&[value])?.remove(0)),
         Some(value) if value.starts_with(&ipc::MAGIC) => objects(ipc::decode(value)?),
         Some(value) => Ok(vec![serde_json::from_slice::<&RawValue>(value)?.get().to_owned()]),

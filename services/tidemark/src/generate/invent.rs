@@ -6,6 +6,7 @@ use serde_json::{Value as Json, json};
 use tidemark_plan::{Field, Rule};
 use tidemark_types::{Span, Timestamp, Type, Value};
 
+/// What a field is to its stream, where that changes which values suit it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     /// The event time.

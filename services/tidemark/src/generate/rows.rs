@@ -24,6 +24,7 @@ type Cells = Map<String, Json>;
 
 pub struct RowGenerator<'a> {
     stream: &'a Arc<Stream>,
+    /// The rows to copy. Empty if rows are to be invented.
     sample: Vec<Cells>,
     options: Options,
     rng: StdRng,
@@ -55,6 +56,7 @@ impl<'a> RowGenerator<'a> {
         let mut lines = Vec::new();
         let mut failures = 0;
         while count > 0 {
+            // The batch grows while candidates fail, so that rules which are seldom met need few trials.
             let batch_size = count.max(failures).min(MAX_FAILURES);
             let candidates: Vec<_> = (0..batch_size).map(|_| self.candidate()).collect();
             let (accepted, error) = self.validate(&candidates)?;

@@ -42,14 +42,20 @@ pub struct ColumnProfile {
     pub header: String,
     /// The types that every value so far can have, the narrowest first.
     possible: Vec<Parser>,
+    /// How many cells have been seen, empty ones included.
     pub rows: u64,
     pub empty: u64,
     /// Cells that would be null if the column were not text.
     pub nulls: u64,
+    /// The spellings among `nulls` that a field takes for null only if it lists them.
     pub other_nulls: BTreeSet<String>,
+    /// The first [`MAX_DISTINCT`] distinct values, apart from very long ones.
     pub distinct: HashSet<String>,
+    /// The length of the longest value, in bytes.
     pub longest: usize,
+    /// The column's type in a file that has a schema, such as Parquet.
     declared: Option<Type>,
+    /// Whether some number has a sign or code of a currency.
     has_currency: bool,
     /// Whether every value so far has just two digits after its decimal mark.
     has_cents: bool,
@@ -73,8 +79,11 @@ pub struct ColumnProfile {
 /// The type chosen for a column, with the settings needed to parse it.
 pub struct TypeChoice {
     pub ty: Type,
+    /// The field's `format`, for times that are written as numbers.
     pub format: Option<&'static str>,
+    /// The word after each number, which the field is to cut off.
     pub unit: Option<String>,
+    /// The earliest year that two digits stand for.
     pub two_digit_years: Option<i32>,
 }
 
@@ -97,6 +106,7 @@ impl ColumnProfile {
                 format: TimeFormat::Epoch { micros_per_unit },
                 ..Parser::new(Type::Timestamp)
             });
+            // Before dates and timestamps in any format, so that a column of Unix times gets its unit written down.
             possible.splice(1..1, epochs);
         }
         if !words::is_code(&name) {
@@ -224,7 +234,7 @@ impl ColumnProfile {
         let mut possible = std::mem::take(&mut self.possible);
         let mut instant: Option<Timestamp> = None;
         possible.retain(|parser| {
-            let Some(value) = self.read(parser, text, is_native) else { return false };
+            let Some(value) = self.parse_strictly(parser, text, is_native) else { return false };
             instant = instant.or(value.instant());
             true
         });
@@ -256,7 +266,7 @@ impl ColumnProfile {
     }
 
     /// Parses a value more strictly than a field would: `007` is a number to a field, and here a reason to keep text.
-    fn read<'a>(&self, parser: &Parser, text: &'a str, is_native: bool) -> Option<Value<'a>> {
+    fn parse_strictly<'a>(&self, parser: &Parser, text: &'a str, is_native: bool) -> Option<Value<'a>> {
         let digits = text.trim_start_matches(['-', '+']).as_bytes();
         let has_leading_zero = matches!(digits, [b'0', b'0'..=b'9', ..]);
         let is_like_phone_number = text.starts_with('+') && digits.len() > 7;
@@ -283,6 +293,7 @@ impl ColumnProfile {
             return None;
         }
         let is_plausible = |value: &Value<'_>| match (parser.ty, value.instant()) {
+            // A bare number is a time only if it is a date like `20250513`, or a plausible Unix time.
             (_, Some(instant)) if is_number && (text.len() != 8 || is_epoch) => {
                 text.len() > 8 && PLAUSIBLE_EPOCHS.contains(&(instant.micros() / 1_000_000))
             }

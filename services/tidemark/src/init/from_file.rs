@@ -1,5 +1,8 @@
 //! Takes a data file, and gives a pipeline that fits it. The whole file is read, since the one value that rules a type
 //! out may be the last.
+//!
+//! The pipeline starts as a *draft*, made from a *profile* of each column's values. A *trial* is a dry run of loading
+//! the file with the draft, and what it shows corrects the draft.
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -31,6 +34,7 @@ struct Corrections {
     fractional: HashSet<String>,
     /// The value of `two_digit_years`, by column.
     first_years: HashMap<String, i32>,
+    /// The columns whose values have two readings, between which the user has to choose.
     ambiguities: Vec<Ambiguity>,
 }
 
@@ -101,7 +105,7 @@ impl DraftBuilder {
             anyhow::Ok(Survey::of_format_only(&stream, input, options)?)
         };
         let mut survey = as_text(self)?;
-        // A column without a name may have its first value far down.
+        // A column without a header may have its first value so far down that only the survey has found it.
         let unnamed = Vec::from_iter(survey.ignored_columns.iter().filter(|name| name.starts_with("column ")).cloned());
         if !unnamed.is_empty() {
             self.schema.columns.extend(unnamed);
@@ -119,6 +123,7 @@ impl DraftBuilder {
         let mut corrections = Corrections::default();
         let mut refused = None;
         loop {
+            // To get past an ambiguity, and find what else is wrong, the trial assumes its first reading.
             let assumed =
                 corrections.ambiguities.iter().flat_map(|ambiguity| ambiguity.settings.first().cloned()).collect();
             let draft = self.draft(&corrections, assumed);

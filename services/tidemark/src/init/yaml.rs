@@ -9,11 +9,14 @@ use tidemark_types::{Span, Timestamp, Type};
 use super::column::{ColumnProfile, MAX_DISTINCT, TypeChoice};
 use super::words::{self, has_any};
 
+/// A *measure* is a numeric column that the window sums or averages.
 const MAX_MEASURES: usize = 3;
+/// Words in a column's name that suggest a key to group by, the likeliest first.
 const KEY_WORDS: [&str; 14] = [
     "country", "region", "state", "city", "type", "category", "status", "store", "user", "customer", "device",
     "sensor", "code", "id",
 ];
+/// Words in the name of a numeric column whose sum would mean nothing.
 const NO_MEASURE_WORDS: [&str; 18] = [
     "id",
     "code",
@@ -34,6 +37,7 @@ const NO_MEASURE_WORDS: [&str; 18] = [
     "column",
     "ordering",
 ];
+/// The names of the window's own columns, which its key cannot have.
 const TAKEN_BY_WINDOWS: [&str; 6] = ["window_start", "window_end", "window_date", "final", "revision", "row_count"];
 
 /// A pipeline of one stream and one window, before it is written as YAML.
@@ -167,6 +171,7 @@ impl PipelineDraft<'_> {
         let header_letters = letters(&column.header);
         let alike = self.columns.iter().filter(|(other, _)| letters(&other.header) == header_letters);
         let is_unique = alike.count() == 1;
+        // Unless the header will find its field by name alone, the field names the header in `from`.
         let matches_by_name = header_letters == letters(&column.name)
             && is_unique
             && !column.header.starts_with('_')

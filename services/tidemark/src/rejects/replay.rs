@@ -51,7 +51,8 @@ pub(super) fn replay(
     let load = |input: &Input, key: &str| match &mut run {
         Some(run) => {
             let origin = Origin::of(LoadSource::Replay, None, input, Timestamp::now())?;
-            runtime.block_on(run.load(index, input, origin, false))
+            let force = false;
+            runtime.block_on(run.load(index, input, origin, force))
         }
         None => post(&Client::new(client, &data.path, &table)?, input, key),
     };

@@ -25,6 +25,7 @@ use super::{commit, progress};
 pub struct DirectLoader {
     stream: Arc<Stream>,
     wal: WriteAheadLog,
+    /// Each window's tables, and its operators with their state.
     windows: Vec<(WindowTables, Replay)>,
 }
 
@@ -34,7 +35,8 @@ impl DirectLoader {
         stream: &Arc<Stream>,
         windows: Vec<WindowTables>,
         data: &Path,
-        (rejects, loads): (&mut Writer, &mut Loads),
+        rejects: &mut Writer,
+        loads: &mut Loads,
     ) -> Result<Self> {
         let wal = WriteAheadLog::open(&stream.table, data)?;
         let mut loader = Self { stream: Arc::clone(stream), wal, windows: Vec::new() };
@@ -57,10 +59,13 @@ impl DirectLoader {
             .find(|load| load.origin.digest == origin.digest && load.origin.source == origin.source)
     }
 
+    /// Whether a load under `load: replace` has voided the earlier rows, and was then cut short.
     pub fn is_half_replaced(&self) -> bool {
         self.wal.unfinished.iter().any(|load| self.stream.table.replacing.contains(&load.origin.source))
     }
 
+    /// Feeds the rest of a load to the windows. A *step* ends, and is committed, when a window's memory is full or the
+    /// file ends.
     pub async fn store(
         &mut self,
         survey: &Survey,
@@ -69,17 +74,19 @@ impl DirectLoader {
         loads: &mut Loads,
     ) -> Result<()> {
         if load.receipt.received == 0 && self.stream.table.replacing.contains(&load.origin.source) {
+            // The rows of earlier loads are void from here on, so none of those loads can be resumed.
             self.wal.unfinished.clear();
             self.windows.iter_mut().for_each(|(_, replay)| replay.replace());
         }
-        let (mut rows, mut rejected) =
-            (ChunkReader::new(&self.stream, survey, load, self.wal.next_offset)?, RowStager::default());
+        let mut rows = ChunkReader::new(&self.stream, survey, load, self.wal.next_offset)?;
+        let mut rejected = RowStager::default();
         while !load.is_done() {
             let chunk = rows.next(load)?;
             self.windows.iter_mut().try_for_each(|(_, replay)| replay.apply(&chunk.rows))?;
             let ends_step = load.is_done() || self.windows.iter().any(|(_, replay)| replay.is_full());
             rejected.push(chunk.rejects, rejects, ends_step).await?;
             if ends_step {
+                // A step takes an offset of its own, so that even one without accepted rows moves the tables' progress.
                 rows.next_offset += 1;
                 self.log_step(load, std::mem::take(&mut rejected.staged), rows.next_offset).await?;
                 self.apply_step(rejects, loads).await?;
@@ -94,15 +101,18 @@ impl DirectLoader {
 
     /// Opens the window's state, and applies any changes to it that are still in the write-ahead log.
     async fn restore(&mut self, tables: &mut WindowTables) -> Result<Replay> {
-        let (name, end) = (tables.name(), self.wal.next_offset);
+        let name = tables.name();
+        let end = self.wal.next_offset;
         let logged_state = self.wal.states.remove(&name);
+        // While a step is still in the log, each table and task may be before it or after it. Otherwise all are at the
+        // end.
         let earliest = self.wal.step.as_ref().filter(|_| logged_state.is_some()).map_or(end, |step| step.from);
         let remedy = format!(
             "{} has `lake: false`, so its rows cannot be counted again. `tidemark rebuild {name} --partial` empties the \
              window, and `--force` then loads a file anew",
             self.stream.table
         );
-        let mut replay = match tables.replay() {
+        let mut replay = match tables.open_replay() {
             Ok(replay) => replay,
             Err(error) => bail!("{name}: {error}. {remedy}"),
         };
@@ -111,8 +121,9 @@ impl DirectLoader {
         let Some(logged_state) = logged_state else { return Ok(replay) };
         replay.tasks.iter_mut().zip(logged_state).for_each(|(task, entries)| task.unsaved = entries);
         replay.save()?;
+        // The operators have read the state as it was before these changes, so they are opened again.
         drop(replay);
-        Ok(tables.replay()?)
+        Ok(tables.open_replay()?)
     }
 
     /// Stages a step's files and saves the step in the write-ahead log, which is the commit point.
@@ -120,13 +131,15 @@ impl DirectLoader {
         let wal = &mut self.wal;
         let mut step = Step { from: wal.next_offset, load: load.clone(), rejects, windows: Default::default() };
         for (tables, replay) in &mut self.windows {
+            // At the end of a file, every window closes.
             let changes = tables.stage(replay, load.is_done().then_some(Timestamp::MAX), next_offset).await?;
             step.windows.insert(tables.name(), changes);
             wal.states.insert(tables.name(), replay.tasks.iter().map(|task| task.unsaved.clone()).collect());
         }
         wal.unfinished.retain(|other| other.receipt.load_id != load.receipt.load_id);
         wal.unfinished.extend((!load.is_done()).then(|| load.clone()));
-        (wal.next_offset, wal.step) = (next_offset, Some(step));
+        wal.next_offset = next_offset;
+        wal.step = Some(step);
         failpoint::hit("run.before-journal");
         wal.save()?;
         failpoint::hit("run.after-journal");
@@ -135,7 +148,8 @@ impl DirectLoader {
 
     /// Applies the last step in the write-ahead log to the tables and the state, as far as that has not been done.
     async fn apply_step(&mut self, rejects: &mut Writer, loads: &mut Loads) -> Result<()> {
-        let (Some(mut step), end) = (self.wal.step.take(), self.wal.next_offset) else { return Ok(()) };
+        let Some(mut step) = self.wal.step.take() else { return Ok(()) };
+        let end = self.wal.next_offset;
         for (tables, replay) in &mut self.windows {
             tables.commit(step.windows.remove(&tables.name()).unwrap_or_default(), end).await?;
             replay.save()?;
@@ -151,7 +165,8 @@ impl DirectLoader {
 
 /// Empties a window, and has it count from the next load on.
 pub async fn start_afresh(window: &Arc<Window>, lake: &Lake, data: &Path, partial: bool) -> Result<String> {
-    let (stream, name) = (&window.stream.table, window.table.to_string());
+    let stream = &window.stream.table;
+    let name = window.table.to_string();
     let mut wal = WriteAheadLog::open(stream, data)?;
     ensure!(
         partial || wal.next_offset == 0,
@@ -162,7 +177,7 @@ pub async fn start_afresh(window: &Arc<Window>, lake: &Lake, data: &Path, partia
     wal.save()?;
     WindowTables::replace(lake, window, data).await?;
     let mut tables = WindowTables::open(lake, window, data, Budget::default()).await?;
-    let mut replay = tables.replay()?;
+    let mut replay = tables.open_replay()?;
     tables.advance(&mut replay, None, wal.next_offset).await?;
     Ok(tables.summary())
 }

@@ -17,6 +17,7 @@ pub struct InputFile {
 /// Parses and checks every input before any is loaded. The inputs of streams that are looked up come first.
 pub fn parse(arguments: &[String], pipeline: &Pipeline) -> Result<Vec<InputFile>> {
     let names = || pipeline.streams.iter().map(|stream| stream.table.name.as_str());
+    // An argument without `STREAM=` is for the stream that was last named, or for the only one.
     let mut stream = (pipeline.streams.len() == 1).then_some(0);
     let parse = |argument: &String| {
         // A path may have `=` in it too, as the lake's own do.

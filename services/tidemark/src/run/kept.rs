@@ -15,6 +15,7 @@ use super::{commit, progress};
 
 pub struct LakeLoader {
     stream: Arc<Stream>,
+    /// The stream's own table.
     pub rows: Writer,
     pub windows: Vec<WindowTables>,
 }
@@ -24,7 +25,8 @@ pub struct LakeLoader {
 struct Note {
     load: Load,
     rejects: Vec<StagedFile>,
-    /// The version of that commit. It is stored because a drop passes the note on to a later commit.
+    /// The version of that commit. It is stored because the note may be found on a later commit: one that drops a
+    /// partition passes the note on.
     version: i64,
 }
 
@@ -34,7 +36,8 @@ impl LakeLoader {
         stream: &Arc<Stream>,
         windows: Vec<WindowTables>,
         lake: &Lake,
-        (rejects, loads): (&mut Writer, &mut Loads),
+        rejects: &mut Writer,
+        loads: &mut Loads,
     ) -> Result<Self> {
         let mut loader = Self { stream: Arc::clone(stream), rows: lake.writer(&stream.table).await?, windows };
         let note = loader.rows.log().note().await?.map(serde_json::from_value::<Note>).transpose()?;
@@ -59,7 +62,8 @@ impl LakeLoader {
         // A replacement takes an offset, so that the windows see that something has happened even if it has no rows.
         let mut rows =
             ChunkReader::new(&self.stream, survey, load, progress(&mut self.rows).await? + i64::from(replaces))?;
-        let (mut accepted, mut rejected) = (RowStager::default(), RowStager::default());
+        let mut accepted = RowStager::default();
+        let mut rejected = RowStager::default();
         while !load.is_done() {
             let chunk = rows.next(load)?;
             accepted.push(chunk.rows, &self.rows, load.is_done()).await?;

@@ -1,5 +1,4 @@
-//! Reads and appends to the lake's `tidemark.loads`,
-//! which is also how `run` knows a file that it has loaded before.
+//! Reads and appends to the lake's `tidemark.loads`, which is also how `run` knows a file that it has loaded before.
 
 use std::collections::{HashMap, HashSet};
 
@@ -15,11 +14,13 @@ use tidemark_types::{Timestamp, Value, View};
 pub struct Loads {
     table: Writer,
     pub pipeline: String,
+    /// The ids of all recorded loads, of any pipeline.
     ids: HashSet<String>,
     /// The pipeline's files that were loaded, oldest first, by stream.
     loaded_files: HashMap<String, Vec<LoadedFile>>,
     /// The pipeline's loads that have ended, as `tidemark.runs` has them.
     pub runs: Vec<Job>,
+    /// The findings about loads whose columns differed from their stream's.
     pub drifts: Vec<Finding>,
 }
 
@@ -54,6 +55,7 @@ impl Loads {
     pub fn earlier(&self, stream: &Table, drops: &Drops, origin: &Origin, force: bool) -> Option<&Receipt> {
         let identity = LoadIdentity::of(origin.source, stream, None, force);
         let files = self.loaded_files.get(&stream.name)?;
+        // Under `load: replace` the stream has only the latest file's rows, so only that file can be repeated.
         let candidates = match identity {
             LoadIdentity::Snapshot { .. } => &files[files.len().saturating_sub(1)..],
             _ => files,

@@ -44,7 +44,7 @@ use crate::data_folder::{DataFolder, Owner};
 use crate::instance::{Instance, InstanceInfo, try_lock};
 use crate::{file, report};
 
-/// The name of the application transaction that holds a table's progress. In a stream's table, its version is the next
+/// The name of the Delta application transaction that holds a table's *progress*. In a stream's table, that is the next
 /// row's `_offset`. In the other tables, it says how far they have followed the stream.
 pub const PROGRESS: &str = "run";
 const NOT_COMPUTED: &str = "not computed, since with `lake: false` its results have nowhere to go under `run`";
@@ -60,8 +60,10 @@ pub struct Run {
     classifiers: Vec<Classifiers>,
     /// The names of all windows, in the order of the pipeline file.
     windows: Vec<String>,
+    /// The lake tables that get retention and compaction.
     tables: Vec<ManagedTable>,
     loads_table: Arc<Table>,
+    /// The maintenance that has been done, which is recorded in `tidemark.runs` at the end.
     jobs: Vec<Job>,
     lock: File,
 }
@@ -141,6 +143,7 @@ impl Run {
     /// Loads one file, unless it duplicates an earlier load. `stream` is an index into the pipeline's streams.
     pub async fn load(&mut self, stream: usize, input: &Input, origin: Origin, force: bool) -> Result<Receipt> {
         let tables = &mut self.streams[stream];
+        // An earlier load of the same content does not count if a later one is to be finished, or has voided its rows.
         let may_repeat = force || tables.unfinished(&origin).is_some() || tables.is_half_replaced();
         let drops = tables.drops();
         if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin, may_repeat) {

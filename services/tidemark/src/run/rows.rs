@@ -17,6 +17,7 @@ pub struct ChunkReader<'a> {
     stream: Arc<Stream>,
     survey: &'a Survey,
     chunks: Chunks,
+    /// The `_offset` of the next row. Under `run`, all the partitions share one count.
     pub next_offset: i64,
 }
 
@@ -53,6 +54,7 @@ impl<'a> ChunkReader<'a> {
 }
 
 impl RowStager {
+    /// Adds rows. With `is_last`, whatever is buffered is staged, however little it is.
     pub async fn push(&mut self, rows: RecordBatch, table: &Writer, is_last: bool) -> Result<()> {
         if rows.num_rows() > 0 {
             self.batches.push(rows);

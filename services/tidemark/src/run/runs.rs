@@ -13,6 +13,7 @@ use tidemark_delta::Lake;
 use tidemark_schema::{Partitioning, Table, TableKind, columns};
 use tidemark_types::{Column, RowsBuilder, Value};
 
+/// Appends the jobs that are not there yet. A row's values are in the order of [`columns::runs`].
 pub async fn record(lake: &Lake, loads: &Table, pipeline: &str, jobs: Vec<Job>) -> Result<()> {
     let row = |job: Job| {
         vec![
@@ -36,6 +37,7 @@ pub async fn record(lake: &Lake, loads: &Table, pipeline: &str, jobs: Vec<Job>) 
     add_new(lake, table, jobs.into_iter().map(row)).await
 }
 
+/// Appends the findings that are not there yet. A row's values are in the order of [`columns::checks`].
 pub async fn record_findings(lake: &Lake, loads: &Table, pipeline: &str, findings: Vec<Finding>) -> Result<()> {
     if findings.is_empty() {
         return Ok(());

@@ -38,8 +38,8 @@ impl StreamTables {
     ) -> Result<Self> {
         let mut rejects = lake.writer(&stream.rejects).await?;
         let loader = match stream.table.sinks.lake {
-            true => Loader::Lake(LakeLoader::open(stream, windows, lake, (&mut rejects, loads)).await?.into()),
-            false => Loader::Direct(DirectLoader::open(stream, windows, data, (&mut rejects, loads)).await?.into()),
+            true => Loader::Lake(LakeLoader::open(stream, windows, lake, &mut rejects, loads).await?.into()),
+            false => Loader::Direct(DirectLoader::open(stream, windows, data, &mut rejects, loads).await?.into()),
         };
         rejects.sweep_alone().await?;
         Ok(Self { stream: Arc::clone(stream), loader, rejects })
@@ -83,6 +83,7 @@ impl StreamTables {
         match (Survey::of(&self.stream, input, &fresh, options), &mut self.loader) {
             (Ok(survey), Loader::Lake(loader)) => loader.store(&survey, &mut load, &mut self.rejects, loads).await?,
             (Ok(survey), Loader::Direct(direct)) => direct.store(&survey, &mut load, &mut self.rejects, loads).await?,
+            // A resumed load already has rows in the windows, so it cannot be recorded as refused.
             (Err(ReadError::Refused(refusal)), _) if load.receipt.received == 0 => {
                 load.refuse(&refusal);
                 loads.record(&load).await?;

@@ -1,4 +1,7 @@
 //! Holds a window's tables and state, and brings them up to date with the rows of its stream's table.
+//!
+//! A [`Replay`] is the window's operators, run without Kafka, as one *task* for each partition. A table's *progress* is
+//! the offset of the first row of the stream that it has not counted.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -43,6 +46,7 @@ fn state_folder(window: &Window, data: &Path) -> PathBuf {
     data.join("state").join(window.table.to_string())
 }
 
+/// Sets a table's progress back to the start.
 fn no_progress() -> Vec<AppTransaction> {
     vec![AppTransaction { name: PROGRESS.to_owned(), from: None, to: 0 }]
 }
@@ -85,13 +89,16 @@ impl WindowTables {
     /// Counts the rows that are new, and closes every window.
     pub async fn catch_up(&mut self, lake: &Lake) -> Result<()> {
         let mut source = lake.writer(&self.window.stream.table).await?;
-        let (end, counted) = (progress(&mut source).await?, progress(&mut self.tables[0].1).await?);
+        let end = progress(&mut source).await?;
+        let (_, results) = &mut self.tables[0];
+        let counted = progress(results).await?;
         ensure!(
             counted <= end,
             "{0} has counted rows that {1} no longer has; `tidemark rebuild {0}` computes it anew",
             self.window.table,
             self.window.stream.table
         );
+        // Under `load: replace`, new rows may have voided those that were counted, so counting starts over.
         let is_replaced = counted < end && !self.window.stream.table.replacing.is_empty();
         let resumed = if is_replaced { None } else { self.resume().await? };
         let has_expired = source.log().drops().horizon.is_some();
@@ -107,18 +114,19 @@ impl WindowTables {
         groups.iter_mut().for_each(|files| files.retain(|file| file.may_reach(first)));
         for files in groups.iter().filter(|files| !files.is_empty()) {
             let mut batches = source.reader().in_order(files, &self.state_folder).await?.peekable();
-            let mut unchecked = 0;
+            let mut rows_since_flush_check = 0;
             while let Some(rows) = batches.next().transpose()? {
                 // Compaction may have joined rows that are counted with rows that are not.
                 let offsets = integers(&rows, columns::OFFSET)?;
                 let is_new = BooleanArray::from(Vec::from_iter(offsets.iter().map(|offset| *offset >= first)));
                 replay.apply(&filter_record_batch(&rows, &is_new)?)?;
-                unchecked += rows.num_rows();
-                if batches.peek().is_some() && unchecked < MAX_ROWS_BETWEEN_FLUSHES {
+                rows_since_flush_check += rows.num_rows();
+                if batches.peek().is_some() && rows_since_flush_check < MAX_ROWS_BETWEEN_FLUSHES {
                     continue;
                 }
-                unchecked = 0;
+                rows_since_flush_check = 0;
                 let next = offsets.last().map_or(committed, |last| last + 1);
+                // The flush that reaches `end` is left for below, where it also closes every window.
                 if replay.is_full() && committed < next && next < end {
                     self.advance(&mut replay, None, next).await?;
                     committed = next;
@@ -146,7 +154,7 @@ impl WindowTables {
 
     /// The saved state, if it can be used and has reached the same offset as the tables.
     async fn resume(&mut self) -> Result<Option<Replay>> {
-        let replay = match self.replay() {
+        let replay = match self.open_replay() {
             Ok(replay) => replay,
             Err(WindowError::Changed) => return Ok(None),
             Err(error) => {
@@ -158,7 +166,8 @@ impl WindowTables {
         Ok(reached.iter().all(|offset| *offset == reached[0]).then_some(replay))
     }
 
-    pub fn replay(&self) -> Result<Replay, WindowError> {
+    /// Opens the window's operators on the saved state.
+    pub fn open_replay(&self) -> Result<Replay, WindowError> {
         Replay::open(&self.window, &self.state_folder, self.budget)
     }
 
@@ -171,6 +180,7 @@ impl WindowTables {
         Ok(reached)
     }
 
+    /// Removes the state and empties the tables, so that every row is counted again.
     async fn start_over(&mut self) -> Result<Replay> {
         remove_state(&self.state_folder)?;
         for (_, writer) in &mut self.tables {
@@ -179,9 +189,11 @@ impl WindowTables {
                 writer.commit(&Commit { remove, app_transactions: no_progress(), ..Commit::default() }).await?;
             }
         }
-        Ok(self.replay()?)
+        Ok(self.open_replay()?)
     }
 
+    /// Flushes the operators, commits their output, and then saves their state. Windows close by the time `idle_at`, if
+    /// there is one.
     pub async fn advance(&mut self, replay: &mut Replay, idle_at: Option<Timestamp>, next_offset: i64) -> Result<()> {
         let changes = self.stage(replay, idle_at, next_offset).await?;
         self.commit(changes, next_offset).await?;
@@ -198,7 +210,8 @@ impl WindowTables {
         let outputs = replay.flush(idle_at, |_| Position { offset: next_offset, topic_id: None })?;
         let mut changes = Vec::new();
         for (table, writer) in &mut self.tables {
-            // The table's version, and not the operator's count, which starts again if the state is lost.
+            // Revisions come from the table's version, because the operator's own count starts again if the state is
+            // lost.
             let revision = writer.log().version().cast_signed() + 1;
             let table_outputs = || outputs.iter().filter(|output| output.table.name == table.name);
             let stored = |Output { rows, .. }: &Output| match table.has_revisions() {

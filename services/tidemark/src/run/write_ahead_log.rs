@@ -35,7 +35,9 @@ pub struct WriteAheadLog {
 /// Part or all of a load.
 #[derive(Serialize, Deserialize)]
 pub struct Step {
+    /// The log's `next_offset` before this step.
     pub from: i64,
+    /// The load as it stands after this step.
     pub load: Load,
     pub rejects: Vec<StagedFile>,
     /// By window, a change for each of its tables.

@@ -80,16 +80,20 @@ impl Role {
     }
 }
 
+/// One running `up`, or one running service.
 struct Process {
     role: Role,
     args: ServeArgs,
     pipelines: Arc<[Pipeline]>,
     data: DataFolder,
+    /// This process's own folder in the data folder, and with it its identity.
     instance: Instance,
     health: Health,
     workers: Workers,
+    /// `ingest` and `console` are set if the role runs them.
     ingest: Option<Arc<Ingest>>,
     console: Option<Arc<Console>>,
+    /// The local Kafka and Postgres, if `up` has started them.
     servers: LocalServers,
 }
 
@@ -200,6 +204,7 @@ impl Process {
         if let Some(console) = &self.console {
             console.start(cluster.clone(), database.clone(), &self.workers);
         }
+        // The console can answer queries without Kafka, so an outage is only a warning, and leaves it ready.
         if self.role == Role::Console
             && let Some(cluster) = &cluster
         {

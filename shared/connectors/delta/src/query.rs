@@ -99,6 +99,7 @@ struct PipelineSchema {
     pipeline: String,
     /// The tables that the query may see.
     names: Vec<String>,
+    /// For the tables whose names give no version. `None` is the latest.
     as_of: Option<AsOf>,
 }
 
