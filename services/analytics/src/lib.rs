@@ -24,7 +24,7 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// After a pass the worker rests this many times as long, so that a stream which never pauses does not keep the worker
 /// at full load.
 const REST_FACTOR: u32 = 2;
-/// A load that falls into two passes, and a load that follows it, are not made to wait.
+/// So many busy passes in a row need no rest. One load can fall into two passes, and should not delay the next.
 const PASSES_WITHOUT_REST: u32 = 2;
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
@@ -67,15 +67,16 @@ impl PipelineRunner {
         let lock_name = format!("models/{}", self.pipeline);
         let mut leader_lock = worker.block_on(LeaderLock::new(&lock_client, lock_name, LEADER_TIMEOUT))?;
         worker.ready();
-        while !worker.block_on(leader_lock.is_ours(&lock_client))? {
+        while !worker.block_on(leader_lock.acquire_or_renew(&lock_client))? {
             if !worker.pause(POLL_INTERVAL) {
                 return Ok(());
             }
         }
+        // Ends only with an error, when the connection and so the lock is lost, and that cancels the passes.
         let renewing_lock = async {
             loop {
                 sleep(LEADER_TIMEOUT / 6).await;
-                leader_lock.is_ours(&lock_client).await?;
+                leader_lock.acquire_or_renew(&lock_client).await?;
             }
         };
         sql_runtime().block_on(async {

@@ -59,6 +59,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
 fn as_json(record: &Record<'_>, avro: &VersionedAvroDecoder) -> Result<Vec<String>> {
     let objects = |rows| Ok(json::encode(&rows)?.iter().map(|row| printable(row)).collect());
     match record.value {
+        // A zero byte begins the frame of an Avro message.
         Some(value @ [0, ..]) => objects(avro.decode(&[value])?.remove(0)),
         Some(value) if value.starts_with(&ipc::MAGIC) => objects(ipc::decode(value)?),
         Some(value) => Ok(vec![serde_json::from_slice::<&RawValue>(value)?.get().to_owned()]),

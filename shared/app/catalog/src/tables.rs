@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 use tidemark_config::Product;
 use tidemark_delta::{ColumnStats, Log, Size};
-use tidemark_postgres::{PostgresError, schema, schema_change};
+use tidemark_postgres::{PostgresError, begin_shared_schema_change, schema};
 use tidemark_schema::{Table, columns};
 use tidemark_types::{Column, Span, Timestamp};
 use tokio_postgres::error::SqlState;
@@ -17,10 +17,12 @@ const LOADS_PER_DELETION: i64 = 10_000;
 
 /// A lake table, as of the version that its log is at.
 pub struct TableState<'a> {
+    /// The table, with its description, owner and readers.
     pub product: &'a Product,
-    /// A model has neither a stream nor a topic.
+    /// The stream that the table's rows come from. A model has neither a stream nor a topic.
     pub stream: Option<&'a str>,
     pub topic: Option<&'a str>,
+    /// The table's folder, or its URL.
     pub path: &'a str,
     pub log: &'a Log,
 }
@@ -28,7 +30,7 @@ pub struct TableState<'a> {
 /// Creates the catalog, with the table of loads and the views on it, if it is not there.
 pub async fn prepare_with_views(client: &mut Client, loads: &Table) -> Result<(), PostgresError> {
     schema::prepare(client, loads).await?;
-    let transaction = schema_change(client).await?;
+    let transaction = begin_shared_schema_change(client).await?;
     if transaction.query_one("SELECT to_regclass('tidemark.runs') IS NULL", &[]).await?.get(0) {
         transaction.batch_execute(include_str!("views.sql")).await?;
     }

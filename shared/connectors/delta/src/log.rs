@@ -1,4 +1,9 @@
-//! Follows a table's Delta log one commit at a time, and gives its files, sizes, drops and application transactions.
+//! Follows a table's Delta log one commit at a time, and gives the table's files and sizes, and what Tidemark keeps
+//! beside them.
+//!
+//! A *partition* here is a folder of the table, such as one day's, and not a partition of a topic. The *drops* are the
+//! record of the partitions that were removed permanently. An *application transaction* is Delta's term for a named
+//! number that commits with the files, such as an offset. A *note* is JSON that a writer attaches to its commit.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeInclusive;
@@ -20,20 +25,27 @@ const RELOAD_INTERVAL: Duration = Duration::from_secs(3600);
 /// The files of a table as of some version. Catching up costs what changed, not what there is.
 pub struct Log {
     pub(crate) store: LogStoreRef,
+    /// The table's schema and properties as of `version`.
     pub(crate) metadata: Metadata,
+    /// Parsed from a property in `metadata`.
     drops: Arc<Drops>,
     /// The table when it was last loaded whole.
     pub(crate) base: DeltaTableState,
+    /// When `base` was loaded.
     loaded_at: Instant,
+    /// The last commit that has been applied.
     version: u64,
     /// Identifies the log entry of `version`, so that a replaced log is noticed.
     version_tag: Option<String>,
+    /// The table's files, by path.
     files: BTreeMap<String, DataFile>,
     /// An index of `files`: each file's partition, then its path. Other engines name their files as they like.
     by_partition: BTreeSet<(String, String)>,
     /// An index of `files`: the version that first brought each file's rows, then its path.
     by_origin: BTreeSet<(Option<u64>, String)>,
+    /// The size of each partition that has files.
     partitions: BTreeMap<String, Size>,
+    /// The size of the whole table.
     size: Size,
     /// The partitions that have changed since the last `take_changed`.
     changed: BTreeSet<String>,
@@ -44,6 +56,7 @@ pub struct Log {
 }
 
 impl Log {
+    /// Reads the table as of `version`, or else as of its latest commit.
     pub(crate) async fn load(store: LogStoreRef, version: Option<u64>) -> Result<Self, LakeError> {
         let base = DeltaTableState::try_new(store.as_ref(), version).await?;
         protocol::check(base.protocol(), &store)?;
@@ -92,6 +105,7 @@ impl Log {
             _ => false,
         };
         for version in (1..=self.version).rev() {
+            // An entry that has been cleaned away may have changed rows, so it counts as if it had.
             if self.actions(version).await?.is_none_or(|actions| actions.iter().any(changes_rows)) {
                 return Ok(version);
             }
@@ -174,7 +188,7 @@ impl Log {
     pub async fn note(&self) -> Result<Option<serde_json::Value>, LakeError> {
         for version in (1..=self.version).rev() {
             let Some(actions) = self.actions(version).await? else { break };
-            if is_ours(&actions, version) {
+            if is_committed_by_tidemark(&actions, version) {
                 return Ok(note_in(actions));
             }
         }
@@ -206,7 +220,7 @@ impl Log {
             }
             let next_version = self.version + 1;
             let removes_files = actions.iter().any(|action| matches!(action, Action::Remove(_)));
-            self.has_outside_removals |= removes_files && !is_ours(&actions, next_version);
+            self.has_outside_removals |= removes_files && !is_committed_by_tidemark(&actions, next_version);
             let next_tag = entry_tag(&self.store, next_version).await?;
             for action in actions {
                 self.apply(action)?;
@@ -282,7 +296,7 @@ impl Log {
 
 /// Whether Tidemark made a commit. Its commits have a note, move a position, or add a file that is named for their
 /// version. The few that do none of these have no note to pass on either.
-fn is_ours(actions: &[Action], version: u64) -> bool {
+fn is_committed_by_tidemark(actions: &[Action], version: u64) -> bool {
     actions.iter().any(|action| match action {
         Action::CommitInfo(commit) => commit.info.contains_key(NOTE),
         Action::Txn(transaction) => transaction.app_id.starts_with(POSITION_PREFIX),

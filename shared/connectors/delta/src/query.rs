@@ -97,7 +97,9 @@ pub fn explain_with_tables(error: &DataFusionError, tables: &[String]) -> String
 struct PipelineSchema {
     lake: Lake,
     pipeline: String,
+    /// The tables that the query may see.
     names: Vec<String>,
+    /// For the tables whose names give no version. `None` is the latest.
     as_of: Option<AsOf>,
 }
 
