@@ -11,13 +11,9 @@ use include_dir::{Dir, include_dir};
 use tidemark_http::Problem;
 
 static FILES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/web");
-/// The source of plotly.js. The `plotly` crate hands it out only inside HTML, with MathJax after it.
-static PLOTLY: LazyLock<String> = LazyLock::new(|| {
-    let html = plotly::Plot::offline_js_sources();
-    let script = html.split_once('>').and_then(|(_, rest)| rest.split_once("</script>"));
-    script.map_or(String::new(), |(script, _)| script.to_owned())
-});
-static PLOTLY_ETAG: LazyLock<String> = LazyLock::new(|| etag_of(PLOTLY.as_bytes()));
+/// The source of plotly.js, which `build.rs` finds.
+static PLOTLY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/plotly.js"));
+static PLOTLY_ETAG: LazyLock<String> = LazyLock::new(|| etag_of(PLOTLY));
 
 /// The content security policy. The hash is that of an empty style sheet, to which plotly.js adds its rules.
 const POLICY: &str = "default-src 'none'; script-src 'self'; \
@@ -37,7 +33,7 @@ pub fn pages() -> Router {
 fn file(name: &str, request: &HeaderMap) -> Result<Response, Problem> {
     let (content, etag) = match FILES.get_file(name) {
         Some(file) => (file.contents(), etag_of(file.contents())),
-        None if name == "plotly.js" => (PLOTLY.as_bytes(), PLOTLY_ETAG.clone()),
+        None if name == "plotly.js" => (PLOTLY, PLOTLY_ETAG.clone()),
         None => return Err(Problem::not_found("the console has no such file")),
     };
     let media_type = match name.rsplit('.').next() {

@@ -70,7 +70,8 @@ print(pyarrow.ipc.open_stream(u.build_opener(u.ProxyHandler({})).open(request).r
     sql("SELECT array_agg(value) FROM generate_series(1, 10000000)").assert_problem(422, "--query-memory");
     sql("SELECT repeat('x', 2000000000)").assert_problem(400, "repeat");
     sql("SELECT lpad('x', 2000000000)").assert_problem(400, "up to 1000");
-    sql(&format!("SELECT 1{}", "+1".repeat(30_000))).assert_problem(400, "nested");
+    sql(&format!("SELECT 1{}", "+1".repeat(30_000))).assert_problem(400, "levels of nesting");
+    sql(&format!("SELECT 1{}", "+1".repeat(300))).assert_problem(400, "nested over 200 deep");
     sql("SELECT * FROM firm.sale").assert_problem(400, "firm.sales");
     sql("SELECT $1").assert_problem(400, "$1");
     console.post("/v1/query", "SELECT 1").assert_problem(400, "send JSON like");

@@ -10,7 +10,6 @@ use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::{BackoffConfig, ObjectStore, RetryConfig};
 use url::{Position, Url};
 
-use crate::hdfs::Hdfs;
 use crate::local_store::{LocalStore, create_folder};
 use crate::redirecting_store::{CopyMethod, RedirectingStore};
 
@@ -59,7 +58,10 @@ impl Location {
                 let builder = MicrosoftAzureBuilder::from_env().with_url(root).with_retry(retry);
                 (Arc::new(builder.build()?), CopyMethod::Upload)
             }
-            "hdfs" => (Arc::new(Hdfs::new(root)?), CopyMethod::Upload),
+            #[cfg(feature = "hdfs")]
+            "hdfs" => (Arc::new(crate::hdfs::Hdfs::new(root)?), CopyMethod::Upload),
+            #[cfg(not(feature = "hdfs"))]
+            "hdfs" => return Err("this build leaves HDFS out; use a package, or build with `--features hdfs`".into()),
             _ => return Err("name a folder, or start with file://, s3://, gs://, az:// or hdfs://".into()),
         };
         Self::new(url, RedirectingStore { store, copy_method }, None)

@@ -72,9 +72,6 @@ pub fn is_out_of_memory(error: &SqlError) -> bool {
 
 /// Whether the store is at fault, and not the query.
 pub fn is_unavailable(error: &SqlError) -> bool {
-    if tidemark_expr::cause_in_pushed_filter(error).is_some() {
-        return false;
-    }
     let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
     matches!(error.find_root(), DataFusionError::ParquetError(_))
         || causes.any(|cause| cause.is::<object_store::Error>() || cause.is::<std::io::Error>())

@@ -188,7 +188,6 @@ pub fn describe(error: &DataFusionError) -> String {
     let root = error.find_root();
     tracing::debug!("an error in SQL: {error}");
     let message = match root {
-        _ if let Some(cause) = cause_in_pushed_filter(error) => cause,
         DataFusionError::Plan(message) if let Some(reworded) = unknown_function(message) => reworded,
         DataFusionError::SchemaError(cause, _) => return with_sql_names(&describe_schema_error(cause, &place)),
         DataFusionError::ArrowError(cause, _) => match &**cause {
@@ -215,22 +214,6 @@ fn reword(message: &str) -> Option<String> {
         captures.expand(template, &mut reworded);
         Some(reworded)
     })
-}
-
-/// Returns the real cause if the error comes from a filter that was pushed down into a Parquet scan.
-/// Such a failure is reported as an error of the file, with the cause in debug format.
-pub fn cause_in_pushed_filter(error: &DataFusionError) -> Option<String> {
-    let message = error.find_root().to_string();
-    let (_, dump) = message.split_once("Error evaluating filter predicate: ")?;
-    if dump.contains("DivideByZero") {
-        return Some(DIVISION_BY_ZERO.to_owned());
-    }
-    static QUOTED: LazyLock<Regex> =
-        LazyLock::new(|| Regex::new(r#""((?:[^"\\]|\\.)*)""#).expect("the pattern is valid"));
-    let cause = QUOTED
-        .captures(dump)
-        .map_or("a condition cannot be computed", |quoted| quoted.get(1).map_or("", |text| text.as_str()));
-    Some(cause.replace("\\n", "\n").replace("\\\"", "\"").replace("\\\\", "\\"))
 }
 
 /// Rewords the error for an unknown function. DataFusion suggests the nearest name, however different.

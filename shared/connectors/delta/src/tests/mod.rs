@@ -12,6 +12,7 @@ use tidemark_types::{RowsBuilder, Timestamp, Value};
 
 use super::*;
 
+mod scan;
 mod upkeep;
 
 fn window(select: &str) -> Arc<Table> {
