@@ -70,7 +70,9 @@ impl Mirror<'_> {
         worker: &Worker,
     ) -> Result<(), Failure> {
         let Self { external, log, registered } = self;
-        let Some(log) = worker.block_on(context.registrar.lake.open_or_refresh(external.table, log))? else { return Ok(()) };
+        let Some(log) = worker.block_on(context.registrar.lake.open_or_refresh(external.table, log))? else {
+            return Ok(());
+        };
         // A table that engines must read through its Delta log has no partitions in the metastore.
         let has_folders = external.table.partitioning.is_some() && !external.needs_log();
         let mut changed = log.take_changed();

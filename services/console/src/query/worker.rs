@@ -25,7 +25,6 @@ pub(super) struct Job {
     /// By pipeline, the tables that the caller may read.
     pub tables: BTreeMap<String, Vec<String>>,
     /// The query's memory, and where it may spill.
-    #[serde(rename = "allowance")]
     pub budget: QueryBudget,
     pub max_rows: usize,
 }

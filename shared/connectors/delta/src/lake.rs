@@ -15,7 +15,7 @@ use url::Url;
 
 use crate::location::{self, Location};
 use crate::properties::{
-    FORMAT, FORMAT_PROPERTY, OUTLINE_PROPERTY, PRIMARY_KEY_PROPERTY, delta_schema, history_properties,
+    FORMAT, FORMAT_PROPERTY, PRIMARY_KEY_PROPERTY, SCHEMA_PROPERTY, delta_schema, history_properties,
 };
 use crate::{AppTransaction, Commit, LakeError, Log, Writer, layout};
 
@@ -155,7 +155,7 @@ impl Lake {
         }
         let properties = [
             (FORMAT_PROPERTY, FORMAT.to_owned()),
-            (OUTLINE_PROPERTY, serde_json::json!(table.stored_schema()).to_string()),
+            (SCHEMA_PROPERTY, serde_json::json!(table.stored_schema()).to_string()),
             // The lineage columns come last, and files are chosen by their statistics.
             ("delta.dataSkippingNumIndexedCols", "-1".to_owned()),
         ];
@@ -215,7 +215,7 @@ fn compare(table: &Table, log: &Log) -> Result<(StoredSchema, SchemaChange), Lak
         TableKind::Window => LakeError::WindowChanged { window: table.to_string(), difference },
         _ => LakeError::Changed { table: table.to_string(), difference },
     };
-    let stored: StoredSchema = serde_json::from_str(log.property(OUTLINE_PROPERTY).unwrap_or_default())
+    let stored: StoredSchema = serde_json::from_str(log.property(SCHEMA_PROPERTY).unwrap_or_default())
         .map_err(|_| changed("its log does not say what it was".to_owned()))?;
     let change = stored.change_to(&table.stored_schema()).map_err(changed)?;
     Ok((stored, change))

@@ -12,7 +12,7 @@ use tidemark_types::Timestamp;
 
 use crate::commit::Intent;
 use crate::data_file::TARGET_BYTES;
-use crate::properties::{DROPS_PROPERTY, NOTE, OUTLINE_PROPERTY, delta_schema, history_properties};
+use crate::properties::{DROPS_PROPERTY, NOTE, SCHEMA_PROPERTY, delta_schema, history_properties};
 use crate::{Commit, DataFile, LakeError, Log, StagedFile};
 
 /// Builds the entry that follows the present version of `log`. `added` are the commit's files, already published.
@@ -79,7 +79,7 @@ fn changed_metadata(table: &Table, log: &Log, intent: &Intent) -> Result<Option<
             let partition_column = table.partitioning.as_ref().map(|partitioning| &partitioning.name);
             metadata["schemaString"] = json!(delta_schema(table)?).to_string().into();
             metadata["partitionColumns"] = json!(partition_column.as_slice());
-            metadata["configuration"][OUTLINE_PROPERTY] = json!(table.stored_schema()).to_string().into();
+            metadata["configuration"][SCHEMA_PROPERTY] = json!(table.stored_schema()).to_string().into();
         }
         // Only `Intent::ConfigureHistory` is left.
         _ => {

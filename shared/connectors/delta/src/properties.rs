@@ -11,7 +11,7 @@ pub(crate) const FORMAT_PROPERTY: &str = "tidemark.format";
 pub(crate) const FORMAT: &str = "1";
 pub(crate) const PRIMARY_KEY_PROPERTY: &str = "tidemark.primary_key";
 /// The table's definition (its columns, key and clauses) as JSON, by which a changed pipeline file is noticed.
-pub(crate) const OUTLINE_PROPERTY: &str = "tidemark.outline";
+pub(crate) const SCHEMA_PROPERTY: &str = "tidemark.outline";
 /// The record of the partitions that were removed permanently, as JSON.
 pub(crate) const DROPS_PROPERTY: &str = "tidemark.drops";
 /// For how many seconds earlier versions can be read; 0 for not at all.

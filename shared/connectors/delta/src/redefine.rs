@@ -49,7 +49,7 @@ impl Writer {
     /// unless it removes every file that the table has.
     pub(crate) async fn redefine(&mut self, commit: &Commit, replaces_all: bool) -> Result<(), LakeError> {
         self.commit_as(commit, &Intent::Redefine { replaces_all }).await?;
-        self.expected_outline = json!(self.table.stored_schema()).to_string();
+        self.expected_schema = json!(self.table.stored_schema()).to_string();
         Ok(())
     }
 }

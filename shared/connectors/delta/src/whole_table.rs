@@ -9,7 +9,7 @@ use futures::{Stream, TryStreamExt};
 use tidemark_schema::Table;
 
 use crate::commit::Intent;
-use crate::properties::OUTLINE_PROPERTY;
+use crate::properties::SCHEMA_PROPERTY;
 use crate::staging_writer::StagingWriter;
 use crate::{AppTransaction, AsOf, Commit, Lake, LakeError, Log, StagedFile, Writer, layout, transfer};
 
@@ -44,7 +44,7 @@ impl Lake {
 impl Log {
     /// Whether the stored rows have other columns than `table`.
     pub fn has_other_columns(&self, table: &Table) -> bool {
-        let stored = self.property(OUTLINE_PROPERTY).and_then(|outline| serde_json::from_str(outline).ok());
+        let stored = self.property(SCHEMA_PROPERTY).and_then(|outline| serde_json::from_str(outline).ok());
         stored != Some(table.stored_schema())
     }
 }

@@ -21,7 +21,7 @@ use uuid::Uuid;
 
 use crate::commit::Intent;
 use crate::log_entry::{add_action, log_entry};
-use crate::properties::OUTLINE_PROPERTY;
+use crate::properties::SCHEMA_PROPERTY;
 use crate::staging_writer::StagingWriter;
 use crate::stats::StatsCollector;
 use crate::transfer::{concurrently, upload};
@@ -39,15 +39,15 @@ pub struct Writer {
     pub(crate) store: Arc<dyn ObjectStore>,
     /// The table's definition as the log had it when this writer was opened, or last changed it. A commit fails once
     /// the log has another.
-    pub(crate) expected_outline: String,
+    pub(crate) expected_schema: String,
     /// The table's folder, if the lake is in the file system.
     pub(crate) folder: Option<PathBuf>,
 }
 
 impl Writer {
     pub(crate) fn new(table: Arc<Table>, log: Log, folder: Option<PathBuf>) -> Self {
-        let expected_outline = log.property(OUTLINE_PROPERTY).unwrap_or_default().to_owned();
-        Self { table, store: log.store.object_store(None), log, expected_outline, folder }
+        let expected_schema = log.property(SCHEMA_PROPERTY).unwrap_or_default().to_owned();
+        Self { table, store: log.store.object_store(None), log, expected_schema, folder }
     }
 
     /// The log as this writer last read it.
@@ -231,7 +231,7 @@ impl Writer {
     /// Describes what has changed in the table's definition since the commit was staged under `drops`, if anything has.
     fn definition_conflict(&self, commit: &Commit, intent: &Intent, drops: &Drops) -> Option<String> {
         let what = match intent {
-            _ if self.log.property(OUTLINE_PROPERTY) != Some(&self.expected_outline) => "its columns were changed",
+            _ if self.log.property(SCHEMA_PROPERTY) != Some(&self.expected_schema) => "its columns were changed",
             _ if commit.add.iter().any(|file| !drops.agree_on(self.log.drops(), &file.partition)) => {
                 "a partition was dropped"
             }

@@ -109,7 +109,7 @@ impl Cluster {
             let Some(registration) = deployed.remove(&table.handle()) else { continue };
             let is_waiting = registration.pending.is_some() || registration.is_paused;
             // If the table has been registered as something else meanwhile, this rebuild has not completed that.
-            if is_waiting && registration.outline == table.stored_schema() {
+            if is_waiting && registration.stored_schema == table.stored_schema() {
                 let completed = Registration { pending: None, is_paused: false, ..registration };
                 records.push(RegistryRecord::Table(completed.into()));
             }

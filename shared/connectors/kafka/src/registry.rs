@@ -64,13 +64,15 @@ pub struct Registration {
     pub topic: String,
     pub(crate) encoding: Encoding,
     /// The table's columns, key and definition.
-    pub(crate) outline: StoredSchema,
+    #[serde(rename = "outline")]
+    pub(crate) stored_schema: StoredSchema,
     /// Every Avro schema that the topic has been written with, oldest first.
     pub schemas: Vec<AvroSchema>,
     /// Whether the id of the newest schema was given by a schema registry.
     pub(crate) is_registered_outside: bool,
     /// For a window that has been changed: where its present definition begins in each partition.
-    pub(crate) since: Vec<Position>,
+    #[serde(rename = "since")]
+    pub(crate) definition_starts: Vec<Position>,
     /// For a window that waits to be computed anew: why.
     pub pending: Option<Pending>,
     /// For a window: whether a rebuild has begun, and not ended.
