@@ -3,7 +3,7 @@ FROM rust:1.95.0-bookworm AS build
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target \
-    cargo build --release --workspace --locked && strip -o /tidemark target/release/tidemark
+    cargo build --release --workspace --locked --features tidemark/hdfs && strip -o /tidemark target/release/tidemark
 
 FROM debian:12.12-slim
 # Debian drops a package's old version at each security fix, so a pinned one would soon break the build.

@@ -97,9 +97,15 @@ install_rust() {
 build() {
     install_missing compiler openssl curl
     install_rust
-    [[ -x $target/debug/tidemark || $# -gt 0 ]] || say "The first build takes about 12 minutes on two cores. Later ones take seconds."
+    [[ -x $target/debug/tidemark || $# -gt 0 ]] || say "The first build takes about 9 minutes on two cores. Later ones take seconds."
     # Always the whole workspace: any other choice of crates changes features, and rebuilds DataFusion.
     cargo build --manifest-path "$root/Cargo.toml" --workspace --locked "$@"
+}
+
+# The build that is measured and packaged.
+build_release() {
+    [[ -x $target/release/tidemark ]] || say "The first release build takes about 30 minutes on two cores."
+    build --release --features tidemark/hdfs
 }
 
 # Installs a requirements file into an environment in the user's cache, and puts that first on the PATH.
@@ -141,6 +147,29 @@ prepare_tests() {
     scratch=$(mktemp -d)
     trap remove_scratch EXIT
     export TMPDIR=$scratch
+}
+
+# Runs the tests of a debug build, each shown with its time. Arguments go to the test binaries.
+run_tests() {
+    # The tests' brokers live too briefly for Java's optimising compiler to earn its time back, and the threads of the
+    # readers' linear algebra would only spin.
+    local -x JDK_JAVA_OPTIONS=-XX:TieredStopAtLevel=1 OPENBLAS_NUM_THREADS=1
+    # Tests wait for their servers much of the time.
+    local -x RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(getconf _NPROCESSORS_ONLN) + 1))}
+    # Times are an unstable option of the test binaries, which this runner allows without changing the build.
+    cargo test --manifest-path "$root/Cargo.toml" --workspace --locked --no-fail-fast \
+        --config 'target."cfg(all())".runner = ["env", "RUSTC_BOOTSTRAP=1"]' -- -Zunstable-options --report-time "$@"
+}
+
+# Prints the folder of the published files that may not be copied into the repository. Fails if there is none.
+published_data() {
+    local folder=${TIDEMARK_REAL_DATA:-$root/../shared}
+    if [[ -z ${TIDEMARK_REAL_DATA:-} && ! -d $folder/data ]]; then
+        say "== LEFT OUT: the tests on published data, whose files are not in the repository."
+        say "   docs/contributing.md lists the files; name their folder with TIDEMARK_REAL_DATA."
+        return 1
+    fi
+    echo "$folder"
 }
 
 # The tests' servers stop a moment after the tests, and write until they have.

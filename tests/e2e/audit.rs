@@ -59,6 +59,7 @@ fn rows_deleted_from_changed_in_or_added_to_postgres_are_found_and_mended() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn a_missing_file_and_a_duplicated_file_are_found_and_mended() {
     let (deployment, _up) = loaded();
     let (windows, rows) = (deployment.files(WINDOW), deployment.files("covid.cases"));
@@ -77,6 +78,7 @@ fn a_missing_file_and_a_duplicated_file_are_found_and_mended() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn a_file_that_the_log_itself_has_twice_is_found() {
     let (deployment, mut up) = loaded();
     deployment.await_balance();
@@ -106,6 +108,7 @@ fn a_dropped_postgres_table_and_a_deleted_lake_table_fill_again_by_themselves() 
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn an_interrupted_rebuild_keeps_the_window_paused_until_it_is_run_again() {
     let (deployment, up) = loaded();
     let mut doomed = deployment.command(&["rebuild", WINDOW]);

@@ -72,11 +72,13 @@ fn a_new_field_and_a_wider_type_carry_through_a_rolling_restart() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn they_do_so_in_json_too_which_does_not_name_its_schema() {
     roll(|pipeline| pipeline.replace("partitions: 2", "partitions: 2, encoding: json"));
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn they_do_so_where_many_rows_share_a_message() {
     roll(|pipeline| pipeline.replace("partitions: 2", "partitions: 2, encoding: arrow"));
 }

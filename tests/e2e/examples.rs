@@ -37,6 +37,7 @@ fn audit_agrees_with_what_is_decided_by_the_last_digits_of_floats() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn generated_reviews_and_clicks_are_ranked_for_the_consumer_in_the_readme() {
     let deployment = Deployment::new(&example("live-movies/pipeline.yaml"));
     for file in ["reviews.jsonl", "clicks.jsonl"] {

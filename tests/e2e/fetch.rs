@@ -181,6 +181,7 @@ fn only_committed_transactions_are_read_however_they_overlap() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn partitions_follow_their_leaders_and_one_without_is_reported() {
     let servers = Servers::own(3);
     let (topic, mut sent) = (Topic::new(&servers, 6, &[], &[("min.insync.replicas", "2")]), Contents::new());

@@ -99,6 +99,7 @@ fn a_repeated_idempotency_key_gets_the_first_receipt() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn with_the_broker_stopped_ingest_says_so_and_resumes_by_itself() {
     let deployment = Deployment::on(Servers::own(1), &example("covid/pipeline.yaml"));
     let mut up = deployment.start("up", &[]);

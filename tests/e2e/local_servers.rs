@@ -24,6 +24,7 @@ fn servers_are_gone(status: &Value) -> Result<(), String> {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn up_keeps_its_data_through_a_kill_and_leaves_no_server_behind() {
     // Closed to others, as root's home is, and with a name that needs escaping.
     let folder =

@@ -45,6 +45,7 @@ fn messages_that_retention_took_stop_their_readers_until_the_loss_is_accepted() 
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn recreated_output_and_state_topics_are_noticed_and_rebuilt_from_the_lake() {
     let (deployment, mut up) = loaded();
     deployment.await_balance();
@@ -109,6 +110,7 @@ fn messages_that_cannot_be_decoded_or_stored_go_to_rejects_once_and_stop_nothing
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn forgotten_idempotency_keys_stop_ingest_until_that_is_accepted() {
     let (deployment, mut up) = loaded();
     deployment.recreate("covid._receipts", 8);

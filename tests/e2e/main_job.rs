@@ -69,6 +69,7 @@ fn two_posted_rows_reach_the_topic_postgres_the_lake_and_the_catalog() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn services_on_their_own_amend_closed_windows_after_a_crash_and_a_lost_disk() {
     let deployment = Deployment::new(&example("covid/pipeline.yaml"));
     let spawn =

@@ -34,7 +34,7 @@ impl Processor {
         }
         let lease = (stage == Stage::Stream).then(|| Lease::join(cluster, &window.state_topic().name)).transpose()?;
         loop {
-            let holds_lease = lease.as_ref().map_or(Ok(false), Lease::is_held)?;
+            let holds_lease = lease.as_ref().map_or(Ok(false), Lease::poll_held)?;
             if !is_pending()? {
                 return Ok(true);
             }

@@ -16,6 +16,7 @@ const DASHBOARDS: [(&str, &str); 7] = [
 const OTHERS: [&str; 4] = ["live-movies", "boxoffice", "imdb", "netflix"];
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn every_panel_fills_on_a_wide_and_a_narrow_screen_and_a_user_gets_recommendations() {
     let deployment = Deployment::new(&example("movielens/pipeline.yaml"));
     // There is no mail server here.

@@ -60,6 +60,7 @@ fn images_are_pinned_ports_are_on_loopback_and_every_file_is_there() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn the_services_run_the_main_job_with_three_processors_and_every_panel_has_data() {
     let (project, folder, servers) = (project(), tempfile::tempdir().unwrap(), Servers::own(1));
     let (folder, secrets) = (folder.path(), make_secrets(folder.path()));

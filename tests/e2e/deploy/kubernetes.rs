@@ -128,6 +128,7 @@ fn the_local_overlay_runs_the_main_job() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn the_production_overlay_runs_it_over_tls_and_scram_and_shows_no_secret() {
     let (overlay, kafka_password, identity) = (Overlay::build("production"), "swordfish-of-kafka", AUTHORITY.issue());
     let (folder, secrets, servers) =

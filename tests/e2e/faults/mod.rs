@@ -35,8 +35,25 @@ fn survive(servers: impl FnOnce() -> Arc<Servers>, pipeline: &str, faults: &[Fau
     faults.len()
 }
 
+/// A crash on each service's side of a commit, a zombie, a lost disk and a lost answer.
+#[test]
+fn one_fault_of_each_kind_under_load() {
+    let faults = [
+        Fault::KillAt(Service::Ingest, "kafka.after-commit"),
+        Fault::KillAt(Service::Processor, "kafka.before-commit"),
+        Fault::KillAt(Service::Processor, "lake.after-commit"),
+        Fault::KillAt(Service::Sink, "postgres.after-commit"),
+        Fault::KillAt(Service::Registrar, "lake.before-commit"),
+        Fault::FreezeAt(Service::Processor, "windows.before-begin"),
+        Fault::DeleteState,
+        Fault::CutLinkInCommit(Lost::Answer),
+    ];
+    assert_ne!(survive(Servers::shared, TUMBLING, &faults), 0, "FAULT_ONLY matches no fault");
+}
+
 /// One test, because two rigs at once take longer than one after the other: their traffic never pauses.
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn killed_frozen_and_cut_off_under_load() {
     let commands = [Fault::Rebuild, Fault::Audit];
     let at_commits = FAIL_POINTS.map(|(service, point)| Fault::KillAt(service, point));
@@ -59,6 +76,7 @@ fn killed_frozen_and_cut_off_under_load() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn a_restart_between_the_rounds_of_a_rebalance_leaves_no_partition_without_an_owner() {
     let deployment = Deployment::new(&TUMBLING.replacen("partitions: 2", "partitions: 6", 1));
     let (ingest, mut first) = (deployment.start("ingest", &[]), deployment.start("sink", &[]));

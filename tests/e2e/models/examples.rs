@@ -18,6 +18,7 @@ fn follow(name: &str, block: usize, scratch: &TempDir) -> Ran {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn the_movielens_models_equal_duckdbs_over_the_sample() {
     let scratch = tempfile::tempdir().unwrap();
     contains(&follow("movielens", 0, &scratch).lines().join("\n"), "ratings.csv: 692 rows").unwrap();

@@ -93,6 +93,7 @@ fn postgres_shows_whole_versions_through_a_crash_a_frozen_leader_and_new_columns
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn a_scheduled_model_waits_for_its_time_and_compaction_is_no_change() {
     let deployment = Deployment::new(
         "name: p

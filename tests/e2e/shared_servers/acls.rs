@@ -33,6 +33,7 @@ fn a_pipeline_fits_a_managed_cluster_under_three_prefixed_acls() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn the_topics_and_acls_that_are_printed_are_enough() {
     let regrouping =
         SHOP.replace("time: at,", "time: at, key: n,").replacen("partitions: 1", "name: till, partitions: 2", 1);

@@ -38,6 +38,7 @@ fn a_local_copy_that_has_missed_a_tombstone_is_restored() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn replaced_rows_stay_away_when_their_marker_has_expired() {
     let deployment = Deployment::managed(
         "

@@ -45,6 +45,7 @@ models:
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn a_view_stops_a_rebuild_before_anything_is_deleted_and_a_paused_window_is_reported() {
     let deployment = Deployment::new(SHOP);
     let up = deployment.start("up", &[]);

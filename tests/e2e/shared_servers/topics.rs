@@ -28,6 +28,7 @@ fn a_topic_made_by_hand_that_is_only_at_risk_is_warned_of() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn a_broker_that_is_away_costs_new_topics_no_replica() {
     let deployment = Deployment::on(Servers::own(3), SHOP);
     let await_brokers = |count| eventually(|| deployment.live_brokers().filter(|live| *live == count).ok_or(count));
@@ -55,6 +56,7 @@ fn more_replicas_than_brokers_are_refused_in_the_brokers_words() {
 
 /// Brokers cannot be made to change a topic's id, so the stored ones are changed.
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn an_unknown_topic_id_stops_nothing_and_a_new_one_can_be_accepted() {
     let deployment = Deployment::new(SHOP);
     let ingest = deployment.start("ingest", &[]);
@@ -96,6 +98,7 @@ fn an_unknown_topic_id_stops_nothing_and_a_new_one_can_be_accepted() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn consumers_that_meet_bad_messages_at_once_do_not_stop_each_other() {
     let stream = "{topic: {partitions: 3}, postgres: true, fields: {n: int}}";
     let deployment = Deployment::new(&format!("{{name: p, streams: {{a: {stream}, b: {stream}}}}}"));

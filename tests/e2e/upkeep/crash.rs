@@ -4,6 +4,7 @@ use crate::harness::{Deployment, Process, eventually, lake_by_folder, lake_by_lo
 const FILES: usize = 8;
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn a_registrar_that_dies_in_a_compaction_leaves_no_row_twice_in_the_folder() {
     let deployment = Deployment::new("{name: shop, streams: {sales: {topic: {partitions: 1}, fields: {n: int}}}}");
     let ingest = deployment.start("ingest", &[]);

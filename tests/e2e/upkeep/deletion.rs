@@ -67,6 +67,7 @@ fn dropped_rows_of_a_stream_come_back_by_no_sink_new_window_or_rebuild() {
 }
 
 #[test]
+#[ignore = "long; scripts/test-long runs it"]
 fn windows_are_marked_complete_stay_dropped_and_survive_a_mass_vanishing() {
     let deployment = Deployment::new(SHOP);
     let up = deployment.start("up", &[]);

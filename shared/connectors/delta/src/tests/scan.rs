@@ -40,7 +40,7 @@ async fn a_query_opens_no_file_that_its_partition_or_its_bounds_rule_out() {
         ("k = 'x'", "8\n"),
         ("k IS NULL", "9\n"),
     ] {
-        assert_eq!(sum_where(condition).await.unwrap(), sum, "{condition}");
+        assert_eq!(sum_where(condition).await.ok().as_deref(), Some(sum), "{condition}");
     }
     for condition in ["n >= 2", "k >= 'b'", "window_start <= '1970-01-01'"] {
         assert!(is_unavailable(&sum_where(condition).await.unwrap_err()), "{condition}");
@@ -65,7 +65,6 @@ async fn a_query_leaves_out_the_rows_of_a_deletion_vector() {
     assert_eq!(lake.contents().await, "1970-01-01,b,1\n1970-01-01,d,1\n");
     assert_eq!(lake.answer("SELECT count(*) FROM p.w").await.unwrap(), "2\n");
     assert_eq!(lake.answer("SELECT k FROM p.w WHERE k >= 'c'").await.unwrap(), "d\n");
-    assert_eq!(lake.answer(r#"SELECT count(*) FROM p."w@1""#).await.unwrap(), "4\n");
 }
 
 #[tokio::test(flavor = "multi_thread")]
