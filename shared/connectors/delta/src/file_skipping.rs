@@ -2,46 +2,67 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Field;
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Field, Schema};
 use datafusion::catalog::Session;
+use datafusion::common::cast::as_boolean_array;
 use datafusion::common::pruning::PrunableStatistics;
 use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, DFSchema, Result, ScalarValue, Statistics};
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::physical_optimizer::pruning::{PruningPredicate, PruningPredicateBuilder};
+use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
 use delta_kernel::expressions::Scalar;
 use deltalake::kernel::LogicalFileView;
 
-pub(crate) fn matching_files(
-    session: &dyn Session,
-    schema: &TableSchema,
-    filters: &[Expr],
-    files: Vec<LogicalFileView>,
-    partition_values: impl Fn(&LogicalFileView) -> Result<Vec<ScalarValue>>,
-) -> Result<Vec<LogicalFileView>> {
-    let Some(predicate) = pruning_predicate(session, schema, filters) else { return Ok(files) };
-    let mut statistics = Vec::with_capacity(files.len());
-    for file in &files {
-        let mut known = logged_statistics(file, schema);
-        known.column_statistics.extend(partition_values(file)?.into_iter().map(constant_column));
-        statistics.push(Arc::new(known));
-    }
-    // A filter may fail on a bound that is no row's value. Whether it fails on a row is for the scan to find.
-    let Ok(may_match) = predicate.prune(&PrunableStatistics::new(statistics, Arc::clone(schema.table_schema()))) else {
-        return Ok(files);
-    };
-    Ok(files.into_iter().zip(may_match).filter_map(|(file, may_match)| may_match.then_some(file)).collect())
+/// A file that a scan may have to read.
+pub(crate) struct Candidate {
+    pub file: LogicalFileView,
+    pub partition_values: Vec<ScalarValue>,
 }
 
-/// Rewrites the filters as one condition on bounds. `None` if they say nothing about bounds.
-fn pruning_predicate(session: &dyn Session, schema: &TableSchema, filters: &[Expr]) -> Option<PruningPredicate> {
-    let columns = DFSchema::try_from(Arc::clone(schema.table_schema())).ok()?;
-    let filter = session.create_physical_expr(conjunction(filters.iter().cloned())?, &columns).ok()?;
-    let predicate =
-        PruningPredicateBuilder::new().with_file_schema(Arc::clone(schema.table_schema())).try_build(filter).ok()?;
-    (!predicate.always_true()).then_some(predicate)
+/// A filter that fails here skips nothing: it may have failed on a value that no row of the query has.
+pub(crate) fn skip_files(session: &dyn Session, schema: &TableSchema, filters: &[Expr], files: &mut Vec<Candidate>) {
+    for filter in filters {
+        if let Ok(may_match) = by_partition(session, schema, filter, files) {
+            retain(files, may_match);
+        }
+    }
+    if let Some(filter) = conjunction(filters.iter().cloned())
+        && let Ok(may_match) = by_bounds(session, schema, filter, files)
+    {
+        retain(files, may_match);
+    }
+}
+
+fn retain(files: &mut Vec<Candidate>, may_match: Vec<bool>) {
+    let mut may_match = may_match.into_iter();
+    files.retain(|_| may_match.next().unwrap_or(true));
+}
+
+/// Evaluates a filter on each file's partition values. Fails if the filter needs any other column.
+fn by_partition(session: &dyn Session, schema: &TableSchema, filter: &Expr, files: &[Candidate]) -> Result<Vec<bool>> {
+    let columns = Arc::new(Schema::new(schema.table_partition_cols().clone()));
+    let filter = session.create_physical_expr(filter.clone(), &DFSchema::try_from(Arc::clone(&columns))?)?;
+    let values_of =
+        |column: usize| ScalarValue::iter_to_array(files.iter().map(|file| file.partition_values[column].clone()));
+    let values = (0..columns.fields().len()).map(values_of).collect::<Result<_>>()?;
+    let passes = filter.evaluate(&RecordBatch::try_new(columns, values)?)?.into_array(files.len())?;
+    Ok(as_boolean_array(&passes)?.iter().map(|passes| passes == Some(true)).collect())
+}
+
+/// Rewrites a filter as a condition on the bounds of its columns, and evaluates that on each file's statistics.
+fn by_bounds(session: &dyn Session, schema: &TableSchema, filter: Expr, files: &[Candidate]) -> Result<Vec<bool>> {
+    let columns = schema.table_schema();
+    let filter = session.create_physical_expr(filter, &DFSchema::try_from(Arc::clone(columns))?)?;
+    let predicate = PruningPredicateBuilder::new().with_file_schema(Arc::clone(columns)).try_build(filter)?;
+    let statistics = files.iter().map(|candidate| {
+        let mut known = logged_statistics(&candidate.file, schema);
+        known.column_statistics.extend(candidate.partition_values.iter().cloned().map(constant_column));
+        Arc::new(known)
+    });
+    predicate.prune(&PrunableStatistics::new(statistics.collect(), Arc::clone(columns)))
 }
 
 /// What the log says about the columns in a file. Bounds may lie outside the values, so they serve only for skipping.

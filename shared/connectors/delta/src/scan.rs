@@ -22,7 +22,8 @@ use object_store::ObjectMeta;
 use object_store::path::Path;
 use url::Position;
 
-use crate::{deletion_vector, file_skipping};
+use crate::deletion_vector;
+use crate::file_skipping::{Candidate, skip_files};
 
 /// A table's rows as they are stored: columns have the names that the files use, and partition columns come last.
 pub(crate) struct ParquetScan {
@@ -54,7 +55,7 @@ impl ParquetScan {
     }
 
     /// Describes a file of the log to DataFusion.
-    async fn partitioned_file(&self, file: &LogicalFileView) -> Result<PartitionedFile> {
+    async fn partitioned_file(&self, Candidate { file, partition_values }: Candidate) -> Result<PartitionedFile> {
         let folder = Path::from_url_path(self.log.root_url().path())?;
         let object = ObjectMeta {
             location: folder.parts().chain(file.object_store_path().parts()).collect(),
@@ -63,12 +64,11 @@ impl ParquetScan {
             e_tag: None,
             version: None,
         };
-        // With statistics, DataFusion tries any condition on the partition's value before it opens the file.
-        let statistics = Statistics::new_unknown(self.schema.file_schema()).with_num_rows(live_rows(file));
+        let statistics = Statistics::new_unknown(self.schema.file_schema()).with_num_rows(live_rows(&file));
         let described = PartitionedFile::new_from_meta(object)
-            .with_partition_values(self.partition_values(file)?)
+            .with_partition_values(partition_values)
             .with_statistics(Arc::new(statistics));
-        Ok(match deletion_vector::row_selection(&self.log, file).await? {
+        Ok(match deletion_vector::row_selection(&self.log, &file).await? {
             Some(selection) => described.with_extension(selection),
             None => described,
         })
@@ -86,11 +86,14 @@ impl ParquetScan {
 
     /// The files that may have rows that pass the filters.
     async fn files_for(&self, session: &dyn Session, filters: &[Expr]) -> Result<Vec<PartitionedFile>> {
-        let files = Vec::from_iter(self.snapshot.log_data());
-        let partition_values = |file: &LogicalFileView| self.partition_values(file);
+        let mut candidates = Vec::new();
+        for file in self.snapshot.log_data() {
+            candidates.push(Candidate { partition_values: self.partition_values(&file)?, file });
+        }
+        skip_files(session, &self.schema, filters, &mut candidates);
         let mut described = Vec::new();
-        for file in file_skipping::matching_files(session, &self.schema, filters, files, partition_values)? {
-            described.push(self.partitioned_file(&file).await?);
+        for candidate in candidates {
+            described.push(self.partitioned_file(candidate).await?);
         }
         Ok(described)
     }
