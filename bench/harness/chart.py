@@ -1,20 +1,9 @@
-"""Rows per CPU second by job and engine, as an SVG bar chart."""
+"""Steady rows per CPU second by job and engine, as an SVG bar chart."""
 
+from harness import steady_rate
 from harness.results import Results
-from harness.sections import SECTIONS
+from harness.tables import ENGINE_NAMES, JOB_TITLES
 
-JOBS = {
-    "hourly": "Hourly totals, topic to topic",
-    "keys": "The same with many keys",
-    "top": "Hopping top ten",
-    "csv": "Hourly totals from a CSV file",
-}
-NAMES = {
-    "tidemark": "Tidemark",
-    "tidemark-arrow": "Tidemark, Arrow topic",
-    "kafka-streams": "Kafka Streams",
-    "duckdb": "DuckDB, in batch",
-}
 # Middle tones, because an image cannot know the colour of the page behind it.
 TEXT, PEER = "#768390", "#9aa4af"
 COLOURS = {"tidemark": "#1f8fd6", "tidemark-arrow": "#2bb3a3"}
@@ -23,10 +12,13 @@ LINE, BAR = 20, 14
 
 
 def svg(results: Results) -> str:
-    shapes, y = [_text(0, LINE, "Rows per CPU second; each job has its own scale", 'font-size="14"')], LINE
-    for job, title in JOBS.items():
-        measured = results.sections.get(job, {})
-        rates = {name: measured[name]["rows_per_cpu_second"] for name in SECTIONS[job].engines if name in measured}
+    shapes, y = (
+        [_text(0, LINE, "Steady rows per CPU second of the engine; each job has its own scale", 'font-size="14"')],
+        LINE,
+    )
+    for job, title in JOB_TITLES.items():
+        costs = {name: steady_rate.cost(each, steady_rate.engine_cpu) for name, each in results.rounds(job).items()}
+        rates = {name: cost.rows_per_second for name, cost in costs.items() if cost.rows_per_second}
         if not rates:
             continue
         y += LINE + LINE // 2
@@ -35,7 +27,7 @@ def svg(results: Results) -> str:
             y += LINE
             length, colour = max(1, round(LONGEST_BAR * rate / max(rates.values()))), COLOURS.get(engine, PEER)
             shapes += [
-                _text(BARS_LEFT - 8, y, NAMES.get(engine, engine.title()), 'text-anchor="end"'),
+                _text(BARS_LEFT - 8, y, ENGINE_NAMES[engine].replace("`", ""), 'text-anchor="end"'),
                 f'<rect x="{BARS_LEFT}" y="{y - BAR + 2}" width="{length}" height="{BAR}" rx="2" fill="{colour}"/>',
                 _text(BARS_LEFT + length + 6, y, f"{rate / 1e6:.2f} M" if rate >= 1e6 else f"{rate / 1e3:.0f} k"),
             ]

@@ -12,7 +12,7 @@ import psycopg
 
 from harness.kafka import Kafka
 from harness.process import Process
-from harness.support import say, unique
+from harness.support import Failure, say, unique
 from harness.tidemark import Tidemark
 
 
@@ -34,10 +34,11 @@ class Servers:
 @dataclass
 class Bench:
     tidemark: Tidemark
+    # An earlier build, to compare with.
+    baseline: Tidemark | None
     cache: Path
     work: Path
     scale: float
-    repeats: int
     cleanup: ExitStack
     # Of what takes part. The servers are added when they start.
     versions: dict[str, str]
@@ -65,6 +66,17 @@ class Bench:
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
+
+    @contextmanager
+    def using_baseline(self) -> Iterator[None]:
+        if self.baseline is None:
+            raise Failure("no --baseline was given")
+        measured = self.tidemark
+        self.tidemark = self.baseline
+        try:
+            yield
+        finally:
+            self.tidemark = measured
 
     def delete_used_topics(self) -> None:
         """All but those of the loads. The broker might otherwise compact them during the next run."""

@@ -9,8 +9,6 @@ COUNTRIES = [
     *("Nigeria", "Viet Nam", "Argentina", "Korea, Republic of", "Canada", "Tanzania, United Republic of", "Egypt"),
 ]
 HOURLY_KEYS = 200
-# The full sizes, which `--scale` multiplies: rows of a long and a short job, and keys.
-LONG, SHORT, MANY_KEYS = 20_000_000, 5_000_000, 1_000_000
 
 
 @dataclass(frozen=True)

@@ -53,9 +53,8 @@ def pipeline(folder: Path, *sections: str) -> Path:
     return folder / "pipeline.yaml"
 
 
-def data_folder(bench: Bench, scratch: Path) -> Path:
+def data_folder(bench: Bench, scratch: Path, ratings: int) -> Path:
     """A copy of one that has the streams, and nothing computed from them."""
-    ratings = bench.rows(RATINGS)
     folder = bench.folder(f"movielens-{ratings}")
     if not (folder / "loaded").exists():
         say(f"Making and loading {ratings:,} ratings")

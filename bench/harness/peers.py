@@ -83,9 +83,12 @@ def file_command(peer: str, *, cache: Path, csv: Path, out: Path, scratch: Path)
     return [*_java_command(peer, "csv", cache, scratch), "peers.flink.FileJob", *arguments]
 
 
-def lake_command(job: str, *, cache: Path, lake: Path, out: Path, scratch: Path) -> list[str]:
-    """Has Spark read a pipeline's folder in the lake, and write into the folder `out`."""
-    return [*_spark_command(job, f"{job}_job.py", cache, scratch), str(lake.resolve()), str(out.resolve())]
+def lake_command(peer: str, job: str, *, cache: Path, lake: Path, out: Path, scratch: Path) -> list[str]:
+    """Has Spark or DuckDB read a pipeline's folder in the lake, and write into the folder `out`."""
+    arguments = [str(lake.resolve()), str(out.resolve())]
+    if peer == "duckdb":
+        return [sys.executable, str(SOURCES / "duckdb" / f"batch_{job}.py"), *arguments]
+    return [*_spark_command(job, f"{job}_job.py", cache, scratch), *arguments]
 
 
 def _build_folder(cache: Path) -> Path:

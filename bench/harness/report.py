@@ -1,51 +1,69 @@
 """The results as Markdown."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from harness import steady_rate
+from harness.figures import medians
 from harness.results import Results
-from harness.sections import SECTIONS
-from harness.support import Figures
+from harness.steady_rate import Comparison, Rounds, elapsed, engine_and_broker_cpu, engine_cpu
+from harness.support import Figures, is_tidemark
+from harness.tables import ENGINE_NAMES, JOB_TITLES, Columns, in_one_unit, of_figures, rate, table
 from harness.targets import Target, targets
-
-# By the name of a figure: its heading and format.
-Columns = Mapping[str, tuple[str, str]]
 
 RUN: Columns = {
     "rows": ("rows", ",.0f"),
     "seconds": ("time, s", ".1f"),
     "cpu_seconds": ("CPU, s", ".1f"),
-    "rows_per_second": ("rows/s", ",.0f"),
-    "rows_per_cpu_second": ("rows/CPU s", ",.0f"),
-    "cores": ("cores", ".2f"),
     "peak_mib": ("peak, MiB", ",.0f"),
-    "peak_anonymous_mib": ("anonymous, MiB", ",.0f"),
-    "startup_seconds": ("start-up, s", ".1f"),
-    "broker_cpu_seconds": ("broker's CPU, s", ".1f"),
+}
+ANONYMOUS: Columns = {"peak_anonymous_mib": ("anonymous", ",.0f")}
+PERCENTILES = in_one_unit(["p50", "p95", "max"], "s", ".2f")
+LATENCY_PLACES = {
+    "answer": "the answer",
+    "topic": "the window's output topic",
+    "postgres": "the window's Postgres table",
+    "lake": "the stream's lake table",
+    "window_lake": "the window's lake table, from the POST that closes the window",
 }
 
 
 def markdown(results: Results) -> str:
     blocks = [_setting(results)]
-    for name, section in SECTIONS.items():
-        measured = results.sections.get(name, {})
-        if engines := {engine: measured[engine] for engine in section.engines if engine in measured}:
-            details = _DETAILS[name](engines["tidemark"]) if name in _DETAILS else [_figures("engine", engines, RUN)]
-            blocks += [f"## {name}", *details]
-            blocks += _served(engines["tidemark"]["served"]) if "served" in engines.get("tidemark", {}) else []
+    for name in (*JOB_TITLES, *_DETAILS):
+        if section := results.sections.get(name):
+            rounds = section["rounds"]
+            count = min(map(len, rounds.values()))
+            runs = f"The median of {count} rounds" if count > 1 else "One round"
+            blocks += [f"### {name}", f"{runs}, at commit {section['commit']}."]
+            blocks += _steady_rates(rounds) if name in JOB_TITLES else _details(name, rounds)
     if rows := [_verdict(target) for target in targets(results)]:
-        blocks += ["## Targets", _table(["", "target", "reached", ""], rows)]
+        blocks += ["### Targets", table(["", "target", "reached", ""], rows)]
     return "\n\n".join(blocks) + "\n"
 
 
+def headline(results: Results) -> str:
+    """One line for each job that has peers."""
+    rows = []
+    for name, title in JOB_TITLES.items():
+        rounds = results.rounds(name)
+        if alone := steady_rate.against_best_peer(rounds, engine_cpu):
+            with_broker = None
+            if steady_rate.has_broker(rounds):
+                with_broker = steady_rate.against_best_peer(rounds, engine_and_broker_cpu)
+            ours = steady_rate.cost(rounds["tidemark"], engine_cpu).rows_per_second
+            rows.append([title, rate(ours), _times(alone), _times(with_broker)])
+    return table(["", "rows per CPU second", "against the best peer", "with the broker's CPU"], rows) + "\n"
+
+
+def _times(comparison: Comparison | None) -> str:
+    return f"{comparison.ratio:.1f}× {ENGINE_NAMES[comparison.peer]}" if comparison else ""
+
+
 def _setting(results: Results) -> str:
-    entries = [(engine, figures) for section in results.sections.values() for engine, figures in section.items()]
-    commits = sorted({figures["commit"] for engine, figures in entries if engine.startswith("tidemark")})
     lines = [
         "{processor}, {cores} cores, {memory_gib} GiB, {system}.".format(**results.hardware),
         "Versions: " + ", ".join(f"{name} {version}" for name, version in results.versions.items()) + ".",
     ]
-    if commits:
-        lines.append(f"Tidemark at commit {', '.join(commits)}.")
     if results.scale != 1:
         lines.append(f"**At scale {results.scale:g}. The targets are meant for the full size.**")
     return "\n".join(lines)
@@ -57,75 +75,110 @@ def _verdict(target: Target) -> list[str]:
     return [target.what, f"{bound} {target.unit.format(limit)}", reached, "met" if target.is_met else "**missed**"]
 
 
-def _post(figures: Figures) -> Iterator[str]:
-    yield _figures("", {"tidemark up": figures}, RUN)
+def _steady_rates(rounds: Rounds) -> Iterator[str]:
+    sizes = next(iter(rounds.values()))[0]
     yield (
-        "Posting took {posting_seconds:.1f} s. The time ends when the windows and Postgres have every row; the lake "
-        "had the last {lake_wait_seconds:.1f} s later. The bare producer sent "
-        "{bare_rows_per_second:,.0f} rows a second."
-    ).format(**figures)
-    lags = figures["lag_rows"]
-    behind = {stage: (f"not yet in {stage}", ",") for stage in figures["caught_up_seconds"]}
-    some = {f"{lag['second']:.0f} s": lag for lag in lags[:: 1 + len(lags) // 10]}
-    yield _figures("after", some, {"accepted": ("rows accepted", ","), **behind})
+        f"Rates are the slope from {sizes['small']['rows']:,} to {sizes['large']['rows']:,} rows. "
+        "The last three columns are of the larger run, start-up included."
+    )
+    has_broker = steady_rate.has_broker(rounds)
+    headings = ["", "rows/s", "rows/CPU s", "its range", *(["with the broker's"] if has_broker else [])]
+    headings += ["time, s", "CPU, s", "peak MiB (anonymous)"]
+    yield table(headings, ([ENGINE_NAMES[name], *_rate_cells(each, has_broker)] for name, each in rounds.items()))
+
+
+def _rate_cells(rounds: Sequence[Figures], has_broker: bool) -> Iterator[str]:
+    cpu = steady_rate.cost(rounds, engine_cpu)
+    yield rate(steady_rate.cost(rounds, elapsed).rows_per_second)
+    yield rate(cpu.rows_per_second)
+    yield f"{rate(1e6 / cpu.most)} to {rate(1e6 / cpu.least)}" if cpu.least > 0 else "unbounded"
+    if has_broker:
+        yield rate(steady_rate.cost(rounds, engine_and_broker_cpu).rows_per_second)
+    large = medians(rounds)["large"]
+    yield f"{large['seconds']:.1f}"
+    yield f"{large['cpu_seconds']:.1f}"
+    yield f"{large['peak_mib']:,.0f} ({large['peak_anonymous_mib']:,.0f})"
+
+
+def _details(name: str, rounds: Rounds) -> Iterator[str]:
+    engines = {engine: medians(each) for engine, each in rounds.items()}
+    if name == "learn":
+        yield of_figures("", {ENGINE_NAMES[engine]: run for engine, run in engines.items()}, {**RUN, **ANONYMOUS})
+    builds = list(filter(is_tidemark, engines))
+    for build in builds:
+        if len(builds) > 1:
+            yield f"**{ENGINE_NAMES[build]}**"
+        yield from _DETAILS[name](engines[build])
+
+
+def _post(figures: Figures) -> Iterator[str]:
+    columns = {**RUN, "broker_cpu_seconds": ("broker's CPU, s", ".1f"), "rows_per_second": ("rows/s", ",.0f")}
+    yield of_figures("", {"`tidemark up`": figures}, columns)
+    yield (
+        "The time ends when Postgres has every row; the stream's lake table had the last {lake_wait_seconds:.1f} s "
+        "later. A bare producer sent the same messages at {} a second."
+    ).format(rate(figures["bare_rows_per_second"]), **figures)
 
 
 def _requests(figures: Figures) -> Iterator[str]:
-    rows = {"GET /healthz": figures["healthz"], "POST of one row": figures["post"]}
-    yield _figures("request", rows, {"per_second": ("a second", ",.0f"), "p95_seconds": ("p95, s", ".3f")})
+    rows = {"`GET /healthz`": figures["healthz"], "POST of one row": figures["post"]}
+    yield of_figures("", rows, {"per_second": ("a second", ",.0f"), "p95_seconds": ("p95, s", ".3f")})
 
 
 def _latency(figures: Figures) -> Iterator[str]:
-    yield "{rows:,} rows at {rows_per_second:,.0f} a second.".format(**figures)
-    yield _figures("until", figures["seconds_until"], _alike(["p50", "p95", "max"], "s", ".3f"))
+    yield "{rows:,.0f} rows at {rows_per_second:,.0f} a second.".format(**figures)
+    places = {label: figures["seconds_until"][place] for place, label in LATENCY_PLACES.items()}
+    yield of_figures("from a POST until", places, PERCENTILES)
 
 
 def _viewers(figures: Figures) -> Iterator[str]:
     cost = "The console took {console_cores:.1%} of a core and {console_peak_mib:.0f} MiB."
-    yield ("{viewers} viewers of {posts:,} POSTs. " + cost).format(**figures)
-    yield _figures("until", {"seen": figures["seconds_until_seen"]}, _alike(["p50", "p95", "max"], "s", ".3f"))
+    yield ("{viewers:.0f} viewers of {posts:,.0f} POSTs. " + cost).format(**figures)
+    yield of_figures("from a POST until", {"a viewer has it": figures["seconds_until_seen"]}, PERCENTILES)
 
 
 def _scaling(figures: Figures) -> Iterator[str]:
     runs = {f"{name}, {size}": run for name in ("rows", "keys") for size, run in figures[name].items()}
-    yield _figures("", runs, {"results": ("results", ","), **RUN})
-    yield "Those of the keys are with `--window-memory {budget_mib}MiB`.".format(**figures)
+    yield of_figures("", runs, {"results": ("results", ",.0f"), **RUN, **ANONYMOUS})
+    yield "The keys are run with `--window-memory {budget_mib:.0f}MiB`.".format(**figures)
 
 
 def _soak(figures: Figures) -> Iterator[str]:
-    versions = " and ".join(f"{count:,} versions ({table})" for table, count in figures["delta_versions"].items())
-    yield "{rows:,} rows at {rows_per_second:,.0f} a second. The Delta logs reached {}.".format(versions, **figures)
-    yield _figures("service", figures["memory_mib"], _alike(["early", "late", "peak"], "MiB", ".0f"))
-    yield _figures("mean commit of", figures["commit_seconds"], _alike(["early", "late"], "s", ".4f"))
+    versions = " and ".join(f"{count:,.0f} versions ({name})" for name, count in figures["delta_versions"].items())
+    yield "{rows:,.0f} rows at {rows_per_second:,.0f} a second. The Delta logs reached {}.".format(versions, **figures)
+    yield of_figures("service", figures["memory_mib"], in_one_unit(["early", "late", "peak"], "MiB", ".0f"))
+    yield of_figures("mean commit of", figures["commit_seconds"], in_one_unit(["early", "late"], "s", ".3f"))
 
 
 def _idle(figures: Figures) -> Iterator[str]:
-    yield _table(["process", "share of a core"], ([role, f"{cores:.2%}"] for role, cores in figures["cores"].items()))
+    yield table(["process", "share of a core"], ([role, f"{cores:.2%}"] for role, cores in figures["cores"].items()))
 
 
-def _served(figures: Figures) -> Iterator[str]:
+def _learn(figures: Figures) -> Iterator[str]:
     columns = {
         "median_ms": ("median answer, ms", ".1f"),
         "p95_ms": ("p95, ms", ".1f"),
-        "load_seconds": ("loading, s", ".1f"),
+        "load_seconds": ("first answer, s", ".1f"),
         "ndcg_at_10": ("NDCG@10", ".3f"),
         "baseline_ndcg_at_10": ("of the most rated", ".3f"),
     }
-    yield _figures("recommender", figures["models"], columns)
-    yield "The console held them in {peak_mib:,.0f} MiB at its peak.".format(**figures)
+    yield of_figures("recommender", figures["served"]["models"], columns)
+    yield "The console held them in {peak_mib:,.0f} MiB at its peak.".format(**figures["served"])
 
 
 def _catalog(figures: Figures) -> Iterator[str]:
     columns = {
-        "partitions": ("partitions", ",d"),
-        "rows_written": ("catalog rows written", "d"),
+        "partitions": ("partitions", ",.0f"),
+        "rows_written": ("catalog rows written", ".0f"),
         "share_of_a_core": ("registrar, share of a core", ".2%"),
         "memory_mib": ("MiB", ".0f"),
     }
-    yield _figures("table", {name: figures[name] for name in ("few", "many")}, columns)
+    yield of_figures("", {name: figures[name] for name in ("few", "many")}, columns)
 
 
+# The sections without a slope. Each takes the medians of one of our builds.
 _DETAILS: dict[str, Callable[[Figures], Iterable[str]]] = {
+    "learn": _learn,
     "post": _post,
     "requests": _requests,
     "latency": _latency,
@@ -135,23 +188,3 @@ _DETAILS: dict[str, Callable[[Figures], Iterable[str]]] = {
     "idle": _idle,
     "catalog": _catalog,
 }
-
-
-def _alike(names: Iterable[str], unit: str, form: str) -> Columns:
-    return {name: (f"{name}, {unit}", form) for name in names}
-
-
-def _figures(corner: str, rows: Mapping[str, Figures], columns: Columns) -> str:
-    """With those of the columns that the rows have."""
-    shown = {name: column for name, column in columns.items() if all(name in row for row in rows.values())}
-    cells = ([label, *(format(row[name], form) for name, (_, form) in shown.items())] for label, row in rows.items())
-    return _table([corner, *(heading for heading, _ in shown.values())], cells)
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Padded, so that it reads as well in a terminal."""
-    lines = [headings, *rows]
-    first, *others = (max(3, *map(len, column)) for column in zip(*lines, strict=True))
-    lines.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in others)])
-    padded = ([label.ljust(first), *map(str.rjust, cells, others)] for label, *cells in lines)
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in padded)

@@ -17,15 +17,18 @@ class Results:
     scale: float
     hardware: Figures
     versions: dict[str, str] = field(default_factory=dict)
-    # By section, then by engine.
-    sections: dict[str, dict[str, Figures]] = field(default_factory=dict)
+    # By name: the `commit`, when it was `measured`, and by engine the figures of its `rounds`.
+    sections: dict[str, Figures] = field(default_factory=dict)
 
-    def put(self, section: str, engine: str, figures: Figures, commit: str) -> None:
-        measured = datetime.now(UTC).isoformat(timespec="seconds")
-        self.sections.setdefault(section, {})[engine] = figures | {"commit": commit, "measured": measured}
+    def put(self, section: str, rounds: dict[str, list[Figures]], commit: str) -> None:
+        """Replaces the section whole, so that only engines that took turns in one run are ever compared."""
+        self.sections.pop(section, None)
+        if rounds:
+            measured = datetime.now(UTC).isoformat(timespec="seconds")
+            self.sections[section] = {"commit": commit, "measured": measured, "rounds": rounds}
 
-    def forget(self, section: str, engine: str) -> None:
-        self.sections.get(section, {}).pop(engine, None)
+    def rounds(self, section: str) -> dict[str, list[Figures]]:
+        return dict(self.sections[section]["rounds"]) if section in self.sections else {}
 
     def to_json(self) -> str:
         return json.dumps(json.loads(json.dumps(asdict(self)), parse_float=_shortened), indent=1) + "\n"

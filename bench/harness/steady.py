@@ -1,6 +1,7 @@
 """A steady load of small POSTs, on a schedule that does not wait for answers."""
 
 import itertools
+import math
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
@@ -19,6 +20,9 @@ POSTS_PER_SECOND = ROWS_PER_SECOND / len(CODES)
 START = datetime.fromisoformat("2024-01-01")
 # An hour of event time passes in eight seconds, so windows keep closing and their lake table keeps growing.
 STEP_SECONDS = 9
+# Those of the example's window.
+WINDOW_SECONDS = 3600
+WATERMARK_SECONDS = 300
 BODY = "".join(f"Country {code},{code},{{number}},{{number}},{{time}}Z\n" for code in CODES)
 
 
@@ -40,6 +44,15 @@ class SteadyLoad:
     def due(self, number: int) -> float:
         """Latency counts from here, so that a sender that falls behind hides nothing."""
         return self._began + number / POSTS_PER_SECOND
+
+    def closing_posts(self) -> dict[datetime, int]:
+        """By the start of each window that the load closes, the POST that takes the watermark to its end."""
+        closing_posts = {}
+        for start in range(0, self.posts * STEP_SECONDS, WINDOW_SECONDS):
+            number = math.ceil((start + WINDOW_SECONDS + WATERMARK_SECONDS) / STEP_SECONDS)
+            if number <= self.posts:
+                closing_posts[START + timedelta(seconds=start)] = number
+        return closing_posts
 
     @property
     def rows_per_second(self) -> float:

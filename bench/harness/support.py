@@ -18,6 +18,10 @@ class Failure(Exception):
     """A measurement that cannot be trusted, or did not end."""
 
 
+def is_tidemark(engine: str) -> bool:
+    return engine.startswith("tidemark")
+
+
 def say(message: str) -> None:
     print(time.strftime("%H:%M:%S"), message, file=sys.stderr, flush=True)
 

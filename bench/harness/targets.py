@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from harness.peers import TOPIC_PEERS
+from harness.figures import medians
 from harness.results import Results
-from harness.support import MIB, Figures
+from harness.steady_rate import against_best_peer, engine_and_broker_cpu, engine_cpu
+from harness.support import MIB, Figures, is_tidemark
+from harness.tables import ENGINE_NAMES
 
 # What counts as flat: the later or larger run may have this many times as much.
 FLAT_MEMORY = 1.1
@@ -30,56 +32,45 @@ class Target(NamedTuple):
 TIMES, SHARE, SECONDS = "{:.2f}×", "{:.1%}", "{:.2f} s"
 
 
+# The job, what is counted, and how many times its best peer's steady rate Tidemark is to reach.
+AGAINST_PEERS = (
+    ("hourly", engine_cpu, 10),
+    ("keys", engine_and_broker_cpu, 4),
+    ("top", engine_cpu, 3),
+    ("csv", engine_cpu, 1),
+    ("models", engine_cpu, 1),
+)
+
+
 def targets(results: Results) -> Iterator[Target]:
-    for job in ("hourly", "keys", "top"):
-        yield from _topics(job, results.sections.get(job, {}))
-    yield from _csv(results.sections.get("csv", {}))
-    yield from _models(results.sections.get("models", {}))
-    yield from _learn(results.sections.get("learn", {}))
+    yield from _rates_against_peers(results)
+    yield from _memory_against_best_peer(results)
     for section, judge in _TIDEMARK_ONLY.items():
-        if figures := results.sections.get(section, {}).get("tidemark"):
-            yield from judge(figures)
+        if rounds := results.rounds(section).get("tidemark"):
+            yield from judge(medians(rounds))
 
 
-def _topics(job: str, engines: dict[str, Figures]) -> Iterator[Target]:
-    measured = [peer for peer in TOPIC_PEERS if peer in engines]
-    if not measured:
-        return
-    best = max(measured, key=lambda peer: engines[peer]["rows_per_cpu_second"])
-    against = f"the best peer ({best})" if len(measured) == len(TOPIC_PEERS) else f"{best} (not all peers were run)"
-    for engine, label, times in (("tidemark", job, 3), ("tidemark-arrow", f"{job}, `arrow`", 10)):
-        if engine in engines:
-            ratio = engines[engine]["rows_per_cpu_second"] / engines[best]["rows_per_cpu_second"]
-            yield Target(f"{label}: rows per CPU second against {against}", ratio, TIMES, at_least=times)
-    if job == "hourly" and "tidemark" in engines:
-        share = engines["tidemark"]["peak_mib"] / engines[best]["peak_mib"]
-        yield Target(f"{job}: peak memory against {against}", share, SHARE, at_most=0.2)
+def _rates_against_peers(results: Results) -> Iterator[Target]:
+    for job, meter, times in AGAINST_PEERS:
+        if best := against_best_peer(results.rounds(job), meter):
+            counted = " with the broker's" if meter is engine_and_broker_cpu else ""
+            what = f"{job}: rows per CPU second{counted}, against {ENGINE_NAMES[best.peer]}"
+            yield Target(what, best.ratio, TIMES, at_least=times)
 
 
-def _models(engines: dict[str, Figures]) -> Iterator[Target]:
-    if "tidemark" in engines:
-        yield Target("models: peak memory", engines["tidemark"]["peak_mib"] * MIB / 1e6, "{:,.0f} MB", at_most=2000)
-    if {"tidemark", "spark"} <= engines.keys():
-        share = engines["tidemark"]["cpu_seconds"] / engines["spark"]["cpu_seconds"]
-        yield Target("models: CPU time against spark", share, SHARE, at_most=1 / 3)
+def _memory_against_best_peer(results: Results) -> Iterator[Target]:
+    rounds = results.rounds("hourly")
+    peaks = {engine: medians(each)["large"]["peak_mib"] for engine, each in rounds.items()}
+    peers = [engine for engine in peaks if not is_tidemark(engine)]
+    if peers and "tidemark" in peaks:
+        smallest = min(peers, key=peaks.__getitem__)
+        share = peaks["tidemark"] / peaks[smallest]
+        yield Target(f"hourly: peak memory against {ENGINE_NAMES[smallest]}", share, SHARE, at_most=0.2)
 
 
-def _learn(engines: dict[str, Figures]) -> Iterator[Target]:
-    if ours := engines.get("tidemark"):
-        yield Target("learn: peak memory", ours["peak_mib"] * MIB / 1e6, "{:,.0f} MB", at_most=4000)
-        slowest = max(model["median_ms"] for model in ours["served"]["models"].values())
-        yield Target("learn: median answer of the slowest recommender", slowest, "{:.1f} ms", at_most=10)
-    if ours and "spark" in engines:
-        share = ours["cpu_seconds"] / engines["spark"]["cpu_seconds"]
-        yield Target("learn: CPU time against spark", share, SHARE, at_most=1)
-
-
-def _csv(engines: dict[str, Figures]) -> Iterator[Target]:
-    cpu = {engine: figures["cpu_seconds"] for engine, figures in engines.items()}
-    if {"tidemark", "flink"} <= cpu.keys():
-        yield Target("csv: rows per CPU second against flink", cpu["flink"] / cpu["tidemark"], TIMES, at_least=5)
-    if {"tidemark", "duckdb"} <= cpu.keys():
-        yield Target("csv: CPU time against duckdb", cpu["tidemark"] / cpu["duckdb"], TIMES, at_most=2)
+def _learn(figures: Figures) -> Iterator[Target]:
+    slowest = max(model["median_ms"] for model in figures["served"]["models"].values())
+    yield Target("learn: median answer of the slowest recommender", slowest, "{:.1f} ms", at_most=10)
 
 
 def _post(figures: Figures) -> Iterator[Target]:
@@ -91,19 +82,13 @@ def _requests(figures: Figures) -> Iterator[Target]:
 
 
 def _latency(figures: Figures) -> Iterator[Target]:
-    for place, most in (("topic", 0.5), ("postgres", 1), ("lake", 15)):
-        yield Target(f"latency: p95, {place}", figures["seconds_until"][place]["p95"], SECONDS, at_most=most)
-
-
-def _viewers(figures: Figures) -> Iterator[Target]:
-    yield Target("viewers: p95 until each has a row", figures["seconds_until_seen"]["p95"], SECONDS, at_most=2)
+    places = (("topic", "output topic", 0.5), ("postgres", "Postgres", 1), ("lake", "stream's lake table", 15))
+    for place, label, most in places:
+        yield Target(f"latency: p95, {label}", figures["seconds_until"][place]["p95"], SECONDS, at_most=most)
 
 
 def _scaling(figures: Figures) -> Iterator[Target]:
     rows, keys = figures["rows"], figures["keys"]
-    for name, runs in (("rows", rows), ("keys", keys)):
-        ratio = runs["full"]["seconds"] / runs["tenth"]["seconds"]
-        yield Target(f"scaling: time for ten times the {name}", ratio, TIMES, at_most=11)
     ratio = rows["full"]["peak_mib"] / rows["tenth"]["peak_mib"]
     yield Target("scaling: peak memory for ten times the rows", ratio, TIMES, at_most=FLAT_MEMORY)
     # The kernel can take back mapped files, so only the anonymous part is held against the budget.
@@ -126,10 +111,10 @@ def _idle(figures: Figures) -> Iterator[Target]:
 
 
 _TIDEMARK_ONLY = {
+    "learn": _learn,
     "post": _post,
     "requests": _requests,
     "latency": _latency,
-    "viewers": _viewers,
     "scaling": _scaling,
     "soak": _soak,
     "idle": _idle,

@@ -23,6 +23,7 @@ class Tidemark:
 
     def copy_to(self, folder: Path) -> "Tidemark":
         """So that a build in the meantime does not change what is measured."""
+        folder.mkdir()
         if self.producer.exists():
             shutil.copy(self.producer, folder)
         return Tidemark(Path(shutil.copy(self.binary, folder / "tidemark")))

@@ -2,7 +2,10 @@
 
 import json
 import time
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from pathlib import Path
 from threading import Event
 
 from harness import sql
@@ -54,18 +57,33 @@ def postgres(deployment: Deployment, sightings: Sightings, stop: Event) -> None:
         sightings.note(time.monotonic(), parts)
 
 
-def lake(deployment: Deployment, sightings: Sightings, stop: Event) -> None:
-    """Follows the Delta log, since a file is not part of the table before it is named there."""
-    table, version = deployment.lake(STREAM), 0
+def stream_lake(deployment: Deployment, sightings: Sightings, stop: Event) -> None:
     with sql.database() as database:
-        while not stop.wait(POLL_SECONDS):
-            entry = table / "_delta_log" / f"{version:020}.json"
-            if not entry.exists():
-                continue
-            when, actions = time.monotonic(), map(json.loads, entry.read_text().splitlines())
-            if files := [str(table / action["add"]["path"]) for action in actions if "add" in action]:
-                totals = (
-                    f"SELECT {GROUP}, {version}, count(*), sum(global_new_confirmed) FROM read_parquet(?) GROUP BY 1"
-                )
-                sightings.note(when, database.execute(totals, [files]).fetchall())
-            version += 1
+        for when, files in _commits(deployment.lake(STREAM), stop):
+            totals = f"SELECT {GROUP}, ?, count(*), sum(global_new_confirmed) FROM read_parquet(?) GROUP BY 1"
+            sightings.note(when, database.execute(totals, [files[0], files]).fetchall())
+
+
+def window_lake(deployment: Deployment, seen: dict[datetime, float], stop: Event) -> None:
+    """Notes, by its start, when each window first has a row for every key. The lake gets only closed windows."""
+    keys: defaultdict[datetime, set[str]] = defaultdict(set)
+    with sql.database() as database:
+        for when, files in _commits(deployment.lake(WINDOW), stop):
+            rows = database.execute(f"SELECT window_start::TIMESTAMP, {GROUP} FROM read_parquet(?)", [files])
+            for start, key in rows.fetchall():
+                keys[start].add(key)
+                if len(keys[start]) == len(CODES):
+                    seen.setdefault(start, when)
+
+
+def _commits(table: Path, stop: Event) -> Iterator[tuple[float, list[str]]]:
+    """When each commit appears, and the files that it adds. A file is not part of the table before the log names it."""
+    version = 0
+    while not stop.wait(POLL_SECONDS):
+        entry = table / "_delta_log" / f"{version:020}.json"
+        if not entry.exists():
+            continue
+        when, actions = time.monotonic(), map(json.loads, entry.read_text().splitlines())
+        if files := [str(table / action["add"]["path"]) for action in actions if "add" in action]:
+            yield when, files
+        version += 1

@@ -12,8 +12,8 @@ from harness.support import Failure, Figures
 WINDOW = "results"
 
 
-def measure(bench: Bench, engine: str) -> Figures:
-    job = jobs.hourly(bench.rows(jobs.LONG))
+def measure(bench: Bench, engine: str, rows: int) -> Figures:
+    job = jobs.hourly(rows)
     files = dataset(bench, job)
     with bench.scratch() as scratch:
         command: Sequence[str | Path]

@@ -19,7 +19,7 @@ REQUESTS = 200
 def measure(bench: Bench, engine: str) -> Figures:
     ratings = bench.rows(movielens.RATINGS)
     with bench.scratch() as scratch:
-        data = movielens.data_folder(bench, scratch)
+        data = movielens.data_folder(bench, scratch, ratings)
 
         def run(*sections: str) -> list[str]:
             return [str(bench.tidemark.binary), "run", str(movielens.pipeline(scratch, *sections)), "--data", str(data)]
@@ -27,7 +27,7 @@ def measure(bench: Bench, engine: str) -> Figures:
         if engine == "spark":
             lake = data / "lake" / "movielens"
             command = peers.lake_command(
-                "als", cache=bench.cache, lake=lake, out=scratch / "als", scratch=scratch / "peer"
+                engine, "als", cache=bench.cache, lake=lake, out=scratch / "als", scratch=scratch / "peer"
             )
         else:
             # First the models, of which the recommenders read one.

@@ -39,18 +39,20 @@ EXPECTED = {
 }
 
 
-def measure(bench: Bench, engine: str) -> Figures:
+def measure(bench: Bench, engine: str, ratings: int) -> Figures:
     with bench.scratch() as scratch:
-        data = movielens.data_folder(bench, scratch)
+        data = movielens.data_folder(bench, scratch, ratings)
         lake, out = data / "lake" / "movielens", data / "exports"
         command: list[str] = [str(bench.tidemark.binary), "run", str(movielens.pipeline(scratch, "models"))]
         command += ["--data", str(data)]
-        if engine == "spark":
-            command = peers.lake_command("models", cache=bench.cache, lake=lake, out=out, scratch=scratch / "peer")
+        if engine != "tidemark":
+            command = peers.lake_command(
+                engine, "models", cache=bench.cache, lake=lake, out=out, scratch=scratch / "peer"
+            )
         with Process(command, scratch / f"{engine}.log") as process:
             usage = process.run_to_end(bench.patience)
         results = sum(_require_equal(model, lake, out / f"{model}.parquet") for model in EXPECTED)
-    return figures.of_run(bench.rows(movielens.RATINGS), usage) | {"results": results}
+    return figures.of_run(ratings, usage) | {"results": results}
 
 
 def _require_equal(model: str, lake: Path, written: Path) -> int:

@@ -19,6 +19,7 @@ CONNECTIONS = 8
 # About 22,000 rows.
 BODY_BYTES = 1024 * 1024
 # It holds them in memory.
+MOST_ROWS = 40_000_000
 MOST_BARE_ROWS = 5_000_000
 
 
@@ -49,7 +50,7 @@ class Flood:
 
 
 def measure(bench: Bench) -> Figures:
-    files = dataset(bench, jobs.hourly(bench.rows(jobs.LONG)))
+    files = dataset(bench, jobs.hourly(bench.rows(MOST_ROWS)))
     with deploy(bench, TOGETHER) as deployment:
         figures = _flood(bench, deployment, files.csv)
         expected = deployment.check(f"{files.rows_sql} LIMIT {figures['rows']}")
