@@ -16,7 +16,8 @@ use tidemark_http::Problem;
 use crate::Settings;
 use crate::spool::{Content, Spool};
 
-/// The form parser keeps in memory whatever is not inside a part.
+/// The most bytes that may arrive without any reaching the spool. The form parser keeps in memory whatever is not
+/// inside a part, which is the whole body if the declared boundary never appears.
 const MAX_UNSPOOLED_BYTES: u64 = 1 << 20;
 const MAX_NAME_CHARS: usize = 255;
 
@@ -37,7 +38,8 @@ struct BodyLimiter {
     received: AtomicU64,
     /// Bytes received since the last write to the spool.
     unspooled: AtomicU64,
-    /// Why the body was stopped. It is kept here because the form parser blurs the errors that pass through it.
+    /// Why the body was stopped. It is kept here because an error that passes through the form parser comes out as a
+    /// general one, without its status and message.
     violation: OnceLock<Problem>,
 }
 
@@ -103,10 +105,9 @@ impl BodyLimiter {
     /// Wraps `body` in one that fails as soon as a limit is broken.
     fn watch(self: Arc<Self>, body: Body) -> Body {
         Body::from_stream(stream::try_unfold((body.into_data_stream(), self), async |(mut chunks, limiter)| {
-            // The form parser buffers all the chunks that are ready before it hands any on. Yielding makes it hand each
-            // on.
+            // The form parser buffers all the chunks that are ready before it hands any on. Yielding makes it hand on
+            // each chunk as it comes, so that a fast upload does not pile up in memory.
             if limiter.is_form {
-                // The form parser takes all that is ready before it hands anything on.
                 tokio::task::yield_now().await;
             }
             let problem = match tokio::time::timeout(limiter.client_timeout, chunks.next()).await {

@@ -1,4 +1,5 @@
-//! Watches a pipeline's topics, and gives the reason to refuse loads that Kafka would take but nobody could rely on.
+//! Watches a pipeline's topics, so that ingest refuses loads once one of them has been recreated or repartitioned.
+//! Kafka would take those loads, but their rows might never be read, or be stored twice.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,7 +30,7 @@ impl TopicGuard {
         let topics: Vec<_> = streams.chain([(receipts, remedy)]).collect();
         workers.spawn(format!("{}.topics", pipeline.name), move |worker| {
             match shared.watch(&topics, &cluster, worker) {
-                // Such an error has its own remedy.
+                // This error's message already says what to do, so the topic's remedy is not added.
                 Err((error @ KafkaError::Refused { .. }, _)) => Err(shared.refuse_loads(error.to_string())),
                 Err((error, remedy)) if !error.is_transient() => Err(shared.refuse_loads(format!("{error}; {remedy}"))),
                 // A transient error restarts the worker, and leaves the last verdict standing.
@@ -56,6 +57,7 @@ impl TopicGuard {
         cluster: &Cluster,
         worker: &Worker,
     ) -> Result<(), (KafkaError, &'a str)> {
+        // A topic's id is *pinned*, or recorded, when the topic is first used. A recreated topic has another id.
         let mut pinned_ids = Vec::new();
         for (topic, remedy) in topics {
             pinned_ids.push(cluster.check_pinned(topic).map_err(|error| (error, remedy.as_str()))?);

@@ -8,7 +8,11 @@ use tidemark_files::{EarlierLoad, Load, LoadIdentity};
 use tidemark_http::Problem;
 use tidemark_schema::{Receipt, Table};
 
-/// The identity of a load. For a file or a snapshot the key only names the sender's attempt, which is noted in `load`.
+/// Returns what makes this load the same as an earlier one. For a plain post that is `key`, the `Idempotency-Key`.
+///
+/// A file or a snapshot is identified by its content instead, and the key's hash is put into `load.attempt`. That tells
+/// a retry from a new request where the same content may load again: a file sent with `force` loads once for each key,
+/// however often the request is repeated.
 pub fn identify(load: &mut Load, stream: &Table, key: Option<Vec<u8>>, force: bool) -> LoadIdentity {
     let attempt = key.as_ref().map(|key| blake3::hash(key).to_string());
     let identity = LoadIdentity::of(load.origin.source, stream, key, force);
@@ -34,8 +38,9 @@ pub fn record_name(identity: &LoadIdentity, load: &Load) -> Vec<u8> {
     [format!("{}/{kind}/", load.stream).as_bytes(), discriminator].concat()
 }
 
-/// The second name under which a snapshot is recorded. A later snapshot takes over the first record, and the sender's
-/// retries must still be recognised.
+/// The second name under which a snapshot is recorded, which is made from its attempt. All of a stream's snapshots
+/// share one first name, so snapshot B overwrites the record of A. Without the second name, a late retry of A would
+/// look new, and replace B.
 pub fn attempt_record_name(identity: &LoadIdentity, load: &Load) -> Option<Vec<u8>> {
     if !matches!(identity, LoadIdentity::Snapshot { .. }) {
         return None;
@@ -59,7 +64,7 @@ pub fn resume_from(
     let is_retry = found.attempt.is_some() && found.attempt == fresh.attempt;
     if found.origin.digest != fresh.origin.digest {
         let detail = match identity {
-            // Whichever arrived later wins, or two would keep replacing each other.
+            // The snapshot that arrived later wins. Otherwise two that load at once would keep replacing each other.
             LoadIdentity::Snapshot { .. } if !is_retry && found.origin.arrived < fresh.origin.arrived => {
                 return Ok(fresh.clone());
             }

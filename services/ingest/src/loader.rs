@@ -68,7 +68,8 @@ struct StepReader {
     survey: Survey,
     /// Whether the file is parsed on the request's own thread.
     is_small: bool,
-    /// The reader of the coming chunks. `None` before the first step, and after the load has moved to another row.
+    /// The reader of the coming chunks. `None` before the first step, and after a slot's record has made the load
+    /// continue from another row.
     chunks: Option<Chunks>,
 }
 
@@ -193,7 +194,8 @@ impl Loader {
         let load = Load::new(Uuid::now_v7(), &target.stream, origin);
         let identity = identity::record_name(&LoadIdentity::Snapshot { force: false }, &load);
         let committer = target.slots.committer_for(&identity);
-        // No slot holds this new load, so a step that follows it is refused, with what the slot does hold.
+        // A slot can be read only by submitting a step. This one claims to follow a load that was just made up, so it
+        // is always refused, and the refusal carries what the slot does hold.
         let claim = Claim { identity, attempt: None, follows: Some(load.clone()), id: Uuid::new_v4() };
         let step = Step { load: load.clone(), claim: Some(claim), outgoing: Vec::new() };
         Ok(match committer.submit(step).await.map_err(|error| error.into_problem(&load))? {
@@ -202,7 +204,8 @@ impl Loader {
         })
     }
 
-    /// Records a refused load. A sender over HTTP gets a specific status for a body that is empty or too large.
+    /// Records a refused load, and returns its receipt. A sender over HTTP gets an error in place of the receipt in two
+    /// cases: 413 for a body that is too large, and 400 for an empty one, which is not recorded.
     async fn refuse(
         &self,
         target: &Target,

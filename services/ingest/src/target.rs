@@ -64,7 +64,8 @@ impl Target {
         Outgoing::new(&self.stream.table.topic.name, self.rows.replacement())
     }
 
-    /// The messages of a chunk, and of its load as it stands with that chunk.
+    /// Encodes the chunk's rows and rejects, and the load's row for the table of loads. `load` must already count the
+    /// chunk. A refused load has no chunk.
     pub fn messages(&self, load: &Load, chunk: Option<&Chunk>) -> Result<Vec<Outgoing>, ArrowError> {
         let row = load.catalog_row(Timestamp::now())?;
         let batches = chunk.into_iter().flat_map(|chunk| [(&self.rows, &chunk.rows), (&self.rejects, &chunk.rejects)]);

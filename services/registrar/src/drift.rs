@@ -1,4 +1,5 @@
-//! Records schema drift: takes loads as they enter the catalog, and reports those whose columns are not their stream's.
+//! Records schema drift: takes loads as they enter the catalog, and reports those whose columns differ from their
+//! stream's fields.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use tidemark_telemetry::metrics;
 use crate::PipelineContext;
 use crate::notify::loads::{EndedLoad, ended_loads};
 
+/// Returns the hook that the sink of `tidemark.loads` calls with each commit's rows, inside that commit's transaction.
 pub(crate) fn observer(context: &Arc<PipelineContext>) -> Box<Observer> {
     let context = Arc::clone(context);
     Box::new(move |batches, transaction, worker| {

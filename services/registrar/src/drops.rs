@@ -16,7 +16,8 @@ use tidemark_schema::{Dropped, DroppedBy, Table, TableKind};
 use tidemark_types::counted;
 use tidemark_workers::Failure;
 
-/// A *drop* is the permanent removal of a partition from a table.
+/// Applies *drops*, which are permanent removals of partitions from a table. Postgres deletes the dropped rows, and
+/// ingest learns that the files which brought them may be loaded again.
 pub struct DropApplier<'a> {
     pub cluster: &'a Cluster,
     pub lake: &'a Lake,
@@ -37,6 +38,7 @@ impl DropApplier<'_> {
         if table.kind == TableKind::Stream {
             self.cluster.set_drops(table, &after)?;
         }
+        // Under a primary key, Postgres falls back to each key's newest version among the rows that the lake still has.
         let remaining = lake.reader().all_rows(lake.log()).err_into().boxed();
         drops::apply(&transaction, table, [&before, &after], Some(remaining)).await?;
         let mut digest = Digest::new(Event::PartitionDeleted);

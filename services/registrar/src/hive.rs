@@ -77,11 +77,11 @@ impl Mirror<'_> {
         let has_folders = external.table.partitioning.is_some() && !external.needs_log();
         let mut changed = log.take_changed();
         registered.take_if(|(_, compared_at)| compared_at.elapsed() >= FULL_COMPARE_INTERVAL);
-        let differs = |known: &BTreeSet<String>, partition: &String| {
-            has_folders && known.contains(partition) != log.partitions().contains_key(partition)
+        let differs = |in_metastore: &BTreeSet<String>, partition: &String| {
+            has_folders && in_metastore.contains(partition) != log.partitions().contains_key(partition)
         };
-        if let Some((known, _)) = registered.as_ref()
-            && !changed.iter().any(|partition| differs(known, partition))
+        if let Some((in_metastore, _)) = registered.as_ref()
+            && !changed.iter().any(|partition| differs(in_metastore, partition))
         {
             return Ok(());
         }
@@ -89,23 +89,23 @@ impl Mirror<'_> {
             Some(metastore) => metastore,
             None => connection.insert(Metastore::connect(address)?),
         };
-        let (known, _) = match registered {
+        let (in_metastore, _) = match registered {
             Some(registered) => registered,
             None => {
-                let known = metastore.register(external)?;
-                changed.extend(known.iter().chain(log.partitions().keys()).cloned());
-                registered.insert((known, Instant::now()))
+                let in_metastore = metastore.register(external)?;
+                changed.extend(in_metastore.iter().chain(log.partitions().keys()).cloned());
+                registered.insert((in_metastore, Instant::now()))
             }
         };
         let (gone, new): (Vec<_>, Vec<_>) = changed
             .iter()
-            .filter(|partition| differs(known, partition))
-            .partition(|partition| known.contains(*partition));
+            .filter(|partition| differs(in_metastore, partition))
+            .partition(|partition| in_metastore.contains(*partition));
         metastore.add_partitions(external, &new)?;
-        known.extend(new.into_iter().cloned());
+        in_metastore.extend(new.into_iter().cloned());
         for partition in gone {
             metastore.drop_partition(external, partition)?;
-            known.remove(partition);
+            in_metastore.remove(partition);
         }
         Ok(())
     }

@@ -99,8 +99,9 @@ impl PipelineContext {
     }
 
     /// Calls `run_pass` repeatedly while this copy is the leader, and stands by while another copy is. A pass returns
-    /// how long to pause, and may take up to `leader_timeout`. The leader lock is on the connection that the pass is
-    /// given, so a former leader records nothing.
+    /// how long to pause, and may take up to `leader_timeout`. The leader lock is held by the Postgres connection that
+    /// the pass is given, so a copy that has lost the lock has lost that connection too, and can write nothing through
+    /// it.
     fn run_as_leader(
         &self,
         duty: &str,

@@ -10,9 +10,9 @@ use tracing::info;
 use crate::PipelineContext;
 
 const PRUNE_INTERVAL: Duration = Duration::from_secs(600);
-/// The pause between two deletions.
+/// The pause between two batches of deletions.
 const SHORT_PAUSE: Duration = Duration::from_millis(100);
-/// The pause between two signs of life from an idle leader.
+/// The pause while no pruning is due. It is shorter than `PRUNE_INTERVAL` so that the leader renews its lock in time.
 const LONG_PAUSE: Duration = Duration::from_secs(30);
 const LEADER_TIMEOUT: Duration = Duration::from_secs(300);
 

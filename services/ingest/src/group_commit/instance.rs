@@ -1,4 +1,5 @@
-//! The group committer that belongs to one copy of the service, for loads without an identity.
+//! The group committer that belongs to one copy of the service, for loads that no slot records: refused loads, and
+//! posts that have no `Idempotency-Key` and fit in one transaction.
 
 use tidemark_kafka::{Cluster, KafkaError, Member, TransactionalProducer};
 use tidemark_workers::Workers;

@@ -22,8 +22,8 @@ use tracing::debug;
 
 const MAX_MESSAGES_PER_COMMIT: usize = 200_000;
 const IDLE_WAKE_INTERVAL: Duration = Duration::from_millis(500);
-/// How long a commit is retried. A committer that lost its id to another copy of the service fails at once, and is
-/// worth retrying; a committer whose brokers are unreachable is not.
+/// How long a commit is retried. A committer that lost its id to another copy of the service fails at once, and so gets
+/// several retries. With unreachable brokers, one attempt uses this time up.
 const RETRY_TIMEOUT: Duration = Duration::from_secs(6);
 const RETRIES: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_millis(1600));
 
@@ -48,7 +48,8 @@ pub enum CommitError {
 
 /// Writes a group of steps to Kafka in one transaction.
 trait TransactionWriter: Send + 'static {
-    /// Whether a commit that is in doubt can be tried again without the risk of doubling it.
+    /// Whether a commit that is *in doubt* can be tried again without the risk of doubling it. A commit is in doubt if
+    /// it failed in a way that leaves open whether Kafka carried it out, as by a timeout.
     const CAN_RETRY_IN_DOUBT: bool;
 
     /// Takes the transactional id unless it is held, which also ends any transaction left open under it.

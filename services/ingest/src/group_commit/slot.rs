@@ -32,7 +32,8 @@ pub struct Claim {
     pub attempt: Option<Vec<u8>>,
     /// What the slot must hold under `identity`. `None` if it must hold nothing.
     pub follows: Option<Load>,
-    /// Tells this step from an equal step of a duplicate request, when a commit is in doubt.
+    /// A random id, which is stored with the record. When a commit in doubt is retried, finding this id shows that the
+    /// first attempt did commit, and not an equal step of a duplicate request.
     pub id: Uuid,
 }
 

@@ -53,7 +53,8 @@ impl<'a> Schemas<'a> {
         Self { source, configured: source.schema.clone().map(ForeignAvroDecoder::new), registered: HashMap::new() }
     }
 
-    /// Returns the message's content. Fails only if the registry does not answer, in which case the message must wait.
+    /// Returns the message's content. The outer error means that the registry does not answer, so the message must be
+    /// tried again later. The inner error means that the message is to be rejected.
     pub fn unframe<'m>(&mut self, message: &'m [u8], worker: &Worker) -> Result<Unframed<'m>, Failure> {
         let framed = if let [0, a, b, c, d, datum @ ..] = message {
             Some((u32::from_be_bytes([*a, *b, *c, *d]), datum))
@@ -78,8 +79,9 @@ impl<'a> Schemas<'a> {
             let needs_schema = "it looks like Avro; give the stream's `kafka` a `registry` or a `schema`";
             return Ok(if framed.is_some() { Err(needs_schema.to_owned()) } else { Ok(Content::Text(message)) });
         };
-        // A bare row may begin like a frame, so each interpretation is tried, and only one may work. Avro's own
-        // single-object frame is these two bytes and a fingerprint of eight.
+        // With a configured schema, a message may be a bare Avro row, or have Confluent's frame, or Avro's
+        // single-object frame (`C3 01` and a fingerprint of eight bytes). A bare row may begin like a frame, so each
+        // reading is tried. The message is rejected if more than one of them works.
         let single_object = message.strip_prefix(b"\xc3\x01").and_then(|rest| rest.get(8..));
         let datums = framed.map(|(_, datum)| datum).into_iter().chain(single_object).chain([message]);
         let mut attempts: Vec<_> = datums.map(|datum| decode(configured, datum)).collect();

@@ -1,7 +1,8 @@
 //! Loads the files that are dropped into a landing folder, and moves each to the archive or to the failed files.
 //!
-//! **Why nothing is lost or doubled.** A file is moved only after its load has ended, and only if it is still as it
-//! was read. After a crash between the two it is found again, and its content is known.
+//! **Why nothing is lost or doubled.** A file is moved only after its load has ended, and only if it has not changed
+//! since it was read. After a crash between the load and the move, the file is found again. The loader then recognises
+//! its content, and stores no row twice.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -90,6 +91,7 @@ fn load_file(context: &Context<'_>, landing: &mut LandingFolder<'_>, file: &Path
         content: Content { digest: input.digest()?, input },
         file_name: Some(name.clone()),
         source: LoadSource::Folder,
+        // With this key, a file that is found again unchanged counts as a retry of its first load.
         key: Some(format!("{stamp:?}").into()),
         force: false,
         arrived: Timestamp::now(),

@@ -24,7 +24,7 @@ use crate::meter::{self, RowCounts};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Reads the source for as long as this copy of the service holds the lease.
+/// Reads the source for as long as this copy of the service holds the [`Lease`], which picks one copy to do so.
 struct SourceReader<'a> {
     source: &'a ForeignTopic,
     /// The identity of the source's topic. It is stored with each offset, because offsets in one topic mean nothing in
@@ -103,7 +103,9 @@ impl SourceReader<'_> {
 
     /// Returns the offset at which to start in each partition.
     ///
-    /// Messages that are gone were never acknowledged, so reading goes on. The loss is recorded as a refused load.
+    /// If unread messages have left the source's topic, or it was recreated, reading goes on from what it has now.
+    /// Tidemark never acknowledged those messages, so their loss is no reason to stop. It is recorded as a refused
+    /// load.
     fn start_offsets(&mut self, context: &Context<'_>, extents: Vec<Range<i64>>) -> Result<Vec<i64>, Failure> {
         let mut start_offsets = Vec::new();
         for (partition, extent) in (0..).zip(extents) {
@@ -131,7 +133,9 @@ impl SourceReader<'_> {
         Ok(start_offsets)
     }
 
-    /// Moves the stored offsets over the markers of transactions, whose expiry would otherwise look like a loss.
+    /// Stores the consumer's positions where they are past the stored offsets. A transaction's marker takes an offset
+    /// but is never delivered, so the offset after the last message may point at one. Once retention removed that
+    /// marker, `start_offsets` would report lost messages.
     fn skip_transaction_markers(&mut self, consumer: &ForeignReader<'_>) -> Result<(), Failure> {
         let stored = self.changelog.store().snapshot()?.entries()?;
         let reached = (0..).zip(consumer.positions()?).map(|(partition, next)| self.offset_entry(partition, next));

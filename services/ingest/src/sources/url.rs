@@ -97,7 +97,8 @@ async fn refresh(
     if content.digest != last_fetch.digest {
         let file_name = file_name(url);
         let digest = content.digest.clone();
-        // The file is as old as the request, so that a slow copy of the service cannot replace a newer file with it.
+        // The file counts as arrived when it was requested. Under `load: replace` the later arrival wins, so a slow
+        // download cannot replace a newer file that another copy of the service has loaded meanwhile.
         let delivery =
             Delivery { content, file_name, source: LoadSource::Url, key: None, force: false, arrived: requested_at };
         let receipt = context.loader.load(context.target, delivery).await?;
@@ -119,7 +120,8 @@ fn leads_to_a_next_page(links: &HeaderValue) -> bool {
     relations.flat_map(|(_, value)| value.split(['"', ' '])).any(|relation| relation == "next")
 }
 
-/// The end of the path, if it has an extension. Without an extension it could be a secret key.
+/// The last segment of the URL's path, if it looks like a file name: it has an extension no longer than `parquet`. Any
+/// other segment could be a secret token, which must not show in receipts.
 fn file_name(url: &Url) -> Option<String> {
     let name = url.address.path_segments()?.rfind(|name| !name.is_empty())?;
     let (_, extension) = name.rsplit_once('.')?;

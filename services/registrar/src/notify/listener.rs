@@ -9,7 +9,8 @@ use tidemark_postgres::{Client, Offsets, PostgresError};
 use tidemark_schema::{CATALOG, Position, Table};
 use tidemark_workers::{Failure, Worker};
 
-/// Posts what `digest` makes of the rows of a topic, together with the offsets reached.
+/// A sink that stores no rows. It posts their digests to the outbox, in one Postgres transaction with the offsets
+/// reached.
 pub struct Listener<'a, F> {
     pub worker: &'a Worker,
     pub cluster: &'a Cluster,

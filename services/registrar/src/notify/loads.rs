@@ -10,7 +10,8 @@ use tidemark_schema::{Receipt, Status};
 use tidemark_types::{Span, Timestamp, Value, View, counted};
 use tidemark_workers::Failure;
 
-/// Older loads cause no notification, as when `notify` has just been added.
+/// Older loads cause no notification. Otherwise, adding `notify` to a pipeline would report every load that the topic
+/// still has.
 const MAX_LOAD_AGE: Span = Span::days(1);
 const ERRORS_SHOWN: usize = 5;
 /// Rejects are persistent when this many loads have had some, and the stream has not recovered in between.

@@ -1,9 +1,12 @@
 //! Detects that a partition is complete, and marks it so in the lake and in the catalog.
 //!
 //! The clock having passed the partition's end is not enough: rows may still be on their way. So the end offsets of the
-//! stream's topic are taken as a barrier, which is followed through each consumer between that topic and the table. A
-//! partition that has not changed meanwhile is complete. The windows of a backfill are all in the past, so a partition
-//! of windows must also have a later partition after it, or the stream must have been idle.
+//! stream's topic are taken as a *barrier*, which is followed through each consumer between that topic and the table.
+//! For a window's table: the window reaches those offsets, then the lake writer reaches the end that the window's topic
+//! has by then. A partition that has not changed meanwhile is complete.
+//!
+//! For windows the clock proves little, because in a backfill they are all in the past while their rows are still to
+//! come. So the table must also have a later partition, or the stream must have had no new rows meanwhile.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;

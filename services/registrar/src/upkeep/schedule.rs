@@ -21,7 +21,8 @@ use crate::PipelineContext;
 const DETECTION_INTERVAL: Duration = Duration::from_secs(10);
 /// After each piece of compaction the worker rests this many times as long, and so takes a third of a core at most.
 const REST_FACTOR: u32 = 2;
-/// Small pieces may follow each other until they owe this much rest.
+/// Compaction goes on without resting until the rest that it owes adds up to this, so that one pass can do many small
+/// pieces.
 const MAX_REST_OWED: Duration = Duration::from_secs(2);
 const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(60);
 
@@ -36,7 +37,7 @@ pub(super) struct MaintenanceSchedule<'a> {
     detected_at: Option<Instant>,
     /// Whether an unreadable file has already made the detector check again.
     has_requested_detection: bool,
-    /// Why the partitions of files that have vanished are not dropped.
+    /// Why partitions whose files have vanished are not dropped: their loss looks like an accident.
     drops_withheld: Option<String>,
     /// Why compaction has had to skip a partition, and since when.
     unreadable: Option<(String, Instant)>,
@@ -49,9 +50,9 @@ struct OpenTable<'a> {
     completion: CompletionTracker<'a>,
     /// The partitions that may have files to merge.
     uncompacted: BTreeSet<String>,
-    /// A sweep is due once the log has reached this version; `None` if none is needed. One is due on opening, because
-    /// the last leader may have died before it moved replaced files away, and readers of the folder would count them
-    /// twice.
+    /// A *sweep* moves the files that the log does not list out of the table's folder. One is due once the log has
+    /// reached this version; `None` if none is needed. One is due on opening, because the last leader may have died
+    /// before it moved replaced files away, and readers of the folder would count their rows twice.
     sweep_from: Option<u64>,
 }
 
@@ -150,6 +151,7 @@ impl<'a> MaintenanceSchedule<'a> {
         Ok(self.context.outbox().post(client, &digest).await?)
     }
 
+    /// Applies `retain` to a table with `lake: false`, which has no Delta log to commit a drop to.
     async fn retain_in_postgres(&mut self, client: &mut Client) -> Result<(), Failure> {
         let table = &self.managed.table;
         let started = Timestamp::now();
@@ -223,7 +225,8 @@ impl OpenTable<'_> {
     async fn sweep_if_due(&mut self) -> Result<(), Failure> {
         if self.sweep_from.is_some_and(|due| due <= self.maintenance.writer.log().version()) {
             let is_undecided = self.maintenance.writer.sweep().await?;
-            // A file that was published for the next version can be judged only once that version exists.
+            // A file that is not in the log may belong to a commit that is under way. Whether it was abandoned shows
+            // only once the log has its next version.
             self.sweep_from = is_undecided.then(|| self.maintenance.writer.log().version() + 1);
             // The sweep has refreshed the log.
             self.absorb_changes();

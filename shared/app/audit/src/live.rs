@@ -32,7 +32,8 @@ impl Cut {
         self.0.iter().any(|extent| extent.start > 0)
     }
 
-    /// The offsets that a partition held. Every offset counts for a partition that the topic does not have.
+    /// The offsets that a partition held. For a partition that the topic does not have it is all offsets, so that a
+    /// stored row which names such a partition is compared, and shows as a difference.
     pub fn extent(&self, partition: i64) -> Range<i64> {
         usize::try_from(partition).ok().and_then(|partition| self.0.get(partition)).cloned().unwrap_or(0..i64::MAX)
     }
@@ -50,7 +51,8 @@ impl Cut {
 }
 
 impl Audit<'_> {
-    /// Cuts a table's topic, and waits until the table's own consumers and `others` have passed the cut.
+    /// Fixes a cut of a table's topic, and waits until the table's lake writer, its Postgres sink and the `others` have
+    /// passed it. `None` for a folder of `tidemark run`, which has no topics.
     pub(crate) fn catch_up(
         &self,
         table: &Arc<Table>,

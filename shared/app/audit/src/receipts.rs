@@ -59,9 +59,9 @@ impl Receipts {
             if !is_refused && !self.by_load.contains_key(id) {
                 self.begin_load(&stream.table, id, sources.value(row));
             }
-            let known = self.by_load.entry(id.to_owned()).or_default();
-            if revision >= known.revision {
-                *known = LoadCounts {
+            let newest = self.by_load.entry(id.to_owned()).or_default();
+            if revision >= newest.revision {
+                *newest = LoadCounts {
                     revision,
                     accepted: integer(accepted_counts, row),
                     // A refused load's receipt may count rejects, but none is stored.
@@ -100,8 +100,9 @@ impl Audit<'_> {
         Ok(receipts)
     }
 
-    /// Compares each load's receipt with its rows and rejects in the lake. `before` was read before the cut. The counts
-    /// of a load that had not ended by then only have to lie between two receipts.
+    /// Compares each load's receipt with its rows and rejects in the lake. `before` was read before the cut, and the
+    /// receipts are read again after the lake. A load that was still under way may have any count between the two: with
+    /// 100 rows accepted before and 300 after, the lake may have 100 to 300.
     pub(crate) fn check_receipts(&self, stream: &Stream, before: &Receipts) -> Result<Verdict, Failure> {
         let mut differences = Differences::default();
         let stored = [
@@ -174,6 +175,7 @@ impl Audit<'_> {
         Ok(counts)
     }
 
+    /// Checks that `tidemark.loads` in Postgres has each ended load of `receipts`, with the same counts.
     pub(crate) fn check_loads(
         &self,
         live: &Live<'_>,
@@ -184,10 +186,11 @@ impl Audit<'_> {
         let mut catalog = Receipts::default();
         let mut differences = Differences::default();
         self.runtime.block_on(table::read(client, &self.pipeline.loads, |rows| catalog.add(stream, &rows)))?;
-        // The topic can keep a receipt beyond its retention, and by then the catalog may have pruned it.
+        // Loads older than the topic's retention are skipped. Kafka deletes late, so the topic may still have one that
+        // the catalog has pruned.
         let oldest = self.pipeline.loads.topic.retention.map(|retention| Timestamp::now() - retention);
-        let is_due = |counts: &LoadCounts| counts.is_done && counts.arrived >= oldest;
-        let done: Vec<_> = receipts.by_load.iter().filter(|(_, counts)| is_due(counts)).collect();
+        let must_be_in_catalog = |counts: &LoadCounts| counts.is_done && counts.arrived >= oldest;
+        let done: Vec<_> = receipts.by_load.iter().filter(|(_, counts)| must_be_in_catalog(counts)).collect();
         for (id, _) in done.iter().filter(|(id, counts)| catalog.by_load.get(*id) != Some(counts)) {
             differences.add(format_args!("load {id} is missing from tidemark.loads, or has other counts there"));
         }

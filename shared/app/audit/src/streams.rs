@@ -40,7 +40,8 @@ impl Audit<'_> {
         let is_newest = |partition, offset| newest.as_ref().is_none_or(|newest| newest.contains(&[partition, offset]));
         let drops = self.drops(table)?;
         let delete_filter = drops.delete_filter(table);
-        // An older version that a drop has brought to light may have been compacted out of the topic.
+        // When a key's newest row is dropped, an older one becomes the lake's newest. Kafka may have compacted that one
+        // away, so only the rows that are `seen` in the topic are compared.
         let topic_may_lack_rows = table.has_primary_key && !drops.is_empty();
         let mut seen = HashSet::new();
         live.cluster.read_rows(table, &cut.0, |decoded| {
@@ -90,7 +91,8 @@ impl Audit<'_> {
         Ok(differences.verdict(format_args!("rows: {}{refused}", postgres.rows())))
     }
 
-    /// Returns the partitions and offsets of the messages of a table's topic that are in the stream's rejects.
+    /// Returns the partition and offset of each message of `table`'s topic that a consumer has put into the stream's
+    /// rejects with this `code`.
     pub(crate) fn rejected(
         &self,
         live: &Live<'_>,
@@ -116,7 +118,8 @@ impl Audit<'_> {
         Ok(Some(self.query_integers(&sql)?.into_iter().collect()))
     }
 
-    /// Whether rows before the cut may have been superseded since, in some places and not yet in others.
+    /// Whether the topic has changed since the cut in a table whose new rows take the place of old ones, by a primary
+    /// key or by `load: replace`. The copies being compared may then differ even in the rows before the cut.
     fn may_be_superseded(&self, table: &Table, cut: &Cut) -> Result<bool, Failure> {
         let can_supersede_rows = table.has_primary_key || !table.replacing.is_empty();
         match &self.live {

@@ -26,8 +26,9 @@ pub async fn record(client: &impl GenericClient, pipeline: &str, finding: &Findi
     Ok(is_new)
 }
 
-/// Stores the scores of one version of a learner. `scores` is a JSON object of numbers. They overwrite the scores that
-/// an earlier lake recorded under the same version number.
+/// Stores the scores of one version of a *learner*, which is a model that trains a classifier or a recommender.
+/// `scores` is a JSON object of numbers. They overwrite any stored under that version number, since the numbers start
+/// again when a table is deleted from the lake and created anew.
 pub async fn record_scores(
     client: &impl GenericClient,
     learner: &Table,

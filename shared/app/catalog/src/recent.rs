@@ -57,6 +57,7 @@ impl CatalogQuery {
                 .to_owned(),
             Self::Runs => format!("{RUNS} ORDER BY started_at DESC LIMIT 100"),
             Self::FailedRuns => format!("{RUNS} AND error IS NOT NULL ORDER BY started_at DESC LIMIT 100"),
+            // Only a model's run has `inputs`, so the other jobs are those of maintenance.
             Self::Failures => "SELECT * FROM (
                                    SELECT DISTINCT ON (table_name, name) table_name, name, error, ended_at, inputs
                                    FROM tidemark.jobs WHERE pipeline = $1 AND table_name = ANY($2)

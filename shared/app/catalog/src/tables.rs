@@ -76,7 +76,8 @@ const RECORD_TABLE: &str = "
       = ($3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17,
          CASE stored.version WHEN $9 THEN stored.updated_at ELSE now() END)";
 
-/// Brings `tables` and the given rows of `partitions` up to date together. It reads nothing of the other partitions.
+/// Writes the table's row of `tidemark.tables`, and the rows of its `changed` partitions in `tidemark.partitions`, in
+/// one transaction. A changed partition that has no files left is marked as deleted.
 pub async fn record(
     client: &mut Client,
     state: &TableState<'_>,
@@ -161,7 +162,8 @@ fn describe_partition(table: &Table, log: &Log, value: &str) -> Value {
     })
 }
 
-/// Records when partitions got their `_SUCCESS`. Returns whether the catalog has them all yet.
+/// Records when partitions got their `_SUCCESS`. Returns false if some of them have no row in `tidemark.partitions`
+/// yet, in which case the caller must try again later.
 pub async fn complete(
     client: &Client,
     table: &Table,

@@ -27,7 +27,7 @@ pub struct Access {
     /// A key with every right.
     pub api_key: Option<String>,
     pub key_file: Option<PathBuf>,
-    /// Names that a server without keys answers to.
+    /// The host names from `--allow-host`, by which a browser may reach a server without keys; see `origin.rs`.
     pub allowed_hosts: Vec<String>,
     /// Requests a second, for each key, and for each address without one.
     pub max_rate: NonZeroU32,
@@ -137,7 +137,7 @@ impl Gate {
         ))
     }
 
-    /// Replaces all keys, and tells the callers that hold a former key.
+    /// Replaces all keys, which makes [`Caller::outdated`] return for every request that is under way.
     fn set_keys(&self, keys: impl IntoIterator<Item = Key>) {
         let Some(active) = &self.keys else { return };
         let keys = keys.into_iter().map(ActiveKey::new).collect();
@@ -147,8 +147,9 @@ impl Gate {
         }
     }
 
-    /// Loads the key file, and reloads it when it changes. A bad line stops the start. On a reload only that line is
-    /// ignored, so that it cannot keep a revoked key alive.
+    /// Loads the key file, and reloads it when it changes. `master` is the key from `TIDEMARK_API_KEY`, which is always
+    /// added. A bad line stops the start. On a reload only that line is ignored: refusing the whole file would keep the
+    /// old keys valid, revoked ones included.
     fn watch_key_file(self: &Arc<Self>, path: &Path, master: Option<Key>) -> Result<(), SetupError> {
         let parse = |[text]: &[Vec<u8>; 1]| KeyFile::parse(&String::from_utf8_lossy(text));
         let file = WatchedFiles::read([path.to_owned()])?;
@@ -181,8 +182,9 @@ impl Gate {
             origin::check(request.method(), request.headers(), &self.allowed_hosts)?;
             return Ok(Caller(None));
         };
-        // Clients of a schema registry know only Basic authentication. A browser would repeat it unasked, so it counts
-        // only for requests that read.
+        // Clients of a schema registry know only Basic authentication, so the key may come as its password. A browser
+        // remembers that password and adds it to requests that other sites cause, so it counts only for those that
+        // read.
         let password = if request.method().is_safe() { basic_password(request.headers()) } else { None };
         let offered = [offered_keys(request.headers()), Vec::from_iter(password.as_deref())].concat();
         let key = offered.iter().find_map(|secret| Key::find(keys.read().iter().cloned(), secret));

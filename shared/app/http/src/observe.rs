@@ -7,7 +7,8 @@ use axum::extract::{MatchedPath, Request};
 use axum::middleware::{self, Next};
 use tidemark_telemetry::metrics;
 
-/// Counts requests by the pattern of their route. The path itself is the client's to choose, and has no bound.
+/// Counts and times requests by the pattern of their route, such as `/v1/loads/{id}`. With the path itself as the
+/// label, clients could create any number of series.
 pub(crate) fn with_metrics(routes: Router) -> Router {
     routes.layer(middleware::from_fn(async |request: Request, next: Next| {
         let route = request.extensions().get::<MatchedPath>().cloned();

@@ -16,13 +16,14 @@ pub(crate) fn check(method: &Method, headers: &HeaderMap, allowed_hosts: &[Strin
     let is_same_origin = |origin: &str| {
         origin.split_once("://").zip(host).is_some_and(|((_, authority), host)| authority.eq_ignore_ascii_case(host))
     };
-    // The page that a link leads to is not shown to the page that had the link.
+    // Following a link from another site is harmless: the answer goes to the user, and that site cannot read it.
     let follows_link = method.is_safe() && header_text("sec-fetch-dest") == Some("document");
     let is_from_other_site = matches!(header_text("sec-fetch-site"), Some("cross-site" | "same-site")) && !follows_link;
     if is_from_other_site || !origin.is_none_or(is_same_origin) {
         return Err(Problem::forbidden("a web page from another origin may not use this server"));
     }
-    // Browsers name the origin of every request but a GET or a HEAD.
+    // Against DNS rebinding, a page must have used a trusted host name. A browser sends `Origin` with every request but
+    // a GET or a HEAD. So a POST without one comes from a program, which may use any name.
     let may_be_a_page = origin.is_some() || method.is_safe();
     if may_be_a_page && !host.is_none_or(|host| is_trusted(host, allowed_hosts)) {
         let detail = "without keys, this server answers only to its addresses and to the names given with --allow-host";

@@ -1,4 +1,6 @@
-//! The body of every error response.
+//! The body of an error response, in the JSON format of RFC 9457, "Problem Details for HTTP APIs":
+//!
+//! `{"status": 404, "title": "Not Found", "detail": "there is no such load"}`
 
 use std::fmt::Display;
 
@@ -48,6 +50,8 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
     }
 
+    /// A 500, for a failure that is Tidemark's own. Unlike the other constructors it also logs the cause, because the
+    /// operator has to act on it and the client cannot.
     pub fn internal(cause: impl Display) -> Self {
         tracing::error!("a request failed: {cause}");
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause)

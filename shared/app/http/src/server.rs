@@ -73,7 +73,8 @@ impl Server {
             };
             if let Ok(permit) = Arc::clone(&permits).try_acquire_owned() {
                 let connection = connection(&routes);
-                // Counted here, because tasks do not start in the order in which they are spawned.
+                // Counted here and not in the task, which may start late: the gauge must include this connection by the
+                // time a later one is served.
                 let counted = observe::OpenConnection::new();
                 tasks.spawn(async move {
                     let _held = (permit, counted);
@@ -146,7 +147,7 @@ impl Connection {
             connection.poll_without_shutdown(cx)
         });
         match ended.await {
-            // A gentle close waits for the client, which a process that is stopping has no time for.
+            // `Socket`'s shutdown lingers while the client still sends. A process that is stopping skips that wait.
             Ok(()) => drop(stop.run_until_cancelled(connection.into_parts().io.into_inner().shutdown()).await),
             Err(error) => debug!(%client, "a connection failed: {error}"),
         }

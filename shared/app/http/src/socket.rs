@@ -11,7 +11,8 @@ use tokio::time::{Sleep, sleep};
 
 const LINGER: Duration = Duration::from_secs(2);
 
-/// A connection that gives up on a client who does not read, and that closes gently.
+/// A connection that fails a write which has been blocked for `write_timeout`. When it is shut down, it discards input
+/// until the client closes too, for [`LINGER`] at most.
 pub(crate) struct Socket {
     stream: TcpStream,
     write_timeout: Duration,

@@ -114,8 +114,8 @@ impl Drop for LocalKafka {
     }
 }
 
-/// Reads the cluster's id, or creates and stores one. Any 22 characters of Base64 will do, if the last has no spare
-/// bits set.
+/// Reads the cluster's id, or creates and stores one. Kafka wants 16 bytes in Base64, which is 22 characters. Hex
+/// digits are valid Base64, and the final `A` leaves the four bits beyond the 16 bytes zero.
 fn cluster_id(file: &Path) -> Result<String, LocalServerError> {
     if let Ok(id) = fs::read_to_string(file) {
         return Ok(id);

@@ -47,7 +47,8 @@ impl Account {
         })?;
         chown(home, Some(user.uid.as_raw()), Some(user.gid.as_raw())).map_err(io_error(home))?;
         fs::set_permissions(home, Permissions::from_mode(0o700)).map_err(io_error(home))?;
-        // That user may not be allowed through the parent folders, but can go through a handle that it inherits.
+        // That user may not be allowed to enter the parent folders, such as `/root`. So the server inherits an open
+        // handle on the folder, and reaches it as `/proc/self/fd/N`.
         let opened = File::open(home).map_err(io_error(home))?;
         // `guard.sh` uses file descriptor 3 itself.
         let handle = if opened.as_raw_fd() == 3 { opened.try_clone().map_err(io_error(home))? } else { opened };
@@ -93,7 +94,8 @@ impl LocalPostgres {
         let mut command = account.apply_to(guarded("INT"));
         command.arg(binaries.join("postgres")).arg("-D").arg(account.home.join("data")).args(["-p", &port.to_string()]);
         command.args(SETTINGS.into_iter().flat_map(|setting| ["-c", setting]));
-        // After a crash this file names a process id that may by now be somebody else's.
+        // After a crash this file names a process id that may by now be another process's, and Postgres would then
+        // refuse to start. So it is removed before each start. Postgres also writes `ready` into it.
         let pid_file = data.join("postmaster.pid");
         let stale_file = Some(pid_file.clone());
         let is_ready =

@@ -36,6 +36,7 @@ impl Deferred {
     /// Tries one message that is due, if there is any. Blocks.
     pub fn retry_one(&mut self) {
         self.0.retain(|entry| entry.deferred_at.elapsed() < GIVE_UP_AFTER);
+        // These throttles have always failed before, so only their retry time counts, and the two durations do not.
         let is_due =
             |entry: &mut DeferredMessage| entry.throttle.is_due(Instant::now(), Duration::ZERO, Duration::ZERO);
         let Some(index) = self.0.iter_mut().position(is_due) else { return };

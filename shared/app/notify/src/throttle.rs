@@ -8,7 +8,8 @@ use tidemark_workers::Backoff;
 
 /// How long a sent message counts as recent.
 const RECENT_PERIOD: Duration = Duration::from_secs(3600);
-/// This many recent messages go out after [`BASE_PAUSE`] without events. For each further one, the pause doubles.
+/// A digest is sent once no event has come for a *pause*. That is [`BASE_PAUSE`] for the first this many messages of
+/// [`RECENT_PERIOD`], and doubles with each further one: 1 s for the fifth, 2 s for the sixth, and 32 s at most.
 const PROMPT_MESSAGES: usize = 5;
 const BASE_PAUSE: Duration = Duration::from_secs(1);
 /// The longest that a digest waits, in pauses, if its events never stop.

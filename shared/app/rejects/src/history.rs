@@ -9,9 +9,12 @@ use crate::{Rejects, Result, each_row};
 
 const COLUMNS: [&str; 6] = ["load_id", "pipeline", "stream", "status", "source", "digest"];
 
+/// What a stream's loads say about its rejects. A load is *superseded* once its file has been loaded again or, under
+/// `load: replace`, once any later file has been. The rejects of a superseded load are closed.
 #[derive(Default)]
 pub struct LoadHistory {
-    /// The last load of each file, by its digest. All loads that replace each other count as one file.
+    /// The id of each file's last load, by the file's digest. All files under `load: replace` share the empty key,
+    /// since each supersedes the one before it.
     latest: HashMap<String, String>,
     /// The ids of the loads whose file has been loaded again since, or replaced.
     superseded: HashSet<String>,
@@ -48,7 +51,8 @@ impl LoadHistory {
         self.superseded.contains(load_id)
     }
 
-    /// Whether a load is too old to tell if it has been superseded. Load ids sort by their time.
+    /// Whether a load is older than all that the topic of loads still has, so that it may have been superseded unseen.
+    /// Load ids sort by their time and have one length, so a reject's id, `LOAD:LINE`, may be given for its `LOAD`.
     pub(crate) fn has_forgotten(&self, load_id: &str) -> bool {
         self.is_trimmed && self.oldest.as_ref().is_none_or(|oldest| load_id < oldest.as_str())
     }

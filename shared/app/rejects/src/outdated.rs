@@ -34,6 +34,7 @@ pub(crate) fn find(rejects: &Rejects<'_>, batches: &[ReplayBatch], options: &Opt
         return Ok(outdated);
     }
     let key: Vec<_> = table.key.iter().map(|name| quote(name)).collect();
+    // The table shows each key's newest row. This gives that row an id like a reject's: where it first came in.
     let origin = "coalesce(_replay_of, _load_id || ':' || _line) AS _replay_of";
     let sql = format!("SELECT {}, {origin} FROM {}", key.join(", "), table.sql_name());
     rejects.batches(&sql, |rows| {
@@ -52,6 +53,7 @@ fn arrival_order(id: &str) -> Option<(&str, u64)> {
     id.split_once(':').and_then(|(load, line)| Some((load, line.parse().ok()?)))
 }
 
+/// Returns, for each row, the values of its `key` columns and the `LOAD:LINE` in its `_replay_of`.
 fn keys_and_ids(key: &[String], rows: &RecordBatch) -> Result<Vec<(Vec<String>, String)>> {
     let names = key.iter().map(String::as_str).chain([columns::REPLAY_OF]);
     let indices = names.map(|name| rows.schema_ref().index_of(name)).collect::<std::result::Result<Vec<_>, _>>()?;

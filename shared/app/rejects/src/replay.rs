@@ -1,8 +1,10 @@
 //! Takes open rejects, as they are or repaired, and gives batches to load again.
 //!
-//! **Why no reject is loaded twice.** Only rejects that are open in the lake are sent, and the lake has caught up with
-//! every replay so far. Each request is one transaction, and its `Idempotency-Key` names the replay before it. So of two
-//! that start from the same state, Kafka takes one.
+//! **Why no reject is loaded twice.** A replay first waits until the lake has the rows of all earlier replays, and then
+//! sends only the rejects that are still open there. That leaves two replays that run at the same time. Each batch is
+//! one transaction, and its `Idempotency-Key` is `replay-after-ID`, with the load id of the stream's latest replayed
+//! batch. Two replays that start from the same state thus send the same key, and ingest commits only one. It answers
+//! the other as a duplicate if the batches are equal, and with a conflict if they are not.
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -24,12 +26,13 @@ pub struct Replay {
     batches: Vec<ReplayBatch>,
     /// Why other rejects are not replayed, with a line for each reason.
     pub left_out: Vec<String>,
-    /// The load id of the previous replay.
+    /// The load id of the stream's latest replayed batch, from which the next `Idempotency-Key` is made.
     previous: String,
 }
 
 impl Replay {
-    /// How to read a replay's rows, which have passed ingest's limits once.
+    /// How to read a replay's rows. They may have the largest size there is, since ingest has applied its own limit to
+    /// them when they first came.
     pub fn options(scratch: &Path) -> Options {
         let limits = Limits { row_bytes: Limits::MAX_ROW_BYTES, ..Limits::default() };
         Options::new(limits, scratch)
@@ -104,14 +107,16 @@ impl Rejects<'_> {
     }
 }
 
-/// Returns the cells of a message that was rejected whole, if the present rules find one row in it.
+/// Parses a message of a `kafka` source that was rejected before it was split into cells. Returns the cells if the
+/// stream's present rules find exactly one row in it.
 fn reparse_message(rejects: &Rejects<'_>, message: &str, options: &Options) -> Option<Cells> {
     let survey = Survey::of_message(rejects.stream, message.as_bytes(), options).ok();
     let (_, cells) = survey.filter(|survey| survey.rows == 1)?.reader().ok()?.next_row_as_json().ok()??;
     serde_json::from_str(&cells?).ok()
 }
 
-/// Returns the batches to replay, and a line for each reason why rejects are left out.
+/// Returns the batches to replay, and a line for each reason why rejects are left out. With `repaired`, only the
+/// rejects that it names are replayed, and with its cells. `outdated` has the ids of rejects to leave out.
 fn build_batches(
     rejects: &Rejects<'_>,
     history: &LoadHistory,
@@ -120,10 +125,12 @@ fn build_batches(
     options: &Options,
 ) -> Result<(Vec<ReplayBatch>, Vec<String>)> {
     let mut batches = Vec::new();
-    // These count the rejects that are left out. `left_out` below says why.
+    // Rejects that are left out because their row could not be split into cells.
     let mut unsplit = 0;
+    // Rejects that are left out because their file came under `load: replace`.
     let mut replaceable = 0;
-    let mut forgotten = 0;
+    // Rejects that are left out because their load is too old to tell whether its file has been loaded again.
+    let mut too_old = 0;
     rejects.each(history, |reject| {
         let cells = match &mut repaired {
             Some(repaired) => repaired.remove(reject.id),
@@ -142,12 +149,16 @@ fn build_batches(
             replaceable += 1;
             return Ok(());
         }
+        // The load in question is the one that the row first came in, whereas `reject.load_id` may be a replay that
+        // rejected it again. The reject's id is `LOAD:LINE` of that first load, and sorts among load ids as `LOAD`
+        // does. A user who names a load with `--load` has taken the risk of doubling its rows.
         let may_be_superseded = source.is_some_and(LoadSource::brings_files)
             && rejects.selection.load.is_none()
             && history.has_forgotten(reject.id);
         match cells {
-            Some(_) if may_be_superseded => forgotten += 1,
+            Some(_) if may_be_superseded => too_old += 1,
             Some(cells) => ReplayBatch::append_to(&mut batches, &reject, cells, &options.scratch)?,
+            // With a repaired file, no cells only means that the file does not have this reject.
             None => unsplit += u64::from(repaired.is_none()),
         }
         Ok(())
@@ -156,7 +167,7 @@ fn build_batches(
         (outdated.len() as u64, "whose key has had a newer row since"),
         (unsplit, "that could not be split into cells; export them, fill in their cells, and replay the file"),
         (replaceable, "of a file under `load: replace`; load that file again"),
-        (forgotten, "of files so old that they may have been loaded again since; name their load with --load"),
+        (too_old, "of files so old that they may have been loaded again since; name their load with --load"),
         (repaired.map_or(0, |rows| rows.len() as u64), "of the file, whose rejects are not open or not selected"),
     ];
     let remarks = left_out

@@ -162,7 +162,8 @@ impl<'a> LandingFolder<'a> {
     /// turns, so that files are loaded in their order.
     pub fn try_lock(&self, stream: &Table) -> io::Result<Option<File>> {
         let lock = no_follow_options().write(true).create(true).open(self.path.join(format!(".{stream}.lock")))?;
-        // On a file system without locks, only the recognition of files by their content remains.
+        // On a file system without locks, every copy goes ahead. A file is still loaded only once, because it is
+        // recognised by its content, but the order of the files is not kept.
         let is_taken = matches!(lock.try_lock(), Err(TryLockError::WouldBlock));
         Ok(if is_taken { None } else { Some(lock) })
     }

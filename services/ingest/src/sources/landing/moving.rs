@@ -23,8 +23,8 @@ pub(super) struct ArchivedFile {
 }
 
 impl LandingFolder<'_> {
-    /// Archives a file that had `stamp` when it was loaded. If it has grown since, it is failed instead. Another file
-    /// that has taken its place stays.
+    /// Archives a file that had `stamp` when it was loaded. If it has grown since, it goes to the failed files instead.
+    /// If it has changed in any other way, or been replaced, it stays in the folder to be loaded as a new file.
     pub fn archive(&mut self, file: &Path, stamp: Stamp, load_id: String) -> io::Result<()> {
         let watched = |path| ArchivedFile { path, origin: file.to_owned(), stamp, load_id };
         if stamp.is_current_for(file) {
@@ -60,7 +60,9 @@ impl LandingFolder<'_> {
         Ok(())
     }
 
-    /// Moves a file that was dropped at `origin` into `folder`, under a name that is free there.
+    /// Moves `file` into `folder`, and returns its new path. That has the subfolders and name of `origin`, where the
+    /// file was dropped, with a number if the name is taken: `a (2).csv`. `file` differs from `origin` only if it has
+    /// been archived since. A `reason` is written to a file beside it.
     fn move_into(&self, file: &Path, origin: &Path, folder: &Path, reason: Option<&str>) -> io::Result<PathBuf> {
         let wanted = self.path.join(folder).join(self.relative(origin));
         // Whoever may drop files must not be able to redirect the move through a link.

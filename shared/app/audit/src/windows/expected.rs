@@ -32,6 +32,7 @@ pub(super) fn groups(window: &Window, batch: &RecordBatch) -> Result<Vec<Expecte
     let cells = conform(&computed, &arrow_schema(&output_columns))?;
     let moving = View::named(batch, MOVING)?;
 
+    // For each output column, the magnitude columns of the aggregates that it is computed from.
     let sizes = window.select.iter().map(|(_, formula)| {
         formula.aggregates().filter_map(|index| View::named(batch, &magnitude(index)).ok()).collect::<Vec<_>>()
     });
@@ -70,8 +71,10 @@ pub(super) fn top_n(window: &Window, top: &TopN, mut groups: Vec<ExpectedRow>) -
     top_rows
 }
 
-/// Returns the alerts that the rule raises, and a placeholder for each result that is still moving.
+/// Returns the alerts that the rule raises. From a key's first moving result on, it cannot be known whether there is an
+/// alert. Each such result gets a placeholder that is marked as moving, so that the comparison accepts either.
 pub(super) fn alerts(window: &Window, rule: &Anomaly, mut groups: Vec<ExpectedRow>) -> Vec<ExpectedRow> {
+    // A row's cells are the columns of `by`, the window's times, and then `select`. `watched` is the rule's column.
     let keys = window.by.len();
     let group = window.group_columns().len();
     let watched = group + window.select.iter().take_while(|(column, _)| *column != rule.column).count();

@@ -28,7 +28,8 @@ pub(super) fn expressions(window: &Window) -> Vec<(String, &Expression)> {
 
 pub(super) fn register(window: &Arc<Window>, session: &SessionContext) {
     for (name, expression) in expressions(window) {
-        // Each takes `_offset` too, as a function must take something to be given a number of rows.
+        // Each takes `_offset` as an extra argument. An expression without columns, such as a constant, would otherwise
+        // get no array from which to tell the number of rows.
         let types = expression.columns().iter().map(|column| column.ty.arrow()).chain([DataType::Int64]).collect();
         let expression = expression.clone();
         register_scalar(session, &name, types, expression.ty().arrow(), move |arguments| {
@@ -93,8 +94,9 @@ fn register_scalar(
     session.register_udf(create_udf(name, arguments, result, Volatility::Immutable, Arc::new(call)));
 }
 
-/// The window operator's own accumulator, for aggregates of which no other program would give the same number. It shows
-/// only that the window was given the right rows.
+/// The window operator's own accumulator, which the SQL calls as `_own_N`. It is used where DataFusion would not give
+/// the same number: for approximate aggregates, and for floats whose last digits matter. For those the audit shows only
+/// that the window was given the right rows, and not that its arithmetic is right.
 #[derive(Debug)]
 struct OperatorAccumulator {
     aggregate: Aggregate,

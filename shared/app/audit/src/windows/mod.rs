@@ -54,7 +54,8 @@ impl Audit<'_> {
             None => None,
         };
         self.catch_up(&window.late, [])?;
-        // The stream is awaited only now, so that the lake has every row that can have moved a group that was just read.
+        // The stream's lake table is awaited only after the results have been read. It then has every row that those
+        // results can have counted, so batch SQL sees which of them are moving.
         self.catch_up(&window.stream.table, [])?;
         self.catch_up(&window.stream.rejects, [])?;
         let groups = match self.groups(window, cut) {
@@ -68,7 +69,8 @@ impl Audit<'_> {
         let rows = if let Some(top) = &window.top { expected::top_n(window, top, groups) } else { groups };
         let expected = Results::expected(&window.table, &rows)?;
 
-        // A long window's last message may have left the topic while the window is still open.
+        // Whether a window is open is read from its last message in the topic. Retention may have removed that message
+        // while a long window is still open, and then the clock decides.
         let may_be_open = |key: &Bytes| {
             expected.rows.get(key).and_then(|row| row.end).is_some_and(|end| end + window.delay > started)
         };
@@ -122,7 +124,8 @@ impl Audit<'_> {
         Ok(groups)
     }
 
-    /// Records a verdict on each copy of a table. An open window is not in the lake yet, and has no alert anywhere.
+    /// Records a verdict on each copy of a table. An open window may be missing from the lake, and its alert may be
+    /// missing from every copy, since alerts are raised when a window closes.
     fn compare(
         &self,
         window: &Window,
@@ -151,10 +154,11 @@ impl Audit<'_> {
         let dropped =
             if stream_drops.is_empty() { "" } else { "; those that may have counted dropped rows are not checked" };
         let checked = format!("{what}: {}{still_moving}{dropped}", expected.rows.len() - moving);
-        let is_awaited = |key: &Bytes| is_alerts && is_open(key);
+        let is_alert_of_open_window = |key: &Bytes| is_alerts && is_open(key);
         if let Some(cut) = cut {
-            let differences =
-                topic.compare(table, expected, |key, row| row.is_none() && (cut.is_trimmed() || is_awaited(key)));
+            let differences = topic.compare(table, expected, |key, row| {
+                row.is_none() && (cut.is_trimmed() || is_alert_of_open_window(key))
+            });
             report.record(table, in_topic, Ok(differences.verdict(&checked)));
         }
         let failed = |failure: &Failure| Failure::from(failure.to_string());
@@ -181,16 +185,20 @@ impl Audit<'_> {
                 let is_refused = |key: &_| topic.rows.get(key).is_some_and(|row| refused.contains(&row.position));
                 Ok(postgres
                     .without(is_unknowable)
-                    .compare(table, stored, |key, row| is_refused(key) || (row.is_none() && is_awaited(key)))
+                    .compare(table, stored, |key, row| {
+                        is_refused(key) || (row.is_none() && is_alert_of_open_window(key))
+                    })
                     .verdict(&checked))
             });
             report.record(table, in_postgres, verdict);
         }
     }
 
+    /// Checks that the window's late table has exactly the stream's rows that were late, each once.
     pub(crate) fn check_late(&self, window: &Arc<Window>, cut: Option<&Cut>) -> Result<Verdict, Failure> {
         let mut differences = Differences::default();
         let rows = self.log(&window.late)?.size().rows;
+        // Whether a row was late depends on the rows before it, so it cannot be worked out once some have been dropped.
         let lacks_causes = !self.drops(&window.stream.table)?.is_empty() && (window.ever_seals() || rows > 0);
         if lacks_causes || !self.drops(&window.late)?.is_empty() {
             return Ok(Verdict::unchecked(DROPPED));

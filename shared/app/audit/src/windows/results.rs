@@ -14,8 +14,10 @@ use tidemark_workers::Failure;
 use super::expected::ExpectedRow;
 use crate::report::Differences;
 
+/// The relative difference up to which two floats count as equal.
 const TOLERANCE: f64 = 1e-9;
-/// Batch SQL adds floats plainly, so where terms cancel it is the less exact of the two.
+/// Further tolerance, as a share of a value's magnitude. Batch SQL adds floats without compensating for rounding, so
+/// where large terms cancel, as in `1e15 + 0.1 - 1e15`, it is less exact than the window.
 const BATCH_ROUNDING: f64 = 1e-12;
 
 /// A table's rows, by their key as it is encoded in the topic.
@@ -33,6 +35,7 @@ pub(super) struct Row {
     pub end: Option<Timestamp>,
     /// The values of the [`compared_columns`].
     values: Vec<Value<'static>>,
+    /// For an expected row: the [`ExpectedRow::magnitudes`] of the `values`.
     magnitudes: Vec<f64>,
     /// For an expected row: whether rows after the cut may still change it.
     pub is_moving: bool,
@@ -144,8 +147,8 @@ impl Results {
         Ok(())
     }
 
-    /// Compares these rows with those that batch SQL gives, except for groups that are still moving. A key that is
-    /// `excused` may be absent, or have an older value.
+    /// Compares these rows with those that batch SQL gives, except for groups that are still moving. `excused` is given
+    /// each expected key with the row found for it, if any, and says whether to skip that key.
     pub fn compare(
         &self,
         table: &Table,

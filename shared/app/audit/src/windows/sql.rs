@@ -24,8 +24,8 @@ fn where_condition(window: &Window) -> &'static str {
     if window.condition.is_some() { "(_where IS TRUE)" } else { "true" }
 }
 
-/// Returns a subquery for the stream's rows, each with its time, its expressions, whether it is after the cut, and why
-/// it was diverted.
+/// Returns a subquery for the stream's rows. Each has its event time as `_time`, a column for each of the window's
+/// expressions, whether it is `_after` the cut, and as `_diverted` its reason in the late table, or null.
 fn rows(window: &Window, cut: Option<&Cut>) -> String {
     let stream = window.stream.table.sql_name();
     let late = window.late.sql_name();
@@ -43,7 +43,8 @@ fn rows(window: &Window, cut: Option<&Cut>) -> String {
     )
 }
 
-/// Whether something is decided by an aggregate's last digits: a rank, an alert, or `round(avg(x), 2)`.
+/// Whether an aggregate's last digits can change the output by more than the tolerance for floats: through a rank, an
+/// alert, or a formula such as `round(avg(x), 2)`.
 fn needs_exact_digits(window: &Window, aggregate: usize) -> bool {
     let formulas = || window.select.iter().map(|(_, formula)| formula);
     window.top.is_some()
@@ -90,8 +91,9 @@ fn aggregate_items(window: &Window, index: usize, aggregate: &Aggregate) -> Stri
     format!(", {call} AS {}{size}", quote(&aggregate.column(index).name))
 }
 
-/// Returns a subquery with the rows once for each of their windows, whose `_number` and `_from` they get, and an
-/// expression for the end of such a window. `_moves` is whether the row makes its group a moving one.
+/// Assigns rows to windows. Returns a subquery that has each row once for each of its windows, and an aggregate
+/// expression for a window's end. The subquery adds the window's start as `_from`, and `_moves`, which is whether the
+/// row makes its group a moving one. `keys` lists the key columns, each followed by a comma.
 fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
     let numbered = |number| {
         format!(
@@ -102,11 +104,14 @@ fn in_windows(window: &Window, rows: &str, keys: &str) -> (String, String) {
         WindowKind::Running => (format!("(SELECT *, 0 AS _from, _after AS _moves FROM {rows})"), "0".to_owned()),
         WindowKind::Grid(grid) if grid.overlap() == 1 => (numbered("_last(_time)"), "_end(max(_number))".to_owned()),
         WindowKind::Grid(_) => {
+            // As in `Grid::windows`, a window that would begin together with the next one is left out.
             let all = numbered("unnest(range(_first(_time), _last(_time) + 1))");
             (format!("(SELECT * FROM {all} WHERE _from < _start(_number + 1))"), "_end(max(_number))".to_owned())
         }
         WindowKind::Session(gap) => {
-            // Any row of a session that is still moving may be the start of one, as far as the tables have come.
+            // A stored session that is still moving may start at any of its rows, depending on which rows the window
+            // has seen so far. So each of its rows becomes a moving group of its own, and the comparison accepts any of
+            // those starts.
             let gap = gap.micros();
             let by_time = format!("PARTITION BY {keys}1 ORDER BY _time");
             let by_session = format!("PARTITION BY {keys}_number");
@@ -149,6 +154,7 @@ pub(super) fn misjudged_late_rows(window: &Window, cut: Option<&Cut>) -> String 
         WindowKind::Session(gap) => format!("(_time + {})", gap.micros()),
         _ => "_end(_first(_time))".to_owned(),
     };
+    // How far the watermark of the row's partition was past the end of the row's first window when the row came.
     let passed_by = format!(
         "max(_time) OVER (PARTITION BY _partition ORDER BY _offset, _line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
          - {} - {first_end}",
@@ -161,6 +167,7 @@ pub(super) fn misjudged_late_rows(window: &Window, cut: Option<&Cut>) -> String 
     };
     let rows = rows(window, cut);
     let selected = where_condition(window);
+    // Rows that are in the late table for another reason than lateness, such as too long a key, are not judged.
     format!(
         "SELECT _partition, _offset FROM (SELECT *, {too_late} AS _too_late FROM {rows})
          WHERE NOT (_after OR coalesce(_diverted NOT LIKE 'late:%', false))

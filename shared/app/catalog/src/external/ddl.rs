@@ -29,7 +29,8 @@ impl FromStr for Dialect {
 impl Dialect {
     pub const NAMES: [&str; 4] = ["hive", "spark", "trino", "duckdb"];
 
-    /// Returns advice for whoever runs the statements, as the lines of a comment.
+    /// Returns advice for whoever runs the statements, as the lines of a comment. `prefers_log` is whether `--delta`
+    /// was given.
     pub fn notes(self, prefers_log: bool) -> Vec<&'static str> {
         let mut notes = Vec::new();
         if !prefers_log {
@@ -43,8 +44,8 @@ impl Dialect {
         notes
     }
 
-    /// Returns the statements, without their semicolons. `has_files` is for DuckDB, which looks for a view's files as
-    /// soon as the view is created.
+    /// Returns the statements, without their semicolons. `has_files` is whether the table has any data file yet. DuckDB
+    /// fails to create a view over no files, so it then gets an empty view with the right columns.
     pub fn statements(self, external: &ExternalTable<'_>, has_files: bool) -> Vec<String> {
         let schema = self.schema(external);
         let files = self.name(external, &external.files_table_name());

@@ -154,8 +154,9 @@ impl Metastore {
         self.call("drop_partition", [(1, database), (2, name), (3, values), (4, deletes_files)], Some(1)).map(drop)
     }
 
-    /// Creates a table over the files or, with `query`, a view. If its definition has changed, it is dropped and created
-    /// again: a metastore compares columns by position, and refuses to put a new column before the lineage columns.
+    /// Creates a table over the files or, with `query`, a view. If its definition has changed, it is dropped and
+    /// created again. It cannot be altered: a new field goes before Tidemark's own columns, such as `_load_id`, and a
+    /// metastore compares columns by position, and so would refuse that as a change of their types.
     fn ensure_table(&mut self, external: &ExternalTable<'_>, name: &str, query: Option<&str>) -> Result<(), HiveError> {
         let database = external.database();
         let wanted = definition(external, name, query);

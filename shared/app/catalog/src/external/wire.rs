@@ -52,6 +52,7 @@ impl Thrift {
         if let Self::Struct(fields) = self { fields.get(&number).unwrap_or(&Self::Other) } else { &Self::Other }
     }
 
+    /// A map's value for `key`. `None` if it has none, or this is no map.
     pub fn entry(&self, key: &str) -> Option<&str> {
         if let Self::Map(entries) = self { entries.get(key).map(String::as_str) } else { None }
     }
