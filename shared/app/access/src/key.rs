@@ -36,13 +36,15 @@ impl Key {
         self.grants.iter().any(|grant| grant.covers(right, pipeline))
     }
 
-    /// Whether the key may see the rows of a table whose readers must be in one group of each list.
+    /// Whether the key may see the rows of a table. It needs `admin`, or else `read` and at least one group of each
+    /// list in the table's `audience`: `[[hr, sales], [eu]]` takes `eu` and also `hr` or `sales`.
     pub fn may_read(&self, pipeline: &str, audience: &[Vec<String>]) -> bool {
         let is_member = |groups: &Vec<String>| groups.iter().any(|group| self.may(Right::Group, group));
         self.may(Right::Admin, pipeline) || (self.may(Right::Read, pipeline) && audience.iter().all(is_member))
     }
 
-    /// The key that `secret` belongs to. Every key is compared in full, so the time taken says nothing about any.
+    /// The key that `secret` belongs to. All keys are compared, each in constant time, so that the time taken does not
+    /// reveal which key matched or how nearly.
     pub fn find<K: AsRef<Self>>(keys: impl IntoIterator<Item = K>, secret: &[u8]) -> Option<K> {
         let digest: [u8; 32] = Sha256::digest(secret).into();
         let mut found = None;

@@ -54,7 +54,8 @@ pub struct CheckOutcome {
     /// `freshness` the age in seconds.
     pub observed: Option<f64>,
     pub detail: String,
-    /// When the same measure will no longer pass.
+    /// When the check must be run again although the table has not changed. A `freshness` check that passes expires
+    /// when its data becomes too old.
     pub expires: Option<Timestamp>,
 }
 

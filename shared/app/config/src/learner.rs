@@ -1,4 +1,6 @@
-//! The compiled settings of a classifier or a recommender, from the pipeline's `learn` section.
+//! The compiled settings of a classifier or a recommender, from the pipeline's `learn` section. Most fields are the
+//! keys of the same names in [`LearnSpec`](crate::spec::LearnSpec), which explains them. [`Split`] is its `test`, and
+//! [`Filtering`], as in collaborative filtering, is a recommender's `method`.
 
 use tidemark_types::Column;
 

@@ -25,8 +25,9 @@ pub struct Product {
     pub model: Option<Model>,
 }
 
-/// Who may read a table: a reader must be in one group of each of these lists, so no list means everyone. A table
-/// without an `access` of its own has the lists of all its inputs.
+/// Who may read a table: a reader must be in at least one group of each list. `[[hr, sales], [eu]]` admits those who
+/// are in `eu` and also in `hr` or `sales`, and no list admits everyone. A table without an `access` of its own has the
+/// lists of all its inputs.
 pub type Audience = Vec<Vec<String>>;
 
 #[derive(Debug)]
@@ -80,7 +81,8 @@ impl Product {
         self.model.as_ref().is_some_and(|model| matches!(model.work, Work::Classify(_) | Work::Recommend(_)))
     }
 
-    /// The names of all tables that the product's SQL and checks read, including its own table.
+    /// The names of the tables that the product's model and checks read, with repeats. A check may read the product's
+    /// own table. The inputs of a stream or window are left out, because no SQL reads them from the lake.
     pub fn reads(&self) -> impl Iterator<Item = &String> {
         let inputs: &[String] = if self.model.is_some() { &self.inputs } else { &[] };
         inputs.iter().chain(self.expectations.iter().flat_map(|expectation| &expectation.reads))

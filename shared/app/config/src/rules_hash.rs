@@ -1,4 +1,5 @@
-//! Takes a stream as the pipeline file has it, and gives a hash of the rules by which it accepts or rejects rows.
+//! Takes a stream as the pipeline file has it, and gives a hash of the rules by which it accepts or rejects rows. Under
+//! `load: replace`, a file that had rejects is no duplicate once this hash has changed, so it can be loaded again.
 
 use serde_json::Value;
 use tidemark_plan::RulesHash;
@@ -26,19 +27,20 @@ const IGNORED_KEYS: [&str; 17] = [
     "url",
 ];
 
-/// `file` is the pipeline file as untyped values. If it has no such stream, the whole file is hashed.
+/// `file` is the pipeline file as untyped values. If the stream cannot be found in it, as when its name comes from a
+/// variable, the whole file is hashed.
 pub(crate) fn rules_hash(file: &Value, stream: &str) -> RulesHash {
     let whole = serde_json::json!({"file": file});
     let stream = file["streams"].get(stream).unwrap_or(&whole);
     let rules = stream.as_object().into_iter().flatten().filter(|(key, _)| !IGNORED_KEYS.contains(&key.as_str()));
     let mut rules = Vec::from_iter(rules.map(|(key, value)| (key, expanded(value))));
-    // Further down, order has a meaning: that of the fields, for one.
+    // Only the stream's own keys are sorted. Inside their values order can matter, as it does for `fields`.
     rules.sort_by_key(|(key, _)| *key);
     let hash = blake3::hash(serde_json::json!(rules).to_string().as_bytes());
     RulesHash(hash.as_bytes().first_chunk().map_or(0, |start| u64::from_be_bytes(*start)))
 }
 
-/// With its variables filled in, and every scalar as text, so that quotes make no difference.
+/// Returns the value with each `${VAR}` filled in and every scalar as text, so that `5` and `'5'` hash alike.
 fn expanded(value: &Value) -> Value {
     match value {
         Value::String(text) => Text::expanded(text, 0).map_or_else(|_| text.clone(), |text| text.value).into(),

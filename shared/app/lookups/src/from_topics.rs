@@ -59,8 +59,9 @@ impl TopicLookups {
 }
 
 impl Replica {
-    /// Reads the topic to its end offsets. A dimension cannot remove rows, so after a drop or a replacement the replica
-    /// is emptied and read again. That takes new end offsets, so that a replacement is seen in all partitions.
+    /// Reads the topic to its end offsets. A dimension cannot remove rows, so the replica is emptied and filled again:
+    /// from the start after a drop, and from the markers on after a `load: replace`. Each new read asks for the end
+    /// offsets again, because the earlier ones may have included the marker of only some partitions.
     fn catch_up(&mut self, lookup: &Lookup, cluster: &Cluster) -> Result<(), KafkaError> {
         let drops = cluster.drops(&lookup.from)?;
         if drops != self.drops {
@@ -88,7 +89,9 @@ impl Replica {
                 let rows = decoded.rows.without_dropped(&delete_filter)?;
                 Ok::<_, KafkaError>(dimension.add(lookup, &rows.batch)?)
             })?;
+            // Fails if a copied column has been deployed with another type than this process's pipeline file gives it.
             cluster.check_types(&lookup.from, |name| lookup.select.iter().any(|(copied, _)| copied == name))?;
+            // Without a new marker, what was read is kept. With one, it may include replaced rows, and is thrown away.
             if replaced_at == self.replaced_at {
                 self.dimension = dimension;
                 self.next_offsets = unread.iter().map(|extent| extent.end).collect();

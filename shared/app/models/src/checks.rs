@@ -1,4 +1,4 @@
-//! Takes a table's rows, runs its checks on them, and gives a verdict.
+//! Takes a table's rows, runs its checks on them, and gives their results as a [`Verdict`].
 
 use arrow::array::RecordBatch;
 use futures::TryStreamExt;
@@ -21,12 +21,13 @@ pub(crate) struct CheckTarget<'a> {
     pub content_id: &'a str,
     pub changed_at: Option<Timestamp>,
     pub version: Option<u64>,
-    /// The files of rows that are not in the table yet.
+    /// A model's new rows, which are checked in place of the table's before they are published. They have no `version`.
     pub staged: Option<&'a [StagedFile]>,
 }
 
 impl CheckTarget<'_> {
-    /// Runs every check. A check that cannot be measured fails, so that a broken check lets no rows through.
+    /// Runs every check. A check that cannot be measured fails, so that a broken check lets no rows through. `previous`
+    /// only serves to tell which checks have newly begun to fail.
     pub async fn judge(
         &self,
         settings: &Settings,
@@ -84,6 +85,7 @@ impl CheckTarget<'_> {
     }
 }
 
+/// Reads the one row of a check's SQL, whose columns are the fields of a [`Measurement`] in their order.
 fn parse_measure(row: &RecordBatch) -> Result<Measurement, ModelError> {
     let cell = |index: usize, ty: Type| -> Result<Value<'static>, ModelError> {
         Ok(View::new(&arrow::compute::cast(row.column(index), &ty.arrow())?)?.get(0).into_owned())

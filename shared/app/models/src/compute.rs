@@ -1,4 +1,5 @@
-//! Takes a model and a snapshot of its inputs, and gives its new rows as staged files.
+//! Takes a model and a snapshot of its inputs, and gives its new rows as *staged* files: written to the lake but not
+//! committed, so that they can be checked before any reader sees them.
 
 use std::sync::Arc;
 

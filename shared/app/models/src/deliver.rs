@@ -16,11 +16,12 @@ pub(crate) async fn deliver(
     settings: &Settings,
     postgres: Option<&mut Client>,
 ) -> Result<(), ModelError> {
-    // Until the new SQL has been published, the copies stay as they are too.
+    // The model's columns have changed, and the lake still has the old ones. The copies wait for the first new run.
     if writer.has_other_columns() {
         return Ok(());
     }
     let table = &product.table;
+    // Every copy is attempted even if one fails, and the first error is returned at the end.
     let mut outcomes = Vec::new();
     if table.sinks.postgres
         && let Some(client) = postgres

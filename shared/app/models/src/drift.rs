@@ -12,8 +12,8 @@ pub const DRIFT: &str = "schema_drift";
 /// The most extra columns, and the most missing ones, that a finding's `detail` names.
 const MAX_NAMES_SHOWN: usize = 20;
 
-/// Returns the load's schema drift, if it has any. The finding's id comes from the columns, so each way of differing is
-/// recorded once, however many loads have it.
+/// Returns the load's schema drift, if it has any. The finding's id is a hash of the extra and missing columns, so the
+/// same drift is recorded once, however many loads have it.
 pub fn drift(pipeline: &str, stream: &str, file: &str, receipt: &Receipt, at: Timestamp) -> Option<Finding> {
     let differing_columns = receipt.ignored_columns.len() + receipt.missing_columns.len();
     if differing_columns == 0 || receipt.status == Status::Refused {

@@ -44,7 +44,8 @@ impl TrainingRun<'_> {
         Ok((self.stage(recommender.to_rows()).await?, Some(summary)))
     }
 
-    /// Stages the table of scores: the rows that it has, and the scores of the learners' versions that it lacks.
+    /// Stages the next version of `learn_metrics`: all its present rows, and a row for each score of each learner's
+    /// version that is not in it yet.
     pub async fn gather_scores(&self) -> Result<Replacement, ModelError> {
         let stored: Vec<_> = self.writer.reader().all_rows(self.writer.log()).try_collect().await?;
         let mut known = HashSet::new();
@@ -68,8 +69,9 @@ impl TrainingRun<'_> {
         self.stage([rows.finish()]).await
     }
 
-    /// Returns the summaries of a learner's new versions. After a crash, the learner may have been trained twice since
-    /// its scores were last collected.
+    /// Returns the summaries of the learner's versions for which `is_new` holds. Usually that is only the pinned one.
+    /// But after a crash, the learner may have been trained twice since its scores were last collected, so the log is
+    /// read backwards until a version is not new.
     async fn trainings(
         &self,
         name: &str,

@@ -64,8 +64,9 @@ impl Recipe {
 }
 
 impl Publication {
-    /// Returns the table's latest publication. A learner is read back by the order of its rows, so a learner that
-    /// another engine has rewritten has no publication, and is trained again.
+    /// Returns the table's latest publication. A learner's table can be loaded only if its rows are in the order in
+    /// which they were written. So if another engine has rewritten its files, this returns `None`, and it is trained
+    /// again.
     pub async fn latest(log: &Log) -> Result<Option<Self>, LakeError> {
         let is_intact = |publication: &Self| publication.learned.is_none() || !log.has_outside_files();
         Ok(Self::from_note(log.note().await?).filter(is_intact))

@@ -21,6 +21,8 @@ pub async fn restore(lake: &Lake, table: &Arc<Table>, as_of: AsOf) -> Result<Pub
     };
     let run_id = uuid::Uuid::now_v7().to_string();
     let ended = Timestamp::now();
+    // The recipe is that of `latest`, and not the earlier run's, or the model would be due at once and undo the
+    // restore.
     let restored =
         Publication { run_id, started, ended, rows: rows.rows, inputs, restored: Some(version), learned, ..latest };
     writer.replace_whole(rows, edition, restored.note()).await?;
@@ -30,6 +32,7 @@ pub async fn restore(lake: &Lake, table: &Arc<Table>, as_of: AsOf) -> Result<Pub
 /// Makes the model due again although nothing has changed. Its rows stay until it has been recomputed.
 pub async fn invalidate(lake: &Lake, table: &Arc<Table>) -> Result<(), ModelError> {
     let (mut writer, latest) = open(lake, table).await?;
+    // No model has an empty recipe, so the next pass finds this one's definition changed.
     let note = Publication { recipe: Default::default(), invalidated: Some(Timestamp::now()), ..latest }.note();
     let app_transactions = vec![writer.require_same_edition().await?];
     Ok(writer.commit(&Commit { app_transactions, note: Some(note), ..Commit::default() }).await?)

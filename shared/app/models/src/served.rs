@@ -41,7 +41,7 @@ impl ServedModel {
 
     /// Returns the latest trained model, or `None` until there has been a training.
     pub async fn refresh(&mut self) -> Result<Option<Arc<TrainedModel>>, ModelError> {
-        // After an error, the log is read anew.
+        // The log is taken out and put back only on success, so that after an error it is read from scratch.
         let mut log = self.log.take();
         if let Some(log) = self.lake.open_or_refresh(&self.table, &mut log).await? {
             let version = Some((log.id().to_owned(), log.version()));
@@ -58,6 +58,7 @@ impl ServedModel {
 impl TrainedModel {
     async fn load(table: &Arc<Table>, log: &Log) -> Result<Option<Self>, ModelError> {
         let Some(publication) = Publication::latest(log).await? else { return Ok(None) };
+        // The learner has changed between classifier and recommender, and the table still has the old kind's rows.
         if log.has_other_columns(table) {
             return Ok(None);
         }

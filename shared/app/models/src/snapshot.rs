@@ -46,7 +46,7 @@ impl LogWatcher {
         let Some(log) = lake.open_or_refresh(&self.table, &mut self.log).await? else {
             return Ok(PinnedTable::empty(&self.table));
         };
-        // Nobody reads the log's list of changed partitions, so it is emptied here.
+        // The log collects the partitions that change. Nothing here needs them, so they are discarded.
         log.take_changed();
         match &self.pin {
             Some(pin) if seen == Some(log.version()) => Ok(pin.clone()),
@@ -95,6 +95,7 @@ impl Snapshot {
         for watcher in watchers {
             let pin = watcher.refresh(lake).await;
             if pin.is_err() {
+                // The log may have advanced without its pin, so the next pass starts afresh.
                 *watcher = LogWatcher::new(&watcher.table);
             }
             pins.insert(watcher.table.name.clone(), pin.map_err(|error| error.to_string()));
@@ -115,8 +116,9 @@ impl Snapshot {
         self.pins.insert(pin.table.name.clone(), Ok(pin));
     }
 
-    /// Runs `work` in a session that has `tables` at their pinned versions. If `staged` is given, those files stand in
-    /// for `target`. A hash join cannot spill, so work that runs out of memory is run again with merge joins.
+    /// Runs `work` in a session that has `tables` at their pinned versions. `target` is the table that is being
+    /// computed or checked. If its new rows are given as `staged` files, its name refers to those. A hash join cannot
+    /// spill, so work that runs out of memory is run again with merge joins.
     pub async fn with_session<T>(
         &self,
         settings: &Settings,

@@ -30,7 +30,7 @@ pub(crate) struct TableRunner {
     is_prepared: bool,
     /// The latest results of the table's checks.
     verdict: Option<Verdict>,
-    /// The id of the latest run that has been reported.
+    /// The id of the latest published run that has been put into a [`StepReport`].
     reported_run: String,
     /// The id of the latest run whose exports and copy in Postgres are known to exist.
     delivered_run: String,
@@ -110,8 +110,9 @@ impl TableRunner {
         report
     }
 
-    /// Returns a hash of the rows that an attempt reads: when it changes, a failed attempt is retried at once. On a
-    /// schedule, new rows are no reason to try again sooner.
+    /// Returns a hash of the content ids of the tables that an attempt reads. When it changes, a failed attempt is
+    /// retried at once. For a model on a schedule it is a constant, so that new rows do not cut the retry's delay
+    /// short.
     fn retry_key(&self, settings: &Settings, snapshot: &Snapshot) -> String {
         let has_schedule = self.product.model.as_ref().is_some_and(|model| model.schedule.is_some());
         if settings.keeps_schedules && has_schedule {
@@ -138,7 +139,8 @@ impl TableRunner {
             if waits_for_inputs
                 && let Some(input) = product.inputs.iter().find(|input| snapshot.blocked_tables.contains(*input))
             {
-                // The model's rows age while it waits, so they are still checked.
+                // The model's rows age while it waits, so they are still checked, as for `freshness`. Not after a
+                // refusal, though: a new verdict would replace the one that remembers the refused run.
                 if self.verdict.as_ref().is_none_or(|verdict| verdict.refused.is_none()) {
                     self.check(settings, snapshot, report).await?;
                 }
@@ -164,8 +166,8 @@ impl TableRunner {
         self.check(settings, snapshot, report).await
     }
 
-    /// Opens a model's table and loads the stored verdict. A crash may have come between a verdict and its record in
-    /// the catalog, so the stored verdict is reported again.
+    /// Creates a model's table if it is missing, and loads the stored verdict. A crash may have come between a verdict
+    /// and its record in the catalog, so the stored verdict is reported again.
     async fn prepare(&mut self, settings: &Settings, report: &mut StepReport) -> Result<(), ModelError> {
         let table = &self.product.table;
         if self.product.model.is_some() {
@@ -181,8 +183,9 @@ impl TableRunner {
         Ok(())
     }
 
-    /// Returns the run that the checks have refused, unless something has been published over it. The caller treats it
-    /// as the model's last run, so that the same rows are not computed and refused in every pass.
+    /// Returns the run whose rows a blocking check kept out of the table, if that refusal still stands. The caller
+    /// treats it as the model's last run, so that the same rows are not computed and refused in every pass. `wanted` is
+    /// the recipe that a run would have now.
     fn refused_run(
         &self,
         wanted: &Recipe,
@@ -191,6 +194,8 @@ impl TableRunner {
     ) -> Result<Option<Publication>, ModelError> {
         let Some(verdict) = &self.verdict else { return Ok(None) };
         let Some(run) = &verdict.refused else { return Ok(None) };
+        // A refusal ends with a later publication or `tidemark rebuild`. It also ends if the published rows are the
+        // wanted ones again and the refused ones are not, as when a bad change to the SQL is undone.
         let supersedes_run = |publication: &Publication| {
             publication.is_after(run.ended) || (publication.recipe == *wanted && run.recipe != *wanted)
         };
@@ -201,15 +206,17 @@ impl TableRunner {
         if verdict.is_valid_for(&self.product, &run.run_id, snapshot)? {
             return Ok(Some(run));
         }
-        // The checks might judge otherwise now. Without its hash the run looks out of date, so the model runs again
-        // when its schedule allows. After a restart, which may have changed the checks, the run is ignored altogether.
+        // The verdict has expired, or the checks or the other tables that they read have changed, so the same rows
+        // might pass now. Clearing the hash makes the run look out of date, so the model runs again when its schedule
+        // allows. A refusal from before a restart, which may have changed the checks, is ignored altogether.
         run.recipe.inputs_hash.clear();
         let was_refused_in_this_process = run.started <= self.last_unpublished_at;
         Ok(was_refused_in_this_process.then_some(run))
     }
 
     /// Whether the model has to run now, given its `last` run. A changed definition does not wait for the schedule. A
-    /// scheduled time at which nothing has changed is used up, so that the next change waits for the next such time.
+    /// scheduled time at which nothing has changed is skipped and not made up: on a daily schedule at 06:00, rows that
+    /// arrive at 06:05 wait for the next day.
     fn is_due(&mut self, settings: &Settings, model: &Model, wanted: &Recipe, last: Option<&Publication>) -> bool {
         let Some(last) = last.filter(|last| last.recipe.definition == wanted.definition) else { return true };
         let is_stale = last.recipe != *wanted;
@@ -241,7 +248,8 @@ impl TableRunner {
         let table = &product.table;
         let mut writer = settings.lake.whole_writer(table).await?;
         let edition = writer.edition().await?;
-        // The snapshot must have the latest run, or its inputs might be older than those of the rows being replaced.
+        // If another process has published since the snapshot, it may have read newer inputs than the snapshot's, so
+        // its rows must not be replaced. If it publishes from here on, the edition changes and `replace_whole` fails.
         let latest = Publication::latest(writer.log()).await?;
         let latest = latest.map(|publication| publication.run_id).unwrap_or_default();
         if latest != snapshot.get(&table.name)?.content_id {

@@ -1,4 +1,5 @@
-//! The latest results of a table's checks, stored in a file beside its log. Losing it costs only checking again.
+//! A *verdict* is the latest results of all of a table's checks. It is stored in `_checks.json`, beside the table's
+//! Delta log. If that file is lost, the checks merely run again.
 
 use serde::{Deserialize, Serialize};
 use tidemark_config::{Finding, Product};

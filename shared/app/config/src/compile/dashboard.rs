@@ -24,7 +24,8 @@ impl Compiler {
         products: &[Arc<Product>],
         windows: &[Arc<Window>],
     ) -> Vec<Dashboard> {
-        // A table that has failed to compile would be reported again, as missing.
+        // Dashboards are skipped after any mistake, or each panel would report a table that failed to compile as
+        // missing.
         if spec.dashboards.is_empty() || !self.problems.is_empty() {
             return Vec::new();
         }
@@ -87,6 +88,7 @@ impl Compiler {
         }
     }
 
+    /// Checks that `value` parses as `ty`. `whose` says in the message where the type comes from, as in "the filter's".
     pub(super) fn check_value(&mut self, value: &Text, ty: FilterType, whose: &str) {
         let (fits, hint) = match ty {
             FilterType::Text => (!value.is_empty(), "give it some text"),
@@ -153,13 +155,16 @@ impl Compiler {
         })
     }
 
-    /// Reports each of the `keys` that the panel has. `purpose` says which panels they are for.
+    /// Reports keys that this panel must not have. Each of `keys` comes with whether the panel has it, and `purpose`
+    /// says which panels they are for.
     pub(super) fn refuse_keys(&mut self, spec: &PanelSpec, keys: &[(&str, bool)], purpose: &str) {
         for (key, _) in keys.iter().filter(|(_, is_given)| *is_given) {
             self.report(&spec.title, format!("this panel takes no `{key}`"), format!("remove it: it is for {purpose}"));
         }
     }
 
+    /// Compiles what a click on the panel does: it sets filters of the dashboard `to` from the clicked row's `columns`.
+    /// `dashboard` is the panel's own, which is the default for `to`.
     fn drill(
         &mut self,
         spec: &PanelSpec,

@@ -19,6 +19,7 @@ struct CheckContext<'a> {
     spec: &'a ExpectSpec,
     /// The text on whose line problems are reported.
     at: &'a Text,
+    /// The columns that the check names.
     columns: Vec<Column>,
     table: &'a Table,
     /// The rows to check, as the SQL that follows `FROM`.
@@ -50,7 +51,8 @@ fn kinds(spec: &ExpectSpec) -> Vec<(&'static str, &[Text])> {
     all.into_iter().filter_map(|(kind, columns)| Some((kind, columns?))).collect()
 }
 
-/// The other tables that a check reads, as far as that can be told before it is compiled.
+/// The tables that a check names in its `sql`, `where` and `to`. The tables are put in order by these before any check
+/// is compiled, so SQL that does not parse gives none here, and is reported later.
 pub(super) fn referenced_tables(spec: &ExpectSpec) -> Vec<String> {
     let queries = spec.sql.iter().chain(&spec.condition).map(|sql| as_query(sql));
     let in_sql = queries.flat_map(|sql| tidemark_expr::tables_in(&sql).unwrap_or_default()).map(|name| name.table);
@@ -62,6 +64,7 @@ fn is_query(sql: &str) -> bool {
     tidemark_expr::tables_in(sql).is_ok()
 }
 
+/// Turns a bare condition into a query, so that the tables of its subqueries can be listed.
 fn as_query(sql: &str) -> String {
     if is_query(sql) { sql.to_owned() } else { format!("SELECT {sql}") }
 }
@@ -95,6 +98,7 @@ impl Compiler {
         let mut expectations: Vec<Expectation> = Vec::new();
         for spec in specs {
             let Some(mut expectation) = self.expectation(name, table, spec, planner) else { continue };
+            // Checks of the same name are numbered: `range(price)`, `range(price) 2`, and so on.
             let base_name = expectation.name.clone();
             for number in 2.. {
                 let is_unique = expectations.iter().all(|earlier| earlier.name != expectation.name);
@@ -110,7 +114,7 @@ impl Compiler {
 
     fn expectation(
         &mut self,
-        owner: &Text,
+        table_entry: &Text,
         table: &Table,
         spec: &ExpectSpec,
         planner: &Planner,
@@ -120,7 +124,7 @@ impl Compiler {
         let column_names = kinds.iter().flat_map(|(_, names)| *names);
         let texts = column_names.chain(&spec.sql).chain(&spec.freshness).chain(bounds);
         // Problems are reported on the line of the entry's first text, or else of the table's name.
-        let at = texts.chain(&spec.name).next().unwrap_or(owner);
+        let at = texts.chain(&spec.name).next().unwrap_or(table_entry);
         let sole_kind = if let [kind] = kinds[..] { Some(kind) } else { None };
         let (kind, names) =
             self.require(sole_kind, at, "each check must be of one kind", format!("give it one of {KINDS}"))?;
@@ -248,6 +252,8 @@ impl Compiler {
         Some(check.by_row(&format!("NOT regexp_like(CAST({column} AS TEXT), {anchored})"), complaint))
     }
 
+    /// Plans a foreign key check: the table's distinct keys (`k0`, `k1`, …) are left-joined to those of the table in
+    /// `to` (`r0`, `r1`, …), and the rows of a key without a match fail.
     fn references(&mut self, check: &CheckContext<'_>) -> Option<CheckPlan> {
         let hint = "write `to: TABLE`, `to: TABLE.COLUMN`, or for several `to: [TABLE.A, TABLE.B]`";
         let to = check.spec.to.as_deref().unwrap_or_default();
@@ -286,6 +292,8 @@ impl Compiler {
                 self.ensure(ty.is_temporal(), check.at, message, "name a date or a timestamp")?;
                 name.as_str()
             }
+            // Without a column, a stream goes by its latest arrival. Any other table goes by its last change, which
+            // takes no SQL.
             None if check.table.kind == TableKind::Stream => columns::INGESTED_AT,
             None => {
                 if let Some(condition) = &check.spec.condition {
@@ -313,11 +321,13 @@ impl Compiler {
         let spread = format!("(SELECT avg({value}) AS _mean, stddev({value}) AS _deviation FROM {rows}) AS _spread");
         let with_spread =
             CheckContext { rows: format!("{spread} CROSS JOIN {rows}"), columns: check.columns.clone(), ..*check };
-        // Where all values are equal, rounding alone must not set them apart from their mean.
+        // The last term allows for rounding: if all values are equal, the computed mean may still differ from them.
         let is_outlier = format!("abs({value} - _mean) > {limit} * _deviation + 1e-9 * abs(_mean)");
         Some(with_spread.by_row(&is_outlier, format!("have a `{name}` over {limit} deviations from the mean")))
     }
 
+    /// Plans an `sql` check. It is either a condition, which fails the rows that make it false, or a SELECT, each of
+    /// whose rows counts as a failure.
     fn custom(&mut self, check: &CheckContext<'_>, sql: &Text) -> Option<CheckPlan> {
         if !is_query(sql) {
             return Some(check.by_row(&format!("NOT {}", parenthesized(sql)), format!("do not meet `{}`", sql.trim())));
@@ -336,7 +346,8 @@ impl CheckContext<'_> {
         Vec::from_iter(self.columns.iter().map(|column| format!("`{}`", column.name))).join(", ")
     }
 
-    /// Applies the same SQL test to each column, and joins the tests with `separator`.
+    /// Applies the same SQL test to each column, and joins the tests with `separator`, as in `a IS NULL OR b IS NULL`.
+    /// Checks that have only one column pass an empty separator.
     fn test_each_column(&self, test: &str, separator: &str) -> String {
         Vec::from_iter(self.columns.iter().map(|column| format!("{} {test}", quote(&column.name)))).join(separator)
     }
@@ -345,7 +356,8 @@ impl CheckContext<'_> {
         measure_sql("count(*)", failed, example, latest, &self.rows)
     }
 
-    /// Plans a check that counts the rows for which `is_bad` is true.
+    /// Plans a check that counts the rows for which the SQL `is_bad` is true. `complaint` ends the sentence "3 of 10
+    /// rows …" in the result.
     fn by_row(&self, is_bad: &str, complaint: String) -> CheckPlan {
         let example = match &self.columns[..] {
             [only] if only.ty != Type::List => format!("min({}) FILTER (WHERE {is_bad})", quote(&only.name)),
@@ -355,7 +367,8 @@ impl CheckContext<'_> {
         (Some(self.count_sql(&failed, &example, "NULL")), Threshold::Failures(self.tolerance, complaint))
     }
 
-    /// A subquery for each combination of values that has no null, as `k0`, `k1` and so on, with its row count as `n`.
+    /// A subquery with a row for each *key*, which is a distinct combination of the columns' values without a null. The
+    /// values are called `k0`, `k1` and so on, and `n` is how many rows have them.
     fn keys_sql(&self) -> String {
         let names = Vec::from_iter(self.columns.iter().map(|column| quote(&column.name)));
         let keys =
@@ -366,7 +379,8 @@ impl CheckContext<'_> {
         format!("(SELECT {keys}, count(*) AS n FROM {rows} WHERE {has_no_null} GROUP BY {names}) AS k")
     }
 
-    /// Plans a check over `keys`, which sums `failed` for the keys for which `is_bad` is true.
+    /// Plans a check over `keys`, which is [`Self::keys_sql`] or a join of it. The SQL `is_bad` picks the failing keys,
+    /// and `failed` says how many rows of such a key fail: `n` for all, or `n - 1` for all but the first.
     fn by_key(&self, keys: &str, is_bad: &str, failed: &str, complaint: String) -> CheckPlan {
         let values = Vec::from_iter((0..self.columns.len()).map(|index| format!("CAST(k{index} AS TEXT)"))).join(", ");
         let example = format!("min(CASE WHEN {is_bad} THEN concat_ws(', ', {values}) END)");

@@ -55,7 +55,7 @@ impl Compiler {
         for name in &filters {
             self.find_filter(name, sql, scope.dashboard)?;
         }
-        // A query's result has values of any other type as text.
+        // A column whose type is none of the pipeline's, such as an interval, reaches the page as text.
         let column = |(name, ty): &(String, _)| Column::optional(name, Type::holding(ty).unwrap_or(Type::Text));
         let origin = Origin::Query { sql: sql.to_string() };
         Some((Feed { tables, filters, origin }, planned.columns.iter().map(column).collect()))
@@ -116,6 +116,7 @@ impl Compiler {
             Some(n) => self.value_or_filter(n, scope, &mut filters)?,
             None => "10".to_owned(),
         };
+        // If a filter chooses the recommender, each of the filter's `values` must name one.
         let choices = match at.strip_prefix('$') {
             Some(filter) => {
                 let values = self.find_filter(filter, at, scope.dashboard)?.values.as_deref();

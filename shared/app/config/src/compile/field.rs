@@ -31,6 +31,7 @@ impl Compiler {
         };
         let min = bound(&spec.min, "at least");
         let max = bound(&spec.max, "at most");
+        // A rule's `test` is what values are tested against: for `min` and `max`, the limit as a parsed value.
         if let (Some(min), Some(max)) = (&min, &max)
             && min.test > max.test
         {
@@ -111,7 +112,9 @@ impl Compiler {
         parser
     }
 
-    /// Parses a value given in the pipeline file. It may be spelled the plain way, or as the data files spell it.
+    /// Parses a `min`, `max`, `default` or `one_of` value. A number that Rust can parse is read with a decimal point,
+    /// whatever the stream's `decimal` says. Anything else is read as a cell of a data file is. So under
+    /// `decimal: comma`, both `1.5` and `1,5` are one and a half, and `1.000` is one.
     fn literal(&mut self, text: &Text, parser: &Parser) -> Option<Value<'static>> {
         let value = if text.parse::<f64>().is_ok() { parser.parse_native(text) } else { parser.parse(text, None) };
         let value = value.map(Value::into_owned);
@@ -127,13 +130,15 @@ impl Compiler {
         Some(Rule { test, reason: format!("must be one of {listed}") })
     }
 
-    fn regex(&mut self, text: &Text, pattern: &str, verb: &str) -> Option<Rule<Regex>> {
-        // Checked alone first: `a)(b` would pass once wrapped in brackets.
-        let compiled = Regex::new(text).and_then(|_| Regex::new(pattern)).map_err(|error| {
+    /// Compiles `pattern`, which is the user's expression either as `written`, or anchored as `^(?:written)$`. Messages
+    /// quote only `written`. A rejected value's reason is `reason_prefix` followed by it, as in "must match [a-z]+".
+    fn regex(&mut self, written: &Text, pattern: &str, reason_prefix: &str) -> Option<Rule<Regex>> {
+        // `written` must be valid by itself: the unbalanced `a)(b` would compile once anchored, as `^(?:a)(b)$`.
+        let compiled = Regex::new(written).and_then(|_| Regex::new(pattern)).map_err(|error| {
             let cause = error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
             let hint = "put it in 'single quotes'; look-around and back-references are not supported";
-            self.report(text, format!("`{text}` is not a regular expression: {cause}"), hint);
+            self.report(written, format!("`{written}` is not a regular expression: {cause}"), hint);
         });
-        Some(Rule { test: compiled.ok()?, reason: format!("{verb} {text}") })
+        Some(Rule { test: compiled.ok()?, reason: format!("{reason_prefix} {written}") })
     }
 }

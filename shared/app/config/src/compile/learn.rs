@@ -17,12 +17,14 @@ const DEFAULT_TEST_SHARE: f64 = 0.3;
 const DEFAULT_LIKED: f64 = 4.0;
 const MAX_NEIGHBOURS: usize = 10_000;
 
+/// Matches `predict(NAME)`, `probability(NAME)` and `probability(NAME, 'CLASS')`. Group 1 is the name in `predict`,
+/// group 2 the name in `probability`, and group 3 the class.
 static PREDICTION: LazyLock<Regex> = LazyLock::new(|| {
     let call = r"(?i)^\s*(?:predict\(\s*'?(\w+)'?|probability\(\s*'?(\w+)'?(?:\s*,\s*'((?:[^']|'')*)')?)\s*\)\s*$";
     Regex::new(call).expect("the pattern is valid")
 });
 
-/// The learner that a derived column names, if it is a call of `predict` or `probability`.
+/// If a derived column is a call of `predict` or `probability`, returns the classifier's name and what is asked of it.
 pub(super) fn prediction(text: &Text) -> Option<(Text, PredictionOutput)> {
     let call = PREDICTION.captures(text)?;
     let class = call.get(3).map(|class| class.as_str().replace("''", "'"));
@@ -137,6 +139,7 @@ impl Compiler {
                 Split::Column(self.typed_column(text, source, |ty| ty == Type::Bool, "true or false")?.name)
             }
             Some(text) => {
+                // `30%` is parsed as `30e-2`, which gives exactly the same float as `0.3`.
                 let share = text.strip_suffix('%').map_or(text.to_string(), |percent| format!("{}e-2", percent.trim()));
                 let share = share.parse().ok().filter(|share| 0.0 < *share && *share < 1.0);
                 let message = format!("`{text}` is not a share to test on");

@@ -16,6 +16,7 @@ impl Compiler {
     pub(super) fn streams(&mut self, pipeline: &PipelineSpec) -> Vec<Arc<Stream>> {
         let mut waiting: Vec<_> = pipeline.streams.iter().collect();
         let mut streams = Vec::new();
+        // A stream that `spec` looks up and that is still waiting to be compiled, if there is one.
         let pending_source = |spec: &StreamSpec, waiting: &[(&Text, &StreamSpec)]| {
             let mut sources = spec.lookup.iter().map(|lookup| &lookup.from);
             sources.find(|from| waiting.iter().any(|(name, _)| name.value == from.value)).cloned()
@@ -80,6 +81,7 @@ impl Compiler {
 
     /// Plans the expression whose value is looked up in `key_column`, a column of the other stream's primary key.
     fn lookup_key(&mut self, text: &Text, visible: &[Column], key_column: &Column) -> Option<Expression> {
+        // A column's name is quoted, so that it works even if it has capitals or is a word of SQL.
         let named_column = visible.iter().find(|column| column.name.eq_ignore_ascii_case(text));
         let sql = match named_column {
             Some(column) => text.with_value(quote(&column.name)),

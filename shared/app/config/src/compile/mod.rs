@@ -62,8 +62,9 @@ pub fn pipeline(spec: &PipelineSpec, folder: &Path) -> Result<Pipeline, Vec<Prob
     }
 }
 
-/// Collects the problems and the names in use while a file is compiled. A method that fails reports the problem and
-/// returns `None`.
+/// Collects the problems and the names in use while a file is compiled. A method that finds a mistake reports it on the
+/// line of a [`Text`], often called `at`. It then returns `None` or goes on with a default, so that further mistakes
+/// are found too. Any reported problem fails the whole file.
 #[derive(Default)]
 struct Compiler {
     pipeline: String,
@@ -112,9 +113,11 @@ impl Compiler {
         text.map_err(|cause| self.report(file, format!("cannot read {file}: {cause}"), hint)).ok()
     }
 
+    /// Parses a length of time such as `5m`. Returns `None` if there is no text, or after reporting a bad one.
     fn span(&mut self, text: Option<&Text>) -> Option<Span> {
         let text = text?;
-        // humantime's months and years are averages, which nobody wants of a window.
+        // Months and years are refused, because humantime gives them an average length, such as 30.44 days. The `y` of
+        // "day" must not pass for a year.
         let has_calendar_unit = ["M", "mo", "y"].iter().any(|unit| text.replace("day", "d").contains(unit));
         let duration = if has_calendar_unit { None } else { humantime::parse_duration(text).ok() };
         let span = duration.map(Span::from).filter(|span| *span <= Span::days(36_500));
@@ -137,7 +140,8 @@ impl Compiler {
         self.require(column, name, format!("there is no column `{name}`"), hint)
     }
 
-    /// Calls `plan` on SQL from the file, and reports a planning error with a hint.
+    /// Calls `plan` with SQL from the file and `columns`, and reports a planning error with a hint. `columns` are those
+    /// that the SQL may name, and that the hint may suggest. A whole query, which names its own tables, needs none.
     fn plan<T>(
         &mut self,
         text: &Text,

@@ -63,6 +63,8 @@ impl Compiler {
         (self.problems.len() == problems_before).then_some(names)
     }
 
+    /// Compiles a model or, with `learner`, a classifier or recommender. A learner's `sql` gives the rows to learn
+    /// from, and its table holds what was learned.
     pub(super) fn model(
         &mut self,
         name: &Text,
@@ -109,6 +111,7 @@ impl Compiler {
         Some((Arc::new(table), model))
     }
 
+    /// The built-in model that collects the scores of all the pipeline's learners.
     pub(super) fn learn_metrics(&self) -> (Arc<Table>, Model) {
         let model = Model {
             sql: String::new(),

@@ -8,8 +8,9 @@ use tidemark_schema::{CATALOG, RAW};
 use super::Compiler;
 use crate::spec::Text;
 
-/// Postgres cuts names at 63 bytes, and a table's may get `_rejects` added.
+/// Postgres cuts names at 63 bytes.
 const MAX_COLUMN_NAME: usize = 63;
+/// Leaves room for the suffix `_rejects`.
 const MAX_TABLE_NAME: usize = 55;
 
 const POSTGRES_SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"];
@@ -55,7 +56,8 @@ impl Compiler {
         }
     }
 
-    /// Reserves the name of a stream or window, and the name of its companion table of rejects or late rows.
+    /// Reserves the name of a stream or window, and that of its *companion* table, `NAME_rejects` or `NAME_late`.
+    /// `companion` is that suffix, and `kind` is what messages call the table.
     pub(super) fn reserve_table_names(&mut self, name: &Text, kind: &str, companion: &str) {
         if self.reserve_table_name(name, kind).is_some() {
             self.reserve_companion_name(name, companion);

@@ -12,6 +12,7 @@ const IMPLICIT_TLS_PORT: u16 = 465;
 const DEFAULT_SUMMARY_AT: NaiveTime = NaiveTime::from_hms_opt(7, 0, 0).expect("it is a time of day");
 
 impl Compiler {
+    /// `pipeline` is the pipeline's name, on whose line a missing `url` is reported.
     pub(super) fn notify(&mut self, pipeline: &Text, spec: &NotifySpec) -> Notify {
         let is_problem = |event: &Event| ![Event::LoadSucceeded, Event::DailySummary].contains(event);
         let default_events = || Event::ALL.into_iter().filter(is_problem).collect::<Vec<_>>();

@@ -11,11 +11,13 @@ use crate::spec::{PanelKind, PanelSpec};
 
 /// The columns of a live panel's window, by their role.
 pub(super) struct LiveColumns {
-    /// The columns to show by default: all but the status columns and the times that all rows share.
+    /// The columns to show by default: all but the status columns, such as `final`. A panel of only the current window
+    /// also leaves out its start and end, which all rows share.
     pub shown: Vec<Column>,
     /// The columns of the window's `select`.
     results: Vec<Column>,
-    /// The columns that tell the panel's rows apart, time first.
+    /// The columns that tell the panel's rows apart: `window_start` if it shows several windows, and then the columns
+    /// of `by`, except those that its `where` fixes to one value.
     identity: Vec<String>,
 }
 
@@ -30,6 +32,7 @@ impl LiveColumns {
         let has_default = |filter: &str| {
             scope.dashboard.filters.iter().any(|(name, spec)| name.value == filter && spec.default.is_some())
         };
+        // `where` fixes a column with a literal, or with a `$filter` that has a default and so always has a value.
         let is_fixed =
             |name: &str| matching.get(name).is_some_and(|value| value.strip_prefix('$').is_none_or(has_default));
         let shows_several_windows = !only_current && !window.shape.is_running();
@@ -42,7 +45,8 @@ impl LiveColumns {
         })
     }
 
-    /// The identity columns that a chart of the `drawn` columns would not show.
+    /// The identity columns in which two rows could differ and still look the same in a chart of the `drawn` columns.
+    /// Drawing `window_end` stands in for `window_start`, and drawing `rank` stands in for all the columns of `by`.
     fn unseen(&self, drawn: &[&String]) -> Vec<&String> {
         let is_drawn = |name: &str| drawn.iter().any(|column| *column == name);
         let is_seen = |name: &str| is_drawn(name) || is_drawn(if name == WINDOW_START { WINDOW_END } else { RANK });
@@ -60,6 +64,7 @@ impl Compiler {
             spec.series.as_ref().and_then(|name| self.column(name, columns)).map(|column| column.name.clone());
         let drawn = Vec::from_iter([&x].into_iter().chain(&series));
         let unseen = live.map_or(Vec::new(), |live| live.unseen(&drawn));
+        // A live chart must tell its rows apart. If one column of `by` is left over, it becomes the series.
         match unseen[..] {
             [] => {}
             [only] if series.is_none() && only != WINDOW_START => series = Some(only.clone()),
@@ -102,7 +107,8 @@ impl Compiler {
         Some(Plot { x, y, series, stack: spec.stack })
     }
 
-    /// The column to sort by, descending, if no order is given: the latest rows come first, or else the largest.
+    /// The column to sort a live panel by, descending, if no order is given: `window_start` if it shows several
+    /// windows, or else a chart's first `y`. Also reports a `figures` panel whose one row this order does not settle.
     pub(super) fn default_sort_column(
         &mut self,
         spec: &PanelSpec,

@@ -67,6 +67,8 @@ impl Compiler {
         spec.checks.0.iter().filter_map(check).collect()
     }
 
+    /// How many rejects a load may have before it is refused whole, or `None` for any number. `max_invalid` wins over
+    /// `on_invalid: refuse`, which alone allows none.
     pub(super) fn tolerance(&mut self, spec: &StreamSpec) -> Option<Tolerance> {
         let Some(text) = &spec.max_invalid else {
             return (spec.on_invalid == OnInvalid::Refuse).then_some(Tolerance::Rows(0));
@@ -74,10 +76,11 @@ impl Compiler {
         self.rows_or_share(text)
     }
 
+    /// Parses a limit: `5` is a number of rows, and both `5%` and `0.05` are a share of the rows.
     pub(super) fn rows_or_share(&mut self, text: &Text) -> Option<Tolerance> {
         let percent = match text.strip_suffix('%') {
             Some(percent) => percent.trim().parse().ok(),
-            // Multiplied by 100 in the text, because 0.07 * 100.0 is not 7.
+            // Appending `e2` multiplies by 100 exactly, whereas the float 0.07 * 100.0 is not 7.
             None => format!("{text}e2").parse().ok().filter(|percent| *percent < 100.0),
         };
         let share = percent.filter(|percent| (0.0..=100.0).contains(percent)).map(Tolerance::Percent);

@@ -13,7 +13,8 @@ use super::Compiler;
 use crate::spec::{AnomalySpec, Text, TopSpec, WindowSpec};
 
 impl Compiler {
-    /// `results` are the group's columns followed by the columns of `select`. The first `key_count` come from `by`.
+    /// `results` are the columns that can be ranked by: the `key_count` columns of `by`, the window's start and end if
+    /// it has them, and the columns of `select`.
     pub(super) fn top(
         &mut self,
         spec: &TopSpec,
@@ -41,6 +42,7 @@ impl Compiler {
                 Some((name, "desc" | "DESC")) => (name, true),
                 _ => (term, true),
             };
+            // A term may repeat a formula of `select`, such as `sum(amount)`, in place of that column's name.
             let selected = window.select.iter().find(|(_, formula)| formula.eq_ignore_ascii_case(name.trim()));
             let name = selected.map_or(name.trim(), |(name, _)| name);
             let found = self.column(&Text { value: name.to_owned(), line }, results)?;
@@ -48,11 +50,13 @@ impl Compiler {
             order.push(SortKey { column, is_descending, is_computed: column >= key_count });
         }
         self.require(order.first(), &spec.n, "`top` has nothing to rank by", "name a column of `select` in its `by`")?;
+        // Ties are broken by the window's `by` columns, ascending, so that the ranking is always the same.
         order.extend((0..key_count).map(|column| SortKey { column, is_descending: false, is_computed: false }));
         Some(TopN { n: n?, order })
     }
 
-    /// `group` are the first columns of the window's table, and `selected` are the columns of `select`.
+    /// Compiles the rule and its table of alerts. `group` are the columns of `by` and the window's start and end, which
+    /// each alert repeats. `selected` are the columns of `select`.
     pub(super) fn anomaly(
         &mut self,
         name: &Text,

@@ -15,7 +15,8 @@ pub(super) struct Selection {
 }
 
 impl Compiler {
-    /// Returns each key of `by`: its column and expression, and its clause in the window's definition.
+    /// Returns each key of `by`: its column and expression, and its clause in the window's
+    /// [definition](tidemark_schema::Table::definition).
     pub(super) fn grouping(
         &mut self,
         spec: &WindowSpec,
@@ -30,8 +31,10 @@ impl Compiler {
                 None => self.plan(text, inputs, |text, _| split_alias(text))?,
             };
             let expression = self.plan(&text.with_value(sql.clone()), inputs, Expression::plan)?;
-            let value = alias.or(named_column.map(|column| column.name.clone())).unwrap_or_else(|| name_from(&sql));
-            let name = name.clone().unwrap_or(text.with_value(value));
+            // The key's name is the first of these: its name in the YAML, its `AS` alias, the name of the column that
+            // it is, or a name made from its SQL.
+            let implied = alias.or(named_column.map(|column| column.name.clone())).unwrap_or_else(|| name_from(&sql));
+            let name = name.clone().unwrap_or(text.with_value(implied));
             match spec.select.keys().find(|selected| selected.eq_ignore_ascii_case(&name)) {
                 Some(duplicate) => {
                     let message = format!("`{name}` is in the result already, from `by`");
@@ -54,8 +57,8 @@ impl Compiler {
         spec.by.0.iter().map(key).collect::<Vec<_>>().into_iter().collect()
     }
 
-    /// Plans `select`. `output_columns` starts as the columns of a group, and gains each result in turn, so that a
-    /// formula may read the results before it.
+    /// Plans `select`. `output_columns` starts as the columns of `by` and the window's start and end. It gains each
+    /// result in turn, so that a formula may read the results before it.
     pub(super) fn selection(
         &mut self,
         name: &Text,

@@ -14,9 +14,11 @@ const MAX_OVERLAP_WITHOUT_WARNING: usize = 1000;
 const HOUR: i64 = Span::seconds(3600).micros();
 /// The first Monday after 1970-01-01, where weeks are counted from.
 const FIRST_MONDAY: i64 = Span::days(4).micros();
-/// The day whose offset from UTC says where a zone's hours begin: 2025-01-01.
+/// 2025-01-01, in days since 1970. A zone's offset from UTC on this day says where its hours begin: in India, at half
+/// past the hours of UTC. The day is fixed so that windows do not move when a zone's rules change.
 const REFERENCE_DAY: i32 = 20_089;
 
+/// A window's size or step. Weeks are kept apart from other spans because a step in weeks starts on a Monday.
 #[derive(Clone, Copy)]
 enum Length {
     Time(Span),
@@ -35,7 +37,7 @@ impl std::fmt::Display for Length {
 }
 
 impl Compiler {
-    /// Returns the window's shape, and its clause in the window's definition.
+    /// Returns the window's kind, and its clause in the window's [definition](tidemark_schema::Table::definition).
     pub(super) fn shape(&mut self, name: &Text, spec: &WindowSpec, zone: Tz) -> Option<(WindowKind, String)> {
         match (&spec.tumble, &spec.hop, &spec.session, spec.running) {
             (Some(text), None, None, false) => {
@@ -128,8 +130,9 @@ impl Compiler {
     }
 }
 
-/// Chooses between elapsed and wall-clock time. A step that divides an hour keeps its length when the clock changes.
-/// Any other step follows the clock.
+/// Chooses how windows are measured when daylight saving time begins or ends. A step that divides an hour, such as 15m,
+/// is elapsed time and keeps its length. Any other follows the wall clock, so that 1d may last 23 or 25 hours. `step`
+/// and `origin`, which is where window 0 starts in local time, are in microseconds.
 fn scale(zone: Tz, step: i64, origin: i64) -> Scale {
     if zone != Tz::UTC && HOUR % step != 0 {
         return Scale::WallClock { zone, origin };

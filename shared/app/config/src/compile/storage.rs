@@ -51,7 +51,8 @@ impl Compiler {
     }
 
     fn reserve_topic_name(&mut self, at: &Text, name: &str, table: &str) {
-        // Kafka does not tell `.` from `_`. Two tables of one name have been reported already.
+        // Kafka takes names that differ only in `.` and `_` for a collision. If the earlier owner is a table of this
+        // same name, the duplicate table has been reported already, so its topic is not reported too.
         if let Err(collision) = self.topic_names.reserve(&name.replace('.', "_"), format!("the topic of `{table}`"))
             && !collision.ends_with(&format!("`{table}`"))
         {
@@ -59,6 +60,8 @@ impl Compiler {
         }
     }
 
+    /// Returns the lake's partitioning by `time_column`, in UTC, and reserves the partition column's name among the
+    /// table's column `names`.
     pub(super) fn partitioning(
         &mut self,
         spec: &PartitionSpec,
@@ -95,8 +98,9 @@ impl Compiler {
         Some(span)
     }
 
-    /// Returns the table for the rejects of a stream, or for the late rows or alerts of a window. `source` is the
-    /// table that those rows come from.
+    /// Returns a *companion* table: the rejects of the stream `owner`, or the late rows or alerts of the window
+    /// `owner`. It takes its retention from `source`, the table that its rows come from, which for late rows is the
+    /// stream.
     pub(super) fn companion(&mut self, owner: &Text, kind: TableKind, columns: Vec<Column>, source: &Table) -> Table {
         let name = format!("{owner}_{}", kind.as_str());
         let topic = format!("{}.{name}", self.pipeline);
@@ -134,6 +138,8 @@ fn daily_partitioning(time_column: &'static str) -> Option<Partitioning> {
     Some(Partitioning { name: ARRIVAL_DATE.to_owned(), period: Period::Day, of: time_column, zone: Tz::UTC })
 }
 
+/// The catalog's table of loads, with this pipeline's topic for it. Every table needs a topic for its undecodable
+/// messages, and this one borrows that of `rejects`, which is the table of rejects of the first stream.
 pub(super) fn loads_table(pipeline: &str, rejects: &Table) -> Table {
     Table {
         namespace: CATALOG.to_owned(),

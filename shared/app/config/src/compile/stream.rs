@@ -17,6 +17,7 @@ use crate::spec::{LoadMode, PipelineSpec, StreamSpec, Text};
 const DEFAULT_MAX_FUTURE: Span = Span::seconds(300);
 
 impl Compiler {
+    /// `compiled` are the streams that have been compiled so far, among them those that this one looks up.
     pub(super) fn stream(
         &mut self,
         name: &Text,
@@ -115,8 +116,8 @@ impl Compiler {
         self.retention(name, settings)
     }
 
-    /// Returns the stream's topic. With a primary key the topic is compacted, and `retention` is how long a
-    /// superseded row stays for the lake to read it.
+    /// Returns the stream's topic. With a primary key the topic is compacted and never expires. The file's `retention`
+    /// then says how long compaction must leave a superseded row alone, so that the lake can still read it.
     fn stream_topic(&mut self, name: &Text, spec: &StreamSpec) -> Topic {
         let topic = self.topic(name, &spec.topic, STREAM_RETENTION);
         let Some(primary_key) = &spec.primary_key else { return topic };
@@ -228,8 +229,8 @@ fn definition(key: &[String], is_primary: bool, topic: &Topic, replacing: &[Load
     text
 }
 
-/// The sources whose loads replace the stream's rows. If the stream fetches its own files, rows that are posted or
-/// sent are added to those files' rows instead.
+/// Under `load: replace`, the sources whose loads replace each other's rows. HTTP and `tidemark send` are among them
+/// only if the stream has no `url` or `folder`. If it has one, rows that are posted or sent are appended instead.
 fn replacing_sources(stream: &StreamSpec) -> Vec<LoadSource> {
     if stream.load != Some(LoadMode::Replace) {
         return Vec::new();

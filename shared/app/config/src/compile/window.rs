@@ -21,7 +21,8 @@ struct Lateness {
     /// How far the watermark stays behind the greatest event time.
     delay: Span,
     amend_for: Option<Span>,
-    /// These settings in words. Diverted rows cannot be recovered, so this is part of the window's definition.
+    /// These settings as a clause of the window's [definition](Table::definition). They decide which rows the stored
+    /// results leave out, so they must not change under those results.
     clause: String,
 }
 
@@ -163,6 +164,8 @@ impl Compiler {
         Lateness { delay, amend_for, clause }
     }
 
+    /// Finds the compiled stream that a window or a lookup reads. If it is declared but failed to compile, that has
+    /// been reported, so this returns `None` without another problem.
     pub(super) fn source_stream(
         &mut self,
         from: &Text,
@@ -196,6 +199,7 @@ fn shuffle(spec: &WindowSpec, stream: &Table, window: &Table) -> Option<Shuffle>
     if stream.topic.partitions <= 1 {
         return None;
     }
+    // Only a primary key can have several columns, and a stream that has one cannot feed a window.
     let key = stream.key.first()?;
     let groups_by_key = spec.by.0.iter().any(|(_, by)| by.trim_matches('"').eq_ignore_ascii_case(key));
     if groups_by_key && spec.top.is_none() {
@@ -237,7 +241,8 @@ fn definition(spec: &WindowSpec, stream: &Stream) -> Vec<String> {
     let mut clauses = vec![format!("from {} on {}", spec.from, stream.time)];
     clauses.extend([clause("where", &spec.condition), clause("timezone", &spec.timezone)].into_iter().flatten());
     clauses.extend(spec.select.iter().map(|(name, text)| format!("{name}: {}", normalize(text))));
-    // As a timestamp, a stored date would be midnight in UTC, which may be another day in the zone.
+    // A date stands for its midnight in the window's zone, and a timestamp made from it for midnight in UTC, which may
+    // be another day there. With this clause, changing the column's type changes the definition.
     let is_by_date = stream.table.columns.iter().any(|column| column.name == stream.time && column.ty == Type::Date);
     if is_by_date && spec.timezone.is_some() {
         clauses.push(format!("{} is a local date", stream.time));

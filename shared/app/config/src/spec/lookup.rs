@@ -26,7 +26,8 @@ pub struct LookupSpec {
     pub on_missing: OnMissing,
 }
 
-/// Reads `on_missing`. YAML takes a bare `null` for a missing value, and not for the word.
+/// Reads `on_missing`. YAML parses `on_missing: null` as no value, and not as the word, so no value gives the default,
+/// which is [`OnMissing::Null`].
 fn null_or_reject<'de, D: Deserializer<'de>>(deserializer: D) -> Result<OnMissing, D::Error> {
     super::choice::bool_or_enum(deserializer).map(Option::unwrap_or_default)
 }

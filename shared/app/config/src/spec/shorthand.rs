@@ -1,5 +1,6 @@
-//! Keys that can be written in two ways. These are read by hand, because `#[serde(untagged)]` buffers its input, which
-//! loses lines and the error for an unknown key.
+//! Keys that can be written in several ways, such as `by: store` and `by: [store, day]`. They have their own
+//! `Deserialize`, because `#[serde(untagged)]` buffers its input, which loses line numbers and the error for an unknown
+//! key.
 
 use std::borrow::Cow;
 use std::fmt::{self, Formatter};
@@ -27,7 +28,8 @@ pub enum FieldEntry {
 #[derive(Clone, Debug)]
 pub struct OneOrMany(Vec<Text>);
 
-/// Expressions, each with its name if it has one.
+/// Expressions, each with its name if it has one. They are written as one text, as a map from names to texts, or as a
+/// list of both kinds: `[store, {day: date(at)}]`.
 #[derive(Debug, Default)]
 pub struct NamedExpressions(pub Vec<(Option<Text>, Text)>);
 

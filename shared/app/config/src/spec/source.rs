@@ -101,7 +101,8 @@ macro_rules! short_for {
 
                 impl<'de> Deserialize<'de> for LongForm {
                     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                        // The derived function, which `remote = "Self"` makes an inherent one.
+                        // This does not recurse: `#[serde(remote = "Self")]` makes the derived `deserialize` an
+                        // inherent function, which wins over the trait's.
                         $spec::deserialize(deserializer).map(Self)
                     }
                 }

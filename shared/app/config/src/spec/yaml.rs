@@ -9,7 +9,8 @@ use tidemark_types::nearest;
 use super::PipelineSpec;
 use crate::Problem;
 
-/// Between braces YAML would split `decimal(10,2)` at its comma, and nobody means that.
+/// Finds an unquoted `decimal(10,2)`, which [`parse`] puts in quotes. In `{type: decimal(10,2)}`, YAML would otherwise
+/// end the value at the comma.
 static BARE_DECIMAL: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\b:[ \t]+(decimal\([ \d]+,[ \d]+\))").expect("the pattern is valid"));
 
@@ -43,8 +44,9 @@ fn untyped_values(text: &str) -> serde_json::Value {
 }
 
 fn deserialize(text: &str) -> Result<PipelineSpec, Error> {
-    // YAML takes `y`, `n`, `on` and `no` for booleans, which is right for `required: no` and wrong for
-    // `by: [x, y]`.
+    // By default the parser takes `y`, `n`, `on` and `no` for booleans, which fails on column names as in `by: [x, y]`.
+    // So a file that fails is parsed again with only `true` and `false` as booleans. If that fails too, the first error
+    // is reported.
     let strictly = || serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true });
     serde_saphyr::from_str(text).or_else(|error| strictly().map_err(|_| error))
 }

@@ -1,4 +1,6 @@
-//! Feature encoding: takes a row's features and gives its terms, the scaled and one-hot numbers that weights apply to.
+//! Feature encoding: takes a row's features and gives its *terms*, the numbers that the weights multiply. A numeric
+//! feature is one term, scaled to mean 0 and deviation 1. Any other feature has a term for each category seen in
+//! training, which is 1 if the row has that category (one-hot encoding).
 
 use std::collections::BTreeMap;
 
@@ -9,7 +11,7 @@ use tidemark_types::{Type, Value, View};
 
 use crate::column;
 
-/// The rarer values of a feature count as unseen.
+/// How many of a feature's commonest categories get a term. The others are treated as if training had not seen them.
 const MAX_CATEGORIES: usize = 10_000;
 
 #[derive(Clone, Debug)]
@@ -137,7 +139,7 @@ fn scaled<'a>(cells: impl ExactSizeIterator<Item = &'a FeatureValue>, term: usiz
     let mean = known.iter().map(|number| number / known.len() as f64).sum::<f64>();
     // Divided by all the rows, because a null counts as the mean.
     let deviation = (known.iter().map(|number| (number - mean).powi(2)).sum::<f64>() / rows).sqrt();
-    // A constant would otherwise have its rounding errors blown up.
+    // A constant feature's deviation is only rounding error, and dividing by it would turn that error into a signal.
     let scale = if deviation > 1e-9 * mean.abs() { deviation.min(f64::MAX) } else { 1.0 };
     FeatureEncoder::Scaled { term, mean, scale }
 }

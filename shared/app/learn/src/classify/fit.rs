@@ -14,7 +14,8 @@ const GRADIENT_TOLERANCE: f64 = 1e-7;
 const SUFFICIENT_DECREASE: f64 = 1e-4;
 const MAX_HALVINGS: i32 = 60;
 
-/// A weight for each class, for each term in turn and then for the intercept.
+/// A matrix with a row for each term, a last row for the intercept, and a column for each class: the weight of a term
+/// for a class is `values[term * classes + class]`.
 #[derive(Debug)]
 pub(super) struct Weights {
     pub classes: usize,
@@ -28,8 +29,8 @@ struct Objective {
     gradient: Vec<f64>,
 }
 
-/// Each row comes with the index of its class. The objective is convex, so once no step lowers it, the weights are the
-/// best.
+/// Each row comes with the index of its class. `terms` and `classes` say how many there are of each. The objective is
+/// convex, so once no step lowers it, the weights are the best.
 pub(super) fn fit(rows: &[(Terms, usize)], terms: usize, classes: usize) -> Weights {
     let mut current = Objective::at(vec![0.0; (terms + 1) * classes], rows, classes);
     let mut curvature = Lbfgs::new(current.weights.len(), HISTORY_SIZE);
@@ -72,7 +73,7 @@ fn softmax(weights: &[f64], terms: &Terms, probabilities: &mut [f64]) {
     // Each score starts from its class's intercept.
     probabilities.copy_from_slice(&weights[weights.len() - classes..]);
     for (term, value) in terms {
-        // The limit is far beyond anything that training has seen, and short of overflow.
+        // An absurdly large input must not make a score infinite. No scaled training value comes near this limit.
         let value = value.clamp(-1e100, 1e100);
         probabilities.iter_mut().zip(&weights[term * classes..]).for_each(|(score, weight)| *score += weight * value);
     }

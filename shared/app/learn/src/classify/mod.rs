@@ -39,7 +39,7 @@ pub struct Prediction<'a> {
 }
 
 impl Classifier {
-    /// Predicts the class of each row. The features are the columns with their names.
+    /// Predicts the class of each row. Each feature is read from the column of the same name.
     pub fn predict(&self, rows: &RecordBatch) -> Result<Vec<Prediction<'_>>, ArrowError> {
         let prediction = |row| {
             let by_class = self.weights.probabilities(&self.encoding.encode(&row));
@@ -50,7 +50,8 @@ impl Classifier {
         Ok(encoding::read(&self.encoding.features, rows)?.into_iter().map(prediction).collect())
     }
 
-    /// Each object must name every feature, so that a misspelled one does not pass for a null.
+    /// Predicts the class of each JSON object. An object must name every feature, so that a misspelled one does not
+    /// pass for a null.
     pub fn predict_json(&self, objects: &[Json]) -> Result<Vec<Prediction<'_>>, LearnError> {
         let features = &self.encoding.features;
         let column = |feature: &Feature| {
@@ -93,7 +94,8 @@ impl Predictor for Classifier {
     }
 }
 
-/// Reads a feature's value from JSON. A shell has only texts, so a number may be a text, and a list a text with commas.
+/// Reads a feature's value from JSON, giving a single category as a list of one. `tidemark predict year=1995` can send
+/// only texts, so a number may be given as `"1995"`, and a list as `"Drama, Comedy"`.
 fn parse_feature(kind: FeatureKind, given: &Json) -> Option<Value<'static>> {
     let text = |json: &Json| match json {
         Json::String(text) => Some(text.trim().to_owned()),

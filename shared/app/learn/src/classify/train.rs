@@ -17,7 +17,7 @@ use crate::{LearnError, TrainingSummary, column, seeded_hash};
 const MIN_ROWS: usize = 10;
 const MAX_CLASSES: usize = 100;
 const FEATURES_SHOWN: usize = 10;
-/// A feature that reaches this AUC alone is more likely a form of the label than a cause of it.
+/// A feature that reaches this AUC alone probably leaks the label, as `refund_date` would for `is_refunded`.
 const LEAKAGE_AUC: f64 = 0.99;
 const LEAKAGE_CHECK_ROWS: usize = 20_000;
 
@@ -133,7 +133,8 @@ impl Examples {
             if rows < needed { Err(LearnError::TooFewRows { found, needed }) } else { Ok(()) }
         };
         require_rows(self.all.len(), &format!("with a value in `{}`", self.spec.label), MIN_ROWS)?;
-        // Only for its errors, which should be about all the rows before they are about one part.
+        // Called only for its errors: if all the rows have one class, the message should say so, and not blame the
+        // training part.
         self.classes(&Vec::from_iter(&self.all))?;
         let (test, training): (Vec<_>, Vec<_>) = match self.spec.split {
             Split::Column(_) => self.all.iter().partition(|example| example.is_test),
@@ -185,7 +186,7 @@ impl Examples {
     }
 }
 
-/// The first rows with only the terms in `range`, which are renumbered from zero.
+/// The first [`LEAKAGE_CHECK_ROWS`] rows, each with only its terms in `range`, which are renumbered from zero.
 fn with_only_terms(rows: &Encoded, range: &Range<usize>) -> Encoded {
     let mut narrowed = Vec::new();
     for (terms, class) in rows.iter().take(LEAKAGE_CHECK_ROWS) {
@@ -213,8 +214,9 @@ fn fit_and_test(
     (weights, TestOutcomes { rows, classes: classes.all })
 }
 
-/// The terms with the greatest weights. A weight here is by how much a category, or one standard deviation more, raises
-/// the log odds of the class that it favours most against the one that it favours least.
+/// The terms with the greatest weights. The weight reported for a term is the gap between its highest and its lowest
+/// weight over the classes. That is how far having the category, or a number that is one standard deviation higher,
+/// shifts the log odds between those two classes.
 fn strongest_features(classifier: &Classifier) -> Vec<serde_json::Value> {
     let Classifier { classes, encoding, weights } = classifier;
     let mut all = Vec::new();

@@ -9,7 +9,7 @@ use super::ratings::RatedItem;
 use crate::seeded_hash;
 
 const TOP_N: usize = 10;
-/// More would only add digits to the scores.
+/// The most users to test on. A sample of this size is precise enough, and bounds the time that scoring takes.
 const MAX_USERS: usize = 5000;
 
 /// Every user's history of ratings, cut in two by time: a start to learn from, and an end to test on.
@@ -48,7 +48,8 @@ impl Holdout {
         self.relevant.len()
     }
 
-    /// `fitted` must have been given only what is [known](Self::known).
+    /// Scores the top ten that `fitted` offers each test user. It must have been fitted only on what is
+    /// [known](Self::known).
     pub fn score(&self, fitted: &FittedModel) -> Scores {
         let gain = |place: usize| (place as f64 + 2.0).log2().recip();
         let score_user = |accumulator: &mut SparseAccumulator, (user, relevant): &(u32, Vec<u32>)| {

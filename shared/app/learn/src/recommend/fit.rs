@@ -1,6 +1,7 @@
-//! Takes each user's *history* (the items that the user rated, oldest first) and gives what each method keeps of the
-//! histories. No method holds a dense matrix: an item's neighbours are found by walking the histories that have the
-//! item, and only the best are kept.
+//! Takes each user's *history* (the items that the user rated, oldest first) and gives the [`FittedModel`] that a
+//! method ranks with. No method holds a dense matrix: an item's neighbours are found by walking the histories that have
+//! the item, and only the best are kept. Throughout, `seen` has the histories, `rated` has them with whether each item
+//! was liked, and `items` is the number of items.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -9,9 +10,10 @@ use super::lists::Lists;
 use super::rank::SparseAccumulator;
 use super::ratings::RatedItem;
 
-/// The weight of an item that is near another in a history, but was not liked.
+/// In the method `sequence`, a link to an item that the user did not like counts this much of a link to a liked one.
 const NOT_LIKED_WEIGHT: f32 = 0.25;
-/// An item's links are divided by `(its number of ratings + OFFSET) ^ POWER`.
+/// In the method `sequence`, the links from an item are divided by `(its number of ratings + OFFSET) ^ POWER`, so that
+/// a much rated item in a history does not drown out the others.
 const SOURCE_DAMPING_OFFSET: f32 = 5.0;
 const SOURCE_DAMPING_POWER: f32 = 0.7;
 
@@ -31,7 +33,8 @@ pub(super) enum Links {
     /// A user's *peers*, the users with the most similar histories, are found when they are needed. `raters` has the
     /// users who rated each item, and `peers` is how many peers count.
     Users { raters: Lists<u32>, peers: usize },
-    /// An item that is `age` places back in a history counts `1 / (1 + age / recency)`, or with `None` fully.
+    /// Each item of the history leads to its `neighbours`. An item that is `age` places before the history's latest
+    /// counts `1 / (1 + age / recency)`. Without a `recency`, every item counts fully.
     Items { neighbours: Neighbours, recency: Option<f32> },
 }
 
@@ -80,8 +83,9 @@ pub(super) fn cosine_neighbours(seen: &Lists<u32>, items: usize, keep: usize) ->
     lists.into_iter().collect()
 }
 
-/// The `keep` nearest items of each item, by how often and how closely they come together in a history. Returns one
-/// set of neighbours for each of the dampings.
+/// The `keep` nearest items of each item, by how often and how closely they come together in a history. `window` and
+/// each of the `dampings` are as in [`SequenceSettings`]. Returns one set of neighbours for each damping, so that the
+/// search for the best one walks the histories only once.
 pub(super) fn sequence_neighbours(
     rated: &Lists<RatedItem>,
     items: usize,

@@ -10,7 +10,8 @@ pub(super) struct Lists<T> {
 }
 
 impl<T: Copy + Default> Lists<T> {
-    /// Each entry comes with the number of its list, and keeps its order within that. There are under 2³² of them.
+    /// Builds `lists` lists from pairs of a list's number and an entry. Within a list, the entries keep their order.
+    /// There must be fewer than 2³² entries.
     pub fn from_entries(lists: usize, entries: impl Iterator<Item = (u32, T)> + Clone) -> Self {
         let mut bounds = vec![0; lists + 1];
         entries.clone().for_each(|(list, _)| bounds[list as usize + 1] += 1);

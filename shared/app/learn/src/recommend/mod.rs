@@ -26,9 +26,9 @@ pub struct Recommender {
     users: HashMap<String, u32>,
     /// By number.
     items: Vec<Item>,
-    /// Whether the items' ids are numbers.
+    /// Whether the `item` column holds integers. If so, answers give an item's id as a JSON number, and not as a text.
     is_numbered: bool,
-    /// Each user's items, oldest first.
+    /// Each user's *history*: the items that the user has rated, oldest first.
     seen: Lists<u32>,
     fitted: FittedModel,
     /// The inverse document frequency of each genre, over the items.

@@ -3,7 +3,8 @@
 use super::fit::{FittedModel, Links};
 use super::lists::Lists;
 
-/// A sum for each user or item number. Its use costs what is added, and not how many numbers there are.
+/// A sum for each user or item number. Ranking and clearing visit only the numbers that were added to, so one
+/// accumulator can be reused cheaply however many users and items there are.
 pub(super) struct SparseAccumulator {
     sums: Vec<f32>,
     /// The numbers that have been added to since the last clearing.
@@ -35,7 +36,7 @@ impl SparseAccumulator {
         Self { sums: vec![0.0; numbers], touched: Vec::new() }
     }
 
-    /// `weight` must be above zero.
+    /// `weight` must be above zero, because a sum of zero marks a number as untouched.
     #[inline]
     pub fn add(&mut self, number: u32, weight: f32) {
         let sum = &mut self.sums[number as usize];
@@ -45,8 +46,8 @@ impl SparseAccumulator {
         *sum += weight;
     }
 
-    /// Adds one for each entry. The accumulator must be clear. With many entries, it is quicker to find the touched
-    /// numbers afterwards.
+    /// Counts how often each number occurs in `lists`. The accumulator must be clear. If there are at least as many
+    /// entries as numbers, one scan afterwards finds the touched numbers sooner than a test at each entry would.
     pub fn add_all<'a>(&mut self, lists: impl Iterator<Item = &'a [u32]> + Clone) {
         if lists.clone().map(<[u32]>::len).sum::<usize>() < self.sums.len() {
             return lists.flatten().for_each(|number| self.add(*number, 1.0));
@@ -86,8 +87,9 @@ impl SparseAccumulator {
 }
 
 impl FittedModel {
-    /// The best `n` unseen items. Where the method finds too few, and for an unknown user, the most rated items fill
-    /// the list. `accumulator` must have room for the users and for the items.
+    /// The best `n` items that are not in the user's history, which `seen` has for every user. Where the method finds
+    /// too few, and for an unknown user (`None`), the most rated items fill the list. `accumulator` must be clear, and
+    /// have room for the users and for the items.
     pub fn rank(
         &self,
         seen: &Lists<u32>,
@@ -153,7 +155,8 @@ fn by_items(
     });
     links.clone().for_each(|(_, other, weight)| accumulator.add(other, weight));
     let best = accumulator.take_unseen(n, history);
-    // The accumulator now holds the rank of each of the best, so that a second walk finds their strongest links.
+    // Each pick's reason is the history's item that added most to it. To find those in a second walk over the links,
+    // the cleared accumulator is reused as a map from a picked item to its rank, from 1.
     best.iter().zip(1_u32..).for_each(|((item, _), place)| accumulator.add(*item, place as f32));
     // By rank, from 1: the history's item with the strongest link to that pick, and the link's weight. Index 0 takes
     // the links to all other items, and is ignored.

@@ -32,7 +32,8 @@ struct Rating {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct RatedItem(u32);
 
-/// Numbers ids in the order of their arrival. A column's ids are all integers or all texts, so one map stays empty.
+/// Gives each distinct id a number, in the order of arrival. A column's ids are all integers or all texts, so one map
+/// stays empty.
 #[derive(Default)]
 struct IdDictionary {
     ints: HashMap<i64, u32>,
@@ -107,7 +108,8 @@ impl Ratings {
         Ok(())
     }
 
-    /// Of several ratings of an item by one user, the latest counts.
+    /// Renumbers users and items in the order of their ids, and sorts each user's ratings by time. Of several ratings
+    /// of an item by one user, the latest counts.
     pub(super) fn into_histories(self) -> Histories {
         let Self { users, items, mut all, mut described, spec } = self;
         let (users, user_places) = users.sorted();
@@ -163,7 +165,7 @@ impl IdDictionary {
         }
     }
 
-    /// The ids in their order, and for each number its place among them.
+    /// Returns the ids sorted, and for each number that [`Self::number`] gave out, the index of its id among them.
     fn sorted(self) -> (Vec<String>, Vec<u32>) {
         let mut ints = Vec::from_iter(self.ints);
         let mut texts = Vec::from_iter(self.texts);

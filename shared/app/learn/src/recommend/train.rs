@@ -11,7 +11,8 @@ use super::{Ratings, Recommender};
 use crate::{LearnError, TrainingSummary};
 
 const MIN_RATINGS: usize = 2;
-/// The grid that the method `sequence` searches. The first value of each wins a tie.
+/// The values that the method `sequence` tries for its [`SequenceSettings`], in every combination. Of combinations that
+/// score the same, the earlier wins.
 const WINDOWS: [usize; 2] = [20, 60];
 const DAMPINGS: [f32; 3] = [0.2, 0.0, 0.45];
 const RECENCIES: [f32; 3] = [2.0, 10.0, 1000.0];
