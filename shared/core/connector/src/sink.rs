@@ -23,7 +23,7 @@ pub trait Sink {
     /// Stores the changes. Must store nothing unless every stored offset still equals its [`Advance::from`].
     fn write(&mut self, changes: ChangeBatch, rejecter: &dyn Rejecter) -> Result<(), Failure>;
 
-    /// Called often, for housekeeping.
+    /// Called at each tick of the consumer loop, also while there are no rows to write.
     fn upkeep(&mut self) -> Result<(), Failure> {
         Ok(())
     }
@@ -31,7 +31,8 @@ pub trait Sink {
 
 /// What one commit does to a table: first the deletions, then the rows.
 pub struct ChangeBatch {
-    /// The partitions whose replaceable rows are deleted.
+    /// The partitions of the topic that had a replacement. The [replaceable](tidemark_schema::Table::replaceable) rows
+    /// that were stored from them earlier are deleted.
     pub replaced: BTreeSet<i32>,
     /// The keys of the rows to delete, in the table's key columns.
     pub deleted: Vec<RecordBatch>,
@@ -44,6 +45,7 @@ pub struct ChangeBatch {
 #[derive(Clone, Copy, Debug)]
 pub struct Advance {
     pub partition: i32,
+    /// The offset of the last commit. If the sink has another stored, a second writer has been at work.
     pub from: i64,
     pub to: Position,
 }

@@ -1,4 +1,5 @@
-//! The columns that Tidemark adds to a pipeline's own.
+//! The columns that Tidemark defines: those that it adds to a pipeline's streams and windows, and all the columns of
+//! its own tables, such as rejects, loads and trained models.
 
 use tidemark_types::{Column, Type};
 
@@ -43,7 +44,7 @@ pub fn status() -> [Column; 3] {
     [Column::required(FINAL, Type::Bool), Column::required(REVISION, Type::Int), Column::optional(ERROR, Type::Text)]
 }
 
-/// The columns of an alert that follow those of its group.
+/// The last columns of an alerts table. Before them come the columns of the window's group.
 pub fn alert() -> [Column; 5] {
     [
         Column::required("observed", Type::Float),
@@ -76,6 +77,7 @@ pub fn rejects() -> Vec<Column> {
     ]
 }
 
+/// The columns of `tidemark.loads`, which has a row for each load.
 pub fn loads() -> Vec<Column> {
     vec![
         Column::required("load_id", Type::Text),
@@ -100,6 +102,7 @@ pub fn loads() -> Vec<Column> {
     ]
 }
 
+/// The columns of `tidemark.runs`, which has a row for each job, such as computing a model or compacting a partition.
 pub fn runs() -> Vec<Column> {
     vec![
         Column::required("run_id", Type::Text),
@@ -119,6 +122,7 @@ pub fn runs() -> Vec<Column> {
     ]
 }
 
+/// The columns of `tidemark.checks`, which has a row for each result of a check.
 pub fn checks() -> Vec<Column> {
     vec![
         Column::required("check_id", Type::Text),
@@ -158,6 +162,7 @@ pub fn recommender() -> Vec<Column> {
     ]
 }
 
+/// The columns of the table that says how well each trained classifier or recommender scored.
 pub fn learn_metrics() -> Vec<Column> {
     vec![
         Column::optional("model", Type::Text),

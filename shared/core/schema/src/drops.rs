@@ -1,5 +1,8 @@
 //! Records which rows have been dropped from a table or have expired, and builds the filter that removes them. The rows
 //! are still in the table's topic, so every reader of the topic must leave them out.
+//!
+//! A *partition* here is a folder of the lake, named by a label like `2025-05-13`, unless it is said to be the topic's.
+//! Labels sort in the order of time.
 
 use std::collections::BTreeMap;
 
@@ -26,7 +29,8 @@ pub struct Drops {
     pub event_times: Vec<Interval>,
 }
 
-/// One drop of one lake partition.
+/// One drop of one lake partition. It removes what the partition held then, and spares what comes later: a row of the
+/// partition is removed if its time is at most `through`, unless its offset has reached the entry in `offsets`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dropped {
     pub at: Timestamp,
@@ -75,6 +79,7 @@ impl Drops {
         self.partitions.iter().filter(|(partition, dropped)| before.partitions.get(*partition) != Some(dropped))
     }
 
+    /// Records a drop. If the partition was dropped before, the new record also covers the rows of the earlier drop.
     pub fn add(&mut self, partition: &str, mut dropped: Dropped) {
         if let Some(earlier) = self.partitions.get(partition) {
             dropped.through = dropped.through.max(earlier.through);
@@ -91,7 +96,7 @@ impl Drops {
     }
 
     pub fn add_event_times(&mut self, times: Interval) {
-        let (overlapping, mut disjoint): (Vec<_>, _) = self.event_times.iter().partition(|known| known.overlaps(times));
+        let (overlapping, mut disjoint): (Vec<_>, _) = self.event_times.iter().partition(|other| other.overlaps(times));
         disjoint.push(overlapping.into_iter().fold(times, Interval::hull));
         disjoint.sort_by_key(|times| times.start);
         if disjoint.len() > MAX_EVENT_TIMES {
@@ -101,7 +106,8 @@ impl Drops {
         self.event_times = disjoint;
     }
 
-    /// Whether somebody has dropped the rows of a load. A load whose rows only expired still counts as loaded.
+    /// Whether somebody has dropped the rows of the load that reached `stream` at `arrived`, so that its file may be
+    /// loaded again. A load whose rows only expired still counts as loaded.
     pub fn undoes_load(&self, stream: &Table, arrived: Timestamp) -> bool {
         let Some(partitioning) = &stream.partitioning else { return false };
         let dropped = self.partitions.get(&partitioning.label(arrived));
@@ -126,7 +132,8 @@ impl DeleteFilter<'_> {
         self.ranges.is_empty()
     }
 
-    /// Whether a row that arrived at `time`, or a window that starts then, is removed, unless its offset exempts it.
+    /// Whether `time`, a row's arrival or a window's start, lies in a removed range. This ignores offsets, by which
+    /// [`passes`](Self::passes) can still spare such a row.
     pub fn removes(&self, time: Timestamp) -> bool {
         self.offsets_at(time).is_some()
     }

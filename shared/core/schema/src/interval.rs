@@ -26,7 +26,8 @@ impl Interval {
     }
 }
 
-/// The first instant at which a zone's clock shows `reading`, or jumps over it.
+/// The first instant at which a zone's clock shows the local time `reading`. If the clock skips that time, as from
+/// 02:00 to 03:00 in spring, it is the instant of the jump.
 pub fn first_instant_at(zone: Tz, reading: NaiveDateTime) -> Timestamp {
     let end_of_gap = || GapInfo::new(&reading, &zone)?.end;
     let micros = match zone.from_local_datetime(&reading).earliest().or_else(end_of_gap) {

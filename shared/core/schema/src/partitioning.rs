@@ -11,6 +11,7 @@ use crate::{Interval, first_instant_at};
 /// The partitioning of a lake table: one folder for each period of a timestamp column.
 #[derive(Clone, Debug)]
 pub struct Partitioning {
+    /// The name of the partition column, such as `ingest_date`.
     pub name: String,
     pub period: Period,
     /// The timestamp column that decides a row's folder.
@@ -35,7 +36,8 @@ impl Partitioning {
         Column::required(&self.name, ty)
     }
 
-    /// A span that never straddles two folders.
+    /// A step such that instants with the same [floor](Timestamp::floor) are in the same folder, so that a writer need
+    /// not format a label for each row. Outside UTC no larger step than a microsecond is assumed to be safe.
     pub fn grain(&self) -> Span {
         match self.period {
             _ if self.zone != Tz::UTC => Span::TICK,
@@ -73,6 +75,7 @@ impl Partitioning {
         Some(Interval { start: first_instant_at(self.zone, start), end: first_instant_at(self.zone, end?) })
     }
 
+    /// The partition column's value for a row whose timestamp is `instant`.
     pub fn value(&self, instant: Timestamp) -> Value<'static> {
         if self.period == Period::Day { Value::Date(self.local(instant).days()) } else { self.label(instant).into() }
     }

@@ -12,9 +12,11 @@ pub enum RejectCode {
     Rule,
     /// One of the stream's `checks`.
     Check,
+    /// An expression of the stream failed on the row, as by dividing by zero.
     Expression,
     /// A `lookup` with `on_missing: reject` found no row.
     Lookup,
+    /// The event time is more than `max_future` after the row's arrival.
     Future,
     TooLong,
     /// A message in a topic that is not a row of its table.

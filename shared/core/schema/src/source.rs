@@ -9,10 +9,12 @@ pub enum LoadSource {
     Http,
     /// `tidemark run`.
     File,
+    /// A post that is marked as a whole file, as those of `tidemark send` are.
     Send,
     Folder,
     Url,
     Kafka,
+    /// Rejected rows that are loaded again.
     Replay,
 }
 
@@ -29,7 +31,8 @@ impl LoadSource {
         }
     }
 
-    /// Whether a load from this source is identified by its content, permanently.
+    /// Whether this source delivers whole files. Their content identifies them, so the same file is a duplicate however
+    /// much later it comes again.
     pub fn brings_files(self) -> bool {
         matches!(self, Self::File | Self::Send | Self::Folder | Self::Url)
     }

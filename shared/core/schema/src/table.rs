@@ -25,7 +25,8 @@ pub struct Table {
     pub key: Vec<String>,
     /// For a stream: whether `key` is a primary key. If so, only the row with the highest offset of each key counts.
     pub has_primary_key: bool,
-    /// For a stream with `load: replace`: the sources whose loads replace each other's rows.
+    /// For a stream with `load: replace`: the sources whose loads replace the rows of earlier loads from any of these
+    /// sources. Empty for every other table.
     pub replacing: Vec<LoadSource>,
     pub topic: Topic,
     pub encoding: Encoding,
@@ -50,8 +51,9 @@ pub struct Sinks {
 /// How long a table keeps its rows and its earlier versions.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Retention {
+    /// Partitions older than this expire. With `None`, none do.
     pub retain: Option<Span>,
-    /// For how long replaced files stay where they were.
+    /// For how long the files of earlier versions stay in place, for time travel.
     pub history: Option<Span>,
     /// Whether removing a partition's folder drops the partition.
     pub sync_deletes: bool,
@@ -67,7 +69,7 @@ pub enum TableKind {
     /// Computed whole from other tables, so it has no topic.
     Model,
     Loads,
-    /// Only in the lake of `tidemark run`.
+    /// The tables `runs` and `checks`, which are lake tables only under `tidemark run`.
     Runs,
     /// Only a topic, whose messages are not rows: see `Shuffle` in the plan crate.
     Shuffle,
@@ -136,14 +138,17 @@ impl Table {
         if self.kind == TableKind::Loads { self.topic.name.clone() } else { self.to_string() }
     }
 
-    /// Which rows of a stream came by a load that the next one replaces.
+    /// For each row of a stream, whether [the next replacing load removes it](Self::is_replaceable).
     pub fn replaceable(&self, rows: &RecordBatch) -> Result<BooleanArray, ArrowError> {
         let sources = rows.column(rows.schema_ref().index_of(columns::SOURCE)?).as_string::<i32>();
         Ok(BooleanArray::from_unary(sources, |source| self.is_replaceable(source)))
     }
 
-    /// Whether the next replacing load removes the rows that came from `source`. Under a primary key it removes every
-    /// row; otherwise an old version that was posted would come back when its successor is removed.
+    /// Whether the next load under `load: replace` removes the rows whose `_source` is `source`. Usually it does so
+    /// only for the [`replacing`](Self::replacing) sources: a new file in the folder leaves posted rows alone.
+    ///
+    /// Under a primary key it removes every row. Otherwise a posted row that a file had overwritten would come back
+    /// once that file's rows were removed.
     pub fn is_replaceable(&self, source: &str) -> bool {
         self.replacing.iter().any(|replacing| replacing.as_str() == source || self.has_primary_key)
     }

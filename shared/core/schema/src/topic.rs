@@ -14,7 +14,7 @@ pub struct Topic {
     /// `None` keeps messages permanently.
     pub retention: Option<Span>,
     pub compacted: bool,
-    /// How long every message is safe from compaction.
+    /// Kafka's `min.compaction.lag.ms`: a message stays for this long even if a newer one has the same key.
     pub uncompacted_for: Option<Span>,
 }
 
@@ -59,7 +59,8 @@ impl Topic {
         Self { name, partitions, retention: None, compacted: true, uncompacted_for: None }
     }
 
-    /// Whether the topic holds Tidemark's own state, and no table's rows.
+    /// Whether the topic holds Tidemark's own state, and no table's rows. A table's topic can be compacted too, but
+    /// only internal topics have `._` in their names, as in `shop.daily._state`.
     pub fn is_changelog(&self) -> bool {
         self.compacted && self.name.contains("._")
     }

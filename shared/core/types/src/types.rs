@@ -70,7 +70,8 @@ impl Type {
         matches!(self, Self::Date | Self::Timestamp)
     }
 
-    /// Whether every value of this type has a counterpart in `wider`. Beyond 2⁵³, an integer's float is a rounded one.
+    /// Whether a column of this type can become one of `wider` without a value going out of range. An integer counts as
+    /// fitting a float, although it is rounded beyond 2⁵³.
     pub fn fits(self, wider: Self) -> bool {
         const INT_DIGITS: u8 = 19;
         match (self, wider) {
@@ -162,7 +163,7 @@ pub fn conform(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, Ar
     project(rows, schema, false)
 }
 
-/// [`conform`] for stored rows, which are null in an optional column that was added after them.
+/// Like [`conform`], for rows that were stored under an older schema: an optional column that they lack is all null.
 pub fn upgrade(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
     project(rows, schema, true)
 }

@@ -66,7 +66,8 @@ impl Value<'_> {
         }
     }
 
-    /// Why JSON, Parquet or Postgres could not hold this value, if one of them could not.
+    /// Why this value must not be stored, or `None` if every format can hold it. Postgres has no NUL character in a
+    /// text, JSON has no NaN or infinity, and Spark, reading the lake, knows only the years 1 to 9999.
     pub fn unstorable(&self) -> Option<&'static str> {
         const NUL: &str = "contains a NUL character";
         match self {

@@ -51,15 +51,18 @@ impl<'a> View<'a> {
         Ok((0..rows.num_rows()).map(move |row| views.iter().map(|view| view.get(row)).collect()))
     }
 
-    /// Why some value of the array could not be stored, if there is such a value.
+    /// Why some value of the array must not be stored, or `None` if every format can hold them all. As in
+    /// [`Value::unstorable`], that is a NUL character (Postgres), a float that is not finite (JSON) or a year outside 1
+    /// to 9999 (Spark). It is also a decimal with more digits than its precision, which Arrow allows and Postgres
+    /// refuses.
     pub fn unstorable(array: &'a dyn Array) -> Result<Option<&'static str>, ArrowError> {
         Ok(match Self::new(array)? {
             Self::Int(_) | Self::Bool(_) => None,
             Self::Decimal(decimals) => {
                 decimals.validate_decimal_precision(decimals.precision()).err().map(|_| "has too many digits")
             }
-            // These two fast checks also see the data under nulls and outside a slice. So they can prove an array
-            // storable, but not the opposite.
+            // These two fast checks scan the raw buffers, including data under nulls and outside a slice. If they find
+            // nothing, the array is storable. If they find something, the last arm checks the values themselves.
             Self::Text(texts) if memchr::memchr(0, texts.value_data()).is_none() => None,
             Self::Timestamp(times) if times.values().iter().all(|at| Timestamp::from_micros(*at).is_storable()) => None,
             _ if array.null_count() == array.len() => None,

@@ -100,7 +100,9 @@ impl Function {
 }
 
 impl Aggregate {
-    /// `time` is the name of the event-time column.
+    /// Plans `call` over the stream's `columns`. `named` is the function that the call's name stands for, which its
+    /// arguments may still change: `count(DISTINCT x)` turns `Count` into `Distinct`. `time` is the name of the
+    /// event-time column, the only one by which `first` and `last` may be ordered.
     pub(crate) fn plan(
         named: Function,
         call: &ast::Function,
@@ -125,8 +127,8 @@ impl Aggregate {
     }
 }
 
-/// Returns the function and its argument, which `count(*)` lacks.
-/// Returns `None` if the call has any other part, since that part must not be silently ignored.
+/// Returns the function and its argument, which `count(*)` lacks. Returns `None` if the call has a part that a window
+/// would ignore, such as `IGNORE NULLS` or the `DISTINCT` of a `sum`.
 fn parse_call<'a>(named: Function, call: &'a ast::Function, time: &str) -> Option<(Function, Option<&'a ast::Expr>)> {
     let FunctionArguments::List(list) = &call.args else { return None };
     let is_event_order = |clause: &ast::FunctionArgumentClause| {

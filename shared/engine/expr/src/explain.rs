@@ -216,7 +216,8 @@ fn reword(message: &str) -> Option<String> {
     })
 }
 
-/// Rewords the error for an unknown function. DataFusion suggests the nearest name, however different.
+/// Rewords the error for an unknown function. DataFusion always suggests some name, and we pass it on only if it is
+/// close.
 fn unknown_function(message: &str) -> Option<String> {
     let (name, rest) = message.strip_prefix("Invalid function '")?.split_once('\'')?;
     let nearest = rest.split('\'').nth(1).unwrap_or_default();
@@ -275,6 +276,7 @@ pub fn column_hint(name: &str, known: &[String]) -> String {
     match known.iter().find(|column| column.eq_ignore_ascii_case(name)) {
         Some(known) => format!("in a query, a name with capitals needs quotes: \"{known}\""),
         None => {
+            // Tidemark's own columns, like `_line`, are suggested only for a name that also starts with `_`.
             let is_candidate = |column: &&str| name.starts_with('_') || !column.starts_with('_');
             nearest(name, known.iter().map(String::as_str).filter(is_candidate))
         }

@@ -1,4 +1,5 @@
-//! From SQL text to DataFusion's logical and physical expressions.
+//! Plans one expression of a stream or a window: from SQL text to DataFusion's logical and physical expressions. Also
+//! has [`PlanError`], which whole queries share.
 
 use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
@@ -24,6 +25,7 @@ pub(crate) static SESSION: LazyLock<SessionState> =
 /// A mistake in an expression or a query.
 #[derive(Debug, thiserror::Error)]
 pub enum PlanError {
+    /// An unknown name in a stream's or a window's expression.
     #[error("there is no column `{name}`")]
     UnknownColumn { name: String, is_quoted: bool },
     /// A habit from another language, which SQL accepts with another meaning.
@@ -37,6 +39,7 @@ pub enum PlanError {
     MisplacedAggregate,
     #[error("a window cannot compute `{0}`")]
     UnsupportedInWindow(String),
+    /// `form` is advice on how to write the call.
     #[error("`{call}` is not a call that a window can compute")]
     Call { call: String, form: &'static str },
     #[error("`{0}` is neither in `by` nor inside an aggregate")]
@@ -47,6 +50,7 @@ pub enum PlanError {
     ResultType(String),
     #[error("a condition must be true or false, but this has the type {0}")]
     NotACondition(Type),
+    /// An unknown name in a whole query. `known` are the columns that could stand there.
     #[error("there is no column `{name}`")]
     NotInQuery { name: String, known: Vec<String> },
     #[error("this SQL {0}")]
@@ -82,7 +86,7 @@ impl PlanError {
 }
 
 pub(crate) fn schema(columns: &[Column]) -> Result<DFSchema, PlanError> {
-    // A failed row is null in the columns derived from it, so the planner may assume nothing.
+    // Even a required column counts as nullable: where a row has failed, later expressions read a null in its place.
     let nullable: Vec<_> = columns.iter().map(|column| Column::optional(&column.name, column.ty)).collect();
     Ok(DFSchema::try_from(arrow_schema(&nullable))?)
 }

@@ -27,7 +27,7 @@ pub fn session(mut config: SessionConfig, runtime: Arc<RuntimeEnv>) -> SessionCo
     config.options_mut().sql_parser.collect_spans = true;
     // DataFusion's two planners disagree on whether `x IS TRUE` can be null, and this check would refuse to group by it.
     config.options_mut().execution.skip_physical_aggregate_schema_check = true;
-    // Dynamic filters are matched with columns by name, so of a join's `a.x` and `b.x` they can filter the wrong one.
+    // DataFusion matches a dynamic filter with its column by name. In a join, one for `a.x` can end up on `b.x`.
     let optimizer = &mut config.options_mut().optimizer;
     optimizer.enable_dynamic_filter_pushdown = false;
     optimizer.enable_join_dynamic_filter_pushdown = false;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tidemark_schema::Table;
 use tidemark_types::Column;
 
-/// Below this share of the mean, a difference is rounding.
+/// A difference of less than this share of the mean is taken for a rounding error of floats.
 const NOISE: f64 = 1e-9;
 
 /// Compares each final result with the ones before it that have the same key.
@@ -17,6 +17,7 @@ pub struct Anomaly {
     pub history: usize,
     /// How many earlier results are needed before a value is judged.
     pub min_history: usize,
+    /// A value gives an alert if it is more than this many standard deviations from the mean.
     pub deviations: f64,
     pub table: Arc<Table>,
 }
@@ -39,6 +40,7 @@ impl Anomaly {
             return None;
         }
         let count = history.len() as f64;
+        // Summing the differences from one sample keeps the mean of a flat history exact.
         let origin = history.first()?;
         let expected = origin + history.iter().map(|sample| sample - origin).sum::<f64>() / count;
         let squares = history.iter().map(|sample| (sample - expected).powi(2)).sum::<f64>();

@@ -18,10 +18,13 @@ pub struct Field {
     /// Other names that the column has in headers.
     pub aliases: Vec<String>,
     pub parser: Parser,
+    /// Further spellings of "no value", beyond those that every field knows.
     pub nulls: Vec<String>,
     pub default: Option<Value<'static>>,
     pub keeps_spaces: bool,
+    /// Characters to remove from both ends of a cell.
     pub strip: Vec<char>,
+    /// Picks the value out of a cell: the expression's first group, or else its whole match.
     pub extract: Option<Rule<Regex>>,
     pub case: Option<Case>,
     pub pattern: Option<Rule<Regex>>,
@@ -121,7 +124,8 @@ impl Field {
         self.parser.hint(&self.cleaned(cell)?)
     }
 
-    /// A cell that has two readings, spelled so that it has only the one in `style`.
+    /// Rewrites the value within a cell so that it can be read only in `style`, as [`Parser::spell_out`] does. `None`
+    /// unless the value has two readings, as `01/02/2024` has.
     pub fn spell_out(&self, cell: &str, style: Style) -> Option<String> {
         let text = self.cleaned(cell)?;
         Some(cell.replacen(&*text, &self.parser.spell_out(&text, style)?, 1))
@@ -132,7 +136,7 @@ impl Field {
         self.clean(self.trimmed(cell)?).ok()
     }
 
-    /// Whether a cell counts days, and the field does not say from when.
+    /// Whether a cell of a date or time is a count of days, like `19844`, and no `format` says from which day.
     pub fn has_bare_day_number(&self, cell: &str) -> bool {
         self.column.ty.is_temporal() && self.cleaned(cell).is_some_and(|text| self.parser.is_bare_day_number(&text))
     }

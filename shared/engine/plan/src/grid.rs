@@ -7,7 +7,9 @@ use chrono_tz::Tz;
 use tidemark_schema::{Interval, first_instant_at};
 use tidemark_types::Timestamp;
 
-/// Window number `n` runs from position `n × step` of a [`Scale`] to `size` further on.
+/// The windows of a `tumble` or a `hop`, numbered in the order of time. A *position* is a time counted in the unit of
+/// the [`Scale`]. Window number `n` runs from position `n × step` to `n × step + size`, so a tumbling window has
+/// `size == step`.
 #[derive(Clone, Copy, Debug)]
 pub struct Grid {
     pub scale: Scale,
@@ -21,7 +23,8 @@ pub struct Grid {
 pub enum Scale {
     /// Microseconds that have passed since `origin`.
     Elapsed { origin: i64 },
-    /// Microseconds on the wall clock of a zone, from the reading `origin`.
+    /// Microseconds on the wall clock of a zone, since it showed the local time `origin`. So a day runs from midnight
+    /// to midnight, even if it has 23 or 25 hours.
     WallClock { zone: Tz, origin: i64 },
     /// Calendar months from January 1970.
     Months(Tz),
@@ -40,7 +43,8 @@ impl Grid {
         let position = self.scale.position(time);
         let mut first = (position - self.size).div_euclid(self.step) + 1;
         let mut last = position.div_euclid(self.step);
-        // A clock that has been put back shows a time before boundaries that it has passed already.
+        // When the clock is put back, positions repeat. But a window starts and ends the first time that the clock
+        // shows its bounds, so in the repeated hour these numbers can be too low.
         if !matches!(self.scale, Scale::Elapsed { .. }) {
             while self.window(first).end <= time {
                 first += 1;

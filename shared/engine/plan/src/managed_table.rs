@@ -1,4 +1,5 @@
-//! When a table's partitions end, and when they expire.
+//! When the partitions of a lake table end, and when they expire. A partition is a folder, with a label like
+//! `2025-05-13`.
 
 use std::sync::Arc;
 
@@ -20,7 +21,8 @@ pub struct ManagedTable {
 }
 
 impl ManagedTable {
-    /// The first partition that `retain` keeps. A window is kept for that long after its end.
+    /// The label of the oldest partition that `retain` keeps, or `None` if nothing expires. A window's result is filed
+    /// under its start, but `retain` counts from its end.
     pub fn horizon(&self, now: Timestamp) -> Option<String> {
         let oldest = now - self.table.retention.retain?;
         let start = match self.by_window_start().map(|window| window.shape) {
@@ -31,7 +33,9 @@ impl ManagedTable {
         Some(self.table.partitioning.as_ref()?.label(start))
     }
 
-    /// The time by which every row or window that belongs in a partition is in the past.
+    /// The time after which a partition expects no more rows, apart from late ones. For a table partitioned by arrival,
+    /// that is just after the partition's period. For a window's results, it is the end of the last window that starts
+    /// in the period, plus the watermark's delay. A session is assumed to end one gap after the period.
     pub fn end_of(&self, partition: &str) -> Option<Timestamp> {
         let end = self.table.partitioning.as_ref()?.interval(partition)?.end;
         let Some(window) = self.by_window_start() else { return Some(end + GRACE) };

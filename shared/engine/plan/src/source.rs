@@ -10,9 +10,11 @@ pub struct Folder {
     /// Relative to the data folder.
     pub path: PathBuf,
     pub glob: GlobMatcher,
+    /// How long a file must stay unchanged before it is loaded.
     pub settle: Span,
-    /// Relative to `path`, as is `failed`.
+    /// Where loaded files are moved, relative to `path`.
     pub archive: PathBuf,
+    /// Where refused files and those with only rejects are moved, relative to `path`.
     pub failed: PathBuf,
 }
 

@@ -18,21 +18,25 @@ pub struct Stream {
     pub folder: Option<Folder>,
     pub url: Option<Url>,
     pub kafka: Option<ForeignTopic>,
+    /// Whether each file is also kept in the lake as it arrived.
     pub keeps_raw: bool,
     pub rules: RulesHash,
     pub dialect: Dialect,
+    /// The declared `date_order`, for a date in a file's name. Each field's parser has its own copy.
     pub date_order: Option<Style>,
     pub fields: Vec<Field>,
-    /// Their columns come after the fields and before the derived columns.
+    /// In the table, the columns that lookups copy come after the fields and before the derived columns.
     pub lookups: Vec<Lookup>,
     /// Derived columns by name, in the order they are computed.
     pub derived: Vec<(String, Derived)>,
+    /// The stream's `where`. A row that it leaves out is filtered, whereas one that fails a check is rejected.
     pub condition: Option<Expression>,
     pub checks: Vec<Check>,
     /// With `None`, a load may have any number of rejects.
     pub tolerance: Option<Tolerance>,
     /// The column that holds the event time.
     pub time: String,
+    /// A row is rejected if its event time is more than this after its arrival.
     pub max_future: Span,
     /// The columns that end up in a Kafka key or a Postgres index, where length is limited.
     pub indexed: Vec<String>,
@@ -74,7 +78,9 @@ pub struct Dialect {
     pub quotes: Option<bool>,
     pub comment: Option<String>,
     pub sheet: Option<String>,
+    /// Picks the file to read from a zip archive.
     pub member: Option<GlobMatcher>,
+    /// The path of the array that has the rows in a JSON document, such as `data.items`.
     pub records: Option<String>,
 }
 

@@ -18,7 +18,8 @@ pub struct SortKey {
     /// An index into the window's [result columns](crate::Window::result_columns).
     pub column: usize,
     pub is_descending: bool,
-    /// Whether the column is an aggregate, whose last digits may depend on the order of the rows.
+    /// Whether the column is one of `select`, and not of `by`. The last digits of such a float may depend on the order
+    /// in which rows were added, so they are ignored in ranking.
     pub is_computed: bool,
 }
 

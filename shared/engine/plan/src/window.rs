@@ -21,9 +21,13 @@ pub struct Window {
     pub zone: Tz,
     /// How far the watermark stays behind the greatest event time.
     pub delay: Span,
+    /// How long a partition must be without rows before its windows close by the clock.
     pub idle: Span,
     pub on_late: LatePolicy,
+    /// Under [`LatePolicy::Amend`]: how far the watermark may pass a window's end before its late rows are diverted
+    /// after all. `None` is no limit.
     pub amend_for: Option<Span>,
+    /// The window's `where`.
     pub condition: Option<Expression>,
     pub by: Vec<(Column, Expression)>,
     /// Each distinct aggregate call in `select`.
@@ -55,6 +59,7 @@ pub enum WindowKind {
     Grid(Grid),
     /// Sessions, with the gap that ends a session.
     Session(Span),
+    /// Running totals: one result for each key, over all time.
     Running,
 }
 
@@ -62,7 +67,8 @@ pub enum WindowKind {
 #[derive(Debug)]
 pub struct Shuffle {
     pub table: Arc<Table>,
-    /// How many of the topic's partitions are used.
+    /// How many of the topic's partitions are used: one for a top N or a window without `by`, whose results must all
+    /// meet in one place, and otherwise all.
     pub targets: i32,
 }
 

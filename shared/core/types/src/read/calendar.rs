@@ -173,7 +173,9 @@ fn tokens(text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// The month as it stands after one more word. `None` if the word has no place in a date.
+/// Takes the `month` that has been named so far, if any, and the next word of the date. Returns the word's month if it
+/// names one, and `month` unchanged for a weekday or a filler. The outer `None` means that the text is no date: the
+/// word is unknown, could be two months, or is a second month.
 fn month_after_word(month: Option<u32>, word: &str) -> Option<Option<u32>> {
     let is_among = |names: &str| word.chars().count() >= 3 && names.split(' ').any(|name| name.starts_with(word));
     let mut months = (1..).zip(MONTHS).filter(|(_, names)| is_among(names)).map(|(number, _)| number);

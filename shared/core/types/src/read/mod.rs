@@ -57,6 +57,7 @@ pub enum ParseError {
     Count,
     #[error("has a time of day, which a date would lose; give the field the type timestamp")]
     TimeOfDay,
+    /// Holds either of the two possible styles, only to name their setting.
     #[error("has two readings; set `{}` on the stream", .0.setting().0)]
     Ambiguous(Style),
     #[error("does not fit the stream's `{}: {}`", .0.setting().0, .0.setting().1)]
@@ -126,8 +127,8 @@ impl Parser {
             let exact = ParsedNumber::read(text).and_then(|number| number.exact(Style::DecimalPoint));
             self.typed(&exact.ok_or(ParseError::Number)?)
         };
-        // A float that does not fit the type is tried again with the 15 digits that a spreadsheet shows of it, by which
-        // 0.1 + 0.2 is 0.3.
+        // A spreadsheet stores 0.1 + 0.2 as 0.30000000000000004, which has too many digits for most decimals. So a
+        // float that does not fit the type is tried again with the 15 digits that the spreadsheet shows: 0.3.
         let as_shown = text.parse::<f64>().ok().filter(|float| float.abs() < 1e12 && float.to_string() == text);
         let value = match (read(text), as_shown) {
             (Err(why), Some(float)) => read(&format!("{float:.14e}")).map_err(|_| why)?,
@@ -136,7 +137,8 @@ impl Parser {
         storable(value)
     }
 
-    /// Whether a cell is so plain that asking for its [`hint`](Self::hint) is a waste of time.
+    /// Whether a cell of a number or time column can be seen at once to give no [`hint`](Self::hint): it is a number
+    /// without `.` or `,`, or a date that starts with its year.
     #[inline]
     pub fn is_plain(&self, cell: &[u8]) -> bool {
         if self.ty.is_numeric() {
@@ -150,7 +152,8 @@ impl Parser {
         if self.ty.is_numeric() { ParsedNumber::read(text)?.hint() } else { self.freeform_date(text)?.hint() }
     }
 
-    /// A value that has two readings, spelled so that it has only the one in `style`.
+    /// Rewrites a value that has two readings so that it has only the one in `style`: `01/02/2024` becomes `2024-02-01`
+    /// if the day is first. `None` for any other value.
     pub fn spell_out(&self, text: &str, style: Style) -> Option<String> {
         let StyleHint::Open(_) = self.hint(text)? else { return None };
         if self.ty.is_numeric() { number::spell_out(text, style) } else { self.freeform_date(text)?.spell_out(style) }
@@ -161,7 +164,8 @@ impl Parser {
         ParsedNumber::read(text)?.currency()
     }
 
-    /// Whether this parser, which has no `format` to go by, would have to guess which day a number counts from.
+    /// Whether the text is a count of days, like `19844`, and no `format` says whether it counts from 1970 or, as in a
+    /// spreadsheet, from 1899.
     pub fn is_bare_day_number(&self, text: &str) -> bool {
         self.ty.is_temporal() && matches!(self.format, TimeFormat::Any) && time_format::is_day_number(text)
     }
@@ -220,7 +224,9 @@ impl Parser {
         }
     }
 
-    /// The style in which to read one value. `fallback` is for a value that reads the same in both styles.
+    /// The style in which to read one value. A value with one reading, like `13/05/2024`, is read that way whatever was
+    /// inferred, and fails if the declared style is the other. A value with two readings takes the declared style, or
+    /// else the inferred one. `fallback` is for a value that reads the same in both styles.
     fn choose_style(
         &self,
         hint: Option<StyleHint>,

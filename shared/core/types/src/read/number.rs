@@ -190,7 +190,8 @@ impl ExactNumber {
     }
 }
 
-/// A number that has two readings, spelled so that it has only the one in `style`.
+/// Rewrites a number that has two readings so that it has only the one in `style`. `1,234` becomes `1234` under a
+/// decimal point, and `1.2340` under a decimal comma.
 pub(super) fn spell_out(text: &str, style: Style) -> Option<String> {
     let digit_at = |at: usize| text.as_bytes().get(at).is_some_and(u8::is_ascii_digit);
     let (at, mark) = text.match_indices(['.', ',']).find(|(at, _)| digit_at(at.wrapping_sub(1)) && digit_at(at + 1))?;

@@ -75,7 +75,8 @@ impl ParsedTime {
     }
 }
 
-/// A local time that a clock change repeats or skips has the offset in force before the change.
+/// The zone's offset at a local time. A time that a clock change repeats or skips has the offset from before the
+/// change.
 pub(super) fn offset_in(zone: Tz, local: NaiveDateTime) -> Option<FixedOffset> {
     match zone.offset_from_local_datetime(&local).earliest() {
         Some(offset) => Some(offset.fix()),
@@ -90,7 +91,7 @@ fn split_digits(text: &str) -> Option<(&str, &str)> {
     (!whole.is_empty() && all_digits).then_some((whole, fraction))
 }
 
-/// Whether a number is so short that it can only count days, from some day that it does not name.
+/// Whether the text is a number of at most five whole digits, which as a time can only be a count of days.
 pub(super) fn is_day_number(text: &str) -> bool {
     split_digits(text.strip_prefix('-').unwrap_or(text)).is_some_and(|(whole, _)| whole.len() <= 5)
 }
@@ -106,7 +107,7 @@ fn guess_from_number(text: &str) -> Option<ParsedTime> {
     match whole.len() {
         5 => spreadsheet_serial(text).filter(|written| written.local.year() < 2100),
         8 | 14 if fraction.bytes().all(|digit| digit == b'0') => packed(),
-        // 2025051310 is an hour in 2025, or a second in 2034.
+        // Refused as ambiguous: 2025051310 could be 10:00 on 2025-05-13, or a count of seconds that ends in 2034.
         10 | 12 if packed().is_some() => None,
         9 | 10 => epoch(text, 1_000_000),
         12 | 13 => epoch(text, 1000),

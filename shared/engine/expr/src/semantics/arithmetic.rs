@@ -17,11 +17,14 @@ use super::operands::{self, Role};
 use super::{Kernel, coerce, convert, time};
 use crate::type_name;
 
-/// A result that would have room for fewer digits before the point gives up some of those after it.
+/// A decimal has at most 38 digits. If a result's scale would leave fewer than this before the point, and it needs more
+/// than are left, its scale becomes [`REDUCED_SCALE`].
 const MIN_WHOLE_DIGITS: i16 = 12;
 const CHECKED_NAME_PREFIX: &str = "checked ";
 const REDUCED_SCALE: i16 = 18;
+/// How many more digits after the point a quotient has than its dividend.
 const EXTRA_QUOTIENT_SCALE: i16 = 4;
+/// The least scale of a quotient in which a literal like `100.0` takes part.
 const PRECISE_QUOTIENT_SCALE: i16 = 16;
 
 /// A decimal type's digits before and after the point.
@@ -31,7 +34,7 @@ struct Digits {
     scale: i16,
 }
 
-/// An integer that is too large for 64 bits with a sign is a decimal.
+/// Turns an integer literal beyond `i64::MAX`, which DataFusion makes unsigned, into a decimal.
 pub(super) fn signed_literal(literal: Expr) -> Expr {
     match literal {
         Expr::Literal(ScalarValue::UInt64(Some(large)), _) if i64::try_from(large).is_err() => {
@@ -91,7 +94,8 @@ pub(super) fn negate(operand: Expr, schema: &DFSchema) -> Result<Expr> {
     Ok(Kernel::on_arrays("negate", integer, negate).call(vec![operand]))
 }
 
-/// A chain like `a + b * 2 - c` becomes one call from left to right: DataFusion takes cubic time to type nested ones.
+/// Integer arithmetic that fails on overflow. If `left` is such a call already, it is extended: `a * 2 + b - c` becomes
+/// one call that works from left to right, because DataFusion takes cubic time to type nested calls.
 fn checked(left: Expr, operator: Operator, right: Expr, integer: &DataType) -> Expr {
     let (mut operators, mut operands) = match (chained_operators(&left), left) {
         (Some(operators), Expr::ScalarFunction(call)) => (operators, call.args),

@@ -1,5 +1,6 @@
-//! Casts that can lose something. Arrow cuts a fraction off where Postgres rounds it, and DataFusion's optimiser moves a
-//! cast over to the other side of a comparison as though nothing could be lost.
+//! Casts that can lose something, computed as in Postgres: `2.7::int` is 3, where Arrow would give 2. They become a
+//! [`Kernel`], because DataFusion's optimiser may move a plain cast to the other side of a comparison, as if
+//! `x::int = 3` were `x = 3.0`.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -124,8 +125,8 @@ fn floats_as_decimals(floats: &Float64Array, precision: u8, scale: i8, is_try: b
     Ok(decimals.with_data_type(to))
 }
 
-/// The float as an unscaled decimal, from its first 15 digits as in Postgres.
-/// Multiplying instead would take 2.675 for 2.67499….
+/// The float as an unscaled decimal, rounded from its first 15 digits as in Postgres. The float 2.675 is really
+/// 2.67499…, but these digits make it 2.68 at a scale of 2. `None` if it is too large or not finite.
 fn unscaled(float: f64, scale: i8) -> Option<i128> {
     let written = format!("{:.14e}", float.abs());
     let (digits, exponent) = written.split_once('e')?;

@@ -1,8 +1,13 @@
-//! Decides whether a literal such as `1.1` is exact.
+//! Decides whether a *fraction*, a literal with a point such as `1.1`, is computed exactly, as a decimal, or as a
+//! float.
 //!
-//! In Postgres it always is. In DataFusion it is a float, which takes `price * 1.1` off by a cent. Here it is exact
-//! wherever it meets a decimal and no float, and wherever a result depends on its last digit: in a comparison, a rounding
-//! or a cast. What is computed only from such literals and integers is still a float, so `n * 1.0 / 3` has all its digits.
+//! In Postgres it is always exact. In DataFusion it is a float, which can take `price * 1.1` off by a cent. Here:
+//!
+//! - With a float column, it is a float.
+//! - Otherwise, with a decimal, as in `price * 1.1`, it is exact.
+//! - With only integers and other fractions, it is a float, so that `n * 1.0 / 3` is not cut off. But it is exact where
+//!   the last digit decides, in a comparison, a rounding or a cast, unless there is a division. So `0.1 + 0.2 = 0.3` is
+//!   true.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -14,11 +19,12 @@ use super::kernel::Marker;
 use super::operands::{self, ROUNDING_FUNCTIONS, Role};
 use super::planning::WIDE_PRODUCT;
 
-/// Holds, as text, a literal that has more digits than a float.
+/// The [`Marker`] that holds, as text, a literal that has more digits than a float.
 pub(crate) const LONG_FRACTION: &str = "long_fraction";
-/// Wraps a value that is computed exactly, but has the type of a float unless it turns out to meet a decimal.
+/// The [`Marker`] around a value that is computed exactly, but has the type of a float unless it turns out to meet a
+/// decimal.
 pub(super) const AS_FLOAT: &str = "as_float";
-/// A division of decimals in which a fraction takes part.
+/// The [`Marker`] for a division of decimals in which a fraction takes part, such as `100.0 * sold / stock`.
 pub(super) const PRECISE_QUOTIENT: &str = "precise_quotient";
 
 /// What a number is computed from.
@@ -64,7 +70,8 @@ impl Origin {
         self.has_fraction && self.has_decimal && !self.has_float
     }
 
-    /// A quotient can have infinitely many digits, so a float does as well for it.
+    /// Whether to use decimals in a comparison, a rounding or a cast. A division without a decimal stays a float: its
+    /// quotient can have infinitely many digits, so a decimal would not be exact either.
     fn can_be_exact(self) -> bool {
         self.meets_a_decimal() || (self.has_fraction && !self.has_float && !self.has_division)
     }
@@ -82,6 +89,7 @@ fn is_fraction(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if call.name() == AS_FLOAT) || literal_as_decimal(expr).is_some()
 }
 
+/// Turns the fractions that are to be exact into decimals, and leaves the others floats.
 pub(super) fn settle_fractions(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     if !expr.exists(|node| Ok(is_fraction(node)))? {
         return Ok(expr);

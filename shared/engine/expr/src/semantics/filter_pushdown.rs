@@ -1,7 +1,9 @@
-//! DataFusion's filter pushdown, kept from moving a filter below a total.
+//! DataFusion's filter pushdown, kept from moving a filter below a *total*: an aggregate without `GROUP BY`, or with
+//! grouping sets such as `ROLLUP`.
 //!
-//! An aggregate without `GROUP BY`, and the total of a `ROLLUP`, give a row even for no input. DataFusion pushes a
-//! condition that names no column, like `HAVING (SELECT max(n) FROM t) > 2`, below them, and so that row always stays.
+//! A total gives a row even for no input. DataFusion would push a condition that names no column, like
+//! `HAVING (SELECT max(n) FROM t) > 2`, below it. A false condition would then only empty the input, and the total's
+//! row would wrongly stay.
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;

@@ -10,10 +10,11 @@ use datafusion::logical_expr::{Expr, ExprSchemable};
 
 use super::Kernel;
 
-/// Has the value of `key`. `name` is the key's column, and keeps two keys with equal values apart.
+/// Wraps `key` in a call that returns it unchanged. `name`, the key's column name, goes into the function's name, so
+/// that the optimiser does not merge two keys with equal values.
 pub(super) fn opaque_key(key: Expr, name: &str, schema: &DFSchema) -> Result<Expr> {
     let identity =
         Kernel::new(format!("grouping_key {name}"), key.get_type(schema)?, |arguments| Ok(arguments[0].clone()));
-    // A call whose arguments are all constant would count as constant itself.
+    // `random()` is ignored. Without it, the call would count as constant whenever the key is.
     Ok(identity.call(vec![key, random()]))
 }

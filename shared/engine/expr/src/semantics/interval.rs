@@ -1,5 +1,6 @@
 //! Spans of time. Arrow has two kinds: a written interval has months, days and nanoseconds, and the difference of two
-//! timestamps is a plain duration. Postgres has one, in which a difference is days and a rest.
+//! timestamps is a plain duration. Postgres has only intervals, and gives a difference of 25 hours as `1 day 01:00:00`.
+//! So a duration is converted in that way wherever it has to act as an interval.
 
 use std::sync::Arc;
 
@@ -36,7 +37,8 @@ pub(super) fn as_interval(span: Expr) -> Expr {
     Kernel::on_arrays("as_interval", INTERVAL, |spans| Ok(Arc::new(intervals(&spans[0])?))).call(vec![span])
 }
 
-/// A span's length in nanoseconds, for comparisons. Arrow would compare their parts in turn, and find 25 hours shorter than a day.
+/// A span's length in nanoseconds, for comparisons, with 30 days to a month. Arrow would compare months, days and
+/// nanoseconds in turn, and find 25 hours shorter than a day.
 pub(super) fn length(span: Expr) -> Expr {
     const NANOS: DataType = DataType::Decimal128(38, 0);
     let measure = |spans: &[ArrayRef]| {

@@ -1,5 +1,7 @@
-//! `IS NOT DISTINCT FROM` as the key of a join. DataFusion would mark the whole join as one in which nulls match, and
-//! then add other keys to it that were compared with a plain `=`. So we compare an encoding that is never null.
+//! `IS NOT DISTINCT FROM` as the key of a join. DataFusion has one setting for whether nulls match in all of a join's
+//! keys. It would turn that on, and later add keys that were compared with a plain `=`, whose nulls would then match
+//! too. So `a IS NOT DISTINCT FROM b` becomes `join_key(a) = join_key(b)`, where `join_key` encodes any value, even
+//! null, as bytes.
 
 use std::sync::Arc;
 

@@ -1,4 +1,6 @@
-//! The functions that stand in for DataFusion's operators. Its optimiser cannot see into them, and so cannot rewrite them.
+//! Two kinds of scalar function that this crate puts into a plan. A [`Kernel`] computes an operator, a cast or a
+//! function in our own way; DataFusion's optimiser cannot see into it, and so cannot rewrite it. A [`Marker`] computes
+//! nothing, and only holds a place until [`bind`](super::bind) replaces it.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -20,8 +22,8 @@ pub(crate) struct Kernel {
     result: DataType,
     signature: Signature,
     compute: Box<Compute>,
-    /// The operators between the arguments, if the kernel stands for any. Its column is named like the operation it
-    /// replaces. Otherwise it would need an alias, at which some optimisations stop.
+    /// The operators between the arguments, if the kernel stands for any. They give its column the name `a + b`, like
+    /// the operation that it replaces. Under another name it would need an alias, at which some optimisations stop.
     pub operators: Vec<Operator>,
     /// Whether the kernel can return null for non-null arguments.
     adds_nulls: bool,

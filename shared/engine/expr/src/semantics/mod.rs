@@ -1,5 +1,6 @@
-//! Gives each expression the meaning that it has in Postgres. [`bind`] does it for a stream's expressions, and
-//! [`PostgresSemantics`] calls that for every expression of a query.
+//! Gives each expression the meaning that it has in Postgres. To *bind* an expression is to settle its types, and to
+//! replace the casts, operators and functions that DataFusion would compute differently. [`bind`] does it for a
+//! stream's expressions, and [`PostgresSemantics`] calls that for every expression of a query.
 
 mod arithmetic;
 mod cast;
@@ -104,7 +105,7 @@ fn sign_type(number: &DataType) -> DataType {
     if number.is_decimal() { DataType::Decimal128(1, 0) } else { DataType::Float64 }
 }
 
-/// Adds DataFusion's own casts to the operands of this node alone.
+/// Adds the casts that DataFusion's type coercion wants for this node's operands, without going further down.
 fn coerce(node: Expr, schema: &DFSchema) -> Result<Expr> {
     let node = TypeCoercionRewriter::new(schema).f_up(node)?.data;
     // The type of `round(x, 2)` depends on its literal, which must not hide behind a cast until the optimiser folds it.

@@ -1,4 +1,6 @@
-//! A fraction that has been given a name, as in `WITH rates AS (VALUES (1.1))`, is as exact as one that is written in place.
+//! Makes a literal like `1.1` as [exact](super::exact) when it comes through a column as when it is written in place.
+//! In `WITH rates(rate) AS (VALUES (1.1)) SELECT price * rate …`, DataFusion makes `rate` a float. We trace the column
+//! back through the plan, and if all its values are literals, cast it to a decimal that holds them.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -17,7 +19,8 @@ struct Digits {
     scale: u8,
 }
 
-/// Marks the operands of arithmetic that are such fractions. `inputs` are those of the expression's node.
+/// Wraps each operand of arithmetic that is such a column, or such a scalar subquery, so that it counts as a literal.
+/// `inputs` are the inputs of the plan node that has the expression.
 pub(super) fn mark_as_exact(expr: Expr, inputs: &[&LogicalPlan]) -> Result<Expr> {
     let mark_operand = |operand: Expr| {
         let is_named = matches!(operand, Expr::Column(_) | Expr::ScalarSubquery(_));

@@ -1,4 +1,5 @@
-//! The operands of a node that must have one type, and the type that they get.
+//! Finds the operands of an expression that must have one type, such as the sides of `=` or the results of a CASE, and
+//! casts them to that type.
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
@@ -11,6 +12,7 @@ use super::{convert, interval};
 const CHOICE_FUNCTIONS: [&str; 6] = ["coalesce", "nullif", "greatest", "least", "nvl", "ifnull"];
 pub(super) const ROUNDING_FUNCTIONS: [&str; 4] = ["round", "trunc", "floor", "ceil"];
 
+/// In `CASE x WHEN 1 THEN a ELSE b END`, `x` and `1` are `Compared`, and `a` and `b` are each a `Value`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
     /// The operand is compared with the others of this role.
@@ -76,7 +78,7 @@ pub(super) fn change(node: Expr, wanted: Role, mut change: impl FnMut(Expr) -> R
     Ok(changed?.data)
 }
 
-/// Casts the operands that are compared, and those among which one is chosen.
+/// Casts the node's operands of each [`Role`] to a common type, where DataFusion's own choice would be wrong.
 pub(super) fn unify(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
     for role in [Role::Compared, Role::Value] {
         let types = inspect(&node, role, |operand| operand.get_type(schema))?;
@@ -96,8 +98,9 @@ pub(super) fn unify(mut node: Expr, schema: &DFSchema) -> Result<Expr> {
     Ok(node)
 }
 
-/// The type that all operands are cast to, or `None` where DataFusion's own choice is right. DataFusion would turn a
-/// float into a decimal, and count nanoseconds for a time.
+/// The type that all operands are cast to, or `None` where DataFusion's own choice is right. A float and a decimal give
+/// a float, where DataFusion would choose a decimal. A timestamp and another kind of time give a timestamp in
+/// microseconds, where it would choose nanoseconds.
 pub(super) fn common_type(types: &[DataType]) -> Option<DataType> {
     if types.iter().any(DataType::is_floating) && types.iter().any(DataType::is_decimal) {
         return Some(DataType::Float64);

@@ -13,6 +13,7 @@ use super::interval;
 use super::kernel::Marker;
 use super::time::{instant_type, local_type};
 
+/// The [`Marker`] for a product of decimals with over 38 digits after the point, which DataFusion's planner refuses.
 pub(super) const WIDE_PRODUCT: &str = "wide_product";
 
 #[derive(Debug)]
@@ -36,7 +37,7 @@ impl ExprPlanner for PostgresPlanner {
         let type_of = |side: &Expr| side.get_type(schema).unwrap_or(DataType::Null);
         let RawBinaryExpr { op, mut left, mut right } = expr;
         match op {
-            // Date arithmetic would drop the hours.
+            // A date beside a span that may have hours is cast to a timestamp, because DataFusion would drop the hours.
             BinaryOperator::Plus | BinaryOperator::Minus => match type_of(&right) {
                 span if interval::may_have_hours(&right, &span) && type_of(&left) == DataType::Date32 => {
                     left = cast(left, local_type());

@@ -1,5 +1,6 @@
-//! `sum`, which in DataFusion wraps around. Ours is its sum of wider decimals, so only the result must fit, in any order
-//! of the rows.
+//! Replaces aggregates that DataFusion computes wrongly or not at all, chiefly `sum`, which wraps around on overflow.
+//! Our `sum` runs DataFusion's on a wider decimal type, and casts the total back. So it fails only if the total does
+//! not fit, whatever the order of the rows.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -42,7 +43,7 @@ struct SlidingDistinct {
     sum: i256,
 }
 
-/// Binds any call of an aggregate or a window function, replacing the function where DataFusion's does not fit.
+/// Binds any call of an aggregate or a window function, replacing the function where DataFusion's is wrong or missing.
 pub(super) fn bind(mut call: Expr, schema: &DFSchema) -> Result<Expr> {
     let (function, arguments, is_window) = match &mut call {
         Expr::AggregateFunction(call) => (&mut call.func, &mut call.params.args, false),

@@ -64,7 +64,8 @@ pub(super) fn in_microseconds(node: Expr, schema: &DFSchema) -> Result<Expr> {
     }
 }
 
-/// Undoes [`in_microseconds`]. Cast to a number, the result of `to_timestamp_millis` counts milliseconds.
+/// Undoes [`in_microseconds`] for a value that is about to be cast to a number, so that
+/// `to_timestamp_millis(n)::bigint` gives `n` again, and not a count of microseconds.
 pub(super) fn in_own_unit(value: Expr) -> Expr {
     match value {
         Expr::Cast(cast) if matches!(cast.field.data_type(), DataType::Timestamp(..)) => *cast.expr,
@@ -91,7 +92,7 @@ pub(super) fn arithmetic(binary: BinaryExpr, types: &[DataType; 2], schema: &DFS
     })
 }
 
-/// DataFusion can subtract dates too, but fails where it estimates a condition on the difference.
+/// DataFusion can subtract dates too, but its estimate of how many rows pass a condition on the difference fails.
 fn days_between(later: Expr, earlier: Expr) -> Expr {
     let subtract = |dates: &[ArrayRef]| {
         let later = dates[0].as_primitive::<Date32Type>();
@@ -259,7 +260,7 @@ fn at_time_zone(zone: Expr, time: Expr, schema: &DFSchema) -> Result<Expr> {
     if !matches!(data_type, DataType::Timestamp(..)) && as_timestamp(&data_type).is_none() {
         return plan_err!("AT TIME ZONE takes a timestamp, and not {}", type_name(&data_type));
     }
-    // Postgres has a local time for a date plus whole days, where we keep the date.
+    // In Postgres, `day + interval '1 day'` is a local time. Here it stays a date, but is converted as a local time.
     let is_interval = |side: &Expr| interval::literal(side).is_some();
     let is_shifted_date = matches!(&time, Expr::BinaryExpr(sum) if is_interval(&sum.left) || is_interval(&sum.right));
     let is_local = is_local(&data_type) || (data_type == DataType::Date32 && is_shifted_date);
@@ -272,7 +273,7 @@ fn at_time_zone(zone: Expr, time: Expr, schema: &DFSchema) -> Result<Expr> {
         let mut cached_zone = None::<(&str, Zone)>;
         let mut shift_one = |name, time: i64| {
             let zone = match cached_zone {
-                Some((known, zone)) if known == name => zone,
+                Some((cached_name, zone)) if cached_name == name => zone,
                 _ => cached_zone.insert((name, Zone::named(name)?)).1,
             };
             let clock = calendar_time(time)?;

@@ -1,5 +1,5 @@
 //! Postgres's patterns for `to_char`, `to_date` and `to_timestamp`, such as `YYYY-MM-DD`. DataFusion knows only those of
-//! `strftime`, and would take ours for plain text. A pattern with a `%` in it is one of `strftime`.
+//! `strftime`, and would take Postgres's for plain text. A pattern with a `%` in it is read as one of `strftime`.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -98,6 +98,7 @@ pub(super) fn parse(written: Expr, pattern: &str) -> Result<Expr> {
     let has_half_of_day = pieces.iter().any(|piece| matches!(piece, Piece::Field { strftime: "%p", .. }));
     let translated = pieces.iter().map(|piece| match piece {
         Piece::Text(text) => *text,
+        // Without `AM` or `PM`, `HH` is read as an hour of 24.
         Piece::Field { strftime: "%I", .. } if !has_half_of_day => "%H",
         Piece::Field { strftime, .. } => strftime,
     });
@@ -147,6 +148,7 @@ impl Piece<'_> {
     fn format(&self, time: DateTime<Utc>) -> Result<String> {
         let (written, text, is_padded) = match *self {
             Self::Text(text) => return Ok(text.to_owned()),
+            // Sunday is 1 in Postgres's `D`, but 0 in `%w`.
             Self::Field { strftime: "%w", .. } => return Ok(time.weekday().number_from_sunday().to_string()),
             Self::Field { written, strftime: format, is_padded } => (written, strftime(time, format)?, is_padded),
         };

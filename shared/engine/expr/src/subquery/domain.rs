@@ -1,8 +1,12 @@
-//! Evaluating a correlated subquery for all outer rows at once, after Neumann and Kemper's "Unnesting Arbitrary Queries".
+//! Evaluating a correlated subquery for all outer rows at once, after Neumann and Kemper's "Unnesting Arbitrary
+//! Queries".
 //!
-//! The *domain* is the distinct values of the outer columns that the subquery refers to. It is joined in wherever they
-//! are needed, and its columns, the *keys*, are carried up from there: an aggregate also groups by them, a limit counts
-//! for each of them, and so on.
+//! The *domain* is the distinct values of the outer columns that the subquery refers to. It is joined in below the
+//! nodes that need those values, and its columns, the *keys*, are carried up from there: an aggregate also groups by
+//! them, a limit counts for each of them, and so on.
+//!
+//! For `(SELECT max(x) FROM t WHERE t.a < o.a)`, the domain is `SELECT DISTINCT a AS key FROM o`. The subquery becomes
+//! `SELECT max(x), key FROM t, domain WHERE t.a < key GROUP BY key`, which the caller joins with `o` on the key.
 
 use std::sync::Arc;
 
@@ -59,6 +63,8 @@ impl<'a> Domain<'a> {
         same_keys(&self.columns, keys)
     }
 
+    /// Rewrites `plan` to give its rows for every value of the domain at once, each with that value in the returned
+    /// keys. The result no longer refers to the outer row.
     pub fn push_into(&self, plan: LogicalPlan) -> Result<KeyedPlan> {
         if self.columns.is_empty() {
             return Ok((plan, Vec::new()));
@@ -90,6 +96,7 @@ impl<'a> Domain<'a> {
                 let (input, keys) = self.push_below(unnest.input)?;
                 Ok((unnest_with_options(input, unnest.exec_columns, unnest.options)?, keys))
             }
+            // A subquery's order matters only under a limit, which handles the sort itself.
             LogicalPlan::Sort(sort) => self.push_below(sort.input),
             LogicalPlan::Limit(limit) => self.push_into_limit(limit),
             LogicalPlan::Window(window) => self.push_into_window(window),
@@ -115,10 +122,11 @@ impl<'a> Domain<'a> {
         Ok((LogicalPlan::Distinct(Distinct::All(project(self.outer.clone(), renamed.collect())?.into())), keys))
     }
 
+    /// Replaces the references to the domain's outer columns with `keys`.
     fn with_keys(&self, expr: Expr, keys: &[Column]) -> Result<Expr> {
         let replaced = expr.transform_up(|node| {
             let Expr::OuterReferenceColumn(_, column) = &node else { return Ok(Transformed::no(node)) };
-            Ok(match self.columns.iter().position(|known| known == column) {
+            Ok(match self.columns.iter().position(|outer| outer == column) {
                 Some(index) => Transformed::yes(Expr::Column(keys[index].clone())),
                 None => Transformed::no(node),
             })
@@ -174,7 +182,7 @@ impl<'a> Domain<'a> {
         if aggregate.group_expr.iter().any(|group| matches!(group, Expr::GroupingSet(_))) {
             return unsupported("ROLLUP, CUBE or GROUPING SETS");
         }
-        // In SQL, such a call belongs to the outer query.
+        // In SQL, an aggregate of only outer columns, like `max(o.a)`, aggregates the outer query's rows.
         if aggregate.aggr_expr.iter().any(|call| call.contains_outer() && !call.any_column_refs()) {
             return unsupported("an aggregate of only the outer query's columns");
         }
@@ -187,7 +195,8 @@ impl<'a> Domain<'a> {
         if has_groups {
             return Ok((grouped, keys));
         }
-        // Without GROUP BY there is a row even for a key that has no input, and there a count is 0.
+        // Without GROUP BY, an aggregate gives a row even for no input. Grouping by the keys has lost those rows, so a
+        // left join from the domain brings them back, and `coalesce` makes their counts 0 instead of null.
         let mut columns = Vec::new();
         for (call, (table, field)) in calls.into_iter().zip(grouped.schema().iter().skip(keys.len())) {
             let result = Expr::from((table, field));
@@ -218,7 +227,8 @@ impl<'a> Domain<'a> {
         Ok((LogicalPlan::Union(Union::try_new_with_loose_types(inputs)?), keys))
     }
 
-    /// A side that keeps its unmatched rows needs them for every key, even if it refers to none.
+    /// The domain goes into each side that refers to the outer row. It also goes into a side whose unmatched rows the
+    /// join can return, such as the left of a left join, because those rows must appear once for every key.
     fn push_into_join(&self, join: Join) -> Result<KeyedPlan> {
         use JoinType::*;
         let keeps_right = matches!(join.join_type, Right | RightSemi | RightAnti | RightMark | Full);

@@ -28,6 +28,7 @@ pub(super) struct Joinable {
     keys: Vec<Column>,
     /// The join's conditions, over the outer columns and the keys.
     pub conditions: Vec<Expr>,
+    /// The column of `plan` that has the subquery's result. `EXISTS` does not use it.
     pub value: Expr,
 }
 
@@ -95,8 +96,8 @@ impl Joinable {
 impl<'a> SimpleSubquery<'a> {
     fn of(subquery: &'a LogicalPlan, result_use: ResultUse, outer: &DFSchema) -> Result<Option<Self>> {
         let projection = match subquery {
-            // A scalar subquery is grouped by its keys to count its rows. That needs a join on equal keys, which only a
-            // domain guarantees.
+            // A scalar subquery is grouped by its keys to count its rows, so each outer row must match only one group.
+            // A domain guarantees that. A condition like `t.a < o.a` would match several.
             _ if result_use == ResultUse::EveryRow => return Ok(None),
             LogicalPlan::Projection(projection) => projection,
             LogicalPlan::Distinct(Distinct::All(input)) => return Self::of(input, result_use, outer),

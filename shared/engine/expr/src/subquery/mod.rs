@@ -10,6 +10,9 @@
 //! | `EXISTS` elsewhere | a mark join |
 //! | `IN`, `ANY` and `ALL` elsewhere | two mark joins: whether some comparison is true, and whether some is null |
 //! | a single value | a left join |
+//!
+//! A *mark join* keeps every outer row, and adds a column that says whether the row has a match. The same pass also
+//! rewrites `LATERAL` joins, and what [`numbering`] lists.
 
 mod domain;
 mod joinable;
@@ -75,7 +78,8 @@ fn has_subquery(expr: &Expr) -> bool {
     expr.exists(|node| Ok(is_subquery(node))).unwrap_or(false)
 }
 
-/// The plain conditions come first, so that subqueries are answered for fewer rows.
+/// Replaces a WHERE that has subqueries. Its other conditions are applied first, so that the subqueries are answered
+/// for fewer rows.
 fn rewrite_filter(input: LogicalPlan, predicate: Expr) -> Result<LogicalPlan> {
     let columns = columns_of(input.schema());
     let (with_subqueries, plain): (Vec<_>, Vec<_>) =
@@ -100,7 +104,8 @@ fn with_subqueries_below(node: LogicalPlan) -> Result<LogicalPlan> {
     if node.schema().fields().len() == columns.len() { Ok(node) } else { project(node, columns) }
 }
 
-/// Each subquery in the condition of an outer join is answered on the side that it refers to.
+/// Rewrites a join whose ON has a subquery. For an inner join, the ON is the same as a WHERE above it. For an outer
+/// join, each subquery is joined to the side that it refers to.
 fn join_on_subquery(mut join: Join) -> Result<LogicalPlan> {
     let Some(condition) = join.filter.take() else { return Ok(LogicalPlan::Join(join)) };
     if join.join_type == JoinType::Inner {
@@ -134,6 +139,8 @@ fn is_lateral(plan: &LogicalPlan) -> bool {
     }
 }
 
+/// Turns a `LATERAL` join into an ordinary one: the right side is computed for the whole [`Domain`] of the left, and
+/// joined on its keys.
 fn lateral_join(join: Join) -> Result<LogicalPlan> {
     let columns = columns_of(&join.schema);
     let unwrap = |node| match node {

@@ -12,15 +12,21 @@ use datafusion::logical_expr::{
 
 use super::{as_exprs, columns_of, filtered, fresh_name, project};
 
-/// DataFusion plans `INTERSECT ALL` and `EXCEPT ALL` as a semi and an anti join, which ignore how many copies of a row
-/// there are. No join that SQL can write matches nulls.
+/// Whether DataFusion made this join from `INTERSECT ALL` or `EXCEPT ALL`. It plans them as a semi and an anti join,
+/// which ignore how many copies of a row there are.
+///
+/// Two signs tell such a join from others. Its keys treat two nulls as equal, which the planner sets only for
+/// `INTERSECT` and `EXCEPT`, and never for a `JOIN` in the SQL. And its left side has no `Distinct`, which the planner
+/// adds where `ALL` is missing.
 pub(super) fn is_multiset_operation(join: &Join) -> bool {
     matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti)
         && join.null_equality == NullEquality::NullEqualsNull
         && !matches!(*join.left, LogicalPlan::Distinct(Distinct::All(_)))
 }
 
-/// Lets the third copy of a row match only the third on the other side.
+/// Makes the join of an `INTERSECT ALL` or `EXCEPT ALL` count duplicates. The copies of each row are numbered 1, 2, 3…
+/// on both sides, and that number becomes one more join key. With three copies on the left and one on the right, only
+/// the first has a match: `INTERSECT ALL` gives one copy, and `EXCEPT ALL` two.
 pub(super) fn match_copies(mut join: Join) -> Result<LogicalPlan> {
     let columns = columns_of(&join.schema);
     let number_copies =
@@ -32,7 +38,8 @@ pub(super) fn match_copies(mut join: Join) -> Result<LogicalPlan> {
     project(LogicalPlan::Join(join).recompute_schema()?, columns)
 }
 
-/// Applies the limit to each group of rows. Also returns the column of the rows' numbers.
+/// Applies the LIMIT and OFFSET to each group of rows separately, by filtering on their [row numbers](numbered). Also
+/// returns the column of those numbers.
 pub(super) fn limit_each(
     rows: LogicalPlan,
     groups: &[Column],
@@ -49,7 +56,9 @@ pub(super) fn limit_each(
     Ok((filtered(rows, conditions)?, number))
 }
 
-/// Under another sort, DataFusion drops the ORDER BY of an OFFSET that has no LIMIT, and skips any rows.
+/// Replaces each inner `ORDER BY … OFFSET n` that has no LIMIT with a filter on row numbers. If an outer query sorts
+/// the rows again, DataFusion drops the inner ORDER BY, and so would skip `n` arbitrary rows instead of the first `n`.
+/// The plan's root has no sort above it, and is left alone.
 pub(super) fn keep_inner_offsets(plan: LogicalPlan) -> Result<LogicalPlan> {
     let by_numbers = |node: LogicalPlan| {
         let LogicalPlan::Limit(limit @ Limit { skip: Some(_), fetch: None, .. }) = &node else {
@@ -69,6 +78,8 @@ pub(super) fn keep_inner_offsets(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.map_children(|input| input.transform_up_with_subqueries(by_numbers))?.data)
 }
 
+/// Adds the column `row_number() OVER (PARTITION BY groups ORDER BY order)` to the rows. Returns the new plan and that
+/// column.
 fn numbered(rows: LogicalPlan, groups: &[Column], order: Vec<SortExpr>) -> Result<(LogicalPlan, Expr)> {
     let name = fresh_name("number");
     let call =

@@ -130,11 +130,14 @@ impl OuterRows {
         }
     }
 
+    /// Joins in what answers the comparison, and returns its result. That is true if the comparison is true for some
+    /// row of the subquery, else null if it is null for some row, and else false. So `1 IN (2, NULL)` is null.
     fn any(&mut self, test: AnyComparison) -> Result<Expr> {
         let AnyComparison { value, operator, mut subquery, is_negated } = test;
         subquery.subquery = shared::repeatable(Arc::unwrap_or_clone(subquery.subquery))?.into();
         let inner = self.joinable(subquery.clone(), ResultUse::EveryValue)?;
-        // Only an equality can be joined by hashing. For an order, one value of each group is enough.
+        // Only an equality can be joined by hashing, so other comparisons should meet few rows. `x < ANY (…)` needs
+        // only the greatest value, and `x > ANY (…)` only the least.
         let candidates = match operator {
             Operator::Lt | Operator::LtEq => inner.summarize(max)?,
             Operator::Gt | Operator::GtEq => inner.summarize(min)?,
@@ -145,11 +148,15 @@ impl OuterRows {
 
         let nulls = self.joinable(subquery, ResultUse::EveryValue)?.summarize(|value| max(value.is_null()))?;
         let has_null = nulls.value.clone();
+        // A comparison is null if the subquery has a null, or if `value` is null and the subquery has any row at all.
+        // `has_null` is itself null for a subquery without rows.
         let compares_null = has_null.clone().or(value.is_null().and(has_null.is_not_null()));
         let is_unknown = self.mark_join(nulls, Some(compares_null))?;
         when(is_true, lit(!is_negated)).when(is_unknown, lit(ScalarValue::Boolean(None))).otherwise(lit(is_negated))
     }
 
+    /// Joins a scalar subquery in, and returns its value. One that always gives one row and does not refer to the outer
+    /// row is left to DataFusion.
     fn single_value(&mut self, subquery: Subquery) -> Result<Expr> {
         let rows = cardinality(&subquery.subquery)?;
         if rows == Cardinality::One && outer_references(&subquery.subquery)?.is_empty() {

@@ -39,6 +39,7 @@ pub(super) fn repeatable(plan: LogicalPlan) -> Result<LogicalPlan> {
     let originals = Arc::clone(plan.schema());
     let renamed = columns_of(&originals).into_iter().map(|column| column.alias(fresh_name("column"))).collect();
     let plan = project(plan, renamed)?;
+    // Bound only to learn the columns' final types. The table keeps the unbound plan, which is analysed when it runs.
     let bound = PostgresSemantics.analyze(plan.clone(), &ConfigOptions::default())?;
     let fields = bound.schema().fields().iter().map(|field| Field::new(field.name(), field.data_type().clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
@@ -66,7 +67,8 @@ fn may_vary(node: &LogicalPlan) -> bool {
                 _ => true,
             }
         }
-        // The newest row of each key is chosen by its offset, which has no ties.
+        // A window function can order tied rows differently each time. Ranks give them the same number. And
+        // `ORDER BY _offset`, by which a table with a primary key picks the newest row of each key, has no ties.
         Expr::WindowFunction(call) => {
             let is_offset = |key: &Expr| key.try_as_col().is_some_and(|column| column.name == "_offset");
             let is_by_offset = matches!(call.params.order_by.as_slice(), [key] if is_offset(&key.expr));

@@ -79,6 +79,7 @@ fn break_on_error(outcome: Result<(), PlanError>) -> ControlFlow<PlanError> {
 /// Returns the expression that replaces `expr`, if any. In that case the operands are moved out of `expr`.
 fn replacement(expr: &mut Expr) -> Option<Expr> {
     Some(match expr {
+        // The parser takes `^` for XOR, but in Postgres it is a power.
         Expr::BinaryOp { left, op: BinaryOperator::BitwiseXor, right } => call("power", vec![take(left), take(right)]),
         Expr::AtTimeZone { timestamp, time_zone } => call(TIMEZONE, vec![take(time_zone), take(timestamp)]),
         Expr::Value(ast::ValueWithSpan { value: Value::Number(digits, _), .. }) if is_long_fraction(digits) => {
@@ -127,6 +128,8 @@ fn cast(value: Expr, data_type: DataType) -> Expr {
     Expr::Cast { kind: ast::CastKind::Cast, expr: value.into(), data_type, array: false, format: None }
 }
 
+/// Turns `x = ANY ([1, 2])` into `x IN (1, 2)`, or with `negated`, `x <> ALL ([1, 2])` into `x NOT IN (1, 2)`. `None`
+/// unless the array is written out and has items.
 fn in_list(value: &mut Expr, array: &mut Expr, negated: bool) -> Option<Expr> {
     let Expr::Array(ast::Array { elem: items, .. }) = array else { return None };
     if items.is_empty() {

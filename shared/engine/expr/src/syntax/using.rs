@@ -1,10 +1,12 @@
-//! Rewrites a SELECT so that the column merged by `JOIN … USING (k)` is an explicit expression.
+//! Rewrites a SELECT so that the column merged by `JOIN … USING (k)` is an explicit expression. After
+//! `a FULL JOIN b USING (k)`, a *bare* `k`, one with no table before it, becomes `coalesce(a.k, b.k)`.
 //!
-//! DataFusion uses one table's `k` as the merged column, which is null where only the other table has
-//! a row. A bare name gets the left table's `k`, and `*` gets that of the table whose name sorts first.
-//! In a WHERE, DataFusion finds the name ambiguous.
+//! DataFusion uses one table's `k` as the merged column, which is null where only the other table has a row. A bare
+//! name gets the left table's `k`, and `*` gets that of the table whose name sorts first. In a WHERE, DataFusion finds
+//! the name ambiguous.
 //!
-//! No table's columns are known yet. Where we cannot tell which table has `k`, a query that depends on it is refused.
+//! This runs before planning, so the tables' columns are not known. In `a JOIN b ON … FULL JOIN c USING (k)` we cannot
+//! tell whether `a` or `b` has `k`. A query whose result depends on that is refused.
 
 use std::ops::ControlFlow;
 
@@ -127,6 +129,8 @@ impl JoinScope {
     }
 
     /// Leaves a join to DataFusion, and records which wildcards and bare names that makes unreliable.
+    /// `does_right_sort_first` says that the right table's name may sort before a left one's, so that DataFusion's `*`
+    /// would take the merged column from the right.
     fn leave_to_datafusion(&mut self, kind: JoinKind, constraint: &JoinConstraint, does_right_sort_first: bool) {
         let names = match constraint {
             JoinConstraint::Natural => vec![None],
@@ -155,7 +159,8 @@ impl JoinScope {
             return Ok(());
         };
         let names: Vec<_> = names.iter().filter_map(|name| name.0.last()?.as_ident().cloned()).collect();
-        // In a chain, DataFusion would compare with the first table's column, and not with the merged one.
+        // After an earlier right or full join on the same column, its value is no longer the first table's. DataFusion
+        // would still compare with that table, so such a USING is replaced with an ON.
         let is_chained =
             names.iter().any(|name| self.find(name).is_some_and(|column| column.sources != column.tables[..1]));
         let conditions: Vec<_> = names.into_iter().map(|name| self.add_column(name, left, &right, kind)).collect();
@@ -174,7 +179,8 @@ impl JoinScope {
         Ok(())
     }
 
-    /// Records a USING column. Returns the join condition on it, if that can be spelled out.
+    /// Records a USING column of the join of the tables `left` with `right`. Returns the join condition on it, or
+    /// `None` if we cannot tell which of the left tables has the column.
     fn add_column(&mut self, name: Ident, left: &[Option<Ident>], right: &Ident, kind: JoinKind) -> Option<Expr> {
         if let [Some(only)] = left
             && self.find(&name).is_none()
@@ -239,6 +245,7 @@ impl MergedColumn {
         is_same_name(&self.name, name) && !self.sources.is_empty()
     }
 
+    /// Whether the value is a `coalesce`, which needs an alias to keep the column's name.
     fn is_computed(&self) -> bool {
         self.sources.len() > 1
     }
