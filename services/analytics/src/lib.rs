@@ -1,8 +1,8 @@
-//! The service that runs SQL models and checks tables. It reads and writes the lake, records in Postgres, and has no use
-//! for Kafka.
+//! The service that runs SQL models and checks tables. It reads and writes the lake, records in Postgres, and does not
+//! use Kafka.
 //!
-//! One copy of the service leads for each pipeline. That only saves work: a model's commit is fenced in the lake, and
-//! the model's copy is fenced in Postgres.
+//! For each pipeline, one instance of the service is the leader, and the others wait. Two leaders at once would only
+//! waste work: the lake fences a model's commit, and Postgres fences the writes to the model's table there.
 
 mod meter;
 
@@ -21,10 +21,12 @@ use tokio::time::sleep;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A leader that is frozen for this long is replaced.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(30);
-/// After a pass the worker rests this many times as long, so that a stream which never pauses does not keep the worker
-/// at full load.
+/// A *pass* gives each table of the pipeline one turn, and is *busy* if it has a run or a finding to record. After a
+/// busy pass the worker rests this many times as long as the pass took, so that a stream which never pauses does not
+/// keep the worker at full load.
 const REST_FACTOR: u32 = 2;
-/// So many busy passes in a row need no rest. One load can fall into two passes, and should not delay the next.
+/// The rest begins only after more than this many busy passes in a row. A single load can keep two passes busy, and a
+/// rest after those would delay the models for the next load.
 const PASSES_WITHOUT_REST: u32 = 2;
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
@@ -60,7 +62,7 @@ impl Analytics {
 impl PipelineRunner {
     fn run(&self, worker: &Worker) -> Result<(), Failure> {
         let connect = || worker.block_on(self.analytics.database.connect());
-        // The lock has a connection of its own, which stays in touch however long a model takes.
+        // The lock has a connection of its own, so that it can be renewed while a model keeps the other one busy.
         let lock_client = connect()?;
         let mut client = connect()?;
         worker.block_on(bookkeeping::prepare(&mut client))?;

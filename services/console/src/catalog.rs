@@ -62,7 +62,7 @@ impl Catalog {
 }
 
 impl View {
-    /// Asks the catalog about one table, or about all tables that the caller may read.
+    /// Asks the catalog about all tables that the caller may read, or with `only`, about that one among them.
     async fn ask(&self, question: CatalogQuery, only: Option<&str>) -> Reply {
         let tables = self.products().map(|product| product.table.name.as_str());
         let tables = Vec::from_iter(tables.filter(|name| only.is_none_or(|only| only == *name)));
@@ -107,6 +107,7 @@ pub(crate) async fn checks(view: View) -> Reply {
     Ok(Json(checks))
 }
 
+/// The text in a column of a row that the catalog has returned. Empty if the value is null or is not text.
 pub(crate) fn text<'a>(row: &'a Value, column: &str) -> &'a str {
     row[column].as_str().unwrap_or_default()
 }

@@ -6,10 +6,11 @@ use parking_lot::Mutex;
 use tidemark_workers::Worker;
 use tokio::sync::Notify;
 
-/// How long demand lasts after a request: longer than any pause of a viewer, and than a reload of the page.
+/// How long demand lasts after a request. It outlasts the time between an open page's requests, and a reload of the
+/// page.
 const LINGER: Duration = Duration::from_secs(60);
 
-/// Lets a worker sleep, and hold nothing, while nobody looks at what it makes.
+/// Lets a worker sleep, and free its clients and caches, while nobody asks for what it produces.
 #[derive(Default)]
 pub(crate) struct Demand {
     renewed_at: Mutex<Option<Instant>>,
@@ -26,7 +27,8 @@ impl Demand {
         !worker.is_stopping() && self.renewed_at.lock().is_some_and(|renewed_at| renewed_at.elapsed() < LINGER)
     }
 
-    /// Waits until there is demand. Returns false if the process stops first.
+    /// Reports the worker as ready, since being idle is no fault, and waits until there is demand. Returns false if the
+    /// process stops first.
     pub fn wait(&self, worker: &Worker) -> bool {
         worker.ready();
         while !self.is_active(worker) {

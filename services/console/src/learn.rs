@@ -83,7 +83,8 @@ pub(crate) async fn recommend(
 }
 
 async fn compute_reply(work: impl FnOnce() -> Result<Value, ModelError> + Send + 'static) -> Reply {
-    // Models compute on the same threads, and must not queue behind every request that is open.
+    // Under `up`, the pipeline's SQL models run on this runtime too. With one request for each thread at most, their
+    // tasks never queue behind a long line of requests.
     static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(sql_runtime().metrics().num_workers()));
     let permit = PERMITS.acquire().await.map_err(Problem::internal)?;
     let computed = sql_runtime().spawn(async move {
@@ -116,10 +117,11 @@ impl Learner {
         Arc::new(Self { product: Arc::clone(product), served, latest: watch::Sender::new(None) })
     }
 
-    /// Returns the latest trained version. Unless the caller `waits`, the version in memory answers while a large
-    /// version is being loaded or the lake cannot be read.
-    async fn latest(self: &Arc<Self>, waits: bool) -> Result<Arc<TrainedModel>, Problem> {
-        if waits || self.latest.borrow().is_none() {
+    /// Returns the latest trained version. With `needs_newest`, or with no version in memory, it waits for the lake.
+    /// Otherwise it waits for [`REFRESH_TIMEOUT`] at most, so the version in memory answers while a large version is
+    /// being loaded or the lake cannot be read.
+    async fn latest(self: &Arc<Self>, needs_newest: bool) -> Result<Arc<TrainedModel>, Problem> {
+        if needs_newest || self.latest.borrow().is_none() {
             let refreshing = sql_runtime().spawn(Arc::clone(self).refresh(true));
             refreshing.await.map_err(Problem::internal)?.map_err(Problem::unavailable)?;
         } else if self.served.try_lock().is_ok_and(|served| is_stale(served.1)) {

@@ -1,5 +1,5 @@
-//! The service that lets people and programs read: web pages, queries over the lake, live feeds, and what has been
-//! learned. Nothing is read for it until somebody looks.
+//! The service that lets people and programs read: web pages, queries over the lake, live feeds, and the predictions of
+//! trained models. It starts to read a topic, a Delta log or a model only when a request asks for it.
 
 mod catalog;
 mod demand;
@@ -45,10 +45,12 @@ const MAX_REPAIRED_BYTES: usize = 32 << 20;
 pub struct Settings {
     pub lake: Lake,
     pub limits: Limits,
-    /// Answers `POST /v1/ingest/…`, in this process or by passing it on.
+    /// The routes of `POST /v1/ingest/…`, through which rejects are replayed: ingest's own under `up`, and otherwise a
+    /// relay to an ingest in another process.
     pub ingest: Router,
     pub health: Health,
-    /// Ends the live feeds, which the server would otherwise wait for.
+    /// Cancelled at shutdown. It ends the live feeds, whose responses never finish and would keep the server from
+    /// stopping.
     pub stop: CancellationToken,
 }
 
@@ -75,7 +77,8 @@ pub struct Console {
     feeds: HashMap<String, Arc<live::LiveFeed>>,
     /// One for each pipeline, in their order.
     pipeline_caches: Vec<PipelineCache>,
-    /// Queries need neither Kafka nor the catalog, so the console serves without them.
+    /// Set by `start`, if the console has a Kafka. Queries need only the lake, so the console also serves without
+    /// `cluster` and `catalog`.
     cluster: OnceLock<Cluster>,
     catalog: Catalog,
 }
@@ -160,8 +163,8 @@ impl Console {
         }
     }
 
-    /// Whether the caller may read a table. Nothing says who may read a table that is in none of the pipeline files, so
-    /// only an admin may.
+    /// Whether the caller may read a table of the lake. A table that is in none of the pipeline files, such as one that
+    /// has been removed from its file, has no access rule, so only an admin may read it.
     fn is_visible(&self, caller: &Caller, pipeline: &str, table: &str) -> bool {
         let known = self.pipelines.iter().find(|known| known.name == pipeline);
         match known.and_then(|known| known.product(table)) {

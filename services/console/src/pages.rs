@@ -21,6 +21,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; \
                       connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 pub fn pages() -> Router {
+    // Every page is the same `index.html`, whose script picks the content by the URL.
     let shell = get(async |headers: HeaderMap| file("index.html", &headers));
     let pages = ["/", "/console", "/console/", "/console/{page}", "/console/{page}/", "/console/{page}/{a}/{b}"];
     let routes = pages.into_iter().fold(Router::new(), |routes, page| routes.route(page, shell.clone()));
@@ -43,7 +44,7 @@ fn file(name: &str, request: &HeaderMap) -> Result<Response, Problem> {
         Some("svg") => "image/svg+xml",
         _ => "text/plain; charset=utf-8",
     };
-    let is_cached = request.get(header::IF_NONE_MATCH).is_some_and(|known| *known == *etag);
+    let is_cached = request.get(header::IF_NONE_MATCH).is_some_and(|cached| *cached == *etag);
     let headers = [
         (header::CONTENT_TYPE, media_type),
         (header::CONTENT_SECURITY_POLICY, POLICY),
@@ -60,7 +61,7 @@ fn etag_of(content: &[u8]) -> String {
     format!("\"{}\"", &blake3::hash(content).to_hex()[..16])
 }
 
-/// Adds the headers for answers with data: no cache may keep one, and no browser take one for a page.
+/// Adds the headers for responses that hold data: no cache may store them, and no browser may guess that they are HTML.
 pub(crate) async fn keep_private(mut response: Response) -> Response {
     let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
     response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));

@@ -1,4 +1,5 @@
-//! What the pipeline files say, as far as the caller may know it. A page reads this once.
+//! `GET /console/api/pipelines`: describes the pipelines, with only the tables and dashboards that the caller may read.
+//! A page fetches this once, when it loads.
 
 use std::sync::Arc;
 

@@ -40,7 +40,8 @@ struct WatchedConsumer {
 }
 
 impl ConsumerMonitor {
-    /// The latest progress. Empty for a moment after nobody has asked for a while, and while Kafka is unreachable.
+    /// Returns the progress from the latest poll, and keeps the polling going. Polling stops while nobody asks, so the
+    /// first call after such a pause returns nothing. So does a call while Kafka is unreachable.
     pub fn progress(&self) -> Vec<ConsumerProgress> {
         self.demand.renew();
         self.latest.lock().clone()
@@ -85,8 +86,9 @@ impl ConsumerMonitor {
                     break;
                 }
                 let Some(Progress { lag, stalled, watermarks }) = lag_monitor.look() else { continue };
-                let known = watermarks.iter().filter(|watermark| watermark.is_storable());
-                let range = known.clone().min().zip(known.max());
+                // A partition that has no watermark yet has a placeholder, which lies outside the storable range.
+                let real = watermarks.iter().filter(|watermark| watermark.is_storable());
+                let range = real.clone().min().zip(real.max());
                 let watermarks = range.map(|(least, greatest)| [least.to_string(), greatest.to_string()]);
                 progress.push(ConsumerProgress {
                     table: table.clone(),

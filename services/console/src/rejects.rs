@@ -62,8 +62,8 @@ pub(crate) async fn rows(
 
 pub(crate) async fn export(view: View, QueryParams(selection): QueryParams<Selection>) -> Result<Response, Problem> {
     read_rejects(view, selection, |view, rejects, history| {
-        // Writing to a slice fails once it is full, which bounds the export. Pages that are never written cost no
-        // memory.
+        // Writing to a slice fails once it is full, which bounds the export. The large buffer is cheap, because the
+        // system provides zeroed memory only as it is written to.
         let mut text = vec![0; view.console.settings.limits.budget.memory];
         let mut room = &mut text[..];
         let written = rejects.export(history, &mut room);
@@ -79,7 +79,8 @@ pub(crate) async fn export(view: View, QueryParams(selection): QueryParams<Selec
     .await
 }
 
-/// Loads the selected rejects again. The body is a repaired export, or empty.
+/// Loads the selected rejects again. The body is an export that the user has repaired; if it is empty, the rows are
+/// replayed as they were.
 pub(crate) async fn replay(
     view: View,
     QueryParams(selection): QueryParams<Selection>,
@@ -113,15 +114,15 @@ async fn post_to_ingest(
     rejects: &Rejects<'_>,
     headers: &HeaderMap,
     input: &Input,
-    key: &str,
+    idempotency_key: &str,
 ) -> Result<Receipt, Problem> {
     let mut rows = Vec::new();
     std::io::copy(&mut input.clone(), &mut rows).map_err(Problem::internal)?;
     let request =
         Request::post(format!("/v1/ingest/{}/{}?as=replay", rejects.pipeline.name, rejects.stream.table.name));
-    let request = request.header("idempotency-key", key).extension(view.caller.clone());
-    let keys = headers.iter().filter(|(name, _)| ["authorization", "x-api-key"].contains(&name.as_str()));
-    let request = keys.fold(request, |request, (name, value)| request.header(name, value));
+    let request = request.header("idempotency-key", idempotency_key).extension(view.caller.clone());
+    let credentials = headers.iter().filter(|(name, _)| ["authorization", "x-api-key"].contains(&name.as_str()));
+    let request = credentials.fold(request, |request, (name, value)| request.header(name, value));
     let request = request.body(Body::from(rows)).map_err(Problem::internal)?;
     let Ok(response) = view.console.settings.ingest.clone().call(request).await;
     let status = response.status();
@@ -152,8 +153,8 @@ async fn read_rejects<T: Send + 'static>(
     timeout(query_timeout, reading).await.map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, timeout_detail))?
 }
 
-/// Runs `work` with a query's permit and budget. Dropping the future ends the reading, but not a replay that has begun
-/// to send.
+/// Runs `work` on a blocking thread, where it counts as one of the queries that may run at once, and has a query's
+/// memory. Dropping the future cancels its reading of the lake, but not a replay that has begun to send.
 async fn with_rejects<T: Send + 'static>(
     view: View,
     selection: Selection,

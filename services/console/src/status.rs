@@ -1,4 +1,5 @@
-//! How a pipeline is doing, for the overview. A part that cannot be found out is itself reported as an issue.
+//! `GET /console/api/{pipeline}/status`: how a pipeline is doing, for the overview page. If Kafka, Postgres or the last
+//! audit cannot be read, the request still succeeds, and lists that among the pipeline's issues.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -115,12 +116,13 @@ impl View {
         recent.insert((Instant::now(), records)).1.clone()
     }
 
-    /// The rows about tables that the caller may read, each with its table.
-    fn visible<'a>(&'a self, rows: &'a Value, column: &'a str) -> impl Iterator<Item = (&'a str, &'a Value)> {
+    /// The rows about tables that the caller may read, each with its table's name, which is in `table_column`.
+    fn visible<'a>(&'a self, rows: &'a Value, table_column: &'a str) -> impl Iterator<Item = (&'a str, &'a Value)> {
         let rows = rows.as_array().into_iter().flatten();
-        rows.filter_map(move |row| Some((row[column].as_str().filter(|table| self.sees(table))?, row)))
+        rows.filter_map(move |row| Some((row[table_column].as_str().filter(|table| self.sees(table))?, row)))
     }
 
+    /// The failed runs and failing checks that the catalog has recorded, for the tables that the caller may read.
     fn recorded_issues(&self, records: &CatalogRecords) -> Vec<Issue> {
         let failed = self.visible(&records.failures, "table_name").map(|(table, run)| {
             (table, true, format!("{} failed: {}", text(run, "name"), self.error_of(table, text(run, "error"))))
@@ -133,8 +135,9 @@ impl View {
         failed.chain(checks).map(|(table, grave, text)| Issue { table: Some(table.to_owned()), grave, text }).collect()
     }
 
-    /// The issues of this process's workers, which under `up` are all workers. They may name any table of their
-    /// pipeline.
+    /// The issues of this process's workers, which under `up` are all workers. A worker's message may name any table of
+    /// its pipeline, so it is shown only to a caller who may read them all. Workers of no pipeline are shown to
+    /// everyone.
     fn worker_issues(&self) -> Vec<Issue> {
         let pipeline = &self.pipeline().name;
         let readiness = self.console.settings.health.readiness();
@@ -143,11 +146,11 @@ impl View {
             pipeline_of_worker(&self.console.pipelines, part).is_none_or(|owner| owner.name == *pipeline && sees_all)
         };
         let waiting = readiness.waiting.into_iter().map(|entry| (entry, true));
-        // The catalog has the issues of models, by table.
+        // The warnings of the models' worker are left out, because `recorded_issues` reports those table by table.
         let warnings = readiness.warnings.into_iter().filter(|(part, _)| !part.ends_with(".models"));
         let parts = waiting.chain(warnings.map(|entry| (entry, false)));
         let issue = |((part, why), grave)| Issue { table: None, grave, text: format!("{part}: {why}") };
-        // A Kafka outage has been reported already.
+        // The `kafka` worker is left out, because `status` itself reports an outage.
         parts.filter(|((part, _), _)| is_shown(part) && part != "kafka").map(issue).collect()
     }
 }

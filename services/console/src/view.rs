@@ -1,4 +1,5 @@
-//! One pipeline, as far as the caller may see it. Every route with a `{pipeline}` starts from here.
+//! [`View`] is the extractor of a request's pipeline: it checks the caller's right to read it, and hides the tables
+//! that the caller may not read. The routes under `/console/api/{pipeline}` and `/v1/live` use it.
 
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ pub(crate) struct View {
     table: Option<String>,
 }
 
-/// Extracts the query string of a URL.
+/// Like axum's `Query`, but rejects a bad query string with a [`Problem`].
 pub(crate) struct QueryParams<T>(pub T);
 
 #[derive(Deserialize)]
@@ -78,15 +79,16 @@ impl View {
         self.products().any(|product| product.table.name == table)
     }
 
-    /// Why a run has failed, as far as the caller may know: an error can quote the rows of any table that was read.
+    /// Returns the `error` of a run of `table`, or a placeholder unless the caller may read every table that the run
+    /// reads. An error can quote their rows.
     pub fn error_of<'a>(&self, table: &str, error: &'a str) -> &'a str {
         let sees_all =
             self.pipeline().product(table).is_some_and(|product| product.reads().all(|read| self.sees(read)));
         if sees_all { error } else { "the reason is for keys that may read all that it reads" }
     }
 
-    /// Whether the check is in the pipeline file, and reads only tables that the caller may read. The drift check is
-    /// always visible.
+    /// Whether the check is in the pipeline file, and reads only tables that the caller may read. The built-in check
+    /// for schema drift, which no file declares, is always visible.
     pub fn sees_check(&self, table: &str, name: &str) -> bool {
         let mut checks = self.pipeline().product(table).into_iter().flat_map(|product| &product.expectations);
         name == DRIFT || checks.any(|check| check.name == name && check.reads.iter().all(|read| self.sees(read)))
@@ -96,9 +98,9 @@ impl View {
     /// table that the caller may not read is reported as not existing.
     pub fn named(&self, kind: &str, is_wanted: impl Fn(&Product) -> bool) -> Result<&Arc<Product>, Problem> {
         let name = self.table.as_deref().unwrap_or_default();
-        let known = || self.products().filter(|product| is_wanted(product));
-        known().find(|product| product.table.name == name).ok_or_else(|| {
-            let hint = nearest(name, known().map(|product| product.table.name.as_str()));
+        let candidates = || self.products().filter(|product| is_wanted(product));
+        candidates().find(|product| product.table.name == name).ok_or_else(|| {
+            let hint = nearest(name, candidates().map(|product| product.table.name.as_str()));
             Problem::not_found(format!("`{}` has no {kind} `{name}`; {hint}", self.pipeline().name))
         })
     }

@@ -24,7 +24,8 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
     let live = cluster.as_ref().map(|cluster| Live { cluster, postgres: postgres.as_ref(), stall_timeout: args.wait });
     let lake = &data.lake()?;
     let report = Audit { pipeline: &pipeline, lake, live, runtime }.run();
-    // An auditor may have no right to write, and only the services have a console.
+    // The report is stored for the console, which a folder of `run` does not have. Failing to store it is only a
+    // warning, because an auditor may have no right to write to the lake.
     if cluster.is_some()
         && let Err(error) = runtime.block_on(report.store(lake, &pipeline.name))
     {
@@ -32,7 +33,7 @@ pub fn audit(args: &AuditArgs, runtime: &Handle) -> Result<ExitCode> {
     }
 
     let output = if args.json { serde_json::to_string_pretty(&report.checks)? } else { as_text(&report) };
-    // The exit code is the answer, even if nobody reads the rest.
+    // A write error is ignored, so that the exit code gives the verdict even if standard output is closed.
     let _ = writeln!(std::io::stdout(), "{output}");
     Ok(crate::exit_code(report.has_no_differences()))
 }

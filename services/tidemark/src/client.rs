@@ -52,6 +52,8 @@ pub fn authorities(file: &Path) -> Result<Vec<Certificate>> {
 }
 
 impl<'a> Client<'a> {
+    /// A client for the stream `table`, given as `PIPELINE.STREAM`. Without `--url`, it looks for an ingest that runs
+    /// in the data folder `data`, and failing that uses [`DEFAULT_URL`].
     pub fn new(args: &'a ClientArgs, data: &Path, table: &str) -> Result<Self> {
         let (pipeline, stream) = table.split_once('.').context("name the stream like PIPELINE.STREAM")?;
         let base = args.url.clone().or_else(|| ready::address(&instance::ingest(data)?));
@@ -59,7 +61,8 @@ impl<'a> Client<'a> {
         let route = base.and_then(|base| ingest_route(base, pipeline, stream));
         let route = route.context("write --url like https://HOST:PORT")?;
 
-        // A large file is answered only once it is loaded. A redirect would take the key elsewhere.
+        // No timeout, because ingest answers only once the whole file is loaded. No redirects, because they could send
+        // the API key to another server.
         let mut http = reqwest::blocking::Client::builder()
             .timeout(None)
             .connect_timeout(CONNECT_TIMEOUT)
@@ -92,7 +95,8 @@ impl<'a> Client<'a> {
             let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
             let time_left = self.args.retry_for.saturating_sub(failing_for);
             if time_left.is_zero() {
-                // Running the command again would use a new key, and `--force` would then load the file twice.
+                // The last attempt may have been committed. Ingest knows a repeated file by its content, but not under
+                // `--force`, where repeating the command would load it twice.
                 let is_forced = request.query.contains("force");
                 let advice =
                     if is_forced { "The file may have been loaded" } else { "It is safe to repeat this command" };
@@ -143,6 +147,7 @@ impl<'a> Client<'a> {
         let Ok(body) = response.bytes() else {
             return Ok(Outcome::Retry { reason: "the answer broke off".to_owned(), after: None });
         };
+        // A load that is refused or has no good row is answered with 422, and has a receipt too.
         if [StatusCode::OK, StatusCode::UNPROCESSABLE_ENTITY].contains(&status) {
             let receipt = serde_json::from_slice(&body).context("the answer is no receipt; is --url a Tidemark?")?;
             return Ok(Outcome::Receipt(receipt));

@@ -57,12 +57,13 @@ impl DataFolder {
         Ok(Self { path: path.to_owned(), marker })
     }
 
-    /// Opens a folder for `owner`, setting it up if it is new.
+    /// Opens a folder for `owner`, setting it up if it is new. `lake` is the `--lake` flag: a new folder records it,
+    /// and a folder in use must have recorded the same. Takes no lock.
     pub async fn claim(path: &Path, owner: Owner, lake: Option<&Path>) -> Result<Self> {
         let named_lake = lake.map(Lake::open).transpose()?;
         let lake = named_lake.as_ref().map(Lake::location);
         if !path.join(MARKER_FILE).exists() {
-            // The marker records the lake's location, so a mistake in the location must show now.
+            // The marker records the lake's location permanently, so the location is tested before it is written.
             if let Some(lake) = &named_lake {
                 lake.probe().await?;
             }
@@ -114,7 +115,8 @@ impl DataFolder {
     }
 }
 
-/// A budget for SQL queries. Only this process may use `spill_folder`: whatever a crash has left there is removed.
+/// A budget for SQL queries: `memory` bytes of memory, and `most_spilled` bytes on disk. Only this process may use
+/// `spill_folder`, because this empties it of whatever a crash has left.
 pub fn query_budget(memory: usize, spill_folder: PathBuf, most_spilled: u64) -> Result<QueryBudget> {
     let _ = fs::remove_dir_all(&spill_folder);
     fs::create_dir_all(&spill_folder).with_context(|| format!("cannot create {}", spill_folder.display()))?;

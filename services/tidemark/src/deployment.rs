@@ -1,4 +1,5 @@
-//! How a command finds the servers and pipelines of a data folder: from its flags, or else from the folder's processes.
+//! How a command finds the servers and pipelines of a data folder: from its flags, or else from what the folder's
+//! processes have published about themselves (see [`instance`]).
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,7 +13,8 @@ use tidemark_types::nearest;
 use crate::cli::{KafkaArgs, PipelineLocationArgs, PostgresArgs};
 use crate::instance;
 
-/// The Kafka cluster that the flags name, or else the one that a running process uses.
+/// The Kafka cluster that the flags name, or else the one that a running process uses. If a running process uses these
+/// brokers, its TLS and login settings are the defaults.
 pub fn cluster(flags: &KafkaArgs, data: &Path) -> Result<Cluster> {
     let running = instance::running(data);
     let info = running.iter().find(|info| match &flags.brokers {
@@ -56,7 +58,7 @@ pub async fn postgres(flags: &PostgresArgs, data: &Path) -> Result<Option<Client
     let Some((url, file)) = infos.find_map(|info| Some((info.postgres?, info.postgres_password_file))) else {
         return Ok(None);
     };
-    // The folder never holds a password.
+    // A process publishes its URL without the password, so this fails if the password was only in that URL.
     Ok(Some(connect(&url, file).await.context("name the database, with its password, in --postgres")?))
 }
 

@@ -25,7 +25,8 @@ pub struct LocalServers {
     postgres: Option<LocalPostgres>,
 }
 
-/// Which local servers are wanted, and how many Kafka brokers.
+/// Which local servers are wanted, and how many Kafka brokers. `None` means as many as last time, or one in a new
+/// folder.
 pub struct WantedServers {
     pub kafka: bool,
     pub brokers: Option<usize>,

@@ -1,5 +1,5 @@
-//! The processes that run in a data folder. Each holds a lock on a folder of its own under `instances/`, which gives it
-//! an identity that survives a restart, and lets `status` tell the living from the dead.
+//! The processes that run in a data folder. Each holds a lock on a folder of its own, such as `instances/ingest-0`. The
+//! folder gives the process an identity that survives a restart, and the lock tells others whether it is still running.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
@@ -13,9 +13,10 @@ use crate::cli::KafkaSecurity;
 use crate::data_folder::{DataFolder, create_once};
 
 const INFO_FILE: &str = "card.json";
-/// Decides who gets a folder. It is never probed, because probing a lock takes it for a moment.
+/// The process that takes this lock gets the folder. Others must not test it to see who is alive: a test holds the lock
+/// for a moment, and a process that started just then would skip its folder and get another identity.
 const OWNER_LOCK: &str = "owner.lock";
-/// Held for as long as the process lives, and probed by others to find that out.
+/// Held for as long as the process lives. This is the lock that others test.
 const ALIVE_LOCK: &str = "alive.lock";
 
 pub struct Instance {
@@ -72,7 +73,8 @@ impl Instance {
 
     fn try_claim(folder: &Path) -> std::io::Result<Option<Self>> {
         let Some(owner) = try_lock(&folder.join(OWNER_LOCK))? else { return Ok(None) };
-        // The last owner's file must not pass for ours once the folder counts as alive again.
+        // Removed before `ALIVE_LOCK` is taken, or others would take the last owner's addresses for those of a running
+        // process.
         let _ = fs::remove_file(folder.join(INFO_FILE));
         let alive = File::create(folder.join(ALIVE_LOCK))?;
         alive.lock()?;

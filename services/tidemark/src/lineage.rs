@@ -54,7 +54,7 @@ enum TracedVersion {
 struct Tracer<'a> {
     pipeline: &'a Pipeline,
     lake: Lake,
-    /// `None` under `run`.
+    /// `None` in a folder of `tidemark run`, whose tables have no topics.
     topic_prefix: Option<String>,
 }
 
@@ -106,8 +106,8 @@ impl Tracer<'_> {
         })
     }
 
-    /// The loads in the version of `log`. That version's files may be gone, but its log says which offsets it had
-    /// reached.
+    /// The loads whose rows the stream had at the version of `log`. That version's files may be gone, so this queries
+    /// the present table, for the rows below the offsets that the version had reached.
     async fn loads(&self, table: &Table, log: &mut Log) -> Result<Vec<Load>> {
         let reached = match &self.topic_prefix {
             None => format!("_offset < {}", log.app_version(run::PROGRESS).await?.unwrap_or(0)),
@@ -115,6 +115,7 @@ impl Tracer<'_> {
                 let topic = format!("{prefix}{}", table.topic.name);
                 let positions = log.positions(&topic, table.topic.partitions).await?;
                 let offsets = Vec::from_iter(positions.iter().map(|position| position.offset.to_string())).join(", ");
+                // An SQL array with an offset for each partition. SQL counts its elements from 1.
                 format!("_offset < [{offsets}][_partition + 1]")
             }
         };

@@ -28,7 +28,8 @@ pub fn print_reasons(readiness: &Readiness, out: &mut impl Write) -> std::io::Re
 
 /// Fetches the readiness of the service at `url`. A service that does not answer is not ready.
 pub fn ask(url: &str) -> Readiness {
-    // The certificate is for the service's public name. Nothing secret is sent, and nothing but readiness believed.
+    // The certificate is not verified, because it is for the service's public name and not for this address. That is
+    // safe: the request holds no secret, and the answer is used only to report readiness.
     let client =
         reqwest::blocking::Client::builder().no_proxy().danger_accept_invalid_certs(true).timeout(READINESS_TIMEOUT);
     let answer = client.build().and_then(|client| client.get(format!("{url}/readyz")).send()?.json());

@@ -66,7 +66,8 @@ pub fn rebuild(mut args: RebuildArgs, runtime: &Handle) -> Result<ExitCode> {
             scratch: scratch.path(),
             runtime,
         };
-        // A broker answers before it leads its partitions again.
+        // A broker that has just started accepts connections before it leads its partitions, so the first attempts may
+        // fail.
         let is_warming_up = servers.kafka().is_some() && started.elapsed() < WARM_UP_TIMEOUT;
         match rebuild.run(&pipeline, &args.table) {
             Err(failure) if is_warming_up && failure.downcast_ref().is_some_and(KafkaError::is_transient) => {

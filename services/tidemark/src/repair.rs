@@ -44,8 +44,8 @@ pub async fn recompute(
     repair(pipeline, data, memory, invalidating).await
 }
 
-/// Makes the change, and prints what it returns. In a folder of `run`, no service would follow the change, so a pass
-/// of the models is run here.
+/// Makes the change, and prints the line that it returns. A folder of `run` has no analytics service to recompute the
+/// model and those that read it, so there this also runs a pass of the models.
 async fn repair(
     pipeline: &Pipeline,
     data: &DataFolder,
@@ -54,6 +54,7 @@ async fn repair(
 ) -> Result<ExitCode> {
     let lock = run::lock_if_owner(data)?;
     writeln!(std::io::stdout(), "{}", change(&data.lake()?).await?)?;
+    // Only a folder of `run` has a lock.
     if lock.is_none() {
         return Ok(ExitCode::SUCCESS);
     }

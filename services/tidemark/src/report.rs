@@ -6,6 +6,7 @@ use crate::text::{count, escape_controls, grouped};
 
 const ERRORS_SHOWN: usize = 5;
 
+/// `what` names the input, usually by its path, and begins the first line: `orders.csv -> shop.orders: 3 rows, …`.
 pub fn receipt(what: &str, table: &str, receipt: &Receipt) -> String {
     let head = format!("{what} -> {table}:");
     if receipt.duplicate {
@@ -53,6 +54,7 @@ fn notable_inferences(read_as: &ReadAs) -> Option<String> {
     let encoding = read_as.encoding.clone().filter(|encoding| !encoding.starts_with("utf"));
     let dates = read_as.date_order.iter().map(|(column, order)| format!("{column} in the order {order}"));
     let has_other_delimiter = read_as.delimiter.as_deref().is_some_and(|delimiter| delimiter != ",");
+    // A decimal point is worth a mention only where a decimal comma was likely, as in a file with `;` between cells.
     let numbers = read_as.decimal.iter().filter(|(_, separator)| *separator != "point" || has_other_delimiter);
     let numbers = numbers.map(|(column, separator)| format!("{column} with a decimal {separator}"));
     let quotes = read_as.quotes.map(|_| "quotes as text".to_owned());

@@ -21,6 +21,7 @@ pub fn send(args: &SendArgs) -> Result<ExitCode> {
         let what = path.to_string_lossy();
         let key = uuid::Uuid::new_v4().to_string();
         let request = IngestRequest { input: &input, name: name.as_deref(), query, key: &key };
+        // After an error about one file, the others are still sent. Any other error ends the command.
         let is_about_the_file = |rejected: &RequestRejected| {
             [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE].contains(&rejected.status)
         };
@@ -32,7 +33,7 @@ pub fn send(args: &SendArgs) -> Result<ExitCode> {
                 } else {
                     report::receipt(&what, &args.stream, &receipt)
                 };
-                // A reader of our output that goes away must not keep the other files from being sent.
+                // A write error is ignored: if standard output is closed, the other files must still be sent.
                 let _ = writeln!(std::io::stdout(), "{text}");
             }
             Err(error) if error.downcast_ref().is_some_and(is_about_the_file) => {

@@ -5,7 +5,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-/// A token that SIGTERM or Ctrl-C cancels. A second signal ends the process at once, which is always safe.
+/// A token that SIGTERM or Ctrl-C cancels. A second signal ends the process at once. That is as safe as a crash:
+/// whatever was not committed is done again.
 pub fn stop_requested() -> Result<CancellationToken> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;

@@ -78,7 +78,8 @@ pub fn status(args: &StatusArgs) -> Result<ExitCode> {
 
 fn process(info: &InstanceInfo) -> Process {
     let http = ready::address(info);
-    // `infra` has no port of its own, and ends when its servers do.
+    // A process without an address counts as ready. That is `infra`, which has no `/readyz`, and exits if its servers
+    // fail.
     let readiness = http.as_deref().map_or(Readiness { ready: true, ..Readiness::default() }, ready::ask);
     Process { role: info.role.clone(), pid: info.pid, http, readiness }
 }

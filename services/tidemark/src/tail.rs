@@ -18,6 +18,7 @@ pub fn tail(args: &TailArgs) -> Result<ExitCode> {
     let cluster = deployment::cluster(&args.kafka, &args.data.path)?;
     let registrations = cluster.registrations()?;
     let registration = registrations.get(&args.table).with_context(|| {
+        // Internal tables, such as `shop._loads`, are not suggested.
         let tables = registrations.keys().map(String::as_str).filter(|name| !name.contains("._"));
         format!("there is no stream or window `{}`; {}", args.table, nearest(&args.table, tables))
     })?;

@@ -1,4 +1,7 @@
-//! `tidemark topics`: prints the topics and ACLs that pipelines need, or accepts the new ids of topics that were moved.
+//! `tidemark topics`: prints the topics and ACLs that pipelines need.
+//!
+//! With `--accept-new-ids` it records a move to another cluster instead. Readers stop at a topic whose Kafka id has
+//! changed, since its offsets may mean other rows. The flag tells them that the topics were copied offset for offset.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -75,8 +78,8 @@ fn print(Requirements { topics, acls }: &Requirements, out: &mut impl Write) -> 
     Ok(())
 }
 
-/// Fails unless these are the topics that the lake has read, and each is at least as long as what was read from it.
-/// Once a shorter topic had grown, its readers would skip rows.
+/// Fails if the lake has rows but has read none of these topics, or if a partition ends before the offset that the lake
+/// has reached in it. New rows in such a partition would get offsets that count as read, and be skipped.
 async fn check_against_lake(pipelines: &[Pipeline], cluster: &Cluster, lake: &Lake) -> Result<()> {
     let mut has_rows = false;
     let mut has_read_any = false;

@@ -25,12 +25,14 @@ pub(crate) struct LiveFeed {
     pub(super) demand: Demand,
     /// `None` until the cache has caught up with the topic, so that no viewer sees old revisions go by.
     pub(super) cache: RwLock<Option<RowCache>>,
-    /// Holds why the cache may be behind, and also wakes the viewers when the cache changes.
+    /// Wakes the viewers when the cache changes. Its value is the reason why the cache may be behind, such as an outage
+    /// of Kafka, or `None` if all is well.
     pub(super) updates: watch::Sender<Option<String>>,
 }
 
 impl LiveFeed {
     pub fn new(table: &Arc<Table>, memory: usize) -> Arc<Self> {
+        // Creates the gauge, so that it reads 0 before the first viewer comes.
         metrics::LIVE_VIEWERS.with_label_values(&[&table.namespace, &table.name]);
         Arc::new(Self {
             table: Arc::clone(table),
@@ -46,7 +48,8 @@ impl LiveFeed {
         let cluster = cluster.clone();
         workers.spawn(format!("{}.live", self.table), move |worker| {
             while feed.demand.wait(worker) {
-                // A failure is reported to the viewers. It is no reason to keep queries away from this process.
+                // A failure goes to the viewers and is not returned: a failed worker would make the whole console
+                // unready, although it can still answer queries.
                 let failure = feed.follow(&cluster, worker).err().map(|failure| failure.to_string());
                 drop(feed.cache.write().take());
                 let previous = feed.updates.send_replace(failure.clone());
@@ -83,16 +86,16 @@ impl LiveFeed {
             }
             drop(published);
             let outage = cluster.outage();
-            self.updates.send_if_modified(|known| {
-                let previous = std::mem::replace(known, outage.clone());
+            self.updates.send_if_modified(|reason| {
+                let previous = std::mem::replace(reason, outage.clone());
                 previous != outage || has_changed
             });
         }
         Ok(())
     }
 
-    /// The cache entries for decoded messages, in the order of their offsets. A message that is not a row is left for
-    /// the lake writer to reject.
+    /// The cache entries for decoded messages, in the order of their offsets. A message that could not be decoded is
+    /// skipped here; reporting it is the lake writer's job.
     fn entries(&self, Decoded { rows, deleted, .. }: &Decoded) -> Result<impl Iterator<Item = Entry>, Failure> {
         let ends = View::named(&rows.batch, columns::WINDOW_END).ok();
         let mut all = Vec::new();

@@ -33,7 +33,8 @@ pub(super) struct RowCache {
     /// The numbers of the transient entries, in the order in which they are removed.
     transient: VecDeque<u64>,
     transient_bytes: usize,
-    /// The highest number that has been removed permanently. A viewer who is not yet beyond it must start over.
+    /// The highest number among the transient entries that have been removed. A viewer who had joined before that
+    /// entry, and has not read it, must start over.
     removed_up_to: u64,
     /// The end of the latest window that has lost a row for lack of room.
     truncated_until: Option<Timestamp>,
@@ -44,7 +45,8 @@ pub(super) struct Entry {
     pub key: Arc<[u8]>,
     /// `None` deletes the key.
     pub row: Option<Arc<[u8]>>,
-    /// The end of the row's window.
+    /// The end of the row's window. It is `Timestamp::MAX` for a deletion and for a running total, so that they always
+    /// count as current.
     pub end: Timestamp,
 }
 
@@ -55,7 +57,8 @@ pub(super) struct Cursor {
     pub cache: u64,
     /// The number of the last entry that the viewer has passed.
     pub read: u64,
-    /// The latest number when the viewer began. The viewer skips the transient entries up to this number.
+    /// The number of the latest entry when the viewer began. The viewer skips the transient entries up to this number:
+    /// it has never had the rows that they delete, and is not owed the rows that had been evicted by then.
     pub joined: u64,
 }
 
@@ -114,12 +117,13 @@ impl RowCache {
     }
 
     /// Returns some of the entries after `cursor`, and moves the cursor past them. With `now`, returns only entries of
-    /// the windows that have not ended by then, or else of the latest window.
+    /// the windows that have not ended by then; if all have ended, those of the latest window.
     pub fn read(&self, cursor: &mut Cursor, now: Option<Timestamp>) -> Vec<(u64, Entry)> {
         let min_window_end = self.min_window_end(now);
         let mut found = Vec::new();
         let mut unread = self.entries.range(cursor.read + 1..);
         for (&number, entry) in unread.by_ref().take(ENTRIES_PER_READ) {
+            // Of the entries from before the viewer joined, it gets only the retained ones, which `by_age` lists.
             let is_relevant = number > cursor.joined || self.by_age.contains(&(entry.end, number));
             if is_relevant && entry.end >= min_window_end {
                 found.push((number, entry.clone()));

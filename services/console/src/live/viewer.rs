@@ -1,4 +1,4 @@
-//! One open feed, as server-sent events.
+//! One client's connection to a live feed: turns the cache's entries after its cursor into server-sent events.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -12,7 +12,8 @@ use tokio::sync::watch;
 use super::LiveFeed;
 use super::row_cache::{Cursor, Entry};
 
-/// Keeps proxies from closing the connection, and finds a viewer who has gone.
+/// An idle feed sends a comment this often. That keeps proxies from closing the connection, and the failed write shows
+/// when a viewer has gone.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(15);
 
 pub(super) struct Viewer {
@@ -21,7 +22,7 @@ pub(super) struct Viewer {
     updates: watch::Receiver<Option<String>>,
     /// `None` while the viewer has no rows.
     cursor: Option<Cursor>,
-    /// Whether the viewer wants only the windows that have not ended, or else the latest.
+    /// Whether the viewer wants only the windows that have not ended or, if all have ended, the latest one.
     only_current: bool,
     sent_status: SentStatus,
 }
@@ -37,7 +38,8 @@ enum SentStatus {
 impl Viewer {
     /// `last_seen` is the id of the last event that a reconnecting viewer got.
     pub fn new(feed: Arc<LiveFeed>, last_seen: Option<&str>, only_current: bool) -> Self {
-        // An id that means nothing here leads to a reset, like an id from another copy of the console.
+        // An id that cannot be parsed becomes a cursor of no cache. The viewer then gets a `reset` event, as it does
+        // for an id from another instance of the console.
         let cursor = last_seen.map(|id| parse_id(id).unwrap_or(Cursor { cache: 0, read: 0, joined: 0 }));
         let viewer =
             Self { updates: feed.updates.subscribe(), feed, cursor, only_current, sent_status: SentStatus::Nothing };

@@ -1,4 +1,5 @@
-//! The result of a query, as the body of a response. It is sent once it is whole, so that a failure has its status.
+//! The result of a query, as the body of a response. The body is sent only once it is whole, so that a query which
+//! fails halfway can still be answered with an error status.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -74,7 +75,8 @@ impl Answer {
     }
 }
 
-/// A join can give two columns called `id`, and an object would keep one. The second becomes `id_2`.
+/// Renames repeated columns: a join can give two called `id`, of which a JSON object would keep only one. The second
+/// becomes `id_2`, or `id_3` if the result has an `id_2` of its own.
 fn with_distinct_names(schema: &Schema) -> SchemaRef {
     let mut taken = HashSet::new();
     let renamed = |field: &FieldRef| {

@@ -8,11 +8,12 @@ use std::time::Duration;
 
 /// The exit code of a worker that has passed its memory limit.
 pub(super) const OUT_OF_MEMORY: i32 = 3;
-/// Memory beside what the operators and the result may each take: for plans, decoded pages, and what expressions build.
+/// The process may use `--query-memory` twice, once for the operators and once for the result, and this much more for
+/// plans, decoded pages, and what expressions build.
 const OVERHEAD_BYTES: usize = 256 << 20;
-/// Memory cannot be filled by more than some tens of megabytes in this time.
+/// In this time a process can grow by only some tens of megabytes, which bounds how far it overshoots its limit.
 const MEASURE_EVERY: Duration = Duration::from_millis(10);
-/// On a busy machine, a query then gets a third of the time that ingest or a model would.
+/// On a busy machine, a query at this niceness gets a third of the CPU time that ingest or a model gets.
 const NICENESS: c_int = 5;
 
 // SAFETY: these are as `unistd.h` declares them, and they take any number.
@@ -22,10 +23,12 @@ unsafe extern "C" {
     safe fn _exit(code: c_int) -> !;
 }
 
-/// Ends the process when it has too much memory, or when the service that started it has gone.
+/// Has the process end when it uses too much memory, or when the service that started it has gone. Also lowers its
+/// priority.
 pub(super) fn impose(query_memory: usize) {
     let limit = query_memory.saturating_mul(2).saturating_add(OVERHEAD_BYTES);
-    // A limit on address space would count the stacks and the allocator's reserves, which are mostly never touched.
+    // Memory is polled, and not capped with `RLIMIT_AS`: that would count the stacks and the allocator's reserves,
+    // which are mostly never touched.
     std::thread::spawn(move || {
         while resident_bytes().is_none_or(|bytes| bytes <= limit) {
             std::thread::sleep(MEASURE_EVERY);
@@ -39,7 +42,8 @@ pub(super) fn impose(query_memory: usize) {
     });
     // If the machine or the container runs out first, Linux is to take this process and not the service.
     let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
-    // On Linux this holds for the threads that start from now on, so the two threads above keep their priority.
+    // On Linux, `nice` applies to this thread and to those that it starts from now on, so the two threads above keep
+    // their priority.
     nice(NICENESS);
 }
 

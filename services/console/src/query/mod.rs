@@ -56,7 +56,8 @@ pub(crate) async fn query(
     body: Result<Bytes, BytesRejection>,
 ) -> Result<Response, Problem> {
     let may_read_any = console.pipelines.iter().any(|pipeline| caller.may(Right::Read, &pipeline.name));
-    // This fails, with the usual answer to a key that lacks a right.
+    // A key that may read no pipeline is refused. `require` is certain to fail here, and is called for its standard 403
+    // response.
     if !may_read_any && let Some(first) = console.pipelines.first() {
         caller.require(Right::Read, &first.name)?;
     }

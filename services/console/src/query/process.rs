@@ -15,13 +15,14 @@ pub const QUERY_WORKER: &str = "query-worker";
 
 /// Returns the outcome, and the body of the answer if there is one. Dropping the future kills the worker.
 pub(super) async fn run(mut job: Job) -> io::Result<(Outcome, Vec<u8>)> {
-    // A worker that is killed cannot remove what it has spilled.
+    // This process owns and removes the spill folder, because a worker that is killed cannot clean up.
     let spill_folder = tempfile::tempdir_in(&job.budget.spill_folder)?;
     job.budget.spill_folder = spill_folder.path().to_owned();
 
     let mut command = Command::new(this_program()?);
     command.arg0("tidemark").arg(QUERY_WORKER).stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);
-    // Ctrl-C is for the service, which lets its requests end.
+    // In a process group of its own, the worker does not get the terminal's Ctrl-C. The service does, and gives running
+    // queries time to finish.
     let mut worker = command.process_group(0).spawn()?;
     let (Some(mut input), Some(output)) = (worker.stdin.take(), worker.stdout.take()) else {
         return Err(io::ErrorKind::BrokenPipe.into());

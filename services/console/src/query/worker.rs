@@ -54,7 +54,7 @@ pub fn run_query_worker() -> io::Result<()> {
     io::stdin().read_line(&mut line)?;
     let job: Job = serde_json::from_str(&line)?;
     limits::impose(job.budget.memory);
-    // Spawned on a thread of the SQL runtime, for the size of its stack.
+    // Spawned, so that it runs on a thread of the SQL runtime, which has a larger stack than the main thread.
     let (outcome, body) = sql_runtime().block_on(sql_runtime().spawn(async move { job.run().await }))?;
     let mut out = io::stdout().lock();
     writeln!(out, "{}", serde_json::to_string(&outcome)?)?;

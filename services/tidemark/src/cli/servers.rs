@@ -120,7 +120,8 @@ impl KafkaSecurity {
         Ok(Brokers { addresses: addresses.to_owned(), tls, login, client_properties: self.kafka_property.clone() })
     }
 
-    /// Returns these flags if they say how to connect, and otherwise the flags that a running process was given.
+    /// Returns these flags if they name TLS or a user. Otherwise returns the flags that a running process was given,
+    /// with the password, password file and properties of these flags on top.
     pub fn or(&self, running: &Self) -> Self {
         if self.uses_tls() || self.kafka_user.is_some() {
             return self.clone();

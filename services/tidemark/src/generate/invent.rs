@@ -30,7 +30,8 @@ pub fn cell(field: &Field, role: Role, rng: &mut StdRng) -> Json {
         push_match(&pattern, rng, &mut text);
         return text.into();
     }
-    // Real values are seldom spread evenly: a few are common, and the rest rare.
+    // `share`, from 0 to 1, says where in its range the value lies. Cubing it makes low values common and the rest
+    // rare, as in real data. Keys are spread evenly, so that fewer rows replace each other.
     let share = if role == Role::PrimaryKey { rng.random() } else { rng.random::<f64>().powi(3) };
     match ty {
         Type::Text => {
@@ -56,6 +57,7 @@ pub fn cell(field: &Field, role: Role, rng: &mut StdRng) -> Json {
 fn number(field: &Field, share: f64) -> Json {
     let ty = field.column.ty;
     let bound = |rule: &Option<Rule<Value<'_>>>| rule.as_ref()?.test.float(ty);
+    // `span` is the width of the range if a bound is missing, and `digits` the number of decimal places.
     let (span, digits) = match ty {
         Type::Decimal { precision, scale } => (10_f64.powi((precision - scale).min(3).into()), scale.min(2)),
         Type::Float => (1000.0, 2),
@@ -84,7 +86,7 @@ fn to_json(value: &Value<'_>, ty: Type) -> Json {
     }
 }
 
-/// Adds a text that the expression matches, in letters and digits where it has the choice.
+/// Appends a random text that the regular expression matches, in letters and digits where it has the choice.
 fn push_match(pattern: &Hir, rng: &mut StdRng, text: &mut String) {
     match pattern.kind() {
         HirKind::Literal(literal) => text.push_str(&String::from_utf8_lossy(&literal.0)),

@@ -42,6 +42,7 @@ pub fn generate(args: &GenerateArgs) -> Result<ExitCode> {
     let mut sent = 0;
     let mut rejected = 0;
     while sent < total && args.duration.is_none_or(|duration| started.elapsed() < duration + SEND_EVERY) {
+        // How many rows in all should have been sent by the end of the next pause.
         let due = ((started.elapsed() + SEND_EVERY).as_secs_f64() * args.rate).ceil() as u64;
         let count = (due.min(total) - sent).min(MAX_ROWS_PER_REQUEST);
         let lines = generator.lines(count as usize)?;
@@ -63,7 +64,8 @@ pub fn generate(args: &GenerateArgs) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Posts the lines, and returns how many rows were rejected. A lookup may reject any generated row.
+/// Posts the lines, and returns how many rows were rejected. Rejects are no error: the generator cannot check lookups,
+/// so ingest may reject a row that has passed every other rule.
 fn send(client: &Client<'_>, stream: &str, lines: Vec<u8>) -> Result<u64> {
     let key = uuid::Uuid::new_v4().to_string();
     let receipt = client.post(&IngestRequest { input: &Input::from(lines), name: None, query: "", key: &key })?;

@@ -56,7 +56,8 @@ impl<'a> RowGenerator<'a> {
         let mut lines = Vec::new();
         let mut failures = 0;
         while count > 0 {
-            // The batch grows while candidates fail, so that rules which are seldom met need few trials.
+            // The batch doubles while all its candidates fail, so that rules which are seldom met take few calls of
+            // `validate`.
             let batch_size = count.max(failures).min(MAX_FAILURES);
             let candidates: Vec<_> = (0..batch_size).map(|_| self.candidate()).collect();
             let (accepted, error) = self.validate(&candidates)?;
@@ -100,7 +101,7 @@ impl<'a> RowGenerator<'a> {
         format!("{}\n", Json::Object(cells))
     }
 
-    /// Returns the numbers of the lines that the stream accepts, and the first error among the others.
+    /// Returns the numbers, counted from 1, of the lines that the stream accepts, and the first error among the others.
     fn validate(&self, candidates: &[String]) -> Result<(HashSet<i64>, Option<RowError>)> {
         let input = Input::from(candidates.concat().into_bytes());
         let origin = Origin::of(LoadSource::Http, None, &input, Timestamp::now())?;

@@ -10,8 +10,9 @@ use super::words;
 
 /// The most distinct values that a profile remembers.
 pub const MAX_DISTINCT: usize = 5000;
+/// The words that every field takes for null, unless it is text or a list.
 const STANDARD_NULLS: [&str; 4] = ["na", "n/a", "null", "-"];
-/// In a column of numbers or dates, these words too can only mean null.
+/// In a column of numbers or dates these words can only mean null too, but the field must list them under `nulls`.
 const OTHER_NULLS: [&str; 12] =
     ["[x]", "[c]", "[z]", "#n/a", "nan", "nat", "none", "n.a.", "n/d", "nil", "unknown", "missing"];
 /// The scales that are tried for money, the smallest first.
@@ -40,7 +41,7 @@ pub struct ColumnProfile {
     pub name: String,
     /// The column's name as the file has it.
     pub header: String,
-    /// The types that every value so far can have, the narrowest first.
+    /// A parser for each type that every value so far can have, the narrowest type first.
     possible: Vec<Parser>,
     /// How many cells have been seen, empty ones included.
     pub rows: u64,
@@ -65,9 +66,9 @@ pub struct ColumnProfile {
     pub has_dotted_clock: bool,
     /// Like `is_clock`, but also true of `24:00` and `10:00+02`, which SQL does not take for a time of day.
     pub looks_like_clock: bool,
-    /// How many distinct values begin with a digit.
+    /// How many distinct values begin with a digit, after any minus sign.
     digit_values: usize,
-    /// The first value that does not begin with a digit.
+    /// The first value that does not begin with a digit, and is not a word for null.
     first_word: Option<String>,
     /// The word that follows a whole number in every value, as in `149 min`. `None` before the first value, and
     /// `Some(None)` once a common unit is ruled out.
@@ -106,7 +107,8 @@ impl ColumnProfile {
                 format: TimeFormat::Epoch { micros_per_unit },
                 ..Parser::new(Type::Timestamp)
             });
-            // Before dates and timestamps in any format, so that a column of Unix times gets its unit written down.
+            // These go before the parsers that take any format, so that for a column of Unix times one of them is
+            // chosen, and the field gets a `format` that says seconds or milliseconds.
             possible.splice(1..1, epochs);
         }
         if !words::is_code(&name) {
@@ -169,7 +171,8 @@ impl ColumnProfile {
         }
     }
 
-    /// The narrowest type that suits every value.
+    /// The narrowest type that suits every value. If there is none, the column is text, or an int if every value has
+    /// the same unit, as in `149 min`.
     pub fn choose(&self) -> TypeChoice {
         let narrowest =
             if self.has_values() { self.possible.iter().find(|parser| self.suits(parser.ty)) } else { None };
@@ -186,12 +189,14 @@ impl ColumnProfile {
         TypeChoice { format, ..TypeChoice::plain(parser.ty) }
     }
 
-    /// The type for a column whose `1.234` has turned out not to be a whole number.
+    /// The type for a column that was taken for integers, because `1.234` can mean 1234, and whose point has turned out
+    /// to be a decimal point.
     pub fn fractional_type(&self) -> Type {
         if self.has_currency || words::is_money(&self.name) { money(4) } else { Type::Float }
     }
 
-    /// Whether the only sign of money is that the values have two digits after the point.
+    /// For a column that has been typed as a decimal: whether that rests only on its values having two digits after the
+    /// point, and not on a declared type, a currency or the column's name.
     pub fn is_money_by_looks(&self) -> bool {
         self.declared.is_none() && !self.has_currency && !words::is_money(&self.name)
     }
@@ -200,7 +205,8 @@ impl ColumnProfile {
         self.is_clock && self.has_values()
     }
 
-    /// A value that may be all that keeps the column from being one of numbers or dates.
+    /// The first word in a column that has at most two distinct words and mostly values that begin with a digit, such
+    /// as `pending` among prices. That word may be all that keeps the column from being one of numbers or dates.
     pub fn odd_one_out(&self) -> Option<&str> {
         let word_count = self.distinct.len().saturating_sub(self.digit_values + self.other_nulls.len());
         let is_rare = self.declared.is_none() && word_count <= 2 && self.digit_values >= 2 * word_count.max(1);
@@ -225,11 +231,13 @@ impl ColumnProfile {
 
     fn has_boolean_words(&self) -> bool {
         let has = |word: &str| self.distinct.iter().any(|value| value.to_lowercase() == word);
+        // `si` without its accent counts only in these spellings, because `SI` is a country code.
         let is_spanish = ["si", "Si"].iter().any(|yes| self.distinct.contains(*yes)) && has("no");
         has("true") || has("false") || is_spanish || BOOLEAN_PAIRS.iter().any(|(yes, no)| has(yes) && has(no))
     }
 
-    /// Rules out the types, and the other properties, that a new value contradicts.
+    /// Rules out the types, and the other properties, that a new value contradicts. `is_native` says that the file has
+    /// the value as a number, as JSON or a workbook can, and not as text.
     fn narrow(&mut self, text: &str, is_native: bool) {
         let mut possible = std::mem::take(&mut self.possible);
         let mut instant: Option<Timestamp> = None;
@@ -270,6 +278,7 @@ impl ColumnProfile {
         let digits = text.trim_start_matches(['-', '+']).as_bytes();
         let has_leading_zero = matches!(digits, [b'0', b'0'..=b'9', ..]);
         let is_like_phone_number = text.starts_with('+') && digits.len() > 7;
+        // Digits that identify something and are no quantity: `007`, `+4930123456`, or too many for an int.
         let is_code = has_leading_zero
             || (digits.iter().all(u8::is_ascii_digit) && (is_like_phone_number || text.parse::<i64>().is_err()));
         let is_epoch = matches!(parser.format, TimeFormat::Epoch { .. });
@@ -280,7 +289,7 @@ impl ColumnProfile {
             Type::List => !is_flat_json_array(text),
             _ if is_epoch => !is_number,
             Type::Date | Type::Timestamp => is_number && !words::is_about_time(&self.name),
-            // `1E5` is a code more often than a number.
+            // The numeric types. As text, `1E5` is a code more often than a number, unlike `1.5E5` or `1E+5`.
             _ => {
                 is_code
                     || (!is_native
@@ -297,7 +306,7 @@ impl ColumnProfile {
             (_, Some(instant)) if is_number && (text.len() != 8 || is_epoch) => {
                 text.len() > 8 && PLAUSIBLE_EPOCHS.contains(&(instant.micros() / 1_000_000))
             }
-            // `3.0` is an int to a field, but the next file will have `3.5`.
+            // A field would read `3.0` as an int, but the next file may have `3.5` in that column.
             (Type::Int, _) => !text.contains('%') && (!is_native || !text.contains('.')) && !has_fraction(text),
             _ => true,
         };

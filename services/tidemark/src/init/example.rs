@@ -16,6 +16,7 @@ pub(super) fn scaffold(name: &str, folder: &Path) -> Result<Scaffold> {
         let text = file.contents_utf8().unwrap_or_default();
         let content = match file.path().extension().and_then(|extension| extension.to_str()) {
             Some("md") => text.replace(&format!("examples/{name}"), &folder).into(),
+            // The line that points editors to the JSON Schema has a path that holds only in the repository.
             Some("yaml") => {
                 text.split_inclusive('\n').filter(|line| !line.contains("$schema=")).collect::<String>().into()
             }

@@ -24,17 +24,19 @@ use crate::{file, report};
 
 /// Leaves room for `_hourly_late` within the length of a table's name.
 const MAX_NAME: usize = 44;
+/// Names that a pipeline, stream or column cannot have: Tidemark's own, and Postgres's system names.
 const RESERVED: [&str; 10] =
     ["tidemark", "raw", "information_schema", "ingest_date", "tableoid", "xmin", "xmax", "cmin", "cmax", "ctid"];
 
 /// What trying the draft on the file has shown.
 #[derive(Default)]
 struct Corrections {
-    /// The columns whose `1.234` is not a whole number.
+    /// The columns that were taken for integers, because `1.234` can mean 1234, and that the trial could not read as
+    /// such.
     fractional: HashSet<String>,
     /// The value of `two_digit_years`, by column.
     first_years: HashMap<String, i32>,
-    /// The columns whose values have two readings, between which the user has to choose.
+    /// The columns whose values have two readings, such as `01/02/2025`, between which the user has to choose.
     ambiguities: Vec<Ambiguity>,
 }
 
@@ -98,14 +100,16 @@ impl DraftBuilder {
         PipelineDraft { pipeline: &self.pipeline, stream: &self.stream, schema: &self.schema, columns, remarks }
     }
 
-    /// Feeds each profile its column's values. Until then, every column of the draft is text.
+    /// Feeds each profile its column's values. Reading the file takes a stream, so this uses the draft of the empty
+    /// profiles, in which every column is text.
     fn profile(&mut self, input: &Input, options: &Options) -> Result<()> {
         let as_text = |builder: &Self| {
             let stream = compile(&builder.draft(&Corrections::default(), Vec::new()).write()?)?;
             anyhow::Ok(Survey::of_format_only(&stream, input, options)?)
         };
         let mut survey = as_text(self)?;
-        // A column without a header may have its first value so far down that only the survey has found it.
+        // `InferredSchema` looks only at the start of the file. The survey reads all of it, and may find further
+        // columns without a header, which it calls `column 7` and so on.
         let unnamed = Vec::from_iter(survey.ignored_columns.iter().filter(|name| name.starts_with("column ")).cloned());
         if !unnamed.is_empty() {
             self.schema.columns.extend(unnamed);
@@ -117,8 +121,11 @@ impl DraftBuilder {
         Ok(())
     }
 
-    /// Tries the draft on the file until no new correction turns up. Only a trial shows what `1.234` means, and so
-    /// whether its column is of integers. If an ambiguity is left to the user, the trial that it stopped is returned.
+    /// Tries the draft on the file, and corrects it, until no new correction turns up. A profile sees one value at a
+    /// time; only a trial settles whether a column's `1.234` is 1234 or a fraction.
+    ///
+    /// Returns the corrections and the trial to show to the user. That is the last trial or, if an ambiguity is left
+    /// for the user to resolve, the first trial that an ambiguity stopped.
     fn correct(&self, input: &Input, options: &Options) -> Result<(Corrections, Trial)> {
         let mut corrections = Corrections::default();
         let mut refused = None;
@@ -226,7 +233,8 @@ fn profiles(schema: &InferredSchema) -> Vec<ColumnProfile> {
     schema.columns.iter().enumerate().map(profile).collect()
 }
 
-/// A file's name without its extensions and its date.
+/// A file's name without its extensions and its date: `sales` for `sales_2025-05-13.csv.gz`. Six or more trailing
+/// characters that are not letters count as a date, so `covid19` stays whole.
 fn stem(file_name: Option<&str>) -> &str {
     let extensions = [
         ".gz", ".zst", ".bz2", ".xz", ".zip", ".xls", ".ods", ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson",
@@ -244,7 +252,9 @@ fn stem(file_name: Option<&str>) -> &str {
     if stem.len() - undated.len() >= 6 { undated } else { stem }
 }
 
-/// Turns text into a name that Tidemark accepts. Returns `fallback` if nothing of the text is left.
+/// Turns text into a name that Tidemark accepts. Returns `fallback` if nothing of the text is left. A name that is
+/// reserved, or begins with a digit or the word `pg`, gets the first letter of `fallback` as a prefix: the column
+/// `2024` becomes `c_2024`.
 fn valid_name(text: &str, fallback: &str) -> String {
     let name = format!("{:.MAX_NAME$}", ascii_words(text).join("_"));
     let name = name.trim_end_matches('_');

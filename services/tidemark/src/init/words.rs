@@ -10,6 +10,8 @@ const MEASUREMENT: &str = "temp temperature lat latitude lon lng long longitude 
     share percent pct score rating index x y z value reading kg km kw kwh mm cm ms seconds minutes hours duration avg mean";
 const DURATION: &str = "duration elapsed lap pace length runtime spent taken";
 
+/// Whether one of the parts of `name` between underscores is among `words`: `unit_price` has `price`, and `prices` has
+/// not.
 pub fn has_any(name: &str, words: &[&str]) -> bool {
     name.split('_').any(|word| words.contains(&word))
 }

@@ -52,10 +52,10 @@ pub struct PipelineDraft<'a> {
 
 /// What the stream's `time` is made of.
 pub struct EventTime<'a> {
-    /// The name of the column, or of the timestamp that is derived from it and the clock.
+    /// The name of `column` or, with a `clock`, of the derived timestamp that joins the two.
     pub name: String,
     pub column: &'a ColumnProfile,
-    /// The time of day, where the column has only the date.
+    /// The column with the time of day, if `column` has only the date.
     pub clock: Option<&'a ColumnProfile>,
 }
 
@@ -75,7 +75,8 @@ pub fn scalar(text: &str) -> String {
         return text.to_owned();
     }
     let quoted: String = text.replace("${", "$${").chars().map(escaped).collect();
-    // The pipeline reader puts quotes around what looks like a bare `decimal(10,2)`, so that is spelled otherwise.
+    // Before it parses a pipeline file, Tidemark puts quotes around any `KEY: decimal(10,2)`, even inside a string.
+    // Writing the parenthesis as an escape hides the text from that step.
     format!("\"{}\"", quoted.replace("decimal(", "decimal\\x28"))
 }
 
@@ -185,6 +186,7 @@ impl PipelineDraft<'_> {
         let has_other_nulls = *ty != Type::Text && !column.other_nulls.is_empty();
         let is_list_with_nulls = *ty == Type::List && column.nulls > 0;
         if has_other_nulls || is_list_with_nulls {
+            // A list field does not take `NA` and the other standard words for null, so those must be listed too.
             let standard = column.distinct.iter().filter(|value| *ty == Type::List && !value.starts_with('['));
             let nulls: std::collections::BTreeSet<_> =
                 column.other_nulls.iter().chain(standard).map(|null| scalar(null)).collect();
@@ -206,7 +208,8 @@ impl PipelineDraft<'_> {
         Some(EventTime { name, column, clock: Some(clock) })
     }
 
-    /// The nearest column that has a time of day in every row, if `date` has none itself.
+    /// The nearest column that has a time of day in every row, and that stands next to `date` or is named like a time.
+    /// `None` if `date` is a timestamp, which needs no such column.
     fn clock_of(&self, date: &ColumnProfile) -> Option<&ColumnProfile> {
         let date_index =
             self.columns.iter().position(|(column, choice)| column.name == date.name && choice.ty == Type::Date)?;
@@ -231,7 +234,8 @@ impl PipelineDraft<'_> {
             .min_by_key(|column| has_any(&column.name, &["birth", "born", "dob", "end", "expires"]))
     }
 
-    /// The column for the key: a label that every row has, with far fewer distinct values than there are rows.
+    /// The column for the key: a label that every row has, with at most two distinct values for every three rows. Among
+    /// several, [`KEY_WORDS`] decides.
     fn key(&self) -> Option<&ColumnProfile> {
         let usable = self.columns.iter().filter(|(column, choice)| {
             let is_label = (choice.ty == Type::Text && !column.looks_like_clock)

@@ -1,5 +1,5 @@
-//! Drops and reopens partitions. The commit in the lake is the commit point; if the rest is interrupted, the registrar
-//! finishes it.
+//! Drops and reopens partitions of a lake table. The Delta commit is the commit point. Postgres and the catalog are
+//! updated afterwards, and if that is interrupted, the registrar finishes it.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -32,7 +32,7 @@ pub(super) struct SelectedPartitions<'a> {
     managed: ManagedTable,
     /// The partition values, without the `COLUMN=` that a user may put before them.
     values: Vec<String>,
-    /// `None` under `run`, and while nothing is running.
+    /// `None` in a folder of `run`, and if no process is running and `--kafka` names no brokers.
     cluster: Option<Cluster>,
 }
 
@@ -66,9 +66,9 @@ impl<'a> SelectedPartitions<'a> {
             self.values.iter().partition(|value| log.partitions().contains_key(*value));
         let mut lines = Vec::new();
         for value in absent {
-            let known = || nearest(value, log.partitions().keys().rev().take(20).map(String::as_str));
+            let hint = || nearest(value, log.partitions().keys().rev().take(20).map(String::as_str));
             let was_dropped = log.drops().partitions.contains_key(value) || log.drops().has_expired(value);
-            ensure!(was_dropped, "{table} has no partition `{value}`, so nothing was dropped; {}", known());
+            ensure!(was_dropped, "{table} has no partition `{value}`, so nothing was dropped; {}", hint());
             lines.push(format!("{table} {value}: already dropped"));
         }
         let sizes = match is_dry_run {
@@ -127,8 +127,9 @@ impl<'a> SelectedPartitions<'a> {
     fn await_lake_writer(&self, wait: Duration) -> Result<()> {
         let Some(cluster) = &self.cluster else { return Ok(()) };
         let table = &self.managed.table;
-        // A window's results are dropped by their time, whenever they arrive, and its writer may be waiting for this
-        // very drop.
+        // A window's results are dropped by their window's time, even if they reach the lake later, so there is nothing
+        // to wait for. Waiting could also block the drop: the writer rewrites whole partitions, so it is stuck for as
+        // long as a damaged one is there.
         if self.managed.window.is_some() {
             return Ok(());
         }
@@ -142,6 +143,9 @@ impl<'a> SelectedPartitions<'a> {
         writer.with_context(|| format!("the lake does not have {table} as the pipeline file describes it yet"))
     }
 
+    /// Commits the drop in the lake, and returns the size of each dropped partition. The commit records the offsets
+    /// that the table has reached in its topic, so that whoever reads the topic later leaves the dropped rows out. That
+    /// takes the topic's full name, with the deployment's prefix.
     fn remove(&self, writer: &mut Writer, values: Vec<&String>) -> Result<BTreeMap<String, Size>> {
         let name = &self.managed.table.topic.name;
         let topic = match &self.cluster {

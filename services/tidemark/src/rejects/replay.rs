@@ -30,7 +30,8 @@ pub(super) fn replay(
     let Rejects { pipeline, stream, runtime, .. } = rejects;
     let table = stream.table.to_string();
     let options = Replay::options(&data.path);
-    // The run is opened first, because that finishes a load that a crash has cut short.
+    // The run is opened before the rejects are read, because opening it finishes a load that a crash has cut short, and
+    // that load's rejects must be included.
     let mut run = match data.owner() {
         Owner::Run => Some(runtime.block_on(Run::open(pipeline, data, options.clone(), Budget::default()))?),
         Owner::Services => None,
@@ -47,12 +48,13 @@ pub(super) fn replay(
         eprintln!("There is nothing to replay.");
     }
 
-    let index = pipeline.streams.iter().position(|known| known.table.name == stream.table.name).unwrap_or_default();
+    let stream_index =
+        pipeline.streams.iter().position(|known| known.table.name == stream.table.name).unwrap_or_default();
     let load = |input: &Input, key: &str| match &mut run {
         Some(run) => {
             let origin = Origin::of(LoadSource::Replay, None, input, Timestamp::now())?;
             let force = false;
-            runtime.block_on(run.load(index, input, origin, force))
+            runtime.block_on(run.load(stream_index, input, origin, force))
         }
         None => post(&Client::new(client, &data.path, &table)?, input, key),
     };
@@ -69,6 +71,8 @@ pub(super) fn replay(
     Ok(crate::exit_code(all_loaded))
 }
 
+/// Posts one batch of a replay. `key` is the idempotency key, which names the previous replay. Two replays that start
+/// from the same state send the same key, so ingest commits only one. If their rows differ, the other gets a 409.
 fn post(client: &Client<'_>, input: &Input, key: &str) -> Result<Receipt> {
     let is_conflict = |rejected: &RequestRejected| rejected.status == StatusCode::CONFLICT;
     match client.post(&IngestRequest { input, name: None, query: "as=replay", key }) {

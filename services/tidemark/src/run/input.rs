@@ -20,7 +20,7 @@ pub fn parse(arguments: &[String], pipeline: &Pipeline) -> Result<Vec<InputFile>
     // An argument without `STREAM=` is for the stream that was last named, or for the only one.
     let mut stream = (pipeline.streams.len() == 1).then_some(0);
     let parse = |argument: &String| {
-        // A path may have `=` in it too, as the lake's own do.
+        // An argument that exists as a path is not split, since a path may have `=` in it: `day=2026-03-01/a.csv`.
         let path = match argument.split_once('=') {
             Some((name, path)) if !Path::new(argument).exists() => {
                 let unknown = || format!("the pipeline has no stream `{name}`; {}", nearest(name, names()));
@@ -37,6 +37,8 @@ pub fn parse(arguments: &[String], pipeline: &Pipeline) -> Result<Vec<InputFile>
     let mut inputs = arguments.iter().map(parse).collect::<Result<Vec<_>>>()?;
     let lookups = || pipeline.streams.iter().flat_map(|stream| &stream.lookups);
     let is_looked_up = |stream: usize| lookups().any(|lookup| lookup.from.name == pipeline.streams[stream].table.name);
+    // The pipeline lists each stream after those that it looks up, so that is the order for the streams that are looked
+    // up. The other inputs keep the order of the arguments.
     inputs.sort_by_key(|input| if is_looked_up(input.stream) { input.stream } else { usize::MAX });
     Ok(inputs)
 }

@@ -18,7 +18,7 @@ pub struct Loads {
     ids: HashSet<String>,
     /// The pipeline's files that were loaded, oldest first, by stream.
     loaded_files: HashMap<String, Vec<LoadedFile>>,
-    /// The pipeline's loads that have ended, as `tidemark.runs` has them.
+    /// The pipeline's loads that have ended, each as a job to be recorded in `tidemark.runs`.
     pub runs: Vec<Job>,
     /// The findings about loads whose columns differed from their stream's.
     pub drifts: Vec<Finding>,
@@ -51,7 +51,8 @@ impl Loads {
         self.ids.contains(&load.receipt.load_id)
     }
 
-    /// The receipt of an earlier load of the same content, unless that has been replaced or dropped since.
+    /// The receipt of an earlier load of the same content, unless its rows have been replaced or dropped since. With
+    /// `force`, no file counts as loaded before.
     pub fn earlier(&self, stream: &Table, drops: &Drops, origin: &Origin, force: bool) -> Option<&Receipt> {
         let identity = LoadIdentity::of(origin.source, stream, None, force);
         let files = self.loaded_files.get(&stream.name)?;
@@ -62,7 +63,7 @@ impl Loads {
         };
         let is_duplicated = |file: &&LoadedFile| {
             let is_dropped = drops.undoes_load(stream, file.arrived);
-            // The table of loads does not say which rules judged a load.
+            // `tidemark.loads` does not record a load's rules, so they are taken to be unchanged.
             let earlier = EarlierLoad { receipt: &file.receipt, is_dropped, has_other_rules: false };
             identity.is_duplicate_of(&earlier)
         };
@@ -77,8 +78,8 @@ impl Loads {
         self.remember(&row[0])
     }
 
-    /// Adds rows of the table to what is held in memory. Ids grow with time, and rows are read in the order of their
-    /// ids, so the oldest load comes first.
+    /// Adds rows of `tidemark.loads` to what is held in memory. `loaded_files` ends up oldest first, because load ids
+    /// grow with time and rows are read in the order of their ids.
     fn remember(&mut self, rows: &RecordBatch) -> Result<()> {
         for row in 0..rows.num_rows() {
             let cell = |name| View::named(rows, name).map_or(Value::Null, |view| view.get(row));

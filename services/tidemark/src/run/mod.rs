@@ -1,8 +1,9 @@
-//! `tidemark run`: files straight to the lake, through the same reader and windows as the services.
+//! `tidemark run`: loads files straight into the lake, with the same reader and windows as the services, but no Kafka.
 //!
-//! A load has one commit point: the Delta commit of the stream's rows, whose note carries the receipt. Its rejects, its
-//! row in `tidemark.loads` and the windows all follow from that commit, and the next run finishes whatever a crash cut
-//! short. A stream with `lake: false` has a write-ahead log in place of that table.
+//! A load has one commit point: the Delta commit of the stream's rows, which carries the receipt in its metadata. Its
+//! rejects, its row in `tidemark.loads` and the windows all follow from that commit, and the next run finishes whatever
+//! a crash cut short. A stream with `lake: false` has no table of its rows, so its commit point is in a write-ahead
+//! log.
 
 mod direct;
 mod input;
@@ -77,7 +78,8 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
     let inputs = input::parse(&args.input, &pipeline)?;
     let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref()).await?;
     let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path), args.budget.window_memory).await?;
-    // So that other commands know the pipeline by its name. No service runs here, so the file is only left behind.
+    // Leaves a `card.json` in the folder, so that later commands can find the pipeline's file by its name. The new card
+    // replaces that of the last run, so it takes over the pipelines that are already known.
     let mut info = InstanceInfo::new("run");
     info.pipelines =
         crate::instance::running_or_ended(&data.path).into_iter().flat_map(|info| info.pipelines).collect();
@@ -86,7 +88,7 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
 
     let mut out = std::io::stdout();
     let mut all_loaded = true;
-    // A reader of our output that goes away must not leave the windows behind their stream.
+    // Write errors are ignored: if standard output is closed, as by `head`, the run must still update the windows.
     let mut print = |text: String| drop(writeln!(out, "{text}"));
     for input::InputFile { stream, path } in inputs {
         let (file, name) = file::open(&path, &data.path)?;
@@ -144,7 +146,9 @@ impl Run {
     /// Loads one file, unless it duplicates an earlier load. `stream` is an index into the pipeline's streams.
     pub async fn load(&mut self, stream: usize, input: &Input, origin: Origin, force: bool) -> Result<Receipt> {
         let tables = &mut self.streams[stream];
-        // An earlier load of the same content does not count if a later one is to be finished, or has voided its rows.
+        // The file is loaded even if its content has been loaded before, in two cases besides `force`: a crash has cut
+        // short a later load of it, which must be finished; or a replacing load voided the earlier rows and then
+        // crashed.
         let may_repeat = force || tables.unfinished(&origin).is_some() || tables.is_half_replaced();
         let drops = tables.drops();
         if let Some(earlier) = self.loads.earlier(&tables.stream.table, &drops, &origin, may_repeat) {
@@ -158,7 +162,8 @@ impl Run {
         tables.load(input, origin, &options, &self.lake, &mut self.loads).await
     }
 
-    /// Brings the windows up to date and tidies the tables. Returns a line on each window, and the folder's lock.
+    /// Brings the windows up to date, runs retention and compaction, and records the run's jobs. Returns a summary line
+    /// for each window, and the folder's lock, which the caller keeps while the models run.
     pub async fn finish(mut self) -> Result<(Vec<String>, File)> {
         let mut summaries = HashMap::new();
         for stream in self.streams {
@@ -179,7 +184,8 @@ impl Run {
     }
 }
 
-/// Computes a window anew, whatever it was before.
+/// `tidemark rebuild` in a folder of `run`: discards the window's results and state, and computes it from the stream's
+/// rows in the lake. If some or all of those are gone, it goes on only with `partial`. Returns a summary line.
 pub async fn rebuild(window: &Arc<Window>, data: &DataFolder, partial: bool) -> Result<String> {
     let _lock = lock(data)?;
     let lake = data.lake()?;

@@ -12,8 +12,8 @@ use crate::cli::ModelMemoryArg;
 use crate::data_folder::DataFolder;
 use crate::text::escape_controls;
 
-/// Runs the pass, and returns whether it succeeded. The folder must be locked. If standard output is taken, only
-/// problems are printed, to standard error.
+/// Runs the pass, and returns whether it succeeded. The folder must be locked. `is_stdout_taken` is for `--json`, where
+/// standard output holds only receipts: then only problems are printed, to standard error.
 pub async fn models(
     pipeline: &Pipeline,
     data: &DataFolder,

@@ -1,4 +1,5 @@
-//! Takes a file's rows from the reader, gives them partitions and offsets, and stages them as files of a lake table.
+//! Takes a file's rows from the reader, gives them partitions and offsets, and *stages* them: writes them as Parquet
+//! files, which a later Delta commit adds to the table.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use tidemark_files::{Chunk, Chunks, Load, Survey};
 use tidemark_plan::Stream;
 
 const BYTES_PER_FILE: usize = 48 << 20;
-/// The most chunks that are parsed ahead. The one thread that splits the file cannot feed more.
+/// The most chunks that are parsed at once. One thread cuts the file into chunks, and cannot keep more parsers busy.
 const MAX_CHUNKS_AHEAD: usize = 4;
 
 /// Reads chunks whose rows have the partition that Kafka would give them, and an offset.

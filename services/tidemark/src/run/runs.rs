@@ -1,5 +1,5 @@
-//! Appends jobs to the lake's `tidemark.runs`, and findings to `tidemark.checks`.
-//! Both are laid out as the table of loads is.
+//! Appends jobs to the lake's `tidemark.runs`, and findings to `tidemark.checks`. A pipeline has no [`Table`] for these
+//! two, so each function takes `loads`, the definition of `tidemark.loads`, and derives its table from that.
 
 use std::collections::HashSet;
 use std::sync::Arc;

@@ -45,7 +45,8 @@ impl StreamTables {
         Ok(Self { stream: Arc::clone(stream), loader, rejects })
     }
 
-    /// The load of the same content that is to be finished, if there is one.
+    /// The load of the same content that a crash has cut short, if there is one. Only a stream with `lake: false` can
+    /// have one, because only there is a load committed in several steps.
     pub fn unfinished(&self, origin: &Origin) -> Option<&Load> {
         if let Loader::Direct(direct) = &self.loader { direct.unfinished(origin) } else { None }
     }
@@ -78,7 +79,8 @@ impl StreamTables {
             )?;
             raw.keep(input.clone()).await.context("cannot keep the file in the lake")?;
         }
-        // The file is surveyed as for a new load, since a trial of all its rows must start at the first.
+        // The survey may do a dry run of the whole file, which counts rows from the first. So it gets a fresh `Load`,
+        // and not `load`, which has counted some rows already if it is being resumed.
         let fresh = Load::new(Uuid::nil(), &self.stream, load.origin.clone());
         match (Survey::of(&self.stream, input, &fresh, options), &mut self.loader) {
             (Ok(survey), Loader::Lake(loader)) => loader.store(&survey, &mut load, &mut self.rejects, loads).await?,

@@ -33,7 +33,7 @@ use crate::infra::{self, LocalServers, WantedServers};
 use crate::instance::{self, Instance, InstanceInfo};
 use crate::{check, signals};
 
-/// The part of `/readyz` that stands for everything before the workers run.
+/// The name under which `/readyz` reports that the process is still starting, until its workers have been started.
 const START_UP: &str = "start-up";
 const REQUESTS_GRACE: Duration = Duration::from_secs(10);
 const WORKERS_GRACE: Duration = Duration::from_secs(15);
@@ -109,7 +109,8 @@ pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
 
     let outcome = process.run(url, &stop).await;
 
-    // In this order, so that requests can still commit, and the last commits still find their servers.
+    // Requests end first, while the workers that commit their rows still run. Then the workers end, while the local
+    // Kafka and Postgres are still there for their last commits.
     stop.cancel();
     let requests_ended = tokio::time::timeout(REQUESTS_GRACE, http).await.is_ok();
     let workers_ended = process.workers.stop(WORKERS_GRACE).await;
@@ -298,8 +299,8 @@ impl Process {
     }
 }
 
-/// Fails if Tidemark cannot work with the server. An unreachable server holds up nothing, so it is asked until it
-/// answers.
+/// Fails if the Postgres server is one that Tidemark cannot work with. A server that cannot be reached is no failure:
+/// this runs beside the services, and tries again until the server answers.
 async fn check_postgres(database: Option<Database>) -> Result<()> {
     let Some(database) = database else { return Ok(()) };
     while let Err(error) = database.connect().await {

@@ -1,5 +1,5 @@
 //! For a console that runs apart from ingest: forwards the uploads of its pages to ingest, since a page may only talk
-//! to its own origin. The console has no key of its own, so ingest checks the caller's key.
+//! to its own origin. The console has no API key of its own, so it passes on the caller's, which ingest checks again.
 
 use std::path::{Path as FilePath, PathBuf};
 use std::pin::Pin;
@@ -36,7 +36,7 @@ struct Relay {
 struct SyncBody(Mutex<Body>);
 
 pub fn routes(args: &ConsoleArgs, data: &FilePath) -> Result<Router> {
-    // A redirect or a proxy would take the key elsewhere.
+    // A redirect or a proxy could send the caller's API key to another server.
     let mut http = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy();
     if let Some(file) = &args.ingest_ca {
         http = http.tls_certs_only(client::authorities(file)?);
