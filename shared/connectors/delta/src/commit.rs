@@ -42,7 +42,8 @@ pub(crate) enum Intent {
     Write,
     /// Rewrites files without changing the rows.
     Compact,
-    /// Records `drops`, which were computed from `version` and are valid for no other version.
+    /// Stores `drops`, the new record of the partitions that were removed permanently. It was computed from `version`
+    /// of the log, and the commit fails on any other.
     Drop {
         drops: Drops,
         version: u64,

@@ -27,7 +27,8 @@ pub enum Activity {
 }
 
 impl Writer {
-    /// Joins one run of files if that is worthwhile, and returns their size. The partition may have more such runs.
+    /// Joins some consecutive files of the partition into one if that is worthwhile, and returns their size before.
+    /// Call it again until it returns `None`.
     pub async fn compact(&mut self, partition: &str, activity: Activity) -> Result<Option<Size>, LakeError> {
         let Some(files) = self.files_to_compact(partition, activity) else { return Ok(None) };
         let joined = self.copy(&files, Ok).await?;
@@ -37,7 +38,8 @@ impl Writer {
         Ok(Some(size_before))
     }
 
-    /// Chooses files from a *run*: consecutive commits that each added one file, all to this partition.
+    /// Chooses files from a *run*: consecutive commits that each added one file, all to this partition. Joining across
+    /// any other commit would move rows past that commit's rows. Another engine's files are never chosen.
     fn files_to_compact(&self, partition: &str, activity: Activity) -> Option<Vec<DataFile>> {
         // In a table with revisions, each write already leaves the partition as one file.
         if self.log.size_of(partition).files < 2 || self.table.has_revisions() {

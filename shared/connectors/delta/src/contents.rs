@@ -8,7 +8,8 @@ use tidemark_schema::{Table, TableKind, columns, quote};
 /// A suffix in SQL: `orders$versions` shows every version of the rows of a stream with a primary key.
 pub(crate) const ALL_VERSIONS: &str = "$versions";
 
-/// Returns the rows that belong in the lake. A window that can close stores only its final rows.
+/// Returns the rows that belong in the lake. Of a window's results, those are only the final ones. Running totals are
+/// never final, so all of theirs belong.
 pub fn rows_to_store(table: &Table, rows: &RecordBatch) -> Result<RecordBatch, ArrowError> {
     // Only running totals have no partitions, and they never close.
     let can_close = table.kind == TableKind::Window && table.partitioning.is_some();

@@ -18,6 +18,7 @@ pub struct DataFile {
     /// The partition column's value; empty if the table has none.
     pub partition: String,
     pub bytes: i64,
+    /// From the file's statistics. 0 if another engine has written the file without statistics.
     pub rows: i64,
     /// The least and the greatest `_offset` in the file, if its statistics have them.
     pub offsets: Option<RangeInclusive<i64>>,
@@ -35,12 +36,15 @@ pub struct Size {
 }
 
 impl DataFile {
-    /// Whether the file may have rows from this offset on.
+    /// Whether the file may have a row whose `_offset` is `offset` or more. Without statistics, it may.
     pub fn may_reach(&self, offset: i64) -> bool {
         self.offsets.as_ref().is_none_or(|offsets| *offsets.end() >= offset)
     }
 
-    /// Whether the file's rows were copied from other files, as by compaction.
+    /// Whether Tidemark made the file by copying rows from other files, as compaction does.
+    ///
+    /// A file's name has the version of the log that added it. A copy's name also has its *origin*, the earlier version
+    /// that first brought its rows. For any other file, the origin is the version that added it.
     pub fn is_copy(&self) -> bool {
         layout::origin_of(&self.path) != layout::version_of(&self.path.as_str().into())
     }

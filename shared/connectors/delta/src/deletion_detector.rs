@@ -27,7 +27,7 @@ pub struct DeletionDetector {
 #[derive(PartialEq)]
 struct MissingFiles {
     files: Vec<DataFile>,
-    /// The log's version at the last look at which no file was missing, if there was such a look.
+    /// The log's version at the last look at which this partition lacked no file, if there was such a look.
     intact_at: Option<u64>,
 }
 
@@ -36,7 +36,7 @@ struct MissingFiles {
 pub struct Vanished {
     /// The partitions that were removed on purpose, and are to be dropped.
     pub removals: Vec<Removal>,
-    /// Why some missing files are not among `removals`.
+    /// Set if some missing files look like an accident, and so are held back from `removals`: the reason, for the user.
     pub held: Option<String>,
 }
 
@@ -97,9 +97,10 @@ impl DeletionDetector {
         }
         let mut vanished = Vanished::default();
         for (partition, MissingFiles { files, intact_at }) in &self.missing {
-            // The folder was removed only if each of its files is either missing or was written afterwards, since a
-            // live writer makes the folder anew. An older file that is still there shows that the folder was never
-            // gone.
+            // The whole folder was removed only if each of its files is either missing or was written afterwards, by a
+            // live writer that made the folder anew. A file counts as written afterwards if its rows were committed
+            // after those of every missing file, and after `intact_at`. Any other file that is still there shows that
+            // the folder was never gone.
             let last_origin = files.iter().map(|file| layout::origin_of(&file.path)).max().flatten();
             let is_later =
                 |file: &DataFile| intact_at.is_some() && layout::origin_of(&file.path) > last_origin.max(*intact_at);

@@ -2,8 +2,8 @@
 //!
 //! **Why they stay out, and nothing else goes.** One commit removes the files and records which rows they held: by
 //! their partition, their time, and the offsets that the table had reached. The commit happens only on the version from
-//! which that record was computed. A writer that staged rows of the partition before the drop commits nothing, and puts
-//! them through the delete filter the next time.
+//! which that record was computed. A writer that staged rows of the partition before the drop commits nothing. When
+//! it stages them again, it reads the record and leaves the dropped rows out.
 
 use std::collections::BTreeMap;
 
@@ -29,8 +29,11 @@ pub struct Removal {
 }
 
 impl Writer {
-    /// Returns the size of what was dropped, by partition. `topic` has the deployment's prefix, and is `None` under
-    /// `tidemark run`.
+    /// Drops the partitions, and returns the size of what was dropped from each.
+    ///
+    /// The dropped rows are still in the table's topic, so the drop records the offsets that the table has reached
+    /// there, and readers of the topic leave out the partition's rows before them. `topic` is the name under which the
+    /// log has those offsets, with the deployment's prefix. It is `None` under `tidemark run`, which has no topics.
     pub async fn drop_partitions(
         &mut self,
         managed: &ManagedTable,
@@ -51,7 +54,8 @@ impl Writer {
                 let latest = |column| writer.time_range(column, &gone).map(|times| times.end - Span::TICK);
                 let last_arrival = latest(columns::INGESTED_AT);
                 let last_window_start = latest(columns::WINDOW_START).unwrap_or(at);
-                // The drop covers rows up to this time. Rows that arrive later, and later windows, may enter the
+                // The drop covers the rows that arrived up to this time. Rows without an arrival time are a window's
+                // results, and there it covers the windows that have begun by now. Anything later may enter the
                 // partition.
                 let through = last_arrival.unwrap_or(last_window_start.max(at));
                 let offsets = writer.first_spared_offsets(topic, &remaining).await?;
@@ -78,7 +82,7 @@ impl Writer {
         .await
     }
 
-    /// Lets rows into dropped partitions again.
+    /// Forgets that the partitions were dropped, so that a rebuild can bring their rows back. It restores none itself.
     pub async fn reopen(&mut self, managed: &ManagedTable, partitions: &[String]) -> Result<(), LakeError> {
         let forget = async |_: &mut Self, drops: &mut Drops| {
             drops.partitions.retain(|partition, _| !partitions.contains(partition));
@@ -110,7 +114,7 @@ impl Writer {
                     drops.add_event_times(event_times.unwrap_or(Interval::ALWAYS));
                 }
             }
-            // `tidemark run` looks for its note in the latest commit, so this commit passes the note on.
+            // `Log::note` reads only our latest commit, so this one repeats the note, which `tidemark run` needs.
             let commit = Commit { remove, note: self.log.note().await?, ..Commit::default() };
             let intent = Intent::Drop { drops, version: self.log.version() };
             match self.commit_as(&commit, &intent).await {
@@ -144,6 +148,7 @@ impl Writer {
         }
         let positions = self.log.positions(topic, self.table.topic.partitions).await?;
         let mut offsets: Vec<_> = positions.iter().map(|position| position.offset).collect();
+        // In a table of rejects, `_offset` is that of the rejected message, and not a place in this table's topic.
         if self.table.kind != TableKind::Stream {
             return Ok(offsets);
         }

@@ -22,7 +22,8 @@ pub(crate) struct Candidate {
     pub partition_values: Vec<ScalarValue>,
 }
 
-/// A filter that fails here skips nothing: it may have failed on a value that no row of the query has.
+/// Removes from `files` those in which no row can pass all the filters. A filter that gives an error here skips nothing
+/// and fails nothing: it may have divided by zero, say, on a value that the query itself would never give it.
 pub(crate) fn skip_files(session: &dyn Session, schema: &TableSchema, filters: &[Expr], files: &mut Vec<Candidate>) {
     for filter in filters {
         if let Ok(may_match) = by_partition(session, schema, filter, files) {
@@ -65,7 +66,8 @@ fn by_bounds(session: &dyn Session, schema: &TableSchema, filter: Expr, files: &
     predicate.prune(&PrunableStatistics::new(statistics.collect(), Arc::clone(columns)))
 }
 
-/// What the log says about the columns in a file. Bounds may lie outside the values, so they serve only for skipping.
+/// What the log says about the columns in a file. A bound may be looser than the values, as a rounded time is. So
+/// although marked `Exact`, it serves only for skipping, and never as the answer to `min` or `max`.
 fn logged_statistics(file: &LogicalFileView, schema: &TableSchema) -> Statistics {
     let (min_values, max_values, null_counts) = (file.min_values(), file.max_values(), file.null_counts());
     let of_column = |column: &Field| ColumnStatistics {

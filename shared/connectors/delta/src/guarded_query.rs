@@ -11,6 +11,7 @@ use serde_json::Value;
 use crate::{QueryRows, Session, SqlError};
 
 const MAX_DEPTH: usize = 200;
+/// The greatest length that `lpad` and `rpad` may pad to.
 const MAX_PADDING: u64 = 1000;
 /// One call of these functions can allocate gigabytes outside the memory pool. Refusing the call tells the user more
 /// than a killed process would.

@@ -76,7 +76,7 @@ impl Writer {
         if is_current {
             return Ok(());
         }
-        // `Log::note` reads only our latest commit, so every commit passes the note on.
+        // `Log::note` reads only our latest commit, so this one repeats the note.
         let commit = Commit { note: self.log.note().await?, ..Commit::default() };
         self.commit_as(&commit, &Intent::ConfigureHistory).await
     }

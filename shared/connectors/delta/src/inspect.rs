@@ -54,7 +54,8 @@ impl Log {
         let missing = expected.into_iter().filter(is_missing).collect();
         // A writer may be about to commit a file published for the next version. No commit can add any other.
         let is_pending = |path: &str| layout::version_of(&path.into()) == Some(self.version() + 1);
-        // Under `history` the folder is not meant to equal the table.
+        // Under `history`, the files of earlier versions stay in the folder. So no file that the log has removed, or
+        // that Tidemark wrote, counts as a stray.
         let removed = if self.history().is_some() { Some(self.removed_files().await?) } else { None };
         let is_history = |path: &str| {
             let Some(removed) = &removed else { return false };

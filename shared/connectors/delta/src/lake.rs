@@ -96,8 +96,8 @@ impl Lake {
         Ok(if has_log(&store).await? { Some(Log::load(store, version).await?) } else { None })
     }
 
-    /// A writer for maintenance, which leaves creating and changing the table to the writers that feed it. `None` until
-    /// they have done so.
+    /// A writer for compaction, drops and sweeps, which never creates the table or changes its definition. `None` until
+    /// a [`writer`](Self::writer) has created the table and given it the definition in `table`.
     pub async fn maintenance_writer(&self, table: &Arc<Table>) -> Result<Option<Writer>, LakeError> {
         let Some(log) = self.log(table).await? else { return Ok(None) };
         let (_, change) = compare(table, &log)?;
@@ -145,7 +145,8 @@ impl Lake {
     }
 
     async fn create(table: &Table, store: &LogStoreRef) -> Result<(), LakeError> {
-        // A new log would not list the data files that are already there, and the first sweep would remove them.
+        // A new log would not list the data files that are already there, and the first sweep would remove them. The
+        // log is looked for again, because another process may just have created the table and written them.
         let mut data = store
             .object_store(None)
             .list(None)
@@ -156,7 +157,8 @@ impl Lake {
         let properties = [
             (FORMAT_PROPERTY, FORMAT.to_owned()),
             (SCHEMA_PROPERTY, serde_json::json!(table.stored_schema()).to_string()),
-            // The lineage columns come last, and files are chosen by their statistics.
+            // By default, engines keep statistics for only the first 32 columns. Files are chosen by those of `_offset`
+            // and `_ingested_at`, which come after the user's columns.
             ("delta.dataSkippingNumIndexedCols", "-1".to_owned()),
         ];
         let primary_key = table.has_primary_key.then(|| (PRIMARY_KEY_PROPERTY, table.key.join(",")));

@@ -1,4 +1,8 @@
 //! Builds and parses the names of a table's files, relative to its folder.
+//!
+//! A data file's name has the version of the log that is to add it, as in `part-00000012-ID.snappy.parquet`. Its
+//! *origin* is the version that first brought its rows, which is the same unless the file is a copy. When compaction
+//! copies that file in version 40, it writes `part-00000040-00000012_ID.snappy.parquet`, whose origin is still 12.
 
 use object_store::path::Path;
 
@@ -18,7 +22,7 @@ pub(crate) fn success(column: &str, value: &str) -> Path {
     format!("{column}={value}/{SUCCESS}").into()
 }
 
-/// Whether a plain reader of the table's folder would read the file.
+/// Whether an engine that ignores the log, and reads every Parquet file in the folder, would read this one.
 pub(crate) fn is_data(file: &str) -> bool {
     file.ends_with(".parquet") && !file.starts_with('_')
 }
@@ -38,13 +42,13 @@ pub(crate) fn new_id() -> String {
     uuid::Uuid::now_v7().simple().to_string()
 }
 
-/// Returns an id for a copy of `original`. The id has the version that first brought the rows, so their order stays
-/// known.
+/// Returns an id for a copy of `original`. It begins with the origin of `original`, so that the copy keeps its place in
+/// the order of the rows.
 pub(crate) fn id_of_copy(original: &str) -> String {
     format!("{:08}_{}", origin_of(original).unwrap_or(UNKNOWN_ORIGIN), new_id())
 }
 
-/// The version that first brought a file's rows. `None` if another engine has written them, in whatever order.
+/// A file's origin. `None` for a file of another engine, or a copy of one, whose rows may be in any order.
 pub(crate) fn origin_of(file: &str) -> Option<u64> {
     let published = version_of(&file.into())?;
     let origin_of_copy = file.rsplit_once('-').and_then(|(_, id)| id.split_once('_')?.0.parse().ok());

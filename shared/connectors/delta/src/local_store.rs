@@ -18,7 +18,8 @@ use object_store::{
 
 use crate::layout;
 
-/// [`LocalFileSystem`] never calls `fsync`; this store does, before a write returns.
+/// [`LocalFileSystem`] never calls `fsync`. This store does before a put, an upload or a copy returns. Renames,
+/// deletions and `_SUCCESS` markers are not synced.
 #[derive(Debug, Default)]
 pub(crate) struct LocalStore(LocalFileSystem);
 
@@ -168,8 +169,8 @@ impl ObjectStore for LocalStore {
         durably(self.0.path_to_filesystem(to)?, link).await
     }
 
-    /// A rename is not synced: it only moves replaced files away, which a sweep does again. As in a bucket, the file's
-    /// time is reset.
+    /// A rename is not synced: it only moves replaced files away, which a sweep does again. The file's modification
+    /// time is set to now, as a bucket would, because the hour for which a replaced file is kept counts from that time.
     async fn rename_opts(&self, from: &Path, to: &Path, options: RenameOptions) -> Result<()> {
         let source = self.0.path_to_filesystem(from)?;
         let _ = File::open(source).and_then(|file| file.set_modified(SystemTime::now()));

@@ -13,8 +13,9 @@ use url::{Position, Url};
 use crate::local_store::{LocalStore, create_folder};
 use crate::redirecting_store::{CopyMethod, RedirectingStore};
 
-/// A bucket's client ends each request after 30 s, and then resumes a download where it stopped. So what ends the
-/// retries is their number, and not the time that they take. With short pauses, an outage still shows within seconds.
+/// Retries are limited by their number, and not by time. A bucket's client ends each request after 30 s and resumes the
+/// download as a retry, so a time limit would fail a large download. With short pauses, an outage still shows within
+/// seconds.
 const MAX_RETRIES: usize = 10;
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
@@ -28,6 +29,7 @@ pub(crate) struct Location {
     pub store: Arc<dyn ObjectStore>,
     /// The lake's place in that store.
     pub prefix: object_store::path::Path,
+    /// `None` unless the lake is in the file system.
     pub folder: Option<PathBuf>,
 }
 

@@ -19,7 +19,8 @@ use tidemark_schema::Drops;
 use crate::properties::{DROPS_PROPERTY, NOTE, POSITION_PREFIX};
 use crate::{DataFile, LakeError, Size, layout, protocol};
 
-/// Old commits are cleaned away after 30 days, and a reader that had fallen behind them would never see a new one.
+/// How often the log is read whole again. Old entries are deleted after 30 days, and a reader that waited for a deleted
+/// entry would take the table to be unchanged for ever.
 const RELOAD_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// The files of a table as of some version. Catching up costs what changed, not what there is.
@@ -39,9 +40,10 @@ pub struct Log {
     version_tag: Option<String>,
     /// The table's files, by path.
     files: BTreeMap<String, DataFile>,
-    /// An index of `files`: each file's partition, then its path. Other engines name their files as they like.
+    /// An index of `files`: each file's partition, then its path. The path alone would not do, because another engine
+    /// need not put a file in its partition's folder.
     by_partition: BTreeSet<(String, String)>,
-    /// An index of `files`: the version that first brought each file's rows, then its path.
+    /// An index of `files`: each file's *origin* (the version that first brought its rows), then its path.
     by_origin: BTreeSet<(Option<u64>, String)>,
     /// The size of each partition that has files.
     partitions: BTreeMap<String, Size>,
@@ -123,8 +125,9 @@ impl Log {
         paths.take_while(move |(found, _)| found == partition).filter_map(|(_, path)| self.files.get(path))
     }
 
-    /// The files that each of some commits added, oldest first. Within a partition of the topic, a later commit has
-    /// later rows. Files of unknown origin count as version 0's.
+    /// The table's files whose origin is in `versions`, in one group for each origin, oldest first. A copy thus stands
+    /// where its rows were first committed. Within a partition of the topic, a later group has later rows. Files of
+    /// unknown origin count as version 0's.
     pub(crate) fn commits(&self, versions: RangeInclusive<u64>) -> Vec<Vec<&DataFile>> {
         let first_origin = if *versions.start() == 0 { None } else { Some(*versions.start()) };
         let last_origin = Some(*versions.end());
@@ -184,7 +187,8 @@ impl Log {
         Ok(stored)
     }
 
-    /// The note of Tidemark's latest commit. The commits of other engines have no note, and are skipped.
+    /// The note of Tidemark's latest commit, or `None` if that commit has none: earlier notes are not looked at. The
+    /// commits of other engines are skipped.
     pub async fn note(&self) -> Result<Option<serde_json::Value>, LakeError> {
         for version in (1..=self.version).rev() {
             let Some(actions) = self.actions(version).await? else { break };
@@ -209,12 +213,14 @@ impl Log {
         if self.loaded_at.elapsed() >= RELOAD_INTERVAL {
             return self.reload().await;
         }
-        // In a folder that was deleted or replaced, our next version would be the only one, or somebody else's.
+        // If the entry that we last read is gone or different, the folder has been deleted or replaced, and the next
+        // entry there would not continue the table that we know.
         if self.version_tag.is_none() || entry_tag(&self.store, self.version).await? != self.version_tag {
             return Err(LakeError::LogReplaced { table: self.store.root_url().path().to_owned() });
         }
         while let Some(actions) = self.actions(self.version + 1).await? {
-            // Only the latest protocol counts, since a later commit may have taken this one back.
+            // Another engine has changed the protocol. A reload checks only the latest one, so an upgrade that a later
+            // commit has undone is no error.
             if actions.iter().any(|action| matches!(action, Action::Protocol(_))) {
                 return self.reload().await;
             }
@@ -294,8 +300,9 @@ impl Log {
     }
 }
 
-/// Whether Tidemark made a commit. Its commits have a note, move a position, or add a file that is named for their
-/// version. The few that do none of these have no note to pass on either.
+/// Whether Tidemark made a commit: it has a note, moves a position, or adds a file that is named for its version. The
+/// few commits of Tidemark's that do none of these, such as a drop in a table without notes, pass for another engine's.
+/// They have no note, so [`Log::note`] misses none by skipping them.
 fn is_committed_by_tidemark(actions: &[Action], version: u64) -> bool {
     actions.iter().any(|action| match action {
         Action::CommitInfo(commit) => commit.info.contains_key(NOTE),

@@ -13,16 +13,17 @@ const FIRST_GUARANTEE_DIVISOR: usize = 4;
 /// Once this multiple of the limit is reserved, even those guaranteed requests are refused.
 const MAX_OVERCOMMIT: usize = 3;
 
-/// DataFusion's fair pool lets the merges of spilled files take all that is free. A sort that needs a batch then, or
-/// has to merge what it holds in order to spill it, fails. This pool gives each operator what it cannot do without,
-/// even beyond the limit. Much of that memory is counted twice, by a sort and by its merge.
+/// DataFusion's fair pool lets the merges of spilled files take all the free memory. A sort then fails when it asks for
+/// one batch, or for the room to merge what it holds before spilling it. So this pool guarantees each operator the
+/// least that it can work with, even beyond the limit. Real use exceeds the limit by less than the accounts do, because
+/// a sort and its merge both reserve memory for the same batches.
 #[derive(Debug)]
 pub(crate) struct QueryMemoryPool {
     /// Keeps the accounts, and decides on all requests beyond the guarantees.
     fair: FairSpillPool,
     /// In bytes.
     limit: usize,
-    /// The most that an operator which can spill has held.
+    /// The most bytes that an operator which can spill has held, which is the largest sorted run that a merge can get.
     largest_run: AtomicUsize,
 }
 

@@ -38,12 +38,14 @@ impl AppTransaction {
         Self::positions(topic, (0..).zip(positions).map(|(partition, &position)| (partition, None, position)))
     }
 
+    /// Marks the table as having lost rows permanently, for [`Log::is_incomplete`].
     pub fn incomplete() -> Self {
         Self { name: INCOMPLETE.to_owned(), from: None, to: 1 }
     }
 }
 
 impl Log {
+    /// The next offset to read from a partition of the topic, which is 0 if nothing is stored yet.
     pub async fn position(&mut self, topic: &str, partition: i32) -> Result<Position, LakeError> {
         let offset = self.app_version(&offset_name(topic, partition)).await?.unwrap_or(0);
         let topic_id = self.app_version(&topic_id_name(topic)).await?.map(TopicId);

@@ -29,7 +29,8 @@ pub(crate) fn delta_schema(table: &Table) -> Result<StructType, LakeError> {
 /// The properties that follow from the table's `history`.
 pub(crate) fn history_properties(table: &Table) -> [(&'static str, String); 3] {
     let seconds = table.retention.history.map_or(0, |history| history.duration().as_secs().max(1));
-    // Checkpoints list removed files for this long, and Tidemark has cleared its own away by then.
+    // The log remembers a removed file for this long. That must outlast `history`, or a sweep would take a file that an
+    // earlier version still needs for one that was never committed.
     let hours = seconds.div_ceil(3600) + 1;
     [
         (HISTORY_PROPERTY, seconds.to_string()),

@@ -11,8 +11,9 @@ const PLAIN_FEATURES: [&str; 2] = ["appendOnly", "invariants"];
 const READER_WITH_FEATURES: i32 = 3;
 const WRITER_WITH_FEATURES: i32 = 7;
 
-/// Fails if another engine has upgraded the table. We read files whole and know them by their paths, so a deletion
-/// vector would bring deleted rows back, or make a live file look like a removed one.
+/// Fails if another engine has upgraded the table. A `Log` knows files by their paths, and a `Reader` reads them whole,
+/// so a deletion vector would bring deleted rows back, or make a live file look like a removed one. Only SQL scans
+/// understand deletion vectors, and they do not pass through this check.
 pub(crate) fn check(protocol: &Protocol, log: &LogStoreRef) -> Result<(), LakeError> {
     let reader = protocol.min_reader_version();
     let writer = protocol.min_writer_version();

@@ -61,8 +61,8 @@ impl Lake {
 }
 
 impl Session {
-    /// Shows these of the lake's [tables](Lake::tables), and returns their full names. The others do not exist, by any
-    /// name.
+    /// Makes `tables`, some or all of the lake's [tables](Lake::tables), the only ones that queries can see. Returns
+    /// their names as `pipeline.table`. `as_of` is as for [`Lake::query_with`].
     pub fn show_tables(
         &self,
         as_of: Option<AsOf>,
@@ -92,7 +92,7 @@ pub fn explain_with_tables(error: &DataFusionError, tables: &[String]) -> String
 
 /// The tables of one pipeline, as an SQL schema.
 ///
-/// Names from a query are only ever compared with a listing, never joined to a path unseen.
+/// A name from a query becomes part of a path only once it has been found in `names`, so `../other` reads nothing.
 #[derive(Debug)]
 struct PipelineSchema {
     lake: Lake,

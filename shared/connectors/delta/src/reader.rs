@@ -1,4 +1,4 @@
-//! Takes a table's files, and gives their rows. A large file is decoded a batch at a time.
+//! Takes a table's files, and gives their rows. Each file is fetched whole, and decoded a batch at a time.
 
 use std::sync::Arc;
 

@@ -8,8 +8,9 @@ use crate::commit::Intent;
 use crate::{Commit, LakeError, Writer};
 
 impl Writer {
-    /// Stores the definition of the writer's table in the log, and keeps the rows. Few readers cast a file's columns,
-    /// so if a type has changed, the same commit replaces every file.
+    /// Stores the definition of the writer's table in the log, and keeps the rows. `is_retyped` says that a column's
+    /// type has changed. The same commit then replaces every file by a copy in the new types, because few engines can
+    /// read a file whose types differ from the table's.
     pub(crate) async fn widen(&mut self, is_retyped: bool) -> Result<(), LakeError> {
         // By the path of each original file: its staged copy, and the file itself.
         let mut copies = BTreeMap::new();
@@ -28,7 +29,7 @@ impl Writer {
         }
         let still_listed = copies.into_values().filter(|(_, file)| self.log.has_file(&file.path));
         let (add, remove): (Vec<_>, _) = still_listed.unzip();
-        // `tidemark run` looks for its note in the latest commit, so this commit passes the note on.
+        // `Log::note` reads only our latest commit, so this one repeats the note, which `tidemark run` needs.
         let commit = Commit {
             add: add.into_iter().flatten().collect(),
             remove,

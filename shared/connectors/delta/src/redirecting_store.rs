@@ -1,5 +1,6 @@
 //! Wraps the lake's store, and redirects reads of a missing data file to `_replaced`. So a query that listed the file
-//! before it was replaced can still read it.
+//! before it was replaced can still read it. It also copies and renames by uploading, in stores whose own way will not
+//! do.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,9 +30,11 @@ pub(crate) struct RedirectingStore {
 /// arrival there, because a replaced file is kept for an hour from that time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum CopyMethod {
+    /// The store's own copy and rename.
     Native,
-    /// HDFS's client fills a copy under its final name, and its rename keeps the old time. Azure answers before it has
-    /// finished. In both, an upload appears whole.
+    /// Reads the file and uploads it under the new name, where it appears whole. This is for HDFS, whose client fills a
+    /// copy under its final name and whose rename keeps the old time, and for Azure, which answers before a copy has
+    /// finished.
     Upload,
 }
 

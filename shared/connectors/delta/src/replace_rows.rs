@@ -11,8 +11,8 @@ use tidemark_schema::columns;
 use crate::{Commit, LakeError, Writer};
 
 impl Writer {
-    /// Adds to `commit` what removes the replaceable rows of some of the topic's partitions. A file that has other rows
-    /// too is written again without them.
+    /// Extends `commit` to remove the replaceable rows that came through these `partitions` of the topic (not of the
+    /// lake). Every file is read. One that has other rows too is replaced by a copy with only those.
     pub async fn stage_replacement(&self, partitions: &BTreeSet<i32>, commit: &mut Commit) -> Result<(), LakeError> {
         if partitions.is_empty() {
             return Ok(());

@@ -20,13 +20,14 @@ use crate::memory_pool::QueryMemoryPool;
 use crate::{Lake, LakeError, StagedFile, layout};
 
 pub(crate) const CATALOG: &str = "lake";
-/// Planning recurses over the query, and a stack costs only what is used of it.
+/// Planning recurses over the query, so a deep query needs a large stack. Only the part in use takes memory.
 const STACK_BYTES: usize = 256 << 20;
-/// With less memory for each partition, the operators of a partition take memory from each other instead of spilling.
+/// The memory that justifies one more of DataFusion's partitions, which are its parallel streams of execution. With
+/// less, the operators of a partition take memory from each other instead of spilling.
 const BYTES_PER_PARTITION: usize = 128 << 20;
 /// Without a bound, one merge of spilled files takes all the memory that is free.
 const FILES_PER_MERGE: usize = 8;
-/// A sort must hold a whole batch before it can spill any of it.
+/// Batches are small under [`JoinStrategy::Merging`], because a sort must hold a whole batch before it can spill.
 const MERGE_JOIN_BATCH_ROWS: usize = 1024;
 
 pub type SqlError = DataFusionError;
@@ -82,7 +83,7 @@ pub(crate) fn context(schema: &str, limits: Option<(&QueryBudget, JoinStrategy)>
     let mut config = SessionConfig::new().with_default_catalog_and_schema(CATALOG, schema);
     let mut runtime = RuntimeEnvBuilder::new();
     if let Some((QueryBudget { memory, spill_folder, most_spilled }, joins)) = limits {
-        // With one partition, DataFusion would never merge.
+        // At least two, because with one partition DataFusion never chooses a sort-merge join.
         let partitions = config.target_partitions().min(memory / BYTES_PER_PARTITION).max(2);
         config = config.with_target_partitions(partitions);
         config = config.with_sort_spill_reservation_bytes(memory / 64 / partitions);
@@ -107,18 +108,20 @@ impl Lake {
 }
 
 impl Session {
-    /// Shows a table as it was at a version, or without rows if it has none yet.
+    /// Lets queries read the table, under its name without the pipeline, as it was at `version` of its log. With
+    /// `None`, for a table that is not in the lake yet, they see its columns and no rows.
     pub async fn pin(&self, table: &Table, version: Option<u64>) -> Result<(), SqlError> {
         match version {
             Some(_) => {
                 let provider = self.lake.provider(&table.namespace, &table.name, version, false).await?;
-                self.show(table, provider)
+                self.register(table, provider)
             }
-            None => self.show(table, Arc::new(EmptyTable::new(arrow_schema(&table.stored_columns())))),
+            None => self.register(table, Arc::new(EmptyTable::new(arrow_schema(&table.stored_columns())))),
         }
     }
 
-    /// Shows a table as it would be with only these files.
+    /// Like [`pin`](Self::pin), but the table's rows are those of these staged files, so that they can be checked
+    /// before they are committed.
     pub async fn pin_staged(&self, table: &Table, files: &[StagedFile]) -> Result<(), SqlError> {
         if files.is_empty() {
             return self.pin(table, None).await;
@@ -127,7 +130,7 @@ impl Session {
         let schema = table.schema();
         let urls = Vec::from_iter(files.iter().map(|file| format!("{folder}{}", layout::staged(&file.id))));
         let options = ParquetReadOptions::new().file_extension("").schema(&schema);
-        self.show(table, self.context.read_parquet(urls, options).await?.into_view())
+        self.register(table, self.context.read_parquet(urls, options).await?.into_view())
     }
 
     pub async fn run(&self, sql: &str) -> Result<QueryRows, SqlError> {
@@ -140,7 +143,7 @@ impl Session {
         Ok(DataFrame::new(state, plan))
     }
 
-    fn show(&self, table: &Table, provider: Arc<dyn TableProvider>) -> Result<(), SqlError> {
+    fn register(&self, table: &Table, provider: Arc<dyn TableProvider>) -> Result<(), SqlError> {
         self.context.register_table(TableReference::bare(table.name.as_str()), provider).map(drop)
     }
 }

@@ -19,7 +19,7 @@ pub(crate) struct StagingWriter<'a> {
 }
 
 impl<'a> StagingWriter<'a> {
-    /// `rows` sizes the Bloom filters of the table's key.
+    /// `rows` is an estimate of how many will be written. It only sizes the Bloom filters of the table's key.
     pub fn new(table: &'a Table, store: &Arc<dyn ObjectStore>, id: String, rows: usize) -> Result<Self, LakeError> {
         let upload = upload(store, layout::staged(&id));
         let parquet =

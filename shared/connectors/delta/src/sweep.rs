@@ -1,5 +1,5 @@
-//! The sweep: removes the files that the log does not list. That keeps the folder equal to the table, for readers that
-//! know nothing of the log.
+//! The sweep: removes the files that the log does not list, except those that the table's `history` keeps. That keeps
+//! the folder equal to the table, for readers that know nothing of the log.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use crate::{LakeError, Writer, layout, transfer};
 
 /// How long a replaced file stays, for the queries that listed it before it was replaced.
 const REPLACED_RETENTION: Duration = Duration::from_secs(3600);
-/// Another writer may be about to publish what it has staged.
+/// How long a staged file stays, since another writer may be about to publish it.
 const STAGED_RETENTION: Duration = Duration::from_secs(3600);
 
 #[derive(PartialEq, Eq)]
@@ -22,8 +22,8 @@ enum SweepMode {
 }
 
 impl Writer {
-    /// Clears away what crashed writers left behind, and replaced files whose time is up. Returns whether an
-    /// unlisted file remains that only the next commit can rule on.
+    /// Clears away what crashed writers left behind, and replaced files whose time is up. Returns whether it has left a
+    /// file that was published for a version which does not exist yet. If so, sweep again after the next commit.
     ///
     /// It is safe beside live writers. A published file names the one version that could add it, so if the log has
     /// reached that version without it, no commit can add the file any more.
@@ -31,7 +31,8 @@ impl Writer {
         self.sweep_in_mode(SweepMode::BesideOtherWriters).await
     }
 
-    /// A sweep by the only writer there is, when it has nothing staged: all that is not in the log goes at once.
+    /// A sweep for a caller that is the table's only writer, and has nothing staged. No commit can be under way, so
+    /// staged and uncommitted files go at once.
     pub async fn sweep_alone(&mut self) -> Result<(), LakeError> {
         self.sweep_in_mode(SweepMode::OnlyWriter).await?;
         Ok(())
@@ -64,8 +65,8 @@ impl Writer {
         let is_written_by_tidemark = |file: &Path| layout::version_of(file).is_some();
         if unlisted.iter().any(|file| !is_written_by_tidemark(file) || self.log.history().is_some()) {
             let removed = self.log.removed_files().await?;
-            // Another engine may be about to commit a file of its own, so such a file goes only once the log removes
-            // it.
+            // A file that the log has removed goes unless `history` still needs it. A file that the log does not
+            // mention goes only if Tidemark wrote it, since another engine may be about to commit one of its own.
             unlisted.retain(|file| match removed.get(file.as_ref()) {
                 Some(&is_needed) => !is_needed,
                 None => is_written_by_tidemark(file),

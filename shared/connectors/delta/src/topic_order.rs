@@ -139,7 +139,8 @@ impl PartitionStream for FileSource {
     }
 }
 
-/// Cuts the batches anew so that no message spans two: the last message of each batch is held back for the next.
+/// Cuts the batches anew so that no message spans two: the rows of each batch's last message are held back for the next
+/// batch. Under `encoding: arrow`, one message of the topic has many rows, which share its offset.
 fn whole_messages(mut batches: Batches) -> Batches {
     let mut held: Option<RecordBatch> = None;
     Box::new(std::iter::from_fn(move || {

@@ -13,7 +13,7 @@ use crate::properties::SCHEMA_PROPERTY;
 use crate::staging_writer::StagingWriter;
 use crate::{AppTransaction, AsOf, Commit, Lake, LakeError, Log, StagedFile, Writer, layout, transfer};
 
-/// A file is in memory while it is exported.
+/// The size at which the next file is begun. Reading the table for an export holds one whole file in memory.
 const BYTES_PER_FILE: usize = 64 << 20;
 /// The application transaction that counts how often the table has been replaced.
 const EDITION: &str = "edition";
@@ -29,7 +29,8 @@ impl Lake {
     /// Creates the table if it is not there. A table that has other columns keeps them until it is next replaced.
     pub async fn whole_writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let mut writer = self.open_table(table).await?;
-        // The files of a stream or a window would be swept away with the first replacement.
+        // The name may have belonged to a stream or a window, whose rows the first replacement would delete. Unlike a
+        // model, such a table has partitions, or has files without ever having been replaced.
         let was_stream_or_window =
             writer.log.partition_column().is_some() || (writer.edition().await? == 0 && writer.log.size().files > 0);
         if was_stream_or_window {
@@ -44,7 +45,7 @@ impl Lake {
 impl Log {
     /// Whether the stored rows have other columns than `table`.
     pub fn has_other_columns(&self, table: &Table) -> bool {
-        let stored = self.property(SCHEMA_PROPERTY).and_then(|outline| serde_json::from_str(outline).ok());
+        let stored = self.property(SCHEMA_PROPERTY).and_then(|json| serde_json::from_str(json).ok());
         stored != Some(table.stored_schema())
     }
 }
@@ -97,7 +98,8 @@ impl Writer {
         }
     }
 
-    /// Stages a copy of an earlier version. Returns it with that version's number and note.
+    /// Stages a copy of the rows that the table had at `as_of`, to restore them. Returns the copy, the version of the
+    /// log that it is from, and that version's note.
     pub async fn stage_earlier(&self, as_of: AsOf) -> Result<(Replacement, u64, Option<serde_json::Value>), LakeError> {
         let table = self.table.to_string();
         let version = self.log.version_as_of(as_of, &table).await?;

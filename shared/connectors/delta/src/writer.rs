@@ -64,8 +64,8 @@ impl Writer {
         Reader::new(&self.table, &self.log)
     }
 
-    /// Stages the rows and describes the commit that puts them in the table. Where rows have revisions, each
-    /// partition they touch is rewritten with the newest row of each key; otherwise they are added.
+    /// Stages the rows and describes the commit that puts them in the table. If rows have revisions, as a window's do,
+    /// each partition they touch is rewritten with the newest row of each key; otherwise they are added.
     pub async fn stage(&self, rows: &[RecordBatch]) -> Result<Commit, LakeError> {
         self.stage_after_deleting(&[], rows).await
     }
@@ -123,8 +123,9 @@ impl Writer {
         Ok(staged)
     }
 
-    /// Stages one file with what `keep` leaves of some files of a partition, in their order, and without holding them
-    /// all. In the order of commits, the new file takes the place of the last of `files`. `None` if no row is left.
+    /// Copies some files of one partition into one staged file, in their order and one file at a time. `keep` filters
+    /// each batch. The copy counts as committed when the last of `files` was, so the order of the table's rows stays
+    /// known. `None` if no row is left.
     pub(crate) async fn copy(
         &self,
         files: &[DataFile],
@@ -141,13 +142,14 @@ impl Writer {
         file_writer.finish(last.partition.clone()).await
     }
 
-    /// Makes the change, once.
+    /// Applies `commit` to the table. Fails with [`LakeError::Overtaken`], and changes nothing, if another writer has
+    /// changed what it was staged from. If another writer merely takes the next version first, it tries the one after.
     ///
     /// **Why nothing is lost or doubled.** The application transactions are checked against version *n* of the log, and
     /// the commit is the exclusive creation of entry *n* + 1, so nothing can come between the check and the commit. A
     /// writer that was replaced while it was paused finds its application transactions moved, and commits nothing.
-    /// After an error the commit may still have landed, so nothing published is removed here: the log decides that, in
-    /// a [sweep](Self::sweep).
+    /// If it is in doubt whether the entry was written, the published files stay. A later [sweep](Self::sweep) removes
+    /// them unless the log has them.
     pub async fn commit(&mut self, commit: &Commit) -> Result<(), LakeError> {
         self.commit_as(commit, &Intent::Write).await
     }
@@ -167,7 +169,7 @@ impl Writer {
             let entry = log_entry(&self.table, &self.log, commit, intent, &added)?
                 .get_bytes()
                 .map_err(DeltaTableError::from)?;
-            if let Err(error) = self.check_sources(commit).await {
+            if let Err(error) = self.check_originals_exist(commit).await {
                 transfer::discard(&self.store, added.into_iter().map(|add| add.path.into())).await;
                 return Err(error);
             }
@@ -190,9 +192,9 @@ impl Writer {
         }
     }
 
-    /// Under `sync_deletes`, fails if a file that the commit rewrites is gone. A copy of files whose folder has just
-    /// been removed would undo the removal.
-    async fn check_sources(&self, commit: &Commit) -> Result<(), LakeError> {
+    /// Under `sync_deletes`, somebody can drop a partition by removing its folder. This fails if a file that the commit
+    /// rewrites is gone, because committing the copy would bring the removed rows back.
+    async fn check_originals_exist(&self, commit: &Commit) -> Result<(), LakeError> {
         if !self.table.retention.sync_deletes {
             return Ok(());
         }

@@ -29,7 +29,7 @@ pub struct Message<'a> {
 /// A record batch whose messages may still be compressed.
 pub(crate) struct Batch<'a> {
     first_offset: i64,
-    /// Compaction leaves gaps, so this may be well past the last message.
+    /// The offset after the batch as it was written. Compaction removes messages, so it may be well past the last one.
     pub end_offset: i64,
     /// The compression codec and the flags.
     attributes: i16,
@@ -39,7 +39,8 @@ pub(crate) struct Batch<'a> {
     messages: &'a [u8],
 }
 
-/// Follows the aborted transactions through one partition's batches.
+/// Leaves the batches of aborted transactions out of one partition's response. A broker sends them even to a
+/// `read_committed` client, with a list of where each such transaction begins.
 pub(crate) struct AbortFilter {
     /// The aborted transactions that have not begun yet, the earliest last.
     upcoming: Vec<AbortedTransaction>,
@@ -136,6 +137,7 @@ impl AbortFilter {
     }
 }
 
+/// Like this file's other errors, it completes the sentence "the messages at offset … cannot be read: ".
 fn malformed() -> io::Error {
     io::Error::other("they are malformed")
 }

@@ -7,7 +7,8 @@ use crate::wire::WireReader;
 
 /// The limit on a decompressed batch, because a few kilobytes can decompress to any size.
 const MAX_BYTES: usize = 256 << 20;
-/// Java's Snappy begins with this and two version numbers, and is in blocks. librdkafka's is one bare block.
+/// Java clients write Snappy as this header, two 4-byte version numbers, and then blocks, each after its length.
+/// librdkafka writes one block with no header.
 const JAVA_SNAPPY_MAGIC: &[u8] = b"\x82SNAPPY\0";
 
 /// Returns the decompressed bytes, which are in `buffer` unless there was no compression. `codec` is Kafka's number.

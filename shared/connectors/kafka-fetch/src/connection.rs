@@ -108,13 +108,14 @@ fn start_tls(socket: TcpStream, tls: &Tls, host: &str) -> Result<SslStream<TcpSt
         connector.set_private_key_file(key, SslFiletype::PEM)?;
     }
     let mut session = connector.build().configure()?.into_ssl(host.trim_end_matches('.'))?;
-    // A name such as `kafka-*.example.com` counts too.
+    // Clears the wrapper's ban on partial wildcards, so that a certificate for `kafka-*.example.com` is accepted.
     session.param_mut().set_hostflags(X509CheckFlags::empty());
     session.connect(socket).map_err(|error| match &error {
         HandshakeError::Failure(refused) if refused.ssl().verify_result().as_raw() != 0 => {
             FetchError::Tls(error.to_string()).into()
         }
-        // A broker that stops hangs up in the middle of a handshake.
+        // Only a certificate that fails verification is fatal. Any other failure may be a broker that is shutting down,
+        // so it is retried.
         _ => io::Error::other(error.to_string()).into(),
     })
 }

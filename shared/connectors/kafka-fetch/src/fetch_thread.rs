@@ -133,8 +133,9 @@ impl<S: Source> FetchThread<S> {
             let wanted = self.cursors.iter().map(|cursor| (cursor.partition, cursor.next));
             let due = Instant::now() + wait;
             let responses = request::fetch(connection, &self.topic, wanted, wait)?;
-            // The time at which the partitions' ends count as seen. A response that we read late, as after a pause of
-            // this process, says nothing of the time since it was due.
+            // When the partitions' ends count as seen, from which the consumer judges how long they have been idle. The
+            // broker answered by `due` at the latest. If we read the answer later, as after a pause of this process,
+            // messages may have come in between.
             let seen = due.min(Instant::now());
             let mut outcome = Ok(());
             for response in responses {
@@ -187,7 +188,8 @@ impl<S: Source> FetchThread<S> {
         }
         self.queue_delivery(partition, next, end);
         self.cursors[index] = Cursor { partition, next, failing_since: None };
-        // A partition that had messages moves to the back, or it might fill every response.
+        // The broker fills a response in the order of the request. So a partition that had messages moves to the back,
+        // or a busy one could crowd the others out of every response.
         if next != first {
             self.cursors[index..].rotate_left(1);
         }

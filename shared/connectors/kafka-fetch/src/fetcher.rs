@@ -12,9 +12,10 @@ use crate::{Address, Brokers, FetchError, Message};
 
 const CHANNEL_CAPACITY: usize = 3;
 
-/// What a [`Fetcher`] needs from its owner. Each of its threads works with a clone.
+/// What the caller supplies to a [`Fetcher`]: it finds the partitions' leaders, and collects and decodes their
+/// messages. Each fetch thread works with a clone.
 pub trait Source: Clone + Send + 'static {
-    /// What some consecutive messages of a partition become.
+    /// The decoded form of some consecutive messages of a partition, such as a batch of rows.
     type Taken: Send;
 
     /// The leader of each partition that has one now. `None` if that cannot be found out.
@@ -47,7 +48,8 @@ pub struct End {
 /// What a fetch thread sends to the [`Fetcher`] at one time.
 pub(crate) type FetchResult<T> = Result<Vec<Delivery<T>>, FetchError>;
 
-/// Reads a fixed set of partitions, and waits out the brokers' absences. After an error, make another.
+/// Reads a fixed set of partitions, and keeps retrying while a broker is away. An error is final: drop the fetcher, and
+/// start another.
 pub struct Fetcher<T> {
     receiver: Receiver<FetchResult<T>>,
     /// The fetch threads hold only weak references to this, and end when it is gone.
@@ -87,7 +89,7 @@ impl<T: Send + 'static> Fetcher<T> {
         Ok(groups.into_iter().flatten().collect())
     }
 
-    /// A partition that has been out of reach for longer than a change of leader takes, and why. It is still being tried.
+    /// One partition that has been out of reach for longer than a change of leader takes, and why. Fetching it goes on.
     pub fn trouble(&self) -> Option<(i32, String)> {
         let unreachable_partitions = self.shared.unreachable_partitions.lock();
         unreachable_partitions.first_key_value().map(|(partition, cause)| (*partition, cause.clone()))

@@ -1,4 +1,5 @@
-//! SASL, by PLAIN or SCRAM (RFC 5802). The SCRAM crates normalise a password first, and Kafka does not.
+//! Logs in to a broker with SASL, by PLAIN or SCRAM (RFC 5802). SCRAM is written out here because the crates for it
+//! normalise the password first and Kafka does not, so some passwords would fail.
 
 use openssl::base64::{decode_block, encode_block};
 use openssl::error::ErrorStack;
@@ -13,7 +14,8 @@ use crate::{FetchError, Login};
 
 const HANDSHAKE: Api = Api { key: 17, version: 1 };
 const AUTHENTICATE: Api = Api { key: 36, version: 0 };
-/// Fewer iterations would let an impostor guess the password cheaply from our proof.
+/// The numbers of hash iterations that a broker may ask for. Fewer would let an impostor guess the password cheaply
+/// from our proof, and more would keep us computing for long.
 const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
 
 pub(crate) fn log_in(connection: &mut Connection, login: &Login) -> Result<(), RequestError> {

@@ -36,8 +36,9 @@ pub(crate) struct AbortedTransaction {
     pub first_offset: i64,
 }
 
-/// Asks for partitions from the given offsets on; the first have precedence. The broker answers when it has something,
-/// or after `wait`. A broker that throttles us delays its next response by itself.
+/// Asks for each partition in `wanted` from its offset on. The broker fills the response in that order until it is
+/// full, and answers when it has something, or after `wait`. The response's throttle time is ignored, because a broker
+/// enforces it by delaying its next response.
 pub(crate) fn fetch<'a>(
     connection: &'a mut Connection,
     topic: &str,

@@ -212,7 +212,8 @@ unsafe fn description(topic: *const rd::rd_kafka_TopicDescription_t) -> Result<T
             |&partition: &_| collect_array(|count| rd::rd_kafka_TopicPartitionInfo_isr(partition, count)).len();
         let id = rd::rd_kafka_Uuid_least_significant_bits(rd::rd_kafka_TopicDescription_topic_id(topic));
         Ok(TopicDescription {
-            // Never negative, so that it can stand where a Delta log keeps versions.
+            // 63 bits of Kafka's 128-bit id. It is never negative, because the lake stores it as the version of a Delta
+            // application transaction.
             id: TopicId(id & i64::MAX),
             partitions: partitions.len() as i32,
             replicas: partitions.iter().map(replicas).min().unwrap_or(0),

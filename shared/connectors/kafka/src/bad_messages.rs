@@ -48,7 +48,8 @@ impl Rejecter for TopicRejecter<'_> {
 }
 
 impl TopicRejecter<'_> {
-    /// Consumers that meet the same message at once fence each other. The loser waits, and finds the reject recorded.
+    /// Calls [`Self::record`] until the messages are recorded. Two consumers that meet the same message at once, such
+    /// as the lake's and a window's, fence each other. The loser waits, and then finds the reject recorded.
     fn record_with_retries(
         &self,
         code: RejectCode,

@@ -52,7 +52,7 @@ const READER: Properties = &[
     // The end of a partition is reported only after a fetch has waited this long in vain.
     ("fetch.wait.max.ms", "50"),
     ("queued.max.messages.kbytes", "4096"),
-    // A small message costs several times its size here.
+    // Limits the queue by count too, since librdkafka's object for a small message is several times its size.
     ("queued.min.messages", "16384"),
     // Compression can make one fetch many times larger than the queue it goes into.
     ("max.partition.fetch.bytes", "262144"),
@@ -148,7 +148,8 @@ pub(crate) fn dynamic_member(brokers: &Brokers, group: &str) -> ClientConfig {
     config(brokers, &[READER, MEMBER, &[("group.id", group)]])
 }
 
-/// A member that keeps its place across restarts. It is assigned partitions, and fetches none of them.
+/// A member that keeps its place across restarts. It only learns from the group which partitions are its own:
+/// `tidemark_kafka_fetch` reads them.
 pub(crate) fn static_member(brokers: &Brokers, group: &str, member: &str) -> ClientConfig {
     let overrides = [
         ("group.id", group),
@@ -165,7 +166,7 @@ pub(crate) fn static_member(brokers: &Brokers, group: &str, member: &str) -> Cli
 pub(crate) fn foreign_reader(brokers: &Brokers, group: &str) -> ClientConfig {
     let overrides = [
         ("group.id", group),
-        // A gap must be noticed, and recorded.
+        // If retention has deleted the next offset, the source must hear of it to record the gap, and not skip ahead.
         ("auto.offset.reset", "error"),
         ("enable.partition.eof", "false"),
         ("fetch.wait.max.ms", "250"),

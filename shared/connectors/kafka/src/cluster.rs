@@ -22,12 +22,16 @@ use crate::{Brokers, KafkaError, SchemaRegistry, TopicOptions};
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// A Kafka cluster, and the part of its name space that this deployment uses.
+///
+/// Public methods take a topic's name without the deployment's prefix. `metadata`, `partition_count`, `leaders` and
+/// `offsets` take it with the prefix, as [`Self::name`] gives it.
 #[derive(Clone)]
 pub struct Cluster {
     pub(crate) brokers: Arc<Brokers>,
     /// The deployment's prefix, which [`Self::name`] puts before each topic, group and transactional id.
     prefix: Arc<str>,
-    /// The group of the clients that join none. Brokers still want an ACL for it.
+    /// The `group.id` of the consumers that are assigned their partitions by hand. They never join the group, but
+    /// brokers still want an ACL for it.
     pub(crate) reader_group: Arc<str>,
     pub(crate) topic_options: Arc<TopicOptions>,
     pub(crate) metadata_client: Arc<BaseConsumer<RefusalRecorder>>,
@@ -155,8 +159,8 @@ impl Cluster {
 
     pub(crate) fn metadata(&self, topic: Option<&str>) -> Result<Metadata, KafkaError> {
         let metadata = self.metadata_client.fetch_metadata(topic, REQUEST_TIMEOUT / 2);
-        // Nothing else serves this client's queue of connection errors. After a failure the poll waits a moment, so
-        // that `last_refusal` has the broker's reason.
+        // librdkafka queues connection errors until the client is polled, and nothing else polls this one. After a
+        // failure the poll waits a moment, so that `last_refusal` has the broker's reason.
         while self.metadata_client.poll(Duration::ZERO).is_some()
             || (metadata.is_err() && self.metadata_client.poll(Duration::from_millis(10)).is_some())
         {}

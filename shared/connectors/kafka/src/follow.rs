@@ -18,7 +18,7 @@ const POLL_TIMEOUT: Duration = Duration::from_millis(200);
 const MAX_MESSAGES: usize = 8192;
 const CHECK_EVERY: Duration = Duration::from_secs(5);
 
-/// Reads the committed messages from the first, and then as they come.
+/// Reads the committed messages that the topic has, from its start, and then new ones as they come.
 pub struct Follower<'a> {
     cluster: &'a Cluster,
     table: &'a Arc<Table>,
@@ -58,7 +58,8 @@ impl<'a> Follower<'a> {
         self.backlog.is_empty()
     }
 
-    /// Waits a moment for the first message, and for no other. Fails once the table or its topic has been replaced.
+    /// Returns the messages that are ready, after waiting a moment if there are none. Fails once the table has been
+    /// deployed with another definition, or its topic has been recreated.
     pub fn poll(&mut self) -> Result<Vec<Decoded>, KafkaError> {
         let mut fetched = BTreeMap::<_, FetchedMessages>::new();
         for count in 0..MAX_MESSAGES {

@@ -23,7 +23,8 @@ pub struct ForeignReader<'a> {
     cluster: &'a Cluster,
     topic: &'a str,
     consumer: DetachOnDrop<QuietContext>,
-    /// By partition. The client knows no position in a partition until it has fetched from it.
+    /// Where reading began in each partition. [`Self::positions`] falls back on these, because the client knows no
+    /// position in a partition until it has fetched from it.
     start_offsets: Vec<i64>,
 }
 

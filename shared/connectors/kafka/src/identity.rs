@@ -48,15 +48,15 @@ impl Cluster {
         Ok(TopicIdentity { id, is_successor })
     }
 
-    /// Pins a topic that is not pinned yet, and fails if it is pinned with another id. A lost topic of state would
-    /// otherwise look like a new one.
+    /// Pins a topic that is not pinned yet, and fails if it is pinned with another id. Without this, a changelog that
+    /// was deleted and created again would pass for one that has no state yet.
     pub fn check_pinned(&self, topic: &Topic) -> Result<TopicId, KafkaError> {
         let id = self.current_id(topic)?;
         match self.pinned_topic(&topic.name)? {
             Some(pin) if pin.id.differs_from(id) => {
                 return Err(KafkaError::Recreated { topic: self.name(&topic.name) });
             }
-            // The brokers now give topic ids, so from now on a recreated topic can be noticed.
+            // The topic was pinned when the brokers gave no ids. Now they do, so a recreated topic can be noticed.
             Some(pin) if pin.id == TopicId::UNKNOWN && id != pin.id => {
                 self.register([RegistryRecord::Topic(PinnedTopic { id, ..pin })])?
             }
@@ -66,7 +66,8 @@ impl Cluster {
         Ok(id)
     }
 
-    /// Records a topic's present id, whatever an earlier topic of that name held.
+    /// Pins a topic with its present id, and forgets any earlier topic of that name. A rebuild does this to accept that
+    /// the earlier one is lost.
     pub fn pin(&self, topic: &Topic) -> Result<(), KafkaError> {
         self.register([RegistryRecord::Topic(PinnedTopic::new(&topic.name, self.current_id(topic)?))])
     }
@@ -84,19 +85,21 @@ impl Cluster {
         }
     }
 
-    /// Records that one of our topics goes on where the last of its name ended, offset for offset.
+    /// Pins one of our topics as a successor, for `tidemark topics --accept-new-ids`. Offsets that were stored under
+    /// its old id then stay valid.
     pub fn accept_new_id(&self, topic: &Topic) -> Result<Acceptance, KafkaError> {
         let id = self.current_id(topic)?;
         let has_new_id = self.pinned_topic(&topic.name)?.is_some_and(|pin| pin.id.differs_from(id));
-        // Nothing else remembers how long a changelog was, so its loss would go unnoticed.
+        // An empty changelog may be one that was not moved. A table's consumers would notice that by their stored
+        // offsets, but a changelog would just start with no state.
         if has_new_id && topic.is_changelog() && self.extents(&topic.name)?.iter().all(|extent| extent.end == 0) {
             return Ok(Acceptance::EmptyChangelog);
         }
         self.accept_successor(&topic.name, id)
     }
 
-    /// Like [`accept_new_id`](Self::accept_new_id), for any topic that has `id` now and is known to the registry as
-    /// `name`.
+    /// Like [`accept_new_id`](Self::accept_new_id), but the caller gives the topic's `id` and its `name` in the
+    /// registry. So it also serves for the topic of a `kafka` source, which may be in another cluster.
     pub fn accept_successor(&self, name: &str, id: TopicId) -> Result<Acceptance, KafkaError> {
         let previous = self.pinned_topic(name)?;
         if previous.as_ref().is_some_and(|pin| pin.id == id) {

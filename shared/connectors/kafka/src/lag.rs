@@ -1,4 +1,6 @@
-//! How far consumers are behind. This is asked of Kafka, because a consumer that is stuck cannot say.
+//! Measures how far consumers are behind. This is asked of Kafka, because a consumer that is stuck cannot say.
+//! Consumers commit offsets to their groups only to be watched like this: they resume from the positions stored with
+//! their output.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -36,7 +38,7 @@ pub struct Progress {
     pub lag: i64,
     /// For how long a partition with input waiting has not moved.
     pub stalled: Duration,
-    /// The watermark of each partition that has one.
+    /// The event-time watermark of each partition that has one.
     pub watermarks: Vec<Timestamp>,
 }
 
@@ -136,7 +138,7 @@ impl<'a> LagMonitor<'a> {
     /// The consumer's progress now. `None` while Kafka does not answer.
     pub fn look(&mut self) -> Option<Progress> {
         let OffsetClient { cluster, topic, client } = &self.offset_client;
-        // Nothing else serves this client's queue of connection errors.
+        // librdkafka queues connection errors until the client is polled, and nothing else polls this one.
         while client.poll(Duration::ZERO).is_some() {}
         if cluster.outage().is_some() {
             return None;

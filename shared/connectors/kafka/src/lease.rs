@@ -9,8 +9,9 @@ use crate::{Cluster, KafkaError};
 
 const DOING: &str = "asking whose turn it is";
 
-/// Picks one of several copies for some work: the one that a group gives a topic's first partition to. It keeps copies
-/// from fencing each other over and over. Two may hold it for a moment, so safety must rest on something else.
+/// Picks one of several copies of a service for some work. All join one consumer group, and the copy that is assigned
+/// partition 0 of the topic holds the lease. Without it, the copies would fence each other's transactional producers
+/// over and over. Two may hold it for a moment, so it is still the fencing that prevents duplicates.
 pub struct Lease<'a> {
     cluster: &'a Cluster,
     group: String,
@@ -18,6 +19,8 @@ pub struct Lease<'a> {
 }
 
 impl<'a> Lease<'a> {
+    /// Joins the group that is named after `topic`. The topic is only something to be assigned: its messages are
+    /// ignored.
     pub fn join(cluster: &'a Cluster, topic: &str) -> Result<Self, KafkaError> {
         let topic = cluster.name(topic);
         let failed = cluster.failed(DOING);

@@ -12,7 +12,7 @@ use crate::registry::RegistryRecord;
 use crate::topics::shared_topics;
 use crate::{Cluster, KafkaError, Pending, Registration};
 
-/// What to do about a window that is not the one that is deployed under its name.
+/// What to do about a window whose definition has changed so much that only `tidemark rebuild` can deploy it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ChangedWindows {
     /// Fail, and provision nothing.
@@ -73,21 +73,23 @@ impl Cluster {
         Ok(is_under_way || window_changes(window, &deployed).is_err())
     }
 
-    /// Fails if a changed window could not be registered.
+    /// Fails if [`replace`](Self::replace) could not register the window, as when another table has its topic. It
+    /// leaves Tidemark's registry alone, but does send new Avro schemas to an external one.
     pub fn check_replaceable(&self, window: &WindowTopology) -> Result<(), KafkaError> {
         let deployed = self.registrations()?;
         window.tables().try_for_each(|table| self.build_registration(table, &deployed).map(drop))
     }
 
-    /// Records that a rebuild has begun, so that processors and `status` say so until it is [complete](Self::complete).
+    /// Records that a rebuild of the window has begun. Until it is [complete](Self::complete), processors leave the
+    /// window alone, and `status` says why.
     pub fn pause(&self, window: &WindowTopology) -> Result<(), KafkaError> {
         let registration = self.registration(&window.table)?;
         let paused = registration.map(|registration| Registration { is_paused: true, ..registration });
         self.register(paused.map(|registration| RegistryRecord::Table(registration.into())))
     }
 
-    /// Registers a changed window from the present ends of its topics on. Nobody uses it until it is
-    /// [complete](Self::complete).
+    /// Registers the new definition of a changed window, and that its messages begin at the present ends of its topics.
+    /// Readers skip what is before. Nobody uses the window until it is [complete](Self::complete).
     pub fn replace(&self, window: &WindowTopology) -> Result<(), KafkaError> {
         let deployed = self.registrations()?;
         let record = |table: &Arc<Table>| {
@@ -108,7 +110,7 @@ impl Cluster {
         for table in window.tables() {
             let Some(registration) = deployed.remove(&table.handle()) else { continue };
             let is_waiting = registration.pending.is_some() || registration.is_paused;
-            // If the table has been registered as something else meanwhile, this rebuild has not completed that.
+            // If yet another definition has been registered meanwhile, that one still waits for a rebuild of its own.
             if is_waiting && registration.stored_schema == table.stored_schema() {
                 let completed = Registration { pending: None, is_paused: false, ..registration };
                 records.push(RegistryRecord::Table(completed.into()));
@@ -143,7 +145,8 @@ impl Cluster {
         Ok(registration)
     }
 
-    /// Appends the table's Avro schema to the registration, unless it is the newest there already.
+    /// Appends the table's Avro schema to the registration, unless it is the newest there already. Its id comes from
+    /// the external schema registry if there is one, and is otherwise a hash of the schema.
     fn add_schema(
         &self,
         table: &Table,

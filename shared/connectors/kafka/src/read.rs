@@ -1,4 +1,4 @@
-//! Reading committed records outside any group.
+//! Reads a topic's committed records, without joining a consumer group.
 
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
@@ -33,7 +33,7 @@ pub struct Record<'a> {
 /// Which records of a topic to read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadScope {
-    /// Those that are there now.
+    /// Those that are there now. Reading waits for the transactions that are open now to end.
     Stored,
     /// Those that arrive from now on.
     New,
@@ -88,8 +88,9 @@ impl Cluster {
         }
         let mut fetched = BTreeMap::<_, FetchedMessages>::new();
         let mut bytes = 0;
-        // `load: replace` writes a marker that voids earlier rows. Compaction may have removed it, so it is made again at
-        // its recorded offset.
+        // A load under `load: replace` writes a tombstone that voids the rows before it. Compaction may have removed
+        // it, so where the registry has the offset of one, the decoder is given a stand-in, and reading starts after
+        // it.
         for (partition, offset) in self.replacements(table)? {
             let covers = |range: &&mut OffsetRange| range.first <= offset && Some(offset) < range.end;
             if let Some(range) = ranges.get_mut(&partition).filter(covers) {

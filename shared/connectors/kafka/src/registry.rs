@@ -164,8 +164,8 @@ impl Cluster {
         Ok(Decoder::new(table, &self.schemas(table)?))
     }
 
-    /// A decoder for a table that is still current. The check comes second, so that the decoder knows no schema that is
-    /// newer than the table.
+    /// A decoder for a table that is still current. The check comes second: the other way round, a change between the
+    /// two steps would give the decoder a schema that is newer than `table`.
     pub(crate) fn current_decoder(&self, table: &Arc<Table>) -> Result<Decoder, KafkaError> {
         let decoder = self.decoder(table)?;
         self.check_current(table)?;
@@ -223,7 +223,8 @@ impl Cluster {
         if messages.is_empty() {
             return Ok(());
         }
-        // A unique transactional id: services that start together write the same records, and need not fence each other.
+        // A transactional id of its own. Services that start together write the same records, and need not fence each
+        // other.
         let mut producer = TransactionalProducer::fence(self, &format!("{TOPIC}-{}", uuid::Uuid::new_v4()))?;
         producer.commit([&Outgoing::new(TOPIC, messages)])
     }

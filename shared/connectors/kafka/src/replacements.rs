@@ -3,7 +3,7 @@
 //!
 //! Under a `primary_key` a stream's topic keeps the last row of every key, replaced or not, and only the tombstone says
 //! that the rows before it are void. Compaction removes that tombstone in the end. So its offset is copied to the
-//! registry, and a reader that begins before that offset acts as if it had met the tombstone there.
+//! [registry](crate::registry), and a reader that begins before that offset acts as if it had met the tombstone there.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -79,8 +79,9 @@ impl Cluster {
         })
     }
 
-    /// Merges `latest` into the registry. A copy of the service that is behind can overwrite a later record; a copy that
-    /// knows the later offsets then puts them back at its next scan.
+    /// Merges `latest` into the registry, keeping the higher offset of each partition. The read and the write are not
+    /// atomic, so a slow copy of the service can overwrite a higher offset. A copy that knows it puts it back at its
+    /// next scan.
     fn advance_replacements(&self, stream: &Table, latest: &Replacements) -> Result<(), KafkaError> {
         let Some(pin) = self.pinned_topic(&stream.topic.name)? else { return Ok(()) };
         let mut merged = Replacements::from_iter(pin.replaced_at.iter().copied());

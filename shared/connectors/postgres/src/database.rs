@@ -25,7 +25,7 @@ const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Database {
     /// The address as the driver has parsed it, which may name several hosts.
     config: Box<Config>,
-    /// The TLS settings, which are kept from the driver because it knows only some of them.
+    /// The TLS settings. They are taken out of the address before the driver parses it, since it knows only some.
     tls: Tls,
     /// Overrides the password in the address.
     password_file: Option<PathBuf>,
@@ -39,16 +39,18 @@ impl FromStr for Database {
     fn from_str(address: &str) -> Result<Self, PostgresError> {
         let invalid = |cause: &str| PostgresError::Address(cause.to_owned());
         let is_url = address.starts_with("postgres://") || address.starts_with("postgresql://");
-        // The rest of the password would be taken for the host, and shown.
+        // With an unescaped `@` in the password, the driver would take what follows for the host, and errors would show
+        // it.
         if is_url && address.matches('@').count() > 1 {
             return Err(invalid("it has a second `@`, which must be written %40"));
         }
         let (tls, address) = Tls::take_from(address, is_url);
-        // Outside a URL, what the parser quotes may be part of a password.
+        // In the `key=value` form, the parser's error may quote part of a password, so it is not passed on.
         let parse_error = |error| if is_url { invalid(&describe(&error)) } else { invalid("it is not a URL") };
         let mut config: Config = address.parse().map_err(parse_error)?;
         match tls.mode().ok_or_else(|| invalid("sslmode is disable, prefer, require, verify-ca or verify-full"))? {
-            // The default, which must not undo a spelling that only the driver has understood.
+            // `Prefer` is also what we get if we found no `sslmode`. The driver may have found one, such as
+            // `sslmode = require` with its spaces, and that must not be weakened.
             SslMode::Prefer => {}
             mode => {
                 config.ssl_mode(mode);

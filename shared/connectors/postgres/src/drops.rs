@@ -3,7 +3,8 @@
 //!
 //! **Why none comes back.** `tidemark.drops` has a copy of the lake's record. One transaction changes that copy and
 //! deletes the rows, while it has the table locked against writers. The sink reads the copy under its own lock on the
-//! table. So each of its commits is either cleaned by that transaction, or has seen the copy.
+//! table. So a commit of the sink comes either before that transaction, which then deletes its dropped rows, or after
+//! it, and then has seen the new copy and left them out.
 
 use std::collections::HashSet;
 
@@ -32,8 +33,8 @@ pub async fn applied(client: &impl GenericClient, table: &Table) -> Result<Drops
     Ok(serde_json::from_value(row.get(0))?)
 }
 
-/// Begins a transaction, once nobody else is applying the table's drops. Read the lake's log only then, so as not to
-/// undo their work.
+/// Begins a transaction, once nobody else is applying the table's drops. Read the drops from the lake's log only after
+/// this returns: a record that was read earlier could overwrite a newer one that somebody has applied meanwhile.
 pub async fn begin<'a>(client: &'a mut Client, table: &Table) -> Result<Transaction<'a>, PostgresError> {
     if table.sinks.postgres {
         schema::prepare(client, table).await?;
@@ -41,7 +42,9 @@ pub async fn begin<'a>(client: &'a mut Client, table: &Table) -> Result<Transact
     ownership::exclusive_transaction(client, &format!("drops/{table}")).await
 }
 
-/// Applies the drops that `after` has and `before` lacks, and stores `after`. Returns how many rows were deleted.
+/// Applies the drops that `after` has and `before` lacks, and stores `after`. `before` is what [`applied`] gave in this
+/// transaction. Returns how many rows were deleted. For a table without `postgres: true`, only `after` is stored. With
+/// `remaining` as `None`, no older version is put in the place of a deleted row.
 pub async fn apply(
     transaction: &Transaction<'_>,
     table: &Table,
@@ -97,6 +100,7 @@ async fn delete(
         if offsets.is_empty() {
             delete_where(by_time, &[&start, &end, &through]).await?;
         } else {
+            // `offsets` has the first offset that is spared in each partition of the topic. SQL arrays count from 1.
             let by_time_and_offset = by_time + " AND _offset < ($4::bigint[])[_partition + 1]";
             delete_where(by_time_and_offset, &[&start, &end, &through, offsets]).await?;
         }
@@ -104,8 +108,8 @@ async fn delete(
     Ok((deleted, keys))
 }
 
-/// Stores the newest version that the lake still has of each of the keys. The sink may not have reached that version
-/// yet, which does no harm.
+/// Stores the newest version that the lake still has of each of the keys. All versions are offered, and the upsert
+/// keeps the one with the highest offset. The sink may not have reached that one yet; when it does, it changes nothing.
 async fn restore(
     transaction: &Transaction<'_>,
     table: &Table,

@@ -7,7 +7,8 @@ use tracing::warn;
 
 use crate::PostgresError;
 
-/// Time for a live owner to notice that the group has moved its partition.
+/// How long [`seize`] waits before it ends the owner's session. A live owner lets go sooner, once Kafka's consumer
+/// group has told it that its partition has moved.
 const GRACE: Duration = Duration::from_secs(2);
 /// The SQL for the key of the lock whose name is `$1`.
 const KEY: &str = "hashtextextended('tidemark/' || $1, 0)";
@@ -19,7 +20,8 @@ pub struct LeaderLock {
 }
 
 impl LeaderLock {
-    /// A leader that is frozen goes quiet, and after `idle_timeout` it loses its connection and so its lock.
+    /// Takes no lock yet. Has the server close the connection once it has been idle for `idle_timeout`, so that a
+    /// frozen leader loses its lock.
     pub async fn new(client: &Client, name: String, idle_timeout: Duration) -> Result<Self, PostgresError> {
         client.batch_execute(&format!("SET idle_session_timeout = {}", idle_timeout.as_millis())).await?;
         Ok(Self { name, is_held: false })

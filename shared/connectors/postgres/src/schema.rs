@@ -35,7 +35,8 @@ pub async fn prepare(client: &mut Client, table: &Table) -> Result<(), PostgresE
 /// Leaves an empty table for a window that has been changed. The old table, with its grants and the views on it, stays
 /// if it has the same key and no column that the new definition cannot use.
 pub async fn replace(client: &mut Client, table: &Table) -> Result<(), PostgresError> {
-    // The window's other tables may be empty by now, so giving up would be worse than waiting.
+    // A busy table is waited for without limit. The rebuild may already have emptied the window's other tables, and
+    // giving up would leave it half done.
     loop {
         match stage_replacement(client, table).await {
             Ok(transaction) => return Ok(transaction.commit().await?),
@@ -100,9 +101,10 @@ async fn stage_replacement<'a>(client: &'a mut Client, table: &Table) -> Result<
         && table.key_columns().iter().all(has_same_nullability)
         && alterations(table, &existing).is_ok();
     if can_stay && !existing.is_empty() {
-        // A sink that came between the deletion and the change of columns would deadlock with us.
+        // Locked first, because a sink that began to write after the deletion would wait for our rows, while our change
+        // of columns waited for its lock on the table.
         execute_ddl(&transaction, table, &format!("LOCK TABLE {name} IN EXCLUSIVE MODE")).await?;
-        // A published table needs its replica identity before its rows can be deleted.
+        // With no clauses, this only sets the replica identity, which a table in a publication needs for a `DELETE`.
         alter(&transaction, table, Vec::new()).await?;
         crate::table::empty(&transaction, table).await?;
     } else {
@@ -153,7 +155,7 @@ pub(crate) async fn create_if_absent(transaction: &Transaction<'_>, table: &Tabl
 
 /// Empties a model's table, and gives it just the model's columns. The table stays, with its grants, indexes and views.
 pub(crate) async fn empty_and_reshape(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
-    // A published table needs its replica identity before its rows can be deleted.
+    // With no clauses, this only sets the replica identity, which a table in a publication needs for a `DELETE`.
     alter(transaction, table, Vec::new()).await?;
     crate::table::empty(transaction, table).await?;
     let mut existing = existing_columns(transaction, table).await?;
@@ -194,7 +196,7 @@ async fn existing_columns(transaction: &Transaction<'_>, table: &Table) -> Resul
 
 async fn create(transaction: &Transaction<'_>, table: &Table) -> Result<(), PostgresError> {
     transaction.batch_execute(&sql::create(table)).await?;
-    // Offsets left by a table that was dropped would make this one start in the middle.
+    // An earlier table of this name may have left its offsets, and the sink would then skip the rows before them.
     transaction.execute("DELETE FROM tidemark.offsets WHERE table_name = $1", &[&table.to_string()]).await?;
     Ok(())
 }

@@ -25,6 +25,7 @@ pub struct PostgresSink<'a> {
 }
 
 /// A callback that sees the rows inside the transaction that stores them, so that what it writes there is written once.
+/// It gets all the rows of the batch, including any that were left out as dropped, or that Postgres refused.
 pub type Observer = dyn Fn(&[Rows], &Transaction<'_>, &Worker) -> Result<(), Failure> + Send;
 
 impl<'a> PostgresSink<'a> {

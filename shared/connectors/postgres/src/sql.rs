@@ -40,7 +40,8 @@ fn column_list(table: &Table) -> String {
     comma_separated(table.stored_columns(), |column| quote(&column.name))
 }
 
-/// Running totals without `by` are one row, whose key is a constant.
+/// The key's columns, for an index or an upsert. Running totals without `by` are one row with no key columns. An upsert
+/// still needs a unique index, so their key is an expression that is always 0.
 fn key_list(table: &Table) -> String {
     if table.key.is_empty() { "(revision * 0)".to_owned() } else { comma_separated(&table.key, |name| quote(name)) }
 }
@@ -73,12 +74,14 @@ pub(crate) fn copy_into(target: &str, table: &Table) -> String {
     format!("COPY {target} ({}) FROM STDIN (FORMAT binary)", column_list(table))
 }
 
-/// Upserts the staged rows. One statement cannot update a row twice, so only the newest version of each key is offered.
-pub(crate) fn merge_staging(table: &Table, version: &str) -> String {
+/// Upserts the staged rows. Of the rows with the same key, stored or staged, the one with the highest value in
+/// `version_column` wins. One statement cannot update a row twice, so only the newest staged row of each key is
+/// offered.
+pub(crate) fn merge_staging(table: &Table, version_column: &str) -> String {
     let name = table.sql_name();
     let all = column_list(table);
     let key = key_list(table);
-    let revision = quote(version);
+    let revision = quote(version_column);
     let values = table.stored_columns().into_iter().filter(|column| !table.key.contains(&column.name));
     let updates = comma_separated(values, |column| format!("{0} = excluded.{0}", quote(&column.name)));
     format!(
@@ -88,7 +91,8 @@ pub(crate) fn merge_staging(table: &Table, version: &str) -> String {
     )
 }
 
-/// Deletes the rows that a newer load replaces. `$1` is an array of the topic's partitions.
+/// Deletes the rows that a newer load under `load: replace` voids: those from the sources with that setting, or all of
+/// them under a primary key. `$1` is an array of the topic's partitions whose rows are to go.
 pub(crate) fn delete_replaceable(table: &Table) -> String {
     let sources = comma_separated(&table.replacing, |source| format!("'{}'", source.as_str()));
     let name = table.sql_name();
@@ -107,7 +111,7 @@ pub(crate) fn delete_where(table: &Table, condition: &str) -> String {
 
 /// Deletes rows by their keys. `$1` is a JSON array of the keys.
 pub(crate) fn delete_keys(table: &Table) -> String {
-    // `IS NOT DISTINCT FROM` cannot use the index.
+    // A null in a key must match a null. That is spelled out, because `IS NOT DISTINCT FROM` cannot use the index.
     let matches = table.key_columns().into_iter().map(|column| {
         let stored = format!("stored.{}", quote(&column.name));
         let gone = format!("gone.{}", quote(&column.name));

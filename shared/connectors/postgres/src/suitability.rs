@@ -1,5 +1,6 @@
-//! Checks whether a server can be used at all. These checks come before any other statement, and use the simple
-//! protocol, which leaves nothing behind in a session that may be somebody else's next.
+//! Checks whether a server can be used at all: its version, and that no pooler shares its sessions between clients.
+//! These checks come before any other statement. They use the simple query protocol, because a prepared statement would
+//! stay behind in a session that a pooler may hand to another client.
 
 use tokio_postgres::{Client, SimpleQueryMessage};
 
@@ -7,7 +8,7 @@ use crate::PostgresError;
 
 /// Postgres 15 is needed for `UNIQUE NULLS NOT DISTINCT`.
 const MIN_VERSION: u32 = 150_000;
-/// A busy pool can give the same answers by chance, but not this often.
+/// How often the sessions are compared. A busy pooler can look like a direct connection by chance, but not this often.
 const PROBES: usize = 5;
 
 /// `one` and `other` are two connections to the same `address`.
@@ -24,10 +25,11 @@ pub(crate) async fn check(one: &Client, other: &Client, address: String) -> Resu
 
 /// Whether a pooler shares server sessions between connections.
 ///
-/// A pooler that reuses the session last freed gives both connections the same one. A pooler that takes them in turn
-/// gives one connection another the next time, which only shows for certain if nobody asks in between.
+/// There are two kinds to catch. One reuses the session last freed, so `other` gets the session that `one` had. The
+/// other hands sessions out in turn, so `one` gets a different session the next time. For that kind, `one` asks twice
+/// in a row at first: with two sessions and strictly alternating questions, each connection would always get the same.
 async fn shares_sessions(one: &Client, other: &Client) -> Result<bool, PostgresError> {
-    // Two servers behind one name can have a process of the same number.
+    // Identifies a session. The start time is in it because two servers behind one name can use the same process id.
     const SESSION: &str = "SELECT pg_backend_pid() || ' ' || pg_postmaster_start_time()";
     let first = query_value(one, SESSION).await?;
     for _ in 0..PROBES {

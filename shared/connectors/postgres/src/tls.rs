@@ -25,7 +25,7 @@ pub(crate) struct Tls(BTreeMap<String, String>);
 impl Tls {
     /// Returns the TLS settings in an address, and the address without them.
     pub fn take_from(address: &str, is_url: bool) -> (Self, String) {
-        // A password may have a `?` in it.
+        // The query's `?` is looked for only after the `@`, because a password may have one too.
         let host = address.find('@').unwrap_or(0);
         let (start, separator) = match address[host..].find('?') {
             _ if !is_url => (0, " "),
@@ -87,12 +87,13 @@ impl Tls {
     }
 
     fn get(&self, name: &str) -> Option<&str> {
-        // OpenSSL's wrapper panics on a path with a NUL in it.
+        // OpenSSL's wrapper panics on a path with a NUL in it. An empty path gives an ordinary error instead.
         self.0.get(name).map(|value| if value.contains('\0') { "" } else { value })
     }
 
-    /// Returns the `sslmode` in effect. With the system's authorities, it is raised to `verify-full`: anybody can get a
-    /// certificate from a public authority, so only the check of the host's name proves anything.
+    /// Returns the `sslmode` in effect. It is raised to `verify-full` for `verify-ca` without `sslrootcert`, and for
+    /// `require`, `verify-ca` or no mode with `sslrootcert=system`. These trust the system's authorities, from which
+    /// anybody can get a certificate, so only the check of the host's name proves anything.
     fn mode_name(&self) -> &str {
         match (self.get("sslmode"), self.get("sslrootcert")) {
             (None | Some("require" | "verify-ca"), Some("system")) | (Some("verify-ca"), None) => "verify-full",
@@ -110,6 +111,7 @@ fn parse_setting(part: &str, is_url: bool) -> Option<(String, String)> {
     if !is_url {
         return Some((name.to_owned(), value.trim_matches('\'').to_owned()));
     }
+    // To libpq a `+` is a plus, whereas this parser would make a space of it.
     let escaped = part.replace('+', "%2B");
     url::form_urlencoded::parse(escaped.as_bytes()).into_owned().next()
 }

@@ -15,7 +15,8 @@ pub struct Edition {
     pub number: i64,
 }
 
-/// Replaces the table's rows. Does nothing, and reads no rows, if Postgres has this edition or a later one.
+/// Replaces the table's rows. Does nothing, and reads no rows, if Postgres has this edition or a later one. An edition
+/// with another `lake_id` than the stored one always counts as newer.
 ///
 /// **Why readers see one edition.** Rows, columns and the edition's number change in one transaction, by `DELETE` and
 /// not `TRUNCATE`, so readers keep the old rows until it commits. Writers take turns, and none goes back to a lower
@@ -42,7 +43,8 @@ async fn begin<'a>(
 ) -> Result<Option<Transaction<'a>>, PostgresError> {
     let name = table.to_string();
     let transaction = schema::begin_change(client, table).await?;
-    // A row in `tidemark.editions` marks the table as a model's. No lake has the empty id, so any edition is newer.
+    // A row in `tidemark.editions` marks the table as a model's; an existing table without one is somebody else's, and
+    // is refused below. A new table is recorded with an empty `lake_id`, so that any edition counts as newer.
     if schema::create_if_absent(&transaction, table).await? {
         let sql =
             "INSERT INTO tidemark.editions VALUES ($1, '', 0) ON CONFLICT (table_name) DO UPDATE SET lake_id = ''";

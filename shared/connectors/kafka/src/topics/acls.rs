@@ -32,10 +32,12 @@ impl Acl {
             let pipeline_prefix = format!("{}.", pipeline.name);
             allow("group", "prefixed", format!("{prefix}{pipeline_prefix}"), &["Read"]);
             allow("transactional-id", "prefixed", format!("{prefix}{pipeline_prefix}"), &["Write"]);
-            // Groups are named after the topic that they read.
+            // Groups are named after the topic that they read, so a topic with a name of the user's own needs a rule
+            // too.
             for table in pipeline.tables().filter(|table| !table.topic.name.starts_with(&pipeline_prefix)) {
                 allow("group", "prefixed", format!("{prefix}{}.", table.topic.name), &["Read"]);
             }
+            // The topics of `kafka` sources in this same cluster. They are somebody else's, so they have no prefix.
             for source in pipeline.sources.iter().filter(|source| source.brokers.is_none()) {
                 allow("topic", "literal", source.name.clone(), &["Read"]);
                 if let Some(group) = &source.group {

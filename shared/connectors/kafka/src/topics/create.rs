@@ -60,8 +60,9 @@ impl Cluster {
         Ok(())
     }
 
-    /// Two lower bounds on the size of the cluster, whose metadata lists only live brokers: how many are live or hold a
-    /// replica, and how many replicas the transaction log is to have.
+    /// Two lower bounds on the number of brokers, including those that are down, which the metadata does not list. The
+    /// first counts those that are live or hold a replica. The second is the transaction log's configured replication
+    /// factor, if we may ask for it.
     fn broker_counts(&self) -> Result<(u16, Option<u16>), KafkaError> {
         let metadata = self.metadata(None)?;
         let live = Vec::from_iter(metadata.brokers().iter().map(|broker| broker.id()));

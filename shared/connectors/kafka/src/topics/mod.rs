@@ -42,7 +42,7 @@ struct ExistingTopic<'a> {
 impl Cluster {
     /// Creates the topics that are missing. An existing topic is never altered, but is refused if it could lose rows.
     pub fn ensure_topics(&self, topics: &[Topic]) -> Result<(), KafkaError> {
-        // Only this request tells a wrong password from a broker that is down.
+        // Asked first because, of the requests here, only this one tells a wrong password from a broker that is down.
         self.metadata(Some(&self.name(registry::TOPIC)))?;
         let (existing_topics, missing) = self.look_up(topics)?;
         let mut hazards = Vec::new();

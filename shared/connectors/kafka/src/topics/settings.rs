@@ -68,7 +68,8 @@ impl TopicOptions {
         set(MESSAGE_BYTES, &message_bytes);
         set(IN_SYNC, &if replicas >= DEFAULT_REPLICAS { 2 } else { 1 });
         set(UNCLEAN_ELECTION, &false);
-        // Changelogs recognise their local copy by a record's timestamp, so the broker must not replace it.
+        // A changelog checks its copy on local disk against a hash of the last record that it wrote, timestamp
+        // included. So the broker must not replace the timestamp.
         set(TIMESTAMPS, &"CreateTime");
         if topic.compacted {
             // Only closed segments are compacted, and a changelog is replayed whole when its local copy is lost.
@@ -106,8 +107,9 @@ pub(super) fn hazard(topic: &Topic, settings: &Settings) -> Option<String> {
 
 /// Describes the cleanup policy, if it can remove a key's last record from a topic that must keep it.
 ///
-/// In a changelog this loses state. In a table's topic it only takes old rows from new consumers, and a window that was
-/// rebuilt as running totals is left with such a topic.
+/// In a changelog this loses state, so it is a hazard. In a table's topic it only hides old rows from new consumers, so
+/// it is a risk. Refusing it there would also refuse a window that was changed into running totals: those must keep
+/// every key, but their topic still has the retention that it was created with.
 fn forgets_keys(topic: &Topic, settings: &Settings) -> Option<String> {
     let policy = cleanup_policy(settings);
     let is_unlimited = |key: &str| settings.get(key).is_none_or(|limit| limit == "-1");
