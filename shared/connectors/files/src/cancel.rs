@@ -1,5 +1,5 @@
-//! Cancels the reading of a file that nobody waits for. Only a packed file is worth cancelling: a few bytes can unpack
-//! to minutes of work.
+//! Cancels the reading of a file whose sender has hung up. Plain text is never interrupted. Compressed files,
+//! workbooks, Parquet and Avro are, because a few bytes of them can unpack to minutes of work.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -24,7 +24,8 @@ impl Cancellation {
         CancelOnDrop(self.clone())
     }
 
-    /// From now on the file is read to its end, even if the read was or will be cancelled.
+    /// From now on the file is read to its end, even if the read was or will be cancelled. Called before the first rows
+    /// are stored, so that hanging up cannot leave a load half done.
     pub fn commit(&self) {
         self.0.store(COMMITTED, Relaxed);
     }

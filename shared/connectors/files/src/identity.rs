@@ -2,15 +2,17 @@
 
 use tidemark_schema::{LoadSource, Receipt, Status, Table};
 
+/// How a load is recognised when it is sent again. With `force`, the sender asks to load the same content once more.
 #[derive(Clone, PartialEq, Eq)]
 pub enum LoadIdentity {
     /// A post with an `Idempotency-Key`.
     Key(Vec<u8>),
-    /// A post without a key. It is recognised, by its content, only if the earlier post was cut short.
+    /// A post without a key. If an earlier post of the same content was left half loaded, this one finishes it. If that
+    /// post was loaded in full, the content is loaded again.
     Unfinished,
     /// A file, which is recognised by its content, permanently.
     File { force: bool },
-    /// A load under `load: replace`. Only the stream's latest snapshot is recognised, by its content.
+    /// A load under `load: replace`. Its content is compared only with that of the stream's latest such load.
     Snapshot { force: bool },
 }
 

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-/// A file's bytes, which can be read any number of times. A clone reads on from the same place, by itself.
+/// A file's bytes, which can be read any number of times. A clone starts where the original is, and then has its
+/// own position.
 #[derive(Clone)]
 pub struct Input {
     storage: Storage,
@@ -40,7 +41,8 @@ impl Input {
         self.len
     }
 
-    /// Whether reading the input may take a good deal of memory. A small packed file may unpack to anything.
+    /// Whether reading the input may take a good deal of memory. False only for plain text that is already in memory:
+    /// even a small compressed file or workbook may unpack to any size.
     pub fn may_be_large(&self) -> bool {
         !matches!(&self.storage, Storage::Memory(bytes) if crate::container::is_text(bytes))
     }

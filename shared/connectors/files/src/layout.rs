@@ -20,9 +20,11 @@ const ROWS_INSPECTED: usize = 20;
 #[derive(Clone, Debug)]
 pub(crate) struct Layout {
     pub header: Option<Header>,
-    /// Whether the file has been seen to name a field, in a header or a key.
+    /// Whether the file names a field, in a header or a key. Among several sheets or files, those that do are
+    /// preferred.
     pub names_fields: bool,
-    /// How many cells a row has.
+    /// How many cells a row should have. Under a header, they end with the last column that has a name or feeds a
+    /// field.
     pub width: usize,
     /// For each field, the cell that holds it.
     pub cells: Vec<Option<usize>>,
@@ -49,7 +51,8 @@ pub(crate) struct Header {
 struct ColumnMatch {
     /// Whether only the lower part of a merged header's name matches.
     is_partial: bool,
-    /// False only for a name like `from: ["total (2)"]`, which picks one of several columns with the same name.
+    /// False only for a match like `from: ["total (2)"]`, which picks one of several columns with the same name, and so
+    /// beats a match of plain `total`.
     is_unnumbered: bool,
     found: Match,
 }
@@ -70,6 +73,8 @@ pub(crate) struct LayoutMatcher<'a> {
 }
 
 impl Layout {
+    /// The first cell feeds the first field, and so on. This is the layout of a file without a header, and of records
+    /// with keys, which are split into one cell for each field.
     pub fn in_order(stream: &Stream) -> Self {
         let width = stream.fields.len();
         Self { header: None, names_fields: false, width, cells: (0..width).map(Some).collect() }
@@ -123,7 +128,8 @@ fn rival_columns(header: &Row, field: &Field, cells: [usize; 2]) -> Refusal {
     }
 }
 
-/// Whether a row is all plain words, and one of them lacks what every cell below it has: a digit, say, or a capital.
+/// Whether a row looks like a header among rows of text. Its cells are all plain words, and one of them lacks what
+/// every cell below it has: a digit or `@` (`email` above addresses), or a capital first letter (`city` above `Oslo`).
 fn stands_out(row: &Row, below: &[&Row]) -> bool {
     let has_digit_or_at: fn(&str) -> bool = |cell| cell.contains(|c: char| c.is_ascii_digit() || c == '@');
     let is_capitalized: fn(&str) -> bool = |cell| cell.starts_with(char::is_uppercase);
@@ -174,6 +180,9 @@ impl LayoutMatcher<'_> {
     }
 
     /// For each of a row's cells, the fields that it matches when taken as the name of a column.
+    ///
+    /// The first of a column's names that matches any field counts. Under a merged header, `Q1 units` is tried before
+    /// `units`. For a name that repeats, `total (2)` is tried before `total`.
     fn column_matches(&self, row: &Row) -> Vec<Vec<ColumnMatch>> {
         let mut by_column = vec![Vec::new(); row.cells.len()];
         for (names, is_partial) in [(Some(&row.cells), false), (row.own_names.as_ref(), true)] {
@@ -210,8 +219,10 @@ impl LayoutMatcher<'_> {
             && self.fields().iter().zip(&row.cells).all(|(field, cell)| field.read_in_any_style(cell).is_ok())
     }
 
-    /// The row that names the most fields, if they are most of what it could name, and no data comes before it. Rows
-    /// above it are titles. With `header: true`, they may also look like data.
+    /// Finds the header: the row that names the most fields. Their number must be over half of the row's filled cells,
+    /// or over half of the stream's fields. The rows above the header are titles.
+    ///
+    /// The search ends at the first row of data. With `header: true`, it goes on until it has found a header.
     fn header(&self) -> Option<&Row> {
         if self.stream.dialect.header == Some(false) {
             return None;
@@ -241,8 +252,10 @@ impl LayoutMatcher<'_> {
         best.map(|(row, _)| row).or_else(|| self.fallback_header())
     }
 
-    /// The header when no row names enough fields: the first wide row if it names any field, or else the first row.
-    /// Without `header: true`, that row must name a field and hold no values.
+    /// The header when no row names enough fields: the first wide row if it names any field, or else the first row. A
+    /// row is wide if it fills over half as many cells as the fullest row does.
+    ///
+    /// Without `header: true`, the chosen row must name a field and hold no values.
     fn fallback_header(&self) -> Option<&Row> {
         let mut rows = self.uncommented_rows();
         let first = rows.clone().next()?;
@@ -285,6 +298,7 @@ impl LayoutMatcher<'_> {
         let is_ignored = |(index, name): &(usize, &String)| !name.is_empty() && !cells.contains(&Some(*index));
         let ignored = row.cells.iter().enumerate().filter(is_ignored).map(|(_, name)| name.clone());
         let ignored: Vec<_> = ignored.take(NAMES_IN_A_MESSAGE).collect();
+        // Without its line ends, a file is one long header, in which the rows' numbers turn up as names of columns.
         let is_only_line = row.raw.len() == head.len();
         if is_only_line && ignored.iter().any(|name| name.starts_with(|c: char| c.is_ascii_digit())) {
             return Err(Refusal::LineEndsRemoved);

@@ -99,7 +99,7 @@ impl Load {
         self.receipt.status != Status::Loading
     }
 
-    /// A version number that grows with every step of a load.
+    /// The version of the load's [catalog row](Self::catalog_row). It grows with each chunk, and when the load ends.
     pub fn revision(&self) -> u64 {
         self.receipt.received + u64::from(self.is_done())
     }
@@ -117,7 +117,7 @@ impl Load {
         }
     }
 
-    /// Adds a chunk to the receipt, and ends the load if the chunk had the last of the surveyed rows.
+    /// Adds a chunk to the receipt, and ends the load if the chunk was empty or had the last of the surveyed rows.
     pub fn add_chunk(&mut self, chunk: &Chunk, survey: &Survey) {
         let before = self.receipt.received;
         self.count(chunk);
@@ -185,7 +185,7 @@ impl Load {
         }
     }
 
-    /// The values of [`columns::lineage`], with 0 for the line.
+    /// The values of [`columns::lineage`], with 0 for the line, which the caller replaces with each row's own.
     pub(crate) fn lineage<'a>(&'a self, lineage: &'a Lineage) -> [Value<'a>; 7] {
         let Lineage { file_name, file_date, replay_of } = lineage;
         let Origin { source, arrived, .. } = &self.origin;

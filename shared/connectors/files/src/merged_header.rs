@@ -12,7 +12,8 @@ const MAX_LEVELS: usize = 3;
 /// How many rows below a header are looked at.
 const ROWS_INSPECTED: usize = 5;
 
-/// Gives the lowest row of the first merged header the joined names, and leaves the rows above it without cells.
+/// Finds the first merged header in `rows`, and makes one row of it. Its lowest row gets the joined names, and its
+/// upper rows lose their cells: `shop,Q1,` above `,units,revenue` becomes `shop,Q1 units,Q1 revenue`.
 pub(crate) fn join(rows: &mut [Row]) {
     for top in 0..rows.len() {
         for bottom in top + 1..rows.len().min(top + MAX_LEVELS) {
@@ -44,7 +45,7 @@ fn joined_names(header: &[Row], below: &[Row]) -> Option<Vec<String>> {
     let mut groups = vec![""; header.len()];
     let mut names = Vec::new();
     for column in 0..width {
-        // A cell extends to the right until its own row, or a row above, has another filled cell.
+        // A merged cell extends to the right until its own row, or a row above, has another filled cell.
         let first_new = header.iter().position(|row| !row.cell(column).is_empty()).unwrap_or(0);
         for (group, row) in groups.iter_mut().zip(header).skip(first_new) {
             *group = row.cell(column);
@@ -54,7 +55,7 @@ fn joined_names(header: &[Row], below: &[Row]) -> Option<Vec<String>> {
     (!has_duplicates(&names)).then_some(names)
 }
 
-/// Whether a cell of `upper` stands above two cells of `lower`.
+/// Whether a cell of `upper` seems merged across two cells of `lower`: a gap follows it, and both are filled.
 fn has_span(upper: &Row, lower: &Row) -> bool {
     let is_filled = |row: &Row, column: usize| !row.cell(column).is_empty();
     let spans = |column: usize| {
@@ -66,7 +67,8 @@ fn has_span(upper: &Row, lower: &Row) -> bool {
     (0..upper.cells.len()).any(spans)
 }
 
-/// Whether `lowest` holds names that are incomplete without the rows above: some repeat, or some are missing.
+/// Whether `lowest` holds names that are incomplete without the rows above. Either some repeat, like `units` under both
+/// `Q1` and `Q2`, or some are missing, because a cell of `top` is merged downwards.
 fn is_last_of_header(top: &Row, lowest: &Row, below: &[Row]) -> bool {
     let is_name = |cell: &String| !Shape::of(cell).is_value();
     let is_merged_down = |column: usize| {
@@ -74,7 +76,7 @@ fn is_last_of_header(top: &Row, lowest: &Row, below: &[Row]) -> bool {
         !top.cell(column).is_empty() && lowest.cell(column).is_empty() && is_always_filled
     };
     let lacks_names = (0..top.cells.len()).any(is_merged_down);
-    // Unless some name stands above values, `lowest` is a row of data with a gap.
+    // Some cell of `lowest` must stand above numbers or dates. Otherwise `lowest` may be a row of data with a gap.
     let is_over_values = |column: usize| {
         let shapes = || below.iter().map(|row| Shape::of(row.cell(column))).filter(|shape| *shape != Shape::Empty);
         Shape::of(lowest.cell(column)) != Shape::Empty && shapes().next().is_some() && shapes().all(Shape::is_value)

@@ -11,7 +11,8 @@ use crate::container::Part;
 use crate::plan::Purpose;
 use crate::{Chunk, Limits, Load, Options, ReadError, Refusal, Survey, typed};
 
-/// The most that a compressed message may unpack to. All its rows go in one transaction.
+/// The most that a compressed message may unpack to. Far less than for a file, since all its rows go in one
+/// transaction.
 const MAX_UNPACKED_BYTES: u64 = 16 << 20;
 
 /// Reads messages into one chunk. Each is read as a small file of its own, so that what it means never depends on
@@ -21,6 +22,7 @@ pub struct Messages<'a> {
     options: Options,
     load: &'a Load,
     chunk: RawChunk,
+    /// How many rows have been added, rejects included. A row's number serves as its `_line`.
     rows: u64,
 }
 
@@ -43,7 +45,8 @@ impl<'a> Messages<'a> {
                 return Ok(());
             }
         };
-        // A line that only spells the names of fields came from a file that was piped into the topic.
+        // A message that is only the fields' names is the header of a file that was piped into the topic line by line,
+        // and is passed over. Any other message without rows is rejected, so that it does not vanish unnoticed.
         let is_header = survey.ignored_columns.is_empty() && survey.skipped.is_empty();
         if survey.rows == 0 && !is_header {
             let reason = "it reads as a header or a comment; if it is a row, set `csv: {header: false}`";

@@ -1,4 +1,7 @@
 //! Which field a header, or a path in a nested record, stands for.
+//!
+//! A field answers to its own name, and to the aliases that the pipeline file lists in its `from`. A name matches
+//! either exactly or *folded*, which ignores case, spaces, punctuation and accents.
 
 use tidemark_plan::{Field, Stream};
 use unicode_normalization::UnicodeNormalization;
@@ -9,7 +12,8 @@ use crate::layout::field_names;
 use crate::plan::Purpose;
 use crate::text::excerpt;
 
-/// These columns come with exported and replayed rejects, and are not a user's `reason` or `file_name`.
+/// The columns that we add to exported and replayed rejects. They match only exactly: folding drops the underscore, so
+/// `_reason` would otherwise feed a user's field called `reason`.
 const REJECT_COLUMNS: [&str; 5] = ["_reject", "_reason", "_original", "_file_name", "_replay_of"];
 
 /// How well a name matches; the rank that sorts first is the best. An exact match beats a [folded](fold) match, so that
@@ -45,8 +49,10 @@ struct Name {
 
 /// The names that a field answers to, best first.
 ///
-/// A field's own name comes before its `from`, with two exceptions: it gives way to another field's `from`,
-/// and it follows a `from` that can only be there to pick another column.
+/// 1. The aliases that are a path, or another spelling of the field's name. `id: {from: [user.id]}` prefers `user.id`
+///    to `id`, and `rate: {from: [Rate %]}` prefers `Rate %` to `rate`.
+/// 2. The field's own name, unless another field [takes it](takes_name_from).
+/// 3. The other aliases. `city: {from: [Town]}` reads `Town` only if there is no `city`.
 fn names_of<'a>(field: &'a Field, stream: &Stream) -> Vec<&'a String> {
     let own_name = &field.column.name;
     let is_specific = |alias: &&String| is_path(alias) || fold(alias) == fold(own_name);
@@ -61,8 +67,8 @@ fn is_path(name: &str) -> bool {
     !name.contains(' ') && name.trim_matches('.').contains(['.', '['])
 }
 
-/// The names that a field answers to in exported and replayed rejects, which have
-/// their cells under the fields' own names.
+/// The names that a field answers to in exported and replayed rejects. Those have each cell under its field's own name,
+/// so that name always comes first, and no other field [takes it](takes_name_from).
 fn names_in_rejects<'a>(field: &'a Field, stream: &Stream) -> Vec<&'a String> {
     let belongs_to_another_field = |alias: &String| {
         stream.fields.iter().any(|owner| owner.column.name.eq_ignore_ascii_case(alias) && takes_name_from(field, owner))
@@ -71,8 +77,11 @@ fn names_in_rejects<'a>(field: &'a Field, stream: &Stream) -> Vec<&'a String> {
     std::iter::once(&field.column.name).chain(aliases).collect()
 }
 
-/// Whether the column that is called like `owner` is meant for `taker` alone. The two share it if it is the owner's only
-/// source, if they share another name too, or if the taker only extracts a part.
+/// Whether `taker` lists the name of `owner` in its `from`, and gets the column of that name to itself. With
+/// `booked: {from: [date]}` and `date: {from: [value_date]}`, the column `date` feeds only `booked`, the taker.
+///
+/// The column feeds both fields if the owner has no `from` to read instead, if the taker only `extract`s a part of the
+/// value, or if the two have an alias in common.
 fn takes_name_from(taker: &Field, owner: &Field) -> bool {
     let is_shared = owner.aliases.is_empty()
         || taker.extract.is_some()
@@ -107,8 +116,8 @@ impl Names {
         &self.fields
     }
 
-    /// The fields that a name stands for. A field that matches exactly excludes those that match only when
-    /// folded, unless it extracts a part of the value.
+    /// The fields that a column's name stands for. If some field matches exactly, those that match only when folded are
+    /// left out. An exact match by a field with `extract` leaves nothing out, since it takes only a part of the value.
     pub fn matching(&self, name: &str) -> Vec<Match> {
         let mut matches = self.find(name, false);
         if matches.iter().all(|exact| self.has_extract[exact.field]) && !REJECT_COLUMNS.contains(&name) {
@@ -135,7 +144,8 @@ impl Names {
         self.by_field.iter().enumerate().filter_map(best_match).collect()
     }
 
-    /// Refuses a column that several fields take by accident: under different names that match only when folded.
+    /// Refuses a column that several fields take by accident: under different names that match only when folded, as
+    /// `User ID` matches both `user_id` and `userid`.
     /// `takers` are the matches of the fields for which this column is the best match.
     pub fn check_shared(&self, column: &str, takers: impl Iterator<Item = Match>) -> Result<(), Refusal> {
         let takers = takers.filter(|taker| !self.has_extract[taker.field]);
@@ -151,7 +161,10 @@ impl Names {
         }
     }
 
-    /// The fields whose `from` spells out a path that leads through `path`.
+    /// The fields whose `from` spells out a path below `path`, as `user.id` is below `user`.
+    ///
+    /// If the value at `path` is null, the caller passes that null on to these fields, with the rank of the match. So
+    /// `id: {from: [user.id]}` is null in `{"id": 2, "user": null}`, and does not fall back on the outer `id`.
     pub fn certainly_under(&self, path: &str) -> Vec<Match> {
         let leads_through =
             |name: &Name| name.written.strip_prefix(path).is_some_and(|rest| rest.starts_with(['.', '[']));
@@ -162,7 +175,8 @@ impl Names {
         self.by_field.iter().enumerate().filter_map(best_match).collect()
     }
 
-    /// The fields with a name that could be a path that leads through `path`.
+    /// The fields that may be nested below `path`, because one of their names begins with it when both are folded. For
+    /// `user`, that is `user.name` and `user_name`, but also `users`.
     pub fn possibly_under(&self, path: &str) -> Vec<usize> {
         let folded = folded_letters(path);
         let leads_through = |name: &Name| name.folded.len() > folded.len() && name.folded.starts_with(&folded);
@@ -170,8 +184,8 @@ impl Names {
     }
 }
 
-/// Normalises a name, so that headers match whatever their
-/// case, spaces, punctuation and accents, and however Unicode composes them.
+/// Normalises a name, so that headers match whatever their case, spaces, punctuation and accents, and however Unicode
+/// composes them. A name with no letter or digit, like `%`, is only trimmed.
 pub(crate) fn fold(name: &str) -> String {
     let folded = folded_letters(name);
     if folded.is_empty() { name.trim().to_owned() } else { folded }
@@ -189,17 +203,18 @@ fn folded_letters(name: &str) -> String {
     letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
 }
 
-/// The words of a header in lower-case ASCII, as for a name: `film` and `id` for `FilmID`. Other scripts are left out.
+/// Splits a header into words of lower-case ASCII: `film` and `id` for `FilmID`. Other scripts are left out.
 pub fn ascii_words(header: &str) -> Vec<String> {
     let letters: Vec<_> =
         header.replace('ß', "ss").nfkd().filter(|c| !is_combining_mark(*c) && !"'’".contains(*c)).collect();
     let mut spaced = String::new();
     for (at, letter) in letters.iter().enumerate() {
         let before = |back: usize| at.checked_sub(back).map(|at| letters[at]);
-        let ends_capitals = [1, 2].map(before).iter().all(|c| c.is_some_and(|c| c.is_ascii_uppercase()))
+        // Two capitals before it and two small letters after it: the `L` of `PULocation`, but not the `D` of `IMDb`.
+        let follows_acronym = [1, 2].map(before).iter().all(|c| c.is_some_and(|c| c.is_ascii_uppercase()))
             && letters.get(at + 1..at + 3).is_some_and(|next| next.iter().all(char::is_ascii_lowercase));
         let follows_lowercase = before(1).is_some_and(|c| c.is_ascii_lowercase());
-        if letter.is_ascii_uppercase() && (follows_lowercase || ends_capitals) {
+        if letter.is_ascii_uppercase() && (follows_lowercase || follows_acronym) {
             spaced.push(' ');
         }
         spaced.push(if letter.is_ascii_alphanumeric() { letter.to_ascii_lowercase() } else { ' ' });

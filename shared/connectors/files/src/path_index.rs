@@ -9,11 +9,12 @@ use indexmap::IndexSet;
 use crate::names::{Match, Names};
 use crate::text::excerpt;
 
-/// Keys can be data, such as ids, and then there is no end of them.
+/// The cache needs a bound, because a file that uses ids as its keys has new paths in every record.
 const MAX_CACHED_PATHS: usize = 4096;
 const MAX_PATH_BYTES: usize = 256;
 const NAMES_IN_A_MESSAGE: usize = 50;
 
+/// Matches paths like `user.name` against the fields' names, and caches the answers, since records repeat their paths.
 pub(crate) struct PathIndex {
     pub names: Arc<Names>,
     cache: HashMap<String, Arc<Target>, RandomState>,
@@ -45,8 +46,8 @@ impl Target {
         self.matches.len() > 1
     }
 
-    /// The fields that take the path's whole value. If the value is an object, a field `country_name` from `Country`
-    /// means the name within the object, not all of it.
+    /// The fields that take the path's whole value. A field that may be nested in an object does not take the object:
+    /// `country_name: {from: [country]}` takes `"country": "Peru"`, but only the name of `"country": {"name": "Peru"}`.
     pub fn matches(&self, is_object: bool) -> impl Iterator<Item = Match> {
         self.matches.iter().copied().filter(move |found| !(is_object && self.possibly_under.contains(&found.field)))
     }
@@ -66,7 +67,7 @@ impl PathIndex {
             self.cache.clear();
         }
         let possibly_under = self.names.possibly_under(path);
-        // Keys without letters would otherwise lead ever deeper.
+        // Folding drops keys like `_`, so `user._._._` is a possible parent of `user_name` however deep it goes.
         let is_parent = !possibly_under.is_empty() && path.len() < MAX_PATH_BYTES;
         let matches = self.names.matching(path);
         let certainly_under = self.names.certainly_under(path);

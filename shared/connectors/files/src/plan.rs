@@ -17,11 +17,11 @@ use crate::sample::Sample;
 use crate::text::{self, EncodingEvidence, LookaheadBuffer};
 use crate::{Limits, ReadError, Refusal, typed};
 
-/// What the input is, where that decides how it is read.
+/// The kind of input. Messages and rejects are read a little differently from a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     File,
-    /// A message from a topic. A document is one record, whatever it holds.
+    /// A message from a topic. Unless the stream sets `records`, a JSON object is one record even if it holds an array.
     Message,
     /// Rejects that we have written out ourselves, under their fields' own names.
     Rejects,
@@ -37,11 +37,12 @@ pub(crate) struct ReadPlan {
     pub names: Arc<Names>,
     /// For each field, the style that its column was found to have.
     pub styles: Vec<Option<Style>>,
-    /// An array within a JSON record, whose items would also have fitted the fields.
+    /// If a JSON document is read as one record: the path of an array in it whose items fit the fields as well. The
+    /// receipt warns of it.
     pub passed_over: Option<String>,
 }
 
-/// A part of a file, as UTF-8.
+/// One table of a file (a [`Part`]), and what it takes to read it as UTF-8.
 #[derive(Clone)]
 pub(crate) struct Text {
     pub part: Part,
@@ -59,7 +60,7 @@ pub(crate) struct Text {
 pub(crate) enum Syntax {
     Csv(Csv),
     Json(Json),
-    /// Arrow's batches.
+    /// Parquet or Avro, which come as Arrow batches and need no splitting.
     Typed,
 }
 
@@ -71,8 +72,8 @@ pub(crate) enum Records {
 }
 
 impl Text {
-    /// Detects a part's encoding, and returns the text together with its decoded start. `detected` is an encoding
-    /// that a pass over more than the start has found.
+    /// Detects a part's encoding, and returns the text together with its *head*: its start, decoded. `detected` is the
+    /// encoding that an earlier pass over the whole part has found, which is used instead of a guess from the start.
     pub fn open(
         part: &Part,
         dialect: &Dialect,
@@ -109,13 +110,14 @@ impl Text {
         Ok((text, head))
     }
 
+    /// Opens the text from its start, decoded, in a buffer that always holds a whole row.
     pub fn window(&self) -> std::io::Result<LookaheadBuffer> {
         let decoded = text::decoded(self.part.open(self.limits)?, self.encoding, self.bom_len)?;
         Ok(LookaheadBuffer::new(decoded, self.limits.row_bytes))
     }
 
-    /// Where the records are, if the text is JSON or a sheet. `wanted` is the path of their array, and `fit` scores
-    /// an object.
+    /// Where the records are, if the text is JSON or a sheet. `None` for CSV. `wanted` is the path of their array, if
+    /// that is known, and `fit` says how well an object would do as a record.
     pub fn as_json(
         &self,
         head: &[u8],
@@ -136,7 +138,8 @@ impl Text {
     }
 }
 
-/// The ways in which a text without keys might be split.
+/// The ways in which a text whose records have no keys might be split: as JSON arrays if `json` is given, or else as
+/// CSV with each likely delimiter.
 pub(crate) fn candidate_syntaxes(json: Option<Json>, head: &[u8], dialect: &Dialect) -> Vec<Syntax> {
     match json {
         Some(json) => vec![Syntax::Json(json)],
@@ -150,7 +153,8 @@ impl Syntax {
         matches!(self, Self::Json(Json { is_keyed: true, .. }) | Self::Typed)
     }
 
-    /// The records in a text. Without `names`, objects are only found, and come as flawed records.
+    /// The records in a text. `names` is needed to split JSON objects into cells. Without it, an object's record has a
+    /// `flaw` and no cells, which will do for a caller that wants only its `raw` text.
     pub fn records(
         &self,
         window: LookaheadBuffer,
@@ -219,7 +223,8 @@ impl ReadPlan {
                 Err(other) => return Err(other),
             }
         }
-        // Next to a part that names fields, a part without a header is a page of notes.
+        // A part without a header may be a page of notes that fits by chance. So it is not taken if another part names
+        // fields, nor if another part was refused: that may be the real table, and its refusal is then the answer.
         if fitting.iter().any(|plan| plan.layout.names_fields) {
             fitting.retain(|plan| plan.layout.names_fields);
         } else if refusal != Refusal::Empty {
@@ -263,6 +268,7 @@ impl ReadPlan {
             _ => {
                 let samples = Sample::all(&head, candidate_syntaxes(json, &head, dialect), dialect, limits)?;
                 let matchers = samples.iter().map(|sample| LayoutMatcher { stream, names: &names, sample });
+                // Reversed, because `max_by_key` takes the last among equals, and the comma is the first candidate.
                 let best = matchers.rev().max_by_key(LayoutMatcher::score).ok_or(Refusal::Empty)?;
                 (best.sample.syntax.clone(), best.layout(&head)?)
             }
@@ -270,7 +276,8 @@ impl ReadPlan {
         Ok(Self { purpose, text, syntax, layout, names, styles: vec![None; stream.fields.len()], passed_over })
     }
 
-    /// Whether five digits in a date are a spreadsheet's days. Programs that write records count them from 1970.
+    /// Whether a date like `45413` counts days from 1900, as in a spreadsheet. That is assumed only for CSV and sheets.
+    /// In JSON, Avro and Parquet it may as well count from 1970, so the field needs a `format`.
     pub fn has_spreadsheet_days(&self) -> bool {
         let is_from_a_spreadsheet = matches!(self.syntax, Syntax::Csv(_)) || self.text.part.sheet().is_some();
         is_from_a_spreadsheet && self.purpose != Purpose::Rejects

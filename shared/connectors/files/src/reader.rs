@@ -59,7 +59,8 @@ impl Reader {
         Ok(self.next_raw_chunk(load)?.read(load, &self.enrichment)?)
     }
 
-    /// The rest of the file, read on other threads: one splits it, and up to `ahead` + 1 each read a chunk.
+    /// Reads the rest of the file on other threads. One thread splits it into chunks, and each chunk is parsed on a
+    /// thread of its own. At most `ahead` + 1 chunks are ahead of the caller.
     pub fn read_ahead(mut self, load: &Load, ahead: usize) -> Chunks {
         let load = Arc::new(load.clone());
         let (sender, queue) = mpsc::sync_channel(ahead);
@@ -105,7 +106,9 @@ impl Reader {
         Ok(chunk)
     }
 
-    /// For a stream whose fields are all text: calls `visit` with each field's unparsed cell in the next row.
+    /// Calls `visit` with each field's index and unparsed cell in the next row, from which `init` guesses the types.
+    /// The stream's fields must all be text, since a value that was cast from Parquet or Avro has no text.
+    ///
     /// Returns false at the end of the file. For a broken row, `visit` is not called.
     pub fn next_cells(&mut self, mut visit: impl FnMut(usize, RawCell<'_>)) -> Result<bool, ReadError> {
         let plan = Arc::clone(&self.rows.plan);
@@ -132,6 +135,7 @@ impl Reader {
         })
     }
 
+    /// Calls `take` with the next row, passing over headers, comments and blank lines. `None` after the last row.
     pub(crate) fn next_row<T>(
         &mut self,
         mut take: impl FnMut(&Record<'_>) -> Result<T, ReadError>,

@@ -36,8 +36,8 @@ impl Rows {
         Ok(Self { stream: Arc::clone(stream), plan: Arc::clone(plan), records, is_suspect })
     }
 
-    /// Calls `visit` with the next record. `None` at the end of the file. The record is lent where it was made, since
-    /// moving it out would take a good part of the time that a row costs.
+    /// Calls `visit` with the next record. `None` at the end of the file. The record goes to a callback and is not
+    /// returned, since moving it would take a good part of the time that a row costs.
     #[inline(always)]
     pub fn visit_next<T>(
         &mut self,
@@ -49,6 +49,7 @@ impl Rows {
         };
         let next = records.next(&is_row);
         let Ok(Some(record)) = &next else { return next.map(|_| None) };
+        // The line right after the header may be a rule of dashes, so it always gets a closer look.
         let is_in_body = plan.layout.header.as_ref().is_none_or(|header| record.line > header.last_line + 1);
         let is_plain = is_in_body && record.raw.first().is_some_and(|first| !is_suspect[usize::from(*first)]);
         let kind = if is_plain && record.flaw.is_none() { LineKind::Row } else { classify(stream, plan, record)? };
@@ -139,7 +140,7 @@ fn is_comment(stream: &Stream, plan: &ReadPlan, record: &Record<'_>) -> bool {
         && !has_values(stream, &plan.layout, record.raw, record.cells)
 }
 
-/// Whether the cells have a number, a date or a boolean, and nothing else where those belong.
+/// Whether the cells of the number, date and boolean fields are all valid, and at least one of them has a value.
 pub(crate) fn has_values(stream: &Stream, layout: &Layout, raw: &[u8], cells: &[Cell]) -> bool {
     let typed = stream.fields.iter().zip(&layout.cells).filter(|(field, _)| is_typed(field));
     let is_value = typed.filter_map(|(field, cell)| Some((field, cells.get((*cell)?)?))).map(|(field, cell)| {

@@ -87,8 +87,9 @@ impl Sample {
     }
 }
 
-/// Whether each row starts with a name whose column the header leaves out, as R writes them. In a comma-separated file,
-/// only R's quotes tell that from rows that all have a comma too many.
+/// Whether each row starts with a unique name whose column the header leaves out, as R writes them: `"x","y"` above
+/// `"a",1,2`. Rows that all have a comma too many look the same, so the file must also be tab-separated, or start every
+/// line with a quote as R does.
 fn has_row_names(rows: &[Row]) -> bool {
     let [header, rest @ ..] = rows else { return false };
     let names: HashSet<_> = rest.iter().map(|row| row.cells.first()).collect();

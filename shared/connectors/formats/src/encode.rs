@@ -13,7 +13,7 @@ use tidemark_schema::{Encoding, Table, TableKind};
 use crate::partition::{keys, partition, partitions};
 use crate::{AvroSchema, ipc, json};
 
-/// An Avro encoder keeps its buffer, so only one that has seen few rows is worth keeping.
+/// An Avro encoder never shrinks its buffer, so it is dropped after a batch of more rows than this, to free the memory.
 const MAX_ROWS_FOR_REUSE: usize = 256;
 
 #[derive(Clone, Debug)]
@@ -25,7 +25,8 @@ pub struct Message {
     pub partition: Option<i32>,
 }
 
-/// The key of the tombstone that starts a replacement. No row has it, because text never holds a NUL.
+/// The key of a replacement: the tombstone by which a load under `load: replace` voids earlier rows. No row has this
+/// key, because text never holds a NUL.
 pub const REPLACE: &[u8] = b"\0replace";
 
 /// Turns rows of a table into the messages of its topic.

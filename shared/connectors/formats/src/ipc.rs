@@ -15,7 +15,7 @@ use tidemark_types::Type;
 /// The first bytes of every Arrow message. No Avro or JSON message begins with them.
 pub const MAGIC: [u8; 4] = [0xff; 4];
 const END: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
-/// Within what Kafka's clients fetch at once by default. Only a single row makes a larger message.
+/// Within what Kafka's clients fetch at once by default. A message exceeds it only if its one row does.
 const MAX_MESSAGE_BYTES: usize = 1_000_000;
 /// The alignment that decimals need. The default, 64, would be most of a short message.
 const ALIGNMENT: usize = 16;
@@ -47,7 +47,8 @@ pub fn decode(message: &[u8]) -> Result<RecordBatch, ArrowError> {
     // Arrow trusts some of the lengths in a message, and panics if they are wrong.
     let rows = catch_unwind(AssertUnwindSafe(read))
         .unwrap_or_else(|_| Err(ArrowError::IpcError("it is damaged".to_owned())))?;
-    // A column of another type, or none at all, could claim any number of rows without having them.
+    // A batch with no columns, or with a type like Arrow's `Null`, could claim billions of rows in a few bytes. The
+    // types that streams have all take room for each row.
     let has_column_type = |field: &arrow::datatypes::FieldRef| {
         Type::holding(field.data_type()).is_some_and(|ty| ty.arrow() == *field.data_type())
     };
@@ -86,7 +87,8 @@ fn not_one_batch() -> ArrowError {
     ArrowError::IpcError("it is not a whole stream of one batch".to_owned())
 }
 
-/// Fails if the rows were written with a column that `schema` lacks, or has narrower. Reading on would lose values.
+/// Fails if the rows have a column that `schema` lacks, or whose type does not fit into the type in `schema`. Reading
+/// on would lose values.
 pub(crate) fn check_fits(rows: &RecordBatch, schema: &Schema) -> Result<(), ArrowError> {
     for written in rows.schema_ref().fields() {
         let current = schema.field_with_name(written.name())?;

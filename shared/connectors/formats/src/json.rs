@@ -75,7 +75,8 @@ impl ColumnWriter<'_> {
     }
 }
 
-/// The key of each row of a table, as its messages have it. Empty if the messages have no keys.
+/// The key of each row, as a JSON object of the table's key columns. Empty if the table has none, unless its rows have
+/// revisions: those replace each other by key, so they all get the key `{}`.
 pub fn keys(table: &Table, rows: &RecordBatch) -> Result<Vec<Bytes>, ArrowError> {
     if table.key.is_empty() && !table.has_revisions() {
         Ok(Vec::new())

@@ -1,4 +1,5 @@
-//! Which partition a stream's row belongs to. `tidemark run` needs the answer without a Kafka client.
+//! Which partition a row belongs to, by the hash of its key, as Kafka's Java client would choose. It is computed here
+//! because `tidemark run` needs the answer without a Kafka client.
 
 use arrow::array::{AsArray, RecordBatch, StringArray};
 use arrow::compute::cast;
@@ -6,7 +7,8 @@ use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use tidemark_schema::Table;
 
-/// The partition of each row of a stream. Rows without a key stay together, so that a window sees them all.
+/// The partition of each row of a stream. Rows without a key all go to partition 0, so that one window task sees them
+/// all.
 pub fn partitions(table: &Table, rows: &RecordBatch) -> Result<Vec<i32>, ArrowError> {
     Ok(keys(table, rows)?.iter().map(|key| partition(key.map(str::as_bytes), table)).collect())
 }

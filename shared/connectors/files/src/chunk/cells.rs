@@ -55,7 +55,7 @@ impl CellSpan {
 }
 
 pub(super) struct ParsedColumns {
-    /// A column for each field. A row keeps its first rejection, and its values then mean nothing.
+    /// A column for each field. Rejected rows are still in them, with placeholder values.
     pub values: Vec<ArrayRef>,
     pub currencies: BTreeMap<String, BTreeSet<String>>,
 }
@@ -77,7 +77,8 @@ pub(super) fn read(chunk: &mut RawChunk) -> Result<ParsedColumns, ArrowError> {
         std::str::from_utf8(texts).ok().filter(|text| text.is_ascii() || !text.contains(char::REPLACEMENT_CHARACTER));
     let mut parsed = ParsedColumns { values: Vec::with_capacity(stream.fields.len()), currencies: BTreeMap::new() };
     for (index, (field, spans)) in stream.fields.iter().zip(spans.iter()).enumerate() {
-        // A pattern is fast only on the first thread that uses it, and a copy takes some rows to pay for.
+        // A regex is fastest on the first thread that uses it, so a large chunk gets its own copy of the field's
+        // `pattern`. For a small chunk, the copy would cost more than it saves.
         let field_copy = (field.pattern.is_some() && spans.len() >= MIN_ROWS_TO_CLONE_PATTERN).then(|| field.clone());
         let field = field_copy.as_ref().unwrap_or(field);
         let mut values = Builder::with_capacity(field.column.ty, spans.len());
@@ -143,6 +144,7 @@ impl<'a> CellReader<'a> {
         let is_number = cell.is_some_and(Cell::is_number);
         let has_guessed_century =
             || field.cleaned(&text).is_some_and(|cleaned| field.parser.guessed_year(&cleaned).is_some());
+        // The survey does not check the century of a field that has a `max`, so a wrong century shows up here.
         let advice = if field.max.is_some() && has_guessed_century() { GUESSED_CENTURY } else { "" };
         let value = match text {
             Cow::Borrowed(text) if is_number => field.read_native(text),

@@ -40,7 +40,9 @@ pub struct Chunk {
     pub errors: Vec<RowError>,
     /// The code of each reject, for the metrics.
     pub codes: Vec<RejectCode>,
+    /// How many rows the stream's `where` has left out.
     pub filtered: u64,
+    /// By the stream that was looked in, the accepted rows whose key a lookup did not find.
     pub unmatched: BTreeMap<String, Unmatched>,
     /// By field, the currencies that stood beside its numbers.
     pub currencies: BTreeMap<String, BTreeSet<String>>,
@@ -188,6 +190,7 @@ impl RawChunk {
         let is_accepted = verdicts.iter().map(|verdict| matches!(verdict, Verdict::Accepted));
         let accepted = BooleanArray::from(Vec::from_iter(is_accepted));
         let mut filtered = 0;
+        // Only the rows that were parsed without a rejection have a verdict.
         for (rejection, verdict) in self.rejections.iter_mut().filter(|rejection| rejection.is_none()).zip(verdicts) {
             match verdict {
                 Verdict::Accepted => {}

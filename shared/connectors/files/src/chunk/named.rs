@@ -1,4 +1,5 @@
-//! A row as a JSON object that reads the same without its file, which is how a reject keeps its cells.
+//! Writes a row as a JSON object, which is how a reject keeps its cells. The object is replayed without its file, so it
+//! must not depend on the file's header, nor on the file's way of writing dates and numbers.
 
 use std::borrow::Cow;
 
@@ -13,8 +14,8 @@ use crate::plan::ReadPlan;
 use crate::record::{Cell, Record};
 use crate::typed::TextCells;
 
-/// Returns the row as a JSON object. Fields stand under their own names, and ambiguous values are spelled out. Columns
-/// that no field takes keep the names that the file gave them.
+/// Returns the row as a JSON object. Fields stand under their own names, and columns that no field takes keep the names
+/// that the file gave them. Ambiguous values are spelled out: `01/02/2024` in a day-first column becomes `2024-02-01`.
 pub(crate) fn named_cells(stream: &Stream, plan: &ReadPlan, record: &Record<'_>) -> Option<String> {
     let (mut members, others) = match record.typed {
         Some(row) => {
@@ -28,7 +29,8 @@ pub(crate) fn named_cells(stream: &Stream, plan: &ReadPlan, record: &Record<'_>)
     for (name, value) in others {
         members.entry(name).or_insert(value);
     }
-    // Nested values keep their layout, and line ends can stand only between their tokens.
+    // Nested values are copied as written, and may span lines. JSON has no raw line end within a string, so replacing
+    // them changes no value.
     Some(serde_json::to_string(&members).ok()?.replace(['\r', '\n'], " "))
 }
 

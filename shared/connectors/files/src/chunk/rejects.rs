@@ -11,7 +11,8 @@ use crate::plan::ReadPlan;
 use crate::record::Record;
 use crate::typed::TypedRow;
 
-/// A reject must fit in a Kafka message, where a control character takes six bytes and a backslash two.
+/// The most that a reject's `original` and `cells` may take together once they are escaped as JSON, so that the reject
+/// fits in a Kafka message. Beyond that, `original` is cut short and `cells` is left out.
 const MAX_REJECT_BYTES: usize = 14 << 20;
 
 /// Returns the rejects as rows of the rejects table, as errors for the receipt, and as codes for the metrics.
@@ -36,6 +37,7 @@ pub(super) fn collect(
             let why = [code.as_str().into(), column.as_deref().into(), value.as_deref().into(), reason.as_str().into()];
             let content = original_and_cells(&stream, plan, raw, segment.typed_row(row));
             let origin = lineage.iter().map(|view| view.get(row));
+            // A row from a load has no `_topic`, `_partition` or `_offset`.
             let no_position = [const { Value::Null }; 3];
             rejects.push(why.into_iter().chain(content).chain(origin).chain(no_position))?;
             errors.push(RowError { line: lines[row].cast_unsigned(), column, value, reason });

@@ -1,5 +1,5 @@
 //! Gives each parsed row a verdict, by the rules that concern a row as a whole:
-//! `lookup`, `derive`, `where`, `checks`, event time and size.
+//! `lookup`, `derive`, `where`, `checks`, primary key, event time and size.
 
 use std::collections::BTreeMap;
 
@@ -108,7 +108,8 @@ impl Verdicts {
         }
     }
 
-    /// Adds the columns that the lookup copies.
+    /// Adds the columns that the lookup copies from `dimension`, the table that it looks in. Without a table, they are
+    /// null and no row counts as a miss.
     fn look_up(
         &mut self,
         lookup: &Lookup,
@@ -160,8 +161,8 @@ impl Verdicts {
         Ok(unmatched)
     }
 
-    /// Filters out the rows that do not meet `where`. A false condition outranks a failed `derive`, so
-    /// that `where: n > 0` guards `total / n`.
+    /// Filters out the rows for which `where` is false or null. False even overrides a rejection by a lookup or a
+    /// `derive`, so that `where: n > 0` guards `total / n`. Null does not, since it may be the result of that failure.
     fn filter(&mut self, met: impl Iterator<Item = Option<bool>>) {
         for (verdict, met) in self.0.iter_mut().zip(met) {
             if met == Some(false) || (met.is_none() && matches!(verdict, Verdict::Accepted)) {

@@ -29,7 +29,8 @@ impl Archive {
         entries.filter(|(_, name)| !name.ends_with('/'))
     }
 
-    /// The files that match `wanted`, or else all files but what systems and publishers add.
+    /// The files that match `wanted`. Without it, all files but those named like a README or a licence, unless they end
+    /// in `sv` (CSV or TSV). Hidden and temporary files, which start with `.` or `~`, are always left out.
     pub fn data_files(&self, wanted: Option<&GlobMatcher>, limits: Limits) -> io::Result<Vec<(usize, String)>> {
         let is_wanted = |path: &str| {
             let name = path.rsplit('/').next().unwrap_or_default().to_lowercase();

@@ -53,7 +53,9 @@ impl Blocks {
             return Err("a block does not end with the file's marker".into());
         }
         check_size(&block, codec)?;
-        // Told of one batch more than there is, the decoder finds either the end or the surplus bytes.
+        // The decoder gets a file of just this block, with a row count that is one batch too high. With the true count,
+        // it would never return from a block that has surplus bytes. This way it reads them as a second batch or an
+        // error, and the block is refused below.
         let batch_size = count.max(1);
         let sizes = [count + batch_size, block.len() as u64].map(encode_long).concat();
         let one_block_file = header.as_slice().chain(&*sizes).chain(&*block).chain(&*sync);
@@ -71,6 +73,7 @@ pub(super) fn schema(file: Stream) -> Result<SchemaRef, DecodeError> {
     Ok(ReaderBuilder::new().build(BufReader::new(file))?.schema())
 }
 
+/// Refuses a block that unpacks to over [`MAX_BLOCK_BYTES`]. The unpacked bytes are only counted, and not kept.
 fn check_size(block: &[u8], codec: &[u8]) -> Result<(), DecodeError> {
     let unpacked: Box<dyn Read> = match codec {
         b"null" => Box::new(io::empty()),
@@ -78,7 +81,7 @@ fn check_size(block: &[u8], codec: &[u8]) -> Result<(), DecodeError> {
         b"zstandard" => Box::new(zstd::Decoder::with_buffer(block)?),
         b"bzip2" => Box::new(BzDecoder::new(block)),
         b"xz" => Box::new(xz_decoder(block)?),
-        // A snappy block starts with its unpacked size.
+        // A snappy block starts with its unpacked size, so that many zeros are counted in its place.
         b"snappy" => Box::new(io::repeat(0).take(read_varint(&mut { block })?)),
         _ => {
             let advice = "write it with deflate, snappy, zstandard, bzip2 or xz";

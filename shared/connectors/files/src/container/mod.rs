@@ -22,6 +22,7 @@ use workbook::{Sheet, Workbook};
 
 use crate::{Cancellation, Input, Limits, Options, ReadError, Refusal, typed};
 
+/// A stream of bytes, not one of a pipeline's streams.
 pub(crate) type Stream = Box<dyn Read + Send>;
 pub(crate) type Batches = Box<dyn Iterator<Item = io::Result<RecordBatch>> + Send>;
 
@@ -41,6 +42,7 @@ pub(crate) struct Part {
     content: Content,
     /// The compression and archive formats around the table, from the outside in.
     pub packing: Vec<&'static str>,
+    /// The file's name within a zip archive.
     pub member: Option<String>,
     cancellation: Cancellation,
 }
@@ -85,9 +87,9 @@ impl Magic {
     fn of(start: &[u8]) -> Option<Self> {
         Some(match start {
             [0x1f, 0x8b, ..] => Self::Compressed(Codec::Gzip),
-            // The second is a frame that decoders skip, with which parallel compressors begin.
+            // The second pattern is a skippable frame, with which parallel compressors begin a file.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Compressed(Codec::Zstd),
-            // The first block follows, or else the end.
+            // Text could begin with `BZh` too, so the magic of the first block, or of an empty file's end, must follow.
             [b'B', b'Z', b'h', _, rest @ ..] if rest.starts_with(b"1AY&SY") || rest.starts_with(b"\x17rE8P") => {
                 Self::Compressed(Codec::Bzip2)
             }

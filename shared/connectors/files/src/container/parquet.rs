@@ -14,7 +14,7 @@ use parquet::file::reader::{ChunkReader, Length};
 use super::pipe::DecodeError;
 use crate::{Input, Limits, Refusal};
 
-/// Few, because a dictionary can make each row as long as a row may be.
+/// Small, to bound a batch's memory: with dictionary encoding, a tiny file can repeat a huge value in every row.
 const ROWS_PER_BATCH: usize = 128;
 
 /// Reads the file's metadata. Spark and Hive store instants as INT96, which names no zone and means UTC.

@@ -8,7 +8,7 @@ use crate::record::{Cell, Record, SplitError};
 use crate::text::LookaheadBuffer;
 use crate::{Limits, ReadError, Refusal};
 
-/// The comma comes first, and wins among equals. The last two are those of Hive and of ASCII itself.
+/// If several fit a stream equally well, the first wins. 0x01 is Hive's delimiter, and 0x1f is ASCII's unit separator.
 const DELIMITERS: [u8; 6] = [b',', b';', b'\t', b'|', 0x01, 0x1f];
 /// What DOS ends a file with.
 const END_OF_FILE: &[u8] = b"\x1a";
@@ -22,7 +22,8 @@ pub(crate) struct Csv {
     pub is_announced: bool,
 }
 
-/// Says whether some cells of a line make a good row.
+/// Says whether a line, split into these cells, is a valid row of the stream. It serves only to detect
+/// [stray quotes](swallows_rows), and `|_, _| false` turns that off.
 pub(crate) type IsRow<'a> = &'a dyn Fn(&[u8], &[Cell]) -> bool;
 
 impl Csv {
@@ -30,7 +31,8 @@ impl Csv {
     pub fn candidates(head: &[u8], delimiter: Option<u8>, quotes: Option<bool>) -> Vec<Self> {
         let first_line = head.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
         let announced = announced_delimiter(first_line);
-        // Under a header with no comma, `1,5` may be the one cell of its row. A tab stands for no delimiter then.
+        // A file of one column may have values like `1,5`, which must not be split. So if the header has no comma, the
+        // tab is tried even where there is none: it leaves each line as one cell.
         let is_tried = |delimiter: u8| delimiter == b',' || (delimiter == b'\t' && is_one_name(first_line));
         let occurs = |delimiter: &u8| is_tried(*delimiter) || memchr::memchr(*delimiter, head).is_some();
         let delimiters: Vec<u8> = match announced.or(delimiter) {
@@ -104,8 +106,9 @@ impl Records {
     }
 }
 
-/// Whether a record is really several rows between two stray quotes, which close each other however far apart they
-/// are. That has happened if the first and the last line of the record are each a good row by themselves.
+/// Whether a record of several lines is really several rows, joined by two stray quotes: one that opens a cell, and an
+/// unrelated one many lines later that seems to close it. That is assumed if the first and the last line of the record
+/// are each a valid row by themselves.
 fn swallows_rows(record: &[u8], csv: Csv, is_row: IsRow<'_>) -> bool {
     let mut lines = record.split(|byte| b"\r\n".contains(byte));
     let mut cells = Vec::new();

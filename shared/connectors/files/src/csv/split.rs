@@ -1,4 +1,4 @@
-//! Takes bytes and gives the cells and the extent of the first CSV record in them.
+//! Takes bytes and gives the cells of the first CSV record in them, and where that record ends.
 //!
 //! The `csv` crate reads every well-formed file the same way, and a test holds us to that. It is not used here because
 //! it hides what a reject needs: the row's own bytes, and whether a quote was ever closed.
@@ -12,7 +12,7 @@ pub(crate) struct Extent {
     pub len: usize,
     /// Where the next record starts.
     pub next: usize,
-    /// How many lines further on that is.
+    /// How many lines the record spans.
     pub lines: u64,
     /// A quote opened and did not close, so the record was ended with that line.
     pub unclosed_quote: bool,
@@ -20,12 +20,13 @@ pub(crate) struct Extent {
     pub exhausted: bool,
 }
 
+/// What a cell that starts with a quote turns out to be.
 enum Quoted {
     Closed {
         cell: Cell,
         end: usize,
     },
-    /// Like `"Weird Al" Yankovic`: the quotes are part of the text.
+    /// Like `"Weird Al" Yankovic`: the quotes are part of the text. A cell that opens no quote is read this way too.
     Bare,
     Unclosed {
         exhausted: bool,
@@ -107,8 +108,8 @@ fn split_cell_by_cell(input: &[u8], csv: Csv, cells: &mut Vec<Cell>) -> Extent {
 
 /// Reads the quoted cell whose text begins at `start`.
 ///
-/// MySQL and R escape a quote with a backslash. That reading is tried only where the standard one fails, or runs on
-/// into another line, since a path may end in a backslash.
+/// The standard escapes a quote by doubling it, but MySQL and R use a backslash. The standard reading is preferred,
+/// since `"C:\"` is a whole cell. Backslashes are tried only if it fails, or if it has doubled quotes and spans lines.
 fn read_quoted(input: &[u8], start: usize, delimiter: u8) -> Quoted {
     let standard = read_with_doubled_quotes(input, start, delimiter);
     let first_quote = find_any(input, start, [b'"']);

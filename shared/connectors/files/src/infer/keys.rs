@@ -19,10 +19,12 @@ const IDENTITY_WORDS: [&str; 5] = ["id", "uuid", "number", "no", "nr"];
 #[derive(Default)]
 struct SeenPaths(IndexMap<String, bool>);
 
-/// Scores an object as a record.
+/// Scores an object as a record, for [`json::locate`], when there are no fields to compare its keys with. `object` is
+/// either the whole document or the first item of one of its arrays.
 ///
-/// Of arrays, the one with the largest items is taken, unless the document around it has an identity of its own, as an
-/// order has. With no fields yet, such a document counts as having them.
+/// An item scores its size, so that the array with the largest items is chosen. The document scores only if it is a
+/// record by itself: one of Connect's envelopes, or an object with a key like `order_id`. It then claims to have the
+/// fields, so that an order is preferred to the array of its line items.
 pub(super) fn fit(head: &[u8], object: &[u8]) -> Fit {
     // Each object is a slice of the head, and only the document begins where the head does.
     if object.as_ptr() != head.trim_ascii_start().as_ptr() {
@@ -35,7 +37,7 @@ pub(super) fn fit(head: &[u8], object: &[u8]) -> Fit {
     Fit { score: usize::from(is_record), has_most_fields: is_record, has_all_required: true }
 }
 
-/// The paths of a document's single values that are not about paging and the like.
+/// The paths of a document's values, without its arrays, and without paths that have one of the [`WRAPPER_WORDS`].
 fn data_keys(document: &[u8]) -> Vec<String> {
     let is_of_a_wrapper =
         |path: &str| ascii_words(path).iter().any(|word| WRAPPER_WORDS.split(' ').any(|known| known == word));

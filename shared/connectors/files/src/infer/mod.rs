@@ -23,7 +23,7 @@ pub struct InferredSchema {
     /// How many rows below the names belong to the header too, as one of units does.
     pub further_header_rows: usize,
     pub delimiter: Option<char>,
-    /// What had to be guessed, each with the setting that says otherwise.
+    /// A sentence for the user about each guess, most with the setting that overrides it.
     pub doubts: Vec<String>,
     /// `member`, `sheet` and `records` are set where the file has several parts, and name the part that was taken.
     pub member: Option<String>,
@@ -31,7 +31,8 @@ pub struct InferredSchema {
     pub records: Option<String>,
     /// The names of the parts that were not taken.
     pub other_parts: Vec<String>,
-    /// The columns that the file itself declares as text or as a decimal, which their values would not show.
+    /// The columns that a Parquet or Avro schema declares as text or as a decimal. Their values alone would mislead:
+    /// the text `1234` looks like a number.
     pub declared: HashMap<String, Type>,
 }
 

@@ -9,7 +9,7 @@ use crate::plan::Syntax;
 use crate::sample::{self, Sample};
 use crate::shape::{Shape, are_units, is_year};
 
-/// A logger may write a row each of units, of how it has sampled, and of serial numbers.
+/// Under the names, a data logger may write three more rows: units, sampling methods and serial numbers.
 const MAX_FURTHER_HEADER_ROWS: usize = 3;
 
 struct Row {
@@ -28,7 +28,8 @@ struct Table {
 /// How well a delimiter does. The fields are compared in this order, and greater is better.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct DelimiterScore {
-    /// The delimiter splits the first row of the table like the others, which a list in a cell does not.
+    /// Whether the delimiter splits the rows into a table that starts at the top of the file, or with a header. This
+    /// counts against a character that only separates a list in a cell, like the `|` of `Drama|Comedy`.
     is_table: bool,
     /// The bytes in cells that are a complete number or date. Splitting at a decimal comma leaves only fragments.
     bytes_of_values: usize,
@@ -38,7 +39,8 @@ struct DelimiterScore {
 
 /// The schema of the sample whose delimiter does best. `None` if there are no rows.
 pub(super) fn infer_schema(samples: Vec<Sample>) -> Option<InferredSchema> {
-    // Among equals, the comma comes last: it is the one that also turns up within values.
+    // The comma loses a tie, since it also turns up within values: its sample is first, and `max_by_key` takes the
+    // last.
     let best = samples.into_iter().filter_map(Table::of).max_by_key(Table::score)?;
     Some(best.schema())
 }
@@ -148,7 +150,8 @@ impl Table {
     }
 }
 
-/// The commonest number of cells.
+/// The commonest number of cells. A width above 1 that over a third of the rows have beats a commoner width of 1, so
+/// that many lines of notes do not outvote the table.
 fn usual_width(rows: &[Row]) -> Option<usize> {
     let mut counts = HashMap::<_, usize>::new();
     let rows_without_hash = rows.iter().filter(|row| !row.starts_with_hash).count();
@@ -159,7 +162,8 @@ fn usual_width(rows: &[Row]) -> Option<usize> {
     counts.into_iter().max_by_key(likelihood).map(|(width, _)| width)
 }
 
-/// The first row that is neither a title nor a comment.
+/// The index of the first row that is neither a title nor a comment. A title fills at most half as many cells as the
+/// table's fullest row. A row with `#` is a comment if it has another width, or stands above a header or another `#`.
 fn first_of_table(rows: &[Row], width: usize) -> usize {
     let filled = rows.iter().filter(|row| row.cells.len() == width).map(|row| row.filled()).max().unwrap_or(width);
     let is_comment = |at: usize| {
@@ -187,7 +191,8 @@ fn is_later_header(above: &[Row], row: &Row, below: &[Row]) -> bool {
     let is_apart = above.last().is_some_and(|last| last.line + 1 < row.line);
     let with_values: Vec<_> = above.iter().filter(|row| row.has_values()).collect();
     if with_values.is_empty() {
-        // Two full rows of words are a header and its translation.
+        // Only words are above. They may be the real header, with `row` as its translation, so `row` starts the table
+        // only if something marks them as metadata: a blank line, another width, or a label like `Station:`.
         let first = &above[0];
         let is_narrower_table =
             first.used_width() > row.used_width() && first.cells.len() > row.cells.len() && typed.len() >= 2;
@@ -200,13 +205,16 @@ fn is_later_header(above: &[Row], row: &Row, below: &[Row]) -> bool {
             && typed.iter().all(has_shape)
     };
     if 2 * with_values.iter().filter(|other| is_like_data(other)).count() > with_values.len() {
-        // The row may be one bad row among the data, and all rows before it would be lost.
+        // The rows above look like the data below, so `row` may be just a bad row among them. Taking it for the header
+        // would lose them all, so that needs strong evidence.
         let has_own_header = above[0].has_names() && above[0].used_width() >= row.used_width();
         let is_plainly_header =
             if has_own_header { is_apart && typed.len() >= 2 } else { is_apart || typed.len() >= 2 };
         return is_plainly_header && data.len() > with_values.len();
     }
-    // A short table under a longer one is its summary. Metadata has values of all shapes in its second column.
+    // The rows above are unlike the data below. They are either metadata, or the real table with its summary below it.
+    // They count as metadata if they are no longer than the data, or narrower, or pairs of a name and a value of any
+    // shape.
     let is_wider = above.iter().all(|other| other.filled() < row.filled());
     let is_mixed = above.iter().skip(1).any(|other| other.shape(1) != with_values[0].shape(1));
     data.len() >= with_values.len() || is_wider || (is_mixed && above.iter().all(|other| other.filled() <= 3))
@@ -241,8 +249,8 @@ fn typed_columns(rows: &[Row]) -> Vec<(usize, Shape)> {
     (0..rows.iter().map(Row::used_width).max().unwrap_or(0)).filter_map(typed).collect()
 }
 
-/// Whether `first` is a header. A row is data if it has numbers and dates wherever the others do, unless they are years
-/// that count up.
+/// Whether `first` is a header. It is if it has no number or date, if its whole numbers are rising years, as in
+/// `country,2023,2024`, or if it has a word above a column of numbers or dates.
 fn is_header(first: &Row, rest: &[Row]) -> bool {
     let years: Vec<_> = first.cells.iter().filter(|cell| cell.parse::<u16>().is_ok()).collect();
     let counts_years =

@@ -1,4 +1,7 @@
-//! Takes the start of a JSON text and finds where its records are.
+//! Takes the start of a JSON text (its `head`) and finds where its records are.
+//!
+//! The hard case is a *document*: a single object that holds arrays. It may be one record, like an order with its line
+//! items, or a wrapper around the records, like an API's `{"count": 2, "data": […]}`.
 
 use serde::de::IgnoredAny;
 
@@ -16,8 +19,9 @@ pub(crate) const WHOLE: &str = ".";
 /// How well an object would do as a record.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Fit {
-    /// Greater is better, and 0 is not at all.
+    /// Greater is better, and 0 is not at all. For a stream, the number of its fields that the object has.
     pub score: usize,
+    /// Whether the object has over half of the stream's fields.
     pub has_most_fields: bool,
     pub has_all_required: bool,
 }
@@ -65,7 +69,8 @@ pub(crate) fn is_json(head: &[u8]) -> bool {
     let Some((first, rest)) = head.trim_ascii_start().split_first() else { return false };
     match (first, rest.trim_ascii_start().first()) {
         (b'{', Some(b'"' | b'}')) | (b'[', Some(b'{' | b'[')) => true,
-        // Broken JSON is to be rejected as such. A cell like `{6F9619FF-8B86}` is whole, and has no colon.
+        // `{a:1}` and `{bad` count as JSON, so that they are rejected as broken JSON. A first cell of CSV like
+        // `{6F9619FF-8B86}` does not: it has no colon, and its brace is closed.
         (b'{', _) => {
             let cell = rest.split(|byte| b",;|\t\r\n".contains(byte)).next().unwrap_or_default();
             cell.contains(&b':') || !lines(head).next().is_some_and(|line| line.contains(&b'}'))
@@ -103,8 +108,9 @@ pub(crate) fn locate(head: &[u8], wanted: Option<&str>, fit: &dyn Fn(&[u8]) -> F
         return Ok(Located { json, passed_over: None });
     }
     let first = leading_value(text);
+    // Whether the text is a single document. One that does not end within the head counts too.
     let is_alone = first.is_none_or(|first| text[first.len()..].trim_ascii().is_empty());
-    // One of the first lines is enough, so that a broken first record does not decide.
+    // The text is JSON Lines if any of its first lines is a whole object, since the very first record may be broken.
     let is_record = |line: &[u8]| line.starts_with(b"{") && is_valid(line);
     let has_lines = first.is_none_or(|first| !is_valid(first) || lines(first).count() == 1)
         && lines(text).take(LINES_TRIED).any(is_record);
@@ -152,7 +158,8 @@ fn is_by_column(text: &[u8]) -> bool {
         || (start.starts_with(br#"{"columns":[""#) && memchr::memmem::find(text, br#"],"index":["#).is_some())
 }
 
-/// Whether the first line only opens something, as that of a document does and that of a broken record does not.
+/// Whether the first line ends in `{`, `[` or a comma, as in a pretty-printed document. This tells a document that is
+/// longer than the head from JSON Lines whose first record is cut short.
 fn is_pretty(text: &[u8]) -> bool {
     lines(text).next().is_some_and(|line| matches!(line.trim_ascii_end().last(), Some(b'{' | b'[' | b',')))
 }
@@ -165,9 +172,14 @@ fn find_by_path<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result
         .ok_or_else(|| Refusal::NoSuchPart { names: names(), setting: "records" })
 }
 
-/// The array that has the records, or `None` if the document itself is the record. An order has line items that look
-/// much like the order, so a document with keys that fit is a record unless it plainly cannot be one. If nothing fits,
-/// the array with the largest items is taken, so that the refusal lists their keys.
+/// The array that has the records, or `None` if the document itself is the record. The first rule that applies decides:
+///
+/// 1. One array fits better than the document and all other arrays, and has a name like `data`: that array.
+/// 2. The document fits as well as any array, or has most fields and all required ones: the document. The line items
+///    of an order may look much like the order, so a better fit is not enough for them to win.
+/// 3. Nothing has any field: the array with the largest items, so that the later refusal lists their keys.
+/// 4. One array fits best, and the document has no field, or neither most fields nor all required ones: that array.
+/// 5. Otherwise the file is refused, and the user has to choose.
 fn choose_array<'c, 'a>(
     candidates: &'c [Candidate<'a>],
     document_fit: Fit,
@@ -201,7 +213,8 @@ fn choose_array<'c, 'a>(
     }
 }
 
-/// Collects the arrays within the object at `start`, as far as `head` goes.
+/// Collects the arrays within the object at `start`, and within objects nested up to `depth` levels in it. Returns
+/// `None` where `head` ends or is broken, and keeps what it has found until then.
 fn collect_arrays<'a>(
     head: &'a [u8],
     start: usize,

@@ -44,7 +44,7 @@ pub(crate) struct Records {
     window: LookaheadBuffer,
     framing: Framing,
     limits: Limits,
-    /// `None` if the records are arrays.
+    /// Splits objects into cells. `None` if the records are arrays, or if only their raw text is wanted.
     pub paths: Option<Paths>,
     /// Tracks the brackets of the document around the records.
     document: Scanner,
@@ -71,8 +71,8 @@ impl Records {
     ) -> std::io::Result<Self> {
         let mut document = Scanner::default();
         if let Framing::Array { offset, .. } = framing {
-            let known = window.ahead()?.len().min(offset + 1);
-            document.pass(window.take(known));
+            let after_opening_bracket = window.ahead()?.len().min(offset + 1);
+            document.pass(window.take(after_opening_bracket));
         }
         Ok(Self { window, framing, limits, paths, document, count: 0, cells: Vec::new() })
     }
@@ -204,7 +204,7 @@ impl ParsedRecord<'_> {
     }
 }
 
-/// The cell for the JSON value that lies in `range`. Python means a missing value by `NaN`.
+/// The cell for the JSON value that lies in `range`. `NaN` is empty like `null`: Python means a missing value by it.
 pub(crate) fn cell(record: &[u8], range: Range<usize>) -> Cell {
     let Range { start, end } = range;
     let (range, kind) = match &record[start..end] {

@@ -19,10 +19,12 @@ pub(crate) struct Paths {
     pub index: PathIndex,
     /// For each field, how well the key that has given it a value in this record matches.
     ranks: Vec<Option<Rank>>,
-    /// The paths of this record that several fields match.
+    /// The paths of this record that several fields match, to be [checked](Names::check_shared) at its end.
     shared: Vec<(String, Arc<Target>)>,
-    /// The schema in the last of Connect's envelopes. The next record nearly always has the same.
+    /// The schema in the latest record's Kafka Connect [`Envelope`], or empty if it had none. The next record nearly
+    /// always has the same schema, which then need not be parsed again.
     schema: String,
+    /// The logical types in `schema`, by path.
     logical_types: HashMap<String, LogicalType>,
 }
 
@@ -79,7 +81,8 @@ impl Paths {
         Ok(members.len())
     }
 
-    /// The members within Connect's envelope, unless the stream's fields name the envelope's own members.
+    /// If the record is one of Connect's envelopes, returns the members of its payload. The envelope stays if some
+    /// field expects it, as `from: [payload.after.id]` does.
     fn strip_envelope<'a>(&mut self, members: Members<'a>) -> Members<'a> {
         let Some(envelope) = Envelope::of(&members) else {
             self.schema.clear();
@@ -119,6 +122,7 @@ impl Paths {
         if target.has_several_fields() {
             self.shared.push((path.to_owned(), Arc::clone(&target)));
         }
+        // A null `user` is also a null for `user.id`, which keeps that field from taking a key that matches less well.
         let is_null_parent = target.is_parent && found.range.is_empty();
         if is_null_parent {
             target.certainly_under.iter().for_each(|candidate| self.offer(*candidate, found.clone(), cells));
@@ -140,6 +144,7 @@ impl Paths {
         }
     }
 
+    /// The cell's kind for a field: its logical type if the envelope's schema gives one that applies, or else its own.
     fn kind(&self, path: &str, cell: &Cell, field: usize) -> Kind {
         if self.schema.is_empty() || cell.range.is_empty() {
             return cell.kind;

@@ -23,8 +23,7 @@ pub(super) struct LatestGuessedYear {
 }
 
 impl LatestGuessedYear {
-    /// Whether a cell may have a two-digit year.
-    /// Keeps a clean file fast: most dates can be seen at a glance to have their century.
+    /// Whether a cell may have a two-digit year. This quick test spares most dates from being parsed in the survey.
     #[inline]
     pub fn may_learn_from(field: &Field, cell: &[u8]) -> bool {
         let has_four_digits = || cell.windows(4).take(12).any(|four| four.iter().all(u8::is_ascii_digit));
@@ -40,7 +39,7 @@ impl LatestGuessedYear {
     }
 
     pub fn check(&self, field: &Field, this_year: i32) -> Result<(), Refusal> {
-        // A `max` rejects the rows that are too late by itself.
+        // With a `max`, each row whose date is too late is rejected, so the whole file need not be refused.
         if field.max.is_some() {
             return Ok(());
         }

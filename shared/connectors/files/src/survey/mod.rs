@@ -48,7 +48,10 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Surveys the input of a load. If the stream takes all of a load or nothing, this also checks every row.
+    /// Surveys the input of a load.
+    ///
+    /// Two settings let invalid rows refuse the whole load, so for them the rows are also read in a trial that stores
+    /// nothing: a limit on rejects (`on_invalid`, `max_invalid`), and `load: replace`, which needs an accepted row.
     pub fn of(stream: &Arc<Stream>, input: &Input, load: &Load, options: &Options) -> Result<Self, ReadError> {
         let purpose = if load.origin.source == LoadSource::Replay { Purpose::Rejects } else { Purpose::File };
         let survey = Self::of_input(stream, input, purpose, options)?;
@@ -59,7 +62,7 @@ impl Survey {
         }
         let mut trial = load.clone();
         let mut reader = survey.reader()?;
-        // One good row is all that a replacement needs.
+        // Without a limit on rejects, the trial can end at the first accepted row.
         while !trial.is_done() && (stream.tolerance.is_some() || trial.receipt.accepted == 0) {
             let chunk = reader.next_chunk(&trial)?;
             trial.add_chunk(&chunk, &survey);
@@ -119,7 +122,8 @@ impl Survey {
                     outcome?;
                     let candidates = stats.last_rows.candidates(&plan);
                     let first_total_line = stats.first_total_line();
-                    // Rejects may each lack anything, which must not refuse them all.
+                    // With `paths`, a file is refused if no record has some required field. Replayed rejects may all
+                    // lack one, and are then to be rejected again one by one.
                     let paths = if purpose == Purpose::Rejects { None } else { rows.records.paths() };
                     let mut survey = Self::from_stats(stream, &plan, stats, paths)?;
                     if purpose == Purpose::File {
@@ -151,6 +155,7 @@ impl Survey {
     ) -> Result<(), ReadError> {
         let may_have_totals = !candidates.is_empty() && self.rows > 1;
         let count = if may_have_totals { self.count_totals(&candidates)? } else { 0 };
+        // The candidates from this index on have the sums of the rows above them.
         let first_sum = candidates.len() - count;
         // A line that has the sums but no telling label stays a row, and so does everything above it.
         let dropped = candidates[first_sum..].iter().rev().take_while(|total| total.may_be_dropped()).count();
@@ -174,6 +179,7 @@ impl Survey {
         Ok(Reader::new(Rows::open(&self.stream, &self.plan)?, self.rows, self.enrichment.clone()))
     }
 
+    /// Makes the survey from a finished scan. `paths` is what the scan has seen of the keys, if the records have any.
     fn from_stats(
         stream: &Arc<Stream>,
         plan: &ReadPlan,

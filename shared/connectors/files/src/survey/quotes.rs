@@ -13,11 +13,12 @@ pub(super) struct QuoteCounts {
     /// Whether the file is tab-separated and is being read with quoting.
     applies: bool,
     rows: u64,
-    /// Cells with a quote that a writer who quotes would have escaped.
+    /// Unquoted cells that hold a quote, like `5" disk`, and rows with an unclosed quote. A writer that knows quoting
+    /// would have escaped them.
     bare: u64,
-    /// Cells that are quoted for no visible reason.
+    /// Cells that are quoted for no visible reason, like `"Hamlet"`.
     quoted: u64,
-    /// Cells that are quoted because of what they hold.
+    /// Cells that are quoted because they hold a comma, a tab, a line end or an escaped quote.
     protected: u64,
 }
 
@@ -49,8 +50,11 @@ impl QuoteCounts {
         }
     }
 
-    /// Whether the quotes are ordinary text. `outcome` is how the pass has ended, which counts because
-    /// a quote that is never closed makes a row too long.
+    /// Whether the quotes are ordinary text. They are if bare quotes are over twice as common as protected cells,
+    /// unless needless quotes are so common that the writer seems to quote a column by habit.
+    ///
+    /// `outcome` is how the scan has ended. A row that is too long counts as a bare quote, since a quote that is never
+    /// closed has that effect.
     pub fn are_text(&self, outcome: &Result<(), ReadError>) -> bool {
         let has_too_long_row = matches!(outcome, Err(ReadError::Refused(Refusal::RowTooLong { .. })));
         let bare = self.bare + u64::from(has_too_long_row);

@@ -2,7 +2,7 @@
 //!
 //! `24-01-15` reads as a day in 2015, and may be one in 2024.
 
-/// The first and the last numbers of a column's dates, as sets of bits.
+/// Which first and last numbers a column's dates have had. `24-01-15` sets bit 24 of `firsts` and bit 15 of `lasts`.
 #[derive(Default)]
 pub(super) struct ShortYears {
     firsts: u128,
@@ -26,8 +26,9 @@ impl ShortYears {
         }
     }
 
-    /// Whether the first number stays put as a year does, while the last moves as a day does. Series by the first or
-    /// the last day of a month look like that too, so a first number of 0, 1, 30 or 31 rules out a year.
+    /// Whether the year may come first: the first number hardly varies while the last does, as in `24-01-15`,
+    /// `24-01-16`, `24-01-17`. Year ends like `31-12-21`, `31-12-22`, `31-12-23` look the same, and so do the first
+    /// days of months. So a first number of 0, 1, 30 or 31 rules out a year.
     pub fn may_lead(&self) -> bool {
         let years = self.firsts.count_ones();
         let days = self.lasts.count_ones();

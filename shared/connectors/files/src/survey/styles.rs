@@ -29,8 +29,9 @@ struct Example {
 
 #[derive(Default)]
 pub(super) struct ResolvedStyle {
+    /// The style in which the column is parsed. `None` if the pipeline file sets it, or the type has none.
     pub style: Option<Style>,
-    /// The style, if the reading of some value depends on it.
+    /// The same, but only if the column has an ambiguous value. The receipt's `read_as` reports it.
     pub decisive: Option<Style>,
 }
 
@@ -48,6 +49,8 @@ impl StyleEvidence {
     /// Whether a cell may add evidence. Keeps a clean file fast: most cells can be seen at a glance to add none.
     #[inline]
     pub fn may_learn_from(&self, parser: &Parser, cell: &[u8]) -> bool {
+        // Once a decimal point has been shown, another `12.5` adds nothing. `1.234` does, if it is the first of its
+        // kind.
         let is_known_point = || {
             let Some(point) = cell.iter().position(|byte| !byte.is_ascii_digit() && *byte != b'-') else {
                 return false;
@@ -90,8 +93,9 @@ impl StyleEvidence {
         } else if writes_points(plan) || only(&[Ambiguity::Money]) {
             Some(Style::DecimalPoint)
         } else if is_semicolon {
-            // Spreadsheets use semicolons where the comma is the decimal mark. But so do many programs that write
-            // points.
+            // Semicolons suggest a decimal comma, but many programs use them with points too. So the comma is assumed
+            // only where it gives the natural reading: `1.234` in an int is a thousand and more, and `1,234` in any
+            // other number is a fraction.
             let expected = if is_whole { Ambiguity::Point } else { Ambiguity::Comma };
             only(&[expected]).then_some(Style::DecimalComma)
         } else {
@@ -120,7 +124,8 @@ impl StyleEvidence {
     }
 }
 
-/// Between commas, and in JSON, a number has a decimal point. A cell of a sheet that holds text could have either.
+/// Whether the format implies a decimal point, as comma-separated text, JSON, Parquet and Avro do. A sheet does not: a
+/// number that was typed into it as text could have either mark.
 fn writes_points(plan: &ReadPlan) -> bool {
     match plan.syntax {
         Syntax::Csv(csv) => csv.delimiter == b',',

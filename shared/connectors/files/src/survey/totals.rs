@@ -16,11 +16,11 @@ use crate::record::Record;
 use crate::shape::Shape;
 use crate::text::excerpt;
 
-/// A subtotal, and then a grand total.
+/// How many lines at the end of a file may be totals: a subtotal, and then a grand total.
 const MAX_LINES: usize = 2;
 /// Figures may each have been rounded, so a total may differ from their sum by at most this fraction of the total.
 const RELATIVE_TOLERANCE: f64 = 0.005;
-/// Unless the label is a plain `Total`, the difference may also be at most this much for each figure.
+/// Unless the label is a plain `Total`, the difference must also stay within this much for each row that is summed.
 const TOLERANCE_PER_ROW: f64 = 0.005;
 
 /// The last rows of a file so far, each with its line.
@@ -104,10 +104,11 @@ impl TotalsCandidate {
         let label = match count(Shape::Word) {
             _ if is_labelled_total(plan, record) => Label::Plain,
             1 if cells.iter().any(|cell| is_total_label(cell.as_bytes())) => Label::Worded,
-            // A date says that it happened, and a first number is more often an id than a sum.
+            // A line with a date records an event, and is no total.
             _ if count(Shape::Time) > 0 => return None,
             // The second word may be a currency.
             1 | 2 if is_worded => Label::Worded,
+            // A number in the first column is more often an id than a sum.
             _ if shapes[0] == Shape::Number => return None,
             0 => Label::None,
             1 => Label::OtherWord,
@@ -123,8 +124,8 @@ impl TotalsCandidate {
         matches!(self.label, Label::Plain | Label::Worded) && self.are_empty.contains(&true)
     }
 
-    /// Whether the line has the sums of the rows above. The less its label says, the more columns must add up. The
-    /// other columns may be averages.
+    /// Whether the line has the sums of the `rows` rows above. With a clear label, one column that adds up is enough.
+    /// Otherwise most of the line's numbers must add up. Not all have to, since some may be averages.
     fn has_totals(&self, sums: &[Sum], rows: u64) -> bool {
         let tolerance = if self.label == Label::Plain { f64::INFINITY } else { TOLERANCE_PER_ROW * rows as f64 };
         let is_sum = |(readings, sum): (&Readings, &Sum)| {
@@ -149,6 +150,7 @@ impl TotalsCandidate {
         }
     }
 
+    /// Whether the label allows the line to be dropped, once it is known to have the sums.
     pub fn may_be_dropped(&self) -> bool {
         self.label != Label::OtherWord
     }

@@ -13,7 +13,7 @@ use crate::container::Stream;
 
 const SAMPLE_BYTES: usize = 256 << 10;
 
-/// The encoding that the start of a text gives away, and the length of its byte-order mark.
+/// The encoding that a byte-order mark names, and the mark's length. UTF-16 is also recognised without a mark.
 pub(crate) fn marked(head: &[u8]) -> Option<(&'static Encoding, usize)> {
     let pairs = head[..head.len().min(4096)].as_chunks::<2>().0;
     // Without a mark, UTF-16 shows by its delimiters and digits: every other byte is zero, and hardly any of the rest.
@@ -71,8 +71,8 @@ impl EncodingEvidence {
 
     /// The encoding that the lines point to. `is_from_a_mac` is for lines that end in CR alone.
     ///
-    /// Other encodings hardly ever make valid UTF-8 by chance. So where a fair share of the lines are valid, the file
-    /// is UTF-8, and the other lines are rejected.
+    /// Other encodings hardly ever make valid UTF-8 by chance. So one valid line for every ten invalid ones is enough
+    /// to take the file for UTF-8, and the invalid lines are then rejected.
     pub fn verdict(&self, is_from_a_mac: bool) -> Result<&'static Encoding, Refusal> {
         if 10 * self.utf8_lines >= self.other_lines {
             return Ok(UTF_8);
@@ -84,7 +84,7 @@ impl EncodingEvidence {
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
         detector.feed(&self.sample, true);
         let guess = detector.guess(None, Utf8Detection::Deny);
-        // The detector knows the code pages of the web, and always names one.
+        // The detector knows only the code pages of the web, and names one even if none fits, so its guess is checked.
         let candidates = [guess, WINDOWS_1252].into_iter().chain(is_from_a_mac.then_some(MACINTOSH));
         let mut candidates = candidates.filter(|encoding| self.garbled_word(encoding).is_none());
         candidates.next().ok_or_else(|| Refusal::UnclearEncoding {

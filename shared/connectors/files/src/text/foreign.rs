@@ -27,7 +27,8 @@ pub(crate) fn require_table(raw: &[u8], text: &[u8]) -> Result<(), Refusal> {
     if let Some((_, _, what, advice)) = SIGNATURES.into_iter().find(has_signature) {
         return unsupported(what, advice);
     }
-    // One stray control character is a bad row; one byte in nine, as in random data, is a bad file.
+    // A stray control character is no reason to refuse a file, but more than one byte in twenty is. Random data has
+    // about one in nine.
     let sample = &text[..text.len().min(SAMPLE_BYTES)];
     let is_control = |byte: &&u8| **byte < 0x20 && !b"\t\r\n\x01\x1f".contains(byte);
     let controls = sample.iter().filter(is_control).count();

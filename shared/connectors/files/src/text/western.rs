@@ -1,15 +1,17 @@
 //! Takes a word decoded as windows-1252 and says whether it could be west European.
 //!
-//! With little to go on, a detector takes windows-1252's `£` for Polish `Ł`, and `Tromsø` for Lithuanian. But that code
-//! page is by far the commonest, so it is meant wherever every word makes sense in it.
+//! With little to go on, an encoding detector takes windows-1252's `£` for Polish `Ł`, and `Tromsø` for Lithuanian. But
+//! windows-1252 is by far the commonest code page, so we choose it without the detector if every word makes sense in
+//! it.
 
 /// The accented letters of French, German, Spanish, Portuguese, Italian and Catalan, the Nordic languages, and Dutch.
 const ALPHABETS: [&str; 8] =
     ["àâçéèêëîïôùûüœ", "äöüßé", "áéíóúñü", "áàâãçéêíóôõú", "àèéìòùíïóúç", "æøåéó", "äöåéšž", "éëïöü"];
-/// These stand beside words and numbers, and are the same in the other Windows code pages or unlike any letter's use.
+/// Signs that are no evidence against windows-1252 wherever they stand. A word is split at them, and its parts judged.
 const PUNCTUATION: &str = "€’‘“”„«»–—…·•°®™©§±\u{a0}\u{ad}";
 const UNITS: [&str; 16] =
     ["m²", "m³", "cm²", "cm³", "mm²", "mm³", "km²", "km³", "ft²", "ft³", "r²", "nº", "£m", "£k", "£bn", "k£"];
+/// The characters that make sense as a word by themselves, like the `£` of `£5` or French `à`.
 const SIGNS: &str = "£¥¢¼½¾²³ºªµ×÷àéèåøö";
 
 /// Whether `word` makes sense in windows-1252. A word is a run of letters and of characters that are not ASCII.
@@ -34,6 +36,8 @@ pub(super) fn is_foreign(word: &str) -> bool {
         && !is_western(word)
 }
 
+/// Whether the accented letters all belong to one of the [`ALPHABETS`], and stand where those languages put them. For
+/// example, Spanish has `ñ` only before a vowel, so `Gdañsk` fails.
 fn is_spelled_right(letters: &[char]) -> bool {
     let is_vowel = |c: Option<&char>| c.is_some_and(|c| "aeiouyáéíóú".contains(*c));
     let is_in_place = |(at, letter): (usize, &char)| {

@@ -20,6 +20,7 @@ use crate::json;
 use crate::record::{Cell, Kind};
 
 pub(super) struct Column {
+    /// The places in the batch that match the field, the best first. A row takes the first in which it is not absent.
     sources: Vec<(PathValues, Option<LogicalType>)>,
     /// In the field's type, and null wherever the value has to be read as text.
     pub cast: Option<ArrayRef>,
@@ -127,6 +128,7 @@ fn cast_and_check(source: &PathValues, field: &Field) -> Result<ArrayRef, ArrowE
     };
     let values = cast(&values, &field.column.ty.arrow())?;
     let view = View::new(&values)?;
+    // This is known only for the column as a whole, so one such decimal has all of them read as text.
     let has_too_many_digits = matches!(view, View::Decimal(_)) && View::unstorable(&values)?.is_some();
     let is_wrong = |row: usize| {
         let value = view.get(row);

@@ -1,4 +1,7 @@
 //! Takes the Arrow batches of a Parquet or Avro file and gives a record for each row.
+//!
+//! Where it can be, a column is cast to its field's type as a whole, and its cells are only marked as [`Kind::Cast`].
+//! Any other value is *spelled*: written out as text, to be parsed like a cell of any other file.
 
 mod column;
 mod find;
@@ -20,7 +23,8 @@ use crate::path_index::PathIndex;
 use crate::record::{Cell, Kind, Record};
 use crate::{Limits, ReadError, Refusal};
 
-/// Rows are written as text this many at a time, since a dictionary can make each of them as long as a row may be.
+/// Rows are written as text only this many at a time, to bound memory: with dictionary encoding, a small batch can
+/// repeat a huge value in every row.
 const TEXT_ROWS_AT_ONCE: usize = 128;
 
 /// A batch, with the stream's fields found in it.

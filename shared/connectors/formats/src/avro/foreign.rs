@@ -23,7 +23,8 @@ impl ForeignAvroDecoder {
             Some(decoder) => decoder,
             None => self.build()?,
         };
-        // The decoder wants a frame. It takes a truncated row for the start of one, and reports no error.
+        // The decoder wants Confluent's framing, so the row gets a zero byte and the schema id 0. Given a truncated
+        // row, the decoder waits for more and reports no error, so we check that it has gained exactly one row.
         let framed = [&[0; 5], datum].concat();
         let capacity_before = decoder.capacity();
         let consumed = decoder.decode(&framed)?;

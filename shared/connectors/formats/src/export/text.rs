@@ -54,13 +54,14 @@ pub fn unescape_formulas(text: &str) -> String {
     unescaped
 }
 
-/// Whether a spreadsheet would run the cell. Leading apostrophes are ignored, so that [`unescape_formulas`] can always take one
-/// off again.
+/// Whether a spreadsheet would run the cell. Leading apostrophes are ignored, so a user's own `'=1` is escaped too, as
+/// `''=1`. Otherwise [`unescape_formulas`] could not tell it from an escaped `=1`.
 fn is_formula(cell: &str) -> bool {
     let cell = cell.trim_start_matches(['\'', '"', ' ']);
     cell.starts_with(FORMULA_SIGNS) && cell.chars().nth(1).is_some() && cell.parse::<f64>().is_err()
 }
 
+/// Whether a text begins with a tab or a line end, which a spreadsheet may skip to find a formula behind it.
 fn starts_with_a_control(text: &str) -> bool {
     let text = text.trim_start_matches(['\'', ' ']);
     text.starts_with(['\t', '\r', '\n']) && text.len() > 1

@@ -6,7 +6,8 @@ use calamine::{Data, ExcelDateTime};
 
 use crate::container::pipe::DecodeError;
 
-/// Libraries save a formula without its result. Like an error of Excel's own, this is no number and not null.
+/// The value of a formula that was saved without its result, as libraries that write workbooks do. Like Excel's
+/// `#DIV/0!`, it rejects the row if the field is a number, where an empty cell would pass as null.
 pub(super) const UNCALCULATED: &str = "#UNCALCULATED";
 const LAST_ROW: u32 = 1 << 20;
 const LAST_COLUMN: u32 = 1 << 14;
@@ -23,7 +24,7 @@ impl<'a> RowWriter<'a> {
         Self { out, row: 0, column: 0 }
     }
 
-    /// Cells must come in the order of reading.
+    /// Cells must come row by row, and from left to right.
     pub fn push(&mut self, row: u32, column: u32, value: &Data) -> Result<(), DecodeError> {
         let Some(value) = to_json(value)? else { return Ok(()) };
         if (row, column) < (self.row, self.column) || row >= LAST_ROW || column >= LAST_COLUMN {

@@ -122,10 +122,12 @@ fn check_unpacked_size(archive: &Archive, limits: Limits) -> io::Result<()> {
     let mut total = 0_u64;
     let mut in_memory = 0_u64;
     for (index, name) in archive.files() {
+        // Images and pivot caches are never read.
         if name.contains("/media/") || name.contains("/pivotCache/") {
             continue;
         }
         let mut part = BufReader::with_capacity(64 << 10, archive.open(index, limits)?);
+        // Even in a sheet that is streamed, the XML parser holds all the text between two tags in memory.
         let mut bytes_since_tag = 0;
         let is_streamed = (name.contains("worksheets/") && !name.contains("_rels/")) || name == ods::CONTENT;
         while let bytes @ [_, ..] = part.fill_buf()? {
