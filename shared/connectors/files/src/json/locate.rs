@@ -175,8 +175,8 @@ fn find_by_path<'c, 'a>(candidates: &'c [Candidate<'a>], wanted: &str) -> Result
 /// The array that has the records, or `None` if the document itself is the record. The first rule that applies decides:
 ///
 /// 1. One array fits better than the document and all other arrays, and has a name like `data`: that array.
-/// 2. The document fits as well as any array, or has most fields and all required ones: the document. The line items
-///    of an order may look much like the order, so a better fit is not enough for them to win.
+/// 2. The document has some field and fits as well as any array, or has most fields and all required ones: the
+///    document. The line items of an order may look much like the order, so a better fit is not enough for them to win.
 /// 3. Nothing has any field: the array with the largest items, so that the later refusal lists their keys.
 /// 4. One array fits best, and the document has no field, or neither most fields nor all required ones: that array.
 /// 5. Otherwise the file is refused, and the user has to choose.
