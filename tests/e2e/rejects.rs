@@ -68,6 +68,7 @@ fn in_a_folder_of_run_each_reject_is_replayed_once() {
     let folder = Folder::new(STRICT);
     folder.write("sales.csv", SALES);
     folder.load(&["sales.csv"]);
+    folder.run(&["rejects", "list", "other.sales", "--pipeline", "."]).fails_with("that of `shop`, not of `other`");
     let exported = folder.run(&["rejects", "export", "shop.sales"]).out;
     contains(&exported, ",'=cmd(),2024-02-01,1234,,'=cmd();01/02/2024;1.234").unwrap();
     mend_rules_and_then_rows(&folder.path(""), &|arguments| folder.run(arguments), &mut || {
@@ -95,6 +96,8 @@ fn under_the_services_each_reject_is_replayed_once() {
     mend_rules_and_then_rows(deployment.folder(), &|arguments| deployment.run(arguments), &mut || {
         deployment.write_pipeline(&STRICT.replace(", max: 100", ""));
         up.stop();
+        let while_stopped = deployment.run(&["rejects", "list", "shop.sales"]);
+        contains(&while_stopped.err, "Without Kafka, rejects of files that were loaded again").unwrap();
         up.respawn().await_ready();
     });
 }

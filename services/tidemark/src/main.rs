@@ -19,6 +19,7 @@ mod keys;
 mod learn;
 mod lineage;
 mod partitions;
+mod pipeline_files;
 mod query;
 mod ready;
 mod rebuild;

@@ -18,7 +18,7 @@ use crate::ready;
 struct Status {
     /// Whether something runs, all of it is ready, and no window is paused.
     ready: bool,
-    /// The address of an ingest service, if there is one.
+    /// The address of an ingest service, or else of any process that has one.
     http: Option<String>,
     kafka: Option<String>,
     postgres: Option<String>,

@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 
 use crate::cli::TopicsArgs;
 use crate::data_folder::DataFolder;
-use crate::{check, deployment};
+use crate::{deployment, pipeline_files};
 
 #[derive(Serialize)]
 struct Requirements {
@@ -33,7 +33,7 @@ struct RequiredTopic {
 }
 
 pub fn topics(args: &TopicsArgs, runtime: &Handle) -> Result<ExitCode> {
-    let pipelines = check::load_together(&check::find(&args.pipelines))?;
+    let pipelines = pipeline_files::load_together(&pipeline_files::find(&args.pipelines))?;
     let mut out = io::stdout().lock();
     if args.accept_new_ids {
         let cluster = deployment::cluster(&args.kafka, &args.data.path)?;

@@ -8,7 +8,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tidemark_config::Pipeline;
 use tidemark_kafka::Cluster;
 use tidemark_rejects::{LoadHistory, Rejects};
@@ -30,8 +30,11 @@ pub fn rejects(action: &RejectsAction, runtime: &Handle) -> Result<ExitCode> {
         Some(path) => Pipeline::load(path)?,
         None => deployment::pipeline(name, &data.path)?,
     };
-    let known = || nearest(stream, pipeline.streams.iter().map(|known| known.table.name.as_str()));
-    let stream = pipeline.stream(stream).with_context(|| format!("`{name}` has no stream `{stream}`; {}", known()))?;
+    ensure!(pipeline.name == name, "the pipeline file is that of `{}`, not of `{name}`", pipeline.name);
+    let stream = pipeline.stream(stream).with_context(|| {
+        let suggestion = nearest(stream, pipeline.streams.iter().map(|known| known.table.name.as_str()));
+        format!("`{name}` has no stream `{stream}`; {suggestion}")
+    })?;
     let selection = &tidemark_rejects::Selection {
         load: flags.load.clone(),
         code: flags.code.clone(),
@@ -40,10 +43,14 @@ pub fn rejects(action: &RejectsAction, runtime: &Handle) -> Result<ExitCode> {
     };
     let rejects = Rejects { pipeline, stream, lake: &data.lake()?, selection, runtime, bounds: None };
 
-    // Listing and exporting change nothing, so with the services stopped, the lake as it is will do.
+    // Under the services, only Kafka has the history of loads. Listing and exporting change nothing, so they go on
+    // without it.
     let history = || match cluster(flags, &data) {
         Ok(cluster) => rejects.catch_up(cluster.as_ref()),
-        Err(_) => Ok(LoadHistory::default()),
+        Err(no_cluster) => {
+            eprintln!("Without Kafka, rejects of files that were loaded again since are shown too: {no_cluster}");
+            Ok(LoadHistory::default())
+        }
     };
     match action {
         RejectsAction::List { json, .. } => list::list(&rejects, &history()?, *json),

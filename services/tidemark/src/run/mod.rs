@@ -70,7 +70,7 @@ pub struct Run {
 }
 
 pub async fn run(args: RunArgs) -> Result<ExitCode> {
-    let pipeline = crate::check::load(&args.pipeline)?;
+    let pipeline = crate::pipeline_files::load(&args.pipeline)?;
     if args.input.is_empty() && !tidemark_models::Models::has_work(&pipeline) {
         let message = "the pipeline has no models or checks, so it needs a file: add --input STREAM=FILE\n";
         clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).exit();

@@ -31,7 +31,7 @@ use crate::cli::ServeArgs;
 use crate::data_folder::{DataFolder, Owner, query_budget};
 use crate::infra::{self, LocalServers, WantedServers};
 use crate::instance::{self, Instance, InstanceInfo};
-use crate::{check, signals};
+use crate::{pipeline_files, signals};
 
 /// The name under which `/readyz` reports that the process is still starting, until its workers have been started.
 const START_UP: &str = "start-up";
@@ -99,8 +99,8 @@ struct Process {
 
 pub async fn serve(role: Role, mut args: ServeArgs) -> Result<ExitCode> {
     let stop = signals::stop_requested()?;
-    args.pipelines = check::find(&args.pipelines);
-    let pipelines = check::load_together(&args.pipelines)?;
+    args.pipelines = pipeline_files::find(&args.pipelines);
+    let pipelines = pipeline_files::load_together(&args.pipelines)?;
     let listener = HttpListener::bind(&args.http).await?;
     let mut process = Process::new(role, args, pipelines.into()).await?;
     let url = listener.url.clone();

@@ -53,7 +53,7 @@ pub struct Log {
     changed: BTreeSet<String>,
     /// Application transactions: those committed since `base`, and those that have been looked up in it.
     app_transactions: HashMap<String, Option<i64>>,
-    /// Whether another engine has taken files out since the last `take_outside_removals`.
+    /// Whether another engine may have taken files out since the last `take_outside_removals`.
     has_outside_removals: bool,
 }
 
@@ -246,6 +246,8 @@ impl Log {
         let added = self.files().filter(|file| !older.has_file(&file.path));
         changed.extend(removed.chain(added).map(|file| file.partition.clone()));
         self.changed = changed;
+        // The commits in between were not read, so any of their removals may be another engine's.
+        self.has_outside_removals = older.has_outside_removals || older.files().any(|file| !self.has_file(&file.path));
         Ok(())
     }
 

@@ -101,7 +101,9 @@ impl Compiler {
             self.reserve_column_name(column, names);
         }
         if spec.postgres {
-            self.check_postgres_columns(spec.fields.keys().chain(spec.derive.keys()));
+            let selected = spec.lookup.iter().flat_map(|lookup| &lookup.select.0);
+            let looked_up = selected.map(|(alias, source_name)| alias.as_ref().unwrap_or(source_name));
+            self.check_postgres_columns(spec.fields.keys().chain(spec.derive.keys()).chain(looked_up));
         }
         partitioning
     }

@@ -45,10 +45,13 @@ fn untyped_values(text: &str) -> serde_json::Value {
 
 fn deserialize(text: &str) -> Result<PipelineSpec, Error> {
     // By default the parser takes `y`, `n`, `on` and `no` for booleans, which fails on column names as in `by: [x, y]`.
-    // So a file that fails is parsed again with only `true` and `false` as booleans. If that fails too, the first error
-    // is reported.
-    let strictly = || serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true });
-    serde_saphyr::from_str(text).or_else(|error| strictly().map_err(|_| error))
+    // So a file that fails is parsed again with only `true` and `false` as booleans. If that fails too, the parse that
+    // got further has found the real mistake.
+    let position = |error: &Error| error.location().map(|location| (location.line(), location.column()));
+    serde_saphyr::from_str(text).or_else(|lenient| {
+        let outcome = serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true });
+        outcome.map_err(|strict| if position(&strict) > position(&lenient) { strict } else { lenient })
+    })
 }
 
 fn explain(error: &Error) -> Problem {

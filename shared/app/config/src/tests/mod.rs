@@ -58,6 +58,18 @@ fn every_table_is_derived_from_the_field_list() {
 }
 
 #[test]
+fn a_looked_up_column_cannot_have_a_name_that_postgres_keeps() {
+    let pipeline = "
+name: p
+streams:
+  zones: {primary_key: zone, fields: {zone: int, xmin: float}}
+  trips: {postgres: true, fields: {zone: int}, lookup: [{from: zones, select: [xmin]}]}
+";
+    let problems = problems(pipeline);
+    assert_eq!((problems[0].line, &*problems[0].message), (5, "Postgres keeps the column name `xmin` for itself"));
+}
+
+#[test]
 fn each_mistake_has_its_line_and_a_hint() {
     let cases = [
         ("tumble: 1h", "tumbel: 1h", 16, "unknown key `tumbel`", "did you mean `tumble`?"),
@@ -87,6 +99,7 @@ fn each_mistake_has_its_line_and_a_hint() {
         ("tumble: 1h", "hop: {size: 1h, every: 2h}", 16, "would be in none", "at most `size`"),
         ("tumble: 1h", "hop: {size: 1mo, every: 1d}", 16, "no fixed length", "months"),
         ("tumble: 1h", "running: true\n    watermark: 5m", 14, "`watermark` has no meaning", "remove"),
+        ("by: [shop_id]", "by: [x, y]\n    idel: 1s", 18, "unknown key `idel`", "did you mean `idle`?"),
         ("by: [shop_id]", "by: [shop]", 17, "no column `shop`", "shop_id"),
         ("by: [shop_id]", "top: {n: 3, by: total}", 17, "nothing to rank", "add `by`"),
         ("by: [shop_id]", "by: note\n    top: {n: 3, by: totl asc}", 18, "no column `totl`", "total"),

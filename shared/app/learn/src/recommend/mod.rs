@@ -35,7 +35,7 @@ pub struct Recommender {
     genre_idf: HashMap<String, f64>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Item {
     id: String,
     title: Option<String>,

@@ -101,7 +101,9 @@ impl Ratings {
         let columns = wanted.iter().map(|(name, ty)| column(rows, Some(name), *ty)).collect::<Result<Vec<_>, _>>()?;
         let views = columns.iter().map(|values| View::new(values)).collect::<Result<Vec<_>, _>>()?;
         for row in 0..rows.num_rows() {
-            if let Some(item) = Item::read([0, 1, 2, 3].map(|index| views[index].get(row))) {
+            let Some(item) = Item::read([0, 1, 2, 3].map(|index| views[index].get(row))) else { continue };
+            // Of several descriptions of one item the greatest stays, so that the order of the rows does not matter.
+            if self.described.get(&item.id).is_none_or(|earlier| item > *earlier) {
                 self.described.insert(item.id.clone(), item);
             }
         }

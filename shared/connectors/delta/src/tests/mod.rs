@@ -116,6 +116,19 @@ async fn a_writer_that_was_replaced_commits_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_removal_that_a_reload_passes_over_makes_a_sweep_due() {
+    let lake = Fixture::new();
+    let mut writer = lake.writer().await;
+    lake.write(&mut writer, (0, 1), &[(Some("a"), 0, 1, 1)]).await;
+    writer.log_mut().reload().await.unwrap();
+    assert!(!writer.log_mut().take_outside_removals());
+
+    lake.write(&mut lake.writer().await, (1, 2), &[(Some("a"), 0, 2, 2)]).await;
+    writer.log_mut().reload().await.unwrap();
+    assert!(writer.log_mut().take_outside_removals());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_partition_is_not_rewritten_from_a_stale_reading() {
     let lake = Fixture::new();
     let (mut slow, mut quick) = (lake.writer().await, lake.writer().await);
