@@ -81,7 +81,7 @@ impl Processor {
             if worker.is_stopping() {
                 return Err("the rest of the history is read at the next start".into());
             }
-            files.retain(|file| replaces || file.may_reach(min_offset));
+            files.retain(|file| replaces || file.may_have_rows_from(min_offset));
             for rows in worker.block_on(lake.reader().rows_in_topic_order(&files, &self.member.folder))? {
                 let rows = rows?;
                 behind.iter_mut().try_for_each(|backfill| backfill.feed(&rows, context))?;

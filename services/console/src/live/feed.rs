@@ -9,7 +9,7 @@ use tidemark_formats::{Decoded, json};
 use tidemark_kafka::{Cluster, Follower};
 use tidemark_schema::{Table, columns};
 use tidemark_telemetry::metrics::{self, Gauges};
-use tidemark_types::{Timestamp, View};
+use tidemark_types::{ColumnView, Timestamp};
 use tidemark_workers::{Failure, Worker, Workers};
 use tokio::sync::watch;
 
@@ -97,7 +97,7 @@ impl LiveFeed {
     /// The cache entries for decoded messages, in the order of their offsets. A message that could not be decoded is
     /// skipped here; reporting it is the lake writer's job.
     fn entries(&self, Decoded { rows, deleted, .. }: &Decoded) -> Result<impl Iterator<Item = Entry>, Failure> {
-        let ends = View::named(&rows.batch, columns::WINDOW_END).ok();
+        let ends = ColumnView::named(&rows.batch, columns::WINDOW_END).ok();
         let mut all = Vec::new();
         let texts = json::keys(&self.table, &rows.batch)?.into_iter().zip(json::encode(&rows.batch)?);
         for (index, ((key, row), offset)) in texts.zip(&rows.offsets).enumerate() {

@@ -7,7 +7,7 @@ use serde_json::json;
 use tidemark_config::Event;
 use tidemark_notify::{Detail, Digest};
 use tidemark_schema::{Receipt, Status};
-use tidemark_types::{Span, Timestamp, Value, View, counted};
+use tidemark_types::{ColumnView, Span, Timestamp, Value, counted};
 use tidemark_workers::Failure;
 
 /// Older loads cause no notification. Otherwise, adding `notify` to a pipeline would report every load that the topic
@@ -128,7 +128,7 @@ fn errors(receipt: &Receipt) -> impl Iterator<Item = String> {
 /// The loads that have ended, among rows of the table of loads.
 pub(crate) fn ended_loads(rows: &RecordBatch) -> Result<Vec<EndedLoad>, Failure> {
     let [stream, file_name, source, receipt, ended] =
-        ["stream", "file_name", "source", "receipt", "ended_at"].map(|name| View::named(rows, name));
+        ["stream", "file_name", "source", "receipt", "ended_at"].map(|name| ColumnView::named(rows, name));
     let views = [stream?, file_name?, source?, receipt?];
     let ended = ended?;
     let load = |row| {

@@ -127,7 +127,7 @@ impl<'a> MaintenanceSchedule<'a> {
         // Files that are vanishing get their second check in the next pass.
         self.detected_at = vanished.is_some().then(Instant::now);
         let Some(vanished) = vanished else { return Ok(()) };
-        self.drops_withheld = vanished.held;
+        self.drops_withheld = vanished.withheld_reason;
         if !vanished.removals.is_empty() {
             self.has_requested_detection = false;
             let topic = self.context.registrar.cluster.name(&table.topic.name);

@@ -11,7 +11,7 @@ use tidemark_config::Pipeline;
 use tidemark_files::{Input, Limits, Load, Options, Origin, Survey};
 use tidemark_plan::Stream;
 use tidemark_schema::{LoadSource, RowError, columns};
-use tidemark_types::{Timestamp, Value, View};
+use tidemark_types::{ColumnView, Timestamp, Value};
 
 use super::invent;
 use crate::file;
@@ -107,7 +107,7 @@ impl<'a> RowGenerator<'a> {
         let origin = Origin::of(LoadSource::Http, None, &input, Timestamp::now())?;
         let load = Load::new(uuid::Uuid::nil(), self.stream, origin);
         let chunk = Survey::of_format_only(self.stream, &input, &self.options)?.reader()?.next_chunk(&load)?;
-        let lines = View::named(&chunk.rows, columns::LINE)?;
+        let lines = ColumnView::named(&chunk.rows, columns::LINE)?;
         let line = |row| if let Value::Int(line) = lines.get(row) { Some(line) } else { None };
         let accepted = (0..chunk.rows.num_rows()).filter_map(line).collect();
         Ok((accepted, chunk.errors.into_iter().next()))

@@ -9,7 +9,7 @@ use tidemark_config::{Finding, Pipeline};
 use tidemark_delta::{Lake, Writer};
 use tidemark_files::{EarlierLoad, Load, LoadIdentity, Origin};
 use tidemark_schema::{Drops, Receipt, Status, Table};
-use tidemark_types::{Timestamp, Value, View};
+use tidemark_types::{ColumnView, Timestamp, Value};
 
 pub struct Loads {
     table: Writer,
@@ -82,7 +82,7 @@ impl Loads {
     /// grow with time and rows are read in the order of their ids.
     fn remember(&mut self, rows: &RecordBatch) -> Result<()> {
         for row in 0..rows.num_rows() {
-            let cell = |name| View::named(rows, name).map_or(Value::Null, |view| view.get(row));
+            let cell = |name| ColumnView::named(rows, name).map_or(Value::Null, |view| view.get(row));
             let text = |name| if let Value::Text(text) = cell(name) { Some(text.into_owned()) } else { None };
             let required =
                 || Some((text("receipt")?, text("stream")?, text("digest")?, cell("ingested_at").instant()?));

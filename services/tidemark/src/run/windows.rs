@@ -111,7 +111,7 @@ impl WindowTables {
         let first = replay.tasks[0].operator.position().offset;
         let mut committed = first;
         let mut groups = source.log().files_in_topic_order();
-        groups.iter_mut().for_each(|files| files.retain(|file| file.may_reach(first)));
+        groups.iter_mut().for_each(|files| files.retain(|file| file.may_have_rows_from(first)));
         for files in groups.iter().filter(|files| !files.is_empty()) {
             let mut batches = source.reader().rows_in_topic_order(files, &self.state_folder).await?.peekable();
             let mut rows_since_flush_check = 0;

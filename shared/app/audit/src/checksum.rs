@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hasher};
 use arrow::array::RecordBatch;
 use arrow::row::{RowConverter, SortField};
 use tidemark_schema::{Table, columns};
-use tidemark_types::{View, conform};
+use tidemark_types::{ColumnView, conform};
 use tidemark_workers::Failure;
 
 use crate::integer;
@@ -30,8 +30,8 @@ impl Checksums {
     /// Adds the rows whose partition and offset are `wanted`.
     pub fn add(&mut self, table: &Table, rows: &RecordBatch, wanted: impl Fn(i64, i64) -> bool) -> Result<(), Failure> {
         let rows = conform(rows, &table.schema())?;
-        let partitions = View::named(&rows, columns::PARTITION)?;
-        let offsets = View::named(&rows, columns::OFFSET)?;
+        let partitions = ColumnView::named(&rows, columns::PARTITION)?;
+        let offsets = ColumnView::named(&rows, columns::OFFSET)?;
         let fields = table.columns.iter().map(|column| SortField::new(column.ty.arrow()));
         let converter = RowConverter::new(fields.collect())?;
         for (row, bytes) in converter.convert_columns(rows.columns())?.iter().enumerate() {

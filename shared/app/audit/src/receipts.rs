@@ -7,7 +7,7 @@ use tidemark_delta::all_versions_name;
 use tidemark_plan::Stream;
 use tidemark_postgres::table;
 use tidemark_schema::{Table, columns};
-use tidemark_types::{Column, Timestamp, Type, View, arrow_schema, conform};
+use tidemark_types::{Column, ColumnView, Timestamp, Type, arrow_schema, conform};
 use tidemark_workers::Failure;
 
 use crate::live::{Cut, NO_POSTGRES};
@@ -45,10 +45,10 @@ impl Receipts {
         let streams = text("stream")?;
         let statuses = text("status")?;
         let sources = text("source")?;
-        let arrivals = View::named(&rows, "ingested_at")?;
-        let revisions = View::named(&rows, columns::REVISION)?;
-        let accepted_counts = View::named(&rows, "accepted")?;
-        let rejected_counts = View::named(&rows, "rejected")?;
+        let arrivals = ColumnView::named(&rows, "ingested_at")?;
+        let revisions = ColumnView::named(&rows, columns::REVISION)?;
+        let accepted_counts = ColumnView::named(&rows, "accepted")?;
+        let rejected_counts = ColumnView::named(&rows, "rejected")?;
         for row in 0..rows.num_rows() {
             if pipelines.value(row) != stream.table.namespace || streams.value(row) != stream.table.name {
                 continue;
@@ -160,7 +160,7 @@ impl Audit<'_> {
         self.query(&sql, |rows| {
             let rows = conform(&rows, &schema)?;
             let ids = rows.column(0).as_string::<i32>();
-            let views = View::all(&rows)?;
+            let views = ColumnView::all(&rows)?;
             for row in 0..rows.num_rows() {
                 let id = ids.value(row);
                 let count = integer(views[1], row);

@@ -4,7 +4,7 @@ use arrow::array::RecordBatch;
 use futures::TryStreamExt;
 use tidemark_config::{CheckOutcome, Expectation, Finding, Measurement, Product};
 use tidemark_delta::{Session, StagedFile};
-use tidemark_types::{Span, Timestamp, Type, Value, View, printable};
+use tidemark_types::{ColumnView, Span, Timestamp, Type, Value, printable};
 
 use crate::snapshot::Snapshot;
 use crate::verdict::Verdict;
@@ -88,7 +88,7 @@ impl CheckTarget<'_> {
 /// Reads the one row of a check's SQL, whose columns are the fields of a [`Measurement`] in their order.
 fn parse_measure(row: &RecordBatch) -> Result<Measurement, ModelError> {
     let cell = |index: usize, ty: Type| -> Result<Value<'static>, ModelError> {
-        Ok(View::new(&arrow::compute::cast(row.column(index), &ty.arrow())?)?.get(0).into_owned())
+        Ok(ColumnView::new(&arrow::compute::cast(row.column(index), &ty.arrow())?)?.get(0).into_owned())
     };
     let count = |cell| if let Value::Int(count) = cell { count } else { 0 };
     let example = match cell(2, Type::Text)? {

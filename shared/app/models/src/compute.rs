@@ -10,7 +10,7 @@ use futures::StreamExt;
 use tidemark_config::{Model, Product, Work};
 use tidemark_delta::{Replacement, Writer};
 use tidemark_learn::TrainingSummary;
-use tidemark_types::View;
+use tidemark_types::ColumnView;
 
 use crate::learn::TrainingRun;
 use crate::snapshot::Snapshot;
@@ -45,7 +45,7 @@ fn cast_for_storage(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatc
     for field in schema.fields() {
         let values = rows.column(rows.schema_ref().index_of(field.name())?);
         let values = cast_with_options(values, field.data_type(), &strictly)?;
-        if let Some(why) = View::unstorable(&values)? {
+        if let Some(why) = ColumnView::why_unstorable(&values)? {
             return Err(ModelError::Unstorable { column: field.name().clone(), why });
         }
         columns.push(values);

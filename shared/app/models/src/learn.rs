@@ -7,7 +7,7 @@ use futures::{TryStreamExt, stream};
 use tidemark_config::{Classify, Product, Recommend};
 use tidemark_delta::{Replacement, Session, Writer};
 use tidemark_learn::{Examples, LearnError, Ratings, TrainingSummary};
-use tidemark_types::{RowsBuilder, Value, View};
+use tidemark_types::{ColumnView, RowsBuilder, Value};
 use tokio::task::spawn_blocking;
 
 use crate::snapshot::Snapshot;
@@ -51,7 +51,7 @@ impl TrainingRun<'_> {
         let mut known = HashSet::new();
         let mut rows = RowsBuilder::new(&self.product.table.columns);
         for batch in &stored {
-            for row in View::rows(batch)? {
+            for row in ColumnView::rows(batch)? {
                 if let [Value::Text(name), Value::Int(version), ..] = &row[..] {
                     known.insert((name.to_string(), version.cast_unsigned()));
                 }

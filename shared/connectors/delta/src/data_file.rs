@@ -37,7 +37,7 @@ pub struct Size {
 
 impl DataFile {
     /// Whether the file may have a row whose `_offset` is `offset` or more. Without statistics, it may.
-    pub fn may_reach(&self, offset: i64) -> bool {
+    pub fn may_have_rows_from(&self, offset: i64) -> bool {
         self.offsets.as_ref().is_none_or(|offsets| *offsets.end() >= offset)
     }
 

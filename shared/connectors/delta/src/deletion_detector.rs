@@ -37,7 +37,7 @@ pub struct Vanished {
     /// The partitions that were removed on purpose, and are to be dropped.
     pub removals: Vec<Removal>,
     /// Set if some missing files look like an accident, and so are held back from `removals`: the reason, for the user.
-    pub held: Option<String>,
+    pub withheld_reason: Option<String>,
 }
 
 impl DeletionDetector {
@@ -92,8 +92,8 @@ impl DeletionDetector {
             self.vanished_together.extend(self.missing.keys().cloned());
         }
         if !self.vanished_together.is_empty() {
-            let held = format!("{count} of its {all} partitions have vanished together");
-            return Vanished { removals: Vec::new(), held: Some(held) };
+            let reason = format!("{count} of its {all} partitions have vanished together");
+            return Vanished { removals: Vec::new(), withheld_reason: Some(reason) };
         }
         let mut vanished = Vanished::default();
         for (partition, MissingFiles { files, intact_at }) in &self.missing {
@@ -107,7 +107,8 @@ impl DeletionDetector {
             if log.files_in(partition).all(|file| files.contains(file) || is_later(file)) {
                 vanished.removals.push(Removal { partition: partition.clone(), vanished: Some(files.clone()) });
             } else {
-                vanished.held = Some(format!("the partition {partition} has lost some of its files, but not all"));
+                vanished.withheld_reason =
+                    Some(format!("the partition {partition} has lost some of its files, but not all"));
             }
         }
         vanished

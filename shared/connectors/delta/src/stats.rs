@@ -10,7 +10,7 @@ use chrono::{DateTime, NaiveDate, NaiveTime, SecondsFormat};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 use tidemark_schema::Interval;
-use tidemark_types::{Column, Span, Timestamp, Type, Value, View};
+use tidemark_types::{Column, ColumnView, Span, Timestamp, Type, Value};
 
 use crate::DataFile;
 
@@ -63,7 +63,7 @@ impl<'a> StatsCollector<'a> {
         self.rows += rows.num_rows() as i64;
         for (ColumnCollector { bounds, nulls, .. }, values) in self.columns.iter_mut().zip(rows.columns()) {
             *nulls += values.null_count();
-            let Some(batch_bounds) = View::new(values)?.bounds() else { continue };
+            let Some(batch_bounds) = ColumnView::new(values)?.bounds() else { continue };
             let [low, high] = batch_bounds.map(Value::into_owned);
             *bounds = Some(match bounds.take() {
                 Some([min, max]) => {

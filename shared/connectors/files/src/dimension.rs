@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::error::ArrowError;
 use tidemark_plan::Lookup;
-use tidemark_types::{Builder, Value, View};
+use tidemark_types::{Builder, ColumnView, Value};
 
 /// Keys and values, encoded with postcard.
 type Shard = HashMap<Box<[u8]>, Box<[u8]>, foldhash::fast::RandomState>;
@@ -23,7 +23,7 @@ impl std::fmt::Debug for Dimension {
     }
 }
 
-fn encode(columns: &[View<'_>], row: usize) -> Result<Vec<u8>, ArrowError> {
+fn encode(columns: &[ColumnView<'_>], row: usize) -> Result<Vec<u8>, ArrowError> {
     columns
         .iter()
         .try_fold(Vec::new(), |bytes, column| postcard::to_extend(&column.get(row), bytes))
@@ -41,8 +41,9 @@ fn shard_of(key: &[u8]) -> u8 {
 impl Dimension {
     /// Adds rows of the stream that is looked up. Each key's rows must come in the order of their offsets.
     pub fn add(&mut self, lookup: &Lookup, rows: &RecordBatch) -> Result<(), ArrowError> {
-        let keys = lookup.from.key.iter().map(|name| View::named(rows, name)).collect::<Result<Vec<_>, _>>()?;
-        let values = lookup.select.iter().map(|(name, _)| View::named(rows, name)).collect::<Result<Vec<_>, _>>()?;
+        let keys = lookup.from.key.iter().map(|name| ColumnView::named(rows, name)).collect::<Result<Vec<_>, _>>()?;
+        let values =
+            lookup.select.iter().map(|(name, _)| ColumnView::named(rows, name)).collect::<Result<Vec<_>, _>>()?;
         for row in 0..rows.num_rows() {
             let key = encode(&keys, row)?;
             let shard = Arc::make_mut(&mut self.0).entry(shard_of(&key)).or_default();
@@ -55,7 +56,7 @@ impl Dimension {
     pub(crate) fn find(
         &self,
         lookup: &Lookup,
-        keys: &[View<'_>],
+        keys: &[ColumnView<'_>],
         rows: usize,
     ) -> Result<(Vec<ArrayRef>, Vec<usize>), ArrowError> {
         let mut columns: Vec<_> = lookup.select.iter().map(|(_, column)| Builder::new(column.ty)).collect();

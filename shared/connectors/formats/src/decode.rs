@@ -9,7 +9,7 @@ use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use tidemark_connector::{BadMessage, Rows};
 use tidemark_schema::{Encoding, Table, TableKind};
-use tidemark_types::{View, arrow_schema, upgrade};
+use tidemark_types::{ColumnView, arrow_schema, upgrade};
 
 use crate::encode::REPLACE;
 use crate::{AvroSchema, VersionedAvroDecoder, ipc, json};
@@ -144,7 +144,7 @@ fn decode_arrow_message(message: &[u8], schema: &SchemaRef) -> Result<RecordBatc
 fn storable(rows: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
     let rows = upgrade(rows, schema)?;
     for (column, field) in rows.columns().iter().zip(schema.fields()) {
-        if let Some(why) = View::unstorable(column)? {
+        if let Some(why) = ColumnView::why_unstorable(column)? {
             return Err(ArrowError::InvalidArgumentError(format!("`{}` {why}", field.name())));
         }
     }

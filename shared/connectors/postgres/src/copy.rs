@@ -6,7 +6,7 @@ use std::pin::pin;
 use arrow::array::RecordBatch;
 use bytes::{BufMut, BytesMut};
 use tidemark_schema::Table;
-use tidemark_types::{Type, Value, View};
+use tidemark_types::{ColumnView, Type, Value};
 use tokio_postgres::Transaction;
 use tokio_postgres::binary_copy::BinaryCopyInWriter;
 use tokio_postgres::types::{IsNull, ToSql, Type as PostgresType, to_sql_checked};
@@ -29,10 +29,10 @@ pub(crate) async fn copy<'a>(
     // The writer wants a type for each column, but each cell knows its own.
     let mut writer = pin!(BinaryCopyInWriter::new(sink, &vec![PostgresType::ANY; types.len()]));
     for batch in batches {
-        let views = View::all(batch)?;
+        let views = ColumnView::all(batch)?;
         // Postgres stores the partition column too, which the batches lack. It is computed from this column of times.
         let partition_source = match &table.partitioning {
-            Some(partitioning) => Some((partitioning, View::named(batch, partitioning.of)?)),
+            Some(partitioning) => Some((partitioning, ColumnView::named(batch, partitioning.of)?)),
             None => None,
         };
         for row in 0..batch.num_rows() {

@@ -4,7 +4,7 @@ use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::error::ArrowError;
 use tidemark_schema::{DeleteFilter, Table, columns};
-use tidemark_types::{Timestamp, View};
+use tidemark_types::{ColumnView, Timestamp};
 
 /// Rows of a table, with the messages they came from.
 #[derive(Clone)]
@@ -21,7 +21,7 @@ impl Rows {
         if self.offsets.is_empty() {
             return None;
         }
-        let arrivals = View::named(&self.batch, columns::INGESTED_AT).ok()?;
+        let arrivals = ColumnView::named(&self.batch, columns::INGESTED_AT).ok()?;
         arrivals.get(0).instant()
     }
 

@@ -68,7 +68,7 @@ impl Value<'_> {
 
     /// Why this value must not be stored, or `None` if every format can hold it. Postgres has no NUL character in a
     /// text, JSON has no NaN or infinity, and Spark, reading the lake, knows only the years 1 to 9999.
-    pub fn unstorable(&self) -> Option<&'static str> {
+    pub fn why_unstorable(&self) -> Option<&'static str> {
         const NUL: &str = "contains a NUL character";
         match self {
             Self::Text(text) if text.contains('\0') => Some(NUL),

@@ -10,7 +10,7 @@ use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::sql::sqlparser::ast;
-use tidemark_types::{Column, Type, View};
+use tidemark_types::{Column, ColumnView, Type};
 
 use crate::plan::{self, PhysicalExpression, PlanError};
 use crate::syntax::on_deep_stack;
@@ -134,7 +134,7 @@ impl Expression {
             Some(floats) => Arc::new(floats.unary::<_, Float64Type>(|float| float + 0.0)),
             None => values,
         };
-        if let Some(why) = View::unstorable(&values)? {
+        if let Some(why) = ColumnView::why_unstorable(&values)? {
             return Err(DataFusionError::Execution(format!("the result {why}")));
         }
         Ok(values)
@@ -157,7 +157,7 @@ mod tests {
             rows.push([input.map_or(Value::Null, Value::Int)]).unwrap();
         }
         let result = Expression::plan(text, &columns()).unwrap().evaluate(&rows.finish().unwrap()).unwrap();
-        let view = View::new(&result.values).unwrap();
+        let view = ColumnView::new(&result.values).unwrap();
         let values = (0..inputs.len()).map(|row| view.get(row).into_owned()).collect();
         (values, result.failures.iter().map(|failure| failure.row).collect())
     }

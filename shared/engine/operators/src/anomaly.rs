@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tidemark_plan::{Alert, Anomaly};
 use tidemark_schema::columns;
 use tidemark_state::Entry;
-use tidemark_types::{RowsBuilder, Timestamp, Value, View};
+use tidemark_types::{ColumnView, RowsBuilder, Timestamp, Value};
 
 use crate::WindowError;
 use crate::flush_context::FlushContext;
@@ -47,9 +47,9 @@ pub(crate) fn detect(
         changes_by_key.entry(by.clone()).or_default().insert(*start, None);
     }
     let key_columns = context.window.by.len();
-    let views = View::all(results)?;
-    let values = View::named(results, &rule.column.name)?;
-    let finals = View::named(results, columns::FINAL)?;
+    let views = ColumnView::all(results)?;
+    let values = ColumnView::named(results, &rule.column.name)?;
+    let finals = ColumnView::named(results, columns::FINAL)?;
     for row in (0..results.num_rows()).filter(|row| finals.get(*row) == Value::Bool(true)) {
         let by = encode_key(views[..key_columns].iter().map(|view| view.get(row)), Vec::new())?;
         let time_in = |column: usize| views[column].get(row).instant().unwrap_or(Timestamp::MIN);

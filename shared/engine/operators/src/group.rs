@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tidemark_plan::Window;
 use tidemark_schema::Interval;
 use tidemark_state::Entry;
-use tidemark_types::{Timestamp, View};
+use tidemark_types::{ColumnView, Timestamp};
 
 use crate::WindowError;
 use crate::accumulator::Accumulator;
@@ -65,7 +65,7 @@ impl PartialAggregate {
 
     /// Adds one row of the aggregates' arguments. Returns how many bytes the accumulators may have grown by.
     #[inline(always)]
-    pub fn add(&mut self, arguments: &[View<'_>], row: usize, time: Timestamp) -> usize {
+    pub fn add(&mut self, arguments: &[ColumnView<'_>], row: usize, time: Timestamp) -> usize {
         let mut growth = 0;
         for (accumulator, argument) in self.accumulators.iter_mut().zip(arguments) {
             growth += accumulator.add_cell(argument, row, time);

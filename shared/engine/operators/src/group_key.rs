@@ -5,7 +5,7 @@ use std::ops::Deref;
 use arrow::array::{Array, ArrayRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use smallvec::SmallVec;
-use tidemark_types::{Value, View};
+use tidemark_types::{ColumnView, Value};
 
 use crate::WindowError;
 
@@ -53,13 +53,13 @@ impl<'de> Deserialize<'de> for GroupKey {
 impl GroupKeys {
     /// Encodes every row's key, to the same bytes as [`encode_key`].
     pub fn encode(columns: &[ArrayRef], rows: usize) -> Result<Self, WindowError> {
-        let views = columns.iter().map(|column| View::new(column)).collect::<Result<Vec<_>, _>>()?;
+        let views = columns.iter().map(|column| ColumnView::new(column)).collect::<Result<Vec<_>, _>>()?;
         let mut bytes = Vec::with_capacity(8 * rows * views.len());
         let mut bounds = vec![0; rows + 1];
         for (row, end) in bounds[1..].iter_mut().enumerate() {
             for view in &views {
                 match view {
-                    View::Text(texts) if texts.is_valid(row) && texts.value(row).len() < 0x80 => {
+                    ColumnView::Text(texts) if texts.is_valid(row) && texts.value(row).len() < 0x80 => {
                         bytes.extend([TEXT, texts.value(row).len() as u8]);
                         bytes.extend_from_slice(texts.value(row).as_bytes());
                     }
@@ -125,7 +125,7 @@ mod tests {
         ];
         let all = GroupKeys::encode(&columns, 4).unwrap();
         for row in 0..4 {
-            let values = Vec::from_iter(columns.iter().map(|column| View::new(column).unwrap().get(row)));
+            let values = Vec::from_iter(columns.iter().map(|column| ColumnView::new(column).unwrap().get(row)));
             assert_eq!(all.get(row), encode_key(values.iter().cloned(), Vec::new()).unwrap());
             assert_eq!(decode_key(all.get(row)).unwrap(), values);
         }

@@ -9,7 +9,7 @@ use arrow::compute::take_record_batch;
 use foldhash::fast::RandomState;
 use indexmap::{Equivalent, IndexMap};
 use tidemark_plan::{Window, WindowKind};
-use tidemark_types::View;
+use tidemark_types::ColumnView;
 
 use crate::WindowError;
 use crate::budget::HELD_BYTES_PER_RESULT;
@@ -102,7 +102,7 @@ impl PartialAggregator {
         may_stop: impl Fn(usize) -> bool,
     ) -> Result<Option<usize>, WindowError> {
         let window = Arc::clone(&self.window);
-        let times = View::named(inputs.rows, &window.stream.time)?;
+        let times = ColumnView::named(inputs.rows, &window.stream.time)?;
         let arguments = views(&inputs.arguments)?;
         let mut diverted = Vec::new();
         let mut stopped_at = None;
@@ -219,6 +219,6 @@ fn partial(key: PartialKey<GroupKey>, part: PartialAggregate) -> KeyedPartial {
     KeyedPartial { by: key.by, part }
 }
 
-fn views(arrays: &[ArrayRef]) -> Result<Vec<View<'_>>, WindowError> {
-    arrays.iter().map(|values| Ok(View::new(values)?)).collect()
+fn views(arrays: &[ArrayRef]) -> Result<Vec<ColumnView<'_>>, WindowError> {
+    arrays.iter().map(|values| Ok(ColumnView::new(values)?)).collect()
 }

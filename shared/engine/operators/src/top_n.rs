@@ -7,7 +7,7 @@ use arrow::array::RecordBatch;
 use foldhash::fast::RandomState;
 use serde::{Deserialize, Serialize};
 use tidemark_plan::{TopN, Window};
-use tidemark_types::{RowsBuilder, Timestamp, Value, View};
+use tidemark_types::{ColumnView, RowsBuilder, Timestamp, Value};
 
 use crate::flush_context::FlushContext;
 use crate::group_key::encode_key;
@@ -52,7 +52,7 @@ pub(crate) fn rank(
     let mut ranked = RowsBuilder::new(&window.table.columns);
     let mut vacated = Vec::new();
     let rank_column = window.group_columns().len();
-    let views = View::all(results)?;
+    let views = ColumnView::all(results)?;
     for (start, changes) in changes_by_window(window, results, deleted, closed)? {
         let key = time_first(TOP_N, start, &[]);
         let (stored, mut chunks) = chunks::get(context.stored, &key)?.unwrap_or_default();
@@ -93,7 +93,7 @@ fn changes_by_window(
     closed: &[Timestamp],
 ) -> Result<BTreeMap<Timestamp, WindowChanges>, WindowError> {
     let mut windows = BTreeMap::<_, WindowChanges>::new();
-    let starts = View::new(results.column(window.by.len()))?;
+    let starts = ColumnView::new(results.column(window.by.len()))?;
     let is_running = window.shape.is_running();
     let start_of = |row| match starts.get(row).instant() {
         Some(start) if !is_running => start,
@@ -117,7 +117,7 @@ fn changes_by_window(
 
 impl WindowChanges {
     /// Visits the groups that have changed or are deleted.
-    fn touched(&self, keys: &[View<'_>], mut visit: impl FnMut(&[u8])) -> Result<(), WindowError> {
+    fn touched(&self, keys: &[ColumnView<'_>], mut visit: impl FnMut(&[u8])) -> Result<(), WindowError> {
         let mut by = Vec::new();
         for row in self.rows.clone() {
             by = encode_key(keys.iter().map(|key| key.get(row)), by)?;
@@ -134,7 +134,7 @@ impl Ranking {
         &self,
         top: &TopN,
         start: Timestamp,
-        results: &[View<'_>],
+        results: &[ColumnView<'_>],
         changes: &WindowChanges,
         context: &FlushContext<'_>,
     ) -> Result<Self, WindowError> {
@@ -163,7 +163,7 @@ impl Ranking {
     }
 
     /// Adds those of the given results that rank before the cut-off.
-    fn offer(&mut self, top: &TopN, results: &[View<'_>], rows: Range<usize>) {
+    fn offer(&mut self, top: &TopN, results: &[ColumnView<'_>], rows: Range<usize>) {
         let capacity = 2 * top.n + 20;
         let mut cells = Vec::new();
         let Some((values, [_final, _revision, error])) = results.split_last_chunk() else { return };
@@ -198,7 +198,7 @@ impl Ranking {
     ) -> Result<(), WindowError> {
         let mut offer = |output: OutputBuilder<'_>| {
             let results = output.finish()?;
-            self.offer(top, &View::all(&results)?, 0..results.num_rows());
+            self.offer(top, &ColumnView::all(&results)?, 0..results.num_rows());
             Ok(())
         };
         let mut output = OutputBuilder::new(context.window);

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use arrow::array::RecordBatch;
 use tidemark_plan::{Alert, Anomaly, TopN, Window};
-use tidemark_types::{Column, Type, Value, View, arrow_schema, conform};
+use tidemark_types::{Column, ColumnView, Type, Value, arrow_schema, conform};
 use tidemark_workers::Failure;
 
 use super::sql::{MOVING, magnitude};
@@ -30,11 +30,11 @@ pub(super) fn groups(window: &Window, batch: &RecordBatch) -> Result<Vec<Expecte
     let output_columns: Vec<_> =
         group.iter().chain(window.select.iter().map(|(column, _)| column)).map(nullable).collect();
     let cells = conform(&computed, &arrow_schema(&output_columns))?;
-    let moving = View::named(batch, MOVING)?;
+    let moving = ColumnView::named(batch, MOVING)?;
 
     // For each output column, the magnitude columns of the aggregates that it is computed from.
     let sizes = window.select.iter().map(|(_, formula)| {
-        formula.aggregates().filter_map(|index| View::named(batch, &magnitude(index)).ok()).collect::<Vec<_>>()
+        formula.aggregates().filter_map(|index| ColumnView::named(batch, &magnitude(index)).ok()).collect::<Vec<_>>()
     });
     let sizes: Vec<_> = group.iter().map(|_| Vec::new()).chain(sizes).collect();
     let expected = |(row, cells): (usize, Vec<Value<'_>>)| ExpectedRow {
@@ -45,7 +45,7 @@ pub(super) fn groups(window: &Window, batch: &RecordBatch) -> Result<Vec<Expecte
             .collect(),
         is_moving: moving.get(row) == Value::Bool(true),
     };
-    Ok(View::rows(&cells)?.enumerate().map(expected).collect())
+    Ok(ColumnView::rows(&cells)?.enumerate().map(expected).collect())
 }
 
 fn compare_cells(one: &[Value<'_>], other: &[Value<'_>]) -> Ordering {

@@ -11,7 +11,7 @@ use datafusion::prelude::SessionContext;
 use tidemark_expr::{Aggregate, Expression};
 use tidemark_operators::Accumulator;
 use tidemark_plan::{Grid, Window, WindowKind};
-use tidemark_types::{Builder, Timestamp, Value, View};
+use tidemark_types::{Builder, ColumnView, Timestamp, Value};
 
 /// Returns every expression of a window, with the name that its function and its column share.
 pub(super) fn expressions(window: &Window) -> Vec<(String, &Expression)> {
@@ -41,7 +41,7 @@ pub(super) fn register(window: &Arc<Window>, session: &SessionContext) {
     let shared_window = Arc::clone(window);
     let time_types = time.map(|column| column.ty.arrow()).collect();
     register_scalar(session, "_time", time_types, DataType::Int64, move |arguments| {
-        let times = View::new(&arguments[0])?;
+        let times = ColumnView::new(&arguments[0])?;
         let micros_at = |row: usize| shared_window.event_time(&times.get(row)).map(Timestamp::micros);
         Ok(Arc::new((0..arguments[0].len()).map(micros_at).collect::<Int64Array>()))
     });
@@ -109,7 +109,7 @@ fn external_error(error: postcard::Error) -> DataFusionError {
 
 impl logical_expr::Accumulator for OperatorAccumulator {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        let view = View::new(&values[0])?;
+        let view = ColumnView::new(&values[0])?;
         for row in 0..values[0].len() {
             _ = self.state.add(view.get(row), Timestamp::MIN);
         }

@@ -8,7 +8,7 @@ use arrow::util::display::array_value_to_string;
 use bytes::Bytes;
 use tidemark_formats::{Decoded, json};
 use tidemark_schema::{Table, columns};
-use tidemark_types::{Builder, Column, RowsBuilder, Timestamp, Value, View, arrow_schema, conform, printable};
+use tidemark_types::{Builder, Column, ColumnView, RowsBuilder, Timestamp, Value, arrow_schema, conform, printable};
 use tidemark_workers::Failure;
 
 use super::expected::ExpectedRow;
@@ -60,7 +60,7 @@ fn parse(table: &Table, batch: &RecordBatch) -> Result<Vec<(Bytes, Row)>, Failur
         let is_final = final_index.is_some_and(|index| cells[index] == Value::Bool(true));
         Row { is_final, ..read_row(&cells, &[]) }
     };
-    Ok(json::keys(table, batch)?.into_iter().zip(View::rows(&rows)?.map(found)).collect())
+    Ok(json::keys(table, batch)?.into_iter().zip(ColumnView::rows(&rows)?.map(found)).collect())
 }
 
 impl Row {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
 use serde::Serialize;
-use tidemark_types::{Type, Value, View};
+use tidemark_types::{ColumnView, Type, Value};
 
 use crate::column;
 
@@ -68,7 +68,7 @@ pub(super) fn read(features: &[Feature], rows: &RecordBatch) -> Result<Vec<Row>,
             _ => Type::Text,
         };
         let values = column(rows, Some(name), ty)?;
-        let values = View::new(&values)?;
+        let values = ColumnView::new(&values)?;
         for (index, row) in all.iter_mut().enumerate() {
             row.push(match values.get(index) {
                 value if *kind == FeatureKind::Number => {

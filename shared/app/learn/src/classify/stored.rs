@@ -2,7 +2,7 @@
 
 use arrow::array::RecordBatch;
 use tidemark_schema::columns;
-use tidemark_types::{RowsBuilder, Value, View};
+use tidemark_types::{ColumnView, RowsBuilder, Value};
 
 use super::encoding::{Encoding, Feature, FeatureEncoder, FeatureKind};
 use super::{Classifier, Weights};
@@ -47,7 +47,7 @@ impl Classifier {
     pub fn from_rows(batches: &[RecordBatch]) -> Result<Self, LearnError> {
         let mut rows = Vec::new();
         for batch in batches {
-            rows.extend(View::rows(batch)?);
+            rows.extend(ColumnView::rows(batch)?);
         }
         Self::read(&rows).ok_or(LearnError::Damaged)
     }

@@ -5,7 +5,7 @@ use arrow::datatypes::{Float64Type, Int64Type};
 use foldhash::HashMap;
 use rayon::prelude::*;
 use tidemark_config::Recommend;
-use tidemark_types::{Type, Value, View};
+use tidemark_types::{ColumnView, Type, Value};
 
 use super::Item;
 use super::lists::Lists;
@@ -79,8 +79,8 @@ impl Ratings {
         let items = column(rows, Some(&item.name), item.ty)?;
         let stars = column(rows, rating.as_deref(), Type::Float)?;
         let times = column(rows, time.as_deref(), Type::Int)?;
-        let users = View::new(&users)?;
-        let items = View::new(&items)?;
+        let users = ColumnView::new(&users)?;
+        let items = ColumnView::new(&items)?;
         let stars_and_times = stars.as_primitive::<Float64Type>().iter().zip(times.as_primitive::<Int64Type>());
         for (row, (stars, time)) in stars_and_times.enumerate() {
             let user = users.get(row);
@@ -99,7 +99,7 @@ impl Ratings {
         let wanted =
             [(&*self.spec.item.name, Type::Text), ("title", Type::Text), ("genres", Type::List), ("tags", Type::List)];
         let columns = wanted.iter().map(|(name, ty)| column(rows, Some(name), *ty)).collect::<Result<Vec<_>, _>>()?;
-        let views = columns.iter().map(|values| View::new(values)).collect::<Result<Vec<_>, _>>()?;
+        let views = columns.iter().map(|values| ColumnView::new(values)).collect::<Result<Vec<_>, _>>()?;
         for row in 0..rows.num_rows() {
             let Some(item) = Item::read([0, 1, 2, 3].map(|index| views[index].get(row))) else { continue };
             // Of several descriptions of one item the greatest stays, so that the order of the rows does not matter.

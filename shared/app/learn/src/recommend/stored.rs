@@ -9,7 +9,7 @@ use arrow::datatypes::{Float64Type, Int64Type};
 use arrow::error::ArrowError;
 use tidemark_config::Filtering;
 use tidemark_schema::columns;
-use tidemark_types::{RowsBuilder, Type, Value, View, arrow_schema};
+use tidemark_types::{ColumnView, RowsBuilder, Type, Value, arrow_schema};
 
 use super::fit::{FittedModel, Links, raters};
 use super::lists::Lists;
@@ -94,7 +94,7 @@ fn pair_rows(part: &str, rows: &[(u32, u32, Option<f32>)]) -> Result<RecordBatch
 impl RecommenderLoader {
     pub fn add(&mut self, rows: &RecordBatch) -> Result<(), LearnError> {
         // The columns are: part, number, other, weight, and then an entity's id, title, genres and tags.
-        let views = View::all(rows)?;
+        let views = ColumnView::all(rows)?;
         let [numbers, others] = [1, 2].map(|index| rows.column(index).as_primitive::<Int64Type>().values());
         let weights = rows.column(3).as_primitive::<Float64Type>().values();
         for (row, part) in rows.column(0).as_string::<i32>().iter().enumerate() {

@@ -83,7 +83,7 @@ async fn a_lost_file_a_damaged_log_and_a_failed_listing_are_no_removal() {
     second_look().await.unwrap();
     fs::remove_file(folder.join(&names_in(&folder)[0])).unwrap();
     let vanished = second_look().await.unwrap().unwrap();
-    assert!(vanished.removals.is_empty() && vanished.held.unwrap().contains("some of its files"));
+    assert!(vanished.removals.is_empty() && vanished.withheld_reason.unwrap().contains("some of its files"));
 
     fs::remove_dir_all(&folder).unwrap();
     std::os::unix::fs::symlink(&folder, &folder).unwrap();

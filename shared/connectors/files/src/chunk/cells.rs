@@ -7,7 +7,7 @@ use arrow::array::ArrayRef;
 use arrow::error::ArrowError;
 use tidemark_plan::{Field, Stream};
 use tidemark_schema::RejectCode;
-use tidemark_types::{Builder, Parser, Style, Value, View};
+use tidemark_types::{Builder, ColumnView, Parser, Style, Value};
 
 use super::{RawChunk, Rejection};
 use crate::plan::{ReadPlan, Syntax};
@@ -86,7 +86,7 @@ pub(super) fn read(chunk: &mut RawChunk) -> Result<ParsedColumns, ArrowError> {
         for segment in segments.iter() {
             let reader = CellReader::new(field, index, segment.plan.as_deref(), texts);
             let cast = match segment.batch.as_ref().and_then(|(batch, _)| batch.cast(index)) {
-                Some(column) => Some(View::new(column)?),
+                Some(column) => Some(ColumnView::new(column)?),
                 None => None,
             };
             let segment_spans = &spans[segment.rows.clone()];

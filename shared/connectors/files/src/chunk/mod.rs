@@ -20,7 +20,7 @@ pub(crate) use named::named_cells;
 use rules::CheckedRows;
 use tidemark_plan::Stream;
 use tidemark_schema::{Interval, RejectCode, RowError, Unmatched, columns};
-use tidemark_types::{RowsBuilder, Span, View, arrow_schema, printable};
+use tidemark_types::{ColumnView, RowsBuilder, Span, arrow_schema, printable};
 
 use crate::plan::ReadPlan;
 use crate::record::Record;
@@ -200,7 +200,7 @@ impl RawChunk {
         }
         let (rejects, errors, codes) = rejects::collect(self, &lineage)?;
         let rows = filter_record_batch(&rows, &accepted)?;
-        let bounds = View::named(&rows, &stream.time)?.bounds();
+        let bounds = ColumnView::named(&rows, &stream.time)?.bounds();
         let event_times =
             bounds.and_then(|[low, high]| Some(Interval { start: low.instant()?, end: high.instant()? + Span::TICK }));
         Ok(Chunk { rows, rejects, errors, codes, filtered, unmatched, currencies, event_times })

@@ -4,7 +4,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::error::ArrowError;
 use tidemark_plan::Stream;
 use tidemark_schema::{RejectCode, RowError};
-use tidemark_types::{RowsBuilder, Value, View, printable};
+use tidemark_types::{ColumnView, RowsBuilder, Value, printable};
 
 use super::{RawChunk, Rejection, named_cells};
 use crate::plan::ReadPlan;
@@ -21,7 +21,7 @@ pub(super) fn collect(
     lineage: &[ArrayRef],
 ) -> Result<(RecordBatch, Vec<RowError>, Vec<RejectCode>), ArrowError> {
     let RawChunk { stream, segments, texts, ends, lines, mut rejections, .. } = chunk;
-    let lineage = lineage.iter().map(|values| View::new(values)).collect::<Result<Vec<_>, _>>()?;
+    let lineage = lineage.iter().map(|values| ColumnView::new(values)).collect::<Result<Vec<_>, _>>()?;
     let mut rejects = RowsBuilder::new(&stream.rejects.columns);
     let mut errors = Vec::new();
     let mut codes = Vec::new();

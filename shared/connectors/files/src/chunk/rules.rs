@@ -9,7 +9,7 @@ use arrow::util::display::array_value_to_string;
 use tidemark_expr::RowFailure;
 use tidemark_plan::{Check, Derived, Lookup, OnMissing, Stream};
 use tidemark_schema::{MissedKey, RejectCode, Unmatched, columns};
-use tidemark_types::{Timestamp, Value, View, arrow_schema, conform, with_column};
+use tidemark_types::{ColumnView, Timestamp, Value, arrow_schema, conform, with_column};
 
 use super::{Rejection, Verdict};
 use crate::text::excerpt;
@@ -82,11 +82,11 @@ pub(super) fn apply(
     if stream.table.has_primary_key {
         verdicts.check_primary_key(stream, &rows)?;
     }
-    verdicts.check_times(stream, View::named(&rows, &stream.time)?, arrived);
+    verdicts.check_times(stream, ColumnView::named(&rows, &stream.time)?, arrived);
     verdicts.check_length(&rows, stream.indexed.iter(), MAX_KEY_BYTES, "a key")?;
     verdicts.check_length(&rows, stream.derived.iter().map(|(name, _)| name), MAX_DERIVED_BYTES, "derived text")?;
 
-    let unmatched = verdicts.unmatched(misses, View::named(&rows, columns::LINE)?)?;
+    let unmatched = verdicts.unmatched(misses, ColumnView::named(&rows, columns::LINE)?)?;
     let rows = conform(&rows, &arrow_schema(stream.table.message_columns()))?;
     Ok(CheckedRows { rows, verdicts: verdicts.0, unmatched })
 }
@@ -123,7 +123,7 @@ impl Verdicts {
             self.reject_failures(key.failures, None, &what);
             keys.push(key.values);
         }
-        let views = keys.iter().map(|key| View::new(key)).collect::<Result<Vec<_>, _>>()?;
+        let views = keys.iter().map(|key| ColumnView::new(key)).collect::<Result<Vec<_>, _>>()?;
         let (columns, missing) = dimension.cloned().unwrap_or_default().find(lookup, &views, rows.num_rows())?;
         let column = lookup.key.iter().flat_map(|key| key.columns()).next().map(|column| &column.name);
         let misses = LookupMisses { keys, rows: if dimension.is_some() { missing } else { Vec::new() } };
@@ -143,7 +143,7 @@ impl Verdicts {
     fn unmatched(
         &self,
         misses: Vec<(&String, LookupMisses)>,
-        lines: View<'_>,
+        lines: ColumnView<'_>,
     ) -> Result<BTreeMap<String, Unmatched>, ArrowError> {
         let mut unmatched = BTreeMap::<_, Unmatched>::new();
         for (stream, misses) in misses {
@@ -173,7 +173,7 @@ impl Verdicts {
 
     fn check_primary_key(&mut self, stream: &Stream, rows: &RecordBatch) -> Result<(), ArrowError> {
         for name in &stream.table.key {
-            let values = View::named(rows, name)?;
+            let values = ColumnView::named(rows, name)?;
             for row in (0..rows.num_rows()).filter(|row| values.get(*row).is_null()) {
                 let reason = "is required, as the primary key".to_owned();
                 self.reject(row, RejectCode::Required, Some(name), None, reason);
@@ -182,7 +182,7 @@ impl Verdicts {
         Ok(())
     }
 
-    fn check_times(&mut self, stream: &Stream, times: View<'_>, arrived: Timestamp) {
+    fn check_times(&mut self, stream: &Stream, times: ColumnView<'_>, arrived: Timestamp) {
         let column = Some(&stream.time);
         for row in 0..self.0.len() {
             match times.get(row).instant() {
@@ -212,7 +212,7 @@ impl Verdicts {
     ) -> Result<(), ArrowError> {
         let mut totals = Vec::new();
         for name in names {
-            let view @ (View::Text(_) | View::List(_)) = View::named(rows, name)? else { continue };
+            let view @ (ColumnView::Text(_) | ColumnView::List(_)) = ColumnView::named(rows, name)? else { continue };
             totals.resize(rows.num_rows(), 0);
             for (row, total) in totals.iter_mut().enumerate() {
                 *total += match view.get(row) {

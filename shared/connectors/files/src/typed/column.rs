@@ -11,7 +11,7 @@ use arrow::error::ArrowError;
 use arrow::json::writer::NullableEncoder;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tidemark_plan::Field;
-use tidemark_types::{Type, View};
+use tidemark_types::{ColumnView, Type};
 
 use super::find::{PathValues, Slot};
 use super::spelling::encoder;
@@ -127,12 +127,12 @@ fn cast_and_check(source: &PathValues, field: &Field) -> Result<ArrayRef, ArrowE
         _ => values,
     };
     let values = cast(&values, &field.column.ty.arrow())?;
-    let view = View::new(&values)?;
+    let view = ColumnView::new(&values)?;
     // This is known only for the column as a whole, so one such decimal has all of them read as text.
-    let has_too_many_digits = matches!(view, View::Decimal(_)) && View::unstorable(&values)?.is_some();
+    let has_too_many_digits = matches!(view, ColumnView::Decimal(_)) && ColumnView::why_unstorable(&values)?.is_some();
     let is_wrong = |row: usize| {
         let value = view.get(row);
-        has_too_many_digits || value.unstorable().is_some() || field.check(&value).is_err()
+        has_too_many_digits || value.why_unstorable().is_some() || field.check(&value).is_err()
     };
     nullif(&values, &BooleanArray::from(Vec::from_iter((0..values.len()).map(is_wrong))))
 }

@@ -243,7 +243,7 @@ impl Parser {
 }
 
 fn storable(value: Value<'_>) -> Result<Value<'_>, ParseError> {
-    match value.unstorable() {
+    match value.why_unstorable() {
         Some(why) => Err(ParseError::Unstorable(why)),
         None => Ok(value),
     }

@@ -104,7 +104,7 @@ fn levels_in(body: &SetExpr) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use tidemark_types::{Column, RowsBuilder, Type, Value, View};
+    use tidemark_types::{Column, ColumnView, RowsBuilder, Type, Value};
 
     use super::*;
     use crate::{Expression, Planner, split_alias, tables_in};
@@ -121,10 +121,10 @@ mod tests {
         let rows = rows.finish().unwrap();
         let longest = Expression::plan(&chain("n", "+", MAX_DEPTH), &columns).unwrap();
         let values = longest.evaluate(&rows).unwrap().values;
-        assert_eq!(View::new(&values).unwrap().get(0), Value::Int(2 * MAX_DEPTH as i64));
+        assert_eq!(ColumnView::new(&values).unwrap().get(0), Value::Int(2 * MAX_DEPTH as i64));
 
         let casts = Expression::plan(&format!("n{}", "::double::bigint".repeat(50)), &columns).unwrap();
-        assert_eq!(View::new(&casts.evaluate(&rows).unwrap().values).unwrap().get(0), Value::Int(2));
+        assert_eq!(ColumnView::new(&casts.evaluate(&rows).unwrap().values).unwrap().get(0), Value::Int(2));
 
         for terms in [MAX_DEPTH + 1, 10_000, MAX_BYTES / 2, MAX_BYTES] {
             let text = chain("n", "+", terms);

@@ -14,7 +14,7 @@ use hyperloglog::HyperLogLog;
 use moments::Moments;
 use serde::{Deserialize, Serialize};
 use tidemark_expr::{Aggregate, Function};
-use tidemark_types::{Timestamp, Type, Value, View};
+use tidemark_types::{ColumnView, Timestamp, Type, Value};
 
 /// What one more value can add to a sketch.
 const SKETCH_STEP_BYTES: usize = 16;
@@ -70,17 +70,17 @@ impl Accumulator {
 
     /// [`add`](Self::add) for a cell of an array. The commonest cases need no [`Value`].
     #[inline(always)]
-    pub fn add_cell(&mut self, values: &View<'_>, row: usize, time: Timestamp) -> usize {
+    pub fn add_cell(&mut self, values: &ColumnView<'_>, row: usize, time: Timestamp) -> usize {
         match (self, values) {
-            (_, View::Int(ints)) if ints.is_null(row) => {}
-            (Self::Count(count), View::Int(_)) => *count += 1,
-            (Self::Exact { count, sum, wraps }, View::Int(ints)) => {
+            (_, ColumnView::Int(ints)) if ints.is_null(row) => {}
+            (Self::Count(count), ColumnView::Int(_)) => *count += 1,
+            (Self::Exact { count, sum, wraps }, ColumnView::Int(ints)) => {
                 *count += 1;
                 add_exactly(sum, wraps, ints.value(row).into());
             }
-            (Self::Least(Value::Int(least)), View::Int(ints)) => *least = ints.value(row).min(*least),
-            (Self::Greatest(Value::Int(most)), View::Int(ints)) => *most = ints.value(row).max(*most),
-            (Self::Float { count, sum, lost }, View::Float(floats)) if floats.is_valid(row) => {
+            (Self::Least(Value::Int(least)), ColumnView::Int(ints)) => *least = ints.value(row).min(*least),
+            (Self::Greatest(Value::Int(most)), ColumnView::Int(ints)) => *most = ints.value(row).max(*most),
+            (Self::Float { count, sum, lost }, ColumnView::Float(floats)) if floats.is_valid(row) => {
                 *count += 1;
                 add_compensated(sum, lost, floats.value(row));
             }

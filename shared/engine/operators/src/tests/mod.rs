@@ -14,7 +14,7 @@ use tidemark_config::Pipeline;
 use tidemark_plan::Window;
 use tidemark_schema::{Position, TableKind};
 use tidemark_state::{Entry, Store};
-use tidemark_types::{RowsBuilder, Timestamp, Value, View};
+use tidemark_types::{ColumnView, RowsBuilder, Timestamp, Value};
 
 use crate::{Budget, Operator, Output, Stage};
 
@@ -79,10 +79,10 @@ impl Reader {
     }
 
     fn receive(&mut self, Output { table, deleted, rows }: &Output) {
-        for key in View::rows(deleted).unwrap() {
+        for key in ColumnView::rows(deleted).unwrap() {
             assert!(self.0.get_mut(&format!("{key:?}")).unwrap().0.take().is_some(), "only what is there is deleted");
         }
-        for cells in View::rows(rows).unwrap() {
+        for cells in ColumnView::rows(rows).unwrap() {
             let row: Row = table
                 .columns
                 .iter()
@@ -187,7 +187,7 @@ impl Driver {
             match output.table.kind {
                 TableKind::Window => self.results.receive(output),
                 TableKind::Alerts => self.alerts.receive(output),
-                _ => self.late.extend(View::rows(&output.rows).unwrap().map(|row| match row.as_slice() {
+                _ => self.late.extend(ColumnView::rows(&output.rows).unwrap().map(|row| match row.as_slice() {
                     [.., Value::Int(partition), Value::Int(offset), Value::Text(why)] => {
                         (*partition, *offset, why.to_string())
                     }

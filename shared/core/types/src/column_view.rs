@@ -1,4 +1,4 @@
-//! [`View`] takes an Arrow array and gives its cells as [`Value`]s.
+//! [`ColumnView`] takes an Arrow array and gives its cells as [`Value`]s.
 
 use arrow::array::{
     Array, AsArray, BooleanArray, Date32Array, Decimal128Array, Float64Array, Int64Array, ListArray, RecordBatch,
@@ -11,7 +11,7 @@ use crate::{Timestamp, Value};
 
 /// An Arrow array, downcast once so that its cells can be read as [`Value`]s.
 #[derive(Clone, Copy)]
-pub enum View<'a> {
+pub enum ColumnView<'a> {
     Text(&'a StringArray),
     Int(&'a Int64Array),
     Float(&'a Float64Array),
@@ -22,7 +22,7 @@ pub enum View<'a> {
     List(&'a ListArray),
 }
 
-impl<'a> View<'a> {
+impl<'a> ColumnView<'a> {
     pub fn new(array: &'a dyn Array) -> Result<Self, ArrowError> {
         Ok(match array.data_type() {
             DataType::Utf8 => Self::Text(array.as_string()),
@@ -55,7 +55,7 @@ impl<'a> View<'a> {
     /// [`Value::unstorable`], that is a NUL character (Postgres), a float that is not finite (JSON) or a year outside 1
     /// to 9999 (Spark). It is also a decimal with more digits than its precision, which Arrow allows and Postgres
     /// refuses.
-    pub fn unstorable(array: &'a dyn Array) -> Result<Option<&'static str>, ArrowError> {
+    pub fn why_unstorable(array: &'a dyn Array) -> Result<Option<&'static str>, ArrowError> {
         Ok(match Self::new(array)? {
             Self::Int(_) | Self::Bool(_) => None,
             Self::Decimal(decimals) => {
@@ -66,7 +66,7 @@ impl<'a> View<'a> {
             Self::Text(texts) if memchr::memchr(0, texts.value_data()).is_none() => None,
             Self::Timestamp(times) if times.values().iter().all(|at| Timestamp::from_micros(*at).is_storable()) => None,
             _ if array.null_count() == array.len() => None,
-            view => (0..array.len()).find_map(|row| view.get(row).unstorable()),
+            view => (0..array.len()).find_map(|row| view.get(row).why_unstorable()),
         })
     }
 
