@@ -8,7 +8,7 @@ use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::SchemaRef;
 use futures::StreamExt;
 use tidemark_config::{Model, Product, Work};
-use tidemark_delta::{Replacement, Writer};
+use tidemark_delta::{StagedEdition, Writer};
 use tidemark_learn::TrainingSummary;
 use tidemark_types::ColumnView;
 
@@ -22,7 +22,7 @@ pub(crate) async fn compute(
     settings: &Settings,
     snapshot: &Snapshot,
     writer: &Writer,
-) -> Result<(Replacement, Option<TrainingSummary>), ModelError> {
+) -> Result<(StagedEdition, Option<TrainingSummary>), ModelError> {
     let training = TrainingRun { product, sql: &model.sql, settings, snapshot, writer };
     match &model.work {
         Work::Store => {}

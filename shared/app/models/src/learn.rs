@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use arrow::array::RecordBatch;
 use futures::{TryStreamExt, stream};
 use tidemark_config::{Classify, Product, Recommend};
-use tidemark_delta::{Replacement, Session, Writer};
+use tidemark_delta::{Session, StagedEdition, Writer};
 use tidemark_learn::{Examples, LearnError, Ratings, TrainingSummary};
 use tidemark_types::{ColumnView, RowsBuilder, Value};
 use tokio::task::spawn_blocking;
@@ -22,7 +22,7 @@ pub(crate) struct TrainingRun<'a> {
     pub writer: &'a Writer,
 }
 
-type TrainingResult = Result<(Replacement, Option<TrainingSummary>), ModelError>;
+type TrainingResult = Result<(StagedEdition, Option<TrainingSummary>), ModelError>;
 
 impl TrainingRun<'_> {
     pub async fn classify(&self, spec: &Classify) -> TrainingResult {
@@ -46,7 +46,7 @@ impl TrainingRun<'_> {
 
     /// Stages the next version of `learn_metrics`: all its present rows, and a row for each score of each learner's
     /// version that is not in it yet.
-    pub async fn gather_scores(&self) -> Result<Replacement, ModelError> {
+    pub async fn gather_scores(&self) -> Result<StagedEdition, ModelError> {
         let stored: Vec<_> = self.writer.reader().all_rows(self.writer.log()).try_collect().await?;
         let mut known = HashSet::new();
         let mut rows = RowsBuilder::new(&self.product.table.columns);
@@ -100,7 +100,7 @@ impl TrainingRun<'_> {
     async fn stage<E: Into<ModelError>>(
         &self,
         batches: impl IntoIterator<Item = Result<RecordBatch, E>>,
-    ) -> Result<Replacement, ModelError> {
+    ) -> Result<StagedEdition, ModelError> {
         self.writer.stage_whole(stream::iter(batches).err_into()).await
     }
 }

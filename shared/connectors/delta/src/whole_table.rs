@@ -20,7 +20,7 @@ const EDITION: &str = "edition";
 
 /// The staged files of the table's next edition, which no reader can see yet.
 #[derive(Default)]
-pub struct Replacement {
+pub struct StagedEdition {
     pub files: Vec<StagedFile>,
     pub rows: i64,
 }
@@ -29,7 +29,7 @@ impl Lake {
     /// Creates the table if it is not there. A table that has other columns keeps them until it is next replaced.
     pub async fn whole_writer(&self, table: &Arc<Table>) -> Result<Writer, LakeError> {
         let mut writer = self.open_table(table).await?;
-        // The name may have belonged to a stream or a window, whose rows the first replacement would delete. Unlike a
+        // The name may have belonged to a stream or a window, whose rows the first edition would delete. Unlike a
         // model, such a table has partitions, or has files without ever having been replaced.
         let was_stream_or_window =
             writer.log.partition_column().is_some() || (writer.edition().await? == 0 && writer.log.size().files > 0);
@@ -68,31 +68,33 @@ impl Writer {
         Ok(AppTransaction { name: EDITION.to_owned(), from: Some(edition), to: edition })
     }
 
-    /// Stages rows in their order, without holding them. After an error, nothing stays staged.
+    /// Stages rows in their order, without buffering them all. After an error, nothing stays staged.
     pub async fn stage_whole<E: From<LakeError>>(
         &self,
         mut rows: impl Stream<Item = Result<RecordBatch, E>> + Unpin,
-    ) -> Result<Replacement, E> {
-        let mut replacement = Replacement::default();
+    ) -> Result<StagedEdition, E> {
+        let mut staged = StagedEdition::default();
         let staging = async {
             let mut has_more = true;
             while has_more {
-                let mut file_writer = StagingWriter::new(&self.table, &self.store, layout::new_id(), 0)?;
+                // The estimate only sizes the Bloom filters of a key, and these tables have none.
+                let estimated_rows = 0;
+                let mut file_writer = StagingWriter::new(&self.table, &self.store, layout::new_id(), estimated_rows)?;
                 while has_more && file_writer.bytes() < BYTES_PER_FILE {
                     match rows.try_next().await? {
                         Some(rows) => file_writer.write(&rows).await?,
                         None => has_more = false,
                     }
                 }
-                replacement.rows += file_writer.rows();
-                replacement.files.extend(file_writer.finish(String::new()).await?);
+                staged.rows += file_writer.rows();
+                staged.files.extend(file_writer.finish(String::new()).await?);
             }
             Ok(())
         };
         match staging.await {
-            Ok(()) => Ok(replacement),
+            Ok(()) => Ok(staged),
             Err(error) => {
-                self.abandon(replacement).await;
+                self.abandon(staged).await;
                 Err(error)
             }
         }
@@ -100,7 +102,10 @@ impl Writer {
 
     /// Stages a copy of the rows that the table had at `as_of`, to restore them. Returns the copy, the version of the
     /// log that it is from, and that version's note.
-    pub async fn stage_earlier(&self, as_of: AsOf) -> Result<(Replacement, u64, Option<serde_json::Value>), LakeError> {
+    pub async fn stage_earlier(
+        &self,
+        as_of: AsOf,
+    ) -> Result<(StagedEdition, u64, Option<serde_json::Value>), LakeError> {
         let table = self.table.to_string();
         let version = self.log.version_as_of(as_of, &table).await?;
         let earlier = Log::load(self.log.store.clone(), Some(version)).await?;
@@ -112,22 +117,22 @@ impl Writer {
         Ok((copy, version, earlier.note().await?))
     }
 
-    /// Deletes the staged files of a replacement that will not be committed.
-    pub async fn abandon(&self, replacement: Replacement) {
-        transfer::discard(&self.store, replacement.files.iter().map(|file| layout::staged(&file.id))).await;
+    /// Deletes the staged files of an edition that will not be committed.
+    pub async fn abandon(&self, staged: StagedEdition) {
+        transfer::discard(&self.store, staged.files.iter().map(|file| layout::staged(&file.id))).await;
     }
 
     /// One commit swaps the files and the columns. It happens only if the table is still at `edition`, so a writer that
     /// was paused cannot put older rows over newer ones.
     pub async fn replace_whole(
         &mut self,
-        replacement: Replacement,
+        staged: StagedEdition,
         edition: i64,
         note: serde_json::Value,
     ) -> Result<(), LakeError> {
         let app_transactions = vec![AppTransaction { name: EDITION.to_owned(), from: Some(edition), to: edition + 1 }];
         let remove = self.log.files().cloned().collect();
-        let commit = Commit { add: replacement.files, remove, app_transactions, note: Some(note) };
+        let commit = Commit { add: staged.files, remove, app_transactions, note: Some(note) };
         if self.has_other_columns() {
             let replaces_all = true;
             self.redefine(&commit, replaces_all).await

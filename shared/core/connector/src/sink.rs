@@ -10,7 +10,8 @@ use crate::{BadMessage, Rows};
 
 /// A place that stores rows and positions in one atomic step.
 pub trait Sink {
-    /// Takes a partition over from its previous owner.
+    /// Prepares to write a partition. It need not fence the previous owner, whom the offset check of
+    /// [`write`](Self::write) keeps out.
     fn claim(&mut self, partition: i32) -> Result<(), Failure>;
 
     fn release(&mut self, _partition: i32) -> Result<(), Failure> {
@@ -23,7 +24,8 @@ pub trait Sink {
     /// Stores the changes. Must store nothing unless every stored offset still equals its [`Advance::from`].
     fn write(&mut self, changes: ChangeBatch, rejecter: &dyn Rejecter) -> Result<(), Failure>;
 
-    /// Called at each tick of the consumer loop, also while there are no rows to write.
+    /// Periodic cleanup, such as removing files that a crashed writer has left. Called at each tick of the consumer
+    /// loop, also while there are no rows to write.
     fn upkeep(&mut self) -> Result<(), Failure> {
         Ok(())
     }
@@ -31,8 +33,8 @@ pub trait Sink {
 
 /// What one commit does to a table: first the deletions, then the rows.
 pub struct ChangeBatch {
-    /// The partitions of the topic that had a replacement. The [replaceable](tidemark_schema::Table::replaceable) rows
-    /// that were stored from them earlier are deleted.
+    /// The partitions of the topic that had a `load: replace` marker. The
+    /// [replaceable](tidemark_schema::Table::replaceable) rows that were stored from them earlier are deleted.
     pub replaced: BTreeSet<i32>,
     /// The keys of the rows to delete, in the table's key columns.
     pub deleted: Vec<RecordBatch>,
@@ -45,7 +47,7 @@ pub struct ChangeBatch {
 #[derive(Clone, Copy, Debug)]
 pub struct Advance {
     pub partition: i32,
-    /// The offset of the last commit. If the sink has another stored, a second writer has been at work.
+    /// The offset of the last commit. If the stored offset differs, a second writer has been at work.
     pub from: i64,
     pub to: Position,
 }

@@ -187,7 +187,7 @@ impl AlignedWindows {
 
     /// Removes what is stored of the windows that have closed and that no row can change.
     fn expire(&self, context: &mut FlushContext<'_>) -> Result<(), WindowError> {
-        if self.grid.is_none() || !context.window.ever_seals() {
+        if self.grid.is_none() || !context.window.can_refuse_late_rows() {
             return Ok(());
         }
         for kind in [GROUP, LARGE_GROUP, TOP_N] {

@@ -153,7 +153,7 @@ impl AnomalyDetector<'_, '_> {
             } else if points.len() < history {
                 points.insert(split_time_last(key)?.1, point);
             }
-            continue_if(points.len() < history || context.window.ever_seals())
+            continue_if(points.len() < history || context.window.can_refuse_late_rows())
         })?;
         context.stored.scan(&from, |key, value| {
             if *key >= *beyond {

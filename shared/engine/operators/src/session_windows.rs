@@ -248,7 +248,7 @@ impl WorkingSet<'_, '_> {
     /// Removes the expired sessions among the next few, cycling through the store, and returns where to resume.
     /// Checking more sessions than a flush adds keeps the state bounded.
     fn expire(&mut self, from: Option<Key>) -> Result<Option<Key>, WindowError> {
-        if !self.context.window.ever_seals() {
+        if !self.context.window.can_refuse_late_rows() {
             return Ok(None);
         }
         let mut remaining = 2 * self.live.len() + 100;

@@ -144,7 +144,7 @@ impl Window {
         }
     }
 
-    pub fn ever_seals(&self) -> bool {
+    pub fn can_refuse_late_rows(&self) -> bool {
         self.on_late == LatePolicy::Divert || self.amend_for.is_some()
     }
 

@@ -15,7 +15,7 @@ pub(super) fn may_depend(window: &Window, table: &Table, stream_drops: &Drops, r
     stream_drops.event_times.iter().any(|times| {
         // A window that refuses late rows: the dropped rows advanced the watermark, and so decided which rows every
         // earlier window refused. Alerts: each is judged against earlier results, so all later ones are affected.
-        let start = if window.ever_seals() { Timestamp::MIN } else { times.start - gap - Span::TICK };
+        let start = if window.can_refuse_late_rows() { Timestamp::MIN } else { times.start - gap - Span::TICK };
         let end = if table.kind == TableKind::Alerts { Timestamp::MAX } else { times.end + gap };
         row_interval.overlaps(Interval { start, end })
     })

@@ -2,7 +2,8 @@
 //! on each.
 //!
 //! A result is *moving* if rows after the stream's [`Cut`] may change it, and is then not compared. It is *open* if its
-//! window has not closed, and is then not expected in the lake yet.
+//! window has not closed, and is then not expected in the lake yet. A difference is *excused* if it has such a known,
+//! harmless cause.
 
 mod dropped;
 mod expected;
@@ -45,6 +46,7 @@ impl Audit<'_> {
         report: &mut AuditReport,
     ) -> Result<(), Failure> {
         let started = Timestamp::now();
+        // The first subscription is to the stream, where the window has passed `cut` already.
         for shuffle in Subscription::window(&window.topology()).into_iter().skip(1) {
             self.catch_up(&Arc::clone(&shuffle.table), [shuffle])?;
         }
@@ -75,7 +77,9 @@ impl Audit<'_> {
             expected.rows.get(key).and_then(|row| row.end).is_some_and(|end| end + window.delay > started)
         };
         let is_open = |key: &Bytes| {
-            let can_be_open = results.cut.is_some() && !window.shape.is_running();
+            // A folder of `run` has no topics, and so no cut.
+            let is_under_services = results.cut.is_some();
+            let can_be_open = is_under_services && !window.shape.is_running();
             can_be_open && results.topic.rows.get(key).map_or_else(|| may_be_open(key), |row| !row.is_final)
         };
         let stream_drops = self.drops(&window.stream.table)?;
@@ -136,12 +140,12 @@ impl Audit<'_> {
         report: &mut AuditReport,
     ) {
         let TableCopies { table, drops, cut, topic, lake, postgres } = copies;
-        let is_unknowable = |row: &Row| dropped::may_depend(window, table, stream_drops, row);
+        let may_count_dropped_rows = |row: &Row| dropped::may_depend(window, table, stream_drops, row);
         let delete_filter = drops.delete_filter(table);
-        let topic = topic.without(is_unknowable);
-        let expected = &*expected.without(is_unknowable);
+        let topic = topic.without(may_count_dropped_rows);
+        let expected = &*expected.without(may_count_dropped_rows);
         // The topic keeps the windows of a partition that has been dropped, and the lake and Postgres must not.
-        let stored = &*expected.without(|row| row.start.is_some_and(|start| delete_filter.removes(start)));
+        let expected_in_sinks = &*expected.without(|row| row.start.is_some_and(|start| delete_filter.removes(start)));
         let is_alerts = table.kind == TableKind::Alerts;
         let moving = expected.rows.values().filter(|row| row.is_moving).count();
         let [what, in_topic, in_lake, in_postgres] = match is_alerts {
@@ -156,22 +160,25 @@ impl Audit<'_> {
         let checked = format!("{what}: {}{still_moving}{dropped}", expected.rows.len() - moving);
         let is_alert_of_open_window = |key: &Bytes| is_alerts && is_open(key);
         if let Some(cut) = cut {
-            let differences = topic.compare(table, expected, |key, row| {
-                row.is_none() && (cut.is_trimmed() || is_alert_of_open_window(key))
-            });
+            // Once retention has removed messages from the topic, any missing result may have been among them.
+            let is_excused =
+                |key: &Bytes, row: Option<&Row>| row.is_none() && (cut.is_trimmed() || is_alert_of_open_window(key));
+            let differences = topic.compare(table, expected, is_excused);
             report.record(table, in_topic, Ok(differences.verdict(&checked)));
         }
         let failed = |failure: &Failure| Failure::from(failure.to_string());
         let judge_lake = |lake: &Results| {
-            let open =
-                stored.rows.iter().filter(|(key, row)| !row.is_moving && !lake.rows.contains_key(*key) && is_open(key));
+            let open = expected_in_sinks
+                .rows
+                .iter()
+                .filter(|(key, row)| !row.is_moving && !lake.rows.contains_key(*key) && is_open(key));
             let checked = match open.count() {
                 0 => checked.clone(),
                 open => format!("{checked}; of which still open, and so not there yet: {open}"),
             };
-            lake.without(is_unknowable)
-                .compare(table, stored, |key, row| row.is_none() && is_open(key))
-                .verdict(&checked)
+            let is_excused = |key: &Bytes, row: Option<&Row>| row.is_none() && is_open(key);
+            let differences = lake.without(may_count_dropped_rows).compare(table, expected_in_sinks, is_excused);
+            differences.verdict(&checked)
         };
         if let Some(lake) = lake {
             report.record(table, in_lake, lake.as_ref().map_err(failed).map(judge_lake));
@@ -183,12 +190,11 @@ impl Audit<'_> {
                 let Some(postgres) = postgres else { return Ok(Verdict::unchecked(NO_POSTGRES)) };
                 let refused = self.rejected(live, &window.stream, table, RejectCode::Unstorable)?;
                 let is_refused = |key: &_| topic.rows.get(key).is_some_and(|row| refused.contains(&row.position));
-                Ok(postgres
-                    .without(is_unknowable)
-                    .compare(table, stored, |key, row| {
-                        is_refused(key) || (row.is_none() && is_alert_of_open_window(key))
-                    })
-                    .verdict(&checked))
+                let is_excused =
+                    |key: &Bytes, row: Option<&Row>| is_refused(key) || (row.is_none() && is_alert_of_open_window(key));
+                let differences =
+                    postgres.without(may_count_dropped_rows).compare(table, expected_in_sinks, is_excused);
+                Ok(differences.verdict(&checked))
             });
             report.record(table, in_postgres, verdict);
         }
@@ -199,8 +205,9 @@ impl Audit<'_> {
         let mut differences = Differences::default();
         let rows = self.log(&window.late)?.size().rows;
         // Whether a row was late depends on the rows before it, so it cannot be worked out once some have been dropped.
-        let lacks_causes = !self.drops(&window.stream.table)?.is_empty() && (window.ever_seals() || rows > 0);
-        if lacks_causes || !self.drops(&window.late)?.is_empty() {
+        let is_lateness_unknowable =
+            !self.drops(&window.stream.table)?.is_empty() && (window.can_refuse_late_rows() || rows > 0);
+        if is_lateness_unknowable || !self.drops(&window.late)?.is_empty() {
             return Ok(Verdict::unchecked(DROPPED));
         }
         let faults = [

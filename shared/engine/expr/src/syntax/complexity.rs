@@ -3,7 +3,7 @@
 
 use std::ops::ControlFlow;
 
-use datafusion::sql::sqlparser::ast::{self, SetExpr, Visit, Visitor};
+use datafusion::sql::sqlparser::ast::{self, SetExpr, TableFactor, Visit, Visitor};
 
 use crate::PlanError;
 
@@ -12,7 +12,7 @@ const MAX_DEPTH: usize = 500;
 const MAX_BYTES: usize = 1 << 20;
 /// Even dropping a tree recurses, and two bytes of text can make a level.
 const STACK_PER_BYTE: usize = 256;
-/// An unoptimised build takes several KiB to clone, type or evaluate one level.
+/// An unoptimised build takes several KiB to clone or type one level.
 const STACK_PER_LEVEL: usize = 32 << 10;
 
 /// Runs `work` with enough stack for any tree within the limits, which can be more than a thread's default.
@@ -83,6 +83,18 @@ impl Visitor for DepthChecker {
     fn post_visit_query(&mut self, _: &ast::Query) -> ControlFlow<()> {
         self.ascend()
     }
+
+    /// Joins in parentheses count as one table of their query, so their levels are added here.
+    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<()> {
+        match table {
+            TableFactor::NestedJoin { table_with_joins, .. } => self.descend(table_with_joins.joins.len()),
+            _ => self.descend(0),
+        }
+    }
+
+    fn post_visit_table_factor(&mut self, _: &TableFactor) -> ControlFlow<()> {
+        self.ascend()
+    }
 }
 
 /// Returns the depth that a query's set operations and joins add.
@@ -135,8 +147,9 @@ mod tests {
 
     #[test]
     fn a_query_counts_its_unions_and_joins_and_not_its_lists() {
-        for sql in [chain("SELECT 1", " UNION ALL ", 10_000), format!("SELECT 1 FROM {}", chain("t", " JOIN ", 10_000))]
-        {
+        let unions = chain("SELECT 1", " UNION ALL ", 10_000);
+        let joins = chain("t", " JOIN ", 10_000);
+        for sql in [unions, format!("SELECT 1 FROM {joins}"), format!("SELECT 1 FROM ({joins})")] {
             assert!(matches!(tables_in(&sql), Err(PlanError::TooComplex(_))));
         }
         Planner::new("p").plan(&format!("SELECT 1 IN ({})", chain("2", ",", 5000))).unwrap();
