@@ -96,8 +96,9 @@ fn under_the_services_each_reject_is_replayed_once() {
     mend_rules_and_then_rows(deployment.folder(), &|arguments| deployment.run(arguments), &mut || {
         deployment.write_pipeline(&STRICT.replace(", max: 100", ""));
         up.stop();
-        let while_stopped = deployment.run(&["rejects", "list", "shop.sales"]);
-        contains(&while_stopped.err, "Without Kafka, rejects of files that were loaded again").unwrap();
+        let without_kafka =
+            Ran::of(deployment.command(&["rejects", "list", "shop.sales"]).env_remove("TIDEMARK_KAFKA"));
+        contains(&without_kafka.err, "Without Kafka, rejects of files that were loaded again").unwrap();
         up.respawn().await_ready();
     });
 }
