@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use meter::ReportMetrics;
 use tidemark_catalog::notices::Outbox;
 use tidemark_config::{Notify, Pipeline, Product};
-use tidemark_delta::sql_runtime;
+use tidemark_delta::with_sql_runtime;
 use tidemark_models::{Models, Settings};
 use tidemark_postgres::{Client, Database, LeaderLock, bookkeeping};
 use tidemark_workers::{Failure, Worker, Workers};
@@ -81,13 +81,14 @@ impl PipelineRunner {
                 leader_lock.acquire_or_renew(&lock_client).await?;
             }
         };
-        sql_runtime().block_on(async {
+        let leading = async {
             tokio::select! {
                 outcome = renewing_lock => outcome,
                 outcome = self.run_passes(&mut client, worker) => outcome,
                 () = worker.stopping() => Ok(()),
             }
-        })
+        };
+        with_sql_runtime(|runtime| runtime.block_on(leading))
     }
 
     async fn run_passes(&self, client: &mut Client, worker: &Worker) -> Result<(), Failure> {

@@ -42,6 +42,7 @@ use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
 use cli::{Cli, Command, LogFormat};
 use serve::Role;
+use tidemark_delta::with_sql_runtime;
 
 fn main() -> ExitCode {
     allocator::avoid_huge_pages();
@@ -80,12 +81,12 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Analytics(args) => serve(Role::Analytics, args),
         Command::Console(args) => serve(Role::Console, args),
         Command::Infra(args) => runtime.block_on(infra::infra(args)),
-        Command::Run(args) => runtime.block_on(run::run(args)),
-        Command::Query(args) => runtime.block_on(query::query(args)),
+        Command::Run(args) => with_sql_runtime(|runtime| runtime.block_on(run::run(args))),
+        Command::Query(args) => with_sql_runtime(|runtime| runtime.block_on(query::query(args))),
         Command::Status(args) => status::status(&args),
         Command::Tail(args) => tail::tail(&args),
-        Command::Audit(args) => audit::audit(&args, runtime.handle()),
-        Command::Rebuild(args) => rebuild::rebuild(args, runtime.handle()),
+        Command::Audit(args) => with_sql_runtime(|runtime| audit::audit(&args, runtime.handle())),
+        Command::Rebuild(args) => with_sql_runtime(|runtime| rebuild::rebuild(args, runtime.handle())),
         Command::Check(args) => check::check(&args),
         Command::Init(args) => init::init(&args),
         Command::Send(args) => send::send(&args),
@@ -95,8 +96,8 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::History(args) => runtime.block_on(history::history(&args)),
         Command::Restore(args) => runtime.block_on(repair::restore(&args)),
         Command::Lineage(args) => runtime.block_on(lineage::lineage(&args)),
-        Command::Predict(args) => runtime.block_on(learn::predict(&args)),
-        Command::Recommend(args) => runtime.block_on(learn::recommend(&args)),
+        Command::Predict(args) => with_sql_runtime(|runtime| runtime.block_on(learn::predict(&args))),
+        Command::Recommend(args) => with_sql_runtime(|runtime| runtime.block_on(learn::recommend(&args))),
         Command::Ddl(args) => runtime.block_on(ddl::ddl(&args)),
         Command::Keys(args) => keys::keys(args),
         Command::Ready(args) => ready::ready(&args),

@@ -25,6 +25,25 @@ models:
     history: 1d
 ";
 
+/// A query over `shop.sales` whose plan is some 500 operators deep. It gives the greatest amount.
+pub fn deep_query() -> String {
+    let step = |number: usize| {
+        format!(
+            ", c{number} AS (SELECT DISTINCT max(amount) OVER (PARTITION BY count(*)) AS amount FROM c{}
+             WHERE amount <> -{number} GROUP BY amount HAVING count(*) < 9 ORDER BY 1 LIMIT 9)",
+            number - 1
+        )
+    };
+    format!(
+        "WITH c0 AS (SELECT amount FROM shop.sales){} SELECT amount FROM c60",
+        String::from_iter((1..=60).map(step))
+    )
+}
+
+pub fn shop_with_deep_model() -> String {
+    format!("{SHOP}  deep: {{sql: {:?}, postgres: true}}", deep_query())
+}
+
 impl Folder {
     /// Loads these rows into the only stream, and returns what `run` printed after the receipt.
     pub fn feed(&self, rows: &str) -> crate::harness::Ran {

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use super::SHOP;
+use super::{SHOP, shop_with_deep_model};
 use crate::harness::{Deployment, Process, contains, eventually, lake_by_log};
 use crate::sources::Publisher;
 
@@ -117,4 +117,12 @@ models:
     deployment.await_postgres(since_compaction, &["t"]);
     let runs = "SELECT table_name, count(*) FROM tidemark.runs WHERE name = 'model' AND table_name <> 'clock' GROUP BY 1 ORDER BY 1";
     assert_eq!(deployment.postgres(runs).unwrap(), ["eager,3", "often,3", "yearly,1"]);
+}
+
+#[test]
+fn a_deep_plan_does_not_bring_the_service_down() {
+    let deployment = Deployment::new(&shop_with_deep_model());
+    let up = deployment.start("up", &[]);
+    up.post(SALES, "a,2\nb,5\n").receipt();
+    deployment.await_postgres("SELECT amount FROM shop.deep", &["5"]);
 }

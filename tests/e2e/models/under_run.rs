@@ -2,7 +2,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use super::SHOP;
+use super::{SHOP, deep_query, shop_with_deep_model};
 use crate::harness::{Ran, contains, lake_by_log, python};
 use crate::run::Folder;
 
@@ -187,4 +187,12 @@ models:
     ran.lines();
     let right = "SELECT count(*) FROM t WHERE next = repeat(md5((id + 1)::TEXT), 8)";
     assert_eq!(lake_by_log(&folder.table("p.joined"), right), ["199999"]);
+}
+
+#[test]
+fn a_deep_plan_has_the_stack_that_it_needs() {
+    let folder = Folder::new(&shop_with_deep_model());
+    folder.feed("store,amount\na,2\nb,5\n").lines();
+    assert_eq!(folder.model("shop.deep"), ["5"]);
+    assert_eq!(folder.run(&["query", "--format", "csv", &deep_query()]).lines(), ["amount", "5"]);
 }

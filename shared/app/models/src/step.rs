@@ -408,10 +408,7 @@ mod tests {
 
     #[test]
     fn a_model_that_another_process_publishes_during_a_pass_is_left_to_the_next_pass() {
-        // An unoptimised DataFusion may need more stack than a test's thread has.
-        let thread = std::thread::Builder::new().stack_size(32 << 20);
-        let test = thread.spawn(|| tidemark_delta::sql_runtime().block_on(publish_during_a_pass()));
-        test.unwrap().join().unwrap();
+        tidemark_delta::with_sql_runtime(|runtime| runtime.block_on(publish_during_a_pass()));
     }
 
     async fn publish_during_a_pass() {

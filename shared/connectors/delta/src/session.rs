@@ -67,6 +67,12 @@ pub fn sql_runtime() -> &'static Runtime {
     &RUNTIME
 }
 
+/// Runs `work`, which blocks on SQL. A future that is blocked on runs on the caller's thread, so that thread gets as
+/// large a stack as those of [`sql_runtime`] have.
+pub fn with_sql_runtime<T>(work: impl FnOnce(&Runtime) -> T) -> T {
+    stacker::grow(STACK_BYTES, || work(sql_runtime()))
+}
+
 pub fn is_out_of_memory(error: &SqlError) -> bool {
     matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
 }

@@ -1,15 +1,21 @@
 //! Refuses SQL that is too long or too deeply nested. The parser builds `a + b + c …` in a loop,
 //! but every later step recurses over the tree.
 
+use std::collections::HashMap;
 use std::ops::ControlFlow;
+use std::ptr;
 
 use datafusion::sql::sqlparser::ast::{self, SetExpr, TableFactor, Visit, Visitor};
 
 use crate::PlanError;
 
-/// Each operator of a chain, and each `UNION` or `JOIN`, is a level.
+/// Each operator of a chain, each `UNION` or `JOIN`, and each CTE that reads another, is a level.
 const MAX_DEPTH: usize = 500;
 const MAX_BYTES: usize = 1 << 20;
+/// In nodes of expressions. CTEs that each use the one before twice double the size at every step.
+const MAX_SIZE: usize = 1 << 20;
+/// Planning to read a table is about as much work as this many nodes.
+const SIZE_OF_TABLE: usize = 100;
 /// Even dropping a tree recurses, and two bytes of text can make a level.
 const STACK_PER_BYTE: usize = 256;
 /// An unoptimised build takes several KiB to clone or type one level.
@@ -36,64 +42,130 @@ pub(super) fn parse_within_limits<T: Visit>(
     let needed = STACK_PER_BYTE * text.len();
     stacker::maybe_grow(needed, needed + (8 << 20), || {
         let tree = parse(text)?;
-        check_depth(&tree)?;
+        check_complexity(&tree)?;
         Ok(tree)
     })
 }
 
-pub(super) fn check_depth(tree: &impl Visit) -> Result<(), PlanError> {
-    match tree.visit(&mut DepthChecker::default()) {
+pub(super) fn check_complexity(tree: &impl Visit) -> Result<(), PlanError> {
+    match tree.visit(&mut ComplexityChecker::default()) {
         ControlFlow::Continue(()) => Ok(()),
-        ControlFlow::Break(()) => Err(PlanError::TooComplex(format!("has over {MAX_DEPTH} levels of nesting"))),
+        ControlFlow::Break(reason) => Err(PlanError::TooComplex(reason)),
     }
 }
 
-/// The depth of each node on the path from the root to the node being visited.
+/// The depth and the size of a subtree.
+#[derive(Clone, Copy, Default)]
+struct Complexity {
+    levels: usize,
+    size: usize,
+}
+
+/// A node whose children are being visited.
+struct OpenNode {
+    /// The levels from the root to this node, its own included.
+    depth: usize,
+    own: Complexity,
+    /// The levels of the deepest child so far, and the size of all the children together.
+    children: Complexity,
+}
+
+/// Measures a tree as the planner will see it, which puts a copy of a `WITH` query (a CTE) wherever it is used.
 #[derive(Default)]
-struct DepthChecker(Vec<usize>);
+struct ComplexityChecker {
+    /// From the root to the node being visited.
+    path: Vec<OpenNode>,
+    /// The names of the CTEs that are yet to be measured, by the address of their queries.
+    cte_names: HashMap<*const ast::Query, String>,
+    /// By name. Scopes are ignored, so CTEs that share a name count as the most complex of them.
+    ctes: HashMap<String, Complexity>,
+}
 
-impl DepthChecker {
-    fn descend(&mut self, levels: usize) -> ControlFlow<()> {
-        let depth = self.0.last().unwrap_or(&0) + levels;
-        self.0.push(depth);
-        if depth > MAX_DEPTH { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    }
-
-    fn ascend(&mut self) -> ControlFlow<()> {
-        self.0.pop();
+impl ComplexityChecker {
+    fn enter(&mut self, own: Complexity) -> ControlFlow<String> {
+        let depth = self.path.last().map_or(0, |parent| parent.depth) + own.levels;
+        if depth > MAX_DEPTH {
+            return ControlFlow::Break(format!("has over {MAX_DEPTH} levels of nesting"));
+        }
+        self.path.push(OpenNode { depth, own, children: Complexity::default() });
         ControlFlow::Continue(())
     }
+
+    /// Leaves the node that was entered last, and returns the complexity of its subtree.
+    fn measure(&mut self) -> ControlFlow<String, Complexity> {
+        let OpenNode { own, children, .. } = self.path.pop().expect("a node is left only after it was entered");
+        let subtree = Complexity { levels: own.levels + children.levels, size: own.size + children.size };
+        if subtree.size > MAX_SIZE {
+            return ControlFlow::Break(
+                "is too large with a copy of each WITH query wherever that is used; make a model of one that is used \
+                 many times"
+                    .to_owned(),
+            );
+        }
+        ControlFlow::Continue(subtree)
+    }
+
+    /// Leaves the node that was entered last, and counts it towards its parent.
+    fn leave(&mut self) -> ControlFlow<String> {
+        let subtree = self.measure()?;
+        if let Some(OpenNode { children, .. }) = self.path.last_mut() {
+            children.levels = children.levels.max(subtree.levels);
+            children.size += subtree.size;
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn complexity_of_table(&self, name: &ast::ObjectName) -> Complexity {
+        let cte = match name.0.as_slice() {
+            [ast::ObjectNamePart::Identifier(name)] => self.ctes.get(&name.value.to_lowercase()),
+            _ => None,
+        };
+        cte.copied().unwrap_or_default()
+    }
 }
 
-impl Visitor for DepthChecker {
-    type Break = ();
+impl Visitor for ComplexityChecker {
+    type Break = String;
 
-    fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
-        self.descend(1)
+    fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<String> {
+        self.enter(Complexity { levels: 1, size: 1 })
     }
 
-    fn post_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
-        self.ascend()
+    fn post_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<String> {
+        self.leave()
     }
 
-    fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<()> {
-        self.descend(levels_in(&query.body))
-    }
-
-    fn post_visit_query(&mut self, _: &ast::Query) -> ControlFlow<()> {
-        self.ascend()
-    }
-
-    /// Joins in parentheses count as one table of their query, so their levels are added here.
-    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<()> {
-        match table {
-            TableFactor::NestedJoin { table_with_joins, .. } => self.descend(table_with_joins.joins.len()),
-            _ => self.descend(0),
+    fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<String> {
+        for cte in query.with.iter().flat_map(|with| &with.cte_tables) {
+            self.cte_names.insert(ptr::from_ref(&*cte.query), cte.alias.name.value.to_lowercase());
         }
+        self.enter(Complexity { levels: levels_in(&query.body), size: 0 })
     }
 
-    fn post_visit_table_factor(&mut self, _: &TableFactor) -> ControlFlow<()> {
-        self.ascend()
+    /// A CTE counts where it is used, and not where it is defined.
+    fn post_visit_query(&mut self, query: &ast::Query) -> ControlFlow<String> {
+        let Some(name) = self.cte_names.remove(&ptr::from_ref(query)) else { return self.leave() };
+        let measured = self.measure()?;
+        let cte = self.ctes.entry(name).or_default();
+        cte.levels = cte.levels.max(measured.levels);
+        cte.size = cte.size.max(measured.size);
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<String> {
+        let Complexity { levels, size } = match table {
+            TableFactor::Table { name, .. } => self.complexity_of_table(name),
+            // Joins in parentheses count as one table of their query, so their levels are added here.
+            TableFactor::NestedJoin { table_with_joins, .. } => {
+                Complexity { levels: table_with_joins.joins.len(), size: 0 }
+            }
+            _ => Complexity::default(),
+        };
+        self.enter(Complexity { levels, size: size + SIZE_OF_TABLE })
+    }
+
+    fn post_visit_table_factor(&mut self, _: &TableFactor) -> ControlFlow<String> {
+        self.leave()
     }
 }
 
@@ -153,5 +225,25 @@ mod tests {
             assert!(matches!(tables_in(&sql), Err(PlanError::TooComplex(_))));
         }
         Planner::new("p").plan(&format!("SELECT 1 IN ({})", chain("2", ",", 5000))).unwrap();
+    }
+
+    /// `step` is the query of each CTE but the first, in which `PREVIOUS` stands for the CTE before it.
+    fn chain_of_ctes(step: &str, count: usize) -> String {
+        let cte = |number: usize| format!(", c{number} AS ({})", step.replace("PREVIOUS", &format!("C{}", number - 1)));
+        format!("WITH c0 AS (SELECT n FROM t){} SELECT n FROM c{}", String::from_iter((1..count).map(cte)), count - 1)
+    }
+
+    #[test]
+    fn a_cte_counts_wherever_it_is_used() {
+        let refusal = |step, count| tables_in(&chain_of_ctes(step, count)).err().map(|error| error.to_string());
+        let once = "SELECT n FROM PREVIOUS";
+        assert_eq!(refusal(once, 490), None);
+        assert!(refusal(once, 510).unwrap().contains("levels of nesting"));
+
+        let twice = "SELECT n FROM PREVIOUS UNION ALL SELECT n FROM PREVIOUS";
+        assert_eq!(refusal(twice, 12), None);
+        assert!(refusal(twice, 100).unwrap().contains("a copy of each WITH query"));
+
+        assert_eq!(refusal("SELECT n FROM t", 5000), None, "CTEs that do not read each other add no levels");
     }
 }

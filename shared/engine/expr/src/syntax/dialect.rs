@@ -8,7 +8,7 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::complexity::{check_depth, deep_clone};
+use super::complexity::{check_complexity, deep_clone};
 
 // Precedences on the parser's own scale, where `IS` has 17, `LIKE` 19, `+` 30, `*` 40 and `::` 50.
 const COMPARISON: u8 = 18;
@@ -85,7 +85,7 @@ impl Dialect for TidemarkDialect {
             return None;
         };
         // The parser lends us the left side, so it has to be copied, and must not be too deep for that.
-        if let Err(too_deep) = check_depth(left) {
+        if let Err(too_deep) = check_complexity(left) {
             return Some(Err(ParserError::ParserError(too_deep.to_string())));
         }
         Some(parser.parse_subexpr(precedence).map(|right| comparison(deep_clone(left).into(), right.into())))
