@@ -94,7 +94,7 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Rejects(action) => rejects::rejects(&action, runtime.handle()),
         Command::Partitions(action) => partitions::partitions(&action, runtime.handle()),
         Command::History(args) => runtime.block_on(history::history(&args)),
-        Command::Restore(args) => runtime.block_on(repair::restore(&args)),
+        Command::Restore(args) => with_sql_runtime(|runtime| runtime.block_on(repair::restore(&args))),
         Command::Lineage(args) => runtime.block_on(lineage::lineage(&args)),
         Command::Predict(args) => with_sql_runtime(|runtime| runtime.block_on(learn::predict(&args))),
         Command::Recommend(args) => with_sql_runtime(|runtime| runtime.block_on(learn::recommend(&args))),

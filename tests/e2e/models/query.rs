@@ -101,8 +101,14 @@ fn a_query_that_never_yields_or_outgrows_its_memory_ends_and_harms_nobody() {
     drop(caller);
     await_children(&patient, "0");
 
-    let doubling = (1..=25).map(|n| format!(", t{n} AS (SELECT * FROM t{0} UNION ALL SELECT * FROM t{0})", n - 1));
-    let plan = format!("WITH t0 AS (SELECT 1 AS n){} SELECT count(*) FROM t25", String::from_iter(doubling));
+    let doubled = |times: usize| {
+        let columns = Vec::from_iter((0..250).map(|n| format!("1 AS c{n}"))).join(", ");
+        let steps = (1..=times).map(|n| format!(", t{n} AS (SELECT * FROM t{0} UNION ALL SELECT * FROM t{0})", n - 1));
+        format!("WITH t0 AS (SELECT {columns}){} SELECT * FROM t{times}", String::from_iter(steps))
+    };
+    sql(&patient, &doubled(25)).assert_problem(400, "a copy of each WITH query");
+    // Within that limit, but its plan alone is too large.
+    let plan = doubled(11);
     let text = (0..7)
         .fold("CAST(value AS text)".to_owned(), |inner, _| format!("replace({inner}, '1', '{}')", "1".repeat(20)));
     for greedy in [plan, format!("SELECT max(length({text})) FROM range(2)")] {

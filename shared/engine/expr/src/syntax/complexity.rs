@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::ptr;
 
+use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{self, SetExpr, TableFactor, Visit, Visitor};
 
 use crate::PlanError;
@@ -77,8 +78,8 @@ struct ComplexityChecker {
     path: Vec<OpenNode>,
     /// The names of the CTEs that are yet to be measured, by the address of their queries.
     cte_names: HashMap<*const ast::Query, String>,
-    /// By name. Scopes are ignored, so CTEs that share a name count as the most complex of them.
-    ctes: HashMap<String, Complexity>,
+    /// The CTEs that are in scope, by name. Of those that share a name, the last is the innermost.
+    ctes: HashMap<String, Vec<Complexity>>,
 }
 
 impl ComplexityChecker {
@@ -117,11 +118,19 @@ impl ComplexityChecker {
 
     fn complexity_of_table(&self, name: &ast::ObjectName) -> Complexity {
         let cte = match name.0.as_slice() {
-            [ast::ObjectNamePart::Identifier(name)] => self.ctes.get(&name.value.to_lowercase()),
+            [ast::ObjectNamePart::Identifier(name)] => self.ctes.get(&normalized(name)),
             _ => None,
         };
-        cte.copied().unwrap_or_default()
+        cte.and_then(|of_that_name| of_that_name.last().copied()).unwrap_or_default()
     }
+}
+
+fn ctes_of(query: &ast::Query) -> impl Iterator<Item = &ast::Cte> {
+    query.with.iter().flat_map(|with| &with.cte_tables)
+}
+
+fn normalized(name: &ast::Ident) -> String {
+    IdentNormalizer::default().normalize(name.clone())
 }
 
 impl Visitor for ComplexityChecker {
@@ -136,19 +145,20 @@ impl Visitor for ComplexityChecker {
     }
 
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<String> {
-        for cte in query.with.iter().flat_map(|with| &with.cte_tables) {
-            self.cte_names.insert(ptr::from_ref(&*cte.query), cte.alias.name.value.to_lowercase());
+        for cte in ctes_of(query) {
+            self.cte_names.insert(ptr::from_ref(&*cte.query), normalized(&cte.alias.name));
         }
         self.enter(Complexity { levels: levels_in(&query.body), size: 0 })
     }
 
     /// A CTE counts where it is used, and not where it is defined.
     fn post_visit_query(&mut self, query: &ast::Query) -> ControlFlow<String> {
+        for cte in ctes_of(query) {
+            self.ctes.entry(normalized(&cte.alias.name)).or_default().pop();
+        }
         let Some(name) = self.cte_names.remove(&ptr::from_ref(query)) else { return self.leave() };
         let measured = self.measure()?;
-        let cte = self.ctes.entry(name).or_default();
-        cte.levels = cte.levels.max(measured.levels);
-        cte.size = cte.size.max(measured.size);
+        self.ctes.entry(name).or_default().push(measured);
         ControlFlow::Continue(())
     }
 
@@ -245,5 +255,8 @@ mod tests {
         assert!(refusal(twice, 100).unwrap().contains("a copy of each WITH query"));
 
         assert_eq!(refusal("SELECT n FROM t", 5000), None, "CTEs that do not read each other add no levels");
+        let inner_name_twice = "SELECT n FROM (WITH source AS (SELECT n FROM t) SELECT n FROM source) AS small
+            UNION ALL SELECT n FROM (WITH source AS (SELECT n FROM PREVIOUS) SELECT n FROM source) AS large";
+        assert_eq!(refusal(inner_name_twice, 50), None, "a CTE counts only within its scope");
     }
 }
