@@ -15,6 +15,7 @@ from harness.process import Process
 from harness.support import ROOT, unique, wait_for
 from harness.web import Metrics
 
+COVID = ROOT / "examples" / "covid"
 TOGETHER = ("up",)
 APART = ("ingest", "processor", "sink", "registrar", "analytics", "console")
 
@@ -92,7 +93,8 @@ class Deployment:
 
 
 @contextmanager
-def deploy(bench: Bench, roles: Sequence[str]) -> Iterator[Deployment]:
+def deploy(bench: Bench, roles: Sequence[str], pipeline: Path = COVID) -> Iterator[Deployment]:
+    """With another pipeline, only the deployment's fields and `url` apply."""
     servers, name = bench.servers, unique("live")
     database = f"{servers.postgres.rpartition('/')[0]}/{name}"
     flags = ["--kafka", servers.kafka.brokers, "--topic-prefix", f"{name}.", "--postgres", database]
@@ -101,7 +103,7 @@ def deploy(bench: Bench, roles: Sequence[str]) -> Iterator[Deployment]:
         admin = stack.enter_context(psycopg.connect(servers.postgres, autocommit=True))
         admin.execute(f"CREATE DATABASE {name}")
         stack.callback(admin.execute, f"DROP DATABASE {name} WITH (FORCE)")
-        pipeline, data = ROOT / "examples" / "covid", scratch / "data"
+        data = scratch / "data"
         processes = {role: stack.enter_context(bench.tidemark.service(role, pipeline, data, flags)) for role in roles}
         status = bench.tidemark.await_ready(data, list(processes.values()))
         urls = {process["role"]: process["http"] for process in status["processes"]}

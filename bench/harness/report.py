@@ -143,6 +143,17 @@ def _scaling(figures: Figures) -> Iterator[str]:
     yield "The keys are run with `--window-memory {budget_mib:.0f}MiB`.".format(**figures)
 
 
+def _lake(figures: Figures) -> Iterator[str]:
+    yield "{keys:,.0f} running totals. The processor's memory peaked at {peak_mib:,.0f} MiB.".format(**figures)
+    columns = {
+        "keys": ("keys", ",.0f"),
+        "files": ("files written", ",.0f"),
+        "written_mib": ("MiB written", ".2f"),
+        "seconds": ("commit, s", ".3f"),
+    }
+    yield of_figures("change", figures["changes"], columns)
+
+
 def _soak(figures: Figures) -> Iterator[str]:
     versions = " and ".join(f"{count:,.0f} versions ({name})" for name, count in figures["delta_versions"].items())
     yield "{rows:,.0f} rows at {rows_per_second:,.0f} a second. The Delta logs reached {}.".format(versions, **figures)
@@ -184,6 +195,7 @@ _DETAILS: dict[str, Callable[[Figures], Iterable[str]]] = {
     "latency": _latency,
     "viewers": _viewers,
     "scaling": _scaling,
+    "lake": _lake,
     "soak": _soak,
     "idle": _idle,
     "catalog": _catalog,

@@ -97,6 +97,13 @@ def _scaling(figures: Figures) -> Iterator[Target]:
     yield Target(what, more, "{:.0f} MiB", at_most=figures["budget_mib"])
 
 
+def _lake(figures: Figures) -> Iterator[Target]:
+    one, everywhere = figures["changes"]["one"], figures["changes"]["everywhere"]
+    for what, name in (("bytes", "written_mib"), ("commit time", "seconds")):
+        share = one[name] / everywhere[name]
+        yield Target(f"lake: {what} for one changed row, against a full rewrite", share, SHARE, at_most=1 / 50)
+
+
 def _soak(figures: Figures) -> Iterator[Target]:
     peak = max(service["peak"] for service in figures["memory_mib"].values())
     yield Target("soak: peak memory of the largest service", peak * MIB / 1e6, "{:.0f} MB", at_most=256)
@@ -116,6 +123,7 @@ _TIDEMARK_ONLY = {
     "requests": _requests,
     "latency": _latency,
     "scaling": _scaling,
+    "lake": _lake,
     "soak": _soak,
     "idle": _idle,
 }

@@ -5,7 +5,21 @@ from typing import NamedTuple
 
 from harness import peers
 from harness.context import Bench
-from harness.sections import catalog, csv, idle, latency, learn, models, post, requests, scaling, soak, topics, viewers
+from harness.sections import (
+    catalog,
+    csv,
+    idle,
+    lake,
+    latency,
+    learn,
+    models,
+    post,
+    requests,
+    scaling,
+    soak,
+    topics,
+    viewers,
+)
 from harness.support import Figures
 from harness.topic_run import ENCODINGS
 
@@ -48,6 +62,7 @@ SECTIONS = {
     "models": _two_sizes(["tidemark", "spark", "duckdb"], models.measure, 5 * MILLION, 20 * MILLION),
     "learn": Section(["tidemark", "spark"], learn.measure, repeats=1),
     "scaling": _tidemark_only(scaling.measure, repeats=1),
+    "lake": _tidemark_only(lake.measure, repeats=3),
     "soak": _tidemark_only(soak.measure, repeats=1),
     # By now the broker's JVM has compiled its code for transactions, which these wait for.
     "post": _tidemark_only(post.measure, repeats=3),

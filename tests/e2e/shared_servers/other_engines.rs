@@ -1,10 +1,11 @@
 //! A lake that another engine also writes to.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
 
 use super::{SALES, SHOP};
-use crate::harness::{Deployment, Ran, eventually, lake_by_folder, repository, same};
+use crate::harness::{Deployment, Ran, eventually, lake_by_folder, lake_by_log, python, repository, same};
 use crate::run::Folder;
 
 const TOTALS: &str = "SELECT item, total FROM shop.daily ORDER BY item";
@@ -61,6 +62,36 @@ fn under_run_a_rewritten_table_gives_the_same_windows_and_a_model_stays_publishe
     folder.run(&["run", "."]).lines();
     let runs = "SELECT count(*) FROM tidemark.runs WHERE table_name = 'sold'";
     assert_eq!(folder.run(&["query", runs, "--format", "csv"]).lines()[1..], ["1"], "it was computed again");
+}
+
+#[test]
+fn totals_in_many_files_change_one_file_at_a_time_and_stay_single_after_optimize() {
+    let folder = Folder::new(
+        "{name: bank, streams: {payments: {fields: {account: text, amount: int}}},
+          windows: {totals: {from: payments, running: true, by: account, select: {total: sum(amount)}}}}",
+    );
+    let table = folder.table("bank.totals");
+    let files = || {
+        let paths = std::fs::read_dir(&table).into_iter().flatten().map(|entry| entry.unwrap().path());
+        BTreeSet::from_iter(paths.filter(|path| path.extension().is_some_and(|extension| extension == "parquet")))
+    };
+    // Returns how many files the load has written, and the table's totals as delta-rs and a plain reader see them.
+    let load = |rows: &str| {
+        let before = files();
+        folder.write("rows", rows);
+        folder.load(&["rows"]);
+        let sql = "SELECT count(*), count(DISTINCT account), sum(total) FROM";
+        let totals = lake_by_log(&table, &format!("{sql} t"));
+        assert_eq!(python(&[&format!("{sql} '{}/*.parquet'", table.display())]).lines(), totals);
+        (files().difference(&before).count(), totals.concat())
+    };
+    let accounts = String::from_iter((0..140_000).map(|number| format!("a{number},1\n")));
+    assert_eq!(load(&accounts), (3, "140000,140000,140000".to_owned()));
+    assert_eq!(load("a70000,10\n"), (1, "140000,140000,140010".to_owned()));
+
+    delta_rs(&table, &["z-order", "total"]);
+    assert_eq!(load("a1,100\n"), (3, "140000,140000,140110".to_owned()));
+    assert_eq!(load("new,1000\n"), (1, "140001,140001,141110".to_owned()));
 }
 
 #[test]

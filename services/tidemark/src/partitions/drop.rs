@@ -128,8 +128,8 @@ impl<'a> SelectedPartitions<'a> {
         let Some(cluster) = &self.cluster else { return Ok(()) };
         let table = &self.managed.table;
         // A window's results are dropped by their window's time, even if they reach the lake later, so there is nothing
-        // to wait for. Waiting could also block the drop: the writer rewrites whole partitions, so it is stuck for as
-        // long as a damaged one is there.
+        // to wait for. Waiting could also block the drop: the writer reads the files that it rewrites, so it is stuck
+        // for as long as a damaged one is there.
         if self.managed.window.is_some() {
             return Ok(());
         }

@@ -20,7 +20,7 @@ use tidemark_types::Timestamp;
 use super::{PROGRESS, commit, progress};
 use crate::text;
 
-/// A flush rewrites the partitions that it touches, so it waits for the end of a file, unless that is a very long one.
+/// A flush rewrites the files that it touches, so it waits for the end of a file, unless that is a very long one.
 const MAX_ROWS_BETWEEN_FLUSHES: usize = 1 << 20;
 
 /// A window's tables and state. The tables are committed one by one, and then the state. Where the stream has a table,

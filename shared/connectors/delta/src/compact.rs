@@ -41,7 +41,7 @@ impl Writer {
     /// Chooses files from a *run*: consecutive commits that each added one file, all to this partition. Joining across
     /// any other commit would move rows past that commit's rows. Another engine's files are never chosen.
     fn files_to_compact(&self, partition: &str, activity: Activity) -> Option<Vec<DataFile>> {
-        // In a table with revisions, each write already leaves the partition as one file.
+        // In a table with revisions, each write already joins the small files that it touches.
         if self.log.size_of(partition).files < 2 || self.table.has_revisions() {
             return None;
         }

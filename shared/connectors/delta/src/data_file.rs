@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tidemark_types::Timestamp;
 
+use crate::key_range::KeyRange;
 use crate::layout;
 
 /// The size up to which compaction joins files.
@@ -23,6 +24,9 @@ pub struct DataFile {
     /// The least and the greatest `_offset` in the file, if its statistics have them.
     pub offsets: Option<RangeInclusive<i64>>,
     pub written: Timestamp,
+    /// In a table with revisions, the keys that belong in this file. `None` if it may have any, as another engine's
+    /// file may.
+    pub(crate) key_range: Option<KeyRange>,
     /// The file's statistics, in the JSON of the log.
     pub(crate) stats: Arc<str>,
 }
@@ -62,17 +66,19 @@ impl DataFile {
             num_records: i64,
             min_values: Bound,
             max_values: Bound,
+            key_range: Option<KeyRange>,
         }
         #[derive(Default, Deserialize)]
         struct Bound {
             _offset: Option<i64>,
         }
         let stats: Arc<str> = stats.unwrap_or_default().into();
-        let Stats { num_records: rows, min_values, max_values } = serde_json::from_str(&stats).unwrap_or_default();
+        let Stats { num_records: rows, min_values, max_values, key_range } =
+            serde_json::from_str(&stats).unwrap_or_default();
         let partition = partition.unwrap_or_default();
         let written = Timestamp::from_micros(written_millis.saturating_mul(1000));
         let offsets = min_values._offset.zip(max_values._offset).map(|(first, last)| first..=last);
-        Self { path, partition, bytes, rows, offsets, written, stats }
+        Self { path, partition, bytes, rows, offsets, written, key_range, stats }
     }
 }
 

@@ -100,10 +100,12 @@ impl DeletionDetector {
             // The whole folder was removed only if each of its files is either missing or was written afterwards, by a
             // live writer that made the folder anew. A file counts as written afterwards if its rows were committed
             // after those of every missing file, and after `intact_at`. Any other file that is still there shows that
-            // the folder was never gone.
+            // the folder was never gone. So does a shard's file, however new: it was made from one that was there.
             let last_origin = files.iter().map(|file| layout::origin_of(&file.path)).max().flatten();
-            let is_later =
-                |file: &DataFile| intact_at.is_some() && layout::origin_of(&file.path) > last_origin.max(*intact_at);
+            let is_later = |file: &DataFile| {
+                let is_newer = intact_at.is_some() && layout::origin_of(&file.path) > last_origin.max(*intact_at);
+                is_newer && file.key_range.is_none()
+            };
             if log.files_in(partition).all(|file| files.contains(file) || is_later(file)) {
                 vanished.removals.push(Removal { partition: partition.clone(), vanished: Some(files.clone()) });
             } else {

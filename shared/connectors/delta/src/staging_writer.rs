@@ -8,6 +8,7 @@ use object_store::buffered::BufWriter;
 use parquet::arrow::AsyncArrowWriter;
 use tidemark_schema::Table;
 
+use crate::key_range::KeyRange;
 use crate::stats::StatsCollector;
 use crate::transfer::upload;
 use crate::{LakeError, StagedFile, layout, parquet_file};
@@ -20,11 +21,17 @@ pub(crate) struct StagingWriter<'a> {
 
 impl<'a> StagingWriter<'a> {
     /// `rows` is an estimate of how many will be written. It only sizes the Bloom filters of the table's key.
-    pub fn new(table: &'a Table, store: &Arc<dyn ObjectStore>, id: String, rows: usize) -> Result<Self, LakeError> {
+    pub fn new(
+        table: &'a Table,
+        store: &Arc<dyn ObjectStore>,
+        id: String,
+        rows: usize,
+        key_range: Option<KeyRange>,
+    ) -> Result<Self, LakeError> {
         let upload = upload(store, layout::staged(&id));
         let parquet =
             AsyncArrowWriter::try_new(upload, table.schema(), Some(parquet_file::writer_properties(table, rows)))?;
-        Ok(Self { id, parquet, stats: StatsCollector::new(&table.columns) })
+        Ok(Self { id, parquet, stats: StatsCollector::new(&table.columns, key_range) })
     }
 
     pub async fn write(&mut self, rows: &RecordBatch) -> Result<(), LakeError> {

@@ -13,6 +13,7 @@ use tidemark_schema::Interval;
 use tidemark_types::{Column, ColumnView, Span, Timestamp, Type, Value};
 
 use crate::DataFile;
+use crate::key_range::KeyRange;
 
 const MAX_TEXT_BYTES: usize = 64;
 
@@ -30,12 +31,16 @@ struct Stats {
     /// The null counts of list columns, which are kept out of `null_count`.
     #[serde(skip_serializing_if = "Map::is_empty")]
     null_lists: Map<String, Json>,
+    /// In a table with revisions, the keys that belong in this file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_range: Option<KeyRange>,
 }
 
 /// Collects the statistics of one file.
 pub(crate) struct StatsCollector<'a> {
     rows: i64,
     columns: Vec<ColumnCollector<'a>>,
+    key_range: Option<KeyRange>,
 }
 
 struct ColumnCollector<'a> {
@@ -54,9 +59,9 @@ pub struct ColumnStats {
 }
 
 impl<'a> StatsCollector<'a> {
-    pub fn new(columns: &'a [Column]) -> Self {
+    pub fn new(columns: &'a [Column], key_range: Option<KeyRange>) -> Self {
         let columns = columns.iter().map(|column| ColumnCollector { column, bounds: None, nulls: 0 });
-        Self { rows: 0, columns: columns.collect() }
+        Self { rows: 0, columns: columns.collect(), key_range }
     }
 
     pub fn add(&mut self, rows: &RecordBatch) -> Result<(), ArrowError> {
@@ -83,7 +88,7 @@ impl<'a> StatsCollector<'a> {
 
     /// Returns the statistics as JSON for the log.
     pub fn finish(self) -> String {
-        let mut stats = Stats { num_records: self.rows, ..Stats::default() };
+        let mut stats = Stats { num_records: self.rows, key_range: self.key_range, ..Stats::default() };
         for ColumnCollector { column, bounds, nulls } in self.columns {
             let Column { name, ty, .. } = column;
             let counts = if *ty == Type::List { &mut stats.null_lists } else { &mut stats.null_count };
@@ -104,6 +109,11 @@ impl<'a> StatsCollector<'a> {
         }
         serde_json::json!(stats).to_string()
     }
+}
+
+/// Returns the range of keys in a file's statistics, if they have one.
+pub(crate) fn key_range_in(stats: &str) -> Option<KeyRange> {
+    serde_json::from_str::<Stats>(stats).ok()?.key_range
 }
 
 /// The log has milliseconds, so an upper bound is rounded up.

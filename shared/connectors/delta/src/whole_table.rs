@@ -79,7 +79,8 @@ impl Writer {
             while has_more {
                 // The estimate only sizes the Bloom filters of a key, and these tables have none.
                 let estimated_rows = 0;
-                let mut file_writer = StagingWriter::new(&self.table, &self.store, layout::new_id(), estimated_rows)?;
+                let mut file_writer =
+                    StagingWriter::new(&self.table, &self.store, layout::new_id(), estimated_rows, None)?;
                 while has_more && file_writer.bytes() < BYTES_PER_FILE {
                     match rows.try_next().await? {
                         Some(rows) => file_writer.write(&rows).await?,

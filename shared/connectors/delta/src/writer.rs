@@ -2,7 +2,6 @@
 //! reader looks. It is *published*: copied into its partition's folder. Then it is *committed*: added by a new entry of
 //! the Delta log.
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -20,13 +19,14 @@ use tracing::warn;
 use uuid::Uuid;
 
 use crate::commit::Intent;
+use crate::key_range::KeyRange;
 use crate::log_entry::{add_action, log_entry};
 use crate::properties::SCHEMA_PROPERTY;
 use crate::staging_writer::StagingWriter;
 use crate::stats::StatsCollector;
 use crate::transfer::{concurrently, upload};
 use crate::{
-    AppTransaction, Commit, DataFile, LakeError, Log, Reader, Size, StagedFile, layout, merge, parquet_file, transfer,
+    AppTransaction, Commit, DataFile, LakeError, Log, Reader, Size, StagedFile, layout, parquet_file, transfer,
 };
 
 const VERSIONS_PER_CHECKPOINT: u64 = 50;
@@ -65,7 +65,7 @@ impl Writer {
     }
 
     /// Stages the rows and describes the commit that puts them in the table. If rows have revisions, as a window's do,
-    /// each partition they touch is rewritten with the newest row of each key; otherwise they are added.
+    /// the files that have their keys are rewritten with the newest row of each key; otherwise they are added.
     pub async fn stage(&self, rows: &[RecordBatch]) -> Result<Commit, LakeError> {
         self.stage_after_deleting(&[], rows).await
     }
@@ -79,42 +79,26 @@ impl Writer {
         let rows =
             rows.iter().map(|rows| if is_dropped_by_time { delete_filter.apply(rows) } else { Ok(rows.clone()) });
         let rows = rows.collect::<Result<Vec<_>, _>>()?;
-        let mut keys = parquet_file::by_partition(&self.table, keys)?;
-        let mut rows = parquet_file::by_partition(&self.table, &rows)?;
-        let partitions: BTreeSet<_> = keys.keys().chain(rows.keys()).cloned().collect();
-        let staged = partitions
-            .into_iter()
-            .map(|partition| self.stage_partition(keys.remove(&partition), rows.remove(&partition), partition));
-        let (add, remove): (Vec<_>, Vec<_>) = concurrently(staged).await?.into_iter().unzip();
-        Ok(Commit { add: add.into_iter().flatten().collect(), remove: remove.concat(), ..Commit::default() })
-    }
-
-    /// Returns the partition's new file, if it has any rows, and the files that it replaces.
-    async fn stage_partition(
-        &self,
-        deleted: Option<RecordBatch>,
-        mut rows: Option<RecordBatch>,
-        partition: String,
-    ) -> Result<(Option<StagedFile>, Vec<DataFile>), LakeError> {
-        let mut replaced = Vec::new();
+        let rows = parquet_file::by_partition(&self.table, &rows)?;
         if self.table.has_revisions() {
-            replaced.extend(self.log.files_in(&partition).cloned());
-            let mut batches = self.reader().read(&replaced).await?;
-            if let Some(keys) = deleted {
-                batches = batches.iter().map(|stored| merge::without_keys(stored, &keys)).collect::<Result<_, _>>()?;
-            }
-            batches.extend(rows);
-            rows = Some(merge::newest_per_key(&self.table, &batches)?);
+            return self.stage_upserts(parquet_file::by_partition(&self.table, keys)?, rows).await;
         }
-        let Some(rows) = rows.filter(|rows| rows.num_rows() > 0) else { return Ok((None, replaced)) };
-        Ok((Some(self.stage_file(&rows, partition).await?), replaced))
+        let files = rows.into_iter().map(|(partition, rows)| self.stage_file(rows, partition, None));
+        Ok(Commit { add: concurrently(files).await?, ..Commit::default() })
     }
 
-    async fn stage_file(&self, rows: &RecordBatch, partition: String) -> Result<StagedFile, LakeError> {
+    /// `key_range` is given for a table with revisions, and has the keys of all the rows.
+    pub(crate) async fn stage_file(
+        &self,
+        rows: RecordBatch,
+        partition: String,
+        key_range: Option<KeyRange>,
+    ) -> Result<StagedFile, LakeError> {
         let id = layout::new_id();
-        let content = parquet_file::encode(&self.table, rows)?;
-        let mut stats = StatsCollector::new(&self.table.columns);
-        stats.add(rows)?;
+        let content = parquet_file::encode(&self.table, &rows)?;
+        let mut stats = StatsCollector::new(&self.table.columns, key_range);
+        stats.add(&rows)?;
+        drop(rows);
         let staged = StagedFile { id, partition, bytes: content.len() as i64, stats: stats.finish() };
         // The file is uploaded in parts, since a bucket's client gives each request a fixed time.
         let mut upload = upload(&self.store, layout::staged(&staged.id));
@@ -133,7 +117,9 @@ impl Writer {
     ) -> Result<Option<StagedFile>, LakeError> {
         let Some(last) = files.last() else { return Ok(None) };
         let id = layout::id_of_copy(&last.path);
-        let mut file_writer = StagingWriter::new(&self.table, &self.store, id, Size::of(files).rows as usize)?;
+        let key_range = if files.len() == 1 { last.key_range.clone() } else { None };
+        let mut file_writer =
+            StagingWriter::new(&self.table, &self.store, id, Size::of(files).rows as usize, key_range)?;
         for file in files {
             for rows in self.reader().batches(file).await? {
                 file_writer.write(&keep(rows?)?).await?;
@@ -222,11 +208,8 @@ impl Writer {
                 return Ok(Some(format!("{name} is at {stored}, not {from}")));
             }
         }
-        // A rewritten partition must still consist of exactly the files that were read for it.
-        let removed: BTreeSet<_> = commit.remove.iter().map(|file| &file.path).collect();
-        let mut present = commit.add.iter().flat_map(|file| self.log.files_in(&file.partition));
-        let has_unread_file = self.table.has_revisions() && present.any(|file| !removed.contains(&file.path));
-        let is_stale = has_unread_file || removed.iter().any(|path| !self.log.has_file(path));
+        let has_lost_a_file = commit.remove.iter().any(|file| !self.log.has_file(&file.path));
+        let is_stale = has_lost_a_file || (self.table.has_revisions() && self.could_repeat_a_key(commit));
         Ok(is_stale.then(|| "a partition was rewritten".to_owned()))
     }
 

@@ -38,7 +38,7 @@ impl Replay {
         let task_ids: Vec<_> = Stage::all(window)
             .flat_map(|(stage, _, partitions)| (0..partitions).map(move |partition| (stage, partition)))
             .collect();
-        // A lake table rewrites a partition for each commit that touches it, so a window closes at once.
+        // A lake table rewrites a file for each commit that touches it, so a window closes at once.
         let share = Budget { results: usize::MAX, ..budget.shared_by(task_ids.len()) };
         let task = |(stage, partition)| {
             let name = if stage == Stage::Stream { "" } else { "regrouped-" };

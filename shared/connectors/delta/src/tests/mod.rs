@@ -13,6 +13,7 @@ use tidemark_types::{RowsBuilder, Timestamp, Value};
 use super::*;
 
 mod scan;
+mod shards;
 mod upkeep;
 
 fn window(select: &str) -> Arc<Table> {
