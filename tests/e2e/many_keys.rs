@@ -18,7 +18,7 @@ fn it_is_counted_and_closed_in_several_commits_and_a_kill_between_them_loses_not
     for encoding in ["avro", "arrow"] {
         let deployment = Deployment::new(&PIPELINE.replace("ENCODING", encoding));
         let ingest = deployment.start("ingest", &[]);
-        let mut processor = deployment.start("processor", &["--window-memory", "1MiB"]);
+        let mut processor = deployment.start("processor", &["--window-memory", "1MiB", "--state-memory", "1MiB"]);
         processor.stop();
         for body in [rows.clone(), format!("{rows}later,2024-01-01 12:00")] {
             ingest.post("/v1/ingest/shop/sales", body).receipt();

@@ -32,12 +32,12 @@ impl<'a> TaskMetrics<'a> {
     }
 
     /// Sets the gauges: watermark, event lag, open windows and state size.
-    pub fn observe(&self, operator: &Operator, state_bytes: Option<u64>) {
+    pub fn observe(&self, operator: &Operator, state_bytes: u64) {
         let watermark = operator.watermark();
         let event_lag =
             watermark.map(|watermark| Timestamp::now().seconds() - (watermark + self.window.delay).seconds());
-        let (open, state) = (operator.open_groups() as f64, state_bytes.map(|bytes| bytes as f64));
-        self.gauges.set([watermark.map(Timestamp::seconds), event_lag, Some(open), state]);
+        let open = operator.open_groups() as f64;
+        self.gauges.set([watermark.map(Timestamp::seconds), event_lag, Some(open), Some(state_bytes as f64)]);
     }
 
     fn count(&self, RowCounts { on_time, amended, late, filtered }: RowCounts, sent: usize, overflows: usize) {

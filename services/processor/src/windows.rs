@@ -158,7 +158,10 @@ impl Handler for WindowHandler<'_> {
             }
         }
         if self.last_observed.elapsed() >= OBSERVE_EVERY {
-            self.tasks.values().for_each(|task| task.metrics.observe(&task.operator, task.changelog.store().bytes()));
+            for task in self.tasks.values_mut() {
+                task.changelog.persist_if_due()?;
+                task.metrics.observe(&task.operator, task.changelog.store().bytes());
+            }
             self.last_observed = Instant::now();
         }
         let cluster = &self.processor.cluster;

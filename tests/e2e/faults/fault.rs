@@ -98,7 +98,7 @@ impl Rig {
             Fault::DeleteState => self.spoil_state(copy, |file, _| fs::remove_file(file).unwrap()),
             Fault::CorruptState => self.spoil_state(copy, |file, rng| {
                 let mut bytes = fs::read(file).unwrap();
-                let first = rng.random_range(0..4096);
+                let first = rng.random_range(0..bytes.len());
                 bytes.iter_mut().skip(first).step_by(97).for_each(|byte| *byte = !*byte);
                 fs::write(file, bytes).unwrap();
             }),
@@ -236,15 +236,22 @@ impl Rig {
     }
 
     fn spoil_state(&mut self, copy: usize, spoil: fn(&std::path::Path, &mut StdRng)) -> Duration {
+        let paths_in = |folder| fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+        let mut spoilt = 0;
         let recoveries = [Service::Ingest, Service::Processor].map(|service| {
-            self.copy(service, copy).kill();
+            // A copy that is killed may not have written its state yet.
+            self.copy(service, copy).stop();
             let folder = self.deployment.folder().join(format!("tidemark-data/instances/{}-{copy}", service.name()));
-            let files = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-            files
-                .filter(|file| file.extension().is_some_and(|extension| extension == "redb"))
-                .for_each(|file| spoil(&file, &mut self.rng));
+            for file in paths_in(folder).filter(|store| store.join("manifest").exists()).flat_map(paths_in) {
+                // Some stores lose their manifest, some a run, some both and some nothing.
+                if spoilt == 0 || self.rng.random_ratio(2, 3) {
+                    spoil(&file, &mut self.rng);
+                    spoilt += 1;
+                }
+            }
             self.restart(service, copy)
         });
+        assert!(spoilt > 0, "there was no state to spoil");
         recoveries[0].max(recoveries[1])
     }
 }

@@ -33,7 +33,7 @@ fn a_local_copy_that_has_missed_a_tombstone_is_restored() {
         successor.commit([], &[set("filler")]).unwrap();
         same(&deployment.topic("p._state", TOMBSTONES), &["0"])
     });
-    let entries = take("early").store().snapshot().unwrap().entries().unwrap();
+    let entries = take("early").store().entries().unwrap();
     assert_eq!(entries, [set("filler"), set("kept")]);
 }
 

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tidemark_files::Load;
 use tidemark_kafka::{Changelog, Cluster, KafkaError, Member};
 use tidemark_schema::Topic;
-use tidemark_state::{Entry, Snapshot};
+use tidemark_state::{Entry, Store};
 use tidemark_types::{Span, Timestamp};
 use tidemark_workers::Workers;
 use uuid::Uuid;
@@ -105,7 +105,7 @@ impl Slot {
     }
 
     /// The load and step id recorded under `name`. An expired record counts as gone, even before a sweep removes it.
-    fn find_record(&self, stored: &Snapshot<'_>, name: &[u8]) -> Result<Option<(Load, Uuid)>, KafkaError> {
+    fn find_record(&self, stored: &Store, name: &[u8]) -> Result<Option<(Load, Uuid)>, KafkaError> {
         let Some(record) = stored.get(name)? else { return Ok(None) };
         let (load, step) = self.decode(&record)?;
         Ok(if has_expired(name, &load) { None } else { Some((load, step)) })
@@ -113,7 +113,7 @@ impl Slot {
 
     /// Returns tombstones for the expired records among the next `count`, and starts over after the last record.
     /// Checking more records than a commit adds keeps the slot bounded.
-    fn sweep_expired(&mut self, stored: &Snapshot<'_>, mut count: usize) -> Result<Vec<Entry>, KafkaError> {
+    fn sweep_expired(&mut self, stored: &Store, mut count: usize) -> Result<Vec<Entry>, KafkaError> {
         let mut removals = Vec::new();
         let mut next = Vec::new();
         stored.scan(&self.sweep_cursor, |key, value| {
@@ -147,17 +147,17 @@ impl TransactionWriter for Slot {
 
     fn commit(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, KafkaError> {
         let mut changelog = self.take_changelog()?;
-        let stored = changelog.store().snapshot()?;
-        let mut entries = self.sweep_expired(&stored, 2 * steps.len())?;
+        let stored = changelog.store();
+        let mut entries = self.sweep_expired(stored, 2 * steps.len())?;
         let mut outcomes = Vec::new();
         let mut outgoing = Vec::new();
-        // The records written by earlier steps of this group, which the snapshot does not have yet.
+        // The records written by earlier steps of this group, which the store does not have yet.
         let mut claimed = HashMap::<_, (&Load, Uuid)>::new();
         for Step { load, claim, outgoing: messages } in steps {
             if let Some(Claim { identity, attempt, follows, id }) = claim {
                 let find = |name: &Vec<u8>| match claimed.get(name) {
                     Some(&(load, step)) => Ok(Some((load.clone(), step))),
-                    None => self.find_record(&stored, name),
+                    None => self.find_record(stored, name),
                 };
                 // A finished load under the attempt's name means that the sender is retrying a load that has succeeded.
                 let repeated = match attempt {
@@ -186,7 +186,6 @@ impl TransactionWriter for Slot {
             outgoing.extend(messages);
             outcomes.push(Outcome::Committed);
         }
-        drop(stored);
         // No step has anything to write, but the answers are only right if the slot is still ours.
         if outgoing.is_empty() {
             changelog.confirm()?;

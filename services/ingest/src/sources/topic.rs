@@ -109,7 +109,7 @@ impl SourceReader<'_> {
     fn start_offsets(&mut self, context: &Context<'_>, extents: Vec<Range<i64>>) -> Result<Vec<i64>, Failure> {
         let mut start_offsets = Vec::new();
         for (partition, extent) in (0..).zip(extents) {
-            let stored = self.changelog.store().snapshot()?.get(&self.offset_entry(partition, 0).key)?;
+            let stored = self.changelog.store().get(&self.offset_entry(partition, 0).key)?;
             let Some(json) = stored else {
                 start_offsets.push(extent.start);
                 continue;
@@ -137,7 +137,7 @@ impl SourceReader<'_> {
     /// but is never delivered, so the offset after the last message may point at one. Once retention removed that
     /// marker, `start_offsets` would report lost messages.
     fn skip_transaction_markers(&mut self, consumer: &ForeignReader<'_>) -> Result<(), Failure> {
-        let stored = self.changelog.store().snapshot()?.entries()?;
+        let stored = self.changelog.store().entries()?;
         let reached = (0..).zip(consumer.positions()?).map(|(partition, next)| self.offset_entry(partition, next));
         let moved: Vec<_> = reached.filter(|entry| !stored.contains(entry)).collect();
         if moved.is_empty() { Ok(()) } else { Ok(self.changelog.commit([], &moved)?) }

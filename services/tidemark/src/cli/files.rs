@@ -34,6 +34,9 @@ pub struct BudgetArg {
     /// The memory that each window works in; its results are on disk, so less means only smaller commits
     #[arg(long, env = "TIDEMARK_WINDOW_MEMORY", default_value = "256MiB", value_name = "SIZE", value_parser = window_memory, help_heading = LIMITS)]
     pub window_memory: Budget,
+    /// The memory in which the whole process keeps recently used state; less means more reading and writing of the disk
+    #[arg(long, env = "TIDEMARK_STATE_MEMORY", default_value = "64MiB", value_name = "SIZE", value_parser = memory_bytes, help_heading = LIMITS)]
+    pub state_memory: usize,
 }
 
 #[derive(Args)]
@@ -229,11 +232,12 @@ impl LimitArgs {
 }
 
 fn window_memory(text: &str) -> Result<Budget, &'static str> {
-    parse_size(text)
-        .ok()
-        .filter(|bytes| *bytes >= 1 << 20)
-        .map(Budget::of_bytes)
-        .ok_or("give at least 1MiB, as in 64MiB")
+    Ok(Budget::of_bytes(memory_bytes(text)? as u64))
+}
+
+fn memory_bytes(text: &str) -> Result<usize, &'static str> {
+    let bytes = parse_size(text).ok().and_then(|bytes| usize::try_from(bytes).ok());
+    bytes.filter(|bytes| *bytes >= 1 << 20).ok_or("give at least 1MiB, as in 64MiB")
 }
 
 fn row_size(text: &str) -> Result<usize, &'static str> {

@@ -77,6 +77,7 @@ pub async fn run(args: RunArgs) -> Result<ExitCode> {
     }
     let inputs = input::parse(&args.input, &pipeline)?;
     let data = DataFolder::claim(&args.data.path, Owner::Run, args.lake.location.as_deref()).await?;
+    tidemark_state::set_memory_budget(args.budget.state_memory);
     let mut run = Run::open(&pipeline, &data, args.limits.options(&data.path), args.budget.window_memory).await?;
     // Leaves a `card.json` in the folder, so that later commands can find the pipeline's file by its name. The new card
     // replaces that of the last run, so it takes over the pipelines that are already known.

@@ -31,6 +31,7 @@ impl Services<'_> {
         let Process { role, args, pipelines, data, instance, workers, ingest, .. } = self.process;
         let cluster = &self.cluster;
         let member = &instance.member;
+        tidemark_state::set_memory_budget(args.budget.state_memory);
         cluster.watch(workers, Worker::waiting);
         cluster.watch_topics(topics_of(&topologies), workers);
         if let Some(ingest) = ingest {

@@ -61,7 +61,7 @@ impl<'a> RebuildLock<'a> {
 
     /// Returns the state that a changelog has now, without the marker.
     pub fn state(&mut self, number: usize) -> Result<Vec<Entry>, Failure> {
-        let mut entries = self.with_changelog(number, |changelog, _| Ok(changelog.store().snapshot()?.entries()?))?;
+        let mut entries = self.with_changelog(number, |changelog, _| Ok(changelog.store().entries()?))?;
         entries.retain(|entry| entry.key != REBUILDING);
         Ok(entries)
     }
@@ -124,7 +124,7 @@ impl<'a> RebuildLock<'a> {
         let ((topic, partition), held) = &mut self.changelogs[number];
         let mut changelog =
             held.take().map_or_else(|| Changelog::take(self.cluster, topic, *partition, Some(&self.member)), Ok)?;
-        let marker = changelog.store().snapshot()?.get(REBUILDING)?;
+        let marker = changelog.store().get(REBUILDING)?;
         let last_step =
             marker.and_then(|marker| marker.strip_prefix(self.id.as_bytes())?.try_into().ok()).map(u64::from_be_bytes);
         let outcome = work(&mut changelog, last_step)?;

@@ -89,7 +89,7 @@ impl Rebuild<'_> {
         publish(&mut lock, &window.late, &late)?;
         for changelog in 0..lock.changelog_count() {
             // A changelog without a task is one that only the window's old definition used. It is emptied.
-            let state = replay.tasks.get(changelog).map(|task| task.store.snapshot()?.entries()).transpose()?;
+            let state = replay.tasks.get(changelog).map(|task| task.store.entries()).transpose()?;
             replace_state(&mut lock, changelog, state.unwrap_or_default())?;
         }
         lock.end()?;

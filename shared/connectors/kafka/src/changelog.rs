@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
-use std::time::Duration;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
-use tidemark_state::{Entry, Store};
+use tidemark_state::{Entry, Store, StoreError};
 use tidemark_types::Timestamp;
 use tracing::{debug, warn};
 
@@ -12,7 +13,8 @@ use crate::read::OffsetRange;
 use crate::transaction::{ProducerRecord, TRACKED};
 use crate::{Cluster, KafkaError, Member, Outgoing, TransactionalProducer};
 
-const SYNC_EVERY: Duration = Duration::from_secs(5);
+/// After a crash, the local copy lacks the commits of about this long, and reads them from the topic.
+const PERSIST_EVERY: Duration = Duration::from_secs(30);
 const ENTRIES_PER_WRITE: usize = 20_000;
 const BYTES_PER_WRITE: usize = 16 << 20;
 /// Kafka's default, for a topic whose settings we may not see.
@@ -38,6 +40,7 @@ pub struct Changelog {
     store: Store,
     /// The offset after the last record that the copy has.
     end: i64,
+    last_persisted: Instant,
 }
 
 /// How far a local copy has got in its partition.
@@ -69,8 +72,8 @@ impl Bookmark {
         Some(Self { offset: i64::from_be_bytes(*offset), fingerprint: *fingerprint, as_of })
     }
 
-    fn load(store: &Store) -> Result<Option<Self>, KafkaError> {
-        Ok(store.bookmark()?.as_deref().and_then(Self::decode))
+    fn load(store: &Store) -> Option<Self> {
+        store.bookmark().and_then(Self::decode)
     }
 
     /// Whether compaction may have removed a tombstone that the copy has not seen. The copy would keep that key
@@ -98,11 +101,11 @@ fn fingerprint(timestamp: Option<i64>, entry: &Entry) -> [u8; 32] {
 impl Changelog {
     /// Whether `member` has held this changelog before.
     pub fn was_held(member: &Member, topic: &str, partition: i32) -> bool {
-        Self::path(member, topic, partition).exists()
+        Store::exists(&Self::path(member, topic, partition))
     }
 
-    fn path(member: &Member, topic: &str, partition: i32) -> std::path::PathBuf {
-        member.folder.join(format!("{topic}-{partition}.redb"))
+    fn path(member: &Member, topic: &str, partition: i32) -> PathBuf {
+        member.folder.join(format!("{topic}-{partition}"))
     }
 
     /// Fences the last holder, and brings the local copy up to date. Without a member, the copy is kept in memory.
@@ -115,22 +118,21 @@ impl Changelog {
             Ok::<_, KafkaError>(is_trusted.then_some(store))
         };
         let store = match member.map(|member| Self::path(member, topic, partition)) {
-            None => restore(Store::in_memory()?)?,
-            Some(path) => match Store::open(&path, SYNC_EVERY).map_err(KafkaError::from).and_then(restore) {
+            None => restore(Store::in_memory())?,
+            Some(path) => match Store::open(&path).map_err(KafkaError::from).and_then(restore) {
                 Ok(Some(store)) => Some(store),
                 outcome @ (Ok(None) | Err(KafkaError::Store(_))) => {
                     let reason = outcome.err().map_or("it is outdated".to_owned(), |error| error.to_string());
                     warn!(topic, partition, "restoring local state from Kafka: {reason}");
-                    // If the file cannot be removed, opening it fails and says why.
-                    let _ = std::fs::remove_file(&path);
-                    restore(Store::open(&path, SYNC_EVERY)?)?
+                    Store::remove(&path)?;
+                    restore(Store::open(&path)?)?
                 }
                 Err(other) => return Err(other),
             },
         };
         let store = store.ok_or_else(|| cluster.failed("restoring state")("the local copy could not be replaced"))?;
-        let end = Bookmark::load(&store)?.map_or(0, |bookmark| bookmark.offset + 1);
-        Ok(Self { producer, topic: full_name, partition, store, end })
+        let end = Bookmark::load(&store).map_or(0, |bookmark| bookmark.offset + 1);
+        Ok(Self { producer, topic: full_name, partition, store, end, last_persisted: Instant::now() })
     }
 
     pub fn store(&self) -> &Store {
@@ -139,7 +141,7 @@ impl Changelog {
 
     /// Lets go of the changelog, to watch what its next holder does.
     pub fn into_watch(self) -> ChangelogWatch {
-        ChangelogWatch { topic: self.topic, partition: self.partition, next: self.end }
+        ChangelogWatch { topic: self.topic.clone(), partition: self.partition, next: self.end }
     }
 
     /// Fails if another holder has taken the changelog. If this succeeds, all earlier reads of the copy were current.
@@ -173,7 +175,27 @@ impl Changelog {
         let last_record = last_offset.zip(entries.last());
         let bookmark = last_record.map(|(offset, entry)| Bookmark::new(offset, timestamp, entry, now).encode());
         // Kafka has the commit, so to the caller this must not look like one that failed.
-        self.store.write(entries, bookmark.as_deref()).map_err(|cause| KafkaError::InDoubt(cause.to_string()))
+        let stored = self.store.write(entries, bookmark.as_deref()).and_then(|()| self.persist_if_due());
+        stored.map_err(|cause| KafkaError::InDoubt(cause.to_string()))
+    }
+
+    /// Writes the local copy to disk, if it is time to. Each commit does this. A holder that goes idle with a large
+    /// state calls it too, to free the memory of its last commits.
+    pub fn persist_if_due(&mut self) -> Result<(), StoreError> {
+        if self.last_persisted.elapsed() >= PERSIST_EVERY {
+            self.store.persist()?;
+            self.last_persisted = Instant::now();
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Changelog {
+    /// The copy has only what is committed, even after an error, so keeping it is always right.
+    fn drop(&mut self) {
+        if let Err(error) = self.store.persist() {
+            warn!(self.topic, self.partition, "more state will be read from Kafka at the next start: {error}");
+        }
     }
 }
 
@@ -206,7 +228,7 @@ fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -
     let started = Timestamp::now();
     let (first, end) = cluster.offsets(topic, partition)?;
     // Reading starts at the bookmark's record. The bookmark stays here until that record has been recognised.
-    let mut unverified = Bookmark::load(store)?;
+    let mut unverified = Bookmark::load(store);
     if unverified.as_ref().is_some_and(|bookmark| bookmark.may_have_missed_a_tombstone(cluster, topic, end)) {
         return Ok(false);
     }
@@ -246,5 +268,6 @@ fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -
     })?;
     // Only now is the copy complete, so only this bookmark gets the new time.
     write(&mut entries, last_offset, last_timestamp, started)?;
+    store.persist()?;
     Ok(unverified.is_none())
 }

@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 use serde::{Deserialize, Serialize};
 use tidemark_plan::Grid;
 use tidemark_schema::Interval;
-use tidemark_state::{Entry, Snapshot};
+use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 
 use crate::WindowError;
@@ -39,7 +39,7 @@ struct OpenWindow {
 }
 
 impl AlignedWindows {
-    pub fn restore(grid: Option<Grid>, stored: &Snapshot<'_>) -> Result<Self, WindowError> {
+    pub fn restore(grid: Option<Grid>, stored: &Store) -> Result<Self, WindowError> {
         let mut open = BTreeMap::new();
         stored.scan(&[OPEN], |key, value| {
             if key[0] != OPEN {
@@ -226,7 +226,7 @@ fn open_after(update: WindowUpdate<'_, '_, '_>, before: Option<&OpenWindow>) -> 
 }
 
 /// The start of every window that has a page.
-fn stored_starts(stored: &Snapshot<'_>) -> Result<Vec<Timestamp>, WindowError> {
+fn stored_starts(stored: &Store) -> Result<Vec<Timestamp>, WindowError> {
     let mut starts = Vec::new();
     let mut from = vec![GROUP];
     while let Some((key, ..)) = crate::chunks::find(stored, &[GROUP], &from)? {

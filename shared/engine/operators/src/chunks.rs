@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use tidemark_state::{Entry, Snapshot};
+use tidemark_state::{Entry, Store};
 
 use crate::WindowError;
 
@@ -45,10 +45,10 @@ pub(crate) fn owner(entry: &[u8]) -> &[u8] {
     &entry[..entry.len().saturating_sub(size_of::<u32>())]
 }
 
-pub(crate) fn get(snapshot: &Snapshot<'_>, key: &[u8]) -> Result<Option<(Vec<u8>, Chunks)>, WindowError> {
+pub(crate) fn get(stored: &Store, key: &[u8]) -> Result<Option<(Vec<u8>, Chunks)>, WindowError> {
     let mut bytes = Vec::new();
     let mut count = 0;
-    while let Some(chunk) = snapshot.get(&chunk_key(key, count))? {
+    while let Some(chunk) = stored.get(&chunk_key(key, count))? {
         bytes.extend(chunk);
         count += 1;
     }
@@ -59,9 +59,9 @@ pub(crate) fn get(snapshot: &Snapshot<'_>, key: &[u8]) -> Result<Option<(Vec<u8>
 type StoredValue = (Vec<u8>, Vec<u8>, Chunks);
 
 /// The first value from the key `first` on whose key starts with `prefix`.
-pub(crate) fn find(snapshot: &Snapshot<'_>, prefix: &[u8], first: &[u8]) -> Result<Option<StoredValue>, WindowError> {
+pub(crate) fn find(stored: &Store, prefix: &[u8], first: &[u8]) -> Result<Option<StoredValue>, WindowError> {
     let mut found = None;
-    scan(snapshot, prefix, first, |key, bytes, chunks| {
+    scan(stored, prefix, first, |key, bytes, chunks| {
         found = Some((key.to_vec(), bytes.to_vec(), chunks));
         Ok(ControlFlow::Break(()))
     })?;
@@ -70,7 +70,7 @@ pub(crate) fn find(snapshot: &Snapshot<'_>, prefix: &[u8], first: &[u8]) -> Resu
 
 /// Visits the values from the key `first` on, as long as their keys start with `prefix` and `visit` does not break.
 pub(crate) fn scan(
-    snapshot: &Snapshot<'_>,
+    stored: &Store,
     prefix: &[u8],
     first: &[u8],
     mut visit: impl FnMut(&[u8], &[u8], Chunks) -> Result<ControlFlow<()>, WindowError>,
@@ -78,7 +78,7 @@ pub(crate) fn scan(
     let mut key = Vec::new();
     let mut bytes = Vec::new();
     let mut count = 0;
-    snapshot.scan(first, |entry, chunk| {
+    stored.scan(first, |entry, chunk| {
         if !entry.starts_with(prefix) {
             return Ok::<_, WindowError>(ControlFlow::Break(()));
         }

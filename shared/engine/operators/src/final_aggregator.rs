@@ -1,7 +1,7 @@
 //! The second phase of aggregation, once a commit: merges partial results into their groups, and gives the changes.
 
 use tidemark_plan::{Window, WindowKind};
-use tidemark_state::Snapshot;
+use tidemark_state::Store;
 use tidemark_types::Timestamp;
 
 use crate::aligned_windows::AlignedWindows;
@@ -27,7 +27,7 @@ enum Windows {
 }
 
 impl FinalAggregator {
-    pub fn restore(window: &Window, stored: &Snapshot<'_>) -> Result<Self, WindowError> {
+    pub fn restore(window: &Window, stored: &Store) -> Result<Self, WindowError> {
         let windows = match window.shape {
             WindowKind::Grid(grid) => Windows::Aligned(AlignedWindows::restore(Some(grid), stored)?),
             WindowKind::Running => Windows::Aligned(AlignedWindows::restore(None, stored)?),

@@ -1,7 +1,7 @@
 //! The inputs that one flush shares between the parts of an operator, and the state changes that it collects.
 
 use tidemark_plan::{Window, WindowKind};
-use tidemark_state::{Entry, Snapshot};
+use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 
 use crate::Budget;
@@ -12,7 +12,7 @@ pub(crate) struct FlushContext<'a> {
     pub window: &'a Window,
     pub budget: Budget,
     /// The state as of the last flush.
-    pub stored: &'a Snapshot<'a>,
+    pub stored: &'a Store,
     pub progress: &'a mut Progress,
     /// Windows that end by this time close.
     pub closing: Watermark,

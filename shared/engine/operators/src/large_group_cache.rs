@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use tidemark_state::Snapshot;
+use tidemark_state::Store;
 
 use crate::group::Group;
 use crate::{WindowError, chunks};
@@ -18,7 +18,7 @@ pub(crate) struct LargeGroupCache {
 
 impl LargeGroupCache {
     /// Takes a group out of the cache, or else reads it from the store.
-    pub fn take(&mut self, key: &[u8], stored: &Snapshot<'_>) -> Result<Option<Group>, WindowError> {
+    pub fn take(&mut self, key: &[u8], stored: &Store) -> Result<Option<Group>, WindowError> {
         match self.groups.remove(key) {
             Some((group, _)) => Ok(Some(group)),
             None => load(key, stored),
@@ -48,7 +48,7 @@ impl LargeGroupCache {
     }
 }
 
-pub(crate) fn load(key: &[u8], stored: &Snapshot<'_>) -> Result<Option<Group>, WindowError> {
+pub(crate) fn load(key: &[u8], stored: &Store) -> Result<Option<Group>, WindowError> {
     let Some((bytes, chunks)) = chunks::get(stored, key)? else { return Ok(None) };
     Ok(Some(Group::load(&bytes, chunks)?))
 }

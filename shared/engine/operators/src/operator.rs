@@ -86,15 +86,14 @@ impl Operator {
         store: &Store,
         budget: Budget,
     ) -> Result<Self, WindowError> {
-        let snapshot = store.snapshot()?;
         let partition = partition as u16;
-        let mut progress = Progress::load(window, &snapshot)?;
+        let mut progress = Progress::load(window, store)?;
         if stage == Stage::Shuffled {
             progress.inputs.resize(window.stream.table.topic.partitions as usize, InputStatus::default());
         }
         let partial_aggregator = (stage == Stage::Stream).then(|| PartialAggregator::new(window, partition));
         let is_last_stage = stage == Stage::Shuffled || window.shuffle.is_none();
-        let final_aggregator = if is_last_stage { Some(FinalAggregator::restore(window, &snapshot)?) } else { None };
+        let final_aggregator = if is_last_stage { Some(FinalAggregator::restore(window, store)?) } else { None };
         Ok(Self {
             window: Arc::clone(window),
             partition,
@@ -258,11 +257,10 @@ impl Operator {
                 let least_watermark = self.progress.advance_watermark();
                 let mut closing = std::mem::take(&mut self.closing);
                 closing.advance(self.progress.watermark.time());
-                let snapshot = store.snapshot()?;
                 let mut context = FlushContext {
                     window: &window,
                     budget: self.budget,
-                    stored: &snapshot,
+                    stored: store,
                     progress: &mut self.progress,
                     closing,
                     least_watermark,

@@ -4,7 +4,7 @@
 //! A page is a run of records: the values of `by`, then the group, each after its length. A few changes are appended,
 //! where a later record overrides an earlier one, so that one row does not have a whole page written.
 
-use tidemark_state::{Entry, Snapshot};
+use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 
 use crate::WindowError;
@@ -42,7 +42,7 @@ pub(crate) struct PageEdit {
 
 impl Page {
     /// Loads the page where `by` belongs, in the window that begins at `start`.
-    pub fn load(stored: &Snapshot<'_>, start: Timestamp, by: &[u8]) -> Result<Self, WindowError> {
+    pub fn load(stored: &Store, start: Timestamp, by: &[u8]) -> Result<Self, WindowError> {
         let found = chunks::find(stored, &time_first(GROUP, start, &[]), &key_up_to(start, by))?;
         let (key, bytes, chunks) = found.unwrap_or((time_first(GROUP, start, &[REST]), Vec::new(), Chunks::default()));
         Ok(Self { start, key, bytes, chunks })

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
@@ -42,7 +41,7 @@ impl Replay {
         let share = Budget { results: usize::MAX, ..budget.shared_by(task_ids.len()) };
         let task = |(stage, partition)| {
             let name = if stage == Stage::Stream { "" } else { "regrouped-" };
-            let store = Store::open(&folder.join(format!("{name}{partition}.redb")), Duration::ZERO)?;
+            let store = Store::open(&folder.join(format!("{name}{partition}")))?;
             let operator = Operator::restore(window, (stage, partition), &store, share)?;
             Ok(Task { stage, partition, operator, store, unsaved: Vec::new() })
         };
@@ -115,6 +114,7 @@ impl Replay {
     pub fn save(&mut self) -> Result<(), WindowError> {
         for task in &mut self.tasks {
             task.store.write(&std::mem::take(&mut task.unsaved), None)?;
+            task.store.persist()?;
         }
         Ok(())
     }

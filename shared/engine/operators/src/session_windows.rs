@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use tidemark_schema::Interval;
-use tidemark_state::{Entry, Snapshot};
+use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 
 use crate::flush_context::FlushContext;
@@ -60,7 +60,7 @@ fn is_open(group: &Group) -> bool {
 }
 
 impl SessionWindows {
-    pub fn restore(stored: &Snapshot<'_>) -> Result<Self, WindowError> {
+    pub fn restore(stored: &Store) -> Result<Self, WindowError> {
         Ok(Self { first_end: scan_timers(stored, |_, _| Ok(false))?, swept_to: None })
     }
 
@@ -98,7 +98,7 @@ impl SessionWindows {
 
 /// Calls `take` with each timer's time and session key, in order, until it returns false. Returns that timer's time.
 fn scan_timers(
-    stored: &Snapshot<'_>,
+    stored: &Store,
     mut take: impl FnMut(Timestamp, &[u8]) -> Result<bool, WindowError>,
 ) -> Result<Option<Timestamp>, WindowError> {
     let mut first_left = None;

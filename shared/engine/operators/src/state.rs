@@ -15,7 +15,7 @@
 use serde::{Deserialize, Serialize};
 use tidemark_plan::Window;
 use tidemark_schema::Position;
-use tidemark_state::{Entry, Snapshot};
+use tidemark_state::{Entry, Store};
 use tidemark_types::Timestamp;
 use twox_hash::XxHash64;
 
@@ -52,12 +52,12 @@ pub(crate) struct Progress {
 }
 
 impl Progress {
-    pub fn load(window: &Window, snapshot: &Snapshot<'_>) -> Result<Self, WindowError> {
-        if snapshot.get(REBUILDING)?.is_some() {
+    pub fn load(window: &Window, stored: &Store) -> Result<Self, WindowError> {
+        if stored.get(REBUILDING)?.is_some() {
             return Err(WindowError::Rebuilding);
         }
         let fingerprint = XxHash64::oneshot(0, window.table.state_fingerprint().as_bytes());
-        let Some(bytes) = snapshot.get(PROGRESS)? else {
+        let Some(bytes) = stored.get(PROGRESS)? else {
             return Ok(Self { fingerprint, ..Self::default() });
         };
         let stored = Self::decode(&bytes)?;

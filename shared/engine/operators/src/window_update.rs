@@ -3,7 +3,7 @@
 use std::iter::Peekable;
 
 use tidemark_schema::Interval;
-use tidemark_state::Snapshot;
+use tidemark_state::Store;
 use tidemark_types::Timestamp;
 
 use crate::WindowError;
@@ -193,7 +193,7 @@ fn load_group(
 
 /// Visits the stored groups of the window that begins at `start`.
 pub(crate) fn scan(
-    stored: &Snapshot<'_>,
+    stored: &Store,
     start: Timestamp,
     mut visit: impl FnMut(&[u8], &Group) -> Result<(), WindowError>,
 ) -> Result<(), WindowError> {

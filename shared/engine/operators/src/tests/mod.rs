@@ -115,7 +115,7 @@ impl Driver {
         let window =
             Pipeline::parse(&text, Path::new("test")).unwrap_or_else(|error| panic!("{error}")).windows.remove(0);
         let task = |stage, partition| {
-            let store = Store::in_memory().unwrap();
+            let store = Store::in_memory();
             let operator = Operator::restore(&window, (stage, partition), &store, Budget::default()).unwrap();
             Task { stage, partition, log: Vec::new(), applied: 0, operator, store }
         };
@@ -244,6 +244,6 @@ impl Driver {
 
     /// How many entries of one kind the first task has stored.
     fn stored(&self, kind: u8) -> usize {
-        self.tasks[0].store.snapshot().unwrap().entries().unwrap().iter().filter(|entry| entry.key[0] == kind).count()
+        self.tasks[0].store.entries().unwrap().iter().filter(|entry| entry.key[0] == kind).count()
     }
 }
