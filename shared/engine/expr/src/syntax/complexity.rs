@@ -19,8 +19,9 @@ const MAX_SIZE: usize = 1 << 20;
 const SIZE_OF_TABLE: usize = 100;
 /// Even dropping a tree recurses, and two bytes of text can make a level.
 const STACK_PER_BYTE: usize = 256;
-/// An unoptimised build takes several KiB to clone or type one level.
-const STACK_PER_LEVEL: usize = 32 << 10;
+/// A CTE is one level, and can be planned as ten operators, each of which takes an unoptimised build several KiB to
+/// optimise. Only the part of a stack that is in use takes memory.
+const STACK_PER_LEVEL: usize = 256 << 10;
 
 /// Runs `work` with enough stack for any tree within the limits, which can be more than a thread's default.
 pub(crate) fn on_deep_stack<T>(work: impl FnOnce() -> T) -> T {
@@ -258,5 +259,14 @@ mod tests {
         let inner_name_twice = "SELECT n FROM (WITH source AS (SELECT n FROM t) SELECT n FROM source) AS small
             UNION ALL SELECT n FROM (WITH source AS (SELECT n FROM PREVIOUS) SELECT n FROM source) AS large";
         assert_eq!(refusal(inner_name_twice, 50), None, "a CTE counts only within its scope");
+    }
+
+    #[test]
+    #[ignore = "long; scripts/test-long runs it"]
+    fn a_chain_of_ctes_with_many_operators_each_is_planned() {
+        let step = "SELECT DISTINCT max(n) OVER (PARTITION BY count(*)) AS n FROM PREVIOUS
+            WHERE n <> 1 GROUP BY n HAVING count(*) < 9 ORDER BY 1 LIMIT 9";
+        let sql = chain_of_ctes(step, 490).replace("SELECT n FROM t", "SELECT 2 AS n");
+        Planner::new("p").plan(&sql).unwrap();
     }
 }
