@@ -12,7 +12,7 @@ use anyhow::{Result, bail, ensure};
 use tidemark_delta::{Commit, Lake, StagedFile, Writer};
 use tidemark_failpoint as failpoint;
 use tidemark_files::{Load, Origin, Survey};
-use tidemark_operators::{Budget, Replay};
+use tidemark_operators::{Budget, Replay, WindowError};
 use tidemark_plan::{Stream, Window};
 use tidemark_types::Timestamp;
 
@@ -114,6 +114,7 @@ impl DirectLoader {
         );
         let mut replay = match tables.open_replay() {
             Ok(replay) => replay,
+            Err(WindowError::Store(error)) if !error.is_damage() => bail!("{name}: {error}"),
             Err(error) => bail!("{name}: {error}. {remedy}"),
         };
         let is_complete = tables.reached(&replay).await?.iter().all(|reached| [earliest, end].contains(reached));

@@ -157,6 +157,7 @@ impl WindowTables {
         let replay = match self.open_replay() {
             Ok(replay) => replay,
             Err(WindowError::Changed) => return Ok(None),
+            Err(WindowError::Store(error)) if !error.is_damage() => return Err(error.into()),
             Err(error) => {
                 tracing::warn!("computing {} anew: {error}", self.window.table);
                 return Ok(None);

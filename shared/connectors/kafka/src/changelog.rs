@@ -121,6 +121,7 @@ impl Changelog {
             None => restore(Store::in_memory())?,
             Some(path) => match Store::open(&path).map_err(KafkaError::from).and_then(restore) {
                 Ok(Some(store)) => Some(store),
+                Err(KafkaError::Store(error)) if !error.is_damage() => return Err(error.into()),
                 outcome @ (Ok(None) | Err(KafkaError::Store(_))) => {
                     let reason = outcome.err().map_or("it is outdated".to_owned(), |error| error.to_string());
                     warn!(topic, partition, "restoring local state from Kafka: {reason}");
@@ -245,7 +246,9 @@ fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -
     let mut last_timestamp = None;
     let mut write = |entries: &mut Vec<Entry>, offset, timestamp, as_of| {
         let bookmark = entries.last().map(|entry| Bookmark::new(offset, timestamp, entry, as_of).encode());
-        store.write(&std::mem::take(entries), bookmark.as_deref())
+        store.write(&std::mem::take(entries), bookmark.as_deref())?;
+        // A long restore that is interrupted goes on from here.
+        store.persist()
     };
     cluster.read_ranges(topic, BTreeMap::from([(partition, range)]), |record| {
         let entry = Entry { key: record.key.unwrap_or_default().to_vec(), value: record.value.map(Vec::from) };
@@ -268,6 +271,5 @@ fn catch_up(cluster: &Cluster, topic: &str, partition: i32, store: &mut Store) -
     })?;
     // Only now is the copy complete, so only this bookmark gets the new time.
     write(&mut entries, last_offset, last_timestamp, started)?;
-    store.persist()?;
     Ok(unverified.is_none())
 }

@@ -49,7 +49,7 @@ metrics! {
     EVENT_LAG: GaugeVec "event_lag_seconds" ["pipeline", "window", "partition"]
         "How far a partition's greatest event time is behind the clock.";
     OPEN_WINDOWS: GaugeVec "open_windows" ["pipeline", "window", "partition"] "Results that are not final: one for each key and window.";
-    STATE_SIZE: GaugeVec "state_bytes" ["pipeline", "window", "partition"] "A window's state on local disk.";
+    STATE_SIZE: GaugeVec "state_bytes" ["pipeline", "window", "partition"] "A window's state, on local disk and in memory.";
 
     CONSUMED_ROWS: IntCounterVec "consumed_rows_total" ["pipeline", "consumer"] "Rows that a consumer has committed.";
     CONSUMER_LAG: GaugeVec "consumer_lag_offsets" ["pipeline", "consumer"]
