@@ -1,4 +1,4 @@
-# The one image of every service. The first build takes about 35 minutes on two cores; later ones reuse its cache.
+# The one image of every service. The first build takes 20 minutes or more on two cores; later ones reuse its cache.
 FROM rust:1.95.0-bookworm AS build
 WORKDIR /src
 COPY . .

@@ -97,14 +97,14 @@ install_rust() {
 build() {
     install_missing compiler openssl curl
     install_rust
-    [[ -x $target/debug/tidemark || $# -gt 0 ]] || say "The first build takes about 9 minutes on two cores. Later ones take seconds."
+    [[ -x $target/debug/tidemark || $# -gt 0 ]] || say "The first build takes 4 to 9 minutes on two cores. Later ones take seconds."
     # Always the whole workspace: any other choice of crates changes features, and rebuilds DataFusion.
     cargo build --manifest-path "$root/Cargo.toml" --workspace --locked "$@"
 }
 
 # The build that is measured and packaged.
 build_release() {
-    [[ -x $target/release/tidemark ]] || say "The first release build takes about 30 minutes on two cores."
+    [[ -x $target/release/tidemark ]] || say "The first release build takes 18 minutes or more on two cores."
     build --release --features tidemark/hdfs
 }
 

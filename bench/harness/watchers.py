@@ -84,6 +84,8 @@ def _commits(table: Path, stop: Event) -> Iterator[tuple[float, list[str]]]:
         if not entry.exists():
             continue
         when, actions = time.monotonic(), map(json.loads, entry.read_text().splitlines())
-        if files := [str(table / action["add"]["path"]) for action in actions if "add" in action]:
+        added = [action["add"] for action in actions if "add" in action]
+        # Compaction adds files whose rows have been seen already.
+        if files := [str(table / add["path"]) for add in added if add["dataChange"]]:
             yield when, files
         version += 1
